@@ -1,0 +1,1 @@
+"""The distributions that users declare, and the checks on their arguments."""

@@ -1,0 +1,130 @@
+"""Checks shared by the distributions. Every error names the argument, the cause and the cure."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_ssde.distributions.timeline import Timeline, as_column, first_row
+from pymc_ssde.ops.evaluation import is_fixed, shape_of, value_of
+
+MAX_MODES = 64
+MAX_DIMENSIONS = 24
+MAX_JUMPS = 5_000_000
+
+Dims = str | Sequence[str] | None
+
+
+def _has_tensor(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_has_tensor(item) for item in value)
+    return isinstance(value, Variable)
+
+
+def _stack(value: Any) -> TensorVariable:
+    if isinstance(value, list | tuple):
+        return pt.stack([_stack(item) for item in value])
+    return pt.as_tensor_variable(value if isinstance(value, Variable) else np.float64(value))
+
+
+def as_parameter(name: str, value: Any) -> TensorVariable:
+    """A float tensor of known shape, from numbers, a tensor, or nested lists of both."""
+    try:
+        if value is None:
+            raise TypeError("it is None")
+        tensor = _stack(value) if _has_tensor(value) else pt.constant(np.asarray(value, np.float64))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` must be numbers or a PyTensor expression of one shape ({error})."
+        ) from None
+    tensor = tensor if tensor.dtype.startswith("float") else tensor.astype("float64")
+    return pt.specify_shape(tensor, shape_of(tensor)) if None in tensor.type.shape else tensor
+
+
+def known_value(name: str, tensor: TensorVariable) -> np.ndarray | None:
+    """The value of a parameter that is not random, checked to be finite."""
+    if not is_fixed(tensor):
+        return None
+    value = np.asarray(value_of(tensor))
+    if not np.isfinite(value).all():
+        raise ValueError(f"`{name}` must be finite, but holds {value[~np.isfinite(value)][0]}.")
+    return value
+
+
+def check_covariance(name: str, matrices: np.ndarray | None) -> None:
+    """Require symmetric positive semi-definite matrices along the last two axes."""
+    if matrices is None:
+        return
+    variances = np.einsum("...ii->...i", matrices)
+    if (variances < 0).any():
+        raise ValueError(
+            f"`{name}` must be a variance or a covariance, but holds the negative variance "
+            f"{variances.min()}. Use zero for no noise."
+        )
+    scales = np.sqrt(variances[..., :, None] * variances[..., None, :])
+    if (np.abs(matrices - matrices.mT) > 1e-6 * scales).any():
+        raise ValueError(
+            f"`{name}` must be a covariance, but is not symmetric. If it is a factor L, pass "
+            "L @ L.T."
+        )
+    correlations = matrices / np.where(scales > 0, scales, 1.0)
+    if (np.abs(matrices) > 1.001 * scales).any() or np.linalg.eigvalsh(correlations).min() < -1e-6:
+        raise ValueError(
+            f"`{name}` must be a covariance, but is not positive semi-definite. Check its "
+            "off-diagonal entries, or build it as L @ L.T."
+        )
+
+
+def read_group(group: Any, n_rows: int, n_groups: int | None, name: str = "group") -> np.ndarray:
+    """A group for each row. `n_groups` is None if no parameter has a group axis."""
+    if group is None:
+        return np.zeros(n_rows, np.int64)
+    values = as_column(name, group, n_rows).to_numpy()
+    if values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"`{name}` must be integers, but row 0 is {values[0]!r}. Number the labels, for "
+            "example with pandas.factorize."
+        )
+    bad = (values < 0) | (values != np.floor(values)) | (values >= (n_groups or np.inf))
+    if bad.any():
+        limit = "" if n_groups is None else f" to {n_groups - 1}"
+        raise ValueError(
+            f"`{name}` is {values[first_row(bad)]} in row {first_row(bad)}, but must be an integer "
+            f"from 0{limit}: it indexes the leading axis of the grouped parameters."
+        )
+    if n_groups is None:
+        warnings.warn(
+            f"`{name}` has no effect, since no parameter has a leading group axis: that is "
+            "(G, K, K) for rates, and (G, K), or (G, K, n) and (G, K, n, n), for A, b and D.",
+            stacklevel=4,
+        )
+        return np.zeros(n_rows, np.int64)
+    return values.astype(np.int64)
+
+
+def declare_dims(
+    model: pm.Model, dims: Dims, timeline: Timeline, shape: tuple[int, ...], name: str
+) -> tuple[str, ...] | None:
+    """Check `dims` against the model's coords, and add those that the model lacks."""
+    if dims is None:
+        return None
+    names = (dims,) if isinstance(dims, str) else tuple(dims)
+    if len(names) == 1 and len(shape) == 2:
+        names += (f"{model.name_for(name)}_dim",)
+    if len(names) != len(shape):
+        raise ValueError(f"`dims` is {names}, but {name} has shape {shape}. Give one per axis.")
+    for axis, (dim, length) in enumerate(zip(names, shape, strict=True)):
+        if dim not in model.dim_lengths:
+            distinct = axis == 0 and len(np.unique(timeline.times)) == length
+            model.add_coord(dim, timeline.times if distinct else np.arange(length))
+        elif (declared := int(value_of(model.dim_lengths[dim]))) != length:
+            raise ValueError(
+                f"`dims` names {dim!r}, which has length {declared}, for an axis of {name} of "
+                f"length {length}. Give that coordinate one label for each entry."
+            )
+    return names

@@ -1,0 +1,63 @@
+"""How much room a stored path gets."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from pymc_ssde.distributions.arguments import MAX_JUMPS
+from pymc_ssde.ops.evaluation import is_fixed, value_of
+from pymc_ssde.ops.processes import Grid
+
+_IMPLAUSIBLE = 1_000_000  # jumps; more than this is nearly always a mistake in the units
+
+
+def read_max_jumps(max_jumps: Any) -> int:
+    whole = isinstance(max_jumps, int | float | np.number) and max_jumps % 1 == 0
+    if not whole or not 0 <= max_jumps <= MAX_JUMPS:
+        raise ValueError(
+            f"`max_jumps` must be an integer from 0 to {MAX_JUMPS:,}, not {max_jumps!r}. Every "
+            "draw stores 16 bytes per jump; fit a longer recording in parts."
+        )
+    return int(max_jumps)
+
+
+def _prior_exit_rates(rates: TensorVariable) -> np.ndarray | None:
+    """Draws of shape (draws, G, K), or None if the prior cannot be drawn from."""
+    if is_fixed(rates):
+        return value_of(rates).sum(-1)[None]
+    draws = int(np.clip(2e6 // np.prod(rates.type.shape), 10, 200))
+    try:
+        exits = pm.draw(rates.sum(-1), draws, random_seed=0, mode="FAST_COMPILE")
+    except (NotImplementedError, ValueError):
+        return None
+    return np.nan_to_num(np.abs(exits), posinf=1e100)
+
+
+def default_max_jumps(rates: TensorVariable, grid: Grid) -> int:
+    """Room for all that the prior makes plausible, as far as the data could tell it apart."""
+    n_groups, n_modes, _ = rates.type.shape
+    if n_modes == 1:
+        return 0
+    n_rows = len(grid.times)
+    affordable = min(500 + 8 * n_rows, 2500 + n_rows // 10)
+    exits = _prior_exit_rates(rates)
+    if exits is None:
+        return affordable
+    spans = np.bincount(grid.group[:-1], np.maximum(np.diff(grid.times), 0), minlength=n_groups)
+    exits = np.sort(exits, axis=-1)
+    # At least every other jump leaves a mode other than the fastest.
+    fewest, most = exits[..., 0] @ spans, np.minimum(exits[..., -1], 2 * exits[..., -2]) @ spans
+    if np.median(fewest) > _IMPLAUSIBLE:
+        raise ValueError(
+            f"`rates` imply about {np.median(fewest):.2g} jumps in the {spans.sum():.3g} units of "
+            "time that `times` span. Rates are per unit of `times`: rescale one of them, or pass "
+            "`max_jumps` if that many jumps are meant."
+        )
+    median, high = np.quantile(most, [0.5, 0.99])
+    plausible = high * ((1 + high) / (1 + median)) ** 0.7  # carries the tail on past the draws
+    certain = np.quantile(most if np.median(fewest) > 0 or len(most) == 1 else fewest, 0.05)
+    room = min(plausible, max(affordable, min(1.5 * certain, 2 * _IMPLAUSIBLE)))
+    surprise = min(n_rows // 2, 100 + n_rows // 50)  # for data that switch more than the prior
+    return int(room + 10 * np.sqrt(room) + surprise + 20)

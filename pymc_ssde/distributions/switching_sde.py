@@ -1,0 +1,157 @@
+"""The linear SDE whose coefficients a jump process selects."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import NormalRV
+
+from pymc_ssde.distributions.arguments import Dims, as_parameter, declare_dims, read_group
+from pymc_ssde.distributions.jump_process import JumpPathRV, ProcessRV, register
+from pymc_ssde.distributions.sde_shapes import Setting, read_parameters
+from pymc_ssde.distributions.timeline import first_row
+from pymc_ssde.ops.evaluation import shape_of, value_of
+from pymc_ssde.ops.processes import (
+    SDEParameters,
+    driving_slots,
+    simulate_states,
+    slots_behind,
+    states_log_density,
+)
+
+
+class SwitchingSDERV(ProcessRV):
+    """y at the user's rows, given the driving path and the `SDEParameters`."""
+
+    name = "switching_sde"
+    _print_name = ("SwitchingSDE", "\\operatorname{SwitchingSDE}")
+
+
+@_logprob.register(SwitchingSDERV)
+def _states_logp(
+    op: SwitchingSDERV, values: list, rng: Any, slots: Any, *tensors: Any, **kwargs: Any
+) -> TensorVariable:
+    states = op.timeline.to_sorted(values[0])
+    states = states[:, None] if states.ndim == 1 else states
+    return states_log_density(op.grid, slots, SDEParameters(*tensors), states)
+
+
+@_support_point.register(SwitchingSDERV)
+def _prior_mean(
+    op: SwitchingSDERV, rv: TensorVariable, rng: Any, slots: Any, *tensors: Any
+) -> TensorVariable:
+    parameters = SDEParameters(*tensors)
+    noise = pt.zeros((op.timeline.n_rows, parameters.b.type.shape[2]), "float64")
+    mean = op.timeline.to_user(simulate_states(op.grid, slots, parameters, noise))
+    # An unstable mode can overflow a mean that the data will keep finite.
+    return pt.where(pt.abs(mean) < 1e30, mean, 0.0).reshape(rv.type.shape)
+
+
+def _read_observed(observed: Any) -> Any:
+    if isinstance(observed, Variable):
+        values = value_of(observed)
+    else:
+        if isinstance(observed, pd.Series | pd.DataFrame):
+            observed = observed.to_numpy(float, na_value=np.nan)
+        observed = values = np.ma.filled(np.ma.asarray(observed, float), np.nan)
+    if np.isinf(values).any():
+        raise ValueError(
+            f"`observed` is infinite in row {first_row(np.isinf(values))}. Use NaN for a "
+            "missing value."
+        )
+    return observed
+
+
+class SwitchingSDE:
+    """The diffusion dY = (A[z] Y + b[z]) dt + Q[z] dW at the times of `z`, with D = Q Qᵀ.
+
+    The transitions are exact: there is no time step. A may be singular, defective or unstable,
+    and D singular or zero. The result has shape (N,) for a scalar state and (N, n) otherwise.
+
+    Parameters
+    ----------
+    name : str
+    z : TensorVariable
+        What `MarkovJumpProcess` returned.
+    A, b, D, Q : tensor_like
+        Give `D` or `Q`. For a scalar state each is a number or has shape (K,). For a vector state
+        `A` and `D` are (n, n) or (K, n, n), `Q` may have any number of columns, and `b` is (n,) or
+        (K, n); a number stands for that multiple of the identity, or for equal entries of `b`.
+        With `group`, any of them may have a group axis before its mode axis.
+    init_mean, init_cov : tensor_like
+        The normal law of y at the first time of a series: numbers, or (n,) and (n, n). Either may
+        have a leading series axis, in the order of the sorted labels.
+    group : array_like of int, optional
+        For each row, which coefficients hold from that row to the next one of its series. It is
+        independent of the `group` of `z`.
+    dims : str or pair of str, optional
+        The dimensions of the rows and of the state. By default the rows share that of `z`.
+    observed : array_like, optional
+        y itself, seen without noise. NaN marks a missing value.
+    """
+
+    def __new__(  # type: ignore[misc]
+        cls,
+        name: str,
+        z: TensorVariable,
+        *,
+        A: Any,
+        b: Any,
+        D: Any = None,
+        Q: Any = None,
+        init_mean: Any,
+        init_cov: Any,
+        group: Any = None,
+        dims: Dims = None,
+        observed: Any = None,
+    ) -> TensorVariable:
+        model = pm.modelcontext(None)
+        path = slots_behind(z) if isinstance(z, Variable) and z.name else None
+        if path is None or path.owner is None or not isinstance(path.owner.op, JumpPathRV):
+            raise ValueError(
+                "`z` must be the variable that MarkovJumpProcess returned. For a single mode, "
+                "declare one with rates=[[0]]."
+            )
+        if (D is None) == (Q is None):
+            raise ValueError("Give exactly one of `D` and `Q`, where D = Q @ Q.T.")
+        timeline, n_modes = path.owner.op.timeline, path.owner.inputs[1].type.shape[1]
+        state_axes = None if dims is None else 0 if isinstance(dims, str) else len(dims) - 1
+        if observed is not None:
+            observed = _read_observed(observed)
+            state_axes = observed.ndim - 1
+        noise = {"D": D} if Q is None else {"Q": Q}
+        given = {"A": A, "b": b, **noise, "init_mean": init_mean, "init_cov": init_cov}
+        parameters, scalar, n_groups = read_parameters(
+            {key: as_parameter(key, value) for key, value in given.items()},
+            Setting(n_modes, timeline.n_series, group is not None, state_axes),
+        )
+        grid = timeline.grid(read_group(group, timeline.n_rows, n_groups))
+        full_shape = (timeline.n_rows, parameters.b.type.shape[2])
+        shape = full_shape[:1] if scalar else full_shape
+        if observed is not None and (found := shape_of(pt.as_tensor(observed))) != shape:
+            raise ValueError(
+                f"`observed` has shape {found}, but `times` and the parameters give {shape}. Use "
+                "NaN for what was not observed."
+            )
+        dims = model.named_vars_to_dims.get(z.name) if dims is None else dims
+
+        def draw(rng: Any, slots: TensorVariable, *tensors: TensorVariable) -> tuple:
+            rng, noise = NormalRV(dtype="float64").make_node(rng, full_shape, 0, 1).outputs
+            states = timeline.to_user(simulate_states(grid, slots, SDEParameters(*tensors), noise))
+            states = (states[:, 0] if scalar else states).astype(pytensor.config.floatX)
+            return rng, pt.specify_shape(states, shape)
+
+        signature = "[rng],(slot,field),(g,k,n,n),(g,k,n),(g,k,n,n),(s,n),(s,n,n)->[rng],"
+        inputs = [driving_slots(grid, path, timeline.to_sorted(z)), *parameters]
+        rv = SwitchingSDERV.declare(
+            timeline, grid, inputs, draw, signature + ("(t)" if scalar else "(t,n)")
+        )
+        dims = declare_dims(model, dims, timeline, shape, name)
+        return register(model, rv, name, observed=observed, dims=dims)

@@ -1,0 +1,174 @@
+"""The user's times and series labels, and their translation to the rows that kernels see."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph.basic import Constant, Variable
+
+from pymc_ssde.ops.processes import Grid
+
+
+def first_row(flags: np.ndarray) -> int:
+    """The first row in which a flag is set."""
+    return int(np.argwhere(flags)[0][0])
+
+
+def as_column(name: str, values: Any, length: int | None = None) -> pd.Index:
+    """A constant one-dimensional argument with no missing entries."""
+    if isinstance(values, Constant):
+        values = values.data
+    if isinstance(values, Variable):
+        raise ValueError(
+            f"`{name}` must be constant, not pm.Data or a random variable. Pass the values "
+            "themselves, and declare the model again for other ones."
+        )
+    if isinstance(values, np.ma.MaskedArray):
+        values = pd.Series(values)
+    if not isinstance(values, pd.Index | pd.Series | pd.Categorical):
+        if np.ndim(values) != 1:
+            raise ValueError(
+                f"`{name}` must have one entry per row, but its shape is {np.shape(values)}. "
+                "Put several series one after another and label their rows with `series`."
+            )
+        values = values if isinstance(values, list) else np.asarray(values)
+    column = pd.Index(values)
+    if length is not None and len(column) != length:
+        raise ValueError(
+            f"`{name}` has {len(column)} entries but `times` has {length}, so row "
+            f"{min(len(column), length)} is in only one of them. Give one entry per row."
+        )
+    if column.isna().any():
+        raise ValueError(f"`{name}` is missing in row {first_row(column.isna())}. Drop that row.")
+    return column
+
+
+def read_times(times: Any, name: str = "times") -> tuple[np.ndarray, Any]:
+    """Times as int64, float64, timedelta64 or UTC datetime64, and their time zone if any."""
+    column = as_column(name, times)
+    if len(column) == 0:
+        raise ValueError(f"`{name}` is empty. Give at least one time.")
+    if isinstance(column, pd.PeriodIndex):
+        column = column.to_timestamp()
+    if column.dtype == object and isinstance(column[0], datetime.date | np.datetime64):
+        column = pd.to_datetime(column, utc=getattr(column[0], "tzinfo", None) is not None)
+    zone = getattr(column, "tz", None)
+    values = (column.tz_convert(None) if zone else column).infer_objects().to_numpy()
+    if values.dtype.kind in "Mm":
+        return values, zone
+    if values.dtype.kind not in "iuf":
+        raise ValueError(
+            f"`{name}` must be numbers or datetimes, but row 0 is {column[0]!r}. Convert text "
+            "with pandas.to_datetime or pandas.to_numeric."
+        )
+    if not np.isfinite(values).all():
+        row = first_row(~np.isfinite(values))
+        raise ValueError(f"`{name}` must be finite, but row {row} is {values[row]}. Drop that row.")
+    return values.astype(np.float64 if values.dtype.kind == "f" else np.int64), None
+
+
+def _read_unit(time_unit: Any, times: np.ndarray) -> np.timedelta64 | None:
+    if times.dtype.kind not in "Mm":
+        if time_unit is not None:
+            raise ValueError(
+                "`time_unit` is for datetimes, but `times` are numbers, which carry their own "
+                "unit. Leave it out, or convert them with pandas.to_datetime(times, unit=...)."
+            )
+        return None
+    if time_unit is None:
+        raise ValueError(
+            f"`times` are datetimes or durations (row 0 is {times[0]}), so `time_unit` must say "
+            'what the rates, A, b and D are per: for example "D", "h", "min" or "s".'
+        )
+    try:
+        bare = isinstance(time_unit, str) and time_unit.isalpha()
+        unit = pd.Timedelta(f"1{time_unit}" if bare else time_unit)
+    except (ValueError, TypeError):
+        unit = pd.NaT
+    if not unit > pd.Timedelta(0) or isinstance(time_unit, int | float):
+        raise ValueError(
+            f'`time_unit` must be a fixed duration such as "D", "h" or "365.25D", not '
+            f"{time_unit!r}. Months and years vary in length: give them in days."
+        )
+    return unit.to_timedelta64()
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The rows of a process. Kernels see them sorted by series, with times from its start."""
+
+    times: np.ndarray  # in the user's order, as `read_times` returns them
+    zone: Any
+    unit: np.timedelta64 | None
+    labels: pd.Index | None  # of the series, sorted; None if the user gave none
+    series: np.ndarray  # each of the user's rows' position in `labels`
+    order: np.ndarray  # the user's row at each sorted row
+    first: np.ndarray  # the sorted row at which each series starts, and then N
+
+    @classmethod
+    def read(cls, times: Any, series: Any = None, time_unit: Any = None) -> "Timeline":
+        values, zone = read_times(times)
+        codes, labels = np.zeros(len(values), np.int64), None
+        if series is not None:
+            codes, labels = pd.factorize(as_column("series", series, len(values)), sort=True)
+        order = np.argsort(codes, kind="stable")
+        first = np.concatenate([[0], np.cumsum(np.bincount(codes))])
+        backwards = (values[order][1:] < values[order][:-1]) & (np.diff(codes[order]) == 0)
+        if backwards.any():
+            row, before = min(zip(order[1:][backwards], order[:-1][backwards], strict=True))
+            where = "" if labels is None else f" within series {labels.tolist()[codes[row]]!r}"
+            raise ValueError(
+                f"`times` must be sorted{where}, but row {row} ({values[row]}) is earlier than row "
+                f"{before} ({values[before]}). Sort the rows by time, and label separate "
+                "recordings with `series`."
+            )
+        return cls(values, zone, _read_unit(time_unit, values), labels, codes, order, first)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.times)
+
+    @property
+    def n_series(self) -> int:
+        return len(self.first) - 1
+
+    @property
+    def rank(self) -> np.ndarray:
+        """The sorted row of each of the user's rows."""
+        return np.argsort(self.order)
+
+    @property
+    def origins(self) -> np.ndarray:
+        """The first time of each series."""
+        return self.times[self.order[self.first[:-1]]]
+
+    def elapsed(self, times: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """Time since the start of each given series, in the model's unit."""
+        since = times - self.origins[series]
+        return since.astype(np.float64) if self.unit is None else since / self.unit
+
+    def absolute(self, elapsed: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """The inverse of `elapsed`."""
+        if self.unit is None:
+            return self.origins[series] + elapsed
+        nanoseconds = np.round(elapsed * (self.unit / np.timedelta64(1, "ns")))
+        return self.origins[series] + nanoseconds.astype("timedelta64[ns]")
+
+    def grid(self, group: np.ndarray) -> Grid:
+        """The kernels' view, given a group for each of the user's rows."""
+        elapsed = self.elapsed(self.times, self.series)
+        return Grid(elapsed[self.order], self.first, group[self.order])
+
+    def to_sorted(self, rows: Any) -> Any:
+        """Reorder the leading axis of an array or tensor from the user's order."""
+        return rows if self.labels is None or _ascends(self.order) else rows[self.order]
+
+    def to_user(self, rows: Any) -> Any:
+        """Reorder the leading axis of an array or tensor into the user's order."""
+        return rows if self.labels is None or _ascends(self.order) else rows[self.rank]
+
+
+def _ascends(order: np.ndarray) -> bool:
+    return bool((np.diff(order) > 0).all())

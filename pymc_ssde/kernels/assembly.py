@@ -1,0 +1,151 @@
+"""Building a `System` from a flat vector of values, and the density of that vector given a path.
+
+Broadcasting, stacking and indexing of parameters are all done ahead of time on arrays of indices,
+so that the compiled part of a model only has to produce the few numbers that really vary.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ssde.kernels.compilation import inline, kernel, loop
+from pymc_ssde.kernels.evidence import Tape, are_dynamics, lay_tape, log_evidence
+from pymc_ssde.kernels.matrix import Size
+from pymc_ssde.kernels.paths import (
+    add_up_exits,
+    is_jump_law,
+    modes_at_rows,
+    path_log_density,
+    path_statistics,
+)
+from pymc_ssde.kernels.sites import pull_back_channels, read_channels
+from pymc_ssde.kernels.structures import Dynamics, JumpLaw, Path, Rows, Sites, System
+from pymc_ssde.kernels.transitions import DynamicsBar, blank_bar, expand_series, prepare_dynamics
+
+
+class Layout(NamedTuple):
+    """Where each number of a `System` stands in the vector of values."""
+
+    size: Size
+    rows: Rows
+    rates: np.ndarray  # (G, K, K), with the diagonal pointing at a zero
+    init_probs: np.ndarray  # (S, K)
+    coefficients: np.ndarray  # (G K, triple)
+    initial: np.ndarray  # (S, triple)
+    site_first: np.ndarray  # (N + 1,)
+    kinds: np.ndarray  # (E,)
+    sources: np.ndarray  # (1 or K, E, 2 + n + spread)
+
+
+class Conditional(NamedTuple):
+    """What `log_density` needs of a fixed path, and its room to work in."""
+
+    layout: Layout
+    starts: np.ndarray  # (S,) the first mode of each series; empty to leave the path's prior out
+    statistics: np.ndarray
+    layers: np.ndarray
+    law: JumpLaw
+    law_bar: JumpLaw
+    dynamics: Dynamics
+    dynamics_bar: DynamicsBar
+    channels: np.ndarray
+    tape: Tape
+
+
+@inline
+def _gather(values: np.ndarray, indices: np.ndarray, array: np.ndarray) -> None:
+    for cell in range(indices.size):
+        array.flat[cell] = values[indices.flat[cell]]
+
+
+@inline
+def _scatter(array: np.ndarray, indices: np.ndarray, values: np.ndarray) -> None:
+    for cell in range(indices.size):
+        values[indices.flat[cell]] += array.flat[cell]
+
+
+@kernel
+def _blank_law(layout: Layout) -> JumpLaw:
+    shape = layout.rates.shape
+    return JumpLaw(np.empty(shape), np.empty(shape[:2]), np.empty(layout.init_probs.shape))
+
+
+@kernel
+def _blank_dynamics(layout: Layout) -> Dynamics:
+    coefficients, initial = np.zeros(layout.coefficients.shape), np.zeros(layout.initial.shape)
+    return prepare_dynamics(layout.size, layout.rates.shape[1], coefficients, initial)
+
+
+@loop
+def _read_prior(values: np.ndarray, layout: Layout, law: JumpLaw, dynamics: Dynamics) -> None:
+    _gather(values, layout.rates, law.rates)
+    _gather(values, layout.init_probs, law.init_probs)
+    _gather(values, layout.coefficients, dynamics.coefficients)
+    _gather(values, layout.initial, dynamics.initial)
+    add_up_exits(law)
+    expand_series(dynamics)
+
+
+@kernel
+def assemble(values: np.ndarray, layout: Layout, mode_terms: np.ndarray) -> tuple[System, bool]:
+    """The system, and whether its rates, covariances and noise levels are what they must be."""
+    law, dynamics = _blank_law(layout), _blank_dynamics(layout)
+    _read_prior(values, layout, law, dynamics)
+    valid = is_jump_law(law) and are_dynamics(dynamics)
+    channels, layers = np.empty(layout.sources.shape), np.empty(len(layout.kinds), np.int64)
+    for layer in range(len(channels)):
+        for channel in range(len(layers)):
+            layers[channel] = layer
+        valid &= read_channels(
+            layout.size, values, layout.sources, layout.kinds, layers, channels[layer]
+        )
+    sites = Sites(layout.site_first, channels, mode_terms)
+    return System(layout.rows, law, dynamics, sites), valid
+
+
+@kernel
+def condition_on(path: Path, layout: Layout, with_prior: bool) -> Conditional:
+    rows, n_groups, n_modes = layout.rows, layout.rates.shape[0], layout.rates.shape[1]
+    starts = np.empty(len(rows.first) - 1 if with_prior else 0, np.int64)
+    for series in range(len(starts)):
+        starts[series] = path.modes[path.first[series]]
+    modes, layers = modes_at_rows(path, rows), np.empty(len(layout.kinds), np.int64)
+    for row in range(len(modes)):
+        for channel in range(layout.site_first[row], layout.site_first[row + 1]):
+            layers[channel] = modes[row] if len(layout.sources) > 1 else 0
+    dynamics = _blank_dynamics(layout)
+    channels = np.empty((1, len(layers), layout.sources.shape[2]))
+    return Conditional(
+        layout,
+        starts,
+        path_statistics(path, rows, n_groups, n_modes),
+        layers,
+        _blank_law(layout),
+        _blank_law(layout),
+        dynamics,
+        blank_bar(dynamics),
+        channels,
+        lay_tape(dynamics, rows, path, channels),
+    )
+
+
+@loop
+def log_density(values: np.ndarray, given: Conditional, values_bar: np.ndarray) -> float:
+    """log p(path, sites | values) with y integrated out. Its gradient is added to `values_bar`."""
+    layout, tape, channels = given.layout, given.tape, given.channels
+    _read_prior(values, layout, given.law, given.dynamics)
+    sources = (layout.size, values, layout.sources, layout.kinds, given.layers, channels[0])
+    if not read_channels(*sources):
+        return -np.inf
+    total = log_evidence(given.dynamics, layout.site_first, channels, tape, given.dynamics_bar)
+    if len(given.starts):
+        total += path_log_density(given.starts, given.statistics, given.law, given.law_bar)
+    if not total > -np.inf:
+        return -np.inf
+    if len(given.starts):
+        _scatter(given.law_bar.rates, layout.rates, values_bar)
+        _scatter(given.law_bar.init_probs, layout.init_probs, values_bar)
+    _scatter(given.dynamics_bar.coefficients, layout.coefficients, values_bar)
+    _scatter(given.dynamics_bar.initial, layout.initial, values_bar)
+    pull_back_channels(*sources, tape.channels_bar[0], values_bar)
+    return total

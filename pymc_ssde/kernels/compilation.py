@@ -1,0 +1,83 @@
+"""The decorators that compile kernels, and the disk cache behind them."""
+
+import functools
+import hashlib
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+_KERNEL_IMPORT = re.compile(r"^from pymc_ssde\.kernels\.(\w+) import", re.MULTILINE)
+
+
+@functools.cache
+def source_digest(module: str) -> str:
+    """Hash a kernel module with all that it imports, since Numba alone misses a changed callee."""
+    source = Path(__file__).with_name(module.rpartition(".")[2] + ".py").read_text("utf-8")
+    imported = "".join(source_digest(name) for name in _KERNEL_IMPORT.findall(source))
+    return hashlib.sha256((source + imported).encode()).hexdigest()
+
+
+class _FilePerSignature(IndexDataCacheFile):
+    """Do without Numba's shared index, which processes that compile at once can corrupt."""
+
+    def _name(self, key: tuple) -> str:
+        signature, processor = key[:2]
+        identity = repr((signature, processor, self._source_stamp, numba.__version__, sys.version))
+        return self._data_name_pattern.replace(
+            "{number:d}", hashlib.sha256(identity.encode()).hexdigest()[:20]
+        )
+
+    def save(self, key: tuple, data: Any) -> None:
+        self._save_data(self._name(key), data)
+
+    def load(self, key: tuple) -> Any:
+        try:
+            return self._load_data(self._name(key))
+        except OSError:
+            return None
+
+
+class _KernelCache(FunctionCache):
+    def __init__(self, function: Callable) -> None:
+        super().__init__(function)
+        self._cache_file = _FilePerSignature(
+            self._cache_path, self._impl.filename_base, source_digest(function.__module__)
+        )
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except OSError:
+            return  # A full or read-only disk only costs the next process a compilation.
+
+
+def _compiler(*, cache: bool, **options: Any) -> Callable[[Callable], Any]:
+    def compile_function(function: Callable) -> Any:
+        dispatcher: Any = numba.njit(**options)(function)
+        if cache:
+            try:
+                dispatcher._cache = _KernelCache(function)
+            except RuntimeError:
+                return dispatcher  # No folder can be written to.
+        return dispatcher
+
+    return compile_function
+
+
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_LOOP_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
+INLINE_OPTIONS = {**_LOOP_OPTIONS, "forceinline": True}
+
+kernel = _compiler(cache=True, _nrt=True, forceinline=False, **_OPTIONS)
+"""An entry point: callable from Python, free to allocate, cached on disk."""
+
+loop = _compiler(cache=False, forceinline=False, **_LOOP_OPTIONS)
+"""A part of a kernel. It cannot allocate, and so pays for no reference counting."""
+
+inline = _compiler(cache=False, **INLINE_OPTIONS)
+"""Like `loop`, for the few lines that run once per row."""

@@ -1,0 +1,90 @@
+"""The posterior of the parameters given a path, as NUTS sees it, without a return to Python.
+
+The user's model enters as two compiled functions from a vector to a vector, called by address, so
+that the kernels are compiled once for all models. `forward` maps the model's variables to the
+values that the kernels read; `backward` takes the gradient in those values as well, and returns
+the rest of the model's log-density followed by the whole gradient.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from pymc_ssde.kernels.assembly import Conditional, log_density
+from pymc_ssde.kernels.compilation import kernel
+
+VECTOR = types.float64[::1]
+FOREIGN_RESULT = types.UniTuple(VECTOR, 1)
+
+
+class Foreign(NamedTuple):
+    """A Numba function of signature FOREIGN_RESULT(VECTOR), with an argument ready for it."""
+
+    address: int
+    argument: np.ndarray
+    cells: np.ndarray  # where each coordinate of the position goes in the argument; -1 for nowhere
+
+
+class Target(NamedTuple):
+    """A model with everything held fixed but the position."""
+
+    forward: Foreign
+    backward: Foreign  # its argument starts with the gradient in the values that vary
+    values: np.ndarray  # starts with those that `forward` returns
+    values_bar: np.ndarray
+
+
+@intrinsic
+def _call(typing: Any, address: Any, argument: Any) -> Any:
+    """Call a foreign function. If it raises, the result is an empty array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        convention = context.call_conv
+        function_type = convention.get_function_type(FOREIGN_RESULT, [VECTOR])
+        function = builder.inttoptr(args[0], function_type.as_pointer())
+        # Numba's helper expects a declared function; a pointer needs only this to pass for one.
+        function.args = [cgutils.get_null_value(kind) for kind in function_type.args]
+        status, result = convention.call_function(
+            builder, function, FOREIGN_RESULT, [VECTOR], [args[1]]
+        )
+        with builder.if_then(status.is_python_exc, likely=False):
+            context.get_python_api(builder).err_clear()
+        array = builder.extract_value(result, 0)
+        return builder.select(status.is_error, cgutils.get_null_value(array.type), array)
+
+    return VECTOR(types.intp, VECTOR), generate
+
+
+@kernel
+def evaluate(function: Foreign, position: np.ndarray) -> np.ndarray:
+    for coordinate in range(len(position)):
+        if function.cells[coordinate] >= 0:
+            function.argument[function.cells[coordinate]] = position[coordinate]
+    return _call(function.address, function.argument)
+
+
+@kernel
+def log_posterior(
+    target: Target, given: Conditional, position: np.ndarray, gradient: np.ndarray
+) -> float:
+    """The log-density at `position`, filling `gradient`. Any failure gives minus infinity."""
+    varying = evaluate(target.forward, position)
+    if len(varying) == 0:
+        return -np.inf
+    for index in range(len(varying)):
+        target.values[index], target.values_bar[index] = varying[index], 0.0
+    total = log_density(target.values, given, target.values_bar)
+    if total == -np.inf:
+        return total
+    for index in range(len(varying)):
+        target.backward.argument[index] = target.values_bar[index]
+    result = evaluate(target.backward, position)
+    if len(result) == 0:
+        return -np.inf
+    total += result[0]
+    for coordinate in range(len(gradient)):
+        gradient[coordinate] = result[1 + coordinate]
+        total += 0.0 * gradient[coordinate]
+    return total if abs(total) < np.inf else -np.inf

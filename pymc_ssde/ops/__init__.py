@@ -1,0 +1,1 @@
+"""Thin PyTensor wrappers around the kernels, and tools for reading graphs."""

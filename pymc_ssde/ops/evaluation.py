@@ -1,0 +1,53 @@
+"""Evaluating pieces of a graph on the spot, without compiling anything."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pymc.pytensorf import constant_fold
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.type import RandomType
+
+
+def run_node(node: Apply, inputs: Sequence) -> list:
+    """Apply a node's Op to values."""
+    storage: list[list] = [[None] for _ in node.outputs]
+    node.op.prepare_node(node, None, None, "py")
+    with np.errstate(all="ignore"):
+        node.op.perform(node, list(inputs), storage)
+    return [cell[0] for cell in storage]
+
+
+def value_of(variable: Variable, known: dict[Variable, Any] | None = None) -> Any:
+    """The value of a variable. `known` gives those of its inputs, and collects all the others."""
+    known = {} if known is None else known
+
+    def lookup(item: Variable) -> Any:
+        if item in known:
+            return known[item]
+        return item.data if isinstance(item, Constant) else item.get_value()
+
+    if variable not in known and variable.owner is not None:
+        for node in toposort([variable], blockers=known):
+            results = run_node(node, [lookup(item) for item in node.inputs])
+            known.update(zip(node.outputs, results, strict=True))
+    return lookup(variable)
+
+
+def is_fixed(variable: Variable) -> bool:
+    """Whether a variable is computed from constants and data alone."""
+    roots = [item for item in ancestors([variable]) if item.owner is None]
+    return all(
+        isinstance(root, Constant | SharedVariable) and not isinstance(root.type, RandomType)
+        for root in roots
+    )
+
+
+def shape_of(variable: Variable) -> tuple[int, ...]:
+    """The shape of a tensor, which may be random or take its lengths from a model's dims."""
+    if None not in variable.type.shape:
+        return variable.type.shape
+    lengths = constant_fold(list(variable.shape), raise_not_constant=False)
+    return tuple(int(value_of(n) if isinstance(n, Variable) else n) for n in lengths)

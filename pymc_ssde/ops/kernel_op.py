@@ -1,0 +1,63 @@
+"""An Op that calls a kernel of `kernels.densities`, from Python or from compiled code."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented, grad_undefined
+from pytensor.graph.basic import Apply, Variable
+from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+
+from pymc_ssde._compat import DifferentiableOp
+from pymc_ssde.kernels import densities
+from pymc_ssde.kernels.compilation import source_digest
+from pymc_ssde.kernels.matrix import size_of
+from pymc_ssde.kernels.paths import NOT_A_PATH
+
+
+class KernelOp(DifferentiableOp):
+    """Calls the kernel called `kernel` for n state dimensions.
+
+    `outputs` holds a (dtype, shape) for each output. If there are several, the first is a
+    log-density and the others are its gradients in as many trailing inputs.
+    """
+
+    __props__ = ("kernel", "n", "outputs")
+
+    def __init__(self, kernel: str, n: int, outputs: tuple) -> None:
+        self.kernel, self.n, self.outputs = kernel, n, outputs
+
+    def __str__(self) -> str:
+        return self.kernel
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor_variable(value) for value in inputs]
+        tensors = [t.astype("float64") if t.dtype.startswith("float") else t for t in tensors]
+        outputs = [pt.tensor(dtype=dtype, shape=shape) for dtype, shape in self.outputs]
+        return Apply(self, tensors, outputs)
+
+    def perform(self, node: Apply, inputs: Sequence, storage: Sequence) -> None:
+        arrays = [np.require(value, requirements=["C", "W"]) for value in inputs]
+        results = getattr(densities, self.kernel)(size_of(self.n), *arrays)
+        for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
+            cell[0] = result
+
+    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
+        if any(not isinstance(bar.type, DisconnectedType) for bar in cotangents[1:]):
+            return [grad_not_implemented(self, i, value) for i, value in enumerate(inputs)]
+        n_fixed = len(inputs) - len(outputs) + 1
+        fixed = [grad_undefined(self, i, inputs[i], NOT_A_PATH) for i in range(n_fixed)]
+        return fixed + [cotangents[0] * gradient for gradient in outputs[1:]]
+
+
+@register_funcify_default_op_cache_key(KernelOp)
+def _compile_kernel_op(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Callable, int]:
+    function, size = getattr(densities, op.kernel), size_of(op.n)
+
+    def call_kernel(*arrays: np.ndarray) -> Any:
+        return function(size, *arrays)
+
+    # The digest keeps PyTensor's own cache from outliving the kernels that it has linked.
+    return numba.njit(call_kernel), int(source_digest(densities.__name__), 16)

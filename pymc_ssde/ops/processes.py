@@ -1,0 +1,125 @@
+"""Symbolic densities, draws and modes of the two processes. Rows are in the kernels' order."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.scalar import Identity
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
+from pytensor.tensor.subtensor import AdvancedSubtensor
+
+from pymc_ssde.ops.kernel_op import KernelOp
+
+_SLOTS = ("float64", (None, 2))
+
+
+class Grid(NamedTuple):
+    """The constant leading arguments of every kernel."""
+
+    times: np.ndarray
+    first: np.ndarray
+    group: np.ndarray
+
+
+class SDEParameters(NamedTuple):
+    """The parameters of a switching SDE at their full shapes."""
+
+    A: TensorVariable  # (G, K, n, n)
+    b: TensorVariable  # (G, K, n)
+    D: TensorVariable  # (G, K, n, n)
+    init_mean: TensorVariable  # (S, n)
+    init_cov: TensorVariable  # (S, n, n)
+
+    def as_triples(self) -> tuple[TensorVariable, TensorVariable]:
+        (n_groups, n_modes, n), n_series = self.b.type.shape, self.init_mean.type.shape[0]
+        A, D = (m.reshape((n_groups, n_modes, n * n)) for m in (self.A, self.D))
+        init_cov = self.init_cov.reshape((n_series, n * n))
+        initial = pt.concatenate([pt.zeros((n_series, n * n)), self.init_mean, init_cov], axis=1)
+        return pt.concatenate([A, self.b, D], axis=2), initial
+
+
+def _like(*tensors: TensorVariable) -> tuple:
+    return tuple(("float64", tensor.type.shape) for tensor in tensors)
+
+
+def modes_of(grid: Grid, slots: TensorVariable) -> TensorVariable:
+    return KernelOp("modes_of", 1, (("int8", grid.times.shape),))(*grid, slots)
+
+
+def simulate_slots(
+    grid: Grid, rates: TensorVariable, init_probs: TensorVariable, uniforms: TensorVariable
+) -> TensorVariable:
+    op = KernelOp("simulate_slots", 1, (("float64", uniforms.type.shape[1:]),))
+    return op(*grid, rates, init_probs, uniforms)
+
+
+def slots_log_density(
+    grid: Grid, slots: TensorVariable, rates: TensorVariable, init_probs: TensorVariable
+) -> TensorVariable:
+    op = KernelOp("slots_log_density", 1, (("float64", ()), *_like(rates, init_probs)))
+    return op(*grid, slots, rates, init_probs)[0]
+
+
+def simulate_states(
+    grid: Grid, slots: TensorVariable, parameters: SDEParameters, noise: TensorVariable
+) -> TensorVariable:
+    n = parameters.b.type.shape[2]
+    op = KernelOp("simulate_states", n, (("float64", (len(grid.times), n)),))
+    return op(*grid, slots, *parameters.as_triples(), noise)
+
+
+def states_log_density(
+    grid: Grid, slots: TensorVariable, parameters: SDEParameters, states: TensorVariable
+) -> TensorVariable:
+    inputs = (*parameters.as_triples(), states)
+    outputs = (("float64", ()), *_like(*inputs))
+    return KernelOp("states_log_density", parameters.b.type.shape[2], outputs)(
+        *grid, slots, *inputs
+    )[0]
+
+
+def driving_slots(grid: Grid, slots: TensorVariable, modes: TensorVariable) -> TensorVariable:
+    """The path that drives an SDE: `slots`, unless `pm.do` has put other modes in z's place."""
+    return KernelOp("slots_agreeing", 1, (_SLOTS,))(*grid, slots, modes)
+
+
+def slots_behind(modes: TensorVariable) -> TensorVariable | None:
+    """The stored path of which `modes` is the z, looking through copies and constant indexing."""
+    while (node := modes.owner) is not None:
+        if isinstance(node.op, KernelOp) and node.op.kernel == "modes_of":
+            return node.inputs[-1]
+        copies = isinstance(node.op, ViewOp) or isinstance(
+            getattr(node.op, "scalar_op", None), Identity
+        )
+        if not (copies or isinstance(node.op, AdvancedSubtensor)):
+            break
+        modes = node.inputs[0]
+    return None
+
+
+def resolve_driver(driver: TensorVariable) -> TensorVariable:
+    """Simplify the result of `driving_slots` where the graph shows which path it is."""
+    *grid, slots, modes = driver.owner.inputs
+    if slots_behind(modes) is slots:
+        return slots
+    given = any(not isinstance(v, Constant | SharedVariable) for v in graph_inputs([modes]))
+    if given or (slots in ancestors([modes]) and not isinstance(slots, Constant)):
+        return driver
+    return KernelOp("slots_through", 1, (_SLOTS,))(*grid, modes)
+
+
+@register_useless
+@register_canonicalize
+@node_rewriter([KernelOp])
+def resolve_driving_slots(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
+    if node.op.kernel != "slots_agreeing":
+        return None
+    resolved = resolve_driver(node.outputs[0])
+    return None if resolved is node.outputs[0] else [resolved]
