@@ -23,7 +23,7 @@ from pymc_ssde.kernels.proposals import (
     window_of,
 )
 from pymc_ssde.kernels.states import sample_forward
-from pymc_ssde.kernels.structures import Path, Rows, System
+from pymc_ssde.kernels.structures import LOADING, VARIANCE, Path, Rows, Sites, System
 from pymc_ssde.kernels.windows import Workspace, filter_window, improve, workspace_for
 
 
@@ -46,6 +46,16 @@ def _inner_window(rows: Rows, block: Window, rng: np.random.Generator) -> Window
 
 
 @loop
+def _unpin_observed(sites: Sites, messages: np.ndarray, row: int) -> None:
+    """Free the coordinates that a site observes exactly: pinned twice, they have no density."""
+    for channel in range(sites.first[row], sites.first[row + 1]):
+        for axis in range(messages.shape[1]):
+            exact = sites.channels[0, channel, VARIANCE] == 0.0
+            if exact and sites.channels[0, channel, LOADING + axis] != 0.0:
+                messages[row, axis, VARIANCE] = np.inf
+
+
+@loop
 def _move_block(
     system: System,
     block: Window,
@@ -64,6 +74,7 @@ def _move_block(
         clear_message(size, work.messages, block.last)
     else:
         pin_message(size, work.messages, block.last, vector_at(size, states, (block.last, 0)))
+        _unpin_observed(system.sites, work.messages, block.last)
     before = (vector_at(size, states, (block.start, 0)), zero_matrix(size))
     filtered = filter_window(system, work.steps, work.messages, block, before)
     for _ in range(tries):

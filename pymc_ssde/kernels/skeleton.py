@@ -14,10 +14,10 @@ import numpy as np
 from pymc_ssde.kernels.compilation import inline, kernel, loop
 from pymc_ssde.kernels.filtering import channel_at
 from pymc_ssde.kernels.gaussian import misfit
-from pymc_ssde.kernels.matrix import dot, vector_at
+from pymc_ssde.kernels.matrix import dot, vector_at, zero_vector
 from pymc_ssde.kernels.paths import choose
 from pymc_ssde.kernels.states import draw_states
-from pymc_ssde.kernels.structures import Path, Rows, Sites, System
+from pymc_ssde.kernels.structures import Dynamics, Path, Rows, Sites, System, triple_at
 from pymc_ssde.kernels.transitions import transition
 
 _HEADROOM = 1.5  # Ω over the largest exit rate; at 1 the chain would be reducible
@@ -33,7 +33,9 @@ class Skeleton(NamedTuple):
 
 
 @kernel
-def candidate_rates(system: System, per_gap: float, typical_gap: float) -> tuple[np.ndarray, float]:
+def _candidate_rates(
+    system: System, per_gap: float, typical_gap: float
+) -> tuple[np.ndarray, float]:
     """Ω in the gap after each row, and the expected number of candidates."""
     rows, exits = system.rows, system.law.exits
     omegas, expected = np.empty(len(rows.times)), 0.0
@@ -177,21 +179,37 @@ def _sample_modes(
     return entry
 
 
+@loop
+def _diffuses_everywhere(dynamics: Dynamics) -> bool:
+    for index in range(len(dynamics.coefficients)):
+        D = triple_at(dynamics.size, dynamics.coefficients, index)[2]
+        if misfit(dynamics.size, zero_vector(dynamics.size), D)[0] != 0.0:
+            return False
+    return True
+
+
 @kernel
 def skeleton_move(
     system: System,
     path: Path,
-    omegas: np.ndarray,
-    room: int,
+    per_gap: float,
+    typical_gap: float,
     diffuses: bool,
     max_entries: int,
     rng: np.random.Generator,
 ) -> tuple[Path, bool]:
     """A Gibbs step on the path, and whether it was refused for having too many jumps.
 
-    `room` bounds the skeleton's size and must not depend on the path. If `diffuses`, every D must
-    be positive definite; otherwise y must not depend on the modes.
+    There are about `per_gap` more candidates per gap than the rates need. `diffuses` is False for
+    a jump process without an SDE. The path stays if a D is singular, since y then gives the modes
+    away, or if the skeleton would be huge; neither condition depends on the path.
     """
+    omegas, expected = _candidate_rates(system, per_gap, typical_gap)
+    if not expected < 8.0 * (len(omegas) + max_entries):
+        return path, False
+    if diffuses and not _diffuses_everywhere(system.dynamics):
+        return path, False
+    room = len(omegas) + int(expected + 6.0 * math.sqrt(expected)) + 16
     times, first = np.empty(room), np.empty(len(path.first), np.int64)
     rate_group, sde_group = np.empty(room, np.int64), np.empty(room, np.int64)
     site_first, origin = np.empty(room + 1, np.int64), np.empty(room, np.int64)

@@ -34,6 +34,7 @@ class Target(NamedTuple):
     backward: Foreign  # its argument starts with the gradient in the values that vary
     values: np.ndarray  # starts with those that `forward` returns
     values_bar: np.ndarray
+    tilt: np.ndarray  # a constant added to the gradient, to centre an approximate target
 
 
 @intrinsic
@@ -85,6 +86,6 @@ def log_posterior(
         return -np.inf
     total += result[0]
     for coordinate in range(len(gradient)):
-        gradient[coordinate] = result[1 + coordinate]
-        total += 0.0 * gradient[coordinate]
+        gradient[coordinate] = result[1 + coordinate] + target.tilt[coordinate]
+        total += target.tilt[coordinate] * position[coordinate] + 0.0 * gradient[coordinate]
     return total if abs(total) < np.inf else -np.inf

@@ -90,7 +90,7 @@ def improve(
     start, last = window.start, window.last
     fill_steps(system.dynamics, system.rows, times, modes, start, last, work.trial_steps)
     proposed = filter_window(system, work.trial_steps, work.messages, scope, before)
-    accept = math.log(rng.random()) < proposed[2] - filtered[2] + log_ratio < np.inf
+    accept = math.log(rng.random()) < proposed[2] - filtered[2] + log_ratio
     if accept and count - length <= spare:
         tally[ACCEPTED] += 1
         copy_steps(system, work.trial_steps, work.steps, start, last)

@@ -1,0 +1,1 @@
+"""PyMC step methods, and the samplers of one process that they are made of."""

@@ -1,0 +1,148 @@
+"""The step method for the path and the state."""
+
+import logging
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.exceptions import SamplingError
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods.compound import Competence
+from pytensor.graph.basic import Variable
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_ssde._compat import model_being_assigned
+from pymc_ssde.distributions.jump_process import JumpPathRV
+from pymc_ssde.kernels.windows import OUT_OF_ROOM
+from pymc_ssde.ops.processes import slots_behind
+from pymc_ssde.steps.likelihood import Point
+from pymc_ssde.steps.path_sampler import PathSampler
+from pymc_ssde.steps.process_step import ProcessStep
+from pymc_ssde.steps.reading.routes import describe_route, owned_variables, read
+
+_log = logging.getLogger("pymc.ssde")
+_MEMORY = 0.02  # the weight of one step in the running share of steps that ran out of room
+
+
+class BFFB(ProcessStep):
+    """Backward filtering and forward sampling for y, and the reverse for z, without a time grid.
+
+    `pm.sample` assigns it to every `MarkovJumpProcess` and `SwitchingSDE`, and to their missing
+    observations. Each step is a Gibbs move on a random skeleton and sweeps of window moves with y
+    integrated out, after which y is drawn afresh.
+
+    It records `n_jumps`, `window_accept`, `block_accept` (1 unless the likelihood needs a
+    Metropolis-Hastings correction) and `out_of_room` (whether `max_jumps` refused a move).
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        z, y or `<name>_path`; naming one takes in its whole process. By default all processes.
+    model : pm.Model, optional
+    rng : seed or Generator, optional
+    """
+
+    name = "bffb"
+    stats_dtypes_shapes = {
+        "n_jumps": (np.int64, []),
+        "window_accept": (np.float64, []),
+        "block_accept": (np.float64, []),
+        "out_of_room": (bool, []),
+        "warning": (SamplerWarning, None),
+    }
+
+    def __init__(
+        self,
+        vars: Sequence[Variable] | Variable | None = None,
+        *,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict | None = None,
+        blocked: bool = True,
+    ) -> None:
+        structures = self._attach(model, rng).structures
+        owned = [owned_variables(structure) for structure in structures]
+        self._chosen = list(range(len(structures)))
+        if vars is not None:
+            named = {
+                self._value_of(var) for var in ([vars] if isinstance(vars, Variable) else vars)
+            }
+            parts = [{*own, *s.states} for own, s in zip(owned, structures, strict=True)]
+            if strangers := named.difference(*parts):
+                raise ValueError(
+                    f"`vars` holds {sorted(map(str, strangers))}, but BFFB samples only jump "
+                    "processes and their SDEs. Leave parameters to MarginalNUTS or another step."
+                )
+            self._chosen = [i for i in self._chosen if named & parts[i]]
+        self.vars = list(dict.fromkeys(var for i in self._chosen for var in owned[i]))
+        for i in self._chosen:
+            _log.info(describe_route(structures[i]))
+        self._build()
+        self._rehearse(initial_point)
+
+    def _value_of(self, var: Variable) -> Variable:
+        path = slots_behind(var)
+        return self._model.rvs_to_values.get(var if path is None else path, var)
+
+    def _restart(self) -> None:
+        super()._restart()
+        self._crowding, self._warned = np.zeros(len(self._samplers)), False
+
+    def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
+        stats: dict[str, Any] = {"n_jumps": 0, "out_of_room": False, "warning": None}
+        tallies = np.zeros((2, 2))
+        for i in self._chosen:
+            sampler = self._samplers[i]
+            draft = sampler.view.open(point)
+            sampler.start(draft, self.rng, disperse=self.tune)
+            point = sampler.view.close(draft, self.rng, sampler.sweep(draft, self.rng, self.tune))
+            stats["n_jumps"] += len(draft.path.times) + 1 - len(draft.path.first)
+            tallies += sampler.acceptance()
+            crowded = bool(sampler.windows[OUT_OF_ROOM])
+            stats["out_of_room"] |= crowded
+            if self.tune:
+                self._crowding[i] += _MEMORY * (crowded - self._crowding[i])
+            elif self._crowding[i] > 0.5:
+                # Stopping here costs only the tuning; every draw from here on would be wrong.
+                raise SamplingError(_out_of_room(sampler))
+            elif crowded and not self._warned:
+                self._warned, message = True, _out_of_room(sampler)
+                stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, message, "error")
+                warnings.warn(message, stacklevel=2)
+            sampler.clear_tallies()
+        for name, (proposed, accepted) in zip(("window", "block"), tallies, strict=True):
+            stats[f"{name}_accept"] = accepted / proposed if proposed else 1.0
+        return point, stats
+
+    @staticmethod
+    def competence(var: Variable, has_grad: bool) -> Competence:
+        if isinstance(var.owner.op, JumpPathRV):
+            return Competence.IDEAL
+        model = model_being_assigned()
+        if model is None or var not in model.free_RVs:
+            return Competence.INCOMPATIBLE
+        owned = {value for s in read(model).structures for value in owned_variables(s)}
+        return Competence.IDEAL if model.rvs_to_values[var] in owned else Competence.INCOMPATIBLE
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list, dict]:
+        column = TextColumn("{task.fields[n_jumps]}", table_column=Column("Jumps", ratio=1))
+        return [column], {"n_jumps": [0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable]:
+        return (lambda stats: {"n_jumps": stats["n_jumps"]},)
+
+
+def _out_of_room(sampler: PathSampler) -> str:
+    process = sampler.view.process
+    room = sampler.view.max_entries - process.timeline.n_series
+    return (
+        f"{process.name} needs more than max_jumps={room} jumps, so its posterior would be cut "
+        f"short there. Declare it with a larger `max_jumps`, such as {max(4 * room, 100)}, and "
+        "sample again; if you expect fewer jumps, check the prior and the unit of `rates`."
+    )

@@ -1,0 +1,71 @@
+"""Evaluating the terms that are not Gaussian sites, and redrawing variables without children."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pymc_ssde.steps.reading.flat_function import FlatFunction
+from pymc_ssde.steps.reading.rows import NO_ROW
+from pymc_ssde.steps.reading.terms import Structure, Term
+
+Point = dict[str, np.ndarray]
+
+
+class RowLikelihood:
+    """The log-density of some terms whose entries each depend on one row, added up by row."""
+
+    def __init__(self, structure: Structure, terms: list[Term]) -> None:
+        self.function = FlatFunction(structure.graph, [p for term in terms for p in term.logps])
+        self._modes_name = structure.modes.name
+        self._n_rows = structure.process.timeline.n_rows
+        self._bins = np.concatenate([term.rows for term in terms if term.rows is not None]) - NO_ROW
+
+    def __call__(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
+        totals = np.bincount(self._bins, self.function(point), minlength=self._n_rows + 1)[1:]
+        totals[np.isnan(totals)] = -np.inf
+        return totals
+
+    def in_mode(self, point: Mapping[str, np.ndarray], mode: int) -> np.ndarray:
+        return self({**point, self._modes_name: np.full(self._n_rows, mode)})
+
+
+class Childless:
+    """Draws the missing values and other unobserved leaves, which the moves integrate out."""
+
+    def __init__(self, structure: Structure, terms: list[Term]) -> None:
+        graph = structure.graph
+        parameters = [tensor for term in terms for tensor in term.parameters]
+        self.function = FlatFunction(graph, parameters)
+        self._examples = [np.asarray(graph.value(tensor)) for tensor in parameters]
+        self._ends = np.cumsum([example.size for example in self._examples])
+        self._terms = [
+            (term, structure.shape(term), _known_entries(structure, term)) for term in terms
+        ]
+
+    def redraw(self, point: Point, rng: np.random.Generator) -> None:
+        pieces = zip(np.split(self.function(point), self._ends), self._examples, strict=False)
+        values = (piece.reshape(like.shape).astype(like.dtype) for piece, like in pieces)
+        for term, shape, known in self._terms:
+            parameters = [next(values) for _ in term.parameters]
+            draw = term.op.rng_fn(rng, *parameters, shape[: len(shape) - term.op.ndim_supp] or None)
+            if known is not None:
+                draw = _conditioned(draw, parameters[-1], known) if term.op.ndim_supp else draw
+                draw = draw[np.isnan(known)]
+            point[term.free.name] = np.asarray(draw, term.free.dtype)
+
+
+def _known_entries(structure: Structure, term: Term) -> np.ndarray | None:
+    """A partly observed variable, with NaN for its missing entries."""
+    if term.missing is None:
+        return None
+    known = np.full(structure.shape(term), np.nan)
+    known[~structure.graph.value(term.missing)] = structure.graph.value(term.observed)
+    return known
+
+
+def _conditioned(draw: np.ndarray, cov: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Turn joint normal draws into draws given the known entries (Matheron's rule)."""
+    seen = ~np.isnan(known)
+    seen_cov = np.where(seen[..., :, None] & seen[..., None, :], cov, np.eye(seen.shape[-1]))
+    weights = np.linalg.solve(seen_cov, np.where(seen, known - draw, 0.0)[..., None])
+    return draw + (cov @ weights)[..., 0]

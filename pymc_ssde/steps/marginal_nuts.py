@@ -1,0 +1,141 @@
+"""The step method for parameters."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import Competence
+from pymc.util import get_value_vars_from_user_vars
+from pytensor.graph.basic import Variable
+
+from pymc_ssde._compat import model_being_assigned
+from pymc_ssde.steps.likelihood import Point
+from pymc_ssde.steps.parameter_sampler import Options
+from pymc_ssde.steps.parameter_updates import ParameterUpdates, share_out
+from pymc_ssde.steps.process_step import ProcessStep
+from pymc_ssde.steps.reading.routes import Reading, Route, owned_variables, read, route_of
+
+_UNRECORDED = ("warning", "largest_eigval", "smallest_eigval")
+
+
+def _parameters(model: pm.Model, reading: Reading) -> list[Variable]:
+    """The continuous value variables that belong to no process."""
+    taken = {value for s in reading.structures for value in (*owned_variables(s), *s.states)}
+    return [value for value in model.continuous_value_vars if value not in taken]
+
+
+class MarginalNUTS(ProcessStep, pm.NUTS):
+    """NUTS on parameters with y integrated out, for any priors.
+
+    `pm.sample` assigns it to the continuous parameters of a model with a jump process. It draws y
+    afresh before it returns, which keeps it valid beside any other step. Trajectories are
+    compiled, and the mass matrix is dense and learnt in tuning.
+
+    The parameters and the path hold each other back, so one draw alternates `sweeps` times between
+    a trajectory and the moves of `BFFB`. `diverging` tells whether any of those trajectories
+    diverged; the other statistics describe the last one.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default all continuous variables that are not part of a process.
+    sweeps : int, optional
+        Trajectories per draw. By default tuning chooses up to 32, so that draws are not far from
+        independent, and fewer for long recordings.
+    target_accept, max_treedepth, early_max_treedepth, step_scale, Emax, adapt_step_size, gamma, k, t0
+        As for `pm.NUTS`.
+    model : pm.Model, optional
+    rng : seed or Generator, optional
+    """
+
+    name = "nuts"  # so that pm.sample(target_accept=...) arrives here
+    stats_dtypes_shapes = {
+        **{
+            key: kind for key, kind in pm.NUTS.stats_dtypes_shapes.items() if key not in _UNRECORDED
+        },
+        "sweeps": (np.int64, []),
+    }
+
+    def __init__(
+        self,
+        vars: Sequence[Variable] | Variable | None = None,
+        *,
+        sweeps: int | None = None,
+        target_accept: float = 0.8,
+        max_treedepth: int = 10,
+        early_max_treedepth: int = 8,
+        step_scale: float = 0.25,
+        Emax: float = 1000.0,
+        adapt_step_size: bool = True,
+        gamma: float = 0.05,
+        k: float = 0.75,
+        t0: float = 10.0,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict | None = None,
+        blocked: bool = True,
+    ) -> None:
+        if not 0 < target_accept < 1:
+            raise ValueError(f"`target_accept` must lie between 0 and 1, not {target_accept}.")
+        if sweeps is not None and not (isinstance(sweeps, int | np.integer) and sweeps > 0):
+            raise ValueError(f"`sweeps` must be a positive integer or None, not {sweeps!r}.")
+        reading = self._attach(model, rng)
+        allowed = _parameters(self._model, reading)
+        self.vars = allowed if vars is None else get_value_vars_from_user_vars(vars, self._model)
+        if strangers := [var.name for var in self.vars if var not in allowed] or not self.vars:
+            raise ValueError(
+                "`vars` of MarginalNUTS must be one or more continuous parameters"
+                + (f", which {strangers} are not" if self.vars else "")
+                + ". Leave z, y and missing observations to BFFB."
+            )
+        self.target_accept, self.max_treedepth, self._sweeps = target_accept, max_treedepth, sweeps
+        depths = int(max_treedepth), int(early_max_treedepth)
+        self._options = Options(
+            target_accept, *depths, step_scale, float(Emax), adapt_step_size, gamma, k, t0
+        )
+        self._build()
+        self._rehearse(initial_point)
+
+    def _build(self) -> None:
+        self._updates: list[ParameterUpdates] = []
+        super()._build()
+        self._updates = [
+            ParameterUpdates(sampler, variables, self._options, self._sweeps)
+            for sampler, variables in share_out(self._samplers, self.vars)
+        ]
+
+    def _restart(self) -> None:
+        super()._restart()
+        self.divergences = 0
+        for updates in self._updates:
+            updates.reset()
+
+    def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
+        wall, processor, diverging = time.perf_counter(), time.process_time(), False
+        for updates in reversed(self._updates):
+            point, stats = updates.run(point, self.rng, self.tune)
+            diverging |= stats["diverging"]
+        self.divergences += diverging and not self.tune
+        stats.update(
+            diverging=diverging,
+            divergences=self.divergences,
+            perf_counter_start=wall,
+            perf_counter_diff=time.perf_counter() - wall,
+            process_time_diff=time.process_time() - processor,
+        )
+        return point, stats
+
+    @staticmethod
+    def competence(var: Variable, has_grad: bool) -> Competence:
+        model = model_being_assigned()
+        if not has_grad or model is None or var not in model.free_RVs:
+            return Competence.INCOMPATIBLE
+        reading = read(model)
+        routes = {route_of(structure) for structure in reading.structures}
+        if not routes or Route.HELD in routes:
+            return Competence.INCOMPATIBLE
+        claimed = model.rvs_to_values[var] in _parameters(model, reading)
+        return Competence.IDEAL if claimed else Competence.INCOMPATIBLE

@@ -1,0 +1,151 @@
+"""One draw's worth of parameter updates for one process, alternating with moves of its path."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_ssde.kernels.nuts import Report
+from pymc_ssde.kernels.states import recover_noise
+from pymc_ssde.steps.likelihood import Point
+from pymc_ssde.steps.parameter_sampler import Options, ParameterSampler
+from pymc_ssde.steps.path_sampler import PathSampler
+from pymc_ssde.steps.process_view import Draft
+from pymc_ssde.steps.reading.terms import Kind
+from pymc_ssde.steps.tuning import slowest_autocorrelation_time
+
+_MAX_SWEEPS = 32
+_WORK_PER_DRAW = 30_000  # rows times state dimensions, over all sweeps of a draw
+_SWEEPS_PER_EFFECTIVE_DRAW = 2.0
+_UNCORRECTED = 40  # first tuning steps, which trust the approximate sites to reach the posterior
+
+
+def _touching(sampler: PathSampler) -> frozenset:
+    structure = sampler.view.structure
+    related = [term for term in structure.terms if term.kind is not Kind.UNRELATED]
+    return structure.graph.needs(*sampler.view.wired.leaves) | structure.needs(*related)
+
+
+def share_out(
+    samplers: list[PathSampler], variables: Sequence[Variable]
+) -> list[tuple[PathSampler, list[Variable]]]:
+    """Give each process the variables that act on it, and the first those that act on none."""
+    touching = [_touching(sampler) for sampler in samplers]
+    touching[0] |= frozenset(variables).difference(*touching)
+    shares = [[variable for variable in variables if variable in own] for own in touching]
+    return [(sampler, share) for sampler, share in zip(samplers, shares, strict=True) if share]
+
+
+class ParameterUpdates:
+    """With approximate sites there are two NUTS samplers. One moves what the sites' model
+    depends on, carries y along, and is corrected; the other moves the likelihood's parameters
+    given y.
+    """
+
+    def __init__(
+        self, paths: PathSampler, variables: list[Variable], options: Options, sweeps: int | None
+    ) -> None:
+        view, structure = paths.view, paths.view.structure
+        self._paths, self._view, self._fixed_sweeps = paths, view, sweeps
+        terms = structure.of_kind(Kind.UNRELATED, Kind.BY_ROW, Kind.ACROSS_ROWS)
+        in_likelihood = structure.needs(*view.approximated)
+        in_sites = structure.graph.needs(*view.wired.leaves)
+        marginal = [v for v in variables if v in in_sites or v not in in_likelihood]
+        given_states = [v for v in variables if v in in_likelihood]
+        self._samplers: list[ParameterSampler] = []
+        self._corrected = None
+        if given_states:
+            layout = view.wired.held_layout
+            self._samplers.append(ParameterSampler(view, layout, given_states, terms, options))
+        if marginal:
+            exact, centred = (
+                [t for t in terms if t not in view.approximated],
+                bool(view.approximated),
+            )
+            self._samplers.append(
+                ParameterSampler(view, view.layout, marginal, exact, options, centred)
+            )
+            self._corrected = self._samplers[-1] if centred else None
+        self._most_sweeps = int(np.clip(_WORK_PER_DRAW // view.wired.hidden.size, 1, _MAX_SWEEPS))
+        self.reset()
+
+    def reset(self) -> None:
+        self._steps, self._sweeps, self._was_tuning = 0, self._fixed_sweeps or 1, False
+        self._last_end: np.ndarray | None = None
+        for sampler in self._samplers:
+            sampler.reset()
+
+    def run(
+        self, point: Point, rng: np.random.Generator, tune: bool
+    ) -> tuple[Point, dict[str, Any]]:
+        draft = self._view.open(point)
+        if self._steps == 0:
+            self._paths.start(draft, rng, disperse=tune)
+            for sampler in self._samplers:
+                sampler.start(draft, rng, disperse=tune and sampler is not self._corrected)
+        if self._was_tuning and not tune and self._fixed_sweeps is None:
+            self._choose_sweeps()
+        self._steps, self._was_tuning, diverging = self._steps + 1, tune, False
+        for sweep in range(self._sweeps):
+            if sweep > 0:
+                self._paths.sweep(draft, rng, tune)
+            for sampler in self._samplers:
+                report = self._move(sampler, draft, rng, tune)
+                diverging |= report.diverging
+        stats = {
+            **report._asdict(),
+            "diverging": diverging,
+            "reached_max_treedepth": report.reached_max_treedepth and not tune,
+            "step_size": sampler.step_size,
+            "step_size_bar": sampler.step_adapt.current(False),
+            "sweeps": self._sweeps,
+        }
+        return self._view.close(draft, rng), stats
+
+    def _choose_sweeps(self) -> None:
+        histories = [sampler.recent_positions() for sampler in self._samplers]
+        if min(map(len, histories)) >= 20:
+            wanted = max(map(slowest_autocorrelation_time, histories)) / _SWEEPS_PER_EFFECTIVE_DRAW
+            self._sweeps = int(np.clip(round(wanted), 1, self._most_sweeps))
+
+    def _move(
+        self, sampler: ParameterSampler, draft: Draft, rng: np.random.Generator, tune: bool
+    ) -> Report:
+        end, report = sampler.transition(draft, rng, tune)
+        if sampler is not self._corrected:
+            sampler.place(end[0], draft.point)
+        elif self._carry_states(sampler, end[0], draft, rng, tune and self._steps < _UNCORRECTED):
+            self._last_end = end
+        elif self._last_end is not None:
+            end = self._last_end
+        if tune:
+            sampler.learn(end)
+        return report
+
+    def _carry_states(
+        self,
+        sampler: ParameterSampler,
+        position: np.ndarray,
+        draft: Draft,
+        rng: np.random.Generator,
+        trusting: bool,
+    ) -> bool:
+        """Move to `position` with the noise behind y held fixed, if the true likelihood agrees.
+
+        NUTS is reversible under the approximate marginal, and the noise is standard normal at any
+        parameters, so only the weights and the tilt remain in the acceptance ratio.
+        """
+        view, noise = self._view, rng.standard_normal(draft.states.shape)
+        system = view.system(draft, mode_terms=False)
+        recover_noise(system.dynamics, system.rows, system.sites, draft.path, draft.states, noise)
+        moved = Draft(dict(draft.point), draft.path, draft.states)
+        sampler.place(position, moved.point)
+        states = view.draw_states(view.system(moved, mode_terms=False), draft.path, noise)
+        gain = view.log_weights(moved.point, draft.path, states)
+        gain -= view.log_weights(draft.point, draft.path, draft.states)
+        log_ratio = gain.sum() - sampler.tilt @ (position - sampler.position(draft.point))
+        if not log_ratio > (-np.inf if trusting else -rng.standard_exponential()):
+            return False
+        draft.point, draft.states = moved.point, states
+        return True

@@ -1,0 +1,71 @@
+"""What BFFB and MarginalNUTS have in common as PyMC step methods."""
+
+import contextlib
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.exceptions import SamplingError
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.util import get_random_generator
+
+from pymc_ssde.steps.likelihood import Point
+from pymc_ssde.steps.path_sampler import PathSampler, path_samplers
+from pymc_ssde.steps.reading.routes import Reading, read
+
+
+class ProcessStep(BlockedStep):
+    """A step built on the reading of a model. It follows `pm.set_data`, and each chain that
+    PyMC starts on it begins from nothing, so that a seed decides the draws.
+    """
+
+    _state_class = StepMethodState
+
+    def _attach(self, model: pm.Model | None, rng: Any) -> Reading:
+        self._model, self.rng, self.tune = pm.modelcontext(model), get_random_generator(rng), True
+        self._reading = read(self._model)
+        if not self._reading.structures:
+            raise ValueError(
+                f"{type(self).__name__} needs a model with a MarkovJumpProcess. Leave `step` out, "
+                "and PyMC will choose."
+            )
+        return self._reading
+
+    def _build(self) -> None:
+        self._samplers: list[PathSampler] = path_samplers(self._reading)
+        self._restart()
+
+    def _restart(self) -> None:
+        for sampler in self._samplers:
+            sampler.reset()
+
+    def _rehearse(self, point: Point | None) -> None:
+        """Compile everything now, once, and not in each chain's process while its clock runs."""
+        rng, self.rng = self.rng, np.random.default_rng(0)
+        # A step made by hand does not know `initvals` yet, which may mend a bad default start.
+        with contextlib.suppress(*([SamplingError] if point is None else [])):
+            self.step(point or self._reading.point)
+        self.rng = rng
+        self._restart()
+
+    def set_rng(self, rng: Any) -> None:
+        self.rng = get_random_generator(rng, copy=False)
+        self.reset_tuning()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        self.set_rng(rng)
+
+    def reset_tuning(self, start: Any = None) -> None:
+        self.tune = True
+        self._restart()
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        if not self._reading.has_current_data():
+            self._reading = read(self._model)
+            self._build()
+        point, stats = self._advance(point)
+        return point, [stats]
+
+    @abstractmethod
+    def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]: ...

@@ -1,0 +1,111 @@
+"""Compiling part of a model to a Numba function from one vector to another."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_graph
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import walk
+
+from pymc_ssde.kernels.target import FOREIGN_RESULT, Foreign
+from pymc_ssde.steps.reading.graph import Graph
+
+# Larger constants are passed in, so that other data of the same shape reuse the compiled code.
+_MAX_EMBEDDED = 16
+
+
+class FlatFunction:
+    """Computes `outputs`, laid end to end, from a point. Call `load` before `run`.
+
+    The argument starts with the variables in `leading`, which the caller fills. It compiles on
+    first use, and again from PyTensor's disk cache after unpickling.
+    """
+
+    def __init__(
+        self, graph: Graph, outputs: Sequence[Variable], leading: Sequence[Variable] = ()
+    ) -> None:
+        graph = graph.with_examples({item: np.zeros(item.type.shape) for item in leading})
+        frontier = [
+            item
+            for item in walk(
+                outputs, lambda v: v.owner.inputs[::-1] if v.owner and graph.needs(v) else None
+            )
+            if isinstance(item, pt.TensorVariable) and not (item.owner and graph.needs(item))
+        ]
+        fixed = {item: np.asarray(graph.value(item)) for item in frontier if not graph.needs(item)}
+        free = [item for item in frontier if item not in fixed and item not in leading]
+        passed = [i for i, v in fixed.items() if v.size > _MAX_EMBEDDED and (v != v.flat[0]).any()]
+        self._flat = pt.vector("flat", dtype="float64")
+        replacements, spans, count = {}, {}, 0
+        for item in [*leading, *free, *passed]:
+            shape = graph.shape(item)
+            spans[item] = slice(count, count + int(np.prod(shape)))
+            piece = self._flat[spans[item]] if shape else self._flat[count]
+            piece = piece.reshape(shape) if len(shape) > 1 else piece
+            replacements[item], count = (
+                pt.specify_shape(piece.astype(item.dtype), shape),
+                spans[item].stop,
+            )
+        for item, value in fixed.items():
+            if item not in spans and (value.size > _MAX_EMBEDDED or not isinstance(item, Constant)):
+                small = value.size <= _MAX_EMBEDDED
+                constant = pt.constant(value if small else value.flat[0], dtype=item.dtype)
+                replacements[item] = constant if small else pt.full(value.shape, constant)
+        self.argument = np.zeros(count)
+        for item in passed:
+            self.argument[spans[item]] = fixed[item].ravel()
+        self._spans = {item.name: spans[item] for item in free}
+        # The closing zero makes the result a new contiguous array that is never empty.
+        pieces = [output.astype("float64").ravel() for output in outputs]
+        joined = pt.concatenate([*pieces, np.zeros(1)])
+        self._output = graph_replace(joined, replacements, strict=False)
+        self._compiled: tuple[Any, int] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_compiled": None}
+
+    def _compile(self) -> tuple[Any, int]:
+        if self._compiled is None:
+            function = compile_graph(
+                [self._flat], [self._output], mode="NUMBA", on_unused_input="ignore"
+            ).vm.jit_fn
+            try:
+                function(self.argument)
+            except Exception:
+                # Only failing to compile matters: no point may have been loaded yet.
+                if not function.overloads:
+                    raise
+            [result] = function.overloads.values()
+            assert result.signature.return_type == FOREIGN_RESULT, result.signature
+            address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+            self._compiled = function, address
+        return self._compiled
+
+    def reads(self, name: str) -> bool:
+        return name in self._spans
+
+    def load(self, point: Mapping[str, np.ndarray]) -> None:
+        for name, span in self._spans.items():
+            self.argument[span] = point[name].ravel()
+
+    def run(self) -> np.ndarray:
+        return self._compile()[0](self.argument)[0][:-1]
+
+    def __call__(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
+        self.load(point)
+        return self.run()
+
+    def cells(self, sizes: Mapping[str, int]) -> np.ndarray:
+        """Where the entries of these variables stand in the argument; -1 for those not read."""
+        return np.concatenate(
+            [
+                self._spans[name].start + np.arange(size) if self.reads(name) else np.full(size, -1)
+                for name, size in sizes.items()
+            ]
+        )
+
+    def foreign(self, cells: np.ndarray) -> Foreign:
+        return Foreign(self._compile()[1], self.argument, cells)

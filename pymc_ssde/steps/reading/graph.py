@@ -1,0 +1,134 @@
+"""A graph of value variables, with example values and what each part depends on."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.compile.ops import DeepCopyOp, ViewOp
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor import subtensor
+from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector, Split
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import Repeat
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+
+from pymc_ssde.ops.evaluation import run_node, value_of
+
+_MOVES_FIRST_INPUT = (
+    Alloc,
+    DeepCopyOp,
+    DimShuffle,
+    ExtractDiag,
+    Repeat,
+    Reshape,
+    SpecifyShape,
+    Split,
+    ViewOp,
+    subtensor.Subtensor,
+    subtensor.AdvancedSubtensor,
+)
+
+
+def is_elemwise(node: Apply, *scalar_ops: type) -> bool:
+    return isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, scalar_ops)
+
+
+def is_product(node: Apply) -> bool:
+    """Whether a node is a matrix product, batched or not."""
+    return isinstance(getattr(node.op, "core_op", node.op), Dot)
+
+
+def is_sum(node: Apply) -> bool:
+    return isinstance(node.op, CAReduce) and isinstance(node.op.scalar_op, ps.Add)
+
+
+def moved_inputs(node: Apply) -> Sequence[int]:
+    """The inputs whose entries a node only rearranges; none if it computes new ones."""
+    op = node.op
+    if isinstance(op, _MOVES_FIRST_INPUT) or is_elemwise(node, ps.Identity):
+        return [0]
+    if is_elemwise(node, ps.Second):
+        return [1]
+    if isinstance(op, Join | MakeVector):
+        return [i for i, item in enumerate(node.inputs) if item.ndim or isinstance(op, MakeVector)]
+    if isinstance(op, subtensor.IncSubtensor | subtensor.AdvancedIncSubtensor):
+        return [0, 1] if op.set_instead_of_inc else []
+    return []
+
+
+class Graph:
+    """Answers questions about expressions in the variables that `examples` gives values for."""
+
+    def __init__(self, examples: dict[Variable, np.ndarray]) -> None:
+        self._values: dict[Variable, Any] = dict(examples)
+        self._needs: dict[Variable, tuple[frozenset, frozenset]] = {}
+
+    def with_examples(self, examples: dict[Variable, np.ndarray]) -> "Graph":
+        roots = {item: known for item, known in self._values.items() if item.owner is None}
+        return Graph({**roots, **examples})
+
+    def value(self, variable: Variable) -> Any:
+        return value_of(variable, self._values)
+
+    def shape(self, variable: Variable) -> tuple[int, ...]:
+        static = getattr(variable.type, "shape", ())
+        return static if None not in static else np.shape(self.value(variable))
+
+    def needs(self, *variables: Variable) -> frozenset:
+        """The value variables on whose values these depend. Using a fixed shape is no need."""
+        pending = [v for v in variables if v.owner is not None and v not in self._needs]
+        for node in toposort(pending, blockers=self._needs) if pending else ():
+            self._visit(node)
+        return frozenset().union(*(self._lookup(variable)[0] for variable in variables))
+
+    def _lookup(self, variable: Variable) -> tuple[frozenset, frozenset]:
+        if variable.owner is not None:
+            return self._needs[variable]
+        fixed = isinstance(variable, Constant | SharedVariable)
+        return frozenset(() if fixed else (variable,)), frozenset()
+
+    def _visit(self, node: Apply) -> None:
+        of_values, of_shapes = (
+            zip(*map(self._lookup, node.inputs), strict=True) if node.inputs else ((), ())
+        )
+        shape: frozenset = frozenset().union(*of_shapes)
+        if isinstance(node.op, Shape | Shape_i):
+            values = shape
+        else:
+            values = shape.union(*of_values[is_elemwise(node, ps.Second) :])
+        if not isinstance(node.op, Elemwise | CAReduce | Blockwise | Dot):
+            moved, gathers = moved_inputs(node), isinstance(node.op, subtensor.AdvancedSubtensor)
+            for i, item in enumerate(node.inputs):
+                if i not in moved and not (gathers and item.ndim and item.dtype != "bool"):
+                    shape |= of_values[i]
+        for output in node.outputs:
+            static = None not in getattr(output.type, "shape", ())
+            self._needs[output] = (values, frozenset() if static else shape)
+
+    def has_fixed_controls(self, node: Apply, operands: Iterable[int]) -> bool:
+        """Whether the inputs of a node other than `operands`, such as indices, are all fixed."""
+        controls = [item for i, item in enumerate(node.inputs) if i not in operands]
+        return is_elemwise(node, ps.Second) or not self.needs(*controls)
+
+    def replay(self, output: Variable, arrays: dict[int, np.ndarray]) -> np.ndarray:
+        """Recompute `output` in float64, with some inputs of its node replaced by arrays."""
+        node = output.owner
+        values = [
+            np.array(arrays[i], np.float64) if i in arrays else self.value(item)
+            for i, item in enumerate(node.inputs)
+        ]
+        if isinstance(node.op, MakeVector):
+            return np.array(values)
+        if is_elemwise(node, ps.Second):
+            return np.broadcast_to(values[1], self.shape(output))
+        inputs = [
+            pt.tensor(dtype="float64", shape=item.type.shape) if i in arrays else item
+            for i, item in enumerate(node.inputs)
+        ]
+        return np.asarray(run_node(node.op.make_node(*inputs), values)[output.index])

@@ -1,0 +1,110 @@
+"""Choosing how each process of a model is sampled, and remembering the answer."""
+
+import enum
+import weakref
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor import TensorType
+
+from pymc_ssde.steps.reading.processes import find_processes
+from pymc_ssde.steps.reading.terms import Kind, Structure, Term
+
+
+class Route(enum.Enum):
+    """What the path moves do with y."""
+
+    INTEGRATED = enum.auto()  # integrate it out exactly
+    APPROXIMATED = enum.auto()  # propose it with z under approximate sites, and correct
+    HELD = enum.auto()  # condition on it, and leave it to another step
+
+
+def route_of(structure: Structure) -> Route:
+    if structure.uses_states(*structure.of_kind(Kind.ACROSS_ROWS)):
+        return Route.HELD
+    if structure.uses_states(*structure.of_kind(Kind.BY_ROW)):
+        return Route.APPROXIMATED
+    return Route.INTEGRATED
+
+
+def _names(terms: list[Term]) -> str:
+    return ", ".join(term.name for term in terms)
+
+
+def describe_route(structure: Structure) -> str:
+    """One line for the log: which route, and why."""
+    route, name = route_of(structure), structure.process.name
+    across = structure.of_kind(Kind.ACROSS_ROWS)
+    if route is Route.HELD:
+        return (
+            f"{name}: slower exact route, since {_names(across)} could not be shown to depend on "
+            "one time per entry. The path moves given the state, and the state is left to NUTS."
+        )
+    reasons = []
+    if route is Route.APPROXIMATED:
+        terms = [term for term in structure.of_kind(Kind.BY_ROW) if structure.uses_states(term)]
+        reasons.append(f"{_names(terms)} is not normal around an affine function of the state")
+    if across:
+        reasons.append(f"{_names(across)} could not be shown to depend on one time per entry")
+    if not reasons:
+        return f"{name}: fast exact route"
+    return (
+        f"{name}: slower exact route, since {' and '.join(reasons)}. Blocks of the process are "
+        "proposed and then corrected by Metropolis-Hastings."
+    )
+
+
+def owned_variables(structure: Structure) -> list:
+    """The value variables that BFFB samples for a process."""
+    owned = [] if structure.path is None else [structure.path]
+    if route_of(structure) is not Route.HELD:
+        owned += structure.states
+    return owned + [term.free for term in structure.terms if term.ends_in_free]
+
+
+class Reading:
+    """The structures of all processes in a model, valid while the model and its data stay."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self._fingerprint = _fingerprint(model)
+        processes = find_processes(model)
+        self.point: dict[str, np.ndarray] = model.initial_point(0) if processes else {}
+        self.structures = [Structure(model, process, self.point) for process in processes]
+        observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+        roots = graph_inputs([*model.basic_RVs, *model.potentials, *observed]) if processes else []
+        data = [
+            v for v in roots if isinstance(v, SharedVariable) and isinstance(v.type, TensorType)
+        ]
+        self._data = [(variable, variable.get_value(borrow=True)) for variable in data]
+        self.built: dict[Any, Any] = {}
+        """What steps have compiled from this reading, for other steps to share."""
+
+    def has_current_data(self) -> bool:
+        return all(variable.container.storage[0] is value for variable, value in self._data)
+
+    def describes(self, model: pm.Model) -> bool:
+        now = _fingerprint(model)
+        same = len(now) == len(self._fingerprint) and all(map(_is, now, self._fingerprint))
+        return same and self.has_current_data()
+
+
+def _is(a: Any, b: Any) -> bool:
+    return a is b
+
+
+def _fingerprint(model: pm.Model) -> list:
+    return [*model.basic_RVs, *model.potentials, *model.value_vars]
+
+
+_READINGS: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+
+
+def read(model: pm.Model) -> Reading:
+    """The reading of a model, which `pm.sample` asks for once per variable and step method."""
+    reading = _READINGS.get(model)
+    if reading is None or not reading.describes(model):
+        reading = _READINGS[model] = Reading(model)
+    return reading

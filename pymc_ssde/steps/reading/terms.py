@@ -1,0 +1,161 @@
+"""Sorting the terms of a model's log-density by how they depend on one process."""
+
+import enum
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_ssde.ops.processes import slots_behind
+from pymc_ssde.steps.reading.affine import linear_part
+from pymc_ssde.steps.reading.graph import Graph
+from pymc_ssde.steps.reading.processes import Process, whole_of
+from pymc_ssde.steps.reading.rows import RowFinder
+
+
+class Kind(enum.Enum):
+    """How a term depends on the process."""
+
+    UNRELATED = enum.auto()
+    CHILDLESS = enum.auto()  # an unobserved variable that nothing depends on; it integrates to 1
+    GAUSSIAN = enum.auto()  # normal, with a mean affine in y, and each entry on one row
+    BY_ROW = enum.auto()  # any other density whose entries each depend on one row
+    ACROSS_ROWS = enum.auto()
+
+
+@dataclass(eq=False)
+class Term:
+    """A variable or potential of the model, in terms of value variables."""
+
+    name: str
+    op: object
+    logps: list[TensorVariable]
+    parameters: list[TensorVariable]
+    observed: TensorVariable | None = None
+    free: TensorVariable | None = None
+    missing: TensorVariable | None = None  # of a variable that is partly observed
+    transformed: bool = False
+    kind: Kind = Kind.UNRELATED
+    rows: np.ndarray | None = None  # the sorted row behind each entry
+    ends_in_free: bool = False  # whether nothing else depends on `free`
+
+
+class Structure:
+    """One process, and the rest of the model as seen from it.
+
+    All expressions are in the model's value variables, with `modes` standing for z at the sorted
+    rows. `point` gives an example of each value variable.
+    """
+
+    def __init__(self, model: pm.Model, process: Process, point: dict[str, np.ndarray]) -> None:
+        self.process, timeline = process, process.timeline
+        self.modes = pt.tensor(f"{process.name} by row", dtype="int8", shape=(timeline.n_rows,))
+        self.values = {rv: model.rvs_to_values[rv] for rv in process.members}
+        self.path = self.values.get(process.path)
+        self.states = {self.values[d.free]: d for d in process.diffusions if d.free is not None}
+        examples = {var: np.asarray(point[var.name], var.dtype) for var in model.value_vars}
+        self.graph = Graph({**examples, self.modes: np.zeros(timeline.n_rows, np.int8)})
+        self.terms, self.inputs = self._translate(model)
+        sources: dict[Variable, np.ndarray | None] = {self.modes: np.arange(timeline.n_rows)}
+        if self.path is not None:
+            sources[self.path] = None
+        for value, diffusion in self.states.items():
+            rows = timeline.rank[np.nonzero(diffusion.hidden)[0]]
+            sources[value] = rows.reshape(self.graph.shape(value))
+        finder = RowFinder(self.graph, sources, self.modes, process.n_modes)
+        for term in self.terms:
+            if self.needs(term) & sources.keys():
+                self._classify(term, finder)
+
+    def _translate(self, model: pm.Model) -> tuple[list[Term], dict[Variable, TensorVariable]]:
+        """The other terms, and what the inputs of the process are in value variables."""
+        process, terms = self.process, {}
+        sources = model.free_RVs + model.observed_RVs + model.potentials
+        for source, logp in zip(sources, model.logp(sum=False), strict=True):
+            if source in process.members:
+                continue
+            if source in model.potentials:
+                terms[source] = Term(source.name, None, [logp], [])
+                continue
+            rv = whole_of(source)
+            op = rv.owner.op
+            parameters = list(op.dist_params(rv.owner)) if isinstance(op, RandomVariable) else []
+            term = terms.setdefault(rv, Term(rv.name or source.name, op, [], parameters))
+            term.logps.append(logp)
+            term.transformed |= model.rvs_to_transforms.get(source) is not None
+            setattr(
+                term,
+                "free" if source in model.free_RVs else "observed",
+                model.rvs_to_values[source],
+            )
+            if isinstance(source.owner.op, PartialObservedRV):
+                term.missing = source.owner.inputs[1]
+        inputs = list(process.path.owner.inputs[1:]) if process.is_free else [process.path]
+        inputs += [tensor for d in process.diffusions for tensor in d.parameters]
+        inputs += [tensor for term in terms.values() for tensor in term.parameters]
+        logps = [logp for term in terms.values() for logp in term.logps]
+        translated = [*model.replace_rvs_by_values(inputs), *logps]
+        modes = {
+            item: self.modes
+            for item in ancestors(translated)
+            if getattr(item.owner and item.owner.op, "kernel", None) == "modes_of"
+            and slots_behind(item) is self.path
+        }
+        final = dict(
+            zip([*inputs, *logps], graph_replace(translated, modes, strict=False), strict=True)
+        )
+        for term in terms.values():
+            term.logps = [final[logp] for logp in term.logps]
+            term.parameters = [final[tensor] for tensor in term.parameters]
+        return list(terms.values()), final
+
+    def needs(self, *terms: Term) -> frozenset:
+        return self.graph.needs(*(logp for term in terms for logp in term.logps))
+
+    def of_kind(self, *kinds: Kind) -> list[Term]:
+        return [term for term in self.terms if term.kind in kinds]
+
+    def uses_states(self, *terms: Term) -> bool:
+        return bool(self.needs(*terms) & self.states.keys())
+
+    def uses_path(self, *terms: Term) -> bool:
+        return bool(self.needs(*terms) & {self.modes, self.path})
+
+    def shape(self, term: Term) -> tuple[int, ...]:
+        """The shape of a variable, with its observed and its missing entries together."""
+        whole = next(v for v in (term.missing, term.observed, term.free) if v is not None)
+        return self.graph.shape(whole)
+
+    def _classify(self, term: Term, finder: RowFinder) -> None:
+        others = [other for other in self.terms if other is not term]
+        own_inputs = [self.inputs[p] for d in self.process.diffusions for p in d.parameters]
+        used = self.needs(*others) | self.graph.needs(*own_inputs)
+        drawable = isinstance(term.op, RandomVariable) and not term.transformed
+        term.ends_in_free = drawable and term.free is not None and term.free not in used
+        if term.ends_in_free and term.observed is None:
+            term.kind = Kind.CHILDLESS
+            return
+        if drawable and isinstance(term.op, NormalRV | MvNormalRV):
+            (mean, spread), core = term.parameters, term.op.ndim_supp
+            shape = self.shape(term)
+            term.rows = finder.rows(shape[: len(shape) - core], (mean, core), (spread, 2 * core))
+            affine = linear_part(self.graph, mean, dict.fromkeys(self.states, np.ones(())))
+            constant_noise = not self.graph.needs(spread) & self.states.keys()
+            if term.rows is not None and affine is not None and constant_noise:
+                term.kind = Kind.GAUSSIAN
+                return
+        term.ends_in_free = False
+        rows = [finder.rows(self.graph.shape(logp), (logp, 0)) for logp in term.logps]
+        if any(found is None for found in rows):
+            term.kind, term.rows = Kind.ACROSS_ROWS, None
+        else:
+            term.kind = Kind.BY_ROW
+            term.rows = np.concatenate([found.ravel() for found in rows if found is not None])

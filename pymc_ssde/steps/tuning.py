@@ -1,0 +1,64 @@
+"""Tuning NUTS without assuming any unit: starting scales, the mass matrix, sweeps per draw."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+_MAX_DENSE = 120  # parameters; more get a diagonal mass matrix
+
+
+def natural_scales(function: Callable[[np.ndarray], float], position: np.ndarray) -> np.ndarray:
+    """For each coordinate, about the distance over which a log-density bends by one.
+
+    It is a standard deviation if the density is normal, and infinite if it is flat.
+    """
+    level, scales = function(position), np.full(len(position), np.inf)
+    for i in range(len(position)):
+        low, high, step = 0.0, np.inf, np.eye(1, len(position), i)[0]
+        size = 1.0
+        for _ in range(40):
+            bend = abs(
+                2 * level - function(position + size * step) - function(position - size * step)
+            )
+            if 0.2 < bend < 5 or high < 2 * low:
+                scales[i] = size / np.sqrt(bend) if 0.2 < bend < 5 else low
+                break
+            low, high = (size, high) if bend <= 0.2 else (low, size)
+            size = size * 8 if high == np.inf else size / 8 if low == 0 else np.sqrt(low * high)
+    return scales
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * values**exponent) @ vectors.T
+
+
+def fit_scale(positions: np.ndarray, gradients: np.ndarray, old: np.ndarray) -> np.ndarray:
+    """A square root of the inverse mass matrix, or one row if it is diagonal.
+
+    The draws' covariance is that of the marginal posterior, and the gradients' is the precision
+    given the path, which is what a trajectory sees. Their geometric mean serves both.
+    """
+    count, dimension = positions.shape
+    spread, steepness = positions.std(axis=0), gradients.std(axis=0)
+    usable = (spread > 0) & (steepness > 0) & np.isfinite(spread * steepness)
+    if not usable.all():
+        return old
+    diagonal = np.sqrt(spread / steepness)
+    if dimension == 1 or dimension > _MAX_DENSE or count < 2 * dimension:
+        return diagonal[None]
+    ridge = np.diag(spread * steepness) * dimension / count * 0.1
+    cov, precision = (np.cov(x.T) + ridge for x in (positions / diagonal, gradients * diagonal))
+    root, inverse_root = _power(precision, 0.5), _power(precision, -0.5)
+    mean = inverse_root @ _power(root @ cov @ root, 0.5) @ inverse_root
+    return np.ascontiguousarray(diagonal[:, None] * _power(mean, 0.5))
+
+
+def slowest_autocorrelation_time(positions: np.ndarray) -> float:
+    """Of any column, summing its autocorrelations until they first fall below zero."""
+    count = len(positions)
+    spectrum = np.fft.rfft(positions - positions.mean(axis=0), 2 * count, axis=0)
+    covariances = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[:count]
+    correlations = covariances / np.where(covariances[0] > 0, covariances[0], 1.0)
+    positive = np.cumprod(correlations > 0, axis=0)
+    return float((2 * (correlations * positive).sum(axis=0) - 1).max())
