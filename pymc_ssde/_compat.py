@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import pymc as pm
+import xarray as xr
 from pytensor.graph.op import Op
+from pytensor.tensor.subtensor import indices_from_subtensor
 
 
 class DifferentiableOp(Op):
@@ -13,6 +15,13 @@ class DifferentiableOp(Op):
 
     def L_op(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
         return self.pullback(inputs, outputs, cotangents)
+
+
+def index_entries(node: Any) -> Sequence:
+    """What stands between the brackets of an `AdvancedSubtensor`, slices included."""
+    if hasattr(node.op, "idx_list"):
+        return indices_from_subtensor(node.inputs[1:], node.op.idx_list)
+    return node.inputs[1:]
 
 
 def model_being_assigned() -> pm.Model | None:
@@ -27,3 +36,21 @@ def model_being_assigned() -> pm.Model | None:
             return frame.f_locals["model"]
         frame = frame.f_back
     return pm.Model.get_context(error_if_none=False)
+
+
+def read_trace_group(idata: Any, name: str) -> xr.Dataset | None:
+    """A group of an InferenceData or a DataTree, if it has one of that name."""
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else None
+    group = getattr(idata, name, None)
+    return group if isinstance(group, xr.Dataset) else None
+
+
+def write_trace_group(idata: Any, name: str, group: xr.Dataset) -> None:
+    """Add or replace a group of an InferenceData or a DataTree."""
+    if isinstance(idata, xr.DataTree):
+        idata[name] = xr.DataTree(group)
+    elif name in idata.groups():
+        setattr(idata, name, group)
+    else:
+        idata.add_groups({name: group})

@@ -44,7 +44,9 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
     sweeps : int, optional
         Trajectories per draw. By default tuning chooses up to 32, so that draws are not far from
         independent, and fewer for long recordings.
-    target_accept, max_treedepth, early_max_treedepth, step_scale, Emax, adapt_step_size, gamma, k, t0
+    target_accept, max_treedepth, early_max_treedepth, step_scale, Emax
+        As for `pm.NUTS`.
+    adapt_step_size, gamma, k, t0
         As for `pm.NUTS`.
     model : pm.Model, optional
     rng : seed or Generator, optional

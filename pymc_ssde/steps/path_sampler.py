@@ -92,9 +92,9 @@ class PathSampler:
     def sweep(self, draft: Draft, rng: np.random.Generator, tune: bool) -> System:
         """Update the draft, and return the system that its parameters give."""
         self._sweeps += 1
-        if tune and self.view.route is Route.APPROXIMATED:
-            if self._sweeps <= 60 or self._sweeps % 8 == 0:
-                self._refit(draft, weight=max(0.03, min(0.5, 20 / self._sweeps)))
+        due = self._sweeps <= 60 or self._sweeps % 8 == 0
+        if tune and due and self.view.route is Route.APPROXIMATED:
+            self._refit(draft, weight=max(0.03, min(0.5, 20 / self._sweeps)))
         system = self.view.system(draft)
         if self._in_blocks:
             if self.view.route is Route.INTEGRATED:

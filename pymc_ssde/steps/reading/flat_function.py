@@ -7,11 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import walk
 
 from pymc_ssde.kernels.target import FOREIGN_RESULT, Foreign
-from pymc_ssde.steps.reading.graph import Graph
+from pymc_ssde.steps.reading.graph import Graph, substitute
 
 # Larger constants are passed in, so that other data of the same shape reuse the compiled code.
 _MAX_EMBEDDED = 16
@@ -60,8 +59,8 @@ class FlatFunction:
         self._spans = {item.name: spans[item] for item in free}
         # The closing zero makes the result a new contiguous array that is never empty.
         pieces = [output.astype("float64").ravel() for output in outputs]
-        joined = pt.concatenate([*pieces, np.zeros(1)])
-        self._output = graph_replace(joined, replacements, strict=False)
+        joined = pt.concatenate([*pieces, pt.constant(np.zeros(1))])
+        [self._output] = substitute([joined], replacements)
         self._compiled: tuple[Any, int] | None = None
 
     def __getstate__(self) -> dict[str, Any]:

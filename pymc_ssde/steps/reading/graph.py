@@ -48,6 +48,11 @@ def is_sum(node: Apply) -> bool:
     return isinstance(node.op, CAReduce) and isinstance(node.op.scalar_op, ps.Add)
 
 
+def is_index_array(item: Variable) -> bool:
+    """Whether an input of `x[...]` is an integer array, whose values do not affect the shape."""
+    return isinstance(item, pt.TensorVariable) and item.ndim > 0 and item.dtype != "bool"
+
+
 def moved_inputs(node: Apply) -> Sequence[int]:
     """The inputs whose entries a node only rearranges; none if it computes new ones."""
     op = node.op
@@ -60,6 +65,16 @@ def moved_inputs(node: Apply) -> Sequence[int]:
     if isinstance(op, subtensor.IncSubtensor | subtensor.AdvancedIncSubtensor):
         return [0, 1] if op.set_instead_of_inc else []
     return []
+
+
+def substitute(outputs: Sequence[Variable], replacements: dict[Variable, Variable]) -> list:
+    """Rebuild only what depends on the replaced variables. Those that do not occur are ignored."""
+    new = dict(replacements)
+    for node in toposort(outputs, blockers=replacements):
+        if any(item in new for item in node.inputs):
+            rebuilt = node.clone_with_new_inputs([new.get(item, item) for item in node.inputs])
+            new.update(zip(node.outputs, rebuilt.outputs, strict=True))
+    return [new.get(output, output) for output in outputs]
 
 
 class Graph:
@@ -105,7 +120,7 @@ class Graph:
         if not isinstance(node.op, Elemwise | CAReduce | Blockwise | Dot):
             moved, gathers = moved_inputs(node), isinstance(node.op, subtensor.AdvancedSubtensor)
             for i, item in enumerate(node.inputs):
-                if i not in moved and not (gathers and item.ndim and item.dtype != "bool"):
+                if i not in moved and not (gathers and is_index_array(item)):
                     shape |= of_values[i]
         for output in node.outputs:
             static = None not in getattr(output.type, "shape", ())

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.replace import graph_replace
 
 from pymc_ssde.kernels.assembly import Layout
 from pymc_ssde.kernels.matrix import size_of
 from pymc_ssde.kernels.sites import EXACT, INDEPENDENT
 from pymc_ssde.steps.reading.affine import linear_part
 from pymc_ssde.steps.reading.flat_function import FlatFunction
+from pymc_ssde.steps.reading.graph import substitute
 from pymc_ssde.steps.reading.terms import Kind, Structure, Term
 from pymc_ssde.steps.reading.wiring import ONE, ZERO, Wiring
 
@@ -40,9 +40,9 @@ def moment_places(structure: Structure, wiring: Wiring, term: Term, mode: int) -
     """The places of a Gaussian term's offset, loadings and spread, when z is `mode` throughout."""
     graph, shape = structure.graph, structure.shape(term)
     modes = pt.constant(np.full(graph.shape(structure.modes), mode, np.int8))
-    mean, spread = graph_replace(term.parameters, {structure.modes: modes}, strict=False)
+    mean, spread = substitute(term.parameters, {structure.modes: modes})
     origin = {y: pt.constant(np.zeros(graph.shape(y), y.dtype)) for y in structure.states}
-    parts = [graph_replace(mean, origin, strict=False)]
+    parts = substitute([mean], origin)
     for axis in range(structure.process.n):
         directions = {
             y: (d.axes.start + np.nonzero(d.hidden)[1] == axis).reshape(graph.shape(y))

@@ -11,12 +11,14 @@ import numpy as np
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.special import LogSoftmax, Softmax
-from pytensor.tensor.subtensor import AdvancedSubtensor, indices_from_subtensor
+from pytensor.tensor.subtensor import AdvancedSubtensor
 
-from pymc_ssde.steps.reading.graph import Graph, is_product, moved_inputs
+from pymc_ssde._compat import index_entries
+from pymc_ssde.steps.reading.graph import Graph, is_index_array, is_product, moved_inputs
 
 NO_ROW = -1
 
@@ -43,8 +45,8 @@ def _pad(reach: Reach, ndim: int, before: int = 0) -> Reach:
 
 def _of_indices(node: Apply, reaches: list[Reach], ndim: int) -> Reach:
     """The reach of the index arrays of `x[...]`, placed on the axes that they produce."""
-    entries = indices_from_subtensor(node.inputs[1:], node.op.idx_list)
-    places = [i for i, entry in enumerate(entries) if not isinstance(entry, slice)]
+    entries = index_entries(node)
+    places = [i for i, entry in enumerate(entries) if isinstance(entry, TensorVariable)]
     indices = [reaches[node.inputs.index(entries[place])] for place in places]
     width = max(reach.ndim - 1 for reach in indices)
     merged = _merge(*(_pad(reach, width, width - reach.ndim + 1) for reach in indices))
@@ -64,9 +66,8 @@ def _through(graph: Graph, output: Variable, reaches: list[Reach], modes: Variab
     if moved and graph.has_fixed_controls(node, moved):
         return rearranged()
     if isinstance(op, AdvancedSubtensor):
-        by_arrays = all(
-            i.dtype != "bool" and (i.ndim or not graph.needs(i)) for i in node.inputs[1:]
-        )
+        by_arrays = all(is_index_array(item) or not graph.needs(item) for item in node.inputs[1:])
+        by_arrays &= all(getattr(item, "dtype", None) != "bool" for item in node.inputs[1:])
         # Indices that are functions of the modes are all tried by the caller; others are not.
         tried = graph.needs(*node.inputs[1:]) == {modes} or np.isinf(reaches[0]).all()
         if by_arrays and tried:

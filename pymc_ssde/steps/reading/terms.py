@@ -8,7 +8,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
@@ -16,7 +15,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ssde.ops.processes import slots_behind
 from pymc_ssde.steps.reading.affine import linear_part
-from pymc_ssde.steps.reading.graph import Graph
+from pymc_ssde.steps.reading.graph import Graph, substitute
 from pymc_ssde.steps.reading.processes import Process, whole_of
 from pymc_ssde.steps.reading.rows import RowFinder
 
@@ -109,9 +108,7 @@ class Structure:
             if getattr(item.owner and item.owner.op, "kernel", None) == "modes_of"
             and slots_behind(item) is self.path
         }
-        final = dict(
-            zip([*inputs, *logps], graph_replace(translated, modes, strict=False), strict=True)
-        )
+        final = dict(zip([*inputs, *logps], substitute(translated, modes), strict=True))
         for term in terms.values():
             term.logps = [final[logp] for logp in term.logps]
             term.parameters = [final[tensor] for tensor in term.parameters]

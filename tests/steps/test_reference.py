@@ -1,0 +1,62 @@
+"""Exact posteriors through a bare pm.sample(), and through each path move on its own."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_ssde as ssde
+from pymc_ssde.steps.path_sampler import PathSampler
+
+from cases import NAMES, assert_reference, load, reference_model
+from monte_carlo import sample
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_reference_posterior(name):
+    case = load(name)
+    assert_reference(case, sample(reference_model(case), draws=5000).posterior)
+
+
+@pytest.mark.parametrize(
+    ("name", "without"),
+    [
+        ("diffusion_by_mode", "move_in_windows"),
+        ("three_mode_cycle", "move_in_windows"),
+        ("planar_partly_observed", "move_in_windows"),
+        ("small_diffusion", "move_on_skeleton"),
+        ("three_mode_cycle", "move_on_skeleton"),
+        ("fast_switching", "move_on_skeleton"),
+    ],
+)
+def test_each_move_alone_has_the_exact_posterior(name, without, monkeypatch):
+    monkeypatch.setattr(PathSampler, without, lambda *args: None)
+    case = load(name)
+    assert_reference(case, sample(reference_model(case), draws=6000).posterior)
+
+
+@pytest.mark.parametrize(
+    "change", [{"shift": 1e6}, {"unit": 1e6, "clock": 1e-6}, {"unit": 1e-6, "clock": 1e6}], ids=str
+)
+@pytest.mark.parametrize("name", ["diffusion_by_mode", "unknown_rate_and_drift"])
+def test_units_and_offsets_change_nothing(name, change):
+    case = load(name)
+    posterior = sample(reference_model(case, **change), draws=2500).posterior
+    assert_reference(case, posterior, change.get("shift", 0.0), change.get("unit", 1.0))
+
+
+@pytest.mark.parametrize("method", ["NUTS", "Metropolis", "Slice"])
+def test_beside_stock_steps(method):
+    case = load("unknown_noise")
+    with reference_model(case) as model:
+        stock = getattr(pm, method)([model["free0"]])
+        steps = [ssde.BFFB([model["z"], model["y"]]), stock, ssde.MarginalNUTS([model["free1"]])]
+    assert_reference(case, sample(model, draws=2500, step=steps).posterior)
+
+
+def test_a_wrong_posterior_is_noticed():
+    case = load("three_mode_cycle")
+    reversed_cycle = {**case, "rates": np.transpose(case["rates"])}
+    with pytest.raises(AssertionError, match="standard errors"):
+        assert_reference(case, sample(reference_model(reversed_cycle), draws=1000).posterior)

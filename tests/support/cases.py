@@ -1,0 +1,91 @@
+"""The reference problems in tests/reference, and the example that the README shows."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+import pymc_ssde as ssde
+
+from monte_carlo import assert_mean, assert_moments
+
+FOLDER = Path(__file__).parents[1] / "reference"
+NAMES = sorted(path.stem for path in FOLDER.glob("*.json"))
+
+
+def load(name):
+    case = json.loads((FOLDER / f"{name}.json").read_text())
+    return {k: v if isinstance(v, dict) else np.array(v, float) for k, v in case.items()}
+
+
+def reference_model(case, shift=0.0, unit=1.0, clock=1.0):
+    """The case with its data at `unit * x + shift` and its times at `clock * times`."""
+    with pm.Model() as model:
+        p = {
+            key: pt.constant(case[key]) for key in ("rates", "A", "b", "D", "sigma") if key in case
+        }
+        for i, (entry, prior) in enumerate(case.get("lognormal_priors", {}).items()):
+            name, *index = entry.lstrip("-").replace("]", "").split("[")
+            free = pm.LogNormal(f"free{i}", np.log(prior["median"]), prior["sigma"])
+            free = -free if entry.startswith("-") else free
+            p[name] = p[name][tuple(map(int, index))].set(free) if index else free
+        z = ssde.MarkovJumpProcess(
+            "z", p["rates"] / clock, times=case["times"] * clock, init_probs=case["init_probs"]
+        )
+        y = ssde.SwitchingSDE(
+            "y",
+            z,
+            A=p["A"] / clock,
+            b=(unit * p["b"] - p["A"] * shift if shift else unit * p["b"]) / clock,
+            D=p["D"] * (unit**2 / clock),
+            init_mean=unit * case["init_mean"] + shift,
+            init_cov=unit**2 * case["init_cov"],
+        )
+        if "poisson_scale" in case:
+            pm.Poisson("x", case["poisson_scale"] * pt.exp(y), observed=case["x"])
+        else:
+            sigma = unit * (p["sigma"][z] if p["sigma"].ndim else p["sigma"])
+            pm.Normal("x", y if y.ndim == 1 else y[:, 0], sigma, observed=unit * case["x"] + shift)
+    return model
+
+
+def assert_reference(case, draws, shift=0.0, unit=1.0):
+    """`draws` maps names to arrays (chain, draw, ...)."""
+    expected = case["expected"]
+    for i, entry in enumerate(case.get("lognormal_priors", ())):
+        assert_moments(draws[f"free{i}"], expected[entry]["mean"], expected[entry]["sd"], entry)
+    if "mode_probs" not in expected:
+        return
+    z, y = np.asarray(draws["z"]), (np.asarray(draws["y"]) - shift) / unit
+    modes = z[..., None] == np.arange(len(case["rates"]))
+    assert_mean(modes, expected["mode_probs"], expected.get("standard_error", 0.0), what="modes")
+    if "y_mean" in expected:
+        assert_moments(y, expected["y_mean"], expected["y_sd"], "y")
+    else:
+        assert_moments(y[:, :, -1], expected["last_y_mean"], expected["last_y_sd"], "the last y")
+
+
+def example_data(n_rows, seed=1):
+    """Times and observations of two modes that pull y towards -1 and +1."""
+    rng = np.random.default_rng(seed)
+    times = np.r_[0, np.cumsum(rng.uniform(0.05, 0.65, n_rows - 1))]
+    with pm.Model():
+        z = ssde.MarkovJumpProcess("z", [0.2, 0.2], times=times)
+        y = ssde.SwitchingSDE("y", z, A=-1.5, b=[-1.5, 1.5], D=[0.1, 0.6], init_mean=0, init_cov=1)
+    y = pm.draw(y, random_seed=rng, mode="FAST_COMPILE")
+    return times, y + np.sqrt(0.1) * rng.standard_normal(n_rows)
+
+
+def example_model(times, x, **process_options):
+    with pm.Model(coords={"time": times}) as model:
+        rates = pm.Gamma("rates", 2, 8, shape=2)
+        A = pm.Normal("A", -1.5, 0.75, shape=2)
+        b = pm.Normal("b", [-1.5, 1.5], 0.75)
+        D = pm.InverseGamma("D", 2, 0.3, shape=2)
+        variance = pm.InverseGamma("variance", 2, 0.1)
+        z = ssde.MarkovJumpProcess("z", rates, times=times, dims="time", **process_options)
+        y = ssde.SwitchingSDE("y", z, A=A, b=b, D=D, init_mean=0, init_cov=1, dims="time")
+        pm.Normal("x", y, pt.sqrt(variance), observed=pm.Data("data", x, dims="time"), dims="time")
+    return model
