@@ -1,0 +1,65 @@
+"""Algebra on stacks of small covariance matrices, in graphs that Numba compiles quickly."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply, Variable
+from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+from pytensor.tensor import TensorVariable
+
+from pymc_ssde._compat import DifferentiableOp
+from pymc_ssde.kernels.cholesky import invert_covariances
+from pymc_ssde.kernels.compilation import source_digest
+
+
+def small_product(left: Any, right: Any) -> TensorVariable:
+    """left @ right without a call to BLAS for each matrix of the stack."""
+    return (pt.expand_dims(left, -1) * pt.expand_dims(right, -3)).sum(-2)
+
+
+class InvertCovariances(DifferentiableOp):
+    """The inverses and log-determinants of a (count, n, n) stack; NaN unless positive definite."""
+
+    __props__ = ()
+
+    def make_node(self, stack: TensorVariable) -> Apply:
+        return Apply(
+            self, [stack], [stack.type(), pt.tensor(dtype=stack.dtype, shape=stack.type.shape[:1])]
+        )
+
+    def perform(self, node: Apply, inputs: Sequence, storage: Sequence) -> None:
+        storage[0][0], storage[1][0] = invert_covariances(np.array(inputs[0], order="C"))
+
+    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
+        inverse, (inverse_bar, log_det_bar), terms = outputs[0], cotangents, []
+        if not isinstance(inverse_bar.type, DisconnectedType):
+            terms.append(-small_product(small_product(inverse, inverse_bar), inverse))
+        if not isinstance(log_det_bar.type, DisconnectedType):
+            terms.append(log_det_bar[:, None, None] * inverse)
+        return [sum(terms[1:], terms[0])]
+
+
+@register_funcify_default_op_cache_key(InvertCovariances)
+def _compile_inversion(op: InvertCovariances, node: Apply, **kwargs: Any) -> tuple[Callable, int]:
+    def invert_stack(stack: np.ndarray) -> Any:
+        return invert_covariances(stack.copy())
+
+    return numba.njit(invert_stack), int(source_digest(invert_covariances.__module__), 16)
+
+
+def invert(cov: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    """The inverse and the log-determinant of the symmetric matrices along the last two axes."""
+    if cov.type.shape[-1] == 1:
+        return 1 / cov, pt.log(cov[..., 0, 0])
+    if cov.ndim == 2:
+        inverse, log_det = invert(cov[None])
+        return inverse[0], log_det[0]
+    if cov.ndim > 3:
+        inverse, log_det = invert(cov.reshape((-1, cov.shape[-2], cov.shape[-1])))
+        return inverse.reshape(cov.shape), log_det.reshape(tuple(cov.shape)[:-2])
+    inverse, log_det = InvertCovariances()(cov.astype("float64"))
+    return inverse.astype(cov.dtype), log_det.astype(cov.dtype)
