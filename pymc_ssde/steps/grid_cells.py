@@ -1,0 +1,103 @@
+"""Finding which free variable of a model stands behind each entry of a parameter."""
+
+from collections.abc import Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_ssde.ops.evaluation import shape_of, value_of
+
+_TOLERANCE = 1e-5  # so that a square root and its square agree in single precision
+
+
+def refuse(name: str, cause: str) -> NoReturn:
+    raise ValueError(
+        f"GridGibbs cannot handle `{name}`: {cause}. Change that, or leave `step` out to use the "
+        "exact sampler, which takes any model."
+    )
+
+
+def agree(left: Any, right: Any) -> np.ndarray:
+    return np.isclose(left, right, rtol=_TOLERANCE, atol=0.0)
+
+
+class Cells:
+    """Lays the free variables, all but the path, end to end, and constants behind them.
+
+    An expression is evaluated in a few *trials*, at values of very different size and of both
+    signs. Each entry must come out the same every time, or equal to one cell every time.
+    """
+
+    def __init__(self, model: pm.Model, path: TensorVariable) -> None:
+        self._model, self._path = model, path
+        self.spans: dict[TensorVariable, np.ndarray] = {}
+        self.n_free = 0
+        for rv in model.free_RVs:
+            if rv is not path:
+                shape = shape_of(rv)
+                self.spans[rv] = self.n_free + np.arange(np.prod(shape, dtype=int)).reshape(shape)
+                self.n_free += self.spans[rv].size
+        random = np.random.default_rng(0).uniform(1, 2, (3, self.n_free))
+        self._probes = np.vstack([np.arange(1, self.n_free + 1), random * [[1e9], [1e-9], [-1]]])
+        for rv, span in self.spans.items():
+            if getattr(model.rvs_to_transforms[rv], "name", None) == "log":
+                self._probes[-1, span] *= -1
+        self._known = [
+            {rv: np.asarray(probe[span], rv.dtype) for rv, span in self.spans.items()}
+            for probe in self._probes
+        ]
+        self.constants: list[float] = []
+
+    def sources(self, *tensors: TensorVariable) -> list[TensorVariable]:
+        """The model's random variables from which tensors are computed directly."""
+        random = self._model.basic_RVs
+        return [item for item in ancestors(tensors, blockers=random) if item in random]
+
+    def trials(self, name: str, tensor: TensorVariable) -> np.ndarray:
+        """The values of a tensor, with the trials along a new first axis."""
+        for source in self.sources(tensor):
+            if source not in self.spans:
+                cause = "the mode" if source is self._path else f"`{source.name}`"
+                refuse(name, f"it depends on {cause}")
+        try:
+            return np.array([value_of(tensor, known) for known in self._known], np.float64)
+        except (ValueError, AssertionError, IndexError):
+            self._refuse_function(name, tensor)
+
+    def _refuse_function(self, name: str, tensor: TensorVariable) -> NoReturn:
+        names = "`, `".join(source.name for source in self.sources(tensor))
+        refuse(
+            names, f"{name} is a function of it, not the variable itself, so it is not conjugate"
+        )
+
+    def fixed(self, rv: TensorVariable, tensor: TensorVariable) -> np.ndarray:
+        """The value of a hyperparameter of `rv`."""
+        trials = self.trials(rv.name, tensor)
+        if not (trials == trials[0]).all():
+            parents = "`, `".join(source.name for source in self.sources(tensor))
+            refuse(rv.name, f"its prior depends on `{parents}`, but must be constant")
+        return trials[0]
+
+    def matching(self, trials: np.ndarray) -> np.ndarray:
+        """The free cell that each entry equals in all trials; -1 for none."""
+        cells = np.clip(np.nan_to_num(trials[0]).round() - 1, 0, self.n_free - 1).astype(np.int64)
+        return np.where(agree(trials, self._probes[:, cells]).all(0), cells, -1)
+
+    def locate(
+        self, name: str, tensor: TensorVariable, trials: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The cell of each entry of a tensor, or of `trials` that were derived from it."""
+        trials = self.trials(name, tensor) if trials is None else trials
+        constant = (trials == trials[0]).all(0)
+        cells = self.matching(trials)
+        if not (constant | (cells >= 0)).all():
+            self._refuse_function(name, tensor)
+        cells[constant] = self.n_free + len(self.constants) + np.arange(constant.sum())
+        self.constants.extend(trials[0][constant])
+        return cells
+
+    def owners(self, cells: np.ndarray) -> Iterator[TensorVariable]:
+        return (rv for rv, span in self.spans.items() if np.isin(cells, span).any())
