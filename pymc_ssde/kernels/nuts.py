@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.assembly import Conditional
+from pymc_ssde.kernels.assembly import Layout, condition_on
 from pymc_ssde.kernels.compilation import inline, kernel, loop
+from pymc_ssde.kernels.structures import Path
 from pymc_ssde.kernels.target import Target, log_posterior
 
 _POSITION, _GRADIENT, _MOMENTUM = 0, 1, 2  # rows of a point in phase space
@@ -108,13 +109,15 @@ def _log_add(a: float, b: float) -> float:
 @kernel
 def nuts_transition(
     target: Target,
-    given: Conditional,
+    path: Path,
+    layout: Layout,
+    with_prior: bool,
     position: np.ndarray,
     settings: Settings,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, Report]:
     """The next position and its gradient as two rows, and a report. The start must be finite."""
-    dimension, scale = len(position), settings.scale
+    given, dimension, scale = condition_on(path, layout, with_prior), len(position), settings.scale
     ends, chosen, offered = (
         np.empty((2, 3, dimension)),
         np.empty((3, dimension)),

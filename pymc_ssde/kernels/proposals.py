@@ -78,7 +78,7 @@ def window_end(rows: Rows, series: int, start: int, width: int, rng: np.random.G
     return final if rows.times[last] == rows.times[final] else last
 
 
-@loop
+@inline
 def _total_hazard(law: JumpLaw, rows: Rows, window: Window, stretch: Stretch) -> float:
     total, entry = 0.0, 0
     for row in range(window.start, window.last):
@@ -92,17 +92,17 @@ def _total_hazard(law: JumpLaw, rows: Rows, window: Window, stretch: Stretch) ->
 
 
 @inline
-def _speed_up(law: JumpLaw, rows: Rows, window: Window, uniform: float) -> float:
-    """A factor on the rates, up to that which gives about two jumps. It ignores the path."""
+def _speed_up(law: JumpLaw, rows: Rows, window: Window, jumps: float) -> float:
+    """A factor on the rates, at least 1, that gives about so many jumps in the window."""
     group, dwell, count = rows.rate_group[window.start], 0.0, 0
     for mode in range(law.exits.shape[1]):
         if law.exits[group, mode] > 0.0:
             dwell, count = dwell + 1.0 / law.exits[group, mode], count + 1
-    factor = 2.0 * dwell / (count * (rows.times[window.last] - rows.times[window.start]))
-    return max(1.0, factor * (0.25 + 0.75 * uniform)) if factor < np.inf else 1.0
+    factor = jumps * dwell / (count * (rows.times[window.last] - rows.times[window.start]))
+    return max(1.0, factor) if factor < np.inf else 1.0
 
 
-@loop
+@inline
 def propose(
     law: JumpLaw,
     rows: Rows,
@@ -115,12 +115,13 @@ def propose(
 
     The length is 0 if there is nothing new to try, and -1 if `trial` has no room for the stretch.
     """
-    factor = _speed_up(law, rows, window, rng.random())
+    start_mode, end_mode = current.modes[0], current.modes[len(current.modes) - 1]
+    crossing = start_mode != end_mode and not (window.free_start or window.free_end)
+    factor = _speed_up(law, rows, window, (0.0 if crossing else 0.7) + 1.6 * rng.random())
     if factor > 1.0 and len(current.times) > _MAX_SPED_UP:
         return 0, 0.0
-    start_mode, end_mode = current.modes[0], current.modes[len(current.modes) - 1]
     most = 1.0
-    if start_mode != end_mode and not (window.free_start or window.free_end):
+    if crossing:
         # Some jump must happen, so the first waiting time can be truncated to the window.
         most = -math.expm1(-factor * _total_hazard(law, rows, window, part(current, 0, 1)))
     for _ in range(_ATTEMPTS):

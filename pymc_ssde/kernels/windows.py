@@ -41,7 +41,7 @@ class Workspace(NamedTuple):
     trial: Stretch
 
 
-@loop
+@inline
 def copy_steps(system: System, source: Steps, target: Steps, start: int, last: int) -> None:
     size = system.dynamics.size
     for row in range(start, last + 1):
@@ -60,7 +60,7 @@ def workspace_for(system: System, path: Path, max_entries: int) -> Workspace:
     return Workspace(steps, trial_steps, messages, *stretches)
 
 
-@loop
+@inline
 def improve(
     system: System,
     window: Window,
@@ -135,7 +135,10 @@ def _sweep(
             final = entry_at(old, entry, stop, rows.times[window.last])
             length = append(work.current, 0, old, entry, final + 1)
             filtered = filter_window(system, work.steps, work.messages, window, moments)
-            for _ in range(tries):
+            # The end modes are fixed, so the effort may depend on them: a jump is worth more.
+            crossing = work.current.modes[0] != work.current.modes[length - 1]
+            crossing = crossing and not (window.free_start or window.free_end)
+            for _ in range(2 * tries if crossing else tries):
                 changed, filtered = improve(
                     system, window, window, work, length, spare, filtered, moments, rng, tally
                 )

@@ -117,12 +117,12 @@ class ParameterSampler:
         self._backward.load(point)
         functions = forward.foreign(self._cells[0]), self._backward.foreign(self._cells[1])
         target = Target(*functions, view.wired.values, self._values_bar, self.tilt)
-        return target, condition_on(draft.path, self._layout, view.process.is_free)
+        return target, draft.path, self._layout, view.process.is_free
 
     def start(self, draft: Draft, rng: np.random.Generator, disperse: bool) -> None:
         """Measure the scales at the draft's point. With `disperse`, also move away from it."""
-        (target, given), position = self._target(draft), self.position(draft.point)
-        gradient = np.empty(self.dimension)
+        (target, *fixed), position = self._target(draft), self.position(draft.point)
+        given, gradient = condition_on(*fixed), np.empty(self.dimension)
 
         def posterior(position: np.ndarray) -> float:
             return log_posterior(target, given, position, gradient)
@@ -181,6 +181,6 @@ class ParameterSampler:
             self.tilt = -gradients.mean(axis=0)
 
     def recent_positions(self) -> np.ndarray:
-        """The later half of the tuning so far."""
-        recent = self._history[len(self._history) // 2 :]
+        """The tuning so far, without its first quarter."""
+        recent = self._history[len(self._history) // 4 :]
         return np.array([end[0] for end in recent]).reshape(-1, self.dimension)

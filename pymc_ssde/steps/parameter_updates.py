@@ -17,7 +17,7 @@ from pymc_ssde.steps.tuning import slowest_autocorrelation_time
 
 _MAX_SWEEPS = 32
 _WORK_PER_DRAW = 30_000  # rows times state dimensions, over all sweeps of a draw
-_SWEEPS_PER_EFFECTIVE_DRAW = 2.0
+_THINNING = 0.75  # sweeps per draw over the autocorrelation time; the gain per second peaks near it
 _UNCORRECTED = 40  # first tuning steps, which trust the approximate sites to reach the posterior
 
 
@@ -89,7 +89,7 @@ class ParameterUpdates:
         self._steps, self._was_tuning, diverging = self._steps + 1, tune, False
         for sweep in range(self._sweeps):
             if sweep > 0:
-                self._paths.sweep(draft, rng, tune)
+                self._paths.sweep(draft, rng, tune, skeleton=False)
             for sampler in self._samplers:
                 report = self._move(sampler, draft, rng, tune)
                 diverging |= report.diverging
@@ -106,8 +106,8 @@ class ParameterUpdates:
     def _choose_sweeps(self) -> None:
         histories = [sampler.recent_positions() for sampler in self._samplers]
         if min(map(len, histories)) >= 20:
-            wanted = max(map(slowest_autocorrelation_time, histories)) / _SWEEPS_PER_EFFECTIVE_DRAW
-            self._sweeps = int(np.clip(round(wanted), 1, self._most_sweeps))
+            wanted = max(map(slowest_autocorrelation_time, histories)) * _THINNING
+            self._sweeps = int(np.clip(np.ceil(wanted), 1, self._most_sweeps))
 
     def _move(
         self, sampler: ParameterSampler, draft: Draft, rng: np.random.Generator, tune: bool

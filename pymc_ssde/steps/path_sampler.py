@@ -13,8 +13,9 @@ from pymc_ssde.steps.reading.routes import Reading, Route
 from pymc_ssde.steps.starting import lenient, path_from_prior, require_density, require_finite
 
 _STARTING_SWEEPS = 12
-_CANDIDATES_PER_GAP = 1.0
-_TRIES_PER_WINDOW = 2
+_CANDIDATES_PER_GAP = 0.5
+_ODD_WIDTHS = 0.25
+_TRIES_PER_WINDOW = 3
 _BLOCK_PASSES = 3
 _BLOCK_ACCEPTANCE = 0.6  # what the widest blocks are tuned to
 _MAX_TRIES_PER_BLOCK = 24
@@ -31,15 +32,12 @@ class PathSampler:
         self._longest = max(int(np.diff(rows.first).max()) - 1, 1)
         self._moves_path = view.process.is_free and view.process.n_modes > 1
         self._in_blocks = view.route is Route.APPROXIMATED or view.across_rows is not None
-        # Window widths double from one gap to a whole series; narrow ones are worth more.
-        self._widths = 2 ** np.arange(2 + int(np.log2(self._longest)))
-        shares = 1.0 / np.arange(1, len(self._widths) + 1)
-        self._width_odds = np.cumsum(shares / shares.sum())[:-1]
         self.reset()
 
     def reset(self) -> None:
         """Forget the chain so far."""
         self._started, self._sweeps, self._log_block_width = False, 0, np.log(16.0)
+        self._rows_per_visit = 8.0
         self.view.forget_sites()
         self.clear_tallies()
 
@@ -89,9 +87,14 @@ class PathSampler:
     def _at_path(self, table: np.ndarray, path: Path) -> np.ndarray:
         return table[np.arange(len(table)), modes_at_rows(path, self.view.process.rows)]
 
-    def sweep(self, draft: Draft, rng: np.random.Generator, tune: bool) -> System:
+    def sweep(
+        self, draft: Draft, rng: np.random.Generator, tune: bool, skeleton: bool = True
+    ) -> System:
         """Update the draft, and return the system that its parameters give."""
         self._sweeps += 1
+        if tune:
+            typical = len(draft.states) / len(draft.path.times)
+            self._rows_per_visit *= (typical / self._rows_per_visit) ** max(0.02, 1 / self._sweeps)
         due = self._sweeps <= 60 or self._sweeps % 8 == 0
         if tune and due and self.view.route is Route.APPROXIMATED:
             self._refit(draft, weight=max(0.03, min(0.5, 20 / self._sweeps)))
@@ -102,11 +105,14 @@ class PathSampler:
                 draft.states = self.view.draw_states(system, draft.path, noise)
             self._move_blocks(draft, system, rng, tune)
         elif self._moves_path:
-            self._move_path(draft, system, rng)
+            self._move_path(draft, system, rng, skeleton)
         return system
 
-    def _move_path(self, draft: Draft, system: System, rng: np.random.Generator) -> None:
-        self.move_on_skeleton(draft, system, rng)
+    def _move_path(
+        self, draft: Draft, system: System, rng: np.random.Generator, skeleton: bool = True
+    ) -> None:
+        if skeleton:
+            self.move_on_skeleton(draft, system, rng)
         self.move_in_windows(draft, system, rng)
 
     def move_on_skeleton(self, draft: Draft, system: System, rng: np.random.Generator) -> None:
@@ -117,7 +123,13 @@ class PathSampler:
         self.windows[OUT_OF_ROOM] += refused
 
     def move_in_windows(self, draft: Draft, system: System, rng: np.random.Generator) -> None:
-        widths = self._widths[np.searchsorted(self._width_odds, rng.random(2))]
+        # Windows narrower than a typical visit shift jumps and add short visits; those about as
+        # wide replace whole visits. Now and then any width comes up, up to a whole series.
+        narrow, wide, odd = rng.random(3).tolist()
+        middle = max(0.6 * self._rows_per_visit, 1.5)
+        widths = np.array([max(1, round(middle / 5**narrow)), round(middle * 4**wide)])
+        if odd < _ODD_WIDTHS:
+            widths[1] = (4 * self._longest) ** (odd / _ODD_WIDTHS)
         draft.path, tallies = window_sweeps(
             system, draft.path, widths, _TRIES_PER_WINDOW, self.view.max_entries, rng
         )

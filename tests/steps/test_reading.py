@@ -1,0 +1,92 @@
+"""What is proved about a likelihood, and the sites that are read off it."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_ssde as ssde
+from pymc_ssde.steps.reading.layout import Wired
+from pymc_ssde.steps.reading.routes import read
+from pymc_ssde.steps.reading.terms import Kind
+
+N = 6
+C, W = np.array([[1.0, 2.0], [0.0, -1.0], [0.5, 0.5]]), np.array([0.3, -0.7])
+ROWS = np.array([4, 0, 0, 2])
+
+AFFINE = {
+    "state": lambda z, y, a: y,
+    "coordinate": lambda z, y, a: y[:, 1],
+    "scaled": lambda z, y, a: (a * y[:, 0] - 3) / 2 - y[:, 1],
+    "matrix": lambda z, y, a: y @ (a * C.T) + np.arange(3),
+    "from the left": lambda z, y, a: (C @ y.T).T,
+    "dot": lambda z, y, a: pt.dot(y, W),
+    "sum": lambda z, y, a: (y * W * a).sum(axis=1),
+    "some rows": lambda z, y, a: y[ROWS, 0],
+    "masked rows": lambda z, y, a: y[np.arange(N) % 2 == 0],
+    "reversed": lambda z, y, a: -y[::-1].ravel(),
+    "stacked": lambda z, y, a: pt.stack([y[:, 0], a + y[:, 1], pt.ones(N)], axis=1),
+    "level by mode": lambda z, y, a: y[:, 0] + pt.stack([a, 2 * a])[z],
+    "matrix by mode": lambda z, y, a: (pt.constant(np.stack([C, -2 * C]))[z] @ y[..., None])[
+        ..., 0
+    ],
+    "coordinate by mode": lambda z, y, a: y[np.arange(N), z],
+    "switch on the mode": lambda z, y, a: pt.switch(pt.eq(z, 1), y[:, 0], a),
+    "table by mode": lambda z, y, a: pt.constant(C)[:, z].T + y[:, :1],
+}
+BY_ROW = {
+    "exponential": lambda z, y, a: pt.exp(y),
+    "product": lambda z, y, a: y[:, 0] * y[:, 1],
+    "clipped far away": lambda z, y, a: pt.clip(y, -1e9, 1e9),
+    "switch on the state": lambda z, y, a: pt.switch(y > 1e9, 0, y),
+    "reciprocal": lambda z, y, a: a / (1 + y),
+    "rounded": lambda z, y, a: y.astype("int64"),
+    "softmax": lambda z, y, a: pt.special.softmax(y, axis=-1),
+}
+ACROSS_ROWS = {
+    "differences": lambda z, y, a: y[1:] - y[:-1],
+    "cumulative": lambda z, y, a: y.cumsum(axis=0),
+    "centred": lambda z, y, a: y - y.mean(axis=0),
+    "previous mode": lambda z, y, a: y[1:, 0] + pt.constant(W)[z[:-1]],
+    "row by mode": lambda z, y, a: y[z],
+    "occupancy": lambda z, y, a: y[:, 0] * y[pt.eq(z, 0)].shape[0],
+}
+
+
+def structure_of(mean):
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", [1, 1], times=np.arange(N) // 2, series=np.arange(N) % 2)
+        y = ssde.SwitchingSDE("y", z, A=-np.eye(2), b=0, D=1, init_mean=0, init_cov=1)
+        a = pm.Normal("a", 1.7)
+        example = mean(*map(pt.constant, (np.zeros(N, "int8"), np.zeros((N, 2)), 1.7))).eval(
+            mode="FAST_COMPILE"
+        )
+        pm.Normal("x", mean(z, y, a), 1.0, observed=np.arange(example.size).reshape(example.shape))
+    return read(model).structures[0]
+
+
+@pytest.mark.parametrize(
+    ("mean", "kind"),
+    [
+        pytest.param(mean, kind, id=name)
+        for kind, means in {Kind.BY_ROW: BY_ROW, Kind.ACROSS_ROWS: ACROSS_ROWS}.items()
+        for name, mean in means.items()
+    ],
+)
+def test_what_is_not_affine_by_row_is_not_taken_for_it(mean, kind):
+    assert structure_of(mean).terms[-1].kind is kind
+
+
+@pytest.mark.parametrize("name", AFFINE)
+def test_sites_reproduce_an_affine_likelihood(name):
+    structure, rng = structure_of(AFFINE[name]), np.random.default_rng(0)
+    assert structure.terms[-1].kind is Kind.GAUSSIAN
+    wired, order = Wired(structure), structure.process.timeline.order
+    leaves = np.concatenate([[], *(np.ravel(structure.graph.value(leaf)) for leaf in wired.leaves)])
+    sources = np.r_[leaves, wired.values[len(leaves) :]][wired.layout.sources]
+    z, y = np.int8([0, 1, 1, 0, 0, 1]), rng.normal(size=(N, 2))
+    rows = order[np.repeat(np.arange(N), np.diff(wired.layout.site_first))]
+    sources = sources[z[rows] % len(sources), np.arange(len(rows))]
+    means = sources[:, 1] + (sources[:, 2:4] * y[rows]).sum(1)
+    expected = AFFINE[name](*map(pt.constant, (z, y, 1.7))).eval(mode="FAST_COMPILE")
+    np.testing.assert_allclose(means[np.argsort(sources[:, 0])], expected.ravel())

@@ -1,0 +1,100 @@
+"""Models of four public data sets, which are read from the folder that SSDE_DATA names.
+
+The files belong to their authors and are not part of this project; docs/validation.md says where
+each one comes from.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+import pymc_ssde as ssde
+
+FOLDER = os.environ.get("SSDE_DATA")
+WHY_MISSING = "SSDE_DATA does not name a folder with the public data (see docs/validation.md)"
+
+
+def read(name, **options):
+    return pd.read_csv(Path(FOLDER) / name, **options)
+
+
+def lion_model():
+    """Mode 0 moves as Brownian motion and mode 1 rests."""
+    fixes = read("lion_summer2012.csv")
+    position = fixes[["dE_km", "dN_km"]].to_numpy()
+    with pm.Model() as model:
+        rates = pm.Gamma("rates", 1, 0.1, shape=2)
+        speed = pm.LogNormal("speed", 0, 2)
+        z = ssde.MarkovJumpProcess("z", rates, times=fixes["hr"])
+        D = speed**2 * np.array([np.eye(2), np.zeros((2, 2))])
+        y = ssde.SwitchingSDE("y", z, A=0, b=0, D=D, init_mean=position[0], init_cov=np.eye(2))
+        pm.Normal("x", y, pm.LogNormal("error", -4, 2), observed=position)
+    return model
+
+
+def _two_levels(times, x, rate_scale, levels, spread, **options):
+    with pm.Model() as model:
+        rates = pm.Exponential("rates", scale=rate_scale, shape=2)
+        level = pm.Normal("level", levels, spread)
+        sigma = pm.HalfNormal("sigma", 2 * spread, shape=2)
+        z = ssde.MarkovJumpProcess("z", rates, times=times, **options)
+        pm.Normal("x", level[z], sigma[z], observed=x)
+    return model
+
+
+def fret_model():
+    """A hidden Markov model in continuous time: low and high efficiency."""
+    rows = read("fret_75_traces.csv")
+    return _two_levels(rows["t"], rows["efficiency"], 1.0, [0.3, 0.7], 0.1, series=rows["trace"])
+
+
+def ion_channel():
+    """The model, and the true state of each sample."""
+    rows = read("ion_channel.csv", names=["seconds", "current", "state"])
+    levels = rows["current"].quantile([0.05, 0.95]).to_numpy()
+    return _two_levels(rows["seconds"], rows["current"], 100.0, levels, 0.3), rows["state"]
+
+
+def gene_data():
+    """Hours, RFP / 1000 by cell up to the last change of medium, and when aTc pulses start."""
+    table, media = read("gene_fluorescence.csv", header=None), read("gene_inducer.csv", header=None)
+    table, ends = table[table[0] <= media[2].iloc[-2]], media[2].to_numpy() / 3600
+    pulses = ends[:-2][media[1].to_numpy()[1:-1] > 0]
+    return table[0].to_numpy() / 3600, table.iloc[:, 1::2].to_numpy() / 1000, pulses
+
+
+def _expression(z, decay, on, **options):
+    """dy = (on z - decay y) dt + q dW, for a number or for a column of each parameter."""
+    q = pm.HalfNormal("q", 0.1)
+    b = on * np.array([0.0, 1.0])
+    return ssde.SwitchingSDE("y", z, A=-decay, b=b, Q=q, init_mean=0, init_cov=1, **options)
+
+
+def gene_model():
+    hours, rfp, _ = gene_data()
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", pm.Gamma("rates", 2, 2, shape=2), times=hours)
+        y = _expression(z, pm.LogNormal("decay", 0, 0.5), pm.LogNormal("on", 0, 1))
+        pm.Normal("x", y, pm.HalfNormal("noise", 0.1), observed=rfp[:, 0])
+    return model
+
+
+def hierarchical_gene_model():
+    """Each cell has its own decay and production, around common medians."""
+    hours, rfp, _ = gene_data()
+    n_cells = rfp.shape[1]
+    cell = np.repeat(np.arange(n_cells), len(hours))
+    with pm.Model() as model:
+        by_cell = {}
+        for name, sd in {"decay": 0.5, "on": 1.0}.items():
+            median, spread = pm.LogNormal(name, 0, sd), pm.Gamma(f"{name}_spread", 3, 10)
+            by_cell[name] = pm.LogNormal(f"cell_{name}", pt.log(median), spread, shape=n_cells)
+        rates = pm.Gamma("rates", 2, 2, shape=2)
+        z = ssde.MarkovJumpProcess("z", rates, times=np.tile(hours, n_cells), series=cell)
+        y = _expression(z, by_cell["decay"][:, None], by_cell["on"][:, None], group=cell)
+        pm.Normal("x", y, pm.HalfNormal("noise", 0.1), observed=rfp.T.ravel())
+    return model
