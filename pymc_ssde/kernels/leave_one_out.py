@@ -1,0 +1,207 @@
+"""The density of each observation given all others, with y and the nearby jumps integrated out.
+
+Importance sampling for leave-one-out weights a draw by 1 / p(xᵢ | other data, draw). Given the
+whole path that weight is heavy-tailed near a jump, which xᵢ itself helps to place. So the stretch
+of path around xᵢ is mixed with rivals drawn from a proposal q, and forgotten among them. With
+wₘ = p(all data, stretch m) / q(stretch m) and ℓₘ = p(xᵢ | other data, stretch m),
+
+    p(xᵢ | other data, the path elsewhere, the set of stretches) = Σ wₘ / Σ (wₘ / ℓₘ).
+
+As in a pseudo-marginal method, the posterior mean of its inverse is exactly
+1 / p(xᵢ | other data) for any number of rivals. More of them only lower the variance.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ssde.kernels.compilation import inline, kernel, loop
+from pymc_ssde.kernels.filtering import condition, fill_steps, site_layer, steps_along
+from pymc_ssde.kernels.gaussian import predict
+from pymc_ssde.kernels.matrix import matrix_at, vector_at
+from pymc_ssde.kernels.messages import backward_filter, fill_messages
+from pymc_ssde.kernels.paths import choose, next_jump
+from pymc_ssde.kernels.proposals import (
+    Stretch,
+    Window,
+    _speed_up,
+    _total_hazard,
+    blank_stretch,
+    entry_at,
+    part,
+    window_of,
+)
+from pymc_ssde.kernels.states import state_moments
+from pymc_ssde.kernels.structures import Path, Steps, System, triple_at
+
+_MAX_REACH = 4  # rows that share a window, and gaps on either side of them
+_ROOM = 128  # entries of a stretch; a longer one neither has rivals nor is one
+
+
+class _Work(NamedTuple):
+    points: np.ndarray
+    means: np.ndarray  # filtered along the stored path
+    covs: np.ndarray
+    steps: Steps  # of the stretch in hand
+    messages: np.ndarray
+    densities: np.ndarray  # log ℓ of the stretch in hand, at the first channel of each point
+    inverses: np.ndarray  # log Σ w / ℓ, likewise
+    by_mode: np.ndarray  # (N, K) log Σ w over the stretches that are in each mode at a row
+
+
+@inline
+def _log_evidence(state: tuple) -> float:
+    return -0.5 * (state[2] + math.log(state[3]))
+
+
+@loop
+def _leave_out(system: System, work: _Work, row: int, predicted: tuple) -> None:
+    """Write the log-density of each point of a row, given the other points and rows."""
+    size, sites, points = system.dynamics.size, system.sites, work.points
+    layer = site_layer(sites, work.steps.modes[row])
+    start, end = sites.first[row], sites.first[row + 1]
+    before = condition(size, work.messages, row, 0, len(size), predicted)
+    while start < end:
+        stop = start + 1
+        while stop < end and points[stop] == points[start]:
+            stop += 1
+        mean, cov, _, _ = condition(size, sites.channels, layer, stop, end, before)
+        own = condition(size, sites.channels, layer, start, stop, (mean, cov, 0.0, 1.0))
+        work.densities[start] = _log_evidence(own)
+        before, start = condition(size, sites.channels, layer, start, stop, before), stop
+
+
+@loop
+def _weigh(
+    system: System, work: _Work, window: Window, core: tuple, stretch: Stretch, factor: float
+) -> None:
+    """Add a stretch to the sums of the rows in the range `core`."""
+    size, sites, steps = system.dynamics.size, system.sites, work.steps
+    start, last = window.start, window.last
+    fill_steps(system.dynamics, system.rows, stretch.times, stretch.modes, start, last, steps)
+    fill_messages(size, sites, steps, core[0], last + 1, work.messages)
+    weight = (factor - 1.0) * _total_hazard(system.law, system.rows, window, stretch)
+    weight -= (len(stretch.times) - 1) * math.log(factor)
+    mean, cov = vector_at(size, work.means, (start, 0)), matrix_at(size, work.covs, (start, 0, 0))
+    state = (mean, cov, 0.0, 1.0)
+    for row in range(start if window.free_start else start + 1, last + 1):
+        mean, cov = predict(triple_at(size, steps.triples, row), state[0], state[1])
+        state, mode = (mean, cov, state[2], state[3]), steps.modes[row]
+        if core[0] <= row < core[1]:
+            _leave_out(system, work, row, state)
+        low, high = sites.first[row], sites.first[row + 1]
+        state = condition(size, sites.channels, site_layer(sites, mode), low, high, state)
+        if len(sites.mode_terms):
+            weight += sites.mode_terms[row, mode]
+    weight += _log_evidence(condition(size, work.messages, last, 0, len(size), state))
+    if not abs(weight) < np.inf:
+        return
+    for row in range(core[0], core[1]):
+        mode = steps.modes[row]
+        work.by_mode[row, mode] = np.logaddexp(work.by_mode[row, mode], weight)
+        for channel in range(sites.first[row], sites.first[row + 1]):
+            share = weight - work.densities[channel]
+            work.inverses[channel] = np.logaddexp(work.inverses[channel], share)
+
+
+@loop
+def _draw_rival(
+    system: System,
+    window: Window,
+    current: Stretch,
+    factor: float,
+    rival: Stretch,
+    rng: np.random.Generator,
+) -> int:
+    """Simulate the prior at `factor` times its rates. The length is 0 if the ends do not fit."""
+    law, rows, mode = system.law, system.rows, current.modes[0]
+    if window.free_start:
+        mode = choose(law.init_probs[window.series], rng.random())
+    row, time = window.start, rows.times[window.start]
+    for entry in range(_ROOM):
+        rival.times[entry], rival.modes[entry] = time, mode
+        hazard = -math.log1p(-rng.random()) / factor
+        row, time = next_jump(law, rows, row, window.last, time, mode, hazard)
+        if row == window.last:
+            fits = window.free_end or mode == current.modes[len(current.modes) - 1]
+            return entry + 1 if fits else 0
+        mode = choose(law.rates[rows.rate_group[row], mode], rng.random())
+    return 0
+
+
+@inline
+def _window_from(system: System, series: int, low: int) -> tuple[Window, tuple, float]:
+    """A window, the rows from `low` on that it serves, and the factor on its rates.
+
+    It is the widest in which one jump at most is expected, since blind rivals seldom place more
+    of them well. The choice must not look at the path.
+    """
+    rows = system.rows
+    first, end = rows.first[series], rows.first[series + 1]
+    for reach in range(_MAX_REACH, 0, -1):
+        high = min(low + reach, end)
+        window = window_of(rows, series, max(low - reach, first), min(high + reach, end) - 1)
+        factor = _speed_up(system.law, rows, window, 1.0)
+        if factor >= 2.0:
+            break
+    return window, (low, high), factor
+
+
+@loop
+def _sweep(
+    system: System,
+    path: Path,
+    work: _Work,
+    stored_messages: np.ndarray,
+    rival: Stretch,
+    n_rivals: int,
+    rng: np.random.Generator,
+) -> None:
+    """Weigh the stored stretch and its rivals in every window."""
+    rows, messages, stored = system.rows, work.messages, Stretch(path.times, path.modes)
+    for series in range(len(rows.first) - 1):
+        low, entry, stop = rows.first[series], path.first[series], path.first[series + 1]
+        while low < rows.first[series + 1]:
+            window, core, factor = _window_from(system, series, low)
+            earliest, low, last = max(low - _MAX_REACH, rows.first[series]), core[1], window.last
+            entry = entry_at(stored, entry, stop, rows.times[earliest])
+            opening = entry_at(stored, entry, stop, rows.times[window.start])
+            current = part(stored, opening, entry_at(stored, opening, stop, rows.times[last]) + 1)
+            for axis in range(messages.shape[1]):
+                for column in range(messages.shape[2]):
+                    messages[last, axis, column] = stored_messages[last, axis, column]
+            _weigh(system, work, window, core, current, factor)
+            for _ in range(n_rivals if len(current.times) <= _ROOM else 0):
+                count = _draw_rival(system, window, current, factor, rival, rng)
+                if count > 0:
+                    _weigh(system, work, window, core, part(rival, 0, count), factor)
+
+
+@kernel
+def leave_one_out(
+    system: System, path: Path, points: np.ndarray, n_rivals: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's log-density, and the log-probability (N, K) of each mode among the stretches.
+
+    A point is a run of equal numbers in `points`, which has one for each channel, within a row.
+    Its density stands at its first channel, and is not finite if it has none.
+    """
+    dynamics, rows, sites = system.dynamics, system.rows, system.sites
+    steps = steps_along(dynamics, rows, path)
+    stored_messages = backward_filter(dynamics.size, sites, steps)
+    means, covs = state_moments(dynamics, rows, sites, path, np.bool_(True), np.bool_(False))
+    inverses = np.full(len(points), -np.inf)
+    by_mode = np.full((len(rows.times), dynamics.n_modes), -np.inf)
+    messages, densities = stored_messages.copy(), np.zeros(len(points))
+    work = _Work(points, means, covs, steps, messages, densities, inverses, by_mode)
+    _sweep(system, path, work, stored_messages, blank_stretch(_ROOM), n_rivals, rng)
+    for row in range(len(by_mode)):
+        total = -np.inf
+        for mode in range(dynamics.n_modes):
+            total = np.logaddexp(total, by_mode[row, mode])
+        for mode in range(dynamics.n_modes):
+            by_mode[row, mode] -= total
+        for channel in range(sites.first[row], sites.first[row + 1]):
+            densities[channel] = total - inverses[channel]
+    return densities, by_mode
