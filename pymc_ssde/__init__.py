@@ -2,12 +2,37 @@
 
 from pymc.step_methods import STEP_METHODS as _STEP_METHODS
 
+from pymc_ssde.distributions.inverse_wishart import InverseWishart
 from pymc_ssde.distributions.jump_process import MarkovJumpProcess
 from pymc_ssde.distributions.switching_sde import SwitchingSDE
+from pymc_ssde.models.conjugate import conjugate_model
+from pymc_ssde.posterior.log_likelihood import compute_log_likelihood, one_step_residuals
+from pymc_ssde.posterior.paths import sample_paths
+from pymc_ssde.posterior.plots import plot_modes, plot_paths
+from pymc_ssde.posterior.relabelling import relabel
+from pymc_ssde.posterior.summaries import dwell_times, mode_probabilities, switch_times
 from pymc_ssde.steps.bffb import BFFB
+from pymc_ssde.steps.grid_gibbs import GridGibbs
 from pymc_ssde.steps.marginal_nuts import MarginalNUTS
 
-__all__ = ["BFFB", "MarginalNUTS", "MarkovJumpProcess", "SwitchingSDE"]
+__all__ = [
+    "BFFB",
+    "GridGibbs",
+    "InverseWishart",
+    "MarginalNUTS",
+    "MarkovJumpProcess",
+    "SwitchingSDE",
+    "compute_log_likelihood",
+    "conjugate_model",
+    "dwell_times",
+    "mode_probabilities",
+    "one_step_residuals",
+    "plot_modes",
+    "plot_paths",
+    "relabel",
+    "sample_paths",
+    "switch_times",
+]
 
 # In place, since PyMC holds this list under several names.
 _STEP_METHODS.extend([BFFB, MarginalNUTS])

@@ -1,0 +1,1 @@
+"""What to do with a trace: paths and forecasts, summaries, relabelling, model choice, plots."""

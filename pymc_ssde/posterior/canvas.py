@@ -1,0 +1,95 @@
+"""The time axis of a plot, and posterior draws along it at the resolution of a screen."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_ssde.posterior.fit import Fit
+from pymc_ssde.posterior.paths import draw_paths
+from pymc_ssde.posterior.times import Request, read_series
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLUMNS = 1000  # about one per pixel
+_MAX_POOLED = 16  # times per column, where there are more rows than columns
+_MAX_DRAWS = 1000
+_MAX_VALUES = 4_000_000  # draws by times
+
+
+class Canvas:
+    """Evenly spaced times in one series, and draws at them pooled into columns."""
+
+    def __init__(self, fit: Fit, series: Any, start: Any, end: Any) -> None:
+        self._fit, self._timeline = fit, fit.process.timeline
+        timeline, rows = self._timeline, fit.process.rows
+        if np.ndim(series) != 0:
+            raise ValueError("`series` must be one label. Call once for each, with its own `ax`.")
+        self._series, self._code = series, read_series(timeline, series, 1)
+        self._in_series = timeline.series == self._code
+        self._last = rows.times[rows.first[self._code[0] + 1] - 1]
+        self._low = 0.0 if start is None else self._elapsed(start, "start")[0]
+        self._high = self._last if end is None else self._elapsed(end, "end")[0]
+        if not self._low < self._high:
+            raise ValueError("`end` must be later than `start`; by default they span the series.")
+        elapsed = timeline.elapsed(timeline.times, timeline.series)
+        self.visible = self._in_series & (self._low <= elapsed) & (elapsed <= self._high)
+        self._pooled = int(np.clip(math.ceil(self.visible.sum() / _COLUMNS), 1, _MAX_POOLED))
+        self._grid = np.linspace(self._low, self._high, _COLUMNS * self._pooled)
+        self.times = self._absolute(self._grid.reshape(_COLUMNS, -1).mean(axis=1))
+
+    def _elapsed(self, times: Any, name: str) -> np.ndarray:
+        return Request.read(self._timeline, times, self._series, name).elapsed
+
+    def _absolute(self, elapsed: np.ndarray) -> np.ndarray:
+        return self._timeline.absolute(elapsed, self._code)
+
+    def draws(self, group: Any, with_states: bool) -> dict[str, np.ndarray]:
+        """Each variable as (draws and pooled times, columns, components)."""
+        fit, grid = self._fit, self._grid
+        thin = math.ceil(len(fit) / min(_MAX_DRAWS, _MAX_VALUES // len(grid)))
+        fit = fit.with_draws(fit.draws.isel(draw=slice(None, None, thin)))
+        request = Request(self._absolute(grid), np.repeat(self._code, len(grid)), grid)
+        paths = draw_paths(fit, request, group, np.random.default_rng(0), with_states)
+        blocks = (len(fit), _COLUMNS, self._pooled, -1)
+        return {
+            str(name): np.concatenate(np.unstack(array.values.reshape(blocks), axis=2))
+            for name, array in paths.items()
+        }
+
+    def truth(self, truth: Any, n_columns: int) -> tuple[np.ndarray, np.ndarray]:
+        """The visible times and values of a true path, given at the rows or as (times, values)."""
+        times, shown = self._timeline.times, self._in_series
+        if isinstance(truth, tuple) and len(truth) == 2 and np.ndim(truth[0]) == 1:
+            times = Request.read(self._timeline, truth[0], self._series, "truth").times
+            truth, shown = truth[1], np.ones(len(times), bool)
+        values = np.asarray(truth, np.float64)
+        if values.shape[:1] != times.shape or values.size != len(times) * n_columns:
+            shape = (len(times), n_columns)[: 1 + (n_columns > 1)]
+            raise ValueError(
+                f"`truth` has shape {values.shape}, not {shape}. Give a value for each of the "
+                "model's rows, or a pair (times, values)."
+            )
+        elapsed = self._timeline.elapsed(times, self._code)
+        shown = shown & (self._low <= elapsed) & (elapsed <= self._high)
+        return times[shown], values.reshape(len(times), n_columns)[shown]
+
+    def finish(self, ax: "Axes", label: str, top: bool, bottom: bool) -> None:
+        """Mark where a forecast starts, and label the axes. Users' names are never mathtext."""
+        from matplotlib import dates
+
+        timeline = self._timeline
+        low, last, high = self._absolute(np.array([self._low, self._last, self._high]))
+        if self._low < self._last < self._high:
+            ax.axvline(last, color="0.2", linestyle=":", linewidth=1.2, label="end of data")
+        ax.set_xlim(low, high)
+        ax.set_ylabel(label, parse_math=False)
+        if timeline.times.dtype.kind == "M":
+            locator = dates.AutoDateLocator(tz=timeline.zone)
+            ax.xaxis.set_major_locator(locator)
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=timeline.zone))
+        if bottom and ax.xaxis.get_tick_params().get("labelbottom", True):
+            ax.set_xlabel("time")
+        if top and timeline.labels is not None:
+            ax.set_title(str(timeline.labels[self._code[0]]), loc="left", parse_math=False)

@@ -1,0 +1,98 @@
+"""A model's expressions at each draw of a trace. Nothing is compiled, so there is no wait."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_ssde.kernels.assembly import assemble
+from pymc_ssde.kernels.structures import System
+from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.posterior.fit import Fit, other_model
+from pymc_ssde.steps.reading.layout import Wired
+from pymc_ssde.steps.reading.terms import Kind, Structure
+from pymc_ssde.steps.reading.wiring import Wiring
+
+
+class Expressions:
+    """Tensors in the value variables. The trace must hold just the variables that they need."""
+
+    def __init__(self, fit: Fit, tensors: Iterable[Variable]) -> None:
+        self._tensors, self._examples = list(tensors), fit.examples
+        needed = fit.graph.needs(*self._tensors)
+        self._draws = {value: fit.array(value.name) for value in fit.examples if value in needed}
+
+    def at(self, index: int, given: Mapping | None = None) -> list[np.ndarray]:
+        """`given` has values for inputs that are not among the model's variables."""
+        drawn = {value: np.asarray(a[index], value.dtype) for value, a in self._draws.items()}
+        known = {**self._examples, **drawn, **(given or {})}
+        return [value_of(tensor, known) for tensor in self._tensors]
+
+
+class _Values:
+    """The vector of a finished `Wiring`, of which the places in `used` follow the draws."""
+
+    def __init__(
+        self, fit: Fit, leaves: list[Variable], values: np.ndarray, used: Sequence[np.ndarray]
+    ) -> None:
+        wanted = np.zeros(len(values), bool)
+        for places in used:
+            wanted[places] = True
+        self._values, self._spans, start = values, {}, 0
+        for leaf in leaves:
+            example = np.ravel(fit.graph.value(leaf))
+            span = slice(start, start + len(example))
+            values[span], start = example, span.stop
+            if wanted[span].any():
+                self._spans[leaf] = span
+        self._leaves = Expressions(fit, self._spans)
+
+    def at(self, index: int) -> np.ndarray:
+        for span, value in zip(self._spans.values(), self._leaves.at(index), strict=True):
+            self._values[span] = np.ravel(value)
+        return self._values
+
+
+class Parameters:
+    """Tensors in the random variables. Their broadcasting and stacking is done once."""
+
+    def __init__(self, fit: Fit, tensors: Sequence[Variable]) -> None:
+        wiring = Wiring(fit.graph)
+        places = [wiring.locate(tensor) for tensor in fit.model.replace_rvs_by_values(tensors)]
+        leaves, values, final = wiring.finish(places)
+        self._places = [np.ascontiguousarray(final[part]) for part in places]
+        self._values = _Values(fit, leaves, values, self._places)
+
+    def at(self, index: int) -> list[np.ndarray]:
+        values = self._values.at(index)
+        return [values[places] for places in self._places]
+
+
+class GaussianModel:
+    """The linear Gaussian model that is left of a process once its path and parameters are given.
+
+    `refusal` is the error's text, with `{terms}` in it, for a model that leaves none. The law of
+    the jumps follows the draws only `with_law`.
+    """
+
+    def __init__(self, fit: Fit, refusal: str, with_law: bool = False) -> None:
+        point = {value.name: example for value, example in fit.examples.items()}
+        self.structure = structure = Structure(fit.model, fit.process, point)
+        others = structure.of_kind(Kind.BY_ROW, Kind.ACROSS_ROWS)
+        if names := [term.name for term in others if structure.uses_states(term)]:
+            raise ValueError(refusal.replace("{terms}", ", ".join(names)))
+        for rv in fit.model.observed_RVs:
+            fit.data(rv)
+        wired = Wired(structure)
+        self.layout = layout = wired.layout
+        used = [layout.coefficients, layout.initial, layout.sources]
+        used += [layout.rates, layout.init_probs] * with_law
+        self._values = _Values(fit, wired.leaves, wired.values, used)
+
+    def at(self, index: int, mode_terms: np.ndarray | None = None) -> System:
+        if mode_terms is None:
+            mode_terms = np.zeros((0, self.structure.process.n_modes))
+        system, valid = assemble(self._values.at(index), self.layout, mode_terms)
+        if not valid:
+            raise other_model("its draws give negative rates, variances or noise levels")
+        return system

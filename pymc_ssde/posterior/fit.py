@@ -1,0 +1,215 @@
+"""A trace together with the model that it came from, each checked against the other."""
+
+import functools
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pymc.distributions.distribution import support_point
+from pymc.model.transform.conditioning import remove_value_transforms
+from pytensor.graph.basic import Variable
+from rich.progress import track
+
+from pymc_ssde._compat import read_trace_group
+from pymc_ssde.distributions.jump_process import JumpPathRV
+from pymc_ssde.kernels.paths import decode, modes_at_rows
+from pymc_ssde.kernels.structures import Path
+from pymc_ssde.ops.evaluation import shape_of, value_of
+from pymc_ssde.steps.reading.graph import Graph
+from pymc_ssde.steps.reading.processes import Diffusion, Process, find_processes
+
+SAMPLE_DIMS = ("chain", "draw")
+_QUIET_SECONDS = 2.0  # work that ends sooner shows no progress bar
+
+
+def other_model(evidence: str) -> ValueError:
+    return ValueError(
+        f"`idata` comes from another model: {evidence}. Pass as `model` the one that was sampled, "
+        "or one declared in the same way on the same data."
+    )
+
+
+def _read_draws(idata: Any) -> xr.Dataset:
+    """The posterior of a trace. Any single group, such as the prior, stands for itself."""
+    draws = idata if isinstance(idata, xr.Dataset) else read_trace_group(idata, "posterior")
+    if draws is None and isinstance(idata, xr.DataTree):
+        draws = idata.to_dataset()
+    if draws is None or not all(draws.sizes.get(dim) for dim in SAMPLE_DIMS):
+        raise ValueError(
+            "`idata` holds no posterior draws along the dimensions chain and draw. Pass what "
+            "pm.sample returned, or one of its groups; select with lists, as in sel(chain=[0])."
+        )
+    return draws.transpose(*SAMPLE_DIMS, ...)
+
+
+def state_name(diffusion: Diffusion) -> str:
+    """The name that an SDE was declared with, also where PyMC has split it in two."""
+    if diffusion.free is not None and diffusion.observed is not None:
+        return diffusion.observed.name.removesuffix("_observed")
+    return diffusion.rv.name
+
+
+def _without_transforms(model: pm.Model | None) -> pm.Model:
+    """A copy of the model whose value variables are what a trace holds."""
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if not isinstance(model, pm.Model):
+        raise ValueError(
+            "`model` must be the pm.Model that was sampled. Pass it, or call this function inside "
+            "`with model:`."
+        )
+    # PyMC refuses to copy a model that has `initval`s, and they play no part after sampling.
+    starts = model.root.rvs_to_initial_values
+    kept = dict(starts)
+    starts.update(dict.fromkeys(kept))
+    try:
+        return remove_value_transforms(model.root)
+    finally:
+        starts.update(kept)
+
+
+def _choose(processes: list[Process], var_name: str | None) -> Process:
+    if not processes:
+        raise ValueError("`model` has no MarkovJumpProcess. Pass the model that was sampled.")
+    if var_name is None and len(processes) == 1:
+        return processes[0]
+    by_name = {name: p for p in processes for name in (p.name, *map(state_name, p.diffusions))}
+    if var_name not in by_name:
+        cause = "the model has several processes" if var_name is None else "no process has it"
+        raise ValueError(f"`var_name` is {var_name!r}, but {cause}. Give one of {sorted(by_name)}.")
+    return by_name[var_name]
+
+
+class Fit:
+    """One process of a model and its draws, which are numbered through all chains."""
+
+    def __init__(self, idata: Any, model: pm.Model, process: Process, draws: xr.Dataset) -> None:
+        self._idata, self.model, self.process, self.draws = idata, model, process, draws
+        self._arrays: dict[str, np.ndarray] = {}
+
+    @classmethod
+    def read(cls, idata: Any, var_name: str | None, model: pm.Model | None, thin: int = 1) -> "Fit":
+        if not isinstance(thin, int | np.integer) or thin < 1:
+            raise ValueError(f"`thin` must be a positive integer, not {thin!r}. 1 uses every draw.")
+        draws = _read_draws(idata).isel(draw=slice(None, None, thin))
+        model = _without_transforms(model)
+        return cls(idata, model, _choose(find_processes(model), var_name), draws)
+
+    def with_draws(self, draws: xr.Dataset) -> "Fit":
+        return Fit(self._idata, self.model, self.process, draws)
+
+    def __len__(self) -> int:
+        return self.draws.sizes["chain"] * self.draws.sizes["draw"]
+
+    def each(self, description: str | None = None) -> Iterator[int]:
+        """The number of every draw. With a description, long work shows its progress."""
+        deadline = time.monotonic() + _QUIET_SECONDS
+        for index in range(len(self)):
+            if description and time.monotonic() > deadline:
+                yield from track(range(index, len(self)), description, transient=True)
+                return
+            yield index
+
+    def array(self, name: str) -> np.ndarray:
+        """The draws of one of the model's variables, along one leading axis."""
+        if name not in self._arrays:
+            if name not in self.draws:
+                raise ValueError(
+                    f"`idata` has no draws of {name!r}, which are needed here. Either it comes "
+                    "from another model, or `var_names` of pm.sample left that variable out."
+                )
+            draws, variable = self.draws[name], self.model[name]
+            shape = shape_of(variable)
+            if isinstance(variable.owner.op, JumpPathRV):
+                shape = (*draws.shape[2:3], 2)  # Any number of slots will do.
+            if draws.shape[2:] != shape:
+                raise other_model(f"{name} has shape {draws.shape[2:]} there but {shape} here")
+            self._arrays[name] = draws.to_numpy().reshape(len(self), *shape)
+        return self._arrays[name]
+
+    @functools.cached_property
+    def examples(self) -> dict[Variable, np.ndarray]:
+        """A value for each value variable: its first draw, or else a plausible stand-in."""
+        known: dict[Variable, Any] = {}
+        for rv in self.model.observed_RVs:
+            known[rv] = value_of(self.model.rvs_to_values[rv])
+        for rv in self.model.free_RVs:
+            stored = rv.name in self.draws
+            example = self.array(rv.name)[0] if stored else value_of(support_point(rv), {**known})
+            known[rv] = np.asarray(example, rv.dtype)
+        return {self.model.rvs_to_values[rv]: known[rv] for rv in self.model.free_RVs}
+
+    @functools.cached_property
+    def graph(self) -> Graph:
+        return Graph(self.examples)
+
+    def data(self, rv: Variable) -> np.ndarray:
+        """The values of an observed variable, which must be those that were sampled on."""
+        values = np.ma.filled(value_of(self.model.rvs_to_values[rv]), np.nan)
+        seen = read_trace_group(self._idata, "observed_data")
+        if seen is not None and rv.name in seen:
+            then = seen[rv.name].to_numpy().ravel()
+            if then.size != values.size or not np.allclose(then, values.ravel(), 1e-6, 0, True):
+                raise other_model(f"the observed values of {rv.name} differ")
+        return values
+
+    @functools.cached_property
+    def _stored(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The slots of every draw, and z at the rows if the trace has it."""
+        process = self.process
+        if not process.is_free:
+            slots = value_of(self.model.rvs_to_values.get(process.path, process.path))
+            return np.broadcast_to(slots, (len(self), *slots.shape)), None
+        slots = self.array(process.path.name)
+        modes = self.array(process.name) if process.name in self.draws else None
+        for dim in self.model.named_vars_to_dims.get(process.name, ()):
+            if dim in self.draws.coords and self.model.coords.get(dim) is not None:
+                then, now = self.draws[dim].to_numpy(), np.asarray(self.model.coords[dim])
+                if {then.dtype.kind, now.dtype.kind} <= set("iuf") and not np.array_equal(
+                    then, now
+                ):
+                    raise other_model(f"the coordinate {dim!r} differs")
+        return slots, modes
+
+    def path(self, index: int) -> Path:
+        process, (slots, modes) = self.process, self._stored
+        try:
+            path = decode(np.array(slots[index], np.float64), process.rows, process.n_modes)
+        except ValueError:
+            raise other_model(
+                f"{process.path.name} does not fit the times, series and modes of {process.name}"
+            ) from None
+        if modes is not None and not np.array_equal(self.modes(path), modes[index]):
+            raise other_model(f"at these times, {process.path.name} does not give {process.name}")
+        return path
+
+    def modes(self, path: Path) -> np.ndarray:
+        """z at the user's rows."""
+        modes = np.empty(self.process.timeline.n_rows, np.int8)
+        modes[self.process.timeline.order] = modes_at_rows(path, self.process.rows)
+        return modes
+
+    @property
+    def mode_labels(self) -> list:
+        labels = self.model.coords.get("mode")
+        fits = labels is not None and len(labels) == self.process.n_modes
+        return list(labels if fits else range(self.process.n_modes))
+
+    def dims(self, name: str, ndim: int) -> list[str]:
+        """The names of a variable's first `ndim` axes, as PyMC gives them."""
+        declared = [*self.model.named_vars_to_dims.get(name, ()), *[None] * ndim]
+        return [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(declared[:ndim])]
+
+    def coords(self, dims: Sequence[str]) -> dict[str, Any]:
+        labelled = [dim for dim in dims if self.model.coords.get(dim) is not None]
+        coords = {dim: pd.Index(self.model.coords[dim], tupleize_cols=False) for dim in labelled}
+        return coords | {dim: self.draws[dim].variable for dim in dims if dim in self.draws.coords}
+
+    def labelled(self, values: np.ndarray, dims: Sequence[str], **coords: Any) -> xr.DataArray:
+        """An array with one entry per draw as (chain, draw, *dims). `coords` overrule the model."""
+        dims, shape = [*SAMPLE_DIMS, *dims], [self.draws.sizes[dim] for dim in SAMPLE_DIMS]
+        coords |= self.coords([dim for dim in dims if dim not in coords])
+        return xr.DataArray(values.reshape(*shape, *values.shape[1:]), coords, dims)

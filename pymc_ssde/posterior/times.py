@@ -1,0 +1,76 @@
+"""Times and series that a user asks about, placed among the rows of a process."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_ssde.distributions.timeline import Timeline, as_column, first_row, read_times
+from pymc_ssde.kernels.structures import Path, Rows
+
+
+def sort_keys(series: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+    """Keys that sort by series and then by time, as NumPy orders complex numbers."""
+    return series + 1j * elapsed
+
+
+def series_of(entries: Rows | Path) -> np.ndarray:
+    return np.repeat(np.arange(len(entries.first) - 1), np.diff(entries.first))
+
+
+def in_zone(timeline: Timeline, times: np.ndarray) -> pd.Index:
+    """Times as the user gave the model's: datetimes get their time zone back."""
+    index = pd.Index(times)
+    return index.tz_localize("UTC").tz_convert(timeline.zone) if timeline.zone else index
+
+
+def read_series(timeline: Timeline, series: Any, count: int) -> np.ndarray:
+    """The number of the series at each of `count` times, from one label or one per time."""
+    if series is None and timeline.n_series == 1:
+        return np.zeros(count, np.int64)
+    if timeline.labels is None:
+        raise ValueError("`series` was given, but the process has no series. Leave it out.")
+    known = ", ".join(map(repr, timeline.labels[:6].tolist())) + ", ..." * (timeline.n_series > 6)
+    if series is None:
+        raise ValueError(f"`series` is needed, since the process has several. Give one of {known}.")
+    labels = as_column("series", [series] * count if np.ndim(series) == 0 else series, count)
+    codes = timeline.labels.get_indexer(labels)
+    if (codes < 0).any():
+        unknown = labels.tolist()[first_row(codes < 0)]
+        raise ValueError(f"`series` {unknown!r} is not in the model. Give one of {known}.")
+    return codes.astype(np.int64)
+
+
+def _kind(times: np.ndarray, zone: Any) -> str:
+    if times.dtype.kind == "M":
+        return f"datetimes {'with' if zone else 'without'} a time zone"
+    return "durations" if times.dtype.kind == "m" else "numbers"
+
+
+class Request(NamedTuple):
+    """Some times in the user's order, each in one series and none before that series starts."""
+
+    times: np.ndarray  # as `read_times` returns them
+    series: np.ndarray
+    elapsed: np.ndarray
+
+    @classmethod
+    def read(cls, timeline: Timeline, times: Any, series: Any, name: str = "times") -> "Request":
+        values, zone = read_times([times] if pd.api.types.is_scalar(times) else times, name)
+        given, expected = _kind(values, zone), _kind(timeline.times, timeline.zone)
+        if given != expected:
+            raise ValueError(
+                f"`{name}` holds {given}, but the model's times are {expected}. Give the same kind."
+            )
+        codes = read_series(timeline, series, len(values))
+        elapsed = timeline.elapsed(values, codes)
+        if (elapsed < 0).any():
+            row = first_row(elapsed < 0)
+            early, start = in_zone(timeline, np.array([values[row], timeline.origins[codes[row]]]))
+            labels = timeline.labels
+            what = "the process" if labels is None else f"series {labels.tolist()[codes[row]]!r}"
+            raise ValueError(
+                f"`{name}` holds {early}, which is before the start of {what} at {start}. To look "
+                "further back, fit the model with an earlier row whose observation is NaN."
+            )
+        return cls(values, codes, elapsed)
