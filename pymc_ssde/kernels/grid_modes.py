@@ -61,7 +61,7 @@ def _exponentiate(switching: Switching, h: float) -> None:
     while x > _REACH:
         x, halvings = 0.5 * x, halvings + 1
     # Counted from the K-th, since a mode may be that many jumps away.
-    terms, stay = n_modes + (6 if x < 0.01 else _TERMS), math.exp(-x)
+    terms, stay = n_modes + (6 if x < 0.03 else _TERMS), math.exp(-x)
     for i in range(n_modes):
         for j in range(n_modes):
             total = 0.0
