@@ -49,6 +49,8 @@ def _legend(axes: Sequence["Axes"], entries: dict[str, Any] | None = None) -> No
     )
     for text in legend.get_texts():
         text.set_parse_math(False)
+    for line in legend.get_lines():
+        line.set(alpha=1.0, markersize=3.0)  # also for the faint markers of a crowd
 
 
 def plot_modes(
