@@ -129,7 +129,8 @@ class GridGibbs(ProcessStep):
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
         grid, starting = self._grid, self._work is None
         self._work = work = self._work or grid.workspace()
-        if self._last and all(point[name] is value for name, value in self._last[0].items()):
+        # Reading a point is slow. PyMC's worker processes hand back a copy of the last one.
+        if self._last and all((point[name] == old).all() for name, old in self._last[0].items()):
             _, values, path = self._last
         else:
             values, path = grid.read(point)

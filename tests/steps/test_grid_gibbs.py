@@ -208,10 +208,11 @@ def test_converges_to_the_exact_posterior_as_the_step_shrinks():
 def test_agrees_with_the_exact_sampler_on_all_parameters(diffusion):
     x = SCALAR.copy()
     x[7] = np.nan
-    with conjugate(x, 2, shared_D=True, drift_precision=3, rate_shape=4) as model:
+    with conjugate(x, 2, shared_D=True, drift_precision=3, rate_shape=4, max_jumps=80) as model:
         exact = sample(model, 4000, chains=1).posterior
         step = ssde.GridGibbs(0.01, diffusion=diffusion)
-        grid = sample(model, 200_000, tune=5000, chains=1, step=step).posterior
+        # On this grid D needs about 3,000 sweeps per effective draw.
+        grid = sample(model, 600_000, tune=5000, chains=1, step=step).posterior
     for name in [
         "rates",
         "init_probs",
