@@ -170,6 +170,7 @@ def test_a_hyperparameter_is_not_left_behind_in_silence():
             ssde.relabel(prior_trace(model, 5), "probs")
 
 
+@pytest.mark.slow
 def test_chains_that_start_with_swapped_labels_agree_afterwards():
     times, x = example_data(200)
     with pm.Model() as model:
