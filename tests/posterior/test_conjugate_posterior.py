@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from traces import posterior_of, prior_trace
 
 import pymc_ssde as ssde
 
 from cases import example_data
+from traces import posterior_of, prior_trace
 
 
 @pytest.mark.parametrize(("n_modes", "n_channels"), [(3, None), (2, 2), (1, None)])

@@ -6,13 +6,13 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import linalg, stats
-from traces import posterior_of, repeated, slots, without
 
 import pymc_ssde as ssde
 
 from cases import reference_model
 from monte_carlo import assert_mean, assert_moments, sample
 from oracles import dense_prior, hidden_markov_smoother
+from traces import posterior_of, repeated, slots, without
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 

@@ -9,9 +9,10 @@ import pymc as pm
 import pytest
 from matplotlib import dates
 from matplotlib.figure import Figure
-from traces import prior_trace, repeated, slots
 
 import pymc_ssde as ssde
+
+from traces import prior_trace, repeated, slots
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 

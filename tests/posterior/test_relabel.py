@@ -8,12 +8,12 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from traces import dataset_of, posterior_of, prior_trace, slots, without
 
 import pymc_ssde as ssde
 
 from cases import example_data
 from monte_carlo import sample
+from traces import dataset_of, posterior_of, prior_trace, slots, without
 
 TIMES = np.linspace(0, 6, 7)
 START = {"init_mean": 0, "init_cov": 1}

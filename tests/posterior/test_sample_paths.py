@@ -6,13 +6,13 @@ import pymc as pm
 import pytest
 import xarray as xr
 from scipy import linalg
-from traces import posterior_of, prior_trace, repeated, slots, without
 
 import pymc_ssde as ssde
 from pymc_ssde.posterior import fit
 
 from monte_carlo import assert_mean, assert_moments
 from oracles import dense_prior
+from traces import posterior_of, prior_trace, repeated, slots, without
 
 TIMES = np.array([0.0, 1.0, 1.0, 2.5, 4.0])
 SCALAR = {"A": -1.0, "b": [-1.0, 1.0], "D": [0.2, 0.5], "init_mean": 0.0, "init_cov": 1.0}

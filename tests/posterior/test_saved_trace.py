@@ -6,9 +6,10 @@ import arviz as az
 import numpy as np
 import pymc as pm
 from matplotlib.figure import Figure
-from traces import posterior_of, without
 
 import pymc_ssde as ssde
+
+from traces import posterior_of, without
 
 FILE = Path(__file__).with_name("trace_format_1.nc")
 TIMES, SERIES = np.array([0.0, 10.0, 1.0, 11.5, 2.0, 13.0, 4.0]), list("bababab")

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from traces import dataset_of, posterior_of, repeated, slots
 
 import pymc_ssde as ssde
 
 from monte_carlo import assert_mean
+from traces import dataset_of, posterior_of, repeated, slots
 
 DAY = pd.Timestamp("2020-01-01", tz="Asia/Tokyo")
 
