@@ -4,12 +4,14 @@ Broadcasting, stacking and indexing of parameters are all done ahead of time on 
 so that the compiled part of a model only has to produce the few numbers that really vary.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_ssde.kernels.compilation import inline, kernel, loop
 from pymc_ssde.kernels.evidence import Tape, are_dynamics, lay_tape, log_evidence
+from pymc_ssde.kernels.filtering import site_layer
 from pymc_ssde.kernels.matrix import Size
 from pymc_ssde.kernels.paths import (
     add_up_exits,
@@ -19,7 +21,16 @@ from pymc_ssde.kernels.paths import (
     path_statistics,
 )
 from pymc_ssde.kernels.sites import pull_back_channels, read_channels
-from pymc_ssde.kernels.structures import Dynamics, JumpLaw, Path, Rows, Sites, System
+from pymc_ssde.kernels.structures import (
+    VALUE,
+    VARIANCE,
+    Dynamics,
+    JumpLaw,
+    Path,
+    Rows,
+    Sites,
+    System,
+)
 from pymc_ssde.kernels.transitions import DynamicsBar, blank_bar, expand_series, prepare_dynamics
 
 
@@ -27,6 +38,7 @@ class Layout(NamedTuple):
     """Where each number of a `System` stands in the vector of values."""
 
     size: Size
+    diffuses: bool  # False for a jump process without an SDE, whose state is a constant zero
     rows: Rows
     rates: np.ndarray  # (G, K, K), with the diagonal pointing at a zero
     init_probs: np.ndarray  # (S, K)
@@ -104,6 +116,22 @@ def assemble(values: np.ndarray, layout: Layout, mode_terms: np.ndarray) -> tupl
 
 
 @kernel
+def without_state(sites: Sites, n_modes: int) -> Sites:
+    """Turn the channels of a process that has no state into mode terms, which cost less to use."""
+    n_rows = len(sites.first) - 1
+    terms = sites.mode_terms.copy() if len(sites.mode_terms) else np.zeros((n_rows, n_modes))
+    for mode in range(n_modes):
+        channels, variance, log_variance = sites.channels[site_layer(sites, mode)], 1.0, 0.0
+        for row in range(n_rows):
+            for channel in range(sites.first[row], sites.first[row + 1]):
+                if channels[channel, VARIANCE] != variance:
+                    variance = channels[channel, VARIANCE]
+                    log_variance = math.log(variance)
+                terms[row, mode] -= 0.5 * (channels[channel, VALUE] ** 2 / variance + log_variance)
+    return Sites(np.zeros(n_rows + 1, np.int64), np.empty((1, 0, sites.channels.shape[2])), terms)
+
+
+@kernel
 def condition_on(path: Path, layout: Layout, with_prior: bool) -> Conditional:
     rows, n_groups, n_modes = layout.rows, layout.rates.shape[0], layout.rates.shape[1]
     starts = np.empty(len(rows.first) - 1 if with_prior else 0, np.int64)
@@ -125,7 +153,7 @@ def condition_on(path: Path, layout: Layout, with_prior: bool) -> Conditional:
         dynamics,
         blank_bar(dynamics),
         channels,
-        lay_tape(dynamics, rows, path, channels),
+        lay_tape(dynamics, rows, path, channels, layout.diffuses),
     )
 
 

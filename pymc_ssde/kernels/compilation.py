@@ -80,4 +80,8 @@ loop = _compiler(cache=False, forceinline=False, **_LOOP_OPTIONS)
 """A part of a kernel. It cannot allocate, and so pays for no reference counting."""
 
 inline = _compiler(cache=False, **INLINE_OPTIONS)
-"""Like `loop`, for the few lines that run once per row."""
+"""Like `loop`, for the few lines that run once per row.
+
+A `kernel` must not call a `loop` or an `inline` that returns an array: it would release a
+reference that the callee never took.
+"""

@@ -146,7 +146,7 @@ def states_log_density(
     for cell in range(states.size):
         channels[0, cell, VALUE] = states[cell // n, cell % n]
         channels[0, cell, LOADING + cell % n] = 1.0
-    tape = lay_tape(dynamics, rows, decode(slots.copy(), rows, n_modes), channels)
+    tape = lay_tape(dynamics, rows, decode(slots.copy(), rows, n_modes), channels, True)
     bar, states_bar = blank_bar(dynamics), np.zeros(states.shape)
     value = log_evidence(dynamics, np.arange(0, states.size + 1, n), channels, tape, bar)
     if value == -np.inf:

@@ -55,7 +55,10 @@ class Tape(NamedTuple):
 
 
 @kernel
-def lay_tape(dynamics: Dynamics, rows: Rows, path: Path, channels: np.ndarray) -> Tape:
+def lay_tape(
+    dynamics: Dynamics, rows: Rows, path: Path, channels: np.ndarray, diffuses: bool
+) -> Tape:
+    """Unless the process `diffuses`, its state stays zero and there are no pieces between rows."""
     room, width = len(rows.times) + len(path.times), dynamics.initial.shape[1]
     first, indices = np.empty(len(rows.times) + 1, np.int64), np.empty(room, np.int64)
     lengths, count = np.empty(room), 0
@@ -65,7 +68,7 @@ def lay_tape(dynamics: Dynamics, rows: Rows, path: Path, channels: np.ndarray) -
         count += 1
         for row in range(rows.first[series] + 1, rows.first[series + 1]):
             first[row], time, end = count, rows.times[row - 1], rows.times[row]
-            while time < end:
+            while diffuses and time < end:
                 jumps = entry < last and path.times[entry + 1] <= end
                 until = path.times[entry + 1] if jumps else end
                 indices[count] = rows.sde_group[row - 1] * dynamics.n_modes + path.modes[entry]

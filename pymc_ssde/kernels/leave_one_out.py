@@ -25,11 +25,11 @@ from pymc_ssde.kernels.paths import choose, next_jump
 from pymc_ssde.kernels.proposals import (
     Stretch,
     Window,
-    _speed_up,
-    _total_hazard,
     blank_stretch,
     entry_at,
     part,
+    speed_up,
+    total_hazard,
     window_of,
 )
 from pymc_ssde.kernels.states import state_moments
@@ -81,7 +81,7 @@ def _weigh(
     start, last = window.start, window.last
     fill_steps(system.dynamics, system.rows, stretch.times, stretch.modes, start, last, steps)
     fill_messages(size, sites, steps, core[0], last + 1, work.messages)
-    weight = (factor - 1.0) * _total_hazard(system.law, system.rows, window, stretch)
+    weight = (factor - 1.0) * total_hazard(system.law, system.rows, window, stretch)
     weight -= (len(stretch.times) - 1) * math.log(factor)
     mean, cov = vector_at(size, work.means, (start, 0)), matrix_at(size, work.covs, (start, 0, 0))
     state = (mean, cov, 0.0, 1.0)
@@ -142,7 +142,7 @@ def _window_from(system: System, series: int, low: int) -> tuple[Window, tuple, 
     for reach in range(_MAX_REACH, 0, -1):
         high = min(low + reach, end)
         window = window_of(rows, series, max(low - reach, first), min(high + reach, end) - 1)
-        factor = _speed_up(system.law, rows, window, 1.0)
+        factor = speed_up(system.law, rows, window, 1.0)
         if factor >= 2.0:
             break
     return window, (low, high), factor

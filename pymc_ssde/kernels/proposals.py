@@ -10,11 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.compilation import inline, kernel, loop
+from pymc_ssde.kernels.compilation import inline, kernel
 from pymc_ssde.kernels.paths import choose, next_jump
 from pymc_ssde.kernels.structures import JumpLaw, Rows
 
 _ATTEMPTS = 12  # at meeting the end modes
+WHOLE_SERIES = 2**40
+"""A width of window that cuts no series."""
+
 _MAX_SPED_UP = 64  # entries; scaled rates that give more have missed their aim of a few jumps
 
 
@@ -72,6 +75,7 @@ def window_of(rows: Rows, series: int, start: int, last: int) -> Window:
 def window_end(rows: Rows, series: int, start: int, width: int, rng: np.random.Generator) -> int:
     """The last row of the window that begins at `start`. A series' first window is cut short."""
     reach = 1 + int(rng.random() * width) if start == rows.first[series] else width
+    reach = width if width >= WHOLE_SERIES else reach
     last, final = min(start + reach, rows.first[series + 1] - 1), rows.first[series + 1] - 1
     while last < final and rows.times[last] == 0.0:
         last += 1  # Rows tied with the first share its freedom.
@@ -79,7 +83,7 @@ def window_end(rows: Rows, series: int, start: int, width: int, rng: np.random.G
 
 
 @inline
-def _total_hazard(law: JumpLaw, rows: Rows, window: Window, stretch: Stretch) -> float:
+def total_hazard(law: JumpLaw, rows: Rows, window: Window, stretch: Stretch) -> float:
     total, entry = 0.0, 0
     for row in range(window.start, window.last):
         group, time, end = rows.rate_group[row], rows.times[row], rows.times[row + 1]
@@ -92,7 +96,7 @@ def _total_hazard(law: JumpLaw, rows: Rows, window: Window, stretch: Stretch) ->
 
 
 @inline
-def _speed_up(law: JumpLaw, rows: Rows, window: Window, jumps: float) -> float:
+def speed_up(law: JumpLaw, rows: Rows, window: Window, jumps: float) -> float:
     """A factor on the rates, at least 1, that gives about so many jumps in the window."""
     group, dwell, count = rows.rate_group[window.start], 0.0, 0
     for mode in range(law.exits.shape[1]):
@@ -117,13 +121,13 @@ def propose(
     """
     start_mode, end_mode = current.modes[0], current.modes[len(current.modes) - 1]
     crossing = start_mode != end_mode and not (window.free_start or window.free_end)
-    factor = _speed_up(law, rows, window, (0.0 if crossing else 0.7) + 1.6 * rng.random())
+    factor = speed_up(law, rows, window, (0.0 if crossing else 0.7) + 1.6 * rng.random())
     if factor > 1.0 and len(current.times) > _MAX_SPED_UP:
         return 0, 0.0
     most = 1.0
     if crossing:
         # Some jump must happen, so the first waiting time can be truncated to the window.
-        most = -math.expm1(-factor * _total_hazard(law, rows, window, part(current, 0, 1)))
+        most = -math.expm1(-factor * total_hazard(law, rows, window, part(current, 0, 1)))
     for _ in range(_ATTEMPTS):
         mode = int(rng.random() * law.exits.shape[1]) if window.free_start else start_mode
         row, time, count, share = window.start, rows.times[window.start], 0, most
@@ -144,8 +148,8 @@ def propose(
         if window.free_end or mode == end_mode:
             if count == 1 and len(current.times) == 1 and mode == start_mode:
                 return 0, 0.0
-            hazard = _total_hazard(law, rows, window, part(trial, 0, count))
-            hazard -= _total_hazard(law, rows, window, current)
+            hazard = total_hazard(law, rows, window, part(trial, 0, count))
+            hazard -= total_hazard(law, rows, window, current)
             ratio = (factor - 1.0) * hazard - (count - len(current.times)) * math.log(factor)
             if window.free_start:
                 init_probs = law.init_probs[window.series]

@@ -44,7 +44,9 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
     sweeps : int, optional
         Trajectories per draw. By default tuning chooses up to 32, so that draws are not far from
         independent, and fewer for long recordings.
-    target_accept, max_treedepth, early_max_treedepth, step_scale, Emax
+    target_accept : float
+        As for `pm.NUTS`, but 0.9 by default, since one step size must suit every path.
+    max_treedepth, early_max_treedepth, step_scale, Emax
         As for `pm.NUTS`.
     adapt_step_size, gamma, k, t0
         As for `pm.NUTS`.
@@ -65,7 +67,7 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         vars: Sequence[Variable] | Variable | None = None,
         *,
         sweeps: int | None = None,
-        target_accept: float = 0.8,
+        target_accept: float = 0.9,
         max_treedepth: int = 10,
         early_max_treedepth: int = 8,
         step_scale: float = 0.25,

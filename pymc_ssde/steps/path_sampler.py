@@ -2,24 +2,47 @@
 
 import numpy as np
 
+from pymc_ssde.kernels.assembly import without_state
 from pymc_ssde.kernels.blocks import propose_blocks, splice
 from pymc_ssde.kernels.paths import modes_at_rows
+from pymc_ssde.kernels.proposals import WHOLE_SERIES
 from pymc_ssde.kernels.skeleton import skeleton_move
 from pymc_ssde.kernels.states import state_moments
-from pymc_ssde.kernels.structures import Path, System
+from pymc_ssde.kernels.structures import Dynamics, Path, System
 from pymc_ssde.kernels.windows import ACCEPTED, OUT_OF_ROOM, PROPOSED, window_sweeps
 from pymc_ssde.steps.process_view import Draft, ProcessView
 from pymc_ssde.steps.reading.routes import Reading, Route
-from pymc_ssde.steps.starting import lenient, path_from_prior, require_density, require_finite
+from pymc_ssde.steps.starting import (
+    is_singular,
+    lenient,
+    path_from_prior,
+    require_density,
+    require_finite,
+)
 
 _STARTING_SWEEPS = 12
 _CANDIDATES_PER_GAP = 0.5
 _ODD_WIDTHS = 0.25
 _TRIES_PER_WINDOW = 3
 _BLOCK_PASSES = 3
+_UNPINNED_SHARE = 0.1
 _BLOCK_ACCEPTANCE = 0.6  # what the widest blocks are tuned to
 _MAX_TRIES_PER_BLOCK = 24
 _MAX_JUDGED_BLOCKS = 16  # per pass, where each needs its own evaluation of the whole model
+
+
+def _can_pin(dynamics: Dynamics) -> bool:
+    """Whether y has a density at the end of a block: noise reaches all directions or none."""
+    n = len(dynamics.size)
+    A, D = (
+        dynamics.coefficients[:, at].reshape(-1, n, n) for at in (slice(n * n), slice(-n * n, None))
+    )
+    A = A / np.maximum(np.abs(A).max(axis=(1, 2), keepdims=True), 1e-300)
+    reached = D
+    for _ in range(n - 1):
+        reached = D + A @ reached @ A.mT
+    noisy = reached[reached.any(axis=(1, 2))]
+    return len(noisy) > 0 and not is_singular(noisy).any()
 
 
 class PathSampler:
@@ -37,7 +60,6 @@ class PathSampler:
     def reset(self) -> None:
         """Forget the chain so far."""
         self._started, self._sweeps, self._log_block_width = False, 0, np.log(16.0)
-        self._rows_per_visit = 8.0
         self.view.forget_sites()
         self.clear_tallies()
 
@@ -92,9 +114,6 @@ class PathSampler:
     ) -> System:
         """Update the draft, and return the system that its parameters give."""
         self._sweeps += 1
-        if tune:
-            typical = len(draft.states) / len(draft.path.times)
-            self._rows_per_visit *= (typical / self._rows_per_visit) ** max(0.02, 1 / self._sweeps)
         due = self._sweeps <= 60 or self._sweeps % 8 == 0
         if tune and due and self.view.route is Route.APPROXIMATED:
             self._refit(draft, weight=max(0.03, min(0.5, 20 / self._sweeps)))
@@ -111,23 +130,31 @@ class PathSampler:
     def _move_path(
         self, draft: Draft, system: System, rng: np.random.Generator, skeleton: bool = True
     ) -> None:
+        if not self.view.layout.diffuses:
+            system = system._replace(sites=without_state(system.sites, system.dynamics.n_modes))
         if skeleton:
             self.move_on_skeleton(draft, system, rng)
         self.move_in_windows(draft, system, rng)
 
     def move_on_skeleton(self, draft: Draft, system: System, rng: np.random.Generator) -> None:
-        diffuses, room = bool(self.view.process.diffusions), self.view.max_entries
+        diffuses, room = self.view.layout.diffuses, self.view.max_entries
         draft.path, refused = skeleton_move(
             system, draft.path, _CANDIDATES_PER_GAP, self._typical_gap, diffuses, room, rng
         )
         self.windows[OUT_OF_ROOM] += refused
 
+    def _visit_lengths(self, system: System, rng: np.random.Generator) -> tuple[float, float]:
+        """How many gaps a visit lasts by the rates: to the briefest mode, and to a random one."""
+        exits = system.law.exits[int(rng.random() * len(system.law.exits))].tolist()
+        lengths = [max(2.5, 1 / max(rate * self._typical_gap, 1 / self._longest)) for rate in exits]
+        return min(lengths), lengths[int(rng.random() * len(lengths))]
+
     def move_in_windows(self, draft: Draft, system: System, rng: np.random.Generator) -> None:
         # Windows narrower than a typical visit shift jumps and add short visits; those about as
         # wide replace whole visits. Now and then any width comes up, up to a whole series.
         narrow, wide, odd = rng.random(3).tolist()
-        middle = max(0.6 * self._rows_per_visit, 1.5)
-        widths = np.array([max(1, round(middle / 5**narrow)), round(middle * 4**wide)])
+        shortest, some = self._visit_lengths(system, rng)
+        widths = np.array([max(1, round(0.7 * shortest / 4**narrow)), round(0.6 * some * 3**wide)])
         if odd < _ODD_WIDTHS:
             widths[1] = (4 * self._longest) ** (odd / _ODD_WIDTHS)
         draft.path, tallies = window_sweeps(
@@ -153,19 +180,35 @@ class PathSampler:
             view.sites.refit(by_mode, means, covs, weight)
             view.install_sites()
 
+    def _plan_blocks(
+        self, system: System, turn: int, pinnable: bool, rng: np.random.Generator
+    ) -> tuple[int, int]:
+        """The width of the blocks, and the number of window moves in each.
+
+        The first pass serves y, with the widest blocks that are often accepted. The others serve
+        z, with blocks about as wide as a visit. Whole series come up now and then, since pinning
+        y can freeze a stretch that no noise reaches.
+        """
+        width, tries = np.exp(self._log_block_width), 2
+        if not pinnable:
+            width, tries = WHOLE_SERIES, int(rng.integers(_MAX_TRIES_PER_BLOCK))
+        elif turn > 0:
+            width = min(width, self._visit_lengths(system, rng)[1] * 4 ** rng.uniform(-0.5, 0.5))
+            tries = min(2 + int(width), _MAX_TRIES_PER_BLOCK)
+            if rng.random() < _UNPINNED_SHARE:
+                width, tries = WHOLE_SERIES, int(rng.integers(4))
+        if self.view.across_rows is not None:
+            tries = int(rng.integers(tries)) + 1 if tries else 1
+        return max(2, int(width + rng.random())), tries if self._moves_path else 0
+
     def _move_blocks(
         self, draft: Draft, system: System, rng: np.random.Generator, tune: bool
     ) -> None:
         view = self.view
         weights = view.log_weights(draft.point, draft.path, draft.states)
+        pinnable = _can_pin(system.dynamics)
         for turn in range(_BLOCK_PASSES):
-            # The first pass has the widest blocks that are often accepted; whole series come up
-            # now and then, since pinning y can freeze a path that no noise reaches.
-            reach = self._log_block_width * (1.0 if turn == 0 else rng.uniform(0.3, 1.0))
-            whole = turn > 0 and rng.random() < 0.1
-            width = 2 * self._longest if whole else max(2, int(np.exp(reach) + rng.random()))
-            tries = min(1 + width // 2, _MAX_TRIES_PER_BLOCK) if self._moves_path else 0
-            tries = int(rng.integers(tries + 1)) if whole or view.across_rows else tries
+            width, tries = self._plan_blocks(system, turn, pinnable, rng)
             noise, room = rng.standard_normal(draft.states.shape), view.max_entries
             path, states, block_of, tally = propose_blocks(
                 system,
@@ -182,7 +225,7 @@ class PathSampler:
             accepted = slack + rng.standard_exponential(len(slack)) > 0
             self.windows += tally
             self.blocks += len(accepted), accepted.sum()
-            if tune and turn == 0:
+            if tune and pinnable and turn == 0:
                 change = (accepted.mean() - _BLOCK_ACCEPTANCE) * 3 / (10 + self._sweeps) ** 0.6
                 limits = np.log(2), np.log(4 * self._longest)
                 self._log_block_width = np.clip(self._log_block_width + change, *limits)

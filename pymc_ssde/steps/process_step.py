@@ -62,7 +62,7 @@ class ProcessStep(BlockedStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if not self._reading.has_current_data():
-            self._reading = read(self._model)
+            self._reading = read(self._model, point)
             self._build()
         point, stats = self._advance(point)
         return point, [stats]

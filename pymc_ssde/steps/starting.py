@@ -43,6 +43,14 @@ def path_from_prior(system: System, max_entries: int, rng: np.random.Generator) 
     return path if fits else None
 
 
+def is_singular(covs: np.ndarray) -> np.ndarray:
+    """For each of a stack of covariances, whatever the units of their axes."""
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(np.einsum("nii->ni", covs))
+        correlations = np.nan_to_num(covs / scale[:, :, None] / scale[:, None, :])
+    return np.linalg.eigvalsh(correlations)[:, 0] < 1e-12
+
+
 def require_density(view: ProcessView, system: System) -> None:
     """Refuse exact observations of a state that some mode cannot move: they have no density."""
     layout, process = view.layout, view.process
@@ -56,10 +64,7 @@ def require_density(view: ProcessView, system: System) -> None:
         path = _constant_path(process.timeline.n_series, mode)
         covs = state_moments(system.dynamics, system.rows, system.sites, path, False, False)[1]
         covs = np.where(seen[:, :, None] & seen[:, None, :], covs, np.eye(process.n))
-        scale = np.sqrt(np.einsum("nii->ni", covs))
-        with np.errstate(all="ignore"):
-            correlations = np.nan_to_num(covs / scale[:, :, None] / scale[:, None, :])
-        singular = (np.linalg.eigvalsh(correlations)[:, 0] < 1e-12) & np.isfinite(scale).all(1)
+        singular = is_singular(covs) & np.isfinite(covs).all(axis=(1, 2))
         if singular.any():
             cause = "is observed without noise"
             cure = "Give it a Normal likelihood with a little noise instead of `observed`"

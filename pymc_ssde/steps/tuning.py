@@ -36,11 +36,13 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
 def fit_scale(positions: np.ndarray, gradients: np.ndarray, old: np.ndarray) -> np.ndarray:
     """A square root of the inverse mass matrix, or one row if it is diagonal.
 
-    The draws' covariance is that of the marginal posterior, and the gradients' is the precision
-    given the path, which is what a trajectory sees. Their geometric mean serves both.
+    A trajectory sees the posterior given the path, which can be far narrower than the marginal
+    one. The moves from draw to draw show its covariance, and the gradients its precision; the
+    geometric mean of the two estimates also suits a density with one long tail.
     """
-    count, dimension = positions.shape
-    spread, steepness = positions.std(axis=0), gradients.std(axis=0)
+    moves = np.diff(positions, axis=0) / np.sqrt(2)
+    count, dimension = moves.shape
+    spread, steepness = moves.std(axis=0), gradients.std(axis=0)
     usable = (spread > 0) & (steepness > 0) & np.isfinite(spread * steepness)
     if not usable.all():
         return old
@@ -48,7 +50,7 @@ def fit_scale(positions: np.ndarray, gradients: np.ndarray, old: np.ndarray) -> 
     if dimension == 1 or dimension > _MAX_DENSE or count < 2 * dimension:
         return diagonal[None]
     ridge = np.diag(spread * steepness) * dimension / count * 0.1
-    cov, precision = (np.cov(x.T) + ridge for x in (positions / diagonal, gradients * diagonal))
+    cov, precision = (np.cov(x.T) + ridge for x in (moves / diagonal, gradients * diagonal))
     root, inverse_root = _power(precision, 0.5), _power(precision, -0.5)
     mean = inverse_root @ _power(root @ cov @ root, 0.5) @ inverse_root
     return np.ascontiguousarray(diagonal[:, None] * _power(mean, 0.5))

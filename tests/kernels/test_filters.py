@@ -63,6 +63,7 @@ class Problem:
         zeros = np.zeros(rows, np.int64)
         self.layout = Layout(
             size_of(n),
+            True,
             Rows(TIMES, np.array([0, rows]), zeros, zeros),
             np.array([[[0, at["rates"][0]], [at["rates"][1], 0]]], np.uint32),
             at["init_probs"],

@@ -94,7 +94,7 @@ def test_gradient_of_a_transition_density_matches_finite_differences(name, h):
     swap = np.r_[np.arange(n * n + n), n * n + n + np.arange(n * n).reshape(n, n).T.ravel()]
     for i, unit in enumerate(np.eye(len(point))):
         direction = (unit + unit[swap]) / 2
-        # The curvature spans many orders of magnitude, so take the longest step that changes little.
+        # Curvatures differ by many orders of magnitude: take the longest step that changes little.
         for size in 10.0 ** np.arange(2, -25, -0.5):
             up, down = (density(point + e * direction)[0] - value for e in (size, -size))
             if max(abs(up), abs(down)) < 1e-4:

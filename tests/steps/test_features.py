@@ -134,6 +134,11 @@ def test_hierarchical_parameters_by_group(rng):
 SINGULAR = {
     "resting mode": {**SCALAR, "A": [0, 0], "b": [0, 0], "D": [1.5, 0]},
     "deterministic relaxation": {**SCALAR, "D": [0, 0], "init_cov": 0.0},
+    "noise along a diagonal": {
+        **PLANAR,
+        "A": [-np.eye(2)] * 2,
+        "D": [np.outer([0.6, 0.8], [0.6, 0.8])] * 2,
+    },
     "noise on the velocity": {
         **PLANAR,
         "A": [[[0, 1], [0, -1.0]], [[0, 1], [0, 0]]],

@@ -54,7 +54,7 @@ def test_steps_are_assigned_outside_the_context_and_in_clones(model):
 def test_a_healthy_run_looks_healthy(model, caplog):
     with warnings.catch_warnings(), caplog.at_level(logging.INFO):
         warnings.simplefilter("error", RuntimeWarning)
-        idata = pm.sample(model=model, chains=4, cores=1, random_seed=1, target_accept=0.9)
+        idata = pm.sample(model=model, chains=4, cores=1, random_seed=1, target_accept=0.95)
         assert np.isfinite(az.summary(idata)["mean"].astype(float)).all()
         rhat = az.rhat(idata, var_names=["z_path", "y", *PARAMETERS])
     assert max(values.max() for values in rhat.data_vars.values()) < 1.01
@@ -66,7 +66,7 @@ def test_a_healthy_run_looks_healthy(model, caplog):
         stats["n_jumps"], (idata.posterior["z_path"][..., 0] > 0).sum(axis=-1)
     )
     assert 0 < stats["window_accept"].mean() < 1
-    assert 0.85 < stats["acceptance_rate"].mean() < 0.97
+    assert 0.93 < stats["acceptance_rate"].mean() < 0.99
     matplotlib.use("Agg")
     assert az.plot_trace(idata, var_names=PARAMETERS) is not None
     predicted = pm.sample_posterior_predictive(idata, model=model, random_seed=1, progressbar=False)
@@ -193,6 +193,8 @@ def test_external_samplers_are_refused(model, sampler):
 )
 def test_algorithms_that_cannot_move_a_path_say_so(algorithm):
     with pm.Model(), pytest.raises(Exception, match="only pm.sample.. with the BFFB step"):
+        # PyMC 6's find_MAP turns whatever stops its optimiser into this warning.
+        warnings.filterwarnings("error", "The optimizer did not converge")
         z = ssde.MarkovJumpProcess("z", [1, 1], times=[0, 1, 2])
         pm.Normal("x", z, observed=[0, 1, 0])
         algorithm()

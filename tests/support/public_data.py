@@ -55,8 +55,7 @@ def fret_model():
 def ion_channel():
     """The model, and the true state of each sample."""
     rows = read("ion_channel.csv", names=["seconds", "current", "state"])
-    levels = rows["current"].quantile([0.05, 0.95]).to_numpy()
-    return _two_levels(rows["seconds"], rows["current"], 100.0, levels, 0.3), rows["state"]
+    return _two_levels(rows["seconds"], rows["current"], 100.0, [-2.7, -1.5], 0.3), rows["state"]
 
 
 def gene_data():

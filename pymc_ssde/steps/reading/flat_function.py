@@ -1,12 +1,14 @@
 """Compiling part of a model to a Numba function from one vector to another."""
 
+import collections
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Constant, Variable, equal_computations
 from pytensor.graph.traversal import walk
 
 from pymc_ssde.kernels.target import FOREIGN_RESULT, Foreign
@@ -14,6 +16,30 @@ from pymc_ssde.steps.reading.graph import Graph, substitute
 
 # Larger constants are passed in, so that other data of the same shape reuse the compiled code.
 _MAX_EMBEDDED = 16
+
+
+_RECENT: collections.deque = collections.deque(maxlen=32)
+
+
+def _compile(flat: Variable, output: Variable, example: np.ndarray) -> tuple[Any, int]:
+    """The Numba function and its address. A model fitted to new data finds its graph again."""
+    for known_flat, known_output, compiled in list(_RECENT):
+        if equal_computations([output], [known_output], [flat], [known_flat]):
+            return compiled
+    # A blank model keeps the result independent of the `check_bounds` of the one in context.
+    with pm.Model(model=None):
+        function = compile_graph([flat], [output], mode="NUMBA", on_unused_input="ignore").vm.jit_fn
+    try:
+        function(example)
+    except Exception:
+        # Only failing to compile matters: no point may have been loaded yet.
+        if not function.overloads:
+            raise
+    [result] = function.overloads.values()
+    assert result.signature.return_type == FOREIGN_RESULT, result.signature
+    compiled = function, result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+    _RECENT.append((flat, output, compiled))
+    return compiled
 
 
 class FlatFunction:
@@ -68,19 +94,7 @@ class FlatFunction:
 
     def _compile(self) -> tuple[Any, int]:
         if self._compiled is None:
-            function = compile_graph(
-                [self._flat], [self._output], mode="NUMBA", on_unused_input="ignore"
-            ).vm.jit_fn
-            try:
-                function(self.argument)
-            except Exception:
-                # Only failing to compile matters: no point may have been loaded yet.
-                if not function.overloads:
-                    raise
-            [result] = function.overloads.values()
-            assert result.signature.return_type == FOREIGN_RESULT, result.signature
-            address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
-            self._compiled = function, address
+            self._compiled = _compile(self._flat, self._output, self.argument)
         return self._compiled
 
     def reads(self, name: str) -> bool:

@@ -176,7 +176,12 @@ class Wired:
         used = [*prior, *(sources.places for sources in own + pinned), np.array([ZERO])]
         self.leaves, self.values, final = wiring.finish(used)
         self.held, self.fitted = final[held], final[fitted]
-        fixed = (size_of(n), process.rows, *(np.ascontiguousarray(final[p]) for p in prior))
+        fixed = (
+            size_of(n),
+            bool(process.diffusions),
+            process.rows,
+            *(np.ascontiguousarray(final[p]) for p in prior),
+        )
         self.layout = Layout(*fixed, *_merge(own, final, n_rows, n))
         self.held_layout = (
             Layout(*fixed, *_merge(pinned, final, n_rows, n)) if holding else self.layout

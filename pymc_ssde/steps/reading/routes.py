@@ -1,6 +1,7 @@
 """Choosing how each process of a model is sampled, and remembering the answer."""
 
 import enum
+import operator
 import weakref
 from typing import Any
 
@@ -68,10 +69,10 @@ def owned_variables(structure: Structure) -> list:
 class Reading:
     """The structures of all processes in a model, valid while the model and its data stay."""
 
-    def __init__(self, model: pm.Model) -> None:
+    def __init__(self, model: pm.Model, point: dict[str, np.ndarray] | None) -> None:
         self._fingerprint = _fingerprint(model)
         processes = find_processes(model)
-        self.point: dict[str, np.ndarray] = model.initial_point(0) if processes else {}
+        self.point = (point or model.initial_point(0)) if processes else {}
         self.structures = [Structure(model, process, self.point) for process in processes]
         observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
         roots = graph_inputs([*model.basic_RVs, *model.potentials, *observed]) if processes else []
@@ -87,12 +88,8 @@ class Reading:
 
     def describes(self, model: pm.Model) -> bool:
         now = _fingerprint(model)
-        same = len(now) == len(self._fingerprint) and all(map(_is, now, self._fingerprint))
+        same = len(now) == len(self._fingerprint) and all(map(operator.is_, now, self._fingerprint))
         return same and self.has_current_data()
-
-
-def _is(a: Any, b: Any) -> bool:
-    return a is b
 
 
 def _fingerprint(model: pm.Model) -> list:
@@ -102,9 +99,9 @@ def _fingerprint(model: pm.Model) -> list:
 _READINGS: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
-def read(model: pm.Model) -> Reading:
+def read(model: pm.Model, point: dict[str, np.ndarray] | None = None) -> Reading:
     """The reading of a model, which `pm.sample` asks for once per variable and step method."""
     reading = _READINGS.get(model)
     if reading is None or not reading.describes(model):
-        reading = _READINGS[model] = Reading(model)
+        reading = _READINGS[model] = Reading(model, point)
     return reading

@@ -1,0 +1,181 @@
+"""Simulation-based calibration (Talts et al. 2018) with all parameters free.
+
+    python tests/validation/calibration.py [--replicates 200] [--fault jacobian] [model ...]
+
+Each replicate draws parameters, paths and data from the prior and samples their posterior, from
+the default start and with the steps that pm.sample() assigns. If the posterior is right, the rank
+of each true value among the draws is uniform.
+"""
+
+import argparse
+import contextlib
+import logging
+from unittest import mock
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from scipy import stats
+
+import pymc_ssde as ssde
+from pymc_ssde.steps.process_view import ProcessView
+
+TIMES = np.cumsum(np.random.default_rng(0).uniform(0.1, 0.7, 24))
+TUNE, THIN, KEPT = 200, 8, 19
+LEVEL = 0.01  # the chance that a correct sampler fails for a model
+
+
+def _two_modes(**options):
+    rates = pm.Gamma("rates", 3, 8, shape=2)
+    init_probs = pm.Dirichlet("init_probs", [2, 2])
+    return ssde.MarkovJumpProcess("z", rates, init_probs=init_probs, **{"times": TIMES, **options})
+
+
+def _scalar_sde(z, **options):
+    parameters = {
+        "A": pm.Normal("A", -1.5, 0.4, shape=2),
+        "D": pm.InverseGamma("D", 4, 0.9, shape=2),
+        "init_mean": pm.Normal("init_mean", 0, 0.5),
+        "init_cov": pm.InverseGamma("init_cov", 4, 1),
+    }
+    b = options.pop("b") if "b" in options else pm.Normal("b", [-1.5, 1.5], 0.5)
+    return ssde.SwitchingSDE("y", z, b=b, **parameters, **options)
+
+
+def _normal(mean):
+    return pm.Normal, (mean, pm.LogNormal("sigma", np.log(0.3), 0.4))
+
+
+def scalar():
+    return _normal(_scalar_sde(_two_modes()))
+
+
+def planar():
+    """Three modes in two dimensions, of which one is observed."""
+    z = ssde.MarkovJumpProcess("z", pm.Gamma("rates", 3, 12, shape=6), times=TIMES)
+    A = pm.Normal("A", [[-1.2, 0.6], [-0.6, -1.2]], 0.25, shape=(3, 2, 2))
+    b = pm.Normal("b", [[-1.5, 0], [0, 1], [1.5, 0]], 0.4)
+    D = ssde.InverseWishart("D", 8, np.eye(2), shape=(3, 2, 2))
+    init_mean = pm.Normal("init_mean", 0, 0.5, shape=2)
+    y = ssde.SwitchingSDE("y", z, A=A, b=b, D=D, init_mean=init_mean, init_cov=0.5)
+    return _normal(y[:, 0])
+
+
+def grouped():
+    """Three interleaved series with a drift each, and a quarter of the values missing."""
+    series = np.arange(len(TIMES)) % 3
+    common = pm.Normal("common", [-1.5, 1.5], 0.4)
+    b = pm.Normal("b", common, 0.4, shape=(3, 2))
+    return _normal(_scalar_sde(_two_modes(series=series), b=b, group=series))
+
+
+def counts():
+    return pm.Poisson, (3 * pt.exp(_scalar_sde(_two_modes())),)
+
+
+def singular():
+    """Position and velocity. Noise enters the velocity alone, and in one mode only."""
+    drag, q = pm.LogNormal("drag", 0, 0.4, shape=2), pm.LogNormal("q", 0, 0.4)
+    A = np.array([[0, 1], [0, 0]]) - drag[:, None, None] * np.diag([0, 1])
+    D = q**2 * np.array([np.diag([0, 1]), np.zeros((2, 2))])
+    y = ssde.SwitchingSDE("y", _two_modes(), A=A, b=0, D=D, init_mean=0, init_cov=0.5)
+    return _normal(y[:, 0])
+
+
+MODELS = {make.__name__: make for make in (scalar, planar, grouped, counts, singular)}
+_logp = pm.Model.logp
+FAULTS = {
+    None: contextlib.nullcontext,
+    "jacobian": lambda: mock.patch.object(
+        pm.Model, "logp", lambda model, *args, **options: _logp(model, jacobian=False, **options)
+    ),
+    "correction": lambda: mock.patch.object(
+        ProcessView, "log_weights", lambda view, point, path, states: np.zeros(len(states))
+    ),
+}
+
+
+def quantities(model):
+    """What is ranked, as one vector, and the name of each entry."""
+    named = {rv.name: rv for rv in model.free_RVs if rv.name not in ("z_path", "y", "x")}
+    if "init_probs" in named:
+        named["init_probs"] = named["init_probs"][0]
+    named["jumps"] = (model["z_path"][:, 0] > 0).sum()
+    named["occupancy"] = pt.eq(model["z"], 0).mean()
+    named["y"] = model["y"][len(TIMES) // 2]
+    flat = [pt.ravel(tensor).astype("float64") for tensor in named.values()]
+    sizes = [len(draw) for draw in pm.draw(flat, mode="FAST_COMPILE")]
+    return pt.concatenate(flat), np.repeat(list(named), sizes)
+
+
+def assigned_step(model):
+    step = instantiate_steppers(model, *assign_step_methods(model))
+    return pm.CompoundStep(step)
+
+
+def ranks(name, replicates, seed=0):
+    """An array (replicate, quantity) of ranks from 0 to KEPT, and the quantities' names."""
+    rng = np.random.default_rng(seed)
+    with pm.Model() as model:
+        family, parameters = MODELS[name]()
+        data = pm.Data("data", rng.poisson(3, len(TIMES)).astype(family.dist(*parameters).dtype))
+        x = family("x", *parameters, observed=data)
+    vector, names = quantities(model)
+    of_point = model.compile_fn(
+        model.replace_rvs_by_values([vector])[0], inputs=model.value_vars, on_unused_input="ignore"
+    )
+    step, start, found = assigned_step(model), model.initial_point(), []
+    draws = pm.draw([vector, x], replicates, random_seed=rng, mode="FAST_COMPILE")
+    for truth, values in zip(*draws, strict=True):
+        missing = rng.random(len(values)) < 0.25
+        data.set_value(np.where(missing, np.nan, values) if name == "grouped" else values)
+        for method in step.methods:
+            method.set_rng(rng.spawn(1)[0])
+        point, kept = start, []
+        for i in range(-TUNE, THIN * KEPT):
+            if i == 0:
+                step.stop_tuning()
+            point, _ = step.step(point)
+            if i >= 0 and i % THIN == THIN - 1:
+                kept.append(of_point(point))
+        below, ties = (np.array(kept) < truth).sum(0), (np.array(kept) == truth).sum(0)
+        found.append(below + rng.integers(ties + 1))
+    return np.array(found), names
+
+
+def p_values(found):
+    """For each quantity, of the mean rank, the spread of the ranks, and their histogram."""
+    levels = np.arange(KEPT + 1) - KEPT / 2
+    tests = []
+    for power in (1, 2):
+        values, uniform = (found - KEPT / 2) ** power, levels**power
+        scores = (values.mean(0) - uniform.mean()) / uniform.std() * np.sqrt(len(found))
+        tests.append(2 * stats.norm.sf(np.abs(scores)))
+    histograms = (found[..., None] // 2 == np.arange((KEPT + 1) // 2)).sum(0)
+    return np.array([*tests, stats.chisquare(histograms, axis=1).pvalue])
+
+
+def calibrate(name, replicates, fault=None):
+    """The smallest p-value times the number of tests, and the quantity that has it."""
+    with FAULTS[fault]():
+        found, names = ranks(name, replicates)
+    p = p_values(found)
+    return min(1.0, p.min() * p.size), names[p.min(axis=0).argmin()], len(names)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("models", nargs="*", default=list(MODELS))
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--fault", choices=[fault for fault in FAULTS if fault])
+    arguments = parser.parse_args()
+    logging.getLogger("pymc").setLevel(logging.WARNING)
+    print("| Model | Quantities | Adjusted p | Worst quantity | Verdict |\n|---|---|---|---|---|")
+    failures = 0
+    for model_name in arguments.models:
+        p, worst, count = calibrate(model_name, arguments.replicates, arguments.fault)
+        failures += p < LEVEL
+        verdict = "fails" if p < LEVEL else "passes"
+        print(f"| {model_name} | {count} | {p:.2g} | {worst} | {verdict} |", flush=True)
+    raise SystemExit(failures)

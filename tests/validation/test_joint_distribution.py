@@ -1,0 +1,76 @@
+"""Joint-distribution tests (Geweke 2004) of whole steps, with the parameters free.
+
+A prior draw of everything is an exact posterior draw given its data, so a valid step changes no
+expectation. The data are a free variable that no step is given, and so can differ on every call.
+"""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_ssde as ssde
+
+import calibration
+from calibration import FAULTS, MODELS
+from monte_carlo import STANDARD_ERRORS
+
+REPLICATES = 1500
+
+
+@pytest.fixture(autouse=True)
+def few_rows(monkeypatch):
+    """The approximate sites are fitted to the first data alone, and must still get moves accepted."""
+    monkeypatch.setattr(calibration, "TIMES", calibration.TIMES[:4])
+
+
+def worst_shift(name, method):
+    with pm.Model() as model:
+        family, parameters = MODELS[name]()
+        x = family("x", *parameters)
+        pm.Potential("keeps x from being integrated out", 0.0 * x.sum())
+        free = [rv for rv in model.free_RVs if rv.name not in ("z_path", "y", "x")]
+        step = ssde.MarginalNUTS(free, step_scale=1.0) if method == "MarginalNUTS" else ssde.BFFB()
+    values = [
+        transform.forward(rv, *rv.owner.inputs)
+        if (transform := model.rvs_to_transforms[rv])
+        else rv
+        for rv in model.free_RVs
+    ]
+    names = [value.name for value in model.value_vars]
+    step.set_rng(1)
+    step.stop_tuning()
+
+    def summary(point):
+        parameters = np.concatenate([np.ravel(point[model.rvs_to_values[rv].name]) for rv in free])
+        y, data = point["y"], np.log(0.5 + point["x"]) - 1 if name == "counts" else point["x"]
+        process = [(point["z_path"][:, 0] > 0).sum(), y.mean(), ((y - data) ** 2).mean()]
+        return np.r_[parameters, parameters**2, process, np.diff(y).var()]
+
+    changes, draws = [], pm.draw(values, REPLICATES + 1, random_seed=1, mode="FAST_COMPILE")
+    for draw in zip(*draws, strict=True):
+        moved = point = dict(zip(names, draw, strict=True))
+        for _ in range(3):
+            moved, _ = step.step(moved)
+        changes.append(summary(moved) - summary(point))
+    changes = np.array(changes[1:])  # The first step measures its scales at its own point.
+    assert (changes[:, -1] != 0).mean() > 0.3, "the step must move"
+    return np.abs(changes.mean(0) / (changes.std(0) / np.sqrt(REPLICATES) + 1e-300)).max()
+
+
+@pytest.mark.parametrize("method", ["MarginalNUTS", "BFFB"])
+@pytest.mark.parametrize("name", ["scalar", "counts"])
+def test_step_keeps_the_joint_distribution(name, method):
+    assert worst_shift(name, method) < STANDARD_ERRORS
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "fault"),
+    [
+        ("scalar", "MarginalNUTS", "jacobian"),
+        ("counts", "MarginalNUTS", "correction"),
+        ("counts", "BFFB", "correction"),
+    ],
+)
+def test_a_planted_fault_is_found(name, method, fault):
+    with FAULTS[fault]():
+        assert worst_shift(name, method) > STANDARD_ERRORS

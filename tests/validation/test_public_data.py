@@ -1,0 +1,79 @@
+"""Four public data sets with known answers. Run with `pytest -m slow -s` to see the figures."""
+
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_ssde as ssde
+
+import public_data
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not public_data.FOLDER, reason=public_data.WHY_MISSING),
+]
+
+
+def fit(model, **options):
+    """A converged trace and the posterior means of its parameters."""
+    idata = pm.sample(model=model, random_seed=1, progressbar=False, **options)
+    names = [rv.name for rv in model.free_RVs if rv.name not in ("z_path", "y")]
+    summary = az.summary(idata, var_names=names, round_to="none")
+    print(summary[["mean", "sd", "ess_bulk", "r_hat"]].to_string())
+    print("jumps", idata.sample_stats["n_jumps"].mean().item())
+    assert summary["r_hat"].max() <= 1.01
+    return idata, summary["mean"]
+
+
+def test_lion():
+    _, means = fit(public_data.lion_model(), chains=4)
+    reference, sd = [1.82, 0.162, 1.11, 0.0166], [0.48, 0.014, 0.10, 0.0011]
+    assert (np.abs(means - reference) < 0.5 * np.array(sd)).all()
+
+
+def test_fret_in_a_process_of_its_own():
+    """Memory is measured for the two chains that a machine with two cores runs by default."""
+    folders = [str(Path(file).parent) for file in (__file__, public_data.__file__)]
+    script = f"import sys; sys.path += {folders}; import test_public_data as t; t.check_fret()"
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def check_fret():
+    _, means = fit(public_data.fret_model(), chains=2)
+    np.testing.assert_allclose(means[["rates[0]", "rates[1]"]], [0.15, 0.22], rtol=0.1)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    print(f"peak memory {peak / 1e9:.2f} GB")
+    assert peak < 2e9
+
+
+def test_ion_channel():
+    model, truth = public_data.ion_channel()
+    idata, _ = fit(model)
+    accuracy = (ssde.mode_probabilities(idata, model=model).values.argmax(axis=1) == truth).mean()
+    print(f"labelled correctly {accuracy:.3%}")
+    assert accuracy >= 0.998
+
+
+def test_gene_single_cell():
+    idata, means = fit(public_data.gene_model())
+    assert (np.abs(means[["decay", "on"]] - [0.71, 2.05]) < 0.5 * np.array([0.11, 0.25])).all()
+    hours, _, pulses = public_data.gene_data()
+    on = idata.posterior["z"].mean(("chain", "draw")).values
+    at_start = np.interp(pulses, hours, on)
+    soon_after = np.array([on[(hours > start) & (hours < start + 1.5)].max() for start in pulses])
+    print("on as a pulse starts", at_start.round(2), "and soon after", soon_after.round(2))
+    assert (at_start < 0.5).all()
+    assert (soon_after[1:] > 0.5).all()
+
+
+def test_gene_ten_cells():
+    _, means = fit(public_data.hierarchical_gene_model(), draws=2000, target_accept=0.9)
+    assert (np.abs(means[["cell_decay[0]", "cell_on[0]"]] - [0.71, 2.05]) < [0.11, 0.25]).all()
