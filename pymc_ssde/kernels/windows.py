@@ -30,6 +30,8 @@ from pymc_ssde.kernels.structures import Path, Steps, System, store_triple, trip
 PROPOSED, ACCEPTED, OUT_OF_ROOM = 0, 1, 2
 """Columns of the tallies that moves return."""
 
+_TRIES_AT_A_JUMP = 6
+
 
 class Workspace(NamedTuple):
     """Buffers for moves on stretches. Between proposals the two sets of steps are equal."""
@@ -138,7 +140,7 @@ def _sweep(
             # The end modes are fixed, so the effort may depend on them: a jump is worth more.
             crossing = work.current.modes[0] != work.current.modes[length - 1]
             crossing = crossing and not (window.free_start or window.free_end)
-            for _ in range(2 * tries if crossing else tries):
+            for _ in range(_TRIES_AT_A_JUMP if crossing else tries):
                 changed, filtered = improve(
                     system, window, window, work, length, spare, filtered, moments, rng, tally
                 )
@@ -155,16 +157,16 @@ def window_sweeps(
     system: System,
     path: Path,
     widths: np.ndarray,
-    tries: int,
+    tries: np.ndarray,
     max_entries: int,
     rng: np.random.Generator,
 ) -> tuple[Path, np.ndarray]:
-    """One sweep for each of `widths`, counted in gaps, with `tries` proposals per window."""
+    """One sweep for each of `widths`, counted in gaps, with so many `tries` per window."""
     work = workspace_for(system, path, max_entries)
     old, new, first = blank_stretch(max_entries), blank_stretch(max_entries), path.first.copy()
     append(old, 0, Stretch(path.times, path.modes), 0, len(path.times))
     tallies = np.zeros((len(widths), 3))
     for sweep in range(len(widths)):
-        _sweep(system, old, first, new, widths[sweep], tries, work, rng, tallies[sweep])
+        _sweep(system, old, first, new, widths[sweep], tries[sweep], work, rng, tallies[sweep])
         old, new = new, old
     return Path(old.times[: first[-1]], old.modes[: first[-1]], first), tallies

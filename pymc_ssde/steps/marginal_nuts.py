@@ -17,7 +17,7 @@ from pymc_ssde.steps.parameter_updates import ParameterUpdates, share_out
 from pymc_ssde.steps.process_step import ProcessStep
 from pymc_ssde.steps.reading.routes import Reading, Route, owned_variables, read, route_of
 
-_UNRECORDED = ("warning", "largest_eigval", "smallest_eigval")
+_UNRECORDED = ("warning", "largest_eigval", "smallest_eigval", "process_time_diff")
 
 
 def _parameters(model: pm.Model, reading: Reading) -> list[Variable]:
@@ -118,7 +118,7 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
             updates.reset()
 
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
-        wall, processor, diverging = time.perf_counter(), time.process_time(), False
+        began, diverging = time.perf_counter(), False
         for updates in reversed(self._updates):
             point, stats = updates.run(point, self.rng, self.tune)
             diverging |= stats["diverging"]
@@ -126,9 +126,8 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         stats.update(
             diverging=diverging,
             divergences=self.divergences,
-            perf_counter_start=wall,
-            perf_counter_diff=time.perf_counter() - wall,
-            process_time_diff=time.process_time() - processor,
+            perf_counter_start=began,
+            perf_counter_diff=time.perf_counter() - began,
         )
         return point, stats
 

@@ -23,7 +23,6 @@ from pymc_ssde.steps.starting import (
 _STARTING_SWEEPS = 12
 _CANDIDATES_PER_GAP = 0.5
 _ODD_WIDTHS = 0.25
-_TRIES_PER_WINDOW = 3
 _BLOCK_PASSES = 3
 _UNPINNED_SHARE = 0.1
 _BLOCK_ACCEPTANCE = 0.6  # what the widest blocks are tuned to
@@ -157,9 +156,9 @@ class PathSampler:
         widths = np.array([max(1, round(0.7 * shortest / 4**narrow)), round(0.6 * some * 3**wide)])
         if odd < _ODD_WIDTHS:
             widths[1] = (4 * self._longest) ** (odd / _ODD_WIDTHS)
-        draft.path, tallies = window_sweeps(
-            system, draft.path, widths, _TRIES_PER_WINDOW, self.view.max_entries, rng
-        )
+        # Narrow windows seldom gain a whole visit, unless visits are that brief.
+        tries, room = np.array([3 if shortest < 4 else 1, 4]), self.view.max_entries
+        draft.path, tallies = window_sweeps(system, draft.path, widths, tries, room, rng)
         self.windows += tallies.sum(0)
 
     def _refit(self, draft: Draft, weight: float) -> None:

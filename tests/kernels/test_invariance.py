@@ -81,7 +81,7 @@ MOVES = {
         lambda s, p, rng: skeleton_move(s, p, 1.0, 0.4, True, ROOM, rng)[0]
     ),
     "windows": with_fresh_states(
-        lambda s, p, rng: window_sweeps(s, p, np.array([1, 3, 16]), 2, ROOM, rng)[0]
+        lambda s, p, rng: window_sweeps(s, p, np.array([1, 3, 16]), np.full(3, 2), ROOM, rng)[0]
     ),
     "blocks": blocks,
 }

@@ -183,10 +183,11 @@ def declare(rates=(1, 1), A=-1, max_jumps=None, dt=1):
     y = ssde.SwitchingSDE("y", z, A=A, b=0, D=1, init_mean=0, init_cov=1)
     pm.Normal("x", y, observed=[0, 1])
     ssde.GridGibbs(dt)
-for sizes in [{"rates": np.ones((1000, 1000))}, {"A": np.eye(1000)}, {"max_jumps": 10**12}, {"dt": 1e-12}]:
+huge = {"rates": np.ones((1000, 1000)), "A": np.eye(1000), "max_jumps": 10**12, "dt": 1e-12}
+for name in huge:
     try:
         with pm.Model():
-            declare(**sizes)
+            declare(**{name: huge[name]})
     except ValueError as error:
         print(str(error).split("`")[1])
 """

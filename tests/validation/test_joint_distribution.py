@@ -19,7 +19,7 @@ REPLICATES = 1500
 
 @pytest.fixture(autouse=True)
 def few_rows(monkeypatch):
-    """The approximate sites are fitted to the first data alone, and must still get moves accepted."""
+    """Approximate sites are fitted to the first data alone, and must still get moves accepted."""
     monkeypatch.setattr(calibration, "TIMES", calibration.TIMES[:4])
 
 
