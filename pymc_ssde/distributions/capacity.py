@@ -14,7 +14,7 @@ _IMPLAUSIBLE = 1_000_000  # jumps; more than this is nearly always a mistake in 
 
 
 def read_max_jumps(max_jumps: Any) -> int:
-    whole = isinstance(max_jumps, int | float | np.number) and max_jumps % 1 == 0
+    whole = isinstance(max_jumps, int | float | np.number) and float(max_jumps).is_integer()
     if not whole or not 0 <= max_jumps <= MAX_JUMPS:
         raise ValueError(
             f"`max_jumps` must be an integer from 0 to {MAX_JUMPS:,}, not {max_jumps!r}. Every "

@@ -153,7 +153,7 @@ class MarkovJumpProcess:
         The dimension of the rows. If the model lacks it, it is added.
     """
 
-    def __new__(  # type: ignore[misc]
+    def __new__(
         cls,
         name: str,
         rates: Any,

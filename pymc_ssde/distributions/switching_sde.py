@@ -97,7 +97,7 @@ class SwitchingSDE:
         y itself, seen without noise. NaN marks a missing value.
     """
 
-    def __new__(  # type: ignore[misc]
+    def __new__(
         cls,
         name: str,
         z: TensorVariable,

@@ -91,7 +91,7 @@ class Channels:
                     f"The missing values of {term.name} cannot be integrated out of `model`, since "
                     "other variables depend on them. Use pm.compute_log_likelihood."
                 )
-            core = term.op.ndim_supp  # type: ignore[attr-defined]
+            core = term.op.ndim_supp
             yield Observed(rvs[term.observed], structure.shape(term), core, own, piece)
 
     def labelled(self, observed: Observed, table: np.ndarray, by_point: bool) -> xr.DataArray:

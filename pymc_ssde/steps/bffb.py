@@ -46,7 +46,7 @@ class BFFB(ProcessStep):
     """
 
     name = "bffb"
-    stats_dtypes_shapes = {
+    stats_dtypes_shapes: dict[str, tuple] = {
         "n_jumps": (np.int64, []),
         "window_accept": (np.float64, []),
         "block_accept": (np.float64, []),

@@ -51,6 +51,7 @@ class Childless:
             if known is not None:
                 draw = _conditioned(draw, parameters[-1], known) if term.op.ndim_supp else draw
                 draw = draw[np.isnan(known)]
+            assert term.free is not None
             point[term.free.name] = np.asarray(draw, term.free.dtype)
 
 

@@ -168,7 +168,7 @@ class ParameterSampler:
 
     def learn(self, end: np.ndarray) -> None:
         """Tune on a position and its gradient that the chain has really taken."""
-        self._history.append(end - [[0.0], [1.0]] * self.tilt)
+        self._history.append(np.array([end[0], end[1] - self.tilt]))
         count = len(self._history)
         if count < self._next_refit:
             return

@@ -223,7 +223,7 @@ class PathSampler:
             slack = np.bincount(block_of, proposed - weights)
             accepted = slack + rng.standard_exponential(len(slack)) > 0
             self.windows += tally
-            self.blocks += len(accepted), accepted.sum()
+            self.blocks += np.array([len(accepted), accepted.sum()])
             if tune and pinnable and turn == 0:
                 change = (accepted.mean() - _BLOCK_ACCEPTANCE) * 3 / (10 + self._sweeps) ** 0.6
                 limits = np.log(2), np.log(4 * self._longest)

@@ -115,7 +115,7 @@ class ProcessView:
         point, process = dict(point), self.process
         if path is not None and self._needs_modes:
             point[self.structure.modes.name] = modes_at_rows(path, process.rows)
-        if path is not None and self._needs_slots:
+        if path is not None and self._needs_slots and self.structure.path is not None:
             slots = encode(path, np.zeros((self.max_entries + 1, 2)))
             point[self.structure.path.name] = slots
         if states is not None:

@@ -104,14 +104,14 @@ def quantities(model):
     named["jumps"] = (model["z_path"][:, 0] > 0).sum()
     named["occupancy"] = pt.eq(model["z"], 0).mean()
     named["y"] = model["y"][len(TIMES) // 2]
-    flat = [pt.ravel(tensor).astype("float64") for tensor in named.values()]
+    flat = [tensor.ravel().astype("float64") for tensor in named.values()]
     sizes = [len(draw) for draw in pm.draw(flat, mode="FAST_COMPILE")]
     return pt.concatenate(flat), np.repeat(list(named), sizes)
 
 
 def assigned_step(model):
     step = instantiate_steppers(model, *assign_step_methods(model))
-    return pm.CompoundStep(step)
+    return pm.step_methods.CompoundStep(step)
 
 
 def ranks(name, replicates, seed=0):

@@ -49,9 +49,9 @@ def moment_places(structure: Structure, wiring: Wiring, term: Term, mode: int) -
             for y, d in structure.states.items()
         }
         parts.append(linear_part(graph, mean, directions))
-    width = shape[-1] if term.op.ndim_supp else 1  # type: ignore[attr-defined]
+    width = shape[-1] if term.op.ndim_supp else 1
     affine = np.stack([np.broadcast_to(wiring.locate(part), shape) for part in parts], axis=-1)
-    spread_shape = (*shape, width) if term.op.ndim_supp else shape  # type: ignore[attr-defined]
+    spread_shape = (*shape, width) if term.op.ndim_supp else shape
     spreads = np.broadcast_to(wiring.locate(spread), spread_shape)
     return affine.reshape(-1, width, len(parts)), spreads.reshape(-1, width, width)
 
@@ -88,7 +88,7 @@ def _gaussian_sources(structure: Structure, wiring: Wiring, term: Term) -> Sourc
     vector, entry = np.nonzero(present)
     # A vector's covariance keeps the columns of its present entries, moved to the front.
     columns = np.argsort(~present, axis=1, kind="stable")[vector]
-    correlated = term.op.ndim_supp > 0  # type: ignore[attr-defined]
+    correlated = term.op.ndim_supp > 0
     return _sources(
         np.maximum(term.rows.ravel(), 0)[vector],
         (np.cumsum(present, axis=1) - 1)[present] if correlated else INDEPENDENT,
@@ -176,7 +176,7 @@ class Wired:
         used = [*prior, *(sources.places for sources in own + pinned), np.array([ZERO])]
         self.leaves, self.values, final = wiring.finish(used)
         self.held, self.fitted = final[held], final[fitted]
-        fixed = (
+        fixed: tuple = (
             size_of(n),
             bool(process.diffusions),
             process.rows,
@@ -198,7 +198,8 @@ class Wired:
 
 def _merge(parts: list[Sources], final: np.ndarray, n_rows: int, n: int) -> tuple:
     """`site_first`, `kinds` and `sources`. Within a row the parts keep their order."""
-    parts = parts or [_exact_sources(*np.zeros((2, 0), np.int64), n, np.zeros(0, np.int64))]
+    nothing = np.zeros(0, np.int64)
+    parts = parts or [_exact_sources(nothing, nothing, n, nothing)]
     layers, width = (max(part.places.shape[axis] for part in parts) for axis in (0, 2))
     rows, kinds = np.concatenate([p.rows for p in parts]), np.concatenate([p.kinds for p in parts])
     places, count = np.full((layers, len(rows), width), final[ZERO]), 0

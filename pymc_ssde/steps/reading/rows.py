@@ -34,7 +34,8 @@ def _merge(*reaches: Reach) -> Reach:
 def _collapse(reach: Reach, axes: tuple[int, ...] | None, keepdims: bool = False) -> Reach:
     ndim = reach.ndim - 1
     shifted = tuple(1 + axis % ndim for axis in (range(ndim) if axes is None else axes))
-    return reach.min(axis=shifted, keepdims=keepdims, initial=np.inf)
+    lowest = reach.min(axis=shifted, initial=np.inf)
+    return np.expand_dims(lowest, shifted) if keepdims else lowest
 
 
 def _pad(reach: Reach, ndim: int, before: int = 0) -> Reach:

@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -35,7 +36,7 @@ class Term:
     """A variable or potential of the model, in terms of value variables."""
 
     name: str
-    op: object
+    op: Any
     logps: list[TensorVariable]
     parameters: list[TensorVariable]
     observed: TensorVariable | None = None

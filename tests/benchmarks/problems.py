@@ -1,0 +1,110 @@
+"""The problems that are timed. Each is a model and the parameters whose mixing counts."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+
+import pymc_ssde as ssde
+from pymc_ssde import demo
+
+import public_data
+from cases import example_data, example_model
+
+
+class Problem(NamedTuple):
+    model: pm.Model
+    times: np.ndarray | None = None
+    x: np.ndarray | None = None
+
+    @property
+    def parameters(self):
+        return [rv.name for rv in self.model.free_RVs if rv.name not in ("z_path", "y")]
+
+
+def example(n_rows):
+    times, x = example_data(n_rows)
+    return Problem(example_model(times, x), times, x)
+
+
+def tbill():
+    rate = demo.load_rate()
+    years = (rate.index - rate.index[0]).days.to_numpy() / 365.25
+    return Problem(demo.build_model(rate), years, rate.to_numpy())
+
+
+def spatial_priors(n_modes, n):
+    """Each mode pulls the state to a corner of its own."""
+    corners = 1.5 * np.random.default_rng(0).normal(size=(n_modes, n))
+    corners = 3 * np.eye(n) if n_modes == n else corners
+    return (
+        pm.Gamma("rates", 2, 10 * (n_modes - 1), shape=n_modes * (n_modes - 1)),
+        pm.Normal("A", -1.5 * np.eye(n), 0.5 / np.sqrt(n), shape=(n_modes, n, n)),
+        pm.Normal("b", corners, 0.5),
+        ssde.InverseWishart("D", n + 6, 1.5 * np.eye(n), shape=(n_modes, n, n)),
+        pm.InverseGamma("variance", 6, 0.5),
+    )
+
+
+def spatial(n_modes=3, n=3, n_rows=300):
+    """Full matrices A and D for each mode, with data from the prior."""
+    times = np.cumsum(np.random.default_rng(1).uniform(0.05, 0.65, n_rows))
+    with pm.Model() as prior:
+        rates, A, b, D, variance = spatial_priors(n_modes, n)
+        z = ssde.MarkovJumpProcess("z", rates, times=times)
+        y = ssde.SwitchingSDE("y", z, A=A, b=b, D=D, init_mean=np.zeros(n), init_cov=np.eye(n))
+        x = pm.Normal("x", y, variance**0.5)
+    data = pm.draw(x, random_seed=1, mode="FAST_COMPILE")
+    return Problem(pm.observe(prior, {"x": data}), times, data)
+
+
+def hidden_markov_priors():
+    return (
+        pm.Gamma("rates", 2, 8, shape=2),
+        pm.Normal("level", [0.3, 0.7], 0.1),
+        pm.HalfNormal("sigma", 0.2),
+    )
+
+
+def hidden_markov(n_rows=500):
+    """No SDE, at regular times, so that a discrete chain is the same model."""
+    rng, times = np.random.default_rng(1), 0.2 * np.arange(n_rows)
+    x = 0.3 + 0.4 * (np.cumsum(rng.random(n_rows) < 0.04) % 2) + rng.normal(0, 0.15, n_rows)
+    with pm.Model() as model:
+        rates, level, sigma = hidden_markov_priors()
+        pm.Normal("x", level[ssde.MarkovJumpProcess("z", rates, times=times)], sigma, observed=x)
+    return Problem(model, times, x)
+
+
+def one_mode_priors():
+    return (
+        pm.LogNormal("decay", 0, 1),
+        pm.LogNormal("D", -1, 1),
+        pm.InverseGamma("variance", 2, 0.1),
+    )
+
+
+def one_mode(n_rows=500):
+    """An Ornstein-Uhlenbeck process at regular times, as a Kalman filter takes it."""
+    times = 0.35 * np.arange(n_rows)
+    with pm.Model() as prior:
+        decay, D, variance = one_mode_priors()
+        z = ssde.MarkovJumpProcess("z", [[0]], times=times)
+        y = ssde.SwitchingSDE("y", z, A=-decay, b=0, D=D, init_mean=0, init_cov=1)
+        x = pm.Normal("x", y, variance**0.5)
+    truth = pm.do(prior, {"decay": 1.0, "D": 0.6, "variance": 0.1})
+    data = pm.draw(truth[x.name], random_seed=1, mode="FAST_COMPILE")
+    return Problem(pm.observe(prior, {"x": data}), times, data)
+
+
+PROBLEMS = {
+    "example-140": lambda: example(140),
+    "example-1400": lambda: example(1400),
+    "tbill": tbill,
+    "three-by-three": spatial,
+    "lion": lambda: Problem(public_data.lion_model()),
+    "fret": lambda: Problem(public_data.fret_model()),
+    "one-mode": one_mode,
+    "no-sde": hidden_markov,
+}
+NEED_PUBLIC_DATA = ("lion", "fret")

@@ -1,0 +1,47 @@
+"""The README, the manual and the demo say what is so."""
+
+import re
+
+import arviz as az
+import pytest
+
+import pymc_ssde as ssde
+from pymc_ssde import demo
+
+from manual import PAGES, ROOT, examples, run_page
+
+RUN_ELSEWHERE = "docs/dask.md"
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page != RUN_ELSEWHERE]
+)
+def test_examples_run(page, tmp_path):
+    assert "idata" in run_page(page, tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", (ROOT / page).read_text("utf-8"))
+    assert [target for target in targets if not ((ROOT / page).parent / target).exists()] == []
+
+
+def test_the_reference_covers_the_public_names():
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in ssde.__all__ if f"`{name}(" not in reference] == []
+
+
+def test_demo(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    demo.main()
+    assert "volatility[volatile]" in capsys.readouterr().out
+    assert (tmp_path / "tbill.png").stat().st_size > 10_000
+    idata = az.from_netcdf(tmp_path / "tbill.nc")
+    volatile = idata.posterior["z"].mean(("chain", "draw"))
+    assert volatile.sel(quarter=slice("1980-01", "1982-06")).min() > 0.9
+    assert volatile.sel(quarter=slice("1961", "1965")).max() < 0.05
+    assert volatile.sel(quarter=slice("1996", "1999")).max() < 0.05
+    rhat = az.rhat(idata, var_names=["leave", "volatility", "reversion", "level", "noise", "y"])
+    assert max(values.max() for values in rhat.data_vars.values()) <= 1.01
+    assert not idata.sample_stats["diverging"].any()
