@@ -114,7 +114,8 @@ class SwitchingSDE:
     ) -> TensorVariable:
         model = pm.modelcontext(None)
         path = slots_behind(z) if isinstance(z, Variable) and z.name else None
-        if path is None or path.owner is None or not isinstance(path.owner.op, JumpPathRV):
+        declared = path is not None and path.owner is not None and path.name == f"{z.name}_path"
+        if path is None or not (declared and isinstance(path.owner.op, JumpPathRV)):
             raise ValueError(
                 "`z` must be the variable that MarkovJumpProcess returned. For a single mode, "
                 "declare one with rates=[[0]]."

@@ -103,15 +103,16 @@ def assemble(values: np.ndarray, layout: Layout, mode_terms: np.ndarray) -> tupl
     """The system, and whether its rates, covariances and noise levels are what they must be."""
     law, dynamics = _blank_law(layout), _blank_dynamics(layout)
     _read_prior(values, layout, law, dynamics)
-    valid = is_jump_law(law) and are_dynamics(dynamics)
+    readable = False  # in some mode; another's bad noise is NaN, which only rules that mode out
     channels, layers = np.empty(layout.sources.shape), np.empty(len(layout.kinds), np.int64)
     for layer in range(len(channels)):
         for channel in range(len(layers)):
             layers[channel] = layer
-        valid &= read_channels(
+        readable |= read_channels(
             layout.size, values, layout.sources, layout.kinds, layers, channels[layer]
         )
     sites = Sites(layout.site_first, channels, mode_terms)
+    valid = readable and is_jump_law(law) and are_dynamics(dynamics)
     return System(layout.rows, law, dynamics, sites), valid
 
 

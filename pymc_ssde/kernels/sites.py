@@ -62,7 +62,7 @@ def read_channels(
                     if not spread <= column <= spread + place:
                         channels[e, column] -= factor * channels[pivot, column]
             variance = channels[e, spread + kind]
-        channels[e, VARIANCE] = variance
+        channels[e, VARIANCE] = variance if 0.0 < variance < np.inf else np.nan
         valid = valid and 0.0 < variance < np.inf
     return valid
 

@@ -34,6 +34,7 @@ class Target(NamedTuple):
     backward: Foreign  # its argument starts with the gradient in the values that vary
     values: np.ndarray  # starts with those that `forward` returns
     values_bar: np.ndarray
+    n_varying: int  # how many of them `forward` returns, before a closing zero
     tilt: np.ndarray  # a constant added to the gradient, to centre an approximate target
 
 
@@ -72,14 +73,14 @@ def log_posterior(
 ) -> float:
     """The log-density at `position`, filling `gradient`. Any failure gives minus infinity."""
     varying = evaluate(target.forward, position)
-    if len(varying) == 0:
+    if len(varying) != target.n_varying + 1:
         return -np.inf
-    for index in range(len(varying)):
+    for index in range(target.n_varying):
         target.values[index], target.values_bar[index] = varying[index], 0.0
     total = log_density(target.values, given, target.values_bar)
     if total == -np.inf:
         return total
-    for index in range(len(varying)):
+    for index in range(target.n_varying):
         target.backward.argument[index] = target.values_bar[index]
     result = evaluate(target.backward, position)
     if len(result) == 0:

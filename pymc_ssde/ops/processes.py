@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
+from pymc_ssde.ops.evaluation import shape_of
 from pymc_ssde.ops.kernel_op import KernelOp
 
 _SLOTS = ("float64", (None, 2))
@@ -104,10 +105,22 @@ def slots_behind(modes: TensorVariable) -> TensorVariable | None:
     return None
 
 
+def _keeps_order(modes: TensorVariable) -> bool:
+    """Whether the indexing that `slots_behind` looks through adds up to nothing."""
+    rows = everything = np.arange(shape_of(modes)[0])
+    while not isinstance((node := modes.owner).op, KernelOp):
+        if isinstance(node.op, AdvancedSubtensor):
+            if not isinstance(node.inputs[1], Constant):
+                return False
+            rows = node.inputs[1].data[rows]
+        modes = node.inputs[0]
+    return np.array_equal(rows, everything)
+
+
 def resolve_driver(driver: TensorVariable) -> TensorVariable:
     """Simplify the result of `driving_slots` where the graph shows which path it is."""
     *grid, slots, modes = driver.owner.inputs
-    if slots_behind(modes) is slots:
+    if slots_behind(modes) is slots and _keeps_order(modes):
         return slots
     given = any(not isinstance(v, Constant | SharedVariable) for v in graph_inputs([modes]))
     if given or (slots in ancestors([modes]) and not isinstance(slots, Constant)):

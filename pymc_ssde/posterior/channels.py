@@ -78,7 +78,7 @@ class Channels:
             entries.append(np.flatnonzero(present))
             rows.append(term.rows.ravel()[entries[-1] // (present.size // term.rows.size)])
         # `Wired` sorts the channels by row, and within a row keeps the order of terms and entries.
-        all_rows = np.maximum(np.concatenate(rows), 0)
+        all_rows = np.concatenate(rows)
         ranks = np.argsort(np.argsort(all_rows, kind="stable"))
         channels = np.flatnonzero(self.gaussian.layout.kinds != EXACT)[ranks]
         assert np.array_equal(self._rows[channels], all_rows)

@@ -15,7 +15,6 @@ from pymc_ssde.kernels.structures import Path
 from pymc_ssde.posterior.channels import Channels
 from pymc_ssde.posterior.evaluation import Expressions
 from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.steps.reading.rows import NO_ROW
 from pymc_ssde.steps.reading.terms import Kind, Structure
 
 
@@ -37,14 +36,14 @@ class _ModeTerms:
         """Evaluate the terms of single rows in each mode, and return their sum as (N, K)."""
         n_rows, n_modes = self._fit.process.timeline.n_rows, self._fit.process.n_modes
         constant = [{self._modes: np.full(n_rows, mode, np.int8)} for mode in range(n_modes)]
-        totals = np.zeros((n_rows - NO_ROW, n_modes))
+        totals = np.zeros((n_rows, n_modes))
         for term, logps in self._row_logps.items():
             tables = zip(*(logps.at(index, modes) for modes in constant), strict=True)
             parts = [np.stack(table, axis=-1) for table in tables]
             flat = np.concatenate([part.reshape(-1, n_modes) for part in parts])
-            np.add.at(totals, np.asarray(term.rows) - NO_ROW, flat)
+            np.add.at(totals, np.asarray(term.rows), flat)
             self._tables[term] = parts[-1]
-        return totals[-NO_ROW:]
+        return totals
 
     def collect(self, index: int, path: Path, log_probabilities: np.ndarray) -> None:
         """Record the draw last tabulated, with the modes weighted as in `leave_one_out`."""

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from pymc_ssde.steps.reading.flat_function import FlatFunction
-from pymc_ssde.steps.reading.rows import NO_ROW
 from pymc_ssde.steps.reading.terms import Structure, Term
 
 Point = dict[str, np.ndarray]
@@ -18,10 +17,10 @@ class RowLikelihood:
         self.function = FlatFunction(structure.graph, [p for term in terms for p in term.logps])
         self._modes_name = structure.modes.name
         self._n_rows = structure.process.timeline.n_rows
-        self._bins = np.concatenate([term.rows for term in terms if term.rows is not None]) - NO_ROW
+        self._bins = np.concatenate([term.rows for term in terms if term.rows is not None])
 
     def __call__(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
-        totals = np.bincount(self._bins, self.function(point), minlength=self._n_rows + 1)[1:]
+        totals = np.bincount(self._bins, self.function(point), minlength=self._n_rows)
         totals[np.isnan(totals)] = -np.inf
         return totals
 

@@ -84,6 +84,7 @@ class ParameterSampler:
         sizes = {name: span.stop - span.start for name, span, _, _ in self._pieces}
         self._cells = view.wired.forward.cells(sizes), self._backward.cells(sizes)
         self._values_bar = np.zeros_like(view.wired.values)
+        self._n_varying = sum(int(np.prod(graph.shape(leaf))) for leaf in view.wired.leaves)
         self.dimension = count
         self.reset()
 
@@ -116,7 +117,7 @@ class ParameterSampler:
         forward.load(point)
         self._backward.load(point)
         functions = forward.foreign(self._cells[0]), self._backward.foreign(self._cells[1])
-        target = Target(*functions, view.wired.values, self._values_bar, self.tilt)
+        target = Target(*functions, view.wired.values, self._values_bar, self._n_varying, self.tilt)
         return target, draft.path, self._layout, view.process.is_free
 
     def start(self, draft: Draft, rng: np.random.Generator, disperse: bool) -> None:

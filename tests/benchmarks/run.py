@@ -180,7 +180,8 @@ with pm.Model():
         y = A[0] * np.exp(-rates[0] * times) + b[0] * D[0]
     pm.Normal("x", y, pm.HalfNormal("sigma", 0.5), observed=np.sin(times))
     first = []
-    pm.sample(1, tune=1, chains=1, progressbar=False, callback=lambda **_: first.append(time.perf_counter()))
+    note = lambda **_: first.append(time.perf_counter())
+    pm.sample(1, tune=1, chains=1, progressbar=False, callback=note)
 print(first[0] - began)
 """
 

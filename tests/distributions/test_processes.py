@@ -235,6 +235,12 @@ def test_bad_input_is_named(process, sde, message):
         ssde.SwitchingSDE("y", **{"z": z, **SCALAR, **sde})
 
 
+def test_reordered_modes_are_not_taken_for_z():
+    with pm.Model(), pytest.raises(ValueError, match="`z` must be the variable"):
+        z = ssde.MarkovJumpProcess("z", RATES, times=TIMES)
+        ssde.SwitchingSDE("y", pm.Deterministic("w", z[[4, 3, 2, 1, 0]]), **SCALAR)
+
+
 def test_a_group_that_nothing_uses_is_pointed_out():
     with pm.Model(), pytest.warns(UserWarning, match="`group` has no effect"):
         ssde.MarkovJumpProcess("z", np.ones((2, 2)), times=TIMES, group=[0, 0, 1, 1, 1])

@@ -280,6 +280,28 @@ def test_other_likelihoods_take_a_slower_exact_route(name, rng, caplog):
     assert_posterior(idata, particles, logs, noise=noise, s=s)
 
 
+def test_counts_whose_mean_can_be_invalid_and_shares_a_parameter_with_the_sde(rng):
+    with pm.Model() as model:
+        noise, gain = pm.LogNormal("noise", 0, 0.4), pm.Normal("gain", 1, 0.3)
+        _, y = declare({**SCALAR, "D": noise**2 * np.array([0.3, 0.6])})
+        pm.Poisson("x", pt.concatenate([gain * y + 1, 3 * noise[None]]), observed=[*COUNTS, 7])
+    noise, gain = rng.lognormal(0, 0.4, COUNT), rng.normal(1, 0.3, COUNT)
+    particles = simulate(rng, COUNT, TIMES, RATES, **{**SCALAR, "D": [0.3, 0.6]}, noise_scale=noise)
+    means = np.c_[gain[:, None] * particles.y[..., 0] + 1, 3 * noise]
+    logs = np.where(means > 0, stats.poisson.logpmf([*COUNTS, 7], np.abs(means)), -np.inf)
+    assert_posterior(sample(model), particles, logs, noise=noise, gain=gain)
+
+
+def test_a_mode_that_one_row_rules_out_stays_possible_in_the_others():
+    means, counts = np.array([1.0, 4.0]) - 2 * (np.arange(6) == 3)[:, None], COUNTS
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", RATES, times=TIMES)
+        pm.Poisson("x", pt.constant(means)[np.arange(6), z], observed=counts)
+    likelihood = np.nan_to_num(stats.poisson.pmf(counts[:, None], means))
+    expected, _ = hidden_markov_smoother(TIMES, RATES, np.full(2, 0.5), likelihood)
+    assert_mean(sample(model).posterior["z"] == 1, expected[:, 1])
+
+
 def test_two_sdes_on_one_path_and_a_second_process_in_one_likelihood(rng):
     second = {
         "A": [-0.5, -2.0],

@@ -137,6 +137,13 @@ def test_exact_observations_without_a_density_are_refused(times, sde, row):
         sample(model)
 
 
+def test_models_that_differ_only_in_their_missing_values_compile_apart():
+    for missing in ([3, 7, 11], [5, 9]):
+        x = np.where(np.isin(np.arange(20), missing), np.nan, 0.0)
+        posterior = sample(twin_modes(np.arange(20), x), draws=2, tune=2).posterior
+        assert posterior["x_unobserved"].shape[-1] == len(missing)
+
+
 def test_a_first_value_that_is_known_beforehand_may_be_observed():
     with pm.Model() as model:
         z = ssde.MarkovJumpProcess("z", [0, 0], times=[0, 1])

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.distributions.dist_math import check_parameters
 
 import pymc_ssde as ssde
 from pymc_ssde.steps.reading.layout import Wired
@@ -20,6 +21,7 @@ AFFINE = {
     "scaled": lambda z, y, a: (a * y[:, 0] - 3) / 2 - y[:, 1],
     "matrix": lambda z, y, a: y @ (a * C.T) + np.arange(3),
     "from the left": lambda z, y, a: (C @ y.T).T,
+    "einsum": lambda z, y, a: pt.einsum("ij,tj->ti", a * C, y),
     "dot": lambda z, y, a: pt.dot(y, W),
     "sum": lambda z, y, a: (y * W * a).sum(axis=1),
     "some rows": lambda z, y, a: y[ROWS, 0],
@@ -41,6 +43,7 @@ BY_ROW = {
     "switch on the state": lambda z, y, a: pt.switch(y > 1e9, 0, y),
     "reciprocal": lambda z, y, a: a / (1 + y),
     "rounded": lambda z, y, a: y.astype("int64"),
+    "logsumexp": lambda z, y, a: pt.logsumexp(y, axis=-1),
     "softmax": lambda z, y, a: pt.special.softmax(y, axis=-1),
 }
 ACROSS_ROWS = {
@@ -49,6 +52,8 @@ ACROSS_ROWS = {
     "centred": lambda z, y, a: y - y.mean(axis=0),
     "previous mode": lambda z, y, a: y[1:, 0] + pt.constant(W)[z[:-1]],
     "row by mode": lambda z, y, a: y[z],
+    "sum of a selection": lambda z, y, a: y[y > 0.5].sum() + np.zeros(2),
+    "count of changes": lambda z, y, a: pt.nonzero(z[1:] - z[:-1])[0].shape[0] + y[0],
     "occupancy": lambda z, y, a: y[:, 0] * y[pt.eq(z, 0)].shape[0],
 }
 
@@ -90,3 +95,64 @@ def test_sites_reproduce_an_affine_likelihood(name):
     means = sources[:, 1] + (sources[:, 2:4] * y[rows]).sum(1)
     expected = AFFINE[name](*map(pt.constant, (z, y, 1.7))).eval(mode="FAST_COMPILE")
     np.testing.assert_allclose(means[np.argsort(sources[:, 0])], expected.ravel())
+
+
+def small_model(likelihood, **sde):
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", [1, 1], times=np.arange(N), max_jumps=30)
+        sde = {"A": -1, "b": 0, "D": 1, "init_mean": 0, "init_cov": 1, **sde}
+        likelihood(z, ssde.SwitchingSDE("y", z, **sde))
+    return model
+
+
+def test_zero_inflated_counts_are_proposed_with_the_path():
+    model = small_model(lambda z, y: pm.ZeroInflatedPoisson("x", 0.7, pt.exp(y), observed=[1] * N))
+    assert read(model).structures[0].terms[-1].kind is Kind.BY_ROW
+
+
+def test_a_check_that_ties_rows_together_is_seen():
+    def never_back(z, y):
+        pm.Potential("order", check_parameters(pt.zeros(N - 1), z[1:] >= z[:-1]))
+
+    assert read(small_model(never_back)).structures[0].terms[-1].kind is Kind.ACROSS_ROWS
+
+
+def test_a_missing_count_still_constrains_its_mean():
+    with pytest.warns(pm.exceptions.ImputationWarning):
+        counts = np.ma.masked_equal([1, 1, -1, 1, 1, 1], -1)
+        structure = read(small_model(lambda z, y: pm.Poisson("x", y, observed=counts))).structures[
+            0
+        ]
+    at = structure.graph.with_examples(
+        {next(iter(structure.states)): np.array([1, 1, -1, 1, 1, 1.0])}
+    )
+    terms = structure.of_kind(Kind.BY_ROW)
+    assert sum(at.value(logp).sum() for term in terms for logp in term.logps) == -np.inf
+
+
+def test_a_variable_that_cannot_be_drawn_is_not_integrated_out():
+    model = small_model(lambda z, y: pm.CustomDist("w", y, logp=lambda w, y: -abs(w - y)))
+    assert read(model).structures[0].terms[-1].kind is Kind.BY_ROW
+
+
+def test_data_that_only_a_density_holds_are_watched():
+    def by_level(z, y):
+        level = pm.Data("level", [0.0, 5.0])
+        pm.CustomDist("x", z, logp=lambda x, z: -((x - level[z]) ** 2), observed=np.zeros(N))
+
+    model = small_model(by_level)
+    before = read(model)
+    assert read(model) is before
+    pm.set_data({"level": [5.0, 0.0]}, model=model)
+    assert read(model) is not before
+
+
+@pytest.mark.parametrize("fix", [lambda model, path: model, pm.do, pm.observe])
+def test_an_sde_that_another_feeds_is_not_stacked_with_it(fix):
+    def fed(z, y):
+        ssde.SwitchingSDE("w", z, A=-1, b=y[3], D=1, init_mean=0, init_cov=1, observed=np.ones(N))
+
+    model = small_model(fed)
+    structure = read(fix(model, {"z_path": model.initial_point()["z_path"]})).structures[0]
+    assert [diffusion.rv.name for diffusion in structure.process.diffusions] == ["y"]
+    assert structure.uses_states(*structure.of_kind(Kind.BY_ROW, Kind.ACROSS_ROWS))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 
@@ -36,6 +37,12 @@ def linear_part(
     changes = {variable: constant(variable, value) for variable, value in directions.items()}
     for node in toposort([tensor]):
         if not graph.needs(*node.outputs) & directions.keys():
+            continue
+        if isinstance(node.op, OpFromGraph):
+            for output in node.outputs:
+                changes[output] = linear_part(graph, graph.inlined(output), directions)
+                if changes[output] is None:
+                    return None
             continue
         varying = [i for i, item in enumerate(node.inputs) if item in changes]
         summands = _summands(node, varying)

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Constant, Variable, equal_computations
-from pytensor.graph.traversal import walk
+from pytensor.graph.traversal import ancestors, walk
 
 from pymc_ssde.kernels.target import FOREIGN_RESULT, Foreign
 from pymc_ssde.steps.reading.graph import Graph, substitute
@@ -23,8 +23,11 @@ _RECENT: collections.deque = collections.deque(maxlen=32)
 
 def _compile(flat: Variable, output: Variable, example: np.ndarray) -> tuple[Any, int]:
     """The Numba function and its address. A model fitted to new data finds its graph again."""
-    for known_flat, known_output, compiled in list(_RECENT):
-        if equal_computations([output], [known_output], [flat], [known_flat]):
+    types = [item.type for item in ancestors([output])]  # shapes, which the comparison ignores
+    for known_flat, known_output, known_types, compiled in list(_RECENT):
+        if types == known_types and equal_computations(
+            [output], [known_output], [flat], [known_flat]
+        ):
             return compiled
     # A blank model keeps the result independent of the `check_bounds` of the one in context.
     with pm.Model(model=None):
@@ -38,7 +41,7 @@ def _compile(flat: Variable, output: Variable, example: np.ndarray) -> tuple[Any
     [result] = function.overloads.values()
     assert result.signature.return_type == FOREIGN_RESULT, result.signature
     compiled = function, result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
-    _RECENT.append((flat, output, compiled))
+    _RECENT.append((flat, output, types, compiled))
     return compiled
 
 

@@ -7,17 +7,21 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.scan.op import Scan
 from pytensor.tensor import subtensor
-from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector, Split
+from pytensor.tensor.basic import Alloc, ARange, ExtractDiag, Join, MakeVector, Nonzero, Split
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.extra_ops import Repeat
+from pytensor.tensor.extra_ops import Repeat, Unique
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
+from pymc_ssde._compat import inlined_outputs
 from pymc_ssde.ops.evaluation import run_node, value_of
 
 _MOVES_FIRST_INPUT = (
@@ -77,12 +81,29 @@ def substitute(outputs: Sequence[Variable], replacements: dict[Variable, Variabl
     return [new.get(output, output) for output in outputs]
 
 
+def _shaping_inputs(node: Apply) -> Sequence[int]:
+    """The inputs whose values may decide the shape of a node's outputs."""
+    if isinstance(node.op, Elemwise | CAReduce | Blockwise | Dot | CheckAndRaise):
+        return []
+    if isinstance(node.op, ARange | Nonzero | Unique | Scan):
+        return range(len(node.inputs))
+    moved, gathers = moved_inputs(node), isinstance(node.op, subtensor.AdvancedSubtensor)
+    return [
+        i
+        for i, item in enumerate(node.inputs)
+        if i not in moved
+        and not getattr(item, "dtype", "").startswith("float")
+        and not (gathers and is_index_array(item))
+    ]
+
+
 class Graph:
     """Answers questions about expressions in the variables that `examples` gives values for."""
 
     def __init__(self, examples: dict[Variable, np.ndarray]) -> None:
         self._values: dict[Variable, Any] = dict(examples)
         self._needs: dict[Variable, tuple[frozenset, frozenset]] = {}
+        self._inlined: dict[Variable, Variable] = {}
 
     def with_examples(self, examples: dict[Variable, np.ndarray]) -> "Graph":
         roots = {item: known for item, known in self._values.items() if item.owner is None}
@@ -102,6 +123,19 @@ class Graph:
             self._visit(node)
         return frozenset().union(*(self._lookup(variable)[0] for variable in variables))
 
+    def shape_needs(self, variable: Variable) -> frozenset:
+        """The value variables on whose values the shape depends, as that of `y[y > 0]` does."""
+        self.needs(variable)
+        return self._lookup(variable)[1]
+
+    def inlined(self, output: Variable) -> Variable:
+        """The output of an `OpFromGraph`, such as `einsum`, as the operations that it stands for."""
+        if output not in self._inlined:
+            self._inlined.update(
+                zip(output.owner.outputs, inlined_outputs(output.owner), strict=True)
+            )
+        return self._inlined[output]
+
     def _lookup(self, variable: Variable) -> tuple[frozenset, frozenset]:
         if variable.owner is not None:
             return self._needs[variable]
@@ -117,11 +151,10 @@ class Graph:
             values = shape
         else:
             values = shape.union(*of_values[is_elemwise(node, ps.Second) :])
-        if not isinstance(node.op, Elemwise | CAReduce | Blockwise | Dot):
-            moved, gathers = moved_inputs(node), isinstance(node.op, subtensor.AdvancedSubtensor)
-            for i, item in enumerate(node.inputs):
-                if i not in moved and not (gathers and is_index_array(item)):
-                    shape |= of_values[i]
+        if isinstance(node.op, OpFromGraph):
+            shape = shape.union(*(self.shape_needs(self.inlined(item)) for item in node.outputs))
+        else:
+            shape = shape.union(*(of_values[i] for i in _shaping_inputs(node)))
         for output in node.outputs:
             static = None not in getattr(output.type, "shape", ())
             self._needs[output] = (values, frozenset() if static else shape)

@@ -90,7 +90,7 @@ def _gaussian_sources(structure: Structure, wiring: Wiring, term: Term) -> Sourc
     columns = np.argsort(~present, axis=1, kind="stable")[vector]
     correlated = term.op.ndim_supp > 0
     return _sources(
-        np.maximum(term.rows.ravel(), 0)[vector],
+        term.rows.ravel()[vector],
         (np.cumsum(present, axis=1) - 1)[present] if correlated else INDEPENDENT,
         places[present][None, :, None],
         affine[:, vector, entry],

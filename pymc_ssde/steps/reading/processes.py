@@ -99,13 +99,15 @@ def find_processes(model: pm.Model) -> list[Process]:
     driven: dict[TensorVariable, dict[TensorVariable, list]] = {
         rv: {} for rv in model.free_RVs if isinstance(rv.owner.op, JumpPathRV)
     }
-    for part in model.basic_RVs:
+    # Free variables come first and parents before children; an observed parent is just data.
+    for part in [*model.free_RVs, *model.observed_RVs]:
         rv = whole_of(part)
         if not isinstance(rv.owner.op, SwitchingSDERV):
             continue
         path = resolve_driver(rv.owner.inputs[1])
         if path not in driven and path not in model.observed_RVs and not is_fixed(path):
             continue
-        if path not in model.free_RVs or path not in ancestors(rv.owner.inputs[2:]):
+        members = {*driven.get(path, ()), *([path] if path in model.free_RVs else [])}
+        if members.isdisjoint(ancestors(rv.owner.inputs[2:])):
             driven.setdefault(path, {}).setdefault(rv, []).append(part)
     return [_process(model, path, sdes) for path, sdes in driven.items()]

@@ -75,7 +75,8 @@ class Reading:
         self.point = (point or model.initial_point(0)) if processes else {}
         self.structures = [Structure(model, process, self.point) for process in processes]
         observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-        roots = graph_inputs([*model.basic_RVs, *model.potentials, *observed]) if processes else []
+        logps = [logp for s in self.structures for term in s.terms for logp in term.logps]
+        roots = graph_inputs([*model.basic_RVs, *logps, *observed]) if processes else []
         data = [
             v for v in roots if isinstance(v, SharedVariable) and isinstance(v.type, TensorType)
         ]

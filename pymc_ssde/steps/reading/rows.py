@@ -8,6 +8,7 @@ err only towards a slower route.
 import functools
 
 import numpy as np
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
@@ -20,11 +21,13 @@ from pytensor.tensor.subtensor import AdvancedSubtensor
 from pymc_ssde._compat import index_entries
 from pymc_ssde.steps.reading.graph import Graph, is_index_array, is_product, moved_inputs
 
-NO_ROW = -1
-
 # A reach is an array of shape (2, *shape): the lowest row, and minus the highest. Both are
 # infinite where no row is needed, so that reaches merge by taking the minimum.
 Reach = np.ndarray
+
+
+class _ShapeVaries(Exception):
+    """An example says nothing about the entries of a tensor whose shape depends on the process."""
 
 
 def _merge(*reaches: Reach) -> Reach:
@@ -76,7 +79,7 @@ def _through(graph: Graph, output: Variable, reaches: list[Reach], modes: Variab
     if isinstance(op, Elemwise):
         return _merge(*reaches)
     if isinstance(op, CheckAndRaise):
-        return reaches[0]  # A failed check makes the whole density zero wherever it is placed.
+        return _merge(reaches[0], *(_pad(reach, ndim) for reach in reaches[1:]))
     if isinstance(op, CAReduce):
         return _collapse(reaches[0], op.axis)
     if isinstance(op, Softmax | LogSoftmax):
@@ -89,15 +92,24 @@ def _through(graph: Graph, output: Variable, reaches: list[Reach], modes: Variab
     return _pad(_merge(*(_collapse(reach, None) for reach in reaches)), ndim)
 
 
-def _reach(graph: Graph, tensor: Variable, seeds: dict[Variable, Reach], modes: Variable) -> Reach:
-    reaches = dict(seeds)
+def _reach(
+    graph: Graph, tensor: Variable, reaches: dict[Variable, Reach], modes: Variable
+) -> Reach:
+    """`reaches` starts with those of the sources, and collects the rest."""
+    sources = {item for item in reaches if item.owner is None}
 
     def lookup(item: Variable) -> Reach:
         return np.broadcast_to(reaches.get(item, np.inf), (2, *graph.shape(item)))
 
-    for node in toposort([tensor]):
+    for node in toposort([tensor], blockers=set(reaches)):
         for output in node.outputs:
-            if graph.needs(output) & seeds.keys():
+            if graph.shape_needs(output) & sources:
+                raise _ShapeVaries
+            if not graph.needs(output) & sources:
+                continue
+            if isinstance(node.op, OpFromGraph):
+                reaches[output] = _reach(graph, graph.inlined(output), reaches, modes)
+            else:
                 reaches[output] = _through(graph, output, list(map(lookup, node.inputs)), modes)
     return lookup(tensor)
 
@@ -121,9 +133,9 @@ class RowFinder:
         }
 
     def rows(self, shape: tuple[int, ...], *tensors: tuple[Variable, int]) -> np.ndarray | None:
-        """The one row, or NO_ROW, behind each entry of `shape`; None if some entry has several.
+        """The one row behind each entry of `shape`; None if some entry has several.
 
-        Each tensor comes with the number of its last axes that belong to one entry. The axes
+        An entry that needs no row is given the first. Each tensor comes with the number of its last axes that belong to one entry. The axes
         before those broadcast to `shape`.
         """
         graphs = [self._graph]
@@ -134,7 +146,10 @@ class RowFinder:
         total = np.full((2, *shape), np.inf)
         for graph in graphs:
             for tensor, core in tensors:
-                reach = _reach(graph, tensor, self._seeds, self._modes)
+                try:
+                    reach = _reach(graph, tensor, dict(self._seeds), self._modes)
+                except _ShapeVaries:
+                    return None
                 reach = _collapse(reach, tuple(range(-core, 0)))
                 reach = _pad(reach, len(shape), len(shape) - reach.ndim + 1)
                 if np.any(reach[0] < -reach[1]):
@@ -142,4 +157,4 @@ class RowFinder:
                 total = _merge(total, reach)
         if np.any(total[0] < -total[1]):
             return None
-        return np.where(np.isinf(total[0]), NO_ROW, total[0]).astype(np.int64)
+        return np.where(np.isinf(total[0]), 0, total[0]).astype(np.int64)

@@ -16,6 +16,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ssde.ops.processes import slots_behind
 from pymc_ssde.steps.reading.affine import linear_part
+from pymc_ssde.steps.reading.checks import constraints, localise_checks
 from pymc_ssde.steps.reading.graph import Graph, substitute
 from pymc_ssde.steps.reading.processes import Process, whole_of
 from pymc_ssde.steps.reading.rows import RowFinder
@@ -71,9 +72,9 @@ class Structure:
             rows = timeline.rank[np.nonzero(diffusion.hidden)[0]]
             sources[value] = rows.reshape(self.graph.shape(value))
         finder = RowFinder(self.graph, sources, self.modes, process.n_modes)
-        for term in self.terms:
+        for term in self.terms:  # which classifying may add to
             if self.needs(term) & sources.keys():
-                self._classify(term, finder)
+                self._classify(term, finder, frozenset(sources))
 
     def _translate(self, model: pm.Model) -> tuple[list[Term], dict[Variable, TensorVariable]]:
         """The other terms, and what the inputs of the process are in value variables."""
@@ -132,16 +133,29 @@ class Structure:
         whole = next(v for v in (term.missing, term.observed, term.free) if v is not None)
         return self.graph.shape(whole)
 
-    def _classify(self, term: Term, finder: RowFinder) -> None:
+    def _can_draw(self, term: Term) -> bool:
+        """A `CustomDist` need not have a sampler."""
+        try:
+            term.op.rng_fn(np.random.default_rng(0), *map(self.graph.value, term.parameters), None)
+        except NotImplementedError:
+            return False
+        except ValueError:
+            pass  # Only the example's parameters are at fault.
+        return True
+
+    def _classify(self, term: Term, finder: RowFinder, sources: frozenset) -> None:
         others = [other for other in self.terms if other is not term]
         own_inputs = [self.inputs[p] for d in self.process.diffusions for p in d.parameters]
         used = self.needs(*others) | self.graph.needs(*own_inputs)
         drawable = isinstance(term.op, RandomVariable) and not term.transformed
         term.ends_in_free = drawable and term.free is not None and term.free not in used
-        if term.ends_in_free and term.observed is None:
+        normal = drawable and isinstance(term.op, NormalRV | MvNormalRV)
+        if term.ends_in_free and term.observed is None and self._can_draw(term):
             term.kind = Kind.CHILDLESS
+            if logps := constraints(self.graph, term.logps[0], term.free):
+                self.terms.append(Term(term.name, None, logps, []))
             return
-        if drawable and isinstance(term.op, NormalRV | MvNormalRV):
+        if normal:
             (mean, spread), core = term.parameters, term.op.ndim_supp
             shape = self.shape(term)
             term.rows = finder.rows(shape[: len(shape) - core], (mean, core), (spread, 2 * core))
@@ -150,7 +164,7 @@ class Structure:
             if term.rows is not None and affine is not None and constant_noise:
                 term.kind = Kind.GAUSSIAN
                 return
-        term.ends_in_free = False
+        term.ends_in_free, term.logps = False, localise_checks(self.graph, term.logps, sources)
         rows = [finder.rows(self.graph.shape(logp), (logp, 0)) for logp in term.logps]
         if any(found is None for found in rows):
             term.kind, term.rows = Kind.ACROSS_ROWS, None
