@@ -110,7 +110,8 @@ def extras_kalman(problem, seed):
     with pm.Model() as model:
         decay, D, variance = problems.one_mode_priors()
         F, one, zero = pt.exp(-decay * np.diff(problem.times)[0]), pt.ones((1, 1)), pt.zeros(1)
-        matrices = [zero, one, zero, zero, F * one, one, one, variance * one]
+        # The filter's scan refuses to be given one variable twice.
+        matrices = [m.copy() for m in (zero, one, zero, zero, F * one, one, one, variance * one)]
         *_, log_likelihood = StandardFilter().build_graph(
             pt.as_tensor(problem.x[:, None]), *matrices, D * (1 - F**2) / (2 * decay) * one
         )

@@ -42,7 +42,7 @@ def spatial_priors(n_modes, n):
         pm.Normal("A", -1.5 * np.eye(n), 0.5 / np.sqrt(n), shape=(n_modes, n, n)),
         pm.Normal("b", corners, 0.5),
         ssde.InverseWishart("D", n + 6, 1.5 * np.eye(n), shape=(n_modes, n, n)),
-        pm.InverseGamma("variance", 6, 0.5),
+        ssde.InverseWishart("obs_cov", n + 11, np.eye(n)),
     )
 
 
@@ -50,10 +50,10 @@ def spatial(n_modes=3, n=3, n_rows=300):
     """Full matrices A and D for each mode, with data from the prior."""
     times = np.cumsum(np.random.default_rng(1).uniform(0.05, 0.65, n_rows))
     with pm.Model() as prior:
-        rates, A, b, D, variance = spatial_priors(n_modes, n)
+        rates, A, b, D, obs_cov = spatial_priors(n_modes, n)
         z = ssde.MarkovJumpProcess("z", rates, times=times)
         y = ssde.SwitchingSDE("y", z, A=A, b=b, D=D, init_mean=np.zeros(n), init_cov=np.eye(n))
-        x = pm.Normal("x", y, variance**0.5)
+        x = pm.MvNormal("x", y, obs_cov)
     data = pm.draw(x, random_seed=1, mode="FAST_COMPILE")
     return Problem(pm.observe(prior, {"x": data}), times, data)
 

@@ -158,7 +158,7 @@ def scale():
         row(
             n_modes,
             n,
-            n_modes * (n_modes - 1 + n * n + n + n * (n + 1) // 2) + 1,
+            n_modes * (n_modes - 1 + n * n + n + n * (n + 1) // 2) + n * (n + 1) // 2,
             milliseconds,
             steps,
         )

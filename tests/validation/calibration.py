@@ -129,7 +129,8 @@ def ranks(name, replicates, seed=0):
     draws = pm.draw([vector, x], replicates, random_seed=rng, mode="FAST_COMPILE")
     for truth, values in zip(*draws, strict=True):
         missing = rng.random(len(values)) < 0.25
-        data.set_value(np.where(missing, np.nan, values) if name == "grouped" else values)
+        values = np.where(missing, np.nan, values) if name == "grouped" else values
+        pm.set_data({"data": values}, model=model)
         for method in step.methods:
             method.set_rng(rng.spawn(1)[0])
         point, kept = start, []

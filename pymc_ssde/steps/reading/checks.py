@@ -32,11 +32,11 @@ def _conditions(*flags: Variable) -> Iterator[Variable]:
         op = getattr(node, "op", None)
         if isinstance(op, Join):
             yield from _conditions(*(item for item in node.inputs if item.ndim))
-        elif isinstance(op, ScalarFromTensor | MakeVector) or (
-            isinstance(op, All | DimShuffle) and all(flag.type.broadcastable)
+        elif (
+            isinstance(op, ScalarFromTensor | MakeVector)
+            or (isinstance(op, All | DimShuffle) and all(flag.type.broadcastable))
+            or (node is not None and is_elemwise(node, ps.AND) and flag.dtype == "bool")
         ):
-            yield from _conditions(*node.inputs)
-        elif node is not None and is_elemwise(node, ps.AND) and flag.dtype == "bool":
             yield from _conditions(*node.inputs)
         else:
             yield pt.as_tensor_variable(flag)

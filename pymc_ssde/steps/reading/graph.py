@@ -129,7 +129,7 @@ class Graph:
         return self._lookup(variable)[1]
 
     def inlined(self, output: Variable) -> Variable:
-        """The output of an `OpFromGraph`, such as `einsum`, as the operations that it stands for."""
+        """An output of an `OpFromGraph`, such as `einsum`, as the operations it stands for."""
         if output not in self._inlined:
             self._inlined.update(
                 zip(output.owner.outputs, inlined_outputs(output.owner), strict=True)

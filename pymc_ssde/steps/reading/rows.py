@@ -135,8 +135,8 @@ class RowFinder:
     def rows(self, shape: tuple[int, ...], *tensors: tuple[Variable, int]) -> np.ndarray | None:
         """The one row behind each entry of `shape`; None if some entry has several.
 
-        An entry that needs no row is given the first. Each tensor comes with the number of its last axes that belong to one entry. The axes
-        before those broadcast to `shape`.
+        An entry that needs no row is given the first. Each tensor comes with the number of its last
+        axes that belong to one entry. The axes before those broadcast to `shape`.
         """
         graphs = [self._graph]
         if self._modes in self._graph.needs(*(tensor for tensor, _ in tensors)):
