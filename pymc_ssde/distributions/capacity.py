@@ -58,6 +58,9 @@ def default_max_jumps(rates: TensorVariable, grid: Grid) -> int:
     median, high = np.quantile(most, [0.5, 0.99])
     plausible = high * ((1 + high) / (1 + median)) ** 0.7  # carries the tail on past the draws
     certain = np.quantile(most if np.median(fewest) > 0 or len(most) == 1 else fewest, 0.05)
-    room = min(plausible, max(affordable, min(1.5 * certain, 2 * _IMPLAUSIBLE)))
     surprise = min(n_rows // 2, 100 + n_rows // 50)  # for data that switch more than the prior
-    return int(room + 10 * np.sqrt(room) + surprise + 20)
+    wanted, needed = (
+        count + 10 * np.sqrt(count) + surprise + 20
+        for count in (plausible, min(1.5 * certain, 2 * _IMPLAUSIBLE))
+    )
+    return int(min(wanted, max(affordable, needed)))

@@ -36,26 +36,30 @@ def lion_model():
     return model
 
 
-def _two_levels(times, x, rate_scale, levels, spread, **options):
+def _two_levels(times, x, rate_scale, levels, spread, noise_by_mode, **options):
     with pm.Model() as model:
         rates = pm.Exponential("rates", scale=rate_scale, shape=2)
         level = pm.Normal("level", levels, spread)
-        sigma = pm.HalfNormal("sigma", 2 * spread, shape=2)
+        sigma = pm.HalfNormal("sigma", 2 * spread, shape=2 if noise_by_mode else ())
         z = ssde.MarkovJumpProcess("z", rates, times=times, **options)
-        pm.Normal("x", level[z], sigma[z], observed=x)
+        pm.Normal("x", level[z], sigma[z] if noise_by_mode else sigma, observed=x)
     return model
 
 
 def fret_model():
     """A hidden Markov model in continuous time: low and high efficiency."""
     rows = read("fret_75_traces.csv")
-    return _two_levels(rows["t"], rows["efficiency"], 1.0, [0.3, 0.7], 0.1, series=rows["trace"])
+    return _two_levels(
+        rows["t"], rows["efficiency"], 1.0, [0.3, 0.7], 0.1, True, series=rows["trace"]
+    )
 
 
 def ion_channel():
-    """The model, and the true state of each sample."""
+    """The model, with the amplifier's one noise level, and the true state of each sample."""
     rows = read("ion_channel.csv", names=["seconds", "current", "state"])
-    return _two_levels(rows["seconds"], rows["current"], 100.0, [-2.7, -1.5], 0.3), rows["state"]
+    return _two_levels(rows["seconds"], rows["current"], 1000.0, [-2.7, -1.5], 0.3, False), rows[
+        "state"
+    ]
 
 
 def gene_data():

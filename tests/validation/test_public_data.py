@@ -66,6 +66,7 @@ def test_gene_single_cell():
     idata, means = fit(public_data.gene_model())
     assert (np.abs(means[["decay", "on"]] - [0.71, 2.05]) < 0.5 * np.array([0.11, 0.25])).all()
     hours, _, pulses = public_data.gene_data()
+    pulses = pulses[pulses + 1.5 < hours[-1]]  # The data end half an hour into the last one.
     on = idata.posterior["z"].mean(("chain", "draw")).values
     at_start = np.interp(pulses, hours, on)
     soon_after = np.array([on[(hours > start) & (hours < start + 1.5)].max() for start in pulses])
