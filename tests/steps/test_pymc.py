@@ -69,7 +69,10 @@ def test_a_healthy_run_looks_healthy(model, caplog):
     assert 0.93 < stats["acceptance_rate"].mean() < 0.99
     matplotlib.use("Agg")
     assert az.plot_trace(idata, var_names=PARAMETERS) is not None
-    predicted = pm.sample_posterior_predictive(idata, model=model, random_seed=1, progressbar=False)
+    # Without `var_names`, PyMC 5.28 lists x twice in any model, which then cannot be sampled again.
+    predicted = pm.sample_posterior_predictive(
+        idata, model=model, var_names=["x"], random_seed=1, progressbar=False
+    )
     errors = (predicted.posterior_predictive["x"] - idata.posterior["y"]) / idata.posterior[
         "variance"
     ] ** 0.5
@@ -168,10 +171,12 @@ def test_an_interrupt_keeps_the_draws_so_far(model, short):
     np.testing.assert_array_equal(idata.posterior["y"][0], short.posterior["y"][0, :20])
 
 
-def test_zarr_trace(model, short):
+def test_zarr_trace(model, short, monkeypatch):
     zarr = pytest.importorskip("zarr")
     from pymc.backends.zarr import ZarrTrace
 
+    # PyMC 5 reads back its own pickles from this in-memory store; numcodecs asks for consent.
+    monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
     idata = sample(model, draws=30, tune=30, trace=ZarrTrace(store=zarr.storage.MemoryStore()))
     np.testing.assert_array_equal(idata.posterior["z_path"], short.posterior["z_path"])
 

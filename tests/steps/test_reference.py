@@ -20,18 +20,23 @@ def test_reference_posterior(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "without"),
+    ("name", "move", "repeats"),
     [
-        ("diffusion_by_mode", "move_in_windows"),
-        ("three_mode_cycle", "move_in_windows"),
-        ("planar_partly_observed", "move_in_windows"),
-        ("small_diffusion", "move_on_skeleton"),
-        ("three_mode_cycle", "move_on_skeleton"),
-        ("fast_switching", "move_on_skeleton"),
+        ("diffusion_by_mode", "move_on_skeleton", 1),
+        # Adding or removing a whole cycle takes this move about 360 sweeps.
+        ("three_mode_cycle", "move_on_skeleton", 40),
+        ("planar_partly_observed", "move_on_skeleton", 1),
+        ("small_diffusion", "move_in_windows", 1),
+        ("three_mode_cycle", "move_in_windows", 1),
+        ("fast_switching", "move_in_windows", 1),
     ],
 )
-def test_each_move_alone_has_the_exact_posterior(name, without, monkeypatch):
-    monkeypatch.setattr(PathSampler, without, lambda *args: None)
+def test_each_move_alone_has_the_exact_posterior(name, move, repeats, monkeypatch):
+    def alone(sampler, draft, system, rng, skeleton=True):
+        for _ in range(repeats):
+            getattr(sampler, move)(draft, system, rng)
+
+    monkeypatch.setattr(PathSampler, "_move_path", alone)
     case = load(name)
     assert_reference(case, sample(reference_model(case), draws=6000).posterior)
 
