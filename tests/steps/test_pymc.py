@@ -171,12 +171,10 @@ def test_an_interrupt_keeps_the_draws_so_far(model, short):
     np.testing.assert_array_equal(idata.posterior["y"][0], short.posterior["y"][0, :20])
 
 
-def test_zarr_trace(model, short, monkeypatch):
-    zarr = pytest.importorskip("zarr")
+def test_zarr_trace(model, short):
+    zarr = pytest.importorskip("zarr", "3", "current xarray cannot read the Zarr 2 of PyMC 5")
     from pymc.backends.zarr import ZarrTrace
 
-    # PyMC 5 reads back its own pickles from this in-memory store; numcodecs asks for consent.
-    monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
     idata = sample(model, draws=30, tune=30, trace=ZarrTrace(store=zarr.storage.MemoryStore()))
     np.testing.assert_array_equal(idata.posterior["z_path"], short.posterior["z_path"])
 
