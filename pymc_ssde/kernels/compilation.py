@@ -69,7 +69,9 @@ def _compiler(*, cache: bool, **options: Any) -> Callable[[Callable], Any]:
     return compile_function
 
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# Numba takes any option left unset from whichever caller compiles a function first, and then caches
+# the result for all. PyTensor's callers use fastmath, which would reorder sums that must be exact.
+_OPTIONS = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
 _LOOP_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
 INLINE_OPTIONS = {**_LOOP_OPTIONS, "forceinline": True}
 

@@ -1,10 +1,7 @@
 """Hard but legal input gives the right answer or an error that names the cause."""
 
-import os
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -199,27 +196,3 @@ for name in huge:
         print(str(error).split("`")[1])
 """
     assert run(script).stdout.split() == ["rates", "A", "max_jumps", "dt"]
-
-
-def test_kernels_are_cached_follow_their_callees_and_do_without_a_cache(tmp_path):
-    kernels = tmp_path / "pymc_ssde" / "kernels"
-    source = Path(ssde.__file__).parent / "kernels"
-    shutil.copytree(source, kernels, ignore=shutil.ignore_patterns("__pycache__"))
-    (kernels.parent / "__init__.py").touch()
-    script = """
-import numpy as np
-from pymc_ssde.kernels.paths import jump_law
-assert jump_law(np.ones((1, 2, 2)), np.ones((1, 2))).exits.sum() == 4
-print(len(jump_law.stats.cache_hits))
-"""
-    env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
-    hits = [run(script, cwd=tmp_path, env=env).stdout for _ in range(2)]
-    with (kernels / "structures.py").open("a") as file:
-        file.write("# An upgrade.\n")
-    hits.append(run(script, cwd=tmp_path, env=env).stdout)
-    # Files in the way of both cache folders stop even a user whom permissions do not.
-    shutil.rmtree(kernels / "__pycache__")
-    (kernels / "__pycache__").touch()
-    blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(kernels / "__pycache__"))
-    hits.append(run(script, cwd=tmp_path, env={**env, **blocked}).stdout)
-    assert [int(count) for count in hits] == [0, 1, 0, 0]

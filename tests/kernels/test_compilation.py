@@ -1,0 +1,53 @@
+"""Kernels compile to the same code whoever calls them first, and are cached where possible."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+import pytest
+from numba.core.caching import NullCache
+
+import pymc_ssde as ssde
+from pymc_ssde.kernels import compilation
+
+
+@pytest.mark.parametrize("decorator", ["kernel", "loop", "inline"])
+def test_a_caller_with_fastmath_does_not_reorder_the_arithmetic(decorator, monkeypatch):
+    monkeypatch.setattr(compilation, "_KernelCache", lambda function: NullCache())
+
+    @getattr(compilation, decorator)
+    def rounded_away(small):
+        return (small + 1e16) - 1e16
+
+    assert numba.njit(fastmath=True)(lambda small: rounded_away(small))(1.0) == 0.0
+
+
+def run(script, **options):
+    return subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, **options)
+
+
+def test_kernels_are_cached_follow_their_callees_and_do_without_a_cache(tmp_path):
+    kernels = tmp_path / "pymc_ssde" / "kernels"
+    source = Path(ssde.__file__).parent / "kernels"
+    shutil.copytree(source, kernels, ignore=shutil.ignore_patterns("__pycache__"))
+    (kernels.parent / "__init__.py").touch()
+    script = """
+import numpy as np
+from pymc_ssde.kernels.paths import jump_law
+assert jump_law(np.ones((1, 2, 2)), np.ones((1, 2))).exits.sum() == 4
+print(len(jump_law.stats.cache_hits))
+"""
+    env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+    hits = [run(script, cwd=tmp_path, env=env).stdout for _ in range(2)]
+    with (kernels / "structures.py").open("a") as file:
+        file.write("# An upgrade.\n")
+    hits.append(run(script, cwd=tmp_path, env=env).stdout)
+    # Files in the way of both cache folders stop even a user whom permissions do not.
+    shutil.rmtree(kernels / "__pycache__")
+    (kernels / "__pycache__").touch()
+    blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(kernels / "__pycache__"))
+    hits.append(run(script, cwd=tmp_path, env={**env, **blocked}).stdout)
+    assert [int(count) for count in hits] == [0, 1, 0, 0]
