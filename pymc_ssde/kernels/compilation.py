@@ -1,5 +1,6 @@
 """The decorators that compile kernels, and the disk cache behind them."""
 
+import contextlib
 import functools
 import hashlib
 import re
@@ -10,6 +11,9 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.registry import CPUDispatcher
+
+from pymc_ssde.kernels.interrupts import holding_interrupts
 
 _KERNEL_IMPORT = re.compile(r"^from pymc_ssde\.kernels\.(\w+) import", re.MULTILINE)
 
@@ -56,17 +60,8 @@ class _KernelCache(FunctionCache):
             return  # A full or read-only disk only costs the next process a compilation.
 
 
-def _compiler(*, cache: bool, **options: Any) -> Callable[[Callable], Any]:
-    def compile_function(function: Callable) -> Any:
-        dispatcher: Any = numba.njit(**options)(function)
-        if cache:
-            try:
-                dispatcher._cache = _KernelCache(function)
-            except RuntimeError:
-                return dispatcher  # No folder can be written to.
-        return dispatcher
-
-    return compile_function
+class _Kernel(CPUDispatcher):
+    __call__ = holding_interrupts(CPUDispatcher.__call__)
 
 
 # Numba takes any option left unset from whichever caller compiles a function first, and then caches
@@ -75,13 +70,20 @@ _OPTIONS = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
 _LOOP_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
 INLINE_OPTIONS = {**_LOOP_OPTIONS, "forceinline": True}
 
-kernel = _compiler(cache=True, _nrt=True, forceinline=False, **_OPTIONS)
-"""An entry point: callable from Python, free to allocate, cached on disk."""
 
-loop = _compiler(cache=False, forceinline=False, **_LOOP_OPTIONS)
+def kernel(function: Callable) -> Any:
+    """An entry point: callable from Python, free to allocate, cached on disk."""
+    options = {**_OPTIONS, "nopython": True, "_nrt": True, "forceinline": False}
+    dispatcher = _Kernel(function, locals={}, targetoptions=options)
+    with contextlib.suppress(RuntimeError):  # No folder can be written to.
+        dispatcher._cache = _KernelCache(function)
+    return dispatcher
+
+
+loop = numba.njit(forceinline=False, **_LOOP_OPTIONS)
 """A part of a kernel. It cannot allocate, and so pays for no reference counting."""
 
-inline = _compiler(cache=False, **INLINE_OPTIONS)
+inline = numba.njit(**INLINE_OPTIONS)
 """Like `loop`, for the few lines that run once per row.
 
 A `kernel` must not call a `loop` or an `inline` that returns an array: it would release a

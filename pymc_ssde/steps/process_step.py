@@ -1,4 +1,4 @@
-"""What BFFB and MarginalNUTS have in common as PyMC step methods."""
+"""What the steps of this package have in common as PyMC step methods."""
 
 import contextlib
 from abc import abstractmethod
@@ -10,6 +10,7 @@ from pymc.exceptions import SamplingError
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
 
+from pymc_ssde.kernels.interrupts import holding_interrupts
 from pymc_ssde.steps.likelihood import Point
 from pymc_ssde.steps.path_sampler import PathSampler, path_samplers
 from pymc_ssde.steps.reading.routes import Reading, read
@@ -60,6 +61,7 @@ class ProcessStep(BlockedStep):
         self.tune = True
         self._restart()
 
+    @holding_interrupts
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if not self._reading.has_current_data():
             self._reading = read(self._model, point)
