@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.paths import draw_paths
-from pymc_ssde.posterior.times import Request, read_series
+from pymc_ssde.posterior.times import Request, read_like, read_series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,7 +62,7 @@ class Canvas:
         """The visible times and values of a true path, given at the rows or as (times, values)."""
         times, shown = self._timeline.times, self._in_series
         if isinstance(truth, tuple) and len(truth) == 2 and np.ndim(truth[0]) == 1:
-            times = Request.read(self._timeline, truth[0], self._series, "truth").times
+            times = read_like(self._timeline, truth[0], "truth")
             truth, shown = truth[1], np.ones(len(times), bool)
         values = np.asarray(truth, np.float64)
         if values.shape[:1] != times.shape or values.size != len(times) * n_columns:
@@ -72,7 +72,10 @@ class Canvas:
                 "model's rows, or a pair (times, values)."
             )
         elapsed = self._timeline.elapsed(times, self._code)
-        shown = shown & (self._low <= elapsed) & (elapsed <= self._high)
+        # One more point on either side carries the path to the edges of the plot.
+        low = max(elapsed[shown & (elapsed <= self._low)], default=self._low)
+        high = min(elapsed[shown & (elapsed >= self._high)], default=self._high)
+        shown = shown & (low <= elapsed) & (elapsed <= high)
         return times[shown], values.reshape(len(times), n_columns)[shown]
 
     def finish(self, ax: "Axes", label: str, top: bool, bottom: bool) -> None:

@@ -47,6 +47,17 @@ def _kind(times: np.ndarray, zone: Any) -> str:
     return "durations" if times.dtype.kind == "m" else "numbers"
 
 
+def read_like(timeline: Timeline, times: Any, name: str) -> np.ndarray:
+    """One time or several, of the same kind as the model's."""
+    values, zone = read_times([times] if pd.api.types.is_scalar(times) else times, name)
+    given, expected = _kind(values, zone), _kind(timeline.times, timeline.zone)
+    if given != expected:
+        raise ValueError(
+            f"`{name}` holds {given}, but the model's times are {expected}. Give the same kind."
+        )
+    return values
+
+
 class Request(NamedTuple):
     """Some times in the user's order, each in one series and none before that series starts."""
 
@@ -56,12 +67,7 @@ class Request(NamedTuple):
 
     @classmethod
     def read(cls, timeline: Timeline, times: Any, series: Any, name: str = "times") -> "Request":
-        values, zone = read_times([times] if pd.api.types.is_scalar(times) else times, name)
-        given, expected = _kind(values, zone), _kind(timeline.times, timeline.zone)
-        if given != expected:
-            raise ValueError(
-                f"`{name}` holds {given}, but the model's times are {expected}. Give the same kind."
-            )
+        values = read_like(timeline, times, name)
         codes = read_series(timeline, series, len(values))
         elapsed = timeline.elapsed(values, codes)
         if (elapsed < 0).any():

@@ -42,11 +42,12 @@ def ramp():
 
 def test_paths_show_the_median_the_data_and_a_forecast(ramp):
     ax = Figure().subplots()
-    assert ssde.plot_paths(**ramp, end=3, truth=([0, 1, 4], [1, 2, 3]), ax=ax) is ax
+    truth = np.array([[-2, 5], [-1, 1], [1, 2], [4, 3], [5, 7]])
+    assert ssde.plot_paths(**ramp, end=3, truth=tuple(truth.T), ax=ax) is ax
     times, median = lines(ax)["median"].get_data()
     np.testing.assert_allclose(median, 1 - np.abs(times - 1), atol=1e-12)
     np.testing.assert_array_equal(markers(ax), [[[0, 0.3]]])
-    np.testing.assert_array_equal(lines(ax)["truth"].get_xydata(), [[0, 1], [1, 2]])
+    np.testing.assert_array_equal(lines(ax)["truth"].get_xydata(), truth[1:4])
     assert lines(ax)["end of data"].get_xdata()[0] == 2 and ax.get_xlim() == (0, 3)
 
 
