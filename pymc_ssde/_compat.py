@@ -34,18 +34,39 @@ def index_entries(node: Any) -> Sequence:
     return node.inputs[1:]
 
 
+def _locals_of_caller(function: str) -> dict[str, Any]:
+    """The variables of the function of PyMC that is running under this name; none if none is."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        in_pymc = frame.f_globals.get("__name__", "").startswith("pymc.")
+        if in_pymc and frame.f_code.co_name == function:
+            return frame.f_locals
+        frame = frame.f_back
+    return {}
+
+
 def model_being_assigned() -> pm.Model | None:
     """The model whose variables `pm.sample` is handing to step methods just now.
 
     `competence` is given the variable alone, and the model need not be the one in context, so it
     is read from the calling frame. Without one nothing extra is claimed, which is still exact.
     """
-    frame: Any = inspect.currentframe()
-    while frame is not None:
-        if frame.f_code.co_name == "assign_step_methods" and "model" in frame.f_locals:
-            return frame.f_locals["model"]
-        frame = frame.f_back
-    return pm.Model.get_context(error_if_none=False)
+    model = _locals_of_caller("assign_step_methods").get("model")
+    return pm.Model.get_context(error_if_none=False) if model is None else model
+
+
+def is_sampling_quietly() -> bool:
+    """Whether `pm.sample(quiet=True)` is running. It silences loggers only after making steps."""
+    return bool(_locals_of_caller("sample").get("quiet"))
+
+
+def is_being_optimised(name: str) -> bool:
+    """Whether PyMC 6's `find_MAP` is about to move the value variable of this name.
+
+    It has to be stopped beforehand, since it answers any error during the search by returning the
+    starting point.
+    """
+    return any(variable.name == name for variable in _locals_of_caller("_fit_MAP").get("vars", ()))
 
 
 def read_trace_group(idata: Any, name: str) -> xr.Dataset | None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
@@ -44,6 +45,24 @@ def as_parameter(name: str, value: Any) -> TensorVariable:
         ) from None
     tensor = tensor if tensor.dtype.startswith("float") else tensor.astype("float64")
     return pt.specify_shape(tensor, shape_of(tensor)) if None in tensor.type.shape else tensor
+
+
+def as_data(name: str, values: Any) -> np.ndarray:
+    """Observations as floats, with NaN for what is masked or missing."""
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            values = values.astype("Float64").to_numpy(float, na_value=np.nan)
+        values = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` must be numbers ({error}). Convert text with pandas.to_numeric, and use NaN "
+            "for a missing value."
+        ) from None
+    if (infinite := np.isinf(np.atleast_1d(values))).any():
+        raise ValueError(
+            f"`{name}` is infinite in row {first_row(infinite)}. Use NaN for a missing value."
+        )
+    return values
 
 
 def known_value(name: str, tensor: TensorVariable) -> np.ndarray | None:

@@ -14,6 +14,7 @@ from pymc.printing import str_for_dist
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import UniformRV
 
+from pymc_ssde._compat import is_being_optimised
 from pymc_ssde.distributions.arguments import (
     MAX_MODES,
     Dims,
@@ -24,6 +25,7 @@ from pymc_ssde.distributions.arguments import (
 )
 from pymc_ssde.distributions.capacity import default_max_jumps, read_max_jumps
 from pymc_ssde.distributions.timeline import Timeline
+from pymc_ssde.kernels.paths import NOT_A_PATH
 from pymc_ssde.ops.processes import Grid, modes_of, simulate_slots, slots_log_density
 
 
@@ -65,6 +67,8 @@ class JumpPathRV(ProcessRV):
 def _path_logp(
     op: JumpPathRV, values: list, rng: Any, rates: Any, init_probs: Any, **kwargs: Any
 ) -> TensorVariable:
+    if is_being_optimised(values[0].name):
+        raise ValueError(NOT_A_PATH)
     return slots_log_density(op.grid, values[0], rates, init_probs)
 
 

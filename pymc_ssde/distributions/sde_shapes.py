@@ -21,7 +21,7 @@ class Setting(NamedTuple):
     state_axes: int | None  # 0 or 1, if `dims` or `observed` tell
 
 
-class Reading(NamedTuple):
+class FullParameters(NamedTuple):
     """The parameters at their full shapes."""
 
     parameters: SDEParameters
@@ -95,7 +95,7 @@ def _with_state_axes(name: str, tensor: TensorVariable, n: int | None) -> Tensor
     return tensor
 
 
-def read_parameters(given: dict[str, TensorVariable], setting: Setting) -> Reading:
+def read_parameters(given: dict[str, TensorVariable], setting: Setting) -> FullParameters:
     """Broadcast and check `A`, `b`, `D` or `Q`, `init_mean` and `init_cov`, in this order."""
     shapes = {name: tensor.type.shape for name, tensor in given.items()}
     n = _state_dimension(shapes, setting)
@@ -113,4 +113,5 @@ def read_parameters(given: dict[str, TensorVariable], setting: Setting) -> Readi
             check_covariance(name, value)
         batch = (setting.n_series,) if name.startswith("init") else (n_groups or 1, setting.n_modes)
         full.append(pt.broadcast_to(tensor, batch + (n or 1,) * _CORE_NDIM[name]))
-    return Reading(SDEParameters(*full), n is None or (n, setting.state_axes) == (1, 0), n_groups)
+    scalar = n is None or (n, setting.state_axes) == (1, 0)
+    return FullParameters(SDEParameters(*full), scalar, n_groups)

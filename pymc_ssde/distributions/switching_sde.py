@@ -2,21 +2,26 @@
 
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
+from pymc.distributions.distribution import PartialObservedRV, _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 
-from pymc_ssde.distributions.arguments import Dims, as_parameter, declare_dims, read_group
+from pymc_ssde.distributions.arguments import (
+    MAX_DIMENSIONS,
+    Dims,
+    as_data,
+    as_parameter,
+    declare_dims,
+    read_group,
+)
 from pymc_ssde.distributions.jump_process import JumpPathRV, ProcessRV, register
 from pymc_ssde.distributions.sde_shapes import Setting, read_parameters
-from pymc_ssde.distributions.timeline import first_row
 from pymc_ssde.ops.evaluation import shape_of, value_of
 from pymc_ssde.ops.processes import (
     SDEParameters,
@@ -34,6 +39,15 @@ class SwitchingSDERV(ProcessRV):
     _print_name = ("SwitchingSDE", "\\operatorname{SwitchingSDE}")
 
 
+def parameters_of(rv: TensorVariable) -> SDEParameters:
+    return SDEParameters(*rv.owner.inputs[2:])
+
+
+def whole_of(rv: TensorVariable) -> TensorVariable:
+    """The variable that PyMC split in two for its missing values, or else `rv` itself."""
+    return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
+
+
 @_logprob.register(SwitchingSDERV)
 def _states_logp(
     op: SwitchingSDERV, values: list, rng: Any, slots: Any, *tensors: Any, **kwargs: Any
@@ -48,7 +62,7 @@ def _prior_mean(
     op: SwitchingSDERV, rv: TensorVariable, rng: Any, slots: Any, *tensors: Any
 ) -> TensorVariable:
     parameters = SDEParameters(*tensors)
-    noise = pt.zeros((op.timeline.n_rows, parameters.b.type.shape[2]), "float64")
+    noise = pt.zeros((op.timeline.n_rows, parameters.n), "float64")
     mean = op.timeline.to_user(simulate_states(op.grid, slots, parameters, noise))
     # An unstable mode can overflow a mean that the data will keep finite.
     return pt.where(pt.abs(mean) < 1e30, mean, 0.0).reshape(rv.type.shape)
@@ -56,17 +70,24 @@ def _prior_mean(
 
 def _read_observed(observed: Any) -> Any:
     if isinstance(observed, Variable):
-        values = value_of(observed)
-    else:
-        if isinstance(observed, pd.Series | pd.DataFrame):
-            observed = observed.to_numpy(float, na_value=np.nan)
-        observed = values = np.ma.filled(np.ma.asarray(observed, float), np.nan)
-    if np.isinf(values).any():
+        as_data("observed", value_of(observed))
+        return observed
+    return as_data("observed", observed)
+
+
+def _check_joint_dimension(model: pm.Model, path: TensorVariable, name: str, n: int) -> None:
+    """The SDEs that one path drives are filtered as one state."""
+    siblings = {whole_of(rv) for rv in model.basic_RVs}
+    total = n + sum(
+        parameters_of(rv).n
+        for rv in siblings
+        if isinstance(rv.owner.op, SwitchingSDERV) and path in ancestors(rv.owner.inputs[1:2])
+    )
+    if total > MAX_DIMENSIONS:
         raise ValueError(
-            f"`observed` is infinite in row {first_row(np.isinf(values))}. Use NaN for a "
-            "missing value."
+            f"With {name}, `z` would drive {total} state dimensions; at most {MAX_DIMENSIONS} are "
+            "supported for all of its SDEs together. Use fewer, or split them among processes."
         )
-    return observed
 
 
 class SwitchingSDE:
@@ -133,8 +154,9 @@ class SwitchingSDE:
             {key: as_parameter(key, value) for key, value in given.items()},
             Setting(n_modes, timeline.n_series, group is not None, state_axes),
         )
+        _check_joint_dimension(model, path, name, parameters.n)
         grid = timeline.grid(read_group(group, timeline.n_rows, n_groups))
-        full_shape = (timeline.n_rows, parameters.b.type.shape[2])
+        full_shape = (timeline.n_rows, parameters.n)
         shape = full_shape[:1] if scalar else full_shape
         if observed is not None and (found := shape_of(pt.as_tensor(observed))) != shape:
             raise ValueError(

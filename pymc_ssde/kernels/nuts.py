@@ -101,11 +101,6 @@ def _join(earlier: np.ndarray, later: np.ndarray) -> bool:
     return turning
 
 
-@inline
-def _log_add(a: float, b: float) -> float:
-    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
-
-
 @kernel
 def nuts_transition(
     target: Target,
@@ -153,7 +148,7 @@ def nuts_transition(
             diverging = error > settings.max_energy_error
             if diverging:
                 break
-            subtree_weight = _log_add(subtree_weight, -error)
+            subtree_weight = np.logaddexp(subtree_weight, -error)
             if rng.random() < math.exp(-error - subtree_weight):
                 _copy(point, offered)
                 candidate = (error, logp, (reached + leaf) * (2 * side - 1))
@@ -171,7 +166,7 @@ def nuts_transition(
             if rng.random() < math.exp(subtree_weight - log_weight):
                 _copy(offered, chosen)
                 best = candidate
-            log_weight = _log_add(log_weight, subtree_weight)
+            log_weight = np.logaddexp(log_weight, subtree_weight)
             turning = _join(stack[0], stack[1])
     report = Report(
         depth,

@@ -14,10 +14,10 @@ from pymc_ssde.kernels.compilation import inline, kernel, loop
 from pymc_ssde.kernels.structures import JumpLaw, Path, Rows
 
 NOT_A_PATH = (
-    "The `<name>_path` of a MarkovJumpProcess was given a value that is not a path of this "
-    "process. A path has a varying number of jumps, so only pm.sample() with the BFFB step can "
-    "move it; find_MAP, fit, sample_smc and other step methods cannot. A value that you supply "
-    "must come from a model with the same times, series and modes."
+    "The `<name>_path` of a MarkovJumpProcess must stay a path of this process. A path has a "
+    "varying number of jumps, so only pm.sample() with the BFFB step can move it; find_MAP, fit, "
+    "sample_smc and other step methods cannot. A value that you supply must come from a model with "
+    "the same times, series and modes."
 )
 
 

@@ -30,6 +30,10 @@ class Path(NamedTuple):
     first: np.ndarray  # (S + 1,) where each series starts
 
 
+def count_jumps(path: Path) -> int:
+    return len(path.times) - (len(path.first) - 1)
+
+
 class JumpLaw(NamedTuple):
     """The prior of the jump process."""
 

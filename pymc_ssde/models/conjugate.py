@@ -11,26 +11,17 @@ import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.distributions.arguments import MAX_DIMENSIONS, MAX_JUMPS, MAX_MODES
+from pymc_ssde.distributions.arguments import MAX_DIMENSIONS, MAX_JUMPS, MAX_MODES, as_data
 from pymc_ssde.distributions.inverse_wishart import InverseWishart
 from pymc_ssde.distributions.jump_process import MarkovJumpProcess
 from pymc_ssde.distributions.matrix_normal import MatrixNormal, Standardise
 from pymc_ssde.distributions.switching_sde import SwitchingSDE
-from pymc_ssde.distributions.timeline import Timeline, first_row
+from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.models.hyperparameters import Hyperparameters, empirical_hyperparameters, override
 
 
 def _read_data(x: Any, n_rows: int) -> np.ndarray:
-    try:
-        values = x
-        if isinstance(x, pd.Series | pd.DataFrame):
-            values = x.astype("Float64").to_numpy(float, na_value=np.nan)
-        values = np.ma.filled(np.ma.asarray(values, float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"`x` must be numbers ({error}). Convert text with pandas.to_numeric, and use NaN for "
-            "a missing value."
-        ) from None
+    values = as_data("x", x)
     if values.ndim not in (1, 2) or len(values) != n_rows or values.size == 0:
         raise ValueError(
             f"`x` has shape {values.shape}, but `times` has {n_rows} entries. Give it shape "
@@ -40,10 +31,6 @@ def _read_data(x: Any, n_rows: int) -> np.ndarray:
         raise ValueError(
             f"`x` has {values.shape[1]} channels; at most {MAX_DIMENSIONS} are supported. If its "
             "columns are separate recordings, stack them and pass `series`."
-        )
-    if np.isinf(values).any():
-        raise ValueError(
-            f"`x` is infinite in row {first_row(np.isinf(values))}. Use NaN for a missing value."
         )
     for index, channel in enumerate(values.reshape(n_rows, -1).T):
         if len(np.unique(channel[~np.isnan(channel)])) < 2:

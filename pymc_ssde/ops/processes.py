@@ -38,6 +38,10 @@ class SDEParameters(NamedTuple):
     init_mean: TensorVariable  # (S, n)
     init_cov: TensorVariable  # (S, n, n)
 
+    @property
+    def n(self) -> int:
+        return self.b.type.shape[2]
+
     def as_triples(self) -> tuple[TensorVariable, TensorVariable]:
         (n_groups, n_modes, n), n_series = self.b.type.shape, self.init_mean.type.shape[0]
         A, D = (m.reshape((n_groups, n_modes, n * n)) for m in (self.A, self.D))
@@ -71,7 +75,7 @@ def slots_log_density(
 def simulate_states(
     grid: Grid, slots: TensorVariable, parameters: SDEParameters, noise: TensorVariable
 ) -> TensorVariable:
-    n = parameters.b.type.shape[2]
+    n = parameters.n
     op = KernelOp("simulate_states", n, (("float64", (len(grid.times), n)),))
     return op(*grid, slots, *parameters.as_triples(), noise)
 
@@ -81,9 +85,7 @@ def states_log_density(
 ) -> TensorVariable:
     inputs = (*parameters.as_triples(), states)
     outputs = (("float64", ()), *_like(*inputs))
-    return KernelOp("states_log_density", parameters.b.type.shape[2], outputs)(
-        *grid, slots, *inputs
-    )[0]
+    return KernelOp("states_log_density", parameters.n, outputs)(*grid, slots, *inputs)[0]
 
 
 def driving_slots(grid: Grid, slots: TensorVariable, modes: TensorVariable) -> TensorVariable:

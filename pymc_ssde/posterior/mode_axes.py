@@ -16,9 +16,10 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.posterior.fit import Fit, state_name
-from pymc_ssde.steps.reading.processes import find_processes, whole_of
+from pymc_ssde.steps.reading.processes import find_processes
 
 Axes = tuple[int, ...]
 Point = dict[Variable, np.ndarray]

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.steps.reading.processes import Diffusion, whole_of
+from pymc_ssde.steps.reading.processes import Diffusion
 from pymc_ssde.steps.reading.wiring import Wiring
 
 # Which parameter is the centre, by the name of the distribution's Op.

@@ -14,8 +14,9 @@ from pytensor.graph.basic import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_ssde._compat import model_being_assigned
+from pymc_ssde._compat import is_sampling_quietly, model_being_assigned
 from pymc_ssde.distributions.jump_process import JumpPathRV
+from pymc_ssde.kernels.structures import count_jumps
 from pymc_ssde.kernels.windows import OUT_OF_ROOM
 from pymc_ssde.ops.processes import slots_behind
 from pymc_ssde.steps.likelihood import Point
@@ -79,8 +80,9 @@ class BFFB(ProcessStep):
                 )
             self._chosen = [i for i in self._chosen if named & parts[i]]
         self.vars = list(dict.fromkeys(var for i in self._chosen for var in owned[i]))
-        for i in self._chosen:
-            _log.info(describe_route(structures[i]))
+        if not is_sampling_quietly():
+            for i in self._chosen:
+                _log.info(describe_route(structures[i]))
         self._build()
         self._rehearse(initial_point)
 
@@ -100,7 +102,7 @@ class BFFB(ProcessStep):
             draft = sampler.view.open(point)
             sampler.start(draft, self.rng, disperse=self.tune)
             point = sampler.view.close(draft, self.rng, sampler.sweep(draft, self.rng, self.tune))
-            stats["n_jumps"] += len(draft.path.times) + 1 - len(draft.path.first)
+            stats["n_jumps"] += count_jumps(draft.path)
             tallies += sampler.acceptance()
             crowded = bool(sampler.windows[OUT_OF_ROOM])
             stats["out_of_room"] |= crowded

@@ -13,7 +13,7 @@ from pymc_ssde.kernels.grid_structures import (
     lay_nodes,
 )
 from pymc_ssde.kernels.grid_sweep import sweep, sweep_paths
-from pymc_ssde.kernels.structures import Path
+from pymc_ssde.kernels.structures import Path, count_jumps
 from pymc_ssde.steps.grid_model import GridModel, only_process
 from pymc_ssde.steps.likelihood import Point
 from pymc_ssde.steps.process_step import ProcessStep
@@ -138,4 +138,4 @@ class GridGibbs(ProcessStep):
             path = disperse(grid.problem, values, path, len(work.jump_times), self.rng)
         path = sweep(grid.problem, values, path, work, self.rng)
         self._last = grid.write(values, path, work, self.rng), values, path
-        return {**point, **self._last[0]}, {"n_jumps": len(path.times) + 1 - len(path.first)}
+        return {**point, **self._last[0]}, {"n_jumps": count_jumps(path)}

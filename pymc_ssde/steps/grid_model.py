@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
+from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.distributions.timeline import first_row
 from pymc_ssde.kernels.grid_structures import (
     GridProblem,
@@ -25,7 +26,7 @@ from pymc_ssde.ops.evaluation import shape_of, value_of
 from pymc_ssde.steps.grid_cells import Cells, agree, refuse
 from pymc_ssde.steps.grid_priors import PriorReader
 from pymc_ssde.steps.likelihood import Point
-from pymc_ssde.steps.reading.processes import Process, find_processes, whole_of
+from pymc_ssde.steps.reading.processes import Process, find_processes
 
 
 def only_process(model: pm.Model) -> Process:

@@ -8,7 +8,7 @@ from pymc_ssde.kernels.paths import modes_at_rows
 from pymc_ssde.kernels.proposals import WHOLE_SERIES
 from pymc_ssde.kernels.skeleton import skeleton_move
 from pymc_ssde.kernels.states import state_moments
-from pymc_ssde.kernels.structures import Dynamics, Path, System
+from pymc_ssde.kernels.structures import Dynamics, Path, System, count_jumps
 from pymc_ssde.kernels.windows import ACCEPTED, OUT_OF_ROOM, PROPOSED, window_sweeps
 from pymc_ssde.steps.process_view import Draft, ProcessView
 from pymc_ssde.steps.reading.routes import Reading, Route
@@ -73,7 +73,7 @@ class PathSampler:
         system = view.system(draft)
         require_density(view, system)
         wanders = disperse and self._moves_path and view.across_rows is None
-        if wanders and len(draft.path.times) == view.process.timeline.n_series:
+        if wanders and count_jumps(draft.path) == 0:
             drawn = path_from_prior(lenient(system, view.max_entries), view.max_entries, rng)
             draft.path = drawn or draft.path
         for _ in range(_STARTING_SWEEPS):

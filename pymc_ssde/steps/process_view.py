@@ -6,7 +6,7 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_ssde.distributions.timeline import first_row
-from pymc_ssde.kernels.assembly import Layout, assemble
+from pymc_ssde.kernels.assembly import assemble
 from pymc_ssde.kernels.paths import decode, encode, modes_at_rows
 from pymc_ssde.kernels.states import draw_states
 from pymc_ssde.kernels.structures import Path, System
@@ -129,12 +129,12 @@ class ProcessView:
     def hold_states(self, draft: Draft) -> None:
         self.wired.values[self.wired.held] = draft.states[self.wired.hidden]
 
-    def system(self, draft: Draft, mode_terms: bool = True, layout: Layout | None = None) -> System:
+    def system(self, draft: Draft, mode_terms: bool = True) -> System:
         """The process and its sites at the draft's parameters."""
         if self.route is Route.HELD:
             self.hold_states(draft)
         table = self._mode_terms(draft) if mode_terms else self._no_mode_terms
-        system, valid = assemble(self.wired.values_at(draft.point), layout or self.layout, table)
+        system, valid = assemble(self.wired.values_at(draft.point), self.layout, table)
         if not valid:
             raise SamplingError(
                 f"The parameters of {self.process.name} are invalid where sampling stands: rates "

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 from pymc.exceptions import SamplingError
 from scipy import stats
+from scipy.linalg import expm
 
 import pymc_ssde as ssde
 
@@ -168,6 +169,34 @@ def test_series_of_very_unequal_length():
     for label in (7, 3):
         rows = series == label
         assert_moments(y[..., rows], *smoother(times[rows], x[rows], 0.3))
+
+
+def test_sdes_on_one_process_share_the_limit_on_dimensions():
+    sde = {**OU, "A": -np.eye(10)}
+    with pm.Model():
+        z, other = (ssde.MarkovJumpProcess(name, [1, 1], times=TIMES) for name in ("z", "other"))
+        ssde.SwitchingSDE("first", z, **sde, observed=np.where(np.eye(5, 10), np.nan, 0))
+        ssde.SwitchingSDE("second", z, **sde)
+        ssde.SwitchingSDE("apart", other, **sde)
+        with pytest.raises(ValueError, match="`z` would drive 30 state dimensions"):
+            ssde.SwitchingSDE("third", z, **sde)
+
+
+def test_invalid_noise_in_one_mode_only_rules_that_mode_out():
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", [1, 1], times=TIMES)
+        noise = pm.Normal("noise", 0.5, 0.5)
+        pm.Normal("x", pt.stack([0, 1])[z], pt.stack([1.0, noise])[z], observed=X)
+    grid = np.linspace(-2.5, 3.5, 6000)
+    forward = np.full((len(grid), 2), 0.5)
+    for gap, value in zip(np.diff(TIMES, prepend=0), X, strict=True):
+        forward = forward @ expm(gap * np.array([[-1, 1], [1, -1]]))
+        forward[:, 0] *= stats.norm.pdf(value)
+        forward[:, 1] *= np.where(grid > 0, stats.norm.pdf(value, 1, np.abs(grid)), 0)
+    weights = forward.sum(1) * stats.norm.pdf(grid, 0.5, 0.5)
+    draws = sample(model, draws=4000).posterior["noise"]
+    assert_mean(draws < 0, weights[grid < 0].sum() / weights.sum())
+    assert_mean(draws, grid @ weights / weights.sum())
 
 
 def run(script, **options):

@@ -1,10 +1,13 @@
 """Behaving as a part of PyMC: assignment, seeds, processes, results and other algorithms."""
 
+import gc
 import logging
 import pickle
+import signal
 import subprocess
 import sys
 import warnings
+import weakref
 
 import arviz as az
 import cloudpickle
@@ -18,6 +21,8 @@ from pymc.model.fgraph import clone_model
 from pymc.sampling.mcmc import assign_step_methods
 
 import pymc_ssde as ssde
+from pymc_ssde.steps.reading.flat_function import FlatFunction
+from pymc_ssde.steps.reading.routes import read
 
 from cases import assert_reference, example_data, example_model, load, reference_model
 from monte_carlo import assert_mean, assert_moments, sample
@@ -162,12 +167,22 @@ def test_float32():
     assert_reference(case, posterior)
 
 
-def test_an_interrupt_keeps_the_draws_so_far(model, short):
-    def interrupt(trace, draw):
-        if draw.draw_idx == 49:
-            raise KeyboardInterrupt
+def test_an_interrupt_within_a_step_keeps_the_draws_so_far(model, short, monkeypatch, request):
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
+    run, unharmed = FlatFunction.run, []
 
-    idata = sample(model, draws=30, tune=30, callback=interrupt)
+    def run_interrupted(function):
+        signal.raise_signal(signal.SIGINT)
+        unharmed.append(True)
+        return run(function)
+
+    def arm(trace, draw):
+        if draw.draw_idx == 49:
+            monkeypatch.setattr(FlatFunction, "run", run_interrupted)
+
+    idata = sample(model, draws=30, tune=30, callback=arm)
+    assert unharmed
     np.testing.assert_array_equal(idata.posterior["y"][0], short.posterior["y"][0, :20])
 
 
@@ -196,11 +211,33 @@ def test_external_samplers_are_refused(model, sampler):
 )
 def test_algorithms_that_cannot_move_a_path_say_so(algorithm):
     with pm.Model(), pytest.raises(Exception, match="only pm.sample.. with the BFFB step"):
-        # PyMC 6's find_MAP turns whatever stops its optimiser into this warning.
-        warnings.filterwarnings("error", "The optimizer did not converge")
         z = ssde.MarkovJumpProcess("z", [1, 1], times=[0, 1, 2])
         pm.Normal("x", z, observed=[0, 1, 0])
         algorithm()
+
+
+def test_find_map_may_optimise_parameters_given_a_path():
+    with pm.Model():
+        z = ssde.MarkovJumpProcess("z", [1, 1], times=[0, 1, 2])
+        level = pm.Normal("level")
+        pm.Normal("x", level + z, observed=[1, 2, 3])
+        found = pm.find_MAP(vars=[level], progressbar=False)
+    assert found["level"] == pytest.approx(6 / 4, abs=1e-4)
+
+
+def test_quiet_sampling_logs_nothing(model, caplog):
+    with caplog.at_level(logging.INFO):
+        sample(model, draws=2, tune=2, quiet=True)
+    assert not [record for record in caplog.records if record.name == "pymc.ssde"]
+
+
+def test_a_model_that_was_sampled_can_be_freed():
+    model = example_model(*example_data(40))
+    sample(model, draws=2, tune=2)
+    reference = weakref.ref(read(model))
+    del model
+    gc.collect()
+    assert reference() is None
 
 
 def crowded(max_jumps):

@@ -4,21 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
-from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_ssde.distributions.jump_process import JumpPathRV
-from pymc_ssde.distributions.switching_sde import SwitchingSDERV
+from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of, whole_of
 from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.kernels.structures import Rows
 from pymc_ssde.ops.evaluation import is_fixed, value_of
 from pymc_ssde.ops.processes import SDEParameters, resolve_driver
-
-
-def whole_of(rv: TensorVariable) -> TensorVariable:
-    """The variable that PyMC split in two for its missing values, or else `rv` itself."""
-    return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +27,7 @@ class Diffusion:
 
     @property
     def parameters(self) -> SDEParameters:
-        return SDEParameters(*self.rv.owner.inputs[2:])
+        return parameters_of(self.rv)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +61,7 @@ class Process:
 def _diffusion(model: pm.Model, rv: TensorVariable, parts: list, offset: int) -> Diffusion:
     free = next((part for part in parts if part in model.free_RVs), None)
     observed = next((part for part in parts if part in model.observed_RVs), None)
-    shape = (rv.owner.op.timeline.n_rows, rv.owner.inputs[3].type.shape[2])
+    shape = (rv.owner.op.timeline.n_rows, parameters_of(rv).n)
     if parts[0] is rv:
         hidden = np.full(shape, free is not None)
     else:
@@ -108,6 +102,6 @@ def find_processes(model: pm.Model) -> list[Process]:
         if path not in driven and path not in model.observed_RVs and not is_fixed(path):
             continue
         members = {*driven.get(path, ()), *([path] if path in model.free_RVs else [])}
-        if members.isdisjoint(ancestors(rv.owner.inputs[2:])):
+        if members.isdisjoint(ancestors(parameters_of(rv))):
             driven.setdefault(path, {}).setdefault(rv, []).append(part)
     return [_process(model, path, sdes) for path, sdes in driven.items()]

@@ -14,11 +14,12 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.ops.processes import slots_behind
 from pymc_ssde.steps.reading.affine import linear_part
 from pymc_ssde.steps.reading.checks import constraints, localise_checks
 from pymc_ssde.steps.reading.graph import Graph, substitute
-from pymc_ssde.steps.reading.processes import Process, whole_of
+from pymc_ssde.steps.reading.processes import Process
 from pymc_ssde.steps.reading.rows import RowFinder
 
 
