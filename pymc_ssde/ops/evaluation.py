@@ -4,15 +4,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pymc import draw
 from pymc.pytensorf import constant_fold
 from pytensor.compile import SharedVariable
+from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 
+from pymc_ssde.ops.named_axes import as_plain, has_named_axes, spelt_out
+
 
 def run_node(node: Apply, inputs: Sequence) -> list:
     """Apply a node's Op to values."""
+    if has_named_axes(node.outputs[-1]) and not isinstance(node.op, TypeCastingOp):
+        roots, outputs = spelt_out(node)
+        known = dict(zip(roots, inputs, strict=True))
+        return [value_of(output, known) for output in outputs]
     storage: list[list] = [[None] for _ in node.outputs]
     node.op.prepare_node(node, None, None, "py")
     with np.errstate(all="ignore"):
@@ -45,9 +53,17 @@ def is_fixed(variable: Variable) -> bool:
     )
 
 
+def prior_draws(variable: Variable, count: int) -> np.ndarray | None:
+    """Always the same draws, along a new first axis; None if the prior cannot be drawn from."""
+    try:
+        return np.asarray(draw(variable, count, random_seed=0, mode="FAST_COMPILE"))
+    except (NotImplementedError, ValueError):
+        return None
+
+
 def shape_of(variable: Variable) -> tuple[int, ...]:
     """The shape of a tensor, which may be random or take its lengths from a model's dims."""
     if None not in variable.type.shape:
         return variable.type.shape
-    lengths = constant_fold(list(variable.shape), raise_not_constant=False)
+    lengths = constant_fold(list(as_plain([variable])[0].shape), raise_not_constant=False)
     return tuple(int(value_of(n) if isinstance(n, Variable) else n) for n in lengths)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pymc.exceptions import SamplingError
 from pymc.pytensorf import rewrite_pregrad
@@ -14,6 +13,7 @@ from pytensor.graph.basic import Variable
 from pymc_ssde.kernels.assembly import Layout, condition_on
 from pymc_ssde.kernels.nuts import Report, Settings, nuts_transition
 from pymc_ssde.kernels.target import Target, evaluate, log_posterior
+from pymc_ssde.ops.named_axes import plain_gradients
 from pymc_ssde.steps.likelihood import Point
 from pymc_ssde.steps.process_view import Draft, ProcessView
 from pymc_ssde.steps.reading.flat_function import FlatFunction
@@ -49,8 +49,7 @@ def _backward_function(
     bars = [pt.tensor(dtype="float64", shape=graph.shape(leaf)) for leaf in view.wired.leaves]
     products = [(bar * leaf).sum() for bar, leaf in zip(bars, view.wired.leaves, strict=True)]
     cost = rewrite_pregrad(pt.add(rest, *products, np.float64(0)))
-    gradients = pytensor.grad(cost, list(variables), disconnected_inputs="ignore")
-    return FlatFunction(graph, [rest, *gradients], leading=bars)
+    return FlatFunction(graph, [rest, *plain_gradients(cost, variables)], leading=bars)
 
 
 class ParameterSampler:

@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 import pymc as pm
+import pymc.dims as pmd
 import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
@@ -129,6 +130,23 @@ def test_hierarchical_parameters_by_group(rng):
         log_weights += stats.norm.logpdf(x, y, 1.2).sum(1)
     assert_matches_weighted(idata.posterior["level"], level, log_weights)
     assert_matches_weighted(np.log(idata.posterior["speed"]), np.log(speed), log_weights)
+
+
+def test_variables_from_pymc_dims(rng):
+    with pm.Model(coords={"mode": [0, 1], "time": TIMES}) as model:
+        level = pmd.Normal("level", pmd.as_xtensor(np.array([-1, 1]), dims=("mode",)), 0.5)
+        scale = pmd.LogNormal("scale", 0, 0.3)
+        z, y = declare(rates=scale.values * RATES)
+        mean = pmd.as_xtensor(y + (2 * level).values[z], dims=("time",))
+        pmd.Normal("x", mean, scale, observed=pmd.as_xtensor(3 * X, dims=("time",)))
+        idata = sample(model)
+        paths = ssde.sample_paths(idata, TIMES[-1] + np.arange(2), thin=100)
+    np.testing.assert_allclose(paths["y"][..., 0], idata.posterior["y"][:, ::100, -1])
+    level, scale = rng.normal([-1, 1], 0.5, (COUNT, 2)), rng.lognormal(0, 0.3, COUNT)
+    particles = simulate(rng, COUNT, TIMES, RATES, **SCALAR, rate_scale=scale)
+    mean = particles.y[..., 0] + 2 * np.take_along_axis(level, particles.z, 1)
+    log_weights = stats.norm.logpdf(3 * X, mean, scale[:, None])
+    assert_posterior(idata, particles, log_weights, level=level, scale=scale)
 
 
 SINGULAR = {

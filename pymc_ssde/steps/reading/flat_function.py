@@ -12,13 +12,17 @@ from pytensor.graph.basic import Constant, Variable, equal_computations
 from pytensor.graph.traversal import ancestors, walk
 
 from pymc_ssde.kernels.target import FOREIGN_RESULT, Foreign
+from pymc_ssde.ops.named_axes import as_plain, has_named_axes, with_axes_of
 from pymc_ssde.steps.reading.graph import Graph, substitute
 
 # Larger constants are passed in, so that other data of the same shape reuse the compiled code.
 _MAX_EMBEDDED = 16
 
-
 _RECENT: collections.deque = collections.deque(maxlen=32)
+
+
+def _is_array(item: Variable) -> bool:
+    return isinstance(item, pt.TensorVariable) or has_named_axes(item)
 
 
 def _compile(flat: Variable, output: Variable, example: np.ndarray) -> tuple[Any, int]:
@@ -56,12 +60,13 @@ class FlatFunction:
         self, graph: Graph, outputs: Sequence[Variable], leading: Sequence[Variable] = ()
     ) -> None:
         graph = graph.with_examples({item: np.zeros(item.type.shape) for item in leading})
+        outputs = as_plain(outputs)
         frontier = [
             item
             for item in walk(
                 outputs, lambda v: v.owner.inputs[::-1] if v.owner and graph.needs(v) else None
             )
-            if isinstance(item, pt.TensorVariable) and not (item.owner and graph.needs(item))
+            if _is_array(item) and not (item.owner and graph.needs(item))
         ]
         fixed = {item: np.asarray(graph.value(item)) for item in frontier if not graph.needs(item)}
         free = [item for item in frontier if item not in fixed and item not in leading]
@@ -73,10 +78,8 @@ class FlatFunction:
             spans[item] = slice(count, count + int(np.prod(shape)))
             piece = self._flat[spans[item]] if shape else self._flat[count]
             piece = piece.reshape(shape) if len(shape) > 1 else piece
-            replacements[item], count = (
-                pt.specify_shape(piece.astype(item.dtype), shape),
-                spans[item].stop,
-            )
+            piece = pt.specify_shape(piece.astype(item.dtype), shape)
+            replacements[item], count = with_axes_of(item, piece), spans[item].stop
         for item, value in fixed.items():
             if item not in spans and (value.size > _MAX_EMBEDDED or not isinstance(item, Constant)):
                 small = value.size <= _MAX_EMBEDDED

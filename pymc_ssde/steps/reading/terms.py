@@ -15,6 +15,7 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ssde.distributions.switching_sde import whole_of
+from pymc_ssde.ops.named_axes import as_plain
 from pymc_ssde.ops.processes import slots_behind
 from pymc_ssde.steps.reading.affine import linear_part
 from pymc_ssde.steps.reading.checks import constraints, localise_checks
@@ -50,6 +51,14 @@ class Term:
     ends_in_free: bool = False  # whether nothing else depends on `free`
 
 
+def _misshapen(term: Term, process: Process, error: ValueError) -> ValueError:
+    return ValueError(
+        f"{term.name} cannot be evaluated on the {process.timeline.n_rows} rows of {process.name} "
+        f"({error}). `times` are fixed, so pm.set_data must keep the shapes. Declare a new model "
+        "for other times, or forecast with sample_paths."
+    )
+
+
 class Structure:
     """One process, and the rest of the model as seen from it.
 
@@ -75,7 +84,10 @@ class Structure:
         finder = RowFinder(self.graph, sources, self.modes, process.n_modes)
         for term in self.terms:  # which classifying may add to
             if self.needs(term) & sources.keys():
-                self._classify(term, finder, frozenset(sources))
+                try:
+                    self._classify(term, finder, frozenset(sources))
+                except ValueError as error:
+                    raise _misshapen(term, process, error) from error
 
     def _translate(self, model: pm.Model) -> tuple[list[Term], dict[Variable, TensorVariable]]:
         """The other terms, and what the inputs of the process are in value variables."""
@@ -104,7 +116,7 @@ class Structure:
         inputs += [tensor for d in process.diffusions for tensor in d.parameters]
         inputs += [tensor for term in terms.values() for tensor in term.parameters]
         logps = [logp for term in terms.values() for logp in term.logps]
-        translated = [*model.replace_rvs_by_values(inputs), *logps]
+        translated = as_plain([*model.replace_rvs_by_values(inputs), *logps])
         modes = {
             item: self.modes
             for item in ancestors(translated)
@@ -112,6 +124,8 @@ class Structure:
             and slots_behind(item) is self.path
         }
         final = dict(zip([*inputs, *logps], substitute(translated, modes), strict=True))
+        # A copy of a value variable would make a term look unrelated to the process.
+        assert self.graph.needs(*final.values()) <= {*model.value_vars, self.modes}
         for term in terms.values():
             term.logps = [final[logp] for logp in term.logps]
             term.parameters = [final[tensor] for tensor in term.parameters]
