@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_ssde.distributions.timeline import Timeline, as_column, first_row
-from pymc_ssde.ops.evaluation import is_fixed, shape_of, value_of
+from pymc_ssde.ops.evaluation import is_fixed, prior_draws, shape_of, value_of
 
 MAX_MODES = 64
 MAX_DIMENSIONS = 24
@@ -40,8 +40,10 @@ def as_parameter(name: str, value: Any) -> TensorVariable:
             raise TypeError("it is None")
         tensor = _stack(value) if _has_tensor(value) else pt.constant(np.asarray(value, np.float64))
     except (TypeError, ValueError) as error:
+        cure = " Of what pm.LKJCholeskyCov returns, pass the first item as `Q`."
         raise ValueError(
             f"`{name}` must be numbers or a PyTensor expression of one shape ({error})."
+            + cure * (name in ("D", "Q") and isinstance(value, tuple))
         ) from None
     tensor = tensor if tensor.dtype.startswith("float") else tensor.astype("float64")
     return pt.specify_shape(tensor, shape_of(tensor)) if None in tensor.type.shape else tensor
@@ -75,6 +77,25 @@ def known_value(name: str, tensor: TensorVariable) -> np.ndarray | None:
     return value
 
 
+def _not_symmetric(name: str) -> ValueError:
+    cure = "pass it as `Q`" if name == "D" else "pass L @ L.T"
+    return ValueError(
+        f"`{name}` must be a covariance, but is not symmetric. If it is a factor L, {cure}."
+    )
+
+
+def check_symmetric_prior(name: str, matrices: TensorVariable) -> None:
+    """A random matrix that is never symmetric would have zero density wherever NUTS stepped."""
+    draws = prior_draws(matrices, 8) if matrices.type.shape[-1] > 1 else None
+    if draws is not None:
+        with np.errstate(invalid="ignore", over="ignore"):
+            variances = np.abs(np.einsum("...ii->...i", draws))
+            scales = np.sqrt(variances[..., :, None] * variances[..., None, :])
+            lopsided = np.abs(draws - draws.mT) > 1e-4 * scales
+        if lopsided.reshape(len(draws), -1).any(axis=1).all():
+            raise _not_symmetric(name)
+
+
 def check_covariance(name: str, matrices: np.ndarray | None) -> None:
     """Require symmetric positive semi-definite matrices along the last two axes."""
     if matrices is None:
@@ -87,10 +108,7 @@ def check_covariance(name: str, matrices: np.ndarray | None) -> None:
         )
     scales = np.sqrt(variances[..., :, None] * variances[..., None, :])
     if (np.abs(matrices - matrices.mT) > 1e-6 * scales).any():
-        raise ValueError(
-            f"`{name}` must be a covariance, but is not symmetric. If it is a factor L, pass "
-            "L @ L.T."
-        )
+        raise _not_symmetric(name)
     correlations = matrices / np.where(scales > 0, scales, 1.0)
     if (np.abs(matrices) > 1.001 * scales).any() or np.linalg.eigvalsh(correlations).min() < -1e-6:
         raise ValueError(

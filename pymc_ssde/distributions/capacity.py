@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_ssde.distributions.arguments import MAX_JUMPS
-from pymc_ssde.ops.evaluation import is_fixed, value_of
+from pymc_ssde.ops.evaluation import is_fixed, prior_draws, value_of
 from pymc_ssde.ops.processes import Grid
 
 _IMPLAUSIBLE = 1_000_000  # jumps; more than this is nearly always a mistake in the units
@@ -28,11 +27,8 @@ def _prior_exit_rates(rates: TensorVariable) -> np.ndarray | None:
     if is_fixed(rates):
         return value_of(rates).sum(-1)[None]
     draws = int(np.clip(2e6 // np.prod(rates.type.shape), 10, 200))
-    try:
-        exits = pm.draw(rates.sum(-1), draws, random_seed=0, mode="FAST_COMPILE")
-    except (NotImplementedError, ValueError):
-        return None
-    return np.nan_to_num(np.abs(exits), posinf=1e100)
+    exits = prior_draws(rates.sum(-1), draws)
+    return None if exits is None else np.nan_to_num(np.abs(exits), posinf=1e100)
 
 
 def default_max_jumps(rates: TensorVariable, grid: Grid) -> int:

@@ -6,7 +6,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.distributions.arguments import MAX_DIMENSIONS, check_covariance, known_value
+from pymc_ssde.distributions.arguments import (
+    MAX_DIMENSIONS,
+    check_covariance,
+    check_symmetric_prior,
+    known_value,
+)
 from pymc_ssde.ops.processes import SDEParameters
 
 _CORE_NDIM = {"A": 2, "b": 1, "D": 2, "Q": 2, "init_mean": 1, "init_cov": 2}
@@ -17,6 +22,7 @@ class Setting(NamedTuple):
 
     n_modes: int
     n_series: int
+    n_rows: int
     grouped: bool
     state_axes: int | None  # 0 or 1, if `dims` or `observed` tell
 
@@ -58,9 +64,12 @@ def _shape_error(name: str, shape: tuple, n: int | None, setting: Setting) -> Va
         by_group = ", ".join(map(str, by_mode))
         options = f"{core}, {by_mode} for one per mode, or (G, {by_group}) together with `group`"
     state = "a scalar state" if n is None else f"a state of {n} dimensions"
+    by_row = shape[:1] == (setting.n_rows,) and not name.startswith("init")
     return ValueError(
         f"`{name}` has shape {shape}, but z has {setting.n_modes} modes and the other arguments "
         f"suggest {state}. Give it shape {options}."
+        + " Do not index it by z: the SDE picks each mode's entry itself."
+        * by_row
     )
 
 
@@ -111,6 +120,8 @@ def read_parameters(given: dict[str, TensorVariable], setting: Setting) -> FullP
         value = known_value(name, tensor)
         if name in ("D", "init_cov"):
             check_covariance(name, value)
+            if value is None:
+                check_symmetric_prior(name, tensor)
         batch = (setting.n_series,) if name.startswith("init") else (n_groups or 1, setting.n_modes)
         full.append(pt.broadcast_to(tensor, batch + (n or 1,) * _CORE_NDIM[name]))
     scalar = n is None or (n, setting.state_axes) == (1, 0)

@@ -152,7 +152,7 @@ class SwitchingSDE:
         given = {"A": A, "b": b, **noise, "init_mean": init_mean, "init_cov": init_cov}
         parameters, scalar, n_groups = read_parameters(
             {key: as_parameter(key, value) for key, value in given.items()},
-            Setting(n_modes, timeline.n_series, group is not None, state_axes),
+            Setting(n_modes, timeline.n_series, timeline.n_rows, group is not None, state_axes),
         )
         _check_joint_dimension(model, path, name, parameters.n)
         grid = timeline.grid(read_group(group, timeline.n_rows, n_groups))

@@ -31,7 +31,7 @@ def as_column(name: str, values: Any, length: int | None = None) -> pd.Index:
         if np.ndim(values) != 1:
             raise ValueError(
                 f"`{name}` must have one entry per row, but its shape is {np.shape(values)}. "
-                "Put several series one after another and label their rows with `series`."
+                "Pass a single column. Several series go one after another, labelled by `series`."
             )
         values = values if isinstance(values, list) else np.asarray(values)
     column = pd.Index(values)

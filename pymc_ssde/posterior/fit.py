@@ -12,6 +12,7 @@ import xarray as xr
 from pymc.distributions.distribution import support_point
 from pymc.model.transform.conditioning import remove_value_transforms
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from rich.progress import track
 
 from pymc_ssde._compat import read_trace_group
@@ -41,7 +42,8 @@ def _read_draws(idata: Any) -> xr.Dataset:
     if draws is None or not all(draws.sizes.get(dim) for dim in SAMPLE_DIMS):
         raise ValueError(
             "`idata` holds no posterior draws along the dimensions chain and draw. Pass what "
-            "pm.sample returned, or one of its groups; select with lists, as in sel(chain=[0])."
+            "pm.sample returned, or one group of a trace, such as idata.prior; select with lists, "
+            "as in sel(chain=[0])."
         )
     return draws.transpose(*SAMPLE_DIMS, ...)
 
@@ -71,7 +73,21 @@ def _without_transforms(model: pm.Model | None) -> pm.Model:
         starts.update(kept)
 
 
-def _choose(processes: list[Process], var_name: str | None) -> Process:
+def _is_replaced(model: pm.Model, process: Process) -> bool:
+    """Whether `pm.do` has put other modes in z's place, which leaves its path without effect."""
+    modes = model.named_vars.get(process.name)
+    return process.is_free and modes is not None and process.path not in ancestors([modes])
+
+
+def _choose(model: pm.Model, var_name: str | None) -> Process:
+    found = find_processes(model)
+    processes = [process for process in found if not _is_replaced(model, process)]
+    replaced = [process.name for process in found if process not in processes]
+    if var_name in replaced or (replaced and not processes):
+        raise ValueError(
+            f"The modes of {var_name or replaced[0]} are fixed by pm.do in `model`, so `idata` has "
+            "no draws of them. Give an SDE as `var_name`, or use a model in which they are free."
+        )
     if not processes:
         raise ValueError("`model` has no MarkovJumpProcess. Pass the model that was sampled.")
     if var_name is None and len(processes) == 1:
@@ -96,7 +112,7 @@ class Fit:
             raise ValueError(f"`thin` must be a positive integer, not {thin!r}. 1 uses every draw.")
         draws = _read_draws(idata).isel(draw=slice(None, None, thin))
         model = _without_transforms(model)
-        return cls(idata, model, _choose(find_processes(model), var_name), draws)
+        return cls(idata, model, _choose(model, var_name), draws)
 
     def with_draws(self, draws: xr.Dataset) -> "Fit":
         return Fit(self._idata, self.model, self.process, draws)

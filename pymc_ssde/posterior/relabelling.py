@@ -20,7 +20,10 @@ _MAX_ROUNDS = 100  # each raises the agreement, and two or three are the rule
 def _keys(fit: Fit, by: str | xr.DataArray) -> np.ndarray:
     """The number to sort by, for each draw and mode."""
     if not isinstance(by, xr.DataArray) and (not isinstance(by, str) or by not in fit.draws):
-        raise ValueError(f"`by` is {by!r}. Give a DataArray or one of {list(fit.draws.data_vars)}.")
+        given = repr(by) if isinstance(by, str) else f"of type {type(by).__name__}"
+        raise ValueError(
+            f"`by` is {given}. Give a DataArray or one of {list(fit.draws.data_vars)}."
+        )
     keys = fit.draws[by] if isinstance(by, str) else by
     shape = (*(fit.draws.sizes[dim] for dim in SAMPLE_DIMS), fit.process.n_modes)
     if set(SAMPLE_DIMS) <= set(keys.dims):

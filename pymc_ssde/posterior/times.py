@@ -47,13 +47,24 @@ def _kind(times: np.ndarray, zone: Any) -> str:
     return "durations" if times.dtype.kind == "m" else "numbers"
 
 
+def _read_date(text: str, zone: Any, name: str) -> pd.Timestamp:
+    try:
+        return pd.Timestamp(text, tz=zone)
+    except ValueError as error:
+        raise ValueError(f"`{name}` is no date ({error}). Write it as in 2024-04-20.") from None
+
+
 def read_like(timeline: Timeline, times: Any, name: str) -> np.ndarray:
     """One time or several, of the same kind as the model's."""
+    if isinstance(times, str) and timeline.times.dtype.kind == "M":
+        times = _read_date(times, timeline.zone, name)
     values, zone = read_times([times] if pd.api.types.is_scalar(times) else times, name)
     given, expected = _kind(values, zone), _kind(timeline.times, timeline.zone)
     if given != expected:
+        naive = values.dtype.kind == "M" and timeline.zone is not None
         raise ValueError(
             f"`{name}` holds {given}, but the model's times are {expected}. Give the same kind."
+            + ' Times taken from a trace need pd.DatetimeIndex(times, tz="UTC").' * naive
         )
     return values
 

@@ -93,8 +93,9 @@ class PathSampler:
             possible = np.isfinite(view.log_weights(draft.point, draft.path, states)).all()
             draft.states = states if possible else draft.states
         impossible = (
-            "the likelihood is zero. Check that the observation is possible in some mode that the "
-            "rates let the process reach, or supply `initvals`."
+            "the likelihood is zero. Check that its parameters are valid there (y can be negative, "
+            "so a rate or a scale needs a link such as exp), and that the observation is possible "
+            "in some mode that the rates let the process reach. Or supply `initvals`."
         )
         require_finite(view, view.log_weights(draft.point, draft.path, draft.states), impossible)
         if len(table := system.sites.mode_terms):

@@ -192,6 +192,7 @@ GROUPED = np.array([RATES, RATES])
         ({"times": DAYS}, {}, "row 0.*`time_unit`"),
         ({"times": DAYS, "time_unit": "M"}, {}, "`time_unit` must be a fixed duration"),
         ({"time_unit": "h"}, {}, "`time_unit` is for datetimes"),
+        ({}, {"b": np.zeros(len(TIMES))}, "`b` has shape.*Do not index it by z"),
         ({"series": [0, 1]}, {}, "`series` has 2 entries.*row 2"),
         ({"series": [0, 0, None, 1, 1]}, {}, "`series` is missing in row 2"),
         ({"rates": [1, -2]}, {}, "`rates` must not be negative.*mode 1 to mode 0"),
@@ -233,6 +234,18 @@ def test_bad_input_is_named(process, sde, message):
     with pm.Model(coords={"short": [0, 1]}), pytest.raises(ValueError, match=message):
         z = ssde.MarkovJumpProcess("z", **{"rates": RATES, "times": TIMES, **process})
         ssde.SwitchingSDE("y", **{"z": z, **SCALAR, **sde})
+
+
+def test_a_random_factor_is_not_taken_for_a_covariance():
+    with pm.Model():
+        z = ssde.MarkovJumpProcess("z", RATES, times=TIMES)
+        lkj = pm.LKJCholeskyCov("lkj", n=2, eta=2, sd_dist=pm.HalfNormal.dist())
+        for name, cure in {"D": "pass it as `Q`", "init_cov": "pass L @ L.T"}.items():
+            with pytest.raises(ValueError, match=f"`{name}`.*not symmetric.*{cure}"):
+                ssde.SwitchingSDE("y", z, **{**VECTOR, name: lkj[0]})
+        with pytest.raises(ValueError, match="pass the first item as `Q`"):
+            ssde.SwitchingSDE("y", z, **{**VECTOR, "D": lkj})
+        assert ssde.SwitchingSDE("y", z, **{**VECTOR, "D": lkj[0] @ lkj[0].T}).ndim == 2
 
 
 def test_reordered_modes_are_not_taken_for_z():

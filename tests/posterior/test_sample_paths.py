@@ -105,7 +105,10 @@ def test_the_models_own_times_give_back_the_trace():
     assert paths.indexes["time"].equals(times) and list(paths["series"]) == series
     later = ssde.sample_paths(idata, times[5] + pd.Timedelta(1, "us"), series="c", model=model)
     np.testing.assert_allclose(later["y"], posterior_of(idata)["y"][..., 5:6], atol=1e-3)
+    text = ssde.sample_paths(idata, "2021-04-01 12:00", series="a", model=model)
+    assert text.indexes["time"][0] == pd.Timestamp("2021-04-01 10:00", tz="UTC")
     for bad, label, message in [
+        ("soon", "a", "`times` is no date"),
         (times[1], "b", "before the start of series 'b'"),
         (times, "d", "'d' is not in the model"),
         (times, None, "`series` is needed"),
@@ -189,9 +192,11 @@ def test_two_processes_are_named_and_drawn_independently():
 def test_fixed_modes_have_bridges_but_no_forecast():
     with scalar_model() as free:
         pm.Normal("x", free["y"], 1, observed=np.zeros(5))
-    model = pm.do(free, {"z": np.array([0, 1, 1, 1, 0], np.int8)}, prune_vars=True)
+    model = pm.do(free, {"z": np.array([0, 1, 1, 1, 0], np.int8)})
     idata = repeated(2, y=np.zeros(5))
-    assert list(ssde.sample_paths(idata, [0.5], var_name="y", model=model)) == ["y"]
+    assert list(ssde.sample_paths(idata, [0.5], model=model)) == ["y"]
+    with pytest.raises(ValueError, match="fixed by pm.do"):
+        ssde.mode_probabilities(idata, var_name="z", model=model)
     with pytest.raises(ValueError, match="fixed"):
         ssde.sample_paths(idata, [5.0], var_name="y", model=model)
 

@@ -121,6 +121,13 @@ def test_set_data_reaches_steps_made_before_it():
     assert_reference(case, sample(model, step=step).posterior)
 
 
+def test_set_data_of_another_length_is_explained():
+    with example_model(*example_data(40)):
+        pm.set_data({"data": np.zeros(30)}, coords={"time": np.arange(30)})
+        with pytest.raises(ValueError, match="x cannot be evaluated on the 40 rows.*sample_paths"):
+            pm.sample()
+
+
 def test_sampling_under_a_fixed_path_is_a_kalman_smoother():
     with pm.Model() as model:
         z = ssde.MarkovJumpProcess("z", [1, 1], times=[0, 1, 2])
