@@ -4,16 +4,23 @@ Each row's log-likelihood is fitted by a quadratic on the scale of that row's po
 from its values on a Gauss-Hermite stencil. That needs no derivatives, and its fixed point is the
 best Gaussian approximation in the variational sense. The fit only shapes proposals: moves are
 accepted on true over approximate likelihood, and the sites stop changing when tuning ends.
+
+Far from that fixed point a quadratic can point anywhere. So the stencil shrinks until it is local,
+and a site that has not settled may pull no further than the row's own likelihood keeps rising.
 """
 
+import copy
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 _RADIUS = np.sqrt(3.0)  # of the three-point rule
-_MAX_PULL = 3.0  # in standard deviations; a steeper slope is given curvature, as in a trust region
+_MAX_BEND = 12.0  # nats across the stencil; in one dimension at most 3 at the fixed point
+_ROUNDING = 1e-12  # a bend this small beside the log-likelihood is noise
+_MAX_SHRINKINGS, _MAX_DOUBLINGS = 16, 60
+_FAR = 3.0  # standard deviations, of a row's pull or of its move since the last fit
 _IMPOSSIBLE = 30.0  # how far below the others a mode is put whose likelihood is zero at the centre
 
 
@@ -30,8 +37,12 @@ class Quadratic(NamedTuple):
         return Quadratic(level, self.slope - pull, self.precision)
 
 
-def _probe(function: Callable, centre: np.ndarray, scale: np.ndarray) -> Quadratic:
-    """Fit in units of `scale`. `function` maps states (N, n) to log-likelihoods (layers, N)."""
+Likelihood = Callable[[np.ndarray], np.ndarray]
+"""Maps states (N, n) to the log-likelihood of each row, in one layer."""
+
+
+def _probe(function: Likelihood, centre: np.ndarray, scale: np.ndarray) -> Quadratic:
+    """Fit one layer, in units of `scale`."""
     n = centre.shape[1]
     axes, level = np.eye(n), function(centre)
     radius = np.full((len(centre), 1), _RADIUS)
@@ -39,23 +50,52 @@ def _probe(function: Callable, centre: np.ndarray, scale: np.ndarray) -> Quadrat
     def rise(direction: np.ndarray) -> np.ndarray:
         return function(centre + radius * scale * direction) - level
 
-    for _ in range(4):
+    for shrinkings in range(_MAX_SHRINKINGS + 1):
         up, down = (np.stack([rise(sign * axis) for axis in axes], -1) for sign in (1, -1))
-        outside = (np.isinf(up + down).any(-1) & np.isfinite(level)).any(0)
-        if not outside.any():
+        too_wide = (np.abs(up + down) > _MAX_BEND).any(-1) & np.isfinite(level)
+        if not too_wide.any() or shrinkings == _MAX_SHRINKINGS:
             break
-        radius[outside] /= 4
+        radius[too_wide] /= 4
     curvature = -(up + down)[..., None] * axes
-    used = np.flatnonzero((up != 0).any((0, 1)) | (down != 0).any((0, 1)))
+    used = np.flatnonzero((up != 0).any(0) | (down != 0).any(0))
     for i, j in itertools.combinations(used, 2):
         both = rise(axes[i] + axes[j]) + rise(-axes[i] - axes[j])
         cross = -0.5 * (both + curvature[..., i, i] + curvature[..., j, j])
         curvature[..., i, j] = curvature[..., j, i] = cross
+    curvature[np.abs(curvature) < _ROUNDING * (1 + np.abs(level))[:, None, None]] = 0.0
     slope, curvature = (up - down) / (2 * radius), curvature / radius[..., None] ** 2
     failed = ~np.isfinite(slope.sum(-1) + curvature.sum((-2, -1)))
     slope[failed], curvature[failed] = 0.0, 0.0
-    level = np.maximum(level, np.nan_to_num(level.max(0), neginf=0.0) - _IMPOSSIBLE)
     return Quadratic(level, slope, curvature)
+
+
+def _climb(
+    function: Likelihood, centre: np.ndarray, scale: np.ndarray, fit: Quadratic, rows: np.ndarray
+) -> np.ndarray:
+    """For the chosen rows, about how many `scale`s uphill the likelihood peaks or levels off."""
+    steepness = np.linalg.norm(fit.slope, axis=-1)
+    climbing = rows & (steepness > 0)
+    uphill = scale * fit.slope / np.where(climbing, steepness, np.inf)[:, None]
+    distance, gain = np.where(climbing, 0.25 / np.maximum(steepness, 1), np.inf), 0.0
+    for _ in range(_MAX_DOUBLINGS):
+        if not climbing.any():
+            break
+        further = function(centre + np.where(climbing, 2 * distance, 0)[:, None] * uphill)
+        climbing &= further - fit.level > 1.02 * gain
+        distance, gain = np.where(climbing, 2 * distance, distance), further - fit.level
+    return distance
+
+
+def _fit_layer(
+    function: Likelihood, centre: np.ndarray, scale: np.ndarray, moved: np.ndarray
+) -> Quadratic:
+    fit = _probe(function, centre, scale)
+    strength, axes = np.linalg.eigh(fit.precision)
+    pull = np.abs(np.einsum("nij,ni->nj", axes, fit.slope))
+    unsettled = moved | (pull > _FAR).any(-1)
+    least = pull / _climb(function, centre, scale, fit, unsettled)[:, None]
+    strength = np.where(unsettled[:, None], np.maximum(strength, least), strength)
+    return fit._replace(precision=(axes * strength[:, None, :]) @ axes.mT)
 
 
 class Approximation:
@@ -69,31 +109,46 @@ class Approximation:
         self._centre = np.zeros((n_rows, n))
         self._fit: Quadratic | None = None
 
-    def refit(self, function: Callable, means: np.ndarray, covs: np.ndarray, weight: float) -> None:
-        """Move the sites by `weight` towards a fit around these posterior moments."""
+    def refit(
+        self, functions: Sequence[Likelihood], means: np.ndarray, covs: np.ndarray, weight: float
+    ) -> bool:
+        """Move the sites by `weight` towards a fit around these posterior moments.
+
+        Returns whether the means had stayed near those of the last fit.
+        """
+        move = np.abs(means - self._centre)
         scale = np.sqrt(np.maximum(np.einsum("nii->ni", covs), 0.0))
         scale = np.maximum(scale, 1e-3 * np.median(scale, axis=0))
         scale = np.where(scale > 0, scale, scale.max() or 1.0)
+        # The moments are given the parameters, which can move y where no noise does.
+        scale = np.maximum(scale, 0.0 if self._fit is None else 0.1 * move)
         squares = scale[:, :, None] * scale[:, None, :]
+        moved = (move > _FAR * scale).any(-1) | (self._fit is None)
         with np.errstate(all="ignore"):
-            level, slope, curvature = _probe(function, means, scale)
-        strength, axes = np.linalg.eigh(curvature)
-        pull = np.abs(np.einsum("...ij,...i->...j", axes, slope))
-        strength = np.maximum(strength, np.where(pull > _MAX_PULL, (pull - _MAX_PULL) / 2, -np.inf))
-        curvature = (axes * strength[..., None, :]) @ axes.mT
+            layers = [_fit_layer(function, means, scale, moved) for function in functions]
+        level, slope, curvature = map(np.stack, zip(*layers, strict=True))
+        level = np.maximum(level, np.nan_to_num(level.max(0), neginf=0.0) - _IMPOSSIBLE)
         fit = Quadratic(level, slope / scale, curvature / squares)
         if self._fit is not None:
             old = self._fit.shifted(means - self._centre)
             fit = Quadratic(*(a + weight * (b - a) for a, b in zip(old, fit, strict=True)))
         self._fit, self._centre = fit, means
         strength, axes = np.linalg.eigh(fit.precision * squares)
-        # A flat or convex row still pulls. It gets too little precision to matter over all rows.
-        strength = np.maximum(strength, 1e-2 / len(means))
-        loadings = axes.mT / scale[:, None, :]
-        offset = np.einsum("...ij,...i->...j", axes, fit.slope * scale) / strength
+        pull = np.einsum("...ij,...i->...j", axes, fit.slope * scale)
+        # A flat or convex row still pulls. It gets too little precision to matter over all rows,
+        # and little beside its squared slope, or it would pin y where the spread is tiny.
+        strength = np.maximum(strength, np.clip(1e-3 * pull**2, 1e-30, 1e-2 / len(means)))
+        loadings, offset = axes.mT / scale[:, None, :], pull / strength
         self.channels[..., 0] = (loadings @ means[..., None])[..., 0] + offset
         self.channels[..., 1], self.channels[..., 2:] = strength**-0.5, loadings
         self.mode_terms = fit.level + 0.5 * (strength * offset**2 - np.log(strength)).sum(-1)
+        return not moved.any()
+
+    def widened(self, factor: float) -> "Approximation":
+        wider = copy.copy(self)
+        wider.channels = self.channels.copy()
+        wider.channels[..., 1] *= factor
+        return wider
 
     def log_density(self, states: np.ndarray, modes: np.ndarray) -> np.ndarray:
         """By row, up to a constant."""

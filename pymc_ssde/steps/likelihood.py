@@ -1,5 +1,6 @@
 """Evaluating the terms that are not Gaussian sites, and redrawing variables without children."""
 
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -46,12 +47,41 @@ class Childless:
         values = (piece.reshape(like.shape).astype(like.dtype) for piece, like in pieces)
         for term, shape, known in self._terms:
             parameters = [next(values) for _ in term.parameters]
-            draw = term.op.rng_fn(rng, *parameters, shape[: len(shape) - term.op.ndim_supp] or None)
+            batch = shape[: len(shape) - term.op.ndim_supp]
+            try:
+                draw = term.op.rng_fn(rng, *parameters, batch or None)
+            except ValueError:
+                draw = _draw_singly(term, parameters, shape, rng)
             if known is not None:
                 draw = _conditioned(draw, parameters[-1], known) if term.op.ndim_supp else draw
                 draw = draw[np.isnan(known)]
             assert term.free is not None
             point[term.free.name] = np.asarray(draw, term.free.dtype)
+
+
+def _draw_singly(
+    term: Term, parameters: list[np.ndarray], shape: tuple[int, ...], rng: np.random.Generator
+) -> np.ndarray:
+    """Draw what can be drawn and mark the rest, since an error would lose the whole run."""
+    op = term.op
+    floating = op.dtype.startswith("float")
+    mark = np.nan if floating else np.iinfo(op.dtype).max
+    draw, batch = np.full(shape, mark, op.dtype), shape[: len(shape) - op.ndim_supp]
+    parameters = [
+        np.broadcast_to(values, batch + values.shape[values.ndim - core :])
+        for values, core in zip(parameters, op.ndims_params, strict=True)
+    ]
+    for index in np.ndindex(batch):
+        try:
+            draw[index] = op.rng_fn(rng, *(values[index] for values in parameters), None)
+        except ValueError as error:
+            warnings.warn(
+                f"Some values of {term.name} cannot be drawn ({error}) and are stored as {mark}. "
+                "Far from the data, y can take extreme values: drop such rows, or give the drift "
+                "and diffusion tighter priors.",
+                stacklevel=1,
+            )
+    return draw
 
 
 def _known_entries(structure: Structure, term: Term) -> np.ndarray | None:

@@ -1,5 +1,7 @@
 """One process as a step sees it: reading it from a point of the model, and writing it back."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +51,7 @@ class ProcessView:
     def __init__(self, structure: Structure) -> None:
         self.structure, self.process = structure, structure.process
         self.route = route = route_of(structure)
+        self.moves_path = self.process.is_free and self.process.n_modes > 1
         for term in structure.terms:
             if term.observed is not None and term.kind is not Kind.UNRELATED:
                 _check_observations(structure, term)
@@ -86,6 +89,17 @@ class ProcessView:
 
     def install_sites(self) -> None:
         self.wired.values[self.wired.fitted] = self.sites.channels.reshape(self.wired.fitted.shape)
+
+    @contextlib.contextmanager
+    def widened_sites(self, factor: float) -> Iterator[None]:
+        """For a while, make the approximate sites' spread larger by a factor."""
+        fitted, self.sites = self.sites, self.sites.widened(factor)
+        try:
+            self.install_sites()
+            yield
+        finally:
+            self.sites = fitted
+            self.install_sites()
 
     def open(self, point: Point) -> Draft:
         process, structure = self.process, self.structure
