@@ -16,6 +16,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.posterior.fit import Fit, state_name
@@ -65,6 +66,7 @@ class ModeAxes:
         self._path = fit.model.rvs_to_values[fit.process.path]
         self.given = {name: self._read(name, axes) for name, axes in (given or {}).items()}
         others = [rv for rv in fit.model.free_RVs if rv not in fit.process.members]
+        others = [rv for rv in others if not isinstance(rv.owner.op, JumpPathRV)]
         self._values = {rv.name: fit.model.rvs_to_values[rv] for rv in others}
         self.axes = {name: axes for name in self._values if (axes := self.declared(name))}
         self._process_probes = self._probe_process()

@@ -6,11 +6,14 @@ from typing import Any, NoReturn
 import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
+from pytensor.scalar import GE, GT, LE, LT
 from pytensor.tensor import TensorVariable
 
 from pymc_ssde.ops.evaluation import shape_of, value_of
+from pymc_ssde.steps.reading.graph import is_elemwise
 
 _TOLERANCE = 1e-5  # so that a square root and its square agree in single precision
+_SIZES = [1e9, 1e-9, -1e-9, -1.0, -1e9]  # so that clipping at any level shows in some trial
 
 
 def refuse(name: str, cause: str) -> NoReturn:
@@ -40,11 +43,11 @@ class Cells:
                 shape = shape_of(rv)
                 self.spans[rv] = self.n_free + np.arange(np.prod(shape, dtype=int)).reshape(shape)
                 self.n_free += self.spans[rv].size
-        random = np.random.default_rng(0).uniform(1, 2, (3, self.n_free))
-        self._probes = np.vstack([np.arange(1, self.n_free + 1), random * [[1e9], [1e-9], [-1]]])
+        random = np.random.default_rng(0).uniform(1, 2, (len(_SIZES), self.n_free))
+        self._probes = np.vstack([np.arange(1, self.n_free + 1), random * np.c_[_SIZES]])
         for rv, span in self.spans.items():
             if getattr(model.rvs_to_transforms[rv], "name", None) == "log":
-                self._probes[-1, span] *= -1
+                self._probes[:, span] = np.abs(self._probes[:, span])
         self._known = [
             {rv: np.asarray(probe[span], rv.dtype) for rv, span in self.spans.items()}
             for probe in self._probes
@@ -62,6 +65,11 @@ class Cells:
             if source not in self.spans:
                 cause = "the mode" if source is self._path else f"`{source.name}`"
                 refuse(name, f"it depends on {cause}")
+        # A comparison can single out a range that no trial falls in.
+        for item in ancestors([tensor], blockers=self._model.basic_RVs):
+            compares = item.owner and is_elemwise(item.owner, LT, LE, GT, GE)
+            if compares and self.sources(item):
+                self._refuse_function(name, tensor)
         try:
             return np.array([value_of(tensor, known) for known in self._known], np.float64)
         except (ValueError, AssertionError, IndexError):

@@ -47,8 +47,6 @@ def only_process(model: pm.Model) -> Process:
         refuse(process.name, "it has grouped rates")
     if diffusion.parameters.b.type.shape[0] > 1:
         refuse(diffusion.rv.name, "it has grouped parameters")
-    if model.rvs_to_transforms[diffusion.rv] is not None:
-        refuse(diffusion.rv.name, "it has a transform")
     for potential in model.potentials:
         refuse(potential.name, "a potential has no conjugate update")
     return process

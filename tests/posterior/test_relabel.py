@@ -162,6 +162,18 @@ def test_modes_that_the_model_tells_apart_are_refused(changes, culprit):
             ssde.relabel(prior_trace(model, 5), "b")
 
 
+def test_a_second_process_in_the_likelihood_is_left_alone():
+    with pm.Model() as model:
+        u, v = (ssde.MarkovJumpProcess(name, [1.0, 1.0], times=TIMES) for name in "uv")
+        a, b = (pm.Normal(name, shape=2) for name in "ab")
+        mean = pm.Deterministic("mean", a[u] + b[v])
+        pm.Normal("x", mean, observed=TIMES)
+        before = posterior_of(prior_trace(model, 10))
+        after = ssde.relabel(before, "a", var_name="u")
+    assert (after["a"].diff("a_dim_0") > 0).all() and not after["u"].equals(before["u"])
+    assert after[["b", "v_path", "mean"]].equals(before[["b", "v_path", "mean"]])
+
+
 def test_a_hyperparameter_is_not_left_behind_in_silence():
     with pm.Model() as model:
         probs = pm.Dirichlet("probs", pm.Gamma("weights", 5, 1, shape=2))

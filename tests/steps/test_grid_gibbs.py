@@ -323,6 +323,8 @@ def observe(mean=lambda z, y: y, scale=lambda z: 1.0, extra=lambda y: None, fami
         ({"sigma": lambda: np.linspace(1, 2, 24)}, "`x`: its noise must be the same"),
         (observe(scale=lambda z: 1.0 + z), "`x`: it depends on the mode"),
         (observe(mean=lambda z, y: 2 * y), "`x`: its mean must be entries of `y`"),
+        (observe(mean=lambda z, y: pt.maximum(y, -3)), "`x`: its mean must be entries of `y`"),
+        (observe(mean=lambda z, y: pt.where(abs(y + 5) < 1, 0, y)), "`y`: x is a function of it"),
         (observe(family=pm.Laplace), "`x`: the data must be Normal"),
         (observe(extra=lambda y: pm.Potential("p", y.sum())), "`p`: a potential"),
         (observe(extra=lambda y: pm.Normal("w", y, observed=SCALAR)), "`w`: each entry"),

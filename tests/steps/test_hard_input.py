@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from pymc.exceptions import SamplingError
+from pymc.model.transform.conditioning import change_value_transforms
 from scipy import stats
 from scipy.linalg import expm
 
@@ -197,6 +198,21 @@ def test_invalid_noise_in_one_mode_only_rules_that_mode_out():
     draws = sample(model, draws=4000).posterior["noise"]
     assert_mean(draws < 0, weights[grid < 0].sum() / weights.sum())
     assert_mean(draws, grid @ weights / weights.sum())
+
+
+def test_a_transform_of_the_process_is_refused():
+    model = change_value_transforms(twin_modes(), {"y": pm.distributions.transforms.ordered})
+    with pytest.raises(ValueError, match="y has a transform"):
+        sample(model)
+
+
+def test_minibatches_are_refused():
+    with pm.Model() as model:
+        y = ssde.SwitchingSDE("y", ssde.MarkovJumpProcess("z", [1, 1], times=TIMES), **OU)
+        rows, x = pm.Minibatch(np.arange(5), X, batch_size=2)
+        pm.Normal("x", y[rows], 0.3, observed=x, total_size=5)
+    with pytest.raises(ValueError, match="density of x is random"):
+        sample(model)
 
 
 def run(script, **options):

@@ -10,7 +10,7 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import toposort, walk
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
 from pytensor.tensor import subtensor
@@ -19,6 +19,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import Repeat, Unique
 from pytensor.tensor.math import Dot
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_ssde._compat import inlined_outputs
@@ -79,6 +80,16 @@ def substitute(outputs: Sequence[Variable], replacements: dict[Variable, Variabl
             rebuilt = node.clone_with_new_inputs([new.get(item, item) for item in node.inputs])
             new.update(zip(node.outputs, rebuilt.outputs, strict=True))
     return [new.get(output, output) for output in outputs]
+
+
+def is_random(*variables: Variable) -> bool:
+    """Whether each evaluation would give other values. Using a shape alone does not count."""
+
+    def inputs(item: Variable) -> Sequence[Variable]:
+        node = item.owner
+        return () if node is None or isinstance(node.op, Shape | Shape_i) else node.inputs
+
+    return any(isinstance(item.type, RandomType) for item in walk(variables, inputs))
 
 
 def _shaping_inputs(node: Apply) -> Sequence[int]:

@@ -7,7 +7,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.distributions.jump_process import JumpPathRV
+from pymc_ssde.distributions.jump_process import JumpPathRV, ProcessRV
 from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of, whole_of
 from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.kernels.structures import Rows
@@ -90,6 +90,12 @@ def _process(model: pm.Model, path: TensorVariable, driven: dict) -> Process:
 
 def find_processes(model: pm.Model) -> list[Process]:
     """An SDE whose parameters depend on its own process is left out, as an ordinary variable."""
+    for rv in model.free_RVs:
+        if isinstance(whole_of(rv).owner.op, ProcessRV) and model.rvs_to_transforms[rv] is not None:
+            raise ValueError(
+                f"{rv.name} has a transform, but a process is sampled as it is. Remove the "
+                "transform, and express any constraint with pm.Potential."
+            )
     driven: dict[TensorVariable, dict[TensorVariable, list]] = {
         rv: {} for rv in model.free_RVs if isinstance(rv.owner.op, JumpPathRV)
     }

@@ -19,7 +19,7 @@ from pymc_ssde.ops.named_axes import as_plain
 from pymc_ssde.ops.processes import slots_behind
 from pymc_ssde.steps.reading.affine import linear_part
 from pymc_ssde.steps.reading.checks import constraints, localise_checks
-from pymc_ssde.steps.reading.graph import Graph, substitute
+from pymc_ssde.steps.reading.graph import Graph, is_random, substitute
 from pymc_ssde.steps.reading.processes import Process
 from pymc_ssde.steps.reading.rows import RowFinder
 
@@ -94,6 +94,11 @@ class Structure:
         process, terms = self.process, {}
         sources = model.free_RVs + model.observed_RVs + model.potentials
         for source, logp in zip(sources, model.logp(sum=False), strict=True):
+            if is_random(logp):
+                raise ValueError(
+                    f"The density of {source.name} is random, as with pm.Minibatch or "
+                    "pm.Simulator, but sampling needs its exact value. Pass all of the data."
+                )
             if source in process.members:
                 continue
             if source in model.potentials:
