@@ -21,6 +21,7 @@ _MAX_BEND = 12.0  # nats across the stencil; in one dimension at most 3 at the f
 _ROUNDING = 1e-12  # a bend this small beside the log-likelihood is noise
 _MAX_SHRINKINGS, _MAX_DOUBLINGS = 16, 60
 _FAR = 3.0  # standard deviations, of a row's pull or of its move since the last fit
+_ELSEWHERE = 30.0  # standard deviations of such a move
 _IMPOSSIBLE = 30.0  # how far below the others a mode is put whose likelihood is zero at the centre
 
 
@@ -35,6 +36,12 @@ class Quadratic(NamedTuple):
         pull = (self.precision @ shift[..., None])[..., 0]
         level = self.level + ((self.slope - 0.5 * pull) * shift).sum(-1)
         return Quadratic(level, self.slope - pull, self.precision)
+
+    def towards(self, other: "Quadratic", weights: np.ndarray) -> "Quadratic":
+        """The average in which `other` has a weight for each row."""
+        shares = weights, weights[:, None], weights[:, None, None]
+        parts = zip(self, other, shares, strict=True)
+        return Quadratic(*(np.where(w < 1, (1 - w) * a + w * b, b) for a, b, w in parts))
 
 
 Likelihood = Callable[[np.ndarray], np.ndarray]
@@ -93,8 +100,11 @@ def _fit_layer(
     strength, axes = np.linalg.eigh(fit.precision)
     pull = np.abs(np.einsum("nij,ni->nj", axes, fit.slope))
     unsettled = moved | (pull > _FAR).any(-1)
-    least = pull / _climb(function, centre, scale, fit, unsettled)[:, None]
-    strength = np.where(unsettled[:, None], np.maximum(strength, least), strength)
+    secant = pull / _climb(function, centre, scale, fit, unsettled)[:, None]
+    # On a wall, such as that of exp(y), the curvature would let a site creep by one unit per fit.
+    creeping = (pull > _FAR) & (pull >= pull.max(-1, keepdims=True)) & (strength > 4 * secant)
+    bounded = np.where(creeping, secant, np.maximum(strength, secant))
+    strength = np.where(unsettled[:, None], bounded, strength)
     return fit._replace(precision=(axes * strength[:, None, :]) @ axes.mT)
 
 
@@ -110,28 +120,34 @@ class Approximation:
         self._fit: Quadratic | None = None
 
     def refit(
-        self, functions: Sequence[Likelihood], means: np.ndarray, covs: np.ndarray, weight: float
+        self,
+        functions: Sequence[Likelihood],
+        means: np.ndarray,
+        covs: np.ndarray,
+        weight: float,
+        wary: bool,
     ) -> bool:
         """Move the sites by `weight` towards a fit around these posterior moments.
 
-        Returns whether the means had stayed near those of the last fit.
+        If `wary`, no site counts as settled. Returns whether the means had stayed near those of the last fit.
         """
         move = np.abs(means - self._centre)
         scale = np.sqrt(np.maximum(np.einsum("nii->ni", covs), 0.0))
         scale = np.maximum(scale, 1e-3 * np.median(scale, axis=0))
         scale = np.where(scale > 0, scale, scale.max() or 1.0)
+        # A fit from afar is no use in an average, and its precision may dwarf that of any other.
+        weights = np.where((move > _ELSEWHERE * scale).any(-1), 1.0, weight)
         # The moments are given the parameters, which can move y where no noise does.
         scale = np.maximum(scale, 0.0 if self._fit is None else 0.1 * move)
         squares = scale[:, :, None] * scale[:, None, :]
         moved = (move > _FAR * scale).any(-1) | (self._fit is None)
         with np.errstate(all="ignore"):
-            layers = [_fit_layer(function, means, scale, moved) for function in functions]
+            layers = [_fit_layer(function, means, scale, moved | wary) for function in functions]
         level, slope, curvature = map(np.stack, zip(*layers, strict=True))
         level = np.maximum(level, np.nan_to_num(level.max(0), neginf=0.0) - _IMPOSSIBLE)
         fit = Quadratic(level, slope / scale, curvature / squares)
         if self._fit is not None:
-            old = self._fit.shifted(means - self._centre)
-            fit = Quadratic(*(a + weight * (b - a) for a, b in zip(old, fit, strict=True)))
+            fit = self._fit.shifted(means - self._centre).towards(fit, weights)
         self._fit, self._centre = fit, means
         strength, axes = np.linalg.eigh(fit.precision * squares)
         pull = np.einsum("...ij,...i->...j", axes, fit.slope * scale)

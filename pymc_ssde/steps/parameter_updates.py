@@ -10,7 +10,7 @@ from pymc_ssde.kernels.nuts import Report
 from pymc_ssde.kernels.states import recover_noise
 from pymc_ssde.steps.likelihood import Point
 from pymc_ssde.steps.parameter_sampler import Options, ParameterSampler
-from pymc_ssde.steps.path_sampler import PathSampler
+from pymc_ssde.steps.path_sampler import WARY_SWEEPS, PathSampler
 from pymc_ssde.steps.process_view import Draft
 from pymc_ssde.steps.reading.terms import Kind
 from pymc_ssde.steps.tuning import slowest_autocorrelation_time
@@ -18,7 +18,6 @@ from pymc_ssde.steps.tuning import slowest_autocorrelation_time
 _MAX_SWEEPS = 32
 _WORK_PER_DRAW = 30_000  # rows times state dimensions, over all sweeps of a draw
 _THINNING = 0.75  # sweeps per draw over the autocorrelation time; the gain per second peaks near it
-_UNCORRECTED = 40  # first tuning steps, which trust the approximate sites to reach the posterior
 
 
 def _touching(sampler: PathSampler) -> frozenset:
@@ -103,6 +102,10 @@ class ParameterUpdates:
         }
         return self._view.close(draft, rng), stats
 
+    def _trusts_sites(self) -> bool:
+        """Whether the sites alone may lead the parameters to the posterior, early in tuning."""
+        return self._steps < WARY_SWEEPS and self._paths.sweeps_done < WARY_SWEEPS
+
     def _choose_sweeps(self) -> None:
         histories = [sampler.recent_positions() for sampler in self._samplers]
         if min(map(len, histories)) >= 20:
@@ -115,7 +118,7 @@ class ParameterUpdates:
         end, report = sampler.transition(draft, rng, tune)
         if sampler is not self._corrected:
             sampler.place(end[0], draft.point)
-        elif self._carry_states(sampler, end[0], draft, rng, tune and self._steps < _UNCORRECTED):
+        elif self._carry_states(sampler, end[0], draft, rng, tune and self._trusts_sites()):
             self._last_end = end
         elif self._last_end is not None:
             end = self._last_end

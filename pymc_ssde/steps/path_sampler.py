@@ -21,6 +21,9 @@ from pymc_ssde.steps.starting import (
     require_finite,
 )
 
+WARY_SWEEPS = 40
+"""For so many sweeps, no approximate site pulls past the peak of its own row's likelihood."""
+
 _STARTING_SWEEPS = 12
 _MAX_FIRST_FITS = 100
 _CANDIDATES_PER_GAP = 0.5
@@ -38,7 +41,7 @@ class PathSampler:
 
     def reset(self) -> None:
         """Forget the chain so far."""
-        self._started, self._sweeps = False, 0
+        self._started, self.sweeps_done = False, 0
         self._block_sampler = BlockSampler(self.view, self._spacing, self.windows, self._blocks)
         self.view.forget_sites()
         self.clear_tallies()
@@ -97,10 +100,10 @@ class PathSampler:
         self, draft: Draft, rng: np.random.Generator, tune: bool, skeleton: bool = True
     ) -> System:
         """Update the draft, and return the system that its parameters give."""
-        self._sweeps += 1
-        due = self._sweeps <= 60 or self._sweeps % 8 == 0
+        self.sweeps_done += 1
+        due = self.sweeps_done <= 60 or self.sweeps_done % 8 == 0
         if tune and due and self.view.route is Route.APPROXIMATED:
-            self._refit(draft, weight=max(0.03, min(0.5, 20 / self._sweeps)))
+            self._refit(draft, weight=max(0.03, min(0.5, 20 / self.sweeps_done)))
         system = self.view.system(draft)
         if self._in_blocks:
             if self.view.route is Route.INTEGRATED:
@@ -154,7 +157,7 @@ class PathSampler:
             return view.likelihood.in_mode(view.showing(draft.point, states=states), mode)
 
         layers = [functools.partial(in_mode, mode) for mode in range(len(view.sites.channels))]
-        settled = view.sites.refit(layers, means, covs, weight)
+        settled = view.sites.refit(layers, means, covs, weight, self.sweeps_done <= WARY_SWEEPS)
         view.install_sites()
         return settled
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 _MAX_DENSE = 120  # parameters; more get a diagonal mass matrix
+_CONDITION = 1e-14  # a smaller ratio of eigenvalues is rounding error
 
 
 def natural_scales(function: Callable[[np.ndarray], float], position: np.ndarray) -> np.ndarray:
@@ -30,6 +31,8 @@ def natural_scales(function: Callable[[np.ndarray], float], position: np.ndarray
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
+    if not values[0] > _CONDITION * values[-1]:
+        raise np.linalg.LinAlgError
     return (vectors * values**exponent) @ vectors.T
 
 
@@ -51,9 +54,12 @@ def fit_scale(positions: np.ndarray, gradients: np.ndarray, old: np.ndarray) -> 
         return diagonal[None]
     ridge = np.diag(spread * steepness) * dimension / count * 0.1
     cov, precision = (np.cov(x.T) + ridge for x in (moves / diagonal, gradients * diagonal))
-    root, inverse_root = _power(precision, 0.5), _power(precision, -0.5)
-    mean = inverse_root @ _power(root @ cov @ root, 0.5) @ inverse_root
-    return np.ascontiguousarray(diagonal[:, None] * _power(mean, 0.5))
+    try:
+        root, inverse_root = _power(precision, 0.5), _power(precision, -0.5)
+        mean = inverse_root @ _power(root @ cov @ root, 0.5) @ inverse_root
+        return np.ascontiguousarray(diagonal[:, None] * _power(mean, 0.5))
+    except np.linalg.LinAlgError:  # One wild gradient, early in tuning, can swamp all others.
+        return diagonal[None]
 
 
 def slowest_autocorrelation_time(positions: np.ndarray) -> float:

@@ -38,6 +38,10 @@ FAMILIES = {
 }
 
 
+def log_density(law, x):
+    return law.logpmf(x) if hasattr(law, "logpmf") else law.logpdf(x)
+
+
 def smoother(grid, log_likelihood):
     """The mean and standard deviation of a Brownian motion, by the forward-backward algorithm."""
     seen = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
@@ -61,10 +65,28 @@ def test_sites_find_the_posterior_from_a_vague_prior(name):
         family, parameters = in_pymc(y)
         family("x", **parameters, observed=x)
     grid = level + np.linspace(-6, 6, 1201)
-    law = in_scipy(grid)
-    log_likelihood = (law.logpmf if hasattr(law, "logpmf") else law.logpdf)(x[:, None])
     y = sample(model, draws=2000, tune=200).posterior["y"]
-    assert_moments(y, *smoother(grid, log_likelihood))
+    assert_moments(y, *smoother(grid, log_density(in_scipy(grid), x[:, None])))
+
+
+@pytest.mark.parametrize("name", list(FAMILIES)[::2])
+def test_a_free_level_finds_the_posterior_from_far_above(name):
+    truth, in_pymc, in_scipy = FAMILIES[name]
+    x = in_scipy(truth + 0.5 * np.sin(TIMES)).rvs(random_state=0)
+    with pm.Model() as model:
+        level, z = pm.Normal("level", 25, 15), ssde.MarkovJumpProcess("z", [[0]], times=TIMES)
+        y = ssde.SwitchingSDE("y", z, A=-1, b=level, D=0.5, init_mean=level, init_cov=0.25)
+        family, parameters = in_pymc(y)
+        family("x", **parameters, observed=x)
+    levels, grid = truth + np.linspace(-3, 3, 121), np.linspace(-4, 4, 801)  # of y - level
+    step = stats.norm.pdf(grid, np.exp(-0.5) * grid[:, None], 0.5 * np.sqrt(1 - np.exp(-1)))
+    forward = np.outer(stats.norm.pdf(levels, 25, 15), stats.norm.pdf(grid, 0, 0.5))
+    for value in x:
+        forward = forward * np.exp(log_density(in_scipy(levels[:, None] + grid), value)) @ step
+    weights = forward.sum(1) / forward.sum()
+    mean = weights @ levels
+    draws = sample(model, draws=600, tune=300).posterior["level"]
+    assert_moments(draws, mean, np.sqrt(weights @ (levels - mean) ** 2))
 
 
 @pytest.mark.parametrize("variance", [1e-6, 1e-22, 0])
