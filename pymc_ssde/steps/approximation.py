@@ -22,6 +22,7 @@ _ROUNDING = 1e-12  # a bend this small beside the log-likelihood is noise
 _MAX_SHRINKINGS, _MAX_DOUBLINGS = 16, 60
 _FAR = 3.0  # standard deviations, of a row's pull or of its move since the last fit
 _ELSEWHERE = 30.0  # standard deviations of such a move
+_FALSE_PROMISE = 3.0  # nats that a site may rise beyond twice what the likelihood does
 _IMPOSSIBLE = 30.0  # how far below the others a mode is put whose likelihood is zero at the centre
 
 
@@ -77,30 +78,33 @@ def _probe(function: Likelihood, centre: np.ndarray, scale: np.ndarray) -> Quadr
 
 
 def _climb(
-    function: Likelihood, centre: np.ndarray, scale: np.ndarray, fit: Quadratic, rows: np.ndarray
-) -> np.ndarray:
-    """For the chosen rows, about how many `scale`s uphill the likelihood peaks or levels off."""
+    function: Likelihood, centre: np.ndarray, scale: np.ndarray, fit: Quadratic
+) -> tuple[np.ndarray, np.ndarray]:
+    """About how many `scale`s uphill each row's likelihood peaks or levels off, and its gain."""
     steepness = np.linalg.norm(fit.slope, axis=-1)
-    climbing = rows & (steepness > 0)
+    climbing, gain = steepness > 0, np.zeros(len(centre))
     uphill = scale * fit.slope / np.where(climbing, steepness, np.inf)[:, None]
-    distance, gain = np.where(climbing, 0.25 / np.maximum(steepness, 1), np.inf), 0.0
+    distance = np.where(climbing, 0.25 / np.maximum(steepness, 1), np.inf)
     for _ in range(_MAX_DOUBLINGS):
         if not climbing.any():
             break
-        further = function(centre + np.where(climbing, 2 * distance, 0)[:, None] * uphill)
-        climbing &= further - fit.level > 1.02 * gain
-        distance, gain = np.where(climbing, 2 * distance, distance), further - fit.level
-    return distance
+        rise = function(centre + np.where(climbing, 2 * distance, 0)[:, None] * uphill) - fit.level
+        climbing &= rise > 1.02 * gain
+        distance, gain = np.where(climbing, 2 * distance, distance), np.where(climbing, rise, gain)
+    return distance[:, None], gain[:, None]
 
 
 def _fit_layer(
     function: Likelihood, centre: np.ndarray, scale: np.ndarray, moved: np.ndarray
 ) -> Quadratic:
+    """The local fit, given the curvature that it needs not to mislead."""
     fit = _probe(function, centre, scale)
+    distance, gain = _climb(function, centre, scale, fit)
     strength, axes = np.linalg.eigh(fit.precision)
     pull = np.abs(np.einsum("nij,ni->nj", axes, fit.slope))
-    unsettled = moved | (pull > _FAR).any(-1)
-    secant = pull / _climb(function, centre, scale, fit, unsettled)[:, None]
+    # A peak far above the true one would lure the parameters to where y can reach it.
+    strength = np.maximum(strength, pull**2 / (2 * (2 * gain + _FALSE_PROMISE)))
+    secant, unsettled = pull / distance, moved | (pull > _FAR).any(-1)
     # On a wall, such as that of exp(y), the curvature would let a site creep by one unit per fit.
     creeping = (pull > _FAR) & (pull >= pull.max(-1, keepdims=True)) & (strength > 4 * secant)
     bounded = np.where(creeping, secant, np.maximum(strength, secant))
@@ -129,7 +133,8 @@ class Approximation:
     ) -> bool:
         """Move the sites by `weight` towards a fit around these posterior moments.
 
-        If `wary`, no site counts as settled. Returns whether the means had stayed near those of the last fit.
+        If `wary`, no site counts as settled. Returns whether the means had stayed near those of
+        the last fit.
         """
         move = np.abs(means - self._centre)
         scale = np.sqrt(np.maximum(np.einsum("nii->ni", covs), 0.0))
@@ -151,9 +156,8 @@ class Approximation:
         self._fit, self._centre = fit, means
         strength, axes = np.linalg.eigh(fit.precision * squares)
         pull = np.einsum("...ij,...i->...j", axes, fit.slope * scale)
-        # A flat or convex row still pulls. It gets too little precision to matter over all rows,
-        # and little beside its squared slope, or it would pin y where the spread is tiny.
-        strength = np.maximum(strength, np.clip(1e-3 * pull**2, 1e-30, 1e-2 / len(means)))
+        # A channel needs some precision. More would pin y where its spread is tiny.
+        strength = np.maximum(strength, np.clip(1e-6 * pull**2, 1e-30, 1e-6))
         loadings, offset = axes.mT / scale[:, None, :], pull / strength
         self.channels[..., 0] = (loadings @ means[..., None])[..., 0] + offset
         self.channels[..., 1], self.channels[..., 2:] = strength**-0.5, loadings
