@@ -1,17 +1,18 @@
 """The only place that knows PyMC 5 (PyTensor 2, ArviZ 0) from PyMC 6 (PyTensor 3, ArviZ 1)."""
 
-import importlib
 import inspect
 from collections.abc import Sequence
 from typing import Any
 
 import pymc as pm
-import pytensor
 import xarray as xr
 from pytensor.graph.op import Op
 from pytensor.tensor.subtensor import indices_from_subtensor
 
-_PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
+try:
+    from pytensor.compile.rewriting import inline_ofg_node
+except ImportError:  # It moved within PyTensor 3.
+    from pytensor.tensor.rewriting.ofg import inline_ofg_node
 
 
 class DifferentiableOp(Op):
@@ -23,8 +24,7 @@ class DifferentiableOp(Op):
 
 def inlined_outputs(node: Any) -> list:
     """The outputs of an `OpFromGraph`, written out in terms of the node's inputs."""
-    module = "compile.rewriting" if _PYTENSOR_3 else "tensor.rewriting.ofg"
-    return list(importlib.import_module(f"pytensor.{module}").inline_ofg_node(node))
+    return list(inline_ofg_node(node))
 
 
 def index_entries(node: Any) -> Sequence:
