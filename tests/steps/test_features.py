@@ -290,7 +290,8 @@ def test_other_likelihoods_take_a_slower_exact_route(name, rng, caplog):
         noise = pm.LogNormal("noise", 0, 0.4)
         z, y = declare({**SCALAR, "D": noise**2 * np.array([0.3, 0.6])})
         in_pymc(z, y, pm.LogNormal("s", 0, 0.3))
-        idata = sample(model, draws=1500)
+        # With y held fixed, z needs about 35 draws per effective one.
+        idata = sample(model, draws=4000 if name == "increments" else 1500)
     assert "z: slower exact route, since" in caplog.text
     noise, s = rng.lognormal(0, 0.4, COUNT), rng.lognormal(0, 0.3, COUNT)
     particles = simulate(rng, COUNT, TIMES, RATES, **{**SCALAR, "D": [0.3, 0.6]}, noise_scale=noise)
