@@ -57,7 +57,7 @@ def prior_draws(variable: Variable, count: int) -> np.ndarray | None:
     """Always the same draws, along a new first axis; None if the prior cannot be drawn from."""
     try:
         return np.asarray(draw(variable, count, random_seed=0, mode="FAST_COMPILE"))
-    except (NotImplementedError, ValueError):
+    except Exception:  # The draws are only advice, and sampling does not need them.
         return None
 
 
