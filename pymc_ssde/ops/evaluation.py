@@ -1,5 +1,6 @@
 """Evaluating pieces of a graph on the spot, without compiling anything."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -56,7 +57,8 @@ def is_fixed(variable: Variable) -> bool:
 def prior_draws(variable: Variable, count: int) -> np.ndarray | None:
     """Always the same draws, along a new first axis; None if the prior cannot be drawn from."""
     try:
-        return np.asarray(draw(variable, count, random_seed=0, mode="FAST_COMPILE"))
+        with warnings.catch_warnings(action="ignore"):
+            return np.asarray(draw(variable, count, random_seed=0, mode="FAST_COMPILE"))
     except Exception:  # The draws are only advice, and sampling does not need them.
         return None
 
