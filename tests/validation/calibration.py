@@ -179,4 +179,4 @@ if __name__ == "__main__":
         failures += p < LEVEL
         verdict = "fails" if p < LEVEL else "passes"
         print(f"| {model_name} | {count} | {p:.2g} | {worst} | {verdict} |", flush=True)
-    raise SystemExit(failures)
+    raise SystemExit(int(failures))
