@@ -11,7 +11,6 @@ import concurrent.futures
 import logging
 import multiprocessing
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -30,6 +29,7 @@ import problems
 import public_data
 from baselines import BASELINES, OURS, bare_sample
 from cases import example_data, example_model
+from memory import peak_bytes
 
 LONG_RUN = 4000  # draws of the exact sampler, against which errors are measured
 
@@ -47,8 +47,7 @@ def alone(function, *args):
 
 
 def peak_megabytes():
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return peak_bytes() / 2**20
 
 
 def row(*cells):

@@ -1,6 +1,5 @@
 """Four public data sets with known answers. Run with `pytest -m slow -s` to see the figures."""
 
-import resource
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +12,7 @@ import pytest
 import pymc_ssde as ssde
 
 import public_data
+from memory import peak_bytes
 
 pytestmark = [
     pytest.mark.slow,
@@ -47,9 +47,7 @@ def test_fret_in_a_process_of_its_own():
 def check_fret():
     _, means = fit(public_data.fret_model(), chains=2)
     np.testing.assert_allclose(means[["rates[0]", "rates[1]"]], [0.15, 0.22], rtol=0.1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak = peak_bytes()
     print(f"peak memory {peak / 1e9:.2f} GB")
     assert peak < 2e9
 
