@@ -5,8 +5,9 @@ Numba calls into Python to build a function's result, and does not expect an exc
 which PyMC does not keep the draws.
 """
 
+# `signal` wraps these in conversions to enums, which would cost a twentieth of a short draw.
+import _signal as signal  # type: ignore[import-not-found]
 import functools
-import signal
 import threading
 from collections.abc import Callable
 from types import FrameType
