@@ -13,6 +13,8 @@ from pymc_ssde.posterior.relabelling import relabel
 from pymc_ssde.posterior.summaries import dwell_times, mode_probabilities, switch_times
 from pymc_ssde.steps.bffb import BFFB
 from pymc_ssde.steps.grid_gibbs import GridGibbs
+from pymc_ssde.steps.marginal_metropolis import MarginalMetropolis as _MarginalMetropolis
+from pymc_ssde.steps.marginal_nuts import JointNUTS as _JointNUTS
 from pymc_ssde.steps.marginal_nuts import MarginalNUTS
 
 __all__ = [
@@ -35,4 +37,6 @@ __all__ = [
 ]
 
 # In place, since PyMC holds this list under several names.
-_STEP_METHODS.extend([BFFB, MarginalNUTS])
+_STEP_METHODS.extend([BFFB, MarginalNUTS, _JointNUTS])
+# Of equally competent steps PyMC takes the first, and its own call themselves ideal.
+_STEP_METHODS.insert(0, _MarginalMetropolis)

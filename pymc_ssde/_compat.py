@@ -7,12 +7,17 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 from pytensor.graph.op import Op
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.subtensor import indices_from_subtensor
 
 try:
     from pytensor.compile.rewriting import inline_ofg_node
 except ImportError:  # It moved within PyTensor 3.
     from pytensor.tensor.rewriting.ofg import inline_ofg_node
+
+
+AnyModel = getattr(pm.model.core, "BaseModel", pm.Model)
+"""A frozen model of PyMC 6 is no `pm.Model`."""
 
 
 class DifferentiableOp(Op):
@@ -69,6 +74,18 @@ def is_being_optimised(name: str) -> bool:
     return any(variable.name == name for variable in _locals_of_caller("_fit_MAP").get("vars", ()))
 
 
+def missing_from_predicted_trace(variable: Any) -> bool:
+    """Whether `pm.sample_posterior_predictive` is running, and will draw this variable from its
+    prior only because the trace lacks it, although data depend on it.
+    """
+    known = _locals_of_caller("sample_posterior_predictive")
+    if "vars_in_trace" not in known or variable not in known["model"].free_RVs:
+        return False
+    data = [*known["model"].observed_RVs, *known["model"].potentials]
+    wanted = variable in known["vars_in_trace"] or variable.name in (known.get("sample_vars") or ())
+    return not wanted and variable in ancestors(data)
+
+
 def read_trace_group(idata: Any, name: str) -> xr.Dataset | None:
     """A group of an InferenceData or a DataTree, if it has one of that name."""
     if isinstance(idata, xr.DataTree):
@@ -85,3 +102,10 @@ def write_trace_group(idata: Any, name: str, group: xr.Dataset) -> None:
         setattr(idata, name, group)
     else:
         idata.add_groups({name: group})
+
+
+def update_trace_group(idata: Any, name: str, variables: dict[str, xr.DataArray]) -> None:
+    """Put variables in a group, and keep its others."""
+    earlier = read_trace_group(idata, name) or xr.Dataset()
+    kept = {key: earlier[key] for key in earlier.data_vars if key not in variables}
+    write_trace_group(idata, name, xr.Dataset(kept | variables))

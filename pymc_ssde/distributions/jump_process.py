@@ -2,6 +2,7 @@
 
 import functools
 import types
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from pymc.printing import str_for_dist
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import UniformRV
 
-from pymc_ssde._compat import is_being_optimised
+from pymc_ssde._compat import is_being_optimised, missing_from_predicted_trace
 from pymc_ssde.distributions.arguments import (
     MAX_MODES,
     Dims,
@@ -24,6 +25,7 @@ from pymc_ssde.distributions.arguments import (
     read_group,
 )
 from pymc_ssde.distributions.capacity import default_max_jumps, read_max_jumps
+from pymc_ssde.distributions.labels import by_group, by_series, series_first
 from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.kernels.paths import NOT_A_PATH
 from pymc_ssde.ops.processes import Grid, modes_of, simulate_slots, slots_log_density
@@ -45,6 +47,18 @@ class ProcessRV(SymbolicRandomVariable):
         op = cls(inner, list(draw(*inner)), extended_signature=signature)
         op.timeline, op.grid = timeline, grid
         return op(*inputs)
+
+    def update(self, node: Any) -> dict:
+        """PyMC asks for the generator's update whenever it compiles a draw of the process."""
+        if missing_from_predicted_trace(rv := node.outputs[-1]):
+            warnings.warn(
+                f"The trace has no draws of {rv.name}, so pm.sample_posterior_predictive draws it "
+                "from its prior given the parameters: the result is a new recording, which does "
+                f"not follow the observed one. To predict that one, keep {rv.name} among "
+                "`var_names` of pm.sample, or use the draws of ssde.compute_log_likelihood.",
+                stacklevel=2,
+            )
+        return super().update(node)
 
 
 def register(model: pm.Model, rv: TensorVariable, name: str, **options: Any) -> TensorVariable:
@@ -80,9 +94,11 @@ def _path_without_jumps(
     return pt.set_subtensor(pt.full(rv.type.shape, -1.0, "float64")[: op.timeline.n_series], starts)
 
 
-def _rate_matrices(rates: Any, grouped: bool) -> tuple[TensorVariable, int | None]:
+def _rate_matrices(rates: Any, timeline: Timeline, group: Any) -> tuple[TensorVariable, int | None]:
     """Rates as (G, K, K) with a zero diagonal, and G if they came with a group axis."""
-    given = as_parameter("rates", rates)
+    given, grouped = as_parameter("rates", rates), group is not None
+    if grouped and given.ndim == 3:
+        given = by_group(rates, given, timeline, group)
     shape = given.type.shape
     n_modes = round(0.5 + np.sqrt(0.25 + shape[0])) if len(shape) == 1 else (shape or (0,))[-1]
     allowed = [(n_modes * (n_modes - 1),), (n_modes, n_modes), (*shape[:1], n_modes, n_modes)]
@@ -109,14 +125,16 @@ def _rate_matrices(rates: Any, grouped: bool) -> tuple[TensorVariable, int | Non
     return pt.specify_shape(matrices, cells.shape), n_groups
 
 
-def _initial_probabilities(init_probs: Any, n_series: int, n_modes: int) -> TensorVariable:
+def _initial_probabilities(init_probs: Any, timeline: Timeline, n_modes: int) -> TensorVariable:
     given = np.full(n_modes, 1 / n_modes) if init_probs is None else init_probs
+    given, n_series = series_first(given, timeline), timeline.n_series
     probs = as_parameter("init_probs", given)
     if probs.type.shape not in [(n_modes,), (n_series, n_modes)]:
         raise ValueError(
             f"`init_probs` has shape {probs.type.shape}, but `rates` has {n_modes} modes. Give it "
             f"shape ({n_modes},), or ({n_series}, {n_modes}) for one row per series."
         )
+    probs = by_series("init_probs", given, probs, timeline) if probs.ndim == 2 else probs
     value = known_value("init_probs", probs)
     if value is not None and ((value < 0).any() or np.abs(value.sum(-1) - 1).max() > 5e-5):
         raise ValueError(
@@ -142,8 +160,9 @@ class MarkovJumpProcess:
         Constant numbers or datetimes, non-decreasing within a series. The process runs from a
         series' first time to its last.
     init_probs : tensor_like, optional
-        Shape (K,), or (S, K) with the series in the order of their sorted labels. Uniform by
-        default.
+        Shape (K,), or (S, K) for one row per series. Uniform by default. Labelled rows (pandas,
+        xarray, or a variable with `dims`) are matched with `series`. Others follow the sorted
+        labels, or the order of the categories if `series` is a Categorical.
     series : array_like, optional
         A label for each row. Series are independent, and their rows may be interleaved.
     group : array_like of int, optional
@@ -172,9 +191,9 @@ class MarkovJumpProcess:
     ) -> TensorVariable:
         model = pm.modelcontext(None)
         timeline = Timeline.read(times, series, time_unit)
-        matrices, n_groups = _rate_matrices(rates, group is not None)
+        matrices, n_groups = _rate_matrices(rates, timeline, group)
         grid = timeline.grid(read_group(group, timeline.n_rows, n_groups))
-        probs = _initial_probabilities(init_probs, timeline.n_series, matrices.type.shape[1])
+        probs = _initial_probabilities(init_probs, timeline, matrices.type.shape[1])
         room = default_max_jumps(matrices, grid) if max_jumps is None else read_max_jumps(max_jumps)
         row_dims = declare_dims(model, dims, timeline, (timeline.n_rows,), name)
         n_slots = timeline.n_series + room + 1

@@ -1,5 +1,6 @@
 """Reading the shapes of an SDE's parameters: scalar or vector state, by mode, group or series."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -104,8 +105,15 @@ def _with_state_axes(name: str, tensor: TensorVariable, n: int | None) -> Tensor
     return tensor
 
 
-def read_parameters(given: dict[str, TensorVariable], setting: Setting) -> FullParameters:
-    """Broadcast and check `A`, `b`, `D` or `Q`, `init_mean` and `init_cov`, in this order."""
+def read_parameters(
+    given: dict[str, TensorVariable],
+    setting: Setting,
+    aligned: Callable[[str, TensorVariable], TensorVariable],
+) -> FullParameters:
+    """Broadcast and check `A`, `b`, `D` or `Q`, `init_mean` and `init_cov`, in this order.
+
+    `aligned` puts the leading axis of a parameter in order, where that runs over series or groups.
+    """
     shapes = {name: tensor.type.shape for name, tensor in given.items()}
     n = _state_dimension(shapes, setting)
     batches = {name: _batch_shape(name, shape, n) or () for name, shape in shapes.items()}
@@ -116,6 +124,8 @@ def read_parameters(given: dict[str, TensorVariable], setting: Setting) -> FullP
         raise ValueError(f"The grouped parameters must have equally many groups, but {listing}.")
     full = []
     for name, tensor in given.items():
+        if len(batches[name]) == (1 if name.startswith("init") else 2):
+            tensor = aligned(name, tensor)
         tensor = _with_state_axes(name, tensor, n)
         value = known_value(name, tensor)
         if name in ("D", "init_cov"):

@@ -21,6 +21,7 @@ from pymc_ssde.distributions.arguments import (
     read_group,
 )
 from pymc_ssde.distributions.jump_process import JumpPathRV, ProcessRV, register
+from pymc_ssde.distributions.labels import by_group, by_series, series_first
 from pymc_ssde.distributions.sde_shapes import Setting, read_parameters
 from pymc_ssde.ops.evaluation import shape_of, value_of
 from pymc_ssde.ops.processes import (
@@ -108,7 +109,7 @@ class SwitchingSDE:
         With `group`, any of them may have a group axis before its mode axis.
     init_mean, init_cov : tensor_like
         The normal law of y at the first time of a series: numbers, or (n,) and (n, n). Either may
-        have a leading series axis, in the order of the sorted labels.
+        have a leading series axis, which is matched with the series as `init_probs` is.
     group : array_like of int, optional
         For each row, which coefficients hold from that row to the next one of its series. It is
         independent of the `group` of `z`.
@@ -150,9 +151,17 @@ class SwitchingSDE:
             state_axes = observed.ndim - 1
         noise = {"D": D} if Q is None else {"Q": Q}
         given = {"A": A, "b": b, **noise, "init_mean": init_mean, "init_cov": init_cov}
+        given.update({key: series_first(given[key], timeline) for key in ("init_mean", "init_cov")})
+
+        def aligned(key: str, tensor: TensorVariable) -> TensorVariable:
+            if key.startswith("init"):
+                return by_series(key, given[key], tensor, timeline)
+            return by_group(given[key], tensor, timeline, group)
+
         parameters, scalar, n_groups = read_parameters(
             {key: as_parameter(key, value) for key, value in given.items()},
             Setting(n_modes, timeline.n_series, timeline.n_rows, group is not None, state_axes),
+            aligned,
         )
         _check_joint_dimension(model, path, name, parameters.n)
         grid = timeline.grid(read_group(group, timeline.n_rows, n_groups))

@@ -178,3 +178,9 @@ def log_density(values: np.ndarray, given: Conditional, values_bar: np.ndarray) 
     _scatter(given.dynamics_bar.initial, layout.initial, values_bar)
     pull_back_channels(*sources, tape.channels_bar[0], values_bar)
     return total
+
+
+@kernel
+def log_density_of(values: np.ndarray, path: Path, layout: Layout, with_prior: bool) -> float:
+    """`log_density` for a caller that needs it once, and without its gradient."""
+    return log_density(values, condition_on(path, layout, with_prior), np.zeros(len(values)))

@@ -19,6 +19,7 @@ from pymc_ssde.kernels.proposals import (
     append,
     blank_stretch,
     entry_at,
+    grown,
     window_end,
     window_of,
 )
@@ -126,7 +127,7 @@ def propose_blocks(
                 system, block, held, length, tries, work, states, noise, rng, tally
             )
             if count + length > len(new.times):
-                new = _grown(new, count)
+                new = grown(new, count, count + length)
             count = append(new, count, held, 0 if block.free_start else 1, length)
             for row in range(start + 1, block.last + 1):
                 block_of[row] = n_blocks
@@ -136,13 +137,6 @@ def propose_blocks(
             start, entry = block.last, final
     first[-1] = count
     return Path(new.times[:count], new.modes[:count], first), states, block_of, tally
-
-
-@kernel
-def _grown(stretch: Stretch, count: int) -> Stretch:
-    larger = blank_stretch(2 * len(stretch.times))
-    append(larger, 0, stretch, 0, count)
-    return larger
 
 
 @kernel

@@ -15,14 +15,15 @@ from numba.core.registry import CPUDispatcher
 
 from pymc_ssde.kernels.interrupts import holding_interrupts
 
-_KERNEL_IMPORT = re.compile(r"^from pymc_ssde\.kernels\.(\w+) import", re.MULTILINE)
+_OWN_IMPORT = re.compile(r"^from (pymc_ssde\.(?:kernels|ops)\.\w+) import", re.MULTILINE)
 
 
 @functools.cache
-def source_digest(module: str) -> str:
-    """Hash a kernel module with all that it imports, since Numba alone misses a changed callee."""
-    source = Path(__file__).with_name(module.rpartition(".")[2] + ".py").read_text("utf-8")
-    imported = "".join(source_digest(name) for name in _KERNEL_IMPORT.findall(source))
+def source_digest(*modules: str) -> str:
+    """Hash modules with all that they import, since Numba alone misses a changed callee."""
+    files = [Path(__file__).parents[2] / f"{name.replace('.', '/')}.py" for name in modules]
+    source = "".join(file.read_text("utf-8") for file in files)
+    imported = "".join(source_digest(name) for name in _OWN_IMPORT.findall(source))
     return hashlib.sha256((source + imported).encode()).hexdigest()
 
 

@@ -9,6 +9,9 @@ wₘ = p(all data, stretch m) / q(stretch m) and ℓₘ = p(xᵢ | other data, s
 
 As in a pseudo-marginal method, the posterior mean of its inverse is exactly
 1 / p(xᵢ | other data) for any number of rivals. More of them only lower the variance.
+
+A draw of xᵢ from that same density comes from stretch m with a chance in proportion to wₘ / ℓₘ.
+All this needs ℓ > 0. A point that can rule a mode out is left to `kernels.mode_rivals`.
 """
 
 import math
@@ -17,9 +20,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ssde.kernels.compilation import inline, kernel, loop
-from pymc_ssde.kernels.filtering import condition, fill_steps, site_layer, steps_along
-from pymc_ssde.kernels.gaussian import predict
-from pymc_ssde.kernels.matrix import matrix_at, vector_at
+from pymc_ssde.kernels.filtering import channel_at, condition, fill_steps, site_layer, steps_along
+from pymc_ssde.kernels.gaussian import gain, predict, update
+from pymc_ssde.kernels.matrix import dot, matrix_at, vector_at
 from pymc_ssde.kernels.messages import backward_filter, fill_messages
 from pymc_ssde.kernels.paths import choose, next_jump
 from pymc_ssde.kernels.proposals import (
@@ -39,15 +42,25 @@ _MAX_REACH = 4  # rows that share a window, and gaps on either side of them
 _ROOM = 128  # entries of a stretch; a longer one neither has rivals nor is one
 
 
+class LeftOut(NamedTuple):
+    """By channel."""
+
+    densities: np.ndarray  # the log-density of a point, at its first channel
+    errors: np.ndarray  # a draw from that density, minus the channel's value
+    modes: np.ndarray  # the mode in which it was drawn
+
+
 class _Work(NamedTuple):
     points: np.ndarray
     means: np.ndarray  # filtered along the stored path
     covs: np.ndarray
     steps: Steps  # of the stretch in hand
     messages: np.ndarray
-    densities: np.ndarray  # log ℓ of the stretch in hand, at the first channel of each point
-    inverses: np.ndarray  # log Σ w / ℓ, likewise
-    by_mode: np.ndarray  # (N, K) log Σ w over the stretches that are in each mode at a row
+    noise: np.ndarray  # standard normal, by channel
+    errors: np.ndarray  # under the stretch in hand
+    left_out: LeftOut  # with log ℓ of the stretch in hand, until the end
+    inverses: np.ndarray  # log Σ w / ℓ, at the first channel of each point
+    totals: np.ndarray  # log Σ w, by row
 
 
 @inline
@@ -68,13 +81,26 @@ def _leave_out(system: System, work: _Work, row: int, predicted: tuple) -> None:
             stop += 1
         mean, cov, _, _ = condition(size, sites.channels, layer, stop, end, before)
         own = condition(size, sites.channels, layer, start, stop, (mean, cov, 0.0, 1.0))
-        work.densities[start] = _log_evidence(own)
+        work.left_out.densities[start] = _log_evidence(own)
+        for channel in range(start, stop):
+            loading, value, variance = channel_at(size, sites.channels, layer, channel)
+            L, K, total = gain(size, cov, loading, variance)
+            drawn = dot(loading, mean) + math.sqrt(total) * work.noise[channel]
+            work.errors[channel] = drawn - value
+            if channel + 1 < stop:
+                mean, cov = update(L, K, drawn, variance, mean, cov)
         before, start = condition(size, sites.channels, layer, start, stop, before), stop
 
 
 @loop
 def _weigh(
-    system: System, work: _Work, window: Window, core: tuple, stretch: Stretch, factor: float
+    system: System,
+    work: _Work,
+    window: Window,
+    core: tuple,
+    stretch: Stretch,
+    factor: float,
+    rng: np.random.Generator,
 ) -> None:
     """Add a stretch to the sums of the rows in the range `core`."""
     size, sites, steps = system.dynamics.size, system.sites, work.steps
@@ -98,11 +124,15 @@ def _weigh(
     if not abs(weight) < np.inf:
         return
     for row in range(core[0], core[1]):
-        mode = steps.modes[row]
-        work.by_mode[row, mode] = np.logaddexp(work.by_mode[row, mode], weight)
+        work.totals[row], chosen = np.logaddexp(work.totals[row], weight), False
         for channel in range(sites.first[row], sites.first[row + 1]):
-            share = weight - work.densities[channel]
-            work.inverses[channel] = np.logaddexp(work.inverses[channel], share)
+            if channel == sites.first[row] or work.points[channel] != work.points[channel - 1]:
+                share = weight - work.left_out.densities[channel]
+                work.inverses[channel] = np.logaddexp(work.inverses[channel], share)
+                chosen = rng.random() < math.exp(share - work.inverses[channel])
+            if chosen:
+                work.left_out.errors[channel] = work.errors[channel]
+                work.left_out.modes[channel] = steps.modes[row]
 
 
 @loop
@@ -171,18 +201,18 @@ def _sweep(
             for axis in range(messages.shape[1]):
                 for column in range(messages.shape[2]):
                     messages[last, axis, column] = stored_messages[last, axis, column]
-            _weigh(system, work, window, core, current, factor)
+            _weigh(system, work, window, core, current, factor, rng)
             for _ in range(n_rivals if len(current.times) <= _ROOM else 0):
                 count = _draw_rival(system, window, current, factor, rival, rng)
                 if count > 0:
-                    _weigh(system, work, window, core, part(rival, 0, count), factor)
+                    _weigh(system, work, window, core, part(rival, 0, count), factor, rng)
 
 
 @kernel
 def leave_one_out(
     system: System, path: Path, points: np.ndarray, n_rivals: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's log-density, and the log-probability (N, K) of each mode among the stretches.
+) -> LeftOut:
+    """Each point's log-density given the others, and a draw from it.
 
     A point is a run of equal numbers in `points`, which has one for each channel, within a row.
     Its density stands at its first channel, and is not finite if it has none.
@@ -191,17 +221,15 @@ def leave_one_out(
     steps = steps_along(dynamics, rows, path)
     stored_messages = backward_filter(dynamics.size, sites, steps)
     means, covs = state_moments(dynamics, rows, sites, path, np.bool_(True), np.bool_(False))
-    inverses = np.full(len(points), -np.inf)
-    by_mode = np.full((len(rows.times), dynamics.n_modes), -np.inf)
-    messages, densities = stored_messages.copy(), np.zeros(len(points))
-    work = _Work(points, means, covs, steps, messages, densities, inverses, by_mode)
+    count, messages = len(points), stored_messages.copy()
+    noise, errors = np.empty(count), np.empty(count)
+    for channel in range(count):
+        noise[channel] = rng.standard_normal()
+    left_out = LeftOut(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
+    inverses, totals = np.full(count, -np.inf), np.full(len(rows.times), -np.inf)
+    work = _Work(points, means, covs, steps, messages, noise, errors, left_out, inverses, totals)
     _sweep(system, path, work, stored_messages, blank_stretch(_ROOM), n_rivals, rng)
-    for row in range(len(by_mode)):
-        total = -np.inf
-        for mode in range(dynamics.n_modes):
-            total = np.logaddexp(total, by_mode[row, mode])
-        for mode in range(dynamics.n_modes):
-            by_mode[row, mode] -= total
+    for row in range(len(totals)):
         for channel in range(sites.first[row], sites.first[row + 1]):
-            densities[channel] = total - inverses[channel]
-    return densities, by_mode
+            left_out.densities[channel] = totals[row] - inverses[channel]
+    return left_out

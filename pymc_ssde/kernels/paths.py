@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from pymc_ssde.kernels.compilation import inline, kernel, loop
-from pymc_ssde.kernels.structures import JumpLaw, Path, Rows
+from pymc_ssde.kernels.structures import JumpLaw, Path, Rows, constant_path
 
 NOT_A_PATH = (
     "The `<name>_path` of a MarkovJumpProcess must stay a path of this process. A path has a "
@@ -34,6 +34,11 @@ def encode(path: Path, uniforms: np.ndarray) -> np.ndarray:
             slots[slot, 0], slots[slot, 1] = uniforms[entry, 0] - 1.0, uniforms[entry, 1] - 1.0
         slot = slot + 1 if slot + 1 < n_slots else 0
     return slots
+
+
+def constant_slots(n_series: int, mode: int, n_slots: int) -> np.ndarray:
+    """The stored path that stays in one mode."""
+    return encode(constant_path(n_series, mode), np.zeros((n_slots, 2)))
 
 
 @kernel

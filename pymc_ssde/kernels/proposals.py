@@ -57,6 +57,14 @@ def append(target: Stretch, count: int, source: Stretch, low: int, high: int) ->
     return count
 
 
+@kernel
+def grown(stretch: Stretch, count: int, needed: int) -> Stretch:
+    """The first `count` entries, with room for twice as many as are needed."""
+    larger = blank_stretch(2 * needed)
+    append(larger, 0, stretch, 0, count)
+    return larger
+
+
 @inline
 def entry_at(stretch: Stretch, entry: int, stop: int, time: float) -> int:
     """The entry in force at `time`, searching from `entry` and before `stop`."""

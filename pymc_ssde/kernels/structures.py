@@ -30,6 +30,10 @@ class Path(NamedTuple):
     first: np.ndarray  # (S + 1,) where each series starts
 
 
+def constant_path(n_series: int, mode: int) -> Path:
+    return Path(np.zeros(n_series), np.full(n_series, mode), np.arange(n_series + 1))
+
+
 def count_jumps(path: Path) -> int:
     return len(path.times) - (len(path.first) - 1)
 

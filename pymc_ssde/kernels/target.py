@@ -25,6 +25,8 @@ class Foreign(NamedTuple):
     address: int
     argument: np.ndarray
     cells: np.ndarray  # where each coordinate of the position goes in the argument; -1 for nowhere
+    length: int  # of its result
+    failed_at: np.ndarray  # the argument of the last call that failed, and then a 1
 
 
 class Target(NamedTuple):
@@ -32,9 +34,8 @@ class Target(NamedTuple):
 
     forward: Foreign
     backward: Foreign  # its argument starts with the gradient in the values that vary
-    values: np.ndarray  # starts with those that `forward` returns
+    values: np.ndarray  # starts with those that `forward` returns, before its closing zero
     values_bar: np.ndarray
-    n_varying: int  # how many of them `forward` returns, before a closing zero
     tilt: np.ndarray  # a constant added to the gradient, to centre an approximate target
 
 
@@ -61,10 +62,17 @@ def _call(typing: Any, address: Any, argument: Any) -> Any:
 
 @kernel
 def evaluate(function: Foreign, position: np.ndarray) -> np.ndarray:
+    """The function's result. It is empty if the call fails, which is recorded for Python."""
     for coordinate in range(len(position)):
         if function.cells[coordinate] >= 0:
             function.argument[function.cells[coordinate]] = position[coordinate]
-    return _call(function.address, function.argument)
+    result = _call(function.address, function.argument)
+    if len(result) == function.length:
+        return result
+    for cell in range(len(function.argument)):
+        function.failed_at[cell] = function.argument[cell]
+    function.failed_at[-1] = 1.0
+    return np.empty(0)
 
 
 @kernel
@@ -73,14 +81,14 @@ def log_posterior(
 ) -> float:
     """The log-density at `position`, filling `gradient`. Any failure gives minus infinity."""
     varying = evaluate(target.forward, position)
-    if len(varying) != target.n_varying + 1:
+    if len(varying) == 0:
         return -np.inf
-    for index in range(target.n_varying):
+    for index in range(len(varying) - 1):
         target.values[index], target.values_bar[index] = varying[index], 0.0
     total = log_density(target.values, given, target.values_bar)
     if total == -np.inf:
         return total
-    for index in range(target.n_varying):
+    for index in range(len(varying) - 1):
         target.backward.argument[index] = target.values_bar[index]
     result = evaluate(target.backward, position)
     if len(result) == 0:

@@ -48,7 +48,7 @@ def _compile_inversion(op: InvertCovariances, node: Apply, **kwargs: Any) -> tup
     def invert_stack(stack: np.ndarray) -> Any:
         return invert_covariances(stack.copy())
 
-    return numba.njit(invert_stack), int(source_digest(invert_covariances.__module__), 16)
+    return numba.njit(invert_stack), int(source_digest(__name__), 16)
 
 
 def invert(cov: TensorVariable) -> tuple[TensorVariable, TensorVariable]:

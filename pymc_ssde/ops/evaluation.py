@@ -25,7 +25,12 @@ def run_node(node: Apply, inputs: Sequence) -> list:
     storage: list[list] = [[None] for _ in node.outputs]
     node.op.prepare_node(node, None, None, "py")
     with np.errstate(all="ignore"):
-        node.op.perform(node, list(inputs), storage)
+        try:
+            node.op.perform(node, list(inputs), storage)
+        except NotImplementedError:  # `ifelse` has only a thunk.
+            cells = {item: [value] for item, value in zip(node.inputs, inputs, strict=True)}
+            cells.update(zip(node.outputs, storage, strict=True))
+            node.op.make_thunk(node, cells, {item: [True] for item in cells}, [], "py")()
     return [cell[0] for cell in storage]
 
 

@@ -59,5 +59,5 @@ def _compile_kernel_op(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Callab
     def call_kernel(*arrays: np.ndarray) -> Any:
         return function(size, *arrays)
 
-    # The digest keeps PyTensor's own cache from outliving the kernels that it has linked.
-    return numba.njit(call_kernel), int(source_digest(densities.__name__), 16)
+    # The digest keeps PyTensor's own cache from outliving this wrapper or its kernels.
+    return numba.njit(call_kernel), int(source_digest(__name__, densities.__name__), 16)

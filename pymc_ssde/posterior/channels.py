@@ -11,8 +11,8 @@ from pymc_ssde.kernels.sites import EXACT
 from pymc_ssde.kernels.structures import LOADING
 from pymc_ssde.posterior.evaluation import GaussianModel
 from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.steps.reading.layout import observation_places
-from pymc_ssde.steps.reading.terms import Kind
+from pymc_ssde.steps.reading.layout import channel_rows, observation_places
+from pymc_ssde.steps.reading.terms import Term
 from pymc_ssde.steps.reading.wiring import Wiring
 
 _NOT_GAUSSIAN = (
@@ -29,6 +29,7 @@ class Observed(NamedTuple):
     core: int  # 1 if the entries along the last axis are one point, else 0
     entries: np.ndarray  # ascending positions in that shape
     channels: np.ndarray
+    term: Term | None = None  # None for an observed state
 
     @property
     def points(self) -> np.ndarray:
@@ -47,9 +48,9 @@ class Channels:
         fit.path(0)
         self._fit, self.gaussian = fit, GaussianModel(fit, _NOT_GAUSSIAN + cure, with_law)
         self.structure, layout = self.gaussian.structure, self.gaussian.layout
-        self._rows = np.repeat(np.arange(fit.process.timeline.n_rows), np.diff(layout.site_first))
+        self.rows = channel_rows(layout)
         self.observed = [o for o in (*self._exact(), *self._noisy()) if len(o.entries)]
-        self.points = -1 - np.arange(len(self._rows))
+        self.points = -1 - np.arange(len(self.rows))
         for number, observed in enumerate(self.observed):
             self.points[observed.channels] = observed.points * len(self.observed) + number
 
@@ -57,7 +58,7 @@ class Channels:
         process = self._fit.process
         channels = np.flatnonzero(self.gaussian.layout.kinds == EXACT)
         loadings = self.gaussian.at(0).sites.channels[0, channels, LOADING : LOADING + process.n]
-        rows, axes = process.timeline.order[self._rows[channels]], loadings.argmax(axis=1)
+        rows, axes = process.timeline.order[self.rows[channels]], loadings.argmax(axis=1)
         for diffusion in process.diffusions:
             if diffusion.observed is not None:
                 own = (diffusion.axes.start <= axes) & (axes < diffusion.axes.stop)
@@ -70,20 +71,7 @@ class Channels:
 
     def _noisy(self) -> Iterator[Observed]:
         structure, rvs = self.structure, self._fit.model.values_to_rvs
-        terms = structure.of_kind(Kind.GAUSSIAN)
-        entries, rows = [], [np.zeros(0, np.int64)]
-        for term in terms:
-            assert term.rows is not None
-            present = observation_places(structure, Wiring(structure.graph), term)[1]
-            entries.append(np.flatnonzero(present))
-            rows.append(term.rows.ravel()[entries[-1] // (present.size // term.rows.size)])
-        # `Wired` sorts the channels by row, and within a row keeps the order of terms and entries.
-        all_rows = np.concatenate(rows)
-        ranks = np.argsort(np.argsort(all_rows, kind="stable"))
-        channels = np.flatnonzero(self.gaussian.layout.kinds != EXACT)[ranks]
-        assert np.array_equal(self._rows[channels], all_rows)
-        pieces = np.split(channels, np.cumsum([len(own) for own in entries], dtype=int))
-        for term, own, piece in zip(terms, entries, pieces, strict=False):
+        for term, channels in self.gaussian.channels.items():
             if term.observed is None:
                 continue
             if term.free is not None and not term.ends_in_free:
@@ -91,8 +79,11 @@ class Channels:
                     f"The missing values of {term.name} cannot be integrated out of `model`, since "
                     "other variables depend on them. Use pm.compute_log_likelihood."
                 )
-            core = term.op.ndim_supp
-            yield Observed(rvs[term.observed], structure.shape(term), core, own, piece)
+            entries = np.flatnonzero(
+                observation_places(structure, Wiring(structure.graph), term)[1]
+            )
+            shape, core = structure.shape(term), term.op.ndim_supp
+            yield Observed(rvs[term.observed], shape, core, entries, channels, term)
 
     def labelled(self, observed: Observed, table: np.ndarray, by_point: bool) -> xr.DataArray:
         """One variable's entries or points, out of a table (draws, channels).
@@ -115,7 +106,7 @@ class Channels:
             return fit.labelled(values.reshape(len(fit), *shape), dims)
         if values.shape[1] != np.prod(shape) or observed.rv.ndim < len(observed.shape):
             shape, dims = values.shape[1:], [f"{name}_dim_0"]
-        rows = self._rows[channels]
+        rows = self.rows[channels]
         coords = {dim: np.arange(length) for dim, length in zip(dims, shape, strict=True)}
         times = {f"{name}_time": (dims, timeline.times[timeline.order[rows]].reshape(shape))}
         return fit.labelled(values.reshape(len(fit), *shape), dims, **coords, **times)

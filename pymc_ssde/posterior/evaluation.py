@@ -8,7 +8,8 @@ from pytensor.graph.basic import Variable
 from pymc_ssde.kernels.assembly import assemble
 from pymc_ssde.kernels.structures import System
 from pymc_ssde.ops.evaluation import value_of
-from pymc_ssde.posterior.fit import Fit, other_model
+from pymc_ssde.posterior.fit import Fit
+from pymc_ssde.posterior.fitted_data import other_model
 from pymc_ssde.steps.reading.layout import Wired
 from pymc_ssde.steps.reading.terms import Kind, Structure
 from pymc_ssde.steps.reading.wiring import Wiring
@@ -81,10 +82,10 @@ class GaussianModel:
         others = structure.of_kind(Kind.BY_ROW, Kind.ACROSS_ROWS)
         if names := [term.name for term in others if structure.uses_states(term)]:
             raise ValueError(refusal.replace("{terms}", ", ".join(names)))
-        for rv in fit.model.observed_RVs:
-            fit.data(rv)
+        fit.require_all_observations()
         wired = Wired(structure)
         self.layout = layout = wired.layout
+        self.channels = wired.channels
         used = [layout.coefficients, layout.initial, layout.sources]
         used += [layout.rates, layout.init_probs] * with_law
         self._values = _Values(fit, wired.leaves, wired.values, used)

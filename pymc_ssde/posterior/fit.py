@@ -15,23 +15,22 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from rich.progress import track
 
-from pymc_ssde._compat import read_trace_group
+from pymc_ssde._compat import AnyModel, read_trace_group
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.kernels.paths import decode, modes_at_rows
 from pymc_ssde.kernels.structures import Path
 from pymc_ssde.ops.evaluation import shape_of, value_of
+from pymc_ssde.posterior.fitted_data import (
+    observed_values,
+    other_model,
+    require_fitted_data,
+    require_no_data_lost,
+)
 from pymc_ssde.steps.reading.graph import Graph
 from pymc_ssde.steps.reading.processes import Diffusion, Process, find_processes
 
 SAMPLE_DIMS = ("chain", "draw")
 _QUIET_SECONDS = 2.0  # work that ends sooner shows no progress bar
-
-
-def other_model(evidence: str) -> ValueError:
-    return ValueError(
-        f"`idata` comes from another model: {evidence}. Pass as `model` the one that was sampled, "
-        "or one declared in the same way on the same data."
-    )
 
 
 def _read_draws(idata: Any) -> xr.Dataset:
@@ -58,7 +57,7 @@ def state_name(diffusion: Diffusion) -> str:
 def _without_transforms(model: pm.Model | None) -> pm.Model:
     """A copy of the model whose value variables are what a trace holds."""
     model = pm.Model.get_context(error_if_none=False) if model is None else model
-    if not isinstance(model, pm.Model):
+    if not isinstance(model, AnyModel):
         raise ValueError(
             "`model` must be the pm.Model that was sampled. Pass it, or call this function inside "
             "`with model:`."
@@ -112,7 +111,9 @@ class Fit:
             raise ValueError(f"`thin` must be a positive integer, not {thin!r}. 1 uses every draw.")
         draws = _read_draws(idata).isel(draw=slice(None, None, thin))
         model = _without_transforms(model)
-        return cls(idata, model, _choose(model, var_name), draws)
+        fit = cls(idata, model, _choose(model, var_name), draws)
+        require_fitted_data(idata, model, fit.process, lambda: fit.examples)
+        return fit
 
     def with_draws(self, draws: xr.Dataset) -> "Fit":
         return Fit(self._idata, self.model, self.process, draws)
@@ -163,14 +164,11 @@ class Fit:
         return Graph(self.examples)
 
     def data(self, rv: Variable) -> np.ndarray:
-        """The values of an observed variable, which must be those that were sampled on."""
-        values = np.ma.filled(value_of(self.model.rvs_to_values[rv]), np.nan)
-        seen = read_trace_group(self._idata, "observed_data")
-        if seen is not None and rv.name in seen:
-            then = seen[rv.name].to_numpy().ravel()
-            if then.size != values.size or not np.allclose(then, values.ravel(), 1e-6, 0, True):
-                raise other_model(f"the observed values of {rv.name} differ")
-        return values
+        return observed_values(self.model, rv)
+
+    def require_all_observations(self) -> None:
+        """For work that conditions on the data again, and would do without those that are gone."""
+        require_no_data_lost(self._idata, self.model)
 
     @functools.cached_property
     def _stored(self) -> tuple[np.ndarray, np.ndarray | None]:

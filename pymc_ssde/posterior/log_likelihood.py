@@ -5,76 +5,36 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy.special import logsumexp
 
-from pymc_ssde._compat import read_trace_group, write_trace_group
+from pymc_ssde._compat import read_trace_group, update_trace_group
 from pymc_ssde.kernels.innovations import innovations
-from pymc_ssde.kernels.leave_one_out import leave_one_out
-from pymc_ssde.kernels.paths import modes_at_rows
-from pymc_ssde.kernels.structures import Path
+from pymc_ssde.kernels.leave_one_out import LeftOut, leave_one_out
 from pymc_ssde.posterior.channels import Channels
-from pymc_ssde.posterior.evaluation import Expressions
 from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.steps.reading.terms import Kind, Structure
-
-
-class _ModeTerms:
-    """The terms that depend on z but are not normal. `values` collects the observed ones."""
-
-    def __init__(self, fit: Fit, structure: Structure) -> None:
-        self._fit, self._modes = fit, structure.modes
-        self._by_row = structure.of_kind(Kind.BY_ROW)
-        self._across = [t for t in structure.of_kind(Kind.ACROSS_ROWS) if t.observed is not None]
-        # PyMC lists the density of a variable's observed part after that of its missing part.
-        self._row_logps = {term: Expressions(fit, term.logps) for term in self._by_row}
-        self._across_logps = Expressions(fit, [term.logps[-1] for term in self._across])
-        observed = [t for t in self._by_row if t.observed is not None] + self._across
-        self.values: dict[Any, list[np.ndarray]] = {term: [] for term in observed}
-        self._tables: dict[Any, np.ndarray] = {}
-
-    def tabulate(self, index: int) -> np.ndarray:
-        """Evaluate the terms of single rows in each mode, and return their sum as (N, K)."""
-        n_rows, n_modes = self._fit.process.timeline.n_rows, self._fit.process.n_modes
-        constant = [{self._modes: np.full(n_rows, mode, np.int8)} for mode in range(n_modes)]
-        totals = np.zeros((n_rows, n_modes))
-        for term, logps in self._row_logps.items():
-            tables = zip(*(logps.at(index, modes) for modes in constant), strict=True)
-            parts = [np.stack(table, axis=-1) for table in tables]
-            flat = np.concatenate([part.reshape(-1, n_modes) for part in parts])
-            np.add.at(totals, np.asarray(term.rows), flat)
-            self._tables[term] = parts[-1]
-        return totals
-
-    def collect(self, index: int, path: Path, log_probabilities: np.ndarray) -> None:
-        """Record the draw last tabulated, with the modes weighted as in `leave_one_out`."""
-        for term in self._tables.keys() & self.values.keys():
-            table = self._tables[term]
-            rows = term.rows[-table[..., 0].size :].reshape(table.shape[:-1])
-            possible = log_probabilities[rows] > -np.inf
-            shares = log_probabilities[rows] - np.where(possible, table, 0.0)
-            self.values[term].append(-logsumexp(shares, axis=-1))
-        if self._across:
-            modes = {self._modes: modes_at_rows(path, self._fit.process.rows).astype(np.int8)}
-            for term, logp in zip(self._across, self._across_logps.at(index, modes), strict=True):
-                self.values[term].append(logp)
+from pymc_ssde.posterior.mode_points import ModePoints
+from pymc_ssde.posterior.predictive import Predictive
 
 
 def compute_log_likelihood(
     idata: Any,
     *,
     n_rivals: int = 64,
+    predictive: bool = True,
     progressbar: bool = True,
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> Any:
-    """Add the pointwise log-likelihood that `az.loo` and `az.compare` need.
+    """Add the pointwise log-likelihood for `az.loo`, and the draws that `az.loo_pit` needs.
 
     For each draw and each point i it is the log-density of xᵢ given all other points, the
     parameters and any other latent variables, and the path of z except within a few rows of i.
-    All of y, the missing values and that stretch of z are integrated out. Importance sampling on
-    these values estimates the leave-one-out density p(xᵢ | all other points); they do not add up
-    to the log evidence. `pm.compute_log_likelihood` conditions on y and z instead, which follow
-    each point so closely that `az.loo` often fails.
+    All of y, the missing values and that stretch of z are integrated out, and without an SDE all
+    of z. Importance sampling on these values estimates the leave-one-out density
+    p(xᵢ | all other points); they do not add up to the log evidence. `pm.compute_log_likelihood`
+    conditions on y and z instead, which follow each point so closely that `az.loo` often fails.
+
+    `az.loo_pit` and its like weight predictive draws by these values, and are right only if each
+    point is drawn from that same density. Those of `pm.sample_posterior_predictive` are not.
 
     A point is one entry of a `Normal`, one vector of an `MvNormal`, or one row of an observed
     `SwitchingSDE`. A likelihood that uses y must be one of these; one that uses only z may be any.
@@ -88,6 +48,9 @@ def compute_log_likelihood(
         `az.loo` estimates is the same for any number. More lower its Pareto k, and take longer.
         With 0 the result is conditional on the whole path, as it is if some term of the model
         uses z at several rows at once.
+    predictive : bool
+        Whether to put such draws in the group `posterior_predictive`. Draws that are already
+        there move to the group `posterior_replicates`.
     progressbar, var_name, model
         As for `sample_paths`.
 
@@ -104,24 +67,32 @@ def compute_log_likelihood(
         raise ValueError("`idata` must be a whole trace, to add a group to, not one of its groups.")
     cure = "Use pm.compute_log_likelihood, which conditions on the state."
     channels = Channels(fit, cure, with_law=n_rivals > 0)
-    mode_terms = _ModeTerms(fit, channels.structure)
-    if not mode_terms.values and not channels.observed:
+    by_mode = ModePoints(fit, channels, int(n_rivals))
+    if not by_mode.observed and not channels.observed:
         raise ValueError(f"Nothing observed in `model` depends on {fit.process.name}.")
-    movable = fit.process.is_free and fit.process.n_modes > 1
-    if not movable or channels.structure.of_kind(Kind.ACROSS_ROWS):
-        n_rivals = 0
-    table, rng = np.empty((len(fit), len(channels.points))), np.random.default_rng(0)
+    count, rng = len(channels.points), np.random.default_rng(0)
+    drawn = Predictive(fit, channels, by_mode.observed) if predictive else None
+    table = np.empty((len(fit), count))
+    others: dict[Any, list[np.ndarray]] = {term: [] for term in by_mode.observed}
     for index in fit.each("Log-likelihood" if progressbar else None):
-        system, path = channels.gaussian.at(index, mode_terms.tabulate(index)), fit.path(index)
-        table[index], by_mode = leave_one_out(system, path, channels.points, int(n_rivals), rng)
-        mode_terms.collect(index, path, by_mode)
+        whole, path = channels.gaussian.at(index), fit.path(index)
+        system = by_mode.tabulate(index, whole)
+        left_out = LeftOut(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
+        if by_mode.leaves_points:
+            left_out = leave_one_out(system, path, channels.points, by_mode.n_rivals, rng)
+        outcomes = by_mode.leave_out(index, system, path, left_out, rng)
+        table[index] = left_out.densities
+        for term, outcome in outcomes.items():
+            others[term].append(outcome.densities)
+        if drawn is not None:
+            drawn.add(index, whole, left_out, outcomes, rng)
     variables = {o.rv.name: channels.labelled(o, table, by_point=True) for o in channels.observed}
-    for term, values in mode_terms.values.items():
+    for term, values in others.items():
         name = fit.model.values_to_rvs[term.observed].name
         variables[name] = fit.labelled(np.stack(values), fit.dims(name, values[0].ndim))
-    earlier = read_trace_group(idata, "log_likelihood") or xr.Dataset()
-    kept = {name: earlier[name] for name in earlier.data_vars if name not in variables}
-    write_trace_group(idata, "log_likelihood", xr.Dataset(kept | variables))
+    update_trace_group(idata, "log_likelihood", variables)
+    if drawn is not None:
+        drawn.write(idata)
     return idata
 
 

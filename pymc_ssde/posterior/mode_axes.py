@@ -5,7 +5,9 @@ parameters with z held in each mode in turn, and the prior density of a variable
 axis of a variable is a mode axis if nudging its k-th slice moves only mode k of every probe. The
 same probes then verify the result: permuting the variables must permute each of them.
 
-An axis of length K(K - 1) runs over the ordered pairs of modes, as flat rates do.
+An axis of length K(K - 1) runs over the ordered pairs of modes, as flat rates do. One of length
+K - 1 beside a mode axis runs over the other modes, as the targets of a jump do. Nudging cannot find
+that, nor an axis over which the rates are normalised, so those are searched for when verifying.
 """
 
 import itertools
@@ -14,16 +16,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
+from pymc_ssde.kernels.paths import constant_slots
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.posterior.fit import Fit, state_name
 from pymc_ssde.steps.reading.processes import find_processes
 
 Axes = tuple[int, ...]
 Point = dict[Variable, np.ndarray]
+
+_MAX_SEARCHED = 128  # combinations of axes
 
 
 def _modes_along(length: int, n_modes: int) -> np.ndarray:
@@ -35,6 +41,16 @@ def _modes_along(length: int, n_modes: int) -> np.ndarray:
 
 def permute(array: np.ndarray, axes: Axes, order: np.ndarray) -> np.ndarray:
     """Move what belongs to mode `order[k]` to mode k."""
+    n_modes, others = len(order), [a for a in axes if array.shape[a] == len(order) - 1]
+    axes = tuple(axis for axis in axes if axis not in others)
+    for axis in others:
+        own = next(a for a in axes if array.shape[a] == n_modes)
+        # Entry j of mode k is that of mode j, or of j + 1 from k on.
+        source, target = order[_modes_along(n_modes * (n_modes - 1), n_modes)]
+        index = np.empty((n_modes, n_modes - 1), int)
+        index[order] = (target - (target > source)).reshape(index.shape)
+        pairs = np.moveaxis(array, (own, axis), (0, 1))[np.arange(n_modes)[:, None], index]
+        array = np.moveaxis(pairs, (0, 1), (own, axis))
     for axis in axes:
         index = order
         if array.shape[axis] != len(order):
@@ -89,11 +105,13 @@ class ModeAxes:
             raise ValueError(f"`mode_axes` names {name!r}, which is not in `idata`. Leave it out.")
         shape, numbers = self._fit.draws[name].shape[2:], np.atleast_1d(axes).tolist()
         valid = [a for a in range(-len(shape), len(shape)) if self._fits(shape[a])]
+        if any(shape[axis] == self._n_modes for axis in valid if axis in numbers):
+            valid += [a for a in range(-len(shape), len(shape)) if shape[a] == self._n_modes - 1]
         if not all(isinstance(axis, int) and axis in valid for axis in numbers):
             raise ValueError(
                 f"`mode_axes` gives {axes!r} for {name}, whose draws have shape {shape}. Give the "
-                f"numbers of axes of that shape that run over the {self._n_modes} modes or over "
-                "their ordered pairs."
+                f"numbers of axes of that shape that run over the {self._n_modes} modes, over "
+                "their ordered pairs or, beside a mode axis, over the other modes."
             )
         return tuple(sorted({axis % len(shape) for axis in numbers}))
 
@@ -140,9 +158,8 @@ class ModeAxes:
     def _evaluate(self, probe: _Probe, point: Point) -> np.ndarray:
         if not probe.in_each_mode:
             return np.asarray(value_of(probe.tensor, {**point}))
-        slots = np.full((self._n_modes, *point[self._path].shape), -1.0)
-        starts = slots[:, : self._fit.process.timeline.n_series]
-        starts[..., 0], starts[..., 1] = 0, np.arange(self._n_modes)[:, None]
+        n_series, n_slots = self._fit.process.timeline.n_series, len(point[self._path])
+        slots = [constant_slots(n_series, mode, n_slots) for mode in range(self._n_modes)]
         return np.stack([value_of(probe.tensor, {**point, self._path: own}) for own in slots])
 
     def _detect(self, name: str, probes: list[_Probe]) -> Axes:
@@ -186,24 +203,59 @@ class ModeAxes:
             for name, value in self._values.items()
             if name not in self.axes | self.given and any(map(self._fits, point[value].shape))
         }
+        in_rates = needs(self._process_probes[0].tensor)
+        doubtful |= {self._values[name] for name, _ in self._open_axes()} - in_rates
         terms = [p for s, ps in self._terms.items() if s.name not in self.axes for p in ps]
         priors = [p._replace(tensor=p.tensor.sum(), axes=()) for p in self._priors]
         return self._process_probes + terms + [p for p in priors if needs(p.tensor) & doubtful]
 
-    def verify(self, orders: np.ndarray) -> None:
-        """Require that renaming the modes in each of these ways leaves the model as it is."""
-        point, probes = self._fit.examples, self._probes_to_verify()
-        bases = [self._evaluate(probe, point) for probe in probes]
+    def _open_axes(self) -> list[tuple[str, int]]:
+        """The further axes, of the variables behind the rates, that could run over modes."""
+        model, found = self._fit.model, []
+        behind = set(ancestors([self._fit.process.path.owner.inputs[1]]))
+        for name, value in self._values.items():
+            shape, axes = self._fit.examples[value].shape, self.axes.get(name, ())
+            beside_mode = any(shape[axis] == self._n_modes for axis in axes)
+            for axis, length in enumerate(shape if model[name] in behind else ()):
+                fits = self._fits(length) or (beside_mode and length == self._n_modes - 1 > 1)
+                found += [(name, axis)] * (fits and axis not in axes and name not in self.given)
+        return found
+
+    def _changed(
+        self, bases: list[tuple[_Probe, np.ndarray]], axes: dict[str, Axes], orders: np.ndarray
+    ) -> tuple[np.ndarray, _Probe] | None:
+        """The first order, and the first probe, at which permuting these axes changes the model."""
+        point = self._fit.examples
         for order in orders:
             renamed = {**point, self._path: rename_modes(point[self._path], order)}
-            for name, axes in self.axes.items():
-                renamed[self._values[name]] = permute(point[self._values[name]], axes, order)
-            for probe, base in zip(probes, bases, strict=True):
+            for name, own in axes.items():
+                renamed[self._values[name]] = permute(point[self._values[name]], own, order)
+            for probe, base in bases:
                 expected = permute(base, probe.axes, order)
                 if not np.allclose(self._evaluate(probe, renamed), expected, 1e-6, 0, True):
-                    raise ValueError(
-                        f"The modes cannot be put in the order {order.tolist()}: with the mode "
-                        f"axes {self.axes}, that would change {probe.label}. If an axis is missing "
-                        "or wrong there, give it in `mode_axes`. If the model itself tells these "
-                        "modes apart, their labels cannot switch and need no relabelling."
-                    )
+                    return order, probe
+        return None
+
+    def verify(self, orders: np.ndarray) -> None:
+        """Complete `axes` so that each of these renamings leaves the model as it is, or fail."""
+        probes, candidates = self._probes_to_verify(), self._open_axes()
+        bases = [(probe, self._evaluate(probe, self._fit.examples)) for probe in probes]
+        if (failure := self._changed(bases, self.axes, orders)) is None:
+            return
+        sizes = range(1, len(candidates) + 1)
+        choices = (added for size in sizes for added in itertools.combinations(candidates, size))
+        for added in itertools.islice(choices, _MAX_SEARCHED):
+            axes = dict(self.axes)
+            for name, axis in added:
+                axes[name] = tuple(sorted((*axes.get(name, ()), axis)))
+            if self._changed(bases, axes, orders) is None:
+                self.axes = axes
+                return
+        raise ValueError(
+            f"The modes cannot be put in the order {failure[0].tolist()}: with the mode axes "
+            f"{self.axes}, that would change {failure[1].label}. If an axis is missing or wrong "
+            "there, give it in `mode_axes`. Otherwise either the model tells these modes apart, "
+            "or renaming them takes more than reordering entries, as when each mode has a "
+            "variable of its own. Labels can then still switch: declare each parameter as one "
+            "variable with a mode axis, or keep the modes apart with their priors."
+        )

@@ -154,7 +154,8 @@ def relabel(
         labels under which its z agrees best with the other draws'.
     mode_axes : dict, optional
         For any variable, its mode axis or axes, counted after chain and draw; () for none. An
-        axis of length K(K - 1) is taken to list the off-diagonal entries in row order.
+        axis of length K(K - 1) is taken to list the off-diagonal entries in row order, and one of
+        length K - 1 beside a mode axis to list the other modes.
     var_name, model
         As for `sample_paths`.
 

@@ -7,7 +7,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit, other_model
+from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit
+from pymc_ssde.posterior.fitted_data import other_model
 from pymc_ssde.posterior.times import in_zone, series_of
 
 

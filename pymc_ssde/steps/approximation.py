@@ -179,3 +179,10 @@ class Approximation:
         if len(self.channels) == 1:
             return -0.5 * deviance
         return self.mode_terms[where] - 0.5 * deviance - np.log(channels[..., 1]).sum(-1)
+
+    def log_constant(self, modes: np.ndarray) -> float:
+        """By how much the sum of `log_density` exceeds the normalised density of the channels."""
+        total = 0.5 * np.log(2 * np.pi) * self.channels[0, ..., 1].size
+        if len(self.channels) == 1:
+            return total + np.log(self.channels[..., 1]).sum()
+        return total + self.mode_terms[modes, np.arange(len(modes))].sum()

@@ -16,12 +16,12 @@ from rich.table import Column
 
 from pymc_ssde._compat import is_sampling_quietly, model_being_assigned
 from pymc_ssde.distributions.jump_process import JumpPathRV
-from pymc_ssde.kernels.structures import count_jumps
 from pymc_ssde.kernels.windows import OUT_OF_ROOM
 from pymc_ssde.ops.processes import slots_behind
-from pymc_ssde.steps.likelihood import Point
+from pymc_ssde.steps.audit import Audit
 from pymc_ssde.steps.path_sampler import PathSampler
 from pymc_ssde.steps.process_step import ProcessStep
+from pymc_ssde.steps.reading.neighbours import Point
 from pymc_ssde.steps.reading.routes import describe_route, owned_variables, read
 
 _log = logging.getLogger("pymc.ssde")
@@ -93,19 +93,31 @@ class BFFB(ProcessStep):
     def _restart(self) -> None:
         super()._restart()
         self._crowding, self._warned = np.zeros(len(self._samplers)), False
+        self._accepted = {"window_accept": 1.0, "block_accept": 1.0}
+
+    def _audits(self) -> list[Audit]:
+        return [Audit(self._samplers[i].view) for i in self._chosen]
+
+    def _require_free_parameters(self, point: Point) -> None:
+        """Refuse a y that pins a parameter, which another step moves with y held fixed."""
+        for sampler in (self._samplers[i] for i in self._chosen):
+            for diffusion in sampler.view.process.diffusions:
+                sde = self._reading.sdes[diffusion.rv.name]
+                sde.require_steady_support(self._reading.neighbours, point, sampler.collapsed)
 
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
         stats: dict[str, Any] = {"n_jumps": 0, "out_of_room": False, "warning": None}
         tallies = np.zeros((2, 2))
+        if self._in_chain and self._steps_done == 1:  # Every step has shown by now what it moves.
+            self._require_free_parameters(point)
         for i in self._chosen:
             sampler = self._samplers[i]
             draft = sampler.view.open(point)
             sampler.start(draft, self.rng, disperse=self.tune)
             point = sampler.view.close(draft, self.rng, sampler.sweep(draft, self.rng, self.tune))
-            stats["n_jumps"] += count_jumps(draft.path)
+            sampler.report(stats, draft.path)
             tallies += sampler.acceptance()
             crowded = bool(sampler.windows[OUT_OF_ROOM])
-            stats["out_of_room"] |= crowded
             if self.tune:
                 self._crowding[i] += _MEMORY * (crowded - self._crowding[i])
             elif self._crowding[i] > 0.5:
@@ -116,8 +128,10 @@ class BFFB(ProcessStep):
                 stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, message, "error")
                 warnings.warn(message, stacklevel=2)
             sampler.clear_tallies()
-        for name, (proposed, accepted) in zip(("window", "block"), tallies, strict=True):
-            stats[f"{name}_accept"] = accepted / proposed if proposed else 1.0
+        for name, (proposed, accepted) in zip(self._accepted, tallies, strict=True):
+            if proposed:  # Otherwise the last share stands, which a 1 would flatter.
+                self._accepted[name] = accepted / proposed
+        stats.update(self._accepted)
         return point, stats
 
     @staticmethod

@@ -3,12 +3,13 @@
 import numpy as np
 
 from pymc_ssde.kernels.blocks import propose_blocks, splice
+from pymc_ssde.kernels.paths import modes_at_rows
 from pymc_ssde.kernels.proposals import WHOLE_SERIES
 from pymc_ssde.kernels.structures import Dynamics, Path, System
 from pymc_ssde.kernels.windows import OUT_OF_ROOM
 from pymc_ssde.steps.process_view import Draft, ProcessView
+from pymc_ssde.steps.reading.singularities import is_singular
 from pymc_ssde.steps.spacing import Spacing
-from pymc_ssde.steps.starting import is_singular
 
 _BLOCK_PASSES = 3
 _UNPINNED_SHARE = 0.1
@@ -47,8 +48,8 @@ class BlockSampler:
         weights = view.log_weights(draft.point, draft.path, draft.states)
         for turn in range(_BLOCK_PASSES):
             width, tries = self._plan(system, turn, pinnable, rng)
-            accepted = self._move(draft, system, weights, width, tries, rng)
-            self._blocks += np.array([len(accepted), accepted.sum()])
+            accepted, tally = self._move(draft, system, weights, width, tries, rng)
+            self._blocks += tally
             if tune and pinnable and turn == 0:
                 change = (accepted.mean() - _BLOCK_ACCEPTANCE) * 3 / (10 + self._sweeps) ** 0.6
                 limits = np.log(2), np.log(4 * self._spacing.longest)
@@ -98,8 +99,11 @@ class BlockSampler:
         width: int,
         tries: int,
         rng: np.random.Generator,
-    ) -> np.ndarray:
-        """One pass, which updates the draft and its `weights`. Returns the blocks they accepted."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One pass, which updates the draft and its `weights`.
+
+        Returns the blocks that the weights accepted, and the tally of those proposed and taken.
+        """
         view, noise = self._view, rng.standard_normal(draft.states.shape)
         room = view.max_entries or 2 * len(draft.path.times)
         path, states, block_of, tally = propose_blocks(
@@ -109,16 +113,21 @@ class BlockSampler:
         proposed = view.log_weights(draft.point, path, states)
         slack = np.bincount(block_of, proposed - weights)
         taken = accepted = slack + rng.standard_exponential(len(slack)) > 0
+        counted = np.ones(len(slack), bool)
         if view.across_rows is not None and tries > 0:
-            taken = self._judge_in_turn(draft, path, block_of, accepted, rng)
+            taken, counted = self._judge_in_turn(draft, path, block_of, accepted, rng)
+        if view.likelihood is None:
+            # A block that leaves z at the rows alone puts nothing to the test.
+            old, new = (modes_at_rows(own, view.process.rows) for own in (draft.path, path))
+            counted &= np.bincount(block_of, old != new) > 0
         rows = taken[block_of]
         merged = splice(view.process.rows, draft.path, path, rows)
         if view.moves_path and len(merged.times) > view.max_entries:
             self._windows[OUT_OF_ROOM] += 1
-        else:
-            draft.path, weights[rows] = merged, proposed[rows]
-            draft.states = np.where(rows[:, None], states, draft.states)
-        return accepted
+            return accepted, np.array([counted.sum(), 0])
+        draft.path, weights[rows] = merged, proposed[rows]
+        draft.states = np.where(rows[:, None], states, draft.states)
+        return accepted, np.array([counted.sum(), taken[counted].sum()])
 
     def _judge_in_turn(
         self,
@@ -127,9 +136,12 @@ class BlockSampler:
         block_of: np.ndarray,
         offered: np.ndarray,
         rng: np.random.Generator,
-    ) -> np.ndarray:
-        """Accept some of the offered blocks, one by one, on the terms that tie rows together."""
-        view, accepted = self._view, np.zeros(len(offered), bool)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Accept some of the offered blocks, one by one, on the terms that tie rows together.
+
+        Returns those, and all that had their turn.
+        """
+        view, (accepted, judged) = self._view, np.zeros((2, len(offered)), bool)
 
         def log_density() -> float:
             assert view.across_rows is not None
@@ -141,9 +153,10 @@ class BlockSampler:
 
         current = log_density()
         for block in rng.permutation(len(offered))[:_MAX_JUDGED_BLOCKS]:
+            judged[block] = True
             if offered[block]:
                 accepted[block] = True
                 candidate = log_density()
                 accepted[block] = candidate + rng.standard_exponential() >= current
                 current = candidate if accepted[block] else current
-        return accepted
+        return accepted, judged

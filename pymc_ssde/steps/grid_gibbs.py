@@ -15,8 +15,8 @@ from pymc_ssde.kernels.grid_structures import (
 from pymc_ssde.kernels.grid_sweep import sweep, sweep_paths
 from pymc_ssde.kernels.structures import Path, count_jumps
 from pymc_ssde.steps.grid_model import GridModel, only_process
-from pymc_ssde.steps.likelihood import Point
 from pymc_ssde.steps.process_step import ProcessStep
+from pymc_ssde.steps.reading.neighbours import Point
 
 MAX_GRID_BYTES = 2**30
 _SETTLING_SWEEPS = 30
@@ -123,6 +123,7 @@ class GridGibbs(ProcessStep):
         self._restart()
 
     def _restart(self) -> None:
+        self._steps_done = 0
         self._work: GridWorkspace | None = None
         self._last: tuple[Point, np.ndarray, Path] | None = None
 

@@ -25,7 +25,7 @@ from pymc_ssde.kernels.structures import Path
 from pymc_ssde.ops.evaluation import shape_of, value_of
 from pymc_ssde.steps.grid_cells import Cells, agree, refuse
 from pymc_ssde.steps.grid_priors import PriorReader
-from pymc_ssde.steps.likelihood import Point
+from pymc_ssde.steps.reading.neighbours import Point
 from pymc_ssde.steps.reading.processes import Process, find_processes
 
 

@@ -6,22 +6,23 @@ from collections.abc import Mapping
 import numpy as np
 
 from pymc_ssde.steps.reading.flat_function import FlatFunction
+from pymc_ssde.steps.reading.neighbours import Point
 from pymc_ssde.steps.reading.terms import Structure, Term
-
-Point = dict[str, np.ndarray]
 
 
 class RowLikelihood:
     """The log-density of some terms whose entries each depend on one row, added up by row."""
 
     def __init__(self, structure: Structure, terms: list[Term]) -> None:
+        self.terms = terms
         self.function = FlatFunction(structure.graph, [p for term in terms for p in term.logps])
         self._modes_name = structure.modes.name
         self._n_rows = structure.process.timeline.n_rows
-        self._bins = np.concatenate([term.rows for term in terms if term.rows is not None])
+        self.rows = np.concatenate([term.rows for term in terms if term.rows is not None])
+        """The sorted row of each entry of the function's result."""
 
     def __call__(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
-        totals = np.bincount(self._bins, self.function(point), minlength=self._n_rows)
+        totals = np.bincount(self.rows, self.function(point), minlength=self._n_rows)
         totals[np.isnan(totals)] = -np.inf
         return totals
 
@@ -39,7 +40,7 @@ class Childless:
         self._examples = [np.asarray(graph.value(tensor)) for tensor in parameters]
         self._ends = np.cumsum([example.size for example in self._examples])
         self._terms = [
-            (term, structure.shape(term), _known_entries(structure, term)) for term in terms
+            (term, structure.shape(term), known_entries(structure, term)) for term in terms
         ]
 
     def redraw(self, point: Point, rng: np.random.Generator) -> None:
@@ -84,7 +85,7 @@ def _draw_singly(
     return draw
 
 
-def _known_entries(structure: Structure, term: Term) -> np.ndarray | None:
+def known_entries(structure: Structure, term: Term) -> np.ndarray | None:
     """A partly observed variable, with NaN for its missing entries."""
     if term.missing is None:
         return None

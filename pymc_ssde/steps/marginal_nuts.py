@@ -1,23 +1,28 @@
 """The step method for parameters."""
 
+import collections
 import time
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import Competence
 from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.basic import Variable
 
 from pymc_ssde._compat import model_being_assigned
-from pymc_ssde.steps.likelihood import Point
+from pymc_ssde.steps.audit import Audit
+from pymc_ssde.steps.marginal import Marginal
 from pymc_ssde.steps.parameter_sampler import Options
 from pymc_ssde.steps.parameter_updates import ParameterUpdates, share_out
-from pymc_ssde.steps.process_step import ProcessStep
+from pymc_ssde.steps.process_step import KeptStats, ProcessStep
+from pymc_ssde.steps.reading.neighbours import Point
 from pymc_ssde.steps.reading.routes import Reading, Route, owned_variables, read, route_of
 
-_UNRECORDED = ("warning", "largest_eigval", "smallest_eigval", "process_time_diff")
+_UNRECORDED = ("largest_eigval", "smallest_eigval", "process_time_diff")
 
 
 def _parameters(model: pm.Model, reading: Reading) -> list[Variable]:
@@ -35,7 +40,8 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
 
     The parameters and the path hold each other back, so one draw alternates `sweeps` times between
     a trajectory and the moves of `BFFB`. `diverging` tells whether any of those trajectories
-    diverged; the other statistics describe the last one.
+    diverged; the other statistics describe the last one. `lp` is the log-density of the
+    parameters, the path and the data at its end, with y integrated out.
 
     Parameters
     ----------
@@ -110,35 +116,82 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
             ParameterUpdates(sampler, variables, self._options, self._sweeps)
             for sampler, variables in share_out(self._samplers, self.vars)
         ]
+        sees_all = len(self._samplers) == 1 and self._updates[0].sees_all
+        self._marginal = None if sees_all else Marginal([s.view for s in self._samplers])
+        moved = collections.Counter(v for updates in self._updates for v in updates.variables)
+        self._unshared = {variable for variable, count in moved.items() if count == 1}
+
+    def _audits(self) -> list[Audit]:
+        return [Audit(updates.paths.view, updates.samplers) for updates in self._updates]
 
     def _restart(self) -> None:
         super()._restart()
         self.divergences = 0
+        self._warned_in: set[bool] = set()  # tuning, and sampling
         for updates in self._updates:
             updates.reset()
 
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
-        began, diverging = time.perf_counter(), False
+        began, diverging, failure = time.perf_counter(), False, None
         for updates in reversed(self._updates):
             point, stats = updates.run(point, self.rng, self.tune)
-            diverging |= stats["diverging"]
+            diverging, failure = diverging or stats["diverging"], failure or updates.failure
+            if self._steps_done == 0:
+                updates.paths.collapsed |= self._unshared.intersection(updates.variables)
+        if self._marginal is not None:
+            stats["model_logp"] = self._marginal.at(point)
         self.divergences += diverging and not self.tune
         stats.update(
             diverging=diverging,
             divergences=self.divergences,
+            warning=self._warn_of(failure),
             perf_counter_start=began,
             perf_counter_diff=time.perf_counter() - began,
         )
-        return point, stats
+        return point, KeptStats(stats)
+
+    def _warn_of(self, failure: Exception | None) -> SamplerWarning | None:
+        if failure is None or self.tune in self._warned_in:
+            return None
+        self._warned_in.add(self.tune)
+        message = (
+            f"The model raised {failure!r:.300} within a "
+            f"trajectory {'in' if self.tune else 'after'} tuning. Such points count as impossible "
+            "and as divergent, so the posterior is cut off there. Mend the Op that raised it, or "
+            "keep the parameters from those points with their priors."
+        )
+        warnings.warn(message, stacklevel=2)
+        return SamplerWarning(WarningType.BAD_PARAMS, message, "warn" if self.tune else "error")
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
-        model = model_being_assigned()
-        if not has_grad or model is None or var not in model.free_RVs:
-            return Competence.INCOMPATIBLE
-        reading = read(model)
-        routes = {route_of(structure) for structure in reading.structures}
-        if not routes or Route.HELD in routes:
-            return Competence.INCOMPATIBLE
-        claimed = model.rvs_to_values[var] in _parameters(model, reading)
-        return Competence.IDEAL if claimed else Competence.INCOMPATIBLE
+        return _competence(var, has_grad, held=False)
+
+
+class JointNUTS(pm.NUTS):
+    """PyMC's own NUTS, for y and the parameters where y cannot be integrated out.
+
+    It differs only in that its `lp` survives beside other steps.
+    """
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        point, stats = super().step(point)
+        return point, [KeptStats(own) for own in stats]
+
+    @staticmethod
+    def competence(var: Variable, has_grad: bool) -> Competence:
+        return _competence(var, has_grad, held=True)
+
+
+def _competence(var: Variable, has_grad: bool, held: bool) -> Competence:
+    """`held` says whether the step is for models in which some y is left to NUTS."""
+    model = model_being_assigned()
+    if not has_grad or model is None or var not in model.free_RVs:
+        return Competence.INCOMPATIBLE
+    structures = read(model).structures
+    if not structures or held != any(route_of(s) is Route.HELD for s in structures):
+        return Competence.INCOMPATIBLE
+    owned = {value for structure in structures for value in owned_variables(structure)}
+    value = model.rvs_to_values[var]
+    claimed = value in model.continuous_value_vars and value not in owned
+    return Competence.IDEAL if claimed else Competence.INCOMPATIBLE

@@ -14,10 +14,10 @@ from pymc_ssde.kernels.assembly import Layout, condition_on
 from pymc_ssde.kernels.nuts import Report, Settings, nuts_transition
 from pymc_ssde.kernels.target import Target, evaluate, log_posterior
 from pymc_ssde.ops.named_axes import plain_gradients
-from pymc_ssde.steps.likelihood import Point
 from pymc_ssde.steps.process_view import Draft, ProcessView
 from pymc_ssde.steps.reading.flat_function import FlatFunction
 from pymc_ssde.steps.reading.graph import Graph
+from pymc_ssde.steps.reading.neighbours import Point
 from pymc_ssde.steps.reading.terms import Term
 from pymc_ssde.steps.tuning import fit_scale, natural_scales
 
@@ -44,8 +44,7 @@ def _backward_function(
     view: ProcessView, variables: Sequence[Variable], terms: list[Term]
 ) -> FlatFunction:
     graph: Graph = view.structure.graph
-    relevant = [p for t in terms for p in t.logps if not graph.needs(p).isdisjoint(variables)]
-    rest = pt.add(np.float64(0), *(logp.sum() for logp in relevant), np.float64(0))
+    rest = pt.add(np.float64(0), *(p.sum() for t in terms for p in t.logps), np.float64(0))
     bars = [pt.tensor(dtype="float64", shape=graph.shape(leaf)) for leaf in view.wired.leaves]
     products = [(bar * leaf).sum() for bar, leaf in zip(bars, view.wired.leaves, strict=True)]
     cost = rewrite_pregrad(pt.add(rest, *products, np.float64(0)))
@@ -70,9 +69,10 @@ class ParameterSampler:
     ) -> None:
         self.view, self._layout, self._options, self._centred = view, layout, options, centred
         graph, built = view.structure.graph, view.compiled
-        key = (tuple(variables), tuple(terms))
+        self.terms = [t for t in terms if not view.structure.needs(t).isdisjoint(variables)]
+        key = (tuple(variables), tuple(self.terms))
         if key not in built:
-            built[key] = _backward_function(view, variables, terms)
+            built[key] = _backward_function(view, variables, self.terms)
         self._backward = built[key]
         self._pieces, count = [], 0
         for variable in variables:
@@ -83,7 +83,6 @@ class ParameterSampler:
         sizes = {name: span.stop - span.start for name, span, _, _ in self._pieces}
         self._cells = view.wired.forward.cells(sizes), self._backward.cells(sizes)
         self._values_bar = np.zeros_like(view.wired.values)
-        self._n_varying = sum(int(np.prod(graph.shape(leaf))) for leaf in view.wired.leaves)
         self.dimension = count
         self.reset()
 
@@ -116,8 +115,18 @@ class ParameterSampler:
         forward.load(point)
         self._backward.load(point)
         functions = forward.foreign(self._cells[0]), self._backward.foreign(self._cells[1])
-        target = Target(*functions, view.wired.values, self._values_bar, self._n_varying, self.tilt)
+        target = Target(*functions, view.wired.values, self._values_bar, self.tilt)
         return target, draft.path, self._layout, view.process.is_free
+
+    def density_of_terms(self, point: Point) -> float:
+        """As a trajectory would compute it, at a point that shows the modes."""
+        return float(self._backward(point)[0])
+
+    def _take_failure(self, early: bool = False) -> Exception | None:
+        """Early tuning goes where PyTensor's own linear algebra may fail, which is no news."""
+        functions = self.view.wired.forward, self._backward
+        failures = [(function.take_failure(), function.runs_user_code) for function in functions]
+        return next((error for error, own in failures if error and (own or not early)), None)
 
     def start(self, draft: Draft, rng: np.random.Generator, disperse: bool) -> None:
         """Measure the scales at the draft's point. With `disperse`, also move away from it."""
@@ -136,7 +145,7 @@ class ParameterSampler:
             raise SamplingError(
                 f"The log-density or its gradient in {names} is not finite at the starting point. "
                 "Look for the cause with model.debug(), or supply `initvals`."
-            )
+            ) from self._take_failure()
         scales = natural_scales(posterior, position)
         self._scale = np.where(np.isfinite(scales), scales, 1.0)[None]
         # Wide beside the posterior, but within the prior, which may be what numbers the modes.
@@ -146,11 +155,15 @@ class ParameterSampler:
             if posterior(moved) > -np.inf:
                 self.place(moved, draft.point)
                 break
+        self._take_failure()  # These probes go far on purpose.
 
     def transition(
         self, draft: Draft, rng: np.random.Generator, tune: bool
     ) -> tuple[np.ndarray, Report]:
-        """The next position and its gradient, as two rows, and what happened on the way."""
+        """The next position and its gradient, as two rows, and what happened on the way.
+
+        `failure` is then the exception, if any, at which the trajectory was cut short.
+        """
         options, early = self._options, tune and len(self._history) < _EARLY
         self.step_size = float(self.step_adapt.current(tune and options.adapt_step_size))
         depth = (
@@ -162,6 +175,7 @@ class ParameterSampler:
         end, report = nuts_transition(
             *self._target(draft), self.position(draft.point), settings, rng
         )
+        self.failure = self._take_failure(early) if report.diverging else None
         if tune and options.adapt_step_size:
             self.step_adapt.update(report.mean_tree_accept, True)
         return end, report

@@ -1,8 +1,10 @@
 """The moves on one process at fixed parameters, and their tuning."""
 
 import functools
+from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_ssde.kernels.assembly import without_state
 from pymc_ssde.kernels.paths import modes_at_rows
@@ -41,9 +43,13 @@ class PathSampler:
 
     def reset(self) -> None:
         """Forget the chain so far."""
-        self._started, self.sweeps_done = False, 0
+        self.started, self.sweeps_done = False, 0
         self._block_sampler = BlockSampler(self.view, self._spacing, self.windows, self._blocks)
         self.view.forget_sites()
+        self.collapsed: set[Variable] = set()
+        """The variables that the chain's steps have moved without holding y fixed."""
+        self._report: dict[str, Any] | None = None
+        self._jumps, self._moved_before_report = 0, False
         self.clear_tallies()
 
     def clear_tallies(self) -> None:
@@ -51,9 +57,9 @@ class PathSampler:
 
     def start(self, draft: Draft, rng: np.random.Generator, disperse: bool) -> None:
         """Prepare the first step of a chain. With `disperse`, draw it a start of its own."""
-        if self._started:
+        if self.started:
             return
-        view, self._started = self.view, True
+        view, self.started = self.view, True
         system = view.system(draft)
         require_density(view, system)
         wanders = disperse and view.moves_path and view.across_rows is None
@@ -160,6 +166,25 @@ class PathSampler:
         settled = view.sites.refit(layers, means, covs, weight, self.sweeps_done <= WARY_SWEEPS)
         view.install_sites()
         return settled
+
+    def report(self, stats: dict[str, Any], path: Path) -> None:
+        """Add this process's jumps, and its want of room, to the statistics of a draw."""
+        self._report, self._jumps = stats, 0
+        self._count(stats, path)
+
+    def revise_report(self, path: Path) -> None:
+        """Keep those statistics true, if the path has moved on within the same draw.
+
+        PyMC records them once all steps have run. The chain's first draw shows their order.
+        """
+        self._moved_before_report |= self._report is None
+        if self._report is not None and not self._moved_before_report:
+            self._count(self._report, path)
+
+    def _count(self, stats: dict[str, Any], path: Path) -> None:
+        counted, self._jumps = self._jumps, count_jumps(path)
+        stats["n_jumps"] += self._jumps - counted
+        stats["out_of_room"] |= bool(self.windows[OUT_OF_ROOM])
 
     def acceptance(self) -> np.ndarray:
         """(proposed, accepted) for the windows and for the blocks since `clear_tallies`."""

@@ -11,9 +11,21 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
 
 from pymc_ssde.kernels.interrupts import holding_interrupts
-from pymc_ssde.steps.likelihood import Point
+from pymc_ssde.steps.audit import Audit
 from pymc_ssde.steps.path_sampler import PathSampler, path_samplers
+from pymc_ssde.steps.reading.neighbours import Point
 from pymc_ssde.steps.reading.routes import Reading, read
+
+_AUDITED_STEPS = (8, 64, 512)  # of tuning
+
+
+class KeptStats(dict):
+    """Statistics that keep `model_logp`, which PyMC takes from all but the last step of a draw
+    and then records as an `lp` of zero.
+    """
+
+    def pop(self, key: str, *default: Any) -> Any:
+        return self.get(key) if key == "model_logp" else super().pop(key, *default)
 
 
 class ProcessStep(BlockedStep):
@@ -22,6 +34,7 @@ class ProcessStep(BlockedStep):
     """
 
     _state_class = StepMethodState
+    _in_chain = False  # whether PyMC runs this step, with others for all other variables
 
     def _attach(self, model: pm.Model | None, rng: Any) -> Reading:
         self._model, self.rng, self.tune = pm.modelcontext(model), get_random_generator(rng), True
@@ -38,11 +51,13 @@ class ProcessStep(BlockedStep):
         self._restart()
 
     def _restart(self) -> None:
+        self._steps_done = 0
         for sampler in self._samplers:
             sampler.reset()
 
     def _rehearse(self, point: Point | None) -> None:
         """Compile everything now, once, and not in each chain's process while its clock runs."""
+        self._audit_around(point or self._reading.point)
         rng, self.rng = self.rng, np.random.default_rng(0)
         # A step made by hand does not know `initvals` yet, which may mend a bad default start.
         with contextlib.suppress(*([SamplingError] if point is None else [])):
@@ -50,8 +65,17 @@ class ProcessStep(BlockedStep):
         self.rng = rng
         self._restart()
 
+    def _audits(self) -> list[Audit]:
+        """The comparisons with the model's own density that this step's moves rest on."""
+        return []
+
+    @holding_interrupts
+    def _audit_around(self, point: Point) -> None:
+        for audit in self._audits():
+            audit.around(point, self._reading.neighbours)
+
     def set_rng(self, rng: Any) -> None:
-        self.rng = get_random_generator(rng, copy=False)
+        self.rng, self._in_chain = get_random_generator(rng, copy=False), True
         self.reset_tuning()
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
@@ -66,7 +90,12 @@ class ProcessStep(BlockedStep):
         if not self._reading.has_current_data():
             self._reading = read(self._model, point)
             self._build()
+            self._audit_around(point)
         point, stats = self._advance(point)
+        self._steps_done += 1
+        if self.tune and self._steps_done in _AUDITED_STEPS:
+            for audit in self._audits():
+                audit.at(point)
         return point, [stats]
 
     @abstractmethod

@@ -3,19 +3,22 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc.exceptions import SamplingError
 
 from pymc_ssde.distributions.timeline import first_row
 from pymc_ssde.kernels.assembly import assemble
 from pymc_ssde.kernels.paths import decode, encode, modes_at_rows
-from pymc_ssde.kernels.states import draw_states
+from pymc_ssde.kernels.states import draw_states, recover_noise
 from pymc_ssde.kernels.structures import Path, System
 from pymc_ssde.steps.approximation import Approximation
-from pymc_ssde.steps.likelihood import Childless, Point, RowLikelihood
+from pymc_ssde.steps.likelihood import Childless, RowLikelihood
 from pymc_ssde.steps.reading.flat_function import FlatFunction
 from pymc_ssde.steps.reading.layout import Wired
+from pymc_ssde.steps.reading.neighbours import Point
 from pymc_ssde.steps.reading.routes import Route, route_of
 from pymc_ssde.steps.reading.terms import Kind, Structure, Term
 
@@ -61,11 +64,12 @@ class ProcessView:
         ]
         tabulated = [t for t in by_row if structure.uses_path(t) and t not in self.approximated]
         across = [t for t in structure.of_kind(Kind.ACROSS_ROWS) if structure.uses_path(t)]
+        self.across_terms = across
         childless = [term for term in structure.terms if term.ends_in_free]
         self.likelihood = RowLikelihood(structure, self.approximated) if self.approximated else None
-        self._tabulated = RowLikelihood(structure, tabulated) if tabulated else None
+        self.tabulated = RowLikelihood(structure, tabulated) if tabulated else None
         self._childless = Childless(structure, childless) if childless else None
-        logps = [logp.sum() for term in across for logp in term.logps]
+        logps = [pt.add(*(logp.sum() for logp in term.logps), 0.0) for term in across]
         self.across_rows = FlatFunction(structure.graph, logps) if across else None
         self._layers = 0
         if self.approximated:
@@ -79,8 +83,8 @@ class ProcessView:
         if structure.path is not None:
             self.max_entries = structure.graph.shape(structure.path)[0] - 1
         self._stored: tuple[np.ndarray | None, Path | None] = (None, None)
-        self.compiled: dict[tuple, FlatFunction] = {}
-        """The gradient functions that steps have built on this view."""
+        self.compiled: dict[tuple, Any] = {}
+        """The functions that steps have built on this view."""
         self.forget_sites()
 
     def forget_sites(self) -> None:
@@ -160,9 +164,9 @@ class ProcessView:
 
     def _mode_terms(self, draft: Draft) -> np.ndarray:
         parts = [self.sites.mode_terms.T] if self._layers > 1 else []
-        if self._tabulated is not None:
+        if self.tabulated is not None:
             modes = range(self.process.n_modes)
-            parts.append(np.stack([self._tabulated.in_mode(draft.point, k) for k in modes], axis=1))
+            parts.append(np.stack([self.tabulated.in_mode(draft.point, k) for k in modes], axis=1))
         return np.ascontiguousarray(sum(parts)) if parts else self._no_mode_terms
 
     def log_weights(self, point: Point, path: Path, states: np.ndarray) -> np.ndarray:
@@ -175,6 +179,19 @@ class ProcessView:
 
     def draw_states(self, system: System, path: Path, noise: np.ndarray) -> np.ndarray:
         return draw_states(system.dynamics, system.rows, system.sites, path, noise)
+
+    def noise_behind(self, draft: Draft, rng: np.random.Generator) -> np.ndarray:
+        """Standard normal noise that `draw_states` turns into the draft's states."""
+        noise = rng.standard_normal(draft.states.shape)
+        system = self.system(draft, mode_terms=False)
+        recover_noise(system.dynamics, system.rows, system.sites, draft.path, draft.states, noise)
+        return noise
+
+    def carried(self, draft: Draft, point: Point, noise: np.ndarray) -> Draft:
+        """The draft at other parameters, with the states that the same noise gives there."""
+        moved = Draft(point, draft.path, draft.states)
+        moved.states = self.draw_states(self.system(moved, mode_terms=False), draft.path, noise)
+        return moved
 
     def close(self, draft: Draft, rng: np.random.Generator, system: System | None = None) -> Point:
         """The finished point, with all that the moves integrated out drawn afresh."""

@@ -6,17 +6,14 @@ from pymc.exceptions import SamplingError
 from pymc_ssde.distributions.timeline import first_row
 from pymc_ssde.kernels.paths import jump_law, path_statistics, simulate_path
 from pymc_ssde.kernels.sites import EXACT
-from pymc_ssde.kernels.states import state_moments
-from pymc_ssde.kernels.structures import LOADING, Path, System
+from pymc_ssde.kernels.structures import LOADING, Path, System, constant_path
 from pymc_ssde.steps.process_view import ProcessView
+from pymc_ssde.steps.reading.layout import channel_rows
 from pymc_ssde.steps.reading.routes import Route
+from pymc_ssde.steps.reading.singularities import NO_NOISE, TIED_ROWS, singular_rows
 
 _ROWS_PER_JUMP = 8  # at the least, in a starting path
 _SOFTEST = 50.0  # nats; how much a mode that a row rules out costs while the path looks for a start
-
-
-def _constant_path(n_series: int, mode: int) -> Path:
-    return Path(np.zeros(n_series), np.full(n_series, mode), np.arange(n_series + 1))
 
 
 def lenient(system: System, max_entries: int) -> System:
@@ -27,7 +24,7 @@ def lenient(system: System, max_entries: int) -> System:
     """
     law, rows, table = system.law, system.rows, system.sites.mode_terms
     n_groups, n_modes = law.exits.shape
-    still = _constant_path(len(law.init_probs), 0)
+    still = constant_path(len(law.init_probs), 0)
     spans = path_statistics(still, rows, n_groups, n_modes)[:, 0, 0]
     wanted = min(1 + len(rows.times) / _ROWS_PER_JUMP, (max_entries - len(still.times)) / 2)
     expected = spans @ law.exits.mean(axis=1)
@@ -43,14 +40,6 @@ def path_from_prior(system: System, max_entries: int, rng: np.random.Generator) 
     return path if fits else None
 
 
-def is_singular(covs: np.ndarray) -> np.ndarray:
-    """For each of a stack of covariances, whatever the units of their axes."""
-    with np.errstate(all="ignore"):
-        scale = np.sqrt(np.einsum("nii->ni", covs))
-        correlations = np.nan_to_num(covs / scale[:, :, None] / scale[:, None, :])
-    return np.linalg.eigvalsh(correlations)[:, 0] < 1e-12
-
-
 def require_density(view: ProcessView, system: System) -> None:
     """Refuse exact observations of a state that some mode cannot move: they have no density."""
     layout, process = view.layout, view.process
@@ -58,24 +47,13 @@ def require_density(view: ProcessView, system: System) -> None:
     if not len(exact):
         return
     seen = np.zeros(view.wired.hidden.shape, bool)
-    rows = np.searchsorted(layout.site_first, exact, side="right") - 1
+    rows = channel_rows(layout)[exact]
     seen[rows, system.sites.channels[0, exact, LOADING : LOADING + process.n].argmax(1)] = True
     for mode in range(process.n_modes):
-        path = _constant_path(process.timeline.n_series, mode)
-        covs = state_moments(system.dynamics, system.rows, system.sites, path, False, False)[1]
-        covs = np.where(seen[:, :, None] & seen[:, None, :], covs, np.eye(process.n))
-        singular = is_singular(covs) & np.isfinite(covs).all(axis=(1, 2))
+        singular = singular_rows(system.dynamics, system.rows, system.sites, seen, mode)
         if singular.any():
-            cause = "is observed without noise"
-            cure = "Give it a Normal likelihood with a little noise instead of `observed`"
-            if view.route is Route.HELD:
-                cause = "enters a likelihood that ties several times together"
-                cure = "Write that likelihood so that each entry depends on one time"
-            raise ValueError(
-                f"The state of {process.name} {cause}, but in mode {mode} it has no variance at "
-                f"row {process.timeline.order[first_row(singular)]}, because of tied `times` or a "
-                f"singular `D` or `init_cov`. {cure}, or remove the singularity."
-            )
+            cause = TIED_ROWS if view.route is Route.HELD else NO_NOISE
+            raise cause.error(process.name, mode, process.timeline.order[first_row(singular)])
 
 
 def require_finite(view: ProcessView, values: np.ndarray, what: str) -> None:

@@ -31,6 +31,8 @@ def linear_part(
     """How much `tensor` changes when the variables move by `directions`; None if not affine."""
 
     def constant(variable: Variable, value: np.ndarray | float) -> Variable:
+        if graph.shape_needs(variable):
+            return pt.zeros_like(variable)  # Only the directions are not zero, and they are fixed.
         filled = np.broadcast_to(value, graph.shape(variable)).astype(variable.dtype)
         return variable.type.filter_variable(pt.constant(filled))
 

@@ -47,7 +47,8 @@ def _local(graph: Graph, condition: Variable, logp: Variable) -> Variable:
     condition = condition.all(axis=tuple(range(logp.ndim, condition.ndim)))
     own, shape = graph.shape(condition), graph.shape(logp)
     fits = all(size in (1, other) for size, other in zip(own[::-1], shape[::-1], strict=False))
-    return condition if fits and 0 not in shape else condition.all()
+    fits &= 0 not in shape and not graph.shape_needs(condition, logp)
+    return condition if fits else condition.all()
 
 
 def localise_checks(graph: Graph, logps: Sequence[Variable], sources: frozenset) -> list[Variable]:

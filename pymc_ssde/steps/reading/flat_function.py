@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors, walk
 
 from pymc_ssde.kernels.target import FOREIGN_RESULT, Foreign
 from pymc_ssde.ops.named_axes import as_plain, has_named_axes, with_axes_of
-from pymc_ssde.steps.reading.graph import Graph, substitute
+from pymc_ssde.steps.reading.graph import Graph, is_by_user, substitute
 
 # Larger constants are passed in, so that other data of the same shape reuse the compiled code.
 _MAX_EMBEDDED = 16
@@ -61,12 +61,15 @@ class FlatFunction:
     ) -> None:
         graph = graph.with_examples({item: np.zeros(item.type.shape) for item in leading})
         outputs = as_plain(outputs)
+
+        def computed(item: Variable) -> bool:
+            """What is no array, such as a check's flag, follows from the arrays behind it."""
+            return item.owner is not None and bool(graph.needs(item) or not _is_array(item))
+
         frontier = [
             item
-            for item in walk(
-                outputs, lambda v: v.owner.inputs[::-1] if v.owner and graph.needs(v) else None
-            )
-            if _is_array(item) and not (item.owner and graph.needs(item))
+            for item in walk(outputs, lambda v: v.owner.inputs[::-1] if computed(v) else None)
+            if _is_array(item) and not computed(item)
         ]
         fixed = {item: np.asarray(graph.value(item)) for item in frontier if not graph.needs(item)}
         free = [item for item in frontier if item not in fixed and item not in leading]
@@ -94,6 +97,10 @@ class FlatFunction:
         joined = pt.concatenate([*pieces, pt.constant(np.zeros(1))])
         [self._output] = substitute([joined], replacements)
         self._compiled: tuple[Any, int] | None = None
+        self._length = 1 + sum(int(np.prod(graph.shape(output))) for output in outputs)
+        self._varying = sorted(map(str, graph.shape_needs(*outputs)))
+        self._failed_at = np.zeros(count + 1)
+        self.runs_user_code = any(v.owner and is_by_user(v.owner) for v in ancestors(outputs))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_compiled": None}
@@ -111,7 +118,14 @@ class FlatFunction:
             self.argument[span] = point[name].ravel()
 
     def run(self) -> np.ndarray:
-        return self._compile()[0](self.argument)[0][:-1]
+        [result] = self._compile()[0](self.argument)
+        if len(result) != self._length:
+            raise ValueError(
+                f"An expression of {', '.join(self._varying)} changes its shape from point to "
+                "point, where the model needs a fixed one. Keep the shape fixed, as "
+                "pt.where(mask, w, 0) does and w[mask] does not."
+            )
+        return result[:-1]
 
     def __call__(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
         self.load(point)
@@ -127,4 +141,18 @@ class FlatFunction:
         )
 
     def foreign(self, cells: np.ndarray) -> Foreign:
-        return Foreign(self._compile()[1], self.argument, cells)
+        return Foreign(self._compile()[1], self.argument, cells, self._length, self._failed_at)
+
+    def take_failure(self) -> Exception | None:
+        """What the last failed call from a kernel raised, if one has failed since last asked."""
+        if not self._failed_at[-1]:
+            return None
+        kept, self.argument[:] = self.argument.copy(), self._failed_at[:-1]
+        self._failed_at[-1] = 0.0
+        try:
+            self.run()
+        except Exception as error:
+            return error
+        finally:
+            self.argument[:] = kept
+        return RuntimeError("an error that did not come again at the same point")

@@ -1,6 +1,6 @@
 """A graph of value variables, with example values and what each part depends on."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,13 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.ops import DeepCopyOp, ViewOp
+from pytensor.compile.ops import DeepCopyOp, FromFunctionOp, ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort, walk
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
 from pytensor.tensor import subtensor
 from pytensor.tensor.basic import Alloc, ARange, ExtractDiag, Join, MakeVector, Nonzero, Split
-from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import Repeat, Unique
 from pytensor.tensor.math import Dot
@@ -51,6 +50,13 @@ def is_product(node: Apply) -> bool:
 
 def is_sum(node: Apply) -> bool:
     return isinstance(node.op, CAReduce) and isinstance(node.op.scalar_op, ps.Add)
+
+
+def is_by_user(node: Apply) -> bool:
+    """Whether a node runs code of which we know nothing."""
+    op = getattr(node.op, "core_op", node.op)
+    packages = ("pytensor.", "pymc.", "pymc_ssde.")
+    return isinstance(op, FromFunctionOp) or not type(op).__module__.startswith(packages)
 
 
 def is_index_array(item: Variable) -> bool:
@@ -94,9 +100,10 @@ def is_random(*variables: Variable) -> bool:
 
 def _shaping_inputs(node: Apply) -> Sequence[int]:
     """The inputs whose values may decide the shape of a node's outputs."""
-    if isinstance(node.op, Elemwise | CAReduce | Blockwise | Dot | CheckAndRaise):
+    op = getattr(node.op, "core_op", node.op)
+    if isinstance(op, Elemwise | CAReduce | Dot | CheckAndRaise):
         return []
-    if isinstance(node.op, ARange | Nonzero | Unique | Scan):
+    if is_by_user(node) or isinstance(op, ARange | Nonzero | Unique | Scan):
         return range(len(node.inputs))
     moved, gathers = moved_inputs(node), isinstance(node.op, subtensor.AdvancedSubtensor)
     return [
@@ -112,13 +119,17 @@ class Graph:
     """Answers questions about expressions in the variables that `examples` gives values for."""
 
     def __init__(self, examples: dict[Variable, np.ndarray]) -> None:
+        self._inputs = list(examples)
         self._values: dict[Variable, Any] = dict(examples)
         self._needs: dict[Variable, tuple[frozenset, frozenset]] = {}
         self._inlined: dict[Variable, Variable] = {}
 
     def with_examples(self, examples: dict[Variable, np.ndarray]) -> "Graph":
-        roots = {item: known for item, known in self._values.items() if item.owner is None}
-        return Graph({**roots, **examples})
+        return Graph({**{item: self._values[item] for item in self._inputs}, **examples})
+
+    def inputs_at(self, point: Mapping[str, np.ndarray]) -> dict[Variable, np.ndarray]:
+        """A point as `value_of` takes it."""
+        return {item: np.asarray(point[item.name], item.dtype) for item in self._inputs}
 
     def value(self, variable: Variable) -> Any:
         return value_of(variable, self._values)
@@ -134,10 +145,13 @@ class Graph:
             self._visit(node)
         return frozenset().union(*(self._lookup(variable)[0] for variable in variables))
 
-    def shape_needs(self, variable: Variable) -> frozenset:
-        """The value variables on whose values the shape depends, as that of `y[y > 0]` does."""
-        self.needs(variable)
-        return self._lookup(variable)[1]
+    def shape_needs(self, *variables: Variable) -> frozenset:
+        """The value variables on whose values the shapes depend, as that of `w[w > 0]` does.
+
+        An example says nothing about the entries of a tensor that has any.
+        """
+        self.needs(*variables)
+        return frozenset().union(*(self._lookup(variable)[1] for variable in variables))
 
     def inlined(self, output: Variable) -> Variable:
         """An output of an `OpFromGraph`, such as `einsum`, as the operations it stands for."""
@@ -164,6 +178,11 @@ class Graph:
             values = shape.union(*of_values[is_elemwise(node, ps.Second) :])
         if isinstance(node.op, OpFromGraph):
             shape = shape.union(*(self.shape_needs(self.inlined(item)) for item in node.outputs))
+        elif isinstance(node.op, Elemwise) and any(
+            not needs and item.type.broadcastable == node.outputs[0].type.broadcastable
+            for item, needs in zip(node.inputs, of_shapes, strict=True)
+        ):
+            shape = frozenset()  # The other operands must match that one.
         else:
             shape = shape.union(*(of_values[i] for i in _shaping_inputs(node)))
         for output in node.outputs:

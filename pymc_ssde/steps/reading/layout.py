@@ -118,6 +118,11 @@ def _observed_states(structure: Structure, wiring: Wiring) -> list[Sources]:
     return found
 
 
+def channel_rows(layout: Layout) -> np.ndarray:
+    """The sorted row of each channel."""
+    return np.repeat(np.arange(len(layout.site_first) - 1), np.diff(layout.site_first))
+
+
 def _prior(structure: Structure, wiring: Wiring) -> list[np.ndarray]:
     """The places of the rates, init_probs, coefficients and initial moments."""
     process, n = structure.process, structure.process.n
@@ -158,9 +163,8 @@ class Wired:
         process, wiring = structure.process, Wiring(structure.graph)
         n_rows, n = process.timeline.n_rows, process.n
         prior, exact = _prior(structure, wiring), _observed_states(structure, wiring)
-        gaussian = [
-            _gaussian_sources(structure, wiring, t) for t in structure.of_kind(Kind.GAUSSIAN)
-        ]
+        terms = structure.of_kind(Kind.GAUSSIAN)
+        gaussian = [_gaussian_sources(structure, wiring, term) for term in terms]
         self.hidden = np.zeros((n_rows, n), bool)
         """Which entries of the joint state, at the sorted rows, are free variables."""
         for diffusion in process.diffusions:
@@ -183,6 +187,8 @@ class Wired:
             *(np.ascontiguousarray(final[p]) for p in prior),
         )
         self.layout = Layout(*fixed, *_merge(own, final, n_rows, n))
+        self.channels = dict(zip(terms, _channels_of(own)[len(exact) :], strict=False))
+        """For each Gaussian term, the channel of `layout` of each entry that is conditioned on."""
         self.held_layout = (
             Layout(*fixed, *_merge(pinned, final, n_rows, n)) if holding else self.layout
         )
@@ -194,6 +200,13 @@ class Wired:
             varying = self.forward(point)
             self.values[: len(varying)] = varying
         return self.values
+
+
+def _channels_of(parts: list[Sources]) -> list[np.ndarray]:
+    """Where `_merge` puts the sources of each part."""
+    rows = np.concatenate([np.zeros(0, np.int64), *(part.rows for part in parts)])
+    ends = np.cumsum([len(part.rows) for part in parts], dtype=int)
+    return np.split(np.argsort(np.argsort(rows, kind="stable")), ends)[:-1]
 
 
 def _merge(parts: list[Sources], final: np.ndarray, n_rows: int, n: int) -> tuple:

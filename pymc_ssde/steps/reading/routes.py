@@ -11,7 +11,9 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorType
 
+from pymc_ssde.steps.reading.neighbours import Neighbours
 from pymc_ssde.steps.reading.processes import find_processes
+from pymc_ssde.steps.reading.singularities import OWN_PROCESS, TIED_ROWS, Cause, find_sdes
 from pymc_ssde.steps.reading.terms import Kind, Structure, Term
 
 
@@ -66,14 +68,29 @@ def owned_variables(structure: Structure) -> list:
     return owned + [term.free for term in structure.terms if term.ends_in_free]
 
 
+def discrete_parameters(structure: Structure) -> list:
+    """The discrete value variables that are moved with the process's y integrated out."""
+    if not structure.states or route_of(structure) is Route.HELD:
+        return []
+    acting = structure.dynamics_need() | structure.needs(*structure.of_kind(Kind.GAUSSIAN))
+    free = [term.free for term in structure.terms if term.free in acting and not term.ends_in_free]
+    return [
+        value for value in free if value is not None and value.dtype in pm.vartypes.discrete_types
+    ]
+
+
 class Reading:
     """The structures of all processes in a model, valid while the model and its data stay."""
 
     def __init__(self, model: pm.Model, point: dict[str, np.ndarray] | None) -> None:
         self._fingerprint = _fingerprint(model)
         processes = find_processes(model)
-        self.point = (point or model.initial_point(0)) if processes else {}
+        sdes = find_sdes(model)
+        self.point = (point or model.initial_point(0)) if processes or sdes else {}
         self.structures = [Structure(model, process, self.point) for process in processes]
+        self.neighbours = Neighbours(model, self.point)
+        self.sdes = {sde.name: sde for sde in sdes}
+        self._require_densities()
         observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
         logps = [logp for s in self.structures for term in s.terms for logp in term.logps]
         roots = graph_inputs([*model.basic_RVs, *logps, *observed]) if processes else []
@@ -83,6 +100,17 @@ class Reading:
         self._data = [(variable, variable.get_value(borrow=True)) for variable in data]
         self.built: dict[Any, Any] = {}
         """What steps have compiled from this reading, for other steps to share."""
+
+    def _require_densities(self) -> None:
+        """Of each y that is sampled as any other variable would be."""
+        causes: dict[str, Cause | None] = dict.fromkeys(self.sdes, OWN_PROCESS)
+        for structure in self.structures:
+            cause = TIED_ROWS if route_of(structure) is Route.HELD else None
+            causes.update({d.rv.name: cause for d in structure.process.diffusions})
+        for name, cause in causes.items():
+            if cause is not None:
+                self.sdes[name].require_density(cause, self.neighbours, self.point)
+                self.sdes[name].require_steady_support(self.neighbours, self.point)
 
     def has_current_data(self) -> bool:
         return all(variable.container.storage[0] is value for variable, value in self._data)

@@ -27,7 +27,7 @@ Reach = np.ndarray
 
 
 class _ShapeVaries(Exception):
-    """An example says nothing about the entries of a tensor whose shape depends on the process."""
+    """An example says nothing about the entries of a tensor whose shape is not fixed."""
 
 
 def _merge(*reaches: Reach) -> Reach:
@@ -67,7 +67,7 @@ def _through(graph: Graph, output: Variable, reaches: list[Reach], modes: Variab
             [graph.replay(output, {i: reaches[i][end] for i in moved}) for end in (0, 1)]
         )
 
-    if moved and graph.has_fixed_controls(node, moved):
+    if moved and graph.has_fixed_controls(node, moved) and not graph.shape_needs(*node.inputs):
         return rearranged()
     if isinstance(op, AdvancedSubtensor):
         by_arrays = all(is_index_array(item) or not graph.needs(item) for item in node.inputs[1:])
@@ -103,10 +103,10 @@ def _reach(
 
     for node in toposort([tensor], blockers=set(reaches)):
         for output in node.outputs:
-            if graph.shape_needs(output) & sources:
-                raise _ShapeVaries
             if not graph.needs(output) & sources:
                 continue
+            if graph.shape_needs(output):
+                raise _ShapeVaries
             if isinstance(node.op, OpFromGraph):
                 reaches[output] = _reach(graph, graph.inlined(output), reaches, modes)
             else:

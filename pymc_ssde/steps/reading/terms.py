@@ -1,19 +1,21 @@
 """Sorting the terms of a model's log-density by how they depend on one process."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
+from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.ops.named_axes import as_plain
 from pymc_ssde.ops.processes import slots_behind
@@ -49,6 +51,12 @@ class Term:
     kind: Kind = Kind.UNRELATED
     rows: np.ndarray | None = None  # the sorted row behind each entry
     ends_in_free: bool = False  # whether nothing else depends on `free`
+    written: list[TensorVariable] = field(default_factory=list)  # `logps` before any rewriting
+
+
+def _is_normal(op: Any) -> bool:
+    """A subclass counts only if it has no density of its own."""
+    return _logprob.dispatch(type(op)) in map(_logprob.dispatch, (NormalRV, MvNormalRV))
 
 
 def _misshapen(term: Term, process: Process, error: ValueError) -> ValueError:
@@ -71,10 +79,13 @@ class Structure:
         self.modes = pt.tensor(f"{process.name} by row", dtype="int8", shape=(timeline.n_rows,))
         self.values = {rv: model.rvs_to_values[rv] for rv in process.members}
         self.path = self.values.get(process.path)
+        self.paths = {
+            model.rvs_to_values[rv] for rv in model.free_RVs if isinstance(rv.owner.op, JumpPathRV)
+        }
         self.states = {self.values[d.free]: d for d in process.diffusions if d.free is not None}
         examples = {var: np.asarray(point[var.name], var.dtype) for var in model.value_vars}
         self.graph = Graph({**examples, self.modes: np.zeros(timeline.n_rows, np.int8)})
-        self.terms, self.inputs = self._translate(model)
+        self.terms, self.inputs, self.written_inputs = self._translate(model)
         sources: dict[Variable, np.ndarray | None] = {self.modes: np.arange(timeline.n_rows)}
         if self.path is not None:
             sources[self.path] = None
@@ -89,8 +100,10 @@ class Structure:
                 except ValueError as error:
                     raise _misshapen(term, process, error) from error
 
-    def _translate(self, model: pm.Model) -> tuple[list[Term], dict[Variable, TensorVariable]]:
-        """The other terms, and what the inputs of the process are in value variables."""
+    def _translate(self, model: pm.Model) -> tuple[list[Term], dict, dict]:
+        """The other terms, and the inputs of the process in value variables: with `modes` for z,
+        and as written.
+        """
         process, terms = self.process, {}
         sources = model.free_RVs + model.observed_RVs + model.potentials
         for source, logp in zip(sources, model.logp(sum=False), strict=True):
@@ -131,16 +144,33 @@ class Structure:
         final = dict(zip([*inputs, *logps], substitute(translated, modes), strict=True))
         # A copy of a value variable would make a term look unrelated to the process.
         assert self.graph.needs(*final.values()) <= {*model.value_vars, self.modes}
+        written = dict(zip([*inputs, *logps], translated, strict=True))
         for term in terms.values():
+            term.written = [written[logp] for logp in term.logps]
             term.logps = [final[logp] for logp in term.logps]
             term.parameters = [final[tensor] for tensor in term.parameters]
-        return list(terms.values()), final
+        return list(terms.values()), final, written
 
     def needs(self, *terms: Term) -> frozenset:
         return self.graph.needs(*(logp for term in terms for logp in term.logps))
 
     def of_kind(self, *kinds: Kind) -> list[Term]:
         return [term for term in self.terms if term.kind in kinds]
+
+    @property
+    def related(self) -> list[Term]:
+        return [term for term in self.terms if term.kind is not Kind.UNRELATED]
+
+    def dynamics_need(self) -> frozenset:
+        """The value variables behind the parameters of the SDEs."""
+        tensors = [tensor for d in self.process.diffusions for tensor in d.parameters]
+        return self.graph.needs(*(self.inputs[tensor] for tensor in tensors))
+
+    def acted_on_by(self) -> frozenset:
+        """The value variables behind the process's own density and the related terms."""
+        law = self.process.path.owner.inputs[1:] if self.process.is_free else []
+        own = self.graph.needs(*(self.inputs[tensor] for tensor in law))
+        return own | self.dynamics_need() | self.needs(*self.related)
 
     def uses_states(self, *terms: Term) -> bool:
         return bool(self.needs(*terms) & self.states.keys())
@@ -165,15 +195,15 @@ class Structure:
 
     def _classify(self, term: Term, finder: RowFinder, sources: frozenset) -> None:
         others = [other for other in self.terms if other is not term]
-        own_inputs = [self.inputs[p] for d in self.process.diffusions for p in d.parameters]
-        used = self.needs(*others) | self.graph.needs(*own_inputs)
+        used = self.needs(*others) | self.dynamics_need()
         drawable = isinstance(term.op, RandomVariable) and not term.transformed
+        drawable &= not self.graph.shape_needs(*term.parameters) or term.observed is not None
         term.ends_in_free = drawable and term.free is not None and term.free not in used
-        normal = drawable and isinstance(term.op, NormalRV | MvNormalRV)
+        normal = drawable and _is_normal(term.op)
         if term.ends_in_free and term.observed is None and self._can_draw(term):
             term.kind = Kind.CHILDLESS
             if logps := constraints(self.graph, term.logps[0], term.free):
-                self.terms.append(Term(term.name, None, logps, []))
+                self.terms.append(Term(term.name, None, logps, [], written=logps))
             return
         if normal:
             (mean, spread), core = term.parameters, term.op.ndim_supp

@@ -52,6 +52,8 @@ class Wiring:
 
     def _rearranged(self, tensor: Variable) -> np.ndarray | None:
         graph, node = self._graph, tensor.owner
+        if graph.shape_needs(*node.inputs):
+            return None
         moved, everything = moved_inputs(node), range(len(node.inputs))
         if moved and graph.has_fixed_controls(node, moved):
             places = {i: self.locate(node.inputs[i]) for i in moved}

@@ -1,0 +1,104 @@
+"""Refusing a model whose data are not those that a trace was fitted to."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_ssde._compat import read_trace_group
+from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.steps.reading.processes import Process
+
+
+def other_model(evidence: str, cure: str = "") -> ValueError:
+    return ValueError(
+        f"`idata` comes from another model: {evidence}. Pass as `model` the one that was sampled, "
+        f"or one declared in the same way on the same data.{cure}"
+    )
+
+
+def _other_data(evidence: str) -> ValueError:
+    cure = (
+        " A trace holds z and y for the data that it was fitted to, so undo any pm.set_data. To "
+        "find the modes of other data, run pm.sample on them."
+    )
+    return other_model(evidence, cure)
+
+
+def _recorded(idata: Any, name: str) -> xr.Dataset | None:
+    """A group of the trace, also where one of its other groups was passed on its own."""
+    root = idata.parent if isinstance(idata, xr.DataTree) and not idata.children else None
+    return read_trace_group(idata if root is None else root, name)
+
+
+def _same(then: np.ndarray, now: np.ndarray) -> bool:
+    """To rounding, which for data far from zero must be small beside their spread."""
+    if then.size != now.size:
+        return False
+    single = np.float32 in (then.dtype, now.dtype)
+    then, now = (np.ravel(values).astype(np.float64) for values in (then, now))
+    finite = now[np.isfinite(now)]
+    spread = 1e-6 * min(finite.std(), np.abs(finite).max()) if finite.size else 0.0
+    return np.allclose(then, now, 1e-6 if single else 1e-12, 0.0 if single else spread, True)
+
+
+def observed_values(model: pm.Model, rv: Variable) -> np.ndarray:
+    return np.ma.filled(value_of(model.rvs_to_values[rv]), np.nan)
+
+
+def require_fitted_data(
+    idata: Any, model: pm.Model, process: Process, examples: Callable[[], dict]
+) -> None:
+    """Compare with what the trace recorded. `examples` gives a draw of the value variables."""
+    seen = _recorded(idata, "observed_data")
+    for rv in model.observed_RVs if seen is not None else ():
+        assert seen is not None
+        if rv.name in seen and not _same(seen[rv.name].to_numpy(), observed_values(model, rv)):
+            raise _other_data(f"the observed values of {rv.name} differ")
+        if rv.name not in seen and not set(process.members).isdisjoint(ancestors([rv])):
+            raise _other_data(f"it was not fitted to {rv.name}")
+    constants = _recorded(idata, "constant_data") or xr.Dataset()
+    for data in model.data_vars:
+        then, now = constants.get(data.name), np.asarray(value_of(data))
+        changed = then is not None and not _same(then.to_numpy(), now)
+        if changed and _matters(model, process, data, constants[data.name].to_numpy(), examples()):
+            raise _other_data(f"the values of {data.name} differ")
+
+
+def _matters(
+    model: pm.Model, process: Process, data: Variable, then: np.ndarray, examples: dict
+) -> bool:
+    """Whether a change in some `pm.Data` shows in the density of the process or the observations.
+
+    It does not if it is in a prior, or in the inputs for a forecast alone.
+    """
+    now = np.array(value_of(data))
+    old = now.copy()
+    if then.size == now.size:
+        old = then.reshape(now.shape)
+    elif then.ndim == now.ndim and all(np.less_equal(then.shape, now.shape)):
+        old[tuple(map(slice, then.shape))] = then
+    else:
+        old = then
+    sources = [*process.members, *model.observed_RVs, *model.potentials]
+    for logp in model.logp(list(dict.fromkeys(sources)), sum=False):
+        if data not in ancestors([logp]):
+            continue
+        try:
+            pair = [value_of(logp, {**examples, data: own.astype(now.dtype)}) for own in (old, now)]
+        except (ValueError, AssertionError, IndexError):
+            return True
+        if not _same(*map(np.asarray, pair)):
+            return True
+    return False
+
+
+def require_no_data_lost(idata: Any, model: pm.Model) -> None:
+    names = {rv.name for rv in model.observed_RVs}
+    for name in _recorded(idata, "observed_data") or ():
+        if name not in names:
+            raise _other_data(f"it was fitted to {name}, which is not observed here")

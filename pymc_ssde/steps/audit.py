@@ -1,0 +1,243 @@
+"""Checking, as a model is sampled, that the kernels' density is the model's own.
+
+Reading a model rests on proofs about its graph, and a gap in one would give a wrong posterior that
+looks right. So each term, as the moves compute it, is compared with the term as PyMC wrote it, at
+whole points of the model. They agree in value, and so in every change that a move acts on.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from pymc.exceptions import SamplingError
+from pymc.logprob.utils import ParameterValueError
+from pymc.pytensorf import compile as compile_graph
+from pytensor.graph.basic import Variable
+
+from pymc_ssde.kernels.paths import encode, modes_at_rows, path_through
+from pymc_ssde.kernels.structures import LOADING, VALUE, VARIANCE, Path, System
+from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.steps.likelihood import RowLikelihood, known_entries
+from pymc_ssde.steps.parameter_sampler import ParameterSampler
+from pymc_ssde.steps.process_view import Draft, ProcessView
+from pymc_ssde.steps.reading.flat_function import FlatFunction
+from pymc_ssde.steps.reading.layout import channel_rows
+from pymc_ssde.steps.reading.neighbours import Neighbours, Point
+from pymc_ssde.steps.reading.terms import Term
+
+_TOLERANCE = 1e-3  # of an entry, in nats and as a share
+_WILD = 1e12  # nats; so unlikely a point says nothing
+_MAX_JUMPS = 64  # of a path that is made up
+_NUDGES = {"float64": 1e-9, "float32": 1e-3}  # relative changes that stir up the rounding errors
+
+
+class _Claim(NamedTuple):
+    """That `found` is the entries of the `written` tensors, or their sums by `bins`."""
+
+    what: str
+    found: np.ndarray
+    written: list[Variable]
+    bins: np.ndarray | int | None = None  # one number for a sum of all
+    floor: float = 1.0  # the size below which errors are judged as they are, not as shares
+    terms: Sequence[Term] = ()  # that are summed, if there are several to choose a culprit from
+
+    def arranged(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        flat = np.concatenate([np.zeros(0), *map(np.ravel, values)])
+        if self.bins is None:
+            return flat
+        return np.bincount(np.broadcast_to(self.bins, flat.shape), flat, len(self.found))
+
+    def fails(self, expected: np.ndarray, noise: float = 0.0) -> bool:
+        slack = _TOLERANCE * (self.floor + np.abs(self.found)) + noise
+        return expected.shape != self.found.shape or (np.abs(expected - self.found) > slack).any()
+
+
+def _normal_log_density(residuals: np.ndarray, cov: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Of the `kept` entries of each vector."""
+    cov = np.where(kept[..., :, None] & kept[..., None, :], cov, np.eye(kept.shape[-1]))
+    residuals = np.where(kept, residuals, 0.0)
+    squares = (residuals * np.linalg.solve(cov, residuals[..., None])[..., 0]).sum(-1)
+    return -0.5 * (squares + np.linalg.slogdet(cov)[1] + kept.sum(-1) * np.log(2 * np.pi))
+
+
+class Audit:
+    """Compares the terms behind a process's moves, or behind these trajectories, with the model.
+
+    It draws on no chain's generator, and changes nothing that a move depends on.
+    """
+
+    def __init__(self, view: ProcessView, samplers: Sequence[ParameterSampler] = ()) -> None:
+        self._view, self._structure, self._samplers = view, view.structure, samplers
+        self._rng = np.random.default_rng(0)
+
+    def around(self, point: Point, neighbours: Neighbours) -> None:
+        """At other parameters and paths."""
+        for other in neighbours.scattered(point, self._rng):
+            self.at(other, self._any_path())
+
+    def at(self, point: Point, path: Path | None = None) -> int:
+        """With y drawn afresh. Returns how many comparisons the point allowed."""
+        view, structure = self._view, self._structure
+        with np.errstate(all="ignore"):
+            try:
+                draft = view.open(point)
+                draft.path = path or draft.path
+                system = view.system(draft, mode_terms=False)
+                noise = self._rng.standard_normal(draft.states.shape)
+                draft.states = view.draw_states(system, draft.path, noise)
+                point = self._whole(draft)
+                claims = list(self._claims(point, draft, system))
+            except Exception:  # The moves report a point that cannot be evaluated, if they meet it.
+                return 0
+            known = structure.graph.inputs_at(point)
+            claims = [claim for claim in claims if (np.abs(claim.found) < _WILD).all()]
+            for claim in claims:
+                if self._looks_false(claim, known) and self._is_false(claim, point):
+                    raise self._error(claim, point)
+        return len(claims)
+
+    def _any_path(self) -> Path | None:
+        process, room = self._view.process, self._view.max_entries
+        if not process.is_free:
+            return None
+        n_rows, jumps = process.timeline.n_rows, min(room - process.timeline.n_series, _MAX_JUMPS)
+        visit = np.searchsorted(np.sort(self._rng.integers(n_rows, size=jumps)), np.arange(n_rows))
+        modes = self._rng.integers(process.n_modes, size=jumps + 1)[visit]
+        return path_through(modes, process.rows)
+
+    def _whole(self, draft: Draft) -> Point:
+        """The point of the model that a draft stands for, with its modes."""
+        view, structure = self._view, self._structure
+        point = view.showing(draft.point, states=draft.states)
+        point[structure.modes.name] = modes_at_rows(draft.path, view.process.rows)
+        if structure.path is not None:
+            point[structure.path.name] = encode(draft.path, np.zeros((view.max_entries + 1, 2)))
+        return point
+
+    def _claims(self, point: Point, draft: Draft, system: System) -> Iterator[_Claim]:
+        view = self._view
+        yield from self._on_parameters(system)
+        for term in view.wired.channels:
+            yield self._on_channels(term, point, draft, system)
+        for likelihood in filter(None, (view.tabulated, view.likelihood)):
+            yield from self._on_rows(likelihood, point, draft)
+        if view.across_rows is not None:
+            for term, found in zip(view.across_terms, view.across_rows(point), strict=True):
+                yield _Claim(f"the density of {term.name}", found[None], term.written, 0)
+        for sampler in self._samplers:
+            found = np.array([sampler.density_of_terms(point)])
+            written = [logp for term in sampler.terms for logp in term.written]
+            what = f"the density of {', '.join(term.name for term in sampler.terms)}"
+            yield _Claim(what, found, written, 0, terms=sampler.terms)
+
+    def _on_parameters(self, system: System) -> Iterator[_Claim]:
+        """The process's own density is one kernel on both sides, so its arguments decide."""
+        process, dynamics, n = self._view.process, system.dynamics, self._view.process.n
+
+        def claim(name: str, owner: str, found: np.ndarray, tensor: Variable) -> _Claim:
+            floor = _TOLERANCE * np.abs(found).max()
+            return _Claim(f"`{name}` of {owner}", found.ravel(), [tensor], floor=floor)
+
+        def split(triples: np.ndarray, at: slice) -> list[np.ndarray]:
+            left, middle, right = np.split(triples, [n * n, n * n + n], axis=-1)
+            left, right = (part.reshape(*part.shape[:-1], n, n) for part in (left, right))
+            return [left[..., at, at], middle[..., at], right[..., at, at]]
+
+        written = self._structure.written_inputs
+        if process.is_free:
+            rates, init_probs = (written[tensor] for tensor in process.path.owner.inputs[1:])
+            yield claim("rates", process.name, system.law.rates, rates)
+            yield claim("init_probs", process.name, system.law.init_probs, init_probs)
+        coefficients = dynamics.coefficients.reshape(len(process.groups), process.n_modes, -1)
+        for diffusion, group in zip(process.diffusions, process.groups.T, strict=False):
+            tensors = [written[tensor] for tensor in diffusion.parameters]
+            tensors[:3] = [tensor[group] for tensor in tensors[:3]]
+            found = (
+                split(coefficients, diffusion.axes) + split(dynamics.initial, diffusion.axes)[1:]
+            )
+            for name, own, tensor in zip(diffusion.parameters._fields, found, tensors, strict=True):
+                yield claim(name, diffusion.rv.name, own, tensor)
+
+    def _on_channels(self, term: Term, point: Point, draft: Draft, system: System) -> _Claim:
+        assert term.rows is not None
+        structure, wired = self._structure, self._view.wired
+        rows, layers = channel_rows(wired.layout)[wired.channels[term]], system.sites.channels
+        channels = layers[point[structure.modes.name][rows] % len(layers), wired.channels[term]]
+        means = (channels[:, LOADING : LOADING + self._view.process.n] * draft.states[rows]).sum(1)
+        deviances = (channels[:, VALUE] - means) ** 2 / channels[:, VARIANCE]
+        logps = -0.5 * (deviances + np.log(2 * np.pi * channels[:, VARIANCE]))
+        found = np.bincount(rows, logps, len(draft.states))
+        if term.ends_in_free:
+            found += np.bincount(term.rows.ravel(), self._of_missing(term, point), len(found))
+        return _Claim(f"the density of {term.name}", found, term.written, term.rows.ravel())
+
+    def _of_missing(self, term: Term, point: Point) -> np.ndarray:
+        """The log-density of each vector's missing entries given the others."""
+        assert term.free is not None
+        known, values = self._structure.graph.inputs_at(point), known_entries(self._structure, term)
+        assert values is not None
+        mean, cov = (value_of(tensor, known) for tensor in term.parameters)
+        seen = ~np.isnan(values)
+        values[~seen] = point[term.free.name]
+        whole, part = (_normal_log_density(values - mean, cov, k) for k in (seen | True, seen))
+        return np.ravel(whole - part)
+
+    def _on_rows(self, likelihood: RowLikelihood, point: Point, draft: Draft) -> Iterator[_Claim]:
+        """Each entry is evaluated with about half of the other rows changed, to no effect."""
+        view, name = self._view, self._structure.modes.name
+        half = self._rng.random(len(draft.states)) < 0.5
+        found = np.empty(len(likelihood.rows))
+        for kept in (half, ~half):
+            states = np.where(kept[:, None], draft.states, np.roll(draft.states, 1, axis=0))
+            modes = np.where(kept, point[name], (point[name] + 1) % view.process.n_modes)
+            entries = likelihood.function(view.showing({**point, name: modes}, states=states))
+            found[kept[likelihood.rows]] = entries[kept[likelihood.rows]]
+        ends = np.cumsum([np.size(np.asarray(term.rows)) for term in likelihood.terms])
+        for term, own in zip(likelihood.terms, np.split(found, ends), strict=False):
+            yield _Claim(f"the density of {term.name}", own, term.written)
+
+    def _looks_false(self, claim: _Claim, known: dict) -> bool:
+        """Without compiling, and so without the rewrites that keep extreme values precise."""
+        try:
+            return claim.fails(claim.arranged([value_of(t, known) for t in claim.written]))
+        except ParameterValueError:
+            return claim.fails(np.full_like(claim.found, -np.inf))
+        except Exception:
+            return True
+
+    def _is_false(self, claim: _Claim, point: Point) -> bool:
+        """By the model as PyMC compiles it, and by more than its own rounding error."""
+        graph, key = self._structure.graph, (claim.what, "as written")
+        inputs = list(graph.inputs_at(point))
+        if key not in self._view.compiled:
+            self._view.compiled[key] = compile_graph(
+                inputs, claim.written, on_unused_input="ignore"
+            )
+        function, values = self._view.compiled[key], graph.inputs_at(point)
+
+        def nudged(variable: Variable) -> np.ndarray:
+            size = 0.0 if variable in self._structure.paths else _NUDGES.get(variable.dtype, 0.0)
+            factors = 1 + size * self._rng.standard_normal(values[variable].shape)
+            return np.asarray(values[variable] * factors, variable.dtype)
+
+        with contextlib.suppress(Exception):  # As in `at`.
+            expected = claim.arranged(function(*values.values()))
+            others = [claim.arranged(function(*map(nudged, inputs))) for _ in range(4)]
+            noise = np.nan_to_num(np.abs(np.array(others) - expected), posinf=0.0).max(initial=0)
+            return claim.fails(expected, 10 * noise)
+        return False
+
+    def _error(self, claim: _Claim, point: Point) -> SamplingError:
+        for term in claim.terms:
+            function = FlatFunction(self._structure.graph, [logp.sum() for logp in term.logps])
+            found = function(point).sum(keepdims=True)
+            alone = _Claim(f"the density of {term.name}", found, term.written, 0)
+            if self._is_false(alone, point):
+                return self._error(alone, point)
+        return SamplingError(
+            f"The sampler's value for {claim.what} differs from the model's own, so the posterior "
+            "would be wrong. If it uses an Op of your own, check that the Op gives the same "
+            "result on every call and under Numba. Otherwise write the expression another way, "
+            "and please report this model as a fault in pymc_ssde."
+        )

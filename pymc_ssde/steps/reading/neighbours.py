@@ -1,0 +1,78 @@
+"""Points near a given one, at which to try what was read from a model."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_ssde.distributions.jump_process import JumpPathRV
+from pymc_ssde.kernels.paths import constant_slots
+from pymc_ssde.ops.evaluation import value_of
+
+Point = dict[str, np.ndarray]
+
+_SPREADS = (0.5, 2.0)  # in the unconstrained space
+_NEAR = 8  # integers on either side
+
+
+class Neighbours:
+    """Discrete variables stay within their priors, since the model may index with them."""
+
+    def __init__(self, model: pm.Model, point: Point) -> None:
+        self.variables = [value for value in model.value_vars if value.name in point]
+        rvs = {value: model.values_to_rvs[value] for value in self.variables}
+        self._paths = {
+            value: (rv.owner.op.timeline.n_series, rv.owner.inputs[1].type.shape[1])
+            for value, rv in rvs.items()
+            if isinstance(rv.owner.op, JumpPathRV)
+        }
+        self._priors = {
+            value: model.logp([rv], sum=False)[0]
+            for value, rv in rvs.items()
+            if value.dtype in pm.vartypes.discrete_types
+        }
+
+    def values(self, point: Mapping[str, np.ndarray]) -> dict[Variable, np.ndarray]:
+        """A point as `value_of` takes it."""
+        return {value: np.asarray(point[value.name], value.dtype) for value in self.variables}
+
+    def _moved(self, point: Point, variable: Variable, target: np.ndarray) -> Point:
+        old = point[variable.name]
+        moved = {**point, variable.name: np.asarray(target, variable.dtype)}
+        if variable not in self._priors:
+            return moved
+        try:
+            allowed = np.isfinite(value_of(self._priors[variable], self.values(moved)))
+        except (ValueError, IndexError, AssertionError):
+            return point
+        allowed = allowed if allowed.shape == old.shape else allowed.all()
+        return {**point, variable.name: np.where(allowed, moved[variable.name], old)}
+
+    def scattered(self, point: Point, rng: np.random.Generator) -> Iterator[Point]:
+        """With all variables but the paths moved, in opposite pairs that straddle a threshold."""
+        variables = [value for value in self.variables if value not in self._paths]
+        for spread in _SPREADS:
+            steps = [spread * rng.standard_normal(np.shape(point[v.name])) for v in variables]
+            for sign in (1, -1):
+                moved = point
+                for variable, step in zip(variables, steps, strict=True):
+                    if variable in self._priors:
+                        step = np.sign(step) * np.ceil(np.abs(step))
+                    moved = self._moved(moved, variable, point[variable.name] + sign * step)
+                yield moved
+
+    def alternatives(self, point: Point, variable: Variable) -> Iterator[Point]:
+        """With one variable moved: a path to each mode, an integer to 0 and to those near it."""
+        old = np.asarray(point[variable.name])
+        if variable in self._paths:
+            n_series, n_modes = self._paths[variable]
+            targets = [constant_slots(n_series, mode, len(old)) for mode in range(n_modes)]
+        elif variable in self._priors:
+            targets = [0 * old, *(old + step for step in range(-_NEAR, _NEAR + 1))]
+        else:
+            targets = [old + _SPREADS[0] * np.random.default_rng(0).normal(size=old.shape), -old]
+        for target in targets:
+            moved = self._moved(point, variable, target)
+            if not np.array_equal(moved[variable.name], old):
+                yield moved
