@@ -14,6 +14,7 @@ from pymc.exceptions import SamplingError
 from pymc.logprob.utils import ParameterValueError
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_ssde.kernels.paths import encode, modes_at_rows, path_through
 from pymc_ssde.kernels.structures import LOADING, VALUE, VARIANCE, Path, System
@@ -118,6 +119,7 @@ class Audit:
     def _claims(self, point: Point, draft: Draft, system: System) -> Iterator[_Claim]:
         view = self._view
         yield from self._on_parameters(system)
+        yield from self._on_needs(point)
         for term in view.wired.channels:
             yield self._on_channels(term, point, draft, system)
         for likelihood in filter(None, (view.tabulated, view.likelihood)):
@@ -158,6 +160,16 @@ class Audit:
             )
             for name, own, tensor in zip(diffusion.parameters._fields, found, tensors, strict=True):
                 yield claim(name, diffusion.rv.name, own, tensor)
+
+    def _on_needs(self, point: Point) -> Iterator[_Claim]:
+        """A variable of which a term was found to use only the shape must make no difference."""
+        graph = self._structure.graph
+        known = graph.inputs_at(point)
+        for term in self._structure.terms:
+            if idle := (known.keys() & ancestors(term.logps)) - self._structure.needs(term):
+                other = known | {variable: graph.value(variable) for variable in idle}
+                found = np.array([sum(np.sum(value_of(logp, other)) for logp in term.logps)])
+                yield _Claim(f"the density of {term.name}", found, term.written, 0)
 
     def _on_channels(self, term: Term, point: Point, draft: Draft, system: System) -> _Claim:
         assert term.rows is not None

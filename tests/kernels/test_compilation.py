@@ -12,6 +12,7 @@ from numba.core.caching import NullCache
 
 import pymc_ssde as ssde
 from pymc_ssde.kernels import compilation
+from pymc_ssde.ops import covariance, kernel_op
 
 
 @pytest.mark.parametrize("decorator", ["kernel", "loop", "inline"])
@@ -23,6 +24,23 @@ def test_a_caller_with_fastmath_does_not_reorder_the_arithmetic(decorator, monke
         return (small + 1e16) - 1e16
 
     assert numba.njit(fastmath=True)(lambda small: rounded_away(small))(1.0) == 0.0
+
+
+@pytest.mark.parametrize("edited", ["kernel_op.py", "covariance.py", "cholesky.py", "densities.py"])
+def test_the_cache_keys_of_the_ops_follow_their_wrappers_and_kernels(edited, monkeypatch):
+    def keys():
+        compilation.source_digest.cache_clear()
+        return [
+            kernel_op._compile_kernel_op(kernel_op.KernelOp("modes_of", 1, ()), None)[1],
+            covariance._compile_inversion(None, None)[1],
+        ]
+
+    before, read = keys(), Path.read_text
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "read_text", lambda p, *a: read(p, *a) + "#" * (p.name == edited))
+        changed = [old != new for old, new in zip(before, keys(), strict=True)]
+    assert keys() == before
+    assert changed[edited in ("covariance.py", "cholesky.py")]
 
 
 def run(script, **options):

@@ -125,14 +125,14 @@ def test_counts_that_depend_on_the_mode_alone():
     with pm.Model() as model:
         z = ssde.MarkovJumpProcess("z", rates, times=times, series=[0, 1] * 5, init_probs=starts)
         pm.Poisson("counts", pt.constant(means)[z], observed=counts)
-        idata = ssde.compute_log_likelihood(sample(model))
+        idata = ssde.compute_log_likelihood(sample(model, 5, 5))
         with pytest.raises(ValueError, match="Nothing observed in `model` is normal"):
             ssde.one_step_residuals(idata)
-    weights = np.exp(-idata["log_likelihood"]["counts"].values)
+    weights = np.exp(-idata["log_likelihood"]["counts"].values[0, 0])
     for series in (0, 1):
         likelihood = stats.poisson.pmf(counts[series::2, None], means)
         smoothed, _ = hidden_markov_smoother(times[series::2], rates, starts[series], likelihood)
-        assert_mean(weights[..., series::2], (smoothed / likelihood).sum(axis=1))
+        np.testing.assert_allclose(weights[series::2], (smoothed / likelihood).sum(axis=1))
 
 
 def test_a_term_across_rows_is_conditioned_on_the_whole_path():

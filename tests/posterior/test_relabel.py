@@ -46,6 +46,26 @@ def without_an_sde():
     pm.Poisson("x", pm.Gamma("b", 4, 1, shape=3)[z], observed=np.arange(7))
 
 
+def jump_chain(rates):
+    z = ssde.MarkovJumpProcess("z", rates(pm.Gamma("leave", 2, 4, shape=3)[:, None]), times=TIMES)
+    pm.Poisson("x", pm.Gamma("b", 4, 1, shape=3)[z], observed=np.arange(7))
+
+
+def dirichlet_targets():
+    weights = pm.Gamma("weights", 20, 5, shape=(3, 2))
+    jump_chain(lambda leave: (leave * pm.Dirichlet("target", weights)).ravel())
+
+
+def normalised_targets():
+    weights = pm.Gamma("weights", 2, 1, shape=(3, 3)) * (1 - np.eye(3))
+    jump_chain(lambda leave: leave * weights / weights.sum(axis=1, keepdims=True))
+
+
+def softmax_of_transposed_logits():
+    logits = pm.Normal("logits", shape=(2, 3))
+    jump_chain(lambda leave: (leave * pm.math.softmax(logits.T, axis=1)).ravel())
+
+
 def declared(build, **coords):
     with pm.Model(coords=coords) as model:
         build()
@@ -75,6 +95,9 @@ def log_densities(model, idata):
         (flat_rates, lambda p: p["b"], ["y", "trend", "noise"]),
         (all_lengths_two, lambda p: p["b"][:, :, 0], ["y", "A", "start", "sigma"]),
         (without_an_sde, lambda p: p["b"], []),
+        (dirichlet_targets, lambda p: p["b"], []),
+        (normalised_targets, lambda p: p["b"], []),
+        (softmax_of_transposed_logits, lambda p: p["b"], []),
     ],
 )
 def test_relabelled_draws_are_sorted_and_as_probable_as_before(build, key, untouched):
@@ -160,6 +183,15 @@ def test_modes_that_the_model_tells_apart_are_refused(changes, culprit):
         pm.Normal("x", y, pt.constant(given["sigma"])[z], observed=TIMES)
         with pytest.raises(ValueError, match=f"would change {culprit}"):
             ssde.relabel(prior_trace(model, 5), "b")
+
+
+def test_a_refusal_does_not_claim_that_labels_cannot_switch():
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", [1.0, 1.0], times=TIMES)
+        level = pm.Deterministic("level", pt.stack([pm.Normal("low"), pm.Normal("high")]))
+        pm.Normal("x", level[z], observed=TIMES)
+        with pytest.raises(ValueError, match="Labels can then still switch"):
+            ssde.relabel(prior_trace(model, 5), "level")
 
 
 def test_a_second_process_in_the_likelihood_is_left_alone():

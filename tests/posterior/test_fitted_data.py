@@ -1,0 +1,111 @@
+"""Every function of a trace refuses data that the trace was not fitted to."""
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from matplotlib.figure import Figure
+from pymc.model.transform import optimization
+
+import pymc_ssde as ssde
+
+from monte_carlo import sample
+from traces import without
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+
+TIMES, X = np.arange(6.0), 1e7 + np.array([0.9, 1.1, 0.4, -0.3, -0.8, -0.6])
+DATA = {"recording": X, "dose": np.arange(8.0), "marks": np.ones(6), "scale": 8.0}
+
+FUNCTIONS = {
+    "mode_probabilities": ssde.mode_probabilities,
+    "switch_times": ssde.switch_times,
+    "dwell_times": ssde.dwell_times,
+    "relabel": ssde.relabel,
+    "one_step_residuals": ssde.one_step_residuals,
+    "compute_log_likelihood": lambda idata: ssde.compute_log_likelihood(idata.copy()),
+    "sample_paths": lambda idata: ssde.sample_paths(idata, [2.5]),
+    "plot_modes": lambda idata: ssde.plot_modes(idata, ax=Figure().subplots()),
+    "plot_paths": lambda idata: ssde.plot_paths(idata, ax=Figure().subplots()),
+}
+
+
+def declare(observe=lambda data: data, **changes):
+    with pm.Model() as model:
+        data = {name: pm.Data(name, value) for name, value in (DATA | changes).items()}
+        z = ssde.MarkovJumpProcess("z", pm.Gamma("rates", 2, data["scale"], shape=2), times=TIMES)
+        b = 0.1 * data["dose"][:, None]
+        y = ssde.SwitchingSDE("y", z, A=-1, b=b, D=1, group=range(6), init_mean=0, init_cov=1)
+        pm.Normal("x", 1e7 + y, 0.3, observed=observe(data["recording"]))
+        pm.Potential("marked", 0.1 * (data["marks"] - 1) * z)
+    return model
+
+
+@pytest.fixture(scope="module")
+def idata():
+    return sample(declare(), 4, 4)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_new_observations_are_refused_until_they_are_undone(name, idata):
+    with declare():
+        pm.set_data({"recording": X[::-1]})
+        with pytest.raises(ValueError, match="observed values of x differ.*run pm.sample on them"):
+            FUNCTIONS[name](idata)
+        pm.set_data({"recording": X})
+        assert FUNCTIONS[name](idata) is not None
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"dose": np.ones(8)}, "the values of dose differ"),
+        ({"marks": np.zeros(6) + np.arange(6)}, "the values of marks differ"),
+        ({"observe": lambda _: np.r_[X[:5], np.nan]}, "not fitted to x_observed"),
+    ],
+)
+def test_so_are_other_inputs_and_other_gaps(changes, message, idata):
+    with pytest.raises(ValueError, match=message):
+        ssde.mode_probabilities(idata, model=declare(**changes))
+
+
+@pytest.mark.parametrize(
+    "changes", [{"scale": 1.0}, {"dose": np.r_[0:6, 9.0, 9.0]}, {"dose": np.arange(12.0)}]
+)
+def test_priors_and_inputs_for_forecasts_may_change(changes, idata):
+    found = ssde.mode_probabilities(idata, model=declare(**changes))
+    xr.testing.assert_identical(found, ssde.mode_probabilities(idata, model=declare()))
+
+
+def test_y_is_not_drawn_again_without_the_data(idata):
+    trimmed = idata.copy()
+    del trimmed.posterior["y"]
+    with pytest.raises(ValueError, match="fitted to x, which is not observed here"):
+        ssde.sample_paths(trimmed, [2.5], model=declare(lambda _: None))
+
+
+def test_the_posterior_group_alone_is_checked_where_it_knows_its_trace(idata):
+    group = idata.posterior if isinstance(idata, xr.DataTree) else idata
+    with pytest.raises(ValueError, match="observed values of x differ"):
+        ssde.dwell_times(group, model=declare(recording=X[::-1]))
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_frozen_model_is_the_same_model(name, idata):
+    with getattr(optimization, "freeze_model", optimization.freeze_dims_and_data)(declare()):
+        assert FUNCTIONS[name](idata) is not None
+
+
+@pytest.mark.filterwarnings("ignore:The effect of Potentials")
+@pytest.mark.parametrize("lacking", [None, "y", "z_path"])
+def test_predicting_from_a_trace_without_the_process_warns(lacking, idata, recwarn):
+    with declare():
+        pm.Deterministic("level", pm.modelcontext(None)["y"] + pm.modelcontext(None)["z"])
+        pm.sample_posterior_predictive(
+            without(idata, *filter(None, [lacking])),
+            var_names=["x", "level"],
+            progressbar=False,
+            compile_kwargs={"mode": "FAST_COMPILE"},
+        )
+    ours = [str(w.message) for w in recwarn if "from its prior" in str(w.message)]
+    assert {message.split()[6] for message in ours} == ({f"{lacking},"} if lacking else set())
