@@ -9,11 +9,14 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.basic import Join
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.special import Softmax
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 from pymc_ssde.distributions.timeline import Timeline, as_column
 from pymc_ssde.ops.named_axes import has_named_axes
@@ -28,6 +31,21 @@ def _index_of(value: Any) -> pd.Index | None:
     return None
 
 
+def _keeping_rows(node: Apply) -> list[Variable]:
+    """The inputs of a node whose leading axis, if it is as long, is that of its output."""
+    op = getattr(node.op, "core_op", node.op)
+    if isinstance(op, Elemwise | Softmax | SpecifyShape | ViewOp | Join):
+        return node.inputs
+    keeps = (
+        has_named_axes(node.inputs[0])
+        or (isinstance(op, DimShuffle) and op.new_order[0] == 0)
+        or (isinstance(op, Subtensor | AdvancedSubtensor) and op.idx_list[0] == slice(None))
+        or (isinstance(op, CAReduce) and 0 not in op.axis)
+        or (isinstance(op, Dot) and node.inputs[0].ndim > 1)
+    )
+    return node.inputs[:1] if keeps else []
+
+
 def _leading_dims(model: pm.Model, tensor: Variable) -> set[str]:
     """The dimensions of the model that an expression's leading axis is seen to run along."""
     found, seen, pending = set(), set(), [tensor]
@@ -40,13 +58,8 @@ def _leading_dims(model: pm.Model, tensor: Variable) -> set[str]:
             found.add(item.type.dims[0])
         elif model.named_vars.get(item.name) is item and item.name in model.named_vars_to_dims:
             found.add(model.named_vars_to_dims[item.name][0])
-        elif isinstance(op, DimShuffle):
-            pending += item.owner.inputs * (op.new_order[0] == 0)
-        elif op is not None and (
-            isinstance(op, Elemwise | Softmax | SpecifyShape | ViewOp)
-            or any(map(has_named_axes, item.owner.inputs))
-        ):
-            pending += item.owner.inputs
+        elif op is not None:
+            pending += _keeping_rows(item.owner)
     return found
 
 
@@ -73,8 +86,12 @@ def series_first(value: Any, timeline: Timeline) -> Any:
     return value
 
 
+def _are_codes(labels: pd.Index | np.ndarray) -> bool:
+    return labels.tolist() == list(range(len(labels)))
+
+
 def _report_strangers(name: str, index: pd.Index, labels: pd.Index) -> None:
-    """Row numbers, or names beside numbered series, may be meant by position. Nothing else is."""
+    """Row numbers, or any labels beside series that are numbered, may be meant by position."""
     absent = next(label for label in labels.tolist() if (index == label).sum() != 1)
     message = (
         f"`{name}` is labelled {index[:4].tolist()}{' and so on' * (len(index) > 4)}, and does not "
@@ -82,7 +99,7 @@ def _report_strangers(name: str, index: pd.Index, labels: pd.Index) -> None:
         f"array in the order {labels[:4].tolist()}{' and so on' * (len(labels) > 4)}."
     )
     numbered = any(pd.api.types.is_integer_dtype(own) for own in (index, labels))
-    if not numbered or set(index) & set(labels) - {0}:
+    if not _are_codes(labels) and (not numbered or set(index) & set(labels) - {0}):
         raise ValueError(message)
     warnings.warn(f"{message} It is taken in that order.", stacklevel=2)
 
@@ -107,7 +124,16 @@ def by_series(name: str, value: Any, tensor: TensorVariable, timeline: Timeline)
             f"`{name}` combines variables whose dimensions list the series in different orders. "
             "Give them one dimension."
         )
-    return _reordered(tensor, np.array(orders.pop())) if orders else tensor
+    places = np.array(orders.pop()) if orders else np.arange(len(labels))
+    if (np.diff(places) < 0).any() and _are_codes(pd.unique(np.asarray(labels)[timeline.series])):
+        warnings.warn(
+            f"`series` counts from 0 in the order of the rows, as pandas.factorize does, so it is "
+            f"taken to give positions in `{name}`, whose dimension has the same numbers as labels "
+            "in another order. If they are meant as labels, make them text.",
+            stacklevel=2,
+        )
+        return tensor
+    return _reordered(tensor, places)
 
 
 def by_group(value: Any, tensor: TensorVariable, timeline: Timeline, group: Any) -> TensorVariable:

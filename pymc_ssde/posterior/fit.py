@@ -30,6 +30,7 @@ from pymc_ssde.steps.reading.graph import Graph
 from pymc_ssde.steps.reading.processes import Diffusion, Process, find_processes
 
 SAMPLE_DIMS = ("chain", "draw")
+_SOME_DRAWS = 16
 _QUIET_SECONDS = 2.0  # work that ends sooner shows no progress bar
 
 
@@ -112,7 +113,7 @@ class Fit:
         draws = _read_draws(idata).isel(draw=slice(None, None, thin))
         model = _without_transforms(model)
         fit = cls(idata, model, _choose(model, var_name), draws)
-        require_fitted_data(idata, model, fit.process, lambda: fit.examples)
+        require_fitted_data(idata, model, fit.process, fit._some_points)
         return fit
 
     def with_draws(self, draws: xr.Dataset) -> "Fit":
@@ -158,6 +159,12 @@ class Fit:
             example = self.array(rv.name)[0] if stored else value_of(support_point(rv), {**known})
             known[rv] = np.asarray(example, rv.dtype)
         return {self.model.rvs_to_values[rv]: known[rv] for rv in self.model.free_RVs}
+
+    def _some_points(self) -> list[dict[str, np.ndarray]]:
+        indices = np.unique(np.linspace(0, len(self) - 1, _SOME_DRAWS).astype(int))
+        examples = {value.name: example for value, example in self.examples.items()}
+        stored = [name for name in examples if name in self.draws]
+        return [examples | {name: self.array(name)[i] for name in stored} for i in indices]
 
     @functools.cached_property
     def graph(self) -> Graph:

@@ -11,6 +11,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ssde._compat import read_trace_group
 from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.steps.reading.checksum import checksum, data_checksum, fitted_inputs
+from pymc_ssde.steps.reading.neighbours import Neighbours, Point
 from pymc_ssde.steps.reading.processes import Process
 
 
@@ -30,8 +32,8 @@ def _other_data(evidence: str) -> ValueError:
 
 
 def _recorded(idata: Any, name: str) -> xr.Dataset | None:
-    """A group of the trace, also where one of its other groups was passed on its own."""
-    root = idata.parent if isinstance(idata, xr.DataTree) and not idata.children else None
+    """A group of the trace, also where its posterior was passed on its own."""
+    root = idata.parent if isinstance(idata, xr.DataTree) and idata.name == "posterior" else None
     return read_trace_group(idata if root is None else root, name)
 
 
@@ -51,30 +53,38 @@ def observed_values(model: pm.Model, rv: Variable) -> np.ndarray:
 
 
 def require_fitted_data(
-    idata: Any, model: pm.Model, process: Process, examples: Callable[[], dict]
+    idata: Any, model: pm.Model, process: Process, draws: Callable[[], list[Point]]
 ) -> None:
-    """Compare with what the trace recorded. `examples` gives a draw of the value variables."""
-    seen = _recorded(idata, "observed_data")
+    """Compare with what the trace recorded. `draws` gives a few of its points."""
+    seen, stats = _recorded(idata, "observed_data"), _recorded(idata, "sample_stats")
+    constants = _recorded(idata, "constant_data") or xr.Dataset()
+    inputs = fitted_inputs(model)
+    if stats is not None and "data_checksum" in stats:
+        fitted = set(np.unique(stats["data_checksum"]).tolist())
+        if fitted == {data_checksum(model)}:
+            return
+        recorded = {name: constants[name] for name in inputs if name in constants}
+        extended = any(_recorded(idata, name) for name in ("posterior_predictive", "prior"))
+        if extended and fitted != {checksum({**recorded, **(seen or xr.Dataset())})}:
+            raise _other_data("its `data_checksum` is that of other data")
     for rv in model.observed_RVs if seen is not None else ():
         assert seen is not None
         if rv.name in seen and not _same(seen[rv.name].to_numpy(), observed_values(model, rv)):
             raise _other_data(f"the observed values of {rv.name} differ")
         if rv.name not in seen and not set(process.members).isdisjoint(ancestors([rv])):
             raise _other_data(f"it was not fitted to {rv.name}")
-    constants = _recorded(idata, "constant_data") or xr.Dataset()
-    for data in model.data_vars:
-        then, now = constants.get(data.name), np.asarray(value_of(data))
-        changed = then is not None and not _same(then.to_numpy(), now)
-        if changed and _matters(model, process, data, constants[data.name].to_numpy(), examples()):
-            raise _other_data(f"the values of {data.name} differ")
+    for name in inputs.keys() & constants.keys():
+        then = constants[name].to_numpy()
+        if not _same(then, inputs[name]) and _matters(model, process, model[name], then, draws()):
+            raise _other_data(f"the values of {name} differ")
 
 
 def _matters(
-    model: pm.Model, process: Process, data: Variable, then: np.ndarray, examples: dict
+    model: pm.Model, process: Process, data: Variable, then: np.ndarray, draws: list[Point]
 ) -> bool:
     """Whether a change in some `pm.Data` shows in the density of the process or the observations.
 
-    It does not if it is in a prior, or in the inputs for a forecast alone.
+    It does not if it is in the inputs for a forecast alone.
     """
     now = np.array(value_of(data))
     old = now.copy()
@@ -84,17 +94,25 @@ def _matters(
         old[tuple(map(slice, then.shape))] = then
     else:
         old = then
-    sources = [*process.members, *model.observed_RVs, *model.potentials]
-    for logp in model.logp(list(dict.fromkeys(sources)), sum=False):
-        if data not in ancestors([logp]):
-            continue
+    latent = [rv for rv in model.free_RVs if not set(process.members).isdisjoint(ancestors([rv]))]
+    logps = model.logp([*latent, *model.observed_RVs, *model.potentials], sum=False)
+    neighbours = Neighbours(model, draws[0])
+    # An input may act in one mode alone, or under one value of a switch.
+    others = [p for v in neighbours.discrete for p in neighbours.alternatives(draws[0], v)]
+
+    def density(logp: Variable, point: Point, values: np.ndarray) -> np.ndarray:
         try:
-            pair = [value_of(logp, {**examples, data: own.astype(now.dtype)}) for own in (old, now)]
+            known = {**neighbours.values(point), data: values.astype(now.dtype)}
+            return np.asarray(value_of(logp, known))
         except (ValueError, AssertionError, IndexError):
-            return True
-        if not _same(*map(np.asarray, pair)):
-            return True
-    return False
+            return np.zeros(0)
+
+    return not all(
+        _same(density(logp, point, old), density(logp, point, now))
+        for logp in logps
+        if data in ancestors([logp])
+        for point in draws + others
+    )
 
 
 def require_no_data_lost(idata: Any, model: pm.Model) -> None:

@@ -20,6 +20,7 @@ from pymc_ssde.kernels.paths import encode, modes_at_rows, path_through
 from pymc_ssde.kernels.structures import LOADING, VALUE, VARIANCE, Path, System
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.steps.likelihood import RowLikelihood, known_entries
+from pymc_ssde.steps.marginal import TermSum
 from pymc_ssde.steps.parameter_sampler import ParameterSampler
 from pymc_ssde.steps.process_view import Draft, ProcessView
 from pymc_ssde.steps.reading.flat_function import FlatFunction
@@ -29,6 +30,7 @@ from pymc_ssde.steps.reading.terms import Term
 
 _TOLERANCE = 1e-3  # of an entry, in nats and as a share
 _WILD = 1e12  # nats; so unlikely a point says nothing
+_POSSIBLE = -30.0  # nats; below this, a chance may round to zero
 _MAX_JUMPS = 64  # of a path that is made up
 _NUDGES = {"float64": 1e-9, "float32": 1e-3}  # relative changes that stir up the rounding errors
 
@@ -50,8 +52,14 @@ class _Claim(NamedTuple):
         return np.bincount(np.broadcast_to(self.bins, flat.shape), flat, len(self.found))
 
     def fails(self, expected: np.ndarray, noise: float = 0.0) -> bool:
+        if expected.shape != self.found.shape:
+            return True
+        tame = np.abs(self.found) < _WILD
+        # One impossible entry can make PyMC give up on the whole variable.
+        judged = tame if tame.all() else tame & (np.abs(expected) < _WILD)
         slack = _TOLERANCE * (self.floor + np.abs(self.found)) + noise
-        return expected.shape != self.found.shape or (np.abs(expected - self.found) > slack).any()
+        wrong = judged & (np.abs(expected - self.found) > slack)
+        return bool((wrong | (np.isneginf(self.found) & (expected > _POSSIBLE))).any())
 
 
 def _normal_log_density(residuals: np.ndarray, cov: np.ndarray, kept: np.ndarray) -> np.ndarray:
@@ -63,13 +71,13 @@ def _normal_log_density(residuals: np.ndarray, cov: np.ndarray, kept: np.ndarray
 
 
 class Audit:
-    """Compares the terms behind a process's moves, or behind these trajectories, with the model.
+    """Compares the terms behind a process's moves, and these sums of terms, with the model.
 
     It draws on no chain's generator, and changes nothing that a move depends on.
     """
 
-    def __init__(self, view: ProcessView, samplers: Sequence[ParameterSampler] = ()) -> None:
-        self._view, self._structure, self._samplers = view, view.structure, samplers
+    def __init__(self, view: ProcessView, sums: Sequence[ParameterSampler | TermSum] = ()) -> None:
+        self._view, self._structure, self._sums = view, view.structure, sums
         self._rng = np.random.default_rng(0)
 
     def around(self, point: Point, neighbours: Neighbours) -> None:
@@ -92,11 +100,10 @@ class Audit:
             except Exception:  # The moves report a point that cannot be evaluated, if they meet it.
                 return 0
             known = structure.graph.inputs_at(point)
-            claims = [claim for claim in claims if (np.abs(claim.found) < _WILD).all()]
             for claim in claims:
                 if self._looks_false(claim, known) and self._is_false(claim, point):
                     raise self._error(claim, point)
-        return len(claims)
+        return sum(bool((np.abs(claim.found) < _WILD).any()) for claim in claims)
 
     def _any_path(self) -> Path | None:
         process, room = self._view.process, self._view.max_entries
@@ -127,11 +134,10 @@ class Audit:
         if view.across_rows is not None:
             for term, found in zip(view.across_terms, view.across_rows(point), strict=True):
                 yield _Claim(f"the density of {term.name}", found[None], term.written, 0)
-        for sampler in self._samplers:
-            found = np.array([sampler.density_of_terms(point)])
-            written = [logp for term in sampler.terms for logp in term.written]
-            what = f"the density of {', '.join(term.name for term in sampler.terms)}"
-            yield _Claim(what, found, written, 0, terms=sampler.terms)
+        for own in self._sums:
+            written = [logp for term in own.terms for logp in term.written]
+            what = f"the density of {', '.join(term.name for term in own.terms)}"
+            yield _Claim(what, np.array([own.density_of_terms(point)]), written, 0, terms=own.terms)
 
     def _on_parameters(self, system: System) -> Iterator[_Claim]:
         """The process's own density is one kernel on both sides, so its arguments decide."""

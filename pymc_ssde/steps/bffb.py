@@ -21,6 +21,7 @@ from pymc_ssde.ops.processes import slots_behind
 from pymc_ssde.steps.audit import Audit
 from pymc_ssde.steps.path_sampler import PathSampler
 from pymc_ssde.steps.process_step import ProcessStep
+from pymc_ssde.steps.reading.checksum import data_checksum
 from pymc_ssde.steps.reading.neighbours import Point
 from pymc_ssde.steps.reading.routes import describe_route, owned_variables, read
 
@@ -36,7 +37,8 @@ class BFFB(ProcessStep):
     integrated out, after which y is drawn afresh.
 
     It records `n_jumps`, `window_accept`, `block_accept` (1 unless the likelihood needs a
-    Metropolis-Hastings correction) and `out_of_room` (whether `max_jumps` refused a move).
+    Metropolis-Hastings correction), `out_of_room` (whether `max_jumps` refused a move) and
+    `data_checksum`, by which the functions of a trace know the data that it was fitted to.
 
     Parameters
     ----------
@@ -52,6 +54,7 @@ class BFFB(ProcessStep):
         "window_accept": (np.float64, []),
         "block_accept": (np.float64, []),
         "out_of_room": (bool, []),
+        "data_checksum": (np.int64, []),
         "warning": (SamplerWarning, None),
     }
 
@@ -94,6 +97,7 @@ class BFFB(ProcessStep):
         super()._restart()
         self._crowding, self._warned = np.zeros(len(self._samplers)), False
         self._accepted = {"window_accept": 1.0, "block_accept": 1.0}
+        self._checksum = data_checksum(self._model)
 
     def _audits(self) -> list[Audit]:
         return [Audit(self._samplers[i].view) for i in self._chosen]
@@ -131,7 +135,7 @@ class BFFB(ProcessStep):
         for name, (proposed, accepted) in zip(self._accepted, tallies, strict=True):
             if proposed:  # Otherwise the last share stands, which a 1 would flatter.
                 self._accepted[name] = accepted / proposed
-        stats.update(self._accepted)
+        stats.update(self._accepted, data_checksum=self._checksum)
         return point, stats
 
     @staticmethod

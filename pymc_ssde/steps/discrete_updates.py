@@ -25,17 +25,18 @@ class DiscreteUpdates:
 
     def __init__(self, samplers: list[PathSampler], variable: Variable) -> None:
         acted_on = [s for s in samplers if variable in discrete_parameters(s.view.structure)]
-        self._variable, self._marginal = variable, Marginal([s.view for s in acted_on], variable)
-        self._samplers = [s for s in acted_on if s.view in self._marginal.views]
+        self._variable, self.marginal = variable, Marginal([s.view for s in acted_on], variable)
+        self._samplers = [s for s in acted_on if s.view in self.marginal.views]
         structure = acted_on[0].view.structure
         [term] = [term for term in structure.terms if term.free is variable]
         self._prior = FlatFunction(structure.graph, [logp.sum() for logp in term.logps])
-        self._size = int(np.prod(structure.graph.shape(variable)))
+        graph, shape = structure.graph, structure.graph.shape(variable)
+        self._size = int(np.prod(shape))
         self._categories = 2 if isinstance(term.op, BernoulliRV) else None
-        if isinstance(term.op, CategoricalRV):
-            self._categories = structure.graph.shape(term.parameters[0])[-1]
+        if isinstance(term.op, CategoricalRV) and not graph.shape_needs(term.parameters[0]):
+            self._categories = graph.shape(term.parameters[0])[-1]
         # The entries of a vector such as a multinomial may have to keep their sum.
-        self._width = structure.graph.shape(variable)[-1] if term.op.ndim_supp else 1
+        self._width = shape[-1] if term.logps[0].ndim < len(shape) else 1
         self.reset()
 
     def reset(self) -> None:
@@ -58,12 +59,12 @@ class DiscreteUpdates:
         self, point: Point, drafts: list[Draft], noises: list[np.ndarray | None]
     ) -> tuple[float, list[Draft]]:
         """The log-density at other parameters, and the drafts there."""
-        views = self._marginal.views
+        views = self.marginal.views
         # The prior goes first, since the model may index with the variable.
         if not self._prior(views[0].showing(point, drafts[0].path)).sum() > -np.inf:
             return -np.inf, drafts
         moved = [Draft(point, draft.path, draft.states) for draft in drafts]
-        density = self._marginal.given_paths(moved)
+        density = self.marginal.given_paths(moved)
         if not density > -np.inf:
             return -np.inf, drafts
         for i, (view, noise) in enumerate(zip(views, noises, strict=True)):
@@ -71,11 +72,11 @@ class DiscreteUpdates:
                 require_density(view, view.system(moved[i], mode_terms=False))
             if noise is not None:
                 moved[i] = view.carried(moved[i], point, noise)
-        return density + self._marginal.correction(moved), moved
+        return density + self.marginal.correction(moved), moved
 
     def run(self, point: Point, rng: np.random.Generator, tune: bool) -> tuple[Point, list[bool]]:
         """The next point, and whether each proposal was accepted."""
-        views, name, outcomes = self._marginal.views, self._variable.name, []
+        views, name, outcomes = self.marginal.views, self._variable.name, []
         for sampler in self._samplers:
             sampler.collapsed.add(self._variable)
             if not sampler.started:
@@ -86,12 +87,12 @@ class DiscreteUpdates:
             view.noise_behind(draft, rng) if view.approximated else None
             for view, draft in zip(views, drafts, strict=True)
         ]
-        current = self._marginal.given_paths(drafts) + self._marginal.correction(drafts)
+        current = self.marginal.given_paths(drafts) + self.marginal.correction(drafts)
         self._steps += 1
         # The count is random, or a switch that makes no difference would alternate for ever.
         rounds = -(-_FEWEST_PROPOSALS // max(self._size, 1))
-        entries = np.repeat(np.arange(self._size), rounds)
-        for entry in rng.permutation(entries[rng.random(len(entries)) < 0.8]).tolist():
+        entries = rng.permutation(np.repeat(np.arange(self._size), rounds))
+        for entry in entries[: 1 + rng.binomial(max(len(entries) - 1, 0), 0.75)].tolist():
             proposal = {**point, name: self._propose(np.asarray(point[name]), entry, rng)}
             density, moved = self._density(proposal, drafts, noises)
             outcomes.append(bool(density + rng.standard_exponential() > current))

@@ -16,6 +16,7 @@ from pymc_ssde.kernels.grid_sweep import sweep, sweep_paths
 from pymc_ssde.kernels.structures import Path, count_jumps
 from pymc_ssde.steps.grid_model import GridModel, only_process
 from pymc_ssde.steps.process_step import ProcessStep
+from pymc_ssde.steps.reading.checksum import data_checksum
 from pymc_ssde.steps.reading.neighbours import Point
 
 MAX_GRID_BYTES = 2**30
@@ -74,7 +75,7 @@ class GridGibbs(ProcessStep):
     - D, init_cov and the noise variance: InverseWishart, or InverseGamma for a scalar state
 
     Modes may share a variable. A constant D must be positive definite. Chains start from
-    scattered values, unless `tune=0`. It records `n_jumps`.
+    scattered values, unless `tune=0`. It records `n_jumps` and `data_checksum`.
 
     Parameters
     ----------
@@ -94,7 +95,9 @@ class GridGibbs(ProcessStep):
     """
 
     name = "grid_gibbs"
-    stats_dtypes_shapes: dict[str, tuple] = {"n_jumps": (np.int64, [])}
+    stats_dtypes_shapes: dict[str, tuple] = dict.fromkeys(
+        ["n_jumps", "data_checksum"], (np.int64, [])
+    )
 
     def __init__(
         self,
@@ -123,7 +126,7 @@ class GridGibbs(ProcessStep):
         self._restart()
 
     def _restart(self) -> None:
-        self._steps_done = 0
+        self._steps_done, self._checksum = 0, data_checksum(self._model)
         self._work: GridWorkspace | None = None
         self._last: tuple[Point, np.ndarray, Path] | None = None
 
@@ -139,4 +142,5 @@ class GridGibbs(ProcessStep):
             path = disperse(grid.problem, values, path, len(work.jump_times), self.rng)
         path = sweep(grid.problem, values, path, work, self.rng)
         self._last = grid.write(values, path, work, self.rng), values, path
-        return {**point, **self._last[0]}, {"n_jumps": count_jumps(path)}
+        stats = {"n_jumps": count_jumps(path), "data_checksum": self._checksum}
+        return {**point, **self._last[0]}, stats

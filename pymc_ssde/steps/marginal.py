@@ -10,13 +10,26 @@ from pymc_ssde.steps.process_view import Draft, ProcessView
 from pymc_ssde.steps.reading.flat_function import FlatFunction
 from pymc_ssde.steps.reading.neighbours import Point
 from pymc_ssde.steps.reading.routes import Route
-from pymc_ssde.steps.reading.terms import Kind
+from pymc_ssde.steps.reading.terms import Kind, Term
 
 
 def _names_in(view: ProcessView) -> set[str]:
     """Of the process's own variables and of the terms that depend on it."""
     own = [*view.process.members, *(diffusion.rv for diffusion in view.process.diffusions)]
     return {item.name for item in [*own, *view.structure.related]}
+
+
+class TermSum:
+    """Some terms that the kernels of a process leave to the model's graph."""
+
+    def __init__(self, view: ProcessView, terms: list[Term]) -> None:
+        self.view, self.terms = view, terms
+        self._function = FlatFunction(
+            view.structure.graph, [p.sum() for t in terms for p in t.logps]
+        )
+
+    def density_of_terms(self, point: Point) -> float:
+        return float(self._function(point).sum())
 
 
 class Marginal:
@@ -34,29 +47,28 @@ class Marginal:
             if taken.isdisjoint(names := _names_in(view)):
                 self.views.append(view)
                 taken |= names
-        self._other_terms = []
+        self.other_terms: list[TermSum | None] = []
         for view in self.views:
             structure, own = view.structure, _names_in(view)
-            logps = [
-                logp.sum()
+            terms = [
+                term
                 for term in structure.of_kind(Kind.UNRELATED, Kind.BY_ROW, Kind.ACROSS_ROWS)
                 if term.name in own or (view is self.views[0] and term.name not in taken)
                 if term not in view.approximated
                 if variable is None or variable in structure.needs(term)
-                for logp in term.logps
             ]
-            self._other_terms.append(FlatFunction(structure.graph, logps) if logps else None)
+            self.other_terms.append(TermSum(view, terms) if terms else None)
 
     def given_paths(self, drafts: Sequence[Draft]) -> float:
         """All but the correction for approximate sites, which alone needs the states."""
         total = 0.0
-        for view, draft, terms in zip(self.views, drafts, self._other_terms, strict=True):
+        for view, draft, terms in zip(self.views, drafts, self.other_terms, strict=True):
             if view.route is Route.HELD:
                 view.hold_states(draft)
             values = view.wired.values_at(draft.point)
             total += log_density_of(values, draft.path, view.layout, view.process.is_free)
             if terms is not None:
-                total += terms(view.showing(draft.point, draft.path)).sum()
+                total += terms.density_of_terms(view.showing(draft.point, draft.path))
         return total
 
     def correction(self, drafts: Sequence[Draft]) -> float:

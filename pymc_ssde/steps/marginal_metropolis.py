@@ -9,6 +9,7 @@ from pymc.step_methods.compound import Competence
 from pytensor.graph.basic import Variable
 
 from pymc_ssde._compat import model_being_assigned
+from pymc_ssde.steps.audit import Audit
 from pymc_ssde.steps.discrete_updates import DiscreteUpdates
 from pymc_ssde.steps.process_step import ProcessStep
 from pymc_ssde.steps.reading.neighbours import Point
@@ -45,6 +46,10 @@ class MarginalMetropolis(ProcessStep):
         super()._build()
         self._updates = [DiscreteUpdates(self._samplers, variable) for variable in self.vars]
 
+    def _audits(self) -> list[Audit]:
+        sums = [own for updates in self._updates for own in updates.marginal.other_terms if own]
+        return [Audit(own.view, [own]) for own in sums]
+
     def _restart(self) -> None:
         super()._restart()
         for updates in self._updates:
@@ -55,7 +60,7 @@ class MarginalMetropolis(ProcessStep):
         for updates in self._updates:
             point, accepted = updates.run(point, self.rng, self.tune)
             outcomes += accepted
-        return point, {"discrete_accept": np.mean(outcomes or [False])}
+        return point, {"discrete_accept": np.mean(outcomes)}
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:

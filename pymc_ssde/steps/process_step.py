@@ -1,6 +1,7 @@
 """What the steps of this package have in common as PyMC step methods."""
 
 import contextlib
+import warnings
 from abc import abstractmethod
 from typing import Any
 
@@ -93,9 +94,13 @@ class ProcessStep(BlockedStep):
             self._audit_around(point)
         point, stats = self._advance(point)
         self._steps_done += 1
-        if self.tune and self._steps_done in _AUDITED_STEPS:
-            for audit in self._audits():
-                audit.at(point)
+        due = self.tune and self._steps_done in _AUDITED_STEPS
+        if due and 0 in [audit.at(point) for audit in self._audits()]:
+            warnings.warn(
+                "The sampler's density could not be checked against the model's own, since the "
+                "model cannot be evaluated near the chain. Try model.debug().",
+                stacklevel=2,
+            )
         return point, [stats]
 
     @abstractmethod

@@ -2,8 +2,8 @@
 
     python tests/benchmarks/run.py [--seeds 3] [part ...]
 
-A part is a problem's name, "scale" or "wait"; by default all run. Every measurement has a process
-of its own on one core. The baselines need the `benchmark` extra.
+A part is a problem's name, "scale", "check" or "wait"; by default all run. Every measurement has a
+process of its own on one core. The baselines need the `benchmark` extra.
 """
 
 import argparse
@@ -25,12 +25,15 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_ssde.steps.audit import Audit
+
 import problems
 import public_data
 from baselines import BASELINES, OURS, bare_sample
 from cases import example_data, example_model
 from memory import peak_bytes
 
+OTHER_PARTS = ("scale", "check", "wait")
 LONG_RUN = 4000  # draws of the exact sampler, against which errors are measured
 
 
@@ -185,6 +188,29 @@ print(first[0] - began)
 """
 
 
+def share_of_the_check(name):
+    """Of the processor time of a two-chain fit, once all is compiled."""
+    spent, at = [], Audit.at
+
+    def timed(*args):
+        began, result = time.process_time(), at(*args)
+        spent.append(time.process_time() - began)
+        return result
+
+    Audit.at = timed
+    for _ in range(2):
+        model, began = problems.PROBLEMS[name]().model, time.process_time()
+        spent.clear()
+        pm.sample(model=model, chains=2, cores=1, quiet=True, compute_convergence_checks=False)
+    return 100 * sum(spent) / (time.process_time() - began)
+
+
+def check():
+    header("Problem", "Per cent of a fit spent on the check against the model")
+    for name in ("example-140", "example-1400"):
+        row(name, alone(share_of_the_check, name))
+
+
 def wait():
     header("Seconds from the start of Python to the first draw", "Empty caches", "Second process")
     for kind in ("plain", "switching"):
@@ -203,13 +229,13 @@ def wait():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", default=[*problems.PROBLEMS, "scale", "wait"])
+    parser.add_argument("parts", nargs="*", default=[*problems.PROBLEMS, *OTHER_PARTS])
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    if names := [part for part in arguments.parts if part not in ("scale", "wait")]:
+    if names := [part for part in arguments.parts if part not in OTHER_PARTS]:
         header(
             "Problem", "Method", "ESS/s", "Our lead", "ESS", "Error (sd)", "Set-up (s)", "Peak MB"
         )
@@ -218,6 +244,6 @@ if __name__ == "__main__":
             print(f"Skipping {name}: {public_data.WHY_MISSING}", file=sys.stderr)
         else:
             compare(name, arguments.seeds)
-    for part in (scale, wait):
+    for part in (scale, check, wait):
         if part.__name__ in arguments.parts:
             part()

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pymc.dims as pmd
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 
@@ -13,7 +15,9 @@ SERIES = pd.Series(VALUES, index=IDS)
 
 
 def starts(init_mean, series=IDS, **changes):
-    with pm.Model(coords={"mouse": IDS, "number": [0, 1, 2]}):
+    with pm.Model(
+        coords={"mouse": IDS, "number": [0, 1, 2], "shuffled": [2, 0, 1], "axis": [0, 1]}
+    ):
         z = ssde.MarkovJumpProcess("z", [0.3, 0.3], times=np.zeros(3), series=series)
         sde = {"A": -1, "b": 0, "D": 1, "init_cov": 0, **changes}
         y = ssde.SwitchingSDE("y", z, init_mean=init_mean(), **sde)
@@ -25,6 +29,10 @@ LABELLED = {
     "sorted": SERIES.sort_index,
     "xarray": SERIES.to_xarray,
     "data": lambda: pm.Data("start", VALUES, dims="mouse"),
+    "column": lambda: pm.Data("table", np.c_[VALUES, VALUES], dims=("mouse", "axis"))[:, 0],
+    "product": lambda: pm.Data("table", np.c_[VALUES, VALUES], dims=("mouse", "axis")) @ [1, 0],
+    "stacked": lambda: pt.stack([pm.Data("start", VALUES, dims="mouse")] * 2, -1).mean(axis=1),
+    "pymc.dims": lambda: pmd.Normal("start", pmd.as_xtensor(VALUES, dims=("mouse",)), 1e-12).values,
     "hierarchical": lambda: 1 + 2 * pm.Normal("offset", (VALUES - 1) / 2, 1e-12, dims="mouse"),
 }
 
@@ -62,6 +70,16 @@ def test_other_labels_are_not_taken_in_silence():
             starts(lambda own=index: pd.Series(VALUES, index=own))
     with pytest.warns(UserWarning, match=r"taken in that order"):
         np.testing.assert_allclose(starts(lambda: pd.Series([1, 10, 2], [0, 20, 40])), VALUES)
+
+
+def test_series_that_are_numbered_from_zero_may_be_positions():
+    def shuffled():
+        return pm.Data("start", VALUES, dims="shuffled")
+
+    np.testing.assert_allclose(starts(shuffled, [2, 0, 1]), VALUES)
+    for init_mean in (shuffled, lambda: pd.Series(VALUES, [1, 2, 3])):
+        with pytest.warns(UserWarning, match="positions|in that order"):
+            np.testing.assert_allclose(starts(init_mean, [0, 1, 2]), VALUES)
 
 
 @pytest.mark.parametrize("by", ["series", "group"])

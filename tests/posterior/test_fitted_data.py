@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 from pymc.model.transform import optimization
 
 import pymc_ssde as ssde
+from pymc_ssde._compat import write_trace_group
 
 from monte_carlo import sample
-from traces import without
+from traces import repeated, slots, without
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -75,6 +76,50 @@ def test_so_are_other_inputs_and_other_gaps(changes, message, idata):
 def test_priors_and_inputs_for_forecasts_may_change(changes, idata):
     found = ssde.mode_probabilities(idata, model=declare(**changes))
     xr.testing.assert_identical(found, ssde.mode_probabilities(idata, model=declare()))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("changes", [{"recording": X[::-1]}, {"dose": np.ones(8)}])
+def test_predictions_that_overwrite_the_recorded_data_change_nothing(changes, idata):
+    extended, quickly = idata.copy(), {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+    with declare():
+        pm.set_data(changes)
+        pm.sample_posterior_predictive(
+            extended, var_names=["x"], extend_inferencedata=True, **quickly
+        )
+        with pytest.raises(ValueError, match="run pm.sample on them"):
+            ssde.dwell_times(extended)
+    assert len(ssde.dwell_times(extended, model=declare())) >= 8
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_data_that_are_added_for_a_prediction_are_no_other_data(idata):
+    extended, quickly = idata.copy(), {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+    with declare(scale=1.0) as model:
+        pm.Deterministic("scaled", pm.Data("unit", 2.0) * model["y"])
+        pm.sample_posterior_predictive(
+            extended, var_names=["scaled"], extend_inferencedata=True, **quickly
+        )
+        assert len(ssde.dwell_times(extended)) >= 8
+
+
+def test_an_input_counts_even_if_no_draw_lets_it_act():
+    with pm.Model():
+        z = ssde.MarkovJumpProcess("z", [1, 1], times=TIMES)
+        pm.Normal("x", z * pm.Bernoulli("k", 0.5) * pm.Data("dose", TIMES), observed=TIMES)
+        for values in ({"z_path": slots([0], [1]), "k": 0}, {"z_path": slots([0], [0]), "k": 1}):
+            idata = repeated(2, **values)
+            write_trace_group(idata, "constant_data", xr.Dataset({"dose": ("row", -TIMES)}))
+            with pytest.raises(ValueError, match="the values of dose differ"):
+                ssde.dwell_times(idata)
+
+
+@pytest.mark.filterwarnings("ignore:The effect of Potentials")
+def test_prior_draws_do_not_depend_on_the_observations():
+    with declare():
+        prior = pm.sample_prior_predictive(2, compile_kwargs={"mode": "FAST_COMPILE"})
+        pm.set_data({"recording": prior.prior_predictive["x"].values[0, 0]})
+        assert len(ssde.dwell_times(prior.prior)) >= 2
 
 
 def test_y_is_not_drawn_again_without_the_data(idata):

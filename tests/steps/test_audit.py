@@ -61,6 +61,11 @@ MISREAD = {
     "the density of total": {
         "likelihood": lambda z, y, w: pm.Potential("total", -(1.0 + z.sum()) * w[w > 0].size)
     },
+    "the density of wall": {
+        "likelihood": lambda z, y, w: pm.Potential(
+            "wall", pt.log(1.0 + 0 * z - (w[w > 0].size < 1))
+        )
+    },
     "the density of penalty": {
         "likelihood": lambda z, y, w: pm.Potential("penalty", -1.0 * w[w > 0].size)
     },

@@ -4,11 +4,13 @@ import itertools
 
 import numpy as np
 import pymc as pm
+import pymc.dims as pmd
 import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
 import pymc_ssde as ssde
+from pymc_ssde.steps.reading.routes import Route, read, route_of
 
 from monte_carlo import assert_matches_weighted, assert_mean, sample
 from oracles import dense_prior, simulate
@@ -128,6 +130,17 @@ def switch_under_increments():
     pm.Normal("x", y[1:] - y[:-1], 0.5, observed=np.diff(X))
 
 
+def distant_switch_under_increments():
+    y = declare(D=0.3 * (pm.DiscreteUniform("k", 0, 40) < 35))
+    pm.Normal("x", y[1:] - y[:-1], 0.5, observed=np.diff(X))
+
+
+def distant_threshold_by_a_stock_step():
+    k = pm.Normal("k", 1, 2)
+    pm.Normal("x", declare(D=pt.switch(abs(k) > 2.5, 0, 0.3)), 0.5, observed=X)
+    return pm.Slice([k])
+
+
 def switch_by_a_stock_step():
     pm.Normal("x", declare(D=0.3 * (k := pm.Bernoulli("k", 0.9))), 0.5, observed=X)
     return pm.BinaryGibbsMetropolis([k])
@@ -158,6 +171,8 @@ def drift_from_another_path():
     "build",
     [
         switch_under_increments,
+        distant_switch_under_increments,
+        distant_threshold_by_a_stock_step,
         switch_by_a_stock_step,
         drift_by_a_stock_step,
         start_known_in_one_mode,
@@ -178,6 +193,32 @@ def test_a_stock_step_may_move_what_leaves_the_possible_states_alone(interpreted
         pm.Normal("x", declare(times=TIED, D=[noise, 0], init_cov=0), 0.5, observed=X)
         idata = sample(model, 5, 5, 1, step=pm.Slice([noise]))
     assert len(np.unique(idata.posterior["noise"])) == 5
+
+
+def test_a_variance_that_a_vague_prior_lets_underflow_is_no_switch():
+    with pm.Model() as model:
+        roots = pt.exp(pm.Normal("logs", 0, 1000, shape=2))
+        lean = pm.Normal("lean", 0, 1e8)
+        y = declare(A=-np.eye(2), D=None, Q=[[roots[0], 0], [lean, roots[1]]])
+        pm.Normal("x", y[1:, 0] - y[:-1, 0], 0.5, observed=np.diff(X))
+    assert route_of(read(model).structures[0]) is Route.HELD
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("named", [False, True], ids=["of varying number", "from pymc.dims"])
+def test_categories(named):
+    with pm.Model(coords={"kind": range(3)}) as model:
+        if named:
+            k = pmd.Categorical(
+                "k", p=pmd.as_xtensor(np.ones(3) / 3, dims=("kind",)), core_dims="kind"
+            )
+            k, prior = k.values, np.ones(3)
+        else:
+            weights = pt.ones(3)[: pm.DiscreteUniform("n", 1, 3)]
+            k, prior = pm.Categorical("k", weights / weights.sum()), np.array([11, 5, 2])
+        pm.Normal("x", declare(b=0.2 * k), 0.2, observed=X)
+    expected = special.softmax(np.log(prior) + [log_evidence(b=0.2 * k) for k in range(3)])
+    assert_mean(sample(model).posterior["k"].values[..., None] == range(3), expected)
 
 
 def test_an_observed_state_must_have_a_density_under_every_value(interpreted):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pymc.dims as pmd
 import pytensor.tensor as pt
 import pytest
 from pymc.exceptions import SamplingError
@@ -39,6 +40,14 @@ def test_data_in_a_prior_are_followed_from_fit_to_fit():
         pm.set_data({"scale": 0.125})
     assert_conjugate(sample(model, step=steps), 0.125)
     assert_conjugate(sample(model), 0.125)
+
+
+def test_so_are_data_with_named_axes(interpreted):
+    with pm.Model() as model:
+        shifted_by(pm.Normal("w", 0, pmd.Data("scale", np.array(2.0), dims=()).values))
+        sample(model, 2, 2)
+        pm.set_data({"scale": 0.125})
+    assert_conjugate(sample(model, 300, 100), 0.125)
 
 
 def test_a_hyperprior_fixed_by_do():

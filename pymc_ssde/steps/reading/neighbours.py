@@ -8,11 +8,13 @@ from pytensor.graph.basic import Variable
 
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.kernels.paths import constant_slots
-from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.ops.evaluation import prior_draws, value_of
+from pymc_ssde.ops.named_axes import as_plain
 
 Point = dict[str, np.ndarray]
 
 _SPREADS = (0.5, 2.0)  # in the unconstrained space
+_PRIOR_DRAWS = 128
 _NEAR = 8  # integers on either side
 
 
@@ -32,6 +34,9 @@ class Neighbours:
             for value, rv in rvs.items()
             if value.dtype in pm.vartypes.discrete_types
         }
+        self.discrete = [*self._paths, *self._priors]
+        self._rvs = {value: (rv, model.rvs_to_transforms[rv]) for value, rv in rvs.items()}
+        self._drawn: dict[Variable, np.ndarray] = {}
 
     def values(self, point: Mapping[str, np.ndarray]) -> dict[Variable, np.ndarray]:
         """A point as `value_of` takes it."""
@@ -71,8 +76,26 @@ class Neighbours:
         elif variable in self._priors:
             targets = [0 * old, *(old + step for step in range(-_NEAR, _NEAR + 1))]
         else:
-            targets = [old + _SPREADS[0] * np.random.default_rng(0).normal(size=old.shape), -old]
+            targets = [old + _SPREADS[0] * np.random.default_rng(0).normal(size=old.shape)]
+        return self._moved_to(point, variable, targets)
+
+    def distant(self, point: Point, variable: Variable) -> Iterator[Point]:
+        """With one variable negated, and drawn from its prior."""
+        if variable in self._paths:
+            return iter(())
+        old = np.asarray(point[variable.name])
+        if variable not in self._drawn:
+            rv, transform = self._rvs[variable]
+            [value] = as_plain(
+                [rv if transform is None else transform.forward(rv, *rv.owner.inputs)]
+            )
+            draws = prior_draws(value, int(np.clip(1e6 // max(old.size, 1), 2, _PRIOR_DRAWS)))
+            self._drawn[variable] = old[None] if draws is None else np.unique(draws, axis=0)
+        finite = [draw for draw in self._drawn[variable] if np.isfinite(draw).all()]
+        return self._moved_to(point, variable, [-old, *finite])
+
+    def _moved_to(self, point: Point, variable: Variable, targets: list) -> Iterator[Point]:
         for target in targets:
             moved = self._moved(point, variable, target)
-            if not np.array_equal(moved[variable.name], old):
+            if not np.array_equal(moved[variable.name], point[variable.name]):
                 yield moved

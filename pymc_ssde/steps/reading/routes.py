@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor import TensorType
+from pytensor.tensor.random.type import RandomType
 
 from pymc_ssde.steps.reading.neighbours import Neighbours
 from pymc_ssde.steps.reading.processes import find_processes
@@ -95,7 +95,7 @@ class Reading:
         logps = [logp for s in self.structures for term in s.terms for logp in term.logps]
         roots = graph_inputs([*model.basic_RVs, *logps, *observed]) if processes else []
         data = [
-            v for v in roots if isinstance(v, SharedVariable) and isinstance(v.type, TensorType)
+            v for v in roots if isinstance(v, SharedVariable) and not isinstance(v.type, RandomType)
         ]
         self._data = [(variable, variable.get_value(borrow=True)) for variable in data]
         self.built: dict[Any, Any] = {}

@@ -4,11 +4,12 @@ Where noise leaves a direction alone, y lies on a subspace that its parameters d
 holds y fixed then cannot change them, or compares densities of different dimension.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -23,6 +24,9 @@ from pymc_ssde.kernels.transitions import prepare_dynamics
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.ops.named_axes import as_plain
 from pymc_ssde.steps.reading.neighbours import Neighbours, Point
+
+_BISECTIONS = 12
+_FADED = 1e-20  # a variance that falls so far is on its way to underflow
 
 
 class Cause(NamedTuple):
@@ -53,12 +57,16 @@ OWN_PROCESS = Cause(
 )
 
 
-def is_singular(covs: np.ndarray) -> np.ndarray:
-    """For each of a stack of covariances, whatever the units of their axes."""
+def _lost_directions(covs: np.ndarray, threshold: float = 1e-12) -> np.ndarray:
+    """How many each of a stack of covariances lacks, whatever the units of their axes."""
     with np.errstate(all="ignore"):
         scale = np.sqrt(np.einsum("nii->ni", covs))
         correlations = np.nan_to_num(covs / scale[:, :, None] / scale[:, None, :])
-    return np.linalg.eigvalsh(correlations)[:, 0] < 1e-12
+    return (np.linalg.eigvalsh(correlations) < threshold).sum(axis=1)
+
+
+def is_singular(covs: np.ndarray) -> np.ndarray:
+    return _lost_directions(covs) > 0
 
 
 def singular_rows(
@@ -79,6 +87,8 @@ class SDEPrior:
         self._timeline, self._grid = rv.owner.op.timeline, [np.array(a) for a in rv.owner.op.grid]
         _, self._n_modes, self._n = parameters_of(rv).b.type.shape
         self._triples = as_plain(model.replace_rvs_by_values(parameters_of(rv).as_triples()))
+        noise = model.replace_rvs_by_values([parameters_of(rv).D, parameters_of(rv).init_cov])
+        self._in_noise = set(ancestors(noise))
 
     def _at(self, neighbours: Neighbours, point: Point) -> list[np.ndarray]:
         known = neighbours.values(point)
@@ -127,14 +137,50 @@ class SDEPrior:
                 return True
         return False
 
+    def _covariances(self, neighbours: Neighbours, point: Point) -> np.ndarray:
+        """Every `D` and `init_cov`."""
+        n, triples = self._n, self._at(neighbours, point)
+        return np.concatenate([own[..., -n * n :].reshape(-1, n, n) for own in triples])
+
+    def _changes_rank(self, neighbours: Neighbours, point: Point, name: str, other: Point) -> bool:
+        """Whether a covariance does between two points, other than by fading into rounding."""
+        here = self._covariances(neighbours, point)
+        rank, near, far = _lost_directions(here), point[name], other[name]
+        there = self._covariances(neighbours, other)
+        if not np.isfinite(there).all() or np.array_equal(_lost_directions(there), rank):
+            return False
+        last = here
+        for _ in range(_BISECTIONS if np.asarray(near).dtype.kind == "f" else 0):
+            covs = self._covariances(neighbours, {**point, name: (middle := (near + far) / 2)})
+            if np.array_equal(_lost_directions(covs), rank):
+                near, last = middle, covs
+            else:
+                far = middle
+        before, after = (np.einsum("nii->ni", covs) for covs in (here, last))
+        fades = (after < _FADED * before).any() or (_lost_directions(last, 1e-9) > rank).any()
+        return not fades
+
+    def _trials(self, neighbours: Neighbours, point: Point, variable: Variable) -> Iterator[Point]:
+        yield from neighbours.alternatives(point, variable)
+        for other in neighbours.distant(point, variable) if variable in self._in_noise else ():
+            try:
+                changes = self._changes_rank(neighbours, point, variable.name, other)
+            except Exception:  # The model need not hold all over the prior.
+                continue
+            if changes:
+                yield other
+
     def require_steady_support(
         self, neighbours: Neighbours, point: Point, collapsed: Collection = ()
     ) -> None:
-        """Require that no variable but the `collapsed` ones changes which y are possible."""
+        """Require that no variable but the `collapsed` ones changes which y are possible.
+
+        This is tried at other values of one variable at a time, not proved.
+        """
         inputs = set(ancestors(self._triples)).difference(collapsed) if self._is_free else ()
         for variable in (value for value in neighbours.variables if value in inputs):
             here = self._at(neighbours, point)
-            for other in neighbours.alternatives(point, variable):
+            for other in self._trials(neighbours, point, variable):
                 there = self._at(neighbours, other)
                 if self._rules_out(here, there) or self._rules_out(there, here):
                     raise ValueError(
