@@ -31,6 +31,7 @@ def test_the_reference_covers_the_public_names():
     assert [name for name in ssde.__all__ if f"`{name}(" not in reference] == []
 
 
+@pytest.mark.long
 def test_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")

@@ -98,7 +98,7 @@ def _rate_matrices(rates: Any, timeline: Timeline, group: Any) -> tuple[TensorVa
     """Rates as (G, K, K) with a zero diagonal, and G if they came with a group axis."""
     given, grouped = as_parameter("rates", rates), group is not None
     if grouped and given.ndim == 3:
-        given = by_group(rates, given, timeline, group)
+        given = by_group("rates", rates, given, timeline, group)
     shape = given.type.shape
     n_modes = round(0.5 + np.sqrt(0.25 + shape[0])) if len(shape) == 1 else (shape or (0,))[-1]
     allowed = [(n_modes * (n_modes - 1),), (n_modes, n_modes), (*shape[:1], n_modes, n_modes)]

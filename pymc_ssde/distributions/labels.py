@@ -31,36 +31,41 @@ def _index_of(value: Any) -> pd.Index | None:
     return None
 
 
-def _keeping_rows(node: Apply) -> list[Variable]:
-    """The inputs of a node whose leading axis, if it is as long, is that of its output."""
-    op = getattr(node.op, "core_op", node.op)
-    if isinstance(op, Elemwise | Softmax | SpecifyShape | ViewOp | Join):
-        return node.inputs
-    keeps = (
-        has_named_axes(node.inputs[0])
-        or (isinstance(op, DimShuffle) and op.new_order[0] == 0)
-        or (isinstance(op, Subtensor | AdvancedSubtensor) and op.idx_list[0] == slice(None))
-        or (isinstance(op, CAReduce) and 0 not in op.axis)
-        or (isinstance(op, Dot) and node.inputs[0].ndim > 1)
-    )
-    return node.inputs[:1] if keeps else []
+def _axes_behind(node: Apply, axis: int) -> list[tuple[Variable, int]]:
+    """The inputs, each with an axis, that an axis of a node's output runs along in their order."""
+    op, first = getattr(node.op, "core_op", node.op), node.inputs[0]
+    if isinstance(op, Elemwise | Softmax | SpecifyShape | ViewOp | Join) or has_named_axes(first):
+        return [(item, axis) for item in node.inputs if item.ndim > axis]
+    kept: list = []
+    if isinstance(op, DimShuffle):
+        kept = list(op.new_order)
+    elif isinstance(op, Subtensor):
+        entries = enumerate([*op.idx_list, *[slice(None)] * (first.ndim - len(op.idx_list))])
+        kept = [i if e == slice(None) else None for i, e in entries if isinstance(e, slice)]
+    elif isinstance(op, CAReduce):
+        kept = [i for i in range(first.ndim) if i not in op.axis]
+    elif isinstance(op, Dot) and first.ndim > 1:
+        kept = [0]
+    elif isinstance(op, AdvancedSubtensor):
+        kept = [0] * (op.idx_list[0] == slice(None))
+    return [(first, own) for own in kept[axis : axis + 1] if isinstance(own, int)]
 
 
-def _leading_dims(model: pm.Model, tensor: Variable) -> set[str]:
-    """The dimensions of the model that an expression's leading axis is seen to run along."""
-    found, seen, pending = set(), set(), [tensor]
+def _coords_of(tensor: Variable) -> list[pd.Index]:
+    """Of each dimension of the model that an expression's leading axis is seen to run along."""
+    model, dims, seen, pending = pm.modelcontext(None), set(), set(), [(tensor, 0)]
     while pending:
-        if (item := pending.pop()) in seen or item.ndim == 0 or item.type.shape[0] == 1:
+        item, axis = place = pending.pop()
+        if place in seen or item.type.shape[axis] == 1:
             continue
-        seen.add(item)
-        op = getattr(item.owner, "op", None)
+        seen.add(place)
         if has_named_axes(item):
-            found.add(item.type.dims[0])
+            dims.add(item.type.dims[axis])
         elif model.named_vars.get(item.name) is item and item.name in model.named_vars_to_dims:
-            found.add(model.named_vars_to_dims[item.name][0])
-        elif op is not None:
-            pending += _keeping_rows(item.owner)
-    return found
+            dims.update(model.named_vars_to_dims[item.name][axis : axis + 1])
+        elif item.owner is not None:
+            pending += _axes_behind(item.owner, axis)
+    return [pd.Index(own, tupleize_cols=False) for own in map(model.coords.get, dims) if own]
 
 
 def _places(index: pd.Index, labels: pd.Index) -> np.ndarray | None:
@@ -115,9 +120,7 @@ def by_series(name: str, value: Any, tensor: TensorVariable, timeline: Timeline)
         if not index.equals(pd.RangeIndex(len(index))):
             _report_strangers(name, index, labels)
         return tensor
-    model = pm.modelcontext(None)
-    coords = [model.coords.get(dim) for dim in _leading_dims(model, tensor)]
-    found = [_places(pd.Index(own, tupleize_cols=False), labels) for own in coords if own]
+    found = [_places(own, labels) for own in _coords_of(tensor)]
     orders = {tuple(places) for places in found if places is not None}
     if len(orders) > 1:
         raise ValueError(
@@ -136,17 +139,37 @@ def by_series(name: str, value: Any, tensor: TensorVariable, timeline: Timeline)
     return _reordered(tensor, places)
 
 
-def by_group(value: Any, tensor: TensorVariable, timeline: Timeline, group: Any) -> TensorVariable:
+def _series_of_groups(timeline: Timeline, group: Any) -> pd.Index | None:
+    """The label of each group's series, if each group is one series."""
+    if timeline.labels is None:
+        return None
+    groups = as_column("group", group, timeline.n_rows)
+    pairs = pd.MultiIndex.from_arrays([groups, timeline.series]).unique().sort_values()
+    if not _are_codes(pairs.get_level_values(0)) or len(pairs) != timeline.n_series:
+        return None
+    return timeline.labels[pairs.get_level_values(1)]
+
+
+def by_group(
+    name: str, value: Any, tensor: TensorVariable, timeline: Timeline, group: Any
+) -> TensorVariable:
     """The same for a pandas or xarray object that is labelled with the numbers of the groups, or
-    with the series if each group is one series.
+    with their series. Into a variable of the model, `group` gives positions, as an index does.
     """
-    if (index := _index_of(value)) is None:
+    index, series = _index_of(value), _series_of_groups(timeline, group)
+    if index is not None:
+        candidates = [] if series is None or isinstance(index, pd.RangeIndex) else [series]
+        found = [_places(index, own) for own in [*candidates, pd.RangeIndex(len(index))]]
+        places = next((own for own in found if own is not None), np.arange(len(index)))
+        return _reordered(tensor, places)
+    if series is None or _are_codes(series):
         return tensor
-    candidates: list[pd.Index] = [pd.RangeIndex(len(index))]
-    if timeline.labels is not None and not isinstance(index, pd.RangeIndex):
-        groups = as_column("group", group, timeline.n_rows)
-        pairs = sorted(set(zip(groups, timeline.series, strict=True)))
-        if [number for number, _ in pairs] == list(range(timeline.n_series)):
-            candidates.insert(0, timeline.labels[[series for _, series in pairs]])
-    found = (places for own in candidates if (places := _places(index, own)) is not None)
-    return _reordered(tensor, next(found, np.arange(len(index))))
+    for coords in _coords_of(tensor):
+        if _places(coords, series) is not None and coords.tolist() != series.tolist():
+            warnings.warn(
+                f"`group` takes the entries of `{name}` for the series {series[:4].tolist()} in "
+                f"turn, but their dimension labels them {coords[:4].tolist()}, so the trace will "
+                "name the wrong series. Let `group` be each row's position in that dimension.",
+                stacklevel=2,
+            )
+    return tensor

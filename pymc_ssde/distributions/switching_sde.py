@@ -156,7 +156,7 @@ class SwitchingSDE:
         def aligned(key: str, tensor: TensorVariable) -> TensorVariable:
             if key.startswith("init"):
                 return by_series(key, given[key], tensor, timeline)
-            return by_group(given[key], tensor, timeline, group)
+            return by_group(key, given[key], tensor, timeline, group)
 
         parameters, scalar, n_groups = read_parameters(
             {key: as_parameter(key, value) for key, value in given.items()},

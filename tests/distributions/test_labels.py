@@ -1,5 +1,7 @@
 """Values by series reach the series that they are labelled with."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -30,6 +32,7 @@ LABELLED = {
     "xarray": SERIES.to_xarray,
     "data": lambda: pm.Data("start", VALUES, dims="mouse"),
     "column": lambda: pm.Data("table", np.c_[VALUES, VALUES], dims=("mouse", "axis"))[:, 0],
+    "row": lambda: pm.Data("table", np.stack([VALUES] * 2), dims=("axis", "mouse"))[1],
     "product": lambda: pm.Data("table", np.c_[VALUES, VALUES], dims=("mouse", "axis")) @ [1, 0],
     "stacked": lambda: pt.stack([pm.Data("start", VALUES, dims="mouse")] * 2, -1).mean(axis=1),
     "pymc.dims": lambda: pmd.Normal("start", pmd.as_xtensor(VALUES, dims=("mouse",)), 1e-12).values,
@@ -102,3 +105,14 @@ def test_first_modes_and_grouped_parameters(by):
     modes, states = pm.draw([z, y], random_seed=0, mode="FAST_COMPILE")
     assert list(modes) == [0, 0, 1, 0, 1, 1]
     np.testing.assert_allclose(states[1::2], VALUES)
+
+
+def test_groups_that_contradict_the_labels_of_a_dimension_get_a_warning():
+    with pm.Model(coords={"mouse": sorted(IDS)}):
+        z = ssde.MarkovJumpProcess("z", [0.3, 0.3], times=np.zeros(3), series=IDS)
+        b = pm.Normal("b", dims="mouse")[:, None]
+        sde = {"A": -1, "b": b, "D": 1, "init_mean": 0, "init_cov": 1}
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            ssde.SwitchingSDE("y", z, group=[1, 2, 0], **sde)
+        with pytest.warns(UserWarning, match="`b`.*will name the wrong series"):
+            ssde.SwitchingSDE("w", z, group=[0, 1, 2], **sde)

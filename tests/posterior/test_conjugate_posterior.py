@@ -9,6 +9,8 @@ import pymc_ssde as ssde
 from cases import example_data
 from traces import posterior_of, prior_trace
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize(("n_modes", "n_channels"), [(3, None), (2, 2), (1, None)])
 def test_every_function_takes_it(n_modes, n_channels):

@@ -95,7 +95,7 @@ def test_predictions_that_overwrite_the_recorded_data_change_nothing(changes, id
 @pytest.mark.filterwarnings("ignore")
 def test_data_that_are_added_for_a_prediction_are_no_other_data(idata):
     extended, quickly = idata.copy(), {"compile_kwargs": {"mode": "FAST_COMPILE"}}
-    with declare(scale=1.0) as model:
+    with declare() as model:
         pm.Deterministic("scaled", pm.Data("unit", 2.0) * model["y"])
         pm.sample_posterior_predictive(
             extended, var_names=["scaled"], extend_inferencedata=True, **quickly

@@ -10,6 +10,8 @@ import pymc_ssde as ssde
 
 from monte_carlo import assert_matches_weighted, assert_moments, sample
 
+pytestmark = pytest.mark.long
+
 TIMES = np.arange(20) / 2
 D, INIT_COV = 0.3, 100.0
 

@@ -14,7 +14,10 @@ import pymc_ssde as ssde
 from monte_carlo import assert_matches_weighted, assert_mean, assert_moments, sample
 from oracles import hidden_markov_smoother, simulate
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+pytestmark = [
+    pytest.mark.long,
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
 
 COUNT = 200_000
 TIMES = np.array([0.0, 0.4, 1.1, 1.3, 2.2, 2.8])

@@ -31,6 +31,7 @@ def test_reference_posterior(name):
         ("fast_switching", "move_in_windows", 1),
     ],
 )
+@pytest.mark.long
 def test_each_move_alone_has_the_exact_posterior(name, move, repeats, monkeypatch):
     def alone(sampler, draft, system, rng, skeleton=True):
         for _ in range(repeats):
@@ -52,6 +53,7 @@ def test_units_and_offsets_change_nothing(name, change):
 
 
 @pytest.mark.parametrize("method", ["NUTS", "Metropolis", "Slice"])
+@pytest.mark.long
 def test_beside_stock_steps(method):
     case = load("unknown_noise")
     with reference_model(case) as model:

@@ -14,6 +14,8 @@ import calibration
 from calibration import FAULTS, MODELS
 from monte_carlo import STANDARD_ERRORS
 
+pytestmark = pytest.mark.long
+
 REPLICATES = 1500
 
 
