@@ -8,6 +8,7 @@ from manual import run_page
 pytest.importorskip("distributed")
 
 
+@pytest.mark.long
 def test_a_cluster_gives_the_draws_of_one_process(tmp_path):
     page = run_page("docs/dask.md", tmp_path)
     joined, fit = page["posterior"], page["fit"]

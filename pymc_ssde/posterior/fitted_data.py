@@ -67,8 +67,9 @@ def require_fitted_data(
         extended = any(_recorded(idata, name) for name in ("posterior_predictive", "prior"))
         if extended and fitted != {checksum({**recorded, **(seen or xr.Dataset())})}:
             raise _other_data("its `data_checksum` is that of other data")
-    for rv in model.observed_RVs if seen is not None else ():
-        assert seen is not None
+    for rv in model.observed_RVs:
+        if seen is None:
+            break
         if rv.name in seen and not _same(seen[rv.name].to_numpy(), observed_values(model, rv)):
             raise _other_data(f"the observed values of {rv.name} differ")
         if rv.name not in seen and not set(process.members).isdisjoint(ancestors([rv])):
@@ -94,6 +95,8 @@ def _matters(
         old[tuple(map(slice, then.shape))] = then
     else:
         old = then
+    if _same(old, now):
+        return False
     latent = [rv for rv in model.free_RVs if not set(process.members).isdisjoint(ancestors([rv]))]
     logps = model.logp([*latent, *model.observed_RVs, *model.potentials], sum=False)
     neighbours = Neighbours(model, draws[0])
@@ -107,12 +110,11 @@ def _matters(
         except (ValueError, AssertionError, IndexError):
             return np.zeros(0)
 
-    return not all(
-        _same(density(logp, point, old), density(logp, point, now))
-        for logp in logps
-        if data in ancestors([logp])
-        for point in draws + others
-    )
+    for logp in (logp for logp in logps if data in ancestors([logp])):
+        pairs = [(density(logp, p, old), density(logp, p, now)) for p in draws + others]
+        if not pairs[0][1].size or not all(_same(*pair) for pair in pairs):
+            return True
+    return False
 
 
 def require_no_data_lost(idata: Any, model: pm.Model) -> None:

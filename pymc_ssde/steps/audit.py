@@ -26,6 +26,7 @@ from pymc_ssde.steps.process_view import Draft, ProcessView
 from pymc_ssde.steps.reading.flat_function import FlatFunction
 from pymc_ssde.steps.reading.layout import channel_rows
 from pymc_ssde.steps.reading.neighbours import Neighbours, Point
+from pymc_ssde.steps.reading.routes import Route
 from pymc_ssde.steps.reading.terms import Term
 
 _TOLERANCE = 1e-3  # of an entry, in nats and as a share
@@ -86,7 +87,7 @@ class Audit:
             self.at(other, self._any_path())
 
     def at(self, point: Point, path: Path | None = None) -> int:
-        """With y drawn afresh. Returns how many comparisons the point allowed."""
+        """With y drawn afresh. Returns how many comparisons the point allowed in full."""
         view, structure = self._view, self._structure
         with np.errstate(all="ignore"):
             try:
@@ -103,7 +104,7 @@ class Audit:
             for claim in claims:
                 if self._looks_false(claim, known) and self._is_false(claim, point):
                     raise self._error(claim, point)
-        return sum(bool((np.abs(claim.found) < _WILD).any()) for claim in claims)
+        return sum(bool((np.abs(claim.found) < _WILD).all()) for claim in claims)
 
     def _any_path(self) -> Path | None:
         process, room = self._view.process, self._view.max_entries
@@ -179,9 +180,10 @@ class Audit:
 
     def _on_channels(self, term: Term, point: Point, draft: Draft, system: System) -> _Claim:
         assert term.rows is not None
-        structure, wired = self._structure, self._view.wired
-        rows, layers = channel_rows(wired.layout)[wired.channels[term]], system.sites.channels
-        channels = layers[point[structure.modes.name][rows] % len(layers), wired.channels[term]]
+        view, layers = self._view, system.sites.channels
+        own = (view.wired.held_channels if view.route is Route.HELD else view.wired.channels)[term]
+        rows = channel_rows(view.layout)[own]
+        channels = layers[point[self._structure.modes.name][rows] % len(layers), own]
         means = (channels[:, LOADING : LOADING + self._view.process.n] * draft.states[rows]).sum(1)
         deviances = (channels[:, VALUE] - means) ** 2 / channels[:, VARIANCE]
         logps = -0.5 * (deviances + np.log(2 * np.pi * channels[:, VARIANCE]))

@@ -106,7 +106,7 @@ class BFFB(ProcessStep):
         """Refuse a y that pins a parameter, which another step moves with y held fixed."""
         for sampler in (self._samplers[i] for i in self._chosen):
             for diffusion in sampler.view.process.diffusions:
-                sde = self._reading.sdes[diffusion.rv.name]
+                sde = self._reading.sdes[diffusion.rv]
                 sde.require_steady_support(self._reading.neighbours, point, sampler.collapsed)
 
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:

@@ -39,6 +39,7 @@ def build(**options):
     return model
 
 
+@pytest.mark.long
 def test_log_densities_and_gradients_compile_without_object_mode(recwarn):
     with pm.Model() as model:
         factor, slope = pm.Flat("factor"), pm.Flat("slope")

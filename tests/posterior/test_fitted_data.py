@@ -70,6 +70,12 @@ def test_so_are_other_inputs_and_other_gaps(changes, message, idata):
         ssde.mode_probabilities(idata, model=declare(**changes))
 
 
+def test_so_is_an_input_with_which_the_model_cannot_be_evaluated(idata):
+    with declare(), pytest.raises(ValueError, match="the values of dose differ"):
+        pm.set_data({"dose": np.ones(12)})
+        ssde.mode_probabilities(idata)
+
+
 @pytest.mark.parametrize(
     "changes", [{"scale": 1.0}, {"dose": np.r_[0:6, 9.0, 9.0]}, {"dose": np.arange(12.0)}]
 )

@@ -104,6 +104,7 @@ def test_an_observed_state_in_interleaved_series(data):
 
 
 @pytest.mark.parametrize("name", ["noise_by_mode", "three_mode_cycle"])
+@pytest.mark.long
 def test_importance_weights_average_to_exact_leave_one_out(fitted, name):
     found = fitted(name)
     x, evidence, rows = found.case["x"], found.exact([]).log_evidence, [0, 3, 7, 10, 14, 18, 23]

@@ -92,6 +92,7 @@ def euler_log_density(y, z, A, b, D, init_mean, init_cov):
     [by_hand, with_ties, conjugate, lambda: conjugate(SCALAR + 9, 2, shared_D=True).copy()],
     ids=["by hand", "tied and partly fixed", "planar", "shared D, cloned"],
 )
+@pytest.mark.long
 def test_each_conditional_is_that_of_the_model(build):
     """A change of one block must alter its conditional and the joint density by the same amount.
 

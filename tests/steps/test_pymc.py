@@ -57,6 +57,7 @@ def test_steps_are_assigned_outside_the_context_and_in_clones(model):
     }
 
 
+@pytest.mark.long
 def test_a_healthy_run_looks_healthy(model, caplog):
     with warnings.catch_warnings(), caplog.at_level(logging.INFO):
         warnings.simplefilter("error", RuntimeWarning)
@@ -129,6 +130,7 @@ def test_set_data_of_another_length_is_explained():
             pm.sample()
 
 
+@pytest.mark.long
 def test_sampling_under_a_fixed_path_is_a_kalman_smoother():
     with pm.Model() as model:
         z = ssde.MarkovJumpProcess("z", [1, 1], times=[0, 1, 2])

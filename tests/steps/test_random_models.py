@@ -107,10 +107,13 @@ def assert_densities_agree(seed):
     samplers = [] if held else ParameterUpdates(paths, free, OPTIONS, 1).samplers
     audit = Audit(view, samplers)
     audit.around(reading.point, reading.neighbours)
+    by_row = [term for own in (view.tabulated, view.likelihood) if own for term in own.terms]
+    arguments = 7  # of z and y
+    comparisons = arguments + len([*samplers, *view.wired.channels, *by_row, *view.across_terms])
     for _ in range(3):
         point = random_point(model, view, rng)
         assert marginal.at(point) == pytest.approx(reference(point, held), rel=1e-8, abs=1e-8)
-        assert audit.at(point) >= 7 + len(samplers)
+        assert audit.at(point) >= comparisons
     for sampler in samplers:
         assert_gradient(sampler, reference, point, rng)
 

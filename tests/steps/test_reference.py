@@ -46,6 +46,7 @@ def test_each_move_alone_has_the_exact_posterior(name, move, repeats, monkeypatc
     "change", [{"shift": 1e6}, {"unit": 1e6, "clock": 1e-6}, {"unit": 1e-6, "clock": 1e6}], ids=str
 )
 @pytest.mark.parametrize("name", ["diffusion_by_mode", "unknown_rate_and_drift"])
+@pytest.mark.long
 def test_units_and_offsets_change_nothing(name, change):
     case = load(name)
     posterior = sample(reference_model(case, **change), draws=2500).posterior

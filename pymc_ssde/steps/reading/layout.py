@@ -189,6 +189,7 @@ class Wired:
         self.layout = Layout(*fixed, *_merge(own, final, n_rows, n))
         self.channels = dict(zip(terms, _channels_of(own)[len(exact) :], strict=False))
         """For each Gaussian term, the channel of `layout` of each entry that is conditioned on."""
+        self.held_channels = dict(zip(terms, _channels_of(pinned)[1 + len(exact) :], strict=True))
         self.held_layout = (
             Layout(*fixed, *_merge(pinned, final, n_rows, n)) if holding else self.layout
         )

@@ -85,11 +85,10 @@ class Reading:
     def __init__(self, model: pm.Model, point: dict[str, np.ndarray] | None) -> None:
         self._fingerprint = _fingerprint(model)
         processes = find_processes(model)
-        sdes = find_sdes(model)
-        self.point = (point or model.initial_point(0)) if processes or sdes else {}
+        self.sdes = find_sdes(model)
+        self.point = (point or model.initial_point(0)) if processes or self.sdes else {}
         self.structures = [Structure(model, process, self.point) for process in processes]
         self.neighbours = Neighbours(model, self.point)
-        self.sdes = {sde.name: sde for sde in sdes}
         self._require_densities()
         observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
         logps = [logp for s in self.structures for term in s.terms for logp in term.logps]
@@ -103,14 +102,14 @@ class Reading:
 
     def _require_densities(self) -> None:
         """Of each y that is sampled as any other variable would be."""
-        causes: dict[str, Cause | None] = dict.fromkeys(self.sdes, OWN_PROCESS)
+        causes: dict[Any, Cause | None] = dict.fromkeys(self.sdes, OWN_PROCESS)
         for structure in self.structures:
             cause = TIED_ROWS if route_of(structure) is Route.HELD else None
-            causes.update({d.rv.name: cause for d in structure.process.diffusions})
-        for name, cause in causes.items():
+            causes.update({d.rv: cause for d in structure.process.diffusions})
+        for rv, cause in causes.items():
             if cause is not None:
-                self.sdes[name].require_density(cause, self.neighbours, self.point)
-                self.sdes[name].require_steady_support(self.neighbours, self.point)
+                self.sdes[rv].require_density(cause, self.neighbours, self.point)
+                self.sdes[rv].require_steady_support(self.neighbours, self.point)
 
     def has_current_data(self) -> bool:
         return all(variable.container.storage[0] is value for variable, value in self._data)

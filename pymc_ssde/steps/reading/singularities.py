@@ -193,9 +193,7 @@ class SDEPrior:
                     )
 
 
-def find_sdes(model: pm.Model) -> list[SDEPrior]:
+def find_sdes(model: pm.Model) -> dict[TensorVariable, SDEPrior]:
     free = {whole_of(rv) for rv in model.free_RVs}
-    wholes = dict.fromkeys(map(whole_of, model.basic_RVs))
-    return [
-        SDEPrior(model, rv, rv in free) for rv in wholes if isinstance(rv.owner.op, SwitchingSDERV)
-    ]
+    sdes = [rv for rv in map(whole_of, model.basic_RVs) if isinstance(rv.owner.op, SwitchingSDERV)]
+    return {rv: SDEPrior(model, rv, rv in free) for rv in dict.fromkeys(sdes)}
