@@ -77,9 +77,9 @@ def test_labels_beside_a_term_across_rows_are_refused():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("back", [0.5, 0.0], ids=["reversible", "one way"])
-def test_known_modes_beside_an_sde_against_weighted_prior_draws(back):
-    times, rows, labels = np.arange(14) * 0.2, np.array([2, 11]), np.array([0, 1])
+@pytest.mark.parametrize(("back", "first"), [(0.5, 0), (0.0, 1)], ids=["reversible", "one way"])
+def test_known_modes_beside_an_sde_against_weighted_prior_draws(back, first):
+    times, rows, labels = np.arange(14) * 0.2, np.array([2, 11]), np.array([first, 1])
     rates, x = np.array([[0, 0.5], [back, 0]]), np.linspace(-0.5, 0.5, 14)
     sde = {"A": [-1.5, -1], "b": [-1, 1], "D": [0.3, 0.6], "init_mean": 0.0, "init_cov": 1.0}
     with pm.Model() as model:

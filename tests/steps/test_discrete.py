@@ -51,6 +51,15 @@ def test_a_switch_that_turns_the_noise_off(start):
 
 
 @pytest.mark.long
+def test_a_count():
+    with pm.Model() as model:
+        pm.Normal("x", declare(b=0.1 * pm.Poisson("k", 3)), 0.2, observed=X)
+    counts = np.arange(20)
+    logs = stats.poisson.logpmf(counts, 3) + [log_evidence(b=0.1 * k) for k in counts]
+    assert_mean(sample(model, 4000).posterior["k"], special.softmax(logs) @ counts)
+
+
+@pytest.mark.long
 def test_categories_counts_and_flags_by_row_beside_a_free_level_and_a_gap():
     x, noises = np.array([0.1, 1.3, np.nan, 0.6, 0.9, 0.8]), np.array([0.0, 0.1, 1.0])
     with pm.Model() as model:
