@@ -155,10 +155,10 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
             return None
         self._warned_in.add(self.tune)
         message = (
-            f"The model raised {failure!r:.300} within a "
-            f"trajectory {'in' if self.tune else 'after'} tuning. Such points count as impossible "
-            "and as divergent, so the posterior is cut off there. Mend the Op that raised it, or "
-            "keep the parameters from those points with their priors."
+            f"The model raised {failure!r:.300} within a trajectory "
+            f"{'in' if self.tune else 'after'} tuning. Such points count as impossible and as "
+            "divergent, so the posterior is cut off there. Mend the Op that raised it, or keep the "
+            "parameters from those points with their priors."
         )
         warnings.warn(message, stacklevel=2)
         return SamplerWarning(WarningType.BAD_PARAMS, message, "warn" if self.tune else "error")

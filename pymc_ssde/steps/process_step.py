@@ -75,8 +75,16 @@ class ProcessStep(BlockedStep):
         for audit in self._audits():
             audit.around(point, self._reading.neighbours)
 
+    def _follow_data(self, point: Point | None) -> None:
+        if not self._reading.has_current_data():
+            self._reading = read(self._model, point)
+            self._build()
+            self._audit_around(point or self._reading.point)
+
     def set_rng(self, rng: Any) -> None:
         self.rng, self._in_chain = get_random_generator(rng, copy=False), True
+        # Before any step of the chain runs, since rebuilding resets what the steps share.
+        self._follow_data(None)
         self.reset_tuning()
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
@@ -88,10 +96,7 @@ class ProcessStep(BlockedStep):
 
     @holding_interrupts
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        if not self._reading.has_current_data():
-            self._reading = read(self._model, point)
-            self._build()
-            self._audit_around(point)
+        self._follow_data(point)
         point, stats = self._advance(point)
         self._steps_done += 1
         due = self.tune and self._steps_done in _AUDITED_STEPS

@@ -13,7 +13,10 @@ from monte_carlo import assert_mean, assert_moments, sample
 from oracles import dense_prior, hidden_markov_smoother, simulate
 from traces import repeated, slots
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+pytestmark = [
+    pytest.mark.long,
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
 
 TIMES = np.array([0, 0.7, 1.0, 2.2, 2.2, 3.0, 4.5, 5.0])
 SEEN = np.array([0, 0, 1, 0, 0, 1, 2, 2])
@@ -76,7 +79,6 @@ def test_labels_beside_a_term_across_rows_are_refused():
         ssde.compute_log_likelihood(repeated(1, z_path=PATH))
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(("back", "first"), [(0.5, 0), (0.0, 1)], ids=["reversible", "one way"])
 def test_known_modes_beside_an_sde_against_weighted_prior_draws(back, first):
     times, rows, labels = np.arange(14) * 0.2, np.array([2, 11]), np.array([first, 1])
@@ -126,7 +128,6 @@ def test_predictive_draws_of_correlated_sensors_follow_the_dense_conditional():
         assert_mean(errors[..., :, None] * errors[..., None, :], spread)
 
 
-@pytest.mark.long
 def test_weighted_predictive_draws_have_the_exact_leave_one_out_moments(fitted):
     found, rows = fitted("noise_by_mode"), [0, 7, 14, 23]
     idata = ssde.compute_log_likelihood(found.idata.copy(), model=found.model)
@@ -144,7 +145,6 @@ def test_weighted_predictive_draws_have_the_exact_leave_one_out_moments(fitted):
             assert_mean(weights * (shape(2 * draws) - density @ shape(2 * grid)), 0.0)
 
 
-@pytest.mark.long
 def test_loo_pit_is_uniform_for_the_true_model_and_earlier_draws_are_kept():
     def declare(b, x=None):
         z = ssde.MarkovJumpProcess("z", [0.2, 0.2], times=np.arange(300) * 0.5)

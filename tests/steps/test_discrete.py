@@ -204,6 +204,17 @@ def test_a_stock_step_may_move_what_leaves_the_possible_states_alone(interpreted
     assert len(np.unique(idata.posterior["noise"])) == 5
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_steps_made_before_set_data_still_know_of_each_other(order, interpreted):
+    with pm.Model() as model:
+        pm.Normal("x", declare(D=0, b=pm.Normal("b")), 0.5, observed=pm.Data("data", X))
+        steps = [ssde.MarginalNUTS(sweeps=3), ssde.BFFB()][::order]
+        pm.set_data({"data": -X})
+    idata = sample(model, 10, 0, 1, step=steps)
+    jumps = (idata.posterior["z_path"][..., 0] > 0).sum(axis=-1)
+    np.testing.assert_array_equal(idata.sample_stats["n_jumps"], jumps)
+
+
 def test_a_variance_that_a_vague_prior_lets_underflow_is_no_switch():
     with pm.Model() as model:
         roots = pt.exp(pm.Normal("logs", 0, 1000, shape=2))

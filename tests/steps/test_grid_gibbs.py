@@ -24,7 +24,10 @@ TIMES = np.cumsum(RNG.uniform(0.1, 0.3, 24))
 PLANAR = np.array([[2.0, 5.0], [4.0, 3.0]])[np.arange(24) // 6 % 2] + RNG.normal(0, 0.4, (24, 2))
 SCALAR = PLANAR[:, 0] - 3
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+pytestmark = [
+    pytest.mark.long,
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
 
 
 @pytest.fixture(autouse=True)
@@ -92,7 +95,6 @@ def euler_log_density(y, z, A, b, D, init_mean, init_cov):
     [by_hand, with_ties, conjugate, lambda: conjugate(SCALAR + 9, 2, shared_D=True).copy()],
     ids=["by hand", "tied and partly fixed", "planar", "shared D, cloned"],
 )
-@pytest.mark.long
 def test_each_conditional_is_that_of_the_model(build):
     """A change of one block must alter its conditional and the joint density by the same amount.
 
