@@ -90,9 +90,8 @@ class GaussianModel:
         used += [layout.rates, layout.init_probs] * with_law
         self._values = _Values(fit, wired.leaves, wired.values, used)
 
-    def at(self, index: int, mode_terms: np.ndarray | None = None) -> System:
-        if mode_terms is None:
-            mode_terms = np.zeros((0, self.structure.process.n_modes))
+    def at(self, index: int) -> System:
+        mode_terms = np.zeros((0, self.structure.process.n_modes))
         system, valid = assemble(self._values.at(index), self.layout, mode_terms)
         if not valid:
             raise other_model("its draws give negative rates, variances or noise levels")
