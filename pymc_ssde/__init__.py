@@ -6,9 +6,9 @@ from pymc_ssde.distributions.inverse_wishart import InverseWishart
 from pymc_ssde.distributions.jump_process import MarkovJumpProcess
 from pymc_ssde.distributions.switching_sde import SwitchingSDE
 from pymc_ssde.models.conjugate import conjugate_model
+from pymc_ssde.plots.panels import plot_modes, plot_paths
 from pymc_ssde.posterior.log_likelihood import compute_log_likelihood, one_step_residuals
 from pymc_ssde.posterior.paths import sample_paths
-from pymc_ssde.posterior.plots import plot_modes, plot_paths
 from pymc_ssde.posterior.relabelling import relabel
 from pymc_ssde.posterior.summaries import dwell_times, mode_probabilities, switch_times
 from pymc_ssde.steps.bffb import BFFB

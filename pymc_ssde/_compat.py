@@ -1,13 +1,18 @@
-"""The only place that knows PyMC 5 (PyTensor 2, ArviZ 0) from PyMC 6 (PyTensor 3, ArviZ 1)."""
+"""The only place that knows PyMC 5 (PyTensor 2, ArviZ 0) from PyMC 6 (PyTensor 3, ArviZ 1), and
+the only one that relies on parts of them that are not meant for plugins.
+"""
 
 import inspect
+import multiprocessing
 from collections.abc import Sequence
 from typing import Any
 
 import pymc as pm
 import xarray as xr
+from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
+from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 from pytensor.tensor.subtensor import indices_from_subtensor
 
 try:
@@ -19,12 +24,31 @@ except ImportError:  # It moved within PyTensor 3.
 AnyModel = getattr(pm.model.core, "BaseModel", pm.Model)
 """A frozen model of PyMC 6 is no `pm.Model`."""
 
+compiles_op = register_funcify_default_op_cache_key
+"""Registers a function that gives an Op's Numba code, and a version for PyTensor's cache of it."""
+
+
+class KeptStats(dict):
+    """Statistics that keep `model_logp`, which PyMC takes from all but the last step of a draw
+    and then records as an `lp` of zero.
+    """
+
+    def pop(self, key: str, *default: Any) -> Any:
+        return self.get(key) if key == "model_logp" else super().pop(key, *default)
+
 
 class DifferentiableOp(Op):
     """An Op that defines `pullback`, which PyTensor 2 knows as `L_op`."""
 
     def L_op(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
         return self.pullback(inputs, outputs, cotangents)
+
+
+def compile_to_numba(inputs: list, outputs: list) -> Any:
+    """The Numba function inside a compiled graph."""
+    # A blank model keeps the result independent of the `check_bounds` of the one in context.
+    with pm.Model(model=None):
+        return compile_graph(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
 
 
 def inlined_outputs(node: Any) -> list:
@@ -37,6 +61,11 @@ def index_entries(node: Any) -> Sequence:
     if hasattr(node.op, "idx_list"):
         return indices_from_subtensor(node.inputs[1:], node.op.idx_list)
     return node.inputs[1:]
+
+
+def is_worker_for_a_chain() -> bool:
+    """In these processes, `set_rng` is all that PyMC 5 tells a step before a chain begins."""
+    return multiprocessing.current_process().name.startswith("worker_chain_")
 
 
 def _locals_of_caller(function: str) -> dict[str, Any]:

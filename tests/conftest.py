@@ -6,4 +6,4 @@ from interpreter import interpreter
 @pytest.fixture
 def interpreted(monkeypatch):
     """The steps evaluate a model's graphs without compiling them."""
-    monkeypatch.setattr("pymc_ssde.steps.reading.flat_function._compile", interpreter())
+    monkeypatch.setattr("pymc_ssde.reading.flat_function._compile", interpreter())

@@ -84,16 +84,22 @@ def _not_symmetric(name: str) -> ValueError:
     )
 
 
+def _scales(matrices: np.ndarray) -> np.ndarray:
+    """The products of standard deviations, beside which each entry of a covariance is judged."""
+    variances = np.abs(np.einsum("...ii->...i", matrices))
+    return np.sqrt(variances[..., :, None] * variances[..., None, :])
+
+
+def _lopsided(matrices: np.ndarray, tolerance: float) -> np.ndarray:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.abs(matrices - matrices.mT) > tolerance * _scales(matrices)
+
+
 def check_symmetric_prior(name: str, matrices: TensorVariable) -> None:
     """A random matrix that is never symmetric would have zero density wherever NUTS stepped."""
     draws = prior_draws(matrices, 8) if matrices.type.shape[-1] > 1 else None
-    if draws is not None:
-        with np.errstate(invalid="ignore", over="ignore"):
-            variances = np.abs(np.einsum("...ii->...i", draws))
-            scales = np.sqrt(variances[..., :, None] * variances[..., None, :])
-            lopsided = np.abs(draws - draws.mT) > 1e-4 * scales
-        if lopsided.reshape(len(draws), -1).any(axis=1).all():
-            raise _not_symmetric(name)
+    if draws is not None and all(own.any() for own in _lopsided(draws, 1e-4)):
+        raise _not_symmetric(name)
 
 
 def check_covariance(name: str, matrices: np.ndarray | None) -> None:
@@ -106,9 +112,9 @@ def check_covariance(name: str, matrices: np.ndarray | None) -> None:
             f"`{name}` must be a variance or a covariance, but holds the negative variance "
             f"{variances.min()}. Use zero for no noise."
         )
-    scales = np.sqrt(variances[..., :, None] * variances[..., None, :])
-    if (np.abs(matrices - matrices.mT) > 1e-6 * scales).any():
+    if _lopsided(matrices, 1e-6).any():
         raise _not_symmetric(name)
+    scales = _scales(matrices)
     correlations = matrices / np.where(scales > 0, scales, 1.0)
     if (np.abs(matrices) > 1.001 * scales).any() or np.linalg.eigvalsh(correlations).min() < -1e-6:
         raise ValueError(

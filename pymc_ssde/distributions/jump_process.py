@@ -27,7 +27,7 @@ from pymc_ssde.distributions.arguments import (
 from pymc_ssde.distributions.capacity import default_max_jumps, read_max_jumps
 from pymc_ssde.distributions.labels import by_group, by_series, series_first
 from pymc_ssde.distributions.timeline import Timeline
-from pymc_ssde.kernels.paths import NOT_A_PATH
+from pymc_ssde.kernels.jumps.paths import NOT_A_PATH
 from pymc_ssde.ops.processes import Grid, modes_of, simulate_slots, slots_log_density
 
 

@@ -98,10 +98,12 @@ def _are_codes(labels: pd.Index | np.ndarray) -> bool:
 def _report_strangers(name: str, index: pd.Index, labels: pd.Index) -> None:
     """Row numbers, or any labels beside series that are numbered, may be meant by position."""
     absent = next(label for label in labels.tolist() if (index == label).sum() != 1)
+    given, wanted = (
+        f"{own[:4].tolist()} and so on" if len(own) > 4 else own.tolist() for own in (index, labels)
+    )
     message = (
-        f"`{name}` is labelled {index[:4].tolist()}{' and so on' * (len(index) > 4)}, and does not "
-        f"have exactly one entry for series {absent!r}. Label it as `series` is, or pass a plain "
-        f"array in the order {labels[:4].tolist()}{' and so on' * (len(labels) > 4)}."
+        f"`{name}` is labelled {given}, and does not have exactly one entry for series {absent!r}. "
+        f"Label it as `series` is, or pass a plain array in the order {wanted}."
     )
     numbered = any(pd.api.types.is_integer_dtype(own) for own in (index, labels))
     if not _are_codes(labels) and (not numbered or set(index) & set(labels) - {0}):

@@ -65,13 +65,13 @@ def _shape_error(name: str, shape: tuple, n: int | None, setting: Setting) -> Va
         by_group = ", ".join(map(str, by_mode))
         options = f"{core}, {by_mode} for one per mode, or (G, {by_group}) together with `group`"
     state = "a scalar state" if n is None else f"a state of {n} dimensions"
-    by_row = shape[:1] == (setting.n_rows,) and not name.startswith("init")
-    return ValueError(
+    message = (
         f"`{name}` has shape {shape}, but z has {setting.n_modes} modes and the other arguments "
         f"suggest {state}. Give it shape {options}."
-        + " Do not index it by z: the SDE picks each mode's entry itself."
-        * by_row
     )
+    if shape[:1] == (setting.n_rows,) and not name.startswith("init"):
+        message += " Do not index it by z: the SDE picks each mode's entry itself."
+    return ValueError(message)
 
 
 def _state_dimension(shapes: dict[str, tuple], setting: Setting) -> int | None:

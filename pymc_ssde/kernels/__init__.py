@@ -1,1 +1,4 @@
-"""Numba kernels: arrays and a generator in, arrays out. Nothing here knows PyMC or PyTensor."""
+"""Numba kernels: arrays and a generator in, arrays out. Nothing here knows PyMC or PyTensor.
+
+Each folder builds on those after it: `grid`, `parameters`, `jumps`, `states`, `base`.
+"""

@@ -1,1 +1,3 @@
-"""Thin PyTensor wrappers around the kernels, and tools for reading graphs."""
+"""Thin PyTensor wrappers, by which a graph calls kernels and gets their gradients, and the means to
+evaluate a graph without compiling it.
+"""

@@ -8,12 +8,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
-from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde._compat import DifferentiableOp
-from pymc_ssde.kernels.cholesky import invert_covariances
-from pymc_ssde.kernels.compilation import source_digest
+from pymc_ssde._compat import DifferentiableOp, compiles_op
+from pymc_ssde.kernels.base.cholesky import invert_covariances
+from pymc_ssde.kernels.base.compilation import source_digest
 
 
 def small_product(left: Any, right: Any) -> TensorVariable:
@@ -43,7 +42,7 @@ class InvertCovariances(DifferentiableOp):
         return [sum(terms[1:], terms[0])]
 
 
-@register_funcify_default_op_cache_key(InvertCovariances)
+@compiles_op(InvertCovariances)
 def _compile_inversion(op: InvertCovariances, node: Apply, **kwargs: Any) -> tuple[Callable, int]:
     def invert_stack(stack: np.ndarray) -> Any:
         return invert_covariances(stack.copy())

@@ -1,4 +1,4 @@
-"""An Op that calls a kernel of `kernels.densities`, from Python or from compiled code."""
+"""An Op that calls a kernel of `kernels.jumps.densities`, from Python or from compiled code."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,13 +8,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented, grad_undefined
 from pytensor.graph.basic import Apply, Variable
-from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
-from pymc_ssde._compat import DifferentiableOp
-from pymc_ssde.kernels import densities
-from pymc_ssde.kernels.compilation import source_digest
-from pymc_ssde.kernels.matrix import size_of
-from pymc_ssde.kernels.paths import NOT_A_PATH
+import pymc_ssde.kernels.jumps.densities as densities
+from pymc_ssde._compat import DifferentiableOp, compiles_op
+from pymc_ssde.kernels.base.compilation import source_digest
+from pymc_ssde.kernels.base.matrix import size_of
+from pymc_ssde.kernels.jumps.paths import NOT_A_PATH
 
 
 class KernelOp(DifferentiableOp):
@@ -52,7 +51,7 @@ class KernelOp(DifferentiableOp):
         return fixed + [cotangents[0] * gradient for gradient in outputs[1:]]
 
 
-@register_funcify_default_op_cache_key(KernelOp)
+@compiles_op(KernelOp)
 def _compile_kernel_op(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Callable, int]:
     function, size = getattr(densities, op.kernel), size_of(op.n)
 
@@ -60,4 +59,4 @@ def _compile_kernel_op(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Callab
         return function(size, *arrays)
 
     # The digest keeps PyTensor's own cache from outliving this wrapper or its kernels.
-    return numba.njit(call_kernel), int(source_digest(__name__, densities.__name__), 16)
+    return numba.njit(call_kernel), int(source_digest(__name__), 16)

@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.kernels.sites import EXACT
-from pymc_ssde.kernels.structures import LOADING
+from pymc_ssde.kernels.base.arrays import LOADING
+from pymc_ssde.kernels.states.sites import EXACT
 from pymc_ssde.posterior.evaluation import GaussianModel
 from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.steps.reading.layout import channel_rows, observation_places
-from pymc_ssde.steps.reading.terms import Term
-from pymc_ssde.steps.reading.wiring import Wiring
+from pymc_ssde.reading.packed_process import channel_rows, observation_places
+from pymc_ssde.reading.packing import ValuePacker
+from pymc_ssde.reading.terms import Term
 
 _NOT_GAUSSIAN = (
     "The state cannot be integrated out of `model`, since {terms} is not normal around an affine "
@@ -47,8 +47,8 @@ class Channels:
     def __init__(self, fit: Fit, cure: str, with_law: bool = False) -> None:
         fit.path(0)
         self._fit, self.gaussian = fit, GaussianModel(fit, _NOT_GAUSSIAN + cure, with_law)
-        self.structure, layout = self.gaussian.structure, self.gaussian.layout
-        self.rows = channel_rows(layout)
+        self.terms, indices = self.gaussian.terms, self.gaussian.indices
+        self.rows = channel_rows(indices)
         self.observed = [o for o in (*self._exact(), *self._noisy()) if len(o.entries)]
         self.points = -1 - np.arange(len(self.rows))
         for number, observed in enumerate(self.observed):
@@ -56,7 +56,7 @@ class Channels:
 
     def _exact(self) -> Iterator[Observed]:
         process = self._fit.process
-        channels = np.flatnonzero(self.gaussian.layout.kinds == EXACT)
+        channels = np.flatnonzero(self.gaussian.indices.kinds == EXACT)
         loadings = self.gaussian.at(0).sites.channels[0, channels, LOADING : LOADING + process.n]
         rows, axes = process.timeline.order[self.rows[channels]], loadings.argmax(axis=1)
         for diffusion in process.diffusions:
@@ -70,7 +70,7 @@ class Channels:
                 )
 
     def _noisy(self) -> Iterator[Observed]:
-        structure, rvs = self.structure, self._fit.model.values_to_rvs
+        terms, rvs = self.terms, self._fit.model.values_to_rvs
         for term, channels in self.gaussian.channels.items():
             if term.observed is None:
                 continue
@@ -79,10 +79,8 @@ class Channels:
                     f"The missing values of {term.name} cannot be integrated out of `model`, since "
                     "other variables depend on them. Use pm.compute_log_likelihood."
                 )
-            entries = np.flatnonzero(
-                observation_places(structure, Wiring(structure.graph), term)[1]
-            )
-            shape, core = structure.shape(term), term.op.ndim_supp
+            entries = np.flatnonzero(observation_places(terms, ValuePacker(terms.graph), term)[1])
+            shape, core = terms.shape(term), term.op.ndim_supp
             yield Observed(rvs[term.observed], shape, core, entries, channels, term)
 
     def labelled(self, observed: Observed, table: np.ndarray, by_point: bool) -> xr.DataArray:

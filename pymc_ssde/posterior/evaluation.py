@@ -5,14 +5,14 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_ssde.kernels.assembly import assemble
-from pymc_ssde.kernels.structures import System
+from pymc_ssde.kernels.base.arrays import SwitchingSystem
+from pymc_ssde.kernels.parameters.assembly import assemble
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.fitted_data import other_model
-from pymc_ssde.steps.reading.layout import Wired
-from pymc_ssde.steps.reading.terms import Kind, Structure
-from pymc_ssde.steps.reading.wiring import Wiring
+from pymc_ssde.reading.packed_process import PackedProcess
+from pymc_ssde.reading.packing import ValuePacker
+from pymc_ssde.reading.terms import Kind, ProcessTerms, names_of
 
 
 class Expressions:
@@ -31,7 +31,7 @@ class Expressions:
 
 
 class _Values:
-    """The vector of a finished `Wiring`, of which the places in `used` follow the draws."""
+    """The vector of a finished `ValuePacker`, of which the places in `used` follow the draws."""
 
     def __init__(
         self, fit: Fit, leaves: list[Variable], values: np.ndarray, used: Sequence[np.ndarray]
@@ -58,9 +58,9 @@ class Parameters:
     """Tensors in the random variables. Their broadcasting and stacking is done once."""
 
     def __init__(self, fit: Fit, tensors: Sequence[Variable]) -> None:
-        wiring = Wiring(fit.graph)
-        places = [wiring.locate(tensor) for tensor in fit.model.replace_rvs_by_values(tensors)]
-        leaves, values, final = wiring.finish(places)
+        packer = ValuePacker(fit.graph)
+        places = [packer.locate(tensor) for tensor in fit.model.replace_rvs_by_values(tensors)]
+        leaves, values, final = packer.finish(places)
         self._places = [np.ascontiguousarray(final[part]) for part in places]
         self._values = _Values(fit, leaves, values, self._places)
 
@@ -78,21 +78,21 @@ class GaussianModel:
 
     def __init__(self, fit: Fit, refusal: str, with_law: bool = False) -> None:
         point = {value.name: example for value, example in fit.examples.items()}
-        self.structure = structure = Structure(fit.model, fit.process, point)
-        others = structure.of_kind(Kind.BY_ROW, Kind.ACROSS_ROWS)
-        if names := [term.name for term in others if structure.uses_states(term)]:
-            raise ValueError(refusal.replace("{terms}", ", ".join(names)))
+        self.terms = terms = ProcessTerms(fit.model, fit.process, point)
+        others = terms.of_kind(Kind.BY_ROW, Kind.ACROSS_ROWS)
+        if names := names_of([term for term in others if terms.uses_states(term)]):
+            raise ValueError(refusal.replace("{terms}", names))
         fit.require_all_observations()
-        wired = Wired(structure)
-        self.layout = layout = wired.layout
-        self.channels = wired.channels
-        used = [layout.coefficients, layout.initial, layout.sources]
-        used += [layout.rates, layout.init_probs] * with_law
-        self._values = _Values(fit, wired.leaves, wired.values, used)
+        packed = PackedProcess(terms)
+        self.indices = indices = packed.indices
+        self.channels = packed.channels
+        used = [indices.coefficients, indices.initial, indices.sources]
+        used += [indices.rates, indices.init_probs] * with_law
+        self._values = _Values(fit, packed.leaves, packed.constants(), used)
 
-    def at(self, index: int) -> System:
-        mode_terms = np.zeros((0, self.structure.process.n_modes))
-        system, valid = assemble(self._values.at(index), self.layout, mode_terms)
+    def at(self, index: int) -> SwitchingSystem:
+        mode_terms = np.zeros((0, self.terms.process.n_modes))
+        system, valid = assemble(self._values.at(index), self.indices, mode_terms)
         if not valid:
             raise other_model("its draws give negative rates, variances or noise levels")
         return system

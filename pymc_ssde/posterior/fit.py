@@ -17,8 +17,8 @@ from rich.progress import track
 
 from pymc_ssde._compat import AnyModel, read_trace_group
 from pymc_ssde.distributions.jump_process import JumpPathRV
-from pymc_ssde.kernels.paths import decode, modes_at_rows
-from pymc_ssde.kernels.structures import Path
+from pymc_ssde.kernels.base.arrays import Path
+from pymc_ssde.kernels.jumps.paths import decode, modes_at_rows
 from pymc_ssde.ops.evaluation import shape_of, value_of
 from pymc_ssde.posterior.fitted_data import (
     observed_values,
@@ -26,8 +26,8 @@ from pymc_ssde.posterior.fitted_data import (
     require_fitted_data,
     require_no_data_lost,
 )
-from pymc_ssde.steps.reading.graph import Graph
-from pymc_ssde.steps.reading.processes import Diffusion, Process, find_processes
+from pymc_ssde.reading.graph import Graph
+from pymc_ssde.reading.processes import Diffusion, Process, find_processes
 
 SAMPLE_DIMS = ("chain", "draw")
 _SOME_DRAWS = 16

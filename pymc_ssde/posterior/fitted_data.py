@@ -11,9 +11,10 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ssde._compat import read_trace_group
 from pymc_ssde.ops.evaluation import value_of
-from pymc_ssde.steps.reading.checksum import checksum, data_checksum, fitted_inputs
-from pymc_ssde.steps.reading.neighbours import Neighbours, Point
-from pymc_ssde.steps.reading.processes import Process
+from pymc_ssde.reading.checksum import checksum, data_checksum, downstream, fitted_inputs
+from pymc_ssde.reading.graph import Point, values_at
+from pymc_ssde.reading.neighbours import Neighbours
+from pymc_ssde.reading.processes import Process
 
 
 def other_model(evidence: str, cure: str = "") -> ValueError:
@@ -97,15 +98,14 @@ def _matters(
         old = then
     if _same(old, now):
         return False
-    latent = [rv for rv in model.free_RVs if not set(process.members).isdisjoint(ancestors([rv]))]
-    logps = model.logp([*latent, *model.observed_RVs, *model.potentials], sum=False)
+    logps = model.logp([*downstream(model, process.members), *model.potentials], sum=False)
     neighbours = Neighbours(model, draws[0])
     # An input may act in one mode alone, or under one value of a switch.
     others = [p for v in neighbours.discrete for p in neighbours.alternatives(draws[0], v)]
 
     def density(logp: Variable, point: Point, values: np.ndarray) -> np.ndarray:
         try:
-            known = {**neighbours.values(point), data: values.astype(now.dtype)}
+            known = {**values_at(neighbours.variables, point), data: values.astype(now.dtype)}
             return np.asarray(value_of(logp, known))
         except (ValueError, AssertionError, IndexError):
             return np.zeros(0)

@@ -7,8 +7,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_ssde._compat import read_trace_group, update_trace_group
-from pymc_ssde.kernels.innovations import innovations
-from pymc_ssde.kernels.leave_one_out import LeftOut, leave_one_out
+from pymc_ssde.kernels.jumps.leave_one_out import LeftOut, leave_one_out
+from pymc_ssde.kernels.states.innovations import innovations
 from pymc_ssde.posterior.channels import Channels
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.mode_points import ModePoints

@@ -21,10 +21,10 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
-from pymc_ssde.kernels.paths import constant_slots
+from pymc_ssde.kernels.jumps.paths import constant_slots
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.posterior.fit import Fit, state_name
-from pymc_ssde.steps.reading.processes import find_processes
+from pymc_ssde.reading.processes import find_processes
 
 Axes = tuple[int, ...]
 Point = dict[Variable, np.ndarray]

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from pymc.logprob.utils import ParameterValueError
 
-from pymc_ssde.kernels.leave_one_out import LeftOut
-from pymc_ssde.kernels.mode_filters import exact_outlook, leave_points_out
-from pymc_ssde.kernels.mode_rivals import sampled_outlook
-from pymc_ssde.kernels.paths import modes_at_rows
-from pymc_ssde.kernels.structures import VALUE, VARIANCE, Path, System
+from pymc_ssde.kernels.base.arrays import VALUE, VARIANCE, Path, SwitchingSystem
+from pymc_ssde.kernels.jumps.leave_one_out import LeftOut
+from pymc_ssde.kernels.jumps.mode_filters import exact_outlook, leave_points_out
+from pymc_ssde.kernels.jumps.mode_rivals import sampled_outlook
+from pymc_ssde.kernels.jumps.paths import modes_at_rows
 from pymc_ssde.posterior.channels import Channels
 from pymc_ssde.posterior.evaluation import Expressions
 from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.steps.reading.terms import Kind, Term
+from pymc_ssde.reading.terms import Kind, Term
 
 _DECISIVE = 30.0  # nats between two modes, beyond which no run visits the poorer one
 _UNTIE = 1e-11  # az.loo fails on equal values, which exact sums give if no parameter matters
@@ -34,21 +34,19 @@ class ModePoints:
     """
 
     def __init__(self, fit: Fit, channels: Channels, n_rivals: int) -> None:
-        structure, process = channels.structure, fit.process
-        self._fit, self._modes = fit, structure.modes
-        across = structure.of_kind(Kind.ACROSS_ROWS)
+        terms, process = channels.terms, fit.process
+        self._fit, self._modes = fit, terms.modes
+        across = terms.of_kind(Kind.ACROSS_ROWS)
         self._movable = process.is_free and process.n_modes > 1
         self.n_rivals = n_rivals if self._movable and not across else 0
-        self._by_row = {t: Expressions(fit, t.logps) for t in structure.of_kind(Kind.BY_ROW)}
+        self._by_row = {t: Expressions(fit, t.logps) for t in terms.of_kind(Kind.BY_ROW)}
         # PyMC lists the density of a variable's observed part after that of its missing part.
         self._across = {t: Expressions(fit, t.logps[-1:]) for t in across if t.observed is not None}
         self.observed = [t for t in (*self._by_row, *self._across) if t.observed is not None]
-        normal = {
-            t: c for t, c in channels.gaussian.channels.items() if not structure.uses_states(t)
-        }
+        normal = {t: c for t, c in channels.gaussian.channels.items() if not terms.uses_states(t)}
         self.leaves_points = any(observed.term not in normal for observed in channels.observed)
         self._channels = np.sort(np.concatenate([np.zeros(0, np.int64), *normal.values()]))
-        opens = channels.gaussian.layout.kinds[self._channels] <= 0
+        opens = channels.gaussian.indices.kinds[self._channels] <= 0
         self._starts, self._point_of = np.flatnonzero(opens), np.cumsum(opens) - 1
         rows = [
             channels.rows[self._channels[opens]],
@@ -65,7 +63,7 @@ class ModePoints:
         tables = zip(*(logps.at(index, modes) for modes in given), strict=True)
         return [np.stack(table, axis=-1) for table in tables]
 
-    def tabulate(self, index: int, system: System) -> System:
+    def tabulate(self, index: int, system: SwitchingSystem) -> SwitchingSystem:
         """A draw's system, with these points as mode terms in place of any channels."""
         n_modes, channels = self._fit.process.n_modes, system.sites.channels.copy()
         values, variances = (channels[:, self._channels, at].T for at in (VALUE, VARIANCE))
@@ -85,7 +83,7 @@ class ModePoints:
         totals -= totals.max(axis=1, keepdims=True)
         return system._replace(sites=system.sites._replace(channels=channels, mode_terms=totals))
 
-    def _outlook(self, system: System, path: Path, rng: np.random.Generator) -> np.ndarray:
+    def _outlook(self, system: SwitchingSystem, path: Path, rng: np.random.Generator) -> np.ndarray:
         process, totals = self._fit.process, system.sites.mode_terms
         if self.n_rivals == 0 or not len(self._rows):
             stored = modes_at_rows(path, process.rows)[:, None] == np.arange(process.n_modes)
@@ -97,7 +95,12 @@ class ModePoints:
         return sampled_outlook(plain, path, totals, self._wanted, each, rng)
 
     def leave_out(
-        self, index: int, system: System, path: Path, left_out: LeftOut, rng: np.random.Generator
+        self,
+        index: int,
+        system: SwitchingSystem,
+        path: Path,
+        left_out: LeftOut,
+        rng: np.random.Generator,
     ) -> dict[Term, Outcome]:
         """For the draw last tabulated. The normal points are written into `left_out`."""
         outlook = self._outlook(system, path, rng)

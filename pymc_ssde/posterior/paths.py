@@ -8,14 +8,14 @@ import pymc as pm
 import xarray as xr
 from pymc.util import get_random_generator
 
-from pymc_ssde.kernels.states import draw_states
-from pymc_ssde.kernels.structures import Path
+from pymc_ssde.kernels.base.arrays import Path
+from pymc_ssde.kernels.states.sampling import draw_states
 from pymc_ssde.posterior.evaluation import GaussianModel, Parameters
 from pymc_ssde.posterior.fit import Fit, state_name
 from pymc_ssde.posterior.fitted_data import other_model
 from pymc_ssde.posterior.stretches import Forecasts, Stretches, divide
 from pymc_ssde.posterior.times import Request, in_zone
-from pymc_ssde.steps.reading.processes import Diffusion
+from pymc_ssde.reading.processes import Diffusion
 
 
 class _StatesAtRows:

@@ -12,16 +12,16 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_ssde._compat import read_trace_group, update_trace_group, write_trace_group
 from pymc_ssde.distributions.switching_sde import whole_of
-from pymc_ssde.kernels.leave_one_out import LeftOut
-from pymc_ssde.kernels.paths import constant_slots
-from pymc_ssde.kernels.structures import LOADING, System
+from pymc_ssde.kernels.base.arrays import LOADING, SwitchingSystem
+from pymc_ssde.kernels.jumps.leave_one_out import LeftOut
+from pymc_ssde.kernels.jumps.paths import constant_slots
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.ops.named_axes import as_plain
 from pymc_ssde.posterior.channels import Channels, Observed
 from pymc_ssde.posterior.evaluation import Expressions
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.mode_points import Outcome
-from pymc_ssde.steps.reading.terms import Term
+from pymc_ssde.reading.terms import Term
 
 _log = logging.getLogger("pymc.ssde")
 _OURS = {"given": "the other points"}
@@ -67,14 +67,14 @@ class Predictive:
     """Collects the draws of the variables behind `channels`, and of the other `terms`."""
 
     def __init__(self, fit: Fit, channels: Channels, terms: list[Term]) -> None:
-        self._fit, self._kinds = fit, channels.gaussian.layout.kinds
+        self._fit, self._kinds = fit, channels.gaussian.indices.kinds
         self._normal = [(observed, _places(observed)) for observed in channels.observed]
         self._rvs = {term: fit.model.values_to_rvs[term.observed] for term in terms}
         self._simulators = {term: _Simulator(fit, rv) for term, rv in self._rvs.items()}
         rvs = [*(observed.rv for observed in channels.observed), *self._rvs.values()]
         self._draws = {rv: np.repeat(fit.data(rv)[None], len(fit), axis=0) for rv in rvs}
 
-    def _correlated(self, system: System, left_out: LeftOut) -> np.ndarray:
+    def _correlated(self, system: SwitchingSystem, left_out: LeftOut) -> np.ndarray:
         """The errors of the entries, from those of the channels that they were split into."""
         layers, errors = system.sites.channels, left_out.errors.copy()
         spread = LOADING + self._fit.process.n
@@ -87,7 +87,7 @@ class Predictive:
     def add(
         self,
         index: int,
-        system: System,
+        system: SwitchingSystem,
         left_out: LeftOut,
         outcomes: dict[Term, Outcome],
         rng: np.random.Generator,

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from pymc_ssde.distributions.arguments import read_group
-from pymc_ssde.kernels.bridges import draw_bridges
-from pymc_ssde.kernels.matrix import size_of
-from pymc_ssde.kernels.paths import jump_law, modes_at_rows, simulate_path
-from pymc_ssde.kernels.structures import Path, Rows
-from pymc_ssde.kernels.transitions import prepare_dynamics
+from pymc_ssde.kernels.base.arrays import Path, Rows
+from pymc_ssde.kernels.base.matrix import size_of
+from pymc_ssde.kernels.jumps.paths import jump_law, modes_at_rows, simulate_path
+from pymc_ssde.kernels.states.bridges import draw_bridges
+from pymc_ssde.kernels.states.transitions import prepare_dynamics
 from pymc_ssde.posterior.times import Request, series_of, sort_keys
 
 _MAX_FORECAST_JUMPS = 2**20  # in one draw; more is nearly always a mistake in the units

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_ssde.distributions.timeline import Timeline, as_column, first_row, read_times
-from pymc_ssde.kernels.structures import Path, Rows
+from pymc_ssde.kernels.base.arrays import Path, Rows
 
 
 def sort_keys(series: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
@@ -30,7 +30,9 @@ def read_series(timeline: Timeline, series: Any, count: int) -> np.ndarray:
         return np.zeros(count, np.int64)
     if timeline.labels is None:
         raise ValueError("`series` was given, but the process has no series. Leave it out.")
-    known = ", ".join(map(repr, timeline.labels[:6].tolist())) + ", ..." * (timeline.n_series > 6)
+    known = ", ".join(map(repr, timeline.labels[:6].tolist()))
+    if timeline.n_series > 6:
+        known += ", ..."
     if series is None:
         raise ValueError(f"`series` is needed, since the process has several. Give one of {known}.")
     labels = as_column("series", [series] * count if np.ndim(series) == 0 else series, count)
@@ -61,11 +63,10 @@ def read_like(timeline: Timeline, times: Any, name: str) -> np.ndarray:
     values, zone = read_times([times] if pd.api.types.is_scalar(times) else times, name)
     given, expected = _kind(values, zone), _kind(timeline.times, timeline.zone)
     if given != expected:
-        naive = values.dtype.kind == "M" and timeline.zone is not None
-        raise ValueError(
-            f"`{name}` holds {given}, but the model's times are {expected}. Give the same kind."
-            + ' Times taken from a trace need pd.DatetimeIndex(times, tz="UTC").' * naive
-        )
+        cure = "Give the same kind."
+        if values.dtype.kind == "M" and timeline.zone is not None:
+            cure += ' Times taken from a trace need pd.DatetimeIndex(times, tz="UTC").'
+        raise ValueError(f"`{name}` holds {given}, but the model's times are {expected}. {cure}")
     return values
 
 

@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,18 +16,25 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_ssde._compat import is_sampling_quietly, model_being_assigned
+from pymc_ssde.chain.audit import Audit
+from pymc_ssde.chain.route import Route
+from pymc_ssde.chain.routes import routes_of
+from pymc_ssde.chain.starting import start
 from pymc_ssde.distributions.jump_process import JumpPathRV
-from pymc_ssde.kernels.windows import OUT_OF_ROOM
+from pymc_ssde.kernels.jumps.windows import ACCEPTED, OUT_OF_ROOM, PROPOSED
 from pymc_ssde.ops.processes import slots_behind
-from pymc_ssde.steps.audit import Audit
-from pymc_ssde.steps.path_sampler import PathSampler
-from pymc_ssde.steps.process_step import ProcessStep
-from pymc_ssde.steps.reading.checksum import data_checksum
-from pymc_ssde.steps.reading.neighbours import Point
-from pymc_ssde.steps.reading.routes import describe_route, owned_variables, read
+from pymc_ssde.reading.graph import Point
+from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
 
 _log = logging.getLogger("pymc.ssde")
 _MEMORY = 0.02  # the weight of one step in the running share of steps that ran out of room
+
+
+@dataclass(kw_only=True)
+class BFFBState(ProcessStepState):
+    _crowding: np.ndarray
+    _warned: bool
+    _accepted: dict[str, float]
 
 
 class BFFB(ProcessStep):
@@ -49,6 +57,7 @@ class BFFB(ProcessStep):
     """
 
     name = "bffb"
+    _state_class = BFFBState
     stats_dtypes_shapes: dict[str, tuple] = {
         "n_jumps": (np.int64, []),
         "window_accept": (np.float64, []),
@@ -68,25 +77,23 @@ class BFFB(ProcessStep):
         compile_kwargs: dict | None = None,
         blocked: bool = True,
     ) -> None:
-        structures = self._attach(model, rng).structures
-        owned = [owned_variables(structure) for structure in structures]
-        self._chosen = list(range(len(structures)))
+        self._attach(model, rng)
+        routes = self._routes
         if vars is not None:
             named = {
                 self._value_of(var) for var in ([vars] if isinstance(vars, Variable) else vars)
             }
-            parts = [{*own, *s.states} for own, s in zip(owned, structures, strict=True)]
+            parts = [{*route.owned, *route.terms.states} for route in routes]
             if strangers := named.difference(*parts):
                 raise ValueError(
                     f"`vars` holds {sorted(map(str, strangers))}, but BFFB samples only jump "
                     "processes and their SDEs. Leave parameters to MarginalNUTS or another step."
                 )
-            self._chosen = [i for i in self._chosen if named & parts[i]]
-        self.vars = list(dict.fromkeys(var for i in self._chosen for var in owned[i]))
-        if not is_sampling_quietly():
-            for i in self._chosen:
-                _log.info(describe_route(structures[i]))
-        self._build()
+            routes = [route for route in routes if named & parts[route.number]]
+        self._chosen = [route.number for route in routes]
+        self.vars = list(dict.fromkeys(var for route in routes for var in route.owned))
+        for route in () if is_sampling_quietly() else routes:
+            _log.info(route.describe())
         self._rehearse(initial_point)
 
     def _value_of(self, var: Variable) -> Variable:
@@ -95,19 +102,18 @@ class BFFB(ProcessStep):
 
     def _restart(self) -> None:
         super()._restart()
-        self._crowding, self._warned = np.zeros(len(self._samplers)), False
+        self._crowding, self._warned = np.zeros(len(self._routes)), False
         self._accepted = {"window_accept": 1.0, "block_accept": 1.0}
-        self._checksum = data_checksum(self._model)
 
     def _audits(self) -> list[Audit]:
-        return [Audit(self._samplers[i].view) for i in self._chosen]
+        return [Audit(self._routes[i]) for i in self._chosen]
 
     def _require_free_parameters(self, point: Point) -> None:
         """Refuse a y that pins a parameter, which another step moves with y held fixed."""
-        for sampler in (self._samplers[i] for i in self._chosen):
-            for diffusion in sampler.view.process.diffusions:
-                sde = self._reading.sdes[diffusion.rv]
-                sde.require_steady_support(self._reading.neighbours, point, sampler.collapsed)
+        for i in self._chosen:
+            for diffusion in self._routes[i].process.diffusions:
+                sde, collapsed = self._plan.sdes[diffusion.rv], self._memories[i].collapsed
+                sde.require_steady_support(self._plan.neighbours, point, collapsed)
 
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
         stats: dict[str, Any] = {"n_jumps": 0, "out_of_room": False, "warning": None}
@@ -115,23 +121,22 @@ class BFFB(ProcessStep):
         if self._in_chain and self._steps_done == 1:  # Every step has shown by now what it moves.
             self._require_free_parameters(point)
         for i in self._chosen:
-            sampler = self._samplers[i]
-            draft = sampler.view.open(point)
-            sampler.start(draft, self.rng, disperse=self.tune)
-            point = sampler.view.close(draft, self.rng, sampler.sweep(draft, self.rng, self.tune))
-            sampler.report(stats, draft.path)
-            tallies += sampler.acceptance()
-            crowded = bool(sampler.windows[OUT_OF_ROOM])
+            route, memory = self._routes[i], self._memories[i]
+            start(route, current := route.open(point, self._chain), self.rng, disperse=self.tune)
+            point = route.close(current, self.rng, route.sweep(current, self.rng, self.tune))
+            self._chain.report(i, stats)
+            tallies += memory.windows[[PROPOSED, ACCEPTED]], memory.blocks
+            crowded = bool(memory.windows[OUT_OF_ROOM])
             if self.tune:
                 self._crowding[i] += _MEMORY * (crowded - self._crowding[i])
             elif self._crowding[i] > 0.5:
                 # Stopping here costs only the tuning; every draw from here on would be wrong.
-                raise SamplingError(_out_of_room(sampler))
+                raise SamplingError(_out_of_room(route))
             elif crowded and not self._warned:
-                self._warned, message = True, _out_of_room(sampler)
+                self._warned, message = True, _out_of_room(route)
                 stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, message, "error")
                 warnings.warn(message, stacklevel=2)
-            sampler.clear_tallies()
+            memory.clear_tallies()
         for name, (proposed, accepted) in zip(self._accepted, tallies, strict=True):
             if proposed:  # Otherwise the last share stands, which a 1 would flatter.
                 self._accepted[name] = accepted / proposed
@@ -145,7 +150,7 @@ class BFFB(ProcessStep):
         model = model_being_assigned()
         if model is None or var not in model.free_RVs:
             return Competence.INCOMPATIBLE
-        owned = {value for s in read(model).structures for value in owned_variables(s)}
+        owned = {value for route in routes_of(model) for value in route.owned}
         return Competence.IDEAL if model.rvs_to_values[var] in owned else Competence.INCOMPATIBLE
 
     @staticmethod
@@ -158,11 +163,10 @@ class BFFB(ProcessStep):
         return (lambda stats: {"n_jumps": stats["n_jumps"]},)
 
 
-def _out_of_room(sampler: PathSampler) -> str:
-    process = sampler.view.process
-    room = sampler.view.max_entries - process.timeline.n_series
+def _out_of_room(route: Route) -> str:
+    room = route.max_entries - route.process.timeline.n_series
     return (
-        f"{process.name} needs more than max_jumps={room} jumps, so its posterior would be cut "
-        f"short there. Declare it with a larger `max_jumps`, such as {max(4 * room, 100)}, and "
+        f"{route.process.name} needs more than max_jumps={room} jumps, so its posterior would be "
+        f"cut short there. Declare it with a larger `max_jumps`, such as {max(4 * room, 100)}, and "
         "sample again; if you expect fewer jumps, check the prior and the unit of `rates`."
     )

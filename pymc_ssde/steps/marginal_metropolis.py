@@ -1,6 +1,7 @@
 """The step method for discrete parameters of an SDE or of its normal likelihood."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,16 @@ from pymc.step_methods.compound import Competence
 from pytensor.graph.basic import Variable
 
 from pymc_ssde._compat import model_being_assigned
-from pymc_ssde.steps.audit import Audit
-from pymc_ssde.steps.discrete_updates import DiscreteUpdates
-from pymc_ssde.steps.process_step import ProcessStep
-from pymc_ssde.steps.reading.neighbours import Point
-from pymc_ssde.steps.reading.routes import discrete_parameters, read
+from pymc_ssde.chain.audit import Audit
+from pymc_ssde.chain.discrete_updates import DiscreteUpdates
+from pymc_ssde.chain.routes import routes_of
+from pymc_ssde.reading.graph import Point
+from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
+
+
+@dataclass(kw_only=True)
+class MarginalMetropolisState(ProcessStepState):
+    _log_reaches: list[np.ndarray]
 
 
 class MarginalMetropolis(ProcessStep):
@@ -24,6 +30,7 @@ class MarginalMetropolis(ProcessStep):
     """
 
     name = "marginal_metropolis"
+    _state_class = MarginalMetropolisState
     stats_dtypes_shapes: dict[str, tuple] = {"discrete_accept": (np.float64, [])}
 
     def __init__(
@@ -38,27 +45,25 @@ class MarginalMetropolis(ProcessStep):
     ) -> None:
         self._attach(model, rng)
         self.vars = list(vars)
-        self._build()
         self._rehearse(initial_point)
 
     def _build(self) -> None:
-        self._updates: list[DiscreteUpdates] = []
         super()._build()
-        self._updates = [DiscreteUpdates(self._samplers, variable) for variable in self.vars]
+        self._updates = [DiscreteUpdates(self._routes, variable) for variable in self.vars]
 
     def _audits(self) -> list[Audit]:
         sums = [own for updates in self._updates for own in updates.marginal.other_terms if own]
-        return [Audit(own.view, [own]) for own in sums]
+        return [Audit(own.route, [own]) for own in sums]
 
     def _restart(self) -> None:
         super()._restart()
-        for updates in self._updates:
-            updates.reset()
+        self._log_reaches = [updates.new_reaches() for updates in self._updates]
 
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
         outcomes: list[bool] = []
-        for updates in self._updates:
-            point, accepted = updates.run(point, self.rng, self.tune)
+        tuning_step = self._steps_done + 1 if self.tune else 0
+        for updates, reaches in zip(self._updates, self._log_reaches, strict=True):
+            point, accepted = updates.run(point, self._chain, reaches, self.rng, tuning_step)
             outcomes += accepted
         return point, {"discrete_accept": np.mean(outcomes)}
 
@@ -67,6 +72,6 @@ class MarginalMetropolis(ProcessStep):
         model = model_being_assigned()
         if var.dtype not in pm.vartypes.discrete_types or model is None:
             return Competence.INCOMPATIBLE
-        claimed = {value for s in read(model).structures for value in discrete_parameters(s)}
+        claimed = {value for route in routes_of(model) for value in route.discrete_parameters}
         ideal = model.rvs_to_values.get(var) in claimed
         return Competence.IDEAL if ideal else Competence.INCOMPATIBLE

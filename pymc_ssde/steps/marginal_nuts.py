@@ -4,6 +4,7 @@ import collections
 import time
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,22 +14,23 @@ from pymc.step_methods.compound import Competence
 from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.basic import Variable
 
-from pymc_ssde._compat import model_being_assigned
-from pymc_ssde.steps.audit import Audit
-from pymc_ssde.steps.marginal import Marginal
-from pymc_ssde.steps.parameter_sampler import Options
-from pymc_ssde.steps.parameter_updates import ParameterUpdates, share_out
-from pymc_ssde.steps.process_step import KeptStats, ProcessStep
-from pymc_ssde.steps.reading.neighbours import Point
-from pymc_ssde.steps.reading.routes import Reading, Route, owned_variables, read, route_of
+from pymc_ssde._compat import KeptStats, model_being_assigned
+from pymc_ssde.chain.audit import Audit
+from pymc_ssde.chain.marginal import Marginal
+from pymc_ssde.chain.parameter_updates import ParameterUpdates, UpdateTuning, share_out
+from pymc_ssde.chain.routes import routes_of
+from pymc_ssde.chain.tuning import Options
+from pymc_ssde.reading.graph import Point
+from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
 
 _UNRECORDED = ("largest_eigval", "smallest_eigval", "process_time_diff")
 
 
-def _parameters(model: pm.Model, reading: Reading) -> list[Variable]:
-    """The continuous value variables that belong to no process."""
-    taken = {value for s in reading.structures for value in (*owned_variables(s), *s.states)}
-    return [value for value in model.continuous_value_vars if value not in taken]
+@dataclass(kw_only=True)
+class MarginalNUTSState(ProcessStepState):
+    divergences: int
+    _warned_in: set[bool]
+    _tunings: list[UpdateTuning]
 
 
 class MarginalNUTS(ProcessStep, pm.NUTS):
@@ -61,6 +63,7 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
     """
 
     name = "nuts"  # so that pm.sample(target_accept=...) arrives here
+    _state_class = MarginalNUTSState
     stats_dtypes_shapes = {
         **{
             key: kind for key, kind in pm.NUTS.stats_dtypes_shapes.items() if key not in _UNRECORDED
@@ -92,8 +95,9 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
             raise ValueError(f"`target_accept` must lie between 0 and 1, not {target_accept}.")
         if sweeps is not None and not (isinstance(sweeps, int | np.integer) and sweeps > 0):
             raise ValueError(f"`sweeps` must be a positive integer or None, not {sweeps!r}.")
-        reading = self._attach(model, rng)
-        allowed = _parameters(self._model, reading)
+        self._attach(model, rng)
+        taken = {value for route in self._routes for value in (*route.owned, *route.terms.states)}
+        allowed = [value for value in self._model.continuous_value_vars if value not in taken]
         self.vars = allowed if vars is None else get_value_vars_from_user_vars(vars, self._model)
         if strangers := [var.name for var in self.vars if var not in allowed] or not self.vars:
             raise ValueError(
@@ -102,44 +106,43 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
                 + ". Leave z, y and missing observations to BFFB."
             )
         self.target_accept, self.max_treedepth, self._sweeps = target_accept, max_treedepth, sweeps
-        depths = int(max_treedepth), int(early_max_treedepth)
+        depths = int(max_treedepth), int(min(max_treedepth, early_max_treedepth))
         self._options = Options(
             target_accept, *depths, step_scale, float(Emax), adapt_step_size, gamma, k, t0
         )
-        self._build()
         self._rehearse(initial_point)
 
     def _build(self) -> None:
-        self._updates: list[ParameterUpdates] = []
         super()._build()
         self._updates = [
-            ParameterUpdates(sampler, variables, self._options, self._sweeps)
-            for sampler, variables in share_out(self._samplers, self.vars)
+            ParameterUpdates(route, variables, self._options, self._sweeps)
+            for route, variables in share_out(self._routes, self.vars)
         ]
-        sees_all = len(self._samplers) == 1 and self._updates[0].sees_all
-        self._marginal = None if sees_all else Marginal([s.view for s in self._samplers])
+        sees_all = len(self._routes) == 1 and self._updates[0].sees_all
+        self._marginal = None if sees_all else Marginal(self._routes)
         moved = collections.Counter(v for updates in self._updates for v in updates.variables)
-        self._unshared = {variable for variable, count in moved.items() if count == 1}
+        self._unshared = [{v.name for v in u.variables if moved[v] == 1} for u in self._updates]
 
     def _audits(self) -> list[Audit]:
-        return [Audit(updates.paths.view, updates.samplers) for updates in self._updates]
+        return [Audit(updates.route, updates.samplers) for updates in self._updates]
 
     def _restart(self) -> None:
         super()._restart()
-        self.divergences = 0
+        self.divergences, self._tunings = 0, [updates.new_tuning() for updates in self._updates]
         self._warned_in: set[bool] = set()  # tuning, and sampling
-        for updates in self._updates:
-            updates.reset()
 
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
         began, diverging, failure = time.perf_counter(), False, None
-        for updates in reversed(self._updates):
-            point, stats = updates.run(point, self.rng, self.tune)
-            diverging, failure = diverging or stats["diverging"], failure or updates.failure
-            if self._steps_done == 0:
-                updates.paths.collapsed |= self._unshared.intersection(updates.variables)
+        for i, updates in reversed(list(enumerate(self._updates))):
+            current = updates.route.open(point, self._chain)
+            stats, error = updates.run(current, self._tunings[i], self.rng, self.tune)
+            point = updates.route.close(current, self.rng)
+            diverging, failure = diverging or stats["diverging"], failure or error
+            current.memory.collapsed |= self._unshared[i]
+            if updates.route.number in (self._reported_earlier or ()):
+                self._chain.report(updates.route.number)
         if self._marginal is not None:
-            stats["model_logp"] = self._marginal.at(point)
+            stats["model_logp"] = self._marginal.at(point, self._chain)
         self.divergences += diverging and not self.tune
         stats.update(
             diverging=diverging,
@@ -188,10 +191,10 @@ def _competence(var: Variable, has_grad: bool, held: bool) -> Competence:
     model = model_being_assigned()
     if not has_grad or model is None or var not in model.free_RVs:
         return Competence.INCOMPATIBLE
-    structures = read(model).structures
-    if not structures or held != any(route_of(s) is Route.HELD for s in structures):
+    routes = routes_of(model)
+    if not routes or held == all(route.moves_states for route in routes):
         return Competence.INCOMPATIBLE
-    owned = {value for structure in structures for value in owned_variables(structure)}
+    owned = {value for route in routes for value in route.owned}
     value = model.rvs_to_values[var]
     claimed = value in model.continuous_value_vars and value not in owned
     return Competence.IDEAL if claimed else Competence.INCOMPATIBLE

@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from abc import abstractmethod
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,58 +12,77 @@ from pymc.exceptions import SamplingError
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
 
-from pymc_ssde.kernels.interrupts import holding_interrupts
-from pymc_ssde.steps.audit import Audit
-from pymc_ssde.steps.path_sampler import PathSampler, path_samplers
-from pymc_ssde.steps.reading.neighbours import Point
-from pymc_ssde.steps.reading.routes import Reading, read
+from pymc_ssde._compat import is_worker_for_a_chain
+from pymc_ssde.chain.audit import Audit
+from pymc_ssde.chain.routes import routes_of
+from pymc_ssde.chain.state import ChainState, ProcessMemory
+from pymc_ssde.kernels.base.interrupts import holding_interrupts
+from pymc_ssde.reading.checksum import data_checksum
+from pymc_ssde.reading.graph import Point
+from pymc_ssde.reading.plan import plan_of
 
 _AUDITED_STEPS = (8, 64, 512)  # of tuning
 
 
-class KeptStats(dict):
-    """Statistics that keep `model_logp`, which PyMC takes from all but the last step of a draw
-    and then records as an `lp` of zero.
-    """
+@dataclass(kw_only=True)
+class ProcessStepState(StepMethodState):
+    """PyMC copies these attributes of a step to and from its `sampling_state`."""
 
-    def pop(self, key: str, *default: Any) -> Any:
-        return self.get(key) if key == "model_logp" else super().pop(key, *default)
+    _shapes: dict[str, tuple] = field(metadata={"frozen": True})
+    tune: bool
+    _in_chain: bool
+    _steps_done: int
+    _memories: list[ProcessMemory]
 
 
 class ProcessStep(BlockedStep):
-    """A step built on the reading of a model. It follows `pm.set_data`, and each chain that
-    PyMC starts on it begins from nothing, so that a seed decides the draws.
+    """A step that follows the plan of a model, also through `pm.set_data`.
+
+    `_build` makes all that never changes, and `_restart` all that does. Each chain that PyMC starts
+    begins from nothing, so that a seed decides the draws.
     """
 
-    _state_class = StepMethodState
     _in_chain = False  # whether PyMC runs this step, with others for all other variables
 
-    def _attach(self, model: pm.Model | None, rng: Any) -> Reading:
+    def _attach(self, model: pm.Model | None, rng: Any) -> None:
         self._model, self.rng, self.tune = pm.modelcontext(model), get_random_generator(rng), True
-        self._reading = read(self._model)
-        if not self._reading.structures:
+        self._read_model(None)
+        if not self._routes:
             raise ValueError(
                 f"{type(self).__name__} needs a model with a MarkovJumpProcess. Leave `step` out, "
                 "and PyMC will choose."
             )
-        return self._reading
+
+    def _read_model(self, point: Point | None) -> None:
+        self._plan = plan_of(self._model, point)
+        self._routes = routes_of(self._plan)
+        self._shapes = {name: np.shape(value) for name, value in self._plan.point.items()}
 
     def _build(self) -> None:
-        self._samplers: list[PathSampler] = path_samplers(self._reading)
-        self._restart()
+        self._checksum = data_checksum(self._model)
+        for terms in self._plan.processes:
+            terms.require_valid_observations()
 
     def _restart(self) -> None:
-        self._steps_done = 0
-        for sampler in self._samplers:
-            sampler.reset()
+        self._steps_done, self._chain = 0, ChainState([r.new_memory() for r in self._routes])
+        self._reported_earlier: set[int] | None = None
+        """The processes that an earlier step of each draw reports on; None until it is known."""
+
+    def _prepare(self, point: Point | None) -> None:
+        self._build()
+        self._restart()
+        for audit in self._audits():
+            holding_interrupts(audit.around)(
+                point or self._plan.point, self._chain, self._plan.neighbours
+            )
 
     def _rehearse(self, point: Point | None) -> None:
         """Compile everything now, once, and not in each chain's process while its clock runs."""
-        self._audit_around(point or self._reading.point)
+        self._prepare(point)
         rng, self.rng = self.rng, np.random.default_rng(0)
         # A step made by hand does not know `initvals` yet, which may mend a bad default start.
         with contextlib.suppress(*([SamplingError] if point is None else [])):
-            self.step(point or self._reading.point)
+            self.step(point or self._plan.point)
         self.rng = rng
         self._restart()
 
@@ -70,25 +90,45 @@ class ProcessStep(BlockedStep):
         """The comparisons with the model's own density that this step's moves rest on."""
         return []
 
-    @holding_interrupts
-    def _audit_around(self, point: Point) -> None:
-        for audit in self._audits():
-            audit.around(point, self._reading.neighbours)
+    def _follow_data(self, point: Point | None = None) -> None:
+        if not self._plan.has_current_data():
+            self._read_model(point)
+            self._prepare(point)
 
-    def _follow_data(self, point: Point | None) -> None:
-        if not self._reading.has_current_data():
-            self._reading = read(self._model, point)
-            self._build()
-            self._audit_around(point or self._reading.point)
+    @property
+    def _memories(self) -> list[ProcessMemory]:
+        return self._chain.memories
+
+    @_memories.setter
+    def _memories(self, memories: list[ProcessMemory]) -> None:
+        self._chain.memories = memories
+
+    @property
+    def sampling_state(self) -> ProcessStepState:
+        self._follow_data()
+        return super().sampling_state
+
+    @sampling_state.setter
+    def sampling_state(self, state: ProcessStepState) -> None:
+        self._follow_data()
+        BlockedStep.sampling_state.fset(self, state)
+
+    def __copy__(self) -> "ProcessStep":
+        """PyMC's population samplers give each chain such a copy."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        twin._restart()
+        twin.sampling_state = self.sampling_state
+        return twin
 
     def set_rng(self, rng: Any) -> None:
         self.rng, self._in_chain = get_random_generator(rng, copy=False), True
-        # Before any step of the chain runs, since rebuilding resets what the steps share.
-        self._follow_data(None)
-        self.reset_tuning()
+        if is_worker_for_a_chain():
+            self.reset_tuning()
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         self.set_rng(rng)
+        self.reset_tuning()
 
     def reset_tuning(self, start: Any = None) -> None:
         self.tune = True
@@ -97,16 +137,20 @@ class ProcessStep(BlockedStep):
     @holding_interrupts
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         self._follow_data(point)
+        if first := self._reported_earlier is None:
+            self._chain = self._chain.joined(point, [variable.name for variable in self.vars])
+            self._reported_earlier = set(self._chain.reports)
+        self._chain.in_first_draw &= first
         point, stats = self._advance(point)
         self._steps_done += 1
         due = self.tune and self._steps_done in _AUDITED_STEPS
-        if due and 0 in [audit.at(point) for audit in self._audits()]:
+        if due and 0 in [audit.at(point, self._chain) for audit in self._audits()]:
             warnings.warn(
                 "The sampler's density could not be checked against the model's own, since the "
                 "model cannot be evaluated near the chain. Try model.debug().",
                 stacklevel=2,
             )
-        return point, [stats]
+        return self._chain.marking(point, self.vars[0].name) if first else point, [stats]
 
     @abstractmethod
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]: ...

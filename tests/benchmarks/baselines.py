@@ -8,9 +8,9 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from pymc_ssde.kernels.grid_sweep import sweep
-from pymc_ssde.steps.grid_gibbs import disperse
-from pymc_ssde.steps.grid_model import GridModel
+from pymc_ssde.grid.model import GridModel
+from pymc_ssde.grid.starting import disperse
+from pymc_ssde.kernels.grid.sweep import sweep
 
 import problems
 

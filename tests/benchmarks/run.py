@@ -25,7 +25,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_ssde.steps.audit import Audit
+from pymc_ssde.chain.audit import Audit
 
 import problems
 import public_data

@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_ssde as ssde
-from pymc_ssde.steps.reading.routes import Route, read, route_of
+from pymc_ssde.chain.routes import routes_of
 
 from monte_carlo import assert_matches_weighted, assert_mean, sample
 from oracles import dense_prior, simulate
@@ -221,7 +221,7 @@ def test_a_variance_that_a_vague_prior_lets_underflow_is_no_switch():
         lean = pm.Normal("lean", 0, 1e8)
         y = declare(A=-np.eye(2), D=None, Q=[[roots[0], 0], [lean, roots[1]]])
         pm.Normal("x", y[1:, 0] - y[:-1, 0], 0.5, observed=np.diff(X))
-    assert route_of(read(model).structures[0]) is Route.HELD
+    assert not routes_of(model)[0].moves_states
 
 
 @pytest.mark.long

@@ -7,13 +7,13 @@ import pytest
 from scipy import stats
 
 import pymc_ssde as ssde
-from pymc_ssde.kernels.grid_parameters import (
+from pymc_ssde.grid.model import GridModel
+from pymc_ssde.kernels.grid.parameters import (
     coefficient_conditional,
     draw_coefficients,
     parameter_conditionals,
 )
-from pymc_ssde.kernels.grid_sweep import gather_moments, sweep
-from pymc_ssde.steps.grid_model import GridModel
+from pymc_ssde.kernels.grid.sweep import gather_moments, sweep
 
 from cases import assert_reference, load, reference_model
 from monte_carlo import assert_mean, effective_size, sample
@@ -283,7 +283,7 @@ def test_chains_start_dispersed():
     with by_hand() as model:
         step, point, starts = ssde.GridGibbs(dt=0.001), model.initial_point(), []
     for seed in range(20):
-        step.set_rng(seed)
+        step.setup_chain(seed, tune=1, draws=0)
         starts.append(step.step(point)[0]["D_log__"])
     # On so fine a grid a sweep moves log D by a few hundredths.
     assert np.median(np.abs(np.diff(starts, axis=0))) > 0.3

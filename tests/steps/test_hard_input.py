@@ -1,6 +1,5 @@
 """Hard but legal input gives the right answer or an error that names the cause."""
 
-import subprocess
 import sys
 
 import numpy as np
@@ -19,6 +18,7 @@ import pymc_ssde as ssde
 from cases import example_model
 from monte_carlo import assert_mean, assert_moments, sample
 from oracles import dense_prior
+from scripts import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -213,10 +213,6 @@ def test_minibatches_are_refused():
         pm.Normal("x", y[rows], 0.3, observed=x, total_size=5)
     with pytest.raises(ValueError, match="density of x is random"):
         sample(model)
-
-
-def run(script, **options):
-    return subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, **options)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")

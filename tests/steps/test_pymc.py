@@ -4,8 +4,6 @@ import gc
 import logging
 import pickle
 import signal
-import subprocess
-import sys
 import warnings
 import weakref
 
@@ -17,16 +15,19 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
+from packaging.version import Version
 from pymc.exceptions import SamplingError
 from pymc.model.fgraph import clone_model
 from pymc.sampling.mcmc import assign_step_methods
 
 import pymc_ssde as ssde
-from pymc_ssde.steps.reading.flat_function import FlatFunction
-from pymc_ssde.steps.reading.routes import read
+from pymc_ssde.chain.routes import routes_of
+from pymc_ssde.reading.flat_function import FlatFunction
+from pymc_ssde.reading.plan import plan_of
 
 from cases import assert_reference, example_data, example_model, load, reference_model
 from monte_carlo import assert_mean, assert_moments, sample
+from scripts import run
 
 PARAMETERS = ["rates", "A", "b", "D", "variance"]
 
@@ -154,7 +155,7 @@ before = draws()
 import pymc_ssde
 assert (draws() == before).all()
 """
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
+    assert run(script).returncode == 0
 
 
 def test_nested_models_and_one_chain():
@@ -180,16 +181,16 @@ def test_float32():
 def test_an_interrupt_within_a_step_keeps_the_draws_so_far(model, short, monkeypatch, request):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
-    run, unharmed = FlatFunction.run, []
+    call, unharmed = FlatFunction.__call__, []
 
-    def run_interrupted(function):
+    def call_interrupted(function, point):
         signal.raise_signal(signal.SIGINT)
         unharmed.append(True)
-        return run(function)
+        return call(function, point)
 
     def arm(trace, draw):
         if draw.draw_idx == 49:
-            monkeypatch.setattr(FlatFunction, "run", run_interrupted)
+            monkeypatch.setattr(FlatFunction, "__call__", call_interrupted)
 
     idata = sample(model, draws=30, tune=30, callback=arm)
     assert unharmed
@@ -200,12 +201,10 @@ def test_zarr_trace(model, short, monkeypatch):
     zarr = pytest.importorskip("zarr")
     from pymc.backends.zarr import ZarrTrace
 
-    try:
-        trace, store = ZarrTrace(store=zarr.storage.MemoryStore()), zarr.storage.MemoryStore()
-        xr.Dataset({"a": ("b", [1])}).to_zarr(store)
-        xr.open_zarr(store).load()
-    except Exception as error:
-        pytest.skip(f"PyMC and xarray need different versions of Zarr: {error}")
+    # PyMC 5 writes Zarr 2, which xarray has stopped reading.
+    if zarr.__version__ < "3" and Version(xr.__version__) >= Version("2026.4"):
+        pytest.skip("PyMC and xarray need different versions of Zarr")
+    trace = ZarrTrace(store=zarr.storage.MemoryStore())
     # PyMC 5 reads back its own pickles from this store in memory, which numcodecs must be told.
     monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
     idata = sample(model, draws=30, tune=30, trace=trace)
@@ -252,10 +251,10 @@ def test_quiet_sampling_logs_nothing(model, caplog):
 def test_a_model_that_was_sampled_can_be_freed():
     model = example_model(*example_data(40))
     sample(model, draws=2, tune=2)
-    reference = weakref.ref(read(model))
+    references = [weakref.ref(own) for own in (plan_of(model), routes_of(model)[0])]
     del model
     gc.collect()
-    assert reference() is None
+    assert [reference() for reference in references] == [None, None]
 
 
 def crowded(max_jumps):

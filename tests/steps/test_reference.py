@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_ssde as ssde
-from pymc_ssde.steps.path_sampler import PathSampler
+from pymc_ssde.chain import path_moves
 
 from cases import NAMES, assert_reference, load, reference_model
 from monte_carlo import sample
@@ -33,11 +33,10 @@ def test_reference_posterior(name):
 )
 @pytest.mark.long
 def test_each_move_alone_has_the_exact_posterior(name, move, repeats, monkeypatch):
-    def alone(sampler, draft, system, rng, skeleton=True):
-        for _ in range(repeats):
-            getattr(sampler, move)(draft, system, rng)
-
-    monkeypatch.setattr(PathSampler, "_move_path", alone)
+    chosen = getattr(path_moves, move)
+    for own in ("move_on_skeleton", "move_in_windows"):
+        monkeypatch.setattr(path_moves, own, lambda *args: None)
+    monkeypatch.setattr(path_moves, move, lambda *args: [chosen(*args) for _ in range(repeats)])
     case = load(name)
     assert_reference(case, sample(reference_model(case), draws=6000).posterior)
 

@@ -11,7 +11,7 @@ import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_ssde.kernels.target import FOREIGN_RESULT, VECTOR
+from pymc_ssde.kernels.base.internals import FOREIGN_RESULT, VECTOR
 from pymc_ssde.ops.evaluation import value_of
 
 _GRAPHS = {}

@@ -19,7 +19,7 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from scipy import stats
 
 import pymc_ssde as ssde
-from pymc_ssde.steps.process_view import ProcessView
+from pymc_ssde.chain.routes.approximated import Approximated
 
 TIMES = np.cumsum(np.random.default_rng(0).uniform(0.1, 0.7, 24))
 TUNE, THIN, KEPT = 200, 8, 19
@@ -91,7 +91,7 @@ FAULTS = {
         pm.Model, "logp", lambda model, *args, **options: _logp(model, jacobian=False, **options)
     ),
     "correction": lambda: mock.patch.object(
-        ProcessView, "log_weights", lambda view, point, path, states: np.zeros(len(states))
+        Approximated, "log_weights", lambda route, current: np.zeros(len(current.states))
     ),
 }
 

@@ -1,7 +1,5 @@
 """Four public data sets with known answers. Run with `pytest -m slow -s` to see the figures."""
 
-import subprocess
-import sys
 from pathlib import Path
 
 import arviz as az
@@ -13,6 +11,7 @@ import pymc_ssde as ssde
 
 import public_data
 from memory import peak_bytes
+from scripts import run
 
 pytestmark = [
     pytest.mark.slow,
@@ -41,7 +40,8 @@ def test_fret_in_a_process_of_its_own():
     """Memory is measured for the two chains that a machine with two cores runs by default."""
     folders = [str(Path(file).parent) for file in (__file__, public_data.__file__)]
     script = f"import sys; sys.path += {folders}; import test_public_data as t; t.check_fret()"
-    subprocess.run([sys.executable, "-c", script], check=True)
+    result = run(script)
+    assert result.returncode == 0, result.stderr
 
 
 def check_fret():

@@ -1,0 +1,55 @@
+"""The moves on a path that are exact under a system's sites, and how wide they are made."""
+
+import numpy as np
+
+from pymc_ssde.chain.route import Route
+from pymc_ssde.chain.state import OpenPoint
+from pymc_ssde.kernels.base.arrays import SwitchingSystem
+from pymc_ssde.kernels.jumps.skeleton import skeleton_move
+from pymc_ssde.kernels.jumps.windows import OUT_OF_ROOM, window_sweeps
+from pymc_ssde.kernels.parameters.assembly import without_state
+
+_CANDIDATES_PER_GAP = 0.5
+_ODD_WIDTHS = 0.25
+
+
+def move_path(
+    route: Route,
+    current: OpenPoint,
+    system: SwitchingSystem,
+    rng: np.random.Generator,
+    skeleton: bool = True,
+) -> None:
+    if not route.moves_path:
+        return
+    if not route.indices.diffuses:
+        system = system._replace(sites=without_state(system.sites, system.dynamics.n_modes))
+    if skeleton:
+        move_on_skeleton(route, current, system, rng)
+    move_in_windows(route, current, system, rng)
+
+
+def move_on_skeleton(
+    route: Route, current: OpenPoint, system: SwitchingSystem, rng: np.random.Generator
+) -> None:
+    gap, diffuses = route.spacing.typical_gap, route.indices.diffuses
+    current.path, refused = skeleton_move(
+        system, current.path, _CANDIDATES_PER_GAP, gap, diffuses, route.max_entries, rng
+    )
+    current.memory.windows[OUT_OF_ROOM] += refused
+
+
+def move_in_windows(
+    route: Route, current: OpenPoint, system: SwitchingSystem, rng: np.random.Generator
+) -> None:
+    # Windows narrower than a typical visit shift jumps and add short visits; those about as
+    # wide replace whole visits. Now and then any width comes up, up to a whole series.
+    narrow, wide, odd = rng.random(3).tolist()
+    shortest, some = route.spacing.visit_lengths(system.law, rng)
+    widths = np.array([max(1, round(0.7 * shortest / 4**narrow)), round(0.6 * some * 3**wide)])
+    if odd < _ODD_WIDTHS:
+        widths[1] = (4 * route.spacing.longest) ** (odd / _ODD_WIDTHS)
+    # Narrow windows seldom gain a whole visit, unless visits are that brief.
+    tries, room = np.array([3 if shortest < 4 else 1, 4]), route.max_entries
+    current.path, tallies = window_sweeps(system, current.path, widths, tries, room, rng)
+    current.memory.windows += tallies.sum(0)

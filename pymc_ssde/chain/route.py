@@ -1,0 +1,258 @@
+"""What a route must say about a process, and what all routes do alike."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.exceptions import SamplingError
+from pytensor.graph.basic import Variable
+
+from pymc_ssde.chain.approximation import FittedSites
+from pymc_ssde.chain.likelihood import Childless, RowLikelihood
+from pymc_ssde.chain.spacing import Spacing
+from pymc_ssde.chain.state import ChainState, OpenPoint, ProcessMemory
+from pymc_ssde.kernels.base.arrays import Path, SwitchingSystem
+from pymc_ssde.kernels.jumps.paths import decode, encode, modes_at_rows
+from pymc_ssde.kernels.parameters.assembly import SystemIndices, assemble
+from pymc_ssde.kernels.states.sampling import draw_states
+from pymc_ssde.reading.flat_function import FlatFunction
+from pymc_ssde.reading.graph import Point
+from pymc_ssde.reading.packed_process import PackedProcess
+from pymc_ssde.reading.singularities import Cause
+from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
+
+
+class ParameterBlock(NamedTuple):
+    """Parameters that share a trajectory. It targets the kernels' density times that of `terms`."""
+
+    variables: list[Variable]
+    terms: list[Term]
+    given_states: bool = False  # or else y is integrated out
+    corrected: bool = False  # whether that target is approximate, so that its end is a proposal
+
+
+class Route(ABC):
+    """How the path, the state y and the parameters of one process move.
+
+    A route never changes, so any number of chains can use it. `number` is the process's place in
+    the plan and in a `ChainState`. What is costly to build is built on first use.
+    """
+
+    moves_states = True  # or else y is left to another step
+    needs_density: Cause | None = None  # why y must have a density, if it must
+
+    def __init__(self, terms: ProcessTerms, number: int) -> None:
+        self.terms, self.process, self.number = terms, terms.process, number
+        self.moves_path = self.process.is_free and self.process.n_modes > 1
+        self.spacing = Spacing(self.process.rows)
+        self.max_entries = 0 if terms.path is None else terms.graph.shape(terms.path)[0] - 1
+        self.approximated: list[Term] = []
+        self.across_terms = [t for t in terms.of_kind(Kind.ACROSS_ROWS) if terms.uses_path(t)]
+        self._childless_terms = [term for term in terms.all if term.ends_in_free]
+        by_row = terms.of_kind(Kind.BY_ROW)
+        self._needs_modes = terms.uses_path(*by_row, *self.across_terms, *self._childless_terms)
+        self._needs_slots = terms.path in terms.needs(*terms.all)
+        self._no_mode_terms, self._site_layers = np.zeros((0, self.process.n_modes)), 0
+        self.compiled: dict[tuple, Any] = {}
+        """Functions that were built for this route, kept for the next step that needs them."""
+
+    @staticmethod
+    @abstractmethod
+    def suits(terms: ProcessTerms) -> bool:
+        """Whether this route can take a process that no faster one can."""
+
+    @abstractmethod
+    def _move(
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool
+    ) -> SwitchingSystem:
+        """One sweep at fixed parameters. Returns the system that those give."""
+
+    @abstractmethod
+    def _states_to_store(
+        self, current: OpenPoint, rng: np.random.Generator, system: SwitchingSystem | None
+    ) -> np.ndarray | None:
+        """The y with which a step ends; None to leave that of the point."""
+
+    def parameter_blocks(self, variables: list[Variable]) -> list[ParameterBlock]:
+        return [ParameterBlock(variables, self.terms.left_to_graph, not self.moves_states)]
+
+    def fit_sites(self, current: OpenPoint, weight: float) -> bool:
+        """Improve any approximation. Returns whether it has settled, or can get no further."""
+        return True
+
+    def log_weights(self, current: OpenPoint) -> np.ndarray:
+        """The log of true over approximate likelihood, by row."""
+        return np.zeros(len(current.states))
+
+    def correction(self, current: OpenPoint) -> float:
+        """What the kernels' density lacks of an unbiased estimate of the model's."""
+        return 0.0
+
+    def noise_behind(self, current: OpenPoint, rng: np.random.Generator) -> np.ndarray | None:
+        """What stays fixed of y while parameters move, if y has to be carried along."""
+        return None
+
+    def carried(self, current: OpenPoint, noise: np.ndarray | None) -> OpenPoint:
+        """With the states that the same noise gives at parameters that have moved."""
+        return current
+
+    def describe(self, *reasons: str) -> str:
+        """One line for the log: which route, and why."""
+        if across := names_of(self.terms.of_kind(Kind.ACROSS_ROWS)):
+            reasons += (f"{across} could not be shown to depend on one time per entry",)
+        if not reasons:
+            return f"{self.process.name}: fast exact route"
+        how = "Blocks of the process are proposed and then corrected by Metropolis-Hastings"
+        if not self.moves_states:
+            how = "The path moves given the state, and the state is left to NUTS"
+        return f"{self.process.name}: slower exact route, since {' and '.join(reasons)}. {how}."
+
+    @property
+    def owned(self) -> list[Variable]:
+        """The value variables that `close` writes."""
+        path = [] if self.terms.path is None else [self.terms.path]
+        states = self.terms.states if self.moves_states else ()
+        return [*path, *states, *(term.free for term in self._childless_terms)]
+
+    @property
+    def discrete_parameters(self) -> list[Variable]:
+        """The discrete value variables that are moved with y integrated out."""
+        terms = self.terms
+        acting = terms.dynamics_need() | terms.needs(*terms.of_kind(Kind.GAUSSIAN))
+        free: list = [t.free for t in terms.all if t.free in acting and not t.ends_in_free]
+        integrates = terms.states and self.moves_states
+        return [v for v in free if integrates and v.dtype in pm.vartypes.discrete_types]
+
+    @cached_property
+    def packed(self) -> PackedProcess:
+        holding = bool(self.approximated) or not self.moves_states
+        return PackedProcess(self.terms, holding, self._site_layers)
+
+    @cached_property
+    def indices(self) -> SystemIndices:
+        """Of the system under which the path moves."""
+        return self.packed.indices if self.moves_states else self.packed.held_indices
+
+    @cached_property
+    def tabulated(self) -> RowLikelihood | None:
+        """The terms that enter that system as a table by row and mode."""
+        by_row = [t for t in self.terms.of_kind(Kind.BY_ROW) if t not in self.approximated]
+        own = [term for term in by_row if self.terms.uses_path(term)]
+        return RowLikelihood(self.terms, own) if own else None
+
+    @property
+    def row_likelihoods(self) -> list[RowLikelihood]:
+        return [self.tabulated] if self.tabulated else []
+
+    @cached_property
+    def across_rows(self) -> FlatFunction | None:
+        logps = [pt.add(*(logp.sum() for logp in term.logps), 0.0) for term in self.across_terms]
+        return FlatFunction(self.terms.graph, logps) if logps else None
+
+    @cached_property
+    def _childless(self) -> Childless | None:
+        return Childless(self.terms, self._childless_terms) if self._childless_terms else None
+
+    def new_memory(self) -> ProcessMemory:
+        shape = self._site_layers, self.process.timeline.n_rows, self.process.n
+        return ProcessMemory(FittedSites.blank(*shape))
+
+    def open(self, point: Point, chain: ChainState) -> OpenPoint:
+        process, terms, memory = self.process, self.terms, chain.memories[self.number]
+        if terms.path is None:
+            slots = terms.graph.value(terms.inputs[process.path])
+        else:
+            slots = point[terms.path.name]
+        path = memory.path
+        if path is None or slots is not memory.slots:
+            path = decode(np.array(slots, np.float64), process.rows, process.n_modes)
+        return OpenPoint(dict(point), path, self._states_at(point), memory)
+
+    def _states_at(self, point: Point) -> np.ndarray:
+        terms, joint = self.terms, np.zeros(self.packed.hidden.shape)
+        for diffusion in self.process.diffusions:
+            states = np.zeros(diffusion.hidden.shape)
+            if diffusion.free is not None:
+                states[diffusion.hidden] = point[terms.values[diffusion.free].name].ravel()
+            if diffusion.observed is not None:
+                data = terms.graph.value(terms.values[diffusion.observed])
+                states[~diffusion.hidden] = np.ravel(data)
+            joint[:, diffusion.axes] = self.process.timeline.to_sorted(states)
+        return joint
+
+    def showing(
+        self, point: Point, path: Path | None = None, states: np.ndarray | None = None
+    ) -> Point:
+        """A copy of a point in which the model's other terms see this path or these states."""
+        point, process, terms = dict(point), self.process, self.terms
+        if path is not None and self._needs_modes:
+            point[terms.modes.name] = modes_at_rows(path, process.rows)
+        if path is not None and self._needs_slots and terms.path is not None:
+            point[terms.path.name] = encode(path, np.zeros((self.max_entries + 1, 2)))
+        if states is not None:
+            states = process.timeline.to_user(states)
+            for value, diffusion in terms.states.items():
+                own = states[:, diffusion.axes]
+                own = own if diffusion.observed is None else own[diffusion.hidden]
+                point[value.name] = own.reshape(point[value.name].shape).astype(value.dtype)
+        return point
+
+    def constants(self, current: OpenPoint, given_states: bool = False) -> np.ndarray:
+        """A vector of values for the kernels that lacks only what the parameters give."""
+        held = current.states if given_states or not self.moves_states else None
+        return self.packed.constants(held, current.memory.sites.channels)
+
+    def values(self, current: OpenPoint) -> np.ndarray:
+        return self.packed.completed(self.constants(current), current.point)
+
+    def system(self, current: OpenPoint, mode_terms: bool = True) -> SwitchingSystem:
+        """The process and its sites at the current parameters."""
+        parts = self._mode_terms(current) if mode_terms else []
+        table = np.ascontiguousarray(sum(parts)) if parts else self._no_mode_terms
+        system, valid = assemble(self.values(current), self.indices, table)
+        if not valid:
+            raise SamplingError(
+                f"The parameters of {self.process.name} are invalid where sampling stands: rates "
+                "must be non-negative, `init_probs` must sum to 1, `D` and `init_cov` must be "
+                "covariances, and observation noise must be positive. Give them priors that "
+                "ensure it, or valid `initvals`. For no noise, pass `observed` to SwitchingSDE."
+            )
+        return system
+
+    def _mode_terms(self, current: OpenPoint) -> list[np.ndarray]:
+        if self.tabulated is None:
+            return []
+        modes = range(self.process.n_modes)
+        return [np.stack([self.tabulated.in_mode(current.point, k) for k in modes], axis=1)]
+
+    def sweep(
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
+    ) -> SwitchingSystem:
+        current.memory.sweeps += 1
+        return self._move(current, rng, tune, skeleton)
+
+    def close(
+        self, current: OpenPoint, rng: np.random.Generator, system: SwitchingSystem | None = None
+    ) -> Point:
+        """The finished point, with all that the moves integrated out drawn afresh."""
+        states, memory = self._states_to_store(current, rng, system), current.memory
+        point = self.showing(current.point, current.path if self._childless else None, states)
+        memory.path = current.path
+        if self.terms.path is not None:
+            memory.slots = encode(current.path, rng.random((self.max_entries + 1, 2)))
+            point[self.terms.path.name] = memory.slots
+        if self._childless is not None:
+            self._childless.redraw(point, rng)
+        point.pop(self.terms.modes.name, None)
+        return point
+
+
+def random_states(
+    system: SwitchingSystem, current: OpenPoint, rng: np.random.Generator
+) -> np.ndarray:
+    """A draw of y given the current path and the system's sites."""
+    noise = rng.standard_normal(current.states.shape)
+    return draw_states(system.dynamics, system.rows, system.sites, current.path, noise)

@@ -1,0 +1,108 @@
+"""The route on which fitted Gaussian sites propose z and y, and the true likelihood corrects.
+
+Parameters that the sites' model depends on move with y integrated out under it, carry y along, and
+are corrected too. Those of the likelihood move given y.
+"""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_ssde.chain.approximation import WARY_SWEEPS
+from pymc_ssde.chain.block_moves import move_in_blocks
+from pymc_ssde.chain.likelihood import RowLikelihood
+from pymc_ssde.chain.route import ParameterBlock, Route
+from pymc_ssde.chain.state import OpenPoint
+from pymc_ssde.kernels.base.arrays import SwitchingSystem
+from pymc_ssde.kernels.jumps.paths import modes_at_rows
+from pymc_ssde.kernels.states.sampling import draw_states, recover_noise, state_moments
+from pymc_ssde.reading.terms import Kind, ProcessTerms, names_of
+
+
+class Approximated(Route):
+    def __init__(self, terms: ProcessTerms, number: int) -> None:
+        super().__init__(terms, number)
+        self.approximated = [t for t in terms.of_kind(Kind.BY_ROW) if terms.uses_states(t)]
+        self._site_layers = self.process.n_modes if terms.uses_path(*self.approximated) else 1
+
+    @staticmethod
+    def suits(terms: ProcessTerms) -> bool:
+        return not terms.uses_states(*terms.of_kind(Kind.ACROSS_ROWS))
+
+    def describe(self, *reasons: str) -> str:
+        names = names_of(self.approximated)
+        return super().describe(f"{names} is not normal around an affine function of the state")
+
+    @functools.cached_property
+    def _likelihood(self) -> RowLikelihood:
+        return RowLikelihood(self.terms, self.approximated)
+
+    @property
+    def row_likelihoods(self) -> list[RowLikelihood]:
+        return [*super().row_likelihoods, self._likelihood]
+
+    def _mode_terms(self, current: OpenPoint) -> list[np.ndarray]:
+        own = [current.memory.sites.mode_terms.T] if self._site_layers > 1 else []
+        return own + super()._mode_terms(current)
+
+    def _move(
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool
+    ) -> SwitchingSystem:
+        sweeps = current.memory.sweeps
+        if tune and (sweeps <= 60 or sweeps % 8 == 0):
+            self.fit_sites(current, weight=max(0.03, min(0.5, 20 / sweeps)))
+        move_in_blocks(self, current, system := self.system(current), rng, tune)
+        return system
+
+    def _states_to_store(self, current: OpenPoint, *_: object) -> np.ndarray:
+        return current.states
+
+    def parameter_blocks(self, variables: list[Variable]) -> list[ParameterBlock]:
+        terms = self.terms.left_to_graph
+        in_likelihood = self.terms.needs(*self.approximated)
+        in_sites = self.terms.graph.needs(*self.packed.leaves)
+        given_states = [v for v in variables if v in in_likelihood]
+        marginal = [v for v in variables if v in in_sites or v not in in_likelihood]
+        exact = [term for term in terms if term not in self.approximated]
+        blocks = [
+            ParameterBlock(given_states, terms, given_states=True),
+            ParameterBlock(marginal, exact, corrected=True),
+        ]
+        return [block for block in blocks if block.variables]
+
+    def fit_sites(self, current: OpenPoint, weight: float) -> bool:
+        memory, system = current.memory, self.system(current, mode_terms=False)
+        means, covs = state_moments(
+            system.dynamics, system.rows, system.sites, current.path, True, True
+        )
+        if not (np.isfinite(means).all() and np.isfinite(covs).all()):
+            return True
+
+        def in_mode(mode: int, states: np.ndarray) -> np.ndarray:
+            return self._likelihood.in_mode(self.showing(current.point, states=states), mode)
+
+        layers = [functools.partial(in_mode, mode) for mode in range(self._site_layers)]
+        wary = memory.sweeps <= WARY_SWEEPS
+        memory.sites, settled = memory.sites.refitted(layers, means, covs, weight, wary)
+        return settled
+
+    def log_weights(self, current: OpenPoint) -> np.ndarray:
+        modes = modes_at_rows(current.path, self.process.rows)
+        true = self._likelihood(self.showing(current.point, current.path, current.states))
+        return true - current.memory.sites.log_density(current.states, modes)
+
+    def correction(self, current: OpenPoint) -> float:
+        modes = modes_at_rows(current.path, self.process.rows)
+        return self.log_weights(current).sum() + current.memory.sites.log_constant(modes)
+
+    def noise_behind(self, current: OpenPoint, rng: np.random.Generator) -> np.ndarray:
+        noise = rng.standard_normal(current.states.shape)
+        rows, _, dynamics, sites = self.system(current, mode_terms=False)
+        recover_noise(dynamics, rows, sites, current.path, current.states, noise)
+        return noise
+
+    def carried(self, current: OpenPoint, noise: np.ndarray | None) -> OpenPoint:
+        rows, _, dynamics, sites = self.system(current, mode_terms=False)
+        return replace(current, states=draw_states(dynamics, rows, sites, current.path, noise))

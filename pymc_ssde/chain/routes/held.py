@@ -1,0 +1,32 @@
+"""The route on which the path and the parameters move given y, which is left to another step."""
+
+import numpy as np
+
+from pymc_ssde.chain.block_moves import move_in_blocks
+from pymc_ssde.chain.path_moves import move_path
+from pymc_ssde.chain.route import Route
+from pymc_ssde.chain.state import OpenPoint
+from pymc_ssde.kernels.base.arrays import SwitchingSystem
+from pymc_ssde.reading.singularities import TIED_ROWS
+from pymc_ssde.reading.terms import ProcessTerms
+
+
+class Held(Route):
+    moves_states, needs_density = False, TIED_ROWS
+
+    @staticmethod
+    def suits(terms: ProcessTerms) -> bool:
+        return True
+
+    def _move(
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool
+    ) -> SwitchingSystem:
+        system = self.system(current)
+        if self.across_terms:
+            move_in_blocks(self, current, system, rng, tune)
+        else:
+            move_path(self, current, system, rng, skeleton)
+        return system
+
+    def _states_to_store(self, *_: object) -> None:
+        return None

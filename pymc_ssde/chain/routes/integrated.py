@@ -1,0 +1,38 @@
+"""The route on which y is integrated out exactly, and drawn afresh when a step ends."""
+
+import numpy as np
+
+from pymc_ssde.chain.block_moves import move_in_blocks
+from pymc_ssde.chain.path_moves import move_path
+from pymc_ssde.chain.route import Route, random_states
+from pymc_ssde.chain.state import OpenPoint
+from pymc_ssde.kernels.base.arrays import SwitchingSystem
+from pymc_ssde.reading.graph import Point
+from pymc_ssde.reading.terms import Kind, ProcessTerms
+
+
+class Integrated(Route):
+    @staticmethod
+    def suits(terms: ProcessTerms) -> bool:
+        return not terms.uses_states(*terms.of_kind(Kind.BY_ROW, Kind.ACROSS_ROWS))
+
+    def _states_at(self, point: Point) -> np.ndarray:
+        return np.zeros(self.packed.hidden.shape)
+
+    def _move(
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool
+    ) -> SwitchingSystem:
+        system = self.system(current)
+        if self.across_terms:
+            current.states = random_states(system, current, rng)
+            move_in_blocks(self, current, system, rng, tune)
+        else:
+            move_path(self, current, system, rng, skeleton)
+        return system
+
+    def _states_to_store(
+        self, current: OpenPoint, rng: np.random.Generator, system: SwitchingSystem | None
+    ) -> np.ndarray | None:
+        if not self.terms.states:
+            return None
+        return random_states(system or self.system(current, mode_terms=False), current, rng)

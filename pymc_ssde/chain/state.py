@@ -1,0 +1,93 @@
+"""All that changes along a chain, but for the tuning that each step keeps for its own moves.
+
+PyMC builds the steps of a chain apart, and never introduces them to one another. All that passes
+between them is the point. So in a chain's first draw each step marks an array of the point that it
+returns with its `ChainState`, and the next one takes that state for its own. A step that finds no
+mark keeps a state to itself, with which its moves are just as exact.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pymc.step_methods.state import DataClassState
+
+from pymc_ssde.chain.approximation import FittedSites
+from pymc_ssde.kernels.base.arrays import Path, count_jumps
+from pymc_ssde.kernels.jumps.windows import OUT_OF_ROOM
+from pymc_ssde.reading.graph import Point
+
+
+@dataclass
+class ProcessMemory(DataClassState):
+    """What a chain has learnt and counted about one process."""
+
+    sites: FittedSites
+    started: bool = False
+    sweeps: int = 0
+    log_block_width: float = np.log(16.0)
+    # Tallies since the last report: that of the window moves, and blocks (proposed, accepted).
+    windows: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    blocks: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    collapsed: frozenset[str] = frozenset()  # the variables that move without holding y fixed
+    # The last path, and the array that stores it in the point, which is slow to read back.
+    path: Path | None = None
+    slots: np.ndarray | None = None
+
+    def clear_tallies(self) -> None:
+        self.windows[:], self.blocks[:] = 0, 0
+
+
+@dataclass
+class OpenPoint:
+    """A point with one process unpacked, whose own entries are stale until `Route.close`."""
+
+    point: Point
+    path: Path
+    states: np.ndarray  # (N, n) at the sorted rows; stale too while y is integrated out
+    memory: ProcessMemory
+
+    def at(self, point: Point) -> "OpenPoint":
+        return OpenPoint(point, self.path, self.states, self.memory)
+
+
+class _Marked(np.ndarray):
+    chain: "ChainState | None" = None
+
+
+class ChainState:
+    """A memory for each process, which the steps of one chain share."""
+
+    def __init__(self, memories: list[ProcessMemory]) -> None:
+        self.memories = memories
+        self.in_first_draw = True
+        self._moved: set[str] = set()
+        self.reports: dict[int, tuple[dict[str, Any], int]] = {}
+        """By process: the statistics that hold its number of jumps, and that number."""
+
+    def joined(self, point: Point, names: Collection[str]) -> "ChainState":
+        """The state for a step that moves `names`, and is given this point in its first draw."""
+        marks = (value.chain for value in point.values() if isinstance(value, _Marked))
+        # Two steps for one variable belong to two chains.
+        found = [c for c in marks if c and c.in_first_draw and c._moved.isdisjoint(names)]
+        chain = found[0] if found else self
+        chain._moved.update(names)
+        return chain
+
+    def marking(self, point: Point, name: str) -> Point:
+        marked = np.asarray(point[name]).view(_Marked)
+        marked.chain = self
+        return {**point, name: marked}
+
+    def report(self, process: int, stats: dict[str, Any] | None = None) -> None:
+        """Count a process's jumps, and its want of room, in the statistics of a draw.
+
+        Without `stats`, bring the last ones up to date: PyMC records them once all steps have run.
+        """
+        stats, counted = self.reports[process] if stats is None else (stats, 0)
+        memory = self.memories[process]
+        assert memory.path is not None
+        self.reports[process] = stats, (jumps := count_jumps(memory.path))
+        stats["n_jumps"] += jumps - counted
+        stats["out_of_room"] |= bool(memory.windows[OUT_OF_ROOM])

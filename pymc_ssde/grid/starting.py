@@ -1,0 +1,47 @@
+"""Laying the grid, and finding where a chain starts on it."""
+
+import numpy as np
+import pymc as pm
+
+from pymc_ssde.grid.model import only_process
+from pymc_ssde.kernels.base.arrays import Path
+from pymc_ssde.kernels.grid.arrays import GridProblem, bytes_per_node, grid_workspace, lay_nodes
+from pymc_ssde.kernels.grid.sweep import sweep_paths
+
+MAX_GRID_BYTES = 2**30
+_SETTLING_SWEEPS = 30
+_SETTLING_STEPS = 2  # per gap
+
+
+def steps_per_gap(model: pm.Model, dt: float) -> np.ndarray:
+    process = only_process(model)
+    gaps = np.maximum(np.diff(process.rows.times), 0.0)
+    # A gap that rounding has left a hair above a multiple of dt gets no extra step.
+    steps = np.ceil(gaps / dt * (1 - 1e-9))
+    most = MAX_GRID_BYTES // bytes_per_node(process.n, process.n_modes)
+    if steps.sum() > most:
+        raise ValueError(
+            f"`dt` is {dt:g}, which cuts the {gaps.sum():g} units that `times` span into "
+            f"{steps.sum():.3g} steps. GridGibbs allows a grid of 1 GiB, which for this model is "
+            f"{most:,} steps. Use a larger `dt`, or leave `step` out to sample without a grid."
+        )
+    return steps
+
+
+def disperse(
+    problem: GridProblem, values: np.ndarray, path: Path, max_entries: int, rng: np.random.Generator
+) -> Path:
+    """Scatter the starting values by factors, which need no units, and find a path to match.
+
+    A fine grid would hold on to the starting path, so the search is on a coarse one.
+    """
+    priors, n = problem.priors, len(problem.size)
+    blocks = [*priors.gammas, *(slice(start, start + n * n) for start in priors.wisharts)]
+    for cells in [*blocks, priors.drift.free]:
+        values[cells] *= np.exp(rng.uniform(-1, 1))
+    steps = np.minimum(np.diff(problem.nodes), _SETTLING_STEPS)
+    coarse = problem._replace(nodes=lay_nodes(problem.rows, steps))
+    work = grid_workspace(coarse, max_entries)
+    for _ in range(_SETTLING_SWEEPS):
+        path = sweep_paths(coarse, values, path, work, rng)
+    return path

@@ -1,0 +1,3 @@
+"""What all kernels stand on: how they are compiled and interrupted, the `arrays` that they pass to
+one another, and algebra on small matrices and Gaussians.
+"""

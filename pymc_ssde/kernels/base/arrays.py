@@ -1,0 +1,112 @@
+"""The arrays that kernels exchange.
+
+Axes: N rows, sorted by series and then time; S series; K modes; G parameter groups; n state
+dimensions; E observation channels. An *affine triple* is a matrix, a vector and a matrix laid end
+to end in 2n² + n cells: (A, b, D) of a mode, or (F, m, V) of a transition y' ~ N(F y + m, V).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ssde.kernels.base.compilation import inline
+from pymc_ssde.kernels.base.matrix import Size, Value, add_to, matrix_at, store, vector_at
+
+
+class Rows(NamedTuple):
+    """When the process is looked at."""
+
+    times: np.ndarray  # (N,) time since the first row of the row's series
+    first: np.ndarray  # (S + 1,) where each series starts
+    rate_group: np.ndarray  # (N,) which rates hold from this row to the next
+    sde_group: np.ndarray  # (N,) which (A, b, D) hold from this row to the next
+
+
+class Path(NamedTuple):
+    """A path of the jump process. Each series has an entry at time 0, then one per jump."""
+
+    times: np.ndarray  # (S + jumps,)
+    modes: np.ndarray  # (S + jumps,) the mode from that time on
+    first: np.ndarray  # (S + 1,) where each series starts
+
+
+def constant_path(n_series: int, mode: int) -> Path:
+    return Path(np.zeros(n_series), np.full(n_series, mode), np.arange(n_series + 1))
+
+
+def count_jumps(path: Path) -> int:
+    return len(path.times) - (len(path.first) - 1)
+
+
+class JumpLaw(NamedTuple):
+    """The prior of the jump process."""
+
+    rates: np.ndarray  # (G, K, K) with a zero diagonal
+    exits: np.ndarray  # (G, K) row sums of the rates
+    init_probs: np.ndarray  # (S, K)
+
+
+class Dynamics(NamedTuple):
+    """The prior of the diffusion, from `transitions.prepare_dynamics`."""
+
+    size: Size
+    n_modes: int
+    coefficients: np.ndarray  # (G K, triple) A, b, D of mode k in group g at g K + k
+    initial: np.ndarray  # (S, triple) 0, init_mean, init_cov
+    norms: np.ndarray  # (G K,) of A
+    taylor: np.ndarray  # (G K terms, triple) power series of the transitions
+
+
+class Sites(NamedTuple):
+    """All that the data say, as independent scalar channels `value ~ N(loading · y, variance)`."""
+
+    first: np.ndarray  # (N + 1,) where each row's channels start
+    channels: np.ndarray  # (1 or K, E, ≥ 2 + n), by mode if the likelihood uses z
+    mode_terms: np.ndarray  # (0 or N, K) log-likelihood that depends on the mode alone
+
+
+VALUE, VARIANCE, LOADING = 0, 1, 2
+"""Columns of a channel. A variance of 0 is an exact observation, and one of infinity is none."""
+
+
+class SwitchingSystem(NamedTuple):
+    """A switching SDE and its data, for fixed parameters."""
+
+    rows: Rows
+    law: JumpLaw
+    dynamics: Dynamics
+    sites: Sites
+
+
+class Steps(NamedTuple):
+    """A path as the rows see it. The step into a series' first row is its initial law."""
+
+    triples: np.ndarray  # (N, triple) the transition into each row
+    modes: np.ndarray  # (N,) the mode at each row
+    steady: np.ndarray  # (N,) the mode all through the gap before each row; -1 if it has jumps
+
+
+@inline
+def triple_at(size: Size, array: np.ndarray, row: int) -> tuple[Value, Value, Value]:
+    n = len(size)
+    return (
+        matrix_at(size, array, (row, 0)),
+        vector_at(size, array, (row, n * n)),
+        matrix_at(size, array, (row, n * n + n)),
+    )
+
+
+@inline
+def store_triple(size: Size, triple: tuple, array: np.ndarray, row: int) -> None:
+    n = len(size)
+    store(triple[0], array, (row, 0))
+    store(triple[1], array, (row, n * n))
+    store(triple[2], array, (row, n * n + n))
+
+
+@inline
+def add_triple(size: Size, triple: tuple, array: np.ndarray, row: int) -> None:
+    n = len(size)
+    add_to(triple[0], array, (row, 0))
+    add_to(triple[1], array, (row, n * n))
+    add_to(triple[2], array, (row, n * n + n))

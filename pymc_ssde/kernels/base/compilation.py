@@ -1,0 +1,53 @@
+"""The decorators that compile kernels, and the disk cache behind them."""
+
+import functools
+import hashlib
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+from pymc_ssde.kernels.base.internals import CPUDispatcher, cache_on_disk
+from pymc_ssde.kernels.base.interrupts import holding_interrupts
+
+_OWN_IMPORT = re.compile(r"^(?:from|import) (pymc_ssde\.(?:kernels|ops)\.[\w.]+)", re.MULTILINE)
+
+
+@functools.cache
+def source_digest(module: str) -> str:
+    """Hash a module with all that it imports, since Numba alone misses a changed callee."""
+    source = (Path(__file__).parents[3] / f"{module.replace('.', '/')}.py").read_text("utf-8")
+    imported = "".join(source_digest(name) for name in _OWN_IMPORT.findall(source))
+    return hashlib.sha256((source + imported).encode()).hexdigest()
+
+
+class _Kernel(CPUDispatcher):
+    __call__ = holding_interrupts(CPUDispatcher.__call__)
+
+
+# Numba takes any option left unset from whichever caller compiles a function first, and then caches
+# the result for all. PyTensor's callers use fastmath, which would reorder sums that must be exact.
+_OPTIONS = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
+_LOOP_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
+INLINE_OPTIONS = {**_LOOP_OPTIONS, "forceinline": True}
+
+
+def kernel(function: Callable) -> Any:
+    """An entry point: callable from Python, free to allocate, cached on disk."""
+    options = {**_OPTIONS, "nopython": True, "_nrt": True, "forceinline": False}
+    dispatcher = _Kernel(function, locals={}, targetoptions=options)
+    cache_on_disk(dispatcher, source_digest(function.__module__))
+    return dispatcher
+
+
+loop = numba.njit(forceinline=False, **_LOOP_OPTIONS)
+"""A part of a kernel. It cannot allocate, and so pays for no reference counting."""
+
+inline = numba.njit(**INLINE_OPTIONS)
+"""Like `loop`, for the few lines that run once per row.
+
+A `kernel` must not call a `loop` or an `inline` that returns an array: it would release a
+reference that the callee never took.
+"""

@@ -1,0 +1,258 @@
+"""z given y on the grid: the Wonham-type filter, then backward sampling by thinning.
+
+At each node the filter p is weighted by the whole Gaussian density of the step that leaves it,
+which keeps it positive and holds also where D differs by mode. Between nodes it follows the master
+equation. Backward in time, z then leaves mode k for j at the rate Λ(j, k) p(j, t) / p(k, t).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ssde.kernels.base.arrays import Path, triple_at
+from pymc_ssde.kernels.base.cholesky import product
+from pymc_ssde.kernels.base.compilation import inline, kernel, loop
+from pymc_ssde.kernels.base.matrix import dot, vector_at
+from pymc_ssde.kernels.grid.arrays import GridProblem, GridWorkspace
+from pymc_ssde.kernels.jumps.paths import choose
+
+_REACH = 0.25  # the longest stretch, in units of 1 / speed, for one series or one thinning bound
+_TERMS = 13  # enough for double precision within that reach
+
+
+class Switching(NamedTuple):
+    """The rates, and room to exponentiate them."""
+
+    rates: np.ndarray  # (K, K) with a zero diagonal
+    speed: float  # at least every exit rate
+    powers: np.ndarray  # (terms, K, K) (1 + Λ / speed)^j / j!, which has no negative entry
+    transition: np.ndarray  # (2, K, K) exp(Λ h), and room to square it
+    probs: np.ndarray  # (K,)
+
+
+@kernel
+def read_switching(cells: np.ndarray, values: np.ndarray) -> Switching:
+    n_modes = len(cells)
+    rates, exits, speed = np.empty((n_modes, n_modes)), np.zeros(n_modes), 1e-300
+    for i in range(n_modes):
+        for j in range(n_modes):
+            rates[i, j] = values[cells[i, j]]
+            exits[i] += rates[i, j]
+        speed = max(speed, exits[i])
+    powers, move = np.zeros((_TERMS + n_modes, n_modes, n_modes)), np.empty((n_modes, n_modes))
+    for i in range(n_modes):
+        powers[0, i, i] = 1.0
+        for j in range(n_modes):
+            move[i, j] = 1.0 - exits[i] / speed if i == j else rates[i, j] / speed
+    for term in range(1, len(powers)):
+        power = product(powers[term - 1], move, False)
+        for i in range(n_modes):
+            for j in range(n_modes):
+                powers[term, i, j] = power[i, j] / term
+    return Switching(rates, speed, powers, np.empty((2, n_modes, n_modes)), np.empty(n_modes))
+
+
+@loop
+def _exponentiate(switching: Switching, h: float) -> None:
+    """Set `transition[0]` to exp(Λ h)."""
+    n_modes, result = len(switching.probs), switching.transition
+    x, halvings = switching.speed * h, 0
+    while x > _REACH:
+        x, halvings = 0.5 * x, halvings + 1
+    # Counted from the K-th, since a mode may be that many jumps away.
+    terms, stay = n_modes + (6 if x < 0.03 else _TERMS), math.exp(-x)
+    for i in range(n_modes):
+        for j in range(n_modes):
+            total = 0.0
+            for term in range(terms - 1, -1, -1):
+                total = total * x + switching.powers[term, i, j]
+            result[0, i, j] = total * stay
+    for _ in range(halvings):
+        for i in range(n_modes):
+            for j in range(n_modes):
+                result[1, i, j] = result[0, i, j]
+        for i in range(n_modes):
+            for j in range(n_modes):
+                result[0, i, j] = 0.0
+                for k in range(n_modes):
+                    result[0, i, j] += result[1, i, k] * result[1, k, j]
+
+
+@inline
+def _advance(switching: Switching, filtered: np.ndarray, node: int) -> None:
+    """Set `probs` to the filter at a node, carried on by the current transition."""
+    for j in range(len(switching.probs)):
+        total = 0.0
+        for i in range(len(switching.probs)):
+            total += filtered[node, i] * switching.transition[0, i, j]
+        switching.probs[j] = total
+
+
+@loop
+def filter_modes(
+    problem: GridProblem,
+    series: int,
+    triples: np.ndarray,
+    log_scales: np.ndarray,
+    switching: Switching,
+    work: GridWorkspace,
+) -> None:
+    """Run the filter through a series, from the initial probabilities in `switching.probs`."""
+    size, rows, nodes, filtered = problem.size, problem.rows, problem.nodes, work.filtered
+    probs, previous = switching.probs, 0.0
+    for row in range(rows.first[series], rows.first[series + 1] - 1):
+        h = (rows.times[row + 1] - rows.times[row]) / (nodes[row + 1] - nodes[row])
+        if h > 0.0 and h != previous:
+            _exponentiate(switching, h)
+            previous = h
+        half_precision = 0.5 / h
+        for node in range(nodes[row], nodes[row + 1]):
+            state = vector_at(size, work.states, (node, 0))
+            change, best = vector_at(size, work.states, (node + 1, 0)) - state, -np.inf
+            for mode in range(len(probs)):
+                A, b, D_inverse = triple_at(size, triples, mode)
+                residual = change - (A @ state + b) * h
+                fit = log_scales[mode] - half_precision * dot(residual, D_inverse @ residual)
+                filtered[node, mode] = fit
+                best = fit if fit > best and probs[mode] > 0.0 else best
+            total = 0.0
+            for mode in range(len(probs)):
+                fit = filtered[node, mode] - best
+                filtered[node, mode] = probs[mode] * (1.0 if fit >= 0.0 else math.exp(fit))
+                total += filtered[node, mode]
+            scale = 1.0 / total
+            for mode in range(len(probs)):
+                filtered[node, mode] *= scale
+            _advance(switching, filtered, node)
+
+
+@inline
+def _rate_bound(
+    switching: Switching, filtered: np.ndarray, node: int, mode: int, h: float
+) -> float:
+    """A bound on the backward exit rate throughout a step that is within reach.
+
+    No probability gains more than speed · h in the step, or loses more than that share.
+    """
+    reach, inflow = switching.speed * h, 0.0
+    for other in range(len(switching.probs)):
+        inflow += switching.rates[other, mode] * (filtered[node, other] + reach)
+    return inflow / (filtered[node, mode] * (1.0 - reach)) if reach <= _REACH else np.inf
+
+
+@loop
+def _inflow_at(
+    switching: Switching, filtered: np.ndarray, node: int, time: float, mode: int
+) -> tuple[float, float]:
+    """The flow into a mode at a time after a node, and its probability; `probs` gets each part."""
+    _exponentiate(switching, time)
+    _advance(switching, filtered, node)
+    own, inflow = switching.probs[mode], 0.0
+    for other in range(len(switching.probs)):
+        switching.probs[other] *= switching.rates[other, mode]
+        inflow += switching.probs[other]
+    return inflow, own
+
+
+@loop
+def _previous_jump(
+    switching: Switching,
+    filtered: np.ndarray,
+    node: int,
+    top: float,
+    mode: int,
+    rng: np.random.Generator,
+) -> tuple[float, int]:
+    """The last jump into `mode` within `top` after a node, and its origin; time 0 if none.
+
+    The rate is unbounded towards a node where the mode is impossible, so the bound is renewed on
+    shrinking stretches.
+    """
+    at_node = filtered[node, mode]
+    while top > 0.0:
+        inflow = _inflow_at(switching, filtered, node, top, mode)[0]
+        low, least = 0.0, at_node
+        if switching.speed * top > _REACH or inflow * top > 2.0 * at_node:
+            low = top - min(0.5 * top, _REACH / switching.speed)
+            least = _inflow_at(switching, filtered, node, low, mode)[1]
+        bound = inflow / least * math.exp(2.0 * switching.speed * (top - low))
+        candidate = top - rng.standard_exponential() / bound
+        if candidate > low:
+            inflow, own = _inflow_at(switching, filtered, node, candidate, mode)
+            if rng.random() * bound * own < inflow:
+                return candidate, choose(switching.probs, rng.random())
+        top = candidate if candidate > low else low
+    return 0.0, mode
+
+
+@loop
+def sample_modes(
+    problem: GridProblem,
+    series: int,
+    switching: Switching,
+    work: GridWorkspace,
+    entry: int,
+    rng: np.random.Generator,
+) -> int:
+    """Write a series' path in front of `entry`, and return its first entry; -1 if out of room."""
+    rows, nodes, filtered = problem.rows, problem.nodes, work.filtered
+    mode, clock = choose(switching.probs, rng.random()), rng.standard_exponential()
+    for row in range(rows.first[series + 1] - 2, rows.first[series] - 1, -1):
+        h = (rows.times[row + 1] - rows.times[row]) / (nodes[row + 1] - nodes[row])
+        for node in range(nodes[row + 1] - 1, nodes[row] - 1, -1):
+            bound, top = _rate_bound(switching, filtered, node, mode, h), h
+            if bound * h < 1.0:
+                if clock >= bound * h:
+                    clock -= bound * h
+                    continue
+                top, clock = h - clock / bound, rng.standard_exponential()
+                inflow, own = _inflow_at(switching, filtered, node, top, mode)
+                jumps = rng.random() * bound * own < inflow
+                origin = choose(switching.probs, rng.random()) if jumps else mode
+            else:
+                origin = mode
+            while top > 0.0:
+                if origin != mode:
+                    if entry == 0:
+                        return -1
+                    entry -= 1
+                    work.jump_times[entry] = rows.times[row] + (node - nodes[row]) * h + top
+                    work.jump_modes[entry], mode = mode, origin
+                top, origin = _previous_jump(switching, filtered, node, top, mode, rng)
+    if entry > 0:
+        work.jump_times[entry - 1], work.jump_modes[entry - 1] = 0.0, mode
+    return entry - 1
+
+
+@kernel
+def draw_grid_path(
+    problem: GridProblem,
+    values: np.ndarray,
+    triples: np.ndarray,
+    log_scales: np.ndarray,
+    work: GridWorkspace,
+    rng: np.random.Generator,
+) -> Path:
+    """Draw z given `work.states`."""
+    switching = read_switching(problem.priors.rates, values)
+    first, entry = problem.rows.first.copy(), len(work.jump_times)
+    first[-1] = entry
+    for series in range(len(first) - 2, -1, -1):
+        for mode in range(len(switching.probs)):
+            switching.probs[mode] = values[problem.priors.init_probs[series] + mode]
+        filter_modes(problem, series, triples, log_scales, switching, work)
+        if not switching.probs[0] >= 0.0:
+            raise ValueError(
+                "GridGibbs has overflowed: `dt` is too long for the drift, or the starting values "
+                "are far from the data. Use a smaller `dt`, or other `initvals`."
+            )
+        first[series] = entry = sample_modes(problem, series, switching, work, entry, rng)
+        if entry < 0:
+            raise ValueError(
+                "GridGibbs drew a path with more jumps than `max_jumps`. Declare the model with "
+                "a larger `max_jumps`."
+            )
+    for series in range(len(first)):
+        first[series] -= entry
+    return Path(work.jump_times[entry:].copy(), work.jump_modes[entry:].copy(), first)

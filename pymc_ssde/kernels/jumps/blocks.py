@@ -1,0 +1,160 @@
+"""Joint proposals for z and y in blocks of rows, for likelihoods that sites only approximate.
+
+y and the mode are held at the rows where blocks meet, so the blocks are independent. In each, a
+fixed number of window moves at random places, which together are reversible under the sites, are
+followed by a draw of y under the sites. Accepting a block on the ratio of true to approximate
+likelihood therefore keeps the true posterior, and all blocks can be judged from one evaluation.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_ssde.kernels.base.arrays import LOADING, VARIANCE, Path, Rows, Sites, SwitchingSystem
+from pymc_ssde.kernels.base.compilation import kernel, loop
+from pymc_ssde.kernels.base.matrix import vector_at, zero_matrix
+from pymc_ssde.kernels.jumps.proposals import (
+    Stretch,
+    Window,
+    append,
+    blank_stretch,
+    entry_at,
+    grown,
+    window_end,
+    window_of,
+)
+from pymc_ssde.kernels.jumps.windows import Workspace, filter_window, improve, workspace_for
+from pymc_ssde.kernels.states.messages import clear_message, fill_messages, pin_message
+from pymc_ssde.kernels.states.sampling import sample_forward
+
+
+@loop
+def _inner_window(rows: Rows, block: Window, rng: np.random.Generator) -> Window:
+    """A window of log-uniform width that may hang over the block's ends and is cut to fit."""
+    gaps = block.last - block.start
+    width = int(math.exp(rng.random() * math.log(gaps + 2.0)))
+    start = block.start - width + 1 + int(rng.random() * (gaps + width - 1))
+    start, last = max(start, block.start), min(max(start + width, block.start), block.last)
+    if rows.times[start] == rows.times[block.start]:
+        start = block.start
+    if rows.times[last] == rows.times[block.last]:
+        last = block.last
+    elif rows.times[last] == 0.0:
+        return block
+    if rows.times[start] == rows.times[block.last]:
+        return block
+    return window_of(rows, block.series, start, last)
+
+
+@loop
+def _unpin_observed(sites: Sites, messages: np.ndarray, row: int) -> None:
+    """Free the coordinates that a site observes exactly: pinned twice, they have no density."""
+    for channel in range(sites.first[row], sites.first[row + 1]):
+        for axis in range(messages.shape[1]):
+            exact = sites.channels[0, channel, VARIANCE] == 0.0
+            if exact and sites.channels[0, channel, LOADING + axis] != 0.0:
+                messages[row, axis, VARIANCE] = np.inf
+
+
+@loop
+def _move_block(
+    system: SwitchingSystem,
+    block: Window,
+    held: Stretch,
+    length: int,
+    tries: int,
+    work: Workspace,
+    states: np.ndarray,
+    noise: np.ndarray,
+    rng: np.random.Generator,
+    tally: np.ndarray,
+) -> int:
+    """Move the block's path, the first `length` entries of `held`, and redraw its states."""
+    rows, size = system.rows, system.dynamics.size
+    if block.free_end:
+        clear_message(size, work.messages, block.last)
+    else:
+        pin_message(size, work.messages, block.last, vector_at(size, states, (block.last, 0)))
+        _unpin_observed(system.sites, work.messages, block.last)
+    before = (vector_at(size, states, (block.start, 0)), zero_matrix(size))
+    filtered = filter_window(system, work.steps, work.messages, block, before)
+    for _ in range(tries):
+        window = _inner_window(rows, block, rng)
+        low = entry_at(held, 0, length, rows.times[window.start])
+        high = entry_at(held, low, length, rows.times[window.last]) + 1
+        old, spare = append(work.current, 0, held, low, high), len(held.times) - length
+        new, filtered = improve(
+            system, window, block, work, old, spare, filtered, before, rng, tally
+        )
+        tail = append(work.trial, 0, held, high, length)
+        held.modes[low] = work.current.modes[0]
+        length = append(held, append(held, low + 1, work.current, 1, new), work.trial, 0, tail)
+    low = block.start if block.free_start else block.start + 1
+    fill_messages(size, system.sites, work.steps, low, block.last + 1, work.messages)
+    high = block.last + block.free_end
+    sample_forward(size, system.sites, work.steps, work.messages, low, high, noise, states)
+    return length
+
+
+@kernel
+def propose_blocks(
+    system: SwitchingSystem,
+    path: Path,
+    states: np.ndarray,
+    noise: np.ndarray,
+    width: int,
+    tries: int,
+    max_entries: int,
+    rng: np.random.Generator,
+) -> tuple[Path, np.ndarray, np.ndarray, np.ndarray]:
+    """A proposed path and states, the block of each row, and the tally of the window moves.
+
+    A row where two blocks meet belongs to the earlier one.
+    """
+    rows, work = system.rows, workspace_for(system, path, max_entries)
+    old, held = Stretch(path.times, path.modes), blank_stretch(max_entries)
+    new, first, states = blank_stretch(2 * max_entries), path.first.copy(), states.copy()
+    block_of, tally = np.empty(len(rows.times), np.int64), np.zeros(3)
+    count, n_blocks = 0, 0
+    for series in range(len(first) - 1):
+        first[series], entry, start = count, path.first[series], rows.first[series]
+        block_of[start] = n_blocks
+        while True:
+            block = window_of(rows, series, start, window_end(rows, series, start, width, rng))
+            final = entry_at(old, entry, path.first[series + 1], rows.times[block.last])
+            length = append(held, 0, old, entry, final + 1)
+            length = _move_block(
+                system, block, held, length, tries, work, states, noise, rng, tally
+            )
+            if count + length > len(new.times):
+                new = grown(new, count, count + length)
+            count = append(new, count, held, 0 if block.free_start else 1, length)
+            for row in range(start + 1, block.last + 1):
+                block_of[row] = n_blocks
+            n_blocks += 1
+            if block.free_end:
+                break
+            start, entry = block.last, final
+    first[-1] = count
+    return Path(new.times[:count], new.modes[:count], first), states, block_of, tally
+
+
+@kernel
+def splice(rows: Rows, old: Path, new: Path, accepted: np.ndarray) -> Path:
+    """Take from `new` what leads into each row that is `accepted`, and from `old` the rest."""
+    kept, offered = Stretch(old.times, old.modes), Stretch(new.times, new.modes)
+    merged, first = blank_stretch(len(old.times) + len(new.times)), old.first.copy()
+    count = 0
+    for series in range(len(first) - 1):
+        first[series], in_old, in_new = count, old.first[series], new.first[series]
+        for row in range(rows.first[series], rows.first[series + 1]):
+            time = rows.times[row]
+            old_end = entry_at(kept, in_old - 1, old.first[series + 1], time) + 1
+            new_end = entry_at(offered, in_new - 1, new.first[series + 1], time) + 1
+            if accepted[row]:
+                count = append(merged, count, offered, in_new, new_end)
+            else:
+                count = append(merged, count, kept, in_old, old_end)
+            in_old, in_new = old_end, new_end
+    first[-1] = count
+    return Path(merged.times[:count], merged.modes[:count], first)

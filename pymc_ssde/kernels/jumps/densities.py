@@ -1,0 +1,156 @@
+"""The two processes as distributions: densities and simulation from plain arrays.
+
+These are the kernels behind the PyTensor Ops. Each starts with the same four arguments: `size`,
+and the times, series starts and groups of `Rows`. The arrays may be read-only or strided, and
+are copied so that the kernels below them are compiled only once.
+"""
+
+import numpy as np
+
+from pymc_ssde.kernels.base.arrays import LOADING, VALUE, Rows, Sites
+from pymc_ssde.kernels.base.compilation import kernel
+from pymc_ssde.kernels.base.matrix import Size
+from pymc_ssde.kernels.jumps.paths import (
+    decode,
+    encode,
+    jump_law,
+    modes_at_rows,
+    path_log_density,
+    path_statistics,
+    path_through,
+    simulate_path,
+)
+from pymc_ssde.kernels.states.evidence import are_dynamics, lay_tape, log_evidence
+from pymc_ssde.kernels.states.sampling import draw_states
+from pymc_ssde.kernels.states.transitions import blank_bar, prepare_dynamics
+
+Array = np.ndarray
+_ANY_MODES = 128  # what the int8 of z can hold
+
+
+@kernel
+def _rows(times: Array, first: Array, group: Array) -> Rows:
+    group = group.copy()
+    return Rows(times.copy(), first.copy(), group, group)
+
+
+@kernel
+def modes_of(size: Size, times: Array, first: Array, group: Array, slots: Array) -> Array:
+    rows = _rows(times, first, group)
+    return modes_at_rows(decode(slots.copy(), rows, _ANY_MODES), rows).astype(np.int8)
+
+
+@kernel
+def slots_through(size: Size, times: Array, first: Array, group: Array, modes: Array) -> Array:
+    """The stored path that holds each row's mode until the next row."""
+    path = path_through(modes.astype(np.int64), _rows(times, first, group))
+    return encode(path, np.zeros((len(path.times) + 1, 2)))
+
+
+@kernel
+def slots_agreeing(
+    size: Size, times: Array, first: Array, group: Array, slots: Array, modes: Array
+) -> Array:
+    """`slots` if that path has the given modes at the rows, and otherwise one that has."""
+    own = modes_of(size, times, first, group, slots)
+    for row in range(len(own)):
+        if own[row] != modes[row]:
+            return slots_through(size, times, first, group, modes)
+    return slots.copy()
+
+
+@kernel
+def simulate_slots(
+    size: Size,
+    times: Array,
+    first: Array,
+    group: Array,
+    rates: Array,
+    init_probs: Array,
+    uniforms: Array,
+) -> Array:
+    """A draw of the path, from uniforms of shape (2, slots, 2)."""
+    law = jump_law(rates.copy(), init_probs.copy())
+    path, fits = simulate_path(law, _rows(times, first, group), uniforms[0, 1:].copy())
+    if not fits:
+        raise ValueError(
+            "A simulated path of the MarkovJumpProcess has more jumps than `max_jumps`. Declare it "
+            "with a larger `max_jumps`, or give the rates a prior with less weight on high rates."
+        )
+    return encode(path, uniforms[1].copy())
+
+
+@kernel
+def slots_log_density(
+    size: Size,
+    times: Array,
+    first: Array,
+    group: Array,
+    slots: Array,
+    rates: Array,
+    init_probs: Array,
+) -> tuple[Array, Array, Array]:
+    """The log-density of a stored path, and its gradients in the rates and `init_probs`."""
+    rows, (n_groups, n_modes, _) = _rows(times, first, group), rates.shape
+    path = decode(slots.copy(), rows, n_modes)
+    starts = np.empty(len(first) - 1, np.int64)
+    for series in range(len(starts)):
+        starts[series] = path.modes[path.first[series]]
+    law = jump_law(rates.copy(), init_probs.copy())
+    bar = jump_law(np.zeros(rates.shape), np.zeros(init_probs.shape))
+    value = path_log_density(starts, path_statistics(path, rows, n_groups, n_modes), law, bar)
+    return np.array(value), bar.rates, bar.init_probs
+
+
+@kernel
+def simulate_states(
+    size: Size,
+    times: Array,
+    first: Array,
+    group: Array,
+    slots: Array,
+    coefficients: Array,
+    initial: Array,
+    noise: Array,
+) -> Array:
+    """A draw of y given a stored path. `coefficients` has shape (G, K, triple)."""
+    rows, (_, n_modes, width) = _rows(times, first, group), coefficients.shape
+    triples = coefficients.copy().reshape((-1, width))
+    dynamics = prepare_dynamics(size, n_modes, triples, initial.copy())
+    if not are_dynamics(dynamics):
+        raise ValueError(
+            "SwitchingSDE cannot be simulated: `D` and `init_cov` must be symmetric and positive "
+            "semi-definite. Give them priors that ensure it, or pass `Q` in place of `D`."
+        )
+    channels, mode_terms = np.empty((1, 0, LOADING + len(size))), np.empty((0, n_modes))
+    sites = Sites(np.zeros(len(times) + 1, np.int64), channels, mode_terms)
+    return draw_states(dynamics, rows, sites, decode(slots.copy(), rows, n_modes), noise.copy())
+
+
+@kernel
+def states_log_density(
+    size: Size,
+    times: Array,
+    first: Array,
+    group: Array,
+    slots: Array,
+    coefficients: Array,
+    initial: Array,
+    states: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """log p(y | path), which is the evidence of observing y exactly, and its three gradients."""
+    rows, (_, n_modes, width), n = _rows(times, first, group), coefficients.shape, len(size)
+    triples = coefficients.copy().reshape((-1, width))
+    dynamics = prepare_dynamics(size, n_modes, triples, initial.copy())
+    channels = np.zeros((1, states.size, LOADING + n))
+    for cell in range(states.size):
+        channels[0, cell, VALUE] = states[cell // n, cell % n]
+        channels[0, cell, LOADING + cell % n] = 1.0
+    tape = lay_tape(dynamics, rows, decode(slots.copy(), rows, n_modes), channels, True)
+    bar, states_bar = blank_bar(dynamics), np.zeros(states.shape)
+    value = log_evidence(dynamics, np.arange(0, states.size + 1, n), channels, tape, bar)
+    if value == -np.inf:
+        return np.array(value), np.zeros(coefficients.shape), np.zeros(initial.shape), states_bar
+    for cell in range(states.size):
+        states_bar[cell // n, cell % n] = tape.channels_bar[0, cell, VALUE]
+    return np.array(value), bar.coefficients.reshape(coefficients.shape), bar.initial, states_bar

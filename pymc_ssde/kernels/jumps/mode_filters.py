@@ -1,0 +1,94 @@
+"""Summing z out of data that depend on the mode alone, by the forward-backward algorithm.
+
+All is in logarithms. A *table* holds the log-likelihood of each row or point in each mode, and the
+*outlook* of a row is the log-weight of each mode there given all data but the row's own.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_ssde.kernels.base.arrays import JumpLaw, Rows
+from pymc_ssde.kernels.base.compilation import inline, kernel, loop
+from pymc_ssde.kernels.jumps.mode_transitions import log_transitions
+
+
+@inline
+def choose_by_logs(logs: np.ndarray, rng: np.random.Generator) -> tuple[int, float]:
+    """An index in proportion to its weight, and the log of the sum of the weights."""
+    chosen, total = 0, -np.inf
+    for index in range(len(logs)):
+        total = np.logaddexp(total, logs[index])
+        chosen = index if rng.random() < math.exp(logs[index] - total) else chosen
+    return chosen, total
+
+
+@loop
+def fill_before(
+    transitions: np.ndarray, table: np.ndarray, start: int, last: int, before: np.ndarray
+) -> None:
+    """Carry the weights of the modes given the earlier rows from row `start` on to `last`."""
+    for row in range(start + 1, last + 1):
+        for mode in range(table.shape[1]):
+            total = -np.inf
+            for source in range(table.shape[1]):
+                weight = before[row - 1, source] + table[row - 1, source]
+                total = np.logaddexp(total, weight + transitions[row, source, mode])
+            before[row, mode] = total
+
+
+@loop
+def fill_after(
+    transitions: np.ndarray, table: np.ndarray, start: int, last: int, after: np.ndarray
+) -> None:
+    """Carry the likelihood of the later rows from row `last` back to `start`."""
+    for row in range(last, start, -1):
+        for mode in range(table.shape[1]):
+            total = -np.inf
+            for target in range(table.shape[1]):
+                weight = table[row, target] + after[row, target]
+                total = np.logaddexp(total, weight + transitions[row, mode, target])
+            after[row - 1, mode] = total
+
+
+@kernel
+def exact_outlook(law: JumpLaw, rows: Rows, table: np.ndarray) -> np.ndarray:
+    """(N, K), for a process without an SDE."""
+    transitions = log_transitions(law, rows)
+    before, after = np.empty(table.shape), np.zeros(table.shape)
+    for series in range(len(rows.first) - 1):
+        start, last = rows.first[series], rows.first[series + 1] - 1
+        for mode in range(table.shape[1]):
+            before[start, mode] = math.log(law.init_probs[series, mode])
+        fill_before(transitions, table, start, last, before)
+        fill_after(transitions, table, start, last, after)
+    for cell in range(table.size):
+        before.flat[cell] += after.flat[cell]
+    return before
+
+
+@kernel
+def leave_points_out(
+    outlook: np.ndarray, rows: np.ndarray, table: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's log-density given all others, and a draw of the mode given those others.
+
+    `rows` has the row of each point of the table.
+    """
+    count, n_modes = table.shape
+    # Subtracting a point from its row's total would fail where it rules a mode out.
+    others, earlier, later = np.empty(table.shape), outlook.copy(), np.zeros(outlook.shape)
+    for point in range(count):
+        for mode in range(n_modes):
+            others[point, mode] = earlier[rows[point], mode]
+            earlier[rows[point], mode] += table[point, mode]
+    densities, modes = np.empty(count), np.empty(count, np.int64)
+    for point in range(count - 1, -1, -1):
+        joint = -np.inf
+        for mode in range(n_modes):
+            others[point, mode] += later[rows[point], mode]
+            later[rows[point], mode] += table[point, mode]
+            joint = np.logaddexp(joint, others[point, mode] + table[point, mode])
+        modes[point], total = choose_by_logs(others[point], rng)
+        densities[point] = joint - total
+    return densities, modes

@@ -1,0 +1,166 @@
+"""Proposals for the stretch of a path between two rows, and the buffers that hold them.
+
+A proposal is a draw from the prior with all rates multiplied by one factor, given the modes at
+the ends that are fixed. The chance of meeting that condition is the same for the move and its
+reverse, so it cancels, and only the factor enters the acceptance ratio.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ssde.kernels.base.arrays import JumpLaw, Rows
+from pymc_ssde.kernels.base.compilation import inline, kernel
+from pymc_ssde.kernels.jumps.paths import choose, next_jump
+
+_ATTEMPTS = 12  # at meeting the end modes
+WHOLE_SERIES = 2**40
+"""A width of window that cuts no series."""
+
+_MAX_SPED_UP = 64  # entries; scaled rates that give more have missed their aim of a few jumps
+
+
+class Stretch(NamedTuple):
+    """Entries of a path. Only the mode of the first one counts: it holds at the window's start."""
+
+    times: np.ndarray
+    modes: np.ndarray
+
+
+class Window(NamedTuple):
+    """Rows `start` to `last` of a series. The mode is fixed at an end unless the series ends."""
+
+    series: int
+    start: int
+    last: int
+    free_start: bool
+    free_end: bool
+
+
+@kernel
+def blank_stretch(room: int) -> Stretch:
+    return Stretch(np.empty(room), np.empty(room, np.int64))
+
+
+@inline
+def part(stretch: Stretch, low: int, high: int) -> Stretch:
+    return Stretch(stretch.times[low:high], stretch.modes[low:high])
+
+
+@inline
+def append(target: Stretch, count: int, source: Stretch, low: int, high: int) -> int:
+    """Copy entries `low` to `high` - 1 of `source` behind the first `count` of `target`."""
+    for entry in range(low, high):
+        target.times[count], target.modes[count] = source.times[entry], source.modes[entry]
+        count += 1
+    return count
+
+
+@kernel
+def grown(stretch: Stretch, count: int, needed: int) -> Stretch:
+    """The first `count` entries, with room for twice as many as are needed."""
+    larger = blank_stretch(2 * needed)
+    append(larger, 0, stretch, 0, count)
+    return larger
+
+
+@inline
+def entry_at(stretch: Stretch, entry: int, stop: int, time: float) -> int:
+    """The entry in force at `time`, searching from `entry` and before `stop`."""
+    while entry + 1 < stop and stretch.times[entry + 1] <= time:
+        entry += 1
+    return entry
+
+
+@inline
+def window_of(rows: Rows, series: int, start: int, last: int) -> Window:
+    free_start, free_end = start == rows.first[series], last == rows.first[series + 1] - 1
+    return Window(series, start, last, free_start, free_end)
+
+
+@inline
+def window_end(rows: Rows, series: int, start: int, width: int, rng: np.random.Generator) -> int:
+    """The last row of the window that begins at `start`. A series' first window is cut short."""
+    reach = 1 + int(rng.random() * width) if start == rows.first[series] else width
+    reach = width if width >= WHOLE_SERIES else reach
+    last, final = min(start + reach, rows.first[series + 1] - 1), rows.first[series + 1] - 1
+    while last < final and rows.times[last] == 0.0:
+        last += 1  # Rows tied with the first share its freedom.
+    return final if rows.times[last] == rows.times[final] else last
+
+
+@inline
+def total_hazard(law: JumpLaw, rows: Rows, window: Window, stretch: Stretch) -> float:
+    total, entry = 0.0, 0
+    for row in range(window.start, window.last):
+        group, time, end = rows.rate_group[row], rows.times[row], rows.times[row + 1]
+        while entry + 1 < len(stretch.times) and stretch.times[entry + 1] <= end:
+            total += law.exits[group, stretch.modes[entry]] * (stretch.times[entry + 1] - time)
+            entry += 1
+            time = stretch.times[entry]
+        total += law.exits[group, stretch.modes[entry]] * (end - time)
+    return total
+
+
+@inline
+def speed_up(law: JumpLaw, rows: Rows, window: Window, jumps: float) -> float:
+    """A factor on the rates, at least 1, that gives about so many jumps in the window."""
+    group, dwell, count = rows.rate_group[window.start], 0.0, 0
+    for mode in range(law.exits.shape[1]):
+        if law.exits[group, mode] > 0.0:
+            dwell, count = dwell + 1.0 / law.exits[group, mode], count + 1
+    factor = jumps * dwell / (count * (rows.times[window.last] - rows.times[window.start]))
+    return max(1.0, factor) if factor < np.inf else 1.0
+
+
+@inline
+def propose(
+    law: JumpLaw,
+    rows: Rows,
+    window: Window,
+    current: Stretch,
+    trial: Stretch,
+    rng: np.random.Generator,
+) -> tuple[int, float]:
+    """Write a new stretch into `trial`. Return its length and the log of prior over proposal.
+
+    The length is 0 if there is nothing new to try, and -1 if `trial` has no room for the stretch.
+    """
+    start_mode, end_mode = current.modes[0], current.modes[len(current.modes) - 1]
+    crossing = start_mode != end_mode and not (window.free_start or window.free_end)
+    factor = speed_up(law, rows, window, (0.0 if crossing else 0.7) + 1.6 * rng.random())
+    if factor > 1.0 and len(current.times) > _MAX_SPED_UP:
+        return 0, 0.0
+    most = 1.0
+    if crossing:
+        # Some jump must happen, so the first waiting time can be truncated to the window.
+        most = -math.expm1(-factor * total_hazard(law, rows, window, part(current, 0, 1)))
+    for _ in range(_ATTEMPTS):
+        mode = int(rng.random() * law.exits.shape[1]) if window.free_start else start_mode
+        row, time, count, share = window.start, rows.times[window.start], 0, most
+        while True:
+            if factor > 1.0 and count == min(_MAX_SPED_UP, len(trial.times)):
+                return 0, 0.0
+            if count == len(trial.times):
+                return -1, 0.0
+            if count > 0 and time == trial.times[count - 1]:
+                return 0, 0.0  # two jumps that rounding cannot tell apart
+            trial.times[count], trial.modes[count] = time, mode
+            hazard = -math.log1p(-share * rng.random()) / factor
+            row, time = next_jump(law, rows, row, window.last, time, mode, hazard)
+            count, share = count + 1, 1.0
+            if row == window.last:
+                break
+            mode = choose(law.rates[rows.rate_group[row], mode], rng.random())
+        if window.free_end or mode == end_mode:
+            if count == 1 and len(current.times) == 1 and mode == start_mode:
+                return 0, 0.0
+            hazard = total_hazard(law, rows, window, part(trial, 0, count))
+            hazard -= total_hazard(law, rows, window, current)
+            ratio = (factor - 1.0) * hazard - (count - len(current.times)) * math.log(factor)
+            if window.free_start:
+                init_probs = law.init_probs[window.series]
+                ratio += math.log(init_probs[trial.modes[0]]) - math.log(init_probs[start_mode])
+            return count, ratio
+    return 0, 0.0

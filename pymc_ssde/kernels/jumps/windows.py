@@ -1,0 +1,174 @@
+"""Window moves: Metropolis-Hastings on stretches of the path, with y integrated out.
+
+A sweep computes the backward messages once and then passes over the windows from left to right,
+carrying the filtered moments. Changing a window leaves the messages beyond it valid, so the
+evidence of a proposal costs one filter pass over its own window, and a sweep is linear in N.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ssde.kernels.base.arrays import Path, Steps, SwitchingSystem, store_triple, triple_at
+from pymc_ssde.kernels.base.compilation import inline, kernel, loop
+from pymc_ssde.kernels.base.matrix import Value, zero_matrix, zero_vector
+from pymc_ssde.kernels.jumps.proposals import (
+    Stretch,
+    Window,
+    append,
+    blank_stretch,
+    entry_at,
+    part,
+    propose,
+    window_end,
+    window_of,
+)
+from pymc_ssde.kernels.states.filtering import blank_steps, fill_steps, filter_rows, steps_along
+from pymc_ssde.kernels.states.messages import blank_messages, clear_message, fill_messages
+
+PROPOSED, ACCEPTED, OUT_OF_ROOM = 0, 1, 2
+"""Columns of the tallies that moves return."""
+
+_TRIES_AT_A_JUMP = 6
+
+
+class Workspace(NamedTuple):
+    """Buffers for moves on stretches. Between proposals the two sets of steps are equal."""
+
+    steps: Steps
+    trial_steps: Steps
+    messages: np.ndarray
+    current: Stretch
+    trial: Stretch
+
+
+@inline
+def copy_steps(
+    system: SwitchingSystem, source: Steps, target: Steps, start: int, last: int
+) -> None:
+    size = system.dynamics.size
+    for row in range(start, last + 1):
+        store_triple(size, triple_at(size, source.triples, row), target.triples, row)
+        target.modes[row], target.steady[row] = source.modes[row], source.steady[row]
+
+
+@kernel
+def workspace_for(system: SwitchingSystem, path: Path, max_entries: int) -> Workspace:
+    steps = steps_along(system.dynamics, system.rows, path)
+    n_rows, width = steps.triples.shape
+    trial_steps = blank_steps(n_rows, width)
+    copy_steps(system, steps, trial_steps, 0, n_rows - 1)
+    messages = blank_messages(n_rows, len(system.dynamics.size))
+    stretches = blank_stretch(max_entries), blank_stretch(max_entries)
+    return Workspace(steps, trial_steps, messages, *stretches)
+
+
+@inline
+def improve(
+    system: SwitchingSystem,
+    window: Window,
+    scope: Window,
+    work: Workspace,
+    length: int,
+    spare: int,
+    filtered: tuple,
+    before: tuple[Value, Value],
+    rng: np.random.Generator,
+    tally: np.ndarray,
+) -> tuple[int, tuple]:
+    """One Metropolis-Hastings step on the first `length` entries of `work.current`.
+
+    The evidence is that of the rows of `scope`, which contains `window`: `before` has the moments
+    on entering it and `filtered` the current result of `filter_rows`. The stretch may grow by
+    `spare` entries. Returns its length and the filter's result after the step.
+    """
+    count, log_ratio = propose(
+        system.law, system.rows, window, part(work.current, 0, length), work.trial, rng
+    )
+    if count <= 0:
+        tally[OUT_OF_ROOM] += count < 0
+        return length, filtered
+    tally[PROPOSED] += 1
+    times, modes = work.trial.times[:count], work.trial.modes[:count]
+    start, last = window.start, window.last
+    fill_steps(system.dynamics, system.rows, times, modes, start, last, work.trial_steps)
+    proposed = filter_window(system, work.trial_steps, work.messages, scope, before)
+    accept = math.log(rng.random()) < proposed[2] - filtered[2] + log_ratio
+    if accept and count - length <= spare:
+        tally[ACCEPTED] += 1
+        copy_steps(system, work.trial_steps, work.steps, start, last)
+        return append(work.current, 0, work.trial, 0, count), proposed
+    tally[OUT_OF_ROOM] += accept
+    copy_steps(system, work.steps, work.trial_steps, start, last)
+    return length, filtered
+
+
+@inline
+def filter_window(
+    system: SwitchingSystem, steps: Steps, messages: np.ndarray, window: Window, before: tuple
+) -> tuple:
+    """Filter the rows that a window can change: its first one only if the series starts there."""
+    low = window.start if window.free_start else window.start + 1
+    size, high = system.dynamics.size, window.last + 1
+    return filter_rows(size, system.sites, steps, messages, low, high, before[0], before[1])
+
+
+@loop
+def _sweep(
+    system: SwitchingSystem,
+    old: Stretch,
+    first: np.ndarray,
+    new: Stretch,
+    width: int,
+    tries: int,
+    work: Workspace,
+    rng: np.random.Generator,
+    tally: np.ndarray,
+) -> None:
+    """Move the path from `old` to `new`, updating `first` to match."""
+    rows, size = system.rows, system.dynamics.size
+    clear_message(size, work.messages, len(rows.times) - 1)
+    fill_messages(size, system.sites, work.steps, 0, len(rows.times), work.messages)
+    count, entry, spare = 0, 0, len(new.times) - first[len(first) - 1]
+    for series in range(len(first) - 1):
+        entry, stop, first[series] = first[series], first[series + 1], count
+        start, moments = rows.first[series], (zero_vector(size), zero_matrix(size))
+        while True:
+            window = window_of(rows, series, start, window_end(rows, series, start, width, rng))
+            final = entry_at(old, entry, stop, rows.times[window.last])
+            length = append(work.current, 0, old, entry, final + 1)
+            filtered = filter_window(system, work.steps, work.messages, window, moments)
+            # The end modes are fixed, so the effort may depend on them: a jump is worth more.
+            crossing = work.current.modes[0] != work.current.modes[length - 1]
+            crossing = crossing and not (window.free_start or window.free_end)
+            for _ in range(_TRIES_AT_A_JUMP if crossing else tries):
+                changed, filtered = improve(
+                    system, window, window, work, length, spare, filtered, moments, rng, tally
+                )
+                length, spare = changed, spare - (changed - length)
+            count = append(new, count, work.current, 0 if window.free_start else 1, length)
+            if window.free_end:
+                break
+            start, entry, moments = window.last, final, (filtered[0], filtered[1])
+    first[len(first) - 1] = count
+
+
+@kernel
+def window_sweeps(
+    system: SwitchingSystem,
+    path: Path,
+    widths: np.ndarray,
+    tries: np.ndarray,
+    max_entries: int,
+    rng: np.random.Generator,
+) -> tuple[Path, np.ndarray]:
+    """One sweep for each of `widths`, counted in gaps, with so many `tries` per window."""
+    work = workspace_for(system, path, max_entries)
+    old, new, first = blank_stretch(max_entries), blank_stretch(max_entries), path.first.copy()
+    append(old, 0, Stretch(path.times, path.modes), 0, len(path.times))
+    tallies = np.zeros((len(widths), 3))
+    for sweep in range(len(widths)):
+        _sweep(system, old, first, new, widths[sweep], tries[sweep], work, rng, tallies[sweep])
+        old, new = new, old
+    return Path(old.times[: first[-1]], old.modes[: first[-1]], first), tallies

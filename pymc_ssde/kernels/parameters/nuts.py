@@ -1,0 +1,183 @@
+"""One transition of the No-U-Turn sampler, compiled together with its target.
+
+It is the multinomial sampler of Betancourt (2017) that PyMC uses, with the same U-turn checks
+within and between subtrees, built without recursion. A gradient takes microseconds here, so a
+tree built in Python would spend nearly all of its time in the interpreter.
+
+Momenta live in whitened coordinates: the position moves by `scale @ momentum`, where the scale
+is a square root of the inverse mass matrix, or a single row if that is diagonal.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ssde.kernels.base.arrays import Path
+from pymc_ssde.kernels.base.compilation import inline, kernel, loop
+from pymc_ssde.kernels.parameters.assembly import SystemIndices, condition_on
+from pymc_ssde.kernels.parameters.target import Target, log_posterior
+
+_POSITION, _GRADIENT, _MOMENTUM = 0, 1, 2  # rows of a point in phase space
+_FIRST, _LAST, _SUM = 0, 1, 2  # rows of a subtree's momenta, in the order of building
+
+
+class Settings(NamedTuple):
+    """How to integrate."""
+
+    scale: np.ndarray
+    step_size: float
+    max_depth: int
+    max_energy_error: float
+
+
+class Report(NamedTuple):
+    """What PyMC records of a transition."""
+
+    depth: int
+    tree_size: float
+    mean_tree_accept: float
+    diverging: bool
+    energy: float
+    energy_error: float
+    max_energy_error: float
+    model_logp: float
+    index_in_trajectory: int
+    reached_max_treedepth: bool
+
+
+@inline
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for cell in range(source.size):
+        target.flat[cell] = source.flat[cell]
+
+
+@loop
+def _kick(point: np.ndarray, scale: np.ndarray, step: float) -> float:
+    """Advance the momentum, and return the kinetic energy."""
+    for i in range(point.shape[1]):
+        if len(scale) == 1:
+            point[_MOMENTUM, i] += step * scale[0, i] * point[_GRADIENT, i]
+        else:
+            for j in range(point.shape[1]):
+                point[_MOMENTUM, j] += step * point[_GRADIENT, i] * scale[i, j]
+    kinetic = 0.0
+    for i in range(point.shape[1]):
+        kinetic += 0.5 * point[_MOMENTUM, i] ** 2
+    return kinetic
+
+
+@loop
+def _drift(point: np.ndarray, scale: np.ndarray, step: float) -> None:
+    for i in range(point.shape[1]):
+        velocity = scale[0, i] * point[_MOMENTUM, i]
+        if len(scale) > 1:
+            velocity = 0.0
+            for j in range(point.shape[1]):
+                velocity += scale[i, j] * point[_MOMENTUM, j]
+        point[_POSITION, i] += step * velocity
+
+
+@inline
+def _turns(begin: np.ndarray, end: np.ndarray, some: np.ndarray, rest: np.ndarray) -> bool:
+    at_begin = at_end = 0.0
+    for i in range(len(begin)):
+        at_begin += begin[i] * (some[i] + rest[i])
+        at_end += end[i] * (some[i] + rest[i])
+    return not (at_begin > 0.0 and at_end > 0.0)
+
+
+@loop
+def _join(earlier: np.ndarray, later: np.ndarray) -> bool:
+    """Extend `earlier` by the subtree built after it, and say whether the result turns back."""
+    turning = (
+        _turns(earlier[_FIRST], later[_LAST], earlier[_SUM], later[_SUM])
+        or _turns(earlier[_FIRST], later[_FIRST], earlier[_SUM], later[_FIRST])
+        or _turns(earlier[_LAST], later[_LAST], earlier[_LAST], later[_SUM])
+    )
+    for i in range(earlier.shape[1]):
+        earlier[_LAST, i] = later[_LAST, i]
+        earlier[_SUM, i] += later[_SUM, i]
+    return turning
+
+
+@kernel
+def nuts_transition(
+    target: Target,
+    path: Path,
+    indices: SystemIndices,
+    with_prior: bool,
+    position: np.ndarray,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, Report]:
+    """The next position and its gradient as two rows, and a report. The start must be finite."""
+    given, dimension, scale = condition_on(path, indices, with_prior), len(position), settings.scale
+    ends, chosen, offered = (
+        np.empty((2, 3, dimension)),
+        np.empty((3, dimension)),
+        np.empty((3, dimension)),
+    )
+    stack = np.empty((settings.max_depth + 2, 3, dimension))
+    for i in range(dimension):
+        chosen[_POSITION, i], chosen[_GRADIENT, i] = position[i], 0.0
+        chosen[_MOMENTUM, i] = stack[0, _SUM, i] = rng.standard_normal()
+    logp = log_posterior(target, given, chosen[_POSITION], chosen[_GRADIENT])
+    start_energy = _kick(chosen, scale, 0.0) - logp
+    _copy(chosen, ends[0])
+    _copy(chosen, ends[1])
+    best = candidate = (0.0, logp, 0)  # energy error, log-density, index
+    log_weight, accept, worst, leaves, depth, behind = 0.0, 0.0, 0.0, 0, 0, 0
+    diverging, turning = logp == -np.inf, False
+    while depth < settings.max_depth and not (diverging or turning):
+        side = int(rng.random() < 0.5)
+        point, step = ends[side], settings.step_size * (2 * side - 1)
+        _copy(ends[1 - side, _MOMENTUM], stack[0, _FIRST])
+        _copy(point[_MOMENTUM], stack[0, _LAST])
+        reached = leaves - behind if side else behind
+        subtree_weight, height = -np.inf, 0
+        for leaf in range(1, 2**depth + 1):
+            _kick(point, scale, 0.5 * step)
+            _drift(point, scale, step)
+            logp = log_posterior(target, given, point[_POSITION], point[_GRADIENT])
+            error = _kick(point, scale, 0.5 * step) - logp - start_energy
+            error = error if error < np.inf else np.inf
+            leaves, behind = leaves + 1, behind + 1 - side
+            accept += math.exp(-max(error, 0.0))
+            worst = error if abs(error) > abs(worst) else worst
+            diverging = error > settings.max_energy_error
+            if diverging:
+                break
+            subtree_weight = np.logaddexp(subtree_weight, -error)
+            if rng.random() < math.exp(-error - subtree_weight):
+                _copy(point, offered)
+                candidate = (error, logp, (reached + leaf) * (2 * side - 1))
+            height += 1
+            for row in range(3):
+                _copy(point[_MOMENTUM], stack[height, row])
+            complete = leaf
+            while complete % 2 == 0 and not turning:
+                turning = _join(stack[height - 1], stack[height])
+                height, complete = height - 1, complete // 2
+            if turning:
+                break
+        depth += 1
+        if not (diverging or turning):
+            if rng.random() < math.exp(subtree_weight - log_weight):
+                _copy(offered, chosen)
+                best = candidate
+            log_weight = np.logaddexp(log_weight, subtree_weight)
+            turning = _join(stack[0], stack[1])
+    report = Report(
+        depth,
+        float(leaves),
+        accept / max(leaves, 1),
+        diverging,
+        start_energy + best[0],
+        best[0],
+        worst,
+        best[1],
+        best[2],
+        not (diverging or turning),
+    )
+    return chosen[:2], report

@@ -1,0 +1,63 @@
+"""Draws of y that start from a known value and may have to end at another, given a path.
+
+A free draw is moved by Cov(y, y_end) Var(y_end)⁻¹ (end - y_end), which gives it the law of the
+bridge (Matheron's rule). Where D is singular, the two known values agree only to rounding in the
+directions that no noise reaches. The inverse leaves those out; a filter would magnify them.
+"""
+
+import numpy as np
+
+from pymc_ssde.kernels.base.arrays import Dynamics, Path, Rows, triple_at
+from pymc_ssde.kernels.base.compilation import inline, kernel
+from pymc_ssde.kernels.base.gaussian import colour, predict, split_off
+from pymc_ssde.kernels.base.matrix import (
+    Size,
+    Value,
+    add_to,
+    dot,
+    identity,
+    matrix_at,
+    store,
+    unit,
+    vector_at,
+    zero_matrix,
+    zero_vector,
+)
+from pymc_ssde.kernels.states.filtering import steps_along
+
+
+@inline
+def _solve(size: Size, cov: Value, residual: Value) -> Value:
+    """cov⁻¹ residual, over the directions that have any variance."""
+    rest, elimination, solution = cov, identity(size), zero_vector(size)
+    for axis in range(len(size)):
+        direction, pivot, rest = split_off(size, rest, cov, axis)
+        if pivot != 0.0:
+            weights = elimination.T @ unit(size, axis)
+            solution = solution + weights * (dot(weights, residual) / pivot)
+            elimination = elimination - direction @ weights.T
+    return solution
+
+
+@kernel
+def draw_bridges(
+    dynamics: Dynamics, rows: Rows, path: Path, ends: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """y at the rows. `ends` holds its last value in each series; if it is empty, y is free."""
+    size, steps, n = dynamics.size, steps_along(dynamics, rows, path), len(dynamics.size)
+    states, covs = np.empty(noise.shape), np.empty((len(noise), n, n))
+    for series in range(len(rows.first) - 1):
+        low, high = rows.first[series], rows.first[series + 1]
+        state, cov = zero_vector(size), zero_matrix(size)
+        for row in range(low, high):
+            triple = triple_at(size, steps.triples, row)
+            mean, cov = predict(triple, state, cov)
+            state = colour(size, mean, triple[2], vector_at(size, noise, (row, 0)))
+            store(state, states, (row, 0))
+            store(cov, covs, (row, 0, 0))
+        if len(ends):
+            pull = _solve(size, cov, vector_at(size, ends, (series, 0)) - state)
+            for row in range(high - 1, low, -1):
+                add_to(matrix_at(size, covs, (row, 0, 0)) @ pull, states, (row, 0))
+                pull = triple_at(size, steps.triples, row)[0].T @ pull
+    return states

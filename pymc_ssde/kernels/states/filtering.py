@@ -1,0 +1,148 @@
+"""Given a path: the transitions from row to row, and the forward Kalman filter over them."""
+
+import math
+
+import numpy as np
+
+from pymc_ssde.kernels.base.arrays import (
+    LOADING,
+    VALUE,
+    VARIANCE,
+    Dynamics,
+    Path,
+    Rows,
+    Sites,
+    Steps,
+    store_triple,
+    triple_at,
+)
+from pymc_ssde.kernels.base.compilation import inline, kernel, loop
+from pymc_ssde.kernels.base.gaussian import LOG_2PI, gain, multiply_in, predict, update
+from pymc_ssde.kernels.base.matrix import Size, Value, dot, vector_at
+from pymc_ssde.kernels.states.transitions import transition
+
+
+@kernel
+def blank_steps(n_rows: int, width: int) -> Steps:
+    steps = Steps(np.empty((n_rows, width)), np.empty(n_rows, np.int64), np.empty(n_rows, np.int64))
+    for row in range(n_rows):
+        steps.steady[row] = -1
+    return steps
+
+
+@loop
+def fill_steps(
+    dynamics: Dynamics,
+    rows: Rows,
+    times: np.ndarray,
+    modes: np.ndarray,
+    start: int,
+    last: int,
+    steps: Steps,
+) -> None:
+    """Write the steps into rows start + 1 to `last`, keeping those that still hold.
+
+    `times` and `modes` are a stretch of path whose first entry is in force at row `start`.
+    """
+    size, entry = dynamics.size, 0
+    steps.modes[start] = modes[0]
+    for row in range(start + 1, last + 1):
+        time, end = rows.times[row - 1], rows.times[row]
+        steady = modes[entry] if entry + 1 == len(times) or times[entry + 1] > end else -1
+        F, m, V = triple_at(size, steps.triples, row)
+        if steady < 0 or steps.steady[row] != steady:
+            offset, entered = rows.sde_group[row - 1] * dynamics.n_modes, entry
+            while True:
+                jumps = entry + 1 < len(times) and times[entry + 1] <= end
+                until = times[entry + 1] if jumps else end
+                piece = transition(dynamics, offset + modes[entry], until - time)
+                if entry == entered:
+                    F, m, V = piece
+                else:
+                    m, V = predict(piece, m, V)
+                    F = piece[0] @ F
+                if not jumps:
+                    break
+                entry, time = entry + 1, until
+        store_triple(size, (F, m, V), steps.triples, row)
+        steps.modes[row], steps.steady[row] = modes[entry], steady
+
+
+@kernel
+def steps_along(dynamics: Dynamics, rows: Rows, path: Path) -> Steps:
+    steps = blank_steps(len(rows.times), dynamics.initial.shape[1])
+    for series in range(len(rows.first) - 1):
+        start, last = rows.first[series], rows.first[series + 1] - 1
+        low, high = path.first[series], path.first[series + 1]
+        initial = triple_at(dynamics.size, dynamics.initial, series)
+        store_triple(dynamics.size, initial, steps.triples, start)
+        times, modes = path.times[low:high], path.modes[low:high]
+        fill_steps(dynamics, rows, times, modes, start, last, steps)
+    return steps
+
+
+@inline
+def channel_at(size: Size, channels: np.ndarray, layer: int, channel: int) -> tuple:
+    """The loading, value and variance of one channel of a site or a message."""
+    return (
+        vector_at(size, channels, (layer, channel, LOADING)),
+        channels[layer, channel, VALUE],
+        channels[layer, channel, VARIANCE],
+    )
+
+
+@inline
+def site_layer(sites: Sites, mode: int) -> int:
+    return mode if len(sites.channels) > 1 else 0
+
+
+@inline
+def condition(
+    size: Size, channels: np.ndarray, layer: int, low: int, high: int, state: tuple
+) -> tuple[Value, Value, float, float]:
+    """Condition on channels `low` to `high` - 1.
+
+    `state` is (mean, cov, deviance, product), and -2 log evidence is deviance + log(product).
+    """
+    mean, cov, deviance, product = state
+    for channel in range(low, high):
+        loading, value, variance = channel_at(size, channels, layer, channel)
+        if variance == np.inf:
+            continue
+        L, K, total = gain(size, cov, loading, variance)
+        deviance += (value - dot(loading, mean)) ** 2 * (1.0 / total) + LOG_2PI
+        deviance, product = multiply_in(deviance, product, total)
+        mean, cov = update(L, K, value, variance, mean, cov)
+    return mean, cov, deviance, product
+
+
+@loop
+def filter_rows(
+    size: Size,
+    sites: Sites,
+    steps: Steps,
+    messages: np.ndarray,
+    low: int,
+    high: int,
+    mean: Value,
+    cov: Value,
+) -> tuple[Value, Value, float]:
+    """Filter rows `low` to `high` - 1, from the moments at the row before.
+
+    Returns the filtered moments, and the log evidence of these rows and of the backward message
+    at the last of them. The evidence is NaN where it overflows or has no density.
+    """
+    state = (mean, cov, 0.0, 1.0)
+    mode_term = 0.0
+    for row in range(low, high):
+        mean, cov = predict(triple_at(size, steps.triples, row), state[0], state[1])
+        layer = site_layer(sites, steps.modes[row])
+        state = (mean, cov, state[2], state[3])
+        state = condition(
+            size, sites.channels, layer, sites.first[row], sites.first[row + 1], state
+        )
+        if len(sites.mode_terms):
+            mode_term += sites.mode_terms[row, steps.modes[row]]
+    mean, cov, deviance, product = condition(size, messages, high - 1, 0, len(size), state)
+    overflow = 0.0 * (dot(mean, mean) + cov[0])  # also where no observation would show it
+    return state[0], state[1], mode_term - 0.5 * (deviance + math.log(product)) + overflow

@@ -1,0 +1,51 @@
+"""Finding the data that measure a component of y directly, to draw them beside it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ssde.distributions.switching_sde import whole_of
+from pymc_ssde.posterior.fit import Fit
+from pymc_ssde.reading.packing import ValuePacker
+from pymc_ssde.reading.processes import Diffusion
+
+# Which parameter is the centre, by the name of the distribution's Op.
+_CENTRES = {"normal": 0, "multivariate_normal": 0, "studentt": 1, "t": 1, "laplace": 0, "cauchy": 0}
+
+
+class Observations(NamedTuple):
+    """Values, each of one entry of y."""
+
+    name: str
+    rows: np.ndarray  # in the user's order
+    axes: np.ndarray
+    values: np.ndarray
+
+
+def direct_observations(fit: Fit, diffusion: Diffusion) -> list[Observations]:
+    """y where it is observed, and the data whose distribution is centred on an entry of it."""
+    model, found = fit.model, []
+    if diffusion.observed is not None:
+        rows, axes = np.nonzero(~diffusion.hidden)
+        found.append(Observations("observed", rows, axes, fit.data(diffusion.observed).ravel()))
+    if diffusion.free is None:
+        return found
+    packer, state = ValuePacker(fit.graph), model.rvs_to_values[diffusion.free]
+    first_place, (rows, axes) = packer.locate(state).flat[0], np.nonzero(diffusion.hidden)
+    for rv in model.observed_RVs:
+        whole = whole_of(rv)
+        op = whole.owner.op
+        if getattr(op, "name", None) not in _CENTRES:
+            continue
+        [centre] = model.replace_rvs_by_values([op.dist_params(whole.owner)[_CENTRES[op.name]]])
+        entries, values = packer.locate(centre) - first_place, fit.data(rv)
+        if whole is not rv:
+            missing = fit.graph.value(rv.owner.inputs[1])
+            entries = np.broadcast_to(entries, missing.shape)[~missing]
+        entries = np.broadcast_to(entries, values.shape)
+        direct = (entries >= 0) & (entries < len(rows))
+        name = rv.name.removesuffix("_observed")
+        found.append(
+            Observations(name, rows[entries[direct]], axes[entries[direct]], values[direct])
+        )
+    return found

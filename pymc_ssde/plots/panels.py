@@ -1,0 +1,211 @@
+"""Pictures of the posterior over time: the probabilities of the modes, and the law of y."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_ssde.plots.canvas import Canvas
+from pymc_ssde.plots.observations import direct_observations
+from pymc_ssde.posterior.fit import Fit, state_name
+from pymc_ssde.posterior.summaries import fit_of_modes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DENSITY_BINS = 80
+_CROWDED = 2000  # markers; more are drawn faintly, and as an image in vector formats
+
+
+def _axes(ax: Any, count: int, height: float) -> list["Axes"]:
+    if ax is None:
+        from matplotlib import pyplot  # It picks a backend, which an import should not.
+
+        size = (9, 0.8 + height * count)
+        ax = pyplot.subplots(count, sharex=True, figsize=size, layout="constrained")[1]
+    axes = list(np.ravel(ax))
+    if len(axes) != count:
+        raise ValueError(f"`ax` holds {len(axes)} axes, but this plot needs {count}. Give {count}.")
+    return axes
+
+
+def _legend(axes: Sequence["Axes"], entries: dict[str, Any] | None = None) -> None:
+    """One row above the first axes, where it hides nothing."""
+    entries = dict(entries or {})
+    for ax in axes:
+        handles, labels = ax.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    legend = axes[0].legend(
+        entries.values(),
+        entries.keys(),
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=8,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+        columnspacing=1.2,
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    for line in legend.get_lines():
+        line.set(alpha=1.0, markersize=3.0)  # also for the faint markers of a crowd
+
+
+def plot_modes(
+    idata: Any,
+    *,
+    series: Any = None,
+    start: Any = None,
+    end: Any = None,
+    group: Any = None,
+    truth: Any = None,
+    ax: "Axes | None" = None,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> "Axes":
+    """Plot the probabilities of the modes over time, stacked, also between the rows.
+
+    Parameters
+    ----------
+    idata, var_name, model
+        As for `sample_paths`.
+    series : label, optional
+        Needed if the process has several series.
+    start, end : optional
+        The times to show, by default those of the series. A later `end` adds a forecast.
+    group : int or dict, optional
+        The group that holds during a forecast.
+    truth : array_like or tuple, optional
+        The true mode at each of the model's rows, or a pair (times, modes). It is drawn as a
+        strip in the modes' colours.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    fit = fit_of_modes(idata, var_name, model)
+    canvas, n_modes = Canvas(fit, series, start, end), fit.process.n_modes
+    true = None if truth is None else canvas.truth(truth, 1)
+    modes = canvas.draws(group, with_states=False)[fit.process.name][..., 0]
+    [axis] = _axes(ax, 1, 1.4)
+    shares = [(modes == mode).mean(axis=0) for mode in range(n_modes)]
+    colours = [f"C{mode}" for mode in range(n_modes)]
+    areas = axis.stackplot(canvas.times, shares, colors=colours, alpha=0.8, linewidth=0)
+    axis.set_yticks([0, 0.5, 1], ["0", "0.5", "1"])
+    if true is not None:
+        times, values = true
+        changes = np.flatnonzero(np.diff(values[:, 0], prepend=np.nan) != 0)
+        kept = np.append(changes, np.arange(len(times))[-1:])
+        for mode, colour in enumerate(colours):
+            tops = np.where(values[kept, 0] == mode, 1.17, 1.05)
+            axis.fill_between(times[kept], 1.05, tops, step="post", color=colour, linewidth=0)
+        axis.set_yticks([0, 0.5, 1.11], ["0", "0.5", "truth"])
+    axis.set_ylim(0, 1 if true is None else 1.17)
+    canvas.finish(axis, f"probability of {fit.process.name}", top=True, bottom=True)
+    names = [k if isinstance(k, str) else f"mode {k}" for k in fit.mode_labels]
+    _legend([axis], dict(zip(names, areas, strict=True)))
+    return axis
+
+
+def _draw_bands(ax: "Axes", times: np.ndarray, draws: np.ndarray) -> None:
+    lowest, low, median, high, highest = np.quantile(draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
+    ax.fill_between(times, lowest, highest, color="C0", alpha=0.25, linewidth=0, label="95%")
+    ax.fill_between(times, low, high, color="C0", alpha=0.45, linewidth=0, label="50%")
+    ax.plot(times, median, color="C0", linewidth=1.0, label="median")
+
+
+def _draw_density(ax: "Axes", times: np.ndarray, draws: np.ndarray) -> None:
+    edges = np.histogram_bin_edges(draws, _DENSITY_BINS, tuple(np.quantile(draws, [1e-4, 0.9999])))
+    columns = np.broadcast_to(np.arange(len(times)), draws.shape).ravel()
+    counts = np.histogram2d(draws.ravel(), columns, (edges, np.arange(len(times) + 1)))[0]
+    # The root keeps a wide forecast visible beside a narrow stretch of data.
+    shade = np.sqrt(np.where(counts > 0, counts, np.nan))
+    levels, darkest = (edges[1:] + edges[:-1]) / 2, np.nanquantile(shade, 0.99)
+    mesh = ax.pcolormesh(times, levels, shade, cmap="Blues", vmin=0, vmax=darkest, rasterized=True)
+    mesh.sticky_edges.y.clear()
+
+
+def _draw_observations(ax: "Axes", times: np.ndarray, values: np.ndarray, number: int) -> Any:
+    crowded = len(times) > _CROWDED
+    [markers] = ax.plot(
+        times,
+        values,
+        linestyle="none",
+        marker="os^v"[number % 4],
+        color=["0.1", "C1", "C2", "C4"][number % 4],
+        markersize=1.0 if crowded else 3.0,
+        markeredgewidth=0,
+        alpha=max(0.1, min(0.8, 5 * _CROWDED / len(times))),
+        rasterized=crowded,
+        zorder=0.9 if crowded else 3,  # A crowd would hide the posterior.
+    )
+    return markers
+
+
+def plot_paths(
+    idata: Any,
+    *,
+    kind: str = "bands",
+    series: Any = None,
+    start: Any = None,
+    end: Any = None,
+    group: Any = None,
+    truth: Any = None,
+    ax: "Axes | Sequence[Axes] | None" = None,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> "Axes | np.ndarray":
+    """Plot the posterior of y over time, also between the rows, with the data that measure it.
+
+    Data are shown if they are normal, Student, Laplace or Cauchy around a component of y.
+
+    Parameters
+    ----------
+    idata, model
+        As for `sample_paths`.
+    kind : {"bands", "density"}
+        The median with central 50% and 95% intervals, or shades that also show several peaks.
+    series, start, end, group
+        As for `plot_modes`.
+    truth : array_like or tuple, optional
+        The true y at each of the model's rows, or a pair (times, values).
+    ax : matplotlib.axes.Axes or a sequence of them, optional
+        One for each component.
+    var_name : str, optional
+        Which y to show. By default, or for the name of z, all that the process drives.
+
+    Returns
+    -------
+    matplotlib.axes.Axes, or an array of them for several components
+    """
+    painters = {"bands": _draw_bands, "density": _draw_density}
+    if kind not in painters:
+        raise ValueError(f"`kind` is {kind!r}. Give one of {list(painters)}.")
+    fit = Fit.read(idata, var_name, model)
+    named = [d for d in fit.process.diffusions if state_name(d) == var_name]
+    if not (diffusions := named or fit.process.diffusions):
+        raise ValueError(f"{fit.process.name} drives no SwitchingSDE in `model`. Use plot_modes.")
+    canvas = Canvas(fit, series, start, end)
+    panels = [(d, component) for d in diffusions for component in range(d.hidden.shape[1])]
+    true = None if truth is None else canvas.truth(truth, len(panels))
+    draws, data = canvas.draws(group, True), {d: direct_observations(fit, d) for d in diffusions}
+    axes, markers = _axes(ax, len(panels), 2.2), {}
+    sensors = list(dict.fromkeys(seen.name for own in data.values() for seen in own))
+    for number, (axis, (diffusion, component)) in enumerate(zip(axes, panels, strict=True)):
+        label = state_name(diffusion)
+        painters[kind](axis, canvas.times, draws[label][..., component])
+        for seen in data[diffusion]:
+            if (shown := canvas.visible[seen.rows] & (seen.axes == component)).any():
+                points = fit.process.timeline.times[seen.rows[shown]], seen.values[shown]
+                markers[seen.name] = _draw_observations(axis, *points, sensors.index(seen.name))
+        if true is not None:
+            axis.plot(true[0], true[1][:, number], color="C3", linewidth=0.9, label="truth")
+        if diffusion.rv.ndim == 2:
+            names = fit.model.coords.get(fit.dims(label, 2)[1])
+            label += f"[{component if names is None else names[component]}]"
+        canvas.finish(axis, label, top=axis is axes[0], bottom=axis is axes[-1])
+    _legend(axes, markers)
+    return axes[0] if len(axes) == 1 else np.array(axes)

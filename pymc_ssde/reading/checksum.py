@@ -1,0 +1,44 @@
+"""One number for the data that a model is fitted to, which a trace carries in its statistics.
+
+PyMC records the data too, but overwrites that record when it extends a trace with predictions.
+"""
+
+import zlib
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.backends.arviz import find_constants, find_observations
+from pytensor.graph.traversal import ancestors
+from scipy.sparse import issparse
+
+from pymc_ssde.distributions.jump_process import ProcessRV
+
+
+def checksum(arrays: Mapping[Any, Any]) -> int:
+    total = 0
+    for name in sorted(arrays):
+        values = np.ma.filled(np.ma.asarray(arrays[name], np.float64), np.nan)
+        total = zlib.crc32(values.tobytes(), zlib.crc32(name.encode(), total))
+    return total
+
+
+def downstream(model: pm.Model, processes: Collection) -> list:
+    """The data, and the free variables that are among `processes` or depend on them."""
+    latent = [rv for rv in model.free_RVs if not set(processes).isdisjoint(ancestors([rv]))]
+    return [*latent, *model.observed_RVs]
+
+
+def fitted_inputs(model: pm.Model) -> dict[str, np.ndarray]:
+    """What PyMC puts in `constant_data`, without what only priors or deterministics use."""
+    processes = {
+        rv for rv in ancestors(model.basic_RVs) if isinstance(getattr(rv.owner, "op", 0), ProcessRV)
+    }
+    inputs = [item for rv in downstream(model, processes) for item in rv.owner.inputs]
+    used = {item.name for item in ancestors([*inputs, *model.potentials], model.basic_RVs)}
+    return {k: v for k, v in find_constants(model).items() if k in used and not issparse(v)}
+
+
+def data_checksum(model: pm.Model) -> int:
+    return checksum(fitted_inputs(model) | find_observations(model))

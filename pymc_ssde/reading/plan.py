@@ -1,0 +1,68 @@
+"""Reading a whole model once, and knowing when that is out of date."""
+
+import operator
+import weakref
+from typing import Any
+
+import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
+
+from pymc_ssde.reading.graph import Point
+from pymc_ssde.reading.neighbours import Neighbours
+from pymc_ssde.reading.processes import find_processes
+from pymc_ssde.reading.singularities import OWN_PROCESS, Cause, find_sdes
+from pymc_ssde.reading.terms import ProcessTerms
+
+
+class Plan:
+    """The terms of each process of a model. It never changes, and holds while the data stay."""
+
+    def __init__(self, model: pm.Model, point: Point | None) -> None:
+        self._fingerprint = _fingerprint(model)
+        processes = find_processes(model)
+        self.sdes = find_sdes(model)
+        self.point = (point or model.initial_point(0)) if processes or self.sdes else {}
+        self.processes = [ProcessTerms(model, process, self.point) for process in processes]
+        self.neighbours = Neighbours(model, self.point)
+        observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+        logps = [logp for terms in self.processes for term in terms.all for logp in term.logps]
+        roots = graph_inputs([*model.basic_RVs, *logps, *observed]) if processes else []
+        data = [
+            v for v in roots if isinstance(v, SharedVariable) and not isinstance(v.type, RandomType)
+        ]
+        self._data = [(variable, variable.get_value(borrow=True)) for variable in data]
+
+    def require_densities(self, needs: list[Cause | None]) -> None:
+        """Of each y that is in no process, or in one that has a cause among `needs`."""
+        causes: dict[Any, Cause | None] = dict.fromkeys(self.sdes, OWN_PROCESS)
+        for terms, need in zip(self.processes, needs, strict=True):
+            causes.update({diffusion.rv: need for diffusion in terms.process.diffusions})
+        for rv, cause in causes.items():
+            if cause is not None:
+                self.sdes[rv].require_density(cause, self.neighbours, self.point)
+                self.sdes[rv].require_steady_support(self.neighbours, self.point)
+
+    def has_current_data(self) -> bool:
+        return all(variable.get_value(borrow=True) is value for variable, value in self._data)
+
+    def describes(self, model: pm.Model) -> bool:
+        now = _fingerprint(model)
+        same = len(now) == len(self._fingerprint) and all(map(operator.is_, now, self._fingerprint))
+        return same and self.has_current_data()
+
+
+def _fingerprint(model: pm.Model) -> list:
+    return [*model.basic_RVs, *model.potentials, *model.value_vars]
+
+
+_PLANS: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+
+
+def plan_of(model: pm.Model, point: Point | None = None) -> Plan:
+    """`pm.sample` asks once per variable and step method, so it is kept while the model lives."""
+    plan = _PLANS.get(model)
+    if plan is None or not plan.describes(model):
+        plan = _PLANS[model] = Plan(model, point)
+    return plan

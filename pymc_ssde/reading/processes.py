@@ -1,0 +1,113 @@
+"""Finding the switching processes of a model: each path with the SDEs that it drives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_ssde.distributions.jump_process import JumpPathRV, ProcessRV
+from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of, whole_of
+from pymc_ssde.distributions.timeline import Timeline
+from pymc_ssde.kernels.base.arrays import Rows
+from pymc_ssde.ops.evaluation import is_fixed, value_of
+from pymc_ssde.ops.processes import SDEParameters, resolve_driver
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusion:
+    """One `SwitchingSDE`, of which some entries may be observed and the others are free."""
+
+    rv: TensorVariable
+    free: TensorVariable | None
+    observed: TensorVariable | None
+    hidden: np.ndarray  # (N, n) which entries are free, in the user's row order
+    axes: slice  # its place in the process's joint state
+
+    @property
+    def parameters(self) -> SDEParameters:
+        return parameters_of(self.rv)
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """A path and its SDEs, whose states are stacked into one. Either may be fixed or absent."""
+
+    path: TensorVariable
+    is_free: bool
+    timeline: Timeline
+    n_modes: int
+    diffusions: tuple[Diffusion, ...]
+    rows: Rows
+    groups: np.ndarray  # (G, diffusions) each SDE's own group within each joint group
+
+    @property
+    def name(self) -> str:
+        return self.path.name.removesuffix("_path") if self.is_free else self.diffusions[0].rv.name
+
+    @property
+    def n(self) -> int:
+        """The dimension of the joint state. Without an SDE it is a constant zero."""
+        return self.diffusions[-1].axes.stop if self.diffusions else 1
+
+    @property
+    def members(self) -> list[TensorVariable]:
+        """The model's variables that make up the process."""
+        parts = [rv for d in self.diffusions for rv in (d.free, d.observed) if rv is not None]
+        return [self.path] * self.is_free + parts
+
+
+def _diffusion(model: pm.Model, rv: TensorVariable, parts: list, offset: int) -> Diffusion:
+    free = next((part for part in parts if part in model.free_RVs), None)
+    observed = next((part for part in parts if part in model.observed_RVs), None)
+    shape = (rv.owner.op.timeline.n_rows, parameters_of(rv).n)
+    if parts[0] is rv:
+        hidden = np.full(shape, free is not None)
+    else:
+        hidden = np.reshape(value_of(parts[0].owner.inputs[1]), shape)
+    return Diffusion(rv, free, observed, hidden, slice(offset, offset + shape[1]))
+
+
+def _process(model: pm.Model, path: TensorVariable, driven: dict) -> Process:
+    is_free = path in model.free_RVs
+    diffusions: list[Diffusion] = []
+    for rv, parts in driven.items():
+        diffusions.append(
+            _diffusion(model, rv, parts, diffusions[-1].axes.stop if diffusions else 0)
+        )
+    node = (path if is_free else diffusions[0].rv).owner
+    grid, zeros = node.op.grid, np.zeros_like(node.op.grid.group)
+    own_groups = np.stack([d.rv.owner.op.grid.group for d in diffusions] or [zeros], axis=1)
+    groups, joint = (own_groups[:1], zeros)
+    if own_groups.any():
+        groups, joint = np.unique(own_groups, axis=0, return_inverse=True)
+    rows = Rows(grid.times, grid.first, grid.group if is_free else zeros, joint.ravel())
+    n_modes = node.inputs[1 if is_free else 2].type.shape[1]
+    rows = Rows(*map(np.array, rows))
+    return Process(path, is_free, node.op.timeline, n_modes, tuple(diffusions), rows, groups)
+
+
+def find_processes(model: pm.Model) -> list[Process]:
+    """An SDE whose parameters depend on its own process is left out, as an ordinary variable."""
+    for rv in model.free_RVs:
+        if isinstance(whole_of(rv).owner.op, ProcessRV) and model.rvs_to_transforms[rv] is not None:
+            raise ValueError(
+                f"{rv.name} has a transform, but a process is sampled as it is. Remove the "
+                "transform, and express any constraint with pm.Potential."
+            )
+    driven: dict[TensorVariable, dict[TensorVariable, list]] = {
+        rv: {} for rv in model.free_RVs if isinstance(rv.owner.op, JumpPathRV)
+    }
+    # Free variables come first and parents before children; an observed parent is just data.
+    for part in [*model.free_RVs, *model.observed_RVs]:
+        rv = whole_of(part)
+        if not isinstance(rv.owner.op, SwitchingSDERV):
+            continue
+        path = resolve_driver(rv.owner.inputs[1])
+        if path not in driven and path not in model.observed_RVs and not is_fixed(path):
+            continue
+        members = {*driven.get(path, ()), *([path] if path in model.free_RVs else [])}
+        if members.isdisjoint(ancestors(parameters_of(rv))):
+            driven.setdefault(path, {}).setdefault(rv, []).append(part)
+    return [_process(model, path, sdes) for path, sdes in driven.items()]

@@ -1,0 +1,202 @@
+"""Refusing a y that has no density, where some move would need one.
+
+Where noise leaves a direction alone, y lies on a subspace that its parameters decide. A move that
+holds y fixed then cannot change them, or compares densities of different dimension.
+"""
+
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of, whole_of
+from pymc_ssde.distributions.timeline import first_row
+from pymc_ssde.kernels.base.arrays import LOADING, Dynamics, Rows, Sites, constant_path
+from pymc_ssde.kernels.base.matrix import size_of
+from pymc_ssde.kernels.jumps.densities import simulate_states, states_log_density
+from pymc_ssde.kernels.jumps.paths import constant_slots
+from pymc_ssde.kernels.states.sampling import state_moments
+from pymc_ssde.kernels.states.transitions import prepare_dynamics
+from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.ops.named_axes import as_plain
+from pymc_ssde.reading.graph import Point, values_at
+from pymc_ssde.reading.neighbours import Neighbours
+
+_BISECTIONS = 12
+_FADED = 1e-20  # a variance that falls so far is on its way to underflow
+
+
+class Cause(NamedTuple):
+    """Why a density of y is needed, and how to do without."""
+
+    need: str
+    cure: str
+
+    def error(self, name: str, mode: int, row: int) -> ValueError:
+        return ValueError(
+            f"The state of {name} {self.need}, but in mode {mode} it has no variance at row {row}, "
+            f"because of tied `times` or a singular `D` or `init_cov`. {self.cure}, or remove the "
+            "singularity."
+        )
+
+
+NO_NOISE = Cause(
+    "is observed without noise",
+    "Give it a Normal likelihood with a little noise instead of `observed`",
+)
+TIED_ROWS = Cause(
+    "enters a likelihood that ties several times together",
+    "Write that likelihood so that each entry depends on one time",
+)
+OWN_PROCESS = Cause(
+    "has arguments that depend on z or on another of its SDEs",
+    "Make `A`, `b`, `D`, `init_mean` and `init_cov` independent of those",
+)
+
+
+def _lost_directions(covs: np.ndarray, threshold: float = 1e-12) -> np.ndarray:
+    """How many each of a stack of covariances lacks, whatever the units of their axes."""
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(np.einsum("nii->ni", covs))
+        correlations = np.nan_to_num(covs / scale[:, :, None] / scale[:, None, :])
+    return (np.linalg.eigvalsh(correlations) < threshold).sum(axis=1)
+
+
+def is_singular(covs: np.ndarray) -> np.ndarray:
+    return _lost_directions(covs) > 0
+
+
+def singular_rows(
+    dynamics: Dynamics, rows: Rows, sites: Sites, seen: np.ndarray, mode: int
+) -> np.ndarray:
+    """The rows at which, in one mode, the earlier sites determine some of the `seen` entries."""
+    path = constant_path(len(rows.first) - 1, mode)
+    covs = state_moments(dynamics, rows, sites, path, False, False)[1]
+    covs = np.where(seen[:, :, None] & seen[:, None, :], covs, np.eye(seen.shape[1]))
+    return is_singular(covs) & np.isfinite(covs).all(axis=(1, 2))
+
+
+class SDEPrior:
+    """The law of one `SwitchingSDE` given its path, at points of the model."""
+
+    def __init__(self, model: pm.Model, rv: TensorVariable, is_free: bool) -> None:
+        self.name, self._is_free = rv.name, is_free
+        self._timeline, self._grid = rv.owner.op.timeline, [np.array(a) for a in rv.owner.op.grid]
+        _, self._n_modes, self._n = parameters_of(rv).b.type.shape
+        self._triples = as_plain(model.replace_rvs_by_values(parameters_of(rv).as_triples()))
+        noise = model.replace_rvs_by_values([parameters_of(rv).D, parameters_of(rv).init_cov])
+        self._in_noise = set(ancestors(noise))
+
+    def _at(self, neighbours: Neighbours, point: Point) -> list[np.ndarray]:
+        known = values_at(neighbours.variables, point)
+        return [np.array(value_of(t, known), np.float64, order="C") for t in self._triples]
+
+    def _singularity(self, neighbours: Neighbours, point: Point) -> tuple[int, int] | None:
+        """A mode and one of the user's rows at which y has no density."""
+        (times, first, group), n = self._grid, self._n
+        channels = np.zeros((1, len(times) * n, LOADING + n))
+        channels[0, :, LOADING:] = np.tile(np.eye(n), (len(times), 1))
+        sites = Sites(n * np.arange(len(times) + 1), channels, np.zeros((0, self._n_modes)))
+        coefficients, initial = self._at(neighbours, point)
+        coefficients = coefficients.reshape(-1, initial.shape[1])
+        dynamics = prepare_dynamics(size_of(n), self._n_modes, coefficients, initial)
+        rows, seen = Rows(times, first, group, group), np.ones((len(times), n), bool)
+        for mode in range(self._n_modes):
+            if (singular := singular_rows(dynamics, rows, sites, seen, mode)).any():
+                return mode, self._timeline.order[first_row(singular)]
+        return None
+
+    def require_density(self, cause: Cause, neighbours: Neighbours, point: Point) -> None:
+        """A singularity at `point` alone, as that of a `Q` which starts at zero, is let pass."""
+        if (found := self._singularity(neighbours, point)) is None:
+            return
+        nearby = neighbours.scattered(point, np.random.default_rng(0))
+        if all(self._singularity(neighbours, other) for other in nearby):
+            raise cause.error(self.name, *found)
+
+    def _rules_out(self, triples: list[np.ndarray], others: list[np.ndarray]) -> bool:
+        """Whether, in some mode, a y drawn under `triples` is impossible under the `others`."""
+        n_series, leading = self._timeline.n_series, (size_of(self._n), *self._grid)
+        noise = np.random.default_rng(0).standard_normal((self._timeline.n_rows, self._n))
+        for mode in range(self._n_modes):
+            slots = constant_slots(n_series, mode, n_series + 1)
+            try:
+                pair = [simulate_states(*leading, slots, *own, noise) for own in (triples, others)]
+            except ValueError:  # They are no parameters of an SDE.
+                return False
+            if not np.abs(pair).max() < 1e100:
+                continue
+            own, other, crossed = (
+                states_log_density(*leading, slots, *law, states)[0]
+                for law, states in [(triples, pair[0]), (others, pair[1]), (others, pair[0])]
+            )
+            if np.isfinite(own + other) and crossed == -np.inf:
+                return True
+        return False
+
+    def _covariances(self, neighbours: Neighbours, point: Point) -> np.ndarray:
+        """Every `D` and `init_cov`."""
+        n, triples = self._n, self._at(neighbours, point)
+        return np.concatenate([own[..., -n * n :].reshape(-1, n, n) for own in triples])
+
+    def _changes_rank(self, neighbours: Neighbours, point: Point, name: str, other: Point) -> bool:
+        """Whether a covariance does between two points, other than by fading into rounding."""
+        here = self._covariances(neighbours, point)
+        rank, near, far = _lost_directions(here), point[name], other[name]
+        there = self._covariances(neighbours, other)
+        if not np.isfinite(there).all() or np.array_equal(_lost_directions(there), rank):
+            return False
+        last = here
+        for _ in range(_BISECTIONS if np.asarray(near).dtype.kind == "f" else 0):
+            covs = self._covariances(neighbours, {**point, name: (middle := (near + far) / 2)})
+            if np.array_equal(_lost_directions(covs), rank):
+                near, last = middle, covs
+            else:
+                far = middle
+        before, after = (np.einsum("nii->ni", covs) for covs in (here, last))
+        fades = (after < _FADED * before).any() or (_lost_directions(last, 1e-9) > rank).any()
+        return not fades
+
+    def _trials(self, neighbours: Neighbours, point: Point, variable: Variable) -> Iterator[Point]:
+        yield from neighbours.alternatives(point, variable)
+        for other in neighbours.distant(point, variable) if variable in self._in_noise else ():
+            try:
+                changes = self._changes_rank(neighbours, point, variable.name, other)
+            except Exception:  # The model need not hold all over the prior.
+                continue
+            if changes:
+                yield other
+
+    def require_steady_support(
+        self, neighbours: Neighbours, point: Point, collapsed: Collection[str] = ()
+    ) -> None:
+        """Require that no variable but the `collapsed` ones changes which y are possible.
+
+        This is tried at other values of one variable at a time, not proved.
+        """
+        inputs = set(ancestors(self._triples)) if self._is_free else ()
+        for variable in (
+            v for v in neighbours.variables if v in inputs and v.name not in collapsed
+        ):
+            here = self._at(neighbours, point)
+            for other in self._trials(neighbours, point, variable):
+                there = self._at(neighbours, other)
+                if self._rules_out(here, there) or self._rules_out(there, here):
+                    raise ValueError(
+                        f"{variable.name} is moved with {self.name} held fixed, but decides which "
+                        f"values {self.name} can take, since `D` or `init_cov` is or can become "
+                        "singular. It would be stuck or biased. Keep both positive definite, or "
+                        f"have {self.name} integrated out. That takes the steps that pm.sample() "
+                        f"assigns, a likelihood of {self.name} by row, and a parameter that acts "
+                        "on one process and, if continuous, has a gradient."
+                    )
+
+
+def find_sdes(model: pm.Model) -> dict[TensorVariable, SDEPrior]:
+    free = {whole_of(rv) for rv in model.free_RVs}
+    sdes = [rv for rv in map(whole_of, model.basic_RVs) if isinstance(rv.owner.op, SwitchingSDERV)]
+    return {rv: SDEPrior(model, rv, rv in free) for rv in dict.fromkeys(sdes)}

@@ -1,0 +1,254 @@
+"""Sorting the terms of a model's log-density by how they depend on one process."""
+
+import enum
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.logprob.abstract import _logprob
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_ssde.distributions.jump_process import JumpPathRV
+from pymc_ssde.distributions.switching_sde import whole_of
+from pymc_ssde.distributions.timeline import first_row
+from pymc_ssde.ops.named_axes import as_plain
+from pymc_ssde.ops.processes import slots_behind
+from pymc_ssde.reading.affine import linear_part
+from pymc_ssde.reading.checks import constraints, localise_checks
+from pymc_ssde.reading.graph import Graph, Point, is_random, substitute, values_at
+from pymc_ssde.reading.processes import Process
+from pymc_ssde.reading.rows import RowFinder
+
+
+class Kind(enum.Enum):
+    """How a term depends on the process."""
+
+    UNRELATED = enum.auto()
+    CHILDLESS = enum.auto()  # an unobserved variable that nothing depends on; it integrates to 1
+    GAUSSIAN = enum.auto()  # normal, with a mean affine in y, and each entry on one row
+    BY_ROW = enum.auto()  # any other density whose entries each depend on one row
+    ACROSS_ROWS = enum.auto()
+
+
+@dataclass(eq=False)
+class Term:
+    """A variable or potential of the model, in terms of value variables."""
+
+    name: str
+    op: Any
+    logps: list[TensorVariable]
+    parameters: list[TensorVariable]
+    observed: TensorVariable | None = None
+    free: TensorVariable | None = None
+    missing: TensorVariable | None = None  # of a variable that is partly observed
+    transformed: bool = False
+    kind: Kind = Kind.UNRELATED
+    rows: np.ndarray | None = None  # the sorted row behind each entry
+    ends_in_free: bool = False  # whether nothing else depends on `free`
+    written: list[TensorVariable] = field(default_factory=list)  # `logps` before any rewriting
+
+
+def names_of(terms: Sequence[Term]) -> str:
+    return ", ".join(term.name for term in terms)
+
+
+def _is_normal(op: Any) -> bool:
+    """A subclass counts only if it has no density of its own."""
+    return _logprob.dispatch(type(op)) in map(_logprob.dispatch, (NormalRV, MvNormalRV))
+
+
+def _misshapen(term: Term, process: Process, error: ValueError) -> ValueError:
+    rows = f"the {process.timeline.n_rows} rows of {process.name}"
+    message = f"{term.name} cannot be evaluated on {rows} ({error})."
+    if any(isinstance(item, SharedVariable) for item in ancestors(term.logps)):
+        message += (
+            " `times` are fixed, so pm.set_data must keep the shapes. Declare a new model for "
+            "other times, or forecast with sample_paths."
+        )
+    return ValueError(message)
+
+
+class ProcessTerms:
+    """One process, and `all` other terms of the model, sorted by how they depend on it.
+
+    All expressions are in the model's value variables, with `modes` standing for z at the sorted
+    rows. `point` gives an example of each value variable.
+    """
+
+    def __init__(self, model: pm.Model, process: Process, point: Point) -> None:
+        self.process, timeline = process, process.timeline
+        self.modes = pt.tensor(f"{process.name} by row", dtype="int8", shape=(timeline.n_rows,))
+        self.values = {rv: model.rvs_to_values[rv] for rv in process.members}
+        self.path = self.values.get(process.path)
+        self.paths = {
+            model.rvs_to_values[rv] for rv in model.free_RVs if isinstance(rv.owner.op, JumpPathRV)
+        }
+        self.states = {self.values[d.free]: d for d in process.diffusions if d.free is not None}
+        examples = values_at(model.value_vars, point)
+        self.graph = Graph({**examples, self.modes: np.zeros(timeline.n_rows, np.int8)})
+        self.all, self.inputs, self.written_inputs = self._translate(model)
+        sources: dict[Variable, np.ndarray | None] = {self.modes: np.arange(timeline.n_rows)}
+        if self.path is not None:
+            sources[self.path] = None
+        for value, diffusion in self.states.items():
+            rows = timeline.rank[np.nonzero(diffusion.hidden)[0]]
+            sources[value] = rows.reshape(self.graph.shape(value))
+        finder = RowFinder(self.graph, sources, self.modes, process.n_modes)
+        for term in self.all:  # which classifying may add to
+            if self.needs(term) & sources.keys():
+                try:
+                    self._classify(term, finder, frozenset(sources))
+                except ValueError as error:
+                    raise _misshapen(term, process, error) from error
+
+    def _translate(self, model: pm.Model) -> tuple[list[Term], dict, dict]:
+        """The other terms, and the inputs of the process in value variables: with `modes` for z,
+        and as written.
+        """
+        process, terms = self.process, {}
+        sources = model.free_RVs + model.observed_RVs + model.potentials
+        for source, logp in zip(sources, model.logp(sum=False), strict=True):
+            if is_random(logp):
+                raise ValueError(
+                    f"The density of {source.name} is random, as with pm.Minibatch or "
+                    "pm.Simulator, but sampling needs its exact value. Pass all of the data."
+                )
+            if source in process.members:
+                continue
+            if source in model.potentials:
+                terms[source] = Term(source.name, None, [logp], [])
+                continue
+            rv = whole_of(source)
+            op = rv.owner.op
+            parameters = list(op.dist_params(rv.owner)) if isinstance(op, RandomVariable) else []
+            term = terms.setdefault(rv, Term(rv.name or source.name, op, [], parameters))
+            term.logps.append(logp)
+            term.transformed |= model.rvs_to_transforms.get(source) is not None
+            setattr(
+                term,
+                "free" if source in model.free_RVs else "observed",
+                model.rvs_to_values[source],
+            )
+            if isinstance(source.owner.op, PartialObservedRV):
+                term.missing = source.owner.inputs[1]
+        inputs = list(process.path.owner.inputs[1:]) if process.is_free else [process.path]
+        inputs += [tensor for d in process.diffusions for tensor in d.parameters]
+        inputs += [tensor for term in terms.values() for tensor in term.parameters]
+        logps = [logp for term in terms.values() for logp in term.logps]
+        translated = as_plain([*model.replace_rvs_by_values(inputs), *logps])
+        modes = {
+            item: self.modes
+            for item in ancestors(translated)
+            if getattr(item.owner and item.owner.op, "kernel", None) == "modes_of"
+            and slots_behind(item) is self.path
+        }
+        final = dict(zip([*inputs, *logps], substitute(translated, modes), strict=True))
+        # A copy of a value variable would make a term look unrelated to the process.
+        assert self.graph.needs(*final.values()) <= {*model.value_vars, self.modes}
+        written = dict(zip([*inputs, *logps], translated, strict=True))
+        for term in terms.values():
+            term.written = [written[logp] for logp in term.logps]
+            term.logps = [final[logp] for logp in term.logps]
+            term.parameters = [final[tensor] for tensor in term.parameters]
+        return list(terms.values()), final, written
+
+    def needs(self, *terms: Term) -> frozenset:
+        return self.graph.needs(*(logp for term in terms for logp in term.logps))
+
+    def of_kind(self, *kinds: Kind) -> list[Term]:
+        return [term for term in self.all if term.kind in kinds]
+
+    @property
+    def related(self) -> list[Term]:
+        return [term for term in self.all if term.kind is not Kind.UNRELATED]
+
+    @property
+    def left_to_graph(self) -> list[Term]:
+        """The terms that the kernels neither compute nor integrate out."""
+        return self.of_kind(Kind.UNRELATED, Kind.BY_ROW, Kind.ACROSS_ROWS)
+
+    def dynamics_need(self) -> frozenset:
+        """The value variables behind the parameters of the SDEs."""
+        tensors = [tensor for d in self.process.diffusions for tensor in d.parameters]
+        return self.graph.needs(*(self.inputs[tensor] for tensor in tensors))
+
+    def acted_on_by(self) -> frozenset:
+        """The value variables behind the process's own density and the related terms."""
+        law = self.process.path.owner.inputs[1:] if self.process.is_free else []
+        own = self.graph.needs(*(self.inputs[tensor] for tensor in law))
+        return own | self.dynamics_need() | self.needs(*self.related)
+
+    def uses_states(self, *terms: Term) -> bool:
+        return bool(self.needs(*terms) & self.states.keys())
+
+    def uses_path(self, *terms: Term) -> bool:
+        return bool(self.needs(*terms) & {self.modes, self.path})
+
+    def shape(self, term: Term) -> tuple[int, ...]:
+        """The shape of a variable, with its observed and its missing entries together."""
+        whole = next(v for v in (term.missing, term.observed, term.free) if v is not None)
+        return self.graph.shape(whole)
+
+    def require_valid_observations(self) -> None:
+        for term in (term for term in self.related if term.observed is not None):
+            data = np.ma.filled(self.graph.value(term.observed), np.nan)
+            bad = np.isinf(data) if term.kind is Kind.GAUSSIAN else ~np.isfinite(data)
+            if not bad.any():
+                continue
+            row, name = first_row(np.atleast_1d(bad)), term.name.removesuffix("_observed")
+            if term.missing is not None:
+                row = np.nonzero(~self.graph.value(term.missing))[0][row]
+            elif name != term.name and term.rows is not None:
+                row = self.process.timeline.order[term.rows[row]]
+            raise ValueError(
+                f"`observed` of {name} is {data[bad].flat[0]} in row {row}. Mark a missing value "
+                "with NaN in a NumPy, pandas or xarray object passed to `observed`."
+            )
+
+    def _can_draw(self, term: Term) -> bool:
+        """A `CustomDist` need not have a sampler."""
+        try:
+            term.op.rng_fn(np.random.default_rng(0), *map(self.graph.value, term.parameters), None)
+        except NotImplementedError:
+            return False
+        except ValueError:
+            pass  # Only the example's parameters are at fault.
+        return True
+
+    def _classify(self, term: Term, finder: RowFinder, sources: frozenset) -> None:
+        others = [other for other in self.all if other is not term]
+        used = self.needs(*others) | self.dynamics_need()
+        drawable = isinstance(term.op, RandomVariable) and not term.transformed
+        drawable &= not self.graph.shape_needs(*term.parameters) or term.observed is not None
+        term.ends_in_free = drawable and term.free is not None and term.free not in used
+        normal = drawable and _is_normal(term.op)
+        if term.ends_in_free and term.observed is None and self._can_draw(term):
+            term.kind = Kind.CHILDLESS
+            if logps := constraints(self.graph, term.logps[0], term.free):
+                self.all.append(Term(term.name, None, logps, [], written=logps))
+            return
+        if normal:
+            (mean, spread), core = term.parameters, term.op.ndim_supp
+            shape = self.shape(term)
+            term.rows = finder.rows(shape[: len(shape) - core], (mean, core), (spread, 2 * core))
+            affine = linear_part(self.graph, mean, dict.fromkeys(self.states, np.ones(())))
+            constant_noise = not self.graph.needs(spread) & self.states.keys()
+            if term.rows is not None and affine is not None and constant_noise:
+                term.kind = Kind.GAUSSIAN
+                return
+        term.ends_in_free, term.logps = False, localise_checks(self.graph, term.logps, sources)
+        rows = [finder.rows(self.graph.shape(logp), (logp, 0)) for logp in term.logps]
+        if any(found is None for found in rows):
+            term.kind, term.rows = Kind.ACROSS_ROWS, None
+        else:
+            term.kind = Kind.BY_ROW
+            term.rows = np.concatenate([found.ravel() for found in rows if found is not None])

@@ -1,0 +1,66 @@
+"""Kernels compile to the same code whoever calls them first, and are cached where possible."""
+
+import os
+import shutil
+from pathlib import Path
+
+import numba
+import pytest
+
+import pymc_ssde as ssde
+from pymc_ssde.kernels.base import compilation
+from pymc_ssde.ops import covariance, kernel_op
+
+from scripts import run
+
+
+@pytest.mark.parametrize("decorator", ["kernel", "loop", "inline"])
+def test_a_caller_with_fastmath_does_not_reorder_the_arithmetic(decorator, monkeypatch):
+    monkeypatch.setattr(compilation, "cache_on_disk", lambda dispatcher, version: None)
+
+    @getattr(compilation, decorator)
+    def rounded_away(small):
+        return (small + 1e16) - 1e16
+
+    assert numba.njit(fastmath=True)(lambda small: rounded_away(small))(1.0) == 0.0
+
+
+@pytest.mark.parametrize("edited", ["kernel_op.py", "covariance.py", "cholesky.py", "densities.py"])
+def test_the_cache_keys_of_the_ops_follow_their_wrappers_and_kernels(edited, monkeypatch):
+    def keys():
+        compilation.source_digest.cache_clear()
+        return [
+            kernel_op._compile_kernel_op(kernel_op.KernelOp("modes_of", 1, ()), None)[1],
+            covariance._compile_inversion(None, None)[1],
+        ]
+
+    before, read = keys(), Path.read_text
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "read_text", lambda p, *a: read(p, *a) + "#" * (p.name == edited))
+        changed = [old != new for old, new in zip(before, keys(), strict=True)]
+    assert keys() == before
+    assert changed[edited in ("covariance.py", "cholesky.py")]
+
+
+def test_kernels_are_cached_follow_their_callees_and_do_without_a_cache(tmp_path):
+    kernels = tmp_path / "pymc_ssde" / "kernels"
+    source = Path(ssde.__file__).parent / "kernels"
+    shutil.copytree(source, kernels, ignore=shutil.ignore_patterns("__pycache__"))
+    (kernels.parent / "__init__.py").touch()
+    script = """
+import numpy as np
+from pymc_ssde.kernels.jumps.paths import jump_law
+assert jump_law(np.ones((1, 2, 2)), np.ones((1, 2))).exits.sum() == 4
+print(len(jump_law.stats.cache_hits))
+"""
+    env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+    hits = [run(script, cwd=tmp_path, env=env).stdout for _ in range(2)]
+    with (kernels / "base" / "arrays.py").open("a") as file:
+        file.write("# An upgrade.\n")
+    hits.append(run(script, cwd=tmp_path, env=env).stdout)
+    # Files in the way of both cache folders stop even a user whom permissions do not.
+    shutil.rmtree(kernels / "jumps" / "__pycache__")
+    (kernels / "jumps" / "__pycache__").touch()
+    blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(kernels / "jumps" / "__pycache__"))
+    hits.append(run(script, cwd=tmp_path, env={**env, **blocked}).stdout)
+    assert [int(count) for count in hits] == [0, 1, 0, 0]

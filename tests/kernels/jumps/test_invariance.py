@@ -1,0 +1,117 @@
+"""Joint-distribution tests (Geweke 2004) of each path move.
+
+Paths and data are drawn from the prior, so the paths are exact posterior draws. A valid move then
+changes the expectation of nothing. Thousands of short series in one call give the replicates.
+"""
+
+import numpy as np
+import pytest
+
+from pymc_ssde.kernels.base.arrays import Rows, Sites, SwitchingSystem
+from pymc_ssde.kernels.base.matrix import size_of
+from pymc_ssde.kernels.jumps.blocks import propose_blocks
+from pymc_ssde.kernels.jumps.paths import jump_law, modes_at_rows, simulate_path
+from pymc_ssde.kernels.jumps.skeleton import skeleton_move
+from pymc_ssde.kernels.jumps.windows import window_sweeps
+from pymc_ssde.kernels.states.sampling import draw_states
+from pymc_ssde.kernels.states.transitions import prepare_dynamics
+
+from monte_carlo import STANDARD_ERRORS
+
+SERIES, ROOM = 12_000, 400_000
+TIMES = np.array([0.0, 0.0, 0.5, 0.7, 0.7, 1.9, 2.2, 2.4, 2.4])
+RATES = np.array(
+    [[[0, 0.9, 0], [0, 0, 0.6], [1.2, 0.3, 0]], [[0, 0.1, 0.2], [3.0, 0, 0], [0, 0, 0]]]
+)
+
+
+def joint_draw(n, rng):
+    """Three modes, two groups of each kind, tied times, noise by mode, and a likelihood of z."""
+    count = SERIES * len(TIMES)
+    groups = (np.tile(rng.integers(2, size=len(TIMES)), SERIES) for _ in range(2))
+    rows = Rows(np.tile(TIMES, SERIES), np.arange(SERIES + 1) * len(TIMES), *groups)
+    law = jump_law(RATES, np.tile([0.5, 0.2, 0.3], (SERIES, 1)))
+    A, Q = rng.normal(0, 0.7, (6, n, n)) - np.eye(n), rng.normal(0, 0.2, (6, n, n)) + np.eye(n) / 2
+    coefficients = np.c_[A.reshape(6, -1), rng.normal(0, 1, (6, n)), (Q @ Q.mT).reshape(6, -1)]
+    initial = np.tile(np.r_[np.zeros(n * n + n), np.eye(n).ravel()], (SERIES, 1))
+    dynamics = prepare_dynamics(size_of(n), 3, coefficients, initial)
+    path, fits = simulate_path(law, rows, rng.random((ROOM, 2)))
+    assert fits
+    nothing = Sites(np.zeros(count + 1, np.int64), np.zeros((1, 0, 2 + n)), np.zeros((0, 3)))
+    states = draw_states(dynamics, rows, nothing, path, rng.standard_normal((count, n)))
+    modes, sigma = modes_at_rows(path, rows), np.array([0.4, 0.5, 0.7])
+    channels = np.ones((3, count, 2 + n))
+    channels[..., 0] = states.sum(1) + sigma[modes] * rng.standard_normal(count)
+    channels[..., 1] = sigma[:, None] ** 2
+    hint = rng.normal(modes, 3.0)
+    mode_terms = -0.5 * ((hint[:, None] - np.arange(3)) / 3.0) ** 2
+    return (
+        SwitchingSystem(rows, law, dynamics, Sites(np.arange(count + 1), channels, mode_terms)),
+        path,
+        states,
+    )
+
+
+def summaries(system, path, states):
+    modes = modes_at_rows(path, system.rows).reshape(SERIES, -1, 1) == np.arange(3)
+    x = system.sites.channels[0, :, 0].reshape(SERIES, -1, 1)
+    hints = system.sites.mode_terms.reshape(modes.shape)
+    residuals = (x[..., 0] - states.sum(1).reshape(SERIES, -1))[..., None]
+    parts = [modes, modes * x, modes * hints, residuals, modes * residuals**2]
+    by_jump = [np.ones(len(path.times)), path.times, path.times * path.modes]
+    parts += [np.add.reduceat(values, path.first[:-1]) for values in by_jump]
+    return np.hstack([part.reshape(SERIES, -1) for part in parts])
+
+
+def with_fresh_states(move):
+    def both(system, path, states, rng):
+        path, noise = move(system, path, rng), rng.standard_normal(states.shape)
+        return path, draw_states(system.dynamics, system.rows, system.sites, path, noise)
+
+    return both
+
+
+def blocks(system, path, states, rng):
+    noise = rng.standard_normal(states.shape)
+    return propose_blocks(system, path, states, noise, 3, 4, ROOM, rng)[:2]
+
+
+MOVES = {
+    "skeleton": with_fresh_states(
+        lambda s, p, rng: skeleton_move(s, p, 1.0, 0.4, True, ROOM, rng)[0]
+    ),
+    "windows": with_fresh_states(
+        lambda s, p, rng: window_sweeps(s, p, np.array([1, 3, 16]), np.full(3, 2), ROOM, rng)[0]
+    ),
+    "blocks": blocks,
+}
+
+
+def worst_shift(move, n, fault=lambda system: system):
+    rng = np.random.default_rng(n)
+    system, path, states = joint_draw(n, rng)
+    before = summaries(system, path, states)
+    for _ in range(4):
+        path, states = MOVES[move](fault(system), path, states, rng)
+    change = summaries(system, path, states) - before
+    assert (change[:, -2] != 0).mean() > 0.5, "the move must move"
+    return np.abs(change.mean(0) / (change.std(0) / np.sqrt(SERIES) + 1e-300)).max()
+
+
+@pytest.mark.parametrize("n", [1, 2])
+@pytest.mark.parametrize("move", MOVES)
+def test_move_keeps_the_joint_distribution(move, n):
+    assert worst_shift(move, n) < STANDARD_ERRORS
+
+
+FAULTS = {
+    "rates a tenth too high": lambda s: s._replace(law=jump_law(1.1 * RATES, s.law.init_probs)),
+    "no likelihood of z": lambda s: s._replace(sites=s.sites._replace(mode_terms=np.zeros((0, 3)))),
+    "groups ignored": lambda s: s._replace(rows=s.rows._replace(sde_group=0 * s.rows.sde_group)),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("move", MOVES)
+def test_a_planted_fault_is_found(move, fault):
+    assert worst_shift(move, 1, FAULTS[fault]) > STANDARD_ERRORS

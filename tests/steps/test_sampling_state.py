@@ -1,0 +1,150 @@
+"""A step's `sampling_state` is all that changes in it, and chains share none of that."""
+
+import copy
+import functools
+import pickle
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pymc.sampling.mcmc import assign_step_methods
+from pymc.step_methods.state import equal_dataclass_values
+
+import pymc_ssde as ssde
+from pymc_ssde.chain.routes import routes_of
+
+from monte_carlo import sample
+
+TIMES, X = np.array([0, 0.4, 1, 1.5, 2.3, 3]), np.array([0.9, 1.1, 0.4, -0.3, -0.8, -0.6])
+
+
+def normal(z, y):
+    pm.Normal("x", y, 0.5, observed=X)
+
+
+def tied(z, y):
+    normal(z, y)
+    pm.Potential("stay", -0.3 * pt.neq(z[1:], z[:-1]).sum())
+
+
+def heavy(z, y):
+    pm.Laplace("x", y + 0.2 * z, pt.exp(pm.Normal("spread", -1, 0.3)), observed=X)
+
+
+# The likelihood, and the route that it must lead to.
+CASES = {
+    "integrated": (normal, "Integrated"),
+    "across rows": (tied, "Integrated"),
+    "approximated": (heavy, "Approximated"),
+    "held": (lambda z, y: pm.Normal("x", y[1:] - y[:-1], observed=np.diff(X)), "Held"),
+    "discrete": (normal, "Integrated"),
+    "grid": (normal, "Integrated"),
+}
+
+
+@functools.cache
+def declare(case):
+    likelihood, route = CASES[case]
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", [0.5, 0.5], times=TIMES, max_jumps=40)
+        D = 0.1 * pm.DiscreteUniform("k", 1, 30) if case == "discrete" else 0.5
+        b = pm.Normal("b", [-1, 1], 0.5)
+        likelihood(z, ssde.SwitchingSDE("y", z, A=-1, b=b, D=D, init_mean=0, init_cov=1))
+    assert type(routes_of(model)[0]).__name__ == route
+    return model
+
+
+def build(case, seed):
+    model = declare(case)
+    if case == "grid":
+        return pm.CompoundStep([ssde.GridGibbs(0.1, model=model, rng=seed)])
+    chosen = assign_step_methods(model)[1]
+    if case == "held":  # PyMC's own NUTS would only test PyMC.
+        chosen = {ssde.BFFB: [model["z"]], ssde.MarginalNUTS: [model["b"]]}
+    steps = enumerate(chosen.items())
+    return pm.CompoundStep([kind(own, model=model, rng=seed + i) for i, (kind, own) in steps])
+
+
+def run(step, point, tune, draws=0):
+    """Each point, with its statistics."""
+    results = []
+    for count in range(tune + draws):
+        if count == tune:
+            step.stop_tuning()
+        point, stats = step.step(point)
+        stats = {k: v for own in stats for k, v in own.items() if not k.startswith("perf")}
+        results.append((point, stats))
+    return results
+
+
+def warmed(case, steps=25):
+    step = build(case, 1)
+    return step, run(step, declare(case).initial_point(0), steps)[-1][0]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_restoring_the_state_repeats_the_draws_here_and_in_a_new_step(case):
+    step, point = warmed(case)
+    state = pickle.loads(pickle.dumps(step.sampling_state))
+    assert equal_dataclass_values(state, step.sampling_state)
+    expected = run(step, point, 20, 5)
+    end = step.sampling_state
+    assert not equal_dataclass_values(state, end)
+    for restored in (step, build(case, 7)):
+        restored.sampling_state = state
+        np.testing.assert_equal(run(restored, copy.deepcopy(point), 20, 5), expected)
+        assert equal_dataclass_values(restored.sampling_state, end)
+
+
+@pytest.mark.parametrize("case", ["integrated", "approximated", "discrete"])
+def test_so_it_does_for_one_step_of_several(case):
+    steps, point = warmed(case)
+    for step in steps.methods:
+        state, expected = step.sampling_state, run(step, point, 6, 2)
+        step.sampling_state = state
+        np.testing.assert_equal(run(step, point, 6, 2), expected)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_chains_that_take_turns_do_not_notice_each_other(case):
+    start = declare(case).initial_point(0)
+    expected = [point for point, _ in run(build(case, 1), start, 15)]
+    chains, points, found = [build(case, 1), build(case, 7)], [start, start], []
+    for _ in expected:
+        for pair in zip(*(chain.methods for chain in chains), strict=True):
+            points = [step.step(point)[0] for step, point in zip(pair, points, strict=True)]
+        found.append(points[0])
+    np.testing.assert_equal(found, expected)
+
+
+def test_a_point_from_another_chain_or_a_copy_brings_no_state_along():
+    model = declare("approximated")
+    step = ssde.BFFB(model=model, rng=1)
+    point = step.step(model.initial_point(0))[0]
+    state = step.sampling_state
+    for other in (ssde.BFFB(model=model, rng=2), copy.copy(step)):
+        run(other, point, 5)
+        assert equal_dataclass_values(step.sampling_state, state)
+
+
+@pytest.mark.parametrize("case", ["integrated", "approximated", "grid"])
+def test_set_rng_changes_the_generator_alone(case):
+    (steps, point), (twins, _) = warmed(case), warmed(case)
+    for step, twin in zip(steps.methods, twins.methods, strict=True):
+        step.set_rng(5)
+        twin.rng = np.random.default_rng(5)
+    np.testing.assert_equal(run(steps, point, 5, 2), run(twins, point, 5, 2))
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_steps_that_have_run_begin_anew_in_pm_sample(cores):
+    model, step = declare("integrated"), build("integrated", 1)
+    first, again = (sample(model, 5, 20, step=step, cores=n, mp_ctx="fork") for n in (1, cores))
+    assert first.posterior.equals(again.posterior)
+
+
+def test_the_state_of_another_model_is_refused():
+    step = ssde.BFFB(model=declare("integrated"))
+    with pytest.raises(ValueError, match="frozen fields"):
+        step.sampling_state = ssde.BFFB(model=declare("discrete")).sampling_state

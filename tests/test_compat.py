@@ -1,0 +1,142 @@
+"""Each use of something that PyMC or PyTensor does not promise, on a model without a process.
+
+When one of these fails, upstream has changed: mend the function of `_compat.py` that it names.
+"""
+
+import numba
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pymc.sampling.mcmc import assign_step_methods
+from pymc.step_methods.compound import Competence
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, equal_computations
+
+from pymc_ssde import _compat
+
+from monte_carlo import sample
+
+
+@pytest.fixture(autouse=True)
+def uncompiled_graphs():
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
+
+
+def declare():
+    with pm.Model() as model:
+        pm.Normal("x", pm.Normal("mu") + pm.Normal("nu"), observed=[1.0])
+    return model
+
+
+def test_model_being_assigned():
+    model, seen = declare(), []
+
+    class Asking(pm.Slice):
+        @staticmethod
+        def competence(var, has_grad):
+            seen.append(_compat.model_being_assigned())
+            return Competence.IDEAL
+
+    assign_step_methods(model, methods=[Asking])
+    assert seen == [model, model]
+    assert _compat.model_being_assigned() is None
+
+
+@pytest.mark.parametrize("quiet", [False, True])
+def test_is_sampling_quietly(quiet):
+    model, seen = declare(), []
+
+    def note(**_):
+        seen.append(_compat.is_sampling_quietly())
+
+    sample(model, 1, 0, 1, step=pm.Slice(model=model), quiet=quiet, callback=note)
+    assert seen == [quiet]
+
+
+def test_is_being_optimised():
+    seen = set()
+
+    def logp(value):
+        seen.update(name for name in ("moved", "kept") if _compat.is_being_optimised(name))
+        return -(value**2)
+
+    with pm.Model():
+        pm.Normal("kept")
+        pm.find_MAP(vars=[pm.CustomDist("moved", logp=logp)], progressbar=False)
+    # Before 6.5, find_MAP lets through the error that a moved path raises.
+    swallows_errors = tuple(map(int, pm.__version__.split(".")[:2])) >= (6, 5)
+    assert seen == {"moved"} if swallows_errors else seen <= {"moved"}
+
+
+def test_missing_from_predicted_trace(monkeypatch):
+    model, seen = declare(), {}
+    idata = sample(model, 2, 0, 1, step=pm.Slice(model=model), var_names=["nu"])
+    collect = pm.pytensorf.collect_default_updates
+
+    def asking(*args, **kwargs):
+        seen.update({rv.name: _compat.missing_from_predicted_trace(rv) for rv in model.basic_RVs})
+        return collect(*args, **kwargs)
+
+    monkeypatch.setattr(pm.pytensorf, "collect_default_updates", asking)
+    pm.sample_posterior_predictive(idata, model, var_names=["x"], progressbar=False)
+    assert seen == {"mu": True, "nu": False, "x": False}
+
+
+class Telling(pm.Slice):
+    stats_dtypes_shapes = {"in_worker": (bool, [])}
+
+    def step(self, point):
+        return point, [{"in_worker": _compat.is_worker_for_a_chain()}]
+
+    _progressbar_config = staticmethod(lambda n_chains=1: ([], {}))
+    _make_progressbar_update_functions = staticmethod(lambda: ())
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_is_worker_for_a_chain(cores):
+    model = declare()
+    idata = sample(model, 1, 0, step=Telling(model=model), cores=cores, mp_ctx="fork")
+    assert (idata.sample_stats["in_worker"] == (cores > 1)).all()
+
+
+@pytest.mark.parametrize(("kind", "kept"), [(dict, False), (_compat.KeptStats, True)])
+def test_kept_stats(kind, kept):
+    class Reporting:
+        stats_dtypes, stats_dtypes_shapes = [], {}
+
+        def step(self, point):
+            return point, [kind(model_logp=1.0)]
+
+    first, _ = pm.CompoundStep([Reporting(), Reporting()]).step({})[1]
+    assert ("model_logp" in first) == kept
+
+
+def test_compile_to_numba_and_compiles_op():
+    class Doubling(_compat.DifferentiableOp):
+        __props__ = ()
+
+        def make_node(self, value):
+            return Apply(self, [value], [value.type()])
+
+        def perform(self, node, inputs, storage):
+            raise NotImplementedError
+
+    _compat.compiles_op(Doubling)(lambda op, node, **_: (numba.njit(lambda value: 2 * value), 1))
+    function = _compat.compile_to_numba([x := pt.dvector()], [Doubling()(x)])
+    np.testing.assert_array_equal(function(np.ones(2)), [[2, 2]])
+    assert len(function.nopython_signatures) == 1
+
+
+def test_inlined_outputs():
+    inner, outer = pt.dvector(), pt.dvector()
+    node = OpFromGraph([inner], [pt.exp(inner)])(outer).owner
+    assert equal_computations(_compat.inlined_outputs(node), [pt.exp(outer)])
+
+
+def test_index_entries():
+    rows = pt.lvector()
+    first, second = _compat.index_entries(pt.dtensor3()[:, rows].owner)[:2]
+    assert not isinstance(first, pt.TensorVariable) and second is rows
