@@ -124,7 +124,10 @@ def test_compile_to_numba_and_compiles_op():
         def perform(self, node, inputs, storage):
             raise NotImplementedError
 
-    _compat.compiles_op(Doubling)(lambda op, node, **_: (numba.njit(lambda value: 2 * value), 1))
+    def double(value):
+        return 2 * value
+
+    _compat.compiles_op(Doubling)(lambda op, node, **_: (numba.njit(double), 1))
     function = _compat.compile_to_numba([x := pt.dvector()], [Doubling()(x)])
     np.testing.assert_array_equal(function(np.ones(2)), [[2, 2]])
     assert len(function.nopython_signatures) == 1

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -20,8 +21,9 @@ def imports(file):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{file} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            folder = ".".join(file.parent.relative_to(PACKAGE.parent).parts)
+            module = resolve_name("." * node.level + (node.module or ""), folder)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
 def within(name, folders):

@@ -3,21 +3,41 @@
 import re
 
 import arviz as az
+import numpy as np
+import pymc as pm
 import pytest
 
 import pymc_ssde as ssde
 from pymc_ssde import demo
 
 from manual import PAGES, ROOT, examples, run_page
+from monte_carlo import assert_mean, effective_size
 
 RUN_ELSEWHERE = "docs/dask.md"
 
 
+def assert_stock_nuts_agrees(readme):
+    """The README fits one model twice, and the second time moves its parameters with pm.NUTS."""
+    assert [type(step) for step in readme["steps"]] == [ssde.BFFB, pm.NUTS]
+    for name in ("rates", "A", "b", "D", "sigma"):
+        ours, stock = (readme[fit].posterior[name].values for fit in ("idata", "stock"))
+        error = ours.std((0, 1)) / np.sqrt(effective_size(ours))
+        assert_mean(stock, ours.mean((0, 1)), error, least_effective=20, what=name)
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page) and page != RUN_ELSEWHERE]
+    "page",
+    [
+        pytest.param(page, marks=[] if page == "README.md" else pytest.mark.long)
+        for page in PAGES
+        if examples(page) and page != RUN_ELSEWHERE
+    ],
 )
 def test_examples_run(page, tmp_path):
-    assert "idata" in run_page(page, tmp_path)
+    found = run_page(page, tmp_path)
+    assert "idata" in found
+    if page == "README.md":
+        assert_stock_nuts_agrees(found)
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -39,7 +39,7 @@ def move_in_blocks(
     route: Route, current: OpenPoint, system: SwitchingSystem, rng: np.random.Generator, tune: bool
 ) -> None:
     memory, pinnable = current.memory, _can_pin(system.dynamics)
-    weights = route.log_weights(current)
+    weights, memory.block_sweeps = route.log_weights(current), memory.block_sweeps + 1
     for turn in range(_BLOCK_PASSES):
         width, tries = np.exp(memory.log_block_width), 2
         if turn > 0 or not pinnable:
@@ -50,7 +50,7 @@ def move_in_blocks(
         accepted, tally = _pass(route, current, system, weights, size, rng)
         memory.blocks += tally
         if tune and pinnable and turn == 0:  # It serves y, with blocks as wide as often succeed.
-            change = (accepted.mean() - _BLOCK_ACCEPTANCE) * 3 / (10 + memory.sweeps) ** 0.6
+            change = (accepted.mean() - _BLOCK_ACCEPTANCE) * 3 / (10 + memory.block_sweeps) ** 0.6
             limits = np.log(2), np.log(4 * route.spacing.longest)
             memory.log_block_width = np.clip(memory.log_block_width + change, *limits)
     if pinnable and route.approximated:

@@ -1,5 +1,7 @@
 """One draw's worth of updates for one discrete variable, entry by entry."""
 
+from dataclasses import replace
+
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
@@ -63,7 +65,7 @@ class DiscreteUpdates:
         # The prior goes first, since the model may index with the variable.
         if not self._prior(routes[0].showing(point, opened[0].path)).sum() > -np.inf:
             return -np.inf, opened
-        moved = [own.at(point) for own in opened]
+        moved = [replace(own, point=point) for own in opened]
         density = self.marginal.given_paths(moved)
         if not density > -np.inf:
             return -np.inf, opened
@@ -105,5 +107,5 @@ class DiscreteUpdates:
                 change = (outcomes[-1] - _ACCEPTANCE) * 3 / tuning_step**0.5
                 log_reaches[entry] = np.clip(log_reaches[entry] + change, *_LOG_REACHES)
         for route, own in zip(routes, opened, strict=True):
-            point = route.close(own.at(point), rng)
+            point = route.close(replace(own, point=point), rng)
         return point, outcomes

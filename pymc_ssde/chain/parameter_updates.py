@@ -1,7 +1,7 @@
 """One draw's worth of parameter updates for one process, alternating with moves of its path."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -72,7 +72,7 @@ class ParameterUpdates:
             if sweep > 0:
                 self.route.sweep(current, rng, tune, skeleton=False)
             # Early in tuning, the sites alone may lead the parameters to the posterior.
-            trusting = tune and max(tuning.steps, current.memory.sweeps) < WARY_SWEEPS
+            trusting = tune and max(tuning.steps, current.memory.block_sweeps) < WARY_SWEEPS
             for sampler, own in blocks:
                 end, report, step_size, error = sampler.transition(current, own, rng, tune)
                 diverging, failure = diverging or report.diverging, failure or error
@@ -115,7 +115,7 @@ def _carry_states(
     parameters, so only the weights and the tilt remain in the acceptance ratio.
     """
     route, point = sampler.route, sampler.placed(position, current.point)
-    moved = route.carried(current.at(point), route.noise_behind(current, rng))
+    moved = route.carried(replace(current, point=point), route.noise_behind(current, rng))
     gain = route.log_weights(moved) - route.log_weights(current)
     log_ratio = gain.sum() - tilt @ (position - sampler.position(current.point))
     if not log_ratio > (-np.inf if trusting else -rng.standard_exponential()):

@@ -24,24 +24,12 @@ def move_path(
         return
     if not route.indices.diffuses:
         system = system._replace(sites=without_state(system.sites, system.dynamics.n_modes))
+    tally, room, gap = current.memory.windows, route.max_entries, route.spacing.typical_gap
     if skeleton:
-        move_on_skeleton(route, current, system, rng)
-    move_in_windows(route, current, system, rng)
-
-
-def move_on_skeleton(
-    route: Route, current: OpenPoint, system: SwitchingSystem, rng: np.random.Generator
-) -> None:
-    gap, diffuses = route.spacing.typical_gap, route.indices.diffuses
-    current.path, refused = skeleton_move(
-        system, current.path, _CANDIDATES_PER_GAP, gap, diffuses, route.max_entries, rng
-    )
-    current.memory.windows[OUT_OF_ROOM] += refused
-
-
-def move_in_windows(
-    route: Route, current: OpenPoint, system: SwitchingSystem, rng: np.random.Generator
-) -> None:
+        current.path, refused = skeleton_move(
+            system, current.path, _CANDIDATES_PER_GAP, gap, route.indices.diffuses, room, rng
+        )
+        tally[OUT_OF_ROOM] += refused
     # Windows narrower than a typical visit shift jumps and add short visits; those about as
     # wide replace whole visits. Now and then any width comes up, up to a whole series.
     narrow, wide, odd = rng.random(3).tolist()
@@ -50,6 +38,6 @@ def move_in_windows(
     if odd < _ODD_WIDTHS:
         widths[1] = (4 * route.spacing.longest) ** (odd / _ODD_WIDTHS)
     # Narrow windows seldom gain a whole visit, unless visits are that brief.
-    tries, room = np.array([3 if shortest < 4 else 1, 4]), route.max_entries
+    tries = np.array([3 if shortest < 4 else 1, 4])
     current.path, tallies = window_sweeps(system, current.path, widths, tries, room, rng)
-    current.memory.windows += tallies.sum(0)
+    tally += tallies.sum(0)

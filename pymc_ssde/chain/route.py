@@ -65,16 +65,10 @@ class Route(ABC):
         """Whether this route can take a process that no faster one can."""
 
     @abstractmethod
-    def _move(
-        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool
+    def sweep(
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
     ) -> SwitchingSystem:
-        """One sweep at fixed parameters. Returns the system that those give."""
-
-    @abstractmethod
-    def _states_to_store(
-        self, current: OpenPoint, rng: np.random.Generator, system: SwitchingSystem | None
-    ) -> np.ndarray | None:
-        """The y with which a step ends; None to leave that of the point."""
+        """Move the path, and perhaps y, at fixed parameters. Returns the system that those give."""
 
     def parameter_blocks(self, variables: list[Variable]) -> list[ParameterBlock]:
         return [ParameterBlock(variables, self.terms.left_to_graph, not self.moves_states)]
@@ -228,17 +222,11 @@ class Route(ABC):
         modes = range(self.process.n_modes)
         return [np.stack([self.tabulated.in_mode(current.point, k) for k in modes], axis=1)]
 
-    def sweep(
-        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
-    ) -> SwitchingSystem:
-        current.memory.sweeps += 1
-        return self._move(current, rng, tune, skeleton)
-
     def close(
         self, current: OpenPoint, rng: np.random.Generator, system: SwitchingSystem | None = None
     ) -> Point:
         """The finished point, with all that the moves integrated out drawn afresh."""
-        states, memory = self._states_to_store(current, rng, system), current.memory
+        states, memory = current.states if self.moves_states else None, current.memory
         point = self.showing(current.point, current.path if self._childless else None, states)
         memory.path = current.path
         if self.terms.path is not None:

@@ -25,7 +25,7 @@ class ProcessMemory(DataClassState):
 
     sites: FittedSites
     started: bool = False
-    sweeps: int = 0
+    block_sweeps: int = 0
     log_block_width: float = np.log(16.0)
     # Tallies since the last report: that of the window moves, and blocks (proposed, accepted).
     windows: np.ndarray = field(default_factory=lambda: np.zeros(3))
@@ -47,9 +47,6 @@ class OpenPoint:
     path: Path
     states: np.ndarray  # (N, n) at the sorted rows; stale too while y is integrated out
     memory: ProcessMemory
-
-    def at(self, point: Point) -> "OpenPoint":
-        return OpenPoint(point, self.path, self.states, self.memory)
 
 
 class _Marked(np.ndarray):

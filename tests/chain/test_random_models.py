@@ -120,7 +120,9 @@ def assert_densities_agree(seed):
         assert_gradient(sampler, reference, point, chain, rng)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize(
+    "seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(8, 24))]
+)
 def test_densities_and_gradients_are_the_models(seed, interpreted):
     assert_densities_agree(seed)
 

@@ -32,6 +32,7 @@ def assert_conjugate(idata, scale):
     assert_moments(idata.posterior["w"], 2 * PRECISION / precision, precision**-0.5)
 
 
+@pytest.mark.long
 def test_data_in_a_prior_are_followed_from_fit_to_fit():
     with pm.Model() as model:
         shifted_by(pm.Normal("w", 0, pm.Data("scale", 2.0)))
@@ -50,6 +51,7 @@ def test_so_are_data_with_named_axes(interpreted):
     assert_conjugate(sample(model, 300, 100), 0.125)
 
 
+@pytest.mark.long
 def test_a_hyperprior_fixed_by_do():
     with pm.Model() as model:
         shifted_by(pm.Normal("w", 0, pm.HalfNormal("scale")))

@@ -183,6 +183,7 @@ def test_sdes_on_one_process_share_the_limit_on_dimensions():
             ssde.SwitchingSDE("third", z, **sde)
 
 
+@pytest.mark.long
 def test_invalid_noise_in_one_mode_only_rules_that_mode_out():
     with pm.Model() as model:
         z = ssde.MarkovJumpProcess("z", [1, 1], times=TIMES)

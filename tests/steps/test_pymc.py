@@ -170,6 +170,7 @@ def test_nested_models_and_one_chain():
     assert_reference(case, {"z": posterior["cell::z"], "y": posterior["cell::y"]})
 
 
+@pytest.mark.long
 def test_float32():
     case = load("unknown_noise")
     with pytensor.config.change_flags(floatX="float32"):

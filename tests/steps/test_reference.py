@@ -12,8 +12,12 @@ from monte_carlo import sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
+QUICK = ["shared_diffusion", "unknown_noise"]
 
-@pytest.mark.parametrize("name", NAMES)
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.long) for name in NAMES]
+)
 def test_reference_posterior(name):
     case = load(name)
     assert_reference(case, sample(reference_model(case), draws=5000).posterior)
@@ -22,21 +26,27 @@ def test_reference_posterior(name):
 @pytest.mark.parametrize(
     ("name", "move", "repeats"),
     [
-        ("diffusion_by_mode", "move_on_skeleton", 1),
+        ("diffusion_by_mode", "skeleton_move", 1),
         # Adding or removing a whole cycle takes this move about 360 sweeps.
-        ("three_mode_cycle", "move_on_skeleton", 40),
-        ("planar_partly_observed", "move_on_skeleton", 1),
-        ("small_diffusion", "move_in_windows", 1),
-        ("three_mode_cycle", "move_in_windows", 1),
-        ("fast_switching", "move_in_windows", 1),
+        ("three_mode_cycle", "skeleton_move", 40),
+        ("planar_partly_observed", "skeleton_move", 1),
+        ("small_diffusion", "window_sweeps", 1),
+        ("three_mode_cycle", "window_sweeps", 1),
+        ("fast_switching", "window_sweeps", 1),
     ],
 )
 @pytest.mark.long
 def test_each_move_alone_has_the_exact_posterior(name, move, repeats, monkeypatch):
     chosen = getattr(path_moves, move)
-    for own in ("move_on_skeleton", "move_in_windows"):
-        monkeypatch.setattr(path_moves, own, lambda *args: None)
-    monkeypatch.setattr(path_moves, move, lambda *args: [chosen(*args) for _ in range(repeats)])
+
+    def repeated(system, path, *arguments):
+        for _ in range(repeats):
+            path, tally = chosen(system, path, *arguments)
+        return path, tally
+
+    monkeypatch.setattr(path_moves, "skeleton_move", lambda _, path, *__: (path, False))
+    monkeypatch.setattr(path_moves, "window_sweeps", lambda _, path, *__: (path, np.zeros((1, 3))))
+    monkeypatch.setattr(path_moves, move, repeated)
     case = load(name)
     assert_reference(case, sample(reference_model(case), draws=6000).posterior)
 

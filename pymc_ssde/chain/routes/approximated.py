@@ -47,17 +47,14 @@ class Approximated(Route):
         own = [current.memory.sites.mode_terms.T] if self._site_layers > 1 else []
         return own + super()._mode_terms(current)
 
-    def _move(
-        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool
+    def sweep(
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
     ) -> SwitchingSystem:
-        sweeps = current.memory.sweeps
+        sweeps = current.memory.block_sweeps + 1
         if tune and (sweeps <= 60 or sweeps % 8 == 0):
             self.fit_sites(current, weight=max(0.03, min(0.5, 20 / sweeps)))
         move_in_blocks(self, current, system := self.system(current), rng, tune)
         return system
-
-    def _states_to_store(self, current: OpenPoint, *_: object) -> np.ndarray:
-        return current.states
 
     def parameter_blocks(self, variables: list[Variable]) -> list[ParameterBlock]:
         terms = self.terms.left_to_graph
@@ -84,7 +81,7 @@ class Approximated(Route):
             return self._likelihood.in_mode(self.showing(current.point, states=states), mode)
 
         layers = [functools.partial(in_mode, mode) for mode in range(self._site_layers)]
-        wary = memory.sweeps <= WARY_SWEEPS
+        wary = memory.block_sweeps < WARY_SWEEPS
         memory.sites, settled = memory.sites.refitted(layers, means, covs, weight, wary)
         return settled
 

@@ -18,8 +18,8 @@ class Held(Route):
     def suits(terms: ProcessTerms) -> bool:
         return True
 
-    def _move(
-        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool
+    def sweep(
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
     ) -> SwitchingSystem:
         system = self.system(current)
         if self.across_terms:
@@ -27,6 +27,3 @@ class Held(Route):
         else:
             move_path(self, current, system, rng, skeleton)
         return system
-
-    def _states_to_store(self, *_: object) -> None:
-        return None

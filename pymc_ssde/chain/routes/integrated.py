@@ -19,8 +19,8 @@ class Integrated(Route):
     def _states_at(self, point: Point) -> np.ndarray:
         return np.zeros(self.packed.hidden.shape)
 
-    def _move(
-        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool
+    def sweep(
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
     ) -> SwitchingSystem:
         system = self.system(current)
         if self.across_terms:
@@ -30,9 +30,10 @@ class Integrated(Route):
             move_path(self, current, system, rng, skeleton)
         return system
 
-    def _states_to_store(
-        self, current: OpenPoint, rng: np.random.Generator, system: SwitchingSystem | None
-    ) -> np.ndarray | None:
-        if not self.terms.states:
-            return None
-        return random_states(system or self.system(current, mode_terms=False), current, rng)
+    def close(
+        self, current: OpenPoint, rng: np.random.Generator, system: SwitchingSystem | None = None
+    ) -> Point:
+        if self.terms.states:
+            system = system or self.system(current, mode_terms=False)
+            current.states = random_states(system, current, rng)
+        return super().close(current, rng)

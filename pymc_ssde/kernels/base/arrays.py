@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.compilation import inline
-from pymc_ssde.kernels.base.matrix import Size, Value, add_to, matrix_at, store, vector_at
+from .compilation import inline
+from .matrix import Size, Value, add_to, matrix_at, store, vector_at
 
 
 class Rows(NamedTuple):

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pymc_ssde.kernels.base.compilation import kernel
+from .compilation import kernel
 
 
 @kernel

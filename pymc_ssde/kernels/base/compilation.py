@@ -4,22 +4,24 @@ import functools
 import hashlib
 import re
 from collections.abc import Callable
+from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any
 
 import numba
 
-from pymc_ssde.kernels.base.internals import CPUDispatcher, cache_on_disk
-from pymc_ssde.kernels.base.interrupts import holding_interrupts
+from .internals import CPUDispatcher, cache_on_disk
+from .interrupts import holding_interrupts
 
-_OWN_IMPORT = re.compile(r"^(?:from|import) (pymc_ssde\.(?:kernels|ops)\.[\w.]+)", re.MULTILINE)
+_OWN_IMPORT = re.compile(r"^(?:from|import) ((?:pymc_ssde\.(?:kernels|ops))?\.[\w.]+)", re.M)
 
 
 @functools.cache
 def source_digest(module: str) -> str:
     """Hash a module with all that it imports, since Numba alone misses a changed callee."""
     source = (Path(__file__).parents[3] / f"{module.replace('.', '/')}.py").read_text("utf-8")
-    imported = "".join(source_digest(name) for name in _OWN_IMPORT.findall(source))
+    names = (resolve_name(name, module.rpartition(".")[0]) for name in _OWN_IMPORT.findall(source))
+    imported = "".join(map(source_digest, names))
     return hashlib.sha256((source + imported).encode()).hexdigest()
 
 

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from pymc_ssde.kernels.base.compilation import inline
-from pymc_ssde.kernels.base.matrix import Size, Value, dot, identity, unit
+from .compilation import inline
+from .matrix import Size, Value, dot, identity, unit
 
 LOG_2PI = math.log(2.0 * math.pi)
 ROUNDING = 1e-13

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
-from pymc_ssde.kernels.base.internals import is_compiling
+from .internals import is_compiling
 
 
 class _Hold:

@@ -17,12 +17,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.extending import intrinsic, lower_builtin, lower_getattr, models, register_model
 
-from pymc_ssde.kernels.base.internals import (
-    AbstractTemplate,
-    AttributeTemplate,
-    cgutils,
-    infer_global,
-)
+from .internals import AbstractTemplate, AttributeTemplate, cgutils, infer_global
 
 Size = tuple[int, ...]
 Value = Any

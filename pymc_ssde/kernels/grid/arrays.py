@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import Rows
-from pymc_ssde.kernels.base.matrix import Size
+from ..base.arrays import Rows
+from ..base.matrix import Size
 
 
 class Regression(NamedTuple):

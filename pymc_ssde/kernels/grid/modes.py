@@ -6,77 +6,15 @@ equation. Backward in time, z then leaves mode k for j at the rate Λ(j, k) p(j,
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import Path, triple_at
-from pymc_ssde.kernels.base.cholesky import product
-from pymc_ssde.kernels.base.compilation import inline, kernel, loop
-from pymc_ssde.kernels.base.matrix import dot, vector_at
-from pymc_ssde.kernels.grid.arrays import GridProblem, GridWorkspace
-from pymc_ssde.kernels.jumps.paths import choose
-
-_REACH = 0.25  # the longest stretch, in units of 1 / speed, for one series or one thinning bound
-_TERMS = 13  # enough for double precision within that reach
-
-
-class Switching(NamedTuple):
-    """The rates, and room to exponentiate them."""
-
-    rates: np.ndarray  # (K, K) with a zero diagonal
-    speed: float  # at least every exit rate
-    powers: np.ndarray  # (terms, K, K) (1 + Λ / speed)^j / j!, which has no negative entry
-    transition: np.ndarray  # (2, K, K) exp(Λ h), and room to square it
-    probs: np.ndarray  # (K,)
-
-
-@kernel
-def read_switching(cells: np.ndarray, values: np.ndarray) -> Switching:
-    n_modes = len(cells)
-    rates, exits, speed = np.empty((n_modes, n_modes)), np.zeros(n_modes), 1e-300
-    for i in range(n_modes):
-        for j in range(n_modes):
-            rates[i, j] = values[cells[i, j]]
-            exits[i] += rates[i, j]
-        speed = max(speed, exits[i])
-    powers, move = np.zeros((_TERMS + n_modes, n_modes, n_modes)), np.empty((n_modes, n_modes))
-    for i in range(n_modes):
-        powers[0, i, i] = 1.0
-        for j in range(n_modes):
-            move[i, j] = 1.0 - exits[i] / speed if i == j else rates[i, j] / speed
-    for term in range(1, len(powers)):
-        power = product(powers[term - 1], move, False)
-        for i in range(n_modes):
-            for j in range(n_modes):
-                powers[term, i, j] = power[i, j] / term
-    return Switching(rates, speed, powers, np.empty((2, n_modes, n_modes)), np.empty(n_modes))
-
-
-@loop
-def _exponentiate(switching: Switching, h: float) -> None:
-    """Set `transition[0]` to exp(Λ h)."""
-    n_modes, result = len(switching.probs), switching.transition
-    x, halvings = switching.speed * h, 0
-    while x > _REACH:
-        x, halvings = 0.5 * x, halvings + 1
-    # Counted from the K-th, since a mode may be that many jumps away.
-    terms, stay = n_modes + (6 if x < 0.03 else _TERMS), math.exp(-x)
-    for i in range(n_modes):
-        for j in range(n_modes):
-            total = 0.0
-            for term in range(terms - 1, -1, -1):
-                total = total * x + switching.powers[term, i, j]
-            result[0, i, j] = total * stay
-    for _ in range(halvings):
-        for i in range(n_modes):
-            for j in range(n_modes):
-                result[1, i, j] = result[0, i, j]
-        for i in range(n_modes):
-            for j in range(n_modes):
-                result[0, i, j] = 0.0
-                for k in range(n_modes):
-                    result[0, i, j] += result[1, i, k] * result[1, k, j]
+from ..base.arrays import Path, triple_at
+from ..base.compilation import inline, kernel, loop
+from ..base.matrix import dot, vector_at
+from ..jumps.mode_transitions import REACH, Switching, exponentiate, uniformize
+from ..jumps.paths import choose, jump_law
+from .arrays import GridProblem, GridWorkspace
 
 
 @inline
@@ -104,7 +42,7 @@ def filter_modes(
     for row in range(rows.first[series], rows.first[series + 1] - 1):
         h = (rows.times[row + 1] - rows.times[row]) / (nodes[row + 1] - nodes[row])
         if h > 0.0 and h != previous:
-            _exponentiate(switching, h)
+            exponentiate(switching, h)
             previous = h
         half_precision = 0.5 / h
         for node in range(nodes[row], nodes[row + 1]):
@@ -138,7 +76,7 @@ def _rate_bound(
     reach, inflow = switching.speed * h, 0.0
     for other in range(len(switching.probs)):
         inflow += switching.rates[other, mode] * (filtered[node, other] + reach)
-    return inflow / (filtered[node, mode] * (1.0 - reach)) if reach <= _REACH else np.inf
+    return inflow / (filtered[node, mode] * (1.0 - reach)) if reach <= REACH else np.inf
 
 
 @loop
@@ -146,7 +84,7 @@ def _inflow_at(
     switching: Switching, filtered: np.ndarray, node: int, time: float, mode: int
 ) -> tuple[float, float]:
     """The flow into a mode at a time after a node, and its probability; `probs` gets each part."""
-    _exponentiate(switching, time)
+    exponentiate(switching, time)
     _advance(switching, filtered, node)
     own, inflow = switching.probs[mode], 0.0
     for other in range(len(switching.probs)):
@@ -173,8 +111,8 @@ def _previous_jump(
     while top > 0.0:
         inflow = _inflow_at(switching, filtered, node, top, mode)[0]
         low, least = 0.0, at_node
-        if switching.speed * top > _REACH or inflow * top > 2.0 * at_node:
-            low = top - min(0.5 * top, _REACH / switching.speed)
+        if switching.speed * top > REACH or inflow * top > 2.0 * at_node:
+            low = top - min(0.5 * top, REACH / switching.speed)
             least = _inflow_at(switching, filtered, node, low, mode)[1]
         bound = inflow / least * math.exp(2.0 * switching.speed * (top - low))
         candidate = top - rng.standard_exponential() / bound
@@ -235,7 +173,11 @@ def draw_grid_path(
     rng: np.random.Generator,
 ) -> Path:
     """Draw z given `work.states`."""
-    switching = read_switching(problem.priors.rates, values)
+    n_modes = len(problem.priors.rates)
+    rates = np.empty((1, n_modes, n_modes))
+    for cell in range(rates.size):
+        rates.flat[cell] = values[problem.priors.rates.flat[cell]]
+    switching = uniformize(jump_law(rates, np.empty((0, n_modes))), np.int64(0))
     first, entry = problem.rows.first.copy(), len(work.jump_times)
     first[-1] = entry
     for series in range(len(first) - 2, -1, -1):

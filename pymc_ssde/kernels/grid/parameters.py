@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import Path, Rows
-from pymc_ssde.kernels.base.cholesky import factorise, invert_covariances, invert_lower, product
-from pymc_ssde.kernels.base.compilation import kernel, loop
-from pymc_ssde.kernels.grid.arrays import Priors, Regression
-from pymc_ssde.kernels.jumps.paths import path_statistics
+from ..base.arrays import Path, Rows
+from ..base.cholesky import factorise, invert_covariances, invert_lower, product
+from ..base.compilation import kernel, loop
+from ..jumps.paths import path_statistics
+from .arrays import Priors, Regression
 
 _MAX_PULL = 3.0  # standard deviations of the Langevin noise
 

@@ -13,10 +13,10 @@ import math
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import Path, store_triple, triple_at
-from pymc_ssde.kernels.base.compilation import inline, kernel, loop
-from pymc_ssde.kernels.base.gaussian import colour, split_off
-from pymc_ssde.kernels.base.matrix import (
+from ..base.arrays import Path, store_triple, triple_at
+from ..base.compilation import inline, kernel, loop
+from ..base.gaussian import colour, split_off
+from ..base.matrix import (
     Size,
     Value,
     identity,
@@ -27,7 +27,7 @@ from pymc_ssde.kernels.base.matrix import (
     zero_matrix,
     zero_vector,
 )
-from pymc_ssde.kernels.grid.arrays import GridProblem, GridWorkspace
+from .arrays import GridProblem, GridWorkspace
 
 
 @inline

@@ -8,17 +8,12 @@ import math
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import Path
-from pymc_ssde.kernels.base.compilation import inline, kernel
-from pymc_ssde.kernels.grid.arrays import GridProblem, GridWorkspace
-from pymc_ssde.kernels.grid.modes import draw_grid_path
-from pymc_ssde.kernels.grid.parameters import Moments, draw_parameters
-from pymc_ssde.kernels.grid.states import (
-    draw_grid_states,
-    draw_missing,
-    euler_coefficients,
-    mark_modes,
-)
+from ..base.arrays import Path
+from ..base.compilation import inline, kernel
+from .arrays import GridProblem, GridWorkspace
+from .modes import draw_grid_path
+from .parameters import Moments, draw_parameters
+from .states import draw_grid_states, draw_missing, euler_coefficients, mark_modes
 
 
 @kernel

@@ -10,10 +10,12 @@ import math
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import LOADING, VARIANCE, Path, Rows, Sites, SwitchingSystem
-from pymc_ssde.kernels.base.compilation import kernel, loop
-from pymc_ssde.kernels.base.matrix import vector_at, zero_matrix
-from pymc_ssde.kernels.jumps.proposals import (
+from ..base.arrays import LOADING, VARIANCE, Path, Rows, Sites, SwitchingSystem
+from ..base.compilation import kernel, loop
+from ..base.matrix import vector_at, zero_matrix
+from ..states.messages import clear_message, fill_messages, pin_message
+from ..states.sampling import sample_forward
+from .proposals import (
     Stretch,
     Window,
     append,
@@ -23,9 +25,7 @@ from pymc_ssde.kernels.jumps.proposals import (
     window_end,
     window_of,
 )
-from pymc_ssde.kernels.jumps.windows import Workspace, filter_window, improve, workspace_for
-from pymc_ssde.kernels.states.messages import clear_message, fill_messages, pin_message
-from pymc_ssde.kernels.states.sampling import sample_forward
+from .windows import Workspace, filter_window, improve, workspace_for
 
 
 @loop

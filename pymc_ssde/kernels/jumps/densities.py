@@ -7,10 +7,13 @@ are copied so that the kernels below them are compiled only once.
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import LOADING, VALUE, Rows, Sites
-from pymc_ssde.kernels.base.compilation import kernel
-from pymc_ssde.kernels.base.matrix import Size
-from pymc_ssde.kernels.jumps.paths import (
+from ..base.arrays import LOADING, VALUE, Rows, Sites
+from ..base.compilation import kernel
+from ..base.matrix import Size
+from ..states.evidence import are_dynamics, lay_tape, log_evidence
+from ..states.sampling import draw_states
+from ..states.transitions import blank_bar, prepare_dynamics
+from .paths import (
     decode,
     encode,
     jump_law,
@@ -20,9 +23,6 @@ from pymc_ssde.kernels.jumps.paths import (
     path_through,
     simulate_path,
 )
-from pymc_ssde.kernels.states.evidence import are_dynamics, lay_tape, log_evidence
-from pymc_ssde.kernels.states.sampling import draw_states
-from pymc_ssde.kernels.states.transitions import blank_bar, prepare_dynamics
 
 Array = np.ndarray
 _ANY_MODES = 128  # what the int8 of z can hold

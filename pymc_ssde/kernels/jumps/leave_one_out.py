@@ -19,12 +19,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import Path, Steps, SwitchingSystem, triple_at
-from pymc_ssde.kernels.base.compilation import inline, kernel, loop
-from pymc_ssde.kernels.base.gaussian import gain, predict, update
-from pymc_ssde.kernels.base.matrix import dot, matrix_at, vector_at
-from pymc_ssde.kernels.jumps.paths import choose, next_jump
-from pymc_ssde.kernels.jumps.proposals import (
+from ..base.arrays import Path, Steps, SwitchingSystem, triple_at
+from ..base.compilation import inline, kernel, loop
+from ..base.gaussian import gain, predict, update
+from ..base.matrix import dot, matrix_at, vector_at
+from ..states.filtering import channel_at, condition, fill_steps, site_layer, steps_along
+from ..states.messages import backward_filter, fill_messages
+from ..states.sampling import state_moments
+from .paths import choose, next_jump
+from .proposals import (
     Stretch,
     Window,
     blank_stretch,
@@ -34,15 +37,6 @@ from pymc_ssde.kernels.jumps.proposals import (
     total_hazard,
     window_of,
 )
-from pymc_ssde.kernels.states.filtering import (
-    channel_at,
-    condition,
-    fill_steps,
-    site_layer,
-    steps_along,
-)
-from pymc_ssde.kernels.states.messages import backward_filter, fill_messages
-from pymc_ssde.kernels.states.sampling import state_moments
 
 _MAX_REACH = 4  # rows that share a window, and gaps on either side of them
 _ROOM = 128  # entries of a stretch; a longer one neither has rivals nor is one

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import JumpLaw, Rows
-from pymc_ssde.kernels.base.compilation import inline, kernel, loop
-from pymc_ssde.kernels.jumps.mode_transitions import log_transitions
+from ..base.arrays import JumpLaw, Rows
+from ..base.compilation import inline, kernel, loop
+from .mode_transitions import log_transitions
 
 
 @inline

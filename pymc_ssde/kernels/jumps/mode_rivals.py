@@ -12,22 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import Path, Steps, SwitchingSystem
-from pymc_ssde.kernels.base.compilation import inline, kernel, loop
-from pymc_ssde.kernels.base.matrix import matrix_at, vector_at
-from pymc_ssde.kernels.jumps.mode_filters import choose_by_logs, fill_after, fill_before
-from pymc_ssde.kernels.jumps.mode_transitions import append_bridge, log_transitions
-from pymc_ssde.kernels.jumps.proposals import (
-    Stretch,
-    Window,
-    blank_stretch,
-    entry_at,
-    speed_up,
-    window_of,
-)
-from pymc_ssde.kernels.states.filtering import fill_steps, filter_rows, steps_along
-from pymc_ssde.kernels.states.messages import backward_filter
-from pymc_ssde.kernels.states.sampling import state_moments
+from ..base.arrays import Path, Steps, SwitchingSystem
+from ..base.compilation import inline, kernel, loop
+from ..base.matrix import matrix_at, vector_at
+from ..states.filtering import fill_steps, filter_rows, steps_along
+from ..states.messages import backward_filter
+from ..states.sampling import state_moments
+from .mode_filters import choose_by_logs, fill_after, fill_before
+from .mode_transitions import append_bridge, log_transitions
+from .proposals import Stretch, Window, blank_stretch, entry_at, speed_up, window_of
 
 _MAX_REACH = 4  # gaps on either side of a row
 

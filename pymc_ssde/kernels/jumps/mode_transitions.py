@@ -6,20 +6,32 @@ precision and impossible transitions get exactly zero.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import JumpLaw, Rows
-from pymc_ssde.kernels.base.compilation import inline, kernel, loop
-from pymc_ssde.kernels.jumps.paths import choose
-from pymc_ssde.kernels.jumps.proposals import Stretch, grown
+from ..base.arrays import JumpLaw, Rows
+from ..base.compilation import inline, kernel, loop
+from .paths import choose
+from .proposals import Stretch, grown
 
-_TERMS = 16  # beyond K, of a series in at most half an event
+REACH = 0.25  # the longest stretch, in units of 1 / Ω, for one series or one thinning bound
+_TERMS = 13  # beyond K; enough for double precision within that reach
+
+
+class Switching(NamedTuple):
+    """One group's rates, and room to exponentiate them."""
+
+    rates: np.ndarray  # (K, K) with a zero diagonal
+    speed: float  # Ω
+    powers: np.ndarray  # (terms, K, K) R^j / j!
+    transition: np.ndarray  # (2, K, K) exp(Λ h), and room to square it
+    probs: np.ndarray  # (K,) room for a caller's probabilities
 
 
 @inline
 def _fastest(law: JumpLaw, group: int) -> float:
-    fastest = 0.0
+    fastest = 1e-300
     for mode in range(law.exits.shape[1]):
         fastest = max(fastest, law.exits[group, mode])
     return fastest
@@ -31,58 +43,66 @@ def _chain(law: JumpLaw, group: int, fastest: float, source: int, target: int) -
     return (rate + law.rates[group, source, target]) / fastest
 
 
-@loop
-def _multiply(left: np.ndarray, right: np.ndarray, factor: float, product: np.ndarray) -> None:
-    for i in range(len(left)):
-        for j in range(len(left)):
-            product[i, j] = 0.0
-            for k in range(len(left)):
-                product[i, j] += factor * left[i, k] * right[k, j]
-
-
 @kernel
-def _transition_matrix(law: JumpLaw, group: int, gap: float) -> np.ndarray:
-    n_modes, fastest = law.exits.shape[1], _fastest(law, group)
-    total, spare = np.zeros((n_modes, n_modes)), np.empty((n_modes, n_modes))
-    chain, events, squarings = np.zeros((n_modes, n_modes)), fastest * gap, 0
-    while events > 0.5:
-        events, squarings = events / 2, squarings + 1
+def uniformize(law: JumpLaw, group: int) -> Switching:
+    n_modes, speed = law.exits.shape[1], _fastest(law, group)
+    powers = np.zeros((_TERMS + n_modes, n_modes, n_modes))
     for i in range(n_modes):
-        total[i, i] = 1.0
-        for j in range(n_modes if events > 0.0 else 0):
-            chain[i, j] = _chain(law, group, fastest, i, j)
-    for power in range(n_modes + _TERMS, 0, -1):
-        _multiply(chain, total, events / power, spare)
-        total, spare = spare, total
-        for i in range(n_modes):
-            total[i, i] += 1.0
-    for squaring in range(squarings + 1):
-        if squaring > 0:
-            _multiply(total, total, 1.0, spare)
-            total, spare = spare, total
-        for i in range(n_modes):  # In place of exp(-events); squaring would blow up its rounding.
+        powers[0, i, i] = 1.0
+    for term in range(1, len(powers)):
+        for k in range(n_modes):
+            for j in range(n_modes):
+                step = _chain(law, group, speed, k, j) / term
+                for i in range(n_modes):
+                    powers[term, i, j] += powers[term - 1, i, k] * step
+    room = np.empty((2, n_modes, n_modes)), np.empty(n_modes)
+    return Switching(law.rates[group], speed, powers, *room)
+
+
+@loop
+def exponentiate(switching: Switching, h: float) -> None:
+    """Set `transition[0]` to exp(Λ h)."""
+    n_modes, result = len(switching.probs), switching.transition
+    x, halvings = switching.speed * h, 0
+    while x > REACH:
+        x, halvings = 0.5 * x, halvings + 1
+    # Counted from the K-th, since a mode may be that many jumps away.
+    terms, stay = n_modes + (6 if x < 0.03 else _TERMS), math.exp(-x)
+    for i in range(n_modes):
+        for j in range(n_modes):
+            total = 0.0
+            for term in range(terms - 1, -1, -1):
+                total = total * x + switching.powers[term, i, j]
+            result[0, i, j] = total * stay
+    for _ in range(halvings):
+        for i in range(n_modes):  # Squaring would blow up the rounding in each row's sum.
             mass = 0.0
             for j in range(n_modes):
-                mass += total[i, j]
+                mass += result[0, i, j]
             for j in range(n_modes):
-                total[i, j] /= mass
-    return total
+                result[1, i, j], result[0, i, j] = result[0, i, j] / mass, 0.0
+        for i in range(n_modes):
+            for j in range(n_modes):
+                for k in range(n_modes):
+                    result[0, i, j] += result[1, i, k] * result[1, k, j]
 
 
 @kernel
 def log_transitions(law: JumpLaw, rows: Rows) -> np.ndarray:
     """(N, K, K): from each mode at the row before to each at a row; unset at a series' first."""
-    n_modes = law.exits.shape[1]
-    logs, known = np.zeros((len(rows.times), n_modes, n_modes)), (-1, 0.0)
-    matrix = np.empty((n_modes, n_modes))
+    n_modes, known = law.exits.shape[1], (np.int64(0), -1.0)
+    logs, switching = np.zeros((len(rows.times), n_modes, n_modes)), uniformize(law, known[0])
     for series in range(len(rows.first) - 1):
         for row in range(rows.first[series] + 1, rows.first[series + 1]):
             group, gap = rows.rate_group[row - 1], rows.times[row] - rows.times[row - 1]
+            if group != known[0]:
+                switching = uniformize(law, group)
             if group != known[0] or gap != known[1]:
-                matrix, known = _transition_matrix(law, group, gap), (group, gap)
+                exponentiate(switching, gap)
+            known = group, gap
             for i in range(n_modes):
                 for j in range(n_modes):
-                    logs[row, i, j] = math.log(matrix[i, j])
+                    logs[row, i, j] = math.log(switching.transition[0, i, j])
     return logs
 
 
@@ -107,7 +127,7 @@ def append_bridge(
     remaining = rng.random() * chance - (math.exp(-mean) if mode == target else 0.0)
     if remaining < 0.0 or mean == 0.0:
         return stretch, count
-    reach = np.zeros((int(mean + 10 * math.sqrt(mean)) + n_modes + _TERMS, n_modes))
+    reach = np.zeros((int(mean + 10 * math.sqrt(mean)) + n_modes + 16, n_modes))
     reach[0, target], events = 1.0, 0  # reach[e, k]: the chance that e events lead from k to there
     for tried in range(1, len(reach)):
         for i in range(n_modes):

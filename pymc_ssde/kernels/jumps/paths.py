@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import JumpLaw, Path, Rows, constant_path
-from pymc_ssde.kernels.base.compilation import inline, kernel, loop
+from ..base.arrays import JumpLaw, Path, Rows, constant_path
+from ..base.compilation import inline, kernel, loop
 
 NOT_A_PATH = (
     "The `<name>_path` of a MarkovJumpProcess must stay a path of this process. A path has a "

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import JumpLaw, Rows
-from pymc_ssde.kernels.base.compilation import inline, kernel
-from pymc_ssde.kernels.jumps.paths import choose, next_jump
+from ..base.arrays import JumpLaw, Rows
+from ..base.compilation import inline, kernel
+from .paths import choose, next_jump
 
 _ATTEMPTS = 12  # at meeting the end modes
 WHOLE_SERIES = 2**40

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import Dynamics, Path, Rows, Sites, SwitchingSystem, triple_at
-from pymc_ssde.kernels.base.compilation import inline, kernel, loop
-from pymc_ssde.kernels.base.gaussian import misfit
-from pymc_ssde.kernels.base.matrix import dot, vector_at, zero_vector
-from pymc_ssde.kernels.jumps.paths import choose
-from pymc_ssde.kernels.states.filtering import channel_at
-from pymc_ssde.kernels.states.sampling import draw_states
-from pymc_ssde.kernels.states.transitions import transition
+from ..base.arrays import Dynamics, Path, Rows, Sites, SwitchingSystem, triple_at
+from ..base.compilation import inline, kernel, loop
+from ..base.gaussian import misfit
+from ..base.matrix import dot, vector_at, zero_vector
+from ..states.filtering import channel_at
+from ..states.sampling import draw_states
+from ..states.transitions import transition
+from .paths import choose
 
 _HEADROOM = 1.5  # Ω over the largest exit rate; at 1 the chain would be reducible
 

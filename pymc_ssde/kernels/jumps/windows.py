@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import Path, Steps, SwitchingSystem, store_triple, triple_at
-from pymc_ssde.kernels.base.compilation import inline, kernel, loop
-from pymc_ssde.kernels.base.matrix import Value, zero_matrix, zero_vector
-from pymc_ssde.kernels.jumps.proposals import (
+from ..base.arrays import Path, Steps, SwitchingSystem, store_triple, triple_at
+from ..base.compilation import inline, kernel, loop
+from ..base.matrix import Value, zero_matrix, zero_vector
+from ..states.filtering import blank_steps, fill_steps, filter_rows, steps_along
+from ..states.messages import blank_messages, clear_message, fill_messages
+from .proposals import (
     Stretch,
     Window,
     append,
@@ -24,8 +26,6 @@ from pymc_ssde.kernels.jumps.proposals import (
     window_end,
     window_of,
 )
-from pymc_ssde.kernels.states.filtering import blank_steps, fill_steps, filter_rows, steps_along
-from pymc_ssde.kernels.states.messages import blank_messages, clear_message, fill_messages
 
 PROPOSED, ACCEPTED, OUT_OF_ROOM = 0, 1, 2
 """Columns of the tallies that moves return."""

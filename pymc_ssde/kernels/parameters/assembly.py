@@ -9,34 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import (
-    VALUE,
-    VARIANCE,
-    Dynamics,
-    JumpLaw,
-    Path,
-    Rows,
-    Sites,
-    SwitchingSystem,
-)
-from pymc_ssde.kernels.base.compilation import inline, kernel, loop
-from pymc_ssde.kernels.base.matrix import Size
-from pymc_ssde.kernels.jumps.paths import (
+from ..base.arrays import VALUE, VARIANCE, Dynamics, JumpLaw, Path, Rows, Sites, SwitchingSystem
+from ..base.compilation import inline, kernel, loop
+from ..base.matrix import Size
+from ..jumps.paths import (
     add_up_exits,
     is_jump_law,
     modes_at_rows,
     path_log_density,
     path_statistics,
 )
-from pymc_ssde.kernels.states.evidence import Tape, are_dynamics, lay_tape, log_evidence
-from pymc_ssde.kernels.states.filtering import site_layer
-from pymc_ssde.kernels.states.sites import pull_back_channels, read_channels
-from pymc_ssde.kernels.states.transitions import (
-    DynamicsBar,
-    blank_bar,
-    expand_series,
-    prepare_dynamics,
-)
+from ..states.evidence import Tape, are_dynamics, lay_tape, log_evidence
+from ..states.filtering import site_layer
+from ..states.sites import pull_back_channels, read_channels
+from ..states.transitions import DynamicsBar, blank_bar, expand_series, prepare_dynamics
 
 
 class SystemIndices(NamedTuple):

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import Path
-from pymc_ssde.kernels.base.compilation import inline, kernel, loop
-from pymc_ssde.kernels.parameters.assembly import SystemIndices, condition_on
-from pymc_ssde.kernels.parameters.target import Target, log_posterior
+from ..base.arrays import Path
+from ..base.compilation import inline, kernel, loop
+from .assembly import SystemIndices, condition_on
+from .target import Target, log_posterior
 
 _POSITION, _GRADIENT, _MOMENTUM = 0, 1, 2  # rows of a point in phase space
 _FIRST, _LAST, _SUM = 0, 1, 2  # rows of a subtree's momenta, in the order of building

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.compilation import kernel
-from pymc_ssde.kernels.base.internals import call_by_address
-from pymc_ssde.kernels.parameters.assembly import Conditional, log_density
+from ..base.compilation import kernel
+from ..base.internals import call_by_address
+from .assembly import Conditional, log_density
 
 
 class Foreign(NamedTuple):

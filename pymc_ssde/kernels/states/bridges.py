@@ -7,10 +7,10 @@ directions that no noise reaches. The inverse leaves those out; a filter would m
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import Dynamics, Path, Rows, triple_at
-from pymc_ssde.kernels.base.compilation import inline, kernel
-from pymc_ssde.kernels.base.gaussian import colour, predict, split_off
-from pymc_ssde.kernels.base.matrix import (
+from ..base.arrays import Dynamics, Path, Rows, triple_at
+from ..base.compilation import inline, kernel
+from ..base.gaussian import colour, predict, split_off
+from ..base.matrix import (
     Size,
     Value,
     add_to,
@@ -23,7 +23,7 @@ from pymc_ssde.kernels.base.matrix import (
     zero_matrix,
     zero_vector,
 )
-from pymc_ssde.kernels.states.filtering import steps_along
+from .filtering import steps_along
 
 
 @inline

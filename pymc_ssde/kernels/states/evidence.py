@@ -10,34 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import (
-    LOADING,
-    VALUE,
-    VARIANCE,
-    Dynamics,
-    Path,
-    Rows,
-    store_triple,
-    triple_at,
-)
-from pymc_ssde.kernels.base.compilation import inline, kernel, loop
-from pymc_ssde.kernels.base.gaussian import (
-    LOG_2PI,
-    ROUNDING,
-    gain,
-    is_covariance,
-    multiply_in,
-    predict,
-    update,
-)
-from pymc_ssde.kernels.base.matrix import Value, dot, store, zero_matrix, zero_vector
-from pymc_ssde.kernels.states.filtering import channel_at
-from pymc_ssde.kernels.states.transitions import (
-    DynamicsBar,
-    pull_back_series,
-    pull_back_transition,
-    transition,
-)
+from ..base.arrays import LOADING, VALUE, VARIANCE, Dynamics, Path, Rows, store_triple, triple_at
+from ..base.compilation import inline, kernel, loop
+from ..base.gaussian import LOG_2PI, ROUNDING, gain, is_covariance, multiply_in, predict, update
+from ..base.matrix import Value, dot, store, zero_matrix, zero_vector
+from .filtering import channel_at
+from .transitions import DynamicsBar, pull_back_series, pull_back_transition, transition
 
 _ON_SUBSPACE = 1e-6  # how far, relative to its size, a state may round off a singular support
 
@@ -126,12 +104,7 @@ def _filter(dynamics: Dynamics, site_first: np.ndarray, channels: np.ndarray, ta
 
 @inline
 def _reverse_channel(
-    dynamics: Dynamics,
-    channels: np.ndarray,
-    channel: int,
-    tape: Tape,
-    r: Value,
-    N: Value,
+    dynamics: Dynamics, channels: np.ndarray, channel: int, tape: Tape, r: Value, N: Value
 ) -> tuple[Value, Value]:
     size, precision, bars = dynamics.size, tape.innovations[channel], tape.channels_bar
     if precision == 0.0:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import (
+from ..base.arrays import (
     LOADING,
     VALUE,
     VARIANCE,
@@ -16,10 +16,10 @@ from pymc_ssde.kernels.base.arrays import (
     store_triple,
     triple_at,
 )
-from pymc_ssde.kernels.base.compilation import inline, kernel, loop
-from pymc_ssde.kernels.base.gaussian import LOG_2PI, gain, multiply_in, predict, update
-from pymc_ssde.kernels.base.matrix import Size, Value, dot, vector_at
-from pymc_ssde.kernels.states.transitions import transition
+from ..base.compilation import inline, kernel, loop
+from ..base.gaussian import LOG_2PI, gain, multiply_in, predict, update
+from ..base.matrix import Size, Value, dot, vector_at
+from .transitions import transition
 
 
 @kernel

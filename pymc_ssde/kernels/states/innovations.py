@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import Dynamics, Path, Rows, Sites, triple_at
-from pymc_ssde.kernels.base.compilation import kernel
-from pymc_ssde.kernels.base.gaussian import predict
-from pymc_ssde.kernels.base.matrix import dot, zero_matrix, zero_vector
-from pymc_ssde.kernels.states.filtering import channel_at, condition, site_layer, steps_along
+from ..base.arrays import Dynamics, Path, Rows, Sites, triple_at
+from ..base.compilation import kernel
+from ..base.gaussian import predict
+from ..base.matrix import dot, zero_matrix, zero_vector
+from .filtering import channel_at, condition, site_layer, steps_along
 
 
 @kernel

@@ -7,11 +7,11 @@ residuals, it loses nothing when the data are far from zero or the noise is tiny
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import LOADING, VALUE, VARIANCE, Sites, Steps, triple_at
-from pymc_ssde.kernels.base.compilation import inline, kernel, loop
-from pymc_ssde.kernels.base.gaussian import gain, update
-from pymc_ssde.kernels.base.matrix import Size, Value, dot, store, unit
-from pymc_ssde.kernels.states.filtering import channel_at, site_layer
+from ..base.arrays import LOADING, VALUE, VARIANCE, Sites, Steps, triple_at
+from ..base.compilation import inline, kernel, loop
+from ..base.gaussian import gain, update
+from ..base.matrix import Size, Value, dot, store, unit
+from .filtering import channel_at, site_layer
 
 _NEGLIGIBLE = 1e-100  # a precision below this would only overflow the variance
 

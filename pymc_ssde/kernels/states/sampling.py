@@ -6,12 +6,12 @@ fixed while the parameters move. With no sites they are draws from the prior.
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import Dynamics, Path, Rows, Sites, Steps, triple_at
-from pymc_ssde.kernels.base.compilation import inline, kernel, loop
-from pymc_ssde.kernels.base.gaussian import colour, predict, whiten
-from pymc_ssde.kernels.base.matrix import Size, Value, store, vector_at, zero_matrix, zero_vector
-from pymc_ssde.kernels.states.filtering import condition, site_layer, steps_along
-from pymc_ssde.kernels.states.messages import backward_filter
+from ..base.arrays import Dynamics, Path, Rows, Sites, Steps, triple_at
+from ..base.compilation import inline, kernel, loop
+from ..base.gaussian import colour, predict, whiten
+from ..base.matrix import Size, Value, store, vector_at, zero_matrix, zero_vector
+from .filtering import condition, site_layer, steps_along
+from .messages import backward_filter
 
 
 @inline

@@ -7,9 +7,9 @@ correlated observations, a row of their covariance. Gaussian elimination decorre
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import LOADING, VALUE, VARIANCE
-from pymc_ssde.kernels.base.compilation import inline, loop
-from pymc_ssde.kernels.base.matrix import Size
+from ..base.arrays import LOADING, VALUE, VARIANCE
+from ..base.compilation import inline, loop
+from ..base.matrix import Size
 
 OBSERVATION, OFFSET = 0, 1
 """Columns of a source. Its loadings and its spread stand where those of a channel do."""

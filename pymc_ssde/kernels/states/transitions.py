@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from pymc_ssde.kernels.base.arrays import Dynamics, add_triple, store_triple, triple_at
-from pymc_ssde.kernels.base.compilation import INLINE_OPTIONS, inline, kernel, loop
-from pymc_ssde.kernels.base.matrix import Size, Value, dot, identity, zero_matrix, zero_vector
+from ..base.arrays import Dynamics, add_triple, store_triple, triple_at
+from ..base.compilation import INLINE_OPTIONS, inline, kernel, loop
+from ..base.matrix import Size, Value, dot, identity, zero_matrix, zero_vector
 
 _MAX_HALVINGS = 128
 _REACH = 0.25  # the largest |A| h for which the series are summed

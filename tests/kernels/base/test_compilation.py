@@ -16,6 +16,7 @@ from scripts import run
 
 @pytest.mark.parametrize("decorator", ["kernel", "loop", "inline"])
 def test_a_caller_with_fastmath_does_not_reorder_the_arithmetic(decorator, monkeypatch):
+    monkeypatch.setattr(compilation, "source_digest", lambda module: "")
     monkeypatch.setattr(compilation, "cache_on_disk", lambda dispatcher, version: None)
 
     @getattr(compilation, decorator)

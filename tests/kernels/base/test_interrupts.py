@@ -28,7 +28,7 @@ import numpy as np
 from pymc_ssde.kernels.base import compilation
 from pymc_ssde.kernels.base.arrays import Path
 signal.signal(signal.SIGINT, signal.default_int_handler)
-compilation.cache_on_disk = lambda dispatcher, version: None
+compilation.cache_on_disk = compilation.source_digest = lambda *_: None
 send = getattr(ctypes.CDLL(None), "raise")
 send.argtypes, send.restype = [ctypes.c_int], ctypes.c_int
 @compilation.kernel
