@@ -22,9 +22,9 @@ from pymc_ssde.chain.parameter_sampler import ParameterSampler
 from pymc_ssde.chain.route import Route, random_states
 from pymc_ssde.chain.state import ChainState, OpenPoint
 from pymc_ssde.kernels.base.arrays import LOADING, VALUE, VARIANCE, Path, SwitchingSystem
+from pymc_ssde.kernels.base.interrupts import holding_interrupts
 from pymc_ssde.kernels.jumps.paths import encode, modes_at_rows, path_through
 from pymc_ssde.ops.evaluation import value_of
-from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.graph import Point, values_at
 from pymc_ssde.reading.neighbours import Neighbours
 from pymc_ssde.reading.packed_process import channel_rows
@@ -82,6 +82,7 @@ class Audit:
         self._route, self._terms, self._sums = route, route.terms, sums
         self._rng = np.random.default_rng(0)
 
+    @holding_interrupts
     def around(self, point: Point, chain: ChainState, neighbours: Neighbours) -> None:
         """At other parameters and paths."""
         for other in neighbours.scattered(point, self._rng):
@@ -258,8 +259,7 @@ class Audit:
 
     def _error(self, claim: _Claim, point: Point) -> SamplingError:
         for term in claim.terms:
-            function = FlatFunction(self._terms.graph, [logp.sum() for logp in term.logps])
-            found = function(point).sum(keepdims=True)
+            found = np.array([TermSum(self._route, [term]).density_of_terms(point)])
             alone = _Claim(f"the density of {term.name}", found, term.written, 0)
             if self._is_false(alone, point):
                 return self._error(alone, point)

@@ -6,11 +6,10 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
 
-from pymc_ssde.chain.marginal import Marginal
+from pymc_ssde.chain.marginal import Marginal, TermSum
 from pymc_ssde.chain.route import Route
 from pymc_ssde.chain.starting import require_density, start
 from pymc_ssde.chain.state import ChainState, OpenPoint
-from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.graph import Point
 
 _FEWEST_PROPOSALS = 4  # per draw; they cost little beside a trajectory
@@ -28,8 +27,7 @@ class DiscreteUpdates:
         acted_on = [route for route in routes if variable in route.discrete_parameters]
         self._name, self.marginal = variable.name, Marginal(acted_on, variable)
         [term] = [term for term in acted_on[0].terms.all if term.free is variable]
-        graph = acted_on[0].terms.graph
-        self._prior = FlatFunction(graph, [logp.sum() for logp in term.logps])
+        graph, self._prior = acted_on[0].terms.graph, TermSum(acted_on[0], [term])
         shape = graph.shape(variable)
         self._size = int(np.prod(shape))
         self._categories = 2 if isinstance(term.op, BernoulliRV) else None
@@ -63,7 +61,7 @@ class DiscreteUpdates:
         """The log-density at other parameters, and the processes there."""
         routes = self.marginal.routes
         # The prior goes first, since the model may index with the variable.
-        if not self._prior(routes[0].showing(point, opened[0].path)).sum() > -np.inf:
+        if not self._prior.density_of_terms(routes[0].showing(point, opened[0].path)) > -np.inf:
             return -np.inf, opened
         moved = [replace(own, point=point) for own in opened]
         density = self.marginal.given_paths(moved)

@@ -166,16 +166,11 @@ class Route(ABC):
         return OpenPoint(dict(point), path, self._states_at(point), memory)
 
     def _states_at(self, point: Point) -> np.ndarray:
-        terms, joint = self.terms, np.zeros(self.packed.hidden.shape)
-        for diffusion in self.process.diffusions:
-            states = np.zeros(diffusion.hidden.shape)
-            if diffusion.free is not None:
-                states[diffusion.hidden] = point[terms.values[diffusion.free].name].ravel()
-            if diffusion.observed is not None:
-                data = terms.graph.value(terms.values[diffusion.observed])
-                states[~diffusion.hidden] = np.ravel(data)
-            joint[:, diffusion.axes] = self.process.timeline.to_sorted(states)
-        return joint
+        def of_part(rv: Variable) -> np.ndarray:
+            free = (value := self.terms.values[rv]) in self.terms.states
+            return point[value.name] if free else self.terms.graph.value(value)
+
+        return self.process.joint_states(of_part)
 
     def showing(
         self, point: Point, path: Path | None = None, states: np.ndarray | None = None

@@ -1,24 +1,16 @@
 """Checks shared by the distributions. Every error names the argument, the cause and the cure."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.distributions.timeline import Timeline, as_column, first_row
+from pymc_ssde.distributions.timeline import as_column, first_row
 from pymc_ssde.ops.evaluation import is_fixed, prior_draws, shape_of, value_of
-
-MAX_MODES = 64
-MAX_DIMENSIONS = 24
-MAX_JUMPS = 5_000_000
-
-Dims = str | Sequence[str] | None
 
 
 def _has_tensor(value: Any) -> bool:
@@ -40,11 +32,10 @@ def as_parameter(name: str, value: Any) -> TensorVariable:
             raise TypeError("it is None")
         tensor = _stack(value) if _has_tensor(value) else pt.constant(np.asarray(value, np.float64))
     except (TypeError, ValueError) as error:
-        cure = " Of what pm.LKJCholeskyCov returns, pass the first item as `Q`."
-        raise ValueError(
-            f"`{name}` must be numbers or a PyTensor expression of one shape ({error})."
-            + cure * (name in ("D", "Q") and isinstance(value, tuple))
-        ) from None
+        message = f"`{name}` must be numbers or a PyTensor expression of one shape ({error})."
+        if name in ("D", "Q") and isinstance(value, tuple):
+            message += " Of what pm.LKJCholeskyCov returns, pass the first item as `Q`."
+        raise ValueError(message) from None
     tensor = tensor if tensor.dtype.startswith("float") else tensor.astype("float64")
     return pt.specify_shape(tensor, shape_of(tensor)) if None in tensor.type.shape else tensor
 
@@ -148,26 +139,3 @@ def read_group(group: Any, n_rows: int, n_groups: int | None, name: str = "group
         )
         return np.zeros(n_rows, np.int64)
     return values.astype(np.int64)
-
-
-def declare_dims(
-    model: pm.Model, dims: Dims, timeline: Timeline, shape: tuple[int, ...], name: str
-) -> tuple[str, ...] | None:
-    """Check `dims` against the model's coords, and add those that the model lacks."""
-    if dims is None:
-        return None
-    names = (dims,) if isinstance(dims, str) else tuple(dims)
-    if len(names) == 1 and len(shape) == 2:
-        names += (f"{model.name_for(name)}_dim",)
-    if len(names) != len(shape):
-        raise ValueError(f"`dims` is {names}, but {name} has shape {shape}. Give one per axis.")
-    for axis, (dim, length) in enumerate(zip(names, shape, strict=True)):
-        if dim not in model.dim_lengths:
-            distinct = axis == 0 and len(np.unique(timeline.times)) == length
-            model.add_coord(dim, timeline.times if distinct else np.arange(length))
-        elif (declared := int(value_of(model.dim_lengths[dim]))) != length:
-            raise ValueError(
-                f"`dims` names {dim!r}, which has length {declared}, for an axis of {name} of "
-                f"length {length}. Give that coordinate one label for each entry."
-            )
-    return names

@@ -1,14 +1,14 @@
-"""How much room a stored path gets."""
+"""How large a process may be, and how much room its stored path gets."""
 
 from typing import Any
 
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.distributions.arguments import MAX_JUMPS
 from pymc_ssde.ops.evaluation import is_fixed, prior_draws, value_of
 from pymc_ssde.ops.processes import Grid
 
+MAX_MODES, MAX_DIMENSIONS, MAX_JUMPS = 64, 24, 5_000_000
 _IMPLAUSIBLE = 1_000_000  # jumps; more than this is nearly always a mistake in the units
 
 

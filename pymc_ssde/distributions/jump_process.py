@@ -16,16 +16,9 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import UniformRV
 
 from pymc_ssde._compat import is_being_optimised, missing_from_predicted_trace
-from pymc_ssde.distributions.arguments import (
-    MAX_MODES,
-    Dims,
-    as_parameter,
-    declare_dims,
-    known_value,
-    read_group,
-)
-from pymc_ssde.distributions.capacity import default_max_jumps, read_max_jumps
-from pymc_ssde.distributions.labels import by_group, by_series, series_first
+from pymc_ssde.distributions.arguments import as_parameter, known_value, read_group
+from pymc_ssde.distributions.capacity import MAX_MODES, default_max_jumps, read_max_jumps
+from pymc_ssde.distributions.labels import Dims, by_group, by_series, declare_dims, series_first
 from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.kernels.jumps.paths import NOT_A_PATH
 from pymc_ssde.ops.processes import Grid, modes_of, simulate_slots, slots_log_density

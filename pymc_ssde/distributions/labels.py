@@ -1,6 +1,7 @@
-"""Putting values that carry labels in the order of a process's series or groups."""
+"""Labels: putting values in the order of a process's series or groups, and naming its axes."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,10 @@ from pytensor.tensor.special import Softmax
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 from pymc_ssde.distributions.timeline import Timeline, as_column
+from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.ops.named_axes import has_named_axes
+
+Dims = str | Sequence[str] | None
 
 
 def _index_of(value: Any) -> pd.Index | None:
@@ -175,3 +179,26 @@ def by_group(
                 stacklevel=2,
             )
     return tensor
+
+
+def declare_dims(
+    model: pm.Model, dims: Dims, timeline: Timeline, shape: tuple[int, ...], name: str
+) -> tuple[str, ...] | None:
+    """Check `dims` against the model's coords, and add those that the model lacks."""
+    if dims is None:
+        return None
+    names = (dims,) if isinstance(dims, str) else tuple(dims)
+    if len(names) == 1 and len(shape) == 2:
+        names += (f"{model.name_for(name)}_dim",)
+    if len(names) != len(shape):
+        raise ValueError(f"`dims` is {names}, but {name} has shape {shape}. Give one per axis.")
+    for axis, (dim, length) in enumerate(zip(names, shape, strict=True)):
+        if dim not in model.dim_lengths:
+            distinct = axis == 0 and len(np.unique(timeline.times)) == length
+            model.add_coord(dim, timeline.times if distinct else np.arange(length))
+        elif (declared := int(value_of(model.dim_lengths[dim]))) != length:
+            raise ValueError(
+                f"`dims` names {dim!r}, which has length {declared}, for an axis of {name} of "
+                f"length {length}. Give that coordinate one label for each entry."
+            )
+    return names

@@ -7,12 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.distributions.arguments import (
-    MAX_DIMENSIONS,
-    check_covariance,
-    check_symmetric_prior,
-    known_value,
-)
+from pymc_ssde.distributions.arguments import check_covariance, check_symmetric_prior, known_value
+from pymc_ssde.distributions.capacity import MAX_DIMENSIONS
 from pymc_ssde.ops.processes import SDEParameters
 
 _CORE_NDIM = {"A": 2, "b": 1, "D": 2, "Q": 2, "init_mean": 1, "init_cov": 2}
@@ -26,14 +22,6 @@ class Setting(NamedTuple):
     n_rows: int
     grouped: bool
     state_axes: int | None  # 0 or 1, if `dims` or `observed` tell
-
-
-class FullParameters(NamedTuple):
-    """The parameters at their full shapes."""
-
-    parameters: SDEParameters
-    scalar: bool
-    n_groups: int | None
 
 
 def _batch_shape(name: str, shape: tuple, n: int | None) -> tuple | None:
@@ -109,10 +97,11 @@ def read_parameters(
     given: dict[str, TensorVariable],
     setting: Setting,
     aligned: Callable[[str, TensorVariable], TensorVariable],
-) -> FullParameters:
+) -> tuple[SDEParameters, bool, int | None]:
     """Broadcast and check `A`, `b`, `D` or `Q`, `init_mean` and `init_cov`, in this order.
 
     `aligned` puts the leading axis of a parameter in order, where that runs over series or groups.
+    Also returns whether the state is a scalar, and the number of groups if there are any.
     """
     shapes = {name: tensor.type.shape for name, tensor in given.items()}
     n = _state_dimension(shapes, setting)
@@ -135,4 +124,4 @@ def read_parameters(
         batch = (setting.n_series,) if name.startswith("init") else (n_groups or 1, setting.n_modes)
         full.append(pt.broadcast_to(tensor, batch + (n or 1,) * _CORE_NDIM[name]))
     scalar = n is None or (n, setting.state_axes) == (1, 0)
-    return FullParameters(SDEParameters(*full), scalar, n_groups)
+    return SDEParameters(*full), scalar, n_groups

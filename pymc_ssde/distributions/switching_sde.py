@@ -12,16 +12,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 
-from pymc_ssde.distributions.arguments import (
-    MAX_DIMENSIONS,
-    Dims,
-    as_data,
-    as_parameter,
-    declare_dims,
-    read_group,
-)
+from pymc_ssde.distributions.arguments import as_data, as_parameter, read_group
+from pymc_ssde.distributions.capacity import MAX_DIMENSIONS
 from pymc_ssde.distributions.jump_process import JumpPathRV, ProcessRV, register
-from pymc_ssde.distributions.labels import by_group, by_series, series_first
+from pymc_ssde.distributions.labels import Dims, by_group, by_series, declare_dims, series_first
 from pymc_ssde.distributions.sde_shapes import Setting, read_parameters
 from pymc_ssde.ops.evaluation import shape_of, value_of
 from pymc_ssde.ops.processes import (

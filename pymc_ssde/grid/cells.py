@@ -10,22 +10,11 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_ssde.ops.evaluation import shape_of, value_of
-from pymc_ssde.reading.graph import Graph, is_elemwise, substitute
+from pymc_ssde.reading.graph import Graph, is_elemwise, is_product, substitute
 from pymc_ssde.reading.packing import ONE, ZERO, ValuePacker
 
 _TOLERANCE = 1e-5  # so that a square root and its square agree in single precision
-_POWERS = (
-    ps.Mul,
-    ps.TrueDiv,
-    ps.Pow,
-    ps.Sqrt,
-    ps.Sqr,
-    ps.Reciprocal,
-    ps.Abs,
-    ps.Sign,
-    ps.Neg,
-    ps.Cast,
-)
+_POWERS = ps.Mul, ps.TrueDiv, ps.Pow, ps.Sqrt, ps.Sqr, ps.Reciprocal, ps.Abs, ps.Sign, ps.Cast
 
 
 def refuse(name: str, cause: str) -> NoReturn:
@@ -47,7 +36,8 @@ class _PowerPacker(ValuePacker):
 
     def _rearranged(self, tensor: TensorVariable) -> np.ndarray | None:
         node, graph = tensor.owner, self._graph
-        if not is_elemwise(node, *_POWERS) or not tensor.dtype.startswith("float"):
+        outer = is_product(node) and graph.shape(node.inputs[0])[-1] == 1
+        if not (outer or is_elemwise(node, ps.Neg, *_POWERS)) or "float" not in tensor.dtype:
             return super()._rearranged(tensor)
         if is_elemwise(node, ps.Pow) and graph.needs(node.inputs[1]):
             return None

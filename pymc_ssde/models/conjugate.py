@@ -11,7 +11,8 @@ import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.distributions.arguments import MAX_DIMENSIONS, MAX_JUMPS, MAX_MODES, as_data
+from pymc_ssde.distributions.arguments import as_data
+from pymc_ssde.distributions.capacity import MAX_DIMENSIONS, MAX_JUMPS, MAX_MODES
 from pymc_ssde.distributions.inverse_wishart import InverseWishart
 from pymc_ssde.distributions.jump_process import MarkovJumpProcess
 from pymc_ssde.distributions.matrix_normal import MatrixNormal, Standardise

@@ -8,7 +8,7 @@ import pymc as pm
 
 from pymc_ssde.plots.canvas import Canvas
 from pymc_ssde.plots.observations import direct_observations
-from pymc_ssde.posterior.fit import Fit, state_name
+from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.summaries import fit_of_modes
 
 if TYPE_CHECKING:
@@ -185,7 +185,7 @@ def plot_paths(
     if kind not in painters:
         raise ValueError(f"`kind` is {kind!r}. Give one of {list(painters)}.")
     fit = Fit.read(idata, var_name, model)
-    named = [d for d in fit.process.diffusions if state_name(d) == var_name]
+    named = [d for d in fit.process.diffusions if d.name == var_name]
     if not (diffusions := named or fit.process.diffusions):
         raise ValueError(f"{fit.process.name} drives no SwitchingSDE in `model`. Use plot_modes.")
     canvas = Canvas(fit, series, start, end)
@@ -195,7 +195,7 @@ def plot_paths(
     axes, markers = _axes(ax, len(panels), 2.2), {}
     sensors = list(dict.fromkeys(seen.name for own in data.values() for seen in own))
     for number, (axis, (diffusion, component)) in enumerate(zip(axes, panels, strict=True)):
-        label = state_name(diffusion)
+        label = diffusion.name
         painters[kind](axis, canvas.times, draws[label][..., component])
         for seen in data[diffusion]:
             if (shown := canvas.visible[seen.rows] & (seen.axes == component)).any():

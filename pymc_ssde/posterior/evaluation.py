@@ -9,7 +9,7 @@ from pymc_ssde.kernels.base.arrays import SwitchingSystem
 from pymc_ssde.kernels.parameters.assembly import assemble
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.posterior.fitted_data import other_model
+from pymc_ssde.posterior.fitted_data import other_model, require_no_data_lost
 from pymc_ssde.reading.packed_process import PackedProcess
 from pymc_ssde.reading.packing import ValuePacker
 from pymc_ssde.reading.terms import Kind, ProcessTerms, names_of
@@ -82,7 +82,7 @@ class GaussianModel:
         others = terms.of_kind(Kind.BY_ROW, Kind.ACROSS_ROWS)
         if names := names_of([term for term in others if terms.uses_states(term)]):
             raise ValueError(refusal.replace("{terms}", names))
-        fit.require_all_observations()
+        require_no_data_lost(fit.idata, fit.model)
         packed = PackedProcess(terms)
         self.indices = indices = packed.indices
         self.channels = packed.channels

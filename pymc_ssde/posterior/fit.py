@@ -20,14 +20,9 @@ from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.jumps.paths import decode, modes_at_rows
 from pymc_ssde.ops.evaluation import shape_of, value_of
-from pymc_ssde.posterior.fitted_data import (
-    observed_values,
-    other_model,
-    require_fitted_data,
-    require_no_data_lost,
-)
+from pymc_ssde.posterior.fitted_data import observed_values, other_model, require_fitted_data
 from pymc_ssde.reading.graph import Graph
-from pymc_ssde.reading.processes import Diffusion, Process, find_processes
+from pymc_ssde.reading.processes import Process, find_processes
 
 SAMPLE_DIMS = ("chain", "draw")
 _SOME_DRAWS = 16
@@ -46,13 +41,6 @@ def _read_draws(idata: Any) -> xr.Dataset:
             "as in sel(chain=[0])."
         )
     return draws.transpose(*SAMPLE_DIMS, ...)
-
-
-def state_name(diffusion: Diffusion) -> str:
-    """The name that an SDE was declared with, also where PyMC has split it in two."""
-    if diffusion.free is not None and diffusion.observed is not None:
-        return diffusion.observed.name.removesuffix("_observed")
-    return diffusion.rv.name
 
 
 def _without_transforms(model: pm.Model | None) -> pm.Model:
@@ -92,7 +80,7 @@ def _choose(model: pm.Model, var_name: str | None) -> Process:
         raise ValueError("`model` has no MarkovJumpProcess. Pass the model that was sampled.")
     if var_name is None and len(processes) == 1:
         return processes[0]
-    by_name = {name: p for p in processes for name in (p.name, *map(state_name, p.diffusions))}
+    by_name = {name: p for p in processes for name in (p.name, *(d.name for d in p.diffusions))}
     if var_name not in by_name:
         cause = "the model has several processes" if var_name is None else "no process has it"
         raise ValueError(f"`var_name` is {var_name!r}, but {cause}. Give one of {sorted(by_name)}.")
@@ -103,7 +91,7 @@ class Fit:
     """One process of a model and its draws, which are numbered through all chains."""
 
     def __init__(self, idata: Any, model: pm.Model, process: Process, draws: xr.Dataset) -> None:
-        self._idata, self.model, self.process, self.draws = idata, model, process, draws
+        self.idata, self.model, self.process, self.draws = idata, model, process, draws
         self._arrays: dict[str, np.ndarray] = {}
 
     @classmethod
@@ -117,7 +105,7 @@ class Fit:
         return fit
 
     def with_draws(self, draws: xr.Dataset) -> "Fit":
-        return Fit(self._idata, self.model, self.process, draws)
+        return Fit(self.idata, self.model, self.process, draws)
 
     def __len__(self) -> int:
         return self.draws.sizes["chain"] * self.draws.sizes["draw"]
@@ -172,10 +160,6 @@ class Fit:
 
     def data(self, rv: Variable) -> np.ndarray:
         return observed_values(self.model, rv)
-
-    def require_all_observations(self) -> None:
-        """For work that conditions on the data again, and would do without those that are gone."""
-        require_no_data_lost(self._idata, self.model)
 
     @functools.cached_property
     def _stored(self) -> tuple[np.ndarray, np.ndarray | None]:

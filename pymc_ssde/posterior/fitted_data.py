@@ -118,6 +118,7 @@ def _matters(
 
 
 def require_no_data_lost(idata: Any, model: pm.Model) -> None:
+    """For work that conditions on the data again, and would do without those that are gone."""
     names = {rv.name for rv in model.observed_RVs}
     for name in _recorded(idata, "observed_data") or ():
         if name not in names:

@@ -23,7 +23,7 @@ from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.kernels.jumps.paths import constant_slots
 from pymc_ssde.ops.evaluation import value_of
-from pymc_ssde.posterior.fit import Fit, state_name
+from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.reading.processes import find_processes
 
 Axes = tuple[int, ...]
@@ -131,7 +131,7 @@ class ModeAxes:
         for diffusion in process.diffusions:
             for name, tensor in diffusion.parameters._asdict().items():
                 axes = () if name.startswith("init") else (1,)
-                probes.append(_Probe(f"`{name}` of {state_name(diffusion)}", tensor, axes))
+                probes.append(_Probe(f"`{name}` of {diffusion.name}", tensor, axes))
         tensors = self._fit.model.replace_rvs_by_values([probe.tensor for probe in probes])
         probes = [p._replace(tensor=tensor) for p, tensor in zip(probes, tensors, strict=True)]
         # Constant `init_probs` are a prior, and priors may tell the modes apart.

@@ -11,7 +11,7 @@ from pymc.util import get_random_generator
 from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.states.sampling import draw_states
 from pymc_ssde.posterior.evaluation import GaussianModel, Parameters
-from pymc_ssde.posterior.fit import Fit, state_name
+from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.fitted_data import other_model
 from pymc_ssde.posterior.stretches import Forecasts, Stretches, divide
 from pymc_ssde.posterior.times import Request, in_zone
@@ -22,16 +22,16 @@ class _StatesAtRows:
     """The joint state at the sorted rows: as stored, or drawn again if some of it was left out."""
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, process = fit, fit.process
-        self._states = np.zeros((process.timeline.n_rows, process.n))
-        absent = []
-        for diffusion in process.diffusions:
-            if diffusion.observed is not None:
-                data = fit.data(diffusion.observed).ravel()
-                self._states[:, diffusion.axes][~diffusion.hidden] = data
-            unstored = diffusion.free is not None and diffusion.free.name not in fit.draws
-            if unstored or np.isnan(self._states[:, diffusion.axes]).any():
-                absent.append(state_name(diffusion))
+        self._fit, diffusions = fit, fit.process.diffusions
+        self._data = {
+            d.observed: fit.data(d.observed) for d in diffusions if d.observed is not None
+        }
+        absent = [
+            d.name
+            for d in diffusions
+            if (d.free is not None and d.free.name not in fit.draws)
+            or np.isnan(self._data.get(d.observed, 0.0)).any()
+        ]
         self._gaussian = None
         if absent:
             self._gaussian = GaussianModel(
@@ -42,21 +42,21 @@ class _StatesAtRows:
             )
 
     def at(self, index: int, path: Path, rng: np.random.Generator) -> np.ndarray:
-        if self._gaussian is not None:
-            system, noise = self._gaussian.at(index), rng.standard_normal(self._states.shape)
-            return draw_states(system.dynamics, system.rows, system.sites, path, noise)
-        for diffusion in self._fit.process.diffusions:
-            if diffusion.free is not None:
-                stored = self._fit.array(diffusion.free.name)[index].ravel()
-                self._states[:, diffusion.axes][diffusion.hidden] = stored
-        return self._fit.process.timeline.to_sorted(self._states)
+        fit, data = self._fit, self._data
+        if self._gaussian is None:
+            return fit.process.joint_states(
+                lambda rv: data[rv] if rv in data else fit.array(rv.name)[index]
+            )
+        rows, _, dynamics, sites = self._gaussian.at(index)
+        noise = rng.standard_normal((len(rows.times), fit.process.n))
+        return draw_states(dynamics, rows, sites, path, noise)
 
 
 class _StateDraws:
     """One SDE's draws at the requested times."""
 
     def __init__(self, fit: Fit, diffusion: Diffusion, parts: list[Stretches], group: Any) -> None:
-        self.name, self._diffusion = state_name(diffusion), diffusion
+        self.name, self._diffusion = diffusion.name, diffusion
         n_groups, _, n = diffusion.parameters.b.type.shape
         past = np.array(diffusion.rv.owner.op.grid.group)
         self._groups = {
@@ -92,7 +92,7 @@ class _StateDraws:
 
 def _check_group(fit: Fit, group: Any) -> None:
     process = fit.process
-    tensors = {state_name(d): d.parameters.b for d in process.diffusions}
+    tensors = {d.name: d.parameters.b for d in process.diffusions}
     if process.is_free:
         tensors[process.name] = process.path.owner.inputs[1]
     grouped = [name for name, tensor in tensors.items() if tensor.type.shape[0] > 1]

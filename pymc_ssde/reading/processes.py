@@ -1,5 +1,6 @@
 """Finding the switching processes of a model: each path with the SDEs that it drives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,13 @@ class Diffusion:
     def parameters(self) -> SDEParameters:
         return parameters_of(self.rv)
 
+    @property
+    def name(self) -> str:
+        """As it was declared, also where PyMC has split it in two."""
+        if self.free is not None and self.observed is not None:
+            return self.observed.name.removesuffix("_observed")
+        return self.rv.name
+
 
 @dataclass(frozen=True, eq=False)
 class Process:
@@ -56,6 +64,15 @@ class Process:
         """The model's variables that make up the process."""
         parts = [rv for d in self.diffusions for rv in (d.free, d.observed) if rv is not None]
         return [self.path] * self.is_free + parts
+
+    def joint_states(self, value_of_part: Callable[[TensorVariable], np.ndarray]) -> np.ndarray:
+        """(N, n) at the sorted rows, from the values of the free and the observed parts."""
+        states = np.zeros((self.timeline.n_rows, self.n))
+        for d in self.diffusions:
+            for part, where in ((d.free, d.hidden), (d.observed, ~d.hidden)):
+                if part is not None:
+                    states[:, d.axes][where] = np.ravel(value_of_part(part))
+        return self.timeline.to_sorted(states)
 
 
 def _diffusion(model: pm.Model, rv: TensorVariable, parts: list, offset: int) -> Diffusion:

@@ -40,8 +40,7 @@ class MarginalMetropolis(ProcessStep):
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,
-        compile_kwargs: dict | None = None,
-        blocked: bool = True,
+        **_: Any,
     ) -> None:
         self._attach(model, rng)
         self.vars = list(vars)

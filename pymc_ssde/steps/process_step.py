@@ -72,9 +72,7 @@ class ProcessStep(BlockedStep):
         self._build()
         self._restart()
         for audit in self._audits():
-            holding_interrupts(audit.around)(
-                point or self._plan.point, self._chain, self._plan.neighbours
-            )
+            audit.around(point or self._plan.point, self._chain, self._plan.neighbours)
 
     def _rehearse(self, point: Point | None) -> None:
         """Compile everything now, once, and not in each chain's process while its clock runs."""

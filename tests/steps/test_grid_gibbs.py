@@ -321,6 +321,17 @@ def observe(mean=lambda z, y: y, scale=lambda z: 1.0, extra=lambda y: None, fami
             {"b": lambda: pm.Normal("b", [0, 1], transform=pm.distributions.transforms.ordered)},
             "`b`: its transform",
         ),
+        ({"A": lambda: pt.maximum(pm.Normal("a", shape=2), -1e12)}, "`a`: A is a function of it"),
+        ({"A": lambda: pt.sqrt(pm.Normal("a", shape=2) ** 2)}, "`a`: A is a function of it"),
+        ({"A": lambda: abs(pm.Normal("a", shape=2) + 1e3) - 1e3}, "`a`: A is a function of it"),
+        (
+            {"sigma": lambda: pt.minimum(pm.InverseGamma("s", 2, 1), 1e12) ** 0.5},
+            "`s`: the noise variance is a function",
+        ),
+        (
+            {"rates": lambda: pm.Gamma("k", 2, pt.maximum(pm.Normal("h"), 99), shape=2)},
+            "`k`.*depends on `h`",
+        ),
         ({"D": lambda: [0.0, 1.0]}, "`D`: it is singular"),
         ({"sigma": lambda: pm.InverseGamma("s", 2, 1)}, "`s`: the noise variance is a function"),
         ({"sigma": lambda: np.linspace(1, 2, 24)}, "`x`: its noise must be the same"),
@@ -337,6 +348,22 @@ def observe(mean=lambda z, y: y, scale=lambda z: 1.0, extra=lambda y: None, fami
 def test_names_the_variable_that_it_cannot_handle(changes, message):
     with by_hand(**changes), pytest.raises(ValueError, match=message):
         ssde.GridGibbs(dt=0.1)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"likelihood": lambda z, y, sigma: pm.Normal("x", y, tau=1 / sigma**2, observed=SCALAR)},
+        {"likelihood": lambda z, y, sigma: pm.Normal("x", 2 * y / 2, sigma, observed=SCALAR)},
+        {"sigma": lambda: pm.InverseGamma("noise", 2, 0.1) ** 0.5},
+        {"D": lambda: None, "Q": lambda: pt.sqrt(pm.InverseGamma("D", 2, 0.3, shape=2))},
+    ],
+    ids=["precision", "factors that cancel", "power", "Q"],
+)
+def test_other_ways_to_write_a_conjugate_model(changes):
+    found, expected = (start(by_hand(**own), 2)[0].problem.priors for own in (changes, {}))
+    for own, other in zip(found[:2], expected[:2], strict=True):
+        np.testing.assert_allclose(np.sort(own), np.sort(other))
 
 
 @pytest.mark.parametrize(

@@ -131,6 +131,15 @@ def test_set_data_of_another_length_is_explained():
             pm.sample()
 
 
+def test_a_misshapen_term_without_data_is_not_blamed_on_set_data():
+    with pm.Model():
+        z = ssde.MarkovJumpProcess("z", [1, 1], times=[0, 1, 2])
+        pm.Potential("x", (z + pm.Normal("w")).reshape((-1, 2)))
+        with pytest.raises(ValueError, match="x cannot be evaluated on the 3 rows") as caught:
+            ssde.BFFB()
+    assert "set_data" not in str(caught.value)
+
+
 @pytest.mark.long
 def test_sampling_under_a_fixed_path_is_a_kalman_smoother():
     with pm.Model() as model:

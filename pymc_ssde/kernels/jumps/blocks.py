@@ -15,16 +15,8 @@ from ..base.compilation import kernel, loop
 from ..base.matrix import vector_at, zero_matrix
 from ..states.messages import clear_message, fill_messages, pin_message
 from ..states.sampling import sample_forward
-from .proposals import (
-    Stretch,
-    Window,
-    append,
-    blank_stretch,
-    entry_at,
-    grown,
-    window_end,
-    window_of,
-)
+from .proposals import Window, window_end, window_of
+from .stretches import Stretch, append, blank_stretch, entry_at, grown
 from .windows import Workspace, filter_window, improve, workspace_for
 
 

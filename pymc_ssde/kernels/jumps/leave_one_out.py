@@ -27,16 +27,8 @@ from ..states.filtering import channel_at, condition, fill_steps, site_layer, st
 from ..states.messages import backward_filter, fill_messages
 from ..states.sampling import state_moments
 from .paths import choose, next_jump
-from .proposals import (
-    Stretch,
-    Window,
-    blank_stretch,
-    entry_at,
-    part,
-    speed_up,
-    total_hazard,
-    window_of,
-)
+from .proposals import Window, speed_up, total_hazard, window_of
+from .stretches import Stretch, blank_stretch, entry_at, part
 
 _MAX_REACH = 4  # rows that share a window, and gaps on either side of them
 _ROOM = 128  # entries of a stretch; a longer one neither has rivals nor is one

@@ -20,7 +20,8 @@ from ..states.messages import backward_filter
 from ..states.sampling import state_moments
 from .mode_filters import choose_by_logs, fill_after, fill_before
 from .mode_transitions import append_bridge, log_transitions
-from .proposals import Stretch, Window, blank_stretch, entry_at, speed_up, window_of
+from .proposals import Window, speed_up, window_of
+from .stretches import Stretch, blank_stretch, entry_at
 
 _MAX_REACH = 4  # gaps on either side of a row
 

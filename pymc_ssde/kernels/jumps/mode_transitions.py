@@ -13,7 +13,7 @@ import numpy as np
 from ..base.arrays import JumpLaw, Rows
 from ..base.compilation import inline, kernel, loop
 from .paths import choose
-from .proposals import Stretch, grown
+from .stretches import Stretch, grown
 
 REACH = 0.25  # the longest stretch, in units of 1 / Ω, for one series or one thinning bound
 _TERMS = 13  # beyond K; enough for double precision within that reach

@@ -1,4 +1,4 @@
-"""Proposals for the stretch of a path between two rows, and the buffers that hold them.
+"""Proposals for the stretch of a path between two rows.
 
 A proposal is a draw from the prior with all rates multiplied by one factor, given the modes at
 the ends that are fixed. The chance of meeting that condition is the same for the move and its
@@ -11,21 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import JumpLaw, Rows
-from ..base.compilation import inline, kernel
+from ..base.compilation import inline
 from .paths import choose, next_jump
+from .stretches import Stretch, part
 
 _ATTEMPTS = 12  # at meeting the end modes
 WHOLE_SERIES = 2**40
 """A width of window that cuts no series."""
 
 _MAX_SPED_UP = 64  # entries; scaled rates that give more have missed their aim of a few jumps
-
-
-class Stretch(NamedTuple):
-    """Entries of a path. Only the mode of the first one counts: it holds at the window's start."""
-
-    times: np.ndarray
-    modes: np.ndarray
 
 
 class Window(NamedTuple):
@@ -36,41 +30,6 @@ class Window(NamedTuple):
     last: int
     free_start: bool
     free_end: bool
-
-
-@kernel
-def blank_stretch(room: int) -> Stretch:
-    return Stretch(np.empty(room), np.empty(room, np.int64))
-
-
-@inline
-def part(stretch: Stretch, low: int, high: int) -> Stretch:
-    return Stretch(stretch.times[low:high], stretch.modes[low:high])
-
-
-@inline
-def append(target: Stretch, count: int, source: Stretch, low: int, high: int) -> int:
-    """Copy entries `low` to `high` - 1 of `source` behind the first `count` of `target`."""
-    for entry in range(low, high):
-        target.times[count], target.modes[count] = source.times[entry], source.modes[entry]
-        count += 1
-    return count
-
-
-@kernel
-def grown(stretch: Stretch, count: int, needed: int) -> Stretch:
-    """The first `count` entries, with room for twice as many as are needed."""
-    larger = blank_stretch(2 * needed)
-    append(larger, 0, stretch, 0, count)
-    return larger
-
-
-@inline
-def entry_at(stretch: Stretch, entry: int, stop: int, time: float) -> int:
-    """The entry in force at `time`, searching from `entry` and before `stop`."""
-    while entry + 1 < stop and stretch.times[entry + 1] <= time:
-        entry += 1
-    return entry
 
 
 @inline

@@ -15,17 +15,8 @@ from ..base.compilation import inline, kernel, loop
 from ..base.matrix import Value, zero_matrix, zero_vector
 from ..states.filtering import blank_steps, fill_steps, filter_rows, steps_along
 from ..states.messages import blank_messages, clear_message, fill_messages
-from .proposals import (
-    Stretch,
-    Window,
-    append,
-    blank_stretch,
-    entry_at,
-    part,
-    propose,
-    window_end,
-    window_of,
-)
+from .proposals import Window, propose, window_end, window_of
+from .stretches import Stretch, append, blank_stretch, entry_at, part
 
 PROPOSED, ACCEPTED, OUT_OF_ROOM = 0, 1, 2
 """Columns of the tallies that moves return."""

@@ -113,11 +113,8 @@ def nuts_transition(
 ) -> tuple[np.ndarray, Report]:
     """The next position and its gradient as two rows, and a report. The start must be finite."""
     given, dimension, scale = condition_on(path, indices, with_prior), len(position), settings.scale
-    ends, chosen, offered = (
-        np.empty((2, 3, dimension)),
-        np.empty((3, dimension)),
-        np.empty((3, dimension)),
-    )
+    ends = np.empty((2, 3, dimension))
+    chosen, offered = np.empty((3, dimension)), np.empty((3, dimension))
     stack = np.empty((settings.max_depth + 2, 3, dimension))
     for i in range(dimension):
         chosen[_POSITION, i], chosen[_GRADIENT, i] = position[i], 0.0

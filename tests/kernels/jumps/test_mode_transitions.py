@@ -7,7 +7,7 @@ from scipy import linalg
 from pymc_ssde.kernels.base.arrays import Rows
 from pymc_ssde.kernels.jumps.mode_transitions import append_bridge, log_transitions
 from pymc_ssde.kernels.jumps.paths import jump_law
-from pymc_ssde.kernels.jumps.proposals import Stretch
+from pymc_ssde.kernels.jumps.stretches import Stretch
 
 from monte_carlo import assert_mean
 
