@@ -1,6 +1,18 @@
+import pytensor
 import pytest
 
 from interpreter import interpreter
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """In ordinary tests PyMC's own functions, such as that of the initial point, run in Python.
+
+    Compiling them takes longer than such a test. What the steps compile is not affected.
+    """
+    as_for_users = any(map(item.get_closest_marker, ["compiled", "long", "slow"]))
+    with pytensor.config.change_flags(**({} if as_for_users else {"mode": "FAST_COMPILE"})):
+        return (yield)
 
 
 @pytest.fixture

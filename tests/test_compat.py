@@ -6,7 +6,6 @@ When one of these fails, upstream has changed: mend the function of `_compat.py`
 import numba
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.sampling.mcmc import assign_step_methods
@@ -17,12 +16,6 @@ from pytensor.graph.basic import Apply, equal_computations
 from pymc_ssde import _compat
 
 from monte_carlo import sample
-
-
-@pytest.fixture(autouse=True)
-def uncompiled_graphs():
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        yield
 
 
 def declare():

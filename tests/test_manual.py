@@ -25,13 +25,9 @@ def assert_stock_nuts_agrees(readme):
         assert_mean(stock, ours.mean((0, 1)), error, least_effective=20, what=name)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=[] if page == "README.md" else pytest.mark.long)
-        for page in PAGES
-        if examples(page) and page != RUN_ELSEWHERE
-    ],
+    "page", [page for page in PAGES if examples(page) and page != RUN_ELSEWHERE]
 )
 def test_examples_run(page, tmp_path):
     found = run_page(page, tmp_path)

@@ -75,6 +75,7 @@ def test_log_densities_and_gradients_compile_without_object_mode(recwarn):
     assert not [w for w in recwarn if "object mode" in str(w.message)]
 
 
+@pytest.mark.compiled
 def test_prior_draws_match_an_independent_simulator():
     model = build(init_probs=[0.2, 0.3, 0.5])
     prior = pm.sample_prior_predictive(4000, model=model, random_seed=1).prior
@@ -116,6 +117,7 @@ def test_do_fixes_what_drives_the_sde(intervention, jumps, modes):
     assert_moments(draws[None], mean, np.sqrt(np.diag(cov)))
 
 
+@pytest.mark.compiled
 def test_observe_and_graphviz():
     model = pm.observe(build(), {"y": np.cos(TIMES)})
     assert [rv.name for rv in model.free_RVs] == ["z_path"]

@@ -13,6 +13,7 @@ import matplotlib
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from packaging.version import Version
@@ -28,6 +29,8 @@ from pymc_ssde.reading.plan import plan_of
 from cases import assert_reference, example_data, example_model, load, reference_model
 from monte_carlo import assert_mean, assert_moments, sample
 from scripts import run
+
+pytestmark = pytest.mark.compiled
 
 PARAMETERS = ["rates", "A", "b", "D", "variance"]
 
@@ -134,7 +137,7 @@ def test_set_data_of_another_length_is_explained():
 def test_a_misshapen_term_without_data_is_not_blamed_on_set_data():
     with pm.Model():
         z = ssde.MarkovJumpProcess("z", [1, 1], times=[0, 1, 2])
-        pm.Potential("x", (z + pm.Normal("w")).reshape((-1, 2)))
+        pm.Potential("x", z + pm.Normal("w") * pt.arange(pt.constant(2.0) ** 2))
         with pytest.raises(ValueError, match="x cannot be evaluated on the 3 rows") as caught:
             ssde.BFFB()
     assert "set_data" not in str(caught.value)

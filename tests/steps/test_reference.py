@@ -10,13 +10,18 @@ from pymc_ssde.chain import path_moves
 from cases import NAMES, assert_reference, load, reference_model
 from monte_carlo import sample
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
-
-QUICK = ["shared_diffusion", "unknown_noise"]
+pytestmark = [
+    pytest.mark.compiled,
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.long) for name in NAMES]
+    "name",
+    [
+        pytest.param(name, marks=[] if name == "unknown_noise" else pytest.mark.long)
+        for name in NAMES
+    ],
 )
 def test_reference_posterior(name):
     case = load(name)

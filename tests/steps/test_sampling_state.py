@@ -41,6 +41,8 @@ CASES = {
     "discrete": (normal, "Integrated"),
     "grid": (normal, "Integrated"),
 }
+GRID = pytest.param("grid", marks=pytest.mark.long)
+ALL = [GRID if case == "grid" else case for case in CASES]
 
 
 @functools.cache
@@ -83,7 +85,7 @@ def warmed(case, steps=25):
     return step, run(step, declare(case).initial_point(0), steps)[-1][0]
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", ALL)
 def test_restoring_the_state_repeats_the_draws_here_and_in_a_new_step(case):
     step, point = warmed(case)
     state = pickle.loads(pickle.dumps(step.sampling_state))
@@ -106,7 +108,7 @@ def test_so_it_does_for_one_step_of_several(case):
         np.testing.assert_equal(run(step, point, 6, 2), expected)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", ALL)
 def test_chains_that_take_turns_do_not_notice_each_other(case):
     start = declare(case).initial_point(0)
     expected = [point for point, _ in run(build(case, 1), start, 15)]
@@ -128,7 +130,7 @@ def test_a_point_from_another_chain_or_a_copy_brings_no_state_along():
         assert equal_dataclass_values(step.sampling_state, state)
 
 
-@pytest.mark.parametrize("case", ["integrated", "approximated", "grid"])
+@pytest.mark.parametrize("case", ["integrated", "approximated", GRID])
 def test_set_rng_changes_the_generator_alone(case):
     (steps, point), (twins, _) = warmed(case), warmed(case)
     for step, twin in zip(steps.methods, twins.methods, strict=True):
