@@ -133,7 +133,7 @@ class Audit:
         yield from self._on_needs(point)
         for term in route.packed.channels:
             yield self._on_channels(term, point, current, system)
-        for likelihood in route.row_likelihoods:
+        for likelihood in filter(None, (route.tabulated, route.likelihood)):
             yield from self._on_rows(likelihood, point, current)
         if route.across_rows is not None:
             for term, found in zip(route.across_terms, route.across_rows(point), strict=True):

@@ -43,6 +43,7 @@ class Route(ABC):
 
     moves_states = True  # or else y is left to another step
     needs_density: Cause | None = None  # why y must have a density, if it must
+    likelihood: RowLikelihood | None = None  # of the terms that are `approximated`
 
     def __init__(self, terms: ProcessTerms, number: int) -> None:
         self.terms, self.process, self.number = terms, terms.process, number
@@ -136,10 +137,6 @@ class Route(ABC):
         by_row = [t for t in self.terms.of_kind(Kind.BY_ROW) if t not in self.approximated]
         own = [term for term in by_row if self.terms.uses_path(term)]
         return RowLikelihood(self.terms, own) if own else None
-
-    @property
-    def row_likelihoods(self) -> list[RowLikelihood]:
-        return [self.tabulated] if self.tabulated else []
 
     @cached_property
     def across_rows(self) -> FlatFunction | None:

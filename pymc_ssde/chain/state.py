@@ -1,9 +1,9 @@
 """All that changes along a chain, but for the tuning that each step keeps for its own moves.
 
 PyMC builds the steps of a chain apart, and never introduces them to one another. All that passes
-between them is the point. So in a chain's first draw each step marks an array of the point that it
-returns with its `ChainState`, and the next one takes that state for its own. A step that finds no
-mark keeps a state to itself, with which its moves are just as exact.
+between them is the point. So in a chain's first draw each step marks the arrays that it returns
+with its `ChainState`, and the next one takes that state for its own. A step that finds no mark has
+a state to itself: its moves are as exact, but it knows nothing of what the others do.
 """
 
 from collections.abc import Collection
@@ -53,6 +53,10 @@ class _Marked(np.ndarray):
     chain: "ChainState | None" = None
 
 
+def unmarked(point: Point) -> Point:
+    return {name: np.asarray(value) for name, value in point.items()}
+
+
 class ChainState:
     """A memory for each process, which the steps of one chain share."""
 
@@ -64,18 +68,18 @@ class ChainState:
         """By process: the statistics that hold its number of jumps, and that number."""
 
     def joined(self, point: Point, names: Collection[str]) -> "ChainState":
-        """The state for a step that moves `names`, and is given this point in its first draw."""
+        """The state for a step that gets this point in its first draw, and alone moves `names`."""
         marks = (value.chain for value in point.values() if isinstance(value, _Marked))
-        # Two steps for one variable belong to two chains.
-        found = [c for c in marks if c and c.in_first_draw and c._moved.isdisjoint(names)]
-        chain = found[0] if found else self
+        found = (c for c in marks if c and c.in_first_draw and c._moved.isdisjoint(names))
+        chain = next(found, self)
         chain._moved.update(names)
         return chain
 
-    def marking(self, point: Point, name: str) -> Point:
-        marked = np.asarray(point[name]).view(_Marked)
-        marked.chain = self
-        return {**point, name: marked}
+    def marking(self, point: Point, names: Collection[str]) -> Point:
+        marked = {name: np.asarray(point[name]).view(_Marked) for name in names}
+        for array in marked.values():
+            array.chain = self
+        return point | marked
 
     def report(self, process: int, stats: dict[str, Any] | None = None) -> None:
         """Count a process's jumps, and its want of room, in the statistics of a draw.

@@ -6,15 +6,18 @@ from typing import Any, NoReturn
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
-from pytensor.graph.traversal import ancestors
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor import TensorVariable
 
 from pymc_ssde.ops.evaluation import shape_of, value_of
-from pymc_ssde.reading.graph import Graph, is_elemwise, is_product, substitute
-from pymc_ssde.reading.packing import ONE, ZERO, ValuePacker
+from pymc_ssde.reading.graph import Graph, is_elemwise, is_product, is_sum, moved_inputs, substitute
 
 _TOLERANCE = 1e-5  # so that a square root and its square agree in single precision
-_POWERS = ps.Mul, ps.TrueDiv, ps.Pow, ps.Sqrt, ps.Sqr, ps.Reciprocal, ps.Abs, ps.Sign, ps.Cast
+_SIZES = [1e9, 1e-9, -1e-9, -1.0, -1e9]
+_FACTORS = ps.Mul, ps.TrueDiv, ps.Sqr, ps.Reciprocal, ps.Neg, ps.Exp, ps.Cast, ps.Switch
+_KINKED = ps.Pow, ps.Sqrt, ps.Abs, ps.Sign  # only where their argument is zero
+_LINEAR_ALGEBRA = ("IncSubtensor", "AdvancedIncSubtensor", "FillDiagonal", "MatrixInverse")
 
 
 def refuse(name: str, cause: str) -> NoReturn:
@@ -28,30 +31,37 @@ def agree(left: Any, right: Any) -> np.ndarray:
     return np.isclose(left, right, rtol=_TOLERANCE, atol=0.0)
 
 
-class _PowerPacker(ValuePacker):
-    """Gives a multiple of a power of a value that value's place, and any constant ZERO or ONE."""
+def _is_analytic(
+    graph: Graph, tensor: TensorVariable, positive: set, nonzero: bool = False
+) -> bool:
+    """Whether an expression provably has no kink or step; with `nonzero`, nor passes through 0."""
 
-    def constant(self, value: np.ndarray) -> np.ndarray:
-        return np.where(value == 0, ZERO, ONE)
+    def inputs(item: TensorVariable) -> list | None:
+        op = item.owner.op if item.owner and graph.needs(item) else None
+        return [graph.inlined(item)] if isinstance(op, OpFromGraph) else op and item.owner.inputs
 
-    def _rearranged(self, tensor: TensorVariable) -> np.ndarray | None:
-        node, graph = tensor.owner, self._graph
-        outer = is_product(node) and graph.shape(node.inputs[0])[-1] == 1
-        if not (outer or is_elemwise(node, ps.Neg, *_POWERS)) or "float" not in tensor.dtype:
-            return super()._rearranged(tensor)
-        if is_elemwise(node, ps.Pow) and graph.needs(node.inputs[1]):
-            return None
-        factors = np.stack(np.broadcast_arrays(*map(self.locate, node.inputs)))
-        places = np.where(graph.value(tensor) == 0, ZERO, np.maximum(factors.max(0), ONE))
-        return places if ((factors <= ONE) | (factors == factors.max(0))).all() else None
+    def is_harmless(item: TensorVariable) -> bool:
+        if (node := item.owner) is None:
+            return not nonzero or item in positive
+        if isinstance(node.op, OpFromGraph) or moved_inputs(node) or is_elemwise(node, *_FACTORS):
+            return True
+        if is_elemwise(node, *_KINKED):
+            return _is_analytic(graph, node.inputs[0], positive, nonzero=True)
+        adds = is_elemwise(node, ps.Add, ps.Sub, ps.Log) or is_sum(node) or is_product(node)
+        name = type(getattr(node.op, "core_op", node.op)).__name__
+        return not nonzero and (adds or name in _LINEAR_ALGEBRA)
+
+    varying = [item for item in walk([tensor], inputs) if graph.needs(item)]
+    # An index or a condition that varies is not of a float type.
+    return all("float" in getattr(item, "dtype", "") and is_harmless(item) for item in varying)
 
 
 class Cells:
     """Lays the free variables, all but the path, end to end, and constants behind them.
 
-    An expression is evaluated in two *trials*, of opposite signs where a variable has both. Each
-    entry must come out the same both times, or equal to one cell both times. That settles it for
-    all values once the entry is proved to be a multiple of a power of one cell.
+    An expression is evaluated in a few *trials*, at random values of very different size. Each
+    entry must come out the same every time, or equal to one cell every time. Once the expression
+    is proved to be analytic, that holds at all values.
     """
 
     def __init__(self, model: pm.Model, path: TensorVariable) -> None:
@@ -63,21 +73,19 @@ class Cells:
                 shape = shape_of(rv)
                 self.spans[rv] = self.n_free + np.arange(np.prod(shape, dtype=int)).reshape(shape)
                 self.n_free += self.spans[rv].size
-        random = np.random.default_rng(0).uniform(-20, -10, self.n_free)
-        self._probes = np.vstack([np.arange(1, self.n_free + 1), random])
+        random = np.random.default_rng(0).uniform(1, 2, (len(_SIZES), self.n_free))
+        self._probes = np.vstack([np.arange(1, self.n_free + 1), random * np.c_[_SIZES]])
+        self._stand_ins, self._positive = {rv: rv.type() for rv in self.spans}, set()
         for rv, span in self.spans.items():
             if getattr(model.rvs_to_transforms[rv], "name", None) == "log":
                 self._probes[:, span] = np.abs(self._probes[:, span])
+                self._positive.add(self._stand_ins[rv])
         self._known = [
             {rv: np.asarray(probe[span], rv.dtype) for rv, span in self.spans.items()}
             for probe in self._probes
         ]
-        self.constants: list[float] = []
-        self._stand_ins = {rv: rv.type() for rv in self.spans}
         self._graph = Graph({self._stand_ins[rv]: value for rv, value in self._known[0].items()})
-        self._packer = _PowerPacker(self._graph)
-        for stand_in in self._stand_ins.values():  # so that the cells take the first places
-            self._packer.locate(stand_in)
+        self.constants: list[float] = []
 
     def sources(self, *tensors: TensorVariable) -> list[TensorVariable]:
         """The model's random variables from which tensors are computed directly."""
@@ -95,8 +103,8 @@ class Cells:
         except (ValueError, AssertionError, IndexError):
             self._refuse_function(name, tensor)
 
-    def require_powers(self, name: str, tensor: TensorVariable) -> None:
-        if (self._packer.locate(*substitute([tensor], self._stand_ins)) > ONE + self.n_free).any():
+    def require_analytic(self, name: str, tensor: TensorVariable) -> None:
+        if not _is_analytic(self._graph, substitute([tensor], self._stand_ins)[0], self._positive):
             self._refuse_function(name, tensor)
 
     def _refuse_function(self, name: str, tensor: TensorVariable) -> NoReturn:
@@ -127,7 +135,7 @@ class Cells:
         cells = self.matching(trials)
         if not (constant | (cells >= 0)).all():
             self._refuse_function(name, tensor)
-        self.require_powers(name, tensor)
+        self.require_analytic(name, tensor)
         cells[constant] = self.n_free + len(self.constants) + np.arange(constant.sum())
         self.constants.extend(trials[0][constant])
         return cells

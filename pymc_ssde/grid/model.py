@@ -16,15 +16,10 @@ from pymc_ssde.grid.cells import Cells, agree, refuse
 from pymc_ssde.grid.priors import PriorReader
 from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.base.matrix import size_of
-from pymc_ssde.kernels.grid.arrays import (
-    GridProblem,
-    GridWorkspace,
-    Regression,
-    grid_workspace,
-    lay_nodes,
-)
+from pymc_ssde.kernels.grid.arrays import GridProblem, GridWorkspace, grid_workspace, lay_nodes
 from pymc_ssde.kernels.jumps.paths import decode, encode
 from pymc_ssde.ops.evaluation import shape_of, value_of
+from pymc_ssde.reading.checksum import checksum
 from pymc_ssde.reading.graph import Point
 from pymc_ssde.reading.processes import Process, find_processes
 
@@ -68,7 +63,7 @@ def _read_observer(rv: TensorVariable, y: TensorVariable, cells: Cells, n: int) 
     seen = cells.matching(cells.trials(rv.name, mean))
     if not np.isin(seen, cells.spans[y]).all():
         refuse(rv.name, f"its mean must be entries of `{y.name}` itself")
-    cells.require_powers(rv.name, mean)
+    cells.require_analytic(rv.name, mean)
     seen = np.broadcast_to(seen, shape) - cells.spans[y].flat[0]
     spreads, channels = np.moveaxis(cells.trials(rv.name, spread), 0, -1), seen % n
     covs = np.full((n, n, spreads.shape[-1]), np.nan)
@@ -81,7 +76,7 @@ def _read_observer(rv: TensorVariable, y: TensorVariable, cells: Cells, n: int) 
     covs[places] = spreads
     if not np.isclose(covs[places], spreads, rtol=1e-12, atol=0.0, equal_nan=True).all():
         refuse(rv.name, "its noise must be the same at all times")
-    cells.require_powers("the noise variance", spread)
+    cells.require_analytic("the noise variance", spread)
     if mask is not None:
         seen = seen[mask if rv.index == 1 else ~mask]
     return seen, spread, np.moveaxis(covs, -1, 0)
@@ -106,10 +101,10 @@ class GridModel:
             if rv is not self._y and rv not in reader.roles and rv not in self._missing:
                 refuse(rv.name, "it is not a parameter of the process or of its noise")
         self._constants = np.concatenate([np.zeros(self._cells.n_free), self._cells.constants])
-        self._require_definite("D", priors.drift)
-        self._require_definite("the noise variance", priors.noise)
+        self._require_definite("D", priors.drift.covariance)
+        self._require_definite("the noise variance", priors.noise.covariance)
         if len(priors.initial.free):
-            self._require_definite("init_cov", priors.initial)
+            self._require_definite("init_cov", priors.initial.covariance)
 
         # Matrix-normal priors follow a shift of y, and centring spares the sums of squares.
         self._shifts = priors.drift.prior_precision.any() and priors.initial.prior_precision.any()
@@ -125,6 +120,8 @@ class GridModel:
         nodes = lay_nodes(process.rows, steps)
         x = process.timeline.to_sorted(x) - self._centre
         self.problem = GridProblem(size_of(n), process.rows, nodes, x, priors)
+        self.version = checksum({"constants": self._constants, "centre": self._centre})
+        """Values from another version, as from before `pm.set_data`, must be read again."""
         self._max_entries = process.path.type.shape[0] - 1
         self._transform = self._compile_transforms()
 
@@ -157,9 +154,9 @@ class GridModel:
         covs = np.where(np.isnan(covs[0]), np.eye(n), covs)
         return x.reshape(-1, n), cells.locate("the noise variance", spread, covs)
 
-    def _require_definite(self, name: str, regression: Regression) -> None:
+    def _require_definite(self, name: str, starts: np.ndarray) -> None:
         n = self._process.n
-        for start in regression.covariance[regression.covariance >= self._cells.n_free]:
+        for start in starts[starts >= self._cells.n_free]:
             try:
                 np.linalg.cholesky(self._constants[start : start + n * n].reshape(n, n))
             except np.linalg.LinAlgError:

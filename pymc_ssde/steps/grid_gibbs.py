@@ -17,7 +17,7 @@ from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
 
 @dataclass(kw_only=True)
 class GridGibbsState(ProcessStepState):
-    _last: tuple[Point, np.ndarray, Path] | None
+    _last: tuple[int, Point, np.ndarray, Path] | None
 
 
 class GridGibbs(ProcessStep):
@@ -90,19 +90,20 @@ class GridGibbs(ProcessStep):
     def _restart(self) -> None:
         super()._restart()
         self._work: GridWorkspace | None = None
-        self._last: tuple[Point, np.ndarray, Path] | None = None
+        self._last: tuple[int, Point, np.ndarray, Path] | None = None
 
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
         grid = self._grid
         self._work = work = self._work or grid.workspace()
         # Reading a point is slow. PyMC's worker processes hand back a copy of the last one.
-        if self._last and all((point[name] == old).all() for name, old in self._last[0].items()):
-            _, values, path = self._last
+        last = self._last if self._last and self._last[0] == grid.version else None
+        if last and all((point[name] == old).all() for name, old in last[1].items()):
+            values, path = last[2:]
         else:
             values, path = grid.read(point)
         if self._steps_done == 0 and self.tune:
             path = disperse(grid.problem, values, path, len(work.jump_times), self.rng)
         path = sweep(grid.problem, values, path, work, self.rng)
-        self._last = grid.write(values, path, work, self.rng), values, path
+        self._last = grid.version, grid.write(values, path, work, self.rng), values, path
         stats = {"n_jumps": count_jumps(path), "data_checksum": self._checksum}
-        return {**point, **self._last[0]}, stats
+        return {**point, **self._last[1]}, stats

@@ -40,7 +40,8 @@ class MarginalMetropolis(ProcessStep):
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,
-        **_: Any,
+        compile_kwargs: dict | None = None,
+        blocked: bool = True,
     ) -> None:
         self._attach(model, rng)
         self.vars = list(vars)

@@ -15,7 +15,7 @@ from pymc.util import get_random_generator
 from pymc_ssde._compat import is_worker_for_a_chain
 from pymc_ssde.chain.audit import Audit
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.chain.state import ChainState, ProcessMemory
+from pymc_ssde.chain.state import ChainState, ProcessMemory, unmarked
 from pymc_ssde.kernels.base.interrupts import holding_interrupts
 from pymc_ssde.reading.checksum import data_checksum
 from pymc_ssde.reading.graph import Point
@@ -73,6 +73,7 @@ class ProcessStep(BlockedStep):
         self._restart()
         for audit in self._audits():
             audit.around(point or self._plan.point, self._chain, self._plan.neighbours)
+        self._is_prepared = True
 
     def _rehearse(self, point: Point | None) -> None:
         """Compile everything now, once, and not in each chain's process while its clock runs."""
@@ -80,7 +81,7 @@ class ProcessStep(BlockedStep):
         rng, self.rng = self.rng, np.random.default_rng(0)
         # A step made by hand does not know `initvals` yet, which may mend a bad default start.
         with contextlib.suppress(*([SamplingError] if point is None else [])):
-            self.step(point or self._plan.point)
+            self.step(unmarked(point or self._plan.point))
         self.rng = rng
         self._restart()
 
@@ -89,7 +90,8 @@ class ProcessStep(BlockedStep):
         return []
 
     def _follow_data(self, point: Point | None = None) -> None:
-        if not self._plan.has_current_data():
+        if not (self._is_prepared and self._plan.has_current_data()):
+            self._is_prepared = False  # It stays so if the new data are refused.
             self._read_model(point)
             self._prepare(point)
 
@@ -135,8 +137,10 @@ class ProcessStep(BlockedStep):
     @holding_interrupts
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         self._follow_data(point)
+        names = [variable.name for variable in self.vars]
         if first := self._reported_earlier is None:
-            self._chain = self._chain.joined(point, [variable.name for variable in self.vars])
+            # Steps that are run by hand belong to two chains if they move one variable.
+            self._chain = self._chain.joined(point, () if self._in_chain else names)
             self._reported_earlier = set(self._chain.reports)
         self._chain.in_first_draw &= first
         point, stats = self._advance(point)
@@ -148,7 +152,7 @@ class ProcessStep(BlockedStep):
                 "model cannot be evaluated near the chain. Try model.debug().",
                 stacklevel=2,
             )
-        return self._chain.marking(point, self.vars[0].name) if first else point, [stats]
+        return self._chain.marking(point, names) if first else point, [stats]
 
     @abstractmethod
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]: ...

@@ -131,6 +131,7 @@ def test_a_normal_with_a_density_of_its_own_is_not_taken_for_normal(monkeypatch)
         ssde.BFFB(model=declare(heavy))
 
 
+@pytest.mark.compiled
 def test_a_density_that_only_compiling_makes_precise_is_no_mismatch(monkeypatch):
     monkeypatch.undo()
     flips = np.array([0, 1, 1, 0, 1, 1])

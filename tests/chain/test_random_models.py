@@ -107,7 +107,7 @@ def assert_densities_agree(seed):
     samplers = [] if held else ParameterUpdates(route, free, OPTIONS, 1).samplers
     audit = Audit(route, samplers)
     audit.around(plan.point, chain, plan.neighbours)
-    by_row = [term for own in route.row_likelihoods for term in own.terms]
+    by_row = [term for own in (route.tabulated, route.likelihood) if own for term in own.terms]
     arguments = 7  # of z and y
     comparisons = arguments + len([*samplers, *route.packed.channels, *by_row, *route.across_terms])
     for _ in range(3):
@@ -121,7 +121,7 @@ def assert_densities_agree(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(8, 24))]
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(4, 24))]
 )
 def test_densities_and_gradients_are_the_models(seed, interpreted):
     assert_densities_agree(seed)

@@ -239,6 +239,7 @@ def test_bad_input_is_named(process, sde, message):
         ssde.SwitchingSDE("y", **{"z": z, **SCALAR, **sde})
 
 
+@pytest.mark.long
 def test_a_random_factor_is_not_taken_for_a_covariance():
     with pm.Model():
         z = ssde.MarkovJumpProcess("z", RATES, times=TIMES)

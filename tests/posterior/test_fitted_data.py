@@ -47,7 +47,10 @@ def idata():
     return sample(declare(), 4, 4)
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.long if "log_" in name else []) for name in FUNCTIONS],
+)
 def test_new_observations_are_refused_until_they_are_undone(name, idata):
     with declare():
         pm.set_data({"recording": X[::-1]})

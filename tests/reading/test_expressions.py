@@ -43,6 +43,7 @@ def test_data_in_a_prior_are_followed_from_fit_to_fit():
     assert_conjugate(sample(model), 0.125)
 
 
+@pytest.mark.long
 def test_so_are_data_with_named_axes(interpreted):
     with pm.Model() as model:
         shifted_by(pm.Normal("w", 0, pmd.Data("scale", np.array(2.0), dims=()).values))

@@ -215,6 +215,39 @@ def test_steps_made_before_set_data_still_know_of_each_other(order, interpreted)
     np.testing.assert_array_equal(idata.sample_stats["n_jumps"], jumps)
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda z, y: [ssde.BFFB(), ssde.MarginalNUTS(), ssde.BFFB()],
+        lambda z, y: [ssde.BFFB([z, y], blocked=False), ssde.MarginalNUTS()],
+    ],
+)
+def test_so_do_steps_that_share_a_variable(make, interpreted):
+    with pm.Model() as model:
+        pm.Normal("x", y := declare(D=0, b=pm.Normal("b")), 0.5, observed=X)
+        steps = make(model["z"], y)
+    assert len(np.unique(sample(model, 5, 5, 1, step=steps).posterior["b"])) > 1
+
+
+def test_new_data_that_are_refused_stay_refused(interpreted):
+    with pm.Model() as model:
+        y = declare(D=pm.Data("D", 0.3))
+        pm.Normal("x", y[1:] - y[:-1], 0.5, observed=np.diff(X))
+        step = ssde.BFFB()
+        pm.set_data({"D": 0.0})
+    for _ in range(2):
+        with pytest.raises(ValueError, match="ties several times together"):
+            step.step(model.initial_point())
+
+
+def test_bffb_may_have_nothing_to_move(interpreted):
+    with pm.Model() as model:
+        declare(b=pm.Normal("b"), observed=X)
+    with pm.do(model, {"z_path": model.initial_point()["z_path"]}) as fixed:
+        steps = [ssde.BFFB(), ssde.MarginalNUTS()]
+    assert len(np.unique(sample(fixed, 5, 5, 1, step=steps).posterior["b"])) > 1
+
+
 def test_a_variance_that_a_vague_prior_lets_underflow_is_no_switch():
     with pm.Model() as model:
         roots = pt.exp(pm.Normal("logs", 0, 1000, shape=2))

@@ -332,6 +332,8 @@ def observe(mean=lambda z, y: y, scale=lambda z: 1.0, extra=lambda y: None, fami
             {"rates": lambda: pm.Gamma("k", 2, pt.maximum(pm.Normal("h"), 99), shape=2)},
             "`k`.*depends on `h`",
         ),
+        ({"b": lambda: (a := pm.Normal("a")) + 2.0 * (abs(a - 7) < 0.5)}, "`a`: b is a function"),
+        (observe(mean=lambda z, y: y - pt.maximum(y - 1e12, 0)), "`y`: x is a function of it"),
         ({"D": lambda: [0.0, 1.0]}, "`D`: it is singular"),
         ({"sigma": lambda: pm.InverseGamma("s", 2, 1)}, "`s`: the noise variance is a function"),
         ({"sigma": lambda: np.linspace(1, 2, 24)}, "`x`: its noise must be the same"),
@@ -350,6 +352,14 @@ def test_names_the_variable_that_it_cannot_handle(changes, message):
         ssde.GridGibbs(dt=0.1)
 
 
+def gamma_rates():
+    return pm.Gamma("rates", 2, 8, shape=2)
+
+
+def generator(rates):
+    return rates - pt.diag(rates.sum(1))
+
+
 @pytest.mark.parametrize(
     "changes",
     [
@@ -357,13 +367,42 @@ def test_names_the_variable_that_it_cannot_handle(changes, message):
         {"likelihood": lambda z, y, sigma: pm.Normal("x", 2 * y / 2, sigma, observed=SCALAR)},
         {"sigma": lambda: pm.InverseGamma("noise", 2, 0.1) ** 0.5},
         {"D": lambda: None, "Q": lambda: pt.sqrt(pm.InverseGamma("D", 2, 0.3, shape=2))},
+        {
+            "likelihood": lambda z, y, sigma: pm.Normal(
+                "x", y - pm.Data("o", 0.0), sigma, observed=SCALAR
+            )
+        },
+        {"A": lambda: pt.diag(pm.Normal("A", -1.5, 0.75, shape=2)).sum(0)},
+        {"A": lambda: pt.where(np.ones(2, bool), pm.Normal("A", -1.5, 0.75, shape=2), 0)},
+        {"A": lambda: pt.einsum("ij,j->i", np.eye(2), pm.Normal("A", -1.5, 0.75, shape=2))},
+        {"rates": lambda: generator(pt.zeros((2, 2))[[0, 1], [1, 0]].inc(gamma_rates()))},
+        {"rates": lambda: pt.fill_diagonal(gamma_rates()[:, None] * np.ones(2), 0)},
+        {"sigma": lambda: pt.exp(0.5 * pt.log(pm.InverseGamma("noise", 2, 0.1)))},
     ],
-    ids=["precision", "factors that cancel", "power", "Q"],
 )
 def test_other_ways_to_write_a_conjugate_model(changes):
     found, expected = (start(by_hand(**own), 2)[0].problem.priors for own in (changes, {}))
     for own, other in zip(found[:2], expected[:2], strict=True):
         np.testing.assert_allclose(np.sort(own), np.sort(other))
+
+
+def test_a_covariance_may_be_given_as_its_inverse():
+    with pm.Model():
+        z = ssde.MarkovJumpProcess("z", [1, 1], times=TIMES)
+        y = ssde.SwitchingSDE("y", z, A=-np.eye(2), b=0, D=1, init_mean=0, init_cov=1)
+        noise = ssde.InverseWishart("noise", 4, np.eye(2))
+        pm.MvNormal("x", y, tau=pt.linalg.inv(noise), observed=PLANAR)
+        assert len(start(pm.modelcontext(None), 1)[0].problem.priors.wisharts) == 1
+
+
+def test_a_restored_state_brings_no_old_data_back():
+    with by_hand(sigma=lambda: pm.Data("sd", 2.0)) as model:
+        step = ssde.GridGibbs(dt=0.1, rng=1)
+        point = step.step(model.initial_point())[0]
+        state = step.sampling_state
+        pm.set_data({"sd": 1e-3})
+    step.sampling_state = state
+    np.testing.assert_allclose(step.step(point)[0]["y"], SCALAR, atol=1e-2)
 
 
 @pytest.mark.parametrize(

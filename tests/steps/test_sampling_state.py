@@ -125,6 +125,7 @@ def test_a_point_from_another_chain_or_a_copy_brings_no_state_along():
     step = ssde.BFFB(model=model, rng=1)
     point = step.step(model.initial_point(0))[0]
     state = step.sampling_state
+    ssde.MarginalNUTS(model=model, initial_point=point)
     for other in (ssde.BFFB(model=model, rng=2), copy.copy(step)):
         run(other, point, 5)
         assert equal_dataclass_values(step.sampling_state, state)

@@ -25,6 +25,7 @@ class Approximated(Route):
     def __init__(self, terms: ProcessTerms, number: int) -> None:
         super().__init__(terms, number)
         self.approximated = [t for t in terms.of_kind(Kind.BY_ROW) if terms.uses_states(t)]
+        self.likelihood: RowLikelihood = RowLikelihood(terms, self.approximated)
         self._site_layers = self.process.n_modes if terms.uses_path(*self.approximated) else 1
 
     @staticmethod
@@ -34,14 +35,6 @@ class Approximated(Route):
     def describe(self, *reasons: str) -> str:
         names = names_of(self.approximated)
         return super().describe(f"{names} is not normal around an affine function of the state")
-
-    @functools.cached_property
-    def _likelihood(self) -> RowLikelihood:
-        return RowLikelihood(self.terms, self.approximated)
-
-    @property
-    def row_likelihoods(self) -> list[RowLikelihood]:
-        return [*super().row_likelihoods, self._likelihood]
 
     def _mode_terms(self, current: OpenPoint) -> list[np.ndarray]:
         own = [current.memory.sites.mode_terms.T] if self._site_layers > 1 else []
@@ -78,7 +71,7 @@ class Approximated(Route):
             return True
 
         def in_mode(mode: int, states: np.ndarray) -> np.ndarray:
-            return self._likelihood.in_mode(self.showing(current.point, states=states), mode)
+            return self.likelihood.in_mode(self.showing(current.point, states=states), mode)
 
         layers = [functools.partial(in_mode, mode) for mode in range(self._site_layers)]
         wary = memory.block_sweeps < WARY_SWEEPS
@@ -87,7 +80,7 @@ class Approximated(Route):
 
     def log_weights(self, current: OpenPoint) -> np.ndarray:
         modes = modes_at_rows(current.path, self.process.rows)
-        true = self._likelihood(self.showing(current.point, current.path, current.states))
+        true = self.likelihood(self.showing(current.point, current.path, current.states))
         return true - current.memory.sites.log_density(current.states, modes)
 
     def correction(self, current: OpenPoint) -> float:

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from .compilation import inline
-from .matrix import Size, Value, dot, identity, unit
+from .matrix import Size, Value, dot, identity, unit, zero_vector
 
 LOG_2PI = math.log(2.0 * math.pi)
 ROUNDING = 1e-13
@@ -120,3 +120,16 @@ def is_covariance(size: Size, cov: Value) -> bool:
             ):
                 return False
     return True
+
+
+@inline
+def solve(size: Size, cov: Value, residual: Value) -> Value:
+    """cov⁻¹ residual, over the directions that have any variance."""
+    rest, elimination, solution = cov, identity(size), zero_vector(size)
+    for axis in range(len(size)):
+        direction, pivot, rest = split_off(size, rest, cov, axis)
+        if pivot != 0.0:
+            weights = elimination.T @ unit(size, axis)
+            solution = solution + weights * (dot(weights, residual) / pivot)
+            elimination = elimination - direction @ weights.T
+    return solution

@@ -104,7 +104,7 @@ def path_through(modes: np.ndarray, rows: Rows) -> Path:
 
 
 @loop
-def add_up_exits(law: JumpLaw) -> None:
+def sum_exits(law: JumpLaw) -> None:
     n_groups, n_modes = law.exits.shape
     for group in range(n_groups):
         for mode in range(n_modes):
@@ -116,7 +116,7 @@ def add_up_exits(law: JumpLaw) -> None:
 @kernel
 def jump_law(rates: np.ndarray, init_probs: np.ndarray) -> JumpLaw:
     law = JumpLaw(rates, np.empty(rates.shape[:2]), init_probs)
-    add_up_exits(law)
+    sum_exits(law)
     return law
 
 

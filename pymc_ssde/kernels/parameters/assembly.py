@@ -12,13 +12,7 @@ import numpy as np
 from ..base.arrays import VALUE, VARIANCE, Dynamics, JumpLaw, Path, Rows, Sites, SwitchingSystem
 from ..base.compilation import inline, kernel, loop
 from ..base.matrix import Size
-from ..jumps.paths import (
-    add_up_exits,
-    is_jump_law,
-    modes_at_rows,
-    path_log_density,
-    path_statistics,
-)
+from ..jumps.paths import is_jump_law, modes_at_rows, path_log_density, path_statistics, sum_exits
 from ..states.evidence import Tape, are_dynamics, lay_tape, log_evidence
 from ..states.filtering import site_layer
 from ..states.sites import pull_back_channels, read_channels
@@ -87,7 +81,7 @@ def _read_prior(
     _gather(values, indices.init_probs, law.init_probs)
     _gather(values, indices.coefficients, dynamics.coefficients)
     _gather(values, indices.initial, dynamics.initial)
-    add_up_exits(law)
+    sum_exits(law)
     expand_series(dynamics)
 
 

@@ -8,35 +8,10 @@ directions that no noise reaches. The inverse leaves those out; a filter would m
 import numpy as np
 
 from ..base.arrays import Dynamics, Path, Rows, triple_at
-from ..base.compilation import inline, kernel
-from ..base.gaussian import colour, predict, split_off
-from ..base.matrix import (
-    Size,
-    Value,
-    add_to,
-    dot,
-    identity,
-    matrix_at,
-    store,
-    unit,
-    vector_at,
-    zero_matrix,
-    zero_vector,
-)
+from ..base.compilation import kernel
+from ..base.gaussian import colour, predict, solve
+from ..base.matrix import add_to, matrix_at, store, vector_at, zero_matrix, zero_vector
 from .filtering import steps_along
-
-
-@inline
-def _solve(size: Size, cov: Value, residual: Value) -> Value:
-    """cov⁻¹ residual, over the directions that have any variance."""
-    rest, elimination, solution = cov, identity(size), zero_vector(size)
-    for axis in range(len(size)):
-        direction, pivot, rest = split_off(size, rest, cov, axis)
-        if pivot != 0.0:
-            weights = elimination.T @ unit(size, axis)
-            solution = solution + weights * (dot(weights, residual) / pivot)
-            elimination = elimination - direction @ weights.T
-    return solution
 
 
 @kernel
@@ -56,7 +31,7 @@ def draw_bridges(
             store(state, states, (row, 0))
             store(cov, covs, (row, 0, 0))
         if len(ends):
-            pull = _solve(size, cov, vector_at(size, ends, (series, 0)) - state)
+            pull = solve(size, cov, vector_at(size, ends, (series, 0)) - state)
             for row in range(high - 1, low, -1):
                 add_to(matrix_at(size, covs, (row, 0, 0)) @ pull, states, (row, 0))
                 pull = triple_at(size, steps.triples, row)[0].T @ pull
