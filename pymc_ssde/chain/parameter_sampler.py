@@ -43,13 +43,13 @@ class ParameterSampler:
         for variable in block.variables:
             shape = route.terms.graph.shape(variable)
             span = slice(self.dimension, self.dimension + int(np.prod(shape)))
-            self._pieces.append((variable.name, span, shape, variable.dtype))
+            self._pieces.append((variable.name, span, shape, np.dtype(variable.dtype)))
             self.dimension = span.stop
-        sizes = {name: span.stop - span.start for name, span, _, _ in self._pieces}
+        self._sizes = sizes = {name: span.stop - span.start for name, span, _, _ in self._pieces}
         self._cells = self._forward.cells(sizes), self._backward.cells(sizes)
 
     def position(self, point: Point) -> np.ndarray:
-        pieces = [np.ravel(point[name]) for name, _, _, _ in self._pieces]
+        pieces = [point[name].ravel() for name, _, _, _ in self._pieces]
         return np.concatenate(pieces, dtype=np.float64)
 
     def placed(self, position: np.ndarray, point: Point) -> Point:
@@ -61,8 +61,8 @@ class ParameterSampler:
     def _target(self, current: OpenPoint, tilt: np.ndarray) -> tuple:
         route, held = self.route, self.block.given_states
         point = route.showing(current.point, current.path, current.states if held else None)
-        forward = self._forward.foreign(point, self._cells[0])
-        backward = self._backward.foreign(point, self._cells[1])
+        forward = self._forward.foreign(point, self._sizes, self._cells[0])
+        backward = self._backward.foreign(point, self._sizes, self._cells[1])
         values = route.constants(current, held)
         target = Target(forward, backward, values, np.zeros(len(values)), tilt)
         indices = route.packed.held_indices if held else route.indices

@@ -40,4 +40,4 @@ def move_path(
     # Narrow windows seldom gain a whole visit, unless visits are that brief.
     tries = np.array([3 if shortest < 4 else 1, 4])
     current.path, tallies = window_sweeps(system, current.path, widths, tries, room, rng)
-    tally += tallies.sum(0)
+    tally += tallies[0] + tallies[1]

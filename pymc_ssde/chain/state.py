@@ -27,7 +27,7 @@ class ProcessMemory(DataClassState):
     started: bool = False
     block_sweeps: int = 0
     log_block_width: float = np.log(16.0)
-    # Tallies since the last report: that of the window moves, and blocks (proposed, accepted).
+    # Tallies since the last report, in the columns that `kernels.jumps.windows` names.
     windows: np.ndarray = field(default_factory=lambda: np.zeros(3))
     blocks: np.ndarray = field(default_factory=lambda: np.zeros(2))
     collapsed: frozenset[str] = frozenset()  # the variables that move without holding y fixed

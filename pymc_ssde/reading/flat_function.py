@@ -1,7 +1,7 @@
 """Compiling part of a model to a Numba function from one vector to another."""
 
 import collections
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from pymc_ssde._compat import compile_to_numba
 from pymc_ssde.kernels.base.internals import address_of
 from pymc_ssde.kernels.parameters.target import Foreign
 from pymc_ssde.ops.named_axes import as_plain, has_named_axes, with_axes_of
-from pymc_ssde.reading.graph import Graph, is_by_user, substitute
+from pymc_ssde.reading.graph import Graph, Point, is_by_user, substitute
 
 # Larger constants are passed in, so that other data of the same shape reuse the compiled code.
 _MAX_EMBEDDED = 16
@@ -105,10 +105,11 @@ class FlatFunction:
             self._compiled = _compile(self._flat, self._output, self._constants)
         return self._compiled
 
-    def _argument(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
+    def _argument(self, point: Point, unless: Container = ()) -> np.ndarray:
         argument = self._constants.copy()
         for name, span in self._spans.items():
-            argument[span] = point[name].ravel()
+            if name not in unless:
+                argument[span] = point[name].ravel()
         return argument
 
     def _run(self, argument: np.ndarray) -> np.ndarray:
@@ -121,7 +122,7 @@ class FlatFunction:
             )
         return result[:-1]
 
-    def __call__(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
+    def __call__(self, point: Point) -> np.ndarray:
         return self._run(self._argument(point))
 
     def cells(self, sizes: Mapping[str, int]) -> np.ndarray:
@@ -131,10 +132,10 @@ class FlatFunction:
             [np.r_[spans[k]] if k in spans else np.full(size, -1) for k, size in sizes.items()]
         )
 
-    def foreign(self, point: Mapping[str, np.ndarray], cells: np.ndarray) -> Foreign:
-        """For a kernel to call, with other values than the point's in `cells`."""
-        failed_at = np.zeros(len(self._constants) + 1)
-        return Foreign(self._compile()[1], self._argument(point), cells, self._length, failed_at)
+    def foreign(self, point: Point, names: Container, cells: np.ndarray) -> Foreign:
+        """For a kernel to call, with its own values for these variables in their `cells`."""
+        argument, failed_at = self._argument(point, names), np.zeros(len(self._constants) + 1)
+        return Foreign(self._compile()[1], argument, cells, self._length, failed_at)
 
     def failure_of(self, calls: Foreign) -> Exception | None:
         """What the last of a kernel's calls that failed had raised, if one has."""

@@ -117,7 +117,7 @@ class BFFB(ProcessStep):
 
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
         stats: dict[str, Any] = {"n_jumps": 0, "out_of_room": False, "warning": None}
-        tallies = np.zeros((2, 2))
+        windows, blocks = np.zeros(3), np.zeros(2)
         if self._in_chain and self._steps_done == 1:  # Every step has shown by now what it moves.
             self._require_free_parameters(point)
         for i in self._chosen:
@@ -125,7 +125,7 @@ class BFFB(ProcessStep):
             start(route, current := route.open(point, self._chain), self.rng, disperse=self.tune)
             point = route.close(current, self.rng, route.sweep(current, self.rng, self.tune))
             self._chain.report(i, stats)
-            tallies += memory.windows[[PROPOSED, ACCEPTED]], memory.blocks
+            windows, blocks = windows + memory.windows, blocks + memory.blocks
             crowded = bool(memory.windows[OUT_OF_ROOM])
             if self.tune:
                 self._crowding[i] += _MEMORY * (crowded - self._crowding[i])
@@ -137,9 +137,9 @@ class BFFB(ProcessStep):
                 stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, message, "error")
                 warnings.warn(message, stacklevel=2)
             memory.clear_tallies()
-        for name, (proposed, accepted) in zip(self._accepted, tallies, strict=True):
-            if proposed:  # Otherwise the last share stands, which a 1 would flatter.
-                self._accepted[name] = accepted / proposed
+        for name, tally in zip(self._accepted, (windows, blocks), strict=True):
+            if tally[PROPOSED]:  # Otherwise the last share stands, which a 1 would flatter.
+                self._accepted[name] = tally[ACCEPTED] / tally[PROPOSED]
         stats.update(self._accepted, data_checksum=self._checksum)
         return point, stats
 

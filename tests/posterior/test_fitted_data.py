@@ -29,6 +29,8 @@ FUNCTIONS = {
     "plot_modes": lambda idata: ssde.plot_modes(idata, ax=Figure().subplots()),
     "plot_paths": lambda idata: ssde.plot_paths(idata, ax=Figure().subplots()),
 }
+SLOW_TO_COMPILE = {"compute_log_likelihood": pytest.mark.long}
+NAMES = [pytest.param(name, marks=SLOW_TO_COMPILE.get(name, ())) for name in FUNCTIONS]
 
 
 def declare(observe=lambda data: data, **changes):
@@ -47,10 +49,7 @@ def idata():
     return sample(declare(), 4, 4)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=pytest.mark.long if "log_" in name else []) for name in FUNCTIONS],
-)
+@pytest.mark.parametrize("name", NAMES)
 def test_new_observations_are_refused_until_they_are_undone(name, idata):
     with declare():
         pm.set_data({"recording": X[::-1]})
@@ -144,7 +143,7 @@ def test_the_posterior_group_alone_is_checked_where_it_knows_its_trace(idata):
         ssde.dwell_times(group, model=declare(recording=X[::-1]))
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_frozen_model_is_the_same_model(name, idata):
     with getattr(optimization, "freeze_model", optimization.freeze_dims_and_data)(declare()):
         assert FUNCTIONS[name](idata) is not None

@@ -50,7 +50,7 @@ def test_each_move_alone_has_the_exact_posterior(name, move, repeats, monkeypatc
         return path, tally
 
     monkeypatch.setattr(path_moves, "skeleton_move", lambda _, path, *__: (path, False))
-    monkeypatch.setattr(path_moves, "window_sweeps", lambda _, path, *__: (path, np.zeros((1, 3))))
+    monkeypatch.setattr(path_moves, "window_sweeps", lambda _, path, *__: (path, np.zeros((2, 3))))
     monkeypatch.setattr(path_moves, move, repeated)
     case = load(name)
     assert_reference(case, sample(reference_model(case), draws=6000).posterior)
