@@ -1,7 +1,6 @@
 """Evaluating the terms that are not Gaussian sites, and redrawing variables without children."""
 
 import warnings
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -21,12 +20,12 @@ class RowLikelihood:
         self.rows = np.concatenate([term.rows for term in chosen if term.rows is not None])
         """The sorted row of each entry of the function's result."""
 
-    def __call__(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
+    def __call__(self, point: Point) -> np.ndarray:
         totals = np.bincount(self.rows, self.function(point), minlength=self._n_rows)
         totals[np.isnan(totals)] = -np.inf
         return totals
 
-    def in_mode(self, point: Mapping[str, np.ndarray], mode: int) -> np.ndarray:
+    def in_mode(self, point: Point, mode: int) -> np.ndarray:
         return self({**point, self._modes_name: np.full(self._n_rows, mode)})
 
 
