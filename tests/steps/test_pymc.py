@@ -6,6 +6,7 @@ import pickle
 import signal
 import warnings
 import weakref
+from importlib import metadata
 
 import arviz as az
 import cloudpickle
@@ -15,8 +16,6 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-import xarray as xr
-from packaging.version import Version
 from pymc.exceptions import SamplingError
 from pymc.model.fgraph import clone_model
 from pymc.sampling.mcmc import assign_step_methods
@@ -212,11 +211,11 @@ def test_an_interrupt_within_a_step_keeps_the_draws_so_far(model, short, monkeyp
 
 def test_zarr_trace(model, short, monkeypatch):
     zarr = pytest.importorskip("zarr")
-    from pymc.backends.zarr import ZarrTrace
+    from pymc.backends.zarr import ZarrTrace, _zarr_available
 
-    # PyMC 5 writes Zarr 2, which xarray has stopped reading.
-    if zarr.__version__ < "3" and Version(xr.__version__) >= Version("2026.4"):
-        pytest.skip("PyMC and xarray need different versions of Zarr")
+    xarray_needs_3 = any(need.startswith("zarr>=3") for need in metadata.requires("xarray"))
+    if not _zarr_available or (xarray_needs_3 and zarr.__version__.startswith("2.")):
+        pytest.skip(f"PyMC or xarray cannot use Zarr {zarr.__version__}")
     trace = ZarrTrace(store=zarr.storage.MemoryStore())
     # PyMC 5 reads back its own pickles from this store in memory, which numcodecs must be told.
     monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
