@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import pymc_ssde as ssde
-from pymc_ssde.grid.model import GridModel
 from pymc_ssde.kernels.grid.parameters import (
     coefficient_conditional,
     draw_coefficients,
@@ -16,13 +15,8 @@ from pymc_ssde.kernels.grid.parameters import (
 from pymc_ssde.kernels.grid.sweep import gather_moments, sweep
 
 from cases import assert_reference, load, reference_model
+from grid_models import PLANAR, SCALAR, SERIES, TIMES, by_hand, start
 from monte_carlo import assert_mean, effective_size, sample
-
-RNG = np.random.default_rng(0)
-SERIES = np.arange(24) % 2
-TIMES = np.cumsum(RNG.uniform(0.1, 0.3, 24))
-PLANAR = np.array([[2.0, 5.0], [4.0, 3.0]])[np.arange(24) // 6 % 2] + RNG.normal(0, 0.4, (24, 2))
-SCALAR = PLANAR[:, 0] - 3
 
 pytestmark = [
     pytest.mark.long,
@@ -38,30 +32,6 @@ def uncompiled_graphs(request):
         yield
 
 
-def by_hand(x=SCALAR, likelihood=None, **changes):
-    """Two modes and a scalar state. Each change is a function that declares a parameter."""
-    declare = {
-        "rates": lambda: pm.Gamma("rates", 2, 8, shape=2),
-        "A": lambda: pm.Normal("A", -1.5, 0.75, shape=2),
-        "b": lambda: pm.Normal("b", [-1.5, 1.5], 0.75),
-        "D": lambda: pm.InverseGamma("D", 2, 0.3, shape=2),
-        "init_mean": lambda: 0,
-        "init_cov": lambda: 1,
-        "sigma": lambda: pt.sqrt(pm.InverseGamma("noise", 2, 0.1)),
-        **changes,
-    }
-    with pm.Model() as model:
-        parameters = {name: function() for name, function in declare.items()}
-        rates, sigma = parameters.pop("rates"), parameters.pop("sigma")
-        z = ssde.MarkovJumpProcess("z", rates, times=TIMES, series=SERIES, max_jumps=200)
-        y = ssde.SwitchingSDE("y", z, **parameters)
-        if likelihood is None:
-            pm.Normal("x", y, sigma, observed=x)
-        else:
-            likelihood(z, y, sigma)
-    return model
-
-
 def with_ties():
     return by_hand(
         rates=lambda: pt.stack([pm.Exponential("rate", 0.5)] * 2),
@@ -75,11 +45,6 @@ def with_ties():
 
 def conjugate(x=PLANAR, n_modes=3, **options):
     return ssde.conjugate_model(TIMES, x, n_modes, series=SERIES, **options)
-
-
-def start(model, steps, langevin=False):
-    grid = GridModel(model, steps, langevin)
-    return grid, *grid.read(model.initial_point()), grid.workspace(), np.random.default_rng(1)
 
 
 def euler_log_density(y, z, A, b, D, init_mean, init_cov):
@@ -299,100 +264,6 @@ def test_one_mode():
 def test_running_out_of_room_is_reported():
     with conjugate(SCALAR, 2, max_jumps=0), pytest.raises(ValueError, match="larger `max_jumps`"):
         short_run(ssde.GridGibbs(dt=0.05))
-
-
-def observe(mean=lambda z, y: y, scale=lambda z: 1.0, extra=lambda y: None, family=pm.Normal):
-    def likelihood(z, y, sigma):
-        family("x", mean(z, y), sigma * scale(z), observed=SCALAR)
-        extra(y)
-
-    return {"likelihood": likelihood}
-
-
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"rates": lambda: pm.LogNormal("k", shape=2)}, "`k`: rates must be constant or .* Gamma"),
-        ({"rates": lambda: pm.Gamma("k", 2, pm.HalfNormal("h"), shape=2)}, "`k`.*depends on `h`"),
-        ({"A": lambda: -pm.Normal("a", 1, shape=2)}, "`a`: A is a function of it"),
-        ({"A": lambda: pt.minimum(pm.Normal("a", shape=2), 50)}, "`a`: A is a function of it"),
-        ({"A": lambda: pt.abs(pm.Normal("a", shape=2))}, "`a`: A is a function of it"),
-        (
-            {"b": lambda: pm.Normal("b", [0, 1], transform=pm.distributions.transforms.ordered)},
-            "`b`: its transform",
-        ),
-        ({"A": lambda: pt.maximum(pm.Normal("a", shape=2), -1e12)}, "`a`: A is a function of it"),
-        ({"A": lambda: pt.sqrt(pm.Normal("a", shape=2) ** 2)}, "`a`: A is a function of it"),
-        ({"A": lambda: abs(pm.Normal("a", shape=2) + 1e3) - 1e3}, "`a`: A is a function of it"),
-        (
-            {"sigma": lambda: pt.minimum(pm.InverseGamma("s", 2, 1), 1e12) ** 0.5},
-            "`s`: the noise variance is a function",
-        ),
-        (
-            {"rates": lambda: pm.Gamma("k", 2, pt.maximum(pm.Normal("h"), 99), shape=2)},
-            "`k`.*depends on `h`",
-        ),
-        ({"b": lambda: (a := pm.Normal("a")) + 2.0 * (abs(a - 7) < 0.5)}, "`a`: b is a function"),
-        (observe(mean=lambda z, y: y - pt.maximum(y - 1e12, 0)), "`y`: x is a function of it"),
-        ({"D": lambda: [0.0, 1.0]}, "`D`: it is singular"),
-        ({"sigma": lambda: pm.InverseGamma("s", 2, 1)}, "`s`: the noise variance is a function"),
-        ({"sigma": lambda: np.linspace(1, 2, 24)}, "`x`: its noise must be the same"),
-        (observe(scale=lambda z: 1.0 + z), "`x`: it depends on the mode"),
-        (observe(mean=lambda z, y: 2 * y), "`x`: its mean must be entries of `y`"),
-        (observe(mean=lambda z, y: pt.maximum(y, -3)), "`x`: its mean must be entries of `y`"),
-        (observe(mean=lambda z, y: pt.where(abs(y + 5) < 1, 0, y)), "`y`: x is a function of it"),
-        (observe(family=pm.Laplace), "`x`: the data must be Normal"),
-        (observe(extra=lambda y: pm.Potential("p", y.sum())), "`p`: a potential"),
-        (observe(extra=lambda y: pm.Normal("w", y, observed=SCALAR)), "`w`: each entry"),
-        (observe(extra=lambda y: pm.Normal("u")), "`u`: it is not a parameter"),
-    ],
-)
-def test_names_the_variable_that_it_cannot_handle(changes, message):
-    with by_hand(**changes), pytest.raises(ValueError, match=message):
-        ssde.GridGibbs(dt=0.1)
-
-
-def gamma_rates():
-    return pm.Gamma("rates", 2, 8, shape=2)
-
-
-def generator(rates):
-    return rates - pt.diag(rates.sum(1))
-
-
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {"likelihood": lambda z, y, sigma: pm.Normal("x", y, tau=1 / sigma**2, observed=SCALAR)},
-        {"likelihood": lambda z, y, sigma: pm.Normal("x", 2 * y / 2, sigma, observed=SCALAR)},
-        {"sigma": lambda: pm.InverseGamma("noise", 2, 0.1) ** 0.5},
-        {"D": lambda: None, "Q": lambda: pt.sqrt(pm.InverseGamma("D", 2, 0.3, shape=2))},
-        {
-            "likelihood": lambda z, y, sigma: pm.Normal(
-                "x", y - pm.Data("o", 0.0), sigma, observed=SCALAR
-            )
-        },
-        {"A": lambda: pt.diag(pm.Normal("A", -1.5, 0.75, shape=2)).sum(0)},
-        {"A": lambda: pt.where(np.ones(2, bool), pm.Normal("A", -1.5, 0.75, shape=2), 0)},
-        {"A": lambda: pt.einsum("ij,j->i", np.eye(2), pm.Normal("A", -1.5, 0.75, shape=2))},
-        {"rates": lambda: generator(pt.zeros((2, 2))[[0, 1], [1, 0]].inc(gamma_rates()))},
-        {"rates": lambda: pt.fill_diagonal(gamma_rates()[:, None] * np.ones(2), 0)},
-        {"sigma": lambda: pt.exp(0.5 * pt.log(pm.InverseGamma("noise", 2, 0.1)))},
-    ],
-)
-def test_other_ways_to_write_a_conjugate_model(changes):
-    found, expected = (start(by_hand(**own), 2)[0].problem.priors for own in (changes, {}))
-    for own, other in zip(found[:2], expected[:2], strict=True):
-        np.testing.assert_allclose(np.sort(own), np.sort(other))
-
-
-def test_a_covariance_may_be_given_as_its_inverse():
-    with pm.Model():
-        z = ssde.MarkovJumpProcess("z", [1, 1], times=TIMES)
-        y = ssde.SwitchingSDE("y", z, A=-np.eye(2), b=0, D=1, init_mean=0, init_cov=1)
-        noise = ssde.InverseWishart("noise", 4, np.eye(2))
-        pm.MvNormal("x", y, tau=pt.linalg.inv(noise), observed=PLANAR)
-        assert len(start(pm.modelcontext(None), 1)[0].problem.priors.wisharts) == 1
 
 
 def test_a_restored_state_brings_no_old_data_back():

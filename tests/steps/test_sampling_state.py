@@ -111,13 +111,12 @@ def test_so_it_does_for_one_step_of_several(case):
 @pytest.mark.parametrize("case", ALL)
 def test_chains_that_take_turns_do_not_notice_each_other(case):
     start = declare(case).initial_point(0)
-    expected = [point for point, _ in run(build(case, 1), start, 15)]
-    chains, points, found = [build(case, 1), build(case, 7)], [start, start], []
-    for _ in expected:
+    expected = [[point for point, _ in run(build(case, seed), start, 12)] for seed in (1, 7)]
+    chains, points = [build(case, 1), build(case, 7)], [start, start]
+    for alone in zip(*expected, strict=True):
         for pair in zip(*(chain.methods for chain in chains), strict=True):
             points = [step.step(point)[0] for step, point in zip(pair, points, strict=True)]
-        found.append(points[0])
-    np.testing.assert_equal(found, expected)
+        np.testing.assert_equal(points, alone)
 
 
 def test_a_point_from_another_chain_or_a_copy_brings_no_state_along():
