@@ -55,7 +55,7 @@ class ParameterSampler:
     def placed(self, position: np.ndarray, point: Point) -> Point:
         point = dict(point)
         for name, span, shape, dtype in self._pieces:
-            point[name] = position[span].reshape(shape).astype(dtype)
+            point[name] = position[span].reshape(shape).astype(dtype, copy=False)
         return point
 
     def _target(self, current: OpenPoint, tilt: np.ndarray) -> tuple:

@@ -160,7 +160,7 @@ class Route(ABC):
         path = memory.path
         if path is None or slots is not memory.slots:
             path = decode(np.array(slots, np.float64), process.rows, process.n_modes)
-        return OpenPoint(dict(point), path, self._states_at(point), memory)
+        return OpenPoint(point, path, self._states_at(point), memory)
 
     def _states_at(self, point: Point) -> np.ndarray:
         def of_part(rv: Variable) -> np.ndarray:

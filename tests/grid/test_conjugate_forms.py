@@ -52,6 +52,7 @@ def observe(mean=lambda z, y: y, scale=lambda z: 1.0, extra=lambda y: None, fami
         ),
         ({"b": lambda: (a := pm.Normal("a")) + 2.0 * (abs(a - 7) < 0.5)}, "`a`: b is a function"),
         (observe(mean=lambda z, y: y - pt.maximum(y - 1e12, 0)), "`y`: x is a function of it"),
+        ({"b": lambda: (a := pm.Normal("a", shape=2)) * pt.sign(a * a[::-1])}, "`a`: b is a func"),
         ({"D": lambda: [0.0, 1.0]}, "`D`: it is singular"),
         ({"sigma": lambda: pm.InverseGamma("s", 2, 1)}, "`s`: the noise variance is a function"),
         ({"sigma": lambda: np.linspace(1, 2, 24)}, "`x`: its noise must be the same"),
