@@ -1,5 +1,3 @@
-"""The distributions that users declare.
-
-Arguments are checked, matched to series by label and brought to full shape, and times become a
-`Timeline`. What is left is a PyMC variable that draws and scores through `ops`.
+"""What users declare. Arguments are checked, matched to series and brought to full shape, and times
+become a `Timeline`. The result is a PyMC variable that draws and scores through `ops`.
 """

@@ -1,5 +1,3 @@
-"""Paths of z: their storage and density, the moves on them, and sums over them.
-
-`skeleton`, `windows` and `blocks` take a system and a path, and return a path. `leave_one_out` and
-the `mode_*` files sum over paths, and `densities` serves the distributions.
+"""Paths of z. `skeleton`, `windows` and `blocks` take a system and a path, and return a path.
+`leave_one_out` and the `mode_*` files sum over paths, and `densities` serves the distributions.
 """
