@@ -28,7 +28,7 @@ from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.reading.graph import Point, values_at
 from pymc_ssde.reading.neighbours import Neighbours
 from pymc_ssde.reading.packed_process import channel_rows
-from pymc_ssde.reading.terms import Term, names_of
+from pymc_ssde.reading.terms import Kind, Term, names_of
 
 _TOLERANCE = 1e-3  # of an entry, in nats and as a share
 _WILD = 1e12  # nats; so unlikely a point says nothing
@@ -96,7 +96,8 @@ class Audit:
                 current = route.open(point, chain)
                 current.path = path or current.path
                 system = route.system(current, mode_terms=False)
-                current.states = random_states(system, current, self._rng)
+                if route.process.diffusions:
+                    current.states = random_states(system, current, self._rng)
                 point = self._whole(current)
                 claims = list(self._claims(point, current, system))
             except Exception:  # The moves report a point that cannot be evaluated, if they meet it.
@@ -135,6 +136,8 @@ class Audit:
             yield self._on_channels(term, point, current, system)
         for likelihood in filter(None, (route.tabulated, route.likelihood)):
             yield from self._on_rows(likelihood, point, current)
+        if route.sums_modes:
+            yield from self._on_tables(point, current)
         if route.across_rows is not None:
             for term, found in zip(route.across_terms, route.across_rows(point), strict=True):
                 yield _Claim(f"the density of {term.name}", found[None], term.written, 0)
@@ -225,6 +228,21 @@ class Audit:
         ends = np.cumsum([np.size(np.asarray(term.rows)) for term in likelihood.terms])
         for term, own in zip(likelihood.terms, np.split(found, ends), strict=False):
             yield _Claim(f"the density of {term.name}", own, term.written)
+
+    def _on_tables(self, point: Point, current: OpenPoint) -> Iterator[_Claim]:
+        terms, tables, values = self._terms, self._route.packed.tables, self._route.values(current)
+        modes = point[terms.modes.name].astype(np.int64)
+        pairs = np.roll(modes, 1) * terms.process.n_modes + modes
+        for kind, (rows, places), cases in (
+            (Kind.BY_ROW, tables.by_row, modes),
+            (Kind.ACROSS_ROWS, tables.by_pair, pairs),
+        ):
+            found = values[places[np.arange(len(rows)), cases[rows]]]
+            for term in terms.of_kind(kind):
+                own, found = np.split(
+                    found, [np.size(term.pairs if term.rows is None else term.rows)]
+                )
+                yield _Claim(f"the density of {term.name}", own, term.written)
 
     def _looks_false(self, claim: _Claim, known: dict) -> bool:
         """Without compiling, and so without the rewrites that keep extreme values precise."""

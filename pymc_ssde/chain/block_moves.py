@@ -38,7 +38,7 @@ def _can_pin(dynamics: Dynamics) -> bool:
 def move_in_blocks(
     route: Route, current: OpenPoint, system: SwitchingSystem, rng: np.random.Generator, tune: bool
 ) -> None:
-    memory, pinnable = current.memory, _can_pin(system.dynamics)
+    memory, pinnable = current.memory, not route.indices.diffuses or _can_pin(system.dynamics)
     weights, memory.block_sweeps = route.log_weights(current), memory.block_sweeps + 1
     for turn in range(_BLOCK_PASSES):
         width, tries = np.exp(memory.log_block_width), 2

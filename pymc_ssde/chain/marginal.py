@@ -6,7 +6,6 @@ from pytensor.graph.basic import Variable
 
 from pymc_ssde.chain.route import Route
 from pymc_ssde.chain.state import ChainState, OpenPoint
-from pymc_ssde.kernels.parameters.assembly import log_density_of
 from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.graph import Point
 from pymc_ssde.reading.terms import Term
@@ -49,7 +48,7 @@ class Marginal:
             own = _names_in(route)
             terms = [
                 term
-                for term in route.terms.left_to_graph
+                for term in route.graph_terms
                 if term.name in own or (route is self.routes[0] and term.name not in taken)
                 if term not in route.approximated
                 if variable is None or variable in route.terms.needs(term)
@@ -60,8 +59,7 @@ class Marginal:
         """All but the correction for approximate sites, which alone needs the states."""
         total = 0.0
         for route, own, terms in zip(self.routes, opened, self.other_terms, strict=True):
-            is_free = route.process.is_free
-            total += log_density_of(route.values(own), own.path, route.indices, is_free)
+            total += route.kernel_density(own)
             if terms is not None:
                 total += terms.density_of_terms(route.showing(own.point, own.path))
         return total

@@ -1,4 +1,7 @@
-"""NUTS on some parameters, given the path of one process."""
+"""NUTS on some parameters, given the path of one process or with it summed out."""
+
+import functools
+from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
@@ -7,17 +10,25 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.chain.route import ParameterBlock, Route
+from pymc_ssde.chain.scales import bends, curvature_at, natural_scales, scale_for
 from pymc_ssde.chain.state import OpenPoint
-from pymc_ssde.chain.tuning import Options, TrajectoryTuning, natural_scales
-from pymc_ssde.kernels.parameters.assembly import condition_on
+from pymc_ssde.chain.tuning import Options, TrajectoryTuning
 from pymc_ssde.kernels.parameters.nuts import Report, Settings, nuts_transition
-from pymc_ssde.kernels.parameters.target import Target, evaluate, log_posterior
+from pymc_ssde.kernels.parameters.target import Basis, Target, evaluate, log_posteriors
 from pymc_ssde.ops.named_axes import plain_gradients
 from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.graph import Point
-from pymc_ssde.reading.terms import Term
+from pymc_ssde.reading.tabulation import sparing_zeros
+from pymc_ssde.reading.terms import Kind, Term
 
 _EARLY = 200  # transitions during which trees are kept shallow, as in PyMC
+_FIRST, _FIRST_DEPTH = 24, 5  # and shallower still, while the chain may be far from any peak
+_ALWAYS_DENSE, _MAX_DENSE = 120, 600  # parameters; between them, if it costs less than a gradient
+_DENSE_COST = 3e-9  # seconds per entry of the scale, in each leapfrog step
+_MEASUREMENTS, _SETTLED = 4, 0.1  # of the curvature, until no direction is flatter than this
+
+Density = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""Maps rows of positions to their log-densities and gradients."""
 
 
 def _backward_function(route: Route, variables: list[Variable], terms: list[Term]) -> FlatFunction:
@@ -26,7 +37,10 @@ def _backward_function(route: Route, variables: list[Variable], terms: list[Term
     bars = [pt.tensor(dtype="float64", shape=graph.shape(leaf)) for leaf in leaves]
     products = [(bar * leaf).sum() for bar, leaf in zip(bars, leaves, strict=True)]
     cost = rewrite_pregrad(pt.add(rest, *products, np.float64(0)))
-    return FlatFunction(graph, [rest, *plain_gradients(cost, variables)], leading=bars)
+    gradients = plain_gradients(cost, variables)
+    if route.sums_modes and route.terms.of_kind(Kind.BY_ROW, Kind.ACROSS_ROWS):
+        gradients = sparing_zeros(graph, gradients, bars)
+    return FlatFunction(graph, [rest, *gradients], leading=bars)
 
 
 class ParameterSampler:
@@ -47,6 +61,8 @@ class ParameterSampler:
             self.dimension = span.stop
         self._sizes = sizes = {name: span.stop - span.start for name, span, _, _ in self._pieces}
         self._cells = self._forward.cells(sizes), self._backward.cells(sizes)
+        cheap = self.dimension**2 * _DENSE_COST < route.costs().gradient
+        self._is_dense = self.dimension <= (_MAX_DENSE if cheap else _ALWAYS_DENSE)
 
     def position(self, point: Point) -> np.ndarray:
         pieces = [point[name].ravel() for name, _, _, _ in self._pieces]
@@ -58,15 +74,27 @@ class ParameterSampler:
             point[name] = position[span].reshape(shape).astype(dtype, copy=False)
         return point
 
-    def _target(self, current: OpenPoint, tilt: np.ndarray) -> tuple:
+    def _target(
+        self, current: OpenPoint, summed: bool, tilt: np.ndarray | None = None
+    ) -> tuple[Target, Basis]:
         route, held = self.route, self.block.given_states
         point = route.showing(current.point, current.path, current.states if held else None)
         forward = self._forward.foreign(point, self._sizes, self._cells[0])
         backward = self._backward.foreign(point, self._sizes, self._cells[1])
         values = route.constants(current, held)
+        tilt = np.zeros(self.dimension) if tilt is None else tilt
         target = Target(forward, backward, values, np.zeros(len(values)), tilt)
-        indices = route.packed.held_indices if held else route.indices
-        return target, current.path, indices, route.process.is_free
+        return target, route.basis(current, held, summed)
+
+    def density(self, current: OpenPoint, summed: bool = False) -> Density:
+        return functools.partial(log_posteriors, *self._target(current, summed))
+
+    def level(self, current: OpenPoint) -> float:
+        """The log-density given the path, where the chain stands."""
+        return float(self.density(current)(self.position(current.point)[None])[0][0])
+
+    def span_of(self, variable: Variable) -> slice:
+        return next(span for name, span, _, _ in self._pieces if name == variable.name)
 
     def density_of_terms(self, point: Point) -> float:
         """As a trajectory would compute it, at a point that shows the modes."""
@@ -78,35 +106,63 @@ class ParameterSampler:
         errors = (own.failure_of(call) for own, call in calls if own.runs_user_code or not early)
         return next(filter(None, errors), None)
 
-    def start(
-        self, current: OpenPoint, tuning: TrajectoryTuning, rng: np.random.Generator, disperse: bool
-    ) -> None:
-        """Measure the scales at the current point. With `disperse`, also move away from it."""
-        target, *fixed = self._target(current, tuning.tilt)
-        given, gradient = condition_on(*fixed), np.empty(self.dimension)
+    def curvature(self, current: OpenPoint, scale: np.ndarray, summed: bool) -> np.ndarray | None:
+        """Where the chain stands. None if the scale is to stay diagonal, or at an edge."""
+        if not self._is_dense:
+            return None
+        density = self.density(current, summed)
 
-        def posterior(position: np.ndarray) -> float:
-            return log_posterior(target, given, position, gradient)
+        def gradients(positions: np.ndarray) -> np.ndarray:
+            levels, found = density(positions)
+            return np.where(np.isfinite(levels)[:, None], found, np.nan)
+
+        return curvature_at(gradients, self.position(current.point), scale)
+
+    def _own_scales(self, current: OpenPoint, summed: bool) -> np.ndarray:
+        density = self.density(current, summed)
+        scales = natural_scales(lambda at: density(at[None])[0][0], self.position(current.point))
+        return np.where(np.isfinite(scales), scales, 1.0)[None]
+
+    def new_tuning(
+        self, current: OpenPoint, summed: bool, guess: np.ndarray | None = None
+    ) -> TrajectoryTuning:
+        """With the scale that the density has where the chain stands."""
+        scale = guess if guess is not None and self._is_dense else self._own_scales(current, summed)
+        for _ in range(_MEASUREMENTS):
+            if (curvature := self.curvature(current, scale, summed)) is None:
+                break
+            settled = np.abs(bends(curvature, scale)[0]).min() > _SETTLED
+            scale = scale_for(curvature, scale)
+            if settled:
+                break
+        return TrajectoryTuning.new(self.options, scale, summed)
+
+    def start(self, current: OpenPoint, rng: np.random.Generator, disperse: bool) -> np.ndarray:
+        """Returns a diagonal scale for the current point. With `disperse`, moves away from it."""
+        target, basis = self._target(current, False)
+
+        def is_possible(position: np.ndarray) -> bool:
+            return log_posteriors(target, basis, position[None])[0][0] > -np.inf
 
         def prior(position: np.ndarray) -> float:
             result = evaluate(target.backward, position)
             return float(result[0]) if len(result) else -np.inf
 
-        if posterior(position := self.position(current.point)) == -np.inf:
+        if not is_possible(position := self.position(current.point)):
             names = ", ".join(name for name, _, _, _ in self._pieces)
             raise SamplingError(
                 f"The log-density or its gradient in {names} is not finite at the starting point. "
                 "Look for the cause with model.debug(), or supply `initvals`."
             ) from self._failure(target)
-        scales = natural_scales(posterior, position)
-        tuning.scale = np.where(np.isfinite(scales), scales, 1.0)[None]
+        scale = self._own_scales(current, False)
         # Wide beside the posterior, but within the prior, which may be what numbers the modes.
-        reach = np.minimum(5 * tuning.scale[0], 0.5 * natural_scales(prior, position))
+        reach = np.minimum(5 * scale[0], 0.5 * natural_scales(prior, position))
         for attempt in range(10 if disperse else 0):
             moved = position + reach * rng.uniform(-1, 1, self.dimension) / 2**attempt
-            if posterior(moved) > -np.inf:
+            if is_possible(moved):
                 current.point = self.placed(moved, current.point)
                 break
+        return scale
 
     def transition(
         self, current: OpenPoint, tuning: TrajectoryTuning, rng: np.random.Generator, tune: bool
@@ -117,9 +173,10 @@ class ParameterSampler:
         options, early = self.options, tune and len(tuning.history) < _EARLY
         step_size = float(tuning.step_size.current(tune and options.adapt_step_size))
         depth = options.early_max_treedepth if early else options.max_treedepth
+        depth = min(depth, _FIRST_DEPTH) if tune and len(tuning.history) < _FIRST else depth
         settings = Settings(tuning.scale, step_size, depth, options.Emax)
-        target, *fixed = self._target(current, tuning.tilt)
-        end, report = nuts_transition(target, *fixed, self.position(current.point), settings, rng)
+        target, basis = self._target(current, tuning.summed, tuning.tilt)
+        end, report = nuts_transition(target, basis, self.position(current.point), settings, rng)
         if tune and options.adapt_step_size:
             tuning.step_size.update(report.mean_tree_accept, True)
         return end, report, step_size, self._failure(target, early) if report.diverging else None

@@ -11,18 +11,24 @@ from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.chain.approximation import FittedSites
+from pymc_ssde.chain.costs import Costs, filter_costs
 from pymc_ssde.chain.likelihood import Childless, RowLikelihood
 from pymc_ssde.chain.spacing import Spacing
 from pymc_ssde.chain.state import ChainState, OpenPoint, ProcessMemory
 from pymc_ssde.kernels.base.arrays import Path, SwitchingSystem
+from pymc_ssde.kernels.jumps.particles import log_predictives
 from pymc_ssde.kernels.jumps.paths import decode, encode, modes_at_rows
-from pymc_ssde.kernels.parameters.assembly import SystemIndices, assemble
+from pymc_ssde.kernels.jumps.summing import ModeChain, distinct_gaps, mode_chain
+from pymc_ssde.kernels.parameters.assembly import SystemIndices, assemble, log_density_of
+from pymc_ssde.kernels.parameters.target import Basis, OnPath
 from pymc_ssde.kernels.states.sampling import draw_states
 from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.graph import Point
 from pymc_ssde.reading.packed_process import PackedProcess
 from pymc_ssde.reading.singularities import Cause
 from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
+
+_PARTICLES = 24
 
 
 class ParameterBlock(NamedTuple):
@@ -42,6 +48,7 @@ class Route(ABC):
     """
 
     moves_states = True  # or else y is left to another step
+    sums_modes = False  # whether the path is drawn exactly, so that z can be summed out
     needs_density: Cause | None = None  # why y must have a density, if it must
     likelihood: RowLikelihood | None = None  # of the terms that are `approximated`
 
@@ -51,6 +58,8 @@ class Route(ABC):
         self.spacing = Spacing(self.process.rows)
         self.max_entries = 0 if terms.path is None else terms.graph.shape(terms.path)[0] - 1
         self.approximated: list[Term] = []
+        self.graph_terms = terms.left_to_graph
+        """What the model's density has beside `kernel_density`."""
         self.across_terms = [t for t in terms.of_kind(Kind.ACROSS_ROWS) if terms.uses_path(t)]
         self._childless_terms = [term for term in terms.all if term.ends_in_free]
         by_row = terms.of_kind(Kind.BY_ROW)
@@ -68,11 +77,41 @@ class Route(ABC):
     @abstractmethod
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
-    ) -> SwitchingSystem:
-        """Move the path, and perhaps y, at fixed parameters. Returns the system that those give."""
+    ) -> SwitchingSystem | None:
+        """Move the path, and perhaps y, at fixed parameters. Returns their system, if it made one."""
 
     def parameter_blocks(self, variables: list[Variable]) -> list[ParameterBlock]:
-        return [ParameterBlock(variables, self.terms.left_to_graph, not self.moves_states)]
+        return [ParameterBlock(variables, self.graph_terms, not self.moves_states)]
+
+    def basis(self, current: OpenPoint, given_states: bool, summed: bool) -> Basis:
+        """What the kernels' part of a trajectory's density rests on."""
+        indices = self.packed.held_indices if given_states else self.indices
+        return OnPath(current.path, indices, self.process.is_free)
+
+    def redraw_path(self, current: OpenPoint, rng: np.random.Generator) -> bool:
+        """After parameters have moved with z summed out. False if the new path has no room."""
+        return True
+
+    def costs(self, summed: bool = False) -> Costs:
+        return filter_costs(self.process, 3 if self.approximated or self.across_terms else 1)
+
+    def kernel_density(self, current: OpenPoint) -> float:
+        return log_density_of(
+            self.values(current), current.path, self.indices, self.process.is_free
+        )
+
+    def log_path_chance(self, current: OpenPoint, rng: np.random.Generator) -> float:
+        """An estimate of log p(path | parameters, sites), but for terms that tie rows together."""
+        system = self.system(current)
+        joint = self.kernel_density(current) + mode_terms_along(system, current.path).sum()
+        return joint - log_predictives(system, _PARTICLES, rng).sum()
+
+    def mode_chain(self, current: OpenPoint) -> ModeChain:
+        """The process, with as much of the data as says something about z without y."""
+        system = self.system(current)
+        chain = mode_chain(system.law, distinct_gaps(system.rows), False)
+        chain.table[:] = system.sites.mode_terms if self.tabulated else 0.0
+        return chain
 
     def fit_sites(self, current: OpenPoint, weight: float) -> bool:
         """Improve any approximation. Returns whether it has settled, or can get no further."""
@@ -105,6 +144,14 @@ class Route(ABC):
             how = "The path moves given the state, and the state is left to NUTS"
         return f"{self.process.name}: slower exact route, since {' and '.join(reasons)}. {how}."
 
+    def out_of_room(self) -> str:
+        room = self.max_entries - self.process.timeline.n_series
+        return (
+            f"{self.process.name} needs more than max_jumps={room} jumps, so its posterior would be "
+            f"cut short there. Declare it with a larger `max_jumps`, such as {max(4 * room, 100)}, "
+            "and sample again; if you expect fewer jumps, check the prior and the unit of `rates`."
+        )
+
     @property
     def owned(self) -> list[Variable]:
         """The value variables that `close` writes."""
@@ -124,7 +171,7 @@ class Route(ABC):
     @cached_property
     def packed(self) -> PackedProcess:
         holding = bool(self.approximated) or not self.moves_states
-        return PackedProcess(self.terms, holding, self._site_layers)
+        return PackedProcess(self.terms, holding, self._site_layers, self.sums_modes)
 
     @cached_property
     def indices(self) -> SystemIndices:
@@ -228,6 +275,12 @@ class Route(ABC):
             self._childless.redraw(point, rng)
         point.pop(self.terms.modes.name, None)
         return point
+
+
+def mode_terms_along(system: SwitchingSystem, path: Path) -> np.ndarray:
+    """By row; empty if the system has none."""
+    table = system.sites.mode_terms
+    return table[np.arange(len(table)), modes_at_rows(path, system.rows)[: len(table)]]
 
 
 def random_states(

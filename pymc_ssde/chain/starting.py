@@ -6,11 +6,20 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_ssde.chain.path_moves import move_path
-from pymc_ssde.chain.route import Route, random_states
+from pymc_ssde.chain.route import Route, mode_terms_along, random_states
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.distributions.timeline import first_row
-from pymc_ssde.kernels.base.arrays import LOADING, SwitchingSystem, constant_path, count_jumps
-from pymc_ssde.kernels.jumps.paths import jump_law, modes_at_rows, path_statistics, simulate_path
+from pymc_ssde.kernels.base.arrays import (
+    LOADING,
+    JumpLaw,
+    Path,
+    Rows,
+    SwitchingSystem,
+    constant_path,
+    count_jumps,
+)
+from pymc_ssde.kernels.jumps.paths import jump_law, path_statistics, simulate_path
+from pymc_ssde.kernels.jumps.summing import ModeChain, draw_path
 from pymc_ssde.kernels.states.sites import EXACT
 from pymc_ssde.reading.packed_process import channel_rows
 from pymc_ssde.reading.singularities import NO_NOISE, singular_rows
@@ -18,7 +27,7 @@ from pymc_ssde.reading.singularities import NO_NOISE, singular_rows
 _STARTING_SWEEPS = 12
 _MAX_FIRST_FITS = 100
 _ROWS_PER_JUMP = 8  # at the least, in a starting path
-_SOFTEST = 50.0  # nats; how much a mode that a row rules out costs while the path looks for a start
+_SLOWINGS = 7  # by 10, by 100 more, and so on
 _OVERFLOW = (
     "the state overflows. An unstable `A` grows too much over the gap before that row: start `A` "
     "elsewhere with `initvals`, or split the series there."
@@ -36,53 +45,61 @@ def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: 
         return
     current.memory.started, room = True, route.max_entries
     require_density(route, system := route.system(current))
-    wanders = disperse and route.moves_path and not route.across_terms
+    wanders = disperse and route.moves_path and not (route.across_terms or route.sums_modes)
     if wanders and count_jumps(current.path) == 0:
-        drawn, fits = simulate_path(_lenient(system, room).law, system.rows, rng.random((room, 2)))
+        law = _slowed(system.law, system.rows, room)
+        drawn, fits = simulate_path(law, system.rows, rng.random((room, 2)))
         current.path = drawn if fits else current.path
+    if route.sums_modes:
+        if disperse or not route.kernel_density(current) > -np.inf:
+            current.path = possible_path(route, route.mode_chain(current), rng)
+        return
     for _ in range(_MAX_FIRST_FITS):
         if route.fit_sites(current, weight=1.0):
             break
-    for _ in range(_STARTING_SWEEPS):
+    for sweep in range(_STARTING_SWEEPS):
         route.fit_sites(current, weight=0.7)
-        system = route.system(current)
+        if sweep == 0 or route.approximated:
+            system = route.system(current)
+            system = system._replace(law=_slowed(system.law, system.rows, room))
+        if not np.isfinite(mode_terms_along(system, current.path)).all():
+            current.path = possible_path(route, route.mode_chain(current), rng)
         if wanders:
-            move_path(route, current, _lenient(system, room), rng)
+            move_path(route, current, system, rng)
     _require_finite(route, states := random_states(system, current, rng), _OVERFLOW)
     if disperse and route.moves_states:
         possible = np.isfinite(route.log_weights(replace(current, states=states))).all()
         current.states = states if possible else current.states
     _require_finite(route, route.log_weights(current), _IMPOSSIBLE)
-    if len(table := system.sites.mode_terms):
-
-        def along_path() -> np.ndarray:
-            return table[np.arange(len(table)), modes_at_rows(current.path, system.rows)]
-
-        for _ in range(10 * _STARTING_SWEEPS):
-            if np.isfinite(along_path()).all():
-                break
-            move_path(route, current, _lenient(system, room), rng)
-        _require_finite(route, along_path(), _IMPOSSIBLE)
     current.memory.clear_tallies()
 
 
-def _lenient(system: SwitchingSystem, max_entries: int) -> SwitchingSystem:
-    """A system in which paths have few jumps and none is ruled out by the data.
+def possible_path(route: Route, chain: ModeChain, rng: np.random.Generator) -> Path:
+    """A draw given a chain's tables, under rates that are slowed until it has room."""
+    rows, room = route.process.rows, route.max_entries
+    law = _slowed(chain.law, rows, room)
+    for slowing in range(_SLOWINGS):
+        drawn = draw_path(chain._replace(law=law), rows, room, rng)
+        if drawn.found:
+            return drawn.path
+        if drawn.impossible_row >= 0:
+            raise _no_start(route, drawn.impossible_row, _IMPOSSIBLE)
+        law = jump_law(law.rates * 10.0 ** -(2**slowing), law.init_probs)
+    raise SamplingError(route.out_of_room())
+
+
+def _slowed(law: JumpLaw, rows: Rows, max_entries: int) -> JumpLaw:
+    """A law under which paths have few jumps.
 
     A vague prior's mean can be a rate that the data reject, and a path that starts with that many
     jumps sheds them slowly.
     """
-    law, rows, table = system.law, system.rows, system.sites.mode_terms
     n_groups, n_modes = law.exits.shape
     still = constant_path(len(law.init_probs), 0)
     spans = path_statistics(still, rows, n_groups, n_modes)[:, 0, 0]
     wanted = min(1 + len(rows.times) / _ROWS_PER_JUMP, (max_entries - len(still.times)) / 2)
     expected = spans @ law.exits.mean(axis=1)
-    if expected > wanted:
-        law = jump_law(law.rates * (wanted / expected), law.init_probs)
-    if len(table):
-        table = np.maximum(table, np.nan_to_num(table.max(1, keepdims=True), neginf=0) - _SOFTEST)
-    return system._replace(law=law, sites=system.sites._replace(mode_terms=table))
+    return jump_law(law.rates * (wanted / expected), law.init_probs) if expected > wanted else law
 
 
 def require_density(route: Route, system: SwitchingSystem) -> None:
@@ -104,5 +121,9 @@ def require_density(route: Route, system: SwitchingSystem) -> None:
 def _require_finite(route: Route, values: np.ndarray, what: str) -> None:
     """`values` has the sorted rows on its first axis."""
     if not np.isfinite(values).all():
-        row = route.process.timeline.order[first_row(~np.isfinite(values))]
-        raise SamplingError(f"No start was found for {route.process.name}: at row {row}, {what}")
+        raise _no_start(route, first_row(~np.isfinite(values)), what)
+
+
+def _no_start(route: Route, sorted_row: int, what: str) -> SamplingError:
+    row = route.process.timeline.order[sorted_row]
+    return SamplingError(f"No start was found for {route.process.name}: at row {row}, {what}")

@@ -1,17 +1,22 @@
 """Packing a process into a vector of values, from which kernels assemble a `SwitchingSystem`."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pymc_ssde.kernels.base.matrix import size_of
+from pymc_ssde.kernels.jumps.summing import distinct_gaps
 from pymc_ssde.kernels.parameters.assembly import SystemIndices
+from pymc_ssde.kernels.parameters.tables import Entries, TableIndices
 from pymc_ssde.kernels.states.sites import EXACT, INDEPENDENT
 from pymc_ssde.reading.affine import linear_part
 from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.graph import Point, substitute
 from pymc_ssde.reading.packing import ONE, ZERO, ValuePacker
+from pymc_ssde.reading.rows import mode_patterns
+from pymc_ssde.reading.tabulation import Tabulator
 from pymc_ssde.reading.terms import Kind, ProcessTerms, Term
 
 
@@ -148,16 +153,41 @@ def _prior(terms: ProcessTerms, packer: ValuePacker) -> list[np.ndarray]:
     return [*law, triples(A, b, D), triples(np.full_like(cov, ZERO), mean, cov)]
 
 
+def _tabulated(terms: ProcessTerms, packer: ValuePacker, lag: int) -> Entries:
+    """The terms that go by row, or for a `lag` of 1 those that tie adjacent rows."""
+    n_rows, n_modes = terms.process.timeline.n_rows, terms.process.n_modes
+    rows, places = [np.zeros(0, np.int64)], [np.zeros((0, n_modes ** (lag + 1)), np.int64)]
+    chosen = terms.of_kind(Kind.ACROSS_ROWS if lag else Kind.BY_ROW)
+    chosen = [t for t in chosen if not terms.uses_states(t) and (t.pairs is not None) == lag]
+    if chosen:
+        tabulate = Tabulator(terms.graph, terms.modes, mode_patterns(n_rows, n_modes, lag))
+    for term in chosen:
+        rows.append(np.asarray(term.pairs if lag else term.rows))
+        for table in map(tabulate, term.logps):
+            found = packer.locate(table.vector)[table.positions].reshape(len(table.positions), -1)
+            places.append(np.broadcast_to(found, (places[0].shape[1], found.shape[1])).T)
+    entries = Entries(np.concatenate(rows), np.concatenate(places))
+    if lag:  # A pattern has its first mode at the even rows.
+        turned = np.arange(n_modes**2).reshape(n_modes, n_modes).T.ravel()
+        entries.places[entries.rows % 2 == 0] = entries.places[entries.rows % 2 == 0][:, turned]
+    return entries
+
+
 class PackedProcess:
     """A process's parameters and Gaussian terms, with a choice of further sites.
 
     `indices` has the model's own sites. With `holding`, `held_indices` adds exact observations of
     the free states. With `approximate_layers`, `indices` adds n channels per row. What those two
-    add is given to `constants`.
+    add is given to `constants`. With `tabulating`, the values also hold the other terms of z, in
+    every mode, and `tables` says where.
     """
 
     def __init__(
-        self, terms: ProcessTerms, holding: bool = False, approximate_layers: int = 0
+        self,
+        terms: ProcessTerms,
+        holding: bool = False,
+        approximate_layers: int = 0,
+        tabulating: bool = False,
     ) -> None:
         process, packer = terms.process, ValuePacker(terms.graph)
         n_rows, n = process.timeline.n_rows, process.n
@@ -177,7 +207,9 @@ class PackedProcess:
             columns = fitted[..., :1], np.full((1, 1, 1), ZERO), fitted[..., 2:], fitted[..., 1:2]
             own.append(_sources(np.repeat(np.arange(n_rows), n), INDEPENDENT, *columns))
         used = [*prior, *(sources.places for sources in own + pinned), np.array([ZERO])]
-        self.leaves, self._values, final = packer.finish(used)
+        entries = [_tabulated(terms, packer, lag) for lag in (0, 1) if tabulating]
+        self.leaves, self._values, final = packer.finish(used + [own.places for own in entries])
+        self._entries = [Entries(e.rows, np.ascontiguousarray(final[e.places])) for e in entries]
         self._held, self._fitted = _span(final[held]), _span(final[fitted])
         fixed: tuple = (
             size_of(n),
@@ -193,6 +225,11 @@ class PackedProcess:
             SystemIndices(*fixed, *_merge(pinned, final, n_rows, n)) if holding else self.indices
         )
         self.forward = FlatFunction(terms.graph, self.leaves)
+
+    @cached_property
+    def tables(self) -> TableIndices:
+        gaps, rows = distinct_gaps(self.indices.rows), channel_rows(self.indices)
+        return TableIndices(self.indices, gaps, rows, *self._entries)
 
     def constants(
         self, states: np.ndarray | None = None, fitted: np.ndarray | None = None

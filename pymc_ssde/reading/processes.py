@@ -15,6 +15,8 @@ from pymc_ssde.kernels.base.arrays import Rows
 from pymc_ssde.ops.evaluation import is_fixed, value_of
 from pymc_ssde.ops.processes import SDEParameters, resolve_driver
 
+_MAX_CELLS = 30_000_000  # each takes up to 32 bytes while z is summed out
+
 
 @dataclass(frozen=True, eq=False)
 class Diffusion:
@@ -58,6 +60,12 @@ class Process:
     def n(self) -> int:
         """The dimension of the joint state. Without an SDE it is a constant zero."""
         return self.diffusions[-1].axes.stop if self.diffusions else 1
+
+    @property
+    def is_summable(self) -> bool:
+        """Whether z has no SDE, and there is room for a matrix of the modes at every row."""
+        cells = self.timeline.n_rows * self.n_modes**2
+        return self.is_free and not self.diffusions and self.n_modes > 1 and cells <= _MAX_CELLS
 
     @property
     def members(self) -> list[TensorVariable]:

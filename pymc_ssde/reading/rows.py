@@ -6,6 +6,8 @@ err only towards a slower route.
 """
 
 import functools
+import itertools
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
@@ -114,6 +116,12 @@ def _reach(
     return lookup(tensor)
 
 
+def mode_patterns(n_rows: int, n_modes: int, lag: int) -> list[np.ndarray]:
+    """Values of z among which any `lag` + 1 adjacent rows take every combination of modes."""
+    cycles = itertools.product(range(n_modes), repeat=lag + 1)
+    return [np.array(cycle, np.int8)[np.arange(n_rows) % (lag + 1)] for cycle in cycles]
+
+
 class RowFinder:
     """`sources` maps variables to the row of each entry, or to None if they have no rows."""
 
@@ -138,11 +146,19 @@ class RowFinder:
         An entry that needs no row is given the first. Each tensor comes with the number of its last
         axes that belong to one entry. The axes before those broadcast to `shape`.
         """
-        graphs = [self._graph]
+        return self._last_rows(shape, tensors, 0)
+
+    def pairs(self, tensor: Variable) -> np.ndarray | None:
+        """The last row behind each entry; None if some entry needs more than two adjacent ones."""
+        return self._last_rows(self._graph.shape(tensor), [(tensor, 0)], 1)
+
+    def _last_rows(
+        self, shape: tuple[int, ...], tensors: Sequence[tuple[Variable, int]], lag: int
+    ) -> np.ndarray | None:
+        graphs: Iterable[Graph] = [self._graph]
         if self._modes in self._graph.needs(*(tensor for tensor, _ in tensors)):
-            example = self._graph.value(self._modes)
-            constants = [np.full_like(example, mode) for mode in range(self._n_modes)]
-            graphs = [self._graph.with_examples({self._modes: modes}) for modes in constants]
+            patterns = mode_patterns(len(self._graph.value(self._modes)), self._n_modes, lag)
+            graphs = (self._graph.with_examples({self._modes: modes}) for modes in patterns)
         total = np.full((2, *shape), np.inf)
         for graph in graphs:
             for tensor, core in tensors:
@@ -151,10 +167,7 @@ class RowFinder:
                 except _ShapeVaries:
                     return None
                 reach = _collapse(reach, tuple(range(-core, 0)))
-                reach = _pad(reach, len(shape), len(shape) - reach.ndim + 1)
-                if np.any(reach[0] < -reach[1]):
+                total = _merge(total, _pad(reach, len(shape), len(shape) - reach.ndim + 1))
+                if np.any(total[0] + lag < -total[1]):
                     return None
-                total = _merge(total, reach)
-        if np.any(total[0] < -total[1]):
-            return None
-        return np.where(np.isinf(total[0]), 0, total[0]).astype(np.int64)
+        return np.where(np.isinf(total[1]), 0, -total[1]).astype(np.int64)

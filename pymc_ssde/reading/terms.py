@@ -53,6 +53,7 @@ class Term:
     transformed: bool = False
     kind: Kind = Kind.UNRELATED
     rows: np.ndarray | None = None  # the sorted row behind each entry
+    pairs: np.ndarray | None = None  # the later row, if no entry ties more than two adjacent ones
     ends_in_free: bool = False  # whether nothing else depends on `free`
     written: list[TensorVariable] = field(default_factory=list)  # `logps` before any rewriting
 
@@ -64,6 +65,11 @@ def names_of(terms: Sequence[Term]) -> str:
 def _is_normal(op: Any) -> bool:
     """A subclass counts only if it has no density of its own."""
     return _logprob.dispatch(type(op)) in map(_logprob.dispatch, (NormalRV, MvNormalRV))
+
+
+def _joined(rows: Sequence[np.ndarray | None]) -> np.ndarray | None:
+    found = [own.ravel() for own in rows if own is not None]
+    return np.concatenate(found) if len(found) == len(rows) else None
 
 
 def _misshapen(term: Term, process: Process, error: ValueError) -> ValueError:
@@ -176,6 +182,12 @@ class ProcessTerms:
         """The terms that the kernels neither compute nor integrate out."""
         return self.of_kind(Kind.UNRELATED, Kind.BY_ROW, Kind.ACROSS_ROWS)
 
+    @property
+    def are_tables(self) -> bool:
+        """Whether all that depends on the process is a table by the modes at one row or two."""
+        across = self.of_kind(Kind.ACROSS_ROWS)
+        return self.process.is_summable and all(term.pairs is not None for term in across)
+
     def dynamics_need(self) -> frozenset:
         """The value variables behind the parameters of the SDEs."""
         tensors = [tensor for d in self.process.diffusions for tensor in d.parameters]
@@ -246,9 +258,7 @@ class ProcessTerms:
                 term.kind = Kind.GAUSSIAN
                 return
         term.ends_in_free, term.logps = False, localise_checks(self.graph, term.logps, sources)
-        rows = [finder.rows(self.graph.shape(logp), (logp, 0)) for logp in term.logps]
-        if any(found is None for found in rows):
-            term.kind, term.rows = Kind.ACROSS_ROWS, None
-        else:
-            term.kind = Kind.BY_ROW
-            term.rows = np.concatenate([found.ravel() for found in rows if found is not None])
+        term.rows = _joined([finder.rows(self.graph.shape(p), (p, 0)) for p in term.logps])
+        term.kind = Kind.ACROSS_ROWS if term.rows is None else Kind.BY_ROW
+        if term.rows is None and self.process.is_summable:
+            term.pairs = _joined([finder.pairs(logp) for logp in term.logps])

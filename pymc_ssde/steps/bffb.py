@@ -17,7 +17,6 @@ from rich.table import Column
 
 from pymc_ssde._compat import is_sampling_quietly, model_being_assigned
 from pymc_ssde.chain.audit import Audit
-from pymc_ssde.chain.route import Route
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.starting import start
 from pymc_ssde.distributions.jump_process import JumpPathRV
@@ -131,9 +130,9 @@ class BFFB(ProcessStep):
                 self._crowding[i] += _MEMORY * (crowded - self._crowding[i])
             elif self._crowding[i] > 0.5:
                 # Stopping here costs only the tuning; every draw from here on would be wrong.
-                raise SamplingError(_out_of_room(route))
+                raise SamplingError(route.out_of_room())
             elif crowded and not self._warned:
-                self._warned, message = True, _out_of_room(route)
+                self._warned, message = True, route.out_of_room()
                 stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, message, "error")
                 warnings.warn(message, stacklevel=2)
             memory.clear_tallies()
@@ -161,12 +160,3 @@ class BFFB(ProcessStep):
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable]:
         return (lambda stats: {"n_jumps": stats["n_jumps"]},)
-
-
-def _out_of_room(route: Route) -> str:
-    room = route.max_entries - route.process.timeline.n_series
-    return (
-        f"{route.process.name} needs more than max_jumps={room} jumps, so its posterior would be "
-        f"cut short there. Declare it with a larger `max_jumps`, such as {max(4 * room, 100)}, and "
-        "sample again; if you expect fewer jumps, check the prior and the unit of `rates`."
-    )

@@ -17,8 +17,9 @@ from pytensor.graph.basic import Variable
 from pymc_ssde._compat import KeptStats, model_being_assigned
 from pymc_ssde.chain.audit import Audit
 from pymc_ssde.chain.marginal import Marginal
-from pymc_ssde.chain.parameter_updates import ParameterUpdates, UpdateTuning, share_out
+from pymc_ssde.chain.parameter_updates import ParameterUpdates, share_out
 from pymc_ssde.chain.routes import routes_of
+from pymc_ssde.chain.schedule import Schedule
 from pymc_ssde.chain.tuning import Options
 from pymc_ssde.reading.graph import Point
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
@@ -30,7 +31,7 @@ _UNRECORDED = ("largest_eigval", "smallest_eigval", "process_time_diff")
 class MarginalNUTSState(ProcessStepState):
     divergences: int
     _warned_in: set[bool]
-    _tunings: list[UpdateTuning]
+    _schedules: list[Schedule]
 
 
 class MarginalNUTS(ProcessStep, pm.NUTS):
@@ -50,8 +51,11 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
     vars : list of variables, optional
         By default all continuous variables that are not part of a process.
     sweeps : int, optional
-        Trajectories per draw. By default tuning chooses up to 32, so that draws are not far from
-        independent, and fewer for long recordings.
+        Trajectories per draw. By default tuning chooses up to 32, from how slowly the parameters
+        move and what a sweep costs.
+    starts : int, optional
+        From how many places each chain looks for the highest peak, as tuning begins. By default it
+        goes on until several agree. With 1 it stays by `initvals`.
     target_accept : float
         As for `pm.NUTS`, but 0.9 by default, since one step size must suit every path.
     max_treedepth, early_max_treedepth, step_scale, Emax
@@ -76,6 +80,7 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         vars: Sequence[Variable] | Variable | None = None,
         *,
         sweeps: int | None = None,
+        starts: int | None = None,
         target_accept: float = 0.9,
         max_treedepth: int = 10,
         early_max_treedepth: int = 8,
@@ -93,8 +98,9 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
     ) -> None:
         if not 0 < target_accept < 1:
             raise ValueError(f"`target_accept` must lie between 0 and 1, not {target_accept}.")
-        if sweeps is not None and not (isinstance(sweeps, int | np.integer) and sweeps > 0):
-            raise ValueError(f"`sweeps` must be a positive integer or None, not {sweeps!r}.")
+        for name, count in {"sweeps": sweeps, "starts": starts}.items():
+            if count is not None and not (isinstance(count, int | np.integer) and count > 0):
+                raise ValueError(f"`{name}` must be a positive integer or None, not {count!r}.")
         self._attach(model, rng)
         taken = {value for route in self._routes for value in (*route.owned, *route.terms.states)}
         allowed = [value for value in self._model.continuous_value_vars if value not in taken]
@@ -110,12 +116,14 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         self._options = Options(
             target_accept, *depths, step_scale, float(Emax), adapt_step_size, gamma, k, t0
         )
+        self._starts: int | None = 0 if starts != 1 else 1
         self._rehearse(initial_point)
+        self._starts = starts
 
     def _build(self) -> None:
         super()._build()
         self._updates = [
-            ParameterUpdates(route, variables, self._options, self._sweeps)
+            ParameterUpdates(route, variables, self._options)
             for route, variables in share_out(self._routes, self.vars)
         ]
         sees_all = len(self._routes) == 1 and self._updates[0].sees_all
@@ -128,14 +136,15 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
 
     def _restart(self) -> None:
         super()._restart()
-        self.divergences, self._tunings = 0, [updates.new_tuning() for updates in self._updates]
+        self.divergences, self._schedules = 0, [Schedule() for _ in self._updates]
         self._warned_in: set[bool] = set()  # tuning, and sampling
 
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
         began, diverging, failure = time.perf_counter(), False, None
         for i, updates in reversed(list(enumerate(self._updates))):
             current = updates.route.open(point, self._chain)
-            stats, error = updates.run(current, self._tunings[i], self.rng, self.tune)
+            wishes = self._sweeps, self._starts
+            stats, error = self._schedules[i].draw(updates, current, self.rng, self.tune, *wishes)
             point = updates.route.close(current, self.rng)
             diverging, failure = diverging or stats["diverging"], failure or error
             current.memory.collapsed |= self._unshared[i]

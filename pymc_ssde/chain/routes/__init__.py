@@ -8,9 +8,10 @@ from pymc_ssde.chain.route import Route
 from pymc_ssde.chain.routes.approximated import Approximated
 from pymc_ssde.chain.routes.held import Held
 from pymc_ssde.chain.routes.integrated import Integrated
+from pymc_ssde.chain.routes.summed import Summed
 from pymc_ssde.reading.plan import Plan, plan_of
 
-ROUTES: list[type[Route]] = [Integrated, Approximated, Held]
+ROUTES: list[type[Route]] = [Summed, Integrated, Approximated, Held]
 
 _CHOSEN: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 

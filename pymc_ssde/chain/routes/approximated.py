@@ -50,7 +50,7 @@ class Approximated(Route):
         return system
 
     def parameter_blocks(self, variables: list[Variable]) -> list[ParameterBlock]:
-        terms = self.terms.left_to_graph
+        terms = self.graph_terms
         in_likelihood = self.terms.needs(*self.approximated)
         in_sites = self.terms.graph.needs(*self.packed.leaves)
         given_states = [v for v in variables if v in in_likelihood]

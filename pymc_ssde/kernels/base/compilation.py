@@ -33,13 +33,13 @@ class _Kernel(CPUDispatcher):
 # the result for all. PyTensor's callers use fastmath, which would reorder sums that must be exact.
 _OPTIONS = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
 _LOOP_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
+KERNEL_OPTIONS = {**_OPTIONS, "_nrt": True, "forceinline": False}
 INLINE_OPTIONS = {**_LOOP_OPTIONS, "forceinline": True}
 
 
 def kernel(function: Callable) -> Any:
     """An entry point: callable from Python, free to allocate, cached on disk."""
-    options = {**_OPTIONS, "nopython": True, "_nrt": True, "forceinline": False}
-    dispatcher = _Kernel(function, locals={}, targetoptions=options)
+    dispatcher = _Kernel(function, locals={}, targetoptions={**KERNEL_OPTIONS, "nopython": True})
     cache_on_disk(dispatcher, source_digest(function.__module__))
     return dispatcher
 

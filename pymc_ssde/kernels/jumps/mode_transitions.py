@@ -44,47 +44,133 @@ def _chain(law: JumpLaw, group: int, fastest: float, source: int, target: int) -
 
 
 @kernel
-def uniformize(law: JumpLaw, group: int) -> Switching:
-    n_modes, speed = law.exits.shape[1], _fastest(law, group)
+def blank_switching(law: JumpLaw) -> Switching:
+    n_modes = law.exits.shape[1]
     powers = np.zeros((_TERMS + n_modes, n_modes, n_modes))
-    for i in range(n_modes):
-        powers[0, i, i] = 1.0
-    for term in range(1, len(powers)):
-        for k in range(n_modes):
-            for j in range(n_modes):
-                step = _chain(law, group, speed, k, j) / term
-                for i in range(n_modes):
-                    powers[term, i, j] += powers[term - 1, i, k] * step
-    room = np.empty((2, n_modes, n_modes)), np.empty(n_modes)
-    return Switching(law.rates[group], speed, powers, *room)
+    return Switching(law.rates[0], 1.0, powers, np.empty((2, n_modes, n_modes)), np.empty(n_modes))
 
 
 @loop
-def exponentiate(switching: Switching, h: float) -> None:
-    """Set `transition[0]` to exp(Λ h)."""
-    n_modes, result = len(switching.probs), switching.transition
+def fill_powers(law: JumpLaw, group: int, powers: np.ndarray) -> float:
+    """Returns Ω."""
+    n_modes, speed = law.exits.shape[1], _fastest(law, group)
+    for i in range(n_modes):
+        for j in range(n_modes):
+            powers[0, i, j], powers[1, i, j] = i == j, _chain(law, group, speed, i, j)
+    for term in range(2, len(powers)):
+        share = 1.0 / term
+        for i in range(n_modes):
+            for j in range(n_modes):
+                total = 0.0
+                for k in range(n_modes):
+                    total += powers[term - 1, i, k] * powers[1, k, j]
+                powers[term, i, j] = total * share
+    return speed
+
+
+@kernel
+def uniformize(law: JumpLaw, group: int) -> Switching:
+    room = blank_switching(law)
+    speed = fill_powers(law, group, room.powers)
+    return Switching(law.rates[group], speed, room.powers, room.transition, room.probs)
+
+
+@inline
+def _plan(switching: Switching, h: float) -> tuple[float, int, int]:
+    """The argument of the series, its number of terms, and how often to square the result."""
     x, halvings = switching.speed * h, 0
     while x > REACH:
         x, halvings = 0.5 * x, halvings + 1
     # Counted from the K-th, since a mode may be that many jumps away.
-    terms, stay = n_modes + (6 if x < 0.03 else _TERMS), math.exp(-x)
+    return x, len(switching.probs) + (6 if x < 0.03 else _TERMS), halvings
+
+
+@inline
+def _sum_series(switching: Switching, x: float, terms: int) -> None:
+    n_modes, stay = len(switching.probs), math.exp(-x)
     for i in range(n_modes):
         for j in range(n_modes):
             total = 0.0
             for term in range(terms - 1, -1, -1):
                 total = total * x + switching.powers[term, i, j]
-            result[0, i, j] = total * stay
+            switching.transition[0, i, j] = total * stay
+
+
+@inline
+def _square(result: np.ndarray) -> None:
+    """Square `result[0]`, and leave what it was in `result[1]`."""
+    n_modes = result.shape[1]
+    for i in range(n_modes):  # Squaring would blow up the rounding in each row's sum.
+        mass = 0.0
+        for j in range(n_modes):
+            mass += result[0, i, j]
+        for j in range(n_modes):
+            result[1, i, j], result[0, i, j] = result[0, i, j] / mass, 0.0
+    for i in range(n_modes):
+        for j in range(n_modes):
+            for k in range(n_modes):
+                result[0, i, j] += result[1, i, k] * result[1, k, j]
+
+
+@loop
+def exponentiate(switching: Switching, h: float) -> None:
+    """Set `transition[0]` to exp(Λ h)."""
+    x, terms, halvings = _plan(switching, h)
+    _sum_series(switching, x, terms)
     for _ in range(halvings):
-        for i in range(n_modes):  # Squaring would blow up the rounding in each row's sum.
-            mass = 0.0
-            for j in range(n_modes):
-                mass += result[0, i, j]
-            for j in range(n_modes):
-                result[1, i, j], result[0, i, j] = result[0, i, j] / mass, 0.0
+        _square(switching.transition)
+
+
+@loop
+def pull_back_exponential(
+    switching: Switching, h: float, bar: np.ndarray, ladder: np.ndarray, powers_bar: np.ndarray
+) -> None:
+    """Use up `bar`, the gradient in exp(Λ h), and add it to that in the powers.
+
+    `ladder` has room for a matrix before each squaring. Ω counts as fixed, since it cancels.
+    """
+    n_modes, work = len(switching.probs), switching.transition
+    x, terms, halvings = _plan(switching, h)
+    if halvings > 0:
+        _sum_series(switching, x, terms)
+    for level in range(halvings):
+        _square(work)
+        for cell in range(bar.size):
+            ladder[level].flat[cell] = work[1].flat[cell]
+    for level in range(halvings - 1, -1, -1):
         for i in range(n_modes):
             for j in range(n_modes):
+                total = 0.0
                 for k in range(n_modes):
-                    result[0, i, j] += result[1, i, k] * result[1, k, j]
+                    total += bar[i, k] * ladder[level, j, k] + ladder[level, k, i] * bar[k, j]
+                work[0, i, j] = total
+        for cell in range(bar.size):
+            bar.flat[cell] = work[0].flat[cell]
+    weight = math.exp(-x)
+    for term in range(1, terms):
+        weight *= x
+        for i in range(n_modes):
+            for j in range(n_modes):
+                powers_bar[term, i, j] += weight * bar[i, j]
+
+
+@loop
+def pull_back_powers(switching: Switching, powers_bar: np.ndarray, rates_bar: np.ndarray) -> None:
+    """Reverse `fill_powers` into `rates_bar`, and clear `powers_bar`."""
+    n_modes, powers = len(switching.probs), switching.powers
+    for term in range(len(powers) - 1, 1, -1):
+        share = 1.0 / term
+        for i in range(n_modes):
+            for j in range(n_modes):
+                bar, powers_bar[term, i, j] = powers_bar[term, i, j] * share, 0.0
+                for k in range(n_modes):
+                    powers_bar[term - 1, i, k] += bar * powers[1, k, j]
+                    powers_bar[1, k, j] += bar * powers[term - 1, i, k]
+    for i in range(n_modes):
+        staying = powers_bar[1, i, i]
+        for j in range(n_modes):
+            rates_bar[i, j] = (powers_bar[1, i, j] - staying) / switching.speed
+            powers_bar[1, i, j] = 0.0
 
 
 @kernel

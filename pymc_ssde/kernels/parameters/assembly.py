@@ -62,7 +62,7 @@ def _scatter(array: np.ndarray, indices: np.ndarray, values: np.ndarray) -> None
 
 
 @kernel
-def _blank_law(indices: SystemIndices) -> JumpLaw:
+def blank_law(indices: SystemIndices) -> JumpLaw:
     shape = indices.rates.shape
     return JumpLaw(np.empty(shape), np.empty(shape[:2]), np.empty(indices.init_probs.shape))
 
@@ -74,14 +74,25 @@ def _blank_dynamics(indices: SystemIndices) -> Dynamics:
 
 
 @loop
+def read_law(values: np.ndarray, indices: SystemIndices, law: JumpLaw) -> None:
+    _gather(values, indices.rates, law.rates)
+    _gather(values, indices.init_probs, law.init_probs)
+    sum_exits(law)
+
+
+@loop
+def pull_back_law(law_bar: JumpLaw, indices: SystemIndices, values_bar: np.ndarray) -> None:
+    _scatter(law_bar.rates, indices.rates, values_bar)
+    _scatter(law_bar.init_probs, indices.init_probs, values_bar)
+
+
+@loop
 def _read_prior(
     values: np.ndarray, indices: SystemIndices, law: JumpLaw, dynamics: Dynamics
 ) -> None:
-    _gather(values, indices.rates, law.rates)
-    _gather(values, indices.init_probs, law.init_probs)
+    read_law(values, indices, law)
     _gather(values, indices.coefficients, dynamics.coefficients)
     _gather(values, indices.initial, dynamics.initial)
-    sum_exits(law)
     expand_series(dynamics)
 
 
@@ -90,7 +101,7 @@ def assemble(
     values: np.ndarray, indices: SystemIndices, mode_terms: np.ndarray
 ) -> tuple[SwitchingSystem, bool]:
     """The system, and whether its rates, covariances and noise levels are what they must be."""
-    law, dynamics = _blank_law(indices), _blank_dynamics(indices)
+    law, dynamics = blank_law(indices), _blank_dynamics(indices)
     _read_prior(values, indices, law, dynamics)
     readable = False  # in some mode; another's bad noise is NaN, which only rules that mode out
     channels, layers = np.empty(indices.sources.shape), np.empty(len(indices.kinds), np.int64)
@@ -138,8 +149,8 @@ def condition_on(path: Path, indices: SystemIndices, with_prior: bool) -> Condit
         starts,
         path_statistics(path, rows, n_groups, n_modes),
         layers,
-        _blank_law(indices),
-        _blank_law(indices),
+        blank_law(indices),
+        blank_law(indices),
         dynamics,
         blank_bar(dynamics),
         channels,
@@ -161,8 +172,7 @@ def log_density(values: np.ndarray, given: Conditional, values_bar: np.ndarray) 
     if not total > -np.inf:
         return -np.inf
     if len(given.starts):
-        _scatter(given.law_bar.rates, indices.rates, values_bar)
-        _scatter(given.law_bar.init_probs, indices.init_probs, values_bar)
+        pull_back_law(given.law_bar, indices, values_bar)
     _scatter(given.dynamics_bar.coefficients, indices.coefficients, values_bar)
     _scatter(given.dynamics_bar.initial, indices.initial, values_bar)
     pull_back_channels(*sources, tape.channels_bar[0], values_bar)

@@ -13,10 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Path
 from ..base.compilation import inline, kernel, loop
-from .assembly import SystemIndices, condition_on
-from .target import Target, log_posterior
+from .target import Basis, Target, log_posterior, workspace_of
 
 _POSITION, _GRADIENT, _MOMENTUM = 0, 1, 2  # rows of a point in phase space
 _FIRST, _LAST, _SUM = 0, 1, 2  # rows of a subtree's momenta, in the order of building
@@ -104,22 +102,20 @@ def _join(earlier: np.ndarray, later: np.ndarray) -> bool:
 @kernel
 def nuts_transition(
     target: Target,
-    path: Path,
-    indices: SystemIndices,
-    with_prior: bool,
+    basis: Basis,
     position: np.ndarray,
     settings: Settings,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, Report]:
     """The next position and its gradient as two rows, and a report. The start must be finite."""
-    given, dimension, scale = condition_on(path, indices, with_prior), len(position), settings.scale
+    work, dimension, scale = workspace_of(basis), len(position), settings.scale
     ends = np.empty((2, 3, dimension))
     chosen, offered = np.empty((3, dimension)), np.empty((3, dimension))
     stack = np.empty((settings.max_depth + 2, 3, dimension))
     for i in range(dimension):
         chosen[_POSITION, i], chosen[_GRADIENT, i] = position[i], 0.0
         chosen[_MOMENTUM, i] = stack[0, _SUM, i] = rng.standard_normal()
-    logp = log_posterior(target, given, chosen[_POSITION], chosen[_GRADIENT])
+    logp = log_posterior(target, work, chosen[_POSITION], chosen[_GRADIENT])
     start_energy = _kick(chosen, scale, 0.0) - logp
     _copy(chosen, ends[0])
     _copy(chosen, ends[1])
@@ -136,7 +132,7 @@ def nuts_transition(
         for leaf in range(1, 2**depth + 1):
             _kick(point, scale, 0.5 * step)
             _drift(point, scale, step)
-            logp = log_posterior(target, given, point[_POSITION], point[_GRADIENT])
+            logp = log_posterior(target, work, point[_POSITION], point[_GRADIENT])
             error = _kick(point, scale, 0.5 * step) - logp - start_energy
             error = error if error < np.inf else np.inf
             leaves, behind = leaves + 1, behind + 1 - side

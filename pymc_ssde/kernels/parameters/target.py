@@ -1,4 +1,4 @@
-"""The posterior of the parameters given a path, as NUTS sees it, without a return to Python.
+"""The posterior of the parameters, as NUTS sees it, without a return to Python.
 
 The user's model enters as two compiled functions from a vector to a vector, called by address, so
 that the kernels are compiled once for all models. `forward` maps the model's variables to the
@@ -6,13 +6,56 @@ values that the kernels read; `backward` takes the gradient in those values as w
 the rest of the model's log-density followed by the whole gradient.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import overload
 
-from ..base.compilation import kernel
+from ..base.arrays import Path
+from ..base.compilation import KERNEL_OPTIONS, kernel
 from ..base.internals import call_by_address
-from .assembly import Conditional, log_density
+from .assembly import Conditional, SystemIndices, condition_on, log_density
+from .tables import TableIndices, Tables, table_log_density, tables_for
+
+
+class OnPath(NamedTuple):
+    """The kernels' density is that of a path and the sites, with y integrated out."""
+
+    path: Path
+    indices: SystemIndices
+    with_prior: bool
+
+
+class OnTables(NamedTuple):
+    """The kernels' density is that of tables by mode: along the path, or with z `summed` out."""
+
+    path: Path
+    indices: TableIndices
+    summed: bool
+
+
+Basis = OnPath | OnTables
+
+
+def _by_basis(on_path: Callable, on_tables: Callable) -> Callable:
+    """Choose when compiling, by the first argument, so that a model compiles only its own."""
+
+    def choose(first: Any, *args: Any) -> Callable:
+        return on_tables if first.instance_class in (OnTables, Tables) else on_path
+
+    overload(on_path, jit_options=KERNEL_OPTIONS, strict=False)(choose)
+    return on_path
+
+
+workspace_of = _by_basis(
+    lambda basis: condition_on(basis.path, basis.indices, basis.with_prior),
+    lambda basis: tables_for(basis.path, basis.indices, basis.summed),
+)
+_density_in = _by_basis(
+    lambda work, values, bars: log_density(values, work, bars),
+    lambda work, values, bars: table_log_density(values, work, bars),
+)
 
 
 class Foreign(NamedTuple):
@@ -52,7 +95,7 @@ def evaluate(function: Foreign, position: np.ndarray) -> np.ndarray:
 
 @kernel
 def log_posterior(
-    target: Target, given: Conditional, position: np.ndarray, gradient: np.ndarray
+    target: Target, work: Conditional | Tables, position: np.ndarray, gradient: np.ndarray
 ) -> float:
     """The log-density at `position`, filling `gradient`. Any failure gives minus infinity."""
     varying = evaluate(target.forward, position)
@@ -60,7 +103,7 @@ def log_posterior(
         return -np.inf
     for index in range(len(varying) - 1):
         target.values[index], target.values_bar[index] = varying[index], 0.0
-    total = log_density(target.values, given, target.values_bar)
+    total = _density_in(work, target.values, target.values_bar)
     if total == -np.inf:
         return total
     for index in range(len(varying) - 1):
@@ -73,3 +116,18 @@ def log_posterior(
         gradient[coordinate] = result[1 + coordinate] + target.tilt[coordinate]
         total += target.tilt[coordinate] * position[coordinate] + 0.0 * gradient[coordinate]
     return total if abs(total) < np.inf else -np.inf
+
+
+@kernel
+def log_posteriors(
+    target: Target, basis: Basis, positions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log-density and its gradient at each row of `positions`."""
+    work, levels, gradients = (
+        workspace_of(basis),
+        np.empty(len(positions)),
+        np.zeros(positions.shape),
+    )
+    for row in range(len(positions)):
+        levels[row] = log_posterior(target, work, positions[row], gradients[row])
+    return levels, gradients

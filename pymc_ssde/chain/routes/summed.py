@@ -1,0 +1,73 @@
+"""The route for a process without an SDE, whose path is drawn exactly.
+
+Its parameters move with z summed out, unless the data fix z so well that moving them given the path
+is the faster. Tuning decides.
+"""
+
+import numpy as np
+
+from pymc_ssde.chain.costs import Costs, exact_path_cost, filter_costs, table_gradient_cost
+from pymc_ssde.chain.route import Route
+from pymc_ssde.chain.state import OpenPoint
+from pymc_ssde.kernels.jumps.summing import ModeChain, draw_path
+from pymc_ssde.kernels.jumps.windows import OUT_OF_ROOM
+from pymc_ssde.kernels.parameters.tables import filled_chain, table_density_of
+from pymc_ssde.kernels.parameters.target import OnTables
+from pymc_ssde.reading.graph import Point
+from pymc_ssde.reading.terms import Kind, ProcessTerms
+
+_WORTH = 10  # sweeps of window moves, for one independent draw of the path
+
+
+class Summed(Route):
+    sums_modes = True
+    tabulated = None  # The values hold those terms.
+
+    def __init__(self, terms: ProcessTerms, number: int) -> None:
+        super().__init__(terms, number)
+        self.across_terms, self.graph_terms = [], terms.of_kind(Kind.UNRELATED)
+
+    @staticmethod
+    def suits(terms: ProcessTerms) -> bool:
+        """Many modes at irregular times make the matrices dear, but only they can do for pairs."""
+        return terms.are_tables and (
+            bool(terms.of_kind(Kind.ACROSS_ROWS))
+            or exact_path_cost(terms.process) < _WORTH * filter_costs(terms.process).path
+        )
+
+    def describe(self, *reasons: str) -> str:
+        return f"{self.process.name}: fast exact route, with the modes summed out"
+
+    def _states_at(self, point: Point) -> np.ndarray:
+        return np.zeros(self.packed.hidden.shape)
+
+    def costs(self, summed: bool = False) -> Costs:
+        return Costs(table_gradient_cost(self.packed.tables, summed), exact_path_cost(self.process))
+
+    def basis(self, current: OpenPoint, given_states: bool, summed: bool) -> OnTables:
+        return OnTables(current.path, self.packed.tables, summed)
+
+    def mode_chain(self, current: OpenPoint) -> ModeChain:
+        return filled_chain(self.values(current), current.path, self.packed.tables)
+
+    def kernel_density(self, current: OpenPoint) -> float:
+        return table_density_of(self.values(current), current.path, self.packed.tables, False)
+
+    def log_path_chance(self, current: OpenPoint, rng: np.random.Generator) -> float:
+        evidence = table_density_of(self.values(current), current.path, self.packed.tables, True)
+        return self.kernel_density(current) - evidence
+
+    def sweep(
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
+    ) -> None:
+        self.redraw_path(current, rng)
+
+    def redraw_path(self, current: OpenPoint, rng: np.random.Generator) -> bool:
+        drawn = draw_path(self.mode_chain(current), self.process.rows, self.max_entries, rng)
+        if drawn.found:
+            current.path = drawn.path
+        elif drawn.impossible_row < 0:
+            current.memory.windows[OUT_OF_ROOM] += 1
+        else:
+            self.system(current)  # Invalid parameters are an error.
+        return drawn.found

@@ -1,0 +1,113 @@
+"""What a draw of the parameters of one process consists of, and how tuning decides that."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pymc.step_methods.state import DataClassState
+
+from pymc_ssde.chain.parameter_updates import ParameterUpdates
+from pymc_ssde.chain.scales import bends
+from pymc_ssde.chain.search import find_peak
+from pymc_ssde.chain.starting import start
+from pymc_ssde.chain.state import OpenPoint
+from pymc_ssde.chain.tuning import TrajectoryTuning, slowest_autocorrelation_time
+
+_MAX_SWEEPS = 32
+_THINNING = 0.75  # sweeps per draw over the autocorrelation time; the gain per second peaks near it
+_LEAST_THINNING = 0.25  # whatever it costs; 1,000 draws are then worth 250
+_SECONDS_PER_DRAW = 0.05  # that may be spent on more than that
+_SLOWDOWN = 4  # sweeps per draw after tuning, over those in it, at the most
+_FIRST_REVIEW, _REVIEW_EVERY = 100, 50  # steps of tuning
+_SUMMING_REVIEWS = (0, 60)
+_LEAPFROGS = 8  # in a typical trajectory
+
+
+@dataclass
+class Schedule(DataClassState):
+    """What a chain has learnt about the parameters of one process."""
+
+    blocks: list[TrajectoryTuning] = field(default_factory=list)
+    sweeps: int = 1  # per draw
+    steps: int = 0
+    leapfrogs: float = _LEAPFROGS  # their running mean in a sweep
+    was_tuning: bool = False
+
+    def draw(
+        self,
+        updates: ParameterUpdates,
+        current: OpenPoint,
+        rng: np.random.Generator,
+        tune: bool,
+        sweeps: int | None,
+        starts: int | None,
+    ) -> tuple[dict[str, Any], Exception | None]:
+        """Update `current`. Returns statistics, and any exception that cut a trajectory short.
+
+        `sweeps` and `starts` are the user's wishes.
+        """
+        if self.steps == 0:
+            self._begin(updates, current, rng, tune, starts)
+        if tune and updates.route.sums_modes and self.steps in _SUMMING_REVIEWS:
+            self._choose_summing(updates, current)
+        self.sweeps = sweeps or self._choose_sweeps(updates, tune)
+        self.steps, self.was_tuning, diverging, failure = self.steps + 1, tune, False, None
+        for sweep in range(self.sweeps):
+            if sweep > 0 and not self.blocks[0].summed:
+                updates.route.sweep(current, rng, tune, skeleton=False)
+            stats, error, leapfrogs = updates.sweep(current, self.blocks, rng, tune)
+            diverging, failure = diverging or stats["diverging"], failure or error
+            self.leapfrogs += 0.02 * (leapfrogs - self.leapfrogs)
+        if self.blocks[0].summed and updates.sees_all:
+            stats["model_logp"] = updates.log_joint(current)
+        return stats | {"diverging": diverging, "sweeps": self.sweeps}, failure
+
+    def _begin(
+        self,
+        updates: ParameterUpdates,
+        current: OpenPoint,
+        rng: np.random.Generator,
+        tune: bool,
+        starts: int | None,
+    ) -> None:
+        route = updates.route
+        start(route, current, rng, disperse=tune)
+        for sampler in updates.samplers:
+            scale = sampler.start(current, rng, disperse=tune and not sampler.block.corrected)
+            self.blocks.append(TrajectoryTuning.new(sampler.options, scale, route.sums_modes))
+        if tune and route.moves_path and not route.across_terms and starts != 1:
+            self.blocks = find_peak(updates, current, self.blocks, rng, starts)
+
+    def _choose_summing(self, updates: ParameterUpdates, current: OpenPoint) -> None:
+        """Given the path the density is narrower, by the share of the information that z hides.
+
+        If its variance is 1 / r of the marginal one, a draw given the path is worth 1 / (2 r - 1).
+        """
+        [sampler], [old] = updates.samplers, self.blocks
+        given, summed = (updates.route.costs(flag).of_sweep(_LEAPFROGS) for flag in (False, True))
+        if summed < 2 * given:
+            return
+        marginal = sampler.new_tuning(current, True, old.scale)
+        if (curvature := sampler.curvature(current, marginal.scale, False)) is not None:
+            ratio = bends(curvature, marginal.scale)[0].max()
+        else:
+            narrow = sampler.new_tuning(current, False).scale
+            ratio = (
+                np.linalg.norm(marginal.scale, axis=0) / np.linalg.norm(narrow, axis=0)
+            ).max() ** 2
+        if (sums := bool(summed < (2 * ratio - 1) * given)) != old.summed:
+            self.blocks = [marginal if sums else sampler.new_tuning(current, False, old.scale)]
+
+    def _choose_sweeps(self, updates: ParameterUpdates, tune: bool) -> int:
+        """Tuning takes on its share of them, so that its pace foretells that of the draws."""
+        due = self.steps >= _FIRST_REVIEW and self.steps % _REVIEW_EVERY == 0
+        if not (due if tune else self.was_tuning):
+            return self.sweeps
+        histories = [block.recent_positions() for block in self.blocks]
+        if min(map(len, histories)) < 20:
+            return self.sweeps
+        memory = max(map(slowest_autocorrelation_time, histories))
+        cost = updates.route.costs(self.blocks[0].summed).of_sweep(self.leapfrogs)
+        wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * memory, _THINNING * memory)
+        wanted = np.clip(wanted, 1, _MAX_SWEEPS)
+        return int(np.ceil(wanted / _SLOWDOWN if tune else min(wanted, _SLOWDOWN * self.sweeps)))

@@ -1,0 +1,193 @@
+"""The evidence with z and y both summed out, by a particle filter over paths.
+
+A particle is a mode with the Kalman moments of y. Across a gap each one has a child that makes no
+jump, with its exact chance, and all share as many children that do jump, so that a rare switch is
+tried in every gap. The children are thinned as by Fearnhead and Clifford (2003): heavy ones stay as
+they are. The product of the rows' mean weights is an unbiased estimate of the evidence.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import SwitchingSystem, store_triple, triple_at
+from ..base.compilation import inline, kernel, loop
+from ..base.gaussian import predict
+from ..base.matrix import Size, Value, matrix_at, store, vector_at
+from ..states.filtering import condition, site_layer
+from ..states.transitions import transition
+from .paths import choose
+
+_GOLDEN = (math.sqrt(5.0) - 1.0) / 2.0  # its multiples spread the times of first jumps evenly
+_MAX_JUMPS = 10_000  # in one gap; a child with more is dropped
+
+
+class Particles(NamedTuple):
+    modes: np.ndarray
+    moments: np.ndarray  # (M, n + n²)
+    weights: np.ndarray
+
+
+@inline
+def _moments(size: Size, particles: Particles, index: int) -> tuple[Value, Value]:
+    moments = particles.moments
+    return vector_at(size, moments, (index, 0)), matrix_at(size, moments, (index, len(size)))
+
+
+@loop
+def _add_child(
+    system: SwitchingSystem,
+    row: int,
+    mode: int,
+    moments: tuple[Value, Value],
+    weight: float,
+    children: Particles,
+    count: int,
+) -> int:
+    """Weigh a child by a row's data, in logarithms, and keep it if it is possible."""
+    size, sites = system.dynamics.size, system.sites
+    low, high, state = sites.first[row], sites.first[row + 1], (moments[0], moments[1], 0.0, 1.0)
+    state = condition(size, sites.channels, site_layer(sites, mode), low, high, state)
+    log = math.log(weight) - 0.5 * (state[2] + math.log(state[3]))
+    log += sites.mode_terms[row, mode] if len(sites.mode_terms) else 0.0
+    if not abs(log) < np.inf:
+        return count
+    children.modes[count], children.weights[count] = mode, log
+    store(state[0], children.moments, (count, 0))
+    store(state[1], children.moments, (count, len(size)))
+    return count + 1
+
+
+@loop
+def _after_jumps(
+    system: SwitchingSystem,
+    row: int,
+    source: int,
+    target: int,
+    share: float,
+    moments: tuple[Value, Value],
+    rng: np.random.Generator,
+) -> tuple[int, tuple[Value, Value]]:
+    """Cross the gap before `row` with a first jump to `target`, at this quantile of its time."""
+    rows, law, dynamics = system.rows, system.law, system.dynamics
+    group, offset = rows.rate_group[row - 1], rows.sde_group[row - 1] * dynamics.n_modes
+    left, rate = rows.times[row] - rows.times[row - 1], law.exits[group, source]
+    stay, mode = min(-math.log1p(share * math.expm1(-rate * left)) / rate, left), source
+    for jump in range(_MAX_JUMPS):
+        moments = predict(transition(dynamics, offset + mode, stay), moments[0], moments[1])
+        if jump > 0 and stay == left:
+            return mode, moments
+        mode = target if jump == 0 else choose(law.rates[group, mode], rng.random())
+        left -= stay
+        stay = min(rng.standard_exponential() / law.exits[group, mode], left)
+    return mode, (moments[0] * np.nan, moments[1])
+
+
+@loop
+def _branch(
+    system: SwitchingSystem,
+    row: int,
+    parents: Particles,
+    n_parents: int,
+    children: Particles,
+    steady: np.ndarray,
+    rng: np.random.Generator,
+) -> int:
+    rows, law, dynamics, size = system.rows, system.law, system.dynamics, system.dynamics.size
+    gap, group = rows.times[row] - rows.times[row - 1], rows.rate_group[row - 1]
+    for mode in range(dynamics.n_modes):
+        index = rows.sde_group[row - 1] * dynamics.n_modes + mode
+        store_triple(size, transition(dynamics, index, gap), steady, mode)
+    count, jumping = 0, 0.0
+    for parent in range(n_parents):
+        mode, (mean, cov) = parents.modes[parent], _moments(size, parents, parent)
+        weight, hazard = parents.weights[parent], law.exits[group, mode] * gap
+        moments = predict(triple_at(size, steady, mode), mean, cov)
+        count = _add_child(system, row, mode, moments, weight * math.exp(-hazard), children, count)
+        parents.weights[parent] = -weight * math.expm1(-hazard)
+        jumping += parents.weights[parent]
+    spacing, position, share = jumping / len(parents.modes), rng.random(), rng.random()
+    for parent in range(n_parents if spacing > 0.0 else 0):
+        mode, n_targets = parents.modes[parent], 0
+        for target in range(dynamics.n_modes):
+            n_targets += law.rates[group, mode, target] > 0.0
+        # Every target is tried as often, since the data may demand the rarest.
+        for target in range(dynamics.n_modes):
+            chance = law.rates[group, mode, target] / law.exits[group, mode]
+            position -= parents.weights[parent] / (spacing * n_targets) if chance > 0.0 else 0.0
+            while position < 0.0 and count < len(children.modes):
+                position, share = position + 1.0, (share + _GOLDEN) % 1.0
+                start = _moments(size, parents, parent)
+                end, moments = _after_jumps(system, row, mode, target, share, start, rng)
+                weight = spacing * chance * n_targets
+                count = _add_child(system, row, end, moments, weight, children, count)
+    return count
+
+
+@loop
+def _normalise(weights: np.ndarray) -> float:
+    """From logarithms to shares. Returns the logarithm of their sum."""
+    top, total = -np.inf, 0.0
+    for index in range(len(weights)):
+        top = max(top, weights[index])
+    for index in range(len(weights)):
+        weights[index] = math.exp(weights[index] - top)
+        total += weights[index]
+    for index in range(len(weights)):
+        weights[index] /= total
+    return top + math.log(total)
+
+
+@loop
+def _thin(children: Particles, count: int, kept: Particles, rng: np.random.Generator) -> int:
+    """Keep each child with the chance min(1, weight / floor), which add up to the room."""
+    room, floor, heavy = len(kept.modes), 1.0 / len(kept.modes), -1
+    while count > room:
+        rest, above = 0.0, 0
+        for child in range(count):
+            above += children.weights[child] >= floor
+            rest += children.weights[child] if children.weights[child] < floor else 0.0
+        if above <= heavy or above >= room or rest == 0.0:
+            break
+        floor, heavy = rest / (room - above), above
+    floor, position, n_kept = floor if count > room else 0.0, rng.random(), 0
+    for child in range(count):
+        weight = children.weights[child]
+        if weight < floor:
+            position -= weight / floor
+            weight, position = (floor, position + 1.0) if position < 0.0 else (0.0, position)
+        if weight > 0.0 and n_kept < room:
+            kept.modes[n_kept], kept.weights[n_kept] = children.modes[child], weight
+            for cell in range(kept.moments.shape[1]):
+                kept.moments[n_kept, cell] = children.moments[child, cell]
+            n_kept += 1
+    return n_kept
+
+
+@kernel
+def log_predictives(
+    system: SwitchingSystem, n_particles: int, rng: np.random.Generator
+) -> np.ndarray:
+    """(N,) the log-density of each row given the earlier ones; minus infinity if all die there."""
+    rows, dynamics, size = system.rows, system.dynamics, system.dynamics.size
+    room, width = max(n_particles, dynamics.n_modes), len(size) * (len(size) + 1)
+    parents = Particles(np.empty(room, np.int64), np.empty((room, width)), np.empty(room))
+    children = Particles(
+        np.empty(2 * room, np.int64), np.empty((2 * room, width)), np.empty(2 * room)
+    )
+    steady, logs = (
+        np.empty((dynamics.n_modes, dynamics.initial.shape[1])),
+        np.empty(len(rows.times)),
+    )
+    for series in range(len(rows.first) - 1):
+        (_, mean, cov), count = triple_at(size, dynamics.initial, series), np.int64(0)
+        for row in range(rows.first[series], rows.first[series + 1]):
+            if row > rows.first[series]:
+                count = _branch(system, row, parents, count, children, steady, rng)
+            for mode in range(dynamics.n_modes if row == rows.first[series] else 0):
+                weight = system.law.init_probs[series, mode]
+                count = _add_child(system, row, mode, (mean, cov), weight, children, count)
+            logs[row] = _normalise(children.weights[:count])
+            count = _thin(children, count, parents, rng)
+    return logs

@@ -1,0 +1,201 @@
+"""The density of a vector of values for a process without an SDE, with z summed out or given.
+
+The data are then tables: the log-likelihood of each row in each mode, and of each pair of adjacent
+rows in each pair of modes. Normal terms are worked out here, and the model's graph supplies the
+entries of all others as values.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import LOADING, VALUE, VARIANCE, Path
+from ..base.compilation import inline, kernel, loop
+from ..base.gaussian import LOG_2PI
+from ..jumps.paths import modes_at_rows, path_log_density, path_statistics
+from ..jumps.summing import (
+    ChainBar,
+    Gaps,
+    ModeChain,
+    blank_chain_bar,
+    mode_chain,
+    sum_backward,
+    sum_forward,
+)
+from ..states.sites import pull_back_channels, read_channels
+from .assembly import SystemIndices, blank_law, pull_back_law, read_law
+
+
+class Entries(NamedTuple):
+    """The entries of some terms. Each has a place for every mode, or for every pair of modes."""
+
+    rows: np.ndarray  # (E,) of a pair, the later one
+    places: np.ndarray  # (E, K or K²)
+
+
+class TableIndices(NamedTuple):
+    """Where the tables of a process stand in the vector of values."""
+
+    system: SystemIndices
+    gaps: Gaps
+    channel_rows: np.ndarray
+    by_row: Entries
+    by_pair: Entries
+
+
+class Tables(NamedTuple):
+    """What `table_log_density` needs, and its room to work in."""
+
+    indices: TableIndices
+    chain: ModeChain
+    bar: ChainBar
+    modes: np.ndarray  # (N,) of a given path; empty if z is summed out
+    starts: np.ndarray
+    statistics: np.ndarray
+    layers: np.ndarray  # (K or 1, E) a pass over the channels for each mode, or one along the path
+    channels: np.ndarray
+    channels_bar: np.ndarray
+
+
+@kernel
+def tables_for(path: Path, indices: TableIndices, summed: bool) -> Tables:
+    system, law = indices.system, blank_law(indices.system)
+    (n_groups, n_modes), rows = law.exits.shape, system.rows
+    chain = mode_chain(law, indices.gaps, len(indices.by_pair.rows) > 0)
+    modes, starts = np.empty(0, np.int64), np.empty(len(rows.first) - 1, np.int64)
+    statistics = np.empty((0, 0, 0))
+    if not summed:
+        modes, statistics = (
+            modes_at_rows(path, rows),
+            path_statistics(path, rows, n_groups, n_modes),
+        )
+        for series in range(len(starts)):
+            starts[series] = path.modes[path.first[series]]
+    n_layers, n_channels, width = system.sources.shape
+    layers = np.zeros((n_modes if summed else 1, n_channels), np.int64)
+    for turn in range(len(layers) if n_layers > 1 else 0):
+        for channel in range(n_channels):
+            layers[turn, channel] = turn if summed else modes[indices.channel_rows[channel]]
+    room = np.empty((len(layers), n_channels, width)), np.empty((n_channels, width))
+    bar = blank_chain_bar(chain, blank_law(system))
+    return Tables(indices, chain, bar, modes, starts, statistics, layers, *room)
+
+
+@loop
+def _fill_normals(values: np.ndarray, work: Tables) -> None:
+    """Set a column of the table in each pass. A bad spread gives NaN, which rules its mode out."""
+    system, table = work.indices.system, work.chain.table
+    for cell in range(table.size):
+        table.flat[cell] = 0.0
+    for turn in range(len(work.layers)):
+        channels, variance, level, precision = work.channels[turn], 1.0, LOG_2PI, 1.0
+        read_channels(
+            system.size, values, system.sources, system.kinds, work.layers[turn], channels
+        )
+        for channel in range(len(channels)):
+            if channels[channel, VARIANCE] != variance:
+                variance = channels[channel, VARIANCE]
+                level, precision = math.log(variance) + LOG_2PI, 1.0 / variance
+            deviance = channels[channel, VALUE] ** 2 * precision + level
+            table[work.indices.channel_rows[channel], turn] -= 0.5 * deviance
+
+
+@loop
+def _pull_back_normals(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> None:
+    """The table holds the weight of each row in each pass."""
+    system, bars = work.indices.system, work.channels_bar
+    for turn in range(len(work.layers)):
+        channels = work.channels[turn]
+        for channel in range(len(channels)):
+            weight = work.chain.table[work.indices.channel_rows[channel], turn]
+            precision = 1.0 / channels[channel, VARIANCE] if weight > 0.0 else 0.0
+            pull = channels[channel, VALUE] * precision if weight > 0.0 else 0.0
+            bars[channel, VALUE], bars[channel, LOADING] = -weight * pull, 0.0
+            bars[channel, VARIANCE] = 0.5 * weight * (pull * pull - precision)
+        sources = system.size, values, system.sources, system.kinds, work.layers[turn]
+        pull_back_channels(*sources, channels, bars, values_bar)
+
+
+@inline
+def _add_entries(values: np.ndarray, entries: Entries, table: np.ndarray) -> None:
+    width = entries.places.shape[1]
+    for entry in range(len(entries.rows)):
+        for case in range(width):
+            table.flat[entries.rows[entry] * width + case] += values[entries.places[entry, case]]
+
+
+@inline
+def _pull_back_entries(table: np.ndarray, entries: Entries, values_bar: np.ndarray) -> None:
+    width = entries.places.shape[1]
+    for entry in range(len(entries.rows)):
+        for case in range(width):
+            values_bar[entries.places[entry, case]] += table.flat[
+                entries.rows[entry] * width + case
+            ]
+
+
+@loop
+def _fill_chain(values: np.ndarray, work: Tables) -> None:
+    indices, chain = work.indices, work.chain
+    read_law(values, indices.system, chain.law)
+    _fill_normals(values, work)
+    for cell in range(chain.pairs.size):
+        chain.pairs.flat[cell] = 0.0
+    _add_entries(values, indices.by_row, chain.table)
+    _add_entries(values, indices.by_pair, chain.pairs)
+
+
+@loop
+def _summed_log_density(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> float:
+    _fill_chain(values, work)
+    total = sum_forward(work.chain)[0]
+    if total > -np.inf:
+        sum_backward(work.chain, work.bar)
+        _pull_back_entries(work.chain.table, work.indices.by_row, values_bar)
+        _pull_back_entries(work.chain.pairs, work.indices.by_pair, values_bar)
+    return total
+
+
+@loop
+def _log_density_along(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> float:
+    indices, table, modes = work.indices, work.chain.table, work.modes
+    read_law(values, indices.system, work.chain.law)
+    _fill_normals(values, work)
+    total = path_log_density(work.starts, work.statistics, work.chain.law, work.bar.law)
+    for row in range(len(modes)):
+        total, table[row, 0] = total + table[row, 0], 1.0
+    for paired, entries in enumerate((indices.by_row, indices.by_pair)):
+        for entry in range(len(entries.rows)):
+            row = entries.rows[entry]
+            place = entries.places[entry, paired * modes[row - 1] * table.shape[1] + modes[row]]
+            total += values[place]
+            values_bar[place] += 1.0
+    return total
+
+
+@loop
+def table_log_density(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> float:
+    """log p(data | values), or with the path if one is given. Adds the gradient to `values_bar`."""
+    if len(work.modes):
+        total = _log_density_along(values, work, values_bar)
+    else:
+        total = _summed_log_density(values, work, values_bar)
+    if not abs(total) < np.inf:
+        return -np.inf
+    pull_back_law(work.bar.law, work.indices.system, values_bar)
+    _pull_back_normals(values, work, values_bar)
+    return total
+
+
+@kernel
+def filled_chain(values: np.ndarray, path: Path, indices: TableIndices) -> ModeChain:
+    work = tables_for(path, indices, True)
+    _fill_chain(values, work)
+    return work.chain
+
+
+@kernel
+def table_density_of(values: np.ndarray, path: Path, indices: TableIndices, summed: bool) -> float:
+    """`table_log_density` for a caller that needs it once, and without its gradient."""
+    return table_log_density(values, tables_for(path, indices, summed), np.zeros(len(values)))
