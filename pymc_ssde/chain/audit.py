@@ -136,6 +136,10 @@ class Audit:
             yield self._on_channels(term, point, current, system)
         for likelihood in filter(None, (route.tabulated, route.likelihood)):
             yield from self._on_rows(likelihood, point, current)
+        if route.mixtures:
+            ends = np.cumsum([np.size(np.asarray(term.rows)) for term in route.mixtures])
+            for term, own in zip(route.mixtures, np.split(route.mixture_densities(current), ends), strict=False):
+                yield _Claim(f"the density of {term.name}", own, term.written)
         if route.sums_modes:
             yield from self._on_tables(point, current)
         if route.across_rows is not None:

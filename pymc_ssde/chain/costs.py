@@ -12,6 +12,7 @@ from pymc_ssde.kernels.jumps.summing import Gaps, distinct_gaps
 from pymc_ssde.kernels.parameters.tables import TableIndices
 from pymc_ssde.reading.processes import Process
 
+LEAPFROGS = 8  # in a typical trajectory
 _NANOSECOND = 1e-9
 _CALLS = 120_000  # nanoseconds that a sweep spends between Python and the kernels
 
@@ -20,7 +21,7 @@ class Costs(NamedTuple):
     gradient: float
     path: float  # its moves, and all else that a sweep does once
 
-    def of_sweep(self, leapfrogs: float) -> float:
+    def of_sweep(self, leapfrogs: float = LEAPFROGS) -> float:
         return self.path + (1 + leapfrogs) * self.gradient
 
 

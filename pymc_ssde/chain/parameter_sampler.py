@@ -10,7 +10,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.chain.route import ParameterBlock, Route
-from pymc_ssde.chain.scales import bends, curvature_at, natural_scales, scale_for
+from pymc_ssde.chain.scales import balanced, curvature_at, natural_scales, scale_for, widening
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.chain.tuning import Options, TrajectoryTuning
 from pymc_ssde.kernels.parameters.nuts import Report, Settings, nuts_transition
@@ -25,7 +25,7 @@ _EARLY = 200  # transitions during which trees are kept shallow, as in PyMC
 _FIRST, _FIRST_DEPTH = 24, 5  # and shallower still, while the chain may be far from any peak
 _ALWAYS_DENSE, _MAX_DENSE = 120, 600  # parameters; between them, if it costs less than a gradient
 _DENSE_COST = 3e-9  # seconds per entry of the scale, in each leapfrog step
-_MEASUREMENTS, _SETTLED = 4, 0.1  # of the curvature, until no direction is flatter than this
+_MEASUREMENTS, _SETTLED = 4, 3.0  # of a scale, until it widens by less than this factor
 
 Density = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Maps rows of positions to their log-densities and gradients."""
@@ -61,6 +61,9 @@ class ParameterSampler:
             self.dimension = span.stop
         self._sizes = sizes = {name: span.stop - span.start for name, span, _, _ in self._pieces}
         self._cells = self._forward.cells(sizes), self._backward.cells(sizes)
+        self._needs_kernels = not (
+            block.given_states and route.terms.own_needs().isdisjoint(block.variables)
+        )
         cheap = self.dimension**2 * _DENSE_COST < route.costs().gradient
         self._is_dense = self.dimension <= (_MAX_DENSE if cheap else _ALWAYS_DENSE)
 
@@ -81,13 +84,14 @@ class ParameterSampler:
         point = route.showing(current.point, current.path, current.states if held else None)
         forward = self._forward.foreign(point, self._sizes, self._cells[0])
         backward = self._backward.foreign(point, self._sizes, self._cells[1])
-        values = route.constants(current, held)
+        values = route.constants(current, held) if self._needs_kernels else np.zeros(0)
         tilt = np.zeros(self.dimension) if tilt is None else tilt
         target = Target(forward, backward, values, np.zeros(len(values)), tilt)
         return target, route.basis(current, held, summed)
 
     def density(self, current: OpenPoint, summed: bool = False) -> Density:
-        return functools.partial(log_posteriors, *self._target(current, summed))
+        target, basis = self._target(current, summed)
+        return lambda positions: log_posteriors(target, basis, np.ascontiguousarray(positions))
 
     def level(self, current: OpenPoint) -> float:
         """The log-density given the path, where the chain stands."""
@@ -106,60 +110,65 @@ class ParameterSampler:
         errors = (own.failure_of(call) for own, call in calls if own.runs_user_code or not early)
         return next(filter(None, errors), None)
 
+    def _gradients(self, current: OpenPoint, summed: bool, positions: np.ndarray) -> np.ndarray:
+        levels, gradients = self.density(current, summed)(positions)
+        return np.where(np.isfinite(levels)[:, None], gradients, np.nan)
+
     def curvature(self, current: OpenPoint, scale: np.ndarray, summed: bool) -> np.ndarray | None:
         """Where the chain stands. None if the scale is to stay diagonal, or at an edge."""
-        if not self._is_dense:
-            return None
-        density = self.density(current, summed)
+        gradients = functools.partial(self._gradients, current, summed)
+        return curvature_at(gradients, self.position(current.point), scale) if self._is_dense else None
 
-        def gradients(positions: np.ndarray) -> np.ndarray:
-            levels, found = density(positions)
-            return np.where(np.isfinite(levels)[:, None], found, np.nan)
-
-        return curvature_at(gradients, self.position(current.point), scale)
-
-    def _own_scales(self, current: OpenPoint, summed: bool) -> np.ndarray:
-        density = self.density(current, summed)
-        scales = natural_scales(lambda at: density(at[None])[0][0], self.position(current.point))
-        return np.where(np.isfinite(scales), scales, 1.0)[None]
-
-    def new_tuning(
-        self, current: OpenPoint, summed: bool, guess: np.ndarray | None = None
-    ) -> TrajectoryTuning:
-        """With the scale that the density has where the chain stands."""
-        scale = guess if guess is not None and self._is_dense else self._own_scales(current, summed)
+    def measured_scale(self, current: OpenPoint, scale: np.ndarray, summed: bool) -> np.ndarray:
+        """The one that the density has where the chain stands, starting from a guess."""
         for _ in range(_MEASUREMENTS):
-            if (curvature := self.curvature(current, scale, summed)) is None:
+            old, gradients = scale, functools.partial(self._gradients, current, summed)
+            if not self._is_dense:
+                scale = balanced(gradients, self.position(current.point), old)
+            elif (curvature := self.curvature(current, old, summed)) is not None:
+                scale = scale_for(curvature, old)
+            if widening(old, scale) < _SETTLED:
                 break
-            settled = np.abs(bends(curvature, scale)[0]).min() > _SETTLED
-            scale = scale_for(curvature, scale)
-            if settled:
-                break
-        return TrajectoryTuning.new(self.options, scale, summed)
+        return scale
+
+    def new_tuning(self, current: OpenPoint, guess: np.ndarray) -> TrajectoryTuning:
+        """For where the chain stands. It sums z out if that is the faster.
+
+        If the path cuts a variance to 1 / r of the marginal one, then a draw given the path is
+        worth 1 / (2 r - 1) independent ones.
+        """
+        scale = self.measured_scale(current, guess, False)
+        if self.route.sums_modes:
+            marginal = self.measured_scale(current, scale, True)
+            given, summed = (self.route.costs(flag).of_sweep() for flag in (False, True))
+            if summed < max(2, 2 * widening(scale, marginal) ** 2 - 1) * given:
+                return TrajectoryTuning.new(self.options, marginal, summed=True)
+        return TrajectoryTuning.new(self.options, scale)
 
     def start(self, current: OpenPoint, rng: np.random.Generator, disperse: bool) -> np.ndarray:
         """Returns a diagonal scale for the current point. With `disperse`, moves away from it."""
         target, basis = self._target(current, False)
 
-        def is_possible(position: np.ndarray) -> bool:
-            return log_posteriors(target, basis, position[None])[0][0] > -np.inf
+        def posterior(position: np.ndarray) -> float:
+            return log_posteriors(target, basis, position[None])[0][0]
 
         def prior(position: np.ndarray) -> float:
             result = evaluate(target.backward, position)
             return float(result[0]) if len(result) else -np.inf
 
-        if not is_possible(position := self.position(current.point)):
+        if posterior(position := self.position(current.point)) == -np.inf:
             names = ", ".join(name for name, _, _, _ in self._pieces)
             raise SamplingError(
                 f"The log-density or its gradient in {names} is not finite at the starting point. "
                 "Look for the cause with model.debug(), or supply `initvals`."
             ) from self._failure(target)
-        scale = self._own_scales(current, False)
+        scales = natural_scales(posterior, position)
+        scale = np.where(np.isfinite(scales), scales, 1.0)[None]
         # Wide beside the posterior, but within the prior, which may be what numbers the modes.
         reach = np.minimum(5 * scale[0], 0.5 * natural_scales(prior, position))
         for attempt in range(10 if disperse else 0):
             moved = position + reach * rng.uniform(-1, 1, self.dimension) / 2**attempt
-            if is_possible(moved):
+            if posterior(moved) > -np.inf:
                 current.point = self.placed(moved, current.point)
                 break
         return scale
@@ -174,7 +183,7 @@ class ParameterSampler:
         step_size = float(tuning.step_size.current(tune and options.adapt_step_size))
         depth = options.early_max_treedepth if early else options.max_treedepth
         depth = min(depth, _FIRST_DEPTH) if tune and len(tuning.history) < _FIRST else depth
-        settings = Settings(tuning.scale, step_size, depth, options.Emax)
+        settings = Settings(np.ascontiguousarray(tuning.scale), step_size, depth, options.Emax)
         target, basis = self._target(current, tuning.summed, tuning.tilt)
         end, report = nuts_transition(target, basis, self.position(current.point), settings, rng)
         if tune and options.adapt_step_size:

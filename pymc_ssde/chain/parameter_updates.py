@@ -59,6 +59,8 @@ class ParameterUpdates:
     ) -> Outcome:
         diverging, failure, leapfrogs = False, None, 0.0
         for sampler, own in zip(self.samplers, tunings, strict=True):
+            if not sampler.block.given_states:
+                self.route.renew_sites(current, rng)
             end, report, step_size, error = sampler.transition(current, own, rng, tune)
             diverging, failure = diverging or report.diverging, failure or error
             leapfrogs += report.tree_size
@@ -90,11 +92,14 @@ def _take(
     current: OpenPoint,
     rng: np.random.Generator,
 ) -> bool:
-    """Move to `position`. If z was summed out, that needs a new path, and room for it."""
-    before, current.point = current.point, sampler.placed(position, current.point)
-    if summed and not sampler.route.redraw_path(current, rng):
-        current.point = before
-    return current.point is not before
+    """Move to `position`, and draw what was summed out. A new path needs room."""
+    route, moved = sampler.route, replace(current, point=sampler.placed(position, current.point))
+    if summed and not route.redraw_path(moved, rng):
+        return False
+    if not sampler.block.given_states:
+        moved = route.carried(moved, route.noise_behind(moved, rng))
+    current.point, current.path, current.states = moved.point, moved.path, moved.states
+    return True
 
 
 def _carry_states(

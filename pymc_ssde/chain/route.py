@@ -57,7 +57,8 @@ class Route(ABC):
         self.moves_path = self.process.is_free and self.process.n_modes > 1
         self.spacing = Spacing(self.process.rows)
         self.max_entries = 0 if terms.path is None else terms.graph.shape(terms.path)[0] - 1
-        self.approximated: list[Term] = []
+        self.approximated: list[Term] = []  # the terms that sites stand in for
+        self.mixtures: list[Term] = []  # those of them that are mixtures of normals
         self.graph_terms = terms.left_to_graph
         """What the model's density has beside `kernel_density`."""
         self.across_terms = [t for t in terms.of_kind(Kind.ACROSS_ROWS) if terms.uses_path(t)]
@@ -93,7 +94,7 @@ class Route(ABC):
         return True
 
     def costs(self, summed: bool = False) -> Costs:
-        return filter_costs(self.process, 3 if self.approximated or self.across_terms else 1)
+        return filter_costs(self.process, 3 if self.likelihood or self.across_terms else 1)
 
     def kernel_density(self, current: OpenPoint) -> float:
         return log_density_of(
@@ -116,6 +117,13 @@ class Route(ABC):
     def fit_sites(self, current: OpenPoint, weight: float) -> bool:
         """Improve any approximation. Returns whether it has settled, or can get no further."""
         return True
+
+    def renew_sites(self, current: OpenPoint, rng: np.random.Generator) -> None:  # noqa: B027
+        """Before y is integrated out: draw the sites, if they are random."""
+
+    def mixture_densities(self, current: OpenPoint) -> np.ndarray:
+        """Of each entry of `mixtures`, as the moves see it."""
+        return np.zeros(0)
 
     def log_weights(self, current: OpenPoint) -> np.ndarray:
         """The log of true over approximate likelihood, by row."""
@@ -171,7 +179,7 @@ class Route(ABC):
     @cached_property
     def packed(self) -> PackedProcess:
         holding = bool(self.approximated) or not self.moves_states
-        return PackedProcess(self.terms, holding, self._site_layers, self.sums_modes)
+        return PackedProcess(self.terms, holding, self._site_layers, self.sums_modes, self.mixtures)
 
     @cached_property
     def indices(self) -> SystemIndices:

@@ -9,6 +9,7 @@ import numpy as np
 
 _CONDITION = 1e-14  # a smaller ratio of eigenvalues is rounding error
 _NUDGE = 0.05  # of the scale; enough to stand out of rounding in single precision
+_PROBES = 8
 _FLATTEST = 0.1  # one measurement widens no direction by more than the root of this allows
 
 
@@ -49,14 +50,26 @@ def curvature_at(
     return (hessian + hessian.T) / 2
 
 
-def bends(curvature: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues and vectors of a curvature, in units of a scale. All are 1 if it fits."""
-    return np.linalg.eigh(as_matrix(scale).T @ curvature @ as_matrix(scale))
+def balanced(
+    gradients: Callable[[np.ndarray], np.ndarray], position: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """A diagonal scale, improved by how the gradient answers a few nudges to all coordinates."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(position)))
+    found = gradients(position + np.vstack([np.zeros(len(position)), _NUDGE * scale * signs]))
+    answers = np.sqrt(np.square((found[1:] - found[0]) * scale / _NUDGE).mean(axis=0))
+    return scale / np.sqrt(np.maximum(np.nan_to_num(answers, nan=1.0, posinf=1.0), _FLATTEST))
+
+
+def widening(old: np.ndarray, new: np.ndarray) -> float:
+    """The largest factor by which any direction is wider in the new scale."""
+    if len(old) == len(new) == 1:
+        return float((new / old).max())
+    return float(np.linalg.norm(np.linalg.solve(as_matrix(old), as_matrix(new)), 2))
 
 
 def scale_for(curvature: np.ndarray, old: np.ndarray) -> np.ndarray:
     """The scale of a normal density with this curvature, as far as there is one."""
-    values, vectors = bends(curvature, old)
+    values, vectors = np.linalg.eigh(as_matrix(old).T @ curvature @ as_matrix(old))
     return as_matrix(old) @ (vectors * np.maximum(np.abs(values), _FLATTEST) ** -0.5 @ vectors.T)
 
 

@@ -1,17 +1,21 @@
 """What a draw of the parameters of one process consists of, and how tuning decides that."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from pymc.step_methods.state import DataClassState
 
+from pymc_ssde.chain.costs import LEAPFROGS
 from pymc_ssde.chain.parameter_updates import ParameterUpdates
-from pymc_ssde.chain.scales import bends
-from pymc_ssde.chain.search import find_peak
+from pymc_ssde.chain.search import compile_search, find_peak
 from pymc_ssde.chain.starting import start
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.chain.tuning import TrajectoryTuning, slowest_autocorrelation_time
+
+REHEARSAL = 0
+"""In place of a number of starts: only compile what a search needs."""
 
 _MAX_SWEEPS = 32
 _THINNING = 0.75  # sweeps per draw over the autocorrelation time; the gain per second peaks near it
@@ -19,8 +23,7 @@ _LEAST_THINNING = 0.25  # whatever it costs; 1,000 draws are then worth 250
 _SECONDS_PER_DRAW = 0.05  # that may be spent on more than that
 _SLOWDOWN = 4  # sweeps per draw after tuning, over those in it, at the most
 _FIRST_REVIEW, _REVIEW_EVERY = 100, 50  # steps of tuning
-_SUMMING_REVIEWS = (0, 60)
-_LEAPFROGS = 8  # in a typical trajectory
+_SUMMING_REVIEW = 30  # the step at which the chain is surely near its peak
 
 
 @dataclass
@@ -30,7 +33,7 @@ class Schedule(DataClassState):
     blocks: list[TrajectoryTuning] = field(default_factory=list)
     sweeps: int = 1  # per draw
     steps: int = 0
-    leapfrogs: float = _LEAPFROGS  # their running mean in a sweep
+    leapfrogs: float = LEAPFROGS  # their running mean in a sweep
     was_tuning: bool = False
 
     def draw(
@@ -48,8 +51,8 @@ class Schedule(DataClassState):
         """
         if self.steps == 0:
             self._begin(updates, current, rng, tune, starts)
-        if tune and updates.route.sums_modes and self.steps in _SUMMING_REVIEWS:
-            self._choose_summing(updates, current)
+        if tune and updates.route.sums_modes and self.steps == _SUMMING_REVIEW:
+            self._review_summing(updates, current)
         self.sweeps = sweeps or self._choose_sweeps(updates, tune)
         self.steps, self.was_tuning, diverging, failure = self.steps + 1, tune, False, None
         for sweep in range(self.sweeps):
@@ -72,31 +75,20 @@ class Schedule(DataClassState):
     ) -> None:
         route = updates.route
         start(route, current, rng, disperse=tune)
-        for sampler in updates.samplers:
-            scale = sampler.start(current, rng, disperse=tune and not sampler.block.corrected)
-            self.blocks.append(TrajectoryTuning.new(sampler.options, scale, route.sums_modes))
-        if tune and route.moves_path and not route.across_terms and starts != 1:
-            self.blocks = find_peak(updates, current, self.blocks, rng, starts)
-
-    def _choose_summing(self, updates: ParameterUpdates, current: OpenPoint) -> None:
-        """Given the path the density is narrower, by the share of the information that z hides.
-
-        If its variance is 1 / r of the marginal one, a draw given the path is worth 1 / (2 r - 1).
-        """
-        [sampler], [old] = updates.samplers, self.blocks
-        given, summed = (updates.route.costs(flag).of_sweep(_LEAPFROGS) for flag in (False, True))
-        if summed < 2 * given:
+        scales = [own.start(current, rng, tune and not own.block.corrected) for own in updates.samplers]
+        searches = tune and route.moves_path and not route.across_terms and starts != 1
+        if searches and starts == REHEARSAL:
+            compile_search(updates, current, rng)
+        elif searches:
+            self.blocks = find_peak(updates, current, scales, rng, starts)
             return
-        marginal = sampler.new_tuning(current, True, old.scale)
-        if (curvature := sampler.curvature(current, marginal.scale, False)) is not None:
-            ratio = bends(curvature, marginal.scale)[0].max()
-        else:
-            narrow = sampler.new_tuning(current, False).scale
-            ratio = (
-                np.linalg.norm(marginal.scale, axis=0) / np.linalg.norm(narrow, axis=0)
-            ).max() ** 2
-        if (sums := bool(summed < (2 * ratio - 1) * given)) != old.summed:
-            self.blocks = [marginal if sums else sampler.new_tuning(current, False, old.scale)]
+        options = updates.samplers[0].options
+        self.blocks = [TrajectoryTuning.new(options, scale, route.sums_modes) for scale in scales]
+
+    def _review_summing(self, updates: ParameterUpdates, current: OpenPoint) -> None:
+        [sampler], [old] = updates.samplers, self.blocks
+        if (new := sampler.new_tuning(current, old.scale)).summed != old.summed:
+            self.blocks = [new]
 
     def _choose_sweeps(self, updates: ParameterUpdates, tune: bool) -> int:
         """Tuning takes on its share of them, so that its pace foretells that of the draws."""
@@ -109,5 +101,5 @@ class Schedule(DataClassState):
         memory = max(map(slowest_autocorrelation_time, histories))
         cost = updates.route.costs(self.blocks[0].summed).of_sweep(self.leapfrogs)
         wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * memory, _THINNING * memory)
-        wanted = np.clip(wanted, 1, _MAX_SWEEPS)
-        return int(np.ceil(wanted / _SLOWDOWN if tune else min(wanted, _SLOWDOWN * self.sweeps)))
+        wanted = round(np.clip(wanted, 1, _MAX_SWEEPS))
+        return math.ceil(wanted / _SLOWDOWN) if tune else min(wanted, _SLOWDOWN * self.sweeps)

@@ -1,35 +1,42 @@
 """Looking for the highest peak of the posterior, as tuning begins.
 
 A chain runs briefly from its own start, and then from guesses of the modes, with the parameters
-fitted to each. The runs are ranked by the density of their parameters with z and y summed out. The
-best is tried again with its series numbered alike, and with its modes exchanged in pairs, which
-priors or constraints may favour. No chain knows of another, so their agreement still means much.
+fitted to each. The runs are ranked by their *height*: the density of their parameters and the data,
+with z and y summed out. The best is tried again with its series numbered alike, and with its modes
+exchanged in pairs, which priors or constraints may favour. No chain knows of another.
 """
 
+import contextlib
 import copy
 import itertools
-import os
+import os, time
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from pymc.exceptions import SamplingError
-from scipy.optimize import minimize
 
+from pymc_ssde.chain.climbing import climb
 from pymc_ssde.chain.guesses import Guesser, renumbered
-from pymc_ssde.chain.parameter_sampler import Density
 from pymc_ssde.chain.parameter_updates import ParameterUpdates
-from pymc_ssde.chain.scales import as_matrix
 from pymc_ssde.chain.starting import possible_path
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.chain.tuning import TrajectoryTuning
+from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.jumps.paths import modes_at_rows
 
 _MAX_STARTS, _AGREEING = 12, 3  # the search ends once so many have found the best peak
-_MAX_EXCHANGES = 6
-_SWEEPS, _MAX_ROUNDS = 5, 8  # a run goes on for another round while its density rises
-_CLIMBING_STEPS = 40
+_MAX_PAIRS, _MAX_EXCHANGES = 10, 30  # of modes, and tries at them
+_SWEEPS, _MAX_ROUNDS = 5, 8  # in a round, and in a run
+_HORIZON = 3  # rounds within which a run must be on course to reach the best one
 _DOUBT = 6.0  # nats against a mode other than the guessed one, at each row
+_PREFERENCE = 0.5  # nats by which a new numbering of the same peak must be better
+
+
+class _Start(NamedTuple):
+    current: OpenPoint
+    scales: list[np.ndarray]
+    level: float = -np.inf  # of the parameters that suit its path best
 
 
 class _Run(NamedTuple):
@@ -38,165 +45,137 @@ class _Run(NamedTuple):
     height: float
 
 
-def _climbed(density: Density, position: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """Some way uphill along the columns of `directions`, each about a standard deviation long."""
-    top = density(position[None])[0][0]
-    if not (directions.size and top > -np.inf):
-        return position
-
-    def depth(steps: np.ndarray) -> tuple[float, np.ndarray]:
-        [level], [gradient] = density((position + directions @ steps)[None])
-        # The line search backs away from a high wall, but gives up at an infinite one.
-        return (top - level, -gradient @ directions) if level > -np.inf else (1e3, 0 * steps)
-
-    options = {"maxfun": _CLIMBING_STEPS, "gtol": 0.3, "ftol": 0}
-    found = minimize(
-        depth, np.zeros(directions.shape[1]), jac=True, method="L-BFGS-B", options=options
-    )
-    return position + directions @ found.x if found.fun < 0 else position
-
-
 class _Search:
-    def __init__(
-        self,
-        updates: ParameterUpdates,
-        origin: OpenPoint,
-        tunings: list[TrajectoryTuning],
-        rng: np.random.Generator,
-    ) -> None:
+    def __init__(self, updates: ParameterUpdates, own: _Start, rng: np.random.Generator) -> None:
         self._updates, self._route, self._rng = updates, updates.route, rng
-        self._origin, self._scales = origin, [own.scale for own in tunings]
-        self._summed = self._route.sums_modes
+        self._origin = own._replace(current=_twin(own.current))
         dimension = sum(sampler.dimension for sampler in updates.samplers)
-        rows = 0 if self._summed else self._route.process.timeline.n_rows
-        self.margin = 1 + 2 * np.sqrt(dimension + rows / 50)
+        noise = 0.0 if self._route.sums_modes else 0.2 if self._route.approximated else 0.02
+        self.margin = 1 + 2 * np.sqrt(dimension + noise * self._route.process.timeline.n_rows)
         """Twice the noise in a difference of heights, from the draws and from the particles."""
+        self.best = self._run(own, -np.inf)
 
-    def modes(self, run: _Run) -> np.ndarray:
-        return modes_at_rows(run.current.path, self._route.process.rows)
+    @property
+    def modes(self) -> np.ndarray:
+        return modes_at_rows(self.best.current.path, self._route.process.rows)
 
-    def run(self, current: OpenPoint, scales: list[np.ndarray] | None = None) -> _Run:
-        updates, route, rng, level = self._updates, self._route, self._rng, -np.inf
-        pairs = zip(updates.samplers, scales or self._scales, strict=True)
-        tunings = [sampler.new_tuning(current, self._summed, scale) for sampler, scale in pairs]
-        for _ in range(_MAX_ROUNDS):
+    def _run(self, start: _Start, record: float) -> _Run:
+        """While the height rises, and fast enough to reach the record."""
+        updates, route, rng, current = self._updates, self._route, self._rng, start.current
+        pairs = list(zip(updates.samplers, start.scales, strict=True))
+        if route.sums_modes:
+            climb(pairs[0][0], moved := replace(current), pairs[0][1], summed=True)
+            current = moved if route.redraw_path(moved, rng) else current
+        tunings, height = [sampler.new_tuning(current, scale) for sampler, scale in pairs], -np.inf
+        for rounds_left in reversed(range(_MAX_ROUNDS)):
             for sweep in range(_SWEEPS):
-                if not self._summed:
+                if not tunings[0].summed:
                     route.sweep(current, rng, True, skeleton=sweep % 2 == 0)
-                stats = updates.sweep(current, tunings, rng, True).stats
-            level, earlier = stats["model_logp"], level
-            if not level > earlier + self.margin:
+                updates.sweep(current, tunings, rng, True)
+            new = updates.log_joint(current) - route.log_path_chance(current, rng)
+            gain, lag, height = new - height, record - self.margin - new, new
+            if not (gain > self.margin / 2 and gain * min(rounds_left, _HORIZON) > lag):
                 break
-        height = updates.log_joint(current) - route.log_path_chance(current, rng)
-        if os.environ.get("DBG"):
-            print(
-                "   run",
-                _,
-                round(height, 1),
-                len(current.path.times),
-                round(self.margin),
-                flush=True,
-            )
+        if os.environ.get("DBG"): print("   run", _MAX_ROUNDS - rounds_left, round(height, 1), len(current.path.times), round(self.margin), tunings[0].summed, round(time.process_time(), 2), flush=True)
         return _Run(current, tunings, height if np.isfinite(height) else -np.inf)
 
-    def fitted(self, modes: np.ndarray, source: OpenPoint | None = None) -> OpenPoint:
-        """A path with about these modes, and parameters that suit it."""
-        route, sampler, rng = self._route, self._updates.samplers[-1], self._rng
-        source = source or self._origin
-        current = replace(source, memory=copy.deepcopy(source.memory))
-        chain = route.mode_chain(current)
-        guessed = np.where(modes[:, None] == np.arange(route.process.n_modes), 0.0, -_DOUBT)
+    def _path_near(self, modes: np.ndarray) -> Path:
+        """As near as the rates and the data allow."""
+        chain = self._route.mode_chain(self._origin.current)
+        guessed = np.where(modes[:, None] == np.arange(chain.table.shape[1]), 0.0, -_DOUBT)
         chain.table[:] = np.where(chain.table > -np.inf, guessed, -np.inf)
         chain.pairs[:] = np.where(chain.pairs > -np.inf, 0.0, -np.inf)
-        current.path = possible_path(route, chain, rng)
-        noise, acting = route.noise_behind(current, rng), np.zeros(sampler.dimension, bool)
-        for variable in route.terms.acted_on_by().intersection(sampler.block.variables):
-            acting[sampler.span_of(variable)] = True
-        # Climbing in a spread together with what it spreads would end in the neck of a funnel.
-        density, position = sampler.density(current), sampler.position(current.point)
-        scale = self._scales[-1]
-        for _ in range(2):
-            directions = _within(scale, acting)
-            position = _climbed(density, position, directions)
-            current.point = sampler.placed(position, current.point)
-            scale = sampler.new_tuning(current, False, scale).scale
-        if not acting.all():
-            position = position + _within(scale, acting) @ rng.normal(size=acting.sum())
-            position = _climbed(density, position, _within(scale, ~acting))
-            if density(position[None])[0][0] > -np.inf:
-                current.point = sampler.placed(position, current.point)
-        return route.carried(current, noise)
+        return possible_path(self._route, chain, self._rng)
 
-    def run_from(self, modes: np.ndarray, source: OpenPoint | None = None) -> _Run | None:
+    def _fitted(self, path: Path) -> _Start:
+        route, sampler, scales = self._route, self._updates.samplers[-1], self._origin.scales
+        current = replace(_twin(self._origin.current), path=path)
+        noise = route.noise_behind(current, self._rng)
+        scales = [*scales[:-1], climb(sampler, current, scales[-1])]
+        return _Start(route.carried(current, noise), scales, sampler.level(current))
+
+    def _try(self, start: _Start, lead: float) -> float:
+        """Returns the run's height. It becomes the best if it is higher by `lead` margins."""
+        run = self._run(start, self.best.height)
+        self.best = run if run.height > self.best.height + lead * self.margin else self.best
+        return run.height
+
+    def try_modes(self, modes: np.ndarray) -> float:
+        """Only a clearly higher peak wins, which keeps the numbering that the user began with."""
         try:
-            return self.run(self.fitted(modes, source))
+            return self._try(self._fitted(self._path_near(modes)), 0.5)
         except SamplingError:  # A guess may lead where the model is not valid.
-            return None
+            return -np.inf
+
+    def try_names(self, names: np.ndarray, standing: float) -> None:
+        """Rename the modes of the best run, whose path has the level `standing`.
+
+        If that changes only the prior, the difference may be too small for heights to show.
+        """
+        path, wanted = self.best.current.path, names[self.modes]
+        start = self._fitted(path._replace(modes=names[path.modes]))
+        if os.environ.get("DBG"): print("   names", names, start.level - standing)
+        if start.level == -np.inf:
+            start = self._fitted(self._path_near(wanted))
+            reached = modes_at_rows(start.current.path, self._route.process.rows)
+            if (reached != wanted).sum() < (self.modes != wanted).sum() / 2:
+                self._try(start, 0.5)
+        elif abs(start.level - standing) > self.margin:
+            self._try(start, 0.5)
+        elif start.level > standing + _PREFERENCE:
+            self._try(start, -1.0)
+
+    def exchange(self) -> None:
+        every = list(itertools.combinations(range(n_modes := self._route.process.n_modes), 2))
+        pairs = [every[i] for i in self._rng.permutation(len(every))[:_MAX_PAIRS]]
+        pending, standing = list(pairs), self._fitted(self.best.current.path).level
+        for _ in range(_MAX_EXCHANGES):
+            if not pending:
+                break
+            names, pair, earlier = np.arange(n_modes), pending.pop(), self.best
+            names[list(pair)] = pair[::-1]
+            with contextlib.suppress(SamplingError):
+                self.try_names(names, standing)
+            if self.best is not earlier:
+                pending = [other for other in pairs if other != pair]
+                standing = self._fitted(self.best.current.path).level
 
 
-def _within(scale: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """The scale of some coordinates given the others, with rows of zeros for those."""
-    directions = np.zeros((len(chosen), chosen.sum()))
-    if chosen.any():
-        directions[chosen] = np.linalg.inv(
-            np.linalg.qr(np.linalg.inv(as_matrix(scale))[:, chosen], "r")
-        )
-    return directions
+def _twin(current: OpenPoint) -> OpenPoint:
+    return replace(current, memory=copy.deepcopy(current.memory))
 
 
 def find_peak(
     updates: ParameterUpdates,
     current: OpenPoint,
-    tunings: list[TrajectoryTuning],
+    scales: list[np.ndarray],
     rng: np.random.Generator,
     starts: int | None,
 ) -> list[TrajectoryTuning]:
-    """Move `current` to the best peak found, and return the tuning there.
-
-    With 0 `starts` it only runs each of its kernels once, so that they are compiled.
-    """
-    route, n_modes = updates.route, updates.route.process.n_modes
-    search = _Search(updates, replace(current, memory=copy.deepcopy(current.memory)), tunings, rng)
-    if starts == 0:
-        possible_path(route, route.mode_chain(current), rng)
-        updates.log_joint(current), route.log_path_chance(current, rng)
-        return tunings
-    guesser, best = Guesser(route.terms), search.run(replace(current))
-    heights, numbering = [best.height], search.modes(best)
-
-    def consider(run: _Run | None) -> bool:
-        """Only a clearly higher peak will do, so that a chain keeps the user's numbering."""
-        nonlocal best
-        better = run is not None and run.height > best.height + search.margin / 2
-        best = run if run is not None and better else best
-        return better
-
+    """Move `current` to the best peak found, and return the tuning there."""
+    search, process = _Search(updates, _Start(_twin(current), scales), rng), updates.route.process
+    guesser, heights, numbering = Guesser(updates.route.terms), [search.best.height], search.modes
     for guess in itertools.islice(guesser.guesses(rng), (starts or _MAX_STARTS) - 1):
-        consider(run := search.run_from(renumbered(guess, numbering, n_modes)))
-        heights.append(-np.inf if run is None else run.height)
-        agreeing = (np.array(heights) >= best.height - search.margin).sum()
+        heights.append(search.try_modes(renumbered(guess, numbering, process.n_modes)))
+        agreeing = (np.array(heights) >= search.best.height - search.margin).sum()
         if starts is None and agreeing >= _AGREEING and len(heights) > _AGREEING:
             break
-    if os.environ.get("DBG"):
-        print("  align, exchange")
-    while route.process.timeline.n_series > 1:
-        modes = search.modes(best)
-        if np.array_equal(aligned := guesser.aligned(modes), modes):
-            break
-        if not consider(search.run_from(aligned)):
-            break
-    pairs = rng.permutation(list(itertools.combinations(range(n_modes), 2)))[:_MAX_EXCHANGES]
-    pending = list(pairs)
-    while pending:
-        names, pair = np.arange(n_modes), pending.pop()
-        names[pair] = pair[::-1]
-        if consider(search.run_from(names[search.modes(best)])):
-            pending = [other for other in pairs if other is not pair and (other != pair).any()]
-    current.point, current.path, current.states = (
-        best.current.point,
-        best.current.path,
-        best.current.states,
-    )
-    vars(current.memory).update(vars(best.current.memory))
+    if os.environ.get("DBG"): print("  align, exchange")
+    earlier = None
+    while process.timeline.n_series > 1 and search.best is not earlier:
+        earlier, aligned = search.best, guesser.aligned(search.modes)
+        if (aligned != search.modes).any():
+            search.try_modes(aligned)
+    search.exchange()
+    found = search.best.current
+    current.point, current.path, current.states = found.point, found.path, found.states
+    vars(current.memory).update(vars(found.memory))
     current.memory.clear_tallies()
-    return best.tunings
+    return search.best.tunings
+
+
+def compile_search(updates: ParameterUpdates, current: OpenPoint, rng: np.random.Generator) -> None:
+    """Run each kernel of a search once."""
+    possible_path(updates.route, updates.route.mode_chain(current), rng)
+    updates.log_joint(current)
+    updates.route.log_path_chance(current, rng)

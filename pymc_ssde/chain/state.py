@@ -24,6 +24,7 @@ class ProcessMemory(DataClassState):
     """What a chain has learnt and counted about one process."""
 
     sites: FittedSites
+    precisions: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of Student's t noise
     started: bool = False
     block_sweeps: int = 0
     log_block_width: float = np.log(16.0)

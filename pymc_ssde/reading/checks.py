@@ -44,7 +44,8 @@ def _conditions(*flags: Variable) -> Iterator[Variable]:
 
 def _local(graph: Graph, condition: Variable, logp: Variable) -> Variable:
     """A condition with the axes of `logp`; for the whole variable if it has other axes."""
-    condition = condition.all(axis=tuple(range(logp.ndim, condition.ndim)))
+    if condition.ndim > logp.ndim:
+        condition = condition.all(axis=tuple(range(logp.ndim, condition.ndim)))
     own, shape = graph.shape(condition), graph.shape(logp)
     fits = all(size in (1, other) for size, other in zip(own[::-1], shape[::-1], strict=False))
     fits &= 0 not in shape and not graph.shape_needs(condition, logp)

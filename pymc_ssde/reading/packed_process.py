@@ -1,5 +1,7 @@
 """Packing a process into a vector of values, from which kernels assemble a `SwitchingSystem`."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -173,13 +175,37 @@ def _tabulated(terms: ProcessTerms, packer: ValuePacker, lag: int) -> Entries:
     return entries
 
 
+class Mixture(NamedTuple):
+    """Values with Student's t noise."""
+
+    rows: np.ndarray  # (E,)
+    places: np.ndarray  # (1 or K, E, 3 + n) as for `Sources`, ending in the scale
+    freedom: np.ndarray  # (E,)
+    spreads: np.ndarray  # (1 or K, E) to be filled with the spread that the kernels see
+
+
+def _mixture(terms: ProcessTerms, packer: ValuePacker, chosen: Sequence[Term]) -> Mixture:
+    parts = [_gaussian_sources(terms, packer, replace(t, parameters=t.parameters[1:])) for t in chosen]
+    layers, width = max((len(part.places) for part in parts), default=1), 3 + terms.process.n
+    places = [np.broadcast_to(part.places, (layers, len(part.rows), width)) for part in parts]
+    freedom = [np.broadcast_to(packer.locate(t.parameters[0]), terms.shape(t)).ravel() for t in chosen]
+    nothing = np.zeros(0, np.int64)
+    rows = np.concatenate([nothing, *(part.rows for part in parts)])
+    return Mixture(
+        rows,
+        np.concatenate([nothing.reshape(layers, 0, width), *places], axis=1),
+        np.concatenate([nothing, *freedom]),
+        packer.reserve((layers, len(rows))),
+    )
+
+
 class PackedProcess:
     """A process's parameters and Gaussian terms, with a choice of further sites.
 
     `indices` has the model's own sites. With `holding`, `held_indices` adds exact observations of
     the free states. With `approximate_layers`, `indices` adds n channels per row. What those two
     add is given to `constants`. With `tabulating`, the values also hold the other terms of z, in
-    every mode, and `tables` says where.
+    every mode, and `tables` says where. `indices` has `mixtures` as if they were normal.
     """
 
     def __init__(
@@ -188,6 +214,7 @@ class PackedProcess:
         holding: bool = False,
         approximate_layers: int = 0,
         tabulating: bool = False,
+        mixtures: Sequence[Term] = (),
     ) -> None:
         process, packer = terms.process, ValuePacker(terms.graph)
         n_rows, n = process.timeline.n_rows, process.n
@@ -206,10 +233,14 @@ class PackedProcess:
         if approximate_layers:
             columns = fitted[..., :1], np.full((1, 1, 1), ZERO), fitted[..., 2:], fitted[..., 1:2]
             own.append(_sources(np.repeat(np.arange(n_rows), n), INDEPENDENT, *columns))
-        used = [*prior, *(sources.places for sources in own + pinned), np.array([ZERO])]
+        mixture = _mixture(terms, packer, mixtures)
+        if mixtures:
+            own.append(_sources(mixture.rows, INDEPENDENT, mixture.places[..., :-1], mixture.spreads[..., None]))
+        used = [*prior, *mixture[1:], *(sources.places for sources in own + pinned), np.array([ZERO])]
         entries = [_tabulated(terms, packer, lag) for lag in (0, 1) if tabulating]
         self.leaves, self._values, final = packer.finish(used + [own.places for own in entries])
         self._entries = [Entries(e.rows, np.ascontiguousarray(final[e.places])) for e in entries]
+        self.mixture = Mixture(mixture.rows, *(final[part] for part in mixture[1:]))
         self._held, self._fitted = _span(final[held]), _span(final[fitted])
         fixed: tuple = (
             size_of(n),

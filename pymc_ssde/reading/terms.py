@@ -62,9 +62,13 @@ def names_of(terms: Sequence[Term]) -> str:
     return ", ".join(term.name for term in terms)
 
 
-def _is_normal(op: Any) -> bool:
+def _has_density_of(op: Any, *kinds: type) -> bool:
     """A subclass counts only if it has no density of its own."""
-    return _logprob.dispatch(type(op)) in map(_logprob.dispatch, (NormalRV, MvNormalRV))
+    return _logprob.dispatch(type(op)) in map(_logprob.dispatch, kinds)
+
+
+def _is_normal(op: Any) -> bool:
+    return _has_density_of(op, NormalRV, MvNormalRV)
 
 
 def _joined(rows: Sequence[np.ndarray | None]) -> np.ndarray | None:
@@ -193,11 +197,28 @@ class ProcessTerms:
         tensors = [tensor for d in self.process.diffusions for tensor in d.parameters]
         return self.graph.needs(*(self.inputs[tensor] for tensor in tensors))
 
-    def acted_on_by(self) -> frozenset:
-        """The value variables behind the process's own density and the related terms."""
+    def own_needs(self) -> frozenset:
+        """The value variables behind the process's own density and its Gaussian terms."""
         law = self.process.path.owner.inputs[1:] if self.process.is_free else []
         own = self.graph.needs(*(self.inputs[tensor] for tensor in law))
-        return own | self.dynamics_need() | self.needs(*self.related)
+        return own | self.dynamics_need() | self.needs(*self.of_kind(Kind.GAUSSIAN))
+
+    def acted_on_by(self) -> frozenset:
+        """The value variables behind the process's own density and the related terms."""
+        return self.own_needs() | self.needs(*self.related)
+
+    def _is_affine(self, mean: Variable, spread: Variable) -> bool:
+        slope = linear_part(self.graph, mean, dict.fromkeys(self.states, np.ones(())))
+        return slope is not None and not self.graph.needs(spread) & self.states.keys()
+
+    def is_scale_mixture(self, term: Term) -> bool:
+        """Whether a term is Student's t around an affine function of y, at one row per entry."""
+        plain = term.kind is Kind.BY_ROW and len(term.logps) == 1 and not term.transformed
+        if not (plain and _has_density_of(term.op, pm.StudentT.rv_type) and term.parameters):
+            return False
+        freedom, mean, scale = term.parameters
+        steady = not self.graph.needs(freedom) & {self.modes, *self.states}
+        return steady and not self.graph.shape_needs(*term.parameters) and self._is_affine(mean, scale)
 
     def uses_states(self, *terms: Term) -> bool:
         return bool(self.needs(*terms) & self.states.keys())
@@ -252,9 +273,7 @@ class ProcessTerms:
             (mean, spread), core = term.parameters, term.op.ndim_supp
             shape = self.shape(term)
             term.rows = finder.rows(shape[: len(shape) - core], (mean, core), (spread, 2 * core))
-            affine = linear_part(self.graph, mean, dict.fromkeys(self.states, np.ones(())))
-            constant_noise = not self.graph.needs(spread) & self.states.keys()
-            if term.rows is not None and affine is not None and constant_noise:
+            if term.rows is not None and self._is_affine(mean, spread):
                 term.kind = Kind.GAUSSIAN
                 return
         term.ends_in_free, term.logps = False, localise_checks(self.graph, term.logps, sources)

@@ -19,7 +19,7 @@ from pymc_ssde.chain.audit import Audit
 from pymc_ssde.chain.marginal import Marginal
 from pymc_ssde.chain.parameter_updates import ParameterUpdates, share_out
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.chain.schedule import Schedule
+from pymc_ssde.chain.schedule import REHEARSAL, Schedule
 from pymc_ssde.chain.tuning import Options
 from pymc_ssde.reading.graph import Point
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
@@ -116,7 +116,7 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         self._options = Options(
             target_accept, *depths, step_scale, float(Emax), adapt_step_size, gamma, k, t0
         )
-        self._starts: int | None = 0 if starts != 1 else 1
+        self._starts: int | None = 1 if starts == 1 else REHEARSAL
         self._rehearse(initial_point)
         self._starts = starts
 

@@ -137,9 +137,9 @@ def _weigh_modes(
             rival.times[0], rival.modes[0] = system.rows.times[window.start], modes[window.start]
             count = np.int64(1)
             for end in range(window.start + 1, window.last + 1):
-                chance = math.exp(work.transitions[end, modes[end - 1], modes[end]])
+                level = rng.random() * math.exp(work.transitions[end, modes[end - 1], modes[end]])
                 rival, count = append_bridge(
-                    system.law, system.rows, end, modes[end], chance, rival, count, rng
+                    system.law, system.rows, end, modes[end], level, rival, count, rng
                 )
             drawn = Stretch(rival.times[:count], rival.modes[:count])
             total = np.logaddexp(total, _log_evidence(system, work, window, drawn))

@@ -87,13 +87,15 @@ def _plan(switching: Switching, h: float) -> tuple[float, int, int]:
 
 @inline
 def _sum_series(switching: Switching, x: float, terms: int) -> None:
-    n_modes, stay = len(switching.probs), math.exp(-x)
+    n_modes, weight, result = len(switching.probs), math.exp(-x), switching.transition
     for i in range(n_modes):
         for j in range(n_modes):
-            total = 0.0
-            for term in range(terms - 1, -1, -1):
-                total = total * x + switching.powers[term, i, j]
-            switching.transition[0, i, j] = total * stay
+            result[0, i, j] = weight * (i == j)
+    cells = n_modes * n_modes
+    for term in range(1, terms):
+        weight *= x
+        for cell in range(cells):
+            result.flat[cell] += weight * switching.powers.flat[term * cells + cell]
 
 
 @inline
@@ -149,9 +151,8 @@ def pull_back_exponential(
     weight = math.exp(-x)
     for term in range(1, terms):
         weight *= x
-        for i in range(n_modes):
-            for j in range(n_modes):
-                powers_bar[term, i, j] += weight * bar[i, j]
+        for cell in range(bar.size):
+            powers_bar.flat[term * bar.size + cell] += weight * bar.flat[cell]
 
 
 @loop
@@ -192,25 +193,32 @@ def log_transitions(law: JumpLaw, rows: Rows) -> np.ndarray:
     return logs
 
 
+@inline
+def chance_of_no_event(law: JumpLaw, rows: Rows, row: int) -> float:
+    """In the gap before `row`."""
+    gap = rows.times[row] - rows.times[row - 1]
+    return math.exp(-_fastest(law, rows.rate_group[row - 1]) * gap)
+
+
 @kernel
 def append_bridge(
     law: JumpLaw,
     rows: Rows,
     row: int,
     target: int,
-    chance: float,
+    level: float,
     stretch: Stretch,
     count: int,
     rng: np.random.Generator,
 ) -> tuple[Stretch, int]:
     """Add the jumps of the gap before `row` to the first `count` entries of a stretch.
 
-    They lead from its last mode to `target`, a transition that has the given `chance`.
+    They lead from its last mode to `target`, and `level` is uniform below the chance of that.
     """
     group, time, end = rows.rate_group[row - 1], rows.times[row - 1], rows.times[row]
     n_modes, mode, fastest = law.exits.shape[1], stretch.modes[count - 1], _fastest(law, group)
     mean = fastest * (end - time)
-    remaining = rng.random() * chance - (math.exp(-mean) if mode == target else 0.0)
+    remaining = level - (math.exp(-mean) if mode == target else 0.0)
     if remaining < 0.0 or mean == 0.0:
         return stretch, count
     reach = np.zeros((int(mean + 10 * math.sqrt(mean)) + n_modes + 16, n_modes))

@@ -1,4 +1,4 @@
-"""Summing z out where the data see it only at the rows: the evidence, its gradient, and exact paths.
+"""Summing z out where the data see it only at the rows: evidence, gradient and exact paths.
 
 The modes at the rows are a hidden Markov chain with the matrices exp(Λ gap). All series make one
 chain, in which a series' first row is entered with `init_probs` from any mode. The forward pass
@@ -18,6 +18,7 @@ from .mode_transitions import (
     Switching,
     append_bridge,
     blank_switching,
+    chance_of_no_event,
     exponentiate,
     fill_powers,
     pull_back_exponential,
@@ -135,7 +136,16 @@ def sum_forward(chain: ModeChain) -> tuple[float, int]:
     """
     if not (is_jump_law(chain.law) and _fill_matrices(chain)):
         return -np.inf, 0
-    (n_rows, n_modes), scratch, back = chain.table.shape, chain.scratch, chain.back
+    # For a constant number of modes the compiler unrolls the loops, which halves the time.
+    n_modes = chain.table.shape[1]
+    if n_modes == 2:
+        return _forward(chain, 2)
+    return _forward(chain, 3) if n_modes == 3 else _forward(chain, n_modes)
+
+
+@inline
+def _forward(chain: ModeChain, n_modes: int) -> tuple[float, int]:
+    n_rows, scratch, back = len(chain.table), chain.scratch, chain.back
     for mode in range(n_modes):
         scratch[_WEIGHT, mode] = scratch[_FACTOR, mode] = 1.0 / n_modes
         scratch[_LOG, mode] = 0.0
@@ -162,7 +172,7 @@ def sum_forward(chain: ModeChain) -> tuple[float, int]:
         total = 0.0
         for mode in range(n_modes):
             log = scratch[_LOG, mode] = scratch[_NEXT_LOG, mode] - top
-            scratch[_WEIGHT, mode] = scratch[_NEXT_FACTOR, mode] * math.exp(log)
+            scratch[_WEIGHT, mode] = scratch[_NEXT_FACTOR, mode] * (math.exp(log) if log else 1.0)
             total += scratch[_WEIGHT, mode]
         share = 1.0 / total
         for mode in range(n_modes):
@@ -214,10 +224,9 @@ def _pull_back_matrices(chain: ModeChain, bar: ChainBar) -> None:
                 bar.law.init_probs[series, mode] += bar.matrices[n_gaps + series, old, mode]
 
 
-@loop
-def sum_backward(chain: ModeChain, bar: ChainBar) -> None:
-    """After `sum_forward`: fill `bar`, and turn `table` and `pairs` into their own gradients."""
-    (n_rows, n_modes), shares = chain.table.shape, chain.table
+@inline
+def _backward(chain: ModeChain, bar: ChainBar, n_modes: int) -> None:
+    n_rows, shares = len(chain.table), chain.table
     for cell in range(bar.matrices.size):
         bar.matrices.flat[cell] = 0.0
     for mode in range(n_modes):
@@ -234,6 +243,18 @@ def sum_backward(chain: ModeChain, bar: ChainBar) -> None:
                     chain.pairs[row, old, mode] = both
             if row > 0:
                 shares[row - 1, old] = total
+
+
+@loop
+def sum_backward(chain: ModeChain, bar: ChainBar) -> None:
+    """After `sum_forward`: fill `bar`, and turn `table` and `pairs` into their own gradients."""
+    n_modes = chain.table.shape[1]
+    if n_modes == 2:
+        _backward(chain, bar, 2)
+    elif n_modes == 3:
+        _backward(chain, bar, 3)
+    else:
+        _backward(chain, bar, n_modes)
     _pull_back_matrices(chain, bar)
 
 
@@ -279,13 +300,11 @@ def draw_path(chain: ModeChain, rows: Rows, max_entries: int, rng: np.random.Gen
         first[series], stretch.times[count], stretch.modes[count] = count, 0.0, modes[start]
         count += 1
         for row in range(start + 1, rows.first[series + 1]):
-            chance, known = (
-                chain.matrices[chain.gaps.before[row], modes[row - 1], modes[row]],
-                count,
-            )
-            stretch, count = append_bridge(
-                chain.law, rows, row, modes[row], chance, stretch, count, rng
-            )
+            old, new, known = modes[row - 1], modes[row], count
+            level = rng.random() * chain.matrices[chain.gaps.before[row], old, new]
+            if old == new and level < chance_of_no_event(chain.law, rows, row):
+                continue
+            stretch, count = append_bridge(chain.law, rows, row, new, level, stretch, count, rng)
             if count > max_entries:
                 break
             for entry in range(known, count):  # Rounding may have put two events at one time.

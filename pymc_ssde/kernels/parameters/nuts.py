@@ -4,6 +4,10 @@ It is the multinomial sampler of Betancourt (2017) that PyMC uses, with the same
 within and between subtrees, built without recursion. A gradient takes microseconds here, so a
 tree built in Python would spend nearly all of its time in the interpreter.
 
+Where the density is too sharply curved for the step size, a step is cut into 2, 4, ... parts until
+it keeps the energy, as in WALNUTS (Bou-Rabee, Carpenter, Kleppe and Liu 2025). That is reversible
+only if fewer parts fail on the way back too; otherwise the trajectory ends, as at a U-turn.
+
 Momenta live in whitened coordinates: the position moves by `scale @ momentum`, where the scale
 is a square root of the inverse mass matrix, or a single row if that is diagonal.
 """
@@ -14,10 +18,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.compilation import inline, kernel, loop
+from .assembly import Conditional
+from .tables import Tables
 from .target import Basis, Target, log_posterior, workspace_of
 
 _POSITION, _GRADIENT, _MOMENTUM = 0, 1, 2  # rows of a point in phase space
 _FIRST, _LAST, _SUM = 0, 1, 2  # rows of a subtree's momenta, in the order of building
+_ROUGH, _MOST_PARTS = 2.0, 16  # a step that changes the energy by more is cut, into so many at most
 
 
 class Settings(NamedTuple):
@@ -100,6 +107,29 @@ def _join(earlier: np.ndarray, later: np.ndarray) -> bool:
 
 
 @kernel
+def _leap(
+    target: Target,
+    work: Conditional | Tables,
+    source: np.ndarray,
+    point: np.ndarray,
+    scale: np.ndarray,
+    step: float,
+    parts: int,
+) -> tuple[float, float]:
+    """Set `point` to one step on from `source`, in so many parts. Its energy and log-density."""
+    _copy(source, point)
+    kinetic = logp = 0.0
+    for _ in range(parts):
+        _kick(point, scale, 0.5 * step / parts)
+        _drift(point, scale, step / parts)
+        logp = log_posterior(target, work, point[_POSITION], point[_GRADIENT])
+        if logp == -np.inf:
+            return np.inf, logp
+        kinetic = _kick(point, scale, 0.5 * step / parts)
+    return (kinetic - logp if kinetic < np.inf else np.inf), logp
+
+
+@kernel
 def nuts_transition(
     target: Target,
     basis: Basis,
@@ -117,6 +147,7 @@ def nuts_transition(
         chosen[_MOMENTUM, i] = stack[0, _SUM, i] = rng.standard_normal()
     logp = log_posterior(target, work, chosen[_POSITION], chosen[_GRADIENT])
     start_energy = _kick(chosen, scale, 0.0) - logp
+    before, energies = np.empty((3, dimension)), np.full(2, start_energy)
     _copy(chosen, ends[0])
     _copy(chosen, ends[1])
     best = candidate = (0.0, logp, 0)  # energy error, log-density, index
@@ -130,16 +161,21 @@ def nuts_transition(
         reached = leaves - behind if side else behind
         subtree_weight, height = -np.inf, 0
         for leaf in range(1, 2**depth + 1):
-            _kick(point, scale, 0.5 * step)
-            _drift(point, scale, step)
-            logp = log_posterior(target, work, point[_POSITION], point[_GRADIENT])
-            error = _kick(point, scale, 0.5 * step) - logp - start_energy
-            error = error if error < np.inf else np.inf
+            _copy(point, before)
+            parts, (energy, logp) = 1, _leap(target, work, before, point, scale, step, np.int64(1))
+            accept += math.exp(-max(energy - start_energy, 0.0))
+            while not abs(energy - energies[side]) < _ROUGH and parts < _MOST_PARTS:
+                parts *= 2
+                energy, logp = _leap(target, work, before, point, scale, step, parts)
+            error, energies[side] = energy - start_energy, energy
             leaves, behind = leaves + 1, behind + 1 - side
-            accept += math.exp(-max(error, 0.0))
             worst = error if abs(error) > abs(worst) else worst
             diverging = error > settings.max_energy_error
-            if diverging:
+            while parts > 1 and not (diverging or turning):
+                parts //= 2
+                back = _leap(target, work, point, before, scale, -step, parts)[0]
+                turning = abs(back - energy) < _ROUGH
+            if diverging or turning:
                 break
             subtree_weight = np.logaddexp(subtree_weight, -error)
             if rng.random() < math.exp(-error - subtree_weight):

@@ -73,7 +73,7 @@ class Target(NamedTuple):
 
     forward: Foreign
     backward: Foreign  # its argument starts with the gradient in the values that vary
-    values: np.ndarray  # starts with those that `forward` returns, before its closing zero
+    values: np.ndarray  # starts with those of `forward`; empty if the kernels' part is constant
     values_bar: np.ndarray
     tilt: np.ndarray  # a constant added to the gradient, to centre an approximate target
 
@@ -98,16 +98,18 @@ def log_posterior(
     target: Target, work: Conditional | Tables, position: np.ndarray, gradient: np.ndarray
 ) -> float:
     """The log-density at `position`, filling `gradient`. Any failure gives minus infinity."""
-    varying = evaluate(target.forward, position)
-    if len(varying) == 0:
-        return -np.inf
-    for index in range(len(varying) - 1):
-        target.values[index], target.values_bar[index] = varying[index], 0.0
-    total = _density_in(work, target.values, target.values_bar)
-    if total == -np.inf:
-        return total
-    for index in range(len(varying) - 1):
-        target.backward.argument[index] = target.values_bar[index]
+    total = 0.0
+    if len(target.values):
+        varying = evaluate(target.forward, position)
+        if len(varying) == 0:
+            return -np.inf
+        for index in range(len(varying) - 1):
+            target.values[index], target.values_bar[index] = varying[index], 0.0
+        total = _density_in(work, target.values, target.values_bar)
+        if total == -np.inf:
+            return total
+        for index in range(len(varying) - 1):
+            target.backward.argument[index] = target.values_bar[index]
     result = evaluate(target.backward, position)
     if len(result) == 0:
         return -np.inf

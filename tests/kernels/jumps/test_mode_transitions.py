@@ -34,7 +34,8 @@ def test_bridges_have_the_right_mode_on_the_way(gap, target):
     early, late, whole = (linalg.expm(GENERATORS[1] * gap * share) for share in (0.3, 0.7, 1))
     for _ in range(8000):
         start = Stretch(np.zeros(1), np.zeros(1, np.int64))
-        stretch, count = append_bridge(LAW, rows, 1, target, whole[0, target], start, 1, rng)
+        level = rng.random() * whole[0, target]
+        stretch, count = append_bridge(LAW, rows, 1, target, level, start, 1, rng)
         assert stretch.modes[count - 1] == target
         modes.append(stretch.modes[np.searchsorted(stretch.times[:count], 0.3 * gap) - 1])
     expected = early[0] * late[:, target] / whole[0, target]

@@ -1,0 +1,65 @@
+"""Moving parameters uphill, which reaches a peak far sooner than sampling does."""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pymc_ssde.chain.parameter_sampler import Density, ParameterSampler
+from pymc_ssde.chain.scales import as_matrix
+from pymc_ssde.chain.state import OpenPoint
+
+_OPTIONS = {"maxfun": 40, "gtol": 0.05, "ftol": 0}
+_WALL = 1e3  # nats; the line search backs away from a high wall, but gives up at an infinite one
+
+
+def _within(scale: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """The scale of some coordinates given the others, with rows of zeros for those."""
+    if len(scale) == 1:
+        return scale * chosen
+    directions = np.zeros_like(scale)
+    root = np.linalg.qr(np.linalg.inv(as_matrix(scale))[:, chosen], "r")
+    directions[np.ix_(chosen, chosen)] = np.linalg.inv(root)
+    return directions
+
+
+def _along(scale: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    return scale[0] * steps if len(scale) == 1 else scale @ steps
+
+
+def _climbed(density: Density, position: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    [start], _ = density(position[None])
+    across = scale if len(scale) == 1 else scale.T
+
+    def depth(steps: np.ndarray) -> tuple[float, np.ndarray]:
+        [level], [gradient] = density((position + _along(scale, steps))[None])
+        return (start - level, -_along(across, gradient)) if level > -np.inf else (_WALL, 0 * steps)
+
+    if start == -np.inf:
+        return position
+    found = minimize(depth, np.zeros(len(position)), jac=True, method="L-BFGS-B", options=_OPTIONS)
+    return position + _along(scale, found.x) if found.fun < 0 else position
+
+
+def climb(
+    sampler: ParameterSampler, current: OpenPoint, scale: np.ndarray, summed: bool = False
+) -> np.ndarray:
+    """Move the parameters of `current`, and return their scale there.
+
+    Those that act on the process go first, and then the parameters of their priors. Together they
+    could end in the neck of a funnel, where the density is high but the mass is not.
+    """
+    acting = np.zeros(sampler.dimension, bool)
+    for variable in sampler.route.terms.acted_on_by().intersection(sampler.block.variables):
+        acting[sampler.span_of(variable)] = True
+    density, position = sampler.density(current, summed), sampler.position(current.point)
+    for _ in range(0 if not acting.any() else 1 if summed else 2):
+        position = _climbed(density, position, _within(scale, acting))
+        current.point = sampler.placed(position, current.point)
+        scale = scale if summed else sampler.measured_scale(current, scale, summed)
+    if acting.any() and not (acting.all() or summed):
+        # At their peak the first are closer together than in any draw, unless they are shaken.
+        shake = _along(_within(scale, acting), np.random.default_rng(0).normal(size=len(acting)))
+        position = _climbed(density, position + shake, _within(scale, ~acting)) - shake
+        position = _climbed(density, position, _within(scale, acting))
+        if density(position[None])[0][0] > -np.inf:
+            current.point = sampler.placed(position, current.point)
+    return scale

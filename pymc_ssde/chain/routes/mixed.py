@@ -1,0 +1,96 @@
+"""The route for Student's t noise, which is normal noise with a random precision for each value.
+
+Given those precisions y is integrated out exactly, and nothing needs correcting. They are drawn
+afresh given y before every such move, and y again after it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from scipy.special import betaln
+
+from pymc_ssde.chain.path_moves import move_path
+from pymc_ssde.chain.route import ParameterBlock, Route, random_states
+from pymc_ssde.chain.state import OpenPoint, ProcessMemory
+from pymc_ssde.kernels.base.arrays import LOADING, SwitchingSystem
+from pymc_ssde.kernels.jumps.paths import modes_at_rows
+from pymc_ssde.kernels.states.sampling import draw_states
+from pymc_ssde.kernels.states.sites import OBSERVATION, OFFSET
+from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
+
+
+def _of_states(terms: ProcessTerms) -> list[Term]:
+    return [t for t in terms.of_kind(Kind.BY_ROW, Kind.ACROSS_ROWS) if terms.uses_states(t)]
+
+
+class Mixed(Route):
+    def __init__(self, terms: ProcessTerms, number: int) -> None:
+        super().__init__(terms, number)
+        self.approximated = self.mixtures = _of_states(terms)
+
+    @staticmethod
+    def suits(terms: ProcessTerms) -> bool:
+        """A parameter of both the noise and the rest would have to move given y, and so slowly."""
+        mixtures, rest = _of_states(terms), terms.own_needs()
+        discrete = any(not v.dtype.startswith("float") for v in rest - {terms.modes})
+        shared = terms.needs(*mixtures) & rest - {terms.modes, *terms.states}
+        tied = terms.of_kind(Kind.ACROSS_ROWS)
+        return all(map(terms.is_scale_mixture, mixtures)) and not (discrete or shared or tied)
+
+    def describe(self, *reasons: str) -> str:
+        return f"{super().describe()}, with {names_of(self.mixtures)} as a mixture of normals"
+
+    def new_memory(self) -> ProcessMemory:
+        return replace(super().new_memory(), precisions=np.ones(len(self.packed.mixture.rows)))
+
+    def constants(self, current: OpenPoint, given_states: bool = False) -> np.ndarray:
+        values, mixture = super().constants(current, given_states), self.packed.mixture
+        scales = self.packed.completed(values, current.point)[mixture.places[..., -1]]
+        values[mixture.spreads] = scales / np.sqrt(current.memory.precisions)
+        return values
+
+    def _errors(self, current: OpenPoint) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of each value in units of its scale, with that scale and its degrees of freedom."""
+        values, (rows, places, freedom, _) = self.values(current), self.packed.mixture
+        modes = modes_at_rows(current.path, self.process.rows)[rows] % len(places)
+        own = values[places[modes, np.arange(len(rows))]]
+        means = own[:, OFFSET] + (own[:, LOADING:-1] * current.states[rows]).sum(axis=1)
+        return (own[:, OBSERVATION] - means) / own[:, -1], own[:, -1], values[freedom]
+
+    def mixture_densities(self, current: OpenPoint) -> np.ndarray:
+        errors, scales, freedom = self._errors(current)
+        levels = betaln(freedom / 2, 0.5) + np.log(scales * np.sqrt(freedom))
+        return -levels - (freedom + 1) / 2 * np.log1p(errors**2 / freedom)
+
+    def correction(self, current: OpenPoint) -> float:
+        (errors, scales, _), precisions = self._errors(current), current.memory.precisions
+        normal = -0.5 * (precisions * errors**2 + np.log(2 * np.pi * scales**2 / precisions))
+        return float((self.mixture_densities(current) - normal).sum())
+
+    def renew_sites(self, current: OpenPoint, rng: np.random.Generator) -> None:
+        errors, _, freedom = self._errors(current)
+        current.memory.precisions = rng.chisquare(freedom + 1) / (freedom + errors**2)
+
+    def sweep(
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
+    ) -> SwitchingSystem:
+        self.renew_sites(current, rng)
+        move_path(self, current, system := self.system(current), rng, skeleton)
+        current.states = random_states(system, current, rng)
+        return system
+
+    def parameter_blocks(self, variables: list[Variable]) -> list[ParameterBlock]:
+        of_noise = self.terms.needs(*self.mixtures)
+        blocks = [
+            ParameterBlock([v for v in variables if v in of_noise], self.graph_terms, True),
+            ParameterBlock([v for v in variables if v not in of_noise], self.graph_terms),
+        ]
+        return [block for block in blocks if block.variables]
+
+    def noise_behind(self, current: OpenPoint, rng: np.random.Generator) -> np.ndarray:
+        return rng.standard_normal(current.states.shape)
+
+    def carried(self, current: OpenPoint, noise: np.ndarray | None) -> OpenPoint:
+        rows, _, dynamics, sites = self.system(current, mode_terms=False)
+        return replace(current, states=draw_states(dynamics, rows, sites, current.path, noise))
