@@ -2,15 +2,18 @@
 
 from pymc.step_methods import STEP_METHODS as _STEP_METHODS
 
+from pymc_ssde._compat import check_after_sampling as _check_after_sampling
 from pymc_ssde.distributions.inverse_wishart import InverseWishart
 from pymc_ssde.distributions.jump_process import MarkovJumpProcess
 from pymc_ssde.distributions.switching_sde import SwitchingSDE
 from pymc_ssde.models.conjugate import conjugate_model
 from pymc_ssde.plots.panels import plot_modes, plot_paths
+from pymc_ssde.posterior.diagnosis import diagnose
 from pymc_ssde.posterior.log_likelihood import compute_log_likelihood, one_step_residuals
 from pymc_ssde.posterior.paths import sample_paths
 from pymc_ssde.posterior.relabelling import relabel
 from pymc_ssde.posterior.summaries import dwell_times, mode_probabilities, switch_times
+from pymc_ssde.steps.after_sampling import check_modes as _check_modes
 from pymc_ssde.steps.bffb import BFFB
 from pymc_ssde.steps.grid_gibbs import GridGibbs
 from pymc_ssde.steps.marginal_metropolis import MarginalMetropolis as _MarginalMetropolis
@@ -26,6 +29,7 @@ __all__ = [
     "SwitchingSDE",
     "compute_log_likelihood",
     "conjugate_model",
+    "diagnose",
     "dwell_times",
     "mode_probabilities",
     "one_step_residuals",
@@ -40,3 +44,4 @@ __all__ = [
 _STEP_METHODS.extend([BFFB, MarginalNUTS, _JointNUTS])
 # Of equally competent steps PyMC takes the first, and its own call themselves ideal.
 _STEP_METHODS.insert(0, _MarginalMetropolis)
+_check_after_sampling(_check_modes)

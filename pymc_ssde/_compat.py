@@ -2,9 +2,10 @@
 the only one that relies on parts of them that are not meant for plugins.
 """
 
+import functools
 import inspect
 import multiprocessing
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pymc as pm
@@ -113,6 +114,20 @@ def missing_from_predicted_trace(variable: Any) -> bool:
     data = [*known["model"].observed_RVs, *known["model"].potentials]
     wanted = variable in known["vars_in_trace"] or variable.name in (known.get("sample_vars") or ())
     return not wanted and variable in ancestors(data)
+
+
+def check_after_sampling(check: Callable[[Any, pm.Model], list]) -> None:
+    """Add to the warnings that `pm.sample` logs after comparing its chains.
+
+    A step sees one chain alone, and PyMC offers no hook, so its function is wrapped.
+    """
+    own = pm.sampling.mcmc.run_convergence_checks
+
+    @functools.wraps(own)
+    def both(idata: Any, model: pm.Model) -> list:
+        return [*own(idata, model), *check(idata, model)]
+
+    pm.sampling.mcmc.run_convergence_checks = both
 
 
 def read_trace_group(idata: Any, name: str) -> xr.Dataset | None:

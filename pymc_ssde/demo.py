@@ -48,6 +48,7 @@ def main() -> None:
     with build_model(load_rate()):
         idata = pm.sample(chains=4, random_seed=1959)
         print(az.summary(idata, var_names=["leave", "volatility", "reversion", "level", "noise"]))
+        print(ssde.diagnose(idata))
         idata.to_netcdf("tbill.nc")
 
         figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(9, 5), layout="constrained")

@@ -138,7 +138,9 @@ class Audit:
             yield from self._on_rows(likelihood, point, current)
         if route.mixtures:
             ends = np.cumsum([np.size(np.asarray(term.rows)) for term in route.mixtures])
-            for term, own in zip(route.mixtures, np.split(route.mixture_densities(current), ends), strict=False):
+            for term, own in zip(
+                route.mixtures, np.split(route.mixture_densities(current), ends), strict=False
+            ):
                 yield _Claim(f"the density of {term.name}", own, term.written)
         if route.sums_modes:
             yield from self._on_tables(point, current)

@@ -54,7 +54,7 @@ def climb(
     for _ in range(0 if not acting.any() else 1 if summed else 2):
         position = _climbed(density, position, _within(scale, acting))
         current.point = sampler.placed(position, current.point)
-        scale = scale if summed else sampler.measured_scale(current, scale, summed)
+        scale = sampler.measured_scale(current, scale, summed)
     if acting.any() and not (acting.all() or summed):
         # At their peak the first are closer together than in any draw, unless they are shaken.
         shake = _along(_within(scale, acting), np.random.default_rng(0).normal(size=len(acting)))

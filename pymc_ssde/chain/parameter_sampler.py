@@ -117,7 +117,9 @@ class ParameterSampler:
     def curvature(self, current: OpenPoint, scale: np.ndarray, summed: bool) -> np.ndarray | None:
         """Where the chain stands. None if the scale is to stay diagonal, or at an edge."""
         gradients = functools.partial(self._gradients, current, summed)
-        return curvature_at(gradients, self.position(current.point), scale) if self._is_dense else None
+        return (
+            curvature_at(gradients, self.position(current.point), scale) if self._is_dense else None
+        )
 
     def measured_scale(self, current: OpenPoint, scale: np.ndarray, summed: bool) -> np.ndarray:
         """The one that the density has where the chain stands, starting from a guess."""

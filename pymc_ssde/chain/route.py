@@ -28,7 +28,7 @@ from pymc_ssde.reading.packed_process import PackedProcess
 from pymc_ssde.reading.singularities import Cause
 from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
 
-_PARTICLES = 24
+_PARTICLES = 16
 
 
 class ParameterBlock(NamedTuple):

@@ -75,7 +75,9 @@ class Schedule(DataClassState):
     ) -> None:
         route = updates.route
         start(route, current, rng, disperse=tune)
-        scales = [own.start(current, rng, tune and not own.block.corrected) for own in updates.samplers]
+        scales = [
+            own.start(current, rng, tune and not own.block.corrected) for own in updates.samplers
+        ]
         searches = tune and route.moves_path and not route.across_terms and starts != 1
         if searches and starts == REHEARSAL:
             compile_search(updates, current, rng)

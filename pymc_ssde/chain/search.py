@@ -1,9 +1,10 @@
-"""Looking for the highest peak of the posterior, as tuning begins.
+"""Looking for the dominant peak of the posterior, as tuning begins.
 
 A chain runs briefly from its own start, and then from guesses of the modes, with the parameters
-fitted to each. The runs are ranked by their *height*: the density of their parameters and the data,
-with z and y summed out. The best is tried again with its series numbered alike, and with its modes
-exchanged in pairs, which priors or constraints may favour. No chain knows of another.
+fitted to each. A run's *height* is the density of its parameters and the data, with z and y summed
+out. Runs are ranked by their *mass*, which is Laplace's estimate: the height at the top times the
+width there. The best is tried again with its series numbered alike, and with its modes exchanged in
+pairs, which priors or constraints may favour. No chain knows of another.
 """
 
 import contextlib
@@ -25,9 +26,10 @@ from pymc_ssde.chain.tuning import TrajectoryTuning
 from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.jumps.paths import modes_at_rows
 
-_MAX_STARTS, _AGREEING = 12, 3  # the search ends once so many have found the best peak
+_MAX_STARTS, _BATCH, _AGREEING = 12, 4, 3  # the search ends once so many have found the best peak
 _MAX_PAIRS, _MAX_EXCHANGES = 10, 30  # of modes, and tries at them
 _SWEEPS, _MAX_ROUNDS = 5, 8  # in a round, and in a run
+_FINAL_ROUNDS = 4  # for the best few of each batch, if they do not agree
 _HORIZON = 3  # rounds within which a run must be on course to reach the best one
 _DOUBT = 6.0  # nats against a mode other than the guessed one, at each row
 _PREFERENCE = 0.5  # nats by which a new numbering of the same peak must be better
@@ -42,6 +44,7 @@ class _Start(NamedTuple):
 class _Run(NamedTuple):
     current: OpenPoint
     tunings: list[TrajectoryTuning]
+    mass: float
     height: float
 
 
@@ -50,34 +53,95 @@ class _Search:
         self._updates, self._route, self._rng = updates, updates.route, rng
         self._origin = own._replace(current=_twin(own.current))
         dimension = sum(sampler.dimension for sampler in updates.samplers)
-        noise = 0.0 if self._route.sums_modes else 0.2 if self._route.approximated else 0.02
-        self.margin = 1 + 2 * np.sqrt(dimension + noise * self._route.process.timeline.n_rows)
-        """Twice the noise in a difference of heights, from the draws and from the particles."""
-        self.best = self._run(own, -np.inf)
+        per_row = 0.0 if self._route.sums_modes else 0.2 if self._route.approximated else 0.002
+        by_rows = per_row * self._route.process.timeline.n_rows
+        # Twice the noise in a difference, from the draws, the particles and the sites.
+        self._rough = 1 + 2 * np.sqrt(dimension + by_rows)  # of heights
+        self._margin = 1.5 + 2 * np.sqrt(0.02 * dimension + by_rows)  # of masses
+        self._runs: list[_Run] = []
+        self._try(own)
+
+    @property
+    def best(self) -> _Run:
+        return self._runs[0]
 
     @property
     def modes(self) -> np.ndarray:
         return modes_at_rows(self.best.current.path, self._route.process.rows)
 
-    def _run(self, start: _Start, record: float) -> _Run:
-        """While the height rises, and fast enough to reach the record."""
-        updates, route, rng, current = self._updates, self._route, self._rng, start.current
-        pairs = list(zip(updates.samplers, start.scales, strict=True))
+    @property
+    def agrees(self) -> bool:
+        return sum(run.mass >= self.best.mass - self._margin for run in self._runs) >= _AGREEING
+
+    def _height(self, current: OpenPoint) -> float:
+        height = self._updates.log_joint(current) - self._route.log_path_chance(current, self._rng)
+        return height if np.isfinite(height) else -np.inf
+
+    def _mass(self, current: OpenPoint, scale: np.ndarray) -> float:
+        route, sampler, top = self._route, self._updates.samplers[-1], replace(current)
+        noise = route.noise_behind(top, self._rng)
+        scale = climb(sampler, top, scale, route.sums_modes)
         if route.sums_modes:
+            route.redraw_path(top, self._rng)
+        widths = np.log(scale).sum() if len(scale) == 1 else np.linalg.slogdet(scale)[1]
+        try:
+            return self._height(route.carried(top, noise)) + widths
+        except SamplingError:
+            return -np.inf
+
+    def _round(self, current: OpenPoint, tunings: list[TrajectoryTuning]) -> None:
+        for sweep in range(_SWEEPS):
+            if not tunings[0].summed:
+                self._route.sweep(current, self._rng, True, skeleton=sweep % 2 == 0)
+            self._updates.sweep(current, tunings, self._rng, True)
+
+    def _try(self, start: _Start, lead: float = 0.5) -> None:
+        """Run while the height rises, and fast enough to reach the best."""
+        current, pairs = start.current, list(zip(self._updates.samplers, start.scales, strict=True))
+        if self._route.sums_modes:
             climb(pairs[0][0], moved := replace(current), pairs[0][1], summed=True)
-            current = moved if route.redraw_path(moved, rng) else current
+            current = moved if self._route.redraw_path(moved, self._rng) else current
         tunings, height = [sampler.new_tuning(current, scale) for sampler, scale in pairs], -np.inf
+        record = self.best.height if self._runs else -np.inf
         for rounds_left in reversed(range(_MAX_ROUNDS)):
-            for sweep in range(_SWEEPS):
-                if not tunings[0].summed:
-                    route.sweep(current, rng, True, skeleton=sweep % 2 == 0)
-                updates.sweep(current, tunings, rng, True)
-            new = updates.log_joint(current) - route.log_path_chance(current, rng)
-            gain, lag, height = new - height, record - self.margin - new, new
-            if not (gain > self.margin / 2 and gain * min(rounds_left, _HORIZON) > lag):
+            self._round(current, tunings)
+            earlier, height = height, self._height(current)
+            gain, lag = height - earlier, record - self._rough - height
+            if not (gain > self._rough / 2 and gain * min(rounds_left, _HORIZON) > lag):
                 break
-        if os.environ.get("DBG"): print("   run", _MAX_ROUNDS - rounds_left, round(height, 1), len(current.path.times), round(self.margin), tunings[0].summed, round(time.process_time(), 2), flush=True)
-        return _Run(current, tunings, height if np.isfinite(height) else -np.inf)
+        hopeful = not lag > _HORIZON * self._rough
+        mass = self._mass(current, tunings[-1].scale) if hopeful else -np.inf
+        if os.environ.get("DBG"):
+            print(
+                "   run",
+                _MAX_ROUNDS - rounds_left,
+                round(height, 1),
+                round(mass, 1),
+                len(current.path.times),
+                round(self._margin, 1),
+                tunings[0].summed,
+                round(time.process_time(), 2),
+                flush=True,
+            )
+        self._rank(_Run(current, tunings, mass, height), lead)
+
+    def _rank(self, run: _Run, lead: float) -> None:
+        """It goes first only if it leads by so many margins, which keeps the user's numbering."""
+        first = not self._runs or run.mass > self.best.mass + lead * self._margin
+        best, *others = [run, *self._runs] if first else [*self._runs, run]
+        self._runs = [best, *sorted(others, key=lambda own: -own.mass)[: _AGREEING - 1]]
+
+    def run_finals(self) -> None:
+        """A path may take long to shed its last false jumps, so the contenders go on."""
+        floor = self.best.mass - 2 * self._rough
+        contenders, self._runs = [run for run in self._runs if run.mass >= floor], []
+        for current, tunings, _, _ in contenders:
+            for _ in range(_FINAL_ROUNDS):
+                self._round(current, tunings)
+            mass = self._mass(current, tunings[-1].scale)
+            if os.environ.get("DBG"):
+                print("   final", round(mass, 1), len(current.path.times))
+            self._rank(_Run(current, tunings, mass, self._height(current)), 0.25)
 
     def _path_near(self, modes: np.ndarray) -> Path:
         """As near as the rates and the data allow."""
@@ -94,34 +158,26 @@ class _Search:
         scales = [*scales[:-1], climb(sampler, current, scales[-1])]
         return _Start(route.carried(current, noise), scales, sampler.level(current))
 
-    def _try(self, start: _Start, lead: float) -> float:
-        """Returns the run's height. It becomes the best if it is higher by `lead` margins."""
-        run = self._run(start, self.best.height)
-        self.best = run if run.height > self.best.height + lead * self.margin else self.best
-        return run.height
-
-    def try_modes(self, modes: np.ndarray) -> float:
-        """Only a clearly higher peak wins, which keeps the numbering that the user began with."""
-        try:
-            return self._try(self._fitted(self._path_near(modes)), 0.5)
-        except SamplingError:  # A guess may lead where the model is not valid.
-            return -np.inf
+    def try_modes(self, modes: np.ndarray) -> None:
+        with contextlib.suppress(SamplingError):  # A guess may lead where the model is not valid.
+            self._try(self._fitted(self._path_near(modes)))
 
     def try_names(self, names: np.ndarray, standing: float) -> None:
         """Rename the modes of the best run, whose path has the level `standing`.
 
-        If that changes only the prior, the difference may be too small for heights to show.
+        If that changes only the prior, the difference may be too small for masses to show.
         """
         path, wanted = self.best.current.path, names[self.modes]
         start = self._fitted(path._replace(modes=names[path.modes]))
-        if os.environ.get("DBG"): print("   names", names, start.level - standing)
+        if os.environ.get("DBG"):
+            print("   names", names, start.level - standing)
         if start.level == -np.inf:
             start = self._fitted(self._path_near(wanted))
             reached = modes_at_rows(start.current.path, self._route.process.rows)
             if (reached != wanted).sum() < (self.modes != wanted).sum() / 2:
-                self._try(start, 0.5)
-        elif abs(start.level - standing) > self.margin:
-            self._try(start, 0.5)
+                self._try(start)
+        elif abs(start.level - standing) > self._rough:
+            self._try(start)
         elif start.level > standing + _PREFERENCE:
             self._try(start, -1.0)
 
@@ -154,13 +210,15 @@ def find_peak(
 ) -> list[TrajectoryTuning]:
     """Move `current` to the best peak found, and return the tuning there."""
     search, process = _Search(updates, _Start(_twin(current), scales), rng), updates.route.process
-    guesser, heights, numbering = Guesser(updates.route.terms), [search.best.height], search.modes
-    for guess in itertools.islice(guesser.guesses(rng), (starts or _MAX_STARTS) - 1):
-        heights.append(search.try_modes(renumbered(guess, numbering, process.n_modes)))
-        agreeing = (np.array(heights) >= search.best.height - search.margin).sum()
-        if starts is None and agreeing >= _AGREEING and len(heights) > _AGREEING:
+    guesser, numbering, last = Guesser(updates.route.terms), search.modes, starts or _MAX_STARTS
+    for count, guess in zip(range(2, last + 1), guesser.guesses(rng), strict=False):
+        search.try_modes(renumbered(guess, numbering, process.n_modes))
+        if (count % _BATCH == 0 or count == last) and not search.agrees:
+            search.run_finals()
+        if starts is None and count >= _BATCH and search.agrees:
             break
-    if os.environ.get("DBG"): print("  align, exchange")
+    if os.environ.get("DBG"):
+        print("  align, exchange")
     earlier = None
     while process.timeline.n_series > 1 and search.best is not earlier:
         earlier, aligned = search.best, guesser.aligned(search.modes)

@@ -32,7 +32,7 @@ def _other_data(evidence: str) -> ValueError:
     return other_model(evidence, cure)
 
 
-def _recorded(idata: Any, name: str) -> xr.Dataset | None:
+def recorded_group(idata: Any, name: str) -> xr.Dataset | None:
     """A group of the trace, also where its posterior was passed on its own."""
     root = idata.parent if isinstance(idata, xr.DataTree) and idata.name == "posterior" else None
     return read_trace_group(idata if root is None else root, name)
@@ -57,15 +57,15 @@ def require_fitted_data(
     idata: Any, model: pm.Model, process: Process, draws: Callable[[], list[Point]]
 ) -> None:
     """Compare with what the trace recorded. `draws` gives a few of its points."""
-    seen, stats = _recorded(idata, "observed_data"), _recorded(idata, "sample_stats")
-    constants = _recorded(idata, "constant_data") or xr.Dataset()
+    seen, stats = recorded_group(idata, "observed_data"), recorded_group(idata, "sample_stats")
+    constants = recorded_group(idata, "constant_data") or xr.Dataset()
     inputs = fitted_inputs(model)
     if stats is not None and "data_checksum" in stats:
         fitted = set(np.unique(stats["data_checksum"]).tolist())
         if fitted == {data_checksum(model)}:
             return
         recorded = {name: constants[name] for name in inputs if name in constants}
-        extended = any(_recorded(idata, name) for name in ("posterior_predictive", "prior"))
+        extended = any(recorded_group(idata, name) for name in ("posterior_predictive", "prior"))
         if extended and fitted != {checksum({**recorded, **(seen or xr.Dataset())})}:
             raise _other_data("its `data_checksum` is that of other data")
     for rv in model.observed_RVs:
@@ -120,6 +120,6 @@ def _matters(
 def require_no_data_lost(idata: Any, model: pm.Model) -> None:
     """For work that conditions on the data again, and would do without those that are gone."""
     names = {rv.name for rv in model.observed_RVs}
-    for name in _recorded(idata, "observed_data") or ():
+    for name in recorded_group(idata, "observed_data") or ():
         if name not in names:
             raise _other_data(f"it was fitted to {name}, which is not observed here")

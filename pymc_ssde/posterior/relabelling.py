@@ -36,7 +36,7 @@ def _keys(fit: Fit, by: str | xr.DataArray) -> np.ndarray:
     return keys.to_numpy().reshape(len(fit), -1)
 
 
-def _matching_orders(modes: np.ndarray, n_modes: int) -> np.ndarray:
+def matching_orders(modes: np.ndarray, n_modes: int) -> np.ndarray:
     """Orders under which z agrees best with its own mean over draws, found by turns."""
     every_mode = np.arange(n_modes)
     orders = np.tile(every_mode, (len(modes), 1))
@@ -168,7 +168,7 @@ def relabel(
     modes = np.stack([fit.modes(fit.path(index)) for index in fit.each()])
     axes = ModeAxes(fit, mode_axes)
     if by is None:
-        orders = _matching_orders(modes, fit.process.n_modes)
+        orders = matching_orders(modes, fit.process.n_modes)
     else:
         orders = np.argsort(_keys(fit, by), axis=1, kind="stable")
     draws = _relabelled(fit, orders, axes)

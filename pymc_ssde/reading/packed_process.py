@@ -185,10 +185,14 @@ class Mixture(NamedTuple):
 
 
 def _mixture(terms: ProcessTerms, packer: ValuePacker, chosen: Sequence[Term]) -> Mixture:
-    parts = [_gaussian_sources(terms, packer, replace(t, parameters=t.parameters[1:])) for t in chosen]
+    parts = [
+        _gaussian_sources(terms, packer, replace(t, parameters=t.parameters[1:])) for t in chosen
+    ]
     layers, width = max((len(part.places) for part in parts), default=1), 3 + terms.process.n
     places = [np.broadcast_to(part.places, (layers, len(part.rows), width)) for part in parts]
-    freedom = [np.broadcast_to(packer.locate(t.parameters[0]), terms.shape(t)).ravel() for t in chosen]
+    freedom = [
+        np.broadcast_to(packer.locate(t.parameters[0]), terms.shape(t)).ravel() for t in chosen
+    ]
     nothing = np.zeros(0, np.int64)
     rows = np.concatenate([nothing, *(part.rows for part in parts)])
     return Mixture(
@@ -235,8 +239,17 @@ class PackedProcess:
             own.append(_sources(np.repeat(np.arange(n_rows), n), INDEPENDENT, *columns))
         mixture = _mixture(terms, packer, mixtures)
         if mixtures:
-            own.append(_sources(mixture.rows, INDEPENDENT, mixture.places[..., :-1], mixture.spreads[..., None]))
-        used = [*prior, *mixture[1:], *(sources.places for sources in own + pinned), np.array([ZERO])]
+            own.append(
+                _sources(
+                    mixture.rows, INDEPENDENT, mixture.places[..., :-1], mixture.spreads[..., None]
+                )
+            )
+        used = [
+            *prior,
+            *mixture[1:],
+            *(sources.places for sources in own + pinned),
+            np.array([ZERO]),
+        ]
         entries = [_tabulated(terms, packer, lag) for lag in (0, 1) if tabulating]
         self.leaves, self._values, final = packer.finish(used + [own.places for own in entries])
         self._entries = [Entries(e.rows, np.ascontiguousarray(final[e.places])) for e in entries]

@@ -218,7 +218,9 @@ class ProcessTerms:
             return False
         freedom, mean, scale = term.parameters
         steady = not self.graph.needs(freedom) & {self.modes, *self.states}
-        return steady and not self.graph.shape_needs(*term.parameters) and self._is_affine(mean, scale)
+        return (
+            steady and not self.graph.shape_needs(*term.parameters) and self._is_affine(mean, scale)
+        )
 
     def uses_states(self, *terms: Term) -> bool:
         return bool(self.needs(*terms) & self.states.keys())

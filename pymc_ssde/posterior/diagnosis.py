@@ -1,0 +1,198 @@
+"""Whether to trust a fit, and what to do if not."""
+
+import textwrap
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_ssde.posterior.agreement import Agreement
+from pymc_ssde.posterior.evidence import log_evidences
+from pymc_ssde.posterior.fit import Fit
+from pymc_ssde.posterior.fitted_data import recorded_group
+
+_FEWEST_DRAWS = 8  # of a chain, for any comparison of its halves
+_FEWEST_EFFECTIVE = 100
+_DIVERGING = 0.001  # the share of draws that may
+_FROZEN_BLOCKS = 0.02  # accepted
+_LISTED = 6  # chains in one sentence
+_LONGER = 'Sample longer, with more `tune` and `draws`, or with nuts={"sweeps": 32}.'
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnosis:
+    """What `diagnose` found. Print it."""
+
+    problems: list[str]
+    chains: pd.DataFrame
+    _facts: list[str]
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def __repr__(self) -> str:
+        verdict = "No problem found." if self.ok else "Do not trust this fit yet."
+        problems = [textwrap.fill(f"- {p}", 120, subsequent_indent="  ") for p in self.problems]
+        return "\n".join([verdict, *problems, *self._facts])
+
+
+def _chains(labels: Iterable) -> str:
+    names = [str(label) for label in labels]
+    listed = ", ".join(names[:_LISTED]) + (", ..." if len(names) > _LISTED else "")
+    return f"chain{'s' * (len(names) > 1)} {listed}"
+
+
+def _table(fit: Fit) -> pd.DataFrame:
+    """What the sampler recorded, for each chain."""
+    table = pd.DataFrame(index=pd.Index(fit.draws["chain"].to_numpy(), name="chain"))
+    stats = recorded_group(fit.idata, "sample_stats")
+    columns = {"n_jumps": "mean", "diverging": "sum", "out_of_room": "sum", "block_accept": "mean"}
+    for name, summary in columns.items():
+        if stats is not None and name in stats:
+            own = stats[name].sel(chain=table.index.to_numpy(), draw=fit.draws["draw"].to_numpy())
+            # Several steps of one kind give a statistic another axis.
+            values = (
+                own.transpose("chain", "draw", ...)
+                .to_numpy()
+                .reshape(len(table), len(own.draw), -1)
+            )
+            table[name] = getattr(values.max(axis=2), summary)(axis=1)
+    return table
+
+
+def _on_statistics(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
+    if (count := int(np.sum(table.get("diverging", 0)))) > _DIVERGING * len(fit):
+        yield (
+            f"{count} draws had divergences, so part of the posterior may be missing. Raise "
+            "`target_accept`, or keep the priors of scales away from zero."
+        )
+    if count := int(np.sum(table.get("out_of_room", 0))):
+        yield (
+            f"{count} draws ran out of room for jumps (`out_of_room`), which cuts the posterior "
+            "short. Declare the process with a larger `max_jumps`, and sample again."
+        )
+    if "block_accept" in table and (share := table["block_accept"].min()) < _FROZEN_BLOCKS:
+        yield (
+            f"A chain accepted only {share:.1%} of its proposals (`block_accept`), so it may be "
+            "stuck. Write the likelihood so that each entry uses one row, or sample far longer."
+        )
+
+
+def _on_peaks(table: pd.DataFrame) -> str:
+    peaks = table.groupby("peak")
+    ranking = "; ".join(
+        _chains(own.index)
+        + ("" if own["log_evidence"].isna().any() else f" ({own['log_evidence'].mean():.1f})")
+        for _, own in list(peaks)[:_LISTED]
+    )
+    how = "which cannot be ranked" if table["log_evidence"].isna().any() else "by log evidence"
+    return (
+        f"The chains are on {len(peaks)} different peaks, {how}: {ranking}. Sample again with more "
+        '`tune` and nuts={"starts": 40}, or rule out senseless peaks with priors. A peak that is 5 '
+        "below the best has under 1% of its weight, but the best may not have been found."
+    )
+
+
+def _on_mixing(fit: Fit, agreement: Agreement) -> Iterator[str]:
+    if (row := agreement.row) and not row.has_mixed:
+        yield f"The modes of {fit.process.name} have not mixed: {row.describe(fit)}. {_LONGER}"
+    scarcest = min(agreement.entries, key=lambda entry: entry.ess, default=None)
+    if (worst := agreement.worst) and worst.excess > 1:
+        yield f"The chains disagree on {worst.name}, whose R-hat is {worst.r_hat:.3f}. {_LONGER}"
+    elif scarcest and scarcest.ess < _FEWEST_EFFECTIVE:
+        yield f"{scarcest.name} has only {scarcest.ess:.0f} effective draws. {_LONGER}"
+    elif len(fit) < _FEWEST_EFFECTIVE:
+        yield f"{len(fit)} draws are too few to judge. Sample with more `draws`."
+
+
+def _on_unused(fit: Fit, agreement: Agreement, table: pd.DataFrame) -> Iterator[str]:
+    shares = agreement.shares
+    unused = (shares.max(axis=2) < 0.5) & (shares.sum(axis=2) < max(0.5, 1e-3 * shares.shape[2]))
+    table["unused_modes"] = unused.sum(axis=1)
+    if unused.any():
+        modes = ", ".join(str(fit.mode_labels[k]) for k in np.flatnonzero(unused.any(axis=0)))
+        yield (
+            f"Mode {modes} of {fit.process.name} is never or hardly used in "
+            f"{_chains(table.index[unused.any(axis=1)])}, so its parameters follow their priors. "
+            "Try fewer modes, or move those priors towards the data."
+        )
+
+
+def _facts(fit: Fit, agreement: Agreement, table: pd.DataFrame, renumbered: bool) -> list[str]:
+    note = ", once the modes are numbered alike" if renumbered else ""
+    facts = [f"{_chains(table.index).capitalize()} of {fit.draws.sizes['draw']} draws{note}:"]
+    if len(table) == 1:
+        facts[0] = (
+            f"One chain of {len(fit)} draws, which cannot show whether there are other peaks:"
+        )
+    if worst := agreement.worst:
+        scarcest = min(agreement.entries, key=lambda entry: entry.ess)
+        facts.append(
+            f"  worst variable  {worst.name}, R-hat {worst.r_hat:.3f}; fewest effective draws "
+            f"{scarcest.ess:.0f}, of {scarcest.name}"
+        )
+    if row := agreement.row:
+        label = fit.mode_labels[row.mode]
+        facts.append(f"  worst row       {row.row}, probability of mode {label} ± {row.error:.3f}")
+    names = {"diverging": "divergent draws", "out_of_room": "out of room"}
+    counts = [f"{table[name].sum()} {text}" for name, text in names.items() if name in table]
+    return facts + [f"  sampler         {', '.join(counts)}"] * bool(counts)
+
+
+def diagnose(
+    idata: Any, *, var_name: str | None = None, model: pm.Model | None = None
+) -> Diagnosis:
+    """Say whether to trust a fit, and what to do if not.
+
+    It compares the chains, and their halves, on every free variable and on the mode at every row.
+    If they disagree, it tells chains that only number the modes differently from chains on
+    different peaks, and ranks the peaks by their evidence. It also reports divergences, draws that
+    ran out of room for jumps, and modes that are never used.
+
+    The arguments are those of `sample_paths`.
+
+    Returns
+    -------
+    Diagnosis
+        Print it. `ok` is true if `problems`, a list of sentences that each give a cure, is empty.
+        `chains` is a DataFrame with a row for each chain. There `peak` numbers the peaks from the
+        best, and `log_evidence` estimates the log of p(data) over a chain's peak, to within a few
+        units. It is NaN unless there are several to rank.
+    """
+    fit = Fit.read(idata, var_name, model)
+    if fit.draws.sizes["draw"] < _FEWEST_DRAWS:
+        raise ValueError(
+            f"`idata` has {fit.draws.sizes['draw']} draws in each chain, too few to compare. "
+            "Sample with some hundreds of `draws`."
+        )
+    table, problems = _table(fit), []
+    agreement = raw = Agreement.of(fit)
+    if not raw.holds and (renumbering := raw.renumbered()):
+        alike, follows = renumbering
+        if follows and (alike.holds or alike.peaks.max() < raw.peaks.max() or alike.peaks.max()):
+            agreement = alike
+            if alike.holds or alike.peaks.max() < raw.peaks.max():
+                problems.append(
+                    f"{'The' if not alike.peaks.max() else 'Some'} chains differ only in their "
+                    "labels: they number the same modes differently. Use ssde.relabel(idata) "
+                    "before any summary, or give the modes different priors."
+                )
+    table["peak"], table["log_evidence"] = 0, np.nan
+    if agreement.peaks.max() and (worst := agreement.worst) and worst.excess > 1:
+        table["log_evidence"] = log_evidences(fit, pm.modelcontext(model).root)
+        means = table["log_evidence"].groupby(agreement.peaks).transform("mean")
+        table["peak"] = (
+            means.rank(method="dense", ascending=False)
+            .sub(1)
+            .fillna(pd.Series(agreement.peaks, table.index))
+            .astype(int)
+        )
+        problems.append(_on_peaks(table))
+    else:
+        problems += _on_mixing(fit, agreement)
+    problems += [*_on_statistics(fit, table), *_on_unused(fit, agreement, table)]
+    return Diagnosis(problems, table, _facts(fit, agreement, table, agreement is not raw))
