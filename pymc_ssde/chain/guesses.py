@@ -125,3 +125,11 @@ def renumbered(modes: np.ndarray, like: np.ndarray, n_modes: int) -> np.ndarray:
     """Under the numbering that agrees best with other modes."""
     overlap = np.bincount(modes * n_modes + like, minlength=n_modes**2).reshape(n_modes, n_modes)
     return linear_sum_assignment(overlap, maximize=True)[1][modes]
+
+
+def voted(guesses: list[np.ndarray], n_modes: int, rng: np.random.Generator) -> np.ndarray:
+    """The mode that most guesses have around each row, over up to a typical visit."""
+    votes = sum(rng.uniform(0.7, 1) * (own[:, None] == np.arange(n_modes)) for own in guesses)
+    visit = len(guesses[0]) / (1 + np.count_nonzero(np.diff(guesses[0])))
+    width = int(min(visit, _WIDEST) ** rng.uniform(0.5, 1)) | 1
+    return uniform_filter1d(votes, width, axis=0, mode="nearest").argmax(axis=1)

@@ -22,7 +22,6 @@ from pymc_ssde.reading.tabulation import sparing_zeros
 from pymc_ssde.reading.terms import Kind, Term
 
 _EARLY = 200  # transitions during which trees are kept shallow, as in PyMC
-_FIRST, _FIRST_DEPTH = 24, 5  # and shallower still, while the chain may be far from any peak
 _ALWAYS_DENSE, _MAX_DENSE = 120, 600  # parameters; between them, if it costs less than a gradient
 _DENSE_COST = 3e-9  # seconds per entry of the scale, in each leapfrog step
 _MEASUREMENTS, _SETTLED = 4, 3.0  # of a scale, until it widens by less than this factor
@@ -176,15 +175,20 @@ class ParameterSampler:
         return scale
 
     def transition(
-        self, current: OpenPoint, tuning: TrajectoryTuning, rng: np.random.Generator, tune: bool
+        self,
+        current: OpenPoint,
+        tuning: TrajectoryTuning,
+        rng: np.random.Generator,
+        tune: bool,
+        depth: int | None,
     ) -> tuple[np.ndarray, Report, float, Exception | None]:
         """The next position and its gradient as two rows, what happened on the way, the step size,
         and the exception, if any, at which the trajectory was cut short.
         """
         options, early = self.options, tune and len(tuning.history) < _EARLY
         step_size = float(tuning.step_size.current(tune and options.adapt_step_size))
-        depth = options.early_max_treedepth if early else options.max_treedepth
-        depth = min(depth, _FIRST_DEPTH) if tune and len(tuning.history) < _FIRST else depth
+        most = options.early_max_treedepth if early else options.max_treedepth
+        depth = min(most, depth or most)
         settings = Settings(np.ascontiguousarray(tuning.scale), step_size, depth, options.Emax)
         target, basis = self._target(current, tuning.summed, tuning.tilt)
         end, report = nuts_transition(target, basis, self.position(current.point), settings, rng)

@@ -56,12 +56,13 @@ class ParameterUpdates:
         tunings: Sequence[TrajectoryTuning],
         rng: np.random.Generator,
         tune: bool,
+        depth: int | None = None,
     ) -> Outcome:
         diverging, failure, leapfrogs = False, None, 0.0
         for sampler, own in zip(self.samplers, tunings, strict=True):
             if not sampler.block.given_states:
                 self.route.renew_sites(current, rng)
-            end, report, step_size, error = sampler.transition(current, own, rng, tune)
+            end, report, step_size, error = sampler.transition(current, own, rng, tune, depth)
             diverging, failure = diverging or report.diverging, failure or error
             leapfrogs += report.tree_size
             if sampler.block.corrected:

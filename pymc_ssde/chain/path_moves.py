@@ -8,6 +8,7 @@ from pymc_ssde.kernels.base.arrays import SwitchingSystem
 from pymc_ssde.kernels.jumps.skeleton import skeleton_move
 from pymc_ssde.kernels.jumps.windows import OUT_OF_ROOM, window_sweeps
 from pymc_ssde.kernels.parameters.assembly import without_state
+from pymc_ssde.kernels.states.tails import Tails
 
 _CANDIDATES_PER_GAP = 0.5
 _ODD_WIDTHS = 0.25
@@ -19,6 +20,7 @@ def move_path(
     system: SwitchingSystem,
     rng: np.random.Generator,
     skeleton: bool = True,
+    tails: Tails | None = None,
 ) -> None:
     if not route.moves_path:
         return
@@ -39,5 +41,11 @@ def move_path(
         widths[1] = (4 * route.spacing.longest) ** (odd / _ODD_WIDTHS)
     # Narrow windows seldom gain a whole visit, unless visits are that brief.
     tries = np.array([3 if shortest < 4 else 1, 4])
-    current.path, tallies = window_sweeps(system, current.path, widths, tries, room, rng)
+    current.path, tallies = window_sweeps(system, current.path, widths, tries, room, rng, None)
     tally += tallies[0] + tallies[1]
+    if tails is not None:
+        widths = np.array([round(0.25 * some * 6 ** rng.random()) + 1])
+        current.path, tallies = window_sweeps(
+            system, current.path, widths, 2 * tries[1:], room, rng, tails
+        )
+        tally += tallies[0]

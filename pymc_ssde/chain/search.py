@@ -18,7 +18,7 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_ssde.chain.climbing import climb
-from pymc_ssde.chain.guesses import Guesser, renumbered
+from pymc_ssde.chain.guesses import Guesser, renumbered, voted
 from pymc_ssde.chain.parameter_updates import ParameterUpdates
 from pymc_ssde.chain.starting import possible_path
 from pymc_ssde.chain.state import OpenPoint
@@ -28,8 +28,10 @@ from pymc_ssde.kernels.jumps.paths import modes_at_rows
 
 _MAX_STARTS, _BATCH, _AGREEING = 12, 4, 3  # the search ends once so many have found the best peak
 _MAX_PAIRS, _MAX_EXCHANGES = 10, 30  # of modes, and tries at them
-_SWEEPS, _MAX_ROUNDS = 5, 8  # in a round, and in a run
-_FINAL_ROUNDS = 4  # for the best few of each batch, if they do not agree
+_VOTES = 2  # further starts after such finals
+_SWEEPS, _MAX_ROUNDS = 8, 8  # in a round, and in a run
+_FINAL_ROUNDS = 3  # for the best few of each batch, if they do not agree
+_DEPTH = 3  # of trajectories; the path and the parameters gain more by taking turns
 _HORIZON = 3  # rounds within which a run must be on course to reach the best one
 _DOUBT = 6.0  # nats against a mode other than the guessed one, at each row
 _PREFERENCE = 0.5  # nats by which a new numbering of the same peak must be better
@@ -59,7 +61,7 @@ class _Search:
         self._rough = 1 + 2 * np.sqrt(dimension + by_rows)  # of heights
         self._margin = 1.5 + 2 * np.sqrt(0.02 * dimension + by_rows)  # of masses
         self._runs: list[_Run] = []
-        self._try(own)
+        self._try(own, derived=False)
 
     @property
     def best(self) -> _Run:
@@ -93,9 +95,9 @@ class _Search:
         for sweep in range(_SWEEPS):
             if not tunings[0].summed:
                 self._route.sweep(current, self._rng, True, skeleton=sweep % 2 == 0)
-            self._updates.sweep(current, tunings, self._rng, True)
+            self._updates.sweep(current, tunings, self._rng, True, _DEPTH)
 
-    def _try(self, start: _Start, lead: float = 0.5) -> None:
+    def _try(self, start: _Start, lead: float = 0.5, derived: bool = True) -> None:
         """Run while the height rises, and fast enough to reach the best."""
         current, pairs = start.current, list(zip(self._updates.samplers, start.scales, strict=True))
         if self._route.sums_modes:
@@ -123,13 +125,31 @@ class _Search:
                 round(time.process_time(), 2),
                 flush=True,
             )
-        self._rank(_Run(current, tunings, mass, height), lead)
+        run = _Run(current, tunings, mass, height)
+        if not derived:
+            self._rank(run, lead)
+        elif mass > self.best.mass + lead * self._margin:
+            self._runs[0] = run  # It is no second opinion on the run that it came from.
 
     def _rank(self, run: _Run, lead: float) -> None:
         """It goes first only if it leads by so many margins, which keeps the user's numbering."""
         first = not self._runs or run.mass > self.best.mass + lead * self._margin
         best, *others = [run, *self._runs] if first else [*self._runs, run]
         self._runs = [best, *sorted(others, key=lambda own: -own.mass)[: _AGREEING - 1]]
+
+    def consensus(self) -> np.ndarray:
+        """What the best runs have in common. Each one's false visits prop up its own parameters."""
+        process, like = self._route.process, self.modes
+        runs = [
+            modes_at_rows(run.current.path, process.rows)
+            for run in self._runs
+            if run.mass > self.best.mass - _HORIZON * self._rough
+        ]
+        return voted(
+            [renumbered(own, like, process.n_modes) for own in runs or [like]],
+            process.n_modes,
+            self._rng,
+        )
 
     def run_finals(self) -> None:
         """A path may take long to shed its last false jumps, so the contenders go on."""
@@ -158,9 +178,9 @@ class _Search:
         scales = [*scales[:-1], climb(sampler, current, scales[-1])]
         return _Start(route.carried(current, noise), scales, sampler.level(current))
 
-    def try_modes(self, modes: np.ndarray) -> None:
+    def try_modes(self, modes: np.ndarray, derived: bool = True) -> None:
         with contextlib.suppress(SamplingError):  # A guess may lead where the model is not valid.
-            self._try(self._fitted(self._path_near(modes)))
+            self._try(self._fitted(self._path_near(modes)), derived=derived)
 
     def try_names(self, names: np.ndarray, standing: float) -> None:
         """Rename the modes of the best run, whose path has the level `standing`.
@@ -210,11 +230,13 @@ def find_peak(
 ) -> list[TrajectoryTuning]:
     """Move `current` to the best peak found, and return the tuning there."""
     search, process = _Search(updates, _Start(_twin(current), scales), rng), updates.route.process
-    guesser, numbering, last = Guesser(updates.route.terms), search.modes, starts or _MAX_STARTS
+    guesser, last = Guesser(updates.route.terms), starts or _MAX_STARTS
     for count, guess in zip(range(2, last + 1), guesser.guesses(rng), strict=False):
-        search.try_modes(renumbered(guess, numbering, process.n_modes))
+        search.try_modes(renumbered(guess, search.modes, process.n_modes), derived=False)
         if (count % _BATCH == 0 or count == last) and not search.agrees:
             search.run_finals()
+            for _ in range(_VOTES):
+                search.try_modes(search.consensus())
         if starts is None and count >= _BATCH and search.agrees:
             break
     if os.environ.get("DBG"):

@@ -264,6 +264,7 @@ class PackedProcess:
         self.indices = SystemIndices(*fixed, *_merge(own, final, n_rows, n))
         self.channels = dict(zip(normal, _channels_of(own)[len(exact) :], strict=False))
         """For each Gaussian term, the channel of `indices` of each entry that is conditioned on."""
+        self.mixture_channels = _channels_of(own)[-1] if mixtures else mixture.rows
         self.held_channels = dict(zip(normal, _channels_of(pinned)[1 + len(exact) :], strict=True))
         self.held_indices = (
             SystemIndices(*fixed, *_merge(pinned, final, n_rows, n)) if holding else self.indices

@@ -12,8 +12,6 @@ from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.state import ChainState
 from pymc_ssde.chain.tuning import Options
 from pymc_ssde.kernels.jumps.paths import encode, path_through
-from pymc_ssde.kernels.parameters.assembly import condition_on
-from pymc_ssde.kernels.parameters.target import log_posterior
 from pymc_ssde.reading.plan import plan_of
 from pymc_ssde.reading.terms import Kind
 
@@ -80,14 +78,13 @@ def random_point(model, route, rng):
 
 def assert_gradient(sampler, reference, point, chain, rng):
     route, position = sampler.route, sampler.position(point)
-    target, path, indices, with_prior = sampler._target(route.open(point, chain), 0 * position)
-    given, gradient = condition_on(path, indices, with_prior), np.empty(len(position))
+    density, gradient = sampler.density(route.open(point, chain)), np.empty(len(position))
     hold_y = sampler.block.given_states
     without = [] if hold_y else [term.name for term in route.approximated]
 
     def both(position):
         moved = sampler.placed(position, point)
-        ours = log_posterior(target, given, position, gradient)
+        [ours], [gradient[:]] = density(position[None])
         return np.array([ours, reference(moved, hold_y, without)])
 
     step, far = 1e-6 * rng.normal(size=len(position)), rng.normal(0, 0.8, len(position))
@@ -104,7 +101,7 @@ def assert_densities_agree(seed):
     chain, held = ChainState([route.new_memory()]), not route.moves_states
     reference, marginal = Reference(model, route.terms), Marginal([route])
     free = [model.rvs_to_values[rv] for rv in model.free_RVs if rv.name[0] in "wsu"]
-    samplers = [] if held else ParameterUpdates(route, free, OPTIONS, 1).samplers
+    samplers = [] if held else ParameterUpdates(route, free, OPTIONS).samplers
     audit = Audit(route, samplers)
     audit.around(plan.point, chain, plan.neighbours)
     by_row = [term for own in (route.tabulated, route.likelihood) if own for term in own.terms]

@@ -1,8 +1,9 @@
 """The mass matrix that tuning fits."""
 
 import numpy as np
+import pytest
 
-from pymc_ssde.chain.tuning import fit_scale
+from pymc_ssde.chain.scales import balanced, curvature_at, fit_scale, scale_for
 
 COV = np.array([[4.0, 1.8, 0.0], [1.8, 1.0, 0.0], [0.0, 0.0, 1e-6]])
 
@@ -13,7 +14,7 @@ def history():
 
 
 def test_the_scale_of_a_normal_density_is_a_root_of_its_covariance():
-    scale = fit_scale(*history(), np.ones((1, 3)))
+    scale = fit_scale(*history(), np.eye(3))
     whitened = np.linalg.solve(scale, np.linalg.solve(scale, COV).T)
     np.testing.assert_allclose(whitened, np.eye(3), atol=5 / np.sqrt(4000))
 
@@ -23,3 +24,17 @@ def test_one_wild_gradient_leaves_a_usable_scale():
     gradients[7, :2] = 1e50, -1e48
     scale = fit_scale(positions, gradients, np.ones((1, 3)))
     assert scale.shape == (1, 3) and (np.isfinite(scale) & (scale > 0)).all()
+
+
+def slopes(positions):
+    return -positions @ np.linalg.inv(COV)
+
+
+def test_the_curvature_gives_that_root_without_any_draws():
+    scale = np.sqrt(1 / np.diag(np.linalg.inv(COV)))[None]
+    scale = scale_for(curvature_at(slopes, np.ones(3), scale), scale)
+    np.testing.assert_allclose(scale @ scale.T, COV, rtol=1e-6, atol=1e-12)
+
+
+def test_a_diagonal_scale_finds_an_independent_coordinate_from_far_too_wide():
+    assert balanced(slopes, np.ones(3), np.ones((1, 3)))[0, 2] == pytest.approx(1e-3)

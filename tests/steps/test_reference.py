@@ -25,7 +25,9 @@ pytestmark = [
 )
 def test_reference_posterior(name):
     case = load(name)
-    assert_reference(case, sample(reference_model(case), draws=5000).posterior)
+    idata = sample(model := reference_model(case), draws=5000)
+    assert_reference(case, idata.posterior)
+    assert ssde.diagnose(idata, model=model).problems == []
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,8 @@ CASES = {
     "integrated": (normal, "Integrated"),
     "across rows": (tied, "Integrated"),
     "approximated": (heavy, "Approximated"),
+    "mixed": (lambda z, y: pm.StudentT("x", 3, mu=y, sigma=0.5, observed=X), "Mixed"),
+    "summed": (tied, "Summed"),
     "held": (lambda z, y: pm.Normal("x", y[1:] - y[:-1], observed=np.diff(X)), "Held"),
     "discrete": (normal, "Integrated"),
     "grid": (normal, "Integrated"),
@@ -52,7 +54,9 @@ def declare(case):
         z = ssde.MarkovJumpProcess("z", [0.5, 0.5], times=TIMES, max_jumps=40)
         D = 0.1 * pm.DiscreteUniform("k", 1, 30) if case == "discrete" else 0.5
         b = pm.Normal("b", [-1, 1], 0.5)
-        likelihood(z, ssde.SwitchingSDE("y", z, A=-1, b=b, D=D, init_mean=0, init_cov=1))
+        start = {"init_mean": 0, "init_cov": 1}
+        y = b[z] if case == "summed" else ssde.SwitchingSDE("y", z, A=-1, b=b, D=D, **start)
+        likelihood(z, y)
     assert type(routes_of(model)[0]).__name__ == route
     return model
 

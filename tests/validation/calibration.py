@@ -9,6 +9,7 @@ of each true value among the draws is uniform.
 
 import argparse
 import contextlib
+import functools
 import logging
 from unittest import mock
 
@@ -83,7 +84,26 @@ def singular():
     return _normal(y[:, 0])
 
 
-MODELS = {make.__name__: make for make in (scalar, planar, grouped, counts, singular)}
+def heavy():
+    """Student's t noise, whose scale depends on the mode."""
+    z = _two_modes()
+    y, sigma = _scalar_sde(z), pm.LogNormal("sigma", np.log([0.2, 0.4]), 0.3)
+    return functools.partial(pm.StudentT, mu=y, sigma=sigma[z]), (2 + pm.Gamma("nu", 4, 2),)
+
+
+def lagged():
+    """No SDE. The rates differ by row, and each value depends on the mode at the row before."""
+    rows = np.arange(len(TIMES))
+    trend = pt.exp(pm.Normal("trend", 0, 0.4) * np.linspace(-1, 1, len(TIMES)))
+    rates = trend[:, None, None] * pm.Gamma("rates", 3, 8, shape=(3, 1)) * np.ones(3)
+    z = ssde.MarkovJumpProcess("z", rates, times=TIMES, group=rows)
+    level = pm.Normal("level", [-2, 0, 2], 0.4)[z]
+    return _normal(level + pm.Normal("echo", 0, 0.3) * level[np.maximum(rows - 1, 0)])
+
+
+MODELS = {
+    make.__name__: make for make in (scalar, planar, grouped, counts, singular, heavy, lagged)
+}
 _logp = pm.Model.logp
 FAULTS = {
     None: contextlib.nullcontext,
@@ -103,7 +123,8 @@ def quantities(model):
         named["init_probs"] = named["init_probs"][0]
     named["jumps"] = (model["z_path"][:, 0] > 0).sum()
     named["occupancy"] = pt.eq(model["z"], 0).mean()
-    named["y"] = model["y"][len(TIMES) // 2]
+    if "y" in model.named_vars:
+        named["y"] = model["y"][len(TIMES) // 2]
     flat = [tensor.ravel().astype("float64") for tensor in named.values()]
     sizes = [len(draw) for draw in pm.draw(flat, mode="FAST_COMPILE")]
     return pt.concatenate(flat), np.repeat(list(named), sizes)
@@ -119,7 +140,9 @@ def ranks(name, replicates, seed=0):
     rng = np.random.default_rng(seed)
     with pm.Model() as model:
         family, parameters = MODELS[name]()
-        data = pm.Data("data", rng.poisson(3, len(TIMES)).astype(family.dist(*parameters).dtype))
+        data = pm.Data(
+            "data", rng.poisson(3, len(TIMES)).astype(int if name == "counts" else float)
+        )
         x = family("x", *parameters, observed=data)
     vector, names = quantities(model)
     of_point = model.compile_fn(

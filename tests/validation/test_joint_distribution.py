@@ -9,6 +9,8 @@ import pymc as pm
 import pytest
 
 import pymc_ssde as ssde
+from pymc_ssde.kernels.jumps.paths import decode, modes_at_rows
+from pymc_ssde.reading.processes import find_processes
 
 import calibration
 from calibration import FAULTS, MODELS
@@ -39,12 +41,14 @@ def worst_shift(name, method):
         for rv in model.free_RVs
     ]
     names = [value.name for value in model.value_vars]
+    rows = find_processes(model)[0].rows
     step.set_rng(1)
     step.stop_tuning()
 
     def summary(point):
         parameters = np.concatenate([np.ravel(point[model.rvs_to_values[rv].name]) for rv in free])
-        y, data = point["y"], np.log(0.5 + point["x"]) - 1 if name == "counts" else point["x"]
+        y = point["y"] if "y" in point else modes_at_rows(decode(point["z_path"], rows, 3), rows)
+        data = np.log(0.5 + point["x"]) - 1 if name == "counts" else point["x"]
         process = [(point["z_path"][:, 0] > 0).sum(), y.mean(), ((y - data) ** 2).mean()]
         return np.r_[parameters, parameters**2, process, np.diff(y).var()]
 
@@ -60,7 +64,7 @@ def worst_shift(name, method):
 
 
 @pytest.mark.parametrize("method", ["MarginalNUTS", "BFFB"])
-@pytest.mark.parametrize("name", ["scalar", "counts"])
+@pytest.mark.parametrize("name", ["scalar", "counts", "heavy", "lagged"])
 def test_step_keeps_the_joint_distribution(name, method):
     assert worst_shift(name, method) < STANDARD_ERRORS
 

@@ -13,10 +13,11 @@ from scipy.special import betaln
 from pymc_ssde.chain.path_moves import move_path
 from pymc_ssde.chain.route import ParameterBlock, Route, random_states
 from pymc_ssde.chain.state import OpenPoint, ProcessMemory
-from pymc_ssde.kernels.base.arrays import LOADING, SwitchingSystem
+from pymc_ssde.kernels.base.arrays import LOADING, VARIANCE, SwitchingSystem
 from pymc_ssde.kernels.jumps.paths import modes_at_rows
 from pymc_ssde.kernels.states.sampling import draw_states
 from pymc_ssde.kernels.states.sites import OBSERVATION, OFFSET
+from pymc_ssde.kernels.states.tails import Tails
 from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
 
 
@@ -76,7 +77,14 @@ class Mixed(Route):
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
     ) -> SwitchingSystem:
         self.renew_sites(current, rng)
-        move_path(self, current, system := self.system(current), rng, skeleton)
+        system, own = self.system(current), self.packed.mixture_channels
+        values, (layers, count, _) = self.values(current), system.sites.channels.shape
+        tails = Tails(np.zeros(count), np.ones((layers, count)), np.ones(count), np.ones(count))
+        tails.freedom[own] = values[self.packed.mixture.freedom]
+        tails.precisions[own] = current.memory.precisions
+        tails.squares[:, own] = system.sites.channels[:, own, VARIANCE] * tails.precisions[own]
+        move_path(self, current, system, rng, skeleton, tails)
+        current.memory.precisions = tails.precisions[own]
         current.states = random_states(system, current, rng)
         return system
 

@@ -15,6 +15,7 @@ from ..base.compilation import inline, kernel, loop
 from ..base.matrix import Value, zero_matrix, zero_vector
 from ..states.filtering import blank_steps, fill_steps, filter_rows, steps_along
 from ..states.messages import blank_messages, clear_message, fill_messages
+from ..states.tails import Tails, filter_tails, set_precisions
 from .proposals import Window, propose, window_end, window_of
 from .stretches import Stretch, append, blank_stretch, entry_at, part
 
@@ -67,12 +68,14 @@ def improve(
     before: tuple[Value, Value],
     rng: np.random.Generator,
     tally: np.ndarray,
+    tails: Tails | None,
 ) -> tuple[int, tuple]:
     """One Metropolis-Hastings step on the first `length` entries of `work.current`.
 
     The evidence is that of the rows of `scope`, which contains `window`: `before` has the moments
     on entering it and `filtered` the current result of `filter_rows`. The stretch may grow by
-    `spare` entries. Returns its length and the filter's result after the step.
+    `spare` entries. Returns its length and the filter's result after the step. With `tails`, the
+    precisions of the noise move too.
     """
     count, log_ratio = propose(
         system.law, system.rows, window, part(work.current, 0, length), work.trial, rng
@@ -84,9 +87,16 @@ def improve(
     times, modes = work.trial.times[:count], work.trial.modes[:count]
     start, last = window.start, window.last
     fill_steps(system.dynamics, system.rows, times, modes, start, last, work.trial_steps)
-    proposed = filter_window(system, work.trial_steps, work.messages, scope, before)
+    if tails is None:
+        proposed = filter_window(system, work.trial_steps, work.messages, scope, before)
+    else:
+        proposed = _filter_tails(system, tails, work.trial_steps, work, scope, before, True, rng)
     accept = math.log(rng.random()) < proposed[2] - filtered[2] + log_ratio
-    if accept and count - length <= spare:
+    taken = accept and count - length <= spare
+    if tails is not None:
+        low, high = _changed_rows(scope)
+        set_precisions(system.sites, tails, tails.trial if taken else tails.precisions, low, high)
+    if taken:
         tally[ACCEPTED] += 1
         copy_steps(system, work.trial_steps, work.steps, start, last)
         return append(work.current, 0, work.trial, 0, count), proposed
@@ -96,13 +106,32 @@ def improve(
 
 
 @inline
+def _changed_rows(window: Window) -> tuple[int, int]:
+    """Those that a window can change: its first one only if the series starts there."""
+    return window.start if window.free_start else window.start + 1, window.last + 1
+
+
+@inline
 def filter_window(
     system: SwitchingSystem, steps: Steps, messages: np.ndarray, window: Window, before: tuple
 ) -> tuple:
-    """Filter the rows that a window can change: its first one only if the series starts there."""
-    low = window.start if window.free_start else window.start + 1
-    size, high = system.dynamics.size, window.last + 1
+    size, (low, high) = system.dynamics.size, _changed_rows(window)
     return filter_rows(size, system.sites, steps, messages, low, high, before[0], before[1])
+
+
+@inline
+def _filter_tails(
+    system: SwitchingSystem,
+    tails: Tails,
+    steps: Steps,
+    work: Workspace,
+    window: Window,
+    before: tuple,
+    fresh: bool,
+    rng: np.random.Generator,
+) -> tuple:
+    size, rows = system.dynamics.size, _changed_rows(window)
+    return filter_tails(size, system.sites, tails, steps, work.messages, rows, before, fresh, rng)
 
 
 @loop
@@ -116,6 +145,7 @@ def _sweep(
     work: Workspace,
     rng: np.random.Generator,
     tally: np.ndarray,
+    tails: Tails | None,
 ) -> None:
     """Move the path from `old` to `new`, updating `first` to match."""
     rows, size = system.rows, system.dynamics.size
@@ -129,13 +159,28 @@ def _sweep(
             window = window_of(rows, series, start, window_end(rows, series, start, width, rng))
             final = entry_at(old, entry, stop, rows.times[window.last])
             length = append(work.current, 0, old, entry, final + 1)
-            filtered = filter_window(system, work.steps, work.messages, window, moments)
+            if tails is None:
+                filtered = filter_window(system, work.steps, work.messages, window, moments)
+            else:
+                filtered = _filter_tails(
+                    system, tails, work.steps, work, window, moments, False, rng
+                )
             # The end modes are fixed, so the effort may depend on them: a jump is worth more.
             crossing = work.current.modes[0] != work.current.modes[length - 1]
             crossing = crossing and not (window.free_start or window.free_end)
             for _ in range(_TRIES_AT_A_JUMP if crossing else tries):
                 changed, filtered = improve(
-                    system, window, window, work, length, spare, filtered, moments, rng, tally
+                    system,
+                    window,
+                    window,
+                    work,
+                    length,
+                    spare,
+                    filtered,
+                    moments,
+                    rng,
+                    tally,
+                    tails,
                 )
                 length, spare = changed, spare - (changed - length)
             count = append(new, count, work.current, 0 if window.free_start else 1, length)
@@ -153,13 +198,19 @@ def window_sweeps(
     tries: np.ndarray,
     max_entries: int,
     rng: np.random.Generator,
+    tails: Tails | None,
 ) -> tuple[Path, np.ndarray]:
-    """One sweep for each of `widths`, counted in gaps, with so many `tries` per window."""
+    """One sweep for each of `widths`, counted in gaps, with so many `tries` per window.
+
+    `tails` and the sites' variances are updated in place.
+    """
     work = workspace_for(system, path, max_entries)
     old, new, first = blank_stretch(max_entries), blank_stretch(max_entries), path.first.copy()
     append(old, 0, Stretch(path.times, path.modes), 0, len(path.times))
     tallies = np.zeros((len(widths), 3))
     for sweep in range(len(widths)):
-        _sweep(system, old, first, new, widths[sweep], tries[sweep], work, rng, tallies[sweep])
+        _sweep(
+            system, old, first, new, widths[sweep], tries[sweep], work, rng, tallies[sweep], tails
+        )
         old, new = new, old
     return Path(old.times[: first[-1]], old.modes[: first[-1]], first), tallies

@@ -12,20 +12,23 @@ from pymc_ssde.kernels.base.matrix import size_of
 from pymc_ssde.kernels.jumps.blocks import propose_blocks
 from pymc_ssde.kernels.jumps.paths import jump_law, modes_at_rows, simulate_path
 from pymc_ssde.kernels.jumps.skeleton import skeleton_move
+from pymc_ssde.kernels.jumps.summing import distinct_gaps, draw_path, mode_chain
 from pymc_ssde.kernels.jumps.windows import window_sweeps
 from pymc_ssde.kernels.states.sampling import draw_states
+from pymc_ssde.kernels.states.tails import Tails
 from pymc_ssde.kernels.states.transitions import prepare_dynamics
 
 from monte_carlo import STANDARD_ERRORS
 
 SERIES, ROOM = 12_000, 400_000
+SIGMA, FREEDOM = np.array([0.4, 0.5, 0.7]), 5.0
 TIMES = np.array([0.0, 0.0, 0.5, 0.7, 0.7, 1.9, 2.2, 2.4, 2.4])
 RATES = np.array(
     [[[0, 0.9, 0], [0, 0, 0.6], [1.2, 0.3, 0]], [[0, 0.1, 0.2], [3.0, 0, 0], [0, 0, 0]]]
 )
 
 
-def joint_draw(n, rng):
+def joint_draw(n, rng, move):
     """Three modes, two groups of each kind, tied times, noise by mode, and a likelihood of z."""
     count = SERIES * len(TIMES)
     groups = (np.tile(rng.integers(2, size=len(TIMES)), SERIES) for _ in range(2))
@@ -39,10 +42,13 @@ def joint_draw(n, rng):
     assert fits
     nothing = Sites(np.zeros(count + 1, np.int64), np.zeros((1, 0, 2 + n)), np.zeros((0, 3)))
     states = draw_states(dynamics, rows, nothing, path, rng.standard_normal((count, n)))
-    modes, sigma = modes_at_rows(path, rows), np.array([0.4, 0.5, 0.7])
+    modes = modes_at_rows(path, rows)
     channels = np.ones((3, count, 2 + n))
-    channels[..., 0] = states.sum(1) + sigma[modes] * rng.standard_normal(count)
-    channels[..., 1] = sigma[:, None] ** 2
+    precisions = rng.chisquare(FREEDOM, count) / FREEDOM if move == "tails" else 1.0
+    channels[..., 1] = SIGMA[:, None] ** 2 / precisions
+    channels[..., 0] = rng.normal(states.sum(1), np.sqrt(channels[modes, np.arange(count), 1]))
+    if move == "exact":  # which sees the likelihood of z alone
+        channels[..., 0], channels[..., 1] = 0.0, np.inf
     hint = rng.normal(modes, 3.0)
     mode_terms = -0.5 * ((hint[:, None] - np.arange(3)) / 3.0) ** 2
     return (
@@ -58,6 +64,7 @@ def summaries(system, path, states):
     hints = system.sites.mode_terms.reshape(modes.shape)
     residuals = (x[..., 0] - states.sum(1).reshape(SERIES, -1))[..., None]
     parts = [modes, modes * x, modes * hints, residuals, modes * residuals**2]
+    parts.append(modes / system.sites.channels[0, :, 1].reshape(x.shape))
     by_jump = [np.ones(len(path.times)), path.times, path.times * path.modes]
     parts += [np.add.reduceat(values, path.first[:-1]) for values in by_jump]
     return np.hstack([part.reshape(SERIES, -1) for part in parts])
@@ -76,20 +83,38 @@ def blocks(system, path, states, rng):
     return propose_blocks(system, path, states, noise, 3, 4, ROOM, rng)[:2]
 
 
+def with_tails(system, path, rng):
+    """It moves the variances of the sites too."""
+    count, squares = len(system.rows.times), SIGMA[:, None] ** 2
+    precisions = squares[0] / system.sites.channels[0, :, 1]
+    tails = Tails(np.full(count, FREEDOM), squares.repeat(count, 1), precisions, np.ones(count))
+    return window_sweeps(system, path, np.array([2, 5]), np.full(2, 3), ROOM, rng, tails)[0]
+
+
+def exact(system, path, rng):
+    chain = mode_chain(system.law, distinct_gaps(system.rows), False)
+    chain.table[:] = system.sites.mode_terms if len(system.sites.mode_terms) else 0.0
+    return draw_path(chain, system.rows, ROOM, rng).path
+
+
 MOVES = {
     "skeleton": with_fresh_states(
         lambda s, p, rng: skeleton_move(s, p, 1.0, 0.4, True, ROOM, rng)[0]
     ),
     "windows": with_fresh_states(
-        lambda s, p, rng: window_sweeps(s, p, np.array([1, 3, 16]), np.full(3, 2), ROOM, rng)[0]
+        lambda s, p, rng: window_sweeps(s, p, np.array([1, 3, 16]), np.full(3, 2), ROOM, rng, None)[
+            0
+        ]
     ),
     "blocks": blocks,
+    "tails": with_fresh_states(with_tails),
+    "exact": with_fresh_states(exact),
 }
 
 
 def worst_shift(move, n, fault=lambda system: system):
     rng = np.random.default_rng(n)
-    system, path, states = joint_draw(n, rng)
+    system, path, states = joint_draw(n, rng, move)
     before = summaries(system, path, states)
     for _ in range(4):
         path, states = MOVES[move](fault(system), path, states, rng)
@@ -98,8 +123,9 @@ def worst_shift(move, n, fault=lambda system: system):
     return np.abs(change.mean(0) / (change.std(0) / np.sqrt(SERIES) + 1e-300)).max()
 
 
-@pytest.mark.parametrize("n", [1, 2])
-@pytest.mark.parametrize("move", MOVES)
+@pytest.mark.parametrize(
+    ("move", "n"), [*((move, 1) for move in MOVES), ("skeleton", 2), ("windows", 2), ("blocks", 2)]
+)
 def test_move_keeps_the_joint_distribution(move, n):
     assert worst_shift(move, n) < STANDARD_ERRORS
 
@@ -111,7 +137,9 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.parametrize("move", MOVES)
+@pytest.mark.parametrize(
+    ("move", "fault"),
+    [(m, f) for m in MOVES for f in FAULTS if (m, f) != ("exact", "groups ignored")],  # of the SDE
+)
 def test_a_planted_fault_is_found(move, fault):
     assert worst_shift(move, 1, FAULTS[fault]) > STANDARD_ERRORS

@@ -1,0 +1,67 @@
+"""What tuning promises: the dominant peak, steps that suit sharp bends, and an honest pace."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_ssde as ssde
+
+from cases import example_data, example_model
+from monte_carlo import assert_moments, sample
+from peaks import WRONG_WAY, levels_by_series, ordered_levels
+
+
+def test_a_chain_leaves_the_peak_that_an_ordered_prior_traps_it_on():
+    model = ordered_levels()
+    trapped = sample(model, 30, 30, initvals=WRONG_WAY, nuts={"starts": 1}).posterior["level"]
+    assert (np.ptp(trapped.mean("draw").values, axis=1) < 0.3).all()
+    found = sample(model, 30, 30, chains=4, initvals=WRONG_WAY).posterior["level"]
+    np.testing.assert_allclose(found.mean("draw"), np.tile([-1, 1], (4, 1)), atol=0.3)
+
+
+@pytest.mark.long
+def test_series_number_their_modes_alike():
+    model, truth = levels_by_series()
+    posterior = sample(model, 20, 60, chains=4).posterior
+    for levels in posterior["level"].mean("draw").values:
+        np.testing.assert_allclose(levels[:, np.argsort(levels[0])], truth, atol=0.1)
+
+
+def test_a_numbering_that_the_priors_barely_favour_is_found_by_every_chain():
+    rng = np.random.default_rng(0)
+    x = rng.normal(np.repeat([-1, 1, -1, 1], 40), 0.2)
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", [0.02, 0.02], times=np.arange(160))
+        # The right way round has e^1.2 times the weight.
+        pm.Normal("x", pm.Normal("level", [-0.3, 0.3], 1)[z], 0.2, observed=x)
+    posterior = sample(model, 5, 5, chains=6, initvals={"level": [1, -1]}).posterior
+    assert (posterior["level"].values[..., 0] < 0).all()
+
+
+def test_a_funnel_is_sampled_to_its_neck_without_divergences():
+    with pm.Model() as model:
+        width = pm.Normal("width", 0, 1.5)
+        pm.Normal("inside", 0, pm.math.exp(width))
+        ssde.MarkovJumpProcess("z", [0.1, 0.1], times=[0, 1])
+    idata = sample(model, 3000, 300, nuts={"sweeps": 4}, target_accept=0.7)
+    assert_moments(idata.posterior["width"].values, 0.0, 1.5)
+    assert idata.sample_stats["diverging"].mean() < 0.002
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize("tune", [60, 300])
+def test_draws_take_at_most_four_times_the_sweeps_that_tuning_ended_with(tune):
+    times, x = example_data(140)
+    model = example_model(times, x + np.random.default_rng(0).normal(0, 0.05, 140))
+    idata = sample(model, 3, tune, chains=3, discard_tuned_samples=False)
+    last, later = (
+        idata.warmup_sample_stats["sweeps"].values[:, -1:],
+        idata.sample_stats["sweeps"].values,
+    )
+    assert (later > 1).all() and (later <= 4 * last).all()
+
+
+@pytest.mark.parametrize("starts", [0, -1, 2.5, "many"])
+def test_bad_starts_are_refused(starts):
+    with pytest.raises(ValueError, match="`starts` must be a positive integer"):
+        ssde.MarginalNUTS(model=ordered_levels(), starts=starts)

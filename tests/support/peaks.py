@@ -1,0 +1,37 @@
+"""Small models whose posteriors have minor peaks that hold a chain."""
+
+import functools
+
+import numpy as np
+import pymc as pm
+
+import pymc_ssde as ssde
+
+WRONG_WAY = {"level": [-0.01, 0.01], "gain": [-2.0, 2.0], "noise": 1.0}
+
+
+@functools.cache
+def ordered_levels():
+    """A second channel tells the modes apart. Numbered wrongly, the levels meet at their limit."""
+    rng, signs = np.random.default_rng(0), np.repeat([-1, 1, -1, 1], 25)
+    with pm.Model() as model:
+        ordered = {"transform": pm.distributions.transforms.ordered, "initval": [-0.5, 0.5]}
+        level, gain = pm.Normal("level", 0, 2, shape=2, **ordered), pm.Normal("gain", 0, 2, shape=2)
+        z = ssde.MarkovJumpProcess("z", [0.04, 0.04], times=np.arange(100))
+        pm.Normal("x", level[z], pm.HalfNormal("noise"), observed=rng.normal(signs, 0.4))
+        pm.Normal("other", gain[z], 0.3, observed=rng.normal(-2 * signs, 0.3))
+    return model
+
+
+def levels_by_series(n_series=12, n_rows=150):
+    rng = np.random.default_rng(0)
+    truth = rng.normal([0, 1, 2], 0.05, (n_series, 3))
+    series = np.repeat(np.arange(n_series), n_rows)
+    modes = np.concatenate([rng.permutation(15) % 3 for _ in truth]).repeat(n_rows // 15)
+    with pm.Model() as model:
+        common, spread = pm.Normal("common", 1, 1, shape=3), pm.HalfNormal("spread", 0.3)
+        level = pm.Normal("level", common, spread, shape=(n_series, 3))
+        times = np.tile(np.arange(n_rows), n_series)
+        z = ssde.MarkovJumpProcess("z", np.full(6, 0.05), times=times, series=series)
+        pm.Normal("x", level[series, z], 0.1, observed=rng.normal(truth[series, modes], 0.1))
+    return model, truth
