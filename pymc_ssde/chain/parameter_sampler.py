@@ -21,7 +21,8 @@ from pymc_ssde.reading.graph import Point
 from pymc_ssde.reading.tabulation import sparing_zeros
 from pymc_ssde.reading.terms import Kind, Term
 
-_EARLY = 200  # transitions during which trees are kept shallow, as in PyMC
+_EARLY = 200  # transitions during which trees are kept shallow, as in PyMC, and steps are not cut
+_MAX_PARTS = 64
 _ALWAYS_DENSE, _MAX_DENSE = 120, 600  # parameters; between them, if it costs less than a gradient
 _DENSE_COST = 3e-9  # seconds per entry of the scale, in each leapfrog step
 _MEASUREMENTS, _SETTLED = 4, 3.0  # of a scale, until it widens by less than this factor
@@ -189,7 +190,13 @@ class ParameterSampler:
         step_size = float(tuning.step_size.current(tune and options.adapt_step_size))
         most = options.early_max_treedepth if early else options.max_treedepth
         depth = min(most, depth or most)
-        settings = Settings(np.ascontiguousarray(tuning.scale), step_size, depth, options.Emax)
+        settings = Settings(
+            np.ascontiguousarray(tuning.scale),
+            step_size,
+            depth,
+            options.Emax,
+            1 if early else _MAX_PARTS,
+        )
         target, basis = self._target(current, tuning.summed, tuning.tilt)
         end, report = nuts_transition(target, basis, self.position(current.point), settings, rng)
         if tune and options.adapt_step_size:

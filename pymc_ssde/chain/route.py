@@ -79,7 +79,7 @@ class Route(ABC):
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
     ) -> SwitchingSystem | None:
-        """Move the path, and perhaps y, at fixed parameters. Returns their system, if it made one."""
+        """Move the path, and perhaps y, at fixed parameters. Returns their system, if any."""
 
     def parameter_blocks(self, variables: list[Variable]) -> list[ParameterBlock]:
         return [ParameterBlock(variables, self.graph_terms, not self.moves_states)]
@@ -155,9 +155,10 @@ class Route(ABC):
     def out_of_room(self) -> str:
         room = self.max_entries - self.process.timeline.n_series
         return (
-            f"{self.process.name} needs more than max_jumps={room} jumps, so its posterior would be "
-            f"cut short there. Declare it with a larger `max_jumps`, such as {max(4 * room, 100)}, "
-            "and sample again; if you expect fewer jumps, check the prior and the unit of `rates`."
+            f"{self.process.name} needs more than max_jumps={room} jumps, so its posterior would "
+            "be cut short there. Declare it with a larger `max_jumps`, such as "
+            f"{max(4 * room, 100)}, and sample again; if you expect fewer jumps, check the prior "
+            "and the unit of `rates`."
         )
 
     @property

@@ -103,5 +103,5 @@ class Schedule(DataClassState):
         memory = max(map(slowest_autocorrelation_time, histories))
         cost = updates.route.costs(self.blocks[0].summed).of_sweep(self.leapfrogs)
         wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * memory, _THINNING * memory)
-        wanted = round(np.clip(wanted, 1, _MAX_SWEEPS))
+        wanted = math.ceil(np.clip(wanted - 0.25, 1, _MAX_SWEEPS))
         return math.ceil(wanted / _SLOWDOWN) if tune else min(wanted, _SLOWDOWN * self.sweeps)

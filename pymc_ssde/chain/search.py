@@ -10,7 +10,7 @@ pairs, which priors or constraints may favour. No chain knows of another.
 import contextlib
 import copy
 import itertools
-import os, time
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -58,8 +58,8 @@ class _Search:
         per_row = 0.0 if self._route.sums_modes else 0.2 if self._route.approximated else 0.002
         by_rows = per_row * self._route.process.timeline.n_rows
         # Twice the noise in a difference, from the draws, the particles and the sites.
-        self._rough = 1 + 2 * np.sqrt(dimension + by_rows)  # of heights
-        self._margin = 1.5 + 2 * np.sqrt(0.02 * dimension + by_rows)  # of masses
+        self._rough = 1 + 2 * math.sqrt(dimension + by_rows)  # of heights
+        self._margin = 1.5 + 2 * math.sqrt(0.02 * dimension + by_rows)  # of masses
         self._runs: list[_Run] = []
         self._try(own, derived=False)
 
@@ -77,7 +77,7 @@ class _Search:
 
     def _height(self, current: OpenPoint) -> float:
         height = self._updates.log_joint(current) - self._route.log_path_chance(current, self._rng)
-        return height if np.isfinite(height) else -np.inf
+        return float(height) if np.isfinite(height) else -np.inf
 
     def _mass(self, current: OpenPoint, scale: np.ndarray) -> float:
         route, sampler, top = self._route, self._updates.samplers[-1], replace(current)
@@ -113,18 +113,6 @@ class _Search:
                 break
         hopeful = not lag > _HORIZON * self._rough
         mass = self._mass(current, tunings[-1].scale) if hopeful else -np.inf
-        if os.environ.get("DBG"):
-            print(
-                "   run",
-                _MAX_ROUNDS - rounds_left,
-                round(height, 1),
-                round(mass, 1),
-                len(current.path.times),
-                round(self._margin, 1),
-                tunings[0].summed,
-                round(time.process_time(), 2),
-                flush=True,
-            )
         run = _Run(current, tunings, mass, height)
         if not derived:
             self._rank(run, lead)
@@ -159,8 +147,6 @@ class _Search:
             for _ in range(_FINAL_ROUNDS):
                 self._round(current, tunings)
             mass = self._mass(current, tunings[-1].scale)
-            if os.environ.get("DBG"):
-                print("   final", round(mass, 1), len(current.path.times))
             self._rank(_Run(current, tunings, mass, self._height(current)), 0.25)
 
     def _path_near(self, modes: np.ndarray) -> Path:
@@ -189,8 +175,6 @@ class _Search:
         """
         path, wanted = self.best.current.path, names[self.modes]
         start = self._fitted(path._replace(modes=names[path.modes]))
-        if os.environ.get("DBG"):
-            print("   names", names, start.level - standing)
         if start.level == -np.inf:
             start = self._fitted(self._path_near(wanted))
             reached = modes_at_rows(start.current.path, self._route.process.rows)
@@ -239,8 +223,6 @@ def find_peak(
                 search.try_modes(search.consensus())
         if starts is None and count >= _BATCH and search.agrees:
             break
-    if os.environ.get("DBG"):
-        print("  align, exchange")
     earlier = None
     while process.timeline.n_series > 1 and search.best is not earlier:
         earlier, aligned = search.best, guesser.aligned(search.modes)

@@ -1,4 +1,4 @@
-"""How the chains of a fit agree: as they are, once their modes are numbered alike, or not at all."""
+"""Whether the chains of a fit agree, as they are or once their modes are numbered alike."""
 
 import functools
 

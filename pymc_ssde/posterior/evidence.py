@@ -88,7 +88,7 @@ def log_evidences(fit: Fit, model: pm.Model) -> np.ndarray:
         many = (points.at(index, names) for index in _spread_over(numbers, _MAX_DRAWS))
         draws = np.array([np.concatenate([[], *(p[name].ravel() for name in names)]) for p in many])
         found.append(np.mean([height(points.at(index), chain) for index in some]) + _entropy(draws))
-    return np.array(found)
+    return np.where(np.isfinite(found), found, np.nan)  # as when all particles have died
 
 
 def _spread_over(numbers: np.ndarray, count: int) -> list[int]:

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import arviz as az
 import numpy as np
 import xarray as xr
 
@@ -39,6 +38,8 @@ def _halves(values: np.ndarray) -> list[np.ndarray]:
 
 
 def _by_arviz(function: str, values: np.ndarray, **options: str) -> np.ndarray:
+    import arviz as az  # which loads pyplot, as importing this package must not
+
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         draws = xr.Dataset({"values": ((*SAMPLE_DIMS, "entry"), values.astype(np.float64))})
         return getattr(az, function)(draws, **options)["values"].to_numpy()

@@ -113,7 +113,8 @@ def test_window_accept_falls_as_the_data_grow_sharp():
     def share(sigma):
         with pm.Model() as model:
             z = ssde.MarkovJumpProcess("z", [0.1, 0.1], times=np.arange(30))
-            pm.Normal("x", z, sigma, observed=np.zeros(30))
+            y = ssde.SwitchingSDE("y", z, A=-9, b=[0, 9], D=1e-4, init_mean=0, init_cov=1)
+            pm.Normal("x", y, sigma, observed=np.zeros(30))
         return float(sample(model, 100, 20).sample_stats["window_accept"].mean())
 
     assert 1 > share(100.0) > 2 * share(0.01) > 0

@@ -83,7 +83,10 @@ LIKELIHOODS = {
     ),
     "a table of pairs, across series too": (
         lambda w, z: pm.Potential(
-            "x", pt.log(pt.outer(pt.exp(w), [1, 0, 3]) + np.eye(3))[z[[0, 2, 4]], z[[2, 3, 1]]]
+            "x",
+            pt.log(pt.outer(pt.exp(w), np.array([1, 0, 3])) + np.eye(3))[
+                z[[0, 2, 4]], z[[2, 3, 1]]
+            ],
         ),
         lambda w, z: np.log(np.outer(np.exp(w), [1, 0, 3]) + np.eye(3))[
             z[:, [0, 2, 4]], z[:, [2, 3, 1]]

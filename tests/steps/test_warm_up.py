@@ -5,8 +5,8 @@ import pymc as pm
 import pytest
 
 import pymc_ssde as ssde
+from pymc_ssde import demo
 
-from cases import example_data, example_model
 from monte_carlo import assert_moments, sample
 from peaks import WRONG_WAY, levels_by_series, ordered_levels
 
@@ -34,10 +34,11 @@ def test_a_numbering_that_the_priors_barely_favour_is_found_by_every_chain():
         z = ssde.MarkovJumpProcess("z", [0.02, 0.02], times=np.arange(160))
         # The right way round has e^1.2 times the weight.
         pm.Normal("x", pm.Normal("level", [-0.3, 0.3], 1)[z], 0.2, observed=x)
-    posterior = sample(model, 5, 5, chains=6, initvals={"level": [1, -1]}).posterior
+    posterior = sample(model, 6, 5, chains=6, initvals={"level": [1, -1]}).posterior
     assert (posterior["level"].values[..., 0] < 0).all()
 
 
+@pytest.mark.long
 def test_a_funnel_is_sampled_to_its_neck_without_divergences():
     with pm.Model() as model:
         width = pm.Normal("width", 0, 1.5)
@@ -48,17 +49,12 @@ def test_a_funnel_is_sampled_to_its_neck_without_divergences():
     assert idata.sample_stats["diverging"].mean() < 0.002
 
 
-@pytest.mark.compiled
-@pytest.mark.parametrize("tune", [60, 300])
-def test_draws_take_at_most_four_times_the_sweeps_that_tuning_ended_with(tune):
-    times, x = example_data(140)
-    model = example_model(times, x + np.random.default_rng(0).normal(0, 0.05, 140))
-    idata = sample(model, 3, tune, chains=3, discard_tuned_samples=False)
-    last, later = (
-        idata.warmup_sample_stats["sweeps"].values[:, -1:],
-        idata.sample_stats["sweeps"].values,
-    )
-    assert (later > 1).all() and (later <= 4 * last).all()
+@pytest.mark.long
+@pytest.mark.parametrize(("tune", "fewest"), [(60, 2), (300, 5)])
+def test_draws_take_at_most_four_times_the_sweeps_that_tuning_ended_with(tune, fewest):
+    idata = sample(demo.build_model(demo.load_rate()), 3, tune, discard_tuned_samples=False)
+    last, later = idata.warmup_sample_stats["sweeps"][:, -1:], idata.sample_stats["sweeps"]
+    assert (fewest <= later).all() and (later.values <= 4 * last.values).all()
 
 
 @pytest.mark.parametrize("starts", [0, -1, 2.5, "many"])

@@ -24,7 +24,7 @@ from .target import Basis, Target, log_posterior, workspace_of
 
 _POSITION, _GRADIENT, _MOMENTUM = 0, 1, 2  # rows of a point in phase space
 _FIRST, _LAST, _SUM = 0, 1, 2  # rows of a subtree's momenta, in the order of building
-_ROUGH, _MOST_PARTS = 2.0, 16  # a step that changes the energy by more is cut, into so many at most
+_ROUGH = 2.0  # a step that changes the energy by more is cut
 
 
 class Settings(NamedTuple):
@@ -34,6 +34,7 @@ class Settings(NamedTuple):
     step_size: float
     max_depth: int
     max_energy_error: float
+    max_parts: int  # into which a step may be cut
 
 
 class Report(NamedTuple):
@@ -164,7 +165,7 @@ def nuts_transition(
             _copy(point, before)
             parts, (energy, logp) = 1, _leap(target, work, before, point, scale, step, np.int64(1))
             accept += math.exp(-max(energy - start_energy, 0.0))
-            while not abs(energy - energies[side]) < _ROUGH and parts < _MOST_PARTS:
+            while not abs(energy - energies[side]) < _ROUGH and parts < settings.max_parts:
                 parts *= 2
                 energy, logp = _leap(target, work, before, point, scale, step, parts)
             error, energies[side] = energy - start_energy, energy

@@ -58,7 +58,7 @@ def test_particles_give_the_evidence_of_the_reference_cases(name, interpreted):
     case, rng = load(name), np.random.default_rng(0)
     [route] = routes_of(model := reference_model(case))
     system = route.system(route.open(model.initial_point(0), ChainState([route.new_memory()])))
-    logs = np.array([log_predictives(system, 16, rng).sum() for _ in range(2000)])
+    logs = np.array([log_predictives(system, 256, rng).sum() for _ in range(300)])
     ratios = np.exp(logs - case["expected"]["log_evidence"])
     error = np.hypot(ratios.std() / np.sqrt(len(ratios)), case["expected"].get("standard_error", 0))
     assert abs(ratios.mean() - 1) < STANDARD_ERRORS * error < 0.2
