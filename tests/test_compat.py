@@ -8,7 +8,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.sampling import mcmc
 from pymc.sampling.mcmc import assign_step_methods
+from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import Competence
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, equal_computations
@@ -22,6 +24,19 @@ def declare():
     with pm.Model() as model:
         pm.Normal("x", pm.Normal("mu") + pm.Normal("nu"), observed=[1.0])
     return model
+
+
+def test_check_after_sampling(monkeypatch, caplog):
+    monkeypatch.setattr(mcmc, "run_convergence_checks", mcmc.run_convergence_checks)
+    model = declare()
+
+    def check(idata, given):
+        message = f"{idata.posterior.sizes['draw']} draws of this model: {given is model}"
+        return [SamplerWarning(WarningType.CONVERGENCE, message, "error")]
+
+    _compat.check_after_sampling(check)
+    sample(model, 7, 0, step=pm.Slice(model=model), compute_convergence_checks=True)
+    assert "7 draws of this model: True" in caplog.text
 
 
 def test_model_being_assigned():

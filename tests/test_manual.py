@@ -52,7 +52,8 @@ def test_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     demo.main()
-    assert "volatility[volatile]" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "volatility[volatile]" in printed and "No problem found." in printed
     assert (tmp_path / "tbill.png").stat().st_size > 10_000
     idata = az.from_netcdf(tmp_path / "tbill.nc")
     volatile = idata.posterior["z"].mean(("chain", "draw"))

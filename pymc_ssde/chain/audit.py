@@ -64,6 +64,14 @@ class _Claim(NamedTuple):
         return bool((wrong | (np.isneginf(self.found) & (expected > _POSSIBLE))).any())
 
 
+def _by_term(terms: Sequence[Term], entries: np.ndarray) -> Iterator[_Claim]:
+    """That these are the entries of the terms, one after another."""
+    for term in terms:
+        count = np.asarray(term.pairs if term.rows is None else term.rows).size
+        yield _Claim(f"the density of {term.name}", entries[:count], term.written)
+        entries = entries[count:]
+
+
 def _normal_log_density(residuals: np.ndarray, cov: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """Of the `kept` entries of each vector."""
     cov = np.where(kept[..., :, None] & kept[..., None, :], cov, np.eye(kept.shape[-1]))
@@ -136,12 +144,7 @@ class Audit:
             yield self._on_channels(term, point, current, system)
         for likelihood in filter(None, (route.tabulated, route.likelihood)):
             yield from self._on_rows(likelihood, point, current)
-        if route.mixtures:
-            ends = np.cumsum([np.size(np.asarray(term.rows)) for term in route.mixtures])
-            for term, own in zip(
-                route.mixtures, np.split(route.mixture_densities(current), ends), strict=False
-            ):
-                yield _Claim(f"the density of {term.name}", own, term.written)
+        yield from _by_term(route.mixtures, route.mixture_densities(current))
         if route.sums_modes:
             yield from self._on_tables(point, current)
         if route.across_rows is not None:
@@ -231,9 +234,7 @@ class Audit:
             modes = np.where(kept, point[name], (point[name] + 1) % route.process.n_modes)
             entries = likelihood.function(route.showing({**point, name: modes}, states=states))
             found[kept[likelihood.rows]] = entries[kept[likelihood.rows]]
-        ends = np.cumsum([np.size(np.asarray(term.rows)) for term in likelihood.terms])
-        for term, own in zip(likelihood.terms, np.split(found, ends), strict=False):
-            yield _Claim(f"the density of {term.name}", own, term.written)
+        yield from _by_term(likelihood.terms, found)
 
     def _on_tables(self, point: Point, current: OpenPoint) -> Iterator[_Claim]:
         terms, tables, values = self._terms, self._route.packed.tables, self._route.values(current)
@@ -244,11 +245,7 @@ class Audit:
             (Kind.ACROSS_ROWS, tables.by_pair, pairs),
         ):
             found = values[places[np.arange(len(rows)), cases[rows]]]
-            for term in terms.of_kind(kind):
-                own, found = np.split(
-                    found, [np.size(term.pairs if term.rows is None else term.rows)]
-                )
-                yield _Claim(f"the density of {term.name}", own, term.written)
+            yield from _by_term(terms.of_kind(kind), found)
 
     def _looks_false(self, claim: _Claim, known: dict) -> bool:
         """Without compiling, and so without the rewrites that keep extreme values precise."""

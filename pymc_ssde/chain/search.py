@@ -231,7 +231,7 @@ def find_peak(
     search.exchange()
     found = search.best.current
     current.point, current.path, current.states = found.point, found.path, found.states
-    vars(current.memory).update(vars(found.memory))
+    current.memory.__dict__.update(vars(found.memory))  # in place, since other steps hold it
     current.memory.clear_tallies()
     return search.best.tunings
 

@@ -73,6 +73,11 @@ class Agreement:
                 apart[chain] |= (np.abs(means - means[chain]) > limits).any(axis=1)
         return connected_components(~apart)[1]
 
+    @property
+    def is_split(self) -> bool:
+        """Whether the chains are on several peaks, which must differ in more than z."""
+        return self.peaks.max() > 0 and self.worst is not None and self.worst.excess > 1
+
     def _orders(self) -> np.ndarray:
         """(chain, draw, mode), for every draw of the fit."""
         assert self._modes is not None
@@ -85,7 +90,7 @@ class Agreement:
         """Under the numbering that `relabel` would choose; None if that changes nothing.
 
         The flag says whether the parameters could follow, which they can in a model that treats
-        its modes alike.
+        its modes alike. If not, they are left out.
         """
         if self._modes is None:
             return None
@@ -111,4 +116,4 @@ class Agreement:
                 draws[name][own] = permute(
                     draws[name][own], tuple(a + 1 for a in axes[name]), order
                 )
-        return Agreement(fit, draws, modes), follows
+        return Agreement(fit, draws if follows else {}, modes), follows

@@ -11,8 +11,9 @@ from pymc_ssde.kernels.base.arrays import LOADING
 from pymc_ssde.kernels.states.sites import EXACT
 from pymc_ssde.posterior.evaluation import GaussianModel
 from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.reading.packed_process import channel_rows, observation_places
+from pymc_ssde.reading.packed_process import channel_rows
 from pymc_ssde.reading.packing import ValuePacker
+from pymc_ssde.reading.sources import observation_places
 from pymc_ssde.reading.terms import Term
 
 _NOT_GAUSSIAN = (

@@ -18,8 +18,9 @@ _FEWEST_DRAWS = 8  # of a chain, for any comparison of its halves
 _FEWEST_EFFECTIVE = 100
 _DIVERGING = 0.001  # the share of draws that may
 _FROZEN_BLOCKS = 0.02  # accepted
+_SAME_EVIDENCE = 8.0  # nats between chains that its noise could explain
 _LISTED = 6  # chains in one sentence
-_LONGER = 'Sample longer, with more `tune` and `draws`, or with nuts={"sweeps": 32}.'
+_LONGER = "Sample longer, with more `tune` and `draws`."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -82,6 +83,35 @@ def _on_statistics(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
         )
 
 
+def _on_labels(raw: Agreement, table: pd.DataFrame) -> tuple[Agreement, list[str]]:
+    """The agreement by which to judge the rest, and what renumbering the modes has mended."""
+    if raw.holds or (renumbering := raw.renumbered()) is None:
+        return raw, []
+    alike, follows = renumbering
+    level = not np.ptp(table["log_evidence"].to_numpy()) > _SAME_EVIDENCE
+    labels = "differ only in their labels: they number the same modes differently."
+    if not follows:
+        if raw.is_split and level and table["log_evidence"].notna().all() and alike.holds:
+            return alike, [
+                f"The chains seem to {labels} relabel cannot undo that in this model: declare each "
+                "parameter as one variable with a mode axis, or give the modes different priors."
+            ]
+        return raw, []
+    cure = "Use ssde.relabel(idata) before any summary, or give the modes different priors."
+    merges = alike.peaks.max() < raw.peaks.max()
+    if alike.holds or (merges and level and not alike.is_split):
+        return alike, [f"The chains {labels} {cure}"]
+    if alike.is_split:
+        return alike, [f"Some chains {labels} {cure}"] * bool(merges)
+    return raw, []
+
+
+def _ranked(peaks: np.ndarray, evidences: np.ndarray) -> np.ndarray:
+    """The same groups of chains, numbered from the best."""
+    means = np.bincount(peaks, evidences) / np.bincount(peaks)
+    return np.argsort(np.argsort(-means, kind="stable"))[peaks]
+
+
 def _on_peaks(table: pd.DataFrame) -> str:
     peaks = table.groupby("peak")
     ranking = "; ".join(
@@ -124,7 +154,7 @@ def _on_unused(fit: Fit, agreement: Agreement, table: pd.DataFrame) -> Iterator[
 
 def _facts(fit: Fit, agreement: Agreement, table: pd.DataFrame, renumbered: bool) -> list[str]:
     note = ", once the modes are numbered alike" if renumbered else ""
-    facts = [f"{_chains(table.index).capitalize()} of {fit.draws.sizes['draw']} draws{note}:"]
+    facts = [f"{len(table)} chains of {fit.draws.sizes['draw']} draws{note}:"]
     if len(table) == 1:
         facts[0] = (
             f"One chain of {len(fit)} draws, which cannot show whether there are other peaks:"
@@ -161,7 +191,7 @@ def diagnose(
         Print it. `ok` is true if `problems`, a list of sentences that each give a cure, is empty.
         `chains` is a DataFrame with a row for each chain. There `peak` numbers the peaks from the
         best, and `log_evidence` estimates the log of p(data) over a chain's peak, to within a few
-        units. It is NaN unless there are several to rank.
+        units. It is NaN unless the chains lie apart.
     """
     fit = Fit.read(idata, var_name, model)
     if fit.draws.sizes["draw"] < _FEWEST_DRAWS:
@@ -169,28 +199,13 @@ def diagnose(
             f"`idata` has {fit.draws.sizes['draw']} draws in each chain, too few to compare. "
             "Sample with some hundreds of `draws`."
         )
-    table, problems = _table(fit), []
-    agreement = raw = Agreement.of(fit)
-    if not raw.holds and (renumbering := raw.renumbered()):
-        alike, follows = renumbering
-        if follows and (alike.holds or alike.peaks.max() < raw.peaks.max() or alike.peaks.max()):
-            agreement = alike
-            if alike.holds or alike.peaks.max() < raw.peaks.max():
-                problems.append(
-                    f"{'The' if not alike.peaks.max() else 'Some'} chains differ only in their "
-                    "labels: they number the same modes differently. Use ssde.relabel(idata) "
-                    "before any summary, or give the modes different priors."
-                )
+    table, raw = _table(fit), Agreement.of(fit)
     table["peak"], table["log_evidence"] = 0, np.nan
-    if agreement.peaks.max() and (worst := agreement.worst) and worst.excess > 1:
+    if raw.is_split:
         table["log_evidence"] = log_evidences(fit, pm.modelcontext(model).root)
-        means = table["log_evidence"].groupby(agreement.peaks).transform("mean")
-        table["peak"] = (
-            means.rank(method="dense", ascending=False)
-            .sub(1)
-            .fillna(pd.Series(agreement.peaks, table.index))
-            .astype(int)
-        )
+    agreement, problems = _on_labels(raw, table)
+    if agreement.is_split:
+        table["peak"] = _ranked(agreement.peaks, table["log_evidence"].to_numpy())
         problems.append(_on_peaks(table))
     else:
         problems += _on_mixing(fit, agreement)

@@ -25,7 +25,7 @@ _MAX_CORRELATED, _MAX_DRAWS = 500, 1000  # parameters, and draws of them, for th
 def _entropy(draws: np.ndarray) -> float:
     count, dimension = draws.shape
     spreads = np.maximum(draws.std(axis=0), 1e-300)
-    total = np.log(spreads).sum() + dimension * np.log(2 * np.pi * np.e) / 2
+    total = np.log(spreads).sum() + dimension * (1 + np.log(2 * np.pi)) / 2
     if 1 < dimension <= _MAX_CORRELATED:
         white = (draws - draws.mean(axis=0)) / spreads
         shrunk = (white.T @ white + np.eye(dimension)) / (count + 1)

@@ -1,127 +1,29 @@
 """Packing a process into a vector of values, from which kernels assemble a `SwitchingSystem`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
 
 from pymc_ssde.kernels.base.matrix import size_of
 from pymc_ssde.kernels.jumps.summing import distinct_gaps
 from pymc_ssde.kernels.parameters.assembly import SystemIndices
 from pymc_ssde.kernels.parameters.tables import Entries, TableIndices
-from pymc_ssde.kernels.states.sites import EXACT, INDEPENDENT
-from pymc_ssde.reading.affine import linear_part
+from pymc_ssde.kernels.states.sites import INDEPENDENT
 from pymc_ssde.reading.flat_function import FlatFunction
-from pymc_ssde.reading.graph import Point, substitute
-from pymc_ssde.reading.packing import ONE, ZERO, ValuePacker
-from pymc_ssde.reading.rows import mode_patterns
-from pymc_ssde.reading.tabulation import Tabulator
+from pymc_ssde.reading.graph import Point
+from pymc_ssde.reading.packing import ZERO, ValuePacker
+from pymc_ssde.reading.sources import (
+    Mixture,
+    Sources,
+    exact_sources,
+    gaussian_sources,
+    mixture_of,
+    observed_states,
+    sources_of,
+)
+from pymc_ssde.reading.tabulation import tabulated_entries
 from pymc_ssde.reading.terms import Kind, ProcessTerms, Term
-
-
-class Sources(NamedTuple):
-    """Some scalar observations, as `kernels.states.sites` reads them."""
-
-    rows: np.ndarray  # (E,)
-    kinds: np.ndarray  # (E,)
-    places: np.ndarray  # (1 or K, E, 2 + n + spread)
-
-
-def _sources(rows: np.ndarray, kind: int | np.ndarray, *columns: np.ndarray) -> Sources:
-    """`columns` are the observation, offset, loadings and spread, each of shape (layers, E, ·)."""
-    lead = (max(len(column) for column in columns), len(rows))
-    places = np.concatenate([np.broadcast_to(c, (*lead, c.shape[2])) for c in columns], axis=2)
-    return Sources(rows, np.broadcast_to(kind, rows.shape), places)
-
-
-def _exact_sources(rows: np.ndarray, axes: np.ndarray, n: int, places: np.ndarray) -> Sources:
-    nothing, loadings = np.full((1, 1, 1), ZERO), np.where(np.eye(n), ONE, ZERO)[axes]
-    return _sources(rows, EXACT, places[None, :, None], nothing, loadings[None], nothing)
-
-
-def moment_places(terms: ProcessTerms, packer: ValuePacker, term: Term, mode: int) -> tuple:
-    """The places of a Gaussian term's offset, loadings and spread, when z is `mode` throughout."""
-    graph, shape = terms.graph, terms.shape(term)
-    modes = pt.constant(np.full(graph.shape(terms.modes), mode, np.int8))
-    mean, spread = substitute(term.parameters, {terms.modes: modes})
-    origin = {y: pt.constant(np.zeros(graph.shape(y), y.dtype)) for y in terms.states}
-    parts = substitute([mean], origin)
-    for axis in range(terms.process.n):
-        directions = {
-            y: (d.axes.start + np.nonzero(d.hidden)[1] == axis).reshape(graph.shape(y))
-            for y, d in terms.states.items()
-        }
-        parts.append(linear_part(graph, mean, directions))
-    width = shape[-1] if term.op.ndim_supp else 1
-    affine = np.stack([np.broadcast_to(packer.locate(part), shape) for part in parts], axis=-1)
-    spread_shape = (*shape, width) if term.op.ndim_supp else shape
-    spreads = np.broadcast_to(packer.locate(spread), spread_shape)
-    return affine.reshape(-1, width, len(parts)), spreads.reshape(-1, width, width)
-
-
-def observation_places(
-    terms: ProcessTerms, packer: ValuePacker, term: Term
-) -> tuple[np.ndarray, np.ndarray]:
-    """The place of each entry of a Gaussian term, and whether the entry is conditioned on."""
-    graph, shape = terms.graph, terms.shape(term)
-    missing = np.full(shape, term.observed is None)
-    if term.missing is not None:
-        missing = np.broadcast_to(graph.value(term.missing), shape)
-    places, present = np.full(shape, ZERO), np.ones(shape, bool)
-    if term.observed is not None:
-        data = np.ma.filled(graph.value(term.observed), np.nan).ravel()
-        places[~missing], present[~missing] = packer.constant(data), ~np.isnan(data)
-    if term.ends_in_free:
-        present[missing] = False
-    elif term.free is not None:
-        places[missing] = packer.locate(term.free).ravel()
-    return places, present
-
-
-def _gaussian_sources(terms: ProcessTerms, packer: ValuePacker, term: Term) -> Sources:
-    assert term.rows is not None
-    modes = range(terms.process.n_modes if terms.uses_path(term) else 1)
-    affine, spreads = map(
-        np.stack, zip(*(moment_places(terms, packer, term, k) for k in modes), strict=True)
-    )
-    _, count, width, _ = spreads.shape
-    places, present = (
-        part.reshape(count, width) for part in observation_places(terms, packer, term)
-    )
-    vector, entry = np.nonzero(present)
-    # A vector's covariance keeps the columns of its present entries, moved to the front.
-    columns = np.argsort(~present, axis=1, kind="stable")[vector]
-    correlated = term.op.ndim_supp > 0
-    return _sources(
-        term.rows.ravel()[vector],
-        (np.cumsum(present, axis=1) - 1)[present] if correlated else INDEPENDENT,
-        places[present][None, :, None],
-        affine[:, vector, entry],
-        spreads[:, vector[:, None], entry[:, None], columns],
-    )
-
-
-def _observed_states(terms: ProcessTerms, packer: ValuePacker) -> list[Sources]:
-    process, found = terms.process, []
-    for diffusion in process.diffusions:
-        if diffusion.observed is None:
-            continue
-        data = np.ravel(terms.graph.value(terms.values[diffusion.observed]))
-        rows, axes = np.nonzero(~diffusion.hidden)
-        rows, keep = process.timeline.rank[rows], ~np.isnan(data)
-        start = [terms.inputs[tensor] for tensor in diffusion.parameters[3:]]
-        if not terms.graph.needs(*start):
-            # A first value that is certain beforehand has no density, and no need of one.
-            mean, cov = map(terms.graph.value, start)
-            series = np.searchsorted(process.rows.first, rows, side="right") - 1
-            certain = (cov[series, axes, axes] == 0) & np.isclose(mean[series, axes], data, 1e-6, 0)
-            keep &= ~(certain & (rows == process.rows.first[series]))
-        axes = diffusion.axes.start + axes[keep]
-        found.append(_exact_sources(rows[keep], axes, process.n, packer.constant(data[keep])))
-    return found
 
 
 def channel_rows(indices: SystemIndices) -> np.ndarray:
@@ -155,54 +57,6 @@ def _prior(terms: ProcessTerms, packer: ValuePacker) -> list[np.ndarray]:
     return [*law, triples(A, b, D), triples(np.full_like(cov, ZERO), mean, cov)]
 
 
-def _tabulated(terms: ProcessTerms, packer: ValuePacker, lag: int) -> Entries:
-    """The terms that go by row, or for a `lag` of 1 those that tie adjacent rows."""
-    n_rows, n_modes = terms.process.timeline.n_rows, terms.process.n_modes
-    rows, places = [np.zeros(0, np.int64)], [np.zeros((0, n_modes ** (lag + 1)), np.int64)]
-    chosen = terms.of_kind(Kind.ACROSS_ROWS if lag else Kind.BY_ROW)
-    chosen = [t for t in chosen if not terms.uses_states(t) and (t.pairs is not None) == lag]
-    if chosen:
-        tabulate = Tabulator(terms.graph, terms.modes, mode_patterns(n_rows, n_modes, lag))
-    for term in chosen:
-        rows.append(np.asarray(term.pairs if lag else term.rows))
-        for table in map(tabulate, term.logps):
-            found = packer.locate(table.vector)[table.positions].reshape(len(table.positions), -1)
-            places.append(np.broadcast_to(found, (places[0].shape[1], found.shape[1])).T)
-    entries = Entries(np.concatenate(rows), np.concatenate(places))
-    if lag:  # A pattern has its first mode at the even rows.
-        turned = np.arange(n_modes**2).reshape(n_modes, n_modes).T.ravel()
-        entries.places[entries.rows % 2 == 0] = entries.places[entries.rows % 2 == 0][:, turned]
-    return entries
-
-
-class Mixture(NamedTuple):
-    """Values with Student's t noise."""
-
-    rows: np.ndarray  # (E,)
-    places: np.ndarray  # (1 or K, E, 3 + n) as for `Sources`, ending in the scale
-    freedom: np.ndarray  # (E,)
-    spreads: np.ndarray  # (1 or K, E) to be filled with the spread that the kernels see
-
-
-def _mixture(terms: ProcessTerms, packer: ValuePacker, chosen: Sequence[Term]) -> Mixture:
-    parts = [
-        _gaussian_sources(terms, packer, replace(t, parameters=t.parameters[1:])) for t in chosen
-    ]
-    layers, width = max((len(part.places) for part in parts), default=1), 3 + terms.process.n
-    places = [np.broadcast_to(part.places, (layers, len(part.rows), width)) for part in parts]
-    freedom = [
-        np.broadcast_to(packer.locate(t.parameters[0]), terms.shape(t)).ravel() for t in chosen
-    ]
-    nothing = np.zeros(0, np.int64)
-    rows = np.concatenate([nothing, *(part.rows for part in parts)])
-    return Mixture(
-        rows,
-        np.concatenate([nothing.reshape(layers, 0, width), *places], axis=1),
-        np.concatenate([nothing, *freedom]),
-        packer.reserve((layers, len(rows))),
-    )
-
-
 class PackedProcess:
     """A process's parameters and Gaussian terms, with a choice of further sites.
 
@@ -222,9 +76,9 @@ class PackedProcess:
     ) -> None:
         process, packer = terms.process, ValuePacker(terms.graph)
         n_rows, n = process.timeline.n_rows, process.n
-        prior, exact = _prior(terms, packer), _observed_states(terms, packer)
+        prior, exact = _prior(terms, packer), observed_states(terms, packer)
         normal = terms.of_kind(Kind.GAUSSIAN)
-        gaussian = [_gaussian_sources(terms, packer, term) for term in normal]
+        gaussian = [gaussian_sources(terms, packer, term) for term in normal]
         self.hidden = np.zeros((n_rows, n), bool)
         """Which entries of the joint state, at the sorted rows, are free variables."""
         for diffusion in process.diffusions:
@@ -233,14 +87,14 @@ class PackedProcess:
         held = packer.reserve(rows.shape)
         fitted = packer.reserve((approximate_layers, n_rows * n, 2 + n))
         own = [*exact, *gaussian]
-        pinned = [_exact_sources(rows, axes, n, held), *own]
+        pinned = [exact_sources(rows, axes, n, held), *own]
         if approximate_layers:
             columns = fitted[..., :1], np.full((1, 1, 1), ZERO), fitted[..., 2:], fitted[..., 1:2]
-            own.append(_sources(np.repeat(np.arange(n_rows), n), INDEPENDENT, *columns))
-        mixture = _mixture(terms, packer, mixtures)
+            own.append(sources_of(np.repeat(np.arange(n_rows), n), INDEPENDENT, *columns))
+        mixture = mixture_of(terms, packer, mixtures)
         if mixtures:
             own.append(
-                _sources(
+                sources_of(
                     mixture.rows, INDEPENDENT, mixture.places[..., :-1], mixture.spreads[..., None]
                 )
             )
@@ -250,7 +104,7 @@ class PackedProcess:
             *(sources.places for sources in own + pinned),
             np.array([ZERO]),
         ]
-        entries = [_tabulated(terms, packer, lag) for lag in (0, 1) if tabulating]
+        entries = [tabulated_entries(terms, packer, lag) for lag in (0, 1) if tabulating]
         self.leaves, self._values, final = packer.finish(used + [own.places for own in entries])
         self._entries = [Entries(e.rows, np.ascontiguousarray(final[e.places])) for e in entries]
         self.mixture = Mixture(mixture.rows, *(final[part] for part in mixture[1:]))
@@ -310,7 +164,7 @@ def _channels_of(parts: list[Sources]) -> list[np.ndarray]:
 def _merge(parts: list[Sources], final: np.ndarray, n_rows: int, n: int) -> tuple:
     """`site_first`, `kinds` and `sources`. Within a row the parts keep their order."""
     nothing = np.zeros(0, np.int64)
-    parts = parts or [_exact_sources(nothing, nothing, n, nothing)]
+    parts = parts or [exact_sources(nothing, nothing, n, nothing)]
     layers, width = (max(part.places.shape[axis] for part in parts) for axis in (0, 2))
     rows, kinds = np.concatenate([p.rows for p in parts]), np.concatenate([p.kinds for p in parts])
     places, count = np.full((layers, len(rows), width), final[ZERO]), 0

@@ -16,7 +16,11 @@ from pytensor.graph.traversal import toposort, walk
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_ssde.kernels.parameters.tables import Entries
 from pymc_ssde.reading.graph import Graph, is_elemwise, moved_inputs, substitute
+from pymc_ssde.reading.packing import ValuePacker
+from pymc_ssde.reading.rows import mode_patterns
+from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 
 class Table(NamedTuple):
@@ -114,6 +118,26 @@ class Tabulator:
             outputs = node.op(*(new[item] for item in node.inputs), return_list=True)
             new.update(zip(node.outputs, outputs, strict=True))
         return Table(new[tensor], len(first), positions.reshape(shape))
+
+
+def tabulated_entries(terms: ProcessTerms, packer: ValuePacker, lag: int) -> Entries:
+    """The terms that go by row, or for a `lag` of 1 those that tie adjacent rows."""
+    n_rows, n_modes = terms.process.timeline.n_rows, terms.process.n_modes
+    rows, places = [np.zeros(0, np.int64)], [np.zeros((0, n_modes ** (lag + 1)), np.int64)]
+    chosen = terms.of_kind(Kind.ACROSS_ROWS if lag else Kind.BY_ROW)
+    chosen = [t for t in chosen if not terms.uses_states(t) and (t.pairs is not None) == lag]
+    if chosen:
+        tabulate = Tabulator(terms.graph, terms.modes, mode_patterns(n_rows, n_modes, lag))
+    for term in chosen:
+        rows.append(np.asarray(term.pairs if lag else term.rows))
+        for table in map(tabulate, term.logps):
+            found = packer.locate(table.vector)[table.positions].reshape(len(table.positions), -1)
+            places.append(np.broadcast_to(found, (places[0].shape[1], found.shape[1])).T)
+    entries = Entries(np.concatenate(rows), np.concatenate(places))
+    if lag:  # A pattern has its first mode at the even rows.
+        turned = np.arange(n_modes**2).reshape(n_modes, n_modes).T.ravel()
+        entries.places[entries.rows % 2 == 0] = entries.places[entries.rows % 2 == 0][:, turned]
+    return entries
 
 
 def sparing_zeros(

@@ -51,6 +51,15 @@ def test_labels_are_told_from_peaks_and_pm_sample_warns(healthy, caplog):
     assert ssde.diagnose(ssde.relabel(idata, model=model), model=model).ok
 
 
+def test_labels_that_relabel_cannot_mend_are_still_told_from_peaks():
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", [0.1, 0.1], times=np.arange(40))
+        pm.Normal("x", pm.math.where(z, pm.Normal("one"), pm.Normal("other")), 0.4, observed=X)
+    starts = [{"one": -1, "other": 1}, {"one": 1, "other": -1}]
+    [problem] = ssde.diagnose(sample(model, 200, 50, initvals=starts), model=model).problems
+    assert "only in their labels" in problem and "relabel cannot" in problem
+
+
 def test_peaks_are_ranked_by_their_evidence():
     model, right = ordered_levels(), {"level": [-1, 1], "gain": [2, -2]}
     idata = sample(model, 300, 200, chains=3, initvals=[WRONG_WAY, right, WRONG_WAY], **STAYING)

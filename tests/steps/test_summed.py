@@ -12,7 +12,7 @@ from scipy.special import expit, logsumexp
 
 import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.reading import packed_process
+from pymc_ssde.reading import tabulation
 
 from monte_carlo import assert_mean, assert_moments, sample
 
@@ -142,8 +142,8 @@ def test_the_density_and_its_gradient_are_the_sum_over_all_sequences(name, inter
 
 
 def test_tables_that_are_misread_are_found(interpreted, monkeypatch):
-    patterns = packed_process.mode_patterns
-    monkeypatch.setattr(packed_process, "mode_patterns", lambda *sizes: patterns(*sizes)[::-1])
+    patterns = tabulation.mode_patterns
+    monkeypatch.setattr(tabulation, "mode_patterns", lambda *sizes: patterns(*sizes)[::-1])
     for name in ("lagged", "few distinct values"):
         with pytest.raises(SamplingError, match="the density of x"):
             ssde.BFFB(model=declare(name))

@@ -1,3 +1,3 @@
-"""The parameters given a path. `assembly` turns a vector of values into a system and its density,
-`target` adds the rest of the model, and `nuts` moves under the sum.
+"""The parameters. `assembly` turns a vector of values into a system and its density given a path,
+and `tables` does so without an SDE. `target` adds the rest of the model, for `nuts` to move under.
 """

@@ -5,7 +5,7 @@ within and between subtrees, built without recursion. A gradient takes microseco
 tree built in Python would spend nearly all of its time in the interpreter.
 
 Where the density is too sharply curved for the step size, a step is cut into 2, 4, ... parts until
-it keeps the energy, as in WALNUTS (Bou-Rabee, Carpenter, Kleppe and Liu 2025). That is reversible
+it keeps the energy, which is the idea of the WALNUTS sampler. That is reversible
 only if fewer parts fail on the way back too; otherwise the trajectory ends, as at a U-turn.
 
 Momenta live in whitened coordinates: the position moves by `scale @ momentum`, where the scale

@@ -1,0 +1,219 @@
+"""Fits that are hard to converge, which print the table in docs/validation.md.
+
+    python tests/validation/hard_fits.py [--seeds 1] [--chains 4] [fit ...]
+
+Most need the public data in SSDE_DATA, and two need statsmodels. To compare with an earlier
+version, run this beside it, with that version's folder in PYTHONPATH. Times are of the processor.
+"""
+
+import argparse
+import itertools
+import logging
+import sys
+import time
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[1] / "support"))
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.linalg import expm
+
+import pymc_ssde as ssde
+
+from public_data import read
+
+
+def panel():
+    """Three grades of a disease and death, seen without error. The time of death is exact."""
+    visits = read("panel_cav.csv")
+    grade = visits["state"].to_numpy()
+    with pm.Model() as model:
+        jumps = [0, 0, 1, 1, 1, 2, 2], [1, 3, 0, 2, 3, 1, 3]
+        rates = pt.zeros((4, 4))[jumps].set(pm.LogNormal("rates", np.log(0.15), 1.5, shape=7))
+        rows = {"times": visits["years"], "series": visits["patient"]}
+        z = ssde.MarkovJumpProcess("z", rates, init_probs=[1, 0, 0, 0], **rows)
+        pm.Categorical("state", pt.eye(4)[z[grade < 3]], observed=grade[grade < 3])
+        pm.Potential("death", pt.log(rates[z[grade == 3], 3]))
+    return model, lambda posterior: f"rates {means(posterior, 'rates')}"
+
+
+def per_trace_levels():
+    """Three modes that are treated alike, with a level of its own for each in every trace."""
+    frames = read("fret_three_levels.csv")
+    trace = pd.factorize(frames["trace"])[0]
+    with pm.Model() as model:
+        rates = pm.LogNormal("rates", np.log(0.3), 1, shape=6)
+        common, tau = pm.Beta("common", 1.5, 1.5, shape=3), pm.HalfNormal("tau", 0.05)
+        level = pm.Normal("level", common, tau, shape=(trace.max() + 1, 3))
+        sigma = pm.HalfNormal("sigma", 0.2, shape=3)
+        z = ssde.MarkovJumpProcess("z", rates, times=frames["seconds"], series=trace)
+        pm.Normal("x", level[trace, z], sigma[z], observed=frames["efficiency"].to_numpy())
+    return model, lambda posterior: f"tau by chain {posterior['tau'].values.mean(1).round(3)}"
+
+
+def photons():
+    """One photon says little about the mode."""
+    clicks = read("photons.csv")
+    with pm.Model() as model:
+        rates = pm.LogNormal("rates", np.log(1e-5), 2, shape=6)
+        rows = {"times": clicks["tick"], "series": clicks["burst"]}
+        z = ssde.MarkovJumpProcess("z", rates, init_probs=pm.Dirichlet("start", np.ones(3)), **rows)
+        share = pm.Beta("share", [7, 2.5, 1], [3, 7.5, 9])
+        pm.Bernoulli("colour", share[z], observed=clicks["colour"].to_numpy())
+    return model, lambda posterior: f"shares {means(posterior, 'share')}"
+
+
+def lagged(free=False):
+    """A switching autoregression, which statsmodels smooths exactly at fixed parameters."""
+    from statsmodels.tsa.regime_switching.markov_autoregression import MarkovAutoregression
+
+    rng, levels, step = np.random.default_rng(0), [-0.5, 1.2], expm([[-0.1, 0.1], [0.2, -0.2]])
+    modes, noise = [0], [0.0]
+    for _ in range(119):
+        modes.append(rng.choice(2, p=step[modes[-1]]))
+        noise.append(0.6 * noise[-1] + rng.normal(0, 0.6))
+    x = np.take(levels, modes) + noise
+    with pm.Model() as model:
+        rates = pm.Gamma("rates", 2, 10, shape=2) if free else [0.1, 0.2]
+        z = ssde.MarkovJumpProcess("z", rates, times=np.arange(120), init_probs=[2 / 3, 1 / 3])
+        level = (pm.Normal("level", [-0.5, 1], 0.5) if free else pt.constant(levels))[z]
+        echo, sigma = (pm.Uniform("echo", -1, 1), pm.HalfNormal("sigma")) if free else (0.6, 0.6)
+        pm.Normal("x", level[1:] + echo * (x[:-1] - level[:-1]), sigma, observed=x[1:])
+    peer = MarkovAutoregression(x, 2, order=1, switching_ar=False)
+    exact = peer.smooth([*step[:, 0], *levels, 0.36, 0.6]).smoothed_marginal_probabilities[:, 1]
+
+    def finding(posterior):
+        error = np.abs(posterior["z"].values.mean((0, 1))[1:] - exact).max()
+        return "" if free else f"P(z) within {error:.3f} of statsmodels"
+
+    return model, finding
+
+
+def ordered():
+    """With the modes the wrong way round, the two b meet at their constraint."""
+    rng, times, start = (
+        np.random.default_rng(3),
+        np.arange(150) * 0.5,
+        {"init_mean": 0, "init_cov": 1},
+    )
+    with pm.Model():
+        z = ssde.MarkovJumpProcess("z", [0.15, 0.15], times=times)
+        modes, state = pm.draw(
+            [z, ssde.SwitchingSDE("y", z, A=-1, b=[-1, 1], D=0.3, **start)], random_seed=3
+        )
+    noise = np.array([[0.1, 0.3], [0.4, 0.1]])[modes] * rng.normal(size=(150, 2))
+    x = np.array([[1, 0.5], [1, -1.5]])[modes] * state[:, None] + noise
+    with pm.Model() as model:
+        order = {"transform": pm.distributions.transforms.ordered, "initval": [-0.1, 0.1]}
+        b = pm.Normal("b", 0, 2, shape=2, **order)
+        z = ssde.MarkovJumpProcess("z", pm.Gamma("rates", 2, 8, shape=2), times=times)
+        y = ssde.SwitchingSDE("y", z, A=-1, b=b, D=pm.LogNormal("D", -1, 1), **start)
+        gain, sigma = pm.Normal("gain", 0, 2, shape=2), pm.HalfNormal("sigma", 1, shape=(2, 2))
+        pm.Normal("x", pt.stack([y, gain[z] * y], 1), sigma[z], observed=x)
+    return (
+        model,
+        lambda posterior: f"b[1] by chain {posterior['b'].values[..., 1].mean(1).round(2)}",
+    )
+
+
+def returns():
+    from statsmodels.tsa.regime_switching.tests.test_markov_regression import areturns
+
+    model = ssde.conjugate_model(np.arange(len(areturns)), np.array(areturns), 2)
+    return (
+        model,
+        lambda posterior: f"P(obs_cov < 0.3) {(posterior['obs_cov'].values < 0.3).mean():.3f}",
+    )
+
+
+def bee():
+    frames = read("bee_dance_6.csv")
+    labels = pd.factorize(frames["label"])[0]
+
+    def agreement(z):
+        likeliest = (z[..., None] == np.arange(3)).sum(0).argmax(1)
+        return max(
+            np.mean(np.take(p, likeliest) == labels) for p in itertools.permutations(range(3))
+        )
+
+    def finding(posterior):
+        return f"frames as labelled, by chain {np.round([agreement(z) for z in posterior['z'].values], 2)}"
+
+    x = frames[["x", "y", "turn"]].to_numpy()
+    return ssde.conjugate_model(np.arange(len(x)) / 30, x, 3), finding
+
+
+def seal():
+    """The mode sets the decay and spread of the velocity. The fixes have heavy tails."""
+    fixes = read("seal.csv")
+    quality = pd.factorize(fixes["quality"], sort=True)[0]
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", pm.Gamma("rates", 2, 20, shape=2), times=fixes["days"])
+        decay = pm.LogNormal("decay", 0, 1, shape=2)
+        speed = pm.LogNormal("speed", np.log(30), 1, shape=2)
+        scale = pm.LogNormal("scale", np.log(2), 1, shape=quality.max() + 1)
+        dynamics = {
+            "A": np.eye(2, k=1) - decay[:, None, None] * np.diag([0, 1]),
+            "Q": (speed * pt.sqrt(2 * decay))[:, None, None] * np.array([[0], [1]]),
+            "init_mean": np.zeros(2),
+            "init_cov": np.diag([20.0**2, 50.0**2]),
+        }
+        places = [ssde.SwitchingSDE(name, z, b=0, **dynamics)[:, 0] for name in ("east", "north")]
+        noise = {"nu": pm.Gamma("nu", 2, 0.1), "sigma": scale[quality][:, None]}
+        seen = fixes[["east", "north"]].to_numpy()
+        pm.StudentT("fix", mu=pt.stack(places, axis=1), observed=seen, **noise)
+    return model, lambda posterior: f"speeds {means(posterior, 'speed')}"
+
+
+def means(posterior, name):
+    return posterior[name].values.mean((0, 1)).round(3)
+
+
+FITS = {
+    make.__name__: make
+    for make in (panel, per_trace_levels, photons, lagged, ordered, returns, bee, seal)
+}
+FITS["lagged_free"] = lambda: lagged(free=True)
+OPTIONS = {
+    "ordered": {"draws": 300, "tune": 300},
+    "bee": {"draws": 300, "tune": 300, "nuts": {"sweeps": 1}},
+}
+TREATED_ALIKE = ("per_trace_levels", "seal")
+
+
+def measure(name, seed, chains):
+    model, finding = FITS[name]()
+    options = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
+    wall, processor = time.perf_counter(), time.process_time()
+    idata = pm.sample(
+        model=model, chains=chains, random_seed=seed, **options, **OPTIONS.get(name, {})
+    )
+    share = (time.process_time() - processor) / (time.perf_counter() - wall)
+    seconds, stats = share * idata.posterior.attrs["sampling_time"], idata.sample_stats
+    idata = ssde.relabel(idata, model=model) if name in TREATED_ALIKE else idata
+    cells = [""] * 5
+    if names := [
+        rv.name for rv in model.free_RVs if rv.name not in ("z_path", "y", "east", "north")
+    ]:
+        table = az.summary(idata, var_names=names, kind="diagnostics", round_to="none")
+        size, steps = table["ess_bulk"].min(), float(stats["n_steps"].mean())
+        cells = [f"{table['r_hat'].max():.3f}", f"{size:.0f}", f"{size / seconds:.3g}"]
+        cells += [int(stats["diverging"].sum()), f"{steps:.0f}"]
+    return [name, seed, f"{seconds:.0f}", *cells, finding(idata.posterior)]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("fits", nargs="*", default=list(FITS))
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--chains", type=int, default=4)
+    arguments = parser.parse_args()
+    logging.getLogger("pymc").setLevel(logging.WARNING)
+    print("| Fit | Seed | Seconds | R-hat | ESS | ESS/s | Divergent | Leapfrog steps | Finding |")
+    print("|---" * 9 + "|")
+    for fit, seed in itertools.product(arguments.fits, range(1, arguments.seeds + 1)):
+        print("|", " | ".join(map(str, measure(fit, seed, arguments.chains))), "|", flush=True)
