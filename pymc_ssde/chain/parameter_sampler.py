@@ -19,7 +19,7 @@ from pymc_ssde.ops.named_axes import plain_gradients
 from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.graph import Point
 from pymc_ssde.reading.tabulation import sparing_zeros
-from pymc_ssde.reading.terms import Kind, Term
+from pymc_ssde.reading.terms import Term
 
 _EARLY = 200  # transitions during which trees are kept shallow, as in PyMC, and steps are not cut
 _MAX_PARTS = 64
@@ -38,7 +38,7 @@ def _backward_function(route: Route, variables: list[Variable], terms: list[Term
     products = [(bar * leaf).sum() for bar, leaf in zip(bars, leaves, strict=True)]
     cost = rewrite_pregrad(pt.add(rest, *products, np.float64(0)))
     gradients = plain_gradients(cost, variables)
-    if route.sums_modes and route.terms.of_kind(Kind.BY_ROW, Kind.ACROSS_ROWS):
+    if route.sums_modes:
         gradients = sparing_zeros(graph, gradients, bars)
     return FlatFunction(graph, [rest, *gradients], leading=bars)
 
@@ -86,7 +86,7 @@ class ParameterSampler:
         backward = self._backward.foreign(point, self._sizes, self._cells[1])
         values = route.constants(current, held) if self._needs_kernels else np.zeros(0)
         tilt = np.zeros(self.dimension) if tilt is None else tilt
-        target = Target(forward, backward, values, np.zeros(len(values)), tilt)
+        target = Target(forward, backward, values, np.zeros(len(values)), tilt, route.sums_modes)
         return target, route.basis(current, held, summed)
 
     def density(self, current: OpenPoint, summed: bool = False) -> Density:

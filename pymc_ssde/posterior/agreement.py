@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.mixing import (
+    CONTRARY,
     Entry,
     Row,
     judged_entries,
@@ -21,7 +22,6 @@ from pymc_ssde.posterior.relabelling import matching_orders
 
 _MATCHED_ROWS = 4_000
 _APART = 3.0  # standard deviations between two chains' means of a parameter
-_CONTRARY = 0.9  # between their probabilities of a mode
 
 
 class Agreement:
@@ -48,6 +48,15 @@ class Agreement:
         return max(self.entries, key=lambda entry: entry.excess, default=None)
 
     @property
+    def broken(self) -> list[str]:
+        """The continuous variables that never move, or that have draws which are no numbers."""
+        with np.errstate(all="ignore"):
+            ranges = {n: np.ptp(v, (0, 1)) for n, v in self._draws.items() if v.dtype.kind == "f"}
+        states = {rv.name for rv in self._fit.process.members}  # which no noise need reach
+        frozen = [n for n, r in ranges.items() if r.size and not r.any() and n not in states]
+        return frozen + [n for n, r in ranges.items() if not np.isfinite(r).all()]
+
+    @property
     def holds(self) -> bool:
         return (self.worst is None or self.worst.excess <= 1) and (
             not self.row or self.row.has_mixed
@@ -64,7 +73,7 @@ class Agreement:
     def peaks(self) -> np.ndarray:
         """A number for each chain, which it shares with those that it cannot be told from."""
         apart = np.array([np.abs(self.shares - own).max((1, 2), initial=0) for own in self.shares])
-        apart = apart > _CONTRARY
+        apart = apart > CONTRARY
         for values in self._draws.values():
             flat = values.reshape(*values.shape[:2], -1)
             means, variances = flat.mean(axis=1), flat.var(axis=1)

@@ -18,7 +18,8 @@ _FEWEST_DRAWS = 8  # of a chain, for any comparison of its halves
 _FEWEST_EFFECTIVE = 100
 _DIVERGING = 0.001  # the share of draws that may
 _FROZEN_BLOCKS = 0.02  # accepted
-_SAME_EVIDENCE = 8.0  # nats between chains that its noise could explain
+# Between chains, in nats: as the only sign that labels are to blame, and beside other signs.
+_SAME_EVIDENCE, _NEAR_EVIDENCE = 2.0, 8.0
 _LISTED = 6  # chains in one sentence
 _LONGER = "Sample longer, with more `tune` and `draws`."
 
@@ -88,10 +89,10 @@ def _on_labels(raw: Agreement, table: pd.DataFrame) -> tuple[Agreement, list[str
     if raw.holds or (renumbering := raw.renumbered()) is None:
         return raw, []
     alike, follows = renumbering
-    level = not np.ptp(table["log_evidence"].to_numpy()) > _SAME_EVIDENCE
+    spread = np.ptp(table["log_evidence"].to_numpy())  # NaN if it is not known
     labels = "differ only in their labels: they number the same modes differently."
     if not follows:
-        if raw.is_split and level and table["log_evidence"].notna().all() and alike.holds:
+        if raw.is_split and spread < _SAME_EVIDENCE and alike.holds:
             return alike, [
                 f"The chains seem to {labels} relabel cannot undo that in this model: declare each "
                 "parameter as one variable with a mode axis, or give the modes different priors."
@@ -99,7 +100,7 @@ def _on_labels(raw: Agreement, table: pd.DataFrame) -> tuple[Agreement, list[str
         return raw, []
     cure = "Use ssde.relabel(idata) before any summary, or give the modes different priors."
     merges = alike.peaks.max() < raw.peaks.max()
-    if alike.holds or (merges and level and not alike.is_split):
+    if alike.holds or (merges and not spread > _NEAR_EVIDENCE and not alike.is_split):
         return alike, [f"The chains {labels} {cure}"]
     if alike.is_split:
         return alike, [f"Some chains {labels} {cure}"] * bool(merges)
@@ -209,5 +210,10 @@ def diagnose(
         problems.append(_on_peaks(table))
     else:
         problems += _on_mixing(fit, agreement)
+    if names := ", ".join(raw.broken):
+        problems.append(
+            f"The draws of {names} are all the same, or not all finite. Look for the cause with "
+            "model.debug(), and give scales priors that keep them from extremes."
+        )
     problems += [*_on_statistics(fit, table), *_on_unused(fit, agreement, table)]
     return Diagnosis(problems, table, _facts(fit, agreement, table, agreement is not raw))

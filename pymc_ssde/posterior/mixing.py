@@ -6,11 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.stats import chi2
 
 from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit
 
 _MAX_CELLS, _FEWEST_DRAWS = 50_000_000, 100  # that are read of one variable, and of one chain
-_EXAMINED = 24  # entries that look worst by their means, of which ArviZ then judges each
+_EXAMINED = 16  # entries that look worst at a glance, of which ArviZ then judges each
+_R_HATS, _FALSE_ALARMS = (
+    (1.01, 1.05),
+    0.005,
+)  # the range of the limit, and how often chance passes it
+CONTRARY = 0.9  # between two chains' probabilities of a mode
 _DOUBT = 0.06  # the Monte Carlo error in a mode's probability beyond which it has not mixed
 _DRAWS_PER_EFFECTIVE = 4  # with fewer, that error is only the sign of a short run
 
@@ -51,36 +57,45 @@ class Entry(NamedTuple):
     name: str
     r_hat: float
     ess: float
-    limit: float  # on R-hat, higher where many entries give chance more scope
+    limit: float  # on R-hat
 
     @property
     def excess(self) -> float:
         return (self.r_hat - 1) / (self.limit - 1)
 
 
+def _doubtful(flat: np.ndarray) -> np.ndarray:
+    """Entries that vary, and whose mean or spread differs most between the halves of the chains."""
+    varies = np.flatnonzero(flat.min(axis=(0, 1)) < flat.max(axis=(0, 1)))
+    with np.errstate(all="ignore"):
+        moments = np.array([(half.mean(axis=0), half.var(axis=0)) for half in _halves(flat)])
+        means, variances = moments[..., varies].swapaxes(0, 1)
+        scores = means.var(axis=0) / variances.mean(axis=0), np.log(variances).std(axis=0)
+    worst = (np.argsort(-np.nan_to_num(own, nan=np.inf))[:_EXAMINED] for own in scores)
+    return varies[np.union1d(*worst)]
+
+
+def _limits(sizes: np.ndarray, n_halves: int, n_entries: int) -> np.ndarray:
+    """The R-hat that chains in equilibrium seldom pass, in any of so many entries."""
+    spread = chi2.isf(_FALSE_ALARMS / (2 * n_entries), n_halves - 1) / (n_halves - 1)
+    return np.clip(1 + (spread - 1) * n_halves / (2 * sizes), *_R_HATS)
+
+
 def judged_entries(draws: Mapping[str, np.ndarray]) -> list[Entry]:
     """The most doubtful entries of each variable, which has the shape (chain, draw, ...)."""
-    names, columns, limits = [], [], []
+    found, n_entries = [], sum(values[0, 0].size for values in draws.values())
     for name, values in draws.items():
         flat = values.reshape(*values.shape[:2], -1)
-        halves = _halves(flat)
-        with np.errstate(all="ignore"):
-            between = np.var([half.mean(axis=0) for half in halves], axis=0)
-            ratios = between / np.mean([half.var(axis=0) for half in halves], axis=0)
-        varies = np.flatnonzero((flat.min(axis=(0, 1)) < flat.max(axis=(0, 1))) & ~np.isnan(ratios))
-        chosen = varies[np.argsort(-ratios[varies])[:_EXAMINED]]
+        if not len(chosen := _doubtful(flat)):
+            continue
         places = (np.unravel_index(entry, values.shape[2:]) for entry in chosen)
-        names.append([f"{name}{list(map(int, place)) if place else ''}" for place in places])
-        columns.append(flat[..., chosen])
-        limits.append(1 + 0.01 * max(1.0, np.log10(max(len(varies), 1))))
-    found = []
-    for own, values, limit in zip(names, columns, limits, strict=True):
-        if own:
-            length = values.shape[1] // 2
-            chains = values if len(values) > 1 else values[0, : 2 * length].reshape(2, length, -1)
-            r_hats = np.nan_to_num(_by_arviz("rhat", chains), nan=np.inf, posinf=np.inf)
-            sizes = _by_arviz("ess", values)
-            found += [Entry(*parts, limit) for parts in zip(own, r_hats, sizes, strict=True)]
+        names = [f"{name}{list(map(int, place)) if place else ''}" for place in places]
+        own, length = flat[..., chosen], flat.shape[1] // 2
+        chains = own if len(own) > 1 else own[0, : 2 * length].reshape(2, length, -1)
+        r_hats = np.nan_to_num(_by_arviz("rhat", chains), nan=np.inf, posinf=np.inf)
+        sizes = _by_arviz("ess", own)
+        limits = _limits(sizes, 2 * len(chains), n_entries)
+        found += map(Entry, names, r_hats, sizes, limits)
     return found
 
 
@@ -113,9 +128,12 @@ def worst_row(modes: np.ndarray, n_modes: int) -> Row:
     visits = modes[..., rows] == kinds
     sizes = np.nan_to_num(_by_arviz("ess", visits, method="mean"), nan=np.inf)
     errors = visits.std(axis=(0, 1)) / np.sqrt(sizes)
-    worst = errors.argmax()
-    own, count = shares[:, kinds[worst], rows[worst]], visits[..., 0].size
-    has_mixed = errors[worst] < _DOUBT or sizes[worst] * _DRAWS_PER_EFFECTIVE > count
+    ranges = np.ptp(shares[:, kinds, rows], axis=0)
+    # Among many chains, one that is stuck hardly adds to the error.
+    stuck = (ranges > CONTRARY) | (errors > _DOUBT)
+    stuck &= sizes * _DRAWS_PER_EFFECTIVE < visits[..., 0].size
+    worst = (errors + stuck).argmax()
+    own, has_mixed = shares[:, kinds[worst], rows[worst]], not stuck[worst]
     return Row(
         int(rows[worst]), int(kinds[worst]), errors[worst], (own.min(), own.max()), has_mixed
     )

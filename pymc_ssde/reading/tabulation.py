@@ -17,7 +17,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_ssde.kernels.parameters.tables import Entries
-from pymc_ssde.reading.graph import Graph, is_elemwise, moved_inputs, substitute
+from pymc_ssde.reading.graph import Graph, is_elemwise, is_product, moved_inputs, substitute
 from pymc_ssde.reading.packing import ValuePacker
 from pymc_ssde.reading.rows import mode_patterns
 from pymc_ssde.reading.terms import Kind, ProcessTerms
@@ -140,6 +140,10 @@ def tabulated_entries(terms: ProcessTerms, packer: ValuePacker, lag: int) -> Ent
     return entries
 
 
+def _finite(tensor: Variable) -> Variable:
+    return pt.switch(pt.abs(tensor) < np.inf, tensor, 0).astype(tensor.dtype)
+
+
 def sparing_zeros(
     graph: Graph, gradients: Sequence[Variable], weights: Sequence[Variable]
 ) -> list[Variable]:
@@ -155,8 +159,10 @@ def sparing_zeros(
             for item, own in zip(node.inputs, inputs, strict=True)
             if not graph.needs(item).isdisjoint(weights)
         ]
+        if len(weighted) == 1 and is_product(node):
+            inputs = [v if v is weighted[0] else _finite(v) for v in inputs]
         outputs = node.outputs
-        if any(item in new for item in node.inputs):
+        if inputs != list(node.inputs):
             outputs = node.clone_with_new_inputs(inputs).outputs
         if len(weighted) == 1 and is_elemwise(node, ps.Mul, ps.TrueDiv):
             outputs = [pt.switch(pt.eq(weighted[0], 0), 0, outputs[0]).astype(outputs[0].dtype)]

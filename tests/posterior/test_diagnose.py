@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import signal, stats
 from scipy.special import logsumexp
 
 import pymc_ssde as ssde
@@ -95,6 +95,40 @@ def test_a_stuck_row_is_named_although_every_variable_looks_healthy(healthy):
     trace = whole_trace(dataset_of({"z": z, "level": idata.posterior["level"].values}))
     [problem] = ssde.diagnose(trace, model=model).problems
     assert "have not mixed" in problem and "at row 17" in problem
+
+
+def synthetic(n_chains, change=lambda arrays: None, memory=0.0, seed=0):
+    """A trace of draws in equilibrium, in which z stays at 0 but for the first row."""
+    rng = np.random.default_rng(seed)
+    with pm.Model() as model:
+        ssde.MarkovJumpProcess("z", [0.1, 0.1], times=np.arange(5))
+        pm.Normal("v", shape=60)
+    z = np.zeros((n_chains, 1000, 5), np.int8)
+    z[..., 0] = rng.random(z.shape[:2]) < 0.8
+    noise = signal.lfilter([1], [1, -memory], rng.normal(size=(n_chains, 1000, 60)), axis=1)
+    change(arrays := {"z": z, "v": noise})
+    return ssde.diagnose(dataset_of(arrays), model=model).problems
+
+
+@pytest.mark.parametrize(
+    ("n_chains", "name", "where", "change", "words"),
+    [
+        (24, "z", np.s_[0, :, 3], lambda z: 1, "at row 3"),
+        (4, "v", np.s_[0, :, 7], lambda v: 0.02 * v, "v[7], whose R-hat"),
+        (4, "v", np.s_[:], lambda v: 0, "all the same"),
+        (4, "v", np.s_[2, 5, 7], lambda v: np.nan, "not all finite"),
+    ],
+)
+def test_a_trouble_that_averages_would_hide_is_found(n_chains, name, where, change, words):
+    def plant(arrays):
+        arrays[name][where] = change(arrays[name][where])
+
+    [problem] = synthetic(n_chains, plant)
+    assert words in problem
+
+
+def test_two_slow_chains_in_equilibrium_raise_no_alarm():
+    assert sum(bool(synthetic(2, memory=0.6, seed=seed)) for seed in range(12)) <= 1
 
 
 def test_a_drifting_variable_is_named(healthy):

@@ -120,8 +120,8 @@ def test_window_accept_falls_as_the_data_grow_sharp():
     assert 1 > share(100.0) > 2 * share(0.01) > 0
 
 
-def test_diverging_marks_steps_that_are_too_long():
-    options = {"step_scale": 100.0, "adapt_step_size": False}
+def test_diverging_marks_steps_that_are_too_long_even_in_64_parts():
+    options = {"step_scale": 100.0 * 64, "adapt_step_size": False}
     found = sample(declare(), 20, 0, 1, nuts=options).sample_stats
     assert found["diverging"].all()
     np.testing.assert_array_equal(found["divergences"][0], 1 + np.arange(20))

@@ -42,6 +42,11 @@ def normal(mean, x=X, sd=1.0):
     return np.nansum(stats.norm.logpdf(x, mean, sd), axis=-1)
 
 
+def lacking(w, z, xp):
+    room = COUNTS[:, None] + np.array([1, 2]) - (z * xp.exp(w[2] / 9))[..., None]
+    return xp.where((room > 0).all(-1), -((xp.log(room) @ w[:2]) ** 2), -np.inf)
+
+
 EARLIER, LATER = np.array([0, 2, 3, 1]), np.array([2, 3, 4, 5])
 # Each likelihood in PyMC, and in SciPy for all sequences at once.
 LIKELIHOODS = {
@@ -67,6 +72,10 @@ LIKELIHOODS = {
         lambda w, z: pm.Poisson("x", pt.exp(w[0]) * z, observed=COUNTS),
         lambda w, z: stats.poisson.logpmf(COUNTS, np.exp(w[0]) * z).sum(1),
     ),
+    "a product of logarithms that one mode lacks": (
+        lambda w, z: pm.Potential("x", lacking(w, z, pt)),
+        lambda w, z: lacking(w, z, np).sum(1),
+    ),
     "few distinct values": (
         lambda w, z: pm.Bernoulli("x", logit_p=w[z] + w[SERIES], observed=COUNTS > 0),
         lambda w, z: stats.bernoulli.logpmf(COUNTS > 0, expit(w[z] + w[SERIES])).sum(1),
@@ -84,9 +93,7 @@ LIKELIHOODS = {
     "a table of pairs, across series too": (
         lambda w, z: pm.Potential(
             "x",
-            pt.log(pt.outer(pt.exp(w), np.array([1, 0, 3])) + np.eye(3))[
-                z[[0, 2, 4]], z[[2, 3, 1]]
-            ],
+            pt.log(pt.exp(w)[:, None] * [1, 0, 3] + np.eye(3))[z[[0, 2, 4]], z[[2, 3, 1]]],
         ),
         lambda w, z: np.log(np.outer(np.exp(w), [1, 0, 3]) + np.eye(3))[
             z[:, [0, 2, 4]], z[:, [2, 3, 1]]
@@ -111,7 +118,7 @@ def declare(name):
 
 
 def log_joints(name, w):
-    with np.errstate(divide="ignore"):
+    with np.errstate(all="ignore"):
         data = LIKELIHOODS[name][1](w, SEQUENCES)
     return data + log_prior(rates_by_row(w, np.exp), np.exp(w - logsumexp(w))) + normal(0, w)
 

@@ -141,7 +141,8 @@ def bee():
         )
 
     def finding(posterior):
-        return f"frames as labelled, by chain {np.round([agreement(z) for z in posterior['z'].values], 2)}"
+        shares = np.round([agreement(z) for z in posterior["z"].values], 2)
+        return f"frames as the authors labelled them, by chain {shares}"
 
     x = frames[["x", "y", "turn"]].to_numpy()
     return ssde.conjugate_model(np.arange(len(x)) / 30, x, 3), finding

@@ -76,6 +76,9 @@ class Target(NamedTuple):
     values: np.ndarray  # starts with those of `forward`; empty if the kernels' part is constant
     values_bar: np.ndarray
     tilt: np.ndarray  # a constant added to the gradient, to centre an approximate target
+    # Whether a slope that is not finite counts as 0, which leaves NUTS exact. A mode that the data
+    # rule out can cause one at a valid point.
+    forgiving: bool
 
 
 @kernel
@@ -115,7 +118,9 @@ def log_posterior(
         return -np.inf
     total += result[0]
     for coordinate in range(len(gradient)):
-        gradient[coordinate] = result[1 + coordinate] + target.tilt[coordinate]
+        slope = result[1 + coordinate]
+        slope = 0.0 if target.forgiving and not abs(slope) < np.inf else slope
+        gradient[coordinate] = slope + target.tilt[coordinate]
         total += target.tilt[coordinate] * position[coordinate] + 0.0 * gradient[coordinate]
     return total if abs(total) < np.inf else -np.inf
 
