@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_ssde as ssde
+from pymc_ssde.chain.routes.mixed import Mixed
 
 from monte_carlo import assert_matches_weighted, assert_moments, sample
 
@@ -57,8 +58,12 @@ def smoother(grid, log_likelihood):
     return density @ grid, np.sqrt(density @ grid**2 - (density @ grid) ** 2)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
-def test_sites_find_the_posterior_from_a_vague_prior(name):
+@pytest.mark.parametrize(
+    ("name", "fitted"), [*((name, True) for name in FAMILIES), (list(FAMILIES)[-1], False)]
+)
+def test_sites_find_the_posterior_from_a_vague_prior(name, fitted, monkeypatch):
+    if fitted:  # Student's t also stands for the heavy tails that have no route of their own.
+        monkeypatch.setattr(Mixed, "suits", lambda terms: False)
     level, in_pymc, in_scipy = FAMILIES[name]
     x = in_scipy(level + 0.5 * np.sin(TIMES)).rvs(random_state=0)
     with pm.Model() as model:

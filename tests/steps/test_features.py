@@ -287,7 +287,7 @@ LIKELIHOODS = {
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
-def test_other_likelihoods_take_a_slower_exact_route(name, rng, caplog):
+def test_other_likelihoods_take_another_exact_route(name, rng, caplog):
     in_pymc, in_scipy = LIKELIHOODS[name]
     with pm.Model() as model, caplog.at_level(logging.INFO, "pymc"):
         noise = pm.LogNormal("noise", 0, 0.4)
@@ -295,7 +295,7 @@ def test_other_likelihoods_take_a_slower_exact_route(name, rng, caplog):
         in_pymc(z, y, pm.LogNormal("s", 0, 0.3))
         # With y held fixed, z needs about 35 draws per effective one.
         idata = sample(model, draws=4000 if name == "increments" else 1500)
-    assert "z: slower exact route, since" in caplog.text
+    assert ("mixture of normals" if name == "student" else "slower exact route") in caplog.text
     noise, s = rng.lognormal(0, 0.4, COUNT), rng.lognormal(0, 0.3, COUNT)
     particles = simulate(rng, COUNT, TIMES, RATES, **{**SCALAR, "D": [0.3, 0.6]}, noise_scale=noise)
     logs = in_scipy(particles.z, particles.y[..., 0], s[:, None])

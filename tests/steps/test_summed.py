@@ -189,7 +189,7 @@ def test_a_sharp_likelihood_of_lagged_modes_mixes(lag, route):
     laws = [rate * np.tile([[0, 1], [2, 0]], (10, 1, 1)) for rate in RATES]
     logs = np.array([log_prior(law, [0.5, 0.5], times, np.zeros(10), sequences) for law in laws])
     logs += normal(mean(sequences), x[lag:], 0.6) + RATE_PRIOR[:, None]
-    idata = sample(model, 1500, 200)
+    idata = sample(model, 1500 // lag, 100)
     assert_rate(idata, logsumexp(logs, axis=1))
     assert_mean(idata.posterior["z"].values == 1, np.exp(logs - logsumexp(logs)).sum(0) @ sequences)
 

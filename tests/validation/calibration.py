@@ -97,7 +97,7 @@ def lagged():
     trend = pt.exp(pm.Normal("trend", 0, 0.4) * np.linspace(-1, 1, len(TIMES)))
     rates = trend[:, None, None] * pm.Gamma("rates", 3, 8, shape=(3, 1)) * np.ones(3)
     z = ssde.MarkovJumpProcess("z", rates, times=TIMES, group=rows)
-    level = pm.Normal("level", [-2, 0, 2], 0.4)[z]
+    level = pm.Normal("level", [-0.5, 0, 0.5], 0.2)[z]
     return _normal(level + pm.Normal("echo", 0, 0.3) * level[np.maximum(rows - 1, 0)])
 
 
