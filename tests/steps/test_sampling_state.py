@@ -38,7 +38,7 @@ CASES = {
     "across rows": (tied, "Integrated"),
     "approximated": (heavy, "Approximated"),
     "mixed": (lambda z, y: pm.StudentT("x", 3, mu=y, sigma=0.5, observed=X), "Mixed"),
-    "summed": (tied, "Summed"),
+    "summed": (lambda z, y: pm.Normal("x", y[1:] - y[:-1], observed=np.diff(X)), "Summed"),
     "held": (lambda z, y: pm.Normal("x", y[1:] - y[:-1], observed=np.diff(X)), "Held"),
     "discrete": (normal, "Integrated"),
     "grid": (normal, "Integrated"),

@@ -43,7 +43,7 @@ def normal(mean, x=X, sd=1.0):
 
 
 def lacking(w, z, xp):
-    room = COUNTS[:, None] + np.array([1, 2]) - (z * xp.exp(w[2] / 9))[..., None]
+    room = (COUNTS[:, None] + np.array([1, 2]) - 1.5 * z[..., None]) * xp.exp(w[2])
     return xp.where((room > 0).all(-1), -((xp.log(room) @ w[:2]) ** 2), -np.inf)
 
 
