@@ -83,7 +83,8 @@ def _limits(sizes: np.ndarray, n_halves: int, n_entries: int) -> np.ndarray:
 
 def judged_entries(draws: Mapping[str, np.ndarray]) -> list[Entry]:
     """The most doubtful entries of each variable, which has the shape (chain, draw, ...)."""
-    found, n_entries = [], sum(values[0, 0].size for values in draws.values())
+    found: list[Entry] = []
+    n_entries = sum(values[0, 0].size for values in draws.values())
     for name, values in draws.items():
         flat = values.reshape(*values.shape[:2], -1)
         if not len(chosen := _doubtful(flat)):
