@@ -4,7 +4,6 @@ Nothing is known here of what the modes mean. They may differ in the level of th
 or in its roughness, over any span of rows, so each guess clusters the rows in another such view.
 """
 
-import itertools
 import warnings
 from collections.abc import Iterator
 
@@ -17,6 +16,7 @@ from pymc_ssde.chain.likelihood import known_entries
 from pymc_ssde.reading.terms import ProcessTerms
 
 _MAX_COLUMNS = 8  # of one variable
+_MAX_ALONE = 6  # columns that get a guess of their own
 _MAX_CLUSTERED = 2_000  # rows
 _WIDEST = 64  # rows in a moving average
 
@@ -60,6 +60,10 @@ def _standardised(columns: np.ndarray) -> np.ndarray:
         return np.nan_to_num((columns - np.nanmean(columns, 0)) / np.where(spread > 0, spread, 1))
 
 
+def _normalised(points: np.ndarray) -> np.ndarray:
+    return (points - points.mean(0)) / np.maximum(points.std(0), 1e-9)
+
+
 class Guesser:
     def __init__(self, terms: ProcessTerms) -> None:
         rows, self._n_modes = terms.process.rows, terms.process.n_modes
@@ -81,18 +85,25 @@ class Guesser:
         sums = np.stack([np.bincount(classes, column, count) for column in columns.T], axis=1)
         return sums / np.maximum(np.bincount(classes, minlength=count), 1)[:, None]
 
+    def _outlooks(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Each view alone, then each column of the data alone, then mixtures at random."""
+        (n_rows, n_columns), n_series = self._level.shape, self._series[-1] + 1
+        widest = 1 + np.clip(n_rows / (10 * self._n_modes), 1, _WIDEST)
+        for view, most in enumerate((0.3, 1, 1)):
+            yield _normalised(self._views(int(widest ** rng.uniform(0, most)))[view])
+        for column in rng.permutation(n_columns)[: _MAX_ALONE * (n_columns > 1)]:
+            views = self._views(int(widest ** rng.uniform(0.6, 1)))
+            yield _normalised(np.stack([view[:, column] for view in views], axis=1))
+        while True:
+            points = np.hstack(self._views(int(widest ** rng.random())))
+            if n_series > 1 and rng.random() < 0.5:
+                points = points - self._means(points, self._series, n_series)[self._series]
+            yield _normalised(points) * rng.dirichlet(np.full(points.shape[1], 0.3)) ** 0.5
+
     def guesses(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Modes by row, without end. All series share the clusters, and so their numbering."""
-        n_rows, n_series = len(self._series), self._series[-1] + 1
-        widest = np.clip(n_rows / (10 * self._n_modes), 1, _WIDEST)
-        for turn in itertools.count():
-            views = self._views(int((1 + widest) ** (rng.random() * (0.3 if turn == 0 else 1))))
-            points = views[turn] if turn < len(views) else np.hstack(views)
-            if turn >= len(views) and n_series > 1 and rng.random() < 0.5:
-                points = points - self._means(points, self._series, n_series)[self._series]
-            points = (points - points.mean(0)) / np.maximum(points.std(0), 1e-9)
-            if turn >= len(views):
-                points = points * rng.dirichlet(np.full(points.shape[1], 0.3)) ** 0.5
+        n_rows = len(self._series)
+        for points in self._outlooks(rng):
             # Data that take few values, or none, still have to fill every cluster.
             points = points + 1e-3 * uniform_filter1d(rng.normal(size=points.shape), 9, axis=0)
             some = points[

@@ -80,14 +80,16 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     return (vectors * values**exponent) @ vectors.T
 
 
-def fit_scale(positions: np.ndarray, gradients: np.ndarray, guess: np.ndarray) -> np.ndarray:
+def fit_scale(
+    positions: np.ndarray, gradients: np.ndarray, guess: np.ndarray, summed: bool = False
+) -> np.ndarray:
     """Correct a scale by the draws. It stays diagonal if it is.
 
-    A trajectory sees the posterior given the path, which can be far narrower than the marginal
-    one. The moves from draw to draw show its covariance, and the gradients its precision; the
-    geometric mean of the two estimates also suits a density with one long tail.
+    Unless z is `summed` out, a trajectory sees the posterior given the path, which can be far
+    narrower than the marginal one. The moves from draw to draw show its covariance, and the
+    gradients its precision; the geometric mean of the two also suits a density with one long tail.
     """
-    moves = np.diff(positions, axis=0) / np.sqrt(2)
+    moves = positions if summed else np.diff(positions, axis=0) / np.sqrt(2)
     count, dimension = moves.shape
     if len(guess) > 1:
         moves, gradients = np.linalg.solve(guess, moves.T).T, gradients @ guess

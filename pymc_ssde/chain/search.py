@@ -26,11 +26,12 @@ from pymc_ssde.chain.tuning import TrajectoryTuning
 from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.jumps.paths import modes_at_rows
 
-_MAX_STARTS, _BATCH, _AGREEING = 12, 4, 3  # the search ends once so many have found the best peak
+_MAX_STARTS, _BATCH, _AGREEING = 16, 4, 3  # the search ends once so many have found the best peak
 _MAX_PAIRS, _MAX_EXCHANGES = 10, 30  # of modes, and tries at them
 _VOTES = 2  # further starts after such finals
 _SWEEPS, _MAX_ROUNDS = 8, 8  # in a round, and in a run
 _FINAL_ROUNDS = 3  # for the best few of each batch, if they do not agree
+_LAST_HEATS = 4  # of so many rounds each, over which the masses of the last finals are averaged
 _DEPTH = 3  # of trajectories; the path and the parameters gain more by taking turns
 _HORIZON = 3  # rounds within which a run must be on course to reach the best one
 _DOUBT = 6.0  # nats against a mode other than the guessed one, at each row
@@ -61,6 +62,7 @@ class _Search:
         self._rough = 1 + 2 * math.sqrt(dimension + by_rows)  # of heights
         self._margin = 1.5 + 2 * math.sqrt(0.02 * dimension + by_rows)  # of masses
         self._runs: list[_Run] = []
+        self._rounds = 0
         self._try(own, derived=False)
 
     @property
@@ -92,6 +94,7 @@ class _Search:
             return -np.inf
 
     def _round(self, current: OpenPoint, tunings: list[TrajectoryTuning]) -> None:
+        self._rounds += 1
         for sweep in range(_SWEEPS):
             if not tunings[0].summed:
                 self._route.sweep(current, self._rng, True, skeleton=sweep % 2 == 0)
@@ -139,15 +142,39 @@ class _Search:
             self._rng,
         )
 
-    def run_finals(self) -> None:
+    def _contenders(self) -> list[_Run]:
+        return [run for run in self._runs if run.mass >= self.best.mass - 2 * self._rough]
+
+    def run_finals(self, heats: int = 1) -> None:
         """A path may take long to shed its last false jumps, so the contenders go on."""
-        floor = self.best.mass - 2 * self._rough
-        contenders, self._runs = [run for run in self._runs if run.mass >= floor], []
+        contenders, self._runs = self._contenders(), []
         for current, tunings, _, _ in contenders:
-            for _ in range(_FINAL_ROUNDS):
-                self._round(current, tunings)
-            mass = self._mass(current, tunings[-1].scale)
-            self._rank(_Run(current, tunings, mass, self._height(current)), 0.25)
+            masses = []
+            for _ in range(heats):
+                for _ in range(_FINAL_ROUNDS):
+                    self._round(current, tunings)
+                masses.append(self._mass(current, tunings[-1].scale))
+            mass = float(np.mean(sorted(masses)[heats // 4 :]))
+            self._rank(_Run(current, tunings, mass, self._height(current)), 0.25 / heats)
+
+    def decide(self) -> None:
+        """Priors may favour one numbering by more than the peaks differ, so each gets its best."""
+        contenders, renamed = self._contenders(), []
+        for run in contenders:
+            self._runs = [run]
+            self.exchange()
+            renamed.append(self.best)
+        self._runs = sorted(renamed, key=lambda run: -run.mass)
+        if len(renamed) > 1:
+            self.run_finals(_LAST_HEATS)
+
+    def run_on(self) -> None:
+        """As long again as the search: a minor peak that was ranked first may yet drain away."""
+        current, tunings = self.best.current, self.best.tunings
+        for _ in range(self._rounds):
+            self._round(current, tunings)
+        pairs = zip(self._updates.samplers, tunings, strict=True)
+        tunings[:] = [sampler.new_tuning(current, own.scale) for sampler, own in pairs]
 
     def _path_near(self, modes: np.ndarray) -> Path:
         """As near as the rates and the data allow."""
@@ -214,10 +241,11 @@ def find_peak(
 ) -> list[TrajectoryTuning]:
     """Move `current` to the best peak found, and return the tuning there."""
     search, process = _Search(updates, _Start(_twin(current), scales), rng), updates.route.process
-    guesser, last = Guesser(updates.route.terms), starts or _MAX_STARTS
+    guesser, last, contested = Guesser(updates.route.terms), starts or _MAX_STARTS, False
     for count, guess in zip(range(2, last + 1), guesser.guesses(rng), strict=False):
         search.try_modes(renumbered(guess, search.modes, process.n_modes), derived=False)
         if (count % _BATCH == 0 or count == last) and not search.agrees:
+            contested = True
             search.run_finals()
             for _ in range(_VOTES):
                 search.try_modes(search.consensus())
@@ -228,7 +256,11 @@ def find_peak(
         earlier, aligned = search.best, guesser.aligned(search.modes)
         if (aligned != search.modes).any():
             search.try_modes(aligned)
-    search.exchange()
+    if contested:
+        search.decide()
+        search.run_on()
+    else:
+        search.exchange()
     found = search.best.current
     current.point, current.path, current.states = found.point, found.path, found.states
     current.memory.__dict__.update(vars(found.memory))  # in place, since other steps hold it

@@ -10,6 +10,7 @@ from pymc.step_methods.step_sizes import DualAverageAdaptation
 
 from pymc_ssde.chain.scales import fit_scale, scale_for
 
+TARGET_ACCEPT, _SUMMED_ACCEPT = 0.9, 0.8  # given the path, one step size must suit every path
 _FIRST_REFIT, _REFIT_GROWTH = 12, 1.3
 _LAST_RESTART = 100  # of the step size; by then a refit changes the mass matrix little
 _LAST_MEASUREMENT, _NEWS = 250, 0.3  # of the curvature, and the weight of each in its mean
@@ -18,7 +19,7 @@ _LAST_MEASUREMENT, _NEWS = 250, 0.3  # of the curvature, and the weight of each 
 class Options(NamedTuple):
     """The arguments of `pm.NUTS` that apply."""
 
-    target_accept: float
+    target_accept: float | None
     max_treedepth: int
     early_max_treedepth: int
     step_scale: float
@@ -30,9 +31,10 @@ class Options(NamedTuple):
 
 
 class _StepSize(DualAverageAdaptation):
-    def __init__(self, options: Options, dimension: int) -> None:
+    def __init__(self, options: Options, dimension: int, summed: bool) -> None:
         initial = options.step_scale / dimension**0.25
-        super().__init__(initial, options.target_accept, options.gamma, options.k, options.t0)
+        target = options.target_accept or (_SUMMED_ACCEPT if summed else TARGET_ACCEPT)
+        super().__init__(initial, target, options.gamma, options.k, options.t0)
 
     def __eq__(self, other: object) -> bool:  # so that sampling states can be compared
         return vars(self) == vars(other)
@@ -54,7 +56,7 @@ class TrajectoryTuning(DataClassState):
     @classmethod
     def new(cls, options: Options, scale: np.ndarray, summed: bool = False) -> "TrajectoryTuning":
         dimension = scale.shape[1]
-        return cls(_StepSize(options, dimension), scale, np.zeros(dimension), summed)
+        return cls(_StepSize(options, dimension, summed), scale, np.zeros(dimension), summed)
 
     def learn(
         self,
@@ -77,9 +79,9 @@ class TrajectoryTuning(DataClassState):
             self.curvature = old + _NEWS * (new - old)
         guess = self.scale if self.curvature is None else scale_for(self.curvature, self.scale)
         positions, gradients = np.stack(self.history[count // 2 :], axis=1)
-        self.scale = fit_scale(positions, gradients, guess)
+        self.scale = fit_scale(positions, gradients, guess, self.summed)
         if count <= _LAST_RESTART and options.adapt_step_size:
-            self.step_size = _StepSize(options, len(self.tilt))
+            self.step_size = _StepSize(options, len(self.tilt), self.summed)
         elif tilted:
             self.tilt = -gradients.mean(axis=0)
 

@@ -20,7 +20,7 @@ from pymc_ssde.chain.marginal import Marginal
 from pymc_ssde.chain.parameter_updates import ParameterUpdates, share_out
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.schedule import REHEARSAL, Schedule
-from pymc_ssde.chain.tuning import Options
+from pymc_ssde.chain.tuning import TARGET_ACCEPT, Options
 from pymc_ssde.reading.graph import Point
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
 
@@ -56,8 +56,9 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
     starts : int, optional
         From how many places each chain looks for the highest peak, as tuning begins. By default it
         goes on until several agree. With 1 it stays by `initvals`.
-    target_accept : float
-        As for `pm.NUTS`, but 0.9 by default, since one step size must suit every path.
+    target_accept : float, optional
+        As for `pm.NUTS`. By default 0.9, since one step size must suit every path, and 0.8 where z
+        is summed out.
     max_treedepth, early_max_treedepth, step_scale, Emax
         As for `pm.NUTS`.
     adapt_step_size, gamma, k, t0
@@ -81,7 +82,7 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         *,
         sweeps: int | None = None,
         starts: int | None = None,
-        target_accept: float = 0.9,
+        target_accept: float | None = None,
         max_treedepth: int = 10,
         early_max_treedepth: int = 8,
         step_scale: float = 0.25,
@@ -96,7 +97,7 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         compile_kwargs: dict | None = None,
         blocked: bool = True,
     ) -> None:
-        if not 0 < target_accept < 1:
+        if target_accept is not None and not 0 < target_accept < 1:
             raise ValueError(f"`target_accept` must lie between 0 and 1, not {target_accept}.")
         for name, count in {"sweeps": sweeps, "starts": starts}.items():
             if count is not None and not (isinstance(count, int | np.integer) and count > 0):
@@ -111,7 +112,8 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
                 + (f", which {strangers} are not" if self.vars else "")
                 + ". Leave z, y and missing observations to BFFB."
             )
-        self.target_accept, self.max_treedepth, self._sweeps = target_accept, max_treedepth, sweeps
+        self.target_accept = target_accept or TARGET_ACCEPT
+        self.max_treedepth, self._sweeps = max_treedepth, sweeps
         depths = int(max_treedepth), int(min(max_treedepth, early_max_treedepth))
         self._options = Options(
             target_accept, *depths, step_scale, float(Emax), adapt_step_size, gamma, k, t0

@@ -42,7 +42,7 @@ def filter_modes(
     for row in range(rows.first[series], rows.first[series + 1] - 1):
         h = (rows.times[row + 1] - rows.times[row]) / (nodes[row + 1] - nodes[row])
         if h > 0.0 and h != previous:
-            exponentiate(switching, h)
+            exponentiate(switching, h, len(probs))
             previous = h
         half_precision = 0.5 / h
         for node in range(nodes[row], nodes[row + 1]):
@@ -84,7 +84,7 @@ def _inflow_at(
     switching: Switching, filtered: np.ndarray, node: int, time: float, mode: int
 ) -> tuple[float, float]:
     """The flow into a mode at a time after a node, and its probability; `probs` gets each part."""
-    exponentiate(switching, time)
+    exponentiate(switching, time, len(switching.probs))
     _advance(switching, filtered, node)
     own, inflow = switching.probs[mode], 0.0
     for other in range(len(switching.probs)):

@@ -17,6 +17,7 @@ from .stretches import Stretch, grown
 
 REACH = 0.25  # the longest stretch, in units of 1 / Ω, for one series or one thinning bound
 _TERMS = 13  # beyond K; enough for double precision within that reach
+_SLOPE_TERMS = 7  # for nine digits of a gradient, which only steers
 
 
 class Switching(NamedTuple):
@@ -86,59 +87,68 @@ def _plan(switching: Switching, h: float) -> tuple[float, int, int]:
 
 
 @inline
-def _sum_series(switching: Switching, x: float, terms: int) -> None:
-    n_modes, weight, result = len(switching.probs), math.exp(-x), switching.transition
-    for i in range(n_modes):
-        for j in range(n_modes):
-            result[0, i, j] = weight * (i == j)
+def _sum_series(switching: Switching, x: float, terms: int, n_modes: int) -> None:
+    """By Horner's rule, three cells at a time, which keeps the sums in registers."""
+    weight, result, powers = math.exp(-x), switching.transition.flat, switching.powers.flat
     cells = n_modes * n_modes
-    for term in range(1, terms):
-        weight *= x
-        for cell in range(cells):
-            result.flat[cell] += weight * switching.powers.flat[term * cells + cell]
+    for a in range(0, cells, 3):
+        b, c = min(a + 1, cells - 1), min(a + 2, cells - 1)
+        first = second = third = 0.0
+        for start in range((terms - 1) * cells, -1, -cells):
+            first = first * x + powers[start + a]
+            second = second * x + powers[start + b]
+            third = third * x + powers[start + c]
+        result[a], result[b], result[c] = weight * first, weight * second, weight * third
 
 
 @inline
-def _square(result: np.ndarray) -> None:
+def _square(result: np.ndarray, n_modes: int) -> None:
     """Square `result[0]`, and leave what it was in `result[1]`."""
-    n_modes = result.shape[1]
     for i in range(n_modes):  # Squaring would blow up the rounding in each row's sum.
         mass = 0.0
         for j in range(n_modes):
             mass += result[0, i, j]
+        share = 1.0 / mass
         for j in range(n_modes):
-            result[1, i, j], result[0, i, j] = result[0, i, j] / mass, 0.0
+            result[1, i, j] = result[0, i, j] * share
     for i in range(n_modes):
         for j in range(n_modes):
+            total = 0.0
             for k in range(n_modes):
-                result[0, i, j] += result[1, i, k] * result[1, k, j]
+                total += result[1, i, k] * result[1, k, j]
+            result[0, i, j] = total
 
 
-@loop
-def exponentiate(switching: Switching, h: float) -> None:
-    """Set `transition[0]` to exp(Λ h)."""
+@inline
+def exponentiate(switching: Switching, h: float, n_modes: int) -> None:
+    """Set `transition[0]` to exp(Λ h). A constant `n_modes` lets the compiler unroll the loops."""
     x, terms, halvings = _plan(switching, h)
-    _sum_series(switching, x, terms)
+    _sum_series(switching, x, terms, n_modes)
     for _ in range(halvings):
-        _square(switching.transition)
+        _square(switching.transition, n_modes)
 
 
-@loop
+@inline
 def pull_back_exponential(
-    switching: Switching, h: float, bar: np.ndarray, ladder: np.ndarray, powers_bar: np.ndarray
+    switching: Switching,
+    h: float,
+    n_modes: int,
+    bar: np.ndarray,
+    ladder: np.ndarray,
+    powers_bar: np.ndarray,
 ) -> None:
     """Use up `bar`, the gradient in exp(Λ h), and add it to that in the powers.
 
     `ladder` has room for a matrix before each squaring. Ω counts as fixed, since it cancels.
     """
-    n_modes, work = len(switching.probs), switching.transition
+    cells, work = n_modes * n_modes, switching.transition
     x, terms, halvings = _plan(switching, h)
     if halvings > 0:
-        _sum_series(switching, x, terms)
+        _sum_series(switching, x, terms, n_modes)
     for level in range(halvings):
-        _square(work)
-        for cell in range(bar.size):
-            ladder[level].flat[cell] = work[1].flat[cell]
+        _square(work, n_modes)
+        for cell in range(cells):
+            ladder.flat[level * cells + cell] = work.flat[cells + cell]
     for level in range(halvings - 1, -1, -1):
         for i in range(n_modes):
             for j in range(n_modes):
@@ -146,13 +156,13 @@ def pull_back_exponential(
                 for k in range(n_modes):
                     total += bar[i, k] * ladder[level, j, k] + ladder[level, k, i] * bar[k, j]
                 work[0, i, j] = total
-        for cell in range(bar.size):
-            bar.flat[cell] = work[0].flat[cell]
+        for cell in range(cells):
+            bar.flat[cell] = work.flat[cell]
     weight = math.exp(-x)
-    for term in range(1, terms):
+    for term in range(1, min(terms, n_modes + _SLOPE_TERMS)):
         weight *= x
-        for cell in range(bar.size):
-            powers_bar.flat[term * bar.size + cell] += weight * bar.flat[cell]
+        for cell in range(cells):
+            powers_bar.flat[term * cells + cell] += weight * bar.flat[cell]
 
 
 @loop
@@ -185,7 +195,7 @@ def log_transitions(law: JumpLaw, rows: Rows) -> np.ndarray:
             if group != known[0]:
                 switching = uniformize(law, group)
             if group != known[0] or gap != known[1]:
-                exponentiate(switching, gap)
+                exponentiate(switching, gap, n_modes)
             known = group, gap
             for i in range(n_modes):
                 for j in range(n_modes):

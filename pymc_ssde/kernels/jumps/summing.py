@@ -30,6 +30,7 @@ from .stretches import blank_stretch
 _FAINT = 1e-100  # a smaller chance is worked out in logarithms, since later rows may need it
 _MAX_EVENTS, _MAX_HALVINGS = 1e15, 64  # expected in one gap, and the squarings that this takes
 _MAX_BRIDGED = 1e7  # events beyond a hundred per row and entry; more would take seconds to draw
+_SLOTS = 256  # a power of two
 _WEIGHT, _FACTOR, _LOG, _NEXT_FACTOR, _NEXT_LOG = range(5)  # rows of the scratch space
 
 
@@ -62,6 +63,7 @@ class ModeChain(NamedTuple):
     matrices: np.ndarray  # (P + S, K, K)
     back: np.ndarray  # (N, K, K) given the mode at a row, the chance of each at the row before
     scratch: np.ndarray  # (5, K)
+    known: np.ndarray  # (_SLOTS, 2) logarithms with their exponentials
     room: Switching
 
 
@@ -76,6 +78,7 @@ def mode_chain(law: JumpLaw, gaps: Gaps, has_pairs: bool) -> ModeChain:
         np.empty((len(gaps.lengths) + n_series, n_modes, n_modes)),
         np.empty((n_rows, n_modes, n_modes)),
         np.empty((5, n_modes)),
+        np.ones((_SLOTS, 2)),
         blank_switching(law),
     )
 
@@ -86,15 +89,15 @@ def _switching(chain: ModeChain, group: int, speed: float) -> Switching:
     return Switching(chain.law.rates[group], speed, room.powers, room.transition, room.probs)
 
 
-@loop
-def _fill_matrices(chain: ModeChain) -> bool:
-    law, gaps, n_modes, speed = chain.law, chain.gaps, chain.table.shape[1], 0.0
+@inline
+def _fill_matrices(chain: ModeChain, n_modes: int) -> bool:
+    law, gaps, speed = chain.law, chain.gaps, 0.0
     for gap in range(len(gaps.lengths)):
         if gap == 0 or gaps.groups[gap] != gaps.groups[gap - 1]:
             speed = fill_powers(law, gaps.groups[gap], chain.room.powers)
         if not speed * gaps.lengths[gap] < _MAX_EVENTS:
             return False
-        exponentiate(_switching(chain, gaps.groups[gap], speed), gaps.lengths[gap])
+        exponentiate(_switching(chain, gaps.groups[gap], speed), gaps.lengths[gap], n_modes)
         for i in range(n_modes):
             for j in range(n_modes):
                 chain.matrices[gap, i, j] = chain.room.transition[0, i, j]
@@ -134,7 +137,7 @@ def sum_forward(chain: ModeChain) -> tuple[float, int]:
     Each mode's weight is a factor times the exponential of a logarithm, and both parts are kept, so
     that one which underflows is not lost. NaN in the data rules a mode out.
     """
-    if not (is_jump_law(chain.law) and _fill_matrices(chain)):
+    if not is_jump_law(chain.law):
         return -np.inf, 0
     # For a constant number of modes the compiler unrolls the loops, which halves the time.
     n_modes = chain.table.shape[1]
@@ -144,8 +147,20 @@ def sum_forward(chain: ModeChain) -> tuple[float, int]:
 
 
 @inline
+def _exp(log: float, known: np.ndarray) -> float:
+    """Of a `log` of at most 0. Discrete data ask for the same few again and again."""
+    bits = np.float64(log).view(np.uint64)
+    slot = (bits >> np.uint64(20)) & np.uint64(_SLOTS - 1)
+    if known[slot, 0] != log:
+        known[slot, 0], known[slot, 1] = log, math.exp(log)
+    return known[slot, 1]
+
+
+@inline
 def _forward(chain: ModeChain, n_modes: int) -> tuple[float, int]:
     n_rows, scratch, back = len(chain.table), chain.scratch, chain.back
+    if not _fill_matrices(chain, n_modes):
+        return -np.inf, 0
     for mode in range(n_modes):
         scratch[_WEIGHT, mode] = scratch[_FACTOR, mode] = 1.0 / n_modes
         scratch[_LOG, mode] = 0.0
@@ -172,7 +187,7 @@ def _forward(chain: ModeChain, n_modes: int) -> tuple[float, int]:
         total = 0.0
         for mode in range(n_modes):
             log = scratch[_LOG, mode] = scratch[_NEXT_LOG, mode] - top
-            scratch[_WEIGHT, mode] = scratch[_NEXT_FACTOR, mode] * (math.exp(log) if log else 1.0)
+            scratch[_WEIGHT, mode] = scratch[_NEXT_FACTOR, mode] * _exp(log, chain.known)
             total += scratch[_WEIGHT, mode]
         share = 1.0 / total
         for mode in range(n_modes):
@@ -198,8 +213,8 @@ def blank_chain_bar(chain: ModeChain, law_bar: JumpLaw) -> ChainBar:
     return ChainBar(law_bar, np.empty(chain.matrices.shape), *room)
 
 
-@loop
-def _pull_back_matrices(chain: ModeChain, bar: ChainBar) -> None:
+@inline
+def _pull_back_matrices(chain: ModeChain, bar: ChainBar, n_modes: int) -> None:
     """From the expected number of times that each entry of each matrix is used."""
     gaps, n_gaps, speed = chain.gaps, len(chain.gaps.lengths), 0.0
     for cell in range(bar.matrices.size):
@@ -213,7 +228,7 @@ def _pull_back_matrices(chain: ModeChain, bar: ChainBar) -> None:
             speed = fill_powers(chain.law, group, chain.room.powers)
         switching = _switching(chain, group, speed)
         pull_back_exponential(
-            switching, gaps.lengths[gap], bar.matrices[gap], bar.ladder, bar.powers
+            switching, gaps.lengths[gap], n_modes, bar.matrices[gap], bar.ladder, bar.powers
         )
         if gap == n_gaps - 1 or group != gaps.groups[gap + 1]:
             pull_back_powers(switching, bar.powers, bar.law.rates[group])
@@ -243,6 +258,7 @@ def _backward(chain: ModeChain, bar: ChainBar, n_modes: int) -> None:
                     chain.pairs[row, old, mode] = both
             if row > 0:
                 shares[row - 1, old] = total
+    _pull_back_matrices(chain, bar, n_modes)
 
 
 @loop
@@ -255,7 +271,6 @@ def sum_backward(chain: ModeChain, bar: ChainBar) -> None:
         _backward(chain, bar, 3)
     else:
         _backward(chain, bar, n_modes)
-    _pull_back_matrices(chain, bar)
 
 
 @loop
