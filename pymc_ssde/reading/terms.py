@@ -24,7 +24,7 @@ from pymc_ssde.ops.named_axes import as_plain
 from pymc_ssde.ops.processes import slots_behind
 from pymc_ssde.reading.affine import linear_part
 from pymc_ssde.reading.checks import constraints, localise_checks
-from pymc_ssde.reading.graph import Graph, Point, is_random, substitute, values_at
+from pymc_ssde.reading.graph import Graph, Point, is_random, is_sum, substitute, values_at
 from pymc_ssde.reading.processes import Process
 from pymc_ssde.reading.rows import RowFinder
 
@@ -259,6 +259,14 @@ class ProcessTerms:
             pass  # Only the example's parameters are at fault.
         return True
 
+    def _undo_sum(self, term: Term) -> None:
+        """PyMC adds up a potential anyway, and a sum of the user's would tie all rows together."""
+        nodes = [logp.owner for logp in (*term.logps, *term.written)]
+        if all(node and is_sum(node) for node in nodes) and len(nodes) == 2:
+            logp, written = (node.inputs[0] for node in nodes)
+            if logp.dtype == term.logps[0].dtype and not self.graph.shape_needs(logp):
+                term.logps, term.written = [logp], [written]
+
     def _classify(self, term: Term, finder: RowFinder, sources: frozenset) -> None:
         others = [other for other in self.all if other is not term]
         used = self.needs(*others) | self.dynamics_need()
@@ -278,6 +286,8 @@ class ProcessTerms:
             if term.rows is not None and self._is_affine(mean, spread):
                 term.kind = Kind.GAUSSIAN
                 return
+        if term.op is None and self.process.is_summable:
+            self._undo_sum(term)
         term.ends_in_free, term.logps = False, localise_checks(self.graph, term.logps, sources)
         term.rows = _joined([finder.rows(self.graph.shape(p), (p, 0)) for p in term.logps])
         term.kind = Kind.ACROSS_ROWS if term.rows is None else Kind.BY_ROW

@@ -90,6 +90,12 @@ LIKELIHOODS = {
         lambda w, z: pm.Normal("x", w[z[LATER]] - 0.6 * w[z[EARLIER]], observed=COUNTS[LATER]),
         lambda w, z: normal(w[z[:, LATER]] - 0.6 * w[z[:, EARLIER]], COUNTS[LATER]),
     ),
+    "a lagged potential that the user has summed": (
+        lambda w, z: pm.Potential(
+            "x", pm.logp(pm.Normal.dist(w[z[LATER]], pt.exp(w)[z[EARLIER]]), COUNTS[LATER]).sum()
+        ),
+        lambda w, z: normal(w[z[:, LATER]], COUNTS[LATER], np.exp(w)[z[:, EARLIER]]),
+    ),
     "a table of pairs, across series too": (
         lambda w, z: pm.Potential(
             "x",
