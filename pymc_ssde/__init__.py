@@ -4,6 +4,7 @@ from pymc.step_methods import STEP_METHODS as _STEP_METHODS
 
 from pymc_ssde._compat import check_after_sampling as _check_after_sampling
 from pymc_ssde.distributions.inverse_wishart import InverseWishart
+from pymc_ssde.distributions.jump_process import JumpPathRV as _JumpPathRV
 from pymc_ssde.distributions.jump_process import MarkovJumpProcess
 from pymc_ssde.distributions.switching_sde import SwitchingSDE
 from pymc_ssde.models.conjugate import conjugate_model
@@ -44,4 +45,4 @@ __all__ = [
 _STEP_METHODS.extend([BFFB, MarginalNUTS, _JointNUTS])
 # Of equally competent steps PyMC takes the first, and its own call themselves ideal.
 _STEP_METHODS.insert(0, _MarginalMetropolis)
-_check_after_sampling(_check_modes)
+_check_after_sampling(_check_modes, _JumpPathRV)

@@ -5,6 +5,7 @@ the only one that relies on parts of them that are not meant for plugins.
 import functools
 import inspect
 import multiprocessing
+import types
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -116,16 +117,22 @@ def missing_from_predicted_trace(variable: Any) -> bool:
     return not wanted and variable in ancestors(data)
 
 
-def check_after_sampling(check: Callable[[Any, pm.Model], list]) -> None:
+def check_after_sampling(check: Callable[[Any, pm.Model], list], takes_over: type[Op]) -> None:
     """Add to the warnings that `pm.sample` logs after comparing its chains.
 
-    A step sees one chain alone, and PyMC offers no hook, so its function is wrapped.
+    A step sees one chain alone, and PyMC offers no hook, so its function is wrapped. That leaves
+    out the variables of the kind that `check` takes over.
     """
     own = pm.sampling.mcmc.run_convergence_checks
 
     @functools.wraps(own)
     def both(idata: Any, model: pm.Model) -> list:
-        return [*own(idata, model), *check(idata, model)]
+        kept = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, takes_over)]
+        posterior = read_trace_group(idata, "posterior") or {}
+        shown: Any = model
+        if len(kept) < len(model.free_RVs) and any(rv.name in posterior for rv in kept):
+            shown = types.SimpleNamespace(free_RVs=kept, deterministics=model.deterministics)
+        return [*own(idata, shown), *check(idata, model)]
 
     pm.sampling.mcmc.run_convergence_checks = both
 

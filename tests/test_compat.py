@@ -18,6 +18,7 @@ from pytensor.graph.basic import Apply, equal_computations
 from pymc_ssde import _compat
 
 from monte_carlo import sample
+from traces import dataset_of, whole_trace
 
 
 def declare():
@@ -34,9 +35,18 @@ def test_check_after_sampling(monkeypatch, caplog):
         message = f"{idata.posterior.sizes['draw']} draws of this model: {given is model}"
         return [SamplerWarning(WarningType.CONVERGENCE, message, "error")]
 
-    _compat.check_after_sampling(check)
+    _compat.check_after_sampling(check, pm.Cauchy.rv_type)
     sample(model, 7, 0, step=pm.Slice(model=model), compute_convergence_checks=True)
     assert "7 draws of this model: True" in caplog.text
+
+    stuck = np.random.default_rng(0).normal([[0], [5]], size=(2, 1000))
+    with pm.Model() as model:
+        pm.Normal("kept"), pm.Cauchy("taken over", 0, 1)
+    for name, mixed in [("kept", "taken over"), ("taken over", "kept")]:
+        draws = {name: stuck, mixed: stuck - [[0], [5]]}
+        idata = whole_trace(dataset_of(draws))
+        messages = [found.message for found in mcmc.run_convergence_checks(idata, model)]
+        assert any("rhat" in message for message in messages) == (name == "kept")
 
 
 def test_model_being_assigned():

@@ -107,6 +107,10 @@ class Route(ABC):
         joint = self.kernel_density(current) + mode_terms_along(system, current.path).sum()
         return joint - log_predictives(system, _PARTICLES, rng).sum()
 
+    def mode_shares(self, current: OpenPoint) -> np.ndarray | None:
+        """The chance of each mode at each row given the parameters, if it can be had exactly."""
+        return None
+
     def mode_chain(self, current: OpenPoint) -> ModeChain:
         """The process, with as much of the data as says something about z without y."""
         system = self.system(current)

@@ -9,10 +9,12 @@ from pymc.step_methods.state import DataClassState
 
 from pymc_ssde.chain.costs import LEAPFROGS
 from pymc_ssde.chain.parameter_updates import ParameterUpdates
+from pymc_ssde.chain.rivals import Rival
 from pymc_ssde.chain.search import compile_search, find_peak
 from pymc_ssde.chain.starting import start
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.chain.tuning import TrajectoryTuning, slowest_autocorrelation_time
+from pymc_ssde.kernels.jumps.paths import modes_at_rows
 
 REHEARSAL = 0
 """In place of a number of starts: only compile what a search needs."""
@@ -35,6 +37,7 @@ class Schedule(DataClassState):
     steps: int = 0
     leapfrogs: float = LEAPFROGS  # their running mean in a sweep
     was_tuning: bool = False
+    rival: Rival | None = None  # until the chain has been there
 
     def draw(
         self,
@@ -61,6 +64,9 @@ class Schedule(DataClassState):
             stats, error, leapfrogs = updates.sweep(current, self.blocks, rng, tune)
             diverging, failure = diverging or stats["diverging"], failure or error
             self.leapfrogs += 0.02 * (leapfrogs - self.leapfrogs)
+        current.memory.redrawn = self.blocks[0].summed
+        if self.rival and self.rival.holds(modes_at_rows(current.path, updates.route.process.rows)):
+            self.rival = None
         if self.blocks[0].summed and updates.sees_all:
             stats["model_logp"] = updates.log_joint(current)
         return stats | {"diverging": diverging, "sweeps": self.sweeps}, failure
@@ -82,7 +88,7 @@ class Schedule(DataClassState):
         if searches and starts == REHEARSAL:
             compile_search(updates, current, rng)
         elif searches:
-            self.blocks = find_peak(updates, current, scales, rng, starts)
+            self.blocks, self.rival = find_peak(updates, current, scales, rng, starts)
             return
         options = updates.samplers[0].options
         self.blocks = [TrajectoryTuning.new(options, scale, route.sums_modes) for scale in scales]

@@ -20,6 +20,7 @@ from pymc.exceptions import SamplingError
 from pymc_ssde.chain.climbing import climb
 from pymc_ssde.chain.guesses import Guesser, renumbered, voted
 from pymc_ssde.chain.parameter_updates import ParameterUpdates
+from pymc_ssde.chain.rivals import Peak, PeaksMet, Rival
 from pymc_ssde.chain.starting import possible_path
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.chain.tuning import TrajectoryTuning
@@ -27,6 +28,7 @@ from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.jumps.paths import modes_at_rows
 
 _MAX_STARTS, _BATCH, _AGREEING = 16, 4, 3  # the search ends once so many have found the best peak
+_CHEAP = 2e-4  # seconds per gradient, below which a second batch is always tried
 _MAX_PAIRS, _MAX_EXCHANGES = 10, 30  # of modes, and tries at them
 _VOTES = 2  # further starts after such finals
 _SWEEPS, _MAX_ROUNDS = 8, 8  # in a round, and in a run
@@ -47,8 +49,12 @@ class _Start(NamedTuple):
 class _Run(NamedTuple):
     current: OpenPoint
     tunings: list[TrajectoryTuning]
-    mass: float
+    peak: Peak
     height: float
+
+    @property
+    def mass(self) -> float:
+        return self.peak.mass
 
 
 class _Search:
@@ -62,7 +68,7 @@ class _Search:
         self._rough = 1 + 2 * math.sqrt(dimension + by_rows)  # of heights
         self._margin = 1.5 + 2 * math.sqrt(0.02 * dimension + by_rows)  # of masses
         self._runs: list[_Run] = []
-        self._rounds = 0
+        self._rounds, self.met = 0, PeaksMet()
         self._try(own, derived=False)
 
     @property
@@ -75,13 +81,18 @@ class _Search:
 
     @property
     def agrees(self) -> bool:
-        return sum(run.mass >= self.best.mass - self._margin for run in self._runs) >= _AGREEING
+        near = [run for run in self._runs if run.mass >= self.best.mass - self._margin]
+        return sum(not run.peak.differs_from(self.best.peak) for run in near) >= _AGREEING
+
+    @property
+    def has_rival(self) -> bool:
+        return any(run.peak.differs_from(self.best.peak) for run in self._contenders())
 
     def _height(self, current: OpenPoint) -> float:
         height = self._updates.log_joint(current) - self._route.log_path_chance(current, self._rng)
         return float(height) if np.isfinite(height) else -np.inf
 
-    def _mass(self, current: OpenPoint, scale: np.ndarray) -> float:
+    def _peak(self, current: OpenPoint, scale: np.ndarray) -> Peak:
         route, sampler, top = self._route, self._updates.samplers[-1], replace(current)
         noise = route.noise_behind(top, self._rng)
         scale = climb(sampler, top, scale, route.sums_modes)
@@ -89,9 +100,11 @@ class _Search:
             route.redraw_path(top, self._rng)
         widths = np.log(scale).sum() if len(scale) == 1 else np.linalg.slogdet(scale)[1]
         try:
-            return self._height(route.carried(top, noise)) + widths
+            peak = Peak(self._height(route.carried(top, noise)) + widths, route.mode_shares(top))
         except SamplingError:
-            return -np.inf
+            return Peak(-np.inf)
+        self.met.add(peak)
+        return peak
 
     def _round(self, current: OpenPoint, tunings: list[TrajectoryTuning]) -> None:
         self._rounds += 1
@@ -115,18 +128,25 @@ class _Search:
             if not (gain > self._rough / 2 and gain * min(rounds_left, _HORIZON) > lag):
                 break
         hopeful = not lag > _HORIZON * self._rough
-        mass = self._mass(current, tunings[-1].scale) if hopeful else -np.inf
-        run = _Run(current, tunings, mass, height)
+        peak = self._peak(current, tunings[-1].scale) if hopeful else Peak(-np.inf)
+        run = _Run(current, tunings, peak, height)
         if not derived:
             self._rank(run, lead)
-        elif mass > self.best.mass + lead * self._margin:
+        elif self._leads(run, lead):
             self._runs[0] = run  # It is no second opinion on the run that it came from.
 
+    def _leads(self, run: _Run, lead: float) -> bool:
+        """On what may be the same peak, by so many margins, which keeps the user's numbering."""
+        lead = 0.0 if run.peak.differs_from(self.best.peak) else lead
+        return run.mass > self.best.mass + lead * self._margin
+
     def _rank(self, run: _Run, lead: float) -> None:
-        """It goes first only if it leads by so many margins, which keeps the user's numbering."""
-        first = not self._runs or run.mass > self.best.mass + lead * self._margin
+        first = not self._runs or self._leads(run, lead)
         best, *others = [run, *self._runs] if first else [*self._runs, run]
-        self._runs = [best, *sorted(others, key=lambda own: -own.mass)[: _AGREEING - 1]]
+        others.sort(key=lambda own: -own.mass)
+        rival = next((own for own in others if own.peak.differs_from(best.peak)), None)
+        kept = [own for rank, own in enumerate(others, 1) if rank < _AGREEING or own is rival]
+        self._runs = [best, *kept]
 
     def consensus(self) -> np.ndarray:
         """What the best runs have in common. Each one's false visits prop up its own parameters."""
@@ -149,13 +169,14 @@ class _Search:
         """A path may take long to shed its last false jumps, so the contenders go on."""
         contenders, self._runs = self._contenders(), []
         for current, tunings, _, _ in contenders:
-            masses = []
+            peaks = []
             for _ in range(heats):
                 for _ in range(_FINAL_ROUNDS):
                     self._round(current, tunings)
-                masses.append(self._mass(current, tunings[-1].scale))
-            mass = float(np.mean(sorted(masses)[heats // 4 :]))
-            self._rank(_Run(current, tunings, mass, self._height(current)), 0.25 / heats)
+                peaks.append(self._peak(current, tunings[-1].scale))
+            masses = sorted(peak.mass for peak in peaks)[heats // 4 :]  # A climb may fall short.
+            peak = peaks[-1]._replace(mass=float(np.mean(masses)))
+            self._rank(_Run(current, tunings, peak, self._height(current)), 0.25 / heats)
 
     def decide(self) -> None:
         """Priors may favour one numbering by more than the peaks differ, so each gets its best."""
@@ -174,7 +195,9 @@ class _Search:
         for _ in range(self._rounds):
             self._round(current, tunings)
         pairs = zip(self._updates.samplers, tunings, strict=True)
-        tunings[:] = [sampler.new_tuning(current, own.scale) for sampler, own in pairs]
+        tunings = [sampler.new_tuning(current, own.scale) for sampler, own in pairs]
+        peak = self._peak(current, tunings[-1].scale) if self._route.sums_modes else self.best.peak
+        self._runs = [self.best._replace(tunings=tunings, peak=peak)]
 
     def _path_near(self, modes: np.ndarray) -> Path:
         """As near as the rates and the data allow."""
@@ -238,10 +261,12 @@ def find_peak(
     scales: list[np.ndarray],
     rng: np.random.Generator,
     starts: int | None,
-) -> list[TrajectoryTuning]:
-    """Move `current` to the best peak found, and return the tuning there."""
+) -> tuple[list[TrajectoryTuning], Rival | None]:
+    """Move `current` to the best peak found. Returns the tuning there, and any rival."""
     search, process = _Search(updates, _Start(_twin(current), scales), rng), updates.route.process
     guesser, last, contested = Guesser(updates.route.terms), starts or _MAX_STARTS, False
+    cheap = updates.route.sums_modes and updates.route.costs(True).gradient < _CHEAP
+    fewest = _BATCH * (1 + cheap)
     for count, guess in zip(range(2, last + 1), guesser.guesses(rng), strict=False):
         search.try_modes(renumbered(guess, search.modes, process.n_modes), derived=False)
         if (count % _BATCH == 0 or count == last) and not search.agrees:
@@ -249,23 +274,24 @@ def find_peak(
             search.run_finals()
             for _ in range(_VOTES):
                 search.try_modes(search.consensus())
-        if starts is None and count >= _BATCH and search.agrees:
+        if starts is None and count >= fewest and search.agrees:
             break
     earlier = None
     while process.timeline.n_series > 1 and search.best is not earlier:
         earlier, aligned = search.best, guesser.aligned(search.modes)
         if (aligned != search.modes).any():
             search.try_modes(aligned)
-    if contested:
+    if contested or search.has_rival:
         search.decide()
-        search.run_on()
     else:
         search.exchange()
+    if contested:
+        search.run_on()
     found = search.best.current
     current.point, current.path, current.states = found.point, found.path, found.states
     current.memory.__dict__.update(vars(found.memory))  # in place, since other steps hold it
     current.memory.clear_tallies()
-    return search.best.tunings
+    return search.best.tunings, search.met.rival_of(search.best.peak)
 
 
 def compile_search(updates: ParameterUpdates, current: OpenPoint, rng: np.random.Generator) -> None:

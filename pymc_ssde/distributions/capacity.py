@@ -28,7 +28,7 @@ def _prior_exit_rates(rates: TensorVariable) -> np.ndarray | None:
         return value_of(rates).sum(-1)[None]
     draws = int(np.clip(2e6 // np.prod(rates.type.shape), 10, 200))
     exits = prior_draws(rates.sum(-1), draws)
-    return None if exits is None else np.nan_to_num(np.abs(exits), posinf=1e100)
+    return None if exits is None else np.nan_to_num(np.abs(exits, dtype=float), posinf=1e100)
 
 
 def default_max_jumps(rates: TensorVariable, grid: Grid) -> int:

@@ -21,6 +21,13 @@ _FROZEN_BLOCKS = 0.02  # accepted
 # Between chains, in nats: as the only sign that labels are to blame, and beside other signs.
 _SAME_EVIDENCE, _NEAR_EVIDENCE = 2.0, 8.0
 _LISTED = 6  # chains in one sentence
+_RECORDED = {
+    "n_jumps": "mean",
+    "diverging": "sum",
+    "out_of_room": "sum",
+    "block_accept": "mean",
+    "missed_peak": "min",
+}
 _LONGER = "Sample longer, with more `tune` and `draws`."
 
 
@@ -52,8 +59,7 @@ def _table(fit: Fit) -> pd.DataFrame:
     """What the sampler recorded, for each chain."""
     table = pd.DataFrame(index=pd.Index(fit.draws["chain"].to_numpy(), name="chain"))
     stats = recorded_group(fit.idata, "sample_stats")
-    columns = {"n_jumps": "mean", "diverging": "sum", "out_of_room": "sum", "block_accept": "mean"}
-    for name, summary in columns.items():
+    for name, summary in _RECORDED.items():
         if stats is not None and name in stats:
             own = stats[name].sel(chain=table.index.to_numpy(), draw=fit.draws["draw"].to_numpy())
             # Several steps of one kind give a statistic another axis.
@@ -84,6 +90,15 @@ def _on_statistics(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
         )
 
 
+def _on_missed_peak(table: pd.DataFrame) -> Iterator[str]:
+    if (weight := np.max(table.get("missed_peak", 0))) > 0:
+        yield (
+            f"Tuning met another peak, with about {weight:.1g} times the weight of this one, which "
+            "the draws leave out. The data allow two stories of the modes: try another number of "
+            "modes, or choose one story with the priors."
+        )
+
+
 def _on_labels(raw: Agreement, table: pd.DataFrame) -> tuple[Agreement, list[str]]:
     """The agreement by which to judge the rest, and what renumbering the modes has mended."""
     if raw.holds or (renumbering := raw.renumbered()) is None:
@@ -98,7 +113,7 @@ def _on_labels(raw: Agreement, table: pd.DataFrame) -> tuple[Agreement, list[str
                 "parameter as one variable with a mode axis, or give the modes different priors."
             ]
         return raw, []
-    cure = "Use ssde.relabel(idata) before any summary, or give the modes different priors."
+    cure = "Take idata = ssde.relabel(idata) before any summary, or give the modes other priors."
     merges = alike.peaks.max() < raw.peaks.max()
     if alike.holds or (merges and not spread > _NEAR_EVIDENCE and not alike.is_split):
         return alike, [f"The chains {labels} {cure}"]
@@ -124,7 +139,7 @@ def _on_peaks(table: pd.DataFrame) -> str:
     return (
         f"The chains are on {len(peaks)} different peaks, {how}: {ranking}. Sample again with more "
         '`tune` and nuts={"starts": 40}, or rule out senseless peaks with priors. A peak that is 5 '
-        "below the best has under 1% of its weight, but the best may not have been found."
+        "below the best has under 1% of its weight; closer ones may call for another mode."
     )
 
 
@@ -133,7 +148,8 @@ def _on_mixing(fit: Fit, agreement: Agreement) -> Iterator[str]:
         yield f"The modes of {fit.process.name} have not mixed: {row.describe(fit)}. {_LONGER}"
     scarcest = min(agreement.entries, key=lambda entry: entry.ess, default=None)
     if (worst := agreement.worst) and worst.excess > 1:
-        yield f"The chains disagree on {worst.name}, whose R-hat is {worst.r_hat:.3f}. {_LONGER}"
+        who = "The chains" if fit.draws.sizes["chain"] > 1 else "The halves of the chain"
+        yield f"{who} disagree on {worst.name}, whose R-hat is {worst.r_hat:.3f}. {_LONGER}"
     elif scarcest and scarcest.ess < _FEWEST_EFFECTIVE:
         yield f"{scarcest.name} has only {scarcest.ess:.0f} effective draws. {_LONGER}"
     elif len(fit) < _FEWEST_EFFECTIVE:
@@ -171,7 +187,7 @@ def _facts(fit: Fit, agreement: Agreement, table: pd.DataFrame, renumbered: bool
         facts.append(f"  worst row       {row.row}, probability of mode {label} ± {row.error:.3f}")
     names = {"diverging": "divergent draws", "out_of_room": "out of room"}
     counts = [f"{table[name].sum()} {text}" for name, text in names.items() if name in table]
-    return facts + [f"  sampler         {', '.join(counts)}"] * bool(counts)
+    return [*facts, f"  sampler         {', '.join(counts) or 'not checked: no sample_stats'}"]
 
 
 def diagnose(
@@ -181,8 +197,9 @@ def diagnose(
 
     It compares the chains, and their halves, on every free variable and on the mode at every row.
     If they disagree, it tells chains that only number the modes differently from chains on
-    different peaks, and ranks the peaks by their evidence. It also reports divergences, draws that
-    ran out of room for jumps, and modes that are never used.
+    different peaks, and ranks the peaks by their evidence. It also reports a weighty peak that
+    tuning met and the draws leave out, divergences, draws that ran out of room for jumps, and modes
+    that are never used.
 
     The arguments are those of `sample_paths`.
 
@@ -192,12 +209,13 @@ def diagnose(
         Print it. `ok` is true if `problems`, a list of sentences that each give a cure, is empty.
         `chains` is a DataFrame with a row for each chain. There `peak` numbers the peaks from the
         best, and `log_evidence` estimates the log of p(data) over a chain's peak, to within a few
-        units. It is NaN unless the chains lie apart.
+        units. It is NaN unless the chains lie apart. `unused_modes` is a count, and the other
+        columns sum up the chain's `sample_stats` of those names.
     """
     fit = Fit.read(idata, var_name, model)
     if fit.draws.sizes["draw"] < _FEWEST_DRAWS:
         raise ValueError(
-            f"`idata` has {fit.draws.sizes['draw']} draws in each chain, too few to compare. "
+            f"The chains of `idata` have length {fit.draws.sizes['draw']}, too short to compare. "
             "Sample with some hundreds of `draws`."
         )
     table, raw = _table(fit), Agreement.of(fit)
@@ -209,7 +227,7 @@ def diagnose(
         table["peak"] = _ranked(agreement.peaks, table["log_evidence"].to_numpy())
         problems.append(_on_peaks(table))
     else:
-        problems += _on_mixing(fit, agreement)
+        problems += [*_on_mixing(fit, agreement), *_on_missed_peak(table)]
     if names := ", ".join(raw.broken):
         problems.append(
             f"The draws of {names} are all the same, or not all finite. Look for the cause with "

@@ -74,6 +74,7 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
             key: kind for key, kind in pm.NUTS.stats_dtypes_shapes.items() if key not in _UNRECORDED
         },
         "sweeps": (np.int64, []),
+        "missed_peak": (np.float64, []),
     }
 
     def __init__(
@@ -158,6 +159,7 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         stats.update(
             diverging=diverging,
             divergences=self.divergences,
+            missed_peak=max(own.rival.weight if own.rival else 0.0 for own in self._schedules),
             warning=self._warn_of(failure),
             perf_counter_start=began,
             perf_counter_diff=time.perf_counter() - began,

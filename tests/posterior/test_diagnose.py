@@ -4,14 +4,15 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from scipy import signal, stats
+from scipy import optimize, signal, stats
 from scipy.special import logsumexp
 
 import pymc_ssde as ssde
+from pymc_ssde.chain.rivals import Peak, PeaksMet
 
 from monte_carlo import sample
 from oracles import hidden_markov_smoother
-from peaks import WRONG_WAY, ordered_levels
+from peaks import WRONG_WAY, a_mode_too_few, ordered_levels
 from traces import dataset_of, posterior_of, whole_trace, without
 
 X = np.random.default_rng(0).normal(np.repeat([-1, 1, -1, 1], 10), 0.4)
@@ -37,7 +38,7 @@ def test_a_healthy_fit_passes_in_a_few_lines(healthy):
         report = ssde.diagnose(trace, model=model)
         assert report.ok and report.problems == [] and len(str(report).splitlines()) < 8
     assert ssde.diagnose(idata, model=model).chains.index.tolist() == [0, 1]
-    with pytest.raises(ValueError, match="too few to compare"):
+    with pytest.raises(ValueError, match="too short to compare"):
         ssde.diagnose(posterior_of(idata).isel(draw=[0, 1]), model=model)
 
 
@@ -66,6 +67,35 @@ def test_peaks_are_ranked_by_their_evidence():
     report = ssde.diagnose(idata, model=model)
     assert report.chains["peak"].tolist() == [1, 0, 1] and len(str(report).splitlines()) <= 12
     assert "2 different peaks, by log evidence: chain 1 (" in report.problems[0]
+
+
+def test_a_peak_with_a_fair_share_of_the_weight_is_reported_though_no_chain_is_on_it():
+    model, x = a_mode_too_few()
+
+    def depth(w):
+        table, rates = stats.norm.pdf(x[:, None], w[:2], np.exp(w[2:])), [[0, 0.03], [0.03, 0]]
+        evidence = hidden_markov_smoother(np.arange(len(x)), rates, [0.5, 0.5], table)[1]
+        return -evidence - stats.norm.logpdf(w, [-1, 1, 0, 0], [2, 2, 1, 1]).sum()
+
+    def mass(start):
+        top = optimize.minimize(depth, start)
+        return np.linalg.slogdet(top.hess_inv)[1] / 2 - top.fun
+
+    weight = np.exp(mass([-1.5, 3, 0.4, -1.2]) - mass([-3, 1.5, -1.2, 0.4]))
+    idata = sample(model, 300, 100, chains=4, nuts={"starts": 16})
+    assert (idata.posterior["level"].values[..., 0] < -2.5).all()
+    report = ssde.diagnose(idata, model=model)
+    assert len(report.problems) == 1 and "another peak" in report.problems[0]
+    assert report.chains["missed_peak"].max() == pytest.approx(weight, rel=0.3)
+
+
+def test_a_second_peak_that_the_chain_visits_is_not_missed():
+    rival = PeaksMet()
+    own, other = (Peak(0.0, np.eye(2)[np.repeat(modes, 5)]) for modes in ([0, 0, 1], [1, 0, 0]))
+    rival.add(own), rival.add(other), rival.add(Peak(1.0, own.shares[:, ::-1]))
+    found = rival.rival_of(own)
+    assert found.weight == 1 and found.holds(np.repeat([0, 1, 1], 5))
+    assert not found.holds(own.shares.argmax(1))
 
 
 def test_the_evidence_of_a_peak_is_its_integral():

@@ -23,6 +23,17 @@ def ordered_levels():
     return model
 
 
+def a_mode_too_few():
+    """Two modes for three levels: the middle one goes with the upper, or else with the lower."""
+    levels = np.repeat([-3, 0, 3, 0, -3, 3, -3, 0, 3], [20] * 8 + [14])
+    x = np.random.default_rng(3).normal(levels, 0.3)
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", [0.03, 0.03], times=np.arange(len(x)))
+        level, sigma = pm.Normal("level", [-1, 1], 2), pm.LogNormal("sigma", 0, 1, shape=2)
+        pm.Normal("x", level[z], sigma[z], observed=x)
+    return model, x
+
+
 def levels_by_series(n_series=12, n_rows=150):
     rng = np.random.default_rng(0)
     truth = rng.normal([0, 1, 2], 0.05, (n_series, 3))

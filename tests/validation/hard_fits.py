@@ -196,6 +196,8 @@ def measure(name, seed, chains):
     share = (time.process_time() - processor) / (time.perf_counter() - wall)
     seconds, stats = share * idata.posterior.attrs["sampling_time"], idata.sample_stats
     idata = ssde.relabel(idata, model=model) if name in TREATED_ALIKE else idata
+    if hasattr(ssde, "diagnose"):
+        print(ssde.diagnose(idata, model=model), file=sys.stderr)
     cells = [""] * 5
     if names := [
         rv.name for rv in model.free_RVs if rv.name not in ("z_path", "y", "east", "north")

@@ -50,17 +50,25 @@ class Summed(Route):
     def mode_chain(self, current: OpenPoint) -> ModeChain:
         return filled_chain(self.values(current), current.path, self.packed.tables)
 
+    def _density(self, current: OpenPoint, summed: bool) -> tuple[float, np.ndarray]:
+        return table_density_of(self.values(current), current.path, self.packed.tables, summed)
+
     def kernel_density(self, current: OpenPoint) -> float:
-        return table_density_of(self.values(current), current.path, self.packed.tables, False)
+        return self._density(current, False)[0]
 
     def log_path_chance(self, current: OpenPoint, rng: np.random.Generator) -> float:
-        evidence = table_density_of(self.values(current), current.path, self.packed.tables, True)
-        return self.kernel_density(current) - evidence
+        return self.kernel_density(current) - self._density(current, True)[0]
+
+    def mode_shares(self, current: OpenPoint) -> np.ndarray | None:
+        evidence, shares = self._density(current, True)
+        return shares if evidence > -np.inf else None
 
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
     ) -> None:
-        self.redraw_path(current, rng)
+        if not current.memory.redrawn:
+            self.redraw_path(current, rng)
+        current.memory.redrawn = False
 
     def redraw_path(self, current: OpenPoint, rng: np.random.Generator) -> bool:
         drawn = draw_path(self.mode_chain(current), self.process.rows, self.max_entries, rng)

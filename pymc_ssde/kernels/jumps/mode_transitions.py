@@ -204,10 +204,10 @@ def log_transitions(law: JumpLaw, rows: Rows) -> np.ndarray:
 
 
 @inline
-def chance_of_no_event(law: JumpLaw, rows: Rows, row: int) -> float:
-    """In the gap before `row`."""
-    gap = rows.times[row] - rows.times[row - 1]
-    return math.exp(-_fastest(law, rows.rate_group[row - 1]) * gap)
+def has_no_event(law: JumpLaw, rows: Rows, row: int, level: float) -> bool:
+    """Whether `level` is below the chance of that in the gap before `row`."""
+    mean = _fastest(law, rows.rate_group[row - 1]) * (rows.times[row] - rows.times[row - 1])
+    return level < 1.0 - mean or level < math.exp(-mean)
 
 
 @kernel

@@ -18,9 +18,9 @@ from .mode_transitions import (
     Switching,
     append_bridge,
     blank_switching,
-    chance_of_no_event,
     exponentiate,
     fill_powers,
+    has_no_event,
     pull_back_exponential,
     pull_back_powers,
 )
@@ -317,7 +317,7 @@ def draw_path(chain: ModeChain, rows: Rows, max_entries: int, rng: np.random.Gen
         for row in range(start + 1, rows.first[series + 1]):
             old, new, known = modes[row - 1], modes[row], count
             level = rng.random() * chain.matrices[chain.gaps.before[row], old, new]
-            if old == new and level < chance_of_no_event(chain.law, rows, row):
+            if old == new and has_no_event(chain.law, rows, row, level):
                 continue
             stretch, count = append_bridge(chain.law, rows, row, new, level, stretch, count, rng)
             if count > max_entries:

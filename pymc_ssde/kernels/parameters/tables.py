@@ -196,6 +196,9 @@ def filled_chain(values: np.ndarray, path: Path, indices: TableIndices) -> ModeC
 
 
 @kernel
-def table_density_of(values: np.ndarray, path: Path, indices: TableIndices, summed: bool) -> float:
-    """`table_log_density` for a caller that needs it once, and without its gradient."""
-    return table_log_density(values, tables_for(path, indices, summed), np.zeros(len(values)))
+def table_density_of(
+    values: np.ndarray, path: Path, indices: TableIndices, summed: bool
+) -> tuple[float, np.ndarray]:
+    """`table_log_density` once; with z `summed` out, also the chance of each mode at each row."""
+    work = tables_for(path, indices, summed)
+    return table_log_density(values, work, np.zeros(len(values))), work.chain.table
