@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_ssde.posterior.agreement import Agreement
+from pymc_ssde.posterior.evaluation import Parameters
 from pymc_ssde.posterior.evidence import log_evidences
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.fitted_data import recorded_group
@@ -156,9 +157,23 @@ def _on_mixing(fit: Fit, agreement: Agreement) -> Iterator[str]:
         yield f"{len(fit)} draws are too few to judge. Sample with more `draws`."
 
 
+def _final_modes(fit: Fit) -> np.ndarray:
+    """Those that cannot be left, such as death. A series may well end before it gets there."""
+    none = np.zeros(fit.process.n_modes, bool)
+    if not fit.process.is_free:
+        return none
+    try:
+        [rates] = Parameters(fit, [fit.process.path.owner.inputs[1]]).at(0)
+    except ValueError:  # The trace need not hold them.
+        return none
+    return ~(rates * (1 - np.eye(len(none)))).any(axis=(0, 2))
+
+
 def _on_unused(fit: Fit, agreement: Agreement, table: pd.DataFrame) -> Iterator[str]:
     shares = agreement.shares
     unused = (shares.max(axis=2) < 0.5) & (shares.sum(axis=2) < max(0.5, 1e-3 * shares.shape[2]))
+    if unused.any():
+        unused &= ~_final_modes(fit)
     table["unused_modes"] = unused.sum(axis=1)
     if unused.any():
         modes = ", ".join(str(fit.mode_labels[k]) for k in np.flatnonzero(unused.any(axis=0)))

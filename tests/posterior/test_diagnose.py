@@ -190,3 +190,10 @@ def test_a_mode_that_is_never_used_is_named():
         pm.Normal("x", pm.math.constant([-1, 1, 9])[z], 0.4, observed=X)
     [problem] = ssde.diagnose(sample(model, 200, 0), model=model).problems
     assert "Mode absent of z is never" in problem
+
+
+def test_a_final_mode_need_not_be_reached():
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", [0.05] * 4 + [0, 0], times=np.arange(40))
+        pm.Normal("x", pm.math.constant([-1, 1, 9])[z], 0.4, observed=X)
+    assert ssde.diagnose(sample(model, 200, 0), model=model).ok

@@ -156,7 +156,7 @@ def seal():
         z = ssde.MarkovJumpProcess("z", pm.Gamma("rates", 2, 20, shape=2), times=fixes["days"])
         decay = pm.LogNormal("decay", 0, 1, shape=2)
         speed = pm.LogNormal("speed", np.log(30), 1, shape=2)
-        scale = pm.LogNormal("scale", np.log(2), 1, shape=quality.max() + 1)
+        scale = pm.LogNormal("scale", np.log(2), 1, shape=len(set(quality)))
         dynamics = {
             "A": np.eye(2, k=1) - decay[:, None, None] * np.diag([0, 1]),
             "Q": (speed * pt.sqrt(2 * decay))[:, None, None] * np.array([[0], [1]]),
