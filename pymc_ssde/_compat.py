@@ -128,7 +128,7 @@ def check_after_sampling(check: Callable[[Any, pm.Model], list], takes_over: typ
     @functools.wraps(own)
     def both(idata: Any, model: pm.Model) -> list:
         kept = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, takes_over)]
-        posterior = read_trace_group(idata, "posterior") or {}
+        posterior: Any = read_trace_group(idata, "posterior") or ()
         shown: Any = model
         if len(kept) < len(model.free_RVs) and any(rv.name in posterior for rv in kept):
             shown = types.SimpleNamespace(free_RVs=kept, deterministics=model.deterministics)
