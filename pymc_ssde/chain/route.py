@@ -107,6 +107,11 @@ class Route(ABC):
         joint = self.kernel_density(current) + mode_terms_along(system, current.path).sum()
         return joint - log_predictives(system, _PARTICLES, rng).sum()
 
+    @property
+    def needs_no_sweep(self) -> bool:
+        """Whether `close` alone draws all of the process exactly."""
+        return False
+
     def mode_shares(self, current: OpenPoint) -> np.ndarray | None:
         """The chance of each mode at each row given the parameters, if it can be had exactly."""
         return None

@@ -58,13 +58,13 @@ class Schedule(DataClassState):
             self._review_summing(updates, current)
         self.sweeps = sweeps or self._choose_sweeps(updates, tune)
         self.steps, self.was_tuning, diverging, failure = self.steps + 1, tune, False, None
+        current.memory.redrawn = exact = self.blocks[0].summed or updates.route.needs_no_sweep
         for sweep in range(self.sweeps):
-            if sweep > 0 and not self.blocks[0].summed:
+            if sweep > 0 and not exact:
                 updates.route.sweep(current, rng, tune, skeleton=False)
             stats, error, leapfrogs = updates.sweep(current, self.blocks, rng, tune)
             diverging, failure = diverging or stats["diverging"], failure or error
             self.leapfrogs += 0.02 * (leapfrogs - self.leapfrogs)
-        current.memory.redrawn = self.blocks[0].summed
         if self.rival and self.rival.holds(modes_at_rows(current.path, updates.route.process.rows)):
             self.rival = None
         if self.blocks[0].summed and updates.sees_all:
@@ -110,4 +110,6 @@ class Schedule(DataClassState):
         cost = updates.route.costs(self.blocks[0].summed).of_sweep(self.leapfrogs)
         wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * memory, _THINNING * memory)
         wanted = math.ceil(np.clip(wanted - 0.25, 1, _MAX_SWEEPS))
-        return math.ceil(wanted / _SLOWDOWN) if tune else min(wanted, _SLOWDOWN * self.sweeps)
+        if tune:
+            return max(1, int(wanted / _SLOWDOWN + 0.5))
+        return min(wanted, _SLOWDOWN * self.sweeps)

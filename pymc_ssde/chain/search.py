@@ -264,19 +264,18 @@ def find_peak(
 ) -> tuple[list[TrajectoryTuning], Rival | None]:
     """Move `current` to the best peak found. Returns the tuning there, and any rival."""
     search, process = _Search(updates, _Start(_twin(current), scales), rng), updates.route.process
-    guesser, last, contested = Guesser(updates.route.terms), starts or _MAX_STARTS, False
+    guesser, last, count = Guesser(updates.route.terms), starts or _MAX_STARTS, 1
     cheap = updates.route.sums_modes and updates.route.costs(True).gradient < _CHEAP
     fewest = _BATCH * (1 + cheap)
     for count, guess in zip(range(2, last + 1), guesser.guesses(rng), strict=False):
         search.try_modes(renumbered(guess, search.modes, process.n_modes), derived=False)
         if (count % _BATCH == 0 or count == last) and not search.agrees:
-            contested = True
             search.run_finals()
             for _ in range(_VOTES):
                 search.try_modes(search.consensus())
         if starts is None and count >= fewest and search.agrees:
             break
-    earlier = None
+    contested, earlier = count > fewest or not search.agrees, None
     while process.timeline.n_series > 1 and search.best is not earlier:
         earlier, aligned = search.best, guesser.aligned(search.modes)
         if (aligned != search.modes).any():

@@ -26,7 +26,7 @@ class ProcessMemory(DataClassState):
     sites: FittedSites
     precisions: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of Student's t noise
     started: bool = False
-    redrawn: bool = False  # whether a step has just drawn the path exactly, so that BFFB need not
+    redrawn: bool = False  # whether a step has just drawn z and y exactly, so that BFFB need not
     block_sweeps: int = 0
     log_block_width: float = np.log(16.0)
     # Tallies since the last report, in the columns that `kernels.jumps.windows` names.

@@ -121,8 +121,10 @@ class BFFB(ProcessStep):
             self._require_free_parameters(point)
         for i in self._chosen:
             route, memory = self._routes[i], self._memories[i]
-            start(route, current := route.open(point, self._chain), self.rng, disperse=self.tune)
-            point = route.close(current, self.rng, route.sweep(current, self.rng, self.tune))
+            if not memory.redrawn:
+                start(route, current := route.open(point, self._chain), self.rng, self.tune)
+                point = route.close(current, self.rng, route.sweep(current, self.rng, self.tune))
+            memory.redrawn = False
             self._chain.report(i, stats)
             windows, blocks = windows + memory.windows, blocks + memory.blocks
             crowded = bool(memory.windows[OUT_OF_ROOM])

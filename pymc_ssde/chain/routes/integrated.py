@@ -16,6 +16,10 @@ class Integrated(Route):
     def suits(terms: ProcessTerms) -> bool:
         return not terms.uses_states(*terms.of_kind(Kind.BY_ROW, Kind.ACROSS_ROWS))
 
+    @property
+    def needs_no_sweep(self) -> bool:
+        return not (self.moves_path or self.across_terms)
+
     def _states_at(self, point: Point) -> np.ndarray:
         return np.zeros(self.packed.hidden.shape)
 

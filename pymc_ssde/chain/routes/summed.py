@@ -66,9 +66,7 @@ class Summed(Route):
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
     ) -> None:
-        if not current.memory.redrawn:
-            self.redraw_path(current, rng)
-        current.memory.redrawn = False
+        self.redraw_path(current, rng)
 
     def redraw_path(self, current: OpenPoint, rng: np.random.Generator) -> bool:
         drawn = draw_path(self.mode_chain(current), self.process.rows, self.max_entries, rng)
