@@ -61,7 +61,7 @@ class ParameterSampler:
             self.dimension = span.stop
         self._sizes = sizes = {name: span.stop - span.start for name, span, _, _ in self._pieces}
         self._cells = self._forward.cells(sizes), self._backward.cells(sizes)
-        self._needs_kernels = not (
+        self.needs_kernels = not (
             block.given_states and route.terms.own_needs().isdisjoint(block.variables)
         )
         cheap = self.dimension**2 * _DENSE_COST < route.costs().gradient
@@ -84,7 +84,7 @@ class ParameterSampler:
         point = route.showing(current.point, current.path, current.states if held else None)
         forward = self._forward.foreign(point, self._sizes, self._cells[0])
         backward = self._backward.foreign(point, self._sizes, self._cells[1])
-        values = route.constants(current, held) if self._needs_kernels else np.zeros(0)
+        values = route.constants(current, held) if self.needs_kernels else np.zeros(0)
         tilt = np.zeros(self.dimension) if tilt is None else tilt
         target = Target(forward, backward, values, np.zeros(len(values)), tilt, route.sums_modes)
         return target, route.basis(current, held, summed)

@@ -27,7 +27,7 @@ def share_out(routes: list[Route], variables: Sequence[Variable]) -> list[tuple[
 class Outcome(NamedTuple):
     stats: dict[str, Any]  # of the last trajectory, but `diverging` tells of any
     failure: Exception | None  # that cut a trajectory short
-    leapfrogs: float
+    leapfrogs: float  # that ran the kernels; others cost little
 
 
 class ParameterUpdates:
@@ -64,7 +64,7 @@ class ParameterUpdates:
                 self.route.renew_sites(current, rng)
             end, report, step_size, error = sampler.transition(current, own, rng, tune, depth)
             diverging, failure = diverging or report.diverging, failure or error
-            leapfrogs += report.tree_size
+            leapfrogs += report.tree_size * sampler.needs_kernels
             if sampler.block.corrected:
                 # Early in tuning, the sites alone may lead the parameters to the posterior.
                 trusting = tune and max(len(own.history), current.memory.block_sweeps) < WARY_SWEEPS
