@@ -3,14 +3,19 @@
 from pymc.step_methods import STEP_METHODS as _STEP_METHODS
 
 from pymc_ssde._compat import check_after_sampling as _check_after_sampling
+from pymc_ssde._compat import check_before_predicting as _check_before_predicting
+from pymc_ssde.decoding.recording import decode
 from pymc_ssde.distributions.inverse_wishart import InverseWishart
 from pymc_ssde.distributions.jump_process import JumpPathRV as _JumpPathRV
 from pymc_ssde.distributions.jump_process import MarkovJumpProcess
+from pymc_ssde.distributions.jump_process import warn_of_fitted_modes as _warn_of_fitted_modes
 from pymc_ssde.distributions.switching_sde import SwitchingSDE
 from pymc_ssde.models.conjugate import conjugate_model
 from pymc_ssde.plots.panels import plot_modes, plot_paths
 from pymc_ssde.posterior.diagnosis import diagnose
+from pymc_ssde.posterior.filtering import filter_forward
 from pymc_ssde.posterior.log_likelihood import compute_log_likelihood, one_step_residuals
+from pymc_ssde.posterior.parameters import parameters
 from pymc_ssde.posterior.paths import sample_paths
 from pymc_ssde.posterior.relabelling import relabel
 from pymc_ssde.posterior.summaries import dwell_times, mode_probabilities, switch_times
@@ -30,10 +35,13 @@ __all__ = [
     "SwitchingSDE",
     "compute_log_likelihood",
     "conjugate_model",
+    "decode",
     "diagnose",
     "dwell_times",
+    "filter_forward",
     "mode_probabilities",
     "one_step_residuals",
+    "parameters",
     "plot_modes",
     "plot_paths",
     "relabel",
@@ -46,3 +54,4 @@ _STEP_METHODS.extend([BFFB, MarginalNUTS, _JointNUTS])
 # Of equally competent steps PyMC takes the first, and its own call themselves ideal.
 _STEP_METHODS.insert(0, _MarginalMetropolis)
 _check_after_sampling(_check_modes, _JumpPathRV)
+_check_before_predicting(_warn_of_fitted_modes)

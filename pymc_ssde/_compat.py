@@ -70,6 +70,17 @@ def is_worker_for_a_chain() -> bool:
     return multiprocessing.current_process().name.startswith("worker_chain_")
 
 
+def begin_chain(step: Any, rng: Any, tune: int) -> None:
+    """What `pm.sample` does to a step before each chain."""
+    if hasattr(step, "setup_chain"):
+        step.setup_chain(rng, tune, 0)
+    else:
+        step.set_rng(rng)
+    step.tune = True
+    if hasattr(step, "reset_tuning"):
+        step.reset_tuning()
+
+
 def _locals_of_caller(function: str) -> dict[str, Any]:
     """The variables of the function of PyMC that is running under this name; none if none is."""
     frame = inspect.currentframe()
@@ -113,8 +124,26 @@ def missing_from_predicted_trace(variable: Any) -> bool:
     if "vars_in_trace" not in known or variable not in known["model"].free_RVs:
         return False
     data = [*known["model"].observed_RVs, *known["model"].potentials]
-    wanted = variable in known["vars_in_trace"] or variable.name in (known.get("sample_vars") or ())
-    return not wanted and variable in ancestors(data)
+    named = {*(known.get("sample_vars") or ()), *(known.get("var_names") or ())}
+    wanted = variable in known["vars_in_trace"] or variable.name.removesuffix("_path") in named
+    return not (wanted or variable.name in named) and variable in ancestors(data)
+
+
+def check_before_predicting(check: Callable[[list, list], None]) -> None:
+    """Show `check` the variables that `pm.sample_posterior_predictive` was asked to draw anew, and
+    those that it takes from the trace.
+    """
+    own = pm.sampling.forward.compile_forward_sampling_function
+
+    @functools.wraps(own)
+    def both(*args: Any, **kwargs: Any) -> Any:
+        function, drawn = own(*args, **kwargs)
+        # PyMC 5 draws all of `var_names` anew, and has no `sample_vars`.
+        asked = kwargs.get("volatile_vars", kwargs.get("outputs")) or ()
+        check(list(asked), [v for v in kwargs.get("vars_in_trace", ()) if v not in drawn])
+        return function, drawn
+
+    pm.sampling.forward.compile_forward_sampling_function = both
 
 
 def check_after_sampling(check: Callable[[Any, pm.Model], list], takes_over: type[Op]) -> None:
@@ -135,6 +164,15 @@ def check_after_sampling(check: Callable[[Any, pm.Model], list], takes_over: typ
         return [*own(idata, shown), *check(idata, model)]
 
     pm.sampling.mcmc.run_convergence_checks = both
+
+
+def new_trace(groups: dict[str, xr.Dataset]) -> Any:
+    """Of the kind that `pm.sample` returns."""
+    import arviz as az  # It imports pyplot, which importing this package should not.
+
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
 
 
 def read_trace_group(idata: Any, name: str) -> xr.Dataset | None:

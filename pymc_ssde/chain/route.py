@@ -16,7 +16,7 @@ from pymc_ssde.chain.likelihood import Childless, RowLikelihood
 from pymc_ssde.chain.spacing import Spacing
 from pymc_ssde.chain.state import ChainState, OpenPoint, ProcessMemory
 from pymc_ssde.kernels.base.arrays import Path, SwitchingSystem
-from pymc_ssde.kernels.jumps.particles import log_predictives
+from pymc_ssde.kernels.jumps.particles import filter_particles
 from pymc_ssde.kernels.jumps.paths import decode, encode, modes_at_rows
 from pymc_ssde.kernels.jumps.summing import ModeChain, distinct_gaps, mode_chain
 from pymc_ssde.kernels.parameters.assembly import SystemIndices, assemble, log_density_of
@@ -105,7 +105,7 @@ class Route(ABC):
         """An estimate of log p(path | parameters, sites), but for terms that tie rows together."""
         system = self.system(current)
         joint = self.kernel_density(current) + mode_terms_along(system, current.path).sum()
-        return joint - log_predictives(system, _PARTICLES, rng).sum()
+        return joint - filter_particles(system, _PARTICLES, rng)[0].sum()
 
     @property
     def needs_no_sweep(self) -> bool:

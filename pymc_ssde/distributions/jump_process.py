@@ -70,6 +70,18 @@ class JumpPathRV(ProcessRV):
     _print_name = ("MarkovJumpProcess", "\\operatorname{MarkovJumpProcess}")
 
 
+def warn_of_fitted_modes(asked: list[TensorVariable], kept: list[TensorVariable]) -> None:
+    """z is computed from its path, so asking for z anew changes nothing while the path is kept."""
+    for path in (v for v in kept if isinstance(getattr(v.owner, "op", None), JumpPathRV)):
+        if (name := path.name.removesuffix("_path")) in [variable.name for variable in asked]:
+            warnings.warn(
+                f"{name} is computed from {path.name}, which comes from the trace, so these are "
+                "the fitted modes and not new ones. To simulate new recordings, pass "
+                f'ssde.parameters(idata) as the trace, with var_names=["{name}", ...].',
+                stacklevel=4,
+            )
+
+
 @_logprob.register(JumpPathRV)
 def _path_logp(
     op: JumpPathRV, values: list, rng: Any, rates: Any, init_probs: Any, **kwargs: Any

@@ -107,6 +107,16 @@ def slots_behind(modes: TensorVariable) -> TensorVariable | None:
     return None
 
 
+def modes_in(tensors: list, slots: TensorVariable | None) -> list[TensorVariable]:
+    """Where some expressions compute z at the sorted rows from this path."""
+    return [
+        item
+        for item in ancestors(tensors)
+        if getattr(item.owner and item.owner.op, "kernel", None) == "modes_of"
+        and slots_behind(item) is slots
+    ]
+
+
 def _keeps_order(modes: TensorVariable) -> bool:
     """Whether the indexing that `slots_behind` looks through adds up to nothing."""
     rows = everything = np.arange(shape_of(modes)[0])

@@ -4,8 +4,12 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
+from pymc_ssde.plots.levels import fitted_levels
+from pymc_ssde.plots.observations import Observations
 from pymc_ssde.posterior.fit import Fit
+from pymc_ssde.posterior.inputs import read_inputs
 from pymc_ssde.posterior.paths import draw_paths
 from pymc_ssde.posterior.times import Request, read_like, read_series
 
@@ -45,18 +49,39 @@ class Canvas:
     def _absolute(self, elapsed: np.ndarray) -> np.ndarray:
         return self._timeline.absolute(elapsed, self._code)
 
-    def draws(self, group: Any, with_states: bool) -> dict[str, np.ndarray]:
-        """Each variable as (draws and pooled times, columns, components)."""
-        fit, grid = self._fit, self._grid
+    def _paths(self, group: Any, inputs: Any, with_states: bool) -> tuple[Fit, Request, xr.Dataset]:
+        fit, grid, rng = self._fit, self._grid, np.random.default_rng(0)
         thin = math.ceil(len(fit) / min(_MAX_DRAWS, _MAX_VALUES // len(grid)))
         fit = fit.with_draws(fit.draws.isel(draw=slice(None, None, thin)))
         request = Request(self._absolute(grid), np.repeat(self._code, len(grid)), grid)
-        paths = draw_paths(fit, request, group, np.random.default_rng(0), with_states)
-        blocks = (len(fit), _COLUMNS, self._pooled, -1)
+        return (
+            fit,
+            request,
+            draw_paths(fit, request, group, rng, inputs=inputs, with_states=with_states),
+        )
+
+    def _in_columns(self, values: np.ndarray, count: int) -> np.ndarray:
+        return np.concatenate(np.unstack(values.reshape(count, _COLUMNS, self._pooled, -1), axis=2))
+
+    def draws(self, group: Any, inputs: Any, with_states: bool) -> dict[str, np.ndarray]:
+        """Each variable as (draws and pooled times, columns, components)."""
+        fit, _, paths = self._paths(group, inputs, with_states)
+        return {str(name): self._in_columns(own.values, len(fit)) for name, own in paths.items()}
+
+    def levels(self, group: Any, inputs: Any) -> dict[str, tuple[np.ndarray, Observations]]:
+        """The same for the level of each observed variable, with its data."""
+        fit, request, paths = self._paths(group, inputs, False)
+        modes = paths[fit.process.name].to_numpy().reshape(len(fit), -1)
+        found = fitted_levels(fit, request, modes, read_inputs(fit, inputs, group, request)[0])
         return {
-            str(name): np.concatenate(np.unstack(array.values.reshape(blocks), axis=2))
-            for name, array in paths.items()
+            k: (self._in_columns(values, len(fit)), data) for k, (values, data) in found.items()
         }
+
+    def columns_held(self, times: np.ndarray) -> np.ndarray:
+        """(2, times) the first column from each time on, and the first from the next time on."""
+        shares = (self._timeline.elapsed(times, self._code) - self._low) / (self._high - self._low)
+        first = np.clip(shares * _COLUMNS, 0, _COLUMNS - 1).astype(int)
+        return np.stack([first, np.maximum(np.append(first[1:], 0), first + 1)])
 
     def truth(self, truth: Any, n_columns: int) -> tuple[np.ndarray, np.ndarray]:
         """The visible times and values of a true path, given at the rows or as (times, values)."""

@@ -10,7 +10,7 @@ from pymc_ssde.reading.packing import ValuePacker
 from pymc_ssde.reading.processes import Diffusion
 
 # Which parameter is the centre, by the name of the distribution's Op.
-_CENTRES = {"normal": 0, "multivariate_normal": 0, "studentt": 1, "t": 1, "laplace": 0, "cauchy": 0}
+CENTRES = {"normal": 0, "multivariate_normal": 0, "studentt": 1, "t": 1, "laplace": 0, "cauchy": 0}
 
 
 class Observations(NamedTuple):
@@ -35,9 +35,9 @@ def direct_observations(fit: Fit, diffusion: Diffusion) -> list[Observations]:
     for rv in model.observed_RVs:
         whole = whole_of(rv)
         op = whole.owner.op
-        if getattr(op, "name", None) not in _CENTRES:
+        if getattr(op, "name", None) not in CENTRES:
             continue
-        [centre] = model.replace_rvs_by_values([op.dist_params(whole.owner)[_CENTRES[op.name]]])
+        [centre] = model.replace_rvs_by_values([op.dist_params(whole.owner)[CENTRES[op.name]]])
         entries, values = packer.locate(centre) - first_place, fit.data(rv)
         if whole is not rv:
             missing = fit.graph.value(rv.owner.inputs[1])

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
+from scipy.optimize import linear_sum_assignment
 
 from pymc_ssde.plots.canvas import Canvas
 from pymc_ssde.plots.observations import direct_observations
@@ -53,6 +54,21 @@ def _legend(axes: Sequence["Axes"], entries: dict[str, Any] | None = None) -> No
         line.set(alpha=1.0, markersize=3.0)  # also for the faint markers of a crowd
 
 
+def _renumbered(truth: np.ndarray, columns: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """True modes by the numbers under which they agree best with the shares (K, columns)."""
+    known = np.isfinite(truth)
+    labels, which = np.unique(truth[known], return_inverse=True)
+    totals = np.pad(shares.cumsum(axis=1), ((0, 0), (1, 0)))
+    agreement = np.zeros((len(labels), len(shares)))
+    np.add.at(agreement, which, (totals[:, columns[1]] - totals[:, columns[0]]).T[known])
+    agreement += 1e-6 * (labels[:, None] == np.arange(len(shares)))  # A tie changes nothing.
+    numbers, found = np.full(len(labels), np.nan), truth.copy()
+    matched, modes = linear_sum_assignment(agreement, maximize=True)
+    numbers[matched] = modes
+    found[known] = numbers[which]
+    return found
+
+
 def plot_modes(
     idata: Any,
     *,
@@ -60,6 +76,7 @@ def plot_modes(
     start: Any = None,
     end: Any = None,
     group: Any = None,
+    inputs: Any = None,
     truth: Any = None,
     ax: "Axes | None" = None,
     var_name: str | None = None,
@@ -77,9 +94,11 @@ def plot_modes(
         The times to show, by default those of the series. A later `end` adds a forecast.
     group : int or dict, optional
         The group that holds during a forecast.
+    inputs : dict, optional
+        A value for some `pm.Data`, by name, that holds during a forecast.
     truth : array_like or tuple, optional
         The true mode at each of the model's rows, or a pair (times, modes). It is drawn as a
-        strip in the modes' colours.
+        strip in the colours of the fit's modes, each true mode in that of the one it best matches.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -89,20 +108,22 @@ def plot_modes(
     fit = fit_of_modes(idata, var_name, model)
     canvas, n_modes = Canvas(fit, series, start, end), fit.process.n_modes
     true = None if truth is None else canvas.truth(truth, 1)
-    modes = canvas.draws(group, with_states=False)[fit.process.name][..., 0]
+    modes = canvas.draws(group, inputs, with_states=False)[fit.process.name][..., 0]
     [axis] = _axes(ax, 1, 1.4)
     shares = [(modes == mode).mean(axis=0) for mode in range(n_modes)]
     colours = [f"C{mode}" for mode in range(n_modes)]
     areas = axis.stackplot(canvas.times, shares, colors=colours, alpha=0.8, linewidth=0)
     axis.set_yticks([0, 0.5, 1], ["0", "0.5", "1"])
     if true is not None:
-        times, values = true
-        changes = np.flatnonzero(np.diff(values[:, 0], prepend=np.nan) != 0)
+        times, given = true
+        values = _renumbered(given[:, 0], canvas.columns_held(times), np.array(shares))
+        changes = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
         kept = np.append(changes, np.arange(len(times))[-1:])
         for mode, colour in enumerate(colours):
-            tops = np.where(values[kept, 0] == mode, 1.17, 1.05)
+            tops = np.where(values[kept] == mode, 1.17, 1.05)
             axis.fill_between(times[kept], 1.05, tops, step="post", color=colour, linewidth=0)
-        axis.set_yticks([0, 0.5, 1.11], ["0", "0.5", "truth"])
+        same = np.array_equal(values, given[:, 0], equal_nan=True)
+        axis.set_yticks([0, 0.5, 1.11], ["0", "0.5", "truth" if same else "truth, matched"])
     axis.set_ylim(0, 1 if true is None else 1.17)
     canvas.finish(axis, f"probability of {fit.process.name}", top=True, bottom=True)
     names = [k if isinstance(k, str) else f"mode {k}" for k in fit.mode_labels]
@@ -153,6 +174,7 @@ def plot_paths(
     start: Any = None,
     end: Any = None,
     group: Any = None,
+    inputs: Any = None,
     truth: Any = None,
     ax: "Axes | Sequence[Axes] | None" = None,
     var_name: str | None = None,
@@ -160,7 +182,8 @@ def plot_paths(
 ) -> "Axes | np.ndarray":
     """Plot the posterior of y over time, also between the rows, with the data that measure it.
 
-    Data are shown if they are normal, Student, Laplace or Cauchy around a component of y.
+    Data are shown if they are normal, Student, Laplace or Cauchy around a component of y. Without
+    an SDE, each observed variable is shown with its fitted level: the centre of its distribution.
 
     Parameters
     ----------
@@ -168,10 +191,10 @@ def plot_paths(
         As for `sample_paths`.
     kind : {"bands", "density"}
         The median with central 50% and 95% intervals, or shades that also show several peaks.
-    series, start, end, group
+    series, start, end, group, inputs
         As for `plot_modes`.
     truth : array_like or tuple, optional
-        The true y at each of the model's rows, or a pair (times, values).
+        The true y or level at each of the model's rows, or a pair (times, values).
     ax : matplotlib.axes.Axes or a sequence of them, optional
         One for each component.
     var_name : str, optional
@@ -185,27 +208,32 @@ def plot_paths(
     if kind not in painters:
         raise ValueError(f"`kind` is {kind!r}. Give one of {list(painters)}.")
     fit = Fit.read(idata, var_name, model)
-    named = [d for d in fit.process.diffusions if d.name == var_name]
-    if not (diffusions := named or fit.process.diffusions):
-        raise ValueError(f"{fit.process.name} drives no SwitchingSDE in `model`. Use plot_modes.")
     canvas = Canvas(fit, series, start, end)
-    panels = [(d, component) for d in diffusions for component in range(d.hidden.shape[1])]
+    if fit.process.diffusions:
+        named = [d for d in fit.process.diffusions if d.name == var_name]
+        states = canvas.draws(group, inputs, with_states=True)
+        shown = {
+            d.name: (states[d.name], direct_observations(fit, d))
+            for d in named or fit.process.diffusions
+        }
+    else:
+        shown = {name: (own, [data]) for name, (own, data) in canvas.levels(group, inputs).items()}
+    panels = [(name, part) for name, (draws, _) in shown.items() for part in range(draws.shape[2])]
     true = None if truth is None else canvas.truth(truth, len(panels))
-    draws, data = canvas.draws(group, True), {d: direct_observations(fit, d) for d in diffusions}
     axes, markers = _axes(ax, len(panels), 2.2), {}
-    sensors = list(dict.fromkeys(seen.name for own in data.values() for seen in own))
-    for number, (axis, (diffusion, component)) in enumerate(zip(axes, panels, strict=True)):
-        label = diffusion.name
-        painters[kind](axis, canvas.times, draws[label][..., component])
-        for seen in data[diffusion]:
-            if (shown := canvas.visible[seen.rows] & (seen.axes == component)).any():
-                points = fit.process.timeline.times[seen.rows[shown]], seen.values[shown]
+    sensors = list(dict.fromkeys(seen.name for _, data in shown.values() for seen in data))
+    for number, (axis, (label, component)) in enumerate(zip(axes, panels, strict=True)):
+        draws, data = shown[label]
+        painters[kind](axis, canvas.times, draws[..., component])
+        for seen in data:
+            if (visible := canvas.visible[seen.rows] & (seen.axes == component)).any():
+                points = fit.process.timeline.times[seen.rows[visible]], seen.values[visible]
                 markers[seen.name] = _draw_observations(axis, *points, sensors.index(seen.name))
         if true is not None:
             axis.plot(true[0], true[1][:, number], color="C3", linewidth=0.9, label="truth")
-        if diffusion.rv.ndim == 2:
-            names = fit.model.coords.get(fit.dims(label, 2)[1])
-            label += f"[{component if names is None else names[component]}]"
+        if fit.model[label].ndim > 1:
+            names = fit.model.coords.get(fit.dims(label, 2)[1]) or ()
+            label += f"[{names[component] if len(names) == draws.shape[2] else component}]"
         canvas.finish(axis, label, top=axis is axes[0], bottom=axis is axes[-1])
     _legend(axes, markers)
     return axes[0] if len(axes) == 1 else np.array(axes)

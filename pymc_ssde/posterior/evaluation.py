@@ -6,31 +6,31 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.kernels.base.arrays import SwitchingSystem
-from pymc_ssde.kernels.parameters.assembly import assemble
+from pymc_ssde.kernels.parameters.assembly import SystemIndices, assemble
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.fitted_data import other_model, require_no_data_lost
 from pymc_ssde.reading.packed_process import PackedProcess
-from pymc_ssde.reading.packing import ValuePacker
+from pymc_ssde.reading.packing import ZERO, ValuePacker
 from pymc_ssde.reading.terms import Kind, ProcessTerms, names_of
 
 
 class Expressions:
-    """Tensors in the value variables. The trace must hold just the variables that they need."""
+    """Tensors in the value variables. The trace must hold those that they need, unless `given`."""
 
-    def __init__(self, fit: Fit, tensors: Iterable[Variable]) -> None:
+    def __init__(self, fit: Fit, tensors: Iterable[Variable], given: Iterable = ()) -> None:
         self._tensors, self._examples = list(tensors), fit.examples
-        needed = fit.graph.needs(*self._tensors)
+        needed = fit.graph.needs(*self._tensors).difference(given)
         self._draws = {value: fit.array(value.name) for value in fit.examples if value in needed}
 
     def at(self, index: int, given: Mapping | None = None) -> list[np.ndarray]:
-        """`given` has values for inputs that are not among the model's variables."""
+        """`given` has values for inputs that do not come from the trace."""
         drawn = {value: np.asarray(a[index], value.dtype) for value, a in self._draws.items()}
         known = {**self._examples, **drawn, **(given or {})}
         return [value_of(tensor, known) for tensor in self._tensors]
 
 
-class _Values:
+class Values:
     """The vector of a finished `ValuePacker`, of which the places in `used` follow the draws."""
 
     def __init__(
@@ -55,18 +55,33 @@ class _Values:
 
 
 class Parameters:
-    """Tensors in the random variables. Their broadcasting and stacking is done once."""
+    """Tensors in the random variables. Their broadcasting and stacking is done once.
 
-    def __init__(self, fit: Fit, tensors: Sequence[Variable]) -> None:
+    With `entries`, the tensors are in the value variables, and only those positions are taken.
+    """
+
+    def __init__(
+        self, fit: Fit, tensors: Sequence[Variable], entries: Sequence[np.ndarray] | None = None
+    ) -> None:
         packer = ValuePacker(fit.graph)
-        places = [packer.locate(tensor) for tensor in fit.model.replace_rvs_by_values(tensors)]
-        leaves, values, final = packer.finish(places)
+        if entries is None:
+            places = [packer.locate(item) for item in fit.model.replace_rvs_by_values(tensors)]
+        else:
+            places = [packer.locate(t).ravel()[at] for t, at in zip(tensors, entries, strict=True)]
+        leaves, values, final = packer.finish([*places, np.array([ZERO])])
         self._places = [np.ascontiguousarray(final[part]) for part in places]
-        self._values = _Values(fit, leaves, values, self._places)
+        self._values = Values(fit, leaves, values, self._places)
 
     def at(self, index: int) -> list[np.ndarray]:
         values = self._values.at(index)
         return [values[places] for places in self._places]
+
+
+def valid_system(values: np.ndarray, indices: SystemIndices, table: np.ndarray) -> SwitchingSystem:
+    system, valid = assemble(values, indices, table)
+    if not valid:
+        raise other_model("its draws give negative rates, variances or noise levels")
+    return system
 
 
 class GaussianModel:
@@ -88,11 +103,8 @@ class GaussianModel:
         self.channels = packed.channels
         used = [indices.coefficients, indices.initial, indices.sources]
         used += [indices.rates, indices.init_probs] * with_law
-        self._values = _Values(fit, packed.leaves, packed.constants(), used)
+        self._values = Values(fit, packed.leaves, packed.constants(), used)
 
     def at(self, index: int) -> SwitchingSystem:
         mode_terms = np.zeros((0, self.terms.process.n_modes))
-        system, valid = assemble(self._values.at(index), self.indices, mode_terms)
-        if not valid:
-            raise other_model("its draws give negative rates, variances or noise levels")
-        return system
+        return valid_system(self._values.at(index), self.indices, mode_terms)

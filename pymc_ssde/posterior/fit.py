@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,12 @@ from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.jumps.paths import decode, modes_at_rows
 from pymc_ssde.ops.evaluation import shape_of, value_of
-from pymc_ssde.posterior.fitted_data import observed_values, other_model, require_fitted_data
+from pymc_ssde.posterior.fitted_data import (
+    cut_back_inputs,
+    observed_values,
+    other_model,
+    require_fitted_data,
+)
 from pymc_ssde.reading.graph import Graph
 from pymc_ssde.reading.processes import Process, find_processes
 
@@ -29,8 +34,10 @@ _SOME_DRAWS = 16
 _QUIET_SECONDS = 2.0  # work that ends sooner shows no progress bar
 
 
-def _read_draws(idata: Any) -> xr.Dataset:
+def read_draws(idata: Any, thin: int = 1) -> xr.Dataset:
     """The posterior of a trace. Any single group, such as the prior, stands for itself."""
+    if not isinstance(thin, int | np.integer) or thin < 1:
+        raise ValueError(f"`thin` must be a positive integer, not {thin!r}. 1 uses every draw.")
     draws = idata if isinstance(idata, xr.Dataset) else read_trace_group(idata, "posterior")
     if draws is None and isinstance(idata, xr.DataTree):
         draws = idata.to_dataset()
@@ -40,25 +47,43 @@ def _read_draws(idata: Any) -> xr.Dataset:
             "pm.sample returned, or one group of a trace, such as idata.prior; select with lists, "
             "as in sel(chain=[0])."
         )
-    return draws.transpose(*SAMPLE_DIMS, ...)
+    return draws.transpose(*SAMPLE_DIMS, ...).isel(draw=slice(None, None, thin))
 
 
-def _without_transforms(model: pm.Model | None) -> pm.Model:
-    """A copy of the model whose value variables are what a trace holds."""
+def read_model(model: pm.Model | None) -> pm.Model:
     model = pm.Model.get_context(error_if_none=False) if model is None else model
     if not isinstance(model, AnyModel):
         raise ValueError(
             "`model` must be the pm.Model that was sampled. Pass it, or call this function inside "
             "`with model:`."
         )
+    return model.root
+
+
+def without_transforms(model: pm.Model | None, names: Collection[str] | None = None) -> pm.Model:
+    """A copy of the model whose value variables, or those named, are what a trace holds."""
+    model = read_model(model)
     # PyMC refuses to copy a model that has `initval`s, and they play no part after sampling.
-    starts = model.root.rvs_to_initial_values
+    starts = model.rvs_to_initial_values
     kept = dict(starts)
     starts.update(dict.fromkeys(kept))
     try:
-        return remove_value_transforms(model.root)
+        copy = remove_value_transforms(model, None if names is None else [model[n] for n in names])
     finally:
         starts.update(kept)
+    order = {rv.name: place for place, rv in enumerate(model.observed_RVs)}
+    copy.observed_RVs.sort(key=lambda rv: order[rv.name])
+    return copy
+
+
+def with_progress(count: int, description: str | None) -> Iterator[int]:
+    """`range(count)`. With a description, long work shows its progress."""
+    deadline = time.monotonic() + _QUIET_SECONDS
+    for index in range(count):
+        if description and time.monotonic() > deadline:
+            yield from track(range(index, count), description, transient=True)
+            return
+        yield index
 
 
 def _is_replaced(model: pm.Model, process: Process) -> bool:
@@ -67,7 +92,7 @@ def _is_replaced(model: pm.Model, process: Process) -> bool:
     return process.is_free and modes is not None and process.path not in ancestors([modes])
 
 
-def _choose(model: pm.Model, var_name: str | None) -> Process:
+def choose_process(model: pm.Model, var_name: str | None) -> Process:
     found = find_processes(model)
     processes = [process for process in found if not _is_replaced(model, process)]
     replaced = [process.name for process in found if process not in processes]
@@ -92,32 +117,30 @@ class Fit:
 
     def __init__(self, idata: Any, model: pm.Model, process: Process, draws: xr.Dataset) -> None:
         self.idata, self.model, self.process, self.draws = idata, model, process, draws
+        self.appended: dict[str, np.ndarray] = {}
+        """The whole of each `pm.Data` that was made longer for a forecast."""
         self._arrays: dict[str, np.ndarray] = {}
 
     @classmethod
     def read(cls, idata: Any, var_name: str | None, model: pm.Model | None, thin: int = 1) -> "Fit":
-        if not isinstance(thin, int | np.integer) or thin < 1:
-            raise ValueError(f"`thin` must be a positive integer, not {thin!r}. 1 uses every draw.")
-        draws = _read_draws(idata).isel(draw=slice(None, None, thin))
-        model = _without_transforms(model)
-        fit = cls(idata, model, _choose(model, var_name), draws)
+        draws, model = read_draws(idata, thin), without_transforms(model)
+        appended = cut_back_inputs(idata, model)
+        fit = cls(idata, model, choose_process(model, var_name), draws)
+        fit.appended = appended
         require_fitted_data(idata, model, fit.process, fit._some_points)
         return fit
 
     def with_draws(self, draws: xr.Dataset) -> "Fit":
-        return Fit(self.idata, self.model, self.process, draws)
+        fit = Fit(self.idata, self.model, self.process, draws)
+        fit.appended = self.appended
+        return fit
 
     def __len__(self) -> int:
         return self.draws.sizes["chain"] * self.draws.sizes["draw"]
 
     def each(self, description: str | None = None) -> Iterator[int]:
-        """The number of every draw. With a description, long work shows its progress."""
-        deadline = time.monotonic() + _QUIET_SECONDS
-        for index in range(len(self)):
-            if description and time.monotonic() > deadline:
-                yield from track(range(index, len(self)), description, transient=True)
-                return
-            yield index
+        """The number of every draw."""
+        return with_progress(len(self), description)
 
     def array(self, name: str) -> np.ndarray:
         """The draws of one of the model's variables, along one leading axis."""

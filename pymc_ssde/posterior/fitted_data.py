@@ -1,11 +1,14 @@
 """Refusing a model whose data are not those that a trace was fitted to."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.distributions.distribution import support_point
+from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -26,8 +29,8 @@ def other_model(evidence: str, cure: str = "") -> ValueError:
 
 def _other_data(evidence: str) -> ValueError:
     cure = (
-        " A trace holds z and y for the data that it was fitted to, so undo any pm.set_data. To "
-        "find the modes of other data, run pm.sample on them."
+        " A trace holds z and y for the data that it was fitted to. For those of other data, take "
+        "ssde.decode(idata); to forecast under new inputs, pass `inputs` to sample_paths."
     )
     return other_model(evidence, cure)
 
@@ -51,6 +54,45 @@ def _same(then: np.ndarray, now: np.ndarray) -> bool:
 
 def observed_values(model: pm.Model, rv: Variable) -> np.ndarray:
     return np.ma.filled(value_of(model.rvs_to_values[rv]), np.nan)
+
+
+def _has_density(model: pm.Model) -> bool:
+    """Whether its shapes fit together."""
+    known = {rv: observed_values(model, rv) for rv in model.observed_RVs}
+    try:
+        for rv in model.free_RVs:
+            known[rv] = np.asarray(value_of(support_point(rv), {**known}), rv.dtype)
+        for logp in model.logp(sum=False):
+            with contextlib.suppress(ParameterValueError):
+                value_of(logp, {model.rvs_to_values[rv]: known[rv] for rv in model.free_RVs})
+    except (AssertionError, ValueError, IndexError):
+        return False
+    return True
+
+
+def cut_back_inputs(idata: Any, model: pm.Model) -> dict[str, np.ndarray]:
+    """Undo a `pm.set_data` that has added future values to inputs, and return those inputs.
+
+    A process keeps the shapes with which it was declared, so the model cannot be evaluated on them.
+    """
+    constants = recorded_group(idata, "constant_data") or xr.Dataset()
+    longer = {
+        name: now
+        for name, now in fitted_inputs(model).items()
+        if name in constants
+        and 0 < np.ndim(now) == constants[name].ndim
+        and len(now) > len(constants[name])
+        and np.shape(now)[1:] == constants[name].shape[1:]
+    }
+    if not longer or _has_density(model):
+        return {}
+    for name, now in longer.items():
+        length, dim = len(constants[name]), [*model.named_vars_to_dims.get(name, ()), None][0]
+        if dim is not None:
+            labels = model.coords[dim]
+            model.set_dim(dim, length, None if labels is None else labels[:length])
+        model[name].set_value(now[:length])
+    return longer
 
 
 def require_fitted_data(

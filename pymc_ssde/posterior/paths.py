@@ -1,21 +1,47 @@
 """Exact draws of z and y at any times: between the rows, and past the last of them."""
 
-from collections.abc import Mapping
-from typing import Any
+import logging
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.util import get_random_generator
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.states.sampling import draw_states
+from pymc_ssde.ops.named_axes import as_plain
+from pymc_ssde.posterior.borrowing import FutureParameters, require_steady, whole_slices
 from pymc_ssde.posterior.evaluation import GaussianModel, Parameters
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.fitted_data import other_model
+from pymc_ssde.posterior.inputs import Inputs, read_inputs
+from pymc_ssde.posterior.observations import Observable, observed_variables
 from pymc_ssde.posterior.stretches import Forecasts, Stretches, divide
-from pymc_ssde.posterior.times import Request, in_zone
+from pymc_ssde.posterior.times import Request, in_zone, series_of
+from pymc_ssde.reading.entrywise import Entrywise, NotEntrywise
 from pymc_ssde.reading.processes import Diffusion
+
+_log = logging.getLogger("pymc.ssde")
+
+
+class Wishes(NamedTuple):
+    """What holds after the last row."""
+
+    group: Any
+    inputs: Inputs
+
+    def group_of(self, name: str) -> Any:
+        return self.group.get(name) if isinstance(self.group, Mapping) else self.group
+
+
+def _negative(parameters: Parameters | FutureParameters, what: str) -> ValueError:
+    if isinstance(parameters, FutureParameters):
+        return ValueError(f"These `inputs` give {what} in some draws. Use a link such as exp.")
+    return other_model(f"its draws give {what}")
 
 
 class _StatesAtRows:
@@ -52,33 +78,62 @@ class _StatesAtRows:
         return draw_states(dynamics, rows, sites, path, noise)
 
 
+def _future(
+    fit: Fit, future: Forecasts, name: str, tensor: Variable, past: np.ndarray, wishes: Wishes
+) -> tuple[Parameters | FutureParameters, np.ndarray]:
+    """The rates or coefficients of a variable during a forecast, and the group of each row."""
+    [written] = as_plain(fit.model.replace_rvs_by_values([tensor]))
+    group, n_groups = wishes.group_of(name), fit.graph.shape(written)[0]
+    if wishes.inputs.keys().isdisjoint(ancestors([written])):
+        return Parameters(fit, [tensor]), future.groups(name, past, n_groups, group)
+    groups = future.continued(past) if group is None else future.groups(name, past, n_groups, group)
+    try:
+        if group is None:
+            series = series_of(fit.process.rows)
+            own = np.isin(series, future.series)
+            pairs = np.unique(np.stack([series[own], past[own]]), axis=1)
+            formula = Entrywise(fit.graph, wishes.inputs, batched=True)
+            formula(written, whole_slices(fit.graph.shape(written), pairs[1]))
+            widths = {data: given.width for data, given in wishes.inputs.items()}
+            require_steady(fit, formula, widths, pairs[0])
+        found = FutureParameters(fit, written, wishes.inputs, groups, future.cases)
+    except NotEntrywise as error:
+        raise ValueError(
+            f"{name} cannot be forecast under these `inputs`, since it depends on {error}."
+        ) from None
+    return found, np.arange(len(groups))
+
+
 class _StateDraws:
     """One SDE's draws at the requested times."""
 
-    def __init__(self, fit: Fit, diffusion: Diffusion, parts: list[Stretches], group: Any) -> None:
-        self.name, self._diffusion = diffusion.name, diffusion
-        n_groups, _, n = diffusion.parameters.b.type.shape
-        past = np.array(diffusion.rv.owner.op.grid.group)
-        self._groups = {
-            part: part.groups(self.name, past, n_groups, group)
+    def __init__(
+        self, fit: Fit, diffusion: Diffusion, parts: list[Stretches], wishes: Wishes
+    ) -> None:
+        self.name, self._diffusion, n = diffusion.name, diffusion, diffusion.parameters.n
+        past, tensor = (
+            np.array(diffusion.rv.owner.op.grid.group),
+            diffusion.parameters.as_triples()[0],
+        )
+        self._dynamics = {
+            part: _future(fit, part, self.name, tensor, past, wishes)
             if isinstance(part, Forecasts)
-            else part.continued(past)
+            else (Parameters(fit, [tensor]), part.continued(past))
             for part in parts
         }
-        self._coefficients = Parameters(fit, diffusion.parameters.as_triples()[:1])
-        self._values = np.empty((len(fit), sum(len(part.places) for part in parts), n))
+        self.values = np.empty((len(fit), sum(len(part.places) for part in parts), n))
 
     def draw(
         self, index: int, paths: dict[Stretches, Path], stored: np.ndarray, rng: np.random.Generator
     ) -> None:
-        [coefficients], own = self._coefficients.at(index), stored[:, self._diffusion.axes]
-        n = own.shape[1]
-        if (coefficients[..., n * n + n :: n + 1] < 0).any():
-            raise other_model(f"its draws give {self.name} a negative D")
+        own, n = stored[:, self._diffusion.axes], self.values.shape[2]
         for part, path in paths.items():
-            states = part.states(path, coefficients, self._groups[part], own, rng)
-            self._values[index, part.places] = states
-        if not np.isfinite(self._values[index]).all():
+            parameters, groups = self._dynamics[part]
+            [coefficients] = parameters.at(index)
+            if (coefficients[..., n * n + n :: n + 1] < 0).any():
+                raise _negative(parameters, f"{self.name} a negative D")
+            self.values[index, part.places] = part.states(path, coefficients, groups, own, rng)
+        if not np.isfinite(self.values[index]).all():
             raise ValueError(
                 f"{self.name} overflows at these `times`, since some draws of A are unstable. "
                 "Forecast less far, or give A a prior that keeps it stable."
@@ -86,8 +141,8 @@ class _StateDraws:
 
     def labelled(self, fit: Fit, coords: dict[str, Any]) -> xr.DataArray:
         if self._diffusion.rv.ndim == 1:
-            return fit.labelled(self._values[..., 0], ["time"], **coords)
-        return fit.labelled(self._values, ["time", fit.dims(self.name, 2)[1]], **coords)
+            return fit.labelled(self.values[..., 0], ["time"], **coords)
+        return fit.labelled(self.values, ["time", fit.dims(self.name, 2)[1]], **coords)
 
 
 def _check_group(fit: Fit, group: Any) -> None:
@@ -102,17 +157,40 @@ def _check_group(fit: Fit, group: Any) -> None:
         raise ValueError(f"`group` names {unknown[0]!r}, which has no groups. Use {grouped}.")
 
 
+def _observations(
+    fit: Fit, request: Request, wishes: Wishes, paths: tuple, coords: dict, rng: np.random.Generator
+) -> Iterator[tuple[str, xr.DataArray]]:
+    """Of z and the joint state in `paths`."""
+    for name in observed_variables(fit):
+        try:
+            observable = Observable(fit, name, wishes.inputs)
+            values = observable.draws(observable.borrowed(request), *paths, rng)
+        except NotEntrywise as error:
+            _log.warning(f"{name} is left out of the paths, since it depends on {error}.")
+        except (NotImplementedError, ValueError) as error:
+            _log.warning(f"{name} is left out of the paths, since it cannot be drawn ({error}).")
+        else:
+            dims = fit.dims(name, values.ndim - 1)
+            del dims[observable.axis]
+            yield name, fit.labelled(values, ["time", *dims], **coords)
+
+
 def draw_paths(
     fit: Fit,
     request: Request,
     group: Any,
     rng: np.random.Generator,
+    *,
+    inputs: Any = None,
     with_states: bool = True,
+    observations: bool = False,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """`sample_paths` for arguments that have been read."""
+    """`sample_paths` for a fit and times that have been read."""
     process, timeline = fit.process, fit.process.timeline
+    inputs, group = read_inputs(fit, inputs, group, request)
     _check_group(fit, group)
+    wishes = Wishes(group, inputs)
     fit.path(0)  # The clearest sign of a trace from another model comes first.
     parts = divide(process.rows, request)
     if isinstance(future := parts[-1], Forecasts):
@@ -121,20 +199,19 @@ def draw_paths(
                 f"`times` reach past the data, but the modes of {process.name} are fixed and have "
                 "no rates to go on with. Forecast from a model in which they are free."
             )
-        tensor = process.path.owner.inputs[1]
-        rates, past = Parameters(fit, [tensor]), process.rows.rate_group
-        rate_group = future.groups(process.name, past, tensor.type.shape[0], group)
-    states = [_StateDraws(fit, d, parts, group) for d in process.diffusions if with_states]
+        tensor, past = process.path.owner.inputs[1], process.rows.rate_group
+        rates, rate_group = _future(fit, future, process.name, tensor, past, wishes)
+    states = [_StateDraws(fit, d, parts, wishes) for d in process.diffusions if with_states]
     at_rows = _StatesAtRows(fit) if states else None
     modes = np.empty((len(fit), len(request.times)), np.int8)
     for index in fit.each("Sampling paths" if progressbar else None):
         path = fit.path(index)
-        paths = {
-            part: part.simulate(path, rates.at(index)[0], rate_group, rng)
-            if isinstance(part, Forecasts)
-            else part.cut(path)
-            for part in parts
-        }
+        paths = {part: part.cut(path) for part in parts if not isinstance(part, Forecasts)}
+        if isinstance(future, Forecasts):
+            [matrices] = rates.at(index)
+            if not ((matrices >= 0) & (matrices < np.inf)).all():
+                raise _negative(rates, f"{process.name} a rate that is negative or not finite")
+            paths[future] = future.simulate(path, matrices, rate_group, rng)
         for part, piece in paths.items():
             modes[index, part.places] = part.modes(piece)
         if at_rows is not None:
@@ -145,7 +222,11 @@ def draw_paths(
     if timeline.labels is not None:
         coords["series"] = ("time", np.asarray(timeline.labels)[request.series])
     variables = {process.name: fit.labelled(modes, ["time"], **coords)} if process.is_free else {}
-    return xr.Dataset(variables | {draws.name: draws.labelled(fit, coords) for draws in states})
+    variables |= {draws.name: draws.labelled(fit, coords) for draws in states}
+    if observations:
+        joint = np.concatenate([d.values for d in states] or [np.zeros((*modes.shape, 1))], axis=2)
+        variables.update(_observations(fit, request, wishes, (modes, joint), coords, rng))
+    return xr.Dataset(variables)
 
 
 def sample_paths(
@@ -155,12 +236,14 @@ def sample_paths(
     *,
     series: Any = None,
     group: Any = None,
+    inputs: Any = None,
+    observations: bool = True,
     thin: int = 1,
     progressbar: bool = True,
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.Dataset:
-    """Draw z and y jointly at any times, once for each draw of a trace.
+    """Draw z, y and observations jointly at any times, once for each draw of a trace.
 
     Between rows the result is a bridge that passes through the stored draw, and after the last
     row it is a forecast. Both are exact. If the trace lacks y, it is drawn again from the data,
@@ -180,6 +263,14 @@ def sample_paths(
         entry for each of `times`, which holds from that time to the next; up to the first of
         them that is not before the last row, that row's group holds. A dict gives either for each
         variable by name. By default a series whose group never changes keeps it.
+    inputs : dict, optional
+        Values of the model's `pm.Data`, by name: an entry for each of `times`, or one for all. In
+        the rates and the SDEs they hold as `group` does, and in a likelihood at their own times.
+        Entries that `pm.set_data` has added to the fitted ones do as well: `group` then points at
+        them, and by default they belong to `times` in order.
+    observations : bool
+        Whether to draw each observed variable too. One that uses several times at once, or an
+        input that changes and is not given, is left out, with a message.
     thin : int
         Use every `thin`-th draw.
     progressbar : bool
@@ -192,11 +283,14 @@ def sample_paths(
     Returns
     -------
     xarray.Dataset
-        z and each y that it drives, under their names, with dimensions (chain, draw, time, ...).
+        z, each y that it drives and the observed variables, under their names, with dimensions
+        (chain, draw, time, ...).
     """
     fit = Fit.read(idata, var_name, model, thin)
     request = Request.read(fit.process.timeline, times, series)
     # One seed used for two processes must not give them the same noise.
     seed = get_random_generator(random_seed, copy=False).integers(2**63)
     rng = np.random.default_rng([seed, *fit.process.name.encode()])
-    return draw_paths(fit, request, group, rng, progressbar=progressbar)
+    return draw_paths(
+        fit, request, group, rng, inputs=inputs, observations=observations, progressbar=progressbar
+    )

@@ -5,7 +5,6 @@ requested time are drawn, each from its first row and pinned at its last. A fore
 without a last row, along a path that is simulated first.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -89,10 +88,12 @@ class Forecasts(Stretches):
         self.rows.times[:] -= self.continued(rows.times)
         self.closing = self.closing[:0]
         self._model_rows, self._n_requested = rows, len(request.times)
+        self.cases = np.full(len(self.rows.times), -1)
+        """The requested time at each row here; -1 for none."""
+        self.cases[self.wanted] = places
 
-    def groups(self, name: str, past: np.ndarray, n_groups: int, group: Any) -> np.ndarray:
-        """The group of variable `name` at each row here, by the `group` of `sample_paths`."""
-        given = group.get(name) if isinstance(group, Mapping) else group
+    def groups(self, name: str, past: np.ndarray, n_groups: int, given: Any) -> np.ndarray:
+        """The group of variable `name` at each row here, by its `group` in `sample_paths`."""
         future = self.continued(past)
         if n_groups == 1:
             return future
@@ -102,8 +103,14 @@ class Forecasts(Stretches):
             if np.isin(self.series, changing).any():
                 raise ValueError(
                     f"`group` is needed for a forecast, since the group of {name} changes over "
-                    "time. Give one integer for all of the future, or one for each time."
+                    "time. Give one integer for all of the future, or one for each time; or give "
+                    "the future values of its pm.Data as `inputs`."
                 )
+        elif np.asarray(given).dtype.kind in "iu" and np.max(given, initial=0) >= n_groups:
+            raise ValueError(
+                f"`group` holds {np.max(given)}, but must be an integer from 0 to {n_groups - 1}, "
+                f"the groups of {name}. For new values of a pm.Data, pass `inputs` in its place."
+            )
         elif np.ndim(given) == 0:
             future[:] = read_group([given], 1, n_groups)
         else:

@@ -12,15 +12,18 @@ from pymc_ssde.posterior.fitted_data import other_model
 from pymc_ssde.posterior.times import in_zone, series_of
 
 
-def fit_of_modes(idata: Any, var_name: str | None, model: pm.Model | None) -> Fit:
-    """A `Fit` whose z was sampled."""
-    fit = Fit.read(idata, var_name, model)
+def require_free_modes(fit: Fit) -> Fit:
     if not fit.process.is_free:
         raise ValueError(
             f"The modes of {fit.process.name} are fixed in `model`, so `idata` has no draws of "
             "them. Use a model in which the MarkovJumpProcess is free."
         )
     return fit
+
+
+def fit_of_modes(idata: Any, var_name: str | None, model: pm.Model | None) -> Fit:
+    """A `Fit` whose z was sampled."""
+    return require_free_modes(Fit.read(idata, var_name, model))
 
 
 def mode_probabilities(

@@ -92,3 +92,7 @@ class Request(NamedTuple):
                 "further back, fit the model with an earlier row whose observation is NaN."
             )
         return cls(values, codes, elapsed)
+
+    def ahead(self, rows: Rows) -> np.ndarray:
+        """Which times lie past the last row of their series."""
+        return self.elapsed > rows.times[rows.first[self.series + 1] - 1]

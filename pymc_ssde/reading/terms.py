@@ -21,7 +21,7 @@ from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.distributions.timeline import first_row
 from pymc_ssde.ops.named_axes import as_plain
-from pymc_ssde.ops.processes import slots_behind
+from pymc_ssde.ops.processes import modes_in
 from pymc_ssde.reading.affine import linear_part
 from pymc_ssde.reading.checks import constraints, localise_checks
 from pymc_ssde.reading.graph import Graph, Point, is_random, is_sum, substitute, values_at
@@ -155,12 +155,7 @@ class ProcessTerms:
         inputs += [tensor for term in terms.values() for tensor in term.parameters]
         logps = [logp for term in terms.values() for logp in term.logps]
         translated = as_plain([*model.replace_rvs_by_values(inputs), *logps])
-        modes = {
-            item: self.modes
-            for item in ancestors(translated)
-            if getattr(item.owner and item.owner.op, "kernel", None) == "modes_of"
-            and slots_behind(item) is self.path
-        }
+        modes = dict.fromkeys(modes_in(translated, self.path), self.modes)
         final = dict(zip([*inputs, *logps], substitute(translated, modes), strict=True))
         # A copy of a value variable would make a term look unrelated to the process.
         assert self.graph.needs(*final.values()) <= {*model.value_vars, self.modes}

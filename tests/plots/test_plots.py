@@ -58,8 +58,8 @@ def test_density_lies_along_the_path(ramp):
 
 
 def test_modes_are_stacked_with_the_truth_above(ramp):
-    ax = ssde.plot_modes(**ramp, truth=([0, 0.5, 2], [1, 0, 0]), ax=Figure().subplots())
-    points = [(0.9, 0.5), (1.1, 0.5), (0.7, 1.1), (0.3, 1.1)]
+    ax = ssde.plot_modes(**ramp, truth=([0, 0.5, 2], [0, 1, 1]), ax=Figure().subplots())
+    points = [(0.9, 0.5), (1.1, 0.5), (0.3, 1.1), (0.7, 1.1)]
     inside = [area.get_paths()[0].contains_points(points) for area in ax.collections]
     np.testing.assert_array_equal(inside, np.eye(4))
     assert legend(ax) == ["mode 0", "mode 1"]
@@ -124,3 +124,37 @@ def test_importing_the_package_adds_no_pyplot():
         "sys.exit('matplotlib.pyplot' in sys.modules)"
     )
     assert run(script).returncode == 0
+
+
+@pytest.mark.parametrize("true", [[1, 0, 0], [7, 9, 9], [0, 1, 1]])
+def test_the_truth_takes_the_numbering_of_the_fit(true):
+    with pm.Model():
+        ssde.MarkovJumpProcess("z", [1, 1], times=[0, 1, 4])
+        idata = repeated(2, z_path=slots([0, 1.2], [0, 1]))
+        ax = ssde.plot_modes(idata, truth=true, ax=Figure().subplots())
+    for strip, start in zip(ax.collections[2:], (0, 1), strict=True):
+        corners = strip.get_paths()[0].vertices
+        assert corners[corners[:, 1] > 1.1, 0].min() == start
+    assert ax.get_yticklabels()[-1].get_text() == ("truth, matched" if true[0] else "truth")
+
+
+def test_without_an_sde_the_data_are_shown_with_their_level():
+    with pm.Model(coords={"dye": ["$a", "b"]}):
+        z = ssde.MarkovJumpProcess("z", [0, 0], times=[0, 1, 2], dims="time")
+        level = pm.Normal("level", shape=2)[z]
+        pm.Normal("x", level + pm.Data("u", [0.0, 10, 20]), observed=[1, np.nan, 2])
+        counts = [[1, 2], [3, np.nan], [5, 6]]
+        pm.Poisson("n", level[:, None] * np.array([1, 2]), observed=counts, dims=("time", "dye"))
+        idata = repeated(2, z_path=slots([0, 0.5], [0, 1]), level=[0.25, 1.5])
+        axes = ssde.plot_paths(idata, end=3, inputs={"u": -5}, ax=Figure().subplots(3))
+    assert [ax.get_ylabel() for ax in axes] == ["x", "n[$a]", "n[b]"]
+    times = lines(axes[0])["median"].get_xdata()
+    level = np.where(times < 0.5, 0.25, 1.5)
+    inputs = np.select([times < 1, times < 2, times == 2], [0, 10, 20], -5)
+    for ax, expected in zip(axes, [level + inputs, level, 2 * level], strict=True):
+        np.testing.assert_allclose(lines(ax)["median"].get_ydata(), expected)
+    assert [markers(ax)[0].tolist() for ax in axes] == [
+        [[0, 1], [2, 2]],
+        [[0, 1], [1, 3], [2, 5]],
+        [[0, 2], [2, 6]],
+    ]

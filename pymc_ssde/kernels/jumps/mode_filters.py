@@ -68,6 +68,37 @@ def exact_outlook(law: JumpLaw, rows: Rows, table: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def filter_modes(
+    law: JumpLaw, rows: Rows, table: np.ndarray, pairs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What `particles.filter_particles` returns, exactly, for a process without an SDE.
+
+    `pairs` is as in `summing.ModeChain`. NaN in the data rules a mode out.
+    """
+    transitions, n_modes = log_transitions(law, rows), table.shape[1]
+    logs, shares = np.full(len(table), -np.inf), np.zeros(table.shape)
+    old, new = np.full(n_modes, -math.log(n_modes)), np.empty(n_modes)
+    for series in range(len(rows.first) - 1):
+        for cell in range(n_modes * n_modes):
+            chance = law.init_probs[series, cell % n_modes]
+            transitions[rows.first[series], cell // n_modes, cell % n_modes] = math.log(chance)
+        for row in range(rows.first[series], rows.first[series + 1]):
+            for mode in range(n_modes):
+                new[mode] = -np.inf
+                for source in range(n_modes):
+                    log = old[source] + transitions[row, source, mode] + table[row, mode]
+                    log += pairs[row, source, mode] if len(pairs) else 0.0
+                    new[mode] = np.logaddexp(new[mode], log if log < np.inf else -np.inf)
+                logs[row] = np.logaddexp(logs[row], new[mode])
+            if logs[row] == -np.inf:
+                break
+            for mode in range(n_modes):
+                old[mode] = new[mode] - logs[row]
+                shares[row, mode] = math.exp(old[mode])
+    return logs, shares
+
+
+@kernel
 def leave_points_out(
     outlook: np.ndarray, rows: np.ndarray, table: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -30,7 +30,7 @@ class Particles(NamedTuple):
 
 
 @inline
-def _moments(size: Size, particles: Particles, index: int) -> tuple[Value, Value]:
+def moments_of(size: Size, particles: Particles, index: int) -> tuple[Value, Value]:
     moments = particles.moments
     return vector_at(size, moments, (index, 0)), matrix_at(size, moments, (index, len(size)))
 
@@ -101,7 +101,7 @@ def _branch(
         store_triple(size, transition(dynamics, index, gap), steady, mode)
     count, jumping = 0, 0.0
     for parent in range(n_parents):
-        mode, (mean, cov) = parents.modes[parent], _moments(size, parents, parent)
+        mode, (mean, cov) = parents.modes[parent], moments_of(size, parents, parent)
         weight, hazard = parents.weights[parent], law.exits[group, mode] * gap
         moments = predict(triple_at(size, steady, mode), mean, cov)
         count = _add_child(system, row, mode, moments, weight * math.exp(-hazard), children, count)
@@ -118,7 +118,7 @@ def _branch(
             position -= parents.weights[parent] / (spacing * n_targets) if chance > 0.0 else 0.0
             while position < 0.0 and count < len(children.modes):
                 position, share = position + 1.0, (share + _GOLDEN) % 1.0
-                start = _moments(size, parents, parent)
+                start = moments_of(size, parents, parent)
                 end, moments = _after_jumps(system, row, mode, target, share, start, rng)
                 weight = spacing * chance * n_targets
                 count = _add_child(system, row, end, moments, weight, children, count)
@@ -126,7 +126,7 @@ def _branch(
 
 
 @loop
-def _normalise(weights: np.ndarray) -> float:
+def normalise(weights: np.ndarray) -> float:
     """From logarithms to shares. Returns the logarithm of their sum."""
     top, total = -np.inf, 0.0
     for index in range(len(weights)):
@@ -140,7 +140,7 @@ def _normalise(weights: np.ndarray) -> float:
 
 
 @loop
-def _thin(children: Particles, count: int, kept: Particles, rng: np.random.Generator) -> int:
+def thin(children: Particles, count: int, kept: Particles, rng: np.random.Generator) -> int:
     """Keep each child with the chance min(1, weight / floor), which add up to the room."""
     room, floor, heavy = len(kept.modes), 1.0 / len(kept.modes), -1
     while count > room:
@@ -165,29 +165,50 @@ def _thin(children: Particles, count: int, kept: Particles, rng: np.random.Gener
     return n_kept
 
 
+@loop
+def enter_row(
+    system: SwitchingSystem,
+    series: int,
+    row: int,
+    parents: Particles,
+    n_parents: int,
+    children: Particles,
+    steady: np.ndarray,
+    rng: np.random.Generator,
+) -> int:
+    """Fill `children`, with logarithms as weights, and count them. `steady` is room."""
+    if row > system.rows.first[series]:
+        return _branch(system, row, parents, n_parents, children, steady, rng)
+    dynamics, count = system.dynamics, np.int64(0)
+    _, mean, cov = triple_at(dynamics.size, dynamics.initial, series)
+    for mode in range(dynamics.n_modes):
+        weight = system.law.init_probs[series, mode]
+        count = _add_child(system, row, mode, (mean, cov), weight, children, count)
+    return count
+
+
 @kernel
-def log_predictives(
+def blank_particles(room: int, n: int) -> Particles:
+    return Particles(np.empty(room, np.int64), np.empty((room, n + n * n)), np.empty(room))
+
+
+@kernel
+def filter_particles(
     system: SwitchingSystem, n_particles: int, rng: np.random.Generator
-) -> np.ndarray:
-    """(N,) the log-density of each row given the earlier ones; minus infinity if all die there."""
-    rows, dynamics, size = system.rows, system.dynamics, system.dynamics.size
-    room, width = max(n_particles, dynamics.n_modes), len(size) * (len(size) + 1)
-    parents = Particles(np.empty(room, np.int64), np.empty((room, width)), np.empty(room))
-    children = Particles(
-        np.empty(2 * room, np.int64), np.empty((2 * room, width)), np.empty(2 * room)
-    )
-    steady, logs = (
-        np.empty((dynamics.n_modes, dynamics.initial.shape[1])),
-        np.empty(len(rows.times)),
-    )
+) -> tuple[np.ndarray, np.ndarray]:
+    """(N,) the log-density of each row given the earlier ones, minus infinity once all have died;
+    and (N, K) the chance of each mode given the rows so far.
+    """
+    rows, dynamics, n = system.rows, system.dynamics, len(system.dynamics.size)
+    room, count = max(n_particles, dynamics.n_modes), np.int64(0)
+    parents, children = blank_particles(room, n), blank_particles(2 * room, n)
+    steady = np.empty((dynamics.n_modes, dynamics.initial.shape[1]))
+    logs, shares = np.empty(len(rows.times)), np.zeros((len(rows.times), dynamics.n_modes))
     for series in range(len(rows.first) - 1):
-        (_, mean, cov), count = triple_at(size, dynamics.initial, series), np.int64(0)
         for row in range(rows.first[series], rows.first[series + 1]):
-            if row > rows.first[series]:
-                count = _branch(system, row, parents, count, children, steady, rng)
-            for mode in range(dynamics.n_modes if row == rows.first[series] else 0):
-                weight = system.law.init_probs[series, mode]
-                count = _add_child(system, row, mode, (mean, cov), weight, children, count)
-            logs[row] = _normalise(children.weights[:count])
-            count = _thin(children, count, parents, rng)
-    return logs
+            count = enter_row(system, series, row, parents, count, children, steady, rng)
+            logs[row] = normalise(children.weights[:count])
+            for child in range(count):
+                shares[row, children.modes[child]] += children.weights[child]
+            count = thin(children, count, parents, rng)
+    return logs, shares

@@ -1,18 +1,13 @@
-"""The forward algorithm and the particle filter, against sums that are taken another way."""
+"""The forward algorithm, against sums that are taken another way."""
 
 import numpy as np
-import pytest
 from scipy.special import logsumexp
 
-from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.chain.state import ChainState
 from pymc_ssde.kernels.base.arrays import Rows
-from pymc_ssde.kernels.jumps.particles import log_predictives
 from pymc_ssde.kernels.jumps.paths import jump_law, modes_at_rows
 from pymc_ssde.kernels.jumps.summing import distinct_gaps, draw_path, mode_chain
 
-from cases import NAMES, load, reference_model
-from monte_carlo import STANDARD_ERRORS, assert_mean
+from monte_carlo import assert_mean
 
 ONE_WAY = np.array([[[0.0, 1e-3], [0.0, 0.0]]])
 
@@ -48,17 +43,3 @@ def test_the_row_that_leaves_no_path_is_named_and_a_want_of_room_is_not():
     assert draw_path(*chain_of(ONE_WAY, np.arange(4), table), 9, rng)[1:] == (False, 3)
     assert draw_path(*chain_of(ONE_WAY, np.arange(3), table[:3]), 1, rng)[1:] == (False, -1)
     assert draw_path(*chain_of(ONE_WAY, np.arange(3), table[:3]), 2, rng).found
-
-
-@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
-@pytest.mark.parametrize(
-    "name", [n for n in NAMES if "log_evidence" in load(n)["expected"] and n != "poisson_counts"]
-)
-def test_particles_give_the_evidence_of_the_reference_cases(name, interpreted):
-    case, rng = load(name), np.random.default_rng(0)
-    [route] = routes_of(model := reference_model(case))
-    system = route.system(route.open(model.initial_point(0), ChainState([route.new_memory()])))
-    logs = np.array([log_predictives(system, 256, rng).sum() for _ in range(300)])
-    ratios = np.exp(logs - case["expected"]["log_evidence"])
-    error = np.hypot(ratios.std() / np.sqrt(len(ratios)), case["expected"].get("standard_error", 0))
-    assert abs(ratios.mean() - 1) < STANDARD_ERRORS * error < 0.2

@@ -1,0 +1,128 @@
+"""From a fit and a model of new data to a trace of that model."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pymc.backends.arviz import find_constants, find_observations
+from pymc.util import get_random_generator
+
+from pymc_ssde._compat import new_trace
+from pymc_ssde.decoding.sampler import Sampler
+from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.posterior.fit import (
+    SAMPLE_DIMS,
+    choose_process,
+    read_model,
+    with_progress,
+    without_transforms,
+)
+from pymc_ssde.posterior.matching import Match, match
+from pymc_ssde.reading.graph import values_at
+from pymc_ssde.reading.processes import find_processes
+
+
+def _held_at_first_draw(model: pm.Model, matched: Match) -> pm.Model:
+    """A copy in which a draw of the trace is a value of the fitted parameters."""
+    held = without_transforms(model, list(map(str, matched.draws)))
+    for rv, start in model.rvs_to_initial_values.items():
+        if rv.name in matched.new and isinstance(start, np.ndarray | str | float | int | list):
+            held.set_initval(held[rv.name], start)
+    for name, draws in matched.draws.items():
+        held.set_initval(held[name], draws.to_numpy()[0, 0])
+    return held
+
+
+def _labelled(model: pm.Model, arrays: dict[str, np.ndarray], leading: tuple = ()) -> xr.Dataset:
+    """With the dimensions and coordinates that PyMC gives them."""
+    found = xr.Dataset()
+    for name, values in arrays.items():
+        values = np.ma.filled(values, np.nan) if np.ma.is_masked(values) else np.asarray(values)
+        declared = [*model.named_vars_to_dims.get(name, ()), *[None] * values.ndim]
+        own = range(values.ndim - len(leading))
+        found[name] = [*leading, *(declared[axis] or f"{name}_dim_{axis}" for axis in own)], values
+    coords = {dim: model.coords.get(dim) for dim in found.dims if dim not in leading}
+    return found.assign_coords(
+        {
+            dim: np.arange(found.sizes[dim])
+            if labels is None
+            else pd.Index(labels, tupleize_cols=False)
+            for dim, labels in coords.items()
+        }
+    )
+
+
+def decode(
+    idata: Any,
+    *,
+    thin: int = 1,
+    random_seed: Any = None,
+    sweeps: int | None = None,
+    progressbar: bool = True,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> Any:
+    """The modes and the state of a new recording, under the uncertainty of a fit's parameters.
+
+    Each draw of the parameters gets a draw of z and y given the model's data. Those data do not
+    change the fitted parameters.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or Dataset
+        The fit. It need hold only the parameters.
+    model : pymc.Model, optional
+        With the new data, of any length, times and series; by default the model in context.
+        Parameters are matched with the trace by name, and by label along `dims`. One that the trace
+        lacks, or whose labels include a new individual's, is inferred from the new data, under its
+        prior given the fitted parameters.
+    sweeps : int, optional
+        Steps of the sampler for each draw. By default a trial measures how many it takes to forget
+        the draw before. Without an SDE or new parameters, one is exact.
+    thin, random_seed, progressbar
+        As for `sample_paths`.
+    var_name : str, optional
+        Without effect: all processes of the model are decoded.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        A trace of `model`, which every other function accepts.
+    """
+    if not (sweeps is None or (isinstance(sweeps, int | np.integer) and sweeps > 0)):
+        raise ValueError(f"`sweeps` must be a positive integer or None, not {sweeps!r}.")
+    model, rng = read_model(model), get_random_generator(random_seed, copy=False)
+    if var_name is not None or not find_processes(model):
+        choose_process(model, var_name)
+    matched = match(idata, model, thin)
+    matched.announce("they are inferred from them, under the fit")
+    held = _held_at_first_draw(model, matched)
+    sampler, shape = Sampler(held, matched), tuple(matched.draws.sizes[d] for d in SAMPLE_DIMS)
+    stored = [*held.free_RVs, *held.deterministics]
+    tensors = held.replace_rvs_by_values(stored)
+    draws: dict[str, np.ndarray] = {}
+    stats: dict[str, np.ndarray] = {}
+    for index in with_progress(math.prod(shape), "Decoding" if progressbar else None):
+        chain, draw = divmod(index, shape[1])
+        if draw == 0:
+            sampler.tune(chain, rng)
+            count = sweeps or sampler.steps_needed()
+        recorded = sampler.advance(draw, count)
+        known = values_at(held.value_vars, sampler.point)
+        values = {v.name: value_of(t, known) for v, t in zip(stored, tensors, strict=True)}
+        for table, found in ((draws, values), (stats, recorded)):
+            for name, value in found.items():
+                if index == 0:
+                    table[name] = np.empty(shape + np.shape(value), np.asarray(value).dtype)
+                table[name][chain, draw] = value
+    coords = {dim: matched.draws[dim] for dim in SAMPLE_DIMS}
+    groups = {
+        "posterior": _labelled(model, draws, SAMPLE_DIMS).assign_coords(coords),
+        "sample_stats": xr.Dataset({k: (SAMPLE_DIMS, v) for k, v in stats.items()}, coords),
+        "observed_data": _labelled(model, find_observations(model)),
+        "constant_data": _labelled(model, find_constants(model)),
+    }
+    return new_trace({name: group for name, group in groups.items() if len(group)})

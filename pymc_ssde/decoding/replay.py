@@ -1,0 +1,46 @@
+"""The step that holds parameters at the draws of an earlier fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_ssde.chain.route import Route
+from pymc_ssde.chain.starting import start
+from pymc_ssde.reading.graph import Point
+from pymc_ssde.steps.process_step import ProcessStep
+
+
+class Replay(ProcessStep):
+    """Puts `values` in the point whenever they are new. The other steps must then catch up."""
+
+    name = "replay"
+    stats_dtypes_shapes: dict[str, tuple] = {}
+
+    def __init__(self, vars: Sequence[Variable], *, model: pm.Model) -> None:
+        self._attach(model, None)
+        self.vars, self.values = list(vars), {}  # type: ignore[var-annotated]
+        self._prepare(None)
+
+    def _carried_over(self, route: Route, old: Point, new: Point) -> Point:
+        """A state that noise does not reach must follow the parameters, or it is impossible."""
+        current = route.open(old, self._chain)
+        noise, current.point = route.noise_behind(current, self.rng), new
+        current = route.carried(current, noise)
+        if not (route.sums_modes or np.isfinite(route.kernel_density(current))):
+            current.memory.started = False
+            start(route, current, self.rng, disperse=True)
+        elif noise is None or not np.isfinite(route.log_weights(current)).all():
+            return new
+        return route.close(current, self.rng)
+
+    def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
+        values, self.values, new = self.values, {}, point | self.values
+        for route, memory in zip(self._routes, self._memories, strict=True):
+            memory.collapsed |= {variable.name for variable in self.vars}
+            if values and memory.started:
+                memory.redrawn = False
+                new = self._carried_over(route, new | {k: point[k] for k in values}, new)
+        return new, {}

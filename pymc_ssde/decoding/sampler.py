@@ -1,0 +1,122 @@
+"""Sampling all but the fitted parameters, for long enough to catch up with each draw of them."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods.compound import CompoundStep, flatten_steps
+
+from pymc_ssde._compat import begin_chain
+from pymc_ssde.chain.routes import routes_of
+from pymc_ssde.chain.tuning import slowest_autocorrelation_time
+from pymc_ssde.decoding.replay import Replay
+from pymc_ssde.kernels.jumps.paths import decode, modes_at_rows
+from pymc_ssde.posterior.matching import Match
+from pymc_ssde.reading.plan import plan_of
+
+
+class _Effort(NamedTuple):
+    tuning: int  # draws that are visited first, for `_STEPS_IN_TUNING` steps each
+    patience: float  # steps per draw over the autocorrelation time
+
+
+_EXACT = _Effort(0, 0.0)
+_PATH_ALONE = _Effort(2, 2.0)  # leaves e⁻⁴ of the pull of the draw before
+# Moves that hold y fixed, or are often refused, recover from a leap more slowly than they mix.
+_WITH_MORE = _Effort(30, 4.0)
+_STEPS_IN_TUNING, _FEWEST_STEPS = 10, 3
+_FIRST_TRIAL, _LONGEST_TRIAL, _TRIAL_OVER_MEMORY = 50, 3200, 12
+_BLOCKS, _WATCHED = 16, 64  # stretches of rows, and entries of a variable, that the trial follows
+_OF_LAST_STEP = {"n_jumps": sum, "n_modes": max, "data_checksum": max, "block_accept": min}
+_OF_ANY_STEP = ("diverging", "out_of_room")
+
+
+def _memory(history: np.ndarray) -> float:
+    """The autocorrelation time of the slower columns. That of the very slowest is mostly noise."""
+    times = [slowest_autocorrelation_time(own[:, None]) for own in history.T if np.ptp(own)]
+    return float(np.quantile(times, 0.9)) if times else 1.0
+
+
+class Sampler:
+    """The steps that `pm.sample` would assign, but for the fitted parameters."""
+
+    def __init__(self, model: pm.Model, matched: Match) -> None:
+        self._routes, self._start = routes_of(model), plan_of(model).point
+        self._draws = {str(name): draws.to_numpy() for name, draws in matched.draws.items()}
+        self._n_draws = matched.draws.sizes["draw"]
+        fitted = [model.rvs_to_values[model[name]] for name in self._draws]
+        self._replay = Replay(fitted, model=model) if fitted else None
+        assigned = assign_step_methods(model, self._replay)
+        steps = instantiate_steppers(model, *assigned, initial_point=self._start)
+        self._step = CompoundStep(steps if isinstance(steps, list) else [steps])
+        owned = {value for route in self._routes for value in route.owned}
+        self._others = [v.name for v in model.value_vars if v not in owned and v not in fitted]
+        self._effort = _PATH_ALONE
+        if self._others or any(r.approximated or r.across_terms for r in self._routes):
+            self._effort = _WITH_MORE
+        elif all(route.sums_modes or route.needs_no_sweep for route in self._routes):
+            self._effort = _EXACT
+
+    def advance(self, draw: int | None, count: int) -> dict[str, Any]:
+        """Take so many steps, at that draw of the current chain, and sum up their statistics."""
+        if self._replay is not None and draw is not None:
+            self._replay.values = {
+                k: np.array(v[self._chain, draw]) for k, v in self._draws.items()
+            }
+        found: dict[str, Any] = dict.fromkeys(_OF_ANY_STEP, False)
+        for _ in range(count):
+            self.point, stats = self._step.step(self.point)
+            for name in _OF_ANY_STEP:
+                found[name] |= any(own.get(name, False) for own in stats)
+        for name, summary in _OF_LAST_STEP.items():
+            found[name] = summary(own[name] for own in stats if name in own)
+        return found | {"sweeps": count}
+
+    def tune(self, chain: int, rng: np.random.Generator) -> None:
+        self.point, self._chain = dict(self._start), chain
+        for step in flatten_steps(self._step):
+            begin_chain(step, rng.spawn(1)[0], self._effort.tuning * _STEPS_IN_TUNING)
+        self.advance(0, 1)
+        for draw in rng.integers(self._n_draws, size=self._effort.tuning).tolist():
+            self.advance(draw, _STEPS_IN_TUNING)
+        self._step.stop_tuning()
+
+    def _summary(self) -> np.ndarray:
+        """Numbers that forget their past as slowly as anything in the point."""
+        parts = [np.ravel(self.point[name]) for name in self._others]
+        for route in self._routes:
+            rows, n_modes = route.process.rows, route.process.n_modes
+            if route.terms.path is not None:
+                path = decode(np.array(self.point[route.terms.path.name]), rows, n_modes)
+                blocks = np.arange(len(rows.times)) * _BLOCKS // len(rows.times)
+                cells = blocks * n_modes + modes_at_rows(path, rows)
+                parts += [np.array([len(path.times)]), np.bincount(cells, None, _BLOCKS * n_modes)]
+            if route.approximated:
+                parts += [np.ravel(self.point[value.name]) for value in route.terms.states]
+        return np.concatenate([[], *(part[:: 1 + len(part) // _WATCHED] for part in parts)])
+
+    def steps_needed(self) -> int:
+        """For the point to forget the draw before, from a trial at fixed parameters."""
+        if self._effort is _EXACT:
+            return 1
+        history: list[np.ndarray] = []
+        length = _FIRST_TRIAL
+        while True:
+            while len(history) < length:
+                self.advance(None if history else 0, 1)
+                history.append(self._summary())
+            memory = _memory(np.array(history))
+            if length >= min(_TRIAL_OVER_MEMORY * memory, _LONGEST_TRIAL):
+                break
+            length *= 2
+        count = max(_FEWEST_STEPS, math.ceil(self._effort.patience * memory))
+        if length < _TRIAL_OVER_MEMORY * memory:
+            warnings.warn(
+                "The modes of these data mix too slowly to measure, so a draw may still depend on "
+                f"the one before. Check with ssde.diagnose, and raise `sweeps` from {count}.",
+                stacklevel=3,
+            )
+        return count

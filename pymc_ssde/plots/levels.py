@@ -1,0 +1,82 @@
+"""The fitted level of data that depend on z alone: the centre of their distribution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.plots.observations import CENTRES, Observations
+from pymc_ssde.posterior.fit import Fit
+from pymc_ssde.posterior.inputs import Inputs
+from pymc_ssde.posterior.observations import Observable, observed_variables
+from pymc_ssde.posterior.times import Request
+from pymc_ssde.reading.entrywise import NotEntrywise
+
+# By the name of the distribution's Op, in its parameters.
+_MEANS: dict[str, Callable] = {
+    "bernoulli": lambda p: p,
+    "beta": lambda a, b: a / (a + b),
+    "binomial": lambda n, p: n * p,
+    "exponential": lambda scale: scale,
+    "gamma": lambda shape, scale: shape * scale,
+    "lognormal": lambda mu, sigma: pt.exp(mu),
+    "multinomial": lambda n, p: n[..., None] * p,
+    "negative_binomial": lambda n, p: n * (1 - p) / p,
+    "poisson": lambda rate: rate,
+    "vonmises": lambda mu, kappa: mu,
+}
+
+
+def _centre(op: Any, parameters: list[Variable]) -> Variable:
+    if op.name in CENTRES:
+        return parameters[CENTRES[op.name]]
+    if op.name not in _MEANS:
+        raise NotEntrywise(f"a {op.name} distribution, whose level is not known here")
+    return _MEANS[op.name](*parameters)
+
+
+def _data(fit: Fit, name: str, observable: Observable) -> Observations:
+    """Without what is missing."""
+    model, rv = fit.model, observed_variables(fit)[name]
+    values = fit.data(rv)
+    if rv.name != name:
+        lost = model[f"{name}_unobserved"]
+        numbers = {
+            rv: np.arange(len(values)),
+            lost: np.full(fit.graph.shape(model.rvs_to_values[lost]), -1),
+        }
+        known = {item: fit.graph.value(model.rvs_to_values[item]) for item in model.basic_RVs}
+        values = np.append(values, np.nan)[value_of(model[name], known | numbers).astype(int)]
+    values = np.moveaxis(values, observable.axis, 0).reshape(len(observable.rows), -1)
+    slices, axes = np.nonzero(np.isfinite(values) & (observable.rows >= 0)[:, None])
+    return Observations(name, observable.rows[slices], axes, values[slices, axes])
+
+
+def fitted_levels(
+    fit: Fit, request: Request, modes: np.ndarray, inputs: Inputs
+) -> dict[str, tuple[np.ndarray, Observations]]:
+    """Draws (draws, times, ...) for each observed variable that has a level, with its data.
+
+    Between rows, an input keeps its value at the row before.
+    """
+    found, causes = {}, []
+    for name in observed_variables(fit):
+        try:
+            observable = Observable(fit, name, {}, _centre)
+            slices, states = observable.borrowed(request, strictly=False), np.zeros(modes.shape)
+            levels = observable.draws(slices, modes, states, None)
+            if inputs and (ahead := request.ahead(fit.process.rows)).any():
+                future = Observable(fit, name, inputs, _centre).draws(slices, modes, states, None)
+                levels[:, ahead] = future[:, ahead]
+            found[name] = levels, _data(fit, name, observable)
+        except NotEntrywise as error:
+            causes.append(f"{name} depends on {error}")
+    if not found:
+        raise ValueError(
+            f"{fit.process.name} drives no SwitchingSDE in `model`, and no level can be drawn: "
+            f"{'; '.join(causes) or 'nothing observed depends on it'}. Use plot_modes."
+        )
+    return found

@@ -1,0 +1,221 @@
+"""What was known at each row: the modes given the past, and the density of the row itself."""
+
+import logging
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.util import get_random_generator
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor.random.type import RandomType
+
+from pymc_ssde.kernels.base.arrays import constant_path
+from pymc_ssde.kernels.jumps.mode_filters import filter_modes
+from pymc_ssde.kernels.parameters.tables import filled_chain
+from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.posterior.evaluation import Values, valid_system
+from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit, choose_process, without_transforms
+from pymc_ssde.posterior.fitted_data import other_model
+from pymc_ssde.posterior.matching import match
+from pymc_ssde.posterior.particle_filters import Filtered, ParticleFilters
+from pymc_ssde.posterior.state_likelihood import StateLikelihood
+from pymc_ssde.posterior.summaries import require_free_modes
+from pymc_ssde.reading.packed_process import PackedProcess
+from pymc_ssde.reading.processes import find_processes
+from pymc_ssde.reading.rows import RowFinder
+from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
+
+_log = logging.getLogger("pymc.ssde")
+
+
+def _refusal(name: str, cause: str) -> ValueError:
+    return ValueError(
+        f"filter_forward cannot sum {name} out of `model`, since {cause}. ssde.decode works on "
+        "any model, but gives no score."
+    )
+
+
+def _place_by_row(fit: Fit, terms: ProcessTerms, term: Term) -> None:
+    """Data stay in the score if PyTensor has simplified their z away, as it may for one mode."""
+    rv, process, graph = fit.model.values_to_rvs[term.observed], fit.process, terms.graph
+    if set(process.members).isdisjoint(ancestors([rv])):
+        _log.info(f"{rv.name} is not scored, since it does not depend on {process.name}.")
+        return
+    shape, ranks = graph.shape(term.logps[-1]), process.timeline.rank
+    if terms.modes in graph.needs(*term.parameters) and term.missing is None:
+        finder = RowFinder(graph, {terms.modes: np.sort(ranks)}, terms.modes, process.n_modes)
+        term.rows = finder.rows(shape, *zip(term.parameters, term.op.ndims_params, strict=True))
+    elif shape[:1] == ranks.shape:
+        term.rows = np.repeat(ranks, int(np.prod(shape[1:])))
+    if term.rows is None:
+        raise _refusal(process.name, f"it has no effect on {rv.name}, whose rows are unclear")
+    term.kind, term.logps, term.rows = Kind.BY_ROW, term.logps[-1:], term.rows.ravel()
+
+
+def _summable_terms(fit: Fit) -> ProcessTerms:
+    """The terms of the process, without what is not observed."""
+    process, model = fit.process, fit.model
+    terms = ProcessTerms(model, process, {v.name: example for v, example in fit.examples.items()})
+    others = [rv for p in find_processes(model) if p.path is not process.path for rv in p.members]
+    if shared := terms.acted_on_by() & {model.rvs_to_values[rv] for rv in others}:
+        raise _refusal(process.name, f"its likelihood or dynamics also use {min(map(str, shared))}")
+    for term in [t for t in terms.related if t.free is not None and not t.ends_in_free]:
+        used = term.free in terms.needs(*(t for t in terms.all if t is not term))
+        if used or (term.observed is not None and term.op.ndim_supp):
+            raise _refusal(process.name, f"the data depend on unobserved values of {term.name}")
+        if term.observed is None:
+            terms.all.remove(term)
+        else:  # PyMC lists the density of the observed part last.
+            size, term.logps = int(np.prod(terms.graph.shape(term.logps[-1]))), term.logps[-1:]
+            term.rows, term.pairs = (a if a is None else a[-size:] for a in (term.rows, term.pairs))
+    for term in terms.of_kind(Kind.UNRELATED):
+        if term.observed is not None:
+            _place_by_row(fit, terms, term)
+    if not terms.are_tables and (tied := names_of(terms.of_kind(Kind.ACROSS_ROWS))):
+        raise _refusal(process.name, f"{tied} ties several rows together")
+    terms.require_valid_observations()
+    return terms
+
+
+def _from_the_population(fit: Fit, names: list[str], rng: np.random.Generator) -> dict[str, Any]:
+    """Draws of new parameters from their priors, given each draw of the fitted ones."""
+    model, found = fit.model, {name: [] for name in names}  # type: ignore[var-annotated]
+    fitted, new = [model[name] for name in fit.draws], [model[name] for name in names]
+    if (
+        lost := set(ancestors(new, fitted))
+        .difference(fitted)
+        .intersection(ancestors(fitted), model.free_RVs)
+    ):
+        raise ValueError(
+            f"`idata` has no draws of {min(map(str, lost))}, on which fitted parameters depend. "
+            "Keep it among `var_names` of pm.sample."
+        )
+    generators = [v for v in graph_inputs(new, fitted) if isinstance(v.type, RandomType)]
+    for index in range(len(fit) if names else 0):
+        known = {rv: np.asarray(fit.array(rv.name)[index]) for rv in fitted}
+        known.update(zip(generators, rng.spawn(len(generators)), strict=True))
+        for rv in new:
+            try:
+                found[rv.name].append(value_of(rv, known))
+            except NotImplementedError:
+                raise ValueError(
+                    f"`idata` has no draws of {rv.name} for these data, and its prior cannot be "
+                    "drawn from. Give it a proper prior."
+                ) from None
+    return {n: fit.labelled(np.array(v), fit.dims(n, model[n].ndim)) for n, v in found.items()}
+
+
+class _Filter:
+    """The filter for one draw after another: exact where it can be, and else by particles."""
+
+    def __init__(self, fit: Fit, terms: ProcessTerms, *options: Any) -> None:
+        self._fit, self._exact = fit, terms.are_tables
+        self._packed = packed = PackedProcess(terms, tabulating=True)
+        constants = packed.constants()
+        self._values = Values(fit, packed.leaves, constants, [np.arange(len(constants))])
+        chosen = [term for term in terms.of_kind(Kind.BY_ROW) if terms.uses_states(term)]
+        self._likelihood = StateLikelihood(fit, terms, chosen) if chosen else None
+        self.particles = ParticleFilters(fit.process.timeline.n_rows, self._likelihood, *options)
+
+    def at(self, index: int) -> Filtered:
+        values, tables, process = self._values.at(index), self._packed.tables, self._fit.process
+        if self._exact:
+            chain = filled_chain(values, constant_path(process.timeline.n_series, 0), tables)
+            if (chain.law.rates < 0).any() or not np.allclose(chain.law.init_probs.sum(1), 1, 1e-4):
+                raise other_model("its draws give negative rates, or no valid `init_probs`")
+            return Filtered(*filter_modes(chain.law, process.rows, chain.table, chain.pairs), 0.0)
+        table = np.zeros((process.timeline.n_rows, process.n_modes))
+        np.add.at(table, tables.by_row.rows, values[tables.by_row.places])
+        system = valid_system(values, tables.system, table)
+        if self._likelihood is not None:
+            self._likelihood.follow(index)
+        if index % self._fit.draws.sizes["draw"] == 0:
+            self.particles.begin_chain(system)
+        return self.particles(system)
+
+
+def filter_forward(
+    idata: Any,
+    *,
+    thin: int = 1,
+    random_seed: Any = None,
+    tolerance: float = 0.3,
+    max_particles: int | None = None,
+    progressbar: bool = True,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> xr.Dataset:
+    """The mode at each row given the rows so far, and the log-density of each row given the past.
+
+    Both have z and y summed out, at each draw of the parameters. Without an SDE they are exact;
+    with one they come from a particle filter. The likelihood may be any that goes row by row.
+
+    Parameters
+    ----------
+    idata, model
+        As for `decode`: the model may be declared on other data. A new individual's parameters are
+        drawn from the fitted population, and returned too.
+    thin, random_seed, progressbar, var_name
+        As for `sample_paths`.
+    tolerance : float
+        The Monte Carlo error to stay below, in the sum of `log_predictive` over the rows of one
+        draw. The time grows with the inverse of its square.
+    max_particles : int, optional
+        The most to use for that. By default as many as take a few seconds for one draw.
+
+    Returns
+    -------
+    xarray.Dataset
+        `mode_probabilities` (chain, draw, row, mode); `log_predictive` (chain, draw, row), which
+        adds up to log p(data | parameters); and `monte_carlo_error` (chain, draw), the standard
+        error of that sum. The rows have the dimension of z. From a row that is impossible to the
+        end of its series, they are NaN and minus infinity.
+    """
+    if not (isinstance(tolerance, int | float | np.number) and tolerance > 0):
+        raise ValueError(f"`tolerance` must be a positive number, such as 0.3, not {tolerance!r}.")
+    if not (
+        max_particles is None or (isinstance(max_particles, int | np.integer) and max_particles > 0)
+    ):
+        raise ValueError(
+            f"`max_particles` must be a positive integer or None, not {max_particles!r}."
+        )
+    model, rng = without_transforms(model), get_random_generator(random_seed, copy=False)
+    process, matched = choose_process(model, var_name), match(idata, model, thin)
+    fit = require_free_modes(Fit(None, model, process, matched.draws))
+    terms = _summable_terms(fit)
+    names = [
+        name for name in matched.new if model.rvs_to_values[model[name]] in terms.acted_on_by()
+    ]
+    matched._replace(new=names).announce("they are drawn from their priors, given the fit")
+    drawn = _from_the_population(fit, names, rng)
+    # The density of an observed part is computed beside that of the missing one, but without it.
+    unused = {
+        t.free.name: fit.labelled(
+            np.broadcast_to(own, (len(fit), *own.shape)), [f"{t.name} missing"]
+        )
+        for t in terms.related
+        if t.missing is not None and (own := fit.examples.get(t.free)) is not None
+    }
+    fit = fit.with_draws(fit.draws.assign(drawn | unused))
+    one, timeline = _Filter(fit, terms, tolerance, max_particles, rng), process.timeline
+    logs, errors = np.empty((len(fit), timeline.n_rows)), np.empty(len(fit))
+    shares = np.empty((*logs.shape, process.n_modes))
+    for index in fit.each("Filtering" if progressbar else None):
+        logs[index, timeline.order], shares[index, timeline.order], errors[index] = one.at(index)
+        shares[index, logs[index] == -np.inf] = np.nan
+    if count := int((errors > tolerance).sum()):
+        warnings.warn(
+            f"In {count} of {len(fit)} draws the Monte Carlo error of log_predictive's sum is above "
+            f"`tolerance`, up to {errors.max():.2g}, and such a sum is too low on average. Raise "
+            f"`max_particles` from {one.particles.max_particles:,}, or score fewer rows.",
+            stacklevel=2,
+        )
+    [rows] = fit.dims(process.name, 1)
+    found = {
+        "mode_probabilities": fit.labelled(shares, [rows, "mode"], mode=fit.mode_labels),
+        "log_predictive": fit.labelled(logs, [rows]),
+        "monte_carlo_error": fit.labelled(errors, []),
+    }
+    return xr.Dataset(found | drawn).transpose(*SAMPLE_DIMS, ...)

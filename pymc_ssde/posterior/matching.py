@@ -1,0 +1,135 @@
+"""Which draws of a trace carry over to a model that is declared on other data."""
+
+import logging
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_ssde.ops.evaluation import shape_of
+from pymc_ssde.posterior.fit import SAMPLE_DIMS, read_draws
+from pymc_ssde.posterior.fitted_data import recorded_group
+from pymc_ssde.reading.checksum import data_checksum
+from pymc_ssde.reading.processes import Process, find_processes
+
+_log = logging.getLogger("pymc.ssde")
+_SOME_DRAWS = 64
+_INDIVIDUALS = (
+    "For new individuals, give the variable `dims` whose coords are their `series` labels, or a "
+    "name that the trace does not have."
+)
+
+
+class Match(NamedTuple):
+    draws: xr.Dataset  # of the parameters that carry over, laid out as the model has them
+    new: list[str]  # the other parameters, which belong to the new data
+
+    def announce(self, what: str) -> None:
+        if self.new:
+            _log.info(f"The trace has no draws of {', '.join(self.new)} for these data, so {what}.")
+
+
+def _few(labels: pd.Index) -> str:
+    return f"{labels[:4].tolist()}{' and so on' if len(labels) > 4 else ''}"
+
+
+class _Axes:
+    """What the dimensions of a model run over."""
+
+    def __init__(self, model: pm.Model, processes: list[Process]) -> None:
+        self._model, declared = model, model.named_vars_to_dims
+        self.rows = {dim for p in processes for dim in declared.get(p.name, ())[:1] if p.is_free}
+        self._series = [p.timeline.labels for p in processes if p.timeline.labels is not None]
+        sizes = [p.n_modes for p in processes if p.n_modes > 1]
+        self._mode_lengths = {*sizes, *(size * (size - 1) for size in sizes)}
+        self._counts = {p.timeline.n_series for p in processes}
+        self.modes = ", ".join(f"{p.name} has {p.n_modes} modes" for p in processes)
+
+    def places(self, name: str, dim: str, then: pd.Index) -> np.ndarray | None:
+        """Where the model's labels stand among the trace's; None if some individuals are new."""
+        now = pd.Index(self._model.coords[dim], tupleize_cols=False)
+        numbered = all(own.equals(pd.RangeIndex(len(own))) for own in (then, now))
+        if now.equals(then) or numbered or not then.is_unique:
+            return np.arange(len(then))
+        places = then.get_indexer(now)
+        of_series = any(labels.isin(now).all() for labels in self._series)
+        other = dim != "mode" and len(now) not in self._mode_lengths
+        if (places >= 0).all():
+            if len(now) == len(then) or of_series or (other and len(now) in self._counts):
+                return places
+        elif of_series or (other and (places < 0).all()):
+            return None
+        raise ValueError(
+            f"{name} is labelled {_few(then)} along {dim!r} in `idata`, but {_few(now)} in `model`, "
+            f"where {self.modes}. Declare it as it was fitted, with as many modes. {_INDIVIDUALS}"
+        )
+
+
+def _carried_over(
+    model: pm.Model, rv: Variable, draws: xr.DataArray, axes: _Axes
+) -> np.ndarray | None:
+    values, shape = draws.to_numpy(), shape_of(rv)
+    for axis, dim in enumerate(model.named_vars_to_dims.get(rv.name, ()), len(SAMPLE_DIMS)):
+        if dim in draws.dims[axis : axis + 1] and dim in draws.indexes and model.coords.get(dim):
+            if (places := axes.places(rv.name, dim, draws.indexes[dim])) is None:
+                return None
+            values = values.take(places, axis)
+    if values.shape[2:] != shape:
+        raise ValueError(
+            f"{rv.name} has shape {values.shape[2:]} in `idata` but {shape} in `model`, where "
+            f"{axes.modes}. Declare it as it was fitted, with as many modes. {_INDIVIDUALS}"
+        )
+    return values
+
+
+def _require_as_many_modes(idata: Any, draws: xr.Dataset, processes: list[Process]) -> None:
+    """Where no parameter's shape has shown a difference."""
+    free = [process for process in processes if process.is_free]
+    stats, paths = recorded_group(idata, "sample_stats"), [p.path.name for p in free]
+    for process in (p for p in free if p.path.name in draws):
+        some = draws[process.path.name][:, :: -(-draws.sizes["draw"] // _SOME_DRAWS), :, 1]
+        fitted, exact = int(some.max()) + 1, False
+        alone = [name for name in map(str, draws) if name.endswith("_path")] == paths[:1] == paths
+        if alone and stats is not None and "n_modes" in stats:
+            fitted, exact = int(stats["n_modes"].max()), True
+        if fitted > process.n_modes or (exact and fitted < process.n_modes):
+            raise ValueError(
+                f"{process.name} has {process.n_modes} modes in `model`, but `idata` was fitted "
+                f"with {'' if exact else 'at least '}{fitted}. Declare it with as many."
+            )
+
+
+def match(idata: Any, model: pm.Model, thin: int) -> Match:
+    """By name, and by label along dimensions that have coords."""
+    draws, processes = read_draws(idata, thin), find_processes(model)
+    axes, members = _Axes(model, processes), {rv for p in processes for rv in p.members}
+    stats = recorded_group(idata, "sample_stats") or xr.Dataset()
+    same_data = "data_checksum" in stats and (stats["data_checksum"] == data_checksum(model)).all()
+    kept, new, absent = {}, [], []
+    for rv in (rv for rv in model.free_RVs if members.isdisjoint(ancestors([rv]))):
+        dims = model.named_vars_to_dims.get(rv.name, ())
+        by_row = rv.name.endswith("_unobserved") or not axes.rows.isdisjoint(dims)
+        values = None
+        if rv.name not in draws:
+            absent += [rv.name] * (not by_row)
+        elif same_data or not by_row:
+            values = _carried_over(model, rv, draws[rv.name], axes)
+        if values is None:
+            new.append(rv.name)
+        elif not np.isfinite(values).all():
+            raise ValueError(f"Some draws of {rv.name} in `idata` are not finite. Leave them out.")
+        else:
+            own = [f"{rv.name} axis {axis}" for axis in range(rv.ndim)]
+            kept[rv.name] = [*SAMPLE_DIMS, *own], values.astype(rv.dtype)
+    _require_as_many_modes(idata, draws, processes)
+    if absent and not kept:
+        raise ValueError(
+            f"`idata` has no draws of {', '.join(absent)}, nor of any other parameter of `model`. "
+            "Give the parameters the names that they were fitted under, and keep them among "
+            "`var_names` of pm.sample."
+        )
+    return Match(xr.Dataset(kept, {dim: draws[dim].to_numpy() for dim in SAMPLE_DIMS}), new)

@@ -1,0 +1,67 @@
+"""A trace without what it holds for every row."""
+
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+
+from pymc_ssde._compat import new_trace, read_trace_group
+from pymc_ssde.posterior.fit import SAMPLE_DIMS, read_draws, read_model
+from pymc_ssde.reading.processes import find_processes
+
+_OF_DRAWS, _KEPT_WHOLE = ("posterior", "prior"), ("sample_stats", "observed_data", "constant_data")
+
+
+def _without_rows(draws: xr.Dataset, model: pm.Model | None) -> xr.Dataset:
+    paths = [
+        name
+        for name, values in draws.data_vars.items()
+        if str(name).endswith("_path") and values.ndim == 4 and values.shape[-1] == 2
+    ]
+    modes = [draws[name] for path in paths if (name := str(path).removesuffix("_path")) in draws]
+    rows, lengths = {z.dims[-1] for z in modes}, {z.shape[-1] for z in modes}
+    processes = [] if model is None else find_processes(model)
+    members = {rv for process in processes for rv in process.members}
+    lengths |= {process.timeline.n_rows for process in processes}
+
+    def is_parameter(name: str) -> bool:
+        values, variable = draws[name], None if model is None else model.named_vars.get(name)
+        if name in paths or name.endswith("_unobserved") or not rows.isdisjoint(values.dims):
+            return False
+        if model is not None and variable in model.free_RVs:
+            return members.isdisjoint(ancestors([variable]))
+        unnamed = [dim for dim in values.dims if str(dim).startswith(f"{name}_dim_")]
+        return lengths.isdisjoint(values.sizes[dim] for dim in unnamed)
+
+    kept = draws[[name for name in map(str, draws.data_vars) if is_parameter(name)]]
+    return kept.assign_coords({dim: draws[dim] for dim in SAMPLE_DIMS})
+
+
+def parameters(idata: Any, *, model: pm.Model | None = None) -> Any:
+    """The trace with its parameters alone, as in `az.summary(ssde.parameters(idata))`.
+
+    It leaves out z, y, the stored path, missing values, and deterministics that have an entry for
+    each row. No draws are copied.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or Dataset
+    model : pymc.Model, optional
+        By default the one in context, if there is one. Without a model, a variable that has no
+        `dims` counts as going by row if it has an axis as long as z.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        With the groups `posterior` and `prior`, and the statistics and the data as they were.
+    """
+    if model is not None or pm.Model.get_context(error_if_none=False) is not None:
+        model = read_model(model)
+    found = {name: read_trace_group(idata, name) for name in (*_OF_DRAWS, *_KEPT_WHOLE)}
+    groups = {name: group for name, group in found.items() if group is not None}
+    if groups.keys().isdisjoint(_OF_DRAWS):
+        groups["posterior"] = read_draws(idata)
+    for name in groups.keys() & _OF_DRAWS:
+        groups[name] = _without_rows(groups[name], model)
+    return new_trace(groups)
