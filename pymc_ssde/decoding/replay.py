@@ -21,7 +21,8 @@ class Replay(ProcessStep):
 
     def __init__(self, vars: Sequence[Variable], *, model: pm.Model) -> None:
         self._attach(model, None)
-        self.vars, self.values = list(vars), {}  # type: ignore[var-annotated]
+        self.vars = list(vars)
+        self.values: Point = {}
         self._prepare(None)
 
     def _carried_over(self, route: Route, old: Point, new: Point) -> Point:

@@ -15,6 +15,7 @@ from pymc_ssde.chain.tuning import slowest_autocorrelation_time
 from pymc_ssde.decoding.replay import Replay
 from pymc_ssde.kernels.jumps.paths import decode, modes_at_rows
 from pymc_ssde.posterior.matching import Match
+from pymc_ssde.reading.graph import Point
 from pymc_ssde.reading.plan import plan_of
 
 
@@ -30,7 +31,12 @@ _WITH_MORE = _Effort(30, 4.0)
 _STEPS_IN_TUNING, _FEWEST_STEPS = 10, 3
 _FIRST_TRIAL, _LONGEST_TRIAL, _TRIAL_OVER_MEMORY = 50, 3200, 12
 _BLOCKS, _WATCHED = 16, 64  # stretches of rows, and entries of a variable, that the trial follows
-_OF_LAST_STEP = {"n_jumps": sum, "n_modes": max, "data_checksum": max, "block_accept": min}
+_OF_LAST_STEP: dict[str, Any] = {
+    "n_jumps": sum,
+    "n_modes": max,
+    "data_checksum": max,
+    "block_accept": min,
+}
 _OF_ANY_STEP = ("diverging", "out_of_room")
 
 
@@ -46,7 +52,8 @@ class Sampler:
     def __init__(self, model: pm.Model, matched: Match) -> None:
         self._routes, self._start = routes_of(model), plan_of(model).point
         self._draws = {str(name): draws.to_numpy() for name, draws in matched.draws.items()}
-        self._n_draws = matched.draws.sizes["draw"]
+        self._n_draws, self._chain = matched.draws.sizes["draw"], 0
+        self.point: Point = {}
         fitted = [model.rvs_to_values[model[name]] for name in self._draws]
         self._replay = Replay(fitted, model=model) if fitted else None
         assigned = assign_step_methods(model, self._replay)

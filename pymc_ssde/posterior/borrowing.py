@@ -14,7 +14,6 @@ from pytensor.graph.traversal import ancestors
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.posterior.evaluation import Parameters
 from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.posterior.inputs import Inputs
 from pymc_ssde.reading.entrywise import Choice, Entrywise, Leaf, NotEntrywise
 
 
@@ -92,33 +91,3 @@ class Formula:
         }
         known.update({generator: rng.spawn(1)[0] for generator in formula.generators})
         return value_of(self._output, known)
-
-
-class FutureParameters:
-    """Rates or coefficients (G, ...) under new inputs, with a group for each row of a forecast.
-
-    `groups` are those that the rows borrow, and `cases` the requested time of each; -1 for none.
-    """
-
-    def __init__(
-        self, fit: Fit, tensor: Variable, inputs: Inputs, groups: np.ndarray, cases: np.ndarray
-    ) -> None:
-        formula = Entrywise(fit.graph, inputs, batched=True)
-        output = formula(tensor, whole_slices(fit.graph.shape(tensor), groups))
-        self._formula, self._given = Formula(fit, formula, output, inputs), []
-        for leaf in self._formula.sources:
-            given = inputs[leaf.tensor]
-            used = slices_used(leaf, given.width)
-            if ((used != groups) & (used != -1)).any() and leaf.tensor.ndim:
-                raise NotEntrywise(
-                    f"other entries of {leaf.tensor.name} than that of its `group`. Compute lags "
-                    "and averages beforehand, and declare the result as pm.Data"
-                )
-            own = entries_given(leaf, given.values, cases)
-            if not given.throughout:
-                own[cases < 0] = np.ravel(value_of(leaf.tensor))[leaf.choice.at[cases < 0]]
-            self._given.append(own)
-
-    def at(self, index: int) -> list[np.ndarray]:
-        """As `Parameters` does."""
-        return [self._formula.at(range(index, index + 1), self._given)[0].astype(np.float64)]

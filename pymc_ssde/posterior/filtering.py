@@ -1,6 +1,5 @@
 """What was known at each row: the modes given the past, and the density of the row itself."""
 
-import logging
 import warnings
 from typing import Any
 
@@ -20,68 +19,17 @@ from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit, choose_process, without_tr
 from pymc_ssde.posterior.fitted_data import other_model
 from pymc_ssde.posterior.matching import match
 from pymc_ssde.posterior.particle_filters import Filtered, ParticleFilters
+from pymc_ssde.posterior.scored_terms import scored_terms, with_unused_values
 from pymc_ssde.posterior.state_likelihood import StateLikelihood
 from pymc_ssde.posterior.summaries import require_free_modes
 from pymc_ssde.reading.packed_process import PackedProcess
-from pymc_ssde.reading.processes import find_processes
-from pymc_ssde.reading.rows import RowFinder
-from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
-
-_log = logging.getLogger("pymc.ssde")
-
-
-def _refusal(name: str, cause: str) -> ValueError:
-    return ValueError(
-        f"filter_forward cannot sum {name} out of `model`, since {cause}. ssde.decode works on "
-        "any model, but gives no score."
-    )
-
-
-def _place_by_row(fit: Fit, terms: ProcessTerms, term: Term) -> None:
-    """Data stay in the score if PyTensor has simplified their z away, as it may for one mode."""
-    rv, process, graph = fit.model.values_to_rvs[term.observed], fit.process, terms.graph
-    if set(process.members).isdisjoint(ancestors([rv])):
-        _log.info(f"{rv.name} is not scored, since it does not depend on {process.name}.")
-        return
-    shape, ranks = graph.shape(term.logps[-1]), process.timeline.rank
-    if terms.modes in graph.needs(*term.parameters) and term.missing is None:
-        finder = RowFinder(graph, {terms.modes: np.sort(ranks)}, terms.modes, process.n_modes)
-        term.rows = finder.rows(shape, *zip(term.parameters, term.op.ndims_params, strict=True))
-    elif shape[:1] == ranks.shape:
-        term.rows = np.repeat(ranks, int(np.prod(shape[1:])))
-    if term.rows is None:
-        raise _refusal(process.name, f"it has no effect on {rv.name}, whose rows are unclear")
-    term.kind, term.logps, term.rows = Kind.BY_ROW, term.logps[-1:], term.rows.ravel()
-
-
-def _summable_terms(fit: Fit) -> ProcessTerms:
-    """The terms of the process, without what is not observed."""
-    process, model = fit.process, fit.model
-    terms = ProcessTerms(model, process, {v.name: example for v, example in fit.examples.items()})
-    others = [rv for p in find_processes(model) if p.path is not process.path for rv in p.members]
-    if shared := terms.acted_on_by() & {model.rvs_to_values[rv] for rv in others}:
-        raise _refusal(process.name, f"its likelihood or dynamics also use {min(map(str, shared))}")
-    for term in [t for t in terms.related if t.free is not None and not t.ends_in_free]:
-        used = term.free in terms.needs(*(t for t in terms.all if t is not term))
-        if used or (term.observed is not None and term.op.ndim_supp):
-            raise _refusal(process.name, f"the data depend on unobserved values of {term.name}")
-        if term.observed is None:
-            terms.all.remove(term)
-        else:  # PyMC lists the density of the observed part last.
-            size, term.logps = int(np.prod(terms.graph.shape(term.logps[-1]))), term.logps[-1:]
-            term.rows, term.pairs = (a if a is None else a[-size:] for a in (term.rows, term.pairs))
-    for term in terms.of_kind(Kind.UNRELATED):
-        if term.observed is not None:
-            _place_by_row(fit, terms, term)
-    if not terms.are_tables and (tied := names_of(terms.of_kind(Kind.ACROSS_ROWS))):
-        raise _refusal(process.name, f"{tied} ties several rows together")
-    terms.require_valid_observations()
-    return terms
+from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 
 def _from_the_population(fit: Fit, names: list[str], rng: np.random.Generator) -> dict[str, Any]:
     """Draws of new parameters from their priors, given each draw of the fitted ones."""
-    model, found = fit.model, {name: [] for name in names}  # type: ignore[var-annotated]
+    model = fit.model
+    found: dict[str, list] = {name: [] for name in names}
     fitted, new = [model[name] for name in fit.draws], [model[name] for name in names]
     if (
         lost := set(ancestors(new, fitted))
@@ -94,7 +42,7 @@ def _from_the_population(fit: Fit, names: list[str], rng: np.random.Generator) -
         )
     generators = [v for v in graph_inputs(new, fitted) if isinstance(v.type, RandomType)]
     for index in range(len(fit) if names else 0):
-        known = {rv: np.asarray(fit.array(rv.name)[index]) for rv in fitted}
+        known: dict = {rv: np.asarray(fit.array(rv.name)[index]) for rv in fitted}
         known.update(zip(generators, rng.spawn(len(generators)), strict=True))
         for rv in new:
             try:
@@ -125,7 +73,8 @@ class _Filter:
             chain = filled_chain(values, constant_path(process.timeline.n_series, 0), tables)
             if (chain.law.rates < 0).any() or not np.allclose(chain.law.init_probs.sum(1), 1, 1e-4):
                 raise other_model("its draws give negative rates, or no valid `init_probs`")
-            return Filtered(*filter_modes(chain.law, process.rows, chain.table, chain.pairs), 0.0)
+            logs, shares = filter_modes(chain.law, process.rows, chain.table, chain.pairs)
+            return Filtered(logs, shares, 0.0)
         table = np.zeros((process.timeline.n_rows, process.n_modes))
         np.add.at(table, tables.by_row.rows, values[tables.by_row.places])
         system = valid_system(values, tables.system, table)
@@ -184,21 +133,13 @@ def filter_forward(
     model, rng = without_transforms(model), get_random_generator(random_seed, copy=False)
     process, matched = choose_process(model, var_name), match(idata, model, thin)
     fit = require_free_modes(Fit(None, model, process, matched.draws))
-    terms = _summable_terms(fit)
+    terms = scored_terms(fit)
     names = [
         name for name in matched.new if model.rvs_to_values[model[name]] in terms.acted_on_by()
     ]
     matched._replace(new=names).announce("they are drawn from their priors, given the fit")
     drawn = _from_the_population(fit, names, rng)
-    # The density of an observed part is computed beside that of the missing one, but without it.
-    unused = {
-        t.free.name: fit.labelled(
-            np.broadcast_to(own, (len(fit), *own.shape)), [f"{t.name} missing"]
-        )
-        for t in terms.related
-        if t.missing is not None and (own := fit.examples.get(t.free)) is not None
-    }
-    fit = fit.with_draws(fit.draws.assign(drawn | unused))
+    fit = with_unused_values(fit.with_draws(fit.draws.assign(drawn)), terms)
     one, timeline = _Filter(fit, terms, tolerance, max_particles, rng), process.timeline
     logs, errors = np.empty((len(fit), timeline.n_rows)), np.empty(len(fit))
     shares = np.empty((*logs.shape, process.n_modes))
@@ -207,9 +148,9 @@ def filter_forward(
         shares[index, logs[index] == -np.inf] = np.nan
     if count := int((errors > tolerance).sum()):
         warnings.warn(
-            f"In {count} of {len(fit)} draws the Monte Carlo error of log_predictive's sum is above "
-            f"`tolerance`, up to {errors.max():.2g}, and such a sum is too low on average. Raise "
-            f"`max_particles` from {one.particles.max_particles:,}, or score fewer rows.",
+            f"In {count} of {len(fit)} draws the Monte Carlo error of log_predictive's sum is "
+            f"above `tolerance`, up to {errors.max():.2g}, and such a sum is too low on average. "
+            f"Raise `max_particles` from {one.particles.max_particles:,}, or score fewer rows.",
             stacklevel=2,
         )
     [rows] = fit.dims(process.name, 1)

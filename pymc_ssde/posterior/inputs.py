@@ -36,8 +36,8 @@ def _read_input(name: str, data: Variable, values: Any, count: int) -> Input:
         raise ValueError(f"`inputs` must give numbers for {name} ({error}).") from None
     if values.shape not in (each, (count, *each)):
         raise ValueError(
-            f"`inputs` has shape {values.shape} for {name}. Give it shape {(count, *each)}, for one "
-            f"entry at each of `times`, or {each} for one that holds throughout."
+            f"`inputs` has shape {values.shape} for {name}. Give it shape {(count, *each)}, for "
+            f"one entry at each of `times`, or {each} for one that holds throughout."
         )
     with np.errstate(invalid="ignore"):
         stored = values.astype(data.dtype)

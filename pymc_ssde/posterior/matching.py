@@ -18,9 +18,9 @@ from pymc_ssde.reading.processes import Process, find_processes
 
 _log = logging.getLogger("pymc.ssde")
 _SOME_DRAWS = 64
-_INDIVIDUALS = (
-    "For new individuals, give the variable `dims` whose coords are their `series` labels, or a "
-    "name that the trace does not have."
+_CURE = (
+    "Declare it as it was fitted, with as many modes. For new individuals, give it `dims` whose "
+    "coords are their `series` labels, or a name that the trace does not have."
 )
 
 
@@ -64,8 +64,8 @@ class _Axes:
         elif of_series or (other and (places < 0).all()):
             return None
         raise ValueError(
-            f"{name} is labelled {_few(then)} along {dim!r} in `idata`, but {_few(now)} in `model`, "
-            f"where {self.modes}. Declare it as it was fitted, with as many modes. {_INDIVIDUALS}"
+            f"{name} is labelled {_few(then)} along {dim!r} in `idata`, but {_few(now)} in "
+            f"`model`, where {self.modes}. {_CURE}"
         )
 
 
@@ -81,7 +81,7 @@ def _carried_over(
     if values.shape[2:] != shape:
         raise ValueError(
             f"{rv.name} has shape {values.shape[2:]} in `idata` but {shape} in `model`, where "
-            f"{axes.modes}. Declare it as it was fitted, with as many modes. {_INDIVIDUALS}"
+            f"{axes.modes}. {_CURE}"
         )
     return values
 

@@ -29,7 +29,7 @@ _NUMBERS_AT_ONCE = 500_000
 
 
 def observed_variables(fit: Fit) -> dict[str, Variable]:
-    """The observed parts of the data that depend on the process, by the name that they were given."""
+    """The observed parts of the data that depend on the process, by their declared name."""
     model, members, found = fit.model, set(fit.process.members), {}
     for rv in model.observed_RVs:
         if rv not in members and not members.isdisjoint(ancestors([rv])):

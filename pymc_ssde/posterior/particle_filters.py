@@ -76,7 +76,8 @@ class ParticleFilters:
         self._likelihood, self._tolerance, self._rng = likelihood, tolerance, rng
         affordable = np.clip(_MAX_WORK // n_rows, _FEWEST, _MOST)
         self._most = int(affordable if max_particles is None else -(-max_particles // _FILTERS))
-        self._wanted, self._sites = float(_FIRST_PARTICLES), None
+        self._wanted = float(_FIRST_PARTICLES)
+        self._sites: FittedSites | None = None
         self._last: Swarms | None = None
 
     @property

@@ -2,46 +2,26 @@
 
 import logging
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.util import get_random_generator
-from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
 from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.states.sampling import draw_states
-from pymc_ssde.ops.named_axes import as_plain
-from pymc_ssde.posterior.borrowing import FutureParameters, require_steady, whole_slices
 from pymc_ssde.posterior.evaluation import GaussianModel, Parameters
 from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.posterior.fitted_data import other_model
-from pymc_ssde.posterior.inputs import Inputs, read_inputs
+from pymc_ssde.posterior.futures import Wishes, future_parameters, invalid_draws
+from pymc_ssde.posterior.inputs import read_inputs
 from pymc_ssde.posterior.observations import Observable, observed_variables
 from pymc_ssde.posterior.stretches import Forecasts, Stretches, divide
-from pymc_ssde.posterior.times import Request, in_zone, series_of
-from pymc_ssde.reading.entrywise import Entrywise, NotEntrywise
+from pymc_ssde.posterior.times import Request, in_zone
+from pymc_ssde.reading.entrywise import NotEntrywise
 from pymc_ssde.reading.processes import Diffusion
 
 _log = logging.getLogger("pymc.ssde")
-
-
-class Wishes(NamedTuple):
-    """What holds after the last row."""
-
-    group: Any
-    inputs: Inputs
-
-    def group_of(self, name: str) -> Any:
-        return self.group.get(name) if isinstance(self.group, Mapping) else self.group
-
-
-def _negative(parameters: Parameters | FutureParameters, what: str) -> ValueError:
-    if isinstance(parameters, FutureParameters):
-        return ValueError(f"These `inputs` give {what} in some draws. Use a link such as exp.")
-    return other_model(f"its draws give {what}")
 
 
 class _StatesAtRows:
@@ -78,32 +58,6 @@ class _StatesAtRows:
         return draw_states(dynamics, rows, sites, path, noise)
 
 
-def _future(
-    fit: Fit, future: Forecasts, name: str, tensor: Variable, past: np.ndarray, wishes: Wishes
-) -> tuple[Parameters | FutureParameters, np.ndarray]:
-    """The rates or coefficients of a variable during a forecast, and the group of each row."""
-    [written] = as_plain(fit.model.replace_rvs_by_values([tensor]))
-    group, n_groups = wishes.group_of(name), fit.graph.shape(written)[0]
-    if wishes.inputs.keys().isdisjoint(ancestors([written])):
-        return Parameters(fit, [tensor]), future.groups(name, past, n_groups, group)
-    groups = future.continued(past) if group is None else future.groups(name, past, n_groups, group)
-    try:
-        if group is None:
-            series = series_of(fit.process.rows)
-            own = np.isin(series, future.series)
-            pairs = np.unique(np.stack([series[own], past[own]]), axis=1)
-            formula = Entrywise(fit.graph, wishes.inputs, batched=True)
-            formula(written, whole_slices(fit.graph.shape(written), pairs[1]))
-            widths = {data: given.width for data, given in wishes.inputs.items()}
-            require_steady(fit, formula, widths, pairs[0])
-        found = FutureParameters(fit, written, wishes.inputs, groups, future.cases)
-    except NotEntrywise as error:
-        raise ValueError(
-            f"{name} cannot be forecast under these `inputs`, since it depends on {error}."
-        ) from None
-    return found, np.arange(len(groups))
-
-
 class _StateDraws:
     """One SDE's draws at the requested times."""
 
@@ -116,7 +70,7 @@ class _StateDraws:
             diffusion.parameters.as_triples()[0],
         )
         self._dynamics = {
-            part: _future(fit, part, self.name, tensor, past, wishes)
+            part: future_parameters(fit, part, self.name, tensor, past, wishes)
             if isinstance(part, Forecasts)
             else (Parameters(fit, [tensor]), part.continued(past))
             for part in parts
@@ -131,7 +85,7 @@ class _StateDraws:
             parameters, groups = self._dynamics[part]
             [coefficients] = parameters.at(index)
             if (coefficients[..., n * n + n :: n + 1] < 0).any():
-                raise _negative(parameters, f"{self.name} a negative D")
+                raise invalid_draws(parameters, f"{self.name} a negative D")
             self.values[index, part.places] = part.states(path, coefficients, groups, own, rng)
         if not np.isfinite(self.values[index]).all():
             raise ValueError(
@@ -164,7 +118,7 @@ def _observations(
     for name in observed_variables(fit):
         try:
             observable = Observable(fit, name, wishes.inputs)
-            values = observable.draws(observable.borrowed(request), *paths, rng)
+            values = observable.draws(observable.borrowed(request), paths[0], paths[1], rng)
         except NotEntrywise as error:
             _log.warning(f"{name} is left out of the paths, since it depends on {error}.")
         except (NotImplementedError, ValueError) as error:
@@ -200,7 +154,7 @@ def draw_paths(
                 "no rates to go on with. Forecast from a model in which they are free."
             )
         tensor, past = process.path.owner.inputs[1], process.rows.rate_group
-        rates, rate_group = _future(fit, future, process.name, tensor, past, wishes)
+        rates, rate_group = future_parameters(fit, future, process.name, tensor, past, wishes)
     states = [_StateDraws(fit, d, parts, wishes) for d in process.diffusions if with_states]
     at_rows = _StatesAtRows(fit) if states else None
     modes = np.empty((len(fit), len(request.times)), np.int8)
@@ -210,7 +164,7 @@ def draw_paths(
         if isinstance(future, Forecasts):
             [matrices] = rates.at(index)
             if not ((matrices >= 0) & (matrices < np.inf)).all():
-                raise _negative(rates, f"{process.name} a rate that is negative or not finite")
+                raise invalid_draws(rates, f"{process.name} a rate that is negative or not finite")
             paths[future] = future.simulate(path, matrices, rate_group, rng)
         for part, piece in paths.items():
             modes[index, part.places] = part.modes(piece)

@@ -49,10 +49,10 @@ class _Part:
         with np.errstate(all="ignore"):
             return self._function(*map(np.array, values, self._dtypes))
 
-    def at_row(self, row: int, states: np.ndarray, modes: np.ndarray) -> np.ndarray | float:
+    def at_row(self, row: int, states: np.ndarray, modes: np.ndarray) -> np.ndarray:
         span = slice(self._first[row], self._first[row + 1])
         if span.start == span.stop:
-            return 0.0
+            return np.zeros(len(modes))
         return self._call(span, [states[:, axes[span]] for axes in self._axes], modes).sum(axis=1)
 
     def in_mode(self, mode: int, states: np.ndarray) -> np.ndarray:

@@ -212,7 +212,8 @@ class Entrywise:
     def _indexed(self, tensor: Variable, choice: Choice) -> Variable:
         """`table[...]` with indices that vary, such as z: every entry that they could pick."""
         graph, table = self._graph, tensor.owner.inputs[0]
-        shape, fixed, varying, axis = graph.shape(table), [], [], 0
+        shape, varying, axis = graph.shape(table), [], 0
+        fixed: list = []
         for entry in index_entries(tensor.owner):
             parts = [entry.start, entry.stop, entry.step] if isinstance(entry, slice) else [entry]
             values = [graph.value(p) if isinstance(p, Variable) else p for p in parts]

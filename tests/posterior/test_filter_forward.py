@@ -163,7 +163,7 @@ def test_other_likelihoods_match_the_master_equation(case):
 
 
 def test_a_component_that_the_likelihood_does_not_use_stays_integrated_out():
-    """Noise reaches the position through the velocity alone. Student's t is here as good as normal."""
+    """Noise reaches the position through the velocity alone. This t is as good as normal."""
     x, found = np.sin(TIMES), []
     for family, options in ((pm.Normal, {}), (pm.StudentT, {"nu": 1e7})):
         with pm.Model():

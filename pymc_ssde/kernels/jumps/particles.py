@@ -179,7 +179,7 @@ def enter_row(
     """Fill `children`, with logarithms as weights, and count them. `steady` is room."""
     if row > system.rows.first[series]:
         return _branch(system, row, parents, n_parents, children, steady, rng)
-    dynamics, count = system.dynamics, np.int64(0)
+    dynamics, count = system.dynamics, 0 * row  # A literal would have `_add_child` compiled twice.
     _, mean, cov = triple_at(dynamics.size, dynamics.initial, series)
     for mode in range(dynamics.n_modes):
         weight = system.law.init_probs[series, mode]

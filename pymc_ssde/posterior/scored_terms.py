@@ -1,0 +1,75 @@
+"""The terms of a model that make up the density of its data, with a process summed out."""
+
+import logging
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from pymc_ssde.posterior.fit import Fit
+from pymc_ssde.reading.processes import find_processes
+from pymc_ssde.reading.rows import RowFinder
+from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
+
+_log = logging.getLogger("pymc.ssde")
+
+
+def _refusal(name: str, cause: str) -> ValueError:
+    return ValueError(
+        f"filter_forward cannot sum {name} out of `model`, since {cause}. ssde.decode works on "
+        "any model, but gives no score."
+    )
+
+
+def _place_by_row(fit: Fit, terms: ProcessTerms, term: Term) -> None:
+    """Data stay in the score if PyTensor has simplified their z away, as it may for one mode."""
+    rv, process, graph = fit.model.values_to_rvs[term.observed], fit.process, terms.graph
+    if set(process.members).isdisjoint(ancestors([rv])):
+        _log.info(f"{rv.name} is not scored, since it does not depend on {process.name}.")
+        return
+    shape, ranks = graph.shape(term.logps[-1]), process.timeline.rank
+    if terms.modes in graph.needs(*term.parameters) and term.missing is None:
+        finder = RowFinder(graph, {terms.modes: np.sort(ranks)}, terms.modes, process.n_modes)
+        term.rows = finder.rows(shape, *zip(term.parameters, term.op.ndims_params, strict=True))
+    elif shape[:1] == ranks.shape:
+        term.rows = np.repeat(ranks, int(np.prod(shape[1:])))
+    if term.rows is None:
+        raise _refusal(process.name, f"it has no effect on {rv.name}, whose rows are unclear")
+    term.kind, term.logps, term.rows = Kind.BY_ROW, term.logps[-1:], term.rows.ravel()
+
+
+def scored_terms(fit: Fit) -> ProcessTerms:
+    """The terms of the process, without what is not observed."""
+    process, model = fit.process, fit.model
+    terms = ProcessTerms(model, process, {v.name: example for v, example in fit.examples.items()})
+    others = [rv for p in find_processes(model) if p.path is not process.path for rv in p.members]
+    if shared := terms.acted_on_by() & {model.rvs_to_values[rv] for rv in others}:
+        raise _refusal(process.name, f"its likelihood or dynamics also use {min(map(str, shared))}")
+    for term in [t for t in terms.related if t.free is not None and not t.ends_in_free]:
+        used = term.free in terms.needs(*(t for t in terms.all if t is not term))
+        if used or (term.observed is not None and term.op.ndim_supp):
+            raise _refusal(process.name, f"the data depend on unobserved values of {term.name}")
+        if term.observed is None:
+            terms.all.remove(term)
+        else:  # PyMC lists the density of the observed part last.
+            size, term.logps = int(np.prod(terms.graph.shape(term.logps[-1]))), term.logps[-1:]
+            term.rows, term.pairs = (a if a is None else a[-size:] for a in (term.rows, term.pairs))
+    for term in terms.of_kind(Kind.UNRELATED):
+        if term.observed is not None:
+            _place_by_row(fit, terms, term)
+    if not terms.are_tables and (tied := names_of(terms.of_kind(Kind.ACROSS_ROWS))):
+        raise _refusal(process.name, f"{tied} ties several rows together")
+    terms.require_valid_observations()
+    return terms
+
+
+def with_unused_values(fit: Fit, terms: ProcessTerms) -> Fit:
+    """PyMC computes the density of an observed part beside that of the missing one, which then
+    needs some value.
+    """
+    split: list = [term.free for term in terms.related if term.missing is not None]
+    examples = {v: fit.examples[v] for v in split}
+    unused = {
+        v.name: fit.labelled(np.broadcast_to(own, (len(fit), *own.shape)), [f"{v.name} entry"])
+        for v, own in examples.items()
+    }
+    return fit.with_draws(fit.draws.assign(unused))
