@@ -47,7 +47,7 @@ def build_model(rate: pd.Series) -> pm.Model:
 def main() -> None:
     with build_model(load_rate()):
         idata = pm.sample(chains=4, random_seed=1959)
-        print(az.summary(idata, var_names=["leave", "volatility", "reversion", "level", "noise"]))
+        print(az.summary(ssde.parameters(idata)))
         print(ssde.diagnose(idata))
         idata.to_netcdf("tbill.nc")
 

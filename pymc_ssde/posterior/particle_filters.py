@@ -15,8 +15,9 @@ from pymc_ssde.posterior.times import series_of
 
 _FILTERS = 8
 _FEWEST, _MOST = 8, 2**14  # particles of one filter
-_MAX_WORK = 2**21  # particles times rows of one filter, by default; a draw then takes seconds
+_MAX_WORK = 2**20  # particles times rows of one filter, by default; a draw then takes seconds
 _AIM = 0.6  # of the tolerance, which an estimate from eight filters then seldom exceeds
+_FAR_APART = 1.5  # the variance between the filters' totals
 _MAX_FIRST_FITS, _FIRST_PARTICLES = 20, 32
 
 
@@ -40,26 +41,26 @@ def _running_totals(logs: np.ndarray, rows: Rows) -> np.ndarray:
     return np.where(running(dead.astype(int)) > 0, -np.inf, running(np.where(dead, 0.0, logs)))
 
 
-def _pooled(logs: np.ndarray, shares: np.ndarray, rows: Rows) -> Filtered:
-    """Each filter counts as its evidence so far, which keeps the evidence of a series unbiased."""
-    with np.errstate(invalid="ignore", divide="ignore"):
+def _pooled(logs: np.ndarray, shares: np.ndarray, rows: Rows) -> tuple[Filtered, np.ndarray]:
+    """Each filter counts as its evidence so far, which keeps the evidence of a series unbiased.
+
+    Also returns the variance between the filters' totals for each series.
+    """
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         best = np.nan_to_num(logs.max(axis=0), neginf=0.0)
         totals = _running_totals(logs - best, rows)
         top = np.nan_to_num(totals.max(axis=0), neginf=0.0)
         weights = np.exp(totals - top)
         pooled = top + np.log(weights.mean(axis=0))
-        before = np.roll(pooled, 1)
+        before = np.nan_to_num(np.roll(pooled, 1), neginf=0.0)
         before[rows.first[:-1]] = 0.0
         ends = totals[:, rows.first[1:] - 1]
-        variances = np.nan_to_num(ends.var(axis=0, ddof=1), nan=np.inf)
-    # Filters that lie far apart are no better than the best of them, which is also biased.
-    squares = np.expm1(np.minimum(variances, 100)) / len(logs)
-    squares = np.where(
-        variances < 100, np.minimum(squares, variances + variances**2 / 4), variances**2
-    )
+        variances = ((ends - ends.mean(axis=0)) ** 2).sum(axis=0) / (len(ends) - 1)
+        variances[np.isnan(variances)] = np.inf
+        error = math.sqrt(np.expm1(variances).sum() / len(ends))
     weights /= np.maximum(weights.sum(axis=0), 1e-300)
-    logs = np.where(pooled > -np.inf, best + pooled - np.nan_to_num(before, neginf=0.0), -np.inf)
-    return Filtered(logs, np.einsum("rn,rnk->nk", weights, shares), math.sqrt(squares.sum()))
+    shares = np.einsum("rn,rnk->nk", weights, shares)
+    return Filtered(best + pooled - before, shares, error), variances
 
 
 class ParticleFilters:
@@ -84,18 +85,18 @@ class ParticleFilters:
     def max_particles(self) -> int:
         return self._most * _FILTERS
 
-    def _guided(self, system: SwitchingSystem, n_particles: int) -> Swarms:
+    def _guided(self, system: SwitchingSystem, n_filters: int, n_particles: int) -> Swarms:
         assert self._likelihood is not None and self._sites is not None
         (n_rows, n), sites = self._likelihood.used.shape, self._sites
         channels = sites.channels.reshape(len(sites.channels), n_rows * n, -1).copy()
         channels[..., VARIANCE] **= 2
         guide = Sites(n * np.arange(n_rows + 1), channels, np.ascontiguousarray(sites.mode_terms.T))
-        swarms = blank_swarms(_FILTERS, n_particles, n_rows, system.dynamics.n_modes, n)
+        swarms = blank_swarms(n_filters, n_particles, n_rows, system.dynamics.n_modes, n)
         states, modes = swarms.moments.reshape(-1, n + n * n)[:, :n], swarms.modes.ravel()
         for row, series in enumerate(series_of(system.rows).tolist()):
             propose_row(system, guide, series, row, self._likelihood.used[row], swarms, self._rng)
             weigh_row(
-                row, self._likelihood.at_row(row, states, modes).reshape(_FILTERS, -1), swarms
+                row, self._likelihood.at_row(row, states, modes).reshape(n_filters, -1), swarms
             )
         self._last = swarms
         return swarms
@@ -117,23 +118,32 @@ class ParticleFilters:
             return
         self._sites = FittedSites.blank(self._likelihood.n_layers, *self._likelihood.used.shape)
         for _ in range(_MAX_FIRST_FITS):
-            self._guided(system, _FIRST_PARTICLES)
+            self._guided(system, _FILTERS, _FIRST_PARTICLES)
             if self._refit(wary=True):
                 break
 
-    def _run(self, system: SwitchingSystem, n_particles: int) -> Filtered:
+    def _run(
+        self, system: SwitchingSystem, n_filters: int, n_particles: int
+    ) -> tuple[Filtered, np.ndarray]:
         if self._likelihood is not None:
             self._refit(wary=False)
-            swarms = self._guided(system, n_particles)
+            swarms = self._guided(system, n_filters, n_particles)
             return _pooled(swarms.logs, swarms.shares, system.rows)
-        runs = [filter_particles(system, n_particles, self._rng) for _ in range(_FILTERS)]
+        runs = [filter_particles(system, n_particles, self._rng) for _ in range(n_filters)]
         logs, shares = map(np.stack, zip(*runs, strict=True))
         return _pooled(logs, shares, system.rows)
 
     def __call__(self, system: SwitchingSystem) -> Filtered:
         count = min(max(round(self._wanted), _FEWEST), self._most)
-        while (found := self._run(system, count)).error > self._tolerance and count < self._most:
+        found, variances = self._run(system, _FILTERS, count)
+        while found.error > self._tolerance and count < self._most:
             self._wanted = count = min(3 * count, self._most)
+            found, variances = self._run(system, _FILTERS, count)
         needed = count * min(found.error / (_AIM * self._tolerance), 2.0) ** 2
         self._wanted += 0.2 * (needed - self._wanted)
+        if found.error > self._tolerance and variances.max() > _FAR_APART:
+            # Pooled, they are no better than the best of them. One with all their particles is.
+            variance = variances.sum() / _FILTERS
+            error = math.hypot(variance**0.5, variance / 2)  # with the bias of a logarithm
+            return self._run(system, 1, _FILTERS * count)[0]._replace(error=error)
         return found

@@ -226,9 +226,11 @@ def test_too_few_particles_are_reported():
     model = reference_model(load("fast_switching"))
     with pytest.warns(UserWarning, match="above `tolerance`.*`max_particles` from 16"):
         found = ssde.filter_forward(
-            repeated(3, v=0.0), max_particles=16, random_seed=1, model=model
+            repeated(20, v=0.0), max_particles=16, random_seed=1, model=model
         )
-    assert found["monte_carlo_error"].min() > 0.3
+    errors = found["monte_carlo_error"].values.ravel()
+    misses = totals(found) - load("fast_switching")["expected"]["log_evidence"]
+    assert errors.min() > 0.3 and np.mean(misses**2) < 4 * np.mean(errors**2)
 
 
 @pytest.mark.parametrize(
