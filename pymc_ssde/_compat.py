@@ -11,6 +11,7 @@ from typing import Any
 
 import pymc as pm
 import xarray as xr
+from pymc.distributions.transforms import _default_transform
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
@@ -63,6 +64,11 @@ def index_entries(node: Any) -> Sequence:
     if hasattr(node.op, "idx_list"):
         return indices_from_subtensor(node.inputs[1:], node.op.idx_list)
     return node.inputs[1:]
+
+
+def default_transform(rv: Any) -> Any:
+    """The one that covers the support of a distribution, and so constrains nothing."""
+    return _default_transform(rv.owner.op, rv)
 
 
 def is_worker_for_a_chain() -> bool:

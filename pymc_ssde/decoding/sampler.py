@@ -25,7 +25,7 @@ class _Effort(NamedTuple):
 
 
 _EXACT = _Effort(0, 0.0)
-_PATH_ALONE = _Effort(2, 2.0)  # leaves e⁻⁴ of the pull of the draw before
+_PATH_ALONE = _Effort(2, 1.5)  # leaves e⁻³ of the pull of the draw before
 # Moves that hold y fixed, or are often refused, recover from a leap more slowly than they mix.
 _WITH_MORE = _Effort(30, 4.0)
 _STEPS_IN_TUNING, _FEWEST_STEPS = 10, 3

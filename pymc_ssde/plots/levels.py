@@ -11,7 +11,7 @@ from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.plots.observations import CENTRES, Observations
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.inputs import Inputs
-from pymc_ssde.posterior.observations import Observable, observed_variables
+from pymc_ssde.posterior.observations import Layout, Observables, observed_variables
 from pymc_ssde.posterior.times import Request
 from pymc_ssde.reading.entrywise import NotEntrywise
 
@@ -38,7 +38,7 @@ def _centre(op: Any, parameters: list[Variable]) -> Variable:
     return _MEANS[op.name](*parameters)
 
 
-def _data(fit: Fit, name: str, observable: Observable) -> Observations:
+def _data(fit: Fit, name: str, layout: Layout) -> Observations:
     """Without what is missing."""
     model, rv = fit.model, observed_variables(fit)[name]
     values = fit.data(rv)
@@ -50,9 +50,9 @@ def _data(fit: Fit, name: str, observable: Observable) -> Observations:
         }
         known = {item: fit.graph.value(model.rvs_to_values[item]) for item in model.basic_RVs}
         values = np.append(values, np.nan)[value_of(model[name], known | numbers).astype(int)]
-    values = np.moveaxis(values, observable.axis, 0).reshape(len(observable.rows), -1)
-    slices, axes = np.nonzero(np.isfinite(values) & (observable.rows >= 0)[:, None])
-    return Observations(name, observable.rows[slices], axes, values[slices, axes])
+    values = np.moveaxis(values, layout.axis, 0).reshape(len(layout.rows), -1)
+    slices, axes = np.nonzero(np.isfinite(values) & (layout.rows >= 0)[:, None])
+    return Observations(name, layout.rows[slices], axes, values[slices, axes])
 
 
 def fitted_levels(
@@ -65,13 +65,17 @@ def fitted_levels(
     found, causes = {}, []
     for name in observed_variables(fit):
         try:
-            observable = Observable(fit, name, {}, _centre)
-            slices, states = observable.borrowed(request, strictly=False), np.zeros(modes.shape)
-            levels = observable.draws(slices, modes, states, None)
+            observables, paths = (
+                Observables(fit, [name], {}, _centre),
+                (modes, np.zeros(modes.shape)),
+            )
+            [levels] = observables.draws(request, paths, None, strictly=False)
             if inputs and (ahead := request.ahead(fit.process.rows)).any():
-                future = Observable(fit, name, inputs, _centre).draws(slices, modes, states, None)
+                [future] = Observables(fit, [name], inputs, _centre).draws(
+                    request, paths, None, False
+                )
                 levels[:, ahead] = future[:, ahead]
-            found[name] = levels, _data(fit, name, observable)
+            found[name] = levels, _data(fit, name, observables.layouts[name])
         except NotEntrywise as error:
             causes.append(f"{name} depends on {error}")
     if not found:

@@ -66,17 +66,17 @@ def require_steady(
 
 
 class Formula:
-    """An expression that an `Entrywise` gave, for several draws at once."""
+    """Expressions that an `Entrywise` gave, for several draws at once."""
 
-    def __init__(self, fit: Fit, formula: Entrywise, output: Variable, sources: Collection) -> None:
-        self._output, self._formula = output, formula
+    def __init__(self, fit: Fit, formula: Entrywise, outputs: list, sources: Collection) -> None:
+        self._outputs, self._formula = outputs, formula
         self.sources = [leaf for leaf in formula.leaves if leaf.tensor in sources]
         self._fixed = fixed = [leaf for leaf in formula.leaves if leaf.tensor not in sources]
         self._drawn = Parameters(fit, [f.tensor for f in fixed], [f.choice.at for f in fixed])
         self.size = sum(leaf.choice.at.size for leaf in formula.leaves)
         """How many numbers a draw takes."""
 
-    def at(self, indices: range, given: list[np.ndarray], rng: Any = None) -> np.ndarray:
+    def at(self, indices: range, given: list[np.ndarray], rng: Any = None) -> list[np.ndarray]:
         """`given` has the entries of each of `sources`, with or without an axis for the draws."""
         formula = self._formula
         fixed = map(np.stack, zip(*map(self._drawn.at, indices), strict=True))
@@ -90,4 +90,4 @@ class Formula:
             )
         }
         known.update({generator: rng.spawn(1)[0] for generator in formula.generators})
-        return value_of(self._output, known)
+        return [value_of(output, known) for output in self._outputs]

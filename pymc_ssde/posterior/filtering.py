@@ -7,52 +7,21 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.util import get_random_generator
-from pytensor.graph.traversal import ancestors, graph_inputs
-from pytensor.tensor.random.type import RandomType
 
 from pymc_ssde.kernels.base.arrays import constant_path
 from pymc_ssde.kernels.jumps.mode_filters import filter_modes
 from pymc_ssde.kernels.parameters.tables import filled_chain
-from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.posterior.evaluation import Values, valid_system
-from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit, choose_process, without_transforms
+from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit, choose_process, read_model, without_transforms
 from pymc_ssde.posterior.fitted_data import other_model
 from pymc_ssde.posterior.matching import match
 from pymc_ssde.posterior.particle_filters import Filtered, ParticleFilters
+from pymc_ssde.posterior.population import from_the_population
 from pymc_ssde.posterior.scored_terms import scored_terms, with_unused_values
 from pymc_ssde.posterior.state_likelihood import StateLikelihood
 from pymc_ssde.posterior.summaries import require_free_modes
 from pymc_ssde.reading.packed_process import PackedProcess
 from pymc_ssde.reading.terms import Kind, ProcessTerms
-
-
-def _from_the_population(fit: Fit, names: list[str], rng: np.random.Generator) -> dict[str, Any]:
-    """Draws of new parameters from their priors, given each draw of the fitted ones."""
-    model = fit.model
-    found: dict[str, list] = {name: [] for name in names}
-    fitted, new = [model[name] for name in fit.draws], [model[name] for name in names]
-    if (
-        lost := set(ancestors(new, fitted))
-        .difference(fitted)
-        .intersection(ancestors(fitted), model.free_RVs)
-    ):
-        raise ValueError(
-            f"`idata` has no draws of {min(map(str, lost))}, on which fitted parameters depend. "
-            "Keep it among `var_names` of pm.sample."
-        )
-    generators = [v for v in graph_inputs(new, fitted) if isinstance(v.type, RandomType)]
-    for index in range(len(fit) if names else 0):
-        known: dict = {rv: np.asarray(fit.array(rv.name)[index]) for rv in fitted}
-        known.update(zip(generators, rng.spawn(len(generators)), strict=True))
-        for rv in new:
-            try:
-                found[rv.name].append(value_of(rv, known))
-            except NotImplementedError:
-                raise ValueError(
-                    f"`idata` has no draws of {rv.name} for these data, and its prior cannot be "
-                    "drawn from. Give it a proper prior."
-                ) from None
-    return {n: fit.labelled(np.array(v), fit.dims(n, model[n].ndim)) for n, v in found.items()}
 
 
 class _Filter:
@@ -130,7 +99,8 @@ def filter_forward(
         raise ValueError(
             f"`max_particles` must be a positive integer or None, not {max_particles!r}."
         )
-    model, rng = without_transforms(model), get_random_generator(random_seed, copy=False)
+    declared = read_model(model)
+    model, rng = without_transforms(declared), get_random_generator(random_seed, copy=False)
     process, matched = choose_process(model, var_name), match(idata, model, thin)
     fit = require_free_modes(Fit(None, model, process, matched.draws))
     terms = scored_terms(fit)
@@ -138,7 +108,7 @@ def filter_forward(
         name for name in matched.new if model.rvs_to_values[model[name]] in terms.acted_on_by()
     ]
     matched._replace(new=names).announce("they are drawn from their priors, given the fit")
-    drawn = _from_the_population(fit, names, rng)
+    drawn = from_the_population(fit, declared, names, rng)
     fit = with_unused_values(fit.with_draws(fit.draws.assign(drawn)), terms)
     one, timeline = _Filter(fit, terms, tolerance, max_particles, rng), process.timeline
     logs, errors = np.empty((len(fit), timeline.n_rows)), np.empty(len(fit))

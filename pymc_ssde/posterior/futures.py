@@ -46,7 +46,7 @@ class FutureParameters:
     ) -> None:
         formula = Entrywise(fit.graph, inputs, batched=True)
         output = formula(tensor, whole_slices(fit.graph.shape(tensor), groups))
-        self._formula, self._given = Formula(fit, formula, output, inputs), []
+        self._formula, self._given = Formula(fit, formula, [output], inputs), []
         for leaf in self._formula.sources:
             given = inputs[leaf.tensor]
             used = slices_used(leaf, given.width)
@@ -62,7 +62,7 @@ class FutureParameters:
 
     def at(self, index: int) -> list[np.ndarray]:
         """As `Parameters` does."""
-        return [self._formula.at(range(index, index + 1), self._given)[0].astype(np.float64)]
+        return [self._formula.at(range(index, index + 1), self._given)[0][0].astype(np.float64)]
 
 
 def future_parameters(

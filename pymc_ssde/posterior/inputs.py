@@ -12,6 +12,7 @@ from pymc_ssde.distributions.arguments import read_group
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.times import Request
+from pymc_ssde.reading.checksum import fitted_inputs
 
 
 class Input(NamedTuple):
@@ -67,12 +68,13 @@ def read_inputs(fit: Fit, inputs: Any, group: Any, request: Request) -> tuple[In
     ahead = request.ahead(fit.process.rows)
     if not (inputs is None or isinstance(inputs, Mapping | pd.DataFrame)):
         raise ValueError('`inputs` must map names of pm.Data to values, as in {"dose": [0, 1, 1]}.')
-    data, found = {v.name: v for v in fit.model.data_vars if not v.owner}, {}
+    used = fitted_inputs(fit.model)
+    data, found = {v.name: v for v in fit.model.data_vars if v.name in used}, {}
     for name, values in ({} if inputs is None else inputs).items():
         if name not in data:
             raise ValueError(
-                f"`inputs` names {name!r}, which is no pm.Data of `model`. Declare the input as "
-                f"one; those that it has are {sorted(data)}."
+                f"`inputs` names {name!r}, which is no pm.Data that a process or a likelihood of "
+                f"`model` uses, other than through a prior. Those are {sorted(data)}."
             )
         found[data[name]] = _read_input(name, data[name], values, len(ahead))
     if not (longer := [name for name in fit.appended if data[name] not in found and ahead.any()]):

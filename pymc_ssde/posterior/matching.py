@@ -19,7 +19,7 @@ from pymc_ssde.reading.processes import Process, find_processes
 _log = logging.getLogger("pymc.ssde")
 _SOME_DRAWS = 64
 _CURE = (
-    "Declare it as it was fitted, with as many modes. For new individuals, give it `dims` whose "
+    "Declare it as it was fitted, with the same modes. For new individuals, give it `dims` whose "
     "coords are their `series` labels, or a name that the trace does not have."
 )
 
@@ -52,17 +52,19 @@ class _Axes:
     def places(self, name: str, dim: str, then: pd.Index) -> np.ndarray | None:
         """Where the model's labels stand among the trace's; None if some individuals are new."""
         now = pd.Index(self._model.coords[dim], tupleize_cols=False)
-        numbered = all(own.equals(pd.RangeIndex(len(own))) for own in (then, now))
-        if now.equals(then) or numbered or not then.is_unique:
+        numbered = [own.equals(pd.RangeIndex(len(own))) for own in (then, now)]
+        if now.equals(then) or all(numbered) or not then.is_unique:
             return np.arange(len(then))
-        places = then.get_indexer(now)
-        of_series = any(labels.isin(now).all() for labels in self._series)
-        other = dim != "mode" and len(now) not in self._mode_lengths
-        if (places >= 0).all():
-            if len(now) == len(then) or of_series or (other and len(now) in self._counts):
-                return places
-        elif of_series or (other and (places < 0).all()):
+        places, named = then.get_indexer(now), any(own.isin(now).all() for own in self._series)
+        # Modes or channels that have been renamed or reordered keep their number.
+        renamed = len(now) == len(then) and (len(now) == 1 or len(now) in self._mode_lengths)
+        counted = len(now) in self._counts and dim != "mode" and not renamed
+        if (named or counted) and (places >= 0).all():
+            return places
+        if named or (counted and (places < 0).all()):
             return None
+        if any(numbered) and len(now) == len(then):
+            return np.arange(len(then))
         raise ValueError(
             f"{name} is labelled {_few(then)} along {dim!r} in `idata`, but {_few(now)} in "
             f"`model`, where {self.modes}. {_CURE}"

@@ -1,7 +1,7 @@
 """What a model would observe at any times, given draws of z and y there."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -38,120 +38,152 @@ def observed_variables(fit: Fit) -> dict[str, Variable]:
     return found
 
 
-class Observable:
-    """An observed variable as a random expression of z, y and the inputs, with its rows in front.
+def _downstream(fit: Fit) -> set[Variable]:
+    members = set(fit.process.members)
+    return {rv for rv in fit.model.basic_RVs if members & set(ancestors([rv]))} - members
 
-    It raises `NotEntrywise`, with the cause, if no axis of it runs along the rows.
+
+def drawn_together(fit: Fit) -> list[list[str]]:
+    """The observed variables, in groups that share no randomness but z and y."""
+    after = _downstream(fit)
+    groups: list[tuple[list[str], set]] = []
+    for name in observed_variables(fit):
+        names, behind = [name], after.intersection(ancestors([fit.model[name]]))
+        for group in [group for group in groups if group[1] & behind]:
+            groups.remove(group)
+            names, behind = group[0] + names, behind | group[1]
+        groups.append((names, behind))
+    return [names for names, _ in groups]
+
+
+class Layout(NamedTuple):
+    """How an observed variable lies along the rows."""
+
+    axis: int
+    tensor: Variable  # with that axis in front
+    rows: np.ndarray  # the user's row behind each slice along it; -1 for none
+
+
+class Observables:
+    """Observed variables as random expressions of z, y and the inputs. `layouts` has each.
+
+    All methods raise `NotEntrywise`, with the cause, for what does not go row by row.
     """
 
     def __init__(
-        self, fit: Fit, name: str, inputs: Inputs, instead: Callable | None = None
+        self, fit: Fit, names: list[str], inputs: Inputs, instead: Callable | None = None
     ) -> None:
         self._fit, self._inputs, self._instead, process = fit, inputs, instead, fit.process
-        timeline, self._modes = (
-            process.timeline,
-            pt.tensor(dtype="int8", shape=process.rows.times.shape),
-        )
-        self._states = pt.tensor(dtype="float64", shape=(timeline.n_rows, process.n))
+        n_rows = process.timeline.n_rows
+        self._modes = pt.tensor(dtype="int8", shape=(n_rows,))
+        self._states = pt.tensor(dtype="float64", shape=(n_rows, process.n))
         states = process.joint_states(lambda rv: fit.graph.value(fit.model.rvs_to_values[rv]))
-        examples = {
-            self._modes: np.zeros(timeline.n_rows, np.int8),
-            self._states: timeline.to_user(states),
-        }
-        self._graph, tensor = fit.graph.with_examples(examples), self._expression(name)
+        self._graph = fit.graph.with_examples(
+            {self._modes: np.zeros(n_rows, np.int8), self._states: process.timeline.to_user(states)}
+        )
         self._widths = {self._modes: 1, self._states: process.n}
         self._widths |= {data: given.width for data, given in inputs.items()}
-        for self.axis in range(tensor.ndim):
-            self._tensor = pt.moveaxis(tensor, self.axis, 0)
-            self.rows = self._rows()
-            """The user's row behind each slice; -1 for none."""
-            if (self.rows >= -1).all() and (self.rows >= 0).any():
-                return
-        raise NotEntrywise("z or y at several times, or on none of its own")
+        self.layouts = dict(zip(names, map(self._layout, self._expressions(names)), strict=True))
 
-    def _expression(self, name: str) -> Variable:
-        model, process = self._fit.model, self._fit.process
-        members = set(process.members)
-        observed = observed_variables(self._fit)[name]
-        tensor = model[name] if whole_of(observed) is observed else whole_of(observed)
-        after = {
-            rv for rv in model.basic_RVs if members & set(ancestors([rv])) and rv not in members
-        }
-        known = {rv: model.rvs_to_values[rv] for rv in model.basic_RVs if rv not in after}
-        new: dict[Variable, Variable] = {
-            item: process.timeline.to_sorted(self._modes)
-            for item in modes_in([tensor], process.path)
-        }
+    def _expressions(self, names: list[str]) -> list[Variable]:
+        model, process, observed = self._fit.model, self._fit.process, observed_variables(self._fit)
+        tensors = [
+            model[name] if whole_of(observed[name]) is observed[name] else whole_of(observed[name])
+            for name in names
+        ]
+        new = {rv: model.rvs_to_values[rv] for rv in set(model.basic_RVs) - _downstream(self._fit)}
+        modes = process.timeline.to_sorted(self._modes)
+        new |= dict.fromkeys(modes_in(tensors, process.path), modes)
         for d in process.diffusions:
             own = self._states[:, d.axes]
             for part, where in ((d.free, d.hidden), (d.observed, ~d.hidden)):
                 if part is not None:
                     entries = own if where.all() else own[np.nonzero(where)]
-                    shape = self._fit.graph.shape(model.rvs_to_values[part])
-                    new[part] = entries.reshape(shape).astype(part.dtype)
-        [tensor] = as_plain(substitute([tensor], known | new))
+                    new[part] = entries.reshape(self._fit.graph.shape(new[part])).astype(part.dtype)
+        tensors = as_plain(substitute(tensors, new))
         others = {model.rvs_to_values[rv] for p in find_processes(model) for rv in p.members}
-        if stranger := self._fit.graph.needs(tensor) & others:
+        if stranger := self._fit.graph.needs(*tensors) & others:
             raise NotEntrywise(f"{min(map(str, stranger))} as a whole")
-        return tensor
+        return tensors
 
-    def _formula(self, slices: np.ndarray) -> tuple[Entrywise, Variable]:
-        formula = Entrywise(self._graph, self._widths, batched=True, instead=self._instead)
-        return formula, formula(self._tensor, whole_slices(self._graph.shape(self._tensor), slices))
+    def _formula(self) -> Entrywise:
+        return Entrywise(self._graph, self._widths, batched=True, instead=self._instead)
 
-    def _rows(self) -> np.ndarray:
+    def _leaves(self, tensor: Variable, slices: np.ndarray) -> Entrywise:
+        formula = self._formula()
+        formula(tensor, whole_slices(self._graph.shape(tensor), slices))
+        return formula
+
+    def _rows(self, tensor: Variable, slices: np.ndarray) -> np.ndarray:
         """-2 for a slice that needs several."""
-        count = self._graph.shape(self._tensor)[0]
-        rows = np.full(count, -1)
-        for leaf in self._formula(np.arange(count))[0].leaves:
+        rows = np.full(len(slices), -1)
+        for leaf in self._leaves(tensor, slices).leaves:
             if leaf.tensor in (self._modes, self._states):
                 own = slices_used(leaf, self._widths[leaf.tensor])
                 rows = np.where(rows == -1, own, np.where((own == -1) | (own == rows), rows, -2))
         return rows
 
-    def borrowed(self, request: Request, strictly: bool = True) -> np.ndarray:
+    def _layout(self, whole: Variable) -> Layout:
+        for axis, length in enumerate(self._graph.shape(whole)):
+            tensor, slices = pt.moveaxis(whole, axis, 0), np.arange(length)
+            # One slice shows most variables that tie rows together, for which all would not fit.
+            if length and self._rows(tensor, slices[-1:])[0] >= -1:
+                rows = self._rows(tensor, slices)
+                if (rows >= -1).all() and (rows >= 0).any():
+                    return Layout(axis, tensor, rows)
+        raise NotEntrywise("z or y at several times, or at none of its own")
+
+    def _borrowed(self, layout: Layout, request: Request, strictly: bool) -> np.ndarray:
         """For each time, the last slice of its series up to then, or else the first."""
-        timeline, slices = self._fit.process.timeline, np.flatnonzero(self.rows >= 0)
-        series = timeline.series[self.rows[slices]]
-        keys = sort_keys(series, timeline.elapsed(timeline.times[self.rows[slices]], series))
+        timeline, slices = self._fit.process.timeline, np.flatnonzero(layout.rows >= 0)
+        series = timeline.series[layout.rows[slices]]
+        keys = sort_keys(series, timeline.elapsed(timeline.times[layout.rows[slices]], series))
         order, wanted = np.argsort(keys, kind="stable"), sort_keys(request.series, request.elapsed)
         if not np.isin(request.series, series).all():
             raise NotEntrywise("no row of a series that was asked for")
-        before = np.searchsorted(keys[order], wanted, side="right") - 1
-        chosen = order[np.maximum(before, np.searchsorted(series[order], request.series))]
-        between = np.isin(series, request.series[keys[chosen] != wanted])
-        if strictly and between.any():
-            formula = self._formula(slices[between])[0]
-            require_steady(self._fit, formula, self._widths, series[between])
+        low, high = (np.searchsorted(keys[order], wanted, side) for side in ("left", "right"))
+        chosen = order[np.maximum(high - 1, np.searchsorted(series[order], request.series))]
+        if strictly and (unsure := np.isin(series, request.series[high - low != 1])).any():
+            formula = self._leaves(layout.tensor, slices[unsure])
+            require_steady(self._fit, formula, self._widths, series[unsure])
         return slices[chosen]
 
-    def _input_entries(self, leaf: Leaf, slices: np.ndarray) -> np.ndarray:
-        given, length = self._inputs[leaf.tensor], [*self._graph.shape(leaf.tensor), 0][0]
-        used = slices_used(leaf, given.width)
-        own = (used == self.rows[slices]) | ((used == slices) & (length == len(self.rows)))
-        # An input with fewer entries than there are rows goes by series or by some such group.
-        if not (own | (used == -1) | ((used >= 0) & (length < len(self.rows)))).all():
-            raise NotEntrywise(f"{leaf.tensor.name} at other times than its own")
-        return entries_given(leaf, given.values, np.arange(len(slices)))
+    def _require_own_inputs(self, leaves: list[Leaf], layout: Layout, slices: np.ndarray) -> None:
+        for leaf in (leaf for leaf in leaves if leaf.tensor in self._inputs):
+            used = slices_used(leaf, self._widths[leaf.tensor])
+            length, count = [*self._graph.shape(leaf.tensor), 0][0], len(layout.rows)
+            own = (used == layout.rows[slices]) | ((used == slices) & (length == count))
+            # An input with fewer entries than there are rows goes by series or by some such group.
+            if not (own | (used == -1) | ((used >= 0) & (length < count))).all():
+                raise NotEntrywise(f"{leaf.tensor.name} at other times than its own")
 
     def draws(
-        self, slices: np.ndarray, modes: np.ndarray, states: np.ndarray, rng: Any
-    ) -> np.ndarray:
-        """(draws, times, ...), from z (draws, times) and the joint state (draws, times, n)."""
-        formula, found = Formula(self._fit, *self._formula(slices), self._widths), None
-        paths, times = {self._modes: modes, self._states: states}, np.arange(len(slices))
-        step = max(1, _NUMBERS_AT_ONCE // formula.size)
-        for low in range(0, len(modes), step):
-            some = range(low, min(low + step, len(modes)))
+        self, request: Request, paths: tuple[np.ndarray, np.ndarray], rng: Any, strictly: bool
+    ) -> list[np.ndarray]:
+        """Each as (draws, times, ...), from z (draws, times) and y (draws, times, n).
+
+        Unless `strictly`, what changes over time keeps its value at the row before.
+        """
+        entrywise, outputs = self._formula(), []
+        for layout in self.layouts.values():
+            slices, known = self._borrowed(layout, request, strictly), len(entrywise.leaves)
+            choice = whole_slices(self._graph.shape(layout.tensor), slices)
+            outputs.append(entrywise(layout.tensor, choice))
+            self._require_own_inputs(entrywise.leaves[known:], layout, slices)
+        formula, count = Formula(self._fit, entrywise, outputs, self._widths), len(paths[0])
+        drawn = {self._modes: paths[0], self._states: paths[1]}
+        step, times = max(1, _NUMBERS_AT_ONCE // formula.size), np.arange(len(request.times))
+        found: list[np.ndarray] = []
+        for low in range(0, count, step):
+            some = range(low, min(low + step, count))
             given = [
-                np.stack([entries_given(leaf, paths[leaf.tensor][i], times) for i in some])
-                if leaf.tensor in paths
-                else self._input_entries(leaf, slices)
+                np.stack([entries_given(leaf, drawn[leaf.tensor][i], times) for i in some])
+                if leaf.tensor in drawn
+                else entries_given(leaf, self._inputs[leaf.tensor].values, times)
                 for leaf in formula.sources
             ]
             values = formula.at(some, given, rng)
-            if found is None:
-                found = np.empty((len(modes), *values.shape[1:]), values.dtype)
-            found[low : some.stop] = values
-        assert found is not None
+            found = found or [np.empty((count, *own.shape[1:]), own.dtype) for own in values]
+            for whole, own in zip(found, values, strict=True):
+                whole[low : some.stop] = own
         return found

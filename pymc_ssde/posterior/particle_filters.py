@@ -17,6 +17,7 @@ _FILTERS = 8
 _FEWEST, _MOST = 8, 2**14  # particles of one filter
 _MAX_WORK = 2**20  # particles times rows of one filter, by default; a draw then takes seconds
 _AIM = 0.6  # of the tolerance, which an estimate from eight filters then seldom exceeds
+_FIRST_GUIDED = 1024
 _FAR_APART = 1.5  # the variance between the filters' totals
 _MAX_FIRST_FITS, _FIRST_PARTICLES = 20, 32
 
@@ -77,7 +78,8 @@ class ParticleFilters:
         self._likelihood, self._tolerance, self._rng = likelihood, tolerance, rng
         affordable = np.clip(_MAX_WORK // n_rows, _FEWEST, _MOST)
         self._most = int(affordable if max_particles is None else -(-max_particles // _FILTERS))
-        self._wanted = float(_FIRST_PARTICLES)
+        # Too few would all miss a narrow peak that the guide does not know, and so show no error.
+        self._wanted = float(_FIRST_PARTICLES if likelihood is None else _FIRST_GUIDED)
         self._sites: FittedSites | None = None
         self._last: Swarms | None = None
 

@@ -15,7 +15,7 @@ from pymc_ssde.posterior.evaluation import GaussianModel, Parameters
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.futures import Wishes, future_parameters, invalid_draws
 from pymc_ssde.posterior.inputs import read_inputs
-from pymc_ssde.posterior.observations import Observable, observed_variables
+from pymc_ssde.posterior.observations import Observables, drawn_together
 from pymc_ssde.posterior.stretches import Forecasts, Stretches, divide
 from pymc_ssde.posterior.times import Request, in_zone
 from pymc_ssde.reading.entrywise import NotEntrywise
@@ -115,18 +115,20 @@ def _observations(
     fit: Fit, request: Request, wishes: Wishes, paths: tuple, coords: dict, rng: np.random.Generator
 ) -> Iterator[tuple[str, xr.DataArray]]:
     """Of z and the joint state in `paths`."""
-    for name in observed_variables(fit):
+    for names in drawn_together(fit):
+        left_out = f"{' with '.join(names)} is left out of the paths, since it"
         try:
-            observable = Observable(fit, name, wishes.inputs)
-            values = observable.draws(observable.borrowed(request), paths[0], paths[1], rng)
+            observables = Observables(fit, names, wishes.inputs)
+            found = observables.draws(request, paths, rng, strictly=True)
         except NotEntrywise as error:
-            _log.warning(f"{name} is left out of the paths, since it depends on {error}.")
-        except (NotImplementedError, ValueError) as error:
-            _log.warning(f"{name} is left out of the paths, since it cannot be drawn ({error}).")
+            _log.warning(f"{left_out} depends on {error}.")
+        except Exception as error:  # of any kind from a user's own sampler; z and y stand
+            _log.warning(f"{left_out} cannot be drawn ({error!r:.300}).")
         else:
-            dims = fit.dims(name, values.ndim - 1)
-            del dims[observable.axis]
-            yield name, fit.labelled(values, ["time", *dims], **coords)
+            for (name, layout), values in zip(observables.layouts.items(), found, strict=True):
+                dims = fit.dims(name, values.ndim - 1)
+                del dims[layout.axis]
+                yield name, fit.labelled(values, ["time", *dims], **coords)
 
 
 def draw_paths(

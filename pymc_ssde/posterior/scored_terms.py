@@ -6,11 +6,18 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.reading.processes import find_processes
+from pymc_ssde.reading.processes import Process, find_processes
 from pymc_ssde.reading.rows import RowFinder
 from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
 
 _log = logging.getLogger("pymc.ssde")
+
+
+class _Scored(Process):
+    @property
+    def is_summable(self) -> bool:
+        """Also where a sampler would gain nothing by it."""
+        return not self.diffusions
 
 
 def _refusal(name: str, cause: str) -> ValueError:
@@ -18,6 +25,10 @@ def _refusal(name: str, cause: str) -> ValueError:
         f"filter_forward cannot sum {name} out of `model`, since {cause}. ssde.decode works on "
         "any model, but gives no score."
     )
+
+
+def _is_empty(terms: ProcessTerms, term: Term) -> bool:
+    return term.observed is not None and 0 in terms.graph.shape(term.observed)
 
 
 def _place_by_row(fit: Fit, terms: ProcessTerms, term: Term) -> None:
@@ -29,7 +40,8 @@ def _place_by_row(fit: Fit, terms: ProcessTerms, term: Term) -> None:
     shape, ranks = graph.shape(term.logps[-1]), process.timeline.rank
     if terms.modes in graph.needs(*term.parameters) and term.missing is None:
         finder = RowFinder(graph, {terms.modes: np.sort(ranks)}, terms.modes, process.n_modes)
-        term.rows = finder.rows(shape, *zip(term.parameters, term.op.ndims_params, strict=True))
+        tensors = list(zip(term.parameters, term.op.ndims_params, strict=True))
+        term.rows = finder.last_rows(shape, tensors, 1)
     elif shape[:1] == ranks.shape:
         term.rows = np.repeat(ranks, int(np.prod(shape[1:])))
     if term.rows is None:
@@ -40,7 +52,9 @@ def _place_by_row(fit: Fit, terms: ProcessTerms, term: Term) -> None:
 def scored_terms(fit: Fit) -> ProcessTerms:
     """The terms of the process, without what is not observed."""
     process, model = fit.process, fit.model
-    terms = ProcessTerms(model, process, {v.name: example for v, example in fit.examples.items()})
+    terms = ProcessTerms(
+        model, _Scored(**vars(process)), {v.name: example for v, example in fit.examples.items()}
+    )
     others = [rv for p in find_processes(model) if p.path is not process.path for rv in p.members]
     if shared := terms.acted_on_by() & {model.rvs_to_values[rv] for rv in others}:
         raise _refusal(process.name, f"its likelihood or dynamics also use {min(map(str, shared))}")
@@ -53,6 +67,7 @@ def scored_terms(fit: Fit) -> ProcessTerms:
         else:  # PyMC lists the density of the observed part last.
             size, term.logps = int(np.prod(terms.graph.shape(term.logps[-1]))), term.logps[-1:]
             term.rows, term.pairs = (a if a is None else a[-size:] for a in (term.rows, term.pairs))
+    terms.all[:] = [t for t in terms.all if t.kind is Kind.GAUSSIAN or not _is_empty(terms, t)]
     for term in terms.of_kind(Kind.UNRELATED):
         if term.observed is not None:
             _place_by_row(fit, terms, term)

@@ -13,6 +13,7 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
@@ -26,6 +27,9 @@ from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_ssde._compat import index_entries
 from pymc_ssde.reading.graph import Graph, is_elemwise, is_product, moved_inputs
+
+_MAX_ENTRIES = 50_000_000
+_IN_RANGE = CheckAndRaise(ValueError, "An index is out of range, as one among `inputs` may be.")
 
 
 class NotEntrywise(Exception):
@@ -44,6 +48,8 @@ class Choice(NamedTuple):
 
     def through(self, positions: np.ndarray) -> "Choice":
         """`positions` has those behind each entry of the tensor, along any further axes."""
+        if self.at.size * positions[:1].size > _MAX_ENTRIES:
+            raise NotEntrywise("too many numbers at each of its rows")
         at = positions[self.at]
         needed = self.needed.reshape(self.at.shape + (1,) * (at.ndim - self.at.ndim))
         return Choice(at, np.broadcast_to(needed, at.shape))
@@ -157,7 +163,7 @@ class Entrywise:
             return self._rearranged(tensor, moved, choice)
         if isinstance(op, AdvancedSubtensor):
             return self._indexed(tensor, choice)
-        if isinstance(op, CheckAndRaise):
+        if isinstance(op, CheckAndRaise | TypeCastingOp):
             return self._entries(node.inputs[0], choice)
         if isinstance(op, OpFromGraph):
             return self(graph.inlined(tensor), choice)
@@ -234,6 +240,9 @@ class Entrywise:
             along = np.broadcast_to(along, (*shape[:axis], own.size, *shape[axis + 1 :]))
             behind = along[(*fixed[:place], own, *fixed[place + 1 :])].ravel()
             entries = self._entries(index, choice.through(behind)).astype("int64")
+            entries = _IN_RANGE(
+                entries, ((-shape[axis] <= entries) & (entries < shape[axis])).all()
+            )
             picked = picked * shape[axis] + entries % shape[axis]
             steps.append(np.arange(shape[axis]) * int(np.prod(shape[axis + 1 :])))
         offsets = np.array([sum(own) for own in itertools.product(*steps)])
@@ -266,7 +275,8 @@ class Entrywise:
                 whole = self._instead(op, operands)
             else:
                 self.generators.append(node.inputs[0].type())
-                whole = op.make_node(self.generators[-1], None, *operands).outputs[1]
+                size = self._by_case(blocks.at).shape  # A user's own sampler may need it.
+                whole = op.make_node(self.generators[-1], size, *operands).outputs[1]
                 self._drawn[tensor] = blocks.at, whole
         count, places = blocks.at.shape[1] * width, ranks * width + choice.at % width
         flat = whole.reshape((whole.shape[0], whole.shape[1], count))

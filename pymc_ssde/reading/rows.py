@@ -146,15 +146,16 @@ class RowFinder:
         An entry that needs no row is given the first. Each tensor comes with the number of its last
         axes that belong to one entry. The axes before those broadcast to `shape`.
         """
-        return self._last_rows(shape, tensors, 0)
+        return self.last_rows(shape, tensors, 0)
 
     def pairs(self, tensor: Variable) -> np.ndarray | None:
         """The last row behind each entry; None if some entry needs more than two adjacent ones."""
-        return self._last_rows(self._graph.shape(tensor), [(tensor, 0)], 1)
+        return self.last_rows(self._graph.shape(tensor), [(tensor, 0)], 1)
 
-    def _last_rows(
+    def last_rows(
         self, shape: tuple[int, ...], tensors: Sequence[tuple[Variable, int]], lag: int
     ) -> np.ndarray | None:
+        """As `rows`, but an entry may also need so many rows before its own."""
         graphs: Iterable[Graph] = [self._graph]
         if self._modes in self._graph.needs(*(tensor for tensor, _ in tensors)):
             patterns = mode_patterns(len(self._graph.value(self._modes)), self._n_modes, lag)

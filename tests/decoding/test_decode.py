@@ -237,3 +237,13 @@ def test_other_labels_of_the_modes_are_no_new_individuals():
         draws = alternating(1, level=([0, 1], [0, 1])).rename(level_dim_0="regime")
         with pytest.raises(ValueError, match="level is labelled.*z has 3 modes"):
             ssde.decode(draws.assign_coords(regime=["low", "high"]))
+
+
+@pytest.mark.parametrize("columns", ["pq", "vu", "pqr"])
+def test_nor_are_other_channels(columns):
+    with pm.Model(coords={"channel": list(columns)}):
+        z = ssde.MarkovJumpProcess("z", np.ones(6), times=TIMES)
+        pm.Normal("x", pm.Normal("gain", dims="channel")[0] * z, observed=X)
+        draws = alternating(1, gain=([0, 1], [0, 1])).rename(gain_dim_0="channel")
+        with pytest.raises(ValueError, match="gain is labelled"):
+            ssde.decode(draws.assign_coords(channel=["u", "v"]))

@@ -200,7 +200,7 @@ def test_a_new_individual_is_scored_under_the_population():
     with pm.Model(coords={"cell": ["new"]}):
         level = pm.Normal("level", pm.Flat("typical"), 0.5, dims="cell")
         z = ssde.MarkovJumpProcess("z", [1, 1], times=[0, 1, 2], series=["new"] * 3)
-        pm.Normal("x", level[0] + 0 * z, 0.6, observed=x)
+        pm.Normal("x", level[np.zeros((3, 2), int)][np.arange(3), z], 0.6, observed=x)
         draws = dataset_of({"typical": np.ones((2, 300)), "level": np.zeros((2, 300, 2))})
         found = ssde.filter_forward(
             draws.rename(level_dim_0="cell").assign_coords(cell=["a", "b"]), random_seed=1
@@ -217,9 +217,23 @@ def test_one_mode_scores_as_independent_values():
         level = pm.Normal("level", shape=1)[z]
         pm.Normal("x", level, 0.7, observed=x)
         pm.Gamma("w", 2, pt.exp(level), observed=np.abs(x))
+        pm.Poisson("lost", pt.exp(level), observed=np.full(4, np.nan))
+        pm.Normal("lagged", level[1:] - level[:-1], 1, observed=np.ones(3))
+        pm.Potential("penalty", (-level).sum())
         found = ssde.filter_forward(repeated(1, level=[0.5]))["log_predictive"][0, 0]
     right = stats.norm.logpdf(x, 0.5, 0.7) + stats.gamma.logpdf(np.abs(x), 2, scale=np.exp(-0.5))
-    np.testing.assert_allclose(found, np.nan_to_num(right), atol=1e-7)
+    np.testing.assert_allclose(
+        found, np.nan_to_num(right) + stats.norm.logpdf(1) * np.array([0, 1, 1, 1]) - 0.5, atol=1e-7
+    )
+
+
+def test_a_constrained_parameter_is_not_drawn_as_if_it_were_free():
+    with pm.Model():
+        ordered = {"transform": pm.distributions.transforms.ordered, "initval": [0, 1]}
+        level = pm.Normal("level", pm.Normal("typical"), shape=2, **ordered)
+        pm.Normal("x", level[ssde.MarkovJumpProcess("z", [1, 1], times=TIMES)], observed=TIMES)
+        with pytest.raises(ValueError, match="level .* a transform or a potential"):
+            ssde.filter_forward(repeated(1, typical=0.0))
 
 
 def test_too_few_particles_are_reported():

@@ -150,6 +150,40 @@ def test_observations_follow_any_likelihood_that_goes_by_row():
     assert_mean(paths["twice"].values.all(axis=3), (expit(w) ** 2).mean(axis=1))
 
 
+def test_variables_that_depend_on_each_other_or_on_a_users_sampler(caplog):
+    def noisy(mean, rng, size):
+        return mean + rng.normal(size=size)
+
+    def broken(mean, rng, size):
+        raise KeyError("no")
+
+    with pm.Model():
+        z, data = ssde.MarkovJumpProcess("z", [0, 0], times=np.arange(3000)), np.ones(3000)
+        pm.Binomial("k", pm.Poisson("n", 3.0 + z, observed=data), 0.9, observed=data)
+        pm.CustomDist("own", 1.0 + z, random=noisy, observed=data)
+        pm.CustomDist("bad", 1.0 + z, random=broken, observed=data)
+        pm.MvNormal("tied", 1.0 * z[:1000], np.eye(1000), observed=data[:1000])
+        paths = ssde.sample_paths(repeated(300, z_path=slots([0], [0])), [4000, 4001], 1)
+    assert (paths["k"] <= paths["n"]).all()
+    assert_moments(paths["k"], 2.7, 2.7**0.5)
+    assert_moments(paths["own"], 1, 1)
+    assert "bad is left out" in caplog.text and "tied is left out" in caplog.text
+
+
+def test_an_input_may_be_an_index_but_not_one_of_a_prior():
+    with pm.Model():
+        z, group = ssde.MarkovJumpProcess("z", [[0]], times=[0, 1, 2]), np.arange(3)
+        b = pm.Normal("b", pm.Data("dose", 0.0), shape=2)[pm.Data("level", [0, 1, 0])]
+        ssde.SwitchingSDE("y", z, A=0, b=b[:, None], D=0, group=group, init_mean=0, init_cov=1)
+        idata = repeated(1, z_path=slots([0], [0]), y=np.zeros(3), b=[1.0, 10.0])
+        paths = ssde.sample_paths(idata, TIMES, inputs={"level": [1, 0, 0]})
+        np.testing.assert_allclose(paths["y"][0, 0], [1, 11, 12])
+        with pytest.raises(ValueError, match="out of range.*`inputs`"):
+            ssde.sample_paths(idata, TIMES, inputs={"level": 2})
+        with pytest.raises(ValueError, match="'dose'.*other than through a prior"):
+            ssde.sample_paths(idata, TIMES, inputs={"dose": 2})
+
+
 @pytest.fixture(scope="module")
 def small():
     with pm.Model(coords={"mode": ["low", "high"]}) as model:
