@@ -1,10 +1,10 @@
 """From a fit and a model of new data to a trace of that model."""
 
+import logging
 import math
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
@@ -20,9 +20,12 @@ from pymc_ssde.posterior.fit import (
     with_progress,
     without_transforms,
 )
+from pymc_ssde.posterior.groups import as_group
 from pymc_ssde.posterior.matching import Match, match
 from pymc_ssde.reading.graph import values_at
 from pymc_ssde.reading.processes import find_processes
+
+_log = logging.getLogger("pymc.ssde")
 
 
 def _held_at_first_draw(model: pm.Model, matched: Match) -> pm.Model:
@@ -34,25 +37,6 @@ def _held_at_first_draw(model: pm.Model, matched: Match) -> pm.Model:
     for name, draws in matched.draws.items():
         held.set_initval(held[name], draws.to_numpy()[0, 0])
     return held
-
-
-def _labelled(model: pm.Model, arrays: dict[str, np.ndarray], leading: tuple = ()) -> xr.Dataset:
-    """With the dimensions and coordinates that PyMC gives them."""
-    found = xr.Dataset()
-    for name, values in arrays.items():
-        values = np.ma.filled(values, np.nan) if np.ma.is_masked(values) else np.asarray(values)
-        declared = [*model.named_vars_to_dims.get(name, ()), *[None] * values.ndim]
-        own = range(values.ndim - len(leading))
-        found[name] = [*leading, *(declared[axis] or f"{name}_dim_{axis}" for axis in own)], values
-    coords = {dim: model.coords.get(dim) for dim in found.dims if dim not in leading}
-    return found.assign_coords(
-        {
-            dim: np.arange(found.sizes[dim])
-            if labels is None
-            else pd.Index(labels, tupleize_cols=False)
-            for dim, labels in coords.items()
-        }
-    )
 
 
 def decode(
@@ -98,7 +82,8 @@ def decode(
     if var_name is not None or not find_processes(model):
         choose_process(model, var_name)
     matched = match(idata, model, thin)
-    matched.announce("they are inferred from them, under the fit")
+    if matched.new:
+        _log.info(f"Inferring {', '.join(matched.new)} from the new data, under the fit.")
     held = _held_at_first_draw(model, matched)
     sampler, shape = Sampler(held, matched), tuple(matched.draws.sizes[d] for d in SAMPLE_DIMS)
     stored = [*held.free_RVs, *held.deterministics]
@@ -120,9 +105,11 @@ def decode(
                 table[name][chain, draw] = value
     coords = {dim: matched.draws[dim] for dim in SAMPLE_DIMS}
     groups = {
-        "posterior": _labelled(model, draws, SAMPLE_DIMS).assign_coords(coords),
+        "posterior": as_group(model, draws, SAMPLE_DIMS)
+        .assign_coords(coords)
+        .assign_attrs(decoded=1),
         "sample_stats": xr.Dataset({k: (SAMPLE_DIMS, v) for k, v in stats.items()}, coords),
-        "observed_data": _labelled(model, find_observations(model)),
-        "constant_data": _labelled(model, find_constants(model)),
+        "observed_data": as_group(model, find_observations(model)),
+        "constant_data": as_group(model, find_constants(model)),
     }
     return new_trace({name: group for name, group in groups.items() if len(group)})

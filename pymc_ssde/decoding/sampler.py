@@ -34,6 +34,7 @@ _BLOCKS, _WATCHED = 16, 64  # stretches of rows, and entries of a variable, that
 _OF_LAST_STEP: dict[str, Any] = {
     "n_jumps": sum,
     "n_modes": max,
+    "time_unit": max,
     "data_checksum": max,
     "block_accept": min,
 }

@@ -135,6 +135,11 @@ class Timeline:
         return len(self.first) - 1
 
     @property
+    def seconds(self) -> float:
+        """The length of `unit`; 0 for times that are numbers."""
+        return 0.0 if self.unit is None else float(self.unit / np.timedelta64(1, "s"))
+
+    @property
     def rank(self) -> np.ndarray:
         """The sorted row of each of the user's rows."""
         return np.argsort(self.order)

@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_ssde.plots.levels import fitted_levels
@@ -89,7 +90,14 @@ class Canvas:
         if isinstance(truth, tuple) and len(truth) == 2 and np.ndim(truth[0]) == 1:
             times = read_like(self._timeline, truth[0], "truth")
             truth, shown = truth[1], np.ones(len(times), bool)
-        values = np.asarray(truth, np.float64)
+        try:
+            values = np.asarray(truth, np.float64)
+        except ValueError:  # Names of modes.
+            labels, given = pd.Index(self._fit.mode_labels), np.asarray(truth, object)
+            values = (
+                labels.append(pd.Index(given.ravel()).dropna()).unique().get_indexer(given.ravel())
+            )
+            values = np.where(values < 0, np.nan, values).reshape(given.shape)
         if values.shape[:1] != times.shape or values.size != len(times) * n_columns:
             shape = (len(times), n_columns)[: 1 + (n_columns > 1)]
             raise ValueError(

@@ -30,6 +30,7 @@ _RECORDED = {
     "missed_peak": "min",
 }
 _LONGER = "Sample longer, with more `tune` and `draws`."
+_MORE_DECODED = "Decode more draws, with a lower `thin` or from a longer fit, or raise `sweeps`."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -249,4 +250,6 @@ def diagnose(
             "model.debug(), and give scales priors that keep them from extremes."
         )
     problems += [*_on_statistics(fit, table), *_on_unused(fit, agreement, table)]
+    if fit.draws.attrs.get("decoded"):
+        problems = [problem.replace(_LONGER, _MORE_DECODED) for problem in problems]
     return Diagnosis(problems, table, _facts(fit, agreement, table, agreement is not raw))

@@ -107,7 +107,13 @@ def filter_forward(
     names = [
         name for name in matched.new if model.rvs_to_values[model[name]] in terms.acted_on_by()
     ]
-    matched._replace(new=names).announce("they are drawn from their priors, given the fit")
+    if names:
+        warnings.warn(
+            f"The trace has no draws of {', '.join(names)} for these data, so they are drawn from "
+            "the fitted population and learn nothing from the rows. Weight each draw by the "
+            "exponential of its `log_predictive` so far before you average over draws.",
+            stacklevel=2,
+        )
     drawn = from_the_population(fit, declared, names, rng)
     fit = with_unused_values(fit.with_draws(fit.draws.assign(drawn)), terms)
     one, timeline = _Filter(fit, terms, tolerance, max_particles, rng), process.timeline
@@ -129,4 +135,8 @@ def filter_forward(
         "log_predictive": fit.labelled(logs, [rows]),
         "monte_carlo_error": fit.labelled(errors, []),
     }
-    return xr.Dataset(found | drawn).transpose(*SAMPLE_DIMS, ...)
+    labels = timeline.labels
+    coords = {} if labels is None else {"series": (rows, np.asarray(labels)[timeline.series])}
+    if "series" in drawn or any("series" in own.dims for own in [*found.values(), *drawn.values()]):
+        coords = {}  # The model has that name for something else.
+    return xr.Dataset(found | drawn, coords).transpose(*SAMPLE_DIMS, ...)

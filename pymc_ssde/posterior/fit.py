@@ -54,8 +54,8 @@ def read_model(model: pm.Model | None) -> pm.Model:
     model = pm.Model.get_context(error_if_none=False) if model is None else model
     if not isinstance(model, AnyModel):
         raise ValueError(
-            "`model` must be the pm.Model that was sampled. Pass it, or call this function inside "
-            "`with model:`."
+            "`model` must be the pm.Model that was sampled, or for decode and filter_forward that "
+            "of the new data. Pass it, or call this function inside `with model:`."
         )
     return model.root
 
@@ -148,7 +148,8 @@ class Fit:
             if name not in self.draws:
                 raise ValueError(
                     f"`idata` has no draws of {name!r}, which are needed here. Either it comes "
-                    "from another model, or `var_names` of pm.sample left that variable out."
+                    "from another model, or `var_names` of pm.sample left that variable out, or it "
+                    "is not the whole of what pm.sample or decode returned."
                 )
             draws, variable = self.draws[name], self.model[name]
             shape = shape_of(variable)

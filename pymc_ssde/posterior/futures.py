@@ -72,8 +72,11 @@ def future_parameters(
     [written] = as_plain(fit.model.replace_rvs_by_values([tensor]))
     group, n_groups = wishes.group_of(name), fit.graph.shape(written)[0]
     if wishes.inputs.keys().isdisjoint(ancestors([written])):
-        return Parameters(fit, [tensor]), future.groups(name, past, n_groups, group)
-    groups = future.continued(past) if group is None else future.groups(name, past, n_groups, group)
+        used = sorted(v.name for v in set(ancestors([written])).intersection(fit.model.data_vars))
+        return Parameters(fit, [tensor]), future.groups(name, past, n_groups, group, used)
+    groups = (
+        future.continued(past) if group is None else future.groups(name, past, n_groups, group, [])
+    )
     try:
         if group is None:
             series = series_of(fit.process.rows)

@@ -1,6 +1,5 @@
 """Which draws of a trace carry over to a model that is declared on other data."""
 
-import logging
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,21 +15,17 @@ from pymc_ssde.posterior.fitted_data import recorded_group
 from pymc_ssde.reading.checksum import data_checksum
 from pymc_ssde.reading.processes import Process, find_processes
 
-_log = logging.getLogger("pymc.ssde")
 _SOME_DRAWS = 64
 _CURE = (
     "Declare it as it was fitted, with the same modes. For new individuals, give it `dims` whose "
-    "coords are their `series` labels, or a name that the trace does not have."
+    "coords are their `series` labels, other than 0, 1, 2 and so on, which count as positions; or "
+    "give it a name that the trace does not have."
 )
 
 
 class Match(NamedTuple):
     draws: xr.Dataset  # of the parameters that carry over, laid out as the model has them
     new: list[str]  # the other parameters, which belong to the new data
-
-    def announce(self, what: str) -> None:
-        if self.new:
-            _log.info(f"The trace has no draws of {', '.join(self.new)} for these data, so {what}.")
 
 
 def _few(labels: pd.Index) -> str:
@@ -48,6 +43,13 @@ class _Axes:
         self._mode_lengths = {*sizes, *(size * (size - 1) for size in sizes)}
         self._counts = {p.timeline.n_series for p in processes}
         self.modes = ", ".join(f"{p.name} has {p.n_modes} modes" for p in processes)
+
+    def are_other_individuals(self, dim: str, then: pd.Index) -> bool:
+        """Whether labels are one for each series, and the series have names of their own."""
+        if dim == "mode" or pd.api.types.is_integer_dtype(then):
+            return False
+        named = [own for own in self._series if not pd.api.types.is_integer_dtype(own)]
+        return any(len(own) == len(then) and not own.isin(then).all() for own in named)
 
     def places(self, name: str, dim: str, then: pd.Index) -> np.ndarray | None:
         """Where the model's labels stand among the trace's; None if some individuals are new."""
@@ -80,6 +82,12 @@ def _carried_over(
             if (places := axes.places(rv.name, dim, draws.indexes[dim])) is None:
                 return None
             values = values.take(places, axis)
+    for dim in draws.indexes.keys() - {*SAMPLE_DIMS, *model.named_vars_to_dims.get(rv.name, ())}:
+        if values.shape[2:] == shape and axes.are_other_individuals(str(dim), draws.indexes[dim]):
+            raise ValueError(
+                f"{rv.name} is labelled {_few(draws.indexes[dim])} along {dim!r} in `idata`, but "
+                f"has no such `dims` in `model`, whose series are others. {_CURE}"
+            )
     if values.shape[2:] != shape:
         raise ValueError(
             f"{rv.name} has shape {values.shape[2:]} in `idata` but {shape} in `model`, where "
@@ -105,6 +113,15 @@ def _require_as_many_modes(idata: Any, draws: xr.Dataset, processes: list[Proces
             )
 
 
+def _require_same_unit(stats: xr.Dataset, processes: list[Process]) -> None:
+    then, now = float(stats.get("time_unit", xr.DataArray(0)).max()), processes[0].timeline.seconds
+    if len(processes) == 1 and then and now and not np.isclose(then, now):
+        raise ValueError(
+            f"`time_unit` is {pd.Timedelta(seconds=now)} in `model`, but the parameters of `idata` "
+            f"are per {pd.Timedelta(seconds=then)}. Declare {processes[0].name} with that unit."
+        )
+
+
 def match(idata: Any, model: pm.Model, thin: int) -> Match:
     """By name, and by label along dimensions that have coords."""
     draws, processes = read_draws(idata, thin), find_processes(model)
@@ -128,6 +145,8 @@ def match(idata: Any, model: pm.Model, thin: int) -> Match:
             own = [f"{rv.name} axis {axis}" for axis in range(rv.ndim)]
             kept[rv.name] = [*SAMPLE_DIMS, *own], values.astype(rv.dtype)
     _require_as_many_modes(idata, draws, processes)
+    if processes:
+        _require_same_unit(stats, processes)
     if absent and not kept:
         raise ValueError(
             f"`idata` has no draws of {', '.join(absent)}, nor of any other parameter of `model`. "

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pymc_ssde._compat import new_trace, read_trace_group
 from pymc_ssde.posterior.fit import SAMPLE_DIMS, read_draws, read_model
+from pymc_ssde.posterior.groups import as_group
+from pymc_ssde.posterior.matching import match
 from pymc_ssde.reading.processes import find_processes
 
 _OF_DRAWS, _KEPT_WHOLE = ("posterior", "prior"), ("sample_stats", "observed_data", "constant_data")
@@ -38,25 +41,37 @@ def _without_rows(draws: xr.Dataset, model: pm.Model | None) -> xr.Dataset:
     return kept.assign_coords({dim: draws[dim] for dim in SAMPLE_DIMS})
 
 
+def _for_individuals(idata: Any, draws: xr.Dataset, model: pm.Model) -> xr.Dataset:
+    """PyMC matches a trace with a model by position, and the model may list other individuals."""
+    labels = {dim: model.coords.get(dim) for dim in draws.indexes if dim not in SAMPLE_DIMS}
+    if all(own is None or draws.indexes[dim].equals(pd.Index(own)) for dim, own in labels.items()):
+        return draws
+    kept = {str(name): own.to_numpy() for name, own in match(idata, model, 1).draws.items()}
+    return as_group(model, kept, SAMPLE_DIMS).assign_coords({d: draws[d] for d in SAMPLE_DIMS})
+
+
 def parameters(idata: Any, *, model: pm.Model | None = None) -> Any:
     """The trace with its parameters alone, as in `az.summary(ssde.parameters(idata))`.
 
     It leaves out z, y, the stored path, missing values, and deterministics that have an entry for
-    each row. No draws are copied.
+    each row.
 
     Parameters
     ----------
     idata : InferenceData, DataTree or Dataset
     model : pymc.Model, optional
         By default the one in context, if there is one. Without a model, a variable that has no
-        `dims` counts as going by row if it has an axis as long as z.
+        `dims` counts as going by row if it has an axis as long as z. A model that is passed may
+        have other individuals, as for `decode`: the draws are then put in its order, and those
+        that do not carry over are left out.
 
     Returns
     -------
     InferenceData or DataTree
         With the groups `posterior` and `prior`, and the statistics and the data as they were.
     """
-    if model is not None or pm.Model.get_context(error_if_none=False) is not None:
+    given = model is not None
+    if given or pm.Model.get_context(error_if_none=False) is not None:
         model = read_model(model)
     found = {name: read_trace_group(idata, name) for name in (*_OF_DRAWS, *_KEPT_WHOLE)}
     groups = {name: group for name, group in found.items() if group is not None}
@@ -64,4 +79,6 @@ def parameters(idata: Any, *, model: pm.Model | None = None) -> Any:
         groups["posterior"] = read_draws(idata)
     for name in groups.keys() & _OF_DRAWS:
         groups[name] = _without_rows(groups[name], model)
+    if given and "posterior" in groups:
+        groups["posterior"] = _for_individuals(idata, groups["posterior"], model)
     return new_trace(groups)

@@ -92,8 +92,13 @@ class Forecasts(Stretches):
         """The requested time at each row here; -1 for none."""
         self.cases[self.wanted] = places
 
-    def groups(self, name: str, past: np.ndarray, n_groups: int, given: Any) -> np.ndarray:
-        """The group of variable `name` at each row here, by its `group` in `sample_paths`."""
+    def groups(
+        self, name: str, past: np.ndarray, n_groups: int, given: Any, data: list[str]
+    ) -> np.ndarray:
+        """The group of variable `name` at each row here, by its `group` in `sample_paths`.
+
+        `data` names the `pm.Data` that it uses.
+        """
         future = self.continued(past)
         if n_groups == 1:
             return future
@@ -104,7 +109,7 @@ class Forecasts(Stretches):
                 raise ValueError(
                     f"`group` is needed for a forecast, since the group of {name} changes over "
                     "time. Give one integer for all of the future, or one for each time; or give "
-                    "the future values of its pm.Data as `inputs`."
+                    f"the future values of {', '.join(data) or 'a pm.Data'} as `inputs`."
                 )
         elif np.asarray(given).dtype.kind in "iu" and np.max(given, initial=0) >= n_groups:
             raise ValueError(

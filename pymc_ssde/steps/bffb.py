@@ -45,7 +45,8 @@ class BFFB(ProcessStep):
 
     It records `n_jumps`, `window_accept`, `block_accept` (1 unless the likelihood needs a
     Metropolis-Hastings correction), `out_of_room` (whether `max_jumps` refused a move), and
-    `n_modes` and `data_checksum`, by which the functions of a trace know what it was fitted to.
+    `n_modes`, `time_unit` and `data_checksum`, by which the functions of a trace know what it was
+    fitted to.
 
     Parameters
     ----------
@@ -63,6 +64,7 @@ class BFFB(ProcessStep):
         "block_accept": (np.float64, []),
         "out_of_room": (bool, []),
         "n_modes": (np.int64, []),
+        "time_unit": (np.float64, []),
         "data_checksum": (np.int64, []),
         "warning": (SamplerWarning, None),
     }
@@ -142,8 +144,9 @@ class BFFB(ProcessStep):
         for name, tally in zip(self._accepted, (windows, blocks), strict=True):
             if tally[PROPOSED]:  # Otherwise the last share stands, which a 1 would flatter.
                 self._accepted[name] = tally[ACCEPTED] / tally[PROPOSED]
-        n_modes = max(self._routes[i].process.n_modes for i in self._chosen)
-        stats.update(self._accepted, n_modes=n_modes, data_checksum=self._checksum)
+        first = self._routes[0].process
+        stats.update(self._accepted, n_modes=first.n_modes, time_unit=first.timeline.seconds)
+        stats["data_checksum"] = self._checksum
         return point, stats
 
     @staticmethod

@@ -247,3 +247,24 @@ def test_nor_are_other_channels(columns):
         draws = alternating(1, gain=([0, 1], [0, 1])).rename(gain_dim_0="channel")
         with pytest.raises(ValueError, match="gain is labelled"):
             ssde.decode(draws.assign_coords(channel=["u", "v"]))
+
+
+def test_individuals_without_their_dims_and_another_unit_of_time_are_refused(interpreted):
+    with pm.Model():
+        z = ssde.MarkovJumpProcess("z", RATES, times=[0, 0, 0], series=list("xyz"))
+        pm.Normal("x", pm.Normal("level", pm.Normal("typical"), shape=3) + z, observed=X[:3])
+        with pytest.raises(ValueError, match="level is labelled.*no such `dims`"):
+            ssde.decode(population(1))
+    days = np.datetime64("2024-01-01") + np.arange(16)
+    decoded = ssde.decode(repeated(1, rate=1, sigma=1), model=levels(X, days, time_unit="D"))
+    with pytest.raises(ValueError, match="`time_unit` is 0 days 01:00:00.*per 1 days"):
+        ssde.decode(decoded, model=levels(X, days, time_unit="h"))
+
+
+@pytest.mark.parametrize(("labels", "expected"), [(["c", "a"], [7, 5]), (["new"], [-1])])
+def test_simulated_individuals_are_matched_as_decoded_ones_are(labels, expected):
+    model, idata = cells(labels), whole_trace(population(100).isel(draw=slice(0, None, 2)))
+    new = pm.sample_posterior_predictive(
+        ssde.parameters(idata, model=model), model, var_names=["z", "x"], random_seed=1
+    ).posterior_predictive
+    assert_mean(new["x"].values.reshape(2, 100, -1, 16).mean(axis=3), expected, least_effective=20)

@@ -126,7 +126,7 @@ def test_importing_the_package_adds_no_pyplot():
     assert run(script).returncode == 0
 
 
-@pytest.mark.parametrize("true", [[1, 0, 0], [7, 9, 9], [0, 1, 1]])
+@pytest.mark.parametrize("true", [[1, 0, 0], [7, 9, 9], ["on", "off", "off"], [0, 1, 1]])
 def test_the_truth_takes_the_numbering_of_the_fit(true):
     with pm.Model():
         ssde.MarkovJumpProcess("z", [1, 1], times=[0, 1, 4])

@@ -195,6 +195,7 @@ def test_series_are_filtered_apart_and_an_impossible_one_spoils_no_other(with_sd
     np.testing.assert_allclose(own["mode_probabilities"][:, 1], [0, 1, 1, np.nan, 1, np.nan])
 
 
+@pytest.mark.filterwarnings("ignore:The trace has no draws of level")
 def test_a_new_individual_is_scored_under_the_population():
     x = np.array([0.8, 1.4, 1.1])
     with pm.Model(coords={"cell": ["new"]}):
@@ -232,7 +233,10 @@ def test_a_constrained_parameter_is_not_drawn_as_if_it_were_free():
         ordered = {"transform": pm.distributions.transforms.ordered, "initval": [0, 1]}
         level = pm.Normal("level", pm.Normal("typical"), shape=2, **ordered)
         pm.Normal("x", level[ssde.MarkovJumpProcess("z", [1, 1], times=TIMES)], observed=TIMES)
-        with pytest.raises(ValueError, match="level .* a transform or a potential"):
+        with (
+            pytest.warns(UserWarning, match="Weight each draw"),
+            pytest.raises(ValueError, match="level .* a transform or a potential"),
+        ):
             ssde.filter_forward(repeated(1, typical=0.0))
 
 
