@@ -122,7 +122,7 @@ def cost(n_rows, n_modes, n, tune, draws):
     idata = pm.sample(
         draws,
         tune=tune,
-        nuts={"sweeps": 1},
+        nuts={"sweeps": 1, "starts": 1},
         random_seed=1,
         var_names=["rates"],
         callback=lambda **_: times.append(time.perf_counter()),
