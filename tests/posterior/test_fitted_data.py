@@ -53,7 +53,7 @@ def idata():
 def test_new_observations_are_refused_until_they_are_undone(name, idata):
     with declare():
         pm.set_data({"recording": X[::-1]})
-        with pytest.raises(ValueError, match="observed values of x differ.*run pm.sample on them"):
+        with pytest.raises(ValueError, match="observed values of x differ.*take ssde.decode"):
             FUNCTIONS[name](idata)
         pm.set_data({"recording": X})
         assert FUNCTIONS[name](idata) is not None
@@ -95,7 +95,7 @@ def test_predictions_that_overwrite_the_recorded_data_change_nothing(changes, id
         pm.sample_posterior_predictive(
             extended, var_names=["x"], extend_inferencedata=True, **quickly
         )
-        with pytest.raises(ValueError, match="run pm.sample on them"):
+        with pytest.raises(ValueError, match="take ssde.decode"):
             ssde.dwell_times(extended)
     assert len(ssde.dwell_times(extended, model=declare())) >= 8
 

@@ -194,7 +194,7 @@ def test_fixed_modes_have_bridges_but_no_forecast():
         pm.Normal("x", free["y"], 1, observed=np.zeros(5))
     model = pm.do(free, {"z": np.array([0, 1, 1, 1, 0], np.int8)})
     idata = repeated(2, y=np.zeros(5))
-    assert list(ssde.sample_paths(idata, [0.5], model=model)) == ["y"]
+    assert list(ssde.sample_paths(idata, [0.5], model=model)) == ["y", "x"]
     with pytest.raises(ValueError, match="fixed by pm.do"):
         ssde.mode_probabilities(idata, var_name="z", model=model)
     with pytest.raises(ValueError, match="fixed"):

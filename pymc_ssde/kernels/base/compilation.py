@@ -10,7 +10,7 @@ from typing import Any
 
 import numba
 
-from .internals import CPUDispatcher, cache_on_disk
+from .internals import CPUDispatcher, ForCallersOnly, cache_on_disk
 from .interrupts import holding_interrupts
 
 _OWN_IMPORT = re.compile(r"^(?:from|import) ((?:pymc_ssde\.(?:kernels|ops))?\.[\w.]+)", re.M)
@@ -32,20 +32,24 @@ class _Kernel(CPUDispatcher):
 # Numba takes any option left unset from whichever caller compiles a function first, and then caches
 # the result for all. PyTensor's callers use fastmath, which would reorder sums that must be exact.
 _OPTIONS = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
-_LOOP_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
-KERNEL_OPTIONS = {**_OPTIONS, "_nrt": True, "forceinline": False}
+_KERNEL_OPTIONS = {**_OPTIONS, "_nrt": True, "forceinline": False}
+INNER_OPTIONS = {**_KERNEL_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": ForCallersOnly}
+_LOOP_OPTIONS = {**INNER_OPTIONS, "_nrt": False}
 INLINE_OPTIONS = {**_LOOP_OPTIONS, "forceinline": True}
 
 
 def kernel(function: Callable) -> Any:
     """An entry point: callable from Python, free to allocate, cached on disk."""
-    dispatcher = _Kernel(function, locals={}, targetoptions={**KERNEL_OPTIONS, "nopython": True})
+    dispatcher = _Kernel(function, locals={}, targetoptions={**_KERNEL_OPTIONS, "nopython": True})
     cache_on_disk(dispatcher, source_digest(function.__module__))
     return dispatcher
 
 
-loop = numba.njit(forceinline=False, **_LOOP_OPTIONS)
-"""A part of a kernel. It cannot allocate, and so pays for no reference counting."""
+inner_kernel = numba.njit(**INNER_OPTIONS)
+"""A part of a kernel that may allocate. No part has machine code, so Python must never call one."""
+
+loop = numba.njit(**_LOOP_OPTIONS)
+"""A part that cannot allocate, and so pays for no reference counting."""
 
 inline = numba.njit(**INLINE_OPTIONS)
 """Like `loop`, for the few lines that run once per row.

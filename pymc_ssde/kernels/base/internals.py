@@ -3,12 +3,15 @@
 import contextlib
 import hashlib
 import sys
+from types import SimpleNamespace
 from typing import Any
 
 import numba
 from numba import types
 from numba.core import cgutils as cgutils
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher as CPUDispatcher
 from numba.core.typing.templates import AbstractTemplate as AbstractTemplate
@@ -50,6 +53,31 @@ def cache_on_disk(dispatcher: CPUDispatcher, version: str) -> None:
     with contextlib.suppress(RuntimeError):  # No folder can be written to.
         cache = dispatcher._cache = _Cache(dispatcher.py_func)
         cache._cache_file = _FilePerSignature(cache.cache_path, cache._impl.filename_base, version)
+
+
+class _UnlinkedCode(JITCodeLibrary):
+    """LLVM code that waits for a caller, who optimises it and makes machine code of it anyway."""
+
+    codegen = SimpleNamespace(set_env=lambda name, environment: None)  # It has no address yet.
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+class ForCallersOnly(Compiler):
+    """Numba otherwise optimises a function once more for each level of calls above it."""
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _UnlinkedCode(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
 
 
 def address_of(function: CPUDispatcher) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base.arrays import Path, Rows
 from ..base.cholesky import factorise, invert_covariances, invert_lower, product
-from ..base.compilation import kernel, loop
+from ..base.compilation import inner_kernel, kernel, loop
 from ..jumps.paths import path_statistics
 from .arrays import Priors, Regression
 
@@ -32,7 +32,7 @@ class Conditionals(NamedTuple):
     weights: np.ndarray
 
 
-@kernel
+@inner_kernel
 def jump_conditional(priors: Priors, path: Path, rows: Rows) -> Conditionals:
     """Add the first modes to the Dirichlets, and the jumps and dwell times to the Gammas."""
     totals, weights, n_modes = priors.totals.copy(), priors.weights.copy(), len(priors.rates)
@@ -47,7 +47,7 @@ def jump_conditional(priors: Priors, path: Path, rows: Rows) -> Conditionals:
     return Conditionals(totals, weights)
 
 
-@kernel
+@inner_kernel
 def draw_jump_parameters(
     priors: Priors, given: Conditionals, values: np.ndarray, rng: np.random.Generator
 ) -> None:
@@ -63,7 +63,7 @@ def draw_jump_parameters(
             values[cell] /= total
 
 
-@kernel
+@inner_kernel
 def _square_at(values: np.ndarray, start: int, n: int) -> np.ndarray:
     matrix = np.empty((n, n))
     for cell in range(n * n):
@@ -150,7 +150,7 @@ def add_scatter(
             given.totals[start + entry] += total
 
 
-@kernel
+@inner_kernel
 def _inverse_wishart_root(dof: float, n: int, rng: np.random.Generator) -> np.ndarray:
     """The Cholesky factor of a draw from the inverse-Wishart with the scale matrix dof · 1."""
     bartlett = np.zeros((n, n))
@@ -161,7 +161,7 @@ def _inverse_wishart_root(dof: float, n: int, rng: np.random.Generator) -> np.nd
     return invert_lower(bartlett)
 
 
-@kernel
+@inner_kernel
 def _langevin_mean(root: np.ndarray, dof: float, step: float) -> tuple[float, np.ndarray]:
     """The log-density of that factor, with its Jacobian, and where a step from it is centred."""
     n, inverse = len(root), invert_lower(root)
@@ -199,7 +199,7 @@ def langevin_step(root: np.ndarray, dof: float, rng: np.random.Generator) -> np.
     return proposal if log_ratio + log_density > -rng.standard_exponential() else root
 
 
-@kernel
+@inner_kernel
 def draw_covariances(
     priors: Priors, given: Conditionals, values: np.ndarray, rng: np.random.Generator
 ) -> None:
@@ -247,7 +247,7 @@ def parameter_conditionals(
     return given
 
 
-@kernel
+@inner_kernel
 def draw_parameters(
     priors: Priors,
     rows: Rows,

@@ -9,14 +9,14 @@ import math
 import numpy as np
 
 from ..base.arrays import Path
-from ..base.compilation import inline, kernel
+from ..base.compilation import inline, inner_kernel, kernel
 from .arrays import GridProblem, GridWorkspace
 from .modes import draw_grid_path
 from .parameters import Moments, draw_parameters
 from .states import draw_grid_states, draw_missing, euler_coefficients, mark_modes
 
 
-@kernel
+@inner_kernel
 def _blank_moments(n_blocks: int, width: int) -> Moments:
     return Moments(np.zeros((n_blocks, width, width)), np.zeros(n_blocks))
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Path, Steps, SwitchingSystem
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.matrix import matrix_at, vector_at
 from ..states.filtering import fill_steps, filter_rows, steps_along
 from ..states.messages import backward_filter
@@ -114,7 +114,7 @@ def _sum_tables(
     fill_after(work.transitions, work.table, row, window.last, work.after)
 
 
-@kernel
+@inner_kernel
 def _weigh_modes(
     system: SwitchingSystem,
     work: _Work,

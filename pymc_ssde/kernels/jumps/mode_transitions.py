@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import JumpLaw, Rows
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, inner_kernel, kernel, loop
 from .paths import choose
 from .stretches import Stretch, grown
 
@@ -44,7 +44,7 @@ def _chain(law: JumpLaw, group: int, fastest: float, source: int, target: int) -
     return (rate + law.rates[group, source, target]) / fastest
 
 
-@kernel
+@inner_kernel
 def blank_switching(law: JumpLaw) -> Switching:
     n_modes = law.exits.shape[1]
     powers = np.zeros((_TERMS + n_modes, n_modes, n_modes))
@@ -69,7 +69,7 @@ def fill_powers(law: JumpLaw, group: int, powers: np.ndarray) -> float:
     return speed
 
 
-@kernel
+@inner_kernel
 def uniformize(law: JumpLaw, group: int) -> Switching:
     room = blank_switching(law)
     speed = fill_powers(law, group, room.powers)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import SwitchingSystem, store_triple, triple_at
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.gaussian import predict
 from ..base.matrix import Size, Value, matrix_at, store, vector_at
 from ..states.filtering import condition, site_layer
@@ -187,7 +187,7 @@ def enter_row(
     return count
 
 
-@kernel
+@inner_kernel
 def blank_particles(room: int, n: int) -> Particles:
     return Particles(np.empty(room, np.int64), np.empty((room, n + n * n)), np.empty(room))
 

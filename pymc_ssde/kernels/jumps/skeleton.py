@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Dynamics, Path, Rows, Sites, SwitchingSystem, triple_at
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.gaussian import misfit
 from ..base.matrix import dot, vector_at, zero_vector
 from ..states.filtering import channel_at
@@ -32,7 +32,7 @@ class Skeleton(NamedTuple):
     omegas: np.ndarray  # (points,) Ω at each candidate
 
 
-@kernel
+@inner_kernel
 def _candidate_rates(
     system: SwitchingSystem, per_gap: float, typical_gap: float
 ) -> tuple[np.ndarray, float]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.compilation import inline, kernel
+from ..base.compilation import inline, inner_kernel
 
 
 class Stretch(NamedTuple):
@@ -14,7 +14,7 @@ class Stretch(NamedTuple):
     modes: np.ndarray
 
 
-@kernel
+@inner_kernel
 def blank_stretch(room: int) -> Stretch:
     return Stretch(np.empty(room), np.empty(room, np.int64))
 
@@ -33,7 +33,7 @@ def append(target: Stretch, count: int, source: Stretch, low: int, high: int) ->
     return count
 
 
-@kernel
+@inner_kernel
 def grown(stretch: Stretch, count: int, needed: int) -> Stretch:
     """The first `count` entries, with room for twice as many as are needed."""
     larger = blank_stretch(2 * needed)

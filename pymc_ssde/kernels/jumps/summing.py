@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import JumpLaw, Path, Rows
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.gaussian import multiply_in
 from .mode_transitions import (
     Switching,
@@ -32,6 +32,9 @@ _MAX_EVENTS, _MAX_HALVINGS = 1e15, 64  # expected in one gap, and the squarings 
 _MAX_BRIDGED = 1e7  # events beyond a hundred per row and entry; more would take seconds to draw
 _SLOTS = 256  # a power of two
 _WEIGHT, _FACTOR, _LOG, _NEXT_FACTOR, _NEXT_LOG = range(5)  # rows of the scratch space
+# For a constant number of modes the compiler unrolls the loops, which halves the time. Numba would
+# type a function anew for each plain integer.
+_TWO, _THREE = np.int64(2), np.int64(3)
 
 
 class Gaps(NamedTuple):
@@ -139,11 +142,10 @@ def sum_forward(chain: ModeChain) -> tuple[float, int]:
     """
     if not is_jump_law(chain.law):
         return -np.inf, 0
-    # For a constant number of modes the compiler unrolls the loops, which halves the time.
     n_modes = chain.table.shape[1]
     if n_modes == 2:
-        return _forward(chain, 2)
-    return _forward(chain, 3) if n_modes == 3 else _forward(chain, n_modes)
+        return _forward(chain, _TWO)
+    return _forward(chain, _THREE) if n_modes == 3 else _forward(chain, n_modes)
 
 
 @inline
@@ -206,7 +208,7 @@ class ChainBar(NamedTuple):
     ladder: np.ndarray
 
 
-@kernel
+@inner_kernel
 def blank_chain_bar(chain: ModeChain, law_bar: JumpLaw) -> ChainBar:
     n_modes = chain.table.shape[1]
     room = np.zeros(chain.room.powers.shape), np.empty((_MAX_HALVINGS, n_modes, n_modes))
@@ -266,9 +268,9 @@ def sum_backward(chain: ModeChain, bar: ChainBar) -> None:
     """After `sum_forward`: fill `bar`, and turn `table` and `pairs` into their own gradients."""
     n_modes = chain.table.shape[1]
     if n_modes == 2:
-        _backward(chain, bar, 2)
+        _backward(chain, bar, _TWO)
     elif n_modes == 3:
-        _backward(chain, bar, 3)
+        _backward(chain, bar, _THREE)
     else:
         _backward(chain, bar, n_modes)
 

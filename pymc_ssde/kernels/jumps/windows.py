@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Path, Steps, SwitchingSystem, store_triple, triple_at
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.matrix import Value, zero_matrix, zero_vector
 from ..states.filtering import blank_steps, fill_steps, filter_rows, steps_along
 from ..states.messages import blank_messages, clear_message, fill_messages
@@ -45,7 +45,7 @@ def copy_steps(
         target.modes[row], target.steady[row] = source.modes[row], source.steady[row]
 
 
-@kernel
+@inner_kernel
 def workspace_for(system: SwitchingSystem, path: Path, max_entries: int) -> Workspace:
     steps = steps_along(system.dynamics, system.rows, path)
     n_rows, width = steps.triples.shape

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import VALUE, VARIANCE, Dynamics, JumpLaw, Path, Rows, Sites, SwitchingSystem
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.matrix import Size
 from ..jumps.paths import is_jump_law, modes_at_rows, path_log_density, path_statistics, sum_exits
 from ..states.evidence import Tape, are_dynamics, lay_tape, log_evidence
@@ -61,13 +61,13 @@ def _scatter(array: np.ndarray, indices: np.ndarray, values: np.ndarray) -> None
         values[indices.flat[cell]] += array.flat[cell]
 
 
-@kernel
+@inner_kernel
 def blank_law(indices: SystemIndices) -> JumpLaw:
     shape = indices.rates.shape
     return JumpLaw(np.empty(shape), np.empty(shape[:2]), np.empty(indices.init_probs.shape))
 
 
-@kernel
+@inner_kernel
 def _blank_dynamics(indices: SystemIndices) -> Dynamics:
     coefficients, initial = np.zeros(indices.coefficients.shape), np.zeros(indices.initial.shape)
     return prepare_dynamics(indices.size, indices.rates.shape[1], coefficients, initial)
@@ -132,7 +132,7 @@ def without_state(sites: Sites, n_modes: int) -> Sites:
     return Sites(np.zeros(n_rows + 1, np.int64), np.empty((1, 0, sites.channels.shape[2])), terms)
 
 
-@kernel
+@inner_kernel
 def condition_on(path: Path, indices: SystemIndices, with_prior: bool) -> Conditional:
     rows, n_groups, n_modes = indices.rows, indices.rates.shape[0], indices.rates.shape[1]
     starts = np.empty(len(rows.first) - 1 if with_prior else 0, np.int64)

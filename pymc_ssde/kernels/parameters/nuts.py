@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, inner_kernel, kernel, loop
 from .assembly import Conditional
 from .tables import Tables
 from .target import Basis, Target, log_posterior, workspace_of
@@ -107,7 +107,7 @@ def _join(earlier: np.ndarray, later: np.ndarray) -> bool:
     return turning
 
 
-@kernel
+@inner_kernel
 def _leap(
     target: Target,
     work: Conditional | Tables,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import LOADING, VALUE, VARIANCE, Path
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.gaussian import LOG_2PI
 from ..jumps.paths import modes_at_rows, path_log_density, path_statistics
 from ..jumps.summing import (
@@ -58,7 +58,7 @@ class Tables(NamedTuple):
     channels_bar: np.ndarray
 
 
-@kernel
+@inner_kernel
 def tables_for(path: Path, indices: TableIndices, summed: bool) -> Tables:
     system, law = indices.system, blank_law(indices.system)
     (n_groups, n_modes), rows = law.exits.shape, system.rows

@@ -13,7 +13,7 @@ import numpy as np
 from numba.extending import overload
 
 from ..base.arrays import Path
-from ..base.compilation import KERNEL_OPTIONS, kernel
+from ..base.compilation import INNER_OPTIONS, inner_kernel, kernel
 from ..base.internals import call_by_address
 from .assembly import Conditional, SystemIndices, condition_on, log_density
 from .tables import TableIndices, Tables, table_log_density, tables_for
@@ -44,7 +44,7 @@ def _by_basis(on_path: Callable, on_tables: Callable) -> Callable:
     def choose(first: Any, *args: Any) -> Callable:
         return on_tables if first.instance_class in (OnTables, Tables) else on_path
 
-    overload(on_path, jit_options=KERNEL_OPTIONS, strict=False)(choose)
+    overload(on_path, jit_options=INNER_OPTIONS, strict=False)(choose)
     return on_path
 
 
@@ -96,7 +96,7 @@ def evaluate(function: Foreign, position: np.ndarray) -> np.ndarray:
     return np.empty(0)
 
 
-@kernel
+@inner_kernel
 def log_posterior(
     target: Target, work: Conditional | Tables, position: np.ndarray, gradient: np.ndarray
 ) -> float:

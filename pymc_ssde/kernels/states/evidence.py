@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import LOADING, VALUE, VARIANCE, Dynamics, Path, Rows, store_triple, triple_at
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, inner_kernel, loop
 from ..base.gaussian import LOG_2PI, ROUNDING, gain, is_covariance, multiply_in, predict, update
 from ..base.matrix import Value, dot, store, zero_matrix, zero_vector
 from .filtering import channel_at
@@ -32,7 +32,7 @@ class Tape(NamedTuple):
     channels_bar: np.ndarray  # the gradient in the channels
 
 
-@kernel
+@inner_kernel
 def lay_tape(
     dynamics: Dynamics, rows: Rows, path: Path, channels: np.ndarray, diffuses: bool
 ) -> Tape:

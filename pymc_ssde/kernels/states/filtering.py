@@ -16,13 +16,13 @@ from ..base.arrays import (
     store_triple,
     triple_at,
 )
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.gaussian import LOG_2PI, gain, multiply_in, predict, update
 from ..base.matrix import Size, Value, dot, vector_at
 from .transitions import transition
 
 
-@kernel
+@inner_kernel
 def blank_steps(n_rows: int, width: int) -> Steps:
     steps = Steps(np.empty((n_rows, width)), np.empty(n_rows, np.int64), np.empty(n_rows, np.int64))
     for row in range(n_rows):

@@ -8,7 +8,7 @@ residuals, it loses nothing when the data are far from zero or the noise is tiny
 import numpy as np
 
 from ..base.arrays import LOADING, VALUE, VARIANCE, Sites, Steps, triple_at
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, inner_kernel, loop
 from ..base.gaussian import gain, update
 from ..base.matrix import Size, Value, dot, store, unit
 from .filtering import channel_at, site_layer
@@ -16,7 +16,7 @@ from .filtering import channel_at, site_layer
 _NEGLIGIBLE = 1e-100  # a precision below this would only overflow the variance
 
 
-@kernel
+@inner_kernel
 def blank_messages(n_rows: int, n: int) -> np.ndarray:
     """Room for a message per row, and a spare one to work in."""
     return np.empty((n_rows + 1, n, LOADING + n))
@@ -88,7 +88,7 @@ def fill_messages(
             F = L @ F
 
 
-@kernel
+@inner_kernel
 def backward_filter(size: Size, sites: Sites, steps: Steps) -> np.ndarray:
     """The messages at all rows. None crosses into another series, whose first step has F = 0."""
     n_rows = len(steps.modes)

@@ -15,7 +15,7 @@ import numpy as np
 from numba.extending import overload
 
 from ..base.arrays import Dynamics, add_triple, store_triple, triple_at
-from ..base.compilation import INLINE_OPTIONS, inline, kernel, loop
+from ..base.compilation import INLINE_OPTIONS, inline, inner_kernel, kernel, loop
 from ..base.matrix import Size, Value, dot, identity, zero_matrix, zero_vector
 
 _MAX_HALVINGS = 128
@@ -34,7 +34,7 @@ class DynamicsBar(NamedTuple):
     ladder: np.ndarray  # a transition before each of its doublings
 
 
-@kernel
+@inner_kernel
 def blank_bar(dynamics: Dynamics) -> DynamicsBar:
     count, width = dynamics.coefficients.shape
     return DynamicsBar(

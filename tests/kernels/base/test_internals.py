@@ -5,11 +5,13 @@ The cache is tested in `test_compilation.py`, and `is_compiling` below and in `t
 
 import numba
 import numpy as np
+import pytest
 from numba.extending import overload
 
 from pymc_ssde.kernels.base.internals import (
     FOREIGN_RESULT,
     VECTOR,
+    ForCallersOnly,
     address_of,
     call_by_address,
     is_compiling,
@@ -27,6 +29,21 @@ def test_address_of_and_call_by_address():
     call = numba.njit(lambda address, values: call_by_address(address, values))
     np.testing.assert_array_equal(call(address_of(doubled), np.ones(2)), [2, 2])
     assert len(call(address_of(doubled), -np.ones(2))) == 0
+
+
+def test_a_function_for_callers_only_gets_its_machine_code_from_them():
+    @numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=ForCallersOnly)
+    def ramp(length):
+        if length < 0:
+            raise ValueError("negative")
+        return np.arange(length)
+
+    total = numba.njit(lambda length: ramp(length).sum())
+    assert total(4) == 6
+    with pytest.raises(ValueError, match="negative"):
+        total(-1)
+    [inner] = ramp.overloads.values()
+    assert inner.library.get_pointer_to_function(inner.fndesc.llvm_func_name) == 0
 
 
 def test_is_compiling():
