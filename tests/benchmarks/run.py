@@ -2,8 +2,8 @@
 
     python tests/benchmarks/run.py [--seeds 3] [part ...]
 
-A part is a problem's name, "scale", "check" or "wait"; by default all run. Every measurement has a
-process of its own on one core. The baselines need the `benchmark` extra.
+A part is a problem's name, "scale", "check", "decode" or "wait"; by default all run. Each
+measurement has a process of its own on one core. The baselines need the `benchmark` extra.
 """
 
 import argparse
@@ -25,6 +25,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+import pymc_ssde as ssde
 from pymc_ssde.chain.audit import Audit
 
 import problems
@@ -33,7 +34,7 @@ from baselines import BASELINES, OURS, bare_sample
 from cases import example_data, example_model
 from memory import peak_bytes
 
-OTHER_PARTS = ("scale", "check", "wait")
+OTHER_PARTS = ("scale", "check", "decode", "wait")
 LONG_RUN = 4000  # draws of the exact sampler, against which errors are measured
 
 
@@ -211,6 +212,23 @@ def check():
         row(name, alone(share_of_the_check, name))
 
 
+def fit_and_decode(n_rows, draws):
+    """The processor's seconds for each, and the steps that decoding takes for a draw."""
+    model, began = example_model(*example_data(n_rows)), time.process_time()
+    quietly = {"model": model, "random_seed": 1, "progressbar": False}
+    idata = pm.sample(draws, tune=draws, chains=1, compute_convergence_checks=False, **quietly)
+    fitted = time.process_time()
+    steps = int(ssde.decode(idata, **quietly).sample_stats["sweeps"].max())
+    return fitted - began, time.process_time() - fitted, steps
+
+
+def decode():
+    header("Rows", "Seconds to tune and fit, 200 draws each", "To decode those", "Steps per draw")
+    alone(fit_and_decode, 100, 5)  # so that no time below is the compiler's
+    for n_rows in (1_000, 100_000):
+        row(f"{n_rows:,}", *alone(fit_and_decode, n_rows, 200))
+
+
 def wait():
     header("Seconds from the start of Python to the first draw", "Empty caches", "Second process")
     for kind in ("plain", "switching"):
@@ -244,6 +262,6 @@ if __name__ == "__main__":
             print(f"Skipping {name}: {public_data.WHY_MISSING}", file=sys.stderr)
         else:
             compare(name, arguments.seeds)
-    for part in (scale, check, wait):
+    for part in (scale, check, decode, wait):
         if part.__name__ in arguments.parts:
             part()
