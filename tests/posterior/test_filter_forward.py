@@ -165,7 +165,8 @@ def test_other_likelihoods_match_the_master_equation(case):
 def test_a_component_that_the_likelihood_does_not_use_stays_integrated_out():
     """Noise reaches the position through the velocity alone. This t is as good as normal."""
     x, found = np.sin(TIMES), []
-    for family, options in ((pm.Normal, {}), (pm.StudentT, {"nu": 1e7})):
+    nu = np.array(1e7)  # PyMC 5 would make a plain number single precision, and its density wrong.
+    for family, options in ((pm.Normal, {}), (pm.StudentT, {"nu": nu})):
         with pm.Model():
             z = ssde.MarkovJumpProcess("z", [0.4, 0.6], times=TIMES)
             A, Q = [[0, 1], [0, -1]], [[[0], [0.3]], [[0], [1.5]]]
