@@ -12,6 +12,7 @@ from pymc.step_methods.compound import CompoundStep, flatten_steps
 from pymc_ssde._compat import begin_chain
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.tuning import slowest_autocorrelation_time
+from pymc_ssde.decoding.lone_path import LonePath
 from pymc_ssde.decoding.replay import Replay
 from pymc_ssde.kernels.jumps.paths import decode, modes_at_rows
 from pymc_ssde.posterior.matching import Match
@@ -57,9 +58,6 @@ class Sampler:
         self.point: Point = {}
         fitted = [model.rvs_to_values[model[name]] for name in self._draws]
         self._replay = Replay(fitted, model=model) if fitted else None
-        assigned = assign_step_methods(model, self._replay)
-        steps = instantiate_steppers(model, *assigned, initial_point=self._start)
-        self._step = CompoundStep(steps if isinstance(steps, list) else [steps])
         owned = {value for route in self._routes for value in route.owned}
         self._others = [v.name for v in model.value_vars if v not in owned and v not in fitted]
         self._effort = _PATH_ALONE
@@ -67,6 +65,12 @@ class Sampler:
             self._effort = _WITH_MORE
         elif all(route.sums_modes or route.needs_no_sweep for route in self._routes):
             self._effort = _EXACT
+        alone = self._effort is _PATH_ALONE and len(self._routes) == 1
+        self._lone = LonePath(model=model, initial_point=self._start) if alone else None
+        own = [step for step in (self._replay, self._lone) if step is not None]
+        assigned = assign_step_methods(model, own)
+        steps = instantiate_steppers(model, *assigned, initial_point=self._start)
+        self._step = CompoundStep(steps if isinstance(steps, list) else [steps])
 
     def advance(self, draw: int | None, count: int) -> dict[str, Any]:
         """Take so many steps, at that draw of the current chain, and sum up their statistics."""
@@ -75,7 +79,10 @@ class Sampler:
                 k: np.array(v[self._chain, draw]) for k, v in self._draws.items()
             }
         found: dict[str, Any] = dict.fromkeys(_OF_ANY_STEP, False)
-        for _ in range(count):
+        at_once = count if self._lone is not None and not self._lone.tune else 1
+        if self._lone is not None:
+            self._lone.sweeps = at_once
+        for _ in range(count // at_once):
             self.point, stats = self._step.step(self.point)
             for name in _OF_ANY_STEP:
                 found[name] |= any(own.get(name, False) for own in stats)

@@ -17,9 +17,12 @@ from rich.table import Column
 
 from pymc_ssde._compat import is_sampling_quietly, model_being_assigned
 from pymc_ssde.chain.audit import Audit
+from pymc_ssde.chain.route import Route
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.starting import start
+from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.distributions.jump_process import JumpPathRV
+from pymc_ssde.kernels.base.arrays import SwitchingSystem
 from pymc_ssde.kernels.jumps.windows import ACCEPTED, OUT_OF_ROOM, PROPOSED
 from pymc_ssde.ops.processes import slots_behind
 from pymc_ssde.reading.graph import Point
@@ -117,6 +120,9 @@ class BFFB(ProcessStep):
                 sde, collapsed = self._plan.sdes[diffusion.rv], self._memories[i].collapsed
                 sde.require_steady_support(self._plan.neighbours, point, collapsed)
 
+    def _sweep(self, route: Route, current: OpenPoint) -> SwitchingSystem | None:
+        return route.sweep(current, self.rng, self.tune)
+
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
         stats: dict[str, Any] = {"n_jumps": 0, "out_of_room": False, "warning": None}
         windows, blocks = np.zeros(3), np.zeros(2)
@@ -126,7 +132,7 @@ class BFFB(ProcessStep):
             route, memory = self._routes[i], self._memories[i]
             if not memory.redrawn:
                 start(route, current := route.open(point, self._chain), self.rng, self.tune)
-                point = route.close(current, self.rng, route.sweep(current, self.rng, self.tune))
+                point = route.close(current, self.rng, self._sweep(route, current))
             memory.redrawn = False
             self._chain.report(i, stats)
             windows, blocks = windows + memory.windows, blocks + memory.blocks
