@@ -11,7 +11,7 @@ import pytest
 from pymc.sampling import mcmc
 from pymc.sampling.mcmc import assign_step_methods
 from pymc.stats.convergence import SamplerWarning, WarningType
-from pymc.step_methods.compound import Competence
+from pymc.step_methods.compound import Competence, CompoundStep
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, equal_computations
 
@@ -128,7 +128,7 @@ def test_kept_stats(kind, kept):
         def step(self, point):
             return point, [kind(model_logp=1.0)]
 
-    first, _ = pm.CompoundStep([Reporting(), Reporting()]).step({})[1]
+    first, _ = CompoundStep([Reporting(), Reporting()]).step({})[1]
     assert ("model_logp" in first) == kept
 
 

@@ -97,7 +97,8 @@ def _slowed(law: JumpLaw, rows: Rows, max_entries: int) -> JumpLaw:
     n_groups, n_modes = law.exits.shape
     still = constant_path(len(law.init_probs), 0)
     spans = path_statistics(still, rows, n_groups, n_modes)[:, 0, 0]
-    wanted = min(1 + len(rows.times) / _ROWS_PER_JUMP, (max_entries - len(still.times)) / 2)
+    room = max(max_entries - len(still.times), 0)  # a path that the user fixed has none
+    wanted = min(1 + len(rows.times) / _ROWS_PER_JUMP, room / 2)
     expected = spans @ law.exits.mean(axis=1)
     return jump_law(law.rates * (wanted / expected), law.init_probs) if expected > wanted else law
 

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pymc.sampling.mcmc import assign_step_methods
+from pymc.step_methods.compound import CompoundStep
 from pymc.step_methods.state import equal_dataclass_values
 
 import pymc_ssde as ssde
@@ -64,12 +65,12 @@ def declare(case):
 def build(case, seed):
     model = declare(case)
     if case == "grid":
-        return pm.CompoundStep([ssde.GridGibbs(0.1, model=model, rng=seed)])
+        return CompoundStep([ssde.GridGibbs(0.1, model=model, rng=seed)])
     chosen = assign_step_methods(model)[1]
     if case == "held":  # PyMC's own NUTS would only test PyMC.
         chosen = {ssde.BFFB: [model["z"]], ssde.MarginalNUTS: [model["b"]]}
     steps = enumerate(chosen.items())
-    return pm.CompoundStep([kind(own, model=model, rng=seed + i) for i, (kind, own) in steps])
+    return CompoundStep([kind(own, model=model, rng=seed + i) for i, (kind, own) in steps])
 
 
 def run(step, point, tune, draws=0):
