@@ -75,6 +75,12 @@ def counts():
     return pm.Poisson, (3 * pt.exp(_scalar_sde(_two_modes())),)
 
 
+def outliers():
+    """A fifth of the values are far off. Unlike counts, no Gaussian stands in well for that."""
+    noise = functools.partial(pm.NormalMixture, sigma=[0.2, 1.5])
+    return noise, (np.array([0.8, 0.2]), _scalar_sde(_two_modes())[:, None] * np.ones(2))
+
+
 def singular():
     """Position and velocity. Noise enters the velocity alone, and in one mode only."""
     drag, q = pm.LogNormal("drag", 0, 0.4, shape=2), pm.LogNormal("q", 0, 0.4)
@@ -102,7 +108,8 @@ def lagged():
 
 
 MODELS = {
-    make.__name__: make for make in (scalar, planar, grouped, counts, singular, heavy, lagged)
+    make.__name__: make
+    for make in (scalar, planar, grouped, counts, outliers, singular, heavy, lagged)
 }
 _logp = pm.Model.logp
 FAULTS = {
@@ -156,6 +163,7 @@ def ranks(name, replicates, seed=0):
         pm.set_data({"data": values}, model=model)
         for method in step.methods:
             method.set_rng(rng.spawn(1)[0])
+            method.reset_tuning()
         point, kept = start, []
         for i in range(-TUNE, THIN * KEPT):
             if i == 0:
