@@ -76,7 +76,7 @@ def counts():
 
 
 def outliers():
-    """A fifth of the values are far off. Unlike counts, no Gaussian stands in well for that."""
+    """A fifth of the values are far off, so no Gaussian stands in well for the likelihood."""
     noise = functools.partial(pm.NormalMixture, sigma=[0.2, 1.5])
     return noise, (np.array([0.8, 0.2]), _scalar_sde(_two_modes())[:, None] * np.ones(2))
 
