@@ -20,6 +20,7 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from scipy import stats
 
 import pymc_ssde as ssde
+from pymc_ssde._compat import begin_chain
 from pymc_ssde.chain.routes.approximated import Approximated
 
 TIMES = np.cumsum(np.random.default_rng(0).uniform(0.1, 0.7, 24))
@@ -162,8 +163,7 @@ def ranks(name, replicates, seed=0):
         values = np.where(missing, np.nan, values) if name == "grouped" else values
         pm.set_data({"data": values}, model=model)
         for method in step.methods:
-            method.set_rng(rng.spawn(1)[0])
-            method.reset_tuning()
+            begin_chain(method, rng.spawn(1)[0], TUNE)
         point, kept = start, []
         for i in range(-TUNE, THIN * KEPT):
             if i == 0:
