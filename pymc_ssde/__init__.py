@@ -2,13 +2,14 @@
 
 from pymc.step_methods import STEP_METHODS as _STEP_METHODS
 
+from pymc_ssde._compat import amend_predictions as _amend_predictions
 from pymc_ssde._compat import check_after_sampling as _check_after_sampling
-from pymc_ssde._compat import check_before_predicting as _check_before_predicting
 from pymc_ssde.decoding.recording import decode
 from pymc_ssde.distributions.inverse_wishart import InverseWishart
 from pymc_ssde.distributions.jump_process import JumpPathRV as _JumpPathRV
 from pymc_ssde.distributions.jump_process import MarkovJumpProcess
 from pymc_ssde.distributions.jump_process import warn_of_fitted_modes as _warn_of_fitted_modes
+from pymc_ssde.distributions.observed_modes import on_new_paths as _on_new_paths
 from pymc_ssde.distributions.switching_sde import SwitchingSDE
 from pymc_ssde.models.conjugate import conjugate_model
 from pymc_ssde.plots.panels import plot_modes, plot_paths
@@ -54,4 +55,4 @@ _STEP_METHODS.extend([BFFB, MarginalNUTS, _JointNUTS])
 # Of equally competent steps PyMC takes the first, and its own call themselves ideal.
 _STEP_METHODS.insert(0, _MarginalMetropolis)
 _check_after_sampling(_check_modes, _JumpPathRV)
-_check_before_predicting(_warn_of_fitted_modes)
+_amend_predictions(_on_new_paths, _warn_of_fitted_modes)

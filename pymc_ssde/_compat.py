@@ -135,19 +135,29 @@ def missing_from_predicted_trace(variable: Any) -> bool:
     return not (wanted or variable.name in named) and variable in ancestors(data)
 
 
-def check_before_predicting(check: Callable[[list, list], None]) -> None:
-    """Show `check` the variables that `pm.sample_posterior_predictive` was asked to draw anew, and
-    those that it takes from the trace.
+def amend_predictions(
+    renew: Callable[[list, list, list], tuple[list, dict]], check: Callable[[list, list], None]
+) -> None:
+    """Have a say in what `pm.sample_posterior_predictive` compiles.
+
+    `renew` gets its outputs, the model's variables and those in the trace. It returns other
+    outputs, and for each variable that it has replaced, the one of the trace that this ignores.
+    `check` is shown the variables that were asked for anew, and those that come from the trace.
     """
     own = pm.sampling.forward.compile_forward_sampling_function
 
     @functools.wraps(own)
     def both(*args: Any, **kwargs: Any) -> Any:
-        function, drawn = own(*args, **kwargs)
+        if not kwargs.keys() >= {"outputs", "basic_rvs", "vars_in_trace"}:
+            return own(*args, **kwargs)
+        outputs, ignored = renew(kwargs["outputs"], kwargs["basic_rvs"], kwargs["vars_in_trace"])
+        function, drawn = own(*args, **kwargs | {"outputs": outputs})
+        if not drawn.isdisjoint(ignored.values()):  # It is new anyway, and all outputs share it.
+            function, drawn = own(*args, **kwargs)
         # PyMC 5 draws all of `var_names` anew, and has no `sample_vars`.
-        asked = kwargs.get("volatile_vars", kwargs.get("outputs")) or ()
-        check(list(asked), [v for v in kwargs.get("vars_in_trace", ()) if v not in drawn])
-        return function, drawn
+        asked = kwargs.get("volatile_vars", kwargs["outputs"]) or ()
+        check(list(asked), [v for v in kwargs["vars_in_trace"] if v not in drawn])
+        return function, drawn | set(ignored)
 
     pm.sampling.forward.compile_forward_sampling_function = both
 

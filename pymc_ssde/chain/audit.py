@@ -25,7 +25,7 @@ from pymc_ssde.kernels.base.arrays import LOADING, VALUE, VARIANCE, Path, Switch
 from pymc_ssde.kernels.base.interrupts import holding_interrupts
 from pymc_ssde.kernels.jumps.paths import encode, modes_at_rows, path_through
 from pymc_ssde.ops.evaluation import value_of
-from pymc_ssde.reading.graph import Point, values_at
+from pymc_ssde.ops.graph import Point, values_at
 from pymc_ssde.reading.neighbours import Neighbours
 from pymc_ssde.reading.packed_process import channel_rows
 from pymc_ssde.reading.terms import Kind, Term, names_of
@@ -174,12 +174,13 @@ class Audit:
             yield claim("rates", process.name, system.law.rates, rates)
             yield claim("init_probs", process.name, system.law.init_probs, init_probs)
         coefficients = dynamics.coefficients.reshape(len(process.groups), process.n_modes, -1)
+        initial = dynamics.initial.reshape(process.timeline.n_series, -1, coefficients.shape[2])
         for diffusion, group in zip(process.diffusions, process.groups.T, strict=False):
             tensors = [written[tensor] for tensor in diffusion.parameters]
             tensors[:3] = [tensor[group] for tensor in tensors[:3]]
-            found = (
-                split(coefficients, diffusion.axes) + split(dynamics.initial, diffusion.axes)[1:]
-            )
+            layers = np.arange(initial.shape[1]) % tensors[3].type.shape[1]
+            tensors[3:] = [tensor[:, layers] for tensor in tensors[3:]]
+            found = split(coefficients, diffusion.axes) + split(initial, diffusion.axes)[1:]
             for name, own, tensor in zip(diffusion.parameters._fields, found, tensors, strict=True):
                 yield claim(name, diffusion.rv.name, own, tensor)
 

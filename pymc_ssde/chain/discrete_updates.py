@@ -10,7 +10,7 @@ from pymc_ssde.chain.marginal import Marginal, TermSum
 from pymc_ssde.chain.route import Route
 from pymc_ssde.chain.starting import require_density, start
 from pymc_ssde.chain.state import ChainState, OpenPoint
-from pymc_ssde.reading.graph import Point
+from pymc_ssde.ops.graph import Point
 
 _FEWEST_PROPOSALS = 4  # per draw; they cost little beside a trajectory
 _ACCEPTANCE = 0.3  # what the longest step of an integer is tuned to

@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.reading.flat_function import FlatFunction
-from pymc_ssde.reading.graph import Point
 from pymc_ssde.reading.terms import ProcessTerms, Term
 
 

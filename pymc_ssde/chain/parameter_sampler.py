@@ -15,9 +15,9 @@ from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.chain.tuning import Options, TrajectoryTuning
 from pymc_ssde.kernels.parameters.nuts import Report, Settings, nuts_transition
 from pymc_ssde.kernels.parameters.target import Basis, Target, evaluate, log_posteriors
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.ops.named_axes import plain_gradients
 from pymc_ssde.reading.flat_function import FlatFunction
-from pymc_ssde.reading.graph import Point
 from pymc_ssde.reading.tabulation import sparing_zeros
 from pymc_ssde.reading.terms import Term
 

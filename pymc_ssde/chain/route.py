@@ -22,8 +22,8 @@ from pymc_ssde.kernels.jumps.summing import ModeChain, distinct_gaps, mode_chain
 from pymc_ssde.kernels.parameters.assembly import SystemIndices, assemble, log_density_of
 from pymc_ssde.kernels.parameters.target import Basis, OnPath
 from pymc_ssde.kernels.states.sampling import draw_states
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.reading.flat_function import FlatFunction
-from pymc_ssde.reading.graph import Point
 from pymc_ssde.reading.packed_process import PackedProcess
 from pymc_ssde.reading.singularities import Cause
 from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
@@ -54,7 +54,7 @@ class Route(ABC):
 
     def __init__(self, terms: ProcessTerms, number: int) -> None:
         self.terms, self.process, self.number = terms, terms.process, number
-        self.moves_path = self.process.is_free and self.process.n_modes > 1
+        self.moves_path = self.process.is_hidden
         self.spacing = Spacing(self.process.rows)
         self.max_entries = 0 if terms.path is None else terms.graph.shape(terms.path)[0] - 1
         self.approximated: list[Term] = []  # the terms that sites stand in for
@@ -155,7 +155,8 @@ class Route(ABC):
         if across := names_of(self.terms.of_kind(Kind.ACROSS_ROWS)):
             reasons += (f"{across} could not be shown to depend on one time per entry",)
         if not reasons:
-            return f"{self.process.name}: fast exact route"
+            known = ", with the whole path known" if self.process.rows.complete else ""
+            return f"{self.process.name}: fast exact route{known}"
         how = "Blocks of the process are proposed and then corrected by Metropolis-Hastings"
         if not self.moves_states:
             how = "The path moves given the state, and the state is left to NUTS"
@@ -269,7 +270,9 @@ class Route(ABC):
                 f"The parameters of {self.process.name} are invalid where sampling stands: rates "
                 "must be non-negative, `init_probs` must sum to 1, `D` and `init_cov` must be "
                 "covariances, and observation noise must be positive. Give them priors that "
-                "ensure it, or valid `initvals`. For no noise, pass `observed` to SwitchingSDE."
+                "ensure it, or valid `initvals`. For no noise, pass `observed` to SwitchingSDE. A "
+                "stationary start needs a stationary law: modes that reach each other, and a "
+                "stable `A` in each."
             )
         return system
 

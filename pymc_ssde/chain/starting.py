@@ -18,6 +18,7 @@ from pymc_ssde.kernels.base.arrays import (
     constant_path,
     count_jumps,
 )
+from pymc_ssde.kernels.jumps.entries import keeps_entries
 from pymc_ssde.kernels.jumps.paths import jump_law, path_statistics, simulate_path
 from pymc_ssde.kernels.jumps.summing import ModeChain, draw_path
 from pymc_ssde.kernels.states.sites import EXACT
@@ -45,6 +46,11 @@ def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: 
         return
     current.memory.started, room = True, route.max_entries
     require_density(route, system := route.system(current))
+    if not keeps_entries(current.path, system.rows):
+        raise SamplingError(
+            f"The starting path of {route.process.name} does not jump where `entered` says. Leave "
+            "it out of `initvals`."
+        )
     wanders = disperse and route.moves_path and not (route.across_terms or route.sums_modes)
     if wanders and count_jumps(current.path) == 0:
         law = _slowed(system.law, system.rows, room)
@@ -62,6 +68,8 @@ def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: 
         if sweep == 0 or route.approximated:
             system = route.system(current)
             system = system._replace(law=_slowed(system.law, system.rows, room))
+        if system.rows.complete:
+            _require_finite(route, mode_terms_along(system, current.path), _IMPOSSIBLE)
         if not np.isfinite(mode_terms_along(system, current.path)).all():
             current.path = possible_path(route, route.mode_chain(current), rng)
         if wanders:
@@ -126,5 +134,5 @@ def _require_finite(route: Route, values: np.ndarray, what: str) -> None:
 
 
 def _no_start(route: Route, sorted_row: int, what: str) -> SamplingError:
-    row = route.process.timeline.order[sorted_row]
-    return SamplingError(f"No start was found for {route.process.name}: at row {row}, {what}")
+    place = route.process.timeline.place(route.process.timeline.order[sorted_row])
+    return SamplingError(f"No start was found for {route.process.name}: at {place}, {what}")

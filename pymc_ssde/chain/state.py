@@ -16,7 +16,7 @@ from pymc.step_methods.state import DataClassState
 from pymc_ssde.chain.approximation import FittedSites
 from pymc_ssde.kernels.base.arrays import Path, count_jumps
 from pymc_ssde.kernels.jumps.windows import OUT_OF_ROOM
-from pymc_ssde.reading.graph import Point
+from pymc_ssde.ops.graph import Point
 
 
 @dataclass

@@ -13,6 +13,7 @@ from pymc.util import get_random_generator
 from pymc_ssde._compat import new_trace
 from pymc_ssde.decoding.sampler import Sampler
 from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.ops.graph import values_at
 from pymc_ssde.posterior.fit import (
     SAMPLE_DIMS,
     choose_process,
@@ -22,7 +23,6 @@ from pymc_ssde.posterior.fit import (
 )
 from pymc_ssde.posterior.groups import as_group
 from pymc_ssde.posterior.matching import Match, match
-from pymc_ssde.reading.graph import values_at
 from pymc_ssde.reading.processes import find_processes
 
 _log = logging.getLogger("pymc.ssde")

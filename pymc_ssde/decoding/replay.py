@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_ssde.chain.route import Route
 from pymc_ssde.chain.starting import start
-from pymc_ssde.reading.graph import Point
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.steps.process_step import ProcessStep
 
 

@@ -15,8 +15,8 @@ from pymc_ssde.chain.tuning import slowest_autocorrelation_time
 from pymc_ssde.decoding.lone_path import LonePath
 from pymc_ssde.decoding.replay import Replay
 from pymc_ssde.kernels.jumps.paths import decode, modes_at_rows
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.posterior.matching import Match
-from pymc_ssde.reading.graph import Point
 from pymc_ssde.reading.plan import plan_of
 
 

@@ -40,6 +40,12 @@ def as_parameter(name: str, value: Any) -> TensorVariable:
     return pt.specify_shape(tensor, shape_of(tensor)) if None in tensor.type.shape else tensor
 
 
+def is_stationary(name: str, value: Any) -> bool:
+    if isinstance(value, str) and value != "stationary":
+        raise ValueError(f'`{name}` is {value!r}. Give numbers, or the word "stationary".')
+    return isinstance(value, str)
+
+
 def as_data(name: str, values: Any) -> np.ndarray:
     """Observations as floats, with NaN for what is masked or missing."""
     try:

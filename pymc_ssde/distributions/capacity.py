@@ -10,6 +10,7 @@ from pymc_ssde.ops.processes import Grid
 
 MAX_MODES, MAX_DIMENSIONS, MAX_JUMPS = 64, 24, 5_000_000
 _IMPLAUSIBLE = 1_000_000  # jumps; more than this is nearly always a mistake in the units
+_PER_KNOWN_JUMP = 3
 
 
 def read_max_jumps(max_jumps: Any) -> int:
@@ -31,7 +32,12 @@ def _prior_exit_rates(rates: TensorVariable) -> np.ndarray | None:
     return None if exits is None else np.nan_to_num(np.abs(exits, dtype=float), posinf=1e100)
 
 
-def default_max_jumps(rates: TensorVariable, grid: Grid) -> int:
+def default_max_jumps(rates: TensorVariable, grid: Grid, known: int) -> int:
+    """So many jumps are `known` from the data. They are a sign of others that did not show."""
+    return min(_room_for_prior(rates, grid) + _PER_KNOWN_JUMP * known, max(MAX_JUMPS, known))
+
+
+def _room_for_prior(rates: TensorVariable, grid: Grid) -> int:
     """Room for all that the prior makes plausible, as far as the data could tell it apart."""
     n_groups, n_modes, _ = rates.type.shape
     if n_modes == 1:

@@ -1,66 +1,48 @@
 """The Markov jump process."""
 
-import functools
-import types
 import warnings
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
-from pymc.printing import str_for_dist
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import UniformRV
 
-from pymc_ssde._compat import is_being_optimised, missing_from_predicted_trace
-from pymc_ssde.distributions.arguments import as_parameter, known_value, read_group
+from pymc_ssde._compat import is_being_optimised
+from pymc_ssde.distributions.arguments import as_parameter, is_stationary, known_value, read_group
 from pymc_ssde.distributions.capacity import MAX_MODES, default_max_jumps, read_max_jumps
-from pymc_ssde.distributions.labels import Dims, by_group, by_series, declare_dims, series_first
+from pymc_ssde.distributions.known_modes import read_known_modes
+from pymc_ssde.distributions.labels import (
+    Dims,
+    by_group,
+    by_series,
+    declare_dims,
+    group_labels,
+    mode_labels,
+    series_first,
+)
+from pymc_ssde.distributions.observed_modes import observe_modes
+from pymc_ssde.distributions.reachability import (
+    Possible,
+    can_be_positive,
+    first_path,
+    stationary_support,
+)
 from pymc_ssde.distributions.timeline import Timeline
-from pymc_ssde.kernels.jumps.paths import NOT_A_PATH
-from pymc_ssde.ops.processes import Grid, modes_of, simulate_slots, slots_log_density
-
-
-class ProcessRV(SymbolicRandomVariable):
-    """A process on a timeline. Its first input is its generator and its last output its value."""
-
-    timeline: Timeline
-    grid: Grid
-
-    @classmethod
-    def declare(
-        cls, timeline: Timeline, grid: Grid, inputs: list, draw: Any, signature: str
-    ) -> TensorVariable:
-        """`draw` maps a generator and the inputs to the next generator and the value."""
-        inputs = [pytensor.shared(np.random.default_rng()), *inputs]
-        inner = [value.type() for value in inputs]
-        op = cls(inner, list(draw(*inner)), extended_signature=signature)
-        op.timeline, op.grid = timeline, grid
-        return op(*inputs)
-
-    def update(self, node: Any) -> dict:
-        """PyMC asks for the generator's update whenever it compiles a draw of the process."""
-        if missing_from_predicted_trace(rv := node.outputs[-1]):
-            warnings.warn(
-                f"The trace has no draws of {rv.name}, so pm.sample_posterior_predictive draws it "
-                "from its prior given the parameters: the result is a new recording, which does "
-                f"not follow the observed one. To predict that one, keep {rv.name} among "
-                "`var_names` of pm.sample, or use the draws of ssde.compute_log_likelihood.",
-                stacklevel=2,
-            )
-        return super().update(node)
-
-
-def register(model: pm.Model, rv: TensorVariable, name: str, **options: Any) -> TensorVariable:
-    """Add a variable to a model as `pm.Distribution` does."""
-    rv = model.register_rv(rv, name, **options)
-    if rv in model.basic_RVs:
-        rv.str_repr = types.MethodType(str_for_dist, rv)
-        rv._repr_latex_ = types.MethodType(functools.partial(str_for_dist, formatting="latex"), rv)
-    return rv
+from pymc_ssde.distributions.variables import ProcessRV, register
+from pymc_ssde.kernels.base.arrays import Path, Rows, count_jumps
+from pymc_ssde.kernels.jumps.paths import NOT_A_PATH, encode
+from pymc_ssde.ops.processes import (
+    Grid,
+    entries_log_density,
+    modes_of,
+    simulate_slots,
+    slots_log_density,
+    stationary_shares,
+)
 
 
 class JumpPathRV(ProcessRV):
@@ -68,6 +50,10 @@ class JumpPathRV(ProcessRV):
 
     name = "jump_path"
     _print_name = ("MarkovJumpProcess", "\\operatorname{MarkovJumpProcess}")
+
+    rows: Rows  # with the jumps whose time is known, which its density demands but a draw ignores
+    start: Path | None  # that agrees with the known modes, if there are any
+    groups: list  # the label of each
 
 
 def warn_of_fitted_modes(asked: list[TensorVariable], kept: list[TensorVariable]) -> None:
@@ -88,21 +74,29 @@ def _path_logp(
 ) -> TensorVariable:
     if is_being_optimised(values[0].name):
         raise ValueError(NOT_A_PATH)
-    return slots_log_density(op.grid, values[0], rates, init_probs)
+    logp = slots_log_density(op.grid, values[0], rates, init_probs)
+    if len(op.rows.entered):
+        logp += entries_log_density(op.grid, values[0], op.rows.entered, op.rows.complete)
+    return logp
 
 
 @_support_point.register(JumpPathRV)
-def _path_without_jumps(
+def _simplest_path(
     op: JumpPathRV, rv: TensorVariable, rng: Any, rates: Any, init_probs: TensorVariable
 ) -> TensorVariable:
+    if op.start is not None:
+        return pt.constant(encode(op.start, np.zeros(rv.type.shape)))
     starts = pt.stack([pt.zeros(op.timeline.n_series), init_probs.argmax(axis=1)], axis=1)
     return pt.set_subtensor(pt.full(rv.type.shape, -1.0, "float64")[: op.timeline.n_series], starts)
 
 
-def _rate_matrices(rates: Any, timeline: Timeline, group: Any) -> tuple[TensorVariable, int | None]:
-    """Rates as (G, K, K) with a zero diagonal, and G if they came with a group axis."""
-    given, grouped = as_parameter("rates", rates), group is not None
+def _rate_matrices(
+    rates: Any, timeline: Timeline, group: Any
+) -> tuple[TensorVariable, list | None]:
+    """Rates as (G, K, K) with a zero diagonal, and the groups' labels if they have that axis."""
+    given, grouped, labels = as_parameter("rates", rates), group is not None, None
     if grouped and given.ndim == 3:
+        labels = group_labels(given, timeline, group)
         given = by_group("rates", rates, given, timeline, group)
     shape = given.type.shape
     n_modes = round(0.5 + np.sqrt(0.25 + shape[0])) if len(shape) == 1 else (shape or (0,))[-1]
@@ -127,7 +121,7 @@ def _rate_matrices(rates: Any, timeline: Timeline, group: Any) -> tuple[TensorVa
             f"`rates` must not be negative, but the rate from mode {source} to mode {target} is "
             f"{value[value < 0][0]}. Use zero to forbid a transition."
         )
-    return pt.specify_shape(matrices, cells.shape), n_groups
+    return pt.specify_shape(matrices, cells.shape), labels
 
 
 def _initial_probabilities(init_probs: Any, timeline: Timeline, n_modes: int) -> TensorVariable:
@@ -148,12 +142,25 @@ def _initial_probabilities(init_probs: Any, timeline: Timeline, n_modes: int) ->
     return pt.broadcast_to(probs, (n_series, n_modes))
 
 
+def _room(max_jumps: Any, rates: TensorVariable, grid: Grid, start: Path | None) -> int:
+    needed = 0 if start is None else count_jumps(start)
+    if max_jumps is None:
+        return default_max_jumps(rates, grid, needed)
+    if (room := read_max_jumps(max_jumps)) < needed:
+        raise ValueError(
+            f"`max_jumps` is {room}, but `observed` takes {needed} jumps, and more may lie between "
+            "the rows. Raise it, or leave it out."
+        )
+    return room
+
+
 class MarkovJumpProcess:
     """A continuous-time Markov chain on the modes 0, ..., K - 1.
 
     Declaring it adds two variables to the model: the free `<name>_path`, which holds the exact
     jump times and modes, and the deterministic `<name>`, the mode at each of `times`. The latter
-    is returned, so `sigma[z]` works, and it is what `SwitchingSDE` takes.
+    is returned, so `sigma[z]` works, and it is what `SwitchingSDE` takes. Known modes add the
+    observed variable `<name>_observed`, which has the rows that say anything.
 
     Parameters
     ----------
@@ -164,10 +171,11 @@ class MarkovJumpProcess:
     times : array_like
         Constant numbers or datetimes, non-decreasing within a series. The process runs from a
         series' first time to its last.
-    init_probs : tensor_like, optional
+    init_probs : tensor_like or "stationary", optional
         Shape (K,), or (S, K) for one row per series. Uniform by default. Labelled rows (pandas,
         xarray, or a variable with `dims`) are matched with `series`. Others follow the sorted
-        labels, or the order of the categories if `series` is a Categorical.
+        labels, or the order of the categories if `series` is a Categorical. "stationary" is the
+        long-run share of each mode under the rates of the series' first row.
     series : array_like, optional
         A label for each row. Series are independent, and their rows may be interleaved.
     group : array_like of int, optional
@@ -179,6 +187,14 @@ class MarkovJumpProcess:
         Required with datetimes: the duration that rates are per, such as "D", "h" or "365.25D".
     dims : str, optional
         The dimension of the rows. If the model lacks it, it is added.
+    observed : array_like, optional
+        The mode at each row, as a number from 0 or a name in the coordinate "mode", with NaN
+        where it is unknown. Or booleans of shape (N, K), for the modes that each row allows.
+    entered : array_like of bool, or True, optional
+        For each row, whether its mode was entered at exactly that time, from a mode that is not
+        known, as death is. True says that the rows list every jump, so that the whole path is
+        known. So does an array that marks a change of mode at every row but the series' first
+        ones, if some series has several.
     """
 
     def __new__(
@@ -193,13 +209,29 @@ class MarkovJumpProcess:
         max_jumps: int | None = None,
         time_unit: Any = None,
         dims: Dims = None,
+        observed: Any = None,
+        entered: Any = None,
     ) -> TensorVariable:
         model = pm.modelcontext(None)
         timeline = Timeline.read(times, series, time_unit)
-        matrices, n_groups = _rate_matrices(rates, timeline, group)
-        grid = timeline.grid(read_group(group, timeline.n_rows, n_groups))
-        probs = _initial_probabilities(init_probs, timeline, matrices.type.shape[1])
-        room = default_max_jumps(matrices, grid) if max_jumps is None else read_max_jumps(max_jumps)
+        matrices, groups = _rate_matrices(rates, timeline, group)
+        grid = timeline.grid(read_group(group, timeline.n_rows, groups and len(groups)))
+        rows, start = Rows(*map(np.array, (*grid, grid.group))), None
+        names = mode_labels(model, matrices.type.shape[1])
+        known = read_known_modes(observed, entered, timeline, names)
+        stationary = is_stationary("init_probs", init_probs)
+        jumps = can_be_positive(matrices) if known or stationary else np.zeros(0)
+        if stationary:
+            starts = stationary_support(jumps, grid.group[grid.first[:-1]], names)
+            probs = stationary_shares(matrices, grid.group[grid.first[:-1]])
+        else:
+            probs = _initial_probabilities(init_probs, timeline, len(names))
+        if known is not None:
+            if known.complete or (known.entered >= 0).any():
+                rows = rows._replace(entered=known.entered[timeline.order], complete=known.complete)
+            possible = Possible(jumps, starts if stationary else can_be_positive(probs))
+            start = first_path(known, possible, timeline, rows)
+        room = _room(max_jumps, matrices, grid, start)
         row_dims = declare_dims(model, dims, timeline, (timeline.n_rows,), name)
         n_slots = timeline.n_series + room + 1
 
@@ -209,5 +241,9 @@ class MarkovJumpProcess:
 
         signature = "[rng],(g,k,k),(s,k)->[rng],(slot,field)"
         path = JumpPathRV.declare(timeline, grid, [matrices, probs], draw, signature)
+        path.owner.op.rows, path.owner.op.start, path.owner.op.groups = rows, start, groups or []
         path = register(model, path, f"{name}_path")
-        return pm.Deterministic(name, timeline.to_user(modes_of(grid, path)), dims=row_dims)
+        z = pm.Deterministic(name, timeline.to_user(modes_of(grid, path)), dims=row_dims)
+        if known is not None:
+            observe_modes(model, name, z, known)
+        return z

@@ -181,6 +181,21 @@ def by_group(
     return tensor
 
 
+def group_labels(tensor: TensorVariable, timeline: Timeline, group: Any) -> list:
+    """Those of the groups' series if each is one, or of the dimension that `tensor` runs along."""
+    count, series = tensor.type.shape[0], _series_of_groups(timeline, group)
+    found = [own.tolist() for own in [*_coords_of(tensor), series] if own is not None]
+    found = [own for own in found if len(own) == len(set(own)) == count]
+    return found[0] if found and all(own == found[0] for own in found[:-1]) else list(range(count))
+
+
+def mode_labels(model: pm.Model, n_modes: int) -> list:
+    """The coordinate "mode" if it has a label for each, and else the numbers."""
+    labels = model.coords.get("mode")
+    fits = labels is not None and len(labels) == n_modes
+    return pd.Index(labels, tupleize_cols=False).tolist() if fits else list(range(n_modes))
+
+
 def declare_dims(
     model: pm.Model, dims: Dims, timeline: Timeline, shape: tuple[int, ...], name: str
 ) -> tuple[str, ...] | None:

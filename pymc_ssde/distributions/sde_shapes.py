@@ -9,7 +9,6 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ssde.distributions.arguments import check_covariance, check_symmetric_prior, known_value
 from pymc_ssde.distributions.capacity import MAX_DIMENSIONS
-from pymc_ssde.ops.processes import SDEParameters
 
 _CORE_NDIM = {"A": 2, "b": 1, "D": 2, "Q": 2, "init_mean": 1, "init_cov": 2}
 
@@ -97,7 +96,7 @@ def read_parameters(
     given: dict[str, TensorVariable],
     setting: Setting,
     aligned: Callable[[str, TensorVariable], TensorVariable],
-) -> tuple[SDEParameters, bool, int | None]:
+) -> tuple[list[TensorVariable], bool, int | None]:
     """Broadcast and check `A`, `b`, `D` or `Q`, `init_mean` and `init_cov`, in this order.
 
     `aligned` puts the leading axis of a parameter in order, where that runs over series or groups.
@@ -124,4 +123,4 @@ def read_parameters(
         batch = (setting.n_series,) if name.startswith("init") else (n_groups or 1, setting.n_modes)
         full.append(pt.broadcast_to(tensor, batch + (n or 1,) * _CORE_NDIM[name]))
     scalar = n is None or (n, setting.state_axes) == (1, 0)
-    return SDEParameters(*full), scalar, n_groups
+    return full, scalar, n_groups

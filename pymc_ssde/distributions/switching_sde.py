@@ -12,19 +12,31 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 
-from pymc_ssde.distributions.arguments import as_data, as_parameter, read_group
+from pymc_ssde.distributions.arguments import as_data, as_parameter, is_stationary, read_group
 from pymc_ssde.distributions.capacity import MAX_DIMENSIONS
-from pymc_ssde.distributions.jump_process import JumpPathRV, ProcessRV, register
-from pymc_ssde.distributions.labels import Dims, by_group, by_series, declare_dims, series_first
+from pymc_ssde.distributions.jump_process import JumpPathRV
+from pymc_ssde.distributions.labels import (
+    Dims,
+    by_group,
+    by_series,
+    declare_dims,
+    mode_labels,
+    series_first,
+)
 from pymc_ssde.distributions.sde_shapes import Setting, read_parameters
+from pymc_ssde.distributions.sde_starts import by_first_mode, stationary_start
+from pymc_ssde.distributions.variables import ProcessRV, register
 from pymc_ssde.ops.evaluation import shape_of, value_of
 from pymc_ssde.ops.processes import (
+    Grid,
     SDEParameters,
     driving_slots,
     simulate_states,
     slots_behind,
     states_log_density,
 )
+
+_STARTS = ("init_mean", "init_cov")
 
 
 class SwitchingSDERV(ProcessRV):
@@ -85,6 +97,21 @@ def _check_joint_dimension(model: pm.Model, path: TensorVariable, name: str, n: 
         )
 
 
+def _with_start(
+    tensors: list[TensorVariable], stationary: list[str], path: TensorVariable, grid: Grid
+) -> SDEParameters:
+    """From the result of `read_parameters`, with the `stationary` arguments put in."""
+    n_modes, start = tensors[1].type.shape[1], dict(zip(_STARTS, tensors[3:], strict=True))
+    start = {key: by_first_mode(tensor, path, grid, n_modes) for key, tensor in start.items()}
+    if stationary:
+        labels = mode_labels(pm.modelcontext(None), n_modes)
+        moments = stationary_start(stationary[0], tensors[:3], grid, labels)
+        start |= {key: moments[key] for key in stationary}
+    layers = max(tensor.type.shape[1] for tensor in start.values())
+    shapes = [(len(grid.first) - 1, layers, *tensor.type.shape[2:]) for tensor in start.values()]
+    return SDEParameters(*tensors[:3], *map(pt.broadcast_to, start.values(), shapes))
+
+
 class SwitchingSDE:
     """The diffusion dY = (A[z] Y + b[z]) dt + Q[z] dW at the times of `z`, with D = Q Qᵀ.
 
@@ -101,9 +128,12 @@ class SwitchingSDE:
         `A` and `D` are (n, n) or (K, n, n), `Q` may have any number of columns, and `b` is (n,) or
         (K, n); a number stands for that multiple of the identity, or for equal entries of `b`.
         With `group`, any of them may have a group axis before its mode axis.
-    init_mean, init_cov : tensor_like
+    init_mean, init_cov : tensor_like or "stationary"
         The normal law of y at the first time of a series: numbers, or (n,) and (n, n). Either may
         have a leading series axis, which is matched with the series as `init_probs` is.
+        "stationary" is the mean or the covariance that y settles to in the series' first mode,
+        which takes a stable `A` in every mode. Either may also depend on that mode, as
+        `level[z[first_rows]]` does.
     group : array_like of int, optional
         For each row, which coefficients hold from that row to the next one of its series. It is
         independent of the `group` of `z`.
@@ -145,20 +175,23 @@ class SwitchingSDE:
             state_axes = observed.ndim - 1
         noise = {"D": D} if Q is None else {"Q": Q}
         given = {"A": A, "b": b, **noise, "init_mean": init_mean, "init_cov": init_cov}
-        given.update({key: series_first(given[key], timeline) for key in ("init_mean", "init_cov")})
+        stationary = [key for key in _STARTS if is_stationary(key, given[key])]
+        given |= {key: series_first(given[key], timeline) for key in _STARTS}
+        given |= dict.fromkeys(stationary, 0.0)  # which fits a state of any shape
 
         def aligned(key: str, tensor: TensorVariable) -> TensorVariable:
             if key.startswith("init"):
                 return by_series(key, given[key], tensor, timeline)
             return by_group(key, given[key], tensor, timeline, group)
 
-        parameters, scalar, n_groups = read_parameters(
+        tensors, scalar, n_groups = read_parameters(
             {key: as_parameter(key, value) for key, value in given.items()},
             Setting(n_modes, timeline.n_series, timeline.n_rows, group is not None, state_axes),
             aligned,
         )
-        _check_joint_dimension(model, path, name, parameters.n)
+        _check_joint_dimension(model, path, name, tensors[1].type.shape[2])
         grid = timeline.grid(read_group(group, timeline.n_rows, n_groups))
+        parameters = _with_start(tensors, stationary, path, grid)
         full_shape = (timeline.n_rows, parameters.n)
         shape = full_shape[:1] if scalar else full_shape
         if observed is not None and (found := shape_of(pt.as_tensor(observed))) != shape:
@@ -174,7 +207,7 @@ class SwitchingSDE:
             states = (states[:, 0] if scalar else states).astype(pytensor.config.floatX)
             return rng, pt.specify_shape(states, shape)
 
-        signature = "[rng],(slot,field),(g,k,n,n),(g,k,n),(g,k,n,n),(s,n),(s,n,n)->[rng],"
+        signature = "[rng],(slot,field),(g,k,n,n),(g,k,n),(g,k,n,n),(s,l,n),(s,l,n,n)->[rng],"
         inputs = [driving_slots(grid, path, timeline.to_sorted(z)), *parameters]
         rv = SwitchingSDERV.declare(
             timeline, grid, inputs, draw, signature + ("(t)" if scalar else "(t,n)")

@@ -149,6 +149,19 @@ class Timeline:
         """The first time of each series."""
         return self.times[self.order[self.first[:-1]]]
 
+    @property
+    def previous(self) -> np.ndarray:
+        """For each of the user's rows, the one before it in its series; -1 for none."""
+        before = np.roll(self.order, 1)
+        before[self.first[:-1]] = -1
+        return before[self.rank]
+
+    def place(self, row: int) -> str:
+        """One of the user's rows, for a message."""
+        if self.labels is None:
+            return f"row {row}"
+        return f"row {row} (series {self.labels.tolist()[self.series[row]]!r})"
+
     def elapsed(self, times: np.ndarray, series: np.ndarray) -> np.ndarray:
         """Time since the start of each given series, in the model's unit."""
         since = times - self.origins[series]

@@ -19,8 +19,8 @@ from pymc_ssde.kernels.base.matrix import size_of
 from pymc_ssde.kernels.grid.arrays import GridProblem, GridWorkspace, grid_workspace, lay_nodes
 from pymc_ssde.kernels.jumps.paths import decode, encode
 from pymc_ssde.ops.evaluation import shape_of, value_of
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.reading.checksum import checksum
-from pymc_ssde.reading.graph import Point
 from pymc_ssde.reading.processes import Process, find_processes
 
 
@@ -42,6 +42,10 @@ def only_process(model: pm.Model) -> Process:
         refuse(process.name, "it has grouped rates")
     if diffusion.parameters.b.type.shape[0] > 1:
         refuse(diffusion.rv.name, "it has grouped parameters")
+    if diffusion.parameters.init_mean.type.shape[1] > 1:
+        refuse(diffusion.rv.name, "its start depends on the first mode")
+    if process.path.owner.op.start is not None:
+        refuse(process.name, "it has known modes")
     for potential in model.potentials:
         refuse(potential.name, "a potential has no conjugate update")
     return process

@@ -115,8 +115,10 @@ class PriorReader:
         init_probs, dirichlets = self._blocks("init_probs", probs, _DIRICHLET)
         A, b = cells.locate("A", sde.A)[0], cells.locate("b", sde.b)[0]
         drift, free_D = self._regression("the drift", np.dstack([A, b]), "D", sde.D)
-        init_mean = cells.locate("init_mean", sde.init_mean)[..., None]
-        initial, free_init = self._regression("init_mean", init_mean, "init_cov", sde.init_cov)
+        init_mean = cells.locate("init_mean", sde.init_mean[:, 0])[..., None]
+        initial, free_init = self._regression(
+            "init_mean", init_mean, "init_cov", sde.init_cov[:, 0]
+        )
         start, free_noise = self._blocks("the noise variance", obs_cov.reshape(1, -1), _WISHART)
         nothing = np.zeros((1, n, 0))
         noise = Regression(

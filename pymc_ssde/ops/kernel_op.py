@@ -1,4 +1,4 @@
-"""An Op that calls a kernel of `kernels.jumps.densities`, from Python or from compiled code."""
+"""Ops that call a kernel, from Python or from compiled code."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,6 +10,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented, grad_undef
 from pytensor.graph.basic import Apply, Variable
 
 import pymc_ssde.kernels.jumps.densities as densities
+import pymc_ssde.kernels.jumps.stationary as stationary
 from pymc_ssde._compat import DifferentiableOp, compiles_op
 from pymc_ssde.kernels.base.compilation import source_digest
 from pymc_ssde.kernels.base.matrix import size_of
@@ -24,6 +25,7 @@ class KernelOp(DifferentiableOp):
     """
 
     __props__ = ("kernel", "n", "outputs")
+    module = densities
 
     def __init__(self, kernel: str, n: int, outputs: tuple) -> None:
         self.kernel, self.n, self.outputs = kernel, n, outputs
@@ -39,7 +41,7 @@ class KernelOp(DifferentiableOp):
 
     def perform(self, node: Apply, inputs: Sequence, storage: Sequence) -> None:
         arrays = [np.require(value, requirements=["C", "W"]) for value in inputs]
-        results = getattr(densities, self.kernel)(size_of(self.n), *arrays)
+        results = getattr(self.module, self.kernel)(size_of(self.n), *arrays)
         for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
             cell[0] = result
 
@@ -51,9 +53,21 @@ class KernelOp(DifferentiableOp):
         return fixed + [cotangents[0] * gradient for gradient in outputs[1:]]
 
 
+class StationaryOp(KernelOp):
+    """A function of one array, whose gradient is the kernel `pull_back_<kernel>`."""
+
+    module = stationary
+
+    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
+        if len(inputs) > 1:
+            return [grad_not_implemented(self, i, value) for i, value in enumerate(inputs)]
+        op = StationaryOp(f"pull_back_{self.kernel}", self.n, (("float64", inputs[0].type.shape),))
+        return [op(*inputs, *outputs, *cotangents)]
+
+
 @compiles_op(KernelOp)
 def _compile_kernel_op(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Callable, int]:
-    function, size = getattr(densities, op.kernel), size_of(op.n)
+    function, size = getattr(op.module, op.kernel), size_of(op.n)
 
     def call_kernel(*arrays: np.ndarray) -> Any:
         return function(size, *arrays)

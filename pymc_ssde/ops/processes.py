@@ -13,10 +13,11 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.scalar import Identity
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
+from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_ssde.ops.evaluation import shape_of
-from pymc_ssde.ops.kernel_op import KernelOp
+from pymc_ssde.ops.kernel_op import KernelOp, StationaryOp
 
 _SLOTS = ("float64", (None, 2))
 
@@ -35,19 +36,27 @@ class SDEParameters(NamedTuple):
     A: TensorVariable  # (G, K, n, n)
     b: TensorVariable  # (G, K, n)
     D: TensorVariable  # (G, K, n, n)
-    init_mean: TensorVariable  # (S, n)
-    init_cov: TensorVariable  # (S, n, n)
+    init_mean: TensorVariable  # (S, 1 or K, n), by the first mode if that matters
+    init_cov: TensorVariable  # (S, 1 or K, n, n)
 
     @property
     def n(self) -> int:
         return self.b.type.shape[2]
 
     def as_triples(self) -> tuple[TensorVariable, TensorVariable]:
-        (n_groups, n_modes, n), n_series = self.b.type.shape, self.init_mean.type.shape[0]
-        A, D = (m.reshape((n_groups, n_modes, n * n)) for m in (self.A, self.D))
-        init_cov = self.init_cov.reshape((n_series, n * n))
-        initial = pt.concatenate([pt.zeros((n_series, n * n)), self.init_mean, init_cov], axis=1)
-        return pt.concatenate([A, self.b, D], axis=2), initial
+        initial = _triples(pt.zeros(self.init_cov.type.shape), self.init_mean, self.init_cov)
+        return _triples(self.A, self.b, self.D), _stacked(initial)
+
+
+def _triples(left: TensorVariable, middle: TensorVariable, right: TensorVariable) -> TensorVariable:
+    *batch, n = middle.type.shape
+    left, right = (matrices.reshape((*batch, n * n)) for matrices in (left, right))
+    return pt.concatenate([left, middle, right], axis=-1)
+
+
+def _stacked(triples: TensorVariable) -> TensorVariable:
+    count, layers, width = triples.type.shape
+    return triples.reshape((count * layers, width))
 
 
 def _like(*tensors: TensorVariable) -> tuple:
@@ -70,6 +79,32 @@ def slots_log_density(
 ) -> TensorVariable:
     op = KernelOp("slots_log_density", 1, (("float64", ()), *_like(rates, init_probs)))
     return op(*grid, slots, rates, init_probs)[0]
+
+
+def entries_log_density(
+    grid: Grid, slots: TensorVariable, entered: np.ndarray, complete: bool
+) -> TensorVariable:
+    op = KernelOp("entries_log_density", 1, (("float64", ()),))
+    return op(*grid, slots, entered, np.array([complete]))
+
+
+def stationary_shares(rates: TensorVariable, groups: np.ndarray) -> TensorVariable:
+    """(len(groups), K) under the rates of each of these groups."""
+    (distinct, which), n_modes = np.unique(groups, return_inverse=True), rates.type.shape[1]
+    op = StationaryOp("stationary_shares", 1, (("float64", (len(distinct), n_modes)),))
+    own = pt.specify_shape(rates[distinct], (len(distinct), n_modes, n_modes))
+    return pt.specify_shape(op(own)[which], (len(groups), n_modes))
+
+
+def stationary_law(
+    A: TensorVariable, b: TensorVariable, D: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
+    """The means (G, K, n) and the covariances (G, K, n, n)."""
+    n, triples = b.type.shape[2], _stacked(_triples(A, b, D))
+    moments = StationaryOp("stationary_moments", n, _like(triples))(triples)
+    return moments[:, n * n : -n * n].reshape(b.type.shape), moments[:, -n * n :].reshape(
+        D.type.shape
+    )
 
 
 def simulate_states(
@@ -98,7 +133,7 @@ def slots_behind(modes: TensorVariable) -> TensorVariable | None:
     while (node := modes.owner) is not None:
         if isinstance(node.op, KernelOp) and node.op.kernel == "modes_of":
             return node.inputs[-1]
-        copies = isinstance(node.op, ViewOp) or isinstance(
+        copies = isinstance(node.op, ViewOp | SpecifyShape) or isinstance(
             getattr(node.op, "scalar_op", None), Identity
         )
         if not (copies or isinstance(node.op, AdvancedSubtensor)):

@@ -13,8 +13,8 @@ from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.starting import start
 from pymc_ssde.chain.state import ChainState
 from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.reading.graph import Point
 from pymc_ssde.reading.plan import plan_of
 
 _SECONDS, _FEWEST, _MOST = 1.0, 2, 32  # for the draws of one chain, and how many they are

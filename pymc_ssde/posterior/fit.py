@@ -17,16 +17,18 @@ from rich.progress import track
 
 from pymc_ssde._compat import AnyModel, read_trace_group
 from pymc_ssde.distributions.jump_process import JumpPathRV
+from pymc_ssde.distributions.labels import mode_labels
 from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.jumps.paths import decode, modes_at_rows
 from pymc_ssde.ops.evaluation import shape_of, value_of
+from pymc_ssde.ops.graph import Graph
 from pymc_ssde.posterior.fitted_data import (
     cut_back_inputs,
     observed_values,
     other_model,
     require_fitted_data,
+    require_fitted_entries,
 )
-from pymc_ssde.reading.graph import Graph
 from pymc_ssde.reading.processes import Process, find_processes
 
 SAMPLE_DIMS = ("chain", "draw")
@@ -128,6 +130,8 @@ class Fit:
         fit = cls(idata, model, choose_process(model, var_name), draws)
         fit.appended = appended
         require_fitted_data(idata, model, fit.process, fit._some_points)
+        if fit.process.is_free and fit.process.path.name in draws:
+            require_fitted_entries(idata, fit.process, lambda: fit.path(0))
         return fit
 
     def with_draws(self, draws: xr.Dataset) -> "Fit":
@@ -223,9 +227,7 @@ class Fit:
 
     @property
     def mode_labels(self) -> list:
-        labels = self.model.coords.get("mode")
-        fits = labels is not None and len(labels) == self.process.n_modes
-        return list(labels if fits else range(self.process.n_modes))
+        return mode_labels(self.model, self.process.n_modes)
 
     def dims(self, name: str, ndim: int) -> list[str]:
         """The names of a variable's first `ndim` axes, as PyMC gives them."""

@@ -13,9 +13,11 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_ssde._compat import read_trace_group
+from pymc_ssde.kernels.base.arrays import Path
+from pymc_ssde.kernels.jumps.entries import entries_of, keeps_entries
 from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.ops.graph import Point, values_at
 from pymc_ssde.reading.checksum import checksum, data_checksum, downstream, fitted_inputs
-from pymc_ssde.reading.graph import Point, values_at
 from pymc_ssde.reading.neighbours import Neighbours
 from pymc_ssde.reading.processes import Process
 
@@ -121,6 +123,15 @@ def require_fitted_data(
         then = constants[name].to_numpy()
         if not _same(then, inputs[name]) and _matters(model, process, model[name], then, draws()):
             raise _other_data(f"the values of {name} differ")
+
+
+def require_fitted_entries(idata: Any, process: Process, path: Callable[[], Path]) -> None:
+    """No group records `entered`, but each fitted path jumps at just those rows."""
+    if process.path.owner.op.start is None or recorded_group(idata, "sample_stats") is None:
+        return
+    found, rows = entries_of(own := path(), process.rows), process.rows
+    if not keeps_entries(own, rows) or (found >= 0).sum() > (rows.entered >= 0).sum():
+        raise _other_data(f"its paths do not jump where `entered` of {process.name} says")
 
 
 def _matters(

@@ -130,12 +130,14 @@ class ModeAxes:
         probes = [_Probe("`rates`", rates, (1, 2)), _Probe("`init_probs`", init_probs, (1,))]
         for diffusion in process.diffusions:
             for name, tensor in diffusion.parameters._asdict().items():
-                axes = () if name.startswith("init") else (1,)
+                axes = (1,) if tensor.type.shape[1] == self._n_modes else ()
                 probes.append(_Probe(f"`{name}` of {diffusion.name}", tensor, axes))
         tensors = self._fit.model.replace_rvs_by_values([probe.tensor for probe in probes])
         probes = [p._replace(tensor=tensor) for p, tensor in zip(probes, tensors, strict=True)]
-        # Constant `init_probs` are a prior, and priors may tell the modes apart.
-        return probes if self._fit.graph.needs(probes[1].tensor) else probes[:1] + probes[2:]
+        # Constant `init_probs` are a prior, and priors may tell the modes apart. Stationary ones
+        # follow the rates.
+        free = self._fit.graph.needs(probes[1].tensor) and rates not in ancestors([init_probs])
+        return probes if free else probes[:1] + probes[2:]
 
     def _probe_term(self, source: Variable) -> list[_Probe]:
         """What another variable or a potential sees of the model."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from pymc.logprob.utils import ParameterValueError
 
+from pymc_ssde.distributions.observed_modes import ObservedModesRV
 from pymc_ssde.kernels.base.arrays import VALUE, VARIANCE, Path, SwitchingSystem
 from pymc_ssde.kernels.jumps.leave_one_out import LeftOut
 from pymc_ssde.kernels.jumps.mode_filters import exact_outlook, leave_points_out
@@ -83,16 +84,28 @@ class ModePoints:
         totals -= totals.max(axis=1, keepdims=True)
         return system._replace(sites=system.sites._replace(channels=channels, mode_terms=totals))
 
-    def _outlook(self, system: SwitchingSystem, path: Path, rng: np.random.Generator) -> np.ndarray:
+    def _outlook(
+        self, system: SwitchingSystem, path: Path, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """And the unbound one, as in `kernels.jumps.mode_filters`."""
         process, totals = self._fit.process, system.sites.mode_terms
         if self.n_rivals == 0 or not len(self._rows):
             stored = modes_at_rows(path, process.rows)[:, None] == np.arange(process.n_modes)
-            return np.where(stored, 0.0, -np.inf)
+            return (np.where(stored, 0.0, -np.inf),) * 2
         if not process.diffusions:
             return exact_outlook(system.law, system.rows, totals)
         plain = system._replace(sites=system.sites._replace(mode_terms=totals[:0]))
         each = -(-self.n_rivals // (_ROWS_PER_WINDOW * process.n_modes))
         return sampled_outlook(plain, path, totals, self._wanted, each, rng)
+
+    def _bound(self, outlook: np.ndarray, unbound: np.ndarray) -> np.ndarray:
+        """The table, with what a known mode says about the gap before it as part of that point."""
+        table = self._table.copy()
+        for term, low, high in zip(self._by_row, self._ends, self._ends[1:], strict=False):
+            if isinstance(term.op, ObservedModesRV):
+                whole, part = (own[self._rows[low:high]] for own in (outlook, unbound))
+                table[low:high] += whole - np.where(part > -np.inf, part, 0.0)
+        return table
 
     def leave_out(
         self,
@@ -103,8 +116,8 @@ class ModePoints:
         rng: np.random.Generator,
     ) -> dict[Term, Outcome]:
         """For the draw last tabulated. The normal points are written into `left_out`."""
-        outlook = self._outlook(system, path, rng)
-        densities, modes = leave_points_out(outlook, self._rows, self._table, rng)
+        outlook, unbound = self._outlook(system, path, rng)
+        densities, modes = leave_points_out(unbound, self._rows, self._bound(outlook, unbound), rng)
         if self.n_rivals and not self._fit.process.diffusions:
             densities -= _UNTIE * (1 + np.abs(densities)) * rng.random(len(densities))
         own = modes[self._point_of]

@@ -8,7 +8,9 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_ssde.distributions.observed_modes import is_observed_modes
 from pymc_ssde.distributions.switching_sde import whole_of
+from pymc_ssde.ops.graph import substitute
 from pymc_ssde.ops.named_axes import as_plain
 from pymc_ssde.ops.processes import modes_in
 from pymc_ssde.posterior.borrowing import (
@@ -22,17 +24,23 @@ from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.inputs import Inputs
 from pymc_ssde.posterior.times import Request, sort_keys
 from pymc_ssde.reading.entrywise import Entrywise, Leaf, NotEntrywise
-from pymc_ssde.reading.graph import substitute
 from pymc_ssde.reading.processes import find_processes
 
 _NUMBERS_AT_ONCE = 500_000
 
 
 def observed_variables(fit: Fit) -> dict[str, Variable]:
-    """The observed parts of the data that depend on the process, by their declared name."""
+    """The observed parts of the data that depend on the process, by their declared name.
+
+    Known modes are left out, since they are z itself.
+    """
     model, members, found = fit.model, set(fit.process.members), {}
     for rv in model.observed_RVs:
-        if rv not in members and not members.isdisjoint(ancestors([rv])):
+        if (
+            rv not in members
+            and not is_observed_modes(rv)
+            and not members.isdisjoint(ancestors([rv]))
+        ):
             name = rv.name.removesuffix("_observed")
             found[name if f"{name}_unobserved" in model.named_vars else rv.name] = rv
     return found

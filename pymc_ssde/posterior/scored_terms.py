@@ -5,9 +5,9 @@ import logging
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
+from pymc_ssde.ops.rows import RowFinder
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.reading.processes import Process, find_processes
-from pymc_ssde.reading.rows import RowFinder
 from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
 
 _log = logging.getLogger("pymc.ssde")

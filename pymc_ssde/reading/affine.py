@@ -7,7 +7,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 
-from pymc_ssde.reading.graph import Graph, is_elemwise, is_product, is_sum, moved_inputs
+from pymc_ssde.ops.graph import Graph, is_elemwise, is_product, is_sum, moved_inputs
 
 
 def _summands(node: Apply, varying: list[int]) -> list[int] | None:

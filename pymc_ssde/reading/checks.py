@@ -17,7 +17,7 @@ from pytensor.tensor.basic import Join, MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import All
 
-from pymc_ssde.reading.graph import Graph, is_elemwise
+from pymc_ssde.ops.graph import Graph, is_elemwise
 
 
 def _is_check(node: Apply | None) -> bool:

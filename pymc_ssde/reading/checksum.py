@@ -13,7 +13,7 @@ from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.traversal import ancestors
 from scipy.sparse import issparse
 
-from pymc_ssde.distributions.jump_process import ProcessRV
+from pymc_ssde.distributions.variables import ProcessRV
 
 
 def checksum(arrays: Mapping[Any, Any]) -> int:

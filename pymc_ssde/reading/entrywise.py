@@ -26,7 +26,7 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_ssde._compat import index_entries
-from pymc_ssde.reading.graph import Graph, is_elemwise, is_product, moved_inputs
+from pymc_ssde.ops.graph import Graph, is_elemwise, is_product, moved_inputs
 
 _MAX_ENTRIES = 50_000_000
 _IN_RANGE = CheckAndRaise(ValueError, "An index is out of range, as one among `inputs` may be.")

@@ -12,8 +12,8 @@ from pytensor.graph.traversal import ancestors, walk
 from pymc_ssde._compat import compile_to_numba
 from pymc_ssde.kernels.base.internals import address_of
 from pymc_ssde.kernels.parameters.target import Foreign
+from pymc_ssde.ops.graph import Graph, Point, is_by_user, substitute
 from pymc_ssde.ops.named_axes import as_plain, has_named_axes, with_axes_of
-from pymc_ssde.reading.graph import Graph, Point, is_by_user, substitute
 
 # Larger constants are passed in, so that other data of the same shape reuse the compiled code.
 _MAX_EMBEDDED = 16

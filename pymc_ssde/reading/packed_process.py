@@ -10,8 +10,8 @@ from pymc_ssde.kernels.jumps.summing import distinct_gaps
 from pymc_ssde.kernels.parameters.assembly import SystemIndices
 from pymc_ssde.kernels.parameters.tables import Entries, TableIndices
 from pymc_ssde.kernels.states.sites import INDEPENDENT
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.reading.flat_function import FlatFunction
-from pymc_ssde.reading.graph import Point
 from pymc_ssde.reading.packing import ZERO, ValuePacker
 from pymc_ssde.reading.sources import (
     Mixture,
@@ -43,11 +43,12 @@ def _prior(terms: ProcessTerms, packer: ValuePacker) -> list[np.ndarray]:
         law = [packer.locate(terms.inputs[tensor]) for tensor in process.path.owner.inputs[1:]]
     sets = (len(process.groups), n_modes)
     A, D, b = np.full((*sets, n, n), ZERO), np.full((*sets, n, n), ZERO), np.full((*sets, n), ZERO)
-    mean, cov = np.full((n_series, n), ZERO), np.full((n_series, n, n), ZERO)
+    starts = n_series, max([1, *(d.parameters.init_mean.type.shape[1] for d in process.diffusions)])
+    mean, cov = np.full((*starts, n), ZERO), np.full((*starts, n, n), ZERO)
     for diffusion, group in zip(process.diffusions, process.groups.T, strict=False):
         own, at = [packer.locate(terms.inputs[p]) for p in diffusion.parameters], diffusion.axes
         A[..., at, at], b[..., at], D[..., at, at] = (places[group] for places in own[:3])
-        mean[:, at], cov[:, at, at] = own[3:]
+        mean[..., at], cov[..., at, at] = own[3:]
 
     def triples(*parts: np.ndarray) -> np.ndarray:
         return np.hstack(

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Variable
 
-from pymc_ssde.reading.graph import Graph, is_elemwise, is_product, is_sum, moved_inputs
+from pymc_ssde.ops.graph import Graph, is_elemwise, is_product, is_sum, moved_inputs
 
 ZERO, ONE = 0, 1
 """The places of two constants, chosen so that sums and products of places can be places."""

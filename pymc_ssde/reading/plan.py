@@ -9,7 +9,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_ssde.reading.graph import Point
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.reading.neighbours import Neighbours
 from pymc_ssde.reading.processes import find_processes
 from pymc_ssde.reading.singularities import OWN_PROCESS, Cause, find_sdes

@@ -8,9 +8,10 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.distributions.jump_process import JumpPathRV, ProcessRV
+from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of, whole_of
 from pymc_ssde.distributions.timeline import Timeline
+from pymc_ssde.distributions.variables import ProcessRV
 from pymc_ssde.kernels.base.arrays import Rows
 from pymc_ssde.ops.evaluation import is_fixed, value_of
 from pymc_ssde.ops.processes import SDEParameters, resolve_driver
@@ -62,10 +63,15 @@ class Process:
         return self.diffusions[-1].axes.stop if self.diffusions else 1
 
     @property
+    def is_hidden(self) -> bool:
+        """Whether there is anything to infer about the path."""
+        return self.is_free and self.n_modes > 1 and not self.rows.complete
+
+    @property
     def is_summable(self) -> bool:
         """Whether z has no SDE, and there is room for a matrix of the modes at every row."""
         cells = self.timeline.n_rows * self.n_modes**2
-        return self.is_free and not self.diffusions and self.n_modes > 1 and cells <= _MAX_CELLS
+        return self.is_hidden and not self.diffusions and cells <= _MAX_CELLS
 
     @property
     def members(self) -> list[TensorVariable]:
@@ -109,7 +115,7 @@ def _process(model: pm.Model, path: TensorVariable, driven: dict) -> Process:
         groups, joint = np.unique(own_groups, axis=0, return_inverse=True)
     rows = Rows(grid.times, grid.first, grid.group if is_free else zeros, joint.ravel())
     n_modes = node.inputs[1 if is_free else 2].type.shape[1]
-    rows = Rows(*map(np.array, rows))
+    rows = Rows(*map(np.array, rows[:4]), *(node.op.rows[4:] if is_free else ()))
     return Process(path, is_free, node.op.timeline, n_modes, tuple(diffusions), rows, groups)
 
 

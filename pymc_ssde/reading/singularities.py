@@ -22,8 +22,8 @@ from pymc_ssde.kernels.jumps.paths import constant_slots
 from pymc_ssde.kernels.states.sampling import state_moments
 from pymc_ssde.kernels.states.transitions import prepare_dynamics
 from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.ops.graph import Point, values_at
 from pymc_ssde.ops.named_axes import as_plain
-from pymc_ssde.reading.graph import Point, values_at
 from pymc_ssde.reading.neighbours import Neighbours
 
 _BISECTIONS = 12

@@ -8,8 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_ssde.kernels.states.sites import EXACT, INDEPENDENT
+from pymc_ssde.ops.graph import substitute
 from pymc_ssde.reading.affine import linear_part
-from pymc_ssde.reading.graph import substitute
 from pymc_ssde.reading.packing import ONE, ZERO, ValuePacker
 from pymc_ssde.reading.terms import ProcessTerms, Term
 

@@ -17,9 +17,9 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_ssde.kernels.parameters.tables import Entries
-from pymc_ssde.reading.graph import Graph, is_elemwise, is_product, moved_inputs, substitute
+from pymc_ssde.ops.graph import Graph, is_elemwise, is_product, moved_inputs, substitute
+from pymc_ssde.ops.rows import mode_patterns
 from pymc_ssde.reading.packing import ValuePacker
-from pymc_ssde.reading.rows import mode_patterns
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 

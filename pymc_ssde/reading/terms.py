@@ -20,13 +20,13 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.distributions.timeline import first_row
+from pymc_ssde.ops.graph import Graph, Point, is_random, is_sum, substitute, values_at
 from pymc_ssde.ops.named_axes import as_plain
 from pymc_ssde.ops.processes import modes_in
+from pymc_ssde.ops.rows import RowFinder
 from pymc_ssde.reading.affine import linear_part
 from pymc_ssde.reading.checks import constraints, localise_checks
-from pymc_ssde.reading.graph import Graph, Point, is_random, is_sum, substitute, values_at
 from pymc_ssde.reading.processes import Process
-from pymc_ssde.reading.rows import RowFinder
 
 
 class Kind(enum.Enum):

@@ -24,8 +24,8 @@ from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.kernels.base.arrays import SwitchingSystem
 from pymc_ssde.kernels.jumps.windows import ACCEPTED, OUT_OF_ROOM, PROPOSED
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.ops.processes import slots_behind
-from pymc_ssde.reading.graph import Point
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
 
 _log = logging.getLogger("pymc.ssde")

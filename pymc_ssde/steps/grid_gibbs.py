@@ -11,7 +11,7 @@ from pymc_ssde.grid.starting import disperse, steps_per_gap
 from pymc_ssde.kernels.base.arrays import Path, count_jumps
 from pymc_ssde.kernels.grid.arrays import GridWorkspace
 from pymc_ssde.kernels.grid.sweep import sweep
-from pymc_ssde.reading.graph import Point
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
 
 

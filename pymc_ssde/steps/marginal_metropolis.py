@@ -13,7 +13,7 @@ from pymc_ssde._compat import model_being_assigned
 from pymc_ssde.chain.audit import Audit
 from pymc_ssde.chain.discrete_updates import DiscreteUpdates
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.reading.graph import Point
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
 
 

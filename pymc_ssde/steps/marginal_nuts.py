@@ -21,7 +21,7 @@ from pymc_ssde.chain.parameter_updates import ParameterUpdates, share_out
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.schedule import REHEARSAL, Schedule
 from pymc_ssde.chain.tuning import TARGET_ACCEPT, Options
-from pymc_ssde.reading.graph import Point
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
 
 _UNRECORDED = ("largest_eigval", "smallest_eigval", "process_time_diff")

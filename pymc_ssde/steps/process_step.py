@@ -17,8 +17,8 @@ from pymc_ssde.chain.audit import Audit
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.state import ChainState, ProcessMemory, unmarked
 from pymc_ssde.kernels.base.interrupts import holding_interrupts
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.reading.checksum import data_checksum
-from pymc_ssde.reading.graph import Point
 from pymc_ssde.reading.plan import plan_of
 
 _AUDITED_STEPS = (8, 64, 512)  # of tuning

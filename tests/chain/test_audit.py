@@ -11,7 +11,8 @@ from pytensor.tensor.random.basic import NormalRV
 import pymc_ssde as ssde
 from pymc_ssde.chain import parameter_sampler
 from pymc_ssde.chain.audit import Audit
-from pymc_ssde.reading import graph, rows, terms
+from pymc_ssde.ops import graph, rows
+from pymc_ssde.reading import terms
 from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.plan import plan_of
 

@@ -7,7 +7,7 @@ from pymc_ssde.chain.path_moves import move_path
 from pymc_ssde.chain.route import Route, random_states
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.kernels.base.arrays import SwitchingSystem
-from pymc_ssde.reading.graph import Point
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 

@@ -13,7 +13,7 @@ from pymc_ssde.kernels.jumps.summing import ModeChain, draw_path
 from pymc_ssde.kernels.jumps.windows import OUT_OF_ROOM
 from pymc_ssde.kernels.parameters.tables import filled_chain, table_density_of
 from pymc_ssde.kernels.parameters.target import OnTables
-from pymc_ssde.reading.graph import Point
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 _WORTH = 10  # sweeps of window moves, for one independent draw of the path

@@ -20,6 +20,8 @@ class Rows(NamedTuple):
     first: np.ndarray  # (S + 1,) where each series starts
     rate_group: np.ndarray  # (N,) which rates hold from this row to the next
     sde_group: np.ndarray  # (N,) which (A, b, D) hold from this row to the next
+    entered: np.ndarray = np.zeros(0, np.int64)  # (0 or N,) the mode entered just then; -1 for none
+    complete: bool = False  # whether those entries are all the jumps there are
 
 
 class Path(NamedTuple):
@@ -52,7 +54,7 @@ class Dynamics(NamedTuple):
     size: Size
     n_modes: int
     coefficients: np.ndarray  # (G K, triple) A, b, D of mode k in group g at g K + k
-    initial: np.ndarray  # (S, triple) 0, init_mean, init_cov
+    initial: np.ndarray  # (S or S K, triple) 0, init_mean, init_cov; see `initial_index`
     norms: np.ndarray  # (G K,) of A
     taylor: np.ndarray  # (G K terms, triple) power series of the transitions
 
@@ -84,6 +86,17 @@ class Steps(NamedTuple):
     triples: np.ndarray  # (N, triple) the transition into each row
     modes: np.ndarray  # (N,) the mode at each row
     steady: np.ndarray  # (N,) the mode all through the gap before each row; -1 if it has jumps
+
+
+@inline
+def starts_by_mode(dynamics: Dynamics, rows: Rows) -> bool:
+    return len(dynamics.initial) >= len(rows.first)
+
+
+@inline
+def initial_index(dynamics: Dynamics, rows: Rows, series: int, mode: int) -> int:
+    """Of the initial law of a series that starts in this mode."""
+    return series * dynamics.n_modes + mode if starts_by_mode(dynamics, rows) else series
 
 
 @inline

@@ -10,9 +10,10 @@ import numpy as np
 from ..base.arrays import LOADING, VALUE, Rows, Sites
 from ..base.compilation import kernel
 from ..base.matrix import Size
-from ..states.evidence import are_dynamics, lay_tape, log_evidence
+from ..states.evidence import are_dynamics, has_starts, lay_tape, log_evidence
 from ..states.sampling import draw_states
 from ..states.transitions import blank_bar, prepare_dynamics
+from .entries import keeps_entries
 from .paths import (
     decode,
     encode,
@@ -31,7 +32,7 @@ _ANY_MODES = 128  # what the int8 of z can hold
 @kernel
 def _rows(times: Array, first: Array, group: Array) -> Rows:
     group = group.copy()
-    return Rows(times.copy(), first.copy(), group, group)
+    return Rows(times.copy(), first.copy(), group, group, group[:0], False)
 
 
 @kernel
@@ -43,6 +44,13 @@ def modes_of(size: Size, times: Array, first: Array, group: Array, slots: Array)
 @kernel
 def slots_through(size: Size, times: Array, first: Array, group: Array, modes: Array) -> Array:
     """The stored path that holds each row's mode until the next row."""
+    for mode in modes:
+        if mode < 0:
+            raise ValueError(
+                "pm.do has given z a negative mode, but it must fix the mode of every row. For "
+                "modes that are known at some rows, or that are to inform the rates, declare the "
+                "MarkovJumpProcess with `observed`, and NaN where the mode is unknown."
+            )
     path = path_through(modes.astype(np.int64), _rows(times, first, group))
     return encode(path, np.zeros((len(path.times) + 1, 2)))
 
@@ -103,6 +111,22 @@ def slots_log_density(
 
 
 @kernel
+def entries_log_density(
+    size: Size,
+    times: Array,
+    first: Array,
+    group: Array,
+    slots: Array,
+    entered: Array,
+    complete: Array,
+) -> Array:
+    """0 if a stored path jumps where it is known to, and otherwise minus infinity."""
+    own = _rows(times, first, group)
+    rows = Rows(own.times, own.first, own.rate_group, own.sde_group, entered.copy(), complete[0])
+    return np.array(0.0 if keeps_entries(decode(slots.copy(), own, _ANY_MODES), rows) else -np.inf)
+
+
+@kernel
 def simulate_states(
     size: Size,
     times: Array,
@@ -117,6 +141,12 @@ def simulate_states(
     rows, (_, n_modes, width) = _rows(times, first, group), coefficients.shape
     triples = coefficients.copy().reshape((-1, width))
     dynamics = prepare_dynamics(size, n_modes, triples, initial.copy())
+    if not has_starts(dynamics):
+        raise ValueError(
+            "SwitchingSDE cannot be simulated: `init_mean` or `init_cov` is NaN. If it is "
+            '"stationary", a mode has no stationary law, since its `A` is not stable. Give `A` a '
+            "prior that keeps it so, as A=-decay does for a positive decay."
+        )
     if not are_dynamics(dynamics):
         raise ValueError(
             "SwitchingSDE cannot be simulated: `D` and `init_cov` must be symmetric and positive "

@@ -26,7 +26,8 @@ from ..base.matrix import dot, matrix_at, vector_at
 from ..states.filtering import channel_at, condition, fill_steps, site_layer, steps_along
 from ..states.messages import backward_filter, fill_messages
 from ..states.sampling import state_moments
-from .paths import choose, next_jump
+from .entries import AT_END, log_entry_rates, next_mode
+from .paths import choose
 from .proposals import Window, speed_up, total_hazard, window_of
 from .stretches import Stretch, blank_stretch, entry_at, part
 
@@ -97,10 +98,20 @@ def _weigh(
     """Add a stretch to the sums of the rows in the range `core`."""
     size, sites, steps = system.dynamics.size, system.sites, work.steps
     start, last = window.start, window.last
-    fill_steps(system.dynamics, system.rows, stretch.times, stretch.modes, start, last, steps)
+    fill_steps(
+        system.dynamics,
+        system.rows,
+        stretch.times,
+        stretch.modes,
+        window.series,
+        start,
+        last,
+        steps,
+    )
     fill_messages(size, sites, steps, core[0], last + 1, work.messages)
     weight = (factor - 1.0) * total_hazard(system.law, system.rows, window, stretch)
     weight -= (len(stretch.times) - 1) * math.log(factor)
+    weight += log_entry_rates(system.law, system.rows, start, last, stretch)
     mean, cov = vector_at(size, work.means, (start, 0)), matrix_at(size, work.covs, (start, 0, 0))
     state = (mean, cov, 0.0, 1.0)
     for row in range(start if window.free_start else start + 1, last + 1):
@@ -144,11 +155,11 @@ def _draw_rival(
     for entry in range(_ROOM):
         rival.times[entry], rival.modes[entry] = time, mode
         hazard = -math.log1p(-rng.random()) / factor
-        row, time = next_jump(law, rows, row, window.last, time, mode, hazard)
-        if row == window.last:
+        row, time, following = next_mode(law, rows, row, window.last, time, mode, hazard, rng)
+        if following < 0:
             fits = window.free_end or mode == current.modes[len(current.modes) - 1]
-            return entry + 1 if fits else 0
-        mode = choose(law.rates[rows.rate_group[row], mode], rng.random())
+            return entry + 1 if fits and following == AT_END else 0
+        mode = following
     return 0
 
 
@@ -194,7 +205,7 @@ def _sweep(
                 for column in range(messages.shape[2]):
                     messages[last, axis, column] = stored_messages[last, axis, column]
             _weigh(system, work, window, core, current, factor, rng)
-            for _ in range(n_rivals if len(current.times) <= _ROOM else 0):
+            for _ in range(n_rivals if len(current.times) <= _ROOM and not rows.complete else 0):
                 count = _draw_rival(system, window, current, factor, rival, rng)
                 if count > 0:
                     _weigh(system, work, window, core, part(rival, 0, count), factor, rng)

@@ -1,7 +1,8 @@
 """Summing z out of data that depend on the mode alone, by the forward-backward algorithm.
 
 All is in logarithms. A *table* holds the log-likelihood of each row or point in each mode, and the
-*outlook* of a row is the log-weight of each mode there given all data but the row's own.
+*outlook* of a row is the log-weight of each mode there given all data but the row's own. Where they
+also bind the gap before it, as a time of entry does, its *unbound* outlook leaves that out too.
 """
 
 import math
@@ -10,6 +11,7 @@ import numpy as np
 
 from ..base.arrays import JumpLaw, Rows
 from ..base.compilation import inline, kernel, loop
+from .entries import bind_transitions
 from .mode_transitions import log_transitions
 
 
@@ -52,19 +54,25 @@ def fill_after(
 
 
 @kernel
-def exact_outlook(law: JumpLaw, rows: Rows, table: np.ndarray) -> np.ndarray:
-    """(N, K), for a process without an SDE."""
-    transitions = log_transitions(law, rows)
-    before, after = np.empty(table.shape), np.zeros(table.shape)
+def exact_outlook(law: JumpLaw, rows: Rows, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(N, K), and the unbound one, for a process without an SDE."""
+    plain = log_transitions(law, rows)
+    transitions = bind_transitions(law, rows, plain)
+    before, after, unbound = np.empty(table.shape), np.zeros(table.shape), np.empty(table.shape)
     for series in range(len(rows.first) - 1):
         start, last = rows.first[series], rows.first[series + 1] - 1
         for mode in range(table.shape[1]):
             before[start, mode] = math.log(law.init_probs[series, mode])
         fill_before(transitions, table, start, last, before)
         fill_after(transitions, table, start, last, after)
+        for cell in range(start * table.shape[1], (last + 1) * table.shape[1]):
+            unbound.flat[cell] = before.flat[cell]
+        for row in range(last, start if len(rows.entered) else last, -1):
+            fill_before(plain, table, row - 1, row, unbound)
     for cell in range(table.size):
         before.flat[cell] += after.flat[cell]
-    return before
+        unbound.flat[cell] += after.flat[cell]
+    return before, unbound
 
 
 @kernel
@@ -75,7 +83,7 @@ def filter_modes(
 
     `pairs` is as in `summing.ModeChain`. NaN in the data rules a mode out.
     """
-    transitions, n_modes = log_transitions(law, rows), table.shape[1]
+    transitions, n_modes = bind_transitions(law, rows, log_transitions(law, rows)), table.shape[1]
     logs, shares = np.full(len(table), -np.inf), np.zeros(table.shape)
     old, new = np.full(n_modes, -math.log(n_modes)), np.empty(n_modes)
     for series in range(len(rows.first) - 1):

@@ -18,6 +18,7 @@ from ..base.matrix import matrix_at, vector_at
 from ..states.filtering import fill_steps, filter_rows, steps_along
 from ..states.messages import backward_filter
 from ..states.sampling import state_moments
+from .entries import append_bound_gap, bind_transitions, is_bound
 from .mode_filters import choose_by_logs, fill_after, fill_before
 from .mode_transitions import append_bridge, log_transitions
 from .proposals import Window, speed_up, window_of
@@ -76,7 +77,16 @@ def _window_around(
 @loop
 def _log_evidence(system: SwitchingSystem, work: _Work, window: Window, stretch: Stretch) -> float:
     size, start, last = system.dynamics.size, window.start, window.last
-    fill_steps(system.dynamics, system.rows, stretch.times, stretch.modes, start, last, work.steps)
+    fill_steps(
+        system.dynamics,
+        system.rows,
+        stretch.times,
+        stretch.modes,
+        window.series,
+        start,
+        last,
+        work.steps,
+    )
     mean, cov = vector_at(size, work.means, (start, 0)), matrix_at(size, work.covs, (start, 0, 0))
     low = start if window.free_start else start + 1
     value = filter_rows(size, system.sites, work.steps, work.messages, low, last + 1, mean, cov)[2]
@@ -123,10 +133,13 @@ def _weigh_modes(
     stored: Stretch,
     each: int,
     outlook: np.ndarray,
+    unbound: bool,
     rng: np.random.Generator,
 ) -> None:
+    """If the row is to be `unbound`, the stored stretch is no draw like the others."""
     _sum_tables(system, work, window, row, stored)
-    own = stored.modes[entry_at(stored, 0, len(stored.times), system.rows.times[row])]
+    law, rows = system.law, system.rows
+    own = -1 if unbound else stored.modes[entry_at(stored, 0, len(stored.times), rows.times[row])]
     rival, modes = blank_stretch(16), work.modes
     for mode in range(len(work.logs)):
         prior = work.before[row, mode] + work.after[row, mode]
@@ -134,16 +147,25 @@ def _weigh_modes(
         for _ in range(each - (mode == own) if prior > -np.inf else 0):
             modes[row] = mode
             _draw_modes(work, window, row, rng)
-            rival.times[0], rival.modes[0] = system.rows.times[window.start], modes[window.start]
+            rival.times[0], rival.modes[0] = rows.times[window.start], modes[window.start]
             count = np.int64(1)
             for end in range(window.start + 1, window.last + 1):
                 level = rng.random() * math.exp(work.transitions[end, modes[end - 1], modes[end]])
-                rival, count = append_bridge(
-                    system.law, system.rows, end, modes[end], level, rival, count, rng
-                )
+                if is_bound(rows, end) and not (unbound and end == row):
+                    rival, count = append_bound_gap(law, rows, end, modes[end], rival, count, rng)
+                else:
+                    rival, count = append_bridge(
+                        law, rows, end, modes[end], level, rival, count, rng
+                    )
             drawn = Stretch(rival.times[:count], rival.modes[:count])
             total = np.logaddexp(total, _log_evidence(system, work, window, drawn))
         outlook[row, mode] = prior + total
+
+
+@loop
+def _swap(one: np.ndarray, other: np.ndarray, wanted: bool) -> None:
+    for cell in range(one.size if wanted else 0):
+        one.flat[cell], other.flat[cell] = other.flat[cell], one.flat[cell]
 
 
 @kernel
@@ -154,18 +176,26 @@ def sampled_outlook(
     wanted: np.ndarray,
     each: int,
     rng: np.random.Generator,
-) -> np.ndarray:
-    """(N, K) at the `wanted` rows, from `each` stretches per mode. `system` has no mode terms."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """(N, K) at the `wanted` rows, and the unbound one, from `each` stretches per mode.
+
+    `system` has no mode terms.
+    """
     dynamics, rows, sites = system.dynamics, system.rows, system.sites
-    steps, transitions = steps_along(dynamics, rows, path), log_transitions(system.law, rows)
+    steps, plain = steps_along(dynamics, rows, path), log_transitions(system.law, rows)
+    transitions = bind_transitions(system.law, rows, plain)
     messages = backward_filter(dynamics.size, sites, steps)
     means, covs = state_moments(dynamics, rows, sites, path, np.bool_(True), np.bool_(False))
-    before, after, outlook = np.empty(table.shape), np.empty(table.shape), np.zeros(table.shape)
+    before, after, outlooks = (
+        np.empty(table.shape),
+        np.empty(table.shape),
+        np.zeros((2, *table.shape)),
+    )
     modes, logs = np.empty(len(table), np.int64), np.empty(table.shape[1])
     work = _Work(table, transitions, before, after, modes, logs, means, covs, messages, steps)
     one_way, whole = False, Stretch(path.times, path.modes)
     for row in range(1, len(table)):
-        for value in transitions[row].flat:
+        for value in plain[row].flat:
             one_way |= value == -np.inf and rows.times[row] > rows.times[row - 1]
     for series in range(len(rows.first) - 1):
         entry, stop = path.first[series], path.first[series + 1]
@@ -178,5 +208,12 @@ def sampled_outlook(
             entry = entry_at(whole, entry, stop, rows.times[window.start])
             end = entry_at(whole, entry, stop, rows.times[window.last]) + 1
             stored = Stretch(path.times[entry:end], path.modes[entry:end])
-            _weigh_modes(system, work, window, row, stored, each, outlook, rng)
-    return outlook
+            bound = row > rows.first[series] and is_bound(rows, row)
+            for turn in range(1 + bound):
+                _weigh_modes(
+                    system, work, window, row, stored, each, outlooks[turn], turn == 1, rng
+                )
+                _swap(transitions[row], plain[row], bound)
+            for mode in range(0 if bound else table.shape[1]):
+                outlooks[1, row, mode] = outlooks[0, row, mode]
+    return outlooks[0], outlooks[1]

@@ -167,7 +167,7 @@ def pull_back_exponential(
 
 @loop
 def pull_back_powers(switching: Switching, powers_bar: np.ndarray, rates_bar: np.ndarray) -> None:
-    """Reverse `fill_powers` into `rates_bar`, and clear `powers_bar`."""
+    """Reverse `fill_powers`, adding to `rates_bar`, and clear `powers_bar`."""
     n_modes, powers = len(switching.probs), switching.powers
     for term in range(len(powers) - 1, 1, -1):
         share = 1.0 / term
@@ -180,7 +180,7 @@ def pull_back_powers(switching: Switching, powers_bar: np.ndarray, rates_bar: np
     for i in range(n_modes):
         staying = powers_bar[1, i, i]
         for j in range(n_modes):
-            rates_bar[i, j] = (powers_bar[1, i, j] - staying) / switching.speed
+            rates_bar[i, j] += (powers_bar[1, i, j] - staying) / switching.speed
             powers_bar[1, i, j] = 0.0
 
 

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import SwitchingSystem, store_triple, triple_at
+from ..base.arrays import SwitchingSystem, initial_index, store_triple, triple_at
 from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.gaussian import predict
 from ..base.matrix import Size, Value, matrix_at, store, vector_at
 from ..states.filtering import condition, site_layer
 from ..states.transitions import transition
+from .entries import entered_at
 from .paths import choose
 
 _GOLDEN = (math.sqrt(5.0) - 1.0) / 2.0  # its multiples spread the times of first jumps evenly
@@ -46,7 +47,10 @@ def _add_child(
     count: int,
 ) -> int:
     """Weigh a child by a row's data, in logarithms, and keep it if it is possible."""
-    size, sites = system.dynamics.size, system.sites
+    size, sites, entered = system.dynamics.size, system.sites, entered_at(system.rows, row)
+    if entered >= 0:
+        weight *= system.law.rates[system.rows.rate_group[row - 1], mode, entered]
+        mode = entered
     low, high, state = sites.first[row], sites.first[row + 1], (moments[0], moments[1], 0.0, 1.0)
     state = condition(size, sites.channels, site_layer(sites, mode), low, high, state)
     log = math.log(weight) - 0.5 * (state[2] + math.log(state[3]))
@@ -106,7 +110,7 @@ def _branch(
         moments = predict(triple_at(size, steady, mode), mean, cov)
         count = _add_child(system, row, mode, moments, weight * math.exp(-hazard), children, count)
         parents.weights[parent] = -weight * math.expm1(-hazard)
-        jumping += parents.weights[parent]
+        jumping += 0.0 if rows.complete else parents.weights[parent]
     spacing, position, share = jumping / len(parents.modes), rng.random(), rng.random()
     for parent in range(n_parents if spacing > 0.0 else 0):
         mode, n_targets = parents.modes[parent], 0
@@ -180,8 +184,9 @@ def enter_row(
     if row > system.rows.first[series]:
         return _branch(system, row, parents, n_parents, children, steady, rng)
     dynamics, count = system.dynamics, 0 * row  # A literal would have `_add_child` compiled twice.
-    _, mean, cov = triple_at(dynamics.size, dynamics.initial, series)
     for mode in range(dynamics.n_modes):
+        index = initial_index(dynamics, system.rows, series, mode)
+        _, mean, cov = triple_at(dynamics.size, dynamics.initial, index)
         weight = system.law.init_probs[series, mode]
         count = _add_child(system, row, mode, (mean, cov), weight, children, count)
     return count

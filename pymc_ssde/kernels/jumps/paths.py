@@ -216,7 +216,8 @@ def simulate_path(law: JumpLaw, rows: Rows, uniforms: np.ndarray) -> tuple[Path,
     if not is_jump_law(law):
         raise ValueError(
             "MarkovJumpProcess cannot be simulated: `rates` must be finite and non-negative, and "
-            "`init_probs` must sum to 1. Give them priors that ensure it."
+            "`init_probs` must sum to 1; a stationary law must exist, if that is the start. Give "
+            "them priors that ensure it."
         )
     times, modes = np.empty(len(uniforms)), np.empty(len(uniforms), np.int64)
     first = np.empty(len(rows.first), np.int64)

@@ -2,7 +2,8 @@
 
 A proposal is a draw from the prior with all rates multiplied by one factor, given the modes at
 the ends that are fixed. The chance of meeting that condition is the same for the move and its
-reverse, so it cancels, and only the factor enters the acceptance ratio.
+reverse, so it cancels, and only the factor enters the acceptance ratio. Jumps whose time is known
+are made when they are due, and their rates enter it too.
 """
 
 import math
@@ -12,7 +13,7 @@ import numpy as np
 
 from ..base.arrays import JumpLaw, Rows
 from ..base.compilation import inline
-from .paths import choose, next_jump
+from .entries import AT_END, has_entry, log_entry_rates, next_mode
 from .stretches import Stretch, part
 
 _ATTEMPTS = 12  # at meeting the end modes
@@ -92,7 +93,7 @@ def propose(
     if factor > 1.0 and len(current.times) > _MAX_SPED_UP:
         return 0, 0.0
     most = 1.0
-    if crossing:
+    if crossing and not has_entry(rows, window.start, window.last):
         # Some jump must happen, so the first waiting time can be truncated to the window.
         most = -math.expm1(-factor * total_hazard(law, rows, window, part(current, 0, 1)))
     for _ in range(_ATTEMPTS):
@@ -107,17 +108,19 @@ def propose(
                 return 0, 0.0  # two jumps that rounding cannot tell apart
             trial.times[count], trial.modes[count] = time, mode
             hazard = -math.log1p(-share * rng.random()) / factor
-            row, time = next_jump(law, rows, row, window.last, time, mode, hazard)
+            row, time, following = next_mode(law, rows, row, window.last, time, mode, hazard, rng)
             count, share = count + 1, 1.0
-            if row == window.last:
+            if following < 0:
                 break
-            mode = choose(law.rates[rows.rate_group[row], mode], rng.random())
-        if window.free_end or mode == end_mode:
+            mode = following
+        if following == AT_END and (window.free_end or mode == end_mode):
             if count == 1 and len(current.times) == 1 and mode == start_mode:
                 return 0, 0.0
             hazard = total_hazard(law, rows, window, part(trial, 0, count))
             hazard -= total_hazard(law, rows, window, current)
             ratio = (factor - 1.0) * hazard - (count - len(current.times)) * math.log(factor)
+            ratio += log_entry_rates(law, rows, window.start, window.last, part(trial, 0, count))
+            ratio -= log_entry_rates(law, rows, window.start, window.last, current)
             if window.free_start:
                 init_probs = law.init_probs[window.series]
                 ratio += math.log(init_probs[trial.modes[0]]) - math.log(init_probs[start_mode])

@@ -11,13 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Dynamics, Path, Rows, Sites, SwitchingSystem, triple_at
+from ..base.arrays import (
+    Path,
+    Rows,
+    Sites,
+    SwitchingSystem,
+    initial_index,
+    starts_by_mode,
+    triple_at,
+)
 from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.gaussian import misfit
 from ..base.matrix import dot, vector_at, zero_vector
 from ..states.filtering import channel_at
 from ..states.sampling import draw_states
 from ..states.transitions import transition
+from .entries import entered_at
 from .paths import choose
 
 _HEADROOM = 1.5  # Ω over the largest exit rate; at 1 the chain would be reducible
@@ -29,7 +38,7 @@ class Skeleton(NamedTuple):
     points: Rows
     site_first: np.ndarray  # (points + 1,)
     origin: np.ndarray  # (points,) the row that a point is, or -1 for a candidate
-    omegas: np.ndarray  # (points,) Ω at each candidate
+    omegas: np.ndarray  # (points,) Ω at each candidate; 0 for a jump that is known to be there
 
 
 @inner_kernel
@@ -44,7 +53,7 @@ def _candidate_rates(
         for mode in range(exits.shape[1]):
             fastest = max(fastest, exits[rows.rate_group[row], mode])
         omegas[row] = _HEADROOM * fastest + per_gap / max(gap, typical_gap)
-        expected += omegas[row] * gap
+        expected += omegas[row] * gap + (entered_at(rows, row + 1) >= 0)
     return omegas, expected
 
 
@@ -66,6 +75,8 @@ def _lay_points(
             if count == len(points.times):
                 return -1
             points.times[count], skeleton.omegas[count] = time, omegas[row]
+            if not origin and time == rows.times[row + 1] and entered_at(rows, row + 1) >= 0:
+                skeleton.omegas[count] = 0.0
             points.rate_group[count] = rows.rate_group[row]
             points.sde_group[count] = rows.sde_group[row]
             skeleton.origin[count] = row if origin else -1
@@ -119,10 +130,26 @@ def _log_emission(
 
 
 @inline
+def _log_start(
+    system: SwitchingSystem, states: np.ndarray, series: int, point: int, mode: int
+) -> float:
+    """The log-density of a series' first mode and state, up to what all modes share."""
+    dynamics, log = system.dynamics, math.log(system.law.init_probs[series, mode])
+    if not starts_by_mode(dynamics, system.rows):
+        return log
+    size, index = dynamics.size, initial_index(dynamics, system.rows, series, mode)
+    _, mean, cov = triple_at(size, dynamics.initial, index)
+    deviance, product = misfit(size, vector_at(size, states, (point, 0)) - mean, cov)
+    return log - 0.5 * (deviance + math.log(product))
+
+
+@inline
 def _switch_probability(
     system: SwitchingSystem, skeleton: Skeleton, point: int, old: int, new: int
 ) -> float:
     group, omega = skeleton.points.rate_group[point], skeleton.omegas[point]
+    if omega == 0.0:
+        return system.law.rates[group, old, new]
     if old == new:
         return 1.0 - system.law.exits[group, old] / omega
     return system.law.rates[group, old, new] / omega
@@ -145,7 +172,7 @@ def _filter_modes(
         start, stop = points.first[series], points.first[series + 1]
         logs = filtered[start]
         for mode in range(n_modes):
-            logs[mode] = math.log(system.law.init_probs[series, mode])
+            logs[mode] = _log_start(system, states, series, start, mode)
         for point in range(start, stop):
             top, moves = -np.inf, diffuses and point > start
             for mode in range(n_modes):
@@ -197,11 +224,13 @@ def _sample_modes(
 
 
 @loop
-def _diffuses_everywhere(dynamics: Dynamics) -> bool:
-    for index in range(len(dynamics.coefficients)):
-        D = triple_at(dynamics.size, dynamics.coefficients, index)[2]
-        if misfit(dynamics.size, zero_vector(dynamics.size), D)[0] != 0.0:
-            return False
+def _diffuses_everywhere(system: SwitchingSystem) -> bool:
+    dynamics, size = system.dynamics, system.dynamics.size
+    by_mode = len(dynamics.initial) if starts_by_mode(dynamics, system.rows) else 0
+    for triples in (dynamics.coefficients, dynamics.initial[:by_mode]):
+        for index in range(len(triples)):
+            if misfit(size, zero_vector(size), triple_at(size, triples, index)[2])[0] != 0.0:
+                return False
     return True
 
 
@@ -218,21 +247,20 @@ def skeleton_move(
     """A Gibbs step on the path, and whether it was refused for having too many jumps.
 
     There are about `per_gap` more candidates per gap than the rates need. `diffuses` is False for
-    a jump process without an SDE. The path stays if a D is singular, since y then gives the modes
-    away, or if the skeleton would be huge; neither condition depends on the path.
+    a jump process without an SDE. The path stays if a covariance that goes by mode is singular,
+    since y then gives the modes away, or if the skeleton would be huge. No path affects that.
     """
     omegas, expected = _candidate_rates(system, per_gap, typical_gap)
     if not expected < 8.0 * (len(omegas) + max_entries):
         return path, False
-    if diffuses and not _diffuses_everywhere(system.dynamics):
+    if diffuses and not _diffuses_everywhere(system):
         return path, False
     room = len(omegas) + int(expected + 6.0 * math.sqrt(expected)) + 16
     times, first = np.empty(room), np.empty(len(path.first), np.int64)
     rate_group, sde_group = np.empty(room, np.int64), np.empty(room, np.int64)
     site_first, origin = np.empty(room + 1, np.int64), np.empty(room, np.int64)
-    skeleton = Skeleton(
-        Rows(times, first, rate_group, sde_group), site_first, origin, np.empty(room)
-    )
+    points = Rows(times, first, rate_group, sde_group, origin[:0], False)
+    skeleton = Skeleton(points, site_first, origin, np.empty(room))
     count = _lay_points(system, path, omegas, skeleton, rng)
     if count < 0:
         return path, False
@@ -240,7 +268,7 @@ def skeleton_move(
     if diffuses:
         for cell in range(states.size):
             states.flat[cell] = rng.standard_normal()
-        points = Rows(times[:count], first, rate_group, sde_group)
+        points = Rows(times[:count], first, rate_group, sde_group, origin[:0], False)
         sites = Sites(site_first, system.sites.channels, system.sites.mode_terms)
         states = draw_states(system.dynamics, points, sites, path, states)
     filtered = np.empty((count, system.dynamics.n_modes))

@@ -14,6 +14,7 @@ import numpy as np
 from ..base.arrays import JumpLaw, Path, Rows
 from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.gaussian import multiply_in
+from .entries import append_bound_gap, entered_at
 from .mode_transitions import (
     Switching,
     append_bridge,
@@ -42,6 +43,7 @@ class Gaps(NamedTuple):
 
     groups: np.ndarray  # (P,) of rates, ascending
     lengths: np.ndarray  # (P,)
+    entries: np.ndarray  # (P,) whether a jump ends it
     before: np.ndarray  # (N,) the gap that leads into each row; P + series for a series' first
 
 
@@ -50,10 +52,12 @@ def distinct_gaps(rows: Rows) -> Gaps:
     later[rows.first[:-1]] = False
     lengths, kinds = np.unique(np.diff(rows.times)[later[1:]], return_inverse=True)
     count = max(len(lengths), 1)
-    keys, which = np.unique(rows.rate_group[:-1][later[1:]] * count + kinds, return_inverse=True)
+    entered = rows.entered[later] >= 0 if len(rows.entered) else False
+    keys = 2 * (rows.rate_group[:-1][later[1:]] * count + kinds) + entered
+    keys, which = np.unique(keys, return_inverse=True)
     before = np.empty(len(later), np.int64)
     before[later], before[~later] = which, len(keys) + np.arange(len(rows.first) - 1)
-    return Gaps(keys // count, lengths[keys % count], before)
+    return Gaps(keys // 2 // count, lengths[keys // 2 % count], keys % 2 == 1, before)
 
 
 class ModeChain(NamedTuple):
@@ -92,6 +96,18 @@ def _switching(chain: ModeChain, group: int, speed: float) -> Switching:
     return Switching(chain.law.rates[group], speed, room.powers, room.transition, room.probs)
 
 
+@loop
+def _add_entry(matrix: np.ndarray, rates: np.ndarray, room: np.ndarray) -> None:
+    """Multiply a matrix by the rates, from the right."""
+    for i in range(len(room)):
+        for j in range(len(room)):
+            room[j] = 0.0
+            for k in range(len(room)):
+                room[j] += matrix[i, k] * rates[k, j]
+        for j in range(len(room)):
+            matrix[i, j] = room[j]
+
+
 @inline
 def _fill_matrices(chain: ModeChain, n_modes: int) -> bool:
     law, gaps, speed = chain.law, chain.gaps, 0.0
@@ -104,6 +120,8 @@ def _fill_matrices(chain: ModeChain, n_modes: int) -> bool:
         for i in range(n_modes):
             for j in range(n_modes):
                 chain.matrices[gap, i, j] = chain.room.transition[0, i, j]
+        if gaps.entries[gap]:
+            _add_entry(chain.matrices[gap], law.rates[gaps.groups[gap]], chain.room.probs)
     for series in range(len(law.init_probs)):
         for i in range(n_modes):
             for j in range(n_modes):
@@ -215,6 +233,23 @@ def blank_chain_bar(chain: ModeChain, law_bar: JumpLaw) -> ChainBar:
     return ChainBar(law_bar, np.empty(chain.matrices.shape), *room)
 
 
+@loop
+def _pull_back_entry(
+    switching: Switching, h: float, bar: np.ndarray, rates_bar: np.ndarray
+) -> None:
+    """Turn `bar` into the gradient in the matrix before `_add_entry`, and add to `rates_bar`."""
+    n_modes, room = len(switching.probs), switching.probs
+    exponentiate(switching, h, n_modes)
+    for i in range(n_modes):
+        for k in range(n_modes):
+            room[k] = 0.0
+            for j in range(n_modes):
+                room[k] += bar[i, j] * switching.rates[k, j]
+                rates_bar[k, j] += switching.transition[0, i, k] * bar[i, j] * (j != k)
+        for k in range(n_modes):
+            bar[i, k] = room[k]
+
+
 @inline
 def _pull_back_matrices(chain: ModeChain, bar: ChainBar, n_modes: int) -> None:
     """From the expected number of times that each entry of each matrix is used."""
@@ -229,6 +264,8 @@ def _pull_back_matrices(chain: ModeChain, bar: ChainBar, n_modes: int) -> None:
         if gap == 0 or group != gaps.groups[gap - 1]:
             speed = fill_powers(chain.law, group, chain.room.powers)
         switching = _switching(chain, group, speed)
+        if gaps.entries[gap]:
+            _pull_back_entry(switching, gaps.lengths[gap], bar.matrices[gap], bar.law.rates[group])
         pull_back_exponential(
             switching, gaps.lengths[gap], n_modes, bar.matrices[gap], bar.ladder, bar.powers
         )
@@ -303,6 +340,7 @@ class Drawn(NamedTuple):
 
 @kernel
 def draw_path(chain: ModeChain, rows: Rows, max_entries: int, rng: np.random.Generator) -> Drawn:
+    """Not for rows that are `complete`, whose path is known."""
     n_rows, first = len(rows.times), np.empty(len(rows.first), np.int64)
     stretch, modes, count = blank_stretch(max_entries + 1), np.empty(n_rows, np.int64), 0
     nothing = Path(stretch.times, stretch.modes, first)
@@ -319,9 +357,14 @@ def draw_path(chain: ModeChain, rows: Rows, max_entries: int, rng: np.random.Gen
         for row in range(start + 1, rows.first[series + 1]):
             old, new, known = modes[row - 1], modes[row], count
             level = rng.random() * chain.matrices[chain.gaps.before[row], old, new]
-            if old == new and has_no_event(chain.law, rows, row, level):
+            if entered_at(rows, row) >= 0:
+                stretch, count = append_bound_gap(chain.law, rows, row, new, stretch, count, rng)
+            elif old == new and has_no_event(chain.law, rows, row, level):
                 continue
-            stretch, count = append_bridge(chain.law, rows, row, new, level, stretch, count, rng)
+            else:
+                stretch, count = append_bridge(
+                    chain.law, rows, row, new, level, stretch, count, rng
+                )
             if count > max_entries:
                 break
             for entry in range(known, count):  # Rounding may have put two events at one time.

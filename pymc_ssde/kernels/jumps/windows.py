@@ -86,7 +86,9 @@ def improve(
     tally[PROPOSED] += 1
     times, modes = work.trial.times[:count], work.trial.modes[:count]
     start, last = window.start, window.last
-    fill_steps(system.dynamics, system.rows, times, modes, start, last, work.trial_steps)
+    fill_steps(
+        system.dynamics, system.rows, times, modes, window.series, start, last, work.trial_steps
+    )
     if tails is None:
         proposed = filter_window(system, work.trial_steps, work.messages, scope, before)
     else:

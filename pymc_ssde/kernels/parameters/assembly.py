@@ -28,7 +28,7 @@ class SystemIndices(NamedTuple):
     rates: np.ndarray  # (G, K, K), with the diagonal pointing at a zero
     init_probs: np.ndarray  # (S, K)
     coefficients: np.ndarray  # (G K, triple)
-    initial: np.ndarray  # (S, triple)
+    initial: np.ndarray  # (S or S K, triple)
     site_first: np.ndarray  # (N + 1,)
     kinds: np.ndarray  # (E,)
     sources: np.ndarray  # (1 or K, E, 2 + n + spread)

@@ -10,7 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import LOADING, VALUE, VARIANCE, Dynamics, Path, Rows, store_triple, triple_at
+from ..base.arrays import (
+    LOADING,
+    VALUE,
+    VARIANCE,
+    Dynamics,
+    Path,
+    Rows,
+    initial_index,
+    store_triple,
+    triple_at,
+)
 from ..base.compilation import inline, inner_kernel, loop
 from ..base.gaussian import LOG_2PI, ROUNDING, gain, is_covariance, multiply_in, predict, update
 from ..base.matrix import Value, dot, store, zero_matrix, zero_vector
@@ -25,7 +35,7 @@ class Tape(NamedTuple):
 
     first: np.ndarray  # (N + 1,) where the pieces that lead into each row start
     lengths: np.ndarray  # (pieces,)
-    indices: np.ndarray  # (pieces,) of the coefficient set; -1 - series for an initial law
+    indices: np.ndarray  # (pieces,) of the coefficient set; -1 - its index for an initial law
     at_pieces: np.ndarray  # (pieces, triple) F, and the moments before the piece
     at_channels: np.ndarray  # (E, triple) L, and the moments before the channel
     innovations: np.ndarray  # (E,) the reciprocal variance of each innovation; 0 if skipped
@@ -42,7 +52,8 @@ def lay_tape(
     lengths, count = np.empty(room), 0
     for series in range(len(rows.first) - 1):
         entry, last = path.first[series], path.first[series + 1] - 1
-        first[rows.first[series]], indices[count] = count, -1 - series
+        first[rows.first[series]] = count
+        indices[count] = -1 - initial_index(dynamics, rows, series, path.modes[entry])
         count += 1
         for row in range(rows.first[series] + 1, rows.first[series + 1]):
             first[row], time, end = count, rows.times[row - 1], rows.times[row]
@@ -59,8 +70,19 @@ def lay_tape(
 
 
 @loop
+def has_starts(dynamics: Dynamics) -> bool:
+    """A stationary law that does not exist is NaN."""
+    missing = False
+    for value in dynamics.initial.flat:
+        missing |= math.isnan(value)
+    return not missing
+
+
+@loop
 def are_dynamics(dynamics: Dynamics) -> bool:
-    """Whether every D and every initial covariance is a covariance."""
+    """Whether every D and every initial covariance is a covariance, and each mode has a start."""
+    if not has_starts(dynamics):
+        return False
     for triples in (dynamics.coefficients, dynamics.initial):
         for index in range(len(triples)):
             if not is_covariance(dynamics.size, triple_at(dynamics.size, triples, index)[2]):
@@ -128,7 +150,7 @@ def _reverse(
     dynamics: Dynamics, site_first: np.ndarray, channels: np.ndarray, tape: Tape, bars: DynamicsBar
 ) -> None:
     size = dynamics.size
-    for array in (bars.coefficients, bars.taylor):
+    for array in (bars.coefficients, bars.initial, bars.taylor):
         for index in range(len(array)):
             zeros = (zero_matrix(size), zero_vector(size), zero_matrix(size))
             store_triple(size, zeros, array, index)

@@ -13,6 +13,7 @@ from ..base.arrays import (
     Rows,
     Sites,
     Steps,
+    initial_index,
     store_triple,
     triple_at,
 )
@@ -36,16 +37,20 @@ def fill_steps(
     rows: Rows,
     times: np.ndarray,
     modes: np.ndarray,
+    series: int,
     start: int,
     last: int,
     steps: Steps,
 ) -> None:
-    """Write the steps into rows start + 1 to `last`, keeping those that still hold.
+    """Write the steps that a stretch of path decides, keeping those that still hold.
 
-    `times` and `modes` are a stretch of path whose first entry is in force at row `start`.
+    The stretch is `times` and `modes`, from the entry in force at row `start` up to row `last`.
     """
     size, entry = dynamics.size, 0
     steps.modes[start] = modes[0]
+    if start == rows.first[series]:
+        initial = triple_at(size, dynamics.initial, initial_index(dynamics, rows, series, modes[0]))
+        store_triple(size, initial, steps.triples, start)
     for row in range(start + 1, last + 1):
         time, end = rows.times[row - 1], rows.times[row]
         steady = modes[entry] if entry + 1 == len(times) or times[entry + 1] > end else -1
@@ -74,10 +79,8 @@ def steps_along(dynamics: Dynamics, rows: Rows, path: Path) -> Steps:
     for series in range(len(rows.first) - 1):
         start, last = rows.first[series], rows.first[series + 1] - 1
         low, high = path.first[series], path.first[series + 1]
-        initial = triple_at(dynamics.size, dynamics.initial, series)
-        store_triple(dynamics.size, initial, steps.triples, start)
         times, modes = path.times[low:high], path.modes[low:high]
-        fill_steps(dynamics, rows, times, modes, start, last, steps)
+        fill_steps(dynamics, rows, times, modes, series, start, last, steps)
     return steps
 
 

@@ -21,7 +21,7 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_ssde._compat import index_entries
-from pymc_ssde.reading.graph import Graph, is_index_array, is_product, moved_inputs
+from pymc_ssde.ops.graph import Graph, is_index_array, is_product, moved_inputs
 
 # A reach is an array of shape (2, *shape): the lowest row, and minus the highest. Both are
 # infinite where no row is needed, so that reaches merge by taking the minimum.

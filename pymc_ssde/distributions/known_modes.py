@@ -1,0 +1,174 @@
+"""Reading what is known of the modes: `observed` and `entered` of a `MarkovJumpProcess`."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph.basic import Constant, Variable
+
+from pymc_ssde.distributions.timeline import Timeline, as_column, first_row
+
+
+@dataclass(frozen=True, eq=False)
+class KnownModes:
+    """In the user's order of the rows."""
+
+    allowed: np.ndarray  # (N, K)
+    as_sets: bool  # whether the user gave it in that form
+    entered: np.ndarray  # (N,) the mode that a row has just entered; -1 for none
+    complete: bool  # whether there is no other jump
+    names: list  # of the modes
+
+    @property
+    def rows(self) -> np.ndarray:
+        """Those that say anything."""
+        return np.flatnonzero(~self.allowed.all(axis=1))
+
+    def describe(self, row: int) -> str:
+        return f"mode {' or '.join(repr(self.names[k]) for k in np.flatnonzero(self.allowed[row]))}"
+
+
+def _constant(name: str, value: Any) -> Any:
+    if isinstance(value, Variable) and not isinstance(value, Constant):
+        raise ValueError(
+            f"`{name}` of a MarkovJumpProcess must be constant, not pm.Data or a random variable. "
+            "Pass the values themselves, and declare the model again for other ones."
+        )
+    return value.data if isinstance(value, Constant) else value
+
+
+def _read_sets(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
+    if isinstance(observed, pd.DataFrame) and set(observed.columns) == set(names):
+        observed = observed[names]
+    given = pd.DataFrame(observed)
+    flags = given.isin([0, 1]).to_numpy()
+    if not flags.all():
+        row = first_row(~flags)
+        raise ValueError(
+            f"`observed` has a column for each mode, so it must be true or false throughout, but "
+            f"{timeline.place(row)} is {given.iloc[row].tolist()}. Where nothing is known, let "
+            "all be true."
+        )
+    allowed = given.to_numpy().astype(bool)
+    if (empty := ~allowed.any(axis=1)).any():
+        raise ValueError(
+            f"`observed` allows no mode in {timeline.place(first_row(empty))}. Where nothing is "
+            "known, allow them all."
+        )
+    return allowed
+
+
+def _warn_of_numbered_names(numbers: np.ndarray, names: list) -> None:
+    if names != list(range(len(names))) and set(numbers.tolist()) <= set(names):
+        warnings.warn(
+            f'The coordinate "mode" is {names}, but numbers in `observed` are positions, which '
+            "count from 0. If they are meant as those labels, make both text.",
+            stacklevel=5,
+        )
+
+
+def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
+    """From numbers, or from the names of the modes."""
+    plain = isinstance(observed, list | tuple | np.ma.MaskedArray | pd.Series | pd.Categorical)
+    given = pd.Series(observed if plain else np.asarray(observed)).reset_index(drop=True)
+    seen = np.flatnonzero(given.notna())
+    codes, values = pd.factorize(given[seen].astype(object))
+    places = {name: k for k, name in enumerate(names) if isinstance(name, str)}
+    places |= {k: k for k in range(len(names))}
+    modes = np.array([places.get(value, -1) for value in values], np.int64)[codes]
+    if (modes < 0).any():
+        row = seen[first_row(modes < 0)]
+        value = np.asarray(given[row]).item()
+        cure = "Count the modes from 0, and use NaN where the mode is unknown."
+        if isinstance(value, str):
+            cure = 'Give the model a coordinate "mode" with the name of each, or use numbers.'
+        named = "" if names == list(range(len(names))) else f", which are called {names}"
+        raise ValueError(
+            f"`observed` is {value!r} in {timeline.place(row)}, but `rates` has the modes 0 to "
+            f"{len(names) - 1}{named}. {cure}"
+        )
+    if len(values) and not any(isinstance(value, str) for value in values):
+        _warn_of_numbered_names(np.unique(modes), names)
+    allowed = np.ones((len(given), len(names)), bool)
+    allowed[seen] = modes[:, None] == np.arange(len(names))
+    return allowed
+
+
+def _read_flags(entered: Any, timeline: Timeline) -> np.ndarray:
+    column = as_column("entered", entered, timeline.n_rows)
+    if (wrong := ~column.astype(object).isin([0, 1])).any():
+        row = first_row(wrong)
+        raise ValueError(
+            f"`entered` must be true or false, but is {column.tolist()[row]!r} in "
+            f"{timeline.place(row)}. Pass a comparison, such as state == death."
+        )
+    return column.to_numpy().astype(bool)
+
+
+def _require(fine: np.ndarray, timeline: Timeline, trouble: str) -> None:
+    if not fine.all():
+        raise ValueError(f"`entered` is true in {timeline.place(first_row(~fine))}, {trouble}")
+
+
+def _read_entries(entered: Any, allowed: np.ndarray, timeline: Timeline) -> tuple[np.ndarray, bool]:
+    """Which rows were entered, and whether those are all the jumps."""
+    before, modes = timeline.previous, allowed.argmax(axis=1)
+    known, later = allowed.sum(axis=1) == 1, before >= 0
+    changes = later & (modes != modes[before])
+    everywhere = isinstance(entered, bool | np.bool_)
+    flags = changes if everywhere else _read_flags(entered, timeline)
+    _require(
+        later | ~flags,
+        timeline,
+        "which is its first, so nothing shows where it came from. Make it false there. If the "
+        "rows list every jump, pass entered=True.",
+    )
+    _require(
+        known | ~(flags | everywhere),
+        timeline,
+        "where `observed` does not give a single mode. Give that mode, or make it false there.",
+    )
+    _require(
+        (timeline.times > timeline.times[before]) | ~flags,
+        timeline,
+        "but the row before has the same time, and so the same mode. Drop that row, or give it an "
+        "earlier time.",
+    )
+    # A start and a death alone are no list of jumps, whatever lies between them.
+    listed = known.all() and (flags | ~changes).all() and (flags & flags[before]).any()
+    complete = everywhere or bool(listed and (flags == later).all() and (changes == later).all())
+    if listed and not complete:
+        warnings.warn(
+            "`entered` marks every change of mode, but a row repeats the mode before it, so other "
+            "jumps may still lie between the rows. If the rows list every jump, pass entered=True.",
+            stacklevel=4,
+        )
+    return flags, complete
+
+
+def read_known_modes(
+    observed: Any, entered: Any, timeline: Timeline, names: list
+) -> KnownModes | None:
+    """None if nothing is known."""
+    observed, entered = _constant("observed", observed), _constant("entered", entered)
+    shapes = (timeline.n_rows,), (timeline.n_rows, len(names))
+    observed = np.full(shapes[0], np.nan) if observed is None else observed
+    try:
+        shape: Any = np.shape(observed)
+    except ValueError:
+        shape = "that varies by row"
+    if shape not in shapes:
+        raise ValueError(
+            f"`observed` has shape {shape}. Give it shape {shapes[0]}, for a mode or NaN in each "
+            f"row, or {shapes[1]}, for whether each row allows each mode."
+        )
+    as_sets = shape == shapes[1]
+    allowed = (_read_sets if as_sets else _read_modes)(observed, timeline, names)
+    flags, complete = np.zeros(timeline.n_rows, bool), False
+    if entered is not None and not (isinstance(entered, bool | np.bool_) and not entered):
+        flags, complete = _read_entries(entered, allowed, timeline)
+    if allowed.all() and not flags.any():
+        return None
+    return KnownModes(allowed, as_sets, np.where(flags, allowed.argmax(1), -1), complete, names)

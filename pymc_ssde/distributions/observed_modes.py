@@ -1,0 +1,116 @@
+"""The known modes as an observed variable of the model, `<name>_observed`.
+
+It is a function of z, so its log-density is 0 or minus infinity, and each entry uses one row. The
+samplers and the functions of a trace treat it as they do any other likelihood of z.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.logprob.abstract import MeasurableOp, ValuedRV, _logprob
+from pymc.logprob.rewriting import measurable_ir_rewrites_db
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_ssde.distributions.known_modes import KnownModes
+from pymc_ssde.distributions.variables import register
+from pymc_ssde.ops.graph import substitute
+from pymc_ssde.ops.processes import slots_behind
+
+
+class ObservedModesRV(SymbolicRandomVariable):
+    """Given z at the rows that say anything: that mode, or the set that it would be recorded as."""
+
+    name = "observed_modes"
+    _print_name = ("ObservedModes", "\\operatorname{ObservedModes}")
+
+
+@_logprob.register(ObservedModesRV)
+def _agreement(op: ObservedModesRV, values: list, modes: Any, **kwargs: Any) -> TensorVariable:
+    [value] = values
+    rows = np.arange(modes.type.shape[0])
+    agrees = pt.eq(value, modes) if value.ndim == 1 else pt.neq(value[rows, modes], 0)
+    return pt.switch(agrees, np.float64(0), -np.inf)
+
+
+def is_observed_modes(variable: Any) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, ObservedModesRV)
+
+
+def _as_recorded(modes: TensorVariable, sets: np.ndarray) -> TensorVariable:
+    """The row's own set if the mode is in it, and else the modes that no row tells from it."""
+    kinds = np.unique(sets, axis=0).T
+    alike = (kinds[:, None] == kinds).all(axis=2) & kinds.any(axis=1)
+    alike |= np.eye(len(kinds), dtype=bool)
+    inside = pt.constant(sets)[np.arange(len(sets)), modes]
+    return pt.switch(inside[:, None], sets, pt.constant(alike)[modes]).astype("int8")
+
+
+def observe_modes(model: pm.Model, name: str, z: TensorVariable, known: KnownModes) -> None:
+    rows, name = known.rows, f"{name}_observed"
+    sets, whole = known.allowed[rows], len(rows) == len(known.allowed)
+    modes = pt.specify_shape(z if whole else z[rows], rows.shape)
+    dims = list(model.named_vars_to_dims.get(z.name, ())) if whole else []
+    if not dims:
+        dims = [f"{model.name_for(name)}_row"]
+        model.add_coord(dims[0], rows)
+    inner = modes.type()
+    drawn, data, signature = inner.copy(), sets.argmax(axis=1), "(m)->(m)"
+    if known.as_sets:
+        drawn, data, signature = _as_recorded(inner, sets), sets, "(m)->(m,k)"
+        dims.append(f"{model.name_for(name)}_mode")
+        model.add_coord(dims[1], known.names)
+    drawn = pt.specify_shape(drawn, data.shape)
+    rv = ObservedModesRV([inner], [drawn], extended_signature=signature)(modes)
+    register(model, rv, name, observed=data.astype(np.int8), dims=tuple(dims))
+
+
+def on_new_paths(outputs: list, basic_rvs: list, fitted: list) -> tuple[list, dict]:
+    """Predictions in which known modes come from a new path, since the fitted one repeats the data.
+
+    Also returns the path of each variable that was changed.
+    """
+    paths, new = {}, {}
+    for rv in filter(is_observed_modes, set(basic_rvs).intersection(ancestors(outputs))):
+        path = slots_behind(rv.owner.inputs[0])
+        if path is not None and path in fitted:
+            rng = pytensor.shared(np.random.default_rng())
+            fresh = path.owner.op(rng, *path.owner.inputs[1:])
+            paths[rv], [new[rv]] = path, substitute([rv], {path: fresh})
+    changed = [
+        substitute([output], new)[0] if new.keys() & ancestors([output], basic_rvs) else output
+        for output in outputs
+    ]
+    return changed, paths
+
+
+class _ObservedAfterwards(MeasurableOp, ViewOp):
+    """Stands for a z that `pm.observe` was applied to, so that asking for its density can fail."""
+
+
+@_logprob.register(_ObservedAfterwards)
+def _refuse(op: _ObservedAfterwards, *args: Any, **kwargs: Any) -> TensorVariable:
+    raise ValueError(
+        "pm.observe does not apply to the modes of a MarkovJumpProcess, which are computed from "
+        "its path. Declare it with `observed=` instead, and NaN where the mode is unknown."
+    )
+
+
+@node_rewriter([ValuedRV])
+def _find_observed_z(fgraph: Any, node: Apply) -> list[TensorVariable] | None:
+    variable, value = node.inputs
+    if variable.owner is None or isinstance(variable.owner.op, MeasurableOp):
+        return None
+    if slots_behind(variable) is None:
+        return None
+    return [node.op(_ObservedAfterwards()(variable), value)]
+
+
+measurable_ir_rewrites_db.register("find_observed_z", _find_observed_z, "basic")

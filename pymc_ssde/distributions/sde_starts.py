@@ -1,0 +1,78 @@
+"""An initial law that depends on the series' first mode, as a table with an entry for each mode."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_ssde.ops.evaluation import is_fixed, prior_draws, shape_of, value_of
+from pymc_ssde.ops.graph import Graph, is_random, substitute
+from pymc_ssde.ops.processes import Grid, modes_in, stationary_law
+from pymc_ssde.ops.rows import RowFinder
+
+
+def _uses_first_mode_alone(
+    tensor: TensorVariable, path: TensorVariable, grid: Grid, n_modes: int
+) -> bool:
+    """Whether each series' entries can be shown to use z at that series' first row alone."""
+    nodes, rvs = modes_in([tensor], path), pm.modelcontext(None).basic_RVs
+    reached = list(ancestors([tensor], [*nodes, *rvs]))
+    parents = [item for item in reached if item in rvs]
+    if not nodes or path in ancestors(parents):
+        return False
+    # Data count as unknown, since an index into z must not change later.
+    data = [item for item in reached if isinstance(item, SharedVariable)]
+    modes, unknown = nodes[0].type(), {item: item.type() for item in parents + data}
+    [tensor] = substitute([tensor], unknown | dict.fromkeys(nodes, modes))
+    if is_random(tensor):
+        return False
+    examples = {unknown[item]: np.zeros(shape_of(item), item.dtype) for item in parents}
+    examples |= {unknown[item]: value_of(item) for item in data}
+    graph = Graph({**examples, modes: np.zeros(len(grid.times), np.int8)})
+    # The rows count from 1, since an entry that needs none is given a 0.
+    finder = RowFinder(graph, {modes: 1 + np.arange(len(grid.times))}, modes, n_modes)
+    rows = finder.rows(tensor.type.shape[:1], (tensor, tensor.ndim - 1))
+    return rows is not None and bool(((rows == 0) | (rows == 1 + grid.first[:-1])).all())
+
+
+def by_first_mode(
+    tensor: TensorVariable, path: TensorVariable, grid: Grid, n_modes: int
+) -> TensorVariable:
+    """(S, K, ...) from an (S, ...) such as `level[z[first_rows]]`, and (S, 1, ...) from others."""
+    if not _uses_first_mode_alone(tensor, path, grid, n_modes):
+        return tensor[:, None]
+    constants = [pt.constant(np.full(len(grid.times), k, np.int8)) for k in range(n_modes)]
+    nodes = modes_in([tensor], path)
+    table = pt.stack([substitute([tensor], dict.fromkeys(nodes, k))[0] for k in constants], axis=1)
+    return pt.specify_shape(table, (tensor.type.shape[0], n_modes, *tensor.type.shape[1:]))
+
+
+def _require_stable(name: str, A: TensorVariable, groups: np.ndarray, labels: list) -> None:
+    """Where `A` is random, this refuses only what is unstable for sure: that has no density."""
+    draws = value_of(A)[None] if is_fixed(A) else prior_draws(A, 16)
+    if draws is None or not np.isfinite(draws).all():
+        return
+    roots = np.linalg.eigvals(draws).real.max(axis=-1)
+    neutral = np.abs(roots) <= 1e-13 * np.linalg.norm(draws, axis=(-2, -1))
+    wrong = neutral.all(axis=0) | ((draws == draws[0]).all(axis=(0, 3, 4)) & (roots[0] > 0))
+    if wrong.any():
+        group, mode = np.argwhere(wrong)[0]
+        where = f" in group {groups[group]}" if groups.any() else ""
+        raise ValueError(
+            f'`{name}` is "stationary", but mode {labels[mode]!r}{where} has no stationary law, '
+            "since its `A` is not stable: it must be negative, or as a matrix have eigenvalues "
+            f"whose real parts are. Give `{name}` as numbers, or give it a prior."
+        )
+
+
+def stationary_start(
+    name: str, coefficients: list[TensorVariable], grid: Grid, labels: list
+) -> dict[str, TensorVariable]:
+    """`init_mean` and `init_cov` by series and mode, from A, b and D by group and mode."""
+    groups, which = np.unique(grid.group[grid.first[:-1]], return_inverse=True)
+    A, b, D = (pt.specify_shape(c[groups], (len(groups), *c.type.shape[1:])) for c in coefficients)
+    _require_stable(name, A, groups, labels)
+    moments = zip(("init_mean", "init_cov"), stationary_law(A, b, D), strict=True)
+    return {k: pt.specify_shape(m[which], (len(which), *m.type.shape[1:])) for k, m in moments}

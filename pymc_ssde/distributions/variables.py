@@ -1,0 +1,56 @@
+"""What the variables of this package have in common as PyMC variables."""
+
+import functools
+import types
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.printing import str_for_dist
+from pytensor.tensor import TensorVariable
+
+from pymc_ssde._compat import missing_from_predicted_trace
+from pymc_ssde.distributions.timeline import Timeline
+from pymc_ssde.ops.processes import Grid
+
+
+class ProcessRV(SymbolicRandomVariable):
+    """A process on a timeline. Its first input is its generator and its last output its value."""
+
+    timeline: Timeline
+    grid: Grid
+
+    @classmethod
+    def declare(
+        cls, timeline: Timeline, grid: Grid, inputs: list, draw: Any, signature: str
+    ) -> TensorVariable:
+        """`draw` maps a generator and the inputs to the next generator and the value."""
+        inputs = [pytensor.shared(np.random.default_rng()), *inputs]
+        inner = [value.type() for value in inputs]
+        op = cls(inner, list(draw(*inner)), extended_signature=signature)
+        op.timeline, op.grid = timeline, grid
+        return op(*inputs)
+
+    def update(self, node: Any) -> dict:
+        """PyMC asks for the generator's update whenever it compiles a draw of the process."""
+        if missing_from_predicted_trace(rv := node.outputs[-1]):
+            warnings.warn(
+                f"The trace has no draws of {rv.name}, so pm.sample_posterior_predictive draws it "
+                "from its prior given the parameters: the result is a new recording, which does "
+                f"not follow the observed one. To predict that one, keep {rv.name} among "
+                "`var_names` of pm.sample, or use the draws of ssde.compute_log_likelihood.",
+                stacklevel=2,
+            )
+        return super().update(node)
+
+
+def register(model: pm.Model, rv: TensorVariable, name: str, **options: Any) -> TensorVariable:
+    """Add a variable to a model as `pm.Distribution` does."""
+    rv = model.register_rv(rv, name, **options)
+    if rv in model.basic_RVs:
+        rv.str_repr = types.MethodType(str_for_dist, rv)
+        rv._repr_latex_ = types.MethodType(functools.partial(str_for_dist, formatting="latex"), rv)
+    return rv
