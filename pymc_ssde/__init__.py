@@ -15,6 +15,7 @@ from pymc_ssde.models.conjugate import conjugate_model
 from pymc_ssde.plots.panels import plot_modes, plot_paths
 from pymc_ssde.posterior.diagnosis import diagnose
 from pymc_ssde.posterior.filtering import filter_forward
+from pymc_ssde.posterior.kinetics import kinetics
 from pymc_ssde.posterior.log_likelihood import compute_log_likelihood, one_step_residuals
 from pymc_ssde.posterior.parameters import parameters
 from pymc_ssde.posterior.paths import sample_paths
@@ -40,6 +41,7 @@ __all__ = [
     "diagnose",
     "dwell_times",
     "filter_forward",
+    "kinetics",
     "mode_probabilities",
     "one_step_residuals",
     "parameters",

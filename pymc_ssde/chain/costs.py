@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.jumps.summing import Gaps, distinct_gaps
+from pymc_ssde.kernels.jumps.gap_matrices import Gaps, distinct_gaps
 from pymc_ssde.kernels.parameters.tables import TableIndices
 from pymc_ssde.reading.processes import Process
 
@@ -32,23 +32,23 @@ def filter_costs(process: Process, passes: int = 1) -> Costs:
     return Costs(gradient * _NANOSECOND, passes * path * _NANOSECOND)
 
 
-def _forward_pass(gaps: Gaps, n_modes: int) -> float:
-    n_groups, cells = len(np.unique(gaps.groups)), n_modes**2
-    matrices = (8 + n_modes) * cells * (len(gaps.lengths) + n_modes * n_groups)
-    return matrices + len(gaps.before) * (10 * n_modes + 2 * cells)
+def _forward_pass(process: Process, gaps: Gaps) -> float:
+    n_groups, n_modes, known = len(np.unique(gaps.groups)), process.n_modes, process.known
+    shared = (8 + n_modes) * (len(gaps.lengths) + n_modes * n_groups)
+    in_batches = 8 * len(gaps.lengths) * (known.allowed.sum(1).mean() if known else n_modes)
+    return min(shared, in_batches) * n_modes**2 + len(gaps.before) * (10 * n_modes + 2 * n_modes**2)
 
 
 def exact_path_cost(process: Process) -> float:
-    forward = _forward_pass(distinct_gaps(process.rows), process.n_modes)
+    forward = _forward_pass(process, distinct_gaps(process.rows))
     return (_CALLS + forward + 60 * process.timeline.n_rows) * _NANOSECOND
 
 
-def table_gradient_cost(tables: TableIndices, summed: bool) -> float:
+def table_gradient_cost(process: Process, tables: TableIndices, summed: bool) -> float:
     n_rows, (n_groups, n_modes, _) = len(tables.gaps.before), tables.system.rates.shape
     channels, by_row, by_pair = len(tables.channel_rows), tables.by_row, tables.by_pair
     work = 12 * channels + 3 * (len(by_row.rows) + len(by_pair.rows) + n_rows)
-    work += 4 * n_groups * n_modes**2
     if summed:
         entries = by_row.places.size + 8 * by_pair.places.size + 6 * n_modes * channels
-        work = int(2 * (_forward_pass(tables.gaps, n_modes) + entries))
-    return (2_000 + work) * _NANOSECOND
+        work = int(2 * (_forward_pass(process, tables.gaps) + entries))
+    return (2_000 + work + 12 * n_groups * n_modes**2) * _NANOSECOND

@@ -16,9 +16,10 @@ from pymc_ssde.chain.likelihood import Childless, RowLikelihood
 from pymc_ssde.chain.spacing import Spacing
 from pymc_ssde.chain.state import ChainState, OpenPoint, ProcessMemory
 from pymc_ssde.kernels.base.arrays import Path, SwitchingSystem
+from pymc_ssde.kernels.jumps.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.jumps.particles import filter_particles
 from pymc_ssde.kernels.jumps.paths import decode, encode, modes_at_rows
-from pymc_ssde.kernels.jumps.summing import ModeChain, distinct_gaps, mode_chain
+from pymc_ssde.kernels.jumps.summing import ModeChain, mode_chain
 from pymc_ssde.kernels.parameters.assembly import SystemIndices, assemble, log_density_of
 from pymc_ssde.kernels.parameters.target import Basis, OnPath
 from pymc_ssde.kernels.states.sampling import draw_states

@@ -14,7 +14,7 @@ from pytensor.tensor.random.basic import UniformRV
 from pymc_ssde._compat import is_being_optimised
 from pymc_ssde.distributions.arguments import as_parameter, is_stationary, known_value, read_group
 from pymc_ssde.distributions.capacity import MAX_MODES, default_max_jumps, read_max_jumps
-from pymc_ssde.distributions.known_modes import read_known_modes
+from pymc_ssde.distributions.known_modes import KnownModes, read_known_modes
 from pymc_ssde.distributions.labels import (
     Dims,
     by_group,
@@ -52,7 +52,8 @@ class JumpPathRV(ProcessRV):
     _print_name = ("MarkovJumpProcess", "\\operatorname{MarkovJumpProcess}")
 
     rows: Rows  # with the jumps whose time is known, which its density demands but a draw ignores
-    start: Path | None  # that agrees with the known modes, if there are any
+    known: KnownModes | None
+    start: Path | None  # that agrees with them
     groups: list  # the label of each
 
 
@@ -241,7 +242,8 @@ class MarkovJumpProcess:
 
         signature = "[rng],(g,k,k),(s,k)->[rng],(slot,field)"
         path = JumpPathRV.declare(timeline, grid, [matrices, probs], draw, signature)
-        path.owner.op.rows, path.owner.op.start, path.owner.op.groups = rows, start, groups or []
+        op = path.owner.op
+        op.rows, op.known, op.start, op.groups = rows, known, start, groups or []
         path = register(model, path, f"{name}_path")
         z = pm.Deterministic(name, timeline.to_user(modes_of(grid, path)), dims=row_dims)
         if known is not None:

@@ -15,9 +15,10 @@ from pymc_ssde.distributions.known_modes import KnownModes
 from pymc_ssde.distributions.timeline import Timeline, first_row
 from pymc_ssde.kernels.base.arrays import Path, Rows
 from pymc_ssde.kernels.base.matrix import size_of
+from pymc_ssde.kernels.jumps.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.jumps.paths import jump_law, path_through
 from pymc_ssde.kernels.jumps.stationary import stationary_shares
-from pymc_ssde.kernels.jumps.summing import distinct_gaps, draw_path, mode_chain
+from pymc_ssde.kernels.jumps.summing import draw_path, mode_chain
 from pymc_ssde.ops.evaluation import is_fixed, prior_draws, shape_of, value_of
 
 _TRIED = (0.7, -0.7, 1, 0)  # for all variables at once, since a prior's draws may round to zero

@@ -1,6 +1,7 @@
 """The time axis of a plot, and posterior draws along it at the resolution of a screen."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -84,8 +85,13 @@ class Canvas:
         first = np.clip(shares * _COLUMNS, 0, _COLUMNS - 1).astype(int)
         return np.stack([first, np.maximum(np.append(first[1:], 0), first + 1)])
 
-    def truth(self, truth: Any, n_columns: int) -> tuple[np.ndarray, np.ndarray]:
-        """The visible times and values of a true path, given at the rows or as (times, values)."""
+    def truth(
+        self, truth: Any, n_columns: int, names: Sequence = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The visible times and values of a true path, given at the rows or as (times, values).
+
+        Text becomes its first place among `names`, or a place after them.
+        """
         times, shown = self._timeline.times, self._in_series
         if isinstance(truth, tuple) and len(truth) == 2 and np.ndim(truth[0]) == 1:
             times = read_like(self._timeline, truth[0], "truth")
@@ -93,11 +99,12 @@ class Canvas:
         try:
             values = np.asarray(truth, np.float64)
         except ValueError:  # Names of modes.
-            labels, given = pd.Index(self._fit.mode_labels), np.asarray(truth, object)
-            values = (
-                labels.append(pd.Index(given.ravel()).dropna()).unique().get_indexer(given.ravel())
-            )
-            values = np.where(values < 0, np.nan, values).reshape(given.shape)
+            given = np.asarray(truth, object)
+            labels = [*names, *pd.Index(given.ravel()).dropna().unique()]
+            places = {label: labels.index(label) for label in labels}
+            values = np.reshape(
+                [places.get(own, np.nan) for own in given.flat], given.shape
+            ).astype(float)
         if values.shape[:1] != times.shape or values.size != len(times) * n_columns:
             shape = (len(times), n_columns)[: 1 + (n_columns > 1)]
             raise ValueError(

@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from pymc_ssde.plots.canvas import Canvas
 from pymc_ssde.plots.observations import direct_observations
 from pymc_ssde.posterior.fit import Fit
+from pymc_ssde.posterior.merging import read_merge
 from pymc_ssde.posterior.summaries import fit_of_modes
 
 if TYPE_CHECKING:
@@ -69,6 +70,14 @@ def _renumbered(truth: np.ndarray, columns: np.ndarray, shares: np.ndarray) -> n
     return found
 
 
+def _as_states(truth: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """From the numbers of the modes, which those of the states follow."""
+    states = truth - len(places)
+    for mode, place in enumerate(places):
+        states[truth == mode] = place
+    return states
+
+
 def plot_modes(
     idata: Any,
     *,
@@ -78,6 +87,7 @@ def plot_modes(
     group: Any = None,
     inputs: Any = None,
     truth: Any = None,
+    merge: Any = None,
     ax: "Axes | None" = None,
     var_name: str | None = None,
     model: pm.Model | None = None,
@@ -99,6 +109,8 @@ def plot_modes(
     truth : array_like or tuple, optional
         The true mode at each of the model's rows, or a pair (times, modes). It is drawn as a
         strip in the colours of the fit's modes, each true mode in that of the one it best matches.
+    merge : dict or sequence, optional
+        As for `mode_probabilities`. `truth` then holds the model's modes, or the states' names.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -106,16 +118,16 @@ def plot_modes(
     matplotlib.axes.Axes
     """
     fit = fit_of_modes(idata, var_name, model)
-    canvas, n_modes = Canvas(fit, series, start, end), fit.process.n_modes
-    true = None if truth is None else canvas.truth(truth, 1)
-    modes = canvas.draws(group, inputs, with_states=False)[fit.process.name][..., 0]
+    canvas, (places, labels) = Canvas(fit, series, start, end), read_merge(merge, fit.mode_labels)
+    true = None if truth is None else canvas.truth(truth, 1, [*fit.mode_labels, *labels])
+    modes = places[canvas.draws(group, inputs, with_states=False)[fit.process.name][..., 0]]
     [axis] = _axes(ax, 1, 1.4)
-    shares = [(modes == mode).mean(axis=0) for mode in range(n_modes)]
-    colours = [f"C{mode}" for mode in range(n_modes)]
+    shares = [(modes == mode).mean(axis=0) for mode in range(len(labels))]
+    colours = [f"C{mode}" for mode in range(len(labels))]
     areas = axis.stackplot(canvas.times, shares, colors=colours, alpha=0.8, linewidth=0)
     axis.set_yticks([0, 0.5, 1], ["0", "0.5", "1"])
     if true is not None:
-        times, given = true
+        times, given = true[0], true[1] if merge is None else _as_states(true[1], places)
         values = _renumbered(given[:, 0], canvas.columns_held(times), np.array(shares))
         changes = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
         kept = np.append(changes, np.arange(len(times))[-1:])
@@ -126,7 +138,7 @@ def plot_modes(
         axis.set_yticks([0, 0.5, 1.11], ["0", "0.5", "truth" if same else "truth, matched"])
     axis.set_ylim(0, 1 if true is None else 1.17)
     canvas.finish(axis, f"probability of {fit.process.name}", top=True, bottom=True)
-    names = [k if isinstance(k, str) else f"mode {k}" for k in fit.mode_labels]
+    names = [k if isinstance(k, str) else f"mode {k}" for k in labels]
     _legend([axis], dict(zip(names, areas, strict=True)))
     return axis
 

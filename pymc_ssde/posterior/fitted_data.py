@@ -127,7 +127,7 @@ def require_fitted_data(
 
 def require_fitted_entries(idata: Any, process: Process, path: Callable[[], Path]) -> None:
     """No group records `entered`, but each fitted path jumps at just those rows."""
-    if process.path.owner.op.start is None or recorded_group(idata, "sample_stats") is None:
+    if process.known is None or recorded_group(idata, "sample_stats") is None:
         return
     found, rows = entries_of(own := path(), process.rows), process.rows
     if not keeps_entries(own, rows) or (found >= 0).sum() > (rows.entered >= 0).sum():

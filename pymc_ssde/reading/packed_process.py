@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_ssde.kernels.base.matrix import size_of
-from pymc_ssde.kernels.jumps.summing import distinct_gaps
+from pymc_ssde.kernels.jumps.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.parameters.assembly import SystemIndices
 from pymc_ssde.kernels.parameters.tables import Entries, TableIndices
 from pymc_ssde.kernels.states.sites import INDEPENDENT

@@ -9,6 +9,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_ssde.distributions.jump_process import JumpPathRV
+from pymc_ssde.distributions.known_modes import KnownModes
 from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of, whole_of
 from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.distributions.variables import ProcessRV
@@ -61,6 +62,10 @@ class Process:
     def n(self) -> int:
         """The dimension of the joint state. Without an SDE it is a constant zero."""
         return self.diffusions[-1].axes.stop if self.diffusions else 1
+
+    @property
+    def known(self) -> KnownModes | None:
+        return self.path.owner.op.known if self.is_free else None
 
     @property
     def is_hidden(self) -> bool:

@@ -109,7 +109,8 @@ def observed_states(terms: ProcessTerms, packer: ValuePacker) -> list[Sources]:
             # A first value that is certain beforehand has no density, and no need of one.
             mean, cov = map(terms.graph.value, start)
             series = np.searchsorted(process.rows.first, rows, side="right") - 1
-            certain = (cov[series, axes, axes] == 0) & np.isclose(mean[series, axes], data, 1e-6, 0)
+            agrees = np.isclose(mean[series, :, axes], data[:, None], 1e-6, 0)
+            certain = (agrees & (cov[series, :, axes, axes] == 0)).all(axis=1)
             keep &= ~(certain & (rows == process.rows.first[series]))
         axes = diffusion.axes.start + axes[keep]
         found.append(exact_sources(rows[keep], axes, process.n, packer.constant(data[keep])))

@@ -117,15 +117,15 @@ def test_a_switch_of_the_noise_under_counts():
 TIED = np.array([0, 0.4, 1, 1, 2.3, 3])
 
 
-def by_first_mode(*values):
-    return lambda z: pt.constant(values)[z[0]]
+def by_second_mode(*values):
+    return lambda z: pt.constant(values)[z[1]]
 
 
 @pytest.mark.parametrize(
     ("changes", "place"),
     [
-        ({"times": TIED, "init_mean": by_first_mode(-1.0, 1.0)}, "mode 0 .* row 3"),
-        ({"D": [0.3, 0], "init_mean": by_first_mode(-1.0, 1.0)}, "mode 1 .* row 1"),
+        ({"times": TIED, "init_mean": by_second_mode(-1.0, 1.0)}, "mode 0 .* row 3"),
+        ({"D": [0.3, 0], "init_mean": by_second_mode(-1.0, 1.0)}, "mode 1 .* row 1"),
     ],
 )
 def test_a_state_that_is_sampled_as_it_is_must_have_a_density(changes, place):
@@ -162,7 +162,7 @@ def drift_by_a_stock_step():
 
 def start_known_in_one_mode():
     k = ssde.MarkovJumpProcess("k", [0.5, 0.5], times=TIMES, max_jumps=40)
-    pm.Normal("x", ssde.SwitchingSDE("y", k, **SDE | {"init_cov": 1.0 - k[0]}), 0.5, observed=X)
+    pm.Normal("x", ssde.SwitchingSDE("y", k, **SDE | {"init_cov": 1.0 - k[1]}), 0.5, observed=X)
 
 
 def drift_of_two_processes():

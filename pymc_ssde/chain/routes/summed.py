@@ -42,7 +42,8 @@ class Summed(Route):
         return np.zeros(self.packed.hidden.shape)
 
     def costs(self, summed: bool = False) -> Costs:
-        return Costs(table_gradient_cost(self.packed.tables, summed), exact_path_cost(self.process))
+        gradient = table_gradient_cost(self.process, self.packed.tables, summed)
+        return Costs(gradient, exact_path_cost(self.process))
 
     def basis(self, current: OpenPoint, given_states: bool, summed: bool) -> OnTables:
         return OnTables(current.path, self.packed.tables, summed)

@@ -31,7 +31,7 @@ class Switching(NamedTuple):
 
 
 @inline
-def _fastest(law: JumpLaw, group: int) -> float:
+def fastest_exit(law: JumpLaw, group: int) -> float:
     fastest = 1e-300
     for mode in range(law.exits.shape[1]):
         fastest = max(fastest, law.exits[group, mode])
@@ -54,7 +54,7 @@ def blank_switching(law: JumpLaw) -> Switching:
 @loop
 def fill_powers(law: JumpLaw, group: int, powers: np.ndarray) -> float:
     """Returns Ω."""
-    n_modes, speed = law.exits.shape[1], _fastest(law, group)
+    n_modes, speed = law.exits.shape[1], fastest_exit(law, group)
     for i in range(n_modes):
         for j in range(n_modes):
             powers[0, i, j], powers[1, i, j] = i == j, _chain(law, group, speed, i, j)
@@ -206,7 +206,7 @@ def log_transitions(law: JumpLaw, rows: Rows) -> np.ndarray:
 @inline
 def has_no_event(law: JumpLaw, rows: Rows, row: int, level: float) -> bool:
     """Whether `level` is below the chance of that in the gap before `row`."""
-    mean = _fastest(law, rows.rate_group[row - 1]) * (rows.times[row] - rows.times[row - 1])
+    mean = fastest_exit(law, rows.rate_group[row - 1]) * (rows.times[row] - rows.times[row - 1])
     return level < 1.0 - mean or level < math.exp(-mean)
 
 
@@ -226,7 +226,7 @@ def append_bridge(
     They lead from its last mode to `target`, and `level` is uniform below the chance of that.
     """
     group, time, end = rows.rate_group[row - 1], rows.times[row - 1], rows.times[row]
-    n_modes, mode, fastest = law.exits.shape[1], stretch.modes[count - 1], _fastest(law, group)
+    n_modes, mode, fastest = law.exits.shape[1], stretch.modes[count - 1], fastest_exit(law, group)
     mean = fastest * (end - time)
     remaining = level - (math.exp(-mean) if mode == target else 0.0)
     if remaining < 0.0 or mean == 0.0:

@@ -13,16 +13,9 @@ import numpy as np
 from ..base.arrays import LOADING, VALUE, VARIANCE, Path
 from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.gaussian import LOG_2PI
+from ..jumps.gap_matrices import Gaps, MatricesBar, blank_matrices_bar
 from ..jumps.paths import modes_at_rows, path_log_density, path_statistics
-from ..jumps.summing import (
-    ChainBar,
-    Gaps,
-    ModeChain,
-    blank_chain_bar,
-    mode_chain,
-    sum_backward,
-    sum_forward,
-)
+from ..jumps.summing import ModeChain, mode_chain, sum_backward, sum_forward
 from ..states.sites import pull_back_channels, read_channels
 from .assembly import SystemIndices, blank_law, pull_back_law, read_law
 
@@ -49,7 +42,7 @@ class Tables(NamedTuple):
 
     indices: TableIndices
     chain: ModeChain
-    bar: ChainBar
+    bar: MatricesBar
     modes: np.ndarray  # (N,) of a given path; empty if z is summed out
     starts: np.ndarray
     statistics: np.ndarray
@@ -78,7 +71,7 @@ def tables_for(path: Path, indices: TableIndices, summed: bool) -> Tables:
         for channel in range(n_channels):
             layers[turn, channel] = turn if summed else modes[indices.channel_rows[channel]]
     room = np.empty((len(layers), n_channels, width)), np.empty((n_channels, width))
-    bar = blank_chain_bar(chain, blank_law(system))
+    bar = blank_matrices_bar(chain.matrices, blank_law(system))
     return Tables(indices, chain, bar, modes, starts, statistics, layers, *room)
 
 

@@ -10,9 +10,10 @@ import pytest
 from pymc_ssde.kernels.base.arrays import Rows, Sites, SwitchingSystem
 from pymc_ssde.kernels.base.matrix import size_of
 from pymc_ssde.kernels.jumps.blocks import propose_blocks
+from pymc_ssde.kernels.jumps.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.jumps.paths import jump_law, modes_at_rows, simulate_path
 from pymc_ssde.kernels.jumps.skeleton import skeleton_move
-from pymc_ssde.kernels.jumps.summing import distinct_gaps, draw_path, mode_chain
+from pymc_ssde.kernels.jumps.summing import draw_path, mode_chain
 from pymc_ssde.kernels.jumps.windows import window_sweeps
 from pymc_ssde.kernels.states.sampling import draw_states
 from pymc_ssde.kernels.states.tails import Tails

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_ssde.kernels.base.arrays import Rows
+from pymc_ssde.kernels.jumps.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.jumps.paths import jump_law, modes_at_rows
-from pymc_ssde.kernels.jumps.summing import distinct_gaps, draw_path, mode_chain
+from pymc_ssde.kernels.jumps.summing import draw_path, mode_chain
 
 from monte_carlo import assert_mean
 
