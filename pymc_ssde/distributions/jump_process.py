@@ -216,8 +216,9 @@ class MarkovJumpProcess:
         model = pm.modelcontext(None)
         timeline = Timeline.read(times, series, time_unit)
         matrices, groups = _rate_matrices(rates, timeline, group)
-        grid = timeline.grid(read_group(group, timeline.n_rows, groups and len(groups)))
-        rows, start = Rows(*map(np.array, (*grid, grid.group))), None
+        grid = timeline.grid(read_group(group, timeline.n_rows, len(groups) if groups else None))
+        times, first, group = map(np.array, grid)  # A graph's constants may become read-only.
+        rows, start = Rows(times, first, group, group), None
         names = mode_labels(model, matrices.type.shape[1])
         known = read_known_modes(observed, entered, timeline, names)
         stationary = is_stationary("init_probs", init_probs)

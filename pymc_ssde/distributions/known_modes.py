@@ -75,7 +75,7 @@ def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
     given = pd.Series(observed if plain else np.asarray(observed)).reset_index(drop=True)
     seen = np.flatnonzero(given.notna())
     codes, values = pd.factorize(given[seen].astype(object))
-    places = {name: k for k, name in enumerate(names) if isinstance(name, str)}
+    places: dict[Any, int] = {name: k for k, name in enumerate(names) if isinstance(name, str)}
     places |= {k: k for k in range(len(names))}
     modes = np.array([places.get(value, -1) for value in values], np.int64)[codes]
     if (modes < 0).any():

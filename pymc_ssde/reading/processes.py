@@ -118,9 +118,11 @@ def _process(model: pm.Model, path: TensorVariable, driven: dict) -> Process:
     groups, joint = (own_groups[:1], zeros)
     if own_groups.any():
         groups, joint = np.unique(own_groups, axis=0, return_inverse=True)
-    rows = Rows(grid.times, grid.first, grid.group if is_free else zeros, joint.ravel())
+    rows = (
+        node.op.rows if is_free else Rows(np.array(grid.times), np.array(grid.first), zeros, zeros)
+    )
     n_modes = node.inputs[1 if is_free else 2].type.shape[1]
-    rows = Rows(*map(np.array, rows[:4]), *(node.op.rows[4:] if is_free else ()))
+    rows = rows._replace(sde_group=joint.flatten())
     return Process(path, is_free, node.op.timeline, n_modes, tuple(diffusions), rows, groups)
 
 
