@@ -13,8 +13,8 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.logprob.abstract import MeasurableOp, ValuedRV, _logprob
 from pymc.logprob.rewriting import measurable_ir_rewrites_db
-from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -91,8 +91,14 @@ def on_new_paths(outputs: list, basic_rvs: list, fitted: list) -> tuple[list, di
     return changed, paths
 
 
-class _ObservedAfterwards(MeasurableOp, ViewOp):
+class _ObservedAfterwards(MeasurableOp, Op):
     """Stands for a z that `pm.observe` was applied to, so that asking for its density can fail."""
+
+    def make_node(self, modes: TensorVariable) -> Apply:
+        return Apply(self, [modes], [modes.type()])
+
+    def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
+        storage[0][0] = inputs[0].copy()
 
 
 @_logprob.register(_ObservedAfterwards)

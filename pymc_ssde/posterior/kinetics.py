@@ -25,9 +25,9 @@ _MAX_BYTES = 2**31
 def _read_horizons(horizon: Any, timeline: Timeline) -> np.ndarray:
     """In the model's unit."""
     try:
-        given = pd.Index(np.atleast_1d(horizon).tolist() if np.ndim(horizon) == 0 else horizon)
+        given = pd.Index(np.atleast_1d(horizon))
         if timeline.unit is not None and given.dtype.kind in "mO":
-            given = pd.to_timedelta(np.atleast_1d(horizon)) / timeline.unit
+            given = pd.to_timedelta(given) / timeline.unit
         lengths = given.to_numpy(float) if given.dtype.kind in "iuf" else np.zeros(0)
     except (TypeError, ValueError):
         lengths = np.zeros(0)

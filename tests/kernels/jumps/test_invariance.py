@@ -29,8 +29,15 @@ RATES = np.array(
 )
 
 
-def joint_draw(n, rng, move):
-    """Three modes, two groups of each kind, tied times, noise by mode, and a likelihood of z."""
+ENTERED = np.array([-1, -1, -1, 0, -1, -1, -1, 2, -1])
+
+
+def joint_draw(n, rng, move, bound):
+    """Three modes, two groups of each kind, tied times, noise by mode, and a likelihood of z.
+
+    If `bound`, two rows were entered and the start goes by mode. Those paths come from the exact
+    draw, which other tests check.
+    """
     count = SERIES * len(TIMES)
     groups = (np.tile(rng.integers(2, size=len(TIMES)), SERIES) for _ in range(2))
     rows = Rows(np.tile(TIMES, SERIES), np.arange(SERIES + 1) * len(TIMES), *groups)
@@ -38,9 +45,25 @@ def joint_draw(n, rng, move):
     A, Q = rng.normal(0, 0.7, (6, n, n)) - np.eye(n), rng.normal(0, 0.2, (6, n, n)) + np.eye(n) / 2
     coefficients = np.c_[A.reshape(6, -1), rng.normal(0, 1, (6, n)), (Q @ Q.mT).reshape(6, -1)]
     initial = np.tile(np.r_[np.zeros(n * n + n), np.eye(n).ravel()], (SERIES, 1))
+    if bound:
+        factors = rng.normal(0, 0.3, (3, n, n)) + np.eye(n)
+        moments = (
+            np.zeros((3, n * n)),
+            rng.normal(0, 1, (3, n)),
+            (factors @ factors.mT).reshape(3, -1),
+        )
+        initial = np.tile(np.hstack(moments), (SERIES, 1))
     dynamics = prepare_dynamics(size_of(n), 3, coefficients, initial)
     path, fits = simulate_path(law, rows, rng.random((ROOM, 2)))
     assert fits
+    allowed = np.zeros((count, 3))
+    if bound:
+        entered = np.tile(ENTERED, SERIES)
+        rows = rows._replace(entered=entered)
+        allowed[(entered[:, None] >= 0) & (entered[:, None] != np.arange(3))] = -np.inf
+        chain = mode_chain(law, distinct_gaps(rows), False)
+        chain.table[:] = allowed
+        path = draw_path(chain, rows, ROOM, rng).path
     nothing = Sites(np.zeros(count + 1, np.int64), np.zeros((1, 0, 2 + n)), np.zeros((0, 3)))
     states = draw_states(dynamics, rows, nothing, path, rng.standard_normal((count, n)))
     modes = modes_at_rows(path, rows)
@@ -51,7 +74,7 @@ def joint_draw(n, rng, move):
     if move == "exact":  # which sees the likelihood of z alone
         channels[..., 0], channels[..., 1] = 0.0, np.inf
     hint = rng.normal(modes, 3.0)
-    mode_terms = -0.5 * ((hint[:, None] - np.arange(3)) / 3.0) ** 2
+    mode_terms = allowed - 0.5 * ((hint[:, None] - np.arange(3)) / 3.0) ** 2
     return (
         SwitchingSystem(rows, law, dynamics, Sites(np.arange(count + 1), channels, mode_terms)),
         path,
@@ -62,7 +85,7 @@ def joint_draw(n, rng, move):
 def summaries(system, path, states):
     modes = modes_at_rows(path, system.rows).reshape(SERIES, -1, 1) == np.arange(3)
     x = system.sites.channels[0, :, 0].reshape(SERIES, -1, 1)
-    hints = system.sites.mode_terms.reshape(modes.shape)
+    hints = np.nan_to_num(system.sites.mode_terms, neginf=0).reshape(modes.shape)
     residuals = (x[..., 0] - states.sum(1).reshape(SERIES, -1))[..., None]
     parts = [modes, modes * x, modes * hints, residuals, modes * residuals**2]
     parts.append(modes / system.sites.channels[0, :, 1].reshape(x.shape))
@@ -113,9 +136,9 @@ MOVES = {
 }
 
 
-def worst_shift(move, n, fault=lambda system: system):
+def worst_shift(move, n, fault=lambda system: system, bound=False):
     rng = np.random.default_rng(n)
-    system, path, states = joint_draw(n, rng, move)
+    system, path, states = joint_draw(n, rng, move, bound)
     before = summaries(system, path, states)
     for _ in range(4):
         path, states = MOVES[move](fault(system), path, states, rng)
@@ -129,6 +152,11 @@ def worst_shift(move, n, fault=lambda system: system):
 )
 def test_move_keeps_the_joint_distribution(move, n):
     assert worst_shift(move, n) < STANDARD_ERRORS
+
+
+@pytest.mark.parametrize("move", [move for move in MOVES if move != "exact"])
+def test_so_it_does_with_entered_rows_and_a_start_by_mode(move):
+    assert worst_shift(move, 1, bound=True) < STANDARD_ERRORS
 
 
 FAULTS = {
