@@ -66,6 +66,15 @@ def index_entries(node: Any) -> Sequence:
     return node.inputs[1:]
 
 
+def keeps_first_axis(node: Any) -> bool:
+    """Whether an `AdvancedSubtensor` begins with a bare colon."""
+    first = index_entries(node)[0]
+    if not hasattr(node.op, "idx_list") and first.owner and str(first.type) == "slice":
+        first = slice(*(getattr(bound, "data", bound) for bound in first.owner.inputs))
+    first = getattr(first, "data", first)
+    return isinstance(first, slice) and first == slice(None)
+
+
 def default_transform(rv: Any) -> Any:
     """The one that covers the support of a distribution, and so constrains nothing."""
     return _default_transform(rv.owner.op, rv)

@@ -21,6 +21,7 @@ from pymc_ssde.distributions.labels import (
     by_series,
     declare_dims,
     group_labels,
+    in_mode_order,
     mode_labels,
     series_first,
 )
@@ -215,6 +216,7 @@ class MarkovJumpProcess:
     ) -> TensorVariable:
         model = pm.modelcontext(None)
         timeline = Timeline.read(times, series, time_unit)
+        rates, init_probs = in_mode_order(rates), in_mode_order(init_probs)
         matrices, groups = _rate_matrices(rates, timeline, group)
         grid = timeline.grid(read_group(group, timeline.n_rows, len(groups) if groups else None))
         times, first, group = map(np.array, grid)  # A graph's constants may become read-only.

@@ -1,5 +1,6 @@
 """Reading what is known of the modes: `observed` and `entered` of a `MarkovJumpProcess`."""
 
+import logging
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,9 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.basic import Constant, Variable
 
-from pymc_ssde.distributions.timeline import Timeline, as_column, first_row
+from pymc_ssde.distributions.timeline import Timeline, first_row
+
+_log = logging.getLogger("pymc.ssde")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +42,20 @@ def _constant(name: str, value: Any) -> Any:
     return value.data if isinstance(value, Constant) else value
 
 
+def _as_series(values: Any) -> pd.Series:
+    plain = isinstance(values, list | tuple | np.ma.MaskedArray | pd.Series | pd.Categorical)
+    return pd.Series(values if plain else np.asarray(values)).reset_index(drop=True)
+
+
 def _read_sets(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
-    if isinstance(observed, pd.DataFrame) and set(observed.columns) == set(names):
-        observed = observed[names]
     given = pd.DataFrame(observed)
+    if set(given.columns) == set(names) and isinstance(observed, pd.DataFrame):
+        given = given[names]
+    elif all(isinstance(label, str) for label in [*given.columns, *names]):
+        raise ValueError(
+            f"`observed` has the columns {given.columns.tolist()}, but the modes are {names}. Give "
+            "it those, or pass a plain array in that order."
+        )
     flags = given.isin([0, 1]).to_numpy()
     if not flags.all():
         row = first_row(~flags)
@@ -71,8 +84,7 @@ def _warn_of_numbered_names(numbers: np.ndarray, names: list) -> None:
 
 def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
     """From numbers, or from the names of the modes."""
-    plain = isinstance(observed, list | tuple | np.ma.MaskedArray | pd.Series | pd.Categorical)
-    given = pd.Series(observed if plain else np.asarray(observed)).reset_index(drop=True)
+    given = _as_series(observed)
     seen = np.flatnonzero(given.notna())
     codes, values = pd.factorize(given[seen].astype(object))
     places: dict[Any, int] = {name: k for k, name in enumerate(names) if isinstance(name, str)}
@@ -81,10 +93,12 @@ def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
     if (modes < 0).any():
         row = seen[first_row(modes < 0)]
         value = np.asarray(given[row]).item()
+        named = "" if names == list(range(len(names))) else f", which are called {names}"
         cure = "Count the modes from 0, and use NaN where the mode is unknown."
         if isinstance(value, str):
-            cure = 'Give the model a coordinate "mode" with the name of each, or use numbers.'
-        named = "" if names == list(range(len(names))) else f", which are called {names}"
+            cure = "Use one of those names, and NaN where the mode is unknown."
+        if isinstance(value, str) and not named:
+            cure = f'Give the model a coordinate "mode" with {len(names)} names, or use numbers.'
         raise ValueError(
             f"`observed` is {value!r} in {timeline.place(row)}, but `rates` has the modes 0 to "
             f"{len(names) - 1}{named}. {cure}"
@@ -97,12 +111,17 @@ def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
 
 
 def _read_flags(entered: Any, timeline: Timeline) -> np.ndarray:
-    column = as_column("entered", entered, timeline.n_rows)
-    if (wrong := ~column.astype(object).isin([0, 1])).any():
+    cure = "Pass a comparison, such as state == death, that is false where the mode is unknown."
+    if np.shape(entered) != (timeline.n_rows,):
+        raise ValueError(
+            f"`entered` has shape {np.shape(entered)}, but must be true or false for each of the "
+            f"{timeline.n_rows} rows. {cure}"
+        )
+    column = _as_series(entered).astype(object)
+    if (wrong := ~column.isin([0, 1]).to_numpy()).any():
         row = first_row(wrong)
         raise ValueError(
-            f"`entered` must be true or false, but is {column.tolist()[row]!r} in "
-            f"{timeline.place(row)}. Pass a comparison, such as state == death."
+            f"`entered` must be true or false, but is {column[row]} in {timeline.place(row)}. {cure}"
         )
     return column.to_numpy().astype(bool)
 
@@ -119,6 +138,7 @@ def _read_entries(entered: Any, allowed: np.ndarray, timeline: Timeline) -> tupl
     changes = later & (modes != modes[before])
     everywhere = isinstance(entered, bool | np.bool_)
     flags = changes if everywhere else _read_flags(entered, timeline)
+    cure = "give `entered` for each row, and false there" if everywhere else "make it false there"
     _require(
         later | ~flags,
         timeline,
@@ -128,7 +148,7 @@ def _read_entries(entered: Any, allowed: np.ndarray, timeline: Timeline) -> tupl
     _require(
         known | ~(flags | everywhere),
         timeline,
-        "where `observed` does not give a single mode. Give that mode, or make it false there.",
+        f"where `observed` does not give a single mode. Give that mode, or {cure}.",
     )
     _require(
         (timeline.times > timeline.times[before]) | ~flags,
@@ -139,7 +159,12 @@ def _read_entries(entered: Any, allowed: np.ndarray, timeline: Timeline) -> tupl
     # A start and a death alone are no list of jumps, whatever lies between them.
     listed = known.all() and (flags | ~changes).all() and (flags & flags[before]).any()
     complete = everywhere or bool(listed and (flags == later).all() and (changes == later).all())
-    if listed and not complete:
+    if complete and not everywhere:
+        _log.warning(
+            "`entered` is true in all rows but the series' first, so they are taken to list every "
+            "jump, as with entered=True. To allow other jumps, add a row whose mode is NaN."
+        )
+    elif listed and not complete:
         warnings.warn(
             "`entered` marks every change of mode, but a row repeats the mode before it, so other "
             "jumps may still lie between the rows. If the rows list every jump, pass entered=True.",

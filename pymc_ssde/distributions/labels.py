@@ -19,6 +19,7 @@ from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.special import Softmax
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
+from pymc_ssde._compat import keeps_first_axis
 from pymc_ssde.distributions.timeline import Timeline, as_column
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.ops.named_axes import has_named_axes
@@ -51,7 +52,7 @@ def _axes_behind(node: Apply, axis: int) -> list[tuple[Variable, int]]:
     elif isinstance(op, Dot) and first.ndim > 1:
         kept = [0]
     elif isinstance(op, AdvancedSubtensor):
-        kept = [0] * (op.idx_list[0] == slice(None))
+        kept = [0] * keeps_first_axis(node)
     return [(first, own) for own in kept[axis : axis + 1] if isinstance(own, int)]
 
 
@@ -194,6 +195,16 @@ def mode_labels(model: pm.Model, n_modes: int) -> list:
     labels = model.coords.get("mode")
     fits = labels is not None and len(labels) == n_modes
     return pd.Index(labels, tupleize_cols=False).tolist() if fits else list(range(n_modes))
+
+
+def in_mode_order(value: Any) -> Any:
+    """A pandas object with any axis that holds the names of the modes put in their order."""
+    names = list(pm.modelcontext(None).coords.get("mode") or ())
+    if isinstance(value, pd.Series | pd.DataFrame) and all(isinstance(k, str) for k in names):
+        for axis, index in enumerate(value.axes if names else ()):
+            if (places := _places(index, pd.Index(names))) is not None:
+                value = value.take(places, axis=axis)
+    return value
 
 
 def declare_dims(

@@ -69,6 +69,11 @@ def _forbidden(known: KnownModes, timeline: Timeline, row: int) -> ValueError:
         cause = "`init_probs` rules that out. Correct the row, or allow that start"
     elif timeline.times[before] == timeline.times[row]:
         cause = "an earlier row with the same time says otherwise. Correct a mode or a time"
+    elif known.entered[row] >= 0 and (known.allowed[before] == known.allowed[row]).all():
+        cause = (
+            "`entered` is true, and `rates` forbid every way to enter it again after the row "
+            "before. Let `entered` be true in the first such row alone"
+        )
     elif known.complete:
         cause = (
             f"`rates` forbid a jump straight from {known.describe(before)}, and by `entered` the "

@@ -81,6 +81,6 @@ def fitted_levels(
     if not found:
         raise ValueError(
             f"{fit.process.name} drives no SwitchingSDE in `model`, and no level can be drawn: "
-            f"{'; '.join(causes) or 'nothing observed depends on it'}. Use plot_modes."
+            f"{'; '.join(causes) or 'no likelihood depends on it'}. Use plot_modes."
         )
     return found

@@ -65,14 +65,18 @@ def read_model(model: pm.Model | None) -> pm.Model:
 def without_transforms(model: pm.Model | None, names: Collection[str] | None = None) -> pm.Model:
     """A copy of the model whose value variables, or those named, are what a trace holds."""
     model = read_model(model)
-    # PyMC refuses to copy a model that has `initval`s, and they play no part after sampling.
-    starts = model.rvs_to_initial_values
-    kept = dict(starts)
+    # PyMC refuses to copy a model that has `initval`s, which play no part after sampling, or `dims`
+    # with a None among them.
+    starts, dims = model.rvs_to_initial_values, model.named_vars_to_dims
+    kept, partial = dict(starts), {name: own for name, own in dims.items() if None in own}
     starts.update(dict.fromkeys(kept))
+    dims.update(dict.fromkeys(partial, ()))
     try:
         copy = remove_value_transforms(model, None if names is None else [model[n] for n in names])
     finally:
         starts.update(kept)
+        dims.update(partial)
+    copy.named_vars_to_dims.update(partial)
     order = {rv.name: place for place, rv in enumerate(model.observed_RVs)}
     copy.observed_RVs.sort(key=lambda rv: order[rv.name])
     return copy

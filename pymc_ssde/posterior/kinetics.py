@@ -26,13 +26,19 @@ def _read_horizons(horizon: Any, timeline: Timeline) -> np.ndarray:
     """In the model's unit."""
     try:
         given = pd.Index(np.atleast_1d(horizon))
-        if timeline.unit is not None and given.dtype.kind in "mO":
+        # pandas would read text without a unit as nanoseconds.
+        bare = given.dtype.kind == "O" and pd.to_numeric(given, errors="coerce").notna().any()
+        if timeline.unit is not None and given.dtype.kind in "mO" and not bare:
             given = pd.to_timedelta(given) / timeline.unit
         lengths = given.to_numpy(float) if given.dtype.kind in "iuf" else np.zeros(0)
     except (TypeError, ValueError):
         lengths = np.zeros(0)
     if not (len(lengths) and ((lengths >= 0) & (lengths < np.inf)).all()):
-        unit = "the unit of `times`" if timeline.unit is None else "`time_unit`, or as durations"
+        unit = (
+            "the unit of `times`"
+            if timeline.unit is None
+            else '`time_unit`, or as durations of fixed length, such as "30D"'
+        )
         raise ValueError(
             f"`horizon` is {horizon!r}, but must be a length of time, or a list of them, that is "
             f"finite and not negative. Give it in {unit}."
@@ -47,6 +53,14 @@ def _read_groups(group: Any, labels: list) -> np.ndarray:
         raise ValueError("`group` was given, but the rates have no groups. Leave it out.")
     if not np.size(group):
         raise ValueError("`group` is empty. Give one or more, or leave it out for all.")
+    given = np.atleast_1d(group).tolist()
+    if all(isinstance(label, str) for label in given):
+        if strangers := [label for label in given if label not in labels]:
+            raise ValueError(
+                f"`group` names {strangers[0]!r}, but the groups are {labels[:4]}"
+                f"{' and so on' * (len(labels) > 4)}. Give those, or positions from 0."
+            )
+        return np.array([labels.index(label) for label in given])
     return read_group(np.atleast_1d(group), np.size(group), len(labels))
 
 
@@ -81,8 +95,8 @@ def kinetics(
     horizon : number or array_like
         The time over which to give the transition probabilities, in the unit of the rates. With
         datetimes it may be a duration, such as "30D".
-    group : int or array_like of int, optional
-        Which groups of the rates to use; by default all.
+    group : int, str or array_like, optional
+        Which groups of the rates to use, by position or by a label that is text; by default all.
     thin, progressbar, var_name, model
         As for `sample_paths`.
 

@@ -45,6 +45,8 @@ def read_merge(merge: Any, names: list) -> Merged:
     """The states come in the order of their first modes."""
     if merge is None:
         return Merged(np.arange(len(names)), names)
+    if isinstance(merge, pd.Series) and merge.index.is_unique and set(merge.index) == set(names):
+        merge = merge.loc[names]
     labels = _labels_by_mode(merge, names) if isinstance(merge, Mapping) else merge
     listed = pd.api.types.is_list_like(labels, allow_sets=False) and len(labels) == len(names)
     if not listed or not all(pd.api.types.is_scalar(own) and pd.notna(own) for own in labels):

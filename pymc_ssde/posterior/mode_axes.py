@@ -244,6 +244,13 @@ class ModeAxes:
         bases = [(probe, self._evaluate(probe, self._fit.examples)) for probe in probes]
         if (failure := self._changed(bases, self.axes, orders)) is None:
             return
+        if (known := self._fit.process.known) is not None and (
+            known.allowed != known.allowed[:, failure[0]]
+        ).any():
+            raise ValueError(
+                f"The modes cannot be put in the order {failure[0].tolist()}, since `observed` "
+                "tells them apart. Their labels cannot switch, so use the trace as it is."
+            )
         sizes = range(1, len(candidates) + 1)
         choices = (added for size in sizes for added in itertools.combinations(candidates, size))
         for added in itertools.islice(choices, _MAX_SEARCHED):

@@ -60,6 +60,17 @@ def test_every_form_says_the_same_and_the_model_starts_where_it_is_possible(obse
     assert np.isfinite(list(model.point_logps().values())).all()
 
 
+def test_parameters_that_are_labelled_by_mode_are_matched_by_name():
+    rates = pd.DataFrame(RATES, NAMES, NAMES).sort_index().sort_index(axis=1)
+    first = pd.get_dummies(pd.Series(pd.Categorical(["ill", "well"], NAMES[::-1]), ["b", "a"]))
+    with declare(rates, init_probs=first, observed=None) as model:
+        b = pd.Series([3.0, 1.0, 2.0], ["dead", "well", "ill"])
+        y = ssde.SwitchingSDE("y", model["z"], A=-1, b=b, D=1, init_mean=0, init_cov=1)
+    found = pm.draw([*model["z_path"].owner.inputs[1:], y.owner.inputs[3]])
+    for own, expected in zip(found, [[RATES], np.eye(3)[:2], [[[1], [2], [3]]]], strict=True):
+        np.testing.assert_array_equal(own, expected)
+
+
 def test_the_density_demands_the_modes_and_the_entry():
     logp = declare(entered=DEAD, max_jumps=3).compile_logp()
 
@@ -84,7 +95,10 @@ BAD = {
     r"'ill' in row 5 \(series 'b'\), but `rates` forbid every way there": REVIVED,
     r"row 5 \(series 'b'\), but `rates` forbid every": REVIVED | {"rates": masked_prior},
     r"row 5 \(series 'b'\), but `rates` forbid": REVIVED | {"rates": flat_prior},
-    r"row 4 \(series 'a'\).*way to enter it": {"observed": changed(SEEN, 2, 2), "entered": DEAD},
+    r"row 4 \(series 'a'\).*first such row alone": {
+        "observed": changed(SEEN, 2, 2),
+        "entered": DEAD,
+    },
     r"'dead' in row 1 \(series 'b'\), but `init_probs`": {"observed": changed(SEEN, 1, 2)},
     r"row 3 \(series 'b'\).*same time": {"times": changed(TIMES, 3, 0)},
     r"row 4 \(series 'a'\).*straight from mode 'well'": {
@@ -107,7 +121,9 @@ BAD = {
     r"true in row 4 \(series 'a'\).*single mode": {"observed": None, "entered": DEAD},
     r"true in row 4 \(series 'a'\).*same time": {"times": changed(TIMES, 2, 2), "entered": DEAD},
     r"`entered` must be true or false, but is 2 in row 4": {"entered": 2 * DEAD},
-    r"`entered` has 5 entries": {"entered": DEAD[1:]},
+    r"`entered` has shape \(\).*comparison": {"entered": 2},
+    r"but is nan in row 2.*false where": {"entered": changed(1.0 * DEAD, 2, NAN)},
+    r"`observed` has the columns": {"observed": pd.DataFrame(SETS, columns=["s_0", "s_1", "s_2"])},
     r"`max_jumps` is 2, but `observed` takes 3": {"max_jumps": 2},
 }
 

@@ -19,7 +19,7 @@ DRAWS = np.random.default_rng(0).gamma(2, 1, (2, 3, 2, 3, 3)) * (1 - np.eye(3))
 @pytest.fixture(scope="module")
 def grouped():
     with pm.Model(coords={"mode": NAMES, "arm": ["placebo", "drug"]}) as model:
-        rates = pm.Gamma("rates", 2, 1, shape=(2, 3, 3), dims=("arm", "a", "b"))
+        rates = pm.Gamma("rates", 2, 1, shape=(2, 3, 3), dims=("arm", None, None))
         days = pd.date_range("2024-01-01", periods=3)
         ssde.MarkovJumpProcess("z", rates, times=days, time_unit="7D", group=[0, 1, 1])
     return {"idata": dataset_of({"rates": DRAWS}), "model": model}
@@ -54,7 +54,7 @@ def test_each_draw_and_group_agrees_with_scipy(grouped):
     ],
 )
 def test_one_group_and_one_horizon_in_any_form(grouped, horizon):
-    found = ssde.kinetics(horizon=horizon, group=1, **grouped)["transition_probabilities"]
+    found = ssde.kinetics(horizon=horizon, group="drug", **grouped)["transition_probabilities"]
     assert (found["group"].item(), found["horizon"].item()) == ("drug", 2)
     np.testing.assert_allclose(found, linalg.expm(2 * generator_of(DRAWS[:, :, 1])), 1e-10)
 
@@ -62,8 +62,9 @@ def test_one_group_and_one_horizon_in_any_form(grouped, horizon):
 @pytest.mark.parametrize(
     "wrong",
     [
-        *({"horizon": h} for h in (-1, np.inf, np.nan, [], "soon", None, [[1]])),
+        *({"horizon": h} for h in (-1, np.inf, np.nan, [], "soon", "5", None, [[1]])),
         {"group": 2},
+        {"group": "pill"},
         {"group": []},
     ],
 )
@@ -95,7 +96,12 @@ def phases():
 
 @pytest.mark.parametrize(
     "merge",
-    [["closed", "closed", "open"], {"closed": [0, 1]}, {"open": 2, "closed": ("long", "short")}],
+    [
+        ["closed", "closed", "open"],
+        {"closed": [0, 1]},
+        pd.Series(["open", "closed", "closed"], NAMES[::-1]),
+        {"open": 2, "closed": ("long", "short")},
+    ],
 )
 def test_merged_modes_are_one_state(phases, merge):
     stays = ssde.dwell_times(merge=merge, **phases).query("chain == 1")

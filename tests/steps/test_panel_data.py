@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
@@ -18,6 +18,7 @@ from monte_carlo import (
     assert_moments,
     sample,
 )
+from oracles import dense_prior
 from panels import panel_scores, seen_through, stationary, weighted_paths
 from traces import repeated
 
@@ -100,6 +101,51 @@ def test_scores_and_left_out_densities_without_an_sde(complete, interpreted):
     expected = [whole.sum() - scores_without(grade_at=row).sum() for row in range(24)]
     np.testing.assert_allclose(idata.log_likelihood["grade"][0, -1], expected, atol=1e-8)
     assert idata.posterior_predictive["z_observed"].shape == (1, 4, len(rows), 3)
+
+
+def test_the_density_of_stationary_starts_given_a_path_is_a_dense_gaussian(interpreted):
+    """In two dimensions and seen exactly, beside an SDE whose start does not go by mode."""
+    times, modes, rng = (
+        np.array([0, 0.4, 1, 0, 0.7]),
+        np.array([0, 1, 1, 2, 0]),
+        np.random.default_rng(0),
+    )
+    base, b = rng.normal(0, 0.3, (3, 2, 2)) - np.eye(2), rng.normal(size=(3, 2))
+    D, seen = (
+        np.array([[1, 0.3], [0.3, 0.5]]) * np.array([1, 2, 3])[:, None, None],
+        rng.normal(size=(5, 3)),
+    )
+    with pm.Model() as model:
+        w, rows = pt.exp(pm.Flat("w", shape=3)), {"times": times, "series": [0, 0, 0, 1, 1]}
+        z = ssde.MarkovJumpProcess("z", RATES, observed=modes, entered=True, **rows)
+        start = {"init_mean": "stationary", "init_cov": "stationary"}
+        ssde.SwitchingSDE(
+            "y", z, A=w[0] * base, b=w[1] * b, D=w[2] * D, observed=seen[:, :2], **start
+        )
+        ssde.SwitchingSDE("u", z, A=-1, b=0, D=2, init_mean=0, init_cov=1, observed=seen[:, 2])
+        step = ssde.MarginalNUTS()
+
+    def expected(logs):
+        A, drift, noise = (
+            own * factor for own, factor in zip((base, b, D), np.exp(logs), strict=True)
+        )
+        total = 0.0
+        for rows in (slice(3), slice(3, 5)):
+            k = modes[rows][0]
+            first = -linalg.solve(A[k], drift[k]), linalg.solve_continuous_lyapunov(A[k], -noise[k])
+            moments = dense_prior(times[rows], times[rows], modes[rows], A, drift, noise, *first)
+            total += stats.multivariate_normal(*moments).logpdf(seen[rows, :2].ravel())
+        return total
+
+    current, w = (
+        routes_of(model)[0].open(model.initial_point(), step._chain),
+        np.array([0.3, -0.5, 0.2]),
+    )
+    levels, gradients = step._updates[0].samplers[0].density(current)(np.array([w, 0 * w]))
+    assert levels[0] - levels[1] == pytest.approx(expected(w) - expected(0 * w), rel=1e-9)
+    assert levels[0] == pytest.approx(model.compile_logp()({**current.point, "w": w}), rel=1e-9)
+    differences = [(expected(w + h) - expected(w - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
+    np.testing.assert_allclose(gradients[0], differences, 1e-6)
 
 
 @pytest.mark.long

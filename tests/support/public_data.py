@@ -1,4 +1,4 @@
-"""Models of four public data sets, which are read from the folder that SSDE_DATA names.
+"""Models of five public data sets, which are read from the folder that SSDE_DATA names.
 
 The files belong to their authors and are not part of this project; docs/validation.md says where
 each one comes from.
@@ -60,6 +60,28 @@ def ion_channel():
     return _two_levels(rows["seconds"], rows["current"], 1000.0, [-2.7, -1.5], 0.3, False), rows[
         "state"
     ]
+
+
+def panel_model(effects=None, exact_deaths=True):
+    """Three grades of a disease, and death. `effects` is "sex", "years", "patient" or None."""
+    visits = read("panel_cav.csv")
+    rows = {"times": visits["years"], "series": visits["patient"], "observed": visits["state"]}
+    with pm.Model() as model:
+        by_jump, group = pm.LogNormal("rates", np.log(0.15), 1.5, shape=7), None
+        if effects == "patient":
+            frailty = pm.HalfNormal("spread", 0.5) * pm.Normal("frailty", shape=(622, 1))
+            by_jump, group = by_jump * pt.exp(frailty), visits["patient"]
+        elif effects is not None:
+            years = (visits["years"] - visits["years"].mean()) / visits["years"].std()
+            x, group = ([0, 1], visits["sex"]) if effects == "sex" else (years, visits.index)
+            by_jump = by_jump * pm.LogNormal("ratio", 0, 1, shape=7) ** np.array(x)[:, None]
+        rates = pt.zeros((*by_jump.type.shape[:-1], 4, 4))
+        rates = rates[..., [0, 0, 1, 1, 1, 2, 2], [1, 3, 0, 2, 3, 1, 3]].set(by_jump)
+        entered = (visits["state"] == 3) & exact_deaths
+        ssde.MarkovJumpProcess(
+            "z", rates, init_probs=[1, 0, 0, 0], group=group, entered=entered, **rows
+        )
+    return model
 
 
 def gene_data():

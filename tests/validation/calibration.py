@@ -15,6 +15,7 @@ from unittest import mock
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from scipy import stats
@@ -108,9 +109,32 @@ def lagged():
     return _normal(level + pm.Normal("echo", 0, 0.3) * level[np.maximum(rows - 1, 0)])
 
 
+VISITS, PATIENTS = np.tile([0, 0.8, 2, 3, 4.5], 12), np.repeat(np.arange(12), 5)
+
+
+def panel(times=VISITS, **known):
+    """Illness and death, with a hazard ratio for half of the patients and a frailty for each."""
+    effects = pm.HalfNormal("spread", 0.5) * pm.Normal("frailty", shape=12)
+    effects += pm.Normal("effect", 0, 0.5) * (np.arange(12) % 2)
+    by_jump = pm.Gamma("rates", 3, [6, 30, 8, 8]) * pt.exp(effects)[:, None]
+    rates = pt.zeros((12, 3, 3))[:, [0, 0, 1, 1], [1, 2, 0, 2]].set(by_jump)
+    rows = {"times": times, "series": PATIENTS, "group": PATIENTS, "max_jumps": 600}
+    ssde.MarkovJumpProcess("z", rates, init_probs=[0.7, 0.3, 0], **rows, **known)
+
+
+def _records(slots, modes, rng):
+    """A death takes the place of the next visit. Some other visits say only "alive"."""
+    ring = np.roll(slots, -np.argmax((slots[:, 1] >= 0) & (np.roll(slots[:, 1], 1) < 0)), axis=0)
+    entered, times = (modes == 2) & (np.roll(modes, 1) != 2), VISITS.copy()
+    times[entered] = ring[ring[:, 1] == 2, 0]
+    allowed = modes[:, None] == np.arange(3)
+    allowed[(rng.random(len(modes)) < 0.3) & (modes < 2), :2] = True
+    return {"times": times, "observed": allowed, "entered": entered}
+
+
 MODELS = {
     make.__name__: make
-    for make in (scalar, planar, grouped, counts, outliers, singular, heavy, lagged)
+    for make in (scalar, planar, grouped, counts, outliers, singular, heavy, lagged, panel)
 }
 _logp = pm.Model.logp
 FAULTS = {
@@ -143,9 +167,28 @@ def assigned_step(model):
     return pm.step_methods.CompoundStep(step)
 
 
-def ranks(name, replicates, seed=0):
-    """An array (replicate, quantity) of ranks from 0 to KEPT, and the quantities' names."""
-    rng = np.random.default_rng(seed)
+def _sampling(model, vector):
+    """The step, its start, and the function that gives the quantities at a point."""
+    of_point = model.compile_fn(
+        model.replace_rvs_by_values([vector])[0], inputs=model.value_vars, on_unused_input="ignore"
+    )
+    return assigned_step(model), model.initial_point(), of_point
+
+
+def _panels(replicates, rng):
+    """Known modes are constants, so each replicate has a model of its own."""
+    with pm.Model() as prior:
+        panel()
+    vector, names = quantities(prior)
+    tensors = [vector, prior["z_path"], prior["z"]]
+    for truth, slots, modes in zip(*pm.draw(tensors, replicates, random_seed=rng), strict=True):
+        with pm.Model() as model, pytensor.config.change_flags(mode="FAST_COMPILE"):
+            panel(**_records(slots, modes, rng))
+            sampling = _sampling(model, quantities(model)[0])
+        yield truth, names, sampling
+
+
+def _recordings(name, replicates, rng):
     with pm.Model() as model:
         family, parameters = MODELS[name]()
         data = pm.Data(
@@ -153,15 +196,21 @@ def ranks(name, replicates, seed=0):
         )
         x = family("x", *parameters, observed=data)
     vector, names = quantities(model)
-    of_point = model.compile_fn(
-        model.replace_rvs_by_values([vector])[0], inputs=model.value_vars, on_unused_input="ignore"
-    )
-    step, start, found = assigned_step(model), model.initial_point(), []
+    sampling = _sampling(model, vector)
     draws = pm.draw([vector, x], replicates, random_seed=rng, mode="FAST_COMPILE")
     for truth, values in zip(*draws, strict=True):
         missing = rng.random(len(values)) < 0.25
         values = np.where(missing, np.nan, values) if name == "grouped" else values
         pm.set_data({"data": values}, model=model)
+        yield truth, names, sampling
+
+
+def ranks(name, replicates, seed=0):
+    """An array (replicate, quantity) of ranks from 0 to KEPT, and the quantities' names."""
+    rng, found = np.random.default_rng(seed), []
+    cases = _panels(replicates, rng) if name == "panel" else _recordings(name, replicates, rng)
+    for case in cases:
+        truth, names, (step, start, of_point) = case
         for method in step.methods:
             begin_chain(method, rng.spawn(1)[0], TUNE)
         point, kept = start, []

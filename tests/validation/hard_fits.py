@@ -24,21 +24,12 @@ from scipy.linalg import expm
 
 import pymc_ssde as ssde
 
-from public_data import read
+from public_data import panel_model, read
 
 
 def panel():
     """Three grades of a disease and death, seen without error. The time of death is exact."""
-    visits = read("panel_cav.csv")
-    grade = visits["state"].to_numpy()
-    with pm.Model() as model:
-        jumps = [0, 0, 1, 1, 1, 2, 2], [1, 3, 0, 2, 3, 1, 3]
-        rates = pt.zeros((4, 4))[jumps].set(pm.LogNormal("rates", np.log(0.15), 1.5, shape=7))
-        rows = {"times": visits["years"], "series": visits["patient"]}
-        z = ssde.MarkovJumpProcess("z", rates, init_probs=[1, 0, 0, 0], **rows)
-        pm.Categorical("state", pt.eye(4)[z[grade < 3]], observed=grade[grade < 3])
-        pm.Potential("death", pt.log(rates[z[grade == 3], 3]))
-    return model, lambda posterior: f"rates {means(posterior, 'rates')}"
+    return panel_model(), lambda posterior: f"rates {means(posterior, 'rates')}"
 
 
 def per_trace_levels():

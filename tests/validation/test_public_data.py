@@ -1,4 +1,4 @@
-"""Four public data sets with known answers. Run with `pytest -m slow -s` to see the figures."""
+"""Five public data sets with known answers. Run with `pytest -m slow -s` to see the figures."""
 
 from pathlib import Path
 
@@ -12,6 +12,7 @@ import pymc_ssde as ssde
 import public_data
 from memory import peak_bytes
 from scripts import run
+from traces import repeated
 
 pytestmark = [
     pytest.mark.slow,
@@ -58,6 +59,33 @@ def test_ion_channel():
     accuracy = (ssde.mode_probabilities(idata, model=model).values.argmax(axis=1) == truth).mean()
     print(f"labelled correctly {accuracy:.3%}")
     assert accuracy >= 0.998
+
+
+@pytest.mark.parametrize(("exact", "expected"), [(True, 4908.816768), (False, 4833.006406)])
+def test_the_likelihood_of_the_panel_is_that_in_the_tests_of_msm(exact, expected):
+    trace = repeated(1, rates=[0.25, 0.25, 0.166, 0.166, 0.166, 0.25, 0.25])
+    scores = ssde.filter_forward(trace, model=public_data.panel_model(exact_deaths=exact))
+    assert -2 * scores["log_predictive"][0, 0].sum().item() == pytest.approx(expected, abs=1e-6)
+
+
+def test_panel():
+    """The estimates in msm's manual lie in the middle half of each posterior."""
+    model = public_data.panel_model()
+    idata, _ = fit(model, chains=4)
+    stays = ssde.kinetics(idata, model=model)["mean_stay"][..., :3]
+    print("mean stays", stays.quantile([0.025, 0.5, 0.975], ("chain", "draw")).values.round(2))
+    for draws, manual in [
+        (idata.posterior["rates"], [0.128, 0.0425, 0.225, 0.343, 0.040, 0.131, 0.306]),
+        (stays, [5.87, 1.64, 2.29]),
+    ]:
+        assert (np.abs((draws.values < manual).mean((0, 1)) - 0.5) < 0.25).all()
+
+
+def test_panel_by_sex():
+    idata, _ = fit(public_data.panel_model("sex"), chains=4)
+    low, high = idata.posterior["ratio"].quantile([0.025, 0.975], ("chain", "draw")).values
+    print("hazard ratios from", low.round(2), "to", high.round(2))
+    assert low.min() > 0.05 and high.max() < 20
 
 
 def test_gene_single_cell():
