@@ -121,7 +121,8 @@ def _read_flags(entered: Any, timeline: Timeline) -> np.ndarray:
     if (wrong := ~column.isin([0, 1]).to_numpy()).any():
         row = first_row(wrong)
         raise ValueError(
-            f"`entered` must be true or false, but is {column[row]} in {timeline.place(row)}. {cure}"
+            f"`entered` must be true or false, but is {column[row]} in {timeline.place(row)}. "
+            f"{cure}"
         )
     return column.to_numpy().astype(bool)
 

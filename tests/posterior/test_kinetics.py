@@ -19,7 +19,9 @@ DRAWS = np.random.default_rng(0).gamma(2, 1, (2, 3, 2, 3, 3)) * (1 - np.eye(3))
 @pytest.fixture(scope="module")
 def grouped():
     with pm.Model(coords={"mode": NAMES, "arm": ["placebo", "drug"]}) as model:
-        rates = pm.Gamma("rates", 2, 1, shape=(2, 3, 3), dims=("arm", None, None))
+        rates = pm.Deterministic(
+            "by_arm", pm.Gamma("rates", 2, 1, shape=(2, 3, 3)), dims=("arm", None, None)
+        )
         days = pd.date_range("2024-01-01", periods=3)
         ssde.MarkovJumpProcess("z", rates, times=days, time_unit="7D", group=[0, 1, 1])
     return {"idata": dataset_of({"rates": DRAWS}), "model": model}

@@ -163,6 +163,32 @@ def test_a_path_that_is_known_gives_the_conjugate_posterior():
     np.testing.assert_allclose(switches["time"], np.tile([0.4, 1.5, 1.7, 2.0], 2000))
 
 
+@pytest.mark.long
+def test_three_modes_in_a_row_make_a_stay_that_is_gamma():
+    lives, died = np.array([2.1, 3.5, 1.2, 4.0, 2.8]), np.array([1, 1, 1, 0, 1], bool)
+    visible, dead = np.array([0, 0, 0, 1]), np.c_[np.zeros(5, bool), died].ravel()
+    with pm.Model():
+        ssde.MarkovJumpProcess(
+            "z",
+            pm.Gamma("rate", 2, 1) * np.eye(4, k=1),
+            times=np.c_[0 * lives, lives].ravel(),
+            series=np.repeat(np.arange(5), 2),
+            init_probs=[1, 0, 0, 0],
+            observed=dead[:, None] == visible,
+            entered=dead,
+        )
+        idata = sample(None, 1000, 300)
+        stays = ssde.dwell_times(idata, merge=visible).query("mode == 0")
+    rates = np.linspace(1e-3, 8, 4000)
+    life = stats.gamma(3, scale=1 / rates[:, None])
+    weights = stats.gamma.pdf(rates, 2) * np.where(died, life.pdf(lives), life.sf(lives)).prod(1)
+    mean = np.average(rates, weights=weights)
+    assert_moments(
+        idata.posterior["rate"], mean, np.average((rates - mean) ** 2, weights=weights) ** 0.5
+    )
+    np.testing.assert_allclose(stays["duration"], np.tile(lives, 2000))
+
+
 TIMES, X = (
     np.array([0, 0.5, 1.1, 1.1, 1.8, 2.6, 3.0]),
     np.array([1.2, 0.4, 0.9, np.nan, 0, -1, 0.2]),
