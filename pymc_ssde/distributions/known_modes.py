@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from pytensor.graph.basic import Constant, Variable
 
 from pymc_ssde.distributions.timeline import Timeline, first_row
@@ -48,6 +49,7 @@ def _as_series(values: Any) -> pd.Series:
 
 
 def _read_sets(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
+    observed = observed.to_pandas() if isinstance(observed, xr.DataArray) else observed
     given = pd.DataFrame(observed)
     if set(given.columns) == set(names) and isinstance(observed, pd.DataFrame):
         given = given[names]

@@ -198,12 +198,18 @@ def mode_labels(model: pm.Model, n_modes: int) -> list:
 
 
 def in_mode_order(value: Any) -> Any:
-    """A pandas object with any axis that holds the names of the modes put in their order."""
-    names = list(pm.modelcontext(None).coords.get("mode") or ())
-    if isinstance(value, pd.Series | pd.DataFrame) and all(isinstance(k, str) for k in names):
-        for axis, index in enumerate(value.axes if names else ()):
-            if (places := _places(index, pd.Index(names))) is not None:
-                value = value.take(places, axis=axis)
+    """With each axis that is labelled with the names of the modes put in their order."""
+    names = pd.Index(list(pm.modelcontext(None).coords.get("mode") or ()), tupleize_cols=False)
+    if names.inferred_type != "string":
+        return value
+    if isinstance(value, xr.DataArray):
+        found = {
+            dim: _places(value.indexes[dim], names) for dim in value.dims if dim in value.indexes
+        }
+        return value.isel({dim: places for dim, places in found.items() if places is not None})
+    for axis, index in enumerate(value.axes if isinstance(value, pd.Series | pd.DataFrame) else ()):
+        if (places := _places(index, names)) is not None:
+            value = value.take(places, axis=axis)
     return value
 
 

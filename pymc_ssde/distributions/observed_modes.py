@@ -18,11 +18,12 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import UniformRV
 
 from pymc_ssde.distributions.known_modes import KnownModes
 from pymc_ssde.distributions.variables import register
 from pymc_ssde.ops.graph import substitute
-from pymc_ssde.ops.processes import slots_behind
+from pymc_ssde.ops.processes import modes_in, simulate_modes, slots_behind
 
 
 class ObservedModesRV(SymbolicRandomVariable):
@@ -81,9 +82,13 @@ def on_new_paths(outputs: list, basic_rvs: list, fitted: list) -> tuple[list, di
     for rv in filter(is_observed_modes, set(basic_rvs).intersection(ancestors(outputs))):
         path = slots_behind(rv.owner.inputs[0])
         if path is not None and path in fitted:
-            rng = pytensor.shared(np.random.default_rng())
-            fresh = path.owner.op(rng, *path.owner.inputs[1:])
-            paths[rv], [new[rv]] = path, substitute([rv], {path: fresh})
+            grid, rng = path.owner.op.grid, pytensor.shared(np.random.default_rng())
+            uniforms = UniformRV(dtype="float64").make_node(rng, grid.times.shape, 0, 1).outputs[1]
+            fresh = simulate_modes(grid, path.owner.inputs[1], path.owner.inputs[2], uniforms)
+            paths[rv], [new[rv]] = (
+                path,
+                substitute([rv], dict.fromkeys(modes_in([rv], path), fresh)),
+            )
     changed = [
         substitute([output], new)[0] if new.keys() & ancestors([output], basic_rvs) else output
         for output in outputs

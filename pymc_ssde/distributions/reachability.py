@@ -43,7 +43,9 @@ def can_be_positive(tensor: TensorVariable) -> np.ndarray:
         with contextlib.suppress(Exception):  # The model need not hold at such values.
             known = {rv: np.full(shape_of(rv), value).astype(rv.dtype) for rv in parents}
             found.append(value_of(tensor, known))
-    return (np.array(found) != 0).any(axis=0) if found else np.ones(shape_of(tensor), bool)
+    values = np.reshape(found, (len(found), *shape_of(tensor)))
+    # NaN says nothing, since a zero that is divided by a parameter gives it too.
+    return (np.abs(values) > 0).any(axis=0) | np.isnan(values).all(axis=0)
 
 
 def stationary_support(jumps: np.ndarray, groups: np.ndarray, names: list) -> np.ndarray:
@@ -78,7 +80,7 @@ def _forbidden(known: KnownModes, timeline: Timeline, row: int) -> ValueError:
         cause = (
             f"`rates` forbid a jump straight from {known.describe(before)}, and by `entered` the "
             "rows list every jump. Correct the row, or allow that jump. If there can be other "
-            "jumps, add a row whose mode is NaN"
+            "jumps, give `entered` for each row, and add a row whose mode is NaN"
         )
     else:
         cause = (

@@ -17,10 +17,14 @@ def _uses_first_mode_alone(
     tensor: TensorVariable, path: TensorVariable, grid: Grid, n_modes: int
 ) -> bool:
     """Whether each series' entries can be shown to use z at that series' first row alone."""
-    nodes, rvs = modes_in([tensor], path), pm.modelcontext(None).basic_RVs
-    reached = list(ancestors([tensor], [*nodes, *rvs]))
-    parents = [item for item in reached if item in rvs]
-    if not nodes or path in ancestors(parents):
+    model, nodes = pm.modelcontext(None), modes_in([tensor], path)
+    reached = list(ancestors([tensor], [*nodes, *model.basic_RVs]))
+    parents = [item for item in reached if item in model.basic_RVs]
+    # A table would bypass a named expression of z, on which `pm.do` may yet intervene.
+    named = [
+        v for v in reached if v in model.deterministics and v.name != path.name[: -len("_path")]
+    ]
+    if not nodes or path in ancestors(parents + named):
         return False
     # Data count as unknown, since an index into z must not change later.
     data = [item for item in reached if isinstance(item, SharedVariable)]

@@ -74,6 +74,13 @@ def simulate_slots(
     return op(*grid, rates, init_probs, uniforms)
 
 
+def simulate_modes(
+    grid: Grid, rates: TensorVariable, init_probs: TensorVariable, uniforms: TensorVariable
+) -> TensorVariable:
+    op = KernelOp("simulate_modes", 1, (("int8", grid.times.shape),))
+    return op(*grid, rates, init_probs, uniforms)
+
+
 def slots_log_density(
     grid: Grid, slots: TensorVariable, rates: TensorVariable, init_probs: TensorVariable
 ) -> TensorVariable:

@@ -50,6 +50,7 @@ TEXT = ["well", "well", None, "ill", "dead", "ill"]
         SETS,
         SETS.astype(int).tolist(),
         pd.DataFrame(SETS, columns=NAMES)[NAMES[::-1]],
+        xr.DataArray(SETS[:, ::-1], {"mode": NAMES[::-1]}, ["row", "mode"]),
     ],
     ids=lambda value: type(value).__name__,
 )
@@ -64,7 +65,7 @@ def test_parameters_that_are_labelled_by_mode_are_matched_by_name():
     rates = pd.DataFrame(RATES, NAMES, NAMES).sort_index().sort_index(axis=1)
     first = pd.get_dummies(pd.Series(pd.Categorical(["ill", "well"], NAMES[::-1]), ["b", "a"]))
     with declare(rates, init_probs=first, observed=None) as model:
-        b = pd.Series([3.0, 1.0, 2.0], ["dead", "well", "ill"])
+        b = xr.DataArray([3.0, 1.0, 2.0], {"mode": ["dead", "well", "ill"]})
         y = ssde.SwitchingSDE("y", model["z"], A=-1, b=b, D=1, init_mean=0, init_cov=1)
     found = pm.draw([*model["z_path"].owner.inputs[1:], y.owner.inputs[3]])
     for own, expected in zip(found, [[RATES], np.eye(3)[:2], [[[1], [2], [3]]]], strict=True):
@@ -86,6 +87,10 @@ def masked_prior():
     return pm.Gamma("rates", 0.001, 0.001, shape=(3, 3)) * (RATES > 0)
 
 
+def by_mean_stays():
+    return RATES / pm.LogNormal("stay", shape=(3, 1))
+
+
 def flat_prior():
     return pt.zeros((3, 3))[np.nonzero(RATES)].set(pm.HalfFlat("rates", shape=3))
 
@@ -94,6 +99,7 @@ REVIVED = {"observed": changed(SEEN, 3, 2)}
 BAD = {
     r"'ill' in row 5 \(series 'b'\), but `rates` forbid every way there": REVIVED,
     r"row 5 \(series 'b'\), but `rates` forbid every": REVIVED | {"rates": masked_prior},
+    r"row 5 \(series 'b'\), but `rates`": REVIVED | {"rates": by_mean_stays},
     r"row 5 \(series 'b'\), but `rates` forbid": REVIVED | {"rates": flat_prior},
     r"row 4 \(series 'a'\).*first such row alone": {
         "observed": changed(SEEN, 2, 2),
@@ -198,12 +204,14 @@ def test_the_prior_ignores_the_data_and_draws_them_along_with_z():
 
 
 def test_posterior_predictive_draws_are_new_paths_and_no_copies_of_the_data():
-    model = declare(lambda: RATES * pm.Exponential("scale"), entered=DEAD, max_jumps=60)
+    """They need no room for jumps. Beside a z that is drawn anew, they are that z."""
+    model = declare(lambda: RATES * pm.Exponential("scale"), entered=DEAD, max_jumps=3)
     start = model.initial_point()["z_path"]
     trace = repeated(600, scale=1.0, z_path=start)
     found = pm.sample_posterior_predictive(trace, model, random_seed=1, progressbar=False)
     drawn = found.posterior_predictive["z_observed"].values
     assert_mean(drawn[..., None] == np.arange(3), chances_by_row()[[0, 1, 3, 4, 5]])
+    model = declare(lambda: RATES * pm.Exponential("scale"), entered=DEAD, max_jumps=60)
     anew = ssde.parameters(repeated(20, scale=1.0))
     both = pm.sample_posterior_predictive(
         anew, model, var_names=["z", "z_observed"], progressbar=False

@@ -155,6 +155,7 @@ STARTS = {
     "later rows": (False, lambda level, z: level[z[[3, 2]]]),
     "a mean of first rows": (False, lambda level, z: level[z[:2]].mean()),
     "rows that may change": (False, lambda level, z: level[z[pm.Data("rows", np.array([1, 0]))]]),
+    "named, for pm.do": (False, lambda level, z: pm.Deterministic("start", level[z[[1, 0]]])),
     "through a variable": (False, lambda level, z: pm.Normal("start", level[z[[1, 0]]])),
 }
 

@@ -269,6 +269,30 @@ def test_known_modes_and_stationary_starts_on_each_route(name):
         assert (switches["to_mode"][switches["time"] == time] == mode).sum() == 4000
 
 
+@pytest.mark.parametrize("scale", [1e-6, 1.0])
+def test_particles_reach_modes_that_take_several_rare_jumps(scale, interpreted):
+    """The SDE says nothing about z, so the modes add the score that they have on their own."""
+    rates = scale * (np.eye(5, k=1) + 2 * np.eye(5, k=-1) + np.diag([0.1, 0.1, 3], 2))
+    rates[4], times, modes, entered = (
+        0,
+        np.arange(5.0),
+        np.array([0, 3, 0, 0, 4]),
+        np.arange(5) == 4,
+    )
+
+    def scores(**known):
+        with pm.Model():
+            z = ssde.MarkovJumpProcess("z", rates * pm.Flat("one"), times=times, **known)
+            ssde.SwitchingSDE("y", z, A=-1, b=0, D=1, init_mean=0, init_cov=1, observed=times / 4)
+            options = {"random_seed": 1, "max_particles": 256, "tolerance": 9}
+            return ssde.filter_forward(repeated(100, one=1.0), **options)["log_predictive"].values
+
+    found = (scores(observed=modes, entered=entered) - scores()).sum(-1)
+    expected = panel_scores(times, [0] * 5, [rates] * 5, [0.2] * 5, np.eye(5)[modes], entered)
+    assert np.isfinite(found).all()
+    assert_mean(np.exp(found - expected.sum()), 1, least_effective=50)
+
+
 def assert_left_out(values, whole, part):
     """The posterior mean of 1 / p(point | the rest, a draw) is 1 / p(point | the rest)."""
     inverse = np.exp(part.log_evidence - whole.log_evidence)

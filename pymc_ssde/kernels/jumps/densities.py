@@ -5,6 +5,8 @@ and the times, series starts and groups of `Rows`. The arrays may be read-only o
 are copied so that the kernels below them are compiled only once.
 """
 
+import math
+
 import numpy as np
 
 from ..base.arrays import LOADING, VALUE, Rows, Sites
@@ -14,7 +16,9 @@ from ..states.evidence import are_dynamics, has_starts, lay_tape, log_evidence
 from ..states.sampling import draw_states
 from ..states.transitions import blank_bar, prepare_dynamics
 from .entries import keeps_entries
+from .mode_transitions import log_transitions
 from .paths import (
+    choose,
     decode,
     encode,
     jump_law,
@@ -22,6 +26,7 @@ from .paths import (
     path_log_density,
     path_statistics,
     path_through,
+    require_jump_law,
     simulate_path,
 )
 
@@ -86,6 +91,29 @@ def simulate_slots(
             "with a larger `max_jumps`, or give the rates a prior with less weight on high rates."
         )
     return encode(path, uniforms[1].copy())
+
+
+@kernel
+def simulate_modes(
+    size: Size,
+    times: Array,
+    first: Array,
+    group: Array,
+    rates: Array,
+    init_probs: Array,
+    uniforms: Array,
+) -> Array:
+    """A draw of z at the rows alone, which needs no room for jumps."""
+    law, modes = jump_law(rates.copy(), init_probs.copy()), np.empty(len(times), np.int8)
+    require_jump_law(law)
+    logs, chances = log_transitions(law, _rows(times, first, group)), np.empty(rates.shape[1])
+    for series in range(len(first) - 1):
+        modes[first[series]] = choose(law.init_probs[series], uniforms[first[series]])
+        for row in range(first[series] + 1, first[series + 1]):
+            for mode in range(len(chances)):
+                chances[mode] = math.exp(logs[row, modes[row - 1], mode])
+            modes[row] = choose(chances, uniforms[row])
+    return modes
 
 
 @kernel

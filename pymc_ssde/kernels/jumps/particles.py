@@ -2,8 +2,9 @@
 
 A particle is a mode with the Kalman moments of y. Across a gap each one has a child that makes no
 jump, with its exact chance, and all share as many children that do jump, so that a rare switch is
-tried in every gap. The children are thinned as by Fearnhead and Clifford (2003): heavy ones stay as
-they are. The product of the rows' mean weights is an unbiased estimate of the evidence.
+tried in every gap. Where the data rule modes out, they aim at the others. The children are thinned
+as by Fearnhead and Clifford (2003): heavy ones stay as they are. The product of the rows' mean
+weights is an unbiased estimate of the evidence.
 """
 
 import math
@@ -17,8 +18,8 @@ from ..base.gaussian import predict
 from ..base.matrix import Size, Value, matrix_at, store, vector_at
 from ..states.filtering import condition, site_layer
 from ..states.transitions import transition
+from .aiming import Aim, aim_at, aimed_jump, has_mode, wait_within
 from .entries import entered_at
-from .paths import choose
 
 _GOLDEN = (math.sqrt(5.0) - 1.0) / 2.0  # its multiples spread the times of first jumps evenly
 _MAX_JUMPS = 10_000  # in one gap; a child with more is dropped
@@ -67,25 +68,29 @@ def _add_child(
 def _after_jumps(
     system: SwitchingSystem,
     row: int,
+    aim: Aim,
     source: int,
     target: int,
     share: float,
     moments: tuple[Value, Value],
     rng: np.random.Generator,
-) -> tuple[int, tuple[Value, Value]]:
-    """Cross the gap before `row` with a first jump to `target`, at this quantile of its time."""
+) -> tuple[int, tuple[Value, Value], float]:
+    """Cross the gap before `row` with a first jump to `target`, at this quantile of its time.
+
+    Returns the mode and the moments at its end, and the weight of the later jumps.
+    """
     rows, law, dynamics = system.rows, system.law, system.dynamics
     group, offset = rows.rate_group[row - 1], rows.sde_group[row - 1] * dynamics.n_modes
-    left, rate = rows.times[row] - rows.times[row - 1], law.exits[group, source]
-    stay, mode = min(-math.log1p(share * math.expm1(-rate * left)) / rate, left), source
-    for jump in range(_MAX_JUMPS):
+    left, weight, mode = rows.times[row] - rows.times[row - 1], 1.0, source
+    stay = wait_within(law.exits[group, source], left, share)
+    for _ in range(_MAX_JUMPS):
         moments = predict(transition(dynamics, offset + mode, stay), moments[0], moments[1])
-        if jump > 0 and stay == left:
-            return mode, moments
-        mode = target if jump == 0 else choose(law.rates[group, mode], rng.random())
-        left -= stay
-        stay = min(rng.standard_exponential() / law.exits[group, mode], left)
-    return mode, (moments[0] * np.nan, moments[1])
+        if target < 0 or weight == 0.0:
+            return mode, moments, weight
+        mode, left = target, left - stay
+        stay, target, factor = aimed_jump(law.rates[group, mode], mode, left, aim, rng)
+        weight *= factor
+    return mode, moments, 0.0
 
 
 @loop
@@ -103,7 +108,7 @@ def _branch(
     for mode in range(dynamics.n_modes):
         index = rows.sde_group[row - 1] * dynamics.n_modes + mode
         store_triple(size, transition(dynamics, index, gap), steady, mode)
-    count, jumping = 0, 0.0
+    count, jumping, aim = 0, 0.0, aim_at(system, row)
     for parent in range(n_parents):
         mode, (mean, cov) = parents.modes[parent], moments_of(size, parents, parent)
         weight, hazard = parents.weights[parent], law.exits[group, mode] * gap
@@ -115,16 +120,19 @@ def _branch(
     for parent in range(n_parents if spacing > 0.0 else 0):
         mode, n_targets = parents.modes[parent], 0
         for target in range(dynamics.n_modes):
-            n_targets += law.rates[group, mode, target] > 0.0
+            n_targets += law.rates[group, mode, target] > 0.0 and has_mode(aim.viable, target)
         # Every target is tried as often, since the data may demand the rarest.
         for target in range(dynamics.n_modes):
             chance = law.rates[group, mode, target] / law.exits[group, mode]
-            position -= parents.weights[parent] / (spacing * n_targets) if chance > 0.0 else 0.0
+            if chance > 0.0 and has_mode(aim.viable, target):
+                position -= parents.weights[parent] / (spacing * n_targets)
             while position < 0.0 and count < len(children.modes):
                 position, share = position + 1.0, (share + _GOLDEN) % 1.0
                 start = moments_of(size, parents, parent)
-                end, moments = _after_jumps(system, row, mode, target, share, start, rng)
-                weight = spacing * chance * n_targets
+                end, moments, weight = _after_jumps(
+                    system, row, aim, mode, target, share, start, rng
+                )
+                weight *= spacing * chance * n_targets
                 count = _add_child(system, row, end, moments, weight, children, count)
     return count
 

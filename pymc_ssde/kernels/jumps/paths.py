@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..base.arrays import JumpLaw, Path, Rows, constant_path
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, inner_kernel, kernel, loop
 
 NOT_A_PATH = (
     "The `<name>_path` of a MarkovJumpProcess must stay a path of this process. A path has a "
@@ -210,15 +210,20 @@ def next_jump(
     return row, time
 
 
-@kernel
-def simulate_path(law: JumpLaw, rows: Rows, uniforms: np.ndarray) -> tuple[Path, bool]:
-    """Gillespie's algorithm, at two uniforms per entry. The flag says whether they sufficed."""
+@inner_kernel
+def require_jump_law(law: JumpLaw) -> None:
     if not is_jump_law(law):
         raise ValueError(
             "MarkovJumpProcess cannot be simulated: `rates` must be finite and non-negative, and "
             "`init_probs` must sum to 1; a stationary law must exist, if that is the start. Give "
             "them priors that ensure it."
         )
+
+
+@kernel
+def simulate_path(law: JumpLaw, rows: Rows, uniforms: np.ndarray) -> tuple[Path, bool]:
+    """Gillespie's algorithm, at two uniforms per entry. The flag says whether they sufficed."""
+    require_jump_law(law)
     times, modes = np.empty(len(uniforms)), np.empty(len(uniforms), np.int64)
     first = np.empty(len(rows.first), np.int64)
     count = 0
