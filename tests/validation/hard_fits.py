@@ -27,9 +27,9 @@ import pymc_ssde as ssde
 from public_data import panel_model, read
 
 
-def panel():
+def panel(effects=None):
     """Three grades of a disease and death, seen without error. The time of death is exact."""
-    return panel_model(), lambda posterior: f"rates {means(posterior, 'rates')}"
+    return panel_model(effects), lambda posterior: f"rates {means(posterior, 'rates')}"
 
 
 def per_trace_levels():
@@ -170,6 +170,8 @@ FITS = {
     for make in (panel, per_trace_levels, photons, lagged, ordered, returns, bee, seal)
 }
 FITS["lagged_free"] = lambda: lagged(free=True)
+FITS["panel_by_row"] = lambda: panel("years")
+FITS["panel_by_patient"] = lambda: panel("patient")
 OPTIONS = {
     "ordered": {"draws": 300, "tune": 300},
     "bee": {"draws": 300, "tune": 300, "nuts": {"sweeps": 1}},
