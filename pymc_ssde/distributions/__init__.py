@@ -1,3 +1,4 @@
 """What users declare. Arguments are checked, matched to series and brought to full shape, and times
-become a `Timeline`. The result is a PyMC variable that draws and scores through `ops`.
+become a `Timeline`. The result is a PyMC variable that draws and scores through `ops`. Known modes
+are read (`known_modes`), held against the rates (`reachability`), and become `observed_modes`.
 """

@@ -84,6 +84,20 @@ def panel_model(effects=None, exact_deaths=True):
     return model
 
 
+def misclassified_panel_model():
+    """At the values of msm's tests, times `scale`. A grade may be off by one."""
+    visits = read("panel_cav.csv")
+    dead = (visits["state"] == 3).to_numpy()
+    rates = np.array([[0, 0.148, 0, 0.0171], [0, 0, 0.202, 0.081], [0, 0, 0, 0.126], [0, 0, 0, 0]])
+    confusion = pt.constant([[0.9, 0.1, 0, 0], [0.1, 0.8, 0.1, 0], [0, 0.1, 0.9, 0], [0, 0, 0, 1]])
+    rows = {"times": visits["years"], "series": visits["patient"], "init_probs": [1, 0, 0, 0]}
+    with pm.Model() as model:
+        known = {"observed": visits["state"].where(dead), "entered": dead}
+        z = ssde.MarkovJumpProcess("z", pm.LogNormal("scale") * rates, **rows, **known)
+        pm.Categorical("grade", confusion[z[~dead]], observed=visits["state"][~dead])
+    return model
+
+
 def gene_data():
     """Hours, RFP / 1000 by cell up to the last change of medium, and when aTc pulses start."""
     table, media = read("gene_fluorescence.csv", header=None), read("gene_inducer.csv", header=None)

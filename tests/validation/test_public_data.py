@@ -68,6 +68,12 @@ def test_the_likelihood_of_the_panel_is_that_in_the_tests_of_msm(exact, expected
     assert -2 * scores["log_predictive"][0, 0].sum().item() == pytest.approx(expected, abs=1e-6)
 
 
+def test_so_is_that_of_the_panel_with_misclassified_grades():
+    model = public_data.misclassified_panel_model()
+    scores = ssde.filter_forward(repeated(1, scale=1.0), model=model)["log_predictive"]
+    assert -2 * scores[0, 0].sum().item() == pytest.approx(4296.915600, abs=1e-6)
+
+
 def test_panel():
     """The estimates in msm's manual lie in the middle half of each posterior."""
     model = public_data.panel_model()

@@ -1,4 +1,4 @@
 """Paths of z. `skeleton`, `windows` and `blocks` take a system and a path, and return a path.
-`summing`, `particles`, `leave_one_out` and the `mode_*` files sum over paths, and `densities`
-serves the distributions.
+`summing`, `particles`, `leave_one_out` and the `mode_*` files sum over paths. `entries` has what
+they all need for jumps at known times. `densities` and `stationary` serve the distributions.
 """

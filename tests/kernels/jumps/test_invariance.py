@@ -30,6 +30,9 @@ RATES = np.array(
 
 
 ENTERED = np.array([-1, -1, -1, 0, -1, -1, -1, 2, -1])
+SHORTCUTS = np.array(
+    [[0, 0, 0.1], [0.2, 0, 0.6], [0.7, 0, 0]]
+)  # Entries then come at unequal rates.
 
 
 def joint_draw(n, rng, move, bound):
@@ -41,12 +44,12 @@ def joint_draw(n, rng, move, bound):
     count = SERIES * len(TIMES)
     groups = (np.tile(rng.integers(2, size=len(TIMES)), SERIES) for _ in range(2))
     rows = Rows(np.tile(TIMES, SERIES), np.arange(SERIES + 1) * len(TIMES), *groups)
-    law = jump_law(RATES, np.tile([0.5, 0.2, 0.3], (SERIES, 1)))
+    law = jump_law(RATES + bound * SHORTCUTS, np.tile([0.5, 0.2, 0.3], (SERIES, 1)))
     A, Q = rng.normal(0, 0.7, (6, n, n)) - np.eye(n), rng.normal(0, 0.2, (6, n, n)) + np.eye(n) / 2
     coefficients = np.c_[A.reshape(6, -1), rng.normal(0, 1, (6, n)), (Q @ Q.mT).reshape(6, -1)]
     initial = np.tile(np.r_[np.zeros(n * n + n), np.eye(n).ravel()], (SERIES, 1))
     if bound:
-        factors = rng.normal(0, 0.3, (3, n, n)) + np.eye(n)
+        factors = np.array([0.4, 1.0, 2.0])[:, None, None] * np.eye(n)
         moments = (
             np.zeros((3, n * n)),
             rng.normal(0, 1, (3, n)),
