@@ -74,7 +74,8 @@ def panel_model(effects=None, exact_deaths=True):
         elif effects is not None:
             years = (visits["years"] - visits["years"].mean()) / visits["years"].std()
             x, group = ([0, 1], visits["sex"]) if effects == "sex" else (years, visits.index)
-            by_jump = by_jump * pm.LogNormal("ratio", 0, 1, shape=7) ** np.array(x)[:, None]
+            slopes = pt.log(pm.LogNormal("ratio", 0, 1, shape=7))
+            by_jump = by_jump * pt.exp(np.array(x)[:, None] * slopes)
         rates = pt.zeros((*by_jump.type.shape[:-1], 4, 4))
         rates = rates[..., [0, 0, 1, 1, 1, 2, 2], [1, 3, 0, 2, 3, 1, 3]].set(by_jump)
         entered = (visits["state"] == 3) & exact_deaths
