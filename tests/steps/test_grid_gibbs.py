@@ -74,7 +74,9 @@ def test_each_conditional_is_that_of_the_model(build):
     assert len(path.times) > 2
     moments = gather_moments(problem, path, work)
     logp = model.logp([rv for rv in model.basic_RVs if rv.name != "y"], jacobian=False)
-    tensors = model.replace_rvs_by_values([model["y"], model["z"], *model["y"].owner.inputs[2:]])
+    A, b, D, init_mean, init_cov = model["y"].owner.inputs[2:]
+    tensors = [model["y"], model["z"], A, b, D, init_mean[:, 0], init_cov[:, 0]]
+    tensors = model.replace_rvs_by_values(tensors)
     function = model.compile_fn([logp, *tensors], inputs=model.value_vars, on_unused_input="ignore")
 
     def check(cells, conditional):
