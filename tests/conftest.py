@@ -1,7 +1,12 @@
+import gc
+
 import pytensor
 import pytest
 
 from interpreter import interpreter
+
+# Compiling makes many objects that live on, and scanning them often takes a tenth of the time.
+gc.set_threshold(200_000, 20, 20)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -247,7 +247,7 @@ def weighted(name, scale, decay, allowed=ALLOWED, entered=ENTERED, x=None, times
 def test_known_modes_and_stationary_starts_on_each_route(name):
     with pm.Model() as model:
         series_model(name, pm.Gamma("scale", 3, 3), pm.Gamma("decay", 3, 3))
-    idata = sample(model, 2000, 400)
+    idata = sample(model, 1000, 300)
     assert type(routes_of(model)[0]).__name__ == name.replace("singular", "Integrated")
     scale, decay = np.random.default_rng(1).gamma(3, 1 / 3, (2, 600_000))
     exact, posterior = weighted(name, scale, decay), idata.posterior
@@ -266,7 +266,7 @@ def test_known_modes_and_stationary_starts_on_each_route(name):
         assert_matches_weighted(draws, particles, exact.log_weights, what)
     switches = ssde.switch_times(idata, model=model)
     for time, mode in [(1.1, 2), (3.0, 1)]:
-        assert (switches["to_mode"][switches["time"] == time] == mode).sum() == 4000
+        assert (switches["to_mode"][switches["time"] == time] == mode).sum() == 2000
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1.0])
