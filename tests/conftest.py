@@ -5,9 +5,6 @@ import pytest
 
 from interpreter import interpreter
 
-# Compiling makes many objects that live on, and scanning them often takes a tenth of the time.
-gc.set_threshold(200_000, 20, 20)
-
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
@@ -18,6 +15,16 @@ def pytest_runtest_protocol(item):
     as_for_users = any(map(item.get_closest_marker, ["compiled", "long", "slow"]))
     with pytensor.config.change_flags(**({} if as_for_users else {"mode": "FAST_COMPILE"})):
         return (yield)
+
+
+@pytest.fixture(autouse=True)
+def fewer_collections(request):
+    """Compiling makes many objects that live on, and scanning them takes a tenth of a long test."""
+    usual = gc.get_threshold()
+    if request.node.get_closest_marker("long"):
+        gc.set_threshold(100_000, 10, 10)
+    yield
+    gc.set_threshold(*usual)
 
 
 @pytest.fixture
