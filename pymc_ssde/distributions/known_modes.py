@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from pytensor.graph.basic import Constant, Variable
 
+from pymc_ssde.distributions.labels import mode_numbers
 from pymc_ssde.distributions.timeline import Timeline, first_row
 
 _log = logging.getLogger("pymc.ssde")
@@ -89,8 +90,7 @@ def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
     given = _as_series(observed)
     seen = np.flatnonzero(given.notna())
     codes, values = pd.factorize(given[seen].astype(object))
-    places: dict[Any, int] = {name: k for k, name in enumerate(names) if isinstance(name, str)}
-    places |= {k: k for k in range(len(names))}
+    places = mode_numbers(names)
     modes = np.array([places.get(value, -1) for value in values], np.int64)[codes]
     if (modes < 0).any():
         row = seen[first_row(modes < 0)]

@@ -197,6 +197,12 @@ def mode_labels(model: pm.Model, n_modes: int) -> list:
     return pd.Index(labels, tupleize_cols=False).tolist() if fits else list(range(n_modes))
 
 
+def mode_numbers(names: list) -> dict[Any, int]:
+    """Of each way to refer to a mode: by its number, or by its name if that is text."""
+    by_name = {name: k for k, name in enumerate(names) if isinstance(name, str)}
+    return {**by_name, **{k: k for k in range(len(names))}}
+
+
 def in_mode_order(value: Any) -> Any:
     """With each axis that is labelled with the names of the modes put in their order."""
     names = pd.Index(list(pm.modelcontext(None).coords.get("mode") or ()), tupleize_cols=False)

@@ -85,10 +85,8 @@ def on_new_paths(outputs: list, basic_rvs: list, fitted: list) -> tuple[list, di
             grid, rng = path.owner.op.grid, pytensor.shared(np.random.default_rng())
             uniforms = UniformRV(dtype="float64").make_node(rng, grid.times.shape, 0, 1).outputs[1]
             fresh = simulate_modes(grid, path.owner.inputs[1], path.owner.inputs[2], uniforms)
-            paths[rv], [new[rv]] = (
-                path,
-                substitute([rv], dict.fromkeys(modes_in([rv], path), fresh)),
-            )
+            paths[rv] = path
+            [new[rv]] = substitute([rv], dict.fromkeys(modes_in([rv], path), fresh))
     changed = [
         substitute([output], new)[0] if new.keys() & ancestors([output], basic_rvs) else output
         for output in outputs

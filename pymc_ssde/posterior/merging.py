@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_ssde.distributions.labels import mode_numbers
+
 
 class Merged(NamedTuple):
     places: np.ndarray  # (K,) of each mode among the labels
@@ -13,18 +15,14 @@ class Merged(NamedTuple):
 
 
 def _labels_by_mode(merge: Mapping, names: list) -> list:
-    places = {k: k for k in range(len(names))} | {
-        n: k for k, n in enumerate(names) if isinstance(n, str)
-    }
+    places = mode_numbers(names)
     found: dict[int, Any] = {}
     for label, modes in merge.items():
         modes = list(modes) if pd.api.types.is_list_like(modes) else [modes]
-        if (
-            strangers := [m for m in modes if pd.api.types.is_list_like(m) or m not in places]
-            or not modes
-        ):
+        strangers = [m for m in modes if pd.api.types.is_list_like(m) or m not in places]
+        if strangers or not modes:
             raise ValueError(
-                f"`merge` gives {strangers if modes else []} for {label!r}. Give one or more of "
+                f"`merge` gives {strangers} for {label!r}. Give one or more of "
                 f"the modes {names}, as names or as numbers from 0."
             )
         for mode in modes:
