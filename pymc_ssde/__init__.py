@@ -5,6 +5,7 @@ from pymc.step_methods import STEP_METHODS as _STEP_METHODS
 from pymc_ssde._compat import amend_predictions as _amend_predictions
 from pymc_ssde._compat import check_after_sampling as _check_after_sampling
 from pymc_ssde.decoding.recording import decode
+from pymc_ssde.distributions.averages import average, occupancy
 from pymc_ssde.distributions.inverse_wishart import InverseWishart
 from pymc_ssde.distributions.jump_process import JumpPathRV as _JumpPathRV
 from pymc_ssde.distributions.jump_process import MarkovJumpProcess
@@ -35,6 +36,7 @@ __all__ = [
     "MarginalNUTS",
     "MarkovJumpProcess",
     "SwitchingSDE",
+    "average",
     "compute_log_likelihood",
     "conjugate_model",
     "decode",
@@ -43,6 +45,7 @@ __all__ = [
     "filter_forward",
     "kinetics",
     "mode_probabilities",
+    "occupancy",
     "one_step_residuals",
     "parameters",
     "plot_modes",

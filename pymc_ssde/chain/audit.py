@@ -23,7 +23,7 @@ from pymc_ssde.chain.route import Route, random_states
 from pymc_ssde.chain.state import ChainState, OpenPoint
 from pymc_ssde.kernels.base.arrays import LOADING, VALUE, VARIANCE, Path, SwitchingSystem
 from pymc_ssde.kernels.base.interrupts import holding_interrupts
-from pymc_ssde.kernels.jumps.paths import encode, modes_at_rows, path_through
+from pymc_ssde.kernels.jumps.paths import encode, path_through
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.ops.graph import Point, values_at
 from pymc_ssde.reading.neighbours import Neighbours
@@ -120,7 +120,7 @@ class Audit:
         process, room = self._route.process, self._route.max_entries
         if not process.is_free:
             return None
-        n_rows, jumps = process.timeline.n_rows, min(room - process.timeline.n_series, _MAX_JUMPS)
+        n_rows, jumps = process.timeline.n_nodes, min(room - process.timeline.n_series, _MAX_JUMPS)
         visit = np.searchsorted(np.sort(self._rng.integers(n_rows, size=jumps)), np.arange(n_rows))
         modes = self._rng.integers(process.n_modes, size=jumps + 1)[visit]
         return path_through(modes, process.rows)
@@ -129,7 +129,7 @@ class Audit:
         """The point of the model that `current` stands for, with its modes."""
         route, terms = self._route, self._terms
         point = route.showing(current.point, states=current.states)
-        point[terms.modes.name] = modes_at_rows(current.path, route.process.rows)
+        point |= {item.name: value for item, value in terms.along(current.path).items()}
         if terms.path is not None:
             point[terms.path.name] = encode(current.path, np.zeros((route.max_entries + 1, 2)))
         return point
@@ -142,7 +142,7 @@ class Audit:
         yield from self._on_needs(point)
         for term in route.packed.channels:
             yield self._on_channels(term, point, current, system)
-        for likelihood in filter(None, (route.tabulated, route.likelihood)):
+        for likelihood in filter(None, (route.tabulated, route.likelihood, route.exposed)):
             yield from self._on_rows(likelihood, point, current)
         yield from _by_term(route.mixtures, route.mixture_densities(current))
         if route.sums_modes:
@@ -229,12 +229,17 @@ class Audit:
         """Each entry is evaluated with about half of the other rows changed, to no effect."""
         route, name = self._route, self._terms.modes.name
         half = self._rng.random(len(current.states)) < 0.5
-        found = np.empty(len(likelihood.rows))
-        for kept in (half, ~half):
+        found, shares = np.empty(len(likelihood.rows)), self._terms.shares.name
+        lasts = any(term.kind is Kind.BY_EXPOSURE for term in likelihood.terms)
+        thirds = [np.arange(len(half)) % 3 != phase for phase in range(3)]
+        for kept in thirds if lasts else (half, ~half):
             states = np.where(kept[:, None], current.states, np.roll(current.states, 1, axis=0))
             modes = np.where(kept, point[name], (point[name] + 1) % route.process.n_modes)
-            entries = likelihood.function(route.showing({**point, name: modes}, states=states))
-            found[kept[likelihood.rows]] = entries[kept[likelihood.rows]]
+            other = route.showing({**point, name: modes}, states=states)
+            if lasts:
+                other[shares] = np.where(kept[:, None], point[shares], np.roll(point[shares], 1, 1))
+            intact = (kept & np.append(True, kept[:-1]) if lasts else kept)[likelihood.rows]
+            found[intact] = likelihood.function(other)[intact]
         yield from _by_term(likelihood.terms, found)
 
     def _on_tables(self, point: Point, current: OpenPoint) -> Iterator[_Claim]:

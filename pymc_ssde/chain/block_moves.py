@@ -21,15 +21,16 @@ _MAX_JUDGED_BLOCKS = 16  # per pass, where each needs its own evaluation of the 
 _WIDENINGS = 2.0, 16.0  # the range of factors on the sites' spread, in the pass for the tails
 
 
-def _can_pin(dynamics: Dynamics) -> bool:
+def _can_pin(dynamics: Dynamics, width: int) -> bool:
     """Whether y has a density at the end of a block: noise reaches all directions or none."""
     n = len(dynamics.size)
     A, D = (
         dynamics.coefficients[:, at].reshape(-1, n, n) for at in (slice(n * n), slice(-n * n, None))
     )
+    A, D = A[:, :width, :width], D[:, :width, :width]  # A mean of y is never pinned.
     A = A / np.maximum(np.abs(A).max(axis=(1, 2), keepdims=True), 1e-300)
     reached = D
-    for _ in range(n - 1):
+    for _ in range(width - 1):
         reached = D + A @ reached @ A.mT
     noisy = reached[reached.any(axis=(1, 2))]
     return len(noisy) > 0 and not is_singular(noisy).any()
@@ -38,7 +39,8 @@ def _can_pin(dynamics: Dynamics) -> bool:
 def move_in_blocks(
     route: Route, current: OpenPoint, system: SwitchingSystem, rng: np.random.Generator, tune: bool
 ) -> None:
-    memory, pinnable = current.memory, not route.indices.diffuses or _can_pin(system.dynamics)
+    memory = current.memory
+    pinnable = not route.indices.diffuses or _can_pin(system.dynamics, route.process.width)
     weights, memory.block_sweeps = route.log_weights(current), memory.block_sweeps + 1
     for turn in range(_BLOCK_PASSES):
         width, tries = np.exp(memory.log_block_width), 2

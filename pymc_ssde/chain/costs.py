@@ -27,9 +27,17 @@ class Costs(NamedTuple):
 
 def filter_costs(process: Process, passes: int = 1) -> Costs:
     """With y integrated out. The path is moved so many times over."""
-    gradient = 2_000 + 36 * process.timeline.n_rows * process.n**3
-    path = _CALLS + 800 * process.timeline.n_rows + 6 * gradient
+    gradient = 2_000 + 36 * process.timeline.n_nodes * process.n**3
+    path = _CALLS + 800 * process.timeline.n_nodes + 6 * gradient
     return Costs(gradient * _NANOSECOND, passes * path * _NANOSECOND)
+
+
+def exposure_costs(process: Process) -> Costs:
+    """Without an SDE, where the model's graph computes the likelihood of the exposures."""
+    n_nodes, n_modes = process.timeline.n_nodes, process.n_modes
+    gradient = 5_000 + (50 + 10 * n_modes) * n_nodes
+    path = (n_modes**2 + n_modes + 3) * (_CALLS / 2 + (80 + 10 * n_modes) * n_nodes)
+    return Costs(gradient * _NANOSECOND, path * _NANOSECOND)
 
 
 def _forward_pass(process: Process, gaps: Gaps) -> float:
@@ -41,7 +49,7 @@ def _forward_pass(process: Process, gaps: Gaps) -> float:
 
 def exact_path_cost(process: Process) -> float:
     forward = _forward_pass(process, distinct_gaps(process.rows))
-    return (_CALLS + forward + 60 * process.timeline.n_rows) * _NANOSECOND
+    return (_CALLS + forward + 60 * process.timeline.n_nodes) * _NANOSECOND
 
 
 def table_gradient_cost(process: Process, tables: TableIndices, summed: bool) -> float:

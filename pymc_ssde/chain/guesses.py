@@ -13,7 +13,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.optimize import linear_sum_assignment
 
 from pymc_ssde.chain.likelihood import known_entries
-from pymc_ssde.reading.terms import ProcessTerms
+from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 _MAX_COLUMNS = 8  # of one variable
 _MAX_ALONE = 6  # columns that get a guess of their own
@@ -33,18 +33,21 @@ def _by_row(rows: np.ndarray, values: np.ndarray, n_rows: int) -> np.ndarray:
 
 
 def _observations(terms: ProcessTerms) -> Iterator[np.ndarray]:
+    """By row, in the order of the nodes."""
     process, n_rows = terms.process, terms.process.timeline.n_rows
+    places = (np.cumsum(~process.timeline.added) - 1)[process.timeline.rank]
     for diffusion in process.diffusions:
         if diffusion.observed is not None:
-            rows = process.timeline.rank[np.nonzero(~diffusion.hidden)[0]]
+            rows = places[np.nonzero(~diffusion.hidden)[0]]
             values = terms.graph.value(terms.values[diffusion.observed])
             yield _by_row(rows, np.ravel(values), n_rows)
     for term in terms.related:
         rows = term.pairs if term.rows is None else term.rows.ravel()
         if term.observed is None or rows is None or not len(rows):
             continue
+        rows = places[terms.user_rows(term, rows)]
         values = np.ma.filled(terms.graph.value(term.observed), np.nan).ravel()
-        if (known := known_entries(terms, term)) is not None and len(term.logps) == 1:
+        if (known := known_entries(terms, term)) is not None and term.kind is Kind.GAUSSIAN:
             values = known.ravel()
         elif known is not None:  # PyMC lists the missing entries first.
             values, rows = values, rows[-len(values) :]
@@ -67,10 +70,14 @@ def _normalised(points: np.ndarray) -> np.ndarray:
 class Guesser:
     def __init__(self, terms: ProcessTerms) -> None:
         rows, self._n_modes = terms.process.rows, terms.process.n_modes
-        self._series = np.repeat(np.arange(len(rows.first) - 1), np.diff(rows.first))
-        data = np.hstack([np.zeros((len(rows.times), 1)), *_observations(terms)])
+        self._are_rows = ~terms.process.timeline.added
+        self._row_of_node, times = np.cumsum(self._are_rows) - 1, rows.times[self._are_rows]
+        self._series = np.repeat(np.arange(len(rows.first) - 1), np.diff(rows.first))[
+            self._are_rows
+        ]
+        data = np.hstack([np.zeros((len(times), 1)), *_observations(terms)])
         data = data[:, 1:] if data.shape[1] > 1 else data
-        gaps = np.diff(rows.times, prepend=0.0)[:, None]
+        gaps = np.diff(times, prepend=0.0)[:, None]
         changes = np.diff(data, axis=0, prepend=np.nan) / np.sqrt(np.where(gaps > 0, gaps, np.nan))
         self._level, self._trend = _standardised(data), _standardised(changes)
 
@@ -101,7 +108,7 @@ class Guesser:
             yield _normalised(points) * rng.dirichlet(np.full(points.shape[1], 0.3)) ** 0.5
 
     def guesses(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Modes by row, without end. All series share the clusters, and so their numbering."""
+        """Modes by node, without end. All series share the clusters, and so their numbering."""
         n_rows = len(self._series)
         for points in self._outlooks(rng):
             # Data that take few values, or none, still have to fill every cluster.
@@ -110,15 +117,16 @@ class Guesser:
                 rng.integers(n_rows, size=_MAX_CLUSTERED // 4 + min(n_rows, _MAX_CLUSTERED))
             ]
             if len(np.unique(some[:, 0])) < self._n_modes:
-                yield rng.integers(self._n_modes, size=n_rows)
+                yield rng.integers(self._n_modes, size=n_rows)[self._row_of_node]
                 continue
             with warnings.catch_warnings(action="ignore"):  # of empty clusters
                 centres = kmeans2(some, self._n_modes, minit="++", rng=rng)[0]
-            yield vq(points, centres)[0].astype(np.int64)
+            yield vq(points, centres)[0].astype(np.int64)[self._row_of_node]
 
     def aligned(self, modes: np.ndarray) -> np.ndarray:
         """Renumbered within each series, so that a mode looks alike in all of them."""
         n_series, n_modes = self._series[-1] + 1, self._n_modes
+        every, modes = self._series[self._row_of_node] * n_modes + modes, modes[self._are_rows]
         points, cells = np.hstack(self._views(1)[:2]), self._series * n_modes + modes
         means = self._means(points, cells, n_series * n_modes)
         noise = np.maximum((points - means[cells]).std(0), 1e-9)
@@ -129,7 +137,7 @@ class Guesser:
             distances = np.square(means[:, :, None] - common).sum(-1) * counts[..., None]
             names[:] = [linear_sum_assignment(own)[1] for own in distances]
             common = self._means(points / noise, names.ravel()[cells], n_modes)
-        return renumbered(names.ravel()[cells], modes, n_modes)
+        return renumbered(names.ravel()[every], every % n_modes, n_modes)
 
 
 def renumbered(modes: np.ndarray, like: np.ndarray, n_modes: int) -> np.ndarray:

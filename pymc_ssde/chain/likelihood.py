@@ -15,10 +15,10 @@ class RowLikelihood:
     def __init__(self, terms: ProcessTerms, chosen: list[Term]) -> None:
         self.terms = chosen
         self.function = FlatFunction(terms.graph, [p for term in chosen for p in term.logps])
-        self._modes_name = terms.modes.name
-        self._n_rows = terms.process.timeline.n_rows
+        self._modes_name, self._shares_name = terms.modes.name, terms.shares.name
+        self._n_rows = terms.process.timeline.n_nodes
         self.rows = np.concatenate([term.rows for term in chosen if term.rows is not None])
-        """The sorted row of each entry of the function's result."""
+        """The node of each entry of the function's result."""
 
     def __call__(self, point: Point) -> np.ndarray:
         totals = np.bincount(self.rows, self.function(point), minlength=self._n_rows)
@@ -27,6 +27,10 @@ class RowLikelihood:
 
     def in_mode(self, point: Point, mode: int) -> np.ndarray:
         return self({**point, self._modes_name: np.full(self._n_rows, mode)})
+
+    def across(self, point: Point, mode: int | np.ndarray, shares: np.ndarray) -> Point:
+        """The point at which the exposures start in this mode, and have these shares."""
+        return {**point, self._modes_name: np.full(self._n_rows, mode), self._shares_name: shares}
 
 
 class Childless:

@@ -12,10 +12,11 @@ from pytensor.graph.basic import Variable
 
 from pymc_ssde.chain.approximation import FittedSites
 from pymc_ssde.chain.costs import Costs, filter_costs
+from pymc_ssde.chain.exposure_moves import Exposures
 from pymc_ssde.chain.likelihood import Childless, RowLikelihood
 from pymc_ssde.chain.spacing import Spacing
 from pymc_ssde.chain.state import ChainState, OpenPoint, ProcessMemory
-from pymc_ssde.kernels.base.arrays import Path, SwitchingSystem
+from pymc_ssde.kernels.base.arrays import JumpLaw, Path, SwitchingSystem
 from pymc_ssde.kernels.jumps.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.jumps.particles import filter_particles
 from pymc_ssde.kernels.jumps.paths import decode, encode, modes_at_rows
@@ -52,6 +53,7 @@ class Route(ABC):
     sums_modes = False  # whether the path is drawn exactly, so that z can be summed out
     needs_density: Cause | None = None  # why y must have a density, if it must
     likelihood: RowLikelihood | None = None  # of the terms that are `approximated`
+    evidence_noise = 0.002  # the variance of `log_path_chance`, per row
 
     def __init__(self, terms: ProcessTerms, number: int) -> None:
         self.terms, self.process, self.number = terms, terms.process, number
@@ -65,7 +67,13 @@ class Route(ABC):
         self.across_terms = [t for t in terms.of_kind(Kind.ACROSS_ROWS) if terms.uses_path(t)]
         self._childless_terms = [term for term in terms.all if term.ends_in_free]
         by_row = terms.of_kind(Kind.BY_ROW)
-        self._needs_modes = terms.uses_path(*by_row, *self.across_terms, *self._childless_terms)
+        shown = (
+            *by_row,
+            *terms.of_kind(Kind.BY_EXPOSURE),
+            *self.across_terms,
+            *self._childless_terms,
+        )
+        self._needs_modes = terms.uses_path(*shown)
         self._needs_slots = terms.path in terms.needs(*terms.all)
         self._no_mode_terms, self._site_layers = np.zeros((0, self.process.n_modes)), 0
         self.compiled: dict[tuple, Any] = {}
@@ -127,6 +135,13 @@ class Route(ABC):
     def fit_sites(self, current: OpenPoint, weight: float) -> bool:
         """Improve any approximation. Returns whether it has settled, or can get no further."""
         return True
+
+    def mend_path(self, current: OpenPoint, law: JumpLaw, rng: np.random.Generator) -> None:
+        """For a start: draw the path under this law, given what the exposures say of it alone."""
+        if self.exposed is not None and self.moves_path:
+            system = self.system(current)._replace(law=law)
+            exposures = Exposures(system, self.exposed, current.point, self.indices.diffuses)
+            exposures.find_path(current, self.max_entries, rng)
 
     def renew_sites(self, current: OpenPoint, rng: np.random.Generator) -> None:  # noqa: B027
         """Before y is integrated out: draw the sites, if they are random."""
@@ -206,6 +221,12 @@ class Route(ABC):
         return RowLikelihood(self.terms, own) if own else None
 
     @cached_property
+    def exposed(self) -> RowLikelihood | None:
+        """The terms that depend on the occupancy, and not on y."""
+        own = [t for t in self.terms.of_kind(Kind.BY_EXPOSURE) if not self.terms.uses_states(t)]
+        return RowLikelihood(self.terms, own) if own else None
+
+    @cached_property
     def across_rows(self) -> FlatFunction | None:
         logps = [pt.add(*(logp.sum() for logp in term.logps), 0.0) for term in self.across_terms]
         return FlatFunction(self.terms.graph, logps) if logps else None
@@ -215,7 +236,7 @@ class Route(ABC):
         return Childless(self.terms, self._childless_terms) if self._childless_terms else None
 
     def new_memory(self) -> ProcessMemory:
-        shape = self._site_layers, self.process.timeline.n_rows, self.process.n
+        shape = self._site_layers, self.process.timeline.n_nodes, self.process.n
         return ProcessMemory(FittedSites.blank(*shape))
 
     def open(self, point: Point, chain: ChainState) -> OpenPoint:
@@ -240,18 +261,20 @@ class Route(ABC):
         self, point: Point, path: Path | None = None, states: np.ndarray | None = None
     ) -> Point:
         """A copy of a point in which the model's other terms see this path or these states."""
-        point, process, terms = dict(point), self.process, self.terms
+        point, terms = dict(point), self.terms
         if path is not None and self._needs_modes:
-            point[terms.modes.name] = modes_at_rows(path, process.rows)
+            point |= {item.name: value for item, value in terms.along(path).items()}
         if path is not None and self._needs_slots and terms.path is not None:
             point[terms.path.name] = encode(path, np.zeros((self.max_entries + 1, 2)))
         if states is not None:
-            states = process.timeline.to_user(states)
-            for value, diffusion in terms.states.items():
-                own = states[:, diffusion.axes]
-                own = own if diffusion.observed is None else own[diffusion.hidden]
-                point[value.name] = own.reshape(point[value.name].shape).astype(value.dtype)
+            for value, places in self._state_places.items():
+                point[value.name] = states.take(places).astype(value.dtype, copy=False)
         return point
+
+    @cached_property
+    def _state_places(self) -> dict[Variable, np.ndarray]:
+        n, graph, states = self.process.n, self.terms.graph, self.terms.states
+        return {y: (n * at.nodes + at.axes).reshape(graph.shape(y)) for y, at in states.items()}
 
     def constants(self, current: OpenPoint, given_states: bool = False) -> np.ndarray:
         """A vector of values for the kernels that lacks only what the parameters give."""
@@ -296,6 +319,7 @@ class Route(ABC):
         if self._childless is not None:
             self._childless.redraw(point, rng)
         point.pop(self.terms.modes.name, None)
+        point.pop(self.terms.shares.name, None)
         return point
 
 

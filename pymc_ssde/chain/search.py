@@ -62,8 +62,7 @@ class _Search:
         self._updates, self._route, self._rng = updates, updates.route, rng
         self._origin = own._replace(current=_twin(own.current))
         dimension = sum(sampler.dimension for sampler in updates.samplers)
-        per_row = 0.0 if self._route.sums_modes else 0.2 if self._route.approximated else 0.002
-        by_rows = per_row * self._route.process.timeline.n_rows
+        by_rows = self._route.evidence_noise * self._route.process.timeline.n_rows
         # Twice the noise in a difference, from the draws, the particles and the sites.
         self._rough = 1 + 2 * math.sqrt(dimension + by_rows)  # of heights
         self._margin = 1.5 + 2 * math.sqrt(0.02 * dimension + by_rows)  # of masses

@@ -74,11 +74,17 @@ def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: 
             current.path = possible_path(route, route.mode_chain(current), rng)
         if wanders:
             move_path(route, current, system, rng)
+    if route.exposed is not None:
+        shown = route.showing(current.point, current.path)
+        if wanders or not np.isfinite(route.exposed(shown)).all():
+            route.mend_path(current, system.law, rng)
     _require_finite(route, states := random_states(system, current, rng), _OVERFLOW)
     if disperse and route.moves_states:
         possible = np.isfinite(route.log_weights(replace(current, states=states))).all()
         current.states = states if possible else current.states
-    _require_finite(route, route.log_weights(current), _IMPOSSIBLE)
+    weights, lasting = route.log_weights(current), route.terms.uses_exposures(*route.terms.related)
+    # An exposure belongs to the row before the node at which it ends.
+    _require_finite(route, np.roll(weights, -lasting), _IMPOSSIBLE)
     current.memory.clear_tallies()
 
 

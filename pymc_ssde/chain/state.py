@@ -25,6 +25,7 @@ class ProcessMemory(DataClassState):
 
     sites: FittedSites
     precisions: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of Student's t noise
+    aims: np.ndarray | None = None  # as `kernels.jumps.candidates` takes them
     started: bool = False
     redrawn: bool = False  # whether a step has just drawn z and y exactly, so that BFFB need not
     block_sweeps: int = 0

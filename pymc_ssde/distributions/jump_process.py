@@ -8,12 +8,14 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import UniformRV
 
 from pymc_ssde._compat import is_being_optimised
 from pymc_ssde.distributions.arguments import as_parameter, is_stationary, known_value, read_group
 from pymc_ssde.distributions.capacity import MAX_MODES, default_max_jumps, read_max_jumps
+from pymc_ssde.distributions.exposures import read_exposure
 from pymc_ssde.distributions.known_modes import KnownModes, read_known_modes
 from pymc_ssde.distributions.labels import (
     Dims,
@@ -41,6 +43,7 @@ from pymc_ssde.ops.processes import (
     entries_log_density,
     modes_of,
     simulate_slots,
+    slots_behind,
     slots_log_density,
     stationary_shares,
 )
@@ -56,6 +59,13 @@ class JumpPathRV(ProcessRV):
     known: KnownModes | None
     start: Path | None  # that agrees with them
     groups: list  # the label of each
+
+
+def path_of(z: Any) -> TensorVariable | None:
+    """The stored path, if `z` is the very variable that `MarkovJumpProcess` returned."""
+    path = slots_behind(z) if isinstance(z, Variable) and z.name else None
+    declared = path is not None and path.owner is not None and path.name == f"{z.name}_path"
+    return path if path is not None and declared and isinstance(path.owner.op, JumpPathRV) else None
 
 
 def warn_of_fitted_modes(asked: list[TensorVariable], kept: list[TensorVariable]) -> None:
@@ -172,7 +182,7 @@ class MarkovJumpProcess:
         K(K - 1) off-diagonal entries in row order. With `group`, shape (G, K, K).
     times : array_like
         Constant numbers or datetimes, non-decreasing within a series. The process runs from a
-        series' first time to its last.
+        series' first time to its last, or to the end of its last exposure.
     init_probs : tensor_like or "stationary", optional
         Shape (K,), or (S, K) for one row per series. Uniform by default. Labelled rows (pandas,
         xarray, or a variable with `dims`) are matched with `series`. Others follow the sorted
@@ -197,6 +207,10 @@ class MarkovJumpProcess:
         known, as death is. True says that the rows list every jump, so that the whole path is
         known. So does an array that marks a change of mode at every row but the series' first
         ones, if some series has several.
+    exposure : float, duration or array_like, optional
+        How long each row was observed for, as a camera frame or a bin of counts is. It starts at
+        the row's time and ends by the next row of its series. `occupancy` and `average` then say
+        what happened during it, while z and y stay the values at its start.
     """
 
     def __new__(
@@ -213,16 +227,19 @@ class MarkovJumpProcess:
         dims: Dims = None,
         observed: Any = None,
         entered: Any = None,
+        exposure: Any = None,
     ) -> TensorVariable:
         model = pm.modelcontext(None)
-        timeline = Timeline.read(times, series, time_unit)
+        timeline = instants = Timeline.read(times, series, time_unit)
+        if exposure is not None:
+            timeline = read_exposure(exposure, times, instants)
         rates, init_probs = in_mode_order(rates), in_mode_order(init_probs)
         matrices, groups = _rate_matrices(rates, timeline, group)
         grid = timeline.grid(read_group(group, timeline.n_rows, len(groups) if groups else None))
         times, first, group = map(np.array, grid)  # A graph's constants may become read-only.
         rows, start = Rows(times, first, group, group), None
         names = mode_labels(model, matrices.type.shape[1])
-        known = read_known_modes(observed, entered, timeline, names)
+        known = read_known_modes(observed, entered, instants, names)
         stationary = is_stationary("init_probs", init_probs)
         jumps = can_be_positive(matrices) if known or stationary else np.zeros(0)
         if stationary:
@@ -232,7 +249,8 @@ class MarkovJumpProcess:
             probs = _initial_probabilities(init_probs, timeline, len(names))
         if known is not None:
             if known.complete or (known.entered >= 0).any():
-                rows = rows._replace(entered=known.entered[timeline.order], complete=known.complete)
+                entries = np.where(timeline.added, -1, known.entered[timeline.order])
+                rows = rows._replace(entered=entries, complete=known.complete)
             possible = Possible(jumps, starts if stationary else can_be_positive(probs))
             start = first_path(known, possible, timeline, rows)
         room = _room(max_jumps, matrices, grid, start)

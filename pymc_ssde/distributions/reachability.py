@@ -106,7 +106,7 @@ def first_path(known: KnownModes, possible: Possible, timeline: Timeline, rows: 
     starts = np.where(possible.starts.any(axis=1, keepdims=True), possible.starts, True)
     law = jump_law(rate * possible.jumps, starts / starts.sum(axis=1, keepdims=True))
     chain = mode_chain(law, distinct_gaps(rows), False)
-    chain.table[:] = np.where(allowed, 0.0, -np.inf)
+    chain.table[:] = np.where(allowed | timeline.added[:, None], 0.0, -np.inf)
     drawn = draw_path(chain, rows, 2 * allowed.size, np.random.default_rng(0))
     if drawn.impossible_row >= 0:
         raise _forbidden(known, timeline, timeline.order[drawn.impossible_row])

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -14,7 +15,7 @@ from pytensor.tensor.random.basic import NormalRV
 
 from pymc_ssde.distributions.arguments import as_data, as_parameter, is_stationary, read_group
 from pymc_ssde.distributions.capacity import MAX_DIMENSIONS
-from pymc_ssde.distributions.jump_process import JumpPathRV
+from pymc_ssde.distributions.jump_process import path_of
 from pymc_ssde.distributions.labels import (
     Dims,
     by_group,
@@ -24,16 +25,15 @@ from pymc_ssde.distributions.labels import (
     mode_labels,
     series_first,
 )
+from pymc_ssde.distributions.sde_exposures import StatePartRV, declare_ends
 from pymc_ssde.distributions.sde_shapes import Setting, read_parameters
 from pymc_ssde.distributions.sde_starts import by_first_mode, stationary_start
-from pymc_ssde.distributions.variables import ProcessRV, register
+from pymc_ssde.distributions.variables import ProcessRV, driver_of, register
 from pymc_ssde.ops.evaluation import shape_of, value_of
 from pymc_ssde.ops.processes import (
     Grid,
     SDEParameters,
-    driving_slots,
     simulate_states,
-    slots_behind,
     states_log_density,
 )
 
@@ -62,7 +62,9 @@ def _states_logp(
 ) -> TensorVariable:
     states = op.timeline.to_sorted(values[0])
     states = states[:, None] if states.ndim == 1 else states
-    return states_log_density(op.grid, slots, SDEParameters(*tensors), states)
+    parameters = SDEParameters(*tensors)
+    seen = np.repeat(~op.timeline.added[:, None], parameters.n, axis=1)
+    return states_log_density(op.grid, slots, parameters, states, seen)
 
 
 @_support_point.register(SwitchingSDERV)
@@ -70,7 +72,7 @@ def _prior_mean(
     op: SwitchingSDERV, rv: TensorVariable, rng: Any, slots: Any, *tensors: Any
 ) -> TensorVariable:
     parameters = SDEParameters(*tensors)
-    noise = pt.zeros((op.timeline.n_rows, parameters.n), "float64")
+    noise = pt.zeros((op.timeline.n_nodes, parameters.n), "float64")
     mean = op.timeline.to_user(simulate_states(op.grid, slots, parameters, noise))
     # An unstable mode can overflow a mean that the data will keep finite.
     return pt.where(pt.abs(mean) < 1e30, mean, 0.0).reshape(rv.type.shape)
@@ -83,18 +85,20 @@ def _read_observed(observed: Any) -> Any:
     return as_data("observed", observed)
 
 
-def _check_joint_dimension(model: pm.Model, path: TensorVariable, name: str, n: int) -> None:
-    """The SDEs that one path drives are filtered as one state."""
-    siblings = {whole_of(rv) for rv in model.basic_RVs}
-    total = n + sum(
-        parameters_of(rv).n
-        for rv in siblings
-        if isinstance(rv.owner.op, SwitchingSDERV) and path in ancestors(rv.owner.inputs[1:2])
-    )
-    if total > MAX_DIMENSIONS:
+def check_joint_dimension(
+    model: pm.Model, path: TensorVariable, name: str, n: int, averaged: bool = False
+) -> None:
+    """The SDEs that one path drives are filtered as one state, of which n dimensions are new."""
+    processes = {whole_of(rv) for rv in model.basic_RVs}
+    processes = {rv for rv in processes if isinstance(rv.owner.op, SwitchingSDERV | StatePartRV)}
+    siblings = [rv for rv in processes if path in ancestors(rv.owner.inputs[1:2])]
+    averaged |= any(getattr(rv.owner.op, "averages", False) for rv in siblings)
+    total = n + sum(parameters_of(rv).n for rv in siblings if type(rv.owner.op) is SwitchingSDERV)
+    if total > (most := MAX_DIMENSIONS // (1 + averaged)):
         raise ValueError(
-            f"With {name}, `z` would drive {total} state dimensions; at most {MAX_DIMENSIONS} are "
-            "supported for all of its SDEs together. Use fewer, or split them among processes."
+            f"With {name}, `z` would drive {total} state dimensions; at most {most} are supported "
+            f"for all of its SDEs together{' if one is averaged' * averaged}. Use fewer, or split "
+            "them among processes."
         )
 
 
@@ -160,9 +164,7 @@ class SwitchingSDE:
         observed: Any = None,
     ) -> TensorVariable:
         model = pm.modelcontext(None)
-        path = slots_behind(z) if isinstance(z, Variable) and z.name else None
-        declared = path is not None and path.owner is not None and path.name == f"{z.name}_path"
-        if path is None or not (declared and isinstance(path.owner.op, JumpPathRV)):
+        if (path := path_of(z)) is None:
             raise ValueError(
                 "`z` must be the variable that MarkovJumpProcess returned. For a single mode, "
                 "declare one with rates=[[0]]."
@@ -191,7 +193,7 @@ class SwitchingSDE:
             Setting(n_modes, timeline.n_series, timeline.n_rows, group is not None, state_axes),
             aligned,
         )
-        _check_joint_dimension(model, path, name, tensors[1].type.shape[2])
+        check_joint_dimension(model, path, name, tensors[1].type.shape[2])
         grid = timeline.grid(read_group(group, timeline.n_rows, n_groups))
         parameters = _with_start(tensors, stationary, path, grid)
         full_shape = (timeline.n_rows, parameters.n)
@@ -204,15 +206,19 @@ class SwitchingSDE:
         dims = model.named_vars_to_dims.get(z.name) if dims is None else dims
 
         def draw(rng: Any, slots: TensorVariable, *tensors: TensorVariable) -> tuple:
-            rng, noise = NormalRV(dtype="float64").make_node(rng, full_shape, 0, 1).outputs
+            size = timeline.n_nodes, parameters.n
+            rng, noise = NormalRV(dtype="float64").make_node(rng, size, 0, 1).outputs
             states = timeline.to_user(simulate_states(grid, slots, SDEParameters(*tensors), noise))
             states = (states[:, 0] if scalar else states).astype(pytensor.config.floatX)
             return rng, pt.specify_shape(states, shape)
 
         signature = "[rng],(slot,field),(g,k,n,n),(g,k,n),(g,k,n,n),(s,l,n),(s,l,n,n)->[rng],"
-        inputs = [driving_slots(grid, path, timeline.to_sorted(z)), *parameters]
+        inputs = [driver_of(z, path, grid), *parameters]
         rv = SwitchingSDERV.declare(
             timeline, grid, inputs, draw, signature + ("(t)" if scalar else "(t,n)")
         )
         dims = declare_dims(model, dims, timeline, shape, name)
-        return register(model, rv, name, observed=observed, dims=dims)
+        y = register(model, rv, name, observed=observed, dims=dims)
+        if timeline.ends is not None:
+            declare_ends(model, rv, y)
+        return y

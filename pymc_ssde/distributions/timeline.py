@@ -1,7 +1,8 @@
 """The user's times and series labels, and their translation to the rows that kernels see."""
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -97,15 +98,20 @@ def _read_unit(time_unit: Any, times: np.ndarray) -> np.timedelta64 | None:
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The rows of a process. Kernels see them sorted by series, with times from its start."""
+    """The rows of a process, and the *nodes* that kernels see in their place.
+
+    Those are the rows sorted by series, with times from its start. An exposure lasts from its row's
+    node to the next one, which is added unless it is that of the next row.
+    """
 
     times: np.ndarray  # in the user's order, as `read_times` returns them
     zone: Any
     unit: np.timedelta64 | None
     labels: pd.Index | None  # of the series, sorted; None if the user gave none
     series: np.ndarray  # each of the user's rows' position in `labels`
-    order: np.ndarray  # the user's row at each sorted row
-    first: np.ndarray  # the sorted row at which each series starts, and then N
+    order: np.ndarray  # the user's row at each node, or the one whose exposure it was added for
+    first: np.ndarray  # the node at which each series starts, and then their number
+    ends: np.ndarray | None = None  # of each row's exposure, since the start of its series
 
     @classmethod
     def read(cls, times: Any, series: Any = None, time_unit: Any = None) -> "Timeline":
@@ -131,6 +137,10 @@ class Timeline:
         return len(self.times)
 
     @property
+    def n_nodes(self) -> int:
+        return len(self.order)
+
+    @property
     def n_series(self) -> int:
         return len(self.first) - 1
 
@@ -139,10 +149,25 @@ class Timeline:
         """The length of `unit`; 0 for times that are numbers."""
         return 0.0 if self.unit is None else float(self.unit / np.timedelta64(1, "s"))
 
-    @property
+    @cached_property
+    def added(self) -> np.ndarray:
+        """Whether each node is the end of an exposure and no row."""
+        return np.diff(self.order, prepend=-1) == 0
+
+    @cached_property
     def rank(self) -> np.ndarray:
-        """The sorted row of each of the user's rows."""
-        return np.argsort(self.order)
+        """The node of each of the user's rows."""
+        return np.unique(self.order, return_index=True)[1]
+
+    def with_exposures(self, ends: np.ndarray, apart: bool = False) -> "Timeline":
+        """If the nodes are to be `apart`, no exposure ends at the node of the next row."""
+        rows = self.order[~self.added]
+        series, following = self.series[rows], np.roll(rows, -1)
+        meets = ends[rows] == self.elapsed(self.times, self.series)[following]
+        meets &= (np.diff(series, append=-1) == 0) & (not apart)
+        order = np.repeat(rows, 2 - meets)
+        first = np.concatenate([[0], np.cumsum(np.bincount(self.series[order]))])
+        return replace(self, order=order, first=first, ends=ends)
 
     @property
     def origins(self) -> np.ndarray:
@@ -176,16 +201,18 @@ class Timeline:
 
     def grid(self, group: np.ndarray) -> Grid:
         """The kernels' view, given a group for each of the user's rows."""
-        elapsed = self.elapsed(self.times, self.series)
-        return Grid(elapsed[self.order], self.first, group[self.order])
+        elapsed = self.elapsed(self.times, self.series)[self.order]
+        if self.ends is not None:
+            elapsed[self.added] = self.ends[self.order[self.added]]
+        return Grid(elapsed, self.first, group[self.order])
 
     def to_sorted(self, rows: Any) -> Any:
-        """Reorder the leading axis of an array or tensor from the user's order."""
-        return rows if self.labels is None or _ascends(self.order) else rows[self.order]
+        """Reorder the leading axis of an array or tensor from the user's rows to the nodes."""
+        return rows if _ascends(self.order) else rows[self.order]
 
     def to_user(self, rows: Any) -> Any:
-        """Reorder the leading axis of an array or tensor into the user's order."""
-        return rows if self.labels is None or _ascends(self.order) else rows[self.rank]
+        """Reorder the leading axis of an array or tensor from the nodes to the user's rows."""
+        return rows if _ascends(self.order) else rows[self.rank]
 
 
 def _ascends(order: np.ndarray) -> bool:

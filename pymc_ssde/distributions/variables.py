@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ssde._compat import missing_from_predicted_trace
 from pymc_ssde.distributions.timeline import Timeline
-from pymc_ssde.ops.processes import Grid
+from pymc_ssde.ops.processes import Grid, driving_slots
 
 
 class ProcessRV(SymbolicRandomVariable):
@@ -45,6 +45,12 @@ class ProcessRV(SymbolicRandomVariable):
                 stacklevel=2,
             )
         return super().update(node)
+
+
+def driver_of(z: TensorVariable, path: TensorVariable, grid: Grid) -> TensorVariable:
+    """The path for all that depends on z between the rows."""
+    timeline = path.owner.op.timeline
+    return driving_slots(grid, timeline.rank[timeline.order], path, timeline.to_sorted(z))
 
 
 def register(model: pm.Model, rv: TensorVariable, name: str, **options: Any) -> TensorVariable:

@@ -44,6 +44,8 @@ def only_process(model: pm.Model) -> Process:
         refuse(diffusion.rv.name, "it has grouped parameters")
     if diffusion.parameters.init_mean.type.shape[1] > 1:
         refuse(diffusion.rv.name, "its start depends on the first mode")
+    if process.timeline.ends is not None:
+        refuse(process.name, "it has an `exposure`")
     if process.known is not None:
         refuse(process.name, "it has known modes")
     for potential in model.potentials:

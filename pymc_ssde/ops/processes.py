@@ -1,6 +1,6 @@
 """Symbolic densities, draws and modes of the two processes. Rows are in the kernels' order."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,9 +14,9 @@ from pytensor.scalar import Identity
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 from pytensor.tensor.shape import SpecifyShape
-from pytensor.tensor.subtensor import AdvancedSubtensor
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
-from pymc_ssde.ops.evaluation import shape_of
+from pymc_ssde.ops.evaluation import run_node, shape_of
 from pymc_ssde.ops.kernel_op import KernelOp, StationaryOp
 
 _SLOTS = ("float64", (None, 2))
@@ -43,6 +43,19 @@ class SDEParameters(NamedTuple):
     def n(self) -> int:
         return self.b.type.shape[2]
 
+    def with_means(self, coupling: float) -> "SDEParameters":
+        """Of y together with its mean over each gap; see `kernels.states.averaging`."""
+        n = self.n
+
+        def padded(tensor: TensorVariable, axes: int, rest: Any = 0.0) -> TensorVariable:
+            shape = (*tensor.type.shape[:-axes], *[2 * n] * axes)
+            whole = pt.as_tensor(np.broadcast_to(rest, shape).astype(np.float64))
+            own = whole[(..., *[slice(n)] * axes)].set(tensor.astype("float64"))
+            return pt.specify_shape(own, shape)
+
+        A = padded(self.A, 2, coupling * np.eye(2 * n, k=-n))
+        return SDEParameters(A, *map(padded, self[1:], (1, 2, 1, 2)))
+
     def as_triples(self) -> tuple[TensorVariable, TensorVariable]:
         initial = _triples(pt.zeros(self.init_cov.type.shape), self.init_mean, self.init_cov)
         return _triples(self.A, self.b, self.D), _stacked(initial)
@@ -65,6 +78,11 @@ def _like(*tensors: TensorVariable) -> tuple:
 
 def modes_of(grid: Grid, slots: TensorVariable) -> TensorVariable:
     return KernelOp("modes_of", 1, (("int8", grid.times.shape),))(*grid, slots)
+
+
+def shares_of(grid: Grid, slots: TensorVariable, n_modes: int) -> TensorVariable:
+    op = KernelOp("shares_of", 1, (("float64", (len(grid.times), n_modes)),))
+    return op(*grid, np.arange(n_modes), slots)
 
 
 def simulate_slots(
@@ -122,17 +140,40 @@ def simulate_states(
     return op(*grid, slots, *parameters.as_triples(), noise)
 
 
+def simulate_between(
+    grid: Grid,
+    slots: TensorVariable,
+    parameters: SDEParameters,
+    known: TensorVariable,
+    noise: TensorVariable,
+    coupling: float,
+) -> TensorVariable:
+    op = KernelOp("simulate_between", parameters.n, (("float64", (len(grid.times), parameters.n)),))
+    return op(*grid, slots, np.array([coupling]), *parameters.as_triples(), known, noise)
+
+
 def states_log_density(
-    grid: Grid, slots: TensorVariable, parameters: SDEParameters, states: TensorVariable
+    grid: Grid,
+    slots: TensorVariable,
+    parameters: SDEParameters,
+    states: TensorVariable,
+    seen: np.ndarray,
+    coupling: float = 0.0,
 ) -> TensorVariable:
     inputs = (*parameters.as_triples(), states)
     outputs = (("float64", ()), *_like(*inputs))
-    return KernelOp("states_log_density", parameters.n, outputs)(*grid, slots, *inputs)[0]
+    op = KernelOp("states_log_density", parameters.n, outputs)
+    return op(*grid, slots, np.array([coupling]), np.array(seen), *inputs)[0]
 
 
-def driving_slots(grid: Grid, slots: TensorVariable, modes: TensorVariable) -> TensorVariable:
-    """The path that drives an SDE: `slots`, unless `pm.do` has put other modes in z's place."""
-    return KernelOp("slots_agreeing", 1, (_SLOTS,))(*grid, slots, modes)
+def driving_slots(
+    grid: Grid, anchors: np.ndarray, slots: TensorVariable, modes: TensorVariable
+) -> TensorVariable:
+    """The path that the model sees: `slots`, unless `pm.do` has put other modes in z's place.
+
+    `modes` has one for each row, which is that of z at the row in `anchors`.
+    """
+    return KernelOp("slots_agreeing", 1, (_SLOTS,))(*grid, anchors, slots, modes)
 
 
 def slots_behind(modes: TensorVariable) -> TensorVariable | None:
@@ -143,38 +184,46 @@ def slots_behind(modes: TensorVariable) -> TensorVariable | None:
         copies = isinstance(node.op, ViewOp | SpecifyShape) or isinstance(
             getattr(node.op, "scalar_op", None), Identity
         )
-        if not (copies or isinstance(node.op, AdvancedSubtensor)):
+        if not (copies or isinstance(node.op, AdvancedSubtensor | Subtensor)):
             break
         modes = node.inputs[0]
     return None
 
 
+def _results_of(kernel: str, tensors: list) -> list[TensorVariable]:
+    return [v for v in ancestors(tensors) if getattr(v.owner and v.owner.op, "kernel", 0) == kernel]
+
+
 def modes_in(tensors: list, slots: TensorVariable | None) -> list[TensorVariable]:
     """Where some expressions compute z at the sorted rows from this path."""
-    return [
-        item
-        for item in ancestors(tensors)
-        if getattr(item.owner and item.owner.op, "kernel", None) == "modes_of"
-        and slots_behind(item) is slots
-    ]
+    return [item for item in _results_of("modes_of", tensors) if slots_behind(item) is slots]
 
 
-def _keeps_order(modes: TensorVariable) -> bool:
-    """Whether the indexing that `slots_behind` looks through adds up to nothing."""
-    rows = everything = np.arange(shape_of(modes)[0])
+def shares_in(tensors: list) -> dict[TensorVariable, TensorVariable]:
+    """Where some expressions compute the shares of the modes in the gaps, and of which path."""
+    drivers = _results_of("slots_agreeing", tensors)
+    paths = {item: item.owner.inputs[-1] for item in _results_of("shares_of", tensors)}
+    return {item: resolve_driver(own) if own in drivers else own for item, own in paths.items()}
+
+
+def _rows_taken(modes: TensorVariable) -> np.ndarray | None:
+    """What the indexing that `slots_behind` looks through adds up to."""
+    rows = np.arange(shape_of(modes)[0])
     while not isinstance((node := modes.owner).op, KernelOp):
-        if isinstance(node.op, AdvancedSubtensor):
-            if not isinstance(node.inputs[1], Constant):
-                return False
-            rows = node.inputs[1].data[rows]
+        if isinstance(node.op, AdvancedSubtensor | Subtensor):
+            whole, *indices = node.inputs
+            if modes.ndim != 1 or not all(isinstance(index, Constant) for index in indices):
+                return None
+            every = np.arange(shape_of(whole)[0])
+            rows = run_node(node, [every, *(index.data for index in indices)])[0][rows]
         modes = node.inputs[0]
-    return np.array_equal(rows, everything)
+    return rows
 
 
 def resolve_driver(driver: TensorVariable) -> TensorVariable:
     """Simplify the result of `driving_slots` where the graph shows which path it is."""
-    *grid, slots, modes = driver.owner.inputs
-    if slots_behind(modes) is slots and _keeps_order(modes):
+    *grid, anchors, slots, modes = driver.owner.inputs
+    if slots_behind(modes) is slots and np.array_equal(_rows_taken(modes), anchors.data):
         return slots
     given = any(not isinstance(v, Constant | SharedVariable) for v in graph_inputs([modes]))
     if given or (slots in ancestors([modes]) and not isinstance(slots, Constant)):

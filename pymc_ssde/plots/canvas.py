@@ -79,6 +79,16 @@ class Canvas:
             k: (self._in_columns(values, len(fit)), data) for k, (values, data) in found.items()
         }
 
+    def times_of(self, seen: Observations) -> np.ndarray:
+        """What lasts is drawn at the middle of its exposure."""
+        timeline = self._timeline
+        times, series = timeline.times[seen.rows], timeline.series[seen.rows]
+        if not seen.last or timeline.ends is None:
+            return times
+        return timeline.absolute(
+            (timeline.elapsed(times, series) + timeline.ends[seen.rows]) / 2, series
+        )
+
     def columns_held(self, times: np.ndarray) -> np.ndarray:
         """(2, times) the first column from each time on, and the first from the next time on."""
         shares = (self._timeline.elapsed(times, self._code) - self._low) / (self._high - self._low)

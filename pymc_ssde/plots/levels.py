@@ -11,7 +11,8 @@ from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.plots.observations import CENTRES, Observations
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.inputs import Inputs
-from pymc_ssde.posterior.observations import Layout, Observables, observed_variables
+from pymc_ssde.posterior.observations import Layout, Observables, observed_variables, uses_exposures
+from pymc_ssde.posterior.path_draws import DrawnPaths
 from pymc_ssde.posterior.times import Request
 from pymc_ssde.reading.entrywise import NotEntrywise
 
@@ -52,7 +53,9 @@ def _data(fit: Fit, name: str, layout: Layout) -> Observations:
         values = np.append(values, np.nan)[value_of(model[name], known | numbers).astype(int)]
     values = np.moveaxis(values, layout.axis, 0).reshape(len(layout.rows), -1)
     slices, axes = np.nonzero(np.isfinite(values) & (layout.rows >= 0)[:, None])
-    return Observations(name, layout.rows[slices], axes, values[slices, axes])
+    return Observations(
+        name, layout.rows[slices], axes, values[slices, axes], uses_exposures(fit, [rv])
+    )
 
 
 def fitted_levels(
@@ -62,13 +65,14 @@ def fitted_levels(
 
     Between rows, an input keeps its value at the row before.
     """
-    found, causes = {}, []
+    found, causes, states = {}, [], np.zeros((*modes.shape, 1))
+    paths = DrawnPaths(modes, states)
+    if fit.process.timeline.ends is not None:  # The level is that of an instant.
+        shares = modes[..., None] == np.arange(fit.process.n_modes)
+        paths = paths._replace(lasting=np.concatenate([states, shares], axis=2))
     for name in observed_variables(fit):
         try:
-            observables, paths = (
-                Observables(fit, [name], {}, _centre),
-                (modes, np.zeros(modes.shape)),
-            )
+            observables = Observables(fit, [name], {}, _centre)
             [levels] = observables.draws(request, paths, None, strictly=False)
             if inputs and (ahead := request.ahead(fit.process.rows)).any():
                 [future] = Observables(fit, [name], inputs, _centre).draws(

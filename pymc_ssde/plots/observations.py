@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.posterior.fit import Fit
@@ -20,18 +21,26 @@ class Observations(NamedTuple):
     rows: np.ndarray  # in the user's order
     axes: np.ndarray
     values: np.ndarray
+    last: bool = False  # whether they are of a whole exposure
 
 
 def direct_observations(fit: Fit, diffusion: Diffusion) -> list[Observations]:
     """y where it is observed, and the data whose distribution is centred on an entry of it."""
-    model, found = fit.model, []
+    found = []
     if diffusion.observed is not None:
         rows, axes = np.nonzero(~diffusion.hidden)
         found.append(Observations("observed", rows, axes, fit.data(diffusion.observed).ravel()))
-    if diffusion.free is None:
-        return found
-    packer, state = ValuePacker(fit.graph), model.rvs_to_values[diffusion.free]
-    first_place, (rows, axes) = packer.locate(state).flat[0], np.nonzero(diffusion.hidden)
+    if diffusion.free is not None:
+        found += _centred_on(fit, diffusion.free, diffusion.hidden)
+    if diffusion.means is not None:
+        blurred = _centred_on(fit, diffusion.means, np.ones_like(diffusion.hidden))
+        found += [own._replace(last=True) for own in blurred]
+    return found
+
+
+def _centred_on(fit: Fit, part: Variable, where: np.ndarray) -> list[Observations]:
+    model, packer, found = fit.model, ValuePacker(fit.graph), []
+    first_place, (rows, axes) = packer.locate(model.rvs_to_values[part]).flat[0], np.nonzero(where)
     for rv in model.observed_RVs:
         whole = whole_of(rv)
         op = whole.owner.op

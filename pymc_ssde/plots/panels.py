@@ -239,7 +239,7 @@ def plot_paths(
         painters[kind](axis, canvas.times, draws[..., component])
         for seen in data:
             if (visible := canvas.visible[seen.rows] & (seen.axes == component)).any():
-                points = fit.process.timeline.times[seen.rows[visible]], seen.values[visible]
+                points = canvas.times_of(seen)[visible], seen.values[visible]
                 markers[seen.name] = _draw_observations(axis, *points, sensors.index(seen.name))
         if true is not None:
             axis.plot(true[0], true[1][:, number], color="C3", linewidth=0.9, label="truth")

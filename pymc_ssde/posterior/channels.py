@@ -105,7 +105,7 @@ class Channels:
             return fit.labelled(values.reshape(len(fit), *shape), dims)
         if values.shape[1] != np.prod(shape) or observed.rv.ndim < len(observed.shape):
             shape, dims = values.shape[1:], [f"{name}_dim_0"]
-        rows = self.rows[channels]
+        rows = self.terms.user_rows(observed.term, self.rows[channels])
         coords = {dim: np.arange(length) for dim, length in zip(dims, shape, strict=True)}
-        times = {f"{name}_time": (dims, timeline.times[timeline.order[rows]].reshape(shape))}
+        times = {f"{name}_time": (dims, timeline.times[rows].reshape(shape))}
         return fit.labelled(values.reshape(len(fit), *shape), dims, **coords, **times)

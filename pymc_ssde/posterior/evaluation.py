@@ -8,11 +8,12 @@ from pytensor.graph.basic import Variable
 from pymc_ssde.kernels.base.arrays import SwitchingSystem
 from pymc_ssde.kernels.parameters.assembly import SystemIndices, assemble
 from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.ops.graph import Point
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.fitted_data import other_model, require_no_data_lost
 from pymc_ssde.reading.packed_process import PackedProcess
 from pymc_ssde.reading.packing import ZERO, ValuePacker
-from pymc_ssde.reading.terms import Kind, ProcessTerms, names_of
+from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
 
 
 class Expressions:
@@ -28,6 +29,17 @@ class Expressions:
         drawn = {value: np.asarray(a[index], value.dtype) for value, a in self._draws.items()}
         known = {**self._examples, **drawn, **(given or {})}
         return [value_of(tensor, known) for tensor in self._tensors]
+
+
+class Points:
+    """The draws of a trace, as far as some compiled terms need them."""
+
+    def __init__(self, fit: Fit, terms: ProcessTerms, chosen: Sequence[Term]) -> None:
+        needed = [value for value in fit.examples if value in terms.needs(*chosen)]
+        self._draws = {value.name: fit.array(value.name) for value in needed}
+
+    def at(self, index: int) -> Point:
+        return {name: draws[index] for name, draws in self._draws.items()}
 
 
 class Values:
@@ -94,7 +106,7 @@ class GaussianModel:
     def __init__(self, fit: Fit, refusal: str, with_law: bool = False) -> None:
         point = {value.name: example for value, example in fit.examples.items()}
         self.terms = terms = ProcessTerms(fit.model, fit.process, point)
-        others = terms.of_kind(Kind.BY_ROW, Kind.ACROSS_ROWS)
+        others = terms.of_kind(Kind.BY_ROW, Kind.BY_EXPOSURE, Kind.ACROSS_ROWS)
         if names := names_of([term for term in others if terms.uses_states(term)]):
             raise ValueError(refusal.replace("{terms}", names))
         require_no_data_lost(fit.idata, fit.model)

@@ -8,14 +8,16 @@ import pymc as pm
 import xarray as xr
 from pymc.util import get_random_generator
 
-from pymc_ssde.kernels.base.arrays import constant_path
+from pymc_ssde.chain.exposure_moves import Exposures
+from pymc_ssde.chain.likelihood import RowLikelihood
+from pymc_ssde.kernels.base.arrays import SwitchingSystem, constant_path
 from pymc_ssde.kernels.jumps.mode_filters import filter_modes
 from pymc_ssde.kernels.parameters.tables import filled_chain
-from pymc_ssde.posterior.evaluation import Values, valid_system
+from pymc_ssde.posterior.evaluation import Points, Values, valid_system
 from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit, choose_process, read_model, without_transforms
 from pymc_ssde.posterior.fitted_data import other_model
 from pymc_ssde.posterior.matching import match
-from pymc_ssde.posterior.particle_filters import Filtered, ParticleFilters
+from pymc_ssde.posterior.particle_filters import Filtered, OneFilter, ParticleFilters
 from pymc_ssde.posterior.population import from_the_population
 from pymc_ssde.posterior.scored_terms import scored_terms, with_unused_values
 from pymc_ssde.posterior.state_likelihood import StateLikelihood
@@ -35,6 +37,16 @@ class _Filter:
         chosen = [term for term in terms.of_kind(Kind.BY_ROW) if terms.uses_states(term)]
         self._likelihood = StateLikelihood(fit, terms, chosen) if chosen else None
         self.particles = ParticleFilters(fit.process.timeline.n_rows, self._likelihood, *options)
+        lasting = terms.of_kind(Kind.BY_EXPOSURE)
+        self._exposed = RowLikelihood(terms, lasting) if lasting else None
+        self._points = Points(fit, terms, lasting)
+
+    def _by_candidates(self, system: SwitchingSystem, index: int) -> OneFilter:
+        """Its particles are the candidates of a gap."""
+        assert self._exposed is not None
+        exposures = Exposures(system, self._exposed, self._points.at(index), False)
+        aims, n_ways = exposures.fitted_aims(), system.dynamics.n_modes**2
+        return lambda _, count, rng: exposures.filter(aims, -(-count // n_ways), rng)
 
     def at(self, index: int) -> Filtered:
         values, tables, process = self._values.at(index), self._packed.tables, self._fit.process
@@ -44,11 +56,13 @@ class _Filter:
                 raise other_model("its draws give negative rates, or no valid `init_probs`")
             logs, shares = filter_modes(chain.law, process.rows, chain.table, chain.pairs)
             return Filtered(logs, shares, 0.0)
-        table = np.zeros((process.timeline.n_rows, process.n_modes))
+        table = np.zeros((process.timeline.n_nodes, process.n_modes))
         np.add.at(table, tables.by_row.rows, values[tables.by_row.places])
         system = valid_system(values, tables.system, table)
         if self._likelihood is not None:
             self._likelihood.follow(index)
+        if self._exposed is not None:
+            self.particles.one_filter = self._by_candidates(system, index)
         if index % self._fit.draws.sizes["draw"] == 0:
             self.particles.begin_chain(system)
         return self.particles(system)
@@ -67,8 +81,9 @@ def filter_forward(
 ) -> xr.Dataset:
     """The mode at each row given the rows so far, and the log-density of each row given the past.
 
-    Both have z and y summed out, at each draw of the parameters. Without an SDE they are exact;
-    with one they come from a particle filter. The likelihood may be any that goes row by row.
+    Both have z and y summed out, at each draw of the parameters. They are exact unless there is an
+    SDE or an `occupancy`, and then come from a particle filter. The likelihood may be any that goes
+    row by row. With an exposure, the mode is that at its start, given the row's data too.
 
     Parameters
     ----------
@@ -116,11 +131,14 @@ def filter_forward(
         )
     drawn = from_the_population(fit, declared, names, rng)
     fit = with_unused_values(fit.with_draws(fit.draws.assign(drawn)), terms)
-    one, timeline = _Filter(fit, terms, tolerance, max_particles, rng), process.timeline
+    one = _Filter(Fit(None, model, terms.process, fit.draws), terms, tolerance, max_particles, rng)
+    timeline = terms.process.timeline
+    judged = timeline.rank + (timeline is not process.timeline)  # where a row's data are all in
     logs, errors = np.empty((len(fit), timeline.n_rows)), np.empty(len(fit))
     shares = np.empty((*logs.shape, process.n_modes))
     for index in fit.each("Filtering" if progressbar else None):
-        logs[index, timeline.order], shares[index, timeline.order], errors[index] = one.at(index)
+        by_node, chances, errors[index] = one.at(index)
+        logs[index], shares[index] = np.bincount(timeline.order, by_node), chances[judged]
         shares[index, logs[index] == -np.inf] = np.nan
     if count := int((errors > tolerance).sum()):
         warnings.warn(

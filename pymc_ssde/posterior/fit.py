@@ -225,9 +225,7 @@ class Fit:
 
     def modes(self, path: Path) -> np.ndarray:
         """z at the user's rows."""
-        modes = np.empty(self.process.timeline.n_rows, np.int8)
-        modes[self.process.timeline.order] = modes_at_rows(path, self.process.rows)
-        return modes
+        return self.process.timeline.to_user(modes_at_rows(path, self.process.rows)).astype(np.int8)
 
     @property
     def mode_labels(self) -> list:

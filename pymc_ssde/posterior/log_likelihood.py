@@ -47,7 +47,7 @@ def compute_log_likelihood(
         How many other stretches of z are tried around each point, to integrate over. What
         `az.loo` estimates is the same for any number. More lower its Pareto k, and take longer.
         With 0 the result is conditional on the whole path, as it is if some term of the model
-        uses z at several rows at once.
+        uses z at several rows at once, or its `occupancy` beside an SDE.
     predictive : bool
         Whether to put such draws in the group `posterior_predictive`. Draws that are already
         there move to the group `posterior_replicates`.

@@ -1,7 +1,6 @@
 """Leaving out the points whose density depends on z but not on y."""
 
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 from pymc.logprob.utils import ParameterValueError
@@ -14,19 +13,13 @@ from pymc_ssde.kernels.jumps.mode_rivals import sampled_outlook
 from pymc_ssde.kernels.jumps.paths import modes_at_rows
 from pymc_ssde.posterior.channels import Channels
 from pymc_ssde.posterior.evaluation import Expressions
+from pymc_ssde.posterior.exposure_points import ExposurePoints, Outcome
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.reading.terms import Kind, Term
 
 _DECISIVE = 30.0  # nats between two modes, beyond which no run visits the poorer one
 _UNTIE = 1e-11  # az.loo fails on equal values, which exact sums give if no parameter matters
 _ROWS_PER_WINDOW = 4  # that share the rivals of a point of y, which sets the effort to match
-
-
-class Outcome(NamedTuple):
-    """Of the points of one variable."""
-
-    densities: np.ndarray
-    modes: np.ndarray | None  # drawn given the other points; None if the path is given
 
 
 class ModePoints:
@@ -36,14 +29,20 @@ class ModePoints:
 
     def __init__(self, fit: Fit, channels: Channels, n_rivals: int) -> None:
         terms, process = channels.terms, fit.process
-        self._fit, self._modes = fit, terms.modes
-        across = terms.of_kind(Kind.ACROSS_ROWS)
+        self._fit, self._terms = fit, terms
+        across, lasting = terms.of_kind(Kind.ACROSS_ROWS), terms.of_kind(Kind.BY_EXPOSURE)
         self._movable = process.is_free and process.n_modes > 1
+        if across or process.diffusions or not (self._movable and n_rivals):
+            across, lasting = across + lasting, []
+        each = -(-n_rivals // _ROWS_PER_WINDOW)
+        self._exposed = ExposurePoints(fit, terms, lasting, each) if lasting else None
         self.n_rivals = n_rivals if self._movable and not across else 0
         self._by_row = {t: Expressions(fit, t.logps) for t in terms.of_kind(Kind.BY_ROW)}
         # PyMC lists the density of a variable's observed part after that of its missing part.
         self._across = {t: Expressions(fit, t.logps[-1:]) for t in across if t.observed is not None}
-        self.observed = [t for t in (*self._by_row, *self._across) if t.observed is not None]
+        self.observed = [
+            t for t in (*self._by_row, *lasting, *self._across) if t.observed is not None
+        ]
         normal = {t: c for t, c in channels.gaussian.channels.items() if not terms.uses_states(t)}
         self.leaves_points = any(observed.term not in normal for observed in channels.observed)
         self._channels = np.sort(np.concatenate([np.zeros(0, np.int64), *normal.values()]))
@@ -55,12 +54,11 @@ class ModePoints:
         ]
         self._rows, self._ends = np.concatenate(rows), np.cumsum([len(own) for own in rows])
         self._shapes: dict[Term, tuple[int, ...]] = {}
-        self._wanted = np.bincount(self._rows, minlength=process.timeline.n_rows) > 0
+        self._wanted = np.bincount(self._rows, minlength=process.timeline.n_nodes) > 0
 
     def _in_each_mode(self, logps: Expressions, index: int) -> list[np.ndarray]:
         """Each tensor, with the modes along a new last axis."""
-        n_rows, n_modes = self._fit.process.timeline.n_rows, self._fit.process.n_modes
-        given = [{self._modes: np.full(n_rows, mode, np.int8)} for mode in range(n_modes)]
+        given = map(self._terms.in_mode, range(self._fit.process.n_modes))
         tables = zip(*(logps.at(index, modes) for modes in given), strict=True)
         return [np.stack(table, axis=-1) for table in tables]
 
@@ -116,7 +114,11 @@ class ModePoints:
         rng: np.random.Generator,
     ) -> dict[Term, Outcome]:
         """For the draw last tabulated. The normal points are written into `left_out`."""
-        outlook, unbound = self._outlook(system, path, rng)
+        outcomes: dict[Term, Outcome] = {}
+        if self._exposed is None:
+            outlook, unbound = self._outlook(system, path, rng)
+        else:
+            outcomes, outlook, unbound = self._exposed.leave_out(index, system, path, rng)
         densities, modes = leave_points_out(unbound, self._rows, self._bound(outlook, unbound), rng)
         if self.n_rivals and not self._fit.process.diffusions:
             densities -= _UNTIE * (1 + np.abs(densities)) * rng.random(len(densities))
@@ -125,13 +127,12 @@ class ModePoints:
         left_out.densities[self._channels[self._starts]] = densities[: len(self._starts)]
         left_out.errors[self._channels] = variances**0.5 * rng.standard_normal(len(own)) - values
         left_out.modes[self._channels] = own
-        outcomes = {}
         for term, end in zip(self._by_row, self._ends[1:], strict=True):
             if term.observed is not None:
                 shape = self._shapes[term]
                 span = slice(end - int(np.prod(shape)), end)
                 outcomes[term] = Outcome(densities[span].reshape(shape), modes[span].reshape(shape))
-        given = {self._modes: modes_at_rows(path, self._fit.process.rows).astype(np.int8)}
+        given = self._terms.along(path)
         for term, logp in self._across.items():
             outcomes[term] = Outcome(logp.at(index, given)[0], None)
         if index == 0 and self._movable and self.n_rivals == 0:
@@ -153,7 +154,8 @@ class ModePoints:
         message = (
             f"Some observations rule out modes of {self._fit.process.name}, which leave-one-out "
             "would have to try. It cannot, since the whole path is held fixed: `n_rivals` is 0, or "
-            "a term uses z at several rows. Use `n_rivals` above 0, and one row in each entry."
+            "a term uses z at several rows, or its occupancy beside an SDE. Use `n_rivals` above "
+            "0, and one row in each entry."
         )
         if lead == np.inf:
             raise ValueError(message)

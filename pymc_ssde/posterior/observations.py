@@ -12,7 +12,7 @@ from pymc_ssde.distributions.observed_modes import is_observed_modes
 from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.ops.graph import substitute
 from pymc_ssde.ops.named_axes import as_plain
-from pymc_ssde.ops.processes import modes_in
+from pymc_ssde.ops.processes import modes_in, shares_in
 from pymc_ssde.posterior.borrowing import (
     Formula,
     entries_given,
@@ -22,6 +22,7 @@ from pymc_ssde.posterior.borrowing import (
 )
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.inputs import Inputs
+from pymc_ssde.posterior.path_draws import DrawnPaths
 from pymc_ssde.posterior.times import Request, sort_keys
 from pymc_ssde.reading.entrywise import Entrywise, Leaf, NotEntrywise
 from pymc_ssde.reading.processes import find_processes
@@ -44,6 +45,12 @@ def observed_variables(fit: Fit) -> dict[str, Variable]:
             name = rv.name.removesuffix("_observed")
             found[name if f"{name}_unobserved" in model.named_vars else rv.name] = rv
     return found
+
+
+def uses_exposures(fit: Fit, tensors: list[Variable]) -> bool:
+    """Whether they depend on the occupancy of the process, or on an average."""
+    means = {d.means for d in fit.process.diffusions}
+    return fit.process.path in shares_in(tensors).values() or bool(means & set(ancestors(tensors)))
 
 
 def _downstream(fit: Fit) -> set[Variable]:
@@ -84,12 +91,18 @@ class Observables:
         self._fit, self._inputs, self._instead, process = fit, inputs, instead, fit.process
         n_rows = process.timeline.n_rows
         self._modes = pt.tensor(dtype="int8", shape=(n_rows,))
-        self._states = pt.tensor(dtype="float64", shape=(n_rows, process.n))
+        self._states = pt.tensor(dtype="float64", shape=(n_rows, process.width))
+        self._lasting = pt.tensor(dtype="float64", shape=(n_rows, process.width + process.n_modes))
         states = process.joint_states(lambda rv: fit.graph.value(fit.model.rvs_to_values[rv]))
-        self._graph = fit.graph.with_examples(
-            {self._modes: np.zeros(n_rows, np.int8), self._states: process.timeline.to_user(states)}
+        states, modes = (
+            process.timeline.to_user(states)[:, : process.width],
+            np.zeros(n_rows, np.int8),
         )
-        self._widths = {self._modes: 1, self._states: process.n}
+        lasting = np.hstack([states, np.eye(process.n_modes)[modes]])
+        self._sources = self._modes, self._states, self._lasting  # in the order of `DrawnPaths`
+        examples = dict(zip(self._sources, (modes, states, lasting), strict=True))
+        self._graph = fit.graph.with_examples(examples)
+        self._widths = {source: example[0].size for source, example in examples.items()}
         self._widths |= {data: given.width for data, given in inputs.items()}
         self.layouts = dict(zip(names, map(self._layout, self._expressions(names)), strict=True))
 
@@ -102,8 +115,14 @@ class Observables:
         new = {rv: model.rvs_to_values[rv] for rv in set(model.basic_RVs) - _downstream(self._fit)}
         modes = process.timeline.to_sorted(self._modes)
         new |= dict.fromkeys(modes_in(tensors, process.path), modes)
+        shares = self._lasting[:, process.width :][np.roll(process.timeline.order, 1)]
+        new |= {item: shares for item, path in shares_in(tensors).items() if path is process.path}
         for d in process.diffusions:
             own = self._states[:, d.axes]
+            if d.means is not None:
+                new[d.means] = (
+                    self._lasting[:, d.axes].reshape(d.means.type.shape).astype(d.means.dtype)
+                )
             for part, where in ((d.free, d.hidden), (d.observed, ~d.hidden)):
                 if part is not None:
                     entries = own if where.all() else own[np.nonzero(where)]
@@ -126,7 +145,7 @@ class Observables:
         """-2 for a slice that needs several."""
         rows = np.full(len(slices), -1)
         for leaf in self._leaves(tensor, slices).leaves:
-            if leaf.tensor in (self._modes, self._states):
+            if leaf.tensor in self._sources:
                 own = slices_used(leaf, self._widths[leaf.tensor])
                 rows = np.where(rows == -1, own, np.where((own == -1) | (own == rows), rows, -2))
         return rows
@@ -166,9 +185,9 @@ class Observables:
                 raise NotEntrywise(f"{leaf.tensor.name} at other times than its own")
 
     def draws(
-        self, request: Request, paths: tuple[np.ndarray, np.ndarray], rng: Any, strictly: bool
+        self, request: Request, paths: DrawnPaths, rng: Any, strictly: bool
     ) -> list[np.ndarray]:
-        """Each as (draws, times, ...), from z (draws, times) and y (draws, times, n).
+        """Each as (draws, times, ...).
 
         Unless `strictly`, what changes over time keeps its value at the row before.
         """
@@ -179,7 +198,7 @@ class Observables:
             outputs.append(entrywise(layout.tensor, choice))
             self._require_own_inputs(entrywise.leaves[known:], layout, slices)
         formula, count = Formula(self._fit, entrywise, outputs, self._widths), len(paths[0])
-        drawn = {self._modes: paths[0], self._states: paths[1]}
+        drawn: dict = dict(zip(self._sources, paths, strict=True))
         step, times = max(1, _NUMBERS_AT_ONCE // formula.size), np.arange(len(request.times))
         found: list[np.ndarray] = []
         for low in range(0, count, step):

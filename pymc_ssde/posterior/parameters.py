@@ -8,6 +8,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pymc_ssde._compat import new_trace, read_trace_group
+from pymc_ssde.distributions.sde_exposures import END, MEAN
 from pymc_ssde.posterior.fit import SAMPLE_DIMS, read_draws, read_model
 from pymc_ssde.posterior.groups import as_group
 from pymc_ssde.posterior.matching import match
@@ -30,7 +31,11 @@ def _without_rows(draws: xr.Dataset, model: pm.Model | None) -> xr.Dataset:
 
     def is_parameter(name: str) -> bool:
         values, variable = draws[name], None if model is None else model.named_vars.get(name)
-        if name in paths or name.endswith("_unobserved") or not rows.isdisjoint(values.dims):
+        if (
+            name in paths
+            or name.endswith(("_unobserved", END, MEAN))
+            or not rows.isdisjoint(values.dims)
+        ):
             return False
         if model is not None and variable in model.free_RVs:
             return members.isdisjoint(ancestors([variable]))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,9 @@ class Filtered(NamedTuple):
     logs: np.ndarray  # (N,)
     shares: np.ndarray  # (N, K)
     error: float  # of the sum of `logs`
+
+
+OneFilter = Callable[[SwitchingSystem, int, np.random.Generator], tuple[np.ndarray, np.ndarray]]
 
 
 def _running_totals(logs: np.ndarray, rows: Rows) -> np.ndarray:
@@ -82,6 +86,8 @@ class ParticleFilters:
         self._wanted = float(_FIRST_PARTICLES if likelihood is None else _FIRST_GUIDED)
         self._sites: FittedSites | None = None
         self._last: Swarms | None = None
+        self.one_filter: OneFilter = filter_particles
+        """Where there is no `likelihood` of y."""
 
     @property
     def max_particles(self) -> int:
@@ -131,7 +137,7 @@ class ParticleFilters:
             self._refit(wary=False)
             swarms = self._guided(system, n_filters, n_particles)
             return _pooled(swarms.logs, swarms.shares, system.rows)
-        runs = [filter_particles(system, n_particles, self._rng) for _ in range(n_filters)]
+        runs = [self.one_filter(system, n_particles, self._rng) for _ in range(n_filters)]
         logs, shares = map(np.stack, zip(*runs, strict=True))
         return _pooled(logs, shares, system.rows)
 

@@ -9,94 +9,21 @@ import pymc as pm
 import xarray as xr
 from pymc.util import get_random_generator
 
-from pymc_ssde.kernels.base.arrays import Path
-from pymc_ssde.kernels.states.sampling import draw_states
-from pymc_ssde.posterior.evaluation import GaussianModel, Parameters
 from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.posterior.futures import Wishes, future_parameters, invalid_draws
+from pymc_ssde.posterior.futures import Wishes
 from pymc_ssde.posterior.inputs import read_inputs
-from pymc_ssde.posterior.observations import Observables, drawn_together
-from pymc_ssde.posterior.stretches import Forecasts, Stretches, divide
+from pymc_ssde.posterior.new_exposures import NewExposures
+from pymc_ssde.posterior.observations import (
+    Observables,
+    drawn_together,
+    observed_variables,
+    uses_exposures,
+)
+from pymc_ssde.posterior.path_draws import DrawnPaths, PathDraws
 from pymc_ssde.posterior.times import Request, in_zone
 from pymc_ssde.reading.entrywise import NotEntrywise
-from pymc_ssde.reading.processes import Diffusion
 
 _log = logging.getLogger("pymc.ssde")
-
-
-class _StatesAtRows:
-    """The joint state at the sorted rows: as stored, or drawn again if some of it was left out."""
-
-    def __init__(self, fit: Fit) -> None:
-        self._fit, diffusions = fit, fit.process.diffusions
-        self._data = {
-            d.observed: fit.data(d.observed) for d in diffusions if d.observed is not None
-        }
-        absent = [
-            d.name
-            for d in diffusions
-            if (d.free is not None and d.free.name not in fit.draws)
-            or np.isnan(self._data.get(d.observed, 0.0)).any()
-        ]
-        self._gaussian = None
-        if absent:
-            self._gaussian = GaussianModel(
-                fit,
-                f"`idata` has no draws of {absent[0]}, and they cannot be made up exactly, since "
-                "{terms} is not normal around an affine function of one row of it. Sample again "
-                f"with {absent[0]} among `var_names`.",
-            )
-
-    def at(self, index: int, path: Path, rng: np.random.Generator) -> np.ndarray:
-        fit, data = self._fit, self._data
-        if self._gaussian is None:
-            return fit.process.joint_states(
-                lambda rv: data[rv] if rv in data else fit.array(rv.name)[index]
-            )
-        rows, _, dynamics, sites = self._gaussian.at(index)
-        noise = rng.standard_normal((len(rows.times), fit.process.n))
-        return draw_states(dynamics, rows, sites, path, noise)
-
-
-class _StateDraws:
-    """One SDE's draws at the requested times."""
-
-    def __init__(
-        self, fit: Fit, diffusion: Diffusion, parts: list[Stretches], wishes: Wishes
-    ) -> None:
-        self.name, self._diffusion, n = diffusion.name, diffusion, diffusion.parameters.n
-        past, tensor = (
-            np.array(diffusion.rv.owner.op.grid.group),
-            diffusion.parameters.as_triples()[0],
-        )
-        self._dynamics = {
-            part: future_parameters(fit, part, self.name, tensor, past, wishes)
-            if isinstance(part, Forecasts)
-            else (Parameters(fit, [tensor]), part.continued(past))
-            for part in parts
-        }
-        self.values = np.empty((len(fit), sum(len(part.places) for part in parts), n))
-
-    def draw(
-        self, index: int, paths: dict[Stretches, Path], stored: np.ndarray, rng: np.random.Generator
-    ) -> None:
-        own, n = stored[:, self._diffusion.axes], self.values.shape[2]
-        for part, path in paths.items():
-            parameters, groups = self._dynamics[part]
-            [coefficients] = parameters.at(index)
-            if (coefficients[..., n * n + n :: n + 1] < 0).any():
-                raise invalid_draws(parameters, f"{self.name} a negative D")
-            self.values[index, part.places] = part.states(path, coefficients, groups, own, rng)
-        if not np.isfinite(self.values[index]).all():
-            raise ValueError(
-                f"{self.name} overflows at these `times`, since some draws of A are unstable. "
-                "Forecast less far, or give A a prior that keeps it stable."
-            )
-
-    def labelled(self, fit: Fit, coords: dict[str, Any]) -> xr.DataArray:
-        if self._diffusion.rv.ndim == 1:
-            return fit.labelled(self.values[..., 0], ["time"], **coords)
-        return fit.labelled(self.values, ["time", fit.dims(self.name, 2)[1]], **coords)
 
 
 def _check_group(fit: Fit, group: Any) -> None:
@@ -112,12 +39,20 @@ def _check_group(fit: Fit, group: Any) -> None:
 
 
 def _observations(
-    fit: Fit, request: Request, wishes: Wishes, paths: tuple, coords: dict, rng: np.random.Generator
+    fit: Fit,
+    request: Request,
+    wishes: Wishes,
+    paths: DrawnPaths,
+    hindrance: str | None,
+    coords: dict,
+    rng: np.random.Generator,
 ) -> Iterator[tuple[str, xr.DataArray]]:
-    """Of z and the joint state in `paths`."""
+    """`hindrance` says why `paths` has nothing on exposures, if some variable needs them."""
     for names in drawn_together(fit):
         left_out = f"{' with '.join(names)} is left out of the paths, since it"
         try:
+            if hindrance and uses_exposures(fit, [fit.model[name] for name in names]):
+                raise NotEntrywise(hindrance)
             observables = Observables(fit, names, wishes.inputs)
             found = observables.draws(request, paths, rng, strictly=True)
         except NotEntrywise as error:
@@ -148,40 +83,27 @@ def draw_paths(
     _check_group(fit, group)
     wishes = Wishes(group, inputs)
     fit.path(0)  # The clearest sign of a trace from another model comes first.
-    parts = divide(process.rows, request)
-    if isinstance(future := parts[-1], Forecasts):
-        if not process.is_free:
-            raise ValueError(
-                f"`times` reach past the data, but the modes of {process.name} are fixed and have "
-                "no rates to go on with. Forecast from a model in which they are free."
-            )
-        tensor, past = process.path.owner.inputs[1], process.rows.rate_group
-        rates, rate_group = future_parameters(fit, future, process.name, tensor, past, wishes)
-    states = [_StateDraws(fit, d, parts, wishes) for d in process.diffusions if with_states]
-    at_rows = _StatesAtRows(fit) if states else None
-    modes = np.empty((len(fit), len(request.times)), np.int8)
-    for index in fit.each("Sampling paths" if progressbar else None):
-        path = fit.path(index)
-        paths = {part: part.cut(path) for part in parts if not isinstance(part, Forecasts)}
-        if isinstance(future, Forecasts):
-            [matrices] = rates.at(index)
-            if not ((matrices >= 0) & (matrices < np.inf)).all():
-                raise invalid_draws(rates, f"{process.name} a rate that is negative or not finite")
-            paths[future] = future.simulate(path, matrices, rate_group, rng)
-        for part, piece in paths.items():
-            modes[index, part.places] = part.modes(piece)
-        if at_rows is not None:
-            stored = at_rows.at(index, path, rng)
-            for draws in states:
-                draws.draw(index, paths, stored, rng)
+    drawing, exposures, hindrance = PathDraws(fit, request, wishes, with_states), None, None
+    if observations and uses_exposures(fit, list(observed_variables(fit).values())):
+        try:
+            exposures = NewExposures(process, request)
+            drawing = PathDraws(fit, exposures.request, wishes, with_states)
+        except NotEntrywise as error:
+            hindrance = str(error)
+        except ValueError as error:
+            exposures, hindrance = None, f"an exposure that ends after the data ({error})"
+    drawn = drawing.draw(exposures, progressbar, rng)
     coords: dict[str, Any] = {"time": in_zone(timeline, request.times)}
     if timeline.labels is not None:
         coords["series"] = ("time", np.asarray(timeline.labels)[request.series])
-    variables = {process.name: fit.labelled(modes, ["time"], **coords)} if process.is_free else {}
-    variables |= {draws.name: draws.labelled(fit, coords) for draws in states}
+    variables = (
+        {process.name: fit.labelled(drawn.modes, ["time"], **coords)} if process.is_free else {}
+    )
+    for d in process.diffusions if with_states else ():
+        dims, own = fit.dims(d.name, d.rv.ndim), d.axes if d.rv.ndim == 2 else d.axes.start
+        variables[d.name] = fit.labelled(drawn.states[..., own], ["time", *dims[1:]], **coords)
     if observations:
-        joint = np.concatenate([d.values for d in states] or [np.zeros((*modes.shape, 1))], axis=2)
-        variables.update(_observations(fit, request, wishes, (modes, joint), coords, rng))
+        variables.update(_observations(fit, request, wishes, drawn, hindrance, coords, rng))
     return xr.Dataset(variables)
 
 
@@ -226,7 +148,8 @@ def sample_paths(
         them, and by default they belong to `times` in order.
     observations : bool
         Whether to draw each observed variable too. One that uses several times at once, or an
-        input that changes and is not given, is left out, with a message.
+        input that changes and is not given, is left out, with a message. With an `exposure`, each
+        time starts one, as long as those of its series.
     thin : int
         Use every `thin`-th draw.
     progressbar : bool

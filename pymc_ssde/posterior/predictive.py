@@ -11,16 +11,18 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_ssde._compat import read_trace_group, update_trace_group, write_trace_group
+from pymc_ssde.chain.gap_tables import Way
 from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.kernels.base.arrays import LOADING, SwitchingSystem
 from pymc_ssde.kernels.jumps.leave_one_out import LeftOut
 from pymc_ssde.kernels.jumps.paths import constant_slots
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.ops.named_axes import as_plain
+from pymc_ssde.ops.processes import modes_in, shares_in
 from pymc_ssde.posterior.channels import Channels, Observed
 from pymc_ssde.posterior.evaluation import Expressions
+from pymc_ssde.posterior.exposure_points import Outcome
 from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.posterior.mode_points import Outcome
 from pymc_ssde.reading.terms import Term
 
 _log = logging.getLogger("pymc.ssde")
@@ -35,6 +37,8 @@ class _Simulator:
         self._generators = [v for v in graph_inputs([draw]) if isinstance(v.type, RandomType)]
         self._draw, process = Expressions(fit, [draw]), fit.process
         path, n_series = fit.model.rvs_to_values[process.path], process.timeline.n_series
+        self._modes = modes_in([draw], path)
+        self._shares = [item for item, own in shares_in([draw]).items() if own is path]
         self._constant_paths = [
             {path: constant_slots(n_series, mode, n_series + 1)} for mode in range(process.n_modes)
         ]
@@ -43,13 +47,17 @@ class _Simulator:
         generators = zip(self._generators, rng.spawn(len(self._generators)), strict=True)
         return np.asarray(self._draw.at(index, {**path, **dict(generators)})[0])
 
-    def __call__(
-        self, index: int, modes: np.ndarray | None, rng: np.random.Generator
-    ) -> np.ndarray:
-        """`modes` has one for each point. Without them the draw's path holds."""
-        if modes is None:
+    def _along(self, way: Way) -> dict:
+        modes = np.full(len(way.candidates.logs), way.source, np.int8)
+        return dict.fromkeys(self._modes, modes) | dict.fromkeys(
+            self._shares, way.candidates.shares
+        )
+
+    def __call__(self, index: int, outcome: Outcome, rng: np.random.Generator) -> np.ndarray:
+        if (modes := outcome.modes) is None:
             return self._given(index, {}, rng)
-        draws = np.stack([self._given(index, path, rng) for path in self._constant_paths])
+        paths = self._constant_paths if outcome.ways is None else map(self._along, outcome.ways)
+        draws = np.stack([self._given(index, path, rng) for path in paths])
         if draws.shape[1 : 1 + modes.ndim] != modes.shape:
             raise ValueError("its points are partly missing")
         return draws[(modes, *np.indices(modes.shape, sparse=True))]
@@ -98,7 +106,7 @@ class Predictive:
         for term, simulate in list(self._simulators.items()):
             rv = self._rvs[term]
             try:
-                self._draws[rv][index] = simulate(index, outcomes[term].modes, rng)
+                self._draws[rv][index] = simulate(index, outcomes[term], rng)
             except (NotImplementedError, ValueError) as error:
                 del self._simulators[term], self._draws[rv]
                 warnings.warn(

@@ -1,6 +1,7 @@
 """The terms of a model that make up the density of its data, with a process summed out."""
 
 import logging
+from dataclasses import fields
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
@@ -33,13 +34,15 @@ def _is_empty(terms: ProcessTerms, term: Term) -> bool:
 
 def _place_by_row(fit: Fit, terms: ProcessTerms, term: Term) -> None:
     """Data stay in the score if PyTensor has simplified their z away, as it may for one mode."""
-    rv, process, graph = fit.model.values_to_rvs[term.observed], fit.process, terms.graph
+    rv, process, graph = fit.model.values_to_rvs[term.observed], terms.process, terms.graph
     if set(process.members).isdisjoint(ancestors([rv])):
         _log.info(f"{rv.name} is not scored, since it does not depend on {process.name}.")
         return
     shape, ranks = graph.shape(term.logps[-1]), process.timeline.rank
     if terms.modes in graph.needs(*term.parameters) and term.missing is None:
-        finder = RowFinder(graph, {terms.modes: np.sort(ranks)}, terms.modes, process.n_modes)
+        finder = RowFinder(
+            graph, {terms.modes: np.arange(process.timeline.n_nodes)}, terms.modes, process.n_modes
+        )
         tensors = list(zip(term.parameters, term.op.ndims_params, strict=True))
         term.rows = finder.last_rows(shape, tensors, 1)
     elif shape[:1] == ranks.shape:
@@ -50,11 +53,12 @@ def _place_by_row(fit: Fit, terms: ProcessTerms, term: Term) -> None:
 
 
 def scored_terms(fit: Fit) -> ProcessTerms:
-    """The terms of the process, without what is not observed."""
-    process, model = fit.process, fit.model
-    terms = ProcessTerms(
-        model, _Scored(**vars(process)), {v.name: example for v, example in fit.examples.items()}
-    )
+    """The terms of the process, without what is not observed. Exposures set its nodes `apart`."""
+    model, point = fit.model, {value.name: example for value, example in fit.examples.items()}
+    process = _Scored(*(getattr(fit.process, field.name) for field in fields(Process)))
+    terms = ProcessTerms(model, process, point)
+    if process.rows.coupling or terms.of_kind(Kind.BY_EXPOSURE):
+        terms = ProcessTerms(model, process.apart(), point)
     others = [rv for p in find_processes(model) if p.path is not process.path for rv in p.members]
     if shared := terms.acted_on_by() & {model.rvs_to_values[rv] for rv in others}:
         raise _refusal(process.name, f"its likelihood or dynamics also use {min(map(str, shared))}")
@@ -73,6 +77,9 @@ def scored_terms(fit: Fit) -> ProcessTerms:
             _place_by_row(fit, terms, term)
     if not terms.are_tables and (tied := names_of(terms.of_kind(Kind.ACROSS_ROWS))):
         raise _refusal(process.name, f"{tied} ties several rows together")
+    if process.diffusions and (lasting := names_of(terms.of_kind(Kind.BY_EXPOSURE))):
+        cause = f"it drives an SDE, and {lasting} depends on more of an exposure than its `average`"
+        raise _refusal(process.name, cause)
     terms.require_valid_observations()
     return terms
 

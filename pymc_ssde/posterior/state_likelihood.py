@@ -15,15 +15,14 @@ class _Part:
     """The entries of one log-density, sorted by row."""
 
     def __init__(self, fit: Fit, terms: ProcessTerms, logp: Variable, rows: np.ndarray) -> None:
-        order, n_rows = np.argsort(rows, kind="stable"), fit.process.timeline.n_rows
+        order, n_rows = np.argsort(rows, kind="stable"), fit.process.timeline.n_nodes
         self.rows, self._first = rows[order], np.searchsorted(rows[order], np.arange(n_rows + 1))
         formula = Entrywise(terms.graph, {terms.modes, *terms.states}, batched=False)
         entries = formula(logp, Choice.of(order))
         self.used, self._axes = np.zeros((n_rows, fit.process.n), bool), []
         of_states = [leaf for leaf in formula.leaves if leaf.tensor in terms.states]
         for tensor, (at, needed), _ in of_states:
-            diffusion = terms.states[tensor]
-            self._axes.append(diffusion.axes.start + np.nonzero(diffusion.hidden)[1][at])
+            self._axes.append(terms.states[tensor].axes[at])
             self.used[self.rows[np.nonzero(needed)[0]], self._axes[-1][needed]] = True
         self._of_modes = [leaf for leaf in formula.leaves if leaf.tensor is terms.modes]
         fixed = [f for f in formula.leaves if f.tensor not in (terms.modes, *terms.states)]
@@ -87,9 +86,8 @@ class StateLikelihood:
         process, part = fit.process, self._parts[-1]
         states = np.random.default_rng(0).uniform(0.1, 0.9, part.used.shape)
         given = {terms.modes: np.full(len(states), process.n_modes - 1, np.int8)}
-        for value, diffusion in terms.states.items():
-            own = process.timeline.to_user(states)[:, diffusion.axes][diffusion.hidden]
-            given[value] = own.reshape(terms.graph.shape(value)).astype(value.dtype)
+        for value, cells in terms.states.items():
+            given[value] = states[cells].reshape(terms.graph.shape(value)).astype(value.dtype)
         whole = np.bincount(
             rows, np.ravel(Expressions(fit, [logp], given).at(0, given)), len(states)
         )

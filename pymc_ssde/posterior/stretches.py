@@ -12,7 +12,9 @@ import numpy as np
 from pymc_ssde.distributions.arguments import read_group
 from pymc_ssde.kernels.base.arrays import Path, Rows
 from pymc_ssde.kernels.base.matrix import size_of
+from pymc_ssde.kernels.jumps.occupancy import shares_in_gaps
 from pymc_ssde.kernels.jumps.paths import jump_law, modes_at_rows, simulate_path
+from pymc_ssde.kernels.states.averaging import with_means
 from pymc_ssde.kernels.states.bridges import draw_bridges
 from pymc_ssde.kernels.states.transitions import prepare_dynamics
 from pymc_ssde.posterior.times import Request, series_of, sort_keys
@@ -41,6 +43,10 @@ class Stretches:
         times[first[1:] - 1] = np.maximum(rows.times[self.closing], times[first[1:] - 2])
         zeros = np.zeros(len(times), np.int64)
         self.rows = Rows(times, first, zeros, zeros)
+        self._coupling, self._gaps = (
+            rows.coupling,
+            rows.times[self.closing] - rows.times[self.opening],
+        )
 
     def continued(self, group: np.ndarray) -> np.ndarray:
         """The group at each row here, if that of the model's row goes on to hold."""
@@ -61,21 +67,41 @@ class Stretches:
     def modes(self, path: Path) -> np.ndarray:
         return modes_at_rows(path, self.rows)[self.wanted]
 
+    def time_in_modes(self, path: Path, n_modes: int) -> np.ndarray:
+        """From each requested time to the next row here."""
+        lengths = np.diff(self.rows.times)[self.wanted, None]
+        return shares_in_gaps(path, self.rows, n_modes)[self.wanted + 1] * lengths
+
     def states(
         self,
         path: Path,
         coefficients: np.ndarray,
         group: np.ndarray,
         stored: np.ndarray,
+        means: np.ndarray | None,
         rng: np.random.Generator,
-    ) -> np.ndarray:
-        """y at the requested times, from (G, K, triple) coefficients and y at the sorted rows."""
-        (_, n_modes, width), n, count = coefficients.shape, stored.shape[1], len(self.opening)
-        initial = np.zeros((count, width))
-        initial[:, n * n : n * n + n] = stored[self.opening]
-        dynamics = prepare_dynamics(size_of(n), n_modes, coefficients.reshape(-1, width), initial)
-        rows, noise = self.rows._replace(sde_group=group), rng.standard_normal((len(group), n))
-        return draw_bridges(dynamics, rows, path, stored[self.closing], noise)[self.wanted]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """y at the requested times, from (G, K, triple) coefficients and y at the nodes.
+
+        `means` has that over the gap before each node, or NaN. With them, the second result is the
+        integral of y from each requested time to the next row here.
+        """
+        n, first, closed = stored.shape[1], self.rows.first, len(self.closing)
+        known = np.full((len(group), n if means is None else 2 * n), np.nan)
+        known[first[:-1], :n], known[first[1 : closed + 1] - 1, :n] = (
+            stored[self.opening],
+            stored[self.closing],
+        )
+        if means is not None:
+            coefficients = with_means(coefficients, n, 0.0, self._coupling)
+            integrals = self._coupling * self._gaps[:closed, None] * means[self.closing]
+            known[first[1 : closed + 1] - 1, n:] = integrals
+        (_, n_modes, width), size = coefficients.shape, size_of(known.shape[1])
+        initial = np.zeros((len(self.opening), width))
+        dynamics = prepare_dynamics(size, n_modes, coefficients.reshape(-1, width), initial)
+        rows, noise = self.rows._replace(sde_group=group), rng.standard_normal(known.shape)
+        drawn = draw_bridges(dynamics, rows, path, known, noise)
+        return drawn[self.wanted, :n], np.diff(drawn[:, n:], axis=0)[self.wanted] / self._coupling
 
 
 class Forecasts(Stretches):
@@ -89,8 +115,11 @@ class Forecasts(Stretches):
         self.closing = self.closing[:0]
         self._model_rows, self._n_requested = rows, len(request.times)
         self.cases = np.full(len(self.rows.times), -1)
-        """The requested time at each row here; -1 for none."""
-        self.cases[self.wanted] = places
+        """The last of the user's times by each row here; -1 for none."""
+        self.cases[self.wanted] = np.where(places < len(request.times), places, -1)
+        sets = self.cases >= 0
+        sets[self.rows.first[:-1]] = True
+        self.cases = self.cases[np.flatnonzero(sets)[np.cumsum(sets) - 1]]
 
     def groups(
         self, name: str, past: np.ndarray, n_groups: int, given: Any, data: list[str]
@@ -119,7 +148,8 @@ class Forecasts(Stretches):
         elif np.ndim(given) == 0:
             future[:] = read_group([given], 1, n_groups)
         else:
-            future[self.wanted] = read_group(given, self._n_requested, n_groups)[self.places]
+            asked = read_group(given, self._n_requested, n_groups)[self.cases]
+            future = np.where(self.cases >= 0, asked, future)
         return future
 
     def simulate(

@@ -91,10 +91,11 @@ def _visits(fit: Fit, merge: Any) -> pd.DataFrame:
     if timeline.labels is not None:
         table["series"] = timeline.labels[series]
     last_times = timeline.times[timeline.order[rows.first[series + 1] - 1]]
+    at_row = last & (timeline.ends is None)
     return table.assign(
         mode=pd.Index(labels)[np.concatenate([path.modes for path in paths])],
         start=in_zone(timeline, timeline.absolute(starts, series)),
-        end=in_zone(timeline, np.where(last, last_times, timeline.absolute(ends, series))),
+        end=in_zone(timeline, np.where(at_row, last_times, timeline.absolute(ends, series))),
         duration=ends - starts,
         left_censored=first,
         right_censored=last,

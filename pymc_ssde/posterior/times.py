@@ -71,7 +71,10 @@ def read_like(timeline: Timeline, times: Any, name: str) -> np.ndarray:
 
 
 class Request(NamedTuple):
-    """Some times in the user's order, each in one series and none before that series starts."""
+    """Some times in the user's order, each in one series and none before that series starts.
+
+    `series` and `elapsed` may go on beyond `times`, with others that are needed on the way.
+    """
 
     times: np.ndarray  # as `read_times` returns them
     series: np.ndarray

@@ -9,6 +9,7 @@ from pymc_ssde.kernels.base.matrix import size_of
 from pymc_ssde.kernels.jumps.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.parameters.assembly import SystemIndices
 from pymc_ssde.kernels.parameters.tables import Entries, TableIndices
+from pymc_ssde.kernels.states.averaging import with_means
 from pymc_ssde.kernels.states.sites import INDEPENDENT
 from pymc_ssde.ops.graph import Point
 from pymc_ssde.reading.flat_function import FlatFunction
@@ -33,7 +34,7 @@ def channel_rows(indices: SystemIndices) -> np.ndarray:
 
 def _prior(terms: ProcessTerms, packer: ValuePacker) -> list[np.ndarray]:
     """The places of the rates, init_probs, coefficients and initial moments."""
-    process, n = terms.process, terms.process.n
+    process, n = terms.process, terms.process.width
     n_modes, n_series = process.n_modes, process.timeline.n_series
     law = [
         np.full((1, n_modes, n_modes), ZERO),
@@ -55,7 +56,12 @@ def _prior(terms: ProcessTerms, packer: ValuePacker) -> list[np.ndarray]:
             [part.reshape(-1, size) for part, size in zip(parts, (n * n, n, n * n), strict=True)]
         )
 
-    return [*law, triples(A, b, D), triples(np.full_like(cov, ZERO), mean, cov)]
+    coefficients, initial = triples(A, b, D), triples(np.full_like(cov, ZERO), mean, cov)
+    if process.rows.coupling:
+        [coupling] = packer.constant(np.array([process.rows.coupling]))
+        coefficients = with_means(coefficients, n, ZERO, coupling)
+        initial = with_means(initial, n, ZERO, ZERO)
+    return [*law, coefficients, initial]
 
 
 class PackedProcess:
@@ -76,14 +82,14 @@ class PackedProcess:
         mixtures: Sequence[Term] = (),
     ) -> None:
         process, packer = terms.process, ValuePacker(terms.graph)
-        n_rows, n = process.timeline.n_rows, process.n
+        n_rows, n = process.timeline.n_nodes, process.n
         prior, exact = _prior(terms, packer), observed_states(terms, packer)
         normal = terms.of_kind(Kind.GAUSSIAN)
         gaussian = [gaussian_sources(terms, packer, term) for term in normal]
         self.hidden = np.zeros((n_rows, n), bool)
-        """Which entries of the joint state, at the sorted rows, are free variables."""
-        for diffusion in process.diffusions:
-            self.hidden[:, diffusion.axes] = process.timeline.to_sorted(diffusion.hidden)
+        """Which entries of the joint state, at the nodes, are free variables."""
+        for cells in terms.states.values():
+            self.hidden[cells] = True
         rows, axes = np.nonzero(self.hidden & holding)
         held = packer.reserve(rows.shape)
         fitted = packer.reserve((approximate_layers, n_rows * n, 2 + n))

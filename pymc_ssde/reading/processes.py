@@ -1,7 +1,9 @@
 """Finding the switching processes of a model: each path with the SDEs that it drives."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -10,14 +12,23 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.known_modes import KnownModes
+from pymc_ssde.distributions.sde_exposures import StatePartRV, end_rows
 from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of, whole_of
 from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.distributions.variables import ProcessRV
 from pymc_ssde.kernels.base.arrays import Rows
+from pymc_ssde.kernels.states.averaging import coupling_for
 from pymc_ssde.ops.evaluation import is_fixed, value_of
 from pymc_ssde.ops.processes import SDEParameters, resolve_driver
 
 _MAX_CELLS = 30_000_000  # each takes up to 32 bytes while z is summed out
+
+
+class Cells(NamedTuple):
+    """Where the entries of a variable stand in the joint state."""
+
+    nodes: np.ndarray
+    axes: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +40,8 @@ class Diffusion:
     observed: TensorVariable | None
     hidden: np.ndarray  # (N, n) which entries are free, in the user's row order
     axes: slice  # its place in the process's joint state
+    ends: TensorVariable | None = None  # y at the ends of exposures
+    means: TensorVariable | None = None  # and over them
 
     @property
     def parameters(self) -> SDEParameters:
@@ -59,9 +72,36 @@ class Process:
         return self.path.name.removesuffix("_path") if self.is_free else self.diffusions[0].rv.name
 
     @property
-    def n(self) -> int:
-        """The dimension of the joint state. Without an SDE it is a constant zero."""
+    def width(self) -> int:
+        """The dimension of all SDEs together. Without one, the state is a constant zero."""
         return self.diffusions[-1].axes.stop if self.diffusions else 1
+
+    @property
+    def n(self) -> int:
+        """The dimension of the joint state, whose second half may be the mean of the first."""
+        return self.width * (2 if self.rows.coupling else 1)
+
+    @property
+    def declared(self) -> Timeline:
+        """That of the model's graph, which has other nodes than a process set `apart`."""
+        return (self.path if self.is_free else self.diffusions[0].rv).owner.op.timeline
+
+    def apart(self) -> "Process":
+        """With two nodes for each row, so that no node has the data of two rows."""
+        assert self.timeline.ends is not None
+        timeline, rows = self.timeline.with_exposures(self.timeline.ends, apart=True), self.rows
+        times, first, nodes = timeline.grid(self.timeline.rank)
+        entered = np.where(timeline.added, -1, rows.entered[nodes]) if len(rows.entered) else None
+        rows = Rows(
+            times,
+            first,
+            rows.rate_group[nodes],
+            rows.sde_group[nodes],
+            rows.entered if entered is None else entered,
+            rows.complete,
+            rows.coupling,
+        )
+        return replace(self, timeline=timeline, rows=rows)
 
     @property
     def known(self) -> KnownModes | None:
@@ -75,23 +115,42 @@ class Process:
     @property
     def is_summable(self) -> bool:
         """Whether z has no SDE, and there is room for a matrix of the modes at every row."""
-        cells = self.timeline.n_rows * self.n_modes**2
+        cells = self.timeline.n_nodes * self.n_modes**2
         return self.is_hidden and not self.diffusions and cells <= _MAX_CELLS
 
     @property
     def members(self) -> list[TensorVariable]:
         """The model's variables that make up the process."""
-        parts = [rv for d in self.diffusions for rv in (d.free, d.observed) if rv is not None]
-        return [self.path] * self.is_free + parts
+        return [self.path] * self.is_free + list(self.cells)
+
+    @cached_property
+    def cells(self) -> dict[TensorVariable, Cells]:
+        """Of each variable that is a part of the joint state."""
+        found, rank = {}, self.timeline.rank
+        for d in self.diffusions:
+            ends = np.isin(np.arange(len(rank)), end_rows(self.declared))[:, None]
+            for rv, where, later, offset in (
+                (d.free, d.hidden, 0, 0),
+                (d.observed, ~d.hidden, 0, 0),
+                (d.ends, ends, 1, 0),
+                (d.means, True, 1, self.width),
+            ):
+                if rv is not None:
+                    rows, axes = np.nonzero(np.broadcast_to(where, d.hidden.shape))
+                    found[rv] = Cells(rank[rows] + later, d.axes.start + offset + axes)
+        return found
+
+    @property
+    def free_parts(self) -> list[TensorVariable]:
+        observed = [d.observed for d in self.diffusions]
+        return [rv for rv in self.cells if rv not in observed]
 
     def joint_states(self, value_of_part: Callable[[TensorVariable], np.ndarray]) -> np.ndarray:
-        """(N, n) at the sorted rows, from the values of the free and the observed parts."""
-        states = np.zeros((self.timeline.n_rows, self.n))
-        for d in self.diffusions:
-            for part, where in ((d.free, d.hidden), (d.observed, ~d.hidden)):
-                if part is not None:
-                    states[:, d.axes][where] = np.ravel(value_of_part(part))
-        return self.timeline.to_sorted(states)
+        """(N, n) at the nodes, from the values of its parts. A mean that none has is zero."""
+        states = np.zeros((self.timeline.n_nodes, self.n))
+        for part, cells in self.cells.items():
+            states[cells] = np.ravel(value_of_part(part))
+        return states
 
 
 def _diffusion(model: pm.Model, rv: TensorVariable, parts: list, offset: int) -> Diffusion:
@@ -102,7 +161,14 @@ def _diffusion(model: pm.Model, rv: TensorVariable, parts: list, offset: int) ->
         hidden = np.full(shape, free is not None)
     else:
         hidden = np.reshape(value_of(parts[0].owner.inputs[1]), shape)
-    return Diffusion(rv, free, observed, hidden, slice(offset, offset + shape[1]))
+    later = {
+        part.owner.op.averages: part
+        for part in model.free_RVs
+        if isinstance(part.owner.op, StatePartRV) and part.owner.op.grid is rv.owner.op.grid
+    }
+    ends, axes = later.get(False), slice(offset, offset + shape[1])
+    means = None if ends is None else later.get(True)
+    return Diffusion(rv, free, observed, hidden, axes, ends, means)
 
 
 def _process(model: pm.Model, path: TensorVariable, driven: dict) -> Process:
@@ -122,7 +188,8 @@ def _process(model: pm.Model, path: TensorVariable, driven: dict) -> Process:
         node.op.rows if is_free else Rows(np.array(grid.times), np.array(grid.first), zeros, zeros)
     )
     n_modes = node.inputs[1 if is_free else 2].type.shape[1]
-    rows = rows._replace(sde_group=joint.flatten())
+    averaged = any(d.means is not None for d in diffusions)
+    rows = rows._replace(sde_group=joint.flatten(), coupling=averaged * coupling_for(rows.times))
     return Process(path, is_free, node.op.timeline, n_modes, tuple(diffusions), rows, groups)
 
 

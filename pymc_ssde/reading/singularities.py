@@ -121,7 +121,8 @@ class SDEPrior:
     def _rules_out(self, triples: list[np.ndarray], others: list[np.ndarray]) -> bool:
         """Whether, in some mode, a y drawn under `triples` is impossible under the `others`."""
         n_series, leading = self._timeline.n_series, (size_of(self._n), *self._grid)
-        noise = np.random.default_rng(0).standard_normal((self._timeline.n_rows, self._n))
+        noise = np.random.default_rng(0).standard_normal((self._timeline.n_nodes, self._n))
+        entries = np.zeros(1), np.ones(noise.shape, bool)
         for mode in range(self._n_modes):
             slots = constant_slots(n_series, mode, n_series + 1)
             try:
@@ -131,7 +132,7 @@ class SDEPrior:
             if not np.abs(pair).max() < 1e100:
                 continue
             own, other, crossed = (
-                states_log_density(*leading, slots, *law, states)[0]
+                states_log_density(*leading, slots, *entries, *law, states)[0]
                 for law, states in [(triples, pair[0]), (others, pair[1]), (others, pair[0])]
             )
             if np.isfinite(own + other) and crossed == -np.inf:

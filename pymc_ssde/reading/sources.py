@@ -43,8 +43,7 @@ def moment_places(terms: ProcessTerms, packer: ValuePacker, term: Term, mode: in
     parts = substitute([mean], origin)
     for axis in range(terms.process.n):
         directions = {
-            y: (d.axes.start + np.nonzero(d.hidden)[1] == axis).reshape(graph.shape(y))
-            for y, d in terms.states.items()
+            y: (at.axes == axis).reshape(graph.shape(y)) for y, at in terms.states.items()
         }
         parts.append(linear_part(graph, mean, directions))
     width = shape[-1] if term.op.ndim_supp else 1

@@ -122,7 +122,7 @@ class Tabulator:
 
 def tabulated_entries(terms: ProcessTerms, packer: ValuePacker, lag: int) -> Entries:
     """The terms that go by row, or for a `lag` of 1 those that tie adjacent rows."""
-    n_rows, n_modes = terms.process.timeline.n_rows, terms.process.n_modes
+    n_rows, n_modes = terms.process.timeline.n_nodes, terms.process.n_modes
     rows, places = [np.zeros(0, np.int64)], [np.zeros((0, n_modes ** (lag + 1)), np.int64)]
     chosen = terms.of_kind(Kind.ACROSS_ROWS if lag else Kind.BY_ROW)
     chosen = [t for t in chosen if not terms.uses_states(t) and (t.pairs is not None) == lag]

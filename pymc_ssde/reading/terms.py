@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.abstract import _logprob
@@ -20,9 +21,12 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.distributions.timeline import first_row
-from pymc_ssde.ops.graph import Graph, Point, is_random, is_sum, substitute, values_at
+from pymc_ssde.kernels.base.arrays import Path
+from pymc_ssde.kernels.jumps.occupancy import shares_in_gaps
+from pymc_ssde.kernels.jumps.paths import modes_at_rows
+from pymc_ssde.ops.graph import Graph, Point, is_elemwise, is_random, is_sum, substitute, values_at
 from pymc_ssde.ops.named_axes import as_plain
-from pymc_ssde.ops.processes import modes_in
+from pymc_ssde.ops.processes import modes_in, shares_in
 from pymc_ssde.ops.rows import RowFinder
 from pymc_ssde.reading.affine import linear_part
 from pymc_ssde.reading.checks import constraints, localise_checks
@@ -36,6 +40,7 @@ class Kind(enum.Enum):
     CHILDLESS = enum.auto()  # an unobserved variable that nothing depends on; it integrates to 1
     GAUSSIAN = enum.auto()  # normal, with a mean affine in y, and each entry on one row
     BY_ROW = enum.auto()  # any other density whose entries each depend on one row
+    BY_EXPOSURE = enum.auto()  # each entry depends on one row and its exposure, up to its last node
     ACROSS_ROWS = enum.auto()
 
 
@@ -52,7 +57,7 @@ class Term:
     missing: TensorVariable | None = None  # of a variable that is partly observed
     transformed: bool = False
     kind: Kind = Kind.UNRELATED
-    rows: np.ndarray | None = None  # the sorted row behind each entry
+    rows: np.ndarray | None = None  # the node behind each entry
     pairs: np.ndarray | None = None  # the later row, if no entry ties more than two adjacent ones
     ends_in_free: bool = False  # whether nothing else depends on `free`
     written: list[TensorVariable] = field(default_factory=list)  # `logps` before any rewriting
@@ -76,6 +81,20 @@ def _joined(rows: Sequence[np.ndarray | None]) -> np.ndarray | None:
     return np.concatenate(found) if len(found) == len(rows) else None
 
 
+def _summands(logp: Variable) -> list[Variable]:
+    """Tensors whose entries add up to a sum, or to the sum or difference of several."""
+    if (node := logp.owner) is None or any(item.dtype != logp.dtype for item in node.inputs):
+        return [logp]
+    if is_sum(node):
+        return [node.inputs[0]]
+    if logp.ndim > 0 or not is_elemwise(node, ps.Add, ps.Sub, ps.Neg):
+        return [logp]
+    parts = [_summands(item) for item in node.inputs]
+    if not is_elemwise(node, ps.Add):
+        parts[-1] = [-item for item in parts[-1]]
+    return [item for part in parts for item in part]
+
+
 def _misshapen(term: Term, process: Process, error: ValueError) -> ValueError:
     rows = f"the {process.timeline.n_rows} rows of {process.name}"
     message = f"{term.name} cannot be evaluated on {rows} ({error})."
@@ -90,35 +109,72 @@ def _misshapen(term: Term, process: Process, error: ValueError) -> ValueError:
 class ProcessTerms:
     """One process, and `all` other terms of the model, sorted by how they depend on it.
 
-    All expressions are in the model's value variables, with `modes` standing for z at the sorted
-    rows. `point` gives an example of each value variable.
+    All expressions are in the model's value variables, with `modes` standing for z at the nodes and
+    `shares` for those of the modes in the gap before each. `point` gives an example of each value
+    variable.
     """
 
     def __init__(self, model: pm.Model, process: Process, point: Point) -> None:
         self.process, timeline = process, process.timeline
-        self.modes = pt.tensor(f"{process.name} by row", dtype="int8", shape=(timeline.n_rows,))
+        self.modes = pt.tensor(f"{process.name} by row", dtype="int8", shape=(timeline.n_nodes,))
+        shape, nodes = (timeline.n_nodes, process.n_modes), np.arange(timeline.n_nodes)
+        self.shares = pt.tensor(f"{process.name} by gap", dtype="float64", shape=shape)
         self.values = {rv: model.rvs_to_values[rv] for rv in process.members}
         self.path = self.values.get(process.path)
         self.paths = {
             model.rvs_to_values[rv] for rv in model.free_RVs if isinstance(rv.owner.op, JumpPathRV)
         }
-        self.states = {self.values[d.free]: d for d in process.diffusions if d.free is not None}
-        examples = values_at(model.value_vars, point)
-        self.graph = Graph({**examples, self.modes: np.zeros(timeline.n_rows, np.int8)})
+        self.states = {self.values[rv]: process.cells[rv] for rv in process.free_parts}
+        self._means = {self.values[d.means] for d in process.diffusions if d.means is not None}
+        examples = values_at(model.value_vars, point) | self.in_mode(0)
+        self.graph = Graph(examples)
         self.all, self.inputs, self.written_inputs = self._translate(model)
-        sources: dict[Variable, np.ndarray | None] = {self.modes: np.arange(timeline.n_rows)}
+        sources: dict[Variable, np.ndarray | None] = {self.modes: nodes}
         if self.path is not None:
             sources[self.path] = None
-        for value, diffusion in self.states.items():
-            rows = timeline.rank[np.nonzero(diffusion.hidden)[0]]
-            sources[value] = rows.reshape(self.graph.shape(value))
+        if timeline.ends is not None:
+            sources[self.shares] = np.broadcast_to(nodes[:, None], shape)
+        for value, cells in self.states.items():
+            sources[value] = cells.nodes.reshape(self.graph.shape(value))
         finder = RowFinder(self.graph, sources, self.modes, process.n_modes)
+        at_starts = {self.modes, *(self.values.get(d.free) for d in process.diffusions)}
+        ends = {v: own + 1 for v, own in sources.items() if v in at_starts and own is not None}
+        by_exposure = RowFinder(self.graph, sources | ends, self.modes, process.n_modes)
         for term in self.all:  # which classifying may add to
             if self.needs(term) & sources.keys():
                 try:
-                    self._classify(term, finder, frozenset(sources))
+                    self._classify(term, finder, by_exposure, frozenset(sources))
                 except ValueError as error:
                     raise _misshapen(term, process, error) from error
+
+    def in_mode(self, mode: int) -> dict[Variable, np.ndarray]:
+        """What stands for a path that stays in one mode."""
+        n_nodes, n_modes = self.shares.type.shape
+        found = {self.modes: np.full(n_nodes, mode, np.int8)}
+        if self.process.timeline.ends is not None:
+            found[self.shares] = np.tile(np.eye(n_modes)[mode], (n_nodes, 1))
+        return found
+
+    def along(self, path: Path) -> dict[Variable, np.ndarray]:
+        """What stands for any path."""
+        process = self.process
+        found = {self.modes: modes_at_rows(path, process.rows).astype(np.int8)}
+        if process.timeline.ends is not None:
+            found[self.shares] = shares_in_gaps(path, process.rows, process.n_modes)
+        return found
+
+    def _stand_ins(self, tensors: list[Variable]) -> dict[Variable, Variable]:
+        """For what the model computes of the path."""
+        modes, shares = self.modes, self.shares
+        own, declared = self.process.timeline, self.process.declared
+        if own is not declared:
+            nodes = own.rank[declared.order]
+            modes, shares = modes[nodes + declared.added], shares[np.roll(nodes, 1) + 1]
+        found = dict.fromkeys(modes_in(tensors, self.path), modes)
+        for item, path in shares_in(tensors).items():
+            fixed = item.owner.op(*item.owner.inputs[:-1], path)  # as by pm.do, or another's path
+            found[item] = shares if path is self.path else substitute([fixed], found)[0]
+        return found
 
     def _translate(self, model: pm.Model) -> tuple[list[Term], dict, dict]:
         """The other terms, and the inputs of the process in value variables: with `modes` for z,
@@ -155,10 +211,10 @@ class ProcessTerms:
         inputs += [tensor for term in terms.values() for tensor in term.parameters]
         logps = [logp for term in terms.values() for logp in term.logps]
         translated = as_plain([*model.replace_rvs_by_values(inputs), *logps])
-        modes = dict.fromkeys(modes_in(translated, self.path), self.modes)
+        modes = self._stand_ins(translated)
         final = dict(zip([*inputs, *logps], substitute(translated, modes), strict=True))
         # A copy of a value variable would make a term look unrelated to the process.
-        assert self.graph.needs(*final.values()) <= {*model.value_vars, self.modes}
+        assert self.graph.needs(*final.values()) <= {*model.value_vars, self.modes, self.shares}
         written = dict(zip([*inputs, *logps], translated, strict=True))
         for term in terms.values():
             term.written = [written[logp] for logp in term.logps]
@@ -179,12 +235,12 @@ class ProcessTerms:
     @property
     def left_to_graph(self) -> list[Term]:
         """The terms that the kernels neither compute nor integrate out."""
-        return self.of_kind(Kind.UNRELATED, Kind.BY_ROW, Kind.ACROSS_ROWS)
+        return self.of_kind(Kind.UNRELATED, Kind.BY_ROW, Kind.BY_EXPOSURE, Kind.ACROSS_ROWS)
 
     @property
     def are_tables(self) -> bool:
         """Whether all that depends on the process is a table by the modes at one row or two."""
-        across = self.of_kind(Kind.ACROSS_ROWS)
+        across = self.of_kind(Kind.BY_EXPOSURE, Kind.ACROSS_ROWS)
         return self.process.is_summable and all(term.pairs is not None for term in across)
 
     def dynamics_need(self) -> frozenset:
@@ -221,7 +277,15 @@ class ProcessTerms:
         return bool(self.needs(*terms) & self.states.keys())
 
     def uses_path(self, *terms: Term) -> bool:
-        return bool(self.needs(*terms) & {self.modes, self.path})
+        return bool(self.needs(*terms) & {self.modes, self.shares, self.path})
+
+    def uses_exposures(self, *terms: Term) -> bool:
+        return bool(self.needs(*terms) & {self.shares, *self._means})
+
+    def user_rows(self, term: Term | None, nodes: np.ndarray) -> np.ndarray:
+        """Of a term's entries at these nodes. An exposure belongs to the row that starts it."""
+        lasts = term is not None and self.uses_exposures(term)
+        return self.process.timeline.order[np.maximum(nodes - lasts, 0)]
 
     def shape(self, term: Term) -> tuple[int, ...]:
         """The shape of a variable, with its observed and its missing entries together."""
@@ -238,7 +302,7 @@ class ProcessTerms:
             if term.missing is not None:
                 row = np.nonzero(~self.graph.value(term.missing))[0][row]
             elif name != term.name and term.rows is not None:
-                row = self.process.timeline.order[term.rows[row]]
+                row = self.user_rows(term, term.rows[row])
             raise ValueError(
                 f"`observed` of {name} is {data[bad].flat[0]} in row {row}. Mark a missing value "
                 "with NaN in a NumPy, pandas or xarray object passed to `observed`."
@@ -256,19 +320,36 @@ class ProcessTerms:
 
     def _undo_sum(self, term: Term) -> None:
         """PyMC adds up a potential anyway, and a sum of the user's would tie all rows together."""
-        nodes = [logp.owner for logp in (*term.logps, *term.written)]
-        if all(node and is_sum(node) for node in nodes) and len(nodes) == 2:
-            logp, written = (node.inputs[0] for node in nodes)
-            if logp.dtype == term.logps[0].dtype and not self.graph.shape_needs(logp):
-                term.logps, term.written = [logp], [written]
+        if len(term.logps) == 1:
+            logps, written = _summands(term.logps[0]), _summands(term.written[0])
+            if not self.graph.shape_needs(*logps):
+                term.logps, term.written = logps, written
 
-    def _classify(self, term: Term, finder: RowFinder, sources: frozenset) -> None:
+    def _place_by_exposure(self, term: Term, finder: RowFinder, childless: bool) -> None:
+        """Missing values are left out if they can be: as draws they would hold the path still."""
+        rows = [finder.rows(self.graph.shape(p), (p, 0)) for p in term.logps]
+        if (joined := _joined(rows)) is None:
+            return
+        term.kind, term.rows = Kind.BY_EXPOSURE, joined
+        if childless and term.missing is not None and not term.op.ndim_supp:
+            # PyMC lists the density of the observed part last.
+            term.logps, term.written, term.rows = (
+                term.logps[-1:],
+                term.written[-1:],
+                _joined(rows[-1:]),
+            )
+            term.ends_in_free = True
+
+    def _classify(
+        self, term: Term, finder: RowFinder, by_exposure: RowFinder, sources: frozenset
+    ) -> None:
         others = [other for other in self.all if other is not term]
         used = self.needs(*others) | self.dynamics_need()
         drawable = isinstance(term.op, RandomVariable) and not term.transformed
         drawable &= not self.graph.shape_needs(*term.parameters) or term.observed is not None
         term.ends_in_free = drawable and term.free is not None and term.free not in used
-        normal = drawable and _is_normal(term.op)
+        uses_shares = self.shares in self.graph.needs(*term.logps, *term.parameters)
+        normal = drawable and _is_normal(term.op) and not uses_shares
         if term.ends_in_free and term.observed is None and self._can_draw(term):
             term.kind = Kind.CHILDLESS
             if logps := constraints(self.graph, term.logps[0], term.free):
@@ -281,10 +362,14 @@ class ProcessTerms:
             if term.rows is not None and self._is_affine(mean, spread):
                 term.kind = Kind.GAUSSIAN
                 return
-        if term.op is None and self.process.is_summable:
+        if term.op is None and (self.process.is_summable or uses_shares):
             self._undo_sum(term)
-        term.ends_in_free, term.logps = False, localise_checks(self.graph, term.logps, sources)
-        term.rows = _joined([finder.rows(self.graph.shape(p), (p, 0)) for p in term.logps])
+        childless, term.ends_in_free, term.rows = term.ends_in_free, False, None
+        term.logps = localise_checks(self.graph, term.logps, sources)
+        if not uses_shares:
+            term.rows = _joined([finder.rows(self.graph.shape(p), (p, 0)) for p in term.logps])
         term.kind = Kind.ACROSS_ROWS if term.rows is None else Kind.BY_ROW
-        if term.rows is None and self.process.is_summable:
+        if term.rows is None and self.uses_exposures(term):
+            self._place_by_exposure(term, by_exposure, childless and self._can_draw(term))
+        elif term.rows is None and self.process.is_summable:
             term.pairs = _joined([finder.pairs(logp) for logp in term.logps])

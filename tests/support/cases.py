@@ -20,6 +20,19 @@ def load(name):
     return {k: v if isinstance(v, dict) else np.array(v, float) for k, v in case.items()}
 
 
+def _observe_occupancy(case, z, shift, unit):
+    share, x = ssde.occupancy(z), case["x"]
+    if "level" in case:
+        level = unit * case["level"] + shift
+        pm.Normal("x", share @ level, unit * case["sigma"], observed=unit * x + shift)
+        return
+    expected = case["exposure"] * (share @ case["intensity"])
+    if case["exposure"].ndim == 0:
+        pm.Poisson("x", expected, observed=x)
+    else:
+        pm.Potential("x", x * pt.log(case["intensity"])[z] - expected)
+
+
 def reference_model(case, shift=0.0, unit=1.0, clock=1.0):
     """The case with its data at `unit * x + shift` and its times at `clock * times`."""
     with pm.Model() as model:
@@ -32,8 +45,15 @@ def reference_model(case, shift=0.0, unit=1.0, clock=1.0):
             free = -free if entry.startswith("-") else free
             p[name] = p[name][tuple(map(int, index))].set(free) if index else free
         z = ssde.MarkovJumpProcess(
-            "z", p["rates"] / clock, times=case["times"] * clock, init_probs=case["init_probs"]
+            "z",
+            p["rates"] / clock,
+            times=case["times"] * clock,
+            init_probs=case["init_probs"],
+            exposure=case["exposure"] * clock if "exposure" in case else None,
         )
+        if "A" not in case:
+            _observe_occupancy(case, z, shift, unit)
+            return model
         y = ssde.SwitchingSDE(
             "y",
             z,
@@ -43,6 +63,7 @@ def reference_model(case, shift=0.0, unit=1.0, clock=1.0):
             init_mean=unit * case["init_mean"] + shift,
             init_cov=unit**2 * case["init_cov"],
         )
+        y = ssde.average(y) if "exposure" in case else y
         if "poisson_scale" in case:
             pm.Poisson("x", case["poisson_scale"] * pt.exp(y), observed=case["x"])
         else:
@@ -58,9 +79,11 @@ def assert_reference(case, draws, shift=0.0, unit=1.0):
         assert_moments(draws[f"free{i}"], expected[entry]["mean"], expected[entry]["sd"], entry)
     if "mode_probs" not in expected:
         return
-    z, y = np.asarray(draws["z"]), (np.asarray(draws["y"]) - shift) / unit
-    modes = z[..., None] == np.arange(len(case["rates"]))
+    modes = np.asarray(draws["z"])[..., None] == np.arange(len(case["rates"]))
     assert_mean(modes, expected["mode_probs"], expected.get("standard_error", 0.0), what="modes")
+    if "exposure" in case:
+        return
+    y = (np.asarray(draws["y"]) - shift) / unit
     if "y_mean" in expected:
         assert_moments(y, expected["y_mean"], expected["y_sd"], "y")
     else:

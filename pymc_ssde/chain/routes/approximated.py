@@ -15,26 +15,37 @@ from pymc_ssde.chain.block_moves import move_in_blocks
 from pymc_ssde.chain.likelihood import RowLikelihood
 from pymc_ssde.chain.route import ParameterBlock, Route
 from pymc_ssde.chain.state import OpenPoint
-from pymc_ssde.kernels.base.arrays import SwitchingSystem
+from pymc_ssde.kernels.base.arrays import LOADING, SwitchingSystem
 from pymc_ssde.kernels.jumps.paths import modes_at_rows
 from pymc_ssde.kernels.states.sampling import draw_states, recover_noise, state_moments
 from pymc_ssde.reading.terms import Kind, ProcessTerms, names_of
 
 
 class Approximated(Route):
+    evidence_noise = 0.2
+
     def __init__(self, terms: ProcessTerms, number: int) -> None:
         super().__init__(terms, number)
         self.approximated = [t for t in terms.of_kind(Kind.BY_ROW) if terms.uses_states(t)]
+        self._lasting = terms.of_kind(Kind.BY_EXPOSURE)
+        self.approximated += self._lasting
         self.likelihood: RowLikelihood = RowLikelihood(terms, self.approximated)
-        self._site_layers = self.process.n_modes if terms.uses_path(*self.approximated) else 1
+        # The mode at a node says too little about the exposure that ends there.
+        by_mode = terms.uses_path(*self.approximated) and not self._lasting
+        self._site_layers = self.process.n_modes if by_mode else 1
 
     @staticmethod
     def suits(terms: ProcessTerms) -> bool:
         return not terms.uses_states(*terms.of_kind(Kind.ACROSS_ROWS))
 
     def describe(self, *reasons: str) -> str:
-        names = names_of(self.approximated)
-        return super().describe(f"{names} is not normal around an affine function of the state")
+        if others := names_of([term for term in self.approximated if term not in self._lasting]):
+            reasons += (f"{others} is not normal around an affine function of the state",)
+        if self._lasting:
+            reasons += (
+                f"{names_of(self._lasting)} depends on more of an exposure than the mean of y",
+            )
+        return super().describe(*reasons)
 
     def _mode_terms(self, current: OpenPoint) -> list[np.ndarray]:
         own = [current.memory.sites.mode_terms.T] if self._site_layers > 1 else []
@@ -70,12 +81,20 @@ class Approximated(Route):
         if not (np.isfinite(means).all() and np.isfinite(covs).all()):
             return True
 
+        point = self.showing(current.point, current.path if self._lasting else None)
+
         def in_mode(mode: int, states: np.ndarray) -> np.ndarray:
-            return self.likelihood.in_mode(self.showing(current.point, states=states), mode)
+            shown = self.showing(point, states=states)
+            return self.likelihood(shown) if self._lasting else self.likelihood.in_mode(shown, mode)
+
+        unkept = ~self.packed.hidden & (np.arange(self.process.n) >= self.process.width)
+        means[unkept] = 0.0
 
         layers = [functools.partial(in_mode, mode) for mode in range(self._site_layers)]
         wary = memory.block_sweeps < WARY_SWEEPS
         memory.sites, settled = memory.sites.refitted(layers, means, covs, weight, wary)
+        # No variable has the mean over a gap that is no exposure, so no site may look at it.
+        memory.sites.channels[..., LOADING:] *= ~unkept[:, None]
         return settled
 
     def log_weights(self, current: OpenPoint) -> np.ndarray:

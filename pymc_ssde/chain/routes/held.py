@@ -8,11 +8,15 @@ from pymc_ssde.chain.route import Route
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.kernels.base.arrays import SwitchingSystem
 from pymc_ssde.reading.singularities import TIED_ROWS
-from pymc_ssde.reading.terms import ProcessTerms
+from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 
 class Held(Route):
     moves_states, needs_density = False, TIED_ROWS
+
+    def __init__(self, terms: ProcessTerms, number: int) -> None:
+        super().__init__(terms, number)
+        self.across_terms += [t for t in terms.of_kind(Kind.BY_EXPOSURE) if terms.uses_path(t)]
 
     @staticmethod
     def suits(terms: ProcessTerms) -> bool:

@@ -14,7 +14,8 @@ from pymc_ssde.reading.terms import Kind, ProcessTerms
 class Integrated(Route):
     @staticmethod
     def suits(terms: ProcessTerms) -> bool:
-        return not terms.uses_states(*terms.of_kind(Kind.BY_ROW, Kind.ACROSS_ROWS))
+        of_states = terms.uses_states(*terms.of_kind(Kind.BY_ROW, Kind.ACROSS_ROWS))
+        return not (of_states or terms.of_kind(Kind.BY_EXPOSURE))
 
     @property
     def needs_no_sweep(self) -> bool:

@@ -26,6 +26,8 @@ def _of_states(terms: ProcessTerms) -> list[Term]:
 
 
 class Mixed(Route):
+    evidence_noise = 0.2
+
     def __init__(self, terms: ProcessTerms, number: int) -> None:
         super().__init__(terms, number)
         self.approximated = self.mixtures = _of_states(terms)
@@ -36,7 +38,7 @@ class Mixed(Route):
         mixtures, rest = _of_states(terms), terms.own_needs()
         discrete = any(not v.dtype.startswith("float") for v in rest - {terms.modes})
         shared = terms.needs(*mixtures) & rest - {terms.modes, *terms.states}
-        tied = terms.of_kind(Kind.ACROSS_ROWS)
+        tied = terms.of_kind(Kind.BY_EXPOSURE, Kind.ACROSS_ROWS)
         return all(map(terms.is_scale_mixture, mixtures)) and not (discrete or shared or tied)
 
     def describe(self, *reasons: str) -> str:

@@ -20,7 +20,7 @@ _WORTH = 10  # sweeps of window moves, for one independent draw of the path
 
 
 class Summed(Route):
-    sums_modes = True
+    sums_modes, evidence_noise = True, 0.0
     tabulated = None  # The values hold those terms.
 
     def __init__(self, terms: ProcessTerms, number: int) -> None:

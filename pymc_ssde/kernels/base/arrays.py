@@ -14,7 +14,7 @@ from .matrix import Size, Value, add_to, matrix_at, store, vector_at
 
 
 class Rows(NamedTuple):
-    """When the process is looked at."""
+    """When the process is looked at. The end of an exposure counts as a row here."""
 
     times: np.ndarray  # (N,) time since the first row of the row's series
     first: np.ndarray  # (S + 1,) where each series starts
@@ -22,6 +22,7 @@ class Rows(NamedTuple):
     sde_group: np.ndarray  # (N,) which (A, b, D) hold from this row to the next
     entered: np.ndarray = np.zeros(0, np.int64)  # (0 or N,) the mode entered just then; -1 for none
     complete: bool = False  # whether those entries are all the jumps there are
+    coupling: float = 0.0  # positive if the state carries its own mean; see `states.averaging`
 
 
 class Path(NamedTuple):

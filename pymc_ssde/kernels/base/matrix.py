@@ -4,8 +4,8 @@ A `Matrix` is one LLVM vector in row order, and its shape is part of its type. N
 compiles each kernel once per state dimension n, and for n = 1 the algebra becomes scalar code.
 Kernels learn n from `size`, a tuple of n zeros. A vector is an n-by-1 matrix.
 
-Matrices have `+`, `-`, `@`, `.T`, multiplication by a number, and `m[i]` for the i-th entry in
-row order. `vector_at`, `matrix_at`, `store` and `add_to` move them to and from the consecutive
+Matrices have `+`, `-`, `@`, `.T`, `*` by a number or entry by entry, and `m[i]` for the i-th entry
+in row order. `vector_at`, `matrix_at`, `store` and `add_to` move them to and from the consecutive
 cells of a C-ordered array that start at `array[index]`.
 """
 
@@ -99,6 +99,11 @@ def _subtract(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 @_binary(operator.mul, Matrix, types.Float, lambda a, b: a)
 def _scale(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.fmul(args[0], _repeat(builder, args[1], signature.args[0].count))
+
+
+@_binary(operator.mul, Matrix, Matrix, lambda a, b: a if a == b else None)
+def _multiply_entries(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.fmul(*args)
 
 
 @_binary(operator.getitem, Matrix, types.Integer, lambda a, b: types.float64)
@@ -214,6 +219,27 @@ def _constant_matrix(columns: Callable[[int], int], diagonal: float) -> Any:
 identity = _constant_matrix(lambda n: n, 1.0)
 zero_matrix = _constant_matrix(lambda n: n, 0.0)
 zero_vector = _constant_matrix(lambda n: 1, 0.0)
+
+
+@intrinsic
+def first_half(typing: Any, size: Any) -> Any:
+    """The vector that is 1 along the first half of the axes, and 0 along the others."""
+    entries = [float(axis < size.count // 2) for axis in range(size.count)]
+    return Matrix(size.count, 1)(size), lambda *_: _constant(entries)
+
+
+@intrinsic
+def second_half(typing: Any, size: Any) -> Any:
+    entries = [float(axis >= size.count // 2) for axis in range(size.count)]
+    return Matrix(size.count, 1)(size), lambda *_: _constant(entries)
+
+
+@intrinsic
+def first_half_twice(typing: Any, size: Any) -> Any:
+    """The matrix that turns a vector (u, v) into (u, u)."""
+    n, half = size.count, max(size.count // 2, 1)
+    entries = [float(j == i % half) for i in range(n) for j in range(n)]
+    return Matrix(n, n)(size), lambda *_: _constant(entries)
 
 
 @intrinsic

@@ -13,6 +13,7 @@ import numpy as np
 from ..base.arrays import LOADING, VARIANCE, Path, Rows, Sites, SwitchingSystem
 from ..base.compilation import kernel, loop
 from ..base.matrix import vector_at, zero_matrix
+from ..states.averaging import is_averaged
 from ..states.messages import clear_message, fill_messages, pin_message
 from ..states.sampling import sample_forward
 from .proposals import Window, window_end, window_of
@@ -68,6 +69,10 @@ def _move_block(
     else:
         pin_message(size, work.messages, block.last, vector_at(size, states, (block.last, 0)))
         _unpin_observed(system.sites, work.messages, block.last)
+    # The mean over the last gap is the block's own, since nothing later depends on it.
+    pinned = len(size) // 2 if is_averaged(size, rows.coupling) else len(size)
+    for axis in range(pinned, len(size)):
+        work.messages[block.last, axis, VARIANCE] = np.inf
     before = (vector_at(size, states, (block.start, 0)), zero_matrix(size))
     filtered = filter_window(system, work.steps, work.messages, block, before)
     for _ in range(tries):
@@ -83,8 +88,11 @@ def _move_block(
         length = append(held, append(held, low + 1, work.current, 1, new), work.trial, 0, tail)
     low = block.start if block.free_start else block.start + 1
     fill_messages(size, system.sites, work.steps, low, block.last + 1, work.messages)
-    high = block.last + block.free_end
+    high, end = block.last + (block.free_end or pinned < len(size)), states[block.last]
+    held_end = vector_at(size, states, (block.last, 0))
     sample_forward(size, system.sites, work.steps, work.messages, low, high, noise, states)
+    for axis in range(0 if block.free_end else pinned):
+        end[axis] = held_end[axis]
     return length
 
 

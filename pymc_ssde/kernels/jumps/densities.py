@@ -12,11 +12,13 @@ import numpy as np
 from ..base.arrays import LOADING, VALUE, Rows, Sites
 from ..base.compilation import kernel
 from ..base.matrix import Size
+from ..states.bridges import draw_bridges
 from ..states.evidence import are_dynamics, has_starts, lay_tape, log_evidence
 from ..states.sampling import draw_states
 from ..states.transitions import blank_bar, prepare_dynamics
 from .entries import keeps_entries
 from .mode_transitions import log_transitions
+from .occupancy import shares_in_gaps
 from .paths import (
     choose,
     decode,
@@ -37,13 +39,28 @@ _ANY_MODES = 128  # what the int8 of z can hold
 @kernel
 def _rows(times: Array, first: Array, group: Array) -> Rows:
     group = group.copy()
-    return Rows(times.copy(), first.copy(), group, group, group[:0], False)
+    return Rows(times.copy(), first.copy(), group, group, group[:0], False, 0.0)
+
+
+@kernel
+def _averaged_rows(times: Array, first: Array, group: Array, coupling: Array) -> Rows:
+    group = group.copy()
+    return Rows(times.copy(), first.copy(), group, group, group[:0], False, coupling[0])
 
 
 @kernel
 def modes_of(size: Size, times: Array, first: Array, group: Array, slots: Array) -> Array:
     rows = _rows(times, first, group)
     return modes_at_rows(decode(slots.copy(), rows, _ANY_MODES), rows).astype(np.int8)
+
+
+@kernel
+def shares_of(
+    size: Size, times: Array, first: Array, group: Array, modes: Array, slots: Array
+) -> Array:
+    """Of the gap before each row. `modes` lists them."""
+    rows = _rows(times, first, group)
+    return shares_in_gaps(decode(slots.copy(), rows, len(modes)), rows, len(modes))
 
 
 @kernel
@@ -62,12 +79,12 @@ def slots_through(size: Size, times: Array, first: Array, group: Array, modes: A
 
 @kernel
 def slots_agreeing(
-    size: Size, times: Array, first: Array, group: Array, slots: Array, modes: Array
+    size: Size, times: Array, first: Array, group: Array, anchors: Array, slots: Array, modes: Array
 ) -> Array:
-    """`slots` if that path has the given modes at the rows, and otherwise one that has."""
+    """`slots` if that path has `modes` at the rows `anchors`, and otherwise one that has."""
     own = modes_of(size, times, first, group, slots)
     for row in range(len(own)):
-        if own[row] != modes[row]:
+        if own[anchors[row]] != modes[row]:
             return slots_through(size, times, first, group, modes)
     return slots.copy()
 
@@ -150,7 +167,9 @@ def entries_log_density(
 ) -> Array:
     """0 if a stored path jumps where it is known to, and otherwise minus infinity."""
     own = _rows(times, first, group)
-    rows = Rows(own.times, own.first, own.rate_group, own.sde_group, entered.copy(), complete[0])
+    rows = Rows(
+        own.times, own.first, own.rate_group, own.sde_group, entered.copy(), complete[0], 0.0
+    )
     return np.array(0.0 if keeps_entries(decode(slots.copy(), own, _ANY_MODES), rows) else -np.inf)
 
 
@@ -186,29 +205,60 @@ def simulate_states(
 
 
 @kernel
+def simulate_between(
+    size: Size,
+    times: Array,
+    first: Array,
+    group: Array,
+    slots: Array,
+    coupling: Array,
+    coefficients: Array,
+    initial: Array,
+    known: Array,
+    noise: Array,
+) -> Array:
+    """A draw of the state where `known` is NaN, given the rest."""
+    rows, (_, n_modes, width) = _averaged_rows(times, first, group, coupling), coefficients.shape
+    triples = coefficients.copy().reshape((-1, width))
+    dynamics = prepare_dynamics(size, n_modes, triples, initial.copy())
+    path = decode(slots.copy(), rows, n_modes)
+    return draw_bridges(dynamics, rows, path, known.copy(), noise.copy())
+
+
+@kernel
 def states_log_density(
     size: Size,
     times: Array,
     first: Array,
     group: Array,
     slots: Array,
+    coupling: Array,
+    seen: Array,
     coefficients: Array,
     initial: Array,
     states: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """log p(y | path), which is the evidence of observing y exactly, and its three gradients."""
-    rows, (_, n_modes, width), n = _rows(times, first, group), coefficients.shape, len(size)
+    """The log-density of the `seen` entries of the state given the path, and its three gradients.
+
+    It is the evidence of observing them exactly.
+    """
+    rows, (_, n_modes, width) = _averaged_rows(times, first, group, coupling), coefficients.shape
+    n, count = len(size), 0
     triples = coefficients.copy().reshape((-1, width))
     dynamics = prepare_dynamics(size, n_modes, triples, initial.copy())
-    channels = np.zeros((1, states.size, LOADING + n))
+    cells, site_first = np.empty(states.size, np.int64), np.zeros(len(times) + 1, np.int64)
     for cell in range(states.size):
-        channels[0, cell, VALUE] = states[cell // n, cell % n]
-        channels[0, cell, LOADING + cell % n] = 1.0
+        cells[count] = cell
+        count = site_first[cell // n + 1] = count + seen[cell // n, cell % n]
+    channels = np.zeros((1, count, LOADING + n))
+    for channel in range(count):
+        channels[0, channel, VALUE] = states[cells[channel] // n, cells[channel] % n]
+        channels[0, channel, LOADING + cells[channel] % n] = 1.0
     tape = lay_tape(dynamics, rows, decode(slots.copy(), rows, n_modes), channels, True)
     bar, states_bar = blank_bar(dynamics), np.zeros(states.shape)
-    value = log_evidence(dynamics, np.arange(0, states.size + 1, n), channels, tape, bar)
+    value = log_evidence(dynamics, site_first, channels, tape, bar)
     if value == -np.inf:
         return np.array(value), np.zeros(coefficients.shape), np.zeros(initial.shape), states_bar
-    for cell in range(states.size):
-        states_bar[cell // n, cell % n] = tape.channels_bar[0, cell, VALUE]
+    for channel in range(count):
+        states_bar.flat[cells[channel]] = tape.channels_bar[0, channel, VALUE]
     return np.array(value), bar.coefficients.reshape(coefficients.shape), bar.initial, states_bar

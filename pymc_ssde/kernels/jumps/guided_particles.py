@@ -25,6 +25,7 @@ class Swarms(NamedTuple):
     """R independent filters of M particles, and what they have found at each row."""
 
     modes: np.ndarray  # (R, M)
+    reported: np.ndarray  # (R, M)
     moments: np.ndarray  # (R, M, n + n²)
     weights: np.ndarray  # (R, M) shares, or logarithms between `propose_row` and `weigh_row`
     counts: np.ndarray  # (R,) of the particles that are alive
@@ -36,7 +37,7 @@ class Swarms(NamedTuple):
 
 def blank_swarms(n_filters: int, n_particles: int, n_rows: int, n_modes: int, n: int) -> Swarms:
     each = n_filters, max(n_particles, n_modes)
-    particles = np.zeros(each, np.int64), np.zeros((*each, n + n * n)), np.zeros(each)
+    particles = *np.zeros((2, *each), np.int64), np.zeros((*each, n + n * n)), np.zeros(each)
     found = np.zeros((n_filters, n_rows)), np.zeros((n_filters, n_rows, n_modes))
     return Swarms(*particles, np.zeros(n_filters, np.int64), *found, *np.zeros((2, n_rows, n)))
 
@@ -115,6 +116,7 @@ def _resample(
                 ratio = math.exp(log + pull - level) if level > -np.inf else 0.0
                 drawn.weights[count] = -math.log(room * (unguided + (1.0 - unguided) * ratio))
                 drawn.modes[count] = children.modes[child]
+                drawn.reported[count] = children.reported[child]
                 store(mean, drawn.moments, (count, 0))
                 store(cov, drawn.moments, (count, len(size)))
                 for axis in range(len(size)):
@@ -141,7 +143,7 @@ def propose_row(
     for axis in range(len(used)):
         draws |= used[axis]
     for r in range(n_filters):
-        own = Particles(swarms.modes[r], swarms.moments[r], swarms.weights[r])
+        own = Particles(swarms.modes[r], swarms.reported[r], swarms.moments[r], swarms.weights[r])
         count = enter_row(system, series, row, own, swarms.counts[r], children, steady, rng)
         swarms.logs[r, row] = normalise(children.weights[:count])
         if draws:
@@ -172,7 +174,7 @@ def weigh_row(row: int, likelihoods: np.ndarray, swarms: Swarms) -> None:
             continue
         swarms.logs[r, row], alive = swarms.logs[r, row] + level, alive + 1
         for particle in range(len(weights)):
-            swarms.shares[r, row, swarms.modes[r, particle]] += weights[particle]
+            swarms.shares[r, row, swarms.reported[r, particle]] += weights[particle]
             for axis in range(n):
                 offset = swarms.moments[r, particle, axis] - swarms.moments[0, 0, axis]
                 centre[axis] += weights[particle] * offset

@@ -13,6 +13,16 @@ from ..base.arrays import JumpLaw, Rows
 from ..base.compilation import inline, kernel, loop
 from .entries import bind_transitions
 from .mode_transitions import log_transitions
+from .paths import choose
+
+_NEGLIGIBLE = 37.0  # nats; a term so far below another is lost in rounding
+
+
+@inline
+def add_logs(one: float, other: float) -> float:
+    """As `np.logaddexp`, and quicker where one is far below the other, as with sharp data."""
+    top, lag = max(one, other), abs(one - other)
+    return top + math.log1p(math.exp(-lag)) if lag < _NEGLIGIBLE else top
 
 
 @inline
@@ -35,7 +45,7 @@ def fill_before(
             total = -np.inf
             for source in range(table.shape[1]):
                 weight = before[row - 1, source] + table[row - 1, source]
-                total = np.logaddexp(total, weight + transitions[row, source, mode])
+                total = add_logs(total, weight + transitions[row, source, mode])
             before[row, mode] = total
 
 
@@ -49,8 +59,70 @@ def fill_after(
             total = -np.inf
             for target in range(table.shape[1]):
                 weight = table[row, target] + after[row, target]
-                total = np.logaddexp(total, weight + transitions[row, mode, target])
+                total = add_logs(total, weight + transitions[row, mode, target])
             after[row - 1, mode] = total
+
+
+@kernel
+def weights_before(
+    law: JumpLaw, rows: Rows, transitions: np.ndarray, table: np.ndarray
+) -> np.ndarray:
+    """(N, K) the log-density of each mode at a row together with the series' earlier rows."""
+    before = np.empty(table.shape)
+    for series in range(len(rows.first) - 1):
+        start = rows.first[series]
+        for mode in range(table.shape[1]):
+            before[start, mode] = math.log(law.init_probs[series, mode])
+        fill_before(transitions, table, start, rows.first[series + 1] - 1, before)
+    return before
+
+
+@kernel
+def weights_after(rows: Rows, transitions: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """(N, K) the log-density of a series' later rows, given each mode at a row."""
+    after = np.zeros(table.shape)
+    for series in range(len(rows.first) - 1):
+        fill_after(transitions, table, rows.first[series], rows.first[series + 1] - 1, after)
+    return after
+
+
+@kernel
+def draw_backwards(
+    rows: Rows, transitions: np.ndarray, filtered: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The modes at the rows, from `weights_before` plus the table. Some must be possible."""
+    n_modes = filtered.shape[1]
+    modes, weights = np.empty(len(filtered), np.int64), np.empty(n_modes)
+    for series in range(len(rows.first) - 1):
+        last = rows.first[series + 1] - 1
+        for row in range(last, rows.first[series] - 1, -1):
+            top = -np.inf
+            for mode in range(n_modes):
+                onward = transitions[row + 1, mode, modes[row + 1]] if row < last else 0.0
+                weights[mode] = filtered[row, mode] + onward
+                top = max(top, weights[mode])
+            for mode in range(n_modes):
+                weights[mode] = math.exp(weights[mode] - top)
+            modes[row] = choose(weights, rng.random())
+    return modes
+
+
+@kernel
+def add_weights(
+    totals: np.ndarray,
+    chosen: np.ndarray,
+    cell: int,
+    logs: np.ndarray,
+    number: int,
+    rng: np.random.Generator,
+) -> None:
+    """Add to one of each row's `totals`, and put `number` in `chosen` by its share of the sum."""
+    for row in range(len(logs)):
+        if abs(logs[row]) < np.inf:
+            earlier = totals[row, cell]
+            totals[row, cell] = add_logs(earlier, logs[row])
+            if earlier == -np.inf or rng.random() < math.exp(logs[row] - totals[row, cell]):
+                chosen[row, cell] = number
 
 
 @kernel

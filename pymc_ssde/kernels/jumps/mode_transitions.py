@@ -39,7 +39,7 @@ def fastest_exit(law: JumpLaw, group: int) -> float:
 
 
 @inline
-def _chain(law: JumpLaw, group: int, fastest: float, source: int, target: int) -> float:
+def uniformized_step(law: JumpLaw, group: int, fastest: float, source: int, target: int) -> float:
     rate = fastest - law.exits[group, source] if source == target else 0.0
     return (rate + law.rates[group, source, target]) / fastest
 
@@ -57,7 +57,7 @@ def fill_powers(law: JumpLaw, group: int, powers: np.ndarray) -> float:
     n_modes, speed = law.exits.shape[1], fastest_exit(law, group)
     for i in range(n_modes):
         for j in range(n_modes):
-            powers[0, i, j], powers[1, i, j] = i == j, _chain(law, group, speed, i, j)
+            powers[0, i, j], powers[1, i, j] = i == j, uniformized_step(law, group, speed, i, j)
     for term in range(2, len(powers)):
         share = 1.0 / term
         for i in range(n_modes):
@@ -236,7 +236,7 @@ def append_bridge(
     for tried in range(1, len(reach)):
         for i in range(n_modes):
             for j in range(n_modes):
-                reach[tried, i] += _chain(law, group, fastest, i, j) * reach[tried - 1, j]
+                reach[tried, i] += uniformized_step(law, group, fastest, i, j) * reach[tried - 1, j]
         share = math.exp(tried * math.log(mean) - mean - math.lgamma(tried + 1.0))
         events = tried if share * reach[tried, mode] > 0.0 else events
         remaining -= share * reach[tried, mode]
@@ -248,7 +248,7 @@ def append_bridge(
     for left in range(events, 0, -1):
         time = min(time + (end - time) * (1.0 - rng.random() ** (1.0 / left)), end)
         for j in range(n_modes):
-            weights[j] = _chain(law, group, fastest, mode, j) * reach[left - 1, j]
+            weights[j] = uniformized_step(law, group, fastest, mode, j) * reach[left - 1, j]
         following = choose(weights, rng.random())
         if following != mode:
             stretch.times[count], stretch.modes[count] = time, following

@@ -16,6 +16,7 @@ from ..base.arrays import SwitchingSystem, initial_index, store_triple, triple_a
 from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.gaussian import predict
 from ..base.matrix import Size, Value, matrix_at, store, vector_at
+from ..states.averaging import across_gap, is_averaged, rescaled
 from ..states.filtering import condition, site_layer
 from ..states.transitions import transition
 from .aiming import Aim, aim_at, aimed_jump, has_mode, wait_within
@@ -27,6 +28,7 @@ _MAX_JUMPS = 10_000  # in one gap; a child with more is dropped
 
 class Particles(NamedTuple):
     modes: np.ndarray
+    reported: np.ndarray  # the mode that is counted: for an averaged state, that at the row before
     moments: np.ndarray  # (M, n + n²)
     weights: np.ndarray
 
@@ -41,6 +43,7 @@ def moments_of(size: Size, particles: Particles, index: int) -> tuple[Value, Val
 def _add_child(
     system: SwitchingSystem,
     row: int,
+    source: int,
     mode: int,
     moments: tuple[Value, Value],
     weight: float,
@@ -59,6 +62,7 @@ def _add_child(
     if not abs(log) < np.inf:
         return count
     children.modes[count], children.weights[count] = mode, log
+    children.reported[count] = source if is_averaged(size, system.rows.coupling) else mode
     store(state[0], children.moments, (count, 0))
     store(state[1], children.moments, (count, len(size)))
     return count + 1
@@ -83,8 +87,13 @@ def _after_jumps(
     group, offset = rows.rate_group[row - 1], rows.sde_group[row - 1] * dynamics.n_modes
     left, weight, mode = rows.times[row] - rows.times[row - 1], 1.0, source
     stay = wait_within(law.exits[group, source], left, share)
-    for _ in range(_MAX_JUMPS):
-        moments = predict(transition(dynamics, offset + mode, stay), moments[0], moments[1])
+    size, gap = dynamics.size, left
+    for jumps in range(_MAX_JUMPS):
+        piece = transition(dynamics, offset + mode, stay)
+        if is_averaged(size, rows.coupling):
+            after = 1.0 / (rows.coupling * gap) if target < 0 else 1.0
+            piece = rescaled(size, piece, 1.0 if jumps else 0.0, after)
+        moments = predict(piece, moments[0], moments[1])
         if target < 0 or weight == 0.0:
             return mode, moments, weight
         mode, left = target, left - stay
@@ -107,13 +116,15 @@ def _branch(
     gap, group = rows.times[row] - rows.times[row - 1], rows.rate_group[row - 1]
     for mode in range(dynamics.n_modes):
         index = rows.sde_group[row - 1] * dynamics.n_modes + mode
-        store_triple(size, transition(dynamics, index, gap), steady, mode)
+        step = across_gap(size, transition(dynamics, index, gap), rows.coupling, gap)
+        store_triple(size, step, steady, mode)
     count, jumping, aim = 0, 0.0, aim_at(system, row)
     for parent in range(n_parents):
         mode, (mean, cov) = parents.modes[parent], moments_of(size, parents, parent)
         weight, hazard = parents.weights[parent], law.exits[group, mode] * gap
         moments = predict(triple_at(size, steady, mode), mean, cov)
-        count = _add_child(system, row, mode, moments, weight * math.exp(-hazard), children, count)
+        staying = weight * math.exp(-hazard)
+        count = _add_child(system, row, mode, mode, moments, staying, children, count)
         parents.weights[parent] = -weight * math.expm1(-hazard)
         jumping += 0.0 if rows.complete else parents.weights[parent]
     spacing, position, share = jumping / len(parents.modes), rng.random(), rng.random()
@@ -133,7 +144,7 @@ def _branch(
                     system, row, aim, mode, target, share, start, rng
                 )
                 weight *= spacing * chance * n_targets
-                count = _add_child(system, row, end, moments, weight, children, count)
+                count = _add_child(system, row, mode, end, moments, weight, children, count)
     return count
 
 
@@ -171,6 +182,7 @@ def thin(children: Particles, count: int, kept: Particles, rng: np.random.Genera
             weight, position = (floor, position + 1.0) if position < 0.0 else (0.0, position)
         if weight > 0.0 and n_kept < room:
             kept.modes[n_kept], kept.weights[n_kept] = children.modes[child], weight
+            kept.reported[n_kept] = children.reported[child]
             for cell in range(kept.moments.shape[1]):
                 kept.moments[n_kept, cell] = children.moments[child, cell]
             n_kept += 1
@@ -196,13 +208,14 @@ def enter_row(
         index = initial_index(dynamics, system.rows, series, mode)
         _, mean, cov = triple_at(dynamics.size, dynamics.initial, index)
         weight = system.law.init_probs[series, mode]
-        count = _add_child(system, row, mode, (mean, cov), weight, children, count)
+        count = _add_child(system, row, mode, mode, (mean, cov), weight, children, count)
     return count
 
 
 @inner_kernel
 def blank_particles(room: int, n: int) -> Particles:
-    return Particles(np.empty(room, np.int64), np.empty((room, n + n * n)), np.empty(room))
+    modes, reported = np.empty(room, np.int64), np.empty(room, np.int64)
+    return Particles(modes, reported, np.empty((room, n + n * n)), np.empty(room))
 
 
 @kernel
@@ -210,7 +223,7 @@ def filter_particles(
     system: SwitchingSystem, n_particles: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """(N,) the log-density of each row given the earlier ones, minus infinity once all have died;
-    and (N, K) the chance of each mode given the rows so far.
+    and (N, K) the chance of each `reported` mode given the rows so far.
     """
     rows, dynamics, n = system.rows, system.dynamics, len(system.dynamics.size)
     room, count = max(n_particles, dynamics.n_modes), np.int64(0)
@@ -222,6 +235,6 @@ def filter_particles(
             count = enter_row(system, series, row, parents, count, children, steady, rng)
             logs[row] = normalise(children.weights[:count])
             for child in range(count):
-                shares[row, children.modes[child]] += children.weights[child]
+                shares[row, children.reported[child]] += children.weights[child]
             count = thin(children, count, parents, rng)
     return logs, shares

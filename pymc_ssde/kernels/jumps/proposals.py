@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import JumpLaw, Rows
-from ..base.compilation import inline
-from .entries import AT_END, has_entry, log_entry_rates, next_mode
-from .stretches import Stretch, part
+from ..base.compilation import inline, loop
+from .entries import AT_END, entered_at, has_entry, log_entry_rates, next_mode
+from .stretches import Stretch, append, part
 
+_SHIFTS = 0.25  # of the proposals, where the state is averaged
 _ATTEMPTS = 12  # at meeting the end modes
 WHOLE_SERIES = 2**40
 """A width of window that cuts no series."""
@@ -74,6 +75,45 @@ def speed_up(law: JumpLaw, rows: Rows, window: Window, jumps: float) -> float:
     return max(1.0, factor) if factor < np.inf else 1.0
 
 
+@loop
+def _shifted(
+    law: JumpLaw,
+    rows: Rows,
+    window: Window,
+    current: Stretch,
+    trial: Stretch,
+    rng: np.random.Generator,
+) -> tuple[int, float]:
+    """As `propose`, by moving one jump a little. A mean over a gap can fix its time closely."""
+    count, start, end = len(current.times), rows.times[window.start], rows.times[window.last]
+    if count == 1:
+        return 0, 0.0
+    entry, gap = 1 + int(rng.random() * (count - 1)), (end - start) / (window.last - window.start)
+    old, new = current.times[entry], current.times[entry] + gap * small_step(rng)
+    earliest = current.times[entry - 1] if entry > 1 else start
+    if not earliest < new < (current.times[entry + 1] if entry + 1 < count else end):
+        return 0, 0.0
+    source, target, ratio = current.modes[entry - 1], current.modes[entry], 0.0
+    for row in range(window.start, window.last):
+        low, high, group = rows.times[row], rows.times[row + 1], rows.rate_group[row]
+        if old == high and entered_at(rows, row + 1) >= 0:
+            return 0, 0.0
+        if (low < new <= high) != (low < old <= high):
+            log_rate = math.log(law.rates[group, source, target])
+            ratio += log_rate if low < new <= high else -log_rate
+        longer = min(max(new, low), high) - min(max(old, low), high)
+        ratio -= longer * (law.exits[group, source] - law.exits[group, target])
+    append(trial, 0 * count, current, 0 * count, count)
+    trial.times[entry] = new
+    return count, ratio
+
+
+@inline
+def small_step(rng: np.random.Generator) -> float:
+    """In gaps, symmetric, and of any size from a thousandth to one."""
+    return rng.standard_normal() * math.exp(-7.0 * rng.random())
+
+
 @inline
 def propose(
     law: JumpLaw,
@@ -87,6 +127,8 @@ def propose(
 
     The length is 0 if there is nothing new to try, and -1 if `trial` has no room for the stretch.
     """
+    if rows.coupling > 0.0 and rng.random() < _SHIFTS:
+        return _shifted(law, rows, window, current, trial, rng)
     start_mode, end_mode = current.modes[0], current.modes[len(current.modes) - 1]
     crossing = start_mode != end_mode and not (window.free_start or window.free_end)
     factor = speed_up(law, rows, window, (0.0 if crossing else 0.7) + 1.6 * rng.random())

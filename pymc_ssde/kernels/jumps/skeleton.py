@@ -259,7 +259,7 @@ def skeleton_move(
     times, first = np.empty(room), np.empty(len(path.first), np.int64)
     rate_group, sde_group = np.empty(room, np.int64), np.empty(room, np.int64)
     site_first, origin = np.empty(room + 1, np.int64), np.empty(room, np.int64)
-    points = Rows(times, first, rate_group, sde_group, origin[:0], False)
+    points = Rows(times, first, rate_group, sde_group, origin[:0], False, 0.0)
     skeleton = Skeleton(points, site_first, origin, np.empty(room))
     count = _lay_points(system, path, omegas, skeleton, rng)
     if count < 0:
@@ -268,7 +268,7 @@ def skeleton_move(
     if diffuses:
         for cell in range(states.size):
             states.flat[cell] = rng.standard_normal()
-        points = Rows(times[:count], first, rate_group, sde_group, origin[:0], False)
+        points = Rows(times[:count], first, rate_group, sde_group, origin[:0], False, 0.0)
         sites = Sites(site_first, system.sites.channels, system.sites.mode_terms)
         states = draw_states(system.dynamics, points, sites, path, states)
     filtered = np.empty((count, system.dynamics.n_modes))

@@ -24,6 +24,7 @@ from ..base.arrays import (
 from ..base.compilation import inline, inner_kernel, loop
 from ..base.gaussian import LOG_2PI, ROUNDING, gain, is_covariance, multiply_in, predict, update
 from ..base.matrix import Value, dot, store, zero_matrix, zero_vector
+from .averaging import instant, is_averaged, rescaled
 from .filtering import channel_at
 from .transitions import DynamicsBar, pull_back_series, pull_back_transition, transition
 
@@ -36,6 +37,7 @@ class Tape(NamedTuple):
     first: np.ndarray  # (N + 1,) where the pieces that lead into each row start
     lengths: np.ndarray  # (pieces,)
     indices: np.ndarray  # (pieces,) of the coefficient set; -1 - its index for an initial law
+    scales: np.ndarray  # (0 or pieces, 2) of the state's mean, before and after; see `averaging`
     at_pieces: np.ndarray  # (pieces, triple) F, and the moments before the piece
     at_channels: np.ndarray  # (E, triple) L, and the moments before the channel
     innovations: np.ndarray  # (E,) the reciprocal variance of each innovation; 0 if skipped
@@ -50,6 +52,7 @@ def lay_tape(
     room, width = len(rows.times) + len(path.times), dynamics.initial.shape[1]
     first, indices = np.empty(len(rows.times) + 1, np.int64), np.empty(room, np.int64)
     lengths, count = np.empty(room), 0
+    scales = np.ones((room if is_averaged(dynamics.size, rows.coupling) else 0, 2))
     for series in range(len(rows.first) - 1):
         entry, last = path.first[series], path.first[series + 1] - 1
         first[rows.first[series]] = count
@@ -63,10 +66,15 @@ def lay_tape(
                 indices[count] = rows.sde_group[row - 1] * dynamics.n_modes + path.modes[entry]
                 lengths[count] = until - time
                 count, entry, time = count + 1, entry + jumps, until
+            if len(scales):
+                if count == first[row]:
+                    indices[count], lengths[count], count = 0, 0.0, count + 1
+                scales[first[row], 0] = 0.0
+                scales[count - 1, 1] = 1.0 / (rows.coupling * (end - rows.times[row - 1]))
     first[-1] = count
     n_channels = channels.shape[1]
     records = np.empty((count, width)), np.empty((n_channels, width)), np.empty(n_channels)
-    return Tape(first, lengths, indices, *records, np.empty(channels.shape))
+    return Tape(first, lengths, indices, scales, *records, np.empty(channels.shape))
 
 
 @loop
@@ -102,6 +110,10 @@ def _filter(dynamics: Dynamics, site_first: np.ndarray, channels: np.ndarray, ta
                 triple = triple_at(size, dynamics.initial, -1 - index)
             else:
                 triple = transition(dynamics, index, tape.lengths[piece])
+                if is_averaged(size, len(tape.scales)):
+                    before, after = tape.scales[piece, 0], tape.scales[piece, 1]
+                    tied = after == np.inf
+                    triple = instant(size) if tied else rescaled(size, triple, before, after)
             store_triple(size, (triple[0], mean, cov), tape.at_pieces, piece)
             mean, cov = predict(triple, mean, cov)
         predicted = cov
@@ -165,6 +177,9 @@ def _reverse(
                 store_triple(size, (F, r, curvature * 0.5), bars.initial, -1 - index)
             else:
                 cotangent = (r @ mean.T + curvature @ F @ cov, r, curvature * 0.5)
+                if is_averaged(size, len(tape.scales)) and tape.lengths[piece] > 0.0:
+                    before, after = tape.scales[piece, 0], tape.scales[piece, 1]
+                    cotangent = rescaled(size, cotangent, before, after)
                 pull_back_transition(dynamics, index, tape.lengths[piece], F, cotangent, bars)
             r, N = F.T @ r, F.T @ N @ F
     pull_back_series(dynamics, bars)

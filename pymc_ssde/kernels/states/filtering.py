@@ -20,6 +20,7 @@ from ..base.arrays import (
 from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.gaussian import LOG_2PI, gain, multiply_in, predict, update
 from ..base.matrix import Size, Value, dot, vector_at
+from .averaging import across_gap
 from .transitions import transition
 
 
@@ -69,6 +70,7 @@ def fill_steps(
                 if not jumps:
                     break
                 entry, time = entry + 1, until
+            F, m, V = across_gap(size, (F, m, V), rows.coupling, end - rows.times[row - 1])
         store_triple(size, (F, m, V), steps.triples, row)
         steps.modes[row], steps.steady[row] = modes[entry], steady
 

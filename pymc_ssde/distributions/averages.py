@@ -1,0 +1,90 @@
+"""What z and y come to over each exposure, for a likelihood to use."""
+
+from typing import Any
+
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_ssde.distributions.jump_process import path_of
+from pymc_ssde.distributions.sde_exposures import MEAN, declare_means
+from pymc_ssde.distributions.switching_sde import SwitchingSDERV, check_joint_dimension, whole_of
+from pymc_ssde.distributions.timeline import Timeline
+from pymc_ssde.distributions.variables import driver_of
+from pymc_ssde.ops.processes import shares_of
+
+
+def _require_exposure(timeline: Timeline, call: str, instant: str) -> None:
+    if timeline.ends is None:
+        raise ValueError(
+            f"{call} needs an `exposure` for every row, but its process has none, from row 0 on. "
+            f"Declare the MarkovJumpProcess with exposure=, or use {instant} for instants."
+        )
+
+
+def occupancy(z: TensorVariable) -> TensorVariable:
+    """The share of each exposure that the process spends in each mode.
+
+    So `occupancy(z) @ level` is the mean of `level[z]` over each exposure. Any likelihood that goes
+    row by row may use it.
+
+    Parameters
+    ----------
+    z : TensorVariable
+        What `MarkovJumpProcess` returned, declared with an `exposure`.
+
+    Returns
+    -------
+    TensorVariable
+        Of shape (N, K), with rows that sum to 1. Where an exposure is 0, the mode z has it all.
+    """
+    if (path := path_of(z)) is None:
+        raise ValueError(
+            "`z` of occupancy must be the very variable that MarkovJumpProcess returned. For some "
+            "rows, index the result: occupancy(z)[rows]."
+        )
+    op, n_modes = path.owner.op, path.owner.inputs[1].type.shape[1]
+    _require_exposure(op.timeline, f"occupancy({z.name})", f"level[{z.name}]")
+    shares = shares_of(op.grid, driver_of(z, path, op.grid), n_modes)[op.timeline.rank + 1]
+    return pt.specify_shape(shares.astype(pytensor.config.floatX), (op.timeline.n_rows, n_modes))
+
+
+def _sde_behind(model: pm.Model, y: Any) -> TensorVariable:
+    name = y.name if isinstance(y, Variable) else None
+    if name is not None and model.named_vars.get(name) is y and y.owner is not None:
+        for rv in (y, model.named_vars.get(f"{name}_observed", y)):
+            if isinstance(whole_of(rv).owner.op, SwitchingSDERV):
+                return whole_of(rv)
+    raise ValueError(
+        "`y` of average must be the very variable that SwitchingSDE returned, in this model. Index "
+        "or scale the result: average(y)[:, 0]. For the modes, use occupancy(z). The mean of a "
+        "nonlinear function of y is not available."
+    )
+
+
+def average(y: TensorVariable) -> TensorVariable:
+    """The mean of y over each exposure, as a blurred position or a slowly read signal is.
+
+    It adds the free variable `<y>_exposure_mean` to the model, which is integrated out with y.
+
+    Parameters
+    ----------
+    y : TensorVariable
+        What `SwitchingSDE` returned, for a `MarkovJumpProcess` with an `exposure`.
+
+    Returns
+    -------
+    TensorVariable
+        Shaped like y. Where an exposure is 0, it is y itself.
+    """
+    model = pm.modelcontext(None).root
+    sde = _sde_behind(model, y)
+    _require_exposure(sde.owner.op.timeline, f"average({y.name})", y.name)
+    if (known := model.named_vars.get(y.name + MEAN)) is not None:
+        return known
+    check_joint_dimension(
+        model, sde.owner.inputs[1].owner.inputs[-2], f"average({y.name})", 0, True
+    )
+    return declare_means(model, sde, y)

@@ -1,0 +1,70 @@
+"""Reading the `exposure` of a jump process."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph.basic import Variable
+
+from pymc_ssde.distributions.timeline import Timeline, as_column, first_row
+
+_ULPS = 8  # of a time, which sums and differences may have cost it
+_OVERLAP = 1e-4  # of an exposure; times that were written with few digits overlap by so much
+
+
+def _read_lengths(exposure: Any, timeline: Timeline) -> np.ndarray:
+    """For each row, in the model's unit of time."""
+    if not isinstance(exposure, Variable) and np.ndim(exposure) == 0:
+        exposure = np.repeat(np.asarray(exposure), timeline.n_rows)
+    column = as_column("exposure", exposure, timeline.n_rows)
+    if column.dtype == object and isinstance(column[0], datetime.timedelta):
+        column = pd.to_timedelta(column)
+    values = column.infer_objects().to_numpy()
+    if values.dtype.kind == "m" and timeline.unit is not None:
+        return values / timeline.unit
+    if values.dtype.kind not in "iuf":
+        kinds = (
+            "numbers in the unit of `times`" if timeline.unit is None else "durations or numbers"
+        )
+        raise ValueError(f"`exposure` is {column[0]!r} in row 0. Give {kinds}.")
+    return values.astype(np.float64)
+
+
+def _rounding(times: Any, timeline: Timeline) -> np.ndarray:
+    """How far the time of each row may be off, in the model's unit."""
+    if timeline.unit is not None:
+        tick = np.timedelta64(1, np.datetime_data(timeline.times.dtype)[0])
+        return np.full(timeline.n_rows, min(tick, np.timedelta64(1, "us")) / timeline.unit)
+    single = str(getattr(times, "dtype", "")).lower() == "float32"
+    size = np.maximum(np.abs(timeline.times), np.abs(timeline.origins[timeline.series]))
+    return size * (np.finfo(np.float32).eps if single else _ULPS * np.finfo(np.float64).eps)
+
+
+def read_exposure(exposure: Any, times: Any, timeline: Timeline) -> Timeline:
+    """The timeline with its exposures. One that ends at the next row but for rounding does."""
+    lengths = _read_lengths(exposure, timeline)
+    if (bad := ~((lengths >= 0) & (lengths < np.inf))).any():
+        raise ValueError(
+            f"`exposure` must be finite and not negative, but is {lengths[first_row(bad)]} in "
+            f"{timeline.place(first_row(bad))}. Give how long each row was observed for, or 0 for "
+            "an instant."
+        )
+    starts, before = timeline.elapsed(timeline.times, timeline.series), timeline.previous
+    later = np.flatnonzero(before >= 0)
+    rows, ends, rounding = before[later], starts + lengths, _rounding(times, timeline)
+    noise = rounding[rows] + rounding[later] + _ULPS * np.spacing(starts[later])
+    if str(getattr(exposure, "dtype", "")).lower() == "float32":
+        noise += np.finfo(np.float32).eps * lengths[rows]
+    excess, most = ends[rows] - starts[later], lengths[rows] / 4
+    if (bad := excess > np.minimum(noise + _OVERLAP * lengths[rows], most)).any():
+        row, following = min(zip(rows[bad], later[bad], strict=True))
+        raise ValueError(
+            f"`exposure` is {lengths[row]:.9g} in {timeline.place(row)}, but row {following} "
+            f"starts {starts[following] - starts[row]:.9g} later, so they overlap. An exposure "
+            "starts at its row's time and must end by the next row of its series: shorten it, or "
+            "give `times` with all their digits, and put simultaneous values in one row."
+        )
+    meets = excess >= -np.minimum(noise, most)
+    ends[rows[meets]] = starts[later[meets]]
+    return timeline.with_exposures(ends)

@@ -1,0 +1,128 @@
+"""What y does during its exposures, as further variables of the model.
+
+`<y>_exposure_end` is y where an exposure ends and no row begins, and `<y>_exposure_mean` its mean
+over each exposure. Each is declared given those before it, so y keeps its own law.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import NormalRV
+
+from pymc_ssde.distributions.timeline import Timeline
+from pymc_ssde.distributions.variables import ProcessRV, register
+from pymc_ssde.kernels.states.averaging import coupling_for
+from pymc_ssde.ops.processes import Grid, SDEParameters, simulate_between, states_log_density
+
+END, MEAN = "_exposure_end", "_exposure_mean"
+_N_PARAMETERS = len(SDEParameters._fields)
+
+
+class StatePartRV(ProcessRV):
+    """Takes the inputs of its SDE, whose `grid` it shares, and then y and any earlier part."""
+
+    name = "during_exposures"
+    _print_name = ("DuringExposures", "\\operatorname{DuringExposures}")
+
+    averages: bool
+
+
+def end_rows(timeline: Timeline) -> np.ndarray:
+    """The user's rows whose exposure ends at no other row."""
+    return np.sort(timeline.order[timeline.added])
+
+
+def _nodes(timeline: Timeline) -> list[np.ndarray]:
+    """Of the entries of y, of its ends and of its means."""
+    return [timeline.rank, timeline.rank[end_rows(timeline)] + 1, timeline.rank + 1]
+
+
+def _joined(timeline: Timeline, parts: list, n: int, width: int) -> tuple[Any, np.ndarray]:
+    """The state at the nodes, with NaN for what these parts lack, and where it has none."""
+    places, count = np.zeros((timeline.n_nodes, width), np.int64), 1
+    for number, nodes in enumerate(_nodes(timeline)[: len(parts)]):
+        axes = slice(n, None) if number == 2 else slice(n)
+        places[nodes, axes] = count + np.arange(len(nodes) * n).reshape(-1, n)
+        count += len(nodes) * n
+    flat = pt.concatenate([[np.nan], *(part.astype("float64").ravel() for part in parts)])
+    return pt.specify_shape(flat[places], places.shape), places > 0
+
+
+def _split(grid: Grid, tensors: tuple, averages: bool) -> tuple[SDEParameters, list, int, float]:
+    """The law of the state that holds a part, the earlier parts, y's dimension and the coupling."""
+    parameters, parts = SDEParameters(*tensors[:_N_PARAMETERS]), list(tensors[_N_PARAMETERS:])
+    coupling = coupling_for(grid.times) if averages else 0.0
+    return (
+        parameters.with_means(coupling) if averages else parameters,
+        parts,
+        parameters.n,
+        coupling,
+    )
+
+
+def _drawn(
+    timeline: Timeline, grid: Grid, slots: Any, tensors: tuple, averages: bool, rng: Any
+) -> tuple[Any, TensorVariable]:
+    """Without a generator, the mean."""
+    parameters, parts, n, coupling = _split(grid, tensors, averages)
+    size = timeline.n_nodes, parameters.n
+    noise = pt.zeros(size, "float64")
+    if rng is not None:
+        rng, noise = NormalRV(dtype="float64").make_node(rng, size, 0, 1).outputs
+    known = _joined(timeline, parts, n, parameters.n)[0]
+    states = simulate_between(grid, slots, parameters, known, noise, coupling)
+    nodes = _nodes(timeline)[len(parts)]
+    own = states[nodes, -n:] if parts[0].ndim == 2 else states[nodes, -1]
+    shape = (len(nodes), n)[: parts[0].ndim]
+    return rng, pt.specify_shape(own.astype(pytensor.config.floatX), shape)
+
+
+@_logprob.register(StatePartRV)
+def _part_logp(
+    op: StatePartRV, values: list, rng: Any, slots: Any, *tensors: Any, **kwargs: Any
+) -> TensorVariable:
+    def joint(given: tuple, averages: bool) -> TensorVariable:
+        parameters, parts, n, coupling = _split(op.grid, given, averages)
+        states, seen = _joined(op.timeline, parts, n, parameters.n)
+        return states_log_density(op.grid, slots, parameters, states, seen, coupling)
+
+    whole, earlier = joint((*tensors, values[0]), op.averages), joint(tensors, False)
+    return pt.switch(pt.isinf(earlier), earlier, whole - earlier)
+
+
+@_support_point.register(StatePartRV)
+def _conditional_mean(
+    op: StatePartRV, rv: TensorVariable, rng: Any, slots: Any, *tensors: Any
+) -> TensorVariable:
+    mean = _drawn(op.timeline, op.grid, slots, tensors, op.averages, None)[1]
+    return pt.where(pt.abs(mean) < 1e30, mean, 0.0)
+
+
+def _part(sde: TensorVariable, parts: list[TensorVariable]) -> TensorVariable:
+    timeline, grid, averages = sde.owner.op.timeline, sde.owner.op.grid, len(parts) == 2
+
+    def draw(rng: Any, slots: TensorVariable, *tensors: TensorVariable) -> tuple:
+        return _drawn(timeline, grid, slots, tensors, averages, rng)
+
+    given = sde.owner.op.extended_signature.partition("->")[0]
+    shapes = [f"({axis})" if sde.ndim == 1 else f"({axis},n)" for axis in "tet"[: len(parts) + 1]]
+    signature = f"{given},{','.join(shapes[:-1])}->[rng],{shapes[-1]}"
+    rv = StatePartRV.declare(timeline, grid, [*sde.owner.inputs[1:], *parts], draw, signature)
+    rv.owner.op.averages = averages
+    return rv
+
+
+def declare_ends(model: pm.Model, sde: TensorVariable, y: TensorVariable) -> None:
+    """`y` is what the user sees of `sde`, which differs if values are missing."""
+    register(model, _part(sde, [y]), y.name + END)
+
+
+def declare_means(model: pm.Model, sde: TensorVariable, y: TensorVariable) -> TensorVariable:
+    rv, dims = _part(sde, [y, model[y.name + END]]), model.named_vars_to_dims.get(y.name)
+    return register(model, rv, y.name + MEAN, dims=dims)

@@ -1,0 +1,306 @@
+"""A candidate for the jumps of every gap, from one mode to another, with its importance weight.
+
+It is a bridge of the prior that has at least one jump, by uniformization as in `mode_transitions`.
+Or it is the simplest way there, timed to give a share that the data favour: one jump, or between
+equal modes one visit to another. An *aim* is a range for the share of the lower-numbered mode of a
+pair. The weight is the prior's density over that of this mixture, so any aims will do.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import JumpLaw, Path, Rows
+from ..base.compilation import inline, kernel, loop
+from .entries import entered_at
+from .mode_transitions import fastest_exit, uniformized_step
+from .occupancy import add_shares
+from .paths import choose
+from .stretches import Stretch, append, blank_stretch, entry_at, grown
+
+_AIMED = 0.8  # the share of such candidates in a gap that is short beside every visit
+_FALL, _FINEST = 3.0, 1e-9  # nats from the best share to the ends of an aim, and its least width
+_ROUNDING = 1e-11  # gaps that differ by less than this share have the same chances
+_UNDERFLOW = 500.0  # events in a gap, beyond which their chances are worked out in logarithms
+
+
+class Candidates(NamedTuple):
+    """By the row that ends the gap. A jump that is known to end it is no part of them."""
+
+    logs: np.ndarray  # (N,) of the weight; minus infinity where there is none
+    shares: np.ndarray  # (N, K)
+    jumps: Stretch
+    counts: np.ndarray  # (N,) of the jumps
+
+
+class _Ends(NamedTuple):
+    """The two modes, and the chance that e events of the uniformized chain lead to `target`."""
+
+    source: int
+    target: int
+    reach: np.ndarray  # (events, K) from each mode
+    moved: np.ndarray  # (events,) from `source`, with a jump among them
+    filled: np.ndarray  # the group that those are for, and how many events they hold
+    simple: np.ndarray  # (K,) 1 for the mode that the first jump of a simple way enters
+    weights: np.ndarray  # (K,) room
+
+
+class _Gap(NamedTuple):
+    row: int
+    group: int
+    start: float
+    end: float
+    speed: float  # Ω
+
+
+@inline
+def pair_index(one: int, other: int) -> int:
+    high = max(one, other)
+    return high * (high - 1) // 2 + min(one, other)
+
+
+@inline
+def _aim(aims: np.ndarray, row: int, mode: int, other: int) -> tuple[float, float]:
+    """The range for the share of `mode`."""
+    pair = pair_index(mode, other)
+    low, high = aims[pair, row, 0], aims[pair, row, 1]
+    return (low, high) if mode < other else (1.0 - high, 1.0 - low)
+
+
+@kernel
+def narrow_aims(aims: np.ndarray, levels: np.ndarray) -> bool:
+    """Refit the ranges (N, 2) by a parabola through the log-likelihoods (3, N) at 1/6, 1/2 and 5/6
+    of each. Returns whether nearly all have stayed where they were.
+    """
+    moved = 0
+    for row in range(len(aims)):
+        centre, step = (aims[row, 0] + aims[row, 1]) / 2, (aims[row, 1] - aims[row, 0]) / 3
+        slope = (levels[2, row] - levels[0, row]) / (2 * step)
+        bend = (2 * levels[1, row] - levels[0, row] - levels[2, row]) / step**2
+        if not abs(slope) + abs(bend) < np.inf:
+            continue
+        bend = max(bend, 1e-6 * (1.0 + abs(slope)))
+        peak = centre + slope / bend
+        best = min(max(peak, 0.0), 1.0)
+        reach = math.hypot(peak - best, math.sqrt(2 * _FALL / bend))
+        low, high = max(min(peak - reach, best - _FINEST), 0.0), max(peak + reach, best + _FINEST)
+        moved += abs(low - aims[row, 0]) + abs(min(high, 1.0) - aims[row, 1]) > step
+        aims[row, 0], aims[row, 1] = low, min(high, 1.0)
+    return moved <= len(aims) // 100
+
+
+@loop
+def _add_event(law: JumpLaw, gap: _Gap, ends: _Ends) -> None:
+    events, n_modes, source = ends.filled[1], len(ends.weights), ends.source
+    for i in range(n_modes):
+        total = 0.0
+        for j in range(n_modes):
+            total += uniformized_step(law, gap.group, gap.speed, i, j) * ends.reach[events - 1, j]
+        ends.reach[events, i] = total
+    total = 0.0
+    for j in range(n_modes):
+        onward = ends.moved[events - 1] if j == source else ends.reach[events - 1, j]
+        total += uniformized_step(law, gap.group, gap.speed, source, j) * onward
+    ends.moved[events], ends.filled[1] = total, events + 1
+
+
+@inline
+def _sum_events(law: JumpLaw, gap: _Gap, ends: _Ends, level: float) -> tuple[float, int]:
+    """The chance of a bridge with a jump, up to the number of events at which it passes `level`."""
+    if ends.filled[0] != gap.group:
+        ends.filled[0], ends.filled[1] = gap.group, 1
+    mean = gap.speed * (gap.end - gap.start)
+    chance, total, last = math.exp(-mean), 0.0, 0
+    for events in range(1, len(ends.moved)):
+        if events == ends.filled[1]:
+            _add_event(law, gap, ends)
+        chance *= mean / events
+        if mean > _UNDERFLOW:
+            chance = math.exp(events * math.log(mean) - mean - math.lgamma(events + 1.0))
+        if chance * ends.moved[events] > 0.0:
+            total, last = total + chance * ends.moved[events], events
+        spent = events > mean and events >= len(ends.weights) and not chance > 1e-16 * total > 0.0
+        if total > level or spent:
+            break
+    return total, last
+
+
+@loop
+def _bridge(
+    law: JumpLaw,
+    gap: _Gap,
+    ends: _Ends,
+    level: float,
+    jumps: Stretch,
+    count: int,
+    rng: np.random.Generator,
+) -> int:
+    mode, time, known = ends.source, gap.start, count
+    for left in range(_sum_events(law, gap, ends, level)[1], 0, -1):
+        time += (gap.end - time) * (1.0 - rng.random() ** (1.0 / left))
+        for j in range(len(ends.weights)):
+            stays = j == mode and count == known
+            onward = ends.moved[left - 1] if stays else ends.reach[left - 1, j]
+            ends.weights[j] = uniformized_step(law, gap.group, gap.speed, mode, j) * onward
+        following = choose(ends.weights, rng.random())
+        if following != mode:
+            jumps.times[count], jumps.modes[count] = time, following
+            mode, count = following, count + 1
+    return count
+
+
+@inline
+def _simple_ways(law: JumpLaw, gap: _Gap, ends: _Ends) -> float:
+    """Fill `simple`, and count them."""
+    source, total = ends.source, 0.0
+    for mode in range(len(ends.weights)):
+        back = law.rates[gap.group, mode, source] > 0.0
+        fits = back if source == ends.target else mode == ends.target
+        ends.simple[mode] = fits and law.rates[gap.group, source, mode] > 0.0
+        total += ends.simple[mode]
+    return total
+
+
+@inline
+def _aimed(
+    gap: _Gap,
+    ends: _Ends,
+    aims: np.ndarray,
+    quantile: float,
+    jumps: Stretch,
+    count: int,
+    rng: np.random.Generator,
+) -> int:
+    length, returns = gap.end - gap.start, ends.source == ends.target
+    mode = choose(ends.simple, rng.random()) if returns else ends.target
+    low, high = _aim(aims, gap.row, ends.source, mode)
+    share = low + quantile * (high - low)
+    before = share * rng.random() if returns else share
+    jumps.times[count], jumps.modes[count] = gap.start + before * length, mode
+    if returns:
+        jumps.times[count + 1] = gap.end - (share - before) * length
+        jumps.modes[count + 1] = ends.source
+    return count + 1 + returns
+
+
+@inline
+def _aimed_over_prior(
+    law: JumpLaw, gap: _Gap, ends: _Ends, aims: np.ndarray, jumps: Stretch, jump: int, share: float
+) -> float:
+    """The ratio of their densities for a simple way, in which `source` has this share."""
+    source, mode, length = ends.source, jumps.modes[jump], gap.end - gap.start
+    low, high = _aim(aims, gap.row, source, mode)
+    if not low <= share <= high:
+        return 0.0
+    volume = (high - low) * length * law.rates[gap.group, source, mode]
+    if source == ends.target:
+        volume *= share * length * law.rates[gap.group, mode, source]
+    exits = share * law.exits[gap.group, source] + (1.0 - share) * law.exits[gap.group, mode]
+    return math.exp(exits * length) / volume
+
+
+@inline
+def _in_order(gap: _Gap, jumps: Stretch, low: int, high: int) -> bool:
+    """Rounding may have put two jumps at one time."""
+    time = gap.start
+    for jump in range(low, high):
+        if not time < jumps.times[jump] < gap.end:
+            return False
+        time = jumps.times[jump]
+    return True
+
+
+@loop
+def _fill(
+    law: JumpLaw,
+    rows: Rows,
+    aims: np.ndarray,
+    ends: _Ends,
+    held: Path,
+    uniforms: np.ndarray,
+    found: Candidates,
+    progress: np.ndarray,
+    rng: np.random.Generator,
+) -> bool:
+    """Go on from `progress` until all is done, which the result says, or the jumps need room."""
+    (logs, shares, jumps, counts), whole = found, Stretch(held.times, held.modes)
+    series, begin, final, count = progress[0], progress[1], progress[2], progress[3]
+    source, target, chance, ways, aimed = ends.source, ends.target, 0.0, 0.0, 0.0
+    gap, usual = _Gap(begin, -1, 0.0, 0.0, 0.0), 0.0
+    for row in range(begin, len(logs)):
+        if row == rows.first[series + 1]:
+            series, final = series + 1, held.first[series + 1]
+            shares[row, source] = 1.0
+            continue
+        group, start, end = rows.rate_group[row - 1], rows.times[row - 1], rows.times[row]
+        entry, known = final, count
+        final = entry_at(whole, entry, held.first[series + 1], end)
+        if count + len(ends.moved) + final - entry > len(jumps.times):
+            progress[0], progress[1], progress[2], progress[3] = series, row, entry, count
+            return False
+        if group == gap.group and abs(end - start - usual) <= _ROUNDING * usual:
+            gap = _Gap(row, group, start, end, gap.speed)
+        else:
+            gap, usual = _Gap(row, group, start, end, fastest_exit(law, group)), end - start
+            chance, ways = _sum_events(law, gap, ends, np.inf)[0], _simple_ways(law, gap, ends)
+            aimed = _AIMED / (1.0 + gap.speed * usual) if ways else 0.0
+        last = final - (entered_at(rows, row) >= 0)
+        if last > entry and held.modes[entry] == source and held.modes[last] == target:
+            count = append(jumps, count, whole, entry + 1, last + 1)
+        elif chance > 0.0:
+            if uniforms[row] < aimed:
+                count = _aimed(gap, ends, aims, uniforms[row] / aimed, jumps, count, rng)
+            else:
+                level = chance * (uniforms[row] - aimed) / (1.0 - aimed)
+                count = _bridge(law, gap, ends, level, jumps, count, rng)
+            count = count if _in_order(gap, jumps, known, count) else known
+        add_shares(rows, row, source, jumps, known, count, shares)
+        if count > known:
+            density = (1.0 - aimed) / chance
+            if aimed > 0.0 and count - known == 1 + (source == target):
+                ratio = _aimed_over_prior(law, gap, ends, aims, jumps, known, shares[row, source])
+                density += aimed * ratio / ways
+            logs[row], counts[row] = -math.log(density), count - known
+    progress[3] = count
+    return True
+
+
+@kernel
+def draw_candidates(
+    law: JumpLaw,
+    rows: Rows,
+    aims: np.ndarray,
+    source: int,
+    target: int,
+    held: Path,
+    uniforms: np.ndarray,
+    most_events: int,
+    rng: np.random.Generator,
+) -> Candidates:
+    """Where the path `held` jumps between these modes, it is the candidate.
+
+    `uniforms` (N,) decide the kind of each and its share, so that a caller can spread them evenly.
+    No gap has a fair chance of more than `most_events`.
+    """
+    n_rows, n_modes = len(rows.times), law.exits.shape[1]
+    reach, moved = np.zeros((most_events, n_modes)), np.zeros(most_events)
+    ends = _Ends(source, target, reach, moved, np.full(2, -1), np.empty(n_modes), np.empty(n_modes))
+    logs, shares = np.full(n_rows, -np.inf), np.zeros((n_rows, n_modes))
+    jumps, counts = blank_stretch(3 * n_rows + most_events), np.zeros(n_rows, np.int64)
+    progress = np.zeros(4, np.int64)  # the series, the row, the entry of `held`, and the jumps
+    reach[0, target], shares[0, source], progress[1] = 1.0, 1.0, 1
+    while not _fill(
+        law,
+        rows,
+        aims,
+        ends,
+        held,
+        uniforms,
+        Candidates(logs, shares, jumps, counts),
+        progress,
+        rng,
+    ):
+        jumps = grown(jumps, progress[3], len(jumps.times))
+    kept = Stretch(jumps.times[: progress[3]], jumps.modes[: progress[3]])
+    return Candidates(logs, shares, kept, counts)
