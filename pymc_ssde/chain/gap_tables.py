@@ -116,8 +116,8 @@ class GapTables:
 
     def add(self, way: Way, likelihoods: np.ndarray) -> None:
         totals, cell = self.plain.reshape(self._chosen.shape), way.source * self.plain.shape[1]
-        logs = way.candidates.logs + likelihoods
-        add_weights(totals, self._chosen, cell + way.target, logs, self._count, self._rng)
+        logs, uniforms = way.candidates.logs + likelihoods, self._rng.random(len(totals))
+        add_weights(totals, self._chosen, cell + way.target, logs, self._count, uniforms)
         self._count += 1
 
     def transitions(self) -> np.ndarray:

@@ -114,14 +114,14 @@ def add_weights(
     cell: int,
     logs: np.ndarray,
     number: int,
-    rng: np.random.Generator,
+    uniforms: np.ndarray,
 ) -> None:
     """Add to one of each row's `totals`, and put `number` in `chosen` by its share of the sum."""
     for row in range(len(logs)):
         if abs(logs[row]) < np.inf:
             earlier = totals[row, cell]
             totals[row, cell] = add_logs(earlier, logs[row])
-            if earlier == -np.inf or rng.random() < math.exp(logs[row] - totals[row, cell]):
+            if earlier == -np.inf or uniforms[row] < math.exp(logs[row] - totals[row, cell]):
                 chosen[row, cell] = number
 
 
