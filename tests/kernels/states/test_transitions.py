@@ -85,8 +85,9 @@ def test_gradient_of_a_transition_density_matches_finite_differences(name, h):
     slots, initial = np.array([[0.0, 0], [-1, -1]]), triple(np.zeros(n * n + n), np.eye(n))[None]
 
     def density(coefficients):
+        entries = np.zeros(1), np.ones(states.shape, bool)
         return states_log_density(
-            size_of(n), *grid, slots, coefficients[None, None], initial, states
+            size_of(n), *grid, slots, *entries, coefficients[None, None], initial, states
         )
 
     point = triple(A, b, D)
