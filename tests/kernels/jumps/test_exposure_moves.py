@@ -1,0 +1,137 @@
+"""Joint-distribution tests of the moves for exposures, as in `test_invariance`."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from pymc_ssde.chain.exposure_moves import Exposures
+from pymc_ssde.kernels.base.arrays import Rows, Sites, SwitchingSystem
+from pymc_ssde.kernels.base.matrix import size_of
+from pymc_ssde.kernels.jumps.blocks import propose_blocks
+from pymc_ssde.kernels.jumps.entries import keeps_entries
+from pymc_ssde.kernels.jumps.gap_matrices import distinct_gaps
+from pymc_ssde.kernels.jumps.occupancy import shares_in_gaps
+from pymc_ssde.kernels.jumps.paths import jump_law, modes_at_rows, path_statistics
+from pymc_ssde.kernels.jumps.summing import draw_path, mode_chain
+from pymc_ssde.kernels.jumps.windows import window_sweeps
+from pymc_ssde.kernels.states.averaging import with_means
+from pymc_ssde.kernels.states.sampling import draw_states
+from pymc_ssde.kernels.states.transitions import prepare_dynamics
+
+from monte_carlo import STANDARD_ERRORS
+
+SERIES, ROOM, NOISE, COUPLING = 8_000, 200_000, 0.25, 0.01
+TIMES, GROUPS = np.array([0.0, 0.5, 0.5, 1.2, 1.6, 3.0]), np.array([0, 0, 1, 0, 1, 0])
+ENTERED, LEVEL = np.array([-1, -1, -1, -1, 2, -1]), np.array([-1.0, 0.0, 1.0])
+RATES = np.array(
+    [[[0, 0.9, 0.1], [0.4, 0, 2], [1.2, 0, 0]], [[0, 0.1, 0.2], [4, 0, 0], [0, 0.3, 0]]]
+)
+
+
+def prior_draw(rng, entered):
+    groups, count = np.tile(GROUPS, SERIES), SERIES * len(TIMES)
+    rows = Rows(np.tile(TIMES, SERIES), np.arange(SERIES + 1) * len(TIMES), groups, 0 * groups)
+    law, allowed = jump_law(RATES, np.tile([0.5, 0.2, 0.3], (SERIES, 1))), np.zeros((count, 3))
+    if entered:
+        rows = rows._replace(entered=np.tile(ENTERED, SERIES))
+        allowed[rows.entered >= 0, :2] = -np.inf
+    chain = mode_chain(law, distinct_gaps(rows), False)
+    chain.table[:] = allowed
+    scalar = np.array([[-1.0, -2, 0.02], [0.0, 0, 0.3], [0.3, 2, 0.0]])
+    initial = with_means(np.tile([0.0, 0.0, 0.1], (SERIES, 1)), 1, 0.0, 0.0)
+    dynamics = prepare_dynamics(size_of(2), 3, with_means(scalar, 1, 0.0, COUPLING), initial)
+    sites = Sites(np.zeros(count + 1, np.int64), np.zeros((1, 0, 4)), allowed)
+    return SwitchingSystem(rows, law, dynamics, sites), draw_path(chain, rows, ROOM, rng).path
+
+
+class Frames:
+    """Stands for a `RowLikelihood`. The mode at the start of a gap shifts its level."""
+
+    def __init__(self, rows, path, rng):
+        self.rows = rows
+        self.x = rng.normal(self.along(path), NOISE)
+
+    def along(self, path):
+        return self.across({}, modes_at_rows(path, self.rows), shares_in_gaps(path, self.rows, 3))
+
+    def across(self, point, modes, shares):
+        return shares @ LEVEL + 0.2 * np.roll(np.broadcast_to(modes, len(shares)), 1)
+
+    def __call__(self, means):
+        return np.where(
+            np.arange(len(means)) % len(TIMES), -0.5 * ((self.x - means) / NOISE) ** 2, 0
+        )
+
+
+def worst_shift(rows, paths, residuals):
+    def summaries(path, errors):
+        gaps = path_statistics(
+            path, rows._replace(rate_group=np.arange(len(rows.times))), len(rows.times), 3
+        )
+        errors = errors.reshape(SERIES, -1)[:, 1:]
+        return np.hstack([gaps.reshape(SERIES, -1), errors, errors**2])
+
+    before, after = map(summaries, paths, residuals)
+    assert (change := after - before).any(axis=1).mean() > 0.5, "the move must move"
+    assert keeps_entries(paths[1], rows)
+    return np.abs(change.mean(0) / (change.std(0) / np.sqrt(SERIES) + 1e-300)).max()
+
+
+def moved_by_occupancy(move, entered, fault):
+    rng = np.random.default_rng(1)
+    system, path = prior_draw(rng, entered)
+    frames = Frames(system.rows, path, rng)
+    exposures = Exposures(fault(system), frames, {}, True)
+    memory = SimpleNamespace(aims=exposures.fitted_aims(), windows=np.zeros(3))
+    current = SimpleNamespace(path=path, memory=memory)
+    for _ in range(3):
+        getattr(exposures, move)(current, ROOM if move == "redraw" else 8, rng)
+    paths = path, current.path
+    return worst_shift(system.rows, paths, [frames.x - frames.along(own) for own in paths])
+
+
+def moved_by_means(move, entered, fault):
+    rng = np.random.default_rng(2)
+    system, path = prior_draw(rng, entered)
+    rows, count = system.rows._replace(coupling=COUPLING), len(system.rows.times)
+
+    def drawn(sites, path):
+        return draw_states(system.dynamics, rows, sites, path, rng.standard_normal((count, 2)))
+
+    states = drawn(system.sites, path)
+    channels = np.tile([0.0, NOISE**2, 0.0, 1.0], (1, count, 1))
+    x = channels[0, :, 0] = rng.normal(states[:, 1], NOISE)
+    sites = Sites(np.arange(count + 1), channels, system.sites.mode_terms)
+    system, moved, later = fault(system._replace(rows=rows, sites=sites)), path, states
+    if move == "windows":
+        moved = window_sweeps(
+            system, path, np.array([1, 2, 8] * 2), np.full(6, 4), ROOM, rng, None
+        )[0]
+        later = drawn(sites, moved)
+    for width in (2, 3, 2, 3) if move == "blocks" else ():
+        noise = rng.standard_normal((count, 2))
+        moved, later = propose_blocks(system, moved, later, noise, width, 6, ROOM, rng)[:2]
+    return worst_shift(rows, (path, moved), (x - states[:, 1], x - later[:, 1]))
+
+
+MOVES = {
+    "redraw": moved_by_occupancy,
+    "shift": moved_by_occupancy,
+    "windows": moved_by_means,
+    "blocks": moved_by_means,
+}
+
+
+@pytest.mark.parametrize("entered", [False, True])
+@pytest.mark.parametrize("move", MOVES)
+def test_move_keeps_the_joint_distribution(move, entered):
+    assert MOVES[move](move, entered, lambda system: system) < STANDARD_ERRORS
+
+
+@pytest.mark.parametrize("move", MOVES)
+def test_rates_that_are_a_third_too_high_are_found(move):
+    def fault(system):
+        return system._replace(law=jump_law(4 / 3 * RATES, system.law.init_probs))
+
+    assert MOVES[move](move, False, fault) > STANDARD_ERRORS
