@@ -9,7 +9,13 @@ import pytest
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
-NAMES = ["01_getting_started", "02_synthetic_experiment", "03_gene_switching", "04_planar_series"]
+NAMES = [
+    "01_getting_started",
+    "02_synthetic_experiment",
+    "03_gene_switching",
+    "04_planar_series",
+    "05_motion_blur",
+]
 MAX_BYTES = 250_000
 
 
@@ -43,7 +49,7 @@ def test_stored_outputs_are_present_small_and_clean(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_notebook_runs(name):
     notebook = nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
-    client = NotebookClient(notebook, timeout=900, resources={"metadata": {"path": str(FOLDER)}})
+    client = NotebookClient(notebook, timeout=3600, resources={"metadata": {"path": str(FOLDER)}})
     # The kernel that is registered as "python3" may belong to another environment.
     client.km = client.create_kernel_manager()
     client.km.kernel_spec.argv[0] = sys.executable

@@ -41,6 +41,7 @@ CASES = {
     "mixed": (lambda z, y: pm.StudentT("x", 3, mu=y, sigma=0.5, observed=X), "Mixed"),
     "summed": (lambda z, y: pm.Normal("x", y[1:] - y[:-1], observed=np.diff(X)), "Summed"),
     "held": (lambda z, y: pm.Normal("x", y[1:] - y[:-1], observed=np.diff(X)), "Held"),
+    "exposed": (normal, "Exposed"),
     "discrete": (normal, "Integrated"),
     "grid": (normal, "Integrated"),
 }
@@ -52,11 +53,15 @@ ALL = [GRID if case == "grid" else case for case in CASES]
 def declare(case):
     likelihood, route = CASES[case]
     with pm.Model() as model:
-        z = ssde.MarkovJumpProcess("z", [0.5, 0.5], times=TIMES, max_jumps=40)
+        exposure = 0.4 if case == "exposed" else None
+        z = ssde.MarkovJumpProcess("z", [0.5, 0.5], times=TIMES, max_jumps=40, exposure=exposure)
         D = 0.1 * pm.DiscreteUniform("k", 1, 30) if case == "discrete" else 0.5
         b = pm.Normal("b", [-1, 1], 0.5)
         start = {"init_mean": 0, "init_cov": 1}
-        y = b[z] if case == "summed" else ssde.SwitchingSDE("y", z, A=-1, b=b, D=D, **start)
+        if case in ("summed", "exposed"):
+            y = ssde.occupancy(z) @ b if exposure else b[z]
+        else:
+            y = ssde.SwitchingSDE("y", z, A=-1, b=b, D=D, **start)
         likelihood(z, y)
     assert type(routes_of(model)[0]).__name__ == route
     return model

@@ -109,6 +109,16 @@ def lagged():
     return _normal(level + pm.Normal("echo", 0, 0.3) * level[np.maximum(rows - 1, 0)])
 
 
+def frames():
+    """No SDE. Frames of unequal length, with dead time, whose noise depends on the shares."""
+    exposure = np.diff(TIMES, append=TIMES[-1] + 0.4) * np.resize([1, 0.7], len(TIMES))
+    z = ssde.MarkovJumpProcess(
+        "z", pm.Gamma("rates", 3, 4, shape=2), times=TIMES, exposure=exposure
+    )
+    share, sigma = ssde.occupancy(z), pm.LogNormal("sigma", np.log([0.1, 0.2]), 0.3)
+    return pm.Normal, (share @ pm.Normal("level", [-1, 1], 0.2), share @ sigma)
+
+
 VISITS, PATIENTS = np.tile([0, 0.8, 2, 3, 4.5], 12), np.repeat(np.arange(12), 5)
 
 
@@ -134,7 +144,7 @@ def _records(slots, modes, rng):
 
 MODELS = {
     make.__name__: make
-    for make in (scalar, planar, grouped, counts, outliers, singular, heavy, lagged, panel)
+    for make in (scalar, planar, grouped, counts, outliers, singular, heavy, lagged, frames, panel)
 }
 _logp = pm.Model.logp
 FAULTS = {

@@ -32,7 +32,7 @@ def panel(effects=None):
     return panel_model(effects), lambda posterior: f"rates {means(posterior, 'rates')}"
 
 
-def per_trace_levels():
+def per_trace_levels(**exposure):
     """Three modes that are treated alike, with a level of its own for each in every trace."""
     frames = read("fret_three_levels.csv")
     trace = pd.factorize(frames["trace"])[0]
@@ -41,9 +41,23 @@ def per_trace_levels():
         common, tau = pm.Beta("common", 1.5, 1.5, shape=3), pm.HalfNormal("tau", 0.05)
         level = pm.Normal("level", common, tau, shape=(trace.max() + 1, 3))
         sigma = pm.HalfNormal("sigma", 0.2, shape=3)
-        z = ssde.MarkovJumpProcess("z", rates, times=frames["seconds"], series=trace)
-        pm.Normal("x", level[trace, z], sigma[z], observed=frames["efficiency"].to_numpy())
-    return model, lambda posterior: f"tau by chain {posterior['tau'].values.mean(1).round(3)}"
+        z = ssde.MarkovJumpProcess("z", rates, times=frames["seconds"], series=trace, **exposure)
+        mean, noise = level[trace, z], sigma[z]
+        if exposure:
+            share = ssde.occupancy(z)
+            mean, noise = (share * level[trace]).sum(axis=1), share @ sigma
+        pm.Normal("x", mean, noise, observed=frames["efficiency"].to_numpy())
+
+    def finding(posterior):
+        order, found = means(posterior, "common").argsort(), np.zeros((3, 3))
+        moves = ~np.eye(3, dtype=bool)
+        found[moves] = means(posterior, "rates")
+        found = found[np.ix_(order, order)][moves]
+        error = np.abs(found / [0.30, 0.38, 0.05, 0.37, 0.45, 0.10] - 1).mean()
+        tau = posterior["tau"].values.mean(1).round(3)
+        return f"rates {found}, {error:.1%} off; tau by chain {tau}"
+
+    return model, finding
 
 
 def photons():
@@ -170,13 +184,14 @@ FITS = {
     for make in (panel, per_trace_levels, photons, lagged, ordered, returns, bee, seal)
 }
 FITS["lagged_free"] = lambda: lagged(free=True)
+FITS["exposed_levels"] = lambda: per_trace_levels(exposure=0.1)
 FITS["panel_by_row"] = lambda: panel("years")
 FITS["panel_by_patient"] = lambda: panel("patient")
 OPTIONS = {
     "ordered": {"draws": 300, "tune": 300},
     "bee": {"draws": 300, "tune": 300, "nuts": {"sweeps": 1}},
 }
-TREATED_ALIKE = ("per_trace_levels", "seal")
+TREATED_ALIKE = ("per_trace_levels", "exposed_levels", "seal")
 
 
 def measure(name, seed, chains):
