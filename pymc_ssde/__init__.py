@@ -11,6 +11,7 @@ from pymc_ssde.distributions.jump_process import JumpPathRV as _JumpPathRV
 from pymc_ssde.distributions.jump_process import MarkovJumpProcess
 from pymc_ssde.distributions.jump_process import warn_of_fitted_modes as _warn_of_fitted_modes
 from pymc_ssde.distributions.observed_modes import on_new_paths as _on_new_paths
+from pymc_ssde.distributions.sde_exposures import without_stale_parts as _without_stale_parts
 from pymc_ssde.distributions.switching_sde import SwitchingSDE
 from pymc_ssde.models.conjugate import conjugate_model
 from pymc_ssde.plots.panels import plot_modes, plot_paths
@@ -60,4 +61,4 @@ _STEP_METHODS.extend([BFFB, MarginalNUTS, _JointNUTS])
 # Of equally competent steps PyMC takes the first, and its own call themselves ideal.
 _STEP_METHODS.insert(0, _MarginalMetropolis)
 _check_after_sampling(_check_modes, _JumpPathRV)
-_amend_predictions(_on_new_paths, _warn_of_fitted_modes)
+_amend_predictions(_on_new_paths, _warn_of_fitted_modes, _without_stale_parts)

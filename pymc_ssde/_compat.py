@@ -145,13 +145,16 @@ def missing_from_predicted_trace(variable: Any) -> bool:
 
 
 def amend_predictions(
-    renew: Callable[[list, list, list], tuple[list, dict]], check: Callable[[list, list], None]
+    renew: Callable[[list, list, list], tuple[list, dict]],
+    check: Callable[[list, list], None],
+    still_valid: Callable[[list, list], list],
 ) -> None:
     """Have a say in what `pm.sample_posterior_predictive` compiles.
 
     `renew` gets its outputs, the model's variables and those in the trace. It returns other
     outputs, and for each variable that it has replaced, the one of the trace that this ignores.
     `check` is shown the variables that were asked for anew, and those that come from the trace.
+    `still_valid` gets the same beforehand, and returns those of the trace that are to be used.
     """
     own = pm.sampling.forward.compile_forward_sampling_function
 
@@ -159,13 +162,15 @@ def amend_predictions(
     def both(*args: Any, **kwargs: Any) -> Any:
         if not kwargs.keys() >= {"outputs", "basic_rvs", "vars_in_trace"}:
             return own(*args, **kwargs)
+        # PyMC 5 draws all of `var_names` anew, and has no `sample_vars`.
+        asked = list(kwargs.get("volatile_vars", kwargs["outputs"]) or ())
+        unfitted = [output for output in kwargs["outputs"] if output not in kwargs["vars_in_trace"]]
+        kwargs["vars_in_trace"] = still_valid(asked + unfitted, kwargs["vars_in_trace"])
         outputs, ignored = renew(kwargs["outputs"], kwargs["basic_rvs"], kwargs["vars_in_trace"])
         function, drawn = own(*args, **kwargs | {"outputs": outputs})
         if not drawn.isdisjoint(ignored.values()):  # It is new anyway, and all outputs share it.
             function, drawn = own(*args, **kwargs)
-        # PyMC 5 draws all of `var_names` anew, and has no `sample_vars`.
-        asked = kwargs.get("volatile_vars", kwargs["outputs"]) or ()
-        check(list(asked), [v for v in kwargs["vars_in_trace"] if v not in drawn])
+        check(asked, [v for v in kwargs["vars_in_trace"] if v not in drawn])
         return function, drawn | set(ignored)
 
     pm.sampling.forward.compile_forward_sampling_function = both

@@ -231,14 +231,15 @@ class Audit:
         half = self._rng.random(len(current.states)) < 0.5
         found, shares = np.empty(len(likelihood.rows)), self._terms.shares.name
         lasts = any(term.kind is Kind.BY_EXPOSURE for term in likelihood.terms)
-        thirds = [np.arange(len(half)) % 3 != phase for phase in range(3)]
-        for kept in thirds if lasts else (half, ~half):
+        turns = half + 2 * self._rng.integers(2, size=len(half)) if lasts else ~half
+        for judged in turns == np.arange(4 if lasts else 2)[:, None]:
+            kept = judged | np.roll(judged, -lasts)  # An exposure also has the node before.
             states = np.where(kept[:, None], current.states, np.roll(current.states, 1, axis=0))
             modes = np.where(kept, point[name], (point[name] + 1) % route.process.n_modes)
             other = route.showing({**point, name: modes}, states=states)
             if lasts:
                 other[shares] = np.where(kept[:, None], point[shares], np.roll(point[shares], 1, 1))
-            intact = (kept & np.append(True, kept[:-1]) if lasts else kept)[likelihood.rows]
+            intact = judged[likelihood.rows]
             found[intact] = likelihood.function(other)[intact]
         yield from _by_term(likelihood.terms, found)
 

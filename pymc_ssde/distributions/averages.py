@@ -79,12 +79,14 @@ def average(y: TensorVariable) -> TensorVariable:
     TensorVariable
         Shaped like y. Where an exposure is 0, it is y itself.
     """
-    model = pm.modelcontext(None).root
+    model = pm.modelcontext(None)
+    while model.parent is not None and getattr(y, "name", None) not in model.named_vars:
+        model = model.parent
     sde = _sde_behind(model, y)
     _require_exposure(sde.owner.op.timeline, f"average({y.name})", y.name)
-    if (known := model.named_vars.get(y.name + MEAN)) is not None:
+    if (known := model.root.named_vars.get(y.name + MEAN)) is not None:
         return known
     check_joint_dimension(
-        model, sde.owner.inputs[1].owner.inputs[-2], f"average({y.name})", 0, True
+        model.root, sde.owner.inputs[1].owner.inputs[-2], f"average({y.name})", 0, True
     )
     return declare_means(model, sde, y)

@@ -34,8 +34,7 @@ def _read_lengths(exposure: Any, timeline: Timeline) -> np.ndarray:
 def _rounding(times: Any, timeline: Timeline) -> np.ndarray:
     """How far the time of each row may be off, in the model's unit."""
     if timeline.unit is not None:
-        tick = np.timedelta64(1, np.datetime_data(timeline.times.dtype)[0])
-        return np.full(timeline.n_rows, min(tick, np.timedelta64(1, "us")) / timeline.unit)
+        return np.full(timeline.n_rows, np.timedelta64(1, "ns") / timeline.unit)
     single = str(getattr(times, "dtype", "")).lower() == "float32"
     size = np.maximum(np.abs(timeline.times), np.abs(timeline.origins[timeline.series]))
     return size * (np.finfo(np.float32).eps if single else _ULPS * np.finfo(np.float64).eps)

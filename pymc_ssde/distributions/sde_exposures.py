@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _logprob
+from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 
@@ -116,6 +116,23 @@ def _part(sde: TensorVariable, parts: list[TensorVariable]) -> TensorVariable:
     rv = StatePartRV.declare(timeline, grid, [*sde.owner.inputs[1:], *parts], draw, signature)
     rv.owner.op.averages = averages
     return rv
+
+
+def without_stale_parts(new: list, fitted: list) -> list:
+    """A prediction that draws y anew must not keep what the fitted y did in its exposures."""
+
+    def is_stale(rv: TensorVariable) -> bool:
+        if not isinstance(getattr(rv.owner, "op", None), StatePartRV):
+            return False
+        name = rv.owner.inputs[2 + _N_PARAMETERS].name
+        # With missing values, y is a deterministic that is put together from two variables.
+        return any(
+            v.name in (name, f"{name}_observed", f"{name}_unobserved")
+            and isinstance(v.owner.op, MeasurableOp)
+            for v in new
+        )
+
+    return [rv for rv in fitted if not is_stale(rv)]
 
 
 def declare_ends(model: pm.Model, sde: TensorVariable, y: TensorVariable) -> None:

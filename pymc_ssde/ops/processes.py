@@ -12,14 +12,17 @@ from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.scalar import Identity
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
-from pymc_ssde.ops.evaluation import run_node, shape_of
+from pymc_ssde.ops.evaluation import is_fixed, run_node, shape_of, value_of
 from pymc_ssde.ops.kernel_op import KernelOp, StationaryOp
 
 _SLOTS = ("float64", (None, 2))
+_INDEXING = AdvancedSubtensor, Subtensor, DimShuffle, Alloc  # PyMC rewrites the first to the others
 
 
 class Grid(NamedTuple):
@@ -184,7 +187,7 @@ def slots_behind(modes: TensorVariable) -> TensorVariable | None:
         copies = isinstance(node.op, ViewOp | SpecifyShape) or isinstance(
             getattr(node.op, "scalar_op", None), Identity
         )
-        if not (copies or isinstance(node.op, AdvancedSubtensor | Subtensor)):
+        if not (copies or isinstance(node.op, _INDEXING)):
             break
         modes = node.inputs[0]
     return None
@@ -208,22 +211,21 @@ def shares_in(tensors: list) -> dict[TensorVariable, TensorVariable]:
 
 def _rows_taken(modes: TensorVariable) -> np.ndarray | None:
     """What the indexing that `slots_behind` looks through adds up to."""
-    rows = np.arange(shape_of(modes)[0])
-    while not isinstance((node := modes.owner).op, KernelOp):
-        if isinstance(node.op, AdvancedSubtensor | Subtensor):
-            whole, *indices = node.inputs
-            if modes.ndim != 1 or not all(isinstance(index, Constant) for index in indices):
-                return None
-            every = np.arange(shape_of(whole)[0])
-            rows = run_node(node, [every, *(index.data for index in indices)])[0][rows]
-        modes = node.inputs[0]
-    return rows
+    if isinstance((node := modes.owner).op, KernelOp):
+        return np.arange(shape_of(modes)[0])
+    rows = _rows_taken(node.inputs[0])
+    if rows is None or not isinstance(node.op, _INDEXING):
+        return rows
+    if not all(isinstance(v, Constant) or (v.ndim == 0 and is_fixed(v)) for v in node.inputs[1:]):
+        return None
+    return np.asarray(run_node(node, [rows, *map(value_of, node.inputs[1:])])[0])
 
 
 def resolve_driver(driver: TensorVariable) -> TensorVariable:
     """Simplify the result of `driving_slots` where the graph shows which path it is."""
     *grid, anchors, slots, modes = driver.owner.inputs
-    if slots_behind(modes) is slots and np.array_equal(_rows_taken(modes), anchors.data):
+    taken = _rows_taken(modes) if slots_behind(modes) is slots else None
+    if taken is not None and np.array_equal(taken, anchors.data):
         return slots
     given = any(not isinstance(v, Constant | SharedVariable) for v in graph_inputs([modes]))
     if given or (slots in ancestors([modes]) and not isinstance(slots, Constant)):

@@ -8,7 +8,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pymc_ssde._compat import new_trace, read_trace_group
-from pymc_ssde.distributions.sde_exposures import END, MEAN
+from pymc_ssde.distributions.sde_exposures import END
 from pymc_ssde.posterior.fit import SAMPLE_DIMS, read_draws, read_model
 from pymc_ssde.posterior.groups import as_group
 from pymc_ssde.posterior.matching import match
@@ -31,15 +31,13 @@ def _without_rows(draws: xr.Dataset, model: pm.Model | None) -> xr.Dataset:
 
     def is_parameter(name: str) -> bool:
         values, variable = draws[name], None if model is None else model.named_vars.get(name)
-        if (
-            name in paths
-            or name.endswith(("_unobserved", END, MEAN))
-            or not rows.isdisjoint(values.dims)
-        ):
+        if name in paths or name.endswith("_unobserved") or not rows.isdisjoint(values.dims):
             return False
         if model is not None and variable in model.free_RVs:
             return members.isdisjoint(ancestors([variable]))
         unnamed = [dim for dim in values.dims if str(dim).startswith(f"{name}_dim_")]
+        if name.endswith(END) and unnamed and modes:
+            return False
         return lengths.isdisjoint(values.sizes[dim] for dim in unnamed)
 
     kept = draws[[name for name in map(str, draws.data_vars) if is_parameter(name)]]

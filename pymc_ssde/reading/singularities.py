@@ -13,12 +13,14 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_ssde.distributions.sde_exposures import StatePartRV
 from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of, whole_of
 from pymc_ssde.distributions.timeline import first_row
-from pymc_ssde.kernels.base.arrays import LOADING, Dynamics, Rows, Sites, constant_path
+from pymc_ssde.kernels.base.arrays import LOADING, VARIANCE, Dynamics, Rows, Sites, constant_path
 from pymc_ssde.kernels.base.matrix import size_of
-from pymc_ssde.kernels.jumps.densities import simulate_states, states_log_density
+from pymc_ssde.kernels.jumps.densities import simulate_between, simulate_states, states_log_density
 from pymc_ssde.kernels.jumps.paths import constant_slots
+from pymc_ssde.kernels.states.averaging import coupling_for, with_means
 from pymc_ssde.kernels.states.sampling import state_moments
 from pymc_ssde.kernels.states.transitions import prepare_dynamics
 from pymc_ssde.ops.evaluation import value_of
@@ -39,8 +41,8 @@ class Cause(NamedTuple):
     def error(self, name: str, mode: int, row: int) -> ValueError:
         return ValueError(
             f"The state of {name} {self.need}, but in mode {mode} it has no variance at row {row}, "
-            f"because of tied `times` or a singular `D` or `init_cov`. {self.cure}, or remove the "
-            "singularity."
+            f"because of tied `times`, an `exposure` of 0, or a singular `D` or `init_cov`. "
+            f"{self.cure}, or remove the singularity."
         )
 
 
@@ -81,15 +83,30 @@ def singular_rows(
 
 
 class SDEPrior:
-    """The law of one `SwitchingSDE` given its path, at points of the model."""
+    """The law of one `SwitchingSDE` given its path, with any means, at points of the model."""
 
     def __init__(self, model: pm.Model, rv: TensorVariable, is_free: bool) -> None:
-        self.name, self._is_free = rv.name, is_free
+        ops = [other.owner.op for other in model.free_RVs]
+        parts = [op for op in ops if isinstance(op, StatePartRV) and op.grid is rv.owner.op.grid]
+        self.name, self._is_free = rv.name, is_free or bool(parts)
         self._timeline, self._grid = rv.owner.op.timeline, [np.array(a) for a in rv.owner.op.grid]
         _, self._n_modes, self._n = parameters_of(rv).b.type.shape
         self._triples = as_plain(model.replace_rvs_by_values(parameters_of(rv).as_triples()))
         noise = model.replace_rvs_by_values([parameters_of(rv).D, parameters_of(rv).init_cov])
         self._in_noise = set(ancestors(noise))
+        averaged = any(op.averages for op in parts)
+        self._coupling = averaged * coupling_for(self._grid[0])
+        self._seen = np.ones((self._timeline.n_nodes, self._n * (1 + averaged)), bool)
+        """Which entries of the state at the nodes are variables of the model."""
+        self._seen[~np.isin(np.arange(len(self._seen)), self._timeline.rank + 1), self._n :] = False
+
+    def _of_state(self, triples: list[np.ndarray]) -> list[np.ndarray]:
+        if not self._coupling:
+            return triples
+        return [
+            with_means(own, self._n, 0.0, c)
+            for own, c in zip(triples, (self._coupling, 0.0), strict=True)
+        ]
 
     def _at(self, neighbours: Neighbours, point: Point) -> list[np.ndarray]:
         known = values_at(neighbours.variables, point)
@@ -97,16 +114,17 @@ class SDEPrior:
 
     def _singularity(self, neighbours: Neighbours, point: Point) -> tuple[int, int] | None:
         """A mode and one of the user's rows at which y has no density."""
-        (times, first, group), n = self._grid, self._n
+        (times, first, group), n = self._grid, self._seen.shape[1]
         channels = np.zeros((1, len(times) * n, LOADING + n))
         channels[0, :, LOADING:] = np.tile(np.eye(n), (len(times), 1))
+        channels[0, ~self._seen.ravel(), VARIANCE] = np.inf
         sites = Sites(n * np.arange(len(times) + 1), channels, np.zeros((0, self._n_modes)))
-        coefficients, initial = self._at(neighbours, point)
+        coefficients, initial = self._of_state(self._at(neighbours, point))
         coefficients = coefficients.reshape(-1, initial.shape[1])
         dynamics = prepare_dynamics(size_of(n), self._n_modes, coefficients, initial)
-        rows, seen = Rows(times, first, group, group), np.ones((len(times), n), bool)
+        rows = Rows(times, first, group, group, coupling=self._coupling)
         for mode in range(self._n_modes):
-            if (singular := singular_rows(dynamics, rows, sites, seen, mode)).any():
+            if (singular := singular_rows(dynamics, rows, sites, self._seen, mode)).any():
                 return mode, self._timeline.order[first_row(singular)]
         return None
 
@@ -118,21 +136,32 @@ class SDEPrior:
         if all(self._singularity(neighbours, other) for other in nearby):
             raise cause.error(self.name, *found)
 
+    def _drawn(self, slots: np.ndarray, triples: list[np.ndarray]) -> np.ndarray:
+        """Always from the same noise."""
+        n, noise = self._n, np.random.default_rng(0).standard_normal(self._seen.shape)
+        states = simulate_states(size_of(n), *self._grid, slots, *triples, noise[:, :n].copy())
+        if not self._coupling:
+            return states
+        noise = np.random.default_rng(1).standard_normal(noise.shape)
+        known = np.hstack([states, np.nan * states])
+        law = np.array([self._coupling]), *self._of_state(triples)
+        means = simulate_between(size_of(2 * n), *self._grid, slots, *law, known, noise)[:, n:]
+        return np.hstack([states, means])
+
     def _rules_out(self, triples: list[np.ndarray], others: list[np.ndarray]) -> bool:
         """Whether, in some mode, a y drawn under `triples` is impossible under the `others`."""
-        n_series, leading = self._timeline.n_series, (size_of(self._n), *self._grid)
-        noise = np.random.default_rng(0).standard_normal((self._timeline.n_nodes, self._n))
-        entries = np.zeros(1), np.ones(noise.shape, bool)
+        n_series, leading = self._timeline.n_series, (size_of(self._seen.shape[1]), *self._grid)
+        entries = np.array([self._coupling]), self._seen
         for mode in range(self._n_modes):
             slots = constant_slots(n_series, mode, n_series + 1)
             try:
-                pair = [simulate_states(*leading, slots, *own, noise) for own in (triples, others)]
+                pair = [self._drawn(slots, own) for own in (triples, others)]
             except ValueError:  # They are no parameters of an SDE.
                 return False
             if not np.abs(pair).max() < 1e100:
                 continue
             own, other, crossed = (
-                states_log_density(*leading, slots, *entries, *law, states)[0]
+                states_log_density(*leading, slots, *entries, *self._of_state(law), states)[0]
                 for law, states in [(triples, pair[0]), (others, pair[1]), (others, pair[0])]
             )
             if np.isfinite(own + other) and crossed == -np.inf:

@@ -15,6 +15,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable
 
@@ -24,13 +25,24 @@ from pymc_ssde.distributions.timeline import first_row
 from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.jumps.occupancy import shares_in_gaps
 from pymc_ssde.kernels.jumps.paths import modes_at_rows
-from pymc_ssde.ops.graph import Graph, Point, is_elemwise, is_random, is_sum, substitute, values_at
+from pymc_ssde.ops.graph import (
+    Graph,
+    Point,
+    is_elemwise,
+    is_product,
+    is_random,
+    is_sum,
+    substitute,
+    values_at,
+)
 from pymc_ssde.ops.named_axes import as_plain
 from pymc_ssde.ops.processes import modes_in, shares_in
 from pymc_ssde.ops.rows import RowFinder
 from pymc_ssde.reading.affine import linear_part
 from pymc_ssde.reading.checks import constraints, localise_checks
 from pymc_ssde.reading.processes import Process
+
+_LINEAR = ps.Add, ps.Sub, ps.Neg, ps.Mul, ps.TrueDiv
 
 
 class Kind(enum.Enum):
@@ -82,15 +94,27 @@ def _joined(rows: Sequence[np.ndarray | None]) -> np.ndarray | None:
 
 
 def _summands(logp: Variable) -> list[Variable]:
-    """Tensors whose entries add up to a sum, or to the sum or difference of several."""
-    if (node := logp.owner) is None or any(item.dtype != logp.dtype for item in node.inputs):
+    """Tensors whose entries add up to `logp`, if that is linear in sums and inner products."""
+    if (node := logp.owner) is None or not logp.dtype.startswith("float"):
         return [logp]
     if is_sum(node):
-        return [node.inputs[0]]
-    if logp.ndim > 0 or not is_elemwise(node, ps.Add, ps.Sub, ps.Neg):
+        return [node.inputs[0] if node.inputs[0].dtype == logp.dtype else logp]
+    if not all(logp.type.broadcastable):
+        return [logp]
+    if is_product(node):
+        return [node.inputs[0].ravel() * node.inputs[1].ravel()]
+    if not (isinstance(node.op, DimShuffle) or is_elemwise(node, *_LINEAR)):
         return [logp]
     parts = [_summands(item) for item in node.inputs]
-    if not is_elemwise(node, ps.Add):
+    split = [i for i, own in enumerate(parts) if own != [node.inputs[i]]]
+    if not split or (is_elemwise(node, ps.TrueDiv) and split[0] > 0):
+        return [logp]
+    if is_elemwise(node, ps.Mul, ps.TrueDiv):
+        before, after = (
+            [v.sum() for v in own] for own in (node.inputs[: split[0]], node.inputs[split[0] + 1 :])
+        )
+        return [node.op(*before, item, *after) for item in parts[split[0]]]
+    if is_elemwise(node, ps.Sub, ps.Neg):
         parts[-1] = [-item for item in parts[-1]]
     return [item for part in parts for item in part]
 
@@ -302,7 +326,7 @@ class ProcessTerms:
             if term.missing is not None:
                 row = np.nonzero(~self.graph.value(term.missing))[0][row]
             elif name != term.name and term.rows is not None:
-                row = self.user_rows(term, term.rows[row])
+                row = int(self.user_rows(term, term.rows[row]))
             raise ValueError(
                 f"`observed` of {name} is {data[bad].flat[0]} in row {row}. Mark a missing value "
                 "with NaN in a NumPy, pandas or xarray object passed to `observed`."
@@ -362,7 +386,7 @@ class ProcessTerms:
             if term.rows is not None and self._is_affine(mean, spread):
                 term.kind = Kind.GAUSSIAN
                 return
-        if term.op is None and (self.process.is_summable or uses_shares):
+        if term.op is None and (self.process.is_summable or self.uses_exposures(term)):
             self._undo_sum(term)
         childless, term.ends_in_free, term.rows = term.ends_in_free, False, None
         term.logps = localise_checks(self.graph, term.logps, sources)

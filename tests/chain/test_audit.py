@@ -101,6 +101,16 @@ def test_a_term_that_is_wrongly_taken_to_go_by_row_is_found(tied, monkeypatch):
         ssde.BFFB(model=model)
 
 
+@pytest.mark.parametrize("lag", [0, 2])
+def test_so_is_one_that_is_taken_to_go_by_exposure(lag, monkeypatch):
+    monkeypatch.setattr(rows.RowFinder, "rows", lambda self, shape, *_: np.arange(1, 5) + lag)
+    with pm.Model():
+        share = ssde.occupancy(ssde.MarkovJumpProcess("z", [1, 1], times=np.arange(6), exposure=1))
+        pm.Poisson("counts", 1 + share[2:, 0] + 3 * share[:-2, 0], observed=COUNTS[2:])
+        with pytest.raises(SamplingError, match="the density of counts differs"):
+            ssde.BFFB()
+
+
 def test_a_misreading_far_from_the_start_is_found_in_tuning(trusting_shapes):
     def far(z, y, w):
         pm.Normal("anchor", w, 0.1, observed=[30, 30])

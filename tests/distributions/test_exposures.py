@@ -12,6 +12,7 @@ from scipy import stats
 import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.ops.graph import values_at
 from pymc_ssde.reading.processes import find_processes
 
 import oracles
@@ -172,6 +173,9 @@ def test_the_density_of_y_with_its_means_is_that_of_a_dense_normal():
             lambda z, s, y: pm.Potential("x", pt.log(1.0 + z[1:]).sum() - (s @ [1, 2]).sum()),
             "Exposed",
         ),
+        (lambda z, s, y: pm.Potential("x", -0.8 * (s @ [1, 2]).sum() / 2), "Exposed"),
+        (lambda z, s, y: pm.Potential("x", (1.0 * z).sum() - EXPOSURE @ (s @ [1, 2])), "Exposed"),
+        (lambda z, s, y: pm.Potential("x", -(ssde.average(y()) ** 2).sum()), "Approximated"),
         (lambda z, s, y: pm.Multinomial("x", 2, s[[0, 3]], observed=[[1, 1], [0, 2]]), "Exposed"),
         (lambda z, s, y: pm.Normal("x", s[1:, 0] - s[:-1, 0], observed=TIMES[1:]), "Integrated"),
         (
@@ -188,4 +192,37 @@ def test_each_likelihood_takes_its_route(likelihood, route):
     with pm.Model() as model:
         z = ssde.MarkovJumpProcess("z", [1, 1], times=TIMES, exposure=EXPOSURE)
         likelihood(z, ssde.occupancy(z), lambda: ssde.SwitchingSDE("y", z, A=0, b=0, D=1, **START))
-    assert type(routes_of(model)[0]).__name__ == route
+    [found], point = routes_of(model), model.initial_point()
+    assert type(found).__name__ == route
+    known = values_at(model.value_vars, point | {"z_path": slots(JUMPS, MODES)})
+    summands = [value_of(logp, known).sum() for term in found.terms.all for logp in term.written]
+    assert sum(summands) == pytest.approx(value_of(model.logp([model["x"]]), known))
+
+
+def test_so_does_a_single_frame():
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", [1, 1], times=[0], exposure=1)
+        pm.Normal("x", ssde.occupancy(z) @ [0, 1], observed=[0.3])
+    assert type(routes_of(model)[0]).__name__ == "Exposed"
+
+
+def test_the_average_belongs_to_the_model_of_y():
+    with pm.Model(), pm.Model("cell") as inner:
+        z = ssde.MarkovJumpProcess("z", [1, 1], times=TIMES, exposure=0.2)
+        y = ssde.SwitchingSDE("y", z, A=0, b=0, D=1, **START)
+        with pm.Model("camera"):
+            mean = ssde.average(y)
+    assert mean in inner.free_RVs and mean.name == "cell::y_exposure_mean"
+
+
+@pytest.mark.long
+def test_a_parameter_that_the_means_pin_is_not_left_to_a_step_that_holds_them():
+    """y has a density, but the decay ties its increment to its two means."""
+    with pm.Model():
+        decay = pm.LogNormal("decay")
+        z = ssde.MarkovJumpProcess("z", [1, 1], times=TIMES, exposure=0.4)
+        A = np.array([[0, 1], [0, -1]]) - decay * np.diag([1, 0])
+        y = ssde.SwitchingSDE("y", z, A=pt.stack([A, A]), b=0, D=[np.diag([0, 1])] * 2, **START)
+        pm.Normal("x", ssde.average(y)[:, 0], 0.3, observed=TIMES)
+        with pytest.raises(ValueError, match="decay_log__ is moved with y held fixed"):
+            pm.sample(5, tune=5, chains=1, step=[pm.Metropolis([decay])], progressbar=False)

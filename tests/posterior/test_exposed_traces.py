@@ -1,5 +1,6 @@
 """Traces of models with an exposure. The one that was saved must never be remade."""
 
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -10,7 +11,7 @@ import pytest
 import pymc_ssde as ssde
 
 from monte_carlo import assert_moments
-from traces import posterior_of, prior_trace, without
+from traces import posterior_of, prior_trace, repeated, without
 
 FILE = Path(__file__).with_name("trace_with_exposures.nc")
 TIMES, SERIES = np.array([0.0, 10.0, 0.5, 11.5, 2.0, 12.0]), list("bababa")
@@ -88,3 +89,18 @@ def test_a_forecast_is_not_demanded_for_an_exposure_that_ends_after_the_data(cap
     assert set(ssde.sample_paths(trace, [1.5, 2.5], group=[0, 1], model=model)) == {"z", "x"}
     with pytest.raises(ValueError, match="`group` is needed"):
         ssde.sample_paths(trace, [2.5], model=model)
+
+
+def test_a_new_y_brings_new_means():
+    idata = az.from_netcdf(FILE)
+    new = {"var_names" if pm.__version__.startswith("5") else "sample_vars": ["y", "x"]}
+    with declare(), warnings.catch_warnings(action="ignore"):
+        drawn = [pm.sample_posterior_predictive(idata, random_seed=1, **own) for own in ({}, new)]
+    fitted = idata.posterior["y_exposure_mean"].values
+    same, other = (np.std(own.posterior_predictive["x"].values - fitted) for own in drawn)
+    assert same < 0.2 * (1 + 5 / np.sqrt(2 * fitted.size)) < other
+
+
+def test_a_parameter_may_be_named_like_them():
+    trace = repeated(1, log_exposure_mean=0.0, log_exposure_end=[0.0, 1.0])
+    assert len(ssde.parameters(trace).posterior.data_vars) == 2

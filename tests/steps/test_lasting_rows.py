@@ -4,13 +4,13 @@ import functools
 
 import numpy as np
 import pytest
+from exposures import ALLOWED, CASES, EXPOSURE, LATER, TIMES, declare, log_mean, weighted
 from matplotlib.figure import Figure
 from scipy import special
 
 import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
 
-from exposures import ALLOWED, CASES, EXPOSURE, LATER, TIMES, declare, log_mean, weighted
 from monte_carlo import STANDARD_ERRORS, assert_matches_weighted, assert_mean, sample
 from traces import posterior_of, repeated, whole_trace, without
 

@@ -138,7 +138,7 @@ def _prior(own, free, count=100_000):
 
 
 def weighted(case, free=False):
-    """Prior draws by name, with the rows first and then `LATER`; and (draws, variable, row) logs."""
+    """Prior draws by name, at the rows and then `LATER`; and (draws, variable, row) logs."""
     sde, _, likelihoods = CASES[case]
     draws, gain, speed = _prior(2 if sde is PLANAR else 1, free)
     seen = SimpleNamespace(**{name: own[:, :6] for name, own in draws.items()}, gain=gain[:, None])

@@ -37,7 +37,8 @@ class Swarms(NamedTuple):
 
 def blank_swarms(n_filters: int, n_particles: int, n_rows: int, n_modes: int, n: int) -> Swarms:
     each = n_filters, max(n_particles, n_modes)
-    particles = *np.zeros((2, *each), np.int64), np.zeros((*each, n + n * n)), np.zeros(each)
+    modes, reported = np.zeros((2, *each), np.int64)
+    particles = modes, reported, np.zeros((*each, n + n * n)), np.zeros(each)
     found = np.zeros((n_filters, n_rows)), np.zeros((n_filters, n_rows, n_modes))
     return Swarms(*particles, np.zeros(n_filters, np.int64), *found, *np.zeros((2, n_rows, n)))
 

@@ -248,12 +248,13 @@ def skeleton_move(
 
     There are about `per_gap` more candidates per gap than the rates need. `diffuses` is False for
     a jump process without an SDE. The path stays if a covariance that goes by mode is singular,
-    since y then gives the modes away, or if the skeleton would be huge. No path affects that.
+    since y then gives the modes away, as it does if it is averaged, or if the skeleton would be
+    huge. No path affects that.
     """
     omegas, expected = _candidate_rates(system, per_gap, typical_gap)
     if not expected < 8.0 * (len(omegas) + max_entries):
         return path, False
-    if diffuses and not _diffuses_everywhere(system):
+    if system.rows.coupling > 0.0 or (diffuses and not _diffuses_everywhere(system)):
         return path, False
     room = len(omegas) + int(expected + 6.0 * math.sqrt(expected)) + 16
     times, first = np.empty(room), np.empty(len(path.first), np.int64)
