@@ -1,67 +1,108 @@
 """The moves on a path whose likelihood depends on the occupancy, at fixed parameters."""
 
 import contextlib
+import math
 
 import numpy as np
 
-from pymc_ssde.chain.gap_tables import GapTables, TooFast, fit_aims, node_table, ways_across
+from pymc_ssde.chain.gap_tables import GapTables
 from pymc_ssde.chain.likelihood import RowLikelihood
 from pymc_ssde.chain.state import OpenPoint
-from pymc_ssde.kernels.base.arrays import Path, SwitchingSystem
+from pymc_ssde.kernels.base.arrays import Path, SwitchingSystem, constant_path
+from pymc_ssde.kernels.base.gaussian import LOG_2PI
+from pymc_ssde.kernels.jumps.candidates import narrow_aims
 from pymc_ssde.kernels.jumps.occupancy import shares_in_gaps, shift_in_gaps
 from pymc_ssde.kernels.jumps.paths import modes_at_rows
 from pymc_ssde.kernels.jumps.windows import ACCEPTED, OUT_OF_ROOM, PROPOSED
+from pymc_ssde.kernels.parameters.assembly import without_state
+from pymc_ssde.kernels.parameters.ways import HELD, KEPT, SPREAD, weigh_ways
 from pymc_ssde.ops.graph import Point
 
 _FIRST_COUNTS = (1, 4, 16)  # of candidates, for a start
+_PROBES, _NARROWINGS = np.array([1, 3, 5]) / 6, 3  # within a range of shares, and how often
+_MAX_JUMPS = 1e7  # beyond a hundred per node; more would take seconds for each way
+
+
+class TooFast(ValueError):
+    """The rates are too high for paths to be drawn."""
 
 
 class Exposures:
-    """The channels of a system count only if it has no state."""
+    """The channels of the system count only if it has no state, and so never `diffuses`."""
 
     def __init__(
         self, system: SwitchingSystem, likelihood: RowLikelihood, point: Point, diffuses: bool
     ) -> None:
-        self._law, self._rows, n_modes = system.law, system.rows, system.dynamics.n_modes
-        self._likelihood, self._point, sites = likelihood, point, system.sites
-        self.table = node_table(
-            sites._replace(first=0 * sites.first) if diffuses else sites, n_modes
+        self._law, self._rows, self._likelihood, self._point = (
+            system.law,
+            system.rows,
+            likelihood,
+            point,
         )
+        sites = system.sites._replace(first=system.sites.first * (not diffuses))
+        table = without_state(sites, system.dynamics.n_modes).mode_terms
+        table -= LOG_2PI / 2 * np.diff(sites.first)[:, None]
+        self._table = np.where(table < np.inf, table, -np.inf)
 
-    def _over_gaps(self, mode: int | np.ndarray, shares: np.ndarray) -> np.ndarray:
-        return self._likelihood(self._likelihood.across(self._point, mode, shares))
+    def _over_gaps(self, modes: int | np.ndarray, shares: np.ndarray) -> np.ndarray:
+        return self._likelihood(self._likelihood.across(self._point, modes, shares))
 
     def along(self, path: Path) -> np.ndarray:
         """The log-likelihood of each gap."""
-        shares = shares_in_gaps(path, self._rows, self.table.shape[1])
+        shares = shares_in_gaps(path, self._rows, self._table.shape[1])
         return self._over_gaps(modes_at_rows(path, self._rows), shares)
 
     def fitted_aims(self) -> np.ndarray:
-        return fit_aims(self._over_gaps, *self.table.shape)
+        """For each pair of modes and each gap, the shares that are about as likely as the best."""
+        n_nodes, n_modes = self._table.shape
+        pairs = [(low, high) for high in range(n_modes) for low in range(high)]
+        aims = np.tile([0.0, 1.0], (len(pairs), n_nodes, 1))
+        for own, (low, high) in zip(aims, pairs, strict=True):
+            shares, levels = np.zeros((n_nodes, n_modes)), np.empty((len(_PROBES), n_nodes))
+            for _ in range(_NARROWINGS):
+                for number, place in enumerate(_PROBES):
+                    shares[:, low] = own[:, 0] + place * (own[:, 1] - own[:, 0])
+                    shares[:, high] = 1 - shares[:, low]
+                    levels[number] = self._over_gaps(low, shares)
+                if narrow_aims(own, levels):
+                    break
+        return aims
 
-    def _weighed(
-        self, aims: np.ndarray, count: int, held: Path | None, rng: np.random.Generator
-    ) -> tuple[GapTables, list]:
-        tables, jumps = GapTables(self._law, self._rows, rng), []
-        for way in ways_across(self._law, self._rows, aims, count, held, rng):
-            tables.add(way, self._over_gaps(way.source, way.candidates.shares))
-            jumps.append((way.candidates.jumps, way.candidates.counts))
-        return tables, jumps
+    def _most_events(self) -> int:
+        """That a gap has a fair chance of, under uniformization."""
+        rows, (n_nodes, n_modes) = self._rows, self._table.shape
+        events = self._law.exits.max(axis=1)[rows.rate_group[:-1]] * np.maximum(
+            np.diff(rows.times), 0
+        )
+        if not events.sum() < _MAX_JUMPS + 100 * n_nodes:
+            raise TooFast(
+                f"The `rates` of some draw imply up to {events.sum():.2g} jumps, too many to sum "
+                "over. Rates are per unit of `times`: check that of these data."
+            )
+        return int(events.max() + 10 * math.sqrt(events.max())) + n_modes + 16
 
-    def log_evidence(
-        self, aims: np.ndarray, count: int, held: Path, rng: np.random.Generator
-    ) -> float:
-        try:
-            return self._weighed(aims, count, held, rng)[0].log_evidence(self.table)
-        except TooFast:
-            return np.nan
+    def tables(
+        self,
+        aims: np.ndarray,
+        count: int,
+        held: Path | None,
+        options: int,
+        rng: np.random.Generator,
+    ) -> GapTables:
+        """With so many candidates for each way, and the options of `weigh_ways`."""
+        law, rows, function = self._law, self._rows, self._likelihood.of_gaps(self._point)
+        options, path = options + (HELD if held else SPREAD), held or constant_path(0, 0)
+        ways = weigh_ways(law, rows, aims, function, path, count, self._most_events(), options, rng)
+        if failure := self._likelihood.function.failure_of(function.function):
+            raise failure
+        return GapTables(law, rows, self._table, ways)
 
     def filter(
         self, aims: np.ndarray, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`GapTables.by_node`, from so many candidates for each way."""
-        logs, shares = self._weighed(aims, count, None, rng)[0].by_node(self.table)
-        logs[0] += self._over_gaps(0, np.full(self.table.shape, 1 / self.table.shape[1]))[0]
+        """`GapTables.by_node`, with any entries that depend on no row."""
+        logs, shares = self.tables(aims, count, None, 0, rng).by_node()
+        logs[0] += self._over_gaps(0, np.full(self._table.shape, 1 / self._table.shape[1]))[0]
         return logs, shares
 
     def redraw(self, current: OpenPoint, room: int, rng: np.random.Generator) -> None:
@@ -69,22 +110,18 @@ class Exposures:
         assert current.memory.aims is not None
         path = None
         with contextlib.suppress(TooFast):
-            tables, jumps = self._weighed(current.memory.aims, 1, current.path, rng)
-            if (path := tables.draw_path(self.table, jumps)) is None:
-                return
-        if path is not None and len(path.times) <= room:
-            current.path = path
-        else:
-            current.memory.windows[OUT_OF_ROOM] += 1
+            tables = self.tables(current.memory.aims, 1, current.path, KEPT, rng)
+            path = tables.draw_path(room, rng) if tables.is_possible else current.path
+        current.memory.windows[OUT_OF_ROOM] += path is None
+        current.path = path or current.path
 
     def find_path(self, current: OpenPoint, room: int, rng: np.random.Generator) -> None:
         """Any that the data allow, if one turns up."""
         aims = self.fitted_aims()
         for count in _FIRST_COUNTS:
             with contextlib.suppress(TooFast):
-                tables, jumps = self._weighed(aims, count, None, rng)
-                path = tables.draw_path(self.table, jumps)
-                if path is not None and len(path.times) <= room:
+                tables = self.tables(aims, count, None, KEPT, rng)
+                if tables.is_possible and (path := tables.draw_path(room, rng)):
                     current.path = path
                     return
 

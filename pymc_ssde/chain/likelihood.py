@@ -1,9 +1,12 @@
 """Evaluating the terms that are not Gaussian sites, and redrawing variables without children."""
 
+import math
 import warnings
+from functools import cached_property
 
 import numpy as np
 
+from pymc_ssde.kernels.parameters.ways import GapLikelihood
 from pymc_ssde.ops.graph import Point
 from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.terms import ProcessTerms, Term
@@ -17,6 +20,9 @@ class RowLikelihood:
         self.function = FlatFunction(terms.graph, [p for term in chosen for p in term.logps])
         self._modes_name, self._shares_name = terms.modes.name, terms.shares.name
         self._n_rows = terms.process.timeline.n_nodes
+        self._sizes = {
+            item.name: math.prod(item.type.shape) for item in (terms.modes, terms.shares)
+        }
         self.rows = np.concatenate([term.rows for term in chosen if term.rows is not None])
         """The node of each entry of the function's result."""
 
@@ -27,6 +33,14 @@ class RowLikelihood:
 
     def in_mode(self, point: Point, mode: int) -> np.ndarray:
         return self({**point, self._modes_name: np.full(self._n_rows, mode)})
+
+    def of_gaps(self, point: Point) -> GapLikelihood:
+        """For a kernel to call, with modes and shares of its own."""
+        return GapLikelihood(self.function.foreign(point, self._sizes, self._cells), self.rows)
+
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        return self.function.cells(self._sizes)
 
     def across(self, point: Point, mode: int | np.ndarray, shares: np.ndarray) -> Point:
         """The point at which the exposures start in this mode, and have these shares."""

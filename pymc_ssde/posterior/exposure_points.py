@@ -1,20 +1,19 @@
 """Leaving out the points whose density depends on the occupancy, for a process without an SDE.
 
-The stored path is forgotten among candidates for every gap, as in `chain.gap_tables`. Given those,
-all of z is summed out exactly. So the posterior mean of the inverse of a point's density is
+The stored path is forgotten among candidates for every gap, as in `kernels.parameters.ways`. Given
+those, all of z is summed out exactly. So the posterior mean of the inverse of a point's density is
 1 / p(point | other data) for any number of them, and more only lower its variance.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from pymc_ssde.chain.exposure_moves import Exposures
-from pymc_ssde.chain.gap_tables import GapTables, Way, entry_rates, ways_across
 from pymc_ssde.chain.likelihood import RowLikelihood
 from pymc_ssde.kernels.base.arrays import Path, SwitchingSystem
-from pymc_ssde.kernels.jumps.mode_filters import leave_points_out, weights_after, weights_before
+from pymc_ssde.kernels.jumps.mode_filters import leave_points_out
+from pymc_ssde.kernels.parameters.ways import RECORDED, Record
 from pymc_ssde.posterior.evaluation import Points
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.reading.terms import ProcessTerms, Term
@@ -25,7 +24,7 @@ class Outcome(NamedTuple):
 
     densities: np.ndarray
     modes: np.ndarray | None  # drawn given the other points; None if the path is given
-    ways: list[Way] | None = None  # which `modes` then number
+    candidates: Record | None = None  # which `modes` then number
 
 
 class ExposurePoints:
@@ -45,35 +44,17 @@ class ExposurePoints:
 
         All other data are in the mode terms of the system.
         """
-        law, rows, table = system.law, system.rows, system.sites.mode_terms
-        likelihood, point = self._likelihood, self._points.at(index)
-        aims = Exposures(system, likelihood, point, True).fitted_aims()
-        ways, tables = (
-            list(ways_across(law, rows, aims, self._count, path, rng)),
-            GapTables(law, rows, rng),
+        exposures = Exposures(system, self._likelihood, self._points.at(index), True)
+        tables = exposures.tables(exposures.fitted_aims(), self._count, path, RECORDED, rng)
+        (of_ways, outlook, unbound), record = tables.outlooks(), tables.ways.record
+        entries = np.ascontiguousarray(
+            np.where(np.isnan(record.entries), -np.inf, record.entries).T
         )
-        entries = np.empty((len(likelihood.rows), len(ways)))
-        for way, own in zip(ways, entries.T, strict=True):
-            own[:] = likelihood.function(
-                likelihood.across(point, way.source, way.candidates.shares)
-            )
-            own[np.isnan(own)] = -np.inf
-            tables.add(way, np.bincount(likelihood.rows, own, len(table)))
-        transitions = tables.transitions()
-        before = weights_before(law, rows, transitions, table)
-        after = weights_after(rows, transitions, table)
-        earlier, onward, unbound = np.roll(before + table, 1, axis=0), table + after, before.copy()
-        entered, rates = entry_rates(law, rows)
-        onward[entered] = rates + onward[entered, rows.entered[entered], None]
-        unbound[entered] = logsumexp(earlier[entered, :, None] + tables.plain[entered], axis=1)
-        context = [earlier[:, w.source] + w.candidates.logs + onward[:, w.target] for w in ways]
-        outlook = np.stack(context, axis=1)
-        outlook[rows.first[:-1]] = 0.0  # An entry there depends on no exposure.
-        densities, chosen = leave_points_out(outlook, likelihood.rows, entries, rng)
-        return self._by_term(densities, chosen, ways), before + after, unbound + after
+        densities, chosen = leave_points_out(of_ways, self._likelihood.rows, entries, rng)
+        return self._by_term(densities, chosen, record), outlook, unbound
 
     def _by_term(
-        self, densities: np.ndarray, chosen: np.ndarray, ways: list[Way]
+        self, densities: np.ndarray, chosen: np.ndarray, candidates: Record
     ) -> dict[Term, Outcome]:
         outcomes, end = {}, 0
         for term in self._likelihood.terms:
@@ -84,6 +65,6 @@ class ExposurePoints:
             span = slice(end - int(np.prod(shape)), end)
             if term.observed is not None:
                 outcomes[term] = Outcome(
-                    densities[span].reshape(shape), chosen[span].reshape(shape), ways
+                    densities[span].reshape(shape), chosen[span].reshape(shape), candidates
                 )
         return outcomes

@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_ssde._compat import read_trace_group, update_trace_group, write_trace_group
-from pymc_ssde.chain.gap_tables import Way
 from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.kernels.base.arrays import LOADING, SwitchingSystem
 from pymc_ssde.kernels.jumps.leave_one_out import LeftOut
 from pymc_ssde.kernels.jumps.paths import constant_slots
+from pymc_ssde.kernels.parameters.ways import Record
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.ops.named_axes import as_plain
 from pymc_ssde.ops.processes import modes_in, shares_in
@@ -47,16 +48,15 @@ class _Simulator:
         generators = zip(self._generators, rng.spawn(len(self._generators)), strict=True)
         return np.asarray(self._draw.at(index, {**path, **dict(generators)})[0])
 
-    def _along(self, way: Way) -> dict:
-        modes = np.full(len(way.candidates.logs), way.source, np.int8)
-        return dict.fromkeys(self._modes, modes) | dict.fromkeys(
-            self._shares, way.candidates.shares
-        )
+    def _along(self, candidates: Record) -> Iterator[dict]:
+        for (source, _), shares in zip(candidates.ways, candidates.shares, strict=True):
+            modes = np.full(len(shares), source, np.int8)
+            yield dict.fromkeys(self._modes, modes) | dict.fromkeys(self._shares, shares)
 
     def __call__(self, index: int, outcome: Outcome, rng: np.random.Generator) -> np.ndarray:
         if (modes := outcome.modes) is None:
             return self._given(index, {}, rng)
-        paths = self._constant_paths if outcome.ways is None else map(self._along, outcome.ways)
+        paths = self._along(outcome.candidates) if outcome.candidates else self._constant_paths
         draws = np.stack([self._given(index, path, rng) for path in paths])
         if draws.shape[1 : 1 + modes.ndim] != modes.shape:
             raise ValueError("its points are partly missing")

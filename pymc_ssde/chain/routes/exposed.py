@@ -7,7 +7,7 @@ parameters move given the path.
 import numpy as np
 
 from pymc_ssde.chain.costs import Costs, exposure_costs
-from pymc_ssde.chain.exposure_moves import Exposures
+from pymc_ssde.chain.exposure_moves import Exposures, TooFast
 from pymc_ssde.chain.route import Route, mode_terms_along
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.kernels.base.arrays import SwitchingSystem
@@ -47,9 +47,11 @@ class Exposed(Route):
         exposures = self._exposures(current, system := self.system(current))
         joint = self.kernel_density(current) + mode_terms_along(system, current.path).sum()
         joint += np.delete(self.log_weights(current), system.rows.first[:-1]).sum()
-        return joint - exposures.log_evidence(
-            exposures.fitted_aims(), _CANDIDATES, current.path, rng
-        )
+        try:
+            tables = exposures.tables(exposures.fitted_aims(), _CANDIDATES, current.path, 0, rng)
+        except TooFast:
+            return np.nan
+        return joint - tables.log_evidence()
 
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import JumpLaw, Path, Rows
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, inner_kernel, kernel, loop
 from .entries import entered_at
 from .mode_transitions import fastest_exit, uniformized_step
 from .occupancy import add_shares
 from .paths import choose
-from .stretches import Stretch, append, blank_stretch, entry_at, grown
+from .stretches import Stretch, append, entry_at, grown
 
 _AIMED = 0.8  # the share of such candidates in a gap that is short beside every visit
 _FALL, _FINEST = 3.0, 1e-9  # nats from the best share to the ends of an aim, and its least width
@@ -31,7 +31,7 @@ class Candidates(NamedTuple):
     logs: np.ndarray  # (N,) of the weight; minus infinity where there is none
     shares: np.ndarray  # (N, K)
     jumps: Stretch
-    counts: np.ndarray  # (N,) of the jumps
+    first: np.ndarray  # (N + 1,) where those of each gap start
 
 
 class _Ends(NamedTuple):
@@ -218,26 +218,28 @@ def _fill(
     aims: np.ndarray,
     ends: _Ends,
     held: Path,
-    uniforms: np.ndarray,
+    stratum: tuple[int, int],
     found: Candidates,
     progress: np.ndarray,
     rng: np.random.Generator,
 ) -> bool:
     """Go on from `progress` until all is done, which the result says, or the jumps need room."""
-    (logs, shares, jumps, counts), whole = found, Stretch(held.times, held.modes)
-    series, begin, final, count = progress[0], progress[1], progress[2], progress[3]
+    (logs, shares, jumps, first), whole = found, Stretch(held.times, held.modes)
+    series, begin, final, count = progress[0], progress[1], progress[2], first[progress[1]]
     source, target, chance, ways, aimed = ends.source, ends.target, 0.0, 0.0, 0.0
     gap, usual = _Gap(begin, -1, 0.0, 0.0, 0.0), 0.0
     for row in range(begin, len(logs)):
+        logs[row], first[row + 1] = -np.inf, count
         if row == rows.first[series + 1]:
             series, final = series + 1, held.first[series + 1]
+        if row == rows.first[series] or rows.times[row - 1] == rows.times[row]:
             shares[row, source] = 1.0
             continue
         group, start, end = rows.rate_group[row - 1], rows.times[row - 1], rows.times[row]
         entry, known = final, count
         final = entry_at(whole, entry, held.first[series + 1], end)
         if count + len(ends.moved) + final - entry > len(jumps.times):
-            progress[0], progress[1], progress[2], progress[3] = series, row, entry, count
+            progress[0], progress[1], progress[2] = series, row, entry
             return False
         if group == gap.group and abs(end - start - usual) <= _ROUNDING * usual:
             gap = _Gap(row, group, start, end, gap.speed)
@@ -249,10 +251,11 @@ def _fill(
         if last > entry and held.modes[entry] == source and held.modes[last] == target:
             count = append(jumps, count, whole, entry + 1, last + 1)
         elif chance > 0.0:
-            if uniforms[row] < aimed:
-                count = _aimed(gap, ends, aims, uniforms[row] / aimed, jumps, count, rng)
+            uniform = (stratum[0] + rng.random()) / stratum[1]
+            if uniform < aimed:
+                count = _aimed(gap, ends, aims, uniform / aimed, jumps, count, rng)
             else:
-                level = chance * (uniforms[row] - aimed) / (1.0 - aimed)
+                level = chance * (uniform - aimed) / (1.0 - aimed)
                 count = _bridge(law, gap, ends, level, jumps, count, rng)
             count = count if _in_order(gap, jumps, known, count) else known
         add_shares(rows, row, source, jumps, known, count, shares)
@@ -261,46 +264,36 @@ def _fill(
             if aimed > 0.0 and count - known == 1 + (source == target):
                 ratio = _aimed_over_prior(law, gap, ends, aims, jumps, known, shares[row, source])
                 density += aimed * ratio / ways
-            logs[row], counts[row] = -math.log(density), count - known
-    progress[3] = count
+            logs[row], first[row + 1] = -math.log(density), count
     return True
 
 
-@kernel
+@inner_kernel
 def draw_candidates(
     law: JumpLaw,
     rows: Rows,
     aims: np.ndarray,
-    source: int,
-    target: int,
+    way: tuple[int, int],
     held: Path,
-    uniforms: np.ndarray,
+    stratum: tuple[int, int],
     most_events: int,
+    found: Candidates,
     rng: np.random.Generator,
-) -> Candidates:
-    """Where the path `held` jumps between these modes, it is the candidate.
+) -> Stretch:
+    """Fill `found`, whose shares are zero, from the place in its jumps that `first[0]` has.
 
-    `uniforms` (N,) decide the kind of each and its share, so that a caller can spread them evenly.
-    No gap has a fair chance of more than `most_events`.
+    Returns the jumps, which may have grown. Where the path `held` takes this way, it is the
+    candidate. The others are from one of so many strata. No gap has a fair chance of more than
+    `most_events`.
     """
-    n_rows, n_modes = len(rows.times), law.exits.shape[1]
+    (logs, shares, jumps, first), n_modes = found, law.exits.shape[1]
     reach, moved = np.zeros((most_events, n_modes)), np.zeros(most_events)
-    ends = _Ends(source, target, reach, moved, np.full(2, -1), np.empty(n_modes), np.empty(n_modes))
-    logs, shares = np.full(n_rows, -np.inf), np.zeros((n_rows, n_modes))
-    jumps, counts = blank_stretch(3 * n_rows + most_events), np.zeros(n_rows, np.int64)
-    progress = np.zeros(4, np.int64)  # the series, the row, the entry of `held`, and the jumps
-    reach[0, target], shares[0, source], progress[1] = 1.0, 1.0, 1
+    room = np.empty(n_modes), np.empty(n_modes)
+    ends = _Ends(way[0], way[1], reach, moved, np.full(2, -1), *room)
+    progress = np.zeros(3, np.int64)  # the series, the row, and the entry of `held`
+    reach[0, way[1]] = 1.0
     while not _fill(
-        law,
-        rows,
-        aims,
-        ends,
-        held,
-        uniforms,
-        Candidates(logs, shares, jumps, counts),
-        progress,
-        rng,
+        law, rows, aims, ends, held, stratum, Candidates(logs, shares, jumps, first), progress, rng
     ):
-        jumps = grown(jumps, progress[3], len(jumps.times))
-    kept = Stretch(jumps.times[: progress[3]], jumps.modes[: progress[3]])
-    return Candidates(logs, shares, kept, counts)
+        jumps = grown(jumps, first[progress[1]], len(jumps.times))
+    return jumps

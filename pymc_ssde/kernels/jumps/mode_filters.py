@@ -108,24 +108,6 @@ def draw_backwards(
 
 
 @kernel
-def add_weights(
-    totals: np.ndarray,
-    chosen: np.ndarray,
-    cell: int,
-    logs: np.ndarray,
-    number: int,
-    uniforms: np.ndarray,
-) -> None:
-    """Add to one of each row's `totals`, and put `number` in `chosen` by its share of the sum."""
-    for row in range(len(logs)):
-        if abs(logs[row]) < np.inf:
-            earlier = totals[row, cell]
-            totals[row, cell] = add_logs(earlier, logs[row])
-            if earlier == -np.inf or uniforms[row] < math.exp(logs[row] - totals[row, cell]):
-                chosen[row, cell] = number
-
-
-@kernel
 def exact_outlook(law: JumpLaw, rows: Rows, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(N, K), and the unbound one, for a process without an SDE."""
     plain = log_transitions(law, rows)

@@ -3,9 +3,11 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pytensor.tensor as pt
 import pytest
 
 from pymc_ssde.chain.exposure_moves import Exposures
+from pymc_ssde.chain.likelihood import RowLikelihood
 from pymc_ssde.kernels.base.arrays import Rows, Sites, SwitchingSystem
 from pymc_ssde.kernels.base.matrix import size_of
 from pymc_ssde.kernels.jumps.blocks import propose_blocks
@@ -18,6 +20,7 @@ from pymc_ssde.kernels.jumps.windows import window_sweeps
 from pymc_ssde.kernels.states.averaging import with_means
 from pymc_ssde.kernels.states.sampling import draw_states
 from pymc_ssde.kernels.states.transitions import prepare_dynamics
+from pymc_ssde.ops.graph import Graph
 
 from monte_carlo import STANDARD_ERRORS
 
@@ -45,23 +48,29 @@ def prior_draw(rng, entered):
     return SwitchingSystem(rows, law, dynamics, sites), draw_path(chain, rows, ROOM, rng).path
 
 
-class Frames:
-    """Stands for a `RowLikelihood`. The mode at the start of a gap shifts its level."""
+def frame_means(modes, shares):
+    """The mode at the start of a gap shifts its level."""
+    return (shares * LEVEL).sum(axis=1) + 0.2 * modes[np.arange(-1, SERIES * len(TIMES) - 1)]
 
-    def __init__(self, rows, path, rng):
-        self.rows = rows
-        self.x = rng.normal(self.along(path), NOISE)
 
-    def along(self, path):
-        return self.across({}, modes_at_rows(path, self.rows), shares_in_gaps(path, self.rows, 3))
+def along(rows, path):
+    return frame_means(modes_at_rows(path, rows), shares_in_gaps(path, rows, 3))
 
-    def across(self, point, modes, shares):
-        return shares @ LEVEL + 0.2 * np.roll(np.broadcast_to(modes, len(shares)), 1)
 
-    def __call__(self, means):
-        return np.where(
-            np.arange(len(means)) % len(TIMES), -0.5 * ((self.x - means) / NOISE) ** 2, 0
-        )
+def frame_likelihood(x):
+    modes, shares = (
+        pt.tensor("z", dtype="int8", shape=x.shape),
+        pt.tensor("shares", shape=(len(x), 3)),
+    )
+    graph = Graph({modes: np.zeros(len(x), np.int8), shares: np.zeros((len(x), 3))})
+    process = SimpleNamespace(timeline=SimpleNamespace(n_nodes=len(x)))
+    nodes = np.flatnonzero(np.arange(len(x)) % len(TIMES))
+    term = SimpleNamespace(
+        logps=[-0.5 * ((x - frame_means(modes, shares))[nodes] / NOISE) ** 2], rows=nodes
+    )
+    return RowLikelihood(
+        SimpleNamespace(graph=graph, modes=modes, shares=shares, process=process), [term]
+    )
 
 
 def worst_shift(rows, paths, residuals):
@@ -81,14 +90,14 @@ def worst_shift(rows, paths, residuals):
 def moved_by_occupancy(move, entered, fault):
     rng = np.random.default_rng(1)
     system, path = prior_draw(rng, entered)
-    frames = Frames(system.rows, path, rng)
-    exposures = Exposures(fault(system), frames, {}, True)
+    x = rng.normal(along(system.rows, path), NOISE)
+    exposures = Exposures(fault(system), frame_likelihood(x), {}, True)
     memory = SimpleNamespace(aims=exposures.fitted_aims(), windows=np.zeros(3))
     current = SimpleNamespace(path=path, memory=memory)
     for _ in range(3):
         getattr(exposures, move)(current, ROOM if move == "redraw" else 8, rng)
     paths = path, current.path
-    return worst_shift(system.rows, paths, [frames.x - frames.along(own) for own in paths])
+    return worst_shift(system.rows, paths, [x - along(system.rows, own) for own in paths])
 
 
 def moved_by_means(move, entered, fault):
