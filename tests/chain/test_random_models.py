@@ -15,7 +15,7 @@ from pymc_ssde.kernels.jumps.paths import encode, path_through
 from pymc_ssde.reading.plan import plan_of
 from pymc_ssde.reading.terms import Kind
 
-from random_models import N, random_model
+from random_models import random_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -28,12 +28,13 @@ class Reference:
     def __init__(self, model, terms):
         sources = model.free_RVs + model.observed_RVs + model.potentials
         logps = {s.name: p.sum() for s, p in zip(sources, model.logp(sum=False), strict=True)}
-        normal = {"y"} | {term.name for term in terms.of_kind(Kind.GAUSSIAN)}
+        states = [rv for rv in model.free_RVs if rv.name.startswith("y")]
+        normal = {rv.name for rv in states} | {term.name for term in terms.of_kind(Kind.GAUSSIAN)}
         self.dropped = {term.name for term in terms.of_kind(Kind.CHILDLESS)}
         self.normal = [n for n in logps if n in normal or n.rpartition("_")[0] in normal]
         self.normal = [name for name in self.normal if name not in self.dropped]
         self.missing = [t.free for t in terms.of_kind(Kind.GAUSSIAN) if t.ends_in_free]
-        self.hidden = [model.rvs_to_values[model["y"]], *self.missing]
+        self.hidden = [*(model.rvs_to_values[rv] for rv in states), *self.missing]
         slopes = pytensor.grad(sum(logps[name] for name in self.normal), self.hidden)
         options = {
             "inputs": model.value_vars,
@@ -52,7 +53,9 @@ class Reference:
             return point | {v.name: piece.reshape(point[v.name].shape) for v, piece in pieces}
 
         def slope(flat):
-            return np.concatenate([[], *map(np.ravel, self.slopes(at(flat))[hold_y:])])
+            return np.concatenate(
+                [[], *map(np.ravel, self.slopes(at(flat))[len(self.hidden) - len(hidden) :])]
+            )
 
         origin = slope(np.zeros(ends[-1]))
         precision = np.reshape([origin - slope(e) for e in np.eye(ends[-1])], (ends[-1],) * 2)
@@ -72,7 +75,10 @@ def random_point(model, route, rng):
         shape = route.terms.graph.shape(value)
         point[value.name] = rng.normal(0, 0.8, shape).astype(value.dtype)
     point["k"] = np.array(rng.integers(2 if model["k"].owner.op.name == "bernoulli" else 3))
-    path = path_through(rng.integers(route.process.n_modes, size=N), route.process.rows)
+    process = route.process
+    path = path_through(rng.integers(process.n_modes, size=process.timeline.n_nodes), process.rows)
+    if process.timeline.ends is not None:  # Jumps at the nodes would leave every share 0 or 1.
+        path = path._replace(times=0.95 * path.times)
     return point | {"z_path": encode(path, rng.random(point["z_path"].shape))}
 
 
@@ -94,9 +100,9 @@ def assert_gradient(sampler, reference, point, chain, rng):
     assert gradient @ step / 1e-6 == pytest.approx(slope, rel=1e-5, abs=1e-5)
 
 
-def assert_densities_agree(seed):
+def assert_densities_agree(seed, exposed=False):
     rng = np.random.default_rng(seed)
-    model = random_model(rng)
+    model = random_model(rng, exposed)
     [route] = routes_of(plan := plan_of(model))
     chain, held = ChainState([route.new_memory()]), not route.moves_states
     reference, marginal = Reference(model, route.terms), Marginal([route])
@@ -122,6 +128,12 @@ def assert_densities_agree(seed):
 )
 def test_densities_and_gradients_are_the_models(seed, interpreted):
     assert_densities_agree(seed)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(8))
+def test_so_they_are_with_exposures(seed, interpreted):
+    assert_densities_agree(seed, exposed=True)
 
 
 @pytest.mark.long

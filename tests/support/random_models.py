@@ -11,7 +11,8 @@ N = 6
 
 
 class _Composer:
-    def __init__(self, rng):
+    def __init__(self, rng, exposed):
+        self.exposed = exposed
         self.rng, self.n_modes, self.count = rng, int(rng.integers(2, 4)), 0
         self.w = pm.Normal("w", self.data(0.0), self.data(1.0), shape=3)
         self.s = pm.LogNormal("s", self.pick(lambda: 0, lambda: 0.1 * self.w[0]), 0.3, shape=2)
@@ -90,20 +91,36 @@ class _Composer:
         series = self.pick(lambda: None, lambda: rng.permutation(np.arange(N) % 2))
         rates = self.positive(n_modes * (n_modes - 1))
         times = np.cumsum(rng.uniform(0.2, 1, N))
-        z = ssde.MarkovJumpProcess("z", rates, times=times, series=series, max_jumps=40)
+        exposure = (
+            np.diff(times, append=9) * rng.choice([0.5, 1], N) / [1, 1, 1, 1, 1, 9]
+            if self.exposed
+            else None
+        )
+        z = ssde.MarkovJumpProcess(
+            "z", rates, times=times, series=series, max_jumps=40, exposure=exposure
+        )
         start = {"init_mean": self.scalar(), "init_cov": self.positive(1)[0]}
         A, b, D = -self.positive(n_modes), self.vector(n_modes), self.positive(n_modes)
         if rng.random() < 0.7:
             group = self.pick(lambda: None, lambda: np.arange(N) % 2)
             b = b if group is None else pt.stack([b, self.vector(n_modes)])
-            return z, ssde.SwitchingSDE("y", z, A=A, b=b, D=D, group=group, **start)
+            return z, self.seen(ssde.SwitchingSDE("y", z, A=A, b=b, D=D, group=group, **start))
         A = A[:, None, None] * np.array([[1, 0.5], [-0.3, 1]])
-        y = ssde.SwitchingSDE("y", z, A=A, b=self.vector(2), D=D[0], **start)
+        y = self.seen(ssde.SwitchingSDE("y", z, A=A, b=self.vector(2), D=D[0], **start))
         return z, self.pick(lambda: y[:, 1], lambda: y @ self.vector(2), lambda: y.sum(axis=1))
+
+    def seen(self, y):
+        return self.pick(*[lambda: ssde.average(y)] * 2, lambda: y) if self.exposed else y
+
+    def by_mode(self, z):
+        own = self.vector(self.n_modes)
+        return (
+            self.pick(lambda: own[z], lambda: ssde.occupancy(z) @ own) if self.exposed else own[z]
+        )
 
     def mean(self, z, y):
         """An expression and its length."""
-        w, rng, by_mode = self.w, self.rng, lambda: self.vector(self.n_modes)[z]
+        w, rng, by_mode = self.w, self.rng, lambda: self.by_mode(z)
         for _ in range(rng.integers(3)):
             y = self.pick(
                 lambda y=y: y + self.scalar(),
@@ -156,9 +173,9 @@ class _Composer:
         )
 
 
-def random_model(rng):
+def random_model(rng, exposed=False):
     with pm.Model() as model:
-        composer = _Composer(rng)
+        composer = _Composer(rng, exposed)
         z, y = composer.process()
         for _ in range(rng.integers(1, 3)):
             composer.likelihood(z, y)
