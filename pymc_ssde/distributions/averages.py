@@ -19,8 +19,8 @@ from pymc_ssde.ops.processes import shares_of
 def _require_exposure(timeline: Timeline, call: str, instant: str) -> None:
     if timeline.ends is None:
         raise ValueError(
-            f"{call} needs an `exposure` for every row, but its process has none, from row 0 on. "
-            f"Declare the MarkovJumpProcess with exposure=, or use {instant} for instants."
+            f"{call} needs an `exposure`, but its process has none, so row 0 and all others are "
+            f"instants. Declare the MarkovJumpProcess with exposure=, or use {instant}."
         )
 
 
@@ -79,7 +79,10 @@ def average(y: TensorVariable) -> TensorVariable:
     TensorVariable
         Shaped like y. Where an exposure is 0, it is y itself.
     """
-    model = pm.modelcontext(None)
+    if (model := pm.Model.get_context(error_if_none=False)) is None:
+        raise ValueError(
+            "average adds a variable to the model of `y`. Call it inside `with model:`."
+        )
     while model.parent is not None and getattr(y, "name", None) not in model.named_vars:
         model = model.parent
     sde = _sde_behind(model, y)

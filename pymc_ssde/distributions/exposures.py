@@ -10,13 +10,24 @@ from pytensor.graph.basic import Variable
 from pymc_ssde.distributions.timeline import Timeline, as_column, first_row
 
 _ULPS = 8  # of a time, which sums and differences may have cost it
+_CURE = "Give how long each row was observed for, or 0 for an instant."
 _OVERLAP = 1e-4  # of an exposure; times that were written with few digits overlap by so much
 
 
 def _read_lengths(exposure: Any, timeline: Timeline) -> np.ndarray:
     """For each row, in the model's unit of time."""
-    if not isinstance(exposure, Variable) and np.ndim(exposure) == 0:
-        exposure = np.repeat(np.asarray(exposure), timeline.n_rows)
+    if not isinstance(exposure, Variable):
+        if np.ndim(exposure) == 0:
+            exposure = np.repeat(np.asarray(exposure), timeline.n_rows)
+        if np.shape(exposure) != (timeline.n_rows,):
+            raise ValueError(
+                f"`exposure` has shape {np.shape(exposure)}, but `times` has {timeline.n_rows} "
+                "rows. Give one length, or one for each row, as lengths[series] has."
+            )
+        if (missing := pd.isna(np.asarray(exposure))).any():
+            raise ValueError(
+                f"`exposure` is missing in {timeline.place(first_row(missing))}. {_CURE}"
+            )
     column = as_column("exposure", exposure, timeline.n_rows)
     if column.dtype == object and isinstance(column[0], datetime.timedelta):
         column = pd.to_timedelta(column)
@@ -25,7 +36,9 @@ def _read_lengths(exposure: Any, timeline: Timeline) -> np.ndarray:
         return values / timeline.unit
     if values.dtype.kind not in "iuf":
         kinds = (
-            "numbers in the unit of `times`" if timeline.unit is None else "durations or numbers"
+            "numbers in the unit of `times`"
+            if timeline.unit is None
+            else "numbers in `time_unit`, or a pd.Timedelta"
         )
         raise ValueError(f"`exposure` is {column[0]!r} in row 0. Give {kinds}.")
     return values.astype(np.float64)
@@ -46,8 +59,7 @@ def read_exposure(exposure: Any, times: Any, timeline: Timeline) -> Timeline:
     if (bad := ~((lengths >= 0) & (lengths < np.inf))).any():
         raise ValueError(
             f"`exposure` must be finite and not negative, but is {lengths[first_row(bad)]} in "
-            f"{timeline.place(first_row(bad))}. Give how long each row was observed for, or 0 for "
-            "an instant."
+            f"{timeline.place(first_row(bad))}. {_CURE}"
         )
     starts, before = timeline.elapsed(timeline.times, timeline.series), timeline.previous
     later = np.flatnonzero(before >= 0)

@@ -36,7 +36,12 @@ class ProcessRV(SymbolicRandomVariable):
 
     def update(self, node: Any) -> dict:
         """PyMC asks for the generator's update whenever it compiles a draw of the process."""
-        if missing_from_predicted_trace(rv := node.outputs[-1]):
+        rv, parents = node.outputs[-1], node.inputs[2:]  # A missing y speaks for its later parts.
+        if missing_from_predicted_trace(rv) and not any(
+            isinstance(getattr(parent.owner, "op", None), ProcessRV)
+            and missing_from_predicted_trace(parent)
+            for parent in parents
+        ):
             warnings.warn(
                 f"The trace has no draws of {rv.name}, so pm.sample_posterior_predictive draws it "
                 "from its prior given the parameters: the result is a new recording, which does "

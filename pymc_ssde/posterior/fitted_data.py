@@ -106,8 +106,11 @@ def require_fitted_data(
     inputs = fitted_inputs(model)
     if stats is not None and "data_checksum" in stats:
         fitted = set(np.unique(stats["data_checksum"]).tolist())
-        if fitted == {data_checksum(model)}:
+        if fitted == {own := data_checksum(model)}:
             return
+        if {number >> 32 for number in map(int, fitted)} != {own >> 32}:
+            raise _other_data("it was fitted with another `exposure`")
+        fitted = {number % 2**32 for number in fitted}
         recorded = {name: constants[name] for name in inputs if name in constants}
         extended = any(recorded_group(idata, name) for name in ("posterior_predictive", "prior"))
         if extended and fitted != {checksum({**recorded, **(seen or xr.Dataset())})}:

@@ -27,11 +27,12 @@ def compute_log_likelihood(
     """Add the pointwise log-likelihood for `az.loo`, and the draws that `az.loo_pit` needs.
 
     For each draw and each point i it is the log-density of xᵢ given all other points, the
-    parameters and any other latent variables, and the path of z except within a few rows of i.
-    All of y, the missing values and that stretch of z are integrated out, and without an SDE all
-    of z. Importance sampling on these values estimates the leave-one-out density
-    p(xᵢ | all other points); they do not add up to the log evidence. `pm.compute_log_likelihood`
-    conditions on y and z instead, which follow each point so closely that `az.loo` often fails.
+    parameters and any other latent variables, and the path of z except within a few rows of i. All
+    of y, the missing values and that stretch of z are integrated out, and without an SDE all of z
+    (with an `occupancy`, over a random set of candidates). Importance sampling on these values
+    estimates the leave-one-out density p(xᵢ | all other points); they do not add up to the log
+    evidence. `pm.compute_log_likelihood` conditions on y and z instead, which follow each point so
+    closely that `az.loo` often fails.
 
     `az.loo_pit` and its like weight predictive draws by these values, and are right only if each
     point is drawn from that same density. Those of `pm.sample_posterior_predictive` are not.

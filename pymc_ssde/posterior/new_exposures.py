@@ -19,7 +19,10 @@ def _ends(process: Process, request: Request) -> np.ndarray:
     at_row, usual = starts[before] == request.elapsed, lengths[np.searchsorted(series, series)]
     changing = series[np.abs(lengths - usual) > _ALIKE * usual]
     if np.isin(request.series[~at_row], changing).any():
-        raise NotEntrywise("an `exposure` that changes over time, which only the rows' times have")
+        raise NotEntrywise(
+            "the `exposure`, which varies and so is known only at the times of the rows. For other "
+            "times, declare the model with rows there whose values are NaN, and use ssde.decode"
+        )
     return np.where(at_row, ends[before], request.elapsed + lengths[before])
 
 

@@ -13,6 +13,7 @@ from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.traversal import ancestors
 from scipy.sparse import issparse
 
+from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.variables import ProcessRV
 
 
@@ -41,4 +42,17 @@ def fitted_inputs(model: pm.Model) -> dict[str, np.ndarray]:
 
 
 def data_checksum(model: pm.Model) -> int:
-    return checksum(fitted_inputs(model) | find_observations(model))
+    """Its lower 32 bits are for the data, and the others for the exposures, if there are any."""
+    timelines = {
+        rv.name: rv.owner.op.timeline
+        for rv in model.free_RVs
+        if isinstance(rv.owner.op, JumpPathRV)
+    }
+    lengths = {
+        name: np.float32(own.ends - own.elapsed(own.times, own.series))
+        for name, own in timelines.items()
+        if own.ends is not None
+    }
+    return (
+        checksum(fitted_inputs(model) | find_observations(model)) + checksum(lengths) // 2 * 2**32
+    )

@@ -99,6 +99,12 @@ class BFFB(ProcessStep):
         self.vars = list(dict.fromkeys(var for route in routes for var in route.owned))
         for route in () if is_sampling_quietly() else routes:
             _log.info(route.describe())
+            terms, lasts = route.terms, route.process.timeline.ends is not None
+            if lasts and not terms.uses_exposures(*terms.all):
+                _log.warning(
+                    f"{route.process.name} has an `exposure`, but every likelihood takes its rows "
+                    "as instants. For what lasts, write it in ssde.occupancy(z) or ssde.average(y)."
+                )
         self._rehearse(initial_point)
 
     def _value_of(self, var: Variable) -> Variable:

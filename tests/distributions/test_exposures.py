@@ -80,7 +80,7 @@ def test_times_that_were_written_with_few_digits_do_not_overlap():
             [1, 2.001, 1, 9],
             r"`exposure` is 2.001 in row 1 \(series 'b'\), but row 3 starts 2 later",
         ),
-        ([1, 1, 1], r"`exposure` has 3 entries but `times` has 4"),
+        ([1, 1, 1], r"`exposure` has shape \(3,\), but `times` has 4"),
         (pd.Timedelta("1s"), r"`exposure` is .* in row 0. Give numbers"),
         ("1s", r"`exposure` is '1s' in row 0"),
         (pt.scalar(), r"`exposure` must be constant"),
@@ -101,7 +101,7 @@ def test_what_has_no_exposure_has_no_occupancy_and_no_average():
         z = ssde.MarkovJumpProcess("z", [1, 1], times=TIMES)
         y = ssde.SwitchingSDE("y", z, A=0, b=0, D=1, **START)
         for function, variable in ((ssde.occupancy, z), (ssde.average, y)):
-            with pytest.raises(ValueError, match=rf"\({variable}\) needs an `exposure` .* row 0"):
+            with pytest.raises(ValueError, match=rf"\({variable}\) needs an `exposure`, .* row 0"):
                 function(variable)
         for function, other in (
             (ssde.occupancy, y),
@@ -199,7 +199,15 @@ def test_each_likelihood_takes_its_route(likelihood, route):
     assert sum(summands) == pytest.approx(value_of(model.logp([model["x"]]), known))
 
 
-def test_so_does_a_single_frame():
+def test_an_exposure_that_nothing_uses_is_pointed_out(caplog, interpreted):
+    with pm.Model():
+        z = ssde.MarkovJumpProcess("z", [1, 1], times=TIMES, exposure=0.2)
+        pm.Normal("x", 1.0 * z, observed=TIMES)
+        ssde.BFFB()
+    assert "z has an `exposure`, but every likelihood takes its rows as instants" in caplog.text
+
+
+def test_a_single_frame_goes_by_exposure():
     with pm.Model() as model:
         z = ssde.MarkovJumpProcess("z", [1, 1], times=[0], exposure=1)
         pm.Normal("x", ssde.occupancy(z) @ [0, 1], observed=[0.3])

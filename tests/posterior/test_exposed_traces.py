@@ -18,11 +18,11 @@ TIMES, SERIES = np.array([0.0, 10.0, 0.5, 11.5, 2.0, 12.0]), list("bababa")
 X = np.array([-0.9, 0.8, -0.6, 1.1, 0.4, -0.2])
 
 
-def declare():
+def declare(exposure=0.5):
     with pm.Model() as model:
         rates, b = pm.Gamma("rates", 4, 4, shape=2), pm.Normal("b", [-2, 2], 1)
         z = ssde.MarkovJumpProcess(
-            "z", rates, times=TIMES, series=SERIES, exposure=0.5, max_jumps=40
+            "z", rates, times=TIMES, series=SERIES, exposure=exposure, max_jumps=40
         )
         pm.Deterministic("share", ssde.occupancy(z))
         y = ssde.SwitchingSDE("y", z, A=-2, b=b, D=0.2, init_mean=0, init_cov=1)
@@ -44,6 +44,12 @@ def test_the_saved_variables_are_as_documented():
     y, z = (paths[name].values.reshape(2, 10, *fine.shape) for name in "yz")
     np.testing.assert_allclose(np.trapezoid(y, dx=0.002), stored["y_exposure_mean"], atol=1e-3)
     np.testing.assert_allclose(z.mean(-1), stored["share"][..., 1], atol=0.01)
+
+
+@pytest.mark.parametrize("exposure", [0.4, [0.5, 0.5, 0.5, 0.5, 0.5, 0.6]])
+def test_a_model_with_another_exposure_is_refused(exposure):
+    with pytest.raises(ValueError, match="fitted with another `exposure`"):
+        ssde.dwell_times(az.from_netcdf(FILE), model=declare(exposure))
 
 
 def test_relabelling_carries_the_shares_along():
