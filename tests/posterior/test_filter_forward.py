@@ -78,7 +78,14 @@ def test_so_does_a_switching_autoregression():
     np.testing.assert_allclose(own["mode_probabilities"][1:], shares, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", [n for n in NAMES if "log_evidence" in load(n)["expected"]])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.long] * ("exposure" in load(name)))
+        for name in NAMES
+        if "log_evidence" in load(name)["expected"]
+    ],
+)
 def test_the_rows_add_up_to_the_evidence_of_the_reference_cases(name):
     case = load(name)
     found = ssde.filter_forward(repeated(25, other=0.0), random_seed=1, model=reference_model(case))

@@ -25,7 +25,8 @@ pytestmark = [
 )
 def test_reference_posterior(name):
     case = load(name)
-    idata = sample(model := reference_model(case), draws=5000)
+    draws = 5000 if "A" in case else 1500  # Without an SDE they are nearly independent.
+    idata = sample(model := reference_model(case), draws=draws)
     assert_reference(case, idata.posterior)
     assert ssde.diagnose(idata, model=model).problems == []
 
