@@ -33,12 +33,10 @@ class Exposures:
     def __init__(
         self, system: SwitchingSystem, likelihood: RowLikelihood, point: Point, diffuses: bool
     ) -> None:
-        self._law, self._rows, self._likelihood, self._point = (
-            system.law,
-            system.rows,
-            likelihood,
-            point,
-        )
+        self._law = system.law
+        self._rows = system.rows
+        self._likelihood = likelihood
+        self._point = point
         sites = system.sites._replace(first=system.sites.first * (not diffuses))
         table = without_state(sites, system.dynamics.n_modes).mode_terms
         table -= LOG_2PI / 2 * np.diff(sites.first)[:, None]

@@ -32,10 +32,8 @@ class ExposurePoints:
 
     def __init__(self, fit: Fit, terms: ProcessTerms, chosen: list[Term], n_rivals: int) -> None:
         self._terms, self._likelihood = terms, RowLikelihood(terms, chosen)
-        self._points, self._count = (
-            Points(fit, terms, chosen),
-            -(-n_rivals // fit.process.n_modes**2),
-        )
+        self._points = Points(fit, terms, chosen)
+        self._count = -(-n_rivals // fit.process.n_modes**2)
 
     def leave_out(
         self, index: int, system: SwitchingSystem, path: Path, rng: np.random.Generator
@@ -58,10 +56,8 @@ class ExposurePoints:
     ) -> dict[Term, Outcome]:
         outcomes, end = {}, 0
         for term in self._likelihood.terms:
-            shape, end = (
-                self._terms.graph.shape(term.logps[-1]),
-                end + np.size(np.asarray(term.rows)),
-            )
+            shape = self._terms.graph.shape(term.logps[-1])
+            end = end + np.size(np.asarray(term.rows))
             span = slice(end - int(np.prod(shape)), end)
             if term.observed is not None:
                 outcomes[term] = Outcome(

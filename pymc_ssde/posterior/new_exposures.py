@@ -38,10 +38,8 @@ class NewExposures:
         within = np.cumsum(nodes)[:-1] > 0
         series = np.concatenate([request.series, request.series, series_of(rows)[within]])
         elapsed = np.concatenate([request.elapsed, ends, rows.times[within]])
-        self.request, self._lengths = (
-            Request(request.times, series, elapsed),
-            ends - request.elapsed,
-        )
+        self.request = Request(request.times, series, elapsed)
+        self._lengths = ends - request.elapsed
         self._order = np.argsort(sort_keys(series, elapsed), kind="stable")
         self._spans = np.argsort(self._order)[: 2 * count].reshape(2, count).T.ravel()
 

@@ -94,10 +94,8 @@ class Observables:
         self._states = pt.tensor(dtype="float64", shape=(n_rows, process.width))
         self._lasting = pt.tensor(dtype="float64", shape=(n_rows, process.width + process.n_modes))
         states = process.joint_states(lambda rv: fit.graph.value(fit.model.rvs_to_values[rv]))
-        states, modes = (
-            process.timeline.to_user(states)[:, : process.width],
-            np.zeros(n_rows, np.int8),
-        )
+        states = process.timeline.to_user(states)[:, : process.width]
+        modes = np.zeros(n_rows, np.int8)
         lasting = np.hstack([states, np.eye(process.n_modes)[modes]])
         self._sources = self._modes, self._states, self._lasting  # in the order of `DrawnPaths`
         examples = dict(zip(self._sources, (modes, states, lasting), strict=True))

@@ -69,10 +69,8 @@ class _StateDraws:
     def _means(self, stored: np.ndarray) -> np.ndarray | None:
         if self._diffusion.means is None:
             return None
-        means, ends = (
-            np.full((len(stored), self._diffusion.parameters.n), np.nan),
-            self._process.timeline.rank + 1,
-        )
+        means = np.full((len(stored), self._diffusion.parameters.n), np.nan)
+        ends = self._process.timeline.rank + 1
         means[ends] = stored[ends, self._process.width :][:, self._diffusion.axes]
         return means
 

@@ -43,10 +43,8 @@ class Stretches:
         times[first[1:] - 1] = np.maximum(rows.times[self.closing], times[first[1:] - 2])
         zeros = np.zeros(len(times), np.int64)
         self.rows = Rows(times, first, zeros, zeros)
-        self._coupling, self._gaps = (
-            rows.coupling,
-            rows.times[self.closing] - rows.times[self.opening],
-        )
+        self._coupling = rows.coupling
+        self._gaps = rows.times[self.closing] - rows.times[self.opening]
 
     def continued(self, group: np.ndarray) -> np.ndarray:
         """The group at each row here, if that of the model's row goes on to hold."""
@@ -88,14 +86,11 @@ class Stretches:
         """
         n, first, closed = stored.shape[1], self.rows.first, len(self.closing)
         known = np.full((len(group), n if means is None else 2 * n), np.nan)
-        known[first[:-1], :n], known[first[1 : closed + 1] - 1, :n] = (
-            stored[self.opening],
-            stored[self.closing],
-        )
+        last = first[1 : closed + 1] - 1
+        known[first[:-1], :n], known[last, :n] = stored[self.opening], stored[self.closing]
         if means is not None:
             coefficients = with_means(coefficients, n, 0.0, self._coupling)
-            integrals = self._coupling * self._gaps[:closed, None] * means[self.closing]
-            known[first[1 : closed + 1] - 1, n:] = integrals
+            known[last, n:] = self._coupling * self._gaps[:closed, None] * means[self.closing]
         (_, n_modes, width), size = coefficients.shape, size_of(known.shape[1])
         initial = np.zeros((len(self.opening), width))
         dynamics = prepare_dynamics(size, n_modes, coefficients.reshape(-1, width), initial)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.abstract import _logprob
@@ -15,7 +14,6 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable
 
@@ -28,10 +26,7 @@ from pymc_ssde.kernels.jumps.paths import modes_at_rows
 from pymc_ssde.ops.graph import (
     Graph,
     Point,
-    is_elemwise,
-    is_product,
     is_random,
-    is_sum,
     substitute,
     values_at,
 )
@@ -41,8 +36,7 @@ from pymc_ssde.ops.rows import RowFinder
 from pymc_ssde.reading.affine import linear_part
 from pymc_ssde.reading.checks import constraints, localise_checks
 from pymc_ssde.reading.processes import Process
-
-_LINEAR = ps.Add, ps.Sub, ps.Neg, ps.Mul, ps.TrueDiv
+from pymc_ssde.reading.sums import summands
 
 
 class Kind(enum.Enum):
@@ -91,32 +85,6 @@ def _is_normal(op: Any) -> bool:
 def _joined(rows: Sequence[np.ndarray | None]) -> np.ndarray | None:
     found = [own.ravel() for own in rows if own is not None]
     return np.concatenate(found) if len(found) == len(rows) else None
-
-
-def _summands(logp: Variable) -> list[Variable]:
-    """Tensors whose entries add up to `logp`, if that is linear in sums and inner products."""
-    if (node := logp.owner) is None or not logp.dtype.startswith("float"):
-        return [logp]
-    if is_sum(node):
-        return [node.inputs[0] if node.inputs[0].dtype == logp.dtype else logp]
-    if not all(logp.type.broadcastable):
-        return [logp]
-    if is_product(node):
-        return [node.inputs[0].ravel() * node.inputs[1].ravel()]
-    if not (isinstance(node.op, DimShuffle) or is_elemwise(node, *_LINEAR)):
-        return [logp]
-    parts = [_summands(item) for item in node.inputs]
-    split = [i for i, own in enumerate(parts) if own != [node.inputs[i]]]
-    if not split or (is_elemwise(node, ps.TrueDiv) and split[0] > 0):
-        return [logp]
-    if is_elemwise(node, ps.Mul, ps.TrueDiv):
-        before, after = (
-            [v.sum() for v in own] for own in (node.inputs[: split[0]], node.inputs[split[0] + 1 :])
-        )
-        return [node.op(*before, item, *after) for item in parts[split[0]]]
-    if is_elemwise(node, ps.Sub, ps.Neg):
-        parts[-1] = [-item for item in parts[-1]]
-    return [item for part in parts for item in part]
 
 
 def _misshapen(term: Term, process: Process, error: ValueError) -> ValueError:
@@ -345,7 +313,7 @@ class ProcessTerms:
     def _undo_sum(self, term: Term) -> None:
         """PyMC adds up a potential anyway, and a sum of the user's would tie all rows together."""
         if len(term.logps) == 1:
-            logps, written = _summands(term.logps[0]), _summands(term.written[0])
+            logps, written = summands(term.logps[0]), summands(term.written[0])
             if not self.graph.shape_needs(*logps):
                 term.logps, term.written = logps, written
 
@@ -357,11 +325,9 @@ class ProcessTerms:
         term.kind, term.rows = Kind.BY_EXPOSURE, joined
         if childless and term.missing is not None and not term.op.ndim_supp:
             # PyMC lists the density of the observed part last.
-            term.logps, term.written, term.rows = (
-                term.logps[-1:],
-                term.written[-1:],
-                _joined(rows[-1:]),
-            )
+            term.logps = term.logps[-1:]
+            term.written = term.written[-1:]
+            term.rows = _joined(rows[-1:])
             term.ends_in_free = True
 
     def _classify(

@@ -59,10 +59,8 @@ class Exposed(Route):
         system, memory = self.system(current), current.memory
         if not self.moves_path:
             return system
-        exposures, every = (
-            self._exposures(current, system),
-            2 if memory.block_sweeps < _EARLY else _REFIT_EVERY,
-        )
+        exposures = self._exposures(current, system)
+        every = 2 if memory.block_sweeps < _EARLY else _REFIT_EVERY
         if memory.aims is None or (tune and memory.block_sweeps % every == 0):
             memory.aims = exposures.fitted_aims()
         memory.block_sweeps += 1

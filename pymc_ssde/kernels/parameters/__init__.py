@@ -1,3 +1,4 @@
 """The parameters. `assembly` turns a vector of values into a system and its density given a path,
 and `tables` does so without an SDE. `target` adds the rest of the model, for `nuts` to move under.
+`ways` calls the model in the same manner, to weigh the jumps within exposures.
 """
