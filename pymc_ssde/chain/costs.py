@@ -33,11 +33,16 @@ def filter_costs(process: Process, passes: int = 1) -> Costs:
 
 
 def exposure_costs(process: Process) -> Costs:
-    """Without an SDE, where the model's graph computes the likelihood of the exposures."""
+    """Where the model's graph computes the likelihood of the exposures."""
     n_nodes, n_modes = process.timeline.n_nodes, process.n_modes
     gradient = 5_000 + (50 + 10 * n_modes) * n_nodes
     path = (n_modes**2 + n_modes + 3) * (_CALLS / 2 + (80 + 10 * n_modes) * n_nodes)
-    return Costs(gradient * _NANOSECOND, path * _NANOSECOND)
+    if not process.diffusions:
+        return Costs(gradient * _NANOSECOND, path * _NANOSECOND)
+    filtering = filter_costs(process)
+    return Costs(
+        gradient * _NANOSECOND + filtering.gradient, 2 * path * _NANOSECOND + filtering.path
+    )
 
 
 def _forward_pass(process: Process, gaps: Gaps) -> float:

@@ -10,7 +10,9 @@ from pymc_ssde.chain.likelihood import RowLikelihood
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.kernels.base.arrays import Path, SwitchingSystem, constant_path
 from pymc_ssde.kernels.base.gaussian import LOG_2PI
+from pymc_ssde.kernels.jumps.blocks import splice
 from pymc_ssde.kernels.jumps.candidates import narrow_aims
+from pymc_ssde.kernels.jumps.judging import judge_windows
 from pymc_ssde.kernels.jumps.occupancy import shares_in_gaps, shift_in_gaps
 from pymc_ssde.kernels.jumps.paths import modes_at_rows
 from pymc_ssde.kernels.jumps.windows import ACCEPTED, OUT_OF_ROOM, PROPOSED
@@ -41,6 +43,7 @@ class Exposures:
         table = without_state(sites, system.dynamics.n_modes).mode_terms
         table -= LOG_2PI / 2 * np.diff(sites.first)[:, None]
         self._table = np.where(table < np.inf, table, -np.inf)
+        self._of_state = system._replace(sites=system.sites._replace(mode_terms=table[:0]))
 
     def _over_gaps(self, modes: int | np.ndarray, shares: np.ndarray) -> np.ndarray:
         return self._likelihood(self._likelihood.across(self._point, modes, shares))
@@ -86,6 +89,7 @@ class Exposures:
         held: Path | None,
         options: int,
         rng: np.random.Generator,
+        table: np.ndarray | None = None,
     ) -> GapTables:
         """With so many candidates for each way, and the options of `weigh_ways`."""
         law, rows, function = self._law, self._rows, self._likelihood.of_gaps(self._point)
@@ -93,7 +97,7 @@ class Exposures:
         ways = weigh_ways(law, rows, aims, function, path, count, self._most_events(), options, rng)
         if failure := self._likelihood.function.failure_of(function.function):
             raise failure
-        return GapTables(law, rows, self._table, ways)
+        return GapTables(law, rows, self._table if table is None else table, ways)
 
     def filter(
         self, aims: np.ndarray, count: int, rng: np.random.Generator
@@ -103,15 +107,42 @@ class Exposures:
         logs[0] += self._over_gaps(0, np.full(self._table.shape, 1 / self._table.shape[1]))[0]
         return logs, shares
 
-    def redraw(self, current: OpenPoint, room: int, rng: np.random.Generator) -> None:
-        """A Gibbs step on the whole path. Whether it is left out depends on the rates alone."""
+    def redraw(
+        self,
+        current: OpenPoint,
+        room: int,
+        rng: np.random.Generator,
+        cuts: np.ndarray | None = None,
+    ) -> None:
+        """A Gibbs step on the whole path, but for its modes at the nodes that are `cuts`.
+
+        Whether it is left out depends on the rates alone.
+        """
         assert current.memory.aims is not None
-        path = None
+        path, table = None, self._table
+        if cuts is not None:
+            others = modes_at_rows(current.path, self._rows)[:, None] != np.arange(table.shape[1])
+            table = np.where(cuts[:, None] & others, -np.inf, table)
         with contextlib.suppress(TooFast):
-            tables = self.tables(current.memory.aims, 1, current.path, KEPT, rng)
+            tables = self.tables(current.memory.aims, 1, current.path, KEPT, rng, table)
             path = tables.draw_path(room, rng) if tables.is_possible else current.path
         current.memory.windows[OUT_OF_ROOM] += path is None
         current.path = path or current.path
+
+    def move_windows(
+        self, current: OpenPoint, width: int, shifts: int, room: int, rng: np.random.Generator
+    ) -> None:
+        """Beside an SDE: propose by `redraw` or by so many shifts, and let the sites judge."""
+        old, cuts = current.path, (np.arange(len(self._table)) + rng.integers(width)) % width == 0
+        cuts[self._rows.first[:-1]] = cuts[self._rows.first[1:] - 1] = False
+        if shifts:
+            self.shift(current, shifts, rng)
+        else:
+            self.redraw(current, room, rng, cuts)
+        accepted = judge_windows(self._of_state, old, current.path, cuts, rng)
+        merged = splice(self._rows, old, current.path, accepted)
+        current.memory.windows[OUT_OF_ROOM] += len(merged.times) > room
+        current.path = merged if len(merged.times) <= room else old
 
     def find_path(self, current: OpenPoint, room: int, rng: np.random.Generator) -> None:
         """Any that the data allow, if one turns up."""

@@ -55,8 +55,8 @@ class _Points:
 
 
 def log_evidences(fit: Fit, model: pm.Model) -> np.ndarray:
-    """For each chain. NaN if a term ties rows together so that z or y cannot be summed out, or if
-    the trace lacks a parameter.
+    """For each chain. NaN if a term ties rows together so that z or y cannot be summed out, if an
+    occupancy stands beside an SDE, or if the trace lacks a parameter.
     """
     routes, n_chains = routes_of(model), fit.draws.sizes["chain"]
     points, rng = _Points(fit, model), np.random.default_rng(0)
@@ -64,6 +64,7 @@ def log_evidences(fit: Fit, model: pm.Model) -> np.ndarray:
     parameters = [value for value in model.value_vars if value not in owned]
     needed = [*parameters, *(route.terms.path for route in routes if route.terms.path is not None)]
     lacking = not all(value.name in points for value in needed)
+    lacking |= any(route.exposed and route.process.diffusions for route in routes)
     if lacking or any(route.across_terms or not route.moves_states for route in routes):
         return np.full(n_chains, np.nan)
     marginal = Marginal(routes)

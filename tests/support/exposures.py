@@ -76,9 +76,10 @@ CASES = {
         lambda v: [("StudentT", {"nu": 3, "mu": v.mean, "sigma": 0.5 * v.gain}, X)],
     ),
     "noise by mode": (SCALAR, "Approximated", lambda v: [_normal(v.gain * v.mean, v.of_z(SPREAD))]),
+    "mixed up": (SCALAR, "Approximated", lambda v: [_normal(v.mean + v.gain * (v.share @ LEVEL))]),
     "both": (
         SCALAR,
-        "Approximated",
+        "Exposed",
         lambda v: [_normal(v.y, 0.8), _normal(v.gain * (v.share @ LEVEL))],
     ),
 }

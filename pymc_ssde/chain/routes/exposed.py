@@ -1,30 +1,35 @@
-"""The route for a process without an SDE whose likelihood depends on the occupancy.
+"""The route for a likelihood of the occupancy, with any y integrated out.
 
-The whole path is drawn among candidates for each gap, and its jumps are then shifted a little. The
-parameters move given the path.
+The path is drawn among candidates for each gap, and its jumps are then shifted a little. Beside an
+SDE, both are proposals for windows. The parameters move given the path.
 """
 
 import numpy as np
 
 from pymc_ssde.chain.costs import Costs, exposure_costs
 from pymc_ssde.chain.exposure_moves import Exposures, TooFast
-from pymc_ssde.chain.route import Route, mode_terms_along
+from pymc_ssde.chain.route import mode_terms_along
+from pymc_ssde.chain.routes.integrated import Integrated
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.kernels.base.arrays import SwitchingSystem
-from pymc_ssde.ops.graph import Point
+from pymc_ssde.kernels.jumps.paths import log_prior
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 _SHIFTS, _CANDIDATES = 2, 4  # in a sweep, and for each way in an estimate of the evidence
+_WHOLE = 0.2
 _EARLY, _REFIT_EVERY = 24, 8  # sweeps of tuning
 
 
-class Exposed(Route):
-    evidence_noise = 0.005
+class Exposed(Integrated):
+    def __init__(self, terms: ProcessTerms, number: int) -> None:
+        super().__init__(terms, number)
+        self.evidence_noise = 0.2 if self.process.diffusions else 0.005
 
     @staticmethod
     def suits(terms: ProcessTerms) -> bool:
-        tied = terms.process.diffusions or terms.of_kind(Kind.ACROSS_ROWS)
-        return bool(terms.of_kind(Kind.BY_EXPOSURE)) and not tied
+        lasting, by_row = terms.of_kind(Kind.BY_EXPOSURE), terms.of_kind(Kind.BY_ROW)
+        others = terms.uses_states(*lasting, *by_row) or terms.of_kind(Kind.ACROSS_ROWS)
+        return bool(lasting) and not others
 
     def describe(self, *reasons: str) -> str:
         return f"{super().describe()}, with the jumps within each exposure"
@@ -34,24 +39,31 @@ class Exposed(Route):
 
     def _exposures(self, current: OpenPoint, system: SwitchingSystem) -> Exposures:
         assert self.exposed is not None
-        return Exposures(system, self.exposed, current.point, False)
-
-    def _states_at(self, point: Point) -> np.ndarray:
-        return np.zeros(self.packed.hidden.shape)
+        return Exposures(system, self.exposed, current.point, self.indices.diffuses)
 
     def log_weights(self, current: OpenPoint) -> np.ndarray:
         assert self.exposed is not None
         return self.exposed(self.showing(current.point, current.path))
 
     def log_path_chance(self, current: OpenPoint, rng: np.random.Generator) -> float:
-        exposures = self._exposures(current, system := self.system(current))
-        joint = self.kernel_density(current) + mode_terms_along(system, current.path).sum()
+        """Beside an SDE it is rough: given the exposures or the sites, whichever say more."""
+        exposures, diffuses = (
+            self._exposures(current, system := self.system(current)),
+            self.indices.diffuses,
+        )
+        joint = (
+            log_prior(system.law, system.rows, current.path)
+            if diffuses
+            else self.kernel_density(current)
+        )
+        joint += mode_terms_along(system, current.path).sum()
         joint += np.delete(self.log_weights(current), system.rows.first[:-1]).sum()
         try:
             tables = exposures.tables(exposures.fitted_aims(), _CANDIDATES, current.path, 0, rng)
         except TooFast:
             return np.nan
-        return joint - tables.log_evidence()
+        by_sites = super().log_path_chance(current, rng) if diffuses else -np.inf
+        return max(joint - tables.log_evidence(), by_sites)
 
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
@@ -64,6 +76,14 @@ class Exposed(Route):
         if memory.aims is None or (tune and memory.block_sweeps % every == 0):
             memory.aims = exposures.fitted_aims()
         memory.block_sweeps += 1
-        exposures.redraw(current, self.max_entries, rng)
-        exposures.shift(current, _SHIFTS, rng)
+        if not self.indices.diffuses:
+            exposures.redraw(current, self.max_entries, rng)
+            exposures.shift(current, _SHIFTS, rng)
+            return system
+        visit = self.spacing.visit_lengths(system.law, rng)[1]
+        # Narrow windows move jumps, and wide ones visits. Now and then one takes in a whole series.
+        reach = 4 * self.spacing.longest if rng.random() < _WHOLE else 3 * visit
+        for width in (2 + visit ** rng.random(), 2 + reach ** rng.uniform(0.5, 1)):
+            exposures.move_windows(current, int(width), 0, self.max_entries, rng)
+        exposures.move_windows(current, 1, _SHIFTS, self.max_entries, rng)
         return system

@@ -1,9 +1,9 @@
 """A candidate for the jumps of every gap, from one mode to another, with its importance weight.
 
 It is a bridge of the prior that has at least one jump, by uniformization as in `mode_transitions`.
-Or it is the simplest way there, timed to give a share that the data favour: one jump, or between
-equal modes one visit to another. An *aim* is a range for the share of the lower-numbered mode of a
-pair. The weight is the prior's density over that of this mixture, so any aims will do.
+Or it is *simple*, with one jump or two, however rare the rates make those. If it has two modes,
+it is timed by their *aim*: a range that the data favour for the share of the lower-numbered one.
+The weight is the prior's density over that of this mixture, so any aims will do.
 """
 
 import math
@@ -20,6 +20,7 @@ from .paths import choose
 from .stretches import Stretch, append, entry_at, grown
 
 _AIMED = 0.8  # the share of such candidates in a gap that is short beside every visit
+_DIRECT = 3.0  # of them, those with one jump over those with two
 _FALL, _FINEST = 3.0, 1e-9  # nats from the best share to the ends of an aim, and its least width
 _ROUNDING = 1e-11  # gaps that differ by less than this share have the same chances
 _UNDERFLOW = 500.0  # events in a gap, beyond which their chances are worked out in logarithms
@@ -42,7 +43,7 @@ class _Ends(NamedTuple):
     reach: np.ndarray  # (events, K) from each mode
     moved: np.ndarray  # (events,) from `source`, with a jump among them
     filled: np.ndarray  # the group that those are for, and how many events they hold
-    simple: np.ndarray  # (K,) 1 for the mode that the first jump of a simple way enters
+    simple: np.ndarray  # (K,) the weight of the simple way whose first jump enters each mode
     weights: np.ndarray  # (K,) room
 
 
@@ -152,14 +153,13 @@ def _bridge(
 
 @inline
 def _simple_ways(law: JumpLaw, gap: _Gap, ends: _Ends) -> float:
-    """Fill `simple`, and count them."""
-    source, total = ends.source, 0.0
-    for mode in range(len(ends.weights)):
-        back = law.rates[gap.group, mode, source] > 0.0
-        fits = back if source == ends.target else mode == ends.target
-        ends.simple[mode] = fits and law.rates[gap.group, source, mode] > 0.0
-        total += ends.simple[mode]
-    return total
+    """Fill `simple`, and return its sum."""
+    source, target, rates, detours = ends.source, ends.target, law.rates, 0.0
+    for mode in range(len(ends.simple)):
+        ends.simple[mode] = rates[gap.group, source, mode] > 0.0 < rates[gap.group, mode, target]
+        detours += ends.simple[mode]
+    ends.simple[target] = _DIRECT * max(detours, 1.0) * (rates[gap.group, source, target] > 0.0)
+    return detours + ends.simple[target]
 
 
 @inline
@@ -172,32 +172,41 @@ def _aimed(
     count: int,
     rng: np.random.Generator,
 ) -> int:
-    length, returns = gap.end - gap.start, ends.source == ends.target
-    mode = choose(ends.simple, rng.random()) if returns else ends.target
-    low, high = _aim(aims, gap.row, ends.source, mode)
-    share = low + quantile * (high - low)
-    before = share * rng.random() if returns else share
+    length, mode = gap.end - gap.start, choose(ends.simple, rng.random())
+    if mode != ends.target != ends.source:
+        outside = math.sqrt(quantile)  # which makes both times uniform
+    else:
+        low, high = _aim(aims, gap.row, ends.source, mode)
+        outside = low + quantile * (high - low)
+    before = outside if mode == ends.target else outside * rng.random()
     jumps.times[count], jumps.modes[count] = gap.start + before * length, mode
-    if returns:
-        jumps.times[count + 1] = gap.end - (share - before) * length
-        jumps.modes[count + 1] = ends.source
-    return count + 1 + returns
+    if mode == ends.target:
+        return count + 1
+    jumps.times[count + 1] = gap.end - (outside - before) * length
+    jumps.modes[count + 1] = ends.target
+    return count + 2
 
 
 @inline
 def _aimed_over_prior(
-    law: JumpLaw, gap: _Gap, ends: _Ends, aims: np.ndarray, jumps: Stretch, jump: int, share: float
+    law: JumpLaw, gap: _Gap, ends: _Ends, aims: np.ndarray, mode: int, shares: np.ndarray
 ) -> float:
-    """The ratio of their densities for a simple way, in which `source` has this share."""
-    source, mode, length = ends.source, jumps.modes[jump], gap.end - gap.start
-    low, high = _aim(aims, gap.row, source, mode)
-    if not low <= share <= high:
-        return 0.0
-    volume = (high - low) * length * law.rates[gap.group, source, mode]
-    if source == ends.target:
-        volume *= share * length * law.rates[gap.group, mode, source]
-    exits = share * law.exits[gap.group, source] + (1.0 - share) * law.exits[gap.group, mode]
-    return math.exp(exits * length) / volume
+    """The ratio of their densities, for the simple way whose first jump enters `mode`."""
+    source, target, length = ends.source, ends.target, gap.end - gap.start
+    volume = length * law.rates[gap.group, source, mode]
+    if mode != target:
+        volume *= length * law.rates[gap.group, mode, target]
+    if mode != target != source:
+        volume *= 0.5
+    else:
+        (low, high), share = _aim(aims, gap.row, source, mode), shares[gap.row, source]
+        if not low <= share <= high:
+            return 0.0
+        volume *= (high - low) * (share if source == target else 1.0)
+    hazard = 0.0
+    for visited in range(shares.shape[1]):
+        hazard += shares[gap.row, visited] * law.exits[gap.group, visited] * length
+    return ends.simple[mode] * math.exp(hazard) / volume
 
 
 @inline
@@ -261,8 +270,8 @@ def _fill(
         add_shares(rows, row, source, jumps, known, count, shares)
         if count > known:
             density = (1.0 - aimed) / chance
-            if aimed > 0.0 and count - known == 1 + (source == target):
-                ratio = _aimed_over_prior(law, gap, ends, aims, jumps, known, shares[row, source])
+            if aimed > 0.0 and count - known <= 2:
+                ratio = _aimed_over_prior(law, gap, ends, aims, jumps.modes[known], shares)
                 density += aimed * ratio / ways
             logs[row], first[row + 1] = -math.log(density), count
     return True

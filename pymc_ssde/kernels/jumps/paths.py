@@ -179,6 +179,13 @@ def path_log_density(
     return total if is_jump_law(law) else -np.inf
 
 
+@kernel
+def log_prior(law: JumpLaw, rows: Rows, path: Path) -> float:
+    starts, (n_groups, n_modes) = path.modes[path.first[:-1]], law.exits.shape
+    bar = JumpLaw(law.rates.copy(), law.exits, law.init_probs.copy())
+    return path_log_density(starts, path_statistics(path, rows, n_groups, n_modes), law, bar)
+
+
 @inline
 def choose(weights: np.ndarray, uniform: float) -> int:
     """Pick an index in proportion to its weight; never one of weight zero."""

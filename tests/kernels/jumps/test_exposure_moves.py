@@ -87,13 +87,17 @@ def worst_shift(rows, paths, residuals):
     return np.abs(change.mean(0) / (change.std(0) / np.sqrt(SERIES) + 1e-300)).max()
 
 
+def at(system, x, path):
+    exposures = Exposures(system, frame_likelihood(x), {}, True)
+    memory = SimpleNamespace(aims=exposures.fitted_aims(), windows=np.zeros(3))
+    return exposures, SimpleNamespace(path=path, memory=memory)
+
+
 def moved_by_occupancy(move, entered, fault):
     rng = np.random.default_rng(1)
     system, path = prior_draw(rng, entered)
     x = rng.normal(along(system.rows, path), NOISE)
-    exposures = Exposures(fault(system), frame_likelihood(x), {}, True)
-    memory = SimpleNamespace(aims=exposures.fitted_aims(), windows=np.zeros(3))
-    current = SimpleNamespace(path=path, memory=memory)
+    exposures, current = at(fault(system), x, path)
     for _ in range(3):
         getattr(exposures, move)(current, ROOM if move == "redraw" else 8, rng)
     paths = path, current.path
@@ -118,6 +122,12 @@ def moved_by_means(move, entered, fault):
             system, path, np.array([1, 2, 8] * 2), np.full(6, 4), ROOM, rng, None
         )[0]
         later = drawn(sites, moved)
+    if move == "judged":  # The occupancy is observed too.
+        frames = rng.normal(along(rows, path), NOISE)
+        exposures, current = at(system, frames, path)
+        for width, shifts in [(2, 0), (3, 0), (1, 2), (9, 0), (2, 0), (1, 2)]:
+            exposures.move_windows(current, width, shifts, ROOM, rng)
+        moved, later = current.path, drawn(sites, current.path)
     for width in (2, 3, 2, 3) if move == "blocks" else ():
         noise = rng.standard_normal((count, 2))
         moved, later = propose_blocks(system, moved, later, noise, width, 6, ROOM, rng)[:2]
@@ -129,6 +139,7 @@ MOVES = {
     "shift": moved_by_occupancy,
     "windows": moved_by_means,
     "blocks": moved_by_means,
+    "judged": moved_by_means,
 }
 
 
