@@ -5,6 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
@@ -224,7 +225,8 @@ def test_the_average_belongs_to_the_model_of_y():
 
 
 @pytest.mark.long
-def test_a_parameter_that_the_means_pin_is_not_left_to_a_step_that_holds_them():
+@pytensor.config.change_flags(mode="FAST_COMPILE")
+def test_a_parameter_that_the_means_pin_is_not_left_to_a_step_that_holds_them(interpreted):
     """y has a density, but the decay ties its increment to its two means."""
     with pm.Model():
         decay = pm.LogNormal("decay")

@@ -59,7 +59,7 @@ def test_the_path_and_the_state(case):
         assert_posterior(case, posterior, rows=slice(copy, None, copies))
 
 
-@pytest.mark.parametrize("case", ["levels", "planar", "reporter", "both"])
+@pytest.mark.parametrize("case", ["blur", "reporter", "both"])
 def test_unknown_parameters(case):
     idata = sample(model := declare(case, free=True), draws=1000, tune=300)
     assert_posterior(case, idata.posterior, free=True)

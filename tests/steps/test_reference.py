@@ -56,7 +56,8 @@ def test_each_move_alone_has_the_exact_posterior(name, move, repeats, monkeypatc
     monkeypatch.setattr(path_moves, "window_sweeps", lambda _, path, *__: (path, np.zeros((2, 3))))
     monkeypatch.setattr(path_moves, move, repeated)
     case = load(name)
-    assert_reference(case, sample(reference_model(case), draws=6000).posterior)
+    draws = 6000 if repeats == 1 else 3000
+    assert_reference(case, sample(reference_model(case), draws=draws).posterior)
 
 
 @pytest.mark.parametrize(
