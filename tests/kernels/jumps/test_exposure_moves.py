@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytensor.tensor as pt
 import pytest
+from scipy.linalg import expm
 
 from pymc_ssde.chain.exposure_moves import Exposures
 from pymc_ssde.chain.likelihood import RowLikelihood
@@ -17,6 +18,7 @@ from pymc_ssde.kernels.jumps.occupancy import shares_in_gaps
 from pymc_ssde.kernels.jumps.paths import jump_law, modes_at_rows, path_statistics
 from pymc_ssde.kernels.jumps.summing import draw_path, mode_chain
 from pymc_ssde.kernels.jumps.windows import window_sweeps
+from pymc_ssde.kernels.parameters.ways import RECORDED
 from pymc_ssde.kernels.states.averaging import with_means
 from pymc_ssde.kernels.states.sampling import draw_states
 from pymc_ssde.kernels.states.transitions import prepare_dynamics
@@ -79,7 +81,11 @@ def worst_shift(rows, paths, residuals):
             path, rows._replace(rate_group=np.arange(len(rows.times))), len(rows.times), 3
         )
         errors = errors.reshape(SERIES, -1)[:, 1:]
-        return np.hstack([gaps.reshape(SERIES, -1), errors, errors**2])
+        jumps = (gaps * (1 - np.eye(3))).sum((1, 2)).reshape(SERIES, -1)
+        modes = modes_at_rows(path, rows).reshape(SERIES, -1)
+        detours = (jumps == 2) & (modes != np.roll(modes, -1, axis=1))
+        pooled = np.c_[(jumps == 1).sum(1), detours.sum(1), (errors**2).sum(1)]
+        return np.hstack([gaps.reshape(SERIES, -1), errors, errors**2, pooled])
 
     before, after = map(summaries, paths, residuals)
     assert (change := after - before).any(axis=1).mean() > 0.5, "the move must move"
@@ -98,7 +104,7 @@ def moved_by_occupancy(move, entered, fault):
     system, path = prior_draw(rng, entered)
     x = rng.normal(along(system.rows, path), NOISE)
     exposures, current = at(fault(system), x, path)
-    for _ in range(3):
+    for _ in range(10 if move == "redraw" else 3):
         getattr(exposures, move)(current, ROOM if move == "redraw" else 8, rng)
     paths = path, current.path
     return worst_shift(system.rows, paths, [x - along(system.rows, own) for own in paths])
@@ -155,3 +161,21 @@ def test_rates_that_are_a_third_too_high_are_found(move):
         return system._replace(law=jump_law(4 / 3 * RATES, system.law.init_probs))
 
     assert MOVES[move](move, False, fault) > STANDARD_ERRORS
+
+
+@pytest.mark.parametrize("speed", [0.02, 1.0])
+def test_the_weights_of_the_candidates_average_to_the_chance_of_each_way(speed):
+    """At slow rates the simple candidates have nearly all the say, whatever their aims."""
+    rng = np.random.default_rng(3)
+    system, path = prior_draw(rng, False)
+    system = system._replace(law=jump_law(speed * RATES, system.law.init_probs))
+    exposures, current = at(system, rng.normal(along(system.rows, path), NOISE), path)
+    record = exposures.tables(current.memory.aims, 1, None, RECORDED, rng).ways.record
+    for (source, target), logs in zip(record.ways[3:], record.logs[3:], strict=True):
+        for row in (1, 3, 4, 5):
+            rates = speed * RATES[GROUPS[row - 1]] * (TIMES[row] - TIMES[row - 1])
+            chance = expm(rates - np.diag(rates.sum(1)))[source, target]
+            chance -= (source == target) * np.exp(-rates[source].sum())
+            weights = np.exp(logs[row :: len(TIMES)])
+            error = weights.std() / np.sqrt(SERIES)
+            assert abs(weights.mean() - chance) < STANDARD_ERRORS * error + 1e-12
