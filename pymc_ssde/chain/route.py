@@ -16,7 +16,7 @@ from pymc_ssde.chain.exposure_moves import Exposures
 from pymc_ssde.chain.likelihood import Childless, RowLikelihood
 from pymc_ssde.chain.spacing import Spacing
 from pymc_ssde.chain.state import ChainState, OpenPoint, ProcessMemory
-from pymc_ssde.kernels.base.arrays import JumpLaw, Path, SwitchingSystem
+from pymc_ssde.kernels.base.arrays import Path, SwitchingSystem
 from pymc_ssde.kernels.jumps.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.jumps.particles import filter_particles
 from pymc_ssde.kernels.jumps.paths import decode, encode, modes_at_rows
@@ -136,12 +136,10 @@ class Route(ABC):
         """Improve any approximation. Returns whether it has settled, or can get no further."""
         return True
 
-    def mend_path(self, current: OpenPoint, law: JumpLaw, rng: np.random.Generator) -> None:
-        """For a start: draw the path under this law, given what the exposures say of it alone."""
-        if self.exposed is not None and self.moves_path:
-            system = self.system(current)._replace(law=law)
-            exposures = Exposures(system, self.exposed, current.point, self.indices.diffuses)
-            exposures.find_path(current, self.max_entries, rng)
+    def exposures(self, current: OpenPoint, system: SwitchingSystem) -> Exposures:
+        """The moves under the terms that are `exposed`."""
+        assert self.exposed is not None
+        return Exposures(system, self.exposed, current.point, self.indices.diffuses)
 
     def renew_sites(self, current: OpenPoint, rng: np.random.Generator) -> None:  # noqa: B027
         """Before y is integrated out: draw the sites, if they are random."""

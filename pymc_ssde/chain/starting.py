@@ -74,10 +74,11 @@ def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: 
             current.path = possible_path(route, route.mode_chain(current), rng)
         if wanders:
             move_path(route, current, system, rng)
-    if route.exposed is not None:
+    if route.exposed is not None and route.moves_path:
         shown = route.showing(current.point, current.path)
         if wanders or not np.isfinite(route.exposed(shown)).all():
-            route.mend_path(current, system.law, rng)
+            slowed = route.system(current)._replace(law=system.law)
+            route.exposures(current, slowed).find_path(current, room, rng)
     _require_finite(route, states := random_states(system, current, rng), _OVERFLOW)
     if disperse and route.moves_states:
         possible = np.isfinite(route.log_weights(replace(current, states=states))).all()

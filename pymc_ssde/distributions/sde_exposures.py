@@ -33,6 +33,12 @@ class StatePartRV(ProcessRV):
     averages: bool
 
 
+def free_parts_of(model: pm.Model, sde: TensorVariable) -> dict[bool, TensorVariable]:
+    """By whether the part `averages`."""
+    parts = [rv for rv in model.free_RVs if isinstance(rv.owner.op, StatePartRV)]
+    return {rv.owner.op.averages: rv for rv in parts if rv.owner.op.grid is sde.owner.op.grid}
+
+
 def end_rows(timeline: Timeline) -> np.ndarray:
     """The user's rows whose exposure ends at no other row."""
     return np.sort(timeline.order[timeline.added])

@@ -35,8 +35,8 @@ class Points:
     """The draws of a trace, as far as some compiled terms need them."""
 
     def __init__(self, fit: Fit, terms: ProcessTerms, chosen: Sequence[Term]) -> None:
-        needed = [value for value in fit.examples if value in terms.needs(*chosen)]
-        self._draws = {value.name: fit.array(value.name) for value in needed}
+        needed = terms.needs(*chosen)
+        self._draws = {v.name: fit.array(v.name) for v in fit.examples if v in needed}
 
     def at(self, index: int) -> Point:
         return {name: draws[index] for name, draws in self._draws.items()}

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.known_modes import KnownModes
-from pymc_ssde.distributions.sde_exposures import StatePartRV, end_rows
+from pymc_ssde.distributions.sde_exposures import end_rows, free_parts_of
 from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of, whole_of
 from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.distributions.variables import ProcessRV
@@ -161,11 +161,7 @@ def _diffusion(model: pm.Model, rv: TensorVariable, parts: list, offset: int) ->
         hidden = np.full(shape, free is not None)
     else:
         hidden = np.reshape(value_of(parts[0].owner.inputs[1]), shape)
-    later = {
-        part.owner.op.averages: part
-        for part in model.free_RVs
-        if isinstance(part.owner.op, StatePartRV) and part.owner.op.grid is rv.owner.op.grid
-    }
+    later = free_parts_of(model, rv)
     ends, axes = later.get(False), slice(offset, offset + shape[1])
     means = None if ends is None else later.get(True)
     return Diffusion(rv, free, observed, hidden, axes, ends, means)

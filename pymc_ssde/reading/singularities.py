@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.distributions.sde_exposures import StatePartRV
+from pymc_ssde.distributions.sde_exposures import free_parts_of
 from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of, whole_of
 from pymc_ssde.distributions.timeline import first_row
 from pymc_ssde.kernels.base.arrays import LOADING, VARIANCE, Dynamics, Rows, Sites, constant_path
@@ -86,15 +86,14 @@ class SDEPrior:
     """The law of one `SwitchingSDE` given its path, with any means, at points of the model."""
 
     def __init__(self, model: pm.Model, rv: TensorVariable, is_free: bool) -> None:
-        ops = [other.owner.op for other in model.free_RVs]
-        parts = [op for op in ops if isinstance(op, StatePartRV) and op.grid is rv.owner.op.grid]
+        parts = free_parts_of(model, rv)
         self.name, self._is_free = rv.name, is_free or bool(parts)
         self._timeline, self._grid = rv.owner.op.timeline, [np.array(a) for a in rv.owner.op.grid]
         _, self._n_modes, self._n = parameters_of(rv).b.type.shape
         self._triples = as_plain(model.replace_rvs_by_values(parameters_of(rv).as_triples()))
         noise = model.replace_rvs_by_values([parameters_of(rv).D, parameters_of(rv).init_cov])
         self._in_noise = set(ancestors(noise))
-        averaged = any(op.averages for op in parts)
+        averaged = True in parts
         self._coupling = averaged * coupling_for(self._grid[0])
         self._seen = np.ones((self._timeline.n_nodes, self._n * (1 + averaged)), bool)
         """Which entries of the state at the nodes are variables of the model."""

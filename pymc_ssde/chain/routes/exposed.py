@@ -7,7 +7,7 @@ SDE, both are proposals for windows. The parameters move given the path.
 import numpy as np
 
 from pymc_ssde.chain.costs import Costs, exposure_costs
-from pymc_ssde.chain.exposure_moves import Exposures, TooFast
+from pymc_ssde.chain.exposure_moves import TooFast
 from pymc_ssde.chain.route import mode_terms_along
 from pymc_ssde.chain.routes.integrated import Integrated
 from pymc_ssde.chain.state import OpenPoint
@@ -16,7 +16,7 @@ from pymc_ssde.kernels.jumps.paths import log_prior
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 _SHIFTS, _CANDIDATES = 2, 4  # in a sweep, and for each way in an estimate of the evidence
-_WHOLE = 0.2
+_WHOLE = 0.2  # the share of sweeps whose windows may be as wide as a series
 _EARLY, _REFIT_EVERY = 24, 8  # sweeps of tuning
 
 
@@ -37,10 +37,6 @@ class Exposed(Integrated):
     def costs(self, summed: bool = False) -> Costs:
         return exposure_costs(self.process)
 
-    def _exposures(self, current: OpenPoint, system: SwitchingSystem) -> Exposures:
-        assert self.exposed is not None
-        return Exposures(system, self.exposed, current.point, self.indices.diffuses)
-
     def log_weights(self, current: OpenPoint) -> np.ndarray:
         assert self.exposed is not None
         return self.exposed(self.showing(current.point, current.path))
@@ -48,7 +44,7 @@ class Exposed(Integrated):
     def log_path_chance(self, current: OpenPoint, rng: np.random.Generator) -> float:
         """Beside an SDE it is rough: given the exposures or the sites, whichever say more."""
         exposures, diffuses = (
-            self._exposures(current, system := self.system(current)),
+            self.exposures(current, system := self.system(current)),
             self.indices.diffuses,
         )
         joint = (
@@ -71,7 +67,7 @@ class Exposed(Integrated):
         system, memory = self.system(current), current.memory
         if not self.moves_path:
             return system
-        exposures = self._exposures(current, system)
+        exposures = self.exposures(current, system)
         every = 2 if memory.block_sweeps < _EARLY else _REFIT_EVERY
         if memory.aims is None or (tune and memory.block_sweeps % every == 0):
             memory.aims = exposures.fitted_aims()

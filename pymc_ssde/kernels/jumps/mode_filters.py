@@ -112,15 +112,10 @@ def exact_outlook(law: JumpLaw, rows: Rows, table: np.ndarray) -> tuple[np.ndarr
     """(N, K), and the unbound one, for a process without an SDE."""
     plain = log_transitions(law, rows)
     transitions = bind_transitions(law, rows, plain)
-    before, after, unbound = np.empty(table.shape), np.zeros(table.shape), np.empty(table.shape)
+    before = weights_before(law, rows, transitions, table)
+    after, unbound = weights_after(rows, transitions, table), before.copy()
     for series in range(len(rows.first) - 1):
         start, last = rows.first[series], rows.first[series + 1] - 1
-        for mode in range(table.shape[1]):
-            before[start, mode] = math.log(law.init_probs[series, mode])
-        fill_before(transitions, table, start, last, before)
-        fill_after(transitions, table, start, last, after)
-        for cell in range(start * table.shape[1], (last + 1) * table.shape[1]):
-            unbound.flat[cell] = before.flat[cell]
         for row in range(last, start if len(rows.entered) else last, -1):
             fill_before(plain, table, row - 1, row, unbound)
     for cell in range(table.size):
