@@ -192,6 +192,7 @@ class ParameterSampler:
         depth = min(most, depth or most)
         settings = Settings(
             np.ascontiguousarray(tuning.scale),
+            np.ascontiguousarray(tuning.scale.T if len(tuning.scale) > 1 else tuning.scale),
             step_size,
             depth,
             options.Emax,

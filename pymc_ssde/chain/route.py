@@ -21,7 +21,12 @@ from pymc_ssde.kernels.jumps.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.jumps.particles import filter_particles
 from pymc_ssde.kernels.jumps.paths import decode, encode, modes_at_rows
 from pymc_ssde.kernels.jumps.summing import ModeChain, mode_chain
-from pymc_ssde.kernels.parameters.assembly import SystemIndices, assemble, log_density_of
+from pymc_ssde.kernels.parameters.assembly import (
+    SystemIndices,
+    assemble,
+    assemble_condensed,
+    log_density_of,
+)
 from pymc_ssde.kernels.parameters.target import Basis, OnPath
 from pymc_ssde.kernels.states.sampling import draw_states
 from pymc_ssde.ops.graph import Point
@@ -114,6 +119,7 @@ class Route(ABC):
         """An estimate of log p(path | parameters, sites), but for terms that tie rows together."""
         system = self.system(current)
         joint = self.kernel_density(current) + mode_terms_along(system, current.path).sum()
+        system = self.system(current, condensed=True) if self.indices.crowds else system
         return joint - filter_particles(system, _PARTICLES, rng)[0].sum()
 
     @property
@@ -282,11 +288,17 @@ class Route(ABC):
     def values(self, current: OpenPoint) -> np.ndarray:
         return self.packed.completed(self.constants(current), current.point)
 
-    def system(self, current: OpenPoint, mode_terms: bool = True) -> SwitchingSystem:
-        """The process and its sites at the current parameters."""
+    def system(
+        self, current: OpenPoint, mode_terms: bool = True, condensed: bool = False
+    ) -> SwitchingSystem:
+        """The process and its sites at the current parameters.
+
+        If it may be `condensed`, a row's channels can be others that say the same of z and y.
+        """
         parts = self._mode_terms(current) if mode_terms else []
         table = np.ascontiguousarray(sum(parts)) if parts else self._no_mode_terms
-        system, valid = assemble(self.values(current), self.indices, table)
+        build = assemble_condensed if condensed and self.indices.crowds else assemble
+        system, valid = build(self.values(current), self.indices, table)
         if not valid:
             raise SamplingError(
                 f"The parameters of {self.process.name} are invalid where sampling stands: rates "

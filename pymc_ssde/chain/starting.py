@@ -46,7 +46,9 @@ def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: 
         return
     current.memory.started, room = True, route.max_entries
     require_density(route, system := route.system(current))
-    if not keeps_entries(current.path, system.rows):
+    if (len(system.rows.entered) or system.rows.complete) and not keeps_entries(
+        current.path, system.rows
+    ):
         raise SamplingError(
             f"The starting path of {route.process.name} does not jump where `entered` says. Leave "
             "it out of `initvals`."

@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_ssde.kernels.base.arrays import cadence_of
 from pymc_ssde.kernels.base.matrix import size_of
 from pymc_ssde.kernels.jumps.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.parameters.assembly import SystemIndices
 from pymc_ssde.kernels.parameters.tables import Entries, TableIndices
 from pymc_ssde.kernels.states.averaging import with_means
-from pymc_ssde.kernels.states.sites import INDEPENDENT
+from pymc_ssde.kernels.states.condensing import crowds_of
+from pymc_ssde.kernels.states.sites import INDEPENDENT, rows_alike
 from pymc_ssde.ops.graph import Point
 from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.packing import ZERO, ValuePacker
@@ -122,14 +124,25 @@ class PackedProcess:
             process.rows,
             *(np.ascontiguousarray(final[p]) for p in prior),
         )
-        self.indices = SystemIndices(*fixed, *_merge(own, final, n_rows, n))
+        n_varying = sum(int(np.prod(terms.graph.shape(leaf))) for leaf in self.leaves)
+
+        def indices_of(parts: list[Sources]) -> SystemIndices:
+            first, kinds, places = _merge(parts, final, n_rows, n)
+            crowds = crowds_of(first, n) if process.diffusions else None
+            shortcuts = (
+                rows_alike(first, kinds, places),
+                n_varying,
+                cadence_of(process.rows),
+                crowds,
+            )
+            return SystemIndices(*fixed, first, kinds, places, *shortcuts)
+
+        self.indices = indices_of(own)
         self.channels = dict(zip(normal, _channels_of(own)[len(exact) :], strict=False))
         """For each Gaussian term, the channel of `indices` of each entry that is conditioned on."""
         self.mixture_channels = _channels_of(own)[-1] if mixtures else mixture.rows
         self.held_channels = dict(zip(normal, _channels_of(pinned)[1 + len(exact) :], strict=True))
-        self.held_indices = (
-            SystemIndices(*fixed, *_merge(pinned, final, n_rows, n)) if holding else self.indices
-        )
+        self.held_indices = indices_of(pinned) if holding else self.indices
         self.forward = FlatFunction(terms.graph, self.leaves)
 
     @cached_property

@@ -27,7 +27,7 @@ class Integrated(Route):
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
     ) -> SwitchingSystem:
-        system = self.system(current)
+        system = self.system(current, condensed=not self.across_terms)
         if self.across_terms:
             current.states = random_states(system, current, rng)
             move_in_blocks(self, current, system, rng, tune)
@@ -39,6 +39,6 @@ class Integrated(Route):
         self, current: OpenPoint, rng: np.random.Generator, system: SwitchingSystem | None = None
     ) -> Point:
         if self.terms.states:
-            system = system or self.system(current, mode_terms=False)
+            system = system or self.system(current, mode_terms=False, condensed=True)
             current.states = random_states(system, current, rng)
         return super().close(current, rng)

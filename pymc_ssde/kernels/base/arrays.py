@@ -49,6 +49,26 @@ class JumpLaw(NamedTuple):
     init_probs: np.ndarray  # (S, K)
 
 
+class Cadence(NamedTuple):
+    """What is known of the gaps between rows. It saves work, and changes no result."""
+
+    longest: float = np.inf
+    usual: float = np.nan  # a gap that many rows have
+    slack: float = 0.0  # by which the rounding of the times can change it
+
+
+def cadence_of(rows: Rows) -> Cadence:
+    gaps = np.sort(np.diff(rows.times))
+    if not len(gaps := gaps[gaps > 0]):
+        return Cadence()
+    slacks = np.minimum(2 * np.spacing(rows.times.max()), 1e-9 * gaps)
+    counts = np.searchsorted(gaps, gaps + 2 * slacks, "right") - np.arange(len(gaps))
+    low = int(counts.argmax())
+    if counts[low] < 2 * (rows.sde_group.max() + 1) + 8:  # too few to pay for a transition by mode
+        return Cadence(float(gaps[-1]))
+    return Cadence(float(gaps[-1]), float(gaps[low + counts[low] // 2]), float(slacks[low]))
+
+
 class Dynamics(NamedTuple):
     """The prior of the diffusion, from `transitions.prepare_dynamics`."""
 
@@ -56,8 +76,10 @@ class Dynamics(NamedTuple):
     n_modes: int
     coefficients: np.ndarray  # (G K, triple) A, b, D of mode k in group g at g K + k
     initial: np.ndarray  # (S or S K, triple) 0, init_mean, init_cov; see `initial_index`
-    norms: np.ndarray  # (G K,) of A
+    cadence: Cadence
+    series: np.ndarray  # (G K, 3) how to sum each power series; see `transitions`
     taylor: np.ndarray  # (G K terms, triple) power series of the transitions
+    usual: np.ndarray  # (0 or G K, triple) the transitions over the usual gap
 
 
 class Sites(NamedTuple):

@@ -7,42 +7,82 @@ import math
 
 import numpy as np
 
-from .compilation import inline
-from .matrix import Size, Value, dot, identity, unit, zero_vector
+from .compilation import inline, loop
+from .matrix import Size, Value, dot, identity, ones, row_of, unit, zero_vector
 
 LOG_2PI = math.log(2.0 * math.pi)
 ROUNDING = 1e-13
 """A variance that has shrunk by this factor through cancellation counts as zero."""
+_PLAIN = 1e-3  # the share of a variance that an observation must leave for subtraction to be safe
 
 
 @inline
-def predict(triple: tuple, mean: Value, cov: Value) -> tuple[Value, Value]:
+def symmetric(size: Size, matrix: Value) -> Value:
+    """Without the asymmetry of rounding, which unstable dynamics would grow from row to row."""
+    return matrix if len(size) == 1 else (matrix + matrix.T) * 0.5
+
+
+@inline
+def predict(size: Size, triple: tuple, mean: Value, cov: Value) -> tuple[Value, Value]:
     F, m, V = triple
-    return F @ mean + m, F @ cov @ F.T + V
+    return F @ mean + m, symmetric(size, F @ cov @ F.T + V)
 
 
 @inline
-def gain(size: Size, cov: Value, loading: Value, variance: float) -> tuple[Value, Value, float]:
-    """(L, K, S): observing x turns the mean into L mean + K x, and x has variance S.
+def is_plain(size: Size, share: float) -> bool:
+    """Whether I - K loadingᵀ can be applied by subtraction, if it leaves this share."""
+    return len(size) > 1 and share > _PLAIN
 
-    L = I - K loadingᵀ, arranged so that it stays exact when the noise is tiny beside `cov`.
+
+@inline
+def _kept_diagonal(size: Size, left: Value, right: Value, share: float) -> Value:
+    return ones(size) * share + (ones(size) * dot(left, right) - left * right)
+
+
+@inline
+def kept_vector(size: Size, left: Value, right: Value, share: float, vector: Value) -> Value:
+    """(I - left rightᵀ) vector, where `share` is 1 - left · right, known without cancellation.
+
+    The diagonal is applied apart, so that the result stays exact however tiny the share is.
     """
-    cross = cov @ loading
-    signal = max(dot(loading, cross), 0.0)
-    total = signal + variance
-    if total == 0.0:
-        return identity(size), cross * 0.0, total
-    precision = 1.0 / total
-    kept = identity(size) * variance
-    if len(size) > 1:
-        kept = kept + (identity(size) * signal - cross @ loading.T)
-    return kept * precision, cross * precision, total
+    if len(size) == 1:
+        return vector * share
+    others = ones(size) * dot(right, vector) - right * vector
+    return _kept_diagonal(size, left, right, share) * vector - left * others
+
+
+@loop
+def kept_matrix(size: Size, left: Value, right: Value, share: float, matrix: Value) -> Value:
+    """As `kept_vector`, for each column."""
+    if len(size) == 1:
+        return matrix * share
+    across = ones(size).T
+    others = ones(size) @ (right.T @ matrix) - (right @ across) * matrix
+    return (_kept_diagonal(size, left, right, share) @ across) * matrix - (left @ across) * others
 
 
 @inline
-def update(L: Value, K: Value, value: float, variance: float, mean: Value, cov: Value) -> tuple:
-    """Apply a gain in Joseph's form, which keeps the covariance positive semi-definite."""
-    return L @ mean + K * value, L @ cov @ L.T + K @ K.T * variance
+def update(
+    size: Size, channel: tuple, mean: Value, cov: Value
+) -> tuple[Value, Value, Value, float]:
+    """The moments given one observation, its gain K, and the variance that it had.
+
+    It costs n², also where the noise is so tiny beside `cov` that Joseph's form is needed.
+    """
+    loading, value, variance = channel
+    cross = cov.T @ loading
+    total = max(dot(loading, cross), 0.0) + variance
+    if total == 0.0:
+        return mean, cov, cross * 0.0, total
+    precision = 1.0 / total
+    K, share = cross * precision, variance * precision
+    if len(size) == 1:
+        return mean * share + K * value, cov * share, K, total
+    if is_plain(size, share):
+        return mean + K * (value - dot(loading, mean)), cov - K @ cross.T, K, total
+    cov = kept_matrix(size, K, loading, share, kept_matrix(size, K, loading, share, cov).T)
+    mean = kept_vector(size, K, loading, share, mean) + K * value
+    return mean, cov + K @ K.T * variance, K, total
 
 
 @inline
@@ -60,7 +100,7 @@ def split_off(size: Size, cov: Value, whole: Value, axis: int) -> tuple[Value, f
 
     Returns the column of L, the pivot (0 where there is no variance left) and what remains.
     """
-    column = cov @ unit(size, axis)
+    column = row_of(cov, axis)
     pivot = column[axis]
     if pivot <= ROUNDING * whole[axis * (len(size) + 1)]:
         return column * 0.0, 0.0, cov
@@ -129,7 +169,7 @@ def solve(size: Size, cov: Value, residual: Value) -> Value:
     for axis in range(len(size)):
         direction, pivot, rest = split_off(size, rest, cov, axis)
         if pivot != 0.0:
-            weights = elimination.T @ unit(size, axis)
+            weights = row_of(elimination, axis)
             solution = solution + weights * (dot(weights, residual) / pivot)
             elimination = elimination - direction @ weights.T
     return solution

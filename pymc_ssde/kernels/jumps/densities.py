@@ -9,12 +9,13 @@ import math
 
 import numpy as np
 
-from ..base.arrays import LOADING, VALUE, Rows, Sites
+from ..base.arrays import LOADING, Rows, Sites
 from ..base.compilation import kernel
 from ..base.matrix import Size
 from ..states.bridges import draw_bridges
 from ..states.evidence import are_dynamics, has_starts, lay_tape, log_evidence
 from ..states.sampling import draw_states
+from ..states.sites import Readings
 from ..states.transitions import blank_bar, prepare_dynamics
 from .entries import keeps_entries
 from .mode_transitions import log_transitions
@@ -250,15 +251,19 @@ def states_log_density(
     for cell in range(states.size):
         cells[count] = cell
         count = site_first[cell // n + 1] = count + seen[cell // n, cell % n]
-    channels = np.zeros((1, count, LOADING + n))
+    values, channels = np.empty((1, count)), np.zeros((1, count, LOADING + n))
     for channel in range(count):
-        channels[0, channel, VALUE] = states[cells[channel] // n, cells[channel] % n]
+        values[0, channel] = states[cells[channel] // n, cells[channel] % n]
         channels[0, channel, LOADING + cells[channel] % n] = 1.0
-    tape = lay_tape(dynamics, rows, decode(slots.copy(), rows, n_modes), channels, True)
-    bar, states_bar = blank_bar(dynamics), np.zeros(states.shape)
-    value = log_evidence(dynamics, site_first, channels, tape, bar)
+    own = np.empty((1, len(times)), np.int64)
+    for row in range(len(times)):
+        own[0, row] = row
+    readings = Readings(own, own, values, channels, np.empty(count), np.zeros((count, LOADING + n)))
+    path, bar = decode(slots.copy(), rows, n_modes), blank_bar(dynamics)
+    tape = lay_tape(dynamics, rows, path, site_first, readings, True)
+    value, states_bar = log_evidence(dynamics, readings, tape, bar), np.zeros(states.shape)
     if value == -np.inf:
         return np.array(value), np.zeros(coefficients.shape), np.zeros(initial.shape), states_bar
     for channel in range(count):
-        states_bar.flat[cells[channel]] = tape.channels_bar[0, channel, VALUE]
+        states_bar.flat[cells[channel]] = readings.values_bar[channel]
     return np.array(value), bar.coefficients.reshape(coefficients.shape), bar.initial, states_bar

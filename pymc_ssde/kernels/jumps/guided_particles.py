@@ -13,7 +13,7 @@ import numpy as np
 
 from ..base.arrays import Sites, SwitchingSystem
 from ..base.compilation import inline, kernel, loop
-from ..base.gaussian import ROUNDING, gain, update
+from ..base.gaussian import ROUNDING, update
 from ..base.matrix import Size, Value, store, unit
 from ..states.filtering import condition, site_layer
 from .particles import Particles, blank_particles, enter_row, moments_of, normalise, thin
@@ -55,8 +55,8 @@ def _guided(size: Size, guide: Sites, row: int, children: Particles, child: int)
 
 @inline
 def _pinned(size: Size, axis: int, value: float, mean: Value, cov: Value) -> tuple[Value, Value]:
-    L, K, _ = gain(size, cov, unit(size, axis), 0.0)
-    return update(L, K, value, 0.0, mean, cov)
+    mean, cov, _, _ = update(size, (unit(size, axis), value, 0.0), mean, cov)
+    return mean, cov
 
 
 @loop

@@ -21,7 +21,7 @@ import numpy as np
 
 from ..base.arrays import Path, Steps, SwitchingSystem, triple_at
 from ..base.compilation import inline, kernel, loop
-from ..base.gaussian import gain, predict, update
+from ..base.gaussian import predict, update
 from ..base.matrix import dot, matrix_at, vector_at
 from ..states.filtering import channel_at, condition, fill_steps, site_layer, steps_along
 from ..states.messages import backward_filter, fill_messages
@@ -77,11 +77,11 @@ def _leave_out(system: SwitchingSystem, work: _Work, row: int, predicted: tuple)
         work.left_out.densities[start] = _log_evidence(own)
         for channel in range(start, stop):
             loading, value, variance = channel_at(size, sites.channels, layer, channel)
-            L, K, total = gain(size, cov, loading, variance)
+            total = max(dot(loading, cov.T @ loading), 0.0) + variance
             drawn = dot(loading, mean) + math.sqrt(total) * work.noise[channel]
             work.errors[channel] = drawn - value
             if channel + 1 < stop:
-                mean, cov = update(L, K, drawn, variance, mean, cov)
+                mean, cov, _, _ = update(size, (loading, drawn, variance), mean, cov)
         before, start = condition(size, sites.channels, layer, start, stop, before), stop
 
 
@@ -115,7 +115,7 @@ def _weigh(
     mean, cov = vector_at(size, work.means, (start, 0)), matrix_at(size, work.covs, (start, 0, 0))
     state = (mean, cov, 0.0, 1.0)
     for row in range(start if window.free_start else start + 1, last + 1):
-        mean, cov = predict(triple_at(size, steps.triples, row), state[0], state[1])
+        mean, cov = predict(size, triple_at(size, steps.triples, row), state[0], state[1])
         state, mode = (mean, cov, state[2], state[3]), steps.modes[row]
         if core[0] <= row < core[1]:
             _leave_out(system, work, row, state)

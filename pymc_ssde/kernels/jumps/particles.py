@@ -93,7 +93,7 @@ def _after_jumps(
         if is_averaged(size, rows.coupling):
             after = 1.0 / (rows.coupling * gap) if target < 0 else 1.0
             piece = rescaled(size, piece, 1.0 if jumps else 0.0, after)
-        moments = predict(piece, moments[0], moments[1])
+        moments = predict(size, piece, moments[0], moments[1])
         if target < 0 or weight == 0.0:
             return mode, moments, weight
         mode, left = target, left - stay
@@ -122,7 +122,7 @@ def _branch(
     for parent in range(n_parents):
         mode, (mean, cov) = parents.modes[parent], moments_of(size, parents, parent)
         weight, hazard = parents.weights[parent], law.exits[group, mode] * gap
-        moments = predict(triple_at(size, steady, mode), mean, cov)
+        moments = predict(size, triple_at(size, steady, mode), mean, cov)
         staying = weight * math.exp(-hazard)
         count = _add_child(system, row, mode, mode, moments, staying, children, count)
         parents.weights[parent] = -weight * math.expm1(-hazard)

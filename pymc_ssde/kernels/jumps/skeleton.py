@@ -122,7 +122,7 @@ def _log_emission(
     if len(sites.channels) > 1:
         for channel in range(skeleton.site_first[point], skeleton.site_first[point + 1]):
             loading, value, variance = channel_at(size, sites.channels, mode, channel)
-            if variance != 0.0:
+            if variance != 0.0 and variance != np.inf:
                 deviance += (value - dot(loading, state)) ** 2 / variance + math.log(variance)
     if len(sites.mode_terms) and skeleton.origin[point] >= 0:
         deviance -= 2.0 * sites.mode_terms[skeleton.origin[point], mode]

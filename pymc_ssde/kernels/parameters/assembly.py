@@ -5,18 +5,46 @@ so that the compiled part of a model only has to produce the few numbers that re
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import VALUE, VARIANCE, Dynamics, JumpLaw, Path, Rows, Sites, SwitchingSystem
-from ..base.compilation import inline, inner_kernel, kernel, loop
+from ..base.arrays import (
+    VALUE,
+    VARIANCE,
+    Cadence,
+    Dynamics,
+    JumpLaw,
+    Path,
+    Rows,
+    Sites,
+    SwitchingSystem,
+)
+from ..base.compilation import (
+    choice,
+    inline,
+    inner_kernel,
+    kernel,
+    loop,
+    shared_kernel,
+    shared_loop,
+)
 from ..base.matrix import Size
 from ..jumps.paths import is_jump_law, modes_at_rows, path_log_density, path_statistics, sum_exits
+from ..states.condensing import Crowds, condense, condensed_sites, finish_condensed, with_notes
 from ..states.evidence import Tape, are_dynamics, lay_tape, log_evidence
 from ..states.filtering import site_layer
-from ..states.sites import pull_back_channels, read_channels
-from ..states.transitions import DynamicsBar, blank_bar, expand_series, prepare_dynamics
+from ..states.sites import (
+    Readings,
+    SitePlaces,
+    blank_readings,
+    clear_leaders,
+    fill_followers,
+    pull_back_channels,
+    read_channels,
+)
+from ..states.transitions import DynamicsBar, blank_bar, blank_dynamics, expand_series
 
 
 class SystemIndices(NamedTuple):
@@ -32,45 +60,67 @@ class SystemIndices(NamedTuple):
     site_first: np.ndarray  # (N + 1,)
     kinds: np.ndarray  # (E,)
     sources: np.ndarray  # (1 or K, E, 2 + n + spread)
+    # The rest only saves work.
+    alike: np.ndarray = np.zeros(0, np.int64)  # (0 or N,) a row with the same loadings and spreads
+    n_varying: int = 2**32  # values at later places are constants
+    cadence: Cadence = Cadence()
+    crowds: Crowds | None = None
 
 
 class Conditional(NamedTuple):
     """What `log_density` needs of a fixed path, and its room to work in."""
 
     indices: SystemIndices
+    crowds: Crowds | None
     starts: np.ndarray  # (S,) the first mode of each series; empty to leave the path's prior out
     statistics: np.ndarray
-    layers: np.ndarray
     law: JumpLaw
     law_bar: JumpLaw
     dynamics: Dynamics
     dynamics_bar: DynamicsBar
-    channels: np.ndarray
+    readings: Readings
     tape: Tape
 
 
-@inline
+@loop
 def _gather(values: np.ndarray, indices: np.ndarray, array: np.ndarray) -> None:
     for cell in range(indices.size):
         array.flat[cell] = values[indices.flat[cell]]
 
 
-@inline
+@loop
 def _scatter(array: np.ndarray, indices: np.ndarray, values: np.ndarray) -> None:
     for cell in range(indices.size):
         values[indices.flat[cell]] += array.flat[cell]
 
 
-@inner_kernel
+@shared_kernel
 def blank_law(indices: SystemIndices) -> JumpLaw:
     shape = indices.rates.shape
     return JumpLaw(np.empty(shape), np.empty(shape[:2]), np.empty(indices.init_probs.shape))
 
 
-@inner_kernel
+@shared_kernel
 def _blank_dynamics(indices: SystemIndices) -> Dynamics:
-    coefficients, initial = np.zeros(indices.coefficients.shape), np.zeros(indices.initial.shape)
-    return prepare_dynamics(indices.size, indices.rates.shape[1], coefficients, initial)
+    coefficients, initial = np.empty(indices.coefficients.shape), np.empty(indices.initial.shape)
+    n_modes = indices.rates.shape[1]
+    return blank_dynamics(indices.size, n_modes, coefficients, initial, indices.cadence)
+
+
+@inline
+def site_places(indices: SystemIndices) -> SitePlaces:
+    return SitePlaces(indices.site_first, indices.kinds, indices.sources, indices.n_varying)
+
+
+@shared_kernel
+def layers_by_turn(indices: SystemIndices, turns: int, modes: np.ndarray) -> np.ndarray:
+    """A turn for each mode, or one along these modes."""
+    layers = np.empty((turns, len(indices.site_first) - 1), np.int64)
+    for turn in range(turns):
+        for row in range(layers.shape[1]):
+            mode = modes[row] if len(modes) else turn
+            layers[turn, row] = mode if len(indices.sources) > 1 else 0
+    return layers
 
 
 @loop
@@ -86,7 +136,7 @@ def pull_back_law(law_bar: JumpLaw, indices: SystemIndices, values_bar: np.ndarr
     _scatter(law_bar.init_probs, indices.init_probs, values_bar)
 
 
-@loop
+@shared_loop
 def _read_prior(
     values: np.ndarray, indices: SystemIndices, law: JumpLaw, dynamics: Dynamics
 ) -> None:
@@ -96,23 +146,41 @@ def _read_prior(
     expand_series(dynamics)
 
 
+@inner_kernel
+def _read_all(
+    values: np.ndarray, indices: SystemIndices, spare: int
+) -> tuple[JumpLaw, Dynamics, Readings, bool]:
+    law, dynamics, sources = blank_law(indices), _blank_dynamics(indices), site_places(indices)
+    _read_prior(values, indices, law, dynamics)
+    layers = layers_by_turn(indices, len(indices.sources), np.empty(0, np.int64))
+    readings = blank_readings(sources, indices.alike, layers, spare)
+    readable = False  # in some mode; another's bad noise is NaN, which only rules that mode out
+    for turn in range(len(layers)):
+        readable |= read_channels(len(indices.size), values, sources, readings, turn)
+    return law, dynamics, readings, readable and is_jump_law(law) and are_dynamics(dynamics)
+
+
 @kernel
 def assemble(
     values: np.ndarray, indices: SystemIndices, mode_terms: np.ndarray
 ) -> tuple[SwitchingSystem, bool]:
     """The system, and whether its rates, covariances and noise levels are what they must be."""
-    law, dynamics = blank_law(indices), _blank_dynamics(indices)
-    _read_prior(values, indices, law, dynamics)
-    readable = False  # in some mode; another's bad noise is NaN, which only rules that mode out
-    channels, layers = np.empty(indices.sources.shape), np.empty(len(indices.kinds), np.int64)
-    for layer in range(len(channels)):
-        for channel in range(len(layers)):
-            layers[channel] = layer
-        readable |= read_channels(
-            indices.size, values, indices.sources, indices.kinds, layers, channels[layer]
-        )
-    sites = Sites(indices.site_first, channels, mode_terms)
-    valid = readable and is_jump_law(law) and are_dynamics(dynamics)
+    law, dynamics, readings, valid = _read_all(values, indices, 0)
+    for turn in range(len(readings.layers)):
+        fill_followers(len(indices.size), indices.site_first, readings, turn)
+    sites = Sites(indices.site_first, readings.channels, mode_terms)
+    return SwitchingSystem(indices.rows, law, dynamics, sites), valid
+
+
+@kernel
+def assemble_condensed(
+    values: np.ndarray, indices: SystemIndices, mode_terms: np.ndarray
+) -> tuple[SwitchingSystem, bool]:
+    """As `assemble`, for indices with `crowds`: it has the same evidence, and fewer channels."""
+    size, first, crowds = indices.size, indices.site_first, with_notes(indices.crowds)
+    law, dynamics, readings, valid = _read_all(values, indices, len(size) * len(crowds.rows))
+    terms = mode_terms.copy() if len(mode_terms) else np.zeros((len(first) - 1, dynamics.n_modes))
+    sites = condensed_sites(size, first, crowds, readings, terms)
     return SwitchingSystem(indices.rows, law, dynamics, sites), valid
 
 
@@ -133,40 +201,66 @@ def without_state(sites: Sites, n_modes: int) -> Sites:
 
 
 @inner_kernel
+def _no_crowds(crowds: None) -> tuple[None, int]:
+    return None, 0
+
+
+@inner_kernel
+def _some_crowds(crowds: Crowds) -> tuple[Crowds, int]:
+    return with_notes(crowds), len(crowds.rows)
+
+
+@choice
+def _own_crowds(crowds: Any) -> Callable:
+    """With room to work in, and the number of their rows."""
+    return _some_crowds if hasattr(crowds, "fields") else _no_crowds
+
+
+@shared_kernel
 def condition_on(path: Path, indices: SystemIndices, with_prior: bool) -> Conditional:
     rows, n_groups, n_modes = indices.rows, indices.rates.shape[0], indices.rates.shape[1]
     starts = np.empty(len(rows.first) - 1 if with_prior else 0, np.int64)
     for series in range(len(starts)):
         starts[series] = path.modes[path.first[series]]
-    modes, layers = modes_at_rows(path, rows), np.empty(len(indices.kinds), np.int64)
-    for row in range(len(modes)):
-        for channel in range(indices.site_first[row], indices.site_first[row + 1]):
-            layers[channel] = modes[row] if len(indices.sources) > 1 else 0
-    dynamics = _blank_dynamics(indices)
-    channels = np.empty((1, len(layers), indices.sources.shape[2]))
+    (crowds, count), dynamics = _own_crowds(indices.crowds), _blank_dynamics(indices)
+    layers = layers_by_turn(indices, 1, modes_at_rows(path, rows))
+    readings = blank_readings(
+        site_places(indices), indices.alike, layers, count * len(indices.size)
+    )
     return Conditional(
         indices,
+        crowds,
         starts,
         path_statistics(path, rows, n_groups, n_modes),
-        layers,
         blank_law(indices),
         blank_law(indices),
         dynamics,
         blank_bar(dynamics),
-        channels,
-        lay_tape(dynamics, rows, path, channels, indices.diffuses),
+        readings,
+        lay_tape(dynamics, rows, path, indices.site_first, readings, indices.diffuses),
     )
 
 
-@loop
+@inline
+def _evidence(given: Conditional, crowds: Crowds | None) -> float:
+    size, first, readings = given.indices.size, given.indices.site_first, given.readings
+    clear_leaders(first, readings, 0)
+    if crowds is not None:
+        condense(size, first, crowds, readings, given.tape)
+    total = log_evidence(given.dynamics, readings, given.tape, given.dynamics_bar)
+    if crowds is not None and total > -np.inf:
+        total += finish_condensed(size, first, crowds, readings, given.tape)
+    return total
+
+
+@shared_loop
 def log_density(values: np.ndarray, given: Conditional, values_bar: np.ndarray) -> float:
     """log p(path, sites | values) with y integrated out. Its gradient is added to `values_bar`."""
-    indices, tape, channels = given.indices, given.tape, given.channels
+    indices, n, sources = given.indices, len(given.indices.size), site_places(given.indices)
     _read_prior(values, indices, given.law, given.dynamics)
-    sources = (indices.size, values, indices.sources, indices.kinds, given.layers, channels[0])
-    if not read_channels(*sources):
+    if not read_channels(n, values, sources, given.readings, 0):
         return -np.inf
-    total = log_evidence(given.dynamics, indices.site_first, channels, tape, given.dynamics_bar)
+    total = _evidence(given, given.crowds)
     if len(given.starts):
         total += path_log_density(given.starts, given.statistics, given.law, given.law_bar)
     if not total > -np.inf:
@@ -175,7 +269,7 @@ def log_density(values: np.ndarray, given: Conditional, values_bar: np.ndarray) 
         pull_back_law(given.law_bar, indices, values_bar)
     _scatter(given.dynamics_bar.coefficients, indices.coefficients, values_bar)
     _scatter(given.dynamics_bar.initial, indices.initial, values_bar)
-    pull_back_channels(*sources, tape.channels_bar[0], values_bar)
+    pull_back_channels(n, values, sources, given.readings, 0, values_bar)
     return total
 
 

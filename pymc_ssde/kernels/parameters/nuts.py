@@ -17,12 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.compilation import inline, inner_kernel, kernel, loop
+from ..base.compilation import inline, inner_kernel, kernel, loop, shared_kernel, shared_loop
 from .assembly import Conditional
 from .tables import Tables
 from .target import Basis, Target, log_posterior, workspace_of
 
-_POSITION, _GRADIENT, _MOMENTUM = 0, 1, 2  # rows of a point in phase space
+_POSITION, _GRADIENT, _MOMENTUM, _FORCE = range(4)  # rows of a point; the last is whitened too
 _FIRST, _LAST, _SUM = 0, 1, 2  # rows of a subtree's momenta, in the order of building
 _ROUGH = 2.0  # a step that changes the energy by more is cut
 
@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     """How to integrate."""
 
     scale: np.ndarray
+    across: np.ndarray  # its transpose if it is square, and otherwise itself
     step_size: float
     max_depth: int
     max_energy_error: float
@@ -52,36 +53,46 @@ class Report(NamedTuple):
     reached_max_treedepth: bool
 
 
-@inline
+@shared_loop
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for cell in range(source.size):
         target.flat[cell] = source.flat[cell]
 
 
-@loop
-def _kick(point: np.ndarray, scale: np.ndarray, step: float) -> float:
+@shared_loop
+def _add_product(
+    point: np.ndarray, target: int, source: int, matrix: np.ndarray, step: float
+) -> None:
+    """Add to one row of `point` another, times `step` and `matrix`."""
+    into, weights = point[target], point[source]
+    for i in range(len(into) if len(matrix) == 1 else 0):
+        into[i] += step * weights[i] * matrix[0, i]
+    for i in range(len(into) if len(matrix) > 1 else 0):
+        weight, row = step * weights[i], matrix[i]
+        for j in range(len(into)):
+            into[j] += weight * row[j]
+
+
+@shared_loop
+def _kick(point: np.ndarray, step: float) -> float:
     """Advance the momentum, and return the kinetic energy."""
-    for i in range(point.shape[1]):
-        if len(scale) == 1:
-            point[_MOMENTUM, i] += step * scale[0, i] * point[_GRADIENT, i]
-        else:
-            for j in range(point.shape[1]):
-                point[_MOMENTUM, j] += step * point[_GRADIENT, i] * scale[i, j]
     kinetic = 0.0
     for i in range(point.shape[1]):
+        point[_MOMENTUM, i] += step * point[_FORCE, i]
         kinetic += 0.5 * point[_MOMENTUM, i] ** 2
     return kinetic
 
 
-@loop
-def _drift(point: np.ndarray, scale: np.ndarray, step: float) -> None:
+@inner_kernel
+def _evaluate(
+    target: Target, work: Conditional | Tables, point: np.ndarray, settings: Settings
+) -> float:
+    """The log-density, with the gradient and the force filled in."""
+    logp = log_posterior(target, work, point[_POSITION], point[_GRADIENT])
     for i in range(point.shape[1]):
-        velocity = scale[0, i] * point[_MOMENTUM, i]
-        if len(scale) > 1:
-            velocity = 0.0
-            for j in range(point.shape[1]):
-                velocity += scale[i, j] * point[_MOMENTUM, j]
-        point[_POSITION, i] += step * velocity
+        point[_FORCE, i] = 0.0
+    _add_product(point, _FORCE, _GRADIENT, settings.scale, 1.0)
+    return logp
 
 
 @inline
@@ -93,7 +104,7 @@ def _turns(begin: np.ndarray, end: np.ndarray, some: np.ndarray, rest: np.ndarra
     return not (at_begin > 0.0 and at_end > 0.0)
 
 
-@loop
+@shared_loop
 def _join(earlier: np.ndarray, later: np.ndarray) -> bool:
     """Extend `earlier` by the subtree built after it, and say whether the result turns back."""
     turning = (
@@ -107,13 +118,13 @@ def _join(earlier: np.ndarray, later: np.ndarray) -> bool:
     return turning
 
 
-@inner_kernel
+@shared_kernel
 def _leap(
     target: Target,
     work: Conditional | Tables,
     source: np.ndarray,
     point: np.ndarray,
-    scale: np.ndarray,
+    settings: Settings,
     step: float,
     parts: int,
 ) -> tuple[float, float]:
@@ -121,12 +132,12 @@ def _leap(
     _copy(source, point)
     kinetic = logp = 0.0
     for _ in range(parts):
-        _kick(point, scale, 0.5 * step / parts)
-        _drift(point, scale, step / parts)
-        logp = log_posterior(target, work, point[_POSITION], point[_GRADIENT])
+        _kick(point, 0.5 * step / parts)
+        _add_product(point, _POSITION, _MOMENTUM, settings.across, step / parts)
+        logp = _evaluate(target, work, point, settings)
         if logp == -np.inf:
             return np.inf, logp
-        kinetic = _kick(point, scale, 0.5 * step / parts)
+        kinetic = _kick(point, 0.5 * step / parts)
     return (kinetic - logp if kinetic < np.inf else np.inf), logp
 
 
@@ -139,16 +150,31 @@ def nuts_transition(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, Report]:
     """The next position and its gradient as two rows, and a report. The start must be finite."""
-    work, dimension, scale = workspace_of(basis), len(position), settings.scale
-    ends = np.empty((2, 3, dimension))
-    chosen, offered = np.empty((3, dimension)), np.empty((3, dimension))
-    stack = np.empty((settings.max_depth + 2, 3, dimension))
-    for i in range(dimension):
+    points, stack = (
+        np.empty((5, 4, len(position))),
+        np.empty((settings.max_depth + 2, 3, len(position))),
+    )
+    report = _trajectory(target, workspace_of(basis), position, settings, points, stack, rng)
+    return points[0, :2], report
+
+
+@loop
+def _trajectory(
+    target: Target,
+    work: Conditional | Tables,
+    position: np.ndarray,
+    settings: Settings,
+    points: np.ndarray,
+    stack: np.ndarray,
+    rng: np.random.Generator,
+) -> Report:
+    """The first of `points` gets the one that is chosen."""
+    chosen, offered, before, ends = points[0], points[1], points[2], points[3:]
+    for i in range(len(position)):
         chosen[_POSITION, i], chosen[_GRADIENT, i] = position[i], 0.0
         chosen[_MOMENTUM, i] = stack[0, _SUM, i] = rng.standard_normal()
-    logp = log_posterior(target, work, chosen[_POSITION], chosen[_GRADIENT])
-    start_energy = _kick(chosen, scale, 0.0) - logp
-    before, energies = np.empty((3, dimension)), np.full(2, start_energy)
+    logp = _evaluate(target, work, chosen, settings)
+    start_energy = forward_energy = backward_energy = _kick(chosen, 0.0) - logp
     _copy(chosen, ends[0])
     _copy(chosen, ends[1])
     best = candidate = (0.0, logp, 0)  # energy error, log-density, index
@@ -160,21 +186,21 @@ def nuts_transition(
         _copy(ends[1 - side, _MOMENTUM], stack[0, _FIRST])
         _copy(point[_MOMENTUM], stack[0, _LAST])
         reached = leaves - behind if side else behind
-        subtree_weight, height = -np.inf, 0
+        subtree_weight, height, latest = -np.inf, 0, forward_energy if side else backward_energy
         for leaf in range(1, 2**depth + 1):
             _copy(point, before)
-            parts, (energy, logp) = 1, _leap(target, work, before, point, scale, step, np.int64(1))
+            parts, (energy, logp) = 1, _leap(target, work, before, point, settings, step, 1)
             accept += math.exp(-max(energy - start_energy, 0.0))
-            while not abs(energy - energies[side]) < _ROUGH and parts < settings.max_parts:
+            while not abs(energy - latest) < _ROUGH and parts < settings.max_parts:
                 parts *= 2
-                energy, logp = _leap(target, work, before, point, scale, step, parts)
-            error, energies[side] = energy - start_energy, energy
+                energy, logp = _leap(target, work, before, point, settings, step, parts)
+            error, latest = energy - start_energy, energy
             leaves, behind = leaves + 1, behind + 1 - side
             worst = error if abs(error) > abs(worst) else worst
             diverging = error > settings.max_energy_error
             while parts > 1 and not (diverging or turning):
                 parts //= 2
-                back = _leap(target, work, point, before, scale, -step, parts)[0]
+                back = _leap(target, work, point, before, settings, -step, parts)[0]
                 turning = abs(back - energy) < _ROUGH
             if diverging or turning:
                 break
@@ -191,6 +217,9 @@ def nuts_transition(
                 height, complete = height - 1, complete // 2
             if turning:
                 break
+        forward_energy, backward_energy = (
+            (latest, backward_energy) if side else (forward_energy, latest)
+        )
         depth += 1
         if not (diverging or turning):
             if rng.random() < math.exp(subtree_weight - log_weight):
@@ -198,7 +227,7 @@ def nuts_transition(
                 best = candidate
             log_weight = np.logaddexp(log_weight, subtree_weight)
             turning = _join(stack[0], stack[1])
-    report = Report(
+    return Report(
         depth,
         float(leaves),
         accept / max(leaves, 1),
@@ -210,4 +239,3 @@ def nuts_transition(
         best[2],
         not (diverging or turning),
     )
-    return chosen[:2], report

@@ -10,14 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import LOADING, VALUE, VARIANCE, Path
+from ..base.arrays import VARIANCE, Path
 from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.gaussian import LOG_2PI
 from ..jumps.gap_matrices import Gaps, MatricesBar, blank_matrices_bar
 from ..jumps.paths import modes_at_rows, path_log_density, path_statistics
 from ..jumps.summing import ModeChain, mode_chain, sum_backward, sum_forward
-from ..states.sites import pull_back_channels, read_channels
-from .assembly import SystemIndices, blank_law, pull_back_law, read_law
+from ..states.sites import (
+    Readings,
+    blank_readings,
+    clear_leaders,
+    pull_back_channels,
+    read_channels,
+)
+from .assembly import SystemIndices, blank_law, layers_by_turn, pull_back_law, read_law, site_places
 
 
 class Entries(NamedTuple):
@@ -46,9 +52,7 @@ class Tables(NamedTuple):
     modes: np.ndarray  # (N,) of a given path; empty if z is summed out
     starts: np.ndarray
     statistics: np.ndarray
-    layers: np.ndarray  # (K or 1, E) a pass over the channels for each mode, or one along the path
-    channels: np.ndarray
-    channels_bar: np.ndarray
+    readings: Readings  # a turn for each mode, or one along the path
 
 
 @inner_kernel
@@ -65,49 +69,51 @@ def tables_for(path: Path, indices: TableIndices, summed: bool) -> Tables:
         )
         for series in range(len(starts)):
             starts[series] = path.modes[path.first[series]]
-    n_layers, n_channels, width = system.sources.shape
-    layers = np.zeros((n_modes if summed else 1, n_channels), np.int64)
-    for turn in range(len(layers) if n_layers > 1 else 0):
-        for channel in range(n_channels):
-            layers[turn, channel] = turn if summed else modes[indices.channel_rows[channel]]
-    room = np.empty((len(layers), n_channels, width)), np.empty((n_channels, width))
+    layers = layers_by_turn(system, n_modes if summed else 1, modes)
+    readings = blank_readings(site_places(system), system.alike, layers, 0)
     bar = blank_matrices_bar(chain.matrices, blank_law(system))
-    return Tables(indices, chain, bar, modes, starts, statistics, layers, *room)
+    return Tables(indices, chain, bar, modes, starts, statistics, readings)
 
 
 @loop
 def _fill_normals(values: np.ndarray, work: Tables) -> None:
-    """Set a column of the table in each pass. A bad spread gives NaN, which rules its mode out."""
-    system, table = work.indices.system, work.chain.table
+    """Set a column of the table in each turn. A bad spread gives NaN, which rules its mode out."""
+    system, table, readings = work.indices.system, work.chain.table, work.readings
     for cell in range(table.size):
         table.flat[cell] = 0.0
-    for turn in range(len(work.layers)):
-        channels, variance, level, precision = work.channels[turn], 1.0, LOG_2PI, 1.0
-        read_channels(
-            system.size, values, system.sources, system.kinds, work.layers[turn], channels
-        )
-        for channel in range(len(channels)):
-            if channels[channel, VARIANCE] != variance:
-                variance = channels[channel, VARIANCE]
-                level, precision = math.log(variance) + LOG_2PI, 1.0 / variance
-            deviance = channels[channel, VALUE] ** 2 * precision + level
-            table[work.indices.channel_rows[channel], turn] -= 0.5 * deviance
+    first = system.site_first
+    for turn in range(len(readings.layers) if len(system.kinds) else 0):
+        variance, level, precision = 1.0, LOG_2PI, 1.0
+        read_channels(len(system.size), values, site_places(system), readings, turn)
+        for row in range(len(table)):
+            shift = first[readings.leaders[turn, row]] - first[row]
+            for channel in range(first[row], first[row + 1]):
+                if readings.channels[turn, channel + shift, VARIANCE] != variance:
+                    variance = readings.channels[turn, channel + shift, VARIANCE]
+                    level, precision = math.log(variance) + LOG_2PI, 1.0 / variance
+                table[row, turn] -= 0.5 * (readings.values[turn, channel] ** 2 * precision + level)
 
 
 @loop
 def _pull_back_normals(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> None:
-    """The table holds the weight of each row in each pass."""
-    system, bars = work.indices.system, work.channels_bar
-    for turn in range(len(work.layers)):
-        channels = work.channels[turn]
-        for channel in range(len(channels)):
-            weight = work.chain.table[work.indices.channel_rows[channel], turn]
-            precision = 1.0 / channels[channel, VARIANCE] if weight > 0.0 else 0.0
-            pull = channels[channel, VALUE] * precision if weight > 0.0 else 0.0
-            bars[channel, VALUE], bars[channel, LOADING] = -weight * pull, 0.0
-            bars[channel, VARIANCE] = 0.5 * weight * (pull * pull - precision)
-        sources = system.size, values, system.sources, system.kinds, work.layers[turn]
-        pull_back_channels(*sources, channels, bars, values_bar)
+    """The table holds the weight of each row in each turn."""
+    system, readings = work.indices.system, work.readings
+    first, sources = system.site_first, site_places(system)
+    for turn in range(len(readings.layers) if len(system.kinds) else 0):
+        clear_leaders(first, readings, turn)
+        for row in range(len(first) - 1):
+            weight, shift = (
+                work.chain.table[row, turn],
+                first[readings.leaders[turn, row]] - first[row],
+            )
+            for channel in range(first[row], first[row + 1]):
+                variance = readings.channels[turn, channel + shift, VARIANCE]
+                precision = 1.0 / variance if weight > 0.0 else 0.0
+                pull = readings.values[turn, channel] * precision if weight > 0.0 else 0.0
+                readings.values_bar[channel] = -weight * pull
+                spread_bar = 0.5 * weight * (pull * pull - precision)
+                readings.channels_bar[channel + shift, VARIANCE] += spread_bar
+        pull_back_channels(len(system.size), values, sources, readings, turn, values_bar)
 
 
 @inline

@@ -10,10 +10,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import overload
 
 from ..base.arrays import Path
-from ..base.compilation import INNER_OPTIONS, inner_kernel, kernel
+from ..base.compilation import choice, inner_kernel, kernel, shared_kernel
 from ..base.internals import call_by_address
 from .assembly import Conditional, SystemIndices, condition_on, log_density
 from .tables import TableIndices, Tables, table_log_density, tables_for
@@ -38,24 +37,25 @@ class OnTables(NamedTuple):
 Basis = OnPath | OnTables
 
 
-def _by_basis(on_path: Callable, on_tables: Callable) -> Callable:
-    """Choose when compiling, by the first argument, so that a model compiles only its own."""
-
-    def choose(first: Any, *args: Any) -> Callable:
-        return on_tables if first.instance_class in (OnTables, Tables) else on_path
-
-    overload(on_path, jit_options=INNER_OPTIONS, strict=False)(choose)
-    return on_path
+@inner_kernel
+def _on_path(basis: OnPath) -> Conditional:
+    return condition_on(basis.path, basis.indices, basis.with_prior)
 
 
-workspace_of = _by_basis(
-    lambda basis: condition_on(basis.path, basis.indices, basis.with_prior),
-    lambda basis: tables_for(basis.path, basis.indices, basis.summed),
-)
-_density_in = _by_basis(
-    lambda work, values, bars: log_density(values, work, bars),
-    lambda work, values, bars: table_log_density(values, work, bars),
-)
+@inner_kernel
+def _on_tables(basis: OnTables) -> Tables:
+    return tables_for(basis.path, basis.indices, basis.summed)
+
+
+# These choose when compiling, so that a model compiles only its own.
+@choice
+def workspace_of(basis: Any) -> Callable:
+    return _on_tables if basis.instance_class is OnTables else _on_path
+
+
+@choice
+def _density_in(values: Any, work: Any, values_bar: Any) -> Callable:
+    return table_log_density if work.instance_class is Tables else log_density
 
 
 class Foreign(NamedTuple):
@@ -96,7 +96,7 @@ def evaluate(function: Foreign, position: np.ndarray) -> np.ndarray:
     return np.empty(0)
 
 
-@inner_kernel
+@shared_kernel
 def log_posterior(
     target: Target, work: Conditional | Tables, position: np.ndarray, gradient: np.ndarray
 ) -> float:
@@ -108,7 +108,7 @@ def log_posterior(
             return -np.inf
         for index in range(len(varying) - 1):
             target.values[index], target.values_bar[index] = varying[index], 0.0
-        total = _density_in(work, target.values, target.values_bar)
+        total = _density_in(target.values, work, target.values_bar)
         if total == -np.inf:
             return total
         for index in range(len(varying) - 1):

@@ -52,7 +52,7 @@ def draw_bridges(
         store(state, states, (anchor, 0))
         for row in range(rows.first[series] + 1, rows.first[series + 1]):
             triple = triple_at(size, steps.triples, row)
-            mean, cov = predict(triple, state, cov)
+            mean, cov = predict(size, triple, state, cov)
             state = colour(size, mean, triple[2], vector_at(size, noise, (row, 0)))
             store(state, states, (row, 0))
             store(cov, covs, (row, 0, 0))

@@ -12,7 +12,6 @@ import numpy as np
 
 from ..base.arrays import (
     LOADING,
-    VALUE,
     VARIANCE,
     Dynamics,
     Path,
@@ -21,12 +20,24 @@ from ..base.arrays import (
     store_triple,
     triple_at,
 )
-from ..base.compilation import inline, inner_kernel, loop
-from ..base.gaussian import LOG_2PI, ROUNDING, gain, is_covariance, multiply_in, predict, update
-from ..base.matrix import Value, dot, store, zero_matrix, zero_vector
+from ..base.compilation import inline, loop, shared_kernel, shared_loop
+from ..base.gaussian import (
+    LOG_2PI,
+    ROUNDING,
+    is_covariance,
+    is_plain,
+    kept_matrix,
+    kept_vector,
+    multiply_in,
+    predict,
+    symmetric,
+    update,
+)
+from ..base.matrix import Size, Value, add_to, dot, store, vector_at, zero_matrix, zero_vector
 from .averaging import instant, is_averaged, rescaled
 from .filtering import channel_at
-from .transitions import DynamicsBar, pull_back_series, pull_back_transition, transition
+from .sites import Readings
+from .transitions import DynamicsBar, clear_bars, pull_back_series, pull_back_transition, transition
 
 _ON_SUBSPACE = 1e-6  # how far, relative to its size, a state may round off a singular support
 
@@ -39,16 +50,27 @@ class Tape(NamedTuple):
     indices: np.ndarray  # (pieces,) of the coefficient set; -1 - its index for an initial law
     scales: np.ndarray  # (0 or pieces, 2) of the state's mean, before and after; see `averaging`
     at_pieces: np.ndarray  # (pieces, triple) F, and the moments before the piece
-    at_channels: np.ndarray  # (E, triple) L, and the moments before the channel
-    innovations: np.ndarray  # (E,) the reciprocal variance of each innovation; 0 if skipped
-    channels_bar: np.ndarray  # the gradient in the channels
+    spans: np.ndarray  # (N, 3) where a row's values and its loadings start, and how many there are
+    at_channels: np.ndarray  # (E, 2 + n) see below
+    smoothed: np.ndarray  # (0 or N, n + n²) the moments of y given all rows
 
 
-@inner_kernel
+_PRECISION, _WEIGHTED, _GAIN = range(3)  # of an innovation; a precision of 0 skips the channel
+
+
+@shared_kernel
 def lay_tape(
-    dynamics: Dynamics, rows: Rows, path: Path, channels: np.ndarray, diffuses: bool
+    dynamics: Dynamics,
+    rows: Rows,
+    path: Path,
+    site_first: np.ndarray,
+    readings: Readings,
+    diffuses: bool,
 ) -> Tape:
-    """Unless the process `diffuses`, its state stays zero and there are no pieces between rows."""
+    """Unless the process `diffuses`, its state stays zero and there are no pieces between rows.
+
+    The smoothed moments are kept if the readings have spare room, which is for `condensing`.
+    """
     room, width = len(rows.times) + len(path.times), dynamics.initial.shape[1]
     first, indices = np.empty(len(rows.times) + 1, np.int64), np.empty(room, np.int64)
     lengths, count = np.empty(room), 0
@@ -72,9 +94,19 @@ def lay_tape(
                 scales[first[row], 0] = 0.0
                 scales[count - 1, 1] = 1.0 / (rows.coupling * (end - rows.times[row - 1]))
     first[-1] = count
-    n_channels = channels.shape[1]
-    records = np.empty((count, width)), np.empty((n_channels, width)), np.empty(n_channels)
-    return Tape(first, lengths, indices, scales, *records, np.empty(channels.shape))
+    n, n_rows, n_channels = len(dynamics.size), len(rows.times), len(readings.values_bar)
+    spans = np.empty((n_rows, 3), np.int64)
+    for row in range(n_rows):
+        span_whole_row(spans, site_first, readings.leaders[0, row], row)
+    smoothed = np.empty((n_rows if n_channels > site_first[-1] else 0, n + n * n))
+    records = np.empty((count, width)), spans, np.empty((n_channels, _GAIN + n)), smoothed
+    return Tape(first, lengths, indices, scales, *records)
+
+
+@inline
+def span_whole_row(spans: np.ndarray, site_first: np.ndarray, leader: int, row: int) -> None:
+    spans[row, 0], spans[row, 1] = site_first[row], site_first[leader]
+    spans[row, 2] = site_first[row + 1] - site_first[row]
 
 
 @loop
@@ -86,7 +118,7 @@ def has_starts(dynamics: Dynamics) -> bool:
     return not missing
 
 
-@loop
+@shared_loop
 def are_dynamics(dynamics: Dynamics) -> bool:
     """Whether every D and every initial covariance is a covariance, and each mode has a start."""
     if not has_starts(dynamics):
@@ -99,11 +131,12 @@ def are_dynamics(dynamics: Dynamics) -> bool:
 
 
 @loop
-def _filter(dynamics: Dynamics, site_first: np.ndarray, channels: np.ndarray, tape: Tape) -> float:
-    size = dynamics.size
+def _filter(dynamics: Dynamics, readings: Readings, tape: Tape) -> tuple[float, Value, Value]:
+    """The log evidence, and the moments at the last row."""
+    size, record = dynamics.size, tape.at_channels
     mean, cov = zero_vector(size), zero_matrix(size)
     deviance, product = 0.0, 1.0
-    for row in range(len(site_first) - 1):
+    for row in range(len(tape.spans)):
         for piece in range(tape.first[row], tape.first[row + 1]):
             index = tape.indices[piece]
             if index < 0:
@@ -115,85 +148,99 @@ def _filter(dynamics: Dynamics, site_first: np.ndarray, channels: np.ndarray, ta
                     tied = after == np.inf
                     triple = instant(size) if tied else rescaled(size, triple, before, after)
             store_triple(size, (triple[0], mean, cov), tape.at_pieces, piece)
-            mean, cov = predict(triple, mean, cov)
-        predicted = cov
-        for channel in range(site_first[row], site_first[row + 1]):
-            loading, value, variance = channel_at(size, channels, 0, channel)
-            L, K, total = gain(size, cov, loading, variance)
+            mean, cov = predict(size, triple, mean, cov)
+        predicted, low, shift = cov, tape.spans[row, 0], tape.spans[row, 1] - tape.spans[row, 0]
+        for channel in range(low, low + tape.spans[row, 2]):
+            loading, _, variance = channel_at(size, readings.channels, 0, channel + shift)
+            value, record[channel, _PRECISION] = readings.values[0, channel], 0.0
             residual = value - dot(loading, mean)
-            if variance == 0.0 and total <= ROUNDING * dot(loading, predicted @ loading):
-                # The density is then one on the subspace that the process can reach.
-                scale = math.sqrt(dot(mean, mean) + dot(loading, predicted @ loading))
-                if not abs(residual) <= _ON_SUBSPACE * scale:
-                    return -np.inf
-                tape.innovations[channel] = 0.0
+            if variance == np.inf:
                 continue
-            store_triple(size, (L, mean, cov), tape.at_channels, channel)
-            tape.innovations[channel] = 1.0 / total
-            deviance += residual * (residual * (1.0 / total)) + LOG_2PI
+            if variance == 0.0:
+                earlier = dot(loading, predicted.T @ loading)
+                if max(dot(loading, cov.T @ loading), 0.0) <= ROUNDING * earlier:
+                    # The density is then one on the subspace that the process can reach.
+                    if not abs(residual) <= _ON_SUBSPACE * math.sqrt(dot(mean, mean) + earlier):
+                        return -np.inf, mean, cov
+                    continue
+            mean, cov, K, total = update(size, (loading, value, variance), mean, cov)
+            precision = 1.0 / total
+            record[channel, _PRECISION], record[channel, _WEIGHTED] = (
+                precision,
+                residual * precision,
+            )
+            store(K, record, (channel, _GAIN))
+            deviance += residual * (residual * precision) + LOG_2PI
             deviance, product = multiply_in(deviance, product, total)
-            mean, cov = update(L, K, value, variance, mean, cov)
-    return -0.5 * (deviance + math.log(product)) + 0.0 * (dot(mean, mean) + cov[0])
+    return -0.5 * (deviance + math.log(product)) + 0.0 * (dot(mean, mean) + cov[0]), mean, cov
 
 
 @inline
 def _reverse_channel(
-    dynamics: Dynamics, channels: np.ndarray, channel: int, tape: Tape, r: Value, N: Value
-) -> tuple[Value, Value]:
-    size, precision, bars = dynamics.size, tape.innovations[channel], tape.channels_bar
+    size: Size, readings: Readings, tape: Tape, channel: int, shared: int, state: tuple
+) -> tuple[Value, Value, Value]:
+    """From r, N and the filtered covariance after a channel, to those before it."""
+    (r, N, cov, smoothed), record = state, tape.at_channels
+    precision, K = record[channel, _PRECISION], vector_at(size, record, (channel, _GAIN))
     if precision == 0.0:
-        bars[0, channel, VALUE] = bars[0, channel, VARIANCE] = 0.0
-        store(zero_vector(size), bars, (0, channel, LOADING))
-        return r, N
-    loading, value, _ = channel_at(size, channels, 0, channel)
-    L, mean, cov = triple_at(size, tape.at_channels, channel)
-    K = cov @ loading * precision
-    weighted, NK = (value - dot(loading, mean)) * precision, N @ K
-    error = weighted - dot(K, r)
-    r, N = L.T @ r + loading * weighted, L.T @ N @ L + loading @ loading.T * precision
-    bars[0, channel, VALUE] = -error
-    bars[0, channel, VARIANCE] = 0.5 * (error * error - precision - dot(K, NK))
-    store((mean + cov @ r) * error - K + cov @ (L.T @ NK), bars, (0, channel, LOADING))
-    return r, N
+        readings.values_bar[channel] = 0.0
+        return r, N, cov
+    loading, _, variance = channel_at(size, readings.channels, 0, shared)
+    weighted, NK, share = record[channel, _WEIGHTED], N.T @ K, variance * precision
+    error, curvature = weighted - dot(K, r), precision + dot(K, NK)
+    readings.values_bar[channel] = -error
+    readings.channels_bar[shared, VARIANCE] += 0.5 * (error * error - curvature)
+    add_to(smoothed * error - K + cov.T @ NK, readings.channels_bar, (shared, LOADING))
+    cov = cov + K @ (K * (1.0 / precision)).T
+    if is_plain(size, share):
+        return r + loading * error, N - loading @ (NK - loading * curvature).T - NK @ loading.T, cov
+    N = kept_matrix(size, loading, K, share, kept_matrix(size, loading, K, share, N).T)
+    r = kept_vector(size, loading, K, share, r) + loading * weighted
+    return r, N + loading @ loading.T * precision, cov
 
 
 @loop
 def _reverse(
-    dynamics: Dynamics, site_first: np.ndarray, channels: np.ndarray, tape: Tape, bars: DynamicsBar
+    dynamics: Dynamics, readings: Readings, tape: Tape, bars: DynamicsBar, last: Value, cov: Value
 ) -> None:
-    size = dynamics.size
-    for array in (bars.coefficients, bars.initial, bars.taylor):
-        for index in range(len(array)):
-            zeros = (zero_matrix(size), zero_vector(size), zero_matrix(size))
-            store_triple(size, zeros, array, index)
+    """`last` and `cov` are the moments at the last row."""
+    size, smoothed = dynamics.size, last
+    clear_bars(dynamics, bars)
     r, N = zero_vector(size), zero_matrix(size)
-    for row in range(len(site_first) - 2, -1, -1):
-        for channel in range(site_first[row + 1] - 1, site_first[row] - 1, -1):
-            r, N = _reverse_channel(dynamics, channels, channel, tape, r, N)
+    for row in range(len(tape.spans) - 1, -1, -1):
+        if len(tape.smoothed):
+            store(smoothed, tape.smoothed, (row, 0))
+            store(cov - cov.T @ (N.T @ cov), tape.smoothed, (row, len(size)))
+        low, shift = tape.spans[row, 0], tape.spans[row, 1] - tape.spans[row, 0]
+        for channel in range(low + tape.spans[row, 2] - 1, low - 1, -1):
+            state = r, N, cov, smoothed
+            r, N, cov = _reverse_channel(size, readings, tape, channel, channel + shift, state)
         for piece in range(tape.first[row + 1] - 1, tape.first[row] - 1, -1):
             F, mean, cov = triple_at(size, tape.at_pieces, piece)
-            index, curvature = tape.indices[piece], r @ r.T - N
+            index, V_bar, NF, back = tape.indices[piece], (r @ r.T - N) * 0.5, N.T @ F, F.T @ r
+            smoothed = mean + cov.T @ back
             if index < 0:
-                store_triple(size, (F, r, curvature * 0.5), bars.initial, -1 - index)
+                store_triple(size, (F, r, V_bar), bars.initial, -1 - index)
             else:
-                cotangent = (r @ mean.T + curvature @ F @ cov, r, curvature * 0.5)
+                cotangent = (r @ smoothed.T - NF @ cov, r, V_bar)
                 if is_averaged(size, len(tape.scales)) and tape.lengths[piece] > 0.0:
                     before, after = tape.scales[piece, 0], tape.scales[piece, 1]
                     cotangent = rescaled(size, cotangent, before, after)
                 pull_back_transition(dynamics, index, tape.lengths[piece], F, cotangent, bars)
-            r, N = F.T @ r, F.T @ N @ F
+            r, N = back, symmetric(size, F.T @ NF)
     pull_back_series(dynamics, bars)
 
 
-@loop
-def log_evidence(
-    dynamics: Dynamics, site_first: np.ndarray, channels: np.ndarray, tape: Tape, bars: DynamicsBar
-) -> float:
-    """The evidence of `channels[0]`. If it is finite, its gradient is in `bars` and on the tape."""
+@shared_loop
+def log_evidence(dynamics: Dynamics, readings: Readings, tape: Tape, bars: DynamicsBar) -> float:
+    """The evidence of the readings' first turn. If it is finite, `bars` and they get its gradient.
+
+    That in the channels is added to what they have.
+    """
     if not are_dynamics(dynamics):
         return -np.inf
-    value = _filter(dynamics, site_first, channels, tape)
+    value, mean, cov = _filter(dynamics, readings, tape)
     if not abs(value) < np.inf:
         return -np.inf
-    _reverse(dynamics, site_first, channels, tape, bars)
+    _reverse(dynamics, readings, tape, bars, mean, cov)
     return value

@@ -17,8 +17,8 @@ from ..base.arrays import (
     store_triple,
     triple_at,
 )
-from ..base.compilation import inline, inner_kernel, kernel, loop
-from ..base.gaussian import LOG_2PI, gain, multiply_in, predict, update
+from ..base.compilation import inline, inner_kernel, kernel, shared_loop
+from ..base.gaussian import LOG_2PI, multiply_in, predict, update
 from ..base.matrix import Size, Value, dot, vector_at
 from .averaging import across_gap
 from .transitions import transition
@@ -32,7 +32,7 @@ def blank_steps(n_rows: int, width: int) -> Steps:
     return steps
 
 
-@loop
+@shared_loop
 def fill_steps(
     dynamics: Dynamics,
     rows: Rows,
@@ -65,7 +65,7 @@ def fill_steps(
                 if entry == entered:
                     F, m, V = piece
                 else:
-                    m, V = predict(piece, m, V)
+                    m, V = predict(size, piece, m, V)
                     F = piece[0] @ F
                 if not jumps:
                     break
@@ -111,17 +111,17 @@ def condition(
     """
     mean, cov, deviance, product = state
     for channel in range(low, high):
-        loading, value, variance = channel_at(size, channels, layer, channel)
+        own = loading, value, variance = channel_at(size, channels, layer, channel)
         if variance == np.inf:
             continue
-        L, K, total = gain(size, cov, loading, variance)
-        deviance += (value - dot(loading, mean)) ** 2 * (1.0 / total) + LOG_2PI
+        residual = value - dot(loading, mean)
+        mean, cov, _, total = update(size, own, mean, cov)
+        deviance += residual * residual * (1.0 / total) + LOG_2PI
         deviance, product = multiply_in(deviance, product, total)
-        mean, cov = update(L, K, value, variance, mean, cov)
     return mean, cov, deviance, product
 
 
-@loop
+@shared_loop
 def filter_rows(
     size: Size,
     sites: Sites,
@@ -140,7 +140,7 @@ def filter_rows(
     state = (mean, cov, 0.0, 1.0)
     mode_term = 0.0
     for row in range(low, high):
-        mean, cov = predict(triple_at(size, steps.triples, row), state[0], state[1])
+        mean, cov = predict(size, triple_at(size, steps.triples, row), state[0], state[1])
         layer = site_layer(sites, steps.modes[row])
         state = (mean, cov, state[2], state[3])
         state = condition(

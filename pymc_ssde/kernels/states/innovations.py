@@ -17,7 +17,7 @@ def innovations(dynamics: Dynamics, rows: Rows, sites: Sites, path: Path) -> np.
     size, steps = dynamics.size, steps_along(dynamics, rows, path)
     errors, mean, cov = np.empty(sites.first[-1]), zero_vector(size), zero_matrix(size)
     for row in range(len(rows.times)):
-        mean, cov = predict(triple_at(size, steps.triples, row), mean, cov)
+        mean, cov = predict(size, triple_at(size, steps.triples, row), mean, cov)
         layer = site_layer(sites, steps.modes[row])
         for channel in range(sites.first[row], sites.first[row + 1]):
             loading, value, variance = channel_at(size, sites.channels, layer, channel)

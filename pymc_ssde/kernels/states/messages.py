@@ -8,8 +8,8 @@ residuals, it loses nothing when the data are far from zero or the noise is tiny
 import numpy as np
 
 from ..base.arrays import LOADING, VALUE, VARIANCE, Sites, Steps, triple_at
-from ..base.compilation import inline, inner_kernel, loop
-from ..base.gaussian import gain, update
+from ..base.compilation import inline, inner_kernel, shared_loop
+from ..base.gaussian import is_plain, kept_matrix, update
 from ..base.matrix import Size, Value, dot, store, unit
 from .filtering import channel_at, site_layer
 
@@ -64,7 +64,7 @@ def _absorb(size: Size, messages: np.ndarray, row: int, channel: tuple) -> None:
         value, variance = value - held_value * pivot, total
 
 
-@loop
+@shared_loop
 def fill_messages(
     size: Size, sites: Sites, steps: Steps, low: int, high: int, messages: np.ndarray
 ) -> None:
@@ -82,10 +82,11 @@ def fill_messages(
             loading, value, variance = channel_at(size, messages, spare, axis)
             if variance == np.inf:
                 continue
-            L, K, total = gain(size, V, loading, variance)
-            _absorb(size, messages, row - 1, (F.T @ loading, value - dot(loading, m), total))
-            m, V = update(L, K, value, variance, m, V)
-            F = L @ F
+            back, residual = F.T @ loading, value - dot(loading, m)
+            m, V, K, total = update(size, (loading, value, variance), m, V)
+            _absorb(size, messages, row - 1, (back, residual, total))
+            share = variance / total if total != 0.0 else 1.0
+            F = F - K @ back.T if is_plain(size, share) else kept_matrix(size, K, loading, share, F)
 
 
 @inner_kernel

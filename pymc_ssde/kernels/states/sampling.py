@@ -7,7 +7,7 @@ fixed while the parameters move. With no sites they are draws from the prior.
 import numpy as np
 
 from ..base.arrays import Dynamics, Path, Rows, Sites, Steps, triple_at
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, kernel, shared_loop
 from ..base.gaussian import colour, predict, whiten
 from ..base.matrix import Size, Value, store, vector_at, zero_matrix, zero_vector
 from .filtering import condition, site_layer, steps_along
@@ -25,7 +25,7 @@ def _given_previous(
     return state[0], state[1]
 
 
-@loop
+@shared_loop
 def sample_forward(
     size: Size,
     sites: Sites,
@@ -83,7 +83,7 @@ def state_moments(
     messages = backward_filter(size, sites, steps)
     filtered = (zero_vector(size), zero_matrix(size), 0.0, 1.0)
     for row in range(n_rows):
-        mean, cov = predict(triple_at(size, steps.triples, row), filtered[0], filtered[1])
+        mean, cov = predict(size, triple_at(size, steps.triples, row), filtered[0], filtered[1])
         state, layer = (mean, cov, 0.0, 1.0), site_layer(sites, steps.modes[row])
         low, high = sites.first[row], sites.first[row + 1]
         filtered = condition(size, sites.channels, layer, low, high, state)

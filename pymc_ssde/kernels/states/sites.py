@@ -2,20 +2,82 @@
 
 A *source* is a row of indices into a flat vector of values: the observation, the offset of its
 mean, its n loadings, and its spread. The spread is a standard deviation or, for one of several
-correlated observations, a row of their covariance. Gaussian elimination decorrelates those.
+correlated observations, a row of their covariance. Gaussian elimination decorrelates those,
+once for all rows that have the same loadings and spreads.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base.arrays import LOADING, VALUE, VARIANCE
-from ..base.compilation import inline, loop
-from ..base.matrix import Size
+from ..base.compilation import inline, loop, shared_kernel, shared_loop
 
 OBSERVATION, OFFSET = 0, 1
 """Columns of a source. Its loadings and its spread stand where those of a channel do."""
 
 INDEPENDENT, EXACT = -1, -2
 """Kinds of source. One of several correlated observations has its place among them as its kind."""
+
+
+class SitePlaces(NamedTuple):
+    """Where all that the data say stands in the vector of values."""
+
+    first: np.ndarray  # (N + 1,) where each row's channels start
+    kinds: np.ndarray  # (E,)
+    places: np.ndarray  # (1 or K, E, 2 + n + spread)
+    n_varying: int  # values at later places are constants, whose gradient nobody needs
+
+
+class Readings(NamedTuple):
+    """Channels in T turns, with room for the gradient in one of them.
+
+    Only a *leader*, the first of some rows that are alike, has its loadings and variances filled in.
+    """
+
+    layers: np.ndarray  # (T, N) of the sources that each row is read from
+    leaders: np.ndarray  # (T, N)
+    values: np.ndarray  # (T, E)
+    channels: np.ndarray  # (T, E, 2 + n + spread)
+    values_bar: np.ndarray  # (E,)
+    channels_bar: np.ndarray  # (E, 2 + n + spread)
+
+
+def rows_alike(first: np.ndarray, kinds: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """For each row, the first one whose sources differ only in their observations and offsets."""
+    counts, rng = np.diff(first), np.random.default_rng(0)
+    rows = np.repeat(np.arange(len(counts)), counts)
+    within, columns = np.arange(len(rows)) - first[rows], [kinds.astype(np.uint32)]
+    columns += [column for layer in places for column in layer.T[LOADING:]]
+    hashes, sums = np.ones(len(rows), np.uint64), np.zeros(len(counts), np.uint64)
+    for column in columns:
+        hashes += column * rng.integers(2**63, dtype=np.uint64)
+    np.add.at(sums, rows, hashes * rng.integers(2**63, size=counts.max(), dtype=np.uint64)[within])
+    _, earliest, which = np.unique(sums, return_index=True, return_inverse=True)
+    # Equal hashes prove nothing.
+    alike = np.where(counts[earliest[which]] == counts, earliest[which], np.arange(len(counts)))
+    twins, differs = first[alike[rows]] + within, np.zeros(len(rows), bool)
+    for column in columns:
+        differs |= column != column[twins]
+    alike[rows[differs]] = rows[differs]
+    return alike
+
+
+@shared_kernel
+def blank_readings(
+    sources: SitePlaces, alike: np.ndarray, layers: np.ndarray, spare: int
+) -> Readings:
+    """With room for `spare` further channels. `alike` is as in `SystemIndices`."""
+    (n_layers, count, width), (turns, n_rows) = sources.places.shape, layers.shape
+    leaders, earliest = np.empty((turns, n_rows), np.int64), np.empty((n_layers, n_rows), np.int64)
+    for turn in range(turns):
+        for row in range(n_rows - 1, -1, -1):
+            earliest[layers[turn, row], alike[row] if len(alike) else row] = row
+        for row in range(n_rows):
+            leaders[turn, row] = earliest[layers[turn, row], alike[row] if len(alike) else row]
+    count += spare
+    values, channels = np.empty((turns, count)), np.empty((turns, count, width))
+    return Readings(layers, leaders, values, channels, np.empty(count), np.empty((count, width)))
 
 
 @inline
@@ -27,80 +89,135 @@ def _block_size(kinds: np.ndarray, start: int) -> int:
 
 
 @loop
-def read_channels(
-    size: Size,
-    values: np.ndarray,
-    sources: np.ndarray,
-    kinds: np.ndarray,
-    layers: np.ndarray,
-    channels: np.ndarray,
+def _read_leader(
+    spread: int, values: np.ndarray, sources: SitePlaces, readings: Readings, turn: int, row: int
 ) -> bool:
-    """Fill `channels`, taking channel e from `sources[layers[e], e]`; False if a spread is bad."""
-    spread, valid = LOADING + len(size), True
-    for e in range(len(kinds)):
-        layer, kind = layers[e], kinds[e]
-        observation = values[sources[layer, e, OBSERVATION]]
-        channels[e, VALUE] = observation - values[sources[layer, e, OFFSET]]
-        for column in range(LOADING, spread):
-            channels[e, column] = values[sources[layer, e, column]]
+    """The factors of the elimination take the place of the covariances that it has removed."""
+    kinds, places, channels = sources.kinds, sources.places, readings.channels[turn]
+    layer, valid = readings.layers[turn, row], True
+    for e in range(sources.first[row], sources.first[row + 1]):
+        kind = kinds[e]
+        stop = spread + (_block_size(kinds, e - kind) if kind >= 0 else 0)
+        for column in range(LOADING, stop):
+            channels[e, column] = values[places[layer, e, column]]
+        for place in range(kind):
+            pivot = e - kind + place
+            factor = channels[e, spread + place] / channels[pivot, VARIANCE]
+            channels[e, spread + place] = factor
+            for column in range(LOADING, stop):
+                if not spread <= column <= spread + place:
+                    channels[e, column] -= factor * channels[pivot, column]
         if kind == EXACT:
             channels[e, VARIANCE] = 0.0
             continue
         if kind == INDEPENDENT:
-            deviation = values[sources[layer, e, spread]]
+            deviation = values[places[layer, e, spread]]
             variance = deviation * abs(deviation)
         else:
-            stop = spread + _block_size(kinds, e - kind)
-            for column in range(spread, stop):
-                channels[e, column] = values[sources[layer, e, column]]
-            for place in range(kind):
-                pivot = e - kind + place
-                factor = channels[e, spread + place] / channels[pivot, VARIANCE]
-                channels[e, spread + place] = factor
-                channels[e, VALUE] -= factor * channels[pivot, VALUE]
-                for column in range(LOADING, stop):
-                    if not spread <= column <= spread + place:
-                        channels[e, column] -= factor * channels[pivot, column]
             variance = channels[e, spread + kind]
         channels[e, VARIANCE] = variance if 0.0 < variance < np.inf else np.nan
         valid = valid and 0.0 < variance < np.inf
     return valid
 
 
+@shared_loop
+def read_channels(
+    n: int, values: np.ndarray, sources: SitePlaces, readings: Readings, turn: int
+) -> bool:
+    """Fill one turn of `readings`; False if a spread is bad."""
+    first, places, own, valid = sources.first, sources.places, readings.values, True
+    for row in range(len(first) - 1):
+        leader, layer = readings.leaders[turn, row], readings.layers[turn, row]
+        if leader == row:
+            valid &= _read_leader(LOADING + n, values, sources, readings, turn, row)
+        shift = first[leader] - first[row]
+        for e in range(first[row], first[row + 1]):
+            value = values[places[layer, e, OBSERVATION]] - values[places[layer, e, OFFSET]]
+            kind = sources.kinds[e + shift]
+            for place in range(kind):
+                factor = readings.channels[turn, e + shift, LOADING + n + place]
+                value -= factor * own[turn, e - kind + place]
+            own[turn, e] = value
+    return valid
+
+
+@shared_loop
+def fill_followers(n: int, first: np.ndarray, readings: Readings, turn: int) -> None:
+    """Make each row's channels whole, as those of `Sites` are."""
+    channels = readings.channels
+    for row in range(len(first) - 1):
+        shift = first[readings.leaders[turn, row]] - first[row]
+        for e in range(first[row], first[row + 1]):
+            channels[turn, e, VALUE] = readings.values[turn, e]
+            for column in range(VARIANCE, LOADING + n):
+                channels[turn, e, column] = channels[turn, e + shift, column]
+
+
+@shared_loop
+def clear_leaders(first: np.ndarray, readings: Readings, turn: int) -> None:
+    """Zero the gradient in their channels, for all their rows to add to."""
+    for row in range(len(first) - 1):
+        for e in range(first[row], first[row + 1] if readings.leaders[turn, row] == row else 0):
+            for column in range(readings.channels_bar.shape[1]):
+                readings.channels_bar[e, column] = 0.0
+
+
 @loop
-def pull_back_channels(
-    size: Size,
+def _pull_back_leader(
+    spread: int,
     values: np.ndarray,
-    sources: np.ndarray,
-    kinds: np.ndarray,
-    layers: np.ndarray,
-    channels: np.ndarray,
-    bars: np.ndarray,
+    sources: SitePlaces,
+    readings: Readings,
+    turn: int,
+    row: int,
     values_bar: np.ndarray,
 ) -> None:
-    """Reverse `read_channels`: use up the gradient in the channels and add it to `values_bar`."""
-    spread = LOADING + len(size)
-    for e in range(len(kinds)):
-        for column in range(spread, bars.shape[1]):
-            bars[e, column] = 0.0
-    for e in range(len(kinds) - 1, -1, -1):
-        layer, kind, stop = layers[e], kinds[e], spread
+    kinds, places, layer = sources.kinds, sources.places, readings.layers[turn, row]
+    channels, bars = readings.channels[turn], readings.channels_bar
+    for e in range(sources.first[row + 1] - 1, sources.first[row] - 1, -1):
+        kind, stop = kinds[e], spread
         if kind == INDEPENDENT:
-            index = sources[layer, e, spread]
+            index = places[layer, e, spread]
             values_bar[index] += 2.0 * values[index] * bars[e, VARIANCE]
         elif kind != EXACT:
             stop += _block_size(kinds, e - kind)
             bars[e, spread + kind] += bars[e, VARIANCE]
         for place in range(kind - 1, -1, -1):
             pivot, factor = e - kind + place, channels[e, spread + place]
-            factor_bar = 0.0
-            for column in range(stop):
-                if column != VARIANCE and not spread <= column <= spread + place:
+            factor_bar = bars[e, spread + place]
+            for column in range(LOADING, stop):
+                if not spread <= column <= spread + place:
                     factor_bar -= bars[e, column] * channels[pivot, column]
                     bars[pivot, column] -= factor * bars[e, column]
             bars[e, spread + place] = factor_bar / channels[pivot, VARIANCE]
             bars[pivot, VARIANCE] -= factor * bars[e, spread + place]
-        values_bar[sources[layer, e, OBSERVATION]] += bars[e, VALUE]
-        values_bar[sources[layer, e, OFFSET]] -= bars[e, VALUE]
         for column in range(LOADING, stop):
-            values_bar[sources[layer, e, column]] += bars[e, column]
+            values_bar[places[layer, e, column]] += bars[e, column]
+
+
+@shared_loop
+def pull_back_channels(
+    n: int,
+    values: np.ndarray,
+    sources: SitePlaces,
+    readings: Readings,
+    turn: int,
+    values_bar: np.ndarray,
+) -> None:
+    """Reverse `read_channels`: use up the gradient in `readings` and add it to `values_bar`."""
+    first, places, own_bar = sources.first, sources.places, readings.values_bar
+    for row in range(len(first) - 2, -1, -1):
+        leader, layer = readings.leaders[turn, row], readings.layers[turn, row]
+        shift = first[leader] - first[row]
+        for e in range(first[row + 1] - 1, first[row] - 1, -1):
+            kind, bar = sources.kinds[e + shift], own_bar[e]
+            for place in range(kind):
+                pivot, column = e - kind + place, LOADING + n + place
+                readings.channels_bar[e + shift, column] -= bar * readings.values[turn, pivot]
+                own_bar[pivot] -= bar * readings.channels[turn, e + shift, column]
+            if places[layer, e, OBSERVATION] < sources.n_varying:
+                values_bar[places[layer, e, OBSERVATION]] += bar
+            if places[layer, e, OFFSET] < sources.n_varying:
+                values_bar[places[layer, e, OFFSET]] -= bar
+        if leader == row:
+            _pull_back_leader(LOADING + n, values, sources, readings, turn, row, values_bar)

@@ -82,7 +82,7 @@ def filter_tails(
     """As `filter_rows`. With `fresh`, precisions are drawn into `trial`, and used in the sites."""
     state, total = (before[0], before[1], 0.0, 1.0), 0.0
     for row in range(rows[0], rows[1]):
-        mean, cov = predict(triple_at(size, steps.triples, row), state[0], state[1])
+        mean, cov = predict(size, triple_at(size, steps.triples, row), state[0], state[1])
         layer, state = site_layer(sites, steps.modes[row]), (mean, cov, state[2], state[3])
         for channel in range(sites.first[row], sites.first[row + 1]):
             if tails.freedom[channel]:

@@ -1,0 +1,57 @@
+"""The objects that stand for a kernel or a part of one, and compile it for each signature."""
+
+import hashlib
+import importlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from numba.core import types
+from numba.core.registry import CPUDispatcher
+
+from .linking import ForCallersOnly, ForMachine, Stub
+
+
+class Part(CPUDispatcher):
+    """It has no machine code of its own."""
+
+    pipeline = ForCallersOnly
+
+    def __init__(self, function: Callable, options: dict[str, Any]) -> None:
+        super().__init__(function, {}, {**options, "nopython": True}, self.pipeline)
+
+    def get_call_template(self, args: tuple, kws: dict) -> Any:
+        """Numba would compile a function anew for each plain integer that it is called with."""
+        return super().get_call_template(tuple(map(types.unliteral, args)), kws)
+
+
+class Choice(Part):
+    """Its function takes the types of the arguments, and returns the part that it stands for."""
+
+    def get_call_template(self, args: tuple, kws: dict) -> Any:
+        return self.py_func(*args).get_call_template(args, kws)
+
+    def get_overload(self, arguments: tuple) -> Any:
+        return self.py_func(*arguments).get_overload(arguments)
+
+
+class _Loader(NamedTuple):
+    module: str
+    name: str
+    arguments: tuple
+
+    def __call__(self) -> None:
+        getattr(importlib.import_module(self.module), self.name).compile(self.arguments)
+
+
+class Whole(Part):
+    """Its machine code serves all callers."""
+
+    pipeline = ForMachine
+
+    def add_overload(self, compiled: Any) -> None:
+        super().add_overload(compiled)
+        load = _Loader(self.py_func.__module__, self.py_func.__qualname__, compiled.signature.args)
+        symbol = f"pymc_ssde_{load.name}_{hashlib.sha256(repr(load).encode()).hexdigest()[:20]}"
+        self.targetctx.remove_user_function(compiled.entry_point)
+        stub = Stub(compiled, symbol, load)
+        self.targetctx.insert_user_function(compiled.entry_point, compiled.fndesc, [stub])

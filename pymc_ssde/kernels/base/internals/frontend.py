@@ -1,0 +1,243 @@
+"""From Python to as little LLVM code as will do, since all later work grows with it.
+
+Numba passes a named tuple as its scalars, of which a system has over a hundred, and counts a
+reference to each of its arrays whenever it is named. Here it is passed by address, and what a
+function's caller keeps alive is only borrowed.
+"""
+
+import collections
+import copy
+from typing import Any
+
+from llvmlite import ir as llvm
+from numba.core import cgutils, ir, types
+from numba.core.analysis import compute_cfg_from_blocks
+from numba.core.compiler import Compiler, DefaultPassBuilder
+from numba.core.compiler_machinery import register_pass
+from numba.core.datamodel import default_manager
+from numba.core.datamodel.models import TupleModel
+from numba.core.lowering import Lower
+from numba.core.typed_passes import NativeLowering
+
+# For closures, `with`, `literal_unroll` and fused arithmetic on arrays, which kernels do without.
+_SKIPPED = {
+    "with_lifting",
+    "inline_closure_likes",
+    "make_function_op_code_to_jit_function",
+    "inline_inlinables",
+    "find_literally",
+    "literal_unroll",
+    "LiteralPropagation",
+    "nopython_rewrites",
+}
+_INT32, _ZERO = llvm.IntType(32), cgutils.intp_t(0)
+_NUMBERS = types.float64, types.int64, types.uint32
+_RESOLVED: dict[tuple, Any] = {}
+
+
+def _load(builder: Any, address: Any) -> Any:
+    """From memory that does not change while the value is in use, so that it can be passed on."""
+    value = builder.load(address)
+    value.address = address
+    return value
+
+
+class _ByAddress(TupleModel):
+    def get_argument_type(self) -> Any:
+        return self.get_value_type().as_pointer()
+
+    def as_argument(self, builder: Any, value: Any) -> Any:
+        return getattr(value, "address", None) or cgutils.alloca_once_value(builder, value)
+
+    def from_argument(self, builder: Any, value: Any) -> Any:
+        return _load(builder, value)
+
+    def get_return_type(self) -> Any:
+        return self.get_value_type()
+
+    def as_return(self, builder: Any, value: Any) -> Any:
+        return value
+
+    from_return = as_return
+
+
+def _goes_by_address(kind: Any) -> bool:
+    own = isinstance(kind, types.NamedTuple) and kind.instance_class.__module__.startswith(
+        "pymc_ssde."
+    )
+    return own and any(isinstance(part, types.Array | types.NamedTuple) for part in kind)
+
+
+default_manager.register(
+    types.NamedTuple,
+    lambda manager, kind: (_ByAddress if _goes_by_address(kind) else TupleModel)(manager, kind),
+)
+
+
+def _assigned_once(blocks: dict) -> dict[str, Any]:
+    """The variables whose one assignment is lowered, and runs, before any use; with its value."""
+    assigned, used = collections.defaultdict(list), collections.defaultdict(set)
+    for label, block in sorted(blocks.items()):
+        for statement in block.body:
+            if isinstance(statement, ir.Assign):
+                assigned[statement.target.name].append((label, statement.value))
+            for variable in statement.list_vars():
+                used[variable.name].add(label)
+    dominators = compute_cfg_from_blocks(blocks).dominators()
+    return {
+        name: value
+        for name, [(label, value), *others] in assigned.items()
+        if not others and all(label <= use and label in dominators[use] for use in used[name])
+    }
+
+
+class _Lower(Lower):
+    """Keeps a variable off the stack if it is assigned once and holds no reference of its own."""
+
+    def init(self) -> None:
+        super().init()
+        self._once, self._values = _assigned_once(self.blocks), dict[str, Any]()
+        self._borrowed: set[str] = set()
+        for name, value in self._once.items():
+            if self._is_borrowed(name, value):
+                self._borrowed.add(name)
+        self._direct = {n for n in self._once if n in self._borrowed or not self._counts(n)}
+
+    def _counts(self, name: str) -> bool:
+        model = self.context.data_model_manager[self.typeof(name)]
+        return self.context.enable_nrt and model.contains_nrt_meminfo()
+
+    def _is_field(self, value: Any) -> bool:
+        is_attribute = isinstance(value, ir.Expr) and value.op == "getattr"
+        return is_attribute and value.attr in getattr(self.typeof(value.value.name), "fields", ())
+
+    def _is_borrowed(self, name: str, value: Any) -> bool:
+        if isinstance(value, ir.Arg):
+            return self.typeof(f"arg.{value.name}") == self.typeof(name)
+        if isinstance(value, ir.Var):
+            return value.name in self._borrowed and self.typeof(value.name) == self.typeof(name)
+        return self._is_field(value) and value.value.name in self._borrowed
+
+    def extract_function_arguments(self) -> Any:
+        arguments = super().extract_function_arguments()
+        for value in (own for own in arguments if hasattr(own, "address")):
+            value.address.add_attribute("noalias")
+            value.address.attributes.dereferenceable = self.context.get_abi_sizeof(value.type)
+            value.address.attributes.align = 8
+        return arguments
+
+    def _field(self, expression: Any) -> Any:
+        whole = self.loadvar(expression.value.name)
+        index = self.typeof(expression.value.name).fields.index(expression.attr)
+        if not hasattr(whole, "address"):
+            return self.builder.extract_value(whole, index)
+        return _load(
+            self.builder, self.builder.gep(whole.address, [_INT32(0), _INT32(index)], True)
+        )
+
+    def _cell(self, array: Any, index: Any) -> Any:
+        """The address of one entry of a C-ordered array of numbers; None for any other indexing."""
+        kind, index_kind, builder = self.typeof(array.name), self.typeof(index.name), self.builder
+        kinds = list(index_kind) if isinstance(index_kind, types.BaseTuple) else [index_kind]
+        plain = isinstance(kind, types.Array) and kind.layout == "C" and kind.dtype in _NUMBERS
+        if not plain or [types.unliteral(own) for own in kinds] != [types.intp] * kind.ndim:
+            return None
+        if self.context.enable_boundscheck:
+            return None
+        value, indices, offset = self.loadvar(array.name), self.loadvar(index.name), None
+        field = self.context.data_model_manager[kind].get_field_position
+        for axis in range(kind.ndim):
+            own = indices if kinds[0] is index_kind else builder.extract_value(indices, axis)
+            length = builder.extract_value(value, [field("shape"), axis])
+            own = builder.select(
+                builder.icmp_signed("<", own, _ZERO), builder.add(own, length), own
+            )
+            offset = own if axis == 0 else builder.add(builder.mul(offset, length), own)
+        return builder.gep(builder.extract_value(value, field("data")), [offset], True)
+
+    def lower_getitem(self, kind: Any, item: Any, array: Any, index: Any, signature: Any) -> Any:
+        if (cell := self._cell(array, index)) is None or kind != self.typeof(array.name).dtype:
+            return super().lower_getitem(kind, item, array, index, signature)
+        return self.builder.load(cell)
+
+    def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> Any:
+        if (cell := self._cell(array, index)) is None:
+            return super().lower_setitem(array, index, value, signature)
+        kinds = self.typeof(value.name), self.typeof(array.name).dtype
+        return self.builder.store(
+            self.context.cast(self.builder, self.loadvar(value.name), *kinds), cell
+        )
+
+    def lower_assign(self, kind: Any, statement: Any) -> Any:
+        name, value = statement.target.name, statement.value
+        if name in self._direct and self._is_field(value):
+            return self._field(value)
+        if name in self._borrowed:
+            is_argument = isinstance(value, ir.Arg)
+            return self.fnargs[value.index] if is_argument else self.loadvar(value.name)
+        return super().lower_assign(kind, statement)
+
+    def lower_call(self, kind: Any, call: Any) -> Any:
+        result, callee = super().lower_call(kind, call), self.typeof(call.func.name)
+        if isinstance(callee, types.Dispatcher) and not callee.dispatcher.targetoptions.get("_nrt", True):
+            self.incref(kind, result)  # It counts no references, so it gave us none.
+        return result
+
+    def storevar(self, value: Any, name: str, argidx: int | None = None) -> None:
+        if name in self._direct:
+            self._values[name] = value
+        else:
+            super().storevar(value, name, argidx)
+
+    def loadvar(self, name: str) -> Any:
+        if name in self._direct:
+            return self._values[name]
+        on_stack = name in self._once and name not in self._singly_assigned_vars
+        if on_stack and _goes_by_address(self.typeof(name)):
+            return _load(self.builder, self.getvar(name))  # It is deleted after its last use.
+        return super().loadvar(name)
+
+    def delvar(self, name: str) -> None:
+        if name not in self._direct and self._counts(name):
+            super().delvar(name)
+
+    def _alloca_var(self, name: str, kind: Any) -> None:
+        if name not in self._direct:
+            super()._alloca_var(name, kind)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(NativeLowering):
+    _name = "pymc_ssde_lowering"
+    lowering_class = _Lower
+
+
+def _remembering(context: Any) -> Any:
+    """A typing context that works out each operation on the same types only once."""
+
+    def resolve(function: Any, args: tuple, kws: dict) -> Any:
+        template = getattr(function, "templates", [None])[0]
+        compiles = isinstance(function, types.Dispatcher | types.BoundFunction)
+        if kws or compiles or hasattr(template, "_overload_func"):
+            return context.resolve_function_type(function, args, kws)
+        if (key := (function, tuple(args))) not in _RESOLVED:
+            _RESOLVED[key] = context.resolve_function_type(function, args, kws)
+        return _RESOLVED[key]
+
+    twin = copy.copy(context)
+    twin.resolve_function_type = resolve
+    return twin
+
+
+class Frontend(Compiler):
+    """Numba's own pipeline, with fewer passes and this way of lowering."""
+
+    def define_pipelines(self) -> list:
+        self.state.typingctx = _remembering(self.state.typingctx)
+        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.passes = [
+            (_Lowering if step is NativeLowering else step, description)
+            for step, description in pipeline.passes
+            if step.name() not in _SKIPPED
+        ]
+        return [pipeline]
