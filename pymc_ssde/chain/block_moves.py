@@ -10,6 +10,7 @@ from pymc_ssde.kernels.base.arrays import Dynamics, Path, SwitchingSystem
 from pymc_ssde.kernels.jumps.blocks import propose_blocks, splice
 from pymc_ssde.kernels.jumps.paths import modes_at_rows
 from pymc_ssde.kernels.jumps.proposals import WHOLE_SERIES
+from pymc_ssde.kernels.jumps.spacing import visit_lengths
 from pymc_ssde.kernels.jumps.windows import OUT_OF_ROOM
 from pymc_ssde.reading.singularities import is_singular
 
@@ -69,7 +70,7 @@ def _blocks_for_path(
     """
     if widest is None:
         return WHOLE_SERIES, int(rng.integers(_MAX_TRIES_PER_BLOCK))
-    visit = route.spacing.visit_lengths(system.law, rng)[1]
+    visit = visit_lengths(system.law, route.spacing, rng.random(2))[1]
     width = min(widest, visit * 4 ** rng.uniform(-0.5, 0.5))
     if rng.random() < _UNPINNED_SHARE:
         return WHOLE_SERIES, int(rng.integers(4))

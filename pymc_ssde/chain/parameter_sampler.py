@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,7 +14,9 @@ from pymc_ssde.chain.route import ParameterBlock, Route
 from pymc_ssde.chain.scales import balanced, curvature_at, natural_scales, scale_for, widening
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.chain.tuning import Options, TrajectoryTuning
-from pymc_ssde.kernels.parameters.nuts import Report, Settings, nuts_transition
+from pymc_ssde.kernels.parameters.alternation import Turns, alternate
+from pymc_ssde.kernels.parameters.leapfrog import Report, Settings
+from pymc_ssde.kernels.parameters.nuts import nuts_transition
 from pymc_ssde.kernels.parameters.target import Basis, Target, evaluate, log_posteriors
 from pymc_ssde.ops.graph import Point
 from pymc_ssde.ops.named_axes import plain_gradients
@@ -29,6 +32,13 @@ _MEASUREMENTS, _SETTLED = 4, 3.0  # of a scale, until it widens by less than thi
 
 Density = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Maps rows of positions to their log-densities and gradients."""
+
+
+class Transition(NamedTuple):
+    end: np.ndarray  # the next position and its gradient, as two rows
+    report: Report
+    step_size: float
+    failure: Exception | None  # at which a trajectory was cut short
 
 
 def _backward_function(route: Route, variables: list[Variable], terms: list[Term]) -> FlatFunction:
@@ -175,6 +185,24 @@ class ParameterSampler:
                 break
         return scale
 
+    def _settings(self, tuning: TrajectoryTuning, tune: bool, depth: int | None) -> Settings:
+        options, early = self.options, tune and len(tuning.history) < _EARLY
+        most = options.early_max_treedepth if early else options.max_treedepth
+        return Settings(
+            tuning.scale,
+            tuning.scale_across,
+            float(tuning.step_size.current(tune and options.adapt_step_size)),
+            min(most, depth or most),
+            options.Emax,
+            1 if early else _MAX_PARTS,
+        )
+
+    def _concluded(
+        self, end: np.ndarray, report: Report, target: Target, settings: Settings
+    ) -> Transition:
+        failure = self._failure(target, settings.max_parts == 1) if report.diverging else None
+        return Transition(end, report, settings.step_size, failure)
+
     def transition(
         self,
         current: OpenPoint,
@@ -182,24 +210,27 @@ class ParameterSampler:
         rng: np.random.Generator,
         tune: bool,
         depth: int | None,
-    ) -> tuple[np.ndarray, Report, float, Exception | None]:
-        """The next position and its gradient as two rows, what happened on the way, the step size,
-        and the exception, if any, at which the trajectory was cut short.
-        """
-        options, early = self.options, tune and len(tuning.history) < _EARLY
-        step_size = float(tuning.step_size.current(tune and options.adapt_step_size))
-        most = options.early_max_treedepth if early else options.max_treedepth
-        depth = min(most, depth or most)
-        settings = Settings(
-            np.ascontiguousarray(tuning.scale),
-            np.ascontiguousarray(tuning.scale.T if len(tuning.scale) > 1 else tuning.scale),
-            step_size,
-            depth,
-            options.Emax,
-            1 if early else _MAX_PARTS,
-        )
+    ) -> Transition:
+        settings = self._settings(tuning, tune, depth)
         target, basis = self._target(current, tuning.summed, tuning.tilt)
         end, report = nuts_transition(target, basis, self.position(current.point), settings, rng)
-        if tune and options.adapt_step_size:
-            tuning.step_size.update(report.mean_tree_accept, True)
-        return end, report, step_size, self._failure(target, early) if report.diverging else None
+        return self._concluded(end, report, target, settings)
+
+    def alternate(
+        self,
+        current: OpenPoint,
+        tuning: TrajectoryTuning,
+        rng: np.random.Generator,
+        tune: bool,
+        depth: int | None,
+        turns: Turns,
+    ) -> Transition:
+        """For a route that `alternates`. All of `current` moves."""
+        settings, position = self._settings(tuning, tune, depth), self.position(current.point)
+        (target, basis), tally = self._target(current, False, tuning.tilt), current.memory.windows
+        current.path, states, end, report = alternate(
+            target, basis, position, settings, turns, tally, rng
+        )
+        current.point, current.has_new_states = self.placed(end[0], current.point), len(states) > 0
+        current.states = states if len(states) else current.states
+        return self._concluded(end, report, target, settings)

@@ -1,5 +1,6 @@
-"""A sweep of the parameters of one process: a trajectory for each of their blocks."""
+"""Sweeps of one process: moves of its path, and a trajectory for each block of its parameters."""
 
+import enum
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,10 +11,14 @@ from pytensor.graph.basic import Variable
 
 from pymc_ssde.chain.approximation import WARY_SWEEPS
 from pymc_ssde.chain.marginal import Marginal
-from pymc_ssde.chain.parameter_sampler import ParameterSampler
+from pymc_ssde.chain.parameter_sampler import ParameterSampler, Transition
 from pymc_ssde.chain.route import Route
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.chain.tuning import Options, TrajectoryTuning
+from pymc_ssde.kernels.parameters.alternation import Turns
+
+# Trajectories of tuning. Later ones only refine the step size and the scale, as fixed ones can.
+_ALL_NUTS, _NUTS_EVERY = 150, 5
 
 
 def share_out(routes: list[Route], variables: Sequence[Variable]) -> list[tuple[Route, list]]:
@@ -24,10 +29,18 @@ def share_out(routes: list[Route], variables: Sequence[Variable]) -> list[tuple[
     return [(route, share) for route, share in zip(routes, shares, strict=True) if share]
 
 
+class FirstMoves(enum.Enum):
+    """Of the path, before the first of some trajectories. One that `alternates` has some anyway."""
+
+    NONE = enum.auto()
+    WINDOWS = enum.auto()
+    ALL = enum.auto()
+
+
 class Outcome(NamedTuple):
     stats: dict[str, Any]  # of the last trajectory, but `diverging` tells of any
     failure: Exception | None  # that cut a trajectory short
-    leapfrogs: float  # that ran the kernels; others cost little
+    leapfrogs: float  # in a sweep that ran the kernels; others cost little
 
 
 class ParameterUpdates:
@@ -50,40 +63,113 @@ class ParameterUpdates:
             return self.samplers[0].level(current)
         return self._marginal.given_paths([current]) + self._marginal.correction([current])
 
-    def sweep(
+    def run(
         self,
         current: OpenPoint,
         tunings: Sequence[TrajectoryTuning],
         rng: np.random.Generator,
         tune: bool,
+        sweeps: int,
+        first: FirstMoves,
         depth: int | None = None,
     ) -> Outcome:
-        diverging, failure, leapfrogs = False, None, 0.0
+        """So many times: move the path, unless it is summed out, and then the parameters.
+
+        With a `depth` the trajectories are for a search, and y need not be drawn.
+        """
+        route, outcomes = self.route, []
+        at_once = sweeps if route.alternates and not tune else 1
+        for sweep in range(0, sweeps, at_once):
+            moves = first if sweep == 0 else FirstMoves.WINDOWS
+            if route.alternates:
+                closing = depth is None and sweep + at_once == sweeps
+                turns = self._turns(tunings[0], tune, at_once, moves, closing)
+                outcomes.append(self._alternate(current, tunings[0], rng, tune, depth, turns))
+                continue
+            if not (moves is FirstMoves.NONE or tunings[0].summed or route.needs_no_sweep):
+                route.sweep(current, rng, tune, skeleton=moves is FirstMoves.ALL)
+            outcomes.append(self._trajectories(current, tunings, rng, tune, depth))
+        stats, failure, leapfrogs = _merged(outcomes)
+        return Outcome(stats, failure, leapfrogs / len(outcomes))
+
+    def _turns(
+        self, tuning: TrajectoryTuning, tune: bool, sweeps: int, first: FirstMoves, closing: bool
+    ) -> Turns:
+        route, count = self.route, len(tuning.history)
+        nuts = not tune or count < _ALL_NUTS or count % _NUTS_EVERY == 0
+        room = route.max_entries if route.moves_path else 0
+        draws_states = closing and bool(route.terms.states)
+        skeleton = first is FirstMoves.ALL
+        return Turns(
+            sweeps, skeleton, nuts, float(tuning.tree_size), draws_states, room, route.spacing
+        )
+
+    def _alternate(
+        self,
+        current: OpenPoint,
+        tuning: TrajectoryTuning,
+        rng: np.random.Generator,
+        tune: bool,
+        depth: int | None,
+        turns: Turns,
+    ) -> Outcome:
+        [sampler] = self.samplers
+        transition = sampler.alternate(current, tuning, rng, tune, depth, turns)
+        tuning.last_taken = transition.end
+        return _concluded(sampler, tuning, current, transition, tune)
+
+    def _trajectories(
+        self,
+        current: OpenPoint,
+        tunings: Sequence[TrajectoryTuning],
+        rng: np.random.Generator,
+        tune: bool,
+        depth: int | None,
+    ) -> Outcome:
+        """One for each block."""
+        outcomes = []
         for sampler, own in zip(self.samplers, tunings, strict=True):
             if not sampler.block.given_states:
                 self.route.renew_sites(current, rng)
-            end, report, step_size, error = sampler.transition(current, own, rng, tune, depth)
-            diverging, failure = diverging or report.diverging, failure or error
-            leapfrogs += report.tree_size * sampler.needs_kernels
+            transition = sampler.transition(current, own, rng, tune, depth)
+            position = transition.end[0]
             if sampler.block.corrected:
                 # Early in tuning, the sites alone may lead the parameters to the posterior.
                 trusting = tune and max(len(own.history), current.memory.block_sweeps) < WARY_SWEEPS
-                taken = _carry_states(sampler, own.tilt, end[0], current, rng, trusting)
+                taken = _carry_states(sampler, own.tilt, position, current, rng, trusting)
             else:
-                taken = _take(sampler, own.summed, end[0], current, rng)
+                taken = _take(sampler, own.summed, position, current, rng)
             if taken or own.last_taken is None:
-                own.last_taken = end
-            if tune:
-                measure = functools.partial(sampler.curvature, current, own.scale, own.summed)
-                own.learn(own.last_taken, measure, sampler.options, sampler.block.corrected)
-        stats = {
-            **report._asdict(),
-            "diverging": diverging,
-            "reached_max_treedepth": report.reached_max_treedepth and not tune,
-            "step_size": step_size,
-            "step_size_bar": own.step_size.current(False),
-        }
-        return Outcome(stats, failure, leapfrogs)
+                own.last_taken = transition.end
+            outcomes.append(_concluded(sampler, own, current, transition, tune))
+        return _merged(outcomes)
+
+
+def _concluded(
+    sampler: ParameterSampler,
+    tuning: TrajectoryTuning,
+    current: OpenPoint,
+    transition: Transition,
+    tune: bool,
+) -> Outcome:
+    """Tune on a transition, and say how it went."""
+    _, report, step_size, failure = transition
+    if tune:
+        assert tuning.last_taken is not None
+        measure = functools.partial(sampler.curvature, current, tuning.scale, tuning.summed)
+        tuning.learn(tuning.last_taken, report, measure, sampler.options, sampler.block.corrected)
+    stats = report._asdict()
+    stats["reached_max_treedepth"] &= not tune
+    stats["step_size"], stats["step_size_bar"] = step_size, tuning.step_size.current(False)
+    return Outcome(stats, failure, report.tree_size * sampler.needs_kernels)
+
+
+def _merged(outcomes: list[Outcome]) -> Outcome:
+    if len(outcomes) == 1:
+        return outcomes[0]
+    stats, failures, leapfrogs = zip(*outcomes, strict=True)
+    last = stats[-1] | {"diverging": any(own["diverging"] for own in stats)}
+    return Outcome(last, next(filter(None, failures), None), sum(leapfrogs))
 
 
 def _take(

@@ -14,12 +14,12 @@ from pymc_ssde.chain.approximation import FittedSites
 from pymc_ssde.chain.costs import Costs, filter_costs
 from pymc_ssde.chain.exposure_moves import Exposures
 from pymc_ssde.chain.likelihood import Childless, RowLikelihood
-from pymc_ssde.chain.spacing import Spacing
 from pymc_ssde.chain.state import ChainState, OpenPoint, ProcessMemory
 from pymc_ssde.kernels.base.arrays import Path, SwitchingSystem
 from pymc_ssde.kernels.jumps.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.jumps.particles import filter_particles
 from pymc_ssde.kernels.jumps.paths import decode, encode, modes_at_rows
+from pymc_ssde.kernels.jumps.spacing import spacing_of
 from pymc_ssde.kernels.jumps.summing import ModeChain, mode_chain
 from pymc_ssde.kernels.parameters.assembly import (
     SystemIndices,
@@ -63,7 +63,7 @@ class Route(ABC):
     def __init__(self, terms: ProcessTerms, number: int) -> None:
         self.terms, self.process, self.number = terms, terms.process, number
         self.moves_path = self.process.is_hidden
-        self.spacing = Spacing(self.process.rows)
+        self.spacing = spacing_of(self.process.rows)
         self.max_entries = 0 if terms.path is None else terms.graph.shape(terms.path)[0] - 1
         self.approximated: list[Term] = []  # the terms that sites stand in for
         self.mixtures: list[Term] = []  # those of them that are mixtures of normals
@@ -125,6 +125,11 @@ class Route(ABC):
     @property
     def needs_no_sweep(self) -> bool:
         """Whether `close` alone draws all of the process exactly."""
+        return False
+
+    @property
+    def alternates(self) -> bool:
+        """Whether `kernels.parameters.alternation` can do its sweeps."""
         return False
 
     def mode_shares(self, current: OpenPoint) -> np.ndarray | None:

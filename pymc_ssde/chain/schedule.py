@@ -8,7 +8,7 @@ import numpy as np
 from pymc.step_methods.state import DataClassState
 
 from pymc_ssde.chain.costs import LEAPFROGS
-from pymc_ssde.chain.parameter_updates import ParameterUpdates
+from pymc_ssde.chain.parameter_updates import FirstMoves, ParameterUpdates
 from pymc_ssde.chain.rivals import Rival
 from pymc_ssde.chain.search import compile_search, find_peak
 from pymc_ssde.chain.starting import start
@@ -57,19 +57,17 @@ class Schedule(DataClassState):
         if tune and updates.route.sums_modes and self.steps == _SUMMING_REVIEW:
             self._review_summing(updates, current)
         self.sweeps = sweeps or self._choose_sweeps(updates, tune)
-        self.steps, self.was_tuning, diverging, failure = self.steps + 1, tune, False, None
-        current.memory.redrawn = exact = self.blocks[0].summed or updates.route.needs_no_sweep
-        for sweep in range(self.sweeps):
-            if sweep > 0 and not exact:
-                updates.route.sweep(current, rng, tune, skeleton=False)
-            stats, error, leapfrogs = updates.sweep(current, self.blocks, rng, tune)
-            diverging, failure = diverging or stats["diverging"], failure or error
-            self.leapfrogs += 0.02 * (leapfrogs - self.leapfrogs)
+        self.steps, self.was_tuning, route = self.steps + 1, tune, updates.route
+        # Doing the work of BFFB too spares a second draw of y, and a second visit to the kernels.
+        first = FirstMoves.ALL if route.alternates else FirstMoves.NONE
+        current.memory.redrawn = self.blocks[0].summed or route.needs_no_sweep or route.alternates
+        stats, failure, leapfrogs = updates.run(current, self.blocks, rng, tune, self.sweeps, first)
+        self.leapfrogs += (1 - 0.98**self.sweeps) * (leapfrogs - self.leapfrogs)
         if self.rival and self.rival.holds(modes_at_rows(current.path, updates.route.process.rows)):
             self.rival = None
         if self.blocks[0].summed and updates.sees_all:
             stats["model_logp"] = updates.log_joint(current)
-        return stats | {"diverging": diverging, "sweeps": self.sweeps}, failure
+        return stats | {"sweeps": self.sweeps}, failure
 
     def _begin(
         self,

@@ -19,9 +19,9 @@ from pymc.exceptions import SamplingError
 
 from pymc_ssde.chain.climbing import climb
 from pymc_ssde.chain.guesses import Guesser, renumbered, voted
-from pymc_ssde.chain.parameter_updates import ParameterUpdates
+from pymc_ssde.chain.parameter_updates import FirstMoves, ParameterUpdates
 from pymc_ssde.chain.rivals import Peak, PeaksMet, Rival
-from pymc_ssde.chain.starting import possible_path
+from pymc_ssde.chain.starting import path_near
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.chain.tuning import TrajectoryTuning
 from pymc_ssde.kernels.base.arrays import Path
@@ -36,7 +36,6 @@ _FINAL_ROUNDS = 3  # for the best few of each batch, if they do not agree
 _LAST_HEATS = 4  # of so many rounds each, over which the masses of the last finals are averaged
 _DEPTH = 3  # of trajectories; the path and the parameters gain more by taking turns
 _HORIZON = 3  # rounds within which a run must be on course to reach the best one
-_DOUBT = 6.0  # nats against a mode other than the guessed one, at each row
 _PREFERENCE = 0.5  # nats by which a new numbering of the same peak must be better
 
 
@@ -107,10 +106,8 @@ class _Search:
 
     def _round(self, current: OpenPoint, tunings: list[TrajectoryTuning]) -> None:
         self._rounds += 1
-        for sweep in range(_SWEEPS):
-            if not tunings[0].summed:
-                self._route.sweep(current, self._rng, True, skeleton=sweep % 2 == 0)
-            self._updates.sweep(current, tunings, self._rng, True, _DEPTH)
+        for _ in range(_SWEEPS // 2):
+            self._updates.run(current, tunings, self._rng, True, 2, FirstMoves.ALL, _DEPTH)
 
     def _try(self, start: _Start, lead: float = 0.5, derived: bool = True) -> None:
         """Run while the height rises, and fast enough to reach the best."""
@@ -199,12 +196,7 @@ class _Search:
         self._runs = [self.best._replace(tunings=tunings, peak=peak)]
 
     def _path_near(self, modes: np.ndarray) -> Path:
-        """As near as the rates and the data allow."""
-        chain = self._route.mode_chain(self._origin.current)
-        guessed = np.where(modes[:, None] == np.arange(chain.table.shape[1]), 0.0, -_DOUBT)
-        chain.table[:] = np.where(chain.table > -np.inf, guessed, -np.inf)
-        chain.pairs[:] = np.where(chain.pairs > -np.inf, 0.0, -np.inf)
-        return possible_path(self._route, chain, self._rng)
+        return path_near(self._route, self._origin.current, modes, self._rng)
 
     def _fitted(self, path: Path) -> _Start:
         route, sampler, scales = self._route, self._updates.samplers[-1], self._origin.scales
@@ -294,6 +286,6 @@ def find_peak(
 
 def compile_search(updates: ParameterUpdates, current: OpenPoint, rng: np.random.Generator) -> None:
     """Run each kernel of a search once."""
-    possible_path(updates.route, updates.route.mode_chain(current), rng)
+    path_near(updates.route, current, modes_at_rows(current.path, updates.route.process.rows), rng)
     updates.log_joint(current)
     updates.route.log_path_chance(current, rng)

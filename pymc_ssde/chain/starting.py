@@ -14,12 +14,14 @@ from pymc_ssde.kernels.base.arrays import (
     JumpLaw,
     Path,
     Rows,
+    Sites,
     SwitchingSystem,
     constant_path,
     count_jumps,
 )
 from pymc_ssde.kernels.jumps.entries import keeps_entries
 from pymc_ssde.kernels.jumps.paths import jump_law, path_statistics, simulate_path
+from pymc_ssde.kernels.jumps.skeleton import skeleton_move
 from pymc_ssde.kernels.jumps.summing import ModeChain, draw_path
 from pymc_ssde.kernels.states.sites import EXACT
 from pymc_ssde.reading.packed_process import channel_rows
@@ -29,6 +31,8 @@ _STARTING_SWEEPS = 12
 _MAX_FIRST_FITS = 100
 _ROWS_PER_JUMP = 8  # at the least, in a starting path
 _SLOWINGS = 7  # by 10, by 100 more, and so on
+_DOUBT = 6.0  # nats against a mode other than the guessed one, at each row
+_SKELETON_MOVES, _CANDIDATES_PER_GAP = 2, 3.0
 _OVERFLOW = (
     "the state overflows. An unstable `A` grows too much over the gap before that row: start `A` "
     "elsewhere with `initvals`, or split the series there."
@@ -46,9 +50,8 @@ def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: 
         return
     current.memory.started, room = True, route.max_entries
     require_density(route, system := route.system(current))
-    if (len(system.rows.entered) or system.rows.complete) and not keeps_entries(
-        current.path, system.rows
-    ):
+    is_bound = len(system.rows.entered) or system.rows.complete
+    if is_bound and not keeps_entries(current.path, system.rows):
         raise SamplingError(
             f"The starting path of {route.process.name} does not jump where `entered` says. Leave "
             "it out of `initvals`."
@@ -103,6 +106,36 @@ def possible_path(route: Route, chain: ModeChain, rng: np.random.Generator) -> P
             raise _no_start(route, drawn.impossible_row, _IMPOSSIBLE)
         law = jump_law(law.rates * 10.0 ** -(2**slowing), law.init_probs)
     raise SamplingError(route.out_of_room())
+
+
+def path_near(
+    route: Route, current: OpenPoint, modes: np.ndarray, rng: np.random.Generator
+) -> Path:
+    """As near to these modes at the rows as the rates and the data allow."""
+    guessed = np.where(modes[:, None] == np.arange(route.process.n_modes), 0.0, -_DOUBT)
+    if route.alternates and (path := _by_skeleton(route, current, guessed, rng)) is not None:
+        return path
+    chain = route.mode_chain(current)
+    chain.table[:] = np.where(chain.table > -np.inf, guessed, -np.inf)
+    chain.pairs[:] = np.where(chain.pairs > -np.inf, 0.0, -np.inf)
+    return possible_path(route, chain, rng)
+
+
+def _by_skeleton(
+    route: Route, current: OpenPoint, table: np.ndarray, rng: np.random.Generator
+) -> Path | None:
+    """Nearly an exact draw given the table, which spares most models compiling the exact one."""
+    system, room, path = route.system(current, condensed=True), route.max_entries, current.path
+    if len(system.rows.entered):
+        return None
+    blind = Sites(np.zeros_like(system.sites.first), system.sites.channels[:1, :0].copy(), table)
+    rows, law = system.rows._replace(coupling=0.0), _slowed(system.law, system.rows, room)
+    system, gap = SwitchingSystem(rows, law, system.dynamics, blind), route.spacing.typical_gap
+    for _ in range(_SKELETON_MOVES):
+        path, refused = skeleton_move(system, path, _CANDIDATES_PER_GAP, gap, False, room, rng)
+        if refused:
+            return None
+    return path
 
 
 def _slowed(law: JumpLaw, rows: Rows, max_entries: int) -> JumpLaw:

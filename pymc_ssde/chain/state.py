@@ -27,7 +27,7 @@ class ProcessMemory(DataClassState):
     precisions: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of Student's t noise
     aims: np.ndarray | None = None  # as `kernels.jumps.candidates` takes them
     started: bool = False
-    redrawn: bool = False  # whether a step has just drawn z and y exactly, so that BFFB need not
+    redrawn: bool = False  # whether a step has just moved z and drawn y, so that BFFB need not
     block_sweeps: int = 0
     log_block_width: float = np.log(16.0)
     # Tallies since the last report, in the columns that `kernels.jumps.windows` names.
@@ -50,6 +50,7 @@ class OpenPoint:
     path: Path
     states: np.ndarray  # (N, n) at the sorted rows; stale too while y is integrated out
     memory: ProcessMemory
+    has_new_states: bool = False  # whether they were drawn given all else, for `close` to use
 
 
 class _Marked(np.ndarray):

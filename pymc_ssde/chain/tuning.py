@@ -8,12 +8,15 @@ import numpy as np
 from pymc.step_methods.state import DataClassState
 from pymc.step_methods.step_sizes import DualAverageAdaptation
 
+from pymc_ssde.chain.costs import LEAPFROGS
 from pymc_ssde.chain.scales import fit_scale, scale_for
+from pymc_ssde.kernels.parameters.leapfrog import Report
 
 TARGET_ACCEPT, _SUMMED_ACCEPT = 0.9, 0.8  # given the path, one step size must suit every path
 _FIRST_REFIT, _REFIT_GROWTH = 12, 1.3
 _LAST_RESTART = 100  # of the step size; by then a refit changes the mass matrix little
 _LAST_MEASUREMENT, _NEWS = 250, 0.3  # of the curvature, and the weight of each in its mean
+_RECENT = 0.05  # the weight of one tree in the mean of their sizes
 
 
 class Options(NamedTuple):
@@ -52,6 +55,15 @@ class TrajectoryTuning(DataClassState):
     history: list[np.ndarray] = field(default_factory=list)
     next_refit: int = _FIRST_REFIT
     last_taken: np.ndarray | None = None  # of the ends of trajectories, some of which are refused
+    tree_size: float = LEAPFROGS  # the running mean of those of NUTS
+    scale_across: np.ndarray = field(default_factory=lambda: np.zeros(0))  # as kernels take it
+
+    def __post_init__(self) -> None:
+        self._take_scale(self.scale)
+
+    def _take_scale(self, scale: np.ndarray) -> None:
+        self.scale = np.ascontiguousarray(scale)
+        self.scale_across = np.ascontiguousarray(scale.T if len(scale) > 1 else scale)
 
     @classmethod
     def new(cls, options: Options, scale: np.ndarray, summed: bool = False) -> "TrajectoryTuning":
@@ -61,6 +73,7 @@ class TrajectoryTuning(DataClassState):
     def learn(
         self,
         end: np.ndarray,
+        report: Report,
         measure: Callable[[], np.ndarray | None],
         options: Options,
         tilted: bool,
@@ -69,6 +82,10 @@ class TrajectoryTuning(DataClassState):
 
         `measure` gives the curvature there, which spares a dense scale most of the draws it needs.
         """
+        if options.adapt_step_size:
+            self.step_size.update(report.mean_tree_accept, True)
+        if report.depth > 0:
+            self.tree_size += _RECENT * (report.tree_size - self.tree_size)
         self.history.append(np.array([end[0], end[1] - self.tilt]))
         count = len(self.history)
         if count < self.next_refit:
@@ -79,7 +96,7 @@ class TrajectoryTuning(DataClassState):
             self.curvature = old + _NEWS * (new - old)
         guess = self.scale if self.curvature is None else scale_for(self.curvature, self.scale)
         positions, gradients = np.stack(self.history[count // 2 :], axis=1)
-        self.scale = fit_scale(positions, gradients, guess, self.summed)
+        self._take_scale(fit_scale(positions, gradients, guess, self.summed))
         if count <= _LAST_RESTART and options.adapt_step_size:
             self.step_size = _StepSize(options, len(self.tilt), self.summed)
         elif tilted:

@@ -13,6 +13,7 @@ from pymc_ssde.chain.routes.integrated import Integrated
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.kernels.base.arrays import SwitchingSystem
 from pymc_ssde.kernels.jumps.paths import log_prior
+from pymc_ssde.kernels.jumps.spacing import visit_lengths
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 _SHIFTS, _CANDIDATES = 2, 4  # in a sweep, and for each way in an estimate of the evidence
@@ -76,7 +77,7 @@ class Exposed(Integrated):
             exposures.redraw(current, self.max_entries, rng)
             exposures.shift(current, _SHIFTS, rng)
             return system
-        visit = self.spacing.visit_lengths(system.law, rng)[1]
+        visit = visit_lengths(system.law, self.spacing, rng.random(2))[1]
         # Narrow windows move jumps, and wide ones visits. Now and then one takes in a whole series.
         reach = 4 * self.spacing.longest if rng.random() < _WHOLE else 3 * visit
         for width in (2 + visit ** rng.random(), 2 + reach ** rng.uniform(0.5, 1)):

@@ -1,5 +1,7 @@
 """The route on which y is integrated out exactly, and drawn afresh when a step ends."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pymc_ssde.chain.block_moves import move_in_blocks
@@ -21,6 +23,12 @@ class Integrated(Route):
     def needs_no_sweep(self) -> bool:
         return not (self.moves_path or self.across_terms)
 
+    @cached_property
+    def alternates(self) -> bool:
+        """Unless Python is needed to show the path to the model's graph."""
+        shows_path = self._needs_modes or self._needs_slots or self.tabulated or self.across_terms
+        return self.indices.diffuses and not shows_path
+
     def _states_at(self, point: Point) -> np.ndarray:
         return np.zeros(self.packed.hidden.shape)
 
@@ -38,7 +46,7 @@ class Integrated(Route):
     def close(
         self, current: OpenPoint, rng: np.random.Generator, system: SwitchingSystem | None = None
     ) -> Point:
-        if self.terms.states:
+        if self.terms.states and not current.has_new_states:
             system = system or self.system(current, mode_terms=False, condensed=True)
             current.states = random_states(system, current, rng)
         return super().close(current, rng)

@@ -78,7 +78,7 @@ class Dynamics(NamedTuple):
     initial: np.ndarray  # (S or S K, triple) 0, init_mean, init_cov; see `initial_index`
     cadence: Cadence
     series: np.ndarray  # (G K, 3) how to sum each power series; see `transitions`
-    taylor: np.ndarray  # (G K terms, triple) power series of the transitions
+    taylor: np.ndarray  # (G K terms + 1, ≥ triple) those series, and room to sum one
     usual: np.ndarray  # (0 or G K, triple) the transitions over the usual gap
 
 

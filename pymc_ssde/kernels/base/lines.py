@@ -1,10 +1,11 @@
 """LLVM code for small matrices that are held as their *lines*.
 
-A line is one vector of the processor, or a few: a row of a square matrix, or the whole of a row or
-column vector. It is padded with zeros, since arbitrary bits can be very slow to multiply. No result
-depends on the padding.
+A line is a row of a square matrix, or the whole of a row or column vector. It is a list of
+*chunks* of up to four numbers, which is what a processor takes at once. The last is padded with
+zeros, since arbitrary bits can be very slow to multiply. No result depends on the padding.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,32 +14,43 @@ from llvmlite import ir
 from .internals import cgutils
 
 DOUBLE, INT32 = ir.DoubleType(), ir.IntType(32)
-_LANES = 4
-_MAX_UNROLLED = 5  # rows; beyond that a product compiles slowly and runs no faster than a loop
+_MAX_UNROLLED = 4  # rows; beyond that a product compiles slowly and runs no faster than a loop
+
+Line = list
 
 
-def width_of(length: int) -> int:
-    return length if length <= 2 else -(-length // _LANES) * _LANES
+def _chunk_type(length: int) -> ir.VectorType:
+    return ir.VectorType(DOUBLE, length if length <= 2 else 4)
 
 
-def type_of(count: int, length: int) -> ir.Type:
-    return ir.ArrayType(ir.VectorType(DOUBLE, width_of(length)), count)
+def _spans(length: int) -> list[range]:
+    """The entries of each chunk."""
+    lanes = _chunk_type(length).count
+    return [range(start, min(start + lanes, length)) for start in range(0, length, lanes)]
 
 
-def constant(values: Sequence[float]) -> ir.Constant:
-    padded = [*values, *[0.0] * (width_of(len(values)) - len(values))]
-    return ir.Constant(ir.VectorType(DOUBLE, len(padded)), [DOUBLE(value) for value in padded])
+def type_of(n_lines: int, length: int) -> ir.Type:
+    return ir.ArrayType(ir.ArrayType(_chunk_type(length), len(_spans(length))), n_lines)
 
 
-def split(builder: Any, matrix: Any) -> list:
+def constant(values: Sequence[float]) -> Line:
+    kind, padded = _chunk_type(len(values)), [*values, 0.0, 0.0, 0.0]
+    starts = (span.start for span in _spans(len(values)))
+    return [ir.Constant(kind, [DOUBLE(v) for v in padded[at : at + kind.count]]) for at in starts]
+
+
+def split(builder: Any, matrix: Any) -> list[Line]:
+    rows, chunks = range(matrix.type.count), range(matrix.type.element.count)
     known = getattr(matrix, "lines", None)
-    return known or [builder.extract_value(matrix, i) for i in range(matrix.type.count)]
+    return known or [[builder.extract_value(matrix, [i, j]) for j in chunks] for i in rows]
 
 
-def join(builder: Any, lines: list) -> Any:
-    matrix = ir.Constant(ir.ArrayType(lines[0].type, len(lines)), ir.Undefined)
+def join(builder: Any, lines: list[Line]) -> Any:
+    kind = ir.ArrayType(ir.ArrayType(lines[0][0].type, len(lines[0])), len(lines))
+    matrix = ir.Constant(kind, ir.Undefined)
     for i, line in enumerate(lines):
-        matrix = builder.insert_value(matrix, line, i)
+        for j, chunk in enumerate(line):
+            matrix = builder.insert_value(matrix, chunk, [i, j])
     matrix.lines = lines
     return matrix
 
@@ -48,79 +60,94 @@ def _pick(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
     return builder.shuffle_vector(first, second, mask)
 
 
-def resized(builder: Any, line: Any, length: int, width: int) -> Any:
+def _resized(builder: Any, chunk: Any, length: int, width: int) -> Any:
     """The first `length` entries, with zeros up to `width`."""
-    if length == width == line.type.count:
-        return line
-    lanes = [*range(length), *[line.type.count] * (width - length)]
-    return _pick(builder, line, ir.Constant(line.type, None), lanes)
+    if length == width == chunk.type.count:
+        return chunk
+    lanes = [*range(length), *[chunk.type.count] * (width - length)]
+    return _pick(builder, chunk, ir.Constant(chunk.type, None), lanes)
 
 
-def repeat_lane(builder: Any, line: Any, lane: int) -> Any:
-    return _pick(builder, line, line, [lane] * line.type.count)
+def _chunk_addresses(builder: Any, first: Any, length: int) -> list:
+    starts = [(builder.gep(first, [INT32(span.start)], True), span) for span in _spans(length)]
+    return [
+        builder.bitcast(at, ir.VectorType(DOUBLE, len(span)).as_pointer()) for at, span in starts
+    ]
 
 
-def repeat(builder: Any, number: Any, width: int) -> Any:
-    line = builder.insert_element(constant([0.0] * width), number, INT32(0))
-    return repeat_lane(builder, line, 0)
+def load_line(builder: Any, first: Any, length: int) -> Line:
+    chunks = [builder.load(at, align=8) for at in _chunk_addresses(builder, first, length)]
+    return [_resized(builder, own, own.type.count, _chunk_type(length).count) for own in chunks]
 
 
-def spill(builder: Any, matrix: Any) -> Any:
-    """The address of a copy on the stack, which an index can reach into at run time."""
-    return cgutils.alloca_once_value(builder, matrix)
+def store_line(builder: Any, line: Line, first: Any, length: int, adding: bool) -> None:
+    places = zip(_chunk_addresses(builder, first, length), _spans(length), strict=True)
+    for chunk, (address, span) in zip(line, places, strict=True):
+        chunk = _resized(builder, chunk, len(span), len(span))
+        chunk = builder.fadd(builder.load(address, align=8), chunk) if adding else chunk
+        builder.store(chunk, address, align=8)
 
 
-def total(builder: Any, line: Any, length: int) -> Any:
-    line = resized(builder, line, length, line.type.count)
-    if line.type.count > _LANES:
-        starts = range(0, line.type.count, _LANES)
-        line, *others = (_pick(builder, line, line, range(at, at + _LANES)) for at in starts)
-        for other in others:
-            line = builder.fadd(line, other)
-    while (half := line.type.count // 2) > 0:
-        line = builder.fadd(*(_pick(builder, line, line, range(at, at + half)) for at in (0, half)))
-    return builder.extract_element(line, INT32(0))
+def repeat_entry(builder: Any, line: Line, index: int) -> Any:
+    chunk, lane = divmod(index, lanes := line[0].type.count)
+    return _pick(builder, line[chunk], line[chunk], [lane] * lanes)
 
 
-def _weighted_sum(builder: Any, weights: Sequence, lines: Sequence) -> Any:
-    kind = lines[0].type
+def repeat(builder: Any, number: Any, like: Any) -> Any:
+    chunk = builder.insert_element(ir.Constant(like.type, None), number, INT32(0))
+    return repeat_entry(builder, [chunk], 0)
+
+
+def entry_address(builder: Any, matrix: Any, line: Any, index: Any) -> Any:
+    """In a matrix that is in memory."""
+    start = builder.bitcast(builder.gep(matrix, [INT32(0), line]), DOUBLE.as_pointer())
+    return builder.gep(start, [index])
+
+
+def total(builder: Any, line: Line, length: int) -> Any:
+    last = _resized(builder, line[-1], len(_spans(length)[-1]), line[-1].type.count)
+    chunk = functools.reduce(builder.fadd, line[:-1], last)
+    while (half := chunk.type.count // 2) > 0:
+        halves = (_pick(builder, chunk, chunk, range(at, at + half)) for at in (0, half))
+        chunk = builder.fadd(*halves)
+    return builder.extract_element(chunk, INT32(0))
+
+
+def _weighted_sum(builder: Any, weights: Sequence, lines: Sequence[Line]) -> Line:
+    kind = lines[0][0].type
     signature, name = ir.FunctionType(kind, [kind] * 3), f"llvm.fmuladd.v{kind.count}f64"
     fused = cgutils.get_or_insert_function(builder.module, signature, name)
-    result = builder.fmul(weights[0], lines[0])
+    result = [builder.fmul(weights[0], chunk) for chunk in lines[0]]
     for weight, line in zip(weights[1:], lines[1:], strict=True):
-        result = builder.call(fused, [weight, line, result])
+        result = [builder.call(fused, [weight, *pair]) for pair in zip(line, result, strict=True)]
     return result
 
 
-def combine(builder: Any, weights: Any, lines: list) -> Any:
+def combine(builder: Any, weights: Line, lines: list[Line]) -> Line:
     """A row vector times a matrix."""
-    repeated = [repeat_lane(builder, weights, lane) for lane in range(len(lines))]
+    repeated = [repeat_entry(builder, weights, index) for index in range(len(lines))]
     return _weighted_sum(builder, repeated, lines)
 
 
-def _transpose_block(builder: Any, lines: list) -> list:
-    if len(lines) == 2:
-        return [_pick(builder, *lines, lanes) for lanes in ([0, 2], [1, 3])]
+def _transpose_block(builder: Any, chunks: list) -> list:
+    if len(chunks) == 2:
+        return [_pick(builder, chunks[0], chunks[1], lanes) for lanes in ([0, 2], [1, 3])]
     pairs = [
-        [_pick(builder, *lines[at : at + 2], lanes) for at in (0, 2)]
+        [_pick(builder, chunks[at], chunks[at + 1], lanes) for at in (0, 2)]
         for lanes in ([0, 4, 2, 6], [1, 5, 3, 7])
     ]
-    return [_pick(builder, *own, lanes) for lanes in ([0, 1, 4, 5], [2, 3, 6, 7]) for own in pairs]
+    halves = [0, 1, 4, 5], [2, 3, 6, 7]
+    return [_pick(builder, low, high, lanes) for lanes in halves for low, high in pairs]
 
 
-def transpose(builder: Any, lines: list) -> list:
-    width, side = lines[0].type.count, min(lines[0].type.count, _LANES)
-    padded, result = lines + [constant([0.0] * width)] * (width - len(lines)), []
-    for column in range(0, width, side):
-        parts = [_pick(builder, line, line, range(column, column + side)) for line in padded]
-        blocks = [_transpose_block(builder, parts[at : at + side]) for at in range(0, width, side)]
-        for pieces in list(zip(*blocks, strict=True))[: len(lines) - column]:
-            line = resized(builder, pieces[0], side, width)
-            for count, piece in enumerate(pieces[1:], 1):
-                lanes = [*range(count * side), *range(width, 2 * width - count * side)]
-                line = _pick(builder, line, resized(builder, piece, side, width), lanes)
-            result.append(line)
-    return result
+def transpose(builder: Any, lines: list[Line]) -> list[Line]:
+    n, lanes, result = len(lines), lines[0][0].type.count, []
+    padded = lines + [constant([0.0] * n)] * (-n % lanes)
+    for column in range(len(lines[0])):
+        chunks = [line[column] for line in padded]
+        blocks = (_transpose_block(builder, chunks[at : at + lanes]) for at in range(0, n, lanes))
+        result += map(list, zip(*blocks, strict=True))
+    return result[:n]
 
 
 def _outlined(builder: Any, name: str, inputs: list, emit: Callable) -> Any:
@@ -136,7 +163,14 @@ def _outlined(builder: Any, name: str, inputs: list, emit: Callable) -> Any:
         emit(body, *function.args)
         body.ret_void()
     builder.call(function, [*(spill(builder, matrix) for matrix in inputs), result])
-    return builder.load(result)
+    product = builder.load(result)
+    product.spilled = result
+    return product
+
+
+def spill(builder: Any, matrix: Any) -> Any:
+    """The address of a matrix on the stack, where it is until its code runs again."""
+    return getattr(matrix, "spilled", None) or cgutils.alloca_once_value(builder, matrix)
 
 
 def multiply(builder: Any, left: Any, right: Any) -> Any:
@@ -145,18 +179,22 @@ def multiply(builder: Any, left: Any, right: Any) -> Any:
     left = left.transposed if flipped else left
     if n <= _MAX_UNROLLED:
         own, lines = split(builder, left), split(builder, right)
-        weights = [[repeat_lane(builder, line, lane) for lane in range(n)] for line in own]
+        weights = [[repeat_entry(builder, line, index) for index in range(n)] for line in own]
         rows = zip(*weights, strict=True) if flipped else weights
         return join(builder, [_weighted_sum(builder, row, lines) for row in rows])
 
     def emit(body: Any, first: Any, second: Any, result: Any) -> None:
-        width, zero = width_of(n), INT32(0)
-        cells = body.bitcast(first, DOUBLE.as_pointer())
+        chunks = [INT32(chunk) for chunk in range(len(_spans(n)))]
+
+        def addresses(matrix: Any, line: Any) -> list:
+            return [body.gep(matrix, [INT32(0), line, chunk]) for chunk in chunks]
+
         with cgutils.for_range(body, INT32(n)) as loop:
-            start = body.gep(cells, [body.mul(loop.index, INT32(1 if flipped else width))])
-            places = (body.gep(start, [INT32(k * (width if flipped else 1))]) for k in range(n))
-            weights = [repeat(body, body.load(place), width) for place in places]
-            lines = [body.load(body.gep(second, [zero, INT32(k)])) for k in range(n)]
-            body.store(_weighted_sum(body, weights, lines), body.gep(result, [zero, loop.index]))
+            lines = [list(map(body.load, addresses(second, INT32(k)))) for k in range(n)]
+            pairs = [(loop.index, INT32(k))[:: -1 if flipped else 1] for k in range(n)]
+            numbers = [body.load(entry_address(body, first, *pair)) for pair in pairs]
+            row = _weighted_sum(body, [repeat(body, own, lines[0][0]) for own in numbers], lines)
+            for chunk, address in zip(row, addresses(result, loop.index), strict=True):
+                body.store(chunk, address)
 
     return _outlined(builder, f"multiply_{n}_{flipped}", [left, right], emit)

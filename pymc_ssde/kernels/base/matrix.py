@@ -10,11 +10,11 @@ cells of a C-ordered array that start at `array[index]`. In `a.T @ b` the transp
 `a.T @ vector` costs less than `a @ vector`, so write that where `a` is symmetric.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
 from numba import extending, types
 from numba.extending import intrinsic, lower_builtin, lower_getattr, models, register_model
 
@@ -24,17 +24,18 @@ from .lines import (
     INT32,
     combine,
     constant,
+    entry_address,
     join,
+    load_line,
     multiply,
     repeat,
-    repeat_lane,
-    resized,
+    repeat_entry,
     spill,
     split,
+    store_line,
     total,
     transpose,
     type_of,
-    width_of,
 )
 
 Size = tuple[int, ...]
@@ -76,11 +77,15 @@ def _binary(operation: Callable, left: Any, right: Any, result: Callable) -> Cal
     return lower_builtin(operation, left, right)
 
 
+def _chunk_by_chunk(instruction: Callable, *matrices: list) -> list:
+    return [list(map(instruction, *lines)) for lines in zip(*matrices, strict=True)]
+
+
 def _entry_by_entry(operation: Callable, instruction: str) -> None:
     @_binary(operation, Matrix, Matrix, lambda a, b: a if a == b else None)
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = zip(*(split(builder, matrix) for matrix in args), strict=True)
-        return join(builder, [getattr(builder, instruction)(*pair) for pair in pairs])
+        matrices = (split(builder, matrix) for matrix in args)
+        return join(builder, _chunk_by_chunk(getattr(builder, instruction), *matrices))
 
 
 _entry_by_entry(operator.add, "fadd")
@@ -90,21 +95,20 @@ _entry_by_entry(operator.mul, "fmul")
 
 @_binary(operator.mul, Matrix, types.Float, lambda a, b: a)
 def _scale(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    factor = repeat(builder, args[1], args[0].type.element.count)
-    return join(builder, [builder.fmul(line, factor) for line in split(builder, args[0])])
-
-
-def _line_at(builder: Any, matrix: Any, index: Any) -> Any:
-    if matrix.type.count == 1:
-        return split(builder, matrix)[0]
-    return builder.load(builder.gep(spill(builder, matrix), [INT32(0), index]))
+    lines = split(builder, args[0])
+    factor = repeat(builder, args[1], lines[0][0])
+    return join(builder, _chunk_by_chunk(functools.partial(builder.fmul, factor), lines))
 
 
 @_binary(operator.getitem, Matrix, types.Integer, lambda a, b: types.float64)
 def _entry(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    (matrix, index), length = args, args[1].type(signature.args[0].length)
-    line = _line_at(builder, matrix, builder.udiv(index, length))
-    return builder.extract_element(line, builder.urem(index, length))
+    (matrix, index), kind = args, signature.args[0]
+    length, zero = index.type(kind.length), index.type(0)
+    if kind.length == 1:
+        return builder.extract_element(split(builder, matrix)[0][0], zero)
+    at = builder.udiv(index, length), builder.urem(index, length)
+    at = at if kind.n_lines > 1 else (zero, index)
+    return builder.load(entry_address(builder, spill(builder, matrix), *at))
 
 
 @intrinsic
@@ -112,7 +116,10 @@ def row_of(typing: Any, matrix: Matrix, index: Any) -> Any:
     """A row of a square matrix, as a column vector."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return join(builder, [_line_at(builder, *args)])
+        if matrix.length == 1:
+            return args[0]
+        line = builder.gep(spill(builder, args[0]), [INT32(0), args[1]])
+        return builder.load(builder.bitcast(line, type_of(1, matrix.length).as_pointer()))
 
     return Matrix(matrix.length, 1)(matrix, types.intp), generate
 
@@ -134,12 +141,12 @@ def _multiply(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     (left, right), (a, b) = signature.args, args
     if left.columns == 1:
         [column], [row] = split(builder, a), split(builder, b)
-        repeated = (repeat_lane(builder, column, lane) for lane in range(left.rows))
-        return join(builder, [builder.fmul(weight, row) for weight in repeated])
+        weights = [repeat_entry(builder, column, index) for index in range(left.rows)]
+        return join(builder, [[builder.fmul(own, chunk) for chunk in row] for own in weights])
     if left.n_lines > 1 and right.n_lines > 1:
         return multiply(builder, a, b)
     vector, matrix = (a, b) if left.rows == 1 else (b, _transposed(builder, a))
-    return join(builder, [combine(builder, *split(builder, vector), split(builder, matrix))])
+    return join(builder, [combine(builder, split(builder, vector)[0], split(builder, matrix))])
 
 
 @extending.infer_getattr
@@ -160,10 +167,8 @@ def dot(typing: Any, a: Matrix, b: Matrix) -> Any:
     """Sum the products of the entries of two matrices of one shape."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = zip(*(split(builder, matrix) for matrix in args), strict=True)
-        line, *others = (builder.fmul(*pair) for pair in pairs)
-        for other in others:
-            line = builder.fadd(line, other)
+        products = _chunk_by_chunk(builder.fmul, *(split(builder, matrix) for matrix in args))
+        line = [functools.reduce(builder.fadd, chunks) for chunks in zip(*products, strict=True)]
         return total(builder, line, a.length)
 
     return types.float64(a, b), generate
@@ -177,8 +182,7 @@ def _constant(entry: Callable[[int, int, int], float], square: bool) -> Any:
         n = size.count
         matrix = Matrix(n, n if square else 1)
         own = [[float(entry(n, i, j)) for j in range(n)] for i in range(matrix.n_lines)]
-        value = ir.Constant(type_of(len(own), n), [constant(line) for line in own])
-        return matrix(size), lambda *_: value
+        return matrix(size), lambda context, builder, *_: join(builder, list(map(constant, own)))
 
     return make
 
@@ -202,9 +206,10 @@ def unit(typing: Any, size: Any, axis: Any) -> Any:
     """The unit vector along `axis`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        axes = constant([float(i) for i in range(width_of(size.count))])
-        own = repeat(builder, builder.sitofp(args[1], DOUBLE), axes.type.count)
-        return join(builder, [builder.uitofp(builder.fcmp_ordered("==", axes, own), axes.type)])
+        axes = constant([i + 1.0 for i in range(size.count)])  # The padding matches none.
+        own = repeat(builder, builder.fadd(builder.sitofp(args[1], DOUBLE), DOUBLE(1)), axes[0])
+        hits = (builder.fcmp_ordered("==", chunk, own) for chunk in axes)
+        return join(builder, [[builder.uitofp(hit, own.type) for hit in hits]])
 
     return Matrix(size.count, 1)(size, types.intp), generate
 
@@ -219,9 +224,7 @@ def _locate(context: Any, builder: Any, signature: Any, args: Any, matrix: Matri
         length = builder.extract_value(args[1], [field("shape"), axis])
         offset = builder.add(builder.mul(offset, length), index)
     first = builder.gep(builder.extract_value(args[1], field("data")), [offset], True)
-    starts = (builder.gep(first, [INT32(i * matrix.length)], True) for i in range(matrix.n_lines))
-    pointer = ir.VectorType(DOUBLE, matrix.length).as_pointer()
-    return [builder.bitcast(start, pointer) for start in starts]
+    return [builder.gep(first, [INT32(i * matrix.length)], True) for i in range(matrix.n_lines)]
 
 
 def _loader(square: bool) -> Any:
@@ -232,8 +235,7 @@ def _loader(square: bool) -> Any:
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             places = _locate(context, builder, signature, args, matrix)
-            own = (builder.load(place, align=8) for place in places)
-            return join(builder, [resized(builder, line, n, width_of(n)) for line in own])
+            return join(builder, [load_line(builder, place, n) for place in places])
 
         return matrix(size, array, types.UniTuple(types.intp, array.ndim)), generate
 
@@ -246,9 +248,7 @@ def _writer(accumulate: bool) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
             places = _locate(context, builder, signature, args, matrix)
             for place, line in zip(places, split(builder, args[0]), strict=True):
-                line = resized(builder, line, matrix.length, matrix.length)
-                line = builder.fadd(builder.load(place, align=8), line) if accumulate else line
-                builder.store(line, place, align=8)
+                store_line(builder, line, place, matrix.length, accumulate)
 
         return types.void(matrix, array, types.UniTuple(types.intp, array.ndim)), generate
 

@@ -24,7 +24,18 @@ from ..base.compilation import (
     shared_kernel,
     shared_loop,
 )
-from ..base.matrix import Size, Value, dot, identity, zero_matrix, zero_vector
+from ..base.matrix import (
+    Size,
+    Value,
+    add_to,
+    dot,
+    identity,
+    size_of,
+    store,
+    vector_at,
+    zero_matrix,
+    zero_vector,
+)
 
 _MAX_HALVINGS = 128
 _REACH = 2.0  # the largest |A| h for which the series are summed
@@ -33,6 +44,7 @@ _SMALL_EXPONENT = 0.03  # below it, (exp(x) - 1) / x cancels and its series take
 _MAX_SQUARED_GROWTH = 1e12
 _NORM, _LIMIT, _EXTRA = range(3)  # columns of `series`: |A|, the largest |A| h, and further terms
 _FAINT = 1e-3  # of the largest diffusion; a coordinate with less may get its noise through others
+_BLOCK = size_of(12)  # numbers of a series that are summed at once, in registers
 _STEPS = 32  # of the table below, per unit of the root of |A| h
 
 
@@ -63,7 +75,7 @@ def blank_bar(dynamics: Dynamics) -> DynamicsBar:
     return DynamicsBar(
         np.empty((count, width)),
         np.empty((len(dynamics.initial), width)),
-        np.empty((len(dynamics.taylor), width)),
+        np.empty(dynamics.taylor.shape),
         np.empty((len(dynamics.usual), width)),
         np.empty((_MAX_HALVINGS, width)),
     )
@@ -98,7 +110,8 @@ def blank_dynamics(
 ) -> Dynamics:
     """For `expand_series` to fill."""
     count, width = coefficients.shape
-    series, taylor = np.empty((count, 3)), np.empty((count * _room(size), width))
+    series, padded = np.empty((count, 3)), width + -width % len(_BLOCK)
+    taylor = np.empty((count * _room(size) + 1, padded))
     usual = np.empty((count if cadence.usual > 0.0 else 0, width))
     return Dynamics(size, n_modes, coefficients, initial, cadence, series, taylor, usual)
 
@@ -135,7 +148,7 @@ def _n_faint(size: Size, D: Value) -> int:
 @loop
 def _expand(dynamics: Dynamics) -> None:
     """In powers of |A| h, and only as far as the longest gap needs."""
-    size = dynamics.size
+    size, last_block = dynamics.size, dynamics.taylor.shape[1] - len(_BLOCK)
     for index in range(len(dynamics.series)):
         A, b, D = triple_at(size, dynamics.coefficients, index)
         dynamics.series[index, _NORM] = norm = _norm(A)
@@ -143,9 +156,10 @@ def _expand(dynamics: Dynamics) -> None:
         dynamics.series[index, _EXTRA] = 2 * min(_n_faint(size, D), len(size) - 1)
         scale = 1.0 / _time_scale(norm)
         A = A * scale
-        E, m, V = A, b * scale, D * scale
+        E, m, V, first = A, b * scale, D * scale, index * _room(size)
         for term in range(_terms_kept(dynamics, index)):
-            store_triple(size, (E, m, V), dynamics.taylor, index * _room(size) + term)
+            store(zero_vector(_BLOCK), dynamics.taylor, (first + term, last_block))  # its padding
+            store_triple(size, (E, m, V), dynamics.taylor, first + term)
             step = A * (1.0 / (term + 2))
             drifted = step @ V
             E, m, V = step @ E, step @ m, drifted + drifted.T
@@ -166,12 +180,13 @@ def _plan(dynamics: Dynamics, index: int, h: float) -> tuple[float, int, int]:
 
 @inline
 def _sum_series(dynamics: Dynamics, index: int, x: float, terms: int) -> tuple:
-    size = dynamics.size
-    E, m, V = zero_matrix(size), zero_vector(size), zero_matrix(size)
-    for term in range(terms - 1, -1, -1):
-        dE, dm, dV = triple_at(size, dynamics.taylor, index * _room(size) + term)
-        E, m, V = (E + dE) * x, (m + dm) * x, (V + dV) * x
-    return E, m, V
+    taylor, first = dynamics.taylor, index * _room(dynamics.size)
+    for cell in range(0, taylor.shape[1], len(_BLOCK)):
+        total, power = zero_vector(_BLOCK), x
+        for term in range(first, first + terms):
+            total, power = total + vector_at(_BLOCK, taylor, (term, cell)) * power, power * x
+        store(total, taylor, (len(taylor) - 1, cell))
+    return triple_at(dynamics.size, taylor, len(taylor) - 1)
 
 
 @inline
@@ -210,9 +225,13 @@ def _pull_back_series_transition(
         spread_bar = V_bar @ half
         E_bar = E_bar @ half.T + half.T @ E_bar + m_bar @ m.T + spread_bar @ V * 2.0
         m_bar, V_bar = m_bar + half.T @ m_bar, V_bar + half.T @ spread_bar
-    for term in range(terms):
-        E_bar, m_bar, V_bar = E_bar * x, m_bar * x, V_bar * x
-        add_triple(size, (E_bar, m_bar, V_bar), bars.taylor, index * _room(size) + term)
+    taylor, first = bars.taylor, index * _room(size)
+    store_triple(size, (E_bar, m_bar, V_bar), taylor, len(taylor) - 1)
+    for cell in range(0, taylor.shape[1], len(_BLOCK)):
+        block, power = vector_at(_BLOCK, taylor, (len(taylor) - 1, cell)), x
+        for term in range(first, first + terms):
+            add_to(block * power, taylor, (term, cell))
+            power *= x
 
 
 @inline
@@ -327,6 +346,7 @@ def _clear(triples: np.ndarray, low: int, high: int) -> None:
 def clear_bars(dynamics: Dynamics, bars: DynamicsBar) -> None:
     for triples in (bars.coefficients, bars.initial, bars.usual):
         _clear(triples, 0, len(triples))
+    _clear(bars.taylor, len(bars.taylor) - 1, len(bars.taylor))
     room = _room(dynamics.size)
     for index in range(len(dynamics.series) if room else 0):
         _clear(bars.taylor, index * room, index * room + _terms_kept(dynamics, index))

@@ -179,7 +179,9 @@ class _Lower(Lower):
 
     def lower_call(self, kind: Any, call: Any) -> Any:
         result, callee = super().lower_call(kind, call), self.typeof(call.func.name)
-        if isinstance(callee, types.Dispatcher) and not callee.dispatcher.targetoptions.get("_nrt", True):
+        if isinstance(callee, types.Dispatcher) and not callee.dispatcher.targetoptions.get(
+            "_nrt", True
+        ):
             self.incref(kind, result)  # It counts no references, so it gave us none.
         return result
 

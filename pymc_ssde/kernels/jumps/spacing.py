@@ -1,0 +1,60 @@
+"""How long things last in rows, which decides how wide a move should be."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import JumpLaw, Rows
+from ..base.compilation import kernel
+
+CANDIDATES_PER_GAP = 0.5
+"""For the skeleton move."""
+
+N_UNIFORMS = 5
+"""That `plan_windows` takes."""
+
+_ODD_WIDTHS = 0.25
+
+
+class Spacing(NamedTuple):
+    """The typical gap between rows, and the number of gaps in the longest series."""
+
+    typical_gap: float
+    longest: int
+
+
+def spacing_of(rows: Rows) -> Spacing:
+    gaps = np.diff(rows.times)
+    typical_gap = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+    return Spacing(typical_gap, max(int(np.diff(rows.first).max()) - 1, 1))
+
+
+@kernel
+def visit_lengths(law: JumpLaw, spacing: Spacing, uniforms: np.ndarray) -> tuple[float, float]:
+    """How many gaps a visit lasts by the rates: to the briefest mode, and to a random one."""
+    (n_groups, n_modes), shortest, some = law.exits.shape, np.inf, 0.0
+    for mode in range(n_modes):
+        rate = law.exits[int(uniforms[0] * n_groups), mode] * spacing.typical_gap
+        length = max(2.5, 1.0 / max(rate, 1.0 / spacing.longest))
+        shortest, some = min(shortest, length), length if mode <= uniforms[1] * n_modes else some
+    return shortest, some
+
+
+@kernel
+def plan_windows(
+    law: JumpLaw, spacing: Spacing, uniforms: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The widths of two sweeps, and their tries per window.
+
+    Windows narrower than a typical visit shift jumps and add short visits; those about as wide
+    replace whole visits. Now and then any width comes up, up to a whole series.
+    """
+    shortest, some = visit_lengths(law, spacing, uniforms)
+    widths, tries = np.empty(2, np.int64), np.empty(2, np.int64)
+    widths[0] = max(1, int(0.7 * shortest / 4.0 ** uniforms[2] + 0.5))
+    widths[1] = int(0.6 * some * 3.0 ** uniforms[3] + 0.5)
+    if uniforms[4] < _ODD_WIDTHS:
+        widths[1] = int((4.0 * spacing.longest) ** (uniforms[4] / _ODD_WIDTHS))
+    # Narrow windows seldom gain a whole visit, unless visits are that brief.
+    tries[0], tries[1] = 3 if shortest < 4.0 else 1, 4
+    return widths, tries

@@ -1,0 +1,122 @@
+"""Moves of the path and trajectories by turns, and then a draw of y, in one call from Python.
+
+On a small problem, a return to Python after each would take longer than they do. A trajectory of
+NUTS ends about half as far from its start as it has steps, so only some need be of NUTS: the
+others take that half at once.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Path, SwitchingSystem
+from ..base.compilation import choice, inner_kernel, kernel, shared_kernel
+from ..jumps.skeleton import skeleton_move
+from ..jumps.spacing import CANDIDATES_PER_GAP, N_UNIFORMS, Spacing, plan_windows
+from ..jumps.windows import OUT_OF_ROOM, window_sweeps
+from ..states.sampling import draw_states
+from .assembly import SystemIndices, assemble, assemble_condensed, condition_on
+from .leapfrog import Report, Settings, copy_to, fixed_trajectory
+from .nuts import blank_points, nuts_trajectory
+from .target import OnPath, Target, evaluate
+
+_SHORTEST, _LONGEST = 0.35, 0.6  # of a fixed trajectory, over the points of a typical tree
+
+
+class Turns(NamedTuple):
+    """What to do."""
+
+    sweeps: int
+    skeleton: bool  # whether the first begins with the skeleton move
+    ends_in_nuts: bool  # the trajectories before the last are fixed ones in any case
+    tree_size: float  # that NUTS typically has
+    draws_states: bool
+    max_entries: int  # of the path; 0 if it stays as it is
+    spacing: Spacing
+
+
+@choice
+def _assembled(values: Any, indices: Any, mode_terms: Any) -> Callable:
+    crowds = indices[indices.fields.index("crowds")]
+    return assemble_condensed if hasattr(crowds, "fields") else assemble
+
+
+@shared_kernel
+def _system_at(
+    target: Target, indices: SystemIndices, position: np.ndarray
+) -> tuple[SwitchingSystem, bool]:
+    varying = evaluate(target.forward, position)
+    for index in range(len(varying) - 1):
+        target.values[index] = varying[index]
+    system, valid = _assembled(target.values, indices, np.empty((0, indices.rates.shape[1])))
+    return system, valid and len(varying) > 0
+
+
+@shared_kernel
+def _moved(
+    system: SwitchingSystem,
+    path: Path,
+    turns: Turns,
+    skeleton: bool,
+    tally: np.ndarray,
+    rng: np.random.Generator,
+) -> Path:
+    room, uniforms = turns.max_entries, np.empty(N_UNIFORMS)
+    if skeleton:
+        gap = turns.spacing.typical_gap
+        path, refused = skeleton_move(system, path, CANDIDATES_PER_GAP, gap, True, room, rng)
+        tally[OUT_OF_ROOM] += refused
+    for index in range(N_UNIFORMS):
+        uniforms[index] = rng.random()
+    widths, tries = plan_windows(system.law, turns.spacing, uniforms)
+    path, tallies = window_sweeps(system, path, widths, tries, room, rng, None)
+    for column in range(len(tally)):
+        tally[column] += tallies[0, column] + tallies[1, column]
+    return path
+
+
+@inner_kernel
+def _drawn(system: SwitchingSystem, path: Path, rng: np.random.Generator) -> np.ndarray:
+    noise = np.empty((len(system.rows.times), len(system.dynamics.size)))
+    for row in range(len(noise)):
+        for axis in range(noise.shape[1]):
+            noise[row, axis] = rng.standard_normal()
+    return draw_states(system.dynamics, system.rows, system.sites, path, noise)
+
+
+@kernel
+def alternate(
+    target: Target,
+    basis: OnPath,
+    position: np.ndarray,
+    settings: Settings,
+    turns: Turns,
+    tally: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[Path, np.ndarray, np.ndarray, Report]:
+    """The path, y if it is drawn, the position with its gradient, and the last trajectory's report.
+
+    The moves of the path are counted in `tally`. Invalid parameters stay, and get no y.
+    """
+    path, indices, states = basis.path, basis.indices, np.empty((0, len(basis.indices.size)))
+    (points, stack), start = blank_points(len(position), settings), np.empty(len(position))
+    report = Report(0, 0.0, 0.0, True, np.inf, 0.0, 0.0, -np.inf, 0, False)
+    copy_to(position, points[0, 0])
+    for sweep in range(turns.sweeps):
+        copy_to(points[0, 0], start)
+        if turns.max_entries > 0:
+            system, valid = _system_at(target, indices, start)
+            if valid:
+                path = _moved(system, path, turns, turns.skeleton and sweep == 0, tally, rng)
+        work = condition_on(path, indices, basis.with_prior)
+        if turns.ends_in_nuts and sweep == turns.sweeps - 1:
+            report = nuts_trajectory(target, work, start, settings, points, stack, rng)
+        else:
+            share = _SHORTEST + (_LONGEST - _SHORTEST) * rng.random()
+            steps = max(1, int(share * (turns.tree_size + 1.0) + 0.5))
+            report = fixed_trajectory(target, work, start, settings, steps, points, rng)
+    if turns.draws_states:
+        system, valid = _system_at(target, indices, points[0, 0])
+        states = _drawn(system, path, rng) if valid else states
+    return path, states, points[0, :2], report

@@ -1,0 +1,148 @@
+"""Hamiltonian dynamics by leapfrog steps, and a transition that takes a given number of them.
+
+Momenta live in whitened coordinates: the position moves by `scale @ momentum`, where the scale
+is a square root of the inverse mass matrix, or a single row if that is diagonal.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.compilation import inner_kernel, loop, shared_kernel, shared_loop
+from .assembly import Conditional
+from .tables import Tables
+from .target import Target, log_posterior
+
+_POSITION, _GRADIENT, MOMENTUM, _FORCE = range(4)
+"""Rows of a point in phase space. The force is the gradient in whitened coordinates."""
+
+
+class Settings(NamedTuple):
+    """How to integrate."""
+
+    scale: np.ndarray
+    across: np.ndarray  # its transpose if it is square, and otherwise itself
+    step_size: float
+    max_depth: int
+    max_energy_error: float
+    max_parts: int  # into which a step may be cut
+
+
+class Report(NamedTuple):
+    """What PyMC records of a transition."""
+
+    depth: int
+    tree_size: float
+    mean_tree_accept: float
+    diverging: bool
+    energy: float
+    energy_error: float
+    max_energy_error: float
+    model_logp: float
+    index_in_trajectory: int
+    reached_max_treedepth: bool
+
+
+@shared_loop
+def copy_to(source: np.ndarray, target: np.ndarray) -> None:
+    for cell in range(source.size):
+        target.flat[cell] = source.flat[cell]
+
+
+@shared_loop
+def _add_product(
+    point: np.ndarray, target: int, source: int, matrix: np.ndarray, step: float
+) -> None:
+    """Add to one row of `point` another, times `step` and `matrix`."""
+    into, weights = point[target], point[source]
+    for i in range(len(into) if len(matrix) == 1 else 0):
+        into[i] += step * weights[i] * matrix[0, i]
+    for i in range(len(into) if len(matrix) > 1 else 0):
+        weight, row = step * weights[i], matrix[i]
+        for j in range(len(into)):
+            into[j] += weight * row[j]
+
+
+@shared_loop
+def _kick(point: np.ndarray, step: float) -> float:
+    """Advance the momentum, and return the kinetic energy."""
+    kinetic = 0.0
+    for i in range(point.shape[1]):
+        point[MOMENTUM, i] += step * point[_FORCE, i]
+        kinetic += 0.5 * point[MOMENTUM, i] ** 2
+    return kinetic
+
+
+@inner_kernel
+def _evaluate(
+    target: Target, work: Conditional | Tables, point: np.ndarray, settings: Settings
+) -> float:
+    """The log-density, with the gradient and the force filled in."""
+    logp = log_posterior(target, work, point[_POSITION], point[_GRADIENT])
+    for i in range(point.shape[1]):
+        point[_FORCE, i] = 0.0
+    _add_product(point, _FORCE, _GRADIENT, settings.scale, 1.0)
+    return logp
+
+
+@shared_kernel
+def leap(
+    target: Target,
+    work: Conditional | Tables,
+    source: np.ndarray,
+    point: np.ndarray,
+    settings: Settings,
+    step: float,
+    parts: int,
+) -> tuple[float, float]:
+    """Set `point` to one step on from `source`, in so many parts. Its energy and log-density."""
+    copy_to(source, point)
+    kinetic = logp = 0.0
+    for _ in range(parts):
+        _kick(point, 0.5 * step / parts)
+        _add_product(point, _POSITION, MOMENTUM, settings.across, step / parts)
+        logp = _evaluate(target, work, point, settings)
+        if logp == -np.inf:
+            return np.inf, logp
+        kinetic = _kick(point, 0.5 * step / parts)
+    return (kinetic - logp if kinetic < np.inf else np.inf), logp
+
+
+@shared_kernel
+def set_out(
+    target: Target,
+    work: Conditional | Tables,
+    position: np.ndarray,
+    point: np.ndarray,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> tuple[float, float]:
+    """Fill `point`, with a new momentum. Returns its energy and its log-density."""
+    for i in range(len(position)):
+        point[_POSITION, i], point[_GRADIENT, i] = position[i], 0.0
+        point[MOMENTUM, i] = rng.standard_normal()
+    logp = _evaluate(target, work, point, settings)
+    return _kick(point, 0.0) - logp, logp
+
+
+@loop
+def fixed_trajectory(
+    target: Target,
+    work: Conditional | Tables,
+    position: np.ndarray,
+    settings: Settings,
+    steps: int,
+    points: np.ndarray,
+    rng: np.random.Generator,
+) -> Report:
+    """Hamiltonian Monte Carlo. The first of `points` gets the result."""
+    start, logp = set_out(target, work, position, points[0], settings, rng)
+    length = steps * settings.step_size
+    energy, reached = leap(target, work, points[0], points[1], settings, length, steps)
+    error = energy - start
+    accept = math.exp(-max(error, 0.0)) if abs(error) < np.inf else 0.0
+    if rng.random() < accept:
+        copy_to(points[1], points[0])
+        return Report(0, float(steps), accept, False, energy, error, error, reached, steps, False)
+    return Report(0, float(steps), accept, False, start, 0.0, error, logp, 0, False)
