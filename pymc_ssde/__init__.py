@@ -13,6 +13,7 @@ from pymc_ssde.distributions.jump_process import warn_of_fitted_modes as _warn_o
 from pymc_ssde.distributions.observed_modes import on_new_paths as _on_new_paths
 from pymc_ssde.distributions.sde_exposures import without_stale_parts as _without_stale_parts
 from pymc_ssde.distributions.switching_sde import SwitchingSDE
+from pymc_ssde.kernels.base.waiting import before_each_wait as _before_each_wait
 from pymc_ssde.models.conjugate import conjugate_model
 from pymc_ssde.plots.panels import plot_modes, plot_paths
 from pymc_ssde.posterior.diagnosis import diagnose
@@ -23,12 +24,14 @@ from pymc_ssde.posterior.parameters import parameters
 from pymc_ssde.posterior.paths import sample_paths
 from pymc_ssde.posterior.relabelling import relabel
 from pymc_ssde.posterior.summaries import dwell_times, mode_probabilities, switch_times
+from pymc_ssde.steps.after_sampling import abridged as _abridged
 from pymc_ssde.steps.after_sampling import check_modes as _check_modes
 from pymc_ssde.steps.bffb import BFFB
 from pymc_ssde.steps.grid_gibbs import GridGibbs
 from pymc_ssde.steps.marginal_metropolis import MarginalMetropolis as _MarginalMetropolis
 from pymc_ssde.steps.marginal_nuts import JointNUTS as _JointNUTS
 from pymc_ssde.steps.marginal_nuts import MarginalNUTS
+from pymc_ssde.steps.process_step import announce_compiling as _announce_compiling
 
 __all__ = [
     "BFFB",
@@ -60,5 +63,6 @@ __all__ = [
 _STEP_METHODS.extend([BFFB, MarginalNUTS, _JointNUTS])
 # Of equally competent steps PyMC takes the first, and its own call themselves ideal.
 _STEP_METHODS.insert(0, _MarginalMetropolis)
-_check_after_sampling(_check_modes, _JumpPathRV)
+_check_after_sampling(_check_modes, _JumpPathRV, _abridged)
+_before_each_wait(_announce_compiling)
 _amend_predictions(_on_new_paths, _warn_of_fitted_modes, _without_stale_parts)

@@ -176,11 +176,16 @@ def amend_predictions(
     pm.sampling.forward.compile_forward_sampling_function = both
 
 
-def check_after_sampling(check: Callable[[Any, pm.Model], list], takes_over: type[Op]) -> None:
+def check_after_sampling(
+    check: Callable[[Any, pm.Model], list],
+    takes_over: type[Op],
+    abridge: Callable[[xr.Dataset, pm.Model], xr.Dataset] = lambda posterior, model: posterior,
+) -> None:
     """Add to the warnings that `pm.sample` logs after comparing its chains.
 
     A step sees one chain alone, and PyMC offers no hook, so its function is wrapped. That leaves
-    out the variables of the kind that `check` takes over.
+    out the variables of the kind that `check` takes over. In a model that has them, it sees the
+    posterior as `abridge` returns it.
     """
     own = pm.sampling.mcmc.run_convergence_checks
 
@@ -189,9 +194,14 @@ def check_after_sampling(check: Callable[[Any, pm.Model], list], takes_over: typ
         kept = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, takes_over)]
         posterior: Any = read_trace_group(idata, "posterior") or ()
         shown: Any = model
+        trace = idata
         if len(kept) < len(model.free_RVs) and any(rv.name in posterior for rv in kept):
             shown = types.SimpleNamespace(free_RVs=kept, deterministics=model.deterministics)
-        return [*own(idata, shown), *check(idata, model)]
+            groups = {"posterior": abridge(posterior, model)}
+            if (stats := read_trace_group(idata, "sample_stats")) is not None:
+                groups["sample_stats"] = stats
+            trace = new_trace(groups)
+        return [*own(trace, shown), *check(idata, model)]
 
     pm.sampling.mcmc.run_convergence_checks = both
 

@@ -1,4 +1,4 @@
-"""Imports point down the layers, and upstream's private parts are used in two files only."""
+"""Imports point down the layers, and upstream's private parts are used in two places only."""
 
 import ast
 import re
@@ -57,10 +57,10 @@ def test_every_file_is_in_a_layer_and_every_folder_says_what_it_is_for():
 @pytest.mark.parametrize(
     ("door", "pattern"),
     [
-        ("internals.py", r"numba\.core|\.call_conv|\.fndesc"),
+        ("kernels/base/internals", r"numba\.core|\.call_conv|\.fndesc"),
         ("_compat.py", r"currentframe|_getframe|pytensor\.link|\.vm\.|\.container\."),
     ],
 )
 def test_private_parts_of_upstream_are_used_in_one_place(door, pattern):
-    files = [f.name for f in PACKAGE.rglob("*.py") if re.search(pattern, f.read_text("utf-8"))]
-    assert files == [door]
+    files = [f for f in PACKAGE.rglob("*.py") if re.search(pattern, f.read_text("utf-8"))]
+    assert files and all(file.is_relative_to(PACKAGE / door) for file in files)

@@ -4,10 +4,11 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pymc_ssde.chain.parameter_sampler import Density, ParameterSampler
-from pymc_ssde.chain.scales import as_matrix
+from pymc_ssde.chain.scales import as_matrix, widening
 from pymc_ssde.chain.state import OpenPoint
 
 _OPTIONS = {"maxfun": 40, "gtol": 0.05, "ftol": 0}
+_SAME_SCALE = 4.0  # a scale that was narrower than that can hide a slope
 _WALL = 1e3  # nats; the line search backs away from a high wall, but gives up at an infinite one
 
 
@@ -25,7 +26,8 @@ def _along(scale: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return scale[0] * steps if len(scale) == 1 else scale @ steps
 
 
-def _climbed(density: Density, position: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def _climbed(density: Density, position: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, bool]:
+    """And whether that is the top."""
     [start], _ = density(position[None])
     across = scale if len(scale) == 1 else scale.T
 
@@ -34,9 +36,10 @@ def _climbed(density: Density, position: np.ndarray, scale: np.ndarray) -> np.nd
         return (start - level, -_along(across, gradient)) if level > -np.inf else (_WALL, 0 * steps)
 
     if start == -np.inf:
-        return position
+        return position, False
     found = minimize(depth, np.zeros(len(position)), jac=True, method="L-BFGS-B", options=_OPTIONS)
-    return position + _along(scale, found.x) if found.fun < 0 else position
+    at_top = bool(np.abs(found.jac).max() <= _OPTIONS["gtol"] and found.fun <= 0)
+    return position + _along(scale, found.x) if found.fun < 0 else position, at_top
 
 
 def climb(
@@ -51,15 +54,19 @@ def climb(
     for variable in sampler.route.terms.acted_on_by().intersection(sampler.block.variables):
         acting[sampler.span_of(variable)] = True
     density, position = sampler.density(current, summed), sampler.position(current.point)
-    for _ in range(0 if not acting.any() else 1 if summed else 2):
-        position = _climbed(density, position, _within(scale, acting))
+    for passes_left in reversed(range(0 if not acting.any() else 1 if summed else 2)):
+        position, at_top = _climbed(density, position, _within(scale, acting))
         current.point = sampler.placed(position, current.point)
-        scale = sampler.measured_scale(current, scale, summed)
+        if passes_left and sampler.is_slow_to_measure:
+            continue
+        guess, scale = scale, sampler.measured_scale(current, scale, summed)
+        if at_top and widening(guess, scale) < _SAME_SCALE:
+            break
     if acting.any() and not (acting.all() or summed):
         # At their peak the first are closer together than in any draw, unless they are shaken.
         shake = _along(_within(scale, acting), np.random.default_rng(0).normal(size=len(acting)))
-        position = _climbed(density, position + shake, _within(scale, ~acting)) - shake
-        position = _climbed(density, position, _within(scale, acting))
+        position = _climbed(density, position + shake, _within(scale, ~acting))[0] - shake
+        position = _climbed(density, position, _within(scale, acting))[0]
         if density(position[None])[0][0] > -np.inf:
             current.point = sampler.placed(position, current.point)
     return scale

@@ -27,8 +27,8 @@ class Costs(NamedTuple):
 
 def filter_costs(process: Process, passes: int = 1) -> Costs:
     """With y integrated out. The path is moved so many times over."""
-    gradient = 2_000 + 36 * process.timeline.n_nodes * process.n**3
-    path = _CALLS + 800 * process.timeline.n_nodes + 6 * gradient
+    gradient = 2_000 + process.timeline.n_nodes * (36 if process.n == 1 else 45 * process.n**2)
+    path = _CALLS + 600 * process.timeline.n_nodes + 4 * gradient
     return Costs(gradient * _NANOSECOND, passes * path * _NANOSECOND)
 
 
@@ -59,7 +59,7 @@ def exact_path_cost(process: Process) -> float:
 
 def table_gradient_cost(process: Process, tables: TableIndices, summed: bool) -> float:
     n_rows, (n_groups, n_modes, _) = len(tables.gaps.before), tables.system.rates.shape
-    channels, by_row, by_pair = len(tables.channel_rows), tables.by_row, tables.by_pair
+    channels, by_row, by_pair = len(tables.system.kinds), tables.by_row, tables.by_pair
     work = 12 * channels + 3 * (len(by_row.rows) + len(by_pair.rows) + n_rows)
     if summed:
         entries = by_row.places.size + 8 * by_pair.places.size + 6 * n_modes * channels

@@ -27,6 +27,7 @@ from pymc_ssde.reading.terms import Term
 _EARLY = 200  # transitions during which trees are kept shallow, as in PyMC, and steps are not cut
 _MAX_PARTS = 64
 _ALWAYS_DENSE, _MAX_DENSE = 120, 600  # parameters; between them, if it costs less than a gradient
+_MANY = 60  # parameters; measuring the curvature then takes more gradients than a climb does
 _DENSE_COST = 3e-9  # seconds per entry of the scale, in each leapfrog step
 _MEASUREMENTS, _SETTLED = 4, 3.0  # of a scale, until it widens by less than this factor
 
@@ -76,6 +77,7 @@ class ParameterSampler:
         )
         cheap = self.dimension**2 * _DENSE_COST < route.costs().gradient
         self._is_dense = self.dimension <= (_MAX_DENSE if cheap else _ALWAYS_DENSE)
+        self.is_slow_to_measure = self._is_dense and self.dimension > _MANY and route.alternates
 
     def position(self, point: Point) -> np.ndarray:
         pieces = [point[name].ravel() for name, _, _, _ in self._pieces]
@@ -117,7 +119,7 @@ class ParameterSampler:
     def _failure(self, target: Target, early: bool = False) -> Exception | None:
         """Early tuning goes where PyTensor's own linear algebra may fail, which is no news."""
         calls = (self._forward, target.forward), (self._backward, target.backward)
-        errors = (own.failure_of(call) for own, call in calls if own.runs_user_code or not early)
+        errors = [own.failure_of(call) for own, call in calls if own.runs_user_code or not early]
         return next(filter(None, errors), None)
 
     def _gradients(self, current: OpenPoint, summed: bool, positions: np.ndarray) -> np.ndarray:
@@ -143,13 +145,15 @@ class ParameterSampler:
                 break
         return scale
 
-    def new_tuning(self, current: OpenPoint, guess: np.ndarray) -> TrajectoryTuning:
-        """For where the chain stands. It sums z out if that is the faster.
+    def new_tuning(
+        self, current: OpenPoint, guess: np.ndarray, measured: bool = False
+    ) -> TrajectoryTuning:
+        """For where the chain stands, where the guess may be `measured`.
 
-        If the path cuts a variance to 1 / r of the marginal one, then a draw given the path is
+        It sums z out if that is the faster. If the path cuts a variance to 1 / r of the marginal one, then a draw given the path is
         worth 1 / (2 r - 1) independent ones.
         """
-        scale = self.measured_scale(current, guess, False)
+        scale = guess if measured else self.measured_scale(current, guess, False)
         if self.route.sums_modes:
             marginal = self.measured_scale(current, scale, True)
             given, summed = (self.route.costs(flag).of_sweep() for flag in (False, True))
@@ -197,12 +201,6 @@ class ParameterSampler:
             1 if early else _MAX_PARTS,
         )
 
-    def _concluded(
-        self, end: np.ndarray, report: Report, target: Target, settings: Settings
-    ) -> Transition:
-        failure = self._failure(target, settings.max_parts == 1) if report.diverging else None
-        return Transition(end, report, settings.step_size, failure)
-
     def transition(
         self,
         current: OpenPoint,
@@ -214,7 +212,8 @@ class ParameterSampler:
         settings = self._settings(tuning, tune, depth)
         target, basis = self._target(current, tuning.summed, tuning.tilt)
         end, report = nuts_transition(target, basis, self.position(current.point), settings, rng)
-        return self._concluded(end, report, target, settings)
+        failure = self._failure(target, settings.max_parts == 1) if report.diverging else None
+        return Transition(end, report, settings.step_size, failure)
 
     def alternate(
         self,
@@ -228,9 +227,12 @@ class ParameterSampler:
         """For a route that `alternates`. All of `current` moves."""
         settings, position = self._settings(tuning, tune, depth), self.position(current.point)
         (target, basis), tally = self._target(current, False, tuning.tilt), current.memory.windows
-        current.path, states, end, report = alternate(
+        current.path, states, end, report, diverging = alternate(
             target, basis, position, settings, turns, tally, rng
         )
         current.point, current.has_new_states = self.placed(end[0], current.point), len(states) > 0
         current.states = states if len(states) else current.states
-        return self._concluded(end, report, target, settings)
+        # A fixed trajectory that goes astray is only refused, unless the model raised an error.
+        failure = self._failure(target, settings.max_parts == 1 or not diverging)
+        report = report._replace(diverging=True) if diverging or failure else report
+        return Transition(end, report, settings.step_size, failure)

@@ -17,9 +17,6 @@ from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.chain.tuning import Options, TrajectoryTuning
 from pymc_ssde.kernels.parameters.alternation import Turns
 
-# Trajectories of tuning. Later ones only refine the step size and the scale, as fixed ones can.
-_ALL_NUTS, _NUTS_EVERY = 150, 5
-
 
 def share_out(routes: list[Route], variables: Sequence[Variable]) -> list[tuple[Route, list]]:
     """Give each process the variables that act on it, and the first those that act on none."""
@@ -77,13 +74,21 @@ class ParameterUpdates:
 
         With a `depth` the trajectories are for a search, and y need not be drawn.
         """
-        route, outcomes = self.route, []
+        route, outcomes, closes = self.route, [], depth is None and bool(self.route.terms.states)
         at_once = sweeps if route.alternates and not tune else 1
         for sweep in range(0, sweeps, at_once):
             moves = first if sweep == 0 else FirstMoves.WINDOWS
             if route.alternates:
-                closing = depth is None and sweep + at_once == sweeps
-                turns = self._turns(tunings[0], tune, at_once, moves, closing)
+                turns = Turns(
+                    sweeps=at_once,
+                    skeleton=moves is FirstMoves.ALL,
+                    n_fixed=tunings[0].fixed.count(at_once, tune, rng) if depth is None else 0,
+                    length=tunings[0].fixed.length,
+                    step_size=tunings[0].fixed.step_size,
+                    draws_states=closes and sweep + at_once == sweeps,
+                    max_entries=route.max_entries if route.moves_path else 0,
+                    spacing=route.spacing,
+                )
                 outcomes.append(self._alternate(current, tunings[0], rng, tune, depth, turns))
                 continue
             if not (moves is FirstMoves.NONE or tunings[0].summed or route.needs_no_sweep):
@@ -91,18 +96,6 @@ class ParameterUpdates:
             outcomes.append(self._trajectories(current, tunings, rng, tune, depth))
         stats, failure, leapfrogs = _merged(outcomes)
         return Outcome(stats, failure, leapfrogs / len(outcomes))
-
-    def _turns(
-        self, tuning: TrajectoryTuning, tune: bool, sweeps: int, first: FirstMoves, closing: bool
-    ) -> Turns:
-        route, count = self.route, len(tuning.history)
-        nuts = not tune or count < _ALL_NUTS or count % _NUTS_EVERY == 0
-        room = route.max_entries if route.moves_path else 0
-        draws_states = closing and bool(route.terms.states)
-        skeleton = first is FirstMoves.ALL
-        return Turns(
-            sweeps, skeleton, nuts, float(tuning.tree_size), draws_states, room, route.spacing
-        )
 
     def _alternate(
         self,
@@ -157,7 +150,9 @@ def _concluded(
     if tune:
         assert tuning.last_taken is not None
         measure = functools.partial(sampler.curvature, current, tuning.scale, tuning.summed)
-        tuning.learn(tuning.last_taken, report, measure, sampler.options, sampler.block.corrected)
+        tuning.learn(
+            tuning.last_taken, report, step_size, measure, sampler.options, sampler.block.corrected
+        )
     stats = report._asdict()
     stats["reached_max_treedepth"] &= not tune
     stats["step_size"], stats["step_size_bar"] = step_size, tuning.step_size.current(False)

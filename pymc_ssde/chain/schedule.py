@@ -59,7 +59,9 @@ class Schedule(DataClassState):
         self.sweeps = sweeps or self._choose_sweeps(updates, tune)
         self.steps, self.was_tuning, route = self.steps + 1, tune, updates.route
         # Doing the work of BFFB too spares a second draw of y, and a second visit to the kernels.
-        first = FirstMoves.ALL if route.alternates else FirstMoves.NONE
+        spare = tune and self.steps > _FIRST_REVIEW and self.steps % _SLOWDOWN
+        first = FirstMoves.WINDOWS if spare else FirstMoves.ALL
+        first = first if route.alternates else FirstMoves.NONE
         current.memory.redrawn = self.blocks[0].summed or route.needs_no_sweep or route.alternates
         stats, failure, leapfrogs = updates.run(current, self.blocks, rng, tune, self.sweeps, first)
         self.leapfrogs += (1 - 0.98**self.sweeps) * (leapfrogs - self.leapfrogs)

@@ -36,6 +36,7 @@ _FINAL_ROUNDS = 3  # for the best few of each batch, if they do not agree
 _LAST_HEATS = 4  # of so many rounds each, over which the masses of the last finals are averaged
 _DEPTH = 3  # of trajectories; the path and the parameters gain more by taking turns
 _HORIZON = 3  # rounds within which a run must be on course to reach the best one
+_FEW_ROWS = 0.05
 _PREFERENCE = 0.5  # nats by which a new numbering of the same peak must be better
 
 
@@ -86,6 +87,15 @@ class _Search:
     def has_rival(self) -> bool:
         return any(run.peak.differs_from(self.best.peak) for run in self._contenders())
 
+    @property
+    def is_unanimous(self) -> bool:
+        """Whether the runs in contention differ only in a few brief visits."""
+        rows, contenders = self._route.process.rows, self._contenders()
+        differing = [
+            (modes_at_rows(run.current.path, rows) != self.modes).mean() for run in contenders
+        ]
+        return self.agrees and max(differing, default=1.0) < _FEW_ROWS
+
     def _height(self, current: OpenPoint) -> float:
         height = self._updates.log_joint(current) - self._route.log_path_chance(current, self._rng)
         return float(height) if np.isfinite(height) else -np.inf
@@ -115,8 +125,10 @@ class _Search:
         if self._route.sums_modes:
             climb(pairs[0][0], moved := replace(current), pairs[0][1], summed=True)
             current = moved if self._route.redraw_path(moved, self._rng) else current
-        tunings, height = [sampler.new_tuning(current, scale) for sampler, scale in pairs], -np.inf
-        record = self.best.height if self._runs else -np.inf
+        # A climb has just measured the scale, unless the point has changed since.
+        measured = start.level > -np.inf and self._route.alternates
+        tunings = [sampler.new_tuning(current, scale, measured) for sampler, scale in pairs]
+        height, record = -np.inf, self.best.height if self._runs else -np.inf
         for rounds_left in reversed(range(_MAX_ROUNDS)):
             self._round(current, tunings)
             earlier, height = height, self._height(current)
@@ -202,7 +214,8 @@ class _Search:
         route, sampler, scales = self._route, self._updates.samplers[-1], self._origin.scales
         current = replace(_twin(self._origin.current), path=path)
         noise = route.noise_behind(current, self._rng)
-        scales = [*scales[:-1], climb(sampler, current, scales[-1])]
+        guess = self.best.tunings[-1].scale if sampler.is_slow_to_measure else scales[-1]
+        scales = [*scales[:-1], climb(sampler, current, guess)]
         return _Start(route.carried(current, noise), scales, sampler.level(current))
 
     def try_modes(self, modes: np.ndarray, derived: bool = True) -> None:
@@ -271,6 +284,7 @@ def find_peak(
         earlier, aligned = search.best, guesser.aligned(search.modes)
         if (aligned != search.modes).any():
             search.try_modes(aligned)
+    contested = contested and not search.is_unanimous
     if contested or search.has_rival:
         search.decide()
     else:

@@ -8,7 +8,7 @@ import numpy as np
 from pymc.step_methods.state import DataClassState
 from pymc.step_methods.step_sizes import DualAverageAdaptation
 
-from pymc_ssde.chain.costs import LEAPFROGS
+from pymc_ssde.chain.fixed_trajectories import FixedTrajectories
 from pymc_ssde.chain.scales import fit_scale, scale_for
 from pymc_ssde.kernels.parameters.leapfrog import Report
 
@@ -16,7 +16,7 @@ TARGET_ACCEPT, _SUMMED_ACCEPT = 0.9, 0.8  # given the path, one step size must s
 _FIRST_REFIT, _REFIT_GROWTH = 12, 1.3
 _LAST_RESTART = 100  # of the step size; by then a refit changes the mass matrix little
 _LAST_MEASUREMENT, _NEWS = 250, 0.3  # of the curvature, and the weight of each in its mean
-_RECENT = 0.05  # the weight of one tree in the mean of their sizes
+_GRADIENTS = 4  # for each trajectory, that may go to measuring the curvature
 
 
 class Options(NamedTuple):
@@ -55,7 +55,8 @@ class TrajectoryTuning(DataClassState):
     history: list[np.ndarray] = field(default_factory=list)
     next_refit: int = _FIRST_REFIT
     last_taken: np.ndarray | None = None  # of the ends of trajectories, some of which are refused
-    tree_size: float = LEAPFROGS  # the running mean of those of NUTS
+    fixed: FixedTrajectories = field(default_factory=FixedTrajectories)
+    measured_at: int = 0  # the length of the history when the curvature was last measured
     scale_across: np.ndarray = field(default_factory=lambda: np.zeros(0))  # as kernels take it
 
     def __post_init__(self) -> None:
@@ -74,6 +75,7 @@ class TrajectoryTuning(DataClassState):
         self,
         end: np.ndarray,
         report: Report,
+        step_size: float,
         measure: Callable[[], np.ndarray | None],
         options: Options,
         tilted: bool,
@@ -82,16 +84,20 @@ class TrajectoryTuning(DataClassState):
 
         `measure` gives the curvature there, which spares a dense scale most of the draws it needs.
         """
-        if options.adapt_step_size:
+        if options.adapt_step_size and report.depth > 0:
             self.step_size.update(report.mean_tree_accept, True)
-        if report.depth > 0:
-            self.tree_size += _RECENT * (report.tree_size - self.tree_size)
+        self.fixed.learn(report, step_size, options.target_accept)
         self.history.append(np.array([end[0], end[1] - self.tilt]))
         count = len(self.history)
         if count < self.next_refit:
             return
         self.next_refit = int(count * _REFIT_GROWTH)
-        if count <= _LAST_MEASUREMENT and (new := measure()) is not None:
+        # A measurement takes a gradient for each parameter, and should not outweigh the draws.
+        due = count <= _LAST_MEASUREMENT and (count - self.measured_at) * _GRADIENTS >= len(
+            self.tilt
+        )
+        if due and (new := measure()) is not None:
+            self.measured_at = count
             old = new if self.curvature is None else self.curvature
             self.curvature = old + _NEWS * (new - old)
         guess = self.scale if self.curvature is None else scale_for(self.curvature, self.scale)
@@ -108,10 +114,10 @@ class TrajectoryTuning(DataClassState):
 
 
 def slowest_autocorrelation_time(positions: np.ndarray) -> float:
-    """Of any column, summing its autocorrelations until they first fall below zero."""
+    """Of any column, summing autocorrelations in pairs until one falls below zero (Geyer 1992)."""
     count = len(positions)
     spectrum = np.fft.rfft(positions - positions.mean(axis=0), 2 * count, axis=0)
     covariances = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[:count]
     correlations = covariances / np.where(covariances[0] > 0, covariances[0], 1.0)
-    positive = np.cumprod(correlations > 0, axis=0)
-    return float((2 * (correlations * positive).sum(axis=0) - 1).max())
+    pairs = correlations[: count - 1 : 2] + correlations[1::2]
+    return float((2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - 1).max())

@@ -21,16 +21,16 @@ _DOUBT = 0.06  # the Monte Carlo error in a mode's probability beyond which it h
 _DRAWS_PER_EFFECTIVE = 4  # with fewer, that error is only the sign of a short run
 
 
-def thinning(fit: Fit, entries: int) -> slice:
+def thinning(draws: xr.Dataset, entries: int) -> slice:
     """The draws to read of a variable with so many entries."""
-    n_draws = fit.draws.sizes["draw"]
-    most = max(_MAX_CELLS // (fit.draws.sizes["chain"] * max(entries, 1)), _FEWEST_DRAWS)
+    n_draws = draws.sizes["draw"]
+    most = max(_MAX_CELLS // (draws.sizes["chain"] * max(entries, 1)), _FEWEST_DRAWS)
     return slice(None, None, -(-n_draws // most))
 
 
 def modes_by_draw(fit: Fit) -> np.ndarray:
     """(chain, draw, row), thinned as for any variable of that size."""
-    process, kept = fit.process, thinning(fit, fit.process.timeline.n_rows)
+    process, kept = fit.process, thinning(fit.draws, fit.process.timeline.n_rows)
     if process.name in fit.draws:
         if process.path.name in fit.draws:
             fit.path(0)  # It refuses a trace of other times.
@@ -64,7 +64,7 @@ class Entry(NamedTuple):
         return (self.r_hat - 1) / (self.limit - 1)
 
 
-def _doubtful(flat: np.ndarray) -> np.ndarray:
+def doubtful(flat: np.ndarray) -> np.ndarray:
     """Entries that vary, and whose mean or spread differs most between the halves of the chains."""
     varies = np.flatnonzero(flat.min(axis=(0, 1)) < flat.max(axis=(0, 1)))
     with np.errstate(all="ignore"):
@@ -87,7 +87,7 @@ def judged_entries(draws: Mapping[str, np.ndarray]) -> list[Entry]:
     n_entries = sum(values[0, 0].size for values in draws.values())
     for name, values in draws.items():
         flat = values.reshape(*values.shape[:2], -1)
-        if not len(chosen := _doubtful(flat)):
+        if not len(chosen := doubtful(flat)):
             continue
         places = (np.unravel_index(entry, values.shape[2:]) for entry in chosen)
         names = [f"{name}{list(map(int, place)) if place else ''}" for place in places]

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors, walk
 
 from pymc_ssde._compat import compile_to_numba
 from pymc_ssde.kernels.base.internals import address_of
+from pymc_ssde.kernels.base.waiting import no_collections
 from pymc_ssde.kernels.parameters.target import Foreign
 from pymc_ssde.ops.graph import Graph, Point, is_by_user, substitute
 from pymc_ssde.ops.named_axes import as_plain, has_named_axes, with_axes_of
@@ -25,6 +26,7 @@ def _is_array(item: Variable) -> bool:
     return isinstance(item, pt.TensorVariable) or has_named_axes(item)
 
 
+@no_collections()
 def _compile(flat: Variable, output: Variable, example: np.ndarray) -> tuple[Any, int]:
     """The Numba function and its address. A model fitted to new data finds its graph again."""
     types = [item.type for item in ancestors([output])]  # shapes, which the comparison ignores

@@ -147,8 +147,7 @@ class PackedProcess:
 
     @cached_property
     def tables(self) -> TableIndices:
-        gaps, rows = distinct_gaps(self.indices.rows), channel_rows(self.indices)
-        return TableIndices(self.indices, gaps, rows, *self._entries)
+        return TableIndices(self.indices, distinct_gaps(self.indices.rows), *self._entries)
 
     def constants(
         self, states: np.ndarray | None = None, fitted: np.ndarray | None = None

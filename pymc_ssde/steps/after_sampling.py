@@ -1,21 +1,50 @@
-"""The check that `pm.sample` makes on the modes. PyMC's own sees only free variables, and not z."""
+"""The checks that `pm.sample` makes on a process. PyMC's own miss z, and are slow on a long y."""
 
 import contextlib
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import xarray as xr
 from pymc.stats.convergence import SamplerWarning, WarningType
+from pytensor.graph.traversal import ancestors
 
 from pymc_ssde.distributions.jump_process import JumpPathRV
-from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.posterior.mixing import modes_by_draw, worst_row
+from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit
+from pymc_ssde.posterior.mixing import doubtful, modes_by_draw, thinning, worst_row
 
 _FEWEST_DRAWS = 100  # below which PyMC checks nothing either
+_LONG = 200  # entries of a variable; ranking the draws of each takes about a millisecond
+
+
+def _paths_of(model: pm.Model) -> list:
+    return [rv for rv in model.free_RVs if isinstance(rv.owner.op, JumpPathRV)]
+
+
+def abridged(posterior: xr.Dataset, model: pm.Model) -> xr.Dataset:
+    """With only the most doubtful entries of each long variable that follows from a process."""
+    paths, short = set(_paths_of(model)), {}
+    for rv in (rv for rv in model.free_RVs if rv not in paths and rv.name in posterior):
+        draws = posterior[rv.name].transpose(*SAMPLE_DIMS, ...)
+        size = int(np.prod(draws.shape[2:]))
+        if (
+            size <= _LONG
+            or draws.sizes["draw"] < _FEWEST_DRAWS
+            or paths.isdisjoint(ancestors([rv]))
+        ):
+            continue
+        some = draws.isel(draw=thinning(posterior, size)).to_numpy()
+        chosen = np.union1d(doubtful(some.reshape(*some.shape[:2], size)), [0])
+        places = zip(draws.dims[2:], np.unravel_index(chosen, draws.shape[2:]), strict=True)
+        entry = f"{rv.name}_doubtful"
+        picked = draws.isel({dim: xr.Variable(entry, at) for dim, at in places})
+        short[rv.name] = (*SAMPLE_DIMS, entry), picked.to_numpy()
+    return posterior.assign(short)
 
 
 def check_modes(idata: Any, model: pm.Model) -> list[SamplerWarning]:
     found = []
-    for path in (rv for rv in model.free_RVs if isinstance(rv.owner.op, JumpPathRV)):
+    for path in _paths_of(model):
         name = path.name.removesuffix("_path")
         # An error here would lose the draws, and a trace need not hold z at all.
         with contextlib.suppress(Exception):

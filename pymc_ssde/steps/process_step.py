@@ -1,6 +1,7 @@
 """What the steps of this package have in common as PyMC step methods."""
 
 import contextlib
+import logging
 import warnings
 from abc import abstractmethod
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ from pymc.exceptions import SamplingError
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
 
-from pymc_ssde._compat import is_worker_for_a_chain
+from pymc_ssde._compat import is_sampling_quietly, is_worker_for_a_chain
 from pymc_ssde.chain.audit import Audit
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.state import ChainState, ProcessMemory, unmarked
@@ -22,6 +23,14 @@ from pymc_ssde.reading.checksum import data_checksum
 from pymc_ssde.reading.plan import plan_of
 
 _AUDITED_STEPS = (8, 64, 512)  # of tuning
+
+
+def announce_compiling() -> None:
+    if not is_sampling_quietly():
+        logging.getLogger("pymc.ssde").info(
+            "pymc_ssde is compiling for this kind of model, which can take a minute. The result is "
+            "kept on disk for later runs."
+        )
 
 
 @dataclass(kw_only=True)

@@ -177,7 +177,7 @@ def draw_grid_path(
     rates = np.empty((1, n_modes, n_modes))
     for cell in range(rates.size):
         rates.flat[cell] = values[problem.priors.rates.flat[cell]]
-    switching = uniformize(jump_law(rates, np.empty((0, n_modes))), np.int64(0))
+    switching = uniformize(jump_law(rates, np.empty((0, n_modes))), 0)
     first, entry = problem.rows.first.copy(), len(work.jump_times)
     first[-1] = entry
     for series in range(len(first) - 2, -1, -1):

@@ -38,7 +38,7 @@ def jump_conditional(priors: Priors, path: Path, rows: Rows) -> Conditionals:
     totals, weights, n_modes = priors.totals.copy(), priors.weights.copy(), len(priors.rates)
     for series in range(len(priors.init_probs)):
         totals[priors.init_probs[series] + path.modes[path.first[series]]] += 1.0
-    statistics = path_statistics(path, rows, np.int64(1), n_modes)[0]
+    statistics = path_statistics(path, rows, 1, n_modes)[0]
     for mode in range(n_modes):
         for other in range(n_modes):
             if other != mode:

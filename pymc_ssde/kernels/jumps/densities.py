@@ -258,7 +258,8 @@ def states_log_density(
     own = np.empty((1, len(times)), np.int64)
     for row in range(len(times)):
         own[0, row] = row
-    readings = Readings(own, own, values, channels, np.empty(count), np.zeros((count, LOADING + n)))
+    bars = np.empty(count), np.zeros((count, LOADING + n))
+    readings = Readings(own, own, own, own[0], values, channels, *bars)  # Each row leads itself.
     path, bar = decode(slots.copy(), rows, n_modes), blank_bar(dynamics)
     tape = lay_tape(dynamics, rows, path, site_first, readings, True)
     value, states_bar = log_evidence(dynamics, readings, tape, bar), np.zeros(states.shape)

@@ -51,6 +51,8 @@ def next_mode(
     rng: np.random.Generator,
 ) -> tuple[int, float, int]:
     """As `paths.next_jump`, with the new mode. A row that was entered cuts the wait short."""
+    if len(law.exits) == 1 and len(rows.entered) == 0:
+        row = max(row, last - 1)  # All gaps are alike, so the last can stand for the rest.
     while row < last:
         group, end = rows.rate_group[row], rows.times[row + 1]
         rate = law.exits[group, mode]
@@ -66,7 +68,7 @@ def next_mode(
 @loop
 def log_entry_rates(law: JumpLaw, rows: Rows, start: int, last: int, stretch: Stretch) -> float:
     """What the density of a stretch has beside the chance that `next_mode` makes it."""
-    total, entry = 0.0, 0 * start
+    total, entry = 0.0, 0
     for row in range(start + 1, last + 1 if len(rows.entered) else 0):
         if rows.entered[row] >= 0:
             entry = entry_at(stretch, entry, len(stretch.times), rows.times[row])

@@ -153,7 +153,7 @@ def _load_batch(law: JumpLaw, gaps: Gaps, matrices: Matrices, position: int) -> 
 
 @loop
 def _fill_in_batches(law: JumpLaw, gaps: Gaps, matrices: Matrices) -> None:
-    position, count = _load_batch(law, gaps, matrices, np.int64(0))
+    position, count = _load_batch(law, gaps, matrices, 0)
     while count > 0:
         exponentiate_batch(matrices.batch, count, matrices.values)
         position, count = _load_batch(law, gaps, matrices, position)
@@ -162,7 +162,7 @@ def _fill_in_batches(law: JumpLaw, gaps: Gaps, matrices: Matrices) -> None:
 @loop
 def _pull_back_batches(law: JumpLaw, gaps: Gaps, matrices: Matrices, bar: MatricesBar) -> None:
     batch, n_modes = matrices.batch, matrices.needed.shape[1]
-    position, count = _load_batch(law, gaps, matrices, np.int64(0))
+    position, count = _load_batch(law, gaps, matrices, 0)
     while count > 0:
         pull_back_batch(batch, count, bar.values)
         for lane in range(count):

@@ -148,7 +148,7 @@ def _weigh_modes(
             modes[row] = mode
             _draw_modes(work, window, row, rng)
             rival.times[0], rival.modes[0] = rows.times[window.start], modes[window.start]
-            count = np.int64(1)
+            count = 1
             for end in range(window.start + 1, window.last + 1):
                 level = rng.random() * math.exp(work.transitions[end, modes[end - 1], modes[end]])
                 if is_bound(rows, end) and not (unbound and end == row):

@@ -187,7 +187,7 @@ def pull_back_powers(switching: Switching, powers_bar: np.ndarray, rates_bar: np
 @kernel
 def log_transitions(law: JumpLaw, rows: Rows) -> np.ndarray:
     """(N, K, K): from each mode at the row before to each at a row; unset at a series' first."""
-    n_modes, known = law.exits.shape[1], (np.int64(0), -1.0)
+    n_modes, known = law.exits.shape[1], (0, -1.0)
     logs, switching = np.zeros((len(rows.times), n_modes, n_modes)), uniformize(law, known[0])
     for series in range(len(rows.first) - 1):
         for row in range(rows.first[series] + 1, rows.first[series + 1]):

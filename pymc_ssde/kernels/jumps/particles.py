@@ -203,7 +203,7 @@ def enter_row(
     """Fill `children`, with logarithms as weights, and count them. `steady` is room."""
     if row > system.rows.first[series]:
         return _branch(system, row, parents, n_parents, children, steady, rng)
-    dynamics, count = system.dynamics, 0 * row  # A literal would have `_add_child` compiled twice.
+    dynamics, count = system.dynamics, 0
     for mode in range(dynamics.n_modes):
         index = initial_index(dynamics, system.rows, series, mode)
         _, mean, cov = triple_at(dynamics.size, dynamics.initial, index)
@@ -226,7 +226,7 @@ def filter_particles(
     and (N, K) the chance of each `reported` mode given the rows so far.
     """
     rows, dynamics, n = system.rows, system.dynamics, len(system.dynamics.size)
-    room, count = max(n_particles, dynamics.n_modes), np.int64(0)
+    room, count = max(n_particles, dynamics.n_modes), 0
     parents, children = blank_particles(room, n), blank_particles(2 * room, n)
     steady = np.empty((dynamics.n_modes, dynamics.initial.shape[1]))
     logs, shares = np.empty(len(rows.times)), np.zeros((len(rows.times), dynamics.n_modes))

@@ -54,8 +54,9 @@ def window_end(rows: Rows, series: int, start: int, width: int, rng: np.random.G
 @inline
 def total_hazard(law: JumpLaw, rows: Rows, window: Window, stretch: Stretch) -> float:
     total, entry = 0.0, 0
-    for row in range(window.start, window.last):
-        group, time, end = rows.rate_group[row], rows.times[row], rows.times[row + 1]
+    stride = max(window.last - window.start, 1) if len(law.exits) == 1 else 1
+    for row in range(window.start, window.last, stride):
+        group, time, end = rows.rate_group[row], rows.times[row], rows.times[row + stride]
         while entry + 1 < len(stretch.times) and stretch.times[entry + 1] <= end:
             total += law.exits[group, stretch.modes[entry]] * (stretch.times[entry + 1] - time)
             entry += 1
@@ -103,7 +104,7 @@ def _shifted(
             ratio += log_rate if low < new <= high else -log_rate
         longer = min(max(new, low), high) - min(max(old, low), high)
         ratio -= longer * (law.exits[group, source] - law.exits[group, target])
-    append(trial, 0 * count, current, 0 * count, count)
+    append(trial, 0, current, 0, count)
     trial.times[entry] = new
     return count, ratio
 
@@ -149,7 +150,8 @@ def propose(
             if count > 0 and time == trial.times[count - 1]:
                 return 0, 0.0  # two jumps that rounding cannot tell apart
             trial.times[count], trial.modes[count] = time, mode
-            hazard = -math.log1p(-share * rng.random()) / factor
+            chance = share * rng.random()
+            hazard = -(math.log(1.0 - chance) if share == 1.0 else math.log1p(-chance)) / factor
             row, time, following = next_mode(law, rows, row, window.last, time, mode, hazard, rng)
             count, share = count + 1, 1.0
             if following < 0:

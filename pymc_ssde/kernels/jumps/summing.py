@@ -31,9 +31,7 @@ _FAINT = 1e-100  # a smaller chance is worked out in logarithms, since later row
 _MAX_BRIDGED = 1e7  # events beyond a hundred per row and entry; more would take seconds to draw
 _SLOTS = 256  # a power of two
 _WEIGHT, _FACTOR, _LOG, _NEXT_FACTOR, _NEXT_LOG = range(5)  # rows of the scratch space
-# For a constant number of modes the compiler unrolls the loops, which halves the time. Numba would
-# type a function anew for each plain integer.
-_TWO, _THREE = np.int64(2), np.int64(3)
+_TWO, _THREE = 2, 3  # For a constant number of modes the compiler unrolls, which halves the time.
 
 
 class ModeChain(NamedTuple):

@@ -26,7 +26,7 @@ _TRIES_AT_A_JUMP = 6
 
 
 class Workspace(NamedTuple):
-    """Buffers for moves on stretches. Between proposals the two sets of steps are equal."""
+    """Buffers for moves on stretches."""
 
     steps: Steps
     trial_steps: Steps
@@ -49,7 +49,7 @@ def copy_steps(
 def workspace_for(system: SwitchingSystem, path: Path, max_entries: int) -> Workspace:
     steps = steps_along(system.dynamics, system.rows, path)
     n_rows, width = steps.triples.shape
-    trial_steps = blank_steps(n_rows, width)
+    trial_steps = blank_steps(n_rows, width, system.dynamics.n_modes)
     copy_steps(system, steps, trial_steps, 0, n_rows - 1)
     messages = blank_messages(n_rows, len(system.dynamics.size))
     stretches = blank_stretch(max_entries), blank_stretch(max_entries)
@@ -69,13 +69,15 @@ def improve(
     rng: np.random.Generator,
     tally: np.ndarray,
     tails: Tails | None,
+    restore: bool,
 ) -> tuple[int, tuple]:
     """One Metropolis-Hastings step on the first `length` entries of `work.current`.
 
     The evidence is that of the rows of `scope`, which contains `window`: `before` has the moments
     on entering it and `filtered` the current result of `filter_rows`. The stretch may grow by
     `spare` entries. Returns its length and the filter's result after the step. With `tails`, the
-    precisions of the noise move too.
+    precisions of the noise move too. `restore` keeps the trial steps equal to the others, as
+    windows that are smaller than their scope need.
     """
     count, log_ratio = propose(
         system.law, system.rows, window, part(work.current, 0, length), work.trial, rng
@@ -100,10 +102,11 @@ def improve(
         set_precisions(system.sites, tails, tails.trial if taken else tails.precisions, low, high)
     if taken:
         tally[ACCEPTED] += 1
-        copy_steps(system, work.trial_steps, work.steps, start, last)
+        copy_steps(system, work.trial_steps, work.steps, _changed_rows(window)[0], last)
         return append(work.current, 0, work.trial, 0, count), proposed
     tally[OUT_OF_ROOM] += accept
-    copy_steps(system, work.steps, work.trial_steps, start, last)
+    if restore:
+        copy_steps(system, work.steps, work.trial_steps, start, last)
     return length, filtered
 
 
@@ -183,6 +186,7 @@ def _sweep(
                     rng,
                     tally,
                     tails,
+                    False,
                 )
                 length, spare = changed, spare - (changed - length)
             count = append(new, count, work.current, 0 if window.free_start else 1, length)

@@ -1,10 +1,10 @@
 """Moves of the path and trajectories by turns, and then a draw of y, in one call from Python.
 
-On a small problem, a return to Python after each would take longer than they do. A trajectory of
-NUTS ends about half as far from its start as it has steps, so only some need be of NUTS: the
-others take that half at once.
+On a small problem, a return to Python after each would take longer than they do. NUTS goes about
+twice as far as the point that it picks, so most trajectories are of a fixed length instead.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from .leapfrog import Report, Settings, copy_to, fixed_trajectory
 from .nuts import blank_points, nuts_trajectory
 from .target import OnPath, Target, evaluate
 
-_SHORTEST, _LONGEST = 0.35, 0.6  # of a fixed trajectory, over the points of a typical tree
+_JITTER = 0.25  # of the length of a fixed trajectory, so that none returns to its start every time
 
 
 class Turns(NamedTuple):
@@ -29,8 +29,9 @@ class Turns(NamedTuple):
 
     sweeps: int
     skeleton: bool  # whether the first begins with the skeleton move
-    ends_in_nuts: bool  # the trajectories before the last are fixed ones in any case
-    tree_size: float  # that NUTS typically has
+    n_fixed: int  # of the trajectories; these come first, and the others are of NUTS
+    length: float  # of a fixed one, on average
+    step_size: float  # in it, at the most
     draws_states: bool
     max_entries: int  # of the path; 0 if it stays as it is
     spacing: Spacing
@@ -94,14 +95,16 @@ def alternate(
     turns: Turns,
     tally: np.ndarray,
     rng: np.random.Generator,
-) -> tuple[Path, np.ndarray, np.ndarray, Report]:
-    """The path, y if it is drawn, the position with its gradient, and the last trajectory's report.
+) -> tuple[Path, np.ndarray, np.ndarray, Report, bool]:
+    """The path, y if it is drawn, the position with its gradient, the last trajectory's report, and
+    whether any diverged.
 
     The moves of the path are counted in `tally`. Invalid parameters stay, and get no y.
     """
     path, indices, states = basis.path, basis.indices, np.empty((0, len(basis.indices.size)))
     (points, stack), start = blank_points(len(position), settings), np.empty(len(position))
     report = Report(0, 0.0, 0.0, True, np.inf, 0.0, 0.0, -np.inf, 0, False)
+    diverging = False
     copy_to(position, points[0, 0])
     for sweep in range(turns.sweeps):
         copy_to(points[0, 0], start)
@@ -110,13 +113,14 @@ def alternate(
             if valid:
                 path = _moved(system, path, turns, turns.skeleton and sweep == 0, tally, rng)
         work = condition_on(path, indices, basis.with_prior)
-        if turns.ends_in_nuts and sweep == turns.sweeps - 1:
+        if sweep >= turns.n_fixed:
             report = nuts_trajectory(target, work, start, settings, points, stack, rng)
+            diverging |= report.diverging
         else:
-            share = _SHORTEST + (_LONGEST - _SHORTEST) * rng.random()
-            steps = max(1, int(share * (turns.tree_size + 1.0) + 0.5))
-            report = fixed_trajectory(target, work, start, settings, steps, points, rng)
+            length = turns.length * (1.0 + _JITTER * (2.0 * rng.random() - 1.0))
+            steps = math.ceil(length / turns.step_size)
+            report = fixed_trajectory(target, work, start, settings, length, steps, points, rng)
     if turns.draws_states:
         system, valid = _system_at(target, indices, points[0, 0])
         states = _drawn(system, path, rng) if valid else states
-    return path, states, points[0, :2], report
+    return path, states, points[0, :2], report, diverging

@@ -1,4 +1,4 @@
-"""Hamiltonian dynamics by leapfrog steps, and a transition that takes a given number of them.
+"""Hamiltonian dynamics in steps, and a transition that follows them for a given time.
 
 Momenta live in whitened coordinates: the position moves by `scale @ momentum`, where the scale
 is a square root of the inverse mass matrix, or a single row if that is diagonal.
@@ -16,6 +16,8 @@ from .target import Target, log_posterior
 
 _POSITION, _GRADIENT, MOMENTUM, _FORCE = range(4)
 """Rows of a point in phase space. The force is the gradient in whitened coordinates."""
+
+_OUTER = 0.211781  # the share of a two-stage step that the kick at each of its ends takes
 
 
 class Settings(NamedTuple):
@@ -132,17 +134,31 @@ def fixed_trajectory(
     work: Conditional | Tables,
     position: np.ndarray,
     settings: Settings,
+    length: float,
     steps: int,
     points: np.ndarray,
     rng: np.random.Generator,
 ) -> Report:
-    """Hamiltonian Monte Carlo. The first of `points` gets the result."""
+    """Hamiltonian Monte Carlo, by the two-stage steps of Blanes, Casas and Sanz-Serna (2014).
+
+    With many parameters they keep the energy for far fewer gradients than leapfrog steps do.
+    The first of `points` gets the result.
+    """
     start, logp = set_out(target, work, position, points[0], settings, rng)
-    length = steps * settings.step_size
-    energy, reached = leap(target, work, points[0], points[1], settings, length, steps)
+    point, step, reached = points[1], length / steps, logp
+    copy_to(points[0], point)
+    kinetic = _kick(point, _OUTER * step)
+    for stage in range(1, 2 * steps + 1):
+        _add_product(point, _POSITION, MOMENTUM, settings.across, 0.5 * step)
+        reached = _evaluate(target, work, point, settings)
+        if reached == -np.inf:
+            break
+        share = 1.0 - 2.0 * _OUTER if stage % 2 else 2.0 * _OUTER if stage < 2 * steps else _OUTER
+        kinetic = _kick(point, share * step)
+    energy, size = kinetic - reached, 2.0 * steps
     error = energy - start
     accept = math.exp(-max(error, 0.0)) if abs(error) < np.inf else 0.0
     if rng.random() < accept:
         copy_to(points[1], points[0])
-        return Report(0, float(steps), accept, False, energy, error, error, reached, steps, False)
-    return Report(0, float(steps), accept, False, start, 0.0, error, logp, 0, False)
+        return Report(0, size, accept, False, energy, error, error, reached, 2 * steps, False)
+    return Report(0, size, accept, False, start, 0.0, error, logp, 0, False)

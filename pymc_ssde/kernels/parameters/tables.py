@@ -38,7 +38,6 @@ class TableIndices(NamedTuple):
 
     system: SystemIndices
     gaps: Gaps
-    channel_rows: np.ndarray
     by_row: Entries
     by_pair: Entries
 

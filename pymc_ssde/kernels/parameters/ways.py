@@ -129,7 +129,7 @@ def weigh_ways(
             _stay(law, rows, way[0], found)
         else:
             held = path if options & HELD and number == 0 else still
-            stratum = (number, count) if options & SPREAD else (0 * count, count // count)
+            stratum = (number, count) if options & SPREAD else (0, 1)
             jumps = draw_candidates(law, rows, aims, way, held, stratum, most_events, found, rng)
             if first[n_rows] == first[0] and not options & RECORDED:
                 continue
@@ -154,7 +154,7 @@ def path_along(
     law: JumpLaw, rows: Rows, ways: Ways, modes: np.ndarray, room: int, rng: np.random.Generator
 ) -> tuple[Path, bool]:
     """Through these modes at the rows, by ways that were `KEPT`; and whether it has room."""
-    stretch, first, count = blank_stretch(room), np.empty(len(rows.first), np.int64), 0 * room
+    stretch, first, count = blank_stretch(room), np.empty(len(rows.first), np.int64), 0
     logs = np.empty(law.exits.shape[1])
     for series in range(len(first) - 1):
         first[series] = count

@@ -17,19 +17,31 @@ from ..base.arrays import (
     store_triple,
     triple_at,
 )
-from ..base.compilation import inline, inner_kernel, kernel, shared_loop
+from ..base.compilation import inline, kernel, shared_kernel, shared_loop
 from ..base.gaussian import LOG_2PI, multiply_in, predict, update
-from ..base.matrix import Size, Value, dot, vector_at
+from ..base.matrix import Size, Value, dot, vector_at, zero_matrix, zero_vector
 from .averaging import across_gap
 from .transitions import transition
 
+_REMEMBERED = 2**16  # numbers, at the most
 
-@inner_kernel
-def blank_steps(n_rows: int, width: int) -> Steps:
-    steps = Steps(np.empty((n_rows, width)), np.empty(n_rows, np.int64), np.empty(n_rows, np.int64))
+
+@shared_kernel
+def blank_steps(n_rows: int, width: int, n_modes: int) -> Steps:
+    """With room to remember transitions in so many modes, if a gap will be crossed repeatedly."""
+    slots = 1
+    while slots < n_rows and 0 < 2 * slots * n_modes * width <= _REMEMBERED:
+        slots *= 2
+    modes, steady, rows = (
+        np.empty(n_rows, np.int64),
+        np.empty(n_rows, np.int64),
+        np.empty(slots * n_modes, np.int64),
+    )
     for row in range(n_rows):
-        steps.steady[row] = -1
-    return steps
+        steady[row] = -1
+    for slot in range(len(rows)):
+        rows[slot] = -1
+    return Steps(np.empty((n_rows, width)), modes, steady, rows, np.empty((len(rows), width)))
 
 
 @shared_loop
@@ -47,7 +59,7 @@ def fill_steps(
 
     The stretch is `times` and `modes`, from the entry in force at row `start` up to row `last`.
     """
-    size, entry = dynamics.size, 0
+    size, entry, mask = dynamics.size, 0, len(steps.known_rows) // dynamics.n_modes - 1
     steps.modes[start] = modes[0]
     if start == rows.first[series]:
         initial = triple_at(size, dynamics.initial, initial_index(dynamics, rows, series, modes[0]))
@@ -55,8 +67,14 @@ def fill_steps(
     for row in range(start + 1, last + 1):
         time, end = rows.times[row - 1], rows.times[row]
         steady = modes[entry] if entry + 1 == len(times) or times[entry + 1] > end else -1
-        F, m, V = triple_at(size, steps.triples, row)
-        if steady < 0 or steps.steady[row] != steady:
+        if steady >= 0 and steps.steady[row] == steady:
+            steps.modes[row] = steady
+            continue
+        slot = (row & mask) * dynamics.n_modes + steady if mask >= 0 and steady >= 0 else -1
+        if slot >= 0 and steps.known_rows[slot] == row:
+            F, m, V = triple_at(size, steps.known, slot)
+        else:
+            F, m, V = zero_matrix(size), zero_vector(size), zero_matrix(size)
             offset, entered = rows.sde_group[row - 1] * dynamics.n_modes, entry
             while True:
                 jumps = entry + 1 < len(times) and times[entry + 1] <= end
@@ -71,13 +89,16 @@ def fill_steps(
                     break
                 entry, time = entry + 1, until
             F, m, V = across_gap(size, (F, m, V), rows.coupling, end - rows.times[row - 1])
+            if slot >= 0:
+                steps.known_rows[slot] = row
+                store_triple(size, (F, m, V), steps.known, slot)
         store_triple(size, (F, m, V), steps.triples, row)
         steps.modes[row], steps.steady[row] = modes[entry], steady
 
 
 @kernel
 def steps_along(dynamics: Dynamics, rows: Rows, path: Path) -> Steps:
-    steps = blank_steps(len(rows.times), dynamics.initial.shape[1])
+    steps = blank_steps(len(rows.times), dynamics.initial.shape[1], 0)
     for series in range(len(rows.first) - 1):
         start, last = rows.first[series], rows.first[series + 1] - 1
         low, high = path.first[series], path.first[series + 1]

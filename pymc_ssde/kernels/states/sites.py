@@ -37,6 +37,8 @@ class Readings(NamedTuple):
 
     layers: np.ndarray  # (T, N) of the sources that each row is read from
     leaders: np.ndarray  # (T, N)
+    next_leaders: np.ndarray  # (T, N) after a leader, the next row that is one, or N
+    settled: np.ndarray  # (T,) whether the values have been read, and depend on no parameter
     values: np.ndarray  # (T, E)
     channels: np.ndarray  # (T, E, 2 + n + spread)
     values_bar: np.ndarray  # (E,)
@@ -69,15 +71,20 @@ def blank_readings(
 ) -> Readings:
     """With room for `spare` further channels. `alike` is as in `SystemIndices`."""
     (n_layers, count, width), (turns, n_rows) = sources.places.shape, layers.shape
-    leaders, earliest = np.empty((turns, n_rows), np.int64), np.empty((n_layers, n_rows), np.int64)
+    leaders, following = np.empty((turns, n_rows), np.int64), np.empty((turns, n_rows), np.int64)
+    earliest, settled = np.empty((n_layers, n_rows), np.int64), np.empty(turns, np.int64)
     for turn in range(turns):
         for row in range(n_rows - 1, -1, -1):
             earliest[layers[turn, row], alike[row] if len(alike) else row] = row
-        for row in range(n_rows):
+        settled[turn], later = False, n_rows
+        for row in range(n_rows - 1, -1, -1):
             leaders[turn, row] = earliest[layers[turn, row], alike[row] if len(alike) else row]
+            if leaders[turn, row] == row:
+                following[turn, row], later = later, row
     count += spare
     values, channels = np.empty((turns, count)), np.empty((turns, count, width))
-    return Readings(layers, leaders, values, channels, np.empty(count), np.empty((count, width)))
+    bars = np.empty(count), np.empty((count, width))
+    return Readings(layers, leaders, following, settled, values, channels, *bars)
 
 
 @inline
@@ -125,19 +132,22 @@ def read_channels(
     n: int, values: np.ndarray, sources: SitePlaces, readings: Readings, turn: int
 ) -> bool:
     """Fill one turn of `readings`; False if a spread is bad."""
-    first, places, own, valid = sources.first, sources.places, readings.values, True
-    for row in range(len(first) - 1):
-        leader, layer = readings.leaders[turn, row], readings.layers[turn, row]
-        if leader == row:
-            valid &= _read_leader(LOADING + n, values, sources, readings, turn, row)
-        shift = first[leader] - first[row]
+    first, places, own, valid, row = sources.first, sources.places, readings.values, True, 0
+    while row < len(first) - 1:
+        valid &= _read_leader(LOADING + n, values, sources, readings, turn, row)
+        row = readings.next_leaders[turn, row]
+    varies = False
+    for row in range(0 if readings.settled[turn] else len(first) - 1):
+        layer, shift = readings.layers[turn, row], first[readings.leaders[turn, row]] - first[row]
         for e in range(first[row], first[row + 1]):
-            value = values[places[layer, e, OBSERVATION]] - values[places[layer, e, OFFSET]]
-            kind = sources.kinds[e + shift]
+            observation, offset = places[layer, e, OBSERVATION], places[layer, e, OFFSET]
+            value, kind = values[observation] - values[offset], sources.kinds[e + shift]
             for place in range(kind):
                 factor = readings.channels[turn, e + shift, LOADING + n + place]
                 value -= factor * own[turn, e - kind + place]
             own[turn, e] = value
+            varies |= (kind > 0) | (min(observation, offset) < sources.n_varying)
+    readings.settled[turn] = not varies
     return valid
 
 
@@ -156,10 +166,12 @@ def fill_followers(n: int, first: np.ndarray, readings: Readings, turn: int) -> 
 @shared_loop
 def clear_leaders(first: np.ndarray, readings: Readings, turn: int) -> None:
     """Zero the gradient in their channels, for all their rows to add to."""
-    for row in range(len(first) - 1):
-        for e in range(first[row], first[row + 1] if readings.leaders[turn, row] == row else 0):
+    row = 0
+    while row < len(first) - 1:
+        for e in range(first[row], first[row + 1]):
             for column in range(readings.channels_bar.shape[1]):
                 readings.channels_bar[e, column] = 0.0
+        row = readings.next_leaders[turn, row]
 
 
 @loop
@@ -206,9 +218,8 @@ def pull_back_channels(
 ) -> None:
     """Reverse `read_channels`: use up the gradient in `readings` and add it to `values_bar`."""
     first, places, own_bar = sources.first, sources.places, readings.values_bar
-    for row in range(len(first) - 2, -1, -1):
-        leader, layer = readings.leaders[turn, row], readings.layers[turn, row]
-        shift = first[leader] - first[row]
+    for row in range(0 if readings.settled[turn] else len(first) - 1):
+        layer, shift = readings.layers[turn, row], first[readings.leaders[turn, row]] - first[row]
         for e in range(first[row + 1] - 1, first[row] - 1, -1):
             kind, bar = sources.kinds[e + shift], own_bar[e]
             for place in range(kind):
@@ -219,5 +230,7 @@ def pull_back_channels(
                 values_bar[places[layer, e, OBSERVATION]] += bar
             if places[layer, e, OFFSET] < sources.n_varying:
                 values_bar[places[layer, e, OFFSET]] -= bar
-        if leader == row:
-            _pull_back_leader(LOADING + n, values, sources, readings, turn, row, values_bar)
+    row = 0
+    while row < len(first) - 1:
+        _pull_back_leader(LOADING + n, values, sources, readings, turn, row, values_bar)
+        row = readings.next_leaders[turn, row]

@@ -13,6 +13,7 @@ import llvmlite.binding as binding
 from llvmlite import ir as llvm
 from numba.core.codegen import JITCodeLibrary
 
+from ..waiting import compiling
 from .frontend import Frontend
 
 
@@ -91,7 +92,8 @@ class ForMachine(Frontend):
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        with compiling():
+            return super().compile_extra(function)
 
 
 class Stub(_Part):

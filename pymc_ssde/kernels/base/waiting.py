@@ -1,0 +1,38 @@
+"""What happens around any compiling: a word to the user, and no collecting of garbage."""
+
+import contextlib
+import gc
+import math
+import time
+from collections.abc import Callable, Iterator
+from types import SimpleNamespace
+
+_SAME_WAIT = 60.0  # seconds after one compilation, within which the next needs no word of its own
+_latest = SimpleNamespace(time=-math.inf, announce=lambda: None)
+
+
+def before_each_wait(announce: Callable[[], None]) -> None:
+    _latest.announce = announce
+
+
+@contextlib.contextmanager
+def no_collections() -> Iterator[None]:
+    """Compiling makes many objects that live on, and scanning them takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Of a kernel that the cache does not have."""
+    if time.monotonic() - _latest.time > _SAME_WAIT:
+        _latest.announce()
+    _latest.time = time.monotonic()
+    with no_collections():
+        yield
+    _latest.time = time.monotonic()
