@@ -150,8 +150,8 @@ class ParameterSampler:
     ) -> TrajectoryTuning:
         """For where the chain stands, where the guess may be `measured`.
 
-        It sums z out if that is the faster. If the path cuts a variance to 1 / r of the marginal one, then a draw given the path is
-        worth 1 / (2 r - 1) independent ones.
+        It sums z out if that is the faster. If the path cuts a variance to 1 / r of the marginal
+        one, then a draw given the path is worth 1 / (2 r - 1) independent ones.
         """
         scale = guess if measured else self.measured_scale(current, guess, False)
         if self.route.sums_modes:

@@ -37,7 +37,7 @@ class Agreement:
         free = [rv for rv in fit.model.free_RVs if not isinstance(rv.owner.op, JumpPathRV)]
         stored = [fit.draws[rv.name] for rv in free if rv.name in fit.draws]
         draws = {
-            str(own.name): own.isel(draw=thinning(fit, own.size // len(fit))).to_numpy()
+            str(own.name): own.isel(draw=thinning(fit.draws, own.size // len(fit))).to_numpy()
             for own in stored
         }
         moves = fit.process.is_free and fit.process.n_modes > 1
@@ -93,7 +93,7 @@ class Agreement:
         n_chains, n_draws, n_rows = self._modes.shape
         some = self._modes[..., :: -(-n_rows // _MATCHED_ROWS)].reshape(n_chains * n_draws, -1)
         orders = matching_orders(some, self._fit.process.n_modes).reshape(n_chains, n_draws, -1)
-        return np.repeat(orders, thinning(self._fit, n_rows).step, axis=1)
+        return np.repeat(orders, thinning(self._fit.draws, n_rows).step, axis=1)
 
     def renumbered(self) -> tuple["Agreement", bool] | None:
         """Under the numbering that `relabel` would choose; None if that changes nothing.
@@ -118,10 +118,10 @@ class Agreement:
         draws = {name: own.copy() if name in axes else own for name, own in self._draws.items()}
         for order in distinct:
             chosen = (orders == order).all(axis=-1)
-            own = chosen[:, thinning(fit, modes.shape[2])]
+            own = chosen[:, thinning(fit.draws, modes.shape[2])]
             modes[own] = np.argsort(order).astype(np.int8)[modes[own]]
             for name in axes.keys() & draws.keys():
-                own = chosen[:, thinning(fit, draws[name][0, 0].size)]
+                own = chosen[:, thinning(fit.draws, draws[name][0, 0].size)]
                 draws[name][own] = permute(
                     draws[name][own], tuple(a + 1 for a in axes[name]), order
                 )

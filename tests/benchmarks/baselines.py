@@ -13,17 +13,8 @@ from pymc_ssde.grid.starting import disperse
 from pymc_ssde.kernels.grid.sweep import sweep
 
 import problems
-
-
-def _flatten(posterior, names):
-    draws = [posterior[name].values[0] for name in names]
-    return np.hstack([values.reshape(len(values), -1) for values in draws])
-
-
-def bare_sample(problem, seed, **options):
-    options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False, **options}
-    idata = pm.sample(model=problem.model, random_seed=seed, **options)
-    return _flatten(idata.posterior, problem.parameters), idata.posterior.attrs["sampling_time"]
+from harness import flatten
+from jax_baselines import dynamax_forward, dynamax_kalman
 
 
 @numba.njit
@@ -56,7 +47,7 @@ def _nutpie(model, names, seed):
     compiled = nutpie.compile_pymc_model(model)
     began = time.perf_counter()
     idata = nutpie.sample(compiled, chains=1, cores=1, seed=seed, progress_bar=False)
-    return _flatten(idata.posterior, names), time.perf_counter() - began
+    return flatten(idata.posterior, names), time.perf_counter() - began
 
 
 def _two_mode_transitions(rates, gaps):
@@ -132,20 +123,18 @@ def extras_chain(problem, seed):
     return _nutpie(marginalize(model, ["z"]), problem.parameters, seed)
 
 
-def _grids(sweeps_at_7, sweeps_at_35):
-    return {
-        "grid, 7 steps": lambda problem, seed: grid(problem, seed, 7, sweeps_at_7),
-        "grid, 35 steps": lambda problem, seed: grid(problem, seed, 35, sweeps_at_35),
-    }
+def _grid(steps, sweeps):
+    return {f"grid, {steps} steps": lambda problem, seed: grid(problem, seed, steps, sweeps)}
 
 
 OURS = "pymc_ssde"
 # The T-bill priors are not conjugate, and no baseline can express the lion's D = 0.
 BASELINES = {
-    "example-140": {**_grids(60_000, 60_000), "scan and nutpie": scan},
-    "example-1400": {**_grids(20_000, 12_000), "scan and nutpie": scan},
+    "example-140": {**_grid(7, 60_000), **_grid(35, 30_000), "scan and nutpie": scan},
+    "example-1400": {**_grid(7, 20_000), "scan and nutpie": scan},
     "tbill": {"scan and nutpie": scan},
-    "three-by-three": _grids(15_000, 6_000),
+    "three-by-three": _grid(7, 15_000),
     "one-mode": {"pymc-extras Kalman filter": extras_kalman},
-    "no-sde": {"pymc-extras Markov chain": extras_chain},
+    "one-mode-in-four": {"dynamax Kalman filter": dynamax_kalman},
+    "no-sde": {"pymc-extras Markov chain": extras_chain, "dynamax forward": dynamax_forward},
 }

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 import pymc_ssde as ssde
 from pymc_ssde import demo
@@ -53,9 +54,8 @@ def spatial(n_modes=3, n=3, n_rows=300):
         rates, A, b, D, obs_cov = spatial_priors(n_modes, n)
         z = ssde.MarkovJumpProcess("z", rates, times=times)
         y = ssde.SwitchingSDE("y", z, A=A, b=b, D=D, init_mean=np.zeros(n), init_cov=np.eye(n))
-        x = pm.MvNormal("x", y, obs_cov)
-    data = pm.draw(x, random_seed=1, mode="FAST_COMPILE")
-    return Problem(pm.observe(prior, {"x": data}), times, data)
+        pm.MvNormal("x", y, obs_cov)
+    return _with_prior_data(prior, times)
 
 
 def hidden_markov_priors():
@@ -97,6 +97,40 @@ def one_mode(n_rows=500):
     return Problem(pm.observe(prior, {"x": data}), times, data)
 
 
+def _on_one_mode(times, n):
+    A = pm.Normal("A", -1.5 * np.eye(n), 0.25)
+    b, Q = pm.Normal("b", 0, 0.5, shape=n), pt.diag(pm.LogNormal("q", 0, 0.5, shape=n))
+    z = ssde.MarkovJumpProcess("z", [[0]], times=times)
+    return ssde.SwitchingSDE("y", z, A=A, b=b, Q=Q, init_mean=np.zeros(n), init_cov=np.eye(n))
+
+
+def _with_prior_data(prior, times):
+    data = pm.draw(prior["x"], random_seed=1, mode="FAST_COMPILE")
+    return Problem(pm.observe(prior, {"x": data}), times, data)
+
+
+def one_mode_in(n, n_rows=300):
+    """A full matrix A, at regular times."""
+    times = 0.35 * np.arange(n_rows)
+    with pm.Model() as prior:
+        pm.Normal("x", _on_one_mode(times, n), pm.LogNormal("sigma", -1.5, 0.5, shape=n))
+    return _with_prior_data(prior, times)
+
+
+def many_channels(n_channels, regular, n=4, n_rows=1000):
+    """Each channel has free loadings, a free offset and a free level of noise."""
+    rng = np.random.default_rng(1)
+    times = 0.35 * np.arange(n_rows) if regular else np.cumsum(rng.uniform(0.05, 0.65, n_rows))
+    with pm.Model() as prior:
+        rates, A, b, D, _ = spatial_priors(2, n)
+        z = ssde.MarkovJumpProcess("z", rates, times=times)
+        y = ssde.SwitchingSDE("y", z, A=A, b=b, D=D, init_mean=np.zeros(n), init_cov=np.eye(n))
+        loadings = pm.Normal("loadings", rng.normal(size=(n, n_channels)), 0.3)
+        mean = y @ loadings + pm.Normal("offset", shape=n_channels)
+        pm.Normal("x", mean, pm.LogNormal("sigma", 0, 0.3, shape=n_channels))
+    return _with_prior_data(prior, times)
+
+
 PROBLEMS = {
     "example-140": lambda: example(140),
     "example-1400": lambda: example(1400),
@@ -105,6 +139,7 @@ PROBLEMS = {
     "lion": lambda: Problem(public_data.lion_model()),
     "fret": lambda: Problem(public_data.fret_model()),
     "one-mode": one_mode,
+    "one-mode-in-four": lambda: one_mode_in(4),
     "no-sde": hidden_markov,
 }
 NEED_PUBLIC_DATA = ("lion", "fret")

@@ -109,7 +109,7 @@ class Steps(NamedTuple):
     triples: np.ndarray  # (N, triple) the transition into each row
     modes: np.ndarray  # (N,) the mode at each row
     steady: np.ndarray  # (N,) the mode all through the gap before each row; -1 if it has jumps
-    # Transitions over whole gaps that were worked out lately, by the low bits of the row and by mode.
+    # Transitions over whole gaps that were worked out lately, by a row's low bits and by mode.
     known_rows: np.ndarray  # (2ᵏ K,)
     known: np.ndarray  # (2ᵏ K, triple)
 

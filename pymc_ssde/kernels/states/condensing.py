@@ -1,7 +1,7 @@
 """Many channels at a row as n, so that the filter's work does not grow with their number.
 
-With J = Σ h hᵀ / r = Σ p d dᵀ over the loadings h and variances r, the channels say of y just what n
-others do, which have the loadings d and the variances 1 / p. What is left does not depend on y.
+With J = Σ h hᵀ / r = Σ p d dᵀ over the loadings h and variances r, the channels say of y just what
+n others do, which have the loadings d and the variances 1 / p. What is left does not depend on y.
 The gradient is the mean of that of log p(values | y) under the smoothed y (Fisher's identity), so
 it needs no derivative of this reduction. Rows whose J is ill-conditioned are left as they are.
 """

@@ -32,7 +32,7 @@ class SitePlaces(NamedTuple):
 class Readings(NamedTuple):
     """Channels in T turns, with room for the gradient in one of them.
 
-    Only a *leader*, the first of some rows that are alike, has its loadings and variances filled in.
+    Only a *leader*, the first of some rows that are alike, gets loadings and variances.
     """
 
     layers: np.ndarray  # (T, N) of the sources that each row is read from

@@ -1,6 +1,6 @@
 """The only place that reaches into `numba.core`, for what Numba has no public way to do.
 
-`frontend` and `linking` make kernels compile several times sooner than `numba.njit` would, and
+`records`, `frontend` and `linking` make kernels compile sooner than `numba.njit` would, and
 `dispatchers` puts them to use. `caching` keeps the result on disk, and `foreign` calls a model's
 compiled graph from a kernel.
 """

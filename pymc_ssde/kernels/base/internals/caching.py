@@ -1,6 +1,7 @@
 """Compiled kernels on disk: one file for each signature, version and processor."""
 
 import contextlib
+import functools
 import hashlib
 import os
 import sys
@@ -15,6 +16,7 @@ from numba.core.registry import CPUDispatcher
 _KEPT = 30 * 24 * 3600  # seconds; until then, another installation may be sharing the folder
 
 
+@functools.cache
 def _remove_unused(folder: str) -> None:
     for file in Path(folder).glob("*.nb[ci]"):
         with contextlib.suppress(OSError):  # Another process may have got there first.

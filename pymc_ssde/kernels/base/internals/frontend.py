@@ -1,23 +1,21 @@
 """From Python to as little LLVM code as will do, since all later work grows with it.
 
-Numba passes a named tuple as its scalars, of which a system has over a hundred, and counts a
-reference to each of its arrays whenever it is named. Here it is passed by address, and what a
-function's caller keeps alive is only borrowed.
+Numba keeps each variable in a slot on the stack, and counts a reference to each array whenever it
+is named. Here most variables are plain values, and what a caller keeps alive is only borrowed.
 """
 
 import collections
 import copy
 from typing import Any
 
-from llvmlite import ir as llvm
 from numba.core import cgutils, ir, types
 from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.compiler import Compiler, DefaultPassBuilder
 from numba.core.compiler_machinery import register_pass
-from numba.core.datamodel import default_manager
-from numba.core.datamodel.models import TupleModel
 from numba.core.lowering import Lower
 from numba.core.typed_passes import NativeLowering
+
+from .records import clear, count, field_of, is_record, load, store
 
 # For closures, `with`, `literal_unroll` and fused arithmetic on arrays, which kernels do without.
 _SKIPPED = {
@@ -30,48 +28,10 @@ _SKIPPED = {
     "LiteralPropagation",
     "nopython_rewrites",
 }
-_INT32, _ZERO = llvm.IntType(32), cgutils.intp_t(0)
+_ZERO = cgutils.intp_t(0)
+_FEW_FIELDS = 3  # a record with no more, such as a path, may be made in a tight loop
 _NUMBERS = types.float64, types.int64, types.uint32
 _RESOLVED: dict[tuple, Any] = {}
-
-
-def _load(builder: Any, address: Any) -> Any:
-    """From memory that does not change while the value is in use, so that it can be passed on."""
-    value = builder.load(address)
-    value.address = address
-    return value
-
-
-class _ByAddress(TupleModel):
-    def get_argument_type(self) -> Any:
-        return self.get_value_type().as_pointer()
-
-    def as_argument(self, builder: Any, value: Any) -> Any:
-        return getattr(value, "address", None) or cgutils.alloca_once_value(builder, value)
-
-    def from_argument(self, builder: Any, value: Any) -> Any:
-        return _load(builder, value)
-
-    def get_return_type(self) -> Any:
-        return self.get_value_type()
-
-    def as_return(self, builder: Any, value: Any) -> Any:
-        return value
-
-    from_return = as_return
-
-
-def _goes_by_address(kind: Any) -> bool:
-    own = isinstance(kind, types.NamedTuple) and kind.instance_class.__module__.startswith(
-        "pymc_ssde."
-    )
-    return own and any(isinstance(part, types.Array | types.NamedTuple) for part in kind)
-
-
-default_manager.register(
-    types.NamedTuple,
-    lambda manager, kind: (_ByAddress if _goes_by_address(kind) else TupleModel)(manager, kind),
-)
 
 
 def _assigned_once(blocks: dict) -> dict[str, Any]:
@@ -102,6 +62,9 @@ class _Lower(Lower):
             if self._is_borrowed(name, value):
                 self._borrowed.add(name)
         self._direct = {n for n in self._once if n in self._borrowed or not self._counts(n)}
+        # An address must not outlive its slot, so each record that is owned gets a slot of its own.
+        self._slotted = {n for n in self._once.keys() - self._direct if is_record(self.typeof(n))}
+        self._singly_assigned_vars -= self._slotted
 
     def _counts(self, name: str) -> bool:
         model = self.context.data_model_manager[self.typeof(name)]
@@ -129,11 +92,9 @@ class _Lower(Lower):
     def _field(self, expression: Any) -> Any:
         whole = self.loadvar(expression.value.name)
         index = self.typeof(expression.value.name).fields.index(expression.attr)
-        if not hasattr(whole, "address"):
-            return self.builder.extract_value(whole, index)
-        return _load(
-            self.builder, self.builder.gep(whole.address, [_INT32(0), _INT32(index)], True)
-        )
+        if is_record(self.typeof(expression.value.name)):
+            return field_of(self.builder, whole, index)
+        return self.builder.extract_value(whole, index)
 
     def _cell(self, array: Any, index: Any) -> Any:
         """The address of one entry of a C-ordered array of numbers; None for any other indexing."""
@@ -185,22 +146,44 @@ class _Lower(Lower):
             self.incref(kind, result)  # It counts no references, so it gave us none.
         return result
 
+    def _is_counted_record(self, kind: Any) -> bool:
+        return self.context.enable_nrt and is_record(kind) and len(kind) > _FEW_FIELDS
+
+    def incref(self, kind: Any, value: Any) -> None:
+        if self._is_counted_record(kind):
+            count(self.context, self.builder, "incref", kind, value)
+        else:
+            super().incref(kind, value)
+
+    def decref(self, kind: Any, value: Any) -> None:
+        if self._is_counted_record(kind):
+            count(self.context, self.builder, "decref", kind, value)
+        else:
+            super().decref(kind, value)
+
     def storevar(self, value: Any, name: str, argidx: int | None = None) -> None:
         if name in self._direct:
             self._values[name] = value
+        elif name in self._slotted:
+            self.decref(self.typeof(name), self.loadvar(name))
+            store(self.context, self.builder, value, self.getvar(name))
         else:
             super().storevar(value, name, argidx)
 
     def loadvar(self, name: str) -> Any:
         if name in self._direct:
             return self._values[name]
-        on_stack = name in self._once and name not in self._singly_assigned_vars
-        if on_stack and _goes_by_address(self.typeof(name)):
-            return _load(self.builder, self.getvar(name))  # It is deleted after its last use.
+        if name in self._slotted:
+            return load(self.builder, self.getvar(name))
         return super().loadvar(name)
 
     def delvar(self, name: str) -> None:
-        if name not in self._direct and self._counts(name):
+        if name in self._direct or not self._counts(name):
+            return
+        if name in self._slotted:
+            self.decref(self.typeof(name), self.loadvar(name))
+            clear(self.context, self.builder, self.typeof(name), self.getvar(name))
+        else:
             super().delvar(name)
 
     def _alloca_var(self, name: str, kind: Any) -> None:
