@@ -141,7 +141,7 @@ def channels():
 
 
 def shares_after_sampling(n_rows, draws):
-    """Seconds of a two-chain call, and the per cent of them in the checks and after the last draw."""
+    """Seconds of a two-chain call, and the per cent in the checks, and after the last draw."""
     model, spent, ends = example_model(*example_data(n_rows)), [], []
     own = pm.sampling.mcmc.run_convergence_checks
 

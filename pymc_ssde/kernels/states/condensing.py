@@ -96,10 +96,11 @@ def _project(
         )
     if math.isnan(crowds.notes[crowds.numbers[leader], _LEVEL]):
         return False
-    pull, shift = zero_vector(size), first[leader] - first[row]
-    for channel in range(first[row], first[row + 1]):
-        loading, precision, _ = channel_at(size, channels, turn, channel + shift)
-        pull = pull + loading * (readings.values[turn, channel] * precision)
+    pull, values = zero_vector(size), readings.values[turn, first[row] : first[row + 1]]
+    design = channels[turn, first[leader] :]
+    for channel in range(len(values)):
+        loading = vector_at(size, design, (channel, LOADING))
+        pull = pull + loading * (values[channel] * design[channel, _PRECISION])
     for axis in range(len(size)):
         direction, pivot, variance = channel_at(size, channels, turn, shared + axis)
         readings.values[turn, start + axis] = pull[axis] * variance if pivot > 0.0 else 0.0
@@ -113,15 +114,18 @@ def _left_over(
 ) -> float:
     """The log-density of a row's channels less that of its new ones, which is the same at any y.
 
-    The gradient of the first in the values goes to `values_bar`.
+    The gradient of the first goes to the bars of the readings, where the leader's is added to.
     """
-    leader, channels = readings.leaders[turn, row], readings.channels
-    deviance, shift = crowds.notes[crowds.numbers[leader], _LEVEL], first[leader] - first[row]
-    for channel in range(first[row], first[row + 1]):
-        loading, precision, _ = channel_at(size, channels, turn, channel + shift)
-        excess = dot(loading, y) - readings.values[turn, channel]
-        readings.values_bar[channel] = excess * precision
-        deviance += excess * (excess * precision)
+    leader, channels, low = readings.leaders[turn, row], readings.channels, first[row]
+    deviance, values = crowds.notes[crowds.numbers[leader], _LEVEL], readings.values[turn, low:]
+    design, bars = channels[turn, first[leader] :], readings.channels_bar[first[leader] :]
+    slopes = readings.values_bar[low : first[row + 1]]
+    for channel in range(len(slopes)):
+        residual = values[channel] - dot(vector_at(size, design, (channel, LOADING)), y)
+        pull = residual * design[channel, _PRECISION]
+        slopes[channel], deviance = -pull, deviance + residual * pull
+        bars[channel, VARIANCE] += 0.5 * pull * pull
+        add_to(y * pull, bars, (channel, LOADING))
     start, shared = _start(size, first, crowds, row), _start(size, first, crowds, leader)
     for axis in range(len(size)):
         direction, pivot, _ = channel_at(size, channels, turn, shared + axis)
@@ -152,11 +156,7 @@ def finish_condensed(
         if tape.spans[row, 0] == first[row]:
             continue
         total += _left_over(size, first, crowds, readings, 0, row, mean)
-        shift, cov = first[leader] - first[row], matrix_at(size, tape.smoothed, (row, n))
-        for channel in range(first[row], first[row + 1]):
-            slope = readings.values_bar[channel]
-            bars[channel + shift, VARIANCE] += 0.5 * slope * slope
-            add_to(mean * -slope, bars, (channel + shift, LOADING))
+        cov = matrix_at(size, tape.smoothed, (row, n))
         crowds.notes[crowds.numbers[leader], _COUNT] += 1.0
         if leader != row:
             add_to(cov, tape.smoothed, (leader, n))  # It comes last, and takes them all at once.

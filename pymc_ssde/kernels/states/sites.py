@@ -88,6 +88,12 @@ def blank_readings(
 
 
 @inline
+def _has_blocks(n: int, sources: SitePlaces) -> bool:
+    """Of several correlated observations."""
+    return sources.places.shape[2] > LOADING + n + 1
+
+
+@inline
 def _block_size(kinds: np.ndarray, start: int) -> int:
     count = 1
     while start + count < len(kinds) and kinds[start + count] == count:
@@ -138,15 +144,19 @@ def read_channels(
         row = readings.next_leaders[turn, row]
     varies = False
     for row in range(0 if readings.settled[turn] else len(first) - 1):
-        layer, shift = readings.layers[turn, row], first[readings.leaders[turn, row]] - first[row]
-        for e in range(first[row], first[row + 1]):
+        # The compiler makes faster code of indices that cannot be negative.
+        layer, low, high = readings.layers[turn, row], max(first[row], 0), first[row + 1]
+        for e in range(low, high):
             observation, offset = places[layer, e, OBSERVATION], places[layer, e, OFFSET]
-            value, kind = values[observation] - values[offset], sources.kinds[e + shift]
+            own[turn, e] = values[observation] - values[offset]
+            varies |= min(observation, offset) < sources.n_varying
+        shift = first[readings.leaders[turn, row]] - low
+        for e in range(low, high if _has_blocks(n, sources) else low):
+            kind, value, varies = sources.kinds[e + shift], own[turn, e], True
             for place in range(kind):
                 factor = readings.channels[turn, e + shift, LOADING + n + place]
                 value -= factor * own[turn, e - kind + place]
             own[turn, e] = value
-            varies |= (kind > 0) | (min(observation, offset) < sources.n_varying)
     readings.settled[turn] = not varies
     return valid
 
@@ -219,13 +229,16 @@ def pull_back_channels(
     """Reverse `read_channels`: use up the gradient in `readings` and add it to `values_bar`."""
     first, places, own_bar = sources.first, sources.places, readings.values_bar
     for row in range(0 if readings.settled[turn] else len(first) - 1):
-        layer, shift = readings.layers[turn, row], first[readings.leaders[turn, row]] - first[row]
-        for e in range(first[row + 1] - 1, first[row] - 1, -1):
+        layer, low, high = readings.layers[turn, row], max(first[row], 0), first[row + 1]
+        shift = first[readings.leaders[turn, row]] - low
+        for e in range(high - 1, low if _has_blocks(n, sources) else high, -1):
             kind, bar = sources.kinds[e + shift], own_bar[e]
             for place in range(kind):
                 pivot, column = e - kind + place, LOADING + n + place
                 readings.channels_bar[e + shift, column] -= bar * readings.values[turn, pivot]
                 own_bar[pivot] -= bar * readings.channels[turn, e + shift, column]
+        for e in range(low, high):
+            bar = own_bar[e]
             if places[layer, e, OBSERVATION] < sources.n_varying:
                 values_bar[places[layer, e, OBSERVATION]] += bar
             if places[layer, e, OFFSET] < sources.n_varying:
