@@ -22,6 +22,7 @@ REHEARSAL = 0
 _MAX_SWEEPS = 32
 _THINNING = 0.75  # sweeps per draw over the autocorrelation time; the gain per second peaks near it
 _LEAST_THINNING = 0.25  # whatever it costs; 1,000 draws are then worth 250
+_SLIGHT = 5e-4  # seconds per sweep; what Python adds to a draw then makes a few more worth it
 _SECONDS_PER_DRAW = 0.1  # that may be spent on more than that
 _SLOWDOWN = 4  # sweeps per draw after tuning, over those in it, at the most
 _FIRST_REVIEW, _REVIEW_EVERY = 100, 50  # steps of tuning
@@ -108,7 +109,8 @@ class Schedule(DataClassState):
             return self.sweeps
         memory = max(map(slowest_autocorrelation_time, histories))
         cost = updates.route.costs(self.blocks[0].summed).of_sweep(self.leapfrogs)
-        wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * memory, _THINNING * memory)
+        most = 1.0 if updates.route.alternates and cost < _SLIGHT else _THINNING
+        wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * memory, most * memory)
         wanted = math.ceil(np.clip(wanted - 0.25, 1, _MAX_SWEEPS))
         if tune:
             return max(1, int(wanted / _SLOWDOWN + 0.5))

@@ -21,6 +21,7 @@ from .leapfrog import Report, Settings, copy_to, fixed_trajectory
 from .nuts import blank_points, nuts_trajectory
 from .target import OnPath, Target, evaluate
 
+_ONE_SWEEP = 2 / 3  # of the turns, in which one sweep of middling windows stands in for the two
 _JITTER = 0.25  # of the length of a fixed trajectory, so that none returns to its start every time
 
 
@@ -71,9 +72,13 @@ def _moved(
     for index in range(N_UNIFORMS):
         uniforms[index] = rng.random()
     widths, tries = plan_windows(system.law, turns.spacing, uniforms)
+    if rng.random() < _ONE_SWEEP:
+        widths[1] = int(math.sqrt(widths[0] * min(widths[1], 8 * widths[0])) + 0.5)
+        widths, tries = widths[1:], tries[1:]
     path, tallies = window_sweeps(system, path, widths, tries, room, rng, None)
-    for column in range(len(tally)):
-        tally[column] += tallies[0, column] + tallies[1, column]
+    for sweep in range(len(tallies)):
+        for column in range(len(tally)):
+            tally[column] += tallies[sweep, column]
     return path
 
 
