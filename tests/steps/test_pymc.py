@@ -193,16 +193,16 @@ def test_float32():
 def test_an_interrupt_within_a_step_keeps_the_draws_so_far(model, short, monkeypatch, request):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
-    call, unharmed = FlatFunction.__call__, []
+    call, unharmed = FlatFunction.foreign, []
 
-    def call_interrupted(function, point):
+    def call_interrupted(*arguments):
         signal.raise_signal(signal.SIGINT)
         unharmed.append(True)
-        return call(function, point)
+        return call(*arguments)
 
     def arm(trace, draw):
         if draw.draw_idx == 49:
-            monkeypatch.setattr(FlatFunction, "__call__", call_interrupted)
+            monkeypatch.setattr(FlatFunction, "foreign", call_interrupted)
 
     idata = sample(model, draws=30, tune=30, callback=arm)
     assert unharmed

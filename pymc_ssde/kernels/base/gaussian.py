@@ -14,6 +14,7 @@ LOG_2PI = math.log(2.0 * math.pi)
 ROUNDING = 1e-13
 """A variance that has shrunk by this factor through cancellation counts as zero."""
 _PLAIN = 1e-3  # the share of a variance that an observation must leave for subtraction to be safe
+_FAINT = 1e-9
 
 
 @inline
@@ -67,7 +68,7 @@ def update(
 ) -> tuple[Value, Value, Value, float]:
     """The moments given one observation, its gain K, and the variance that it had.
 
-    It costs n², also where the noise is so tiny beside `cov` that Joseph's form is needed.
+    It costs n², also in Joseph's form, which noise that is small beside `cov` needs.
     """
     loading, value, variance = channel
     cross = cov.T @ loading
@@ -80,9 +81,23 @@ def update(
         return mean * share + K * value, cov * share, K, total
     if is_plain(size, share):
         return mean + K * (value - dot(loading, mean)), cov - K @ cross.T, K, total
-    cov = kept_matrix(size, K, loading, share, kept_matrix(size, K, loading, share, cov).T)
     mean = kept_vector(size, K, loading, share, mean) + K * value
-    return mean, cov + K @ K.T * variance, K, total
+    return mean, _kept_covariance(size, K, loading, share, cov) + K @ K.T * variance, K, total
+
+
+@loop
+def _kept_covariance(size: Size, K: Value, loading: Value, share: float, cov: Value) -> Value:
+    """L cov Lᵀ, for L = I - K loadingᵀ."""
+    if not 0.0 < share < _FAINT:
+        half = kept_matrix(size, K, loading, share, cov)
+        return symmetric(size, kept_matrix(size, K, loading, share, half.T))
+    # What is left is then as small as the rounding in `cov`. As a sum of squares it stays positive.
+    rest, kept = cov, cov * 0.0
+    for axis in range(len(size)):
+        direction, pivot, rest = split_off(size, rest, cov, axis)
+        direction = kept_vector(size, K, loading, share, direction)
+        kept = kept + direction @ direction.T * pivot
+    return kept
 
 
 @inline
