@@ -127,15 +127,13 @@ class PackedProcess:
         n_varying = sum(int(np.prod(terms.graph.shape(leaf))) for leaf in self.leaves)
 
         def indices_of(parts: list[Sources]) -> SystemIndices:
-            first, kinds, places = _merge(parts, final, n_rows, n)
-            crowds = crowds_of(first, n) if process.diffusions else None
-            shortcuts = (
-                rows_alike(first, kinds, places),
-                n_varying,
-                cadence_of(process.rows),
-                crowds,
+            sites = first, kinds, places = _merge(parts, final, n_rows, n)
+            return SystemIndices(*fixed, *sites)._replace(
+                alike=rows_alike(first, kinds, places),
+                n_varying=n_varying,
+                cadence=cadence_of(process.rows),
+                crowds=crowds_of(first, n) if process.diffusions else None,
             )
-            return SystemIndices(*fixed, first, kinds, places, *shortcuts)
 
         self.indices = indices_of(own)
         self.channels = dict(zip(normal, _channels_of(own)[len(exact) :], strict=False))

@@ -86,3 +86,11 @@ def test_a_wrong_posterior_is_noticed():
     reversed_cycle = {**case, "rates": np.transpose(case["rates"])}
     with pytest.raises(AssertionError, match="standard errors"):
         assert_reference(case, sample(reference_model(reversed_cycle), draws=1000).posterior)
+
+
+@pytest.mark.long
+def test_many_channels_that_average_to_the_data_have_its_posterior():
+    case = load("unknown_rate_and_drift")
+    idata = sample(reference_model(case, channels=6), draws=2500)
+    assert_reference(case, idata.posterior)
+    assert (idata.sample_stats["tree_depth"] == 0).any(), "some trajectories must be fixed ones"

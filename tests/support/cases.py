@@ -33,8 +33,11 @@ def _observe_occupancy(case, z, shift, unit):
         pm.Potential("x", x * pt.log(case["intensity"])[z] - expected)
 
 
-def reference_model(case, shift=0.0, unit=1.0, clock=1.0):
-    """The case with its data at `unit * x + shift` and its times at `clock * times`."""
+def reference_model(case, shift=0.0, unit=1.0, clock=1.0, channels=1):
+    """The case with its data at `unit * x + shift` and its times at `clock * times`.
+
+    Several `channels` are noisier by so much that their mean says what one does.
+    """
     with pm.Model() as model:
         p = {
             key: pt.constant(case[key]) for key in ("rates", "A", "b", "D", "sigma") if key in case
@@ -66,6 +69,10 @@ def reference_model(case, shift=0.0, unit=1.0, clock=1.0):
         y = ssde.average(y) if "exposure" in case else y
         if "poisson_scale" in case:
             pm.Poisson("x", case["poisson_scale"] * pt.exp(y), observed=case["x"])
+        elif channels > 1:
+            scatter = np.random.default_rng(0).normal(size=(len(case["x"]), channels))
+            x = case["x"][:, None] + scatter - scatter.mean(axis=1, keepdims=True)
+            pm.Normal("x", y[:, None], p["sigma"] * channels**0.5, observed=x)
         else:
             sigma = unit * (p["sigma"][z] if p["sigma"].ndim else p["sigma"])
             pm.Normal("x", y if y.ndim == 1 else y[:, 0], sigma, observed=unit * case["x"] + shift)

@@ -9,6 +9,7 @@ import pymc as pm
 import pytest
 
 import pymc_ssde as ssde
+from pymc_ssde.chain.fixed_trajectories import FixedTrajectories
 from pymc_ssde.kernels.jumps.paths import decode, modes_at_rows
 from pymc_ssde.reading.processes import find_processes
 
@@ -67,6 +68,14 @@ def worst_shift(name, method):
 @pytest.mark.parametrize("name", ["scalar", "counts", "heavy", "lagged"])
 def test_step_keeps_the_joint_distribution(name, method):
     assert worst_shift(name, method) < STANDARD_ERRORS
+
+
+def test_fixed_trajectories_keep_it_too(monkeypatch):
+    """With steps so long that many are refused, since it is the refusals that make them exact."""
+    monkeypatch.setattr(FixedTrajectories, "count", lambda self, sweeps, tune, rng: sweeps)
+    monkeypatch.setattr(FixedTrajectories, "length", 2.0)
+    monkeypatch.setattr(FixedTrajectories, "step_size", 1.6)
+    assert worst_shift("scalar", "MarginalNUTS") < STANDARD_ERRORS
 
 
 @pytest.mark.parametrize(

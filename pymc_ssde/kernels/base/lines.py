@@ -141,7 +141,8 @@ def _transpose_block(builder: Any, chunks: list) -> list:
 
 
 def transpose(builder: Any, lines: list[Line]) -> list[Line]:
-    n, lanes, result = len(lines), lines[0][0].type.count, []
+    n, lanes = len(lines), lines[0][0].type.count
+    result: list[Line] = []
     padded = lines + [constant([0.0] * n)] * (-n % lanes)
     for column in range(len(lines[0])):
         chunks = [line[column] for line in padded]

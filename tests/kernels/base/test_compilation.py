@@ -1,14 +1,17 @@
 """Kernels compile to the same code whoever calls them first, and are cached where possible."""
 
+import gc
 import os
 import shutil
 from pathlib import Path
 
 import numba
+import numpy as np
 import pytest
 
 import pymc_ssde as ssde
-from pymc_ssde.kernels.base import compilation
+from pymc_ssde.kernels.base import compilation, waiting
+from pymc_ssde.kernels.base.internals import Whole, caching
 from pymc_ssde.ops import covariance, kernel_op
 
 from scripts import run
@@ -50,9 +53,13 @@ def test_kernels_are_cached_follow_their_callees_and_do_without_a_cache(tmp_path
     (kernels.parent / "__init__.py").touch()
     script = """
 import numpy as np
-from pymc_ssde.kernels.jumps.paths import jump_law
-assert jump_law(np.ones((1, 2, 2)), np.ones((1, 2))).exits.sum() == 4
-print(len(jump_law.stats.cache_hits))
+from pymc_ssde.kernels.base.arrays import JumpLaw
+from pymc_ssde.kernels.jumps.spacing import Spacing, plan_windows, visit_lengths
+law = JumpLaw(np.ones((1, 2, 2)), np.full((1, 2), 0.01), np.ones((1, 2)))
+assert list(plan_windows(law, Spacing(1.0, 1000), np.full(5, 0.5))[0]) == [35, 104]
+# A caller that is loaded from disk has its callee loaded too.
+assert len(visit_lengths.stats.cache_hits) == len(plan_windows.stats.cache_hits)
+print(len(plan_windows.stats.cache_hits))
 """
     env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
     hits = [run(script, cwd=tmp_path, env=env).stdout for _ in range(2)]
@@ -65,3 +72,28 @@ print(len(jump_law.stats.cache_hits))
     blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(kernels / "jumps" / "__pycache__"))
     hits.append(run(script, cwd=tmp_path, env={**env, **blocked}).stdout)
     assert [int(count) for count in hits] == [0, 1, 0, 0]
+
+
+def test_saving_a_kernel_removes_those_that_have_long_gone_unused(tmp_path):
+    def cache(version):
+        return caching._FilePerSignature(str(tmp_path), "kernel", version)
+
+    key, long_ago = ("signature", "processor"), (0, 0)
+    for version in ("unused", "used", "recent"):
+        cache(version).save(key, version)
+    (tmp_path / "other.pyc").touch()
+    for name in ("other.pyc", *(cache(version)._name(key) for version in ("unused", "used"))):
+        os.utime(tmp_path / name, long_ago)
+    assert cache("used").load(key) == "used"
+    caching._remove_unused.cache_clear()
+    cache("new").save(key, "new")
+    versions = ["unused", "used", "recent", "new"]
+    assert [cache(version).load(key) for version in versions] == [None, *versions[1:]]
+    assert (tmp_path / "other.pyc").exists()
+
+
+def test_a_wait_for_the_compiler_is_announced_once(monkeypatch, caplog):
+    monkeypatch.setattr(waiting._latest, "time", -np.inf)
+    with caplog.at_level("INFO", "pymc"):
+        assert [Whole(lambda x: x + 1, {})(1), Whole(lambda x: x + 2, {})(1)] == [2, 3]
+    assert caplog.text.count("pymc_ssde is compiling") == 1 and gc.isenabled()

@@ -1,17 +1,23 @@
-"""Each use of `numba.core`. When one of these fails, Numba has changed: mend `internals.py`.
+"""Each use of `numba.core`. When one of these fails, Numba has changed: mend `internals/`.
 
 The cache is tested in `test_compilation.py`, and `is_compiling` below and in `test_interrupts.py`.
 """
 
+import sys
+
 import numba
 import numpy as np
 import pytest
+from numba.core.runtime import _nrt_python, rtsys
 from numba.extending import overload
 
+from pymc_ssde.kernels.base.arrays import Rows, Sites
 from pymc_ssde.kernels.base.internals import (
     FOREIGN_RESULT,
     VECTOR,
     ForCallersOnly,
+    Part,
+    Whole,
     address_of,
     call_by_address,
     is_compiling,
@@ -65,3 +71,51 @@ def test_templates_give_matrices_their_operators_and_attributes():
     cells = np.array([1.0, 2, 3, 5, 7, 11])
     matrix, vector = cells[:4].reshape(2, 2), cells[4:]
     assert form(size_of(2), cells) == vector @ (matrix.T @ matrix - 2 * matrix) @ vector
+
+
+def _part(function, **options):
+    return Part(function, {"error_model": "numpy", "no_cpython_wrapper": True, **options})
+
+
+def test_records_keep_their_arrays_alive_and_no_longer():
+    """Through aliases, loops, returns, and a callee that counts no references."""
+    make = _part(
+        lambda times: Rows(
+            times, np.arange(2), np.arange(3), np.arange(4), np.arange(5), False, 0.5
+        ),
+        _nrt=True,
+    )
+    borrow = _part(lambda rows: Sites(rows.first, rows.times, rows.times), _nrt=False)
+
+    def juggle(given, turns):
+        latest, total = given, 0.0
+        for turn in range(turns):
+            made = make(latest.times + turn)
+            alias = made
+            total += borrow(latest).channels[-1] + alias.coupling
+            latest = alias
+        return latest, borrow(given), total
+
+    juggle, times = Whole(juggle, {"_nrt": True}), np.array([1.0, 2.0])
+    rows, before = Rows(times, *[np.arange(2)] * 4), sys.getrefcount(times)
+    juggle(rows, 0)
+    _nrt_python.memsys_enable_stats()
+    start = rtsys.get_allocation_stats()
+    latest, sites, total = juggle(rows, 4)
+    assert list(latest.times) == [7, 8] and sites.channels is times and total == 14
+    del latest, sites
+    end = rtsys.get_allocation_stats()
+    _nrt_python.memsys_disable_stats()
+    assert end.mi_alloc - start.mi_alloc == end.mi_free - start.mi_free > 0
+    assert sys.getrefcount(times) == before
+
+
+def test_indices_count_from_the_end_and_plain_integers_compile_nothing_twice():
+    def put(array, row, column):
+        array[row, column] = 3
+        return array[row, column - 1]
+
+    put, cells = _part(put, _nrt=False), np.arange(6.0).reshape(2, 3)
+    assert Whole(lambda array: put(array, -1, -1) + put(array, 0, 1), {})(cells) == 4
+    np.testing.assert_array_equal(cells, [[0, 3, 2], [3, 4, 3]])
+    assert len(put.overloads) == 1

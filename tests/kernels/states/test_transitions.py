@@ -127,3 +127,12 @@ def test_permuting_the_modes_permutes_the_result(seed, n, order):
     modes, jumps, visited = [random_mode(rng, n) for _ in order], [0.0, 0.2, 0.5, 0.9], [2, 0, 1, 0]
     permuted = step([modes[k] for k in order], 1.0, jumps, np.argsort(order)[visited])
     np.testing.assert_array_equal(triple(*permuted), triple(*step(modes, 1.0, jumps, visited)))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("h", [1e-6, 0.01, 1.9, 30.0])
+def test_noise_that_arrives_through_other_coordinates_keeps_its_precision(h):
+    """Thrice integrated noise, whose covariance is known entry by entry."""
+    V = step([(np.eye(4, k=-1), np.zeros(4), np.diag([1.0, 0, 0, 0]))], h)[2]
+    powers, factorials = np.add.outer(range(4), range(4)) + 1, np.array([1, 1, 2, 6])
+    np.testing.assert_allclose(V, h**powers / powers / np.outer(factorials, factorials), 1e-13)

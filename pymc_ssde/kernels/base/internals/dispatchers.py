@@ -3,7 +3,8 @@
 import hashlib
 import importlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from numba.core import types
 from numba.core.registry import CPUDispatcher
@@ -34,7 +35,8 @@ class Choice(Part):
         return self.py_func(*arguments).get_overload(arguments)
 
 
-class _Loader(NamedTuple):
+@dataclass(frozen=True)
+class _Loader:
     module: str
     name: str
     arguments: tuple

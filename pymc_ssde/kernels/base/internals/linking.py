@@ -41,6 +41,7 @@ class _Code(JITCodeLibrary):
 
 
 class _Part(_Code):
+    _shared_module: Any
     codegen = SimpleNamespace(set_env=lambda name, environment: None)  # It has no address yet.
 
     def finalize(self) -> None:

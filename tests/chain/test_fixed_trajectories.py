@@ -1,0 +1,27 @@
+"""Fixed trajectories stand in for NUTS only where tuning has shown that they work."""
+
+import numpy as np
+
+from pymc_ssde.chain.fixed_trajectories import FixedTrajectories
+from pymc_ssde.kernels.parameters.leapfrog import Report
+
+TREE = Report(3, 7.0, 0.9, False, 0.0, 0.0, 0.1, 0.0, 3, False)
+GOOD = TREE._replace(depth=0, tree_size=4.0)
+ASTRAY = GOOD._replace(mean_tree_accept=0.0, max_energy_error=np.inf)
+
+
+def share_after(reports, tune):
+    fixed, rng = FixedTrajectories(), np.random.default_rng(0)
+    for report in reports:
+        fixed.learn(report, 0.5, None)
+    return np.mean([fixed.count(1, tune, rng) for _ in range(500)])
+
+
+def test_they_are_tried_in_tuning_before_any_draw_takes_one():
+    assert share_after([TREE] * 50, tune=True) == share_after([TREE] * 200, tune=False) == 0
+    assert share_after([TREE] * 200, tune=True) > 0.5
+
+
+def test_nuts_keeps_a_share_and_takes_over_on_a_rough_density():
+    assert 0.5 < share_after([TREE] * 200 + [GOOD] * 200, tune=False) < 0.97
+    assert share_after([TREE] * 200 + ([GOOD] * 9 + [ASTRAY]) * 20, tune=False) == 0
