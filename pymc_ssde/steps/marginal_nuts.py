@@ -42,9 +42,10 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
     compiled, and the mass matrix is dense and learnt in tuning.
 
     The parameters and the path hold each other back, so one draw alternates `sweeps` times between
-    a trajectory and the moves of `BFFB`. `diverging` tells whether any of those trajectories
-    diverged; the other statistics describe the last one. `lp` is the log-density of the
-    parameters, the path and the data at its end, with y integrated out.
+    the moves of `BFFB` and a trajectory. With an SDE and normal likelihoods most trajectories have
+    a fixed length, which a `tree_depth` of 0 shows. `diverging` tells whether any of NUTS diverged;
+    the other statistics describe the last one. `lp` is the log-density of the parameters, the path
+    and the data at its end, with y integrated out.
 
     Parameters
     ----------
