@@ -2,6 +2,7 @@
 the only one that relies on parts of them that are not meant for plugins.
 """
 
+import contextlib
 import functools
 import inspect
 import multiprocessing
@@ -197,10 +198,11 @@ def check_after_sampling(
         trace = idata
         if len(kept) < len(model.free_RVs) and any(rv.name in posterior for rv in kept):
             shown = types.SimpleNamespace(free_RVs=kept, deterministics=model.deterministics)
-            groups = {"posterior": abridge(posterior, model)}
-            if (stats := read_trace_group(idata, "sample_stats")) is not None:
-                groups["sample_stats"] = stats
-            trace = new_trace(groups)
+            with contextlib.suppress(Exception):  # It would lose the draws, to save some time.
+                groups = {"posterior": abridge(posterior, model)}
+                if (stats := read_trace_group(idata, "sample_stats")) is not None:
+                    groups["sample_stats"] = stats
+                trace = new_trace(groups)
         return [*own(trace, shown), *check(idata, model)]
 
     pm.sampling.mcmc.run_convergence_checks = both

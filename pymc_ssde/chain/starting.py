@@ -130,10 +130,13 @@ def _by_skeleton(
         return None
     blind = Sites(np.zeros_like(system.sites.first), system.sites.channels[:1, :0].copy(), table)
     rows, law = system.rows._replace(coupling=0.0), _slowed(system.law, system.rows, room)
-    system, gap = SwitchingSystem(rows, law, system.dynamics, blind), route.spacing.typical_gap
+    # A start by mode would be judged on states that are not drawn here.
+    initial = system.dynamics.initial[: len(rows.first) - 1].copy()
+    system = SwitchingSystem(rows, law, system.dynamics._replace(initial=initial), blind)
+    settings = _CANDIDATES_PER_GAP, route.spacing.typical_gap, False, room, rng
     for _ in range(_SKELETON_MOVES):
-        path, refused = skeleton_move(system, path, _CANDIDATES_PER_GAP, gap, False, room, rng)
-        if refused:
+        path, refused = skeleton_move(system, path, *settings)
+        if refused or np.shares_memory(path.times, current.path.times):
             return None
     return path
 

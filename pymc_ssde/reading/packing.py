@@ -38,11 +38,18 @@ class ValuePacker:
         places[other] = self._add(value[other], (int(other.sum()),))
         return places
 
+    def _shared(self, value: np.ndarray) -> np.ndarray:
+        """Equal numbers get one place, by which rows with the same loadings are known."""
+        distinct, which = np.unique(value, return_inverse=True)
+        if 2 * len(distinct) > which.size:
+            return self.constant(value)
+        return self.constant(distinct)[which].reshape(np.shape(value))
+
     def locate(self, tensor: Variable) -> np.ndarray:
         """The place of each entry of a tensor."""
         if tensor not in self._places:
             if not self._graph.needs(tensor):
-                places: np.ndarray | None = self.constant(self._graph.value(tensor))
+                places: np.ndarray | None = self._shared(self._graph.value(tensor))
             else:
                 places = self._rearranged(tensor) if tensor.owner is not None else None
             self._places[tensor] = (

@@ -21,7 +21,7 @@ from ..base.arrays import (
     triple_at,
 )
 from ..base.compilation import inline, inner_kernel, kernel, loop
-from ..base.gaussian import misfit
+from ..base.gaussian import LOG_2PI, misfit
 from ..base.matrix import dot, vector_at, zero_vector
 from ..states.filtering import channel_at
 from ..states.sampling import draw_states
@@ -124,6 +124,7 @@ def _log_emission(
             loading, value, variance = channel_at(size, sites.channels, mode, channel)
             if variance != 0.0 and variance != np.inf:
                 deviance += (value - dot(loading, state)) ** 2 / variance + math.log(variance)
+                deviance += LOG_2PI  # The modes may differ in how many channels they have.
     if len(sites.mode_terms) and skeleton.origin[point] >= 0:
         deviance -= 2.0 * sites.mode_terms[skeleton.origin[point], mode]
     return -0.5 * deviance if abs(deviance) < np.inf else -np.inf

@@ -167,7 +167,7 @@ def assemble(
     """The system, and whether its rates, covariances and noise levels are what they must be."""
     law, dynamics, readings, valid = _read_all(values, indices, 0)
     for turn in range(len(readings.layers)):
-        fill_followers(len(indices.size), indices.site_first, readings, turn)
+        fill_followers(indices.site_first, readings, turn)
     sites = Sites(indices.site_first, readings.channels, mode_terms)
     return SwitchingSystem(indices.rows, law, dynamics, sites), valid
 

@@ -162,14 +162,14 @@ def read_channels(
 
 
 @shared_loop
-def fill_followers(n: int, first: np.ndarray, readings: Readings, turn: int) -> None:
-    """Make each row's channels whole, as those of `Sites` are."""
+def fill_followers(first: np.ndarray, readings: Readings, turn: int) -> None:
+    """Make each row's channels whole, as those of `Sites` are, with the factors too."""
     channels = readings.channels
     for row in range(len(first) - 1):
         shift = first[readings.leaders[turn, row]] - first[row]
         for e in range(first[row], first[row + 1]):
             channels[turn, e, VALUE] = readings.values[turn, e]
-            for column in range(VARIANCE, LOADING + n):
+            for column in range(VARIANCE, channels.shape[2]):
                 channels[turn, e, column] = channels[turn, e + shift, column]
 
 

@@ -2,15 +2,18 @@
 
 import gc
 import os
+import pickle
 import shutil
 from pathlib import Path
 
+import cloudpickle
 import numba
 import numpy as np
 import pytest
 
 import pymc_ssde as ssde
 from pymc_ssde.kernels.base import compilation, waiting
+from pymc_ssde.kernels.base.cholesky import factorise
 from pymc_ssde.kernels.base.internals import Whole, caching
 from pymc_ssde.ops import covariance, kernel_op
 
@@ -46,11 +49,41 @@ def test_the_cache_keys_of_the_ops_follow_their_wrappers_and_kernels(edited, mon
     assert changed[edited in ("covariance.py", "cholesky.py")]
 
 
-def test_kernels_are_cached_follow_their_callees_and_do_without_a_cache(tmp_path):
+@pytest.fixture
+def kernels(tmp_path):
+    """A copy of them that imports without PyMC."""
     kernels = tmp_path / "pymc_ssde" / "kernels"
     source = Path(ssde.__file__).parent / "kernels"
     shutil.copytree(source, kernels, ignore=shutil.ignore_patterns("__pycache__"))
     (kernels.parent / "__init__.py").touch()
+    return kernels
+
+
+def test_a_cached_caller_of_a_cached_caller_finds_its_kernel(kernels, tmp_path):
+    """PyTensor caches an Op, and later a new graph around it."""
+    (tmp_path / "callers.py").write_text("""
+import numba
+from pymc_ssde.kernels.base.cholesky import factorise
+
+@numba.njit(cache=True)
+def op(matrix):
+    return factorise(matrix)[0, 0]
+
+@numba.njit(cache=True)
+def graph(matrix):
+    return op(matrix) + 1
+""")
+    script = "import numpy, callers; print(callers.{}(numpy.full((1, 1), 4.0)))"
+    found = [run(script.format(name), cwd=tmp_path).stdout for name in ("op", "graph", "graph")]
+    assert found == ["2.0\n", "3.0\n", "3.0\n"]
+
+
+def test_a_kernel_is_pickled_by_name():
+    assert len(stored := cloudpickle.dumps(factorise)) < 100
+    assert pickle.loads(stored) is factorise
+
+
+def test_kernels_are_cached_follow_their_callees_and_do_without_a_cache(kernels, tmp_path):
     script = """
 import numpy as np
 from pymc_ssde.kernels.base.arrays import JumpLaw

@@ -8,6 +8,7 @@ import pytest
 
 from pymc_ssde.kernels.base.arrays import Path, Rows, cadence_of
 from pymc_ssde.kernels.base.matrix import size_of, zero_matrix, zero_vector
+from pymc_ssde.kernels.jumps.skeleton import skeleton_move
 from pymc_ssde.kernels.parameters.assembly import (
     SystemIndices,
     assemble,
@@ -152,6 +153,30 @@ def test_condensed_sites_keep_the_evidence_of_each_path(case):
     )
     for path in (PATH, PATH._replace(modes=1 - PATH.modes)):
         assert evidence_of(few, path) == pytest.approx(evidence_of(whole, path), 1e-9, 1e-6)
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_rows_that_follow_get_whole_channels(case):
+    values, plain, quick = problem(**case)
+    expected, found = (assemble(values, own, NO_TERMS)[0].sites.channels for own in (plain, quick))
+    # Of the columns behind the loadings, those with the factors of the elimination are in use.
+    used = np.arange(found.shape[2]) < 2 + N + np.maximum(plain.kinds, 0)[:, None]
+    np.testing.assert_array_equal(found[:, used], expected[:, used])
+
+
+@pytest.mark.parametrize("loadings", ["full", "blind"])
+def test_condensed_sites_give_the_skeleton_move_the_same_chances(loadings):
+    """The same random numbers then give the same paths. The modes are made hard to tell apart."""
+    values, plain, quick = problem(loadings, by_mode=True, noise=300.0)
+    first_layer, second_layer = plain.sources[:, :CHANNELS][..., [1, -1]]
+    values[second_layer] = values[first_layer]  # the offsets and the noise
+    systems = assemble(values, plain, NO_TERMS)[0], assemble_condensed(values, quick, NO_TERMS)[0]
+    for seed in range(10):
+        expected, found = (
+            skeleton_move(own, PATH, 2.0, 0.1, True, 200, np.random.default_rng(seed))[0]
+            for own in systems
+        )
+        np.testing.assert_array_equal(found.times, expected.times)
 
 
 def test_rows_are_alike_only_in_all_their_loadings_and_spreads():

@@ -20,6 +20,9 @@ class Part(CPUDispatcher):
     def __init__(self, function: Callable, options: dict[str, Any]) -> None:
         super().__init__(function, {}, {**options, "nopython": True}, self.pipeline)
 
+    def __reduce__(self) -> Any:
+        return self.py_func.__qualname__  # by name, as functions are
+
     def get_call_template(self, args: tuple, kws: dict) -> Any:
         """Numba would compile a function anew for each plain integer that it is called with."""
         return super().get_call_template(tuple(map(types.unliteral, args)), kws)

@@ -12,6 +12,7 @@ from typing import Any
 import llvmlite.binding as binding
 from llvmlite import ir as llvm
 from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import CompileResult
 
 from ..waiting import compiling
 from .frontend import Frontend
@@ -120,3 +121,15 @@ class Stub(_Part):
         builder.ret(builder.call(llvm.Function(module, stub.function_type, self.name), stub.args))
         self.add_ir_module(module)
         super().finalize()
+
+
+def _rebuild_with_loaders(cls: type, *state: Any) -> Any:
+    compiled = _rebuild(*state)
+    compiled.library._reload_init.update(compiled.reload_init or ())
+    return compiled
+
+
+# Numba forgets to hand on the loaders of a function that it has loaded. PyTensor caches graphs
+# around such functions, and those would then jump to a kernel that is not there.
+_rebuild = CompileResult._rebuild
+CompileResult._rebuild = classmethod(_rebuild_with_loaders)
