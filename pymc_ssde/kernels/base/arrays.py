@@ -77,7 +77,7 @@ class Dynamics(NamedTuple):
     coefficients: np.ndarray  # (G K, triple) A, b, D of mode k in group g at g K + k
     initial: np.ndarray  # (S or S K, triple) 0, init_mean, init_cov; see `initial_index`
     cadence: Cadence
-    series: np.ndarray  # (G K, 3) how to sum each power series; see `transitions`
+    series: np.ndarray  # (G K, 3) how to sum each power series; see `states.series`
     taylor: np.ndarray  # (G K terms + 1, ≥ triple) those series, and room to sum one
     usual: np.ndarray  # (0 or G K, triple) the transitions over the usual gap
 

@@ -15,8 +15,9 @@ from ..base.matrix import Size
 from ..states.bridges import draw_bridges
 from ..states.evidence import are_dynamics, has_starts, lay_tape, log_evidence
 from ..states.sampling import draw_states
+from ..states.series import blank_bar
 from ..states.sites import Readings
-from ..states.transitions import blank_bar, prepare_dynamics
+from ..states.transitions import prepare_dynamics
 from .entries import keeps_entries
 from .mode_transitions import log_transitions
 from .occupancy import shares_in_gaps

@@ -35,6 +35,7 @@ from ..jumps.paths import is_jump_law, modes_at_rows, path_log_density, path_sta
 from ..states.condensing import Crowds, condense, condensed_sites, finish_condensed, with_notes
 from ..states.evidence import Tape, are_dynamics, lay_tape, log_evidence
 from ..states.filtering import site_layer
+from ..states.series import DynamicsBar, blank_bar
 from ..states.sites import (
     Readings,
     SitePlaces,
@@ -44,7 +45,7 @@ from ..states.sites import (
     pull_back_channels,
     read_channels,
 )
-from ..states.transitions import DynamicsBar, blank_bar, blank_dynamics, expand_series
+from ..states.transitions import blank_dynamics, expand_series
 
 
 class SystemIndices(NamedTuple):

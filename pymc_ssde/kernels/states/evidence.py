@@ -36,8 +36,9 @@ from ..base.gaussian import (
 from ..base.matrix import Size, Value, add_to, dot, store, vector_at, zero_matrix, zero_vector
 from .averaging import instant, is_averaged, rescaled
 from .filtering import channel_at
+from .series import DynamicsBar
 from .sites import Readings
-from .transitions import DynamicsBar, clear_bars, pull_back_series, pull_back_transition, transition
+from .transitions import clear_bars, pull_back_series, pull_back_transition, transition
 
 _ON_SUBSPACE = 1e-6  # how far, relative to its size, a state may round off a singular support
 
