@@ -72,8 +72,9 @@ def dynamax_kalman(problem, seed):
 
     start = np.r_[-1.5 * np.eye(n).ravel(), np.zeros(2 * n), np.full(n, -1.5)]
     draws, seconds = _nuts(log_density, start, seed)
-    draws[:, -2 * n :] = np.exp(draws[:, -2 * n :])
-    return draws, seconds
+    A, b, log_q, log_sigma = np.split(draws, n * n + n * np.arange(3), axis=1)
+    named = {"A": A, "b": b, "q": np.exp(log_q), "sigma": np.exp(log_sigma)}
+    return np.hstack([named[name] for name in problem.parameters]), seconds
 
 
 def dynamax_forward(problem, seed):
