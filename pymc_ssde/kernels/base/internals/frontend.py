@@ -203,7 +203,8 @@ def _remembering(context: Any) -> Any:
     def resolve(function: Any, args: tuple, kws: dict) -> Any:
         template = getattr(function, "templates", [None])[0]
         compiles = isinstance(function, types.Dispatcher | types.BoundFunction)
-        if kws or compiles or hasattr(template, "_overload_func"):
+        of_types = not kws and all(isinstance(kind, types.Type) for kind in args)  # not of a slice
+        if compiles or not of_types or hasattr(template, "_overload_func"):
             return context.resolve_function_type(function, args, kws)
         if (key := (function, tuple(args))) not in _RESOLVED:
             _RESOLVED[key] = context.resolve_function_type(function, args, kws)
