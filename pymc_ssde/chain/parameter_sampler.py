@@ -223,10 +223,10 @@ class ParameterSampler:
         tune: bool,
         depth: int | None,
         turns: Turns,
-    ) -> Transition:
-        """For a route that `alternates`. All of `current` moves."""
+    ) -> tuple[Transition, np.ndarray]:
+        """For a route that `alternates`: all of `current` moves. Also the tally of the windows."""
         settings, position = self._settings(tuning, tune, depth), self.position(current.point)
-        (target, basis), tally = self._target(current, False, tuning.tilt), current.memory.windows
+        (target, basis), tally = self._target(current, False, tuning.tilt), np.zeros(3)
         current.path, states, end, report, diverging = alternate(
             target, basis, position, settings, turns, tally, rng
         )
@@ -235,4 +235,4 @@ class ParameterSampler:
         # A fixed trajectory that goes astray is only refused, unless the model raised an error.
         failure = self._failure(target, settings.max_parts == 1 or not diverging)
         report = report._replace(diverging=True) if diverging or failure else report
-        return Transition(end, report, settings.step_size, failure)
+        return Transition(end, report, settings.step_size, failure), tally

@@ -74,22 +74,13 @@ class ParameterUpdates:
 
         With a `depth` the trajectories are for a search, and y need not be drawn.
         """
-        route, outcomes, closes = self.route, [], depth is None and bool(self.route.terms.states)
+        route, outcomes = self.route, []
         at_once = sweeps if route.alternates and not tune else 1
         for sweep in range(0, sweeps, at_once):
             moves = first if sweep == 0 else FirstMoves.WINDOWS
             if route.alternates:
-                turns = Turns(
-                    sweeps=at_once,
-                    skeleton=moves is FirstMoves.ALL,
-                    n_fixed=tunings[0].fixed.count(at_once, tune, rng) if depth is None else 0,
-                    length=tunings[0].fixed.length,
-                    step_size=tunings[0].fixed.step_size,
-                    draws_states=closes and sweep + at_once == sweeps,
-                    max_entries=route.max_entries if route.moves_path else 0,
-                    spacing=route.spacing,
-                )
-                outcomes.append(self._alternate(current, tunings[0], rng, tune, depth, turns))
+                turn = at_once, moves is FirstMoves.ALL, sweep + at_once == sweeps
+                outcomes.append(self._alternate(current, tunings[0], rng, tune, depth, *turn))
                 continue
             if not (moves is FirstMoves.NONE or tunings[0].summed or route.needs_no_sweep):
                 route.sweep(current, rng, tune, skeleton=moves is FirstMoves.ALL)
@@ -104,11 +95,29 @@ class ParameterUpdates:
         rng: np.random.Generator,
         tune: bool,
         depth: int | None,
-        turns: Turns,
+        sweeps: int,
+        skeleton: bool,
+        last: bool,
     ) -> Outcome:
-        [sampler] = self.samplers
-        transition = sampler.alternate(current, tuning, rng, tune, depth, turns)
+        """Sweeps in one kernel, of which a search takes only the plainest kind."""
+        route, [sampler], searching = self.route, self.samplers, depth is not None
+        turns = Turns(
+            sweeps=sweeps,
+            skeleton=skeleton,
+            n_fixed=0 if searching else tuning.fixed.count(sweeps, tune, rng),
+            length=tuning.fixed.length,
+            step_size=tuning.fixed.step_size,
+            draws_states=last and not searching and bool(route.terms.states),
+            max_entries=route.max_entries if route.moves_path else 0,
+            spacing=route.spacing,
+            guide=tuning.guidance.guide,
+            n_guided=tuning.guidance.count(sweeps, rng),
+        )
+        transition, tally = sampler.alternate(current, tuning, rng, tune, depth, turns)
         tuning.last_taken = transition.end
+        current.memory.windows += tally
+        if tune and route.moves_path and not searching:
+            tuning.guidance.learn(route, current, tally, turns.n_guided > 0)
         return _concluded(sampler, tuning, current, transition, tune)
 
     def _trajectories(

@@ -5,6 +5,7 @@ import numpy as np
 from pymc_ssde.chain.route import Route
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.kernels.base.arrays import SwitchingSystem
+from pymc_ssde.kernels.jumps.guided import NO_GUIDE
 from pymc_ssde.kernels.jumps.skeleton import skeleton_move
 from pymc_ssde.kernels.jumps.spacing import (
     CANDIDATES_PER_GAP,
@@ -36,12 +37,14 @@ def move_path(
         )
         tally[OUT_OF_ROOM] += refused
     widths, tries = plan_windows(system.law, route.spacing, rng.random(N_UNIFORMS))
-    current.path, tallies = window_sweeps(system, current.path, widths, tries, room, rng, None)
+    current.path, tallies = window_sweeps(
+        system, current.path, widths, tries, room, rng, None, NO_GUIDE
+    )
     tally += tallies[0] + tallies[1]
     if tails is not None:
         some = visit_lengths(system.law, route.spacing, rng.random(2))[1]
         widths = np.array([round(0.25 * some * 6 ** rng.random()) + 1])
         current.path, tallies = window_sweeps(
-            system, current.path, widths, 2 * tries[1:], room, rng, tails
+            system, current.path, widths, 2 * tries[1:], room, rng, tails, NO_GUIDE
         )
         tally += tallies[0]

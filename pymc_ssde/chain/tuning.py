@@ -9,6 +9,7 @@ from pymc.step_methods.state import DataClassState
 from pymc.step_methods.step_sizes import DualAverageAdaptation
 
 from pymc_ssde.chain.fixed_trajectories import FixedTrajectories
+from pymc_ssde.chain.guidance import Guidance
 from pymc_ssde.chain.scales import fit_scale, scale_for
 from pymc_ssde.kernels.parameters.leapfrog import Report
 
@@ -56,6 +57,7 @@ class TrajectoryTuning(DataClassState):
     next_refit: int = _FIRST_REFIT
     last_taken: np.ndarray | None = None  # of the ends of trajectories, some of which are refused
     fixed: FixedTrajectories = field(default_factory=FixedTrajectories)
+    guidance: Guidance = field(default_factory=Guidance)
     measured_at: int = 0  # the length of the history when the curvature was last measured
     scale_across: np.ndarray = field(default_factory=lambda: np.zeros(0))  # as kernels take it
 

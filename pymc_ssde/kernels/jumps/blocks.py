@@ -81,7 +81,7 @@ def _move_block(
         high = entry_at(held, low, length, rows.times[window.last]) + 1
         old, spare = append(work.current, 0, held, low, high), len(held.times) - length
         new, filtered = improve(
-            system, window, block, work, old, spare, filtered, before, rng, tally, None, True
+            system, window, block, work, old, spare, filtered, before, rng, tally, None, True, None
         )
         tail = append(work.trial, 0, held, high, length)
         held.modes[low] = work.current.modes[0]

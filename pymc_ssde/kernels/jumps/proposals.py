@@ -17,7 +17,9 @@ from .entries import AT_END, entered_at, has_entry, log_entry_rates, next_mode
 from .stretches import Stretch, append, part
 
 _SHIFTS = 0.25  # of the proposals, where the state is averaged
-_ATTEMPTS = 12  # at meeting the end modes
+ATTEMPTS = 12
+"""At meeting the end modes."""
+
 WHOLE_SERIES = 2**40
 """A width of window that cuts no series."""
 
@@ -139,7 +141,7 @@ def propose(
     if crossing and not has_entry(rows, window.start, window.last):
         # Some jump must happen, so the first waiting time can be truncated to the window.
         most = -math.expm1(-factor * total_hazard(law, rows, window, part(current, 0, 1)))
-    for _ in range(_ATTEMPTS):
+    for _ in range(ATTEMPTS):
         mode = int(rng.random() * law.exits.shape[1]) if window.free_start else start_mode
         row, time, count, share = window.start, rows.times[window.start], 0, most
         while True:

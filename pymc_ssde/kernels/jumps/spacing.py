@@ -1,11 +1,12 @@
 """How long things last in rows, which decides how wide a move should be."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base.arrays import JumpLaw, Rows
-from ..base.compilation import kernel
+from ..base.compilation import inner_kernel, kernel
 
 CANDIDATES_PER_GAP = 0.5
 """For the skeleton move."""
@@ -14,6 +15,8 @@ N_UNIFORMS = 5
 """That `plan_windows` takes."""
 
 _ODD_WIDTHS = 0.25
+_ONE_SWEEP = 2 / 3  # of the turns, in which one sweep of middling windows stands in for the two
+_GUIDED_TRIES = 3
 
 
 class Spacing(NamedTuple):
@@ -58,3 +61,22 @@ def plan_windows(
     # Narrow windows seldom gain a whole visit, unless visits are that brief.
     tries[0], tries[1] = 3 if shortest < 4.0 else 1, 4
     return widths, tries
+
+
+@inner_kernel
+def plan_turn(
+    law: JumpLaw, spacing: Spacing, guided: bool, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `plan_windows`, between two trajectories. A guide suits windows of under a visit."""
+    uniforms = np.empty(N_UNIFORMS)
+    for index in range(N_UNIFORMS):
+        uniforms[index] = rng.random()
+    widths, tries = plan_windows(law, spacing, uniforms)
+    if guided:
+        widths[1] = int(visit_lengths(law, spacing, uniforms)[1] / 2.0 ** uniforms[2] + 1.0)
+        tries[1] = _GUIDED_TRIES
+    elif rng.random() < _ONE_SWEEP:
+        widths[1] = int(math.sqrt(widths[0] * min(widths[1], 8 * widths[0])) + 0.5)
+    else:
+        return widths, tries
+    return widths[1:], tries[1:]

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Path, Steps, SwitchingSystem, store_triple, triple_at
+from ..base.arrays import JumpLaw, Path, Steps, SwitchingSystem, store_triple, triple_at
 from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.matrix import Value, zero_matrix, zero_vector
 from ..states.filtering import blank_steps, fill_steps, filter_rows, steps_along
 from ..states.messages import blank_messages, clear_message, fill_messages
 from ..states.tails import Tails, filter_tails, set_precisions
+from .guided import propose_guided
 from .proposals import Window, propose, window_end, window_of
 from .stretches import Stretch, append, blank_stretch, entry_at, part
 
@@ -70,6 +71,7 @@ def improve(
     tally: np.ndarray,
     tails: Tails | None,
     restore: bool,
+    guide: JumpLaw | None,
 ) -> tuple[int, tuple]:
     """One Metropolis-Hastings step on the first `length` entries of `work.current`.
 
@@ -79,18 +81,18 @@ def improve(
     precisions of the noise move too. `restore` keeps the trial steps equal to the others, as
     windows that are smaller than their scope need.
     """
-    count, log_ratio = propose(
-        system.law, system.rows, window, part(work.current, 0, length), work.trial, rng
-    )
+    law, rows, current = system.law, system.rows, part(work.current, 0, length)
+    if guide is not None and len(guide.exits):
+        count, log_ratio = propose_guided(law, guide, rows, window, current, work.trial, rng)
+    else:
+        count, log_ratio = propose(law, rows, window, current, work.trial, rng)
     if count <= 0:
         tally[OUT_OF_ROOM] += count < 0
         return length, filtered
     tally[PROPOSED] += 1
     times, modes = work.trial.times[:count], work.trial.modes[:count]
     start, last = window.start, window.last
-    fill_steps(
-        system.dynamics, system.rows, times, modes, window.series, start, last, work.trial_steps
-    )
+    fill_steps(system.dynamics, rows, times, modes, window.series, start, last, work.trial_steps)
     if tails is None:
         proposed = filter_window(system, work.trial_steps, work.messages, scope, before)
     else:
@@ -151,6 +153,7 @@ def _sweep(
     rng: np.random.Generator,
     tally: np.ndarray,
     tails: Tails | None,
+    guide: JumpLaw,
 ) -> None:
     """Move the path from `old` to `new`, updating `first` to match."""
     rows, size = system.rows, system.dynamics.size
@@ -172,7 +175,7 @@ def _sweep(
                 )
             # The end modes are fixed, so the effort may depend on them: a jump is worth more.
             crossing = work.current.modes[0] != work.current.modes[length - 1]
-            crossing = crossing and not (window.free_start or window.free_end)
+            crossing = crossing and not (window.free_start or window.free_end or len(guide.exits))
             for _ in range(_TRIES_AT_A_JUMP if crossing else tries):
                 changed, filtered = improve(
                     system,
@@ -187,6 +190,7 @@ def _sweep(
                     tally,
                     tails,
                     False,
+                    guide,
                 )
                 length, spare = changed, spare - (changed - length)
             count = append(new, count, work.current, 0 if window.free_start else 1, length)
@@ -205,18 +209,19 @@ def window_sweeps(
     max_entries: int,
     rng: np.random.Generator,
     tails: Tails | None,
+    guide: JumpLaw,
 ) -> tuple[Path, np.ndarray]:
     """One sweep for each of `widths`, counted in gaps, with so many `tries` per window.
 
-    `tails` and the sites' variances are updated in place.
+    `tails` and the sites' variances are updated in place. A `guide` that has rates makes the
+    proposals.
     """
     work = workspace_for(system, path, max_entries)
     old, new, first = blank_stretch(max_entries), blank_stretch(max_entries), path.first.copy()
     append(old, 0, Stretch(path.times, path.modes), 0, len(path.times))
     tallies = np.zeros((len(widths), 3))
     for sweep in range(len(widths)):
-        _sweep(
-            system, old, first, new, widths[sweep], tries[sweep], work, rng, tallies[sweep], tails
-        )
+        width, tally = widths[sweep], tallies[sweep]
+        _sweep(system, old, first, new, width, tries[sweep], work, rng, tally, tails, guide)
         old, new = new, old
     return Path(old.times[: first[-1]], old.modes[: first[-1]], first), tallies

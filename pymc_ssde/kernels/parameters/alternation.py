@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Path, SwitchingSystem
+from ..base.arrays import JumpLaw, Path, SwitchingSystem
 from ..base.compilation import choice, inner_kernel, kernel, shared_kernel
 from ..jumps.skeleton import skeleton_move
-from ..jumps.spacing import CANDIDATES_PER_GAP, N_UNIFORMS, Spacing, plan_windows
+from ..jumps.spacing import CANDIDATES_PER_GAP, Spacing, plan_turn
 from ..jumps.windows import OUT_OF_ROOM, window_sweeps
 from ..states.sampling import draw_states
 from .assembly import SystemIndices, assemble, assemble_condensed, condition_on
@@ -21,7 +21,6 @@ from .leapfrog import Report, Settings, copy_to, fixed_trajectory
 from .nuts import blank_points, nuts_trajectory
 from .target import OnPath, Target, evaluate
 
-_ONE_SWEEP = 2 / 3  # of the turns, in which one sweep of middling windows stands in for the two
 _JITTER = 0.25  # of the length of a fixed trajectory, so that none returns to its start every time
 
 
@@ -36,6 +35,8 @@ class Turns(NamedTuple):
     draws_states: bool
     max_entries: int  # of the path; 0 if it stays as it is
     spacing: Spacing
+    guide: JumpLaw
+    n_guided: int  # of the sweeps; these come last
 
 
 @choice
@@ -55,30 +56,26 @@ def _system_at(
     return system, valid and len(varying) > 0
 
 
-@shared_kernel
+@inner_kernel
 def _moved(
     system: SwitchingSystem,
     path: Path,
     turns: Turns,
-    skeleton: bool,
+    sweep: int,
     tally: np.ndarray,
     rng: np.random.Generator,
 ) -> Path:
-    room, uniforms = turns.max_entries, np.empty(N_UNIFORMS)
-    if skeleton:
+    room, guide, guided = turns.max_entries, turns.guide, sweep + turns.n_guided >= turns.sweeps
+    if turns.skeleton and sweep == 0:
         gap = turns.spacing.typical_gap
         path, refused = skeleton_move(system, path, CANDIDATES_PER_GAP, gap, True, room, rng)
         tally[OUT_OF_ROOM] += refused
-    for index in range(N_UNIFORMS):
-        uniforms[index] = rng.random()
-    widths, tries = plan_windows(system.law, turns.spacing, uniforms)
-    if rng.random() < _ONE_SWEEP:
-        widths[1] = int(math.sqrt(widths[0] * min(widths[1], 8 * widths[0])) + 0.5)
-        widths, tries = widths[1:], tries[1:]
-    path, tallies = window_sweeps(system, path, widths, tries, room, rng, None)
-    for sweep in range(len(tallies)):
+    widths, tries = plan_turn(system.law, turns.spacing, guided, rng)
+    guide = JumpLaw(guide.rates, guide.exits[: len(guide.exits) * guided], guide.init_probs)
+    path, tallies = window_sweeps(system, path, widths, tries, room, rng, None, guide)
+    for own in range(len(tallies)):
         for column in range(len(tally)):
-            tally[column] += tallies[sweep, column]
+            tally[column] += tallies[own, column]
     return path
 
 
@@ -116,7 +113,7 @@ def alternate(
         if turns.max_entries > 0:
             system, valid = _system_at(target, indices, start)
             if valid:
-                path = _moved(system, path, turns, turns.skeleton and sweep == 0, tally, rng)
+                path = _moved(system, path, turns, sweep, tally, rng)
         work = condition_on(path, indices, basis.with_prior)
         if sweep >= turns.n_fixed:
             report = nuts_trajectory(target, work, start, settings, points, stack, rng)

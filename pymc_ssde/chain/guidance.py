@@ -1,0 +1,67 @@
+"""Learning in tuning where the path jumps, for the proposals of `kernels.jumps.guided`."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from pymc.step_methods.state import DataClassState
+
+from pymc_ssde.chain.route import Route
+from pymc_ssde.chain.state import OpenPoint
+from pymc_ssde.kernels.base.arrays import JumpLaw, Rows
+from pymc_ssde.kernels.jumps.guided import NO_GUIDE
+from pymc_ssde.kernels.jumps.paths import jump_law, path_statistics
+from pymc_ssde.kernels.jumps.windows import ACCEPTED, PROPOSED
+
+_FIRST_FIT, _GROWTH = 40, 1.5  # paths
+_KEPT = 0.7  # of the statistics at each fit, since early paths are the least typical
+_RETURN = 1.0  # paths that are taken to pass from any mode to the usual one within a gap
+_FLOOR = 0.15  # of the prior's rates, for the visits that tuning has not met
+_SHARE = 0.75  # of the sweeps for whichever proposals are taken more often, guided or plain
+_MAX_CELLS = 2**24
+
+
+def fit_guide(statistics: np.ndarray, rows: Rows, law: JumpLaw) -> JumpLaw:
+    """From the `path_statistics` of some paths in each gap: jumps over time, as for any rate."""
+    n_modes, rates = law.exits.shape[1], law.rates[rows.rate_group]
+    gaps, stays = np.diff(rows.times, append=0.0), np.einsum("rkk->rk", statistics)
+    lasts = gaps > 0
+    shares = stays / np.where(lasts, stays.sum(axis=1), 1.0)[:, None]
+    jumps = (statistics + _RETURN * shares[:, None]) * (rates > 0)
+    times = stays + _RETURN * np.where(lasts, gaps, 1.0)[:, None]
+    starts = (shares[rows.first[:-1]] + _FLOOR / n_modes) * (law.init_probs > 0)
+    starts /= starts.sum(axis=1, keepdims=True)
+    return jump_law(jumps / times[:, :, None] + _FLOOR * rates, starts)
+
+
+@dataclass
+class Guidance(DataClassState):
+    """What a chain has seen of its paths, and the guide that it has made of them."""
+
+    statistics: np.ndarray = field(default_factory=lambda: np.zeros((1, 1, 1)))
+    tallies: np.ndarray = field(default_factory=lambda: np.ones((2, 3)))  # plain, and guided
+    n_paths: int = 0
+    next_fit: int = _FIRST_FIT
+    guide: JumpLaw = NO_GUIDE
+    share: float = 0.0
+
+    def count(self, sweeps: int, rng: np.random.Generator) -> int:
+        """How many of so many sweeps are to be guided."""
+        return int(self.share * sweeps + rng.random())
+
+    def learn(self, route: Route, current: OpenPoint, tally: np.ndarray, guided: bool) -> None:
+        """From one sweep. Known jumps, and means over gaps, have proposals of their own."""
+        rows, n_modes = route.process.rows, route.process.n_modes
+        n_rows = len(rows.times)
+        if len(rows.entered) or rows.coupling or n_rows * n_modes**2 > _MAX_CELLS:
+            return
+        by_gap = rows._replace(rate_group=np.arange(n_rows))
+        self.statistics = self.statistics + path_statistics(current.path, by_gap, n_rows, n_modes)
+        self.tallies[int(guided)] += tally
+        self.n_paths += 1
+        if self.n_paths == self.next_fit:
+            self.guide = fit_guide(self.statistics, rows, route.system(current, condensed=True).law)
+            plain, own = self.tallies[:, ACCEPTED] / self.tallies[:, PROPOSED]
+            self.share = _SHARE if own >= plain else 1 - _SHARE
+            self.statistics *= _KEPT
+            self.tallies *= _KEPT
+            self.next_fit = int(_GROWTH * self.n_paths)
