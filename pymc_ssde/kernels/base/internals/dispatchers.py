@@ -9,6 +9,7 @@ from typing import Any
 from numba.core import types
 from numba.core.registry import CPUDispatcher
 
+from .calling import offer_to_callers
 from .linking import ForCallersOnly, ForMachine, Stub
 
 
@@ -22,6 +23,13 @@ class Part(CPUDispatcher):
 
     def __reduce__(self) -> Any:
         return self.py_func.__qualname__  # by name, as functions are
+
+    def add_overload(self, compiled: Any) -> None:
+        super().add_overload(compiled)
+        offer_to_callers(compiled, self._library_for_callers(compiled))
+
+    def _library_for_callers(self, compiled: Any) -> Any:
+        return compiled.library
 
     def get_call_template(self, args: tuple, kws: dict) -> Any:
         """Numba would compile a function anew for each plain integer that it is called with."""
@@ -53,10 +61,7 @@ class Whole(Part):
 
     pipeline = ForMachine
 
-    def add_overload(self, compiled: Any) -> None:
-        super().add_overload(compiled)
+    def _library_for_callers(self, compiled: Any) -> Any:
         load = _Loader(self.py_func.__module__, self.py_func.__qualname__, compiled.signature.args)
         symbol = f"pymc_ssde_{load.name}_{hashlib.sha256(repr(load).encode()).hexdigest()[:20]}"
-        self.targetctx.remove_user_function(compiled.entry_point)
-        stub = Stub(compiled, symbol, load)
-        self.targetctx.insert_user_function(compiled.entry_point, compiled.fndesc, [stub])
+        return Stub(compiled, symbol, load)

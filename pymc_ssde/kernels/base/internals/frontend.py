@@ -8,6 +8,7 @@ import collections
 import copy
 from typing import Any
 
+from llvmlite import ir as llvm
 from numba.core import cgutils, ir, types
 from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.compiler import Compiler, DefaultPassBuilder
@@ -15,7 +16,9 @@ from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
 from numba.core.typed_passes import NativeLowering
 
+from .calling import note_whether_it_raises
 from .records import clear, count, field_of, is_record, load, store
+from .wrapping import Wrapper
 
 # For closures, `with`, `literal_unroll` and fused arithmetic on arrays, which kernels do without.
 _SKIPPED = {
@@ -145,6 +148,18 @@ class _Lower(Lower):
         ):
             self.incref(kind, result)  # It counts no references, so it gave us none.
         return result
+
+    def lower_normal_function(self, described: Any) -> None:
+        super().lower_normal_function(described)
+        note_whether_it_raises(self.function)
+
+    def create_cpython_wrapper(self, release_gil: bool = False) -> None:
+        context, described = self.context, self.fndesc
+        module = context.create_module("wrapper")
+        kind = context.call_conv.get_function_type(described.restype, described.argtypes)
+        callee = llvm.Function(module, kind, described.llvm_func_name)
+        Wrapper(context, module, callee, described, self.env, None, False).build()
+        self.library.add_ir_module(module)
 
     def _is_counted_record(self, kind: Any) -> bool:
         return self.context.enable_nrt and is_record(kind) and len(kind) > _FEW_FIELDS

@@ -5,7 +5,8 @@ it was written, for the kernels that use it. A kernel is optimised once, and its
 that jumps to its machine code.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,6 +14,7 @@ import llvmlite.binding as binding
 from llvmlite import ir as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompileResult
+from numba.core.typed_passes import NativeLowering
 
 from ..waiting import compiling
 from .frontend import Frontend
@@ -80,6 +82,23 @@ class _Whole(_Code):
         self._finalize_final_module()
 
 
+@contextlib.contextmanager
+def _helpers_as_parts() -> Iterator[None]:
+    """Numba's own functions, such as `np.empty`, need no machine code of their own either."""
+    outer = NativeLowering.run_pass
+
+    def run_pass(self: Any, state: Any) -> bool:
+        if state.library is None and state.flags.no_cpython_wrapper:
+            state.library = _Part(state.targetctx.codegen(), state.func_id.func_qualname)
+        return outer(self, state)
+
+    NativeLowering.run_pass = run_pass
+    try:
+        yield
+    finally:
+        NativeLowering.run_pass = outer
+
+
 class ForCallersOnly(Frontend):
     """Compiles a part."""
 
@@ -94,7 +113,7 @@ class ForMachine(Frontend):
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
-        with compiling():
+        with compiling(), _helpers_as_parts():
             return super().compile_extra(function)
 
 

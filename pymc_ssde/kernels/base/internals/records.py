@@ -29,14 +29,27 @@ def load(builder: Any, address: Any) -> Any:
     return value
 
 
+def slot_for(builder: Any, kind: Any) -> Any:
+    """Room on the stack. Numba's own is filled with zeros, one scalar at a time."""
+    with builder.goto_entry_block():
+        return builder.alloca(kind)
+
+
 def address_for(builder: Any, value: Any) -> Any:
-    return getattr(value, "address", None) or cgutils.alloca_once_value(builder, value)
+    if hasattr(value, "address"):
+        return value.address
+    builder.store(value, slot := slot_for(builder, value.type))
+    return slot
+
+
+def address_of_field(builder: Any, address: Any, index: int) -> Any:
+    return builder.gep(address, [_INT32(0), _INT32(index)], inbounds=True)
 
 
 def field_of(builder: Any, record: Any, index: int) -> Any:
     if not hasattr(record, "address"):
         return builder.extract_value(record, index)
-    return load(builder, builder.gep(record.address, [_INT32(0), _INT32(index)], inbounds=True))
+    return load(builder, address_of_field(builder, record.address, index))
 
 
 def store(context: Any, builder: Any, value: Any, address: Any) -> None:
