@@ -14,7 +14,10 @@ import pymc as pm
 import xarray as xr
 from pymc.distributions.transforms import _default_transform
 from pymc.pytensorf import compile as compile_graph
+from pytensor.compile.mode import Mode
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 from pytensor.tensor.subtensor import indices_from_subtensor
@@ -48,11 +51,22 @@ class DifferentiableOp(Op):
         return self.pullback(inputs, outputs, cotangents)
 
 
-def compile_to_numba(inputs: list, outputs: list) -> Any:
-    """The Numba function inside a compiled graph."""
+def _function_of(inputs: list, outputs: list, mode: Any) -> Any:
     # A blank model keeps the result independent of the `check_bounds` of the one in context.
     with pm.Model(model=None):
-        return compile_graph(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
+        return compile_graph(inputs, outputs, mode=mode, on_unused_input="ignore")
+
+
+def compile_to_numba(inputs: list, outputs: list) -> Any:
+    """The Numba function inside a compiled graph."""
+    return _function_of(inputs, outputs, "NUMBA").vm.jit_fn
+
+
+def rewritten(inputs: list, outputs: list) -> FunctionGraph:
+    """As it would be compiled, but for the rewrites that merge Ops or overwrite arrays."""
+    left_out = ["inplace", "fusion", "cxx_only", "BlasOpt"]
+    mode = Mode("py", RewriteDatabaseQuery(["fast_run"], exclude=left_out))
+    return _function_of(inputs, outputs, mode).maker.fgraph
 
 
 def inlined_outputs(node: Any) -> list:

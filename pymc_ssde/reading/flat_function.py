@@ -1,8 +1,8 @@
-"""Compiling part of a model to a Numba function from one vector to another."""
+"""Part of a model as a function from one vector to another, which kernels can call."""
 
 import collections
 from collections.abc import Container, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,12 +12,15 @@ from pytensor.graph.traversal import ancestors, walk
 from pymc_ssde._compat import compile_to_numba
 from pymc_ssde.kernels.base.internals import address_of
 from pymc_ssde.kernels.base.waiting import no_collections
+from pymc_ssde.kernels.parameters.programs import NO_PROGRAM, run_program
 from pymc_ssde.kernels.parameters.target import Foreign
 from pymc_ssde.ops.graph import Graph, Point, is_by_user, substitute
 from pymc_ssde.ops.named_axes import as_plain, has_named_axes, with_axes_of
+from pymc_ssde.reading.unrolling import unroll
 
 # Larger constants are passed in, so that other data of the same shape reuse the compiled code.
 _MAX_EMBEDDED = 16
+_MAX_UNROLLED = 300  # inputs or outputs; with more, trying for a program is a waste of time
 
 _RECENT: collections.deque = collections.deque(maxlen=32)
 
@@ -47,11 +50,18 @@ def _compile(flat: Variable, output: Variable, example: np.ndarray) -> tuple[Any
     return compiled
 
 
+class _Code(NamedTuple):
+    function: Any
+    address: int
+    program: np.ndarray
+    registers: np.ndarray  # with the constants of the argument and of the program in place
+
+
 class FlatFunction:
     """Computes `outputs`, laid end to end, from a point.
 
-    The argument starts with the variables in `leading`, which a kernel fills. It compiles on first
-    use, and again from PyTensor's disk cache after unpickling.
+    The argument starts with the variables in `leading`, which a kernel fills. On first use, and
+    after unpickling, it is unrolled into a program or else compiled.
     """
 
     def __init__(
@@ -72,7 +82,8 @@ class FlatFunction:
         fixed = {item: np.asarray(graph.value(item)) for item in frontier if not graph.needs(item)}
         free = [item for item in frontier if item not in fixed and item not in leading]
         passed = [i for i, v in fixed.items() if v.size > _MAX_EMBEDDED and (v != v.flat[0]).any()]
-        self._flat = pt.vector("flat", dtype="float64")
+        size = sum(int(np.prod(graph.shape(item))) for item in [*leading, *free, *passed])
+        self._flat = pt.tensor("flat", dtype="float64", shape=(size,))
         replacements, spans, count = {}, {}, 0
         for item in [*leading, *free, *passed]:
             shape = graph.shape(item)
@@ -94,7 +105,7 @@ class FlatFunction:
         pieces = [output.astype("float64").ravel() for output in outputs]
         joined = pt.concatenate([*pieces, pt.constant(np.zeros(1))])
         [self._output] = substitute([joined], replacements)
-        self._compiled: tuple[Any, int] | None = None
+        self._compiled: _Code | None = None
         self._length = 1 + sum(int(np.prod(graph.shape(output))) for output in outputs)
         self._varying = sorted(map(str, graph.shape_needs(*outputs)))
         self.runs_user_code = any(v.owner and is_by_user(v.owner) for v in ancestors(outputs))
@@ -102,20 +113,29 @@ class FlatFunction:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_compiled": None}
 
-    def _compile(self) -> tuple[Any, int]:
+    def _compile(self) -> _Code:
         if self._compiled is None:
-            self._compiled = _compile(self._flat, self._output, self._constants)
+            size, ends = len(self._constants), (self._flat, self._output)
+            plain = not (self.runs_user_code or self._varying)
+            if plain and max(size, self._length) <= _MAX_UNROLLED and (own := unroll(*ends, size)):
+                self._compiled = _Code(None, 0, own.lines, np.r_[self._constants, own.registers])
+            else:
+                self._compiled = _Code(
+                    *_compile(*ends, self._constants), NO_PROGRAM, self._constants
+                )
         return self._compiled
 
     def _argument(self, point: Point, unless: Container = ()) -> np.ndarray:
-        argument = self._constants.copy()
+        argument = self._compile().registers.copy()
         for name, span in self._spans.items():
             if name not in unless:
                 argument[span] = point[name].ravel()
         return argument
 
     def _run(self, argument: np.ndarray) -> np.ndarray:
-        [result] = self._compile()[0](argument)
+        if len((code := self._compile()).program):
+            return run_program(code.program, argument, self._length)[:-1]
+        [result] = code.function(argument)
         if len(result) != self._length:
             raise ValueError(
                 f"An expression of {', '.join(self._varying)} changes its shape from point to "
@@ -137,7 +157,7 @@ class FlatFunction:
     def foreign(self, point: Point, names: Container, cells: np.ndarray) -> Foreign:
         """For a kernel to call, with its own values for these variables in their `cells`."""
         argument, failed_at = self._argument(point, names), np.zeros(len(self._constants) + 1)
-        return Foreign(self._compile()[1], argument, cells, self._length, failed_at)
+        return Foreign(*self._compile()[1:3], argument, cells, self._length, failed_at)
 
     def failure_of(self, calls: Foreign) -> Exception | None:
         """What the last of a kernel's calls that failed had raised, if one has."""

@@ -1,6 +1,6 @@
 """The posterior of the parameters, as NUTS sees it, without a return to Python.
 
-The user's model enters as two compiled functions from a vector to a vector, called by address, so
+The user's model enters as two functions from a vector to a vector, as programs or by address, so
 that the kernels are compiled once for all models. `forward` maps the model's variables to the
 values that the kernels read; `backward` takes the gradient in those values as well, and returns
 the rest of the model's log-density followed by the whole gradient.
@@ -15,6 +15,7 @@ from ..base.arrays import Path
 from ..base.compilation import choice, inner_kernel, kernel, shared_kernel
 from ..base.internals import call_by_address
 from .assembly import Conditional, SystemIndices, condition_on, log_density
+from .programs import run_program
 from .tables import TableIndices, Tables, table_log_density, tables_for
 
 
@@ -59,10 +60,11 @@ def _density_in(values: Any, work: Any, values_bar: Any) -> Callable:
 
 
 class Foreign(NamedTuple):
-    """A Numba function from a vector to a vector, with an argument ready for it."""
+    """A function from a vector to a vector, with an argument ready for it."""
 
-    address: int
-    argument: np.ndarray
+    address: int  # of a Numba function, unless there is a program
+    program: np.ndarray
+    argument: np.ndarray  # followed by the program's other registers
     cells: np.ndarray  # where each coordinate of the position goes in the argument; -1 for nowhere
     length: int  # of its result
     failed_at: np.ndarray  # the argument of the last call that failed, and then a 1
@@ -87,6 +89,8 @@ def evaluate(function: Foreign, position: np.ndarray) -> np.ndarray:
     for coordinate in range(len(position)):
         if function.cells[coordinate] >= 0:
             function.argument[function.cells[coordinate]] = position[coordinate]
+    if len(function.program):
+        return run_program(function.program, function.argument, function.length)
     result = call_by_address(function.address, function.argument)
     if len(result) == function.length:
         return result

@@ -74,7 +74,9 @@ def _boxed(api: Any, kind: Any, value: Any, constants: Any) -> Any:
         return api.from_native_value(kind, value, constants)
     items = api.tuple_new(len(kind))
     for index, part in enumerate(kind):
-        api.tuple_setitem(items, index, _boxed(api, part, field_of(builder, value, index), constants))
+        api.tuple_setitem(
+            items, index, _boxed(api, part, field_of(builder, value, index), constants)
+        )
     if not isinstance(kind, types.BaseNamedTuple):
         return items
     named = api.call(constant(kind.instance_class), items)

@@ -1,0 +1,59 @@
+"""Running a small graph as a list of operations on numbers, so that it needs no compiling.
+
+Each line of a *program* is an operation and the registers of its three operands. The lines write,
+in order, to the last registers. Truth is 1 and falsehood 0.
+"""
+
+import math
+
+import numpy as np
+
+from ..base.compilation import kernel
+
+ADD, SUBTRACT, MULTIPLY, DIVIDE, SWITCH, LESS, AT_MOST, EQUAL = range(8)
+EXP, LOG, LOG1P, EXPM1, SQRT, ABS, POWER = range(8, 15)
+
+NO_PROGRAM = np.zeros((0, 4), np.int64)
+
+
+@kernel
+def run_program(program: np.ndarray, registers: np.ndarray, length: int) -> np.ndarray:
+    """The last so many registers, once all lines have run."""
+    first = len(registers) - len(program)
+    for line in range(len(program)):
+        code, a, b = program[line, 0], registers[program[line, 1]], registers[program[line, 2]]
+        if code == ADD:
+            a += b
+        elif code == MULTIPLY:
+            a *= b
+        elif code == SWITCH:
+            a = b if a != 0.0 else registers[program[line, 3]]
+        elif code == SUBTRACT:
+            a -= b
+        elif code == DIVIDE:
+            a /= b
+        elif code == LESS:
+            a = 1.0 if a < b else 0.0
+        elif code == AT_MOST:
+            a = 1.0 if a <= b else 0.0
+        elif code == EQUAL:
+            a = 1.0 if a == b else 0.0
+        elif code == EXP:
+            a = math.exp(a)
+        elif code == LOG:
+            a = math.log(a)
+        elif code == LOG1P:
+            a = math.log1p(a)
+        elif code == EXPM1:
+            a = math.expm1(a)
+        elif code == SQRT:
+            a = math.sqrt(a)
+        elif code == ABS:
+            a = abs(a)
+        else:
+            a = a**b
+        registers[first + line] = a
+    result = np.empty(length)
+    for cell in range(length):
+        result[cell] = registers[len(registers) - length + cell]
+    return result
