@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from pymc_ssde.distributions.inverse_wishart import check_definite, check_dof
 from pymc_ssde.distributions.timeline import Timeline
@@ -52,7 +52,7 @@ def _mode_prior(
 def _noise_bound(points: np.ndarray, series: np.ndarray, within: np.ndarray) -> np.ndarray:
     """For each channel, a variance that the noise cannot exceed by much."""
     squares = pd.DataFrame(points).groupby(series).diff() ** 2
-    return np.fmin(squares[squares > 0].median().to_numpy() / (2 * chi2.median(1)), within)
+    return np.fmin(squares[squares > 0].median().to_numpy() / (2 * chdtri(1, 0.5)), within)
 
 
 def empirical_hyperparameters(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit
 
@@ -77,7 +77,7 @@ def doubtful(flat: np.ndarray) -> np.ndarray:
 
 def _limits(sizes: np.ndarray, n_halves: int, n_entries: int) -> np.ndarray:
     """The R-hat that chains in equilibrium seldom pass, in any of so many entries."""
-    spread = chi2.isf(_FALSE_ALARMS / (2 * n_entries), n_halves - 1) / (n_halves - 1)
+    spread = chdtri(n_halves - 1, _FALSE_ALARMS / (2 * n_entries)) / (n_halves - 1)
     return np.clip(1 + (spread - 1) * n_halves / (2 * sizes), *_R_HATS)
 
 

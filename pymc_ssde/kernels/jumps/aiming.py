@@ -63,7 +63,7 @@ def aimed_jump(
         stay = wait_within(total, left, rng.random())
         weight = -math.expm1(-total * left)
     else:
-        stay = min(rng.standard_exponential() / onward, left)
+        stay = min(-math.log(1.0 - rng.random()) / onward, left)
         weight = math.exp((onward - total) * stay)
         if stay == left:
             return stay, -1, weight

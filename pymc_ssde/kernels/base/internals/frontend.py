@@ -6,18 +6,20 @@ is named. Here most variables are plain values, and what a caller keeps alive is
 
 import collections
 import copy
+import operator
 from typing import Any
 
 from llvmlite import ir as llvm
 from numba.core import cgutils, ir, types
 from numba.core.analysis import compute_cfg_from_blocks
+from numba.core.callconv import RETCODE_OK
 from numba.core.compiler import Compiler, DefaultPassBuilder
-from numba.core.compiler_machinery import register_pass
+from numba.core.compiler_machinery import PassManager, register_pass
 from numba.core.lowering import Lower
 from numba.core.typed_passes import NativeLowering
 
 from .calling import note_whether_it_raises
-from .records import clear, count, field_of, is_record, load, store
+from .records import assembled, clear, count, field_of, is_record, load, slot_for, store
 from .wrapping import Wrapper
 
 # For closures, `with`, `literal_unroll` and fused arithmetic on arrays, which kernels do without.
@@ -30,11 +32,18 @@ _SKIPPED = {
     "literal_unroll",
     "LiteralPropagation",
     "nopython_rewrites",
+    "inline_overloads",
+    "dump_parfor_diagnostics",
 }
 _ZERO = cgutils.intp_t(0)
 _FEW_FIELDS = 3  # a record with no more, such as a path, may be made in a tight loop
 _NUMBERS = types.float64, types.int64, types.uint32
 _RESOLVED: dict[tuple, Any] = {}
+_ON_NUMBERS = {
+    (operation, kind, kind): getattr(llvm.IRBuilder, prefix + operation.__name__)
+    for operation in (operator.add, operator.sub, operator.mul)
+    for kind, prefix in ((types.int64, ""), (types.float64, "f"))
+}
 
 
 def _assigned_once(blocks: dict) -> dict[str, Any]:
@@ -142,12 +151,41 @@ class _Lower(Lower):
         return super().lower_assign(kind, statement)
 
     def lower_call(self, kind: Any, call: Any) -> Any:
-        result, callee = super().lower_call(kind, call), self.typeof(call.func.name)
+        callee, signature = self.typeof(call.func.name), self.fndesc.calltypes[call]
+        builds = isinstance(callee, types.NamedTupleClass) and kind == signature.return_type
+        if builds and self._is_counted_record(kind):
+            given = self.fold_call_args(callee, signature, call.args, call.vararg, call.kws)
+            pairs = zip(given, signature.args, kind, strict=True)
+            fields = [self.context.cast(self.builder, *own) for own in pairs]
+            self.incref(kind, result := assembled(self.context, self.builder, kind, fields))
+            return result
+        result = super().lower_call(kind, call)
         if isinstance(callee, types.Dispatcher) and not callee.dispatcher.targetoptions.get(
             "_nrt", True
         ):
             self.incref(kind, result)  # It counts no references, so it gave us none.
         return result
+
+    def lower_inst(self, statement: Any) -> None:
+        if not (isinstance(statement, ir.Return) and is_record(self.fndesc.restype)):
+            return super().lower_inst(statement)
+        result = self.call_conv._get_return_argument(self.function)
+        store(self.context, self.builder, self.loadvar(statement.value.name), result)
+        return self.builder.ret(RETCODE_OK)
+
+    def lower_binop(self, kind: Any, expression: Any, operation: Any) -> Any:
+        signature = self.fndesc.calltypes[expression]
+        write = _ON_NUMBERS.get(
+            (expression.immutable_fn if expression.op != "binop" else operation, *signature.args)
+        )
+        if write is None:
+            return super().lower_binop(kind, expression, operation)
+        context, builder = self.context, self.builder
+        operands = [
+            context.cast(builder, self.loadvar(own.name), self.typeof(own.name), wanted)
+            for own, wanted in zip((expression.lhs, expression.rhs), signature.args, strict=True)
+        ]
+        return context.cast(builder, write(builder, *operands), signature.return_type, kind)
 
     def lower_normal_function(self, described: Any) -> None:
         super().lower_normal_function(described)
@@ -202,7 +240,11 @@ class _Lower(Lower):
             super().delvar(name)
 
     def _alloca_var(self, name: str, kind: Any) -> None:
-        if name not in self._direct:
+        if name in self._slotted and name not in self.varmap:
+            self.varmap[name] = slot_for(self.builder, self.context.get_value_type(kind))
+            with self.builder.goto_entry_block():
+                clear(self.context, self.builder, kind, self.varmap[name])
+        elif name not in self._direct:
             super()._alloca_var(name, kind)
 
 
@@ -230,15 +272,21 @@ def _remembering(context: Any) -> Any:
     return twin
 
 
+class _Passes(PassManager):
+    def _runPass(self, index: int, step: Any, state: Any) -> None:
+        """Without the timing, events and checks that Numba puts around each."""
+        step.analysis = self._analysis
+        step.run_pass(state)
+
+
 class Frontend(Compiler):
     """Numba's own pipeline, with fewer passes and this way of lowering."""
 
     def define_pipelines(self) -> list:
         self.state.typingctx = _remembering(self.state.typingctx)
-        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.passes = [
-            (_Lowering if step is NativeLowering else step, description)
-            for step, description in pipeline.passes
-            if step.name() not in _SKIPPED
-        ]
+        pipeline = _Passes("pymc_ssde")
+        for step, description in DefaultPassBuilder.define_nopython_pipeline(self.state).passes:
+            if step.name() not in _SKIPPED:
+                pipeline.add_pass(_Lowering if step is NativeLowering else step, description)
+        pipeline.finalize()
         return [pipeline]

@@ -74,10 +74,11 @@ class _Whole(_Code):
         passes.run(self._final_module, self._codegen._pass_builder())
 
     def finalize(self) -> None:
+        """Without Numba's pruning of reference counts, which cannot see those of records."""
         self._link_into(self._final_module)
-        self._run("global_dead_code_eliminate", "sroa", "simplify_cfg", "refprune")
-        passes, builder = self._codegen._module_pass_manager(opt=2)
-        passes.run(self._final_module, builder)
+        self._run("global_dead_code_eliminate", "sroa", "simplify_cfg")
+        builder = self._codegen._pass_builder(opt=1)  # Higher levels make these kernels no faster.
+        builder.getModulePassManager().run(self._final_module, builder)
         self._final_module.verify()
         self._finalize_final_module()
 

@@ -60,6 +60,16 @@ def store(context: Any, builder: Any, value: Any, address: Any) -> None:
     cgutils.raw_memcpy(builder, address, value.address, size, 1)
 
 
+def assembled(context: Any, builder: Any, kind: Any, fields: list) -> Any:
+    address = slot_for(builder, context.get_value_type(kind))
+    for index, field in enumerate(fields):
+        if is_record(kind[index]):
+            store(context, builder, field, address_of_field(builder, address, index))
+        else:  # It may have outlived the slot that it was loaded from.
+            builder.store(field, address_of_field(builder, address, index))
+    return load(builder, address)
+
+
 def clear(context: Any, builder: Any, kind: Any, address: Any) -> None:
     size = context.get_abi_sizeof(context.get_value_type(kind))
     cgutils.memset(builder, address, cgutils.intp_t(size), 0)
