@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 
 _SAME_WAIT = 60.0  # seconds after one compilation, within which the next needs no word of its own
+_FROZEN_BY_PYTHON = 1000  # objects, at the most
 _latest = SimpleNamespace(time=-math.inf, announce=lambda: None)
 
 
@@ -35,4 +36,7 @@ def compiling() -> Iterator[None]:
     _latest.time = time.monotonic()
     with no_collections():
         yield
+        if gc.get_freeze_count() < _FROZEN_BY_PYTHON:  # Or else the user has frozen some to stay.
+            gc.freeze()
+            gc.unfreeze()  # They are now old, without the two scans that would have shown it.
     _latest.time = time.monotonic()

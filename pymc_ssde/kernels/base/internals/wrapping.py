@@ -98,6 +98,8 @@ class Wrapper(PyCallWrapper):
         context, kinds, returned = self.context, self.fndesc.argtypes, self.fndesc.restype
         constants, arguments = self.get_env(api, builder), []
         result = cgutils.alloca_once_value(builder, api.get_null_object())
+        builder.function.attributes.add("noinline")
+        builder.function.attributes.add("optnone")  # Its time goes to what it calls.
         for index, kind in enumerate(kinds):
             address = slot_for(builder, context.get_value_type(kind))
             _read(api, kind, api.tuple_getitem(given, index), address)
