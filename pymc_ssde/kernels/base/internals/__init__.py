@@ -1,8 +1,8 @@
 """The only place that reaches into `numba.core`, for what Numba has no public way to do.
 
-`records`, `frontend` and `linking` make kernels compile sooner than `numba.njit` would, and
-`dispatchers` puts them to use. `caching` keeps the result on disk, and `foreign` calls a model's
-compiled graph from a kernel.
+`frontend`, `lowering` (with `records`, `calling` and `wrapping`) and `linking` make kernels compile
+sooner than `numba.njit` would, and `dispatchers` puts them to use. `caching` keeps the result on
+disk, and `foreign` calls a model's compiled graph from a kernel.
 """
 
 from numba.core import cgutils as cgutils
