@@ -13,10 +13,11 @@ from pymc_ssde.kernels.jumps.paths import jump_law, path_statistics
 from pymc_ssde.kernels.jumps.windows import ACCEPTED, PROPOSED
 
 _FIRST_FIT, _GROWTH = 40, 1.5  # paths
+_EVERY_PATH = 300  # and then every other one, since neighbours are much alike
 _KEPT = 0.7  # of the statistics at each fit, since early paths are the least typical
 _RETURN = 1.0  # paths that are taken to pass from any mode to the usual one within a gap
 _FLOOR = 0.15  # of the prior's rates, for the visits that tuning has not met
-_SHARE = 0.75  # of the sweeps for whichever proposals are taken more often, guided or plain
+_SHARE = 0.85  # of the sweeps for whichever proposals are taken more often, guided or plain
 _MAX_CELLS = 2**24
 
 
@@ -54,10 +55,12 @@ class Guidance(DataClassState):
         n_rows = len(rows.times)
         if len(rows.entered) or rows.coupling or n_rows * n_modes**2 > _MAX_CELLS:
             return
-        by_gap = rows._replace(rate_group=np.arange(n_rows))
-        self.statistics = self.statistics + path_statistics(current.path, by_gap, n_rows, n_modes)
         self.tallies[int(guided)] += tally
         self.n_paths += 1
+        if self.n_paths < _EVERY_PATH or self.n_paths % 2:
+            by_gap = rows._replace(rate_group=np.arange(n_rows))
+            found = path_statistics(current.path, by_gap, n_rows, n_modes)
+            self.statistics = self.statistics + found
         if self.n_paths == self.next_fit:
             self.guide = fit_guide(self.statistics, rows, route.system(current, condensed=True).law)
             plain, own = self.tallies[:, ACCEPTED] / self.tallies[:, PROPOSED]

@@ -25,6 +25,7 @@ _LEAST_THINNING = 0.25  # whatever it costs; 1,000 draws are then worth 250
 _SLIGHT = 5e-4  # seconds per sweep; what Python adds to a draw then makes a few more worth it
 _SECONDS_PER_DRAW = 0.1  # that may be spent on more than that
 _SLOWDOWN = 4  # sweeps per draw after tuning, over those in it, at the most
+_SKELETON = 8  # sweeps for each skeleton move, where a draw has fewer
 _FIRST_REVIEW, _REVIEW_EVERY = 100, 50  # steps of tuning
 _SUMMING_REVIEW = 30  # the step at which the chain is surely near its peak
 
@@ -60,7 +61,7 @@ class Schedule(DataClassState):
         self.sweeps = sweeps or self._choose_sweeps(updates, tune)
         self.steps, self.was_tuning, route = self.steps + 1, tune, updates.route
         # Doing the work of BFFB too spares a second draw of y, and a second visit to the kernels.
-        spare = tune and self.steps > _FIRST_REVIEW and self.steps % _SLOWDOWN
+        spare = self.steps > _FIRST_REVIEW and self.steps * self.sweeps % _SKELETON >= self.sweeps
         first = FirstMoves.WINDOWS if spare else FirstMoves.ALL
         first = first if route.alternates else FirstMoves.NONE
         current.memory.redrawn = self.blocks[0].summed or route.needs_no_sweep or route.alternates

@@ -11,11 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Dynamics, add_triple, store_triple, triple_at
-from ..base.compilation import (
-    inline,
-    inner_kernel,
-    loop,
-)
+from ..base.compilation import inline, inner_kernel, loop
 from ..base.matrix import (
     Size,
     Value,

@@ -119,3 +119,39 @@ def test_indices_count_from_the_end_and_plain_integers_compile_nothing_twice():
     assert Whole(lambda array: put(array, -1, -1) + put(array, 0, 1), {})(cells) == 4
     np.testing.assert_array_equal(cells, [[0, 3, 2], [3, 4, 3]])
     assert len(put.overloads) == 1
+
+
+def test_an_array_outlives_the_record_that_it_came_from():
+    """Numba's pruning of reference counts would free it with the record."""
+    make = _part(
+        lambda n: Rows(np.ones(n), np.ones(n), np.ones(n), np.ones(n), np.ones(n), True, 0.0),
+        _nrt=True,
+    )
+
+    def keep(n):
+        times = make(n).times
+        others = make(n).times * 7.0
+        return times[n - 1] + times[0] + others[0]
+
+    assert Whole(keep, {"_nrt": True})(1000) == 9
+
+
+def test_a_kernel_draws_from_the_callers_generator_and_raises_through_its_parts():
+    def check(value):
+        if value > 1:
+            raise ValueError("too large")
+        return value
+
+    check = _part(check, _nrt=False)
+    draw = Whole(lambda rng, scale: (check(scale * rng.random()), rng.standard_normal()), {})
+    for kind in (np.random.PCG64, np.random.MT19937):
+        rng, twin = np.random.Generator(kind(1)), np.random.Generator(kind(1))
+        assert draw(rng, 1.0) == (twin.random(), twin.standard_normal())
+        assert rng.random() == twin.random()
+    with pytest.raises(ValueError, match="too large"):
+        draw(rng, 1e9)
+
+
+def test_numbas_helpers_still_serve_others_after_a_kernel_has_used_them():
+    assert Whole(lambda n: np.full(n, 2, np.int16).cumsum()[-1], {"_nrt": True})(3) == 6
+    assert numba.njit(lambda n: np.full(n, 2, np.int16).cumsum()[-1])(4) == 8

@@ -14,6 +14,7 @@ from pymc_ssde.kernels.base.matrix import size_of
 from pymc_ssde.kernels.jumps.blocks import propose_blocks
 from pymc_ssde.kernels.jumps.entries import keeps_entries
 from pymc_ssde.kernels.jumps.gap_matrices import distinct_gaps
+from pymc_ssde.kernels.jumps.guided import NO_GUIDE
 from pymc_ssde.kernels.jumps.occupancy import shares_in_gaps
 from pymc_ssde.kernels.jumps.paths import jump_law, modes_at_rows, path_statistics
 from pymc_ssde.kernels.jumps.summing import draw_path, mode_chain
@@ -125,7 +126,7 @@ def moved_by_means(move, entered, fault):
     system, moved, later = fault(system._replace(rows=rows, sites=sites)), path, states
     if move == "windows":
         moved = window_sweeps(
-            system, path, np.array([1, 2, 8] * 2), np.full(6, 4), ROOM, rng, None
+            system, path, np.array([1, 2, 8] * 2), np.full(6, 4), ROOM, rng, None, NO_GUIDE
         )[0]
         later = drawn(sites, moved)
     if move == "judged":  # The occupancy is observed too.

@@ -11,6 +11,7 @@ from pymc_ssde.kernels.base.arrays import Rows, Sites, SwitchingSystem
 from pymc_ssde.kernels.base.matrix import size_of
 from pymc_ssde.kernels.jumps.blocks import propose_blocks
 from pymc_ssde.kernels.jumps.gap_matrices import distinct_gaps
+from pymc_ssde.kernels.jumps.guided import NO_GUIDE
 from pymc_ssde.kernels.jumps.paths import jump_law, modes_at_rows, simulate_path
 from pymc_ssde.kernels.jumps.skeleton import skeleton_move
 from pymc_ssde.kernels.jumps.summing import draw_path, mode_chain
@@ -115,7 +116,21 @@ def with_tails(system, path, rng):
     count, squares = len(system.rows.times), SIGMA[:, None] ** 2
     precisions = squares[0] / system.sites.channels[0, :, 1]
     tails = Tails(np.full(count, FREEDOM), squares.repeat(count, 1), precisions, np.ones(count))
-    return window_sweeps(system, path, np.array([2, 5]), np.full(2, 3), ROOM, rng, tails)[0]
+    return window_sweeps(system, path, np.array([2, 5]), np.full(2, 3), ROOM, rng, tails, NO_GUIDE)[
+        0
+    ]
+
+
+def windows(system, path, rng, guide=NO_GUIDE):
+    widths, tries = np.array([1, 3, 16]), np.full(3, 2)
+    return window_sweeps(system, path, widths, tries, ROOM, rng, None, guide)[0]
+
+
+def guided(system, path, rng):
+    """By rates that have nothing to do with the prior's, and that differ from gap to gap."""
+    rates = rng.lognormal(-0.5, 0.7, (len(TIMES), 3, 3)) * (1 - np.eye(3))
+    guide = jump_law(np.tile(rates, (SERIES, 1, 1)), np.tile([0.2, 0.5, 0.3], (SERIES, 1)))
+    return windows(system, path, rng, guide)
 
 
 def exact(system, path, rng):
@@ -128,11 +143,8 @@ MOVES = {
     "skeleton": with_fresh_states(
         lambda s, p, rng: skeleton_move(s, p, 1.0, 0.4, True, ROOM, rng)[0]
     ),
-    "windows": with_fresh_states(
-        lambda s, p, rng: window_sweeps(s, p, np.array([1, 3, 16]), np.full(3, 2), ROOM, rng, None)[
-            0
-        ]
-    ),
+    "windows": with_fresh_states(windows),
+    "guided": with_fresh_states(guided),
     "blocks": blocks,
     "tails": with_fresh_states(with_tails),
     "exact": with_fresh_states(exact),
@@ -157,7 +169,7 @@ def test_move_keeps_the_joint_distribution(move, n):
     assert worst_shift(move, n) < STANDARD_ERRORS
 
 
-@pytest.mark.parametrize("move", [move for move in MOVES if move != "exact"])
+@pytest.mark.parametrize("move", [move for move in MOVES if move not in ("exact", "guided")])
 def test_so_it_does_with_entered_rows_and_a_start_by_mode(move):
     assert worst_shift(move, 1, bound=True) < STANDARD_ERRORS
 

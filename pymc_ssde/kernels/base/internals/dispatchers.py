@@ -6,11 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numba import typeof
 from numba.core import types
 from numba.core.registry import CPUDispatcher
 
 from .calling import offer_to_callers
 from .linking import ForCallersOnly, ForMachine, Stub
+
+_GENERATOR = typeof(np.random.default_rng(0))
 
 
 class Part(CPUDispatcher):
@@ -60,6 +64,10 @@ class Whole(Part):
     """Its machine code serves all callers."""
 
     pipeline = ForMachine
+
+    def typeof_pyval(self, value: Any) -> Any:
+        """Numba asks this at each call that has a generator, and would make its type anew."""
+        return _GENERATOR if type(value) is np.random.Generator else super().typeof_pyval(value)
 
     def _library_for_callers(self, compiled: Any) -> Any:
         load = _Loader(self.py_func.__module__, self.py_func.__qualname__, compiled.signature.args)
