@@ -65,6 +65,9 @@ def compile_to_numba(inputs: list, outputs: list) -> Any:
 def rewritten(inputs: list, outputs: list) -> FunctionGraph:
     """As it would be compiled, but for the rewrites that merge Ops or overwrite arrays."""
     left_out = ["inplace", "fusion", "cxx_only", "BlasOpt"]
+    # PyTensor 2 has further Ops for an index into one axis.
+    left_out += ["local_replace_AdvancedSubtensor"]
+    left_out += ["local_AdvancedIncSubtensor_to_AdvancedIncSubtensor1"]
     mode = Mode("py", RewriteDatabaseQuery(["fast_run"], exclude=left_out))
     return _function_of(inputs, outputs, mode).maker.fgraph
 

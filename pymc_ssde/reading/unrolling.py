@@ -6,12 +6,13 @@ register, so whatever only moves entries about is done once, by the Op itself, o
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.extra_ops import CumOp
@@ -90,6 +91,11 @@ def _softplus(write: _Writer, a: Any) -> _Registers:
     return write(codes.ADD, _larger(write, a, 0.0), write(codes.LOG1P, rest))
 
 
+def _sign(write: _Writer, a: Any) -> _Registers:
+    other = write(codes.SWITCH, write(codes.LESS, a, 0.0), -1.0, a)
+    return write(codes.SWITCH, write(codes.LESS, 0.0, a), 1.0, other)
+
+
 def _line(code: int) -> Callable:
     return lambda write, *operands: write(code, *operands)
 
@@ -111,6 +117,7 @@ _ARITHMETIC: dict[type, Callable] = {
     ps.Expm1: _line(codes.EXPM1),
     ps.Sqrt: _line(codes.SQRT),
     ps.Abs: _line(codes.ABS),
+    ps.Sign: _sign,
     ps.Neg: lambda write, a: write(codes.MULTIPLY, a, -1.0),
     ps.Sqr: lambda write, a: write(codes.MULTIPLY, a, a),
     ps.Reciprocal: lambda write, a: write(codes.DIVIDE, 1.0, a),
@@ -135,7 +142,9 @@ _LOGIC: dict[type, Callable] = {
 
 
 def _formula(node: Apply) -> Callable:
-    kind = type(node.op.scalar_op)
+    kind = type(op := getattr(node.op, "scalar_op", node.op))
+    if kind is ps.Composite and len(node.outputs) == 1:  # Whole powers are rewritten so.
+        return lambda write, *operands: _through(write, op.fgraph, operands)
     table = {"float64": _ARITHMETIC, "bool": _LOGIC}.get(node.outputs[0].dtype, {})
     if kind is not ps.Switch and kind not in table:
         raise _Unsuited
@@ -176,7 +185,7 @@ def _results(write: _Writer, node: Apply, inputs: list) -> list:
     moved, in_double = moved_inputs(node), node.outputs[0].dtype == "float64"
     if not varying:
         return run_node(node, inputs)
-    if isinstance(op, Elemwise):
+    if isinstance(op, Elemwise | ps.ScalarOp):
         return [_formula(node)(write, *inputs)]
     if isinstance(op, CAReduce):
         return [_reduced(write, node, inputs[0].numbers)]
@@ -196,16 +205,20 @@ def _results(write: _Writer, node: Apply, inputs: list) -> list:
     raise _Unsuited
 
 
+def _through(write: _Writer, graph: FunctionGraph, inputs: Sequence) -> Any:
+    known = {item: item.data for item in graph.variables if isinstance(item, Constant)}
+    known.update(zip(graph.inputs, inputs, strict=True))
+    for node in graph.toposort():
+        results = _results(write, node, [known[item] for item in node.inputs])
+        known.update(zip(node.outputs, results, strict=True))
+    return known[graph.outputs[0]]
+
+
 def unroll(flat: Variable, output: Variable, n_inputs: int) -> Program | None:
     """Of a function from a vector to a vector. None if it is too long, or has any other Op."""
     graph = rewritten([flat], [output])
     write = _Writer(n_inputs, _LINES_PER_NODE * len(graph.apply_nodes))
-    known: dict[Variable, Any] = {graph.inputs[0]: _Registers(np.arange(n_inputs))}
-    known |= {item: item.data for item in graph.variables if isinstance(item, Constant)}
     try:
-        for node in graph.toposort():
-            results = _results(write, node, [known[item] for item in node.inputs])
-            known.update(zip(node.outputs, results, strict=True))
-        return write.finish(known[graph.outputs[0]])
+        return write.finish(_through(write, graph, [_Registers(np.arange(n_inputs))]))
     except _Unsuited:
         return None

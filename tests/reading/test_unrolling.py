@@ -13,6 +13,7 @@ from pymc_ssde.reading.unrolling import unroll
 REPEATED = np.array([0, 2, 2, 5])
 EXPRESSIONS = {
     "arithmetic": lambda x: (x[0] - x * 3 + x[::-1] / x[1]) ** 2 - 1 / x + abs(x) ** x[2],
+    "powers": lambda x: pt.sign(x) * x**3 + x**-4,
     "functions": lambda x: pt.stack([pt.exp(x), pt.log(x), pt.log1p(x), pt.expm1(x), pt.sqrt(x)]),
     "logistic": lambda x: pt.stack([pt.sigmoid(400 * x), pt.softplus(400 * x), pt.softplus(x)]),
     "order": lambda x: pt.stack([x * f(x, x[0]) for f in (pt.lt, pt.le, pt.gt, pt.ge, pt.eq)]),

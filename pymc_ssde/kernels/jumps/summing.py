@@ -31,7 +31,6 @@ _FAINT = 1e-100  # a smaller chance is worked out in logarithms, since later row
 _MAX_BRIDGED = 1e7  # events beyond a hundred per row and entry; more would take seconds to draw
 _SLOTS = 256  # a power of two
 _WEIGHT, _FACTOR, _LOG, _NEXT_FACTOR, _NEXT_LOG = range(5)  # rows of the scratch space
-_TWO, _THREE = 2, 3  # For a constant number of modes the compiler unrolls, which halves the time.
 
 
 class ModeChain(NamedTuple):
@@ -94,9 +93,9 @@ def sum_forward(chain: ModeChain) -> tuple[float, int]:
     if not is_jump_law(chain.law):
         return -np.inf, 0
     n_modes = chain.table.shape[1]
-    if n_modes == 2:
-        return _forward(chain, _TWO)
-    return _forward(chain, _THREE) if n_modes == 3 else _forward(chain, n_modes)
+    if n_modes == 2:  # For a constant number the compiler unrolls, which halves the time.
+        return _forward(chain, 2)
+    return _forward(chain, 3) if n_modes == 3 else _forward(chain, n_modes)
 
 
 @inline
@@ -177,9 +176,9 @@ def sum_backward(chain: ModeChain, bar: MatricesBar) -> None:
     """After `sum_forward`: fill `bar`, and turn `table` and `pairs` into their own gradients."""
     n_modes = chain.table.shape[1]
     if n_modes == 2:
-        _backward(chain, bar, _TWO)
+        _backward(chain, bar, 2)
     elif n_modes == 3:
-        _backward(chain, bar, _THREE)
+        _backward(chain, bar, 3)
     else:
         _backward(chain, bar, n_modes)
 

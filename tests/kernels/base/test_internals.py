@@ -123,17 +123,16 @@ def test_indices_count_from_the_end_and_plain_integers_compile_nothing_twice():
 
 def test_an_array_outlives_the_record_that_it_came_from():
     """Numba's pruning of reference counts would free it with the record."""
-    make = _part(
-        lambda n: Rows(np.ones(n), np.ones(n), np.ones(n), np.ones(n), np.ones(n), True, 0.0),
-        _nrt=True,
-    )
 
-    def keep(n):
-        times = make(n).times
-        others = make(n).times * 7.0
-        return times[n - 1] + times[0] + others[0]
+    def make(value):
+        return Rows(np.full(9, value), np.ones(1), np.ones(1), np.ones(1), np.ones(1), True, 0.0)
 
-    assert Whole(keep, {"_nrt": True})(1000) == 9
+    def keep(value):
+        times = make(value).times
+        return make(2 * value).times[5] + times[5]
+
+    make = _part(make, _nrt=True)
+    assert Whole(keep, {"_nrt": True})(1.0) == 3
 
 
 def test_a_kernel_draws_from_the_callers_generator_and_raises_through_its_parts():

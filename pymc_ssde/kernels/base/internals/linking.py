@@ -67,6 +67,8 @@ class _Part(_Code):
 
 
 class _Whole(_Code):
+    level = 1  # of optimisation
+
     def _run(self, *names: str) -> None:
         passes = binding.create_new_module_pass_manager()
         for name in names:
@@ -77,7 +79,7 @@ class _Whole(_Code):
         """Without Numba's pruning of reference counts, which cannot see those of records."""
         self._link_into(self._final_module)
         self._run("global_dead_code_eliminate", "sroa", "simplify_cfg")
-        builder = self._codegen._pass_builder(opt=1)  # Higher levels make these kernels no faster.
+        builder = self._codegen._pass_builder(opt=self.level)
         builder.getModulePassManager().run(self._final_module, builder)
         self._final_module.verify()
         self._finalize_final_module()
@@ -114,6 +116,8 @@ class ForMachine(Frontend):
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
+        if not self.state.flags.nrt:  # Only the loops that cannot allocate gain by more.
+            self.state.library.level = 2
         with compiling(), _helpers_as_parts():
             return super().compile_extra(function)
 
