@@ -45,6 +45,11 @@ class Guidance(DataClassState):
     guide: JumpLaw = NO_GUIDE
     share: float = 0.0
 
+    def suits(self, rows: Rows) -> bool:
+        """Not if a state was saved before `pm.set_data`, and restored after it."""
+        sizes = len(self.statistics), len(self.guide.init_probs)
+        return sizes[0] in (1, len(rows.times)) and sizes[1] in (0, len(rows.first) - 1)
+
     def count(self, sweeps: int, rng: np.random.Generator) -> int:
         """How many of so many sweeps are to be guided."""
         return int(self.share * sweeps + rng.random())

@@ -10,6 +10,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.chain.approximation import WARY_SWEEPS
+from pymc_ssde.chain.guidance import Guidance
 from pymc_ssde.chain.marginal import Marginal
 from pymc_ssde.chain.parameter_sampler import ParameterSampler, Transition
 from pymc_ssde.chain.route import Route
@@ -101,6 +102,8 @@ class ParameterUpdates:
     ) -> Outcome:
         """Sweeps in one kernel, of which a search takes only the plainest kind."""
         route, [sampler], searching = self.route, self.samplers, depth is not None
+        if not tuning.guidance.suits(route.process.rows):
+            tuning.guidance = Guidance()
         turns = Turns(
             sweeps=sweeps,
             skeleton=skeleton,

@@ -53,6 +53,8 @@ class _Writer:
     def numbers(self, value: Any) -> np.ndarray:
         if isinstance(value, _Registers):
             return value.numbers
+        if np.iscomplexobj(value):
+            raise _Unsuited
         distinct, which = np.unique(np.asarray(value, np.float64).view(np.int64), False, True)
         numbers = -1 - len(self._constants) - which.reshape(np.shape(value))
         self._constants += distinct.view(np.float64).tolist()

@@ -1,6 +1,6 @@
 """The benchmarks, which print the tables of docs/performance.md.
 
-    python tests/benchmarks/run.py [--seeds 3] [part ...]
+    python tests/benchmarks/run.py [--seeds 5] [part ...]
 
 A part is a key of `problems.PROBLEMS` or of `OTHER_PARTS`; by default all run. Each
 measurement has a process of its own on one core. The baselines need the `benchmark` extra.
@@ -28,11 +28,7 @@ OTHER_PARTS = {
     for part in (costs.channels, costs.after, release.wait, release.dimensions)
     + (costs.scale, costs.check, costs.decode)
 }
-REPEATED = (
-    "example-140",
-    "example-1400",
-    "three-by-three",
-)  # with three seeds, and others with one
+REPEATED = "example-140", "example-1400", "three-by-three"  # with five seeds, and others with one
 LONG_RUN = 3000  # draws of the exact sampler, against which errors are measured
 
 
@@ -88,7 +84,7 @@ if __name__ == "__main__":
         if name in problems.NEED_PUBLIC_DATA and not public_data.FOLDER:
             print(f"Skipping {name}: {public_data.WHY_MISSING}", file=sys.stderr)
         else:
-            compare(name, arguments.seeds or (3 if name in REPEATED else 1))
+            compare(name, arguments.seeds or (5 if name in REPEATED else 1))
     for name, part in OTHER_PARTS.items():
         if name in arguments.parts:
             part()

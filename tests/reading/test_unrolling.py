@@ -72,10 +72,11 @@ def test_so_do_a_prior_and_its_gradient(name):
         lambda x: pt.tanh(x),
         lambda x: x[x.astype("int64")],
         lambda x: (x.astype("float32") ** 2).astype("float64"),
+        lambda x: abs(pt.where(x > 0, 3 + 4j, 1j)).astype("float64"),
         lambda x: x * (x > 0).sum(),
         lambda x: pt.exp(x[:, None] * np.arange(500.0)).ravel(),
     ],
-    ids=["another function", "a free index", "single precision", "a count", "a long array"],
+    ids=["tanh", "a free index", "single precision", "complex", "a count", "a long array"],
 )
 def test_anything_else_is_left_to_the_compiler(expression):
     flat = pt.tensor(dtype="float64", shape=(6,))
