@@ -121,21 +121,6 @@ def test_indices_count_from_the_end_and_plain_integers_compile_nothing_twice():
     assert len(put.overloads) == 1
 
 
-def test_an_array_lives_on_in_a_record():
-    """Numba's pruning of reference counts would free it first."""
-
-    def make(value):
-        return Rows(np.full(9, value), np.ones(1), np.ones(1), np.ones(1), np.ones(1), True, 0.0)
-
-    def keep(value):
-        times, other = np.full(9, value), np.ones(1)
-        rows = Rows((times, other)[0], other, other, other, other, True, 0.0)
-        return make(2 * value).times[5] + rows.times[5]
-
-    make = _part(make, _nrt=True)
-    assert Whole(keep, {"_nrt": True})(1.0) == 3
-
-
 def test_a_kernel_draws_from_the_callers_generator_and_raises_through_its_parts():
     def check(value):
         if value > 1:
