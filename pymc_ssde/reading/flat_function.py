@@ -10,7 +10,7 @@ from pytensor.graph.basic import Constant, Variable, equal_computations
 from pytensor.graph.traversal import ancestors, walk
 
 from pymc_ssde._compat import compile_to_numba
-from pymc_ssde.kernels.base.internals import address_of
+from pymc_ssde.kernels.base.internals import address_of, announcing_waits
 from pymc_ssde.kernels.base.waiting import no_collections
 from pymc_ssde.kernels.parameters.programs import NO_PROGRAM, run_program
 from pymc_ssde.kernels.parameters.target import Foreign
@@ -40,7 +40,8 @@ def _compile(flat: Variable, output: Variable, example: np.ndarray) -> tuple[Any
             return compiled
     function = compile_to_numba([flat], [output])
     try:
-        function(example)
+        with announcing_waits():
+            function(example)
     except Exception:
         # Only failing to compile matters: the example is no point of the model.
         if not function.overloads:

@@ -16,6 +16,12 @@ def before_each_wait(announce: Callable[[], None]) -> None:
     _latest.announce = announce
 
 
+def announce_wait() -> None:
+    if time.monotonic() - _latest.time > _SAME_WAIT:
+        _latest.announce()
+    _latest.time = time.monotonic()
+
+
 @contextlib.contextmanager
 def no_collections() -> Iterator[None]:
     """Compiling makes many objects that live on, and scanning them takes a tenth of its time."""
@@ -31,9 +37,7 @@ def no_collections() -> Iterator[None]:
 @contextlib.contextmanager
 def compiling() -> Iterator[None]:
     """Of a kernel that the cache does not have."""
-    if time.monotonic() - _latest.time > _SAME_WAIT:
-        _latest.announce()
-    _latest.time = time.monotonic()
+    announce_wait()
     with no_collections():
         yield
         if gc.get_freeze_count() < _FROZEN_BY_PYTHON:  # Or else the user has frozen some to stay.

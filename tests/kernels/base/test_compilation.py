@@ -14,7 +14,7 @@ import pytest
 import pymc_ssde as ssde
 from pymc_ssde.kernels.base import compilation, waiting
 from pymc_ssde.kernels.base.cholesky import factorise
-from pymc_ssde.kernels.base.internals import Whole, caching
+from pymc_ssde.kernels.base.internals import Whole, announcing_waits, caching
 from pymc_ssde.ops import covariance, kernel_op
 
 from scripts import run
@@ -130,3 +130,10 @@ def test_a_wait_for_the_compiler_is_announced_once(monkeypatch, caplog):
     with caplog.at_level("INFO", "pymc"):
         assert [Whole(lambda x: x + 1, {})(1), Whole(lambda x: x + 2, {})(1)] == [2, 3]
     assert caplog.text.count("pymc_ssde is compiling") == 1 and gc.isenabled()
+
+
+def test_so_is_one_for_a_models_graph(monkeypatch, caplog):
+    monkeypatch.setattr(waiting._latest, "time", -np.inf)
+    with caplog.at_level("INFO", "pymc.ssde"), announcing_waits():
+        assert numba.njit(lambda: 1)() == 1
+    assert caplog.text.count("pymc_ssde is compiling") == 1

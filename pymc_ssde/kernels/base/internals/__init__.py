@@ -18,6 +18,7 @@ from .dispatchers import Whole as Whole
 from .foreign import FOREIGN_RESULT as FOREIGN_RESULT
 from .foreign import VECTOR as VECTOR
 from .foreign import address_of as address_of
+from .foreign import announcing_waits as announcing_waits
 from .foreign import call_by_address as call_by_address
 from .linking import ForCallersOnly as ForCallersOnly
 

@@ -3,12 +3,27 @@
 from typing import Any
 
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, event
 from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic
 
+from ..waiting import announce_wait
+
 VECTOR = types.float64[::1]
 FOREIGN_RESULT = types.UniTuple(VECTOR, 1)
+
+
+class _Announcer(event.Listener):
+    def on_start(self, started: Any) -> None:
+        announce_wait()
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+def announcing_waits() -> Any:
+    """A context in which the user hears of it if Numba finds a function in no cache."""
+    return event.install_listener("numba:compile", _Announcer())
 
 
 def address_of(function: CPUDispatcher) -> int:

@@ -157,10 +157,7 @@ class LeanLower(Lower):
 
     def lower_binop(self, kind: Any, expression: Any, operation: Any) -> Any:
         signature = self.fndesc.calltypes[expression]
-        write = _ON_NUMBERS.get(
-            (expression.immutable_fn if expression.op != "binop" else operation, *signature.args)
-        )
-        if write is None:
+        if (write := _ON_NUMBERS.get((operation, *signature.args))) is None:
             return super().lower_binop(kind, expression, operation)
         context, builder = self.context, self.builder
         operands = [
