@@ -24,7 +24,7 @@ class _Code(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
-    def _link_into(self, module: Any) -> None:
+    def _link_into(self, module: Any, linkage: str) -> None:
         """Add all that this code calls, and keep only what it needs of that."""
         own = {function.name for function in module.functions if not function.is_declaration}
         libraries = dict.fromkeys(self._linking_libraries)
@@ -33,8 +33,9 @@ class _Code(JITCodeLibrary):
             other = library._final_module if is_part else library._get_module_for_linking()
             module.link_in(other, preserve=True)
         for function in module.functions:
-            if not (function.is_declaration or function.name in own):
-                function.linkage = "internal"
+            is_shared = function.linkage != binding.Linkage.internal
+            if is_shared and not (function.is_declaration or function.name in own):
+                function.linkage = linkage
 
     def add_linking_library(self, library: Any) -> None:
         super().add_linking_library(library)
@@ -56,9 +57,9 @@ class _Part(_Code):
         return 0
 
     def _get_module_for_linking(self) -> Any:
-        """For a caller that Numba itself compiles."""
+        """For a caller that Numba compiles. It must find all counting of references by name."""
         if self._shared_module is None:
-            self._link_into(module := self._final_module.clone())
+            self._link_into(module := self._final_module.clone(), "linkonce_odr")
             for function in module.functions:
                 if not function.is_declaration and function.linkage == binding.Linkage.external:
                     function.linkage = "linkonce_odr"
@@ -77,7 +78,7 @@ class _Whole(_Code):
 
     def finalize(self) -> None:
         """Without Numba's pruning of reference counts, which cannot see those of records."""
-        self._link_into(self._final_module)
+        self._link_into(self._final_module, "internal")
         self._run("global_dead_code_eliminate", "sroa", "simplify_cfg")
         builder = self._codegen._pass_builder(opt=self.level)
         builder.getModulePassManager().run(self._final_module, builder)
