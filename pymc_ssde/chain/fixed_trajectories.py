@@ -9,7 +9,7 @@ from pymc.step_methods.state import DataClassState
 from pymc_ssde.kernels.parameters.leapfrog import Report
 
 _ALL_NUTS, _FEWEST_TRIALS = 120, 50  # trajectories of tuning before fixed ones, and of fixed ones
-_NUTS_SHARE = 0.25  # of the gradients; it can leave where fixed ones stick, and shows divergences
+_NUTS_SHARE = 0.15  # of the gradients; it can leave where fixed ones stick, and shows divergences
 _ASTRAY, _TOLERATED = 30.0, 0.02  # an error in the energy, and the share that may have one
 _RECENT = 0.05  # the weight of one tree in the mean of their lengths
 _ACCEPT = 0.85
