@@ -81,6 +81,27 @@ def test_two_sensors_with_missing_values_against_a_dense_gaussian():
     np.testing.assert_allclose(residuals["x_observed"][0, 0], expected[:, :2][~np.isnan(DATA)])
 
 
+def test_rows_of_many_channels_against_a_dense_gaussian():
+    """The vector of x straddles the end of a batch of channels."""
+    rng, noise = np.random.default_rng(0), np.eye(3) + 0.5
+    loadings, data = rng.normal(size=(2, 20)), rng.normal(size=(4, 20))
+    with pm.Model():
+        z = ssde.MarkovJumpProcess("z", [1.0, 1.0], times=TIMES)
+        y = ssde.SwitchingSDE("y", z, **PLANAR)
+        pm.Normal("v", y @ loadings[:, :5], 2, observed=data[:, :5])
+        pm.MvNormal("x", y @ loadings[:, 5:8], noise, observed=data[:, 5:8])
+        pm.Normal("w", y @ loadings[:, 8:], 1, observed=data[:, 8:])
+        idata = ssde.compute_log_likelihood(repeated(1, z_path=slots(JUMPS, MODES)), n_rivals=0)
+    (mean, cov), design = dense_prior(TIMES, JUMPS, MODES, **PLANAR), np.kron(np.eye(4), loadings.T)
+    errors = np.kron(np.eye(4), linalg.block_diag(4 * np.eye(5), noise, np.eye(12)))
+    dense = data.ravel(), design @ mean, design @ cov @ design.T + errors
+    entries = np.arange(80).reshape(4, 20)
+    points = {"v": entries[:, :5].ravel(), "x": entries[:, 5:8], "w": entries[:, 8:].ravel()}
+    for name, own in points.items():
+        found = idata["log_likelihood"][name].values[0, 0].ravel()
+        np.testing.assert_allclose(found, dense_leave_out(*dense, own))
+
+
 @pytest.mark.parametrize("data", [DATA, np.nan_to_num(DATA)], ids=["gaps", "complete"])
 def test_an_observed_state_in_interleaved_series(data):
     series, both = [1, 0] * 4, np.stack([data, -data], axis=1).reshape(8, 2)

@@ -32,6 +32,7 @@ from .proposals import Window, speed_up, total_hazard, window_of
 from .stretches import Stretch, blank_stretch, entry_at, part
 
 _MAX_REACH = 4  # rows that share a window, and gaps on either side of them
+_LEAST_BATCH = 6  # channels
 _ROOM = 128  # entries of a stretch; a longer one neither has rivals nor is one
 
 
@@ -62,17 +63,32 @@ def _log_evidence(state: tuple) -> float:
 
 
 @loop
+def _end_of_point(points: np.ndarray, channel: int, end: int) -> int:
+    stop = channel + 1
+    while stop < end and points[stop] == points[channel]:
+        stop += 1
+    return stop
+
+
+@loop
 def _leave_out(system: SwitchingSystem, work: _Work, row: int, predicted: tuple) -> None:
-    """Write the log-density of each point of a row, given the other points and rows."""
+    """Write the log-density of each point of a row, given the other points and rows.
+
+    Points go in batches that share the work of conditioning on the channels outside them.
+    """
     size, sites, points = system.dynamics.size, system.sites, work.points
     layer = site_layer(sites, work.steps.modes[row])
     start, end = sites.first[row], sites.first[row + 1]
-    before = condition(size, work.messages, row, 0, len(size), predicted)
+    earlier = given = condition(size, work.messages, row, 0, len(size), predicted)
+    batch, batch_end = max(_LEAST_BATCH, int(math.sqrt(end - start))), start
     while start < end:
-        stop = start + 1
-        while stop < end and points[stop] == points[start]:
-            stop += 1
-        mean, cov, _, _ = condition(size, sites.channels, layer, stop, end, before)
+        if start == batch_end:
+            batch_end = _end_of_point(points, min(start + batch, end) - 1, end)
+            given = condition(size, sites.channels, layer, batch_end, end, earlier)
+            if batch_end < end:
+                earlier = condition(size, sites.channels, layer, start, batch_end, earlier)
+        stop = _end_of_point(points, start, end)
+        mean, cov, _, _ = condition(size, sites.channels, layer, stop, batch_end, given)
         own = condition(size, sites.channels, layer, start, stop, (mean, cov, 0.0, 1.0))
         work.left_out.densities[start] = _log_evidence(own)
         for channel in range(start, stop):
@@ -82,7 +98,7 @@ def _leave_out(system: SwitchingSystem, work: _Work, row: int, predicted: tuple)
             work.errors[channel] = drawn - value
             if channel + 1 < stop:
                 mean, cov, _, _ = update(size, (loading, drawn, variance), mean, cov)
-        before, start = condition(size, sites.channels, layer, start, stop, before), stop
+        given, start = condition(size, sites.channels, layer, start, stop, given), stop
 
 
 @loop
