@@ -71,6 +71,29 @@ def drawn_together(fit: Fit) -> list[list[str]]:
     return [names for names, _ in groups]
 
 
+def _declared(fit: Fit, name: str, alone: bool) -> Variable:
+    """With its missing entries. If it is drawn `alone`, no other variable needs its parts.
+
+    PyMC splits it by entry, so rows that lack different channels would seem to differ in their
+    parameters. Those are therefore put together again.
+    """
+    joined, seen = fit.model[name], observed_variables(fit)[name]
+    if whole_of(seen) is not seen:
+        return whole_of(seen)
+    if joined is seen or seen.owner.op.ndim_supp or not alone:
+        return joined
+    op, parts = seen.owner.op, (seen, fit.model[f"{name}_unobserved"])
+    counts = [fit.graph.shape(fit.model.rvs_to_values[part])[0] for part in parts]
+    flags = {part: pt.full((counts[i],), i, part.dtype) for i, part in enumerate(parts)}
+    missing = fit.graph.value(*fit.model.replace_rvs_by_values(substitute([joined], flags)))
+    places = np.argsort(np.argsort(missing, axis=None, kind="stable")).reshape(missing.shape)
+    parameters = []
+    for pair in zip(*(op.dist_params(part.owner) for part in parts), strict=True):
+        spread = (pt.broadcast_to(p, (n, *p.shape[1:])) for p, n in zip(pair, counts, strict=True))
+        parameters.append(pt.concatenate(list(spread))[places])
+    return op.make_node(seen.owner.inputs[0], missing.shape, *parameters).outputs[1]
+
+
 class Layout(NamedTuple):
     """How an observed variable lies along the rows."""
 
@@ -105,11 +128,8 @@ class Observables:
         self.layouts = dict(zip(names, map(self._layout, self._expressions(names)), strict=True))
 
     def _expressions(self, names: list[str]) -> list[Variable]:
-        model, process, observed = self._fit.model, self._fit.process, observed_variables(self._fit)
-        tensors = [
-            model[name] if whole_of(observed[name]) is observed[name] else whole_of(observed[name])
-            for name in names
-        ]
+        model, process = self._fit.model, self._fit.process
+        tensors = [_declared(self._fit, name, alone=len(names) == 1) for name in names]
         new = {rv: model.rvs_to_values[rv] for rv in set(model.basic_RVs) - _downstream(self._fit)}
         modes = process.timeline.to_sorted(self._modes)
         new |= dict.fromkeys(modes_in(tensors, process.path), modes)

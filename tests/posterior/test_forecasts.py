@@ -150,6 +150,25 @@ def test_observations_follow_any_likelihood_that_goes_by_row():
     assert_mean(paths["twice"].values.all(axis=3), (expit(w) ** 2).mean(axis=1))
 
 
+def test_channels_keep_their_own_parameters_where_rows_lack_some_of_them():
+    data = np.array([[1, np.nan, 0], [np.nan, 1, 1], [0, 0, np.nan], [np.nan] * 3])
+    state, loadings, sigma = np.array([1, -0.5]), np.array([[1, 2, 0], [0, -1, 3]]), [0.1, 1, 3]
+    with pm.Model():
+        z = ssde.MarkovJumpProcess("z", [[0]], times=np.arange(4))
+        y = ssde.SwitchingSDE("y", z, A=0, b=0, D=0, init_mean=np.zeros(2), init_cov=np.eye(2))
+        mean = y @ pm.Normal("loadings", shape=(2, 3))
+        pm.Normal("x", mean, pm.HalfNormal("sigma", shape=3), observed=data)
+        pm.Poisson("counts", pt.exp(mean), observed=data)
+        pm.Categorical("kind", logit_p=mean[..., None] * np.arange(2), observed=data)
+        stored = {"y": np.tile(state, (4, 1)), "loadings": loadings, "sigma": sigma}
+        idata = repeated(1000, z_path=slots([0], [0]), **stored)
+        paths = ssde.sample_paths(idata, [0.5, 1, 2.5, 9], random_seed=1)
+    means = np.tile(state @ loadings, (4, 1))
+    assert_moments(paths["x"], means, np.array(sigma))
+    assert_moments(paths["counts"], np.exp(means), np.exp(means / 2))
+    assert_mean(paths["kind"].values, expit(means))
+
+
 def test_variables_that_depend_on_each_other_or_on_a_users_sampler(caplog):
     def noisy(mean, rng, size):
         return mean + rng.normal(size=size)
