@@ -210,9 +210,9 @@ class _Search:
     def _path_near(self, modes: np.ndarray) -> Path:
         return path_near(self._route, self._origin.current, modes, self._rng)
 
-    def _fitted(self, path: Path) -> _Start:
+    def _fitted(self, path: Path, origin: OpenPoint | None = None) -> _Start:
         route, sampler, scales = self._route, self._updates.samplers[-1], self._origin.scales
-        current = replace(_twin(self._origin.current), path=path)
+        current = replace(_twin(origin or self._origin.current), path=path)
         noise = route.noise_behind(current, self._rng)
         guess = self.best.tunings[-1].scale if sampler.is_slow_to_measure else scales[-1]
         scales = [*scales[:-1], climb(sampler, current, guess)]
@@ -228,7 +228,10 @@ class _Search:
         If that changes only the prior, the difference may be too small for masses to show.
         """
         path, wanted = self.best.current.path, names[self.modes]
-        start = self._fitted(path._replace(modes=names[path.modes]))
+        start = self._fitted(renamed := path._replace(modes=names[path.modes]))
+        if -np.inf < start.level < standing - self._rough:
+            # Even given the path there can be several tops, such as one with a loading negated.
+            start = max(start, self._fitted(renamed, self.best.current), key=lambda own: own.level)
         if start.level == -np.inf:
             start = self._fitted(self._path_near(wanted))
             reached = modes_at_rows(start.current.path, self._route.process.rows)
