@@ -8,7 +8,7 @@ import pymc_ssde as ssde
 from pymc_ssde import demo
 
 from monte_carlo import assert_moments, sample
-from peaks import WRONG_WAY, levels_by_series, ordered_levels
+from peaks import WRONG_WAY, levels_by_series, ordered_drifts, ordered_levels
 
 
 def test_a_chain_leaves_the_peak_that_an_ordered_prior_traps_it_on():
@@ -17,6 +17,14 @@ def test_a_chain_leaves_the_peak_that_an_ordered_prior_traps_it_on():
     assert (np.ptp(trapped.mean("draw").values, axis=1) < 0.3).all()
     found = sample(model, 30, 30, chains=4, initvals=WRONG_WAY).posterior["level"]
     np.testing.assert_allclose(found.mean("draw"), np.tile([-1, 1], (4, 1)), atol=0.3)
+
+
+@pytest.mark.long
+def test_it_mostly_does_so_even_from_loadings_of_the_wrong_signs():
+    """About one chain in 30 stays. If exchanges climbed only from the start, over half would."""
+    idata = sample(ordered_drifts(), 16, 10, chains=16, initvals={"gain": [-0.5, 1.5]})
+    gains = idata.posterior["gain"].mean("draw").values
+    assert (np.sign(gains) != [1, -1]).any(axis=1).sum() <= 3
 
 
 @pytest.mark.long

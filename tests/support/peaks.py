@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 import pymc_ssde as ssde
 
@@ -20,6 +21,30 @@ def ordered_levels():
         z = ssde.MarkovJumpProcess("z", [0.04, 0.04], times=np.arange(100))
         pm.Normal("x", level[z], pm.HalfNormal("noise"), observed=rng.normal(signs, 0.4))
         pm.Normal("other", gain[z], 0.3, observed=rng.normal(-2 * signs, 0.3))
+    return model
+
+
+def ordered_drifts():
+    """Like `ordered_levels`, with an SDE that the second channel sees with either sign."""
+    rng, times, start = (
+        np.random.default_rng(3),
+        np.arange(150) * 0.5,
+        {"init_mean": 0, "init_cov": 1},
+    )
+    with pm.Model():
+        z = ssde.MarkovJumpProcess("z", [0.15, 0.15], times=times)
+        modes, state = pm.draw(
+            [z, ssde.SwitchingSDE("y", z, A=-1, b=[-1, 1], D=0.3, **start)], random_seed=3
+        )
+    noise = np.array([[0.1, 0.3], [0.4, 0.1]])[modes] * rng.normal(size=(150, 2))
+    x = np.array([[1, 0.5], [1, -1.5]])[modes] * state[:, None] + noise
+    with pm.Model() as model:
+        order = {"transform": pm.distributions.transforms.ordered, "initval": [-0.1, 0.1]}
+        b = pm.Normal("b", 0, 2, shape=2, **order)
+        z = ssde.MarkovJumpProcess("z", pm.Gamma("rates", 2, 8, shape=2), times=times)
+        y = ssde.SwitchingSDE("y", z, A=-1, b=b, D=pm.LogNormal("D", -1, 1), **start)
+        gain, sigma = pm.Normal("gain", 0, 2, shape=2), pm.HalfNormal("sigma", 1, shape=(2, 2))
+        pm.Normal("x", pt.stack([y, gain[z] * y], 1), sigma[z], observed=x)
     return model
 
 

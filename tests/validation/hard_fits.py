@@ -24,6 +24,7 @@ from scipy.linalg import expm
 
 import pymc_ssde as ssde
 
+from peaks import ordered_drifts
 from public_data import panel_model, read
 
 
@@ -100,27 +101,8 @@ def lagged(free=False):
 
 def ordered():
     """With the modes the wrong way round, the two b meet at their constraint."""
-    rng, times, start = (
-        np.random.default_rng(3),
-        np.arange(150) * 0.5,
-        {"init_mean": 0, "init_cov": 1},
-    )
-    with pm.Model():
-        z = ssde.MarkovJumpProcess("z", [0.15, 0.15], times=times)
-        modes, state = pm.draw(
-            [z, ssde.SwitchingSDE("y", z, A=-1, b=[-1, 1], D=0.3, **start)], random_seed=3
-        )
-    noise = np.array([[0.1, 0.3], [0.4, 0.1]])[modes] * rng.normal(size=(150, 2))
-    x = np.array([[1, 0.5], [1, -1.5]])[modes] * state[:, None] + noise
-    with pm.Model() as model:
-        order = {"transform": pm.distributions.transforms.ordered, "initval": [-0.1, 0.1]}
-        b = pm.Normal("b", 0, 2, shape=2, **order)
-        z = ssde.MarkovJumpProcess("z", pm.Gamma("rates", 2, 8, shape=2), times=times)
-        y = ssde.SwitchingSDE("y", z, A=-1, b=b, D=pm.LogNormal("D", -1, 1), **start)
-        gain, sigma = pm.Normal("gain", 0, 2, shape=2), pm.HalfNormal("sigma", 1, shape=(2, 2))
-        pm.Normal("x", pt.stack([y, gain[z] * y], 1), sigma[z], observed=x)
     return (
-        model,
+        ordered_drifts(),
         lambda posterior: f"b[1] by chain {posterior['b'].values[..., 1].mean(1).round(2)}",
     )
 
