@@ -140,15 +140,16 @@ def test_variables_from_pymc_dims(rng):
         level = pmd.Normal("level", pmd.as_xtensor(np.array([-1, 1]), dims=("mode",)), 0.5)
         scale = pmd.LogNormal("scale", 0, 0.3)
         z, y = declare(rates=scale.values * RATES)
-        mean = pmd.as_xtensor(y + (2 * level).values[z], dims=("time",))
-        pmd.Normal("x", mean, scale, observed=pmd.as_xtensor(3 * X, dims=("time",)))
+        # Levels far apart give a rare second peak, whose few visits defeat the estimate of error.
+        mean = pmd.as_xtensor(y + (level / 2).values[z], dims=("time",))
+        pmd.Normal("x", mean, scale, observed=pmd.as_xtensor(X, dims=("time",)))
         idata = sample(model)
         paths = ssde.sample_paths(idata, TIMES[-1] + np.arange(2), thin=100)
     np.testing.assert_allclose(paths["y"][..., 0], idata.posterior["y"][:, ::100, -1])
     level, scale = rng.normal([-1, 1], 0.5, (COUNT, 2)), rng.lognormal(0, 0.3, COUNT)
     particles = simulate(rng, COUNT, TIMES, RATES, **SCALAR, rate_scale=scale)
-    mean = particles.y[..., 0] + 2 * np.take_along_axis(level, particles.z, 1)
-    log_weights = stats.norm.logpdf(3 * X, mean, scale[:, None])
+    mean = particles.y[..., 0] + np.take_along_axis(level, particles.z, 1) / 2
+    log_weights = stats.norm.logpdf(X, mean, scale[:, None])
     assert_posterior(idata, particles, log_weights, level=level, scale=scale)
 
 
