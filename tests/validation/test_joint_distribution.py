@@ -70,11 +70,12 @@ def test_step_keeps_the_joint_distribution(name, method):
     assert worst_shift(name, method) < STANDARD_ERRORS
 
 
-def test_fixed_trajectories_keep_it_too(monkeypatch):
-    """With steps so long that many are refused, since it is the refusals that make them exact."""
+@pytest.mark.parametrize(("length", "step_size"), [(2.0, 1.6), (4.0, 3.0)])
+def test_fixed_trajectories_keep_it_too(monkeypatch, length, step_size):
+    """It is the refusals that make them exact, which only shows where most are refused."""
     monkeypatch.setattr(FixedTrajectories, "count", lambda self, sweeps, tune, rng: sweeps)
-    monkeypatch.setattr(FixedTrajectories, "length", 2.0)
-    monkeypatch.setattr(FixedTrajectories, "step_size", 1.6)
+    monkeypatch.setattr(FixedTrajectories, "length", length)
+    monkeypatch.setattr(FixedTrajectories, "step_size", step_size)
     assert worst_shift("scalar", "MarginalNUTS") < STANDARD_ERRORS
 
 
