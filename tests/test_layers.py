@@ -12,7 +12,9 @@ import pymc_ssde
 PACKAGE = Path(pymc_ssde.__file__).parent
 ABOVE_KERNELS = ["decoding", "steps", "plots", "grid", "posterior", "chain", "reading"]
 ABOVE_KERNELS += ["models", "distributions", "ops"]
-KERNELS = [f"kernels.{name}" for name in ("grid", "parameters", "jumps", "states", "base")]
+KERNELS = [
+    f"kernels.{name}" for name in ("grid", "parameters", "hybrid", "jumps", "states", "base")
+]
 LAYERS = ABOVE_KERNELS + KERNELS
 
 

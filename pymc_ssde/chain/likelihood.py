@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from pymc_ssde.kernels.parameters.ways import GapLikelihood
+from pymc_ssde.ops.flat_function import FlatFunction
 from pymc_ssde.ops.graph import Point
-from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.terms import ProcessTerms, Term
 
 

@@ -6,8 +6,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_ssde.chain.route import Route
 from pymc_ssde.chain.state import ChainState, OpenPoint
+from pymc_ssde.ops.flat_function import FlatFunction
 from pymc_ssde.ops.graph import Point
-from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.terms import Term
 
 

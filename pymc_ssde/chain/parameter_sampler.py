@@ -14,13 +14,14 @@ from pymc_ssde.chain.route import ParameterBlock, Route
 from pymc_ssde.chain.scales import balanced, curvature_at, natural_scales, scale_for, widening
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.chain.tuning import Options, TrajectoryTuning
+from pymc_ssde.kernels.base.foreign import evaluate
 from pymc_ssde.kernels.parameters.alternation import Turns, alternate
 from pymc_ssde.kernels.parameters.leapfrog import Report, Settings
 from pymc_ssde.kernels.parameters.nuts import nuts_transition
-from pymc_ssde.kernels.parameters.target import Basis, Target, evaluate, log_posteriors
+from pymc_ssde.kernels.parameters.target import Basis, Target, log_posteriors
+from pymc_ssde.ops.flat_function import FlatFunction
 from pymc_ssde.ops.graph import Point
 from pymc_ssde.ops.named_axes import plain_gradients
-from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.tabulation import sparing_zeros
 from pymc_ssde.reading.terms import Term
 
@@ -99,7 +100,7 @@ class ParameterSampler:
         values = route.constants(current, held) if self.needs_kernels else np.zeros(0)
         tilt = np.zeros(self.dimension) if tilt is None else tilt
         target = Target(forward, backward, values, np.zeros(len(values)), tilt, route.sums_modes)
-        return target, route.basis(current, held, summed)
+        return target, route.basis(current, self.block, summed)
 
     def density(self, current: OpenPoint, summed: bool = False) -> Density:
         target, basis = self._target(current, summed)

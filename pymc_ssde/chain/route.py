@@ -29,8 +29,8 @@ from pymc_ssde.kernels.parameters.assembly import (
 )
 from pymc_ssde.kernels.parameters.target import Basis, OnPath
 from pymc_ssde.kernels.states.sampling import draw_states
+from pymc_ssde.ops.flat_function import FlatFunction
 from pymc_ssde.ops.graph import Point
-from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.packed_process import PackedProcess
 from pymc_ssde.reading.singularities import Cause
 from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
@@ -98,9 +98,9 @@ class Route(ABC):
     def parameter_blocks(self, variables: list[Variable]) -> list[ParameterBlock]:
         return [ParameterBlock(variables, self.graph_terms, not self.moves_states)]
 
-    def basis(self, current: OpenPoint, given_states: bool, summed: bool) -> Basis:
+    def basis(self, current: OpenPoint, block: ParameterBlock, summed: bool) -> Basis:
         """What the kernels' part of a trajectory's density rests on."""
-        indices = self.packed.held_indices if given_states else self.indices
+        indices = self.packed.held_indices if block.given_states else self.indices
         return OnPath(current.path, indices, self.process.is_free)
 
     def redraw_path(self, current: OpenPoint, rng: np.random.Generator) -> bool:

@@ -13,8 +13,8 @@ from pymc_ssde.kernels.parameters.tables import Entries, TableIndices
 from pymc_ssde.kernels.states.averaging import with_means
 from pymc_ssde.kernels.states.condensing import crowds_of
 from pymc_ssde.kernels.states.sites import INDEPENDENT, rows_alike
+from pymc_ssde.ops.flat_function import FlatFunction
 from pymc_ssde.ops.graph import Point
-from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.packing import ZERO, ValuePacker
 from pymc_ssde.reading.sources import (
     Mixture,

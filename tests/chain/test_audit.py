@@ -12,8 +12,8 @@ import pymc_ssde as ssde
 from pymc_ssde.chain import parameter_sampler
 from pymc_ssde.chain.audit import Audit
 from pymc_ssde.ops import graph, rows
+from pymc_ssde.ops.flat_function import FlatFunction
 from pymc_ssde.reading import terms
-from pymc_ssde.reading.flat_function import FlatFunction
 from pymc_ssde.reading.plan import plan_of
 
 from monte_carlo import sample

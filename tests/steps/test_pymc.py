@@ -22,7 +22,7 @@ from pymc.sampling.mcmc import assign_step_methods
 
 import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.reading.flat_function import FlatFunction
+from pymc_ssde.ops.flat_function import FlatFunction
 from pymc_ssde.reading.plan import plan_of
 
 from cases import assert_reference, example_data, example_model, load, reference_model

@@ -7,7 +7,7 @@ is the faster. Tuning decides.
 import numpy as np
 
 from pymc_ssde.chain.costs import Costs, exact_path_cost, filter_costs, table_gradient_cost
-from pymc_ssde.chain.route import Route
+from pymc_ssde.chain.route import ParameterBlock, Route
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.kernels.jumps.summing import ModeChain, draw_path
 from pymc_ssde.kernels.jumps.windows import OUT_OF_ROOM
@@ -45,7 +45,7 @@ class Summed(Route):
         gradient = table_gradient_cost(self.process, self.packed.tables, summed)
         return Costs(gradient, exact_path_cost(self.process))
 
-    def basis(self, current: OpenPoint, given_states: bool, summed: bool) -> OnTables:
+    def basis(self, current: OpenPoint, block: ParameterBlock, summed: bool) -> OnTables:
         return OnTables(current.path, self.packed.tables, summed)
 
     def mode_chain(self, current: OpenPoint) -> ModeChain:

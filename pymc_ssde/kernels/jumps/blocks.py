@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ..base.arrays import LOADING, VARIANCE, Path, Rows, Sites, SwitchingSystem
+from ..base.arrays import LOADING, VARIANCE, JumpLaw, Path, Rows, Sites, SwitchingSystem
 from ..base.compilation import kernel, loop
 from ..base.matrix import vector_at, zero_matrix
 from ..states.averaging import is_averaged
@@ -22,10 +22,10 @@ from .windows import Workspace, filter_window, improve, workspace_for
 
 
 @loop
-def _inner_window(rows: Rows, block: Window, rng: np.random.Generator) -> Window:
+def _inner_window(rows: Rows, block: Window, finest: int, rng: np.random.Generator) -> Window:
     """A window of log-uniform width that may hang over the block's ends and is cut to fit."""
     gaps = block.last - block.start
-    width = int(math.exp(rng.random() * math.log(gaps + 2.0)))
+    width = int(finest * math.exp(rng.random() * math.log(gaps / finest + 2.0)))
     start = block.start - width + 1 + int(rng.random() * (gaps + width - 1))
     start, last = max(start, block.start), min(max(start + width, block.start), block.last)
     if rows.times[start] == rows.times[block.start]:
@@ -47,6 +47,40 @@ def _unpin_observed(sites: Sites, messages: np.ndarray, row: int) -> None:
             exact = sites.channels[0, channel, VARIANCE] == 0.0
             if exact and sites.channels[0, channel, LOADING + axis] != 0.0:
                 messages[row, axis, VARIANCE] = np.inf
+
+
+@loop
+def move_within(
+    system: SwitchingSystem,
+    block: Window,
+    held: Stretch,
+    length: int,
+    effort: tuple[int, int],
+    work: Workspace,
+    before: tuple,
+    guide: JumpLaw | None,
+    rng: np.random.Generator,
+    tally: np.ndarray,
+) -> tuple[int, float]:
+    """Window moves on the first `length` entries of `held`, between `before` and the end's message.
+
+    `effort` is their number and their least width. Returns the new length, and the gain in the log
+    evidence of the block.
+    """
+    rows, (tries, finest) = system.rows, effort
+    filtered = first = filter_window(system, work.steps, work.messages, block, before)
+    for _ in range(tries):
+        window = _inner_window(rows, block, finest, rng)
+        low = entry_at(held, 0, length, rows.times[window.start])
+        high = entry_at(held, low, length, rows.times[window.last]) + 1
+        old, spare = append(work.current, 0, held, low, high), len(held.times) - length
+        new, filtered = improve(
+            system, window, block, work, old, spare, filtered, before, rng, tally, None, True, guide
+        )
+        tail = append(work.trial, 0, held, high, length)
+        held.modes[low] = work.current.modes[0]
+        length = append(held, append(held, low + 1, work.current, 1, new), work.trial, 0, tail)
+    return length, filtered[2] - first[2]
 
 
 @loop
@@ -74,18 +108,7 @@ def _move_block(
     for axis in range(pinned, len(size)):
         work.messages[block.last, axis, VARIANCE] = np.inf
     before = (vector_at(size, states, (block.start, 0)), zero_matrix(size))
-    filtered = filter_window(system, work.steps, work.messages, block, before)
-    for _ in range(tries):
-        window = _inner_window(rows, block, rng)
-        low = entry_at(held, 0, length, rows.times[window.start])
-        high = entry_at(held, low, length, rows.times[window.last]) + 1
-        old, spare = append(work.current, 0, held, low, high), len(held.times) - length
-        new, filtered = improve(
-            system, window, block, work, old, spare, filtered, before, rng, tally, None, True, None
-        )
-        tail = append(work.trial, 0, held, high, length)
-        held.modes[low] = work.current.modes[0]
-        length = append(held, append(held, low + 1, work.current, 1, new), work.trial, 0, tail)
+    length, _ = move_within(system, block, held, length, (tries, 1), work, before, None, rng, tally)
     low = block.start if block.free_start else block.start + 1
     fill_messages(size, system.sites, work.steps, low, block.last + 1, work.messages)
     high, end = block.last + (block.free_end or pinned < len(size)), states[block.last]

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..base.arrays import JumpLaw, Path, SwitchingSystem
 from ..base.compilation import choice, inner_kernel, kernel, shared_kernel
+from ..base.foreign import evaluate
 from ..jumps.skeleton import skeleton_move
 from ..jumps.spacing import CANDIDATES_PER_GAP, Spacing, plan_turn
 from ..jumps.windows import OUT_OF_ROOM, window_sweeps
@@ -19,7 +20,7 @@ from ..states.sampling import draw_states
 from .assembly import SystemIndices, assemble, assemble_condensed, condition_on
 from .leapfrog import Report, Settings, copy_to, fixed_trajectory
 from .nuts import blank_points, nuts_trajectory
-from .target import OnPath, Target, evaluate
+from .target import OnPath, Target
 
 _JITTER = 0.25  # of the length of a fixed trajectory, so that none returns to its start every time
 

@@ -138,7 +138,7 @@ def pull_back_law(law_bar: JumpLaw, indices: SystemIndices, values_bar: np.ndarr
 
 
 @shared_loop
-def _read_prior(
+def read_prior(
     values: np.ndarray, indices: SystemIndices, law: JumpLaw, dynamics: Dynamics
 ) -> None:
     read_law(values, indices, law)
@@ -152,7 +152,7 @@ def _read_all(
     values: np.ndarray, indices: SystemIndices, spare: int
 ) -> tuple[JumpLaw, Dynamics, Readings, bool]:
     law, dynamics, sources = blank_law(indices), _blank_dynamics(indices), site_places(indices)
-    _read_prior(values, indices, law, dynamics)
+    read_prior(values, indices, law, dynamics)
     layers = layers_by_turn(indices, len(indices.sources), np.empty(0, np.int64))
     readings = blank_readings(sources, indices.alike, layers, spare)
     readable = False  # in some mode; another's bad noise is NaN, which only rules that mode out
@@ -258,10 +258,18 @@ def _evidence(given: Conditional, crowds: Crowds | None) -> float:
 def log_density(values: np.ndarray, given: Conditional, values_bar: np.ndarray) -> float:
     """log p(path, sites | values) with y integrated out. Its gradient is added to `values_bar`."""
     indices, n, sources = given.indices, len(given.indices.size), site_places(given.indices)
-    _read_prior(values, indices, given.law, given.dynamics)
+    read_prior(values, indices, given.law, given.dynamics)
     if not read_channels(n, values, sources, given.readings, 0):
         return -np.inf
-    total = _evidence(given, given.crowds)
+    return with_path_prior(_evidence(given, given.crowds), values, given, values_bar)
+
+
+@loop
+def with_path_prior(
+    total: float, values: np.ndarray, given: Conditional, values_bar: np.ndarray
+) -> float:
+    """Add the path's density to that of the sites, and pull the gradients of both back."""
+    indices, n, sources = given.indices, len(given.indices.size), site_places(given.indices)
     if len(given.starts):
         total += path_log_density(given.starts, given.statistics, given.law, given.law_bar)
     if not total > -np.inf:

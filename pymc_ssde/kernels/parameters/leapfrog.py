@@ -10,9 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.compilation import inner_kernel, loop, shared_kernel, shared_loop
-from .assembly import Conditional
-from .tables import Tables
-from .target import Target, log_posterior
+from .target import Target, Work, log_posterior
 
 _POSITION, _GRADIENT, MOMENTUM, _FORCE = range(4)
 """Rows of a point in phase space. The force is the gradient in whitened coordinates."""
@@ -77,9 +75,7 @@ def _kick(point: np.ndarray, step: float) -> float:
 
 
 @inner_kernel
-def _evaluate(
-    target: Target, work: Conditional | Tables, point: np.ndarray, settings: Settings
-) -> float:
+def _evaluate(target: Target, work: Work, point: np.ndarray, settings: Settings) -> float:
     """The log-density, with the gradient and the force filled in."""
     logp = log_posterior(target, work, point[_POSITION], point[_GRADIENT])
     for i in range(point.shape[1]):
@@ -91,7 +87,7 @@ def _evaluate(
 @shared_kernel
 def leap(
     target: Target,
-    work: Conditional | Tables,
+    work: Work,
     source: np.ndarray,
     point: np.ndarray,
     settings: Settings,
@@ -114,7 +110,7 @@ def leap(
 @shared_kernel
 def set_out(
     target: Target,
-    work: Conditional | Tables,
+    work: Work,
     position: np.ndarray,
     point: np.ndarray,
     settings: Settings,
@@ -131,7 +127,7 @@ def set_out(
 @loop
 def fixed_trajectory(
     target: Target,
-    work: Conditional | Tables,
+    work: Work,
     position: np.ndarray,
     settings: Settings,
     length: float,

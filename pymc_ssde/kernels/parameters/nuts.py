@@ -14,10 +14,8 @@ import math
 import numpy as np
 
 from ..base.compilation import inline, inner_kernel, kernel, shared_loop
-from .assembly import Conditional
 from .leapfrog import MOMENTUM, Report, Settings, copy_to, leap, set_out
-from .tables import Tables
-from .target import Basis, Target, workspace_of
+from .target import Basis, Target, Work, workspace_of
 
 _FIRST, _LAST, _SUM = 0, 1, 2  # rows of a subtree's momenta, in the order of building
 _ROUGH = 2.0  # a step that changes the energy by more is cut
@@ -49,7 +47,7 @@ def _join(earlier: np.ndarray, later: np.ndarray) -> bool:
 @shared_loop
 def nuts_trajectory(
     target: Target,
-    work: Conditional | Tables,
+    work: Work,
     position: np.ndarray,
     settings: Settings,
     points: np.ndarray,

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Path
-from ..base.compilation import choice, inner_kernel, kernel, shared_kernel
-from ..base.internals import call_by_address
+from ..base.compilation import choice, inline, inner_kernel, kernel, shared_kernel
+from ..base.foreign import Foreign, evaluate
 from .assembly import Conditional, SystemIndices, condition_on, log_density
-from .programs import run_program
+from .hybrid_density import HybridWork, OnNoise, hybrid_log_density, hybrid_work
 from .tables import TableIndices, Tables, table_log_density, tables_for
 
 
@@ -35,7 +35,8 @@ class OnTables(NamedTuple):
     summed: bool
 
 
-Basis = OnPath | OnTables
+Basis = OnPath | OnTables | OnNoise
+Work = Conditional | Tables | HybridWork
 
 
 @inner_kernel
@@ -51,23 +52,24 @@ def _on_tables(basis: OnTables) -> Tables:
 # These choose when compiling, so that a model compiles only its own.
 @choice
 def workspace_of(basis: Any) -> Callable:
-    return _on_tables if basis.instance_class is OnTables else _on_path
+    return {OnPath: _on_path, OnTables: _on_tables, OnNoise: hybrid_work}[basis.instance_class]
+
+
+@inline
+def _given_path(values: np.ndarray, work: Conditional, bar: np.ndarray, direct: tuple) -> float:
+    return log_density(values, work, bar)
+
+
+@inline
+def _of_tables(values: np.ndarray, work: Tables, bar: np.ndarray, direct: tuple) -> float:
+    return table_log_density(values, work, bar)
 
 
 @choice
-def _density_in(values: Any, work: Any, values_bar: Any) -> Callable:
-    return table_log_density if work.instance_class is Tables else log_density
-
-
-class Foreign(NamedTuple):
-    """A function from a vector to a vector, with an argument ready for it."""
-
-    address: int  # of a Numba function, unless there is a program
-    program: np.ndarray
-    argument: np.ndarray  # followed by the program's other registers
-    cells: np.ndarray  # where each coordinate of the position goes in the argument; -1 for nowhere
-    length: int  # of its result
-    failed_at: np.ndarray  # the argument of the last call that failed, and then a 1
+def _density_in(values: Any, work: Any, values_bar: Any, direct: Any) -> Callable:
+    """`direct` is the position and its gradient, for what depends on it other than by values."""
+    parts = {Conditional: _given_path, Tables: _of_tables, HybridWork: hybrid_log_density}
+    return parts[work.instance_class]
 
 
 class Target(NamedTuple):
@@ -83,36 +85,19 @@ class Target(NamedTuple):
     forgiving: bool
 
 
-@kernel
-def evaluate(function: Foreign, position: np.ndarray) -> np.ndarray:
-    """The function's result. It is empty if the call fails, which is recorded for Python."""
-    for coordinate in range(len(position)):
-        if function.cells[coordinate] >= 0:
-            function.argument[function.cells[coordinate]] = position[coordinate]
-    if len(function.program):
-        return run_program(function.program, function.argument, function.length)
-    result = call_by_address(function.address, function.argument)
-    if len(result) == function.length:
-        return result
-    for cell in range(len(function.argument)):
-        function.failed_at[cell] = function.argument[cell]
-    function.failed_at[-1] = 1.0
-    return np.empty(0)
-
-
 @shared_kernel
-def log_posterior(
-    target: Target, work: Conditional | Tables, position: np.ndarray, gradient: np.ndarray
-) -> float:
+def log_posterior(target: Target, work: Work, position: np.ndarray, gradient: np.ndarray) -> float:
     """The log-density at `position`, filling `gradient`. Any failure gives minus infinity."""
     total = 0.0
+    for coordinate in range(len(gradient)):
+        gradient[coordinate] = target.tilt[coordinate]
     if len(target.values):
         varying = evaluate(target.forward, position)
         if len(varying) == 0:
             return -np.inf
         for index in range(len(varying) - 1):
             target.values[index], target.values_bar[index] = varying[index], 0.0
-        total = _density_in(target.values, work, target.values_bar)
+        total = _density_in(target.values, work, target.values_bar, (position, gradient))
         if total == -np.inf:
             return total
         for index in range(len(varying) - 1):
@@ -124,7 +109,7 @@ def log_posterior(
     for coordinate in range(len(gradient)):
         slope = result[1 + coordinate]
         slope = 0.0 if target.forgiving and not abs(slope) < np.inf else slope
-        gradient[coordinate] = slope + target.tilt[coordinate]
+        gradient[coordinate] += slope
         total += target.tilt[coordinate] * position[coordinate] + 0.0 * gradient[coordinate]
     return total if abs(total) < np.inf else -np.inf
 

@@ -15,11 +15,11 @@ import numpy as np
 
 from ..base.arrays import JumpLaw, Path, Rows
 from ..base.compilation import inner_kernel, kernel, loop
+from ..base.foreign import Foreign, evaluate
 from ..jumps.candidates import Candidates, draw_candidates
 from ..jumps.entries import entered_at
 from ..jumps.mode_filters import add_logs, choose_by_logs
 from ..jumps.stretches import Stretch, append, blank_stretch
-from .target import Foreign, evaluate
 
 SPREAD, HELD, KEPT, RECORDED = 1, 2, 4, 8
 """Options that add up. The candidates are spread evenly; a path is among them; the jumps of one for

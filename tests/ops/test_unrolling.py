@@ -7,14 +7,17 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.graph.replace import graph_replace
 
-from pymc_ssde.kernels.parameters.programs import run_program
-from pymc_ssde.reading.unrolling import unroll
+from pymc_ssde.kernels.base.programs import run_program
+from pymc_ssde.ops.unrolling import unroll
 
 REPEATED = np.array([0, 2, 2, 5])
 EXPRESSIONS = {
     "arithmetic": lambda x: (x[0] - x * 3 + x[::-1] / x[1]) ** 2 - 1 / x + abs(x) ** x[2],
     "powers": lambda x: pt.sign(x) * x**3 + x**-4,
     "functions": lambda x: pt.stack([pt.exp(x), pt.log(x), pt.log1p(x), pt.expm1(x), pt.sqrt(x)]),
+    "waves": lambda x: pt.stack([f(x) for f in (pt.sin, pt.cos, pt.tanh, pt.arctan, pt.erf)]),
+    "extremes": lambda x: pt.minimum(x, x[::-1]) - pt.maximum(x, 0.3),
+    "products": lambda x: x.reshape((2, 3)) @ x.reshape((3, 2)) @ x[:2],
     "logistic": lambda x: pt.stack([pt.sigmoid(400 * x), pt.softplus(400 * x), pt.softplus(x)]),
     "order": lambda x: pt.stack([x * f(x, x[0]) for f in (pt.lt, pt.le, pt.gt, pt.ge, pt.eq)]),
     "logic": lambda x: pt.where((x > 0) & ~(x[::-1] > 1) | pt.neq(x, x), x, -np.inf),
@@ -69,14 +72,14 @@ def test_so_do_a_prior_and_its_gradient(name):
 @pytest.mark.parametrize(
     "expression",
     [
-        lambda x: pt.tanh(x),
+        lambda x: pt.gammaln(x),
         lambda x: x[x.astype("int64")],
         lambda x: (x.astype("float32") ** 2).astype("float64"),
         lambda x: abs(pt.where(x > 0, 3 + 4j, 1j)).astype("float64"),
         lambda x: x * (x > 0).sum(),
         lambda x: pt.exp(x[:, None] * np.arange(500.0)).ravel(),
     ],
-    ids=["tanh", "a free index", "single precision", "complex", "a count", "a long array"],
+    ids=["gamma", "a free index", "single precision", "complex", "a count", "a long array"],
 )
 def test_anything_else_is_left_to_the_compiler(expression):
     flat = pt.tensor(dtype="float64", shape=(6,))

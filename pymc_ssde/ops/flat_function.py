@@ -10,13 +10,13 @@ from pytensor.graph.basic import Constant, Variable, equal_computations
 from pytensor.graph.traversal import ancestors, walk
 
 from pymc_ssde._compat import compile_to_numba
+from pymc_ssde.kernels.base.foreign import Foreign
 from pymc_ssde.kernels.base.internals import address_of, announcing_waits
+from pymc_ssde.kernels.base.programs import NO_PROGRAM, run_program
 from pymc_ssde.kernels.base.waiting import no_collections
-from pymc_ssde.kernels.parameters.programs import NO_PROGRAM, run_program
-from pymc_ssde.kernels.parameters.target import Foreign
 from pymc_ssde.ops.graph import Graph, Point, is_by_user, substitute
 from pymc_ssde.ops.named_axes import as_plain, has_named_axes, with_axes_of
-from pymc_ssde.reading.unrolling import unroll
+from pymc_ssde.ops.unrolling import LINES_PER_NODE, unroll
 
 # Larger constants are passed in, so that other data of the same shape reuse the compiled code.
 _MAX_EMBEDDED = 16
@@ -64,6 +64,8 @@ class FlatFunction:
     The argument starts with the variables in `leading`, which a kernel fills. On first use, and
     after unpickling, it is unrolled into a program or else compiled.
     """
+
+    most_unrolled, lines_per_node = _MAX_UNROLLED, LINES_PER_NODE
 
     def __init__(
         self, graph: Graph, outputs: Sequence[Variable], leading: Sequence[Variable] = ()
@@ -118,7 +120,8 @@ class FlatFunction:
         if self._compiled is None:
             size, ends = len(self._constants), (self._flat, self._output)
             plain = not (self.runs_user_code or self._varying)
-            if plain and max(size, self._length) <= _MAX_UNROLLED and (own := unroll(*ends, size)):
+            plain &= max(size, self._length) <= self.most_unrolled
+            if plain and (own := unroll(*ends, size, self.lines_per_node)):
                 self._compiled = _Code(None, 0, own.lines, np.r_[self._constants, own.registers])
             else:
                 self._compiled = _Code(

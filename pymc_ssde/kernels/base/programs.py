@@ -8,17 +8,16 @@ import math
 
 import numpy as np
 
-from ..base.compilation import kernel
+from .compilation import kernel, shared_loop
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, SWITCH, LESS, AT_MOST, EQUAL = range(8)
-EXP, LOG, LOG1P, EXPM1, SQRT, ABS, POWER = range(8, 15)
+EXP, LOG, LOG1P, EXPM1, SQRT, ABS, POWER, SIN, COS, TANH, ARCTAN, ERF = range(8, 20)
 
 NO_PROGRAM = np.zeros((0, 4), np.int64)
 
 
-@kernel
-def run_program(program: np.ndarray, registers: np.ndarray, length: int) -> np.ndarray:
-    """The last so many registers, once all lines have run."""
+@shared_loop
+def run_lines(program: np.ndarray, registers: np.ndarray) -> None:
     first = len(registers) - len(program)
     for line in range(len(program)):
         code, a, b = program[line, 0], registers[program[line, 1]], registers[program[line, 2]]
@@ -50,9 +49,25 @@ def run_program(program: np.ndarray, registers: np.ndarray, length: int) -> np.n
             a = math.sqrt(a)
         elif code == ABS:
             a = abs(a)
-        else:
+        elif code == POWER:
             a = a**b
+        elif code == SIN:
+            a = math.sin(a)
+        elif code == COS:
+            a = math.cos(a)
+        elif code == TANH:
+            a = math.tanh(a)
+        elif code == ARCTAN:
+            a = math.atan(a)
+        else:
+            a = math.erf(a)
         registers[first + line] = a
+
+
+@kernel
+def run_program(program: np.ndarray, registers: np.ndarray, length: int) -> np.ndarray:
+    """The last so many registers, once all lines have run."""
+    run_lines(program, registers)
     result = np.empty(length)
     for cell in range(length):
         result[cell] = registers[len(registers) - length + cell]

@@ -1,4 +1,4 @@
-"""From a small graph to a program of `kernels.parameters.programs`.
+"""From a small graph to a program of `kernels.base.programs`.
 
 The priors of most models are a few hundred operations on numbers. Numba takes seconds to compile
 them, and its arrays then cost more than the arithmetic. Here each entry of each array stands for a
@@ -19,12 +19,12 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.subtensor import AdvancedIncSubtensor, IncSubtensor
 
-import pymc_ssde.kernels.parameters.programs as codes
+import pymc_ssde.kernels.base.programs as codes
 from pymc_ssde._compat import rewritten
 from pymc_ssde.ops.evaluation import run_node
-from pymc_ssde.ops.graph import moved_inputs
+from pymc_ssde.ops.graph import is_product, moved_inputs
 
-_LINES_PER_NODE = 30  # beyond which compiled loops over arrays are the faster
+LINES_PER_NODE = 30  # beyond which compiled loops over arrays are the faster
 
 
 class Program(NamedTuple):
@@ -83,6 +83,12 @@ def _larger(write: _Writer, a: Any, b: Any) -> _Registers:
     return write(codes.SWITCH, write(codes.AT_MOST, b, a), a, other)
 
 
+def _smaller(write: _Writer, a: Any, b: Any) -> _Registers:
+    """NaN if either is."""
+    other = write(codes.SWITCH, write(codes.LESS, b, a), b, write(codes.ADD, a, b))
+    return write(codes.SWITCH, write(codes.AT_MOST, a, b), a, other)
+
+
 def _sigmoid(write: _Writer, a: Any) -> _Registers:
     odds = write(codes.EXP, write(codes.MULTIPLY, a, -1.0))
     return write(codes.DIVIDE, 1.0, write(codes.ADD, 1.0, odds))
@@ -119,6 +125,11 @@ _ARITHMETIC: dict[type, Callable] = {
     ps.Expm1: _line(codes.EXPM1),
     ps.Sqrt: _line(codes.SQRT),
     ps.Abs: _line(codes.ABS),
+    ps.Sin: _line(codes.SIN),
+    ps.Cos: _line(codes.COS),
+    ps.Tanh: _line(codes.TANH),
+    ps.ArcTan: _line(codes.ARCTAN),
+    type(ps.erf): _line(codes.ERF),
     ps.Sign: _sign,
     ps.Neg: lambda write, a: write(codes.MULTIPLY, a, -1.0),
     ps.Sqr: lambda write, a: write(codes.MULTIPLY, a, a),
@@ -127,6 +138,7 @@ _ARITHMETIC: dict[type, Callable] = {
     ps.Identity: lambda write, a: a,
     ps.Second: lambda write, a, b: write(codes.SWITCH, 0.0, a, b),
     type(ps.maximum): _folded(_larger),
+    type(ps.minimum): _folded(_smaller),
     type(ps.sigmoid): _sigmoid,
     type(ps.softplus): _softplus,
 }
@@ -169,6 +181,15 @@ def _accumulated(write: _Writer, axis: int, numbers: np.ndarray) -> _Registers:
     return _Registers(np.moveaxis(numbers, -1, axis))
 
 
+def _product(write: _Writer, left: np.ndarray, right: np.ndarray) -> _Registers:
+    """Of two matrices, or stacks of them."""
+    if min(left.ndim, right.ndim) < 2 or not left.shape[-1]:
+        raise _Unsuited
+    pair = _Registers(left[..., None]), _Registers(right[..., None, :, :])
+    terms = np.moveaxis(write(codes.MULTIPLY, *pair).numbers, -2, 0)
+    return _ARITHMETIC[ps.Add](write, *map(_Registers, terms))
+
+
 def _increased(write: _Writer, node: Apply, whole: Any, added: Any, *index: Any) -> _Registers:
     """One entry at a time, since an index may repeat."""
     numbers, added = np.array(write.numbers(whole)), write.numbers(added)
@@ -202,6 +223,8 @@ def _results(write: _Writer, node: Apply, inputs: list) -> list:
         return [_Registers(np.asarray(result, np.int64)) for result in run_node(node, shown)]
     if in_double and isinstance(op, IncSubtensor | AdvancedIncSubtensor) and varying <= {0, 1}:
         return [_increased(write, node, *inputs)]
+    if in_double and is_product(node):
+        return [_product(write, *map(write.numbers, inputs))]
     if in_double and isinstance(op, CumOp) and op.mode == "add" and op.axis is not None:
         return [_accumulated(write, op.axis, inputs[0].numbers)]
     raise _Unsuited
@@ -216,10 +239,12 @@ def _through(write: _Writer, graph: FunctionGraph, inputs: Sequence) -> Any:
     return known[graph.outputs[0]]
 
 
-def unroll(flat: Variable, output: Variable, n_inputs: int) -> Program | None:
+def unroll(
+    flat: Variable, output: Variable, n_inputs: int, lines_per_node: int = LINES_PER_NODE
+) -> Program | None:
     """Of a function from a vector to a vector. None if it is too long, or has any other Op."""
     graph = rewritten([flat], [output])
-    write = _Writer(n_inputs, _LINES_PER_NODE * len(graph.apply_nodes))
+    write = _Writer(n_inputs, lines_per_node * len(graph.apply_nodes))
     try:
         return write.finish(_through(write, graph, [_Registers(np.arange(n_inputs))]))
     except _Unsuited:

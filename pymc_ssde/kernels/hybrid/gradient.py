@@ -1,0 +1,188 @@
+"""The gradient of a walk's log weight, with its noise held fixed.
+
+A pass backward in time reverses the true steps. It leaves, at each node, how the weight answers a
+change φ in the log of g: as slope · ∇φ(y) - bend · ∇²φ. A pass forward then reverses the messages.
+Both use g's precision H and the gradient r of its log. Rounding here can only slow NUTS down.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import LOADING, VARIANCE, Path, Sites, store_triple, triple_at
+from ..base.compilation import inline, loop, shared_loop
+from ..base.gaussian import split_off
+from ..base.matrix import (
+    Size,
+    Value,
+    add_to,
+    dot,
+    identity,
+    matrix_at,
+    row_of,
+    store,
+    unit,
+    vector_at,
+    zero_matrix,
+    zero_vector,
+)
+from ..jumps.proposals import Window
+from ..jumps.stretches import Stretch
+from ..states.filtering import channel_at, condition
+from .scheme import Scheme, SchemeBar, pull_back_across, pull_back_field, pull_back_jumps
+from .walks import Guide, Linearisation, Walk, stretch_of, whole_series
+
+
+class WalkBar(NamedTuple):
+    """Gradients. That in the states is what other terms add, and those in the sites are added."""
+
+    scheme: SchemeBar
+    states: np.ndarray  # (M, n)
+    initial: np.ndarray  # (S, triple)
+    values: np.ndarray  # (E,)
+    channels: np.ndarray  # (E, ≥ 2 + n)
+
+
+@inline
+def _both_ways(matrix: Value) -> Value:
+    return (matrix + matrix.T) * 0.5
+
+
+@inline
+def information(
+    size: Size, channels: np.ndarray, layer: int, low: int, high: int, state: Value
+) -> tuple[Value, Value]:
+    """H and r of some channels."""
+    H, r = zero_matrix(size), zero_vector(size)
+    for channel in range(low, high):
+        loading, value, variance = channel_at(size, channels, layer, channel)
+        if variance < np.inf:
+            weighted = loading * (1.0 / variance)
+            H, r = H + weighted @ loading.T, r + weighted * (value - dot(loading, state))
+    return H, r
+
+
+@inline
+def _pull_back_colour(size: Size, cov: Value, noise: Value, state_bar: Value) -> Value:
+    """The gradient in the covariance, of a draw that `colour` has made."""
+    rest, elimination = cov, identity(size)
+    earlier, total = zero_vector(size), zero_matrix(size)
+    for axis in range(len(size)):
+        direction, pivot, rest = split_off(size, rest, cov, axis)
+        weights = row_of(elimination, axis)
+        own = weights * (noise[axis] / math.sqrt(pivot) if pivot > 0.0 else 0.0)
+        along = dot(direction if pivot > 0.0 else unit(size, axis), state_bar)
+        total = total + weights @ (earlier + own * 0.5).T * along
+        earlier, elimination = earlier + own, elimination - direction @ weights.T
+    return _both_ways(total)
+
+
+@loop
+def _reverse_steps(
+    scheme: Scheme,
+    sites: Sites,
+    path: Stretch,
+    window: Window,
+    guide: Guide,
+    walk: Walk,
+    bars: WalkBar,
+) -> None:
+    """Overwrites the walk's moments with the slopes and the bends."""
+    size, n, state_bar = scheme.size, len(scheme.size), zero_vector(scheme.size)
+    for node in range(window.last, window.start - 1, -1):
+        state, C = vector_at(size, walk.states, (node, 0)), matrix_at(size, walk.moments, (node, n))
+        mean = vector_at(size, walk.moments, (node, 0))
+        low, high = sites.first[node], sites.first[node + 1]
+        H, r = information(size, guide.messages, node, 0, n, state)
+        state_bar = state_bar + vector_at(size, bars.states, (node, 0)) - r
+        own_H, own_r = information(size, sites.channels, 0, low, high, state)
+        H, away, moved = H + own_H, mean - state, C @ state_bar
+        C_bar = _pull_back_colour(size, C, vector_at(size, walk.noise, (node, 0)), state_bar)
+        bend = (C + away @ away.T) * -0.5 - _both_ways(moved @ away.T) - C @ C_bar @ C
+        store(away + moved, walk.moments, (node, 0))
+        store(bend, walk.moments, (node, n))
+        pull, kept = r + own_r - H @ away, identity(size) - C @ H
+        passed = kept.T @ state_bar
+        V_bar = _both_ways((pull * 0.5 + passed) @ pull.T - H @ kept * 0.5) + kept.T @ C_bar @ kept
+        cotangent = zero_matrix(size), pull + passed, V_bar
+        if node == window.start:
+            store_triple(size, cotangent, bars.initial, window.series)
+            break
+        outputs, ends = walk.outputs[node - 1], (guide.entries[node - 1], guide.entries[node])
+        pull_back_across(scheme, outputs, path, node - 1, ends, cotangent, bars.scheme)
+        if scheme.by_state:
+            pull_back_jumps(scheme, outputs, path, node - 1, ends, bars.scheme)
+        before = vector_at(size, walk.states, (node - 1, 0))
+        state_bar = pull_back_field(size, scheme.clock[node - 1], before, bars.scheme)
+        state_bar = state_bar + cotangent[1]
+
+
+@inline
+def _reverse_sites(
+    size: Size, sites: Sites, node: int, state: Value, slope: Value, bend: Value, bars: WalkBar
+) -> None:
+    for channel in range(sites.first[node], sites.first[node + 1]):
+        loading, value, variance = channel_at(size, sites.channels, 0, channel)
+        error, along, bent = value - dot(loading, state), dot(slope, loading), bend @ loading
+        precision, square = 1.0 / variance, (0.5 * error - along) * error - dot(loading, bent)
+        bars.values[channel] = (along - error) * precision
+        bars.channels[channel, VARIANCE] += (square * precision - 0.5) * precision
+        loading_bar = state * (error - along) + slope * error + bent * 2.0
+        add_to(loading_bar * precision, bars.channels, (channel, LOADING))
+
+
+@loop
+def _reverse_messages(
+    scheme: Scheme,
+    linear: Linearisation,
+    sites: Sites,
+    path: Stretch,
+    window: Window,
+    guide: Guide,
+    walk: Walk,
+    bars: WalkBar,
+) -> None:
+    size, n = scheme.size, len(scheme.size)
+    slope, bend = zero_vector(size), zero_matrix(size)
+    for node in range(window.start, window.last + 1):
+        state = vector_at(size, walk.states, (node, 0))
+        slope = slope + vector_at(size, walk.moments, (node, 0))
+        bend = bend + matrix_at(size, walk.moments, (node, n))
+        _reverse_sites(size, sites, node, state, slope, bend, bars)
+        if node == window.last:
+            break
+        (F, m, V), low = triple_at(size, guide.steps.triples, node + 1), sites.first[node + 1]
+        high = sites.first[node + 2]
+        given = condition(size, sites.channels, 0, low, high, (F @ state + m, V, 0.0, 1.0))
+        mean, C, _, _ = condition(size, guide.messages, node + 1, 0, n, given)
+        H, pull = information(size, guide.messages, node + 1, 0, n, mean)
+        own_H, own_pull = information(size, sites.channels, 0, low, high, mean)
+        H, pull, point = H + own_H, pull + own_pull, vector_at(size, linear.points, (node, 0))
+        P = F - C @ H @ F
+        W = H @ P
+        m_bar, bent = W @ slope * -1.0, W @ bend
+        F_bar = m_bar @ (state - point).T + pull @ slope.T + bent * 2.0
+        cotangent = F_bar, m_bar, _both_ways(m_bar @ pull.T - bent @ W.T)
+        ends = guide.entries[node], guide.entries[node + 1]
+        pull_back_across(scheme, guide.outputs[node], path, node, ends, cotangent, bars.scheme)
+        pull_back_field(size, scheme.clock[node], point, bars.scheme)
+        slope, miss = P @ slope, mean - vector_at(size, walk.states, (node + 1, 0))
+        bend = _both_ways(P @ bend @ P.T - slope @ miss.T)
+
+
+@shared_loop
+def pull_back_walk(
+    scheme: Scheme,
+    linear: Linearisation,
+    sites: Sites,
+    path: Path,
+    guide: Guide,
+    walk: Walk,
+    bars: WalkBar,
+) -> None:
+    """Reverse `walk_all`, for sites of one layer."""
+    for series in range(len(path.first) - 1):
+        own, window = stretch_of(path, series), whole_series(scheme, series)
+        _reverse_steps(scheme, sites, own, window, guide, walk, bars)
+        _reverse_messages(scheme, linear, sites, own, window, guide, walk, bars)

@@ -1,0 +1,94 @@
+"""Simulating the scheme, with its own jumps or along a given path."""
+
+import math
+
+import numpy as np
+
+from ..base.arrays import Path, triple_at
+from ..base.compilation import inline, kernel
+from ..base.gaussian import colour
+from ..base.matrix import Size, Value, dot, store, unit, zero_vector
+from ..jumps.paths import choose
+from ..jumps.stretches import Stretch, append, blank_stretch, entry_at
+from .scheme import Scheme, across, call_at
+from .walks import stretch_of
+
+DONE, OVERFLOW, BAD_RATE, NO_ROOM = range(4)
+
+
+@inline
+def standard_noise(size: Size, rng: np.random.Generator) -> Value:
+    noise = zero_vector(size)
+    for axis in range(len(size)):
+        noise = noise + unit(size, axis) * rng.standard_normal()
+    return noise
+
+
+@inline
+def exit_rate(scheme: Scheme, mode: int) -> float:
+    """NaN unless all rates from this mode are valid."""
+    n_modes, total = len(scheme.diffusions), 0.0
+    for cell in range(mode * n_modes, (mode + 1) * n_modes):
+        total += scheme.rates[cell] if 0.0 <= scheme.rates[cell] < np.inf else np.nan
+    return total
+
+
+@inline
+def add_jumps(
+    scheme: Scheme, node: int, path: Stretch, last: int, least: float, rng: np.random.Generator
+) -> tuple[int, int, float]:
+    """Carry a path on from its `last` entry, through the step that leaves a node.
+
+    A mode that can be left is left at the rate `least` or more. Returns the outcome, the new last
+    entry, and the log weight that makes up for that.
+    """
+    time, end, log_weight = scheme.rows.times[node], scheme.rows.times[node + 1], 0.0
+    while True:
+        mode, n_modes = path.modes[last], len(scheme.diffusions)
+        rate = exit_rate(scheme, mode)
+        if not rate > 0.0:
+            return DONE if rate == 0.0 else BAD_RATE, last, log_weight
+        tried = max(rate, least)
+        until = max(time + rng.standard_exponential() / tried, np.nextafter(time, np.inf))
+        log_weight += (tried - rate) * (min(until, end) - time)
+        if until > end:
+            return DONE, last, log_weight
+        if last + 1 == len(path.times):
+            return NO_ROOM, last, log_weight
+        last, time, log_weight = last + 1, until, log_weight + math.log(rate / tried)
+        path.times[last] = time
+        path.modes[last] = choose(scheme.rates[mode * n_modes : (mode + 1) * n_modes], rng.random())
+
+
+@kernel
+def simulate(
+    scheme: Scheme, given: Path, jumping: bool, max_entries: int, rng: np.random.Generator
+) -> tuple[Path, np.ndarray, int, int]:
+    """If `jumping`, only the first modes are given. Returns the path, y at the nodes, the outcome,
+    and the node at which it was met.
+    """
+    size, rows, path, last = scheme.size, scheme.rows, blank_stretch(max_entries), -1
+    states, first = np.empty((len(rows.times), len(size))), given.first.copy()
+    for series in range(len(first) - 1):
+        own, start, entry = stretch_of(given, series), rows.first[series], last + 1
+        if entry == max_entries:
+            return given, states, NO_ROOM, start
+        first[series] = entry
+        last = append(path, entry, own, 0, 1 if jumping else len(own.times)) - 1
+        _, mean, cov = triple_at(size, scheme.initial, series)
+        state = colour(size, mean, cov, standard_noise(size, rng))
+        store(state, states, (start, 0))
+        for node in range(start, rows.first[series + 1] - 1):
+            call_at(scheme.field, scheme.clock[node], state)
+            if jumping:
+                outcome, last, _ = add_jumps(scheme, node, path, last, 0.0, rng)
+                if outcome != DONE:
+                    return given, states, outcome, node
+            end = entry_at(path, entry, last + 1, rows.times[node + 1])
+            _, shift, cov = across(scheme, scheme.field.result, path, node, (entry, end, end))
+            state, entry = colour(size, state + shift, cov, standard_noise(size, rng)), end
+            store(state, states, (node + 1, 0))
+            if not dot(state, state) < np.inf:
+                return given, states, OVERFLOW, node
+    first[-1] = last + 1
+    return Path(path.times[: last + 1], path.modes[: last + 1], first), states, DONE, 0
