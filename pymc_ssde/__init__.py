@@ -6,6 +6,7 @@ from pymc_ssde._compat import amend_predictions as _amend_predictions
 from pymc_ssde._compat import check_after_sampling as _check_after_sampling
 from pymc_ssde.decoding.recording import decode
 from pymc_ssde.distributions.averages import average, occupancy
+from pymc_ssde.distributions.hybrid_sde import HybridSDE
 from pymc_ssde.distributions.inverse_wishart import InverseWishart
 from pymc_ssde.distributions.jump_process import JumpPathRV as _JumpPathRV
 from pymc_ssde.distributions.jump_process import MarkovJumpProcess
@@ -36,6 +37,7 @@ from pymc_ssde.steps.process_step import announce_compiling as _announce_compili
 __all__ = [
     "BFFB",
     "GridGibbs",
+    "HybridSDE",
     "InverseWishart",
     "MarginalNUTS",
     "MarkovJumpProcess",

@@ -7,6 +7,7 @@ import functools
 import inspect
 import multiprocessing
 import types
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,7 +20,11 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
-from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    numba_funcify,
+    register_funcify_default_op_cache_key,
+)
 from pytensor.tensor.subtensor import indices_from_subtensor
 
 try:
@@ -33,6 +38,17 @@ AnyModel = getattr(pm.model.core, "BaseModel", pm.Model)
 
 compiles_op = register_funcify_default_op_cache_key
 """Registers a function that gives an Op's Numba code, and a version for PyTensor's cache of it."""
+
+
+def runs_in_python(kind: type) -> Any:
+    """Marks an Op whose work is all in kernels, so that Numba need not warn of calling it back."""
+
+    @numba_funcify.register(kind)
+    def call_back(op: Op, node: Any, **kwargs: Any) -> Callable:
+        with warnings.catch_warnings(action="ignore"):
+            return generate_fallback_impl(op, node, **kwargs)
+
+    return kind
 
 
 class KeptStats(dict):
@@ -138,6 +154,18 @@ def model_being_assigned() -> pm.Model | None:
 def is_sampling_quietly() -> bool:
     """Whether `pm.sample(quiet=True)` is running. It silences loggers only after making steps."""
     return bool(_locals_of_caller("sample").get("quiet"))
+
+
+def is_read_for_sampling() -> bool:
+    """Whether it is `pm.sample`, or this package, that asks for a density."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        module = frame.f_globals.get("__name__", "").split(".")
+        ours = module[0] == "pymc_ssde" and module[1:2] not in (["distributions"], ["_compat"])
+        if ours or module == ["pymc", "sampling", "mcmc"]:
+            return True
+        frame = frame.f_back
+    return False
 
 
 def is_being_optimised(name: str) -> bool:

@@ -23,9 +23,11 @@ from pymc_ssde.chain.route import Route, random_states
 from pymc_ssde.chain.state import ChainState, OpenPoint
 from pymc_ssde.kernels.base.arrays import LOADING, VALUE, VARIANCE, Path, SwitchingSystem
 from pymc_ssde.kernels.base.interrupts import holding_interrupts
+from pymc_ssde.kernels.hybrid.scheme import outputs_at
 from pymc_ssde.kernels.jumps.paths import encode, path_through
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.ops.graph import Point, values_at
+from pymc_ssde.ops.hybrid import Hybrid
 from pymc_ssde.reading.neighbours import Neighbours
 from pymc_ssde.reading.packed_process import channel_rows
 from pymc_ssde.reading.terms import Kind, Term, names_of
@@ -139,6 +141,8 @@ class Audit:
     ) -> Iterator[_Claim]:
         route = self._route
         yield from self._on_parameters(system)
+        if route.process.hybrid is not None:
+            yield self._on_field(route.process.hybrid, current)
         yield from self._on_needs(point)
         for term in route.packed.channels:
             yield self._on_channels(term, point, current, system)
@@ -170,7 +174,7 @@ class Audit:
 
         written = self._terms.written_inputs
         if process.is_free:
-            rates, init_probs = (written[tensor] for tensor in process.path.owner.inputs[1:])
+            rates, init_probs = (written[tensor] for tensor in process.law)
             yield claim("rates", process.name, system.law.rates, rates)
             yield claim("init_probs", process.name, system.law.init_probs, init_probs)
         coefficients = dynamics.coefficients.reshape(len(process.groups), process.n_modes, -1)
@@ -183,6 +187,18 @@ class Audit:
             found = split(coefficients, diffusion.axes) + split(initial, diffusion.axes)[1:]
             for name, own, tensor in zip(diffusion.parameters._fields, found, tensors, strict=True):
                 yield claim(name, diffusion.rv.name, own, tensor)
+
+    def _on_field(self, hybrid: Hybrid, current: OpenPoint) -> _Claim:
+        """At one of the rows."""
+        terms, row = self._terms, self._route.process.timeline.n_rows // 2
+        [y], [closure] = terms.states, terms.process.diffusions[0].closure
+        node = terms.process.timeline.rank[row]
+        time, state = hybrid.mesh.clock[hybrid.mesh.nodes[[node]]], current.states[[node]]
+        scheme = hybrid.scheme(self._route.packed.coefficients(self._route.values(current)))
+        [found] = outputs_at(scheme.size, scheme.field, time, state.astype(y.dtype).astype(float))
+        written = hybrid.field.at(terms.written_inputs[closure], time[0], y[row].ravel())
+        floor = _TOLERANCE * np.abs(found[np.isfinite(found)]).max(initial=0.0)
+        return _Claim(f"`drift` or `rates` of {hybrid.name}", found, [written], floor=floor)
 
     def _on_needs(self, point: Point) -> Iterator[_Claim]:
         """A variable of which a term was found to use only the shape must make no difference."""

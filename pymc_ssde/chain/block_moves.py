@@ -22,7 +22,7 @@ _MAX_JUDGED_BLOCKS = 16  # per pass, where each needs its own evaluation of the 
 _WIDENINGS = 2.0, 16.0  # the range of factors on the sites' spread, in the pass for the tails
 
 
-def _can_pin(dynamics: Dynamics, width: int) -> bool:
+def can_pin(dynamics: Dynamics, width: int) -> bool:
     """Whether y has a density at the end of a block: noise reaches all directions or none."""
     n = len(dynamics.size)
     A, D = (
@@ -41,7 +41,7 @@ def move_in_blocks(
     route: Route, current: OpenPoint, system: SwitchingSystem, rng: np.random.Generator, tune: bool
 ) -> None:
     memory = current.memory
-    pinnable = not route.indices.diffuses or _can_pin(system.dynamics, route.process.width)
+    pinnable = not route.indices.diffuses or can_pin(system.dynamics, route.process.width)
     weights, memory.block_sweeps = route.log_weights(current), memory.block_sweeps + 1
     for turn in range(_BLOCK_PASSES):
         width, tries = np.exp(memory.log_block_width), 2
@@ -77,14 +77,18 @@ def _blocks_for_path(
     return width, min(2 + int(width), _MAX_TRIES_PER_BLOCK)
 
 
+def widened_sites(current: OpenPoint, rng: np.random.Generator) -> OpenPoint:
+    sites = current.memory.sites.widened(np.exp(rng.uniform(*np.log(_WIDENINGS))))
+    return replace(current, memory=replace(current.memory, sites=sites))
+
+
 def _reach_tails(route: Route, current: OpenPoint, rng: np.random.Generator) -> None:
     """Move y at every other row, under sites that are too wide.
 
     The tails of a likelihood such as Student's are far heavier than a site's. Fitted sites alone
     would hardly ever propose them, and then hardly ever get away again.
     """
-    sites = current.memory.sites.widened(np.exp(rng.uniform(*np.log(_WIDENINGS))))
-    wide = replace(current, memory=replace(current.memory, sites=sites))
+    wide = widened_sites(current, rng)
     _pass(route, wide, route.system(wide), route.log_weights(wide), (2, 0), rng)
     current.path, current.states = wide.path, wide.states
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_ssde.kernels.jumps.gap_matrices import Gaps, distinct_gaps
 from pymc_ssde.kernels.parameters.tables import TableIndices
+from pymc_ssde.ops.hybrid import Hybrid
 from pymc_ssde.reading.processes import Process
 
 LEAPFROGS = 8  # in a typical trajectory
@@ -30,6 +31,12 @@ def filter_costs(process: Process, passes: int = 1) -> Costs:
     gradient = 2_000 + process.timeline.n_nodes * (36 if process.n == 1 else 45 * process.n**2)
     path = _CALLS + 600 * process.timeline.n_nodes + 4 * gradient
     return Costs(gradient * _NANOSECOND, passes * path * _NANOSECOND)
+
+
+def hybrid_costs(hybrid: Hybrid) -> Costs:
+    n, n_modes = hybrid.field.n, hybrid.field.n_modes
+    gradient = 5_000 + len(hybrid.mesh.clock) * (300 + 100 * n_modes * n + 500 * (n**2 - 1))
+    return Costs(gradient * _NANOSECOND, (10 * _CALLS + 4 * gradient) * _NANOSECOND)
 
 
 def exposure_costs(process: Process) -> Costs:

@@ -1,6 +1,7 @@
 """What a route must say about a process, and what all routes do alike."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -56,6 +57,7 @@ class Route(ABC):
 
     moves_states = True  # or else y is left to another step
     sums_modes = False  # whether the path is drawn exactly, so that z can be summed out
+    has_nodes = False  # whether the memory keeps y between the rows, as for a `HybridSDE`
     needs_density: Cause | None = None  # why y must have a density, if it must
     likelihood: RowLikelihood | None = None  # of the terms that are `approximated`
     evidence_noise = 0.002  # the variance of `log_path_chance`, per row
@@ -146,6 +148,12 @@ class Route(ABC):
     def fit_sites(self, current: OpenPoint, weight: float) -> bool:
         """Improve any approximation. Returns whether it has settled, or can get no further."""
         return True
+
+    def settle(self, current: OpenPoint, rng: np.random.Generator) -> None:  # noqa: B027
+        """As a chain starts: find y at any nodes."""
+
+    def require_collapsed(self, collapsed: Collection[str]) -> None:  # noqa: B027
+        """Refuse to go on, if some variable that must move with y is not among those that do."""
 
     def exposures(self, current: OpenPoint, system: SwitchingSystem) -> Exposures:
         """The moves under the terms that are `exposed`."""

@@ -296,6 +296,7 @@ def find_peak(
         search.run_on()
     found = search.best.current
     current.point, current.path, current.states = found.point, found.path, found.states
+    current.noise = found.noise
     current.memory.__dict__.update(vars(found.memory))  # in place, since other steps hold it
     current.memory.clear_tallies()
     return search.best.tunings, search.met.rival_of(search.best.peak)

@@ -56,7 +56,8 @@ def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: 
             f"The starting path of {route.process.name} does not jump where `entered` says. Leave "
             "it out of `initvals`."
         )
-    wanders = disperse and route.moves_path and not (route.across_terms or route.sums_modes)
+    blind = route.across_terms or route.has_nodes  # `system` then lacks much of the model
+    wanders = disperse and route.moves_path and not (blind or route.sums_modes)
     if wanders and count_jumps(current.path) == 0:
         law = _slowed(system.law, system.rows, room)
         drawn, fits = simulate_path(law, system.rows, rng.random((room, 2)))
@@ -88,6 +89,7 @@ def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: 
     if disperse and route.moves_states:
         possible = np.isfinite(route.log_weights(replace(current, states=states))).all()
         current.states = states if possible else current.states
+    route.settle(current, rng)
     weights, lasting = route.log_weights(current), route.terms.uses_exposures(*route.terms.related)
     # An exposure belongs to the row before the node at which it ends.
     _require_finite(route, np.roll(weights, -lasting), _IMPOSSIBLE)

@@ -15,6 +15,7 @@ from pymc.step_methods.state import DataClassState
 
 from pymc_ssde.chain.approximation import FittedSites
 from pymc_ssde.kernels.base.arrays import Path, count_jumps
+from pymc_ssde.kernels.hybrid.walks import NO_LINEARISATION, Linearisation
 from pymc_ssde.kernels.jumps.windows import OUT_OF_ROOM
 from pymc_ssde.ops.graph import Point
 
@@ -37,6 +38,11 @@ class ProcessMemory(DataClassState):
     # The last path, and the array that stores it in the point, which is slow to read back.
     path: Path | None = None
     slots: np.ndarray | None = None
+    # Of a `HybridSDE`: y at its nodes and the noise behind that, as the last step left them.
+    nodes: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    noise: np.ndarray | None = None
+    linear: Linearisation = NO_LINEARISATION
+    log_renewed: float = 0.0  # the share of the noise's variance, in a move of a whole series
 
     def clear_tallies(self) -> None:
         self.windows[:], self.blocks[:] = 0, 0
@@ -51,6 +57,7 @@ class OpenPoint:
     states: np.ndarray  # (N, n) at the sorted rows; stale too while y is integrated out
     memory: ProcessMemory
     has_new_states: bool = False  # whether they were drawn given all else, for `close` to use
+    noise: np.ndarray | None = None  # behind y at the nodes of a `HybridSDE`
 
 
 class _Marked(np.ndarray):

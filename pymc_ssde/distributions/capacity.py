@@ -11,6 +11,7 @@ from pymc_ssde.ops.processes import Grid
 MAX_MODES, MAX_DIMENSIONS, MAX_JUMPS = 64, 24, 5_000_000
 _IMPLAUSIBLE = 1_000_000  # jumps; more than this is nearly always a mistake in the units
 _PER_KNOWN_JUMP = 3
+_MAX_STEPS, _MAX_BYTES = 2_000_000, 2**32  # of a HybridSDE
 
 
 def read_max_jumps(max_jumps: Any) -> int:
@@ -21,6 +22,22 @@ def read_max_jumps(max_jumps: Any) -> int:
             "draw stores 16 bytes per jump; fit a longer recording in parts."
         )
     return int(max_jumps)
+
+
+def affordable_jumps(n_rows: int) -> int:
+    return min(500 + 8 * n_rows, 2500 + n_rows // 10)
+
+
+def require_few_nodes(steps: float, dt: float, n_modes: int, n: int) -> None:
+    """A chain keeps some triples for each node and mode, and in several dimensions their series."""
+    triples = 12 + n_modes * (5 + (26 + 2 * n) * (n > 1))
+    most = min(_MAX_STEPS, _MAX_BYTES // (8 * (triples * (2 * n * n + n) + 6 * n_modes**2)))
+    if steps > most:
+        raise ValueError(
+            f"`dt` is {dt:.3g}, which cuts the gaps between `times` into {steps:.3g} steps. With "
+            f"{n_modes} modes and {n} dimensions, at most {most:,} are supported. Check that `dt` "
+            "is in the unit of `times`; then take a longer one, or fit the recording in parts."
+        )
 
 
 def _prior_exit_rates(rates: TensorVariable) -> np.ndarray | None:
@@ -43,7 +60,7 @@ def _room_for_prior(rates: TensorVariable, grid: Grid) -> int:
     if n_modes == 1:
         return 0
     n_rows = len(grid.times)
-    affordable = min(500 + 8 * n_rows, 2500 + n_rows // 10)
+    affordable = affordable_jumps(n_rows)
     exits = _prior_exit_rates(rates)
     if exits is None:
         return affordable

@@ -82,7 +82,7 @@ def warn_of_fitted_modes(asked: list[TensorVariable], kept: list[TensorVariable]
 
 @_logprob.register(JumpPathRV)
 def _path_logp(
-    op: JumpPathRV, values: list, rng: Any, rates: Any, init_probs: Any, **kwargs: Any
+    op: JumpPathRV, values: list, rng: Any, rates: Any, init_probs: Any, *rest: Any, **kwargs: Any
 ) -> TensorVariable:
     if is_being_optimised(values[0].name):
         raise ValueError(NOT_A_PATH)
@@ -94,7 +94,7 @@ def _path_logp(
 
 @_support_point.register(JumpPathRV)
 def _simplest_path(
-    op: JumpPathRV, rv: TensorVariable, rng: Any, rates: Any, init_probs: TensorVariable
+    op: JumpPathRV, rv: TensorVariable, rng: Any, rates: Any, init_probs: Any, *rest: Any
 ) -> TensorVariable:
     if op.start is not None:
         return pt.constant(encode(op.start, np.zeros(rv.type.shape)))
@@ -102,9 +102,7 @@ def _simplest_path(
     return pt.set_subtensor(pt.full(rv.type.shape, -1.0, "float64")[: op.timeline.n_series], starts)
 
 
-def _rate_matrices(
-    rates: Any, timeline: Timeline, group: Any
-) -> tuple[TensorVariable, list | None]:
+def rate_matrices(rates: Any, timeline: Timeline, group: Any) -> tuple[TensorVariable, list | None]:
     """Rates as (G, K, K) with a zero diagonal, and the groups' labels if they have that axis."""
     given, grouped, labels = as_parameter("rates", rates), group is not None, None
     if grouped and given.ndim == 3:
@@ -136,7 +134,7 @@ def _rate_matrices(
     return pt.specify_shape(matrices, cells.shape), labels
 
 
-def _initial_probabilities(init_probs: Any, timeline: Timeline, n_modes: int) -> TensorVariable:
+def initial_probabilities(init_probs: Any, timeline: Timeline, n_modes: int) -> TensorVariable:
     given = np.full(n_modes, 1 / n_modes) if init_probs is None else init_probs
     given, n_series = series_first(given, timeline), timeline.n_series
     probs = as_parameter("init_probs", given)
@@ -164,6 +162,14 @@ def _room(max_jumps: Any, rates: TensorVariable, grid: Grid, start: Path | None)
             "the rows. Raise it, or leave it out."
         )
     return room
+
+
+def register_path(name: str, path: TensorVariable, dims: Dims) -> TensorVariable:
+    """Add it to the model, and return its z."""
+    model, timeline, grid = pm.modelcontext(None), path.owner.op.timeline, path.owner.op.grid
+    dims = declare_dims(model, dims, timeline, (timeline.n_rows,), name)
+    path = register(model, path, f"{name}_path")
+    return pm.Deterministic(name, timeline.to_user(modes_of(grid, path)), dims=dims)
 
 
 class MarkovJumpProcess:
@@ -234,7 +240,7 @@ class MarkovJumpProcess:
         if exposure is not None:
             timeline = read_exposure(exposure, times, instants)
         rates, init_probs = in_mode_order(rates), in_mode_order(init_probs)
-        matrices, groups = _rate_matrices(rates, timeline, group)
+        matrices, groups = rate_matrices(rates, timeline, group)
         grid = timeline.grid(read_group(group, timeline.n_rows, len(groups) if groups else None))
         times, first, group = map(np.array, grid)  # A graph's constants may become read-only.
         rows, start = Rows(times, first, group, group), None
@@ -246,7 +252,7 @@ class MarkovJumpProcess:
             starts = stationary_support(jumps, grid.group[grid.first[:-1]], names)
             probs = stationary_shares(matrices, grid.group[grid.first[:-1]])
         else:
-            probs = _initial_probabilities(init_probs, timeline, len(names))
+            probs = initial_probabilities(init_probs, timeline, len(names))
         if known is not None:
             if known.complete or (known.entered >= 0).any():
                 entries = np.where(timeline.added, -1, known.entered[timeline.order])
@@ -254,7 +260,6 @@ class MarkovJumpProcess:
             possible = Possible(jumps, starts if stationary else can_be_positive(probs))
             start = first_path(known, possible, timeline, rows)
         room = _room(max_jumps, matrices, grid, start)
-        row_dims = declare_dims(model, dims, timeline, (timeline.n_rows,), name)
         n_slots = timeline.n_series + room + 1
 
         def draw(rng: Any, rates: TensorVariable, init_probs: TensorVariable) -> tuple:
@@ -265,8 +270,7 @@ class MarkovJumpProcess:
         path = JumpPathRV.declare(timeline, grid, [matrices, probs], draw, signature)
         op = path.owner.op
         op.rows, op.known, op.start, op.groups = rows, known, start, groups or []
-        path = register(model, path, f"{name}_path")
-        z = pm.Deterministic(name, timeline.to_user(modes_of(grid, path)), dims=row_dims)
+        z = register_path(name, path, dims)
         if known is not None:
             observe_modes(model, name, z, known)
         return z

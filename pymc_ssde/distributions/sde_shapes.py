@@ -21,6 +21,7 @@ class Setting(NamedTuple):
     n_rows: int
     grouped: bool
     state_axes: int | None  # 0 or 1, if `dims` or `observed` tell
+    has_matrix: bool = True  # whether there is an `A` to show that the state is a vector
 
 
 def _batch_shape(name: str, shape: tuple, n: int | None) -> tuple | None:
@@ -61,11 +62,12 @@ def _shape_error(name: str, shape: tuple, n: int | None, setting: Setting) -> Va
     return ValueError(message)
 
 
-def _state_dimension(shapes: dict[str, tuple], setting: Setting) -> int | None:
+def state_dimension(shapes: dict[str, tuple], setting: Setting) -> int | None:
     """n, or None for a scalar state, which is preferred where both readings fit."""
     matrices = [shape[-2] for name, shape in shapes.items() if len(shape) >= _CORE_NDIM[name] == 2]
     vectors = [shapes[name][-1] for name in ("init_mean", "b") if shapes[name]]
     candidates = [*matrices, *vectors, 1] if setting.state_axes == 1 else [None, *matrices]
+    candidates += [] if setting.has_matrix else vectors
 
     def misfits(n: int | None) -> list[str]:
         return [name for name, shape in shapes.items() if not _fits(name, shape, n, setting)]
@@ -75,7 +77,7 @@ def _state_dimension(shapes: dict[str, tuple], setting: Setting) -> int | None:
         raise _shape_error(wrong[0], shapes[wrong[0]], n, setting)
     if n is not None and not 1 <= n <= MAX_DIMENSIONS:
         raise ValueError(
-            f"The shapes of `A`, `b` and `D` give a state of {n} dimensions; from 1 to "
+            f"The shapes of the arguments give a state of {n} dimensions; from 1 to "
             f"{MAX_DIMENSIONS} are supported."
         )
     return n
@@ -103,7 +105,7 @@ def read_parameters(
     Also returns whether the state is a scalar, and the number of groups if there are any.
     """
     shapes = {name: tensor.type.shape for name, tensor in given.items()}
-    n = _state_dimension(shapes, setting)
+    n = state_dimension(shapes, setting)
     batches = {name: _batch_shape(name, shape, n) or () for name, shape in shapes.items()}
     groups = {name: batch[0] for name, batch in batches.items() if len(batch) == 2}
     n_groups = max(groups.values(), default=None)

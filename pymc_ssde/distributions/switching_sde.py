@@ -48,7 +48,7 @@ class SwitchingSDERV(ProcessRV):
 
 
 def parameters_of(rv: TensorVariable) -> SDEParameters:
-    return SDEParameters(*rv.owner.inputs[2:])
+    return SDEParameters(*rv.owner.inputs[2:7])
 
 
 def whole_of(rv: TensorVariable) -> TensorVariable:
@@ -92,6 +92,11 @@ def check_joint_dimension(
     processes = {whole_of(rv) for rv in model.basic_RVs}
     processes = {rv for rv in processes if isinstance(rv.owner.op, SwitchingSDERV | StatePartRV)}
     siblings = [rv for rv in processes if path in ancestors(rv.owner.inputs[1:2])]
+    if hybrid := next((rv for rv in siblings if hasattr(rv.owner.op, "hybrid")), None):
+        raise ValueError(
+            f"`z` belongs to the HybridSDE {hybrid.name}, and cannot drive {name} too. Make "
+            f"{name} a further coordinate of {hybrid.name}."
+        )
     averaged |= any(getattr(rv.owner.op, "averages", False) for rv in siblings)
     total = n + sum(parameters_of(rv).n for rv in siblings if type(rv.owner.op) is SwitchingSDERV)
     if total > (most := MAX_DIMENSIONS // (1 + averaged)):

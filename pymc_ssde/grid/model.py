@@ -36,6 +36,8 @@ def only_process(model: pm.Model) -> Process:
     if len(processes) > 1 or others:
         extra = processes[1].name if len(processes) > 1 else others[0].rv.name
         refuse(extra, "there must be just one jump process and one SDE")
+    if process.hybrid is not None:
+        refuse(diffusion.rv.name, "it is a HybridSDE")
     if not process.is_free or diffusion.observed is not None:
         refuse(process.name if diffusion.observed is None else diffusion.rv.name, "it must be free")
     if process.path.owner.inputs[1].type.shape[0] > 1:

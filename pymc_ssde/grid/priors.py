@@ -108,7 +108,7 @@ class PriorReader:
     def read(self, process: Process, obs_cov: np.ndarray, langevin: bool) -> Priors:
         """`obs_cov` holds cells. Each `prior_precision` of the result is still a root."""
         cells, n, sde = self._cells, self._n, process.diffusions[0].parameters
-        rate_tensor, probs_tensor = process.path.owner.inputs[1:]
+        rate_tensor, probs_tensor = process.law
         rates = cells.locate("rates", rate_tensor)[0]
         gammas = self._claim("rates", rates, _GAMMA)
         probs = cells.locate("init_probs", probs_tensor)

@@ -15,6 +15,7 @@ from pymc_ssde.kernels.states.condensing import crowds_of
 from pymc_ssde.kernels.states.sites import INDEPENDENT, rows_alike
 from pymc_ssde.ops.flat_function import FlatFunction
 from pymc_ssde.ops.graph import Point
+from pymc_ssde.ops.hybrid import Coefficients
 from pymc_ssde.reading.packing import ZERO, ValuePacker
 from pymc_ssde.reading.sources import (
     Mixture,
@@ -43,7 +44,7 @@ def _prior(terms: ProcessTerms, packer: ValuePacker) -> list[np.ndarray]:
         packer.constant(np.full((n_series, n_modes), 1 / n_modes)),
     ]
     if process.is_free:
-        law = [packer.locate(terms.inputs[tensor]) for tensor in process.path.owner.inputs[1:]]
+        law = [packer.locate(terms.inputs[tensor]) for tensor in process.law]
     sets = (len(process.groups), n_modes)
     A, D, b = np.full((*sets, n, n), ZERO), np.full((*sets, n, n), ZERO), np.full((*sets, n), ZERO)
     starts = n_series, max([1, *(d.parameters.init_mean.type.shape[1] for d in process.diffusions)])
@@ -107,8 +108,10 @@ class PackedProcess:
                     mixture.rows, INDEPENDENT, mixture.places[..., :-1], mixture.spreads[..., None]
                 )
             )
+        closure = [packer.locate(terms.inputs[t]) for d in process.diffusions for t in d.closure]
         used = [
             *prior,
+            *closure,
             *mixture[1:],
             *(sources.places for sources in own + pinned),
             np.array([ZERO]),
@@ -116,6 +119,8 @@ class PackedProcess:
         entries = [tabulated_entries(terms, packer, lag) for lag in (0, 1) if tabulating]
         self.leaves, self._values, final = packer.finish(used + [own.places for own in entries])
         self._entries = [Entries(e.rows, np.ascontiguousarray(final[e.places])) for e in entries]
+        self.closure = final[closure[0]] if closure else final[:0]
+        """The places of that of a `HybridSDE`."""
         self.mixture = Mixture(mixture.rows, *(final[part] for part in mixture[1:]))
         self._held, self._fitted = _span(final[held]), _span(final[fitted])
         fixed: tuple = (
@@ -146,6 +151,14 @@ class PackedProcess:
     @cached_property
     def tables(self) -> TableIndices:
         return TableIndices(self.indices, distinct_gaps(self.indices.rows), *self._entries)
+
+    def coefficients(self, values: np.ndarray) -> Coefficients:
+        """Of a `HybridSDE`."""
+        indices, n = self.indices, len(self.indices.size)
+        D, initial = values[indices.coefficients[:, -n * n :]], values[indices.initial][:, None]
+        mean, cov = initial[..., n * n : -n * n], initial[..., -n * n :].reshape(-1, 1, n, n)
+        rates, closure = values[indices.rates], values[self.closure]
+        return Coefficients(rates, D.reshape(1, -1, n, n), mean, cov, closure)
 
     def constants(
         self, states: np.ndarray | None = None, fitted: np.ndarray | None = None

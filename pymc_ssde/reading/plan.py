@@ -11,7 +11,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_ssde.ops.graph import Point
 from pymc_ssde.reading.neighbours import Neighbours
-from pymc_ssde.reading.processes import find_processes
+from pymc_ssde.reading.processes import find_processes, require_free_hybrids
 from pymc_ssde.reading.singularities import OWN_PROCESS, Cause, find_sdes
 from pymc_ssde.reading.terms import ProcessTerms
 
@@ -22,6 +22,7 @@ class Plan:
     def __init__(self, model: pm.Model, point: Point | None) -> None:
         self._fingerprint = _fingerprint(model)
         processes = find_processes(model)
+        require_free_hybrids(model, processes)
         self.sdes = find_sdes(model)
         self.point = (point or model.initial_point(0)) if processes or self.sdes else {}
         self.processes = [ProcessTerms(model, process, self.point) for process in processes]

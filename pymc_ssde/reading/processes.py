@@ -10,6 +10,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_ssde.distributions.hybrid_sde import HybridPathRV, HybridSDERV
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.known_modes import KnownModes
 from pymc_ssde.distributions.sde_exposures import end_rows, free_parts_of
@@ -19,6 +20,7 @@ from pymc_ssde.distributions.variables import ProcessRV
 from pymc_ssde.kernels.base.arrays import Rows
 from pymc_ssde.kernels.states.averaging import coupling_for
 from pymc_ssde.ops.evaluation import is_fixed, value_of
+from pymc_ssde.ops.hybrid import Hybrid
 from pymc_ssde.ops.processes import SDEParameters, resolve_driver
 
 _MAX_CELLS = 30_000_000  # each takes up to 32 bytes while z is summed out
@@ -48,6 +50,11 @@ class Diffusion:
         return parameters_of(self.rv)
 
     @property
+    def closure(self) -> list[TensorVariable]:
+        """That of the field, if it is a `HybridSDE`."""
+        return self.rv.owner.inputs[2 + len(SDEParameters._fields) :]
+
+    @property
     def name(self) -> str:
         """As it was declared, also where PyMC has split it in two."""
         if self.free is not None and self.observed is not None:
@@ -70,6 +77,15 @@ class Process:
     @property
     def name(self) -> str:
         return self.path.name.removesuffix("_path") if self.is_free else self.diffusions[0].rv.name
+
+    @property
+    def law(self) -> list[TensorVariable]:
+        """The rates and `init_probs`, if the path is free."""
+        return self.path.owner.inputs[1:3] if self.is_free else []
+
+    @property
+    def hybrid(self) -> Hybrid | None:
+        return getattr(self.diffusions[0].rv.owner.op, "hybrid", None) if self.diffusions else None
 
     @property
     def width(self) -> int:
@@ -187,6 +203,18 @@ def _process(model: pm.Model, path: TensorVariable, driven: dict) -> Process:
     averaged = any(d.means is not None for d in diffusions)
     rows = rows._replace(sde_group=joint.flatten(), coupling=averaged * coupling_for(rows.times))
     return Process(path, is_free, node.op.timeline, n_modes, tuple(diffusions), rows, groups)
+
+
+def require_free_hybrids(model: pm.Model, processes: list[Process]) -> None:
+    """Only its own route knows the density of a `HybridSDE`, and that moves all of z and y."""
+    whole = [p for p in processes if p.hybrid and p.is_free and p.diffusions[0].observed is None]
+    sampled = {rv for process in whole for rv in process.members}
+    for rv in model.basic_RVs:
+        if isinstance(whole_of(rv).owner.op, HybridSDERV | HybridPathRV) and rv not in sampled:
+            raise ValueError(
+                f"{rv.name} belongs to a HybridSDE, which cannot be sampled once pm.do or "
+                "pm.observe has fixed its modes or its state. Give those a likelihood instead."
+            )
 
 
 def find_processes(model: pm.Model) -> list[Process]:

@@ -227,5 +227,5 @@ class SDEPrior:
 
 def find_sdes(model: pm.Model) -> dict[TensorVariable, SDEPrior]:
     free = {whole_of(rv) for rv in model.free_RVs}
-    sdes = [rv for rv in map(whole_of, model.basic_RVs) if isinstance(rv.owner.op, SwitchingSDERV)]
+    sdes = [rv for rv in map(whole_of, model.basic_RVs) if type(rv.owner.op) is SwitchingSDERV]
     return {rv: SDEPrior(model, rv, rv in free) for rv in dict.fromkeys(sdes)}

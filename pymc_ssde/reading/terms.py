@@ -198,8 +198,8 @@ class ProcessTerms:
             )
             if isinstance(source.owner.op, PartialObservedRV):
                 term.missing = source.owner.inputs[1]
-        inputs = list(process.path.owner.inputs[1:]) if process.is_free else [process.path]
-        inputs += [tensor for d in process.diffusions for tensor in d.parameters]
+        inputs = process.law or [process.path]
+        inputs += [tensor for d in process.diffusions for tensor in (*d.parameters, *d.closure)]
         inputs += [tensor for term in terms.values() for tensor in term.parameters]
         logps = [logp for term in terms.values() for logp in term.logps]
         translated = as_plain([*model.replace_rvs_by_values(inputs), *logps])
@@ -237,13 +237,12 @@ class ProcessTerms:
 
     def dynamics_need(self) -> frozenset:
         """The value variables behind the parameters of the SDEs."""
-        tensors = [tensor for d in self.process.diffusions for tensor in d.parameters]
+        tensors = [t for d in self.process.diffusions for t in (*d.parameters, *d.closure)]
         return self.graph.needs(*(self.inputs[tensor] for tensor in tensors))
 
     def own_needs(self) -> frozenset:
         """The value variables behind the process's own density and its Gaussian terms."""
-        law = self.process.path.owner.inputs[1:] if self.process.is_free else []
-        own = self.graph.needs(*(self.inputs[tensor] for tensor in law))
+        own = self.graph.needs(*(self.inputs[tensor] for tensor in self.process.law))
         return own | self.dynamics_need() | self.needs(*self.of_kind(Kind.GAUSSIAN))
 
     def acted_on_by(self) -> frozenset:

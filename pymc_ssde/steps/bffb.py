@@ -122,8 +122,9 @@ class BFFB(ProcessStep):
     def _require_free_parameters(self, point: Point) -> None:
         """Refuse a y that pins a parameter, which another step moves with y held fixed."""
         for i in self._chosen:
-            for diffusion in self._routes[i].process.diffusions:
-                sde, collapsed = self._plan.sdes[diffusion.rv], self._memories[i].collapsed
+            route, collapsed = self._routes[i], self._memories[i].collapsed
+            route.require_collapsed(collapsed)
+            for sde in filter(None, (self._plan.sdes.get(d.rv) for d in route.process.diffusions)):
                 sde.require_steady_support(self._plan.neighbours, point, collapsed)
 
     def _sweep(self, route: Route, current: OpenPoint) -> SwitchingSystem | None:

@@ -12,7 +12,8 @@ import pymc_ssde as ssde
 from monte_carlo import assert_mean, assert_moments
 
 FOLDER = Path(__file__).parents[1] / "reference"
-NAMES = sorted(path.stem for path in FOLDER.glob("*.json"))
+NONLINEAR = ["double_well", "hill_feedback", "rates_by_state", "unknown_well"]
+NAMES = sorted({path.stem for path in FOLDER.glob("*.json")}.difference(NONLINEAR))
 
 
 def load(name):
@@ -33,20 +34,68 @@ def _observe_occupancy(case, z, shift, unit):
         pm.Potential("x", x * pt.log(case["intensity"])[z] - expected)
 
 
+def _parameters(case, names):
+    """As tensors, with the entries that have a prior declared as free0, free1 and so on."""
+    p = {key: pt.constant(case[key]) for key in names if key in case}
+    for i, (entry, prior) in enumerate(case.get("lognormal_priors", {}).items()):
+        name, *index = entry.lstrip("-").replace("]", "").split("[")
+        free = pm.LogNormal(f"free{i}", np.log(prior["median"]), prior["sigma"])
+        free = -free if entry.startswith("-") else free
+        p[name] = p[name][tuple(map(int, index))].set(free) if index else free
+    return p
+
+
+def hybrid_model(case, dt, shift=0.0, unit=1.0, clock=1.0):
+    """A nonlinear case, or a linear one as a HybridSDE. The rest is as for `reference_model`."""
+    with pm.Model() as model:
+        p = _parameters(case, case.keys() - {"expected", "lognormal_priors"})
+
+        def drift(t, y, k):
+            y = (y - shift) / unit
+            if "depth" in p:
+                change = p["depth"] * (y - y**3) + p["b"][k]
+            elif "decay" in p:
+                change = p["production"][k] / (1 + y**4) - p["decay"] * y
+            else:
+                A = p["A"][k] if p["A"].ndim in (1, 3) else p["A"]
+                change = (y @ A.T if y.ndim == 2 else A * y) + p["b"][k]
+            return change * (unit / clock)
+
+        def rates(t, y):
+            sides = (y[:, None] - shift) / unit * np.array([-1, 1])
+            return p["top_rate"] * pt.sigmoid(p["steepness"] * (sides - p["threshold"])) / clock
+
+        z, y = ssde.HybridSDE(
+            "z",
+            "y",
+            rates=p["rates"] / clock if "rates" in p else rates,
+            drift=drift,
+            D=p["D"] * (unit**2 / clock),
+            init_mean=unit * case["init_mean"] + shift,
+            init_cov=unit**2 * case["init_cov"],
+            init_probs=case["init_probs"],
+            times=case["times"] * clock,
+            dt=dt * clock,
+        )
+        _observe_states(case, p, z, y, shift, unit)
+    return model
+
+
+def _observe_states(case, p, z, y, shift, unit):
+    if "poisson_scale" in case:
+        pm.Poisson("x", case["poisson_scale"] * pt.exp(y), observed=case["x"])
+    else:
+        sigma = unit * (p["sigma"][z] if p["sigma"].ndim else p["sigma"])
+        pm.Normal("x", y if y.ndim == 1 else y[:, 0], sigma, observed=unit * case["x"] + shift)
+
+
 def reference_model(case, shift=0.0, unit=1.0, clock=1.0, channels=1):
     """The case with its data at `unit * x + shift` and its times at `clock * times`.
 
     Several `channels` are noisier by so much that their mean says what one does.
     """
     with pm.Model() as model:
-        p = {
-            key: pt.constant(case[key]) for key in ("rates", "A", "b", "D", "sigma") if key in case
-        }
-        for i, (entry, prior) in enumerate(case.get("lognormal_priors", {}).items()):
-            name, *index = entry.lstrip("-").replace("]", "").split("[")
-            free = pm.LogNormal(f"free{i}", np.log(prior["median"]), prior["sigma"])
-            free = -free if entry.startswith("-") else free
-            p[name] = p[name][tuple(map(int, index))].set(free) if index else free
+        p = _parameters(case, ("rates", "A", "b", "D", "sigma"))
         z = ssde.MarkovJumpProcess(
             "z",
             p["rates"] / clock,
@@ -67,15 +116,12 @@ def reference_model(case, shift=0.0, unit=1.0, clock=1.0, channels=1):
             init_cov=unit**2 * case["init_cov"],
         )
         y = ssde.average(y) if "exposure" in case else y
-        if "poisson_scale" in case:
-            pm.Poisson("x", case["poisson_scale"] * pt.exp(y), observed=case["x"])
-        elif channels > 1:
+        if channels > 1:
             scatter = np.random.default_rng(0).normal(size=(len(case["x"]), channels))
             x = case["x"][:, None] + scatter - scatter.mean(axis=1, keepdims=True)
             pm.Normal("x", y[:, None], p["sigma"] * channels**0.5, observed=x)
         else:
-            sigma = unit * (p["sigma"][z] if p["sigma"].ndim else p["sigma"])
-            pm.Normal("x", y if y.ndim == 1 else y[:, 0], sigma, observed=unit * case["x"] + shift)
+            _observe_states(case, p, z, y, shift, unit)
     return model
 
 
@@ -86,7 +132,7 @@ def assert_reference(case, draws, shift=0.0, unit=1.0):
         assert_moments(draws[f"free{i}"], expected[entry]["mean"], expected[entry]["sd"], entry)
     if "mode_probs" not in expected:
         return
-    modes = np.asarray(draws["z"])[..., None] == np.arange(len(case["rates"]))
+    modes = np.asarray(draws["z"])[..., None] == np.arange(len(case["init_probs"]))
     assert_mean(modes, expected["mode_probs"], expected.get("standard_error", 0.0), what="modes")
     if "exposure" in case:
         return

@@ -8,12 +8,14 @@ from pymc_ssde.chain.route import Route
 from pymc_ssde.chain.routes.approximated import Approximated
 from pymc_ssde.chain.routes.exposed import Exposed
 from pymc_ssde.chain.routes.held import Held
+from pymc_ssde.chain.routes.hybrid import Stepped, SteppedAndApproximated
 from pymc_ssde.chain.routes.integrated import Integrated
 from pymc_ssde.chain.routes.mixed import Mixed
 from pymc_ssde.chain.routes.summed import Summed
 from pymc_ssde.reading.plan import Plan, plan_of
 
-ROUTES: list[type[Route]] = [Summed, Exposed, Integrated, Mixed, Approximated, Held]
+ROUTES: list[type[Route]] = [Stepped, SteppedAndApproximated]
+ROUTES += [Summed, Exposed, Integrated, Mixed, Approximated, Held]
 
 _CHOSEN: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 

@@ -53,10 +53,9 @@ class Approximated(Route):
 
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
-    ) -> SwitchingSystem:
-        sweeps = current.memory.block_sweeps + 1
-        if tune and (sweeps <= 60 or sweeps % 8 == 0):
-            self.fit_sites(current, weight=max(0.03, min(0.5, 20 / sweeps)))
+    ) -> SwitchingSystem | None:
+        if tune:
+            self._refit_sites(current, current.memory.block_sweeps + 1)
         move_in_blocks(self, current, system := self.system(current), rng, tune)
         return system
 
@@ -73,11 +72,17 @@ class Approximated(Route):
         ]
         return [block for block in blocks if block.variables]
 
+    def _refit_sites(self, current: OpenPoint, sweeps: int) -> None:
+        if sweeps <= 60 or sweeps % 8 == 0:
+            self.fit_sites(current, weight=max(0.03, min(0.5, 20 / sweeps)))
+
+    def _moments(self, current: OpenPoint) -> tuple[np.ndarray, np.ndarray]:
+        """Of y at the rows, given the path and the sites."""
+        rows, _, dynamics, sites = self.system(current, mode_terms=False)
+        return state_moments(dynamics, rows, sites, current.path, True, True)
+
     def fit_sites(self, current: OpenPoint, weight: float) -> bool:
-        memory, system = current.memory, self.system(current, mode_terms=False)
-        means, covs = state_moments(
-            system.dynamics, system.rows, system.sites, current.path, True, True
-        )
+        memory, (means, covs) = current.memory, self._moments(current)
         if not (np.isfinite(means).all() and np.isfinite(covs).all()):
             return True
 
@@ -106,7 +111,7 @@ class Approximated(Route):
         modes = modes_at_rows(current.path, self.process.rows)
         return self.log_weights(current).sum() + current.memory.sites.log_constant(modes)
 
-    def noise_behind(self, current: OpenPoint, rng: np.random.Generator) -> np.ndarray:
+    def noise_behind(self, current: OpenPoint, rng: np.random.Generator) -> np.ndarray | None:
         noise = rng.standard_normal(current.states.shape)
         rows, _, dynamics, sites = self.system(current, mode_terms=False)
         recover_noise(dynamics, rows, sites, current.path, current.states, noise)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .compilation import kernel
 from .internals import call_by_address
-from .programs import run_program
+from .programs import NO_PROGRAM, run_program
 
 
 class Foreign(NamedTuple):
@@ -18,6 +18,9 @@ class Foreign(NamedTuple):
     cells: np.ndarray  # where each coordinate of the position goes in the argument; -1 for nowhere
     length: int  # of its result
     failed_at: np.ndarray  # the argument of the last call that failed, and then a 1
+
+
+NO_FUNCTION = Foreign(0, NO_PROGRAM, np.zeros(0), np.zeros(0, np.int64), 0, np.zeros(1))
 
 
 @kernel

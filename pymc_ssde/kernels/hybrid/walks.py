@@ -31,6 +31,9 @@ class Linearisation(NamedTuple):
     offsets: np.ndarray  # (M, outputs)
 
 
+NO_LINEARISATION = Linearisation(np.zeros((0, 0)), np.zeros((0, 0)))
+
+
 class Walk(NamedTuple):
     """The nodes' states, their noise, and room for what `gradient` needs to know."""
 

@@ -1,0 +1,282 @@
+"""The SDE with any drift, whose switching may depend on its state."""
+
+import datetime
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import UniformRV
+
+from pymc_ssde._compat import is_read_for_sampling
+from pymc_ssde.distributions.arguments import as_parameter
+from pymc_ssde.distributions.capacity import affordable_jumps, read_max_jumps, require_few_nodes
+from pymc_ssde.distributions.hybrid_functions import read_drifts, read_rates
+from pymc_ssde.distributions.jump_process import (
+    JumpPathRV,
+    MarkovJumpProcess,
+    initial_probabilities,
+    path_of,
+    rate_matrices,
+    register_path,
+)
+from pymc_ssde.distributions.labels import (
+    Dims,
+    by_series,
+    declare_dims,
+    in_mode_order,
+    series_first,
+)
+from pymc_ssde.distributions.sde_shapes import Setting, read_parameters, state_dimension
+from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of
+from pymc_ssde.distributions.timeline import Timeline
+from pymc_ssde.distributions.variables import driver_of, register
+from pymc_ssde.kernels.base.arrays import Rows
+from pymc_ssde.ops.field import Field
+from pymc_ssde.ops.hybrid import Coefficients, Hybrid, Mesh, Simulation, count_steps
+from pymc_ssde.ops.processes import Grid, SDEParameters
+
+_COEFFICIENTS = "(g,k,n,n),(s,l,n),(s,l,n,n),(c)"
+
+
+class HybridPathRV(JumpPathRV):
+    """Of rates that are a function. Its own stand in for them, so its density is only right in
+    `init_probs`. It also takes D, the start and the closure of the SDE.
+    """
+
+    _print_name = ("HybridSDE", "\\operatorname{HybridSDE}")
+
+
+class HybridSDERV(SwitchingSDERV):
+    """Its `SDEParameters` have no drift, and are followed by the closure of its field."""
+
+    name = "hybrid_sde"
+    _print_name = ("HybridSDE", "\\operatorname{HybridSDE}")
+
+    hybrid: Hybrid
+
+
+@_logprob.register(HybridSDERV)
+def _stand_in(
+    op: HybridSDERV, values: list, rng: Any, slots: Any, *tensors: Any, **kwargs: Any
+) -> Any:
+    """Zero, with the dependence of the true density, which only the nodes between rows have."""
+    if not is_read_for_sampling():
+        warnings.warn(
+            f"{op.hybrid.name} is a HybridSDE, whose density needs its values between the rows. "
+            "Outside pm.sample it counts as 0, so this is not the model's log-density. "
+            "ssde.filter_forward gives that of the data.",
+            stacklevel=2,
+        )
+    return 0.0 * pt.add(*(tensor.sum() for tensor in (*values, *tensors[2:])))
+
+
+@_support_point.register(HybridSDERV)
+def _at_start(op: HybridSDERV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
+    means = parameters_of(rv).init_mean[op.timeline.series, 0]
+    return means.reshape(rv.type.shape).astype(rv.dtype)
+
+
+def _read_step(dt: Any, timeline: Timeline) -> float:
+    step = np.nan
+    if isinstance(dt, str | datetime.timedelta | np.timedelta64):
+        try:
+            bare = isinstance(dt, str) and not any(map(str.isalpha, dt))
+            if timeline.unit is not None and not bare:
+                step = pd.Timedelta(dt) / timeline.unit
+        except ValueError:
+            pass
+    elif isinstance(dt, int | float | np.number | np.ndarray) and np.ndim(dt) == 0:
+        step = float(dt)
+    if not 0 < step < np.inf:
+        unit = "the unit of `times`" if timeline.unit is None else '`time_unit`, or as in "10min"'
+        raise ValueError(
+            f"`dt` is {dt!r}, but must be a positive length of time. Give it in {unit}."
+        )
+    return step
+
+
+def _origins(timeline: Timeline) -> np.ndarray:
+    """Datetimes count from the earliest one."""
+    if timeline.unit is None:
+        return timeline.origins.astype(np.float64)
+    dates = timeline.times.dtype.kind == "M"
+    return (timeline.origins - timeline.times.min() if dates else timeline.origins) / timeline.unit
+
+
+def _path_by_state(
+    name: str,
+    timeline: Timeline,
+    grid: Grid,
+    hybrid: Hybrid,
+    given: Coefficients,
+    init_probs: Any,
+    max_jumps: Any,
+    dims: Dims,
+) -> TensorVariable:
+    """Declare z, for rates that are a function."""
+    if isinstance(init_probs, str):
+        raise ValueError(
+            f"`init_probs` is {init_probs!r}, but `rates` that are a function have no stationary "
+            "law. Give it as numbers, or give it a prior."
+        )
+    probs = initial_probabilities(in_mode_order(init_probs), timeline, hybrid.field.n_modes)
+    room = affordable_jumps(timeline.n_rows) if max_jumps is None else read_max_jumps(max_jumps)
+    shape = timeline.n_series + room + 1, 2
+
+    def draw(rng: Any, rates: TensorVariable, probs: TensorVariable, *rest: Any) -> tuple:
+        rng, uniforms = UniformRV(dtype="float64").make_node(rng, shape, 0, 1).outputs
+        return rng, Simulation(hybrid, True)(uniforms, probs, rates, *rest)
+
+    signature = f"[rng],(g,k,k),(s,k),{_COEFFICIENTS}->[rng],(slot,field)"
+    path = HybridPathRV.declare(timeline, grid, [given.rates, probs, *given[1:]], draw, signature)
+    op, (times, first, group) = path.owner.op, map(np.array, grid)
+    op.rows, op.known, op.start, op.groups = Rows(times, first, group, group), None, None, []
+    return register_path(name, path, dims)
+
+
+def _declare_states(
+    name: str, z: TensorVariable, hybrid: Hybrid, given: Coefficients, shape: tuple, dims: Dims
+) -> TensorVariable:
+    path, n_modes = path_of(z), hybrid.field.n_modes
+    assert path is not None
+    timeline, grid = path.owner.op.timeline, path.owner.op.grid
+
+    def draw(rng: Any, slots: TensorVariable, A: Any, b: Any, *rest: Any) -> tuple:
+        rng, uniform = UniformRV(dtype="float64").make_node(rng, None, 0, 1).outputs
+        states = Simulation(hybrid, False)(uniform, slots, np.zeros((1, n_modes, n_modes)), *rest)
+        states = timeline.to_user(states).reshape(shape).astype(pytensor.config.floatX)
+        return rng, pt.specify_shape(states, shape)
+
+    A, b = (pt.constant(np.zeros(given.D.type.shape[:ndim])) for ndim in (4, 3))
+    inputs = [driver_of(z, path, grid), *SDEParameters(A, b, *given[1:4]), given.closure]
+    signature = f"[rng],(slot,field),(g,k,n,n),(g,k,n),{_COEFFICIENTS}->[rng],"
+    signature += "(t)" if len(shape) == 1 else "(t,n)"
+    rv = HybridSDERV.declare(timeline, grid, inputs, draw, signature)
+    rv.owner.op.hybrid, model = hybrid, pm.modelcontext(None)
+    return register(model, rv, name, dims=declare_dims(model, dims, timeline, shape, name))
+
+
+def _read_noise(D: Any, Q: Any, init_mean: Any, init_cov: Any, timeline: Timeline) -> dict:
+    if (D is None) == (Q is None):
+        raise ValueError("Give exactly one of `D` and `Q`, where D = Q @ Q.T.")
+    name, noise = ("D", D) if Q is None else ("Q", Q)
+    if callable(noise):
+        raise ValueError(
+            f"`{name}` is a function, but the noise may not depend on y or on time. For a scalar "
+            "y, transform that away, as the manual's page on nonlinear dynamics shows."
+        )
+    starts = {"init_mean": init_mean, "init_cov": init_cov}
+    for key, value in starts.items():
+        if isinstance(value, str):
+            raise ValueError(
+                f"`{key}` is {value!r}, but the stationary law of a HybridSDE is not known. Give "
+                "it as numbers, or give it a prior."
+            )
+    starts = {key: series_first(value, timeline) for key, value in starts.items()}
+    return {"A": 0.0, "b": 0.0, name: in_mode_order(noise), **starts}
+
+
+class HybridSDE:
+    """The diffusion dY = drift(t, Y, z) dt + Q[z] dW, together with the jump process z.
+
+    It returns z and y at `times`, for use as those of `MarkovJumpProcess` and `SwitchingSDE`.
+    Jumps happen in continuous time. Each gap between rows is cut into equal steps of at most `dt`,
+    in which the drift is replaced by its tangent and the rates by their value. That is stable for
+    a stiff drift, and exact for one that is linear in y and constant in time, at constant rates.
+
+    Parameters
+    ----------
+    z_name, y_name : str
+    rates : tensor_like or callable
+        As for `MarkovJumpProcess`, with [[0]] for a single mode. Or a function `rates(t, y)` that
+        returns shape (M, K, K) or (M, K(K - 1)).
+    drift : callable
+        `drift(t, y, mode)` returns a PyTensor expression shaped like `y`. Here `t` has shape (M,),
+        `y` has (M,) or (M, n), and `mode` is an integer. Each of the M points must be treated on
+        its own. It may use any variable of the model.
+    D, Q, init_mean, init_cov : tensor_like
+        As for `SwitchingSDE`. Their shapes say whether y is a vector.
+    times, init_probs, series, time_unit, max_jumps
+        As for `MarkovJumpProcess`. With datetimes, `t` is the time since the earliest of them, in
+        `time_unit`.
+    dt : float or duration
+        The longest step. `pm.sample` and `diagnose` tell you if it is too long.
+    dims : str or pair of str, optional
+        The dimensions of the rows and of the state.
+
+    Examples
+    --------
+    >>> z, y = ssde.HybridSDE(
+    ...     "z", "y", rates=rates, drift=lambda t, y, mode: on[mode] / (1 + y**4) - decay * y,
+    ...     Q=q, init_mean=0, init_cov=1, times=t, dt=0.02,
+    ... )
+    """
+
+    def __new__(  # type: ignore[misc]
+        cls,
+        z_name: str,
+        y_name: str,
+        *,
+        rates: Any,
+        drift: Callable,
+        D: Any = None,
+        Q: Any = None,
+        init_mean: Any,
+        init_cov: Any,
+        times: Any,
+        dt: Any,
+        init_probs: Any = None,
+        series: Any = None,
+        time_unit: Any = None,
+        max_jumps: int | None = None,
+        dims: Dims = None,
+    ) -> tuple[TensorVariable, TensorVariable]:
+        model, timeline = pm.modelcontext(None), Timeline.read(times, series, time_unit)
+        grid, dt = timeline.grid(np.zeros(timeline.n_rows, np.int64)), _read_step(dt, timeline)
+        given = _read_noise(D, Q, init_mean, init_cov, timeline)
+        tensors = {key: as_parameter(key, value) for key, value in given.items()}
+        shapes = {key: tensor.type.shape for key, tensor in tensors.items()}
+        state_axes = None if dims is None or isinstance(dims, str) else len(dims) - 1
+        # The rates may need the shape of y to tell K, so for now the noise has as many as it shows.
+        setting = Setting(1, timeline.n_series, timeline.n_rows, False, state_axes, False)
+        n = state_dimension(shapes, setting._replace(n_modes=(*list(shapes.values())[2], 1)[0]))
+        shape = () if n is None or (n, state_axes) == (1, 0) else (n,)
+        clock = _origins(timeline)[timeline.series[timeline.order]] + grid.times
+        point = [pt.tensor(dtype="float64", shape=(length,)) for length in (1, n or 1)]
+        if callable(rates):
+            by_state, n_modes = read_rates(rates, shape, clock, *point)
+            span = n_modes * (grid.times[grid.first[1:] - 1].sum() or 1.0)
+            matrices = pt.constant((1 - np.eye(n_modes)[None]) / span)
+        else:
+            by_state, matrices = None, rate_matrices(in_mode_order(rates), timeline, None)[0]
+            n_modes = matrices.type.shape[1]
+        (_, _, D, mean, cov), _, _ = read_parameters(
+            tensors,
+            setting._replace(n_modes=n_modes),
+            lambda key, tensor: by_series(key, given[key], tensor, timeline),
+        )
+        require_few_nodes(count_steps(grid.times, dt).sum(), dt, n_modes, n or 1)
+        drifts = read_drifts(drift, n_modes, shape, clock, *point)
+        field, closure = Field.of(point[0], point[1], drifts, by_state)
+        mesh = Mesh.through(grid.times, grid.first, _origins(timeline), dt)
+        hybrid = Hybrid(model.name_for(y_name), field, mesh)
+        coefficients = Coefficients(matrices, D, mean[:, None], cov[:, None], closure)
+        row_dims = dims if dims is None or isinstance(dims, str) else dims[0]
+        if by_state is None:
+            options = {"series": series, "time_unit": time_unit, "max_jumps": max_jumps}
+            z = MarkovJumpProcess(
+                z_name, rates, times=times, init_probs=init_probs, dims=row_dims, **options
+            )
+        else:
+            z = _path_by_state(
+                z_name, timeline, grid, hybrid, coefficients, init_probs, max_jumps, row_dims
+            )
+        return z, _declare_states(y_name, z, hybrid, coefficients, (timeline.n_rows, *shape), dims)

@@ -1,0 +1,31 @@
+"""What only a hybrid SDE needs to know of the linear model that guides it."""
+
+import numpy as np
+
+from ..base.arrays import Cadence, Dynamics, Path, SwitchingSystem
+from ..base.compilation import kernel
+from ..base.matrix import Size, zero_matrix, zero_vector
+from ..states.filtering import filter_rows, steps_along
+from ..states.messages import blank_messages, clear_message
+from ..states.transitions import blank_dynamics, expand_series
+
+
+@kernel
+def dynamics_within(
+    size: Size, n_modes: int, coefficients: np.ndarray, initial: np.ndarray, longest: float
+) -> Dynamics:
+    """As `prepare_dynamics`, for steps that are known to be short."""
+    dynamics = blank_dynamics(size, n_modes, coefficients, initial, Cadence(longest, np.nan, 0.0))
+    expand_series(dynamics)
+    return dynamics
+
+
+@kernel
+def evidence_along(system: SwitchingSystem, path: Path) -> float:
+    """The log-density of the sites and the mode terms, given a path."""
+    size, count = system.dynamics.size, len(system.rows.times)
+    steps = steps_along(system.dynamics, system.rows, path)
+    messages = blank_messages(count, len(size))
+    clear_message(size, messages, count - 1)
+    mean, cov = zero_vector(size), zero_matrix(size)
+    return filter_rows(size, system.sites, steps, messages, 0, count, mean, cov)[2]

@@ -1,0 +1,128 @@
+"""The drift and the rates of a `HybridSDE` at one point, as functions that kernels can call."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError, disconnected_grad
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import graph_inputs, toposort, walk
+from pytensor.tensor import TensorVariable
+
+from pymc_ssde.kernels.hybrid.scheme import PointFunction
+from pymc_ssde.ops.evaluation import is_fixed, shape_of
+from pymc_ssde.ops.flat_function import FlatFunction
+from pymc_ssde.ops.graph import Graph, substitute
+from pymc_ssde.ops.named_axes import as_plain
+
+NO_GRADIENT = NotImplementedError, NullTypeGradError
+
+
+class _AtPoint(FlatFunction):
+    """It runs at every node, where compiled code would spend its time on allocating arrays."""
+
+    most_unrolled, lines_per_node = 5_000, 80
+
+    def bound(self, parameters: np.ndarray) -> PointFunction:
+        return PointFunction.of(self.foreign({}, (), np.zeros(0, np.int64)), parameters)
+
+
+def _closed_over(outputs: Sequence[Variable], point: Sequence[Variable]) -> list[TensorVariable]:
+    """The largest parts of the outputs that are no constants, and are the same at every point."""
+    varying = set(point)
+    for node in toposort(outputs):
+        if not varying.isdisjoint(node.inputs):
+            varying.update(node.outputs)
+
+    def is_leaf(item: Variable) -> bool:
+        return item not in varying and isinstance(item, TensorVariable)
+
+    reached = walk(outputs, lambda v: v.owner.inputs if v.owner and not is_leaf(v) else None)
+    return [
+        item
+        for item in filter(is_leaf, reached)
+        if not all(isinstance(root, Constant) for root in graph_inputs([item]))
+    ]
+
+
+def slopes(cost: Variable, variables: list[Variable]) -> list[TensorVariable]:
+    found = pytensor.grad(cost, variables, disconnected_inputs="ignore")
+    return [pt.specify_shape(own, v.type.shape) for own, v in zip(found, variables, strict=True)]
+
+
+class Field:
+    """Its outputs are those of `kernels.hybrid.scheme`.
+
+    All that it takes from the model is laid end to end in one vector, its *closure*. The entries
+    that can have a gradient come first.
+    """
+
+    def __init__(
+        self, inputs: list[TensorVariable], drifts: list[TensorVariable], rates: Variable | None
+    ) -> None:
+        self._inputs, state = inputs, inputs[-1]
+        self.n, self.n_modes, self.has_rates = state.type.shape[0], len(drifts), rates is not None
+        self.rates_use_state = rates is not None and state in graph_inputs([rates])
+        jacobians = [[slopes(f[axis], [state])[0] for axis in range(self.n)] for f in drifts]
+
+        def joined(jacobians: list) -> TensorVariable:
+            parts = [part for J, f in zip(jacobians, drifts, strict=True) for part in (*J, f)]
+            whole = pt.concatenate(parts if rates is None else [*parts, rates])
+            return pt.specify_shape(whole, (length,))
+
+        length = self.n_modes * (self.n * (self.n + 1) + self.n_modes * self.has_rates)
+        self._outputs, cotangent = joined(jacobians), pt.tensor(dtype="float64", shape=(length,))
+        try:
+            gradients = slopes((self._outputs * cotangent).sum(), [inputs[0], state])
+        except NO_GRADIENT:  # NUTS stays exact without the second derivatives.
+            frozen = joined([list(map(disconnected_grad, J)) for J in jacobians])
+            gradients = slopes((frozen * cotangent).sum(), [inputs[0], state])
+        self.forward = _AtPoint(Graph({}), [self._outputs], inputs)
+        self.reverse = _AtPoint(Graph({}), gradients, [*inputs, cotangent])
+
+    @classmethod
+    def of(
+        cls, time: TensorVariable, state: TensorVariable, drifts: list, rates: Variable | None
+    ) -> tuple["Field", TensorVariable]:
+        """From expressions of shape (n,) and (K²,) in a time (1,) and a state (n,).
+
+        Also returns the closure.
+        """
+        outputs = as_plain(drifts if rates is None else [*drifts, rates])
+        leaves = _closed_over(outputs, [time, state])
+        free = [leaf for leaf in leaves if leaf.dtype.startswith("float") and not is_fixed(leaf)]
+        inputs, parts, pieces = [], [], {}
+        for group in (free, [leaf for leaf in leaves if leaf not in free]):
+            shapes = list(map(shape_of, group))
+            ends = np.cumsum([0, *map(np.prod, shapes)], dtype=int).tolist()
+            inputs.append(vector := pt.tensor(dtype="float64", shape=(ends[-1] + 1,)))
+            for leaf, shape, low, high in zip(group, shapes, ends, ends[1:], strict=False):
+                pieces[leaf] = pt.specify_shape(
+                    vector[low:high].reshape(shape).astype(leaf.dtype), shape
+                )
+                parts.append(pt.specify_shape(leaf, shape).astype("float64").ravel())
+            parts.append(pt.constant(np.zeros(1)))  # so that no vector is empty
+        outputs = substitute(outputs, pieces)
+        own_rates = None if rates is None else outputs[-1]
+        field = cls([*inputs, time, state], outputs[: len(drifts)], own_rates)
+        size = sum(vector.type.shape[0] for vector in inputs)
+        return field, pt.specify_shape(pt.concatenate(parts), (size,))
+
+    def at(self, closure: TensorVariable, time: float, state: Variable) -> TensorVariable:
+        """The outputs, as an expression."""
+        free = self._inputs[0].type.shape[0]
+        given = closure[:free], closure[free:], np.array([time]), state
+        swaps = {
+            item: pt.specify_shape(pt.as_tensor(own).astype("float64"), item.type.shape)
+            for item, own in zip(self._inputs, given, strict=True)
+        }
+        return substitute([self._outputs], swaps)[0]
+
+    def split(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of outputs (M, ·): Jacobians (M, K, n, n), drifts (M, K, n) and rates (M, 0 or K, K)."""
+        n, n_modes, count = self.n, self.n_modes, len(outputs)
+        tangents = outputs[:, : n_modes * n * (n + 1)].reshape(count, n_modes, n + 1, n)
+        rates = outputs[:, n_modes * n * (n + 1) :]
+        shape = count, n_modes * self.has_rates, n_modes
+        return tangents[:, :, :n], tangents[:, :, n], rates.reshape(shape)

@@ -1,0 +1,196 @@
+"""A `HybridSDE` on its nodes, and the Op that simulates it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+
+from pymc_ssde._compat import runs_in_python
+from pymc_ssde.kernels.base.arrays import Path, Rows, Sites
+from pymc_ssde.kernels.base.matrix import size_of
+from pymc_ssde.kernels.hybrid.linear import dynamics_within
+from pymc_ssde.kernels.hybrid.scheme import Scheme
+from pymc_ssde.kernels.hybrid.simulation import BAD_RATE, DONE, NO_ROOM, simulate
+from pymc_ssde.kernels.jumps.paths import decode, encode
+from pymc_ssde.ops.field import Field
+
+
+def count_steps(times: np.ndarray, dt: float) -> np.ndarray:
+    """In the gap before each row; 0 at a tie, and where a series starts."""
+    return np.ceil(np.maximum(np.diff(times, prepend=0.0), 0.0) / dt * (1 - 1e-9))
+
+
+class Mesh(NamedTuple):
+    """Each gap between rows, cut into equal steps. Tied rows share a node."""
+
+    rows: Rows  # the nodes
+    nodes: np.ndarray  # of the sorted rows
+    origins: np.ndarray  # (S,) the time that the user's functions see as each series starts
+    clock: np.ndarray  # and in the middle of the step that leaves each node
+    dt: float
+    longest: float  # step
+
+    @classmethod
+    def through(
+        cls, times: np.ndarray, first: np.ndarray, origins: np.ndarray, dt: float
+    ) -> "Mesh":
+        counts = count_steps(times, dt).astype(np.int64)
+        counts[first[:-1]] = 1
+        nodes, owners = np.cumsum(counts) - 1, np.repeat(np.arange(len(times)), counts)
+        left = (nodes[owners] - np.arange(len(owners))) / counts[owners]
+        at = times[owners] - left * np.diff(times, prepend=0.0)[owners]
+        starts, zeros = np.append(nodes[first[:-1]], len(at)), np.zeros(len(at), np.int64)
+        steps = np.maximum(np.diff(at, append=0.0), 0.0)
+        clock = np.repeat(origins, np.diff(starts)) + at + steps / 2
+        return cls(
+            Rows(at, starts, zeros, zeros), nodes, origins, clock, dt, float(steps.max() or dt)
+        )
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The length of the one that leaves each node."""
+        return np.maximum(np.diff(self.rows.times, append=0.0), 0.0)
+
+    def by_node(self, first: np.ndarray) -> np.ndarray:
+        """Where each node's items start, from where each row's do."""
+        return first[np.searchsorted(self.nodes, np.arange(len(self.clock) + 1))]
+
+    def sites_of(self, sites: Sites) -> Sites:
+        """From those of the rows."""
+        terms = sites.mode_terms
+        if len(terms):
+            np.add.at(
+                terms := np.zeros((len(self.clock), terms.shape[1])), self.nodes, sites.mode_terms
+            )
+        return Sites(self.by_node(sites.first), sites.channels, terms)
+
+    def time_at(self, node: int) -> str:
+        """For a message."""
+        return f"t = {self.clock[node] - self.steps[node] / 2:.6g}"
+
+
+class Coefficients(NamedTuple):
+    """The parameters of a `HybridSDE`, as tensors, values or places."""
+
+    rates: Any  # (1, K, K), unless the field has its own
+    D: Any  # (1, K, n, n)
+    init_mean: Any  # (S, 1, n)
+    init_cov: Any  # (S, 1, n, n)
+    closure: Any
+
+
+class Hybrid(NamedTuple):
+    """All of a `HybridSDE` but its parameters."""
+
+    name: str
+    field: Field
+    mesh: Mesh
+
+    def scheme(self, given: Coefficients) -> Scheme:
+        field, mesh, n = self.field, self.mesh, self.field.n
+        rates, D, mean, cov, closure = (np.array(own, np.float64, order="C") for own in given)
+        function, size = field.forward.bound(closure), size_of(n)
+        initial = np.zeros((len(mean), 2 * n * n + n))
+        initial[:, n * n : -n * n], initial[:, -n * n :] = mean[:, 0], cov.reshape(-1, n * n)
+        rates = function.result[-rates.size :] if field.has_rates else rates.ravel()
+        scratch = dynamics_within(size, 1, 0 * initial[:1], initial, mesh.longest)
+        return Scheme(
+            size, mesh.rows, mesh.clock, function, field.has_rates, rates, D[0], initial, scratch
+        )
+
+    def simulated(
+        self, given: Coefficients, path: Path, room: int | None, rng: np.random.Generator
+    ) -> tuple[Path, np.ndarray] | None:
+        """y at the nodes along a path, or with a new one from its first modes if that has `room`."""
+        jumping = room is not None
+        room = len(path.times) if room is None else room
+        path, states, outcome, node = simulate(self.scheme(given), path, jumping, room, rng)
+        if outcome in (DONE, NO_ROOM):
+            return (path, states) if outcome == DONE else None
+        where = f"{self.name} cannot be simulated: in the step from {self.mesh.time_at(node)},"
+        where += f" where it is {np.array2string(states[node].squeeze(), precision=4)},"
+        if outcome == BAD_RATE:
+            raise ValueError(
+                f"{where} `rates` gives a rate that is negative or not finite. Use a link such as "
+                "exp or sigmoid."
+            )
+        raise ValueError(
+            f"{where} `drift` explodes or is not defined. Keep the parameters from such values "
+            "with their priors, or take a smaller `dt`."
+        )
+
+
+def _seeded(number: np.ndarray) -> np.random.Generator:
+    return np.random.default_rng(int(np.float64(number).view(np.uint64)))
+
+
+def _seed_in(slots: np.ndarray) -> np.ndarray:
+    """The spare slot just before the path."""
+    used = slots[:, 1] >= 0
+    return slots[np.argmax(~used & np.roll(used, -1)), 0]
+
+
+@runs_in_python
+class Simulation(Op):
+    """Draws the stored path, or y at the sorted rows given that path.
+
+    Where the rates depend on y, neither can be drawn without the other. So both are, twice, from a
+    seed that the first time leaves in a spare slot of the path.
+    """
+
+    def __init__(self, hybrid: Hybrid, gives_path: bool) -> None:
+        self.hybrid, self.gives_path = hybrid, gives_path
+
+    def __str__(self) -> str:
+        return "simulate_hybrid"
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Of uniforms and `init_probs`, or a uniform and the path; then the `Coefficients`."""
+        tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
+        shape = len(self.hybrid.mesh.nodes), self.hybrid.field.n
+        shape = tensors[0].type.shape if self.gives_path else shape
+        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape)])
+
+    def perform(self, node: Apply, inputs: Sequence, storage: Sequence) -> None:
+        draw = self._path if self.gives_path else self._states
+        storage[0][0] = draw(np.array(inputs[0]), np.array(inputs[1]), Coefficients(*inputs[2:]))
+
+    def _together(
+        self, modes: np.ndarray, n_slots: int, seed: np.ndarray, given: Coefficients
+    ) -> tuple[Path, np.ndarray] | None:
+        start = Path(np.zeros(len(modes)), modes, np.arange(len(modes) + 1))
+        return self.hybrid.simulated(given, start, n_slots - 1, _seeded(seed))
+
+    def _path(
+        self, uniforms: np.ndarray, init_probs: np.ndarray, given: Coefficients
+    ) -> np.ndarray:
+        if not ((init_probs >= 0).all() and np.allclose(init_probs.sum(axis=1), 1, 1e-4)):
+            raise ValueError("`init_probs` must sum to 1. Give it a prior that ensures it.")
+        # The slots that hold the path have no other use for these numbers.
+        totals = np.cumsum(init_probs, axis=1)
+        modes = (uniforms[: len(totals), 1:] * totals[:, -1:] >= totals).sum(axis=1)
+        found = self._together(modes, len(uniforms), uniforms[-1, 0] - 1.0, given)
+        if found is None:
+            raise ValueError(
+                "A simulated path of the HybridSDE has more jumps than `max_jumps`. Declare it "
+                "with a larger `max_jumps`, or give the rates a prior with less weight on high rates."
+            )
+        return encode(found[0], uniforms)
+
+    def _states(self, uniform: np.ndarray, slots: np.ndarray, given: Coefficients) -> np.ndarray:
+        hybrid, field = self.hybrid, self.hybrid.field
+        path = decode(slots, hybrid.mesh.rows, field.n_modes)
+        if field.rates_use_state:
+            found = self._together(path.modes[path.first[:-1]], len(slots), _seed_in(slots), given)
+        else:
+            found = hybrid.simulated(given, path, None, _seeded(uniform))
+        if found is None or not all(map(np.array_equal, found[0], path)):
+            raise ValueError(
+                f"{hybrid.name} cannot be drawn for modes that are given, since the `rates` depend "
+                "on it. Draw both anew: pass ssde.parameters(idata) as the trace, and leave the "
+                "modes out of pm.do."
+            )
+        return found[1][hybrid.mesh.nodes]
