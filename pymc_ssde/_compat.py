@@ -157,12 +157,13 @@ def is_sampling_quietly() -> bool:
 
 
 def is_read_for_sampling() -> bool:
-    """Whether it is `pm.sample`, or this package, that asks for a density."""
+    """Whether it is `pm.sample` or this package that asks for a density, or it goes unused."""
     frame = inspect.currentframe()
     while frame is not None:
         module = frame.f_globals.get("__name__", "").split(".")
         ours = module[0] == "pymc_ssde" and module[1:2] not in (["distributions"], ["_compat"])
-        if ours or module == ["pymc", "sampling", "mcmc"]:
+        unused = module[0] == "pymc" and frame.f_code.co_name == "compute_log_likelihood"
+        if ours or unused or module == ["pymc", "sampling", "mcmc"]:
             return True
         frame = frame.f_back
     return False

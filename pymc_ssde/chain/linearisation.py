@@ -17,7 +17,6 @@ from pymc_ssde.kernels.states.sampling import state_moments
 from pymc_ssde.ops.hybrid import Hybrid
 
 _FLOOR, _LEAST = 0.1, 0.01  # of a rate's mean and of its stand-in, for jumps that tuning never met
-_ITERATIONS = 24
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -81,7 +80,7 @@ class Walker(NamedTuple):
     def refitted(
         self, linear: Linearisation, states: np.ndarray, weight: float, wary: bool
     ) -> Linearisation:
-        """Moved towards one draw. While `wary`, the spread of the draws is no news of the posterior."""
+        """Moved towards one draw. While `wary`, their spread is no news of the posterior."""
         points = linear.points + weight * (states - linear.points)
         if wary:
             return self.around(points)
@@ -103,9 +102,9 @@ class Walker(NamedTuple):
         )
         return state_moments(dynamics, rows, sites, path, True, True)[0]
 
-    def settled(self, points: np.ndarray, path: Path) -> Linearisation:
-        """Around about the likeliest y, by the damped method of Gauss and Newton from these points."""
-        for _ in range(_ITERATIONS):
+    def settled(self, points: np.ndarray, path: Path, iterations: int = 24) -> Linearisation:
+        """Near the likeliest y, by the damped method of Gauss and Newton from these points."""
+        for _ in range(iterations):
             states, weight = self.states(self.around(points), path, 0 * points)
             if weight == -np.inf:
                 break

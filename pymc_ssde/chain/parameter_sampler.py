@@ -55,6 +55,14 @@ def _backward_function(route: Route, variables: list[Variable], terms: list[Term
     return FlatFunction(graph, [rest, *gradients], leading=bars)
 
 
+def _prior_scales(target: Target, position: np.ndarray) -> np.ndarray:
+    def prior(position: np.ndarray) -> float:
+        result = evaluate(target.backward, position)
+        return float(result[0]) if len(result) else -np.inf
+
+    return natural_scales(prior, position)
+
+
 class ParameterSampler:
     """The trajectories of one block of parameters. Each chain brings its own tuning."""
 
@@ -169,10 +177,6 @@ class ParameterSampler:
         def posterior(position: np.ndarray) -> float:
             return log_posteriors(target, basis, position[None])[0][0]
 
-        def prior(position: np.ndarray) -> float:
-            result = evaluate(target.backward, position)
-            return float(result[0]) if len(result) else -np.inf
-
         if posterior(position := self.position(current.point)) == -np.inf:
             names = ", ".join(name for name, _, _, _ in self._pieces)
             raise SamplingError(
@@ -182,13 +186,20 @@ class ParameterSampler:
         scales = natural_scales(posterior, position)
         scale = np.where(np.isfinite(scales), scales, 1.0)[None]
         # Wide beside the posterior, but within the prior, which may be what numbers the modes.
-        reach = np.minimum(5 * scale[0], 0.5 * natural_scales(prior, position))
+        reach = np.minimum(5 * scale[0], 0.5 * _prior_scales(target, position))
         for attempt in range(10 if disperse else 0):
             moved = position + reach * rng.uniform(-1, 1, self.dimension) / 2**attempt
             if posterior(moved) > -np.inf:
                 current.point = self.placed(moved, current.point)
                 break
         return scale
+
+    def scattered(self, current: OpenPoint, rng: np.random.Generator) -> Point:
+        """Some way off within the prior."""
+        position = self.position(current.point)
+        scales = np.nan_to_num(_prior_scales(self._target(current, False)[0], position), posinf=1)
+        steps = rng.uniform(-2, 2, self.dimension) * 10 ** rng.uniform(-1, 0)
+        return self.placed(position + scales * steps, current.point)
 
     def _settings(self, tuning: TrajectoryTuning, tune: bool, depth: int | None) -> Settings:
         options, early = self.options, tune and len(tuning.history) < _EARLY

@@ -86,7 +86,8 @@ class Schedule(DataClassState):
         scales = [
             own.start(current, rng, tune and not own.block.corrected) for own in updates.samplers
         ]
-        searches = tune and route.moves_path and not route.across_terms and starts != 1
+        has_peaks = route.moves_path or route.has_nodes
+        searches = tune and has_peaks and not route.across_terms and starts != 1
         if searches and starts == REHEARSAL:
             compile_search(updates, current, rng)
         elif searches:

@@ -218,9 +218,18 @@ class _Search:
         scales = [*scales[:-1], climb(sampler, current, guess)]
         return _Start(route.carried(current, noise), scales, sampler.level(current))
 
+    def _elsewhere(self, path: Path) -> OpenPoint:
+        """A drift that is not linear can give the parameters several peaks along one path."""
+        current = replace(_twin(self._origin.current), path=path)
+        current.point = self._updates.samplers[-1].scattered(current, self._rng)
+        self._route.settle(current, self._rng)
+        return current
+
     def try_modes(self, modes: np.ndarray, derived: bool = True) -> None:
         with contextlib.suppress(SamplingError):  # A guess may lead where the model is not valid.
-            self._try(self._fitted(self._path_near(modes)), derived=derived)
+            path = self._path_near(modes)
+            origin = self._elsewhere(path) if self._route.has_nodes and not derived else None
+            self._try(self._fitted(path, origin), derived=derived)
 
     def try_names(self, names: np.ndarray, standing: float) -> None:
         """Rename the modes of the best run, whose path has the level `standing`.

@@ -10,6 +10,7 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import CompoundStep, flatten_steps
 
 from pymc_ssde._compat import begin_chain
+from pymc_ssde.chain.route import Route
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.tuning import slowest_autocorrelation_time
 from pymc_ssde.decoding.lone_path import LonePath
@@ -42,6 +43,10 @@ _OF_LAST_STEP: dict[str, Any] = {
 _OF_ANY_STEP = ("diverging", "out_of_room")
 
 
+def _is_slow_to_follow(route: Route) -> bool:
+    return bool(route.approximated or route.across_terms or route.has_nodes)
+
+
 def _memory(history: np.ndarray) -> float:
     """The autocorrelation time of the slower columns. That of the very slowest is mostly noise."""
     times = [slowest_autocorrelation_time(own[:, None]) for own in history.T if np.ptp(own)]
@@ -61,7 +66,7 @@ class Sampler:
         owned = {value for route in self._routes for value in route.owned}
         self._others = [v.name for v in model.value_vars if v not in owned and v not in fitted]
         self._effort = _PATH_ALONE
-        if self._others or any(r.approximated or r.across_terms for r in self._routes):
+        if self._others or any(map(_is_slow_to_follow, self._routes)):
             self._effort = _WITH_MORE
         elif all(route.sums_modes or route.needs_no_sweep for route in self._routes):
             self._effort = _EXACT
@@ -109,7 +114,7 @@ class Sampler:
                 blocks = np.arange(len(rows.times)) * _BLOCKS // len(rows.times)
                 cells = blocks * n_modes + modes_at_rows(path, rows)
                 parts += [np.array([len(path.times)]), np.bincount(cells, None, _BLOCKS * n_modes)]
-            if route.approximated:
+            if route.approximated or route.has_nodes:
                 parts += [np.ravel(self.point[value.name]) for value in route.terms.states]
         return np.concatenate([[], *(part[:: 1 + len(part) // _WATCHED] for part in parts)])
 

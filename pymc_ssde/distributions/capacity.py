@@ -11,7 +11,7 @@ from pymc_ssde.ops.processes import Grid
 MAX_MODES, MAX_DIMENSIONS, MAX_JUMPS = 64, 24, 5_000_000
 _IMPLAUSIBLE = 1_000_000  # jumps; more than this is nearly always a mistake in the units
 _PER_KNOWN_JUMP = 3
-_MAX_STEPS, _MAX_BYTES = 2_000_000, 2**32  # of a HybridSDE
+MAX_STEPS, _MAX_BYTES = 2_000_000, 2**32  # of a HybridSDE
 
 
 def read_max_jumps(max_jumps: Any) -> int:
@@ -31,7 +31,7 @@ def affordable_jumps(n_rows: int) -> int:
 def require_few_nodes(steps: float, dt: float, n_modes: int, n: int) -> None:
     """A chain keeps some triples for each node and mode, and in several dimensions their series."""
     triples = 12 + n_modes * (5 + (26 + 2 * n) * (n > 1))
-    most = min(_MAX_STEPS, _MAX_BYTES // (8 * (triples * (2 * n * n + n) + 6 * n_modes**2)))
+    most = min(MAX_STEPS, _MAX_BYTES // (8 * (triples * (2 * n * n + n) + 6 * n_modes**2)))
     if steps > most:
         raise ValueError(
             f"`dt` is {dt:.3g}, which cuts the gaps between `times` into {steps:.3g} steps. With "

@@ -21,12 +21,13 @@ _COUNT = 37  # points in a trial; a prime that no axis of the model is likely to
 _ALONE = 0, 1, 17, _COUNT - 1  # those that are also tried alone
 _BY_POINT = (
     "It is called at points of its own, not at the rows: use pt.interp(t, ...) for an input that "
-    "changes over time, and PyTensor's functions in place of NumPy's and of `if`."
+    "changes over time, y[:, 0] for a component, and PyTensor's functions in place of NumPy's and "
+    "of `if`."
 )
 
 
 class PointwiseFunction:
-    """One of the user's, of times (M,) and states (M, *state_shape). `call` is how it is written."""
+    """The user's, of times (M,) and states (M, *state_shape). `call` is how it is written."""
 
     def __init__(self, call: str, function: Callable, state_shape: tuple[int, ...]) -> None:
         self._call, self._function, self._state_shape = call, function, state_shape

@@ -104,7 +104,7 @@ class Hybrid(NamedTuple):
     def simulated(
         self, given: Coefficients, path: Path, room: int | None, rng: np.random.Generator
     ) -> tuple[Path, np.ndarray] | None:
-        """y at the nodes along a path, or with a new one from its first modes if that has `room`."""
+        """y at the nodes along a path. Given `room`, only its first modes are kept."""
         jumping = room is not None
         room = len(path.times) if room is None else room
         path, states, outcome, node = simulate(self.scheme(given), path, jumping, room, rng)
@@ -176,7 +176,7 @@ class Simulation(Op):
         if found is None:
             raise ValueError(
                 "A simulated path of the HybridSDE has more jumps than `max_jumps`. Declare it "
-                "with a larger `max_jumps`, or give the rates a prior with less weight on high rates."
+                "with a larger `max_jumps`, or put less prior weight on high rates."
             )
         return encode(found[0], uniforms)
 

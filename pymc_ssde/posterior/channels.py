@@ -47,6 +47,11 @@ class Channels:
 
     def __init__(self, fit: Fit, cure: str, with_law: bool = False) -> None:
         fit.path(0)
+        if (hybrid := fit.process.hybrid) is not None:
+            raise ValueError(
+                f"{hybrid.name} is a HybridSDE, whose state cannot be integrated out exactly. "
+                f"{cure} To compare models, ssde.filter_forward gives their predictive densities."
+            )
         self._fit, self.gaussian = fit, GaussianModel(fit, _NOT_GAUSSIAN + cure, with_law)
         self.terms, indices = self.gaussian.terms, self.gaussian.indices
         self.rows = channel_rows(indices)

@@ -14,6 +14,8 @@ from pymc_ssde.posterior.evaluation import Parameters
 from pymc_ssde.posterior.evidence import log_evidences
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.fitted_data import recorded_group
+from pymc_ssde.posterior.hybrid import rates_of
+from pymc_ssde.posterior.step_length import on_step_length
 
 _FEWEST_DRAWS = 8  # of a chain, for any comparison of its halves
 _FEWEST_EFFECTIVE = 100
@@ -164,7 +166,7 @@ def _final_modes(fit: Fit) -> np.ndarray:
     if not fit.process.is_free:
         return none
     try:
-        [rates] = Parameters(fit, [fit.process.path.owner.inputs[1]]).at(0)
+        [rates] = Parameters(fit, [rates_of(fit)]).at(0)
     except ValueError:  # The trace need not hold them.
         return none
     return ~(rates * (1 - np.eye(len(none)))).any(axis=(0, 2))
@@ -214,8 +216,8 @@ def diagnose(
     It compares the chains, and their halves, on every free variable and on the mode at every row.
     If they disagree, it tells chains that only number the modes differently from chains on
     different peaks, and ranks the peaks by their evidence. It also reports a weighty peak that
-    tuning met and the draws leave out, divergences, draws that ran out of room for jumps, and modes
-    that are never used.
+    tuning met and the draws leave out, divergences, draws that ran out of room for jumps, modes
+    that are never used, and a `dt` of a `HybridSDE` that is too coarse.
 
     The arguments are those of `sample_paths`.
 
@@ -250,6 +252,7 @@ def diagnose(
             "model.debug(), and give scales priors that keep them from extremes."
         )
     problems += [*_on_statistics(fit, table), *_on_unused(fit, agreement, table)]
+    problems += on_step_length(fit)
     if fit.draws.attrs.get("decoded"):
         problems = [problem.replace(_LONGER, _MORE_DECODED) for problem in problems]
     return Diagnosis(problems, table, _facts(fit, agreement, table, agreement is not raw))

@@ -70,9 +70,11 @@ def log_evidences(fit: Fit, model: pm.Model) -> np.ndarray:
     marginal = Marginal(routes)
 
     def height(point: Point, chain: ChainState) -> float:
+        for route, memory in zip(routes, chain.memories, strict=True):
+            memory.started &= not route.has_nodes  # A trace lacks them.
         opened = [route.open(point, chain) for route in marginal.routes]
         for route, own in zip(marginal.routes, opened, strict=True):
-            if route.approximated:
+            if route.approximated or route.has_nodes:
                 start(route, own, rng, disperse=True)
                 for _ in range(_SWEEPS_PER_ESTIMATE):
                     route.sweep(own, rng, True)

@@ -1,5 +1,6 @@
 """What was known at each row: the modes given the past, and the density of the row itself."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -11,6 +12,7 @@ from pymc.util import get_random_generator
 from pymc_ssde.chain.exposure_moves import Exposures
 from pymc_ssde.chain.likelihood import RowLikelihood
 from pymc_ssde.kernels.base.arrays import SwitchingSystem, constant_path
+from pymc_ssde.kernels.hybrid.particles import crossing_for, filter_hybrid, propose_hybrid_row
 from pymc_ssde.kernels.jumps.mode_filters import filter_modes
 from pymc_ssde.kernels.parameters.tables import filled_chain
 from pymc_ssde.posterior.evaluation import Points, Values, valid_system
@@ -36,7 +38,9 @@ class _Filter:
         self._values = Values(fit, packed.leaves, constants, [np.arange(len(constants))])
         chosen = [term for term in terms.of_kind(Kind.BY_ROW) if terms.uses_states(term)]
         self._likelihood = StateLikelihood(fit, terms, chosen) if chosen else None
-        self.particles = ParticleFilters(fit.process.timeline.n_rows, self._likelihood, *options)
+        hybrid = fit.process.hybrid
+        n_steps = fit.process.timeline.n_rows if hybrid is None else len(hybrid.mesh.clock)
+        self.particles = ParticleFilters(n_steps, self._likelihood, *options)
         lasting = terms.of_kind(Kind.BY_EXPOSURE)
         self._exposed = RowLikelihood(terms, lasting) if lasting else None
         self._points = Points(fit, terms, lasting)
@@ -63,6 +67,11 @@ class _Filter:
             self._likelihood.follow(index)
         if self._exposed is not None:
             self.particles.one_filter = self._by_candidates(system, index)
+        if (hybrid := process.hybrid) is not None:
+            scheme = hybrid.scheme(self._packed.coefficients(values))
+            crossing = crossing_for(scheme, hybrid.mesh.nodes)
+            self.particles.one_filter = functools.partial(filter_hybrid, crossing)
+            self.particles.propose_row = functools.partial(propose_hybrid_row, crossing)
         if index % self._fit.draws.sizes["draw"] == 0:
             self.particles.begin_chain(system)
         return self.particles(system)

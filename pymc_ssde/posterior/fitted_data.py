@@ -14,8 +14,10 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ssde._compat import read_trace_group
 from pymc_ssde.kernels.base.arrays import Path
+from pymc_ssde.kernels.base.matrix import size_of
+from pymc_ssde.kernels.hybrid.scheme import outputs_at
 from pymc_ssde.kernels.jumps.entries import entries_of, keeps_entries
-from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.ops.evaluation import shape_of, value_of
 from pymc_ssde.ops.graph import Point, values_at
 from pymc_ssde.reading.checksum import checksum, data_checksum, downstream, fitted_inputs
 from pymc_ssde.reading.neighbours import Neighbours
@@ -109,7 +111,8 @@ def require_fitted_data(
         if fitted == {own := data_checksum(model)}:
             return
         if {number >> 32 for number in map(int, fitted)} != {own >> 32}:
-            raise _other_data("it was fitted with another `exposure`")
+            what = "exposure" if process.hybrid is None else "dt"
+            raise _other_data(f"it was fitted with another `{what}`")
         fitted = {number % 2**32 for number in fitted}
         recorded = {name: constants[name] for name in inputs if name in constants}
         extended = any(recorded_group(idata, name) for name in ("posterior_predictive", "prior"))
@@ -137,6 +140,16 @@ def require_fitted_entries(idata: Any, process: Process, path: Callable[[], Path
         raise _other_data(f"its paths do not jump where `entered` of {process.name} says")
 
 
+def _field_along(process: Process, point: Point, closure: np.ndarray) -> np.ndarray:
+    """That of a `HybridSDE` in each step, at y of the next row."""
+    assert process.hybrid is not None
+    _, field, mesh = process.hybrid
+    states = process.joint_states(lambda rv: point.get(rv.name, np.ones(shape_of(rv))))
+    nodes = np.flatnonzero(mesh.steps)
+    function, points = field.forward.bound(closure), states[np.searchsorted(mesh.nodes, nodes)]
+    return outputs_at(size_of(field.n), function, mesh.clock[nodes], points)
+
+
 def _matters(
     model: pm.Model, process: Process, data: Variable, then: np.ndarray, draws: list[Point]
 ) -> bool:
@@ -156,6 +169,8 @@ def _matters(
         return False
     logps = model.logp([*downstream(model, process.members), *model.potentials], sum=False)
     neighbours = Neighbours(model, draws[0])
+    if process.hybrid is not None:  # Its density in the graph is a stand-in.
+        logps += model.replace_rvs_by_values([*process.law, *process.diffusions[0].parameters])
     # An input may act in one mode alone, or under one value of a switch.
     others = [p for v in neighbours.discrete for p in neighbours.alternatives(draws[0], v)]
 
@@ -166,6 +181,11 @@ def _matters(
         except (ValueError, AssertionError, IndexError):
             return np.zeros(0)
 
+    for closure in model.replace_rvs_by_values([t for d in process.diffusions for t in d.closure]):
+        for point in draws + others if data in ancestors([closure]) else ():
+            pair = [density(closure, point, values) for values in (old, now)]
+            if not pair[1].size or not _same(*(_field_along(process, point, c) for c in pair)):
+                return True
     for logp in (logp for logp in logps if data in ancestors([logp])):
         pairs = [(density(logp, p, old), density(logp, p, now)) for p in draws + others]
         if not pairs[0][1].size or not all(_same(*pair) for pair in pairs):

@@ -114,6 +114,11 @@ def kinetics(
           on where the process starts, as it does with two causes of death.
     """
     fit = require_free_modes(Fit.read(idata, var_name, model, thin))
+    if fit.process.has_rate_function:
+        raise ValueError(
+            f"The `rates` of {fit.process.name} are a function, so it has no kinetics of its own. "
+            "Use ssde.dwell_times for the stays in the data, or sample_paths for a forecast."
+        )
     node, n_modes, names = fit.process.path.owner, fit.process.n_modes, fit.mode_labels
     horizons = _read_horizons(horizon, fit.process.timeline)
     groups = _read_groups(group, node.op.groups)

@@ -1,6 +1,6 @@
 """Which axes of which variables run over the modes, and whether the model lets them be permuted.
 
-A *probe* is an expression whose mode axes are known: the rates, A, b and D, the likelihood's
+A *probe* is an expression whose mode axes are known: the rates, the drift, D, the likelihood's
 parameters with z held in each mode in turn, and the prior density of a variable found so far. An
 axis of a variable is a mode axis if nudging its k-th slice moves only mode k of every probe. The
 same probes then verify the result: permuting the variables must permute each of them.
@@ -24,6 +24,7 @@ from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.kernels.jumps.paths import constant_slots
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.posterior.fit import Fit
+from pymc_ssde.posterior.hybrid import field_at_rows, rates_of
 from pymc_ssde.reading.processes import find_processes
 
 Axes = tuple[int, ...]
@@ -79,7 +80,7 @@ class ModeAxes:
 
     def __init__(self, fit: Fit, given: Mapping[str, Any] | None) -> None:
         self._fit, self._n_modes = fit, fit.process.n_modes
-        self._path = fit.model.rvs_to_values[fit.process.path]
+        self._path, self._rates = fit.model.rvs_to_values[fit.process.path], rates_of(fit)
         self.given = {name: self._read(name, axes) for name, axes in (given or {}).items()}
         others = [rv for rv in fit.model.free_RVs if rv not in fit.process.members]
         others = [rv for rv in others if not isinstance(rv.owner.op, JumpPathRV)]
@@ -126,12 +127,14 @@ class ModeAxes:
 
     def _probe_process(self) -> list[_Probe]:
         process = self._fit.process
-        rates, init_probs = process.path.owner.inputs[1:]
+        rates, init_probs = self._rates, process.law[1]
         probes = [_Probe("`rates`", rates, (1, 2)), _Probe("`init_probs`", init_probs, (1,))]
         for diffusion in process.diffusions:
             for name, tensor in diffusion.parameters._asdict().items():
                 axes = (1,) if tensor.type.shape[1] == self._n_modes else ()
                 probes.append(_Probe(f"`{name}` of {diffusion.name}", tensor, axes))
+        if process.hybrid is not None:
+            probes.append(_Probe("`drift`", field_at_rows(self._fit)[0], (1,)))
         tensors = self._fit.model.replace_rvs_by_values([probe.tensor for probe in probes])
         probes = [p._replace(tensor=tensor) for p, tensor in zip(probes, tensors, strict=True)]
         # Constant `init_probs` are a prior, and priors may tell the modes apart. Stationary ones
@@ -214,7 +217,7 @@ class ModeAxes:
     def _open_axes(self) -> list[tuple[str, int]]:
         """The further axes, of the variables behind the rates, that could run over modes."""
         model, found = self._fit.model, []
-        behind = set(ancestors([self._fit.process.path.owner.inputs[1]]))
+        behind = set(ancestors([self._rates]))
         for name, value in self._values.items():
             shape, axes = self._fit.examples[value].shape, self.axes.get(name, ())
             beside_mode = any(shape[axis] == self._n_modes for axis in axes)

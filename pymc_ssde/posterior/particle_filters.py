@@ -16,7 +16,7 @@ from pymc_ssde.posterior.times import series_of
 
 _FILTERS = 8
 _FEWEST, _MOST = 8, 2**14  # particles of one filter
-_MAX_WORK = 2**20  # particles times rows of one filter, by default; a draw then takes seconds
+_MAX_WORK = 2**20  # particles times steps of one filter, by default; a draw then takes seconds
 _AIM = 0.6  # of the tolerance, which an estimate from eight filters then seldom exceeds
 _FIRST_GUIDED = 1024
 _FAR_APART = 1.5  # the variance between the filters' totals
@@ -73,14 +73,14 @@ class ParticleFilters:
 
     def __init__(
         self,
-        n_rows: int,
+        n_steps: int,
         likelihood: StateLikelihood | None,
         tolerance: float,
         max_particles: int | None,
         rng: np.random.Generator,
     ) -> None:
         self._likelihood, self._tolerance, self._rng = likelihood, tolerance, rng
-        affordable = np.clip(_MAX_WORK // n_rows, _FEWEST, _MOST)
+        affordable = np.clip(_MAX_WORK // n_steps, _FEWEST, _MOST)
         self._most = int(affordable if max_particles is None else -(-max_particles // _FILTERS))
         # Too few would all miss a narrow peak that the guide does not know, and so show no error.
         self._wanted = float(_FIRST_PARTICLES if likelihood is None else _FIRST_GUIDED)
@@ -88,6 +88,8 @@ class ParticleFilters:
         self._last: Swarms | None = None
         self.one_filter: OneFilter = filter_particles
         """Where there is no `likelihood` of y."""
+        self.propose_row: Callable[..., None] = propose_row
+        """Where there is one."""
 
     @property
     def max_particles(self) -> int:
@@ -102,7 +104,8 @@ class ParticleFilters:
         swarms = blank_swarms(n_filters, n_particles, n_rows, system.dynamics.n_modes, n)
         states, modes = swarms.moments.reshape(-1, n + n * n)[:, :n], swarms.modes.ravel()
         for row, series in enumerate(series_of(system.rows).tolist()):
-            propose_row(system, guide, series, row, self._likelihood.used[row], swarms, self._rng)
+            used = self._likelihood.used[row]
+            self.propose_row(system, guide, series, row, used, swarms, self._rng)
             weigh_row(
                 row, self._likelihood.at_row(row, states, modes).reshape(n_filters, -1), swarms
             )

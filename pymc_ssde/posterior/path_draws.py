@@ -12,10 +12,10 @@ from pymc_ssde.posterior.futures import Wishes, future_parameters, invalid_draws
 from pymc_ssde.posterior.new_exposures import NewExposures
 from pymc_ssde.posterior.stretches import Forecasts, Stretches, divide
 from pymc_ssde.posterior.times import Request
-from pymc_ssde.reading.processes import Diffusion
+from pymc_ssde.reading.processes import Diffusion, Process
 
 
-class _StatesAtRows:
+class StatesAtRows:
     """The joint state at the nodes: as stored, or drawn again if some of it was left out."""
 
     def __init__(self, fit: Fit) -> None:
@@ -31,7 +31,7 @@ class _StatesAtRows:
         ]
         absent += [rv.name for rv in fit.process.free_parts if rv.name not in fit.draws]
         self._gaussian = None
-        if absent:
+        if absent and fit.process.hybrid is None:
             self._gaussian = GaussianModel(
                 fit,
                 f"`idata` has no draws of {absent[0]}, and they cannot be made up exactly, since "
@@ -109,6 +109,14 @@ class DrawnPaths(NamedTuple):
     lasting: np.ndarray | None = None  # over an exposure: their means, and the shares of the modes
 
 
+def require_rates(process: Process) -> None:
+    if not process.is_free:
+        raise ValueError(
+            f"`times` reach past the data, but the modes of {process.name} are fixed and have no "
+            "rates to go on with. Forecast from a model in which they are free."
+        )
+
+
 class PathDraws:
     """Refuses, as it is made, what cannot be forecast."""
 
@@ -116,11 +124,7 @@ class PathDraws:
         self._fit, self._request, process = fit, request, fit.process
         self._parts = parts = divide(process.rows, request)
         if isinstance(future := parts[-1], Forecasts):
-            if not process.is_free:
-                raise ValueError(
-                    f"`times` reach past the data, but the modes of {process.name} are fixed and "
-                    "have no rates to go on with. Forecast from a model in which they are free."
-                )
+            require_rates(process)
             tensor, past = process.path.owner.inputs[1], process.rows.rate_group
             self._rates = future_parameters(fit, future, process.name, tensor, past, wishes)
         self._states = [
@@ -143,7 +147,7 @@ class PathDraws:
         """`exposures` must be those that the request came from."""
         fit, n_modes, width = self._fit, self._fit.process.n_modes, self._fit.process.width
         count, n_times = len(self._request.elapsed), len(self._request.times)
-        shape, at_rows = (len(fit), n_times), _StatesAtRows(fit) if self._states else None
+        shape, at_rows = (len(fit), n_times), StatesAtRows(fit) if self._states else None
         found = DrawnPaths(
             np.empty(shape, np.int8),
             np.zeros((*shape, width)),

@@ -11,6 +11,7 @@ from pymc.util import get_random_generator
 
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.futures import Wishes
+from pymc_ssde.posterior.hybrid_paths import HybridDraws
 from pymc_ssde.posterior.inputs import read_inputs
 from pymc_ssde.posterior.new_exposures import NewExposures
 from pymc_ssde.posterior.observations import (
@@ -83,7 +84,8 @@ def draw_paths(
     _check_group(fit, group)
     wishes = Wishes(group, inputs)
     fit.path(0)  # The clearest sign of a trace from another model comes first.
-    drawing, exposures, hindrance = PathDraws(fit, request, wishes, with_states), None, None
+    kind = PathDraws if process.hybrid is None else HybridDraws
+    drawing, exposures, hindrance = kind(fit, request, wishes, with_states), None, None
     if observations and uses_exposures(fit, list(observed_variables(fit).values())):
         try:
             exposures = NewExposures(process, request)
@@ -125,7 +127,8 @@ def sample_paths(
 
     Between rows the result is a bridge that passes through the stored draw, and after the last
     row it is a forecast. Both are exact. If the trace lacks y, it is drawn again from the data,
-    which takes a normal likelihood.
+    which takes a normal likelihood. For a `HybridSDE` the trace must hold y, and each bridge is
+    one of many that are weighted; a warning says if they were too few.
 
     Parameters
     ----------

@@ -19,7 +19,7 @@ from pymc_ssde.kernels.states.bridges import draw_bridges
 from pymc_ssde.kernels.states.transitions import prepare_dynamics
 from pymc_ssde.posterior.times import Request, series_of, sort_keys
 
-_MAX_FORECAST_JUMPS = 2**20  # in one draw; more is nearly always a mistake in the units
+MAX_FORECAST_JUMPS = 2**20  # in one draw; more is nearly always a mistake in the units
 
 
 class Stretches:
@@ -154,7 +154,7 @@ class Forecasts(Stretches):
         last_modes = path.modes[path.first[self.series + 1] - 1]
         law = jump_law(rates, np.eye(rates.shape[1])[last_modes])
         rows, uniforms = self.rows._replace(rate_group=group), np.empty((0, 2))
-        while len(uniforms) < len(self.series) + _MAX_FORECAST_JUMPS:
+        while len(uniforms) < len(self.series) + MAX_FORECAST_JUMPS:
             # Starting afresh when the numbers run out would favour paths with few jumps.
             more = rng.random((len(uniforms) or 64 + len(self.series), 2))
             uniforms = np.concatenate([uniforms, more])

@@ -13,6 +13,7 @@ from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.traversal import ancestors
 from scipy.sparse import issparse
 
+from pymc_ssde.distributions.hybrid_sde import HybridSDERV
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.variables import ProcessRV
 
@@ -42,7 +43,7 @@ def fitted_inputs(model: pm.Model) -> dict[str, np.ndarray]:
 
 
 def data_checksum(model: pm.Model) -> int:
-    """Its lower 32 bits are for the data, and the others for the exposures, if there are any."""
+    """Its lower 32 bits are for the data, and the others for any exposures and any `dt`."""
     timelines = {
         rv.name: rv.owner.op.timeline
         for rv in model.free_RVs
@@ -53,6 +54,9 @@ def data_checksum(model: pm.Model) -> int:
         for name, own in timelines.items()
         if own.ends is not None
     }
+    for rv in model.free_RVs:
+        if isinstance(rv.owner.op, HybridSDERV):
+            lengths[rv.name] = np.float32(np.diff(rv.owner.op.hybrid.mesh.nodes))
     return (
         checksum(fitted_inputs(model) | find_observations(model)) + checksum(lengths) // 2 * 2**32
     )

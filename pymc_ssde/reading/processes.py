@@ -88,6 +88,11 @@ class Process:
         return getattr(self.diffusions[0].rv.owner.op, "hybrid", None) if self.diffusions else None
 
     @property
+    def has_rate_function(self) -> bool:
+        """If so, the rates in `law` only stand in for it."""
+        return self.hybrid is not None and self.hybrid.field.has_rates
+
+    @property
     def width(self) -> int:
         """The dimension of all SDEs together. Without one, the state is a constant zero."""
         return self.diffusions[-1].axes.stop if self.diffusions else 1

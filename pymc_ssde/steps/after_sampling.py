@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit
 from pymc_ssde.posterior.mixing import doubtful, modes_by_draw, thinning, worst_row
+from pymc_ssde.posterior.step_length import on_step_length
 
 _FEWEST_DRAWS = 100  # below which PyMC checks nothing either
 _LONG = 200  # entries of a variable; ranking the draws of each takes about a millisecond
@@ -49,6 +50,10 @@ def check_modes(idata: Any, model: pm.Model) -> list[SamplerWarning]:
         # An error here would lose the draws, and a trace need not hold z at all.
         with contextlib.suppress(Exception):
             fit = Fit.read(idata, name, model)
+            found += [
+                SamplerWarning(WarningType.BAD_PARAMS, text, "error")
+                for text in on_step_length(fit)
+            ]
             if fit.draws.sizes["draw"] < _FEWEST_DRAWS or fit.process.n_modes == 1:
                 continue
             if not (row := worst_row(modes_by_draw(fit), fit.process.n_modes)).has_mixed:

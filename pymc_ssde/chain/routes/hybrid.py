@@ -25,7 +25,7 @@ from pymc_ssde.kernels.base.arrays import SwitchingSystem
 from pymc_ssde.kernels.base.foreign import NO_FUNCTION
 from pymc_ssde.kernels.hybrid.linear import evidence_along
 from pymc_ssde.kernels.jumps.particles import filter_particles
-from pymc_ssde.kernels.jumps.paths import log_prior, modes_at_rows
+from pymc_ssde.kernels.jumps.paths import log_prior
 from pymc_ssde.kernels.parameters.assembly import SystemIndices
 from pymc_ssde.kernels.parameters.hybrid_density import Likelihood, OnNoise
 from pymc_ssde.kernels.states.sampling import state_moments
@@ -62,8 +62,8 @@ class Stepped(Route):
         return terms.process.hybrid is not None and not of_states
 
     def describe(self, *reasons: str) -> str:
-        mesh = self.hybrid.mesh
-        return f"{self.process.name}: {np.count_nonzero(mesh.steps):,} steps of at most dt={mesh.dt:.3g}"
+        count, dt = np.count_nonzero(self.hybrid.mesh.steps), self.hybrid.mesh.dt
+        return f"{self.process.name}: {count:,} steps of at most dt={dt:.3g}"
 
     def costs(self, summed: bool = False) -> Costs:
         return hybrid_costs(self.hybrid)
@@ -77,16 +77,14 @@ class Stepped(Route):
         """Any other step would move a parameter without seeing the density of y."""
         if names := sorted(v.name for v in self.terms.dynamics_need() if v.name not in collapsed):
             raise ValueError(
-                f"{names[0]} acts on the HybridSDE {self.hybrid.name}, whose density only the steps "
-                "that pm.sample() assigns can see. Leave `step` out for it. If continuous, it must "
-                "have a gradient, and act on no other process: make those series of one."
+                f"{names[0]} acts on the HybridSDE {self.hybrid.name}, whose density only the "
+                "steps that pm.sample() assigns can see. Leave `step` out for it. If continuous, "
+                "it must have a gradient, and act on no other process: make those series of one."
             )
 
     def _walker(self, current: OpenPoint, mode_terms: bool = True) -> Walker:
-        system, given = (
-            self.system(current, mode_terms),
-            self.packed.coefficients(self.values(current)),
-        )
+        system = self.system(current, mode_terms)
+        given = self.packed.coefficients(self.values(current))
         sites = self.hybrid.mesh.sites_of(system.sites)
         return Walker(self.hybrid, self.hybrid.scheme(given), system.law, sites)
 
@@ -174,10 +172,8 @@ class Stepped(Route):
         states, weight = walker.states(memory.linear, current.path, current.noise)
         if weight == -np.inf:
             raise self._no_start(walker, memory.linear.points, states)
-        current.states, memory.block_sweeps = (
-            states[self.hybrid.mesh.nodes],
-            memory.block_sweeps + 1,
-        )
+        current.states = states[self.hybrid.mesh.nodes]
+        memory.block_sweeps += 1
         before = current.path, current.states, memory.linear, memory.sites
         walker = self._learn(current, walker, states) if tune else walker
         self._move(moves := BlockMoves(self, current, states, rng), walker, tune)

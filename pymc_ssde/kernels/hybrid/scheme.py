@@ -115,6 +115,21 @@ def piece(scheme: Scheme, outputs: np.ndarray, mode: int, h: float) -> tuple[Val
     return transition(scheme.scratch, 0, h)
 
 
+@kernel
+def steps_from(
+    scheme: Scheme, times: np.ndarray, lengths: np.ndarray, states: np.ndarray, modes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The outputs at some points, and the mean and covariance of y's change without a jump."""
+    size, (count, n) = scheme.size, states.shape
+    outputs = outputs_at(size, scheme.field, times, states)
+    shifts, covs = np.empty((count, n)), np.empty((count, n, n))
+    for point in range(count):
+        _, shift, cov = piece(scheme, outputs[point], modes[point], lengths[point])
+        store(shift, shifts, (point, 0))
+        store(cov, covs, (point, 0, 0))
+    return outputs, shifts, covs
+
+
 @inline
 def _length(scheme: Scheme, path: Stretch, node: int, entry: int, first: int, last: int) -> float:
     times = scheme.rows.times

@@ -98,7 +98,7 @@ def fill_guide(
 
 
 @inline
-def _misfit(size: Size, messages: np.ndarray, node: int, state: Value, sums: tuple) -> tuple:
+def with_misfit(size: Size, messages: np.ndarray, node: int, state: Value, sums: tuple) -> tuple:
     deviance, product = sums
     for axis in range(len(size)):
         loading, value, variance = channel_at(size, messages, node, axis)
@@ -158,7 +158,7 @@ def walk_through(
         if len(walk.moments):
             store(mean, walk.moments, (node, 0))
             store(cov, walk.moments, (node, len(size)))
-        below = _misfit(size, messages, node, state, below)
+        below = with_misfit(size, messages, node, state, below)
     deviance = above[0] - below[0] + math.log(above[1]) - math.log(below[1])
     return total - 0.5 * deviance + 0.0 * dot(state, state)
 

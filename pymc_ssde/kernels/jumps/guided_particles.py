@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Sites, SwitchingSystem
-from ..base.compilation import inline, kernel, loop
+from ..base.compilation import inline, inner_kernel, kernel, loop
 from ..base.gaussian import ROUNDING, update
 from ..base.matrix import Size, Value, store, unit
 from ..states.filtering import condition, site_layer
@@ -126,6 +126,39 @@ def _resample(
     return count
 
 
+@inline
+def swarm_of(swarms: Swarms, r: int) -> Particles:
+    return Particles(swarms.modes[r], swarms.reported[r], swarms.moments[r], swarms.weights[r])
+
+
+@inner_kernel
+def draw_from(
+    size: Size,
+    guide: Sites,
+    row: int,
+    used: np.ndarray,
+    children: Particles,
+    count: int,
+    swarms: Swarms,
+    r: int,
+    rng: np.random.Generator,
+) -> None:
+    """Renew the particles of filter r from their `count` children at a row."""
+    own, variances, draws = swarm_of(swarms, r), np.zeros(len(used)), False
+    swarms.logs[r, row] = normalise(children.weights[:count])
+    for axis in range(len(used)):
+        draws |= used[axis]
+    if draws:
+        count = _resample(size, guide, row, used, children, np.empty(count), own, variances, rng)
+    else:
+        count = thin(children, count, own, rng)
+        for particle in range(count):
+            own.weights[particle] = math.log(own.weights[particle])
+    swarms.counts[r] = count
+    for axis in range(len(used)):
+        swarms.variances[row, axis] += variances[axis] / len(swarms.counts)
+
+
 @kernel
 def propose_row(
     system: SwitchingSystem,
@@ -137,26 +170,13 @@ def propose_row(
     rng: np.random.Generator,
 ) -> None:
     """Take every filter to a row. `used` (n,) says which components its likelihood needs."""
-    dynamics, (n_filters, room) = system.dynamics, swarms.modes.shape
-    children, pulls = blank_particles(2 * room, len(dynamics.size)), np.empty(2 * room)
-    steady, variances = np.empty((dynamics.n_modes, dynamics.initial.shape[1])), np.zeros(len(used))
-    draws = False
-    for axis in range(len(used)):
-        draws |= used[axis]
-    for r in range(n_filters):
-        own = Particles(swarms.modes[r], swarms.reported[r], swarms.moments[r], swarms.weights[r])
+    dynamics = system.dynamics
+    children = blank_particles(2 * swarms.modes.shape[1], len(dynamics.size))
+    steady = np.empty((dynamics.n_modes, dynamics.initial.shape[1]))
+    for r in range(len(swarms.counts)):
+        own = swarm_of(swarms, r)
         count = enter_row(system, series, row, own, swarms.counts[r], children, steady, rng)
-        swarms.logs[r, row] = normalise(children.weights[:count])
-        if draws:
-            size, spare = dynamics.size, pulls[:count]
-            count = _resample(size, guide, row, used, children, spare, own, variances, rng)
-        else:
-            count = thin(children, count, own, rng)
-            for particle in range(count):
-                own.weights[particle] = math.log(own.weights[particle])
-        swarms.counts[r] = count
-    for axis in range(len(used)):
-        swarms.variances[row, axis] = variances[axis] / n_filters
+        draw_from(dynamics.size, guide, row, used, children, count, swarms, r, rng)
 
 
 @kernel

@@ -40,7 +40,7 @@ def moments_of(size: Size, particles: Particles, index: int) -> tuple[Value, Val
 
 
 @loop
-def _add_child(
+def add_child(
     system: SwitchingSystem,
     row: int,
     source: int,
@@ -124,7 +124,7 @@ def _branch(
         weight, hazard = parents.weights[parent], law.exits[group, mode] * gap
         moments = predict(size, triple_at(size, steady, mode), mean, cov)
         staying = weight * math.exp(-hazard)
-        count = _add_child(system, row, mode, mode, moments, staying, children, count)
+        count = add_child(system, row, mode, mode, moments, staying, children, count)
         parents.weights[parent] = -weight * math.expm1(-hazard)
         jumping += 0.0 if rows.complete else parents.weights[parent]
     spacing, position, share = jumping / len(parents.modes), rng.random(), rng.random()
@@ -144,7 +144,7 @@ def _branch(
                     system, row, aim, mode, target, share, start, rng
                 )
                 weight *= spacing * chance * n_targets
-                count = _add_child(system, row, mode, end, moments, weight, children, count)
+                count = add_child(system, row, mode, end, moments, weight, children, count)
     return count
 
 
@@ -208,8 +208,19 @@ def enter_row(
         index = initial_index(dynamics, system.rows, series, mode)
         _, mean, cov = triple_at(dynamics.size, dynamics.initial, index)
         weight = system.law.init_probs[series, mode]
-        count = _add_child(system, row, mode, mode, (mean, cov), weight, children, count)
+        count = add_child(system, row, mode, mode, (mean, cov), weight, children, count)
     return count
+
+
+@loop
+def tally_row(
+    children: Particles, count: int, shares: np.ndarray, kept: Particles, rng: np.random.Generator
+) -> tuple[float, int]:
+    """Add up the `shares` of the modes. Returns the row's log-density, and how many are `kept`."""
+    log = normalise(children.weights[:count])
+    for child in range(count):
+        shares[children.reported[child]] += children.weights[child]
+    return log, thin(children, count, kept, rng)
 
 
 @inner_kernel
@@ -233,8 +244,5 @@ def filter_particles(
     for series in range(len(rows.first) - 1):
         for row in range(rows.first[series], rows.first[series + 1]):
             count = enter_row(system, series, row, parents, count, children, steady, rng)
-            logs[row] = normalise(children.weights[:count])
-            for child in range(count):
-                shares[row, children.reported[child]] += children.weights[child]
-            count = thin(children, count, parents, rng)
+            logs[row], count = tally_row(children, count, shares[row], parents, rng)
     return logs, shares
