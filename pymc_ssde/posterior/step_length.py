@@ -15,7 +15,7 @@ from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.hybrid import DrawnCoefficients
 from pymc_ssde.posterior.path_draws import StatesAtRows
 
-_DRAWS, _POINTS = 24, 64  # and the points of each
+_DRAWS, _POINTS = 24, 200  # and the points of each
 _TOLERATED, _AIM = 0.1, 0.04  # relative errors
 _HALVINGS = 12
 
@@ -31,21 +31,20 @@ class _Trials:
         for index in np.linspace(0, len(fit) - 1, _DRAWS * bool(self._span)).astype(int).tolist():
             states = at_rows.at(index, path := fit.path(index), rng)
             rows = rng.choice(len(gaps), _POINTS, p=gaps / self._span)
-            nodes = mesh.nodes[rows]
+            # The mode at a gap's end may have been entered early, far from where it settles.
+            nodes, ends = mesh.nodes[rows], rows + rng.integers(2, size=_POINTS)
             self._draws.append(
                 (
                     self._hybrid.scheme(coefficients.at(index, states[:1])),
                     mesh.clock[nodes] - mesh.steps[nodes] / 2,
                     gaps[rows],
                     states[rows],
-                    modes_at_rows(path, process.rows)[rows].astype(np.int64),
+                    modes_at_rows(path, process.rows)[ends].astype(np.int64),
                 )
             )
 
     def _differences(self, dt: float, draw: tuple) -> list[np.ndarray]:
-        """By point: the error and the size of the drift, its resolution, and the first two of the
-        rates.
-        """
+        """By point: the drift's error, size and squared resolution; the rates' error and size."""
         scheme, times, gaps, states, modes = draw
         h, n = gaps / np.maximum(np.ceil(gaps / dt * (1 - 1e-9)), 1), states.shape[1]
 
@@ -84,8 +83,8 @@ class _Trials:
             error, drift, resolution, change, rates = (
                 np.ma.masked_invalid(np.concatenate(own)) for own in parts
             )
-            of_drift = abs(error).mean(0) / (abs(drift).mean(0) + np.sqrt(resolution.mean(0)))
-            of_rates = abs(change).mean(0) / rates.mean(0)
+            of_drift = np.sqrt((error**2).mean(0) / (drift**2 + resolution).mean(0))
+            of_rates = abs(change).mean(0) / rates.mean(0)  # Squares would overrate a threshold.
         return {"drift": of_drift.filled(0).max(), "rates": of_rates.filled(0).max()}
 
 

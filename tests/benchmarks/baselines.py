@@ -55,6 +55,15 @@ def _two_mode_transitions(rates, gaps):
     return stationary + pt.exp(-rates.sum() * gaps)[..., None, None] * (pt.eye(2) - stationary)
 
 
+def _summed_over_modes(rates, gaps, emissions):
+    def forward(log_transition, emission, log_probs):
+        return pt.logsumexp((log_probs + emission)[:, None] + log_transition, axis=0)
+
+    sequences = [pt.log(_two_mode_transitions(rates, gaps)), emissions]
+    logs = pytensor.scan(forward, sequences, pt.log(np.full(2, 0.5)), return_updates=False)
+    return pt.logsumexp(logs[-1])
+
+
 def _scan_model(problem, priors):
     """y at the times of the data, and one mode for each gap, summed out by a forward pass."""
     gaps = np.diff(problem.times)
@@ -65,14 +74,10 @@ def _scan_model(problem, priors):
         steps = pm.Normal.dist(
             F * y[:-1, None] + b * (F - 1) / A, (D * (F**2 - 1) / (2 * A)) ** 0.5
         )
-
-        def forward(log_transition, emission, log_probs):
-            return pt.logsumexp((log_probs + emission)[:, None] + log_transition, axis=0)
-
-        sequences = [pt.log(_two_mode_transitions(rates, gaps)), pm.logp(steps, y[1:, None])]
-        logs = pytensor.scan(forward, sequences, pt.log(np.full(2, 0.5)), return_updates=False)
         start = pm.logp(pm.Normal.dist(init_mean, init_sd), y[0])
-        pm.Potential("dynamics", start + pt.logsumexp(logs[-1]))
+        pm.Potential(
+            "dynamics", start + _summed_over_modes(rates, gaps, pm.logp(steps, y[1:, None]))
+        )
         pm.Normal("x", y, sigma, observed=problem.x)
     return model
 
@@ -93,6 +98,24 @@ def _tbill_priors():
 def scan(problem, seed):
     priors = _tbill_priors if "leave" in problem.parameters else _example_priors
     return _nutpie(_scan_model(problem, priors), problem.parameters, seed)
+
+
+def scan_on_nodes(problem, seed):
+    """The double well by Euler's steps on our own nodes, with one mode for each step."""
+    mesh = problem.model["y"].owner.op.hybrid.mesh
+    times = mesh.rows.times
+    gaps = np.diff(times)[:, None]
+    with pm.Model() as model:
+        rates, depth, b, D, sigma = problems.well_priors()
+        y = pm.Flat("y", shape=len(times), initval=np.interp(times, times[mesh.nodes], problem.x))
+        before = y[:-1, None]
+        steps = pm.Normal.dist(
+            before + (depth * (before - before**3) + b) * gaps, (D * gaps) ** 0.5
+        )
+        summed = _summed_over_modes(rates, gaps[:, 0], pm.logp(steps, y[1:, None]))
+        pm.Potential("dynamics", pm.logp(pm.Normal.dist(0, 0.5), y[0]) + summed)
+        pm.Normal("x", y[mesh.nodes], sigma, observed=problem.x)
+    return _nutpie(model, problem.parameters, seed)
 
 
 def extras_kalman(problem, seed):
@@ -137,4 +160,6 @@ BASELINES = {
     "one-mode": {"pymc-extras Kalman filter": extras_kalman},
     "one-mode-in-four": {"dynamax Kalman filter": dynamax_kalman},
     "no-sde": {"pymc-extras Markov chain": extras_chain, "dynamax forward": dynamax_forward},
+    "double-well": {"scan and nutpie": scan_on_nodes},
+    "double-well-sparse": {"scan and nutpie": scan_on_nodes},
 }

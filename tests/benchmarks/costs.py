@@ -11,7 +11,7 @@ from pymc_ssde.chain.state import ChainState
 
 import problems
 from cases import example_data, example_model
-from harness import alone, header, peak_megabytes, row
+from harness import alone, flatten, header, peak_megabytes, row, slowest_ess
 
 
 def cost(n_rows, n_modes, n, tune, draws):
@@ -166,3 +166,29 @@ def shares_after_sampling(n_rows, draws):
 def after():
     header("Rows", "Seconds of the call", "Per cent in the checks", "Per cent after the last draw")
     row("30,000", *alone(shares_after_sampling, 30_000, 200))
+
+
+def mixing_at(dt, seed):
+    """Steps of the mesh, sweeps per effective draw of the slowest parameter, and ms per sweep."""
+    problem, times = problems.double_well(dt=dt), []
+    idata = pm.sample(
+        3000,
+        tune=500,
+        chains=1,
+        model=problem.model,
+        nuts={"sweeps": 1},
+        random_seed=seed,
+        quiet=True,
+        compute_convergence_checks=False,
+        callback=lambda **_: times.append(time.process_time()),
+    )
+    steps = len(problem.model["y"].owner.op.hybrid.mesh.clock) - 1
+    size = slowest_ess(flatten(idata.posterior, problem.parameters))
+    return steps, 3000 / size, 1e3 * np.diff(times[500:]).mean()
+
+
+def finer():
+    header("dt", "Steps", "Sweeps per effective draw", "ms per sweep")
+    for dt in (0.2, 0.05, 0.0125):
+        steps, sweeps, cost = np.median([alone(mixing_at, dt, seed) for seed in (1, 2, 3)], axis=0)
+        row(dt, int(steps), sweeps, cost)

@@ -10,7 +10,7 @@ import pymc_ssde as ssde
 from pymc_ssde import demo
 
 import public_data
-from cases import example_data, example_model
+from cases import example_data, example_model, hybrid_model, load
 
 
 class Problem(NamedTuple):
@@ -131,6 +131,43 @@ def many_channels(n_channels, regular, n=4, n_rows=1000):
     return _with_prior_data(prior, times)
 
 
+WELL_DT = 0.05
+
+
+def well_priors():
+    return (
+        pm.Gamma("rates", 2, 8, shape=2),
+        pm.LogNormal("depth", np.log(1.5), 0.5),
+        pm.Normal("b", [-0.8, 0.8], 0.4),
+        pm.LogNormal("D", np.log(0.3), 0.7, shape=2),
+        pm.LogNormal("sigma", np.log(0.25), 0.5),
+    )
+
+
+def double_well(stretch=1, dt=WELL_DT):
+    """The reference case with all its parameters free, or new data with gaps so much longer."""
+    case = load("double_well")
+    times, x = stretch * case["times"], case["x"]
+    if stretch != 1:
+        truth = hybrid_model(case | {"times": times}, 0.01)
+        x = pm.draw(truth["x"], random_seed=1, mode="FAST_COMPILE")
+    with pm.Model() as model:
+        rates, depth, b, D, sigma = well_priors()
+        _, y = ssde.HybridSDE(
+            "z",
+            "y",
+            rates=rates,
+            drift=lambda t, y, mode: depth * (y - y**3) + b[mode],
+            D=D,
+            init_mean=0,
+            init_cov=0.25,
+            times=times,
+            dt=dt,
+        )
+        pm.Normal("x", y, sigma, observed=x)
+    return Problem(model, times, x)
+
+
 PROBLEMS = {
     "example-140": lambda: example(140),
     "example-1400": lambda: example(1400),
@@ -141,5 +178,7 @@ PROBLEMS = {
     "one-mode": one_mode,
     "one-mode-in-four": lambda: one_mode_in(4),
     "no-sde": hidden_markov,
+    "double-well": double_well,
+    "double-well-sparse": lambda: double_well(5),
 }
 NEED_PUBLIC_DATA = ("lion", "fret")

@@ -119,6 +119,25 @@ def frames():
     return pm.Normal, (share @ pm.Normal("level", [-1, 1], 0.2), share @ sigma)
 
 
+def feedback():
+    """A HybridSDE in a double well, where the state speeds up one jump and slows down the other."""
+    base, slope = pm.Gamma("rates", 3, 8, shape=2), pm.Normal("slope", 1, 0.5)
+    depth, b = pm.LogNormal("depth", 0, 0.4), pm.Normal("b", [-1, 1], 0.4)
+    _, y = ssde.HybridSDE(
+        "z",
+        "y",
+        rates=lambda t, y: 2 * base * pt.sigmoid(slope * y[:, None] * np.array([-2, 2])),
+        drift=lambda t, y, mode: depth * (y - y**3) + b[mode],
+        D=pm.InverseGamma("D", 4, 0.9, shape=2),
+        init_mean=pm.Normal("init_mean", 0, 0.5),
+        init_cov=0.3,
+        init_probs=pm.Dirichlet("init_probs", [2, 2]),
+        times=TIMES,
+        dt=0.1,
+    )
+    return _normal(y)
+
+
 VISITS, PATIENTS = np.tile([0, 0.8, 2, 3, 4.5], 12), np.repeat(np.arange(12), 5)
 
 
@@ -145,6 +164,7 @@ def _records(slots, modes, rng):
 MODELS = {
     make.__name__: make
     for make in (scalar, planar, grouped, counts, outliers, singular, heavy, lagged, frames, panel)
+    + (feedback,)
 }
 _logp = pm.Model.logp
 FAULTS = {
