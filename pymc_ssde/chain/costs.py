@@ -36,7 +36,8 @@ def filter_costs(process: Process, passes: int = 1) -> Costs:
 def hybrid_costs(hybrid: Hybrid) -> Costs:
     n, n_modes = hybrid.field.n, hybrid.field.n_modes
     gradient = 5_000 + len(hybrid.mesh.clock) * (300 + 100 * n_modes * n + 500 * (n**2 - 1))
-    return Costs(gradient * _NANOSECOND, (10 * _CALLS + 4 * gradient) * _NANOSECOND)
+    path = (15 * _CALLS + 12 * gradient) if n_modes > 1 else (5 * _CALLS + 3 * gradient)
+    return Costs(gradient * _NANOSECOND, path * _NANOSECOND)
 
 
 def exposure_costs(process: Process) -> Costs:

@@ -20,7 +20,7 @@ from pymc_ssde.kernels.jumps.spacing import spacing_of, visit_lengths
 from pymc_ssde.kernels.jumps.windows import OUT_OF_ROOM
 from pymc_ssde.reading.singularities import is_singular
 
-_PASSES_FOR_PATH, _MAX_TRIES = 2, 24
+_PASSES_FOR_PATH, _MAX_TRIES = 5, 48  # The path, more than y, holds the parameters back.
 _ACCEPTANCE, _WHOLE_ACCEPTANCE = 0.6, 0.35  # that blocks and whole series are tuned to
 _UNPINNED_SHARE = 0.1
 _LEAST_RENEWED = 1e-6
@@ -63,7 +63,7 @@ class BlockMoves:
                 continue
             visit = visit_lengths(self._typical(system.law), self._spacing, rng.random(2))[1]
             width = max(visit * 4 ** rng.uniform(-1, 0.5), 2 * self._per_gap)
-            tries = min(2 + int(width / self._per_gap), _MAX_TRIES)
+            tries = min(int(4 + 2 * width / self._per_gap), _MAX_TRIES)
             self._pass(walker, system, width, tries, widest / width)
 
     def reach_tails(self, walker_at: Callable[[OpenPoint], Walker]) -> None:
