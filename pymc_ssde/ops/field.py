@@ -1,5 +1,7 @@
 """The drift and the rates of a `HybridSDE` at one point, as functions that kernels can call."""
 
+import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -95,7 +97,7 @@ class Field:
         inputs, parts, pieces = [], [], {}
         for group in (free, [leaf for leaf in leaves if leaf not in free]):
             shapes = list(map(shape_of, group))
-            ends = np.cumsum([0, *map(np.prod, shapes)], dtype=int).tolist()
+            ends = list(itertools.accumulate(map(math.prod, shapes), initial=0))
             inputs.append(vector := pt.tensor(dtype="float64", shape=(ends[-1] + 1,)))
             for leaf, shape, low, high in zip(group, shapes, ends, ends[1:], strict=False):
                 pieces[leaf] = pt.specify_shape(

@@ -1,7 +1,5 @@
 """What the functions of a trace need to know of a `HybridSDE`."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
@@ -38,7 +36,7 @@ def field_at_rows(fit: Fit) -> tuple[TensorVariable, TensorVariable]:
     assert process.hybrid is not None
     (_, field, mesh), [closure] = process.hybrid, process.diffusions[0].closure
     states = process.joint_states(lambda rv: fit.graph.value(values[rv]))
-    rows: Sequence[int] = np.unique(np.linspace(0, len(states) - 1, _PROBED_ROWS).astype(int))
+    rows = np.unique(np.linspace(0, len(states) - 1, _PROBED_ROWS).astype(int))
     outputs = pt.stack([field.at(closure, mesh.clock[mesh.nodes[r]], states[r]) for r in rows])
     shape, width = (len(rows), field.n_modes, -1), field.n_modes * field.n * (field.n + 1)
     rates = outputs[:, width:].reshape(shape) if field.has_rates else dynamics_of(process)[0]
