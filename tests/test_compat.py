@@ -6,6 +6,7 @@ When one of these fails, upstream has changed: mend the function of `_compat.py`
 import numba
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.sampling import mcmc
@@ -14,6 +15,7 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import Competence, CompoundStep
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, equal_computations
+from pytensor.graph.op import Op
 
 from pymc_ssde import _compat
 
@@ -161,3 +163,31 @@ def test_index_entries():
     rows = pt.lvector()
     first, second = _compat.index_entries(pt.dtensor3()[:, rows].owner)[:2]
     assert not isinstance(first, pt.TensorVariable) and second is rows
+
+
+def test_is_read_for_sampling():
+    answers = []
+
+    def logp(value):
+        answers.append(_compat.is_read_for_sampling())
+        return -(value**2)
+
+    with pm.Model() as model:
+        pm.CustomDist("w", logp=logp)
+    model.logp()
+    assert answers == [False]
+    sample(model, 2, 0)
+    assert len(answers) > 1 and all(answers[1:])
+
+
+@pytest.mark.filterwarnings("error:Numba will use object mode")
+def test_runs_in_python():
+    @_compat.runs_in_python
+    class Doubling(Op):
+        itypes = otypes = [pt.dvector]
+
+        def perform(self, node, inputs, storage):
+            storage[0][0] = 2 * inputs[0]
+
+    vector = pt.dvector()
+    assert pytensor.function([vector], Doubling()(vector), mode="NUMBA")([1.5]) == 3.0

@@ -149,11 +149,10 @@ def test_datetimes_count_from_the_earliest_of_all_series():
 def test_prior_predictive_draws_pair_each_path_with_its_state():
     """y rises in mode 0 and falls in mode 1, which can only be entered above 1."""
     with pm.Model():
-        z, y = declare(
+        speed = pm.Uniform("speed", 1, 2)
+        declare(
             rates=lambda t, y: pt.stack([pm.math.ge(y, 1) * 2.0, 0 * y], axis=1),
-            drift=lambda t, y, mode, speed=pm.Uniform("speed", 1, 2): (
-                speed * (1 - 2 * mode) + 0 * y
-            ),
+            drift=lambda t, y, mode: pt.full_like(y, speed * (1 - 2 * mode)),
             D=0,
             init_cov=0,
             init_probs=[1, 0],

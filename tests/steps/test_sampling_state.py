@@ -15,6 +15,7 @@ from pymc.step_methods.state import equal_dataclass_values
 import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
 
+import hybrids
 from monte_carlo import sample
 
 TIMES, X = np.array([0, 0.4, 1, 1.5, 2.3, 3]), np.array([0.9, 1.1, 0.4, -0.3, -0.8, -0.6])
@@ -44,25 +45,29 @@ CASES = {
     "exposed": (normal, "Exposed"),
     "discrete": (normal, "Integrated"),
     "grid": (normal, "Integrated"),
+    "hybrid": (normal, "Stepped"),
+    "hybrid, approximated": (heavy, "SteppedAndApproximated"),
 }
-GRID = pytest.param("grid", marks=pytest.mark.long)
-ALL = [GRID if case == "grid" else case for case in CASES]
+LONG = {case: pytest.param(case, marks=pytest.mark.long) for case in list(CASES)[-3:]}
+ALL = [LONG.get(case, case) for case in CASES]
+
+
+def linear(case):
+    exposure = 0.4 if case == "exposed" else None
+    z = ssde.MarkovJumpProcess("z", [0.5, 0.5], times=TIMES, max_jumps=40, exposure=exposure)
+    D = 0.1 * pm.DiscreteUniform("k", 1, 30) if case == "discrete" else 0.5
+    b = pm.Normal("b", [-1, 1], 0.5)
+    if case in ("summed", "exposed"):
+        return z, ssde.occupancy(z) @ b if exposure else b[z]
+    return z, ssde.SwitchingSDE("y", z, A=-1, b=b, D=D, init_mean=0, init_cov=1)
 
 
 @functools.cache
 def declare(case):
     likelihood, route = CASES[case]
     with pm.Model() as model:
-        exposure = 0.4 if case == "exposed" else None
-        z = ssde.MarkovJumpProcess("z", [0.5, 0.5], times=TIMES, max_jumps=40, exposure=exposure)
-        D = 0.1 * pm.DiscreteUniform("k", 1, 30) if case == "discrete" else 0.5
-        b = pm.Normal("b", [-1, 1], 0.5)
-        start = {"init_mean": 0, "init_cov": 1}
-        if case in ("summed", "exposed"):
-            y = ssde.occupancy(z) @ b if exposure else b[z]
-        else:
-            y = ssde.SwitchingSDE("y", z, A=-1, b=b, D=D, **start)
-        likelihood(z, y)
+        hybrid = case.startswith("hybrid")
+        likelihood(*(hybrids.well(times=TIMES, dt=0.2) if hybrid else linear(case)))
     assert type(routes_of(model)[0]).__name__ == route
     return model
 
@@ -140,7 +145,7 @@ def test_a_point_from_another_chain_or_a_copy_brings_no_state_along():
         assert equal_dataclass_values(step.sampling_state, state)
 
 
-@pytest.mark.parametrize("case", ["integrated", "approximated", GRID])
+@pytest.mark.parametrize("case", ["integrated", "approximated", LONG["grid"]])
 def test_set_rng_changes_the_generator_alone(case):
     (steps, point), (twins, _) = warmed(case), warmed(case)
     for step, twin in zip(steps.methods, twins.methods, strict=True):

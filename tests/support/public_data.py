@@ -1,4 +1,4 @@
-"""Models of five public data sets, which are read from the folder that SSDE_DATA names.
+"""Models of public data sets, which are read from the folder that SSDE_DATA names.
 
 The files belong to their authors and are not part of this project; docs/validation.md says where
 each one comes from.
@@ -96,6 +96,24 @@ def misclassified_panel_model():
         known = {"observed": visits["state"].where(dead), "entered": dead}
         z = ssde.MarkovJumpProcess("z", pm.LogNormal("scale") * rates, **rows, **known)
         pm.Categorical("grade", confusion[z[~dead]], observed=visits["state"][~dead])
+    return model
+
+
+def lorenz_model():
+    """One mode. The first coordinate is not observed."""
+    rows = read("lorenz.csv")
+    with pm.Model() as model:
+        theta = pm.Normal("theta", 0, 1000**0.5, shape=3)
+
+        def drift(t, y, mode):
+            u, v, w = y[:, 0], y[:, 1], y[:, 2]
+            return pt.stack([theta[0] * (v - u), u * (theta[1] - w) - v, u * v - theta[2] * w], 1)
+
+        start = {"init_mean": [1.5, -1.5, 25], "init_cov": np.diag([400, 20, 20])}
+        _, y = ssde.HybridSDE(
+            "z", "y", rates=[[0]], drift=drift, Q=3.0, **start, times=rows["time"], dt=0.005
+        )
+        pm.Normal("x", y[:, 1:], 5**0.5, observed=rows[["second", "third"]].to_numpy())
     return model
 
 

@@ -1,4 +1,4 @@
-"""Five public data sets with known answers. Run with `pytest -m slow -s` to see the figures."""
+"""Public data sets with known answers. Run with `pytest -m slow -s` to see the figures."""
 
 from pathlib import Path
 
@@ -92,6 +92,14 @@ def test_panel_by_sex():
     low, high = idata.posterior["ratio"].quantile([0.025, 0.975], ("chain", "draw")).values
     print("hazard ratios from", low.round(2), "to", high.round(2))
     assert low.min() > 0.05 and high.max() < 20
+
+
+def test_lorenz():
+    idata, _ = fit(model := public_data.lorenz_model(), chains=4)
+    low, high = idata.posterior["theta"].quantile([0.005, 0.995], ("chain", "draw")).values
+    print("99% intervals from", low.round(2), "to", high.round(2))
+    assert (low < [10, 28, 8 / 3]).all() and (high > [10, 28, 8 / 3]).all()
+    assert ssde.diagnose(idata, model=model).problems == []
 
 
 def test_gene_single_cell():

@@ -1,0 +1,179 @@
+"""Joint-distribution tests (Geweke 2004) of the moves of a HybridSDE, and its gradient.
+
+Everything is drawn from the prior on a coarse mesh, whose steps are far from linear. A valid move
+then changes the expectation of nothing. Many short series of one model give the replicates.
+"""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_ssde as ssde
+from pymc_ssde.chain import hybrid_moves
+from pymc_ssde.chain.routes import routes_of
+from pymc_ssde.chain.routes.hybrid import SteppedAndApproximated
+from pymc_ssde.chain.state import ChainState
+from pymc_ssde.kernels.base.arrays import Path
+from pymc_ssde.kernels.jumps.paths import encode, modes_at_rows
+
+import hybrids
+from calibration import FAULTS
+from monte_carlo import STANDARD_ERRORS
+
+pytestmark = pytest.mark.long
+
+TIMES, SERIES, REPLICATES = np.array([0.0, 0.5, 0.5, 1.2, 2.0]), 4000, 1000
+CASES = {
+    "constant rates": functools.partial(hybrids.well, False),
+    "rates by state": hybrids.well,
+    "counts": hybrids.well,
+    "plane": functools.partial(hybrids.pendulum, 0.5),
+    "singular": hybrids.pendulum,
+}
+
+
+class Joint:
+    """A model whose data are a free variable that no step is given, and its exact draws."""
+
+    def __init__(self, case, count):
+        self.case, self.count, self.rng = case, count, np.random.default_rng(0)
+        rows = {"times": np.tile(TIMES, count), "series": np.arange(count).repeat(len(TIMES))}
+        with pm.Model() as self.model:
+            z, y = CASES[case](dt=0.25, max_jumps=40 + 10 * count, **rows)
+            seen, noise = y if y.ndim == 1 else y[:, 0], pm.LogNormal("noise", 0, 0.3)
+            if case == "counts":
+                x = pm.Poisson("x", 2 * noise * pt.exp(seen))
+            else:
+                x = pm.Normal("x", seen, noise * pt.constant(hybrids.SIGMA)[z])
+            pm.Potential("keeps x from being integrated out", 0.0 * x.sum())
+        self.free = [rv for rv in self.model.free_RVs if rv.name not in ("z_path", "y", "x")]
+        self.point = self.model.initial_point()
+
+    @functools.cached_property
+    def route(self):
+        return routes_of(self.model)[0]
+
+    def draw(self):
+        """A point, with its path and y at the nodes."""
+        rng, route, process = self.rng, self.route, self.route.process
+        point = self.point | {f"{rv.name}_log__": np.array(rng.normal(0, 0.3)) for rv in self.free}
+        current = route.open(point, ChainState([route.new_memory()]))
+        given = route.packed.coefficients(route.values(current))
+        firsts = rng.random(self.count) < (0.6 if process.n == 1 else 0.5)
+        start = Path(np.zeros(self.count), firsts.astype(np.int64), np.arange(self.count + 1))
+        path, nodes = route.hybrid.simulated(given, start, route.max_entries, rng)
+        y, noise = nodes[route.hybrid.mesh.nodes], np.exp(point["noise_log__"])
+        if self.case == "counts":
+            x = rng.poisson(2 * noise * np.exp(y[:, 0]))
+        else:
+            x = rng.normal(y[:, 0], noise * hybrids.SIGMA[modes_at_rows(path, process.rows)])
+        slots = encode(path, rng.random(point["z_path"].shape))
+        return point | {"x": x, "y": y.reshape(point["y"].shape), "z_path": slots}, path, nodes
+
+    def summaries(self, x, path, nodes):
+        """By series."""
+        mesh = self.route.hybrid.mesh
+        modes = modes_at_rows(path, mesh.rows)[:, None]
+        x = np.log(0.5 + x) - 0.7 if self.case == "counts" else x
+        steps = np.diff(nodes.reshape(self.count, -1, nodes.shape[1]), axis=1) ** 2
+        parts = [modes, nodes, nodes**2, modes * nodes, steps, (nodes[mesh.nodes, 0] - x) ** 2]
+        parts += [np.add.reduceat(own, path.first[:-1]) for own in (path.times > 0, path.times)]
+        return np.hstack([part.reshape(self.count, -1) for part in parts])
+
+
+joint = functools.cache(Joint)
+
+
+def worst(changes):
+    assert (changes[:, -1] != 0).mean() > 0.3, "the jumps must move"
+    return np.abs(changes.mean(0) / (changes.std(0) / np.sqrt(len(changes)) + 1e-300)).max()
+
+
+def shift_by_blocks(case):
+    own = joint(case, SERIES)
+    own.rng = rng = np.random.default_rng(0)
+    route, (point, path, nodes) = own.route, own.draw()
+    current = route.open(point, ChainState([route.new_memory()]))
+    # The guide may know the data, but not the draw that is to be moved.
+    blind = replace(current, path=own.draw()[1], states=0 * current.states)
+    route.fit_sites(blind, weight=1.0)
+    route.settle(blind, rng)
+    current.memory.log_renewed = np.log(0.5)
+    moves = hybrid_moves.BlockMoves(route, current, nodes, rng)
+    for _ in range(2):
+        route._move(moves, route._walker(current), False)
+    after = own.summaries(point["x"], current.path, moves.states)
+    return worst(after - own.summaries(point["x"], path, nodes))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_blocks_keep_the_joint_distribution(case):
+    assert shift_by_blocks(case) < STANDARD_ERRORS
+
+
+@pytest.mark.parametrize(
+    ("case", "factor"), [("constant rates", 0.5), ("rates by state", 0.5), ("singular", 0.0)]
+)
+def test_blocks_that_are_judged_too_kindly_are_found(case, factor, monkeypatch):
+    propose = hybrid_moves.propose_hybrid_blocks
+
+    def faulty(*arguments):
+        proposal = propose(*arguments)
+        return proposal._replace(log_ratios=factor * proposal.log_ratios)
+
+    monkeypatch.setattr(hybrid_moves, "propose_hybrid_blocks", faulty)
+    assert shift_by_blocks(case) > STANDARD_ERRORS
+
+
+def test_so_is_a_dropped_correction_for_counts(monkeypatch):
+    monkeypatch.setattr(SteppedAndApproximated, "log_weights", lambda _, own: 0 * own.states[:, 0])
+    assert shift_by_blocks("counts") > STANDARD_ERRORS
+
+
+def stepping(own):
+    """A step that has taken its guide and its scales from other data."""
+    step = ssde.MarginalNUTS(own.free, model=own.model, sweeps=3, step_scale=1.0, rng=1)
+    step.stop_tuning()
+    return step, step.step(own.draw()[0])[0]
+
+
+def shift_by_steps(own):
+    own.rng = np.random.default_rng(0)
+    step, _ = stepping(own)
+    [memory], changes = step._memories, []
+
+    def summary(point, path, nodes):
+        logs = np.array([point[f"{rv.name}_log__"] for rv in own.free])
+        process = own.summaries(point["x"], path, nodes)[0]
+        return np.r_[logs, logs**2, np.outer(logs, process[::4]).ravel(), process]
+
+    for _ in range(REPLICATES):
+        point, path, memory.nodes = before = own.draw()
+        point, _ = step.step(point)
+        changes.append(summary(point, memory.path, memory.nodes) - summary(*before))
+    return worst(np.array(changes))
+
+
+@pytest.mark.parametrize("case", ["rates by state", "counts", "singular"])
+def test_steps_with_free_parameters_keep_it_too(case):
+    assert shift_by_steps(joint(case, 1)) < STANDARD_ERRORS
+
+
+def test_a_dropped_jacobian_is_found():
+    with FAULTS["jacobian"]():
+        assert shift_by_steps(Joint("rates by state", 1)) > STANDARD_ERRORS
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_gradient_matches_finite_differences(case):
+    step, point = stepping(own := joint(case, 1))
+    current = own.route.open(point, step._chain)
+    [sampler] = step._updates[0].samplers
+    position, steps = sampler.position(point), 1e-6 * np.eye(sampler.dimension)
+    levels, gradients = sampler.density(current)(np.vstack([position + steps, position - steps]))
+    slopes = np.subtract(*np.split(levels, 2)) / 2e-6
+    np.testing.assert_allclose(gradients[0], slopes, rtol=1e-4, atol=1e-4)

@@ -1,0 +1,138 @@
+"""The functions of a trace, for a HybridSDE."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy.special import logsumexp
+
+import pymc_ssde as ssde
+
+import hybrids
+from cases import hybrid_model, load
+from hybrids import OTHER_TIMES, TIMES
+from monte_carlo import STANDARD_ERRORS, assert_matches_weighted, assert_mean, sample
+from traces import posterior_of, prior_trace, repeated
+
+pytestmark = pytest.mark.long
+
+PARAMETERS, ONES = ("depth", "top", "q"), {"depth": 1.0, "top": 1.0, "q": 1.0}
+
+
+def assert_process_matches(draws, particles, logs, columns):
+    assert_matches_weighted(draws["y"], particles["y"][:, columns], logs.sum(1), "y")
+    assert_matches_weighted(draws["z"] == 1, particles["z"][:, columns], logs.sum(1), "z")
+
+
+def test_a_fit_to_counts_from_sampling_to_its_plots(tmp_path):
+    """One test, since each worker would otherwise repeat the fit."""
+    model, (particles, logs) = hybrids.counted_well(), hybrids.counted_well_particles()
+    sample(model, 800, 300).to_netcdf(tmp_path / "fit.nc")
+    idata = az.from_netcdf(tmp_path / "fit.nc")
+    assert set(idata.posterior) == {*PARAMETERS, "z_path", "z", "y"}
+    for name in PARAMETERS:
+        assert_matches_weighted(idata.posterior[name], particles[name], logs.sum(1), name)
+    assert_process_matches(idata.posterior, particles, logs, slice(5))
+    with hybrids.counted_well():
+        paths = ssde.sample_paths(idata, np.r_[TIMES, OTHER_TIMES], 1, progressbar=False)
+        np.testing.assert_allclose(paths["y"][..., :5], idata.posterior["y"], atol=1e-5)
+        assert_process_matches(paths, particles, logs, slice(None))
+        assert_mean(paths["x"] - 2 * np.exp(paths["y"]), 0.0)
+        new = pm.sample_posterior_predictive(idata, random_seed=1, progressbar=False)
+        assert_mean(
+            new.posterior_predictive["x"].values - 2 * np.exp(paths["y"][..., :5].values), 0
+        )
+        assert len(ssde.switch_times(idata)) == idata.sample_stats["n_jumps"].sum()
+        assert len(ssde.dwell_times(idata)) == len(ssde.switch_times(idata)) + 1600
+        assert ssde.mode_probabilities(idata).shape == (5, 2)
+        few = idata.isel(draw=slice(20))
+        assert np.ravel(ssde.plot_paths(few, end=3))[0].has_data()
+        assert ssde.plot_modes(few, end=3).has_data()
+        for refused in (ssde.kinetics, ssde.compute_log_likelihood, ssde.one_step_residuals):
+            with pytest.raises(ValueError, match="HybridSDE|`rates`"):
+                refused(idata)
+    with pytest.raises(ValueError, match="another `dt`"):
+        ssde.sample_paths(idata, [1.0], model=hybrids.counted_well(0.1))
+
+
+def assert_evidence(filtered, expected, error=0.0):
+    ratios = np.exp(filtered["log_predictive"].values.sum(axis=2).ravel() - expected)
+    spread = np.hypot(ratios.std() / np.sqrt(len(ratios)), error)
+    assert abs(ratios.mean() - 1) < STANDARD_ERRORS * spread < 0.5
+
+
+def test_decoding_and_filtering_counts():
+    particles, logs = hybrids.counted_well_particles(0.0)
+    options = {"model": hybrids.counted_well(), "random_seed": 1, "progressbar": False}
+    decoded = ssde.decode(repeated(300, **ONES), **options)
+    assert_process_matches(decoded.posterior, particles, logs, slice(5))
+    filtered = ssde.filter_forward(repeated(60, **ONES), tolerance=0.1, **options)
+    weights = np.exp(logs.cumsum(axis=1))
+    errors = weights.std(0) / weights.mean(0) / np.sqrt(len(logs))
+    assert_evidence(filtered, logsumexp(logs.sum(1), b=1 / len(logs)), errors[-1])
+    shares = (weights * particles["z"][:, :5]).sum(0) / weights.sum(0)
+    assert_mean(filtered["mode_probabilities"][..., 1], shares, errors / 2, least_effective=50)
+
+
+def test_filtering_gives_the_exact_evidence():
+    case = load("rates_by_state")
+    with hybrid_model(case, 0.05):
+        pm.Normal("unused")
+        filtered = ssde.filter_forward(repeated(4, unused=0.0), random_seed=1, progressbar=False)
+    assert_evidence(filtered, case["expected"]["log_evidence"])
+
+
+def test_bridges_across_long_gaps_keep_the_prior():
+    """Rows drawn from the prior, and bridges between them, are a draw from the prior."""
+    with pm.Model() as model:
+        hybrids.well(times=[0.5, 3.0], dt=0.02)
+    paths = ssde.sample_paths(prior_trace(model, 500), OTHER_TIMES, 1, model=model)
+    particles, logs = hybrids.counted_well_particles()
+    assert_process_matches(paths, particles, 0 * logs, slice(5, None))
+
+
+def test_a_forecast_follows_an_input_that_changes_after_the_last_row():
+    with pm.Model() as model:
+        dose, gain = pm.Data("dose", [1.0, 1.0, 0.0]), pm.LogNormal("gain")
+        fixed = {"D": 0, "init_mean": 0, "init_cov": 0, "times": [0, 1], "dt": 0.1}
+        ssde.HybridSDE(
+            "z",
+            "y",
+            rates=[[0]],
+            drift=lambda t, y, k: gain * pt.interp(t, [0, 1, 2], dose),
+            **fixed,
+        )
+        trace = prior_trace(model, 2)
+        for last, area in [(0.0, 1.5), (3.0, 3.0)]:
+            pm.set_data({"dose": [1.0, 1.0, last]})
+            found = ssde.sample_paths(trace, [2.0], progressbar=False)["y"][..., 0]
+            np.testing.assert_allclose(found, area * trace.posterior["gain"])
+        with pytest.raises(ValueError, match="`inputs` cannot change dose"):
+            ssde.sample_paths(trace, [2.0], inputs={"dose": [0.0]})
+
+
+def test_relabel_undoes_an_exchange_of_modes_in_the_functions():
+    with pm.Model() as model:
+        b, top = pm.Normal("b", 0, 2, shape=2), pm.LogNormal("top", shape=2)
+        slope, depth = pm.Normal("slope", shape=2), pm.LogNormal("depth")
+        ssde.HybridSDE(
+            "z",
+            "y",
+            rates=lambda t, y: top * pt.sigmoid(slope * y[:, None]),
+            drift=lambda t, y, mode: b[mode] - depth * y**3,
+            D=0.3,
+            init_mean=0,
+            init_cov=1,
+            times=TIMES,
+            dt=0.1,
+        )
+    before = posterior_of(prior_trace(model, 10))
+    after = ssde.relabel(before, "b", model=model)
+    swapped = (before["b"].values[..., :1] > before["b"].values[..., 1:]).astype(bool)
+    assert 0 < swapped.mean() < 1
+    for name in ("b", "top", "slope"):
+        own = before[name].values
+        np.testing.assert_array_equal(after[name], np.where(swapped, own[..., ::-1], own))
+    np.testing.assert_array_equal(after["z"], before["z"].values ^ swapped)
+    assert after["y"].equals(before["y"]) and after["depth"].equals(before["depth"])
