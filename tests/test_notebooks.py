@@ -15,6 +15,7 @@ NAMES = [
     "03_gene_switching",
     "04_planar_series",
     "05_motion_blur",
+    "06_gene_with_feedback",
 ]
 MAX_BYTES = 250_000
 

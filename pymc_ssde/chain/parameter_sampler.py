@@ -208,7 +208,7 @@ class ParameterSampler:
             tuning.scale,
             tuning.scale_across,
             float(tuning.step_size.current(tune and options.adapt_step_size)),
-            min(most, depth or most),
+            min(most, depth or most, self.route.most_depth or most),
             options.Emax,
             1 if early else _MAX_PARTS,
         )

@@ -166,7 +166,7 @@ def _concluded(
             tuning.last_taken, report, step_size, measure, sampler.options, sampler.block.corrected
         )
     stats = report._asdict()
-    stats["reached_max_treedepth"] &= not tune
+    stats["reached_max_treedepth"] &= not tune and sampler.route.most_depth is None
     stats["step_size"], stats["step_size_bar"] = step_size, tuning.step_size.current(False)
     return Outcome(stats, failure, report.tree_size * sampler.needs_kernels)
 

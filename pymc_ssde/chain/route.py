@@ -58,6 +58,7 @@ class Route(ABC):
     moves_states = True  # or else y is left to another step
     sums_modes = False  # whether the path is drawn exactly, so that z can be summed out
     has_nodes = False  # whether the memory keeps y between the rows, as for a `HybridSDE`
+    most_depth: int | None = None  # of a trajectory, if long ones cannot pay
     needs_density: Cause | None = None  # why y must have a density, if it must
     likelihood: RowLikelihood | None = None  # of the terms that are `approximated`
     evidence_noise = 0.002  # the variance of `log_path_chance`, per row

@@ -37,6 +37,7 @@ _OF_LAST_STEP: dict[str, Any] = {
     "n_jumps": sum,
     "n_modes": max,
     "time_unit": max,
+    "time_origin": max,
     "data_checksum": max,
     "block_accept": min,
 }

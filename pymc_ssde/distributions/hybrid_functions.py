@@ -20,9 +20,11 @@ from pymc_ssde.ops.named_axes import as_plain
 _COUNT = 37  # points in a trial; a prime that no axis of the model is likely to have
 _ALONE = 0, 1, 17, _COUNT - 1  # those that are also tried alone
 _BY_POINT = (
-    "It is called at points of its own, not at the rows: use pt.interp(t, ...) for an input that "
-    "changes over time, y[:, 0] for a component, and PyTensor's functions in place of NumPy's and "
-    "of `if`."
+    f"It is called at points of its own, here {_COUNT}, not at the rows, and must return a value "
+    "for each. Use pt.interp(t, ...) for an input that changes over time, b[mode] for a parameter "
+    "by mode, y[:, 0] for a component (y is a vector if `init_cov` is a matrix), "
+    "pt.full_like(t, b) for a constant beside others, and PyTensor's functions in place of NumPy's "
+    "and of `if`."
 )
 
 
@@ -33,7 +35,11 @@ class PointwiseFunction:
         self._call, self._function, self._state_shape = call, function, state_shape
         self._time = pt.tensor("t", dtype="float64", shape=(_COUNT,))
         self._state = pt.tensor("y", dtype="float64", shape=(_COUNT, *state_shape))
+        declared = pm.modelcontext(None).named_vars
+        count = len(declared)
         self._result = self._of(self._time, self._state)
+        if names := list(declared)[count:]:
+            raise self._refusal(f"declares {names[0]}. Declare it in the model, outside of it.")
 
     def _refusal(self, cause: str) -> ValueError:
         return ValueError(f"`{self._call.partition('(')[0]}` is refused: {self._call} {cause}")
@@ -88,9 +94,12 @@ class PointwiseFunction:
             raise self._refusal("draws random numbers. Declare them in the model, outside of it.")
         shape = next(self._trials(clock))[1].shape
         if shape[:1] != (_COUNT,) or not fits(shape[1:]):
+            cure = "Broadcast what is the same at all points, as pt.full_like(y, b) does"
+            if _COUNT in shape:
+                cure = "Put the points first, as pt.stack([first, second], axis=1) does"
             raise self._refusal(
-                f"has shape {shape} for y of shape {self._state.type.shape}, but must have "
-                f"{wanted}. Broadcast what is the same at all points, as pt.full_like(y, b) does."
+                f"has shape {shape} for y of shape {self._state.type.shape}, in a trial at "
+                f"{_COUNT} points, but must have {wanted}. {cure}."
             )
         self._require_no_mixing(clock)
         try:
@@ -107,7 +116,7 @@ class PointwiseFunction:
         state = pt.tensor(dtype="float64", shape=(1, *self._state_shape))
         mixes = self._refusal(
             "mixes different points, but each entry may depend on its own t and y alone. Sum or "
-            "index along the last axis of y, never along its first."
+            "index along the last axis of y, never along its first, and draw no random numbers."
         )
         try:
             alone = self._of(time, state)

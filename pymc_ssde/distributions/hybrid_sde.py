@@ -96,7 +96,9 @@ def _read_step(dt: Any, timeline: Timeline) -> float:
     elif isinstance(dt, int | float | np.number | np.ndarray) and np.ndim(dt) == 0:
         step = float(dt)
     if not 0 < step < np.inf:
-        unit = "the unit of `times`" if timeline.unit is None else '`time_unit`, or as in "10min"'
+        unit = '`time_unit`, or as in "10min"'
+        if timeline.unit is None:
+            unit = "the unit of `times`, as a number, since they are no datetimes"
         raise ValueError(
             f"`dt` is {dt!r}, but must be a positive length of time. Give it in {unit}."
         )

@@ -2,10 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError, disconnected_grad
 from pytensor.graph.basic import Constant, Variable
@@ -19,6 +21,8 @@ from pymc_ssde.ops.graph import Graph, substitute
 from pymc_ssde.ops.named_axes import as_plain
 
 NO_GRADIENT = NotImplementedError, NullTypeGradError
+_ROUNDINGS = ps.Sign, ps.Floor, ps.Ceil, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero, ps.Trunc
+_DISCONTINUOUS = ps.LogicalComparison, ps.IntDiv, ps.Mod, *_ROUNDINGS
 
 
 class _AtPoint(FlatFunction):
@@ -48,6 +52,25 @@ def _closed_over(outputs: Sequence[Variable], point: Sequence[Variable]) -> list
     ]
 
 
+def _has_thresholds(outputs: Sequence[Variable], moving: Sequence[Variable]) -> bool:
+    """Whether they compare or round something that depends on `moving`."""
+    return any(
+        isinstance(getattr(node.op, "scalar_op", None), _DISCONTINUOUS)
+        and not set(moving).isdisjoint(_through_values(node.inputs))
+        for node in toposort(outputs)
+    )
+
+
+def _through_values(items: Sequence[Variable]) -> Iterator[Any]:
+    """Their ancestors, but not by way of a shape, on which all broadcasting depends."""
+
+    def parents(item: Variable) -> list[Variable] | None:
+        is_real = getattr(item.type, "dtype", "").startswith("float")
+        return item.owner.inputs if item.owner and is_real else None
+
+    return walk(items, parents)
+
+
 def slopes(cost: Variable, variables: list[Variable]) -> list[TensorVariable]:
     found = pytensor.grad(cost, variables, disconnected_inputs="ignore")
     return [pt.specify_shape(own, v.type.shape) for own, v in zip(found, variables, strict=True)]
@@ -66,6 +89,8 @@ class Field:
         self._inputs, state = inputs, inputs[-1]
         self.n, self.n_modes, self.has_rates = state.type.shape[0], len(drifts), rates is not None
         self.rates_use_state = rates is not None and state in graph_inputs([rates])
+        self.uses_time = inputs[-2] in graph_inputs(given := [*drifts, *[rates] * self.has_rates])
+        self.has_thresholds = _has_thresholds(given, [inputs[0], state])
         jacobians = [[slopes(f[axis], [state])[0] for axis in range(self.n)] for f in drifts]
 
         def joined(jacobians: list) -> TensorVariable:

@@ -50,7 +50,7 @@ class Channels:
         if (hybrid := fit.process.hybrid) is not None:
             raise ValueError(
                 f"{hybrid.name} is a HybridSDE, whose state cannot be integrated out exactly. "
-                f"{cure} To compare models, ssde.filter_forward gives their predictive densities."
+                "To score or compare models, take the predictive densities of ssde.filter_forward."
             )
         self._fit, self.gaussian = fit, GaussianModel(fit, _NOT_GAUSSIAN + cure, with_law)
         self.terms, indices = self.gaussian.terms, self.gaussian.indices

@@ -47,13 +47,14 @@ class _Part:
         elapsed = times[outer.wanted] - self._opened[owner]
         lengths = (times[first[1:] - 1] - self._opened) * (np.bincount(owner, elapsed) > 0)
         ends = np.stack([0 * lengths, lengths], axis=1).ravel()
-        if (count := count_steps(ends, mesh.dt).sum()) > MAX_STEPS:
+        step = mesh.longest  # `dt` may be longer, but only the fitted steps have been tested.
+        if (count := count_steps(ends, step).sum()) > MAX_STEPS:
             raise ValueError(
                 f"`times` reach {lengths.max():.3g} units of time past the data, which takes "
-                f"{count:,.0f} steps of `dt` in one draw. Check their unit, or forecast less far."
+                f"{count:,.0f} steps in one draw. Check their unit, or forecast less far."
             )
         origins = mesh.origins[outer.series] + mesh.rows.times[mesh.nodes[outer.opening]]
-        own = Mesh.through(ends, np.arange(0, len(ends) + 1, 2), origins, mesh.dt)
+        own = Mesh.through(ends, np.arange(0, len(ends) + 1, 2), origins, step)
         self._hybrid, self._lengths = hybrid._replace(mesh=own), lengths
         [self.inner] = divide(own.rows, Request(elapsed, owner, elapsed))
         self.places = outer.places[self.inner.places]

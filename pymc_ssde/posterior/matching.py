@@ -1,5 +1,6 @@
 """Which draws of a trace carry over to a model that is declared on other data."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc_ssde.ops.evaluation import shape_of
 from pymc_ssde.posterior.fit import SAMPLE_DIMS, read_draws
 from pymc_ssde.posterior.fitted_data import recorded_group
 from pymc_ssde.reading.checksum import data_checksum
-from pymc_ssde.reading.processes import Process, find_processes
+from pymc_ssde.reading.processes import Process, find_processes, time_origin
 
 _SOME_DRAWS = 64
 _CURE = (
@@ -122,6 +123,19 @@ def _require_same_unit(stats: xr.Dataset, processes: list[Process]) -> None:
         )
 
 
+def _warn_of_other_origin(stats: xr.Dataset, processes: list[Process]) -> None:
+    """No error, since a new run of the same protocol rightly starts its own clock."""
+    then, now = float(stats.get("time_origin", xr.DataArray(0)).max()), time_origin(processes)
+    if then and now and then != now:
+        fitted, here = (pd.Timestamp(own, unit="s").round("ms") for own in (then, now))
+        warnings.warn(
+            f"`drift` or `rates` use t, which counts from the earliest of `times`: {fitted} in the "
+            f"fit, but {here} in `model`. If both are to share one clock, as for a daily rhythm, "
+            "the result is wrong. Then give `times` as numbers on that clock.",
+            stacklevel=4,
+        )
+
+
 def match(idata: Any, model: pm.Model, thin: int) -> Match:
     """By name, and by label along dimensions that have coords."""
     draws, processes = read_draws(idata, thin), find_processes(model)
@@ -147,6 +161,7 @@ def match(idata: Any, model: pm.Model, thin: int) -> Match:
     _require_as_many_modes(idata, draws, processes)
     if processes:
         _require_same_unit(stats, processes)
+        _warn_of_other_origin(stats, processes)
     if absent and not kept:
         raise ValueError(
             f"`idata` has no draws of {', '.join(absent)}, nor of any other parameter of `model`. "

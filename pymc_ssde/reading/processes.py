@@ -1,6 +1,6 @@
 """Finding the switching processes of a model: each path with the SDEs that it drives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -86,6 +86,14 @@ class Process:
     @property
     def hybrid(self) -> Hybrid | None:
         return getattr(self.diffusions[0].rv.owner.op, "hybrid", None) if self.diffusions else None
+
+    @cached_property
+    def time_origin(self) -> float:
+        """The datetime at which t is 0, in seconds since 1970, if functions use that t; else 0."""
+        times = self.timeline.times
+        if self.hybrid is None or not self.hybrid.field.uses_time or times.dtype.kind != "M":
+            return 0.0
+        return float((times.min() - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
 
     @property
     def has_rate_function(self) -> bool:
@@ -245,3 +253,8 @@ def find_processes(model: pm.Model) -> list[Process]:
         if members.isdisjoint(ancestors(parameters_of(rv))):
             driven.setdefault(path, {}).setdefault(rv, []).append(part)
     return [_process(model, path, sdes) for path, sdes in driven.items()]
+
+
+def time_origin(processes: Iterable[Process]) -> float:
+    """That of the first to have one."""
+    return next(filter(None, (process.time_origin for process in processes)), 0.0)

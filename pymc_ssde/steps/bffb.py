@@ -26,6 +26,7 @@ from pymc_ssde.kernels.base.arrays import SwitchingSystem
 from pymc_ssde.kernels.jumps.windows import ACCEPTED, OUT_OF_ROOM, PROPOSED
 from pymc_ssde.ops.graph import Point
 from pymc_ssde.ops.processes import slots_behind
+from pymc_ssde.reading.processes import time_origin
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
 
 _log = logging.getLogger("pymc.ssde")
@@ -48,8 +49,8 @@ class BFFB(ProcessStep):
 
     It records `n_jumps`, `window_accept`, `block_accept` (1 unless the likelihood needs a
     Metropolis-Hastings correction), `out_of_room` (whether `max_jumps` refused a move), and
-    `n_modes`, `time_unit` and `data_checksum`, by which the functions of a trace know what it was
-    fitted to.
+    `n_modes`, `time_unit`, `time_origin` and `data_checksum`, by which the functions of a trace
+    know what it was fitted to.
 
     Parameters
     ----------
@@ -68,6 +69,7 @@ class BFFB(ProcessStep):
         "out_of_room": (bool, []),
         "n_modes": (np.int64, []),
         "time_unit": (np.float64, []),
+        "time_origin": (np.float64, []),
         "data_checksum": (np.int64, []),
         "warning": (SamplerWarning, None),
     }
@@ -159,6 +161,7 @@ class BFFB(ProcessStep):
                 self._accepted[name] = tally[ACCEPTED] / tally[PROPOSED]
         first = self._routes[0].process
         stats.update(self._accepted, n_modes=first.n_modes, time_unit=first.timeline.seconds)
+        stats["time_origin"] = time_origin(route.process for route in self._routes)
         stats["data_checksum"] = self._checksum
         return point, stats
 

@@ -168,7 +168,7 @@ def after():
     row("30,000", *alone(shares_after_sampling, 30_000, 200))
 
 
-def mixing_at(dt, seed):
+def mixing_at(dt):
     """Steps of the mesh, sweeps per effective draw of the slowest parameter, and ms per sweep."""
     problem, times = problems.double_well(dt=dt), []
     idata = pm.sample(
@@ -177,7 +177,7 @@ def mixing_at(dt, seed):
         chains=1,
         model=problem.model,
         nuts={"sweeps": 1},
-        random_seed=seed,
+        random_seed=1,
         quiet=True,
         compute_convergence_checks=False,
         callback=lambda **_: times.append(time.process_time()),
@@ -190,5 +190,4 @@ def mixing_at(dt, seed):
 def finer():
     header("dt", "Steps", "Sweeps per effective draw", "ms per sweep")
     for dt in (0.2, 0.05, 0.0125):
-        steps, sweeps, cost = np.median([alone(mixing_at, dt, seed) for seed in (1, 2, 3)], axis=0)
-        row(dt, int(steps), sweeps, cost)
+        row(dt, *alone(mixing_at, dt))

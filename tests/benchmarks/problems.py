@@ -10,7 +10,7 @@ import pymc_ssde as ssde
 from pymc_ssde import demo
 
 import public_data
-from cases import example_data, example_model, hybrid_model, load
+from cases import example_data, example_model, load
 
 
 class Problem(NamedTuple):
@@ -144,13 +144,10 @@ def well_priors():
     )
 
 
-def double_well(stretch=1, dt=WELL_DT):
-    """The reference case with all its parameters free, or new data with gaps so much longer."""
+def double_well(every=1, dt=WELL_DT):
+    """The reference case with all its parameters free, from all of its rows or from some."""
     case = load("double_well")
-    times, x = stretch * case["times"], case["x"]
-    if stretch != 1:
-        truth = hybrid_model(case | {"times": times}, 0.01)
-        x = pm.draw(truth["x"], random_seed=1, mode="FAST_COMPILE")
+    times, x = case["times"][::every], case["x"][::every]
     with pm.Model() as model:
         rates, depth, b, D, sigma = well_priors()
         _, y = ssde.HybridSDE(

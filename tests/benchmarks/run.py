@@ -28,7 +28,7 @@ OTHER_PARTS = {
     for part in (costs.channels, costs.after, release.wait, release.dimensions)
     + (costs.scale, costs.check, costs.decode, costs.finer)
 }
-REPEATED = "example-140", "example-1400", "three-by-three", "double-well"  # with five seeds
+REPEATED = "example-140", "example-1400", "three-by-three"  # with five seeds, and others with one
 LONG_RUN = 3000  # draws of the exact sampler, against which errors are measured
 
 

@@ -55,6 +55,7 @@ def opaque(y):
         ({"drift": lambda t, y, mode: y[:, None]}, r"`drift` .* has shape \(37, 1\)"),
         ({"drift": lambda t, y, mode: y[:, 0], **PLANE}, "`drift` .* must have the shape of y"),
         ({"drift": lambda t, y, mode: y + TIMES}, "`drift` .* not at the rows"),
+        ({"drift": lambda t, y, mode: pt.stack([t, t]), **PLANE}, "`drift` .* the points first"),
         ({"drift": lambda t, y: -y}, "`drift` .*TypeError"),
         ({"drift": lambda t, y, mode: y.mean() - y}, "`drift` .* mixes different points"),
         ({"drift": lambda t, y, mode: y[::-1]}, "`drift` .* mixes different points"),
@@ -80,6 +81,29 @@ def test_bad_input_is_refused_by_name(changes, message):
     with pm.Model() as model, pytest.raises(ValueError, match=message):
         declare(**changes)
     assert not model.named_vars
+
+
+@pytest.mark.parametrize("variable", [pm.Normal, pm.Deterministic])
+def test_a_variable_that_is_declared_in_a_function_is_named(variable):
+    with pm.Model(), pytest.raises(ValueError, match="`drift` .* declares push. Declare it in"):
+        declare(drift=lambda t, y, mode: variable("push", -y))
+
+
+@pytest.mark.parametrize(
+    ("drift", "expected"),
+    [
+        (lambda t, y, a: pt.switch(y > 0, -a, a), True),
+        (lambda t, y, a: (t > a) - y, True),
+        (lambda t, y, a: -a * pt.sign(y), True),
+        (lambda t, y, a: a * (t > 1) - y**3, False),
+        (lambda t, y, a: pt.interp(t, [0, 1], a * np.ones(2)) - pt.full_like(y, a) * y, False),
+    ],
+)
+def test_thresholds_count_if_y_or_a_parameter_can_cross_them(drift, expected):
+    with pm.Model():
+        a = pm.LogNormal("a")
+        _, y = declare(drift=lambda t, y, mode: drift(t, y, a))
+    assert y.owner.op.hybrid.field.has_thresholds == expected
 
 
 @pytest.mark.parametrize(

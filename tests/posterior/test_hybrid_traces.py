@@ -112,6 +112,15 @@ def test_a_forecast_follows_an_input_that_changes_after_the_last_row():
             ssde.sample_paths(trace, [2.0], inputs={"dose": [0.0]})
 
 
+def test_a_forecast_takes_no_longer_steps_than_the_fit():
+    """One step of `dt` would overshoot the capacity of 1 by far."""
+    with pm.Model() as model:
+        fixed = {"D": 0, "init_mean": 0.1, "init_cov": 0, "times": [0, 0.01], "dt": 5}
+        ssde.HybridSDE("z", "y", rates=[[0]], drift=lambda t, y, k: y * (1 - y), **fixed)
+        found = ssde.sample_paths(prior_trace(model, 2), [2.0, 5.0], progressbar=False)["y"]
+    np.testing.assert_allclose(found[0, 0], 1 / (1 + 9 * np.exp([-2.0, -5.0])), 1e-4)
+
+
 def test_relabel_undoes_an_exchange_of_modes_in_the_functions():
     with pm.Model() as model:
         b, top = pm.Normal("b", 0, 2, shape=2), pm.LogNormal("top", shape=2)

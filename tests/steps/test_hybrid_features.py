@@ -1,5 +1,7 @@
 """A HybridSDE with the other features, against weighted Euler paths."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -9,6 +11,7 @@ from pymc.exceptions import SamplingError
 from scipy import stats
 
 import pymc_ssde as ssde
+from pymc_ssde.posterior.matching import match
 
 import hybrids
 from monte_carlo import assert_matches_weighted, assert_mean, sample
@@ -59,6 +62,40 @@ def test_proposals_with_a_negative_rate_are_rejected():
 
 def one_mode(drift=lambda t, y, mode: -(y**3)):
     return ssde.HybridSDE("z", "y", rates=[[0]], drift=drift, **START)[1]
+
+
+@pytest.mark.long
+def test_a_free_threshold_is_sampled_in_short_trajectories():
+    """y is the time before the threshold less that after it, to the nearest step."""
+    with pm.Model() as model:
+        turn = pm.Uniform("turn", 0, 2)
+        y = one_mode(lambda t, y, mode: pt.switch(t < turn, 1.0, -1.0))
+        pm.Normal("x", y[-1], 0.1, observed=1.6)
+    idata, turns = sample(model, 300, 150), np.linspace(0, 2, 4001)
+    likelihood = stats.norm.pdf(1.6, 2 * turns.round(1) - 1, (0.01 + 0.6 + 0.01) ** 0.5)
+    assert_mean(idata.posterior["turn"].values, np.average(turns, weights=likelihood))
+    assert idata.sample_stats["tree_depth"].max() <= 4
+    assert not idata.sample_stats["reached_max_treedepth"].any()
+
+
+@pytest.mark.long
+def test_other_datetimes_restart_the_clock_and_the_user_is_told():
+    def rhythm(first):
+        with pm.Model() as model:
+            rows = {"times": pd.date_range(first, periods=3), "time_unit": "D"}
+            level = pm.Normal("level")
+            _, y = ssde.HybridSDE(
+                "z", "y", rates=[[0]], drift=lambda t, y, k: level * pt.sin(t) - y, **START | rows
+            )
+            pm.Normal("x", y, observed=np.ones(3))
+        return model
+
+    idata = sample(fitted := rhythm("2024-01-01"), 2, 2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*use t")
+        match(idata, fitted, 1)
+    with pytest.warns(UserWarning, match="2024-01-01 00:00:00 in the fit, but 2024-01-04 00:00"):
+        ssde.decode(idata, sweeps=1, model=rhythm("2024-01-04"), progressbar=False)
 
 
 @pytest.mark.long

@@ -38,6 +38,8 @@ _PARTICLES = 16
 _FIRST_STEPS = 4  # gaps, in a block before tuning
 _FORGETTING, _LEAST_NEWS = 3.0, 0.005  # the weight of a draw in the linear model
 _NOTHING = np.zeros(0, np.int64)
+# Crossing a threshold costs energy at any step size, so tuning would shrink that without end.
+_DEPTH_WITH_THRESHOLDS = 4
 
 
 class Stepped(Route):
@@ -49,6 +51,7 @@ class Stepped(Route):
         super().__init__(terms, number)
         assert self.process.hybrid is not None
         self.hybrid = self.process.hybrid
+        self.most_depth = _DEPTH_WITH_THRESHOLDS if self.hybrid.field.has_thresholds else None
         if tied := names_of(terms.of_kind(Kind.ACROSS_ROWS)):
             raise ValueError(
                 f"{tied} could not be shown to use one time per entry, as all that depends on the "
@@ -62,8 +65,11 @@ class Stepped(Route):
         return terms.process.hybrid is not None and not of_states
 
     def describe(self, *reasons: str) -> str:
-        count, dt = np.count_nonzero(self.hybrid.mesh.steps), self.hybrid.mesh.dt
-        return f"{self.process.name}: {count:,} steps of at most dt={dt:.3g}"
+        count, longest = np.count_nonzero(self.hybrid.mesh.steps), self.hybrid.mesh.longest
+        text = f"{self.process.name}: {count:,} steps of up to {longest:.3g}"
+        if self.hybrid.field.has_thresholds:
+            text += ". A hard threshold in `drift` or `rates` can slow mixing; a sigmoid does not"
+        return text
 
     def costs(self, summed: bool = False) -> Costs:
         return hybrid_costs(self.hybrid)
@@ -148,10 +154,14 @@ class Stepped(Route):
         for text, flags in reversed(causes.items()):
             if flags.any():
                 cause = f"at {mesh.time_at(int(np.argwhere(flags)[0, 0]))}, {text}"
+        cure = (
+            "Keep the rates positive with a link such as exp or sigmoid"
+            if "`rates`" in cause
+            else "Keep `init_mean` and `init_cov` to where it is defined, take a smaller `dt`"
+        )
         return SamplingError(
-            f"No start was found for {self.hybrid.name}: {cause}. Start the parameters elsewhere "
-            "with `initvals`, keep `init_mean` and `init_cov` to where the functions are defined, "
-            "or take a smaller `dt`."
+            f"No start was found for {self.hybrid.name}: {cause}. {cure}, or start the parameters "
+            "elsewhere with `initvals`."
         )
 
     def _learn(self, current: OpenPoint, walker: Walker, states: np.ndarray) -> Walker:
