@@ -3,6 +3,7 @@
 import functools
 import time
 from collections.abc import Collection, Iterator, Sequence
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymc.distributions.distribution import support_point
 from pymc.model.transform.conditioning import remove_value_transforms
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from rich import get_console
 from rich.progress import track
 
 from pymc_ssde._compat import AnyModel, read_trace_group
@@ -84,6 +86,8 @@ def without_transforms(model: pm.Model | None, names: Collection[str] | None = N
 
 def with_progress(count: int, description: str | None) -> Iterator[int]:
     """`range(count)`. With a description, long work shows its progress."""
+    if get_console().is_jupyter and not find_spec("ipywidgets"):
+        description = None  # rich would show a warning in place of the bar.
     deadline = time.monotonic() + _QUIET_SECONDS
     for index in range(count):
         if description and time.monotonic() > deadline:

@@ -235,6 +235,11 @@ def test_thinning_seeds_and_progress(simple, monkeypatch):
     assert list(first["draw"]) == [0, 4, 8] and (first["y"] != other["y"]).all()
     assert shown == ["Sampling paths"]
 
+    monkeypatch.setattr(fit.get_console(), "is_jupyter", True)
+    monkeypatch.setattr(fit, "find_spec", lambda name: None)
+    ssde.sample_paths(idata, [0.5], thin=4, model=model)
+    assert len(shown) == 1, "a notebook without ipywidgets cannot show a bar"
+
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
