@@ -95,7 +95,8 @@ def test_panel_by_sex():
 
 
 def test_lorenz():
-    idata, _ = fit(model := public_data.lorenz_model(), chains=4)
+    """Only 0.6% of the posterior lies below 28, and it takes many draws to tell that from 0.5%."""
+    idata, _ = fit(model := public_data.lorenz_model(), chains=4, draws=10_000)
     low, high = idata.posterior["theta"].quantile([0.005, 0.995], ("chain", "draw")).values
     print("99% intervals from", low.round(2), "to", high.round(2))
     assert (low < [10, 28, 8 / 3]).all() and (high > [10, 28, 8 / 3]).all()
