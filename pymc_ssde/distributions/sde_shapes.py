@@ -76,8 +76,9 @@ def state_dimension(shapes: dict[str, tuple], setting: Setting) -> int | None:
     if wrong := misfits(n):
         raise _shape_error(wrong[0], shapes[wrong[0]], n, setting)
     if n is not None and not 1 <= n <= MAX_DIMENSIONS:
+        name = next(name for name, shape in shapes.items() if n in shape)
         raise ValueError(
-            f"The shapes of the arguments give a state of {n} dimensions; from 1 to "
+            f"`{name}` has shape {shapes[name]}, which gives a state of {n} dimensions; from 1 to "
             f"{MAX_DIMENSIONS} are supported."
         )
     return n

@@ -73,6 +73,7 @@ def opaque(y):
         ({"D": lambda t, y: y}, "`D` is a function.*transform that away"),
         ({"Q": 1.0}, "exactly one of `D` and `Q`"),
         ({"init_mean": "stationary"}, "`init_mean` .* is not known"),
+        ({"init_cov": np.eye(25)}, "`init_cov` .* a state of 25 dimensions"),
         ({"dt": 1e-7}, "`dt` .* at most 2,000,000 are supported"),
         *[({"dt": dt}, "`dt` .* positive length") for dt in (0, -1, np.nan, None, "1h", [0.1])],
     ],
