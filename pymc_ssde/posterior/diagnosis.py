@@ -78,13 +78,17 @@ def _table(fit: Fit) -> pd.DataFrame:
 
 def _on_statistics(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
     if (count := int(np.sum(table.get("diverging", 0)))) > _DIVERGING * len(fit):
-        yield (
+        advice = (
             f"{count} draws had divergences, so part of the posterior may be missing. Raise "
             "`target_accept`, or keep the priors of scales away from zero."
-        ) + (
-            " They also come of `rates` that reach zero or below, of a hard threshold, and of a "
-            "`drift` that explodes or is not defined. Use smooth, positive links such as sigmoid."
-        ) * (fit.process.hybrid is not None)
+        )
+        if fit.process.hybrid is not None:
+            advice += (
+                " They also come of `rates` that reach zero or below, of a hard threshold, and of "
+                "a `drift` that explodes or is not defined. Use smooth, positive links such as "
+                "sigmoid."
+            )
+        yield advice
     if count := int(np.sum(table.get("out_of_room", 0))):
         yield (
             f"{count} draws ran out of room for jumps (`out_of_room`), which cuts the posterior "
