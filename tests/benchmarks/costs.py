@@ -168,7 +168,7 @@ def after():
     row("30,000", *alone(shares_after_sampling, 30_000, 200))
 
 
-def mixing_at(dt):
+def mixing_at(dt, seed):
     """Steps of the mesh, sweeps per effective draw of the slowest parameter, and ms per sweep."""
     problem, times = problems.double_well(dt=dt), []
     idata = pm.sample(
@@ -177,7 +177,7 @@ def mixing_at(dt):
         chains=1,
         model=problem.model,
         nuts={"sweeps": 1},
-        random_seed=1,
+        random_seed=seed,
         quiet=True,
         compute_convergence_checks=False,
         callback=lambda **_: times.append(time.process_time()),
@@ -190,4 +190,6 @@ def mixing_at(dt):
 def finer():
     header("dt", "Steps", "Sweeps per effective draw", "ms per sweep")
     for dt in (0.2, 0.05, 0.0125):
-        row(dt, *alone(mixing_at, dt))
+        steps, sweeps, cost = np.array([alone(mixing_at, dt, seed) for seed in (1, 2, 3)]).T
+        spread = f"{np.median(sweeps):.1f} ({sweeps.min():.1f} to {sweeps.max():.1f})"
+        row(dt, int(steps[0]), spread, np.median(cost))
