@@ -45,8 +45,8 @@ from pymc_ssde.ops.processes import (
     simulate_slots,
     slots_behind,
     slots_log_density,
-    stationary_shares,
 )
+from pymc_ssde.ops.stationary import stationary_shares
 
 
 class JumpPathRV(ProcessRV):

@@ -9,8 +9,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ssde.ops.evaluation import is_fixed, prior_draws, shape_of, value_of
 from pymc_ssde.ops.graph import Graph, is_random, substitute
-from pymc_ssde.ops.processes import Grid, modes_in, stationary_law
+from pymc_ssde.ops.processes import Grid, modes_in
 from pymc_ssde.ops.rows import RowFinder
+from pymc_ssde.ops.stationary import stationary_law
 
 
 def _uses_first_mode_alone(

@@ -19,7 +19,7 @@ from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 from pymc_ssde.ops.evaluation import is_fixed, run_node, shape_of, value_of
-from pymc_ssde.ops.kernel_op import KernelOp, StationaryOp
+from pymc_ssde.ops.kernel_op import KernelOp
 
 _SLOTS = ("float64", (None, 2))
 _INDEXING = AdvancedSubtensor, Subtensor, DimShuffle, Alloc  # PyMC rewrites the first to the others
@@ -114,25 +114,6 @@ def entries_log_density(
 ) -> TensorVariable:
     op = KernelOp("entries_log_density", 1, (("float64", ()),))
     return op(*grid, slots, entered, np.array([complete]))
-
-
-def stationary_shares(rates: TensorVariable, groups: np.ndarray) -> TensorVariable:
-    """(len(groups), K) under the rates of each of these groups."""
-    (distinct, which), n_modes = np.unique(groups, return_inverse=True), rates.type.shape[1]
-    op = StationaryOp("stationary_shares", 1, (("float64", (len(distinct), n_modes)),))
-    own = pt.specify_shape(rates[distinct], (len(distinct), n_modes, n_modes))
-    return pt.specify_shape(op(own)[which], (len(groups), n_modes))
-
-
-def stationary_law(
-    A: TensorVariable, b: TensorVariable, D: TensorVariable
-) -> tuple[TensorVariable, TensorVariable]:
-    """The means (G, K, n) and the covariances (G, K, n, n)."""
-    n, triples = b.type.shape[2], _stacked(_triples(A, b, D))
-    moments = StationaryOp("stationary_moments", n, _like(triples))(triples)
-    return moments[:, n * n : -n * n].reshape(b.type.shape), moments[:, -n * n :].reshape(
-        D.type.shape
-    )
 
 
 def simulate_states(
