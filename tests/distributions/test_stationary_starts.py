@@ -12,7 +12,7 @@ import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.distributions.switching_sde import parameters_of
 from pymc_ssde.ops.evaluation import value_of
-from pymc_ssde.ops.processes import stationary_law, stationary_shares
+from pymc_ssde.ops.stationary import stationary_law, stationary_shares
 
 from monte_carlo import assert_mean, sample
 from panels import stationary
