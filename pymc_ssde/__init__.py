@@ -10,8 +10,8 @@ from pymc_ssde.distributions.hybrid_sde import HybridSDE
 from pymc_ssde.distributions.inverse_wishart import InverseWishart
 from pymc_ssde.distributions.jump_process import JumpPathRV as _JumpPathRV
 from pymc_ssde.distributions.jump_process import MarkovJumpProcess
-from pymc_ssde.distributions.jump_process import warn_of_fitted_modes as _warn_of_fitted_modes
 from pymc_ssde.distributions.observed_modes import on_new_paths as _on_new_paths
+from pymc_ssde.distributions.refusals import check_prediction as _check_prediction
 from pymc_ssde.distributions.sde_exposures import without_stale_parts as _without_stale_parts
 from pymc_ssde.distributions.switching_sde import SwitchingSDE
 from pymc_ssde.kernels.base.waiting import before_each_wait as _before_each_wait
@@ -67,4 +67,4 @@ _STEP_METHODS.extend([BFFB, MarginalNUTS, _JointNUTS])
 _STEP_METHODS.insert(0, _MarginalMetropolis)
 _check_after_sampling(_check_modes, _JumpPathRV, _abridged)
 _before_each_wait(_announce_compiling)
-_amend_predictions(_on_new_paths, _warn_of_fitted_modes, _without_stale_parts)
+_amend_predictions(_on_new_paths, _check_prediction, _without_stale_parts)

@@ -14,7 +14,11 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 from pymc.distributions.transforms import _default_transform
+from pymc.initial_point import InitialPoint as InitialPoint
+from pymc.initial_point import initial_point_rewrites_db as initial_point_rewrites_db
 from pymc.pytensorf import compile as compile_graph
+from pymc.stats.convergence import warn_divergences, warn_treedepth
+from pymc.step_methods.compound import BlockedStep
 from pytensor.compile.mode import Mode
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
@@ -157,16 +161,39 @@ def is_sampling_quietly() -> bool:
 
 
 def is_read_for_sampling() -> bool:
-    """Whether it is `pm.sample` or this package that asks for a density, or it goes unused."""
+    """Tell whether a density is wanted by `pm.sample`, a step method, `debug` or this package."""
     frame = inspect.currentframe()
     while frame is not None:
-        module = frame.f_globals.get("__name__", "").split(".")
+        module, name = frame.f_globals.get("__name__", "").split("."), frame.f_code.co_name
         ours = module[0] == "pymc_ssde" and module[1:2] not in (["distributions"], ["_compat"])
-        unused = module[0] == "pymc" and frame.f_code.co_name == "compute_log_likelihood"
-        if ours or unused or module == ["pymc", "sampling", "mcmc"]:
+        if ours or module == ["pymc", "sampling", "mcmc"] or (module[0], name) == ("pymc", "debug"):
+            return True
+        if name == "__init__" and isinstance(frame.f_locals.get("self"), BlockedStep):
             return True
         frame = frame.f_back
     return False
+
+
+def sampling_request() -> tuple[pm.Model, Sequence[str] | None, dict[str, Any]] | None:
+    """Return the model, `var_names` and `idata_kwargs` of `pm.sample`, if that is running."""
+    if not (known := _locals_of_caller("sample")) or known.get("model") is None:
+        return None
+    return known["model"], known.get("var_names"), known.get("idata_kwargs") or {}
+
+
+def prediction_request() -> tuple[Any, bool]:
+    """Return the trace of a running `pm.sample_posterior_predictive`, or None, and whether the
+    result is to become that trace's group `posterior_predictive`.
+    """
+    known = _locals_of_caller("sample_posterior_predictive")
+    extends = known.get("extend_inferencedata") and known.get("return_inferencedata")
+    return known.get("idata"), bool(extends and not known.get("predictions"))
+
+
+def variables_being_scored() -> Sequence:
+    """Return the observed variables whose log-likelihood PyMC is computing from a trace."""
+    known = _locals_of_caller("compute_log_density")
+    return known.get("vars", ()) if known.get("kind") == "likelihood" else ()
 
 
 def is_being_optimised(name: str) -> bool:
@@ -191,17 +218,23 @@ def missing_from_predicted_trace(variable: Any) -> bool:
     return not (wanted or variable.name in named) and variable in ancestors(data)
 
 
+def predicted_trace_variables() -> dict[str, Any]:
+    """Return the variables of the trace of a running `pm.sample_posterior_predictive`."""
+    return {v.name: v for v in _locals_of_caller("sample_posterior_predictive")["vars_in_trace"]}
+
+
 def amend_predictions(
     renew: Callable[[list, list, list], tuple[list, dict]],
-    check: Callable[[list, list], None],
+    check: Callable[[list, list, set], None],
     still_valid: Callable[[list, list], list],
 ) -> None:
     """Have a say in what `pm.sample_posterior_predictive` compiles.
 
     `renew` gets its outputs, the model's variables and those in the trace. It returns other
     outputs, and for each variable that it has replaced, the one of the trace that this ignores.
-    `check` is shown the variables that were asked for anew, and those that come from the trace.
-    `still_valid` gets the same beforehand, and returns those of the trace that are to be used.
+    `check` is shown the variables that were asked for anew, those that come from the trace, and
+    those that are drawn. `still_valid` gets the first two beforehand, and returns those of the
+    trace that are to be used.
     """
     own = pm.sampling.forward.compile_forward_sampling_function
 
@@ -217,10 +250,21 @@ def amend_predictions(
         function, drawn = own(*args, **kwargs | {"outputs": outputs})
         if not drawn.isdisjoint(ignored.values()):  # It is new anyway, and all outputs share it.
             function, drawn = own(*args, **kwargs)
-        check(asked, [v for v in kwargs["vars_in_trace"] if v not in drawn])
+        check(asked, [v for v in kwargs["vars_in_trace"] if v not in drawn], drawn)
         return function, drawn | set(ignored)
 
     pm.sampling.forward.compile_forward_sampling_function = both
+
+
+def _own_checks(own: Callable, idata: Any, model: pm.Model, kept: list, abridge: Callable) -> list:
+    """Run PyMC's checks of convergence on the free variables `kept`, as `abridge` returns them."""
+    groups = {"posterior": abridge(read_trace_group(idata, "posterior"), model)}
+    if (stats := read_trace_group(idata, "sample_stats")) is not None:
+        groups["sample_stats"] = stats
+    if not any(rv.name in groups["posterior"] for rv in kept):
+        return warn_divergences(idata) + warn_treedepth(idata)
+    shown = types.SimpleNamespace(free_RVs=kept, deterministics=model.deterministics)
+    return own(new_trace(groups), shown)
 
 
 def check_after_sampling(
@@ -239,17 +283,12 @@ def check_after_sampling(
     @functools.wraps(own)
     def both(idata: Any, model: pm.Model) -> list:
         kept = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, takes_over)]
-        posterior: Any = read_trace_group(idata, "posterior") or ()
-        shown: Any = model
-        trace = idata
-        if len(kept) < len(model.free_RVs) and any(rv.name in posterior for rv in kept):
-            shown = types.SimpleNamespace(free_RVs=kept, deterministics=model.deterministics)
-            with contextlib.suppress(Exception):  # It would lose the draws, to save some time.
-                groups = {"posterior": abridge(posterior, model)}
-                if (stats := read_trace_group(idata, "sample_stats")) is not None:
-                    groups["sample_stats"] = stats
-                trace = new_trace(groups)
-        return [*own(trace, shown), *check(idata, model)]
+        if len(kept) == len(model.free_RVs):
+            return own(idata, model)
+        found: list = []
+        with contextlib.suppress(Exception):  # An error here would lose the finished run.
+            found += _own_checks(own, idata, model, kept, abridge)
+        return found + check(idata, model)
 
     pm.sampling.mcmc.run_convergence_checks = both
 

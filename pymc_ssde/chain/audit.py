@@ -16,7 +16,8 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ssde.chain.likelihood import RowLikelihood, known_entries
+from pymc_ssde.chain.imputation import known_entries
+from pymc_ssde.chain.likelihood import RowLikelihood
 from pymc_ssde.chain.marginal import TermSum
 from pymc_ssde.chain.parameter_sampler import ParameterSampler
 from pymc_ssde.chain.route import Route, random_states
@@ -48,6 +49,7 @@ class _Claim(NamedTuple):
     bins: np.ndarray | int | None = None  # one number for a sum of all
     floor: float = 1.0  # the size below which errors are judged as they are, not as shares
     terms: Sequence[Term] = ()  # that are summed, if there are several to choose a culprit from
+    share: float = _TOLERANCE  # of an entry, by which it may differ
 
     def arranged(self, values: Sequence[np.ndarray]) -> np.ndarray:
         flat = np.concatenate([np.zeros(0), *map(np.ravel, values)])
@@ -61,7 +63,7 @@ class _Claim(NamedTuple):
         tame = np.abs(self.found) < _WILD
         # One impossible entry can make PyMC give up on the whole variable.
         judged = tame if tame.all() else tame & (np.abs(expected) < _WILD)
-        slack = _TOLERANCE * (self.floor + np.abs(self.found)) + noise
+        slack = _TOLERANCE * self.floor + self.share * np.abs(self.found) + noise
         wrong = judged & (np.abs(expected - self.found) > slack)
         return bool((wrong | (np.isneginf(self.found) & (expected > _POSSIBLE))).any())
 
@@ -119,7 +121,7 @@ class Audit:
         return sum(bool((np.abs(claim.found) < _WILD).all()) for claim in claims)
 
     def _any_path(self) -> Path | None:
-        process, room = self._route.process, self._route.max_entries
+        process, room = self._route.process, self._route.storage.max_entries
         if not process.is_free:
             return None
         n_rows, jumps = process.timeline.n_nodes, min(room - process.timeline.n_series, _MAX_JUMPS)
@@ -133,7 +135,8 @@ class Audit:
         point = route.showing(current.point, states=current.states)
         point |= {item.name: value for item, value in terms.along(current.path).items()}
         if terms.path is not None:
-            point[terms.path.name] = encode(current.path, np.zeros((route.max_entries + 1, 2)))
+            entries = max(route.storage.max_entries, len(current.path.times))
+            point[terms.path.name] = encode(current.path, np.zeros((entries + 1, 2)))
         return point
 
     def _claims(
@@ -144,6 +147,7 @@ class Audit:
         if route.process.hybrid is not None:
             yield self._on_field(route.process.hybrid, current)
         yield from self._on_needs(point)
+        yield from self._on_total(point)
         for term in route.packed.channels:
             yield self._on_channels(term, point, current, system)
         for likelihood in filter(None, (route.tabulated, route.likelihood, route.exposed)):
@@ -199,6 +203,15 @@ class Audit:
         written = hybrid.field.at(terms.written_inputs[closure], time[0], y[row].ravel())
         floor = _TOLERANCE * np.abs(found[np.isfinite(found)]).max(initial=0.0)
         return _Claim(f"`drift` or `rates` of {hybrid.name}", found, [written], floor=floor)
+
+    def _on_total(self, point: Point) -> Iterator[_Claim]:
+        """Claim that the terms add up to the model's density, so that none is lost or repeated."""
+        known = values_at(self._terms.graph.inputs, point)
+        parts = [logp for term in self._terms.all for logp in (*term.written, *term.summed_out)]
+        with contextlib.suppress(ParameterValueError):  # The point then has no density.
+            found = sum(np.sum(value_of(logp, known), dtype=np.float64) for logp in parts)
+            what = "the total density of the model"
+            yield _Claim(what, np.array([found], np.float64), self._terms.total, 0, share=1e-6)
 
     def _on_needs(self, point: Point) -> Iterator[_Claim]:
         """A variable of which a term was found to use only the shape must make no difference."""

@@ -106,7 +106,7 @@ def _pass(
     Returns the blocks that the weights accepted, and the tally of those proposed and taken.
     """
     noise, rows = rng.standard_normal(current.states.shape), route.process.rows
-    room = route.max_entries or 2 * len(current.path.times)
+    room = route.storage.capacity(current)
     path, states, block_of, tally = propose_blocks(
         system, current.path, current.states, noise, *size, room, rng
     )
@@ -123,7 +123,7 @@ def _pass(
         counted &= np.bincount(block_of, old != new) > 0
     changed = taken[block_of]
     merged = splice(rows, current.path, path, changed)
-    if route.moves_path and len(merged.times) > route.max_entries:
+    if len(merged.times) > room:
         current.memory.windows[OUT_OF_ROOM] += 1
         return accepted, np.array([counted.sum(), 0])
     current.path, weights[changed] = merged, proposed[changed]
@@ -148,7 +148,7 @@ def _judge_in_turn(
     def log_density() -> float:
         assert route.across_rows is not None
         merged = splice(route.process.rows, current.path, path, accepted[block_of])
-        if len(merged.times) > route.max_entries:
+        if len(merged.times) > route.storage.capacity(current):
             current.memory.windows[OUT_OF_ROOM] += 1
             return -np.inf
         return float(route.across_rows(route.showing(current.point, merged)).sum())

@@ -12,7 +12,7 @@ from scipy.cluster.vq import kmeans2, vq
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import linear_sum_assignment
 
-from pymc_ssde.chain.likelihood import known_entries
+from pymc_ssde.chain.imputation import known_entries
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 _MAX_COLUMNS = 8  # of one variable

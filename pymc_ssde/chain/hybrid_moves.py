@@ -101,8 +101,9 @@ class BlockMoves:
         tries, kept = tries * route.moves_path, math.sqrt(max(1 - renewed, 0.0))
         guide = self._guide(system.law, width) if tries and walker.scheme.by_state else NO_GUIDE
         effort = Effort(max(2, int(width + rng.random())), tries, self._per_gap, kept)
+        capacity = route.storage.capacity(current)
         path, states, block_of, ratios, tally = propose_hybrid_blocks(
-            walker.scheme, system, guide, current.path, self.states, effort, route.max_entries, rng
+            walker.scheme, system, guide, current.path, self.states, effort, capacity, rng
         )
         with np.errstate(invalid="ignore"):
             if route.approximated:
@@ -114,7 +115,7 @@ class BlockMoves:
         merged = splice(mesh.rows, current.path, path, changed)
         memory.windows += tally
         memory.blocks += counted * np.array([len(accepted), accepted.sum()])
-        if len(merged.times) > route.max_entries:
+        if len(merged.times) > capacity:
             memory.windows[OUT_OF_ROOM] += 1
         else:
             current.path, self.states = merged, np.where(changed[:, None], states, self.states)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc.exceptions import SamplingError
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.chain.route import ParameterBlock, Route
@@ -21,8 +20,7 @@ from pymc_ssde.kernels.parameters.nuts import nuts_transition
 from pymc_ssde.kernels.parameters.target import Basis, Target, log_posteriors
 from pymc_ssde.ops.flat_function import FlatFunction
 from pymc_ssde.ops.graph import Point
-from pymc_ssde.ops.named_axes import plain_gradients
-from pymc_ssde.reading.tabulation import sparing_zeros
+from pymc_ssde.reading.gradients import density_and_gradients
 from pymc_ssde.reading.terms import Term
 
 _EARLY = 200  # transitions during which trees are kept shallow, as in PyMC, and steps are not cut
@@ -45,14 +43,10 @@ class Transition(NamedTuple):
 
 def _backward_function(route: Route, variables: list[Variable], terms: list[Term]) -> FlatFunction:
     graph, leaves = route.terms.graph, route.packed.leaves
-    rest = pt.add(np.float64(0), *(p.sum() for t in terms for p in t.logps), np.float64(0))
     bars = [pt.tensor(dtype="float64", shape=graph.shape(leaf)) for leaf in leaves]
-    products = [(bar * leaf).sum() for bar, leaf in zip(bars, leaves, strict=True)]
-    cost = rewrite_pregrad(pt.add(rest, *products, np.float64(0)))
-    gradients = plain_gradients(cost, variables)
-    if route.sums_modes:
-        gradients = sparing_zeros(graph, gradients, bars)
-    return FlatFunction(graph, [rest, *gradients], leading=bars)
+    weighted = list(zip(bars, leaves, strict=True))
+    outputs = density_and_gradients(graph, terms, variables, weighted, route.sums_modes)
+    return FlatFunction(graph, outputs, leading=bars)
 
 
 def _prior_scales(target: Target, position: np.ndarray) -> np.ndarray:

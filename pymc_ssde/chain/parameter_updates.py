@@ -57,7 +57,7 @@ class ParameterUpdates:
 
     def log_joint(self, current: OpenPoint) -> float:
         """The log-density of the parameters, the path and the data."""
-        if self.sees_all:
+        if self.sees_all and not current.memory.unlisted_jumps:
             return self.samplers[0].level(current)
         return self._marginal.given_paths([current]) + self._marginal.correction([current])
 
@@ -111,7 +111,7 @@ class ParameterUpdates:
             length=tuning.fixed.length,
             step_size=tuning.fixed.step_size,
             draws_states=last and not searching and bool(route.terms.states),
-            max_entries=route.max_entries if route.moves_path else 0,
+            max_entries=route.storage.capacity(current) if route.moves_path else 0,
             spacing=route.spacing,
             guide=tuning.guidance.guide,
             n_guided=tuning.guidance.count(sweeps, rng),
@@ -134,6 +134,8 @@ class ParameterUpdates:
         """One for each block."""
         outcomes = []
         for sampler, own in zip(self.samplers, tunings, strict=True):
+            # No trajectory can be given a path that was too long to list.
+            own.summed |= current.memory.unlisted_jumps > 0
             if not sampler.block.given_states:
                 self.route.renew_sites(current, rng)
             transition = sampler.transition(current, own, rng, tune, depth)

@@ -30,7 +30,8 @@ def move_path(
         return
     if not route.indices.diffuses:
         system = system._replace(sites=without_state(system.sites, system.dynamics.n_modes))
-    tally, room, gap = current.memory.windows, route.max_entries, route.spacing.typical_gap
+    tally, gap = current.memory.windows, route.spacing.typical_gap
+    room = route.storage.capacity(current)
     if skeleton:
         current.path, refused = skeleton_move(
             system, current.path, CANDIDATES_PER_GAP, gap, route.indices.diffuses, room, rng

@@ -14,12 +14,14 @@ from pytensor.graph.basic import Variable
 from pymc_ssde.chain.approximation import FittedSites
 from pymc_ssde.chain.costs import Costs, filter_costs
 from pymc_ssde.chain.exposure_moves import Exposures
-from pymc_ssde.chain.likelihood import Childless, RowLikelihood
+from pymc_ssde.chain.imputation import Imputation
+from pymc_ssde.chain.likelihood import RowLikelihood
 from pymc_ssde.chain.state import ChainState, OpenPoint, ProcessMemory
+from pymc_ssde.chain.storage import PathStorage
 from pymc_ssde.kernels.base.arrays import Path, SwitchingSystem
 from pymc_ssde.kernels.jumps.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.jumps.particles import filter_particles
-from pymc_ssde.kernels.jumps.paths import decode, encode, modes_at_rows
+from pymc_ssde.kernels.jumps.paths import modes_at_rows
 from pymc_ssde.kernels.jumps.spacing import spacing_of
 from pymc_ssde.kernels.jumps.summing import ModeChain, mode_chain
 from pymc_ssde.kernels.parameters.assembly import (
@@ -67,7 +69,7 @@ class Route(ABC):
         self.terms, self.process, self.number = terms, terms.process, number
         self.moves_path = self.process.is_hidden
         self.spacing = spacing_of(self.process.rows)
-        self.max_entries = 0 if terms.path is None else terms.graph.shape(terms.path)[0] - 1
+        self.storage = PathStorage(terms)
         self.approximated: list[Term] = []  # the terms that sites stand in for
         self.mixtures: list[Term] = []  # those of them that are mixtures of normals
         self.graph_terms = terms.left_to_graph
@@ -81,8 +83,8 @@ class Route(ABC):
             *self.across_terms,
             *self._childless_terms,
         )
-        self._needs_modes = terms.uses_path(*shown)
-        self._needs_slots = terms.path in terms.needs(*terms.all)
+        draws = [term.draw for term in self._childless_terms if term.draw is not None]
+        self._needs_modes = terms.uses_path(*shown) or bool(draws)
         self._no_mode_terms, self._site_layers = np.zeros((0, self.process.n_modes)), 0
         self.compiled: dict[tuple, Any] = {}
         """Functions that were built for this route, kept for the next step that needs them."""
@@ -196,15 +198,6 @@ class Route(ABC):
             how = "The path moves given the state, and the state is left to NUTS"
         return f"{self.process.name}: slower exact route, since {' and '.join(reasons)}. {how}."
 
-    def out_of_room(self) -> str:
-        room = self.max_entries - self.process.timeline.n_series
-        return (
-            f"{self.process.name} needs more than max_jumps={room} jumps, so its posterior would "
-            "be cut short there. Declare it with a larger `max_jumps`, such as "
-            f"{max(4 * room, 100)}, and sample again; if you expect fewer jumps, check the prior "
-            "and the unit of `rates`."
-        )
-
     @property
     def owned(self) -> list[Variable]:
         """The value variables that `close` writes."""
@@ -250,8 +243,8 @@ class Route(ABC):
         return FlatFunction(self.terms.graph, logps) if logps else None
 
     @cached_property
-    def _childless(self) -> Childless | None:
-        return Childless(self.terms, self._childless_terms) if self._childless_terms else None
+    def _childless(self) -> Imputation | None:
+        return Imputation(self.terms, self._childless_terms) if self._childless_terms else None
 
     def new_memory(self) -> ProcessMemory:
         shape = self._site_layers, self.process.timeline.n_nodes, self.process.n
@@ -263,9 +256,7 @@ class Route(ABC):
             slots = terms.graph.value(terms.inputs[process.path])
         else:
             slots = point[terms.path.name]
-        path = memory.path
-        if path is None or slots is not memory.slots:
-            path = decode(np.array(slots, np.float64), process.rows, process.n_modes)
+        path = self.storage.read(slots, memory)
         return OpenPoint(point, path, self._states_at(point), memory)
 
     def _states_at(self, point: Point) -> np.ndarray:
@@ -282,8 +273,8 @@ class Route(ABC):
         point, terms = dict(point), self.terms
         if path is not None and self._needs_modes:
             point |= {item.name: value for item, value in terms.along(path).items()}
-        if path is not None and self._needs_slots and terms.path is not None:
-            point[terms.path.name] = encode(path, np.zeros((self.max_entries + 1, 2)))
+        if path is not None and self.storage.is_read_by_terms and terms.path is not None:
+            point[terms.path.name] = self.storage.written(path)
         if states is not None:
             for value, places in self._state_places.items():
                 point[value.name] = states.take(places).astype(value.dtype, copy=False)
@@ -319,8 +310,8 @@ class Route(ABC):
                 "must be non-negative, `init_probs` must sum to 1, `D` and `init_cov` must be "
                 "covariances, and observation noise must be positive. Give them priors that "
                 "ensure it, or valid `initvals`. For no noise, pass `observed` to SwitchingSDE. A "
-                "stationary start needs a stationary law: modes that reach each other, and a "
-                "stable `A` in each."
+                "stationary `init_probs` or `init_mean` needs a stationary law: modes that reach "
+                "each other, and an `A` under which y does not grow without bound."
             )
         return system
 
@@ -338,10 +329,10 @@ class Route(ABC):
         point = self.showing(current.point, current.path if self._childless else None, states)
         memory.path = current.path
         if self.terms.path is not None:
-            memory.slots = encode(current.path, rng.random((self.max_entries + 1, 2)))
+            memory.slots = self.storage.written(current.path, rng, bool(memory.unlisted_jumps))
             point[self.terms.path.name] = memory.slots
         if self._childless is not None:
-            self._childless.redraw(point, rng)
+            self._childless.redraw(point, rng, memory.has_other_steps)
         point.pop(self.terms.modes.name, None)
         point.pop(self.terms.shares.name, None)
         return point

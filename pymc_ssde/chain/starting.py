@@ -48,7 +48,7 @@ def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: 
     """Prepare a chain's first moves, if no step has. With `disperse`, draw a start for it."""
     if current.memory.started:
         return
-    current.memory.started, room = True, route.max_entries
+    current.memory.started, room = True, route.storage.max_entries
     require_density(route, system := route.system(current))
     is_bound = len(system.rows.entered) or system.rows.complete
     if is_bound and not keeps_entries(current.path, system.rows):
@@ -64,7 +64,7 @@ def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: 
         current.path = drawn if fits else current.path
     if route.sums_modes:
         if disperse or not route.kernel_density(current) > -np.inf:
-            current.path = possible_path(route, route.mode_chain(current), rng)
+            current.path = possible_path(route, current, route.mode_chain(current), rng)
         return
     for _ in range(_MAX_FIRST_FITS):
         if route.fit_sites(current, weight=1.0):
@@ -77,7 +77,7 @@ def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: 
         if system.rows.complete:
             _require_finite(route, mode_terms_along(system, current.path), _IMPOSSIBLE)
         if not np.isfinite(mode_terms_along(system, current.path)).all():
-            current.path = possible_path(route, route.mode_chain(current), rng)
+            current.path = possible_path(route, current, route.mode_chain(current), rng)
         if wanders:
             move_path(route, current, system, rng)
     if route.exposed is not None and route.moves_path:
@@ -96,10 +96,14 @@ def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: 
     current.memory.clear_tallies()
 
 
-def possible_path(route: Route, chain: ModeChain, rng: np.random.Generator) -> Path:
-    """A draw given a chain's tables, under rates that are slowed until it has room."""
-    rows, room = route.process.rows, route.max_entries
+def possible_path(
+    route: Route, current: OpenPoint, chain: ModeChain, rng: np.random.Generator
+) -> Path:
+    """Draw a path given a chain's tables, under rates that are slowed until it has few jumps."""
+    rows, room = route.process.rows, route.storage.max_entries
     law = _slowed(chain.law, rows, room)
+    if route.storage.may_overflow(current.memory):  # The data may call for a jump in every gap.
+        room = max(room, len(rows.times) * route.process.n_modes)
     for slowing in range(_SLOWINGS):
         drawn = draw_path(chain._replace(law=law), rows, room, rng)
         if drawn.found:
@@ -107,7 +111,7 @@ def possible_path(route: Route, chain: ModeChain, rng: np.random.Generator) -> P
         if drawn.impossible_row >= 0:
             raise _no_start(route, drawn.impossible_row, _IMPOSSIBLE)
         law = jump_law(law.rates * 10.0 ** -(2**slowing), law.init_probs)
-    raise SamplingError(route.out_of_room())
+    raise SamplingError(route.storage.too_small())
 
 
 def path_near(
@@ -120,18 +124,22 @@ def path_near(
     chain = route.mode_chain(current)
     chain.table[:] = np.where(chain.table > -np.inf, guessed, -np.inf)
     chain.pairs[:] = np.where(chain.pairs > -np.inf, 0.0, -np.inf)
-    return possible_path(route, chain, rng)
+    return possible_path(route, current, chain, rng)
 
 
 def _by_skeleton(
     route: Route, current: OpenPoint, table: np.ndarray, rng: np.random.Generator
 ) -> Path | None:
     """Nearly an exact draw given the table, which spares most models compiling the exact one."""
-    system, room, path = route.system(current, condensed=True), route.max_entries, current.path
+    system, path = route.system(current, condensed=True), current.path
+    room = route.storage.capacity(current)
     if len(system.rows.entered):
         return None
     blind = Sites(np.zeros_like(system.sites.first), system.sites.channels[:1, :0].copy(), table)
-    rows, law = system.rows._replace(coupling=0.0), _slowed(system.law, system.rows, room)
+    rows, law = (
+        system.rows._replace(coupling=0.0),
+        _slowed(system.law, system.rows, route.storage.max_entries),
+    )
     # A start by mode would be judged on states that are not drawn here.
     initial = system.dynamics.initial[: len(rows.first) - 1].copy()
     system = SwitchingSystem(rows, law, system.dynamics._replace(initial=initial), blind)

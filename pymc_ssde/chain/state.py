@@ -38,11 +38,21 @@ class ProcessMemory(DataClassState):
     # The last path, and the array that stores it in the point, which is slow to read back.
     path: Path | None = None
     slots: np.ndarray | None = None
+    unlisted_jumps: int = 0  # as in `long_paths.LongPath`
+    capacity: int = 0  # entries that the moves allocate for a path, which grows with the paths
+    # The first draw shows whether any step, or the moves of another process, see only the point.
+    has_other_steps: bool = True
+    must_fit: bool = False  # whether one of those steps reads the jumps of the stored path
     # Of a `HybridSDE`: y at its nodes and the noise behind that, as the last step left them.
     nodes: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     noise: np.ndarray | None = None
     linear: Linearisation = NO_LINEARISATION
     log_renewed: float = 0.0  # the share of the noise's variance, in a move of a whole series
+
+    @property
+    def n_jumps(self) -> int:
+        assert self.path is not None
+        return self.unlisted_jumps or count_jumps(self.path)
 
     def clear_tallies(self) -> None:
         self.windows[:], self.blocks[:] = 0, 0
@@ -99,7 +109,6 @@ class ChainState:
         """
         stats, counted = self.reports[process] if stats is None else (stats, 0)
         memory = self.memories[process]
-        assert memory.path is not None
-        self.reports[process] = stats, (jumps := count_jumps(memory.path))
-        stats["n_jumps"] += jumps - counted
+        self.reports[process] = stats, memory.n_jumps
+        stats["n_jumps"] += memory.n_jumps - counted
         stats["out_of_room"] |= bool(memory.windows[OUT_OF_ROOM])

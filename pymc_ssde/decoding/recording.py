@@ -6,37 +6,61 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 from pymc.util import get_random_generator
+from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorVariable
 
 from pymc_ssde._compat import new_trace
 from pymc_ssde.decoding.sampler import Sampler
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.ops.graph import values_at
-from pymc_ssde.posterior.fit import (
-    SAMPLE_DIMS,
-    choose_process,
-    read_model,
-    with_progress,
-    without_transforms,
-)
+from pymc_ssde.posterior.fit import SAMPLE_DIMS, choose_process, with_progress
+from pymc_ssde.posterior.fitted_data import recorded_group
 from pymc_ssde.posterior.groups import as_group
-from pymc_ssde.posterior.matching import Match, match
+from pymc_ssde.posterior.matching import Carried, Match, match
+from pymc_ssde.posterior.models import keep_fitted_clock, read_model, without_transforms
+from pymc_ssde.reading.fingerprint import model_fingerprint
 from pymc_ssde.reading.processes import find_processes
 
 _log = logging.getLogger("pymc.ssde")
+_FITTED = " as fitted"
 
 
-def _held_at_first_draw(model: pm.Model, matched: Match) -> pm.Model:
-    """A copy in which a draw of the trace is a value of the fitted parameters."""
-    held = without_transforms(model, list(map(str, matched.draws)))
+def _split_off_known(held: pm.Model, name: str, carried: Carried) -> TensorVariable:
+    """Let the entries of known individuals come from a new variable, which follows the trace.
+
+    The parameter's own entries for them are then used by nothing. Returns what the model now uses.
+    """
+    rv, users = held[name], toposort([*held.basic_RVs, *held.potentials, *held.deterministics])
+    users = [node for node in users if rv in node.inputs]
+    fitted = held.register_rv(pm.Flat.dist(shape=carried.fitted.shape), name + _FITTED)
+    merged = rv.type.filter_variable(pt.where(carried.fitted, fitted.astype(rv.dtype), rv))
+    for node in users:  # The model is a private copy, whose graph no one else holds.
+        node.inputs[:] = [merged if item is rv else item for item in node.inputs]
+    held.free_RVs.insert(0, held.free_RVs.pop())  # Parents come before their children.
+    return merged
+
+
+def _held_at_first_draw(model: pm.Model, matched: Match) -> tuple[pm.Model, xr.Dataset, dict]:
+    """Return a copy of a model that starts with its fitted parameters at the trace's first draw.
+
+    Also returns the draws that it is to follow, and the variables to store, by name.
+    """
+    held, draws = without_transforms(model, list(map(str, matched.draws))), matched.draws.copy()
+    stored = {variable.name: variable for variable in (*held.free_RVs, *held.deterministics)}
+    for name, carried in matched.mixed.items():
+        stored[name] = _split_off_known(held, name, carried)
+        dims = [*SAMPLE_DIMS, *(f"{name} axis {axis}" for axis in range(carried.fitted.ndim))]
+        draws[name + _FITTED] = dims, carried.values.astype(held[name + _FITTED].dtype)
     for rv, start in model.rvs_to_initial_values.items():
         if rv.name in matched.new and isinstance(start, np.ndarray | str | float | int | list):
             held.set_initval(held[rv.name], start)
-    for name, draws in matched.draws.items():
-        held.set_initval(held[name], draws.to_numpy()[0, 0])
-    return held
+    for key, own in draws.items():
+        held.set_initval(held[key], own.to_numpy()[0, 0])
+    return held, draws, stored
 
 
 def decode(
@@ -61,8 +85,8 @@ def decode(
     model : pymc.Model, optional
         With the new data, of any length, times and series; by default the model in context.
         Parameters are matched with the trace by name, and by label along `dims`. One that the trace
-        lacks, or whose labels include a new individual's, is inferred from the new data, under its
-        prior given the fitted parameters.
+        lacks, and any entry for a new individual, is inferred from the new data, under its prior
+        given the fitted parameters.
     sweeps : int, optional
         Steps of the sampler for each draw. By default a trial measures how many it takes to forget
         the draw before. Without an SDE or new parameters, one is exact.
@@ -84,10 +108,10 @@ def decode(
     matched = match(idata, model, thin)
     if matched.new:
         _log.info(f"Inferring {', '.join(matched.new)} from the new data, under the fit.")
-    held = _held_at_first_draw(model, matched)
-    sampler, shape = Sampler(held, matched), tuple(matched.draws.sizes[d] for d in SAMPLE_DIMS)
-    stored = [*held.free_RVs, *held.deterministics]
-    tensors = held.replace_rvs_by_values(stored)
+    held, followed, stored = _held_at_first_draw(model, matched)
+    origin = keep_fitted_clock(held, recorded_group(idata, "sample_stats"))
+    sampler, shape = Sampler(held, followed), tuple(followed.sizes[d] for d in SAMPLE_DIMS)
+    tensors = held.replace_rvs_by_values(list(stored.values()))
     draws: dict[str, np.ndarray] = {}
     stats: dict[str, np.ndarray] = {}
     for index in with_progress(math.prod(shape), "Decoding" if progressbar else None):
@@ -97,12 +121,17 @@ def decode(
             count = sweeps or sampler.steps_needed()
         recorded = sampler.advance(draw, count)
         known = values_at(held.value_vars, sampler.point)
-        values = {v.name: value_of(t, known) for v, t in zip(stored, tensors, strict=True)}
+        values = {name: value_of(t, known) for name, t in zip(stored, tensors, strict=True)}
         for table, found in ((draws, values), (stats, recorded)):
             for name, value in found.items():
                 if index == 0:
                     table[name] = np.empty(shape + np.shape(value), np.asarray(value).dtype)
                 table[name][chain, draw] = value
+    if origin is not None:
+        stats["time_origin"][:] = origin
+    if matched.mixed:  # The steps saw a model in which those parameters are split in two.
+        keep_fitted_clock(whole := without_transforms(model), recorded_group(idata, "sample_stats"))
+        stats["model_fingerprint"][:] = model_fingerprint(whole)[0]
     coords = {dim: matched.draws[dim] for dim in SAMPLE_DIMS}
     groups = {
         "posterior": as_group(model, draws, SAMPLE_DIMS)

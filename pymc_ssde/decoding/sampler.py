@@ -1,11 +1,11 @@
 """Sampling all but the fitted parameters, for long enough to catch up with each draw of them."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import CompoundStep, flatten_steps
 
@@ -15,9 +15,8 @@ from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.tuning import slowest_autocorrelation_time
 from pymc_ssde.decoding.lone_path import LonePath
 from pymc_ssde.decoding.replay import Replay
-from pymc_ssde.kernels.jumps.paths import decode, modes_at_rows
+from pymc_ssde.kernels.jumps.packed_modes import stored_modes
 from pymc_ssde.ops.graph import Point
-from pymc_ssde.posterior.matching import Match
 from pymc_ssde.reading.plan import plan_of
 
 
@@ -39,6 +38,8 @@ _OF_LAST_STEP: dict[str, Any] = {
     "time_unit": max,
     "time_origin": max,
     "data_checksum": max,
+    "series_checksum": max,
+    "model_fingerprint": max,
     "block_accept": min,
 }
 _OF_ANY_STEP = ("diverging", "out_of_room")
@@ -57,10 +58,10 @@ def _memory(history: np.ndarray) -> float:
 class Sampler:
     """The steps that `pm.sample` would assign, but for the fitted parameters."""
 
-    def __init__(self, model: pm.Model, matched: Match) -> None:
+    def __init__(self, model: pm.Model, draws: xr.Dataset) -> None:
         self._routes, self._start = routes_of(model), plan_of(model).point
-        self._draws = {str(name): draws.to_numpy() for name, draws in matched.draws.items()}
-        self._n_draws, self._chain = matched.draws.sizes["draw"], 0
+        self._draws = {str(name): own.to_numpy() for name, own in draws.items()}
+        self._n_draws, self._chain = draws.sizes["draw"], 0
         self.point: Point = {}
         fitted = [model.rvs_to_values[model[name]] for name in self._draws]
         self._replay = Replay(fitted, model=model) if fitted else None
@@ -111,10 +112,11 @@ class Sampler:
         for route in self._routes:
             rows, n_modes = route.process.rows, route.process.n_modes
             if route.terms.path is not None:
-                path = decode(np.array(self.point[route.terms.path.name]), rows, n_modes)
+                slots = np.array(self.point[route.terms.path.name])
                 blocks = np.arange(len(rows.times)) * _BLOCKS // len(rows.times)
-                cells = blocks * n_modes + modes_at_rows(path, rows)
-                parts += [np.array([len(path.times)]), np.bincount(cells, None, _BLOCKS * n_modes)]
+                cells = blocks * n_modes + stored_modes(slots, rows, n_modes)
+                listed = np.count_nonzero(slots[:, 1] >= 0) or len(slots)
+                parts += [np.array([listed]), np.bincount(cells, None, _BLOCKS * n_modes)]
             if route.approximated or route.has_nodes:
                 parts += [np.ravel(self.point[value.name]) for value in route.terms.states]
         return np.concatenate([[], *(part[:: 1 + len(part) // _WATCHED] for part in parts)])
@@ -135,9 +137,9 @@ class Sampler:
             length *= 2
         count = max(_FEWEST_STEPS, math.ceil(self._effort.patience * memory))
         if length < _TRIAL_OVER_MEMORY * memory:
-            warnings.warn(
-                "The modes of these data mix too slowly to measure, so a draw may still depend on "
-                f"the one before. Check with ssde.diagnose, and raise `sweeps` from {count}.",
-                stacklevel=3,
+            raise ValueError(
+                "The modes of these data mix too slowly for decode to measure how many `sweeps` "
+                f"make a draw independent of the one before. Pass `sweeps`, at least {count}, and "
+                "check the result with ssde.diagnose."
             )
         return count

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from pymc_ssde.distributions.timeline import Timeline
+from pymc_ssde.kernels.jumps.packed_modes import slots_for_modes
 from pymc_ssde.ops.evaluation import is_fixed, prior_draws, value_of
 from pymc_ssde.ops.processes import Grid
 
@@ -22,6 +24,12 @@ def read_max_jumps(max_jumps: Any) -> int:
             "draw stores 16 bytes per jump; fit a longer recording in parts."
         )
     return int(max_jumps)
+
+
+def count_slots(timeline: Timeline, n_modes: int, max_jumps: int) -> int:
+    """Return the length of `<name>_path`, which can always hold the modes at the rows."""
+    listed = timeline.n_series + max_jumps + 1
+    return max(listed, slots_for_modes(timeline.n_nodes, n_modes)) if n_modes > 1 else listed
 
 
 def affordable_jumps(n_rows: int) -> int:

@@ -1,6 +1,5 @@
 """The Markov jump process."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,12 @@ from pytensor.tensor.random.basic import UniformRV
 
 from pymc_ssde._compat import is_being_optimised
 from pymc_ssde.distributions.arguments import as_parameter, is_stationary, known_value, read_group
-from pymc_ssde.distributions.capacity import MAX_MODES, default_max_jumps, read_max_jumps
+from pymc_ssde.distributions.capacity import (
+    MAX_MODES,
+    count_slots,
+    default_max_jumps,
+    read_max_jumps,
+)
 from pymc_ssde.distributions.exposures import read_exposure
 from pymc_ssde.distributions.known_modes import KnownModes, read_known_modes
 from pymc_ssde.distributions.labels import (
@@ -34,13 +38,13 @@ from pymc_ssde.distributions.reachability import (
     first_path,
     stationary_support,
 )
+from pymc_ssde.distributions.refusals import check_sampling_request
 from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.distributions.variables import ProcessRV, register
 from pymc_ssde.kernels.base.arrays import Path, Rows, count_jumps
 from pymc_ssde.kernels.jumps.paths import NOT_A_PATH, encode
 from pymc_ssde.ops.processes import (
     Grid,
-    entries_log_density,
     modes_of,
     simulate_slots,
     slots_behind,
@@ -59,6 +63,7 @@ class JumpPathRV(ProcessRV):
     known: KnownModes | None
     start: Path | None  # that agrees with them
     groups: list  # the label of each
+    has_default_capacity = True  # whether `max_jumps` was left out
 
 
 def path_of(z: Any) -> TensorVariable | None:
@@ -68,28 +73,14 @@ def path_of(z: Any) -> TensorVariable | None:
     return path if path is not None and declared and isinstance(path.owner.op, JumpPathRV) else None
 
 
-def warn_of_fitted_modes(asked: list[TensorVariable], kept: list[TensorVariable]) -> None:
-    """z is computed from its path, so asking for z anew changes nothing while the path is kept."""
-    for path in (v for v in kept if isinstance(getattr(v.owner, "op", None), JumpPathRV)):
-        if (name := path.name.removesuffix("_path")) in [variable.name for variable in asked]:
-            warnings.warn(
-                f"{name} is computed from {path.name}, which comes from the trace, so these are "
-                "the fitted modes and not new ones. To simulate new recordings, pass "
-                f'ssde.parameters(idata) as the trace, with var_names=["{name}", ...].',
-                stacklevel=4,
-            )
-
-
 @_logprob.register(JumpPathRV)
 def _path_logp(
     op: JumpPathRV, values: list, rng: Any, rates: Any, init_probs: Any, *rest: Any, **kwargs: Any
 ) -> TensorVariable:
     if is_being_optimised(values[0].name):
         raise ValueError(NOT_A_PATH)
-    logp = slots_log_density(op.grid, values[0], rates, init_probs)
-    if len(op.rows.entered):
-        logp += entries_log_density(op.grid, values[0], op.rows.entered, op.rows.complete)
-    return logp
+    check_sampling_request()  # `pm.sample` asks for this density whichever steps it is given.
+    return slots_log_density(op.grid, op.rows, values[0], rates, init_probs)
 
 
 @_support_point.register(JumpPathRV)
@@ -165,11 +156,15 @@ def _room(max_jumps: Any, rates: TensorVariable, grid: Grid, start: Path | None)
 
 
 def register_path(name: str, path: TensorVariable, dims: Dims) -> TensorVariable:
-    """Add it to the model, and return its z."""
+    """Add a stored path and its modes at the rows to the model, and return those modes."""
     model, timeline, grid = pm.modelcontext(None), path.owner.op.timeline, path.owner.op.grid
     dims = declare_dims(model, dims, timeline, (timeline.n_rows,), name)
     path = register(model, path, f"{name}_path")
-    return pm.Deterministic(name, timeline.to_user(modes_of(grid, path)), dims=dims)
+    stored = pm.Deterministic(name, timeline.to_user(modes_of(grid, path)), dims=dims)
+    # The trace takes one byte for each row, but arithmetic on so narrow a type would wrap around.
+    z = stored.astype("int64")
+    z.name = stored.name
+    return z
 
 
 class MarkovJumpProcess:
@@ -199,8 +194,9 @@ class MarkovJumpProcess:
     group : array_like of int, optional
         For each row, which rates hold from that row to the next one of its series.
     max_jumps : int, optional
-        Room in `<name>_path`, for all series together. The default follows the prior of the
-        rates and the number of rows. Sampling tells you if it runs out.
+        How many jumps `<name>_path` can list, for all series together. The default follows the
+        prior of the rates and the number of rows. It does not limit the posterior: if the model
+        needs a larger number, sampling stops at the end of tuning and names it.
     time_unit : str, optional
         Required with datetimes: the duration that rates are per, such as "D", "h" or "365.25D".
     dims : str, optional
@@ -260,16 +256,18 @@ class MarkovJumpProcess:
             possible = Possible(jumps, starts if stationary else can_be_positive(probs))
             start = first_path(known, possible, timeline, rows)
         room = _room(max_jumps, matrices, grid, start)
-        n_slots = timeline.n_series + room + 1
+        n_slots = count_slots(timeline, len(names), room)
 
         def draw(rng: Any, rates: TensorVariable, init_probs: TensorVariable) -> tuple:
             rng, uniforms = UniformRV(dtype="float64").make_node(rng, (2, n_slots, 2), 0, 1).outputs
-            return rng, simulate_slots(grid, rates, init_probs, uniforms)
+            rng, by_row = UniformRV(dtype="float64").make_node(rng, times.shape, 0, 1).outputs
+            return rng, simulate_slots(grid, rates, init_probs, uniforms, by_row)
 
         signature = "[rng],(g,k,k),(s,k)->[rng],(slot,field)"
         path = JumpPathRV.declare(timeline, grid, [matrices, probs], draw, signature)
         op = path.owner.op
         op.rows, op.known, op.start, op.groups = rows, known, start, groups or []
+        op.has_default_capacity = max_jumps is None
         z = register_path(name, path, dims)
         if known is not None:
             observe_modes(model, name, z, known)

@@ -20,7 +20,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import UniformRV
 
+from pymc_ssde._compat import variables_being_scored
 from pymc_ssde.distributions.known_modes import KnownModes
+from pymc_ssde.distributions.refusals import KNOWN_MODES_SCORE_ZERO
 from pymc_ssde.distributions.variables import register
 from pymc_ssde.ops.graph import substitute
 from pymc_ssde.ops.processes import modes_in, simulate_modes, slots_behind
@@ -35,6 +37,9 @@ class ObservedModesRV(SymbolicRandomVariable):
 
 @_logprob.register(ObservedModesRV)
 def _agreement(op: ObservedModesRV, values: list, modes: Any, **kwargs: Any) -> TensorVariable:
+    for rv in variables_being_scored():
+        if is_observed_modes(rv):
+            raise ValueError(KNOWN_MODES_SCORE_ZERO.format(name=rv.name))
     [value] = values
     rows = np.arange(modes.type.shape[0])
     agrees = pt.eq(value, modes) if value.ndim == 1 else pt.neq(value[rows, modes], 0)

@@ -12,9 +12,9 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.printing import str_for_dist
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde._compat import missing_from_predicted_trace
+from pymc_ssde._compat import missing_from_predicted_trace, predicted_trace_variables
 from pymc_ssde.distributions.timeline import Timeline
-from pymc_ssde.ops.processes import Grid, driving_slots
+from pymc_ssde.ops.processes import Grid, driving_slots, slots_behind
 
 
 class ProcessRV(SymbolicRandomVariable):
@@ -42,6 +42,7 @@ class ProcessRV(SymbolicRandomVariable):
             and missing_from_predicted_trace(parent)
             for parent in parents
         ):
+            self._require_no_fitted_part(rv)
             warnings.warn(
                 f"The trace has no draws of {rv.name}, so pm.sample_posterior_predictive draws it "
                 "from its prior given the parameters: the result is a new recording, which does "
@@ -51,11 +52,31 @@ class ProcessRV(SymbolicRandomVariable):
             )
         return super().update(node)
 
+    def _require_no_fitted_part(self, rv: TensorVariable) -> None:
+        """Refuse to draw a variable from its prior beside fitted draws of the same process."""
+        for name, variable in predicted_trace_variables().items():
+            path = slots_behind(variable)
+            op = getattr((variable if path is None else path).owner, "op", None)
+            if isinstance(op, ProcessRV) and op.timeline is self.timeline:
+                raise ValueError(
+                    f"The trace has draws of {name} but none of {rv.name}, so "
+                    "pm.sample_posterior_predictive would mix the fitted recording with a new one. "
+                    f"To predict the fitted one, use ssde.sample_paths, or keep {rv.name} among "
+                    "`var_names` of pm.sample. For a new one, pass ssde.parameters(idata)."
+                )
+
+
+def _as_stored(z: TensorVariable) -> TensorVariable:
+    """Return the model's int8 variable, of which users get a wider copy."""
+    return z if z.dtype == "int8" else z.owner.inputs[0]
+
 
 def driver_of(z: TensorVariable, path: TensorVariable, grid: Grid) -> TensorVariable:
     """The path for all that depends on z between the rows."""
     timeline = path.owner.op.timeline
-    return driving_slots(grid, timeline.rank[timeline.order], path, timeline.to_sorted(z))
+    return driving_slots(
+        grid, timeline.rank[timeline.order], path, timeline.to_sorted(_as_stored(z))
+    )
 
 
 def register(model: pm.Model, rv: TensorVariable, name: str, **options: Any) -> TensorVariable:

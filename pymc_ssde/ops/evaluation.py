@@ -5,11 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 from pymc import draw
 from pymc.pytensorf import constant_fold
 from pytensor.compile import SharedVariable
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 
@@ -48,6 +51,18 @@ def value_of(variable: Variable, known: dict[Variable, Any] | None = None) -> An
             results = run_node(node, [lookup(item) for item in node.inputs])
             known.update(zip(node.outputs, results, strict=True))
     return lookup(variable)
+
+
+def stabilised(variables: Sequence[Variable]) -> list[Variable]:
+    """Return expressions in the forms that compiling gives them to keep extreme values precise.
+
+    As written, log(1 - sigmoid(43)) is minus infinity. The roots stay the same objects.
+    """
+    nodes = toposort(variables)
+    if not any(isinstance(getattr(n.op, "scalar_op", None), ps.Log | ps.Log1p) for n in nodes):
+        return list(variables)
+    graph = FunctionGraph(outputs=list(variables), copy_inputs=False, copy_orphans=False)
+    return list(rewrite_graph(graph, include=("canonicalize", "stabilize")).outputs)
 
 
 def is_fixed(variable: Variable) -> bool:

@@ -10,7 +10,7 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import DeepCopyOp, FromFunctionOp, ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.traversal import toposort, walk
+from pytensor.graph.traversal import graph_inputs, toposort, walk
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
 from pytensor.tensor import subtensor
@@ -94,6 +94,20 @@ def substitute(outputs: Sequence[Variable], replacements: dict[Variable, Variabl
             rebuilt = node.clone_with_new_inputs([new.get(item, item) for item in node.inputs])
             new.update(zip(node.outputs, rebuilt.outputs, strict=True))
     return [new.get(output, output) for output in outputs]
+
+
+def fully_inlined(output: Variable) -> Variable:
+    """Return an expression with each `OpFromGraph` replaced by the operations it stands for."""
+    while node := next((n for n in toposort([output]) if isinstance(n.op, OpFromGraph)), None):
+        [output] = substitute([output], dict(zip(node.outputs, inlined_outputs(node), strict=True)))
+    return output
+
+
+def has_nan(variables: Sequence[Variable]) -> bool:
+    """Tell whether any constant or data behind these variables holds a NaN."""
+    fixed = (v for v in graph_inputs(variables) if isinstance(v, Constant | SharedVariable))
+    floats = (v for v in fixed if isinstance(v, pt.TensorVariable) and v.dtype.startswith("float"))
+    return any(np.isnan(value_of(v)).any() for v in floats)
 
 
 def is_random(*variables: Variable) -> bool:

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import ancestors, graph_inputs
-from pytensor.scalar import Identity
+from pytensor.scalar import Cast, Identity
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
@@ -18,6 +18,7 @@ from pytensor.tensor.rewriting.basic import register_canonicalize, register_usel
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
+from pymc_ssde.kernels.base.arrays import Rows
 from pymc_ssde.ops.evaluation import is_fixed, run_node, shape_of, value_of
 from pymc_ssde.ops.kernel_op import KernelOp
 
@@ -89,10 +90,14 @@ def shares_of(grid: Grid, slots: TensorVariable, n_modes: int) -> TensorVariable
 
 
 def simulate_slots(
-    grid: Grid, rates: TensorVariable, init_probs: TensorVariable, uniforms: TensorVariable
+    grid: Grid,
+    rates: TensorVariable,
+    init_probs: TensorVariable,
+    uniforms: TensorVariable,
+    by_row: TensorVariable,
 ) -> TensorVariable:
     op = KernelOp("simulate_slots", 1, (("float64", uniforms.type.shape[1:]),))
-    return op(*grid, rates, init_probs, uniforms)
+    return op(*grid, rates, init_probs, uniforms, by_row)
 
 
 def simulate_modes(
@@ -103,17 +108,11 @@ def simulate_modes(
 
 
 def slots_log_density(
-    grid: Grid, slots: TensorVariable, rates: TensorVariable, init_probs: TensorVariable
+    grid: Grid, rows: Rows, slots: TensorVariable, rates: TensorVariable, init_probs: TensorVariable
 ) -> TensorVariable:
+    """Return the log-density of a stored path, which must have the known jumps of `rows`."""
     op = KernelOp("slots_log_density", 1, (("float64", ()), *_like(rates, init_probs)))
-    return op(*grid, slots, rates, init_probs)[0]
-
-
-def entries_log_density(
-    grid: Grid, slots: TensorVariable, entered: np.ndarray, complete: bool
-) -> TensorVariable:
-    op = KernelOp("entries_log_density", 1, (("float64", ()),))
-    return op(*grid, slots, entered, np.array([complete]))
+    return op(*grid, np.array(rows.entered), np.array([rows.complete]), slots, rates, init_probs)[0]
 
 
 def simulate_states(
@@ -161,12 +160,12 @@ def driving_slots(
 
 
 def slots_behind(modes: TensorVariable) -> TensorVariable | None:
-    """The stored path of which `modes` is the z, looking through copies and constant indexing."""
+    """The stored path of which `modes` is the z, looking through copies, casts and indexing."""
     while (node := modes.owner) is not None:
         if isinstance(node.op, KernelOp) and node.op.kernel == "modes_of":
             return node.inputs[-1]
         copies = isinstance(node.op, ViewOp | SpecifyShape) or isinstance(
-            getattr(node.op, "scalar_op", None), Identity
+            getattr(node.op, "scalar_op", None), Identity | Cast
         )
         if not (copies or isinstance(node.op, _INDEXING)):
             break

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import xarray as xr
 from scipy.sparse.csgraph import connected_components
 
 from pymc_ssde.distributions.jump_process import JumpPathRV
@@ -24,6 +25,11 @@ _MATCHED_ROWS = 4_000
 _APART = 3.0  # standard deviations between two chains' means of a parameter
 
 
+def has_undefined_entries(name: str, draws: xr.Dataset) -> bool:
+    """Tell whether a variable holds missing values, of which some have no distribution."""
+    return name.endswith("_unobserved") and bool(draws[name].isnull().any())
+
+
 class Agreement:
     """`draws` holds the free variables as (chain, draw, ...), and `modes` is z if it is free."""
 
@@ -39,6 +45,7 @@ class Agreement:
         draws = {
             str(own.name): own.isel(draw=thinning(fit.draws, own.size // len(fit))).to_numpy()
             for own in stored
+            if not has_undefined_entries(str(own.name), fit.draws)
         }
         moves = fit.process.is_free and fit.process.n_modes > 1
         return cls(fit, draws, modes_by_draw(fit) if moves else None)

@@ -46,7 +46,7 @@ class Channels:
     """`observed` lists the Gaussian data of a process; `points` numbers each channel's point."""
 
     def __init__(self, fit: Fit, cure: str, with_law: bool = False) -> None:
-        fit.path(0)
+        fit.stored_path(0)
         if (hybrid := fit.process.hybrid) is not None:
             raise ValueError(
                 f"{hybrid.name} is a HybridSDE, whose state cannot be integrated out exactly. "

@@ -94,6 +94,13 @@ def _on_statistics(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
             f"{count} draws ran out of room for jumps (`out_of_room`), which cuts the posterior "
             "short. Declare the process with a larger `max_jumps`, and sample again."
         )
+    stored = fit.process.is_free and fit.process.path.name in fit.draws
+    if stored and fit.data_see_jumps and (count := fit.without_jumps.sum()):
+        yield (
+            f"{count} draws have more jumps than `max_jumps`, so the trace holds only their modes "
+            "at the rows. The parameters are right, but most functions of the trace need the "
+            "jumps. Declare the process with a larger `max_jumps`, and sample again."
+        )
     if "block_accept" in table and (share := table["block_accept"].min()) < _FROZEN_BLOCKS:
         yield (
             f"A chain accepted only {share:.1%} of its proposals (`block_accept`), so it may be "

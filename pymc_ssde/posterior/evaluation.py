@@ -7,7 +7,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_ssde.kernels.base.arrays import SwitchingSystem
 from pymc_ssde.kernels.parameters.assembly import SystemIndices, assemble
-from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.ops.evaluation import stabilised, value_of
 from pymc_ssde.ops.graph import Point
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.fitted_data import other_model, require_no_data_lost
@@ -17,10 +17,16 @@ from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
 
 
 class Expressions:
-    """Tensors in the value variables. The trace must hold those that they need, unless `given`."""
+    """Evaluates tensors in the value variables, which the trace must hold unless they are `given`.
 
-    def __init__(self, fit: Fit, tensors: Iterable[Variable], given: Iterable = ()) -> None:
+    They are left `as_written` for a caller that will give values for parts of their graph.
+    """
+
+    def __init__(
+        self, fit: Fit, tensors: Iterable[Variable], given: Iterable = (), as_written: bool = False
+    ) -> None:
         self._tensors, self._examples = list(tensors), fit.examples
+        self._tensors = self._tensors if as_written else stabilised(self._tensors)
         needed = fit.graph.needs(*self._tensors).difference(given)
         self._draws = {value: fit.array(value.name) for value in fit.examples if value in needed}
 

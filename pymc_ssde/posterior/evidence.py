@@ -90,7 +90,10 @@ def log_evidences(fit: Fit, model: pm.Model) -> np.ndarray:
         some = _spread_over(numbers, int(np.clip(_SECONDS / cost, _FEWEST, _MOST)))
         many = (points.at(index, names) for index in _spread_over(numbers, _MAX_DRAWS))
         draws = np.array([np.concatenate([[], *(p[name].ravel() for name in names)]) for p in many])
-        found.append(np.mean([height(points.at(index), chain) for index in some]) + _entropy(draws))
+        heights = [height(points.at(index), chain) for index in some]
+        # The modes of a draw that lacks its jumps may not make a path by themselves.
+        heights = [own for own in heights if not (np.isnan(own) and fit.without_jumps.any())]
+        found.append(np.mean(heights or np.nan) + _entropy(draws))
     return np.where(np.isfinite(found), found, np.nan)  # as when all particles have died
 
 

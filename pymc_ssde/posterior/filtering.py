@@ -16,9 +16,10 @@ from pymc_ssde.kernels.hybrid.particles import crossing_for, filter_hybrid, prop
 from pymc_ssde.kernels.jumps.mode_filters import filter_modes
 from pymc_ssde.kernels.parameters.tables import filled_chain
 from pymc_ssde.posterior.evaluation import Points, Values, valid_system
-from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit, choose_process, read_model, without_transforms
-from pymc_ssde.posterior.fitted_data import other_model
+from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit, choose_process
+from pymc_ssde.posterior.fitted_data import other_model, recorded_group
 from pymc_ssde.posterior.matching import match
+from pymc_ssde.posterior.models import keep_fitted_clock, read_model, without_transforms
 from pymc_ssde.posterior.particle_filters import Filtered, OneFilter, ParticleFilters
 from pymc_ssde.posterior.population import from_the_population
 from pymc_ssde.posterior.scored_terms import scored_terms, with_unused_values
@@ -26,6 +27,8 @@ from pymc_ssde.posterior.state_likelihood import StateLikelihood
 from pymc_ssde.posterior.summaries import require_free_modes
 from pymc_ssde.reading.packed_process import PackedProcess
 from pymc_ssde.reading.terms import Kind, ProcessTerms
+
+_BIASED = 1.0  # an error in a log-likelihood at which it is too low by half a nat on average
 
 
 class _Filter:
@@ -105,7 +108,8 @@ def filter_forward(
         The Monte Carlo error to stay below, in the sum of `log_predictive` over the rows of one
         draw. The time grows with the inverse of its square.
     max_particles : int, optional
-        The most to use for that. By default as many as take a few seconds for one draw.
+        The most to use for that. By default as many as take a few seconds for one draw, and the
+        call is refused if they leave an error above 1.
 
     Returns
     -------
@@ -125,6 +129,7 @@ def filter_forward(
         )
     declared = read_model(model)
     model, rng = without_transforms(declared), get_random_generator(random_seed, copy=False)
+    keep_fitted_clock(model, recorded_group(idata, "sample_stats"))
     process, matched = choose_process(model, var_name), match(idata, model, thin)
     fit = require_free_modes(Fit(None, model, process, matched.draws))
     terms = scored_terms(fit)
@@ -138,7 +143,7 @@ def filter_forward(
             "exponential of its `log_predictive` so far before you average over draws.",
             stacklevel=2,
         )
-    drawn = from_the_population(fit, declared, names, rng)
+    drawn = from_the_population(fit, declared, names, matched.mixed, rng)
     fit = with_unused_values(fit.with_draws(fit.draws.assign(drawn)), terms)
     one = _Filter(Fit(None, model, terms.process, fit.draws), terms, tolerance, max_particles, rng)
     timeline = terms.process.timeline
@@ -147,6 +152,12 @@ def filter_forward(
     shares = np.empty((*logs.shape, process.n_modes))
     for index in fit.each("Filtering" if progressbar else None):
         by_node, chances, errors[index] = one.at(index)
+        if max_particles is None and errors[index] > max(tolerance, _BIASED):
+            raise ValueError(
+                f"With {one.particles.max_particles:,} particles, the Monte Carlo error of "
+                f"log_predictive's sum is {errors[index]:.2g}, and such a sum is too low on "
+                "average. Pass a larger `max_particles`, or score fewer rows."
+            )
         logs[index], shares[index] = np.bincount(timeline.order, by_node), chances[judged]
         shares[index, logs[index] == -np.inf] = np.nan
     if count := int((errors > tolerance).sum()):

@@ -2,7 +2,8 @@
 
 import functools
 import time
-from collections.abc import Collection, Iterator, Sequence
+import zlib
+from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 from typing import Any
 
@@ -10,27 +11,32 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from pymc.distributions.distribution import support_point
-from pymc.model.transform.conditioning import remove_value_transforms
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from rich import get_console
 from rich.progress import track
 
-from pymc_ssde._compat import AnyModel, read_trace_group
+from pymc_ssde._compat import read_trace_group
+from pymc_ssde.chain.long_paths import redraw_jumps
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.labels import mode_labels
 from pymc_ssde.kernels.base.arrays import Path
-from pymc_ssde.kernels.jumps.paths import decode, modes_at_rows
+from pymc_ssde.kernels.jumps.packed_modes import lacks_jumps, stored_modes
+from pymc_ssde.kernels.jumps.paths import decode, jump_law, modes_at_rows, path_through
 from pymc_ssde.ops.evaluation import shape_of, value_of
 from pymc_ssde.ops.graph import Graph
+from pymc_ssde.ops.named_axes import as_plain
+from pymc_ssde.posterior.coordinates import in_model_order
 from pymc_ssde.posterior.fitted_data import (
     cut_back_inputs,
     observed_values,
     other_model,
+    recorded_group,
+    require_fitted_covariates,
     require_fitted_data,
     require_fitted_entries,
 )
+from pymc_ssde.posterior.models import examples_of, keep_fitted_clock, without_transforms
 from pymc_ssde.reading.processes import Process, find_processes
 
 SAMPLE_DIMS = ("chain", "draw")
@@ -52,36 +58,6 @@ def read_draws(idata: Any, thin: int = 1) -> xr.Dataset:
             "as in sel(chain=[0])."
         )
     return draws.transpose(*SAMPLE_DIMS, ...).isel(draw=slice(None, None, thin))
-
-
-def read_model(model: pm.Model | None) -> pm.Model:
-    model = pm.Model.get_context(error_if_none=False) if model is None else model
-    if not isinstance(model, AnyModel):
-        raise ValueError(
-            "`model` must be the pm.Model that was sampled, or for decode and filter_forward that "
-            "of the new data. Pass it, or call this function inside `with model:`."
-        )
-    return model.root
-
-
-def without_transforms(model: pm.Model | None, names: Collection[str] | None = None) -> pm.Model:
-    """A copy of the model whose value variables, or those named, are what a trace holds."""
-    model = read_model(model)
-    # PyMC refuses to copy a model that has `initval`s, which play no part after sampling, or `dims`
-    # with a None among them.
-    starts, dims = model.rvs_to_initial_values, model.named_vars_to_dims
-    kept, partial = dict(starts), {name: own for name, own in dims.items() if None in own}
-    starts.update(dict.fromkeys(kept))
-    dims.update(dict.fromkeys(partial, ()))
-    try:
-        copy = remove_value_transforms(model, None if names is None else [model[n] for n in names])
-    finally:
-        starts.update(kept)
-        dims.update(partial)
-    copy.named_vars_to_dims.update(partial)
-    order = {rv.name: place for place, rv in enumerate(model.observed_RVs)}
-    copy.observed_RVs.sort(key=lambda rv: order[rv.name])
-    return copy
 
 
 def with_progress(count: int, description: str | None) -> Iterator[int]:
@@ -135,11 +111,20 @@ class Fit:
     def read(cls, idata: Any, var_name: str | None, model: pm.Model | None, thin: int = 1) -> "Fit":
         draws, model = read_draws(idata, thin), without_transforms(model)
         appended = cut_back_inputs(idata, model)
+        keep_fitted_clock(model, recorded_group(idata, "sample_stats"))
+        draws, reordered = in_model_order(draws, model)
         fit = cls(idata, model, choose_process(model, var_name), draws)
         fit.appended = appended
-        require_fitted_data(idata, model, fit.process, fit._some_points)
+        try:
+            require_fitted_data(idata, model, fit.process, fit._some_points)
+            require_fitted_covariates(idata, model, draws)
+        except ValueError as error:
+            if not reordered:
+                raise
+            order = f"`model` lists the coordinate {reordered[0]!r} in another order than the fit"
+            raise ValueError(f"{order}; give it the fitted order. {error}") from None
         if fit.process.is_free and fit.process.path.name in draws:
-            require_fitted_entries(idata, fit.process, lambda: fit.path(0))
+            require_fitted_entries(idata, fit.process, fit._listed_path)
         return fit
 
     def with_draws(self, draws: xr.Dataset) -> "Fit":
@@ -175,14 +160,13 @@ class Fit:
     @functools.cached_property
     def examples(self) -> dict[Variable, np.ndarray]:
         """A value for each value variable: its first draw, or else a plausible stand-in."""
-        known: dict[Variable, Any] = {}
-        for rv in self.model.observed_RVs:
-            known[rv] = value_of(self.model.rvs_to_values[rv])
-        for rv in self.model.free_RVs:
-            stored = rv.name in self.draws
-            example = self.array(rv.name)[0] if stored else value_of(support_point(rv), {**known})
-            known[rv] = np.asarray(example, rv.dtype)
-        return {self.model.rvs_to_values[rv]: known[rv] for rv in self.model.free_RVs}
+        stored = [rv for rv in self.model.free_RVs if rv.name in self.draws]
+        first = {rv: self.array(rv.name)[0] for rv in stored}
+        # An example of a path needs its jumps.
+        unlisted = [
+            rv for rv in stored if isinstance(rv.owner.op, JumpPathRV) and lacks_jumps(first[rv])
+        ]
+        return examples_of(self.model, {rv.name: first[rv] for rv in stored if rv not in unlisted})
 
     def _some_points(self) -> list[dict[str, np.ndarray]]:
         indices = np.unique(np.linspace(0, len(self) - 1, _SOME_DRAWS).astype(int))
@@ -215,21 +199,83 @@ class Fit:
                     raise other_model(f"the coordinate {dim!r} differs")
         return slots, modes
 
-    def path(self, index: int) -> Path:
+    def stored_path(self, index: int) -> Path:
+        """Return the path of a draw as far as the trace holds it.
+
+        If the draw had too many jumps to store, the result is right at the rows but not between.
+        """
         process, (slots, modes) = self.process, self._stored
+        own, rows = np.array(slots[index], np.float64), process.rows
         try:
-            path = decode(np.array(slots[index], np.float64), process.rows, process.n_modes)
+            if lacks_jumps(own):
+                path = path_through(stored_modes(own, rows, process.n_modes), rows)
+            else:
+                path = decode(own, rows, process.n_modes)
         except ValueError:
             raise other_model(
                 f"{process.path.name} does not fit the times, series and modes of {process.name}"
             ) from None
-        if modes is not None and not np.array_equal(self.modes(path), modes[index]):
+        if modes is not None and not np.array_equal(self._modes_along(path), modes[index]):
             raise other_model(f"at these times, {process.path.name} does not give {process.name}")
         return path
 
-    def modes(self, path: Path) -> np.ndarray:
-        """z at the user's rows."""
+    @functools.cached_property
+    def without_jumps(self) -> np.ndarray:
+        """For each draw, this tells whether the trace holds only its modes at the rows."""
+        return lacks_jumps(self._stored[0])
+
+    @functools.cached_property
+    def data_see_jumps(self) -> bool:
+        """This tells whether the data can depend on more of the path than its modes at the rows."""
+        return bool(self.process.diffusions) or self.process.timeline.ends is not None
+
+    @functools.cached_property
+    def _rates(self) -> Variable:
+        return as_plain(self.model.replace_rvs_by_values(self.process.law[:1]))[0]
+
+    def path(self, index: int) -> Path:
+        """Return the whole path of a draw. Jumps that the trace lacks are drawn again."""
+        process, path, slots = self.process, self.stored_path(index), self._stored[0][index]
+        if not self.without_jumps[index]:
+            return path
+        lacking = (
+            f"{self.without_jumps.sum()} draws of {process.name} have more jumps than `max_jumps`, "
+            "so `idata` holds only their modes at the rows"
+        )
+        if self.data_see_jumps:
+            raise ValueError(
+                f"{lacking}. The parameters are right, but this function needs the jumps. Declare "
+                f"the process with max_jumps={4 * len(slots)}, and sample again."
+            )
+        drawn = {value: self.array(value.name)[index] for value in self.graph.needs(self._rates)}
+        rates = np.array(value_of(self._rates, self.examples | drawn), np.float64, order="C")
+        law = jump_law(rates, np.full((len(path.first) - 1, process.n_modes), 1 / process.n_modes))
+        # The seed follows from the draw, so that all functions describe the same path.
+        rng = np.random.default_rng(
+            [zlib.crc32(own.tobytes()) for own in (slots, np.float32(rates))]
+        )
+        modes = modes_at_rows(path, process.rows)
+        if (whole := redraw_jumps(law, process.rows, modes, len(slots) - 1, rng)) is None:
+            raise ValueError(
+                f"{lacking}, and one has too many jumps to list, at rates of up to "
+                f"{rates.max():.3g}. Give `rates` a prior with less weight on such values."
+            )
+        return whole
+
+    def _listed_path(self) -> Path | None:
+        listed = np.flatnonzero(~self.without_jumps)
+        return self.stored_path(listed[0]) if len(listed) else None
+
+    def path_behind_data(self, index: int) -> Path:
+        """Return a path that gives the data the same density as the whole path of a draw does."""
+        return self.path(index) if self.data_see_jumps else self.stored_path(index)
+
+    def _modes_along(self, path: Path) -> np.ndarray:
         return self.process.timeline.to_user(modes_at_rows(path, self.process.rows)).astype(np.int8)
+
+    def modes(self, index: int) -> np.ndarray:
+        """Return z of a draw at the user's rows."""
+        return self._modes_along(self.stored_path(index))
 
     @property
     def mode_labels(self) -> list:

@@ -20,8 +20,11 @@ from pymc_ssde.kernels.jumps.entries import entries_of, keeps_entries
 from pymc_ssde.ops.evaluation import shape_of, value_of
 from pymc_ssde.ops.graph import Point, values_at
 from pymc_ssde.reading.checksum import checksum, data_checksum, downstream, fitted_inputs
+from pymc_ssde.reading.fingerprint import model_fingerprint
 from pymc_ssde.reading.neighbours import Neighbours
 from pymc_ssde.reading.processes import Process
+
+_ROUNDED_DATA = 50  # times the usual allowance, for data that `_same` has taken as equal
 
 
 def other_model(evidence: str, cure: str = "") -> ValueError:
@@ -131,11 +134,31 @@ def require_fitted_data(
             raise _other_data(f"the values of {name} differ")
 
 
-def require_fitted_entries(idata: Any, process: Process, path: Callable[[], Path]) -> None:
+def require_fitted_covariates(idata: Any, model: pm.Model, draws: xr.Dataset) -> None:
+    """Compare the model's fingerprint with the trace's, which older traces do not have."""
+    stats = recorded_group(idata, "sample_stats")
+    if stats is None or "model_fingerprint" not in stats:
+        return
+    declared = {variable.name for variable in (*model.free_RVs, *model.deterministics)}
+    if any(name in model.named_vars and name not in declared for name in draws.data_vars):
+        return  # `pm.do` has fixed a fitted variable, which the fingerprint takes for a change.
+    labels = {
+        str(name): [draws.indexes.get(dim) for dim in own.dims[2:]] for name, own in draws.items()
+    }
+    own, rounding = model_fingerprint(model, labels)
+    if (stats["data_checksum"] != data_checksum(model)).any():
+        rounding *= _ROUNDED_DATA
+    if (abs(stats["model_fingerprint"] - own) > rounding).any():
+        raise _other_data("it was fitted with other covariates, groups or constants")
+
+
+def require_fitted_entries(idata: Any, process: Process, path: Callable[[], Path | None]) -> None:
     """No group records `entered`, but each fitted path jumps at just those rows."""
     if process.known is None or recorded_group(idata, "sample_stats") is None:
         return
-    found, rows = entries_of(own := path(), process.rows), process.rows
+    if (own := path()) is None:
+        return
+    found, rows = entries_of(own, process.rows), process.rows
     if not keeps_entries(own, rows) or (found >= 0).sum() > (rows.entered >= 0).sum():
         raise _other_data(f"its paths do not jump where `entered` of {process.name} says")
 

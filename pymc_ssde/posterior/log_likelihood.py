@@ -76,7 +76,7 @@ def compute_log_likelihood(
     table = np.empty((len(fit), count))
     others: dict[Any, list[np.ndarray]] = {term: [] for term in by_mode.observed}
     for index in fit.each("Log-likelihood" if progressbar else None):
-        whole, path = channels.gaussian.at(index), fit.path(index)
+        whole, path = channels.gaussian.at(index), fit.path_behind_data(index)
         system = by_mode.tabulate(index, whole)
         left_out = LeftOut(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
         if by_mode.leaves_points:
@@ -127,7 +127,8 @@ def one_step_residuals(
     table = np.empty((len(fit), len(channels.points)))
     for index in fit.each("Residuals" if progressbar else None):
         system = channels.gaussian.at(index)
-        table[index] = innovations(system.dynamics, system.rows, system.sites, fit.path(index))
+        path = fit.path_behind_data(index)
+        table[index] = innovations(system.dynamics, system.rows, system.sites, path)
     return xr.Dataset(
         {o.rv.name: channels.labelled(o, table, by_point=False) for o in channels.observed}
     )

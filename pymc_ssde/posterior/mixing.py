@@ -33,10 +33,10 @@ def modes_by_draw(fit: Fit) -> np.ndarray:
     process, kept = fit.process, thinning(fit.draws, fit.process.timeline.n_rows)
     if process.name in fit.draws:
         if process.path.name in fit.draws:
-            fit.path(0)  # It refuses a trace of other times.
+            fit.stored_path(0)  # It refuses a trace of other times.
         return fit.draws[process.name].isel(draw=kept).to_numpy().astype(np.int8)
     numbers = np.arange(len(fit)).reshape(fit.draws.sizes["chain"], -1)[:, kept]
-    return np.array([[fit.modes(fit.path(index)) for index in chain] for chain in numbers])
+    return np.array([[fit.modes(index) for index in chain] for chain in numbers])
 
 
 def _halves(values: np.ndarray) -> list[np.ndarray]:

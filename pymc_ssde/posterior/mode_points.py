@@ -1,7 +1,5 @@
 """Leaving out the points whose density depends on z but not on y."""
 
-import warnings
-
 import numpy as np
 from pymc.logprob.utils import ParameterValueError
 
@@ -152,12 +150,11 @@ class ModePoints:
         except ParameterValueError:
             lead = np.inf
         message = (
-            f"Some observations rule out modes of {self._fit.process.name}, which leave-one-out "
-            "would have to try. It cannot, since the whole path is held fixed: `n_rivals` is 0, or "
-            "a term uses z at several rows, or its occupancy beside an SDE. Use `n_rivals` above "
-            "0, and one row in each entry."
+            f"Some observations rule out modes of {self._fit.process.name}, or nearly so, which "
+            "leave-one-out would have to try. It cannot, since the whole path is held fixed: "
+            "`n_rivals` is 0, or a term uses z at several rows, or its occupancy beside an SDE. "
+            "Use `n_rivals` above 0, and one row in each entry, or score held-out rows with "
+            "ssde.filter_forward."
         )
-        if lead == np.inf:
-            raise ValueError(message)
         if lead > _DECISIVE:
-            warnings.warn(f"{message} As it is, az.loo will be too hopeful.", stacklevel=4)
+            raise ValueError(message)

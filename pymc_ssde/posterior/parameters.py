@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
@@ -9,9 +10,11 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ssde._compat import new_trace, read_trace_group
 from pymc_ssde.distributions.sde_exposures import END
-from pymc_ssde.posterior.fit import SAMPLE_DIMS, read_draws, read_model
+from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit, read_draws
 from pymc_ssde.posterior.groups import as_group
 from pymc_ssde.posterior.matching import match
+from pymc_ssde.posterior.models import read_model, without_transforms
+from pymc_ssde.posterior.population import from_the_population
 from pymc_ssde.reading.processes import find_processes
 
 _OF_DRAWS, _KEPT_WHOLE = ("posterior", "prior"), ("sample_stats", "observed_data", "constant_data")
@@ -49,7 +52,13 @@ def _for_individuals(idata: Any, draws: xr.Dataset, model: pm.Model) -> xr.Datas
     labels = {dim: model.coords.get(dim) for dim in draws.indexes if dim not in SAMPLE_DIMS}
     if all(own is None or draws.indexes[dim].equals(pd.Index(own)) for dim, own in labels.items()):
         return draws
-    kept = {str(name): own.to_numpy() for name, own in match(idata, model, 1).draws.items()}
+    matched = match(idata, model, 1)
+    kept = {str(name): own.to_numpy() for name, own in matched.draws.items()}
+    if names := list(matched.mixed):  # PyMC takes a variable from the trace whole or not at all.
+        twin, rng = without_transforms(model), np.random.default_rng(0)
+        fit = Fit(None, twin, find_processes(twin)[0], matched.draws)
+        drawn = from_the_population(fit, model, names, matched.mixed, rng)
+        kept |= {name: own.to_numpy() for name, own in drawn.items()}
     return as_group(model, kept, SAMPLE_DIMS).assign_coords({d: draws[d] for d in SAMPLE_DIMS})
 
 
@@ -65,8 +74,9 @@ def parameters(idata: Any, *, model: pm.Model | None = None) -> Any:
     model : pymc.Model, optional
         By default the one in context, if there is one. Without a model, a variable that has no
         `dims` counts as going by row if it has an axis as long as z. A model that is passed may
-        have other individuals, as for `decode`: the draws are then put in its order, and those
-        that do not carry over are left out.
+        have other individuals, as for `decode`: the draws are then put in its order. A parameter
+        of new individuals alone is left out, and where they stand beside known ones, their
+        entries are drawn from the fitted population.
 
     Returns
     -------

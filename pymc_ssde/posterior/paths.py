@@ -83,7 +83,7 @@ def draw_paths(
     inputs, group = read_inputs(fit, inputs, group, request)
     _check_group(fit, group)
     wishes = Wishes(group, inputs)
-    fit.path(0)  # The clearest sign of a trace from another model comes first.
+    fit.stored_path(0)  # The clearest sign of a trace from another model comes first.
     kind = PathDraws if process.hybrid is None else HybridDraws
     drawing, exposures, hindrance = kind(fit, request, wishes, with_states), None, None
     if observations and uses_exposures(fit, list(observed_variables(fit).values())):

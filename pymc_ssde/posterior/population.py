@@ -1,5 +1,6 @@
 """The parameters of individuals that a fit has not seen, before their data are."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,20 @@ from pytensor.tensor.random.type import RandomType
 from pymc_ssde._compat import default_transform
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.posterior.fit import Fit
+from pymc_ssde.posterior.matching import Carried
 
 
 def from_the_population(
-    fit: Fit, declared: pm.Model, names: list[str], rng: np.random.Generator
+    fit: Fit,
+    declared: pm.Model,
+    names: list[str],
+    mixed: Mapping[str, Carried],
+    rng: np.random.Generator,
 ) -> dict[str, Any]:
-    """Draws of new parameters from their priors, given each draw of the fitted ones."""
+    """Draw new parameters from their priors, given each draw of the fitted ones.
+
+    The entries of known individuals, which `mixed` has, keep their fitted values.
+    """
     model = fit.model
     found: dict[str, list] = {name: [] for name in names}
     fitted, new = [model[name] for name in fit.draws], [model[name] for name in names]
@@ -49,4 +58,9 @@ def from_the_population(
                     f"`idata` has no draws of {rv.name} for these data, and its prior cannot be "
                     "drawn from. Give it a proper prior."
                 ) from None
+    for name in mixed.keys() & found.keys():
+        values, known_entries = mixed[name]
+        found[name] = list(
+            np.where(known_entries, values.reshape(np.shape(found[name])), found[name])
+        )
     return {n: fit.labelled(np.array(v), fit.dims(n, model[n].ndim)) for n, v in found.items()}

@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_ssde._compat import read_trace_group, update_trace_group, write_trace_group
+from pymc_ssde.distributions.refusals import LEFT_OUT_MARK
 from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.kernels.base.arrays import LOADING, SwitchingSystem
 from pymc_ssde.kernels.jumps.leave_one_out import LeftOut
@@ -27,7 +28,6 @@ from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.reading.terms import Term
 
 _log = logging.getLogger("pymc.ssde")
-_OURS = {"given": "the other points"}
 
 
 class _Simulator:
@@ -36,7 +36,7 @@ class _Simulator:
     def __init__(self, fit: Fit, rv: Variable) -> None:
         [draw] = as_plain(fit.model.replace_rvs_by_values([rv.owner.clone().outputs[rv.index]]))
         self._generators = [v for v in graph_inputs([draw]) if isinstance(v.type, RandomType)]
-        self._draw, process = Expressions(fit, [draw]), fit.process
+        self._draw, process = Expressions(fit, [draw], as_written=True), fit.process
         path, n_series = fit.model.rvs_to_values[process.path], process.timeline.n_series
         self._modes = modes_in([draw], path)
         self._shares = [item for item, own in shares_in([draw]).items() if own is path]
@@ -121,10 +121,10 @@ class Predictive:
             dims = fit.dims(rv.name, draws.ndim - 1)
             numbered = zip(dims, map(np.arange, draws.shape[1:]), strict=True)
             labelled = fit.labelled(draws, dims, **dict(numbered) | fit.coords(dims))
-            variables[rv.name] = labelled.assign_attrs(_OURS)
+            variables[rv.name] = labelled.assign_attrs(LEFT_OUT_MARK)
         earlier = read_trace_group(idata, "posterior_predictive") or xr.Dataset()
-        if any(name in earlier and earlier[name].attrs != _OURS for name in variables):
-            theirs = {str(k): v for k, v in earlier.data_vars.items() if v.attrs != _OURS}
+        if any(name in earlier and earlier[name].attrs != LEFT_OUT_MARK for name in variables):
+            theirs = {str(k): v for k, v in earlier.data_vars.items() if v.attrs != LEFT_OUT_MARK}
             update_trace_group(idata, "posterior_replicates", theirs)
             write_trace_group(idata, "posterior_predictive", self._without_derived(earlier))
             _log.warning(

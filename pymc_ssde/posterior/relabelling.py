@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
 from pymc_ssde._compat import read_trace_group, write_trace_group
+from pymc_ssde.kernels.jumps.packed_modes import lacks_jumps, pack_modes, unpack_modes
 from pymc_ssde.posterior.evaluation import Expressions
 from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit
 from pymc_ssde.posterior.mode_axes import Axes, ModeAxes, permute, rename_modes
@@ -80,6 +81,9 @@ class _Relabelling:
         modes = self._copy(process.name) if process.name in self.draws else None
         for order, indices in self.moves:
             slots[indices] = rename_modes(slots[indices], order)
+            for index in indices[lacks_jumps(slots[indices])]:
+                renamed = np.argsort(order)[unpack_modes(slots[index])]
+                slots[index] = pack_modes(renamed, len(order), slots.shape[1])
             if modes is not None:
                 modes[indices] = np.argsort(order).astype(np.int8)[modes[indices].astype(np.int8)]
 
@@ -165,7 +169,7 @@ def relabel(
         A copy of `idata` with a relabelled posterior. Other groups are as they were.
     """
     fit = fit_of_modes(idata, var_name, model)
-    modes = np.stack([fit.modes(fit.path(index)) for index in fit.each()])
+    modes = np.stack([fit.modes(index) for index in fit.each()])
     axes = ModeAxes(fit, mode_axes)
     if by is None:
         orders = matching_orders(modes, fit.process.n_modes)

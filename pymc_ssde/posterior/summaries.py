@@ -59,7 +59,7 @@ def mode_probabilities(
         within = (z.isin(np.flatnonzero(places == state)) for state in states)
         shares = xr.concat([own.mean(SAMPLE_DIMS) for own in within], "mode").T
     else:
-        counts = sum(places[fit.modes(fit.path(index))] == states[:, None] for index in fit.each())
+        counts = sum(places[fit.modes(index)] == states[:, None] for index in fit.each())
         dims = fit.dims(process.name, 1)
         shares = xr.DataArray(np.transpose(counts) / len(fit), fit.coords(dims), [*dims, "mode"])
     return shares.assign_coords(mode=labels).rename("probability")

@@ -10,6 +10,12 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_ssde.ops.graph import Point
+from pymc_ssde.reading.invalid_values import (
+    require_complete_covariates,
+    require_entry_for_each_mode,
+    require_no_wrapping,
+    require_storable_dims,
+)
 from pymc_ssde.reading.neighbours import Neighbours
 from pymc_ssde.reading.processes import find_processes, require_free_hybrids
 from pymc_ssde.reading.singularities import OWN_PROCESS, Cause, find_sdes
@@ -23,9 +29,15 @@ class Plan:
         self._fingerprint = _fingerprint(model)
         processes = find_processes(model)
         require_free_hybrids(model, processes)
+        for process in processes:
+            require_entry_for_each_mode(model, process)
+            require_no_wrapping(model, process)
+            require_complete_covariates(model, process)
         self.sdes = find_sdes(model)
         self.point = (point or model.initial_point(0)) if processes or self.sdes else {}
         self.processes = [ProcessTerms(model, process, self.point) for process in processes]
+        if processes:
+            require_storable_dims(model, self.point)
         self.neighbours = Neighbours(model, self.point)
         observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
         logps = [logp for terms in self.processes for term in terms.all for logp in term.logps]

@@ -17,7 +17,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_ssde.kernels.parameters.tables import Entries
-from pymc_ssde.ops.graph import Graph, is_elemwise, is_product, moved_inputs, substitute
+from pymc_ssde.ops.graph import Graph, is_elemwise, moved_inputs, substitute
 from pymc_ssde.ops.rows import mode_patterns
 from pymc_ssde.reading.packing import ValuePacker
 from pymc_ssde.reading.terms import Kind, ProcessTerms
@@ -138,34 +138,3 @@ def tabulated_entries(terms: ProcessTerms, packer: ValuePacker, lag: int) -> Ent
         turned = np.arange(n_modes**2).reshape(n_modes, n_modes).T.ravel()
         entries.places[entries.rows % 2 == 0] = entries.places[entries.rows % 2 == 0][:, turned]
     return entries
-
-
-def _finite(tensor: Variable) -> Variable:
-    return pt.switch(pt.abs(tensor) < np.inf, tensor, 0).astype(tensor.dtype)
-
-
-def sparing_zeros(
-    graph: Graph, gradients: Sequence[Variable], weights: Sequence[Variable]
-) -> list[Variable]:
-    """Gradients of a weighted sum, to which an entry of weight zero adds nothing.
-
-    A table has entries for modes that the data rule out, and their slope is often infinite.
-    """
-    new: dict[Variable, Variable] = {}
-    for node in toposort(gradients):
-        inputs = [new.get(item, item) for item in node.inputs]
-        weighted = [
-            own
-            for item, own in zip(node.inputs, inputs, strict=True)
-            if not graph.needs(item).isdisjoint(weights)
-        ]
-        if len(weighted) == 1 and is_product(node):
-            inputs = [v if v is weighted[0] else _finite(v) for v in inputs]
-        outputs = node.outputs
-        if inputs != list(node.inputs):
-            outputs = node.clone_with_new_inputs(inputs).outputs
-        if len(weighted) == 1 and is_elemwise(node, ps.Mul, ps.TrueDiv):
-            outputs = [pt.switch(pt.eq(weighted[0], 0), 0, outputs[0]).astype(outputs[0].dtype)]
-        if outputs is not node.outputs:
-            new.update(zip(node.outputs, outputs, strict=True))
-    return [new.get(gradient, gradient) for gradient in gradients]

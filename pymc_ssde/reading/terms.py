@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.distribution import PartialObservedRV, SymbolicRandomVariable
 from pymc.logprob.abstract import _logprob
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
@@ -17,15 +17,19 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_ssde._compat import default_transform
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.distributions.timeline import first_row
 from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.jumps.occupancy import shares_in_gaps
 from pymc_ssde.kernels.jumps.paths import modes_at_rows
+from pymc_ssde.ops.checks import constraints, localise_checks
 from pymc_ssde.ops.graph import (
     Graph,
     Point,
+    fully_inlined,
+    has_nan,
     is_random,
     substitute,
     values_at,
@@ -34,7 +38,6 @@ from pymc_ssde.ops.named_axes import as_plain
 from pymc_ssde.ops.processes import modes_in, shares_in
 from pymc_ssde.ops.rows import RowFinder
 from pymc_ssde.reading.affine import linear_part
-from pymc_ssde.reading.checks import constraints, localise_checks
 from pymc_ssde.reading.processes import Process
 from pymc_ssde.reading.sums import summands
 
@@ -61,12 +64,19 @@ class Term:
     observed: TensorVariable | None = None
     free: TensorVariable | None = None
     missing: TensorVariable | None = None  # of a variable that is partly observed
-    transformed: bool = False
+    transform: tuple[Variable, Variable] | None = None  # a missing value, and `free` from it
+    is_constrained: bool = False  # whether it has any other transform, which may narrow its support
+    draw: TensorVariable | None = None  # the whole variable, if PyMC builds it from others
     kind: Kind = Kind.UNRELATED
     rows: np.ndarray | None = None  # the node behind each entry
     pairs: np.ndarray | None = None  # the later row, if no entry ties more than two adjacent ones
     ends_in_free: bool = False  # whether nothing else depends on `free`
     written: list[TensorVariable] = field(default_factory=list)  # `logps` before any rewriting
+    summed_out: list[TensorVariable] = field(default_factory=list)  # the rest of it, as written
+
+    @property
+    def is_transformed(self) -> bool:
+        return self.is_constrained or self.transform is not None
 
 
 def names_of(terms: Sequence[Term]) -> str:
@@ -98,6 +108,29 @@ def _misshapen(term: Term, process: Process, error: ValueError) -> ValueError:
     return ValueError(message)
 
 
+def _add_part(terms: dict[Variable, Term], model: pm.Model, rv: Variable, logp: Variable) -> None:
+    """Record a variable of the model, which may be the observed or the missing part of another."""
+    whole = whole_of(rv)
+    op = whole.owner.op
+    parameters = list(op.dist_params(whole.owner)) if isinstance(op, RandomVariable) else []
+    term = terms.setdefault(whole, Term(whole.name or rv.name, op, [], parameters))
+    term.logps.append(logp)
+    if isinstance(rv.owner.op, PartialObservedRV):
+        term.missing = rv.owner.inputs[1]
+    if rv not in model.free_RVs:
+        term.observed = model.rvs_to_values[rv]
+        return
+    term.free = model.rvs_to_values[rv]
+    if isinstance(op, SymbolicRandomVariable) and op.ndim_supp == 0:
+        term.draw = whole.owner.clone().outputs[whole.index]
+    if (transform := model.rvs_to_transforms[rv]) is None:
+        return
+    if rv.name.endswith("_unobserved") and type(transform) is type(default_transform(rv)):
+        term.transform = (plain := rv.type()), transform.forward(plain, *rv.owner.inputs)
+    else:
+        term.is_constrained = True
+
+
 class ProcessTerms:
     """One process, and `all` other terms of the model, sorted by how they depend on it.
 
@@ -116,6 +149,11 @@ class ProcessTerms:
         self.paths = {
             model.rvs_to_values[rv] for rv in model.free_RVs if isinstance(rv.owner.op, JumpPathRV)
         }
+        recorded = model.deterministics
+        others = [rv for rv in model.basic_RVs if rv is not process.path]
+        blockers = [*others, *modes_in(recorded, process.path)]
+        self.records_jumps = process.path in ancestors(recorded, blockers)
+        """Whether a deterministic uses more of the path than its modes at the rows."""
         self.states = {self.values[rv]: process.cells[rv] for rv in process.free_parts}
         self._means = {self.values[d.means] for d in process.diffusions if d.means is not None}
         examples = values_at(model.value_vars, point) | self.in_mode(0)
@@ -138,6 +176,8 @@ class ProcessTerms:
                     self._classify(term, finder, by_exposure, frozenset(sources))
                 except ValueError as error:
                     raise _misshapen(term, process, error) from error
+            elif term.missing is not None and term.op.ndim_supp == 0 and self._is_childless(term):
+                self._sum_out_missing(term)  # NUTS would never give a hurdle a zero.
 
     def in_mode(self, mode: int) -> dict[Variable, np.ndarray]:
         """What stands for a path that stays in one mode."""
@@ -172,47 +212,45 @@ class ProcessTerms:
         """The other terms, and the inputs of the process in value variables: with `modes` for z,
         and as written.
         """
-        process, terms = self.process, {}
-        sources = model.free_RVs + model.observed_RVs + model.potentials
-        for source, logp in zip(sources, model.logp(sum=False), strict=True):
+        process, sources = self.process, model.free_RVs + model.observed_RVs + model.potentials
+        n_variables, densities = len(sources) - len(model.potentials), model.logp(sum=False)
+        variables: dict[Variable, Term] = {}
+        potentials = []  # Two of them may be one tensor, which then counts twice.
+        for place, (source, logp) in enumerate(zip(sources, densities, strict=True)):
             if is_random(logp):
                 raise ValueError(
                     f"The density of {source.name} is random, as with pm.Minibatch or "
                     "pm.Simulator, but sampling needs its exact value. Pass all of the data."
                 )
-            if source in process.members:
-                continue
-            if source in model.potentials:
-                terms[source] = Term(source.name, None, [logp], [])
-                continue
-            rv = whole_of(source)
-            op = rv.owner.op
-            parameters = list(op.dist_params(rv.owner)) if isinstance(op, RandomVariable) else []
-            term = terms.setdefault(rv, Term(rv.name or source.name, op, [], parameters))
-            term.logps.append(logp)
-            term.transformed |= model.rvs_to_transforms.get(source) is not None
-            setattr(
-                term,
-                "free" if source in model.free_RVs else "observed",
-                model.rvs_to_values[source],
-            )
-            if isinstance(source.owner.op, PartialObservedRV):
-                term.missing = source.owner.inputs[1]
+            if place >= n_variables:
+                potentials.append(Term(source.name, None, [logp], []))
+            elif source not in process.members:
+                _add_part(variables, model, source, logp)
+        terms = [*variables.values(), *potentials]
         inputs = process.law or [process.path]
         inputs += [tensor for d in process.diffusions for tensor in (*d.parameters, *d.closure)]
-        inputs += [tensor for term in terms.values() for tensor in term.parameters]
-        logps = [logp for term in terms.values() for logp in term.logps]
+        inputs += [tensor for term in terms for tensor in term.parameters]
+        inputs += [term.draw for term in terms if term.draw is not None]
+        inputs += [term.transform[1] for term in terms if term.transform is not None]
+        logps = [logp for term in terms for logp in term.logps]
         translated = as_plain([*model.replace_rvs_by_values(inputs), *logps])
         modes = self._stand_ins(translated)
         final = dict(zip([*inputs, *logps], substitute(translated, modes), strict=True))
         # A copy of a value variable would make a term look unrelated to the process.
-        assert self.graph.needs(*final.values()) <= {*model.value_vars, self.modes, self.shares}
+        allowed = {*model.value_vars, self.modes, self.shares}
+        allowed |= {term.transform[0] for term in terms if term.transform is not None}
+        assert self.graph.needs(*final.values()) <= allowed
         written = dict(zip([*inputs, *logps], translated, strict=True))
-        for term in terms.values():
+        for term in terms:
             term.written = [written[logp] for logp in term.logps]
             term.logps = [final[logp] for logp in term.logps]
             term.parameters = [final[tensor] for tensor in term.parameters]
-        return list(terms.values()), final, written
+            term.draw = None if term.draw is None else final[term.draw]
+            term.transform = term.transform and (term.transform[0], final[term.transform[1]])
+        own = {place for place, rv in enumerate(sources[:n_variables]) if rv in process.members}
+        self.total = as_plain([logp for place, logp in enumerate(densities) if place not in own])
+        """PyMC's own list of the terms of the density, but for those of the process itself."""
+        return terms, final, written
 
     def needs(self, *terms: Term) -> frozenset:
         return self.graph.needs(*(logp for term in terms for logp in term.logps))
@@ -255,7 +293,7 @@ class ProcessTerms:
 
     def is_scale_mixture(self, term: Term) -> bool:
         """Whether a term is Student's t around an affine function of y, at one row per entry."""
-        plain = term.kind is Kind.BY_ROW and len(term.logps) == 1 and not term.transformed
+        plain = term.kind is Kind.BY_ROW and len(term.logps) == 1 and not term.is_transformed
         if not (plain and _has_density_of(term.op, pm.StudentT.rv_type) and term.parameters):
             return False
         freedom, mean, scale = term.parameters
@@ -300,14 +338,40 @@ class ProcessTerms:
             )
 
     def _can_draw(self, term: Term) -> bool:
-        """A `CustomDist` need not have a sampler."""
+        """Tell whether a term has a sampler, which a `CustomDist` need not."""
         try:
-            term.op.rng_fn(np.random.default_rng(0), *map(self.graph.value, term.parameters), None)
+            if term.draw is not None:
+                self.graph.value(fully_inlined(term.draw))
+            else:
+                parameters = map(self.graph.value, term.parameters)
+                term.op.rng_fn(np.random.default_rng(0), *parameters, None)
         except NotImplementedError:
             return False
         except ValueError:
             pass  # Only the example's parameters are at fault.
         return True
+
+    def _is_childless(self, term: Term) -> bool:
+        """Tell whether nothing depends on the free part of a term, and it can be drawn afresh."""
+        if term.free is None or term.is_constrained:
+            return False
+        if not (isinstance(term.op, RandomVariable) or term.draw is not None):
+            return False
+        if term.observed is None and self.graph.shape_needs(*term.parameters):
+            return False
+        law = [self.inputs[tensor] for tensor in self.process.law]
+        used = self.needs(*(other for other in self.all if other is not term))
+        used |= self.dynamics_need() | self.graph.needs(*law)
+        return term.free not in used and self._can_draw(term)
+
+    def _sum_out_missing(self, term: Term) -> None:
+        """Keep the density of the observed entries alone, which PyMC lists after the missing."""
+        assert term.free is not None and term.observed is not None
+        data, shape = self.graph.value(term.observed), self.graph.shape(term.free)
+        filler = pt.constant(np.full(shape, data.flat[0] if data.size else 1, term.free.dtype))
+        term.logps = substitute(term.logps[-1:], {term.free: filler})
+        term.summed_out, term.written = term.written[:-1], term.written[-1:]
+        term.ends_in_free = True
 
     def _undo_sum(self, term: Term) -> None:
         """PyMC adds up a potential anyway, and a sum of the user's would tie all rows together."""
@@ -316,49 +380,49 @@ class ProcessTerms:
             if not self.graph.shape_needs(*logps):
                 term.logps, term.written = logps, written
 
-    def _place_by_exposure(self, term: Term, finder: RowFinder, childless: bool) -> None:
-        """Missing values are left out if they can be: as draws they would hold the path still."""
-        rows = [finder.rows(self.graph.shape(p), (p, 0)) for p in term.logps]
-        if (joined := _joined(rows)) is None:
-            return
-        term.kind, term.rows = Kind.BY_EXPOSURE, joined
-        if childless and term.missing is not None and not term.op.ndim_supp:
-            # PyMC lists the density of the observed part last.
-            term.logps = term.logps[-1:]
-            term.written = term.written[-1:]
-            term.rows = _joined(rows[-1:])
-            term.ends_in_free = True
-
     def _classify(
         self, term: Term, finder: RowFinder, by_exposure: RowFinder, sources: frozenset
     ) -> None:
-        others = [other for other in self.all if other is not term]
-        used = self.needs(*others) | self.dynamics_need()
-        drawable = isinstance(term.op, RandomVariable) and not term.transformed
-        drawable &= not self.graph.shape_needs(*term.parameters) or term.observed is not None
-        term.ends_in_free = drawable and term.free is not None and term.free not in used
-        uses_shares = self.shares in self.graph.needs(*term.logps, *term.parameters)
-        normal = drawable and _is_normal(term.op) and not uses_shares
-        if term.ends_in_free and term.observed is None and self._can_draw(term):
-            term.kind = Kind.CHILDLESS
+        childless = self._is_childless(term)
+        if childless and term.observed is None:
+            term.kind, term.ends_in_free = Kind.CHILDLESS, True
             if logps := constraints(self.graph, term.logps[0], term.free):
                 self.all.append(Term(term.name, None, logps, [], written=logps))
             return
-        if normal:
+        uses_shares = self.shares in self.graph.needs(*term.logps, *term.parameters)
+        steady = term.observed is not None or not self.graph.shape_needs(*term.parameters)
+        plain = isinstance(term.op, RandomVariable) and not term.is_transformed
+        if plain and steady and _is_normal(term.op) and not uses_shares:
             (mean, spread), core = term.parameters, term.op.ndim_supp
             shape = self.shape(term)
-            term.rows = finder.rows(shape[: len(shape) - core], (mean, core), (spread, 2 * core))
-            if term.rows is not None and self._is_affine(mean, spread):
-                term.kind = Kind.GAUSSIAN
+            rows = finder.rows(shape[: len(shape) - core], (mean, core), (spread, 2 * core))
+            if rows is not None and self._is_affine(mean, spread) and self._is_in_each_mode(term):
+                term.kind, term.rows, term.ends_in_free = Kind.GAUSSIAN, rows, childless
                 return
         if term.op is None and (self.process.is_summable or self.uses_exposures(term)):
             self._undo_sum(term)
-        childless, term.ends_in_free, term.rows = term.ends_in_free, False, None
+        if childless and term.op.ndim_supp == 0:
+            self._sum_out_missing(term)
         term.logps = localise_checks(self.graph, term.logps, sources)
-        if not uses_shares:
-            term.rows = _joined([finder.rows(self.graph.shape(p), (p, 0)) for p in term.logps])
-        term.kind = Kind.ACROSS_ROWS if term.rows is None else Kind.BY_ROW
+
+        def rows_by(own: RowFinder) -> np.ndarray | None:
+            return _joined([own.rows(self.graph.shape(p), (p, 0)) for p in term.logps])
+
+        term.kind, term.rows = Kind.BY_ROW, None if uses_shares else rows_by(finder)
         if term.rows is None and self.uses_exposures(term):
-            self._place_by_exposure(term, by_exposure, childless and self._can_draw(term))
+            term.kind, term.rows = Kind.BY_EXPOSURE, rows_by(by_exposure)
         elif term.rows is None and self.process.is_summable:
             term.pairs = _joined([finder.pairs(logp) for logp in term.logps])
+        if term.rows is None:
+            term.kind = Kind.ACROSS_ROWS
+
+    def _is_in_each_mode(self, term: Term) -> bool:
+        """Tell whether a normal term has a mean and a spread in every mode.
+
+        One that is NaN rules that mode out, which a table can express and a Kalman filter cannot.
+        """
+        if term.missing is not None or not has_nan(term.parameters):
+            return True
+        modes = range(self.process.n_modes)
+        graphs = (self.graph.with_examples(self.in_mode(mode)) for mode in modes)
+        return not any(np.isnan(own.value(p)).any() for own in graphs for p in term.parameters)

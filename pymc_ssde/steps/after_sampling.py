@@ -10,6 +10,7 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pytensor.graph.traversal import ancestors
 
 from pymc_ssde.distributions.jump_process import JumpPathRV
+from pymc_ssde.posterior.agreement import has_undefined_entries
 from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit
 from pymc_ssde.posterior.mixing import doubtful, modes_by_draw, thinning, worst_row
 from pymc_ssde.posterior.step_length import on_step_length
@@ -40,7 +41,9 @@ def abridged(posterior: xr.Dataset, model: pm.Model) -> xr.Dataset:
         entry = f"{rv.name}_doubtful"
         picked = draws.isel({dim: xr.Variable(entry, at) for dim, at in places})
         short[rv.name] = (*SAMPLE_DIMS, entry), picked.to_numpy()
-    return posterior.assign(short)
+    # A missing value that has no distribution is NaN, and says nothing about convergence.
+    undefined = [name for name in map(str, posterior) if has_undefined_entries(name, posterior)]
+    return posterior.assign(short).drop_vars(undefined)
 
 
 def check_modes(idata: Any, model: pm.Model) -> list[SamplerWarning]:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.exceptions import SamplingError
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import Competence
 from pytensor.graph.basic import Variable
@@ -26,16 +25,16 @@ from pymc_ssde.kernels.base.arrays import SwitchingSystem
 from pymc_ssde.kernels.jumps.windows import ACCEPTED, OUT_OF_ROOM, PROPOSED
 from pymc_ssde.ops.graph import Point
 from pymc_ssde.ops.processes import slots_behind
+from pymc_ssde.reading.fingerprint import model_fingerprint, series_checksum
 from pymc_ssde.reading.processes import time_origin
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
 
 _log = logging.getLogger("pymc.ssde")
-_MEMORY = 0.02  # the weight of one step in the running share of steps that ran out of room
 
 
 @dataclass(kw_only=True)
 class BFFBState(ProcessStepState):
-    _crowding: np.ndarray
+    _jump_counts: list[list[int]]
     _warned: bool
     _accepted: dict[str, float]
 
@@ -49,8 +48,8 @@ class BFFB(ProcessStep):
 
     It records `n_jumps`, `window_accept`, `block_accept` (1 unless the likelihood needs a
     Metropolis-Hastings correction), `out_of_room` (whether `max_jumps` refused a move), and
-    `n_modes`, `time_unit`, `time_origin` and `data_checksum`, by which the functions of a trace
-    know what it was fitted to.
+    `n_modes`, `time_unit`, `time_origin`, `data_checksum`, `series_checksum` and
+    `model_fingerprint`, by which the functions of a trace know what it was fitted to.
 
     Parameters
     ----------
@@ -71,6 +70,8 @@ class BFFB(ProcessStep):
         "time_unit": (np.float64, []),
         "time_origin": (np.float64, []),
         "data_checksum": (np.int64, []),
+        "series_checksum": (np.int64, []),
+        "model_fingerprint": (np.float64, []),
         "warning": (SamplerWarning, None),
     }
 
@@ -113,9 +114,22 @@ class BFFB(ProcessStep):
         path = slots_behind(var)
         return self._model.rvs_to_values.get(var if path is None else path, var)
 
+    def _build(self) -> None:
+        super()._build()
+        first = self._routes[0].process
+        self._fitted_to = {
+            "n_modes": first.n_modes,
+            "time_unit": first.timeline.seconds,
+            "time_origin": time_origin(route.process for route in self._routes),
+            "data_checksum": self._checksum,
+            "series_checksum": series_checksum(first),
+            "model_fingerprint": model_fingerprint(self._model)[0],
+        }
+
     def _restart(self) -> None:
         super()._restart()
-        self._crowding, self._warned = np.zeros(len(self._routes)), False
+        self._warned = False
+        self._jump_counts: list[list[int]] = [[] for _ in self._routes]  # in each step of tuning
         self._accepted = {"window_accept": 1.0, "block_accept": 1.0}
 
     def _audits(self) -> list[Audit]:
@@ -145,25 +159,22 @@ class BFFB(ProcessStep):
             memory.redrawn = False
             self._chain.report(i, stats)
             windows, blocks = windows + memory.windows, blocks + memory.blocks
-            crowded = bool(memory.windows[OUT_OF_ROOM])
+            refused, counts = bool(memory.windows[OUT_OF_ROOM]), self._jump_counts[i]
             if self.tune:
-                self._crowding[i] += _MEMORY * (crowded - self._crowding[i])
-            elif self._crowding[i] > 0.5:
-                # Stopping here costs only the tuning; every draw from here on would be wrong.
-                raise SamplingError(route.out_of_room())
-            elif crowded and not self._warned:
-                self._warned, message = True, route.out_of_room()
+                counts.append(max(memory.n_jumps, refused * (route.storage.max_jumps + 1)))
+            elif counts:  # Stopping here costs only the tuning.
+                if not (route.sums_modes and route.storage.may_overflow(memory)):
+                    route.storage.require_enough(counts[len(counts) // 2 :], memory)
+                counts.clear()
+            if refused and not (self.tune or self._warned):
+                self._warned, message = True, route.storage.too_small()
                 stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, message, "error")
                 warnings.warn(message, stacklevel=2)
             memory.clear_tallies()
         for name, tally in zip(self._accepted, (windows, blocks), strict=True):
             if tally[PROPOSED]:  # Otherwise the last share stands, which a 1 would flatter.
                 self._accepted[name] = tally[ACCEPTED] / tally[PROPOSED]
-        first = self._routes[0].process
-        stats.update(self._accepted, n_modes=first.n_modes, time_unit=first.timeline.seconds)
-        stats["time_origin"] = time_origin(route.process for route in self._routes)
-        stats["data_checksum"] = self._checksum
-        return point, stats
+        return point, stats | self._accepted | self._fitted_to
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:

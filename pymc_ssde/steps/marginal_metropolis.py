@@ -14,7 +14,7 @@ from pymc_ssde.chain.audit import Audit
 from pymc_ssde.chain.discrete_updates import DiscreteUpdates
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.ops.graph import Point
-from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
+from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState, belongs_to_another_plugin
 
 
 @dataclass(kw_only=True)
@@ -73,5 +73,7 @@ class MarginalMetropolis(ProcessStep):
         if var.dtype not in pm.vartypes.discrete_types or model is None:
             return Competence.INCOMPATIBLE
         claimed = {value for route in routes_of(model) for value in route.discrete_parameters}
-        ideal = model.rvs_to_values.get(var) in claimed
+        ideal = model.rvs_to_values.get(var) in claimed and not belongs_to_another_plugin(
+            var, False
+        )
         return Competence.IDEAL if ideal else Competence.INCOMPATIBLE

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.exceptions import SamplingError
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import Competence
 from pymc.util import get_value_vars_from_user_vars
@@ -22,15 +23,22 @@ from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.schedule import REHEARSAL, Schedule
 from pymc_ssde.chain.tuning import TARGET_ACCEPT, Options
 from pymc_ssde.ops.graph import Point
-from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
+from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState, belongs_to_another_plugin
 
 _UNRECORDED = ("largest_eigval", "smallest_eigval", "process_time_diff")
+_STRAY_FAILURES = 1  # A diverging trajectory can reach points at which the posterior has no mass.
+_FAILURE = (
+    "The model raised {error} within a trajectory. Such points count as impossible and as "
+    "divergent, so the posterior {outcome} cut off there. Mend the Op that raised it, or keep the "
+    "parameters from those points with their priors."
+)
 
 
 @dataclass(kw_only=True)
 class MarginalNUTSState(ProcessStepState):
     divergences: int
-    _warned_in: set[bool]
+    _warned: bool
+    _failures: list[str | None]
     _schedules: list[Schedule]
 
 
@@ -107,7 +115,9 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         self._attach(model, rng)
         taken = {value for route in self._routes for value in (*route.owned, *route.terms.states)}
         allowed = [value for value in self._model.continuous_value_vars if value not in taken]
-        self.vars = allowed if vars is None else get_value_vars_from_user_vars(vars, self._model)
+        rvs = self._model.values_to_rvs
+        usual = [value for value in allowed if not belongs_to_another_plugin(rvs[value])]
+        self.vars = usual if vars is None else get_value_vars_from_user_vars(vars, self._model)
         if strangers := [var.name for var in self.vars if var not in allowed] or not self.vars:
             raise ValueError(
                 "`vars` of MarginalNUTS must be one or more continuous parameters"
@@ -141,7 +151,8 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
     def _restart(self) -> None:
         super()._restart()
         self.divergences, self._schedules = 0, [Schedule() for _ in self._updates]
-        self._warned_in: set[bool] = set()  # tuning, and sampling
+        self._warned = False
+        self._failures: list[str | None] = []  # in each step of tuning
 
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
         began, diverging, failure = time.perf_counter(), False, None
@@ -161,24 +172,27 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
             diverging=diverging,
             divergences=self.divergences,
             missed_peak=max(own.rival.weight if own.rival else 0.0 for own in self._schedules),
-            warning=self._warn_of(failure),
+            warning=self._report(failure),
             perf_counter_start=began,
             perf_counter_diff=time.perf_counter() - began,
         )
         return point, KeptStats(stats)
 
-    def _warn_of(self, failure: Exception | None) -> SamplerWarning | None:
-        if failure is None or self.tune in self._warned_in:
+    def _report(self, failure: Exception | None) -> SamplerWarning | None:
+        """Stop as tuning ends if the model kept raising errors in it, and tell of a later one."""
+        if self.tune:
+            self._failures.append(None if failure is None else f"{failure!r:.300}")
             return None
-        self._warned_in.add(self.tune)
-        message = (
-            f"The model raised {failure!r:.300} within a trajectory "
-            f"{'in' if self.tune else 'after'} tuning. Such points count as impossible and as "
-            "divergent, so the posterior is cut off there. Mend the Op that raised it, or keep the "
-            "parameters from those points with their priors."
-        )
+        late = list(filter(None, self._failures[len(self._failures) // 2 :]))
+        self._failures = []
+        if len(late) > _STRAY_FAILURES:
+            raise SamplingError(_FAILURE.format(error=late[-1], outcome="would be"))
+        if failure is None or self._warned:
+            return None
+        self._warned = True
+        message = _FAILURE.format(error=f"{failure!r:.300}", outcome="may be")
         warnings.warn(message, stacklevel=2)
-        return SamplerWarning(WarningType.BAD_PARAMS, message, "warn" if self.tune else "error")
+        return SamplerWarning(WarningType.BAD_PARAMS, message, "error")
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
@@ -211,4 +225,5 @@ def _competence(var: Variable, has_grad: bool, held: bool) -> Competence:
     owned = {value for route in routes for value in route.owned}
     value = model.rvs_to_values[var]
     claimed = value in model.continuous_value_vars and value not in owned
+    claimed = claimed and not belongs_to_another_plugin(var, has_grad)
     return Competence.IDEAL if claimed else Competence.INCOMPATIBLE

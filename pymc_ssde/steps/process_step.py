@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.exceptions import SamplingError
-from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator
+from pytensor.graph.basic import Variable
 
 from pymc_ssde._compat import is_sampling_quietly, is_worker_for_a_chain
 from pymc_ssde.chain.audit import Audit
@@ -31,6 +33,15 @@ def announce_compiling() -> None:
             "pymc_ssde is compiling for this kind of model, which can take a minute. The result is "
             "kept on disk for later runs."
         )
+
+
+def belongs_to_another_plugin(rv: Variable, has_grad: bool = True) -> bool:
+    """Tell whether a step of some other package, such as that of pymc-bart, claims a variable.
+
+    Of equally competent steps PyMC takes the first, which would depend on the order of imports.
+    """
+    others = [m for m in STEP_METHODS if m.__module__.split(".")[0] not in ("pymc", "pymc_ssde")]
+    return any(method._competence(rv, has_grad) == Competence.IDEAL for method in others)
 
 
 @dataclass(kw_only=True)
@@ -143,6 +154,15 @@ class ProcessStep(BlockedStep):
         self.tune = True
         self._restart()
 
+    def _note_other_steps(self) -> None:
+        """Record what the steps of PyMC or of other plugins need of the point."""
+        ours = {value.name for route in self._routes for value in route.owned}
+        ours = ours.union(*(memory.collapsed for memory in self._memories))
+        others = {value for value in self._model.value_vars if value.name not in ours}
+        for route, memory in zip(self._routes, self._memories, strict=True):
+            memory.has_other_steps = bool(others) or len(self._routes) > 1
+            route.storage.allow_for(others, memory)
+
     @holding_interrupts
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         self._follow_data(point)
@@ -152,6 +172,8 @@ class ProcessStep(BlockedStep):
             self._chain = self._chain.joined(point, () if self._in_chain else names)
             self._reported_earlier = set(self._chain.reports)
         self._chain.in_first_draw &= first
+        if self._steps_done == 1:  # Every step has shown by now what it moves.
+            self._note_other_steps()
         point, stats = self._advance(point)
         self._steps_done += 1
         due = self.tune and self._steps_done in _AUDITED_STEPS

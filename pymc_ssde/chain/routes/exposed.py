@@ -68,19 +68,19 @@ class Exposed(Integrated):
         system, memory = self.system(current), current.memory
         if not self.moves_path:
             return system
-        exposures = self.exposures(current, system)
+        exposures, capacity = self.exposures(current, system), self.storage.capacity(current)
         every = 2 if memory.block_sweeps < _EARLY else _REFIT_EVERY
         if memory.aims is None or (tune and memory.block_sweeps % every == 0):
             memory.aims = exposures.fitted_aims()
         memory.block_sweeps += 1
         if not self.indices.diffuses:
-            exposures.redraw(current, self.max_entries, rng)
+            exposures.redraw(current, capacity, rng)
             exposures.shift(current, _SHIFTS, rng)
             return system
         visit = visit_lengths(system.law, self.spacing, rng.random(2))[1]
         # Narrow windows move jumps, and wide ones visits. Now and then one takes in a whole series.
         reach = 4 * self.spacing.longest if rng.random() < _WHOLE else 3 * visit
         for width in (2 + visit ** rng.random(), 2 + reach ** rng.uniform(0.5, 1)):
-            exposures.move_windows(current, int(width), 0, self.max_entries, rng)
-        exposures.move_windows(current, 1, _SHIFTS, self.max_entries, rng)
+            exposures.move_windows(current, int(width), 0, capacity, rng)
+        exposures.move_windows(current, 1, _SHIFTS, capacity, rng)
         return system

@@ -26,8 +26,8 @@ class Integrated(Route):
     @cached_property
     def alternates(self) -> bool:
         """Unless Python is needed to show the path to the model's graph."""
-        shows_path = self._needs_modes or self._needs_slots or self.tabulated or self.across_terms
-        return self.indices.diffuses and not shows_path
+        shows_path = self._needs_modes or self.storage.is_read_by_terms
+        return self.indices.diffuses and not (shows_path or self.tabulated or self.across_terms)
 
     def _states_at(self, point: Point) -> np.ndarray:
         return np.zeros(self.packed.hidden.shape)

@@ -7,6 +7,7 @@ is the faster. Tuning decides.
 import numpy as np
 
 from pymc_ssde.chain.costs import Costs, exact_path_cost, filter_costs, table_gradient_cost
+from pymc_ssde.chain.long_paths import LongPath, draw_long_path
 from pymc_ssde.chain.route import ParameterBlock, Route
 from pymc_ssde.chain.state import OpenPoint
 from pymc_ssde.kernels.jumps.summing import ModeChain, draw_path
@@ -55,7 +56,7 @@ class Summed(Route):
         return table_density_of(self.values(current), current.path, self.packed.tables, summed)
 
     def kernel_density(self, current: OpenPoint) -> float:
-        return self._density(current, False)[0]
+        return self._density(current, current.memory.unlisted_jumps > 0)[0]
 
     def log_path_chance(self, current: OpenPoint, rng: np.random.Generator) -> float:
         return self.kernel_density(current) - self._density(current, True)[0]
@@ -70,11 +71,15 @@ class Summed(Route):
         self.redraw_path(current, rng)
 
     def redraw_path(self, current: OpenPoint, rng: np.random.Generator) -> bool:
-        drawn = draw_path(self.mode_chain(current), self.process.rows, self.max_entries, rng)
-        if drawn.found:
-            current.path = drawn.path
-        elif drawn.impossible_row < 0:
-            current.memory.windows[OUT_OF_ROOM] += 1
+        chain, rows, memory = self.mode_chain(current), self.process.rows, current.memory
+        if self.storage.may_overflow(memory):
+            found = draw_long_path(chain, rows, self.storage.max_entries, rng)
         else:
+            drawn = draw_path(chain, rows, self.storage.max_entries, rng)
+            found = LongPath(drawn.path, 0) if drawn.found else None
+            memory.windows[OUT_OF_ROOM] += not drawn.found and drawn.impossible_row < 0
+        if found is None:
             self.system(current)  # Invalid parameters are an error.
-        return drawn.found
+            return False
+        current.path, memory.unlisted_jumps = found
+        return True

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from ..base.arrays import LOADING, Rows, Sites
-from ..base.compilation import kernel
+from ..base.arrays import LOADING, JumpLaw, Rows, Sites
+from ..base.compilation import inner_kernel, kernel
 from ..base.matrix import Size
 from ..states.bridges import draw_bridges
 from ..states.evidence import are_dynamics, has_starts, lay_tape, log_evidence
@@ -18,15 +18,16 @@ from ..states.sampling import draw_states
 from ..states.series import blank_bar
 from ..states.sites import Readings
 from ..states.transitions import prepare_dynamics
-from .entries import keeps_entries
+from .entries import bind_transitions, keeps_entries
 from .mode_transitions import log_transitions
 from .occupancy import shares_in_gaps
+from .packed_modes import listed_path, pack_modes, stored_modes
 from .paths import (
     choose,
     decode,
     encode,
+    is_jump_law,
     jump_law,
-    modes_at_rows,
     path_log_density,
     path_statistics,
     path_through,
@@ -53,7 +54,7 @@ def _averaged_rows(times: Array, first: Array, group: Array, coupling: Array) ->
 @kernel
 def modes_of(size: Size, times: Array, first: Array, group: Array, slots: Array) -> Array:
     rows = _rows(times, first, group)
-    return modes_at_rows(decode(slots.copy(), rows, _ANY_MODES), rows).astype(np.int8)
+    return stored_modes(slots.copy(), rows, _ANY_MODES).astype(np.int8)
 
 
 @kernel
@@ -62,7 +63,7 @@ def shares_of(
 ) -> Array:
     """Of the gap before each row. `modes` lists them."""
     rows = _rows(times, first, group)
-    return shares_in_gaps(decode(slots.copy(), rows, len(modes)), rows, len(modes))
+    return shares_in_gaps(listed_path(slots.copy(), rows, len(modes)), rows, len(modes))
 
 
 @kernel
@@ -91,6 +92,44 @@ def slots_agreeing(
     return slots.copy()
 
 
+@inner_kernel
+def _simulate_later_modes(
+    law: JumpLaw, rows: Rows, start: int, modes: Array, uniforms: Array
+) -> None:
+    """Draw the modes of the rows from `start` on, given the mode at the row before."""
+    logs, chances = log_transitions(law, rows), np.empty(law.exits.shape[1])
+    for series in range(len(rows.first) - 1):
+        for row in range(max(start, rows.first[series]), rows.first[series + 1]):
+            for mode in range(len(chances)):
+                chances[mode] = law.init_probs[series, mode]
+                if row > rows.first[series]:
+                    chances[mode] = math.exp(logs[row, modes[row - 1], mode])
+            modes[row] = choose(chances, uniforms[row])
+
+
+@inner_kernel
+def _modes_beyond(law: JumpLaw, rows: Rows, times: Array, visited: Array, uniforms: Array) -> Array:
+    """Return the modes at all rows, for a simulation that was stopped after these entries.
+
+    The process starts afresh at the last entry. That takes changing the times of `rows`.
+    """
+    modes, series, row = np.empty(len(rows.times), np.int64), -1, 0
+    for entry in range(len(times)):
+        starts = times[entry] == 0.0
+        while entry > 0 and row < rows.first[series + 1]:
+            if not starts and rows.times[row] >= times[entry]:
+                break
+            modes[row], row = visited[entry - 1], row + 1
+        series += starts
+    if times[-1] == 0.0:
+        modes[row], row = visited[-1], row + 1
+    earlier = modes[row - 1]
+    modes[row - 1], rows.times[row - 1] = visited[-1], times[-1]
+    _simulate_later_modes(law, rows, row, modes, uniforms)
+    modes[row - 1] = earlier
+    return modes
+
+
 @kernel
 def simulate_slots(
     size: Size,
@@ -100,16 +139,21 @@ def simulate_slots(
     rates: Array,
     init_probs: Array,
     uniforms: Array,
+    by_row: Array,
 ) -> Array:
-    """A draw of the path, from uniforms of shape (2, slots, 2)."""
-    law = jump_law(rates.copy(), init_probs.copy())
-    path, fits = simulate_path(law, _rows(times, first, group), uniforms[0, 1:].copy())
-    if not fits:
-        raise ValueError(
-            "A simulated path of the MarkovJumpProcess has more jumps than `max_jumps`. Declare it "
-            "with a larger `max_jumps`, or give the rates a prior with less weight on high rates."
-        )
-    return encode(path, uniforms[1].copy())
+    """Draw a stored path from uniforms of shape (2, slots, 2), and one more for each row.
+
+    A path that does not fit in the slots is stored as its modes at the rows.
+    """
+    law, rows = jump_law(rates.copy(), init_probs.copy()), _rows(times, first, group)
+    n_slots, numbers = uniforms.shape[1], uniforms[0].copy()
+    for cell in range(numbers.size):
+        numbers.flat[cell] = uniforms[0, (cell // 2 + 1) % n_slots, cell % 2]
+    path = simulate_path(law, rows, numbers)[0]
+    if len(path.times) < n_slots:
+        return encode(path, uniforms[1].copy())
+    modes = _modes_beyond(law, rows, path.times, path.modes, by_row.copy())
+    return pack_modes(modes, rates.shape[1], n_slots)
 
 
 @kernel
@@ -122,17 +166,24 @@ def simulate_modes(
     init_probs: Array,
     uniforms: Array,
 ) -> Array:
-    """A draw of z at the rows alone, which needs no room for jumps."""
-    law, modes = jump_law(rates.copy(), init_probs.copy()), np.empty(len(times), np.int8)
+    """Draw z at the rows alone, which needs no room for jumps."""
+    law, modes = jump_law(rates.copy(), init_probs.copy()), np.empty(len(times), np.int64)
     require_jump_law(law)
-    logs, chances = log_transitions(law, _rows(times, first, group)), np.empty(rates.shape[1])
-    for series in range(len(first) - 1):
-        modes[first[series]] = choose(law.init_probs[series], uniforms[first[series]])
-        for row in range(first[series] + 1, first[series + 1]):
-            for mode in range(len(chances)):
-                chances[mode] = math.exp(logs[row, modes[row - 1], mode])
-            modes[row] = choose(chances, uniforms[row])
-    return modes
+    _simulate_later_modes(law, _rows(times, first, group), 0, modes, uniforms.copy())
+    return modes.astype(np.int8)
+
+
+@inner_kernel
+def _modes_log_density(law: JumpLaw, rows: Rows, modes: Array) -> float:
+    """Return the log-density of the modes at the rows, with the jumps between them summed out."""
+    if not is_jump_law(law):
+        return -np.inf
+    logs, total = bind_transitions(law, rows, log_transitions(law, rows)), 0.0
+    for series in range(len(rows.first) - 1):
+        total += math.log(law.init_probs[series, modes[rows.first[series]]])
+        for row in range(rows.first[series] + 1, rows.first[series + 1]):
+            total += logs[row, modes[row - 1], modes[row]]
+    return total
 
 
 @kernel
@@ -141,38 +192,34 @@ def slots_log_density(
     times: Array,
     first: Array,
     group: Array,
+    entered: Array,
+    complete: Array,
     slots: Array,
     rates: Array,
     init_probs: Array,
 ) -> tuple[Array, Array, Array]:
-    """The log-density of a stored path, and its gradients in the rates and `init_probs`."""
-    rows, (n_groups, n_modes, _) = _rows(times, first, group), rates.shape
+    """Return the log-density of a stored path, and its gradients in the rates and `init_probs`.
+
+    The path must jump where `entered` says. A draw that holds only the modes at the rows gets their
+    density and no gradient: the chain stores none beside a step that would use the gradient.
+    """
+    own, (n_groups, n_modes, _) = _rows(times, first, group), rates.shape
+    rows = Rows(
+        own.times, own.first, own.rate_group, own.sde_group, entered.copy(), complete[0], 0.0
+    )
+    law = jump_law(rates.copy(), init_probs.copy())
+    bar = jump_law(np.zeros(rates.shape), np.zeros(init_probs.shape))
+    if slots[0, 1] <= -2.0:
+        value = _modes_log_density(law, rows, stored_modes(slots.copy(), rows, n_modes))
+        return np.array(value), bar.rates, bar.init_probs
     path = decode(slots.copy(), rows, n_modes)
     starts = np.empty(len(first) - 1, np.int64)
     for series in range(len(starts)):
         starts[series] = path.modes[path.first[series]]
-    law = jump_law(rates.copy(), init_probs.copy())
-    bar = jump_law(np.zeros(rates.shape), np.zeros(init_probs.shape))
     value = path_log_density(starts, path_statistics(path, rows, n_groups, n_modes), law, bar)
+    if len(entered) and not keeps_entries(path, rows):
+        value = -np.inf
     return np.array(value), bar.rates, bar.init_probs
-
-
-@kernel
-def entries_log_density(
-    size: Size,
-    times: Array,
-    first: Array,
-    group: Array,
-    slots: Array,
-    entered: Array,
-    complete: Array,
-) -> Array:
-    """0 if a stored path jumps where it is known to, and otherwise minus infinity."""
-    own = _rows(times, first, group)
-    rows = Rows(
-        own.times, own.first, own.rate_group, own.sde_group, entered.copy(), complete[0], 0.0
-    )
-    return np.array(0.0 if keeps_entries(decode(slots.copy(), own, _ANY_MODES), rows) else -np.inf)
 
 
 @kernel
@@ -193,8 +240,8 @@ def simulate_states(
     if not has_starts(dynamics):
         raise ValueError(
             "SwitchingSDE cannot be simulated: `init_mean` or `init_cov` is NaN. If it is "
-            '"stationary", a mode has no stationary law, since its `A` is not stable. Give `A` a '
-            "prior that keeps it so, as A=-decay does for a positive decay."
+            '"stationary", z and y together have no stationary law at these parameters. Give `A` a '
+            "prior that keeps it stable, as A=-decay does for a positive decay."
         )
     if not are_dynamics(dynamics):
         raise ValueError(
@@ -203,7 +250,8 @@ def simulate_states(
         )
     channels, mode_terms = np.empty((1, 0, LOADING + len(size))), np.empty((0, n_modes))
     sites = Sites(np.zeros(len(times) + 1, np.int64), channels, mode_terms)
-    return draw_states(dynamics, rows, sites, decode(slots.copy(), rows, n_modes), noise.copy())
+    path = listed_path(slots.copy(), rows, n_modes)
+    return draw_states(dynamics, rows, sites, path, noise.copy())
 
 
 @kernel
@@ -223,7 +271,7 @@ def simulate_between(
     rows, (_, n_modes, width) = _averaged_rows(times, first, group, coupling), coefficients.shape
     triples = coefficients.copy().reshape((-1, width))
     dynamics = prepare_dynamics(size, n_modes, triples, initial.copy())
-    path = decode(slots.copy(), rows, n_modes)
+    path = listed_path(slots.copy(), rows, n_modes)
     return draw_bridges(dynamics, rows, path, known.copy(), noise.copy())
 
 
@@ -261,7 +309,7 @@ def states_log_density(
         own[0, row] = row
     bars = np.empty(count), np.zeros((count, LOADING + n))
     readings = Readings(own, own, own, own[0], values, channels, *bars)  # Each row leads itself.
-    path, bar = decode(slots.copy(), rows, n_modes), blank_bar(dynamics)
+    path, bar = listed_path(slots.copy(), rows, n_modes), blank_bar(dynamics)
     tape = lay_tape(dynamics, rows, path, site_first, readings, True)
     value, states_bar = log_evidence(dynamics, readings, tape, bar), np.zeros(states.shape)
     if value == -np.inf:

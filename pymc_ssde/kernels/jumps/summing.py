@@ -190,6 +190,16 @@ def _draw_modes(chain: ModeChain, modes: np.ndarray, rng: np.random.Generator) -
         modes[row - 1] = choose(chain.back[row, modes[row]], rng.random())
 
 
+@kernel
+def draw_modes(chain: ModeChain, rng: np.random.Generator) -> np.ndarray:
+    """Draw the modes at the rows as `draw_path` does. The result is empty if none are possible."""
+    modes = np.empty(len(chain.table), np.int64)
+    if sum_forward(chain)[0] == -np.inf:
+        return modes[:0]
+    _draw_modes(chain, modes, rng)
+    return modes
+
+
 @loop
 def _expected_events(law: JumpLaw, rows: Rows) -> float:
     total = 0.0

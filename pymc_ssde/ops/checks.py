@@ -5,7 +5,8 @@ entry. The moves judge rows apart, also in states that the chain is not in, so e
 on its own. The sum over entries stays what it was.
 """
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import numpy as np
 import pytensor.scalar as ps
@@ -17,6 +18,7 @@ from pytensor.tensor.basic import Join, MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import All
 
+import pymc_ssde.ops.evaluation as evaluation
 from pymc_ssde.ops.graph import Graph, is_elemwise
 
 
@@ -42,29 +44,68 @@ def _conditions(*flags: Variable) -> Iterator[Variable]:
             yield pt.as_tensor_variable(flag)
 
 
-def _local(graph: Graph, condition: Variable, logp: Variable) -> Variable:
-    """A condition with the axes of `logp`; for the whole variable if it has other axes."""
+def _local(shape_of: Callable, condition: Variable, logp: Variable) -> Variable:
+    """Return a condition with the axes of `logp`, or one for all entries if it has other axes.
+
+    `shape_of` gives the shape of a tensor, or None if that is not fixed.
+    """
     if condition.ndim > logp.ndim:
         condition = condition.all(axis=tuple(range(logp.ndim, condition.ndim)))
-    own, shape = graph.shape(condition), graph.shape(logp)
+    own, shape = shape_of(condition), shape_of(logp)
+    if own is None or shape is None or 0 in shape:
+        return condition.all()
     fits = all(size in (1, other) for size, other in zip(own[::-1], shape[::-1], strict=False))
-    fits &= 0 not in shape and not graph.shape_needs(condition, logp)
     return condition if fits else condition.all()
 
 
-def localise_checks(graph: Graph, logps: Sequence[Variable], sources: frozenset) -> list[Variable]:
-    """Rewrite the checks whose outcome depends on `sources`."""
+def _by_entry(shape_of: Callable, logp: Variable, *flags: Variable) -> Variable:
+    checked = logp
+    for condition in _conditions(*flags):
+        checked = pt.switch(_local(shape_of, condition, logp), checked, -np.inf)
+    return checked.astype(logp.dtype)
+
+
+def _replace_checks(
+    logps: Sequence[Variable], rule: Callable, blockers: Collection[Variable] = ()
+) -> list[Variable]:
+    """Rebuild graphs with each check replaced by `rule(logp, *flags)`, unless that is None."""
     new: dict[Variable, Variable] = {}
-    for node in toposort(logps):
+    for node in toposort(logps, blockers):
         inputs = [new.get(item, item) for item in node.inputs]
-        if _is_check(node) and graph.needs(*inputs[1:]) & sources:
-            logp = inputs[0]
-            for condition in _conditions(*inputs[1:]):
-                logp = pt.switch(_local(graph, condition, inputs[0]), logp, -np.inf)
-            new[node.outputs[0]] = logp.astype(inputs[0].dtype)
+        if _is_check(node) and (replacement := rule(*inputs)) is not None:
+            new[node.outputs[0]] = replacement
         elif any(item in new for item in node.inputs):
             new.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True))
     return [new.get(logp, logp) for logp in logps]
+
+
+def localise_checks(graph: Graph, logps: Sequence[Variable], sources: frozenset) -> list[Variable]:
+    """Make each entry fail on its own, in the checks whose outcome depends on `sources`."""
+
+    def shape_of(tensor: Variable) -> tuple | None:
+        return None if graph.shape_needs(tensor) else graph.shape(tensor)
+
+    def rule(logp: Variable, *flags: Variable) -> Variable | None:
+        return _by_entry(shape_of, logp, *flags) if graph.needs(*flags) & sources else None
+
+    return _replace_checks(logps, rule)
+
+
+def _known_shape(tensor: Variable) -> tuple | None:
+    try:
+        return evaluation.shape_of(tensor)
+    except AttributeError:  # It depends on a variable that has no value here.
+        return None
+
+
+def with_local_checks(logp: Variable, blockers: Collection[Variable]) -> Variable:
+    """Make each entry fail on its own in all checks above `blockers`, where shapes are known."""
+    return _replace_checks([logp], functools.partial(_by_entry, _known_shape), blockers)[0]
+
+
+def without_checks(logp: Variable, blockers: Collection[Variable] = ()) -> Variable:
+    """Return a log-density without the checks above `blockers`."""
+    return _replace_checks([logp], lambda checked, *flags: checked, blockers)[0]
 
 
 def constraints(graph: Graph, logp: Variable, value: Variable) -> list[Variable]:

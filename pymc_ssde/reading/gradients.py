@@ -1,0 +1,69 @@
+"""Gradients of a model's terms, to which an entry that has no weight adds nothing.
+
+A table has entries for modes that the data rule out, and a missing value may have a covariate that
+is NaN. Their slopes are infinite or NaN, and zero times those would spoil the whole gradient.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import toposort
+
+from pymc_ssde.ops.graph import Graph, has_nan, is_elemwise, is_product, substitute
+from pymc_ssde.ops.named_axes import plain_gradients
+from pymc_ssde.reading.terms import Term
+
+
+def _finite(tensor: Variable) -> Variable:
+    return pt.switch(pt.abs(tensor) < np.inf, tensor, 0).astype(tensor.dtype)
+
+
+def _sparing_zeros(
+    graph: Graph, gradients: Sequence[Variable], weights: Sequence[Variable]
+) -> list[Variable]:
+    """Rewrite the gradients of a weighted sum, so that zero times anything is zero."""
+    new: dict[Variable, Variable] = {}
+    for node in toposort(gradients):
+        inputs = [new.get(item, item) for item in node.inputs]
+        weighted = [
+            own
+            for item, own in zip(node.inputs, inputs, strict=True)
+            if not graph.needs(item).isdisjoint(weights)
+        ]
+        if len(weighted) == 1 and is_product(node):
+            inputs = [v if v is weighted[0] else _finite(v) for v in inputs]
+        outputs = node.outputs
+        if inputs != list(node.inputs):
+            outputs = node.clone_with_new_inputs(inputs).outputs
+        if len(weighted) == 1 and is_elemwise(node, ps.Mul, ps.TrueDiv):
+            outputs = [pt.switch(pt.eq(weighted[0], 0), 0, outputs[0]).astype(outputs[0].dtype)]
+        if outputs is not node.outputs:
+            new.update(zip(node.outputs, outputs, strict=True))
+    return [new.get(gradient, gradient) for gradient in gradients]
+
+
+def density_and_gradients(
+    graph: Graph,
+    terms: Sequence[Term],
+    variables: Sequence[Variable],
+    weighted: Sequence[tuple[Variable, Variable]] = (),
+    rules_out_modes: bool = False,
+) -> list[Variable]:
+    """Return the log-density of some terms, and then its gradient in each variable.
+
+    `weighted` pairs weights with further tensors, whose weighted entries add to the gradients.
+    """
+    logps, zero = [logp for term in terms for logp in term.logps], np.float64(0)
+    total = pt.add(zero, *(logp.sum() for logp in logps), zero)
+    products = [(weight * tensor).sum() for weight, tensor in weighted]
+    weights, one = [weight for weight, _ in weighted], pt.dscalar()
+    masked = any(term.summed_out for term in terms) or has_nan([total, *products])
+    cost = rewrite_pregrad(pt.add(one * total if masked else total, *products, zero))
+    gradients = plain_gradients(cost, variables)
+    if masked or rules_out_modes:
+        gradients = _sparing_zeros(graph, gradients, [*weights, one])
+    return [total, *substitute(gradients, {one: pt.constant(np.float64(1))})]
