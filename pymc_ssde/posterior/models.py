@@ -46,16 +46,16 @@ def without_transforms(model: pm.Model | None, names: Collection[str] | None = N
     # with a None among them, or one tensor in two potentials.
     starts, dims = model.rvs_to_initial_values, model.named_vars_to_dims
     kept, partial = dict(starts), {name: own for name, own in dims.items() if None in own}
-    potentials = list(model.potentials)
+    potentials = model.potentials
     starts.update(dict.fromkeys(kept))
     dims.update(dict.fromkeys(partial, ()))
-    model.potentials[:] = _told_apart(potentials)
+    model.potentials = _told_apart(potentials)
     try:
         twin = remove_value_transforms(model, None if names is None else [model[n] for n in names])
     finally:
         starts.update(kept)
         dims.update(partial)
-        model.potentials[:] = potentials
+        model.potentials = potentials
     twin.named_vars_to_dims.update(partial)
     order = {rv.name: place for place, rv in enumerate(model.observed_RVs)}
     twin.observed_RVs.sort(key=lambda rv: order[rv.name])
