@@ -7,7 +7,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.kernels.jumps.packed_modes import slots_for_modes
-from pymc_ssde.ops.evaluation import is_fixed, prior_draws, value_of
+from pymc_ssde.ops.evaluation import is_fixed, non_finite_arrays, prior_draws, value_of
 from pymc_ssde.ops.processes import Grid
 
 MAX_MODES, MAX_DIMENSIONS, MAX_JUMPS = 64, 24, 5_000_000
@@ -50,6 +50,8 @@ def require_few_nodes(steps: float, dt: float, n_modes: int, n: int) -> None:
 
 def _prior_exit_rates(rates: TensorVariable) -> np.ndarray | None:
     """Draws of shape (draws, G, K), or None if the prior cannot be drawn from."""
+    if any(np.isposinf(own).any() for own in non_finite_arrays([rates]).values()):
+        return None  # Sampling names the array and its row.
     if is_fixed(rates):
         return value_of(rates).sum(-1)[None]
     draws = int(np.clip(2e6 // np.prod(rates.type.shape), 10, 200))

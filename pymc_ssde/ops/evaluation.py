@@ -13,7 +13,8 @@ from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_ssde.ops.named_axes import as_plain, has_named_axes, spelt_out
@@ -89,3 +90,14 @@ def shape_of(variable: Variable) -> tuple[int, ...]:
         return variable.type.shape
     lengths = constant_fold(list(as_plain([variable])[0].shape), raise_not_constant=False)
     return tuple(int(value_of(n) if isinstance(n, Variable) else n) for n in lengths)
+
+
+def non_finite_arrays(tensors: Sequence[Variable]) -> dict[Variable, np.ndarray]:
+    """Return the constant arrays and the data behind some tensors that are not all finite."""
+    found = {}
+    for item in graph_inputs(tensors):
+        if isinstance(item, Constant | SharedVariable) and isinstance(item, TensorVariable):
+            value = np.asarray(value_of(item))
+            if value.dtype.kind == "f" and value.size > 1 and not np.isfinite(value).all():
+                found[item] = value
+    return found

@@ -46,14 +46,15 @@ def _of_field(probe: Probe, process: Process) -> np.ndarray:
 def _parts(probe: Probe, process: Process) -> Iterator[tuple[str, np.ndarray]]:
     """Yield named vectors. One that the model cannot compute at made-up values is left out."""
     paths = [probe.along(shift, in_turn=True) for shift in range(min(process.n_modes, _PATHS))]
-    for name, tensor, groups in probe.arguments():
+    for name, tensor, groups, _ in probe.arguments():
         with contextlib.suppress(Exception):
             own = _by_first_axis(value_of(tensor, dict(paths[0])))
             if groups is not None:
                 yield name, own[groups]
             elif np.ptp(own) > _ROUNDING:  # A start that all series share counts as a prior.
                 yield name, own
-    for name, tensor, _ in probe.densities():
+    for name, tensor, _, is_potential in probe.densities():
+        name = "potential" if is_potential else name  # One tensor may stand under several names.
         for number, path in enumerate(paths):
             with contextlib.suppress(Exception):
                 yield f"{name} {number}", _compressed(value_of(tensor, dict(path))).ravel()

@@ -9,14 +9,13 @@ import contextlib
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
-from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.traversal import ancestors, graph_inputs, toposort
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_ssde._compat import index_entries
-from pymc_ssde.ops.evaluation import run_node, shape_of, value_of
+from pymc_ssde.ops.evaluation import non_finite_arrays, run_node, shape_of, value_of
 from pymc_ssde.ops.graph import Point, is_elemwise, values_at
 from pymc_ssde.ops.processes import modes_in, slots_behind
 from pymc_ssde.reading.probes import Probe, Quantity
@@ -84,19 +83,8 @@ def require_no_wrapping(model: pm.Model, process: Process) -> None:
                 )
 
 
-def _arrays_with_gaps(tensors: list[Variable]) -> dict[Variable, np.ndarray]:
-    """Return the constant arrays and the data behind some tensors that are not all finite."""
-    found = {}
-    for item in graph_inputs(tensors):
-        if isinstance(item, Constant | SharedVariable) and isinstance(item, TensorVariable):
-            value = np.asarray(value_of(item))
-            if value.dtype.kind == "f" and value.size > 1 and not np.isfinite(value).all():
-                found[item] = value
-    return found
-
-
 def _require_defined(probe: Probe, process: Process, quantity: Quantity) -> None:
-    gaps = _arrays_with_gaps([quantity.tensor])
+    gaps = non_finite_arrays([quantity.tensor])
     filled = {
         item: np.where(np.isfinite(v), v, _FILLER).astype(v.dtype) for item, v in gaps.items()
     }
@@ -106,8 +94,8 @@ def _require_defined(probe: Probe, process: Process, quantity: Quantity) -> None
         values = [
             value_of(quantity.tensor, arrays | probe.along(k)) for k in range(process.n_modes)
         ]
-        is_argument = quantity.name.startswith("`")  # A log-density may well be minus infinity.
-        return (~np.isfinite(values) if is_argument else np.isnan(values)).all(axis=0)
+        # A potential may well hold minus infinity for the values that it rules out.
+        return (np.isnan(values) if quantity.is_potential else ~np.isfinite(values)).all(axis=0)
 
     for item, value in gaps.items():
         cells = np.flatnonzero(~np.isfinite(value))
@@ -134,7 +122,7 @@ def _require_defined(probe: Probe, process: Process, quantity: Quantity) -> None
 
 def require_complete_covariates(model: pm.Model, process: Process) -> None:
     """Refuse NaN or infinity in an array on which the process or an observed value depends."""
-    if _arrays_with_gaps(_all_of(model)):
+    if non_finite_arrays(_all_of(model)):
         probe = Probe(model, process)
         for quantity in (*probe.arguments(), *probe.densities()):
             _require_defined(probe, process, quantity)

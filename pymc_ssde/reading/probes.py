@@ -65,6 +65,7 @@ class Quantity(NamedTuple):
     name: str  # for a message
     tensor: Variable
     groups: np.ndarray | None = None  # if its first axis goes by group, that of each gap
+    is_potential: bool = False
 
 
 class Probe:
@@ -77,7 +78,7 @@ class Probe:
         self, model: pm.Model, process: Process, labels: Mapping[str, list] | None = None
     ) -> None:
         self._model, self._process = model, process
-        self._slots = pt.tensor("slots", dtype="float64", shape=(None, 2))
+        self._slots = process.path.type("slots")  # It is evaluated at any number of slots.
         self._values: dict[Variable, Variable] = {}
         for rv in model.basic_RVs:
             if isinstance(rv.owner.op, JumpPathRV):
@@ -139,4 +140,4 @@ class Probe:
             with contextlib.suppress(Exception):  # A user's own density need not allow this use.
                 logp = source if source in model.potentials else self._density(source)
                 name = f"the likelihood of {source.name.removesuffix('_observed')}"
-                yield Quantity(name, without_checks(self._fixed(logp)))
+                yield Quantity(name, without_checks(self._fixed(logp)), None, logp is source)

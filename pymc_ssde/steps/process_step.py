@@ -41,7 +41,7 @@ def belongs_to_another_plugin(rv: Variable, has_grad: bool = True) -> bool:
     Of equally competent steps PyMC takes the first, which would depend on the order of imports.
     """
     others = [m for m in STEP_METHODS if m.__module__.split(".")[0] not in ("pymc", "pymc_ssde")]
-    return any(method._competence(rv, has_grad) == Competence.IDEAL for method in others)
+    return any(Competence.IDEAL in method._competence(rv, has_grad) for method in others)
 
 
 @dataclass(kw_only=True)

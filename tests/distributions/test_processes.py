@@ -166,9 +166,10 @@ def test_parameters_with_dims_in_lists_and_as_factors():
     np.testing.assert_array_equal(pm.draw(y.owner.inputs[4], mode=QUICK)[0, 1], Q @ Q.T)
 
 
-def test_a_simulation_that_outgrows_max_jumps_says_so():
+def test_a_simulation_of_an_sde_that_outgrows_max_jumps_says_so():
     with pm.Model(), pytest.raises(ValueError, match="larger `max_jumps`"):
-        pm.draw(ssde.MarkovJumpProcess("z", [50, 50], times=TIMES, max_jumps=3), mode=QUICK)
+        z = ssde.MarkovJumpProcess("z", [50, 50], times=TIMES, max_jumps=3)
+        pm.draw(ssde.SwitchingSDE("y", z, A=-1, b=0, D=1, init_mean=0, init_cov=1), mode=QUICK)
 
 
 VECTOR = {

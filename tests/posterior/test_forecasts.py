@@ -235,5 +235,5 @@ def test_new_recordings_have_modes_of_their_own(small):
     levels = np.take_along_axis(old["level"].values, new["z"].values.astype(int), axis=2)
     assert np.median(np.abs(new["x"].values - levels)[..., 1:]) < 0.2
     asking = "sample_vars" if pm.__version__ >= "6" else "var_names"
-    with pytest.warns(UserWarning, match="these are the fitted modes.*ssde.parameters"):
+    with pytest.raises(ValueError, match="would be the fitted modes.*ssde.parameters"):
         pm.sample_posterior_predictive(idata, **{asking: ["z", "x"]}, **options)

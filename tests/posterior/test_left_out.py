@@ -54,7 +54,7 @@ def test_labels_without_an_sde_are_left_out_exactly(name):
     with pm.Model():
         observe(ssde.MarkovJumpProcess("z", ILLNESS, times=TIMES))
         idata = ssde.compute_log_likelihood(repeated(500, z_path=PATH))
-        with pytest.warns() if name == "sharp" else pytest.raises(ValueError, match="rule out"):
+        with pytest.raises(ValueError, match="rule out"):
             ssde.compute_log_likelihood(repeated(1, z_path=PATH), n_rivals=0)
     predicted = modes_given_the_others(confusion.T[SEEN]) @ confusion
     expected = np.log(peak * predicted[np.arange(8), SEEN])

@@ -113,11 +113,18 @@ class Fragile(DifferentiableOp):
         return cotangents
 
 
-def test_an_exception_within_a_trajectory_is_reported_and_keeps_the_draws(caplog):
+def test_a_model_that_keeps_raising_errors_is_stopped_in_tuning():
+    with pm.Model() as model:
+        shifted_by(Fragile(1.0)(pm.Normal("w")))
+    with pytest.raises(SamplingError, match="KeyError.*no table for this value.*would be cut off"):
+        sample(model, 100, 100, 1)
+
+
+def test_an_exception_after_tuning_is_reported_and_keeps_the_draws(caplog):
     with pm.Model() as model:
         shifted_by(Fragile(2.0)(pm.Normal("w")))
-    with pytest.warns(UserWarning, match="KeyError.*no table for this value.*after tuning"):
-        idata = sample(model, 100, 50, 1)
+    with pytest.warns(UserWarning, match="KeyError.*no table for this value.*may be cut off"):
+        idata = sample(model, 100, 0, 1, nuts={"step_scale": 1.0})
     assert "no table for this value" in caplog.text
     assert idata.sample_stats["diverging"].any() and idata.posterior["w"].max() <= 2
 

@@ -103,8 +103,8 @@ def test_a_prior_that_implies_millions_of_jumps_is_refused_at_once():
 def test_millions_of_jumps_with_little_room_do_not_hang():
     with pm.Model() as model:
         ssde.MarkovJumpProcess("z", [1, 1], times=[0, 1e3, 8.64e7], max_jumps=1000)
-    with pytest.raises(SamplingError, match="`max_jumps`"):
-        sample(model, tune=100)
+    counts = sample(model, 10, 10).sample_stats["n_jumps"]
+    np.testing.assert_allclose(counts, 8.64e7, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,6 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pymc.exceptions import SamplingError
 from pymc.model.fgraph import clone_model
 from pymc.sampling.mcmc import assign_step_methods
 
@@ -269,26 +268,10 @@ def test_a_model_that_was_sampled_can_be_freed():
     assert [reference() for reference in references] == [None, None]
 
 
-def crowded(max_jumps):
+def test_the_number_of_jumps_under_the_prior_is_poisson():
     with pm.Model() as model:
-        ssde.MarkovJumpProcess("z", [1, 1], times=np.arange(11), max_jumps=max_jumps)
-    return model
-
-
-def test_always_out_of_room_stops_when_tuning_ends():
-    with pytest.raises(SamplingError, match="larger `max_jumps`"):
-        sample(crowded(5), chains=1)
-
-
-def test_sometimes_out_of_room_warns_and_keeps_the_draws(caplog):
-    with pytest.warns(UserWarning, match="larger `max_jumps`"):
-        idata = sample(crowded(20), chains=1)
-    assert "larger `max_jumps`" in caplog.text
-    assert 0 < idata.sample_stats["out_of_room"].mean() < 0.5
-
-
-def test_enough_room_gives_the_poisson_number_of_jumps():
-    stats = sample(crowded(None)).sample_stats
+        ssde.MarkovJumpProcess("z", [1, 1], times=np.arange(11))
+    stats = sample(model).sample_stats
     assert not stats["out_of_room"].any()
     assert_mean(stats["n_jumps"], 10.0)
 

@@ -200,14 +200,13 @@ def test_a_sharp_likelihood_of_lagged_modes_mixes(lag, route):
     assert_mean(idata.posterior["z"].values == 1, np.exp(logs - logsumexp(logs)).sum(0) @ sequences)
 
 
-@pytest.mark.filterwarnings("ignore:.*max_jumps")
-def test_a_want_of_room_cuts_off_the_posterior_exactly():
+def test_a_small_max_jumps_does_not_cut_off_the_posterior():
     with pm.Model() as model:
         rate = pm.LogNormal("rate", 0, 0.7)
         ssde.MarkovJumpProcess("z", rate * np.ones(2), times=[0, 0.5, 1], max_jumps=1)
     idata = sample(model, 3000, 0, nuts={"step_scale": 1.0})
-    assert idata.sample_stats["out_of_room"].any()
-    assert_rate(idata, RATE_PRIOR + stats.poisson.logcdf(1, RATES))
+    assert (idata.sample_stats["n_jumps"] > 1).any()
+    assert_rate(idata, RATE_PRIOR)
 
 
 def staged(stages, with_sde=False):
