@@ -4,11 +4,11 @@ import warnings
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_ssde.distributions.columns import read_floats, without_categories
 from pymc_ssde.distributions.timeline import as_column, first_row
 from pymc_ssde.ops.evaluation import is_fixed, prior_draws, shape_of, value_of
 
@@ -22,7 +22,7 @@ def _has_tensor(value: Any) -> bool:
 def _stack(value: Any) -> TensorVariable:
     if isinstance(value, list | tuple):
         return pt.stack([_stack(item) for item in value])
-    return pt.as_tensor_variable(value if isinstance(value, Variable) else np.float64(value))
+    return pt.as_tensor_variable(value if isinstance(value, Variable) else read_floats(value))
 
 
 def as_parameter(name: str, value: Any) -> TensorVariable:
@@ -30,7 +30,7 @@ def as_parameter(name: str, value: Any) -> TensorVariable:
     try:
         if value is None:
             raise TypeError("it is None")
-        tensor = _stack(value) if _has_tensor(value) else pt.constant(np.asarray(value, np.float64))
+        tensor = _stack(value) if _has_tensor(value) else pt.constant(read_floats(value))
     except (TypeError, ValueError) as error:
         message = f"`{name}` must be numbers or a PyTensor expression of one shape ({error})."
         if name in ("D", "Q") and isinstance(value, tuple):
@@ -47,11 +47,9 @@ def is_stationary(name: str, value: Any) -> bool:
 
 
 def as_data(name: str, values: Any) -> np.ndarray:
-    """Observations as floats, with NaN for what is masked or missing."""
+    """Read observations as floats, with NaN for what is masked or missing."""
     try:
-        if isinstance(values, pd.Series | pd.DataFrame):
-            values = values.astype("Float64").to_numpy(float, na_value=np.nan)
-        values = np.ma.filled(np.ma.asarray(values, float), np.nan)
+        values = read_floats(values)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`{name}` must be numbers ({error}). Convert text with pandas.to_numeric, and use NaN "
@@ -64,20 +62,34 @@ def as_data(name: str, values: Any) -> np.ndarray:
     return values
 
 
+def _where(flags: np.ndarray) -> str:
+    """Say where the first flag is set, without the axes of length one that were added."""
+    match np.argwhere(flags.squeeze())[0].tolist():
+        case []:
+            return ""
+        case [row]:
+            return f" in row {row}"
+        case index:
+            return f" at index {tuple(index)}"
+
+
 def known_value(name: str, tensor: TensorVariable) -> np.ndarray | None:
-    """The value of a parameter that is not random, checked to be finite."""
+    """Return the value of a parameter that is not random, and check that it is finite."""
     if not is_fixed(tensor):
         return None
     value = np.asarray(value_of(tensor))
-    if not np.isfinite(value).all():
-        raise ValueError(f"`{name}` must be finite, but holds {value[~np.isfinite(value)][0]}.")
+    if (bad := ~np.isfinite(value)).any():
+        raise ValueError(
+            f"`{name}` must be finite, but holds {value[bad][0]}{_where(bad)}. Replace that value, "
+            "or the one that it is computed from."
+        )
     return value
 
 
-def _not_symmetric(name: str) -> ValueError:
+def _not_symmetric(name: str, where: str = "") -> ValueError:
     cure = "pass it as `Q`" if name == "D" else "pass L @ L.T"
     return ValueError(
-        f"`{name}` must be a covariance, but is not symmetric. If it is a factor L, {cure}."
+        f"`{name}` must be a covariance, but is not symmetric{where}. If it is a factor L, {cure}."
     )
 
 
@@ -104,19 +116,22 @@ def check_covariance(name: str, matrices: np.ndarray | None) -> None:
     if matrices is None:
         return
     variances = np.einsum("...ii->...i", matrices)
-    if (variances < 0).any():
+    if (negative := variances < 0).any():
         raise ValueError(
             f"`{name}` must be a variance or a covariance, but holds the negative variance "
-            f"{variances.min()}. Use zero for no noise."
+            f"{variances[negative][0]}{_where(negative)}. Use zero for no noise."
         )
-    if _lopsided(matrices, 1e-6).any():
-        raise _not_symmetric(name)
+    if (lopsided := _lopsided(matrices, 1e-6)).any():
+        raise _not_symmetric(name, _where(lopsided))
     scales = _scales(matrices)
     correlations = matrices / np.where(scales > 0, scales, 1.0)
-    if (np.abs(matrices) > 1.001 * scales).any() or np.linalg.eigvalsh(correlations).min() < -1e-6:
+    indefinite = (np.abs(matrices) > 1.001 * scales).any(axis=(-2, -1))
+    if not indefinite.any():
+        indefinite = np.linalg.eigvalsh(correlations).min(axis=-1) < -1e-6
+    if indefinite.any():
         raise ValueError(
-            f"`{name}` must be a covariance, but is not positive semi-definite. Check its "
-            "off-diagonal entries, or build it as L @ L.T."
+            f"`{name}` must be a covariance, but is not positive semi-definite"
+            f"{_where(indefinite)}. Check its off-diagonal entries, or build it as L @ L.T."
         )
 
 
@@ -124,7 +139,7 @@ def read_group(group: Any, n_rows: int, n_groups: int | None, name: str = "group
     """A group for each row. `n_groups` is None if no parameter has a group axis."""
     if group is None:
         return np.zeros(n_rows, np.int64)
-    values = as_column(name, group, n_rows).to_numpy()
+    values = without_categories(as_column(name, group, n_rows)).to_numpy()
     if values.dtype.kind not in "biuf":
         raise ValueError(
             f"`{name}` must be integers, but row 0 is {values[0]!r}. Number the labels, for "

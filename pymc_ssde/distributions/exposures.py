@@ -1,13 +1,12 @@
 """Reading the `exposure` of a jump process."""
 
-import datetime
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from pytensor.graph.basic import Variable
 
-from pymc_ssde.distributions.timeline import Timeline, as_column, first_row
+from pymc_ssde.distributions.columns import read_column
+from pymc_ssde.distributions.durations import read_lengths
+from pymc_ssde.distributions.timeline import Timeline, as_constant, first_row
 
 _ULPS = 8  # of a time, which sums and differences may have cost it
 _CURE = "Give how long each row was observed for, or 0 for an instant."
@@ -15,46 +14,34 @@ _OVERLAP = 1e-4  # of an exposure; times that were written with few digits overl
 
 
 def _read_lengths(exposure: Any, timeline: Timeline) -> np.ndarray:
-    """For each row, in the model's unit of time."""
-    if not isinstance(exposure, Variable):
-        if np.ndim(exposure) == 0:
-            exposure = np.repeat(np.asarray(exposure), timeline.n_rows)
-        if np.shape(exposure) != (timeline.n_rows,):
-            raise ValueError(
-                f"`exposure` has shape {np.shape(exposure)}, but `times` has {timeline.n_rows} "
-                "rows. Give one length, or one for each row, as lengths[series] has."
-            )
-        if (missing := pd.isna(np.asarray(exposure))).any():
-            raise ValueError(
-                f"`exposure` is missing in {timeline.place(first_row(missing))}. {_CURE}"
-            )
-    column = as_column("exposure", exposure, timeline.n_rows)
-    if column.dtype == object and isinstance(column[0], datetime.timedelta):
-        column = pd.to_timedelta(column)
-    values = column.infer_objects().to_numpy()
-    if values.dtype.kind == "m" and timeline.unit is not None:
-        return values / timeline.unit
-    if values.dtype.kind not in "iuf":
-        kinds = (
-            "numbers in the unit of `times`"
-            if timeline.unit is None
-            else "numbers in `time_unit`, or a pd.Timedelta"
+    """Return the length of each row's exposure in the model's unit of time."""
+    if np.shape(exposure) not in [(), (timeline.n_rows,)]:
+        raise ValueError(
+            f"`exposure` has shape {np.shape(exposure)}, but `times` has {timeline.n_rows} "
+            "rows. Give one length, or one for each row, as lengths[series] has."
         )
-        raise ValueError(f"`exposure` is {column[0]!r} in row 0. Give {kinds}.")
-    return values.astype(np.float64)
+    lengths = np.broadcast_to(read_lengths("exposure", exposure, timeline.unit), timeline.n_rows)
+    if (missing := np.isnan(lengths)).any():
+        raise ValueError(f"`exposure` is missing in {timeline.place(first_row(missing))}. {_CURE}")
+    return lengths
+
+
+def _is_single_precision(values: Any) -> bool:
+    return read_column(values if np.ndim(values) else np.atleast_1d(values)).dtype == np.float32
 
 
 def _rounding(times: Any, timeline: Timeline) -> np.ndarray:
     """How far the time of each row may be off, in the model's unit."""
     if timeline.unit is not None:
         return np.full(timeline.n_rows, np.timedelta64(1, "ns") / timeline.unit)
-    single = str(getattr(times, "dtype", "")).lower() == "float32"
+    single = _is_single_precision(as_constant("times", times))
     size = np.maximum(np.abs(timeline.times), np.abs(timeline.origins[timeline.series]))
     return size * (np.finfo(np.float32).eps if single else _ULPS * np.finfo(np.float64).eps)
 
 
 def read_exposure(exposure: Any, times: Any, timeline: Timeline) -> Timeline:
     """The timeline with its exposures. One that ends at the next row but for rounding does."""
+    exposure = as_constant("exposure", exposure)
     lengths = _read_lengths(exposure, timeline)
     if (bad := ~((lengths >= 0) & (lengths < np.inf))).any():
         raise ValueError(
@@ -65,7 +52,7 @@ def read_exposure(exposure: Any, times: Any, timeline: Timeline) -> Timeline:
     later = np.flatnonzero(before >= 0)
     rows, ends, rounding = before[later], starts + lengths, _rounding(times, timeline)
     noise = rounding[rows] + rounding[later] + _ULPS * np.spacing(starts[later])
-    if str(getattr(exposure, "dtype", "")).lower() == "float32":
+    if _is_single_precision(exposure):
         noise += np.finfo(np.float32).eps * lengths[rows]
     excess, most = ends[rows] - starts[later], lengths[rows] / 4
     if (bad := excess > np.minimum(noise + _OVERLAP * lengths[rows], most)).any():

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from pytensor.graph.basic import Constant, Variable
 
-from pymc_ssde.distributions.labels import mode_numbers
-from pymc_ssde.distributions.timeline import Timeline, first_row
+from pymc_ssde.distributions.columns import axis_labels, read_column, read_floats
+from pymc_ssde.distributions.comparing import read_positions
+from pymc_ssde.distributions.mode_order import mode_places
+from pymc_ssde.distributions.timeline import Timeline, as_constant, first_row
 
 _log = logging.getLogger("pymc.ssde")
 
@@ -35,39 +35,19 @@ class KnownModes:
         return f"mode {' or '.join(repr(self.names[k]) for k in np.flatnonzero(self.allowed[row]))}"
 
 
-def _constant(name: str, value: Any) -> Any:
-    if isinstance(value, Variable) and not isinstance(value, Constant):
-        raise ValueError(
-            f"`{name}` of a MarkovJumpProcess must be constant, not pm.Data or a random variable. "
-            "Pass the values themselves, and declare the model again for other ones."
-        )
-    return value.data if isinstance(value, Constant) else value
-
-
-def _as_series(values: Any) -> pd.Series:
-    plain = isinstance(values, list | tuple | np.ma.MaskedArray | pd.Series | pd.Categorical)
-    return pd.Series(values if plain else np.asarray(values)).reset_index(drop=True)
-
-
 def _read_sets(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
-    observed = observed.to_pandas() if isinstance(observed, xr.DataArray) else observed
-    given = pd.DataFrame(observed)
-    if set(given.columns) == set(names) and isinstance(observed, pd.DataFrame):
-        given = given[names]
-    elif all(isinstance(label, str) for label in [*given.columns, *names]):
-        raise ValueError(
-            f"`observed` has the columns {given.columns.tolist()}, but the modes are {names}. Give "
-            "it those, or pass a plain array in that order."
-        )
-    flags = given.isin([0, 1]).to_numpy()
-    if not flags.all():
-        row = first_row(~flags)
-        raise ValueError(
-            f"`observed` has a column for each mode, so it must be true or false throughout, but "
-            f"{timeline.place(row)} is {given.iloc[row].tolist()}. Where nothing is known, let "
-            "all be true."
-        )
-    allowed = given.to_numpy().astype(bool)
+    cure = "Where nothing is known, let all be true."
+    trouble = "`observed` has a column for each mode, so it must be true or false throughout"
+    try:
+        given = read_floats(observed)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{trouble} ({error}). {cure}") from None
+    if (wrong := ~np.isin(given, [0, 1])).any():
+        row = first_row(wrong)
+        raise ValueError(f"{trouble}, but {timeline.place(row)} is {given[row].tolist()}. {cure}")
+    allowed, columns = given.astype(bool), axis_labels(observed).get(1)
+    places = None if columns is None else mode_places("observed", columns, names, "columns")
+    allowed = allowed if places is None else allowed[:, places]
     if (empty := ~allowed.any(axis=1)).any():
         raise ValueError(
             f"`observed` allows no mode in {timeline.place(first_row(empty))}. Where nothing is "
@@ -76,28 +56,16 @@ def _read_sets(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
     return allowed
 
 
-def _warn_of_numbered_names(numbers: np.ndarray, names: list) -> None:
-    if names != list(range(len(names))) and set(numbers.tolist()) <= set(names):
-        warnings.warn(
-            f'The coordinate "mode" is {names}, but numbers in `observed` are positions, which '
-            "count from 0. If they are meant as those labels, make both text.",
-            stacklevel=5,
-        )
-
-
 def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
-    """From numbers, or from the names of the modes."""
-    given = _as_series(observed)
-    seen = np.flatnonzero(given.notna())
-    codes, values = pd.factorize(given[seen].astype(object))
-    places = mode_numbers(names)
-    modes = np.array([places.get(value, -1) for value in values], np.int64)[codes]
-    if (modes < 0).any():
-        row = seen[first_row(modes < 0)]
-        value = np.asarray(given[row]).item()
+    """Read the modes that each row allows from a column of their positions or their names."""
+    given = read_column(observed)
+    modes, unknown = read_positions("observed", given, names), given.isna().to_numpy()
+    if (strange := (modes < 0) & ~unknown).any():
+        row = first_row(strange)
+        value = given.tolist()[row]
         named = "" if names == list(range(len(names))) else f", which are called {names}"
         cure = "Count the modes from 0, and use NaN where the mode is unknown."
-        if isinstance(value, str):
+        if isinstance(value, str) or (named and not isinstance(names[0], str)):
             cure = "Use one of those names, and NaN where the mode is unknown."
         if isinstance(value, str) and not named:
             cure = f'Give the model a coordinate "mode" with {len(names)} names, or use numbers.'
@@ -105,28 +73,25 @@ def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
             f"`observed` is {value!r} in {timeline.place(row)}, but `rates` has the modes 0 to "
             f"{len(names) - 1}{named}. {cure}"
         )
-    if len(values) and not any(isinstance(value, str) for value in values):
-        _warn_of_numbered_names(np.unique(modes), names)
-    allowed = np.ones((len(given), len(names)), bool)
-    allowed[seen] = modes[:, None] == np.arange(len(names))
-    return allowed
+    return unknown[:, None] | (modes[:, None] == np.arange(len(names)))
 
 
-def _read_flags(entered: Any, timeline: Timeline) -> np.ndarray:
+def _read_flags(entered: Any, known: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """Read `entered` for each row. It may be missing, as a comparison is, where the mode is."""
     cure = "Pass a comparison, such as state == death, that is false where the mode is unknown."
     if np.shape(entered) != (timeline.n_rows,):
         raise ValueError(
             f"`entered` has shape {np.shape(entered)}, but must be true or false for each of the "
             f"{timeline.n_rows} rows. {cure}"
         )
-    column = _as_series(entered).astype(object)
-    if (wrong := ~column.isin([0, 1]).to_numpy()).any():
+    column = read_column(entered).astype(object)
+    if (wrong := ~(column.isin([0, 1]) | (column.isna() & ~known)).to_numpy()).any():
         row = first_row(wrong)
         raise ValueError(
             f"`entered` must be true or false, but is {column[row]} in {timeline.place(row)}. "
             f"{cure}"
         )
-    return column.to_numpy().astype(bool)
+    return column.isin([1]).to_numpy()
 
 
 def _require(fine: np.ndarray, timeline: Timeline, trouble: str) -> None:
@@ -140,7 +105,7 @@ def _read_entries(entered: Any, allowed: np.ndarray, timeline: Timeline) -> tupl
     known, later = allowed.sum(axis=1) == 1, before >= 0
     changes = later & (modes != modes[before])
     everywhere = isinstance(entered, bool | np.bool_)
-    flags = changes if everywhere else _read_flags(entered, timeline)
+    flags = changes if everywhere else _read_flags(entered, known, timeline)
     cure = "give `entered` for each row, and false there" if everywhere else "make it false there"
     _require(
         later | ~flags,
@@ -180,7 +145,9 @@ def read_known_modes(
     observed: Any, entered: Any, timeline: Timeline, names: list
 ) -> KnownModes | None:
     """None if nothing is known."""
-    observed, entered = _constant("observed", observed), _constant("entered", entered)
+    observed, entered = as_constant("observed", observed), as_constant("entered", entered)
+    if isinstance(observed, xr.DataArray) and "mode" in observed.dims:
+        observed = observed.transpose(..., "mode")
     shapes = (timeline.n_rows,), (timeline.n_rows, len(names))
     observed = np.full(shapes[0], np.nan) if observed is None else observed
     try:

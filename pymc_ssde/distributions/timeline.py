@@ -1,6 +1,5 @@
 """The user's times and series labels, and their translation to the rows that kernels see."""
 
-import datetime
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +8,9 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.basic import Constant, Variable
 
+from pymc_ssde.distributions.columns import read_column, without_categories
+from pymc_ssde.distributions.dates import as_temporal, time_after, time_between
+from pymc_ssde.distributions.durations import read_duration
 from pymc_ssde.ops.processes import Grid
 
 
@@ -17,25 +19,25 @@ def first_row(flags: np.ndarray) -> int:
     return int(np.argwhere(flags)[0][0])
 
 
-def as_column(name: str, values: Any, length: int | None = None) -> pd.Index:
-    """A constant one-dimensional argument with no missing entries."""
-    if isinstance(values, Constant):
-        values = values.data
-    if isinstance(values, Variable):
+def as_constant(name: str, values: Any) -> Any:
+    """Return the values of an argument, and refuse a tensor whose values may change."""
+    if isinstance(values, Variable) and not isinstance(values, Constant):
         raise ValueError(
             f"`{name}` must be constant, not pm.Data or a random variable. Pass the values "
             "themselves, and declare the model again for other ones."
         )
-    if isinstance(values, np.ma.MaskedArray):
-        values = pd.Series(values)
-    if not isinstance(values, pd.Index | pd.Series | pd.Categorical):
-        if np.ndim(values) != 1:
-            raise ValueError(
-                f"`{name}` must have one entry per row, but its shape is {np.shape(values)}. "
-                "Pass a single column. Several series go one after another, labelled by `series`."
-            )
-        values = values if isinstance(values, list) else np.asarray(values)
-    column = pd.Index(values)
+    return values.data if isinstance(values, Constant) else values
+
+
+def as_column(name: str, values: Any, length: int | None = None) -> pd.Index:
+    """Read a constant one-dimensional argument that has no missing entries."""
+    values = as_constant(name, values)
+    if np.ndim(values) != 1:
+        raise ValueError(
+            f"`{name}` must have one entry per row, but its shape is {np.shape(values)}. "
+            "Pass a single column. Several series go one after another, labelled by `series`."
+        )
+    column = pd.Index(read_column(values))
     if length is not None and len(column) != length:
         raise ValueError(
             f"`{name}` has {len(column)} entries but `times` has {length}, so row "
@@ -47,22 +49,19 @@ def as_column(name: str, values: Any, length: int | None = None) -> pd.Index:
 
 
 def read_times(times: Any, name: str = "times") -> tuple[np.ndarray, Any]:
-    """Times as int64, float64, timedelta64 or UTC datetime64, and their time zone if any."""
+    """Read times as int64, float64, timedelta64 or UTC datetime64, with any time zone."""
     column = as_column(name, times)
     if len(column) == 0:
         raise ValueError(f"`{name}` is empty. Give at least one time.")
-    if isinstance(column, pd.PeriodIndex):
-        column = column.to_timestamp()
-    if column.dtype == object and isinstance(column[0], datetime.date | np.datetime64):
-        column = pd.to_datetime(column, utc=getattr(column[0], "tzinfo", None) is not None)
+    column = as_temporal(without_categories(column))
     zone = getattr(column, "tz", None)
-    values = (column.tz_convert(None) if zone else column).infer_objects().to_numpy()
+    values = (column.tz_convert(None) if zone else column).to_numpy()
     if values.dtype.kind in "Mm":
         return values, zone
     if values.dtype.kind not in "iuf":
         raise ValueError(
-            f"`{name}` must be numbers or datetimes, but row 0 is {column[0]!r}. Convert text "
-            "with pandas.to_datetime or pandas.to_numeric."
+            f"`{name}` must be numbers or datetimes, all of one kind, but row 0 is {column[0]!r}. "
+            "Convert them with pandas.to_datetime or pandas.to_numeric."
         )
     if not np.isfinite(values).all():
         row = first_row(~np.isfinite(values))
@@ -83,17 +82,9 @@ def _read_unit(time_unit: Any, times: np.ndarray) -> np.timedelta64 | None:
             f"`times` are datetimes or durations (row 0 is {times[0]}), so `time_unit` must say "
             'what the rates, A, b and D are per: for example "D", "h", "min" or "s".'
         )
-    try:
-        bare = isinstance(time_unit, str) and time_unit.isalpha()
-        unit = pd.Timedelta(f"1{time_unit}" if bare else time_unit)
-    except (ValueError, TypeError):
-        unit = pd.NaT
-    if not unit > pd.Timedelta(0) or isinstance(time_unit, int | float):
-        raise ValueError(
-            f'`time_unit` must be a fixed duration such as "D", "h" or "365.25D", not '
-            f"{time_unit!r}. Months and years vary in length: give them in days."
-        )
-    return unit.to_timedelta64()
+    if not (unit := read_duration("time_unit", time_unit)) > np.timedelta64(0, "s"):
+        raise ValueError(f'`time_unit` is {time_unit!r}. Give a positive duration, such as "D".')
+    return unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,16 +179,16 @@ class Timeline:
         return f"row {row} (series {self.labels.tolist()[self.series[row]]!r})"
 
     def elapsed(self, times: np.ndarray, series: np.ndarray) -> np.ndarray:
-        """Time since the start of each given series, in the model's unit."""
-        since = times - self.origins[series]
-        return since.astype(np.float64) if self.unit is None else since / self.unit
+        """Return the time since the start of each given series, in the model's unit."""
+        if self.unit is None:
+            return (times - self.origins[series]).astype(np.float64)
+        return time_between(self.origins[series], times, self.unit)
 
     def absolute(self, elapsed: np.ndarray, series: np.ndarray) -> np.ndarray:
-        """The inverse of `elapsed`."""
+        """Return the times at which so much has elapsed since the start of each given series."""
         if self.unit is None:
             return self.origins[series] + elapsed
-        nanoseconds = np.round(elapsed * (self.unit / np.timedelta64(1, "ns")))
-        return self.origins[series] + nanoseconds.astype("timedelta64[ns]")
+        return time_after(self.origins[series], elapsed, self.unit, self.times)
 
     def grid(self, group: np.ndarray) -> Grid:
         """The kernels' view, given a group for each of the user's rows."""

@@ -5,7 +5,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
@@ -13,6 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ssde.distributions.arguments import as_data
 from pymc_ssde.distributions.capacity import MAX_DIMENSIONS, MAX_JUMPS, MAX_MODES
+from pymc_ssde.distributions.columns import frame_columns
 from pymc_ssde.distributions.inverse_wishart import InverseWishart
 from pymc_ssde.distributions.jump_process import MarkovJumpProcess
 from pymc_ssde.distributions.matrix_normal import MatrixNormal, Standardise
@@ -100,8 +100,8 @@ def _sde_parameters(prior: Hyperparameters, scalar: bool) -> dict[str, TensorVar
 
 
 def _coords(x: Any, n: int, n_modes: int) -> dict[str, list]:
-    named = isinstance(x, pd.DataFrame) and x.columns.is_unique
-    states: list = [str(column) for column in x.columns] if named else list(range(n))
+    names = [str(label) for label, _ in frame_columns(x) or ()]
+    states: list = names if len(set(names)) == n else list(range(n))
     coords: dict[str, list] = {
         "mode": list(range(n_modes)),
         "transition": [f"{i}->{j}" for i, j in itertools.permutations(range(n_modes), 2)],

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 from scipy.special import chdtri
 
+from pymc_ssde.distributions.columns import read_floats
 from pymc_ssde.distributions.inverse_wishart import check_definite, check_dof
 from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.models.clusters import count_switches, find_clusters, relaxation
@@ -108,7 +109,7 @@ def empirical_hyperparameters(
 def _read_override(name: str, given: Any, shape: tuple[int, ...], n: int) -> np.ndarray:
     square = name.endswith(("_scale", "_precision"))
     try:
-        value = np.asarray(given, float)
+        value = read_floats(given)
         if square and value.ndim < 2 and (value.ndim == 0 or shape[-1] == 1):
             value = value[..., None, None] * np.eye(shape[-1])
         elif name == "drift_mean" and n == 1 and value.ndim == 2:

@@ -1,13 +1,13 @@
 """The time axis of a plot, and posterior draws along it at the resolution of a screen."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
+from pymc_ssde.distributions.arguments import as_data
 from pymc_ssde.plots.levels import fitted_levels
 from pymc_ssde.plots.observations import Observations
 from pymc_ssde.posterior.fit import Fit
@@ -96,25 +96,17 @@ class Canvas:
         return np.stack([first, np.maximum(np.append(first[1:], 0), first + 1)])
 
     def truth(
-        self, truth: Any, n_columns: int, names: Sequence = ()
+        self, truth: Any, n_columns: int, read: Callable[[str, Any], np.ndarray] = as_data
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The visible times and values of a true path, given at the rows or as (times, values).
+        """Return the visible times and values of a true path.
 
-        Text becomes its first place among `names`, or a place after them.
+        It is given at the rows or as (times, values), and `read` turns its values into numbers.
         """
         times, shown = self._timeline.times, self._in_series
         if isinstance(truth, tuple) and len(truth) == 2 and np.ndim(truth[0]) == 1:
             times = read_like(self._timeline, truth[0], "truth")
             truth, shown = truth[1], np.ones(len(times), bool)
-        try:
-            values = np.asarray(truth, np.float64)
-        except ValueError:  # Names of modes.
-            given = np.asarray(truth, object)
-            labels = [*names, *pd.Index(given.ravel()).dropna().unique()]
-            places = {label: labels.index(label) for label in labels}
-            values = np.reshape(
-                [places.get(own, np.nan) for own in given.flat], given.shape
-            ).astype(float)
+        values = read("truth", truth)
         if values.shape[:1] != times.shape or values.size != len(times) * n_columns:
             shape = (len(times), n_columns)[: 1 + (n_columns > 1)]
             raise ValueError(

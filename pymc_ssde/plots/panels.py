@@ -1,12 +1,16 @@
 """Pictures of the posterior over time: the probabilities of the modes, and the law of y."""
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from scipy.optimize import linear_sum_assignment
 
+from pymc_ssde.distributions.columns import frame_columns, read_column
+from pymc_ssde.distributions.comparing import find_labels, read_positions
 from pymc_ssde.plots.canvas import Canvas
 from pymc_ssde.plots.observations import direct_observations
 from pymc_ssde.posterior.fit import Fit
@@ -53,6 +57,17 @@ def _legend(axes: Sequence["Axes"], entries: dict[str, Any] | None = None) -> No
         text.set_parse_math(False)
     for line in legend.get_lines():
         line.set(alpha=1.0, markersize=3.0)  # also for the faint markers of a crowd
+
+
+def _true_modes(name: str, truth: Any, modes: list, states: list) -> np.ndarray:
+    """Number each true value by its place among the modes, then the states, then any others."""
+    if (columns := frame_columns(truth)) is not None and len(columns) == 1:
+        truth = columns[0][1]
+    column = read_column(truth if np.ndim(truth) == 1 else np.ravel(truth))
+    places, (codes, distinct) = read_positions(name, column, modes), pd.factorize(column)
+    known = find_labels(distinct, states)
+    others = len(modes) + np.where(known < 0, len(states) + np.arange(len(known)), known)
+    return np.where(places < 0, np.append(others, np.nan)[codes], places)
 
 
 def _renumbered(truth: np.ndarray, columns: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -119,7 +134,8 @@ def plot_modes(
     """
     fit = fit_of_modes(idata, var_name, model)
     canvas, (places, labels) = Canvas(fit, series, start, end), read_merge(merge, fit.mode_labels)
-    true = None if truth is None else canvas.truth(truth, 1, [*fit.mode_labels, *labels])
+    read = functools.partial(_true_modes, modes=fit.mode_labels, states=labels)
+    true = None if truth is None else canvas.truth(truth, 1, read)
     modes = places[canvas.draws(group, inputs, with_states=False)[fit.process.name][..., 0]]
     [axis] = _axes(ax, 1, 1.4)
     shares = [(modes == mode).mean(axis=0) for mode in range(len(labels))]

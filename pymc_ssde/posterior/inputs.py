@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_ssde.distributions.arguments import read_group
+from pymc_ssde.distributions.columns import frame_columns, read_floats
+from pymc_ssde.distributions.timeline import first_row
 from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.times import Request
@@ -32,7 +33,7 @@ Inputs = dict[Variable, Input]
 def _read_input(name: str, data: Variable, values: Any, count: int) -> Input:
     each = np.shape(value_of(data))[1:]
     try:
-        values = np.asarray(values.to_numpy() if isinstance(values, pd.Series) else values, float)
+        values = read_floats(values)
     except (TypeError, ValueError) as error:
         raise ValueError(f"`inputs` must give numbers for {name} ({error}).") from None
     if values.shape not in (each, (count, *each)):
@@ -42,8 +43,12 @@ def _read_input(name: str, data: Variable, values: Any, count: int) -> Input:
         )
     with np.errstate(invalid="ignore"):
         stored = values.astype(data.dtype)
-    if not (np.isfinite(values).all() and np.allclose(stored, values)):
-        raise ValueError(f"`inputs` must give finite numbers of the type {data.dtype} for {name}.")
+    if (bad := ~(np.isfinite(values) & np.isclose(stored, values))).any():
+        where = f" in row {first_row(bad)}" if bad.ndim else ""
+        raise ValueError(
+            f"`inputs` must give finite numbers of the type {data.dtype} for {name}, but has "
+            f"{values[bad][0]}{where}."
+        )
     return Input(stored.reshape(-1, *each), stored.shape == each)
 
 
@@ -66,7 +71,9 @@ def _appended(fit: Fit, name: str, group: Any, count: int) -> Input:
 def read_inputs(fit: Fit, inputs: Any, group: Any, request: Request) -> tuple[Inputs, Any]:
     """From the argument and from `pm.set_data`, with what is left for `group` to say."""
     ahead = request.ahead(fit.process.rows)
-    if not (inputs is None or isinstance(inputs, Mapping | pd.DataFrame)):
+    if (columns := frame_columns(inputs)) is not None:
+        inputs = dict(columns)
+    if not (inputs is None or isinstance(inputs, Mapping)):
         raise ValueError('`inputs` must map names of pm.Data to values, as in {"dose": [0, 1, 1]}.')
     used = fitted_inputs(fit.model)
     data, found = {v.name: v for v in fit.model.data_vars if v.name in used}, {}

@@ -7,7 +7,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_ssde.distributions.arguments import read_group
+from pymc_ssde.distributions.columns import read_column
+from pymc_ssde.distributions.comparing import few, read_positions
+from pymc_ssde.distributions.durations import read_lengths
 from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.kernels.base.arrays import Rows
 from pymc_ssde.kernels.base.matrix import size_of
@@ -23,16 +25,8 @@ _MAX_BYTES = 2**31
 
 
 def _read_horizons(horizon: Any, timeline: Timeline) -> np.ndarray:
-    """In the model's unit."""
-    try:
-        given = pd.Index(np.atleast_1d(horizon))
-        # pandas would read text without a unit as nanoseconds.
-        bare = given.dtype.kind == "O" and pd.to_numeric(given, errors="coerce").notna().any()
-        if timeline.unit is not None and given.dtype.kind in "mO" and not bare:
-            given = pd.to_timedelta(given) / timeline.unit
-        lengths = given.to_numpy(float) if given.dtype.kind in "iuf" else np.zeros(0)
-    except (TypeError, ValueError):
-        lengths = np.zeros(0)
+    """Return the horizons in the model's unit."""
+    lengths = read_lengths("horizon", horizon, timeline.unit)
     if not (len(lengths) and ((lengths >= 0) & (lengths < np.inf)).all()):
         unit = (
             "the unit of `times`"
@@ -51,17 +45,18 @@ def _read_groups(group: Any, labels: list) -> np.ndarray:
         return np.arange(len(labels) or 1)
     if not labels:
         raise ValueError("`group` was given, but the rates have no groups. Leave it out.")
-    if not np.size(group):
-        raise ValueError("`group` is empty. Give one or more, or leave it out for all.")
-    given = np.atleast_1d(group).tolist()
-    if all(isinstance(label, str) for label in given):
-        if strangers := [label for label in given if label not in labels]:
-            raise ValueError(
-                f"`group` names {strangers[0]!r}, but the groups are {labels[:4]}"
-                f"{' and so on' * (len(labels) > 4)}. Give those, or positions from 0."
-            )
-        return np.array([labels.index(label) for label in given])
-    return read_group(np.atleast_1d(group), np.size(group), len(labels))
+    if np.ndim(group) > 1 or not np.size(group):
+        raise ValueError(
+            f"`group` has shape {np.shape(group)}. Give one or a list, or leave it out for all."
+        )
+    given = read_column(group if np.ndim(group) else np.atleast_1d(group))
+    places = read_positions("group", given, labels, "groups")
+    if (places < 0).any():
+        raise ValueError(
+            f"`group` names {given[places < 0].tolist()[0]!r}, but the groups are {few(labels)}. "
+            "Give those, or positions from 0."
+        )
+    return places
 
 
 def _transition_probabilities(rates: np.ndarray, horizons: np.ndarray) -> np.ndarray:
@@ -96,7 +91,8 @@ def kinetics(
         The time over which to give the transition probabilities, in the unit of the rates. With
         datetimes it may be a duration, such as "30D".
     group : int, str or array_like, optional
-        Which groups of the rates to use, by position or by a label that is text; by default all.
+        Which groups of the rates to use, by label or by position; by default all. A number that
+        could be either is refused: give that label as text.
     thin, progressbar, var_name, model
         As for `sample_paths`.
 

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_ssde.distributions.comparing import find_labels
+from pymc_ssde.distributions.dates import storable
 from pymc_ssde.distributions.timeline import Timeline, as_column, first_row, read_times
 from pymc_ssde.kernels.base.arrays import Path, Rows
 
@@ -19,8 +21,8 @@ def series_of(entries: Rows | Path) -> np.ndarray:
 
 
 def in_zone(timeline: Timeline, times: np.ndarray) -> pd.Index:
-    """Times as the user gave the model's: datetimes get their time zone back."""
-    index = pd.Index(times)
+    """Return times as the user gave the model's, so that datetimes get their time zone back."""
+    index = pd.Index(storable(times))
     return index.tz_localize("UTC").tz_convert(timeline.zone) if timeline.zone else index
 
 
@@ -36,11 +38,12 @@ def read_series(timeline: Timeline, series: Any, count: int) -> np.ndarray:
     if series is None:
         raise ValueError(f"`series` is needed, since the process has several. Give one of {known}.")
     labels = as_column("series", [series] * count if np.ndim(series) == 0 else series, count)
-    codes = timeline.labels.get_indexer(labels)
+    which, distinct = pd.factorize(labels)
+    codes = find_labels(distinct, timeline.labels)[which]
     if (codes < 0).any():
         unknown = labels.tolist()[first_row(codes < 0)]
         raise ValueError(f"`series` {unknown!r} is not in the model. Give one of {known}.")
-    return codes.astype(np.int64)
+    return codes
 
 
 def _kind(times: np.ndarray, zone: Any) -> str:
@@ -87,7 +90,9 @@ class Request(NamedTuple):
         elapsed = timeline.elapsed(values, codes)
         if (elapsed < 0).any():
             row = first_row(elapsed < 0)
-            early, start = in_zone(timeline, np.array([values[row], timeline.origins[codes[row]]]))
+            [early], [start] = (
+                in_zone(timeline, t[[row]]) for t in (values, timeline.origins[codes])
+            )
             labels = timeline.labels
             what = "the process" if labels is None else f"series {labels.tolist()[codes[row]]!r}"
             raise ValueError(

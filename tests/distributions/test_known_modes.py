@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -121,14 +123,14 @@ BAD = {
     r"`observed` has shape \(5,\)": {"observed": SEEN[1:]},
     r"`observed` has shape \(6, 2\)": {"observed": SETS[:, 1:]},
     r"`observed` has shape that varies": {"observed": [[0], [0, 1], 0, 1, 2, 1]},
-    r"`observed` of a MarkovJumpProcess must be constant": {"observed": pt.vector()},
+    r"`observed` must be constant": {"observed": pt.vector()},
     r"true in row 1 \(series 'b'\), which is its first": {"entered": changed(DEAD, 1, True)},
     r"true in row 2 \(series 'a'\).*single mode": {"entered": changed(DEAD, 2, True)},
     r"true in row 4 \(series 'a'\).*single mode": {"observed": None, "entered": DEAD},
     r"true in row 4 \(series 'a'\).*same time": {"times": changed(TIMES, 2, 2), "entered": DEAD},
     r"`entered` must be true or false, but is 2 in row 4": {"entered": 2 * DEAD},
     r"`entered` has shape \(\).*comparison": {"entered": 2},
-    r"but is nan in row 2.*false where": {"entered": changed(1.0 * DEAD, 2, NAN)},
+    r"but is nan in row 3.*false where": {"entered": changed(1.0 * DEAD, 3, NAN)},
     r"`observed` has the columns": {"observed": pd.DataFrame(SETS, columns=["s_0", "s_1", "s_2"])},
     r"`max_jumps` is 2, but `observed` takes 3": {"max_jumps": 2},
 }
@@ -154,9 +156,60 @@ def test_the_rates_of_a_group_decide_what_can_follow_its_rows():
         declare(rates, group=[0, 1, 0, 0, 0, 0])
 
 
-def test_numbers_that_may_be_meant_as_labels_get_a_warning():
-    with pytest.warns(UserWarning, match="positions"):
-        declare(coords={"mode": [1, 2, 3]}, observed=[1, 1, NAN, 1, 2, 1])
+def modes_read(names, observed):
+    rows = {"times": np.arange(len(observed)), "series": None, "init_probs": None}
+    model = declare(np.ones((3, 3)), {"mode": names}, observed=observed, **rows)
+    return model["z_path"].owner.op.known.allowed.argmax(axis=1).tolist()
+
+
+@pytest.mark.parametrize(
+    ("names", "observed"),
+    [
+        ([1, 2, 3], [1, 2, 3, NAN]),
+        ([1, 2, 3], [0, 1, 2, NAN]),
+        ([1, 2, 3], ["1", "2", "3", None]),
+        (["1", "2", "3"], [1, 2, 3, 1]),
+        ([0.5, 1.5, 2.5], [0.5, 1.5, 2.5, 0.5]),
+        ([2, 1, 0], pd.Categorical([2, 1, 0, 2], [2, 1, 0])),
+    ],
+)
+def test_numbers_are_labels_or_positions_whichever_fits(names, observed):
+    assert modes_read(names, observed) == [0, 1, 2, 0]
+
+
+@pytest.mark.parametrize("names", [[1, 2, 3], ["1", "2", "3"], [2, 1, 0]])
+def test_numbers_that_fit_both_ways_are_refused_with_cures_that_work(names):
+    for observed in ([1, 2], [1.0, 2.0, NAN], pd.Categorical([1, 2])):
+        with pytest.raises(ValueError, match="`observed` holds.*as text.*Categorical"):
+            modes_read(names, observed)
+    labels = names[:2]
+    assert modes_read(names, list(map(str, labels))) == [0, 1]
+    assert modes_read(names, pd.Categorical(labels, names)) == [0, 1]
+
+
+@pytest.mark.parametrize("names", [NAMES, [0, 1, 2], [1, 2, 3], ["1", "2", "3"], [30, 10, 20]])
+def test_the_columns_of_allowed_modes_are_matched_by_label(names):
+    order = [2, 0, 1]
+    labels, flags = [names[k] for k in order], np.eye(3, dtype=bool)[:, order]
+    columns = dict(zip(map(str, labels), flags.T, strict=True))
+    for observed in (
+        pd.DataFrame(flags, columns=labels).convert_dtypes(),
+        pd.DataFrame(columns),
+        pl.DataFrame(columns),
+        pa.table(columns),
+        xr.DataArray(flags, {"mode": labels}, ["row", "mode"]).T,
+        pl.Series("state", names).to_dummies(),
+        pl.DataFrame(np.eye(3)),
+    ):
+        assert modes_read(names, observed) == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("names", "columns"), [([2, 1, 0], None), ([1, 2, 3], [1, 2, 4]), (NAMES, [3, 1, 2])]
+)
+def test_columns_that_do_not_tell_the_modes_are_refused(names, columns):
+    with pytest.raises(ValueError, match="`observed` has the .*columns"):
+        modes_read(names, pd.DataFrame(np.eye(3), columns=columns))
 
 
 def test_when_the_rows_are_a_list_of_every_jump():

@@ -1,6 +1,6 @@
 """Values by series reach the series that they are labelled with."""
 
-import warnings
+import datetime
 
 import numpy as np
 import pandas as pd
@@ -58,31 +58,64 @@ def test_integer_labels_and_vector_states():
     assert list(starts(lambda: 0, init_cov=variances) != 0) == [False, True, False]
 
 
-@pytest.mark.parametrize(
-    "plain", [np.array, pd.Series, lambda values: pm.Data("start", values, dims="number")]
-)
+@pytest.mark.parametrize("plain", [np.array, pd.Series])
 def test_values_without_labels_follow_the_sorted_labels_or_the_categories(plain):
     np.testing.assert_allclose(starts(lambda: plain([1.0, 10.0, 2.0])), VALUES)
     series = pd.Categorical(IDS, ["m1", "m2", "m10"])
     np.testing.assert_allclose(starts(lambda: plain([1.0, 2.0, 10.0]), series), VALUES)
 
 
-def test_other_labels_are_not_taken_in_silence():
-    for index in (["m10", "m2", "m3"], ["a", "b", "c"], ["m1", "m1", "m2"]):
+@pytest.mark.parametrize(
+    "start",
+    [
+        lambda: pm.Data("start", SERIES),
+        lambda: pm.Data("start", SERIES, dims="number"),
+        lambda: pm.Deterministic("twice", 2 * pm.Data("start", SERIES / 2), dims="number"),
+        lambda: pm.Data("start", np.c_[VALUES, VALUES]) @ [1, 0],
+        lambda: pm.Data("start", VALUES[:, None]).reshape((-1,)),
+        lambda: pm.Normal("noisy", pm.Data("start", SERIES), 1e-12),
+    ],
+)
+def test_data_without_the_labels_need_series_that_appear_in_sorted_order(start):
+    with pytest.raises(ValueError, match="`init_mean`.*pm.Data start.*`dims`"):
+        starts(start)
+    np.testing.assert_allclose(starts(start, sorted(IDS)), VALUES)
+
+
+def test_data_that_all_series_share_need_no_labels():
+    np.testing.assert_allclose(
+        starts(lambda: pm.Data("start", 2.0) * VALUES[[2, 0, 1]]), 2 * VALUES
+    )
+    shared = starts(lambda: pm.Data("start", [1.0, 2.0]), A=-np.eye(2))
+    np.testing.assert_allclose(shared, [[1, 2]] * 3)
+
+
+def test_labels_match_whatever_type_a_library_gave_them():
+    days = [datetime.date(2024, 1, day) for day in (3, 1, 2)]
+    np.testing.assert_allclose(
+        starts(lambda: pd.Series(VALUES, days), pd.to_datetime(days)), VALUES
+    )
+    np.testing.assert_allclose(
+        starts(lambda: pd.Series(VALUES, ["7", "5", "6"]), [7, 5, 6]), VALUES
+    )
+
+
+def test_other_labels_are_refused():
+    for index in (["m10", "m2", "m3"], ["a", "b", "c"], ["m1", "m1", "m2"], [0, 20, 40]):
         with pytest.raises(ValueError, match="`init_mean` is labelled.*one entry for series 'm1'"):
             starts(lambda own=index: pd.Series(VALUES, index=own))
-    with pytest.warns(UserWarning, match=r"taken in that order"):
-        np.testing.assert_allclose(starts(lambda: pd.Series([1, 10, 2], [0, 20, 40])), VALUES)
+    with pytest.raises(ValueError, match="`init_mean` is labelled.*one entry for series 'm3'"):
+        starts(lambda: pm.Normal("start", dims="mouse"), ["m1", "m2", "m3"])
 
 
-def test_series_that_are_numbered_from_zero_may_be_positions():
+def test_series_that_may_be_labels_or_positions_are_refused():
     def shuffled():
         return pm.Data("start", VALUES, dims="shuffled")
 
     np.testing.assert_allclose(starts(shuffled, [2, 0, 1]), VALUES)
     for init_mean in (shuffled, lambda: pd.Series(VALUES, [1, 2, 3])):
-        with pytest.warns(UserWarning, match="positions|in that order"):
-            np.testing.assert_allclose(starts(init_mean, [0, 1, 2]), VALUES)
+        with pytest.raises(ValueError, match="`init_mean`"):
+            starts(init_mean, [0, 1, 2])
 
 
 @pytest.mark.parametrize("by", ["series", "group"])
@@ -107,12 +140,11 @@ def test_first_modes_and_grouped_parameters(by):
     np.testing.assert_allclose(states[1::2], VALUES)
 
 
-def test_groups_that_contradict_the_labels_of_a_dimension_get_a_warning():
+def test_groups_that_contradict_the_labels_of_a_dimension_are_refused():
     with pm.Model(coords={"mouse": sorted(IDS)}):
         z = ssde.MarkovJumpProcess("z", [0.3, 0.3], times=np.zeros(3), series=IDS)
         b = pm.Normal("b", dims="mouse")[:, None]
         sde = {"A": -1, "b": b, "D": 1, "init_mean": 0, "init_cov": 1}
-        with warnings.catch_warnings(action="error", category=UserWarning):
-            ssde.SwitchingSDE("y", z, group=[1, 2, 0], **sde)
-        with pytest.warns(UserWarning, match="`b`.*will name the wrong series"):
+        ssde.SwitchingSDE("y", z, group=[1, 2, 0], **sde)
+        with pytest.raises(ValueError, match="`group` takes the entries of `b`"):
             ssde.SwitchingSDE("w", z, group=[0, 1, 2], **sde)

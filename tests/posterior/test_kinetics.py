@@ -148,3 +148,25 @@ def test_the_tables_keep_their_numbers_without_it(phases):
 def test_a_bad_merge_is_named(phases, merge):
     with pytest.raises(ValueError, match="`merge`"):
         ssde.dwell_times(merge=merge, **phases)
+
+
+def test_modes_and_groups_that_are_labelled_from_one():
+    with pm.Model(coords={"mode": [1, 2, 3]}):
+        rows = {"times": [0, 1, 0, 1], "series": [1, 1, 2, 2], "group": [0, 0, 1, 1]}
+        ssde.MarkovJumpProcess("z", np.ones((2, 3, 3)) * [[[1]], [[2]]], **rows)
+        idata = repeated(1, z_path=slots([0, 0.5, 0], [0, 2, 1]))
+        by_label = pd.Series(["ill", "well", "ill"], [3, 1, 2])
+        for merge in ({"ill": [2, 3]}, {"ill": ["2", "3"]}, {"w": 0, "ill": [1, 2]}, by_label):
+            ill = ssde.mode_probabilities(idata, merge=merge).sel(mode="ill")
+            assert ill.values.tolist() == [0, 1, 1, 1]
+        ax = ssde.plot_modes(idata, series=1, truth=[1, 3, 2, 2])
+        assert ax.get_yticklabels()[-1].get_text() == "truth"
+        pyplot.close(ax.figure)
+        for group in (2, "2"):
+            assert ssde.kinetics(idata, group=group)["mean_stay"].max() == 0.25
+        with pytest.raises(ValueError, match="`merge` holds 1, which may be"):
+            ssde.mode_probabilities(idata, merge={"alive": [1, 2]})
+        with pytest.raises(ValueError, match="`truth` holds 1, which may be"):
+            ssde.plot_modes(idata, series=1, truth=[1, 1, 2, 2])
+        with pytest.raises(ValueError, match="`group` holds 1, which may be"):
+            ssde.kinetics(idata, group=1)
