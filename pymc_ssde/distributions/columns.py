@@ -50,8 +50,6 @@ def _present_values(column: nw.Series) -> pd.Series:
     native, dtype = column.to_native(), column.dtype
     if isinstance(dtype, nw.Enum):
         return pd.Series(pd.Categorical(column.to_list(), dtype.categories))
-    if dtype.is_nested():
-        return pd.Series(column.to_list(), dtype=object)
     if isinstance(dtype, nw.Datetime) and dtype.time_zone is not None:
         # The name of a zone that pandas holds, such as a fixed offset, may not find it again.
         zone = getattr(getattr(native, "dtype", None), "tz", dtype.time_zone)
@@ -67,6 +65,8 @@ def read_column(values: Any) -> pd.Series:
     """
     if isinstance(values, xr.DataArray):
         values = values.to_index()  # which keeps a time zone
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
     if isinstance(values, list | tuple) and all(isinstance(v, np.timedelta64) for v in values):
         values = np.array(values)
     if isinstance(values, list | tuple | range | pd.Index | pd.api.extensions.ExtensionArray):
@@ -83,7 +83,7 @@ def read_column(values: Any) -> pd.Series:
         if array.dtype.kind == "m" and np.datetime_data(array.dtype)[0] in ("Y", "M", "generic"):
             # These have no fixed length, but pandas would give them one. As text they are refused.
             array = np.ma.asarray(array.data.astype(str))
-        present = pd.Series(array.data[rows])
+        present = pd.Series(array.data[rows], dtype=object if array.dtype.kind == "S" else None)
     return _with_plain_type(present).set_axis(np.flatnonzero(rows)).reindex(range(len(rows)))
 
 
@@ -99,9 +99,9 @@ def read_floats(values: Any) -> np.ndarray:
     """
     if columns := frame_columns(values):
         return np.column_stack([read_floats(column) for _, column in columns])
-    if isinstance(_wrapped(values), nw.Series):
-        values = read_column(values).to_numpy()
-    array = np.ma.asarray(values)
+    if isinstance(column := _wrapped(values), nw.Series):
+        values = column.to_list() if column.dtype.is_nested() else read_column(values).to_numpy()
+    array = np.ma.array(values, subok=False)
     if array.dtype.kind in "Mmc":
         raise TypeError(f"it holds values of the type {array.dtype}")
     floats, present = np.full(array.shape, np.nan), pd.notna(array.data) & ~np.ma.getmask(array)

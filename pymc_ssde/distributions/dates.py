@@ -5,10 +5,12 @@ happens after 292 years, and outside the years 1678 to 2262.
 """
 
 import datetime
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from cftime import DatetimeProlepticGregorian
 
 _NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9}
 _MOST_TICKS = 2.0**63 - 2**14  # of int64, less the rounding errors of the floats that check it
@@ -29,7 +31,7 @@ def _in_resolution(values: np.ndarray, resolution: str) -> np.ndarray:
 
 
 def as_temporal(column: pd.Index) -> pd.Index:
-    """Convert periods and Python's dates, datetimes and durations. Leave other values alone."""
+    """Convert periods, and dates or durations that are objects. Leave other values alone."""
     if isinstance(column, pd.PeriodIndex):
         try:
             return column.to_timestamp()
@@ -39,6 +41,9 @@ def as_temporal(column: pd.Index) -> pd.Index:
         return column
     if all(isinstance(value, datetime.timedelta) for value in column):
         return pd.Index(column.to_numpy().astype("m8[us]"))
+    if all(isinstance(value, DatetimeProlepticGregorian) for value in column):
+        # xarray opens a trace with these if its dates are too early or too late for nanoseconds.
+        return pd.Index(np.array([value.isoformat() for value in column], "M8[us]"))
     if not all(isinstance(value, datetime.date | np.datetime64) for value in column):
         return column
     zones = [getattr(value, "tzinfo", None) for value in column]
@@ -89,3 +94,9 @@ def storable(times: np.ndarray) -> np.ndarray:
     if times.dtype.kind != "M" or _tick(times) > 1 or not times.size:
         return times
     return times if np.ptp(_nanoseconds(times)) < _MOST_TICKS else _in_resolution(times, "us")
+
+
+def as_coordinate(labels: Sequence) -> pd.Index:
+    """Return a model's labels as an index. pandas 2 would force datetimes into nanoseconds."""
+    dated = len(labels) and all(isinstance(label, np.datetime64) for label in labels)
+    return pd.Index(np.array(labels) if dated else labels, tupleize_cols=False)

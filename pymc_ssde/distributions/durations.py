@@ -94,9 +94,11 @@ def read_lengths(name: str, values: Any, unit: np.timedelta64 | None) -> np.ndar
             f"`{name}` is {given[0]!r}{f' in row {rows[0]}' * (len(column) > 1)}. Give numbers in "
             "the unit of `times`, since those are no datetimes."
         )
-    durations = given.to_numpy()
-    if given.dtype.kind != "m":
+    zero = np.timedelta64(0, "s")
+    if given.dtype.kind == "m":
+        lengths[rows] = time_between(zero, given.to_numpy(), unit)
+    else:  # One by one, since their common resolution may not hold the longest.
         codes, distinct = pd.factorize(given)
-        durations = np.array([read_duration(name, value) for value in distinct])[codes]
-    lengths[rows] = time_between(np.timedelta64(0, "s"), durations, unit)
+        each = [time_between(zero, np.array([read_duration(name, v)]), unit) for v in distinct]
+        lengths[rows] = np.concatenate(each)[codes]
     return lengths

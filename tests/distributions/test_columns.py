@@ -128,6 +128,8 @@ def test_only_categories_that_a_user_can_order_give_the_order_of_the_series():
 
     assert order(pl.Series(["b", "a"], dtype=pl.Categorical)) == ["a", "b"]
     assert order(pl.Series(["a", "b"], dtype=pl.Enum(["b", "c", "a"]))) == ["b", "a"]
+    assert order(np.array([b"b", b"a"])) == [b"a", b"b"]
+    assert order(pd.MultiIndex.from_tuples([("b", 1), ("a", 2)])) == [("a", 2), ("b", 1)]
     assert order([decimal.Decimal(2**60 + 1), decimal.Decimal(2**60)]) == [2**60, 2**60 + 1]
 
 

@@ -127,4 +127,5 @@ def test_a_fit_over_centuries_is_saved_and_opened(kind, interpreted, tmp_path):
         opened = az.from_netcdf(tmp_path / "fit.nc")
         assert opened.posterior["time"].dt.year.values.tolist() == [day.year for day in days]
         pd.testing.assert_frame_equal(ssde.switch_times(opened), ssde.switch_times(idata))
+        assert in_days(ssde.sample_paths(opened, opened.posterior["time"]).indexes["time"]) == days
         ssde.plot_paths(opened, ax=Figure().subplots()).figure.draw_without_rendering()

@@ -82,8 +82,8 @@ def test_times_that_were_written_with_few_digits_do_not_overlap():
             r"`exposure` is 2.001 in row 1 \(series 'b'\), but row 3 starts 2 later",
         ),
         ([1, 1, 1], r"`exposure` has shape \(3,\), but `times` has 4"),
-        (pd.Timedelta("1s"), r"`exposure` is .* in row 0. Give numbers"),
-        ("1s", r"`exposure` is '1s' in row 0"),
+        (pd.Timedelta("1s"), r"`exposure` is Timedelta.*Give numbers"),
+        ("1s", r"`exposure` is '1s'. Give numbers"),
         (pt.scalar(), r"`exposure` must be constant"),
     ],
 )
