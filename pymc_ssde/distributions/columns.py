@@ -101,11 +101,12 @@ def read_floats(values: Any) -> np.ndarray:
         return np.column_stack([read_floats(column) for _, column in columns])
     if isinstance(column := _wrapped(values), nw.Series):
         values = column.to_list() if column.dtype.is_nested() else read_column(values).to_numpy()
-    array = np.ma.array(values, subok=False)
+    masked = np.ma.asarray(values)
+    array = np.asarray(masked.data)
     if array.dtype.kind in "Mmc":
         raise TypeError(f"it holds values of the type {array.dtype}")
-    floats, present = np.full(array.shape, np.nan), pd.notna(array.data) & ~np.ma.getmask(array)
-    floats[present] = array.data[present]
+    floats, present = np.full(array.shape, np.nan), pd.notna(array) & ~np.ma.getmask(masked)
+    floats[present] = array[present]
     return floats
 
 
