@@ -31,7 +31,6 @@ from pymc_ssde.distributions.labels import (
     Dims,
     by_series,
     declare_dims,
-    in_mode_order,
     series_first,
 )
 from pymc_ssde.distributions.sde_shapes import Setting, read_parameters, state_dimension
@@ -129,7 +128,7 @@ def _path_by_state(
             f"`init_probs` is {init_probs!r}, but `rates` that are a function have no stationary "
             "law. Give it as numbers, or give it a prior."
         )
-    probs = initial_probabilities(in_mode_order(init_probs), timeline, hybrid.field.n_modes)
+    probs = initial_probabilities(init_probs, timeline, hybrid.field.n_modes)
     room = affordable_jumps(timeline.n_rows) if max_jumps is None else read_max_jumps(max_jumps)
     shape = timeline.n_series + room + 1, 2
 
@@ -183,7 +182,7 @@ def _read_noise(D: Any, Q: Any, init_mean: Any, init_cov: Any, timeline: Timelin
                 "it as numbers, or give it a prior."
             )
     starts = {key: series_first(value, timeline) for key, value in starts.items()}
-    return {"A": 0.0, "b": 0.0, name: in_mode_order(noise), **starts}
+    return {"A": 0.0, "b": 0.0, name: noise, **starts}
 
 
 class HybridSDE:
@@ -258,11 +257,12 @@ class HybridSDE:
             span = n_modes * (grid.times[grid.first[1:] - 1].sum() or 1.0)
             matrices = pt.constant((1 - np.eye(n_modes)[None]) / span)
         else:
-            by_state, matrices = None, rate_matrices(in_mode_order(rates), timeline, None)[0]
+            by_state, matrices = None, rate_matrices(rates, timeline, None)[0]
             n_modes = matrices.type.shape[1]
         (_, _, D, mean, cov), _, _ = read_parameters(
             tensors,
             setting._replace(n_modes=n_modes),
+            given,
             lambda key, tensor: by_series(key, given[key], tensor, timeline),
         )
         require_few_nodes(count_steps(grid.times, dt).sum(), dt, n_modes, n or 1)

@@ -27,10 +27,10 @@ from pymc_ssde.distributions.labels import (
     by_series,
     declare_dims,
     group_labels,
-    in_mode_order,
     mode_labels,
     series_first,
 )
+from pymc_ssde.distributions.mode_order import by_mode, two_rates_by_mode
 from pymc_ssde.distributions.observed_modes import observe_modes
 from pymc_ssde.distributions.reachability import (
     Possible,
@@ -110,6 +110,10 @@ def rate_matrices(rates: Any, timeline: Timeline, group: Any) -> tuple[TensorVar
         )
     if n_modes > MAX_MODES:
         raise ValueError(f"`rates` has {n_modes} modes; at most {MAX_MODES} are supported.")
+    if len(shape) > 1:
+        given = by_mode("rates", rates, given, [len(shape) - 2, len(shape) - 1])
+    elif n_modes == 2:
+        given = two_rates_by_mode(rates, given)
     size, n_groups = int(np.prod(shape)), shape[0] if len(shape) == 3 else None
     cells = np.zeros((n_groups or 1, n_modes, n_modes), np.int64)
     moves, numbers = ~np.eye(n_modes, dtype=bool), 1 + np.arange(size).reshape(shape)
@@ -135,6 +139,7 @@ def initial_probabilities(init_probs: Any, timeline: Timeline, n_modes: int) -> 
             f"shape ({n_modes},), or ({n_series}, {n_modes}) for one row per series."
         )
     probs = by_series("init_probs", given, probs, timeline) if probs.ndim == 2 else probs
+    probs = by_mode("init_probs", given, probs, [probs.ndim - 1])
     value = known_value("init_probs", probs)
     if value is not None and ((value < 0).any() or np.abs(value.sum(-1) - 1).max() > 5e-5):
         raise ValueError(
@@ -235,7 +240,6 @@ class MarkovJumpProcess:
         timeline = instants = Timeline.read(times, series, time_unit)
         if exposure is not None:
             timeline = read_exposure(exposure, times, instants)
-        rates, init_probs = in_mode_order(rates), in_mode_order(init_probs)
         matrices, groups = rate_matrices(rates, timeline, group)
         grid = timeline.grid(read_group(group, timeline.n_rows, len(groups) if groups else None))
         times, first, group = map(np.array, grid)  # A graph's constants may become read-only.

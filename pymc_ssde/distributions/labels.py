@@ -164,24 +164,6 @@ def mode_labels(model: pm.Model, n_modes: int) -> list:
     return pd.Index(labels, tupleize_cols=False).tolist() if fits else list(range(n_modes))
 
 
-def in_mode_order(value: Any) -> Any:
-    """With each axis that is labelled with the names of the modes put in their order."""
-    names = pd.Index(list(pm.modelcontext(None).coords.get("mode") or ()), tupleize_cols=False)
-    if names.inferred_type != "string":
-        return value
-    if isinstance(value, xr.DataArray):
-        found = {
-            dim: permutation(value.indexes[dim], names)
-            for dim in value.dims
-            if dim in value.indexes
-        }
-        return value.isel({dim: places for dim, places in found.items() if places is not None})
-    for axis, index in enumerate(value.axes if isinstance(value, pd.Series | pd.DataFrame) else ()):
-        if (places := permutation(index, names)) is not None:
-            value = value.take(places, axis=axis)
-    return value
-
-
 def declare_dims(
     model: pm.Model, dims: Dims, timeline: Timeline, shape: tuple[int, ...], name: str
 ) -> tuple[str, ...] | None:

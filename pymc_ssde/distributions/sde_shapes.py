@@ -1,7 +1,7 @@
 """Reading the shapes of an SDE's parameters: scalar or vector state, by mode, group or series."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,6 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ssde.distributions.arguments import check_covariance, check_symmetric_prior, known_value
 from pymc_ssde.distributions.capacity import MAX_DIMENSIONS
+from pymc_ssde.distributions.mode_order import by_mode
 
 _CORE_NDIM = {"A": 2, "b": 1, "D": 2, "Q": 2, "init_mean": 1, "init_cov": 2}
 
@@ -98,10 +99,12 @@ def _with_state_axes(name: str, tensor: TensorVariable, n: int | None) -> Tensor
 def read_parameters(
     given: dict[str, TensorVariable],
     setting: Setting,
+    values: dict[str, Any],
     aligned: Callable[[str, TensorVariable], TensorVariable],
 ) -> tuple[list[TensorVariable], bool, int | None]:
     """Broadcast and check `A`, `b`, `D` or `Q`, `init_mean` and `init_cov`, in this order.
 
+    `values` are the arguments that the tensors were made of, which may have labels.
     `aligned` puts the leading axis of a parameter in order, where that runs over series or groups.
     Also returns whether the state is a scalar, and the number of groups if there are any.
     """
@@ -117,6 +120,8 @@ def read_parameters(
     for name, tensor in given.items():
         if len(batches[name]) == (1 if name.startswith("init") else 2):
             tensor = aligned(name, tensor)
+        if batches[name] and not name.startswith("init"):
+            tensor = by_mode(name, values[name], tensor, [len(batches[name]) - 1])
         tensor = _with_state_axes(name, tensor, n)
         value = known_value(name, tensor)
         if name in ("D", "init_cov"):

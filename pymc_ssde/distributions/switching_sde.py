@@ -21,7 +21,6 @@ from pymc_ssde.distributions.labels import (
     by_group,
     by_series,
     declare_dims,
-    in_mode_order,
     mode_labels,
     series_first,
 )
@@ -182,8 +181,7 @@ class SwitchingSDE:
             observed = _read_observed(observed)
             state_axes = observed.ndim - 1
         noise = {"D": D} if Q is None else {"Q": Q}
-        given = {key: in_mode_order(value) for key, value in {"A": A, "b": b, **noise}.items()}
-        given |= {"init_mean": init_mean, "init_cov": init_cov}
+        given = {"A": A, "b": b, **noise, "init_mean": init_mean, "init_cov": init_cov}
         stationary = [key for key in _STARTS if is_stationary(key, given[key])]
         given |= {key: series_first(given[key], timeline) for key in _STARTS}
         given |= dict.fromkeys(stationary, 0.0)  # which fits a state of any shape
@@ -196,6 +194,7 @@ class SwitchingSDE:
         tensors, scalar, n_groups = read_parameters(
             {key: as_parameter(key, value) for key, value in given.items()},
             Setting(n_modes, timeline.n_series, timeline.n_rows, group is not None, state_axes),
+            given,
             aligned,
         )
         check_joint_dimension(model, path, name, tensors[1].type.shape[2])

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
+from pymc_ssde.distributions.dates import storable
 from pymc_ssde.kernels.base.arrays import LOADING
 from pymc_ssde.kernels.states.sites import EXACT
 from pymc_ssde.posterior.evaluation import GaussianModel
@@ -112,5 +113,5 @@ class Channels:
             shape, dims = values.shape[1:], [f"{name}_dim_0"]
         rows = self.terms.user_rows(observed.term, self.rows[channels])
         coords = {dim: np.arange(length) for dim, length in zip(dims, shape, strict=True)}
-        times = {f"{name}_time": (dims, timeline.times[rows].reshape(shape))}
+        times = {f"{name}_time": (dims, storable(timeline.times)[rows].reshape(shape))}
         return fit.labelled(values.reshape(len(fit), *shape), dims, **coords, **times)

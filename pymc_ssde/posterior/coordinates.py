@@ -4,14 +4,16 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_ssde.distributions.comparing import few
+from pymc_ssde.distributions.dates import as_coordinate, as_temporal
 from pymc_ssde.posterior.fitted_data import other_model
 from pymc_ssde.posterior.individuals import Individuals
 from pymc_ssde.reading.processes import Process, find_processes
 
 
-def few(labels: pd.Index) -> str:
-    """Return the first few labels, for a message."""
-    return f"{labels[:4].tolist()}{' and so on' if len(labels) > 4 else ''}"
+def labels_in_trace(draws: xr.Dataset | xr.DataArray, dim: str) -> pd.Index:
+    """Return the labels of a trace along a dimension, with dates as a model would have them."""
+    return as_temporal(draws.indexes[dim])
 
 
 class Axes:
@@ -28,7 +30,7 @@ class Axes:
 
     def labels(self, dim: str) -> pd.Index:
         """Return the model's labels along a dimension."""
-        return pd.Index(self._model.coords[dim], tupleize_cols=False)
+        return as_temporal(as_coordinate(self._model.coords[dim]))
 
     def labels_series(self, dim: str) -> bool:
         """Tell whether a dimension has the labels of the series of some process."""
@@ -63,7 +65,7 @@ def in_model_order(draws: xr.Dataset, model: pm.Model) -> tuple[xr.Dataset, list
     for dim in map(str, draws.indexes):
         if dim in axes.rows or not model.coords.get(dim):
             continue
-        then, now = draws.indexes[dim], axes.labels(dim)
+        then, now = labels_in_trace(draws, dim), axes.labels(dim)
         if now.equals(then) or len(now) != len(then) or not (then.is_unique and now.is_unique):
             continue
         if ((places := then.get_indexer(now)) < 0).any():

@@ -8,7 +8,6 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
@@ -18,6 +17,7 @@ from rich.progress import track
 
 from pymc_ssde._compat import read_trace_group
 from pymc_ssde.chain.long_paths import redraw_jumps
+from pymc_ssde.distributions.dates import as_coordinate
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.labels import mode_labels
 from pymc_ssde.kernels.base.arrays import Path
@@ -288,7 +288,7 @@ class Fit:
 
     def coords(self, dims: Sequence[str]) -> dict[str, Any]:
         labelled = [dim for dim in dims if self.model.coords.get(dim) is not None]
-        coords = {dim: pd.Index(self.model.coords[dim], tupleize_cols=False) for dim in labelled}
+        coords = {dim: as_coordinate(self.model.coords[dim]) for dim in labelled}
         return coords | {dim: self.draws[dim].variable for dim in dims if dim in self.draws.coords}
 
     def labelled(self, values: np.ndarray, dims: Sequence[str], **coords: Any) -> xr.DataArray:

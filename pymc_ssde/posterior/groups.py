@@ -1,9 +1,10 @@
 """Arrays as a group of a trace."""
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
+
+from pymc_ssde.distributions.dates import as_coordinate
 
 
 def as_group(model: pm.Model, arrays: dict[str, np.ndarray], leading: tuple = ()) -> xr.Dataset:
@@ -17,9 +18,7 @@ def as_group(model: pm.Model, arrays: dict[str, np.ndarray], leading: tuple = ()
     coords = {dim: model.coords.get(dim) for dim in found.dims if dim not in leading}
     return found.assign_coords(
         {
-            dim: np.arange(found.sizes[dim])
-            if labels is None
-            else pd.Index(labels, tupleize_cols=False)
+            dim: np.arange(found.sizes[dim]) if labels is None else as_coordinate(labels)
             for dim, labels in coords.items()
         }
     )

@@ -9,8 +9,9 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_ssde.distributions.comparing import few
 from pymc_ssde.ops.evaluation import shape_of
-from pymc_ssde.posterior.coordinates import Axes, few
+from pymc_ssde.posterior.coordinates import Axes, labels_in_trace
 from pymc_ssde.posterior.fit import SAMPLE_DIMS, read_draws
 from pymc_ssde.posterior.fitted_data import recorded_group
 from pymc_ssde.reading.checksum import data_checksum
@@ -95,7 +96,7 @@ def _carried_over(
             and dim in draws.indexes
             and model.coords.get(dim)
         ):
-            places = _places(axes, rv.name, dim, draws.indexes[dim])
+            places = _places(axes, rv.name, dim, labels_in_trace(draws, dim))
             # A prior that ties the individuals together cannot be split between two sources.
             if (places < 0).all() or ((places < 0).any() and axis >= len(shape) - core):
                 return None

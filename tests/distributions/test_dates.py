@@ -128,4 +128,5 @@ def test_a_fit_over_centuries_is_saved_and_opened(kind, interpreted, tmp_path):
         assert opened.posterior["time"].dt.year.values.tolist() == [day.year for day in days]
         pd.testing.assert_frame_equal(ssde.switch_times(opened), ssde.switch_times(idata))
         assert in_days(ssde.sample_paths(opened, opened.posterior["time"]).indexes["time"]) == days
+        ssde.filter_forward(idata).to_netcdf(tmp_path / "scores.nc", engine="h5netcdf")
         ssde.plot_paths(opened, ax=Figure().subplots()).figure.draw_without_rendering()
