@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
@@ -12,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ssde._compat import DifferentiableOp, compiles_op
 from pymc_ssde.kernels.base.cholesky import invert_covariances
-from pymc_ssde.kernels.base.compilation import source_digest
+from pymc_ssde.ops.kernel_calls import call_from_graph
 
 
 def small_product(left: Any, right: Any) -> TensorVariable:
@@ -44,10 +43,7 @@ class InvertCovariances(DifferentiableOp):
 
 @compiles_op(InvertCovariances)
 def _compile_inversion(op: InvertCovariances, node: Apply, **kwargs: Any) -> tuple[Callable, int]:
-    def invert_stack(stack: np.ndarray) -> Any:
-        return invert_covariances(stack.copy())
-
-    return numba.njit(invert_stack), int(source_digest(__name__), 16)
+    return call_from_graph(invert_covariances, node)
 
 
 def invert(cov: TensorVariable) -> tuple[TensorVariable, TensorVariable]:

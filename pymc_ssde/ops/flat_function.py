@@ -11,9 +11,9 @@ from pytensor.graph.traversal import ancestors, walk
 
 from pymc_ssde._compat import compile_to_numba
 from pymc_ssde.kernels.base.foreign import Foreign
-from pymc_ssde.kernels.base.internals import address_of, announcing_waits
+from pymc_ssde.kernels.base.linking import address_of
 from pymc_ssde.kernels.base.programs import NO_PROGRAM, run_program
-from pymc_ssde.kernels.base.waiting import no_collections
+from pymc_ssde.kernels.base.waiting import announcing_waits, no_collections
 from pymc_ssde.ops.graph import Graph, Point, is_by_user, substitute
 from pymc_ssde.ops.named_axes import as_plain, has_named_axes, with_axes_of
 from pymc_ssde.ops.unrolling import LINES_PER_NODE, unroll

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented, grad_undefined
@@ -12,9 +11,9 @@ from pytensor.graph.basic import Apply, Variable
 import pymc_ssde.kernels.jumps.densities as densities
 import pymc_ssde.kernels.jumps.stationary as stationary
 from pymc_ssde._compat import DifferentiableOp, compiles_op
-from pymc_ssde.kernels.base.compilation import source_digest
 from pymc_ssde.kernels.base.matrix import size_of
 from pymc_ssde.kernels.jumps.paths import NOT_A_PATH
+from pymc_ssde.ops.kernel_calls import call_from_graph
 
 
 class KernelOp(DifferentiableOp):
@@ -67,10 +66,4 @@ class StationaryOp(KernelOp):
 
 @compiles_op(KernelOp)
 def _compile_kernel_op(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Callable, int]:
-    function, size = getattr(op.module, op.kernel), size_of(op.n)
-
-    def call_kernel(*arrays: np.ndarray) -> Any:
-        return function(size, *arrays)
-
-    # The digest keeps PyTensor's own cache from outliving this wrapper or its kernels.
-    return numba.njit(call_kernel), int(source_digest(__name__), 16)
+    return call_from_graph(getattr(op.module, op.kernel), node, size_of(op.n))

@@ -1,72 +1,138 @@
-"""The decorators that compile kernels, and the disk cache behind them."""
+"""The decorators that turn a function into a kernel, which Python and other kernels can call.
 
+They differ only in how a function is compiled for other kernels:
+
+| Decorator       | May allocate arrays | Machine code                               |
+|-----------------|---------------------|--------------------------------------------|
+| `kernel`        | yes                 | its own, which Python's calls use too      |
+| `shared_kernel` | yes                 | its own                                    |
+| `shared_loop`   | no                  | its own                                    |
+| `inner_kernel`  | yes                 | within each caller                         |
+| `loop`          | no                  | within each caller                         |
+| `inline`        | no                  | within each caller, with no call left over |
+
+A function that does not allocate counts no references to its arrays, which in a loop over rows
+would take longer than the arithmetic. Converting arguments from Python takes much code, so only a
+`kernel` has that from the start. The others are compiled once more if Python calls them, as a test
+may. Python cannot pass or receive a `Matrix`.
+"""
+
+import contextlib
 import functools
-import hashlib
-import re
+import importlib
+import inspect
 from collections.abc import Callable
-from importlib.util import resolve_name
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
-from .internals import Choice, Part, Whole, cache_on_disk
+import numba
+from numba.extending import lower_builtin, type_callable
+
+from .caching import cached_dispatcher
 from .interrupts import holding_interrupts
+from .linking import InlinedPipeline, SeparatePipeline, Stub, write_call
+from .waiting import announce_compiling_of
 
-_OWN_IMPORT = re.compile(r"^(?:from|import) ((?:pymc_ssde\.(?:kernels|ops))?\.[\w.]+)", re.M)
+# Numba takes any option left unset from whichever caller compiles a function first. A caller with
+# fastmath would so reorder sums that must be exact.
+_FOR_PYTHON = {
+    "error_model": "numpy",
+    "fastmath": False,
+    "forceinline": False,
+    "_nrt": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": SeparatePipeline,
+}
+_SHARED = {**_FOR_PYTHON, "no_cpython_wrapper": True}
+_INNER = {**_SHARED, "pipeline_class": InlinedPipeline}
 
-
-@functools.cache
-def source_digest(module: str) -> str:
-    """Hash a module with all that it imports, since Numba alone misses a changed callee."""
-    path, package = Path(__file__).parents[3] / module.replace(".", "/"), module
-    if not (file := path / "__init__.py").exists():
-        file, package = path.with_suffix(".py"), module.rpartition(".")[0]
-    source = file.read_text("utf-8")
-    names = (resolve_name(name, package) for name in _OWN_IMPORT.findall(source))
-    imported = "".join(map(source_digest, names))
-    return hashlib.sha256((source + imported).encode()).hexdigest()
-
-
-class _Kernel(Whole):
-    __call__ = holding_interrupts(Whole.__call__)
-
-
-# Numba takes any option left unset from whichever caller compiles a function first, and then caches
-# the result for all. PyTensor's callers use fastmath, which would reorder sums that must be exact.
-_OPTIONS = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
-_KERNEL_OPTIONS = {**_OPTIONS, "_nrt": True, "forceinline": False}
-_INNER_OPTIONS = {**_KERNEL_OPTIONS, "no_cpython_wrapper": True}
-_LOOP_OPTIONS = {**_INNER_OPTIONS, "_nrt": False}
-_INLINE_OPTIONS = {**_LOOP_OPTIONS, "forceinline": True}
+# Kernels pass arguments by position. Under `*arguments`, Numba would pack them into a tuple.
+_POSITIONAL = inspect.Signature(
+    [inspect.Parameter(f"_{k}", inspect.Parameter.POSITIONAL_ONLY, default=0) for k in range(32)]
+)
 
 
-def _cached(dispatcher: Any) -> Any:
-    cache_on_disk(dispatcher, source_digest(dispatcher.py_func.__module__))
-    return dispatcher
+@dataclass(frozen=True)
+class _Loader:
+    """Loads one signature of a kernel, in a process that is loading one of its callers."""
+
+    module: str
+    name: str
+    argument_types: tuple
+
+    def __call__(self) -> None:
+        getattr(importlib.import_module(self.module), self.name).compiled(self.argument_types)
 
 
-def kernel(function: Callable) -> Any:
-    """An entry point: callable from Python, free to allocate, cached on disk."""
-    return _cached(_Kernel(function, _KERNEL_OPTIONS))
+class Kernel:
+    """A function that Numba compiles for each set of argument types that it is called with."""
+
+    __name__: str
+
+    def __init__(self, function: Callable, options: dict[str, Any]) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._options = function, options
+        self._compiled: dict[tuple, tuple[Any, Stub | None]] = {}
+
+        def type_call(*kinds: Any) -> Any:
+            return self.compiled(kinds)[0].signature
+
+        def lower_call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return write_call(context, builder, *self.compiled(signature.args), values)
+
+        vars(type_call)["pysig"] = _POSITIONAL
+        type_callable(self)(lambda context: type_call)
+        lower_builtin(self, numba.types.VarArg(numba.types.Any))(lower_call)
+
+    def __reduce__(self) -> str:
+        return self.__name__  # Pickle then refers to it by name, as it does to a function.
+
+    @functools.cached_property
+    def for_python(self) -> Any:
+        """This is the Numba dispatcher that serves calls from Python."""
+        return announce_compiling_of(cached_dispatcher(self._function, _FOR_PYTHON))
+
+    @functools.cached_property
+    def _for_kernels(self) -> Any:
+        if self._options is _FOR_PYTHON:
+            return self.for_python
+        if self._options["pipeline_class"] is InlinedPipeline:
+            return numba.njit(self._function, **self._options)
+        return cached_dispatcher(self._function, self._options)
+
+    def compiled(self, kinds: tuple) -> tuple[Any, Stub | None]:
+        """Compile the function for a calling kernel. Return Numba's result, and any stub for it."""
+        if kinds not in self._compiled:
+            with contextlib.suppress(OSError):  # It was compiled, but the disk is full.
+                self._for_kernels.compile(kinds)
+            result, stub = self._for_kernels.overloads[kinds], None
+            if self._options["pipeline_class"] is SeparatePipeline:
+                stub = Stub(result, _Loader(self.__module__, self.__name__, kinds))
+            self._compiled[kinds] = result, stub
+        return self._compiled[kinds]
+
+    @holding_interrupts
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return self.for_python(*arguments)
+        except OSError:  # It was compiled, but the disk is full.
+            return self.for_python(*arguments)
 
 
-def shared_kernel(function: Callable) -> Any:
-    """Like `kernel`, but for compiled callers only, which share its machine code."""
-    return _cached(Whole(function, _INNER_OPTIONS))
+class Choice(Kernel):
+    """Stands for one of several kernels, which its function picks by the types of the arguments."""
+
+    def compiled(self, kinds: tuple) -> tuple[Any, Stub | None]:
+        return self._function(*kinds).compiled(kinds)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*map(numba.typeof, arguments))(*arguments)
 
 
-def shared_loop(function: Callable) -> Any:
-    """Like `loop`, for a long one that several kernels call. It is compiled once for all."""
-    return _cached(Whole(function, _LOOP_OPTIONS))
-
-
-inner_kernel: Any = functools.partial(Part, options=_INNER_OPTIONS)
-"""A part of a kernel that may allocate. No part has machine code, so Python must never call one."""
-
-loop: Any = functools.partial(Part, options=_LOOP_OPTIONS)
-"""A part that cannot allocate, and so pays for no reference counting."""
-
-inline: Any = functools.partial(Part, options=_INLINE_OPTIONS)
-"""Like `loop`, for the few lines that run once per row."""
-
-choice: Any = functools.partial(Choice, options=_INNER_OPTIONS)
-"""For a function of the arguments' types, which picks the part to call when compiling."""
+kernel: Any = functools.partial(Kernel, options=_FOR_PYTHON)
+shared_kernel: Any = functools.partial(Kernel, options=_SHARED)
+shared_loop: Any = functools.partial(Kernel, options={**_SHARED, "_nrt": False})
+inner_kernel: Any = functools.partial(Kernel, options=_INNER)
+loop: Any = functools.partial(Kernel, options={**_INNER, "_nrt": False})
+inline: Any = functools.partial(Kernel, options={**_INNER, "_nrt": False, "forceinline": True})
+choice: Any = functools.partial(Choice, options=_INNER)

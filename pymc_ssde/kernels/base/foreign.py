@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .compilation import kernel
-from .internals import call_by_address
+from .linking import call_by_address
 from .programs import NO_PROGRAM, run_program
 
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
-from .internals import is_compiling
+from .waiting import is_compiling
 
 
 class _Hold:

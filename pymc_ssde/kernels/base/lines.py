@@ -5,13 +5,12 @@ A line is a row of a square matrix, or the whole of a row or column vector. It i
 zeros, since arbitrary bits can be very slow to multiply. No result depends on the padding.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from llvmlite import ir
-
-from .internals import cgutils
 
 DOUBLE, INT32 = ir.DoubleType(), ir.IntType(32)
 _MAX_UNROLLED = 4  # rows; beyond that a product compiles slowly and runs no faster than a loop
@@ -116,7 +115,7 @@ def total(builder: Any, line: Line, length: int) -> Any:
 def _weighted_sum(builder: Any, weights: Sequence, lines: Sequence[Line]) -> Line:
     kind = lines[0][0].type
     signature, name = ir.FunctionType(kind, [kind] * 3), f"llvm.fmuladd.v{kind.count}f64"
-    fused = cgutils.get_or_insert_function(builder.module, signature, name)
+    fused = builder.module.globals.get(name) or ir.Function(builder.module, signature, name)
     result = [builder.fmul(weights[0], chunk) for chunk in lines[0]]
     for weight, line in zip(weights[1:], lines[1:], strict=True):
         result = [builder.call(fused, [weight, *pair]) for pair in zip(line, result, strict=True)]
@@ -151,9 +150,29 @@ def transpose(builder: Any, lines: list[Line]) -> list[Line]:
     return result[:n]
 
 
+def _on_stack(builder: Any, kind: ir.Type) -> Any:
+    """Reserve stack memory once for the whole function, even from within a loop."""
+    with builder.goto_entry_block():
+        return builder.alloca(kind)
+
+
+@contextlib.contextmanager
+def _counting(builder: Any, count: int) -> Iterator[Any]:
+    """Write a loop that runs `count` times, at least once, and yield its counter."""
+    before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    builder.branch(body)
+    builder.position_at_end(body)
+    counter = builder.phi(INT32)
+    counter.add_incoming(INT32(0), before)
+    yield counter
+    counter.add_incoming(following := builder.add(counter, INT32(1)), builder.block)
+    builder.cbranch(builder.icmp_signed("<", following, INT32(count)), body, after)
+    builder.position_at_end(after)
+
+
 def _outlined(builder: Any, name: str, inputs: list, emit: Callable) -> Any:
     """Call a helper over stack copies of `inputs`, emitting its body once per module."""
-    result = cgutils.alloca_once(builder, inputs[0].type)
+    result = _on_stack(builder, inputs[0].type)
     function = builder.module.globals.get(name)
     if function is None:
         signature = ir.FunctionType(ir.VoidType(), [result.type] * (len(inputs) + 1))
@@ -171,7 +190,10 @@ def _outlined(builder: Any, name: str, inputs: list, emit: Callable) -> Any:
 
 def spill(builder: Any, matrix: Any) -> Any:
     """The address of a matrix on the stack, where it is until its code runs again."""
-    return getattr(matrix, "spilled", None) or cgutils.alloca_once_value(builder, matrix)
+    if hasattr(matrix, "spilled"):
+        return matrix.spilled
+    builder.store(matrix, address := _on_stack(builder, matrix.type))
+    return address
 
 
 def multiply(builder: Any, left: Any, right: Any) -> Any:
@@ -190,12 +212,12 @@ def multiply(builder: Any, left: Any, right: Any) -> Any:
         def addresses(matrix: Any, line: Any) -> list:
             return [body.gep(matrix, [INT32(0), line, chunk]) for chunk in chunks]
 
-        with cgutils.for_range(body, INT32(n)) as loop:
+        with _counting(body, n) as line:
             lines = [list(map(body.load, addresses(second, INT32(k)))) for k in range(n)]
-            pairs = [(loop.index, INT32(k))[:: -1 if flipped else 1] for k in range(n)]
+            pairs = [(line, INT32(k))[:: -1 if flipped else 1] for k in range(n)]
             numbers = [body.load(entry_address(body, first, *pair)) for pair in pairs]
             row = _weighted_sum(body, [repeat(body, own, lines[0][0]) for own in numbers], lines)
-            for chunk, address in zip(row, addresses(result, loop.index), strict=True):
+            for chunk, address in zip(row, addresses(result, line), strict=True):
                 body.store(chunk, address)
 
     return _outlined(builder, f"multiply_{n}_{flipped}", [left, right], emit)

@@ -15,10 +15,10 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from numba import extending, types
+from numba import config, extending, types
+from numba.core.typing.templates import AttributeTemplate
 from numba.extending import intrinsic, lower_builtin, lower_getattr, models, register_model
 
-from .internals import AbstractTemplate, AttributeTemplate, cgutils, infer_global
 from .lines import (
     DOUBLE,
     INT32,
@@ -63,17 +63,27 @@ class _MatrixModel(models.PrimitiveModel):
         super().__init__(manager, matrix, type_of(matrix.n_lines, matrix.length))
 
 
+def _require_within(first: int, count: int, length: int) -> None:
+    if first < 0 or first + count > length:
+        raise IndexError("A matrix is read or written out of bounds.")
+
+
+def _check_range(context: Any, builder: Any, first: Any, count: int, length: Any) -> None:
+    """Under `NUMBA_BOUNDSCHECK`, raise an error unless `count` cells from `first` on exist."""
+    if config.BOUNDSCHECK:
+        signature = types.void(types.intp, types.intp, types.intp)
+        context.compile_internal(
+            builder, _require_within, signature, [first, first.type(count), length]
+        )
+
+
 def _binary(operation: Callable, left: Any, right: Any, result: Callable) -> Callable:
     """Register an operator whose result has the type `result(a, b)`, or none if that is None."""
 
-    @infer_global(operation)
-    class Typing(AbstractTemplate):
-        def generic(self, args: tuple, kws: dict) -> Any:
-            if len(args) == 2 and isinstance(args[0], left) and isinstance(args[1], right):
-                output = result(*args)
-                return output and output(*args)
-            return None
+    def type_operation(a: Any, b: Any) -> Any:
+        return result(a, b) if isinstance(a, left) and isinstance(b, right) else None
 
+    extending.type_callable(operation)(lambda context: type_operation)
     return lower_builtin(operation, left, right)
 
 
@@ -104,6 +114,7 @@ def _scale(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 def _entry(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     (matrix, index), kind = args, signature.args[0]
     length, zero = index.type(kind.length), index.type(0)
+    _check_range(context, builder, index, 1, index.type(kind.rows * kind.columns))
     if kind.length == 1:
         return builder.extract_element(split(builder, matrix)[0][0], zero)
     at = builder.udiv(index, length), builder.urem(index, length)
@@ -116,6 +127,7 @@ def row_of(typing: Any, matrix: Matrix, index: Any) -> Any:
     """A row of a square matrix, as a column vector."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _check_range(context, builder, args[1], 1, args[1].type(matrix.length))
         if matrix.length == 1:
             return args[0]
         line = builder.gep(spill(builder, args[0]), [INT32(0), args[1]])
@@ -151,6 +163,8 @@ def _multiply(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @extending.infer_getattr
 class _Attributes(AttributeTemplate):
+    """Gives `matrix.T` its type. `overload_attribute` would make it a call, and so not free."""
+
     key = Matrix
 
     def resolve_T(self, matrix: Matrix) -> Matrix:
@@ -206,6 +220,7 @@ def unit(typing: Any, size: Any, axis: Any) -> Any:
     """The unit vector along `axis`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _check_range(context, builder, args[1], 1, args[1].type(size.count))
         axes = constant([i + 1.0 for i in range(size.count)])  # The padding matches none.
         own = repeat(builder, builder.fadd(builder.sitofp(args[1], DOUBLE), DOUBLE(1)), axes[0])
         hits = (builder.fcmp_ordered("==", chunk, own) for chunk in axes)
@@ -219,10 +234,15 @@ def _locate(context: Any, builder: Any, signature: Any, args: Any, matrix: Matri
     array_type, index_type = signature.args[1:]
     assert (array_type.layout, array_type.dtype) == ("C", types.float64)
     field = context.data_model_manager[array_type].get_field_position
-    offset, *others = cgutils.unpack_tuple(builder, args[2], index_type.count)
+    offset, *others = (builder.extract_value(args[2], axis) for axis in range(index_type.count))
     for axis, index in enumerate(others, 1):
         length = builder.extract_value(args[1], [field("shape"), axis])
+        _check_range(context, builder, index, 1, length)
         offset = builder.add(builder.mul(offset, length), index)
+    n_cells = builder.extract_value(args[1], field("nitems"))
+    if len(others) == 1:  # A matrix lies within one row of a table.
+        _check_range(context, builder, others[0], matrix.rows * matrix.columns, length)
+    _check_range(context, builder, offset, matrix.rows * matrix.columns, n_cells)
     first = builder.gep(builder.extract_value(args[1], field("data")), [offset], True)
     return [builder.gep(first, [INT32(i * matrix.length)], True) for i in range(matrix.n_lines)]
 

@@ -16,7 +16,7 @@ from ..base.arrays import Dynamics, Rows, store_triple, triple_at
 from ..base.compilation import inline, kernel, loop, shared_kernel, shared_loop
 from ..base.foreign import Foreign
 from ..base.gaussian import predict
-from ..base.internals import call_by_address
+from ..base.linking import call_by_address
 from ..base.matrix import Size, Value, add_to, matrix_at, store, vector_at
 from ..base.programs import run_lines
 from ..jumps.stretches import Stretch

@@ -88,7 +88,12 @@ def _pull_back_scalar_transition(
 
 
 @inline
-def _no_series(dynamics: Dynamics, *bars: DynamicsBar) -> None:
+def _no_series(dynamics: Dynamics) -> None:
+    pass
+
+
+@inline
+def _pull_back_no_series(dynamics: Dynamics, bars: DynamicsBar) -> None:
     pass
 
 
@@ -99,7 +104,7 @@ def _by_dimension(scalar: Callable, general: Callable) -> Any:
 _expansion = _by_dimension(_no_series, expand)
 _computed = _by_dimension(_scalar_transition, series_transition)
 _pulled_back = _by_dimension(_pull_back_scalar_transition, pull_back_series_transition)
-_expansion_pulled_back = _by_dimension(_no_series, pull_back_expansion)
+_expansion_pulled_back = _by_dimension(_pull_back_no_series, pull_back_expansion)
 
 
 @shared_loop
