@@ -1,24 +1,29 @@
 """Calling the user's `drift` and `rates`, and refusing what is no function of one point."""
 
+import bisect
 import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_ssde.distributions.capacity import MAX_MODES
-from pymc_ssde.ops.evaluation import prior_draws, shape_of, value_of
-from pymc_ssde.ops.field import NO_GRADIENT, slopes
+from pymc_ssde.kernels.hybrid.scheme import FUNCTIONS, IndexOutOfRange
+from pymc_ssde.ops.evaluation import is_fixed, prior_draws, shape_of, value_of
+from pymc_ssde.ops.field import NO_GRADIENT, Term, slopes
 from pymc_ssde.ops.graph import is_random, substitute
+from pymc_ssde.ops.index_guards import HiddenIndex, guarded
 from pymc_ssde.ops.named_axes import as_plain
 
 _COUNT = 37  # points in a trial; a prime that no axis of the model is likely to have
 _ALONE = 0, 1, 17, _COUNT - 1  # those that are also tried alone
+_MOST_TIMES = 20_000  # at which indices are tried beforehand; the kernels check them at all others
 _BY_POINT = (
     f"It is called at points of its own, here {_COUNT}, not at the rows, and must return a value "
     "for each. Use pt.interp(t, ...) for an input that changes over time, b[mode] for a parameter "
@@ -33,16 +38,17 @@ class PointwiseFunction:
 
     def __init__(self, call: str, function: Callable, state_shape: tuple[int, ...]) -> None:
         self._call, self._function, self._state_shape = call, function, state_shape
+        self._name = call.partition("(")[0]
         self._time = pt.tensor("t", dtype="float64", shape=(_COUNT,))
         self._state = pt.tensor("y", dtype="float64", shape=(_COUNT, *state_shape))
         declared = pm.modelcontext(None).named_vars
         count = len(declared)
-        self._result = self._of(self._time, self._state)
+        self._result, self._guards = self._of(self._time, self._state)
         if names := list(declared)[count:]:
             raise self._refusal(f"declares {names[0]}. Declare it in the model, outside of it.")
 
     def _refusal(self, cause: str) -> ValueError:
-        return ValueError(f"`{self._call.partition('(')[0]}` is refused: {self._call} {cause}")
+        return ValueError(f"`{self._name}` is refused: {self._call} {cause}")
 
     def _failure(self, error: Exception) -> ValueError:
         text = str(error).strip().partition("\n")[0]
@@ -51,12 +57,18 @@ class PointwiseFunction:
             f"{_BY_POINT}"
         )
 
-    def _of(self, time: TensorVariable, state: TensorVariable) -> TensorVariable:
+    def _of(self, time: TensorVariable, state: TensorVariable) -> Term:
         try:
             result = self._function(time, state)
             if isinstance(result, Variable):
                 [result] = as_plain([result])
-            return pt.as_tensor(result).astype("float64")
+            result = pt.as_tensor(result).astype("float64")
+            return Term(*guarded(result, set(pm.modelcontext(None).named_vars.values())))
+        except HiddenIndex:
+            raise self._refusal(
+                "indexes an array within a loop such as scan, where its range cannot be checked. "
+                "Index it outside of the loop."
+            ) from None
         except Exception as error:
             raise self._failure(error) from error
 
@@ -102,6 +114,7 @@ class PointwiseFunction:
                 f"{_COUNT} points, but must have {wanted}. {cure}."
             )
         self._require_no_mixing(clock)
+        self._require_indices_in_range(clock)
         try:
             slopes(self._result.sum(), [self._state])
         except NO_GRADIENT as error:
@@ -119,7 +132,7 @@ class PointwiseFunction:
             "index along the last axis of y, never along its first, and draw no random numbers."
         )
         try:
-            alone = self._of(time, state)
+            alone = self._of(time, state).value
         except ValueError as error:
             raise mixes from error
         for known, result in self._trials(clock):
@@ -135,9 +148,29 @@ class PointwiseFunction:
                 ):
                     raise mixes
 
-    def at(self, time: TensorVariable, state: TensorVariable) -> TensorVariable:
-        """Flat, at one time (1,) and one state (n,)."""
-        return self._of(time, state[None] if self._state_shape else state).ravel()
+    def _require_indices_in_range(self, clock: np.ndarray) -> None:
+        """Try the indices that follow from the time and data alone, at the times of the steps."""
+        if not self._guards:
+            return
+        times = np.unique(clock)
+        times = times[np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).astype(int)]
+        time = pytensor.shared(times, shape=times.shape)
+        state = pt.tensor(dtype="float64", shape=(len(times), *self._state_shape))
+        flags = [guard.is_broken for guard in self._of(time, state).guards if is_fixed(guard.of)]
+        example = next(self._trials(clock))[0] | {state: np.zeros(state.type.shape)}
+
+        def fails_by(last: int) -> bool:
+            known = example | {time: np.minimum(times, times[last])}
+            return any(value_of(flag, known) for flag in flags)
+
+        if fails_by(-1):
+            first = bisect.bisect_left(range(len(times)), True, key=fails_by)
+            raise IndexOutOfRange(1 + FUNCTIONS.index(self._name), times[first])
+
+    def at(self, time: TensorVariable, state: TensorVariable, size: int) -> Term:
+        """Return the flat result, of this size, at one time (1,) and one state (n,)."""
+        value, guards = self._of(time, state[None] if self._state_shape else state)
+        return Term(pt.specify_shape(value.ravel(), (size,)), guards)
 
 
 def _require_callable(name: str, function: Any, example: str) -> None:
@@ -146,15 +179,15 @@ def _require_callable(name: str, function: Any, example: str) -> None:
 
 
 def read_drifts(
-    drift: Any, n_modes: int, shape: tuple, clock: np.ndarray, *point: TensorVariable
-) -> list[TensorVariable]:
-    """Each of shape (n,), at a point."""
+    drift: Any, n_modes: int, shape: tuple, clock: np.ndarray, time: TensorVariable, state: Any
+) -> list[Term]:
+    """Return the drift of each mode at a point, after trying it at the times in `clock`."""
     _require_callable("drift", drift, "lambda t, y, mode: b[mode] - y**3")
     drifts = []
     for mode in range(n_modes):
         own = PointwiseFunction(f"drift(t, y, {mode})", lambda t, y, k=mode: drift(t, y, k), shape)
         own.checked_shape(clock, shape.__eq__, "the shape of y")
-        drifts.append(pt.specify_shape(own.at(*point), point[1].type.shape))
+        drifts.append(own.at(time, state, state.type.shape[0]))
     return drifts
 
 
@@ -167,9 +200,9 @@ def _modes_in(shape: tuple) -> int:
 
 
 def read_rates(
-    rates: Callable, shape: tuple, clock: np.ndarray, *point: TensorVariable
-) -> tuple[TensorVariable, int]:
-    """(K²,) with a zero diagonal, at a point; and K."""
+    rates: Callable, shape: tuple, clock: np.ndarray, time: TensorVariable, state: Any
+) -> tuple[Term, int]:
+    """Return the K² rates at a point, with a zero diagonal, and K."""
     own = PointwiseFunction("rates(t, y)", rates, shape)
     wanted = f"({_COUNT}, K, K) or ({_COUNT}, K(K - 1)), for up to {MAX_MODES} modes"
     found = own.checked_shape(clock, lambda shape: 0 < _modes_in(shape) <= MAX_MODES, wanted)
@@ -177,5 +210,5 @@ def read_rates(
     cells, moves = np.zeros((n_modes, n_modes), np.int64), ~np.eye(n_modes, dtype=bool)
     numbers = 1 + np.arange(size).reshape(found)
     cells[moves] = numbers if len(found) == 1 else numbers[moves]
-    flat = pt.concatenate([np.zeros(1), pt.specify_shape(own.at(*point), (size,))])
-    return flat[cells.ravel()], n_modes
+    value, guards = own.at(time, state, size)
+    return Term(pt.concatenate([np.zeros(1), value])[cells.ravel()], guards), n_modes

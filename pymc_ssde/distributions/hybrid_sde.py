@@ -1,7 +1,6 @@
 """The SDE with any drift, whose switching may depend on its state."""
 
 import datetime
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +16,12 @@ from pytensor.tensor.random.basic import UniformRV
 
 from pymc_ssde._compat import is_read_for_sampling
 from pymc_ssde.distributions.arguments import as_parameter
-from pymc_ssde.distributions.capacity import affordable_jumps, read_max_jumps, require_few_nodes
+from pymc_ssde.distributions.capacity import (
+    MAX_STEPS,
+    affordable_jumps,
+    read_max_jumps,
+    require_few_nodes,
+)
 from pymc_ssde.distributions.hybrid_functions import read_drifts, read_rates
 from pymc_ssde.distributions.jump_process import (
     JumpPathRV,
@@ -37,16 +41,29 @@ from pymc_ssde.distributions.labels import (
 from pymc_ssde.distributions.sde_shapes import Setting, read_parameters, state_dimension
 from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of
 from pymc_ssde.distributions.timeline import Timeline
-from pymc_ssde.distributions.variables import driver_of, register
+from pymc_ssde.distributions.variables import ProcessRV, driver_of, register
 from pymc_ssde.kernels.base.arrays import Rows
 from pymc_ssde.ops.field import Field
-from pymc_ssde.ops.hybrid import Coefficients, Hybrid, Mesh, Simulation, count_steps
+from pymc_ssde.ops.hybrid import Coefficients, Hybrid, Simulation, StepWatch
+from pymc_ssde.ops.mesh import Mesh, count_steps
 from pymc_ssde.ops.processes import Grid, SDEParameters
+from pymc_ssde.ops.refusal import Refusal
 
 _COEFFICIENTS = "(g,k,n,n),(s,l,n),(s,l,n,n),(c)"
 
 
-class HybridPathRV(JumpPathRV):
+class _Simulated(ProcessRV):
+    """Has its draws tested for a `dt` that is too long."""
+
+    watch: StepWatch
+
+    def update(self, node: Any) -> dict:
+        """Start the test afresh, since PyMC calls this whenever it compiles a draw."""
+        self.watch.restart()
+        return super().update(node)
+
+
+class HybridPathRV(_Simulated, JumpPathRV):
     """Of rates that are a function. Its own stand in for them, so its density is only right in
     `init_probs`. It also takes D, the start and the closure of the SDE.
     """
@@ -54,7 +71,7 @@ class HybridPathRV(JumpPathRV):
     _print_name = ("HybridSDE", "\\operatorname{HybridSDE}")
 
 
-class HybridSDERV(SwitchingSDERV):
+class HybridSDERV(_Simulated, SwitchingSDERV):
     """Its `SDEParameters` have no drift, and are followed by the closure of its field."""
 
     name = "hybrid_sde"
@@ -63,19 +80,34 @@ class HybridSDERV(SwitchingSDERV):
     hybrid: Hybrid
 
 
+def _only_for_sampling(stand_in: TensorVariable, name: str, *inputs: Any) -> TensorVariable:
+    """Keep a stand-in for a density from all but the steps, which know what it leaves out."""
+    if is_read_for_sampling():
+        return stand_in
+    return Refusal(
+        f"{name} belongs to a HybridSDE, whose log-density needs the state between the rows and so "
+        "cannot be evaluated or differentiated outside pm.sample. ssde.filter_forward gives that "
+        "of the data. For other variables, name them, as in model.logp(vars=[...])."
+    )(*inputs)
+
+
 @_logprob.register(HybridSDERV)
-def _stand_in(
+def _states_logp(
     op: HybridSDERV, values: list, rng: Any, slots: Any, *tensors: Any, **kwargs: Any
-) -> Any:
-    """Zero, with the dependence of the true density, which only the nodes between rows have."""
-    if not is_read_for_sampling():
-        warnings.warn(
-            f"{op.hybrid.name} is a HybridSDE, whose density needs its values between the rows. "
-            "Outside pm.sample it counts as 0, so this is not the model's log-density. "
-            "ssde.filter_forward gives that of the data.",
-            stacklevel=2,
-        )
-    return 0.0 * pt.add(*(tensor.sum() for tensor in (*values, *tensors[2:])))
+) -> TensorVariable:
+    """Stand in with a zero that depends on all that the true density does."""
+    inputs = *values, *tensors[2:]
+    zero = 0.0 * pt.add(*(tensor.sum() for tensor in inputs))
+    return _only_for_sampling(zero, op.hybrid.name, *inputs)
+
+
+@_logprob.register(HybridPathRV)
+def _path_logp(
+    op: HybridPathRV, values: list, rng: Any, *tensors: Any, **kwargs: Any
+) -> TensorVariable:
+    """Stand in with the density of the path under constant rates."""
+    stand_in = _logprob.dispatch(JumpPathRV)(op, values, rng, *tensors, **kwargs)
+    return _only_for_sampling(stand_in, values[0].name or "The path", *values, *tensors)
 
 
 @_support_point.register(HybridSDERV)
@@ -131,16 +163,17 @@ def _path_by_state(
         )
     probs = initial_probabilities(in_mode_order(init_probs), timeline, hybrid.field.n_modes)
     room = affordable_jumps(timeline.n_rows) if max_jumps is None else read_max_jumps(max_jumps)
-    shape = timeline.n_series + room + 1, 2
+    shape, watch = (timeline.n_series + room + 1, 2), StepWatch()
 
     def draw(rng: Any, rates: TensorVariable, probs: TensorVariable, *rest: Any) -> tuple:
         rng, uniforms = UniformRV(dtype="float64").make_node(rng, shape, 0, 1).outputs
-        return rng, Simulation(hybrid, True)(uniforms, probs, rates, *rest)
+        return rng, Simulation(hybrid, True, watch)(uniforms, probs, rates, *rest)
 
     signature = f"[rng],(g,k,k),(s,k),{_COEFFICIENTS}->[rng],(slot,field)"
     path = HybridPathRV.declare(timeline, grid, [given.rates, probs, *given[1:]], draw, signature)
     op, (times, first, group) = path.owner.op, map(np.array, grid)
     op.rows, op.known, op.start, op.groups = Rows(times, first, group, group), None, None, []
+    op.watch = watch
     return register_path(name, path, dims)
 
 
@@ -150,10 +183,12 @@ def _declare_states(
     path, n_modes = path_of(z), hybrid.field.n_modes
     assert path is not None
     timeline, grid = path.owner.op.timeline, path.owner.op.grid
+    watch = path.owner.op.watch if hybrid.field.has_rates else StepWatch()
 
     def draw(rng: Any, slots: TensorVariable, A: Any, b: Any, *rest: Any) -> tuple:
         rng, uniform = UniformRV(dtype="float64").make_node(rng, None, 0, 1).outputs
-        states = Simulation(hybrid, False)(uniform, slots, np.zeros((1, n_modes, n_modes)), *rest)
+        rates = np.zeros((1, n_modes, n_modes))
+        states = Simulation(hybrid, False, watch)(uniform, slots, rates, *rest)
         states = timeline.to_user(states).reshape(shape).astype(pytensor.config.floatX)
         return rng, pt.specify_shape(states, shape)
 
@@ -162,7 +197,7 @@ def _declare_states(
     signature = f"[rng],(slot,field),(g,k,n,n),(g,k,n),{_COEFFICIENTS}->[rng],"
     signature += "(t)" if len(shape) == 1 else "(t,n)"
     rv = HybridSDERV.declare(timeline, grid, inputs, draw, signature)
-    rv.owner.op.hybrid, model = hybrid, pm.modelcontext(None)
+    rv.owner.op.hybrid, rv.owner.op.watch, model = hybrid, watch, pm.modelcontext(None)
     return register(model, rv, name, dims=declare_dims(model, dims, timeline, shape, name))
 
 
@@ -210,7 +245,7 @@ class HybridSDE:
         As for `MarkovJumpProcess`. With datetimes, `t` is the time since the earliest of them, in
         `time_unit`.
     dt : float or duration
-        The longest step. `pm.sample` and `diagnose` tell you if it is too long.
+        The longest step. Sampling, simulating and `diagnose` tell you if it is too long.
     dims : str or pair of str, optional
         The dimensions of the rows and of the state.
 
@@ -251,7 +286,11 @@ class HybridSDE:
         setting = Setting(1, timeline.n_series, timeline.n_rows, False, state_axes, False)
         n = state_dimension(shapes, setting._replace(n_modes=(*list(shapes.values())[2], 1)[0]))
         shape = () if n is None or (n, state_axes) == (1, 0) else (n,)
-        clock = _origins(timeline)[timeline.series[timeline.order]] + grid.times
+        n_steps = count_steps(grid.times, dt).sum()
+        step = dt * max(n_steps / MAX_STEPS, 1)  # More steps are refused below, once K is known.
+        mesh = Mesh.through(grid.times, grid.first, _origins(timeline), step)
+        # An input need not be defined at the very end of a series, from which no step leaves.
+        clock = mesh.clock[mesh.steps > 0] if n_steps else mesh.clock
         point = [pt.tensor(dtype="float64", shape=(length,)) for length in (1, n or 1)]
         if callable(rates):
             by_state, n_modes = read_rates(rates, shape, clock, *point)
@@ -265,10 +304,9 @@ class HybridSDE:
             setting._replace(n_modes=n_modes),
             lambda key, tensor: by_series(key, given[key], tensor, timeline),
         )
-        require_few_nodes(count_steps(grid.times, dt).sum(), dt, n_modes, n or 1)
+        require_few_nodes(n_steps, dt, n_modes, n or 1)
         drifts = read_drifts(drift, n_modes, shape, clock, *point)
         field, closure = Field.of(point[0], point[1], drifts, by_state)
-        mesh = Mesh.through(grid.times, grid.first, _origins(timeline), dt)
         hybrid = Hybrid(model.name_for(y_name), field, mesh)
         coefficients = Coefficients(matrices, D, mean[:, None], cov[:, None], closure)
         row_dims = dims if dims is None or isinstance(dims, str) else dims[0]

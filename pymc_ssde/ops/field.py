@@ -1,9 +1,10 @@
 """The drift and the rates of a `HybridSDE` at one point, as functions that kernels can call."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
@@ -18,6 +19,7 @@ from pymc_ssde.kernels.hybrid.scheme import PointFunction
 from pymc_ssde.ops.evaluation import is_fixed, shape_of
 from pymc_ssde.ops.flat_function import FlatFunction
 from pymc_ssde.ops.graph import Graph, substitute
+from pymc_ssde.ops.index_guards import Guard
 from pymc_ssde.ops.named_axes import as_plain
 
 NO_GRADIENT = NotImplementedError, NullTypeGradError
@@ -25,13 +27,25 @@ _ROUNDINGS = ps.Sign, ps.Floor, ps.Ceil, ps.RoundHalfToEven, ps.RoundHalfAwayFro
 _DISCONTINUOUS = ps.LogicalComparison, ps.IntDiv, ps.Mod, *_ROUNDINGS
 
 
+class Term(NamedTuple):
+    """Holds a drift (n,) or the rates (K²,) at one point, with the guards of its indices."""
+
+    value: TensorVariable
+    guards: list[Guard]
+
+
 class _AtPoint(FlatFunction):
     """It runs at every node, where compiled code would spend its time on allocating arrays."""
 
     most_unrolled, lines_per_node = 5_000, 80
 
+    def __init__(self, outputs: list, culprit: Variable, inputs: list[TensorVariable]) -> None:
+        super().__init__(Graph({}), [*outputs, culprit], inputs)
+        self._n_free = inputs[0].type.shape[0]
+
     def bound(self, parameters: np.ndarray) -> PointFunction:
-        return PointFunction.of(self.foreign({}, (), np.zeros(0, np.int64)), parameters)
+        function = self.foreign({}, (), np.zeros(0, np.int64))
+        return PointFunction.of(function, parameters, self._n_free)
 
 
 def _closed_over(outputs: Sequence[Variable], point: Sequence[Variable]) -> list[TensorVariable]:
@@ -84,7 +98,11 @@ class Field:
     """
 
     def __init__(
-        self, inputs: list[TensorVariable], drifts: list[TensorVariable], rates: Variable | None
+        self,
+        inputs: list[TensorVariable],
+        drifts: list[TensorVariable],
+        rates: Variable | None,
+        culprit: Variable,
     ) -> None:
         self._inputs, state = inputs, inputs[-1]
         self.n, self.n_modes, self.has_rates = state.type.shape[0], len(drifts), rates is not None
@@ -105,18 +123,21 @@ class Field:
         except NO_GRADIENT:  # NUTS stays exact without the second derivatives.
             frozen = joined([list(map(disconnected_grad, J)) for J in jacobians])
             gradients = slopes((frozen * cotangent).sum(), [inputs[0], state])
-        self.forward = _AtPoint(Graph({}), [self._outputs], inputs)
-        self.reverse = _AtPoint(Graph({}), gradients, [*inputs, cotangent])
+        self.forward = _AtPoint([self._outputs], culprit, inputs)
+        # It only runs at points that have passed forwards, with the same safe indices.
+        self.reverse = _AtPoint(gradients, pt.constant(0.0), [*inputs, cotangent])
 
     @classmethod
     def of(
-        cls, time: TensorVariable, state: TensorVariable, drifts: list, rates: Variable | None
+        cls, time: TensorVariable, state: TensorVariable, drifts: list[Term], rates: Term | None
     ) -> tuple["Field", TensorVariable]:
-        """From expressions of shape (n,) and (K²,) in a time (1,) and a state (n,).
-
-        Also returns the closure.
-        """
-        outputs = as_plain(drifts if rates is None else [*drifts, rates])
+        """Build the field and its closure from terms in a time (1,) and a state (n,)."""
+        terms = drifts if rates is None else [*drifts, rates]
+        broken = [
+            (1.0 + (term is rates)) * guard.is_broken for term in terms for guard in term.guards
+        ]
+        culprit = functools.reduce(pt.maximum, broken or [pt.constant(0.0)])
+        outputs = as_plain([*(term.value for term in terms), culprit])
         leaves = _closed_over(outputs, [time, state])
         free = [leaf for leaf in leaves if leaf.dtype.startswith("float") and not is_fixed(leaf)]
         inputs, parts, pieces = [], [], {}
@@ -130,9 +151,9 @@ class Field:
                 )
                 parts.append(pt.specify_shape(leaf, shape).astype("float64").ravel())
             parts.append(pt.constant(np.zeros(1)))  # so that no vector is empty
-        outputs = substitute(outputs, pieces)
+        *outputs, culprit = substitute(outputs, pieces)
         own_rates = None if rates is None else outputs[-1]
-        field = cls([*inputs, time, state], outputs[: len(drifts)], own_rates)
+        field = cls([*inputs, time, state], outputs[: len(drifts)], own_rates, culprit)
         size = sum(vector.type.shape[0] for vector in inputs)
         return field, pt.specify_shape(pt.concatenate(parts), (size,))
 

@@ -1,5 +1,6 @@
 """A `HybridSDE` on its nodes, and the Op that simulates it."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,67 +10,15 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from pymc_ssde._compat import runs_in_python
-from pymc_ssde.kernels.base.arrays import Path, Rows, Sites
+from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.base.matrix import size_of
 from pymc_ssde.kernels.hybrid.linear import dynamics_within
 from pymc_ssde.kernels.hybrid.scheme import Scheme
 from pymc_ssde.kernels.hybrid.simulation import BAD_RATE, DONE, NO_ROOM, simulate
 from pymc_ssde.kernels.jumps.paths import decode, encode
 from pymc_ssde.ops.field import Field
-
-
-def count_steps(times: np.ndarray, dt: float) -> np.ndarray:
-    """In the gap before each row; 0 at a tie, and where a series starts."""
-    return np.ceil(np.maximum(np.diff(times, prepend=0.0), 0.0) / dt * (1 - 1e-9))
-
-
-class Mesh(NamedTuple):
-    """Each gap between rows, cut into equal steps. Tied rows share a node."""
-
-    rows: Rows  # the nodes
-    nodes: np.ndarray  # of the sorted rows
-    origins: np.ndarray  # (S,) the time that the user's functions see as each series starts
-    clock: np.ndarray  # and in the middle of the step that leaves each node
-    dt: float
-    longest: float  # step
-
-    @classmethod
-    def through(
-        cls, times: np.ndarray, first: np.ndarray, origins: np.ndarray, dt: float
-    ) -> "Mesh":
-        counts = count_steps(times, dt).astype(np.int64)
-        counts[first[:-1]] = 1
-        nodes, owners = np.cumsum(counts) - 1, np.repeat(np.arange(len(times)), counts)
-        left = (nodes[owners] - np.arange(len(owners))) / counts[owners]
-        at = times[owners] - left * np.diff(times, prepend=0.0)[owners]
-        starts, zeros = np.append(nodes[first[:-1]], len(at)), np.zeros(len(at), np.int64)
-        steps = np.maximum(np.diff(at, append=0.0), 0.0)
-        clock = np.repeat(origins, np.diff(starts)) + at + steps / 2
-        return cls(
-            Rows(at, starts, zeros, zeros), nodes, origins, clock, dt, float(steps.max() or dt)
-        )
-
-    @property
-    def steps(self) -> np.ndarray:
-        """The length of the one that leaves each node."""
-        return np.maximum(np.diff(self.rows.times, append=0.0), 0.0)
-
-    def by_node(self, first: np.ndarray) -> np.ndarray:
-        """Where each node's items start, from where each row's do."""
-        return first[np.searchsorted(self.nodes, np.arange(len(self.clock) + 1))]
-
-    def sites_of(self, sites: Sites) -> Sites:
-        """From those of the rows."""
-        terms = sites.mode_terms
-        if len(terms):
-            np.add.at(
-                terms := np.zeros((len(self.clock), terms.shape[1])), self.nodes, sites.mode_terms
-            )
-        return Sites(self.by_node(sites.first), sites.channels, terms)
-
-    def time_at(self, node: int) -> str:
-        """For a message."""
-        return f"t = {self.clock[node] - self.steps[node] / 2:.6g}"
+from pymc_ssde.ops.mesh import Mesh
+from pymc_ssde.ops.step_length import DRAWS, StepTest
 
 
 class Coefficients(NamedTuple):
@@ -123,6 +72,35 @@ class Hybrid(NamedTuple):
         )
 
 
+class StepWatch:
+    """Tests `dt` on the first draws of each compiled simulation, and warns at most once."""
+
+    def __init__(self) -> None:
+        self.restart()
+
+    def __reduce__(self) -> tuple:
+        return StepWatch, ()  # A test holds addresses, which mean nothing to another process.
+
+    def restart(self) -> None:
+        self._test: StepTest | None = None
+        self._is_done = False
+
+    def see(self, hybrid: Hybrid, given: Coefficients, path: Path, states: np.ndarray) -> None:
+        """Add a draw to the test, and judge at once, since it may be the only one."""
+        if self._is_done:
+            return
+        share = 1.0 if self._test is None else 1 / DRAWS
+        test = self._test = StepTest(*hybrid) if self._test is None else self._test
+        test.add(hybrid.scheme(given), path, states, share)
+        # A few series may by chance be harder than is usual.
+        margin = 1 + 1 / max(len(test) * len(hybrid.mesh.origins), 1)
+        complaint = test.complaint("in this simulation", "simulate", margin)
+        if complaint or len(test) == DRAWS or not test.span:
+            self._test, self._is_done = None, True
+        if complaint:
+            warnings.warn(complaint, stacklevel=2)
+
+
 def _seeded(number: np.ndarray) -> np.random.Generator:
     return np.random.default_rng(int(np.float64(number).view(np.uint64)))
 
@@ -141,8 +119,8 @@ class Simulation(Op):
     seed that the first time leaves in a spare slot of the path.
     """
 
-    def __init__(self, hybrid: Hybrid, gives_path: bool) -> None:
-        self.hybrid, self.gives_path = hybrid, gives_path
+    def __init__(self, hybrid: Hybrid, gives_path: bool, watch: StepWatch) -> None:
+        self.hybrid, self.gives_path, self.watch = hybrid, gives_path, watch
 
     def __str__(self) -> str:
         return "simulate_hybrid"
@@ -178,6 +156,7 @@ class Simulation(Op):
                 "A simulated path of the HybridSDE has more jumps than `max_jumps`. Declare it "
                 "with a larger `max_jumps`, or put less prior weight on high rates."
             )
+        self.watch.see(self.hybrid, given, *found)
         return encode(found[0], uniforms)
 
     def _states(self, uniform: np.ndarray, slots: np.ndarray, given: Coefficients) -> np.ndarray:
@@ -193,4 +172,6 @@ class Simulation(Op):
                 "on it. Draw both anew: pass ssde.parameters(idata) as the trace, and leave the "
                 "modes out of pm.do."
             )
+        if not field.rates_use_state:  # Otherwise this draw was seen along with its path.
+            self.watch.see(hybrid, given, *found)
         return found[1][hybrid.mesh.nodes]

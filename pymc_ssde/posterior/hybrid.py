@@ -5,6 +5,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_ssde.ops.hybrid import Coefficients
+from pymc_ssde.ops.step_length import DRAWS
 from pymc_ssde.posterior.evaluation import Parameters
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.reading.processes import Process
@@ -17,6 +18,11 @@ def dynamics_of(process: Process) -> list[TensorVariable]:
     [diffusion], n_modes = process.diffusions, process.n_modes
     rates = process.law[0] if process.is_free else pt.constant(np.zeros((1, n_modes, n_modes)))
     return [rates, diffusion.parameters.D, *diffusion.closure]
+
+
+def tested_draws(fit: Fit) -> list[int]:
+    """Return the numbers of the draws on which `dt` is tested."""
+    return np.linspace(0, len(fit) - 1, min(len(fit), DRAWS)).astype(int).tolist()
 
 
 class DrawnCoefficients:

@@ -9,37 +9,26 @@ import warnings
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from pymc_ssde.chain.linearisation import Walker
 from pymc_ssde.distributions.capacity import MAX_STEPS
-from pymc_ssde.kernels.base.arrays import LOADING, VALUE, VARIANCE, Path, Sites
-from pymc_ssde.kernels.hybrid.bridges import fill_gaps
+from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.hybrid.scheme import outputs_at
-from pymc_ssde.kernels.jumps.paths import jump_law
-from pymc_ssde.ops.hybrid import Coefficients, Hybrid, Mesh, count_steps
+from pymc_ssde.ops.hybrid import Coefficients, Hybrid
+from pymc_ssde.ops.mesh import Mesh, count_steps
+from pymc_ssde.ops.step_length import StepTest
 from pymc_ssde.posterior.fit import Fit
 from pymc_ssde.posterior.futures import Wishes
-from pymc_ssde.posterior.hybrid import DrawnCoefficients, dynamics_of
+from pymc_ssde.posterior.hybrid import DrawnCoefficients, dynamics_of, tested_draws
+from pymc_ssde.posterior.hybrid_bridges import Bridges
 from pymc_ssde.posterior.new_exposures import NewExposures
 from pymc_ssde.posterior.path_draws import DrawnPaths, StatesAtRows, require_rates
 from pymc_ssde.posterior.stretches import MAX_FORECAST_JUMPS, Forecasts, Stretches, divide
 from pymc_ssde.posterior.times import Request, series_of
 
-_ITERATIONS = 4  # that find the points at which to linearise
 _FEW_WALKS, _POOR_SHARE = 8, 0.02  # effective ones in a gap, and the draws that may have so few
 
 
-def _pins(mesh: Mesh, starts: np.ndarray, ends: np.ndarray) -> Sites:
-    """Nearly exact, since a direction that no noise reaches meets its end only to rounding."""
-    count, n = ends.shape
-    channels = np.empty((count, n, LOADING + n))
-    channels[..., VALUE], channels[..., LOADING:] = ends, np.eye(n)
-    channels[..., VARIANCE] = (1e-6 * abs(ends - starts) + 1e-13 * abs(ends) + 1e-50) ** 2
-    first = mesh.by_node(n * (np.arange(2 * count + 1) // 2))
-    return Sites(first, channels.reshape(1, count * n, -1), np.zeros((0, 0)))
-
-
-class _Part:
-    """The bridges, or the forecasts, of a request."""
+class Part:
+    """Holds the bridges, or the forecasts, of a request on a mesh of their own."""
 
     def __init__(self, hybrid: Hybrid, outer: Stretches) -> None:
         (times, first, *_), mesh, self.outer = outer.rows, hybrid.mesh, outer
@@ -55,26 +44,13 @@ class _Part:
             )
         origins = mesh.origins[outer.series] + mesh.rows.times[mesh.nodes[outer.opening]]
         own = Mesh.through(ends, np.arange(0, len(ends) + 1, 2), origins, step)
-        self._hybrid, self._lengths = hybrid._replace(mesh=own), lengths
+        self.hybrid = hybrid._replace(mesh=own)
         [self.inner] = divide(own.rows, Request(elapsed, owner, elapsed))
         self.places = outer.places[self.inner.places]
 
     def cut(self, path: Path) -> Path:
         times, modes, first = self.outer.cut(path)
         return Path(np.maximum(times - np.repeat(self._opened, np.diff(first)), 0.0), modes, first)
-
-    def bridged(
-        self, given: Coefficients, path: Path, ends: np.ndarray, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """y at the nodes, and the effective number of walks in each gap."""
-        hybrid, starts, mesh = self._hybrid, given.init_mean[:, 0], self._hybrid.mesh
-        ends, gap = np.where(self._lengths[:, None] > 0, ends, starts), series_of(mesh.rows)
-        shares = mesh.rows.times / np.where(self._lengths > 0, self._lengths, 1.0)[gap]
-        states = starts[gap] + shares[:, None] * (ends - starts)[gap]
-        scheme, pins = hybrid.scheme(given), _pins(mesh, starts, ends)
-        walker = Walker(hybrid, scheme, jump_law(given.rates, np.zeros((0, 0))), pins)
-        linear = walker.settled(states.copy(), path, _ITERATIONS)
-        return states, fill_gaps(scheme, linear, pins, path, states, rng)
 
     def forecast(
         self, given: Coefficients, past: Path, rng: np.random.Generator
@@ -85,7 +61,7 @@ class _Part:
         seed = rng.integers(2**63)
         for room in (1024, MAX_FORECAST_JUMPS):
             same = np.random.default_rng(seed)
-            if found := self._hybrid.simulated(given, start, len(modes) + room, same):
+            if found := self.hybrid.simulated(given, start, len(modes) + room, same):
                 return found
         raise ValueError(
             "A forecast at these `times` takes more than a million jumps in one draw. Check their "
@@ -96,7 +72,7 @@ class _Part:
         self, given: Coefficients, piece: Path, nodes: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """At the requested times, from y at the nodes and the `inner` part of the path."""
-        hybrid, opening = self._hybrid, self.inner.opening
+        hybrid, opening = self.hybrid, self.inner.opening
         scheme, points = hybrid.scheme(given), nodes[opening]
         outputs = outputs_at(scheme.size, scheme.field, scheme.clock[opening], points)
         lasts = self.inner.closing > opening  # A series ends in a step of no length.
@@ -123,7 +99,7 @@ class HybridDraws:
                     "Make it a function of t that covers the forecast too, as pt.interp(t, knots, "
                     "values) does; pm.set_data may then change the values after the last row."
                 )
-        self._parts = [_Part(process.hybrid, part) for part in parts]
+        self._parts = [Part(process.hybrid, part) for part in parts]
 
     def draw(
         self, exposures: NewExposures | None, progressbar: bool, rng: np.random.Generator
@@ -133,6 +109,7 @@ class HybridDraws:
         if needs_states := self._with_states or self._forecasts:
             at_rows, coefficients = StatesAtRows(fit), DrawnCoefficients(fit)
         poor = np.zeros(fit.process.timeline.n_nodes)
+        test, tested = StepTest(*self._parts[-1].hybrid), tested_draws(fit)
         for index in fit.each("Sampling paths" if progressbar else None):
             whole = fit.path(index)
             stored = at_rows.at(index, whole, rng) if needs_states else None
@@ -142,6 +119,8 @@ class HybridDraws:
                     given = coefficients.at(index, stored[outer.opening])
                 if ahead:
                     path, nodes = part.forecast(given, whole, rng)
+                    if index in tested:
+                        test.add(part.hybrid.scheme(given), path, nodes, 1 / len(tested))
                 else:
                     path = part.cut(whole)
                 piece = part.inner.cut(path)
@@ -149,19 +128,20 @@ class HybridDraws:
                 if stored is None or not self._with_states:
                     continue
                 if not ahead:
-                    nodes, walks = part.bridged(given, path, stored[outer.closing], rng)
+                    nodes, walks = Bridges(part.hybrid, given, path, stored[outer.closing]).draw(
+                        rng
+                    )
                     poor[outer.opening] += walks < _FEW_WALKS
+                    if poor[outer.opening].max() > _POOR_SHARE * len(fit):
+                        raise self._too_long(int(poor.argmax()))
                 found.states[index, part.places] = part.states(given, piece, nodes, rng)
-        self._warn(poor / len(fit))
+        if complaint := test.complaint("in this forecast", "sample"):
+            warnings.warn(complaint, stacklevel=4)
         return found
 
-    def _warn(self, poor: np.ndarray) -> None:
-        if poor.max() > _POOR_SHARE:
-            timeline = self._fit.process.timeline
-            warnings.warn(
-                f"{self._name} is drawn only roughly in {np.sum(poor > _POOR_SHARE)} of the gaps "
-                f"between rows, and worst after row {timeline.order[poor.argmax()]}: they are long "
-                "beside the bends of `drift` or `rates`. For exact draws there, add rows whose "
-                "observations are NaN, and sample again.",
-                stacklevel=5,
-            )
+    def _too_long(self, row: int) -> ValueError:
+        return ValueError(
+            f"{self._name} cannot be drawn at the `times` in the gap after row "
+            f"{self._fit.process.timeline.order[row]}, which is too long beside the bends of "
+            "`drift` or `rates`. Add rows there whose observations are NaN, and sample again."
+        )

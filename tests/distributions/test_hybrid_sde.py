@@ -13,6 +13,7 @@ import pymc_ssde as ssde
 import euler
 from manual import examples
 from monte_carlo import STANDARD_ERRORS
+from traces import prior_trace
 
 TIMES, COPIES = np.array([0.0, 0.5, 0.5, 2.0]), 8000
 USUAL = {"rates": [0.5, 0.8], "drift": lambda t, y, mode: mode - y**3, "D": 0.3}
@@ -120,10 +121,29 @@ def test_a_simulation_that_fails_gives_the_time(changes, message):
         pm.draw(declare(times=10 + TIMES, **changes), random_seed=1)
 
 
-def test_the_density_that_pymc_sees_is_said_to_be_a_stand_in():
-    with pm.Model() as model, pytest.warns(UserWarning, match="not the model's log-density"):
-        declare()
-        model.logp()
+@pytest.mark.parametrize("rates", [USUAL["rates"], lambda t, y: pt.exp(pt.stack([y, -y], axis=1))])
+def test_pymc_cannot_evaluate_its_density_but_can_those_of_other_variables(rates):
+    with pm.Model() as model:
+        decay = pm.Normal("decay", 1, 0.1)
+        _, y = declare(rates=rates, drift=lambda t, y, mode: -decay * y)
+        x = pm.Normal("x", y, observed=np.ones(4))
+        point, trace = model.initial_point(), prior_trace(model, 2)
+        refused = [
+            lambda: model.compile_logp()(point),
+            lambda: model.compile_dlogp()(point),
+            lambda: model.compile_dlogp([decay])(point),
+            lambda: pm.logp(y, np.ones(4)).eval(),
+            lambda: pm.stats.compute_log_prior(trace, progressbar=False),
+            model.point_logps,
+        ]
+        if callable(rates):
+            refused.append(lambda: model.compile_logp([model["z_path"]])(point))
+        for attempt in refused:
+            with pytest.raises(ValueError, match="HybridSDE.*ssde.filter_forward"):
+                attempt()
+        assert model.compile_logp([x])(point) == pytest.approx(4 * stats.norm.logpdf(1))
+        found = pm.compute_log_likelihood(trace, extend_inferencedata=False, progressbar=False)
+    np.testing.assert_allclose(found["x"], stats.norm.logpdf(1, trace["posterior"]["y"]))
 
 
 def test_a_linear_drift_is_exact_in_one_long_step():
@@ -137,6 +157,7 @@ def test_a_linear_drift_is_exact_in_one_long_step():
     assert_alike(*(np.hstack([z, y, y**2, z * y]) for z, y in (ours, theirs)))
 
 
+@pytest.mark.filterwarnings("ignore:`dt` is too coarse")  # for the first moments, which it skips
 def test_a_stiff_drift_is_stable():
     """Euler's steps would grow a thousandfold each."""
     _, y = copies(drift=lambda t, y, mode: -1e4 * ((y - 1) + (y - 1) ** 3), D=2.0)

@@ -5,6 +5,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from numpy.linalg import matrix_power
+from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_ssde as ssde
@@ -13,7 +15,7 @@ import hybrids
 from cases import hybrid_model, load
 from hybrids import OTHER_TIMES, TIMES
 from monte_carlo import STANDARD_ERRORS, assert_matches_weighted, assert_mean, sample
-from traces import posterior_of, prior_trace, repeated
+from traces import posterior_of, prior_trace, repeated, slots
 
 pytestmark = pytest.mark.long
 
@@ -92,6 +94,36 @@ def test_bridges_across_long_gaps_keep_the_prior():
     assert_process_matches(paths, particles, 0 * logs, slice(5, None))
 
 
+@pytest.mark.parametrize(("gap", "ends"), [(2.4, (-1, 1)), (10, (0, 0.1)), (20, (-1, 1))])
+def test_bridges_over_a_barrier_have_the_law_of_the_steps(gap, ends):
+    """The reference multiplies out the matrix of one step, on a grid of y."""
+    h, D, grid = 0.1, 0.5, np.linspace(-3, 3, 601)
+    with pm.Model() as model:
+        fixed = {"D": D, "init_mean": 0, "init_cov": 1, "times": [0, gap], "dt": h}
+        ssde.HybridSDE("z", "y", rates=[[0]], drift=lambda t, y, k: y - y**3, **fixed)
+    trace = repeated(int(1500 / gap), y=np.array(ends, float), z_path=slots([0.0], [0]))
+    found = ssde.sample_paths(trace, [gap / 2], 1, model=model, progressbar=False)["y"].values
+    slope = 1 - 3 * grid**2
+    means = grid + (grid - grid**3) * np.expm1(slope * h) / slope
+    spreads = np.sqrt(D * np.expm1(2 * slope * h) / (2 * slope))
+    step = stats.norm.pdf(grid, means[:, None], spreads[:, None]) * (grid[1] - grid[0])
+    half = matrix_power(step, round(gap / 2 / h))
+    first, last = (abs(grid - end).argmin() for end in ends)
+    law = half[first] * half[:, last]
+    for power in (1, 2):
+        assert_mean(found**power, np.average(grid**power, weights=law), least_effective=50)
+
+
+def test_a_bridge_that_no_walk_can_cross_is_refused():
+    """y would have to climb a wall that the guides do not see."""
+    with pm.Model() as model:
+        fixed = {"D": 0.01, "init_mean": 0, "init_cov": 1, "times": [0, 5], "dt": 0.05}
+        ssde.HybridSDE("z", "y", rates=[[0]], drift=lambda t, y, k: -3 * pt.sin(6 * y), **fixed)
+    trace = repeated(2, y=np.array([0, np.pi]), z_path=slots([0.0], [0]))
+    with pytest.raises(ValueError, match="gap after row 0.* Add rows"):
+        ssde.sample_paths(trace, [2.0], 1, model=model)
+
+
 def test_a_forecast_follows_an_input_that_changes_after_the_last_row():
     with pm.Model() as model:
         dose, gain = pm.Data("dose", [1.0, 1.0, 0.0]), pm.LogNormal("gain")
@@ -134,7 +166,7 @@ def test_relabel_undoes_an_exchange_of_modes_in_the_functions():
             init_mean=0,
             init_cov=1,
             times=TIMES,
-            dt=0.1,
+            dt=0.05,
         )
     before = posterior_of(prior_trace(model, 10))
     after = ssde.relabel(before, "b", model=model)

@@ -114,7 +114,6 @@ def test_a_likelihood_that_ties_rows_together_is_refused():
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:y is a HybridSDE")
 def test_a_parameter_of_the_drift_cannot_be_left_to_another_step():
     with pm.Model() as model:
         decay = pm.LogNormal("decay")

@@ -142,6 +142,7 @@ class Stepped(Route):
 
     def _no_start(self, walker: Walker, points: np.ndarray, states: np.ndarray) -> SamplingError:
         outputs, mesh = walker.outputs(points), self.hybrid.mesh
+        outputs[mesh.steps == 0] = 0.0  # The functions need not be defined where a series ends.
         rates = self.hybrid.field.split(outputs)[2]
         causes = {
             "`rates` gives a rate that is negative or not finite": ~(

@@ -1,26 +1,123 @@
-"""y at the nodes of a gap, given the path and its two ends: one of many walks, chosen by weight."""
+"""These kernels draw y at the nodes of a gap, given the path and the two ends.
+
+Many walks cross the gap side by side, and are resampled whenever their weights grow uneven. That is
+a particle filter, twisted by the messages of the linear model. One walk is then chosen by weight.
+"""
 
 import math
 
 import numpy as np
 
 from ..base.arrays import Path, Sites
-from ..base.compilation import kernel
+from ..base.compilation import inner_kernel, kernel, loop
 from ..base.matrix import store, vector_at
+from ..jumps.proposals import Window
+from ..jumps.stretches import Stretch, part
 from ..states.messages import clear_message
 from .scheme import Scheme
 from .simulation import standard_noise
 from .walks import (
+    Guide,
     Linearisation,
+    Walk,
     blank_guide,
     fill_guide,
     plain_walk,
     stretch_of,
     walk_through,
     whole_series,
+    with_misfit,
 )
 
-_FEWEST, _ENOUGH, _MOST = 24, 20.0, 2000  # walks in a gap; the second counts effective ones
+_UNEVEN = 0.5  # the share of effective walks below which they are resampled
+
+
+@loop
+def _normalise(logs: np.ndarray, weights: np.ndarray) -> float:
+    """Write weights that sum to 1, and return their effective number, which is 0 if all are 0."""
+    top, total, squares = -np.inf, 0.0, 0.0
+    for walk in range(len(logs)):
+        top = max(top, logs[walk])
+    if top == -np.inf:
+        return 0.0
+    for walk in range(len(logs)):
+        weights[walk] = math.exp(logs[walk] - top)
+        total += weights[walk]
+    for walk in range(len(logs)):
+        weights[walk] /= total
+        squares += weights[walk] ** 2
+    return 1.0 / squares
+
+
+@loop
+def _resample(weights: np.ndarray, uniform: float, parents: np.ndarray) -> None:
+    """Fill `parents` by systematic resampling."""
+    parent, total = 0, weights[0]
+    for child in range(len(parents)):
+        while total <= (child + uniform) / len(parents) and parent + 1 < len(weights):
+            parent += 1
+            total += weights[parent]
+        parents[child] = parent
+
+
+@inner_kernel
+def _fill_gap(
+    scheme: Scheme,
+    ends: Sites,
+    guide: Guide,
+    path: Stretch,
+    gap: Window,
+    walk: Walk,
+    count: int,
+    states: np.ndarray,
+    rng: np.random.Generator,
+) -> float:
+    size, n_steps = scheme.size, gap.last - gap.start
+    history = np.empty((n_steps + 1, count, len(size)))
+    parents = np.empty((n_steps, count), np.int64)
+    logs, weights, twists = np.zeros(count), np.empty(count), np.zeros((2, count))
+    for one in range(count):
+        store(vector_at(size, states, (gap.start, 0)), history, (0, one, 0))
+    effective = float(count)
+    for step in range(n_steps):
+        node, uneven = gap.start + step, effective < _UNEVEN * count
+        if uneven:
+            _resample(weights, rng.random(), parents[step])
+        window = Window(gap.series, node, node + 1, False, node + 1 < gap.last)
+        rest = part(path, guide.entries[node], len(path.times))
+        for one in range(count):
+            if uneven:
+                logs[one] = 0.0
+            else:
+                parents[step, one] = one
+            if logs[one] == -np.inf:
+                continue
+            parent = parents[step, one]
+            store(vector_at(size, history, (step, parent, 0)), walk.states, (node, 0))
+            store(standard_noise(size, rng), walk.noise, (node + 1, 0))
+            log = walk_through(scheme, ends, guide.messages, rest, window, walk, True)
+            state = vector_at(size, walk.states, (node + 1, 0))
+            store(state, history, (step + 1, one, 0))
+            # Until its next step, a walk is credited with what the message expects of it.
+            deviance, product = with_misfit(size, guide.messages, node + 1, state, (0.0, 1.0))
+            twists[1 - step % 2, one] = -0.5 * (deviance + math.log(product))
+            log += twists[1 - step % 2, one] - twists[step % 2, parent]
+            logs[one] = logs[one] + log if abs(log) < np.inf else -np.inf
+        effective = _normalise(logs, weights)
+        if effective == 0.0:
+            return 0.0
+    chosen, families, squares = np.empty(1, np.int64), np.zeros(count), 0.0
+    _resample(weights, rng.random(), chosen)
+    for one in range(count):
+        ancestor = one
+        for step in range(n_steps - 1, -1, -1):
+            ancestor = parents[step, ancestor]
+            if one == chosen[0]:
+                store(vector_at(size, history, (step, ancestor, 0)), states, (gap.start + step, 0))
+        families[ancestor] += weights[one]
+    for one in range(count):
+        squares += families[one] ** 2
+    return 1.0 / squares
 
 
 @kernel
@@ -29,33 +126,21 @@ def fill_gaps(
     linear: Linearisation,
     ends: Sites,
     path: Path,
+    counts: np.ndarray,
     states: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Each series is a gap. Writes its inner `states`, and returns how many walks counted."""
-    size, guide, effective = scheme.size, blank_guide(scheme), np.empty(len(path.first) - 1)
+    """Write the inner `states` of each series, which is a gap, from so many walks; 0 skips it.
+
+    Returns the effective number of walks in each gap. Those with a common ancestor count as one.
+    """
+    guide, effective = blank_guide(scheme), np.zeros(len(counts))
     walk = plain_walk(states.copy(), np.empty(states.shape))
-    for gap in range(len(effective)):
-        own, window = stretch_of(path, gap), whole_series(scheme, gap)
-        effective[gap] = np.inf
-        if window.last - window.start < 2:
-            continue
-        clear_message(size, guide.messages, window.last)
-        fill_guide(scheme, linear, ends, own, window, guide)
-        top, total, squares, effective[gap] = -np.inf, 0.0, 0.0, 0.0
-        for count in range(1, _MOST + 1):
-            for node in range(window.start, window.last + 1):
-                store(standard_noise(size, rng), walk.noise, (node, 0))
-            log = walk_through(scheme, ends, guide.messages, own, window, walk, True)
-            if not abs(log) < np.inf:
-                continue
-            faded, top = math.exp(min(top - log, 0.0)), max(top, log)
-            weight = math.exp(log - top)
-            total, squares = total * faded + weight, squares * faded**2 + weight**2
-            if rng.random() * total < weight:
-                for node in range(window.start + 1, window.last):
-                    store(vector_at(size, walk.states, (node, 0)), states, (node, 0))
-            effective[gap] = total**2 / squares
-            if count >= _FEWEST and effective[gap] >= _ENOUGH:
-                break
+    for gap in range(len(counts)):
+        if counts[gap]:
+            own, window = stretch_of(path, gap), whole_series(scheme, gap)
+            clear_message(scheme.size, guide.messages, window.last)
+            fill_guide(scheme, linear, ends, own, window, guide)
+            count = counts[gap]
+            effective[gap] = _fill_gap(scheme, ends, guide, own, window, walk, count, states, rng)
     return effective

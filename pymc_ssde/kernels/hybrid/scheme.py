@@ -17,7 +17,7 @@ from ..base.compilation import inline, kernel, loop, shared_kernel, shared_loop
 from ..base.foreign import Foreign
 from ..base.gaussian import predict
 from ..base.internals import call_by_address
-from ..base.matrix import Size, Value, add_to, matrix_at, store, vector_at
+from ..base.matrix import Size, Value, add_to, dot, matrix_at, store, vector_at
 from ..base.programs import run_lines
 from ..jumps.stretches import Stretch
 from ..states.series import DynamicsBar
@@ -29,22 +29,43 @@ from ..states.transitions import (
     transition,
 )
 
+FUNCTIONS = "drift", "rates"  # A field numbers them from 1.
+
+
+class IndexOutOfRange(ValueError):
+    """Reports an index out of range, given the number of the user's function and the time.
+
+    Pickle and PyTensor rebuild an error from its message, so that alone will do too.
+    """
+
+    def __init__(self, cause: int | str, time: float = np.nan) -> None:
+        if not isinstance(cause, str):
+            cause = (
+                f"`{FUNCTIONS[cause - 1]}` of a HybridSDE uses an index that is out of range at "
+                f"t = {time:.8g}. Declare the array so that it covers every time, forecasts "
+                "included, and every value of y and of the parameters. Or keep the index in range "
+                "with pt.clip, also in a branch of pt.switch that is not taken."
+            )
+        super().__init__(cause)
+
 
 class PointFunction(NamedTuple):
-    """Its argument starts with the field's parameters, a time and a state."""
+    """Holds a field ready to be called. The argument starts with parameters, a time and a state."""
 
     address: int
     program: np.ndarray
     argument: np.ndarray
     result: np.ndarray  # a view of the argument's end, if there is a program
+    culprit: np.ndarray  # (1,) follows it: the function whose index was out of range, or 0
     time_cell: int
+    n_free: int  # of the parameters; the others are data
 
     @classmethod
-    def of(cls, function: Foreign, parameters: np.ndarray) -> "PointFunction":
+    def of(cls, function: Foreign, parameters: np.ndarray, n_free: int) -> "PointFunction":
         address, program, argument, _, length, _ = function
         argument[: len(parameters)] = parameters
-        result = argument[-length:-1] if len(program) else np.empty(length - 1)
-        return cls(address, program, argument, result, len(parameters))
+        whole = argument[-length:-1] if len(program) else np.empty(length - 1)
+        return cls(address, program, argument, whole[:-1], whole[-1:], len(parameters), n_free)
 
 
 class Scheme(NamedTuple):
@@ -66,25 +87,50 @@ def _call_compiled(function: PointFunction) -> None:
     found = call_by_address(function.address, function.argument)
     for cell in range(len(function.result)):
         function.result[cell] = found[cell] if cell < len(found) else np.nan
+    function.culprit[0] = found[len(function.result)] if len(found) > len(function.result) else 0.0
 
 
 @inline
-def call_at(function: PointFunction, time: float, state: Value) -> None:
+def probe_at(function: PointFunction, time: float, state: Value) -> None:
+    """Call a field at a point that the process need not reach. A bad index makes the result NaN."""
     function.argument[function.time_cell] = time
     store(state, function.argument, (function.time_cell + 1,))
     if len(function.program):
         run_lines(function.program, function.argument)
     else:
         _call_compiled(function)
+    if function.culprit[0] > 0.0:
+        for cell in range(len(function.result)):
+            function.result[cell] = np.nan
+
+
+@shared_kernel
+def _refuse_index(function: PointFunction, time: float) -> None:
+    for cell in range(function.n_free):
+        if not abs(function.argument[cell]) < np.inf:
+            return
+    raise IndexOutOfRange(int(function.culprit[0]), time)
+
+
+@inline
+def call_at(function: PointFunction, time: float, state: Value) -> None:
+    """Call a field for a step of the process, and raise an error if an index is out of range.
+
+    An index is not to blame once the state or a parameter has overflowed, which only rejects.
+    """
+    probe_at(function, time, state)
+    if function.culprit[0] > 0.0 and dot(state, state) < np.inf:
+        _refuse_index(function, time)
 
 
 @kernel
 def outputs_at(
     size: Size, field: PointFunction, times: np.ndarray, states: np.ndarray
 ) -> np.ndarray:
+    """Evaluate a field at many points, with NaN where an index is out of range."""
     outputs = np.empty((len(times), len(field.result)))
     for point in range(len(times)):
-        call_at(field, times[point], vector_at(size, states, (point, 0)))
+        probe_at(field, times[point], vector_at(size, states, (point, 0)))
         for cell in range(outputs.shape[1]):
             outputs[point, cell] = field.result[cell]
     return outputs
@@ -113,21 +159,6 @@ def piece(scheme: Scheme, outputs: np.ndarray, mode: int, h: float) -> tuple[Val
     if len(size) > 1:
         expand_series(scheme.scratch)
     return transition(scheme.scratch, 0, h)
-
-
-@kernel
-def steps_from(
-    scheme: Scheme, times: np.ndarray, lengths: np.ndarray, states: np.ndarray, modes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The outputs at some points, and the mean and covariance of y's change without a jump."""
-    size, (count, n) = scheme.size, states.shape
-    outputs = outputs_at(size, scheme.field, times, states)
-    shifts, covs = np.empty((count, n)), np.empty((count, n, n))
-    for point in range(count):
-        _, shift, cov = piece(scheme, outputs[point], modes[point], lengths[point])
-        store(shift, shifts, (point, 0))
-        store(cov, covs, (point, 0, 0))
-    return outputs, shifts, covs
 
 
 @inline
@@ -237,7 +268,7 @@ def pull_back_field(size: Size, time: float, state: Value, bar: SchemeBar) -> Va
     A slope that is not finite counts as 0, which leaves NUTS exact. A mode that is not in force
     can cause one at a valid point.
     """
-    call_at(bar.reverse, time, state)
+    probe_at(bar.reverse, time, state)
     slopes = bar.reverse.result
     for cell in range(len(bar.cotangent)):
         bar.cotangent[cell] = 0.0

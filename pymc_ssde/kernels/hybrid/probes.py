@@ -1,0 +1,65 @@
+"""These kernels look inside the steps of the scheme, for the test of their length."""
+
+import numpy as np
+
+from ..base.compilation import inline, kernel
+from ..base.matrix import store, vector_at
+from .scheme import Scheme, piece, probe_at, rates_cell
+
+
+@kernel
+def linear_steps(
+    scheme: Scheme, outputs: np.ndarray, modes: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and covariance of y's change without a jump, under each row of outputs."""
+    count, n = len(lengths), len(scheme.size)
+    shifts, covs = np.empty((count, n)), np.empty((count, n, n))
+    for point in range(count):
+        _, shift, cov = piece(scheme, outputs[point], modes[point], lengths[point])
+        store(shift, shifts, (point, 0))
+        store(cov, covs, (point, 0, 0))
+    return shifts, covs
+
+
+@inline
+def _read_mode(scheme: Scheme, mode: int, values: np.ndarray, row: int) -> None:
+    """Copy a mode's drift, and then any rates from it, out of the field's latest result."""
+    n, n_modes = len(scheme.size), len(scheme.diffusions)
+    drift, rates = mode * (n * n + n) + n * n, rates_cell(scheme) + mode * n_modes - n
+    for column in range(values.shape[1]):
+        values[row, column] = scheme.field.result[column + (drift if column < n else rates)]
+
+
+@kernel
+def scan_steps(
+    scheme: Scheme, states: np.ndarray, modes: np.ndarray, n_pairs: int, offset: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find in every step where the drift and the rates depart most from a straight line in time.
+
+    Pairs of stratified times lie evenly about the middle of the step, and y stays fixed. Returns
+    the departure and its place as a share of the step, for each axis of y and then for the rates.
+    """
+    n, times = len(scheme.size), scheme.rows.times
+    heights, shares = np.zeros((len(times), n + 1)), np.zeros((len(times), n + 1))
+    values = np.empty((3, n + len(scheme.diffusions) * scheme.by_state))
+    for node in range(len(times) - 1):
+        h, state = times[node + 1] - times[node], vector_at(scheme.size, states, (node, 0))
+        if not h > 0.0:
+            continue
+        # Each step has its own offset, or a periodic input could be missed in all of them.
+        own = 0.001 + 0.998 * ((offset + node * 2.0**0.5) % 1.0)
+        for pair in range(n_pairs):
+            reach = 0.5 * (pair + own) / n_pairs
+            for side in range(3):
+                if side != 1 or pair == 0:
+                    probe_at(scheme.field, scheme.clock[node] + (side - 1) * reach * h, state)
+                    _read_mode(scheme, modes[node], values, side)
+            for column in range(values.shape[1]):
+                before = values[0, column] - values[1, column]
+                after, kind = values[2, column] - values[1, column], min(column, n)
+                if heights[node, kind] < abs(before + after) < np.inf:
+                    heights[node, kind] = abs(before + after)
+                    side = 1 if abs(after) > abs(before) else -1
+                    in_middle = abs(after - before) < min(abs(before), abs(after))
+                    shares[node, kind] = 0.5 if in_middle else 0.5 + side * reach
+    return heights, shares
