@@ -1,11 +1,9 @@
 """The SDE with any drift, whose switching may depend on its state."""
 
-import datetime
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -19,9 +17,12 @@ from pymc_ssde.distributions.arguments import as_parameter
 from pymc_ssde.distributions.capacity import (
     MAX_STEPS,
     affordable_jumps,
+    count_slots,
     read_max_jumps,
     require_few_nodes,
 )
+from pymc_ssde.distributions.dates import time_between
+from pymc_ssde.distributions.durations import read_lengths
 from pymc_ssde.distributions.hybrid_functions import read_drifts, read_rates
 from pymc_ssde.distributions.jump_process import (
     JumpPathRV,
@@ -116,32 +117,23 @@ def _at_start(op: HybridSDERV, rv: TensorVariable, *inputs: Any) -> TensorVariab
 
 
 def _read_step(dt: Any, timeline: Timeline) -> float:
-    step = np.nan
-    if isinstance(dt, str | datetime.timedelta | np.timedelta64):
-        try:
-            bare = isinstance(dt, str) and not any(map(str.isalpha, dt))
-            if timeline.unit is not None and not bare:
-                step = pd.Timedelta(dt) / timeline.unit
-        except ValueError:
-            pass
-    elif isinstance(dt, int | float | np.number | np.ndarray) and np.ndim(dt) == 0:
-        step = float(dt)
-    if not 0 < step < np.inf:
+    lengths = read_lengths("dt", dt, timeline.unit)
+    if np.ndim(dt) or not 0 < lengths[0] < np.inf:
         unit = '`time_unit`, or as in "10min"'
         if timeline.unit is None:
             unit = "the unit of `times`, as a number, since they are no datetimes"
         raise ValueError(
             f"`dt` is {dt!r}, but must be a positive length of time. Give it in {unit}."
         )
-    return step
+    return float(lengths[0])
 
 
 def _origins(timeline: Timeline) -> np.ndarray:
-    """Datetimes count from the earliest one."""
+    """Return the value of t at the start of each series. Datetimes count from the earliest."""
     if timeline.unit is None:
         return timeline.origins.astype(np.float64)
-    dates = timeline.times.dtype.kind == "M"
-    return (timeline.origins - timeline.times.min() if dates else timeline.origins) / timeline.unit
+    zero = timeline.times.min() if timeline.times.dtype.kind == "M" else np.timedelta64(0, "s")
+    return time_between(zero, timeline.origins, timeline.unit)
 
 
 def _path_by_state(
@@ -162,7 +154,7 @@ def _path_by_state(
         )
     probs = initial_probabilities(init_probs, timeline, hybrid.field.n_modes)
     room = affordable_jumps(timeline.n_rows) if max_jumps is None else read_max_jumps(max_jumps)
-    shape, watch = (timeline.n_series + room + 1, 2), StepWatch()
+    shape, watch = (count_slots(timeline, hybrid.field.n_modes, room), 2), StepWatch()
 
     def draw(rng: Any, rates: TensorVariable, probs: TensorVariable, *rest: Any) -> tuple:
         rng, uniforms = UniformRV(dtype="float64").make_node(rng, shape, 0, 1).outputs
@@ -172,7 +164,7 @@ def _path_by_state(
     path = HybridPathRV.declare(timeline, grid, [given.rates, probs, *given[1:]], draw, signature)
     op, (times, first, group) = path.owner.op, map(np.array, grid)
     op.rows, op.known, op.start, op.groups = Rows(times, first, group, group), None, None, []
-    op.watch = watch
+    op.watch, op.has_default_capacity = watch, max_jumps is None
     return register_path(name, path, dims)
 
 

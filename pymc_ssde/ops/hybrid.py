@@ -15,7 +15,8 @@ from pymc_ssde.kernels.base.matrix import size_of
 from pymc_ssde.kernels.hybrid.linear import dynamics_within
 from pymc_ssde.kernels.hybrid.scheme import Scheme
 from pymc_ssde.kernels.hybrid.simulation import BAD_RATE, DONE, NO_ROOM, simulate
-from pymc_ssde.kernels.jumps.paths import decode, encode
+from pymc_ssde.kernels.jumps.packed_modes import listed_path
+from pymc_ssde.kernels.jumps.paths import encode
 from pymc_ssde.ops.field import Field
 from pymc_ssde.ops.mesh import Mesh
 from pymc_ssde.ops.step_length import DRAWS, StepTest
@@ -161,7 +162,7 @@ class Simulation(Op):
 
     def _states(self, uniform: np.ndarray, slots: np.ndarray, given: Coefficients) -> np.ndarray:
         hybrid, field = self.hybrid, self.hybrid.field
-        path = decode(slots, hybrid.mesh.rows, field.n_modes)
+        path = listed_path(slots, hybrid.mesh.rows, field.n_modes)
         if field.rates_use_state:
             found = self._together(path.modes[path.first[:-1]], len(slots), _seed_in(slots), given)
         else:

@@ -128,7 +128,7 @@ def sample_paths(
     Between rows the result is a bridge that passes through the stored draw, and after the last
     row it is a forecast. Both are exact. If the trace lacks y, it is drawn again from the data,
     which takes a normal likelihood. For a `HybridSDE` the trace must hold y, and each bridge is
-    one of many that are weighted; a warning says if they were too few.
+    one of many that are weighted; a gap that is too long for that is refused.
 
     Parameters
     ----------

@@ -177,7 +177,7 @@ class BFFB(ProcessStep):
         return point, stats | self._accepted | self._fitted_to
 
     @staticmethod
-    def competence(var: Variable, has_grad: bool) -> Competence:
+    def competence(var: Variable, has_grad: bool = False) -> Competence:
         if isinstance(var.owner.op, JumpPathRV):
             return Competence.IDEAL
         model = model_being_assigned()

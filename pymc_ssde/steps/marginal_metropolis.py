@@ -68,7 +68,7 @@ class MarginalMetropolis(ProcessStep):
         return point, {"discrete_accept": np.mean(outcomes)}
 
     @staticmethod
-    def competence(var: Variable, has_grad: bool) -> Competence:
+    def competence(var: Variable, has_grad: bool = False) -> Competence:
         model = model_being_assigned()
         if var.dtype not in pm.vartypes.discrete_types or model is None:
             return Competence.INCOMPATIBLE

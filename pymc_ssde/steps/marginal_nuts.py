@@ -195,7 +195,7 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         return SamplerWarning(WarningType.BAD_PARAMS, message, "error")
 
     @staticmethod
-    def competence(var: Variable, has_grad: bool) -> Competence:
+    def competence(var: Variable, has_grad: bool = False) -> Competence:
         return _competence(var, has_grad, held=False)
 
 
@@ -210,7 +210,7 @@ class JointNUTS(pm.NUTS):
         return point, [KeptStats(own) for own in stats]
 
     @staticmethod
-    def competence(var: Variable, has_grad: bool) -> Competence:
+    def competence(var: Variable, has_grad: bool = False) -> Competence:
         return _competence(var, has_grad, held=True)
 
 

@@ -65,7 +65,7 @@ class Joint:
         given = route.packed.coefficients(route.values(current))
         firsts = rng.random(self.count) < (0.6 if process.n == 1 else 0.5)
         start = Path(np.zeros(self.count), firsts.astype(np.int64), np.arange(self.count + 1))
-        path, nodes = route.hybrid.simulated(given, start, route.max_entries, rng)
+        path, nodes = route.hybrid.simulated(given, start, route.storage.max_entries, rng)
         y, noise = nodes[route.hybrid.mesh.nodes], np.exp(point["noise_log__"])
         if self.case == "counts":
             x = rng.poisson(2 * noise * np.exp(y[:, 0]))

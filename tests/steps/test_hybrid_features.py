@@ -1,7 +1,5 @@
 """A HybridSDE with the other features, against weighted Euler paths."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -11,7 +9,6 @@ from pymc.exceptions import SamplingError
 from scipy import stats
 
 import pymc_ssde as ssde
-from pymc_ssde.posterior.matching import match
 
 import hybrids
 from monte_carlo import assert_matches_weighted, assert_mean, sample
@@ -79,23 +76,24 @@ def test_a_free_threshold_is_sampled_in_short_trajectories():
 
 
 @pytest.mark.long
-def test_other_datetimes_restart_the_clock_and_the_user_is_told():
-    def rhythm(first):
+def test_new_data_on_later_datetimes_keep_the_fitted_clock():
+    def rhythm(days, dated):
+        dates = {"times": pd.Timestamp("2024-01-01") + pd.to_timedelta(days, "D"), "time_unit": "D"}
         with pm.Model() as model:
-            rows = {"times": pd.date_range(first, periods=3), "time_unit": "D"}
-            level = pm.Normal("level")
+            level, rows = pm.Normal("level", 3, 0.1), dates if dated else {"times": days}
             _, y = ssde.HybridSDE(
                 "z", "y", rates=[[0]], drift=lambda t, y, k: level * pt.sin(t) - y, **START | rows
             )
             pm.Normal("x", y, observed=np.ones(3))
         return model
 
-    idata = sample(fitted := rhythm("2024-01-01"), 2, 2)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*use t")
-        match(idata, fitted, 1)
-    with pytest.warns(UserWarning, match="2024-01-01 00:00:00 in the fit, but 2024-01-04 00:00"):
-        ssde.decode(idata, sweeps=1, model=rhythm("2024-01-04"), progressbar=False)
+    def decoded(dated):
+        idata, later = sample(rhythm([0, 1, 2], dated), 5, 5), rhythm([3, 4, 5], dated)
+        trace = ssde.decode(idata, sweeps=2, model=later, random_seed=1, progressbar=False)
+        scores = ssde.filter_forward(idata, model=later, random_seed=1, progressbar=False)
+        return trace.posterior["y"].values, scores["log_predictive"].values
+
+    np.testing.assert_allclose(decoded(dated=True), decoded(dated=False), atol=1e-6)
 
 
 @pytest.mark.long

@@ -9,9 +9,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import pytensor.tensor as pt
 from pymc.exceptions import SamplingError
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.chain.approximation import WARY_SWEEPS
@@ -31,7 +29,7 @@ from pymc_ssde.kernels.parameters.hybrid_density import Likelihood, OnNoise
 from pymc_ssde.kernels.states.sampling import state_moments
 from pymc_ssde.ops.flat_function import FlatFunction
 from pymc_ssde.ops.graph import Point
-from pymc_ssde.ops.named_axes import plain_gradients
+from pymc_ssde.reading.gradients import density_and_gradients
 from pymc_ssde.reading.terms import Kind, ProcessTerms, names_of
 
 _PARTICLES = 16
@@ -278,9 +276,8 @@ class SteppedAndApproximated(Stepped, Approximated):
     def _likelihood(self, current: OpenPoint, block: ParameterBlock) -> Likelihood:
         graph, [(y, at)] = self.terms.graph, self.terms.states.items()
         if (key := ("likelihood", *block.variables)) not in self.compiled:
-            total = pt.add(*(p.sum() for term in self.approximated for p in term.logps), 0.0)
-            gradients = plain_gradients(rewrite_pregrad(total), [y, *block.variables])
-            function = FlatFunction(graph, [total, *gradients])
+            outputs = density_and_gradients(graph, self.approximated, [y, *block.variables])
+            function = FlatFunction(graph, outputs)
             sizes = {v.name: int(np.prod(graph.shape(v))) for v in block.variables}
             cells = function.cells(sizes), function.cells({y.name: len(at.nodes)})
             self.compiled[key] = function, *cells
