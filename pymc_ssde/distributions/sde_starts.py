@@ -7,11 +7,10 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.ops.evaluation import is_fixed, prior_draws, shape_of, value_of
+from pymc_ssde.ops.evaluation import shape_of, value_of
 from pymc_ssde.ops.graph import Graph, is_random, substitute
 from pymc_ssde.ops.processes import Grid, modes_in
 from pymc_ssde.ops.rows import RowFinder
-from pymc_ssde.ops.stationary import stationary_law
 
 
 def _uses_first_mode_alone(
@@ -52,32 +51,3 @@ def by_first_mode(
     nodes = modes_in([tensor], path)
     table = pt.stack([substitute([tensor], dict.fromkeys(nodes, k))[0] for k in constants], axis=1)
     return pt.specify_shape(table, (tensor.type.shape[0], n_modes, *tensor.type.shape[1:]))
-
-
-def _require_stable(name: str, A: TensorVariable, groups: np.ndarray, labels: list) -> None:
-    """Where `A` is random, this refuses only what is unstable for sure: that has no density."""
-    draws = value_of(A)[None] if is_fixed(A) else prior_draws(A, 16)
-    if draws is None or not np.isfinite(draws).all():
-        return
-    roots = np.linalg.eigvals(draws).real.max(axis=-1)
-    neutral = np.abs(roots) <= 1e-13 * np.linalg.norm(draws, axis=(-2, -1))
-    wrong = neutral.all(axis=0) | ((draws == draws[0]).all(axis=(0, 3, 4)) & (roots[0] > 0))
-    if wrong.any():
-        group, mode = np.argwhere(wrong)[0]
-        where = f" in group {groups[group]}" if groups.any() else ""
-        raise ValueError(
-            f'`{name}` is "stationary", but mode {labels[mode]!r}{where} has no stationary law, '
-            "since its `A` is not stable: it must be negative, or as a matrix have eigenvalues "
-            f"whose real parts are. Give `{name}` as numbers, or give it a prior."
-        )
-
-
-def stationary_start(
-    name: str, coefficients: list[TensorVariable], grid: Grid, labels: list
-) -> dict[str, TensorVariable]:
-    """`init_mean` and `init_cov` by series and mode, from A, b and D by group and mode."""
-    groups, which = np.unique(grid.group[grid.first[:-1]], return_inverse=True)
-    A, b, D = (pt.specify_shape(c[groups], (len(groups), *c.type.shape[1:])) for c in coefficients)
-    _require_stable(name, A, groups, labels)
-    moments = zip(("init_mean", "init_cov"), stationary_law(A, b, D), strict=True)
-    return {k: pt.specify_shape(m[which], (len(which), *m.type.shape[1:])) for k, m in moments}

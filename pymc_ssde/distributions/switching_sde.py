@@ -22,12 +22,12 @@ from pymc_ssde.distributions.labels import (
     by_series,
     declare_dims,
     in_mode_order,
-    mode_labels,
     series_first,
 )
 from pymc_ssde.distributions.sde_exposures import StatePartRV, declare_ends
 from pymc_ssde.distributions.sde_shapes import Setting, read_parameters
-from pymc_ssde.distributions.sde_starts import by_first_mode, stationary_start
+from pymc_ssde.distributions.sde_starts import by_first_mode
+from pymc_ssde.distributions.stationary_starts import stationary_start
 from pymc_ssde.distributions.variables import ProcessRV, driver_of, register
 from pymc_ssde.ops.evaluation import shape_of, value_of
 from pymc_ssde.ops.processes import (
@@ -45,6 +45,8 @@ class SwitchingSDERV(ProcessRV):
 
     name = "switching_sde"
     _print_name = ("SwitchingSDE", "\\operatorname{SwitchingSDE}")
+
+    stationary: tuple[str, ...] = ()  # which of `init_mean` and `init_cov` are
 
 
 def parameters_of(rv: TensorVariable) -> SDEParameters:
@@ -110,12 +112,11 @@ def check_joint_dimension(
 def _with_start(
     tensors: list[TensorVariable], stationary: list[str], path: TensorVariable, grid: Grid
 ) -> SDEParameters:
-    """From the result of `read_parameters`, with the `stationary` arguments put in."""
+    """Complete the result of `read_parameters` by putting in the `stationary` arguments."""
     n_modes, start = tensors[1].type.shape[1], dict(zip(_STARTS, tensors[3:], strict=True))
     start = {key: by_first_mode(tensor, path, grid, n_modes) for key, tensor in start.items()}
     if stationary:
-        labels = mode_labels(pm.modelcontext(None), n_modes)
-        moments = stationary_start(stationary[0], tensors[:3], grid, labels)
+        moments = stationary_start(stationary[0], path, tensors[:3], grid)
         start |= {key: moments[key] for key in stationary}
     layers = max(tensor.type.shape[1] for tensor in start.values())
     shapes = [(len(grid.first) - 1, layers, *tensor.type.shape[2:]) for tensor in start.values()]
@@ -141,9 +142,10 @@ class SwitchingSDE:
     init_mean, init_cov : tensor_like or "stationary"
         The normal law of y at the first time of a series: numbers, or (n,) and (n, n). Either may
         have a leading series axis, which is matched with the series as `init_probs` is.
-        "stationary" is the mean or the covariance that y settles to in the series' first mode,
-        which takes a stable `A` in every mode. Either may also depend on that mode, as
-        `level[z[first_rows]]` does.
+        "stationary" is the mean or the covariance that y has, given the series' first mode, when z
+        and y have long been running together under the parameters of its first row. The modes
+        must all reach each other, and the whole process must be stable, though a mode need not be.
+        Either may also depend on the first mode in another way, as `level[z[first_rows]]` does.
     group : array_like of int, optional
         For each row, which coefficients hold from that row to the next one of its series. It is
         independent of the `group` of `z`.
@@ -222,6 +224,7 @@ class SwitchingSDE:
         rv = SwitchingSDERV.declare(
             timeline, grid, inputs, draw, signature + ("(t)" if scalar else "(t,n)")
         )
+        rv.owner.op.stationary = tuple(stationary)
         dims = declare_dims(model, dims, timeline, shape, name)
         y = register(model, rv, name, observed=observed, dims=dims)
         if timeline.ends is not None:

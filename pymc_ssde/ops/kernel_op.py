@@ -11,6 +11,7 @@ from pytensor.graph.basic import Apply, Variable
 
 import pymc_ssde.kernels.jumps.densities as densities
 import pymc_ssde.kernels.jumps.stationary as stationary
+import pymc_ssde.kernels.jumps.stationary_moments as stationary_moments
 from pymc_ssde._compat import DifferentiableOp, compiles_op
 from pymc_ssde.kernels.base.compilation import source_digest
 from pymc_ssde.kernels.base.matrix import size_of
@@ -54,15 +55,31 @@ class KernelOp(DifferentiableOp):
 
 
 class StationaryOp(KernelOp):
-    """A function of one array, whose gradient is the kernel `pull_back_<kernel>`."""
+    """Calls a kernel of float arrays, whose gradient is the kernel `pull_back_<kernel>`.
+
+    That one takes the inputs, the outputs and the gradients in the outputs.
+    """
 
     module = stationary
 
     def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
-        if len(inputs) > 1:
+        if self.kernel.startswith("pull_back_"):
             return [grad_not_implemented(self, i, value) for i, value in enumerate(inputs)]
-        op = StationaryOp(f"pull_back_{self.kernel}", self.n, (("float64", inputs[0].type.shape),))
-        return [op(*inputs, *outputs, *cotangents)]
+        bars = [
+            pt.zeros(output.type.shape, "float64")
+            if isinstance(bar.type, DisconnectedType)
+            else bar
+            for output, bar in zip(outputs, cotangents, strict=True)
+        ]
+        gradients = tuple(("float64", value.type.shape) for value in inputs)
+        op = type(self)(f"pull_back_{self.kernel}", self.n, gradients)
+        return op(*inputs, *outputs, *bars, return_list=True)
+
+
+class MomentsOp(StationaryOp):
+    """Calls a kernel for the stationary moments of y."""
+
+    module = stationary_moments
 
 
 @compiles_op(KernelOp)

@@ -4,8 +4,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.ops.kernel_op import StationaryOp
-from pymc_ssde.ops.processes import _like, _stacked, _triples
+from pymc_ssde.ops.kernel_op import MomentsOp, StationaryOp
 
 
 def stationary_shares(rates: TensorVariable, groups: np.ndarray) -> TensorVariable:
@@ -17,11 +16,14 @@ def stationary_shares(rates: TensorVariable, groups: np.ndarray) -> TensorVariab
 
 
 def stationary_law(
-    A: TensorVariable, b: TensorVariable, D: TensorVariable
-) -> tuple[TensorVariable, TensorVariable]:
-    """The means (G, K, n) and the covariances (G, K, n, n)."""
-    n, triples = b.type.shape[2], _stacked(_triples(A, b, D))
-    moments = StationaryOp("stationary_moments", n, _like(triples))(triples)
-    return moments[:, n * n : -n * n].reshape(b.type.shape), moments[:, -n * n :].reshape(
-        D.type.shape
-    )
+    rates: TensorVariable, A: TensorVariable, b: TensorVariable, D: TensorVariable
+) -> list[TensorVariable]:
+    """Return the long-run means (G, K, n) and covariances (G, K, n, n) of y given its mode.
+
+    All four arguments have the same groups. The moments are NaN for a group in which some mode has
+    no share, or whose process is not stable in mean square.
+    """
+    shares = stationary_shares(rates, np.arange(rates.type.shape[0]))
+    backwards = pt.specify_shape(rates.mT * shares[:, None] / shares[:, :, None], rates.type.shape)
+    outputs = ("float64", b.type.shape), ("float64", D.type.shape)
+    return MomentsOp("stationary_moments", 1, outputs)(backwards, A, b, D)

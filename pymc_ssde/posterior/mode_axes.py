@@ -131,6 +131,9 @@ class ModeAxes:
         probes = [_Probe("`rates`", rates, (1, 2)), _Probe("`init_probs`", init_probs, (1,))]
         for diffusion in process.diffusions:
             for name, tensor in diffusion.parameters._asdict().items():
+                # A stationary start mixes the modes, and is permuted whenever its arguments are.
+                if name in diffusion.rv.owner.op.stationary:
+                    continue
                 axes = (1,) if tensor.type.shape[1] == self._n_modes else ()
                 probes.append(_Probe(f"`{name}` of {diffusion.name}", tensor, axes))
         if process.hybrid is not None:

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import linalg, stats
+from scipy import stats
 
 import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
@@ -19,7 +19,7 @@ from monte_carlo import (
     sample,
 )
 from oracles import dense_prior
-from panels import panel_scores, seen_through, stationary, weighted_paths
+from panels import conditional_moments, panel_scores, seen_through, stationary, weighted_paths
 from traces import repeated
 
 RATES = np.array([[0, 0.9, 0.1], [0.5, 0, 0.7], [0.8, 0, 0]])
@@ -129,10 +129,10 @@ def test_the_density_of_stationary_starts_given_a_path_is_a_dense_gaussian(inter
         A, drift, noise = (
             own * factor for own, factor in zip((base, b, D), np.exp(logs), strict=True)
         )
-        total = 0.0
+        total, (means, covs) = 0.0, conditional_moments(RATES, A, drift, noise)
         for rows in (slice(3), slice(3, 5)):
             k = modes[rows][0]
-            first = -linalg.solve(A[k], drift[k]), linalg.solve_continuous_lyapunov(A[k], -noise[k])
+            first = means[k], covs[k]
             moments = dense_prior(times[rows], times[rows], modes[rows], A, drift, noise, *first)
             total += stats.multivariate_normal(*moments).logpdf(seen[rows, :2].ravel())
         return total
@@ -228,13 +228,15 @@ def weighted(name, scale, decay, allowed=ALLOWED, entered=ENTERED, x=None, times
     _, family, data, D = ROUTES[name]
     A, rng = -np.reshape(decay, (-1, 1)) * DECAY, np.random.default_rng(0)
     likelihood = seen_through(allowed, data if x is None else x, *filter(None, [family]))
+    sde = A[..., None, None], (-A * LEVEL)[..., None], np.reshape(D, (-1, 1, 1))
+    mean, cov = conditional_moments(scale[:, None, None] * RATES, *sde)
     return weighted_paths(
         rng,
         times,
         RATES,
         scale,
         (A, -A * LEVEL, D),
-        (LEVEL, -D / (2 * A)),
+        (mean[..., 0], cov[..., 0, 0]),
         likelihood,
         entered,
         still,

@@ -16,6 +16,39 @@ def stationary(rates):
     return shares / shares.sum()
 
 
+def _coupled(rates, blocks):
+    """Return the matrix that has these blocks for each mode, and the flow between the modes."""
+    *_, n_modes, size, _ = blocks.shape
+    within = np.einsum("...kab,kj->...kajb", blocks, np.eye(n_modes))
+    whole = within + np.einsum("...jk,ab->...kajb", generator_of(rates), np.eye(size))
+    return whole.reshape(*whole.shape[:-4], n_modes * size, n_modes * size)
+
+
+def second_moment_operator(rates, A):
+    """Return the matrix that maps the raw second moments by mode to their rate of change."""
+    eye = np.eye(A.shape[-1])
+    return _coupled(rates, np.kron(A, eye) + np.kron(eye, A))
+
+
+def conditional_moments(rates, A, b, D):
+    """Return the means (K, n) and the covariances (K, n, n) of y given its mode.
+
+    They come from the equations for the raw moments. Leading axes run over several processes.
+    """
+    rates, A, b, D = (np.asarray(own, float) for own in (rates, A, b, D))
+
+    def steady(matrix, forcing):
+        column = forcing.reshape(*matrix.shape[:-1], 1)
+        return np.linalg.solve(matrix, -column).reshape(forcing.shape)
+
+    shares = np.linalg.solve(generator_of(rates).mT + 1, np.ones((rates.shape[-1], 1)))
+    mu = steady(_coupled(rates, A), shares * b)
+    crossed = b[..., None] * mu[..., None, :]
+    raw = steady(second_moment_operator(rates, A), crossed + crossed.mT + shares[..., None] * D)
+    mean = mu / shares
+    return mean, raw / shares[..., None] - mean[..., None] * mean[..., None, :]
+
+
 def panel_scores(times, series, rates, init_probs, likelihood, entered, still=None):
     """The log-density of each row given the earlier ones, by the formulas of msm's manual.
 

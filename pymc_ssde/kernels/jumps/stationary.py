@@ -1,20 +1,13 @@
-"""The laws that z, and y in one mode, settle into, with their gradients. NaN where there is none.
+"""The share of time that z spends in each mode in the long run, with its gradient.
 
-These are kernels behind PyTensor Ops, like those of `densities`.
+The shares are NaN where they depend on the start. These are kernels behind PyTensor Ops, like those
+of `densities`.
 """
-
-import math
 
 import numpy as np
 
-from ..base.arrays import store_triple, triple_at
-from ..base.compilation import inner_kernel, kernel, loop
-from ..base.matrix import Size, dot, zero_matrix
-from ..states.transitions import prepare_dynamics, transition
-
-# In units of 1 / |A|. Over a longer time, rounding alone could damp an undamped oscillation.
-_SHORTEST, _LONGEST = 2.0**7, 2.0**47
-_FORGOTTEN = 1e-26  # the squared size of F
+from ..base.compilation import kernel, loop
+from ..base.matrix import Size
 
 
 @loop
@@ -88,45 +81,4 @@ def pull_back_stationary_shares(
         for i in range(n_modes):
             for j in range(n_modes):
                 bar[group, i, j] = shares[group, i] * (x[i] - x[j])
-    return bar
-
-
-@inner_kernel
-def _settle(size: Size, coefficients: np.ndarray) -> np.ndarray:
-    """The transition over so long a time that the start is forgotten, which needs a stable A."""
-    moments, n_modes = np.empty(coefficients.shape), len(coefficients)
-    dynamics = prepare_dynamics(size, n_modes, coefficients, moments)
-    for index in range(n_modes):
-        A, m, V = triple_at(size, coefficients, index)
-        span, norm, left = _SHORTEST, math.sqrt(dot(A, A)), 1.0
-        while left > _FORGOTTEN and span <= _LONGEST and norm > 0.0:
-            F, m, V = transition(dynamics, index, span / norm)
-            span, left = 16.0 * span, dot(F, F)
-        valid = 1.0 if left <= _FORGOTTEN else np.nan
-        triple = zero_matrix(size), m * valid, (V + V.T) * (0.5 * valid)
-        store_triple(size, triple, moments, index)
-    return moments
-
-
-@kernel
-def stationary_moments(size: Size, coefficients: np.ndarray) -> np.ndarray:
-    """The triples (0, mean, covariance) from triples (A, b, D)."""
-    return _settle(size, coefficients.copy())
-
-
-@kernel
-def pull_back_stationary_moments(
-    size: Size, coefficients: np.ndarray, moments: np.ndarray, moments_bar: np.ndarray
-) -> np.ndarray:
-    """The gradients in b and D are the stationary moments of the SDE that has Aᵀ for A, and the
-    gradients in the moments for b and D.
-    """
-    adjoint, moments, given = coefficients.copy(), moments.copy(), moments_bar.copy()
-    for index in range(len(adjoint)):
-        A, (_, m_bar, V_bar) = triple_at(size, adjoint, index)[0], triple_at(size, given, index)
-        store_triple(size, (A.T, m_bar, (V_bar + V_bar.T) * 0.5), adjoint, index)
-    bar = _settle(size, adjoint)
-    for index in range(len(bar)):
-        (_, m, V), (_, b_bar, D_bar) = triple_at(size, moments, index), triple_at(size, bar, index)
-        store_triple(size, (b_bar @ m.T + D_bar @ V * 2.0, b_bar, D_bar), bar, index)
     return bar

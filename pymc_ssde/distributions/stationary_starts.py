@@ -1,0 +1,124 @@
+"""The stationary start of y: its moments by series and mode, and the checks that they exist."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from scipy.sparse.csgraph import connected_components
+
+from pymc_ssde.distributions.labels import mode_labels
+from pymc_ssde.distributions.reachability import can_be_positive
+from pymc_ssde.ops.evaluation import is_fixed, prior_draws, value_of
+from pymc_ssde.ops.processes import Grid
+from pymc_ssde.ops.stationary import stationary_law
+
+_MAX_UNKNOWNS = 2400  # entries of the covariances of all modes, which one dense system holds
+_NEUTRAL = 1e-13  # the real part of an eigenvalue, beside the largest one, that counts as zero
+_UNSTABLE = (
+    "its variance grows without bound. `A` must be negative, or as a matrix have eigenvalues "
+    "whose real parts are, except in modes that are left soon enough"
+)
+
+
+def _take(tensor: TensorVariable, index: np.ndarray) -> TensorVariable:
+    """Index the first axis of a tensor, and keep its shape known."""
+    return pt.specify_shape(tensor[index], (len(index), *tensor.type.shape[1:]))
+
+
+def _draws(tensor: TensorVariable) -> np.ndarray | None:
+    """Return finite prior draws of a tensor along a new first axis, or None if there are none."""
+    draws = value_of(tensor)[None] if is_fixed(tensor) else prior_draws(tensor, 16)
+    return draws if draws is not None and np.isfinite(draws).all() else None
+
+
+def _is_constant(draws: np.ndarray) -> bool:
+    return bool((draws == draws[0]).all())
+
+
+def _is_surely_unstable(A: np.ndarray, exits: np.ndarray | None) -> bool:
+    """Tell whether no value of the parameters can make the process stable in mean square.
+
+    The draws of `A` (draws, K, n, n) and of the rates of leaving (draws, K) only show what is
+    constant, since even a prior that is mostly unstable may have a stable posterior.
+    """
+    count, labels = connected_components(A.any(axis=(0, 1)), connection="strong")
+    # Each set of coordinates that drive each other must be stable on its own.
+    for axes in labels == np.arange(count)[:, None]:
+        block = A[..., axes, :][..., axes]
+        traces, roots = np.einsum("...ii", block), np.linalg.eigvals(block)
+        growth = roots.real.max(axis=-1)
+        if _is_constant(traces) and (traces >= 0).all():  # No mode shrinks volumes.
+            return True
+        if (block == block[:, :1]).all():  # Switching makes no difference.
+            neutral = np.abs(growth) <= _NEUTRAL * np.abs(roots).max(axis=-1)
+            if neutral.all() or (_is_constant(block) and (growth > 0).all()):
+                return True
+        if exits is not None:  # The variance gained in one visit may have no finite mean.
+            for mode in np.flatnonzero(2 * growth[0] >= exits[0]):
+                if _is_constant(block[:, mode]) and _is_constant(exits[:, mode]):
+                    return True
+    return False
+
+
+def _lacks_moments(rates: np.ndarray, A: np.ndarray) -> bool:
+    """Tell whether the process with these rates (K, K) and this A (K, n, n) has no moments."""
+    arguments = (pt.constant(own[None]) for own in (rates, A, 0 * A[..., 0], 0 * A))
+    return bool(np.isnan(value_of(stationary_law(*arguments)[0])).any())
+
+
+def _obstacle(rates: TensorVariable, A: TensorVariable) -> tuple[int, str] | None:
+    """Find a group that is sure to have no stationary law, and say why."""
+    names = mode_labels(pm.modelcontext(None), rates.type.shape[1])
+    for group, jumps in enumerate(can_be_positive(rates)):
+        count, labels = connected_components(jumps, connection="strong")
+        if count > 1:
+            leaves = (jumps & (labels[:, None] != labels)).any(axis=1)
+            inside = labels == np.setdiff1d(labels, labels[leaves])[0]
+            source, target = names[inside.argmax()], names[inside.argmin()]
+            return group, f"the `rates` never lead from mode {source!r} to mode {target!r}"
+    if (drifts := _draws(A)) is None:
+        return None
+    speeds = _draws(rates)
+    for group in range(drifts.shape[1]):
+        own, drift = None if speeds is None else speeds[:, group], drifts[:, group]
+        if own is not None and _is_constant(own) and _is_constant(drift):
+            unstable = _lacks_moments(own[0], drift[0])
+        else:
+            unstable = _is_surely_unstable(drift, None if own is None else own.sum(axis=-1))
+        if unstable:
+            return group, _UNSTABLE
+    return None
+
+
+def _require_room(name: str, n_modes: int, n: int) -> None:
+    if (unknowns := n_modes * n * (n + 1) // 2) > _MAX_UNKNOWNS:
+        raise ValueError(
+            f'`{name}` is "stationary", but with {n_modes} modes and {n} stationary dimensions, '
+            f"that takes solving for {unknowns:,} covariances at every step; at most "
+            f"{_MAX_UNKNOWNS:,} are supported. Give `init_mean` and `init_cov` as numbers, or give "
+            "them priors."
+        )
+
+
+def stationary_start(
+    name: str, path: TensorVariable, coefficients: list[TensorVariable], grid: Grid
+) -> dict[str, TensorVariable]:
+    """Return `init_mean` and `init_cov` by series and mode, from A, b and D by group and mode.
+
+    Where the process is sure to have none, the error blames the argument `name`.
+    """
+    _require_room(name, *coefficients[1].type.shape[1:])
+    firsts = np.stack([own.group[own.first[:-1]] for own in (path.owner.op.grid, grid)], axis=1)
+    pairs, series, which = np.unique(firsts, axis=0, return_index=True, return_inverse=True)
+    rates = _take(path.owner.inputs[1], pairs[:, 0])
+    A, b, D = (_take(tensor, pairs[:, 1]) for tensor in coefficients)
+    if (obstacle := _obstacle(rates, A)) is not None:
+        timeline, (pair, cause) = path.owner.op.timeline, obstacle
+        place = timeline.place(timeline.order[grid.first[series[pair]]])
+        raise ValueError(
+            f'`{name}` is "stationary", but{f" with the `group` of {place}," * bool(pairs.any())} '
+            f"the process has no stationary law in which every mode has a share: {cause}. Give "
+            "`init_mean` and `init_cov` as numbers, or give them priors."
+        )
+    mean, cov = (_take(moment, which.ravel()) for moment in stationary_law(rates, A, b, D))
+    return {"init_mean": mean, "init_cov": cov}
