@@ -1,4 +1,11 @@
-"""The stationary start of y: its moments by series and mode, and the checks that they exist."""
+"""The stationary start of y: its moments by series and mode, and the checks that they exist.
+
+SDEs that one z has long been driving are correlated even given its mode. Those whose `init_cov` is
+stationary are therefore *partners*: each starts given the first values of the earlier ones.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -9,8 +16,8 @@ from scipy.sparse.csgraph import connected_components
 from pymc_ssde.distributions.labels import mode_labels
 from pymc_ssde.distributions.reachability import can_be_positive
 from pymc_ssde.ops.evaluation import is_fixed, prior_draws, value_of
-from pymc_ssde.ops.processes import Grid
-from pymc_ssde.ops.stationary import stationary_law
+from pymc_ssde.ops.processes import Grid, SDEParameters
+from pymc_ssde.ops.stationary import JointStart, stationary_law
 
 _MAX_UNKNOWNS = 2400  # entries of the covariances of all modes, which one dense system holds
 _NEUTRAL = 1e-13  # the real part of an eigenvalue, beside the largest one, that counts as zero
@@ -18,6 +25,14 @@ _UNSTABLE = (
     "its variance grows without bound. `A` must be negative, or as a matrix have eigenvalues "
     "whose real parts are, except in modes that are left soon enough"
 )
+
+
+class Partner(NamedTuple):
+    """Describes an earlier SDE of the same z whose `init_cov` is stationary."""
+
+    y: TensorVariable
+    grid: Grid
+    parameters: SDEParameters  # with the start that it has on its own
 
 
 def _take(tensor: TensorVariable, index: np.ndarray) -> TensorVariable:
@@ -100,25 +115,78 @@ def _require_room(name: str, n_modes: int, n: int) -> None:
         )
 
 
-def stationary_start(
-    name: str, path: TensorVariable, coefficients: list[TensorVariable], grid: Grid
-) -> dict[str, TensorVariable]:
-    """Return `init_mean` and `init_cov` by series and mode, from A, b and D by group and mode.
+def _first_groups(grids: Sequence[Grid]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find the distinct combinations of groups that the series start with in these grids.
 
-    Where the process is sure to have none, the error blames the argument `name`.
+    Returns them by grid, then a series that has each, and the one that each series has.
     """
-    _require_room(name, *coefficients[1].type.shape[1:])
-    firsts = np.stack([own.group[own.first[:-1]] for own in (path.owner.op.grid, grid)], axis=1)
-    pairs, series, which = np.unique(firsts, axis=0, return_index=True, return_inverse=True)
-    rates = _take(path.owner.inputs[1], pairs[:, 0])
-    A, b, D = (_take(tensor, pairs[:, 1]) for tensor in coefficients)
-    if (obstacle := _obstacle(rates, A)) is not None:
-        timeline, (pair, cause) = path.owner.op.timeline, obstacle
-        place = timeline.place(timeline.order[grid.first[series[pair]]])
+    firsts = np.stack([grid.group[grid.first[:-1]] for grid in grids], axis=1)
+    groups, series, which = np.unique(firsts, axis=0, return_index=True, return_inverse=True)
+    return groups.T, series, which.ravel()
+
+
+def _require_law(name: str, path: TensorVariable, A: TensorVariable, grid: Grid) -> None:
+    """Refuse a process that is sure to have no stationary law, and blame the argument `name`."""
+    groups, series, _ = _first_groups([path.owner.op.grid, grid])
+    if obstacle := _obstacle(_take(path.owner.inputs[1], groups[0]), _take(A, groups[1])):
+        timeline, (index, cause) = path.owner.op.timeline, obstacle
+        place = timeline.place(timeline.order[grid.first[series[index]]])
+        where = f" with the `group` of {place}," if groups.any() else ""
         raise ValueError(
-            f'`{name}` is "stationary", but{f" with the `group` of {place}," * bool(pairs.any())} '
-            f"the process has no stationary law in which every mode has a share: {cause}. Give "
-            "`init_mean` and `init_cov` as numbers, or give them priors."
+            f'`{name}` is "stationary", but{where} the process has no stationary law in which '
+            f"every mode has a share: {cause}. Give `init_mean` and `init_cov` as numbers, or give "
+            "them priors."
         )
-    mean, cov = (_take(moment, which.ravel()) for moment in stationary_law(rates, A, b, D))
-    return {"init_mean": mean, "init_cov": cov}
+
+
+def _side_by_side(tensors: Sequence[TensorVariable]) -> TensorVariable:
+    """Join vectors end to end, or matrices along the diagonal, behind two axes that broadcast."""
+    if len(tensors) == 1:
+        return tensors[0]
+    batch = np.broadcast_shapes(*(tensor.type.shape[:2] for tensor in tensors))
+    ends, axes = np.cumsum([tensor.type.shape[2] for tensor in tensors]), tensors[0].ndim - 2
+    whole = pt.zeros(shape := (*batch, *[int(ends[-1])] * axes), "float64")
+    for tensor, end in zip(tensors, ends.tolist(), strict=True):
+        own = [slice(end - tensor.type.shape[2], end)] * axes
+        whole = whole[(..., *own)].set(tensor.astype("float64"))
+    return pt.specify_shape(whole, shape)
+
+
+def _joint_moments(
+    path: TensorVariable, parameters: Sequence[SDEParameters], grids: Sequence[Grid]
+) -> list[TensorVariable]:
+    """Return the stationary mean and covariance of SDEs side by side, by series and mode."""
+    (of_rates, *of_sdes), _, which = _first_groups([path.owner.op.grid, *grids])
+    coefficients = [
+        _side_by_side([_take(own[i], at) for own, at in zip(parameters, of_sdes, strict=True)])
+        for i in range(3)
+    ]
+    rates = _take(path.owner.inputs[1], of_rates)
+    return [_take(moment, which) for moment in stationary_law(rates, *coefficients)]
+
+
+def with_stationary_start(
+    parameters: SDEParameters,
+    names: Sequence[str],
+    path: TensorVariable,
+    grid: Grid,
+    partners: Sequence[Partner],
+) -> SDEParameters:
+    """Replace the named ones of `init_mean` and `init_cov` by their stationary values.
+
+    The result is conditional on the first values of any `partners`.
+    """
+    stacked = [*(partner.parameters for partner in partners), parameters]
+    _require_room(names[0], parameters.b.type.shape[1], sum(own.n for own in stacked))
+    _require_law(names[0], path, parameters.A, grid)
+    mean, cov = _joint_moments(path, stacked, [*(partner.grid for partner in partners), grid])
+    if not partners:
+        moments = {"init_mean": mean, "init_cov": cov}
+        return parameters._replace(**{name: moments[name] for name in names})
+    timeline, m = path.owner.op.timeline, mean.type.shape[2] - parameters.n
+    own = mean[:, :, m:] if "init_mean" in names else parameters.init_mean
+    mean = _side_by_side([*(partner.parameters.init_mean for partner in partners), own])
+    rows = timeline.order[grid.first[:-1]]
+    values = [partner.y[rows].reshape((len(rows), partner.parameters.n)) for partner in partners]
+    start = JointStart(mean, cov, pt.specify_shape(pt.concatenate(values, 1), (len(rows), m)))
+    return SDEParameters(*parameters[:3], *start.conditional())

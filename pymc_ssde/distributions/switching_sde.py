@@ -27,7 +27,7 @@ from pymc_ssde.distributions.labels import (
 from pymc_ssde.distributions.sde_exposures import StatePartRV, declare_ends
 from pymc_ssde.distributions.sde_shapes import Setting, read_parameters
 from pymc_ssde.distributions.sde_starts import by_first_mode
-from pymc_ssde.distributions.stationary_starts import stationary_start
+from pymc_ssde.distributions.stationary_starts import Partner, with_stationary_start
 from pymc_ssde.distributions.variables import ProcessRV, driver_of, register
 from pymc_ssde.ops.evaluation import shape_of, value_of
 from pymc_ssde.ops.processes import (
@@ -36,6 +36,7 @@ from pymc_ssde.ops.processes import (
     simulate_states,
     states_log_density,
 )
+from pymc_ssde.ops.stationary import joint_start_behind
 
 _STARTS = ("init_mean", "init_cov")
 
@@ -47,10 +48,18 @@ class SwitchingSDERV(ProcessRV):
     _print_name = ("SwitchingSDE", "\\operatorname{SwitchingSDE}")
 
     stationary: tuple[str, ...] = ()  # which of `init_mean` and `init_cov` are
+    partners: tuple[Grid, ...] = ()  # those of the SDEs on whose first values it is conditional
 
 
 def parameters_of(rv: TensorVariable) -> SDEParameters:
     return SDEParameters(*rv.owner.inputs[2:7])
+
+
+def marginal_parameters_of(rv: TensorVariable) -> SDEParameters:
+    """Return an SDE's parameters, with a start that is not conditional on its partners."""
+    parameters = parameters_of(rv)
+    start = joint_start_behind(parameters.init_cov)
+    return parameters if start is None else SDEParameters(*parameters[:3], *start.marginal())
 
 
 def whole_of(rv: TensorVariable) -> TensorVariable:
@@ -109,18 +118,37 @@ def check_joint_dimension(
         )
 
 
+def _partners(model: pm.Model, path: TensorVariable) -> list[Partner]:
+    """Find the SDEs so far that this path drives and whose `init_cov` is stationary."""
+    found = {}
+    for part in model.basic_RVs:
+        op = (rv := whole_of(part)).owner.op
+        if not (isinstance(op, SwitchingSDERV) and "init_cov" in op.stationary):
+            continue
+        if path in rv.owner.inputs[1].owner.inputs:
+            # With missing values, y is a deterministic that is put together from two variables.
+            y = rv if part is rv else model.named_vars[part.name.rpartition("_")[0]]
+            found[rv] = Partner(y, op.grid, marginal_parameters_of(rv))
+    return list(found.values())
+
+
 def _with_start(
-    tensors: list[TensorVariable], stationary: list[str], path: TensorVariable, grid: Grid
+    tensors: list[TensorVariable],
+    stationary: list[str],
+    path: TensorVariable,
+    grid: Grid,
+    partners: list[Partner],
 ) -> SDEParameters:
-    """Complete the result of `read_parameters` by putting in the `stationary` arguments."""
-    n_modes, start = tensors[1].type.shape[1], dict(zip(_STARTS, tensors[3:], strict=True))
-    start = {key: by_first_mode(tensor, path, grid, n_modes) for key, tensor in start.items()}
+    """Complete the result of `read_parameters` with a start by series and first mode."""
+    start = (by_first_mode(tensor, path, grid, tensors[1].type.shape[1]) for tensor in tensors[3:])
+    parameters = SDEParameters(*tensors[:3], *start)
     if stationary:
-        moments = stationary_start(stationary[0], path, tensors[:3], grid)
-        start |= {key: moments[key] for key in stationary}
-    layers = max(tensor.type.shape[1] for tensor in start.values())
-    shapes = [(len(grid.first) - 1, layers, *tensor.type.shape[2:]) for tensor in start.values()]
-    return SDEParameters(*tensors[:3], *map(pt.broadcast_to, start.values(), shapes))
+        parameters = with_stationary_start(parameters, stationary, path, grid, partners)
+    if partners:
+        return parameters
+    layers = max(tensor.type.shape[1] for tensor in parameters[3:])
+    shapes = [(len(grid.first) - 1, layers, *tensor.type.shape[2:]) for tensor in parameters[3:]]
+    return SDEParameters(*tensors[:3], *map(pt.broadcast_to, parameters[3:], shapes))
 
 
 class SwitchingSDE:
@@ -145,6 +173,7 @@ class SwitchingSDE:
         "stationary" is the mean or the covariance that y has, given the series' first mode, when z
         and y have long been running together under the parameters of its first row. The modes
         must all reach each other, and the whole process must be stable, though a mode need not be.
+        SDEs of one z whose `init_cov` is stationary start correlated, as one vector SDE would.
         Either may also depend on the first mode in another way, as `level[z[first_rows]]` does.
     group : array_like of int, optional
         For each row, which coefficients hold from that row to the next one of its series. It is
@@ -202,7 +231,8 @@ class SwitchingSDE:
         )
         check_joint_dimension(model, path, name, tensors[1].type.shape[2])
         grid = timeline.grid(read_group(group, timeline.n_rows, n_groups))
-        parameters = _with_start(tensors, stationary, path, grid)
+        partners = _partners(model.root, path) if "init_cov" in stationary and n_modes > 1 else []
+        parameters = _with_start(tensors, stationary, path, grid, partners)
         full_shape = (timeline.n_rows, parameters.n)
         shape = full_shape[:1] if scalar else full_shape
         if observed is not None and (found := shape_of(pt.as_tensor(observed))) != shape:
@@ -225,6 +255,7 @@ class SwitchingSDE:
             timeline, grid, inputs, draw, signature + ("(t)" if scalar else "(t,n)")
         )
         rv.owner.op.stationary = tuple(stationary)
+        rv.owner.op.partners = tuple(partner.grid for partner in partners)
         dims = declare_dims(model, dims, timeline, shape, name)
         y = register(model, rv, name, observed=observed, dims=dims)
         if timeline.ends is not None:

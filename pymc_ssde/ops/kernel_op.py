@@ -12,6 +12,7 @@ from pytensor.graph.basic import Apply, Variable
 import pymc_ssde.kernels.jumps.densities as densities
 import pymc_ssde.kernels.jumps.stationary as stationary
 import pymc_ssde.kernels.jumps.stationary_moments as stationary_moments
+import pymc_ssde.kernels.states.conditioning as conditioning
 from pymc_ssde._compat import DifferentiableOp, compiles_op
 from pymc_ssde.kernels.base.compilation import source_digest
 from pymc_ssde.kernels.base.matrix import size_of
@@ -80,6 +81,12 @@ class MomentsOp(StationaryOp):
     """Calls a kernel for the stationary moments of y."""
 
     module = stationary_moments
+
+
+class ConditioningOp(StationaryOp):
+    """Calls a kernel for the start of one SDE given the first values of others."""
+
+    module = conditioning
 
 
 @compiles_op(KernelOp)

@@ -1,10 +1,12 @@
 """Symbolic stationary distributions of the jump process and of the state."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.ops.kernel_op import MomentsOp, StationaryOp
+from pymc_ssde.ops.kernel_op import ConditioningOp, MomentsOp, StationaryOp
 
 
 def stationary_shares(rates: TensorVariable, groups: np.ndarray) -> TensorVariable:
@@ -27,3 +29,34 @@ def stationary_law(
     backwards = pt.specify_shape(rates.mT * shares[:, None] / shares[:, :, None], rates.type.shape)
     outputs = ("float64", b.type.shape), ("float64", D.type.shape)
     return MomentsOp("stationary_moments", 1, outputs)(backwards, A, b, D)
+
+
+class JointStart(NamedTuple):
+    """Holds the start of several SDEs side by side, and the first values of all but the last."""
+
+    mean: TensorVariable  # (S, K, m + n)
+    cov: TensorVariable  # (S, K, m + n, m + n)
+    values: TensorVariable  # (S, m)
+
+    def conditional(self) -> list[TensorVariable]:
+        """Return `init_mean` and `init_cov` of the last SDE, given the values."""
+        *batch, total = self.mean.type.shape
+        n = total - self.values.type.shape[1]
+        outputs = ("float64", (*batch, n)), ("float64", (*batch, n, n))
+        return ConditioningOp("conditional_start", 1, outputs)(*self)
+
+    def marginal(self) -> list[TensorVariable]:
+        """Return `init_mean` and `init_cov` of the last SDE on its own."""
+        m = self.values.type.shape[1]
+        return [self.mean[:, :, m:], self.cov[:, :, m:, m:]]
+
+
+def joint_start_behind(conditional: TensorVariable) -> JointStart | None:
+    """Return the joint start, if a tensor is a result of its method `conditional`."""
+    node = conditional.owner
+    return JointStart(*node.inputs) if node and isinstance(node.op, ConditioningOp) else None
+
+
+def joint_cov_behind(marginal: TensorVariable) -> TensorVariable:
+    """Return the covariance from which `JointStart.marginal` cut this one, or a copy of it."""
+    return marginal.owner.inputs[0]

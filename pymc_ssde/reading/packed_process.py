@@ -16,6 +16,7 @@ from pymc_ssde.kernels.states.sites import INDEPENDENT, rows_alike
 from pymc_ssde.ops.flat_function import FlatFunction
 from pymc_ssde.ops.graph import Point
 from pymc_ssde.ops.hybrid import Coefficients
+from pymc_ssde.ops.stationary import joint_cov_behind
 from pymc_ssde.reading.packing import ZERO, ValuePacker
 from pymc_ssde.reading.sources import (
     Mixture,
@@ -49,10 +50,16 @@ def _prior(terms: ProcessTerms, packer: ValuePacker) -> list[np.ndarray]:
     A, D, b = np.full((*sets, n, n), ZERO), np.full((*sets, n, n), ZERO), np.full((*sets, n), ZERO)
     starts = n_series, max([1, *(d.parameters.init_mean.type.shape[1] for d in process.diffusions)])
     mean, cov = np.full((*starts, n), ZERO), np.full((*starts, n, n), ZERO)
+    axes = {diffusion.rv: diffusion.axes for diffusion in process.diffusions}
     for diffusion, group in zip(process.diffusions, process.groups.T, strict=False):
         own, at = [packer.locate(terms.inputs[p]) for p in diffusion.parameters], diffusion.axes
         A[..., at, at], b[..., at], D[..., at, at] = (places[group] for places in own[:3])
         mean[..., at], cov[..., at, at] = own[3:]
+        if diffusion.partners:
+            others = np.r_[tuple(axes[rv] for rv in diffusion.partners)]
+            joint = packer.locate(joint_cov_behind(terms.inputs[diffusion.parameters.init_cov]))
+            cov[..., at, others] = joint[..., len(others) :, : len(others)]
+            cov[..., others, at] = joint[..., : len(others), len(others) :]
 
     def triples(*parts: np.ndarray) -> np.ndarray:
         return np.hstack(

@@ -14,7 +14,12 @@ from pymc_ssde.distributions.hybrid_sde import HybridPathRV, HybridSDERV
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.known_modes import KnownModes
 from pymc_ssde.distributions.sde_exposures import end_rows, free_parts_of
-from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of, whole_of
+from pymc_ssde.distributions.switching_sde import (
+    SwitchingSDERV,
+    marginal_parameters_of,
+    parameters_of,
+    whole_of,
+)
 from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.distributions.variables import ProcessRV
 from pymc_ssde.kernels.base.arrays import Rows
@@ -22,6 +27,7 @@ from pymc_ssde.kernels.states.averaging import coupling_for
 from pymc_ssde.ops.evaluation import is_fixed, value_of
 from pymc_ssde.ops.hybrid import Hybrid
 from pymc_ssde.ops.processes import SDEParameters, resolve_driver
+from pymc_ssde.ops.stationary import joint_start_behind
 
 _MAX_CELLS = 30_000_000  # each takes up to 32 bytes while z is summed out
 
@@ -44,10 +50,12 @@ class Diffusion:
     axes: slice  # its place in the process's joint state
     ends: TensorVariable | None = None  # y at the ends of exposures
     means: TensorVariable | None = None  # and over them
+    partners: tuple[TensorVariable, ...] = ()  # the SDEs of its process that its start is given
 
-    @property
+    @cached_property
     def parameters(self) -> SDEParameters:
-        return parameters_of(self.rv)
+        """Return its block of the joint state's parameters."""
+        return marginal_parameters_of(self.rv) if self.partners else parameters_of(self.rv)
 
     @property
     def closure(self) -> list[TensorVariable]:
@@ -182,7 +190,17 @@ class Process:
         return states
 
 
-def _diffusion(model: pm.Model, rv: TensorVariable, parts: list, offset: int) -> Diffusion:
+def _partners_among(sdes: Iterable, rv: TensorVariable) -> tuple[TensorVariable, ...]:
+    """Return the SDEs that the start of `rv` is conditional on, if they are all among `sdes`."""
+    if (start := joint_start_behind(parameters_of(rv).init_cov)) is None:
+        return ()
+    used, grids = set(sdes).intersection(ancestors([start.values])), rv.owner.op.partners
+    found = tuple(sde for grid in grids for sde in used if sde.owner.op.grid is grid)
+    return found if len(found) == len(grids) else ()
+
+
+def _diffusion(model: pm.Model, rv: TensorVariable, driven: dict, offset: int) -> Diffusion:
+    parts = driven[rv]
     free = next((part for part in parts if part in model.free_RVs), None)
     observed = next((part for part in parts if part in model.observed_RVs), None)
     shape = (rv.owner.op.timeline.n_rows, parameters_of(rv).n)
@@ -193,15 +211,15 @@ def _diffusion(model: pm.Model, rv: TensorVariable, parts: list, offset: int) ->
     later = free_parts_of(model, rv)
     ends, axes = later.get(False), slice(offset, offset + shape[1])
     means = None if ends is None else later.get(True)
-    return Diffusion(rv, free, observed, hidden, axes, ends, means)
+    return Diffusion(rv, free, observed, hidden, axes, ends, means, _partners_among(driven, rv))
 
 
 def _process(model: pm.Model, path: TensorVariable, driven: dict) -> Process:
     is_free = path in model.free_RVs
     diffusions: list[Diffusion] = []
-    for rv, parts in driven.items():
+    for rv in driven:
         diffusions.append(
-            _diffusion(model, rv, parts, diffusions[-1].axes.stop if diffusions else 0)
+            _diffusion(model, rv, driven, diffusions[-1].axes.stop if diffusions else 0)
         )
     node = (path if is_free else diffusions[0].rv).owner
     grid, zeros = node.op.grid, np.zeros_like(node.op.grid.group)
@@ -231,7 +249,11 @@ def require_free_hybrids(model: pm.Model, processes: list[Process]) -> None:
 
 
 def find_processes(model: pm.Model) -> list[Process]:
-    """An SDE whose parameters depend on its own process is left out, as an ordinary variable."""
+    """Find each path with its SDEs.
+
+    An SDE whose parameters depend on its own process is left out, as an ordinary variable. A start
+    that is conditional on partners is no such dependence, since together they start normal.
+    """
     for rv in model.free_RVs:
         if isinstance(whole_of(rv).owner.op, ProcessRV) and model.rvs_to_transforms[rv] is not None:
             raise ValueError(
@@ -250,8 +272,16 @@ def find_processes(model: pm.Model) -> list[Process]:
         if path not in driven and path not in model.observed_RVs and not is_fixed(path):
             continue
         members = {*driven.get(path, ()), *([path] if path in model.free_RVs else [])}
-        if members.isdisjoint(ancestors(parameters_of(rv))):
+        start = joint_start_behind(parameters_of(rv).init_cov)
+        if members.isdisjoint(ancestors(parameters_of(rv), [start.values] if start else [])):
             driven.setdefault(path, {}).setdefault(rv, []).append(part)
+    for path, sdes in driven.items():
+        # Partners start as one only if none is missing, as one that pm.do has replaced is.
+        for rv in sorted(sdes, key=lambda rv: len(rv.owner.op.partners)):
+            if rv.owner.op.partners and not _partners_among(sdes, rv):
+                members = {*sdes, *([path] if path in model.free_RVs else [])}
+                if not members.isdisjoint(ancestors(parameters_of(rv))):
+                    del sdes[rv]
     return [_process(model, path, sdes) for path, sdes in driven.items()]
 
 

@@ -27,6 +27,7 @@ from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.ops.graph import Point, values_at
 from pymc_ssde.ops.named_axes import as_plain
 from pymc_ssde.reading.neighbours import Neighbours
+from pymc_ssde.reading.processes import find_processes
 
 _BISECTIONS = 12
 _FADED = 1e-20  # a variance that falls so far is on its way to underflow
@@ -85,8 +86,12 @@ def singular_rows(
 class SDEPrior:
     """The law of one `SwitchingSDE` given its path, with any means, at points of the model."""
 
-    def __init__(self, model: pm.Model, rv: TensorVariable, is_free: bool) -> None:
+    def __init__(
+        self, model: pm.Model, rv: TensorVariable, is_free: bool, partners: Collection
+    ) -> None:
         parts = free_parts_of(model, rv)
+        self._partners = {model.rvs_to_values[v] for v in model.free_RVs if whole_of(v) in partners}
+        """The values that its start is conditional on, but which are drawn together with it."""
         self.name, self._is_free = rv.name, is_free or bool(parts)
         self._timeline, self._grid = rv.owner.op.timeline, [np.array(a) for a in rv.owner.op.grid]
         _, self._n_modes, self._n = parameters_of(rv).b.type.shape
@@ -207,7 +212,7 @@ class SDEPrior:
 
         This is tried at other values of one variable at a time, not proved.
         """
-        inputs = set(ancestors(self._triples)) if self._is_free else ()
+        inputs = set(ancestors(self._triples)) - self._partners if self._is_free else ()
         for variable in (
             v for v in neighbours.variables if v in inputs and v.name not in collapsed
         ):
@@ -228,4 +233,5 @@ class SDEPrior:
 def find_sdes(model: pm.Model) -> dict[TensorVariable, SDEPrior]:
     free = {whole_of(rv) for rv in model.free_RVs}
     sdes = [rv for rv in map(whole_of, model.basic_RVs) if type(rv.owner.op) is SwitchingSDERV]
-    return {rv: SDEPrior(model, rv, rv in free) for rv in dict.fromkeys(sdes)}
+    partners = {d.rv: d.partners for process in find_processes(model) for d in process.diffusions}
+    return {rv: SDEPrior(model, rv, rv in free, partners.get(rv, ())) for rv in dict.fromkeys(sdes)}
