@@ -119,7 +119,7 @@ def check_joint_dimension(
 
 
 def _partners(model: pm.Model, path: TensorVariable) -> list[Partner]:
-    """Find the SDEs so far that this path drives and whose `init_cov` is stationary."""
+    """List the SDEs of this path whose `init_cov` is stationary, in the order of declaration."""
     found = {}
     for part in model.basic_RVs:
         op = (rv := whole_of(part)).owner.op
@@ -129,7 +129,7 @@ def _partners(model: pm.Model, path: TensorVariable) -> list[Partner]:
             # With missing values, y is a deterministic that is put together from two variables.
             y = rv if part is rv else model.named_vars[part.name.rpartition("_")[0]]
             found[rv] = Partner(y, op.grid, marginal_parameters_of(rv))
-    return list(found.values())
+    return [found[rv] for rv in sorted(found, key=lambda rv: len(rv.owner.op.partners))]
 
 
 def _with_start(

@@ -263,12 +263,15 @@ def find_processes(model: pm.Model) -> list[Process]:
     driven: dict[TensorVariable, dict[TensorVariable, list]] = {
         rv: {} for rv in model.free_RVs if isinstance(rv.owner.op, JumpPathRV)
     }
+    paths: dict[int, TensorVariable] = {}
     # Free variables come first and parents before children; an observed parent is just data.
     for part in [*model.free_RVs, *model.observed_RVs]:
         rv = whole_of(part)
         if not isinstance(rv.owner.op, SwitchingSDERV):
             continue
-        path = resolve_driver(rv.owner.inputs[1])
+        # Modes that pm.do has fixed resolve to a new path each time, but partners must share one.
+        first_grid = (*rv.owner.op.partners, rv.owner.op.grid)[0]
+        path = paths.setdefault(id(first_grid), resolve_driver(rv.owner.inputs[1]))
         if path not in driven and path not in model.observed_RVs and not is_fixed(path):
             continue
         members = {*driven.get(path, ()), *([path] if path in model.free_RVs else [])}

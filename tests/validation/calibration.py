@@ -138,6 +138,20 @@ def feedback():
     return _normal(y)
 
 
+def bursts(tracks=6, frames=4):
+    """Declare short tracks of a gene that switches faster than its product decays.
+
+    Both z and y start stationary.
+    """
+    rates = pm.LogNormal("rates", np.log(0.5), 0.5, shape=2)
+    decay, load = pm.LogNormal("decay", np.log(0.2), 0.5), pm.LogNormal("load", 0, 0.5)
+    track, frame = np.divmod(np.arange(tracks * frames), frames)
+    z = ssde.MarkovJumpProcess("z", rates, times=frame / 2, series=track, init_probs="stationary")
+    start = {"init_mean": "stationary", "init_cov": "stationary"}
+    Q = pm.LogNormal("Q", np.log(0.05), 0.5)
+    return _normal(ssde.SwitchingSDE("y", z, A=-decay, b=load * np.array([0, 1]), Q=Q, **start))
+
+
 VISITS, PATIENTS = np.tile([0, 0.8, 2, 3, 4.5], 12), np.repeat(np.arange(12), 5)
 
 
@@ -164,7 +178,7 @@ def _records(slots, modes, rng):
 MODELS = {
     make.__name__: make
     for make in (scalar, planar, grouped, counts, outliers, singular, heavy, lagged, frames, panel)
-    + (feedback,)
+    + (feedback, bursts)
 }
 _logp = pm.Model.logp
 FAULTS = {
@@ -197,8 +211,8 @@ def assigned_step(model):
     return pm.step_methods.CompoundStep(step)
 
 
-def _sampling(model, vector):
-    """The step, its start, and the function that gives the quantities at a point."""
+def prepare_sampling(model, vector):
+    """Return the step, its start, and the function that gives the quantities at a point."""
     of_point = model.compile_fn(
         model.replace_rvs_by_values([vector])[0], inputs=model.value_vars, on_unused_input="ignore"
     )
@@ -214,7 +228,7 @@ def _panels(replicates, rng):
     for truth, slots, modes in zip(*pm.draw(tensors, replicates, random_seed=rng), strict=True):
         with pm.Model() as model, pytensor.config.change_flags(mode="FAST_COMPILE"):
             panel(**_records(slots, modes, rng))
-            sampling = _sampling(model, quantities(model)[0])
+            sampling = prepare_sampling(model, quantities(model)[0])
         yield truth, names, sampling
 
 
@@ -226,7 +240,7 @@ def _recordings(name, replicates, rng):
         )
         x = family("x", *parameters, observed=data)
     vector, names = quantities(model)
-    sampling = _sampling(model, vector)
+    sampling = prepare_sampling(model, vector)
     draws = pm.draw([vector, x], replicates, random_seed=rng, mode="FAST_COMPILE")
     for truth, values in zip(*draws, strict=True):
         missing = rng.random(len(values)) < 0.25
@@ -235,22 +249,28 @@ def _recordings(name, replicates, rng):
         yield truth, names, sampling
 
 
+def thinned_draws(step, start, of_point, rng):
+    """Run one chain from its tuning on, and return an array (KEPT, quantity)."""
+    for method in step.methods:
+        begin_chain(method, rng.spawn(1)[0], TUNE)
+    point, kept = start, []
+    for i in range(-TUNE, THIN * KEPT):
+        if i == 0:
+            step.stop_tuning()
+        point, _ = step.step(point)
+        if i >= 0 and i % THIN == THIN - 1:
+            kept.append(of_point(point))
+    return np.array(kept)
+
+
 def ranks(name, replicates, seed=0):
     """An array (replicate, quantity) of ranks from 0 to KEPT, and the quantities' names."""
     rng, found = np.random.default_rng(seed), []
     cases = _panels(replicates, rng) if name == "panel" else _recordings(name, replicates, rng)
     for case in cases:
-        truth, names, (step, start, of_point) = case
-        for method in step.methods:
-            begin_chain(method, rng.spawn(1)[0], TUNE)
-        point, kept = start, []
-        for i in range(-TUNE, THIN * KEPT):
-            if i == 0:
-                step.stop_tuning()
-            point, _ = step.step(point)
-            if i >= 0 and i % THIN == THIN - 1:
-                kept.append(of_point(point))
-        below, ties = (np.array(kept) < truth).sum(0), (np.array(kept) == truth).sum(0)
+        truth, names, sampling = case
+        kept = thinned_draws(*sampling, rng)
+        below, ties = (kept < truth).sum(0), (kept == truth).sum(0)
         found.append(below + rng.integers(ties + 1))
     return np.array(found), names
 
