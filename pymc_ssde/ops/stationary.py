@@ -1,11 +1,12 @@
 """Symbolic stationary distributions of the jump process and of the state."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.ops.kernel_op import StationaryOp
-from pymc_ssde.ops.processes import _like, _stacked, _triples
+from pymc_ssde.ops.kernel_op import ConditioningOp, MomentsOp, StationaryOp
 
 
 def stationary_shares(rates: TensorVariable, groups: np.ndarray) -> TensorVariable:
@@ -17,11 +18,45 @@ def stationary_shares(rates: TensorVariable, groups: np.ndarray) -> TensorVariab
 
 
 def stationary_law(
-    A: TensorVariable, b: TensorVariable, D: TensorVariable
-) -> tuple[TensorVariable, TensorVariable]:
-    """The means (G, K, n) and the covariances (G, K, n, n)."""
-    n, triples = b.type.shape[2], _stacked(_triples(A, b, D))
-    moments = StationaryOp("stationary_moments", n, _like(triples))(triples)
-    return moments[:, n * n : -n * n].reshape(b.type.shape), moments[:, -n * n :].reshape(
-        D.type.shape
-    )
+    rates: TensorVariable, A: TensorVariable, b: TensorVariable, D: TensorVariable
+) -> list[TensorVariable]:
+    """Return the long-run means (G, K, n) and covariances (G, K, n, n) of y given its mode.
+
+    All four arguments have the same groups. The moments are NaN for a group in which some mode has
+    no share, or whose process is not stable in mean square.
+    """
+    shares = stationary_shares(rates, np.arange(rates.type.shape[0]))
+    backwards = pt.specify_shape(rates.mT * shares[:, None] / shares[:, :, None], rates.type.shape)
+    outputs = ("float64", b.type.shape), ("float64", D.type.shape)
+    return MomentsOp("stationary_moments", 1, outputs)(backwards, A, b, D)
+
+
+class JointStart(NamedTuple):
+    """Holds the start of several SDEs side by side, and the first values of all but the last."""
+
+    mean: TensorVariable  # (S, K, m + n)
+    cov: TensorVariable  # (S, K, m + n, m + n)
+    values: TensorVariable  # (S, m)
+
+    def conditional(self) -> list[TensorVariable]:
+        """Return `init_mean` and `init_cov` of the last SDE, given the values."""
+        *batch, total = self.mean.type.shape
+        n = total - self.values.type.shape[1]
+        outputs = ("float64", (*batch, n)), ("float64", (*batch, n, n))
+        return ConditioningOp("conditional_start", 1, outputs)(*self)
+
+    def marginal(self) -> list[TensorVariable]:
+        """Return `init_mean` and `init_cov` of the last SDE on its own."""
+        m = self.values.type.shape[1]
+        return [self.mean[:, :, m:], self.cov[:, :, m:, m:]]
+
+
+def joint_start_behind(conditional: TensorVariable) -> JointStart | None:
+    """Return the joint start, if a tensor is a result of its method `conditional`."""
+    node = conditional.owner
+    return JointStart(*node.inputs) if node and isinstance(node.op, ConditioningOp) else None
+
+
+def joint_cov_behind(marginal: TensorVariable) -> TensorVariable:
+    """Return the covariance from which `JointStart.marginal` cut this one, or a copy of it."""
+    return marginal.owner.inputs[0]
