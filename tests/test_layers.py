@@ -59,7 +59,10 @@ def test_every_file_is_in_a_layer_and_every_folder_says_what_it_is_for():
 @pytest.mark.parametrize(
     ("door", "pattern"),
     [
-        ("kernels/base/internals", r"numba\.core|\.call_conv|\.fndesc"),
+        (
+            "kernels/base/linking.py",
+            r"numba\.core(?! import event|\S+ import Attr)|\.call_conv|\.fndesc",
+        ),
         ("_compat.py", r"currentframe|_getframe|pytensor\.link|\.vm\.|\.container\."),
     ],
 )

@@ -11,7 +11,7 @@ import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_ssde.kernels.base.internals import FOREIGN_RESULT, VECTOR
+from pymc_ssde.kernels.base.linking import VECTOR, VECTOR_RESULT, address_of
 from pymc_ssde.ops.evaluation import value_of
 
 _GRAPHS = {}
@@ -24,14 +24,13 @@ def _interpret(slot, argument):
 
 @functools.cache
 def _entry(slot):
-    @numba.njit(FOREIGN_RESULT(VECTOR))
+    @numba.njit(VECTOR_RESULT(VECTOR))
     def call(argument):
         with numba.objmode(result="float64[::1]"):
             result = _interpret(slot, argument)
         return (result,)
 
-    [compiled] = call.overloads.values()
-    return call, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    return call, address_of(call)
 
 
 def interpreter():

@@ -4,8 +4,9 @@ import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import pytest
-from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import overload
 
 from pymc_ssde.kernels.base.interrupts import holding_interrupts
 
@@ -28,7 +29,6 @@ import numpy as np
 from pymc_ssde.kernels.base import compilation
 from pymc_ssde.kernels.base.arrays import Path
 signal.signal(signal.SIGINT, signal.default_int_handler)
-compilation.cache_on_disk = compilation.source_digest = lambda *_: None
 send = getattr(ctypes.CDLL(None), "raise")
 send.argtypes, send.restype = [ctypes.c_int], ctypes.c_int
 @compilation.kernel
@@ -61,14 +61,16 @@ def test_an_interrupt_waits_only_for_the_next_wrapped_call():
 def test_compiling_is_interrupted_at_once():
     done = []
 
-    @holding_interrupts
-    def work():
-        with global_compiler_lock:
-            signal.raise_signal(signal.SIGINT)
-            done.append("compiled")
+    def marker():
+        pass
+
+    @overload(marker)
+    def while_compiling():
+        signal.raise_signal(signal.SIGINT)
+        done.append("compiled")
 
     with pytest.raises(KeyboardInterrupt):
-        work()
+        holding_interrupts(numba.njit(lambda: marker()))()
     assert done == []
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_ssde.kernels.base.internals import Whole
+from pymc_ssde.kernels.base.compilation import kernel
 from pymc_ssde.kernels.base.matrix import (
     add_to,
     dot,
@@ -31,7 +31,7 @@ def algebra(size, given, found, axis):
 def test_algebra(n):
     given, found = np.random.default_rng(n).normal(size=(3, n, n)), np.ones((3, n, n))
     (A, B, (v, *_)), axis = given, n - 1
-    number = Whole(algebra, {})(size_of(n), given, found, axis)
+    number = kernel(algebra)(size_of(n), given, found, axis)
     assert number == pytest.approx((A * B).sum() + v @ v * A[axis, 1] - v[axis])
     np.testing.assert_allclose(found[0], A @ B.T + A.T @ B @ A - A * B, atol=1e-12)
     np.testing.assert_allclose(found[1], 1 + np.outer(A @ v, v @ B) / 2 + np.eye(n), atol=1e-12)

@@ -1,6 +1,5 @@
 """The evidence, its gradient, the smoother and the sampler of y against one dense Gaussian."""
 
-import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 from pymc_ssde.kernels.base.arrays import Path, Rows
+from pymc_ssde.kernels.base.compilation import kernel
 from pymc_ssde.kernels.base.matrix import size_of
 from pymc_ssde.kernels.parameters.assembly import SystemIndices, assemble, condition_on, log_density
 from pymc_ssde.kernels.states.sampling import draw_states, recover_noise, state_moments
@@ -20,7 +20,7 @@ PATH = Path(np.array([0.0, 0.5, 0.9, 1.42, 2.0]), np.array([1, 0, 1, 0, 1]), np.
 SENSORS = 3  # two correlated ones and an independent one
 
 
-@numba.njit(error_model="numpy")
+@kernel
 def density_and_gradient(values, path, indices, with_prior):
     gradient = np.zeros(len(values))
     return log_density(values, condition_on(path, indices, with_prior), gradient), gradient

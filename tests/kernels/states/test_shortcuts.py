@@ -2,11 +2,11 @@
 many channels condensed to n. The long way round is tested against a dense Gaussian in test_filters.
 """
 
-import numba
 import numpy as np
 import pytest
 
 from pymc_ssde.kernels.base.arrays import Path, Rows, cadence_of
+from pymc_ssde.kernels.base.compilation import kernel
 from pymc_ssde.kernels.base.matrix import size_of, zero_matrix, zero_vector
 from pymc_ssde.kernels.jumps.skeleton import skeleton_move
 from pymc_ssde.kernels.parameters.assembly import (
@@ -28,7 +28,7 @@ PATH = Path(np.array([0.0, 0.55, 1.2, 1.23]), np.array([1, 0, 1, 0]), np.array([
 NO_TERMS = np.zeros((0, 2))
 
 
-@numba.njit(error_model="numpy")
+@kernel
 def gradient_at_second_call(earlier, values, path, indices):
     """A workspace serves many calls, and must keep nothing from one to the next."""
     work, gradient = condition_on(path, indices, True), np.zeros(len(values))
@@ -36,7 +36,7 @@ def gradient_at_second_call(earlier, values, path, indices):
     return log_density(values, work, gradient), gradient
 
 
-@numba.njit(error_model="numpy")
+@kernel
 def evidence_of(system, path):
     size, steps = system.dynamics.size, steps_along(system.dynamics, system.rows, path)
     messages = backward_filter(size, system.sites, steps)
