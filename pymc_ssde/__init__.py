@@ -14,17 +14,18 @@ from pymc_ssde.distributions.observed_modes import on_new_paths as _on_new_paths
 from pymc_ssde.distributions.refusals import check_prediction as _check_prediction
 from pymc_ssde.distributions.sde_exposures import without_stale_parts as _without_stale_parts
 from pymc_ssde.distributions.switching_sde import SwitchingSDE
-from pymc_ssde.kernels.base.waiting import before_each_wait as _before_each_wait
+from pymc_ssde.kernels.jit.waiting import before_each_wait as _before_each_wait
 from pymc_ssde.models.conjugate import conjugate_model
 from pymc_ssde.plots.panels import plot_modes, plot_paths
-from pymc_ssde.posterior.diagnosis import diagnose
-from pymc_ssde.posterior.filtering import filter_forward
-from pymc_ssde.posterior.kinetics import kinetics
-from pymc_ssde.posterior.log_likelihood import compute_log_likelihood, one_step_residuals
-from pymc_ssde.posterior.parameters import parameters
-from pymc_ssde.posterior.paths import sample_paths
-from pymc_ssde.posterior.relabelling import relabel
-from pymc_ssde.posterior.summaries import dwell_times, mode_probabilities, switch_times
+from pymc_ssde.posterior.checks.residuals import one_step_residuals
+from pymc_ssde.posterior.diagnostics.diagnosis import diagnose
+from pymc_ssde.posterior.filtering.forward import filter_forward
+from pymc_ssde.posterior.labels.relabelling import relabel
+from pymc_ssde.posterior.loo.log_likelihood import compute_log_likelihood
+from pymc_ssde.posterior.paths.sampling import sample_paths
+from pymc_ssde.posterior.summaries.kinetics import kinetics
+from pymc_ssde.posterior.summaries.modes import dwell_times, mode_probabilities, switch_times
+from pymc_ssde.posterior.summaries.parameters import parameters
 from pymc_ssde.steps.after_sampling import abridged as _abridged
 from pymc_ssde.steps.after_sampling import check_modes as _check_modes
 from pymc_ssde.steps.bffb import BFFB

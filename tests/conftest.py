@@ -30,4 +30,4 @@ def fewer_collections(request):
 @pytest.fixture
 def interpreted(monkeypatch):
     """The steps evaluate a model's graphs without compiling them."""
-    monkeypatch.setattr("pymc_ssde.ops.flat_function._compile", interpreter())
+    monkeypatch.setattr("pymc_ssde.callbacks.flat_function._compile", interpreter())

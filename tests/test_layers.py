@@ -10,12 +10,17 @@ import pytest
 import pymc_ssde
 
 PACKAGE = Path(pymc_ssde.__file__).parent
-ABOVE_KERNELS = ["decoding", "steps", "plots", "grid", "posterior", "chain", "reading"]
-ABOVE_KERNELS += ["models", "distributions", "ops"]
-KERNELS = [
-    f"kernels.{name}" for name in ("grid", "parameters", "hybrid", "jumps", "states", "base")
-]
-LAYERS = ABOVE_KERNELS + KERNELS
+ORDER = """
+decoding steps plots grid
+posterior.checks posterior.diagnostics posterior.evidence posterior.labels posterior.filtering
+posterior.loo posterior.summaries posterior.paths posterior.trace
+chain.draws chain.initialisation chain.parameters chain.routes chain.moves chain.state
+packing reading models distributions distributions.arguments frames ops callbacks symbolic
+kernels.grid kernels.hmc kernels.densities kernels.smc kernels.loo kernels.hybrid kernels.exposures
+kernels.moves kernels.hmm kernels.ctmc kernels.kalman kernels.linalg kernels.jit
+"""
+LAYERS = ORDER.split()
+MOST_MODULES = 14
 
 
 def imports(file):
@@ -28,31 +33,26 @@ def imports(file):
             yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
-def within(name, folders):
-    return any(f"{name}.".startswith(f"{folder}.") for folder in folders)
+def layer_of(name):
+    """Return the innermost layer that an imported name lies in, or None."""
+    return max((own for own in LAYERS if name.startswith(f"pymc_ssde.{own}.")), default=None)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
-    allowed = [f"pymc_ssde.{below}" for below in LAYERS[LAYERS.index(layer) :]]
-    guarded = ["pymc_ssde"]
-    if layer in KERNELS:
-        guarded += ["pymc", "pytensor"]
-    else:
-        allowed.append("pymc_ssde._compat")
-    files = list(PACKAGE.joinpath(*layer.split(".")).rglob("*.py"))
-    assert files
-    found = [(file.name, name) for file in files for name in imports(file)]
-    assert [pair for pair in found if within(pair[1], guarded) > within(pair[1], allowed)] == []
+    files = list(PACKAGE.joinpath(*layer.split(".")).glob("*.py"))
+    assert 1 < len(files) <= MOST_MODULES + 1
+    above = LAYERS[: LAYERS.index(layer)]
+    barred = ("pymc.", "pytensor.", "pymc_ssde._compat.") if layer.startswith("kernels") else ()
+    found = [(file.name, f"{name}.") for file in files for name in imports(file)]
+    assert [own for own in found if layer_of(own[1]) in above or own[1].startswith(barred)] == []
 
 
 def test_every_file_is_in_a_layer_and_every_folder_says_what_it_is_for():
-    files = {
-        ".".join(f.relative_to(PACKAGE).with_suffix("").parts): f for f in PACKAGE.rglob("*.py")
-    }
-    strays = {name for name in files if not within(name, LAYERS)}
-    assert strays == {"__init__", "_compat", "demo", "kernels.__init__"}
-    for folder in {file.parent for file in files.values()}:
+    files = list(PACKAGE.rglob("*.py"))
+    strays = [f for f in files if ".".join(f.parent.relative_to(PACKAGE).parts) not in LAYERS]
+    assert {file.stem for file in strays} == {"__init__", "_compat", "demo"}
+    for folder in {file.parent for file in files}:
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8"))), folder
 
 
@@ -60,7 +60,7 @@ def test_every_file_is_in_a_layer_and_every_folder_says_what_it_is_for():
     ("door", "pattern"),
     [
         (
-            "kernels/base/linking.py",
+            "kernels/jit/linking.py",
             r"numba\.core(?! import event|\S+ import Attr)|\.call_conv|\.fndesc",
         ),
         ("_compat.py", r"currentframe|_getframe|pytensor\.link|\.vm\.|\.container\."),

@@ -1,4 +1,5 @@
-"""One chain. Each process takes a `Route`, which never changes; all that does is in `state` and
-`schedule`. A step has the route open a point, `starting` and `search` prepare it once, the route
-and the `*_updates` move it, and the route close it. `audit` holds their density to the model's own.
+"""This package runs one Markov chain. Each process of a model takes one of the `routes`, which says
+how its path, its state y and its parameters move. From the top, `draws` decides what one draw
+consists of, `initialisation` finds where to start, `parameters` moves the parameters, `moves` moves
+the path and y, and `state` holds what changes along the chain.
 """

@@ -15,15 +15,15 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ssde._compat import new_trace
 from pymc_ssde.decoding.sampler import Sampler
-from pymc_ssde.ops.evaluation import value_of
-from pymc_ssde.ops.graph import values_at
-from pymc_ssde.posterior.fit import SAMPLE_DIMS, choose_process, with_progress
-from pymc_ssde.posterior.fitted_data import recorded_group
-from pymc_ssde.posterior.groups import as_group
-from pymc_ssde.posterior.matching import Carried, Match, match
-from pymc_ssde.posterior.models import keep_fitted_clock, read_model, without_transforms
+from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, choose_process, with_progress
+from pymc_ssde.posterior.trace.fitted_data import recorded_group
+from pymc_ssde.posterior.trace.groups import as_group
+from pymc_ssde.posterior.trace.matching import Carried, Match, match
+from pymc_ssde.posterior.trace.models import keep_fitted_clock, read_model, without_transforms
 from pymc_ssde.reading.fingerprint import model_fingerprint
 from pymc_ssde.reading.processes import find_processes
+from pymc_ssde.symbolic.evaluation import value_of
+from pymc_ssde.symbolic.graph import values_at
 
 _log = logging.getLogger("pymc.ssde")
 _FITTED = " as fitted"

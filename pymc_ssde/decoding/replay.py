@@ -7,10 +7,10 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_ssde.chain.route import Route
-from pymc_ssde.chain.starting import start
-from pymc_ssde.ops.graph import Point
+from pymc_ssde.chain.moves.route import Route
+from pymc_ssde.chain.routes.starting import start
 from pymc_ssde.steps.process_step import ProcessStep
+from pymc_ssde.symbolic.graph import Point
 
 
 class Replay(ProcessStep):

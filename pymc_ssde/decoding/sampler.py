@@ -10,14 +10,14 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import CompoundStep, flatten_steps
 
 from pymc_ssde._compat import begin_chain
-from pymc_ssde.chain.route import Route
+from pymc_ssde.chain.moves.route import Route
+from pymc_ssde.chain.parameters.tuning import slowest_autocorrelation_time
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.chain.tuning import slowest_autocorrelation_time
 from pymc_ssde.decoding.lone_path import LonePath
 from pymc_ssde.decoding.replay import Replay
-from pymc_ssde.kernels.jumps.packed_modes import stored_modes
-from pymc_ssde.ops.graph import Point
+from pymc_ssde.kernels.ctmc.packed_modes import stored_modes
 from pymc_ssde.reading.plan import plan_of
+from pymc_ssde.symbolic.graph import Point
 
 
 class _Effort(NamedTuple):

@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.distributions.jump_process import path_of
 from pymc_ssde.distributions.sde_exposures import MEAN, declare_means
 from pymc_ssde.distributions.switching_sde import SwitchingSDERV, check_joint_dimension, whole_of
-from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.distributions.variables import driver_of
 from pymc_ssde.ops.processes import shares_of
 

@@ -13,17 +13,24 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import UniformRV
 
 from pymc_ssde._compat import is_read_for_sampling
-from pymc_ssde.distributions.arguments import as_parameter
-from pymc_ssde.distributions.capacity import (
+from pymc_ssde.callbacks.field import Field
+from pymc_ssde.distributions.arguments.capacity import (
     MAX_STEPS,
     affordable_jumps,
     count_slots,
     read_max_jumps,
     require_few_nodes,
 )
-from pymc_ssde.distributions.dates import time_between
-from pymc_ssde.distributions.durations import read_lengths
-from pymc_ssde.distributions.hybrid_functions import read_drifts, read_rates
+from pymc_ssde.distributions.arguments.hybrid_functions import read_drifts, read_rates
+from pymc_ssde.distributions.arguments.labels import (
+    Dims,
+    by_series,
+    declare_dims,
+    series_first,
+)
+from pymc_ssde.distributions.arguments.parameters import as_parameter
+from pymc_ssde.distributions.arguments.sde_shapes import Setting, read_parameters, state_dimension
+from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.distributions.jump_process import (
     JumpPathRV,
     MarkovJumpProcess,
@@ -32,18 +39,11 @@ from pymc_ssde.distributions.jump_process import (
     rate_matrices,
     register_path,
 )
-from pymc_ssde.distributions.labels import (
-    Dims,
-    by_series,
-    declare_dims,
-    series_first,
-)
-from pymc_ssde.distributions.sde_shapes import Setting, read_parameters, state_dimension
 from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of
-from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.distributions.variables import ProcessRV, driver_of, register
-from pymc_ssde.kernels.base.arrays import Rows
-from pymc_ssde.ops.field import Field
+from pymc_ssde.frames.dates import time_between
+from pymc_ssde.frames.durations import read_lengths
+from pymc_ssde.kernels.linalg.arrays import Rows
 from pymc_ssde.ops.hybrid import Coefficients, Hybrid, Simulation, StepWatch
 from pymc_ssde.ops.mesh import Mesh, count_steps
 from pymc_ssde.ops.processes import Grid, SDEParameters

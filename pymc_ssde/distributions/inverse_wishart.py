@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import GammaRV, NormalRV
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_ssde.distributions.arguments import as_parameter, check_covariance, known_value
+from pymc_ssde.distributions.arguments.parameters import as_parameter, check_covariance, known_value
 from pymc_ssde.ops.covariance import invert, small_product
 
 

@@ -12,16 +12,15 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import UniformRV
 
 from pymc_ssde._compat import is_being_optimised
-from pymc_ssde.distributions.arguments import as_parameter, is_stationary, known_value, read_group
-from pymc_ssde.distributions.capacity import (
+from pymc_ssde.distributions.arguments.capacity import (
     MAX_MODES,
     count_slots,
     default_max_jumps,
     read_max_jumps,
 )
-from pymc_ssde.distributions.exposures import read_exposure
-from pymc_ssde.distributions.known_modes import KnownModes, read_known_modes
-from pymc_ssde.distributions.labels import (
+from pymc_ssde.distributions.arguments.exposures import read_exposure
+from pymc_ssde.distributions.arguments.known_modes import KnownModes, read_known_modes
+from pymc_ssde.distributions.arguments.labels import (
     Dims,
     by_group,
     by_series,
@@ -30,19 +29,25 @@ from pymc_ssde.distributions.labels import (
     mode_labels,
     series_first,
 )
-from pymc_ssde.distributions.mode_order import by_mode, two_rates_by_mode
-from pymc_ssde.distributions.observed_modes import observe_modes
-from pymc_ssde.distributions.reachability import (
+from pymc_ssde.distributions.arguments.mode_order import by_mode, two_rates_by_mode
+from pymc_ssde.distributions.arguments.parameters import (
+    as_parameter,
+    is_stationary,
+    known_value,
+    read_group,
+)
+from pymc_ssde.distributions.arguments.reachability import (
     Possible,
     can_be_positive,
     first_path,
     stationary_support,
 )
+from pymc_ssde.distributions.arguments.timeline import Timeline
+from pymc_ssde.distributions.observed_modes import observe_modes
 from pymc_ssde.distributions.refusals import check_sampling_request
-from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.distributions.variables import ProcessRV, register
-from pymc_ssde.kernels.base.arrays import Path, Rows, count_jumps
-from pymc_ssde.kernels.jumps.paths import NOT_A_PATH, encode
+from pymc_ssde.kernels.ctmc.paths import NOT_A_PATH, encode
+from pymc_ssde.kernels.linalg.arrays import Path, Rows, count_jumps
 from pymc_ssde.ops.processes import (
     Grid,
     modes_of,
@@ -148,7 +153,7 @@ def initial_probabilities(init_probs: Any, timeline: Timeline, n_modes: int) -> 
     return pt.broadcast_to(probs, (n_series, n_modes))
 
 
-def _room(max_jumps: Any, rates: TensorVariable, grid: Grid, start: Path | None) -> int:
+def _capacity(max_jumps: Any, rates: TensorVariable, grid: Grid, start: Path | None) -> int:
     needed = 0 if start is None else count_jumps(start)
     if max_jumps is None:
         return default_max_jumps(rates, grid, needed)
@@ -259,7 +264,7 @@ class MarkovJumpProcess:
                 rows = rows._replace(entered=entries, complete=known.complete)
             possible = Possible(jumps, starts if stationary else can_be_positive(probs))
             start = first_path(known, possible, timeline, rows)
-        room = _room(max_jumps, matrices, grid, start)
+        room = _capacity(max_jumps, matrices, grid, start)
         n_slots = count_slots(timeline, len(names), room)
 
         def draw(rng: Any, rates: TensorVariable, init_probs: TensorVariable) -> tuple:

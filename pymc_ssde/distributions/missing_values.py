@@ -24,7 +24,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ssde._compat import InitialPoint, initial_point_rewrites_db
 from pymc_ssde.distributions.variables import ProcessRV
-from pymc_ssde.ops.checks import with_local_checks, without_checks
+from pymc_ssde.symbolic.checks import with_local_checks, without_checks
 
 _UNOBSERVED = "_unobserved"
 _START = 0.5  # a valid probability, scale, rate and angle

@@ -21,11 +21,11 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import UniformRV
 
 from pymc_ssde._compat import variables_being_scored
-from pymc_ssde.distributions.known_modes import KnownModes
+from pymc_ssde.distributions.arguments.known_modes import KnownModes
 from pymc_ssde.distributions.refusals import KNOWN_MODES_SCORE_ZERO
 from pymc_ssde.distributions.variables import register
-from pymc_ssde.ops.graph import substitute
 from pymc_ssde.ops.processes import modes_in, simulate_modes, slots_behind
+from pymc_ssde.symbolic.graph import substitute
 
 
 class ObservedModesRV(SymbolicRandomVariable):

@@ -6,7 +6,12 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.basic import Variable
 
-from pymc_ssde._compat import prediction_request, read_trace_group, sampling_request
+from pymc_ssde._compat import (
+    predicted_trace_variables,
+    prediction_request,
+    read_trace_group,
+    sampling_request,
+)
 
 LEFT_OUT_MARK = {"given": "the other points"}
 """The attributes by which the predictive draws of `compute_log_likelihood` are known."""
@@ -56,6 +61,20 @@ def _require_new_path(asked: list[Variable], kept: list[Variable]) -> None:
             )
 
 
+def _require_fitted_states_kept(asked: list[Variable], kept: list[Variable], drawn: set) -> None:
+    """Refuse to redraw a fitted y only because its start depends on an observed SDE."""
+    if not any(_op_name(variable) == "jump_path" for variable in kept):
+        return
+    for name, rv in predicted_trace_variables().items():
+        partners = getattr(getattr(rv.owner, "op", None), "partners", ())
+        if partners and rv in drawn and rv not in asked:
+            raise ValueError(
+                f"The stationary start of {name} depends on another SDE that is drawn anew, so "
+                f"this version of PyMC would drop the fitted {name}. Use ssde.sample_paths, or "
+                "pass ssde.parameters(idata) as the trace to simulate a new recording."
+            )
+
+
 def _require_left_out_draws_kept(trace: Any) -> None:
     group = read_trace_group(trace, "posterior_predictive")
     if group is not None and any(own.attrs == LEFT_OUT_MARK for own in group.data_vars.values()):
@@ -90,6 +109,7 @@ def check_prediction(asked: list[Variable], kept: list[Variable], drawn: set[Var
     """
     trace, extends = prediction_request()
     _require_new_path(asked, kept)
+    _require_fitted_states_kept(asked, kept, drawn)
     _require_fitted_clock(trace, drawn)
     if extends:
         _require_left_out_draws_kept(trace)

@@ -15,9 +15,9 @@ from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 
-from pymc_ssde.distributions.timeline import Timeline
+from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.distributions.variables import ProcessRV, register
-from pymc_ssde.kernels.states.averaging import coupling_for
+from pymc_ssde.kernels.kalman.averaging import coupling_for
 from pymc_ssde.ops.processes import Grid, SDEParameters, simulate_between, states_log_density
 
 END, MEAN = "_exposure_end", "_exposure_mean"

@@ -7,10 +7,10 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.ops.evaluation import shape_of, value_of
-from pymc_ssde.ops.graph import Graph, is_random, substitute
 from pymc_ssde.ops.processes import Grid, modes_in
-from pymc_ssde.ops.rows import RowFinder
+from pymc_ssde.symbolic.evaluation import shape_of, value_of
+from pymc_ssde.symbolic.graph import Graph, is_random, substitute
+from pymc_ssde.symbolic.rows import RowFinder
 
 
 def _uses_first_mode_alone(

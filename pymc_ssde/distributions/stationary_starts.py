@@ -13,11 +13,11 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy.sparse.csgraph import connected_components
 
-from pymc_ssde.distributions.labels import mode_labels
-from pymc_ssde.distributions.reachability import can_be_positive
-from pymc_ssde.ops.evaluation import is_fixed, prior_draws, value_of
+from pymc_ssde.distributions.arguments.labels import mode_labels
+from pymc_ssde.distributions.arguments.reachability import can_be_positive
 from pymc_ssde.ops.processes import Grid, SDEParameters
 from pymc_ssde.ops.stationary import JointStart, stationary_law
+from pymc_ssde.symbolic.evaluation import is_fixed, prior_draws, value_of
 
 _MAX_UNKNOWNS = 2400  # entries of the covariances of all modes, which one dense system holds
 _NEUTRAL = 1e-13  # the real part of an eigenvalue, beside the largest one, that counts as zero

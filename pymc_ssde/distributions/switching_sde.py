@@ -13,22 +13,26 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 
-from pymc_ssde.distributions.arguments import as_data, as_parameter, is_stationary, read_group
-from pymc_ssde.distributions.capacity import MAX_DIMENSIONS
-from pymc_ssde.distributions.jump_process import path_of
-from pymc_ssde.distributions.labels import (
+from pymc_ssde.distributions.arguments.capacity import MAX_DIMENSIONS
+from pymc_ssde.distributions.arguments.labels import (
     Dims,
     by_group,
     by_series,
     declare_dims,
     series_first,
 )
+from pymc_ssde.distributions.arguments.parameters import (
+    as_data,
+    as_parameter,
+    is_stationary,
+    read_group,
+)
+from pymc_ssde.distributions.arguments.sde_shapes import Setting, read_parameters
+from pymc_ssde.distributions.jump_process import path_of
 from pymc_ssde.distributions.sde_exposures import StatePartRV, declare_ends
-from pymc_ssde.distributions.sde_shapes import Setting, read_parameters
 from pymc_ssde.distributions.sde_starts import by_first_mode
 from pymc_ssde.distributions.stationary_starts import Partner, with_stationary_start
 from pymc_ssde.distributions.variables import ProcessRV, driver_of, register
-from pymc_ssde.ops.evaluation import shape_of, value_of
 from pymc_ssde.ops.processes import (
     Grid,
     SDEParameters,
@@ -36,6 +40,7 @@ from pymc_ssde.ops.processes import (
     states_log_density,
 )
 from pymc_ssde.ops.stationary import joint_start_behind
+from pymc_ssde.symbolic.evaluation import shape_of, value_of
 
 _STARTS = ("init_mean", "init_cov")
 

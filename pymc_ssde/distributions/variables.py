@@ -13,7 +13,7 @@ from pymc.printing import str_for_dist
 from pytensor.tensor import TensorVariable
 
 from pymc_ssde._compat import missing_from_predicted_trace, predicted_trace_variables
-from pymc_ssde.distributions.timeline import Timeline
+from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.ops.processes import Grid, driving_slots, slots_behind
 
 

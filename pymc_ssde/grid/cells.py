@@ -10,8 +10,15 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.ops.evaluation import shape_of, value_of
-from pymc_ssde.ops.graph import Graph, is_elemwise, is_product, is_sum, moved_inputs, substitute
+from pymc_ssde.symbolic.evaluation import shape_of, value_of
+from pymc_ssde.symbolic.graph import (
+    Graph,
+    is_elemwise,
+    is_product,
+    is_sum,
+    moved_inputs,
+    substitute,
+)
 
 _TOLERANCE = 1e-5  # so that a square root and its square agree in single precision
 _SIZES = [1e9, 1e-9, -1e-9, -1.0, -1e9]

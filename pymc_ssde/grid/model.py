@@ -10,18 +10,18 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
+from pymc_ssde.distributions.arguments.timeline import first_row
 from pymc_ssde.distributions.switching_sde import whole_of
-from pymc_ssde.distributions.timeline import first_row
 from pymc_ssde.grid.cells import Cells, agree, refuse
 from pymc_ssde.grid.priors import PriorReader
-from pymc_ssde.kernels.base.arrays import Path
-from pymc_ssde.kernels.base.matrix import size_of
+from pymc_ssde.kernels.ctmc.paths import decode, encode
 from pymc_ssde.kernels.grid.arrays import GridProblem, GridWorkspace, grid_workspace, lay_nodes
-from pymc_ssde.kernels.jumps.paths import decode, encode
-from pymc_ssde.ops.evaluation import shape_of, value_of
-from pymc_ssde.ops.graph import Point
+from pymc_ssde.kernels.linalg.arrays import Path
+from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.reading.checksum import checksum
 from pymc_ssde.reading.processes import Process, find_processes
+from pymc_ssde.symbolic.evaluation import shape_of, value_of
+from pymc_ssde.symbolic.graph import Point
 
 
 def only_process(model: pm.Model) -> Process:

@@ -4,9 +4,9 @@ import numpy as np
 import pymc as pm
 
 from pymc_ssde.grid.model import only_process
-from pymc_ssde.kernels.base.arrays import Path
 from pymc_ssde.kernels.grid.arrays import GridProblem, bytes_per_node, grid_workspace, lay_nodes
 from pymc_ssde.kernels.grid.sweep import sweep_paths
+from pymc_ssde.kernels.linalg.arrays import Path
 
 MAX_GRID_BYTES = 2**30
 _SETTLING_SWEEPS = 30

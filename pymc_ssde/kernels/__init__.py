@@ -1,3 +1,4 @@
-"""Numba kernels: arrays and a generator in, arrays out. Nothing here knows PyMC or PyTensor. Each
-folder builds on those after it: `grid`, `parameters`, `hybrid`, `jumps`, `states`, `base`.
+"""This package holds the numerical code, which Numba compiles. A kernel takes arrays and a
+generator and returns arrays, and nothing here imports PyMC or PyTensor. Python can call any kernel,
+so each can be tested alone; `jit.compilation` says how to write one.
 """

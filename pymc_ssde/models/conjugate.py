@@ -10,14 +10,14 @@ import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.distributions.arguments import as_data
-from pymc_ssde.distributions.capacity import MAX_DIMENSIONS, MAX_JUMPS, MAX_MODES
-from pymc_ssde.distributions.columns import frame_columns
+from pymc_ssde.distributions.arguments.capacity import MAX_DIMENSIONS, MAX_JUMPS, MAX_MODES
+from pymc_ssde.distributions.arguments.parameters import as_data
+from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.distributions.inverse_wishart import InverseWishart
 from pymc_ssde.distributions.jump_process import MarkovJumpProcess
 from pymc_ssde.distributions.matrix_normal import MatrixNormal, Standardise
 from pymc_ssde.distributions.switching_sde import SwitchingSDE
-from pymc_ssde.distributions.timeline import Timeline
+from pymc_ssde.frames.columns import frame_columns
 from pymc_ssde.models.hyperparameters import Hyperparameters, empirical_hyperparameters, override
 
 

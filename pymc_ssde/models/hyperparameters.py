@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.linalg import block_diag
 from scipy.special import chdtri
 
-from pymc_ssde.distributions.columns import read_floats
+from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.distributions.inverse_wishart import check_definite, check_dof
-from pymc_ssde.distributions.timeline import Timeline
+from pymc_ssde.frames.columns import read_floats
 from pymc_ssde.models.clusters import count_switches, find_clusters, relaxation
 
 _SHARE = 0.5  # of a cluster's variance, for the diffusion and for the noise alike

@@ -10,14 +10,14 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from pymc_ssde._compat import runs_in_python
-from pymc_ssde.kernels.base.arrays import Path
-from pymc_ssde.kernels.base.matrix import size_of
+from pymc_ssde.callbacks.field import Field
+from pymc_ssde.kernels.ctmc.packed_modes import listed_path
+from pymc_ssde.kernels.ctmc.paths import encode
 from pymc_ssde.kernels.hybrid.linear import dynamics_within
 from pymc_ssde.kernels.hybrid.scheme import Scheme
-from pymc_ssde.kernels.hybrid.simulation import BAD_RATE, DONE, NO_ROOM, simulate
-from pymc_ssde.kernels.jumps.packed_modes import listed_path
-from pymc_ssde.kernels.jumps.paths import encode
-from pymc_ssde.ops.field import Field
+from pymc_ssde.kernels.hybrid.simulation import BAD_RATE, DONE, NO_CAPACITY, simulate
+from pymc_ssde.kernels.linalg.arrays import Path
+from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.ops.mesh import Mesh
 from pymc_ssde.ops.step_length import DRAWS, StepTest
 
@@ -58,7 +58,7 @@ class Hybrid(NamedTuple):
         jumping = room is not None
         room = len(path.times) if room is None else room
         path, states, outcome, node = simulate(self.scheme(given), path, jumping, room, rng)
-        if outcome in (DONE, NO_ROOM):
+        if outcome in (DONE, NO_CAPACITY):
             return (path, states) if outcome == DONE else None
         where = f"{self.name} cannot be simulated: in the step from {self.mesh.time_at(node)},"
         where += f" where it is {np.array2string(states[node].squeeze(), precision=4)},"

@@ -8,8 +8,8 @@ import numba
 import numpy as np
 from pytensor.graph.basic import Apply
 
-from pymc_ssde.kernels.base.caching import source_digest
-from pymc_ssde.kernels.base.compilation import Kernel
+from pymc_ssde.kernels.jit.caching import source_digest
+from pymc_ssde.kernels.jit.compilation import Kernel
 
 
 def call_from_graph(kernel: Kernel, node: Apply, *leading: Any) -> tuple[Callable, int]:

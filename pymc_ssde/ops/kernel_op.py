@@ -8,13 +8,13 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented, grad_undefined
 from pytensor.graph.basic import Apply, Variable
 
-import pymc_ssde.kernels.jumps.densities as densities
-import pymc_ssde.kernels.jumps.stationary as stationary
-import pymc_ssde.kernels.jumps.stationary_moments as stationary_moments
-import pymc_ssde.kernels.states.conditioning as conditioning
+import pymc_ssde.kernels.densities.processes as densities
+import pymc_ssde.kernels.densities.stationary as stationary
+import pymc_ssde.kernels.densities.stationary_moments as stationary_moments
+import pymc_ssde.kernels.kalman.conditioning as conditioning
 from pymc_ssde._compat import DifferentiableOp, compiles_op
-from pymc_ssde.kernels.base.matrix import size_of
-from pymc_ssde.kernels.jumps.paths import NOT_A_PATH
+from pymc_ssde.kernels.ctmc.paths import NOT_A_PATH
+from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.ops.kernel_calls import call_from_graph
 
 

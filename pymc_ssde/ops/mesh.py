@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import Rows, Sites
+from pymc_ssde.kernels.linalg.arrays import Rows, Sites
 
 
 def count_steps(times: np.ndarray, dt: float) -> np.ndarray:

@@ -18,9 +18,9 @@ from pytensor.tensor.rewriting.basic import register_canonicalize, register_usel
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
-from pymc_ssde.kernels.base.arrays import Rows
-from pymc_ssde.ops.evaluation import is_fixed, run_node, shape_of, value_of
+from pymc_ssde.kernels.linalg.arrays import Rows
 from pymc_ssde.ops.kernel_op import KernelOp
+from pymc_ssde.symbolic.evaluation import is_fixed, run_node, shape_of, value_of
 
 _SLOTS = ("float64", (None, 2))
 _INDEXING = AdvancedSubtensor, Subtensor, DimShuffle, Alloc  # PyMC rewrites the first to the others
@@ -48,7 +48,7 @@ class SDEParameters(NamedTuple):
         return self.b.type.shape[2]
 
     def with_means(self, coupling: float) -> "SDEParameters":
-        """Of y together with its mean over each gap; see `kernels.states.averaging`."""
+        """Of y together with its mean over each gap; see `kernels.kalman.averaging`."""
         n = self.n
 
         def padded(tensor: TensorVariable, axes: int, rest: Any = 0.0) -> TensorVariable:

@@ -14,16 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.base.arrays import Path
+from pymc_ssde.callbacks.field import Field
+from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 from pymc_ssde.kernels.hybrid.probes import linear_steps, scan_steps
 from pymc_ssde.kernels.hybrid.scheme import Scheme, outputs_at
-from pymc_ssde.kernels.jumps.paths import modes_at_rows
-from pymc_ssde.ops.field import Field
+from pymc_ssde.kernels.linalg.arrays import Path
 from pymc_ssde.ops.mesh import Mesh, count_steps
 
 DRAWS = 24  # that a test takes, if there are so many
-_TOLERATED, _AIM = 0.1, 0.04  # relative errors
-_TOLERATED_ONCE, _AIM_ONCE = 0.15, 0.08  # at a rough time, since the worst of many is judged
+_TOLERATED, _TARGET = 0.1, 0.04  # relative errors
+_TOLERATED_ONCE, _TARGET_ONCE = 0.15, 0.08  # at a rough time, since the worst of many is judged
 _HALVINGS = 16
 _TYPICAL, _STRATA = 4800, 8  # steps of all draws together, and the times in each
 _SCANNED = {True: 4e6, False: 5e5}  # times of all draws together, by whether the field is a program
@@ -269,11 +269,11 @@ class StepTest:
     def _suffices(self, dt: float) -> bool:
         steps = _Steps(self._mesh, dt)
         # A pulse may prove far stronger once it is resolved, so its size is hardly an excuse.
-        rough = ((at, speeds) for error, at, speeds in self._rough if error.size > _AIM_ONCE)
-        if any(_rough_error(at, speeds, steps, 0.1).size > _AIM_ONCE for at, speeds in rough):
+        rough = ((at, speeds) for error, at, speeds in self._rough if error.size > _TARGET_ONCE)
+        if any(_rough_error(at, speeds, steps, 0.1).size > _TARGET_ONCE for at, speeds in rough):
             return False
         errors = [_typical_errors(at, steps, self.span) for at in self._typical]
-        return self._pooled(errors).size < _AIM
+        return self._pooled(errors).size < _TARGET
 
     def complaint(self, where: str, then: str, margin: float = 1.0) -> str | None:
         """Word the finding and its cure, if the steps are too long by more than a `margin`."""

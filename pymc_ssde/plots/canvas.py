@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from pymc_ssde.distributions.arguments import as_data
+from pymc_ssde.distributions.arguments.parameters import as_data
 from pymc_ssde.plots.levels import fitted_levels
 from pymc_ssde.plots.observations import Observations
-from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.posterior.inputs import read_inputs
-from pymc_ssde.posterior.paths import draw_paths
-from pymc_ssde.posterior.times import Request, read_like, read_series
+from pymc_ssde.posterior.paths.inputs import read_inputs
+from pymc_ssde.posterior.paths.sampling import draw_paths
+from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.posterior.trace.times import Request, read_like, read_series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

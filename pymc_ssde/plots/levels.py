@@ -7,14 +7,19 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.plots.observations import CENTRES, Observations
-from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.posterior.inputs import Inputs
-from pymc_ssde.posterior.observations import Layout, Observables, observed_variables, uses_exposures
-from pymc_ssde.posterior.path_draws import DrawnPaths
-from pymc_ssde.posterior.times import Request
-from pymc_ssde.reading.entrywise import NotEntrywise
+from pymc_ssde.posterior.paths.inputs import Inputs
+from pymc_ssde.posterior.paths.observations import (
+    Layout,
+    Observables,
+    observed_variables,
+    uses_exposures,
+)
+from pymc_ssde.posterior.paths.path_draws import DrawnPaths
+from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.posterior.trace.times import Request
+from pymc_ssde.symbolic.entrywise import NotEntrywise
+from pymc_ssde.symbolic.evaluation import value_of
 
 # By the name of the distribution's Op, in its parameters.
 _MEANS: dict[str, Callable] = {

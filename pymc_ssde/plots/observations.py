@@ -6,8 +6,8 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.distributions.switching_sde import whole_of
-from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.reading.packing import ValuePacker
+from pymc_ssde.packing.values import ValuePacker
+from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.reading.processes import Diffusion
 
 # Which parameter is the centre, by the name of the distribution's Op.
@@ -40,14 +40,14 @@ def direct_observations(fit: Fit, diffusion: Diffusion) -> list[Observations]:
 
 def _centred_on(fit: Fit, part: Variable, where: np.ndarray) -> list[Observations]:
     model, packer, found = fit.model, ValuePacker(fit.graph), []
-    first_place, (rows, axes) = packer.locate(model.rvs_to_values[part]).flat[0], np.nonzero(where)
+    first_index, (rows, axes) = packer.locate(model.rvs_to_values[part]).flat[0], np.nonzero(where)
     for rv in model.observed_RVs:
         whole = whole_of(rv)
         op = whole.owner.op
         if getattr(op, "name", None) not in CENTRES:
             continue
         [centre] = model.replace_rvs_by_values([op.dist_params(whole.owner)[CENTRES[op.name]]])
-        entries, values = packer.locate(centre) - first_place, fit.data(rv)
+        entries, values = packer.locate(centre) - first_index, fit.data(rv)
         if whole is not rv:
             missing = fit.graph.value(rv.owner.inputs[1])
             entries = np.broadcast_to(entries, missing.shape)[~missing]

@@ -9,13 +9,13 @@ import pandas as pd
 import pymc as pm
 from scipy.optimize import linear_sum_assignment
 
-from pymc_ssde.distributions.columns import frame_columns, read_column
-from pymc_ssde.distributions.comparing import find_labels, read_positions
+from pymc_ssde.frames.columns import frame_columns, read_column
+from pymc_ssde.frames.comparing import find_labels, read_positions
 from pymc_ssde.plots.canvas import Canvas
 from pymc_ssde.plots.observations import direct_observations
-from pymc_ssde.posterior.fit import Fit
-from pymc_ssde.posterior.merging import read_merge
-from pymc_ssde.posterior.summaries import fit_of_modes
+from pymc_ssde.posterior.summaries.merging import read_merge
+from pymc_ssde.posterior.summaries.modes import fit_of_modes
+from pymc_ssde.posterior.trace.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,3 +1,3 @@
-"""Functions of a trace. Each begins with `fit`, which checks it against its model. `evaluation`
-gives the model's numbers at each draw, kernels work on those, and the result comes back labelled.
+"""This package holds the functions of a trace. Each folder answers one kind of question about a
+fit, and all of them begin by reading the trace with its model, in `trace`.
 """

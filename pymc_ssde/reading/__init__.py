@@ -1,4 +1,5 @@
-"""From a PyMC model to a `plan`, which holds no state of a chain. `processes` finds each path with
-its SDEs, and `terms` proves how all else depends on them. `packed_process` gives each number that
-the kernels need a place in one vector, of which a `FlatFunction` computes the few that vary.
+"""This folder reads a PyMC model once, into a `plan` that holds no state of a chain. `processes`
+finds each jump process with its SDEs, and `terms` sorts the rest of the log-density by how it
+depends on them. Other modules refuse an invalid model, or compute the numbers by which a trace
+knows its model.
 """

@@ -13,11 +13,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pymc as pm
 
-from pymc_ssde.kernels.base.matrix import size_of
 from pymc_ssde.kernels.hybrid.scheme import outputs_at
-from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.reading.probes import Probe, scattered_numbers
 from pymc_ssde.reading.processes import Process, find_processes
+from pymc_ssde.symbolic.evaluation import value_of
 
 _PATHS = 4  # that take the modes in turn, so that each row is tried in up to so many modes
 _ROUNDING = 2e-6  # of one entry, which allows for a model in single precision

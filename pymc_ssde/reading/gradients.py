@@ -13,9 +13,9 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
-from pymc_ssde.ops.graph import Graph, has_nan, is_elemwise, is_product, substitute
-from pymc_ssde.ops.named_axes import plain_gradients
 from pymc_ssde.reading.terms import Term
+from pymc_ssde.symbolic.graph import Graph, has_nan, is_elemwise, is_product, substitute
+from pymc_ssde.symbolic.named_axes import plain_gradients
 
 
 def _finite(tensor: Variable) -> Variable:

@@ -15,11 +15,11 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_ssde._compat import index_entries
-from pymc_ssde.ops.evaluation import non_finite_arrays, run_node, shape_of, value_of
-from pymc_ssde.ops.graph import Point, is_elemwise, values_at
 from pymc_ssde.ops.processes import modes_in, slots_behind
 from pymc_ssde.reading.probes import Probe, Quantity
 from pymc_ssde.reading.processes import Process
+from pymc_ssde.symbolic.evaluation import non_finite_arrays, run_node, shape_of, value_of
+from pymc_ssde.symbolic.graph import Point, is_elemwise, values_at
 
 _FILLER = 0.5  # a valid covariate, probability and scale
 

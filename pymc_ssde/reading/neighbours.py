@@ -7,10 +7,10 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.distributions.jump_process import JumpPathRV
-from pymc_ssde.kernels.jumps.paths import constant_slots
-from pymc_ssde.ops.evaluation import prior_draws, value_of
-from pymc_ssde.ops.graph import Point, values_at
-from pymc_ssde.ops.named_axes import as_plain
+from pymc_ssde.kernels.ctmc.paths import constant_slots
+from pymc_ssde.symbolic.evaluation import prior_draws, value_of
+from pymc_ssde.symbolic.graph import Point, values_at
+from pymc_ssde.symbolic.named_axes import as_plain
 
 _SPREADS = (0.5, 2.0)  # in the unconstrained space
 _PRIOR_DRAWS = 128

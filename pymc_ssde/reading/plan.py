@@ -9,7 +9,6 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_ssde.ops.graph import Point
 from pymc_ssde.reading.invalid_values import (
     require_complete_covariates,
     require_entry_for_each_mode,
@@ -20,6 +19,7 @@ from pymc_ssde.reading.neighbours import Neighbours
 from pymc_ssde.reading.processes import find_processes, require_free_hybrids
 from pymc_ssde.reading.singularities import OWN_PROCESS, Cause, find_sdes
 from pymc_ssde.reading.terms import ProcessTerms
+from pymc_ssde.symbolic.graph import Point
 
 
 class Plan:

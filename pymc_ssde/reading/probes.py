@@ -21,12 +21,12 @@ from pymc_ssde._compat import default_transform
 from pymc_ssde.distributions.inverse_wishart import ScaledCholesky
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
-from pymc_ssde.kernels.jumps.paths import constant_slots, encode, path_through
-from pymc_ssde.ops.checks import without_checks
-from pymc_ssde.ops.evaluation import shape_of, value_of
-from pymc_ssde.ops.graph import substitute
-from pymc_ssde.ops.named_axes import as_plain, with_axes_of
+from pymc_ssde.kernels.ctmc.paths import constant_slots, encode, path_through
 from pymc_ssde.reading.processes import Process
+from pymc_ssde.symbolic.checks import without_checks
+from pymc_ssde.symbolic.evaluation import shape_of, value_of
+from pymc_ssde.symbolic.graph import substitute
+from pymc_ssde.symbolic.named_axes import as_plain, with_axes_of
 
 _GOLDEN = (5**0.5 - 1) / 2
 

@@ -10,9 +10,10 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_ssde.distributions.arguments.known_modes import KnownModes
+from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.distributions.hybrid_sde import HybridPathRV, HybridSDERV
 from pymc_ssde.distributions.jump_process import JumpPathRV
-from pymc_ssde.distributions.known_modes import KnownModes
 from pymc_ssde.distributions.sde_exposures import end_rows, free_parts_of
 from pymc_ssde.distributions.switching_sde import (
     SwitchingSDERV,
@@ -20,14 +21,13 @@ from pymc_ssde.distributions.switching_sde import (
     parameters_of,
     whole_of,
 )
-from pymc_ssde.distributions.timeline import Timeline
 from pymc_ssde.distributions.variables import ProcessRV
-from pymc_ssde.kernels.base.arrays import Rows
-from pymc_ssde.kernels.states.averaging import coupling_for
-from pymc_ssde.ops.evaluation import is_fixed, value_of
+from pymc_ssde.kernels.kalman.averaging import coupling_for
+from pymc_ssde.kernels.linalg.arrays import Rows
 from pymc_ssde.ops.hybrid import Hybrid
 from pymc_ssde.ops.processes import SDEParameters, resolve_driver
 from pymc_ssde.ops.stationary import joint_start_behind
+from pymc_ssde.symbolic.evaluation import is_fixed, value_of
 
 _MAX_CELLS = 30_000_000  # each takes up to 32 bytes while z is summed out
 

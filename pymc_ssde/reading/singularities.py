@@ -13,21 +13,25 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_ssde.distributions.arguments.timeline import first_row
 from pymc_ssde.distributions.sde_exposures import free_parts_of
 from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of, whole_of
-from pymc_ssde.distributions.timeline import first_row
-from pymc_ssde.kernels.base.arrays import LOADING, VARIANCE, Dynamics, Rows, Sites, constant_path
-from pymc_ssde.kernels.base.matrix import size_of
-from pymc_ssde.kernels.jumps.densities import simulate_between, simulate_states, states_log_density
-from pymc_ssde.kernels.jumps.paths import constant_slots
-from pymc_ssde.kernels.states.averaging import coupling_for, with_means
-from pymc_ssde.kernels.states.sampling import state_moments
-from pymc_ssde.kernels.states.transitions import prepare_dynamics
-from pymc_ssde.ops.evaluation import value_of
-from pymc_ssde.ops.graph import Point, values_at
-from pymc_ssde.ops.named_axes import as_plain
+from pymc_ssde.kernels.ctmc.paths import constant_slots
+from pymc_ssde.kernels.densities.processes import (
+    simulate_between,
+    simulate_states,
+    states_log_density,
+)
+from pymc_ssde.kernels.kalman.averaging import coupling_for, with_means
+from pymc_ssde.kernels.kalman.sampling import state_moments
+from pymc_ssde.kernels.kalman.transitions import prepare_dynamics
+from pymc_ssde.kernels.linalg.arrays import LOADING, VARIANCE, Dynamics, Rows, Sites, constant_path
+from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.reading.neighbours import Neighbours
 from pymc_ssde.reading.processes import find_processes
+from pymc_ssde.symbolic.evaluation import value_of
+from pymc_ssde.symbolic.graph import Point, values_at
+from pymc_ssde.symbolic.named_axes import as_plain
 
 _BISECTIONS = 12
 _FADED = 1e-20  # a variance that falls so far is on its way to underflow

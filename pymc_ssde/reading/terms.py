@@ -18,14 +18,17 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ssde._compat import default_transform
+from pymc_ssde.distributions.arguments.timeline import first_row
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
-from pymc_ssde.distributions.timeline import first_row
-from pymc_ssde.kernels.base.arrays import Path
-from pymc_ssde.kernels.jumps.occupancy import shares_in_gaps
-from pymc_ssde.kernels.jumps.paths import modes_at_rows
-from pymc_ssde.ops.checks import constraints, localise_checks
-from pymc_ssde.ops.graph import (
+from pymc_ssde.kernels.ctmc.paths import modes_at_rows
+from pymc_ssde.kernels.exposures.occupancy import shares_in_gaps
+from pymc_ssde.kernels.linalg.arrays import Path
+from pymc_ssde.ops.processes import modes_in, shares_in
+from pymc_ssde.reading.processes import Process
+from pymc_ssde.symbolic.affine import linear_part
+from pymc_ssde.symbolic.checks import constraints, localise_checks
+from pymc_ssde.symbolic.graph import (
     Graph,
     Point,
     fully_inlined,
@@ -34,12 +37,9 @@ from pymc_ssde.ops.graph import (
     substitute,
     values_at,
 )
-from pymc_ssde.ops.named_axes import as_plain
-from pymc_ssde.ops.processes import modes_in, shares_in
-from pymc_ssde.ops.rows import RowFinder
-from pymc_ssde.reading.affine import linear_part
-from pymc_ssde.reading.processes import Process
-from pymc_ssde.reading.sums import summands
+from pymc_ssde.symbolic.named_axes import as_plain
+from pymc_ssde.symbolic.rows import RowFinder
+from pymc_ssde.symbolic.sums import summands
 
 
 class Kind(enum.Enum):

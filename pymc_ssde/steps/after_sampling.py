@@ -10,10 +10,10 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pytensor.graph.traversal import ancestors
 
 from pymc_ssde.distributions.jump_process import JumpPathRV
-from pymc_ssde.posterior.agreement import has_undefined_entries
-from pymc_ssde.posterior.fit import SAMPLE_DIMS, Fit
-from pymc_ssde.posterior.mixing import doubtful, modes_by_draw, thinning, worst_row
-from pymc_ssde.posterior.step_length import on_step_length
+from pymc_ssde.posterior.diagnostics.agreement import has_undefined_entries
+from pymc_ssde.posterior.diagnostics.mixing import doubtful, modes_by_draw, thinning, worst_row
+from pymc_ssde.posterior.diagnostics.step_length import on_step_length
+from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, Fit
 
 _FEWEST_DRAWS = 100  # below which PyMC checks nothing either
 _LONG = 200  # entries of a variable; ranking the draws of each takes about a millisecond

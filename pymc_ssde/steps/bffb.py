@@ -15,19 +15,19 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_ssde._compat import is_sampling_quietly, model_being_assigned
-from pymc_ssde.chain.audit import Audit
-from pymc_ssde.chain.route import Route
+from pymc_ssde.chain.draws.audit import Audit
+from pymc_ssde.chain.moves.route import Route
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.chain.starting import start
-from pymc_ssde.chain.state import OpenPoint
+from pymc_ssde.chain.routes.starting import start
+from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.distributions.jump_process import JumpPathRV
-from pymc_ssde.kernels.base.arrays import SwitchingSystem
-from pymc_ssde.kernels.jumps.windows import ACCEPTED, OUT_OF_ROOM, PROPOSED
-from pymc_ssde.ops.graph import Point
+from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
+from pymc_ssde.kernels.moves.windows import ACCEPTED, OUT_OF_ROOM, PROPOSED
 from pymc_ssde.ops.processes import slots_behind
 from pymc_ssde.reading.fingerprint import model_fingerprint, series_checksum
 from pymc_ssde.reading.processes import time_origin
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
+from pymc_ssde.symbolic.graph import Point
 
 _log = logging.getLogger("pymc.ssde")
 

@@ -8,11 +8,11 @@ import pymc as pm
 
 from pymc_ssde.grid.model import GridModel
 from pymc_ssde.grid.starting import disperse, steps_per_gap
-from pymc_ssde.kernels.base.arrays import Path, count_jumps
 from pymc_ssde.kernels.grid.arrays import GridWorkspace
 from pymc_ssde.kernels.grid.sweep import sweep
-from pymc_ssde.ops.graph import Point
+from pymc_ssde.kernels.linalg.arrays import Path, count_jumps
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
+from pymc_ssde.symbolic.graph import Point
 
 
 @dataclass(kw_only=True)

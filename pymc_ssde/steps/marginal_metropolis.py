@@ -10,11 +10,11 @@ from pymc.step_methods.compound import Competence
 from pytensor.graph.basic import Variable
 
 from pymc_ssde._compat import model_being_assigned
-from pymc_ssde.chain.audit import Audit
-from pymc_ssde.chain.discrete_updates import DiscreteUpdates
+from pymc_ssde.chain.draws.audit import Audit
+from pymc_ssde.chain.draws.discrete_updates import DiscreteUpdates
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.ops.graph import Point
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState, belongs_to_another_plugin
+from pymc_ssde.symbolic.graph import Point
 
 
 @dataclass(kw_only=True)

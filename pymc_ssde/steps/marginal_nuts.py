@@ -16,14 +16,14 @@ from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.basic import Variable
 
 from pymc_ssde._compat import KeptStats, model_being_assigned
-from pymc_ssde.chain.audit import Audit
-from pymc_ssde.chain.marginal import Marginal
-from pymc_ssde.chain.parameter_updates import ParameterUpdates, share_out
+from pymc_ssde.chain.draws.audit import Audit
+from pymc_ssde.chain.draws.schedule import REHEARSAL, Schedule
+from pymc_ssde.chain.parameters.marginal import Marginal
+from pymc_ssde.chain.parameters.parameter_updates import ParameterUpdates, share_out
+from pymc_ssde.chain.parameters.tuning import TARGET_ACCEPT, Options
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.chain.schedule import REHEARSAL, Schedule
-from pymc_ssde.chain.tuning import TARGET_ACCEPT, Options
-from pymc_ssde.ops.graph import Point
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState, belongs_to_another_plugin
+from pymc_ssde.symbolic.graph import Point
 
 _UNRECORDED = ("largest_eigval", "smallest_eigval", "process_time_diff")
 _STRAY_FAILURES = 1  # A diverging trajectory can reach points at which the posterior has no mass.
@@ -171,7 +171,9 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         stats.update(
             diverging=diverging,
             divergences=self.divergences,
-            missed_peak=max(own.rival.weight if own.rival else 0.0 for own in self._schedules),
+            missed_peak=max(
+                own.secondary_peak.weight if own.secondary_peak else 0.0 for own in self._schedules
+            ),
             warning=self._report(failure),
             perf_counter_start=began,
             perf_counter_diff=time.perf_counter() - began,

@@ -16,13 +16,13 @@ from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
 from pymc_ssde._compat import is_sampling_quietly, is_worker_for_a_chain
-from pymc_ssde.chain.audit import Audit
+from pymc_ssde.chain.draws.audit import Audit
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.chain.state import ChainState, ProcessMemory, unmarked
-from pymc_ssde.kernels.base.interrupts import holding_interrupts
-from pymc_ssde.ops.graph import Point
+from pymc_ssde.chain.state.memory import ChainState, ProcessMemory, unmarked
+from pymc_ssde.kernels.jit.interrupts import holding_interrupts
 from pymc_ssde.reading.checksum import data_checksum
 from pymc_ssde.reading.plan import plan_of
+from pymc_ssde.symbolic.graph import Point
 
 _AUDITED_STEPS = (8, 64, 512)  # of tuning
 

@@ -9,12 +9,12 @@ from pymc.logprob.abstract import _logprob
 from pytensor.tensor.random.basic import NormalRV
 
 import pymc_ssde as ssde
-from pymc_ssde.chain import parameter_sampler
-from pymc_ssde.chain.audit import Audit
-from pymc_ssde.ops import graph, rows
-from pymc_ssde.ops.flat_function import FlatFunction
+from pymc_ssde.callbacks.flat_function import FlatFunction
+from pymc_ssde.chain.draws.audit import Audit
+from pymc_ssde.chain.parameters import parameter_sampler
 from pymc_ssde.reading import terms
 from pymc_ssde.reading.plan import plan_of
+from pymc_ssde.symbolic import graph, rows
 
 from monte_carlo import sample
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_ssde.chain.fixed_trajectories import FixedTrajectories
-from pymc_ssde.kernels.parameters.leapfrog import Report
+from pymc_ssde.chain.parameters.fixed_trajectories import FixedTrajectories
+from pymc_ssde.kernels.hmc.leapfrog import Report
 
 TREE = Report(3, 7.0, 0.9, False, 0.0, 0.0, 0.1, 0.0, 3, False)
 GOOD = TREE._replace(depth=0, tree_size=4.0)

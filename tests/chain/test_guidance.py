@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import pymc_ssde as ssde
-from pymc_ssde.chain.guidance import fit_guide
-from pymc_ssde.kernels.base.arrays import Rows
-from pymc_ssde.kernels.jumps.paths import jump_law
+from pymc_ssde.chain.parameters.adapted_rates import fit_adapted_rates
+from pymc_ssde.kernels.ctmc.paths import jump_law
+from pymc_ssde.kernels.linalg.arrays import Rows
 
 from cases import assert_reference, load, reference_model
 from monte_carlo import sample
@@ -20,10 +20,15 @@ def test_it_jumps_where_the_paths_did_and_wherever_else_the_prior_can():
     statistics = np.zeros((6, 3, 3))
     statistics[1, 0, 0] = statistics[3, 1, 1] = 100
     statistics[2, :2, :2] = [[50, 100], [0, 50]]
-    guide = fit_guide(statistics, Rows(times, np.array([0, 5, 6]), groups, groups), law)
-    assert guide.rates[2, 0, 1] == pytest.approx(2, rel=0.05) and guide.rates[1, 0, 1] < 0.1
-    assert ((guide.rates > 0) == cycle).all() and np.isfinite(guide.rates).all()
-    assert ((guide.init_probs > 0) == (law.init_probs > 0)).all()
+    adapted_rates = fit_adapted_rates(
+        statistics, Rows(times, np.array([0, 5, 6]), groups, groups), law
+    )
+    assert (
+        adapted_rates.rates[2, 0, 1] == pytest.approx(2, rel=0.05)
+        and adapted_rates.rates[1, 0, 1] < 0.1
+    )
+    assert ((adapted_rates.rates > 0) == cycle).all() and np.isfinite(adapted_rates.rates).all()
+    assert ((adapted_rates.init_probs > 0) == (law.init_probs > 0)).all()
 
 
 @pytest.mark.long
@@ -34,8 +39,8 @@ def test_guided_windows_without_the_other_moves_have_the_exact_posterior(monkeyp
         counts.append(sweeps * (self.share > 0))
         return counts[-1]
 
-    monkeypatch.setattr("pymc_ssde.chain.guidance.Guidance.count", count)
-    monkeypatch.setattr("pymc_ssde.chain.schedule._SKELETON", 10**9)
+    monkeypatch.setattr("pymc_ssde.chain.parameters.adapted_rates.Guidance.count", count)
+    monkeypatch.setattr("pymc_ssde.chain.draws.schedule._SKELETON", 10**9)
     model = reference_model(case := load("unknown_rate_and_drift"))
     assert_reference(case, sample(model, draws=5000, cores=1).posterior)
     assert min(counts[-5000:]) > 0
@@ -48,5 +53,7 @@ def test_a_chain_learns_it_in_tuning_alone(interpreted):
     for step.tune in (True, False):
         for _ in range(100):
             point, _ = step.step(point)
-        guides.append(step.sampling_state._schedules[0].blocks[0].guidance.guide.rates)
+        guides.append(
+            step.sampling_state._schedules[0].blocks[0].rate_adaptation.adapted_rates.rates
+        )
     assert guides[0].size and np.array_equal(*guides)

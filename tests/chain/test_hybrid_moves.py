@@ -13,12 +13,12 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_ssde as ssde
-from pymc_ssde.chain import hybrid_moves
+from pymc_ssde.chain.moves import hybrid_moves
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.routes.hybrid import SteppedAndApproximated
-from pymc_ssde.chain.state import ChainState
-from pymc_ssde.kernels.base.arrays import Path
-from pymc_ssde.kernels.jumps.paths import encode, modes_at_rows
+from pymc_ssde.chain.state.memory import ChainState
+from pymc_ssde.kernels.ctmc.paths import encode, modes_at_rows
+from pymc_ssde.kernels.linalg.arrays import Path
 
 import hybrids
 from calibration import FAULTS
@@ -105,7 +105,7 @@ def shift_by_blocks(case):
     current.memory.log_renewed = np.log(0.5)
     moves = hybrid_moves.BlockMoves(route, current, nodes, rng)
     for _ in range(2):
-        route._move(moves, route._walker(current), False)
+        route._move(moves, route._guided_sampler(current), False)
     after = own.summaries(point["x"], current.path, moves.states)
     return worst(after - own.summaries(point["x"], path, nodes))
 

@@ -5,13 +5,13 @@ import pytensor
 import pytest
 from pytensor.compile.mode import Mode
 
-from pymc_ssde.chain.audit import Audit
-from pymc_ssde.chain.marginal import Marginal
-from pymc_ssde.chain.parameter_updates import ParameterUpdates
+from pymc_ssde.chain.draws.audit import Audit
+from pymc_ssde.chain.parameters.marginal import Marginal
+from pymc_ssde.chain.parameters.parameter_updates import ParameterUpdates
+from pymc_ssde.chain.parameters.tuning import Options
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.chain.state import ChainState
-from pymc_ssde.chain.tuning import Options
-from pymc_ssde.kernels.jumps.paths import encode, path_through
+from pymc_ssde.chain.state.memory import ChainState
+from pymc_ssde.kernels.ctmc.paths import encode, path_through
 from pymc_ssde.reading.plan import plan_of
 from pymc_ssde.reading.terms import Kind
 

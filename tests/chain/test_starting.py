@@ -6,9 +6,9 @@ import pytest
 
 import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.chain.starting import path_near
-from pymc_ssde.chain.state import ChainState
-from pymc_ssde.kernels.jumps.paths import modes_at_rows
+from pymc_ssde.chain.routes.starting import path_near
+from pymc_ssde.chain.state.memory import ChainState
+from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 
 
 @pytest.mark.parametrize("init_cov", ["stationary", 0.0])

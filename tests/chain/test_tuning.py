@@ -3,7 +3,12 @@
 import numpy as np
 import pytest
 
-from pymc_ssde.chain.scales import balanced, curvature_at, fit_scale, scale_for
+from pymc_ssde.chain.parameters.mass_matrix import (
+    balanced,
+    curvature_at,
+    fit_mass_factor,
+    mass_factor_for,
+)
 
 COV = np.array([[4.0, 1.8, 0.0], [1.8, 1.0, 0.0], [0.0, 0.0, 1e-6]])
 
@@ -14,16 +19,16 @@ def history():
 
 
 def test_the_scale_of_a_normal_density_is_a_root_of_its_covariance():
-    scale = fit_scale(*history(), np.eye(3))
-    whitened = np.linalg.solve(scale, np.linalg.solve(scale, COV).T)
+    mass_factor = fit_mass_factor(*history(), np.eye(3))
+    whitened = np.linalg.solve(mass_factor, np.linalg.solve(mass_factor, COV).T)
     np.testing.assert_allclose(whitened, np.eye(3), atol=5 / np.sqrt(4000))
 
 
 def test_one_wild_gradient_leaves_a_usable_scale():
     positions, gradients = history()
     gradients[7, :2] = 1e50, -1e48
-    scale = fit_scale(positions, gradients, np.ones((1, 3)))
-    assert scale.shape == (1, 3) and (np.isfinite(scale) & (scale > 0)).all()
+    mass_factor = fit_mass_factor(positions, gradients, np.ones((1, 3)))
+    assert mass_factor.shape == (1, 3) and (np.isfinite(mass_factor) & (mass_factor > 0)).all()
 
 
 def slopes(positions):
@@ -31,9 +36,9 @@ def slopes(positions):
 
 
 def test_the_curvature_gives_that_root_without_any_draws():
-    scale = np.sqrt(1 / np.diag(np.linalg.inv(COV)))[None]
-    scale = scale_for(curvature_at(slopes, np.ones(3), scale), scale)
-    np.testing.assert_allclose(scale @ scale.T, COV, rtol=1e-6, atol=1e-12)
+    mass_factor = np.sqrt(1 / np.diag(np.linalg.inv(COV)))[None]
+    mass_factor = mass_factor_for(curvature_at(slopes, np.ones(3), mass_factor), mass_factor)
+    np.testing.assert_allclose(mass_factor @ mass_factor.T, COV, rtol=1e-6, atol=1e-12)
 
 
 def test_a_diagonal_scale_finds_an_independent_coordinate_from_far_too_wide():

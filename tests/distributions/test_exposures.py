@@ -12,9 +12,9 @@ from scipy import stats
 
 import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.ops.evaluation import value_of
-from pymc_ssde.ops.graph import values_at
 from pymc_ssde.reading.processes import find_processes
+from pymc_ssde.symbolic.evaluation import value_of
+from pymc_ssde.symbolic.graph import values_at
 
 import oracles
 from traces import slots

@@ -10,8 +10,8 @@ import pytest
 from pytensor.compile.builders import OpFromGraph
 
 import pymc_ssde as ssde
-from pymc_ssde.ops.evaluation import value_of
-from pymc_ssde.ops.index_guards import guarded
+from pymc_ssde.callbacks.index_guards import guarded
+from pymc_ssde.symbolic.evaluation import value_of
 
 from monte_carlo import assert_mean, sample
 from traces import prior_trace, repeated

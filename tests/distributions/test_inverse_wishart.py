@@ -11,7 +11,7 @@ from scipy.optimize import approx_fprime
 
 import pymc_ssde as ssde
 from pymc_ssde.ops.covariance import invert
-from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.symbolic.evaluation import value_of
 
 SCALE = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 0.5]])
 PYTHON = "FAST_COMPILE"

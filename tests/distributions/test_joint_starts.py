@@ -9,9 +9,9 @@ from scipy import linalg, stats
 
 import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.ops.stationary import JointStart
 from pymc_ssde.reading.processes import find_processes
+from pymc_ssde.symbolic.evaluation import value_of
 
 from monte_carlo import assert_mean, sample
 from oracles import dense_prior

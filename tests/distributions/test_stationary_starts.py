@@ -10,10 +10,10 @@ from scipy import linalg, special, stats
 
 import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.distributions.arguments import check_covariance
+from pymc_ssde.distributions.arguments.parameters import check_covariance
 from pymc_ssde.distributions.switching_sde import parameters_of
-from pymc_ssde.ops.evaluation import value_of
 from pymc_ssde.ops.stationary import stationary_law, stationary_shares
+from pymc_ssde.symbolic.evaluation import value_of
 
 from monte_carlo import assert_mean, assert_moments, sample
 from oracles import simulate

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import pymc_ssde as ssde
-from pymc_ssde.distributions.timeline import Timeline
+from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.models.hyperparameters import empirical_hyperparameters
-from pymc_ssde.ops.evaluation import shape_of, value_of
+from pymc_ssde.symbolic.evaluation import shape_of, value_of
 
 PYTHON = "FAST_COMPILE"
 RNG = np.random.default_rng(0)

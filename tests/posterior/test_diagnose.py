@@ -8,7 +8,7 @@ from scipy import optimize, signal, stats
 from scipy.special import logsumexp
 
 import pymc_ssde as ssde
-from pymc_ssde.chain.rivals import Peak, PeaksMet
+from pymc_ssde.chain.initialisation.secondary_peaks import Peak, PeaksMet
 
 from monte_carlo import sample
 from oracles import hidden_markov_smoother
@@ -90,10 +90,14 @@ def test_a_peak_with_a_fair_share_of_the_weight_is_reported_though_no_chain_is_o
 
 
 def test_a_second_peak_that_the_chain_visits_is_not_missed():
-    rival = PeaksMet()
+    secondary_peak = PeaksMet()
     own, other = (Peak(0.0, np.eye(2)[np.repeat(modes, 5)]) for modes in ([0, 0, 1], [1, 0, 0]))
-    rival.add(own), rival.add(other), rival.add(Peak(1.0, own.shares[:, ::-1]))
-    found = rival.rival_of(own)
+    (
+        secondary_peak.add(own),
+        secondary_peak.add(other),
+        secondary_peak.add(Peak(1.0, own.shares[:, ::-1])),
+    )
+    found = secondary_peak.secondary_peak_of(own)
     assert found.weight == 1 and found.holds(np.repeat([0, 1, 1], 5))
     assert not found.holds(own.shares.argmax(1))
 

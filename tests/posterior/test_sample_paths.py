@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import linalg
 
 import pymc_ssde as ssde
-from pymc_ssde.posterior import fit
+from pymc_ssde.posterior.trace import fit
 
 from monte_carlo import assert_mean, assert_moments
 from oracles import dense_prior

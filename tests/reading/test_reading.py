@@ -7,7 +7,7 @@ import pytest
 from pymc.distributions.dist_math import check_parameters
 
 import pymc_ssde as ssde
-from pymc_ssde.reading.packed_process import PackedProcess
+from pymc_ssde.packing.packed_process import PackedProcess
 from pymc_ssde.reading.plan import plan_of
 from pymc_ssde.reading.terms import Kind
 

@@ -240,7 +240,7 @@ def test_new_data_that_are_refused_stay_refused(interpreted):
             step.step(model.initial_point())
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning:pymc_ssde.chain.starting")
+@pytest.mark.filterwarnings("error::RuntimeWarning:pymc_ssde.chain.routes.starting")
 def test_bffb_may_have_nothing_to_move(interpreted):
     with pm.Model() as model:
         declare(b=pm.Normal("b"), observed=X)

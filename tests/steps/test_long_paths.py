@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_ssde as ssde
-from pymc_ssde.kernels.jumps.packed_modes import lacks_jumps, pack_modes, unpack_modes
+from pymc_ssde.kernels.ctmc.packed_modes import lacks_jumps, pack_modes, unpack_modes
 
 from monte_carlo import assert_mean, assert_moments, sample
 from oracles import hidden_markov_smoother

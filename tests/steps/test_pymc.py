@@ -20,8 +20,8 @@ from pymc.model.fgraph import clone_model
 from pymc.sampling.mcmc import assign_step_methods
 
 import pymc_ssde as ssde
+from pymc_ssde.callbacks.flat_function import FlatFunction
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.ops.flat_function import FlatFunction
 from pymc_ssde.reading.plan import plan_of
 
 from cases import assert_reference, example_data, example_model, load, reference_model

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_ssde as ssde
-from pymc_ssde.chain import path_moves
+from pymc_ssde.chain.moves import path_moves
 
 from cases import NAMES, assert_reference, load, reference_model
 from monte_carlo import sample
@@ -34,10 +34,10 @@ def test_reference_posterior(name):
 @pytest.mark.parametrize(
     ("name", "move", "repeats"),
     [
-        ("diffusion_by_mode", "skeleton_move", 1),
+        ("diffusion_by_mode", "uniformization_move", 1),
         # Adding or removing a whole cycle takes this move about 360 sweeps.
-        ("three_mode_cycle", "skeleton_move", 40),
-        ("planar_partly_observed", "skeleton_move", 1),
+        ("three_mode_cycle", "uniformization_move", 40),
+        ("planar_partly_observed", "uniformization_move", 1),
         ("small_diffusion", "window_sweeps", 1),
         ("three_mode_cycle", "window_sweeps", 1),
         ("fast_switching", "window_sweeps", 1),
@@ -52,7 +52,7 @@ def test_each_move_alone_has_the_exact_posterior(name, move, repeats, monkeypatc
             path, tally = chosen(system, path, *arguments)
         return path, tally
 
-    monkeypatch.setattr(path_moves, "skeleton_move", lambda _, path, *__: (path, False))
+    monkeypatch.setattr(path_moves, "uniformization_move", lambda _, path, *__: (path, False))
     monkeypatch.setattr(path_moves, "window_sweeps", lambda _, path, *__: (path, np.zeros((2, 3))))
     monkeypatch.setattr(path_moves, move, repeated)
     case = load(name)

@@ -12,7 +12,7 @@ from scipy.special import expit, logsumexp
 
 import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.reading import tabulation
+from pymc_ssde.packing import tabulation
 
 from monte_carlo import assert_mean, assert_moments, sample
 

@@ -11,8 +11,8 @@ import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_ssde.kernels.base.linking import VECTOR, VECTOR_RESULT, address_of
-from pymc_ssde.ops.evaluation import value_of
+from pymc_ssde.kernels.jit.linking import VECTOR, VECTOR_RESULT, address_of
+from pymc_ssde.symbolic.evaluation import value_of
 
 _GRAPHS = {}
 

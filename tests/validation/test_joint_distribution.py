@@ -9,8 +9,8 @@ import pymc as pm
 import pytest
 
 import pymc_ssde as ssde
-from pymc_ssde.chain.fixed_trajectories import FixedTrajectories
-from pymc_ssde.kernels.jumps.paths import decode, modes_at_rows
+from pymc_ssde.chain.parameters.fixed_trajectories import FixedTrajectories
+from pymc_ssde.kernels.ctmc.paths import decode, modes_at_rows
 from pymc_ssde.reading.processes import find_processes
 
 import calibration

@@ -4,7 +4,7 @@ import weakref
 
 import pymc as pm
 
-from pymc_ssde.chain.route import Route
+from pymc_ssde.chain.moves.route import Route
 from pymc_ssde.chain.routes.approximated import Approximated
 from pymc_ssde.chain.routes.exposed import Exposed
 from pymc_ssde.chain.routes.held import Held

@@ -10,14 +10,14 @@ from dataclasses import replace
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_ssde.chain.approximation import WARY_SWEEPS
-from pymc_ssde.chain.block_moves import move_in_blocks
-from pymc_ssde.chain.likelihood import RowLikelihood
-from pymc_ssde.chain.route import ParameterBlock, Route
-from pymc_ssde.chain.state import OpenPoint
-from pymc_ssde.kernels.base.arrays import LOADING, SwitchingSystem
-from pymc_ssde.kernels.jumps.paths import modes_at_rows
-from pymc_ssde.kernels.states.sampling import draw_states, recover_noise, state_moments
+from pymc_ssde.chain.moves.block_moves import move_in_blocks
+from pymc_ssde.chain.moves.route import ParameterBlock, Route
+from pymc_ssde.chain.state.approximation import WARY_SWEEPS
+from pymc_ssde.chain.state.likelihood import RowLikelihood
+from pymc_ssde.chain.state.memory import OpenPoint
+from pymc_ssde.kernels.ctmc.paths import modes_at_rows
+from pymc_ssde.kernels.kalman.sampling import draw_states, recover_noise, state_moments
+from pymc_ssde.kernels.linalg.arrays import LOADING, SwitchingSystem
 from pymc_ssde.reading.terms import Kind, ProcessTerms, names_of
 
 
@@ -52,7 +52,7 @@ class Approximated(Route):
         return own + super()._mode_terms(current)
 
     def sweep(
-        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool = True
     ) -> SwitchingSystem | None:
         if tune:
             self._refit_sites(current, current.memory.block_sweeps + 1)

@@ -6,14 +6,14 @@ SDE, both are proposals for windows. The parameters move given the path.
 
 import numpy as np
 
-from pymc_ssde.chain.costs import Costs, exposure_costs
-from pymc_ssde.chain.exposure_moves import TooFast
-from pymc_ssde.chain.route import mode_terms_along
+from pymc_ssde.chain.moves.exposure_moves import TooFast
+from pymc_ssde.chain.moves.route import mode_terms_along
 from pymc_ssde.chain.routes.integrated import Integrated
-from pymc_ssde.chain.state import OpenPoint
-from pymc_ssde.kernels.base.arrays import SwitchingSystem
-from pymc_ssde.kernels.jumps.paths import log_prior
-from pymc_ssde.kernels.jumps.spacing import visit_lengths
+from pymc_ssde.chain.state.costs import Costs, exposure_costs
+from pymc_ssde.chain.state.memory import OpenPoint
+from pymc_ssde.kernels.ctmc.paths import log_prior
+from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
+from pymc_ssde.kernels.moves.spacing import visit_lengths
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 _SHIFTS, _CANDIDATES = 2, 4  # in a sweep, and for each way in an estimate of the evidence
@@ -56,22 +56,24 @@ class Exposed(Integrated):
         joint += mode_terms_along(system, current.path).sum()
         joint += np.delete(self.log_weights(current), system.rows.first[:-1]).sum()
         try:
-            tables = exposures.tables(exposures.fitted_aims(), _CANDIDATES, current.path, 0, rng)
+            tables = exposures.tables(
+                exposures.fitted_intervals(), _CANDIDATES, current.path, 0, rng
+            )
         except TooFast:
             return np.nan
         by_sites = super().log_path_chance(current, rng) if diffuses else -np.inf
         return max(joint - tables.log_evidence(), by_sites)
 
     def sweep(
-        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool = True
     ) -> SwitchingSystem:
         system, memory = self.system(current), current.memory
         if not self.moves_path:
             return system
         exposures, capacity = self.exposures(current, system), self.storage.capacity(current)
         every = 2 if memory.block_sweeps < _EARLY else _REFIT_EVERY
-        if memory.aims is None or (tune and memory.block_sweeps % every == 0):
-            memory.aims = exposures.fitted_aims()
+        if memory.proposal_intervals is None or (tune and memory.block_sweeps % every == 0):
+            memory.proposal_intervals = exposures.fitted_intervals()
         memory.block_sweeps += 1
         if not self.indices.diffuses:
             exposures.redraw(current, capacity, rng)

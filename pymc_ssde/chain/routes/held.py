@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pymc_ssde.chain.block_moves import move_in_blocks
-from pymc_ssde.chain.path_moves import move_path
-from pymc_ssde.chain.route import Route
-from pymc_ssde.chain.state import OpenPoint
-from pymc_ssde.kernels.base.arrays import SwitchingSystem
+from pymc_ssde.chain.moves.block_moves import move_in_blocks
+from pymc_ssde.chain.moves.path_moves import move_path
+from pymc_ssde.chain.moves.route import Route
+from pymc_ssde.chain.state.memory import OpenPoint
+from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
 from pymc_ssde.reading.singularities import TIED_ROWS
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
@@ -23,11 +23,11 @@ class Held(Route):
         return True
 
     def sweep(
-        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool = True
     ) -> SwitchingSystem:
         system = self.system(current)
         if self.across_terms:
             move_in_blocks(self, current, system, rng, tune)
         else:
-            move_path(self, current, system, rng, skeleton)
+            move_path(self, current, system, rng, uniformize)
         return system

@@ -12,25 +12,25 @@ import numpy as np
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
-from pymc_ssde.chain.approximation import WARY_SWEEPS
-from pymc_ssde.chain.costs import Costs, hybrid_costs
-from pymc_ssde.chain.hybrid_moves import BlockMoves
-from pymc_ssde.chain.linearisation import Walker
-from pymc_ssde.chain.route import ParameterBlock, Route
+from pymc_ssde.callbacks.flat_function import FlatFunction
+from pymc_ssde.chain.moves.hybrid_moves import BlockMoves
+from pymc_ssde.chain.moves.linearisation import GuidedSampler
+from pymc_ssde.chain.moves.route import ParameterBlock, Route
 from pymc_ssde.chain.routes.approximated import Approximated
-from pymc_ssde.chain.state import ChainState, OpenPoint, ProcessMemory
-from pymc_ssde.kernels.base.arrays import SwitchingSystem
-from pymc_ssde.kernels.base.foreign import NO_FUNCTION
+from pymc_ssde.chain.state.approximation import WARY_SWEEPS
+from pymc_ssde.chain.state.costs import Costs, hybrid_costs
+from pymc_ssde.chain.state.memory import ChainState, OpenPoint, ProcessMemory
+from pymc_ssde.kernels.ctmc.paths import log_prior
+from pymc_ssde.kernels.densities.assembly import SystemIndices
+from pymc_ssde.kernels.densities.hybrid_density import Likelihood, OnNoise
 from pymc_ssde.kernels.hybrid.linear import evidence_along
-from pymc_ssde.kernels.jumps.particles import filter_particles
-from pymc_ssde.kernels.jumps.paths import log_prior
-from pymc_ssde.kernels.parameters.assembly import SystemIndices
-from pymc_ssde.kernels.parameters.hybrid_density import Likelihood, OnNoise
-from pymc_ssde.kernels.states.sampling import state_moments
-from pymc_ssde.ops.flat_function import FlatFunction
-from pymc_ssde.ops.graph import Point
+from pymc_ssde.kernels.jit.foreign import NO_FUNCTION
+from pymc_ssde.kernels.kalman.sampling import state_moments
+from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
+from pymc_ssde.kernels.smc.particles import filter_particles
 from pymc_ssde.reading.gradients import density_and_gradients
 from pymc_ssde.reading.terms import Kind, ProcessTerms, names_of
+from pymc_ssde.symbolic.graph import Point
 
 _PARTICLES = 16
 _FIRST_STEPS = 4  # gaps, in a block before tuning
@@ -86,16 +86,16 @@ class Stepped(Route):
                 "it must have a gradient, and act on no other process: make those series of one."
             )
 
-    def _walker(self, current: OpenPoint, mode_terms: bool = True) -> Walker:
+    def _guided_sampler(self, current: OpenPoint, mode_terms: bool = True) -> GuidedSampler:
         system = self.system(current, mode_terms)
         given = self.packed.coefficients(self.values(current))
         sites = self.hybrid.mesh.sites_of(system.sites)
-        return Walker(self.hybrid, self.hybrid.scheme(given), system.law, sites)
+        return GuidedSampler(self.hybrid, self.hybrid.scheme(given), system.law, sites)
 
-    def _walk(self, current: OpenPoint) -> tuple[np.ndarray, float]:
+    def _guided_proposal(self, current: OpenPoint) -> tuple[np.ndarray, float]:
         """y at the nodes, and the log weight of its walk."""
         assert current.noise is not None
-        return self._walker(current, False).states(
+        return self._guided_sampler(current, False).states(
             current.memory.linear, current.path, current.noise
         )
 
@@ -109,8 +109,8 @@ class Stepped(Route):
                 f"{self.hybrid.name} is a HybridSDE, which only BFFB can move, and only in one "
                 "chain at a time. Leave `step` out for it."
             )
-        walker = self._walker(current, False)
-        noise = walker.noise(memory.linear, current.path, memory.nodes, memory.noise)
+        guided_sampler = self._guided_sampler(current, False)
+        noise = guided_sampler.noise(memory.linear, current.path, memory.nodes, memory.noise)
         current.noise = memory.noise if noise is None else noise
         return current
 
@@ -118,28 +118,33 @@ class Stepped(Route):
         self, current: OpenPoint, rng: np.random.Generator, system: SwitchingSystem | None = None
     ) -> Point:
         memory = current.memory
-        memory.nodes, memory.noise = self._walk(current)[0], current.noise
+        memory.nodes, memory.noise = self._guided_proposal(current)[0], current.noise
         current.states = memory.nodes[self.hybrid.mesh.nodes]
         return super().close(current, rng)
 
     def settle(self, current: OpenPoint, rng: np.random.Generator) -> None:
-        walker, path, memory = self._walker(current), current.path, current.memory
+        guided_sampler, path, memory = self._guided_sampler(current), current.path, current.memory
         with np.errstate(all="ignore"):
-            points = walker.interpolation(path)
-            memory.linear = walker.settled(points, path)
+            points = guided_sampler.interpolation(path)
+            memory.linear = guided_sampler.settled(points, path)
         noise = rng.standard_normal(points.shape)
         for current.noise in (noise, 0 * noise):
-            if (walk := self._walk(current))[1] > -np.inf:
+            if (guided_proposal := self._guided_proposal(current))[1] > -np.inf:
                 break
         else:  # The steps may well follow the data where they cannot go by themselves.
-            memory.linear = walker.around(points)
-            current.noise = walker.noise(memory.linear, path, points, noise)
-            if current.noise is None or (walk := self._walk(current))[1] == -np.inf:
-                raise self._no_start(walker, points, walk[0])
-        current.states = walk[0][self.hybrid.mesh.nodes]
+            memory.linear = guided_sampler.around(points)
+            current.noise = guided_sampler.noise(memory.linear, path, points, noise)
+            if (
+                current.noise is None
+                or (guided_proposal := self._guided_proposal(current))[1] == -np.inf
+            ):
+                raise self._no_start(guided_sampler, points, guided_proposal[0])
+        current.states = guided_proposal[0][self.hybrid.mesh.nodes]
 
-    def _no_start(self, walker: Walker, points: np.ndarray, states: np.ndarray) -> SamplingError:
-        outputs, mesh = walker.outputs(points), self.hybrid.mesh
+    def _no_start(
+        self, guided_sampler: GuidedSampler, points: np.ndarray, states: np.ndarray
+    ) -> SamplingError:
+        outputs, mesh = guided_sampler.outputs(points), self.hybrid.mesh
         outputs[mesh.steps == 0] = 0.0  # The functions need not be defined where a series ends.
         rates = self.hybrid.field.split(outputs)[2]
         causes = {
@@ -163,31 +168,37 @@ class Stepped(Route):
             "elsewhere with `initvals`."
         )
 
-    def _learn(self, current: OpenPoint, walker: Walker, states: np.ndarray) -> Walker:
+    def _learn(
+        self, current: OpenPoint, guided_sampler: GuidedSampler, states: np.ndarray
+    ) -> GuidedSampler:
         memory, sweeps = current.memory, current.memory.block_sweeps
         weight = max(_LEAST_NEWS, _FORGETTING / (sweeps + _FORGETTING))
         with np.errstate(all="ignore"):
-            memory.linear = walker.refitted(memory.linear, states, weight, sweeps < WARY_SWEEPS)
-        return walker
+            memory.linear = guided_sampler.refitted(
+                memory.linear, states, weight, sweeps < WARY_SWEEPS
+            )
+        return guided_sampler
 
-    def _move(self, moves: BlockMoves, walker: Walker, tune: bool) -> None:
-        moves.run(walker, tune)
+    def _move(self, moves: BlockMoves, guided_sampler: GuidedSampler, tune: bool) -> None:
+        moves.run(guided_sampler, tune)
 
     def sweep(
-        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool = True
     ) -> None:
-        memory, walker = current.memory, self._walker(current)
+        memory, guided_sampler = current.memory, self._guided_sampler(current)
         assert current.noise is not None
-        states, weight = walker.states(memory.linear, current.path, current.noise)
+        states, weight = guided_sampler.states(memory.linear, current.path, current.noise)
         if weight == -np.inf:
-            raise self._no_start(walker, memory.linear.points, states)
+            raise self._no_start(guided_sampler, memory.linear.points, states)
         current.states = states[self.hybrid.mesh.nodes]
         memory.block_sweeps += 1
         before = current.path, current.states, memory.linear, memory.sites
-        walker = self._learn(current, walker, states) if tune else walker
-        self._move(moves := BlockMoves(self, current, states, rng), walker, tune)
+        guided_sampler = self._learn(current, guided_sampler, states) if tune else guided_sampler
+        self._move(moves := BlockMoves(self, current, states, rng), guided_sampler, tune)
         spare = rng.standard_normal(states.shape)
-        if (noise := walker.noise(memory.linear, current.path, moves.states, spare)) is None:
+        if (
+            noise := guided_sampler.noise(memory.linear, current.path, moves.states, spare)
+        ) is None:
             current.path, current.states, memory.linear, memory.sites = before
         else:
             current.noise = noise
@@ -202,19 +213,21 @@ class Stepped(Route):
         if current.noise is None:
             return -np.inf
         try:
-            walker, path = self._walker(current, False), current.path
+            guided_sampler, path = self._guided_sampler(current, False), current.path
         except SamplingError:
             return -np.inf
-        weight = walker.states(current.memory.linear, path, current.noise)[1]
-        if not walker.scheme.by_state:
-            return weight + log_prior(walker.law, self.process.rows, path)
+        weight = guided_sampler.states(current.memory.linear, path, current.noise)[1]
+        if not guided_sampler.scheme.by_state:
+            return weight + log_prior(guided_sampler.law, self.process.rows, path)
         firsts = path.modes[path.first[:-1]]
         with np.errstate(divide="ignore"):
-            return weight + np.log(walker.law.init_probs[np.arange(len(firsts)), firsts]).sum()
+            return (
+                weight + np.log(guided_sampler.law.init_probs[np.arange(len(firsts)), firsts]).sum()
+            )
 
     def log_path_chance(self, current: OpenPoint, rng: np.random.Generator) -> float:
         """Under the linear model."""
-        system, path = self._walker(current).system(current.memory.linear), current.path
+        system, path = self._guided_sampler(current).system(current.memory.linear), current.path
         joint = log_prior(system.law, system.rows, path) + evidence_along(system, path)
         return joint - filter_particles(system, _PARTICLES, rng)[0].sum()
 
@@ -224,7 +237,7 @@ class Stepped(Route):
 
     @cached_property
     def _plain_indices(self) -> SystemIndices:
-        return self.indices._replace(alike=_NOTHING, crowds=None)
+        return self.indices._replace(alike=_NOTHING, collapsed_rows=None)
 
     def _likelihood(self, current: OpenPoint, block: ParameterBlock) -> Likelihood:
         return Likelihood(NO_FUNCTION, _NOTHING, _NOTHING)
@@ -256,22 +269,26 @@ class SteppedAndApproximated(Stepped, Approximated):
     def _moments(self, current: OpenPoint) -> tuple[np.ndarray, np.ndarray]:
         if not len(current.memory.linear.points):
             return super()._moments(current)
-        rows, _, dynamics, sites = self._walker(current, False).system(current.memory.linear)
+        rows, _, dynamics, sites = self._guided_sampler(current, False).system(
+            current.memory.linear
+        )
         means, covs = state_moments(dynamics, rows, sites, current.path, True, True)
         return means[self.hybrid.mesh.nodes], covs[self.hybrid.mesh.nodes]
 
-    def _learn(self, current: OpenPoint, walker: Walker, states: np.ndarray) -> Walker:
-        super()._learn(current, walker, states)
+    def _learn(
+        self, current: OpenPoint, guided_sampler: GuidedSampler, states: np.ndarray
+    ) -> GuidedSampler:
+        super()._learn(current, guided_sampler, states)
         self._refit_sites(current, current.memory.block_sweeps)
-        return self._walker(current)
+        return self._guided_sampler(current)
 
-    def _move(self, moves: BlockMoves, walker: Walker, tune: bool) -> None:
-        moves.run(walker, tune)
-        moves.reach_tails(self._walker)
+    def _move(self, moves: BlockMoves, guided_sampler: GuidedSampler, tune: bool) -> None:
+        moves.run(guided_sampler, tune)
+        moves.reach_tails(self._guided_sampler)
 
     def carried(self, current: OpenPoint, noise: np.ndarray | None) -> OpenPoint:
         moved = replace(current, noise=noise)
-        return replace(moved, states=self._walk(moved)[0][self.hybrid.mesh.nodes])
+        return replace(moved, states=self._guided_proposal(moved)[0][self.hybrid.mesh.nodes])
 
     def _likelihood(self, current: OpenPoint, block: ParameterBlock) -> Likelihood:
         graph, [(y, at)] = self.terms.graph, self.terms.states.items()

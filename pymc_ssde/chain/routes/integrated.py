@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_ssde.chain.block_moves import move_in_blocks
-from pymc_ssde.chain.path_moves import move_path
-from pymc_ssde.chain.route import Route, random_states
-from pymc_ssde.chain.state import OpenPoint
-from pymc_ssde.kernels.base.arrays import SwitchingSystem
-from pymc_ssde.ops.graph import Point
+from pymc_ssde.chain.moves.block_moves import move_in_blocks
+from pymc_ssde.chain.moves.path_moves import move_path
+from pymc_ssde.chain.moves.route import Route, random_states
+from pymc_ssde.chain.state.memory import OpenPoint
+from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
 from pymc_ssde.reading.terms import Kind, ProcessTerms
+from pymc_ssde.symbolic.graph import Point
 
 
 class Integrated(Route):
@@ -33,20 +33,20 @@ class Integrated(Route):
         return np.zeros(self.packed.hidden.shape)
 
     def sweep(
-        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool = True
     ) -> SwitchingSystem:
-        system = self.system(current, condensed=not self.across_terms)
+        system = self.system(current, collapsed=not self.across_terms)
         if self.across_terms:
             current.states = random_states(system, current, rng)
             move_in_blocks(self, current, system, rng, tune)
         else:
-            move_path(self, current, system, rng, skeleton)
+            move_path(self, current, system, rng, uniformize)
         return system
 
     def close(
         self, current: OpenPoint, rng: np.random.Generator, system: SwitchingSystem | None = None
     ) -> Point:
         if self.terms.states and not current.has_new_states:
-            system = system or self.system(current, mode_terms=False, condensed=True)
+            system = system or self.system(current, mode_terms=False, collapsed=True)
             current.states = random_states(system, current, rng)
         return super().close(current, rng)

@@ -10,14 +10,14 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from scipy.special import betaln
 
-from pymc_ssde.chain.path_moves import move_path
-from pymc_ssde.chain.route import ParameterBlock, Route, random_states
-from pymc_ssde.chain.state import OpenPoint, ProcessMemory
-from pymc_ssde.kernels.base.arrays import LOADING, VARIANCE, SwitchingSystem
-from pymc_ssde.kernels.jumps.paths import modes_at_rows
-from pymc_ssde.kernels.states.sampling import draw_states
-from pymc_ssde.kernels.states.sites import OBSERVATION, OFFSET
-from pymc_ssde.kernels.states.tails import Tails
+from pymc_ssde.chain.moves.path_moves import move_path
+from pymc_ssde.chain.moves.route import ParameterBlock, Route, random_states
+from pymc_ssde.chain.state.memory import OpenPoint, ProcessMemory
+from pymc_ssde.kernels.ctmc.paths import modes_at_rows
+from pymc_ssde.kernels.kalman.sampling import draw_states
+from pymc_ssde.kernels.kalman.sites import OBSERVATION, OFFSET
+from pymc_ssde.kernels.kalman.tails import Tails
+from pymc_ssde.kernels.linalg.arrays import LOADING, VARIANCE, SwitchingSystem
 from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
 
 
@@ -76,7 +76,7 @@ class Mixed(Route):
         current.memory.precisions = rng.chisquare(freedom + 1) / (freedom + errors**2)
 
     def sweep(
-        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool = True
     ) -> SwitchingSystem:
         self.renew_sites(current, rng)
         system, own = self.system(current), self.packed.mixture_channels
@@ -85,7 +85,7 @@ class Mixed(Route):
         tails.freedom[own] = values[self.packed.mixture.freedom]
         tails.precisions[own] = current.memory.precisions
         tails.squares[:, own] = system.sites.channels[:, own, VARIANCE] * tails.precisions[own]
-        move_path(self, current, system, rng, skeleton, tails)
+        move_path(self, current, system, rng, uniformize, tails)
         current.memory.precisions = tails.precisions[own]
         current.states = random_states(system, current, rng)
         return system

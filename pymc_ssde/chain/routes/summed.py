@@ -6,16 +6,16 @@ is the faster. Tuning decides.
 
 import numpy as np
 
-from pymc_ssde.chain.costs import Costs, exact_path_cost, filter_costs, table_gradient_cost
-from pymc_ssde.chain.long_paths import LongPath, draw_long_path
-from pymc_ssde.chain.route import ParameterBlock, Route
-from pymc_ssde.chain.state import OpenPoint
-from pymc_ssde.kernels.jumps.summing import ModeChain, draw_path
-from pymc_ssde.kernels.jumps.windows import OUT_OF_ROOM
-from pymc_ssde.kernels.parameters.tables import filled_chain, table_density_of
-from pymc_ssde.kernels.parameters.target import OnTables
-from pymc_ssde.ops.graph import Point
+from pymc_ssde.chain.moves.long_paths import LongPath, draw_long_path
+from pymc_ssde.chain.moves.route import ParameterBlock, Route
+from pymc_ssde.chain.state.costs import Costs, exact_path_cost, filter_costs, table_gradient_cost
+from pymc_ssde.chain.state.memory import OpenPoint
+from pymc_ssde.kernels.densities.tables import filled_chain, table_density_of
+from pymc_ssde.kernels.hmc.target import OnTables
+from pymc_ssde.kernels.hmm.summing import ModeChain, draw_path
+from pymc_ssde.kernels.moves.windows import OUT_OF_ROOM
 from pymc_ssde.reading.terms import Kind, ProcessTerms
+from pymc_ssde.symbolic.graph import Point
 
 _WORTH = 10  # sweeps of window moves, for one independent draw of the path
 
@@ -66,7 +66,7 @@ class Summed(Route):
         return shares if evidence > -np.inf else None
 
     def sweep(
-        self, current: OpenPoint, rng: np.random.Generator, tune: bool, skeleton: bool = True
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool = True
     ) -> None:
         self.redraw_path(current, rng)
 

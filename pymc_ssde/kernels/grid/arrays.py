@@ -2,15 +2,15 @@
 
 All parameters, free or constant, stand in one vector of *values*, and a *cell* is a place in it.
 A vector or matrix is known by its first cell. Modes that share a parameter share its cells.
-Axes are named as in `base.arrays`; L counts the nodes of the grid.
+Axes are named as in `linalg.arrays`; L counts the nodes of the grid.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Rows
-from ..base.matrix import Size
+from ..linalg.arrays import Rows
+from ..linalg.matrix import Size
 
 
 class Regression(NamedTuple):

@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from ..base.arrays import Path, triple_at
-from ..base.compilation import inline, kernel, loop
-from ..base.matrix import dot, vector_at
-from ..jumps.mode_transitions import REACH, Switching, exponentiate, uniformize
-from ..jumps.paths import choose, jump_law
+from ..ctmc.mode_transitions import REACH, Switching, exponentiate, uniformize
+from ..ctmc.paths import choose, jump_law
+from ..jit.compilation import inline, kernel, loop
+from ..linalg.arrays import Path, triple_at
+from ..linalg.matrix import dot, vector_at
 from .arrays import GridProblem, GridWorkspace
 
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Path, Rows
-from ..base.cholesky import factorise, invert_covariances, invert_lower, product
-from ..base.compilation import inner_kernel, kernel, loop
-from ..jumps.paths import path_statistics
+from ..ctmc.paths import path_statistics
+from ..jit.compilation import inner_kernel, kernel, loop
+from ..linalg.arrays import Path, Rows
+from ..linalg.cholesky import factorise, invert_covariances, invert_lower, product
 from .arrays import Priors, Regression
 
 _MAX_PULL = 3.0  # standard deviations of the Langevin noise

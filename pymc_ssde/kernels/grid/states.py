@@ -13,10 +13,10 @@ import math
 
 import numpy as np
 
-from ..base.arrays import Path, store_triple, triple_at
-from ..base.compilation import inline, kernel, loop
-from ..base.gaussian import colour, split_off
-from ..base.matrix import (
+from ..jit.compilation import inline, kernel, loop
+from ..linalg.arrays import Path, store_triple, triple_at
+from ..linalg.gaussian import colour, split_off
+from ..linalg.matrix import (
     Size,
     Value,
     identity,

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from ..base.arrays import Path
-from ..base.compilation import inline, inner_kernel, kernel
+from ..jit.compilation import inline, inner_kernel, kernel
+from ..linalg.arrays import Path
 from .arrays import GridProblem, GridWorkspace
 from .modes import draw_grid_path
 from .parameters import Moments, draw_parameters

@@ -1,5 +1,5 @@
-"""Drifts and rates that are any function of time and y. `scheme` takes one step between nodes, and
-`simulation` many. `walks` steers those steps by the messages of a `linear` model, which makes y a
-function of noise, and `gradient` reverses that. `blocks` moves the path and y, `bridges` fills in y
-between rows, and `particles` sums both out. `probes` looks inside the steps, to test their length.
+"""This folder is for SDEs whose drift and rates are any function of time and y. `scheme` takes one
+step by local linearisation, and `simulation` many. `guided_proposals` steers those steps towards
+the data, and `gradient` differentiates that. `blocks` moves the path and y, and `bridges` fills in
+y between rows.
 """

@@ -1,4 +1,4 @@
-"""Joint proposals for z and y in blocks of nodes, as in `jumps.blocks`, but by true steps.
+"""Joint proposals for z and y in blocks of nodes, as in `moves.blocks`, but by true steps.
 
 In each block, window moves that are reversible under the linear model change the path. The noise
 behind y is then renewed, wholly or in part, and a walk turns it into y. What is left to judge is
@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import JumpLaw, Path, SwitchingSystem
-from ..base.compilation import kernel, loop
-from ..base.matrix import store, vector_at, zero_matrix
-from ..jumps.blocks import move_within
-from ..jumps.proposals import Window, window_end, window_of
-from ..jumps.stretches import Stretch, append, blank_stretch, entry_at, grown, part
-from ..jumps.windows import Workspace, workspace_for
-from ..states.messages import clear_message, fill_messages, pin_message
+from ..ctmc.segments import Segment, append, blank_segment, entry_at, grown, part
+from ..jit.compilation import kernel, loop
+from ..kalman.messages import clear_message, fill_messages, pin_message
+from ..linalg.arrays import JumpLaw, Path, SwitchingSystem
+from ..linalg.matrix import store, vector_at, zero_matrix
+from ..moves.blocks import move_within
+from ..moves.proposals import Window, window_end, window_of
+from ..moves.windows import Workspace, workspace_for
+from .guided_proposals import GuidedProposal, proposal_without_tape, propose_through
 from .scheme import Scheme, log_jumps
-from .walks import Walk, plain_walk, walk_through
 
 
 class Effort(NamedTuple):
@@ -42,16 +42,16 @@ def _log_weight(
     scheme: Scheme,
     system: SwitchingSystem,
     rates: np.ndarray,
-    path: Stretch,
+    path: Segment,
     block: Window,
     work: Workspace,
-    walk: Walk,
+    guided: GuidedProposal,
     drawing: bool,
 ) -> float:
     """Of a walk, over the linear model's density of the jumps if that is not the true one."""
     size, low, entry = scheme.size, block.start + (not block.free_start), 0
     fill_messages(size, system.sites, work.steps, low, block.last + 1, work.messages)
-    total = walk_through(scheme, system.sites, work.messages, path, block, walk, drawing)
+    total = propose_through(scheme, system.sites, work.messages, path, block, guided, drawing)
     for node in range(block.start, block.last if scheme.by_state else 0):
         last = entry_at(path, entry, len(path.times), scheme.rows.times[node + 1])
         total -= log_jumps(scheme, rates, node * len(scheme.rates), path, node, entry, last)
@@ -63,19 +63,19 @@ def _log_weight(
 def propose_hybrid_blocks(
     scheme: Scheme,
     system: SwitchingSystem,
-    guide: JumpLaw,
+    backward: JumpLaw,
     path: Path,
     states: np.ndarray,
     effort: Effort,
     max_entries: int,
     rng: np.random.Generator,
 ) -> Proposal:
-    """`system` is the linear model on the nodes. A `guide` that has rates proposes the jumps."""
+    """`system` is the linear model on the nodes. A `backward` that has rates proposes the jumps."""
     size, rows, work = scheme.size, system.rows, workspace_for(system, path, max_entries)
-    old, held = Stretch(path.times, path.modes), blank_stretch(max_entries)
-    new, first = blank_stretch(2 * max_entries), path.first.copy()
+    old, held = Segment(path.times, path.modes), blank_segment(max_entries)
+    new, first = blank_segment(2 * max_entries), path.first.copy()
     noise, rates = np.empty(states.shape), system.law.rates.ravel()
-    walk, renewed = plain_walk(states.copy(), noise), math.sqrt(1.0 - effort.kept**2)
+    guided, renewed = proposal_without_tape(states.copy(), noise), math.sqrt(1.0 - effort.kept**2)
     block_of, log_ratios = np.empty(len(states), np.int64), np.empty(len(states))
     count, n_blocks, tally, moves = 0, 0, np.zeros(3), (effort.tries, effort.finest)
     for series in range(len(first) - 1):
@@ -95,17 +95,17 @@ def propose_hybrid_blocks(
                 for axis in range(len(size)):
                     noise[node, axis] = rng.standard_normal() if effort.kept else 0.0
             own = part(held, 0, length)
-            standing = _log_weight(scheme, system, rates, own, block, work, walk, False)
+            standing = _log_weight(scheme, system, rates, own, block, work, guided, False)
             before = vector_at(size, states, (start, 0)), zero_matrix(size)
             length, gain = move_within(
-                system, block, held, length, moves, work, before, guide, rng, tally
+                system, block, held, length, moves, work, before, backward, rng, tally
             )
             for node in range(start, last + 1):
                 store(vector_at(size, noise, (node, 0)) * effort.kept, noise, (node, 0))
                 for axis in range(len(size)):
                     noise[node, axis] += renewed * rng.standard_normal()
             own = part(held, 0, length)
-            offered = _log_weight(scheme, system, rates, own, block, work, walk, True)
+            offered = _log_weight(scheme, system, rates, own, block, work, guided, True)
             log_ratios[n_blocks] = offered - gain - standing if abs(offered) < np.inf else np.nan
             if count + length > len(new.times):
                 new = grown(new, count, count + length)
@@ -118,4 +118,4 @@ def propose_hybrid_blocks(
             start, entry = last, final
     first[-1] = count
     proposed = Path(new.times[:count], new.modes[:count], first)
-    return Proposal(proposed, walk.states, block_of, log_ratios[:n_blocks], tally)
+    return Proposal(proposed, guided.states, block_of, log_ratios[:n_blocks], tally)

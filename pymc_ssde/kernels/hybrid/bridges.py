@@ -8,26 +8,26 @@ import math
 
 import numpy as np
 
-from ..base.arrays import Path, Sites
-from ..base.compilation import inner_kernel, kernel, loop
-from ..base.matrix import store, vector_at
-from ..jumps.proposals import Window
-from ..jumps.stretches import Stretch, part
-from ..states.messages import clear_message
-from .scheme import Scheme
-from .simulation import standard_noise
-from .walks import (
-    Guide,
+from ..ctmc.segments import Segment, part
+from ..jit.compilation import inner_kernel, kernel, loop
+from ..kalman.messages import clear_message
+from ..linalg.arrays import Path, Sites
+from ..linalg.matrix import store, vector_at
+from ..moves.proposals import Window
+from .guided_proposals import (
+    BackwardFilter,
+    GuidedProposal,
     Linearisation,
-    Walk,
-    blank_guide,
-    fill_guide,
-    plain_walk,
-    stretch_of,
-    walk_through,
+    blank_backward_filter,
+    fill_backward_filter,
+    proposal_without_tape,
+    propose_through,
+    segment_of,
     whole_series,
     with_misfit,
 )
+from .scheme import Scheme
+from .simulation import standard_noise
 
 _UNEVEN = 0.5  # the share of effective walks below which they are resampled
 
@@ -36,16 +36,16 @@ _UNEVEN = 0.5  # the share of effective walks below which they are resampled
 def _normalise(logs: np.ndarray, weights: np.ndarray) -> float:
     """Write weights that sum to 1, and return their effective number, which is 0 if all are 0."""
     top, total, squares = -np.inf, 0.0, 0.0
-    for walk in range(len(logs)):
-        top = max(top, logs[walk])
+    for guided in range(len(logs)):
+        top = max(top, logs[guided])
     if top == -np.inf:
         return 0.0
-    for walk in range(len(logs)):
-        weights[walk] = math.exp(logs[walk] - top)
-        total += weights[walk]
-    for walk in range(len(logs)):
-        weights[walk] /= total
-        squares += weights[walk] ** 2
+    for guided in range(len(logs)):
+        weights[guided] = math.exp(logs[guided] - top)
+        total += weights[guided]
+    for guided in range(len(logs)):
+        weights[guided] /= total
+        squares += weights[guided] ** 2
     return 1.0 / squares
 
 
@@ -64,10 +64,10 @@ def _resample(weights: np.ndarray, uniform: float, parents: np.ndarray) -> None:
 def _fill_gap(
     scheme: Scheme,
     ends: Sites,
-    guide: Guide,
-    path: Stretch,
+    backward: BackwardFilter,
+    path: Segment,
     gap: Window,
-    walk: Walk,
+    guided: GuidedProposal,
     count: int,
     states: np.ndarray,
     rng: np.random.Generator,
@@ -84,7 +84,7 @@ def _fill_gap(
         if uneven:
             _resample(weights, rng.random(), parents[step])
         window = Window(gap.series, node, node + 1, False, node + 1 < gap.last)
-        rest = part(path, guide.entries[node], len(path.times))
+        rest = part(path, backward.entries[node], len(path.times))
         for one in range(count):
             if uneven:
                 logs[one] = 0.0
@@ -93,13 +93,13 @@ def _fill_gap(
             if logs[one] == -np.inf:
                 continue
             parent = parents[step, one]
-            store(vector_at(size, history, (step, parent, 0)), walk.states, (node, 0))
-            store(standard_noise(size, rng), walk.noise, (node + 1, 0))
-            log = walk_through(scheme, ends, guide.messages, rest, window, walk, True)
-            state = vector_at(size, walk.states, (node + 1, 0))
+            store(vector_at(size, history, (step, parent, 0)), guided.states, (node, 0))
+            store(standard_noise(size, rng), guided.noise, (node + 1, 0))
+            log = propose_through(scheme, ends, backward.messages, rest, window, guided, True)
+            state = vector_at(size, guided.states, (node + 1, 0))
             store(state, history, (step + 1, one, 0))
             # Until its next step, a walk is credited with what the message expects of it.
-            deviance, product = with_misfit(size, guide.messages, node + 1, state, (0.0, 1.0))
+            deviance, product = with_misfit(size, backward.messages, node + 1, state, (0.0, 1.0))
             twists[1 - step % 2, one] = -0.5 * (deviance + math.log(product))
             log += twists[1 - step % 2, one] - twists[step % 2, parent]
             logs[one] = logs[one] + log if abs(log) < np.inf else -np.inf
@@ -134,13 +134,15 @@ def fill_gaps(
 
     Returns the effective number of walks in each gap. Those with a common ancestor count as one.
     """
-    guide, effective = blank_guide(scheme), np.zeros(len(counts))
-    walk = plain_walk(states.copy(), np.empty(states.shape))
+    backward, effective = blank_backward_filter(scheme), np.zeros(len(counts))
+    guided = proposal_without_tape(states.copy(), np.empty(states.shape))
     for gap in range(len(counts)):
         if counts[gap]:
-            own, window = stretch_of(path, gap), whole_series(scheme, gap)
-            clear_message(scheme.size, guide.messages, window.last)
-            fill_guide(scheme, linear, ends, own, window, guide)
+            own, window = segment_of(path, gap), whole_series(scheme, gap)
+            clear_message(scheme.size, backward.messages, window.last)
+            fill_backward_filter(scheme, linear, ends, own, window, backward)
             count = counts[gap]
-            effective[gap] = _fill_gap(scheme, ends, guide, own, window, walk, count, states, rng)
+            effective[gap] = _fill_gap(
+                scheme, ends, backward, own, window, guided, count, states, rng
+            )
     return effective

@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import LOADING, VARIANCE, Path, Sites, store_triple, triple_at
-from ..base.compilation import inline, loop, shared_loop
-from ..base.gaussian import split_off
-from ..base.matrix import (
+from ..ctmc.segments import Segment
+from ..jit.compilation import inline, loop, shared_loop
+from ..kalman.filtering import channel_at, condition
+from ..linalg.arrays import LOADING, VARIANCE, Path, Sites, store_triple, triple_at
+from ..linalg.gaussian import split_off
+from ..linalg.matrix import (
     Size,
     Value,
     add_to,
@@ -27,14 +29,18 @@ from ..base.matrix import (
     zero_matrix,
     zero_vector,
 )
-from ..jumps.proposals import Window
-from ..jumps.stretches import Stretch
-from ..states.filtering import channel_at, condition
+from ..moves.proposals import Window
+from .guided_proposals import (
+    BackwardFilter,
+    GuidedProposal,
+    Linearisation,
+    segment_of,
+    whole_series,
+)
 from .scheme import Scheme, SchemeBar, pull_back_across, pull_back_field, pull_back_jumps
-from .walks import Guide, Linearisation, Walk, stretch_of, whole_series
 
 
-class WalkBar(NamedTuple):
+class GuidedProposalBar(NamedTuple):
     """Gradients. That in the states is what other terms add, and those in the sites are added."""
 
     scheme: SchemeBar
@@ -82,26 +88,29 @@ def _pull_back_colour(size: Size, cov: Value, noise: Value, state_bar: Value) ->
 def _reverse_steps(
     scheme: Scheme,
     sites: Sites,
-    path: Stretch,
+    path: Segment,
     window: Window,
-    guide: Guide,
-    walk: Walk,
-    bars: WalkBar,
+    backward: BackwardFilter,
+    guided: GuidedProposal,
+    bars: GuidedProposalBar,
 ) -> None:
     """Overwrites the walk's moments with the slopes and the bends."""
     size, n, state_bar = scheme.size, len(scheme.size), zero_vector(scheme.size)
     for node in range(window.last, window.start - 1, -1):
-        state, C = vector_at(size, walk.states, (node, 0)), matrix_at(size, walk.moments, (node, n))
-        mean = vector_at(size, walk.moments, (node, 0))
+        state, C = (
+            vector_at(size, guided.states, (node, 0)),
+            matrix_at(size, guided.moments, (node, n)),
+        )
+        mean = vector_at(size, guided.moments, (node, 0))
         low, high = sites.first[node], sites.first[node + 1]
-        H, r = information(size, guide.messages, node, 0, n, state)
+        H, r = information(size, backward.messages, node, 0, n, state)
         state_bar = state_bar + vector_at(size, bars.states, (node, 0)) - r
         own_H, own_r = information(size, sites.channels, 0, low, high, state)
         H, away, moved = H + own_H, mean - state, C @ state_bar
-        C_bar = _pull_back_colour(size, C, vector_at(size, walk.noise, (node, 0)), state_bar)
+        C_bar = _pull_back_colour(size, C, vector_at(size, guided.noise, (node, 0)), state_bar)
         bend = (C + away @ away.T) * -0.5 - _both_ways(moved @ away.T) - C @ C_bar @ C
-        store(away + moved, walk.moments, (node, 0))
-        store(bend, walk.moments, (node, n))
+        store(away + moved, guided.moments, (node, 0))
+        store(bend, guided.moments, (node, n))
         pull, kept = r + own_r - H @ away, identity(size) - C @ H
         passed = kept.T @ state_bar
         V_bar = _both_ways((pull * 0.5 + passed) @ pull.T - H @ kept * 0.5) + kept.T @ C_bar @ kept
@@ -109,18 +118,27 @@ def _reverse_steps(
         if node == window.start:
             store_triple(size, cotangent, bars.initial, window.series)
             break
-        outputs, ends = walk.outputs[node - 1], (guide.entries[node - 1], guide.entries[node])
+        outputs, ends = (
+            guided.outputs[node - 1],
+            (backward.entries[node - 1], backward.entries[node]),
+        )
         pull_back_across(scheme, outputs, path, node - 1, ends, cotangent, bars.scheme)
         if scheme.by_state:
             pull_back_jumps(scheme, outputs, path, node - 1, ends, bars.scheme)
-        before = vector_at(size, walk.states, (node - 1, 0))
+        before = vector_at(size, guided.states, (node - 1, 0))
         state_bar = pull_back_field(size, scheme.clock[node - 1], before, bars.scheme)
         state_bar = state_bar + cotangent[1]
 
 
 @inline
 def _reverse_sites(
-    size: Size, sites: Sites, node: int, state: Value, slope: Value, bend: Value, bars: WalkBar
+    size: Size,
+    sites: Sites,
+    node: int,
+    state: Value,
+    slope: Value,
+    bend: Value,
+    bars: GuidedProposalBar,
 ) -> None:
     for channel in range(sites.first[node], sites.first[node + 1]):
         loading, value, variance = channel_at(size, sites.channels, 0, channel)
@@ -137,26 +155,26 @@ def _reverse_messages(
     scheme: Scheme,
     linear: Linearisation,
     sites: Sites,
-    path: Stretch,
+    path: Segment,
     window: Window,
-    guide: Guide,
-    walk: Walk,
-    bars: WalkBar,
+    backward: BackwardFilter,
+    guided: GuidedProposal,
+    bars: GuidedProposalBar,
 ) -> None:
     size, n = scheme.size, len(scheme.size)
     slope, bend = zero_vector(size), zero_matrix(size)
     for node in range(window.start, window.last + 1):
-        state = vector_at(size, walk.states, (node, 0))
-        slope = slope + vector_at(size, walk.moments, (node, 0))
-        bend = bend + matrix_at(size, walk.moments, (node, n))
+        state = vector_at(size, guided.states, (node, 0))
+        slope = slope + vector_at(size, guided.moments, (node, 0))
+        bend = bend + matrix_at(size, guided.moments, (node, n))
         _reverse_sites(size, sites, node, state, slope, bend, bars)
         if node == window.last:
             break
-        (F, m, V), low = triple_at(size, guide.steps.triples, node + 1), sites.first[node + 1]
+        (F, m, V), low = triple_at(size, backward.steps.triples, node + 1), sites.first[node + 1]
         high = sites.first[node + 2]
         given = condition(size, sites.channels, 0, low, high, (F @ state + m, V, 0.0, 1.0))
-        mean, C, _, _ = condition(size, guide.messages, node + 1, 0, n, given)
-        H, pull = information(size, guide.messages, node + 1, 0, n, mean)
+        mean, C, _, _ = condition(size, backward.messages, node + 1, 0, n, given)
+        H, pull = information(size, backward.messages, node + 1, 0, n, mean)
         own_H, own_pull = information(size, sites.channels, 0, low, high, mean)
         H, pull, point = H + own_H, pull + own_pull, vector_at(size, linear.points, (node, 0))
         P = F - C @ H @ F
@@ -164,25 +182,25 @@ def _reverse_messages(
         m_bar, bent = W @ slope * -1.0, W @ bend
         F_bar = m_bar @ (state - point).T + pull @ slope.T + bent * 2.0
         cotangent = F_bar, m_bar, _both_ways(m_bar @ pull.T - bent @ W.T)
-        ends = guide.entries[node], guide.entries[node + 1]
-        pull_back_across(scheme, guide.outputs[node], path, node, ends, cotangent, bars.scheme)
+        ends = backward.entries[node], backward.entries[node + 1]
+        pull_back_across(scheme, backward.outputs[node], path, node, ends, cotangent, bars.scheme)
         pull_back_field(size, scheme.clock[node], point, bars.scheme)
-        slope, miss = P @ slope, mean - vector_at(size, walk.states, (node + 1, 0))
+        slope, miss = P @ slope, mean - vector_at(size, guided.states, (node + 1, 0))
         bend = _both_ways(P @ bend @ P.T - slope @ miss.T)
 
 
 @shared_loop
-def pull_back_walk(
+def pull_back_guided_proposal(
     scheme: Scheme,
     linear: Linearisation,
     sites: Sites,
     path: Path,
-    guide: Guide,
-    walk: Walk,
-    bars: WalkBar,
+    backward: BackwardFilter,
+    guided: GuidedProposal,
+    bars: GuidedProposalBar,
 ) -> None:
-    """Reverse `walk_all`, for sites of one layer."""
+    """Reverse `propose_all`, for sites of one layer."""
     for series in range(len(path.first) - 1):
-        own, window = stretch_of(path, series), whole_series(scheme, series)
-        _reverse_steps(scheme, sites, own, window, guide, walk, bars)
-        _reverse_messages(scheme, linear, sites, own, window, guide, walk, bars)
+        own, window = segment_of(path, series), whole_series(scheme, series)
+        _reverse_steps(scheme, sites, own, window, backward, guided, bars)
+        _reverse_messages(scheme, linear, sites, own, window, backward, guided, bars)

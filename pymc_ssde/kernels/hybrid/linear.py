@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..base.arrays import Cadence, Dynamics, Path, SwitchingSystem
-from ..base.compilation import kernel
-from ..base.matrix import Size, zero_matrix, zero_vector
-from ..states.filtering import filter_rows, steps_along
-from ..states.messages import blank_messages, clear_message
-from ..states.transitions import blank_dynamics, expand_series
+from ..jit.compilation import kernel
+from ..kalman.filtering import filter_rows, steps_along
+from ..kalman.messages import blank_messages, clear_message
+from ..kalman.transitions import blank_dynamics, expand_series
+from ..linalg.arrays import Cadence, Dynamics, Path, SwitchingSystem
+from ..linalg.matrix import Size, zero_matrix, zero_vector
 
 
 @kernel

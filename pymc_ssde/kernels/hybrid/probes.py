@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..base.compilation import inline, kernel
-from ..base.matrix import store, vector_at
+from ..jit.compilation import inline, kernel
+from ..linalg.matrix import store, vector_at
 from .scheme import Scheme, piece, probe_at, rates_cell
 
 

@@ -12,22 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Dynamics, Rows, store_triple, triple_at
-from ..base.compilation import inline, kernel, loop, shared_kernel, shared_loop
-from ..base.foreign import Foreign
-from ..base.gaussian import predict
-from ..base.linking import call_by_address
-from ..base.matrix import Size, Value, add_to, dot, matrix_at, store, vector_at
-from ..base.programs import run_lines
-from ..jumps.stretches import Stretch
-from ..states.series import DynamicsBar
-from ..states.transitions import (
+from ..ctmc.segments import Segment
+from ..jit.compilation import inline, kernel, loop, shared_kernel, shared_loop
+from ..jit.foreign import Foreign
+from ..jit.linking import call_by_address
+from ..jit.programs import run_lines
+from ..kalman.series import DynamicsBar
+from ..kalman.transitions import (
     clear_bars,
     expand_series,
     pull_back_series,
     pull_back_transition,
     transition,
 )
+from ..linalg.arrays import Dynamics, Rows, store_triple, triple_at
+from ..linalg.gaussian import predict
+from ..linalg.matrix import Size, Value, add_to, dot, matrix_at, store, vector_at
 
 FUNCTIONS = "drift", "rates"  # A field numbers them from 1.
 
@@ -162,7 +162,7 @@ def piece(scheme: Scheme, outputs: np.ndarray, mode: int, h: float) -> tuple[Val
 
 
 @inline
-def _length(scheme: Scheme, path: Stretch, node: int, entry: int, first: int, last: int) -> float:
+def _length(scheme: Scheme, path: Segment, node: int, entry: int, first: int, last: int) -> float:
     times = scheme.rows.times
     end = times[node + 1] if entry == last else path.times[entry + 1]
     return end - (times[node] if entry == first else path.times[entry])
@@ -170,7 +170,7 @@ def _length(scheme: Scheme, path: Stretch, node: int, entry: int, first: int, la
 
 @shared_loop
 def across(
-    scheme: Scheme, outputs: np.ndarray, path: Stretch, node: int, entries: tuple[int, int, int]
+    scheme: Scheme, outputs: np.ndarray, path: Segment, node: int, entries: tuple[int, int, int]
 ) -> tuple[Value, Value, Value]:
     """As `piece`, along a path, in the step that leaves a node.
 
@@ -190,7 +190,7 @@ def across(
 
 @loop
 def log_jumps(
-    scheme: Scheme, rates: np.ndarray, cell: int, path: Stretch, node: int, first: int, last: int
+    scheme: Scheme, rates: np.ndarray, cell: int, path: Segment, node: int, first: int, last: int
 ) -> float:
     """The log-density of the path in a step, under the K² rates from a cell on."""
     n_modes, total = len(scheme.diffusions), 0.0
@@ -217,7 +217,7 @@ class SchemeBar(NamedTuple):
 
 @loop
 def pull_back_jumps(
-    scheme: Scheme, outputs: np.ndarray, path: Stretch, node: int, ends: tuple, bar: SchemeBar
+    scheme: Scheme, outputs: np.ndarray, path: Segment, node: int, ends: tuple, bar: SchemeBar
 ) -> None:
     (first, last), n_modes = ends, len(scheme.diffusions)
     for entry in range(first, last + 1):
@@ -233,7 +233,7 @@ def pull_back_jumps(
 def pull_back_across(
     scheme: Scheme,
     outputs: np.ndarray,
-    path: Stretch,
+    path: Segment,
     node: int,
     ends: tuple[int, int],
     cotangent: tuple[Value, Value, Value],

@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from ..base.arrays import Path, triple_at
-from ..base.compilation import inline, kernel
-from ..base.gaussian import colour
-from ..base.matrix import Size, Value, dot, store, unit, zero_vector
-from ..jumps.paths import choose
-from ..jumps.stretches import Stretch, append, blank_stretch, entry_at
+from ..ctmc.paths import choose
+from ..ctmc.segments import Segment, append, blank_segment, entry_at
+from ..jit.compilation import inline, kernel
+from ..linalg.arrays import Path, triple_at
+from ..linalg.gaussian import colour
+from ..linalg.matrix import Size, Value, dot, store, unit, zero_vector
+from .guided_proposals import segment_of
 from .scheme import Scheme, across, call_at
-from .walks import stretch_of
 
-DONE, OVERFLOW, BAD_RATE, NO_ROOM = range(4)
+DONE, OVERFLOW, BAD_RATE, NO_CAPACITY = range(4)
 
 
 @inline
@@ -35,7 +35,7 @@ def exit_rate(scheme: Scheme, mode: int) -> float:
 
 @inline
 def add_jumps(
-    scheme: Scheme, node: int, path: Stretch, last: int, least: float, rng: np.random.Generator
+    scheme: Scheme, node: int, path: Segment, last: int, least: float, rng: np.random.Generator
 ) -> tuple[int, int, float]:
     """Carry a path on from its `last` entry, through the step that leaves a node.
 
@@ -54,7 +54,7 @@ def add_jumps(
         if until > end:
             return DONE, last, log_weight
         if last + 1 == len(path.times):
-            return NO_ROOM, last, log_weight
+            return NO_CAPACITY, last, log_weight
         last, time, log_weight = last + 1, until, log_weight + math.log(rate / tried)
         path.times[last] = time
         path.modes[last] = choose(scheme.rates[mode * n_modes : (mode + 1) * n_modes], rng.random())
@@ -67,12 +67,12 @@ def simulate(
     """If `jumping`, only the first modes are given. Returns the path, y at the nodes, the outcome,
     and the node at which it was met.
     """
-    size, rows, path, last = scheme.size, scheme.rows, blank_stretch(max_entries), -1
+    size, rows, path, last = scheme.size, scheme.rows, blank_segment(max_entries), -1
     states, first = np.empty((len(rows.times), len(size))), given.first.copy()
     for series in range(len(first) - 1):
-        own, start, entry = stretch_of(given, series), rows.first[series], last + 1
+        own, start, entry = segment_of(given, series), rows.first[series], last + 1
         if entry == max_entries:
-            return given, states, NO_ROOM, start
+            return given, states, NO_CAPACITY, start
         first[series] = entry
         last = append(path, entry, own, 0, 1 if jumping else len(own.times)) - 1
         _, mean, cov = triple_at(size, scheme.initial, series)

@@ -8,13 +8,13 @@ from scipy import linalg, stats
 
 import pymc_ssde as ssde
 from pymc_ssde.grid.model import GridModel
-from pymc_ssde.kernels.base.arrays import Path
-from pymc_ssde.kernels.base.cholesky import factorise, invert_covariances
+from pymc_ssde.kernels.ctmc.paths import encode
 from pymc_ssde.kernels.grid.modes import draw_grid_path
 from pymc_ssde.kernels.grid.parameters import langevin_step
 from pymc_ssde.kernels.grid.states import euler_coefficients
 from pymc_ssde.kernels.grid.sweep import sweep_paths
-from pymc_ssde.kernels.jumps.paths import encode
+from pymc_ssde.kernels.linalg.arrays import Path
+from pymc_ssde.kernels.linalg.cholesky import factorise, invert_covariances
 
 A = np.array([[[-1.0, 2.0], [-0.5, -0.3]], [[0.2, 0.0], [1.0, -2.0]], [[-1.0, 0.0], [0.0, -1.0]]])
 B = np.array([[1.0, -1.0], [-2.0, 0.5], [0.0, 3.0]])

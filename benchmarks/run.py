@@ -1,0 +1,90 @@
+"""The benchmarks, which print the tables of docs/performance.md.
+
+    python benchmarks/run.py [--seeds 5] [part ...]
+
+A part is a key of `problems.PROBLEMS` or of `OTHER_PARTS`; by default all run. Each
+measurement has a process of its own on one core. The baselines need the `benchmark` extra.
+"""
+
+import argparse
+import os
+import sys
+import time
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
+
+import numpy as np
+
+import costs
+import problems
+import public_data
+import release
+from baselines import BASELINES, OURS
+from harness import alone, bare_sample, header, peak_megabytes, row, slowest_ess
+
+OTHER_PARTS = {
+    part.__name__: part
+    for part in (costs.channels, costs.after, release.wait, release.dimensions)
+    + (costs.scale, costs.check, costs.decode, costs.finer)
+}
+REPEATED = "example-140", "example-1400", "three-by-three"  # with five seeds, and others with one
+LONG_RUN = 3000  # draws of the exact sampler, against which errors are measured
+
+
+def measure(name, method, seeds):
+    problem, runs = problems.PROBLEMS[name](), []
+    for seed in range(1, 2 if "scan" in method else seeds + 1):  # It takes minutes.
+        began = time.perf_counter()
+        draws, seconds = (bare_sample if method == OURS else BASELINES[name][method])(problem, seed)
+        runs.append((draws, seconds, time.perf_counter() - began - seconds))
+    return runs, peak_megabytes()
+
+
+def long_run(name):
+    problem = problems.PROBLEMS[name]()
+    draws, _ = bare_sample(problem, 0, draws=LONG_RUN, var_names=problem.parameters)
+    return draws.mean(axis=0), draws.std(axis=0)
+
+
+def compare(name, seeds):
+    exact = alone(long_run, name) if name in BASELINES else None
+    for method in [OURS, *BASELINES.get(name, ())]:
+        runs, peak = alone(measure, name, method, seeds)
+        sizes = np.array([slowest_ess(draws) for draws, _, _ in runs])
+        speeds = sizes / [seconds for _, seconds, _ in runs]
+        if method == OURS:
+            ours = np.median(speeds)
+        means = np.mean([draws.mean(axis=0) for draws, _, _ in runs], axis=0)
+        row(
+            name,
+            method,
+            f"{np.median(speeds):.3g} ({speeds.min():.3g} to {speeds.max():.3g})",
+            f"{ours / np.median(speeds):,.1f}",
+            f"{np.median(sizes):.0f}",
+            f"{np.abs((means - exact[0]) / exact[1]).max():.2f}" if exact else "",
+            f"{runs[0][2]:.0f}",
+            f"{peak:.0f}",
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", default=[*problems.PROBLEMS, *OTHER_PARTS])
+    parser.add_argument("--seeds", type=int)
+    arguments = parser.parse_args()
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    if names := [part for part in arguments.parts if part not in OTHER_PARTS]:
+        header(
+            "Problem", "Method", "ESS/s", "Our lead", "ESS", "Error (sd)", "Set-up (s)", "Peak MB"
+        )
+    for name in names:
+        if name in problems.NEED_PUBLIC_DATA and not public_data.FOLDER:
+            print(f"Skipping {name}: {public_data.WHY_MISSING}", file=sys.stderr)
+        else:
+            compare(name, arguments.seeds or (5 if name in REPEATED else 1))
+    for name, part in OTHER_PARTS.items():
+        if name in arguments.parts:
+            part()

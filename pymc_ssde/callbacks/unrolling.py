@@ -1,0 +1,251 @@
+"""From a small graph to a program of `kernels.jit.programs`.
+
+The priors of most models are a few hundred operations on numbers. Numba takes seconds to compile
+them, and its arrays then cost more than the arithmetic. Here each entry of each array stands for a
+register, so whatever only moves entries about is done once, by the Op itself, on their numbers.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.subtensor import AdvancedIncSubtensor, IncSubtensor
+
+import pymc_ssde.kernels.jit.programs as codes
+from pymc_ssde._compat import rewritten
+from pymc_ssde.symbolic.evaluation import run_node
+from pymc_ssde.symbolic.graph import is_product, moved_inputs
+
+LINES_PER_NODE = 30  # beyond which compiled loops over arrays are the faster
+
+
+class Program(NamedTuple):
+    lines: np.ndarray
+    registers: np.ndarray  # those that follow the argument
+
+
+class _Unsuited(Exception):
+    pass
+
+
+class _Registers(NamedTuple):
+    """An array that depends on the argument."""
+
+    numbers: np.ndarray
+
+
+class _Writer:
+    """Until the end, the argument and the lines count up from 0 and the constants down from -1."""
+
+    def __init__(self, n_inputs: int, most_lines: int) -> None:
+        self._n_inputs, self._count, self._most = n_inputs, n_inputs, n_inputs + most_lines
+        self._lines: list[np.ndarray] = []
+        self._constants: list[float] = []
+
+    def numbers(self, value: Any) -> np.ndarray:
+        if isinstance(value, _Registers):
+            return value.numbers
+        if np.iscomplexobj(value):
+            raise _Unsuited
+        distinct, which = np.unique(np.asarray(value, np.float64).view(np.int64), False, True)
+        numbers = -1 - len(self._constants) - which.reshape(np.shape(value))
+        self._constants += distinct.view(np.float64).tolist()
+        return numbers
+
+    def __call__(self, code: int, *operands: Any) -> _Registers:
+        columns = np.broadcast_arrays(code, *map(self.numbers, operands), 0, 0)[:4]
+        low, self._count = self._count, self._count + columns[0].size
+        if self._count > self._most:
+            raise _Unsuited
+        self._lines.append(np.stack(columns, axis=-1).reshape(-1, 4))
+        return _Registers(np.arange(low, self._count).reshape(columns[0].shape))
+
+    def finish(self, result: Any) -> Program:
+        self(codes.MULTIPLY, result, 1.0)
+        lines, start = np.concatenate(self._lines).astype(np.int64), self._n_inputs
+        used = lines[:, 1:]
+        moved = np.where(used < start, used, used + len(self._constants))
+        lines[:, 1:] = np.where(used < 0, start - 1 - used, moved)
+        return Program(lines, np.r_[self._constants, np.zeros(len(lines))])
+
+
+def _larger(write: _Writer, a: Any, b: Any) -> _Registers:
+    """NaN if either is."""
+    other = write(codes.SWITCH, write(codes.LESS, a, b), b, write(codes.ADD, a, b))
+    return write(codes.SWITCH, write(codes.AT_MOST, b, a), a, other)
+
+
+def _smaller(write: _Writer, a: Any, b: Any) -> _Registers:
+    """NaN if either is."""
+    other = write(codes.SWITCH, write(codes.LESS, b, a), b, write(codes.ADD, a, b))
+    return write(codes.SWITCH, write(codes.AT_MOST, a, b), a, other)
+
+
+def _sigmoid(write: _Writer, a: Any) -> _Registers:
+    odds = write(codes.EXP, write(codes.MULTIPLY, a, -1.0))
+    return write(codes.DIVIDE, 1.0, write(codes.ADD, 1.0, odds))
+
+
+def _softplus(write: _Writer, a: Any) -> _Registers:
+    rest = write(codes.EXP, write(codes.MULTIPLY, write(codes.ABS, a), -1.0))
+    return write(codes.ADD, _larger(write, a, 0.0), write(codes.LOG1P, rest))
+
+
+def _sign(write: _Writer, a: Any) -> _Registers:
+    other = write(codes.SWITCH, write(codes.LESS, a, 0.0), -1.0, a)
+    return write(codes.SWITCH, write(codes.LESS, 0.0, a), 1.0, other)
+
+
+def _line(code: int) -> Callable:
+    return lambda write, *operands: write(code, *operands)
+
+
+def _folded(pair: Callable) -> Callable:
+    return lambda write, *operands: functools.reduce(functools.partial(pair, write), operands)
+
+
+# By the dtype of the result that they are right for.
+_ARITHMETIC: dict[type, Callable] = {
+    ps.Add: _folded(_line(codes.ADD)),
+    ps.Mul: _folded(_line(codes.MULTIPLY)),
+    ps.Sub: _line(codes.SUBTRACT),
+    ps.TrueDiv: _line(codes.DIVIDE),
+    ps.Pow: _line(codes.POWER),
+    ps.Exp: _line(codes.EXP),
+    ps.Log: _line(codes.LOG),
+    ps.Log1p: _line(codes.LOG1P),
+    ps.Expm1: _line(codes.EXPM1),
+    ps.Sqrt: _line(codes.SQRT),
+    ps.Abs: _line(codes.ABS),
+    ps.Sin: _line(codes.SIN),
+    ps.Cos: _line(codes.COS),
+    ps.Tanh: _line(codes.TANH),
+    ps.ArcTan: _line(codes.ARCTAN),
+    type(ps.erf): _line(codes.ERF),
+    ps.Sign: _sign,
+    ps.Neg: lambda write, a: write(codes.MULTIPLY, a, -1.0),
+    ps.Sqr: lambda write, a: write(codes.MULTIPLY, a, a),
+    ps.Reciprocal: lambda write, a: write(codes.DIVIDE, 1.0, a),
+    ps.Cast: lambda write, a: a,
+    ps.Identity: lambda write, a: a,
+    ps.Second: lambda write, a, b: write(codes.SWITCH, 0.0, a, b),
+    type(ps.maximum): _folded(_larger),
+    type(ps.minimum): _folded(_smaller),
+    type(ps.sigmoid): _sigmoid,
+    type(ps.softplus): _softplus,
+}
+_LOGIC: dict[type, Callable] = {
+    ps.LT: _line(codes.LESS),
+    ps.LE: _line(codes.AT_MOST),
+    ps.EQ: _line(codes.EQUAL),
+    ps.GT: lambda write, a, b: write(codes.LESS, b, a),
+    ps.GE: lambda write, a, b: write(codes.AT_MOST, b, a),
+    ps.NEQ: lambda write, a, b: write(codes.EQUAL, write(codes.EQUAL, a, b), 0.0),
+    ps.Invert: lambda write, a: write(codes.EQUAL, a, 0.0),
+    ps.AND: _folded(lambda write, a, b: write(codes.SWITCH, a, b, 0.0)),
+    ps.OR: _folded(lambda write, a, b: write(codes.SWITCH, a, 1.0, b)),
+}
+
+
+def _formula(node: Apply) -> Callable:
+    kind = type(op := getattr(node.op, "scalar_op", node.op))
+    if kind is ps.Composite and len(node.outputs) == 1:  # Whole powers are rewritten so.
+        return lambda write, *operands: _through(write, op.fgraph, operands)
+    table = {"float64": _ARITHMETIC, "bool": _LOGIC}.get(node.outputs[0].dtype, {})
+    if kind is not ps.Switch and kind not in table:
+        raise _Unsuited
+    return table.get(kind, _line(codes.SWITCH))
+
+
+def _reduced(write: _Writer, node: Apply, numbers: np.ndarray) -> _Registers:
+    axes = list(range(numbers.ndim) if node.op.axis is None else node.op.axis)
+    numbers = np.moveaxis(numbers, axes, range(len(axes)))
+    if not numbers.size or node.inputs[0].dtype != node.outputs[0].dtype:
+        raise _Unsuited
+    return _formula(node)(write, *map(_Registers, numbers.reshape(-1, *numbers.shape[len(axes) :])))
+
+
+def _accumulated(write: _Writer, axis: int, numbers: np.ndarray) -> _Registers:
+    numbers = np.moveaxis(numbers, axis, -1).copy()
+    for index in range(1, numbers.shape[-1]):
+        pair = _Registers(numbers[..., index - 1]), _Registers(numbers[..., index])
+        numbers[..., index] = write(codes.ADD, *pair).numbers
+    return _Registers(np.moveaxis(numbers, -1, axis))
+
+
+def _product(write: _Writer, left: np.ndarray, right: np.ndarray) -> _Registers:
+    """Of two matrices, or stacks of them."""
+    if min(left.ndim, right.ndim) < 2 or not left.shape[-1]:
+        raise _Unsuited
+    pair = _Registers(left[..., None]), _Registers(right[..., None, :, :])
+    terms = np.moveaxis(write(codes.MULTIPLY, *pair).numbers, -2, 0)
+    return _ARITHMETIC[ps.Add](write, *map(_Registers, terms))
+
+
+def _increased(write: _Writer, node: Apply, whole: Any, added: Any, *index: Any) -> _Registers:
+    """One entry at a time, since an index may repeat."""
+    numbers, added = np.array(write.numbers(whole)), write.numbers(added)
+    for entry in np.ndindex(added.shape):
+        alone = np.zeros(added.shape)
+        alone[entry] = 1.0
+        [counts] = run_node(node, [np.zeros(numbers.shape), alone, *index])
+        for turn in range(int(counts.max(initial=0))):
+            pair = _Registers(numbers[counts > turn]), _Registers(added[entry])
+            numbers[counts > turn] = write(codes.ADD, *pair).numbers
+    return _Registers(numbers)
+
+
+def _results(write: _Writer, node: Apply, inputs: list) -> list:
+    op, varying = node.op, {i for i, value in enumerate(inputs) if isinstance(value, _Registers)}
+    moved, in_double = moved_inputs(node), node.outputs[0].dtype == "float64"
+    if not varying:
+        return run_node(node, inputs)
+    if isinstance(op, Elemwise | ps.ScalarOp):
+        return [_formula(node)(write, *inputs)]
+    if isinstance(op, CAReduce):
+        return [_reduced(write, node, inputs[0].numbers)]
+    if isinstance(op, MakeVector):
+        return [_Registers(np.array([write.numbers(value) for value in inputs]))]
+    if isinstance(op, Shape | Shape_i):
+        return run_node(node, [inputs[0].numbers])
+    if varying <= set(moved) and (in_double or len(moved) == 1):  # Else it would cast the numbers.
+        shown = [
+            np.array(write.numbers(v), float) if i in moved else v for i, v in enumerate(inputs)
+        ]
+        return [_Registers(np.asarray(result, np.int64)) for result in run_node(node, shown)]
+    if in_double and isinstance(op, IncSubtensor | AdvancedIncSubtensor) and varying <= {0, 1}:
+        return [_increased(write, node, *inputs)]
+    if in_double and is_product(node):
+        return [_product(write, *map(write.numbers, inputs))]
+    if in_double and isinstance(op, CumOp) and op.mode == "add" and op.axis is not None:
+        return [_accumulated(write, op.axis, inputs[0].numbers)]
+    raise _Unsuited
+
+
+def _through(write: _Writer, graph: FunctionGraph, inputs: Sequence) -> Any:
+    known = {item: item.data for item in graph.variables if isinstance(item, Constant)}
+    known.update(zip(graph.inputs, inputs, strict=True))
+    for node in graph.toposort():
+        results = _results(write, node, [known[item] for item in node.inputs])
+        known.update(zip(node.outputs, results, strict=True))
+    return known[graph.outputs[0]]
+
+
+def unroll(
+    flat: Variable, output: Variable, n_inputs: int, lines_per_node: int = LINES_PER_NODE
+) -> Program | None:
+    """Of a function from a vector to a vector. None if it is too long, or has any other Op."""
+    graph = rewritten([flat], [output])
+    write = _Writer(n_inputs, lines_per_node * len(graph.apply_nodes))
+    try:
+        return write.finish(_through(write, graph, [_Registers(np.arange(n_inputs))]))
+    except _Unsuited:
+        return None

@@ -1,0 +1,328 @@
+"""Checking, as a model is sampled, that the kernels' density is the model's own.
+
+Reading a model rests on proofs about its graph, and a gap in one would give a wrong posterior that
+looks right. So each term, as the moves compute it, is compared with the term as PyMC wrote it, at
+whole points of the model. They agree in value, and so in every change that a move acts on.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from pymc.exceptions import SamplingError
+from pymc.logprob.utils import ParameterValueError
+from pymc.pytensorf import compile as compile_graph
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_ssde.chain.moves.route import Route, random_states
+from pymc_ssde.chain.parameters.marginal import TermSum
+from pymc_ssde.chain.parameters.parameter_sampler import ParameterSampler
+from pymc_ssde.chain.state.imputation import known_entries
+from pymc_ssde.chain.state.likelihood import RowLikelihood
+from pymc_ssde.chain.state.memory import ChainState, OpenPoint
+from pymc_ssde.kernels.ctmc.paths import encode, path_through
+from pymc_ssde.kernels.hybrid.scheme import outputs_at
+from pymc_ssde.kernels.jit.interrupts import holding_interrupts
+from pymc_ssde.kernels.linalg.arrays import LOADING, VALUE, VARIANCE, Path, SwitchingSystem
+from pymc_ssde.ops.hybrid import Hybrid
+from pymc_ssde.packing.packed_process import channel_rows
+from pymc_ssde.reading.neighbours import Neighbours
+from pymc_ssde.reading.terms import Kind, Term, names_of
+from pymc_ssde.symbolic.evaluation import value_of
+from pymc_ssde.symbolic.graph import Point, values_at
+
+_TOLERANCE = 1e-3  # of an entry, in nats and as a share
+_WILD = 1e12  # nats; so unlikely a point says nothing
+_POSSIBLE = -30.0  # nats; below this, a chance may round to zero
+_MAX_JUMPS = 64  # of a path that is made up
+_NUDGES = {"float64": 1e-9, "float32": 1e-3}  # relative changes that stir up the rounding errors
+
+
+class _Claim(NamedTuple):
+    """That `found` is the entries of the `written` tensors, or their sums by `bins`."""
+
+    what: str
+    found: np.ndarray
+    written: list[Variable]
+    bins: np.ndarray | int | None = None  # one number for a sum of all
+    floor: float = 1.0  # the size below which errors are judged as they are, not as shares
+    terms: Sequence[Term] = ()  # that are summed, if there are several to choose a culprit from
+    share: float = _TOLERANCE  # of an entry, by which it may differ
+
+    def arranged(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        flat = np.concatenate([np.zeros(0), *map(np.ravel, values)])
+        if self.bins is None:
+            return flat
+        return np.bincount(np.broadcast_to(self.bins, flat.shape), flat, len(self.found))
+
+    def fails(self, expected: np.ndarray, noise: float = 0.0) -> bool:
+        if expected.shape != self.found.shape:
+            return True
+        tame = np.abs(self.found) < _WILD
+        # One impossible entry can make PyMC give up on the whole variable.
+        judged = tame if tame.all() else tame & (np.abs(expected) < _WILD)
+        slack = _TOLERANCE * self.floor + self.share * np.abs(self.found) + noise
+        wrong = judged & (np.abs(expected - self.found) > slack)
+        return bool((wrong | (np.isneginf(self.found) & (expected > _POSSIBLE))).any())
+
+
+def _by_term(terms: Sequence[Term], entries: np.ndarray) -> Iterator[_Claim]:
+    """That these are the entries of the terms, one after another."""
+    for term in terms:
+        count = np.asarray(term.pairs if term.rows is None else term.rows).size
+        yield _Claim(f"the density of {term.name}", entries[:count], term.written)
+        entries = entries[count:]
+
+
+def _normal_log_density(residuals: np.ndarray, cov: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Of the `kept` entries of each vector."""
+    cov = np.where(kept[..., :, None] & kept[..., None, :], cov, np.eye(kept.shape[-1]))
+    residuals = np.where(kept, residuals, 0.0)
+    squares = (residuals * np.linalg.solve(cov, residuals[..., None])[..., 0]).sum(-1)
+    return -0.5 * (squares + np.linalg.slogdet(cov)[1] + kept.sum(-1) * np.log(2 * np.pi))
+
+
+class Audit:
+    """Compares the terms behind a process's moves, and these sums of terms, with the model.
+
+    It draws on no chain's generator, and changes nothing that a move depends on.
+    """
+
+    def __init__(self, route: Route, sums: Sequence[ParameterSampler | TermSum] = ()) -> None:
+        self._route, self._terms, self._sums = route, route.terms, sums
+        self._rng = np.random.default_rng(0)
+
+    @holding_interrupts
+    def around(self, point: Point, chain: ChainState, neighbours: Neighbours) -> None:
+        """At other parameters and paths."""
+        for other in neighbours.scattered(point, self._rng):
+            self.at(other, chain, self._any_path())
+
+    def at(self, point: Point, chain: ChainState, path: Path | None = None) -> int:
+        """With y drawn afresh. Returns how many comparisons the point allowed in full."""
+        route, terms = self._route, self._terms
+        with np.errstate(all="ignore"):
+            try:
+                current = route.open(point, chain)
+                current.path = path or current.path
+                system = route.system(current, mode_terms=False)
+                if route.process.diffusions:
+                    current.states = random_states(system, current, self._rng)
+                point = self._whole(current)
+                claims = list(self._claims(point, current, system))
+            except Exception:  # The moves report a point that cannot be evaluated, if they meet it.
+                return 0
+            known = values_at(terms.graph.inputs, point)
+            for claim in claims:
+                if self._looks_false(claim, known) and self._is_false(claim, point):
+                    raise self._error(claim, point)
+        return sum(bool((np.abs(claim.found) < _WILD).all()) for claim in claims)
+
+    def _any_path(self) -> Path | None:
+        process, room = self._route.process, self._route.storage.max_entries
+        if not process.is_free:
+            return None
+        n_rows, jumps = process.timeline.n_nodes, min(room - process.timeline.n_series, _MAX_JUMPS)
+        visit = np.searchsorted(np.sort(self._rng.integers(n_rows, size=jumps)), np.arange(n_rows))
+        modes = self._rng.integers(process.n_modes, size=jumps + 1)[visit]
+        return path_through(modes, process.rows)
+
+    def _whole(self, current: OpenPoint) -> Point:
+        """The point of the model that `current` stands for, with its modes."""
+        route, terms = self._route, self._terms
+        point = route.showing(current.point, states=current.states)
+        point |= {item.name: value for item, value in terms.along(current.path).items()}
+        if terms.path is not None:
+            entries = max(route.storage.max_entries, len(current.path.times))
+            point[terms.path.name] = encode(current.path, np.zeros((entries + 1, 2)))
+        return point
+
+    def _claims(
+        self, point: Point, current: OpenPoint, system: SwitchingSystem
+    ) -> Iterator[_Claim]:
+        route = self._route
+        yield from self._on_parameters(system)
+        if route.process.hybrid is not None:
+            yield self._on_field(route.process.hybrid, current)
+        yield from self._on_needs(point)
+        yield from self._on_total(point)
+        for term in route.packed.channels:
+            yield self._on_channels(term, point, current, system)
+        for likelihood in filter(None, (route.tabulated, route.likelihood, route.exposed)):
+            yield from self._on_rows(likelihood, point, current)
+        yield from _by_term(route.mixtures, route.mixture_densities(current))
+        if route.sums_modes:
+            yield from self._on_tables(point, current)
+        if route.across_rows is not None:
+            for term, found in zip(route.across_terms, route.across_rows(point), strict=True):
+                yield _Claim(f"the density of {term.name}", found[None], term.written, 0)
+        for own in self._sums:
+            written = [logp for term in own.terms for logp in term.written]
+            what = f"the density of {names_of(own.terms)}"
+            yield _Claim(what, np.array([own.density_of_terms(point)]), written, 0, terms=own.terms)
+
+    def _on_parameters(self, system: SwitchingSystem) -> Iterator[_Claim]:
+        """The process's own density is one kernel on both sides, so its arguments decide."""
+        process, dynamics, n = self._route.process, system.dynamics, self._route.process.n
+
+        def claim(name: str, owner: str, found: np.ndarray, tensor: Variable) -> _Claim:
+            floor = _TOLERANCE * np.abs(found).max()
+            return _Claim(f"`{name}` of {owner}", found.ravel(), [tensor], floor=floor)
+
+        def split(triples: np.ndarray, at: slice) -> list[np.ndarray]:
+            left, middle, right = np.split(triples, [n * n, n * n + n], axis=-1)
+            left, right = (part.reshape(*part.shape[:-1], n, n) for part in (left, right))
+            return [left[..., at, at], middle[..., at], right[..., at, at]]
+
+        written = self._terms.written_inputs
+        if process.is_free:
+            rates, init_probs = (written[tensor] for tensor in process.law)
+            yield claim("rates", process.name, system.law.rates, rates)
+            yield claim("init_probs", process.name, system.law.init_probs, init_probs)
+        coefficients = dynamics.coefficients.reshape(len(process.groups), process.n_modes, -1)
+        initial = dynamics.initial.reshape(process.timeline.n_series, -1, coefficients.shape[2])
+        for diffusion, group in zip(process.diffusions, process.groups.T, strict=False):
+            tensors = [written[tensor] for tensor in diffusion.parameters]
+            tensors[:3] = [tensor[group] for tensor in tensors[:3]]
+            layers = np.arange(initial.shape[1]) % tensors[3].type.shape[1]
+            tensors[3:] = [tensor[:, layers] for tensor in tensors[3:]]
+            found = split(coefficients, diffusion.axes) + split(initial, diffusion.axes)[1:]
+            for name, own, tensor in zip(diffusion.parameters._fields, found, tensors, strict=True):
+                yield claim(name, diffusion.rv.name, own, tensor)
+
+    def _on_field(self, hybrid: Hybrid, current: OpenPoint) -> _Claim:
+        """At one of the rows."""
+        terms, row = self._terms, self._route.process.timeline.n_rows // 2
+        [y], [closure] = terms.states, terms.process.diffusions[0].closure
+        node = terms.process.timeline.rank[row]
+        time, state = hybrid.mesh.clock[hybrid.mesh.nodes[[node]]], current.states[[node]]
+        scheme = hybrid.scheme(self._route.packed.coefficients(self._route.values(current)))
+        [found] = outputs_at(scheme.size, scheme.field, time, state.astype(y.dtype).astype(float))
+        written = hybrid.field.at(terms.written_inputs[closure], time[0], y[row].ravel())
+        floor = _TOLERANCE * np.abs(found[np.isfinite(found)]).max(initial=0.0)
+        return _Claim(f"`drift` or `rates` of {hybrid.name}", found, [written], floor=floor)
+
+    def _on_total(self, point: Point) -> Iterator[_Claim]:
+        """Claim that the terms add up to the model's density, so that none is lost or repeated."""
+        known = values_at(self._terms.graph.inputs, point)
+        parts = [logp for term in self._terms.all for logp in (*term.written, *term.summed_out)]
+        with contextlib.suppress(ParameterValueError):  # The point then has no density.
+            found = sum(np.sum(value_of(logp, known), dtype=np.float64) for logp in parts)
+            what = "the total density of the model"
+            yield _Claim(what, np.array([found], np.float64), self._terms.total, 0, share=1e-6)
+
+    def _on_needs(self, point: Point) -> Iterator[_Claim]:
+        """A variable of which a term was found to use only the shape must make no difference."""
+        graph = self._terms.graph
+        known = values_at(graph.inputs, point)
+        for term in self._terms.all:
+            if idle := (known.keys() & ancestors(term.logps)) - self._terms.needs(term):
+                other = known | {variable: graph.value(variable) for variable in idle}
+                found = np.array([sum(np.sum(value_of(logp, other)) for logp in term.logps)])
+                yield _Claim(f"the density of {term.name}", found, term.written, 0)
+
+    def _on_channels(
+        self, term: Term, point: Point, current: OpenPoint, system: SwitchingSystem
+    ) -> _Claim:
+        assert term.rows is not None
+        route, layers = self._route, system.sites.channels
+        own = (route.packed.channels if route.moves_states else route.packed.held_channels)[term]
+        rows = channel_rows(route.indices)[own]
+        channels = layers[point[self._terms.modes.name][rows] % len(layers), own]
+        means = (channels[:, LOADING : LOADING + self._route.process.n] * current.states[rows]).sum(
+            1
+        )
+        deviances = (channels[:, VALUE] - means) ** 2 / channels[:, VARIANCE]
+        logps = -0.5 * (deviances + np.log(2 * np.pi * channels[:, VARIANCE]))
+        found = np.bincount(rows, logps, len(current.states))
+        if term.ends_in_free:
+            found += np.bincount(term.rows.ravel(), self._of_missing(term, point), len(found))
+        return _Claim(f"the density of {term.name}", found, term.written, term.rows.ravel())
+
+    def _of_missing(self, term: Term, point: Point) -> np.ndarray:
+        """The log-density of each vector's missing entries given the others."""
+        assert term.free is not None
+        known, values = values_at(self._terms.graph.inputs, point), known_entries(self._terms, term)
+        assert values is not None
+        mean, cov = (value_of(tensor, known) for tensor in term.parameters)
+        seen = ~np.isnan(values)
+        values[~seen] = point[term.free.name]
+        whole, part = (_normal_log_density(values - mean, cov, k) for k in (seen | True, seen))
+        return np.ravel(whole - part)
+
+    def _on_rows(
+        self, likelihood: RowLikelihood, point: Point, current: OpenPoint
+    ) -> Iterator[_Claim]:
+        """Each entry is evaluated with about half of the other rows changed, to no effect."""
+        route, name = self._route, self._terms.modes.name
+        half = self._rng.random(len(current.states)) < 0.5
+        found, shares = np.empty(len(likelihood.rows)), self._terms.shares.name
+        lasts = any(term.kind is Kind.BY_EXPOSURE for term in likelihood.terms)
+        turns = half + 2 * self._rng.integers(2, size=len(half)) if lasts else ~half
+        for judged in turns == np.arange(4 if lasts else 2)[:, None]:
+            kept = judged | np.roll(judged, -lasts)  # An exposure also has the node before.
+            states = np.where(kept[:, None], current.states, np.roll(current.states, 1, axis=0))
+            modes = np.where(kept, point[name], (point[name] + 1) % route.process.n_modes)
+            other = route.showing({**point, name: modes}, states=states)
+            if lasts:
+                other[shares] = np.where(kept[:, None], point[shares], np.roll(point[shares], 1, 1))
+            intact = judged[likelihood.rows]
+            found[intact] = likelihood.function(other)[intact]
+        yield from _by_term(likelihood.terms, found)
+
+    def _on_tables(self, point: Point, current: OpenPoint) -> Iterator[_Claim]:
+        terms, tables, values = self._terms, self._route.packed.tables, self._route.values(current)
+        modes = point[terms.modes.name].astype(np.int64)
+        pairs = np.roll(modes, 1) * terms.process.n_modes + modes
+        for kind, (rows, places), cases in (
+            (Kind.BY_ROW, tables.by_row, modes),
+            (Kind.ACROSS_ROWS, tables.by_pair, pairs),
+        ):
+            found = values[places[np.arange(len(rows)), cases[rows]]]
+            yield from _by_term(terms.of_kind(kind), found)
+
+    def _looks_false(self, claim: _Claim, known: dict) -> bool:
+        """Without compiling, and so without the rewrites that keep extreme values precise."""
+        try:
+            return claim.fails(claim.arranged([value_of(t, known) for t in claim.written]))
+        except ParameterValueError:
+            return claim.fails(np.full_like(claim.found, -np.inf))
+        except Exception:
+            return True
+
+    def _is_false(self, claim: _Claim, point: Point) -> bool:
+        """By the model as PyMC compiles it, and by more than its own rounding error."""
+        graph, key = self._terms.graph, (claim.what, "as written")
+        inputs = graph.inputs
+        if key not in self._route.compiled:
+            self._route.compiled[key] = compile_graph(
+                inputs, claim.written, on_unused_input="ignore"
+            )
+        function, values = self._route.compiled[key], values_at(graph.inputs, point)
+
+        def nudged(variable: Variable) -> np.ndarray:
+            size = 0.0 if variable in self._terms.paths else _NUDGES.get(variable.dtype, 0.0)
+            factors = 1 + size * self._rng.standard_normal(values[variable].shape)
+            return np.asarray(values[variable] * factors, variable.dtype)
+
+        with contextlib.suppress(Exception):  # As in `at`.
+            expected = claim.arranged(function(*values.values()))
+            others = [claim.arranged(function(*map(nudged, inputs))) for _ in range(4)]
+            noise = np.nan_to_num(np.abs(np.array(others) - expected), posinf=0.0).max(initial=0)
+            return claim.fails(expected, 10 * noise)
+        return False
+
+    def _error(self, claim: _Claim, point: Point) -> SamplingError:
+        for term in claim.terms:
+            found = np.array([TermSum(self._route, [term]).density_of_terms(point)])
+            alone = _Claim(f"the density of {term.name}", found, term.written, 0)
+            if self._is_false(alone, point):
+                return self._error(alone, point)
+        return SamplingError(
+            f"The sampler's value for {claim.what} differs from the model's own, so the posterior "
+            "would be wrong. If it uses an Op of your own, check that the Op gives the same "
+            "result on every call and under Numba. Otherwise write the expression another way, "
+            "and please report this model as a fault in pymc_ssde."
+        )

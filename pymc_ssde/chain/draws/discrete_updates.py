@@ -1,0 +1,109 @@
+"""One draw's worth of updates for one discrete variable, entry by entry."""
+
+from dataclasses import replace
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
+
+from pymc_ssde.chain.moves.route import Route
+from pymc_ssde.chain.parameters.marginal import Marginal, TermSum
+from pymc_ssde.chain.routes.starting import require_density, start
+from pymc_ssde.chain.state.memory import ChainState, OpenPoint
+from pymc_ssde.symbolic.graph import Point
+
+_FEWEST_PROPOSALS = 4  # per draw; they cost little beside a trajectory
+_ACCEPTANCE = 0.3  # what the longest step of an integer is tuned to
+_LOG_REACHES = np.log([3.0, 1e9])
+
+
+class DiscreteUpdates:
+    """Proposals are symmetric: any other category, or a step of log-uniform length.
+
+    Under approximate sites, y is carried along with the noise behind it held fixed.
+    """
+
+    def __init__(self, routes: list[Route], variable: Variable) -> None:
+        acted_on = [route for route in routes if variable in route.discrete_parameters]
+        self._name, self.marginal = variable.name, Marginal(acted_on, variable)
+        [term] = [term for term in acted_on[0].terms.all if term.free is variable]
+        graph, self._prior = acted_on[0].terms.graph, TermSum(acted_on[0], [term])
+        shape = graph.shape(variable)
+        self._size = int(np.prod(shape))
+        self._categories = 2 if isinstance(term.op, BernoulliRV) else None
+        if isinstance(term.op, CategoricalRV) and not graph.shape_needs(term.parameters[0]):
+            self._categories = graph.shape(term.parameters[0])[-1]
+        # The entries of a vector such as a multinomial may have to keep their sum.
+        self._width = shape[-1] if term.logps[0].ndim < len(shape) else 1
+
+    def new_reaches(self) -> np.ndarray:
+        """The logarithm of each entry's longest step, which `run` tunes."""
+        return np.full(self._size, _LOG_REACHES[0])
+
+    def _propose(
+        self, old: np.ndarray, entry: int, log_reach: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        new = np.array(old)
+        if self._categories is not None:
+            shift = 1 + int(rng.random() * (self._categories - 1))
+            new.flat[entry] = (old.flat[entry] + shift) % self._categories
+            return new
+        step = int(np.exp(rng.random() * log_reach)) * (1 - 2 * (rng.random() < 0.5))
+        new.flat[entry] += step
+        partner = entry - entry % self._width + int(rng.random() * self._width)
+        if partner != entry:
+            new.flat[partner] -= step
+        return new
+
+    def _density(
+        self, point: Point, opened: list[OpenPoint], noises: list[np.ndarray | None]
+    ) -> tuple[float, list[OpenPoint]]:
+        """The log-density at other parameters, and the processes there."""
+        routes = self.marginal.routes
+        # The prior goes first, since the model may index with the variable.
+        if not self._prior.density_of_terms(routes[0].showing(point, opened[0].path)) > -np.inf:
+            return -np.inf, opened
+        moved = [replace(own, point=point) for own in opened]
+        density = self.marginal.given_paths(moved)
+        if not density > -np.inf:
+            return -np.inf, opened
+        for i, (route, noise) in enumerate(zip(routes, noises, strict=True)):
+            if any(diffusion.observed is not None for diffusion in route.process.diffusions):
+                require_density(route, route.system(moved[i], mode_terms=False))
+            moved[i] = route.carried(moved[i], noise)
+        return density + self.marginal.correction(moved), moved
+
+    def run(
+        self,
+        point: Point,
+        chain: ChainState,
+        log_reaches: np.ndarray,
+        rng: np.random.Generator,
+        tuning_step: int,
+    ) -> tuple[Point, list[bool]]:
+        """The next point, and whether each proposal was accepted. After tuning, its step is 0."""
+        routes, name, outcomes = self.marginal.routes, self._name, []
+        for route in routes:
+            memory = chain.memories[route.number]
+            memory.collapsed |= {name}
+            if not memory.started:
+                start(route, current := route.open(point, chain), rng, disperse=tuning_step > 0)
+                point = route.close(current, rng)
+        opened = [route.open(point, chain) for route in routes]
+        noises = [route.noise_behind(own, rng) for route, own in zip(routes, opened, strict=True)]
+        standing = self.marginal.given_paths(opened) + self.marginal.correction(opened)
+        # The count is random, or a switch that makes no difference would alternate for ever.
+        rounds = -(-_FEWEST_PROPOSALS // max(self._size, 1))
+        entries = rng.permutation(np.repeat(np.arange(self._size), rounds))
+        for entry in entries[: 1 + rng.binomial(max(len(entries) - 1, 0), 0.75)].tolist():
+            value = self._propose(np.asarray(point[name]), entry, log_reaches[entry], rng)
+            density, moved = self._density(proposal := {**point, name: value}, opened, noises)
+            outcomes.append(bool(density + rng.standard_exponential() > standing))
+            if outcomes[-1]:
+                point, opened, standing = proposal, moved, density
+            if tuning_step:
+                change = (outcomes[-1] - _ACCEPTANCE) * 3 / tuning_step**0.5
+                log_reaches[entry] = np.clip(log_reaches[entry] + change, *_LOG_REACHES)
+        for route, own in zip(routes, opened, strict=True):
+            point = route.close(replace(own, point=point), rng)
+        return point, outcomes

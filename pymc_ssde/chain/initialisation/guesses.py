@@ -1,0 +1,154 @@
+"""Guessing the mode of each row from the data alone, for a chain to start from.
+
+Nothing is known here of what the modes mean. They may differ in the level of the data, in its trend
+or in its roughness, over any span of rows, so each guess clusters the rows in another such view.
+"""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.cluster.vq import kmeans2, vq
+from scipy.ndimage import uniform_filter1d
+from scipy.optimize import linear_sum_assignment
+
+from pymc_ssde.chain.state.imputation import known_entries
+from pymc_ssde.reading.terms import Kind, ProcessTerms
+
+_MAX_COLUMNS = 8  # of one variable
+_MAX_ALONE = 6  # columns that get a guess of their own
+_MAX_CLUSTERED = 2_000  # rows
+_WIDEST = 64  # rows in a moving average
+
+
+def _by_row(rows: np.ndarray, values: np.ndarray, n_rows: int) -> np.ndarray:
+    """Each row's entries side by side, and NaN where it has fewer than others."""
+    order = np.argsort(rows, kind="stable")
+    rows, values = rows[order], values[order]
+    columns = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    table = np.full((n_rows, min(columns.max(initial=-1) + 1, _MAX_COLUMNS)), np.nan)
+    kept = columns < _MAX_COLUMNS
+    table[rows[kept], columns[kept]] = values[kept]
+    return table
+
+
+def _observations(terms: ProcessTerms) -> Iterator[np.ndarray]:
+    """By row, in the order of the nodes."""
+    process, n_rows = terms.process, terms.process.timeline.n_rows
+    places = (np.cumsum(~process.timeline.added) - 1)[process.timeline.rank]
+    for diffusion in process.diffusions:
+        if diffusion.observed is not None:
+            rows = places[np.nonzero(~diffusion.hidden)[0]]
+            values = terms.graph.value(terms.values[diffusion.observed])
+            yield _by_row(rows, np.ravel(values), n_rows)
+    for term in terms.related:
+        rows = term.pairs if term.rows is None else term.rows.ravel()
+        if term.observed is None or rows is None or not len(rows):
+            continue
+        rows = places[terms.user_rows(term, rows)]
+        values = np.ma.filled(terms.graph.value(term.observed), np.nan).ravel()
+        if (known := known_entries(terms, term)) is not None and term.kind is Kind.GAUSSIAN:
+            values = known.ravel()
+        elif known is not None:  # PyMC lists the missing entries first.
+            values, rows = values, rows[-len(values) :]
+        if len(values) % len(rows) == 0:
+            yield _by_row(np.repeat(rows, len(values) // len(rows)), values, n_rows)
+
+
+def _standardised(columns: np.ndarray) -> np.ndarray:
+    """Robustly, and with 0 where a value is missing."""
+    with warnings.catch_warnings(action="ignore"):
+        columns = np.clip(columns, *np.nanquantile(columns, [0.002, 0.998], axis=0))
+        spread = np.nanstd(columns, axis=0)
+        return np.nan_to_num((columns - np.nanmean(columns, 0)) / np.where(spread > 0, spread, 1))
+
+
+def _normalised(points: np.ndarray) -> np.ndarray:
+    return (points - points.mean(0)) / np.maximum(points.std(0), 1e-9)
+
+
+class Guesser:
+    def __init__(self, terms: ProcessTerms) -> None:
+        rows, self._n_modes = terms.process.rows, terms.process.n_modes
+        self._are_rows = ~terms.process.timeline.added
+        self._row_of_node, times = np.cumsum(self._are_rows) - 1, rows.times[self._are_rows]
+        self._series = np.repeat(np.arange(len(rows.first) - 1), np.diff(rows.first))[
+            self._are_rows
+        ]
+        data = np.hstack([np.zeros((len(times), 1)), *_observations(terms)])
+        data = data[:, 1:] if data.shape[1] > 1 else data
+        gaps = np.diff(times, prepend=0.0)[:, None]
+        changes = np.diff(data, axis=0, prepend=np.nan) / np.sqrt(np.where(gaps > 0, gaps, np.nan))
+        self._level, self._trend = _standardised(data), _standardised(changes)
+
+    def _views(self, width: int) -> list[np.ndarray]:
+        def smooth(columns: np.ndarray, width: int) -> np.ndarray:
+            return uniform_filter1d(columns, width, axis=0, mode="nearest")
+
+        roughness = np.log(np.maximum(smooth(self._trend**2, width + 2), 0) + 1e-4)
+        return [smooth(self._level, width), roughness, smooth(self._trend, width + 1)]
+
+    def _means(self, columns: np.ndarray, classes: np.ndarray, count: int) -> np.ndarray:
+        sums = np.stack([np.bincount(classes, column, count) for column in columns.T], axis=1)
+        return sums / np.maximum(np.bincount(classes, minlength=count), 1)[:, None]
+
+    def _clustering_features(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Each view alone, then each column of the data alone, then mixtures at random."""
+        (n_rows, n_columns), n_series = self._level.shape, self._series[-1] + 1
+        widest = 1 + np.clip(n_rows / (10 * self._n_modes), 1, _WIDEST)
+        for view, most in enumerate((0.3, 1, 1)):
+            yield _normalised(self._views(int(widest ** rng.uniform(0, most)))[view])
+        for column in rng.permutation(n_columns)[: _MAX_ALONE * (n_columns > 1)]:
+            views = self._views(int(widest ** rng.uniform(0.6, 1)))
+            yield _normalised(np.stack([view[:, column] for view in views], axis=1))
+        while True:
+            points = np.hstack(self._views(int(widest ** rng.random())))
+            if n_series > 1 and rng.random() < 0.5:
+                points = points - self._means(points, self._series, n_series)[self._series]
+            yield _normalised(points) * rng.dirichlet(np.full(points.shape[1], 0.3)) ** 0.5
+
+    def guesses(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Modes by node, without end. All series share the clusters, and so their numbering."""
+        n_rows = len(self._series)
+        for points in self._clustering_features(rng):
+            # Data that take few values, or none, still have to fill every cluster.
+            points = points + 1e-3 * uniform_filter1d(rng.normal(size=points.shape), 9, axis=0)
+            some = points[
+                rng.integers(n_rows, size=_MAX_CLUSTERED // 4 + min(n_rows, _MAX_CLUSTERED))
+            ]
+            if len(np.unique(some[:, 0])) < self._n_modes:
+                yield rng.integers(self._n_modes, size=n_rows)[self._row_of_node]
+                continue
+            with warnings.catch_warnings(action="ignore"):  # of empty clusters
+                centres = kmeans2(some, self._n_modes, minit="++", rng=rng)[0]
+            yield vq(points, centres)[0].astype(np.int64)[self._row_of_node]
+
+    def aligned(self, modes: np.ndarray) -> np.ndarray:
+        """Renumbered within each series, so that a mode looks alike in all of them."""
+        n_series, n_modes = self._series[-1] + 1, self._n_modes
+        every, modes = self._series[self._row_of_node] * n_modes + modes, modes[self._are_rows]
+        points, cells = np.hstack(self._views(1)[:2]), self._series * n_modes + modes
+        means = self._means(points, cells, n_series * n_modes)
+        noise = np.maximum((points - means[cells]).std(0), 1e-9)
+        means = (means / noise).reshape(n_series, n_modes, -1)
+        counts = np.bincount(cells, minlength=n_series * n_modes).reshape(n_series, n_modes)
+        common, names = means[counts.min(axis=1).argmax()], np.empty_like(counts)
+        for _ in range(3):
+            distances = np.square(means[:, :, None] - common).sum(-1) * counts[..., None]
+            names[:] = [linear_sum_assignment(own)[1] for own in distances]
+            common = self._means(points / noise, names.ravel()[cells], n_modes)
+        return renumbered(names.ravel()[every], every % n_modes, n_modes)
+
+
+def renumbered(modes: np.ndarray, like: np.ndarray, n_modes: int) -> np.ndarray:
+    """Under the numbering that agrees best with other modes."""
+    overlap = np.bincount(modes * n_modes + like, minlength=n_modes**2).reshape(n_modes, n_modes)
+    return linear_sum_assignment(overlap, maximize=True)[1][modes]
+
+
+def voted(guesses: list[np.ndarray], n_modes: int, rng: np.random.Generator) -> np.ndarray:
+    """The mode that most guesses have around each row, over up to a typical visit."""
+    votes = sum(rng.uniform(0.7, 1) * (own[:, None] == np.arange(n_modes)) for own in guesses)
+    visit = len(guesses[0]) / (1 + np.count_nonzero(np.diff(guesses[0])))
+    width = int(min(visit, _WIDEST) ** rng.uniform(0.5, 1)) | 1
+    return uniform_filter1d(votes, width, axis=0, mode="nearest").argmax(axis=1)

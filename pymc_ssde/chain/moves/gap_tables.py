@@ -1,0 +1,80 @@
+"""The hidden Markov chain that the weighted ways across the gaps make of the modes at the nodes."""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pymc_ssde.kernels.exposures.endpoint_classes import EndpointClasses, path_along
+from pymc_ssde.kernels.hmm.mode_filters import draw_backwards, weights_after, weights_before
+from pymc_ssde.kernels.linalg.arrays import JumpLaw, Path, Rows
+
+
+class GapTables:
+    """`table` (N, K) has the log-likelihood of the data that depend on the mode at a node alone."""
+
+    def __init__(
+        self, law: JumpLaw, rows: Rows, table: np.ndarray, endpoint_classes: EndpointClasses
+    ) -> None:
+        self._law, self._rows, self._table, self.endpoint_classes = (
+            law,
+            rows,
+            table,
+            endpoint_classes,
+        )
+        self._entered = nodes = np.flatnonzero(rows.entered >= 0)
+        self._transitions, self._entry_rates = (
+            endpoint_classes.totals,
+            np.zeros((0, table.shape[1])),
+        )
+        if len(nodes):
+            with np.errstate(divide="ignore"):
+                rates = np.log(law.rates[rows.rate_group[nodes - 1], :, rows.entered[nodes]])
+            self._transitions, self._entry_rates = endpoint_classes.totals.copy(), rates
+            self._transitions[nodes] = -np.inf
+            entering = logsumexp(endpoint_classes.totals[nodes] + rates[:, None], axis=2)
+            self._transitions[nodes, :, rows.entered[nodes]] = entering
+        self._before = weights_before(law, rows, self._transitions, table)
+        self._filtered = self._before + table
+
+    def log_evidence(self) -> float:
+        return float(logsumexp(self._filtered[self._rows.first[1:] - 1], axis=1).sum())
+
+    def by_node(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `particles.filter_particles`, with the chances of the mode at the node before."""
+        totals = np.logaddexp.reduce(self._filtered, axis=1)
+        earlier = np.roll(totals, 1)
+        earlier[self._rows.first[:-1]] = 0.0
+        onward = np.logaddexp.reduce(self._transitions + self._table[:, None], axis=2)
+        with np.errstate(invalid="ignore", over="ignore"):
+            shares = np.exp(np.roll(self._filtered, 1, axis=0) + onward - totals[:, None])
+            shares[self._rows.first[:-1]] = 0.0
+            return np.where(totals > -np.inf, totals - earlier, -np.inf), np.nan_to_num(shares)
+
+    def cavities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As in `kernels.hmm.mode_filters`: of each recorded candidate for the gap before a node,
+        of each mode there, and the unbound one.
+        """
+        rows, nodes, record = self._rows, self._entered, self.endpoint_classes.record
+        after = weights_after(rows, self._transitions, self._table)
+        earlier, onward = np.roll(self._filtered, 1, axis=0), self._table + after
+        onward[nodes] = self._entry_rates + onward[nodes, rows.entered[nodes], None]
+        of_endpoint_classes = (
+            earlier[:, record.endpoint_classes[:, 0]]
+            + record.logs.T
+            + onward[:, record.endpoint_classes[:, 1]]
+        )
+        of_endpoint_classes[rows.first[:-1]] = 0.0  # An entry there depends on no exposure.
+        unbound = self._before.copy()
+        unbound[nodes] = np.logaddexp.reduce(
+            earlier[nodes, :, None] + self.endpoint_classes.totals[nodes], 1
+        )
+        return np.ascontiguousarray(of_endpoint_classes), self._before + after, unbound + after
+
+    @property
+    def is_possible(self) -> bool:
+        return bool(np.isfinite(self._filtered[self._rows.first[1:] - 1].max(axis=1)).all())
+
+    def draw_path(self, room: int, rng: np.random.Generator) -> Path | None:
+        """Of ways that were kept, if any `is_possible`. None if it has no room."""
+        modes = draw_backwards(self._rows, self._transitions, self._filtered, rng)
+        path, fits = path_along(self._law, self._rows, self.endpoint_classes, modes, room, rng)
+        return path if fits else None

@@ -1,0 +1,112 @@
+"""A `HybridSDE` at fixed parameters, and the linear model that guides its moves.
+
+That model has, at each node, the mean of the drift and of its Jacobian over the y that tuning has
+met there. It only shapes proposals, and it stops learning when tuning ends.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ssde.kernels.ctmc.paths import jump_law
+from pymc_ssde.kernels.hybrid.guided_proposals import Linearisation, follow
+from pymc_ssde.kernels.hybrid.linear import dynamics_within
+from pymc_ssde.kernels.hybrid.scheme import Scheme, outputs_at
+from pymc_ssde.kernels.kalman.sampling import state_moments
+from pymc_ssde.kernels.linalg.arrays import LOADING, VARIANCE, JumpLaw, Path, Sites, SwitchingSystem
+from pymc_ssde.ops.hybrid import Hybrid
+
+_FLOOR, _LEAST = 0.1, 0.01  # of a rate's mean and of its stand-in, for jumps that tuning never met
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+class GuidedSampler(NamedTuple):
+    """`law` and `sites` are the model's own, the latter on the nodes."""
+
+    hybrid: Hybrid
+    scheme: Scheme
+    law: JumpLaw
+    sites: Sites
+
+    def states(
+        self, linear: Linearisation, path: Path, noise: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """At the nodes, and the log weight of their walk, which is minus infinity if it fails."""
+        states = np.empty(noise.shape)
+        weight = follow(self.scheme, linear, self.sites, path, states, noise, True)
+        return states, weight if np.isfinite(weight) else -np.inf
+
+    def noise(
+        self, linear: Linearisation, path: Path, states: np.ndarray, spare: np.ndarray
+    ) -> np.ndarray | None:
+        """The inverse, if it has one. Directions without variance take their noise from `spare`."""
+        weight = follow(self.scheme, linear, self.sites, path, states, noise := spare.copy(), False)
+        return noise if np.isfinite(weight) else None
+
+    def outputs(self, states: np.ndarray) -> np.ndarray:
+        return outputs_at(self.scheme.size, self.scheme.field, self.scheme.clock, states)
+
+    def _system(self, A: np.ndarray, b: np.ndarray, D: np.ndarray) -> SwitchingSystem:
+        """With a set of coefficients for each node."""
+        scheme, (count, n_modes, n) = self.scheme, b.shape
+        triples = np.empty((count * n_modes, n * (2 * n + 1)))
+        triples[:, : n * n], triples[:, n * n : -n * n] = A.reshape(-1, n * n), b.reshape(-1, n)
+        triples.reshape(count, n_modes, -1)[..., -n * n :] = D.reshape(n_modes, -1)
+        longest = scheme.scratch.cadence.longest
+        dynamics = dynamics_within(scheme.size, n_modes, triples, scheme.initial, longest)
+        rows = scheme.rows._replace(sde_group=np.arange(count))
+        return SwitchingSystem(rows, self.law, dynamics, self.sites)
+
+    def system(self, linear: Linearisation) -> SwitchingSystem:
+        """The linear model."""
+        A, drift, rates = self.hybrid.field.split(
+            _finite(self.outputs(linear.points) + linear.offsets)
+        )
+        b = drift - np.einsum("mkij,mj->mki", A, linear.points)
+        system = self._system(A, b, self.scheme.diffusions)
+        if not self.scheme.by_state:
+            return system
+        rates = np.maximum(rates, 0.0)
+        rates += _FLOOR * rates.mean(axis=0) + _LEAST * self.law.rates
+        rows = system.rows._replace(rate_group=system.rows.sde_group)
+        return system._replace(rows=rows, law=jump_law(rates, self.law.init_probs))
+
+    def around(self, points: np.ndarray) -> Linearisation:
+        return Linearisation(points, np.zeros((len(points), len(self.scheme.field.result))))
+
+    def refitted(
+        self, linear: Linearisation, states: np.ndarray, weight: float, wary: bool
+    ) -> Linearisation:
+        """Moved towards one draw. While `wary`, their spread is no news of the posterior."""
+        points = linear.points + weight * (states - linear.points)
+        if wary:
+            return self.around(points)
+        here = self.outputs(points)
+        change = self.outputs(states) - here
+        (A, _, _), (_, drift, _) = map(self.hybrid.field.split, (here, change))
+        drift -= np.einsum("mkij,mj->mki", A, states - points)  # Its mean is zero; this is a view.
+        return Linearisation(points, linear.offsets + weight * _finite(change - linear.offsets))
+
+    def interpolation(self, path: Path) -> np.ndarray:
+        """A curve that keeps near the data whatever the drift: the mean of a Brownian motion."""
+        mesh, (n_modes, n, _) = self.hybrid.mesh, self.scheme.diffusions.shape
+        channels, span = self.sites.channels[0], mesh.steps.sum()
+        seen = _finite(channels[:, LOADING : LOADING + n] ** 2 / channels[:, VARIANCE, None]).sum(0)
+        loose = np.diag(_finite(len(mesh.nodes) ** 2 / (seen * span)))
+        b = np.zeros((len(mesh.clock), n_modes, n))
+        rows, _, dynamics, sites = self._system(
+            np.zeros((*b.shape, n)), b, self.scheme.diffusions + loose
+        )
+        return state_moments(dynamics, rows, sites, path, True, True)[0]
+
+    def settled(self, points: np.ndarray, path: Path, iterations: int = 24) -> Linearisation:
+        """Near the likeliest y, by the damped method of Gauss and Newton from these points."""
+        for _ in range(iterations):
+            states, weight = self.states(self.around(points), path, 0 * points)
+            if weight == -np.inf:
+                break
+            points = (points + states) / 2
+        return self.around(points)

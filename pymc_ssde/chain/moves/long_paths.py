@@ -1,0 +1,96 @@
+"""Drawing paths that have more jumps than the trace has room for.
+
+Without an SDE or an occupancy, the data see z only at the rows. The parameters and the modes at the
+rows then do not depend on the jumps between the rows, so a path that does not fit need refuse no
+move. The trace keeps its modes at the rows, and its jumps are drawn again when they are asked for.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import expm
+
+from pymc_ssde.kernels.ctmc.paths import path_through
+from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
+from pymc_ssde.kernels.hmm.summing import ModeChain, draw_modes, draw_path, mode_chain
+from pymc_ssde.kernels.linalg.arrays import JumpLaw, Path, Rows
+
+_GROWTH = 16  # of the capacity, from one attempt at a path to the next
+_LONGEST_IN_CHAIN = 200_000  # jumps; a longer path takes more time than the rest of a draw
+_LONGEST_REDRAWN = 10_000_000
+# A draw that overflows with probability p takes 1 / p attempts and has weight p, so over a trace
+# the attempts average one for each draw. The share of draws that need more than this is below 1e-4.
+_ATTEMPTS = 10_000
+
+
+class LongPath(NamedTuple):
+    """A path given the data. If it was too long to list, `path` has only its modes at the rows."""
+
+    path: Path
+    unlisted_jumps: int  # the expected number of jumps of a path that is not listed, and else 0
+
+
+def expected_jumps(law: JumpLaw, rows: Rows, modes: np.ndarray) -> float:
+    """Return the expected number of jumps of a path that has these modes at the rows.
+
+    With the generator G and its off-diagonal part R, the exponential of [[G, R], [0, G]] h holds
+    the transition probabilities over a gap h, and beside them those times the expected counts.
+    """
+    gaps, n_modes = distinct_gaps(rows), law.exits.shape[1]
+    rates = law.rates[gaps.groups]
+    generators = rates - law.exits[gaps.groups, :, None] * np.eye(n_modes)
+    blocks = np.block([[generators, rates], [0 * rates, generators]])
+    later = np.flatnonzero(gaps.before < len(gaps.lengths))
+    found = expm(blocks * gaps.lengths[:, None, None])[gaps.before[later], modes[later - 1]]
+    chances, weighted = (found[np.arange(len(later)), modes[later] + at] for at in (0, n_modes))
+    return float((weighted[chances > 0] / chances[chances > 0]).sum())
+
+
+def _draw_within(
+    chain: ModeChain, rows: Rows, capacity: int, longest: int, rng: np.random.Generator
+) -> Path | None:
+    """Draw a path, or return None with `rng` as it was if the path exceeds `longest` entries."""
+    # Each attempt reuses the random numbers, since fresh ones would favour short paths.
+    state = rng.bit_generator.state
+    while not (drawn := draw_path(chain, rows, capacity, rng)).found:
+        rng.bit_generator.state = state
+        if drawn.impossible_row >= 0 or capacity >= longest:
+            return None
+        capacity = min(_GROWTH * capacity, longest)
+    return drawn.path
+
+
+def draw_long_path(
+    chain: ModeChain, rows: Rows, capacity: int, rng: np.random.Generator
+) -> LongPath | None:
+    """Draw a path of any length given the data, or return None if they allow none.
+
+    `capacity` is the number of entries that most paths fit in.
+    """
+    longest = max(_LONGEST_IN_CHAIN, _GROWTH * capacity)
+    if (path := _draw_within(chain, rows, capacity, longest, rng)) is not None:
+        return LongPath(path, 0)
+    if not len(modes := draw_modes(chain, rng)):
+        return None
+    count = np.nan_to_num(expected_jumps(chain.law, rows, modes))
+    return LongPath(path_through(modes, rows), int(np.clip(count, capacity, 2.0**62)))
+
+
+def redraw_jumps(
+    law: JumpLaw, rows: Rows, modes: np.ndarray, capacity: int, rng: np.random.Generator
+) -> Path | None:
+    """Draw a path given its modes at the rows and that it has more than `capacity` entries.
+
+    The draws that fit are kept as they are, so without that condition short paths would count
+    twice. Returns None if the path has too many jumps to list.
+    """
+    chain = mode_chain(law, distinct_gaps(rows), False)
+    chain.table[:] = np.where(modes[:, None] == np.arange(law.exits.shape[1]), 0.0, -np.inf)
+    best = None
+    for _ in range(_ATTEMPTS):
+        if (path := _draw_within(chain, rows, 2 * capacity, _LONGEST_REDRAWN, rng)) is None:
+            return None
+        best = path if best is None or len(path.times) > len(best.times) else best
+        if len(best.times) > capacity:
+            break
+    return best

@@ -1,0 +1,221 @@
+"""Sweeps of one process: moves of its path, and a trajectory for each block of its parameters."""
+
+import enum
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_ssde.chain.moves.route import Route
+from pymc_ssde.chain.parameters.adapted_rates import RateAdaptation
+from pymc_ssde.chain.parameters.marginal import Marginal
+from pymc_ssde.chain.parameters.parameter_sampler import ParameterSampler, Transition
+from pymc_ssde.chain.parameters.tuning import Options, TrajectoryTuning
+from pymc_ssde.chain.state.approximation import WARY_SWEEPS
+from pymc_ssde.chain.state.memory import OpenPoint
+from pymc_ssde.kernels.hmc.alternation import Turns
+
+
+def share_out(routes: list[Route], variables: Sequence[Variable]) -> list[tuple[Route, list]]:
+    """Give each process the variables that act on it, and the first those that act on none."""
+    touching = [route.terms.acted_on_by() for route in routes]
+    touching[0] |= frozenset(variables).difference(*touching)
+    shares = [[variable for variable in variables if variable in own] for own in touching]
+    return [(route, share) for route, share in zip(routes, shares, strict=True) if share]
+
+
+class FirstMoves(enum.Enum):
+    """Of the path, before the first of some trajectories. One that `alternates` has some anyway."""
+
+    NONE = enum.auto()
+    WINDOWS = enum.auto()
+    ALL = enum.auto()
+
+
+class Outcome(NamedTuple):
+    stats: dict[str, Any]  # of the last trajectory, but `diverging` tells of any
+    failure: Exception | None  # that cut a trajectory short
+    leapfrogs: float  # in a sweep that ran the kernels; others cost little
+
+
+class ParameterUpdates:
+    """Each chain brings a tuning for each of the `samplers`."""
+
+    def __init__(self, route: Route, variables: list[Variable], options: Options) -> None:
+        self.route, self.variables = route, variables
+        blocks = route.parameter_blocks(variables)
+        self.samplers = [ParameterSampler(route, block, options) for block in blocks]
+        self.sees_all = self.samplers[0].terms == route.graph_terms and not route.approximated
+        """Whether the density that a trajectory reports has every term of the model."""
+
+    @functools.cached_property
+    def _marginal(self) -> Marginal:
+        return Marginal([self.route])
+
+    def log_joint(self, current: OpenPoint) -> float:
+        """The log-density of the parameters, the path and the data."""
+        if self.sees_all and not current.memory.unlisted_jumps:
+            return self.samplers[0].level(current)
+        return self._marginal.given_paths([current]) + self._marginal.correction([current])
+
+    def run(
+        self,
+        current: OpenPoint,
+        tunings: Sequence[TrajectoryTuning],
+        rng: np.random.Generator,
+        tune: bool,
+        sweeps: int,
+        first: FirstMoves,
+        depth: int | None = None,
+    ) -> Outcome:
+        """So many times: move the path, unless it is summed out, and then the parameters.
+
+        With a `depth` the trajectories are for a search, and y need not be drawn.
+        """
+        route, outcomes = self.route, []
+        at_once = sweeps if route.alternates and not tune else 1
+        for sweep in range(0, sweeps, at_once):
+            moves = first if sweep == 0 else FirstMoves.WINDOWS
+            if route.alternates:
+                turn = at_once, moves is FirstMoves.ALL, sweep + at_once == sweeps
+                outcomes.append(self._alternate(current, tunings[0], rng, tune, depth, *turn))
+                continue
+            if not (moves is FirstMoves.NONE or tunings[0].summed or route.needs_no_sweep):
+                route.sweep(current, rng, tune, uniformize=moves is FirstMoves.ALL)
+            outcomes.append(self._trajectories(current, tunings, rng, tune, depth))
+        stats, failure, leapfrogs = _merged(outcomes)
+        return Outcome(stats, failure, leapfrogs / len(outcomes))
+
+    def _alternate(
+        self,
+        current: OpenPoint,
+        tuning: TrajectoryTuning,
+        rng: np.random.Generator,
+        tune: bool,
+        depth: int | None,
+        sweeps: int,
+        uniformize: bool,
+        last: bool,
+    ) -> Outcome:
+        """Sweeps in one kernel, of which a search takes only the plainest kind."""
+        route, [sampler], searching = self.route, self.samplers, depth is not None
+        if not tuning.rate_adaptation.suits(route.process.rows):
+            tuning.rate_adaptation = RateAdaptation()
+        turns = Turns(
+            sweeps=sweeps,
+            uniformize=uniformize,
+            n_fixed=0 if searching else tuning.fixed.count(sweeps, tune, rng),
+            length=tuning.fixed.length,
+            step_size=tuning.fixed.step_size,
+            draws_states=last and not searching and bool(route.terms.states),
+            max_entries=route.storage.capacity(current) if route.moves_path else 0,
+            spacing=route.spacing,
+            adapted_rates=tuning.rate_adaptation.adapted_rates,
+            n_adapted=tuning.rate_adaptation.count(sweeps, rng),
+        )
+        transition, tally = sampler.alternate(current, tuning, rng, tune, depth, turns)
+        tuning.last_taken = transition.end
+        current.memory.windows += tally
+        if tune and route.moves_path and not searching:
+            tuning.rate_adaptation.learn(route, current, tally, turns.n_adapted > 0)
+        return _concluded(sampler, tuning, current, transition, tune)
+
+    def _trajectories(
+        self,
+        current: OpenPoint,
+        tunings: Sequence[TrajectoryTuning],
+        rng: np.random.Generator,
+        tune: bool,
+        depth: int | None,
+    ) -> Outcome:
+        """One for each block."""
+        outcomes = []
+        for sampler, own in zip(self.samplers, tunings, strict=True):
+            # No trajectory can be given a path that was too long to list.
+            own.summed |= current.memory.unlisted_jumps > 0
+            if not sampler.block.given_states:
+                self.route.renew_sites(current, rng)
+            transition = sampler.transition(current, own, rng, tune, depth)
+            position = transition.end[0]
+            if sampler.block.corrected:
+                # Early in tuning, the sites alone may lead the parameters to the posterior.
+                trusting = tune and max(len(own.history), current.memory.block_sweeps) < WARY_SWEEPS
+                taken = _carry_states(sampler, own.tilt, position, current, rng, trusting)
+            else:
+                taken = _take(sampler, own.summed, position, current, rng)
+            if taken or own.last_taken is None:
+                own.last_taken = transition.end
+            outcomes.append(_concluded(sampler, own, current, transition, tune))
+        return _merged(outcomes)
+
+
+def _concluded(
+    sampler: ParameterSampler,
+    tuning: TrajectoryTuning,
+    current: OpenPoint,
+    transition: Transition,
+    tune: bool,
+) -> Outcome:
+    """Tune on a transition, and say how it went."""
+    _, report, step_size, failure = transition
+    if tune:
+        assert tuning.last_taken is not None
+        measure = functools.partial(sampler.curvature, current, tuning.mass_factor, tuning.summed)
+        tuning.learn(
+            tuning.last_taken, report, step_size, measure, sampler.options, sampler.block.corrected
+        )
+    stats = report._asdict()
+    stats["reached_max_treedepth"] &= not tune and sampler.route.most_depth is None
+    stats["step_size"], stats["step_size_bar"] = step_size, tuning.step_size.current(False)
+    return Outcome(stats, failure, report.tree_size * sampler.needs_kernels)
+
+
+def _merged(outcomes: list[Outcome]) -> Outcome:
+    if len(outcomes) == 1:
+        return outcomes[0]
+    stats, failures, leapfrogs = zip(*outcomes, strict=True)
+    last = stats[-1] | {"diverging": any(own["diverging"] for own in stats)}
+    return Outcome(last, next(filter(None, failures), None), sum(leapfrogs))
+
+
+def _take(
+    sampler: ParameterSampler,
+    summed: bool,
+    position: np.ndarray,
+    current: OpenPoint,
+    rng: np.random.Generator,
+) -> bool:
+    """Move to `position`, and draw what was summed out. A new path needs room."""
+    route, moved = sampler.route, replace(current, point=sampler.placed(position, current.point))
+    if summed and not route.redraw_path(moved, rng):
+        return False
+    if not sampler.block.given_states:
+        moved = route.carried(moved, route.noise_behind(moved, rng))
+    current.point, current.path, current.states = moved.point, moved.path, moved.states
+    return True
+
+
+def _carry_states(
+    sampler: ParameterSampler,
+    tilt: np.ndarray,
+    position: np.ndarray,
+    current: OpenPoint,
+    rng: np.random.Generator,
+    trusting: bool,
+) -> bool:
+    """Move to `position` with the noise behind y held fixed, if the true likelihood agrees.
+
+    NUTS is reversible under the approximate marginal, and the noise is standard normal at any
+    parameters, so only the weights and the tilt remain in the acceptance ratio.
+    """
+    route, point = sampler.route, sampler.placed(position, current.point)
+    moved = route.carried(replace(current, point=point), route.noise_behind(current, rng))
+    gain = route.log_weights(moved) - route.log_weights(current)
+    log_ratio = gain.sum() - tilt @ (position - sampler.position(current.point))
+    if not log_ratio > (-np.inf if trusting else -rng.standard_exponential()):
+        return False
+    current.point, current.states = point, moved.states
+    return True

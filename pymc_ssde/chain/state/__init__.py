@@ -1,0 +1,4 @@
+"""This folder holds what a chain carries from one step to the next: its `memory`, the `storage` of
+its path in PyMC's point, the Gaussian `approximation` of a likelihood, and the `imputation` of
+missing values.
+"""

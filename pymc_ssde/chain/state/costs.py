@@ -1,0 +1,75 @@
+"""What the moves cost, in seconds on an ordinary core.
+
+These are estimates from the size of a problem, good to a factor of about two. A clock would be more
+exact, but then a seed would no longer decide the draws.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ssde.kernels.densities.tables import TableIndices
+from pymc_ssde.kernels.hmm.gap_matrices import Gaps, distinct_gaps
+from pymc_ssde.ops.hybrid import Hybrid
+from pymc_ssde.reading.processes import Process
+
+LEAPFROGS = 8  # in a typical trajectory
+_NANOSECOND = 1e-9
+_CALLS = 120_000  # nanoseconds that a sweep spends between Python and the kernels
+
+
+class Costs(NamedTuple):
+    gradient: float
+    path: float  # its moves, and all else that a sweep does once
+
+    def of_sweep(self, leapfrogs: float = LEAPFROGS) -> float:
+        return self.path + (1 + leapfrogs) * self.gradient
+
+
+def filter_costs(process: Process, passes: int = 1) -> Costs:
+    """With y integrated out. The path is moved so many times over."""
+    gradient = 2_000 + process.timeline.n_nodes * (36 if process.n == 1 else 45 * process.n**2)
+    path = _CALLS + 600 * process.timeline.n_nodes + 4 * gradient
+    return Costs(gradient * _NANOSECOND, passes * path * _NANOSECOND)
+
+
+def hybrid_costs(hybrid: Hybrid) -> Costs:
+    n, n_modes = hybrid.field.n, hybrid.field.n_modes
+    gradient = 5_000 + len(hybrid.mesh.clock) * (300 + 100 * n_modes * n + 500 * (n**2 - 1))
+    path = (15 * _CALLS + 12 * gradient) if n_modes > 1 else (5 * _CALLS + 3 * gradient)
+    return Costs(gradient * _NANOSECOND, path * _NANOSECOND)
+
+
+def exposure_costs(process: Process) -> Costs:
+    """Where the model's graph computes the likelihood of the exposures."""
+    n_nodes, n_modes = process.timeline.n_nodes, process.n_modes
+    gradient = 5_000 + (50 + 10 * n_modes) * n_nodes
+    path = (n_modes**2 + n_modes + 3) * (_CALLS / 2 + (80 + 10 * n_modes) * n_nodes)
+    if not process.diffusions:
+        return Costs(gradient * _NANOSECOND, path * _NANOSECOND)
+    filtering = filter_costs(process)
+    return Costs(
+        gradient * _NANOSECOND + filtering.gradient, 2 * path * _NANOSECOND + filtering.path
+    )
+
+
+def _forward_pass(process: Process, gaps: Gaps) -> float:
+    n_groups, n_modes, known = len(np.unique(gaps.groups)), process.n_modes, process.known
+    shared = (8 + n_modes) * (len(gaps.lengths) + n_modes * n_groups)
+    in_batches = 8 * len(gaps.lengths) * (known.allowed.sum(1).mean() if known else n_modes)
+    return min(shared, in_batches) * n_modes**2 + len(gaps.before) * (10 * n_modes + 2 * n_modes**2)
+
+
+def exact_path_cost(process: Process) -> float:
+    forward = _forward_pass(process, distinct_gaps(process.rows))
+    return (_CALLS + forward + 60 * process.timeline.n_nodes) * _NANOSECOND
+
+
+def table_gradient_cost(process: Process, tables: TableIndices, summed: bool) -> float:
+    n_rows, (n_groups, n_modes, _) = len(tables.gaps.before), tables.system.rates.shape
+    channels, by_row, by_pair = len(tables.system.kinds), tables.by_row, tables.by_pair
+    work = 12 * channels + 3 * (len(by_row.rows) + len(by_pair.rows) + n_rows)
+    if summed:
+        entries = by_row.places.size + 8 * by_pair.places.size + 6 * n_modes * channels
+        work = int(2 * (_forward_pass(process, tables.gaps) + entries))
+    return (2_000 + work + 12 * n_groups * n_modes**2) * _NANOSECOND

@@ -1,0 +1,68 @@
+"""Reading the `exposure` of a jump process."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_ssde.distributions.arguments.timeline import Timeline, as_constant, first_row
+from pymc_ssde.frames.columns import read_column
+from pymc_ssde.frames.durations import read_lengths
+
+_ULPS = 8  # of a time, which sums and differences may have cost it
+_CURE = "Give how long each row was observed for, or 0 for an instant."
+_OVERLAP = 1e-4  # of an exposure; times that were written with few digits overlap by so much
+
+
+def _read_lengths(exposure: Any, timeline: Timeline) -> np.ndarray:
+    """Return the length of each row's exposure in the model's unit of time."""
+    if np.shape(exposure) not in [(), (timeline.n_rows,)]:
+        raise ValueError(
+            f"`exposure` has shape {np.shape(exposure)}, but `times` has {timeline.n_rows} "
+            "rows. Give one length, or one for each row, as lengths[series] has."
+        )
+    lengths = np.broadcast_to(read_lengths("exposure", exposure, timeline.unit), timeline.n_rows)
+    if (missing := np.isnan(lengths)).any():
+        raise ValueError(f"`exposure` is missing in {timeline.place(first_row(missing))}. {_CURE}")
+    return lengths
+
+
+def _is_single_precision(values: Any) -> bool:
+    return read_column(values if np.ndim(values) else np.atleast_1d(values)).dtype == np.float32
+
+
+def _rounding(times: Any, timeline: Timeline) -> np.ndarray:
+    """How far the time of each row may be off, in the model's unit."""
+    if timeline.unit is not None:
+        return np.full(timeline.n_rows, np.timedelta64(1, "ns") / timeline.unit)
+    single = _is_single_precision(as_constant("times", times))
+    size = np.maximum(np.abs(timeline.times), np.abs(timeline.origins[timeline.series]))
+    return size * (np.finfo(np.float32).eps if single else _ULPS * np.finfo(np.float64).eps)
+
+
+def read_exposure(exposure: Any, times: Any, timeline: Timeline) -> Timeline:
+    """The timeline with its exposures. One that ends at the next row but for rounding does."""
+    exposure = as_constant("exposure", exposure)
+    lengths = _read_lengths(exposure, timeline)
+    if (bad := ~((lengths >= 0) & (lengths < np.inf))).any():
+        raise ValueError(
+            f"`exposure` must be finite and not negative, but is {lengths[first_row(bad)]} in "
+            f"{timeline.place(first_row(bad))}. {_CURE}"
+        )
+    starts, before = timeline.elapsed(timeline.times, timeline.series), timeline.previous
+    later = np.flatnonzero(before >= 0)
+    rows, ends, rounding = before[later], starts + lengths, _rounding(times, timeline)
+    noise = rounding[rows] + rounding[later] + _ULPS * np.spacing(starts[later])
+    if _is_single_precision(exposure):
+        noise += np.finfo(np.float32).eps * lengths[rows]
+    excess, most = ends[rows] - starts[later], lengths[rows] / 4
+    if (bad := excess > np.minimum(noise + _OVERLAP * lengths[rows], most)).any():
+        row, following = min(zip(rows[bad], later[bad], strict=True))
+        raise ValueError(
+            f"`exposure` is {lengths[row]:.9g} in {timeline.place(row)}, but row {following} "
+            f"starts {starts[following] - starts[row]:.9g} later, so they overlap. An exposure "
+            "starts at its row's time and must end by the next row of its series: shorten it, or "
+            "give `times` with all their digits, and put simultaneous values in one row."
+        )
+    meets = excess >= -np.minimum(noise, most)
+    ends[rows[meets]] = starts[later[meets]]
+    return timeline.with_exposures(ends)

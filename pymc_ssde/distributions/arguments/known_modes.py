@@ -1,0 +1,169 @@
+"""Reading what is known of the modes: `observed` and `entered` of a `MarkovJumpProcess`."""
+
+import logging
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_ssde.distributions.arguments.mode_order import mode_indices
+from pymc_ssde.distributions.arguments.timeline import Timeline, as_constant, first_row
+from pymc_ssde.frames.columns import axis_labels, read_column, read_floats
+from pymc_ssde.frames.comparing import read_positions
+
+_log = logging.getLogger("pymc.ssde")
+
+
+@dataclass(frozen=True, eq=False)
+class KnownModes:
+    """In the user's order of the rows."""
+
+    allowed: np.ndarray  # (N, K)
+    as_sets: bool  # whether the user gave it in that form
+    entered: np.ndarray  # (N,) the mode that a row has just entered; -1 for none
+    complete: bool  # whether there is no other jump
+    names: list  # of the modes
+
+    @property
+    def rows(self) -> np.ndarray:
+        """Those that say anything."""
+        return np.flatnonzero(~self.allowed.all(axis=1))
+
+    def describe(self, row: int) -> str:
+        return f"mode {' or '.join(repr(self.names[k]) for k in np.flatnonzero(self.allowed[row]))}"
+
+
+def _read_sets(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
+    cure = "Where nothing is known, let all be true."
+    trouble = "`observed` has a column for each mode, so it must be true or false throughout"
+    try:
+        given = read_floats(observed)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{trouble} ({error}). {cure}") from None
+    if (wrong := ~np.isin(given, [0, 1])).any():
+        row = first_row(wrong)
+        raise ValueError(f"{trouble}, but {timeline.place(row)} is {given[row].tolist()}. {cure}")
+    allowed, columns = given.astype(bool), axis_labels(observed).get(1)
+    places = None if columns is None else mode_indices("observed", columns, names, "columns")
+    allowed = allowed if places is None else allowed[:, places]
+    if (empty := ~allowed.any(axis=1)).any():
+        raise ValueError(
+            f"`observed` allows no mode in {timeline.place(first_row(empty))}. Where nothing is "
+            "known, allow them all."
+        )
+    return allowed
+
+
+def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
+    """Read the modes that each row allows from a column of their positions or their names."""
+    given = read_column(observed)
+    modes, unknown = read_positions("observed", given, names), given.isna().to_numpy()
+    if (strange := (modes < 0) & ~unknown).any():
+        row = first_row(strange)
+        value = given.tolist()[row]
+        named = "" if names == list(range(len(names))) else f", which are called {names}"
+        cure = "Count the modes from 0, and use NaN where the mode is unknown."
+        if isinstance(value, str) or (named and not isinstance(names[0], str)):
+            cure = "Use one of those names, and NaN where the mode is unknown."
+        if isinstance(value, str) and not named:
+            cure = f'Give the model a coordinate "mode" with {len(names)} names, or use numbers.'
+        raise ValueError(
+            f"`observed` is {value!r} in {timeline.place(row)}, but `rates` has the modes 0 to "
+            f"{len(names) - 1}{named}. {cure}"
+        )
+    return unknown[:, None] | (modes[:, None] == np.arange(len(names)))
+
+
+def _read_flags(entered: Any, known: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """Read `entered` for each row. It may be missing, as a comparison is, where the mode is."""
+    cure = "Pass a comparison, such as state == death, that is false where the mode is unknown."
+    if np.shape(entered) != (timeline.n_rows,):
+        raise ValueError(
+            f"`entered` has shape {np.shape(entered)}, but must be true or false for each of the "
+            f"{timeline.n_rows} rows. {cure}"
+        )
+    column = read_column(entered).astype(object)
+    if (wrong := ~(column.isin([0, 1]) | (column.isna() & ~known)).to_numpy()).any():
+        row = first_row(wrong)
+        raise ValueError(
+            f"`entered` must be true or false, but is {column[row]} in {timeline.place(row)}. "
+            f"{cure}"
+        )
+    return column.isin([1]).to_numpy()
+
+
+def _require(fine: np.ndarray, timeline: Timeline, trouble: str) -> None:
+    if not fine.all():
+        raise ValueError(f"`entered` is true in {timeline.place(first_row(~fine))}, {trouble}")
+
+
+def _read_entries(entered: Any, allowed: np.ndarray, timeline: Timeline) -> tuple[np.ndarray, bool]:
+    """Which rows were entered, and whether those are all the jumps."""
+    before, modes = timeline.previous, allowed.argmax(axis=1)
+    known, later = allowed.sum(axis=1) == 1, before >= 0
+    changes = later & (modes != modes[before])
+    everywhere = isinstance(entered, bool | np.bool_)
+    flags = changes if everywhere else _read_flags(entered, known, timeline)
+    cure = "give `entered` for each row, and false there" if everywhere else "make it false there"
+    _require(
+        later | ~flags,
+        timeline,
+        "which is its first, so nothing shows where it came from. Make it false there. If the "
+        "rows list every jump, pass entered=True.",
+    )
+    _require(
+        known | ~(flags | everywhere),
+        timeline,
+        f"where `observed` does not give a single mode. Give that mode, or {cure}.",
+    )
+    _require(
+        (timeline.times > timeline.times[before]) | ~flags,
+        timeline,
+        "but the row before has the same time, and so the same mode. Drop that row, or give it an "
+        "earlier time.",
+    )
+    # A start and a death alone are no list of jumps, whatever lies between them.
+    listed = known.all() and (flags | ~changes).all() and (flags & flags[before]).any()
+    complete = everywhere or bool(listed and (flags == later).all() and (changes == later).all())
+    if complete and not everywhere:
+        _log.warning(
+            "`entered` is true in all rows but the series' first, so they are taken to list every "
+            "jump, as with entered=True. To allow other jumps, add a row whose mode is NaN."
+        )
+    elif listed and not complete:
+        warnings.warn(
+            "`entered` marks every change of mode, but a row repeats the mode before it, so other "
+            "jumps may still lie between the rows. If the rows list every jump, pass entered=True.",
+            stacklevel=4,
+        )
+    return flags, complete
+
+
+def read_known_modes(
+    observed: Any, entered: Any, timeline: Timeline, names: list
+) -> KnownModes | None:
+    """None if nothing is known."""
+    observed, entered = as_constant("observed", observed), as_constant("entered", entered)
+    if isinstance(observed, xr.DataArray) and "mode" in observed.dims:
+        observed = observed.transpose(..., "mode")
+    shapes = (timeline.n_rows,), (timeline.n_rows, len(names))
+    observed = np.full(shapes[0], np.nan) if observed is None else observed
+    try:
+        shape: Any = np.shape(observed)
+    except ValueError:
+        shape = "that varies by row"
+    if shape not in shapes:
+        raise ValueError(
+            f"`observed` has shape {shape}. Give it shape {shapes[0]}, for a mode or NaN in each "
+            f"row, or {shapes[1]}, for whether each row allows each mode."
+        )
+    as_sets = shape == shapes[1]
+    allowed = (_read_sets if as_sets else _read_modes)(observed, timeline, names)
+    flags, complete = np.zeros(timeline.n_rows, bool), False
+    if entered is not None and not (isinstance(entered, bool | np.bool_) and not entered):
+        flags, complete = _read_entries(entered, allowed, timeline)
+    if allowed.all() and not flags.any():
+        return None
+    return KnownModes(allowed, as_sets, np.where(flags, allowed.argmax(1), -1), complete, names)

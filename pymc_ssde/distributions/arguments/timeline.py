@@ -1,0 +1,210 @@
+"""The user's times and series labels, and their translation to the rows that kernels see."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph.basic import Constant, Variable
+
+from pymc_ssde.frames.columns import read_column, without_categories
+from pymc_ssde.frames.dates import as_temporal, time_after, time_between
+from pymc_ssde.frames.durations import read_duration
+from pymc_ssde.ops.processes import Grid
+
+
+def first_row(flags: np.ndarray) -> int:
+    """The first row in which a flag is set."""
+    return int(np.argwhere(flags)[0][0])
+
+
+def as_constant(name: str, values: Any) -> Any:
+    """Return the values of an argument, and refuse a tensor whose values may change."""
+    if isinstance(values, Variable) and not isinstance(values, Constant):
+        raise ValueError(
+            f"`{name}` must be constant, not pm.Data or a random variable. Pass the values "
+            "themselves, and declare the model again for other ones."
+        )
+    return values.data if isinstance(values, Constant) else values
+
+
+def as_column(name: str, values: Any, length: int | None = None) -> pd.Index:
+    """Read a constant one-dimensional argument that has no missing entries."""
+    values = as_constant(name, values)
+    if np.ndim(values) != 1:
+        raise ValueError(
+            f"`{name}` must have one entry per row, but its shape is {np.shape(values)}. "
+            "Pass a single column. Several series go one after another, labelled by `series`."
+        )
+    column = pd.Index(read_column(values))
+    if length is not None and len(column) != length:
+        raise ValueError(
+            f"`{name}` has {len(column)} entries but `times` has {length}, so row "
+            f"{min(len(column), length)} is in only one of them. Give one entry per row."
+        )
+    if column.isna().any():
+        raise ValueError(f"`{name}` is missing in row {first_row(column.isna())}. Drop that row.")
+    return column
+
+
+def read_times(times: Any, name: str = "times") -> tuple[np.ndarray, Any]:
+    """Read times as int64, float64, timedelta64 or UTC datetime64, with any time zone."""
+    column = as_column(name, times)
+    if len(column) == 0:
+        raise ValueError(f"`{name}` is empty. Give at least one time.")
+    column = as_temporal(without_categories(column))
+    zone = getattr(column, "tz", None)
+    values = (column.tz_convert(None) if zone else column).to_numpy()
+    if values.dtype.kind in "Mm":
+        return values, zone
+    if values.dtype.kind not in "iuf":
+        raise ValueError(
+            f"`{name}` must be numbers or datetimes, all of one kind, but row 0 is {column[0]!r}. "
+            "Convert them with pandas.to_datetime or pandas.to_numeric."
+        )
+    if not np.isfinite(values).all():
+        row = first_row(~np.isfinite(values))
+        raise ValueError(f"`{name}` must be finite, but row {row} is {values[row]}. Drop that row.")
+    return values.astype(np.float64 if values.dtype.kind == "f" else np.int64), None
+
+
+def _read_unit(time_unit: Any, times: np.ndarray) -> np.timedelta64 | None:
+    if times.dtype.kind not in "Mm":
+        if time_unit is not None:
+            raise ValueError(
+                "`time_unit` is for datetimes, but `times` are numbers, which carry their own "
+                "unit. Leave it out, or convert them with pandas.to_datetime(times, unit=...)."
+            )
+        return None
+    if time_unit is None:
+        raise ValueError(
+            f"`times` are datetimes or durations (row 0 is {times[0]}), so `time_unit` must say "
+            'what the rates, A, b and D are per: for example "D", "h", "min" or "s".'
+        )
+    if not (unit := read_duration("time_unit", time_unit)) > np.timedelta64(0, "s"):
+        raise ValueError(f'`time_unit` is {time_unit!r}. Give a positive duration, such as "D".')
+    return unit
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The rows of a process, and the *nodes* that kernels see in their place.
+
+    Those are the rows sorted by series, with times from its start. An exposure lasts from its row's
+    node to the next one, which is added unless it is that of the next row.
+    """
+
+    times: np.ndarray  # in the user's order, as `read_times` returns them
+    zone: Any
+    unit: np.timedelta64 | None
+    labels: pd.Index | None  # of the series, sorted; None if the user gave none
+    series: np.ndarray  # each of the user's rows' position in `labels`
+    order: np.ndarray  # the user's row at each node, or the one whose exposure it was added for
+    first: np.ndarray  # the node at which each series starts, and then their number
+    ends: np.ndarray | None = None  # of each row's exposure, since the start of its series
+
+    @classmethod
+    def read(cls, times: Any, series: Any = None, time_unit: Any = None) -> "Timeline":
+        values, zone = read_times(times)
+        codes, labels = np.zeros(len(values), np.int64), None
+        if series is not None:
+            codes, labels = pd.factorize(as_column("series", series, len(values)), sort=True)
+        order = np.argsort(codes, kind="stable")
+        first = np.concatenate([[0], np.cumsum(np.bincount(codes))])
+        backwards = (values[order][1:] < values[order][:-1]) & (np.diff(codes[order]) == 0)
+        if backwards.any():
+            row, before = min(zip(order[1:][backwards], order[:-1][backwards], strict=True))
+            where = "" if labels is None else f" within series {labels.tolist()[codes[row]]!r}"
+            raise ValueError(
+                f"`times` must be sorted{where}, but row {row} ({values[row]}) is earlier than row "
+                f"{before} ({values[before]}). Sort the rows by time, and label separate "
+                "recordings with `series`."
+            )
+        return cls(values, zone, _read_unit(time_unit, values), labels, codes, order, first)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.times)
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.order)
+
+    @property
+    def n_series(self) -> int:
+        return len(self.first) - 1
+
+    @property
+    def seconds(self) -> float:
+        """The length of `unit`; 0 for times that are numbers."""
+        return 0.0 if self.unit is None else float(self.unit / np.timedelta64(1, "s"))
+
+    @cached_property
+    def added(self) -> np.ndarray:
+        """Whether each node is the end of an exposure and no row."""
+        return np.diff(self.order, prepend=-1) == 0
+
+    @cached_property
+    def rank(self) -> np.ndarray:
+        """The node of each of the user's rows."""
+        return np.unique(self.order, return_index=True)[1]
+
+    def with_exposures(self, ends: np.ndarray, apart: bool = False) -> "Timeline":
+        """If the nodes are to be `apart`, no exposure ends at the node of the next row."""
+        rows = self.order[~self.added]
+        series, following = self.series[rows], np.roll(rows, -1)
+        meets = ends[rows] == self.elapsed(self.times, self.series)[following]
+        meets &= (np.diff(series, append=-1) == 0) & (not apart)
+        order = np.repeat(rows, 2 - meets)
+        first = np.concatenate([[0], np.cumsum(np.bincount(self.series[order]))])
+        return replace(self, order=order, first=first, ends=ends)
+
+    @property
+    def origins(self) -> np.ndarray:
+        """The first time of each series."""
+        return self.times[self.order[self.first[:-1]]]
+
+    @property
+    def previous(self) -> np.ndarray:
+        """For each of the user's rows, the one before it in its series; -1 for none."""
+        before = np.roll(self.order, 1)
+        before[self.first[:-1]] = -1
+        return before[self.rank]
+
+    def place(self, row: int) -> str:
+        """One of the user's rows, for a message."""
+        if self.labels is None:
+            return f"row {row}"
+        return f"row {row} (series {self.labels.tolist()[self.series[row]]!r})"
+
+    def elapsed(self, times: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """Return the time since the start of each given series, in the model's unit."""
+        if self.unit is None:
+            return (times - self.origins[series]).astype(np.float64)
+        return time_between(self.origins[series], times, self.unit)
+
+    def absolute(self, elapsed: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """Return the times at which so much has elapsed since the start of each given series."""
+        if self.unit is None:
+            return self.origins[series] + elapsed
+        return time_after(self.origins[series], elapsed, self.unit, self.times)
+
+    def grid(self, group: np.ndarray) -> Grid:
+        """The kernels' view, given a group for each of the user's rows."""
+        elapsed = self.elapsed(self.times, self.series)[self.order]
+        if self.ends is not None:
+            elapsed[self.added] = self.ends[self.order[self.added]]
+        return Grid(elapsed, self.first, group[self.order])
+
+    def to_sorted(self, rows: Any) -> Any:
+        """Reorder the leading axis of an array or tensor from the user's rows to the nodes."""
+        return rows if _ascends(self.order) else rows[self.order]
+
+    def to_user(self, rows: Any) -> Any:
+        """Reorder the leading axis of an array or tensor from the nodes to the user's rows."""
+        return rows if _ascends(self.order) else rows[self.rank]
+
+
+def _ascends(order: np.ndarray) -> bool:
+    return bool((np.diff(order) > 0).all())

@@ -1,0 +1,151 @@
+"""Rows whose mode was entered at exactly their time, as death is.
+
+The path then has a jump at that time, from a mode that is not known, and its density has the rate
+of that jump like any other. So the gap before such a row has the matrix exp(Λ gap) R, with R the
+rates without their diagonal. If the rows are `complete`, exp(Λ gap) is the chance of staying put.
+"""
+
+import math
+
+import numpy as np
+
+from ..jit.compilation import inline, inner_kernel, kernel, loop
+from ..linalg.arrays import JumpLaw, Path, Rows
+from .mode_transitions import append_bridge, exponentiate, uniformize
+from .paths import choose
+from .segments import Segment, entry_at, grown
+
+AT_END, BARRED = -1, -2
+"""In place of a next mode: there is no further jump, or the rates forbid the one that is due."""
+
+
+@inline
+def entered_at(rows: Rows, row: int) -> int:
+    return rows.entered[row] if len(rows.entered) else -1
+
+
+@inline
+def is_bound(rows: Rows, row: int) -> bool:
+    """Whether the data say more of the gap before a row than where it ends."""
+    return rows.complete or entered_at(rows, row) >= 0
+
+
+@inline
+def has_entry(rows: Rows, start: int, last: int) -> bool:
+    """In the gaps between two rows."""
+    for row in range(start + 1, last + 1 if len(rows.entered) else 0):
+        if rows.entered[row] >= 0:
+            return True
+    return False
+
+
+@inline
+def next_mode(
+    law: JumpLaw,
+    rows: Rows,
+    row: int,
+    last: int,
+    time: float,
+    mode: int,
+    hazard: float,
+    rng: np.random.Generator,
+) -> tuple[int, float, int]:
+    """As `paths.next_jump`, with the new mode. A row that was entered cuts the wait short."""
+    if len(law.exits) == 1 and len(rows.entered) == 0:
+        row = max(row, last - 1)  # All gaps are alike, so the last can stand for the rest.
+    while row < last:
+        group, end = rows.rate_group[row], rows.times[row + 1]
+        rate = law.exits[group, mode]
+        if hazard < rate * (end - time):
+            return row, min(time + hazard / rate, end), choose(law.rates[group, mode], rng.random())
+        hazard -= rate * (end - time)
+        row, time, target = row + 1, end, entered_at(rows, row + 1)
+        if target >= 0:
+            return row, time, target if law.rates[group, mode, target] > 0.0 else BARRED
+    return row, time, AT_END
+
+
+@loop
+def log_entry_rates(law: JumpLaw, rows: Rows, start: int, last: int, segment: Segment) -> float:
+    """What the density of a stretch has beside the chance that `next_mode` makes it."""
+    total, entry = 0.0, 0
+    for row in range(start + 1, last + 1 if len(rows.entered) else 0):
+        if rows.entered[row] >= 0:
+            entry = entry_at(segment, entry, len(segment.times), rows.times[row])
+            source, target = segment.modes[entry - 1], segment.modes[entry]
+            total += math.log(law.rates[rows.rate_group[row - 1], source, target])
+    return total
+
+
+@inner_kernel
+def append_bound_gap(
+    law: JumpLaw,
+    rows: Rows,
+    row: int,
+    target: int,
+    segment: Segment,
+    count: int,
+    rng: np.random.Generator,
+) -> tuple[Segment, int]:
+    """As `append_bridge`, for a row that `is_bound`."""
+    if entered_at(rows, row) < 0:
+        return segment, count
+    if not rows.complete:
+        group, source = rows.rate_group[row - 1], segment.modes[count - 1]
+        switching, n_modes = uniformize(law, group), law.exits.shape[1]
+        exponentiate(switching, rows.times[row] - rows.times[row - 1], n_modes)
+        chances = switching.transition[0, source]
+        for mode in range(n_modes):
+            switching.probs[mode] = chances[mode] * law.rates[group, mode, target]
+        left = choose(switching.probs, rng.random())
+        level = rng.random() * chances[left]
+        segment, count = append_bridge(law, rows, row, left, level, segment, count, rng)
+    if count == len(segment.times):
+        segment = grown(segment, count, count + 1)
+    segment.times[count], segment.modes[count] = rows.times[row], target
+    return segment, count + 1
+
+
+@inner_kernel
+def bind_transitions(law: JumpLaw, rows: Rows, plain: np.ndarray) -> np.ndarray:
+    """The result of `log_transitions`, with the matrices of the rows that are bound."""
+    if not len(rows.entered):
+        return plain
+    logs, n_modes = plain.copy(), law.exits.shape[1]
+    before = np.empty(n_modes)
+    for row in range(1, len(rows.times)):
+        group, gap = rows.rate_group[row - 1], rows.times[row] - rows.times[row - 1]
+        for source in range(n_modes if gap > 0.0 and is_bound(rows, row) else 0):
+            for mode in range(n_modes):
+                stay = -gap * law.exits[group, mode] if mode == source else -np.inf
+                before[mode] = stay if rows.complete else plain[row, source, mode]
+            for target in range(n_modes):
+                total = before[target] if rows.entered[row] < 0 else -np.inf
+                for mode in range(n_modes if rows.entered[row] >= 0 else 0):
+                    rate = law.rates[group, mode, target]
+                    total = np.logaddexp(total, before[mode] + math.log(rate))
+                logs[row, source, target] = total
+    return logs
+
+
+@kernel
+def entries_of(path: Path, rows: Rows) -> np.ndarray:
+    """What `rows.entered` would be for a path: the mode that it enters at each row, or -1."""
+    entered, whole = np.full(len(rows.times), -1), Segment(path.times, path.modes)
+    for series in range(len(rows.first) - 1):
+        entry, stop = path.first[series], path.first[series + 1]
+        for row in range(rows.first[series] + 1, rows.first[series + 1]):
+            entry = entry_at(whole, entry, stop, rows.times[row])
+            if rows.times[row - 1] < path.times[entry] == rows.times[row]:
+                entered[row] = path.modes[entry]
+    return entered
+
+
+@kernel
+def keeps_entries(path: Path, rows: Rows) -> bool:
+    found, others = entries_of(path, rows), len(path.times) - (len(path.first) - 1)
+    for row in range(len(rows.entered)):
+        if rows.entered[row] >= 0 and rows.entered[row] != found[row]:
+            return False
+        others -= rows.entered[row] >= 0
+    return others == 0 or not rows.complete

@@ -1,0 +1,256 @@
+"""The jump process over one gap: the chance of each end mode, and a path between given ends.
+
+Both come from uniformization. With Ω the largest exit rate, the process is a chain with the matrix
+R = 1 + Λ / Ω on a Poisson process of rate Ω. No term is negative, so small chances keep their
+precision and impossible transitions get exactly zero.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..jit.compilation import inline, inner_kernel, kernel, loop
+from ..linalg.arrays import JumpLaw, Rows
+from .paths import choose
+from .segments import Segment, grown
+
+REACH = 0.25  # the longest stretch, in units of 1 / Ω, for one series or one thinning bound
+_TERMS = 13  # beyond K; enough for double precision within that reach
+_SLOPE_TERMS = 7  # for nine digits of a gradient, which only steers
+
+
+class Switching(NamedTuple):
+    """One group's rates, and room to exponentiate them."""
+
+    rates: np.ndarray  # (K, K) with a zero diagonal
+    speed: float  # Ω
+    powers: np.ndarray  # (terms, K, K) R^j / j!
+    transition: np.ndarray  # (2, K, K) exp(Λ h), and room to square it
+    probs: np.ndarray  # (K,) room for a caller's probabilities
+
+
+@inline
+def fastest_exit(law: JumpLaw, group: int) -> float:
+    fastest = 1e-300
+    for mode in range(law.exits.shape[1]):
+        fastest = max(fastest, law.exits[group, mode])
+    return fastest
+
+
+@inline
+def uniformized_step(law: JumpLaw, group: int, fastest: float, source: int, target: int) -> float:
+    rate = fastest - law.exits[group, source] if source == target else 0.0
+    return (rate + law.rates[group, source, target]) / fastest
+
+
+@inner_kernel
+def blank_switching(law: JumpLaw) -> Switching:
+    n_modes = law.exits.shape[1]
+    powers = np.zeros((_TERMS + n_modes, n_modes, n_modes))
+    return Switching(law.rates[0], 1.0, powers, np.empty((2, n_modes, n_modes)), np.empty(n_modes))
+
+
+@loop
+def fill_powers(law: JumpLaw, group: int, powers: np.ndarray) -> float:
+    """Returns Ω."""
+    n_modes, speed = law.exits.shape[1], fastest_exit(law, group)
+    for i in range(n_modes):
+        for j in range(n_modes):
+            powers[0, i, j], powers[1, i, j] = i == j, uniformized_step(law, group, speed, i, j)
+    for term in range(2, len(powers)):
+        share = 1.0 / term
+        for i in range(n_modes):
+            for j in range(n_modes):
+                total = 0.0
+                for k in range(n_modes):
+                    total += powers[term - 1, i, k] * powers[1, k, j]
+                powers[term, i, j] = total * share
+    return speed
+
+
+@inner_kernel
+def uniformize(law: JumpLaw, group: int) -> Switching:
+    room = blank_switching(law)
+    speed = fill_powers(law, group, room.powers)
+    return Switching(law.rates[group], speed, room.powers, room.transition, room.probs)
+
+
+@inline
+def _plan(switching: Switching, h: float) -> tuple[float, int, int]:
+    """The argument of the series, its number of terms, and how often to square the result."""
+    x, halvings = switching.speed * h, 0
+    while x > REACH:
+        x, halvings = 0.5 * x, halvings + 1
+    # Counted from the K-th, since a mode may be that many jumps away.
+    return x, len(switching.probs) + (6 if x < 0.03 else _TERMS), halvings
+
+
+@inline
+def _sum_series(switching: Switching, x: float, terms: int, n_modes: int) -> None:
+    """By Horner's rule, three cells at a time, which keeps the sums in registers."""
+    weight, result, powers = math.exp(-x), switching.transition.flat, switching.powers.flat
+    cells = n_modes * n_modes
+    for a in range(0, cells, 3):
+        b, c = min(a + 1, cells - 1), min(a + 2, cells - 1)
+        first = second = third = 0.0
+        for start in range((terms - 1) * cells, -1, -cells):
+            first = first * x + powers[start + a]
+            second = second * x + powers[start + b]
+            third = third * x + powers[start + c]
+        result[a], result[b], result[c] = weight * first, weight * second, weight * third
+
+
+@inline
+def _square(result: np.ndarray, n_modes: int) -> None:
+    """Square `result[0]`, and leave what it was in `result[1]`."""
+    for i in range(n_modes):  # Squaring would blow up the rounding in each row's sum.
+        mass = 0.0
+        for j in range(n_modes):
+            mass += result[0, i, j]
+        share = 1.0 / mass
+        for j in range(n_modes):
+            result[1, i, j] = result[0, i, j] * share
+    for i in range(n_modes):
+        for j in range(n_modes):
+            total = 0.0
+            for k in range(n_modes):
+                total += result[1, i, k] * result[1, k, j]
+            result[0, i, j] = total
+
+
+@inline
+def exponentiate(switching: Switching, h: float, n_modes: int) -> None:
+    """Set `transition[0]` to exp(Λ h). A constant `n_modes` lets the compiler unroll the loops."""
+    x, terms, halvings = _plan(switching, h)
+    _sum_series(switching, x, terms, n_modes)
+    for _ in range(halvings):
+        _square(switching.transition, n_modes)
+
+
+@inline
+def pull_back_exponential(
+    switching: Switching,
+    h: float,
+    n_modes: int,
+    bar: np.ndarray,
+    ladder: np.ndarray,
+    powers_bar: np.ndarray,
+) -> None:
+    """Use up `bar`, the gradient in exp(Λ h), and add it to that in the powers.
+
+    `ladder` has room for a matrix before each squaring. Ω counts as fixed, since it cancels.
+    """
+    cells, work = n_modes * n_modes, switching.transition
+    x, terms, halvings = _plan(switching, h)
+    if halvings > 0:
+        _sum_series(switching, x, terms, n_modes)
+    for level in range(halvings):
+        _square(work, n_modes)
+        for cell in range(cells):
+            ladder.flat[level * cells + cell] = work.flat[cells + cell]
+    for level in range(halvings - 1, -1, -1):
+        for i in range(n_modes):
+            for j in range(n_modes):
+                total = 0.0
+                for k in range(n_modes):
+                    total += bar[i, k] * ladder[level, j, k] + ladder[level, k, i] * bar[k, j]
+                work[0, i, j] = total
+        for cell in range(cells):
+            bar.flat[cell] = work.flat[cell]
+    weight = math.exp(-x)
+    for term in range(1, min(terms, n_modes + _SLOPE_TERMS)):
+        weight *= x
+        for cell in range(cells):
+            powers_bar.flat[term * cells + cell] += weight * bar.flat[cell]
+
+
+@loop
+def pull_back_powers(switching: Switching, powers_bar: np.ndarray, rates_bar: np.ndarray) -> None:
+    """Reverse `fill_powers`, adding to `rates_bar`, and clear `powers_bar`."""
+    n_modes, powers = len(switching.probs), switching.powers
+    for term in range(len(powers) - 1, 1, -1):
+        share = 1.0 / term
+        for i in range(n_modes):
+            for j in range(n_modes):
+                bar, powers_bar[term, i, j] = powers_bar[term, i, j] * share, 0.0
+                for k in range(n_modes):
+                    powers_bar[term - 1, i, k] += bar * powers[1, k, j]
+                    powers_bar[1, k, j] += bar * powers[term - 1, i, k]
+    for i in range(n_modes):
+        staying = powers_bar[1, i, i]
+        for j in range(n_modes):
+            rates_bar[i, j] += (powers_bar[1, i, j] - staying) / switching.speed
+            powers_bar[1, i, j] = 0.0
+
+
+@kernel
+def log_transitions(law: JumpLaw, rows: Rows) -> np.ndarray:
+    """(N, K, K): from each mode at the row before to each at a row; unset at a series' first."""
+    n_modes, known = law.exits.shape[1], (0, -1.0)
+    logs, switching = np.zeros((len(rows.times), n_modes, n_modes)), uniformize(law, known[0])
+    for series in range(len(rows.first) - 1):
+        for row in range(rows.first[series] + 1, rows.first[series + 1]):
+            group, gap = rows.rate_group[row - 1], rows.times[row] - rows.times[row - 1]
+            if group != known[0]:
+                switching = uniformize(law, group)
+            if group != known[0] or gap != known[1]:
+                exponentiate(switching, gap, n_modes)
+            known = group, gap
+            for i in range(n_modes):
+                for j in range(n_modes):
+                    logs[row, i, j] = math.log(switching.transition[0, i, j])
+    return logs
+
+
+@inline
+def has_no_event(law: JumpLaw, rows: Rows, row: int, level: float) -> bool:
+    """Whether `level` is below the chance of that in the gap before `row`."""
+    mean = fastest_exit(law, rows.rate_group[row - 1]) * (rows.times[row] - rows.times[row - 1])
+    return level < 1.0 - mean or level < math.exp(-mean)
+
+
+@kernel
+def append_bridge(
+    law: JumpLaw,
+    rows: Rows,
+    row: int,
+    target: int,
+    level: float,
+    segment: Segment,
+    count: int,
+    rng: np.random.Generator,
+) -> tuple[Segment, int]:
+    """Add the jumps of the gap before `row` to the first `count` entries of a stretch.
+
+    They lead from its last mode to `target`, and `level` is uniform below the chance of that.
+    """
+    group, time, end = rows.rate_group[row - 1], rows.times[row - 1], rows.times[row]
+    n_modes, mode, fastest = law.exits.shape[1], segment.modes[count - 1], fastest_exit(law, group)
+    mean = fastest * (end - time)
+    remaining = level - (math.exp(-mean) if mode == target else 0.0)
+    if remaining < 0.0 or mean == 0.0:
+        return segment, count
+    reach = np.zeros((int(mean + 10 * math.sqrt(mean)) + n_modes + 16, n_modes))
+    reach[0, target], events = 1.0, 0  # reach[e, k]: the chance that e events lead from k to there
+    for tried in range(1, len(reach)):
+        for i in range(n_modes):
+            for j in range(n_modes):
+                reach[tried, i] += uniformized_step(law, group, fastest, i, j) * reach[tried - 1, j]
+        share = math.exp(tried * math.log(mean) - mean - math.lgamma(tried + 1.0))
+        events = tried if share * reach[tried, mode] > 0.0 else events
+        remaining -= share * reach[tried, mode]
+        if remaining < 0.0:
+            break
+    if count + events > len(segment.times):
+        segment = grown(segment, count, count + events)
+    weights = np.empty(n_modes)
+    for left in range(events, 0, -1):
+        time = min(time + (end - time) * (1.0 - rng.random() ** (1.0 / left)), end)
+        for j in range(n_modes):
+            weights[j] = uniformized_step(law, group, fastest, mode, j) * reach[left - 1, j]
+        following = choose(weights, rng.random())
+        if following != mode:
+            segment.times[count], segment.modes[count] = time, following
+            mode, count = following, count + 1
+    return segment, count

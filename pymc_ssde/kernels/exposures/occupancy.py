@@ -1,0 +1,64 @@
+"""The share of a gap that a path spends in each mode, and a move that changes it a little."""
+
+import numpy as np
+
+from ..ctmc.entries import entered_at
+from ..ctmc.segments import Segment, entry_at
+from ..jit.compilation import inline, kernel
+from ..linalg.arrays import JumpLaw, Path, Rows
+from ..moves.proposals import small_step
+
+
+@inline
+def add_shares(
+    rows: Rows, row: int, mode: int, jumps: Segment, low: int, high: int, shares: np.ndarray
+) -> None:
+    """Of the gap before `row`, which starts in `mode` and has the jumps `low` to `high` - 1."""
+    start, done = rows.times[row - 1], 0.0
+    for jump in range(low, high):
+        # Multiples of 2⁻⁵² add up exactly, so that no sum of shares exceeds 1.
+        reached = ((jumps.times[jump] - start) / (rows.times[row] - start) + 1.0) - 1.0
+        shares[row, mode] += reached - done
+        mode, done = jumps.modes[jump], reached
+    shares[row, mode] += 1.0 - done
+
+
+@kernel
+def shares_in_gaps(path: Path, rows: Rows, n_modes: int) -> np.ndarray:
+    """(N, K) of the gap before each row. If that has no length, the mode at the row has all."""
+    shares, whole = np.zeros((len(rows.times), n_modes)), Segment(path.times, path.modes)
+    for series in range(len(rows.first) - 1):
+        entry, stop = path.first[series], path.first[series + 1]
+        for row in range(rows.first[series], rows.first[series + 1]):
+            final = entry_at(whole, entry, stop, rows.times[row])
+            add_shares(rows, row, path.modes[entry], whole, entry + 1, final + 1, shares)
+            entry = final
+    return shares
+
+
+@kernel
+def shift_in_gaps(
+    law: JumpLaw, rows: Rows, path: Path, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Propose to move one jump of each gap within that gap, which leaves z at the rows alone.
+
+    Returns the new times, the row that each entry leads into, and by row the log of the ratio of
+    the new prior density to the old.
+    """
+    times, whole = path.times.copy(), Segment(path.times, path.modes)
+    owners, ratios = np.zeros(len(times), np.int64), np.zeros(len(rows.times))
+    for series in range(len(rows.first) - 1):
+        final, stop = path.first[series], path.first[series + 1]
+        for row in range(rows.first[series] + 1, rows.first[series + 1]):
+            start, end, entry = rows.times[row - 1], rows.times[row], final
+            final = entry_at(whole, entry, stop, end)
+            free = final - entry - (entered_at(rows, row) >= 0)
+            if free <= 0:
+                continue
+            jump = entry + 1 + int(rng.random() * free)
+            new = times[jump] + (end - start) * small_step(rng)
+            if max(start, times[jump - 1]) < new < (times[jump + 1] if jump < final else end):
+                exits = law.exits[rows.rate_group[row - 1]]
+                faster = exits[path.modes[jump - 1]] - exits[path.modes[jump]]
+                ratios[row], owners[jump], times[jump] = (times[jump] - new) * faster, row, new
+    return times, owners, ratios

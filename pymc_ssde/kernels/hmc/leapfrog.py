@@ -1,0 +1,160 @@
+"""Hamiltonian dynamics in steps, and a transition that follows them for a given time.
+
+Momenta live in whitened coordinates: the position moves by `scale @ momentum`, where the scale
+is a square root of the inverse mass matrix, or a single row if that is diagonal.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..jit.compilation import inner_kernel, loop, shared_kernel, shared_loop
+from .target import Target, Work, log_posterior
+
+_POSITION, _GRADIENT, MOMENTUM, _FORCE = range(4)
+"""Rows of a point in phase space. The force is the gradient in whitened coordinates."""
+
+_OUTER = 0.211781  # the share of a two-stage step that the kick at each of its ends takes
+
+
+class Settings(NamedTuple):
+    """How to integrate."""
+
+    mass_factor: np.ndarray
+    across: np.ndarray  # its transpose if it is square, and otherwise itself
+    step_size: float
+    max_depth: int
+    max_energy_error: float
+    max_parts: int  # into which a step may be cut
+
+
+class Report(NamedTuple):
+    """What PyMC records of a transition."""
+
+    depth: int
+    tree_size: float
+    mean_tree_accept: float
+    diverging: bool
+    energy: float
+    energy_error: float
+    max_energy_error: float
+    model_logp: float
+    index_in_trajectory: int
+    reached_max_treedepth: bool
+
+
+@shared_loop
+def copy_to(source: np.ndarray, target: np.ndarray) -> None:
+    for cell in range(source.size):
+        target.flat[cell] = source.flat[cell]
+
+
+@shared_loop
+def _add_product(
+    point: np.ndarray, target: int, source: int, matrix: np.ndarray, step: float
+) -> None:
+    """Add to one row of `point` another, times `step` and `matrix`."""
+    into, weights = point[target], point[source]
+    for i in range(len(into) if len(matrix) == 1 else 0):
+        into[i] += step * weights[i] * matrix[0, i]
+    for i in range(len(into) if len(matrix) > 1 else 0):
+        weight, row = step * weights[i], matrix[i]
+        for j in range(len(into)):
+            into[j] += weight * row[j]
+
+
+@shared_loop
+def _kick(point: np.ndarray, step: float) -> float:
+    """Advance the momentum, and return the kinetic energy."""
+    kinetic = 0.0
+    for i in range(point.shape[1]):
+        point[MOMENTUM, i] += step * point[_FORCE, i]
+        kinetic += 0.5 * point[MOMENTUM, i] ** 2
+    return kinetic
+
+
+@inner_kernel
+def _evaluate(target: Target, work: Work, point: np.ndarray, settings: Settings) -> float:
+    """The log-density, with the gradient and the force filled in."""
+    logp = log_posterior(target, work, point[_POSITION], point[_GRADIENT])
+    for i in range(point.shape[1]):
+        point[_FORCE, i] = 0.0
+    _add_product(point, _FORCE, _GRADIENT, settings.mass_factor, 1.0)
+    return logp
+
+
+@shared_kernel
+def leap(
+    target: Target,
+    work: Work,
+    source: np.ndarray,
+    point: np.ndarray,
+    settings: Settings,
+    step: float,
+    parts: int,
+) -> tuple[float, float]:
+    """Set `point` to one step on from `source`, in so many parts. Its energy and log-density."""
+    copy_to(source, point)
+    kinetic = logp = 0.0
+    for _ in range(parts):
+        _kick(point, 0.5 * step / parts)
+        _add_product(point, _POSITION, MOMENTUM, settings.across, step / parts)
+        logp = _evaluate(target, work, point, settings)
+        if logp == -np.inf:
+            return np.inf, logp
+        kinetic = _kick(point, 0.5 * step / parts)
+    return (kinetic - logp if kinetic < np.inf else np.inf), logp
+
+
+@shared_kernel
+def set_out(
+    target: Target,
+    work: Work,
+    position: np.ndarray,
+    point: np.ndarray,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> tuple[float, float]:
+    """Fill `point`, with a new momentum. Returns its energy and its log-density."""
+    for i in range(len(position)):
+        point[_POSITION, i], point[_GRADIENT, i] = position[i], 0.0
+        point[MOMENTUM, i] = rng.standard_normal()
+    logp = _evaluate(target, work, point, settings)
+    return _kick(point, 0.0) - logp, logp
+
+
+@loop
+def fixed_trajectory(
+    target: Target,
+    work: Work,
+    position: np.ndarray,
+    settings: Settings,
+    length: float,
+    steps: int,
+    points: np.ndarray,
+    rng: np.random.Generator,
+) -> Report:
+    """Hamiltonian Monte Carlo, by the two-stage steps of Blanes, Casas and Sanz-Serna (2014).
+
+    With many parameters they keep the energy for far fewer gradients than leapfrog steps do.
+    The first of `points` gets the result.
+    """
+    start, logp = set_out(target, work, position, points[0], settings, rng)
+    point, step, reached = points[1], length / steps, logp
+    copy_to(points[0], point)
+    kinetic = _kick(point, _OUTER * step)
+    for stage in range(1, 2 * steps + 1):
+        _add_product(point, _POSITION, MOMENTUM, settings.across, 0.5 * step)
+        reached = _evaluate(target, work, point, settings)
+        if reached == -np.inf:
+            break
+        share = 1.0 - 2.0 * _OUTER if stage % 2 else 2.0 * _OUTER if stage < 2 * steps else _OUTER
+        kinetic = _kick(point, share * step)
+    energy, size = kinetic - reached, 2.0 * steps
+    error = energy - start
+    accept = math.exp(-max(error, 0.0)) if abs(error) < np.inf else 0.0
+    if rng.random() < accept:
+        copy_to(points[1], points[0])
+        return Report(0, size, accept, False, energy, error, error, reached, 2 * steps, False)
+    return Report(0, size, accept, False, start, 0.0, error, logp, 0, False)

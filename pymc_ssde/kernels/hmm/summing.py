@@ -1,0 +1,259 @@
+"""Summing z out where the data see it only at the rows: evidence, gradient and exact paths.
+
+The modes at the rows are a hidden Markov chain with the matrices exp(Λ gap). All series make one
+chain, in which a series' first row is entered with `init_probs` from any mode. The forward pass
+leaves the chance of each mode given the next one. From those alone come the posterior shares, which
+are the gradient, and a draw of the modes, which bridges then join into a path.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..ctmc.entries import append_bound_gap, entered_at
+from ..ctmc.mode_transitions import append_bridge, has_no_event
+from ..ctmc.paths import choose, is_jump_law
+from ..ctmc.segments import blank_segment
+from ..jit.compilation import inline, kernel, loop
+from ..linalg.arrays import JumpLaw, Path, Rows
+from ..linalg.gaussian import multiply_in
+from .gap_matrices import (
+    Gaps,
+    Matrices,
+    MatricesBar,
+    blank_matrices,
+    fill_matrices,
+    pull_back_matrices,
+)
+
+_FAINT = 1e-100  # a smaller chance is worked out in logarithms, since later rows may need it
+_MAX_BRIDGED = 1e7  # events beyond a hundred per row and entry; more would take seconds to draw
+_SLOTS = 256  # a power of two
+_WEIGHT, _FACTOR, _LOG, _NEXT_FACTOR, _NEXT_LOG = range(5)  # rows of the scratch space
+
+
+class ModeChain(NamedTuple):
+    """The chain and its data. The caller fills `table` and `pairs` with log-likelihoods."""
+
+    law: JumpLaw
+    gaps: Gaps
+    table: np.ndarray  # (N, K) by the mode at a row
+    pairs: np.ndarray  # (0 or N, K, K) by the modes at the row before and at the row
+    matrices: Matrices
+    back: np.ndarray  # (N, K, K) given the mode at a row, the chance of each at the row before
+    scratch: np.ndarray  # (5, K)
+    known: np.ndarray  # (_SLOTS, 2) logarithms with their exponentials
+
+
+@kernel
+def mode_chain(law: JumpLaw, gaps: Gaps, has_pairs: bool) -> ModeChain:
+    n_rows, n_modes = len(gaps.before), law.exits.shape[1]
+    return ModeChain(
+        law,
+        gaps,
+        np.empty((n_rows, n_modes)),
+        np.empty((n_rows if has_pairs else 0, n_modes, n_modes)),
+        blank_matrices(law, gaps),
+        np.empty((n_rows, n_modes, n_modes)),
+        np.empty((5, n_modes)),
+        np.ones((_SLOTS, 2)),
+    )
+
+
+@loop
+def _enter_by_logs(chain: ModeChain, row: int, mode: int) -> float:
+    """Fill `back[row, mode]`, and return the log-chance of that mode given the earlier rows."""
+    scratch, back, gap, top = chain.scratch, chain.back, chain.gaps.before[row], -np.inf
+    for old in range(scratch.shape[1]):
+        chance, log = chain.matrices.values[gap, old, mode], -np.inf
+        if chance > 0.0 and scratch[_LOG, old] > -np.inf:
+            log = math.log(chance) + math.log(scratch[_FACTOR, old]) + scratch[_LOG, old]
+            log += chain.pairs[row, old, mode] if len(chain.pairs) else 0.0
+        back[row, mode, old] = log if log < np.inf else -np.inf
+        top = max(top, back[row, mode, old])
+    total = 0.0
+    for old in range(scratch.shape[1]):
+        back[row, mode, old] = math.exp(back[row, mode, old] - top) if top > -np.inf else 0.0
+        total += back[row, mode, old]
+    if total == 0.0:
+        return -np.inf
+    for old in range(scratch.shape[1]):
+        back[row, mode, old] /= total
+    return top + math.log(total)
+
+
+@loop
+def sum_forward(chain: ModeChain) -> tuple[float, int]:
+    """The log evidence, and the row by which no path is left if that is minus infinity.
+
+    Each mode's weight is a factor times the exponential of a logarithm, and both parts are kept, so
+    that one which underflows is not lost. NaN in the data rules a mode out.
+    """
+    if not is_jump_law(chain.law):
+        return -np.inf, 0
+    n_modes = chain.table.shape[1]
+    if n_modes == 2:  # For a constant number the compiler unrolls, which halves the time.
+        return _forward(chain, 2)
+    return _forward(chain, 3) if n_modes == 3 else _forward(chain, n_modes)
+
+
+@inline
+def _exp(log: float, known: np.ndarray) -> float:
+    """Of a `log` of at most 0. Discrete data ask for the same few again and again."""
+    bits = np.float64(log).view(np.uint64)
+    slot = (bits >> np.uint64(20)) & np.uint64(_SLOTS - 1)
+    if known[slot, 0] != log:
+        known[slot, 0], known[slot, 1] = log, math.exp(log)
+    return known[slot, 1]
+
+
+@inline
+def _forward(chain: ModeChain, n_modes: int) -> tuple[float, int]:
+    n_rows, scratch, back = len(chain.table), chain.scratch, chain.back
+    if not fill_matrices(chain.law, chain.gaps, chain.table, chain.matrices, n_modes):
+        return -np.inf, 0
+    for mode in range(n_modes):
+        scratch[_WEIGHT, mode] = scratch[_FACTOR, mode] = 1.0 / n_modes
+        scratch[_LOG, mode] = 0.0
+    evidence, product = 0.0, 1.0
+    for row in range(n_rows):
+        gap, top = chain.gaps.before[row], -np.inf
+        for mode in range(n_modes):
+            chance, log = 0.0, chain.table[row, mode]
+            for old in range(n_modes):
+                chance += scratch[_WEIGHT, old] * chain.matrices.values[gap, old, mode]
+            if not abs(log) < np.inf:
+                chance, log = 1.0, -np.inf
+            elif chance > _FAINT and not len(chain.pairs):
+                share = 1.0 / chance
+                for old in range(n_modes):
+                    back[row, mode, old] = (
+                        scratch[_WEIGHT, old] * chain.matrices.values[gap, old, mode] * share
+                    )
+            else:
+                chance, log = 1.0, log + _enter_by_logs(chain, row, mode)
+            scratch[_NEXT_FACTOR, mode], scratch[_NEXT_LOG, mode], top = chance, log, max(top, log)
+        if top == -np.inf:
+            return top, row
+        total = 0.0
+        for mode in range(n_modes):
+            log = scratch[_LOG, mode] = scratch[_NEXT_LOG, mode] - top
+            scratch[_WEIGHT, mode] = scratch[_NEXT_FACTOR, mode] * _exp(log, chain.known)
+            total += scratch[_WEIGHT, mode]
+        share = 1.0 / total
+        for mode in range(n_modes):
+            scratch[_WEIGHT, mode] *= share
+            scratch[_FACTOR, mode] = scratch[_NEXT_FACTOR, mode] * share
+        evidence, product = multiply_in(evidence + top, product, total)
+    return evidence + math.log(product), n_rows
+
+
+@inline
+def _backward(chain: ModeChain, bar: MatricesBar, n_modes: int) -> None:
+    n_rows, shares = len(chain.table), chain.table
+    for cell in range(bar.values.size):
+        bar.values.flat[cell] = 0.0
+    for mode in range(n_modes):
+        shares[n_rows - 1, mode] = chain.scratch[_WEIGHT, mode]
+    for row in range(n_rows - 1, -1, -1):
+        gap = chain.gaps.before[row]
+        for old in range(n_modes):
+            total = 0.0
+            for mode in range(n_modes):
+                both = shares[row, mode] * chain.back[row, mode, old] if shares[row, mode] else 0.0
+                bar.values[gap, old, mode] += both
+                total += both
+                if len(chain.pairs):
+                    chain.pairs[row, old, mode] = both
+            if row > 0:
+                shares[row - 1, old] = total
+    pull_back_matrices(chain.law, chain.gaps, chain.matrices, bar, n_modes)
+
+
+@loop
+def sum_backward(chain: ModeChain, bar: MatricesBar) -> None:
+    """After `sum_forward`: fill `bar`, and turn `table` and `pairs` into their own gradients."""
+    n_modes = chain.table.shape[1]
+    if n_modes == 2:
+        _backward(chain, bar, 2)
+    elif n_modes == 3:
+        _backward(chain, bar, 3)
+    else:
+        _backward(chain, bar, n_modes)
+
+
+@loop
+def _draw_modes(chain: ModeChain, modes: np.ndarray, rng: np.random.Generator) -> None:
+    modes[len(modes) - 1] = choose(chain.scratch[_WEIGHT], rng.random())
+    for row in range(len(modes) - 1, 0, -1):
+        modes[row - 1] = choose(chain.back[row, modes[row]], rng.random())
+
+
+@kernel
+def draw_modes(chain: ModeChain, rng: np.random.Generator) -> np.ndarray:
+    """Draw the modes at the rows as `draw_path` does. The result is empty if none are possible."""
+    modes = np.empty(len(chain.table), np.int64)
+    if sum_forward(chain)[0] == -np.inf:
+        return modes[:0]
+    _draw_modes(chain, modes, rng)
+    return modes
+
+
+@loop
+def _expected_events(law: JumpLaw, rows: Rows) -> float:
+    total = 0.0
+    for row in range(len(rows.times) - 1):
+        fastest = 0.0
+        for mode in range(law.exits.shape[1]):
+            fastest = max(fastest, law.exits[rows.rate_group[row], mode])
+        total += fastest * max(rows.times[row + 1] - rows.times[row], 0.0)
+    return total
+
+
+class Drawn(NamedTuple):
+    """A path given the data, unless there is none to be had."""
+
+    path: Path
+    found: bool
+    impossible_row: int  # by which the data leave no path; -1 if the trouble is the room for it
+
+
+@kernel
+def draw_path(chain: ModeChain, rows: Rows, max_entries: int, rng: np.random.Generator) -> Drawn:
+    """Not for rows that are `complete`, whose path is known."""
+    n_rows, first = len(rows.times), np.empty(len(rows.first), np.int64)
+    segment, modes, count = blank_segment(max_entries + 1), np.empty(n_rows, np.int64), 0
+    nothing = Path(segment.times, segment.modes, first)
+    if not _expected_events(chain.law, rows) < _MAX_BRIDGED + 100.0 * (n_rows + max_entries):
+        return Drawn(nothing, False, -1)
+    evidence, reached = sum_forward(chain)
+    if evidence == -np.inf:
+        return Drawn(nothing, False, reached)
+    _draw_modes(chain, modes, rng)
+    for series in range(len(first) - 1):
+        start = rows.first[series]
+        first[series], segment.times[count], segment.modes[count] = count, 0.0, modes[start]
+        count += 1
+        for row in range(start + 1, rows.first[series + 1]):
+            old, new, known = modes[row - 1], modes[row], count
+            level = rng.random() * chain.matrices.values[chain.gaps.before[row], old, new]
+            if entered_at(rows, row) >= 0:
+                segment, count = append_bound_gap(chain.law, rows, row, new, segment, count, rng)
+            elif old == new and has_no_event(chain.law, rows, row, level):
+                continue
+            else:
+                segment, count = append_bridge(
+                    chain.law, rows, row, new, level, segment, count, rng
+                )
+            if count > max_entries:
+                break
+            for entry in range(known, count):  # Rounding may have put two events at one time.
+                earlier = max(segment.times[entry - 1], rows.times[row - 1])
+                segment.times[entry] = max(segment.times[entry], np.nextafter(earlier, np.inf))
+            if segment.times[count - 1] > rows.times[row]:
+                return Drawn(nothing, False, -1)
+        if count > max_entries:
+            return Drawn(nothing, False, -1)
+    first[-1] = count
+    return Drawn(Path(segment.times[:count], segment.modes[:count], first), True, -1)

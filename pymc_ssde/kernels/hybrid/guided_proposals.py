@@ -1,0 +1,202 @@
+"""y as a function of noise: the scheme's own steps, steered by the messages of a linear model.
+
+With g the site and the message h at a node, y there is drawn from its true step times g, whose
+integral is c. The model's density over that of such a *walk* is then the product of c / h(y) over
+the nodes. That holds for any messages, and is constant if they are exact. These are the guided
+proposals of Mider, Schauer and van der Meulen (2021), on a grid.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..ctmc.segments import Segment, entry_at
+from ..jit.compilation import inline, kernel, shared_kernel, shared_loop
+from ..kalman.filtering import blank_steps, channel_at, condition, site_layer
+from ..kalman.messages import blank_messages, clear_message, fill_messages
+from ..linalg.arrays import Path, Sites, Steps, store_triple, triple_at
+from ..linalg.gaussian import LOG_2PI, colour, multiply_in, whiten
+from ..linalg.matrix import Size, Value, dot, store, vector_at
+from ..moves.proposals import Window, window_of
+from .scheme import Scheme, across, call_at, log_jumps
+
+
+class Linearisation(NamedTuple):
+    """The linear model has the outputs at these points, which follow the parameters, plus these
+    offsets, which allow for the spread of y around them.
+    """
+
+    points: np.ndarray  # (M, n)
+    offsets: np.ndarray  # (M, outputs)
+
+
+NO_LINEARISATION = Linearisation(np.zeros((0, 0)), np.zeros((0, 0)))
+
+
+class GuidedProposal(NamedTuple):
+    """The nodes' states, their noise, and room for what `gradient` needs to know."""
+
+    states: np.ndarray  # (M, n)
+    noise: np.ndarray  # (M, n)
+    outputs: np.ndarray  # (0 or M, outputs) at the states
+    moments: np.ndarray  # (0 or M, n + n²) that each state was drawn from
+
+
+class BackwardFilter(NamedTuple):
+    """The linear model along a path."""
+
+    steps: Steps
+    messages: np.ndarray
+    outputs: np.ndarray  # (M, outputs)
+    entries: np.ndarray  # (M,) of the stretch, in force at each node
+
+
+@shared_kernel
+def blank_backward_filter(scheme: Scheme) -> BackwardFilter:
+    n_nodes, width = len(scheme.clock), scheme.initial.shape[1]
+    steps, messages = blank_steps(n_nodes, width, 0), blank_messages(n_nodes, len(scheme.size))
+    outputs = np.empty((n_nodes, len(scheme.field.result)))
+    return BackwardFilter(steps, messages, outputs, np.empty(n_nodes, np.int64))
+
+
+@inline
+def segment_of(path: Path, series: int) -> Segment:
+    low, high = path.first[series], path.first[series + 1]
+    return Segment(path.times[low:high], path.modes[low:high])
+
+
+@inline
+def whole_series(scheme: Scheme, series: int) -> Window:
+    first = scheme.rows.first
+    return window_of(scheme.rows, series, first[series], first[series + 1] - 1)
+
+
+@shared_loop
+def fill_backward_filter(
+    scheme: Scheme,
+    linear: Linearisation,
+    sites: Sites,
+    path: Segment,
+    window: Window,
+    backward: BackwardFilter,
+) -> None:
+    """Within a window, from the message at its end. The path starts with the window."""
+    size, steps, entry = scheme.size, backward.steps, 0
+    steps.modes[window.start], backward.entries[window.start] = path.modes[0], 0
+    for node in range(window.start, window.last):
+        point, outputs = vector_at(size, linear.points, (node, 0)), backward.outputs[node]
+        call_at(scheme.field, scheme.clock[node], point)
+        for cell in range(len(outputs)):
+            value = scheme.field.result[cell] + linear.offsets[node, cell]
+            outputs[cell] = value if abs(value) < np.inf else 0.0
+        last = entry_at(path, entry, len(path.times), scheme.rows.times[node + 1])
+        F, m, V = across(scheme, outputs, path, node, (entry, last, last))
+        store_triple(size, (F, m + point - F @ point, V), steps.triples, node + 1)
+        steps.modes[node + 1], backward.entries[node + 1], entry = path.modes[last], last, last
+    fill_messages(size, sites, steps, window.start, window.last + 1, backward.messages)
+
+
+@inline
+def with_misfit(size: Size, messages: np.ndarray, node: int, state: Value, sums: tuple) -> tuple:
+    deviance, product = sums
+    for axis in range(len(size)):
+        loading, value, variance = channel_at(size, messages, node, axis)
+        if variance < np.inf:
+            deviance += (value - dot(loading, state)) ** 2 / variance + LOG_2PI
+            deviance, product = multiply_in(deviance, product, variance)
+    return deviance, product
+
+
+@shared_loop
+def propose_through(
+    scheme: Scheme,
+    sites: Sites,
+    messages: np.ndarray,
+    path: Segment,
+    window: Window,
+    guided: GuidedProposal,
+    drawing: bool,
+) -> float:
+    """Draw the states from the noise, or else recover the noise. y stays at a fixed end.
+
+    Returns the log of the density of the sites, the states and any jumps at rates by state, over
+    that of the walk. It is NaN if the states overflow.
+    """
+    size, entry, total = scheme.size, 0, 0.0
+    above, below = (0.0, 1.0), (0.0, 1.0)
+    state = vector_at(size, guided.states, (window.start, 0))
+    for node in range(window.start + (not window.free_start), window.last + 1):
+        if node == window.start:
+            _, mean, cov = triple_at(size, scheme.initial, window.series)
+        else:
+            outputs = scheme.field.result
+            call_at(scheme.field, scheme.clock[node - 1], state)
+            for cell in range(len(outputs) if len(guided.outputs) else 0):
+                guided.outputs[node - 1, cell] = outputs[cell]
+            last = entry_at(path, entry, len(path.times), scheme.rows.times[node])
+            _, shift, cov = across(scheme, outputs, path, node - 1, (entry, last, last))
+            if scheme.by_state:
+                total += log_jumps(scheme, scheme.rates, 0, path, node - 1, entry, last)
+            mean, entry = state + shift, last
+        low, high, mode = sites.first[node], sites.first[node + 1], path.modes[entry]
+        if len(sites.mode_terms):
+            total += sites.mode_terms[node, mode]
+        given = (mean, cov, above[0], above[1])
+        given = condition(size, sites.channels, site_layer(sites, mode), low, high, given)
+        mean, cov, deviance, product = condition(size, messages, node, 0, len(size), given)
+        above = deviance, product
+        if node == window.last and not window.free_end:
+            break
+        noise = vector_at(size, guided.noise, (node, 0))
+        if drawing:
+            state = colour(size, mean, cov, noise)
+            store(state, guided.states, (node, 0))
+        else:
+            state = vector_at(size, guided.states, (node, 0))
+            store(whiten(size, mean, cov, state, noise), guided.noise, (node, 0))
+        if len(guided.moments):
+            store(mean, guided.moments, (node, 0))
+            store(cov, guided.moments, (node, len(size)))
+        below = with_misfit(size, messages, node, state, below)
+    deviance = above[0] - below[0] + math.log(above[1]) - math.log(below[1])
+    return total - 0.5 * deviance + 0.0 * dot(state, state)
+
+
+@shared_loop
+def propose_all(
+    scheme: Scheme,
+    linear: Linearisation,
+    sites: Sites,
+    path: Path,
+    backward: BackwardFilter,
+    guided: GuidedProposal,
+    drawing: bool,
+) -> float:
+    total = 0.0
+    for series in range(len(path.first) - 1):
+        own, window = segment_of(path, series), whole_series(scheme, series)
+        clear_message(scheme.size, backward.messages, window.last)
+        fill_backward_filter(scheme, linear, sites, own, window, backward)
+        total += propose_through(scheme, sites, backward.messages, own, window, guided, drawing)
+    return total
+
+
+@shared_kernel
+def proposal_without_tape(states: np.ndarray, noise: np.ndarray) -> GuidedProposal:
+    return GuidedProposal(states, noise, np.empty((0, 0)), np.empty((0, 0)))
+
+
+@kernel
+def follow(
+    scheme: Scheme,
+    linear: Linearisation,
+    sites: Sites,
+    path: Path,
+    states: np.ndarray,
+    noise: np.ndarray,
+    drawing: bool,
+) -> float:
+    """`propose_through` every series, writing `states` or `noise`."""
+    guided = proposal_without_tape(states, noise)
+    return propose_all(scheme, linear, sites, path, blank_backward_filter(scheme), guided, drawing)

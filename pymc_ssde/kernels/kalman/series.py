@@ -1,0 +1,226 @@
+"""Transitions in several dimensions, as power series in the time h, and their derivatives.
+
+The coefficients depend on the mode alone, so they are computed once. A long h is halved until the
+series converge fast, and the result is composed with itself. Nothing is inverted or diagonalised,
+so any A will do; carrying F - I instead of F keeps the slow directions of a stiff A accurate.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..jit.compilation import inline, inner_kernel, loop
+from ..linalg.arrays import Dynamics, add_triple, store_triple, triple_at
+from ..linalg.matrix import (
+    Size,
+    Value,
+    add_to,
+    dot,
+    identity,
+    size_of,
+    store,
+    vector_at,
+    zero_matrix,
+    zero_vector,
+)
+
+_MAX_HALVINGS = 128
+_REACH = 2.0  # the largest |A| h for which the series are summed
+# Covariances in several dimensions cannot hold directions whose variances differ by more.
+_MAX_SQUARED_GROWTH = 1e12
+_NORM, _LIMIT, _EXTRA = range(3)  # columns of `series`: |A|, the largest |A| h, and further terms
+_FAINT = 1e-3  # of the largest diffusion; a coordinate with less may get its noise through others
+BLOCK = size_of(12)  # numbers of a series that are summed at once, in registers
+_STEPS = 32  # of the table below, per unit of the root of |A| h
+
+
+def _terms_needed(x: float) -> int:
+    """For double precision. The series of V grows like that of exp(2 x)."""
+    return next(k for k in range(2, 99) if (2 * x) ** k / math.factorial(k + 1) < 5e-17)
+
+
+_TERMS = np.array(
+    [_terms_needed(((i + 1) / _STEPS) ** 2) for i in range(int(_STEPS * _REACH**0.5) + 1)]
+)
+_MOST_TERMS = int(_TERMS[-1])
+
+
+class DynamicsBar(NamedTuple):
+    """The gradient in a `Dynamics`, and the room needed to compute it."""
+
+    coefficients: np.ndarray
+    initial: np.ndarray
+    taylor: np.ndarray
+    usual: np.ndarray
+    ladder: np.ndarray  # a transition before each of its doublings
+
+
+@inner_kernel
+def blank_bar(dynamics: Dynamics) -> DynamicsBar:
+    count, width = dynamics.coefficients.shape
+    return DynamicsBar(
+        np.empty((count, width)),
+        np.empty((len(dynamics.initial), width)),
+        np.empty(dynamics.taylor.shape),
+        np.empty((len(dynamics.usual), width)),
+        np.empty((_MAX_HALVINGS, width)),
+    )
+
+
+@inline
+def max_terms(size: Size) -> int:
+    """For the terms of one series. Each coordinate that noise passes through delays it by two."""
+    return 0 if len(size) == 1 else _MOST_TERMS + 2 * (len(size) - 1)
+
+
+@inline
+def _n_terms(dynamics: Dynamics, index: int, x: float) -> int:
+    if not 0.0 <= x <= _REACH or dynamics.series[index, _NORM] == 0.0:
+        return 2  # Where A is zero the second term vanishes, but its derivative does not.
+    return _TERMS[int(math.sqrt(x) * _STEPS)] + int(dynamics.series[index, _EXTRA])
+
+
+@inline
+def terms_kept(dynamics: Dynamics, index: int) -> int:
+    return _n_terms(dynamics, index, dynamics.series[index, _LIMIT])
+
+
+@inline
+def _time_scale(norm: float) -> float:
+    return norm if norm > 0.0 else 1.0
+
+
+@inline
+def _norm(A: Value) -> float:
+    """A close bound on the largest singular value."""
+    whole = math.sqrt(dot(A, A))
+    A = A * (1.0 / _time_scale(whole))
+    square = A.T @ A
+    square = square.T @ square
+    return whole * math.sqrt(math.sqrt(math.sqrt(dot(square, square))))
+
+
+@inline
+def _n_faint(size: Size, D: Value) -> int:
+    largest, count = 0.0, 0
+    for axis in range(len(size)):
+        largest = max(largest, D[axis * (len(size) + 1)])
+    for axis in range(len(size)):
+        count += D[axis * (len(size) + 1)] < _FAINT * largest
+    return count
+
+
+@loop
+def expand(dynamics: Dynamics) -> None:
+    """In powers of |A| h, and only as far as the longest gap needs."""
+    size, last_block = dynamics.size, dynamics.taylor.shape[1] - len(BLOCK)
+    for index in range(len(dynamics.series)):
+        A, b, D = triple_at(size, dynamics.coefficients, index)
+        dynamics.series[index, _NORM] = norm = _norm(A)
+        dynamics.series[index, _LIMIT] = min(_REACH, 1.001 * norm * dynamics.cadence.longest)
+        dynamics.series[index, _EXTRA] = 2 * min(_n_faint(size, D), len(size) - 1)
+        scale = 1.0 / _time_scale(norm)
+        A = A * scale
+        E, m, V, first = A, b * scale, D * scale, index * max_terms(size)
+        for term in range(terms_kept(dynamics, index)):
+            store(zero_vector(BLOCK), dynamics.taylor, (first + term, last_block))  # its padding
+            store_triple(size, (E, m, V), dynamics.taylor, first + term)
+            step = A * (1.0 / (term + 2))
+            drifted = step @ V
+            E, m, V = step @ E, step @ m, drifted + drifted.T
+
+
+@inline
+def _plan(dynamics: Dynamics, index: int, h: float) -> tuple[float, int, int]:
+    """The argument of the series, how many terms to sum, and how often to double afterwards."""
+    norm, limit = dynamics.series[index, _NORM], dynamics.series[index, _LIMIT]
+    if norm == 0.0:
+        return h, 2, 0
+    x, halvings = norm * h, 0
+    while x > limit and halvings < _MAX_HALVINGS:
+        x, halvings = 0.5 * x, halvings + 1
+    x = x if x <= limit else np.nan
+    return x, _n_terms(dynamics, index, x), halvings
+
+
+@inline
+def _sum_series(dynamics: Dynamics, index: int, x: float, terms: int) -> tuple:
+    taylor, first = dynamics.taylor, index * max_terms(dynamics.size)
+    for cell in range(0, taylor.shape[1], len(BLOCK)):
+        total, power = zero_vector(BLOCK), x
+        for term in range(first, first + terms):
+            total, power = total + vector_at(BLOCK, taylor, (term, cell)) * power, power * x
+        store(total, taylor, (len(taylor) - 1, cell))
+    return triple_at(dynamics.size, taylor, len(taylor) - 1)
+
+
+@inline
+def _double(size: Size, E: Value, m: Value, V: Value) -> tuple:
+    F = E + identity(size)
+    return E + F @ E, m + F @ m, V + F @ V @ F.T
+
+
+@loop
+def series_transition(dynamics: Dynamics, index: int, h: float) -> tuple[Value, Value, Value]:
+    size = dynamics.size
+    x, terms, halvings = _plan(dynamics, index, h)
+    E, m, V = _sum_series(dynamics, index, x, terms)
+    for _ in range(halvings):
+        E, m, V = _double(size, E, m, V)
+    if halvings > 0 and abs(dot(E, E.T)) > _MAX_SQUARED_GROWTH:
+        V = V * np.nan
+    return E + identity(size), m, V
+
+
+@loop
+def pull_back_series_transition(
+    dynamics: Dynamics, index: int, h: float, F: Value, cotangent: tuple, bars: DynamicsBar
+) -> None:
+    size = dynamics.size
+    E_bar, m_bar, V_bar = cotangent
+    x, terms, halvings = _plan(dynamics, index, h)
+    if halvings > 0:
+        E, m, V = _sum_series(dynamics, index, x, terms)
+        for level in range(halvings):
+            store_triple(size, (E, m, V), bars.ladder, level)
+            E, m, V = _double(size, E, m, V)
+    for level in range(halvings - 1, -1, -1):
+        E, m, V = triple_at(size, bars.ladder, level)
+        half = E + identity(size)
+        spread_bar = V_bar @ half
+        E_bar = E_bar @ half.T + half.T @ E_bar + m_bar @ m.T + spread_bar @ V * 2.0
+        m_bar, V_bar = m_bar + half.T @ m_bar, V_bar + half.T @ spread_bar
+    taylor, first = bars.taylor, index * max_terms(size)
+    store_triple(size, (E_bar, m_bar, V_bar), taylor, len(taylor) - 1)
+    for cell in range(0, taylor.shape[1], len(BLOCK)):
+        block, power = vector_at(BLOCK, taylor, (len(taylor) - 1, cell)), x
+        for term in range(first, first + terms):
+            add_to(block * power, taylor, (term, cell))
+            power *= x
+
+
+@loop
+def pull_back_expansion(dynamics: Dynamics, bars: DynamicsBar) -> None:
+    size, room = dynamics.size, max_terms(dynamics.size)
+    for index in range(len(dynamics.series)):
+        scale, terms = (
+            1.0 / _time_scale(dynamics.series[index, _NORM]),
+            terms_kept(dynamics, index),
+        )
+        A = triple_at(size, dynamics.coefficients, index)[0] * scale
+        A_bar = zero_matrix(size)
+        E_bar, m_bar, V_bar = triple_at(size, bars.taylor, index * room + terms - 1)
+        for term in range(terms - 2, -1, -1):
+            E, m, V = triple_at(size, dynamics.taylor, index * room + term)
+            drifted_bar = V_bar + V_bar.T
+            A_bar = A_bar + (E_bar @ E.T + m_bar @ m.T + drifted_bar @ V) * (1.0 / (term + 2))
+            back = A * (1.0 / (term + 2))
+            dE, dm, dV = triple_at(size, bars.taylor, index * room + term)
+            E_bar, m_bar, V_bar = (
+                dE + back.T @ E_bar,
+                dm + back.T @ m_bar,
+                dV + back.T @ drifted_bar,
+            )
+        triple = ((A_bar + E_bar) * scale, m_bar * scale, (V_bar + V_bar.T) * (0.5 * scale))
+        add_triple(size, triple, bars.coefficients, index)

@@ -1,0 +1,254 @@
+"""The density of each observation given all others, with y and the nearby jumps integrated out.
+
+Importance sampling for leave-one-out weights a draw by 1 / p(xᵢ | other data, draw). Given the
+whole path that weight is heavy-tailed near a jump, which xᵢ itself helps to place. So the stretch
+of path around xᵢ is mixed with rivals drawn from a proposal q, and forgotten among them. With
+wₘ = p(all data, stretch m) / q(stretch m) and ℓₘ = p(xᵢ | other data, stretch m),
+
+    p(xᵢ | other data, the path elsewhere, the set of stretches) = Σ wₘ / Σ (wₘ / ℓₘ).
+
+As in a pseudo-marginal method, the posterior mean of its inverse is exactly
+1 / p(xᵢ | other data) for any number of rivals. More of them only lower the variance.
+
+A draw of xᵢ from that same density comes from stretch m with a chance in proportion to wₘ / ℓₘ.
+All this needs ℓ > 0. A point that can rule a mode out is left to `kernels.loo.mode_cavities`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..ctmc.entries import AT_END, log_entry_rates, next_mode
+from ..ctmc.paths import choose
+from ..ctmc.segments import Segment, blank_segment, entry_at, part
+from ..jit.compilation import inline, kernel, loop
+from ..kalman.filtering import channel_at, condition, fill_steps, site_layer, steps_along
+from ..kalman.messages import backward_filter, fill_messages
+from ..kalman.sampling import state_moments
+from ..linalg.arrays import Path, Steps, SwitchingSystem, triple_at
+from ..linalg.gaussian import predict, update
+from ..linalg.matrix import dot, matrix_at, vector_at
+from ..moves.proposals import Window, speed_up, total_hazard, window_of
+
+_MAX_REACH = 4  # rows that share a window, and gaps on either side of them
+_LEAST_BATCH = 6  # channels
+_ROOM = 128  # entries of a stretch; a longer one neither has rivals nor is one
+
+
+class LeftOut(NamedTuple):
+    """By channel."""
+
+    densities: np.ndarray  # the log-density of a point, at its first channel
+    errors: np.ndarray  # a draw from that density, minus the channel's value
+    modes: np.ndarray  # the mode in which it was drawn
+
+
+class _Work(NamedTuple):
+    points: np.ndarray
+    means: np.ndarray  # filtered along the stored path
+    covs: np.ndarray
+    steps: Steps  # of the stretch in hand
+    messages: np.ndarray
+    noise: np.ndarray  # standard normal, by channel
+    errors: np.ndarray  # under the stretch in hand
+    left_out: LeftOut  # with log ℓ of the stretch in hand, until the end
+    inverses: np.ndarray  # log Σ w / ℓ, at the first channel of each point
+    totals: np.ndarray  # log Σ w, by row
+
+
+@inline
+def _log_evidence(state: tuple) -> float:
+    return -0.5 * (state[2] + math.log(state[3]))
+
+
+@loop
+def _end_of_point(points: np.ndarray, channel: int, end: int) -> int:
+    stop = channel + 1
+    while stop < end and points[stop] == points[channel]:
+        stop += 1
+    return stop
+
+
+@loop
+def _leave_out(system: SwitchingSystem, work: _Work, row: int, predicted: tuple) -> None:
+    """Write the log-density of each point of a row, given the other points and rows.
+
+    Points go in batches that share the work of conditioning on the channels outside them.
+    """
+    size, sites, points = system.dynamics.size, system.sites, work.points
+    layer = site_layer(sites, work.steps.modes[row])
+    start, end = sites.first[row], sites.first[row + 1]
+    earlier = given = condition(size, work.messages, row, 0, len(size), predicted)
+    batch, batch_end = max(_LEAST_BATCH, int(math.sqrt(end - start))), start
+    while start < end:
+        if start == batch_end:
+            batch_end = _end_of_point(points, min(start + batch, end) - 1, end)
+            given = condition(size, sites.channels, layer, batch_end, end, earlier)
+            if batch_end < end:
+                earlier = condition(size, sites.channels, layer, start, batch_end, earlier)
+        stop = _end_of_point(points, start, end)
+        mean, cov, _, _ = condition(size, sites.channels, layer, stop, batch_end, given)
+        own = condition(size, sites.channels, layer, start, stop, (mean, cov, 0.0, 1.0))
+        work.left_out.densities[start] = _log_evidence(own)
+        for channel in range(start, stop):
+            loading, value, variance = channel_at(size, sites.channels, layer, channel)
+            total = max(dot(loading, cov.T @ loading), 0.0) + variance
+            drawn = dot(loading, mean) + math.sqrt(total) * work.noise[channel]
+            work.errors[channel] = drawn - value
+            if channel + 1 < stop:
+                mean, cov, _, _ = update(size, (loading, drawn, variance), mean, cov)
+        given, start = condition(size, sites.channels, layer, start, stop, given), stop
+
+
+@loop
+def _weigh(
+    system: SwitchingSystem,
+    work: _Work,
+    window: Window,
+    core: tuple,
+    segment: Segment,
+    factor: float,
+    rng: np.random.Generator,
+) -> None:
+    """Add a stretch to the sums of the rows in the range `core`."""
+    size, sites, steps = system.dynamics.size, system.sites, work.steps
+    start, last = window.start, window.last
+    fill_steps(
+        system.dynamics,
+        system.rows,
+        segment.times,
+        segment.modes,
+        window.series,
+        start,
+        last,
+        steps,
+    )
+    fill_messages(size, sites, steps, core[0], last + 1, work.messages)
+    weight = (factor - 1.0) * total_hazard(system.law, system.rows, window, segment)
+    weight -= (len(segment.times) - 1) * math.log(factor)
+    weight += log_entry_rates(system.law, system.rows, start, last, segment)
+    mean, cov = vector_at(size, work.means, (start, 0)), matrix_at(size, work.covs, (start, 0, 0))
+    state = (mean, cov, 0.0, 1.0)
+    for row in range(start if window.free_start else start + 1, last + 1):
+        mean, cov = predict(size, triple_at(size, steps.triples, row), state[0], state[1])
+        state, mode = (mean, cov, state[2], state[3]), steps.modes[row]
+        if core[0] <= row < core[1]:
+            _leave_out(system, work, row, state)
+        low, high = sites.first[row], sites.first[row + 1]
+        state = condition(size, sites.channels, site_layer(sites, mode), low, high, state)
+        if len(sites.mode_terms):
+            weight += sites.mode_terms[row, mode]
+    weight += _log_evidence(condition(size, work.messages, last, 0, len(size), state))
+    if not abs(weight) < np.inf:
+        return
+    for row in range(core[0], core[1]):
+        work.totals[row], chosen = np.logaddexp(work.totals[row], weight), False
+        for channel in range(sites.first[row], sites.first[row + 1]):
+            if channel == sites.first[row] or work.points[channel] != work.points[channel - 1]:
+                share = weight - work.left_out.densities[channel]
+                work.inverses[channel] = np.logaddexp(work.inverses[channel], share)
+                chosen = rng.random() < math.exp(share - work.inverses[channel])
+            if chosen:
+                work.left_out.errors[channel] = work.errors[channel]
+                work.left_out.modes[channel] = steps.modes[row]
+
+
+@loop
+def _draw_importance_sample(
+    system: SwitchingSystem,
+    window: Window,
+    current: Segment,
+    factor: float,
+    sample: Segment,
+    rng: np.random.Generator,
+) -> int:
+    """Simulate the prior at `factor` times its rates. The length is 0 if the ends do not fit."""
+    law, rows, mode = system.law, system.rows, current.modes[0]
+    if window.free_start:
+        mode = choose(law.init_probs[window.series], rng.random())
+    row, time = window.start, rows.times[window.start]
+    for entry in range(_ROOM):
+        sample.times[entry], sample.modes[entry] = time, mode
+        hazard = -math.log1p(-rng.random()) / factor
+        row, time, following = next_mode(law, rows, row, window.last, time, mode, hazard, rng)
+        if following < 0:
+            fits = window.free_end or mode == current.modes[len(current.modes) - 1]
+            return entry + 1 if fits and following == AT_END else 0
+        mode = following
+    return 0
+
+
+@inline
+def _window_from(system: SwitchingSystem, series: int, low: int) -> tuple[Window, tuple, float]:
+    """A window, the rows from `low` on that it serves, and the factor on its rates.
+
+    It is the widest in which one jump at most is expected, since blind rivals seldom place more
+    of them well. The choice must not look at the path.
+    """
+    rows = system.rows
+    first, end = rows.first[series], rows.first[series + 1]
+    for reach in range(_MAX_REACH, 0, -1):
+        high = min(low + reach, end)
+        window = window_of(rows, series, max(low - reach, first), min(high + reach, end) - 1)
+        factor = speed_up(system.law, rows, window, 1.0)
+        if factor >= 2.0:
+            break
+    return window, (low, high), factor
+
+
+@loop
+def _sweep(
+    system: SwitchingSystem,
+    path: Path,
+    work: _Work,
+    stored_messages: np.ndarray,
+    sample: Segment,
+    n_rivals: int,
+    rng: np.random.Generator,
+) -> None:
+    """Weigh the stored stretch and its rivals in every window."""
+    rows, messages, stored = system.rows, work.messages, Segment(path.times, path.modes)
+    for series in range(len(rows.first) - 1):
+        low, entry, stop = rows.first[series], path.first[series], path.first[series + 1]
+        while low < rows.first[series + 1]:
+            window, core, factor = _window_from(system, series, low)
+            earliest, low, last = max(low - _MAX_REACH, rows.first[series]), core[1], window.last
+            entry = entry_at(stored, entry, stop, rows.times[earliest])
+            opening = entry_at(stored, entry, stop, rows.times[window.start])
+            current = part(stored, opening, entry_at(stored, opening, stop, rows.times[last]) + 1)
+            for axis in range(messages.shape[1]):
+                for column in range(messages.shape[2]):
+                    messages[last, axis, column] = stored_messages[last, axis, column]
+            _weigh(system, work, window, core, current, factor, rng)
+            for _ in range(n_rivals if len(current.times) <= _ROOM and not rows.complete else 0):
+                count = _draw_importance_sample(system, window, current, factor, sample, rng)
+                if count > 0:
+                    _weigh(system, work, window, core, part(sample, 0, count), factor, rng)
+
+
+@kernel
+def leave_one_out(
+    system: SwitchingSystem, path: Path, points: np.ndarray, n_rivals: int, rng: np.random.Generator
+) -> LeftOut:
+    """Each point's log-density given the others, and a draw from it.
+
+    A point is a run of equal numbers in `points`, which has one for each channel, within a row.
+    Its density stands at its first channel, and is not finite if it has none.
+    """
+    dynamics, rows, sites = system.dynamics, system.rows, system.sites
+    steps = steps_along(dynamics, rows, path)
+    stored_messages = backward_filter(dynamics.size, sites, steps)
+    means, covs = state_moments(dynamics, rows, sites, path, np.bool_(True), np.bool_(False))
+    count, messages = len(points), stored_messages.copy()
+    noise, errors = np.empty(count), np.empty(count)
+    for channel in range(count):
+        noise[channel] = rng.standard_normal()
+    left_out = LeftOut(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
+    inverses, totals = np.full(count, -np.inf), np.full(len(rows.times), -np.inf)
+    work = _Work(points, means, covs, steps, messages, noise, errors, left_out, inverses, totals)
+    _sweep(system, path, work, stored_messages, blank_segment(_ROOM), n_rivals, rng)
+    for row in range(len(totals)):
+        for channel in range(sites.first[row], sites.first[row + 1]):
+            left_out.densities[channel] = totals[row] - inverses[channel]
+    return left_out

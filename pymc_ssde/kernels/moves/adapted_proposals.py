@@ -1,0 +1,92 @@
+"""Proposals from a *guide*: a jump process with rates of its own in each gap between rows.
+
+Tuning fits those rates to the paths that it meets, so that a proposal jumps about where the
+posterior does. As under the prior, the chance of meeting the end modes cancels. Any guide leaves
+the move exact, and a poor one only wastes it.
+"""
+
+import math
+
+import numpy as np
+
+from ..ctmc.paths import choose
+from ..ctmc.segments import Segment, part
+from ..jit.compilation import inline, loop
+from ..linalg.arrays import JumpLaw, Rows
+from .proposals import ATTEMPTS, Window
+
+NO_ADAPTED_RATES = JumpLaw(np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0)))
+
+
+@loop
+def _log_weight(
+    law: JumpLaw, adapted_rates: JumpLaw, rows: Rows, window: Window, segment: Segment
+) -> float:
+    """The log of a stretch's density under the prior, over that under the guide."""
+    entry, mode, total = 1, segment.modes[0], 0.0
+    if window.free_start:
+        total = math.log(
+            law.init_probs[window.series, mode] / adapted_rates.init_probs[window.series, mode]
+        )
+    for row in range(window.start, window.last):
+        group, time, end = rows.rate_group[row], rows.times[row], rows.times[row + 1]
+        while entry < len(segment.times) and segment.times[entry] <= end:
+            new, until = segment.modes[entry], segment.times[entry]
+            total += (adapted_rates.exits[row, mode] - law.exits[group, mode]) * (until - time)
+            total += math.log(law.rates[group, mode, new] / adapted_rates.rates[row, mode, new])
+            entry, mode, time = entry + 1, new, until
+        total += (adapted_rates.exits[row, mode] - law.exits[group, mode]) * (end - time)
+    return total
+
+
+@inline
+def _simulate(
+    adapted_rates: JumpLaw,
+    rows: Rows,
+    window: Window,
+    mode: int,
+    trial: Segment,
+    rng: np.random.Generator,
+) -> int:
+    """The number of entries; -1 if there is no room, and 0 if rounding has tied two."""
+    trial.times[0], trial.modes[0] = rows.times[window.start], mode
+    count, hazard = 1, -math.log(1.0 - rng.random())
+    for row in range(window.start, window.last):
+        time, end = rows.times[row], rows.times[row + 1]
+        while hazard < adapted_rates.exits[row, mode] * (end - time):
+            later = time + hazard / adapted_rates.exits[row, mode]
+            if not time < later < end:
+                return 0
+            if count == len(trial.times):
+                return -1
+            time, mode = later, choose(adapted_rates.rates[row, mode], rng.random())
+            trial.times[count], trial.modes[count] = time, mode
+            count, hazard = count + 1, -math.log(1.0 - rng.random())
+        hazard -= adapted_rates.exits[row, mode] * (end - time)
+    return count
+
+
+@inline
+def propose_adapted(
+    law: JumpLaw,
+    adapted_rates: JumpLaw,
+    rows: Rows,
+    window: Window,
+    current: Segment,
+    trial: Segment,
+    rng: np.random.Generator,
+) -> tuple[int, float]:
+    """As `propose`, for rows of which none was entered."""
+    mode, length = current.modes[0], len(current.modes)
+    for _ in range(ATTEMPTS):
+        if window.free_start:
+            mode = choose(adapted_rates.init_probs[window.series], rng.random())
+        count = _simulate(adapted_rates, rows, window, mode, trial, rng)
+        if count <= 0:
+            return count, 0.0
+        if window.free_end or trial.modes[count - 1] == current.modes[length - 1]:
+            if count == 1 and length == 1 and mode == current.modes[0]:
+                break
+            new = _log_weight(law, adapted_rates, rows, window, part(trial, 0, count))
+            return count, new - _log_weight(law, adapted_rates, rows, window, current)
+    return 0, 0.0

@@ -1,0 +1,174 @@
+"""Proposals for the stretch of a path between two rows.
+
+A proposal is a draw from the prior with all rates multiplied by one factor, given the modes at
+the ends that are fixed. The chance of meeting that condition is the same for the move and its
+reverse, so it cancels, and only the factor enters the acceptance ratio. Jumps whose time is known
+are made when they are due, and their rates enter it too.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..ctmc.entries import AT_END, entered_at, has_entry, log_entry_rates, next_mode
+from ..ctmc.segments import Segment, append, part
+from ..jit.compilation import inline, loop
+from ..linalg.arrays import JumpLaw, Rows
+
+_SHIFTS = 0.25  # of the proposals, where the state is averaged
+ATTEMPTS = 12
+"""At meeting the end modes."""
+
+WHOLE_SERIES = 2**40
+"""A width of window that cuts no series."""
+
+_MAX_SPED_UP = 64  # entries; scaled rates that give more have missed their aim of a few jumps
+
+
+class Window(NamedTuple):
+    """Rows `start` to `last` of a series. The mode is fixed at an end unless the series ends."""
+
+    series: int
+    start: int
+    last: int
+    free_start: bool
+    free_end: bool
+
+
+@inline
+def window_of(rows: Rows, series: int, start: int, last: int) -> Window:
+    free_start, free_end = start == rows.first[series], last == rows.first[series + 1] - 1
+    return Window(series, start, last, free_start, free_end)
+
+
+@inline
+def window_end(rows: Rows, series: int, start: int, width: int, rng: np.random.Generator) -> int:
+    """The last row of the window that begins at `start`. A series' first window is cut short."""
+    reach = 1 + int(rng.random() * width) if start == rows.first[series] else width
+    reach = width if width >= WHOLE_SERIES else reach
+    last, final = min(start + reach, rows.first[series + 1] - 1), rows.first[series + 1] - 1
+    while last < final and rows.times[last] == 0.0:
+        last += 1  # Rows tied with the first share its freedom.
+    return final if rows.times[last] == rows.times[final] else last
+
+
+@inline
+def total_hazard(law: JumpLaw, rows: Rows, window: Window, segment: Segment) -> float:
+    total, entry = 0.0, 0
+    stride = max(window.last - window.start, 1) if len(law.exits) == 1 else 1
+    for row in range(window.start, window.last, stride):
+        group, time, end = rows.rate_group[row], rows.times[row], rows.times[row + stride]
+        while entry + 1 < len(segment.times) and segment.times[entry + 1] <= end:
+            total += law.exits[group, segment.modes[entry]] * (segment.times[entry + 1] - time)
+            entry += 1
+            time = segment.times[entry]
+        total += law.exits[group, segment.modes[entry]] * (end - time)
+    return total
+
+
+@inline
+def speed_up(law: JumpLaw, rows: Rows, window: Window, jumps: float) -> float:
+    """A factor on the rates, at least 1, that gives about so many jumps in the window."""
+    group, dwell, count = rows.rate_group[window.start], 0.0, 0
+    for mode in range(law.exits.shape[1]):
+        if law.exits[group, mode] > 0.0:
+            dwell, count = dwell + 1.0 / law.exits[group, mode], count + 1
+    factor = jumps * dwell / (count * (rows.times[window.last] - rows.times[window.start]))
+    return max(1.0, factor) if factor < np.inf else 1.0
+
+
+@loop
+def _shifted(
+    law: JumpLaw,
+    rows: Rows,
+    window: Window,
+    current: Segment,
+    trial: Segment,
+    rng: np.random.Generator,
+) -> tuple[int, float]:
+    """As `propose`, by moving one jump a little. A mean over a gap can fix its time closely."""
+    count, start, end = len(current.times), rows.times[window.start], rows.times[window.last]
+    if count == 1:
+        return 0, 0.0
+    entry, gap = 1 + int(rng.random() * (count - 1)), (end - start) / (window.last - window.start)
+    old, new = current.times[entry], current.times[entry] + gap * small_step(rng)
+    earliest = current.times[entry - 1] if entry > 1 else start
+    if not earliest < new < (current.times[entry + 1] if entry + 1 < count else end):
+        return 0, 0.0
+    source, target, ratio = current.modes[entry - 1], current.modes[entry], 0.0
+    for row in range(window.start, window.last):
+        low, high, group = rows.times[row], rows.times[row + 1], rows.rate_group[row]
+        if old == high and entered_at(rows, row + 1) >= 0:
+            return 0, 0.0
+        if (low < new <= high) != (low < old <= high):
+            log_rate = math.log(law.rates[group, source, target])
+            ratio += log_rate if low < new <= high else -log_rate
+        longer = min(max(new, low), high) - min(max(old, low), high)
+        ratio -= longer * (law.exits[group, source] - law.exits[group, target])
+    append(trial, 0, current, 0, count)
+    trial.times[entry] = new
+    return count, ratio
+
+
+@inline
+def small_step(rng: np.random.Generator) -> float:
+    """In gaps, symmetric, and of any size from a thousandth to one."""
+    return rng.standard_normal() * math.exp(-7.0 * rng.random())
+
+
+@inline
+def propose(
+    law: JumpLaw,
+    rows: Rows,
+    window: Window,
+    current: Segment,
+    trial: Segment,
+    rng: np.random.Generator,
+) -> tuple[int, float]:
+    """Write a new stretch into `trial`. Return its length and the log of prior over proposal.
+
+    The length is 0 if there is nothing new to try, and -1 if `trial` has no room for the stretch.
+    """
+    if rows.coupling > 0.0 and rng.random() < _SHIFTS:
+        return _shifted(law, rows, window, current, trial, rng)
+    start_mode, end_mode = current.modes[0], current.modes[len(current.modes) - 1]
+    crossing = start_mode != end_mode and not (window.free_start or window.free_end)
+    factor = speed_up(law, rows, window, (0.0 if crossing else 0.7) + 1.6 * rng.random())
+    if factor > 1.0 and len(current.times) > _MAX_SPED_UP:
+        return 0, 0.0
+    most = 1.0
+    if crossing and not has_entry(rows, window.start, window.last):
+        # Some jump must happen, so the first waiting time can be truncated to the window.
+        most = -math.expm1(-factor * total_hazard(law, rows, window, part(current, 0, 1)))
+    for _ in range(ATTEMPTS):
+        mode = int(rng.random() * law.exits.shape[1]) if window.free_start else start_mode
+        row, time, count, share = window.start, rows.times[window.start], 0, most
+        while True:
+            if factor > 1.0 and count == min(_MAX_SPED_UP, len(trial.times)):
+                return 0, 0.0
+            if count == len(trial.times):
+                return -1, 0.0
+            if count > 0 and time == trial.times[count - 1]:
+                return 0, 0.0  # two jumps that rounding cannot tell apart
+            trial.times[count], trial.modes[count] = time, mode
+            chance = share * rng.random()
+            hazard = -(math.log(1.0 - chance) if share == 1.0 else math.log1p(-chance)) / factor
+            row, time, following = next_mode(law, rows, row, window.last, time, mode, hazard, rng)
+            count, share = count + 1, 1.0
+            if following < 0:
+                break
+            mode = following
+        if following == AT_END and (window.free_end or mode == end_mode):
+            if count == 1 and len(current.times) == 1 and mode == start_mode:
+                return 0, 0.0
+            hazard = total_hazard(law, rows, window, part(trial, 0, count))
+            hazard -= total_hazard(law, rows, window, current)
+            ratio = (factor - 1.0) * hazard - (count - len(current.times)) * math.log(factor)
+            ratio += log_entry_rates(law, rows, window.start, window.last, part(trial, 0, count))
+            ratio -= log_entry_rates(law, rows, window.start, window.last, current)
+            if window.free_start:
+                init_probs = law.init_probs[window.series]
+                ratio += math.log(init_probs[trial.modes[0]]) - math.log(init_probs[start_mode])
+            return count, ratio
+    return 0, 0.0

@@ -1,0 +1,285 @@
+"""The skeleton move: backward filter and forward sampling for y, then the reverse for z.
+
+Virtual jumps at rate Ω - exit rate turn the path into a Markov chain with transition matrix
+I + Λ / Ω on a Poisson set of candidate times (uniformization; Rao and Teh 2013). y is drawn at
+the rows and the candidates. Given those values the modes form a hidden Markov model whose
+emissions are exact Gaussian transition densities, and are drawn from it. There is no grid error.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..ctmc.entries import entered_at
+from ..ctmc.paths import choose
+from ..jit.compilation import inline, inner_kernel, kernel, loop
+from ..kalman.filtering import channel_at
+from ..kalman.sampling import draw_states
+from ..kalman.transitions import transition
+from ..linalg.arrays import (
+    Path,
+    Rows,
+    Sites,
+    SwitchingSystem,
+    initial_index,
+    starts_by_mode,
+    triple_at,
+)
+from ..linalg.gaussian import LOG_2PI, misfit
+from ..linalg.matrix import dot, vector_at, zero_vector
+
+_HEADROOM = 1.5  # Ω over the largest exit rate; at 1 the chain would be reducible
+
+
+class MergedGrid(NamedTuple):
+    """Rows and candidate times, merged."""
+
+    points: Rows
+    site_first: np.ndarray  # (points + 1,)
+    origin: np.ndarray  # (points,) the row that a point is, or -1 for a candidate
+    omegas: np.ndarray  # (points,) Ω at each candidate; 0 for a jump that is known to be there
+
+
+@inner_kernel
+def _candidate_rates(
+    system: SwitchingSystem, per_gap: float, typical_gap: float
+) -> tuple[np.ndarray, float]:
+    """Ω in the gap after each row, and the expected number of candidates."""
+    rows, exits = system.rows, system.law.exits
+    omegas, expected = np.empty(len(rows.times)), 0.0
+    for row in range(len(omegas) - 1):
+        gap, fastest = max(rows.times[row + 1] - rows.times[row], 0.0), 0.0
+        for mode in range(exits.shape[1]):
+            fastest = max(fastest, exits[rows.rate_group[row], mode])
+        omegas[row] = _HEADROOM * fastest + per_gap / max(gap, typical_gap)
+        expected += omegas[row] * gap + (entered_at(rows, row + 1) >= 0)
+    return omegas, expected
+
+
+@loop
+def _lay_points(
+    system: SwitchingSystem,
+    path: Path,
+    omegas: np.ndarray,
+    merged: MergedGrid,
+    rng: np.random.Generator,
+) -> int:
+    """Fill the skeleton and return its length, or -1 if it has no room or two points coincide."""
+    rows, points, count = system.rows, merged.points, 0
+    hazard = -math.log(1.0 - rng.random())
+    for series in range(len(rows.first) - 1):
+        points.first[series], entry, stop = count, path.first[series], path.first[series + 1]
+        row, last, time, origin = rows.first[series], rows.first[series + 1] - 1, 0.0, True
+        while True:
+            if count == len(points.times):
+                return -1
+            points.times[count], merged.omegas[count] = time, omegas[row]
+            if not origin and time == rows.times[row + 1] and entered_at(rows, row + 1) >= 0:
+                merged.omegas[count] = 0.0
+            points.rate_group[count] = rows.rate_group[row]
+            points.sde_group[count] = rows.sde_group[row]
+            merged.origin[count] = row if origin else -1
+            merged.site_first[count] = system.sites.first[row if origin else row + 1]
+            count += 1
+            if row == last:
+                break
+            jumps = entry + 1 < stop and path.times[entry + 1] <= rows.times[row + 1]
+            end = path.times[entry + 1] if jumps else rows.times[row + 1]
+            rate = omegas[row] - system.law.exits[rows.rate_group[row], path.modes[entry]]
+            if hazard < rate * (end - time):
+                later = time + hazard / rate
+                if not time < later < end:
+                    return -1
+                time, origin, hazard = later, False, -math.log(1.0 - rng.random())
+            else:
+                hazard -= rate * (end - time)
+                time, origin, entry, row = end, not jumps, entry + jumps, row + (not jumps)
+    points.first[len(points.first) - 1] = count
+    merged.site_first[count] = system.sites.first[len(rows.times)]
+    return count
+
+
+@inline
+def _log_emission(
+    system: SwitchingSystem,
+    merged: MergedGrid,
+    states: np.ndarray,
+    point: int,
+    mode: int,
+    moves: bool,
+) -> float:
+    """The log-density of y at a point and of the data there, up to what all modes share."""
+    dynamics, sites, points = system.dynamics, system.sites, merged.points
+    size, deviance, product = dynamics.size, 0.0, 1.0
+    state = vector_at(size, states, (point, 0))
+    h = points.times[point] - points.times[point - 1] if moves else 0.0
+    if h > 0.0:
+        F, m, V = transition(dynamics, points.sde_group[point - 1] * dynamics.n_modes + mode, h)
+        residual = state - F @ vector_at(size, states, (point - 1, 0)) - m
+        deviance, product = misfit(size, residual, V * (1.0 / h))
+        deviance = deviance / h + math.log(product)
+    if len(sites.channels) > 1:
+        for channel in range(merged.site_first[point], merged.site_first[point + 1]):
+            loading, value, variance = channel_at(size, sites.channels, mode, channel)
+            if variance != 0.0 and variance != np.inf:
+                deviance += (value - dot(loading, state)) ** 2 / variance + math.log(variance)
+                deviance += LOG_2PI  # The modes may differ in how many channels they have.
+    if len(sites.mode_terms) and merged.origin[point] >= 0:
+        deviance -= 2.0 * sites.mode_terms[merged.origin[point], mode]
+    return -0.5 * deviance if abs(deviance) < np.inf else -np.inf
+
+
+@inline
+def _log_start(
+    system: SwitchingSystem, states: np.ndarray, series: int, point: int, mode: int
+) -> float:
+    """The log-density of a series' first mode and state, up to what all modes share."""
+    dynamics, log = system.dynamics, math.log(system.law.init_probs[series, mode])
+    if not starts_by_mode(dynamics, system.rows):
+        return log
+    size, index = dynamics.size, initial_index(dynamics, system.rows, series, mode)
+    _, mean, cov = triple_at(size, dynamics.initial, index)
+    deviance, product = misfit(size, vector_at(size, states, (point, 0)) - mean, cov)
+    return log - 0.5 * (deviance + math.log(product))
+
+
+@inline
+def _switch_probability(
+    system: SwitchingSystem, merged: MergedGrid, point: int, old: int, new: int
+) -> float:
+    group, omega = merged.points.rate_group[point], merged.omegas[point]
+    if omega == 0.0:
+        return system.law.rates[group, old, new]
+    if old == new:
+        return 1.0 - system.law.exits[group, old] / omega
+    return system.law.rates[group, old, new] / omega
+
+
+@loop
+def _filter_modes(
+    system: SwitchingSystem,
+    merged: MergedGrid,
+    states: np.ndarray,
+    diffuses: bool,
+    filtered: np.ndarray,
+) -> bool:
+    """Row p of `filtered` gets the weights of the mode that leads into candidate p.
+
+    Those at the end of a series go into its first row. Returns False if the weights vanish.
+    """
+    n_modes, points = filtered.shape[1], merged.points
+    for series in range(len(points.first) - 1):
+        start, stop = points.first[series], points.first[series + 1]
+        logs = filtered[start]
+        for mode in range(n_modes):
+            logs[mode] = _log_start(system, states, series, start, mode)
+        for point in range(start, stop):
+            top, moves = -np.inf, diffuses and point > start
+            for mode in range(n_modes):
+                logs[mode] += _log_emission(system, merged, states, point, mode, moves)
+                top = max(top, logs[mode])
+            if top == -np.inf:
+                return False
+            if merged.origin[point] >= 0 and point < stop - 1:
+                continue
+            weights = filtered[start if point == stop - 1 else point]
+            for mode in range(n_modes):
+                weights[mode] = math.exp(logs[mode] - top) if logs[mode] < top else 1.0
+            for new in range(n_modes if point < stop - 1 else 0):
+                total = 0.0
+                for old in range(n_modes):
+                    total += weights[old] * _switch_probability(system, merged, point, old, new)
+                logs[new] = math.log(total)
+    return True
+
+
+@loop
+def _sample_modes(
+    system: SwitchingSystem,
+    merged: MergedGrid,
+    filtered: np.ndarray,
+    path: Path,
+    rng: np.random.Generator,
+) -> int:
+    """Fill `path` from its end, without self-transitions. Returns where it starts, or -1."""
+    points, entry = merged.points, len(path.times)
+    path.first[len(path.first) - 1] = entry
+    for series in range(len(points.first) - 2, -1, -1):
+        start = points.first[series]
+        mode = choose(filtered[start], rng.random())
+        for point in range(points.first[series + 1] - 1, start - 1, -1):
+            earlier = mode if point > start else -1
+            if merged.origin[point] < 0:
+                for old in range(filtered.shape[1]):
+                    filtered[point, old] *= _switch_probability(system, merged, point, old, mode)
+                earlier = choose(filtered[point], rng.random())
+            if earlier != mode:
+                entry -= 1
+                if entry < 0:
+                    return -1
+                path.times[entry], path.modes[entry] = points.times[point], mode
+            mode = earlier
+        path.first[series] = entry
+    return entry
+
+
+@loop
+def _diffuses_everywhere(system: SwitchingSystem) -> bool:
+    dynamics, size = system.dynamics, system.dynamics.size
+    by_mode = len(dynamics.initial) if starts_by_mode(dynamics, system.rows) else 0
+    for triples in (dynamics.coefficients, dynamics.initial[:by_mode]):
+        for index in range(len(triples)):
+            if misfit(size, zero_vector(size), triple_at(size, triples, index)[2])[0] != 0.0:
+                return False
+    return True
+
+
+@kernel
+def uniformization_move(
+    system: SwitchingSystem,
+    path: Path,
+    per_gap: float,
+    typical_gap: float,
+    diffuses: bool,
+    max_entries: int,
+    rng: np.random.Generator,
+) -> tuple[Path, bool]:
+    """A Gibbs step on the path, and whether it was refused for having too many jumps.
+
+    There are about `per_gap` more candidates per gap than the rates need. `diffuses` is False for
+    a jump process without an SDE. The path stays if a covariance that goes by mode is singular,
+    since y then gives the modes away, as it does if it is averaged, or if the skeleton would be
+    huge. No path affects that.
+    """
+    omegas, expected = _candidate_rates(system, per_gap, typical_gap)
+    if not expected < 8.0 * (len(omegas) + max_entries):
+        return path, False
+    if system.rows.coupling > 0.0 or (diffuses and not _diffuses_everywhere(system)):
+        return path, False
+    room = len(omegas) + int(expected + 6.0 * math.sqrt(expected)) + 16
+    times, first = np.empty(room), np.empty(len(path.first), np.int64)
+    rate_group, sde_group = np.empty(room, np.int64), np.empty(room, np.int64)
+    site_first, origin = np.empty(room + 1, np.int64), np.empty(room, np.int64)
+    points = Rows(times, first, rate_group, sde_group, origin[:0], False, 0.0)
+    merged = MergedGrid(points, site_first, origin, np.empty(room))
+    count = _lay_points(system, path, omegas, merged, rng)
+    if count < 0:
+        return path, False
+    states = np.zeros((count, len(system.dynamics.size)))
+    if diffuses:
+        for cell in range(states.size):
+            states.flat[cell] = rng.standard_normal()
+        points = Rows(times[:count], first, rate_group, sde_group, origin[:0], False, 0.0)
+        sites = Sites(site_first, system.sites.channels, system.sites.mode_terms)
+        states = draw_states(system.dynamics, points, sites, path, states)
+    filtered = np.empty((count, system.dynamics.n_modes))
+    if not _filter_modes(system, merged, states, diffuses, filtered):
+        return path, False
+    new = Path(np.empty(max_entries), np.empty(max_entries, np.int64), first.copy())
+    start = _sample_modes(system, merged, filtered, new, rng)
+    if start < 0:
+        return path, True
+    for series in range(len(first)):
+        new.first[series] -= start
+    return Path(new.times[start:], new.modes[start:], new.first), False

@@ -1,0 +1,213 @@
+"""Packing a process into a vector of values, from which kernels assemble a `SwitchingSystem`."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pymc_ssde.callbacks.flat_function import FlatFunction
+from pymc_ssde.kernels.densities.assembly import SystemIndices
+from pymc_ssde.kernels.densities.tables import Entries, TableIndices
+from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
+from pymc_ssde.kernels.kalman.averaging import with_means
+from pymc_ssde.kernels.kalman.collapsing import collapsed_rows_of
+from pymc_ssde.kernels.kalman.sites import INDEPENDENT, rows_alike
+from pymc_ssde.kernels.linalg.arrays import cadence_of
+from pymc_ssde.kernels.linalg.matrix import size_of
+from pymc_ssde.ops.hybrid import Coefficients
+from pymc_ssde.ops.stationary import joint_cov_behind
+from pymc_ssde.packing.sources import (
+    Mixture,
+    Sources,
+    exact_sources,
+    gaussian_sources,
+    mixture_of,
+    observed_states,
+    sources_of,
+)
+from pymc_ssde.packing.tabulation import tabulated_entries
+from pymc_ssde.packing.values import ZERO, ValuePacker
+from pymc_ssde.reading.terms import Kind, ProcessTerms, Term
+from pymc_ssde.symbolic.graph import Point
+
+
+def channel_rows(indices: SystemIndices) -> np.ndarray:
+    """The sorted row of each channel."""
+    return np.repeat(np.arange(len(indices.site_first) - 1), np.diff(indices.site_first))
+
+
+def _prior(terms: ProcessTerms, packer: ValuePacker) -> list[np.ndarray]:
+    """The places of the rates, init_probs, coefficients and initial moments."""
+    process, n = terms.process, terms.process.width
+    n_modes, n_series = process.n_modes, process.timeline.n_series
+    law = [
+        np.full((1, n_modes, n_modes), ZERO),
+        packer.constant(np.full((n_series, n_modes), 1 / n_modes)),
+    ]
+    if process.is_free:
+        law = [packer.locate(terms.inputs[tensor]) for tensor in process.law]
+    sets = (len(process.groups), n_modes)
+    A, D, b = np.full((*sets, n, n), ZERO), np.full((*sets, n, n), ZERO), np.full((*sets, n), ZERO)
+    starts = n_series, max([1, *(d.parameters.init_mean.type.shape[1] for d in process.diffusions)])
+    mean, cov = np.full((*starts, n), ZERO), np.full((*starts, n, n), ZERO)
+    axes = {diffusion.rv: diffusion.axes for diffusion in process.diffusions}
+    for diffusion, group in zip(process.diffusions, process.groups.T, strict=False):
+        own, at = [packer.locate(terms.inputs[p]) for p in diffusion.parameters], diffusion.axes
+        A[..., at, at], b[..., at], D[..., at, at] = (places[group] for places in own[:3])
+        mean[..., at], cov[..., at, at] = own[3:]
+        if diffusion.partners:
+            others = np.r_[tuple(axes[rv] for rv in diffusion.partners)]
+            joint = packer.locate(joint_cov_behind(terms.inputs[diffusion.parameters.init_cov]))
+            cov[..., at, others] = joint[..., len(others) :, : len(others)]
+            cov[..., others, at] = joint[..., : len(others), len(others) :]
+
+    def triples(*parts: np.ndarray) -> np.ndarray:
+        return np.hstack(
+            [part.reshape(-1, size) for part, size in zip(parts, (n * n, n, n * n), strict=True)]
+        )
+
+    coefficients, initial = triples(A, b, D), triples(np.full_like(cov, ZERO), mean, cov)
+    if process.rows.coupling:
+        [coupling] = packer.constant(np.array([process.rows.coupling]))
+        coefficients = with_means(coefficients, n, ZERO, coupling)
+        initial = with_means(initial, n, ZERO, ZERO)
+    return [*law, coefficients, initial]
+
+
+class PackedProcess:
+    """A process's parameters and Gaussian terms, with a choice of further sites.
+
+    `indices` has the model's own sites. With `holding`, `held_indices` adds exact observations of
+    the free states. With `approximate_layers`, `indices` adds n channels per row. What those two
+    add is given to `constants`. With `tabulating`, the values also hold the other terms of z, in
+    every mode, and `tables` says where. `indices` has `mixtures` as if they were normal.
+    """
+
+    def __init__(
+        self,
+        terms: ProcessTerms,
+        holding: bool = False,
+        approximate_layers: int = 0,
+        tabulating: bool = False,
+        mixtures: Sequence[Term] = (),
+    ) -> None:
+        process, packer = terms.process, ValuePacker(terms.graph)
+        n_rows, n = process.timeline.n_nodes, process.n
+        prior, exact = _prior(terms, packer), observed_states(terms, packer)
+        normal = terms.of_kind(Kind.GAUSSIAN)
+        gaussian = [gaussian_sources(terms, packer, term) for term in normal]
+        self.hidden = np.zeros((n_rows, n), bool)
+        """Which entries of the joint state, at the nodes, are free variables."""
+        for cells in terms.states.values():
+            self.hidden[cells] = True
+        rows, axes = np.nonzero(self.hidden & holding)
+        held = packer.reserve(rows.shape)
+        fitted = packer.reserve((approximate_layers, n_rows * n, 2 + n))
+        own = [*exact, *gaussian]
+        pinned = [exact_sources(rows, axes, n, held), *own]
+        if approximate_layers:
+            columns = fitted[..., :1], np.full((1, 1, 1), ZERO), fitted[..., 2:], fitted[..., 1:2]
+            own.append(sources_of(np.repeat(np.arange(n_rows), n), INDEPENDENT, *columns))
+        mixture = mixture_of(terms, packer, mixtures)
+        if mixtures:
+            own.append(
+                sources_of(
+                    mixture.rows, INDEPENDENT, mixture.places[..., :-1], mixture.spreads[..., None]
+                )
+            )
+        closure = [packer.locate(terms.inputs[t]) for d in process.diffusions for t in d.closure]
+        used = [
+            *prior,
+            *closure,
+            *mixture[1:],
+            *(sources.places for sources in own + pinned),
+            np.array([ZERO]),
+        ]
+        entries = [tabulated_entries(terms, packer, lag) for lag in (0, 1) if tabulating]
+        self.leaves, self._values, final = packer.finish(used + [own.places for own in entries])
+        self._entries = [Entries(e.rows, np.ascontiguousarray(final[e.places])) for e in entries]
+        self.closure = final[closure[0]] if closure else final[:0]
+        """The places of that of a `HybridSDE`."""
+        self.mixture = Mixture(mixture.rows, *(final[part] for part in mixture[1:]))
+        self._held, self._fitted = _span(final[held]), _span(final[fitted])
+        fixed: tuple = (
+            size_of(n),
+            bool(process.diffusions),
+            process.rows,
+            *(np.ascontiguousarray(final[p]) for p in prior),
+        )
+        n_varying = sum(int(np.prod(terms.graph.shape(leaf))) for leaf in self.leaves)
+
+        def indices_of(parts: list[Sources]) -> SystemIndices:
+            sites = first, kinds, places = _merge(parts, final, n_rows, n)
+            return SystemIndices(*fixed, *sites)._replace(
+                alike=rows_alike(first, kinds, places),
+                n_varying=n_varying,
+                cadence=cadence_of(process.rows),
+                collapsed_rows=collapsed_rows_of(first, n) if process.diffusions else None,
+            )
+
+        self.indices = indices_of(own)
+        self.channels = dict(zip(normal, _channels_of(own)[len(exact) :], strict=False))
+        """For each Gaussian term, the channel of `indices` of each entry that is conditioned on."""
+        self.mixture_channels = _channels_of(own)[-1] if mixtures else mixture.rows
+        self.held_channels = dict(zip(normal, _channels_of(pinned)[1 + len(exact) :], strict=True))
+        self.held_indices = indices_of(pinned) if holding else self.indices
+        self.forward = FlatFunction(terms.graph, self.leaves)
+
+    @cached_property
+    def tables(self) -> TableIndices:
+        return TableIndices(self.indices, distinct_gaps(self.indices.rows), *self._entries)
+
+    def coefficients(self, values: np.ndarray) -> Coefficients:
+        """Of a `HybridSDE`."""
+        indices, n = self.indices, len(self.indices.size)
+        D, initial = values[indices.coefficients[:, -n * n :]], values[indices.initial][:, None]
+        mean, cov = initial[..., n * n : -n * n], initial[..., -n * n :].reshape(-1, 1, n, n)
+        rates, closure = values[indices.rates], values[self.closure]
+        return Coefficients(rates, D.reshape(1, -1, n, n), mean, cov, closure)
+
+    def constants(
+        self, states: np.ndarray | None = None, fitted: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A new vector of values, but for the leaves. `fitted` is (value, deviation, loadings)."""
+        values = self._values.copy()
+        if states is not None:
+            values[self._held] = states[self.hidden]
+        if fitted is not None and fitted.size:
+            values[self._fitted] = fitted.ravel()
+        return values
+
+    def completed(self, values: np.ndarray, point: Point) -> np.ndarray:
+        """`values`, with the leaves at a point written in."""
+        if self.leaves:
+            varying = self.forward(point)
+            values[: len(varying)] = varying
+        return values
+
+
+def _span(places: np.ndarray) -> slice:
+    """Of places that were reserved together."""
+    return slice(places.flat[0], places.flat[-1] + 1) if places.size else slice(0)
+
+
+def _channels_of(parts: list[Sources]) -> list[np.ndarray]:
+    """Where `_merge` puts the sources of each part."""
+    rows = np.concatenate([np.zeros(0, np.int64), *(part.rows for part in parts)])
+    ends = np.cumsum([len(part.rows) for part in parts], dtype=int)
+    return np.split(np.argsort(np.argsort(rows, kind="stable")), ends)[:-1]
+
+
+def _merge(parts: list[Sources], final: np.ndarray, n_rows: int, n: int) -> tuple:
+    """`site_first`, `kinds` and `sources`. Within a row the parts keep their order."""
+    nothing = np.zeros(0, np.int64)
+    parts = parts or [exact_sources(nothing, nothing, n, nothing)]
+    layers, width = (max(part.places.shape[axis] for part in parts) for axis in (0, 2))
+    rows, kinds = np.concatenate([p.rows for p in parts]), np.concatenate([p.kinds for p in parts])
+    places, count = np.full((layers, len(rows), width), final[ZERO]), 0
+    for part in parts:
+        places[:, count : count + len(part.rows), : part.places.shape[2]] = final[part.places]
+        count += len(part.rows)
+    order = np.argsort(rows, kind="stable")
+    first = np.searchsorted(rows[order], np.arange(n_rows + 1))
+    return first, kinds[order].astype(np.int64), np.ascontiguousarray(places[:, order])

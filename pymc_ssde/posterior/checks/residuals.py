@@ -1,0 +1,48 @@
+"""This module computes one-step-ahead residuals, the innovations of the Kalman filter."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_ssde.kernels.kalman.innovations import innovations
+from pymc_ssde.posterior.loo.channels import Channels
+from pymc_ssde.posterior.trace.fit import Fit
+
+
+def one_step_residuals(
+    idata: Any,
+    *,
+    thin: int = 1,
+    progressbar: bool = True,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> xr.Dataset:
+    """Standardised errors of predicting each observation from all earlier ones.
+
+    The prediction is given the draw's path of z and its parameters, with y integrated out. Within
+    a row, entries are taken in turn. If the model is right, the residuals of any one draw are
+    independent and standard normal; their mean over draws is not. The likelihood must be normal.
+
+    The arguments are those of `sample_paths`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each observed variable that is normal given the process, with dimensions (chain, draw,
+        ...). One without `dims` or with missing values has its times in a coordinate.
+    """
+    fit = Fit.read(idata, var_name, model, thin)
+    cure = "Check it with pm.sample_posterior_predictive."
+    channels = Channels(fit, cure)
+    if not channels.observed:
+        raise ValueError(f"Nothing observed in `model` is normal given {fit.process.name}. {cure}")
+    table = np.empty((len(fit), len(channels.points)))
+    for index in fit.each("Residuals" if progressbar else None):
+        system = channels.gaussian.at(index)
+        path = fit.path_behind_data(index)
+        table[index] = innovations(system.dynamics, system.rows, system.sites, path)
+    return xr.Dataset(
+        {o.rv.name: channels.labelled(o, table, by_point=False) for o in channels.observed}
+    )

@@ -1,0 +1,135 @@
+"""Whether the chains of a fit agree, as they are or once their modes are numbered alike."""
+
+import functools
+
+import numpy as np
+import xarray as xr
+from scipy.sparse.csgraph import connected_components
+
+from pymc_ssde.distributions.jump_process import JumpPathRV
+from pymc_ssde.posterior.diagnostics.mixing import (
+    CONTRARY,
+    Entry,
+    Row,
+    judged_entries,
+    mode_shares,
+    modes_by_draw,
+    thinning,
+    worst_row,
+)
+from pymc_ssde.posterior.labels.mode_axes import ModeAxes, permute
+from pymc_ssde.posterior.labels.relabelling import matching_orders
+from pymc_ssde.posterior.trace.fit import Fit
+
+_MATCHED_ROWS = 4_000
+_APART = 3.0  # standard deviations between two chains' means of a parameter
+
+
+def has_undefined_entries(name: str, draws: xr.Dataset) -> bool:
+    """Tell whether a variable holds missing values, of which some have no distribution."""
+    return name.endswith("_unobserved") and bool(draws[name].isnull().any())
+
+
+class Agreement:
+    """`draws` holds the free variables as (chain, draw, ...), and `modes` is z if it is free."""
+
+    def __init__(self, fit: Fit, draws: dict[str, np.ndarray], modes: np.ndarray | None) -> None:
+        self._fit, self._draws, self._modes = fit, draws, modes
+        self.entries: list[Entry] = judged_entries(draws)
+        self.row: Row | None = None if modes is None else worst_row(modes, fit.process.n_modes)
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Agreement":
+        free = [rv for rv in fit.model.free_RVs if not isinstance(rv.owner.op, JumpPathRV)]
+        stored = [fit.draws[rv.name] for rv in free if rv.name in fit.draws]
+        draws = {
+            str(own.name): own.isel(draw=thinning(fit.draws, own.size // len(fit))).to_numpy()
+            for own in stored
+            if not has_undefined_entries(str(own.name), fit.draws)
+        }
+        moves = fit.process.is_free and fit.process.n_modes > 1
+        return cls(fit, draws, modes_by_draw(fit) if moves else None)
+
+    @property
+    def worst(self) -> Entry | None:
+        return max(self.entries, key=lambda entry: entry.excess, default=None)
+
+    @property
+    def broken(self) -> list[str]:
+        """The continuous variables that never move, or that have draws which are no numbers."""
+        with np.errstate(all="ignore"):
+            ranges = {n: np.ptp(v, (0, 1)) for n, v in self._draws.items() if v.dtype.kind == "f"}
+        states = {rv.name for rv in self._fit.process.members}  # which no noise need reach
+        frozen = [n for n, r in ranges.items() if r.size and not r.any() and n not in states]
+        return frozen + [n for n, r in ranges.items() if not np.isfinite(r).all()]
+
+    @property
+    def holds(self) -> bool:
+        return (self.worst is None or self.worst.excess <= 1) and (
+            not self.row or self.row.has_mixed
+        )
+
+    @functools.cached_property
+    def shares(self) -> np.ndarray:
+        """(chain, mode, row)."""
+        if self._modes is None:
+            return np.zeros((self._fit.draws.sizes["chain"], 0, 1))
+        return mode_shares(self._modes, self._fit.process.n_modes)
+
+    @functools.cached_property
+    def peaks(self) -> np.ndarray:
+        """A number for each chain, which it shares with those that it cannot be told from."""
+        apart = np.array([np.abs(self.shares - own).max((1, 2), initial=0) for own in self.shares])
+        apart = apart > CONTRARY
+        for values in self._draws.values():
+            flat = values.reshape(*values.shape[:2], -1)
+            means, variances = flat.mean(axis=1), flat.var(axis=1)
+            for chain in range(len(flat)):
+                limits = _APART * np.sqrt(variances + variances[chain])
+                apart[chain] |= (np.abs(means - means[chain]) > limits).any(axis=1)
+        return connected_components(~apart)[1]
+
+    @property
+    def is_split(self) -> bool:
+        """Whether the chains are on several peaks, which must differ in more than z."""
+        return self.peaks.max() > 0 and self.worst is not None and self.worst.excess > 1
+
+    def _orders(self) -> np.ndarray:
+        """(chain, draw, mode), for every draw of the fit."""
+        assert self._modes is not None
+        n_chains, n_draws, n_rows = self._modes.shape
+        some = self._modes[..., :: -(-n_rows // _MATCHED_ROWS)].reshape(n_chains * n_draws, -1)
+        orders = matching_orders(some, self._fit.process.n_modes).reshape(n_chains, n_draws, -1)
+        return np.repeat(orders, thinning(self._fit.draws, n_rows).step, axis=1)
+
+    def renumbered(self) -> tuple["Agreement", bool] | None:
+        """Under the numbering that `relabel` would choose; None if that changes nothing.
+
+        The flag says whether the parameters could follow, which they can in a model that treats
+        its modes alike. If not, they are left out.
+        """
+        if self._modes is None:
+            return None
+        fit, orders = self._fit, self._orders()[:, : self._fit.draws.sizes["draw"]]
+        distinct = [
+            o for o in np.unique(orders.reshape(len(fit), -1), axis=0) if (np.diff(o) < 0).any()
+        ]
+        if not distinct:
+            return None
+        try:
+            (found := ModeAxes(fit, None)).verify(np.array(distinct))
+            axes, follows = found.axes, True
+        except ValueError:
+            axes, follows = {}, False
+        modes = self._modes.copy()
+        draws = {name: own.copy() if name in axes else own for name, own in self._draws.items()}
+        for order in distinct:
+            chosen = (orders == order).all(axis=-1)
+            own = chosen[:, thinning(fit.draws, modes.shape[2])]
+            modes[own] = np.argsort(order).astype(np.int8)[modes[own]]
+            for name in axes.keys() & draws.keys():
+                own = chosen[:, thinning(fit.draws, draws[name][0, 0].size)]
+                draws[name][own] = permute(
+                    draws[name][own], tuple(a + 1 for a in axes[name]), order
+                )
+        return Agreement(fit, draws if follows else {}, modes), follows

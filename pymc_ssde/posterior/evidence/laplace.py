@@ -1,0 +1,103 @@
+"""The evidence for the peak that each chain is on.
+
+The log of a density's integral is its mean log plus its entropy. The first comes from some draws,
+with z and y summed out, and the second is that of a normal density with the draws' covariance.
+"""
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_ssde.chain.parameters.marginal import Marginal
+from pymc_ssde.chain.routes import routes_of
+from pymc_ssde.chain.routes.starting import start
+from pymc_ssde.chain.state.memory import ChainState
+from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.reading.plan import plan_of
+from pymc_ssde.symbolic.evaluation import value_of
+from pymc_ssde.symbolic.graph import Point
+
+_SECONDS, _FEWEST, _MOST = 1.0, 2, 32  # for the draws of one chain, and how many they are
+_SWEEPS_PER_ESTIMATE = 4  # what a pass of the particles costs, and what sites need to follow
+_MAX_CORRELATED, _MAX_DRAWS = 500, 1000  # parameters, and draws of them, for the entropy
+
+
+def _entropy(draws: np.ndarray) -> float:
+    count, dimension = draws.shape
+    spreads = np.maximum(draws.std(axis=0), 1e-300)
+    total = np.log(spreads).sum() + dimension * (1 + np.log(2 * np.pi)) / 2
+    if 1 < dimension <= _MAX_CORRELATED:
+        white = (draws - draws.mean(axis=0)) / spreads
+        shrunk = (white.T @ white + np.eye(dimension)) / (count + 1)
+        total += np.linalg.slogdet(shrunk)[1] / 2 if count > 2 * dimension else 0.0
+    return float(total)
+
+
+class _Points:
+    """The draws of a trace as the samplers see them."""
+
+    def __init__(self, fit: Fit, model: pm.Model) -> None:
+        self._fit, self._start = fit, plan_of(model).point
+        self._stored = [rv for rv in model.free_RVs if rv.name in fit.draws]
+        self._tensors: dict[str, Variable] = {}
+        for rv in self._stored:
+            transform = model.rvs_to_transforms[rv]
+            tensor = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+            self._tensors[model.rvs_to_values[rv].name] = tensor
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._tensors
+
+    def at(self, index: int, names: list[str] | None = None) -> Point:
+        known = {rv: np.asarray(self._fit.array(rv.name)[index], rv.dtype) for rv in self._stored}
+        names = list(self._tensors) if names is None else names
+        return self._start | {n: np.asarray(value_of(self._tensors[n], known)) for n in names}
+
+
+def log_evidences(fit: Fit, model: pm.Model) -> np.ndarray:
+    """For each chain. NaN if a term ties rows together so that z or y cannot be summed out, if an
+    occupancy stands beside an SDE, or if the trace lacks a parameter.
+    """
+    routes, n_chains = routes_of(model), fit.draws.sizes["chain"]
+    points, rng = _Points(fit, model), np.random.default_rng(0)
+    owned = {value for route in routes for value in route.owned}
+    parameters = [value for value in model.value_vars if value not in owned]
+    needed = [*parameters, *(route.terms.path for route in routes if route.terms.path is not None)]
+    lacking = not all(value.name in points for value in needed)
+    lacking |= any(route.exposed and route.process.diffusions for route in routes)
+    if lacking or any(route.across_terms or not route.moves_states for route in routes):
+        return np.full(n_chains, np.nan)
+    marginal = Marginal(routes)
+
+    def log_posterior(point: Point, chain: ChainState) -> float:
+        for route, memory in zip(routes, chain.memories, strict=True):
+            memory.started &= not route.has_nodes  # A trace lacks them.
+        opened = [route.open(point, chain) for route in marginal.routes]
+        for route, own in zip(marginal.routes, opened, strict=True):
+            if route.approximated or route.has_nodes:
+                start(route, own, rng, disperse=True)
+                for _ in range(_SWEEPS_PER_ESTIMATE):
+                    route.sweep(own, rng, True)
+        pairs = [(r, own) for r, own in zip(marginal.routes, opened, strict=True) if r.moves_path]
+        joint = marginal.given_paths(opened) + marginal.correction(opened)
+        return joint - sum(route.log_path_chance(own, rng) for route, own in pairs)
+
+    cost = _SWEEPS_PER_ESTIMATE * sum(route.costs().path for route in routes)
+    names = [value.name for value in parameters if value.dtype.startswith("float")]
+    found = []
+    for numbers in np.arange(len(fit)).reshape(n_chains, -1):
+        chain = ChainState([route.new_memory() for route in routes])
+        some = _spread_over(numbers, int(np.clip(_SECONDS / cost, _FEWEST, _MOST)))
+        many = (points.at(index, names) for index in _spread_over(numbers, _MAX_DRAWS))
+        draws = np.array([np.concatenate([[], *(p[name].ravel() for name in names)]) for p in many])
+        log_posteriors = [log_posterior(points.at(index), chain) for index in some]
+        # The modes of a draw that lacks its jumps may not make a path by themselves.
+        log_posteriors = [
+            own for own in log_posteriors if not (np.isnan(own) and fit.without_jumps.any())
+        ]
+        found.append(np.mean(log_posteriors or np.nan) + _entropy(draws))
+    return np.where(np.isfinite(found), found, np.nan)  # as when all particles have died
+
+
+def _spread_over(numbers: np.ndarray, count: int) -> list[int]:
+    return numbers[np.unique(np.linspace(0, len(numbers) - 1, count).astype(int))].tolist()

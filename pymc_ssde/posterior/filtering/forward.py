@@ -1,0 +1,182 @@
+"""What was known at each row: the modes given the past, and the density of the row itself."""
+
+import functools
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.util import get_random_generator
+
+from pymc_ssde.chain.moves.exposure_moves import Exposures
+from pymc_ssde.chain.state.likelihood import RowLikelihood
+from pymc_ssde.kernels.densities.tables import filled_chain
+from pymc_ssde.kernels.hmm.mode_filters import filter_modes
+from pymc_ssde.kernels.linalg.arrays import SwitchingSystem, constant_path
+from pymc_ssde.kernels.smc.hybrid_particles import crossing_for, filter_hybrid, propose_hybrid_row
+from pymc_ssde.packing.packed_process import PackedProcess
+from pymc_ssde.posterior.filtering.particle_filters import Filtered, OneFilter, ParticleFilters
+from pymc_ssde.posterior.filtering.scored_terms import scored_terms, with_unused_values
+from pymc_ssde.posterior.filtering.state_likelihood import StateLikelihood
+from pymc_ssde.posterior.summaries.modes import require_free_modes
+from pymc_ssde.posterior.trace.evaluation import Points, Values, valid_system
+from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, Fit, choose_process
+from pymc_ssde.posterior.trace.fitted_data import other_model, recorded_group
+from pymc_ssde.posterior.trace.matching import match
+from pymc_ssde.posterior.trace.models import keep_fitted_clock, read_model, without_transforms
+from pymc_ssde.posterior.trace.population import from_the_population
+from pymc_ssde.reading.terms import Kind, ProcessTerms
+
+_BIASED = 1.0  # an error in a log-likelihood at which it is too low by half a nat on average
+
+
+class _Filter:
+    """The filter for one draw after another: exact where it can be, and else by particles."""
+
+    def __init__(self, fit: Fit, terms: ProcessTerms, *options: Any) -> None:
+        self._fit, self._exact = fit, terms.are_tables
+        self._packed = packed = PackedProcess(terms, tabulating=True)
+        constants = packed.constants()
+        self._values = Values(fit, packed.leaves, constants, [np.arange(len(constants))])
+        chosen = [term for term in terms.of_kind(Kind.BY_ROW) if terms.uses_states(term)]
+        self._likelihood = StateLikelihood(fit, terms, chosen) if chosen else None
+        hybrid = fit.process.hybrid
+        n_steps = fit.process.timeline.n_rows if hybrid is None else len(hybrid.mesh.clock)
+        self.particles = ParticleFilters(n_steps, self._likelihood, *options)
+        lasting = terms.of_kind(Kind.BY_EXPOSURE)
+        self._exposed = RowLikelihood(terms, lasting) if lasting else None
+        self._points = Points(fit, terms, lasting)
+
+    def _by_candidates(self, system: SwitchingSystem, index: int) -> OneFilter:
+        """Its particles are the candidates of a gap."""
+        assert self._exposed is not None
+        exposures = Exposures(system, self._exposed, self._points.at(index), False)
+        proposal_intervals, n_classes = exposures.fitted_intervals(), system.dynamics.n_modes**2
+        return lambda _, count, rng: exposures.filter(
+            proposal_intervals, -(-count // n_classes), rng
+        )
+
+    def at(self, index: int) -> Filtered:
+        values, tables, process = self._values.at(index), self._packed.tables, self._fit.process
+        if self._exact:
+            chain = filled_chain(values, constant_path(process.timeline.n_series, 0), tables)
+            if (chain.law.rates < 0).any() or not np.allclose(chain.law.init_probs.sum(1), 1, 1e-4):
+                raise other_model("its draws give negative rates, or no valid `init_probs`")
+            logs, shares = filter_modes(chain.law, process.rows, chain.table, chain.pairs)
+            return Filtered(logs, shares, 0.0)
+        table = np.zeros((process.timeline.n_nodes, process.n_modes))
+        np.add.at(table, tables.by_row.rows, values[tables.by_row.places])
+        system = valid_system(values, tables.system, table)
+        if self._likelihood is not None:
+            self._likelihood.follow(index)
+        if self._exposed is not None:
+            self.particles.one_filter = self._by_candidates(system, index)
+        if (hybrid := process.hybrid) is not None:
+            scheme = hybrid.scheme(self._packed.coefficients(values))
+            crossing = crossing_for(scheme, hybrid.mesh.nodes)
+            self.particles.one_filter = functools.partial(filter_hybrid, crossing)
+            self.particles.propose_row = functools.partial(propose_hybrid_row, crossing)
+        if index % self._fit.draws.sizes["draw"] == 0:
+            self.particles.begin_chain(system)
+        return self.particles(system)
+
+
+def filter_forward(
+    idata: Any,
+    *,
+    thin: int = 1,
+    random_seed: Any = None,
+    tolerance: float = 0.3,
+    max_particles: int | None = None,
+    progressbar: bool = True,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> xr.Dataset:
+    """The mode at each row given the rows so far, and the log-density of each row given the past.
+
+    Both have z and y summed out, at each draw of the parameters. They are exact unless there is an
+    SDE or an `occupancy`, and then come from a particle filter. The likelihood may be any that goes
+    row by row. With an exposure, the mode is that at its start, given the row's data too.
+
+    Parameters
+    ----------
+    idata, model
+        As for `decode`: the model may be declared on other data. A new individual's parameters are
+        drawn from the fitted population, and returned too.
+    thin, random_seed, progressbar, var_name
+        As for `sample_paths`.
+    tolerance : float
+        The Monte Carlo error to stay below, in the sum of `log_predictive` over the rows of one
+        draw. The time grows with the inverse of its square.
+    max_particles : int, optional
+        The most to use for that. By default as many as take a few seconds for one draw, and the
+        call is refused if they leave an error above 1.
+
+    Returns
+    -------
+    xarray.Dataset
+        `mode_probabilities` (chain, draw, row, mode); `log_predictive` (chain, draw, row), which
+        adds up to log p(data | parameters); and `monte_carlo_error` (chain, draw), the standard
+        error of that sum. The rows have the dimension of z. From a row that is impossible to the
+        end of its series, they are NaN and minus infinity.
+    """
+    if not (isinstance(tolerance, int | float | np.number) and tolerance > 0):
+        raise ValueError(f"`tolerance` must be a positive number, such as 0.3, not {tolerance!r}.")
+    if not (
+        max_particles is None or (isinstance(max_particles, int | np.integer) and max_particles > 0)
+    ):
+        raise ValueError(
+            f"`max_particles` must be a positive integer or None, not {max_particles!r}."
+        )
+    declared = read_model(model)
+    model, rng = without_transforms(declared), get_random_generator(random_seed, copy=False)
+    keep_fitted_clock(model, recorded_group(idata, "sample_stats"))
+    process, matched = choose_process(model, var_name), match(idata, model, thin)
+    fit = require_free_modes(Fit(None, model, process, matched.draws))
+    terms = scored_terms(fit)
+    names = [
+        name for name in matched.new if model.rvs_to_values[model[name]] in terms.acted_on_by()
+    ]
+    if names:
+        warnings.warn(
+            f"The trace has no draws of {', '.join(names)} for these data, so they are drawn from "
+            "the fitted population and learn nothing from the rows. Weight each draw by the "
+            "exponential of its `log_predictive` so far before you average over draws.",
+            stacklevel=2,
+        )
+    drawn = from_the_population(fit, declared, names, matched.mixed, rng)
+    fit = with_unused_values(fit.with_draws(fit.draws.assign(drawn)), terms)
+    one = _Filter(Fit(None, model, terms.process, fit.draws), terms, tolerance, max_particles, rng)
+    timeline = terms.process.timeline
+    judged = timeline.rank + (timeline is not process.timeline)  # where a row's data are all in
+    logs, errors = np.empty((len(fit), timeline.n_rows)), np.empty(len(fit))
+    shares = np.empty((*logs.shape, process.n_modes))
+    for index in fit.each("Filtering" if progressbar else None):
+        by_node, chances, errors[index] = one.at(index)
+        if max_particles is None and errors[index] > max(tolerance, _BIASED):
+            raise ValueError(
+                f"With {one.particles.max_particles:,} particles, the Monte Carlo error of "
+                f"log_predictive's sum is {errors[index]:.2g}, and such a sum is too low on "
+                "average. Pass a larger `max_particles`, or score fewer rows."
+            )
+        logs[index], shares[index] = np.bincount(timeline.order, by_node), chances[judged]
+        shares[index, logs[index] == -np.inf] = np.nan
+    if count := int((errors > tolerance).sum()):
+        warnings.warn(
+            f"In {count} of {len(fit)} draws the Monte Carlo error of log_predictive's sum is "
+            f"above `tolerance`, up to {errors.max():.2g}, and such a sum is too low on average. "
+            f"Raise `max_particles` from {one.particles.max_particles:,}, or score fewer rows.",
+            stacklevel=2,
+        )
+    [rows] = fit.dims(process.name, 1)
+    found = {
+        "mode_probabilities": fit.labelled(shares, [rows, "mode"], mode=fit.mode_labels),
+        "log_predictive": fit.labelled(logs, [rows]),
+        "monte_carlo_error": fit.labelled(errors, []),
+    }
+    labels = timeline.labels
+    coords = {} if labels is None else {"series": (rows, np.asarray(labels)[timeline.series])}
+    if "series" in drawn or any("series" in own.dims for own in [*found.values(), *drawn.values()]):
+        coords = {}  # The model has that name for something else.
+    return xr.Dataset(found | drawn, coords).transpose(*SAMPLE_DIMS, ...)

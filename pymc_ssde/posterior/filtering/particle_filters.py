@@ -1,0 +1,160 @@
+"""Several independent particle filters as one estimate, whose error their spread shows."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ssde.chain.state.approximation import FittedSites
+from pymc_ssde.kernels.linalg.arrays import VARIANCE, Rows, Sites, SwitchingSystem
+from pymc_ssde.kernels.smc.guided_particles import Swarms, blank_swarms, propose_row, weigh_row
+from pymc_ssde.kernels.smc.particles import filter_particles
+from pymc_ssde.posterior.filtering.state_likelihood import StateLikelihood
+from pymc_ssde.posterior.trace.times import series_of
+
+_FILTERS = 8
+_FEWEST, _MOST = 8, 2**14  # particles of one filter
+_MAX_WORK = 2**20  # particles times steps of one filter, by default; a draw then takes seconds
+_TARGET = 0.6  # of the tolerance, which an estimate from eight filters then seldom exceeds
+_FIRST_GUIDED = 1024
+_FAR_APART = 1.5  # the variance between the filters' totals
+_MAX_FIRST_FITS, _FIRST_PARTICLES = 20, 32
+
+
+class Filtered(NamedTuple):
+    """At the sorted rows."""
+
+    logs: np.ndarray  # (N,)
+    shares: np.ndarray  # (N, K)
+    error: float  # of the sum of `logs`
+
+
+OneFilter = Callable[[SwitchingSystem, int, np.random.Generator], tuple[np.ndarray, np.ndarray]]
+
+
+def _running_totals(logs: np.ndarray, rows: Rows) -> np.ndarray:
+    """Within each series, for logs (R, N) that may be minus infinity."""
+    starts = rows.first[series_of(rows)]
+
+    def running(values: np.ndarray) -> np.ndarray:
+        totals = np.cumsum(values, axis=1)
+        return totals - (totals - values)[:, starts]
+
+    dead = ~np.isfinite(logs)
+    return np.where(running(dead.astype(int)) > 0, -np.inf, running(np.where(dead, 0.0, logs)))
+
+
+def _pooled(logs: np.ndarray, shares: np.ndarray, rows: Rows) -> tuple[Filtered, np.ndarray]:
+    """Each filter counts as its evidence so far, which keeps the evidence of a series unbiased.
+
+    Also returns the variance between the filters' totals for each series.
+    """
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        best = np.nan_to_num(logs.max(axis=0), neginf=0.0)
+        totals = _running_totals(logs - best, rows)
+        top = np.nan_to_num(totals.max(axis=0), neginf=0.0)
+        weights = np.exp(totals - top)
+        pooled = top + np.log(weights.mean(axis=0))
+        before = np.nan_to_num(np.roll(pooled, 1), neginf=0.0)
+        before[rows.first[:-1]] = 0.0
+        ends = totals[:, rows.first[1:] - 1]
+        variances = ((ends - ends.mean(axis=0)) ** 2).sum(axis=0) / (len(ends) - 1)
+        variances[np.isnan(variances)] = np.inf
+        error = math.sqrt(np.expm1(variances).sum() / len(ends))
+    weights /= np.maximum(weights.sum(axis=0), 1e-300)
+    shares = np.einsum("rn,rnk->nk", weights, shares)
+    return Filtered(best + pooled - before, shares, error), variances
+
+
+class ParticleFilters:
+    """Runs from draw to draw, and learns how many particles keep the error within `tolerance`."""
+
+    def __init__(
+        self,
+        n_steps: int,
+        likelihood: StateLikelihood | None,
+        tolerance: float,
+        max_particles: int | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._likelihood, self._tolerance, self._rng = likelihood, tolerance, rng
+        affordable = np.clip(_MAX_WORK // n_steps, _FEWEST, _MOST)
+        self._most = int(affordable if max_particles is None else -(-max_particles // _FILTERS))
+        # Too few would all miss a narrow peak that the guide does not know, and so show no error.
+        self._wanted = float(_FIRST_PARTICLES if likelihood is None else _FIRST_GUIDED)
+        self._sites: FittedSites | None = None
+        self._last: Swarms | None = None
+        self.one_filter: OneFilter = filter_particles
+        """Where there is no `likelihood` of y."""
+        self.propose_row: Callable[..., None] = propose_row
+        """Where there is one."""
+
+    @property
+    def max_particles(self) -> int:
+        return self._most * _FILTERS
+
+    def _guided(self, system: SwitchingSystem, n_filters: int, n_particles: int) -> Swarms:
+        assert self._likelihood is not None and self._sites is not None
+        (n_rows, n), sites = self._likelihood.used.shape, self._sites
+        channels = sites.channels.reshape(len(sites.channels), n_rows * n, -1).copy()
+        channels[..., VARIANCE] **= 2
+        guide = Sites(n * np.arange(n_rows + 1), channels, np.ascontiguousarray(sites.mode_terms.T))
+        swarms = blank_swarms(n_filters, n_particles, n_rows, system.dynamics.n_modes, n)
+        states, modes = swarms.moments.reshape(-1, n + n * n)[:, :n], swarms.modes.ravel()
+        for row, series in enumerate(series_of(system.rows).tolist()):
+            used = self._likelihood.used[row]
+            self.propose_row(system, guide, series, row, used, swarms, self._rng)
+            weigh_row(
+                row, self._likelihood.at_row(row, states, modes).reshape(n_filters, -1), swarms
+            )
+        self._last = swarms
+        return swarms
+
+    def _refit(self, wary: bool) -> bool:
+        """Fit the guiding sites where the last run found y. Returns whether they have settled."""
+        assert self._likelihood is not None and self._sites is not None and self._last is not None
+        known = np.isfinite(self._last.centres + self._last.variances)
+        centres = np.where(known, self._last.centres, self._sites.centre)
+        covs = np.where(known, self._last.variances, 0.0)[..., None] * np.eye(centres.shape[1])
+        in_mode = self._likelihood.in_mode
+        layers = [functools.partial(in_mode, mode) for mode in range(self._likelihood.n_layers)]
+        self._sites, settled = self._sites.refitted(layers, centres, covs, 1.0, wary)
+        return settled
+
+    def begin_chain(self, system: SwitchingSystem) -> None:
+        """Another chain may be on another peak, where y has another meaning."""
+        if self._likelihood is None:
+            return
+        self._sites = FittedSites.blank(self._likelihood.n_layers, *self._likelihood.used.shape)
+        for _ in range(_MAX_FIRST_FITS):
+            self._guided(system, _FILTERS, _FIRST_PARTICLES)
+            if self._refit(wary=True):
+                break
+
+    def _run(
+        self, system: SwitchingSystem, n_filters: int, n_particles: int
+    ) -> tuple[Filtered, np.ndarray]:
+        if self._likelihood is not None:
+            self._refit(wary=False)
+            swarms = self._guided(system, n_filters, n_particles)
+            return _pooled(swarms.logs, swarms.shares, system.rows)
+        runs = [self.one_filter(system, n_particles, self._rng) for _ in range(n_filters)]
+        logs, shares = map(np.stack, zip(*runs, strict=True))
+        return _pooled(logs, shares, system.rows)
+
+    def __call__(self, system: SwitchingSystem) -> Filtered:
+        count = min(max(round(self._wanted), _FEWEST), self._most)
+        found, variances = self._run(system, _FILTERS, count)
+        while found.error > self._tolerance and count < self._most:
+            self._wanted = count = min(3 * count, self._most)
+            found, variances = self._run(system, _FILTERS, count)
+        needed = count * min(found.error / (_TARGET * self._tolerance), 2.0) ** 2
+        self._wanted += 0.2 * (needed - self._wanted)
+        if found.error > self._tolerance and variances.max() > _FAR_APART:
+            # Pooled, they are no better than the best of them. One with all their particles is.
+            variance = variances.sum() / _FILTERS
+            error = math.hypot(variance**0.5, variance / 2)  # with the bias of a logarithm
+            return self._run(system, 1, _FILTERS * count)[0]._replace(error=error)
+        return found

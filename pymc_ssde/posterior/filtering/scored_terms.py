@@ -1,0 +1,97 @@
+"""The terms of a model that make up the density of its data, with a process summed out."""
+
+import logging
+from dataclasses import fields
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.reading.processes import Process, find_processes
+from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
+from pymc_ssde.symbolic.rows import RowFinder
+
+_log = logging.getLogger("pymc.ssde")
+
+
+class _Scored(Process):
+    @property
+    def is_summable(self) -> bool:
+        """Also where a sampler would gain nothing by it."""
+        return not self.diffusions
+
+
+def _refusal(name: str, cause: str) -> ValueError:
+    return ValueError(
+        f"filter_forward cannot sum {name} out of `model`, since {cause}. ssde.decode works on "
+        "any model, but gives no score."
+    )
+
+
+def _is_empty(terms: ProcessTerms, term: Term) -> bool:
+    return term.observed is not None and 0 in terms.graph.shape(term.observed)
+
+
+def _index_by_row(fit: Fit, terms: ProcessTerms, term: Term) -> None:
+    """Data stay in the score if PyTensor has simplified their z away, as it may for one mode."""
+    rv, process, graph = fit.model.values_to_rvs[term.observed], terms.process, terms.graph
+    if set(process.members).isdisjoint(ancestors([rv])):
+        _log.info(f"{rv.name} is not scored, since it does not depend on {process.name}.")
+        return
+    shape, ranks = graph.shape(term.logps[-1]), process.timeline.rank
+    if terms.modes in graph.needs(*term.parameters) and term.missing is None:
+        finder = RowFinder(
+            graph, {terms.modes: np.arange(process.timeline.n_nodes)}, terms.modes, process.n_modes
+        )
+        tensors = list(zip(term.parameters, term.op.ndims_params, strict=True))
+        term.rows = finder.last_rows(shape, tensors, 1)
+    elif shape[:1] == ranks.shape:
+        term.rows = np.repeat(ranks, int(np.prod(shape[1:])))
+    if term.rows is None:
+        raise _refusal(process.name, f"it has no effect on {rv.name}, whose rows are unclear")
+    term.kind, term.logps, term.rows = Kind.BY_ROW, term.logps[-1:], term.rows.ravel()
+
+
+def scored_terms(fit: Fit) -> ProcessTerms:
+    """The terms of the process, without what is not observed. Exposures set its nodes `apart`."""
+    model, point = fit.model, {value.name: example for value, example in fit.examples.items()}
+    process = _Scored(*(getattr(fit.process, field.name) for field in fields(Process)))
+    terms = ProcessTerms(model, process, point)
+    if process.rows.coupling or terms.of_kind(Kind.BY_EXPOSURE):
+        terms = ProcessTerms(model, process.apart(), point)
+    others = [rv for p in find_processes(model) if p.path is not process.path for rv in p.members]
+    if shared := terms.acted_on_by() & {model.rvs_to_values[rv] for rv in others}:
+        raise _refusal(process.name, f"its likelihood or dynamics also use {min(map(str, shared))}")
+    for term in [t for t in terms.related if t.free is not None and not t.ends_in_free]:
+        used = term.free in terms.needs(*(t for t in terms.all if t is not term))
+        if used or (term.observed is not None and term.op.ndim_supp):
+            raise _refusal(process.name, f"the data depend on unobserved values of {term.name}")
+        if term.observed is None:
+            terms.all.remove(term)
+        else:  # PyMC lists the density of the observed part last.
+            size, term.logps = int(np.prod(terms.graph.shape(term.logps[-1]))), term.logps[-1:]
+            term.rows, term.pairs = (a if a is None else a[-size:] for a in (term.rows, term.pairs))
+    terms.all[:] = [t for t in terms.all if t.kind is Kind.GAUSSIAN or not _is_empty(terms, t)]
+    for term in terms.of_kind(Kind.UNRELATED):
+        if term.observed is not None:
+            _index_by_row(fit, terms, term)
+    if not terms.are_tables and (tied := names_of(terms.of_kind(Kind.ACROSS_ROWS))):
+        raise _refusal(process.name, f"{tied} ties several rows together")
+    if process.diffusions and (lasting := names_of(terms.of_kind(Kind.BY_EXPOSURE))):
+        cause = f"it drives an SDE, and {lasting} depends on more of an exposure than its `average`"
+        raise _refusal(process.name, cause)
+    terms.require_valid_observations()
+    return terms
+
+
+def with_unused_values(fit: Fit, terms: ProcessTerms) -> Fit:
+    """PyMC computes the density of an observed part beside that of the missing one, which then
+    needs some value.
+    """
+    split: list = [term.free for term in terms.related if term.missing is not None]
+    examples = {v: fit.examples[v] for v in split}
+    unused = {
+        v.name: fit.labelled(np.broadcast_to(own, (len(fit), *own.shape)), [f"{v.name} entry"])
+        for v, own in examples.items()
+    }
+    return fit.with_draws(fit.draws.assign(unused))

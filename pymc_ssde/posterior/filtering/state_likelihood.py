@@ -1,0 +1,111 @@
+"""A likelihood of y that is not normal, for many particles at one row."""
+
+import numpy as np
+import pymc as pm
+from pymc.pytensorf import compile as compile_graph
+from pytensor.graph.basic import Variable
+
+from pymc_ssde.posterior.trace.evaluation import Expressions, Parameters
+from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.reading.terms import ProcessTerms, Term
+from pymc_ssde.symbolic.entrywise import Choice, Entrywise, NotEntrywise
+
+
+class _Part:
+    """The entries of one log-density, sorted by row."""
+
+    def __init__(self, fit: Fit, terms: ProcessTerms, logp: Variable, rows: np.ndarray) -> None:
+        order, n_rows = np.argsort(rows, kind="stable"), fit.process.timeline.n_nodes
+        self.rows, self._first = rows[order], np.searchsorted(rows[order], np.arange(n_rows + 1))
+        formula = Entrywise(terms.graph, {terms.modes, *terms.states}, batched=False)
+        entries = formula(logp, Choice.of(order))
+        self.used, self._axes = np.zeros((n_rows, fit.process.n), bool), []
+        of_states = [leaf for leaf in formula.leaves if leaf.tensor in terms.states]
+        for tensor, (at, needed), _ in of_states:
+            self._axes.append(terms.states[tensor].axes[at])
+            self.used[self.rows[np.nonzero(needed)[0]], self._axes[-1][needed]] = True
+        self._of_modes = [leaf for leaf in formula.leaves if leaf.tensor is terms.modes]
+        fixed = [f for f in formula.leaves if f.tensor not in (terms.modes, *terms.states)]
+        self._fixed = Parameters(fit, [f.tensor for f in fixed], [f.choice.at for f in fixed])
+        self._layout = [leaf.choice.at for leaf in formula.layout]
+        leaves = [*of_states, *self._of_modes, *fixed, *formula.layout]
+        self._dtypes = [leaf.stand_in.dtype for leaf in leaves]
+        with pm.Model(model=None):
+            inputs = [leaf.stand_in for leaf in leaves]
+            self._function = compile_graph(inputs, entries, on_unused_input="ignore")
+        self._function.trust_input = True
+
+    def follow(self, index: int) -> None:
+        self._values = [*self._fixed.at(index), *self._layout]
+
+    def _call(self, span: slice, states: list[np.ndarray], modes: np.ndarray) -> np.ndarray:
+        shapes = [leaf.choice.at[span].shape for leaf in self._of_modes]
+        modes_by_leaf = [
+            np.broadcast_to(modes.reshape(-1, *[1] * len(shape)), (len(modes), *shape))
+            for shape in shapes
+        ]
+        values = [*states, *modes_by_leaf, *(own[None, span] for own in self._values)]
+        with np.errstate(all="ignore"):
+            return self._function(*map(np.array, values, self._dtypes))
+
+    def at_row(self, row: int, states: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        span = slice(self._first[row], self._first[row + 1])
+        if span.start == span.stop:
+            return np.zeros(len(modes))
+        return self._call(span, [states[:, axes[span]] for axes in self._axes], modes).sum(axis=1)
+
+    def in_mode(self, mode: int, states: np.ndarray) -> np.ndarray:
+        own = [states[self.rows.reshape(-1, *[1] * (a.ndim - 1)), a][None] for a in self._axes]
+        return np.bincount(
+            self.rows, self._call(slice(None), own, np.array([mode]))[0], len(states)
+        )
+
+
+class StateLikelihood:
+    """Of some terms that go by row. `used` (N, n) says which components each row needs."""
+
+    def __init__(self, fit: Fit, terms: ProcessTerms, chosen: list[Term]) -> None:
+        self._parts: list[_Part] = []
+        for term in chosen:
+            [logp], rows = term.logps, np.ravel(np.asarray(term.rows))
+            try:
+                self._parts.append(_Part(fit, terms, logp, rows))
+                self._require_agreement(fit, terms, logp, rows)
+            except NotEntrywise as error:
+                raise ValueError(
+                    f"{term.name} cannot be evaluated one row at a time, because of {error}. Write "
+                    "it with arithmetic, indexing, sums and products."
+                ) from None
+        self.used = np.any([part.used for part in self._parts], axis=0)
+        self.n_layers = fit.process.n_modes if terms.uses_path(*chosen) else 1
+
+    def _require_agreement(
+        self, fit: Fit, terms: ProcessTerms, logp: Variable, rows: np.ndarray
+    ) -> None:
+        """With the model's own graph, at some y in the last mode."""
+        process, part = fit.process, self._parts[-1]
+        states = np.random.default_rng(0).uniform(0.1, 0.9, part.used.shape)
+        given = {terms.modes: np.full(len(states), process.n_modes - 1, np.int8)}
+        for value, cells in terms.states.items():
+            given[value] = states[cells].reshape(terms.graph.shape(value)).astype(value.dtype)
+        whole = np.bincount(
+            rows, np.ravel(Expressions(fit, [logp], given).at(0, given)), len(states)
+        )
+        part.follow(0)
+        found, finite = part.in_mode(process.n_modes - 1, states), np.isfinite(whole)
+        if not np.allclose(found[finite], whole[finite], rtol=1e-3, atol=1e-3):
+            raise NotEntrywise("a fault of pymc_ssde, which misreads it")
+
+    def follow(self, index: int) -> None:
+        """Take the parameters of a draw."""
+        for part in self._parts:
+            part.follow(index)
+
+    def at_row(self, row: int, states: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        """Of particles with states (M, n) and modes (M,)."""
+        return sum((part.at_row(row, states, modes) for part in self._parts), np.zeros(len(modes)))
+
+    def in_mode(self, mode: int, states: np.ndarray) -> np.ndarray:
+        """Of every row, at states (N, n)."""
+        totals = np.sum([part.in_mode(mode, states) for part in self._parts], axis=0)
+        return np.where(np.isnan(totals), -np.inf, totals)

@@ -1,0 +1,276 @@
+"""Which axes of which variables run over the modes, and whether the model lets them be permuted.
+
+A *probe* is an expression whose mode axes are known: the rates, the drift, D, the likelihood's
+parameters with z held in each mode in turn, and the prior density of a variable found so far. An
+axis of a variable is a mode axis if nudging its k-th slice moves only mode k of every probe. The
+same probes then verify the result: permuting the variables must permute each of them.
+
+An axis of length K(K - 1) runs over the ordered pairs of modes, as flat rates do. One of length
+K - 1 beside a mode axis runs over the other modes, as the targets of a jump do. Nudging cannot find
+that, nor an axis over which the rates are normalised, so those are searched for when verifying.
+"""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_ssde.distributions.jump_process import JumpPathRV
+from pymc_ssde.distributions.switching_sde import whole_of
+from pymc_ssde.kernels.ctmc.paths import constant_slots
+from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.posterior.trace.hybrid import field_at_rows, rates_of
+from pymc_ssde.reading.processes import find_processes
+from pymc_ssde.symbolic.evaluation import value_of
+
+Axes = tuple[int, ...]
+Point = dict[Variable, np.ndarray]
+
+_MAX_SEARCHED = 128  # combinations of axes
+
+
+def _modes_along(length: int, n_modes: int) -> np.ndarray:
+    """The mode of each entry of a mode axis as one row, or its pair of modes as two."""
+    if length == n_modes:
+        return np.arange(n_modes)[None]
+    return np.array(list(itertools.permutations(range(n_modes), 2))).T
+
+
+def permute(array: np.ndarray, axes: Axes, order: np.ndarray) -> np.ndarray:
+    """Move what belongs to mode `order[k]` to mode k."""
+    n_modes, others = len(order), [a for a in axes if array.shape[a] == len(order) - 1]
+    axes = tuple(axis for axis in axes if axis not in others)
+    for axis in others:
+        own = next(a for a in axes if array.shape[a] == n_modes)
+        # Entry j of mode k is that of mode j, or of j + 1 from k on.
+        source, target = order[_modes_along(n_modes * (n_modes - 1), n_modes)]
+        index = np.empty((n_modes, n_modes - 1), int)
+        index[order] = (target - (target > source)).reshape(index.shape)
+        pairs = np.moveaxis(array, (own, axis), (0, 1))[np.arange(n_modes)[:, None], index]
+        array = np.moveaxis(pairs, (0, 1), (own, axis))
+    for axis in axes:
+        index = order
+        if array.shape[axis] != len(order):
+            source, target = order[_modes_along(array.shape[axis], len(order))]
+            index = source * (len(order) - 1) + target - (target > source)
+        array = np.take(array, index, axis)
+    return array
+
+
+def rename_modes(slots: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Stored paths in which mode `order[k]` is called k."""
+    renamed, used = slots.copy(), slots[..., 1] >= 0
+    renamed[..., 1][used] = np.argsort(order)[slots[..., 1][used].astype(np.int64)]
+    return renamed
+
+
+class _Probe(NamedTuple):
+    label: str
+    tensor: Variable
+    axes: Axes = ()
+    in_each_mode: bool = False  # stacked along a new first axis
+
+
+class ModeAxes:
+    """`axes` maps the name of each free variable that has mode axes to them."""
+
+    def __init__(self, fit: Fit, given: Mapping[str, Any] | None) -> None:
+        self._fit, self._n_modes = fit, fit.process.n_modes
+        self._path, self._rates = fit.model.rvs_to_values[fit.process.path], rates_of(fit)
+        self.given = {name: self._read(name, axes) for name, axes in (given or {}).items()}
+        others = [rv for rv in fit.model.free_RVs if rv not in fit.process.members]
+        others = [rv for rv in others if not isinstance(rv.owner.op, JumpPathRV)]
+        self._values = {rv.name: fit.model.rvs_to_values[rv] for rv in others}
+        self.axes = {name: axes for name in self._values if (axes := self.declared(name))}
+        self._process_probes = self._probe_process()
+        sources = [*fit.model.basic_RVs, *fit.model.potentials]
+        self._terms = {s: self._probe_term(s) for s in sources if s not in fit.process.members}
+        probes = [*self._process_probes, *(p for ps in self._terms.values() for p in ps if p.axes)]
+        found, self._priors = self.axes, []
+        while probes or found:
+            self._priors += [self._probe_prior(name) for name in found]
+            probes += self._priors[len(self._priors) - len(found) :]
+            unknown = [name for name in self._values if name not in self.axes | self.given]
+            found = {name: axes for name in unknown if (axes := self._detect(name, probes))}
+            self.axes, probes = self.axes | found, []
+
+    def _fits(self, length: int) -> bool:
+        return length in (self._n_modes, self._n_modes * (self._n_modes - 1))
+
+    def _read(self, name: str, axes: Any) -> Axes:
+        if name not in self._fit.draws:
+            raise ValueError(f"`mode_axes` names {name!r}, which is not in `idata`. Leave it out.")
+        shape, numbers = self._fit.draws[name].shape[2:], np.atleast_1d(axes).tolist()
+        valid = [a for a in range(-len(shape), len(shape)) if self._fits(shape[a])]
+        if any(shape[axis] == self._n_modes for axis in valid if axis in numbers):
+            valid += [a for a in range(-len(shape), len(shape)) if shape[a] == self._n_modes - 1]
+        if not all(isinstance(axis, int) and axis in valid for axis in numbers):
+            raise ValueError(
+                f"`mode_axes` gives {axes!r} for {name}, whose draws have shape {shape}. Give the "
+                f"numbers of axes of that shape that run over the {self._n_modes} modes, over "
+                "their ordered pairs or, beside a mode axis, over the other modes."
+            )
+        return tuple(sorted({axis % len(shape) for axis in numbers}))
+
+    def declared(self, name: str) -> Axes:
+        """The axes of a variable that `mode_axes` or a dimension called "mode" point out."""
+        if name in self.given:
+            return self.given[name]
+        if name not in self._fit.draws or len(find_processes(self._fit.model)) > 1:
+            return ()
+        sizes = list(self._fit.draws[name].sizes.items())[2:]
+        return tuple(axis for axis, size in enumerate(sizes) if size == ("mode", self._n_modes))
+
+    def _probe_process(self) -> list[_Probe]:
+        process = self._fit.process
+        rates, init_probs = self._rates, process.law[1]
+        probes = [_Probe("`rates`", rates, (1, 2)), _Probe("`init_probs`", init_probs, (1,))]
+        for diffusion in process.diffusions:
+            for name, tensor in diffusion.parameters._asdict().items():
+                # A stationary start mixes the modes, and is permuted whenever its arguments are.
+                if name in diffusion.rv.owner.op.stationary:
+                    continue
+                axes = (1,) if tensor.type.shape[1] == self._n_modes else ()
+                probes.append(_Probe(f"`{name}` of {diffusion.name}", tensor, axes))
+        if process.hybrid is not None:
+            probes.append(_Probe("`drift`", field_at_rows(self._fit)[0], (1,)))
+        tensors = self._fit.model.replace_rvs_by_values([probe.tensor for probe in probes])
+        probes = [p._replace(tensor=tensor) for p, tensor in zip(probes, tensors, strict=True)]
+        # Constant `init_probs` are a prior, and priors may tell the modes apart. Stationary ones
+        # follow the rates.
+        free = self._fit.graph.needs(probes[1].tensor) and rates not in ancestors([init_probs])
+        return probes if free else probes[:1] + probes[2:]
+
+    def _probe_term(self, source: Variable) -> list[_Probe]:
+        """What another variable or a potential sees of the model."""
+        model, label = self._fit.model, f"the distribution of {source.name}"
+        node = None if source in model.potentials else whole_of(source).owner
+        if node is not None and isinstance(node.op, RandomVariable):
+            tensors = model.replace_rvs_by_values(list(node.op.dist_params(node)))
+        else:
+            tensors = model.logp([source], sum=False)
+        probes = [_Probe(label, tensor) for tensor in tensors]
+        uses_z = [probe for probe in probes if self._path in self._fit.graph.needs(probe.tensor)]
+        by_mode = [probe._replace(axes=(0,), in_each_mode=True) for probe in uses_z]
+        return by_mode + (uses_z if node is None else probes)
+
+    def _probe_prior(self, name: str) -> _Probe:
+        [logp] = self._fit.model.logp([self._fit.model[name]], sum=False)
+        axes = tuple(axis for axis in self.axes[name] if axis < logp.ndim)
+        return _Probe(f"the prior of {name}", logp, axes)
+
+    def _evaluate(self, probe: _Probe, point: Point) -> np.ndarray:
+        if not probe.in_each_mode:
+            return np.asarray(value_of(probe.tensor, {**point}))
+        n_series, n_slots = self._fit.process.timeline.n_series, len(point[self._path])
+        slots = [constant_slots(n_series, mode, n_slots) for mode in range(self._n_modes)]
+        return np.stack([value_of(probe.tensor, {**point, self._path: own}) for own in slots])
+
+    def _detect(self, name: str, probes: list[_Probe]) -> Axes:
+        value, point = self._values[name], self._fit.examples
+        probes = [p for p in probes if p.axes and value in self._fit.graph.needs(p.tensor)]
+        if not probes or not value.dtype.startswith("float"):
+            return ()
+        lengths = enumerate(point[value].shape)
+        return tuple(a for a, n in lengths if self._fits(n) and self._follows(value, a, probes))
+
+    def _follows(self, value: Variable, axis: int, probes: list[_Probe]) -> bool:
+        """Whether each slice along an axis moves its own mode of the probes, and no other."""
+        point = self._fit.examples
+        example, length = point[value], point[value].shape[axis]
+        # Uneven, so that a normalisation cannot undo it.
+        uneven = np.linspace(1, 2, example.size, dtype=example.dtype).reshape(example.shape)
+        step = 1e-4 * uneven * np.where(example == 0, 1, example)
+        slices: np.ndarray = np.indices(example.shape, sparse=True)[axis]
+        nudged = [{**point, value: example + step * (slices == k)} for k in range(length)]
+        moved_any = False
+        for probe in probes:
+            base = self._evaluate(probe, point)
+            moved = [~np.isclose(self._evaluate(probe, p), base, 0, 0, True) for p in nudged]
+            entry, *cells = np.nonzero(moved)
+            reached = [
+                modes[cells[a]]
+                for a in probe.axes
+                for modes in _modes_along(base.shape[a], self._n_modes)
+            ]
+            for modes in _modes_along(length, self._n_modes):
+                if not any(np.array_equal(modes[entry], found) for found in reached):
+                    return False
+            moved_any |= len(entry) > 0
+        return moved_any
+
+    def _probes_to_verify(self) -> list[_Probe]:
+        """Priors may differ by mode, so they count only where they could hide a missed axis."""
+        point, needs = self._fit.examples, self._fit.graph.needs
+        doubtful = {
+            value
+            for name, value in self._values.items()
+            if name not in self.axes | self.given and any(map(self._fits, point[value].shape))
+        }
+        in_rates = needs(self._process_probes[0].tensor)
+        doubtful |= {self._values[name] for name, _ in self._open_axes()} - in_rates
+        terms = [p for s, ps in self._terms.items() if s.name not in self.axes for p in ps]
+        priors = [p._replace(tensor=p.tensor.sum(), axes=()) for p in self._priors]
+        return self._process_probes + terms + [p for p in priors if needs(p.tensor) & doubtful]
+
+    def _open_axes(self) -> list[tuple[str, int]]:
+        """The further axes, of the variables behind the rates, that could run over modes."""
+        model, found = self._fit.model, []
+        behind = set(ancestors([self._rates]))
+        for name, value in self._values.items():
+            shape, axes = self._fit.examples[value].shape, self.axes.get(name, ())
+            beside_mode = any(shape[axis] == self._n_modes for axis in axes)
+            for axis, length in enumerate(shape if model[name] in behind else ()):
+                fits = self._fits(length) or (beside_mode and length == self._n_modes - 1 > 1)
+                found += [(name, axis)] * (fits and axis not in axes and name not in self.given)
+        return found
+
+    def _changed(
+        self, bases: list[tuple[_Probe, np.ndarray]], axes: dict[str, Axes], orders: np.ndarray
+    ) -> tuple[np.ndarray, _Probe] | None:
+        """The first order, and the first probe, at which permuting these axes changes the model."""
+        point = self._fit.examples
+        for order in orders:
+            renamed = {**point, self._path: rename_modes(point[self._path], order)}
+            for name, own in axes.items():
+                renamed[self._values[name]] = permute(point[self._values[name]], own, order)
+            for probe, base in bases:
+                expected = permute(base, probe.axes, order)
+                if not np.allclose(self._evaluate(probe, renamed), expected, 1e-6, 0, True):
+                    return order, probe
+        return None
+
+    def verify(self, orders: np.ndarray) -> None:
+        """Complete `axes` so that each of these renamings leaves the model as it is, or fail."""
+        probes, candidates = self._probes_to_verify(), self._open_axes()
+        bases = [(probe, self._evaluate(probe, self._fit.examples)) for probe in probes]
+        if (failure := self._changed(bases, self.axes, orders)) is None:
+            return
+        if (known := self._fit.process.known) is not None and (
+            known.allowed != known.allowed[:, failure[0]]
+        ).any():
+            raise ValueError(
+                f"The modes cannot be put in the order {failure[0].tolist()}, since `observed` "
+                "tells them apart. Their labels cannot switch, so use the trace as it is."
+            )
+        sizes = range(1, len(candidates) + 1)
+        choices = (added for size in sizes for added in itertools.combinations(candidates, size))
+        for added in itertools.islice(choices, _MAX_SEARCHED):
+            axes = dict(self.axes)
+            for name, axis in added:
+                axes[name] = tuple(sorted((*axes.get(name, ()), axis)))
+            if self._changed(bases, axes, orders) is None:
+                self.axes = axes
+                return
+        raise ValueError(
+            f"The modes cannot be put in the order {failure[0].tolist()}: with the mode axes "
+            f"{self.axes}, that would change {failure[1].label}. If an axis is missing or wrong "
+            "there, give it in `mode_axes`. Otherwise either the model tells these modes apart, "
+            "or renaming them takes more than reordering entries, as when each mode has a "
+            "variable of its own. Labels can then still switch: declare each parameter as one "
+            "variable with a mode axis, or keep the modes apart with their priors."
+        )

@@ -1,0 +1,188 @@
+"""Undoing label switching: choosing an order of the modes for each draw, and applying it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy.optimize import linear_sum_assignment
+
+from pymc_ssde._compat import read_trace_group, write_trace_group
+from pymc_ssde.kernels.ctmc.packed_modes import lacks_jumps, pack_modes, unpack_modes
+from pymc_ssde.posterior.labels.mode_axes import Axes, ModeAxes, permute, rename_modes
+from pymc_ssde.posterior.summaries.modes import fit_of_modes
+from pymc_ssde.posterior.trace.evaluation import Expressions
+from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, Fit
+
+_MAX_ROUNDS = 100  # each raises the agreement, and two or three are the rule
+
+
+def _keys(fit: Fit, by: str | xr.DataArray) -> np.ndarray:
+    """The number to sort by, for each draw and mode."""
+    if not isinstance(by, xr.DataArray) and (not isinstance(by, str) or by not in fit.draws):
+        given = repr(by) if isinstance(by, str) else f"of type {type(by).__name__}"
+        raise ValueError(
+            f"`by` is {given}. Give a DataArray or one of {list(fit.draws.data_vars)}."
+        )
+    keys = fit.draws[by] if isinstance(by, str) else by
+    shape = (*(fit.draws.sizes[dim] for dim in SAMPLE_DIMS), fit.process.n_modes)
+    if set(SAMPLE_DIMS) <= set(keys.dims):
+        keys = keys.transpose(*SAMPLE_DIMS, ...)
+    if keys.dims[:2] != SAMPLE_DIMS or keys.shape != shape or keys.isnull().any():
+        raise ValueError(
+            f"`by` has the sizes {dict(keys.sizes)}, but must hold one number for each chain, draw "
+            f"and mode: {shape}. Select or compute those, as in by=idata.posterior['b'][..., 0]."
+        )
+    return keys.to_numpy().reshape(len(fit), -1)
+
+
+def matching_orders(modes: np.ndarray, n_modes: int) -> np.ndarray:
+    """Orders under which z agrees best with its own mean over draws, found by turns."""
+    every_mode = np.arange(n_modes)
+    orders = np.tile(every_mode, (len(modes), 1))
+    target = (modes[0] == every_mode[:, None]).astype(np.float64)
+    for turn in range(_MAX_ROUNDS):
+        earlier, total = orders.copy(), np.zeros_like(target)
+        for order, z in zip(orders, modes, strict=True):
+            visits = z == every_mode[:, None]
+            agreement = target @ visits.T
+            agreement[every_mode, order] += 1e-6  # Ties, as between unvisited modes, stay put.
+            order[:] = linear_sum_assignment(agreement, maximize=True)[1]
+            total += visits[order]
+        if turn > 0 and np.array_equal(orders, earlier):
+            break
+        target = total / len(modes)
+    distinct, counts = np.unique(orders, axis=0, return_counts=True)
+    return orders[:, np.argsort(distinct[counts.argmax()])]  # Most draws keep their labels.
+
+
+class _Relabelling:
+    """The posterior, of which `draws` is renamed one variable at a time."""
+
+    def __init__(self, fit: Fit, orders: np.ndarray) -> None:
+        self._fit, self.draws = fit, fit.draws.copy()
+        distinct, which = np.unique(orders, axis=0, return_inverse=True)
+        self.moves = [
+            (order, np.flatnonzero(which.ravel() == number))
+            for number, order in enumerate(distinct)
+            if (np.diff(order) < 0).any()
+        ]
+
+    def _copy(self, name: str) -> np.ndarray:
+        """Put a copy in a variable's place, and return it with the draws along one axis."""
+        values = np.array(self.draws[name], order="C")
+        self.draws[name] = self.draws[name].copy(data=values)
+        return values.reshape(len(self._fit), *values.shape[2:])
+
+    def rename_process(self) -> None:
+        process = self._fit.process
+        slots = self._copy(process.path.name)
+        modes = self._copy(process.name) if process.name in self.draws else None
+        for order, indices in self.moves:
+            slots[indices] = rename_modes(slots[indices], order)
+            for index in indices[lacks_jumps(slots[indices])]:
+                renamed = np.argsort(order)[unpack_modes(slots[index])]
+                slots[index] = pack_modes(renamed, len(order), slots.shape[1])
+            if modes is not None:
+                modes[indices] = np.argsort(order).astype(np.int8)[modes[indices].astype(np.int8)]
+
+    def permute(self, name: str, axes: Axes) -> None:
+        values = self._copy(name)
+        for order, indices in self.moves:
+            values[indices] = permute(values[indices], tuple(axis + 1 for axis in axes), order)
+
+    def recompute(self, name: str, expression: Expressions) -> None:
+        values = self._copy(name)
+        for _, indices in self.moves:
+            for index in indices.tolist():
+                [values[index]] = expression.at(index)
+
+
+def _relabelled(fit: Fit, orders: np.ndarray, mode_axes: ModeAxes) -> xr.Dataset:
+    model, process, result = fit.model, fit.process, _Relabelling(fit, orders)
+    mode_axes.verify(np.array([order for order, _ in result.moves]))
+    result.rename_process()
+    for name in map(str, fit.draws.data_vars):
+        free = name in mode_axes.axes
+        axes = mode_axes.axes[name] if free else mode_axes.declared(name)
+        if axes and (free or name not in model.named_vars or name in mode_axes.given):
+            result.permute(name, axes)
+    changed = {process.path.name, *mode_axes.axes}
+    renamed = fit.with_draws(result.draws)
+    for variable in model.deterministics:
+        if variable.name not in fit.draws or variable.name in (process.name, *mode_axes.given):
+            continue
+        [tensor] = model.replace_rvs_by_values([variable])
+        inputs = {value.name for value in fit.graph.needs(tensor)}
+        if not inputs & changed:
+            continue
+        if inputs <= set(fit.draws):
+            result.recompute(variable.name, Expressions(renamed, [tensor]))
+        elif axes := mode_axes.declared(variable.name):
+            result.permute(variable.name, axes)
+        else:
+            raise ValueError(
+                f"{variable.name} cannot be computed again, since `idata` lacks "
+                f"{sorted(inputs - set(fit.draws))}. Give its axes in `mode_axes`: () for none."
+            )
+    # PyMC keeps these copies on request, and a transform can mix the modes.
+    stale = [
+        n for n in map(str, fit.draws) if n.endswith("__") and n[:-2].rpartition("_")[0] in changed
+    ]
+    return result.draws.drop_vars(stale)
+
+
+def relabel(
+    idata: Any,
+    by: str | xr.DataArray | None = None,
+    *,
+    mode_axes: Mapping[str, Any] | None = None,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> Any:
+    """Give the modes the same labels in all chains and draws.
+
+    The rates, the parameters, z and the stored path are permuted together, and deterministics are
+    computed again. The mode axes of a variable are read off how it enters the rates, A, b, D and
+    the likelihood, or the prior of such a variable, or are its dimensions called "mode". If the
+    renamed draws would describe another process or likelihood, that is an error. Priors may
+    differ by mode.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or Dataset
+    by : str or xarray.DataArray, optional
+        A variable with one number per chain, draw and mode, or its name. The modes are put in its
+        ascending order, so choose one that separates them well. By default each draw gets the
+        labels under which its z agrees best with the other draws'.
+    mode_axes : dict, optional
+        For any variable, its mode axis or axes, counted after chain and draw; () for none. An
+        axis of length K(K - 1) is taken to list the off-diagonal entries in row order, and one of
+        length K - 1 beside a mode axis to list the other modes.
+    var_name, model
+        As for `sample_paths`.
+
+    Returns
+    -------
+    InferenceData, DataTree or Dataset
+        A copy of `idata` with a relabelled posterior. Other groups are as they were.
+    """
+    fit = fit_of_modes(idata, var_name, model)
+    modes = np.stack([fit.modes(index) for index in fit.each()])
+    axes = ModeAxes(fit, mode_axes)
+    if by is None:
+        orders = matching_orders(modes, fit.process.n_modes)
+    else:
+        orders = np.argsort(_keys(fit, by), axis=1, kind="stable")
+    draws = _relabelled(fit, orders, axes)
+    if isinstance(by, str) and (np.diff(_keys(fit.with_draws(draws), by)) < 0).any():
+        raise ValueError(
+            f"`by` is {by!r}, which does not follow the modes when they are renamed. Choose a "
+            "variable with one value per mode, or give its axis in `mode_axes`."
+        )
+    if read_trace_group(idata, "posterior") is None:
+        return draws
+    relabelled = idata.copy()
+    write_trace_group(relabelled, "posterior", draws)
+    return relabelled

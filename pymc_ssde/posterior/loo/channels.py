@@ -1,0 +1,117 @@
+"""Finding the model's observed variables again among the scalar channels that kernels see."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from pytensor.tensor import TensorVariable
+
+from pymc_ssde.frames.dates import storable
+from pymc_ssde.kernels.kalman.sites import EXACT
+from pymc_ssde.kernels.linalg.arrays import LOADING
+from pymc_ssde.packing.packed_process import channel_rows
+from pymc_ssde.packing.sources import observation_indices
+from pymc_ssde.packing.values import ValuePacker
+from pymc_ssde.posterior.trace.evaluation import GaussianModel
+from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.reading.terms import Term
+
+_NOT_GAUSSIAN = (
+    "The state cannot be integrated out of `model`, since {terms} is not normal around an affine "
+    "function of one row of it. "
+)
+
+
+class Observed(NamedTuple):
+    """Where the entries of an observed variable stand among the channels."""
+
+    rv: TensorVariable
+    shape: tuple[int, ...]  # with any missing entries
+    core: int  # 1 if the entries along the last axis are one point, else 0
+    entries: np.ndarray  # ascending positions in that shape
+    channels: np.ndarray
+    term: Term | None = None  # None for an observed state
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.entries // (self.shape[-1] if self.core else 1)
+
+    @property
+    def point_starts(self) -> np.ndarray:
+        """The first channel of each point."""
+        return self.channels[np.unique(self.points, return_index=True)[1]]
+
+
+class Channels:
+    """`observed` lists the Gaussian data of a process; `points` numbers each channel's point."""
+
+    def __init__(self, fit: Fit, cure: str, with_law: bool = False) -> None:
+        fit.stored_path(0)
+        if (hybrid := fit.process.hybrid) is not None:
+            raise ValueError(
+                f"{hybrid.name} is a HybridSDE, whose state cannot be integrated out exactly. "
+                "To score or compare models, take the predictive densities of ssde.filter_forward."
+            )
+        self._fit, self.gaussian = fit, GaussianModel(fit, _NOT_GAUSSIAN + cure, with_law)
+        self.terms, indices = self.gaussian.terms, self.gaussian.indices
+        self.rows = channel_rows(indices)
+        self.observed = [o for o in (*self._exact(), *self._noisy()) if len(o.entries)]
+        self.points = -1 - np.arange(len(self.rows))
+        for number, observed in enumerate(self.observed):
+            self.points[observed.channels] = observed.points * len(self.observed) + number
+
+    def _exact(self) -> Iterator[Observed]:
+        process = self._fit.process
+        channels = np.flatnonzero(self.gaussian.indices.kinds == EXACT)
+        loadings = self.gaussian.at(0).sites.channels[0, channels, LOADING : LOADING + process.n]
+        rows, axes = process.timeline.order[self.rows[channels]], loadings.argmax(axis=1)
+        for diffusion in process.diffusions:
+            if diffusion.observed is not None:
+                own = (diffusion.axes.start <= axes) & (axes < diffusion.axes.stop)
+                entries = rows[own] * diffusion.hidden.shape[1] + axes[own] - diffusion.axes.start
+                order, ndim = np.argsort(entries), diffusion.rv.ndim
+                shape = diffusion.hidden.shape[:ndim]
+                yield Observed(
+                    diffusion.observed, shape, ndim - 1, entries[order], channels[own][order]
+                )
+
+    def _noisy(self) -> Iterator[Observed]:
+        terms, rvs = self.terms, self._fit.model.values_to_rvs
+        for term, channels in self.gaussian.channels.items():
+            if term.observed is None:
+                continue
+            if term.free is not None and not term.ends_in_free:
+                raise ValueError(
+                    f"The missing values of {term.name} cannot be integrated out of `model`, since "
+                    "other variables depend on them. Use pm.compute_log_likelihood."
+                )
+            entries = np.flatnonzero(observation_indices(terms, ValuePacker(terms.graph), term)[1])
+            shape, core = terms.shape(term), term.op.ndim_supp
+            yield Observed(rvs[term.observed], shape, core, entries, channels, term)
+
+    def labelled(self, observed: Observed, table: np.ndarray, by_point: bool) -> xr.DataArray:
+        """One variable's entries or points, out of a table (draws, channels).
+
+        Where some are missing, the rest lie along one axis.
+        """
+        fit, name, timeline = self._fit, observed.rv.name, self._fit.process.timeline
+        channels = observed.point_starts if by_point else observed.channels
+        shape, values = (
+            observed.shape[: len(observed.shape) - observed.core * by_point],
+            table[:, channels],
+        )
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"Some values of {name} have no density, since the others determine them exactly. "
+                "Give the model observation noise."
+            )
+        dims = fit.dims(name, len(shape))
+        if values.shape[1] == np.prod(shape) and name in fit.model.named_vars_to_dims:
+            return fit.labelled(values.reshape(len(fit), *shape), dims)
+        if values.shape[1] != np.prod(shape) or observed.rv.ndim < len(observed.shape):
+            shape, dims = values.shape[1:], [f"{name}_dim_0"]
+        rows = self.terms.user_rows(observed.term, self.rows[channels])
+        coords = {dim: np.arange(length) for dim, length in zip(dims, shape, strict=True)}
+        times = {f"{name}_time": (dims, storable(timeline.times)[rows].reshape(shape))}
+        return fit.labelled(values.reshape(len(fit), *shape), dims, **coords, **times)

@@ -1,0 +1,95 @@
+"""This module computes pointwise log-likelihoods, with y integrated out."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_ssde._compat import read_trace_group, update_trace_group
+from pymc_ssde.kernels.loo.leave_one_out import LeftOut, leave_one_out
+from pymc_ssde.posterior.loo.channels import Channels
+from pymc_ssde.posterior.loo.mode_points import ModePoints
+from pymc_ssde.posterior.loo.predictive import Predictive
+from pymc_ssde.posterior.trace.fit import Fit
+
+
+def compute_log_likelihood(
+    idata: Any,
+    *,
+    n_rivals: int = 64,
+    predictive: bool = True,
+    progressbar: bool = True,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> Any:
+    """Add the pointwise log-likelihood for `az.loo`, and the draws that `az.loo_pit` needs.
+
+    For each draw and each point i it is the log-density of xᵢ given all other points, the
+    parameters and any other latent variables, and the path of z except within a few rows of i. All
+    of y, the missing values and that stretch of z are integrated out, and without an SDE all of z
+    (with an `occupancy`, over a random set of candidates). Importance sampling on these values
+    estimates the leave-one-out density p(xᵢ | all other points); they do not add up to the log
+    evidence. `pm.compute_log_likelihood` conditions on y and z instead, which follow each point so
+    closely that `az.loo` often fails.
+
+    `az.loo_pit` and its like weight predictive draws by these values, and are right only if each
+    point is drawn from that same density. Those of `pm.sample_posterior_predictive` are not.
+
+    A point is one entry of a `Normal`, one vector of an `MvNormal`, or one row of an observed
+    `SwitchingSDE`. A likelihood that uses y must be one of these; one that uses only z may be any.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        Changed in place. It need not hold y.
+    n_rivals : int
+        How many other stretches of z are tried around each point, to integrate over. What
+        `az.loo` estimates is the same for any number. More lower its Pareto k, and take longer.
+        With 0 the result is conditional on the whole path, as it is if some term of the model
+        uses z at several rows at once, or its `occupancy` beside an SDE.
+    predictive : bool
+        Whether to put such draws in the group `posterior_predictive`. Draws that are already
+        there move to the group `posterior_replicates`.
+    progressbar, var_name, model
+        As for `sample_paths`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        `idata`, whose group `log_likelihood` has each observed variable that depends on the
+        process. Where values are missing, the remaining points lie along one dimension.
+    """
+    if not isinstance(n_rivals, int | np.integer) or n_rivals < 0:
+        raise ValueError(f"`n_rivals` must be an integer of at least 0, not {n_rivals!r}.")
+    fit = Fit.read(idata, var_name, model)
+    if read_trace_group(idata, "posterior") is None:
+        raise ValueError("`idata` must be a whole trace, to add a group to, not one of its groups.")
+    cure = "Use pm.compute_log_likelihood, which conditions on the state."
+    channels = Channels(fit, cure, with_law=n_rivals > 0)
+    by_mode = ModePoints(fit, channels, int(n_rivals))
+    if not by_mode.observed and not channels.observed:
+        raise ValueError(f"Nothing observed in `model` depends on {fit.process.name}.")
+    count, rng = len(channels.points), np.random.default_rng(0)
+    drawn = Predictive(fit, channels, by_mode.observed) if predictive else None
+    table = np.empty((len(fit), count))
+    others: dict[Any, list[np.ndarray]] = {term: [] for term in by_mode.observed}
+    for index in fit.each("Log-likelihood" if progressbar else None):
+        whole, path = channels.gaussian.at(index), fit.path_behind_data(index)
+        system = by_mode.tabulate(index, whole)
+        left_out = LeftOut(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
+        if by_mode.leaves_points:
+            left_out = leave_one_out(system, path, channels.points, by_mode.n_rivals, rng)
+        outcomes = by_mode.leave_out(index, system, path, left_out, rng)
+        table[index] = left_out.densities
+        for term, outcome in outcomes.items():
+            others[term].append(outcome.densities)
+        if drawn is not None:
+            drawn.add(index, whole, left_out, outcomes, rng)
+    variables = {o.rv.name: channels.labelled(o, table, by_point=True) for o in channels.observed}
+    for term, values in others.items():
+        name = fit.model.values_to_rvs[term.observed].name
+        variables[name] = fit.labelled(np.stack(values), fit.dims(name, values[0].ndim))
+    update_trace_group(idata, "log_likelihood", variables)
+    if drawn is not None:
+        drawn.write(idata)
+    return idata

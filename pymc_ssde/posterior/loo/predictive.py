@@ -1,0 +1,139 @@
+"""Draws of each observed point from the density that its log-likelihood evaluates."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor.random.type import RandomType
+
+from pymc_ssde._compat import read_trace_group, update_trace_group, write_trace_group
+from pymc_ssde.distributions.refusals import LEFT_OUT_MARK
+from pymc_ssde.distributions.switching_sde import whole_of
+from pymc_ssde.kernels.ctmc.paths import constant_slots
+from pymc_ssde.kernels.exposures.endpoint_classes import Record
+from pymc_ssde.kernels.linalg.arrays import LOADING, SwitchingSystem
+from pymc_ssde.kernels.loo.leave_one_out import LeftOut
+from pymc_ssde.ops.processes import modes_in, shares_in
+from pymc_ssde.posterior.loo.channels import Channels, Observed
+from pymc_ssde.posterior.loo.exposure_points import Outcome
+from pymc_ssde.posterior.trace.evaluation import Expressions
+from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.reading.terms import Term
+from pymc_ssde.symbolic.evaluation import value_of
+from pymc_ssde.symbolic.named_axes import as_plain
+
+_log = logging.getLogger("pymc.ssde")
+
+
+class _Simulator:
+    """Draws an observed variable given the modes, by its own distribution."""
+
+    def __init__(self, fit: Fit, rv: Variable) -> None:
+        [draw] = as_plain(fit.model.replace_rvs_by_values([rv.owner.clone().outputs[rv.index]]))
+        self._generators = [v for v in graph_inputs([draw]) if isinstance(v.type, RandomType)]
+        self._draw, process = Expressions(fit, [draw], as_written=True), fit.process
+        path, n_series = fit.model.rvs_to_values[process.path], process.timeline.n_series
+        self._modes = modes_in([draw], path)
+        self._shares = [item for item, own in shares_in([draw]).items() if own is path]
+        self._constant_paths = [
+            {path: constant_slots(n_series, mode, n_series + 1)} for mode in range(process.n_modes)
+        ]
+
+    def _given(self, index: int, path: dict, rng: np.random.Generator) -> np.ndarray:
+        generators = zip(self._generators, rng.spawn(len(self._generators)), strict=True)
+        return np.asarray(self._draw.at(index, {**path, **dict(generators)})[0])
+
+    def _along(self, candidates: Record) -> Iterator[dict]:
+        for (source, _), shares in zip(candidates.endpoint_classes, candidates.shares, strict=True):
+            modes = np.full(len(shares), source, np.int8)
+            yield dict.fromkeys(self._modes, modes) | dict.fromkeys(self._shares, shares)
+
+    def __call__(self, index: int, outcome: Outcome, rng: np.random.Generator) -> np.ndarray:
+        if (modes := outcome.modes) is None:
+            return self._given(index, {}, rng)
+        paths = self._along(outcome.candidates) if outcome.candidates else self._constant_paths
+        draws = np.stack([self._given(index, path, rng) for path in paths])
+        if draws.shape[1 : 1 + modes.ndim] != modes.shape:
+            raise ValueError("its points are partly missing")
+        return draws[(modes, *np.indices(modes.shape, sparse=True))]
+
+
+def _places(observed: Observed) -> np.ndarray:
+    """Of the entries within the observed variable, which holds none that are missing."""
+    if whole_of(observed.rv) is observed.rv:
+        return observed.entries
+    missing = np.broadcast_to(value_of(observed.rv.owner.inputs[1]), observed.shape)
+    return np.searchsorted(np.flatnonzero(~missing), observed.entries)
+
+
+class Predictive:
+    """Collects the draws of the variables behind `channels`, and of the other `terms`."""
+
+    def __init__(self, fit: Fit, channels: Channels, terms: list[Term]) -> None:
+        self._fit, self._kinds = fit, channels.gaussian.indices.kinds
+        self._normal = [(observed, _places(observed)) for observed in channels.observed]
+        self._rvs = {term: fit.model.values_to_rvs[term.observed] for term in terms}
+        self._simulators = {term: _Simulator(fit, rv) for term, rv in self._rvs.items()}
+        rvs = [*(observed.rv for observed in channels.observed), *self._rvs.values()]
+        self._draws = {rv: np.repeat(fit.data(rv)[None], len(fit), axis=0) for rv in rvs}
+
+    def _correlated(self, system: SwitchingSystem, left_out: LeftOut) -> np.ndarray:
+        """The errors of the entries, from those of the channels that they were split into."""
+        layers, errors = system.sites.channels, left_out.errors.copy()
+        spread = LOADING + self._fit.process.n
+        for place in range(self._kinds.max(initial=0)):
+            later = np.flatnonzero(self._kinds > place)
+            factors = layers[left_out.modes[later] % len(layers), later, spread + place]
+            errors[later] += factors * left_out.errors[later - self._kinds[later] + place]
+        return errors
+
+    def add(
+        self,
+        index: int,
+        system: SwitchingSystem,
+        left_out: LeftOut,
+        outcomes: dict[Term, Outcome],
+        rng: np.random.Generator,
+    ) -> None:
+        errors = self._correlated(system, left_out)
+        for observed, places in self._normal:
+            self._draws[observed.rv][index : index + 1].flat[places] += errors[observed.channels]
+        for term, simulate in list(self._simulators.items()):
+            rv = self._rvs[term]
+            try:
+                self._draws[rv][index] = simulate(index, outcomes[term], rng)
+            except (NotImplementedError, ValueError) as error:
+                del self._simulators[term], self._draws[rv]
+                warnings.warn(
+                    f"{rv.name} cannot be drawn in each mode ({error}), so it gets no predictive "
+                    "draws. Do not use az.loo_pit or az.loo_metrics on it.",
+                    stacklevel=3,
+                )
+
+    def write(self, idata: Any) -> None:
+        fit, variables = self._fit, {}
+        for rv, draws in self._draws.items():
+            dims = fit.dims(rv.name, draws.ndim - 1)
+            numbered = zip(dims, map(np.arange, draws.shape[1:]), strict=True)
+            labelled = fit.labelled(draws, dims, **dict(numbered) | fit.coords(dims))
+            variables[rv.name] = labelled.assign_attrs(LEFT_OUT_MARK)
+        earlier = read_trace_group(idata, "posterior_predictive") or xr.Dataset()
+        if any(name in earlier and earlier[name].attrs != LEFT_OUT_MARK for name in variables):
+            theirs = {str(k): v for k, v in earlier.data_vars.items() if v.attrs != LEFT_OUT_MARK}
+            update_trace_group(idata, "posterior_replicates", theirs)
+            write_trace_group(idata, "posterior_predictive", self._without_derived(earlier))
+            _log.warning(
+                "`posterior_predictive` now has each point drawn given the others, as az.loo_pit "
+                "needs. Its earlier draws are in `posterior_replicates`."
+            )
+        update_trace_group(idata, "posterior_predictive", variables)
+
+    def _without_derived(self, earlier: xr.Dataset) -> xr.Dataset:
+        """Deterministics of the draws that are replaced would no longer agree with them."""
+        known = [d for d in self._fit.model.deterministics if d.name in earlier]
+        return earlier.drop_vars([d.name for d in known if self._draws.keys() & ancestors([d])])

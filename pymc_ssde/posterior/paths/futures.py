@@ -1,0 +1,100 @@
+"""The rates and coefficients that hold during a forecast."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_ssde.posterior.paths.inputs import Inputs
+from pymc_ssde.posterior.paths.new_times import (
+    Formula,
+    entries_given,
+    require_steady,
+    slices_used,
+    whole_slices,
+)
+from pymc_ssde.posterior.paths.segments import Forecasts
+from pymc_ssde.posterior.trace.evaluation import Parameters
+from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.posterior.trace.fitted_data import other_model
+from pymc_ssde.posterior.trace.times import series_of
+from pymc_ssde.symbolic.entrywise import Entrywise, NotEntrywise
+from pymc_ssde.symbolic.evaluation import value_of
+from pymc_ssde.symbolic.named_axes import as_plain
+
+
+class Wishes(NamedTuple):
+    """What holds after the last row."""
+
+    group: Any
+    inputs: Inputs
+
+    def group_of(self, name: str) -> Any:
+        return self.group.get(name) if isinstance(self.group, Mapping) else self.group
+
+
+class FutureParameters:
+    """Rates or coefficients (G, ...) under new inputs, with a group for each row of a forecast.
+
+    `groups` are those that the rows borrow, and `cases` the requested time of each; -1 for none.
+    """
+
+    def __init__(
+        self, fit: Fit, tensor: Variable, inputs: Inputs, groups: np.ndarray, cases: np.ndarray
+    ) -> None:
+        formula = Entrywise(fit.graph, inputs, batched=True)
+        output = formula(tensor, whole_slices(fit.graph.shape(tensor), groups))
+        self._formula, self._given = Formula(fit, formula, [output], inputs), []
+        for leaf in self._formula.sources:
+            given = inputs[leaf.tensor]
+            used = slices_used(leaf, given.width)
+            if ((used != groups) & (used != -1)).any() and leaf.tensor.ndim:
+                raise NotEntrywise(
+                    f"other entries of {leaf.tensor.name} than that of its `group`. Compute lags "
+                    "and averages beforehand, and declare the result as pm.Data"
+                )
+            own = entries_given(leaf, given.values, cases)
+            if not given.throughout:
+                own[cases < 0] = np.ravel(value_of(leaf.tensor))[leaf.choice.at[cases < 0]]
+            self._given.append(own)
+
+    def at(self, index: int) -> list[np.ndarray]:
+        """As `Parameters` does."""
+        return [self._formula.at(range(index, index + 1), self._given)[0][0].astype(np.float64)]
+
+
+def future_parameters(
+    fit: Fit, future: Forecasts, name: str, tensor: Variable, past: np.ndarray, wishes: Wishes
+) -> tuple[Parameters | FutureParameters, np.ndarray]:
+    """The rates or coefficients of a variable during a forecast, and the group of each row."""
+    [written] = as_plain(fit.model.replace_rvs_by_values([tensor]))
+    group, n_groups = wishes.group_of(name), fit.graph.shape(written)[0]
+    if wishes.inputs.keys().isdisjoint(ancestors([written])):
+        used = sorted(v.name for v in set(ancestors([written])).intersection(fit.model.data_vars))
+        return Parameters(fit, [tensor]), future.groups(name, past, n_groups, group, used)
+    groups = (
+        future.continued(past) if group is None else future.groups(name, past, n_groups, group, [])
+    )
+    try:
+        if group is None:
+            series = series_of(fit.process.rows)
+            own = np.isin(series, future.series)
+            pairs = np.unique(np.stack([series[own], past[own]]), axis=1)
+            formula = Entrywise(fit.graph, wishes.inputs, batched=True)
+            formula(written, whole_slices(fit.graph.shape(written), pairs[1]))
+            widths = {data: given.width for data, given in wishes.inputs.items()}
+            require_steady(fit, formula, widths, pairs[0])
+        found = FutureParameters(fit, written, wishes.inputs, groups, future.cases)
+    except NotEntrywise as error:
+        raise ValueError(
+            f"{name} cannot be forecast under these `inputs`, since it depends on {error}."
+        ) from None
+    return found, np.arange(len(groups))
+
+
+def invalid_draws(parameters: Parameters | FutureParameters, what: str) -> ValueError:
+    if isinstance(parameters, FutureParameters):
+        return ValueError(f"These `inputs` give {what} in some draws. Use a link such as exp.")
+    return other_model(f"its draws give {what}")

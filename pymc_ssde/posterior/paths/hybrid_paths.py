@@ -1,0 +1,147 @@
+"""Drawing a `HybridSDE` at the times of a request.
+
+The gaps that hold those times, and the forecasts, are each a series on a mesh of their own. y is
+drawn at its nodes. Within a step the model is linear, so `Segments` does the rest.
+"""
+
+import warnings
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from pymc_ssde.distributions.arguments.capacity import MAX_STEPS
+from pymc_ssde.kernels.hybrid.scheme import outputs_at
+from pymc_ssde.kernels.linalg.arrays import Path
+from pymc_ssde.ops.hybrid import Coefficients, Hybrid
+from pymc_ssde.ops.mesh import Mesh, count_steps
+from pymc_ssde.ops.step_length import StepTest
+from pymc_ssde.posterior.paths.futures import Wishes
+from pymc_ssde.posterior.paths.hybrid_bridges import Bridges
+from pymc_ssde.posterior.paths.new_exposures import NewExposures
+from pymc_ssde.posterior.paths.path_draws import DrawnPaths, StatesAtRows, require_rates
+from pymc_ssde.posterior.paths.segments import MAX_FORECAST_JUMPS, Forecasts, Segments, divide
+from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.posterior.trace.hybrid import DrawnCoefficients, dynamics_of, tested_draws
+from pymc_ssde.posterior.trace.times import Request, series_of
+
+_FEW_PROPOSALS, _POOR_SHARE = 8, 0.02  # effective ones in a gap, and the draws that may have so few
+
+
+class Part:
+    """Holds the bridges, or the forecasts, of a request on a mesh of their own."""
+
+    def __init__(self, hybrid: Hybrid, outer: Segments) -> None:
+        (times, first, *_), mesh, self.outer = outer.rows, hybrid.mesh, outer
+        self._opened, owner = times[first[:-1]], series_of(outer.rows)[outer.wanted]
+        elapsed = times[outer.wanted] - self._opened[owner]
+        lengths = (times[first[1:] - 1] - self._opened) * (np.bincount(owner, elapsed) > 0)
+        ends = np.stack([0 * lengths, lengths], axis=1).ravel()
+        step = mesh.longest  # `dt` may be longer, but only the fitted steps have been tested.
+        if (count := count_steps(ends, step).sum()) > MAX_STEPS:
+            raise ValueError(
+                f"`times` reach {lengths.max():.3g} units of time past the data, which takes "
+                f"{count:,.0f} steps in one draw. Check their unit, or forecast less far."
+            )
+        origins = mesh.origins[outer.series] + mesh.rows.times[mesh.nodes[outer.opening]]
+        own = Mesh.through(ends, np.arange(0, len(ends) + 1, 2), origins, step)
+        self.hybrid = hybrid._replace(mesh=own)
+        [self.inner] = divide(own.rows, Request(elapsed, owner, elapsed))
+        self.places = outer.places[self.inner.places]
+
+    def cut(self, path: Path) -> Path:
+        times, modes, first = self.outer.cut(path)
+        return Path(np.maximum(times - np.repeat(self._opened, np.diff(first)), 0.0), modes, first)
+
+    def forecast(
+        self, given: Coefficients, past: Path, rng: np.random.Generator
+    ) -> tuple[Path, np.ndarray]:
+        modes = past.modes[past.first[self.outer.series + 1] - 1]
+        start = Path(np.zeros(len(modes)), modes, np.arange(len(modes) + 1))
+        # Starting afresh when the room runs out would favour paths with few jumps.
+        seed = rng.integers(2**63)
+        for room in (1024, MAX_FORECAST_JUMPS):
+            same = np.random.default_rng(seed)
+            if found := self.hybrid.simulated(given, start, len(modes) + room, same):
+                return found
+        raise ValueError(
+            "A forecast at these `times` takes more than a million jumps in one draw. Check their "
+            "unit, or forecast less far."
+        )
+
+    def states(
+        self, given: Coefficients, piece: Path, nodes: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """At the requested times, from y at the nodes and the `inner` part of the path."""
+        hybrid, opening = self.hybrid, self.inner.opening
+        scheme, points = hybrid.scheme(given), nodes[opening]
+        outputs = outputs_at(scheme.size, scheme.field, scheme.clock[opening], points)
+        lasts = self.inner.closing > opening  # A series ends in a step of no length.
+        A, drift, _ = hybrid.field.split(np.where(lasts[:, None], outputs, 0.0))
+        b, D = drift - np.einsum("mkij,mj->mki", A, points), np.broadcast_to(given.D, A.shape)
+        triples = np.concatenate([own.reshape(*b.shape[:2], -1) for own in (A, b, D)], axis=2)
+        return self.inner.states(piece, triples, series_of(self.inner.rows), nodes, None, rng)[0]
+
+
+class HybridDraws:
+    """As `PathDraws`."""
+
+    def __init__(self, fit: Fit, request: Request, wishes: Wishes, with_states: bool) -> None:
+        self._fit, self._count, self._with_states = fit, len(request.times), with_states
+        process, parts = fit.process, divide(fit.process.rows, request)
+        assert process.hybrid is not None
+        self._name, self._forecasts = process.hybrid.name, isinstance(parts[-1], Forecasts)
+        if self._forecasts:
+            require_rates(process)
+            used = set(ancestors(dynamics_of(process), fit.model.basic_RVs))
+            if names := sorted(data.name for data in wishes.inputs if data in used):
+                raise ValueError(
+                    f"`inputs` cannot change {names[0]}, which acts on the HybridSDE {self._name}. "
+                    "Make it a function of t that covers the forecast too, as pt.interp(t, knots, "
+                    "values) does; pm.set_data may then change the values after the last row."
+                )
+        self._parts = [Part(process.hybrid, part) for part in parts]
+
+    def draw(
+        self, exposures: NewExposures | None, progressbar: bool, rng: np.random.Generator
+    ) -> DrawnPaths:
+        fit, shape = self._fit, (len(self._fit), self._count)
+        found = DrawnPaths(np.empty(shape, np.int8), np.zeros((*shape, fit.process.width)))
+        if needs_states := self._with_states or self._forecasts:
+            at_rows, coefficients = StatesAtRows(fit), DrawnCoefficients(fit)
+        poor = np.zeros(fit.process.timeline.n_nodes)
+        test, tested = StepTest(*self._parts[-1].hybrid), tested_draws(fit)
+        for index in fit.each("Sampling paths" if progressbar else None):
+            whole = fit.path(index)
+            stored = at_rows.at(index, whole, rng) if needs_states else None
+            for part in self._parts:
+                outer, ahead = part.outer, isinstance(part.outer, Forecasts)
+                if stored is not None:
+                    given = coefficients.at(index, stored[outer.opening])
+                if ahead:
+                    path, nodes = part.forecast(given, whole, rng)
+                    if index in tested:
+                        test.add(part.hybrid.scheme(given), path, nodes, 1 / len(tested))
+                else:
+                    path = part.cut(whole)
+                piece = part.inner.cut(path)
+                found.modes[index, part.places] = part.inner.modes(piece)
+                if stored is None or not self._with_states:
+                    continue
+                if not ahead:
+                    nodes, walks = Bridges(part.hybrid, given, path, stored[outer.closing]).draw(
+                        rng
+                    )
+                    poor[outer.opening] += walks < _FEW_PROPOSALS
+                    if poor[outer.opening].max() > _POOR_SHARE * len(fit):
+                        raise self._too_long(int(poor.argmax()))
+                found.states[index, part.places] = part.states(given, piece, nodes, rng)
+        if complaint := test.complaint("in this forecast", "sample"):
+            warnings.warn(complaint, stacklevel=4)
+        return found
+
+    def _too_long(self, row: int) -> ValueError:
+        return ValueError(
+            f"{self._name} cannot be drawn at the `times` in the gap after row "
+            f"{self._fit.process.timeline.order[row]}, which is too long beside the bends of "
+            "`drift` or `rates`. Add rows there whose observations are NaN, and sample again."
+        )

@@ -1,0 +1,98 @@
+"""The future values of a model's inputs, as the user gives them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_ssde.distributions.arguments.parameters import read_group
+from pymc_ssde.distributions.arguments.timeline import first_row
+from pymc_ssde.frames.columns import frame_columns, read_floats
+from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.posterior.trace.times import Request
+from pymc_ssde.reading.checksum import fitted_inputs
+from pymc_ssde.symbolic.evaluation import value_of
+
+
+class Input(NamedTuple):
+    """The future of one `pm.Data`."""
+
+    values: np.ndarray  # an entry for each requested time, or a single one
+    throughout: bool  # whether that one holds from the last row on
+
+    @property
+    def width(self) -> int:
+        return self.values[0].size
+
+
+Inputs = dict[Variable, Input]
+
+
+def _read_input(name: str, data: Variable, values: Any, count: int) -> Input:
+    each = np.shape(value_of(data))[1:]
+    try:
+        values = read_floats(values)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"`inputs` must give numbers for {name} ({error}).") from None
+    if values.shape not in (each, (count, *each)):
+        raise ValueError(
+            f"`inputs` has shape {values.shape} for {name}. Give it shape {(count, *each)}, for "
+            f"one entry at each of `times`, or {each} for one that holds throughout."
+        )
+    with np.errstate(invalid="ignore"):
+        stored = values.astype(data.dtype)
+    if (bad := ~(np.isfinite(values) & np.isclose(stored, values))).any():
+        where = f" in row {first_row(bad)}" if bad.ndim else ""
+        raise ValueError(
+            f"`inputs` must give finite numbers of the type {data.dtype} for {name}, but has "
+            f"{values[bad][0]}{where}."
+        )
+    return Input(stored.reshape(-1, *each), stored.shape == each)
+
+
+def _appended(fit: Fit, name: str, group: Any, count: int) -> Input:
+    """The entries that `group` points at, or else the new ones in the order of the times."""
+    whole, known = fit.appended[name], len(value_of(fit.model[name]))
+    if group is not None:
+        throughout = np.ndim(group) == 0
+        at = read_group([group] if throughout else group, 1 if throughout else count, len(whole))
+        return Input(whole[at], throughout)
+    if len(whole) - known == count:
+        return Input(whole[known:], False)
+    raise ValueError(
+        f"{name} has {len(whole) - known} more entries than were fitted, but there are "
+        f"{count} `times`. Say which entry holds at each time with `group`, or pass the future "
+        "values as `inputs`."
+    )
+
+
+def read_inputs(fit: Fit, inputs: Any, group: Any, request: Request) -> tuple[Inputs, Any]:
+    """From the argument and from `pm.set_data`, with what is left for `group` to say."""
+    ahead = request.ahead(fit.process.rows)
+    if (columns := frame_columns(inputs)) is not None:
+        inputs = dict(columns)
+    if not (inputs is None or isinstance(inputs, Mapping)):
+        raise ValueError('`inputs` must map names of pm.Data to values, as in {"dose": [0, 1, 1]}.')
+    used = fitted_inputs(fit.model)
+    data, found = {v.name: v for v in fit.model.data_vars if v.name in used}, {}
+    for name, values in ({} if inputs is None else inputs).items():
+        if name not in data:
+            raise ValueError(
+                f"`inputs` names {name!r}, which is no pm.Data that a process or a likelihood of "
+                f"`model` uses, other than through a prior. Those are {sorted(data)}."
+            )
+        found[data[name]] = _read_input(name, data[name], values, len(ahead))
+    if not (longer := [name for name in fit.appended if data[name] not in found and ahead.any()]):
+        return found, group
+    process, changed = fit.process, {data[name] for name in longer}
+    tensors = {d.name: d.parameters[:3] for d in process.diffusions}
+    tensors[process.name] = process.path.owner.inputs[1:2]
+    users = [n for n, own in tensors.items() if changed & set(ancestors(own, fit.model.basic_RVs))]
+    groups = dict(group) if isinstance(group, Mapping) else dict.fromkeys(users, group)
+    pointers = [groups.pop(name, None) for name in users] or [None]
+    if not all(np.array_equal(pointers[0], other) for other in pointers):
+        raise ValueError(f"`group` must be the same for {' and '.join(users)}, or left out.")
+    found |= {data[name]: _appended(fit, name, pointers[0], len(ahead)) for name in longer}
+    return found, (groups or None) if users else group

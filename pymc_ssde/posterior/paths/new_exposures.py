@@ -1,0 +1,50 @@
+"""Exposures that start at any times, for the observations that `sample_paths` draws there."""
+
+import numpy as np
+
+from pymc_ssde.posterior.trace.times import Request, series_of, sort_keys
+from pymc_ssde.reading.processes import Process
+from pymc_ssde.symbolic.entrywise import NotEntrywise
+
+_ALIKE = 1e-3  # relative; lengths that differ by less were meant to be equal
+
+
+def _ends(process: Process, request: Request) -> np.ndarray:
+    """At a row's own time, that of its exposure. Elsewhere its series must have just one length."""
+    timeline, rows = process.timeline, process.rows
+    nodes = np.flatnonzero(~timeline.added)
+    series, starts, ends = series_of(rows)[nodes], rows.times[nodes], rows.times[nodes + 1]
+    wanted, lengths = sort_keys(request.series, request.elapsed), ends - starts
+    before = np.searchsorted(sort_keys(series, starts), wanted, side="right") - 1
+    at_row, usual = starts[before] == request.elapsed, lengths[np.searchsorted(series, series)]
+    changing = series[np.abs(lengths - usual) > _ALIKE * usual]
+    if np.isin(request.series[~at_row], changing).any():
+        raise NotEntrywise(
+            "the `exposure`, which varies and so is known only at the times of the rows. For other "
+            "times, declare the model with rows there whose values are NaN, and use ssde.decode"
+        )
+    return np.where(at_row, ends[before], request.elapsed + lengths[before])
+
+
+class NewExposures:
+    """`request` adds their ends to the user's times, and the nodes that lie within them."""
+
+    def __init__(self, process: Process, request: Request) -> None:
+        rows, ends, count = process.rows, _ends(process, request), len(request.times)
+        keys, nodes = sort_keys(series_of(rows), rows.times), np.zeros(len(rows.times) + 1, int)
+        for times, change in ((request.elapsed, 1), (ends, -1)):
+            places = np.searchsorted(keys, sort_keys(request.series, times), side="right")
+            np.add.at(nodes, places, change)
+        within = np.cumsum(nodes)[:-1] > 0
+        series = np.concatenate([request.series, request.series, series_of(rows)[within]])
+        elapsed = np.concatenate([request.elapsed, ends, rows.times[within]])
+        self.request = Request(request.times, series, elapsed)
+        self._lengths = ends - request.elapsed
+        self._order = np.argsort(sort_keys(series, elapsed), kind="stable")
+        self._spans = np.argsort(self._order)[: 2 * count].reshape(2, count).T.ravel()
+
+    def means(self, integrals: np.ndarray, instants: np.ndarray) -> np.ndarray:
+        """Over each exposure, from the integrals between each time of `request` and the next."""
+        totals, lengths = np.add.reduceat(integrals[self._order], self._spans)[::2], self._lengths
+        lasts = lengths[:, None] > 0
+        return np.where(lasts, totals / np.where(lasts, lengths[:, None], 1.0), instants)

@@ -1,0 +1,143 @@
+"""What the stored paths say about the modes: their probabilities, switches and dwells."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_ssde.kernels.linalg.arrays import Path
+from pymc_ssde.posterior.summaries.merging import read_merge
+from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, Fit
+from pymc_ssde.posterior.trace.fitted_data import other_model
+from pymc_ssde.posterior.trace.times import in_zone, series_of
+
+
+def require_free_modes(fit: Fit) -> Fit:
+    if not fit.process.is_free:
+        raise ValueError(
+            f"The modes of {fit.process.name} are fixed in `model`, so `idata` has no draws of "
+            "them. Use a model in which the MarkovJumpProcess is free."
+        )
+    return fit
+
+
+def fit_of_modes(idata: Any, var_name: str | None, model: pm.Model | None) -> Fit:
+    """A `Fit` whose z was sampled."""
+    return require_free_modes(Fit.read(idata, var_name, model))
+
+
+def mode_probabilities(
+    idata: Any, *, merge: Any = None, var_name: str | None = None, model: pm.Model | None = None
+) -> xr.DataArray:
+    """The posterior probability of each mode at each time.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or Dataset
+        A trace, for the model's own times, or what `sample_paths` returned, for any others.
+    merge : dict or sequence, optional
+        To count several modes as one state: a label for each mode, or a dict from labels to
+        modes, such as {"closed": [0, 1]}. A mode that the dict leaves out stays as it is.
+    var_name, model
+        As for `sample_paths`.
+
+    Returns
+    -------
+    xarray.DataArray
+        With the dimension of z, and "mode". If the model has a coordinate "mode" with a label
+        for each, those are used.
+    """
+    fit = fit_of_modes(idata, var_name, model)
+    process, (places, labels) = fit.process, read_merge(merge, fit.mode_labels)
+    states = np.arange(len(labels))
+    if process.name in fit.draws and process.path.name not in fit.draws:
+        z = fit.draws[process.name]
+        if z.ndim != 3 or not 0 <= z.min() <= z.max() < process.n_modes:
+            raise other_model(f"its {process.name} is not a series of {process.n_modes} modes")
+        within = (z.isin(np.flatnonzero(places == state)) for state in states)
+        shares = xr.concat([own.mean(SAMPLE_DIMS) for own in within], "mode").T
+    else:
+        counts = sum(places[fit.modes(index)] == states[:, None] for index in fit.each())
+        dims = fit.dims(process.name, 1)
+        shares = xr.DataArray(np.transpose(counts) / len(fit), fit.coords(dims), [*dims, "mode"])
+    return shares.assign_coords(mode=labels).rename("probability")
+
+
+def _merged_path(path: Path, places: np.ndarray) -> Path:
+    """Without the jumps within a state."""
+    states = places[path.modes]
+    kept = np.flatnonzero((path.times == 0) | (states != np.roll(states, 1)))
+    return Path(path.times[kept], states[kept], np.searchsorted(kept, path.first))
+
+
+def _visits(fit: Fit, merge: Any) -> pd.DataFrame:
+    """A row for each entry of each draw's path."""
+    timeline, rows = fit.process.timeline, fit.process.rows
+    places, labels = read_merge(
+        merge, list(range(fit.process.n_modes)) if merge is None else fit.mode_labels
+    )
+    paths = [_merged_path(fit.path(index), places) for index in fit.each()]
+    series = np.concatenate([series_of(path) for path in paths])
+    starts = np.concatenate([path.times for path in paths])
+    first = starts == 0
+    last = np.roll(first, -1)
+    ends = np.where(last, rows.times[rows.first[series + 1] - 1], np.roll(starts, -1))
+    samples = pd.MultiIndex.from_product(
+        [fit.draws[d].values for d in SAMPLE_DIMS], names=SAMPLE_DIMS
+    )
+    table = samples.repeat([len(path.times) for path in paths]).to_frame(index=False)
+    if timeline.labels is not None:
+        table["series"] = timeline.labels[series]
+    last_times = timeline.times[timeline.order[rows.first[series + 1] - 1]]
+    at_row = last & (timeline.ends is None)
+    return table.assign(
+        mode=pd.Index(labels)[np.concatenate([path.modes for path in paths])],
+        start=in_zone(timeline, timeline.absolute(starts, series)),
+        end=in_zone(timeline, np.where(at_row, last_times, timeline.absolute(ends, series))),
+        duration=ends - starts,
+        left_censored=first,
+        right_censored=last,
+    )
+
+
+def switch_times(
+    idata: Any, *, merge: Any = None, var_name: str | None = None, model: pm.Model | None = None
+) -> pd.DataFrame:
+    """Every jump of every draw, at its exact time, also where several fall between two rows.
+
+    The arguments are those of `mode_probabilities`. A draw without jumps has no row. The modes are
+    numbers; with `merge` they are its labels, and a jump within a state is none.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With the columns chain, draw, series (if the process has any), time, from_mode and to_mode.
+    """
+    visits = _visits(fit_of_modes(idata, var_name, model), merge)
+    switches = visits.filter([*SAMPLE_DIMS, "series"]).assign(
+        time=visits["start"],
+        from_mode=visits["mode"].array.take(np.arange(len(visits)) - 1),
+        to_mode=visits["mode"],
+    )
+    return switches[~visits["left_censored"]].reset_index(drop=True)
+
+
+def dwell_times(
+    idata: Any, *, merge: Any = None, var_name: str | None = None, model: pm.Model | None = None
+) -> pd.DataFrame:
+    """Every stay in a mode, of every draw.
+
+    The arguments are those of `mode_probabilities`. The modes are numbers; with `merge` they are
+    its labels, and a stay lasts until the state is left.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With the columns chain, draw, series (if the process has any), mode, start, end, duration,
+        left_censored and right_censored. The duration is a number, in `time_unit` for datetimes.
+        A series' first stay is censored on the left and its last on the right: they lasted at
+        least that long. Leaving them out biases a mean towards short stays.
+    """
+    return _visits(fit_of_modes(idata, var_name, model), merge)

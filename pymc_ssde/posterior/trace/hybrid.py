@@ -1,0 +1,54 @@
+"""What the functions of a trace need to know of a `HybridSDE`."""
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_ssde.ops.hybrid import Coefficients
+from pymc_ssde.ops.step_length import DRAWS
+from pymc_ssde.posterior.trace.evaluation import Parameters
+from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.reading.processes import Process
+
+_PROBED_ROWS = 7
+
+
+def dynamics_of(process: Process) -> list[TensorVariable]:
+    """The constant rates, D and the closure."""
+    [diffusion], n_modes = process.diffusions, process.n_modes
+    rates = process.law[0] if process.is_free else pt.constant(np.zeros((1, n_modes, n_modes)))
+    return [rates, diffusion.parameters.D, *diffusion.closure]
+
+
+def tested_draws(fit: Fit) -> list[int]:
+    """Return the numbers of the draws on which `dt` is tested."""
+    return np.linspace(0, len(fit) - 1, min(len(fit), DRAWS)).astype(int).tolist()
+
+
+class DrawnCoefficients:
+    """Those of each draw, for series that start at known states."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._parameters = Parameters(fit, dynamics_of(fit.process))
+
+    def at(self, index: int, starts: np.ndarray) -> Coefficients:
+        (rates, D, closure), (count, n) = self._parameters.at(index), starts.shape
+        return Coefficients(rates, D, starts[:, None], np.zeros((count, 1, n, n)), closure)
+
+
+def field_at_rows(fit: Fit) -> tuple[TensorVariable, TensorVariable]:
+    """The tangents (P, K, ·) and the rates (P or 1, K, K), where the first draw has been."""
+    process, values = fit.process, fit.model.rvs_to_values
+    assert process.hybrid is not None
+    (_, field, mesh), [closure] = process.hybrid, process.diffusions[0].closure
+    states = process.joint_states(lambda rv: fit.graph.value(values[rv]))
+    rows = np.unique(np.linspace(0, len(states) - 1, _PROBED_ROWS).astype(int))
+    outputs = pt.stack([field.at(closure, mesh.clock[mesh.nodes[r]], states[r]) for r in rows])
+    shape, width = (len(rows), field.n_modes, -1), field.n_modes * field.n * (field.n + 1)
+    rates = outputs[:, width:].reshape(shape) if field.has_rates else dynamics_of(process)[0]
+    return outputs[:, :width].reshape(shape), rates
+
+
+def rates_of(fit: Fit) -> TensorVariable:
+    """(G, K, K), for any free process. Rates that are a function are taken at some rows."""
+    return field_at_rows(fit)[1] if fit.process.has_rate_function else fit.process.law[0]

@@ -1,0 +1,119 @@
+"""Making PyMC's parameter checks local.
+
+PyMC sets the log-density of a whole variable to minus infinity if a parameter is invalid in any one
+entry. The moves judge rows apart, also in states that the chain is not in, so each entry must fail
+on its own. The sum over entries stays what it was.
+"""
+
+import functools
+from collections.abc import Callable, Collection, Iterator, Sequence
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.basic import Join, MakeVector, ScalarFromTensor
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.math import All
+
+import pymc_ssde.symbolic.evaluation as evaluation
+from pymc_ssde.symbolic.graph import Graph, is_elemwise
+
+
+def _is_check(node: Apply | None) -> bool:
+    op = getattr(node, "op", None)
+    return isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf
+
+
+def _conditions(*flags: Variable) -> Iterator[Variable]:
+    """Tensors that are true throughout exactly if the flags are."""
+    for flag in flags:
+        node = flag.owner
+        op = getattr(node, "op", None)
+        if isinstance(op, Join):
+            yield from _conditions(*(item for item in node.inputs if item.ndim))
+        elif (
+            isinstance(op, ScalarFromTensor | MakeVector)
+            or (isinstance(op, All | DimShuffle) and all(flag.type.broadcastable))
+            or (node is not None and is_elemwise(node, ps.AND) and flag.dtype == "bool")
+        ):
+            yield from _conditions(*node.inputs)
+        else:
+            yield pt.as_tensor_variable(flag)
+
+
+def _local(shape_of: Callable, condition: Variable, logp: Variable) -> Variable:
+    """Return a condition with the axes of `logp`, or one for all entries if it has other axes.
+
+    `shape_of` gives the shape of a tensor, or None if that is not fixed.
+    """
+    if condition.ndim > logp.ndim:
+        condition = condition.all(axis=tuple(range(logp.ndim, condition.ndim)))
+    own, shape = shape_of(condition), shape_of(logp)
+    if own is None or shape is None or 0 in shape:
+        return condition.all()
+    fits = all(size in (1, other) for size, other in zip(own[::-1], shape[::-1], strict=False))
+    return condition if fits else condition.all()
+
+
+def _by_entry(shape_of: Callable, logp: Variable, *flags: Variable) -> Variable:
+    checked = logp
+    for condition in _conditions(*flags):
+        checked = pt.switch(_local(shape_of, condition, logp), checked, -np.inf)
+    return checked.astype(logp.dtype)
+
+
+def _replace_checks(
+    logps: Sequence[Variable], rule: Callable, blockers: Collection[Variable] = ()
+) -> list[Variable]:
+    """Rebuild graphs with each check replaced by `rule(logp, *flags)`, unless that is None."""
+    new: dict[Variable, Variable] = {}
+    for node in toposort(logps, blockers):
+        inputs = [new.get(item, item) for item in node.inputs]
+        if _is_check(node) and (replacement := rule(*inputs)) is not None:
+            new[node.outputs[0]] = replacement
+        elif any(item in new for item in node.inputs):
+            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True))
+    return [new.get(logp, logp) for logp in logps]
+
+
+def localise_checks(graph: Graph, logps: Sequence[Variable], sources: frozenset) -> list[Variable]:
+    """Make each entry fail on its own, in the checks whose outcome depends on `sources`."""
+
+    def shape_of(tensor: Variable) -> tuple | None:
+        return None if graph.shape_needs(tensor) else graph.shape(tensor)
+
+    def rule(logp: Variable, *flags: Variable) -> Variable | None:
+        return _by_entry(shape_of, logp, *flags) if graph.needs(*flags) & sources else None
+
+    return _replace_checks(logps, rule)
+
+
+def _known_shape(tensor: Variable) -> tuple | None:
+    try:
+        return evaluation.shape_of(tensor)
+    except AttributeError:  # It depends on a variable that has no value here.
+        return None
+
+
+def with_local_checks(logp: Variable, blockers: Collection[Variable]) -> Variable:
+    """Make each entry fail on its own in all checks above `blockers`, where shapes are known."""
+    return _replace_checks([logp], functools.partial(_by_entry, _known_shape), blockers)[0]
+
+
+def without_checks(logp: Variable, blockers: Collection[Variable] = ()) -> Variable:
+    """Return a log-density without the checks above `blockers`."""
+    return _replace_checks([logp], lambda checked, *flags: checked, blockers)[0]
+
+
+def constraints(graph: Graph, logp: Variable, value: Variable) -> list[Variable]:
+    """What is left of a variable's density once `value` is integrated out: its checks."""
+    checks = [item.owner for item in ancestors([logp]) if _is_check(item.owner)]
+    conditions = [condition for node in checks for condition in _conditions(*node.inputs[1:])]
+    return [
+        pt.switch(condition, 0.0, -np.inf)
+        for condition in conditions
+        if graph.needs(condition) and value not in graph.needs(condition)
+    ]

@@ -1,0 +1,286 @@
+"""Some entries of an expression, as a formula that can be given other values of its sources.
+
+A model's graph computes all rows at once, from one z and one y. Particles and forecasts need a few
+rows at a time, for many values of both. So the choice of entries is pushed through the graph,
+operation by operation, until it reaches the *leaves*: the sources, and what depends on none.
+"""
+
+import itertools
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import TypeCastingOp
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.special import LogSoftmax, Softmax
+from pytensor.tensor.subtensor import AdvancedSubtensor
+
+from pymc_ssde._compat import index_entries
+from pymc_ssde.symbolic.graph import Graph, is_elemwise, is_product, moved_inputs
+
+_MAX_ENTRIES = 50_000_000
+_IN_RANGE = CheckAndRaise(ValueError, "An index is out of range, as one among `inputs` may be.")
+
+
+class NotEntrywise(Exception):
+    """An operation has no rule here. The message names it."""
+
+
+class Choice(NamedTuple):
+    """Entries of a tensor, in E cases that each have the same layout."""
+
+    at: np.ndarray  # (E, ...) positions in the flattened tensor
+    needed: np.ndarray  # false where a case will not use the entry
+
+    @classmethod
+    def of(cls, at: np.ndarray) -> "Choice":
+        return cls(at, np.ones(at.shape, bool))
+
+    def through(self, positions: np.ndarray) -> "Choice":
+        """`positions` has those behind each entry of the tensor, along any further axes."""
+        if self.at.size * positions[:1].size > _MAX_ENTRIES:
+            raise NotEntrywise("too many numbers at each of its rows")
+        at = positions[self.at]
+        needed = self.needed.reshape(self.at.shape + (1,) * (at.ndim - self.at.ndim))
+        return Choice(at, np.broadcast_to(needed, at.shape))
+
+
+class Leaf(NamedTuple):
+    tensor: Variable
+    choice: Choice
+    stand_in: Variable  # (batch, E, ...) to be given those entries
+
+
+def _positions(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(int(np.prod(shape))).reshape(shape)
+
+
+def _select(options: Variable, index: Variable, count: int) -> Variable:
+    """Along the last axis. The other options may be NaN."""
+    return pt.switch(pt.eq(index[..., None], np.arange(count)), options, 0).sum(-1)
+
+
+def _distinct(choice: Choice) -> tuple[Choice, np.ndarray]:
+    """The different entries of each case, and where each of `choice` stands among them."""
+    at, needed = (part.reshape(len(part), -1) for part in choice)
+    order, cases = np.argsort(at, axis=1), np.arange(len(at))[:, None]
+    ranks = np.empty_like(order)
+    ranks[cases, order] = np.cumsum(np.diff(at[cases, order], axis=1, prepend=-1) > 0, axis=1) - 1
+    kept = np.repeat(at[:, :1], ranks.max() + 1, axis=1)
+    kept[cases, ranks], wanted = at, np.zeros(kept.shape, bool)
+    np.logical_or.at(wanted, (cases, ranks), needed)
+    return Choice(kept, wanted), ranks.reshape(choice.at.shape)
+
+
+class Entrywise:
+    """Called with a tensor and a `Choice`, it returns those entries as (batch, E, ...).
+
+    The result is an expression in the stand-ins of `leaves`, and in `generators` if it has random
+    variables. `instead` may give an expression for one of those, from its Op and its parameters.
+    Without `batched`, only the sources' stand-ins have more than one batch.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        sources: Collection[Variable],
+        batched: bool,
+        instead: Callable[[Any, list[Variable]], Variable] | None = None,
+    ) -> None:
+        self._graph, self._sources, self._batched, self._instead = graph, sources, batched, instead
+        self.leaves: list[Leaf] = []
+        self.layout: list[Leaf] = []
+        """Stand-ins for constants of this class's own, whose values are their `at`."""
+        self.generators: list[Variable] = []
+        self._frozen: dict[Variable, Variable] = {}
+        self._varying = set(sources)
+        self._known: dict[tuple, Variable] = {}
+        self._drawn: dict[Variable, tuple[np.ndarray, Variable]] = {}
+
+    def __call__(self, tensor: Variable, choice: Choice) -> Variable:
+        return self._entries(self._freeze(tensor), choice)
+
+    def _freeze(self, tensor: Variable) -> Variable:
+        """With constants for its shapes, so that what uses a shape alone does not vary."""
+        new = self._frozen
+        for node in toposort([tensor], blockers=new):
+            inputs, outputs = [new.get(item, item) for item in node.inputs], node.outputs
+            if isinstance(node.op, Shape | Shape_i):
+                outputs = [pt.constant(self._graph.value(outputs[0]), dtype="int64")]
+                inputs = []
+            elif is_elemwise(node, ps.Second):
+                outputs = [pt.broadcast_to(inputs[1], self._graph.shape(outputs[0]))]
+                inputs = inputs[1:]
+            elif inputs != node.inputs:
+                outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
+            if any(item in self._varying or isinstance(item.type, RandomType) for item in inputs):
+                self._varying.update(outputs)
+            new.update(zip([*node.outputs, *outputs], [*outputs, *outputs], strict=True))
+        return new.get(tensor, tensor)
+
+    def _stand_in(self, tensor: Variable, choice: Choice, among: list[Leaf]) -> Variable:
+        batch = None if self._batched or tensor in self._sources else 1
+        stand_in = pt.tensor(dtype=tensor.dtype, shape=(batch, None, *choice.at.shape[1:]))
+        among.append(Leaf(tensor, choice, stand_in))
+        return stand_in
+
+    def _by_case(self, values: np.ndarray) -> Variable:
+        return self._stand_in(pt.lscalar(), Choice.of(values), self.layout)
+
+    def _entries(self, tensor: Variable, choice: Choice) -> Variable:
+        key = tensor, choice.at.shape, choice.at.tobytes(), choice.needed.tobytes()
+        if key not in self._known:
+            if tensor in self._sources or tensor not in self._varying:
+                self._known[key] = self._stand_in(tensor, choice, self.leaves)
+            else:
+                found = self._computed(tensor, choice)
+                # What stands in for a count need not be whole.
+                kept = self._instead is not None and found.dtype.startswith("float")
+                self._known[key] = found if kept else found.astype(tensor.dtype)
+        return self._known[key]
+
+    def _spread(self, tensor: Variable, shape: tuple[int, ...], core: int = 0) -> np.ndarray:
+        """The positions of an operand behind each entry of `shape`, with its `core` last axes."""
+        positions = _positions(self._graph.shape(tensor))
+        own = positions.shape[positions.ndim - core :]
+        return np.broadcast_to(positions, shape + own).reshape(-1, *own)
+
+    def _computed(self, tensor: Variable, choice: Choice) -> Variable:
+        node, op, graph = tensor.owner, tensor.owner.op, self._graph
+        shape, moved = graph.shape(tensor), moved_inputs(node)
+        controls = [item for i, item in enumerate(node.inputs) if i not in moved]
+        if moved and self._varying.isdisjoint(controls) and not graph.needs(*controls):
+            return self._rearranged(tensor, moved, choice)
+        if isinstance(op, AdvancedSubtensor):
+            return self._indexed(tensor, choice)
+        if isinstance(op, CheckAndRaise | TypeCastingOp):
+            return self._entries(node.inputs[0], choice)
+        if isinstance(op, OpFromGraph):
+            return self(graph.inlined(tensor), choice)
+        if isinstance(op, Softmax | LogSoftmax):
+            logs = node.inputs[0] - pt.logsumexp(node.inputs[0], op.axis, keepdims=True)
+            return self(pt.exp(logs) if isinstance(op, Softmax) else logs, choice)
+        if isinstance(op, Elemwise):
+            operands = [self._operand(item, shape, choice) for item in node.inputs]
+            return op(*operands, return_list=True)[tensor.index]
+        if isinstance(op, CAReduce):
+            inner = _positions(graph.shape(node.inputs[0]))
+            axes = list(range(inner.ndim) if op.axis is None else op.axis)
+            inner = np.moveaxis(inner, axes, range(-len(axes), 0)).reshape(int(np.prod(shape)), -1)
+            terms = self._entries(node.inputs[0], choice.through(inner))
+            return op.clone(axis=(terms.ndim - 1,))(terms)
+        if is_product(node):
+            left, right = (_positions(graph.shape(item)) for item in node.inputs)
+            right = right[:, None] if right.ndim == 1 else right
+            pairs = np.broadcast_arrays(left[..., None, :], right.mT[..., None, :, :])
+            factors = [
+                self._entries(item, choice.through(own.reshape(-1, own.shape[-1])))
+                for item, own in zip(node.inputs, pairs, strict=True)
+            ]
+            return (factors[0] * factors[1]).sum(-1)
+        if isinstance(op, Blockwise | RandomVariable):
+            return self._by_core(tensor, choice)
+        raise NotEntrywise(f"the operation {op}")
+
+    def _operand(self, tensor: Variable, shape: tuple[int, ...], choice: Choice) -> Variable:
+        """A number stays in the formula, for PyTensor to find its stable form."""
+        if tensor not in self._varying and not self._graph.needs(tensor):
+            value = np.asarray(self._graph.value(tensor), tensor.dtype)
+            if value.size == 1:
+                return pt.constant(value.reshape(()), dtype=tensor.dtype)
+        return self._entries(tensor, choice.through(self._spread(tensor, shape)))
+
+    def _rearranged(self, tensor: Variable, moved: Any, choice: Choice) -> Variable:
+        parts = [tensor.owner.inputs[i] for i in moved]
+        positions = [_positions(self._graph.shape(part)) for part in parts]
+        starts = np.cumsum([0, *(own.size for own in positions)])
+        arrays = {i: own + start for i, own, start in zip(moved, positions, starts, strict=False)}
+        at = self._graph.replay(tensor, arrays).astype(np.int64).ravel()[choice.at]
+        which, result = np.searchsorted(starts, at, side="right") - 1, None
+        for number in np.unique(which):
+            own = Choice(np.where(which == number, at - starts[number], 0), which == number)
+            part = self._entries(parts[number], own._replace(needed=own.needed & choice.needed))
+            if result is not None:
+                part = pt.switch(self._by_case(own.needed.astype(np.int64)), part, result)
+            result = part
+        return result
+
+    def _indexed(self, tensor: Variable, choice: Choice) -> Variable:
+        """`table[...]` with indices that vary, such as z: every entry that they could pick."""
+        graph, table = self._graph, tensor.owner.inputs[0]
+        shape, varying, axis = graph.shape(table), [], 0
+        fixed: list = []
+        for entry in index_entries(tensor.owner):
+            parts = [entry.start, entry.stop, entry.step] if isinstance(entry, slice) else [entry]
+            values = [graph.value(p) if isinstance(p, Variable) else p for p in parts]
+            is_mask = getattr(entry, "dtype", "") == "bool"
+            if any(
+                isinstance(p, Variable) and (p in self._varying or graph.needs(p)) for p in parts
+            ):
+                if is_mask or not isinstance(entry, pt.TensorVariable):
+                    raise NotEntrywise("a mask or a slice that varies")
+                varying.append((len(fixed), axis, entry))
+                values = [np.zeros(graph.shape(entry), np.int64)]
+            fixed.append(slice(*values) if isinstance(entry, slice) else values[0])
+            axis += entry.ndim if is_mask else fixed[-1] is not None
+        picked, steps = 0, []
+        for place, axis, index in varying:
+            own = _positions(graph.shape(index))
+            along = np.arange(own.size).reshape(-1, *[1] * (len(shape) - axis - 1))
+            along = np.broadcast_to(along, (*shape[:axis], own.size, *shape[axis + 1 :]))
+            behind = along[(*fixed[:place], own, *fixed[place + 1 :])].ravel()
+            entries = self._entries(index, choice.through(behind)).astype("int64")
+            entries = _IN_RANGE(
+                entries, ((-shape[axis] <= entries) & (entries < shape[axis])).all()
+            )
+            picked = picked * shape[axis] + entries % shape[axis]
+            steps.append(np.arange(shape[axis]) * int(np.prod(shape[axis + 1 :])))
+        offsets = np.array([sum(own) for own in itertools.product(*steps)])
+        first = choice.through(_positions(shape)[tuple(fixed)].reshape(-1, 1))
+        options = Choice(first.at + offsets, np.repeat(first.needed, len(offsets), axis=-1))
+        return _select(self._entries(table, options), picked, len(offsets))
+
+    def _by_core(self, tensor: Variable, choice: Choice) -> Variable:
+        """Of an Op that works on whole vectors or matrices, or draws them: each of those once."""
+        node, op, shape = tensor.owner, tensor.owner.op, self._graph.shape(tensor)
+        if is_random := isinstance(op, RandomVariable):
+            inputs, cores, own = op.dist_params(node), op.ndims_params, op.ndim_supp
+        else:
+            inputs, cores = node.inputs, list(map(len, op.inputs_sig))
+            own = len(op.outputs_sig[tensor.index])
+        batch, width = shape[: len(shape) - own], int(np.prod(shape[len(shape) - own :]))
+        blocks, ranks = _distinct(choice._replace(at=choice.at // width))
+        if tensor in self._drawn:
+            earlier, whole = self._drawn[tensor]
+            if not np.array_equal(earlier, blocks.at):
+                raise NotEntrywise("a random variable that is used in parts")
+        else:
+            operands = [
+                self._entries(item, blocks.through(self._spread(item, batch, core)))
+                for item, core in zip(inputs, cores, strict=True)
+            ]
+            if not is_random:
+                whole = op(*operands, return_list=True)[tensor.index]
+            elif self._instead is not None:
+                whole = self._instead(op, operands)
+            else:
+                self.generators.append(node.inputs[0].type())
+                size = self._by_case(blocks.at).shape  # A user's own sampler may need it.
+                whole = op.make_node(self.generators[-1], size, *operands).outputs[1]
+                self._drawn[tensor] = blocks.at, whole
+        count, places = blocks.at.shape[1] * width, ranks * width + choice.at % width
+        flat = whole.reshape((whole.shape[0], whole.shape[1], count))
+        if (places == places[0]).all():
+            return flat[:, :, places[0]]
+        flat = pt.expand_dims(flat, tuple(range(2, places.ndim + 1)))
+        return _select(flat, self._by_case(places), count)

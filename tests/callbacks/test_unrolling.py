@@ -1,0 +1,86 @@
+"""Programs against PyTensor's own evaluation of the same graphs."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.graph.replace import graph_replace
+
+from pymc_ssde.callbacks.unrolling import unroll
+from pymc_ssde.kernels.jit.programs import run_program
+
+REPEATED = np.array([0, 2, 2, 5])
+EXPRESSIONS = {
+    "arithmetic": lambda x: (x[0] - x * 3 + x[::-1] / x[1]) ** 2 - 1 / x + abs(x) ** x[2],
+    "powers": lambda x: pt.sign(x) * x**3 + x**-4,
+    "functions": lambda x: pt.stack([pt.exp(x), pt.log(x), pt.log1p(x), pt.expm1(x), pt.sqrt(x)]),
+    "waves": lambda x: pt.stack([f(x) for f in (pt.sin, pt.cos, pt.tanh, pt.arctan, pt.erf)]),
+    "extremes": lambda x: pt.minimum(x, x[::-1]) - pt.maximum(x, 0.3),
+    "products": lambda x: x.reshape((2, 3)) @ x.reshape((3, 2)) @ x[:2],
+    "logistic": lambda x: pt.stack([pt.sigmoid(400 * x), pt.softplus(400 * x), pt.softplus(x)]),
+    "order": lambda x: pt.stack([x * f(x, x[0]) for f in (pt.lt, pt.le, pt.gt, pt.ge, pt.eq)]),
+    "logic": lambda x: pt.where((x > 0) & ~(x[::-1] > 1) | pt.neq(x, x), x, -np.inf),
+    "all, any": lambda x: pt.stack([(x > -1).all(), (x > 1).any(), pt.all([x[0] > 0, x[1] > 0])]),
+    "sums": lambda x: x.reshape((2, 3)).sum(0) * x.reshape((3, 2)).prod(1) + x.max(),
+    "running sums": lambda x: x.reshape((2, 3)).cumsum(1),
+    "moves": lambda x: pt.concatenate([x.reshape((2, 3)).T[1:], pt.alloc(x[3], 1, 2), pt.eye(2)]),
+    "set": lambda x: x[1:3].set(x[4:])[np.array([5, 0])].set(2) + x[REPEATED].sum(),
+    "increase": lambda x: x[REPEATED].inc(x[:4] ** 2)[::2].inc(x[1]),
+}
+PRIORS = {
+    "normal": lambda: pm.Normal("v", [1, 2], pm.HalfCauchy("s", 1)),
+    "gamma": lambda: pm.InverseGamma("v", 2, pm.Gamma("s", 3, 1), shape=2),
+    "bounded": lambda: pm.StudentT("v", 4, pm.Uniform("m", -1, 3), sigma=pm.Beta("s", 2, 3)),
+    "ordered": lambda: pm.Normal("v", [0, 1, 2], transform=pm.distributions.transforms.ordered),
+}
+
+
+def assert_same(flat, output, points):
+    program = unroll(flat, output, flat.type.shape[0])
+    assert program is not None
+    own = pytensor.function([flat], output, mode="FAST_COMPILE")
+    for point in points:
+        with np.errstate(all="ignore"):
+            expected = own(point)
+        found = run_program(program.lines, np.r_[point, program.registers], len(expected))
+        np.testing.assert_allclose(found, expected, 1e-11, 1e-300)
+
+
+@pytest.mark.parametrize("name", EXPRESSIONS)
+def test_an_expression_keeps_its_values(name):
+    flat, rng = pt.tensor(dtype="float64", shape=(6,)), np.random.default_rng(0)
+    points = [*rng.normal(size=(20, 6)), np.array([1, 1, 1, np.nan, 2, 0.5])]
+    assert_same(flat, EXPRESSIONS[name](flat).astype("float64").ravel(), points)
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_so_do_a_prior_and_its_gradient(name):
+    with pm.Model() as model:
+        PRIORS[name]()
+    logp = pm.pytensorf.rewrite_pregrad(model.logp())
+    slopes = [slope.ravel() for slope in pytensor.grad(logp, model.value_vars)]
+    start = model.initial_point()
+    [output], joined = pm.pytensorf.join_nonshared_inputs(
+        start, [pt.concatenate([logp[None], *slopes])], model.value_vars
+    )
+    flat = pt.tensor(dtype="float64", shape=(sum(value.size for value in start.values()),))
+    points = np.random.default_rng(0).normal(size=(10, *flat.type.shape))
+    assert_same(flat, graph_replace(output, {joined: flat}), points)
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        lambda x: pt.gammaln(x),
+        lambda x: x[x.astype("int64")],
+        lambda x: (x.astype("float32") ** 2).astype("float64"),
+        lambda x: abs(pt.where(x > 0, 3 + 4j, 1j)).astype("float64"),
+        lambda x: x * (x > 0).sum(),
+        lambda x: pt.exp(x[:, None] * np.arange(500.0)).ravel(),
+    ],
+    ids=["gamma", "a free index", "single precision", "complex", "a count", "a long array"],
+)
+def test_anything_else_is_left_to_the_compiler(expression):
+    flat = pt.tensor(dtype="float64", shape=(6,))
+    assert unroll(flat, expression(flat), 6) is None
