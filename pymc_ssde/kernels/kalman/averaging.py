@@ -1,8 +1,13 @@
-"""The mean of y over the gap before each row, as the second half of the state.
+"""Carry the time average of y over the gap before each row as the second half of the state.
 
-That half obeys du = c y dt, with c the `coupling` of the rows, so the pair is a linear SDE again
-and has exact transitions. A gap's first piece forgets u, and its last one divides u by c times the
-gap. Over a gap of no length the mean is y itself.
+A camera records the mean of y over an exposure, not its value at an instant. To keep the model
+Markov, the state is extended to (y, u) with
+
+    dy = (A y + b) dt + Q dW,    du = c y dt,
+
+where the constant c is `Rows.coupling`. The pair is a linear SDE again, and so has exact
+transitions. Each gap starts by setting u to zero, and ends by dividing u by c times the length of
+the gap, which leaves the mean of y. Over a gap of no length the mean is y itself.
 """
 
 import numpy as np
@@ -17,33 +22,45 @@ from ..linalg.matrix import (
     zero_vector,
 )
 
-_REACH = 0.01  # c times the longest gap; any c is exact, and this one lengthens no series
+_COUPLING_PER_GAP = 0.01  # This is c times the longest gap.
 
 
 def coupling_for(times: np.ndarray) -> float:
-    return _REACH / (float(np.diff(times).max(initial=0.0)) or 1.0)
+    """Return the constant c for these observation times.
+
+    Any positive c is exact, and a small one adds no terms to the power series of a transition.
+    """
+    return _COUPLING_PER_GAP / (float(np.diff(times).max(initial=0.0)) or 1.0)
 
 
 def with_means(triples: np.ndarray, n: int, zero: float, coupling: float) -> np.ndarray:
-    """Triples of y as those of the pair. The entries may be numbers, or places of numbers."""
-    lead = triples.shape[:-1]
-    left, right = (np.full((*lead, 2 * n, 2 * n), zero, triples.dtype) for _ in range(2))
-    middle = np.full((*lead, 2 * n), zero, triples.dtype)
-    left[..., :n, :n] = triples[..., : n * n].reshape(*lead, n, n)
+    """Extend affine triples of y to those of the pair (y, u).
+
+    The entries may be numbers, or indices into a vector of numbers. In the second case, `zero` and
+    `coupling` are indices too.
+    """
+    batch = triples.shape[:-1]
+    left, right = (np.full((*batch, 2 * n, 2 * n), zero, triples.dtype) for _ in range(2))
+    middle = np.full((*batch, 2 * n), zero, triples.dtype)
+    left[..., :n, :n] = triples[..., : n * n].reshape(*batch, n, n)
     left[..., n + np.arange(n), np.arange(n)] = coupling
     middle[..., :n] = triples[..., n * n : n * n + n]
-    right[..., :n, :n] = triples[..., n * n + n :].reshape(*lead, n, n)
-    return np.concatenate([left.reshape(*lead, -1), middle, right.reshape(*lead, -1)], axis=-1)
+    right[..., :n, :n] = triples[..., n * n + n :].reshape(*batch, n, n)
+    return np.concatenate([left.reshape(*batch, -1), middle, right.reshape(*batch, -1)], axis=-1)
 
 
 @inline
 def is_averaged(size: Size, coupling: float) -> bool:
+    """Tell whether the state carries its own time average as its second half."""
     return len(size) % 2 == 0 and coupling > 0.0
 
 
 @inline
 def rescaled(size: Size, triple: tuple, before: float, after: float) -> tuple:
-    """With u multiplied by these numbers before and after. A cotangent goes back the same way."""
+    """Return a transition in which u is multiplied by `before` at the start and `after` at the end.
+
+    The map is its own adjoint, so it also pulls a gradient back.
+    """
     left = first_half(size) + second_half(size) * after
     right = first_half(size) + second_half(size) * before
     return triple[0] * (left @ right.T), triple[1] * left, triple[2] * (left @ left.T)
@@ -51,12 +68,16 @@ def rescaled(size: Size, triple: tuple, before: float, after: float) -> tuple:
 
 @inline
 def instant(size: Size) -> tuple:
+    """Return the transition over a gap of no length, which copies y into its average."""
     return first_half_twice(size), zero_vector(size), zero_matrix(size)
 
 
 @inline
 def across_gap(size: Size, triple: tuple, coupling: float, gap: float) -> tuple:
-    """The step from row to row, given the transition of the SDE over that whole gap."""
+    """Turn the SDE's transition over a whole gap into the transition from row to row.
+
+    The two differ only if the state carries its own time average.
+    """
     if not is_averaged(size, coupling):
         return triple
     return rescaled(size, triple, 0.0, 1.0 / (coupling * gap)) if gap > 0.0 else instant(size)

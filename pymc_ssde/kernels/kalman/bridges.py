@@ -1,8 +1,13 @@
-"""Draws of y between the rows at which it is known, and past the last of them, given a path.
+"""Draw y between the rows at which it is known, and past the last of them, given a path of z.
 
-A free draw is moved by Cov(y, y_end) Var(y_end)⁻¹ (end - y_end), which gives it the law of the
-bridge (Matheron's rule). Where D is singular, the two known values agree only to rounding in the
-directions that no noise reaches. The inverse leaves those out; a filter would magnify them.
+A Gaussian process that is tied down at both ends is a bridge. To draw one, simulate y freely from
+the earlier known value, and then correct the whole draw for missing the later one (Matheron's
+rule):
+
+    y ← y + Cov(y, y_end) Var(y_end)⁻¹ (known value - y_end).
+
+Where D is singular, the two known values agree only to rounding in the directions that no noise
+reaches. The generalised inverse leaves those directions out; a filter would magnify them.
 """
 
 import math
@@ -28,7 +33,7 @@ from .filtering import steps_along
 
 @inline
 def _known_at(size: Size, known: np.ndarray, row: int) -> tuple[Value, Value]:
-    """The entries that are not NaN, and a 1 for each of them."""
+    """Return a row of `known` with 0 in place of NaN, and a mask that is 1 where it is known."""
     values, mask = zero_vector(size), zero_vector(size)
     for axis in range(len(size)):
         if not math.isnan(known[row, axis]):
@@ -40,9 +45,10 @@ def _known_at(size: Size, known: np.ndarray, row: int) -> tuple[Value, Value]:
 def draw_bridges(
     dynamics: Dynamics, rows: Rows, path: Path, known: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
-    """The state at the rows, given the entries of `known` that are not NaN.
+    """Draw the state at all rows from standard normal `noise`, given what is not NaN in `known`.
 
-    At a series' first row, and wherever any entry is known, so is all that later rows depend on.
+    At the first row of a series, and at any row whose first entry is known, the known entries must
+    include all that later rows depend on.
     """
     size, steps, n = dynamics.size, steps_along(dynamics, rows, path), len(dynamics.size)
     states, covs = np.empty(noise.shape), np.empty((len(noise), n, n))
@@ -59,9 +65,9 @@ def draw_bridges(
             if math.isnan(known[row, 0]):
                 continue
             values, mask = _known_at(size, known, row)
-            pull = solve(size, cov * (mask @ mask.T), values - state * mask)
+            weights = solve(size, cov * (mask @ mask.T), values - state * mask)
             for earlier in range(row, anchor, -1):
-                add_to(matrix_at(size, covs, (earlier, 0, 0)) @ pull, states, (earlier, 0))
-                pull = triple_at(size, steps.triples, earlier)[0].T @ pull
+                add_to(matrix_at(size, covs, (earlier, 0, 0)) @ weights, states, (earlier, 0))
+                weights = triple_at(size, steps.triples, earlier)[0].T @ weights
             state, cov, anchor = values, zero_matrix(size), row
     return states

@@ -1,6 +1,12 @@
-"""The law of the last coordinates of a normal start, given the values of its first ones.
+"""Condition a normal initial state on the values of its first coordinates, with gradients.
 
-Moments have the leading axes (S, K), for the series and the first mode. The values are (S, m).
+If (u, v) is jointly normal, then v given u is normal with
+
+    mean = E v + Cᵥᵤ Cᵤᵤ⁻¹ (u - E u),    covariance = Cᵥᵥ - Cᵥᵤ Cᵤᵤ⁻¹ Cᵤᵥ.
+
+The coordinates of u are eliminated one at a time, so that Cᵤᵤ may be singular and values may be
+missing. Moments have the leading axes (S, K), for the series and the first mode. The values of u
+have shape (S, m).
 """
 
 import math
@@ -10,7 +16,8 @@ import numpy as np
 from ..jit.compilation import inner_kernel, kernel
 from ..linalg.matrix import Size
 
-_ROUNDING = 1e-13  # of a variance beside its earlier value, and of a deviation beside the mean
+# A variance this far below its earlier value, or a deviation this far below the mean, is zero.
+_ROUNDING = 1e-13
 
 
 @inner_kernel
@@ -25,15 +32,15 @@ def _eliminate(mean: np.ndarray, cov: np.ndarray, values: np.ndarray) -> tuple:
     for i in range(n):
         residuals[i, i] = 1.0
     for axis in range(len(values)):
-        pivot, surprise = rest[axis, axis], values[axis] - centre[axis]
+        pivot, innovation = rest[axis, axis], values[axis] - centre[axis]
         least = max(_ROUNDING * cov[axis, axis], (_ROUNDING * mean[axis]) ** 2)
         if pivot <= least or math.isnan(values[axis]):
             continue
         for i in range(axis + 1):
-            scores[i] += residuals[axis, i] * surprise / pivot
+            scores[i] += residuals[axis, i] * innovation / pivot
         for i in range(axis + 1, n):
             gain = rest[i, axis] / pivot
-            centre[i] += gain * surprise
+            centre[i] += gain * innovation
             for j in range(n):
                 residuals[i, j] -= gain * residuals[axis, j]
                 rest[i, j] -= gain * rest[axis, j]
@@ -44,7 +51,7 @@ def _eliminate(mean: np.ndarray, cov: np.ndarray, values: np.ndarray) -> tuple:
 def conditional_start(
     size: Size, means: np.ndarray, covs: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the means and covariances of the coordinates that follow the `values`."""
+    """Return the means and covariances of the last coordinates, given the first as `values`."""
     means, covs, values = means.copy(), covs.copy(), values.copy()
     (n_series, n_modes, total), m = means.shape, values.shape[1]
     n = total - m

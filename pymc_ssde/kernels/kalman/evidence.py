@@ -1,8 +1,21 @@
-"""The log evidence of the sites given a path, with y integrated out, and its gradient.
+"""Compute log p(data | path of z), with y integrated out, and its gradient.
 
-The Kalman filter runs forward and leaves a tape. The reverse pass carries r and N, such that the
-derivative of the evidence is r in the predicted mean and (r rᵀ - N) / 2 in the predicted
-covariance (Durbin and Koopman 2012, chapter 4), and chains these into every transition and site.
+The Kalman filter predicts each scalar observation from the earlier ones. With e the error of that
+prediction and s its variance, the log evidence is
+
+    -½ Σ (e² / s + log s + log 2π).
+
+The gradient comes from reverse-mode differentiation, written by hand. The filter records its gains
+and moments on a *tape*. A reverse pass then carries the vector r and the matrix N of the state
+smoother (Durbin and Koopman 2012, chapter 4). Across an observation with the loading h and the gain
+K, and across a transition with the matrix F, they become
+
+    r ← h e / s + Lᵀ r,    N ← h hᵀ / s + Lᵀ N L,    where L = I - K hᵀ,
+    r ← Fᵀ r,              N ← Fᵀ N F.
+
+The derivative of the log evidence is r in the predicted mean, and (r rᵀ - N) / 2 in the predicted
+covariance. The chain rule takes these into every transition and observation. A name that ends in
+`_bar` holds the gradient in the quantity of that name, also called its cotangent.
 """
 
 import math
@@ -44,19 +57,20 @@ _ON_SUBSPACE = 1e-6  # how far, relative to its size, a state may round off a si
 
 
 class Tape(NamedTuple):
-    """A path cut into pieces of constant coefficients, with room for the filter's record."""
+    """Holds a path, cut into pieces of constant coefficients, and the filter's record along it."""
 
     first: np.ndarray  # (N + 1,) where the pieces that lead into each row start
     lengths: np.ndarray  # (pieces,)
-    indices: np.ndarray  # (pieces,) of the coefficient set; -1 - its index for an initial law
-    scales: np.ndarray  # (0 or pieces, 2) of the state's mean, before and after; see `averaging`
+    indices: np.ndarray  # (pieces,) the coefficient set, or -1 - i for initial distribution i
+    scales: np.ndarray  # (0 or pieces, 2) the factors `before` and `after` of `averaging.rescaled`
     at_pieces: np.ndarray  # (pieces, triple) F, and the moments before the piece
     spans: np.ndarray  # (N, 3) where a row's values and its loadings start, and how many there are
     at_channels: np.ndarray  # (E, 2 + n) see below
     smoothed: np.ndarray  # (0 or N, n + n²) the moments of y given all rows
 
 
-_PRECISION, _WEIGHTED, _GAIN = range(3)  # of an innovation; a precision of 0 skips the channel
+# The columns of `Tape.at_channels` hold 1 / s, e / s and K. A precision of 0 skips the channel.
+_PRECISION, _WEIGHTED, _GAIN = range(3)
 
 
 @shared_kernel
@@ -68,14 +82,15 @@ def lay_tape(
     readings: Readings,
     diffuses: bool,
 ) -> Tape:
-    """Unless the process `diffuses`, its state stays zero and there are no pieces between rows.
+    """Cut a path at its jumps and at the rows, and allocate the filter's record.
 
-    The smoothed moments are kept if the readings have spare room, which is for `condensing`.
+    Unless the process `diffuses`, its state stays zero and there are no pieces between rows. The
+    smoothed moments are kept only if the readings have spare channels, which are for `collapsing`.
     """
-    room, width = len(rows.times) + len(path.times), dynamics.initial.shape[1]
-    first, indices = np.empty(len(rows.times) + 1, np.int64), np.empty(room, np.int64)
-    lengths, count = np.empty(room), 0
-    scales = np.ones((room if is_averaged(dynamics.size, rows.coupling) else 0, 2))
+    capacity, width = len(rows.times) + len(path.times), dynamics.initial.shape[1]
+    first, indices = np.empty(len(rows.times) + 1, np.int64), np.empty(capacity, np.int64)
+    lengths, count = np.empty(capacity), 0
+    scales = np.ones((capacity if is_averaged(dynamics.size, rows.coupling) else 0, 2))
     for series in range(len(rows.first) - 1):
         entry, last = path.first[series], path.first[series + 1] - 1
         first[rows.first[series]] = count
@@ -108,13 +123,14 @@ def lay_tape(
 def span_whole_row(
     spans: np.ndarray, site_first: np.ndarray, representative: int, row: int
 ) -> None:
+    """Point a row's span at its original values, and at the loadings of its representative."""
     spans[row, 0], spans[row, 1] = site_first[row], site_first[representative]
     spans[row, 2] = site_first[row + 1] - site_first[row]
 
 
 @loop
 def has_starts(dynamics: Dynamics) -> bool:
-    """A stationary law that does not exist is NaN."""
+    """Tell whether every initial distribution exists. A stationary one that does not is NaN."""
     missing = False
     for value in dynamics.initial.flat:
         missing |= math.isnan(value)
@@ -123,7 +139,7 @@ def has_starts(dynamics: Dynamics) -> bool:
 
 @shared_loop
 def are_dynamics(dynamics: Dynamics) -> bool:
-    """Whether every D and every initial covariance is a covariance, and each mode has a start."""
+    """Tell whether every initial distribution exists, and all D and covariances are valid."""
     if not has_starts(dynamics):
         return False
     for triples in (dynamics.coefficients, dynamics.initial):
@@ -135,7 +151,7 @@ def are_dynamics(dynamics: Dynamics) -> bool:
 
 @loop
 def _filter(dynamics: Dynamics, readings: Readings, tape: Tape) -> tuple[float, Value, Value]:
-    """The log evidence, and the moments at the last row."""
+    """Run the Kalman filter onto the tape. Return the log evidence and the last row's moments."""
     size, record = dynamics.size, tape.at_channels
     mean, cov = zero_vector(size), zero_matrix(size)
     deviance, product = 0.0, 1.0
@@ -182,7 +198,11 @@ def _filter(dynamics: Dynamics, readings: Readings, tape: Tape) -> tuple[float, 
 def _reverse_channel(
     size: Size, readings: Readings, tape: Tape, channel: int, shared: int, state: tuple
 ) -> tuple[Value, Value, Value]:
-    """From r, N and the filtered covariance after a channel, to those before it."""
+    """Return r, N and the covariance before one observation, given their values after it.
+
+    The gradient in that observation goes into `readings`. Its value is at the index `channel`, and
+    its loading and variance at the index `shared`.
+    """
     (r, N, cov, smoothed), record = state, tape.at_channels
     precision, K = record[channel, _PRECISION], vector_at(size, record, (channel, _GAIN))
     if precision == 0.0:
@@ -206,7 +226,7 @@ def _reverse_channel(
 def _reverse(
     dynamics: Dynamics, readings: Readings, tape: Tape, bars: DynamicsBar, last: Value, cov: Value
 ) -> None:
-    """`last` and `cov` are the moments at the last row."""
+    """Run the reverse pass, starting from the filtered mean `last` and `cov` at the last row."""
     size, smoothed = dynamics.size, last
     clear_bars(dynamics, bars)
     r, N = zero_vector(size), zero_matrix(size)
@@ -236,9 +256,10 @@ def _reverse(
 
 @shared_loop
 def log_evidence(dynamics: Dynamics, readings: Readings, tape: Tape, bars: DynamicsBar) -> float:
-    """The evidence of the readings' first turn. If it is finite, `bars` and they get its gradient.
+    """Return the log evidence of the first turn of `readings`, or minus infinity if it has none.
 
-    That in the channels is added to what they have.
+    If it is finite, its gradient is written to `bars` and `readings.values_bar`, and added to
+    `readings.channels_bar`.
     """
     if not are_dynamics(dynamics):
         return -np.inf

@@ -1,4 +1,16 @@
-"""Given a path: the transitions from row to row, and the forward Kalman filter over them."""
+"""Build the transitions from row to row along a path of z, and run the Kalman filter over them.
+
+Between two rows the path may jump. Each segment in one mode has an exact transition
+y' ~ N(F y + m, V), and successive segments compose into one transition, called a *step*:
+
+    F = F₂ F₁,    m = F₂ m₁ + m₂,    V = F₂ V₁ F₂ᵀ + V₂.
+
+The filter carries the mean and covariance of y given the data so far. At each row it predicts
+through the step, and then conditions on one scalar observation after another, by the formulas of
+`linalg.gaussian`. An observation with the prediction error e of variance s adds e² / s + log 2πs to
+minus twice the log evidence. The step into the first row of a series is its initial distribution,
+with F = 0, so one pass serves all series.
+"""
 
 import math
 
@@ -23,14 +35,17 @@ from ..linalg.matrix import Size, Value, dot, vector_at, zero_matrix, zero_vecto
 from .averaging import across_gap
 from .transitions import transition
 
-_REMEMBERED = 2**16  # numbers, at the most
+_CACHE_SIZE = 2**16  # The cache of transitions holds at most so many numbers.
 
 
 @shared_kernel
 def blank_steps(n_rows: int, width: int, n_modes: int) -> Steps:
-    """With room to remember transitions in so many modes, if a gap will be crossed repeatedly."""
+    """Allocate the steps, with a cache of transitions over whole gaps in `n_modes` modes.
+
+    Pass 0 modes for no cache, if each gap will be crossed only once.
+    """
     slots = 1
-    while slots < n_rows and 0 < 2 * slots * n_modes * width <= _REMEMBERED:
+    while slots < n_rows and 0 < 2 * slots * n_modes * width <= _CACHE_SIZE:
         slots *= 2
     modes, steady, rows = (
         np.empty(n_rows, np.int64),
@@ -55,9 +70,10 @@ def fill_steps(
     last: int,
     steps: Steps,
 ) -> None:
-    """Write the steps that a stretch of path decides, keeping those that still hold.
+    """Write the steps along a segment of path, keeping those that are still valid.
 
-    The stretch is `times` and `modes`, from the entry in force at row `start` up to row `last`.
+    The segment is given by `times` and `modes`. It runs from the entry in force at row `start` up
+    to row `last`.
     """
     size, entry, mask = dynamics.size, 0, len(steps.known_rows) // dynamics.n_modes - 1
     steps.modes[start] = modes[0]
@@ -98,6 +114,7 @@ def fill_steps(
 
 @kernel
 def steps_along(dynamics: Dynamics, rows: Rows, path: Path) -> Steps:
+    """Return the transition into every row, and the mode there, along a whole path."""
     steps = blank_steps(len(rows.times), dynamics.initial.shape[1], 0)
     for series in range(len(rows.first) - 1):
         start, last = rows.first[series], rows.first[series + 1] - 1
@@ -109,7 +126,7 @@ def steps_along(dynamics: Dynamics, rows: Rows, path: Path) -> Steps:
 
 @inline
 def channel_at(size: Size, channels: np.ndarray, layer: int, channel: int) -> tuple:
-    """The loading, value and variance of one channel of a site or a message."""
+    """Return the loading, value and variance of one channel of a site or a message."""
     return (
         vector_at(size, channels, (layer, channel, LOADING)),
         channels[layer, channel, VALUE],
@@ -119,6 +136,7 @@ def channel_at(size: Size, channels: np.ndarray, layer: int, channel: int) -> tu
 
 @inline
 def site_layer(sites: Sites, mode: int) -> int:
+    """Return the layer of channels for a mode, which is 0 if all modes share their channels."""
     return mode if len(sites.channels) > 1 else 0
 
 
@@ -126,9 +144,10 @@ def site_layer(sites: Sites, mode: int) -> int:
 def condition(
     size: Size, channels: np.ndarray, layer: int, low: int, high: int, state: tuple
 ) -> tuple[Value, Value, float, float]:
-    """Condition on channels `low` to `high` - 1.
+    """Condition on the channels `low` to `high` - 1, and return the updated `state`.
 
-    `state` is (mean, cov, deviance, product), and -2 log evidence is deviance + log(product).
+    The state is (mean, cov, deviance, product). Minus twice the log evidence is
+    deviance + log(product), which saves a logarithm for each channel.
     """
     mean, cov, deviance, product = state
     for channel in range(low, high):
@@ -170,5 +189,5 @@ def filter_rows(
         if len(sites.mode_terms):
             mode_term += sites.mode_terms[row, steps.modes[row]]
     mean, cov, deviance, product = condition(size, messages, high - 1, 0, len(size), state)
-    overflow = 0.0 * (dot(mean, mean) + cov[0])  # also where no observation would show it
+    overflow = 0.0 * (dot(mean, mean) + cov[0])  # This is NaN even if no data show it.
     return state[0], state[1], mode_term - 0.5 * (deviance + math.log(product)) + overflow

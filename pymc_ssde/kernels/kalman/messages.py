@@ -1,8 +1,16 @@
-"""The backward filter: what all later rows say about y at a row.
+"""Run the backward filter, which finds what all later data say about y at each row.
 
-A message is n channels like those of a site, with unit upper triangular loadings. It is the
-information filter (I, a) in factored form, I = Σ loading loadingᵀ / variance. Being made of
-residuals, it loses nothing when the data are far from zero or the noise is tiny or absent.
+The likelihood of the later data, as a function of y at a row, is that row's *message*. It obeys
+
+    βᵢ₋₁(y) = ∫ N(y'; F y + m, V) p(dataᵢ | y') βᵢ(y') dy',
+
+and has the form log β(y) = aᵀy - yᵀI y / 2 + constant. This is the backward information filter of
+Köhs, Alt and Koeppl (ICML 2022, section 3.1), run over exact transitions.
+
+I is infinite after an exact observation, and a is huge for data far from zero. So a message is held
+in factored form, as n scalar pseudo-observations `value ~ N(loading · y, variance)` whose loadings
+form a unit upper triangular matrix. Then I = Σ loading loadingᵀ / variance. All arithmetic is on
+residuals, and a message is applied by the same code as real observations.
 """
 
 import numpy as np
@@ -18,18 +26,20 @@ _NEGLIGIBLE = 1e-100  # a precision below this would only overflow the variance
 
 @inner_kernel
 def blank_messages(n_rows: int, n: int) -> np.ndarray:
-    """Room for a message per row, and a spare one to work in."""
+    """Allocate a message for each row, and a spare one to work in."""
     return np.empty((n_rows + 1, n, LOADING + n))
 
 
 @inline
 def _put(messages: np.ndarray, row: int, axis: int, channel: tuple) -> None:
+    """Store a (loading, value, variance) as one pseudo-observation of a message."""
     store(channel[0], messages, (row, axis, LOADING))
     messages[row, axis, VALUE], messages[row, axis, VARIANCE] = channel[1], channel[2]
 
 
 @inline
 def clear_message(size: Size, messages: np.ndarray, row: int) -> None:
+    """Make the message at `row` say nothing, by giving it infinite variances."""
     for axis in range(len(size)):
         _put(messages, row, axis, (unit(size, axis), 0.0, np.inf))
 
@@ -51,8 +61,10 @@ def _absorb(size: Size, messages: np.ndarray, row: int, channel: tuple) -> None:
             continue
         held_loading, held_value, held_variance = channel_at(size, messages, row, axis)
         if held_variance == np.inf:
-            scale = 1.0 / pivot
-            _put(messages, row, axis, (loading * scale, value * scale, variance * scale * scale))
+            factor = 1.0 / pivot
+            _put(
+                messages, row, axis, (loading * factor, value * factor, variance * factor * factor)
+            )
             return
         total = variance + held_variance * pivot * pivot
         if total > 0.0:
@@ -68,7 +80,10 @@ def _absorb(size: Size, messages: np.ndarray, row: int, channel: tuple) -> None:
 def fill_messages(
     size: Size, sites: Sites, steps: Steps, low: int, high: int, messages: np.ndarray
 ) -> None:
-    """Carry the message at row `high` - 1 back to row `low`. None includes its own row's site."""
+    """Carry the message at row `high` - 1 back to row `low`, and store all those between.
+
+    A message never includes the observations of its own row.
+    """
     spare = len(messages) - 1
     for row in range(high - 1, low, -1):
         for axis in range(len(size)):
@@ -91,7 +106,10 @@ def fill_messages(
 
 @inner_kernel
 def backward_filter(size: Size, sites: Sites, steps: Steps) -> np.ndarray:
-    """The messages at all rows. None crosses into another series, whose first step has F = 0."""
+    """Return the messages at all rows.
+
+    No information crosses into an earlier series, because the first step of each has F = 0.
+    """
     n_rows = len(steps.modes)
     messages = blank_messages(n_rows, len(size))
     clear_message(size, messages, n_rows - 1)

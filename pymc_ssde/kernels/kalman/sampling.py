@@ -1,7 +1,14 @@
-"""The diffusion given a path: forward sampling under the backward messages, and its moments.
+"""Draw y given a path of z and the data, and compute its posterior moments.
+
+Given the data, y is still a Markov chain. With βᵢ the backward message of `messages`,
+
+    p(yᵢ | yᵢ₋₁, all data) ∝ N(yᵢ; F yᵢ₋₁ + m, V) p(dataᵢ | yᵢ) βᵢ(yᵢ),
+
+which is normal. So one backward filter and one forward pass give an exact joint draw. This is the
+backward filtering and forward sampling of Köhs, Alt and Koeppl (ICML 2022, section 3.1).
 
 Draws are functions of standard normal noise of shape (N, n), so that a caller can hold the noise
-fixed while the parameters move. With no sites they are draws from the prior.
+fixed while the parameters move. Without observations they are draws from the prior.
 """
 
 import numpy as np
@@ -18,6 +25,7 @@ from .messages import backward_filter
 def _given_previous(
     size: Size, sites: Sites, steps: Steps, messages: np.ndarray, row: int, previous: Value
 ) -> tuple[Value, Value]:
+    """Return the mean and covariance of y at a row, given y at the row before and all data."""
     F, m, V = triple_at(size, steps.triples, row)
     layer, low, high = site_layer(sites, steps.modes[row]), sites.first[row], sites.first[row + 1]
     state = condition(size, sites.channels, layer, low, high, (F @ previous + m, V, 0.0, 1.0))
@@ -48,7 +56,7 @@ def sample_forward(
 def draw_states(
     dynamics: Dynamics, rows: Rows, sites: Sites, path: Path, noise: np.ndarray
 ) -> np.ndarray:
-    """y at the rows, given the path and the sites."""
+    """Turn standard normal `noise` into a draw of y at the rows, given the path and the data."""
     size, steps = dynamics.size, steps_along(dynamics, rows, path)
     messages, states = backward_filter(size, sites, steps), np.empty(noise.shape)
     sample_forward(size, sites, steps, messages, 0, len(states), noise, states)
@@ -59,7 +67,10 @@ def draw_states(
 def recover_noise(
     dynamics: Dynamics, rows: Rows, sites: Sites, path: Path, states: np.ndarray, noise: np.ndarray
 ) -> None:
-    """Overwrite `noise` with what `draw_states` turns into `states`, wherever that matters."""
+    """Overwrite `noise` with the values that `draw_states` would turn into `states`.
+
+    Entries for directions without variance have no effect on a draw, and stay as they are.
+    """
     size, steps = dynamics.size, steps_along(dynamics, rows, path)
     messages, state = backward_filter(size, sites, steps), zero_vector(size)
     for row in range(len(states)):
@@ -72,10 +83,11 @@ def recover_noise(
 def state_moments(
     dynamics: Dynamics, rows: Rows, sites: Sites, path: Path, own: bool, later: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Means (N, n) and covariances (N, n, n) of y given the path and the sites of earlier rows.
+    """Return the means (N, n) and covariances (N, n, n) of y given the path and earlier data.
 
-    The flags add each row's own site and those of later rows: both give the smoother, `later`
-    alone leaves one row out, and neither predicts one step ahead.
+    The flag `own` adds each row's own data, and `later` those of later rows. Both give the
+    smoother, `own` alone the filter, `later` alone leaves one row out, and neither predicts one
+    step ahead.
     """
     size, steps = dynamics.size, steps_along(dynamics, rows, path)
     n_rows, n = len(rows.times), len(size)

@@ -1,9 +1,19 @@
-"""From the observation model as users write it to independent scalar channels, and back.
+"""Turn Gaussian observations, as users write them, into independent scalar ones, with gradients.
 
-A *source* is a row of indices into a flat vector of values: the observation, the offset of its
-mean, its n loadings, and its spread. The spread is a standard deviation or, for one of several
-correlated observations, a row of their covariance. Gaussian elimination decorrelates those,
-once for all rows that have the same loadings and spreads.
+The filters take one scalar observation `value ~ N(loading · y, variance)` at a time. That is a
+*channel*, and the channels of one row are its *site*. A vector x ~ N(H y + c, R) is brought into
+this form by the factorisation R = L Δ Lᵀ, with L unit lower triangular and Δ diagonal:
+
+    L⁻¹ (x - c) ~ N(L⁻¹ H y, Δ).
+
+As det L = 1, the density is unchanged. Gaussian elimination does this once for all rows that have
+the same H and R. The first of them is their *representative*, and holds the result for all.
+
+The inputs lie in one flat vector of values. A *source* lists the indices there of one channel's
+observation, the offset c of its mean, its n loadings, and its *spread*. The spread is a standard
+deviation or, for one of several correlated observations, a row of R. If the observations depend on
+the mode, the sources have a *layer* for each mode. A *turn* is one pass over all rows that reads a
+chosen layer at each, such as the same mode throughout, or the modes along a path.
 """
 
 from typing import NamedTuple
@@ -14,30 +24,30 @@ from ..jit.compilation import inline, loop, shared_kernel, shared_loop
 from ..linalg.arrays import LOADING, VALUE, VARIANCE
 
 OBSERVATION, OFFSET = 0, 1
-"""Columns of a source. Its loadings and its spread stand where those of a channel do."""
+"""These are the first columns of a source. Its loadings and spread stand as in a channel."""
 
 INDEPENDENT, EXACT = -1, -2
-"""Kinds of source. One of several correlated observations has its place among them as its kind."""
+"""These are kinds of source. The kind of a correlated observation is its position in its block."""
 
 
 class SiteIndices(NamedTuple):
-    """Where all that the data say stands in the vector of values."""
+    """Says where the numbers of every Gaussian observation stand in the vector of values."""
 
     first: np.ndarray  # (N + 1,) where each row's channels start
     kinds: np.ndarray  # (E,)
-    places: np.ndarray  # (1 or K, E, 2 + n + spread)
-    n_varying: int  # values at later places are constants, whose gradient nobody needs
+    places: np.ndarray  # (1 or K, E, 2 + n + spread) the source of each channel, by layer
+    n_varying: int  # values at later indices are constants, whose gradient nobody needs
 
 
 class Readings(NamedTuple):
-    """Channels in T turns, with room for the gradient in one of them.
+    """Holds the decorrelated channels of T turns, and the gradient in those of one turn.
 
-    Only a *leader*, the first of some rows that are alike, gets loadings and variances.
+    Every row has its own values, but only a representative row gets loadings and variances.
     """
 
-    layers: np.ndarray  # (T, N) of the sources that each row is read from
+    layers: np.ndarray  # (T, N) the layer of sources that each row is read from
     representatives: np.ndarray  # (T, N)
-    next_representatives: np.ndarray  # (T, N) after a leader, the next row that is one, or N
+    next_representatives: np.ndarray  # (T, N) after a representative, the next one, or N
     settled: np.ndarray  # (T,) whether the values have been read, and depend on no parameter
     values: np.ndarray  # (T, E)
     channels: np.ndarray  # (T, E, 2 + n + spread)
@@ -45,12 +55,15 @@ class Readings(NamedTuple):
     channels_bar: np.ndarray  # (E, 2 + n + spread)
 
 
-def rows_alike(first: np.ndarray, kinds: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """For each row, the first one whose sources differ only in their observations and offsets."""
+def rows_alike(first: np.ndarray, kinds: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Return, for each row, the first row that has the same loadings and spreads.
+
+    Rows are matched by a hash and then compared. After a collision, a row stands for itself.
+    """
     counts, rng = np.diff(first), np.random.default_rng(0)
     rows = np.repeat(np.arange(len(counts)), counts)
     within, columns = np.arange(len(rows)) - first[rows], [kinds.astype(np.uint32)]
-    columns += [column for layer in places for column in layer.T[LOADING:]]
+    columns += [column for layer in indices for column in layer.T[LOADING:]]
     hashes, sums = np.ones(len(rows), np.uint64), np.zeros(len(counts), np.uint64)
     for column in columns:
         hashes += column * rng.integers(2**63, dtype=np.uint64)
@@ -69,7 +82,10 @@ def rows_alike(first: np.ndarray, kinds: np.ndarray, places: np.ndarray) -> np.n
 def blank_readings(
     sources: SiteIndices, alike: np.ndarray, layers: np.ndarray, spare: int
 ) -> Readings:
-    """With room for `spare` further channels. `alike` is as in `SystemIndices`."""
+    """Allocate readings with `spare` further channels, and find each row's representative.
+
+    `alike` is the result of `rows_alike`, or empty if every row stands for itself.
+    """
     (n_layers, count, width), (turns, n_rows) = sources.places.shape, layers.shape
     representatives, following = (
         np.empty((turns, n_rows), np.int64),
@@ -94,12 +110,13 @@ def blank_readings(
 
 @inline
 def _has_blocks(n: int, sources: SiteIndices) -> bool:
-    """Of several correlated observations."""
+    """Tell whether any observations are correlated with others."""
     return sources.places.shape[2] > LOADING + n + 1
 
 
 @inline
 def _block_size(kinds: np.ndarray, start: int) -> int:
+    """Count the correlated observations in the block that begins at channel `start`."""
     count = 1
     while start + count < len(kinds) and kinds[start + count] == count:
         count += 1
@@ -110,26 +127,30 @@ def _block_size(kinds: np.ndarray, start: int) -> int:
 def _read_representative(
     spread: int, values: np.ndarray, sources: SiteIndices, readings: Readings, turn: int, row: int
 ) -> bool:
-    """The factors of the elimination take the place of the covariances that it has removed."""
-    kinds, places, channels = sources.kinds, sources.places, readings.channels[turn]
+    """Decorrelate the loadings and variances of one row, and tell whether its noise is valid.
+
+    `spread` is the first column of the spreads. The factors of the elimination overwrite the
+    covariances that it has removed.
+    """
+    kinds, indices, channels = sources.kinds, sources.places, readings.channels[turn]
     layer, valid = readings.layers[turn, row], True
     for e in range(sources.first[row], sources.first[row + 1]):
         kind = kinds[e]
         stop = spread + (_block_size(kinds, e - kind) if kind >= 0 else 0)
         for column in range(LOADING, stop):
-            channels[e, column] = values[places[layer, e, column]]
-        for place in range(kind):
-            pivot = e - kind + place
-            factor = channels[e, spread + place] / channels[pivot, VARIANCE]
-            channels[e, spread + place] = factor
+            channels[e, column] = values[indices[layer, e, column]]
+        for earlier in range(kind):
+            pivot = e - kind + earlier
+            factor = channels[e, spread + earlier] / channels[pivot, VARIANCE]
+            channels[e, spread + earlier] = factor
             for column in range(LOADING, stop):
-                if not spread <= column <= spread + place:
+                if not spread <= column <= spread + earlier:
                     channels[e, column] -= factor * channels[pivot, column]
         if kind == EXACT:
             channels[e, VARIANCE] = 0.0
             continue
         if kind == INDEPENDENT:
-            deviation = values[places[layer, e, spread]]
+            deviation = values[indices[layer, e, spread]]
             variance = deviation * abs(deviation)
         else:
             variance = channels[e, spread + kind]
@@ -142,8 +163,8 @@ def _read_representative(
 def read_channels(
     n: int, values: np.ndarray, sources: SiteIndices, readings: Readings, turn: int
 ) -> bool:
-    """Fill one turn of `readings`; False if a spread is bad."""
-    first, places, own, valid, row = sources.first, sources.places, readings.values, True, 0
+    """Fill one turn of `readings` from the values. Return False if any noise is invalid."""
+    first, indices, own, valid, row = sources.first, sources.places, readings.values, True, 0
     while row < len(first) - 1:
         valid &= _read_representative(LOADING + n, values, sources, readings, turn, row)
         row = readings.next_representatives[turn, row]
@@ -152,15 +173,15 @@ def read_channels(
         # The compiler makes faster code of indices that cannot be negative.
         layer, low, high = readings.layers[turn, row], max(first[row], 0), first[row + 1]
         for e in range(low, high):
-            observation, offset = places[layer, e, OBSERVATION], places[layer, e, OFFSET]
+            observation, offset = indices[layer, e, OBSERVATION], indices[layer, e, OFFSET]
             own[turn, e] = values[observation] - values[offset]
             varies |= min(observation, offset) < sources.n_varying
         shift = first[readings.representatives[turn, row]] - low
         for e in range(low, high if _has_blocks(n, sources) else low):
             kind, value, varies = sources.kinds[e + shift], own[turn, e], True
-            for place in range(kind):
-                factor = readings.channels[turn, e + shift, LOADING + n + place]
-                value -= factor * own[turn, e - kind + place]
+            for earlier in range(kind):
+                factor = readings.channels[turn, e + shift, LOADING + n + earlier]
+                value -= factor * own[turn, e - kind + earlier]
             own[turn, e] = value
     readings.settled[turn] = not varies
     return valid
@@ -168,7 +189,10 @@ def read_channels(
 
 @shared_loop
 def fill_followers(first: np.ndarray, readings: Readings, turn: int) -> None:
-    """Make each row's channels whole, as those of `Sites` are, with the factors too."""
+    """Give every row a full copy of its channels, in the layout of `Sites`.
+
+    The loadings, variances and elimination factors come from the row's representative.
+    """
     channels = readings.channels
     for row in range(len(first) - 1):
         shift = first[readings.representatives[turn, row]] - first[row]
@@ -180,7 +204,7 @@ def fill_followers(first: np.ndarray, readings: Readings, turn: int) -> None:
 
 @shared_loop
 def clear_representatives(first: np.ndarray, readings: Readings, turn: int) -> None:
-    """Zero the gradient in their channels, for all their rows to add to."""
+    """Zero the gradient in the channels of the representative rows, for all rows to add to."""
     row = 0
     while row < len(first) - 1:
         for e in range(first[row], first[row + 1]):
@@ -199,27 +223,28 @@ def _pull_back_representative(
     row: int,
     values_bar: np.ndarray,
 ) -> None:
-    kinds, places, layer = sources.kinds, sources.places, readings.layers[turn, row]
+    """Reverse `_read_representative`, adding the gradient of one row to `values_bar`."""
+    kinds, indices, layer = sources.kinds, sources.places, readings.layers[turn, row]
     channels, bars = readings.channels[turn], readings.channels_bar
     for e in range(sources.first[row + 1] - 1, sources.first[row] - 1, -1):
         kind, stop = kinds[e], spread
         if kind == INDEPENDENT:
-            index = places[layer, e, spread]
+            index = indices[layer, e, spread]
             values_bar[index] += 2.0 * values[index] * bars[e, VARIANCE]
         elif kind != EXACT:
             stop += _block_size(kinds, e - kind)
             bars[e, spread + kind] += bars[e, VARIANCE]
-        for place in range(kind - 1, -1, -1):
-            pivot, factor = e - kind + place, channels[e, spread + place]
-            factor_bar = bars[e, spread + place]
+        for earlier in range(kind - 1, -1, -1):
+            pivot, factor = e - kind + earlier, channels[e, spread + earlier]
+            factor_bar = bars[e, spread + earlier]
             for column in range(LOADING, stop):
-                if not spread <= column <= spread + place:
+                if not spread <= column <= spread + earlier:
                     factor_bar -= bars[e, column] * channels[pivot, column]
                     bars[pivot, column] -= factor * bars[e, column]
-            bars[e, spread + place] = factor_bar / channels[pivot, VARIANCE]
-            bars[pivot, VARIANCE] -= factor * bars[e, spread + place]
+            bars[e, spread + earlier] = factor_bar / channels[pivot, VARIANCE]
+            bars[pivot, VARIANCE] -= factor * bars[e, spread + earlier]
         for column in range(LOADING, stop):
-            values_bar[places[layer, e, column]] += bars[e, column]
+            values_bar[indices[layer, e, column]] += bars[e, column]
 
 
 @shared_loop
@@ -232,22 +257,22 @@ def pull_back_channels(
     values_bar: np.ndarray,
 ) -> None:
     """Reverse `read_channels`: use up the gradient in `readings` and add it to `values_bar`."""
-    first, places, own_bar = sources.first, sources.places, readings.values_bar
+    first, indices, own_bar = sources.first, sources.places, readings.values_bar
     for row in range(0 if readings.settled[turn] else len(first) - 1):
         layer, low, high = readings.layers[turn, row], max(first[row], 0), first[row + 1]
         shift = first[readings.representatives[turn, row]] - low
         for e in range(high - 1, low if _has_blocks(n, sources) else high, -1):
             kind, bar = sources.kinds[e + shift], own_bar[e]
-            for place in range(kind):
-                pivot, column = e - kind + place, LOADING + n + place
+            for earlier in range(kind):
+                pivot, column = e - kind + earlier, LOADING + n + earlier
                 readings.channels_bar[e + shift, column] -= bar * readings.values[turn, pivot]
                 own_bar[pivot] -= bar * readings.channels[turn, e + shift, column]
         for e in range(low, high):
             bar = own_bar[e]
-            if places[layer, e, OBSERVATION] < sources.n_varying:
-                values_bar[places[layer, e, OBSERVATION]] += bar
-            if places[layer, e, OFFSET] < sources.n_varying:
-                values_bar[places[layer, e, OFFSET]] -= bar
+            if indices[layer, e, OBSERVATION] < sources.n_varying:
+                values_bar[indices[layer, e, OBSERVATION]] += bar
+            if indices[layer, e, OFFSET] < sources.n_varying:
+                values_bar[indices[layer, e, OFFSET]] -= bar
     row = 0
     while row < len(first) - 1:
         _pull_back_representative(LOADING + n, values, sources, readings, turn, row, values_bar)

@@ -1,8 +1,13 @@
-"""Filtering under Student's t noise, with a proposal for each value's precision on the way.
+"""Run the Kalman filter under Student's t noise, proposing each observation's precision in turn.
 
-Given its precision a value is either an outlier or not, which can hold the path in place. So a new
-stretch of path is proposed together with new precisions, each suited to how the filter then
-predicts its value. The result is the evidence times the precisions' prior over their proposal.
+Student's t noise with ν degrees of freedom and the scale σ is a mixture of normals:
+
+    value ~ N(loading · y, σ² / λ),    λ ~ Gamma(ν / 2, ν / 2).
+
+Given its precision λ, an observation is either an outlier or not, which can hold the path of z in
+place. So a new segment of path is proposed together with new precisions. Each is drawn from a
+mixture of two Gammas, suited to how well the filter then predicts its observation. The
+Metropolis-Hastings weight is the evidence times the precisions' prior over their proposal density.
 """
 
 import math
@@ -18,30 +23,31 @@ from .filtering import channel_at, condition, site_layer
 
 
 class Tails(NamedTuple):
-    """By channel. Its variance in the sites is its squared scale over its precision."""
+    """Describes the Student's t noise of each channel, whose variance in the sites is σ² / λ."""
 
     freedom: np.ndarray  # (E,) 0 if the noise is normal
-    squares: np.ndarray  # (1 or K, E) of the scales
+    squares: np.ndarray  # (1 or K, E) the squared scales σ²
     precisions: np.ndarray  # (E,)
-    trial: np.ndarray  # (E,) room for those that are proposed
+    trial: np.ndarray  # (E,) the proposed precisions
 
 
 @inline
 def _log_gamma(value: float, shape: float, rate: float) -> float:
-    """Its density in the logarithm of the value."""
+    """Return the log-density of log(value), where the value has a Gamma distribution."""
     return shape * math.log(rate * value) - rate * value - math.lgamma(shape)
 
 
 @loop
-def _weighed(
-    precision: float, freedom: float, error: float, doubt: float, rng: np.random.Generator
+def _weighted_precision(
+    precision: float, freedom: float, error: float, variance: float, rng: np.random.Generator
 ) -> tuple[float, float]:
-    """A precision, which is drawn if it is NaN, and the log of its prior over its proposal.
+    """Return a precision, which is drawn if it is NaN, and the log of its prior over its proposal.
 
-    The squared `error` of the prediction and its variance, `doubt`, are in squared scales. Either
-    the two share the error as normal noise would, or the value is an outlier.
+    The squared `error` of the prediction and its `variance` are in units of σ². In one component of
+    the proposal, y and the noise share the error as they would under normal noise. In the other,
+    the observation is an outlier.
     """
-    share = 1.0 / (1.0 + doubt)
+    share = 1.0 / (1.0 + variance)
     usual = 0.5 * (freedom + share), 0.5 * (freedom + share * share * error)
     outlying = 0.5 * (freedom + 1.0), 0.5 * (freedom + error)
     odds = 0.5 * (math.log(share) - share * error) + outlying[0] * math.log1p(error / freedom)
@@ -58,7 +64,7 @@ def _weighed(
 
 @loop
 def set_precisions(sites: Sites, tails: Tails, source: np.ndarray, low: int, high: int) -> None:
-    """Of rows `low` to `high` - 1."""
+    """Copy the precisions of rows `low` to `high` - 1 from `source`, and update their variances."""
     for channel in range(sites.first[low], sites.first[high]):
         tails.precisions[channel] = source[channel]
         for layer in range(len(sites.channels) if tails.freedom[channel] else 0):
@@ -79,7 +85,12 @@ def filter_tails(
     fresh: bool,
     rng: np.random.Generator,
 ) -> tuple[Value, Value, float]:
-    """As `filter_rows`. With `fresh`, precisions are drawn into `trial`, and used in the sites."""
+    """Filter a range of rows as `filter_rows` does, adding the log weights of their precisions.
+
+    Return the filtered mean and covariance, and the log weight. With `fresh`, new precisions are
+    drawn into `tails.trial`; otherwise the current ones are used. The sites get the matching
+    variances.
+    """
     state, total = (before[0], before[1], 0.0, 1.0), 0.0
     for row in range(rows[0], rows[1]):
         mean, cov = predict(size, triple_at(size, steps.triples, row), state[0], state[1])
@@ -89,9 +100,11 @@ def filter_tails(
                 loading, value, _ = channel_at(size, sites.channels, layer, channel)
                 square = tails.squares[layer, channel]
                 error = (value - dot(loading, state[0])) ** 2 / square
-                doubt = max(dot(loading, state[1] @ loading), 0.0) / square
+                variance = max(dot(loading, state[1] @ loading), 0.0) / square
                 given = np.nan if fresh else tails.precisions[channel]
-                precision, weight = _weighed(given, tails.freedom[channel], error, doubt, rng)
+                precision, weight = _weighted_precision(
+                    given, tails.freedom[channel], error, variance, rng
+                )
                 tails.trial[channel], total = precision, total + weight
                 sites.channels[layer, channel, VARIANCE] = square / precision
             state = condition(size, sites.channels, layer, channel, channel + 1, state)

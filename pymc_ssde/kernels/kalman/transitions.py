@@ -1,8 +1,16 @@
-"""Exact transitions of dY = (A Y + b) dt + Q dW over a time h, and their derivatives.
+"""Compute the exact transitions of a linear SDE, and their derivatives.
 
-Y(h) given Y(0) = y is N(F y + m, V), with F = exp(A h), m = ∫ exp(A s) b ds and
-V = ∫ exp(A s) D exp(A s)ᵀ ds. One dimension has a closed form, and several have `series`.
-On a regular grid the usual gap has one transition for each mode, and one pull-back.
+While z stays in one mode, dy = (A y + b) dt + Q dW. With D = Q Qᵀ, the state after a time h is
+y' ~ N(F y + m, V), where
+
+    F = exp(A h),    m = ∫₀ʰ exp(A s) b ds,    V = ∫₀ʰ exp(A s) D exp(A s)ᵀ ds.
+
+In one dimension, with g = (F - 1) / A, these are m = b g and V = D g (F + 1) / 2. In several, they
+come from the power series of `series`. The `pull_back_*` functions turn a gradient in (F, m, V),
+called a cotangent, into one in (A, b, D).
+
+If many gaps between rows have the same length, that *usual* gap gets one transition for each mode.
+Its cotangents are summed, and pulled back once.
 """
 
 import math
@@ -32,7 +40,7 @@ _SMALL_EXPONENT = 0.03  # below it, (exp(x) - 1) / x cancels and its series take
 def blank_dynamics(
     size: Size, n_modes: int, coefficients: np.ndarray, initial: np.ndarray, cadence: Cadence
 ) -> Dynamics:
-    """For `expand_series` to fill."""
+    """Allocate a `Dynamics` around these coefficients, for `expand_series` to fill."""
     count, width = coefficients.shape
     series, padded = np.empty((count, 3)), width + -width % len(BLOCK)
     taylor = np.empty((count * max_terms(size) + 1, padded))
@@ -44,6 +52,7 @@ def blank_dynamics(
 def prepare_dynamics(
     size: Size, n_modes: int, coefficients: np.ndarray, initial: np.ndarray
 ) -> Dynamics:
+    """Return a `Dynamics` that is ready to give transitions over any time."""
     dynamics = blank_dynamics(size, n_modes, coefficients, initial, Cadence(np.inf, np.nan, 0.0))
     expand_series(dynamics)
     return dynamics
@@ -51,7 +60,7 @@ def prepare_dynamics(
 
 @inline
 def _integrated_growth(a: float, h: float, growth: float) -> float:
-    """∫ exp(a s) ds over [0, h], given growth = exp(a h)."""
+    """Return the integral of exp(a s) over [0, h], given growth = exp(a h)."""
     x = a * h
     if abs(x) > _SMALL_EXPONENT:
         return (growth - 1.0) / a
@@ -61,6 +70,7 @@ def _integrated_growth(a: float, h: float, growth: float) -> float:
 
 @inline
 def _scalar_transition(dynamics: Dynamics, index: int, h: float) -> tuple[Value, Value, Value]:
+    """Return (F, m, V) for a scalar state, in closed form."""
     A, b, D = triple_at(dynamics.size, dynamics.coefficients, index)
     growth = math.exp(A[0] * h) if A[0] != 0.0 else 1.0
     integral = _integrated_growth(A[0], h, growth)
@@ -71,6 +81,7 @@ def _scalar_transition(dynamics: Dynamics, index: int, h: float) -> tuple[Value,
 def _pull_back_scalar_transition(
     dynamics: Dynamics, index: int, h: float, F: Value, cotangent: tuple, bars: DynamicsBar
 ) -> None:
+    """Add the gradient in (A, b, D) of one scalar transition to `bars.coefficients`."""
     F_bar, m_bar, V_bar = cotangent
     A, b, D = triple_at(dynamics.size, dynamics.coefficients, index)
     growth, x = F[0], A[0] * h
@@ -80,10 +91,10 @@ def _pull_back_scalar_transition(
     else:
         tail = 1 / 30 + x * (1 / 144 + x * (1 / 840 + x * (1 / 5760)))
         slope = h * h * (1 / 2 + x * (1 / 3 + x * (1 / 8 + x * tail)))
-    spread = 0.5 * (growth + 1.0)
+    mean_growth = 0.5 * (growth + 1.0)
     A_bar = F_bar * (h * growth) + m_bar * (b[0] * slope)
-    A_bar = A_bar + V_bar * (D[0] * (slope * spread + 0.5 * integral * h * growth))
-    triple = (A_bar, m_bar * integral, V_bar * (integral * spread))
+    A_bar = A_bar + V_bar * (D[0] * (slope * mean_growth + 0.5 * integral * h * growth))
+    triple = (A_bar, m_bar * integral, V_bar * (integral * mean_growth))
     add_triple(dynamics.size, triple, bars.coefficients, index)
 
 
@@ -98,6 +109,7 @@ def _pull_back_no_series(dynamics: Dynamics, bars: DynamicsBar) -> None:
 
 
 def _by_dimension(scalar: Callable, general: Callable) -> Any:
+    """Return a kernel that compiles to `scalar` for a scalar state, and else to `general`."""
     return choice(lambda dynamics, *args: scalar if dynamics[0].count == 1 else general)
 
 
@@ -109,7 +121,7 @@ _expansion_pulled_back = _by_dimension(_pull_back_no_series, pull_back_expansion
 
 @shared_loop
 def expand_series(dynamics: Dynamics) -> None:
-    """Bring all else up to date with the coefficients."""
+    """Recompute the power series and the usual transitions from the current coefficients."""
     _expansion(dynamics)
     for index in range(len(dynamics.usual)):
         triple = _computed(dynamics, index, dynamics.cadence.usual)
@@ -118,12 +130,13 @@ def expand_series(dynamics: Dynamics) -> None:
 
 @inline
 def _is_usual(dynamics: Dynamics, h: float) -> bool:
+    """Tell whether h is the usual gap, to within the rounding of the times."""
     return abs(h - dynamics.cadence.usual) <= dynamics.cadence.slack
 
 
 @inline
 def transition(dynamics: Dynamics, index: int, h: float) -> tuple[Value, Value, Value]:
-    """(F, m, V) over a time h under coefficient set `index`; not finite if it overflows."""
+    """Return (F, m, V) over a time h for coefficient set `index`; an overflow is not finite."""
     if _is_usual(dynamics, h):
         return triple_at(dynamics.size, dynamics.usual, index)
     return _computed(dynamics, index, h)
@@ -138,12 +151,13 @@ def _clear(triples: np.ndarray, low: int, high: int) -> None:
 
 @loop
 def clear_bars(dynamics: Dynamics, bars: DynamicsBar) -> None:
+    """Zero every part of `bars` that a reverse pass adds to."""
     for triples in (bars.coefficients, bars.initial, bars.usual):
         _clear(triples, 0, len(triples))
     _clear(bars.taylor, len(bars.taylor) - 1, len(bars.taylor))
-    room = max_terms(dynamics.size)
-    for index in range(len(dynamics.series) if room else 0):
-        _clear(bars.taylor, index * room, index * room + terms_kept(dynamics, index))
+    stride = max_terms(dynamics.size)
+    for index in range(len(dynamics.series) if stride else 0):
+        _clear(bars.taylor, index * stride, index * stride + terms_kept(dynamics, index))
 
 
 @inline
@@ -159,7 +173,7 @@ def pull_back_transition(
 
 @loop
 def pull_back_series(dynamics: Dynamics, bars: DynamicsBar) -> None:
-    """Reverse `expand_series`."""
+    """Reverse `expand_series`, which completes the gradient in `bars.coefficients`."""
     size = dynamics.size
     for index in range(len(dynamics.usual)):
         F, cotangent = triple_at(size, dynamics.usual, index)[0], triple_at(size, bars.usual, index)

@@ -1,8 +1,12 @@
-"""The arrays that kernels exchange.
+"""Define the records of arrays that kernels exchange.
 
-Axes: N rows, sorted by series and then time; S series; K modes; G parameter groups; n state
-dimensions; E observation channels. An *affine triple* is a matrix, a vector and a matrix laid end
-to end in 2n² + n cells: (A, b, D) of a mode, or (F, m, V) of a transition y' ~ N(F y + m, V).
+A *row* is one time of one series at which the process is looked at. A *channel* is one scalar
+Gaussian observation of y, and the channels of a row are its *site*. The comments give shapes by
+these letters: N rows, sorted by series and then time; S series; K modes; G groups of parameters; n
+dimensions of the state; E channels.
+
+An *affine triple* is a matrix, a vector and a matrix laid end to end in 2n² + n cells. It holds
+either (A, b, D) of a mode, or (F, m, V) of a transition y' ~ N(F y + m, V).
 """
 
 from typing import NamedTuple
@@ -14,7 +18,7 @@ from .matrix import Size, Value, add_to, matrix_at, store, vector_at
 
 
 class Rows(NamedTuple):
-    """When the process is looked at. The end of an exposure counts as a row here."""
+    """Lists the times at which the process is looked at, including the ends of exposures."""
 
     times: np.ndarray  # (N,) time since the first row of the row's series
     first: np.ndarray  # (S + 1,) where each series starts
@@ -26,7 +30,7 @@ class Rows(NamedTuple):
 
 
 class Path(NamedTuple):
-    """A path of the jump process. Each series has an entry at time 0, then one per jump."""
+    """Holds a path of the jump process. Each series has an entry at time 0, then one per jump."""
 
     times: np.ndarray  # (S + jumps,)
     modes: np.ndarray  # (S + jumps,) the mode from that time on
@@ -34,15 +38,17 @@ class Path(NamedTuple):
 
 
 def constant_path(n_series: int, mode: int) -> Path:
+    """Return the path on which every series stays in one mode."""
     return Path(np.zeros(n_series), np.full(n_series, mode), np.arange(n_series + 1))
 
 
 def count_jumps(path: Path) -> int:
+    """Return the number of jumps of a path, over all series."""
     return len(path.times) - (len(path.first) - 1)
 
 
 class JumpLaw(NamedTuple):
-    """The prior of the jump process."""
+    """Holds the rates and initial probabilities of the jump process."""
 
     rates: np.ndarray  # (G, K, K) with a zero diagonal
     exits: np.ndarray  # (G, K) row sums of the rates
@@ -50,7 +56,7 @@ class JumpLaw(NamedTuple):
 
 
 class Cadence(NamedTuple):
-    """What is known of the gaps between rows. It saves work, and changes no result."""
+    """Summarises the gaps between rows, so that kernels can reuse transitions."""
 
     longest: float = np.inf
     usual: float = np.nan  # a gap that many rows have
@@ -58,6 +64,7 @@ class Cadence(NamedTuple):
 
 
 def cadence_of(rows: Rows) -> Cadence:
+    """Find the longest gap between rows, and the commonest one if it is worth caching."""
     gaps = np.sort(np.diff(rows.times))
     if not len(gaps := gaps[gaps > 0]):
         return Cadence()
@@ -70,7 +77,7 @@ def cadence_of(rows: Rows) -> Cadence:
 
 
 class Dynamics(NamedTuple):
-    """The prior of the diffusion, from `transitions.prepare_dynamics`."""
+    """Holds the SDE's parameters and its power series; see `transitions.prepare_dynamics`."""
 
     size: Size
     n_modes: int
@@ -78,12 +85,12 @@ class Dynamics(NamedTuple):
     initial: np.ndarray  # (S or S K, triple) 0, init_mean, init_cov; see `initial_index`
     cadence: Cadence
     series: np.ndarray  # (G K, 3) how to sum each power series; see `kalman.series`
-    taylor: np.ndarray  # (G K terms + 1, ≥ triple) those series, and room to sum one
+    taylor: np.ndarray  # (G K terms + 1, ≥ triple) those series, and workspace to sum one
     usual: np.ndarray  # (0 or G K, triple) the transitions over the usual gap
 
 
 class Sites(NamedTuple):
-    """All that the data say, as independent scalar channels `value ~ N(loading · y, variance)`."""
+    """Holds the likelihood as independent scalar channels `value ~ N(loading · y, variance)`."""
 
     first: np.ndarray  # (N + 1,) where each row's channels start
     channels: np.ndarray  # (1 or K, E, ≥ 2 + n), by mode if the likelihood uses z
@@ -91,11 +98,11 @@ class Sites(NamedTuple):
 
 
 VALUE, VARIANCE, LOADING = 0, 1, 2
-"""Columns of a channel. A variance of 0 is an exact observation, and one of infinity is none."""
+"""These are a channel's columns. A variance of 0 is an exact observation, and infinity is none."""
 
 
 class SwitchingSystem(NamedTuple):
-    """A switching SDE and its data, for fixed parameters."""
+    """Holds a switching SDE and its data, at fixed parameters."""
 
     rows: Rows
     law: JumpLaw
@@ -104,29 +111,34 @@ class SwitchingSystem(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """A path as the rows see it. The step into a series' first row is its initial law."""
+    """Holds the transitions from row to row along one path.
+
+    The step into the first row of a series is its initial distribution, with F = 0.
+    """
 
     triples: np.ndarray  # (N, triple) the transition into each row
     modes: np.ndarray  # (N,) the mode at each row
     steady: np.ndarray  # (N,) the mode all through the gap before each row; -1 if it has jumps
-    # Transitions over whole gaps that were worked out lately, by a row's low bits and by mode.
+    # These cache recent transitions over whole gaps, keyed by a row's low bits and the mode.
     known_rows: np.ndarray  # (2ᵏ K,)
     known: np.ndarray  # (2ᵏ K, triple)
 
 
 @inline
 def starts_by_mode(dynamics: Dynamics, rows: Rows) -> bool:
+    """Tell whether the initial distribution of y depends on the first mode."""
     return len(dynamics.initial) >= len(rows.first)
 
 
 @inline
 def initial_index(dynamics: Dynamics, rows: Rows, series: int, mode: int) -> int:
-    """Of the initial law of a series that starts in this mode."""
+    """Return the index in `dynamics.initial` for a series that starts in this mode."""
     return series * dynamics.n_modes + mode if starts_by_mode(dynamics, rows) else series
 
 
 @inline
 def triple_at(size: Size, array: np.ndarray, row: int) -> tuple[Value, Value, Value]:
+    """Load the affine triple in one row of an array, as a matrix, a vector and a matrix."""
     n = len(size)
     return (
         matrix_at(size, array, (row, 0)),
@@ -137,6 +149,7 @@ def triple_at(size: Size, array: np.ndarray, row: int) -> tuple[Value, Value, Va
 
 @inline
 def store_triple(size: Size, triple: tuple, array: np.ndarray, row: int) -> None:
+    """Write an affine triple into one row of an array."""
     n = len(size)
     store(triple[0], array, (row, 0))
     store(triple[1], array, (row, n * n))
@@ -145,6 +158,7 @@ def store_triple(size: Size, triple: tuple, array: np.ndarray, row: int) -> None
 
 @inline
 def add_triple(size: Size, triple: tuple, array: np.ndarray, row: int) -> None:
+    """Add an affine triple to one row of an array."""
     n = len(size)
     add_to(triple[0], array, (row, 0))
     add_to(triple[1], array, (row, n * n))

@@ -1,7 +1,7 @@
-"""Cholesky factors of matrices whose size is known only at run time.
+"""Factorise and invert matrices whose size is known only at run time.
 
-Unlike LAPACK under Numba these compile in a moment, skip the zeros of a block-diagonal matrix,
-and answer a matrix that is not positive definite with NaN rather than an exception.
+Unlike LAPACK under Numba these kernels compile in a moment, skip the zeros of a block-diagonal
+matrix, and answer a matrix that is not positive definite with NaN rather than an exception.
 """
 
 import math
@@ -13,7 +13,7 @@ from ..jit.compilation import kernel
 
 @kernel
 def factorise(matrix: np.ndarray) -> np.ndarray:
-    """The lower-triangular L with L Lᵀ = `matrix`, of which only the lower triangle is read."""
+    """Return the lower triangular L with L Lᵀ = `matrix`, reading only its lower triangle."""
     n = len(matrix)
     lower = np.zeros((n, n))
     for j in range(n):
@@ -29,6 +29,7 @@ def factorise(matrix: np.ndarray) -> np.ndarray:
 
 @kernel
 def invert_lower(lower: np.ndarray) -> np.ndarray:
+    """Return the inverse of a lower triangular matrix."""
     n = len(lower)
     inverse = np.zeros((n, n))
     for j in range(n):
@@ -41,7 +42,7 @@ def invert_lower(lower: np.ndarray) -> np.ndarray:
 
 @kernel
 def product(left: np.ndarray, right: np.ndarray, transpose: bool) -> np.ndarray:
-    """left @ right for square matrices, or left @ right.T."""
+    """Return `left @ right` for square matrices, or `left @ right.T` if `transpose` is set."""
     n = len(left)
     result = np.zeros((n, n))
     for i in range(n):
@@ -53,7 +54,7 @@ def product(left: np.ndarray, right: np.ndarray, transpose: bool) -> np.ndarray:
 
 @kernel
 def invert_covariances(covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inverses and log-determinants of a stack of matrices."""
+    """Return the inverses and log-determinants of a stack of positive definite matrices."""
     count, n, _ = covariances.shape
     inverses, log_dets = np.zeros((count, n, n)), np.zeros(count)
     for index in range(count):

@@ -1,6 +1,17 @@
-"""Gaussian algebra, one scalar observation at a time.
+"""Predict, condition and draw from normal distributions, one scalar observation at a time.
 
-Nothing here inverts a matrix, so singular covariances and exact observations need no jitter.
+Let y ~ N(mean, C), and observe v ~ N(h · y, r). The Kalman update is
+
+    s = hᵀ C h + r,    K = C h / s,    mean ← mean + K (v - h · mean),    C ← C - K hᵀ C.
+
+The observation leaves the *share* r / s of the variance along h. If that share is tiny, the
+subtraction cancels, so the update takes Joseph's form instead:
+
+    C ← L C Lᵀ + r K Kᵀ,    where L = I - K hᵀ.
+
+The `kept_*` functions multiply by L. Draws, densities and solutions use the factorisation of
+`split_off`, which skips directions without variance. Nothing here inverts a matrix, so singular
+covariances and exact observations need no jitter.
 """
 
 import math
@@ -14,37 +25,39 @@ LOG_2PI = math.log(2.0 * math.pi)
 ROUNDING = 1e-13
 """A variance that has shrunk by this factor through cancellation counts as zero."""
 _PLAIN = 1e-3  # the share of a variance that an observation must leave for subtraction to be safe
-_FAINT = 1e-9
+_FAINT = 1e-9  # Below this share, even Joseph's form needs a factorised covariance.
 
 
 @inline
 def symmetric(size: Size, matrix: Value) -> Value:
-    """Without the asymmetry of rounding, which unstable dynamics would grow from row to row."""
+    """Remove the asymmetry of rounding, which unstable dynamics would grow from row to row."""
     return matrix if len(size) == 1 else (matrix + matrix.T) * 0.5
 
 
 @inline
 def predict(size: Size, triple: tuple, mean: Value, cov: Value) -> tuple[Value, Value]:
+    """Return the mean and covariance of y after the transition (F, m, V) in `triple`."""
     F, m, V = triple
     return F @ mean + m, symmetric(size, F @ cov @ F.T + V)
 
 
 @inline
 def is_plain(size: Size, share: float) -> bool:
-    """Whether I - K loadingᵀ can be applied by subtraction, if it leaves this share."""
+    """Tell whether an update that leaves this share of the variance can safely subtract."""
     return len(size) > 1 and share > _PLAIN
 
 
 @inline
 def _kept_diagonal(size: Size, left: Value, right: Value, share: float) -> Value:
+    """Return the diagonal of I - left rightᵀ, given `share` = 1 - left · right."""
     return ones(size) * share + (ones(size) * dot(left, right) - left * right)
 
 
 @inline
 def kept_vector(size: Size, left: Value, right: Value, share: float, vector: Value) -> Value:
-    """(I - left rightᵀ) vector, where `share` is 1 - left · right, known without cancellation.
+    """Return (I - left rightᵀ) vector, given `share` = 1 - left · right without cancellation.
 
-    The diagonal is applied apart, so that the result stays exact however tiny the share is.
+    The diagonal is applied apart, so that the result stays accurate however tiny the share is.
     """
     if len(size) == 1:
         return vector * share
@@ -54,7 +67,7 @@ def kept_vector(size: Size, left: Value, right: Value, share: float, vector: Val
 
 @loop
 def kept_matrix(size: Size, left: Value, right: Value, share: float, matrix: Value) -> Value:
-    """As `kept_vector`, for each column."""
+    """Return (I - left rightᵀ) matrix, by the method of `kept_vector` for each column."""
     if len(size) == 1:
         return matrix * share
     across = ones(size).T
@@ -66,9 +79,10 @@ def kept_matrix(size: Size, left: Value, right: Value, share: float, matrix: Val
 def update(
     size: Size, channel: tuple, mean: Value, cov: Value
 ) -> tuple[Value, Value, Value, float]:
-    """The moments given one observation, its gain K, and the variance that it had.
+    """Condition on one observation, which `channel` gives as (loading, value, variance).
 
-    It costs n², also in Joseph's form, which noise that is small beside `cov` needs.
+    Return the new mean and covariance, the gain K, and the predictive variance s. The cost is of
+    order n², unless the share that is left is near rounding error.
     """
     loading, value, variance = channel
     cross = cov.T @ loading
@@ -87,7 +101,7 @@ def update(
 
 @loop
 def _kept_covariance(size: Size, K: Value, loading: Value, share: float, cov: Value) -> Value:
-    """L cov Lᵀ, for L = I - K loadingᵀ."""
+    """Return L cov Lᵀ, for L = I - K loadingᵀ."""
     if not 0.0 < share < _FAINT:
         half = kept_matrix(size, K, loading, share, cov)
         return symmetric(size, kept_matrix(size, K, loading, share, half.T))
@@ -102,7 +116,10 @@ def _kept_covariance(size: Size, K: Value, loading: Value, share: float, cov: Va
 
 @inline
 def multiply_in(log_part: float, product: float, factor: float) -> tuple[float, float]:
-    """Grow exp(log_part) * product by a factor, taking a logarithm only now and then."""
+    """Multiply exp(log_part) * product by a factor, and return the new log_part and product.
+
+    A logarithm is taken only when the product nears overflow or underflow.
+    """
     grown = product * factor
     if 1e-200 < grown < 1e200:
         return log_part, grown
@@ -111,9 +128,9 @@ def multiply_in(log_part: float, product: float, factor: float) -> tuple[float, 
 
 @inline
 def split_off(size: Size, cov: Value, whole: Value, axis: int) -> tuple[Value, float, Value]:
-    """One step of the LDLᵀ factorisation of `whole`, of which `cov` is still to be factorised.
+    """Take one step of the LDLᵀ factorisation of `whole`, of which `cov` is the part that remains.
 
-    Returns the column of L, the pivot (0 where there is no variance left) and what remains.
+    Return the column of L, the pivot (0 where no variance is left) and the new remainder.
     """
     column = row_of(cov, axis)
     pivot = column[axis]
@@ -147,7 +164,7 @@ def whiten(size: Size, mean: Value, cov: Value, draw: Value, noise: Value) -> Va
 
 @inline
 def misfit(size: Size, residual: Value, cov: Value) -> tuple[float, float]:
-    """The quadratic form residualᵀ cov⁻¹ residual, and det cov; infinity and 1 if singular."""
+    """Return residualᵀ cov⁻¹ residual and det cov, or infinity and 1 if `cov` is singular."""
     rest, quadratic, determinant = cov, 0.0, 1.0
     for axis in range(len(size)):
         direction, pivot, rest = split_off(size, rest, cov, axis)
@@ -161,7 +178,7 @@ def misfit(size: Size, residual: Value, cov: Value) -> tuple[float, float]:
 
 @inline
 def is_covariance(size: Size, cov: Value) -> bool:
-    """Whether a matrix is symmetric and positive semi-definite, to single precision."""
+    """Tell whether a matrix is symmetric and positive semi-definite, to single precision."""
     n, rest = len(size), cov
     for axis in range(n):
         if not 0.0 <= cov[axis * (n + 1)] < np.inf:
@@ -179,7 +196,7 @@ def is_covariance(size: Size, cov: Value) -> bool:
 
 @inline
 def solve(size: Size, cov: Value, residual: Value) -> Value:
-    """cov⁻¹ residual, over the directions that have any variance."""
+    """Return cov⁻¹ residual, leaving out the directions that have no variance."""
     rest, elimination, solution = cov, identity(size), zero_vector(size)
     for axis in range(len(size)):
         direction, pivot, rest = split_off(size, rest, cov, axis)

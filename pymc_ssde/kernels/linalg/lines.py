@@ -1,8 +1,11 @@
-"""LLVM code for small matrices that are held as their *lines*.
+"""Emit the LLVM code behind `matrix`, for small matrices that are held as their *lines*.
 
 A line is a row of a square matrix, or the whole of a row or column vector. It is a list of
-*chunks* of up to four numbers, which is what a processor takes at once. The last is padded with
-zeros, since arbitrary bits can be very slow to multiply. No result depends on the padding.
+*chunks*, which are SIMD vectors of up to four numbers. The last chunk is padded with zeros, since
+arbitrary bits can be very slow to multiply. No result depends on the padding.
+
+These functions run while a kernel compiles. They append instructions to an llvmlite `builder`, and
+return the LLVM values that will hold the results.
 """
 
 import contextlib
@@ -19,32 +22,37 @@ Line = list
 
 
 def _chunk_type(length: int) -> ir.VectorType:
+    """Return the SIMD type of the chunks of a line of this length."""
     return ir.VectorType(DOUBLE, length if length <= 2 else 4)
 
 
 def _spans(length: int) -> list[range]:
-    """The entries of each chunk."""
+    """Return the range of entries that each chunk of a line holds."""
     lanes = _chunk_type(length).count
     return [range(start, min(start + lanes, length)) for start in range(0, length, lanes)]
 
 
 def type_of(n_lines: int, length: int) -> ir.Type:
+    """Return the LLVM type of a matrix with `n_lines` lines of this length."""
     return ir.ArrayType(ir.ArrayType(_chunk_type(length), len(_spans(length))), n_lines)
 
 
 def constant(values: Sequence[float]) -> Line:
+    """Return a line that holds these constants."""
     kind, padded = _chunk_type(len(values)), [*values, 0.0, 0.0, 0.0]
     starts = (span.start for span in _spans(len(values)))
     return [ir.Constant(kind, [DOUBLE(v) for v in padded[at : at + kind.count]]) for at in starts]
 
 
 def split(builder: Any, matrix: Any) -> list[Line]:
+    """Return the lines of a matrix value."""
     rows, chunks = range(matrix.type.count), range(matrix.type.element.count)
     known = getattr(matrix, "lines", None)
     return known or [[builder.extract_value(matrix, [i, j]) for j in chunks] for i in rows]
 
 
 def join(builder: Any, lines: list[Line]) -> Any:
+    """Build a matrix value from lines, and remember them so that `split` costs nothing."""
     kind = ir.ArrayType(ir.ArrayType(lines[0][0].type, len(lines[0])), len(lines))
     matrix = ir.Constant(kind, ir.Undefined)
     for i, line in enumerate(lines):
@@ -55,12 +63,13 @@ def join(builder: Any, lines: list[Line]) -> Any:
 
 
 def _pick(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+    """Return a chunk of the chosen lanes, which are numbered through `first` and then `second`."""
     mask = ir.Constant(ir.VectorType(INT32, len(lanes)), [INT32(lane) for lane in lanes])
     return builder.shuffle_vector(first, second, mask)
 
 
 def _resized(builder: Any, chunk: Any, length: int, width: int) -> Any:
-    """The first `length` entries, with zeros up to `width`."""
+    """Return the first `length` entries of a chunk, padded with zeros up to `width`."""
     if length == width == chunk.type.count:
         return chunk
     lanes = [*range(length), *[chunk.type.count] * (width - length)]
@@ -68,6 +77,7 @@ def _resized(builder: Any, chunk: Any, length: int, width: int) -> Any:
 
 
 def _chunk_addresses(builder: Any, first: Any, length: int) -> list:
+    """Return a pointer to each unpadded chunk of a line that begins at the address `first`."""
     starts = [(builder.gep(first, [INT32(span.start)], True), span) for span in _spans(length)]
     return [
         builder.bitcast(at, ir.VectorType(DOUBLE, len(span)).as_pointer()) for at, span in starts
@@ -75,35 +85,40 @@ def _chunk_addresses(builder: Any, first: Any, length: int) -> list:
 
 
 def load_line(builder: Any, first: Any, length: int) -> Line:
+    """Load a line from `length` consecutive numbers that begin at the address `first`."""
     chunks = [builder.load(at, align=8) for at in _chunk_addresses(builder, first, length)]
     return [_resized(builder, own, own.type.count, _chunk_type(length).count) for own in chunks]
 
 
 def store_line(builder: Any, line: Line, first: Any, length: int, adding: bool) -> None:
-    places = zip(_chunk_addresses(builder, first, length), _spans(length), strict=True)
-    for chunk, (address, span) in zip(line, places, strict=True):
+    """Write a line at the address `first`, or add it to the numbers there if `adding` is set."""
+    targets = zip(_chunk_addresses(builder, first, length), _spans(length), strict=True)
+    for chunk, (address, span) in zip(line, targets, strict=True):
         chunk = _resized(builder, chunk, len(span), len(span))
         chunk = builder.fadd(builder.load(address, align=8), chunk) if adding else chunk
         builder.store(chunk, address, align=8)
 
 
 def repeat_entry(builder: Any, line: Line, index: int) -> Any:
+    """Return a chunk that has one entry of a line in every lane."""
     chunk, lane = divmod(index, lanes := line[0].type.count)
     return _pick(builder, line[chunk], line[chunk], [lane] * lanes)
 
 
 def repeat(builder: Any, number: Any, like: Any) -> Any:
+    """Return a chunk of the same type as `like` that has `number` in every lane."""
     chunk = builder.insert_element(ir.Constant(like.type, None), number, INT32(0))
     return repeat_entry(builder, [chunk], 0)
 
 
 def entry_address(builder: Any, matrix: Any, line: Any, index: Any) -> Any:
-    """In a matrix that is in memory."""
+    """Return the address of one entry of a matrix that is in memory."""
     start = builder.bitcast(builder.gep(matrix, [INT32(0), line]), DOUBLE.as_pointer())
     return builder.gep(start, [index])
 
 
 def total(builder: Any, line: Line, length: int) -> Any:
+    """Return the sum of the `length` entries of a line."""
     last = _resized(builder, line[-1], len(_spans(length)[-1]), line[-1].type.count)
     chunk = functools.reduce(builder.fadd, line[:-1], last)
     while (half := chunk.type.count // 2) > 0:
@@ -113,6 +128,7 @@ def total(builder: Any, line: Line, length: int) -> Any:
 
 
 def _weighted_sum(builder: Any, weights: Sequence, lines: Sequence[Line]) -> Line:
+    """Return the sum of the lines times their weights, by fused multiply-adds where available."""
     kind = lines[0][0].type
     signature, name = ir.FunctionType(kind, [kind] * 3), f"llvm.fmuladd.v{kind.count}f64"
     fused = builder.module.globals.get(name) or ir.Function(builder.module, signature, name)
@@ -123,12 +139,13 @@ def _weighted_sum(builder: Any, weights: Sequence, lines: Sequence[Line]) -> Lin
 
 
 def combine(builder: Any, weights: Line, lines: list[Line]) -> Line:
-    """A row vector times a matrix."""
+    """Return the product of the row vector `weights` and the matrix with these lines."""
     repeated = [repeat_entry(builder, weights, index) for index in range(len(lines))]
     return _weighted_sum(builder, repeated, lines)
 
 
 def _transpose_block(builder: Any, chunks: list) -> list:
+    """Transpose a 2-by-2 or 4-by-4 block that is given as one chunk for each row."""
     if len(chunks) == 2:
         return [_pick(builder, chunks[0], chunks[1], lanes) for lanes in ([0, 2], [1, 3])]
     pairs = [
@@ -140,6 +157,7 @@ def _transpose_block(builder: Any, chunks: list) -> list:
 
 
 def transpose(builder: Any, lines: list[Line]) -> list[Line]:
+    """Return the lines of the transpose of a square matrix."""
     n, lanes = len(lines), lines[0][0].type.count
     result: list[Line] = []
     padded = lines + [constant([0.0] * n)] * (-n % lanes)
@@ -189,7 +207,7 @@ def _outlined(builder: Any, name: str, inputs: list, emit: Callable) -> Any:
 
 
 def spill(builder: Any, matrix: Any) -> Any:
-    """The address of a matrix on the stack, where it is until its code runs again."""
+    """Return the address of a copy of a matrix on the stack, valid until that code runs again."""
     if hasattr(matrix, "spilled"):
         return matrix.spilled
     builder.store(matrix, address := _on_stack(builder, matrix.type))
@@ -197,7 +215,7 @@ def spill(builder: Any, matrix: Any) -> Any:
 
 
 def multiply(builder: Any, left: Any, right: Any) -> Any:
-    """Of square matrices."""
+    """Return the product of two square matrices, unrolled if they are small and else by a loop."""
     n, flipped = left.type.count, hasattr(left, "transposed")
     left = left.transposed if flipped else left
     if n <= _MAX_UNROLLED:

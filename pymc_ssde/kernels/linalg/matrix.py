@@ -1,4 +1,4 @@
-"""Small matrices as values, so that kernels read as algebra and allocate nothing.
+"""Give Numba small matrices as values, so that kernels read as algebra and allocate nothing.
 
 The shape of a `Matrix` is part of its type. Numba therefore compiles each kernel once per state
 dimension n, and for n = 1 the algebra becomes scalar code. Kernels learn n from `size`, a tuple of
@@ -40,16 +40,16 @@ from .lines import (
 
 Size = tuple[int, ...]
 Value = Any
-"""How a `Matrix` is annotated in a kernel; it exists in compiled code only."""
+"""Kernels annotate a `Matrix` with this name, since it exists in compiled code only."""
 
 
 def size_of(n: int) -> Size:
-    """Carry a state dimension in a type."""
+    """Return a tuple of n zeros, whose type tells Numba the state dimension at compile time."""
     return (0,) * n
 
 
 class Matrix(types.Type):
-    """The Numba type of a square matrix or a vector: so many lines of one `length`."""
+    """Represents a square matrix or a vector in Numba, as `n_lines` lines of one `length`."""
 
     def __init__(self, rows: int, columns: int) -> None:
         self.rows, self.columns = rows, columns
@@ -59,6 +59,8 @@ class Matrix(types.Type):
 
 @register_model(Matrix)
 class _MatrixModel(models.PrimitiveModel):
+    """Tells Numba which LLVM type holds a `Matrix`."""
+
     def __init__(self, manager: Any, matrix: Matrix) -> None:
         super().__init__(manager, matrix, type_of(matrix.n_lines, matrix.length))
 
@@ -69,7 +71,7 @@ def _require_within(first: int, count: int, length: int) -> None:
 
 
 def _check_range(context: Any, builder: Any, first: Any, count: int, length: Any) -> None:
-    """Under `NUMBA_BOUNDSCHECK`, raise an error unless `count` cells from `first` on exist."""
+    """Raise an error unless `count` cells from `first` on exist, if `NUMBA_BOUNDSCHECK` is set."""
     if config.BOUNDSCHECK:
         signature = types.void(types.intp, types.intp, types.intp)
         context.compile_internal(
@@ -88,10 +90,13 @@ def _binary(operation: Callable, left: Any, right: Any, result: Callable) -> Cal
 
 
 def _chunk_by_chunk(instruction: Callable, *matrices: list) -> list:
+    """Apply an instruction to the matching chunks of matrices that are given as lines."""
     return [list(map(instruction, *lines)) for lines in zip(*matrices, strict=True)]
 
 
 def _entry_by_entry(operation: Callable, instruction: str) -> None:
+    """Register an operator that applies one LLVM instruction to two matrices of one shape."""
+
     @_binary(operation, Matrix, Matrix, lambda a, b: a if a == b else None)
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         matrices = (split(builder, matrix) for matrix in args)
@@ -105,6 +110,7 @@ _entry_by_entry(operator.mul, "fmul")
 
 @_binary(operator.mul, Matrix, types.Float, lambda a, b: a)
 def _scale(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Emit the code for `matrix * number`."""
     lines = split(builder, args[0])
     factor = repeat(builder, args[1], lines[0][0])
     return join(builder, _chunk_by_chunk(functools.partial(builder.fmul, factor), lines))
@@ -112,6 +118,7 @@ def _scale(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @_binary(operator.getitem, Matrix, types.Integer, lambda a, b: types.float64)
 def _entry(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Emit the code for `matrix[index]`, which counts the entries in row order."""
     (matrix, index), kind = args, signature.args[0]
     length, zero = index.type(kind.length), index.type(0)
     _check_range(context, builder, index, 1, index.type(kind.rows * kind.columns))
@@ -124,7 +131,7 @@ def _entry(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @intrinsic
 def row_of(typing: Any, matrix: Matrix, index: Any) -> Any:
-    """A row of a square matrix, as a column vector."""
+    """Return one row of a square matrix, as a column vector."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         _check_range(context, builder, args[1], 1, args[1].type(matrix.length))
@@ -137,6 +144,7 @@ def row_of(typing: Any, matrix: Matrix, index: Any) -> Any:
 
 
 def _transposed(builder: Any, matrix: Any) -> Any:
+    """Return the transpose of a square matrix, and remember the original for products to use."""
     if hasattr(matrix, "transposed"):
         return matrix.transposed
     result = join(builder, transpose(builder, split(builder, matrix)))
@@ -150,6 +158,7 @@ def _product_type(a: Matrix, b: Matrix) -> Matrix | None:
 
 @_binary(operator.matmul, Matrix, Matrix, _product_type)
 def _multiply(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Emit the code for an outer product, a product of matrices, or a matrix-vector product."""
     (left, right), (a, b) = signature.args, args
     if left.columns == 1:
         [column], [row] = split(builder, a), split(builder, b)
@@ -189,7 +198,10 @@ def dot(typing: Any, a: Matrix, b: Matrix) -> Any:
 
 
 def _constant(entry: Callable[[int, int, int], float], square: bool) -> Any:
-    """`entry` takes n, and the indices of a line and of an entry in it."""
+    """Make an intrinsic that returns a constant matrix or vector for a given `size`.
+
+    The function `entry` takes n, the index of a line, and the index of an entry in that line.
+    """
 
     @intrinsic
     def make(typing: Any, size: Any) -> Any:
@@ -207,17 +219,17 @@ zero_vector = _constant(lambda n, i, j: 0, square=False)
 ones = _constant(lambda n, i, j: 1, square=False)
 
 first_half = _constant(lambda n, i, j: j < n // 2, square=False)
-"""The vector that is 1 along the first half of the axes, and 0 along the others."""
+"""Return the vector that is 1 along the first half of the axes, and 0 along the others."""
 
 second_half = _constant(lambda n, i, j: j >= n // 2, square=False)
 
 first_half_twice = _constant(lambda n, i, j: j == i % max(n // 2, 1), square=True)
-"""The matrix that turns a vector (u, v) into (u, u)."""
+"""Return the matrix that turns a vector (u, v) into (u, u)."""
 
 
 @intrinsic
 def unit(typing: Any, size: Any, axis: Any) -> Any:
-    """The unit vector along `axis`."""
+    """Return the unit vector along `axis`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         _check_range(context, builder, args[1], 1, args[1].type(size.count))
@@ -230,7 +242,7 @@ def unit(typing: Any, size: Any, axis: Any) -> Any:
 
 
 def _locate(context: Any, builder: Any, signature: Any, args: Any, matrix: Matrix) -> list:
-    """The address of each line."""
+    """Return the address of each line of a matrix that starts at `array[index]`."""
     array_type, index_type = signature.args[1:]
     assert (array_type.layout, array_type.dtype) == ("C", types.float64)
     field = context.data_model_manager[array_type].get_field_position
@@ -248,14 +260,16 @@ def _locate(context: Any, builder: Any, signature: Any, args: Any, matrix: Matri
 
 
 def _loader(square: bool) -> Any:
+    """Make an intrinsic that loads a square matrix or a vector from an array."""
+
     @intrinsic
     def load(typing: Any, size: Any, array: Any, index: Any) -> Any:
         n = size.count
         matrix = Matrix(n, n if square else 1)
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            places = _locate(context, builder, signature, args, matrix)
-            return join(builder, [load_line(builder, place, n) for place in places])
+            addresses = _locate(context, builder, signature, args, matrix)
+            return join(builder, [load_line(builder, address, n) for address in addresses])
 
         return matrix(size, array, types.UniTuple(types.intp, array.ndim)), generate
 
@@ -263,12 +277,14 @@ def _loader(square: bool) -> Any:
 
 
 def _writer(accumulate: bool) -> Any:
+    """Make an intrinsic that writes a matrix into an array, or adds it if `accumulate` is set."""
+
     @intrinsic
     def write(typing: Any, matrix: Matrix, array: Any, index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            places = _locate(context, builder, signature, args, matrix)
-            for place, line in zip(places, split(builder, args[0]), strict=True):
-                store_line(builder, line, place, matrix.length, accumulate)
+            addresses = _locate(context, builder, signature, args, matrix)
+            for address, line in zip(addresses, split(builder, args[0]), strict=True):
+                store_line(builder, line, address, matrix.length, accumulate)
 
         return types.void(matrix, array, types.UniTuple(types.intp, array.ndim)), generate
 
