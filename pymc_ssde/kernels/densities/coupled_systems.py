@@ -1,6 +1,12 @@
-"""Linear equations Bₖ xₖ + fₖ + Σⱼ rₖⱼ (xⱼ - xₖ) = 0, one for each mode k, which jumps couple.
+"""Solve a set of linear equations, one for each mode, which the jumps between modes couple.
 
-Their size is known only at run time. A singular system gives NaN or infinity, never an exception.
+For each mode k, the unknown vector xₖ obeys
+
+    Bₖ xₖ + fₖ + Σⱼ rₖⱼ (xⱼ - xₖ) = 0.
+
+Both the means and the covariances of `stationary_moments` have this form. The equations are stacked
+into one matrix, factorised by LU decomposition, and solved with iterative refinement. Their size is
+known only at run time. A singular system gives NaN or infinity, never an exception.
 """
 
 from typing import NamedTuple

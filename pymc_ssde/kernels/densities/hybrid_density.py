@@ -1,7 +1,17 @@
-"""The density of a hybrid SDE's parameters, given the path and the noise behind y.
+"""Compute the log-density of a nonlinear SDE's parameters, given z and the noise behind y.
 
-y moves with the parameters, so its roughness does not fix D however fine the steps are. For a
-linear drift this is the density with y integrated out.
+With a nonlinear drift, y cannot be integrated out. Holding it fixed would pin D, since the
+roughness of a finely stepped path reveals the diffusion. So the parametrisation is non-centred: a
+guided proposal (`hybrid.guided_proposals`) turns standard normal noise ε into y = g(ε, θ), and has
+an importance weight w. With ε held fixed, the parameters θ have the likelihood
+
+    p(path | θ) w(ε, θ),
+
+and y moves with them. For a linear drift, w does not depend on ε and is the density of the data
+with y integrated out. If the rates depend on y, the density of the jumps is part of w.
+
+A likelihood that is not Gaussian guides the proposal through fitted Gaussian observations. The
+weight is then multiplied by the true likelihood over the fitted one.
 """
 
 import math
@@ -38,29 +48,31 @@ from .assembly import (
 
 
 class Likelihood(NamedTuple):
-    """The terms of y that the last n channels of each row stand in for."""
+    """Holds the true likelihood of y, for which the last n channels of each row stand in."""
 
-    function: Foreign  # gives their sum, its gradient in y, and that in the position
-    cells: np.ndarray  # (0 or N n,) of each entry of y in its argument
-    places: np.ndarray  # and among the states at the nodes, laid end to end
+    function: Foreign  # gives the log-likelihood, and its gradients in y and in the position
+    cells: np.ndarray  # (0 or N n,) the index of each entry of y in the function's argument
+    places: np.ndarray  # the index of the same entry in the flattened states at the nodes
 
 
 class OnNoise(NamedTuple):
-    """The kernels' density is the weight of a walk, and the density of its path."""
+    """Holds all that stays fixed while the parameters move: the path, the noise and the model."""
 
     path: Path
     indices: SystemIndices  # at the rows, without drift, and with no two rows alike
     scheme: Scheme
     reverse: PointFunction
-    places: np.ndarray  # of the field's parameters among the values
+    places: np.ndarray  # the indices, in the values, of what the drift and rate functions use
     linear: Linearisation
     noise: np.ndarray
-    nodes: np.ndarray  # (N,) of the rows
-    site_first: np.ndarray  # (M + 1,) by node
+    nodes: np.ndarray  # (N,) the node of the integration mesh at each row
+    site_first: np.ndarray  # (M + 1,) where the channels of each node start
     likelihood: Likelihood
 
 
 class HybridWork(NamedTuple):
+    """Holds the fixed inputs of `hybrid_log_density` as `basis`, and its workspace."""
+
     basis: OnNoise
     given: Conditional
     sites: Sites
@@ -71,10 +83,11 @@ class HybridWork(NamedTuple):
 
 @shared_kernel
 def hybrid_work(basis: OnNoise) -> HybridWork:
+    """Allocate the workspace for repeated calls of `hybrid_log_density`."""
     scheme, reverse, (n_nodes, n) = basis.scheme, basis.reverse, basis.noise.shape
     given, backward = condition_on(basis.path, basis.indices, True), blank_backward_filter(scheme)
     for cell in range(given.statistics.size if scheme.by_state else 0):
-        given.statistics.flat[cell] = 0.0  # The walk weighs the jumps.
+        given.statistics.flat[cell] = 0.0  # The proposal's weight has the density of the jumps.
     sites = Sites(basis.site_first, given.readings.channels, np.empty((0, 0)))
     records = np.empty(backward.outputs.shape), np.empty((n_nodes, n + n * n))
     guided = GuidedProposal(np.empty((n_nodes, n)), basis.noise, *records)
@@ -89,17 +102,20 @@ def hybrid_work(basis: OnNoise) -> HybridWork:
 
 @shared_kernel
 def _correction(work: HybridWork, position: np.ndarray, gradient: np.ndarray) -> float:
-    """The log of the true likelihood over that of the fitted sites, with its gradients."""
-    (function, cells, places), size = work.basis.likelihood, work.basis.scheme.size
+    """Return the log of the true likelihood over the fitted one, at the proposed y.
+
+    Its gradient in y is written to `work.bars.states`, and that in `position` added to `gradient`.
+    """
+    (function, cells, in_states), size = work.basis.likelihood, work.basis.scheme.size
     states, states_bar = work.guided.states, work.bars.states
     for entry in range(len(cells)):
-        function.argument[cells[entry]] = states.flat[places[entry]]
-        states_bar.flat[places[entry]] = 0.0
+        function.argument[cells[entry]] = states.flat[in_states[entry]]
+        states_bar.flat[in_states[entry]] = 0.0
     result = evaluate(function, position)
     if len(result) == 0:
         return -np.inf
     for entry in range(len(cells)):
-        states_bar.flat[places[entry]] += result[1 + entry]
+        states_bar.flat[in_states[entry]] += result[1 + entry]
     for coordinate in range(len(gradient)):
         gradient[coordinate] += result[1 + len(cells) + coordinate]
     total, first = result[0], work.basis.indices.site_first
@@ -115,6 +131,7 @@ def _correction(work: HybridWork, position: np.ndarray, gradient: np.ndarray) ->
 
 @loop
 def _take_parameters(values: np.ndarray, work: HybridWork) -> None:
+    """Copy the current parameters into the integration scheme, and zero their gradients."""
     basis, dynamics, bar = work.basis, work.given.dynamics, work.bars.scheme
     for cell in range(len(basis.places)):
         value = values[basis.places[cell]]
@@ -133,7 +150,11 @@ def _take_parameters(values: np.ndarray, work: HybridWork) -> None:
 def hybrid_log_density(
     values: np.ndarray, work: HybridWork, values_bar: np.ndarray, direct: tuple
 ) -> float:
-    """As `assembly.log_density`. `direct` is the position and its gradient, which it adds to."""
+    """Return the log-density of the values given the noise, and add its gradient to `values_bar`.
+
+    `direct` holds the sampler's position and the gradient in it. A likelihood that is not Gaussian
+    reads the first, and adds to the second.
+    """
     basis, given, bar = work.basis, work.given, work.bars.scheme
     scheme, indices, n = basis.scheme, basis.indices, len(basis.scheme.size)
     read_prior(values, indices, given.law, given.dynamics)

@@ -1,8 +1,17 @@
-"""The two processes as distributions: densities and simulation from plain arrays.
+"""Simulate z and y, and evaluate their log-densities, from plain arrays.
 
-These are the kernels behind the PyTensor Ops. Each starts with the same four arguments: `size`,
-and the times, series starts and groups of `Rows`. The arrays may be read-only or strided, and
-are copied so that the kernels below them are compiled only once.
+These are the kernels behind the PyTensor Ops of `MarkovJumpProcess` and `SwitchingSDE`. A path with
+Nⱼₖ jumps from mode j to k, and the total time Tⱼ in mode j, has the density
+
+    init_probs[first mode] Π rates[j, k] ^ Nⱼₖ exp(-rates[j, k] Tⱼ).
+
+Given the path, y at the rows is a Gaussian Markov chain. Its density is computed as the Kalman
+filter's evidence for observing y without noise.
+
+PyMC needs a variable of fixed shape, so a path is *stored* in an array of `slots`; see
+`ctmc.paths.encode`. Each kernel starts with the same four arguments: `size`, and the times, series
+starts and groups of `Rows`. The arrays may be read-only or strided, and are copied so that the
+kernels below them are compiled only once.
 """
 
 import math
@@ -36,23 +45,26 @@ from ..linalg.arrays import LOADING, JumpLaw, Rows, Sites
 from ..linalg.matrix import Size
 
 Array = np.ndarray
-_ANY_MODES = 128  # what the int8 of z can hold
+_ANY_MODES = 128  # The int8 of z can hold so many modes.
 
 
 @kernel
 def _rows(times: Array, first: Array, group: Array) -> Rows:
+    """Build `Rows` from an Op's arrays, with one grouping for both the rates and the SDE."""
     group = group.copy()
     return Rows(times.copy(), first.copy(), group, group, group[:0], False, 0.0)
 
 
 @kernel
 def _averaged_rows(times: Array, first: Array, group: Array, coupling: Array) -> Rows:
+    """Build `Rows` as `_rows` does, for a state that may carry its own time average."""
     group = group.copy()
     return Rows(times.copy(), first.copy(), group, group, group[:0], False, coupling[0])
 
 
 @kernel
 def modes_of(size: Size, times: Array, first: Array, group: Array, slots: Array) -> Array:
+    """Return the mode of a stored path at each row."""
     rows = _rows(times, first, group)
     return stored_modes(slots.copy(), rows, _ANY_MODES).astype(np.int8)
 
@@ -61,14 +73,17 @@ def modes_of(size: Size, times: Array, first: Array, group: Array, slots: Array)
 def shares_of(
     size: Size, times: Array, first: Array, group: Array, modes: Array, slots: Array
 ) -> Array:
-    """Of the gap before each row. `modes` lists them."""
+    """Return the share of the gap before each row that a stored path spends in each mode.
+
+    Only the length of `modes` is used, as the number of modes.
+    """
     rows = _rows(times, first, group)
     return shares_in_gaps(listed_path(slots.copy(), rows, len(modes)), rows, len(modes))
 
 
 @kernel
 def slots_through(size: Size, times: Array, first: Array, group: Array, modes: Array) -> Array:
-    """The stored path that holds each row's mode until the next row."""
+    """Return the stored path that holds each row's mode until the next row."""
     for mode in modes:
         if mode < 0:
             raise ValueError(
@@ -84,7 +99,7 @@ def slots_through(size: Size, times: Array, first: Array, group: Array, modes: A
 def slots_agreeing(
     size: Size, times: Array, first: Array, group: Array, anchors: Array, slots: Array, modes: Array
 ) -> Array:
-    """`slots` if that path has `modes` at the rows `anchors`, and otherwise one that has."""
+    """Return `slots` if that path has `modes` at the rows `anchors`, and else a path that has."""
     own = modes_of(size, times, first, group, slots)
     for row in range(len(own)):
         if own[anchors[row]] != modes[row]:
@@ -166,7 +181,7 @@ def simulate_modes(
     init_probs: Array,
     uniforms: Array,
 ) -> Array:
-    """Draw z at the rows alone, which needs no room for jumps."""
+    """Draw z at the rows alone, which needs no storage for jumps."""
     law, modes = jump_law(rates.copy(), init_probs.copy()), np.empty(len(times), np.int64)
     require_jump_law(law)
     _simulate_later_modes(law, _rows(times, first, group), 0, modes, uniforms.copy())
@@ -233,7 +248,7 @@ def simulate_states(
     initial: Array,
     noise: Array,
 ) -> Array:
-    """A draw of y given a stored path. `coefficients` has shape (G, K, triple)."""
+    """Draw y at the rows, given a stored path. `coefficients` has shape (G, K, triple)."""
     rows, (_, n_modes, width) = _rows(times, first, group), coefficients.shape
     triples = coefficients.copy().reshape((-1, width))
     dynamics = prepare_dynamics(size, n_modes, triples, initial.copy())
@@ -267,7 +282,7 @@ def simulate_between(
     known: Array,
     noise: Array,
 ) -> Array:
-    """A draw of the state where `known` is NaN, given the rest."""
+    """Draw the state where `known` is NaN, given its other entries and a stored path."""
     rows, (_, n_modes, width) = _averaged_rows(times, first, group, coupling), coefficients.shape
     triples = coefficients.copy().reshape((-1, width))
     dynamics = prepare_dynamics(size, n_modes, triples, initial.copy())
@@ -288,9 +303,9 @@ def states_log_density(
     initial: Array,
     states: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """The log-density of the `seen` entries of the state given the path, and its three gradients.
+    """Return the log-density of the `seen` entries of the state, given a stored path.
 
-    It is the evidence of observing them exactly.
+    Its gradients in `coefficients`, `initial` and `states` follow it.
     """
     rows, (_, n_modes, width) = _averaged_rows(times, first, group, coupling), coefficients.shape
     n, count = len(size), 0
@@ -308,7 +323,8 @@ def states_log_density(
     for row in range(len(times)):
         own[0, row] = row
     bars = np.empty(count), np.zeros((count, LOADING + n))
-    readings = Readings(own, own, own, own[0], values, channels, *bars)  # Each row leads itself.
+    # Each row is its own representative.
+    readings = Readings(own, own, own, own[0], values, channels, *bars)
     path, bar = listed_path(slots.copy(), rows, n_modes), blank_bar(dynamics)
     tape = lay_tape(dynamics, rows, path, site_first, readings, True)
     value, states_bar = log_evidence(dynamics, readings, tape, bar), np.zeros(states.shape)

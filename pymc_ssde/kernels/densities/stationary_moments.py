@@ -1,6 +1,8 @@
-"""The mean mₖ and covariance Cₖ of y in each mode k, once z and y have long been running together.
+"""Compute the stationary mean mₖ and covariance Cₖ of y in each mode k, with their gradients.
 
-With the time-reversed rates rₖⱼ = πⱼ qⱼₖ / πₖ and d = mⱼ - mₖ, they solve
+Once z and y have long been running together, the drift, the noise and the arrivals from other modes
+balance. Let q be the rates of z, and π its stationary distribution. With the time-reversed rates
+rₖⱼ = πⱼ qⱼₖ / πₖ and d = mⱼ - mₖ, the moments solve
 
     Aₖ mₖ + bₖ + Σⱼ rₖⱼ d = 0,
     Aₖ Cₖ + Cₖ Aₖᵀ + Dₖ + Σⱼ rₖⱼ (Cⱼ - Cₖ + d dᵀ) = 0.
@@ -17,13 +19,13 @@ from ..jit.compilation import inline, inner_kernel, kernel, loop
 from ..linalg.matrix import Size
 from .coupled_systems import CoupledSystem, coupled_system, solve_coupled
 
-_SLOWEST = 1e-13  # of a decay, beside the other rates; rounding alone could cause a slower one
-_ROUNDING = 1e-14  # of a variance
+_SLOWEST = 1e-13  # Rounding alone could cause a decay this slow beside the other rates.
+_ROUNDING = 1e-14  # This share of a variance counts as rounding error.
 
 
 @inline
 def _packed(i: int, j: int) -> int:
-    """Return the place of entry (i, j) in a packed symmetric matrix."""
+    """Return the index of entry (i, j) in a packed symmetric matrix."""
     return i * (i + 1) // 2 + j if i >= j else j * (j + 1) // 2 + i
 
 
@@ -169,9 +171,9 @@ def _pull_back_spreading(
             for i in range(n):
                 for j in range(n):
                     weight = 2.0 * rates[mode, other] * D_bar[mode, i, j]
-                    pull = weight * (mean[other, j] - mean[mode, j])
-                    mean_bar[other, i] += pull
-                    mean_bar[mode, i] -= pull
+                    term = weight * (mean[other, j] - mean[mode, j])
+                    mean_bar[other, i] += term
+                    mean_bar[mode, i] -= term
 
 
 @kernel
@@ -194,17 +196,17 @@ def pull_back_stationary_moments(
         r, m, C, weights = rates[group], means[group], covs[group], D_bar[group]
         _pull_back_covariances(_covariance_system(A[group], r), covs_bar[group], weights)
         _pull_back_spreading(r, m, weights, means_bar[group])
-        pulls = solve_coupled(coupled_system(A[group], r), means_bar[group], np.bool_(True))
+        multipliers = solve_coupled(coupled_system(A[group], r), means_bar[group], np.bool_(True))
         for mode in range(n_modes):
             for i in range(n):
-                b_bar[group, mode, i] = pulls[mode, i]
+                b_bar[group, mode, i] = multipliers[mode, i]
                 for j in range(n):
-                    A_bar[group, mode, i, j] = pulls[mode, i] * m[mode, j]
+                    A_bar[group, mode, i, j] = multipliers[mode, i] * m[mode, j]
                     for k in range(n):
                         A_bar[group, mode, i, j] += 2.0 * weights[mode, i, k] * C[mode, k, j]
                 for other in range(n_modes):
                     step = m[other, i] - m[mode, i]
-                    rates_bar[group, mode, other] += pulls[mode, i] * step
+                    rates_bar[group, mode, other] += multipliers[mode, i] * step
                     for j in range(n):
                         change = C[other, i, j] - C[mode, i, j] + step * (m[other, j] - m[mode, j])
                         rates_bar[group, mode, other] += weights[mode, i, j] * change

@@ -1,8 +1,16 @@
-"""The density of a vector of values for a process without an SDE, with z summed out or given.
+"""Compute the log-density of the parameters of a process without an SDE, with its gradient.
 
-The data are then tables: the log-likelihood of each row in each mode, and of each pair of adjacent
-rows in each pair of modes. Normal terms are worked out here, and the model's graph supplies the
-entries of all others as values.
+The modes at the rows are then a hidden Markov chain, and the likelihood is a set of *tables*: gᵢ(k)
+for row i in mode k, and gᵢ(j, k) for two adjacent rows in the modes j and k. With Λ the generator
+of z, the forward algorithm (`hmm.summing`) sums z out:
+
+    αᵢ(k) = gᵢ(k) Σⱼ αᵢ₋₁(j) exp(Λ gapᵢ)[j, k] gᵢ(j, k),    p(data) = Σₖ α_last(k).
+
+The gradient in an entry of a log table is the posterior probability of its mode, or pair of modes.
+Given a path instead, the density is that of the path times the entries along it.
+
+The tables of normal observations are worked out here. The model's graph supplies the entries of all
+others, in the vector of values that `assembly` describes.
 """
 
 import math
@@ -34,14 +42,14 @@ from .assembly import (
 
 
 class Entries(NamedTuple):
-    """The entries of some terms. Each has a place for every mode, or for every pair of modes."""
+    """Locates log-likelihoods in the values, with an index for each mode or pair of modes."""
 
-    rows: np.ndarray  # (E,) of a pair, the later one
-    places: np.ndarray  # (E, K or K²)
+    rows: np.ndarray  # (E,) the row of each entry, or the later row of a pair
+    places: np.ndarray  # (E, K or K²) indices into the values
 
 
 class TableIndices(NamedTuple):
-    """Where the tables of a process stand in the vector of values."""
+    """Says where the tables of a process stand in the vector of values."""
 
     system: SystemIndices
     gaps: Gaps
@@ -50,12 +58,12 @@ class TableIndices(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """What `table_log_density` needs, and its room to work in."""
+    """Holds what `table_log_density` needs, and its workspace."""
 
     indices: TableIndices
     chain: ModeChain
     bar: MatricesBar
-    modes: np.ndarray  # (N,) of a given path; empty if z is summed out
+    modes: np.ndarray  # (N,) the modes of a given path; empty if z is summed out
     starts: np.ndarray
     statistics: np.ndarray
     readings: Readings  # a turn for each mode, or one along the path
@@ -63,6 +71,7 @@ class Tables(NamedTuple):
 
 @inner_kernel
 def tables_for(path: Path, indices: TableIndices, summed: bool) -> Tables:
+    """Prepare for calls of `table_log_density`, with z `summed` out or else along `path`."""
     system, law = indices.system, blank_law(indices.system)
     (n_groups, n_modes), rows = law.exits.shape, system.rows
     chain = mode_chain(law, indices.gaps, len(indices.by_pair.rows) > 0)
@@ -83,26 +92,34 @@ def tables_for(path: Path, indices: TableIndices, summed: bool) -> Tables:
 
 @loop
 def _fill_normals(values: np.ndarray, work: Tables) -> None:
-    """Set a column of the table in each turn. A bad spread gives NaN, which rules its mode out."""
+    """Set the table to the log-likelihood of the normal observations, one column for each turn.
+
+    Invalid noise gives NaN, which rules its mode out.
+    """
     system, table, readings = work.indices.system, work.chain.table, work.readings
     for cell in range(table.size):
         table.flat[cell] = 0.0
     first = system.site_first
     for turn in range(len(readings.layers) if len(system.kinds) else 0):
-        variance, level, precision = 1.0, LOG_2PI, 1.0
+        variance, constant, precision = 1.0, LOG_2PI, 1.0
         read_channels(len(system.size), values, site_indices(system), readings, turn)
         for row in range(len(table)):
             shift = first[readings.representatives[turn, row]] - first[row]
             for channel in range(first[row], first[row + 1]):
                 if readings.channels[turn, channel + shift, VARIANCE] != variance:
                     variance = readings.channels[turn, channel + shift, VARIANCE]
-                    level, precision = math.log(variance) + LOG_2PI, 1.0 / variance
-                table[row, turn] -= 0.5 * (readings.values[turn, channel] ** 2 * precision + level)
+                    constant, precision = math.log(variance) + LOG_2PI, 1.0 / variance
+                table[row, turn] -= 0.5 * (
+                    readings.values[turn, channel] ** 2 * precision + constant
+                )
 
 
 @loop
 def _pull_back_normals(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> None:
-    """The table holds the weight of each row in each turn."""
+    """Reverse `_fill_normals`, adding to `values_bar`.
+
+    By now the table must hold the weight of each row in each turn, which is the gradient in it.
+    """
     system, readings = work.indices.system, work.readings
     first, sources = system.site_first, site_indices(system)
     for turn in range(len(readings.layers) if len(system.kinds) else 0):
@@ -115,15 +132,16 @@ def _pull_back_normals(values: np.ndarray, work: Tables, values_bar: np.ndarray)
             for channel in range(first[row], first[row + 1]):
                 variance = readings.channels[turn, channel + shift, VARIANCE]
                 precision = 1.0 / variance if weight > 0.0 else 0.0
-                pull = readings.values[turn, channel] * precision if weight > 0.0 else 0.0
-                readings.values_bar[channel] = -weight * pull
-                spread_bar = 0.5 * weight * (pull * pull - precision)
-                readings.channels_bar[channel + shift, VARIANCE] += spread_bar
+                weighted = readings.values[turn, channel] * precision if weight > 0.0 else 0.0
+                readings.values_bar[channel] = -weight * weighted
+                variance_bar = 0.5 * weight * (weighted * weighted - precision)
+                readings.channels_bar[channel + shift, VARIANCE] += variance_bar
         pull_back_channels(len(system.size), values, sources, readings, turn, values_bar)
 
 
 @inline
 def _add_entries(values: np.ndarray, entries: Entries, table: np.ndarray) -> None:
+    """Add the log-likelihoods that the model's graph supplies to a table."""
     width = entries.places.shape[1]
     for entry in range(len(entries.rows)):
         for case in range(width):
@@ -132,6 +150,7 @@ def _add_entries(values: np.ndarray, entries: Entries, table: np.ndarray) -> Non
 
 @inline
 def _pull_back_entries(table: np.ndarray, entries: Entries, values_bar: np.ndarray) -> None:
+    """Reverse `_add_entries`, given a table that holds the gradient in itself."""
     width = entries.places.shape[1]
     for entry in range(len(entries.rows)):
         for case in range(width):
@@ -142,6 +161,7 @@ def _pull_back_entries(table: np.ndarray, entries: Entries, values_bar: np.ndarr
 
 @loop
 def _fill_chain(values: np.ndarray, work: Tables) -> None:
+    """Fill the rates and both tables of the hidden Markov chain from the values."""
     indices, chain = work.indices, work.chain
     read_law(values, indices.system, chain.law)
     _fill_normals(values, work)
@@ -153,6 +173,7 @@ def _fill_chain(values: np.ndarray, work: Tables) -> None:
 
 @loop
 def _summed_log_density(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> float:
+    """Return the log-density with z summed out, and leave posterior probabilities in the tables."""
     _fill_chain(values, work)
     total = sum_forward(work.chain)[0]
     if total > -np.inf:
@@ -164,6 +185,7 @@ def _summed_log_density(values: np.ndarray, work: Tables, values_bar: np.ndarray
 
 @loop
 def _log_density_along(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> float:
+    """Return the log-density of the given path and the data, and put weights of 1 in the table."""
     indices, table, modes = work.indices, work.chain.table, work.modes
     read_law(values, indices.system, work.chain.law)
     _fill_normals(values, work)
@@ -173,15 +195,18 @@ def _log_density_along(values: np.ndarray, work: Tables, values_bar: np.ndarray)
     for paired, entries in enumerate((indices.by_row, indices.by_pair)):
         for entry in range(len(entries.rows)):
             row = entries.rows[entry]
-            place = entries.places[entry, paired * modes[row - 1] * table.shape[1] + modes[row]]
-            total += values[place]
-            values_bar[place] += 1.0
+            index = entries.places[entry, paired * modes[row - 1] * table.shape[1] + modes[row]]
+            total += values[index]
+            values_bar[index] += 1.0
     return total
 
 
 @loop
 def table_log_density(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> float:
-    """log p(data | values), or with the path if one is given. Adds the gradient to `values_bar`."""
+    """Return log p(data | values), or log p(path, data | values) if `work` has a path.
+
+    The gradient is added to `values_bar`.
+    """
     if len(work.modes):
         total = _log_density_along(values, work, values_bar)
     else:
@@ -195,6 +220,7 @@ def table_log_density(values: np.ndarray, work: Tables, values_bar: np.ndarray) 
 
 @kernel
 def filled_chain(values: np.ndarray, path: Path, indices: TableIndices) -> ModeChain:
+    """Return the hidden Markov chain of the modes at these values, ready for a forward pass."""
     work = tables_for(path, indices, True)
     _fill_chain(values, work)
     return work.chain
@@ -204,6 +230,9 @@ def filled_chain(values: np.ndarray, path: Path, indices: TableIndices) -> ModeC
 def table_density_of(
     values: np.ndarray, path: Path, indices: TableIndices, summed: bool
 ) -> tuple[float, np.ndarray]:
-    """`table_log_density` once; with z `summed` out, also the chance of each mode at each row."""
+    """Return `table_log_density` for a caller that needs it once, and the table that it leaves.
+
+    With z `summed` out, that table holds the posterior probability of each mode at each row.
+    """
     work = tables_for(path, indices, summed)
     return table_log_density(values, work, np.zeros(len(values))), work.chain.table

@@ -1,4 +1,4 @@
-"""Holding Ctrl-C back while compiled code runs.
+"""Hold Ctrl-C back while compiled code runs.
 
 Numba calls into Python to build a function's result, and does not expect an exception there. A
 `KeyboardInterrupt` raised at that moment crashes the process, or comes out as a `SystemError`, for
@@ -17,7 +17,7 @@ from .waiting import is_compiling
 
 
 class _Hold:
-    """Stands in for the handler of Ctrl-C."""
+    """Stands in for the handler of Ctrl-C, and remembers a signal until it is safe to deliver."""
 
     current: "_Hold | None" = None
 
@@ -30,6 +30,7 @@ class _Hold:
             self.deliver()
 
     def deliver(self) -> None:
+        """Pass a signal that was held back on to the original handler."""
         if self.pending:
             self.pending = False
             self.handler(signal.SIGINT, None)

@@ -1,7 +1,8 @@
-"""Running a small graph as a list of operations on numbers, so that it needs no compiling.
+"""Interpret a small graph as a list of operations on numbers, so that it needs no compiling.
 
-Each line of a *program* is an operation and the registers of its three operands. The lines write,
-in order, to the last registers. Truth is 1 and falsehood 0.
+A *program* is an integer array. Each line holds an operation, and the indices of three operands in
+a vector of *registers*; an operation ignores the operands that it does not need. The lines write
+their results, in order, to the last registers. Truth is 1 and falsehood 0.
 """
 
 import math
@@ -18,6 +19,7 @@ NO_PROGRAM = np.zeros((0, 4), np.int64)
 
 @shared_loop
 def run_lines(program: np.ndarray, registers: np.ndarray) -> None:
+    """Run every line of a program, writing the results into the last registers."""
     first = len(registers) - len(program)
     for line in range(len(program)):
         code, a, b = program[line, 0], registers[program[line, 1]], registers[program[line, 2]]
@@ -66,7 +68,7 @@ def run_lines(program: np.ndarray, registers: np.ndarray) -> None:
 
 @kernel
 def run_program(program: np.ndarray, registers: np.ndarray, length: int) -> np.ndarray:
-    """The last so many registers, once all lines have run."""
+    """Run a program, and return a copy of its last `length` registers."""
     run_lines(program, registers)
     result = np.empty(length)
     for cell in range(length):
