@@ -1,3 +1,6 @@
-"""A model as Algorithm 1 sees it. `cells` and `priors` find the variable and the conjugate prior of
-each parameter; `model` makes of those the arrays for `kernels.grid`, and of each sweep a point.
+"""This folder translates a PyMC model for the grid sampler, `GridGibbs`.
+
+`cells` finds the variable behind each parameter, and `priors` reads its conjugate prior. `model`
+makes of those the arrays for `kernels.grid`, and turns each sweep back into a point of the model.
+`starting` chooses the steps of the grid and the start of a chain.
 """

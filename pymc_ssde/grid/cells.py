@@ -1,4 +1,9 @@
-"""Finding which free variable of a model stands behind each entry of a parameter."""
+"""Find which free variable of a model stands behind each entry of a parameter.
+
+A conjugate update is valid only if the parameter is the random variable itself, perhaps indexed,
+reshaped or stacked with constants, and no other function of it. `Cells` checks that, and gives each
+entry a *cell*: its index in the grid sampler's vector of values.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NoReturn
@@ -20,14 +25,15 @@ from pymc_ssde.symbolic.graph import (
     substitute,
 )
 
-_TOLERANCE = 1e-5  # so that a square root and its square agree in single precision
+_TOLERANCE = 1e-5  # A variance and the square of its root must agree in single precision.
 _SIZES = [1e9, 1e-9, -1e-9, -1.0, -1e9]
 _FACTORS = ps.Mul, ps.TrueDiv, ps.Sqr, ps.Reciprocal, ps.Neg, ps.Exp, ps.Cast, ps.Switch
-_KINKED = ps.Pow, ps.Sqrt, ps.Abs, ps.Sign  # only where their argument is zero
+_KINKED = ps.Pow, ps.Sqrt, ps.Abs, ps.Sign  # These have a kink only at zero.
 _LINEAR_ALGEBRA = ("IncSubtensor", "AdvancedIncSubtensor", "FillDiagonal", "MatrixInverse")
 
 
 def refuse(name: str, cause: str) -> NoReturn:
+    """Raise the error that says why `GridGibbs` cannot handle the variable `name`."""
     raise ValueError(
         f"GridGibbs cannot handle `{name}`: {cause}. Change that, or leave `step` out to use the "
         "exact sampler, which takes any model."
@@ -35,13 +41,14 @@ def refuse(name: str, cause: str) -> NoReturn:
 
 
 def agree(left: Any, right: Any) -> np.ndarray:
+    """Tell, entry by entry, whether two arrays are equal to within single precision."""
     return np.isclose(left, right, rtol=_TOLERANCE, atol=0.0)
 
 
 def _is_analytic(
     graph: Graph, tensor: TensorVariable, positive: set, nonzero: bool = False
 ) -> bool:
-    """Whether an expression provably has no kink or step; with `nonzero`, nor passes through 0."""
+    """Tell whether an expression provably has no kink or step, nor with `nonzero` crosses zero."""
 
     def inputs(item: TensorVariable) -> list | None:
         op = item.owner.op if item.owner and graph.needs(item) else None
@@ -67,8 +74,12 @@ class Cells:
     """Lays the free variables, all but the path, end to end, and constants behind them.
 
     An expression is evaluated in a few *trials*, at random values of very different size. Each
-    entry must come out the same every time, or equal to one cell every time. Once the expression
-    is proved to be analytic, that holds at all values.
+    entry must come out the same every time, or equal to one cell every time. Once the expression is
+    proved to be analytic, that holds at all values. In the first trial each cell holds its own
+    index plus 1, so an entry's value names its cell.
+
+    `spans` maps each free variable to its cells, `n_free` counts those, and `constants` lists the
+    values of the later cells.
     """
 
     def __init__(self, model: pm.Model, path: TensorVariable) -> None:
@@ -95,12 +106,12 @@ class Cells:
         self.constants: list[float] = []
 
     def sources(self, *tensors: TensorVariable) -> list[TensorVariable]:
-        """The model's random variables from which tensors are computed directly."""
+        """Return the model's random variables from which the tensors are computed directly."""
         random = self._model.basic_RVs
         return [item for item in ancestors(tensors, blockers=random) if item in random]
 
     def trials(self, name: str, tensor: TensorVariable) -> np.ndarray:
-        """The values of a tensor, with the trials along a new first axis."""
+        """Return the value of a tensor in every trial, along a new first axis."""
         for source in self.sources(tensor):
             if source not in self.spans:
                 cause = "the mode" if source is self._path else f"`{source.name}`"
@@ -111,6 +122,7 @@ class Cells:
             self._refuse_function(name, tensor)
 
     def require_analytic(self, name: str, tensor: TensorVariable) -> None:
+        """Refuse the model unless the tensor is provably analytic in the free variables."""
         if not _is_analytic(self._graph, substitute([tensor], self._stand_ins)[0], self._positive):
             self._refuse_function(name, tensor)
 
@@ -121,7 +133,7 @@ class Cells:
         )
 
     def fixed(self, rv: TensorVariable, tensor: TensorVariable) -> np.ndarray:
-        """The value of a hyperparameter of `rv`."""
+        """Return the value of a hyperparameter of `rv`, and refuse one that is not constant."""
         trials = self.trials(rv.name, tensor)
         if self._graph.needs(*substitute([tensor], self._stand_ins)):
             parents = "`, `".join(source.name for source in self.sources(tensor))
@@ -129,14 +141,18 @@ class Cells:
         return trials[0]
 
     def matching(self, trials: np.ndarray) -> np.ndarray:
-        """The free cell that each entry equals in all trials; -1 for none."""
+        """Return the free cell that each entry equals in all trials, or -1 if there is none."""
         cells = np.clip(np.nan_to_num(trials[0]).round() - 1, 0, self.n_free - 1).astype(np.int64)
         return np.where(agree(trials, self._probes[:, cells]).all(0), cells, -1)
 
     def locate(
         self, name: str, tensor: TensorVariable, trials: np.ndarray | None = None
     ) -> np.ndarray:
-        """The cell of each entry of a tensor, or of `trials` that were derived from it."""
+        """Return the cell of each entry of a tensor, or of `trials` that were derived from it.
+
+        Constant entries get new cells. An entry that is neither constant nor a free cell is
+        refused.
+        """
         trials = self.trials(name, tensor) if trials is None else trials
         constant = (trials == trials[0]).all(0)
         cells = self.matching(trials)
@@ -148,4 +164,5 @@ class Cells:
         return cells
 
     def owners(self, cells: np.ndarray) -> Iterator[TensorVariable]:
+        """Yield the free variables to which any of these cells belong."""
         return (rv for rv, span in self.spans.items() if np.isin(cells, span).any())

@@ -1,4 +1,8 @@
-"""A PyMC model as the grid sampler's kernels see it, and the way back."""
+"""Translate a PyMC model into the arrays of the grid sampler, and its draws back into points.
+
+The model must be that of Köhs, Alt and Koeppl (ICML 2022): one jump process, one linear SDE, normal
+noise around y itself, and conjugate priors. Any other is refused with the reason.
+"""
 
 from collections.abc import Callable
 
@@ -25,7 +29,7 @@ from pymc_ssde.symbolic.graph import Point
 
 
 def only_process(model: pm.Model) -> Process:
-    """The model's one process, checked to be the paper's."""
+    """Return the model's one process, and refuse any feature that the grid sampler lacks."""
     processes = find_processes(model)
     if not processes or not processes[0].diffusions:
         raise ValueError(
@@ -56,9 +60,10 @@ def only_process(model: pm.Model) -> Process:
 
 
 def _read_observer(rv: TensorVariable, y: TensorVariable, cells: Cells, n: int) -> tuple:
-    """The entries of y that a variable sees, its spread, and the trials of its (n, n) covariance.
+    """Return the entries of y that a variable observes, its noise, and trials of its covariance.
 
-    The covariance is NaN where the variable says nothing.
+    The noise is the tensor of a standard deviation or covariance. Each trial is an (n, n) matrix,
+    with NaN where the variable says nothing.
     """
     whole = whole_of(rv)
     if not isinstance(whole.owner.op, NormalRV | MvNormalRV) or y not in cells.sources(
@@ -76,13 +81,13 @@ def _read_observer(rv: TensorVariable, y: TensorVariable, cells: Cells, n: int) 
     spreads, channels = np.moveaxis(cells.trials(rv.name, spread), 0, -1), seen % n
     covs = np.full((n, n, spreads.shape[-1]), np.nan)
     if isinstance(whole.owner.op, NormalRV):
-        places, spreads = (channels, channels), spreads**2
+        entries, spreads = (channels, channels), spreads**2
     elif shape[-1] == n and (channels == np.arange(n)).all() and (np.diff(seen) == 1).all():
-        places = (channels[..., :, None], channels[..., None, :])
+        entries = (channels[..., :, None], channels[..., None, :])
     else:
         refuse(rv.name, f"its mean must be whole rows of `{y.name}`")
-    covs[places] = spreads
-    if not np.isclose(covs[places], spreads, rtol=1e-12, atol=0.0, equal_nan=True).all():
+    covs[entries] = spreads
+    if not np.isclose(covs[entries], spreads, rtol=1e-12, atol=0.0, equal_nan=True).all():
         refuse(rv.name, "its noise must be the same at all times")
     cells.require_analytic("the noise variance", spread)
     if mask is not None:
@@ -91,7 +96,7 @@ def _read_observer(rv: TensorVariable, y: TensorVariable, cells: Cells, n: int) 
 
 
 class GridModel:
-    """The `problem` for `kernels.grid.sweep`, and conversions between points and values.
+    """Holds the `problem` for `kernels.grid.sweep`, and converts between points and values.
 
     `steps` is the number of steps in every gap between rows, or in each gap of the sorted rows.
     """
@@ -114,7 +119,7 @@ class GridModel:
         if len(priors.initial.free):
             self._require_definite("init_cov", priors.initial.covariance)
 
-        # Matrix-normal priors follow a shift of y, and centring spares the sums of squares.
+        # Matrix-normal priors follow a shift of y, and centred sums of squares lose fewer digits.
         self._shifts = priors.drift.prior_precision.any() and priors.initial.prior_precision.any()
         self._centre = priors.initial.prior_mean[0, :, 0] * self._shifts
         mean, root = priors.drift.prior_mean, priors.drift.prior_precision
@@ -134,7 +139,7 @@ class GridModel:
         self._transform = self._compile_transforms()
 
     def _read_observations(self) -> tuple[np.ndarray, np.ndarray]:
-        """x with NaN in the user's row order, and the cells of its covariance."""
+        """Return x in the user's order, with NaN where missing, and its covariance's cells."""
         model, cells, y, n = self._model, self._cells, self._y, self._process.n
         x, taken = np.full(cells.spans[y].size, np.nan), np.zeros(cells.spans[y].size, int)
         covs, spread, kinds = None, y, set()
@@ -163,6 +168,7 @@ class GridModel:
         return x.reshape(-1, n), cells.locate("the noise variance", spread, covs)
 
     def _require_definite(self, name: str, starts: np.ndarray) -> None:
+        """Refuse a constant covariance, given by its first cell, that is singular."""
         n = self._process.n
         for start in starts[starts >= self._cells.n_free]:
             try:
@@ -171,6 +177,7 @@ class GridModel:
                 refuse(name, "it is singular, but the updates divide by it")
 
     def _compile_transforms(self) -> Callable:
+        """Compile the map from the vector of values to PyMC's unconstrained parameters."""
         flat, outputs = pt.vector("values", dtype="float64"), []
         for rv in self._parameters:
             span, transform = self._cells.spans[rv], self._model.rvs_to_transforms[rv]
@@ -180,10 +187,11 @@ class GridModel:
         return compile_graph([flat], outputs, trust_input=True, on_unused_input="ignore")
 
     def _value(self, rv: TensorVariable) -> Variable:
+        """Return the variable that stands for `rv` in a point of the model."""
         return self._model.rvs_to_values[rv]
 
     def _shifted(self, values: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        """The parameters of y - shift."""
+        """Return the parameters of y - shift, given those of y."""
         values, priors = values.copy(), self.problem.priors
         if self._shifts:
             drift = priors.drift.coefficients
@@ -192,10 +200,11 @@ class GridModel:
         return values
 
     def workspace(self) -> GridWorkspace:
+        """Allocate the arrays that a sweep writes."""
         return grid_workspace(self.problem, self._max_entries)
 
     def read(self, point: Point) -> tuple[np.ndarray, Path]:
-        """The values and the path at a point of the model."""
+        """Return the vector of values and the path at a point of the model."""
         values, process = self._constants.copy(), self._process
         for rv in self._parameters:
             value, transform = point[self._value(rv).name], self._model.rvs_to_transforms[rv]
@@ -208,7 +217,7 @@ class GridModel:
     def write(
         self, values: np.ndarray, path: Path, work: GridWorkspace, rng: np.random.Generator
     ) -> Point:
-        """The point of the model after a sweep."""
+        """Return the point of the model that the result of a sweep stands for."""
         to_user, y = self._process.timeline.to_user, self._y
         entries = dict(
             zip(

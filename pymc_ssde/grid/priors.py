@@ -1,4 +1,4 @@
-"""Reading the conjugate priors of a model's parameters into the grid sampler's `Priors`."""
+"""Read the conjugate priors of a model's parameters into the grid sampler's `Priors`."""
 
 import numpy as np
 import pymc as pm
@@ -27,7 +27,7 @@ _TRANSFORMS = {
 
 
 def _natural_form(rv: TensorVariable, cells: Cells) -> tuple:
-    """A prior as the totals and weights of `Priors`."""
+    """Return the parameters of a prior in the form of `Priors.totals` and `Priors.weights`."""
     op = rv.owner.op
     if isinstance(op, MatrixNormalRV):
         return 0.0, 0.0
@@ -47,7 +47,7 @@ def _natural_form(rv: TensorVariable, cells: Cells) -> tuple:
 
 
 class PriorReader:
-    """Gives each free variable to the one parameter that it is conjugate for."""
+    """Assigns each free variable to the one parameter for which its prior is conjugate."""
 
     def __init__(self, model: pm.Model, cells: Cells, n: int) -> None:
         self._model, self._cells, self._n = model, cells, n
@@ -72,7 +72,10 @@ class PriorReader:
         return np.concatenate(claimed)
 
     def _blocks(self, role: str, located: np.ndarray, family: tuple) -> tuple:
-        """The first cell of each row of `located`, and of each such block that is free."""
+        """Read the priors of vectors or matrices, each of which has a row of cells in `located`.
+
+        Return the first cell of every one, and the first cells of those that are free.
+        """
         width, claimed = located.shape[1], self._claim(role, located, family)
         starts, free = located[:, 0].copy(), claimed[::width].copy()
         whole = (np.diff(located) == 1).all(1)
@@ -86,7 +89,10 @@ class PriorReader:
     def _regression(
         self, role: str, located: np.ndarray, cov_role: str, cov: TensorVariable
     ) -> tuple[Regression, np.ndarray]:
-        """`located` has shape (B, n, m). Also returns the first cells of the free covariances."""
+        """Return a regression, and the first cells of its free covariances.
+
+        `located` holds the cells of the coefficients, in the shape (B, n, m).
+        """
         n_blocks, n, m = located.shape
         covs = self._cells.trials(cov_role, cov).reshape(-1, n_blocks, n, n)
         cov_cells = self._cells.locate(cov_role, cov, covs).reshape(n_blocks, -1)
@@ -106,7 +112,10 @@ class PriorReader:
         ), wisharts
 
     def read(self, process: Process, obs_cov: np.ndarray, langevin: bool) -> Priors:
-        """`obs_cov` holds cells. Each `prior_precision` of the result is still a root."""
+        """Return the priors of all parameters, given the cells of the noise as `obs_cov`.
+
+        Each `prior_precision` of the result is still a square root, which the caller must square.
+        """
         cells, n, sde = self._cells, self._n, process.diffusions[0].parameters
         rate_tensor, probs_tensor = process.law
         rates = cells.locate("rates", rate_tensor)[0]

@@ -1,4 +1,4 @@
-"""Laying the grid, and finding where a chain starts on it."""
+"""Choose the steps of the grid, and find where a chain starts on it."""
 
 import numpy as np
 import pymc as pm
@@ -10,10 +10,11 @@ from pymc_ssde.kernels.linalg.arrays import Path
 
 MAX_GRID_BYTES = 2**30
 _SETTLING_SWEEPS = 30
-_SETTLING_STEPS = 2  # per gap
+_SETTLING_STEPS = 2  # The coarse grid has at most so many steps in a gap.
 
 
 def steps_per_gap(model: pm.Model, dt: float) -> np.ndarray:
+    """Return how many steps of at most `dt` each gap needs, and refuse a grid that is too large."""
     process = only_process(model)
     gaps = np.maximum(np.diff(process.rows.times), 0.0)
     # A gap that rounding has left a hair above a multiple of dt gets no extra step.
@@ -31,9 +32,10 @@ def steps_per_gap(model: pm.Model, dt: float) -> np.ndarray:
 def disperse(
     problem: GridProblem, values: np.ndarray, path: Path, max_entries: int, rng: np.random.Generator
 ) -> Path:
-    """Scatter the starting values by factors, which need no units, and find a path to match.
+    """Scatter the starting `values` in place, and return a path that suits them.
 
-    A fine grid would hold on to the starting path, so the search is on a coarse one.
+    The values are multiplied by random factors, which need no units. A fine grid would hold on to
+    the starting path, so the path is found by sweeps on a coarse one.
     """
     priors, n = problem.priors, len(problem.size)
     blocks = [*priors.gammas, *(slice(start, start + n * n) for start in priors.wisharts)]

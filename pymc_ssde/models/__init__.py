@@ -1,3 +1,3 @@
-"""Ready-made models. `clusters` summarises the data, `hyperparameters` turns that into priors, and
-`conjugate` declares the model.
+"""This folder holds ready-made models. `clusters` summarises the data, `hyperparameters` turns that
+summary into priors, and `conjugate` declares the model.
 """

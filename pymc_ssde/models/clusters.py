@@ -1,6 +1,9 @@
-"""A first reading of the data by k-means, from which the conjugate model takes its priors.
+"""Summarise the data by k-means, for the conjugate model to take its priors from.
 
-Everything here is in standard units: each channel has mean 0 and variance 1.
+Each cluster stands for a mode. Its centre and covariance say where y lies in that mode, the changes
+of cluster say how often z jumps, and the decay of deviations from the centre suggests the drift.
+The use of k-means follows appendix D.1 of Köhs, Alt and Koeppl (ICML 2022). Everything here is in
+standard units: each column of the data has mean 0 and variance 1.
 """
 
 import warnings
@@ -10,13 +13,13 @@ import numpy as np
 from scipy.cluster.vq import kmeans2, vq
 
 _RESTARTS = 8
-_MAX_CLUSTERED = 5_000  # rows; more would only slow k-means down
-_MIN_VARIANCE = 1e-6  # of a cluster, for data that take a few exact values
-_CLEAR_CHANGE = 0.5
+_MAX_CLUSTERED = 5_000  # More rows would only slow k-means down.
+_MIN_VARIANCE = 1e-6  # A cluster needs some variance even if the data take a few exact values.
+_CLEAR_CHANGE = 0.5  # The lag is long enough once deviations change by this share over it.
 
 
 class Clusters(NamedTuple):
-    """Clusters in ascending order of their centres."""
+    """Holds the clusters of the data, in ascending order of their centres."""
 
     labels: np.ndarray  # (N,)
     centres: np.ndarray  # (K, n)
@@ -24,7 +27,10 @@ class Clusters(NamedTuple):
 
 
 def _centres(points: np.ndarray, n_modes: int) -> np.ndarray:
-    """The best of several runs of k-means. The seed is fixed, so equal data give equal priors."""
+    """Return the centres from the best of several runs of k-means.
+
+    The seed is fixed, so equal data give equal priors.
+    """
     rng = np.random.default_rng(0)
     if len(points) > _MAX_CLUSTERED:
         _, distinct = np.unique(points, axis=0, return_index=True)
@@ -58,7 +64,10 @@ def find_clusters(points: np.ndarray, n_modes: int) -> Clusters:
 
 
 def count_switches(labels: np.ndarray, linked: np.ndarray) -> int:
-    """Changes of label between linked neighbours, without the one-row visits that noise causes."""
+    """Count the changes of label, leaving out the one-row visits that noise causes.
+
+    `linked` says which pairs of adjacent rows belong to the same series.
+    """
     labels = labels.copy()
     flickers = np.flatnonzero(linked[:-1] & linked[1:] & (labels[:-2] == labels[2:]))
     labels[flickers + 1] = labels[flickers]
@@ -68,12 +77,15 @@ def count_switches(labels: np.ndarray, linked: np.ndarray) -> int:
 def relaxation(
     white: np.ndarray, members: np.ndarray, ahead: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A stable drift matrix per row, as damping and rotation: A = rotation - damping.
+    """Estimate a cluster's stable drift matrix A, and return its damping and its rotation.
 
-    `white` holds whitened distances from the centre of the cluster with the rows `members`, and
-    `ahead` says how many rows follow each row in its series. The distance some rows on is regressed
-    on the present one, doubling the lag until the change stands out. Least squares would mistake
-    observation noise for fast decay, so the row before serves as an instrument.
+    These are symmetric and antisymmetric, and A = rotation - damping, with one row as the unit of
+    time.
+
+    `white` holds whitened deviations from the centre of the cluster with the rows `members`, and
+    `ahead` says how many rows follow each row in its series. The deviation some rows on is
+    regressed on the present one, doubling the lag until the change stands out. Least squares would
+    mistake observation noise for fast decay, so the row before serves as an instrumental variable.
     """
     n, lag = white.shape[1], 1
     while True:

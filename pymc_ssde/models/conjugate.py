@@ -1,4 +1,12 @@
-"""The model of Köhs, Alt and Koeppl (ICML 2022), with its conjugate priors."""
+"""Declare the model of Köhs, Alt and Koeppl (ICML 2022), with its conjugate priors.
+
+A Markov jump process z picks the coefficients of a linear SDE, which is seen through noise:
+
+    dy = (A[z] y + b[z]) dt + Q[z] dW,    D = Q Qᵀ,    x ~ N(y, obs_cov).
+
+The priors are those of the paper's section 3.3. Given z and y, each parameter has a conditional of
+the same family as its prior, so `GridGibbs` can sample this model as well as the default sampler.
+"""
 
 import itertools
 import warnings
@@ -22,6 +30,7 @@ from pymc_ssde.models.hyperparameters import Hyperparameters, empirical_hyperpar
 
 
 def _read_data(x: Any, n_rows: int) -> np.ndarray:
+    """Return `x` as an array with NaN where it is missing, and refuse data that cannot be used."""
     values = as_data("x", x)
     if values.ndim not in (1, 2) or len(values) != n_rows or values.size == 0:
         raise ValueError(
@@ -53,7 +62,10 @@ def _read_n_modes(n_modes: Any) -> int:
 def _covariance(
     name: str, dof: np.ndarray, scale: np.ndarray, scalar: bool
 ) -> tuple[TensorVariable, TensorVariable]:
-    """An inverse-Wishart variable, which is a variance for scalar data, and its matrix form."""
+    """Declare an inverse-Wishart variable, and return it and its form as a matrix.
+
+    For scalar data the variable is an inverse-Gamma variance.
+    """
     dims = ("mode",) * dof.ndim
     if scalar:
         variance = pm.InverseGamma(name, dof / 2, scale[..., 0, 0] / 2, dims=dims or None)
@@ -65,11 +77,13 @@ def _covariance(
 def _matrix_normal(
     name: str, mean: np.ndarray, rowcov: Any, root: np.ndarray, scale: np.ndarray, dims: tuple
 ) -> TensorVariable:
+    """Declare a matrix-normal variable whose unconstrained form does not depend on units."""
     transform = Standardise(np.sqrt(np.einsum("...ii->...i", scale)))
     return MatrixNormal(name, mean, rowcov, root, dims=dims, default_transform=transform)
 
 
 def _jump_parameters(prior: Hyperparameters) -> tuple[Any, TensorVariable]:
+    """Declare and return the rates and initial probabilities, which are constant for one mode."""
     if len(prior.init_concentration) == 1:
         pm.Deterministic("rates", pt.zeros(1), dims="mode")
         return [[0.0]], pm.Deterministic("init_probs", pt.ones(1), dims="mode")
@@ -78,6 +92,7 @@ def _jump_parameters(prior: Hyperparameters) -> tuple[Any, TensorVariable]:
 
 
 def _sde_parameters(prior: Hyperparameters, scalar: bool) -> dict[str, TensorVariable]:
+    """Declare the parameters of the SDE, and return them as arguments for `SwitchingSDE`."""
     D, D_matrix = _covariance("D", prior.D_dof, prior.D_scale, scalar)
     dims = ("mode", "state", "regressor")
     drift = _matrix_normal(
@@ -100,6 +115,7 @@ def _sde_parameters(prior: Hyperparameters, scalar: bool) -> dict[str, TensorVar
 
 
 def _coords(x: Any, n: int, n_modes: int) -> dict[str, list]:
+    """Return the model's coordinates, naming the states after the columns of a data frame."""
     names = [str(label) for label, _ in frame_columns(x) or ()]
     states: list = names if len(set(names)) == n else list(range(n))
     coords: dict[str, list] = {
@@ -124,7 +140,7 @@ def conjugate_model(
     max_jumps: int | None = None,
     **hyperparameters: Any,
 ) -> pm.Model:
-    """A switching SDE seen through normal noise, with conjugate priors scaled to the data.
+    """Build a model of a switching SDE in normal noise, with conjugate priors scaled to the data.
 
     The defaults come from k-means. They are weak, and follow any change in the unit of time or in
     the unit or offset of a channel. Sampling starts from them.
@@ -136,15 +152,16 @@ def conjugate_model(
     Parameters
     ----------
     times, series, time_unit, max_jumps
-        As for `MarkovJumpProcess`. All series share the parameters.
+        These are as for `MarkovJumpProcess`. All series share the parameters.
     x : array_like
-        Shape (N,), or (N, n) for n channels. NaN marks a missing value.
+        The data have shape (N,), or (N, n) for n channels. NaN marks a missing value.
     n_modes : int
+        The process switches among this many modes.
     shared_D : bool
-        Whether all modes have the same D.
+        If true, all modes have the same D.
     **hyperparameters
-        Any of the following, in the units of the data. Values broadcast over modes, and a number
-        in place of a square matrix stands for that multiple of the identity.
+        Set any of the following, in the units of the data. Values broadcast over modes, and a
+        number in place of a square matrix stands for that multiple of the identity.
 
         - init_probs ~ Dirichlet(`init_concentration`)
         - init_cov ~ InverseWishart(`init_dof`, `init_scale`)
@@ -159,8 +176,8 @@ def conjugate_model(
     Returns
     -------
     pymc.Model
-        With the variables above, and `z`, `y` and `x` along the dimension "time". `rates` lists
-        the off-diagonal rates in row order. For `x` of shape (N,) there are no state axes.
+        The model has the variables above, and `z`, `y` and `x` along the dimension "time". `rates`
+        lists the off-diagonal rates in row order. For `x` of shape (N,) there are no state axes.
 
     Examples
     --------

@@ -1,4 +1,15 @@
-"""The hyperparameters of the conjugate model: empirical defaults, and the user's overrides."""
+"""Choose the conjugate model's hyperparameters from the data, and apply the user's overrides.
+
+As in appendix D.1 of Köhs, Alt and Koeppl (ICML 2022), the defaults come from k-means. Take a
+cluster with the centre μ and the covariance Σ, whose deviations decay at the rate γ. A linear SDE
+settles in that cluster if
+
+    b = -A μ,    D = 2 γ Σ.
+
+The prior of the drift is centred on such a b, and the scale of D's prior is half that D, since
+observation noise may explain the rest. The rates expect about as many jumps as there are changes of
+cluster. Unlike the paper's, all defaults follow a change in the units of time or of the data.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,12 +23,12 @@ from pymc_ssde.distributions.inverse_wishart import check_definite, check_dof
 from pymc_ssde.frames.columns import read_floats
 from pymc_ssde.models.clusters import count_switches, find_clusters, relaxation
 
-_SHARE = 0.5  # of a cluster's variance, for the diffusion and for the noise alike
-_PRIOR_GAPS = 2.0  # how much data the drift's prior is worth; with less, it is often unstable
+_SHARE = 0.5  # The diffusion and the noise each get this share of a cluster's variance.
+_PRIOR_GAPS = 2.0  # The drift's prior is worth so many gaps; with less, it is often unstable.
 
 
 class Hyperparameters(NamedTuple):
-    """In the units of the data. `conjugate_model` says what each means."""
+    """Holds the hyperparameters in the units of the data. `conjugate_model` explains each."""
 
     init_concentration: np.ndarray  # (K,)
     init_location: np.ndarray  # (n,)
@@ -37,10 +48,11 @@ class Hyperparameters(NamedTuple):
 def _mode_prior(
     centre: np.ndarray, factor: np.ndarray, damping: np.ndarray, rotation: np.ndarray, gap: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean of [A, b], the root of its precision, and the D that would fill the cluster.
+    """Return the mean of [A, b], the root of its precision, and the D that would fill the cluster.
 
-    A prior centred on too slow a decay rules out the true one, whereas one centred on too fast a
-    decay is merely wide. So the mean lies midway, on a log scale, to a decay within one row.
+    `factor` is the Cholesky factor of the cluster's covariance. A prior centred on too slow a decay
+    rules out the true one, whereas one centred on too fast a decay is merely wide. So the mean lies
+    midway, on a log scale, between the estimated decay and a decay within one row.
     """
     speeds, axes = np.linalg.eigh(damping)
     A = factor @ (rotation - axes * np.sqrt(speeds) @ axes.T) @ np.linalg.inv(factor) / gap
@@ -51,7 +63,10 @@ def _mode_prior(
 
 
 def _noise_bound(points: np.ndarray, series: np.ndarray, within: np.ndarray) -> np.ndarray:
-    """For each channel, a variance that the noise cannot exceed by much."""
+    """Return, for each column of the data, a variance that the noise cannot exceed by much.
+
+    It is the smaller of the variance `within` clusters and a robust estimate of Var(Δx) / 2.
+    """
     squares = pd.DataFrame(points).groupby(series).diff() ** 2
     return np.fmin(squares[squares > 0].median().to_numpy() / (2 * chdtri(1, 0.5)), within)
 
@@ -59,7 +74,7 @@ def _noise_bound(points: np.ndarray, series: np.ndarray, within: np.ndarray) -> 
 def empirical_hyperparameters(
     timeline: Timeline, x: np.ndarray, n_modes: int, shared_D: bool
 ) -> tuple[Hyperparameters, int]:
-    """The defaults for (N, n) data with NaN, and the number of jumps that they expect."""
+    """Return the defaults for (N, n) data with NaN, and the number of jumps that they expect."""
     elapsed, n = timeline.elapsed(timeline.times, timeline.series), x.shape[1]
     span = elapsed[timeline.order[timeline.first[1:] - 1]].sum()
     seen = timeline.order[~np.isnan(x[timeline.order]).all(1)]
@@ -107,6 +122,7 @@ def empirical_hyperparameters(
 
 
 def _read_override(name: str, given: Any, shape: tuple[int, ...], n: int) -> np.ndarray:
+    """Check one of the user's hyperparameters, and return it as `Hyperparameters` holds it."""
     square = name.endswith(("_scale", "_precision"))
     try:
         value = read_floats(given)

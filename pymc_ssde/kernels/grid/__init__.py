@@ -1,3 +1,5 @@
-"""Algorithm 1 on a time grid. A `sweep` draws `states` given the path, `modes` given those, and
-`parameters` given both, all within the `arrays` that describe the problem.
+"""This folder holds Algorithm 1 of Köhs, Alt and Koeppl (ICML 2022), a Gibbs sampler on a grid.
+
+Start with `sweep`, which states the algorithm. It draws y with `states`, z with `modes`, and the
+parameters with `parameters`. `arrays` describes the problem that they all work on.
 """

@@ -1,8 +1,9 @@
-"""The arrays of the grid sampler, Algorithm 1 of Köhs, Alt and Koeppl (ICML 2022).
+"""Define the arrays of the grid sampler, Algorithm 1 of Köhs, Alt and Koeppl (ICML 2022).
 
-All parameters, free or constant, stand in one vector of *values*, and a *cell* is a place in it.
-A vector or matrix is known by its first cell. Modes that share a parameter share its cells.
-Axes are named as in `linalg.arrays`; L counts the nodes of the grid.
+The grid cuts each gap between observation times (rows) into equal steps, which meet at *nodes*. All
+parameters, free or constant, stand in one vector of *values*, and a *cell* is an index into it. A
+vector or matrix is known by its first cell. Modes that share a parameter share its cells. Axes are
+named as in `linalg.arrays`; L counts the nodes of the grid.
 """
 
 from typing import NamedTuple
@@ -14,17 +15,17 @@ from ..linalg.matrix import Size
 
 
 class Regression(NamedTuple):
-    """B blocks of terms `response ~ N(coefficients · regressors, covariance)`."""
+    """Describes B regressions `response ~ N(coefficients · regressors, covariance)`."""
 
     coefficients: np.ndarray  # (B, n, m) cells
     covariance: np.ndarray  # (B,) first cells
-    prior_mean: np.ndarray  # (B, n, m) of a matrix-normal prior given that covariance
-    prior_precision: np.ndarray  # (B, m, m) of the same; zero for a block without one
+    prior_mean: np.ndarray  # (B, n, m) the mean of a matrix-normal prior given that covariance
+    prior_precision: np.ndarray  # (B, m, m) its precision; zero for a block without such a prior
     free: np.ndarray  # the cells of the coefficients that are drawn
 
 
 class Priors(NamedTuple):
-    """Which cells hold which parameter, and their conjugate priors.
+    """Says which cells hold which parameter, and their conjugate priors.
 
     A cell's (total, weight) is (shape, rate) for a Gamma, (precision · mean, precision) for a
     normal, (concentration, 0) for a Dirichlet, and (scale, degrees of freedom) for an
@@ -45,7 +46,7 @@ class Priors(NamedTuple):
 
 
 class GridProblem(NamedTuple):
-    """A model, its data and its grid."""
+    """Holds a model, its data and its grid."""
 
     size: Size
     rows: Rows
@@ -55,30 +56,31 @@ class GridProblem(NamedTuple):
 
 
 class GridWorkspace(NamedTuple):
-    """What a sweep writes. Afterwards y at the rows is `states[nodes]`."""
+    """Holds the arrays that a sweep writes. Afterwards y at the rows is `states[nodes]`."""
 
     states: np.ndarray  # (L, n)
     completed: np.ndarray  # (N, n) x with draws of its missing values
     modes: np.ndarray  # (L,) the mode at each node, which drives the step that leaves it
     steps: np.ndarray  # (L, triple) the posterior step that leaves each node, with a root of V
     filtered: np.ndarray  # (L, K) mode probabilities given y up to the next node
-    jump_times: np.ndarray  # room for the entries of a path
+    jump_times: np.ndarray  # the entries of a new path, filled from the end
     jump_modes: np.ndarray
 
 
 def lay_nodes(rows: Rows, steps: np.ndarray | int) -> np.ndarray:
-    """The node of each row, given the number of steps in each gap between rows, or in all."""
+    """Return the node of each row, given a number of steps for each gap or one for all gaps."""
     advance = np.where(np.diff(rows.times) > 0, steps, 0).astype(np.int64)
     advance[rows.first[1:-1] - 1] = 1
     return np.concatenate([[0], np.cumsum(advance)])
 
 
 def bytes_per_node(n: int, n_modes: int) -> int:
+    """Return the memory that a `GridWorkspace` takes for each node of the grid."""
     return 8 * (2 * n * n + 2 * n + 1 + n_modes)
 
 
 def grid_workspace(problem: GridProblem, max_entries: int) -> GridWorkspace:
-    """Room for sweeps whose paths have up to `max_entries` entries."""
+    """Allocate the workspace for sweeps whose paths have up to `max_entries` entries."""
     n_nodes, n = problem.nodes[-1] + 1, len(problem.size)
     return GridWorkspace(
         np.empty((n_nodes, n)),

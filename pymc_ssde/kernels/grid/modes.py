@@ -1,8 +1,18 @@
-"""z given y on the grid: the Wonham-type filter, then backward sampling by thinning.
+"""Draw z given y on the grid, by a Wonham-type filter and backward sampling.
 
-At each node the filter p is weighted by the whole Gaussian density of the step that leaves it,
-which keeps it positive and holds also where D differs by mode. Between nodes it follows the master
-equation. Backward in time, z then leaves mode k for j at the rate Λ(j, k) p(j, t) / p(k, t).
+This is section 3.2 of Köhs, Alt and Koeppl (ICML 2022). The filter p(k, t) is the probability of
+mode k given y so far. At each node it is weighted by the density of the step that leaves the node,
+and between nodes it follows the master equation of the generator Λ:
+
+    p(k) ∝ p(k) N(Δy; (Aₖ y + bₖ) h, Dₖ h),    dp/dt = p Λ.
+
+Using the whole Gaussian density keeps p positive, and holds also where D differs by mode. The last
+mode is drawn from p. Backward in time, z then leaves mode k for j at the rate
+
+    Λ(j, k) p(j, t) / p(k, t).
+
+That rate varies in time, so jumps are drawn by thinning: candidates come at a constant rate that
+bounds it, and each is kept with the true rate over the bound. Jump times are not tied to nodes.
 """
 
 import math
@@ -19,7 +29,7 @@ from .arrays import GridProblem, GridWorkspace
 
 @inline
 def _advance(switching: Switching, filtered: np.ndarray, node: int) -> None:
-    """Set `probs` to the filter at a node, carried on by the current transition."""
+    """Set `switching.probs` to the filter at a node times the current transition matrix."""
     for j in range(len(switching.probs)):
         total = 0.0
         for i in range(len(switching.probs)):
@@ -59,9 +69,9 @@ def filter_modes(
                 fit = filtered[node, mode] - best
                 filtered[node, mode] = probs[mode] * (1.0 if fit >= 0.0 else math.exp(fit))
                 total += filtered[node, mode]
-            scale = 1.0 / total
+            normaliser = 1.0 / total
             for mode in range(len(probs)):
-                filtered[node, mode] *= scale
+                filtered[node, mode] *= normaliser
             _advance(switching, filtered, node)
 
 
@@ -69,21 +79,25 @@ def filter_modes(
 def _rate_bound(
     switching: Switching, filtered: np.ndarray, node: int, mode: int, h: float
 ) -> float:
-    """A bound on the backward exit rate throughout a step that is within reach.
+    """Return a bound on the backward exit rate throughout a step, or infinity for a long step.
 
-    No probability gains more than speed · h in the step, or loses more than that share.
+    With `speed` the rate of uniformization, no probability gains more than speed · h in the step,
+    or loses more than that share of itself.
     """
-    reach, inflow = switching.speed * h, 0.0
+    most_change, inflow = switching.speed * h, 0.0
     for other in range(len(switching.probs)):
-        inflow += switching.rates[other, mode] * (filtered[node, other] + reach)
-    return inflow / (filtered[node, mode] * (1.0 - reach)) if reach <= REACH else np.inf
+        inflow += switching.rates[other, mode] * (filtered[node, other] + most_change)
+    return inflow / (filtered[node, mode] * (1.0 - most_change)) if most_change <= REACH else np.inf
 
 
 @loop
 def _inflow_at(
     switching: Switching, filtered: np.ndarray, node: int, time: float, mode: int
 ) -> tuple[float, float]:
-    """The flow into a mode at a time after a node, and its probability; `probs` gets each part."""
+    """Return the probability flow into a mode at `time` after a node, and the mode's probability.
+
+    The flow from each origin is left in `switching.probs`.
+    """
     exponentiate(switching, time, len(switching.probs))
     _advance(switching, filtered, node)
     own, inflow = switching.probs[mode], 0.0
@@ -102,10 +116,10 @@ def _previous_jump(
     mode: int,
     rng: np.random.Generator,
 ) -> tuple[float, int]:
-    """The last jump into `mode` within `top` after a node, and its origin; time 0 if none.
+    """Draw the last jump into `mode` within `top` after a node; return its time and its origin.
 
-    The rate is unbounded towards a node where the mode is impossible, so the bound is renewed on
-    shrinking stretches.
+    The time is 0 if there is none. The rate is unbounded towards a node where the mode is
+    impossible, so the bound is renewed on shrinking intervals.
     """
     at_node = filtered[node, mode]
     while top > 0.0:
@@ -133,7 +147,10 @@ def sample_modes(
     entry: int,
     rng: np.random.Generator,
 ) -> int:
-    """Write a series' path in front of `entry`, and return its first entry; -1 if out of room."""
+    """Draw the path of one series backward, into the workspace just before index `entry`.
+
+    Return the index of its first entry, or -1 if the workspace is full.
+    """
     rows, nodes, filtered = problem.rows, problem.nodes, work.filtered
     mode, clock = choose(switching.probs, rng.random()), rng.standard_exponential()
     for row in range(rows.first[series + 1] - 2, rows.first[series] - 1, -1):
@@ -172,7 +189,7 @@ def draw_grid_path(
     work: GridWorkspace,
     rng: np.random.Generator,
 ) -> Path:
-    """Draw z given `work.states`."""
+    """Draw and return a path of z, given y in `work.states`."""
     n_modes = len(problem.priors.rates)
     rates = np.empty((1, n_modes, n_modes))
     for cell in range(rates.size):

@@ -1,7 +1,25 @@
-"""The parameters given z and y on the grid: the conjugate updates, and the Langevin step for Q.
+"""Draw the parameters given z and y on the grid, from their conjugate conditionals.
 
-The drift, the initial law and the observation noise are all Gaussian regressions, and share one
-update. Each `*_conditional` gives a full conditional, and each `draw_*` samples one in place.
+This is section 3.3 and appendix C of Köhs, Alt and Koeppl (ICML 2022). With Nⱼₖ jumps from j to k
+and the time Tⱼ in mode j, a Gamma(s, r) prior of that rate becomes Gamma(s + Nⱼₖ, r + Tⱼ). The
+Dirichlet prior of `init_probs` gains the counts of the first modes.
+
+The drift, the initial state and the observation noise are all Gaussian regressions
+v ~ N(Γ u, Σ / w), and share one update. For the drift, v = Δy / h, u = [y, 1], Γ = [A, b], Σ = D
+and w = h. Under a matrix-normal prior with the mean M and the column precision P, Γ is
+matrix-normal with
+
+    P' = P + Σ w u uᵀ,    M' = (M P + Σ w v uᵀ) P'⁻¹.
+
+The scale matrix of an inverse-Wishart covariance gains
+
+    Σ w (v - Γ u)(v - Γ u)ᵀ + (Γ - M) P (Γ - M)ᵀ,
+
+and its degrees of freedom gain the number of terms and of columns of Γ. Entries of Γ may instead be
+constant, shared, or independently normal. D is either drawn from its conditional or, as in the
+paper, moved by a Metropolis-adjusted Langevin step for its Cholesky factor Q.
+
+Each `*_conditional` gives a full conditional, and each `draw_*` samples one in place.
 """
 
 import math
@@ -15,18 +33,18 @@ from ..linalg.arrays import Path, Rows
 from ..linalg.cholesky import factorise, invert_covariances, invert_lower, product
 from .arrays import Priors, Regression
 
-_MAX_PULL = 3.0  # standard deviations of the Langevin noise
+_MAX_DRIFT = 3.0  # The drift of a Langevin step is capped at so many deviations of its noise.
 
 
 class Moments(NamedTuple):
-    """What the terms of a `Regression` add up to."""
+    """Holds the sufficient statistics of a `Regression`."""
 
     gram: np.ndarray  # (B, n + m, n + m) weighted outer products of [response, regressors]
     counts: np.ndarray  # (B,)
 
 
 class Conditionals(NamedTuple):
-    """`Priors.totals` and `Priors.weights` after conditioning."""
+    """Holds `Priors.totals` and `Priors.weights` after conditioning."""
 
     totals: np.ndarray
     weights: np.ndarray
@@ -51,6 +69,7 @@ def jump_conditional(priors: Priors, path: Path, rows: Rows) -> Conditionals:
 def draw_jump_parameters(
     priors: Priors, given: Conditionals, values: np.ndarray, rng: np.random.Generator
 ) -> None:
+    """Draw the free rates and initial probabilities into `values`."""
     # A Gamma draw of small shape can underflow, and a zero has no unconstrained value.
     for cell in priors.gammas:
         values[cell] = max(rng.standard_gamma(given.totals[cell]), 1e-200) / given.weights[cell]
@@ -65,6 +84,7 @@ def draw_jump_parameters(
 
 @inner_kernel
 def _square_at(values: np.ndarray, start: int, n: int) -> np.ndarray:
+    """Return a copy of the n-by-n matrix whose first cell is `start`."""
     matrix = np.empty((n, n))
     for cell in range(n * n):
         matrix[cell // n, cell % n] = values[start + cell]
@@ -75,29 +95,29 @@ def _square_at(values: np.ndarray, start: int, n: int) -> np.ndarray:
 def coefficient_conditional(
     priors: Priors, regression: Regression, moments: Moments, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The precision of the free coefficients, and the precision times their mean."""
+    """Return the conditional precision of the free coefficients, and that times their mean."""
     (n_blocks, n, m), n_free = regression.coefficients.shape, len(regression.free)
     precision, linear = np.zeros((n_free, n_free)), np.empty(n_free)
-    places = np.full(len(values), -1)
-    for place, cell in enumerate(regression.free):
-        places[cell] = place
-        precision[place, place], linear[place] = priors.weights[cell], priors.totals[cell]
+    positions = np.full(len(values), -1)
+    for position, cell in enumerate(regression.free):
+        positions[cell] = position
+        precision[position, position], linear[position] = priors.weights[cell], priors.totals[cell]
     for block in range(n_blocks if n_free else 0):
         cov = _square_at(values, regression.covariance[block], n).reshape((1, n, n))
         inverse, cells = invert_covariances(cov)[0][0], regression.coefficients[block]
         for entry in range(n * m):
             i, j = divmod(entry, m)
-            place = places[cells[i, j]]
-            for k in range(n if place >= 0 else 0):
-                linear[place] += inverse[i, k] * moments.gram[block, n + j, k]
+            position = positions[cells[i, j]]
+            for k in range(n if position >= 0 else 0):
+                linear[position] += inverse[i, k] * moments.gram[block, n + j, k]
                 for column in range(m):
                     prior = inverse[i, k] * regression.prior_precision[block, j, column]
-                    linear[place] += prior * regression.prior_mean[block, k, column]
+                    linear[position] += prior * regression.prior_mean[block, k, column]
                     coupling = prior + inverse[i, k] * moments.gram[block, n + j, n + column]
-                    if places[cells[k, column]] >= 0:
-                        precision[place, places[cells[k, column]]] += coupling
+                    if positions[cells[k, column]] >= 0:
+                        precision[position, positions[cells[k, column]]] += coupling
                     else:
-                        linear[place] -= coupling * values[cells[k, column]]
+                        linear[position] -= coupling * values[cells[k, column]]
     return precision, linear
 
 
@@ -152,7 +172,7 @@ def add_scatter(
 
 @inner_kernel
 def _inverse_wishart_root(dof: float, n: int, rng: np.random.Generator) -> np.ndarray:
-    """The Cholesky factor of a draw from the inverse-Wishart with the scale matrix dof · 1."""
+    """Return the Cholesky factor of an inverse-Wishart draw whose scale matrix is dof times I."""
     bartlett = np.zeros((n, n))
     for i in range(n):
         bartlett[i, i] = math.sqrt(2.0 * rng.standard_gamma(0.5 * (dof - n + 1 + i)) / dof)
@@ -163,12 +183,15 @@ def _inverse_wishart_root(dof: float, n: int, rng: np.random.Generator) -> np.nd
 
 @inner_kernel
 def _langevin_mean(root: np.ndarray, dof: float, step: float) -> tuple[float, np.ndarray]:
-    """The log-density of that factor, with its Jacobian, and where a step from it is centred."""
+    """Return the log-density of such a Cholesky factor, and the mean of a Langevin step from it.
+
+    The density is that of `_inverse_wishart_root` up to a constant, and includes the Jacobian.
+    """
     n, inverse = len(root), invert_lower(root)
     cubed = product(product(inverse, inverse, True), inverse, False)
     log_density, mean = 0.0, np.zeros((n, n))
     # Near a singular matrix the gradient is so steep that an uncapped step would never return.
-    cap = _MAX_PULL * math.sqrt(2.0 * step)
+    cap = _MAX_DRIFT * math.sqrt(2.0 * step)
     for i in range(n):
         log_density += (dof + 1 + i) * math.log(inverse[i, i])
         for j in range(i + 1):
@@ -180,7 +203,10 @@ def _langevin_mean(root: np.ndarray, dof: float, step: float) -> tuple[float, np
 
 @kernel
 def langevin_step(root: np.ndarray, dof: float, rng: np.random.Generator) -> np.ndarray:
-    """A Metropolis-adjusted Langevin step that keeps the law of `_inverse_wishart_root`."""
+    """Return `root` after a Metropolis-adjusted Langevin step.
+
+    The step leaves the distribution of `_inverse_wishart_root` invariant.
+    """
     n = len(root)
     step = 0.5 / (dof * n ** (2 / 3))
     log_density, mean = _langevin_mean(root, dof, step)
@@ -203,22 +229,23 @@ def langevin_step(root: np.ndarray, dof: float, rng: np.random.Generator) -> np.
 def draw_covariances(
     priors: Priors, given: Conditionals, values: np.ndarray, rng: np.random.Generator
 ) -> None:
-    """Update each free covariance Q Qᵀ, measuring Q against the root of its conditional's centre.
+    """Update each free covariance Q Qᵀ in `values`, by a direct draw or a Langevin step.
 
-    That root depends only on what is held fixed, and frees the Langevin step of units and tuning.
+    Q is standardised by the Cholesky factor of the conditional's scale matrix over its degrees of
+    freedom. That factor depends only on what is held fixed, and frees the step of units and tuning.
     """
     n = priors.drift.coefficients.shape[1]
     for index, start in enumerate(priors.wisharts):
         dof, centre = given.weights[start], _square_at(given.totals, start, n)
         for cell in range(n * n):
             centre[cell // n, cell % n] /= dof
-        ruler = factorise(centre)
+        standard = factorise(centre)
         if priors.langevin[index]:
-            root = product(invert_lower(ruler), factorise(_square_at(values, start, n)), False)
+            root = product(invert_lower(standard), factorise(_square_at(values, start, n)), False)
             root = langevin_step(root, dof, rng)
         else:
             root = _inverse_wishart_root(dof, n, rng)
-        Q = product(ruler, root, False)
+        Q = product(standard, root, False)
         cov = product(Q, Q, True)
         for cell in range(n * n):
             values[start + cell] = cov[cell // n, cell % n]
@@ -233,9 +260,10 @@ def parameter_conditionals(
     values: np.ndarray,
     rng: np.random.Generator,
 ) -> Conditionals:
-    """The conditionals of all but the coefficients, from the drift's, initial and noise moments.
+    """Return the conditionals of all parameters but the regression coefficients.
 
-    A normal-inverse-Wishart `init_mean` is integrated out, and must be drawn again afterwards.
+    `moments` are those of the drift, the initial state and the noise. An `init_mean` with a
+    normal-inverse-Wishart prior is integrated out, and must be drawn again afterwards.
     """
     given = jump_conditional(priors, path, rows)
     if priors.initial.prior_precision[0, 0, 0] > 0.0:
@@ -256,6 +284,7 @@ def draw_parameters(
     values: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
+    """Update all free parameters in `values`, given the path and the sufficient statistics of y."""
     draw_coefficients(priors, priors.drift, moments[0], values, 1.0, rng)
     given = parameter_conditionals(priors, rows, path, moments, values, rng)
     draw_jump_parameters(priors, given, values, rng)

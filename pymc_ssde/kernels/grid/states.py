@@ -1,12 +1,19 @@
-"""y given z on the grid: the backward information filter and the forward posterior SDE.
+"""Draw y given z on the grid, by the backward information filter and the posterior SDE.
 
-With log β(y) = aᵀy - yᵀIy / 2 the likelihood of later data, the posterior SDE has the drift
-A y + b + D (a - I y). Its step of length h is taken implicitly in that last term:
+This is section 3.1 of Köhs, Alt and Koeppl (ICML 2022). The likelihood of later data, as a function
+of y, has the form log β(y) = aᵀy - yᵀI y / 2 + constant. Going backward, an observation x with the
+noise covariance R adds R⁻¹ to I and R⁻¹ x to a. An Euler step with F = 1 + A h gives
 
-    y' ~ N(C ((D h)⁻¹ (y + (A y + b) h) + a), C),   C = ((D h)⁻¹ + I)⁻¹.
+    a ← Gᵀ (a - I b h),    I ← Fᵀ I G,    where G = C (D h)⁻¹ F,    C = ((D h)⁻¹ + I)⁻¹.
+
+Given the data, y obeys an SDE with the drift A y + b + D (a - I y). Going forward, its step of
+length h is taken implicitly in that last term, with a and I from the step's end:
+
+    y' ~ N(C ((D h)⁻¹ (y + (A y + b) h) + a), C).
 
 This agrees with the explicit step to first order, is stable however precise the data are, and is
-the exact conditional of the Euler-Maruyama chain, on which the other updates rest.
+the exact conditional of the Euler-Maruyama chain, on which the other updates rest. The code calls I
+`information` and a `shift`.
 """
 
 import math
@@ -32,20 +39,21 @@ from .arrays import GridProblem, GridWorkspace
 
 @inline
 def _invert(size: Size, matrix: Value) -> tuple[Value, Value]:
-    """The inverse of a positive definite matrix, and a triangular R such that it is R Rᵀ."""
+    """Return the inverse of a positive definite matrix, and a triangular R with inverse = R Rᵀ."""
     rest, undone = matrix, identity(size)
     inverse, root = zero_matrix(size), zero_matrix(size)
     for axis in range(len(size)):
         column, line = rest @ unit(size, axis), undone.T @ unit(size, axis)
-        scale = 1.0 / column[axis]
-        inverse = inverse + line @ line.T * scale
-        root = root + line @ unit(size, axis).T * math.sqrt(scale)
-        rest, undone = rest - column @ column.T * scale, undone - column @ line.T * scale
+        reciprocal = 1.0 / column[axis]
+        inverse = inverse + line @ line.T * reciprocal
+        root = root + line @ unit(size, axis).T * math.sqrt(reciprocal)
+        rest, undone = rest - column @ column.T * reciprocal, undone - column @ line.T * reciprocal
     return inverse, root
 
 
 @inline
 def _normals(size: Size, rng: np.random.Generator) -> Value:
+    """Draw a vector of independent standard normal numbers."""
     noise = zero_vector(size)
     for axis in range(len(size)):
         noise = noise + unit(size, axis) * rng.standard_normal()
@@ -54,7 +62,7 @@ def _normals(size: Size, rng: np.random.Generator) -> Value:
 
 @inline
 def _seen(size: Size, x: np.ndarray, row: int) -> tuple[Value, Value, int]:
-    """A row with zeros for NaN, the projection on its observed channels, and their number."""
+    """Return a row of x with 0 for NaN, the projection on its observed entries, and their count."""
     value, projection, count = zero_vector(size), zero_matrix(size), 0
     for axis in range(len(size)):
         if not math.isnan(x[row, axis]):
@@ -66,14 +74,14 @@ def _seen(size: Size, x: np.ndarray, row: int) -> tuple[Value, Value, int]:
 
 @loop
 def _partial_precision(size: Size, cov: Value, projection: Value) -> Value:
-    """The precision of the observed channels, with zeros for the others."""
+    """Return the precision matrix of the observed entries, with zeros for the others."""
     unseen = identity(size) - projection
     return _invert(size, projection @ cov @ projection + unseen)[0] - unseen
 
 
 @kernel
 def euler_coefficients(problem: GridProblem, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The triple (A, b, D⁻¹) of each mode, and -log det D / 2."""
+    """Return the triple (A, b, D⁻¹) of each mode, and -log det D / 2 of each."""
     size, drift, n = problem.size, problem.priors.drift, len(problem.size)
     n_modes = len(drift.covariance)
     triples, log_scales = np.empty((n_modes, 2 * n * n + n)), np.zeros(n_modes)
@@ -90,7 +98,7 @@ def euler_coefficients(problem: GridProblem, values: np.ndarray) -> tuple[np.nda
 
 @loop
 def mark_modes(problem: GridProblem, path: Path, modes: np.ndarray) -> None:
-    """Look up the path at the start of each step."""
+    """Write into `modes` the mode of the path at the start of each step of the grid."""
     rows, nodes = problem.rows, problem.nodes
     for series in range(len(rows.first) - 1):
         entry, last = path.first[series], path.first[series + 1] - 1
@@ -107,7 +115,7 @@ def mark_modes(problem: GridProblem, path: Path, modes: np.ndarray) -> None:
 def filter_backward(
     problem: GridProblem, series: int, triples: np.ndarray, obs_cov: Value, work: GridWorkspace
 ) -> tuple[Value, Value]:
-    """Store the posterior steps of a series, and return (I, a) at its start."""
+    """Filter one series backward, store its posterior steps, and return (I, a) at its start."""
     size, rows, nodes = problem.size, problem.rows, problem.nodes
     information, shift = zero_matrix(size), zero_vector(size)
     obs_precision = _invert(size, obs_cov)[0]
@@ -122,11 +130,11 @@ def filter_backward(
         h = (rows.times[row] - rows.times[row - 1]) / (nodes[row] - nodes[row - 1])
         for node in range(nodes[row] - 1, nodes[row - 1] - 1, -1):
             A, b, D_inverse = triple_at(size, triples, work.modes[node])
-            F, m, stiffness = identity(size) + A * h, b * h, D_inverse * (1.0 / h)
-            cov, root = _invert(size, stiffness + information)
-            pull = stiffness @ F
-            forward = cov @ pull
-            step = (forward, cov @ (stiffness @ m + shift), root)
+            F, m, step_precision = identity(size) + A * h, b * h, D_inverse * (1.0 / h)
+            cov, root = _invert(size, step_precision + information)
+            weighted = step_precision @ F
+            forward = cov @ weighted
+            step = (forward, cov @ (step_precision @ m + shift), root)
             store_triple(size, step, work.steps, node)
             shift = forward.T @ (shift - information @ m)
             information = F.T @ information @ forward
@@ -137,7 +145,10 @@ def filter_backward(
 
 @inline
 def _draw_start(size: Size, mean: Value, cov: Value, message: tuple, noise: Value) -> Value:
-    """A draw from N(mean, cov) times the message, through a root of `cov`, which may be 0."""
+    """Draw the first y, whose density is N(mean, cov) times the backward message (I, a).
+
+    The draw goes through a square root of `cov`, which may therefore be singular.
+    """
     information, shift = message
     factor, rest = zero_matrix(size), cov
     for axis in range(len(size)):
@@ -155,7 +166,7 @@ def draw_grid_states(
     work: GridWorkspace,
     rng: np.random.Generator,
 ) -> None:
-    """Draw y at all nodes given `work.modes`."""
+    """Draw y at all nodes into `work.states`, given `work.modes` and the data."""
     size, first, initial = problem.size, problem.rows.first, problem.priors.initial
     obs_cov = matrix_at(size, values, (problem.priors.noise.covariance[0],))
     for series in range(len(first) - 1):

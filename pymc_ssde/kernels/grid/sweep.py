@@ -1,7 +1,18 @@
-"""One sweep of Algorithm 1: y given z, z given y, and the parameters given both.
+"""Run one sweep of the Gibbs sampler of Köhs, Alt and Koeppl (ICML 2022, Algorithm 1).
 
-Every update is exact for one model, in which z runs in continuous time and y takes Euler-Maruyama
-steps under the mode at the start of each. The grid's only error is that model's, of order h.
+The model has a jump process z in continuous time. On a grid with steps of length h, y takes
+Euler-Maruyama steps under the mode k at the start of each, and is observed with normal noise:
+
+    y' ~ N(y + (Aₖ y + bₖ) h, Dₖ h),    x ~ N(y, obs_cov).
+
+A sweep updates three blocks in turn:
+
+    1. y given z, the parameters and x, by a backward filter and a forward pass (`states`);
+    2. z given y and the parameters, by a forward filter and a backward pass (`modes`);
+    3. the parameters given z, y and x, from conjugate conditionals (`parameters`).
+
+Every update is exact for that model. The only error is the model's own difference from the SDE,
+which is of order h.
 """
 
 import math
@@ -23,6 +34,7 @@ def _blank_moments(n_blocks: int, width: int) -> Moments:
 
 @inline
 def _add_term(moments: Moments, block: int, term: np.ndarray, width: int, weight: float) -> None:
+    """Add one [response, regressors] vector, with a weight, to a block's sufficient statistics."""
     moments.counts[block] += 1.0
     for i in range(width):
         weighted = weight * term[i]
@@ -34,7 +46,7 @@ def _add_term(moments: Moments, block: int, term: np.ndarray, width: int, weight
 def gather_moments(
     problem: GridProblem, path: Path, work: GridWorkspace
 ) -> tuple[Moments, Moments, Moments]:
-    """The sufficient statistics of the drift, the initial law and the observation noise."""
+    """Return the sufficient statistics of the drift, the initial state and the noise."""
     rows, nodes, states, n = problem.rows, problem.nodes, work.states, len(problem.size)
     n_series, term = len(rows.first) - 1, np.ones(2 * n + 1)
     drift = _blank_moments(len(problem.priors.rates), 2 * n + 1)
@@ -87,7 +99,7 @@ def sweep(
     work: GridWorkspace,
     rng: np.random.Generator,
 ) -> Path:
-    """`sweep_paths`, and then new parameters in `values`."""
+    """Run `sweep_paths`, draw new parameters into `values`, and return the new path."""
     path = sweep_paths(problem, values, path, work, rng)
     moments = gather_moments(problem, path, work)
     draw_parameters(problem.priors, problem.rows, path, moments, values, rng)
