@@ -1,8 +1,13 @@
-"""Checking, as a model is sampled, that the kernels' density is the model's own.
+"""Check, as a model is sampled, that the density which the kernels use is the model's own.
 
-Reading a model rests on proofs about its graph, and a gap in one would give a wrong posterior that
-looks right. So each term, as the moves compute it, is compared with the term as PyMC wrote it, at
-whole points of the model. They agree in value, and so in every change that a move acts on.
+The kernels do not run the model's graph, but what was read from it. That reading rests on proofs
+about the graph, and a gap in one would give a wrong posterior that looks right. So each *term* (the
+log-density of one variable or potential), as the moves compute it, is compared with the term as
+PyMC wrote it, at whole points of the model. If they agree in value, they agree in every change that
+a move acts on.
+
+Each comparison is a `_Claim`. PyMC's side is first evaluated without compiling. A claim that looks
+false is then tested against the compiled graph, and only if it fails again does sampling stop.
 """
 
 import contextlib
@@ -33,31 +38,36 @@ from pymc_ssde.reading.terms import Kind, Term, names_of
 from pymc_ssde.symbolic.evaluation import value_of
 from pymc_ssde.symbolic.graph import Point, values_at
 
-_TOLERANCE = 1e-3  # of an entry, in nats and as a share
-_WILD = 1e12  # nats; so unlikely a point says nothing
-_POSSIBLE = -30.0  # nats; below this, a chance may round to zero
-_MAX_JUMPS = 64  # of a path that is made up
+_TOLERANCE = 1e-3  # An entry may differ by so many nats, plus this share of itself.
+_WILD = 1e12  # A log-density of this size says nothing.
+_POSSIBLE = -30.0  # Below this log-density, a probability may round to zero.
+_MAX_JUMPS = 64  # A random path for the audit has at most so many jumps.
 _NUDGES = {"float64": 1e-9, "float32": 1e-3}  # relative changes that stir up the rounding errors
 
 
 class _Claim(NamedTuple):
-    """That `found` is the entries of the `written` tensors, or their sums by `bins`."""
+    """Asserts that the sampler's numbers, `found`, equal the model's `written` tensors.
+
+    With `bins`, the entries of the tensors are first summed by bin.
+    """
 
     what: str
     found: np.ndarray
     written: list[Variable]
     bins: np.ndarray | int | None = None  # one number for a sum of all
     floor: float = 1.0  # the size below which errors are judged as they are, not as shares
-    terms: Sequence[Term] = ()  # that are summed, if there are several to choose a culprit from
-    share: float = _TOLERANCE  # of an entry, by which it may differ
+    terms: Sequence[Term] = ()  # the terms that are summed, among which to look for a culprit
+    share: float = _TOLERANCE  # the relative error that an entry may have
 
     def arranged(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        """Flatten the values of the written tensors, and sum them by bin, to match `found`."""
         flat = np.concatenate([np.zeros(0), *map(np.ravel, values)])
         if self.bins is None:
             return flat
         return np.bincount(np.broadcast_to(self.bins, flat.shape), flat, len(self.found))
 
     def fails(self, expected: np.ndarray, noise: float = 0.0) -> bool:
+        """Tell whether `found` differs from `expected` by more than the tolerance plus `noise`."""
         if expected.shape != self.found.shape:
             return True
         tame = np.abs(self.found) < _WILD
@@ -69,7 +79,7 @@ class _Claim(NamedTuple):
 
 
 def _by_term(terms: Sequence[Term], entries: np.ndarray) -> Iterator[_Claim]:
-    """That these are the entries of the terms, one after another."""
+    """Yield a claim for each term, given the entries of all terms laid end to end."""
     for term in terms:
         count = np.asarray(term.pairs if term.rows is None else term.rows).size
         yield _Claim(f"the density of {term.name}", entries[:count], term.written)
@@ -77,7 +87,7 @@ def _by_term(terms: Sequence[Term], entries: np.ndarray) -> Iterator[_Claim]:
 
 
 def _normal_log_density(residuals: np.ndarray, cov: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """Of the `kept` entries of each vector."""
+    """Return the marginal normal log-density of the `kept` entries of each vector."""
     cov = np.where(kept[..., :, None] & kept[..., None, :], cov, np.eye(kept.shape[-1]))
     residuals = np.where(kept, residuals, 0.0)
     squares = (residuals * np.linalg.solve(cov, residuals[..., None])[..., 0]).sum(-1)
@@ -85,7 +95,7 @@ def _normal_log_density(residuals: np.ndarray, cov: np.ndarray, kept: np.ndarray
 
 
 class Audit:
-    """Compares the terms behind a process's moves, and these sums of terms, with the model.
+    """Compares the terms behind the moves of a process, and some `sums` of terms, with the model.
 
     It draws on no chain's generator, and changes nothing that a move depends on.
     """
@@ -96,12 +106,15 @@ class Audit:
 
     @holding_interrupts
     def around(self, point: Point, chain: ChainState, neighbours: Neighbours) -> None:
-        """At other parameters and paths."""
+        """Run the audit at parameters scattered around `point`, each with a random path."""
         for other in neighbours.scattered(point, self._rng):
             self.at(other, chain, self._any_path())
 
     def at(self, point: Point, chain: ChainState, path: Path | None = None) -> int:
-        """With y drawn afresh. Returns how many comparisons the point allowed in full."""
+        """Run the audit at one point, with y drawn afresh, and raise `SamplingError` on a mismatch.
+
+        Return how many comparisons the point allowed in full.
+        """
         route, terms = self._route, self._terms
         with np.errstate(all="ignore"):
             try:
@@ -121,16 +134,20 @@ class Audit:
         return sum(bool((np.abs(claim.found) < _WILD).all()) for claim in claims)
 
     def _any_path(self) -> Path | None:
-        process, room = self._route.process, self._route.storage.max_entries
+        """Return a random path that fits in the point, or None if the process is not free."""
+        process, capacity = self._route.process, self._route.storage.max_entries
         if not process.is_free:
             return None
-        n_rows, jumps = process.timeline.n_nodes, min(room - process.timeline.n_series, _MAX_JUMPS)
+        n_rows, jumps = (
+            process.timeline.n_nodes,
+            min(capacity - process.timeline.n_series, _MAX_JUMPS),
+        )
         visit = np.searchsorted(np.sort(self._rng.integers(n_rows, size=jumps)), np.arange(n_rows))
         modes = self._rng.integers(process.n_modes, size=jumps + 1)[visit]
         return path_through(modes, process.rows)
 
     def _whole(self, current: OpenPoint) -> Point:
-        """The point of the model that `current` stands for, with its modes."""
+        """Return the point of the model that `current` stands for, with its modes and path."""
         route, terms = self._route, self._terms
         point = route.showing(current.point, states=current.states)
         point |= {item.name: value for item, value in terms.along(current.path).items()}
@@ -142,6 +159,7 @@ class Audit:
     def _claims(
         self, point: Point, current: OpenPoint, system: SwitchingSystem
     ) -> Iterator[_Claim]:
+        """Yield a claim for everything that the moves compute in place of the model's graph."""
         route = self._route
         yield from self._on_parameters(system)
         if route.process.hybrid is not None:
@@ -164,7 +182,10 @@ class Audit:
             yield _Claim(what, np.array([own.density_of_terms(point)]), written, 0, terms=own.terms)
 
     def _on_parameters(self, system: SwitchingSystem) -> Iterator[_Claim]:
-        """The process's own density is one kernel on both sides, so its arguments decide."""
+        """Claim that the kernels get the model's own parameters of z and y.
+
+        The densities of z and y are the same kernels on both sides, so their arguments decide.
+        """
         process, dynamics, n = self._route.process, system.dynamics, self._route.process.n
 
         def claim(name: str, owner: str, found: np.ndarray, tensor: Variable) -> _Claim:
@@ -193,7 +214,7 @@ class Audit:
                 yield claim(name, diffusion.rv.name, own, tensor)
 
     def _on_field(self, hybrid: Hybrid, current: OpenPoint) -> _Claim:
-        """At one of the rows."""
+        """Claim that a nonlinear SDE's drift and rates are the model's own, at the middle row."""
         terms, row = self._terms, self._route.process.timeline.n_rows // 2
         [y], [closure] = terms.states, terms.process.diffusions[0].closure
         node = terms.process.timeline.rank[row]
@@ -214,7 +235,7 @@ class Audit:
             yield _Claim(what, np.array([found], np.float64), self._terms.total, 0, share=1e-6)
 
     def _on_needs(self, point: Point) -> Iterator[_Claim]:
-        """A variable of which a term was found to use only the shape must make no difference."""
+        """Claim that a term does not depend on a variable of which it seems to use the shape."""
         graph = self._terms.graph
         known = values_at(graph.inputs, point)
         for term in self._terms.all:
@@ -226,6 +247,7 @@ class Audit:
     def _on_channels(
         self, term: Term, point: Point, current: OpenPoint, system: SwitchingSystem
     ) -> _Claim:
+        """Claim that a Gaussian term's scalar observations give its log-density at each row."""
         assert term.rows is not None
         route, layers = self._route, system.sites.channels
         own = (route.packed.channels if route.moves_states else route.packed.held_channels)[term]
@@ -242,7 +264,7 @@ class Audit:
         return _Claim(f"the density of {term.name}", found, term.written, term.rows.ravel())
 
     def _of_missing(self, term: Term, point: Point) -> np.ndarray:
-        """The log-density of each vector's missing entries given the others."""
+        """Return the log-density of each vector's missing entries, given its other entries."""
         assert term.free is not None
         known, values = values_at(self._terms.graph.inputs, point), known_entries(self._terms, term)
         assert values is not None
@@ -255,36 +277,43 @@ class Audit:
     def _on_rows(
         self, likelihood: RowLikelihood, point: Point, current: OpenPoint
     ) -> Iterator[_Claim]:
-        """Each entry is evaluated with about half of the other rows changed, to no effect."""
+        """Claim that each entry of a likelihood depends on its own row alone.
+
+        To test that, each entry is evaluated with half or more of the other rows changed.
+        """
         route, name = self._route, self._terms.modes.name
         half = self._rng.random(len(current.states)) < 0.5
         found, shares = np.empty(len(likelihood.rows)), self._terms.shares.name
-        lasts = any(term.kind is Kind.BY_EXPOSURE for term in likelihood.terms)
-        turns = half + 2 * self._rng.integers(2, size=len(half)) if lasts else ~half
-        for judged in turns == np.arange(4 if lasts else 2)[:, None]:
-            kept = judged | np.roll(judged, -lasts)  # An exposure also has the node before.
+        has_exposures = any(term.kind is Kind.BY_EXPOSURE for term in likelihood.terms)
+        turns = half + 2 * self._rng.integers(2, size=len(half)) if has_exposures else ~half
+        for judged in turns == np.arange(4 if has_exposures else 2)[:, None]:
+            kept = judged | np.roll(judged, -has_exposures)  # An exposure also has the node before.
             states = np.where(kept[:, None], current.states, np.roll(current.states, 1, axis=0))
             modes = np.where(kept, point[name], (point[name] + 1) % route.process.n_modes)
             other = route.showing({**point, name: modes}, states=states)
-            if lasts:
+            if has_exposures:
                 other[shares] = np.where(kept[:, None], point[shares], np.roll(point[shares], 1, 1))
             intact = judged[likelihood.rows]
             found[intact] = likelihood.function(other)[intact]
         yield from _by_term(likelihood.terms, found)
 
     def _on_tables(self, point: Point, current: OpenPoint) -> Iterator[_Claim]:
+        """Claim that the tables by mode and by pair of modes match their terms on the path."""
         terms, tables, values = self._terms, self._route.packed.tables, self._route.values(current)
         modes = point[terms.modes.name].astype(np.int64)
         pairs = np.roll(modes, 1) * terms.process.n_modes + modes
-        for kind, (rows, places), cases in (
+        for kind, (rows, indices), cases in (
             (Kind.BY_ROW, tables.by_row, modes),
             (Kind.ACROSS_ROWS, tables.by_pair, pairs),
         ):
-            found = values[places[np.arange(len(rows)), cases[rows]]]
+            found = values[indices[np.arange(len(rows)), cases[rows]]]
             yield from _by_term(terms.of_kind(kind), found)
 
     def _looks_false(self, claim: _Claim, known: dict) -> bool:
-        """Without compiling, and so without the rewrites that keep extreme values precise."""
+        """Tell whether a claim fails when the model is evaluated without compiling.
+
+        That is quick, but lacks the rewrites that keep extreme values precise, so it can be wrong.
+        """
         try:
             return claim.fails(claim.arranged([value_of(t, known) for t in claim.written]))
         except ParameterValueError:
@@ -293,7 +322,7 @@ class Audit:
             return True
 
     def _is_false(self, claim: _Claim, point: Point) -> bool:
-        """By the model as PyMC compiles it, and by more than its own rounding error."""
+        """Tell whether a claim fails against the compiled model, beyond its rounding error."""
         graph, key = self._terms.graph, (claim.what, "as written")
         inputs = graph.inputs
         if key not in self._route.compiled:
@@ -303,6 +332,7 @@ class Audit:
         function, values = self._route.compiled[key], values_at(graph.inputs, point)
 
         def nudged(variable: Variable) -> np.ndarray:
+            """Return a variable's value with a tiny random change, to expose rounding error."""
             size = 0.0 if variable in self._terms.paths else _NUDGES.get(variable.dtype, 0.0)
             factors = 1 + size * self._rng.standard_normal(values[variable].shape)
             return np.asarray(values[variable] * factors, variable.dtype)
@@ -315,6 +345,7 @@ class Audit:
         return False
 
     def _error(self, claim: _Claim, point: Point) -> SamplingError:
+        """Return the error for a false claim, naming the term at fault if one can be found."""
         for term in claim.terms:
             found = np.array([TermSum(self._route, [term]).density_of_terms(point)])
             alone = _Claim(f"the density of {term.name}", found, term.written, 0)

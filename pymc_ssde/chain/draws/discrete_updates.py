@@ -1,4 +1,10 @@
-"""One draw's worth of updates for one discrete variable, entry by entry."""
+"""Update a discrete parameter by Metropolis steps, one entry at a time, with y integrated out.
+
+Given y, a discrete parameter could hardly move: one that switches the noise off, for example, would
+change the dimension of y's density. So the target is the density that NUTS uses for the continuous
+parameters, p(parameters) p(path, data | parameters). Proposals are symmetric, so each is accepted
+with the ratio of the new density to the old.
+"""
 
 from dataclasses import replace
 
@@ -12,15 +18,16 @@ from pymc_ssde.chain.routes.starting import require_density, start
 from pymc_ssde.chain.state.memory import ChainState, OpenPoint
 from pymc_ssde.symbolic.graph import Point
 
-_FEWEST_PROPOSALS = 4  # per draw; they cost little beside a trajectory
-_ACCEPTANCE = 0.3  # what the longest step of an integer is tuned to
-_LOG_REACHES = np.log([3.0, 1e9])
+_FEWEST_PROPOSALS = 4  # A draw plans at least so many, as they cost little beside a trajectory.
+_ACCEPTANCE = 0.3  # The longest step of an integer is tuned to this rate of acceptance.
+_LOG_REACHES = np.log([3.0, 1e9])  # The longest step stays within these bounds.
 
 
 class DiscreteUpdates:
-    """Proposals are symmetric: any other category, or a step of log-uniform length.
+    """Makes one draw's worth of Metropolis updates for one discrete variable.
 
-    Under approximate sites, y is carried along with the noise behind it held fixed.
+    A proposal is any other category, or for an integer a step of log-uniform length. Under an
+    approximate likelihood, y is carried along with the noise behind it held fixed.
     """
 
     def __init__(self, routes: list[Route], variable: Variable) -> None:
@@ -37,12 +44,13 @@ class DiscreteUpdates:
         self._width = shape[-1] if term.logps[0].ndim < len(shape) else 1
 
     def new_reaches(self) -> np.ndarray:
-        """The logarithm of each entry's longest step, which `run` tunes."""
+        """Return the starting logarithm of each entry's longest step, which `run` tunes."""
         return np.full(self._size, _LOG_REACHES[0])
 
     def _propose(
         self, old: np.ndarray, entry: int, log_reach: float, rng: np.random.Generator
     ) -> np.ndarray:
+        """Return a copy of `old` with one entry changed, and perhaps another to keep their sum."""
         new = np.array(old)
         if self._categories is not None:
             shift = 1 + int(rng.random() * (self._categories - 1))
@@ -58,7 +66,7 @@ class DiscreteUpdates:
     def _density(
         self, point: Point, opened: list[OpenPoint], noises: list[np.ndarray | None]
     ) -> tuple[float, list[OpenPoint]]:
-        """The log-density at other parameters, and the processes there."""
+        """Return the log-density at a proposed point, and the processes as they would be there."""
         routes = self.marginal.routes
         # The prior goes first, since the model may index with the variable.
         if not self._prior.density_of_terms(routes[0].showing(point, opened[0].path)) > -np.inf:
@@ -81,7 +89,10 @@ class DiscreteUpdates:
         rng: np.random.Generator,
         tuning_step: int,
     ) -> tuple[Point, list[bool]]:
-        """The next point, and whether each proposal was accepted. After tuning, its step is 0."""
+        """Return the next point, and whether each proposal was accepted.
+
+        `tuning_step` counts the steps of tuning, in which `log_reaches` adapts. It is 0 afterwards.
+        """
         routes, name, outcomes = self.marginal.routes, self._name, []
         for route in routes:
             memory = chain.memories[route.number]
@@ -91,16 +102,16 @@ class DiscreteUpdates:
                 point = route.close(current, rng)
         opened = [route.open(point, chain) for route in routes]
         noises = [route.noise_behind(own, rng) for route, own in zip(routes, opened, strict=True)]
-        standing = self.marginal.given_paths(opened) + self.marginal.correction(opened)
+        log_density = self.marginal.given_paths(opened) + self.marginal.correction(opened)
         # The count is random, or a switch that makes no difference would alternate for ever.
         rounds = -(-_FEWEST_PROPOSALS // max(self._size, 1))
         entries = rng.permutation(np.repeat(np.arange(self._size), rounds))
         for entry in entries[: 1 + rng.binomial(max(len(entries) - 1, 0), 0.75)].tolist():
             value = self._propose(np.asarray(point[name]), entry, log_reaches[entry], rng)
             density, moved = self._density(proposal := {**point, name: value}, opened, noises)
-            outcomes.append(bool(density + rng.standard_exponential() > standing))
+            outcomes.append(bool(density + rng.standard_exponential() > log_density))
             if outcomes[-1]:
-                point, opened, standing = proposal, moved, density
+                point, opened, log_density = proposal, moved, density
             if tuning_step:
                 change = (outcomes[-1] - _ACCEPTANCE) * 3 / tuning_step**0.5
                 log_reaches[entry] = np.clip(log_reaches[entry] + change, *_LOG_REACHES)

@@ -1,4 +1,11 @@
-"""What a draw of the parameters of one process consists of, and how tuning decides that."""
+"""Decide how much work goes into one draw of the parameters of a process.
+
+A *sweep* moves the path of z, and then the parameters along one Hamiltonian trajectory. Each is
+conditioned on the other, so successive sweeps are correlated, and a draw takes several. With τ the
+autocorrelation time of the slowest parameter in sweeps, a draw takes 0.75 τ of them, or τ if they
+are very cheap, or as few as 0.25 τ if they are costly. Costs are estimated and not timed, so a seed
+decides the draws. The first draw of tuning also runs the search for the dominant peak.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -17,29 +24,29 @@ from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 
 REHEARSAL = 0
-"""In place of a number of starts: only compile what a search needs."""
+"""Pass this as the number of starts to compile what a search needs, without searching."""
 
 _MAX_SWEEPS = 32
-_THINNING = 0.75  # sweeps per draw over the autocorrelation time; the gain per second peaks near it
-_LEAST_THINNING = 0.25  # whatever it costs; 1,000 draws are then worth 250
-_SLIGHT = 5e-4  # seconds per sweep; what Python adds to a draw then makes a few more worth it
-_SECONDS_PER_DRAW = 0.1  # that may be spent on more than that
-_SLOWDOWN = 4  # sweeps per draw after tuning, over those in it, at the most
-_UNIFORMIZATION = 8  # sweeps for each skeleton move, where a draw has fewer
-_FIRST_REVIEW, _REVIEW_EVERY = 100, 50  # steps of tuning
-_SUMMING_REVIEW = 30  # the step at which the chain is surely near its peak
+_THINNING = 0.75  # These sweeps per autocorrelation time give about the most gain per second.
+_LEAST_THINNING = 0.25  # This holds at any cost; 1,000 draws are then worth 250.
+_CHEAP_SWEEP = 5e-4  # Below so many seconds per sweep, Python's overhead makes more sweeps pay.
+_SECONDS_PER_DRAW = 0.1  # A draw may take this long to get more than the least thinning.
+_SLOWDOWN = 4  # A draw takes at most so many times the sweeps that tuning ended with.
+_UNIFORMIZATION = 8  # Short draws make one uniformization move in so many sweeps.
+_FIRST_REVIEW, _REVIEW_EVERY = 100, 50  # These count steps of tuning.
+_SUMMING_REVIEW = 30  # By this step the chain should be near its peak.
 
 
 @dataclass
 class Schedule(DataClassState):
-    """What a chain has learnt about the parameters of one process."""
+    """Holds what a chain has learnt about sampling the parameters of one process."""
 
     blocks: list[TrajectoryTuning] = field(default_factory=list)
     sweeps: int = 1  # per draw
     steps: int = 0
-    leapfrogs: float = LEAPFROGS  # their running mean in a sweep
+    leapfrogs: float = LEAPFROGS  # the running mean of the leapfrog steps in a sweep
     was_tuning: bool = False
-    secondary_peak: SecondaryPeak | None = None  # until the chain has been there
+    secondary_peak: SecondaryPeak | None = None  # reported until the chain has been there
 
     def draw(
         self,
@@ -50,9 +57,10 @@ class Schedule(DataClassState):
         sweeps: int | None,
         starts: int | None,
     ) -> tuple[dict[str, Any], Exception | None]:
-        """Update `current`. Returns statistics, and any exception that cut a trajectory short.
+        """Update `current`, and return statistics and any exception that cut a trajectory short.
 
-        `sweeps` and `starts` are the user's wishes.
+        `sweeps` and `starts` are the user's numbers of sweeps per draw and of starts in the search.
+        None leaves either to be chosen here.
         """
         if self.steps == 0:
             self._begin(updates, current, rng, tune, starts)
@@ -61,10 +69,10 @@ class Schedule(DataClassState):
         self.sweeps = sweeps or self._choose_sweeps(updates, tune)
         self.steps, self.was_tuning, route = self.steps + 1, tune, updates.route
         # Doing the work of BFFB too spares a second draw of y, and a second visit to the kernels.
-        spare = (
+        windows_only = (
             self.steps > _FIRST_REVIEW and self.steps * self.sweeps % _UNIFORMIZATION >= self.sweeps
         )
-        first = FirstMoves.WINDOWS if spare else FirstMoves.ALL
+        first = FirstMoves.WINDOWS if windows_only else FirstMoves.ALL
         first = first if route.alternates else FirstMoves.NONE
         current.memory.redrawn = self.blocks[0].summed or route.needs_no_sweep or route.alternates
         stats, failure, leapfrogs = updates.run(current, self.blocks, rng, tune, self.sweeps, first)
@@ -85,9 +93,10 @@ class Schedule(DataClassState):
         tune: bool,
         starts: int | None,
     ) -> None:
+        """Start the chain and its tuning, after a search for the dominant peak if one is due."""
         route = updates.route
         start(route, current, rng, disperse=tune)
-        scales = [
+        mass_factors = [
             own.start(current, rng, tune and not own.block.corrected) for own in updates.samplers
         ]
         has_peaks = route.moves_path or route.has_nodes
@@ -95,30 +104,38 @@ class Schedule(DataClassState):
         if searches and starts == REHEARSAL:
             compile_search(updates, current, rng)
         elif searches:
-            self.blocks, self.secondary_peak = find_peak(updates, current, scales, rng, starts)
+            self.blocks, self.secondary_peak = find_peak(
+                updates, current, mass_factors, rng, starts
+            )
             return
         options = updates.samplers[0].options
         self.blocks = [
-            TrajectoryTuning.new(options, mass_factor, route.sums_modes) for mass_factor in scales
+            TrajectoryTuning.new(options, mass_factor, route.sums_modes)
+            for mass_factor in mass_factors
         ]
 
     def _review_summing(self, updates: ParameterUpdates, current: OpenPoint) -> None:
+        """Decide again whether to sum z out, and restart the tuning if the answer has changed."""
         [sampler], [old] = updates.samplers, self.blocks
         if (new := sampler.new_tuning(current, old.mass_factor)).summed != old.summed:
             self.blocks = [new]
 
     def _choose_sweeps(self, updates: ParameterUpdates, tune: bool) -> int:
-        """Tuning takes on its share of them, so that its pace foretells that of the draws."""
+        """Return the number of sweeps for the next draw, which is reviewed now and then in tuning.
+
+        Tuning takes a fixed share of the final number, so that its pace foretells that of the
+        draws.
+        """
         due = self.steps >= _FIRST_REVIEW and self.steps % _REVIEW_EVERY == 0
         if not (due if tune else self.was_tuning):
             return self.sweeps
         histories = [block.recent_positions() for block in self.blocks]
         if min(map(len, histories)) < 20:
             return self.sweeps
-        memory = max(map(slowest_autocorrelation_time, histories))
+        tau = max(map(slowest_autocorrelation_time, histories))
         cost = updates.route.costs(self.blocks[0].summed).of_sweep(self.leapfrogs)
-        most = 1.0 if updates.route.alternates and cost < _SLIGHT else _THINNING
-        wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * memory, most * memory)
+        most = 1.0 if updates.route.alternates and cost < _CHEAP_SWEEP else _THINNING
+        wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * tau, most * tau)
         wanted = math.ceil(np.clip(wanted - 0.25, 1, _MAX_SWEEPS))
         if tune:
             return max(1, int(wanted / _SLOWDOWN + 0.5))

@@ -1,4 +1,10 @@
-"""Moving parameters uphill, which reaches a peak far sooner than sampling does."""
+"""Move parameters uphill by optimisation, which reaches a peak far sooner than sampling does.
+
+L-BFGS maximises the log-density in the coordinates u of θ = θ₀ + S u. Here S is the *mass factor*:
+S Sᵀ is the inverse mass matrix of HMC, which estimates the posterior covariance. In u the peak is
+about round and of unit width, so one tolerance suits all models. A diagonal S is held as one row.
+After a climb, S is measured again from the curvature at the new position.
+"""
 
 import numpy as np
 from scipy.optimize import minimize
@@ -8,12 +14,12 @@ from pymc_ssde.chain.parameters.parameter_sampler import Density, ParameterSampl
 from pymc_ssde.chain.state.memory import OpenPoint
 
 _OPTIONS = {"maxfun": 40, "gtol": 0.05, "ftol": 0}
-_SAME_SCALE = 4.0  # a scale that was narrower than that can hide a slope
-_WALL = 1e3  # nats; the line search backs away from a high wall, but gives up at an infinite one
+_MAX_WIDENING = 4.0  # A mass factor that was too narrow by more than this can hide a slope.
+_WALL = 1e3  # The line search backs away from a loss of so many nats, but stops at infinity.
 
 
 def _within(mass_factor: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """The scale of some coordinates given the others, with rows of zeros for those."""
+    """Return the mass factor of the `chosen` coordinates given the others, which get zero rows."""
     if len(mass_factor) == 1:
         return mass_factor * chosen
     directions = np.zeros_like(mass_factor)
@@ -23,19 +29,28 @@ def _within(mass_factor: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 
 
 def _along(mass_factor: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return the change of position S u that the standardised `steps` u stand for."""
     return mass_factor[0] * steps if len(mass_factor) == 1 else mass_factor @ steps
 
 
 def _climbed(
     density: Density, position: np.ndarray, mass_factor: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    """And whether that is the top."""
+    """Maximise the log-density from `position`.
+
+    Return the new position and whether that is the top.
+    """
     [start], _ = density(position[None])
     across = mass_factor if len(mass_factor) == 1 else mass_factor.T
 
     def depth(steps: np.ndarray) -> tuple[float, np.ndarray]:
-        [level], [gradient] = density((position + _along(mass_factor, steps))[None])
-        return (start - level, -_along(across, gradient)) if level > -np.inf else (_WALL, 0 * steps)
+        """Return the loss of log-density after these steps, and its gradient, to be minimised."""
+        [log_density], [gradient] = density((position + _along(mass_factor, steps))[None])
+        return (
+            (start - log_density, -_along(across, gradient))
+            if log_density > -np.inf
+            else (_WALL, 0 * steps)
+        )
 
     if start == -np.inf:
         return position, False
@@ -47,10 +62,11 @@ def _climbed(
 def climb(
     sampler: ParameterSampler, current: OpenPoint, mass_factor: np.ndarray, summed: bool = False
 ) -> np.ndarray:
-    """Move the parameters of `current`, and return their scale there.
+    """Move the parameters of `current` uphill, and return the mass factor there.
 
-    Those that act on the process go first, and then the parameters of their priors. Together they
-    could end in the neck of a funnel, where the density is high but the mass is not.
+    The path is held fixed, unless z is `summed` out. The parameters that act on the process go
+    first, and then the parameters of their priors. Together they could end in the neck of a funnel,
+    where the density is high but there is little probability.
     """
     acting = np.zeros(sampler.dimension, bool)
     for variable in sampler.route.terms.acted_on_by().intersection(sampler.block.variables):
@@ -62,10 +78,11 @@ def climb(
         if passes_left and sampler.is_slow_to_measure:
             continue
         guess, mass_factor = mass_factor, sampler.measured_mass_factor(current, mass_factor, summed)
-        if at_top and widening(guess, mass_factor) < _SAME_SCALE:
+        if at_top and widening(guess, mass_factor) < _MAX_WIDENING:
             break
     if acting.any() and not (acting.all() or summed):
-        # At their peak the first are closer together than in any draw, unless they are shaken.
+        # At their peak the acting parameters are closer together than in any draw, so they are
+        # shaken while the parameters of their priors are fitted.
         shake = _along(
             _within(mass_factor, acting), np.random.default_rng(0).normal(size=len(acting))
         )

@@ -1,7 +1,9 @@
-"""Guessing the mode of each row from the data alone, for a chain to start from.
+"""Guess the mode of each row from the data alone, for a chain to start from.
 
 Nothing is known here of what the modes mean. They may differ in the level of the data, in its trend
-or in its roughness, over any span of rows, so each guess clusters the rows in another such view.
+or in its roughness, over any span of rows. So three *views* of the data are formed, as moving
+averages of a random width: of x, of the increments Δx / √Δt, and (in logs) of the squared
+increments. Each guess clusters the rows by k-means on another choice of these features.
 """
 
 import warnings
@@ -15,14 +17,14 @@ from scipy.optimize import linear_sum_assignment
 from pymc_ssde.chain.state.imputation import known_entries
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
-_MAX_COLUMNS = 8  # of one variable
-_MAX_ALONE = 6  # columns that get a guess of their own
-_MAX_CLUSTERED = 2_000  # rows
-_WIDEST = 64  # rows in a moving average
+_MAX_COLUMNS = 8  # Further columns of one variable are ignored.
+_MAX_ALONE = 6  # So many columns get a guess of their own.
+_MAX_CLUSTERED = 2_000  # k-means runs on a sample of about so many rows.
+_WIDEST = 64  # A moving average spans at most about so many rows.
 
 
 def _by_row(rows: np.ndarray, values: np.ndarray, n_rows: int) -> np.ndarray:
-    """Each row's entries side by side, and NaN where it has fewer than others."""
+    """Arrange values in a table with a line for each row, padded with NaN."""
     order = np.argsort(rows, kind="stable")
     rows, values = rows[order], values[order]
     columns = np.arange(len(rows)) - np.searchsorted(rows, rows)
@@ -33,19 +35,19 @@ def _by_row(rows: np.ndarray, values: np.ndarray, n_rows: int) -> np.ndarray:
 
 
 def _observations(terms: ProcessTerms) -> Iterator[np.ndarray]:
-    """By row, in the order of the nodes."""
+    """Yield each observed variable of the process as a table, with the rows in sorted order."""
     process, n_rows = terms.process, terms.process.timeline.n_rows
-    places = (np.cumsum(~process.timeline.added) - 1)[process.timeline.rank]
+    row_indices = (np.cumsum(~process.timeline.added) - 1)[process.timeline.rank]
     for diffusion in process.diffusions:
         if diffusion.observed is not None:
-            rows = places[np.nonzero(~diffusion.hidden)[0]]
+            rows = row_indices[np.nonzero(~diffusion.hidden)[0]]
             values = terms.graph.value(terms.values[diffusion.observed])
             yield _by_row(rows, np.ravel(values), n_rows)
     for term in terms.related:
         rows = term.pairs if term.rows is None else term.rows.ravel()
         if term.observed is None or rows is None or not len(rows):
             continue
-        rows = places[terms.user_rows(term, rows)]
+        rows = row_indices[terms.user_rows(term, rows)]
         values = np.ma.filled(terms.graph.value(term.observed), np.nan).ravel()
         if (known := known_entries(terms, term)) is not None and term.kind is Kind.GAUSSIAN:
             values = known.ravel()
@@ -56,7 +58,7 @@ def _observations(terms: ProcessTerms) -> Iterator[np.ndarray]:
 
 
 def _standardised(columns: np.ndarray) -> np.ndarray:
-    """Robustly, and with 0 where a value is missing."""
+    """Standardise each column after clipping its extremes, and put 0 where a value is missing."""
     with warnings.catch_warnings(action="ignore"):
         columns = np.clip(columns, *np.nanquantile(columns, [0.002, 0.998], axis=0))
         spread = np.nanstd(columns, axis=0)
@@ -64,10 +66,13 @@ def _standardised(columns: np.ndarray) -> np.ndarray:
 
 
 def _normalised(points: np.ndarray) -> np.ndarray:
+    """Give each column mean 0 and, unless it is constant, variance 1."""
     return (points - points.mean(0)) / np.maximum(points.std(0), 1e-9)
 
 
 class Guesser:
+    """Guesses the modes of one process by clustering features of its data."""
+
     def __init__(self, terms: ProcessTerms) -> None:
         rows, self._n_modes = terms.process.rows, terms.process.n_modes
         self._are_rows = ~terms.process.timeline.added
@@ -82,6 +87,8 @@ class Guesser:
         self._level, self._trend = _standardised(data), _standardised(changes)
 
     def _views(self, width: int) -> list[np.ndarray]:
+        """Return the level, roughness and trend of the data, averaged over about `width` rows."""
+
         def smooth(columns: np.ndarray, width: int) -> np.ndarray:
             return uniform_filter1d(columns, width, axis=0, mode="nearest")
 
@@ -89,11 +96,12 @@ class Guesser:
         return [smooth(self._level, width), roughness, smooth(self._trend, width + 1)]
 
     def _means(self, columns: np.ndarray, classes: np.ndarray, count: int) -> np.ndarray:
+        """Return the mean of the columns in each of `count` classes, or 0 for an empty class."""
         sums = np.stack([np.bincount(classes, column, count) for column in columns.T], axis=1)
         return sums / np.maximum(np.bincount(classes, minlength=count), 1)[:, None]
 
     def _clustering_features(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Each view alone, then each column of the data alone, then mixtures at random."""
+        """Yield features to cluster: each view alone, each column alone, then random mixtures."""
         (n_rows, n_columns), n_series = self._level.shape, self._series[-1] + 1
         widest = 1 + np.clip(n_rows / (10 * self._n_modes), 1, _WIDEST)
         for view, most in enumerate((0.3, 1, 1)):
@@ -108,7 +116,11 @@ class Guesser:
             yield _normalised(points) * rng.dirichlet(np.full(points.shape[1], 0.3)) ** 0.5
 
     def guesses(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Modes by node, without end. All series share the clusters, and so their numbering."""
+        """Yield guesses of the mode at every node, without end.
+
+        All series share the clusters, and so their numbering. A node that only ends an exposure
+        takes the mode of the row before it.
+        """
         n_rows = len(self._series)
         for points in self._clustering_features(rng):
             # Data that take few values, or none, still have to fill every cluster.
@@ -119,12 +131,12 @@ class Guesser:
             if len(np.unique(some[:, 0])) < self._n_modes:
                 yield rng.integers(self._n_modes, size=n_rows)[self._row_of_node]
                 continue
-            with warnings.catch_warnings(action="ignore"):  # of empty clusters
+            with warnings.catch_warnings(action="ignore"):  # Empty clusters do no harm.
                 centres = kmeans2(some, self._n_modes, minit="++", rng=rng)[0]
             yield vq(points, centres)[0].astype(np.int64)[self._row_of_node]
 
     def aligned(self, modes: np.ndarray) -> np.ndarray:
-        """Renumbered within each series, so that a mode looks alike in all of them."""
+        """Renumber the modes within each series, so that a mode looks alike in all series."""
         n_series, n_modes = self._series[-1] + 1, self._n_modes
         every, modes = self._series[self._row_of_node] * n_modes + modes, modes[self._are_rows]
         points, cells = np.hstack(self._views(1)[:2]), self._series * n_modes + modes
@@ -132,22 +144,22 @@ class Guesser:
         noise = np.maximum((points - means[cells]).std(0), 1e-9)
         means = (means / noise).reshape(n_series, n_modes, -1)
         counts = np.bincount(cells, minlength=n_series * n_modes).reshape(n_series, n_modes)
-        common, names = means[counts.min(axis=1).argmax()], np.empty_like(counts)
+        common, labels = means[counts.min(axis=1).argmax()], np.empty_like(counts)
         for _ in range(3):
             distances = np.square(means[:, :, None] - common).sum(-1) * counts[..., None]
-            names[:] = [linear_sum_assignment(own)[1] for own in distances]
-            common = self._means(points / noise, names.ravel()[cells], n_modes)
-        return renumbered(names.ravel()[every], every % n_modes, n_modes)
+            labels[:] = [linear_sum_assignment(own)[1] for own in distances]
+            common = self._means(points / noise, labels.ravel()[cells], n_modes)
+        return renumbered(labels.ravel()[every], every % n_modes, n_modes)
 
 
 def renumbered(modes: np.ndarray, like: np.ndarray, n_modes: int) -> np.ndarray:
-    """Under the numbering that agrees best with other modes."""
+    """Return `modes` under the numbering that agrees best with the modes `like`."""
     overlap = np.bincount(modes * n_modes + like, minlength=n_modes**2).reshape(n_modes, n_modes)
     return linear_sum_assignment(overlap, maximize=True)[1][modes]
 
 
 def voted(guesses: list[np.ndarray], n_modes: int, rng: np.random.Generator) -> np.ndarray:
-    """The mode that most guesses have around each row, over up to a typical visit."""
+    """Return the mode that most guesses have around each row, over up to a typical visit."""
     votes = sum(rng.uniform(0.7, 1) * (own[:, None] == np.arange(n_modes)) for own in guesses)
     visit = len(guesses[0]) / (1 + np.count_nonzero(np.diff(guesses[0])))
     width = int(min(visit, _WIDEST) ** rng.uniform(0.5, 1)) | 1

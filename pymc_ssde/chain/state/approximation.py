@@ -1,12 +1,19 @@
-"""Gaussian sites that stand in for a likelihood of another form.
+"""Fit Gaussian observations, called sites, that stand in for a likelihood of another form.
 
-Each row's log-likelihood is fitted by a quadratic on the scale of that row's posterior spread,
-from its values on a Gauss-Hermite stencil. That needs no derivatives, and its fixed point is the
-best Gaussian approximation in the variational sense. The fit only shapes proposals: moves are
-accepted on true over approximate likelihood, and the sites stop changing when tuning ends.
+The Kalman filter needs a log-likelihood that is quadratic in y. So each row's true log-likelihood f
+is fitted by a quadratic around the posterior mean c of y there. Along an axis on which y has the
+posterior standard deviation σ, the three-point Gauss-Hermite rule uses the step d = √3 σ:
 
-Far from that fixed point a quadratic can point anywhere. So the stencil shrinks until it is local,
-and a site that has not settled may pull no further than the row's own likelihood keeps rising.
+    slope = (f(c + d) - f(c - d)) / 2d,    precision = (2 f(c) - f(c + d) - f(c - d)) / d².
+
+These estimate the posterior means of f' and -f'', and need no derivatives. Repeating the fit under
+the new posterior leads towards the best Gaussian approximation in the variational sense. Each
+eigenvector of the precision matrix then becomes one scalar observation. If the likelihood depends
+on z, every mode has a *layer* of its own. The fit only shapes proposals: moves are accepted on the
+true over the approximate likelihood, and the sites stop changing when tuning ends.
+
+Far from the fixed point a quadratic can point anywhere. So the step shrinks until the fit is local,
+and a site that has not settled may pull y no further than the row's own likelihood keeps rising.
 """
 
 import itertools
@@ -18,41 +25,42 @@ import numpy as np
 WARY_SWEEPS = 40
 """For so many sweeps, no site pulls past the peak of its own row's likelihood."""
 
-_RADIUS = np.sqrt(3.0)  # of the three-point rule
-_MAX_BEND = 12.0  # nats across the stencil; in one dimension at most 3 at the fixed point
-_ROUNDING = 1e-12  # a bend this small beside the log-likelihood is noise
+_RADIUS = np.sqrt(3.0)  # The three-point rule has its outer points at so many deviations.
+_MAX_BEND = 12.0  # This caps a second difference; in one dimension the fixed point has at most 3.
+_ROUNDING = 1e-12  # A second difference this small beside the log-likelihood is noise.
 _MAX_SHRINKINGS, _MAX_DOUBLINGS = 16, 60
-_FAR = 3.0  # standard deviations, of a row's pull or of its move since the last fit
-_ELSEWHERE = 30.0  # standard deviations of such a move
-_FALSE_PROMISE = 3.0  # nats that a site may rise beyond twice what the likelihood does
-_IMPOSSIBLE = 30.0  # how far below the others a mode is put whose likelihood is zero at the centre
+_FAR = 3.0  # A site is unsettled if it pulls y, or y has moved, by so many standard deviations.
+_ELSEWHERE = 30.0  # After a move of so many standard deviations, earlier fits are dropped.
+_FALSE_PROMISE = 3.0  # A site may rise by so many nats more than twice what the likelihood does.
+_IMPOSSIBLE = 30.0  # At the centre, no mode is put more than so many nats below the best.
 
 
 class Quadratic(NamedTuple):
-    """level + slope · d - d · precision · d / 2 in d = y - centre, by layer and row."""
+    """Holds `level + slope · d - dᵀ precision d / 2` in d = y - centre, by layer and row."""
 
     level: np.ndarray
     slope: np.ndarray
     precision: np.ndarray
 
     def shifted(self, shift: np.ndarray) -> "Quadratic":
+        """Return the same function, expanded around a centre that has moved by `shift`."""
         pull = (self.precision @ shift[..., None])[..., 0]
         level = self.level + ((self.slope - 0.5 * pull) * shift).sum(-1)
         return Quadratic(level, self.slope - pull, self.precision)
 
     def towards(self, other: "Quadratic", weights: np.ndarray) -> "Quadratic":
-        """The average in which `other` has a weight for each row."""
+        """Return the weighted average with `other`, which gets one of `weights` at each row."""
         shares = weights, weights[:, None], weights[:, None, None]
         parts = zip(self, other, shares, strict=True)
         return Quadratic(*(np.where(w < 1, (1 - w) * a + w * b, b) for a, b, w in parts))
 
 
 Likelihood = Callable[[np.ndarray], np.ndarray]
-"""Maps states (N, n) to the log-likelihood of each row, in one layer."""
+"""A likelihood maps states (N, n) to the log-likelihood of each row, in one layer."""
 
 
 def _probe(function: Likelihood, centre: np.ndarray, scale: np.ndarray) -> Quadratic:
-    """Fit one layer, in units of `scale`."""
+    """Fit a quadratic to one layer by finite differences, with y in units of `scale`."""
     n = centre.shape[1]
     axes, level = np.eye(n), function(centre)
     radius = np.full((len(centre), 1), _RADIUS)
@@ -82,7 +90,10 @@ def _probe(function: Likelihood, centre: np.ndarray, scale: np.ndarray) -> Quadr
 def _climb(
     function: Likelihood, centre: np.ndarray, scale: np.ndarray, fit: Quadratic
 ) -> tuple[np.ndarray, np.ndarray]:
-    """About how many `scale`s uphill each row's likelihood peaks or levels off, and its gain."""
+    """Return about how far uphill each row's likelihood peaks or levels off, and what it gains.
+
+    The distance is in units of `scale`, and is found by doubling.
+    """
     steepness = np.linalg.norm(fit.slope, axis=-1)
     climbing, gain = steepness > 0, np.zeros(len(centre))
     uphill = scale * fit.slope / np.where(climbing, steepness, np.inf)[:, None]
@@ -99,32 +110,32 @@ def _climb(
 def _fit_layer(
     function: Likelihood, centre: np.ndarray, scale: np.ndarray, moved: np.ndarray
 ) -> Quadratic:
-    """The local fit, given the curvature that it needs not to mislead."""
+    """Fit a quadratic to one layer, and adjust its curvature so that its peak does not mislead."""
     fit = _probe(function, centre, scale)
     distance, gain = _climb(function, centre, scale, fit)
-    strength, axes = np.linalg.eigh(fit.precision)
+    eigenvalues, axes = np.linalg.eigh(fit.precision)
     pull = np.abs(np.einsum("nij,ni->nj", axes, fit.slope))
     # A peak far above the true one would lure the parameters to where y can reach it.
-    strength = np.maximum(strength, pull**2 / (2 * (2 * gain + _FALSE_PROMISE)))
+    eigenvalues = np.maximum(eigenvalues, pull**2 / (2 * (2 * gain + _FALSE_PROMISE)))
     secant, unsettled = pull / distance, moved | (pull > _FAR).any(-1)
     # On a wall, such as that of exp(y), the curvature would let a site creep by one unit per fit.
-    creeping = (pull > _FAR) & (pull >= pull.max(-1, keepdims=True)) & (strength > 4 * secant)
-    bounded = np.where(creeping, secant, np.maximum(strength, secant))
-    strength = np.where(unsettled[:, None], bounded, strength)
-    return fit._replace(precision=(axes * strength[:, None, :]) @ axes.mT)
+    creeping = (pull > _FAR) & (pull >= pull.max(-1, keepdims=True)) & (eigenvalues > 4 * secant)
+    bounded = np.where(creeping, secant, np.maximum(eigenvalues, secant))
+    eigenvalues = np.where(unsettled[:, None], bounded, eigenvalues)
+    return fit._replace(precision=(axes * eigenvalues[:, None, :]) @ axes.mT)
 
 
 class FittedSites(NamedTuple):
-    """The running average of the fits, and the channels and mode terms that express it."""
+    """Holds the running average of the fits, and the channels and mode terms that express it."""
 
     channels: np.ndarray  # (layers, N, n, 2 + n) value, standard deviation and loadings
     mode_terms: np.ndarray  # (layers, N)
-    centre: np.ndarray  # (N, n) of the fit
+    centre: np.ndarray  # (N, n) the point around which `fit` is expanded
     fit: Quadratic | None = None
 
     @classmethod
     def blank(cls, layers: int, n_rows: int, n: int) -> "FittedSites":
-        """Sites without loadings, which say nothing."""
+        """Return sites with zero loadings, which say nothing about y."""
         channels = np.zeros((layers, n_rows, n, 2 + n))
         channels[..., 1] = 1.0
         return cls(channels, np.zeros((layers, n_rows)), np.zeros((n_rows, n)))
@@ -137,8 +148,10 @@ class FittedSites(NamedTuple):
         weight: float,
         wary: bool,
     ) -> tuple["FittedSites", bool]:
-        """The sites moved by `weight` towards a fit around these posterior moments, and whether
-        the means had stayed near those of the last fit. If `wary`, no site counts as settled.
+        """Move the sites by `weight` towards a fit around these posterior moments of y.
+
+        Return the new sites, and whether the means had stayed near those of the last fit. If
+        `wary`, no site counts as settled.
         """
         move = np.abs(means - self.centre)
         scale = np.sqrt(np.maximum(np.einsum("nii->ni", covs), 0.0))
@@ -157,24 +170,25 @@ class FittedSites(NamedTuple):
         fit = Quadratic(level, slope / scale, curvature / squares)
         if self.fit is not None:
             fit = self.fit.shifted(means - self.centre).towards(fit, weights)
-        strength, axes = np.linalg.eigh(fit.precision * squares)
+        eigenvalues, axes = np.linalg.eigh(fit.precision * squares)
         pull = np.einsum("...ij,...i->...j", axes, fit.slope * scale)
         # A channel needs some precision. More would pin y where its spread is tiny.
-        strength = np.maximum(strength, np.clip(1e-6 * pull**2, 1e-30, 1e-6))
-        loadings, offset = axes.mT / scale[:, None, :], pull / strength
+        eigenvalues = np.maximum(eigenvalues, np.clip(1e-6 * pull**2, 1e-30, 1e-6))
+        loadings, offset = axes.mT / scale[:, None, :], pull / eigenvalues
         channels = np.empty_like(self.channels)
         channels[..., 0] = (loadings @ means[..., None])[..., 0] + offset
-        channels[..., 1], channels[..., 2:] = strength**-0.5, loadings
-        mode_terms = fit.level + 0.5 * (strength * offset**2 - np.log(strength)).sum(-1)
+        channels[..., 1], channels[..., 2:] = eigenvalues**-0.5, loadings
+        mode_terms = fit.level + 0.5 * (eigenvalues * offset**2 - np.log(eigenvalues)).sum(-1)
         return FittedSites(channels, mode_terms, means, fit), not moved.any()
 
     def widened(self, factor: float) -> "FittedSites":
+        """Return the same sites with their standard deviations multiplied by `factor`."""
         channels = self.channels.copy()
         channels[..., 1] *= factor
         return self._replace(channels=channels)
 
     def log_density(self, states: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        """By row, up to a constant."""
+        """Return the approximate log-likelihood of each row, up to a constant."""
         where = (modes, np.arange(len(modes))) if len(self.channels) > 1 else 0
         channels = self.channels[where]
         residual = channels[..., 0] - np.einsum("nij,nj->ni", channels[..., 2:], states)
@@ -184,7 +198,7 @@ class FittedSites(NamedTuple):
         return self.mode_terms[where] - 0.5 * deviance - np.log(channels[..., 1]).sum(-1)
 
     def log_constant(self, modes: np.ndarray) -> float:
-        """By how much the sum of `log_density` exceeds the normalised density of the channels."""
+        """Return by how much the sum of `log_density` exceeds the channels' normal log-density."""
         total = 0.5 * np.log(2 * np.pi) * self.channels[0, ..., 1].size
         if len(self.channels) == 1:
             return total + np.log(self.channels[..., 1]).sum()

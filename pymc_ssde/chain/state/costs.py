@@ -1,7 +1,7 @@
-"""What the moves cost, in seconds on an ordinary core.
+"""Estimate what the moves cost, in seconds on an ordinary core.
 
-These are estimates from the size of a problem, good to a factor of about two. A clock would be more
-exact, but then a seed would no longer decide the draws.
+The estimates come from the size of a problem, and are good to a factor of about two. A clock would
+be more exact, but then a seed would no longer decide the draws.
 """
 
 from typing import NamedTuple
@@ -13,27 +13,31 @@ from pymc_ssde.kernels.hmm.gap_matrices import Gaps, distinct_gaps
 from pymc_ssde.ops.hybrid import Hybrid
 from pymc_ssde.reading.processes import Process
 
-LEAPFROGS = 8  # in a typical trajectory
+LEAPFROGS = 8  # A typical trajectory has so many steps.
 _NANOSECOND = 1e-9
-_CALLS = 120_000  # nanoseconds that a sweep spends between Python and the kernels
+_CALLS = 120_000  # A sweep spends so many nanoseconds between Python and the kernels.
 
 
 class Costs(NamedTuple):
+    """Holds the seconds that one gradient takes, and those that the moves of the path take."""
+
     gradient: float
-    path: float  # its moves, and all else that a sweep does once
+    path: float  # the moves of the path, and all else that a sweep does once
 
     def of_sweep(self, leapfrogs: float = LEAPFROGS) -> float:
+        """Return the seconds for one sweep whose trajectory has so many leapfrog steps."""
         return self.path + (1 + leapfrogs) * self.gradient
 
 
 def filter_costs(process: Process, passes: int = 1) -> Costs:
-    """With y integrated out. The path is moved so many times over."""
+    """Return the costs with y integrated out, if a sweep moves the path `passes` times."""
     gradient = 2_000 + process.timeline.n_nodes * (36 if process.n == 1 else 45 * process.n**2)
     path = _CALLS + 600 * process.timeline.n_nodes + 4 * gradient
     return Costs(gradient * _NANOSECOND, passes * path * _NANOSECOND)
 
 
 def hybrid_costs(hybrid: Hybrid) -> Costs:
+    """Return the costs for a nonlinear SDE, which grow with the nodes of its integration mesh."""
     n, n_modes = hybrid.field.n, hybrid.field.n_modes
     gradient = 5_000 + len(hybrid.mesh.clock) * (300 + 100 * n_modes * n + 500 * (n**2 - 1))
     path = (15 * _CALLS + 12 * gradient) if n_modes > 1 else (5 * _CALLS + 3 * gradient)
@@ -41,7 +45,7 @@ def hybrid_costs(hybrid: Hybrid) -> Costs:
 
 
 def exposure_costs(process: Process) -> Costs:
-    """Where the model's graph computes the likelihood of the exposures."""
+    """Return the costs where the model's graph computes the likelihood of the exposures."""
     n_nodes, n_modes = process.timeline.n_nodes, process.n_modes
     gradient = 5_000 + (50 + 10 * n_modes) * n_nodes
     path = (n_modes**2 + n_modes + 3) * (_CALLS / 2 + (80 + 10 * n_modes) * n_nodes)
@@ -54,6 +58,7 @@ def exposure_costs(process: Process) -> Costs:
 
 
 def _forward_pass(process: Process, gaps: Gaps) -> float:
+    """Return the nanoseconds for one run of the forward algorithm, with its transition matrices."""
     n_groups, n_modes, known = len(np.unique(gaps.groups)), process.n_modes, process.known
     shared = (8 + n_modes) * (len(gaps.lengths) + n_modes * n_groups)
     in_batches = 8 * len(gaps.lengths) * (known.allowed.sum(1).mean() if known else n_modes)
@@ -61,11 +66,13 @@ def _forward_pass(process: Process, gaps: Gaps) -> float:
 
 
 def exact_path_cost(process: Process) -> float:
+    """Return the seconds for one exact draw of the path of a process without an SDE."""
     forward = _forward_pass(process, distinct_gaps(process.rows))
     return (_CALLS + forward + 60 * process.timeline.n_nodes) * _NANOSECOND
 
 
 def table_gradient_cost(process: Process, tables: TableIndices, summed: bool) -> float:
+    """Return the seconds for one gradient without an SDE, with z `summed` out or given."""
     n_rows, (n_groups, n_modes, _) = len(tables.gaps.before), tables.system.rates.shape
     channels, by_row, by_pair = len(tables.system.kinds), tables.by_row, tables.by_pair
     work = 12 * channels + 3 * (len(by_row.rows) + len(by_pair.rows) + n_rows)

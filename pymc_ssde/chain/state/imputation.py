@@ -1,4 +1,4 @@
-"""Drawing the missing values, and other unobserved variables on which nothing depends.
+"""Draw the missing values, and other unobserved variables on which nothing depends.
 
 Such a variable integrates to 1, so the moves leave it out. It is drawn from its own distribution
 when a step ends. An entry whose parameters are NaN has no distribution, and is stored as NaN.
@@ -94,6 +94,7 @@ class _Recipe:
         }
 
     def __call__(self, point: Point, rng: np.random.Generator) -> np.ndarray:
+        """Run the variable's graph at `point`, drawing each random variable in it in turn."""
         known = self._examples | {v: np.asarray(point[v.name], v.dtype) for v in self._inputs}
 
         def lookup(item: Variable) -> Any:
@@ -153,6 +154,7 @@ class Imputation:
             point[term.free.name] = np.asarray(draw, term.free.dtype)
 
     def _transformed(self, term: Term, draw: np.ndarray, point: Point) -> np.ndarray:
+        """Return a draw on the unconstrained scale on which the point holds it."""
         assert term.transform is not None
         plain, transformed = term.transform
         needed = self._graph.needs(transformed) - {plain}

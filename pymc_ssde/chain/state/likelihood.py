@@ -1,4 +1,4 @@
-"""Evaluating the terms of a likelihood that are not Gaussian sites."""
+"""Evaluate the terms of a likelihood that are not Gaussian in y, row by row."""
 
 import math
 from functools import cached_property
@@ -12,7 +12,7 @@ from pymc_ssde.symbolic.graph import Point
 
 
 class RowLikelihood:
-    """The log-density of some terms whose entries each depend on one row, added up by row."""
+    """Evaluates terms whose entries each depend on one row, and adds them up by row."""
 
     def __init__(self, terms: ProcessTerms, chosen: list[Term]) -> None:
         self.terms = chosen
@@ -23,24 +23,27 @@ class RowLikelihood:
             item.name: math.prod(item.type.shape) for item in (terms.modes, terms.shares)
         }
         self.rows = np.concatenate([term.rows for term in chosen if term.rows is not None])
-        """The node of each entry of the function's result."""
+        """This array gives the node of each entry of the function's result."""
 
     def __call__(self, point: Point) -> np.ndarray:
+        """Return the log-likelihood at each node, with minus infinity in place of NaN."""
         totals = np.bincount(self.rows, self.function(point), minlength=self._n_rows)
         totals[np.isnan(totals)] = -np.inf
         return totals
 
     def in_mode(self, point: Point, mode: int) -> np.ndarray:
+        """Return the log-likelihood at each node if z were in this mode throughout."""
         return self({**point, self._modes_name: np.full(self._n_rows, mode)})
 
     def of_gaps(self, point: Point) -> GapLikelihood:
-        """For a kernel to call, with modes and shares of its own."""
+        """Return the likelihood in a form that a kernel can call with its own modes and shares."""
         return GapLikelihood(self.function.foreign(point, self._sizes, self._cells), self.rows)
 
     @cached_property
     def _cells(self) -> np.ndarray:
+        """Return the indices of the modes and shares in the function's argument."""
         return self.function.cells(self._sizes)
 
     def across(self, point: Point, mode: int | np.ndarray, shares: np.ndarray) -> Point:
-        """The point at which the exposures start in this mode, and have these shares."""
+        """Return the point at which the exposures start in `mode`, and have these mode `shares`."""
         return {**point, self._modes_name: np.full(self._n_rows, mode), self._shares_name: shares}

@@ -1,4 +1,4 @@
-"""All that changes along a chain, but for the tuning that each step keeps for its own moves.
+"""Hold all that changes along a chain, but for the tuning that each step keeps for its own moves.
 
 PyMC builds the steps of a chain apart, and never introduces them to one another. All that passes
 between them is the point. So in a chain's first draw each step marks the arrays that it returns
@@ -22,10 +22,10 @@ from pymc_ssde.symbolic.graph import Point
 
 @dataclass
 class ProcessMemory(DataClassState):
-    """What a chain has learnt and counted about one process."""
+    """Holds what a chain has learnt and counted about one process."""
 
     sites: FittedSites
-    precisions: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of Student's t noise
+    precisions: np.ndarray = field(default_factory=lambda: np.zeros(0))  # for Student's t noise
     proposal_intervals: np.ndarray | None = None  # as `kernels.exposures.candidates` takes them
     started: bool = False
     redrawn: bool = False  # whether a step has just moved z and drawn y, so that BFFB need not
@@ -43,53 +43,69 @@ class ProcessMemory(DataClassState):
     # The first draw shows whether any step, or the moves of another process, see only the point.
     has_other_steps: bool = True
     must_fit: bool = False  # whether one of those steps reads the jumps of the stored path
-    # Of a `HybridSDE`: y at its nodes and the noise behind that, as the last step left them.
+    # A `HybridSDE` keeps y at its nodes and the noise behind that, as the last step left them.
     nodes: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     noise: np.ndarray | None = None
     linear: Linearisation = NO_LINEARISATION
-    log_renewed: float = 0.0  # the share of the noise's variance, in a move of a whole series
+    log_renewed: float = (
+        0.0  # the log share of the noise's variance that a whole-series move renews
+    )
 
     @property
     def n_jumps(self) -> int:
+        """Return the number of jumps of the last path, even if they are not all listed."""
         assert self.path is not None
         return self.unlisted_jumps or count_jumps(self.path)
 
     def clear_tallies(self) -> None:
+        """Reset the counts of window and block proposals."""
         self.windows[:], self.blocks[:] = 0, 0
 
 
 @dataclass
 class OpenPoint:
-    """A point with one process unpacked, whose own entries are stale until `Route.close`."""
+    """Holds a point of the model with the path and states of one process unpacked for the moves.
+
+    The entries of that process in `point` are stale until `Route.close` writes them back.
+    """
 
     point: Point
     path: Path
     states: np.ndarray  # (N, n) at the sorted rows; stale too while y is integrated out
     memory: ProcessMemory
     has_new_states: bool = False  # whether they were drawn given all else, for `close` to use
-    noise: np.ndarray | None = None  # behind y at the nodes of a `HybridSDE`
+    noise: np.ndarray | None = (
+        None  # the standard normal noise behind y at the nodes of a `HybridSDE`
+    )
 
 
 class _Marked(np.ndarray):
+    """Extends an array to carry the state of the chain that made it."""
+
     chain: "ChainState | None" = None
 
 
 def unmarked(point: Point) -> Point:
+    """Return the point with plain arrays, which carry no chain's state."""
     return {name: np.asarray(value) for name, value in point.items()}
 
 
 class ChainState:
-    """A memory for each process, which the steps of one chain share."""
+    """Holds a memory for each process, which the steps of one chain share."""
 
     def __init__(self, memories: list[ProcessMemory]) -> None:
         self.memories = memories
         self.in_first_draw = True
         self._moved: set[str] = set()
         self.reports: dict[int, tuple[dict[str, Any], int]] = {}
-        """By process: the statistics that hold its number of jumps, and that number."""
+        """This maps each process to the statistics that count its jumps, and to that count."""
 
     def joined(self, point: Point, names: Collection[str]) -> "ChainState":
-        """The state for a step that gets this point in its first draw, and alone moves `names`."""
+        """Return the state that a step should adopt when it gets `point` in its first draw.
+
+        That is the state marked on the point, if it is in its first draw and no other step of it
+        moves the variables `names`. Otherwise it is this state.
+        """
         marks = (value.chain for value in point.values() if isinstance(value, _Marked))
         found = (c for c in marks if c and c.in_first_draw and c._moved.isdisjoint(names))
         chain = next(found, self)
@@ -97,13 +113,14 @@ class ChainState:
         return chain
 
     def marking(self, point: Point, names: Collection[str]) -> Point:
+        """Return the point with this state marked on the arrays of the variables `names`."""
         marked = {name: np.asarray(point[name]).view(_Marked) for name in names}
         for array in marked.values():
             array.chain = self
         return point | marked
 
     def report(self, process: int, stats: dict[str, Any] | None = None) -> None:
-        """Count a process's jumps, and its want of room, in the statistics of a draw.
+        """Enter a process's jumps, and whether it ran out of capacity, in a draw's statistics.
 
         Without `stats`, bring the last ones up to date: PyMC records them once all steps have run.
         """

@@ -1,4 +1,4 @@
-"""How the path of a chain is kept in PyMC's point, where `<name>_path` has a fixed length.
+"""Keep the path of a chain in PyMC's point, where `<name>_path` has a fixed length.
 
 The chain holds the whole path in its own memory, however long that is. If it does not fit in the
 point, the point gets the modes at the rows alone. So `max_jumps` restricts the moves only where
@@ -85,7 +85,10 @@ class PathStorage:
     def written(
         self, path: Path, rng: np.random.Generator | None = None, modes_only: bool = False
     ) -> np.ndarray:
-        """Return the stored form of a path. With a generator, its place in the slots is random."""
+        """Return the stored form of a path.
+
+        With a generator, its position in the slots is random.
+        """
         shape, process = (self.max_entries + 1, 2), self._process
         if modes_only or len(path.times) > self.max_entries:
             return pack_modes(modes_at_rows(path, process.rows), process.n_modes, shape[0])
