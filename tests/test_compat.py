@@ -39,6 +39,9 @@ def test_check_after_sampling(monkeypatch, caplog):
 
     _compat.check_after_sampling(check, pm.Cauchy.rv_type)
     sample(model, 7, 0, step=pm.Slice(model=model), compute_convergence_checks=True)
+    assert "draws of this model" not in caplog.text
+    model.register_rv(pm.Cauchy.dist(0, 1), "taken over")
+    sample(model, 7, 0, step=pm.Slice(model=model), compute_convergence_checks=True)
     assert "7 draws of this model: True" in caplog.text
 
     stuck = np.random.default_rng(0).normal([[0], [5]], size=(2, 1000))

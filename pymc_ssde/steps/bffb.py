@@ -174,7 +174,8 @@ class BFFB(ProcessStep):
         for name, tally in zip(self._accepted, (windows, blocks), strict=True):
             if tally[PROPOSED]:  # Otherwise the last share stands, which a 1 would flatter.
                 self._accepted[name] = tally[ACCEPTED] / tally[PROPOSED]
-        return point, stats | self._accepted | self._fitted_to
+        stats |= self._accepted | self._fitted_to  # Later steps add to this same dict.
+        return point, stats
 
     @staticmethod
     def competence(var: Variable, has_grad: bool = False) -> Competence:

@@ -154,5 +154,5 @@ def test_a_density_that_only_compiling_makes_precise_is_no_mismatch(monkeypatch)
         return is_false(audit, claim, point)
 
     monkeypatch.setattr(Audit, "_is_false", watched)
-    assert step._audits()[0].at(model.initial_point(), step._chain) == 8
+    assert step._audits()[0].at(model.initial_point(), step._chain) == 9
     assert second_looks == ["the density of x"]

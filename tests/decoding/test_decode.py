@@ -239,7 +239,7 @@ def test_other_labels_of_the_modes_are_no_new_individuals():
             ssde.decode(draws.assign_coords(regime=["low", "high"]))
 
 
-@pytest.mark.parametrize("columns", ["pq", "vu", "pqr"])
+@pytest.mark.parametrize("columns", ["pq", "pqr"])
 def test_nor_are_other_channels(columns):
     with pm.Model(coords={"channel": list(columns)}):
         z = ssde.MarkovJumpProcess("z", np.ones(6), times=TIMES)

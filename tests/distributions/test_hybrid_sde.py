@@ -76,7 +76,8 @@ def opaque(y):
         ({"init_mean": "stationary"}, "`init_mean` .* is not known"),
         ({"init_cov": np.eye(25)}, "`init_cov` .* a state of 25 dimensions"),
         ({"dt": 1e-7}, "`dt` .* at most 2,000,000 are supported"),
-        *[({"dt": dt}, "`dt` .* positive length") for dt in (0, -1, np.nan, None, "1h", [0.1])],
+        *[({"dt": dt}, "`dt` .* positive length") for dt in (0, -1, np.nan, None, [0.1])],
+        ({"dt": "1h"}, "`dt` is '1h'. Give numbers"),
     ],
 )
 def test_bad_input_is_refused_by_name(changes, message):

@@ -154,7 +154,7 @@ def test_a_partner_that_is_replaced_counts_as_given():
         return {d.name: len(d.partners) for p in find_processes(model) for d in p.diffusions}
 
     assert partners(pm.observe(model, {"u": SEEN[:, 0]})) == {"u": 0, "v": 1, "w": 2}
-    assert partners(pm.do(model, {"z": MODES.astype(z.dtype)})) == {"u": 0, "v": 1, "w": 2}
+    assert partners(pm.do(model, {"z": np.int8(MODES)})) == {"u": 0, "v": 1, "w": 2}
     assert partners(pm.do(model, {"w": SEEN[:, 3]})) == {"u": 0, "v": 1}
     assert partners(pm.do(model, {"u": SEEN[:, 0]})) == {"v": 0}
 

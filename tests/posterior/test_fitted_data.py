@@ -1,5 +1,7 @@
 """Every function of a trace refuses data that the trace was not fitted to."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -151,14 +153,16 @@ def test_a_frozen_model_is_the_same_model(name, idata):
 
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")
 @pytest.mark.parametrize("lacking", [None, "y", "z_path"])
-def test_predicting_from_a_trace_without_the_process_warns(lacking, idata, recwarn):
-    with declare():
+def test_predicting_from_a_trace_with_a_part_of_the_process_is_refused(lacking, idata):
+    refusal = pytest.raises(ValueError, match=f"but none of {lacking}.*ssde.sample_paths")
+    with declare(), refusal if lacking else warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*from its prior")
         pm.Deterministic("level", pm.modelcontext(None)["y"] + pm.modelcontext(None)["z"])
-        pm.sample_posterior_predictive(
+        found = pm.sample_posterior_predictive(
             without(idata, *filter(None, [lacking])),
             var_names=["x", "level"],
             progressbar=False,
             compile_kwargs={"mode": "FAST_COMPILE"},
         )
-    ours = [str(w.message) for w in recwarn if "from its prior" in str(w.message)]
-    assert {message.split()[6] for message in ours} == ({f"{lacking},"} if lacking else set())
+        level = idata.posterior["y"].values + idata.posterior["z"].values
+        np.testing.assert_allclose(found.posterior_predictive["level"], level)

@@ -117,13 +117,13 @@ def test_a_check_that_ties_rows_together_is_seen():
     assert plan_of(small_model(never_back)).processes[0].all[-1].kind is Kind.ACROSS_ROWS
 
 
-def test_a_missing_count_still_constrains_its_mean():
+def test_a_missing_count_does_not_constrain_its_mean():
     with pytest.warns(pm.exceptions.ImputationWarning):
         counts = np.ma.masked_equal([1, 1, -1, 1, 1, 1], -1)
         terms = plan_of(small_model(lambda z, y: pm.Poisson("x", y, observed=counts))).processes[0]
     at = terms.graph.with_examples({next(iter(terms.states)): np.array([1, 1, -1, 1, 1, 1.0])})
     by_row = terms.of_kind(Kind.BY_ROW)
-    assert sum(at.value(logp).sum() for term in by_row for logp in term.logps) == -np.inf
+    assert sum(at.value(logp).sum() for term in by_row for logp in term.logps) == 5 * -1.0
 
 
 def test_a_variable_that_cannot_be_drawn_is_not_integrated_out():

@@ -142,6 +142,8 @@ def require_fitted_covariates(idata: Any, model: pm.Model, draws: xr.Dataset) ->
     declared = {variable.name for variable in (*model.free_RVs, *model.deterministics)}
     if any(name in model.named_vars and name not in declared for name in draws.data_vars):
         return  # `pm.do` has fixed a fitted variable, which the fingerprint takes for a change.
+    if set(recorded_group(idata, "observed_data") or ()) - {rv.name for rv in model.observed_RVs}:
+        return  # So it would if the model leaves some data out, as one for simulating does.
     labels = {
         str(name): [draws.indexes.get(dim) for dim in own.dims[2:]] for name, own in draws.items()
     }

@@ -68,6 +68,8 @@ class Individuals:
             series, used = np.unique(np.hstack(pairs), axis=1)
             if len(series) > len(set(series)):
                 return None
+            if len(series) == 1 < graph.shape(value)[axis]:
+                return None  # A lone series that picks one of several entries may pick a channel.
             if len(series):
                 return np.bincount(series, used, process.timeline.n_series).astype(np.int64)
         return None
