@@ -17,7 +17,7 @@ from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_ssde._compat import index_entries, inlined_outputs
 from pymc_ssde.symbolic.evaluation import is_fixed, value_of
-from pymc_ssde.symbolic.graph import is_elemwise
+from pymc_ssde.symbolic.graph import is_elemwise, rebuild, rewrite, unchanged
 
 
 class Guard(NamedTuple):
@@ -35,12 +35,12 @@ def _is_constant(item: Variable) -> bool:
     return all(isinstance(root, Constant) for root in graph_inputs([item]))
 
 
-def _indices(node: Apply) -> Iterator[tuple[int, TensorVariable, int]]:
+def _indices(node: Apply) -> Iterator[tuple[int, int, int]]:
     """Yield each integer index of a node as its place among the inputs, its array and its axis."""
     op = getattr(node.op, "core_op", node.op)
     batch = 0 if op is node.op else node.op.batch_ndim(node)
     if isinstance(op, Choose) and op.mode == "raise":
-        yield 0, node.inputs[1], batch
+        yield 0, 1, batch
     if type(op).__module__ != subtensor.__name__:
         return
     first, axis = 1 + hasattr(op, "set_instead_of_inc"), batch
@@ -49,7 +49,7 @@ def _indices(node: Apply) -> Iterator[tuple[int, TensorVariable, int]]:
         kind: Any = None if isinstance(place, slice) else node.inputs[place].type
         dtype = getattr(kind, "dtype", "")
         if "int" in dtype:
-            yield place, node.inputs[0], axis
+            yield place, 0, axis
         axis += kind.ndim - batch if dtype == "bool" else not isinstance(kind, NoneTypeT)
 
 
@@ -101,23 +101,19 @@ def guarded(output: Variable, outside: Collection[Variable]) -> tuple[Any, list[
     The variables in `outside` stay as they are. A constant index that is out of range is left to
     fail when the expression is first tried.
     """
-    new: dict[Variable, Variable] = {}
     guards: list[Guard] = []
-    for node in toposort([output], blockers=outside):
-        inputs = [new.get(item, item) for item in node.inputs]
-        for place, array, axis in _indices(node):
-            wraps = not isinstance(getattr(node.op, "core_op", node.op), Choose)
-            if found := _guard(inputs[place], new.get(array, array), axis, wraps):
-                inputs[place] = found[0]
+
+    def guard_indices(node: Apply, inputs: list[Variable]) -> list[Variable]:
+        wraps = not isinstance(getattr(node.op, "core_op", node.op), Choose)
+        for position, array, axis in _indices(node):
+            if found := _guard(inputs[position], inputs[array], axis, wraps):
+                inputs[position] = found[0]
                 guards.append(found[1])
-        same = all(own is item for own, item in zip(inputs, node.inputs, strict=True))
-        rebuilt = node if same else node.clone_with_new_inputs(inputs)
-        outputs = rebuilt.outputs
-        if _hides_index(node):
-            if not isinstance(node.op, OpFromGraph):
-                raise HiddenIndex
-            pairs = [guarded(own, inputs) for own in inlined_outputs(rebuilt)]
-            outputs = [own for own, _ in pairs]
-            guards += [guard for _, own in pairs for guard in own]
-        new.update(zip(node.outputs, outputs, strict=True))
-    return new.get(output, output), guards
+        outputs = rebuild(node, inputs)
+        if not _hides_index(node):
+            return outputs
+        if not isinstance(node.op, OpFromGraph):
+            raise HiddenIndex
+        return rewrite(inlined_outputs(outputs[0].owner), guard_indices, unchanged(inputs))
+
+    return rewrite([output], guard_indices, unchanged(outside))[0], guards

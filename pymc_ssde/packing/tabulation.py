@@ -12,14 +12,14 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort, walk
+from pytensor.graph.traversal import walk
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_ssde.kernels.densities.tables import Entries
 from pymc_ssde.packing.values import ValuePacker
 from pymc_ssde.reading.terms import Kind, ProcessTerms
-from pymc_ssde.symbolic.graph import Graph, is_elemwise, moved_inputs, substitute
+from pymc_ssde.symbolic.graph import Graph, is_elemwise, moved_inputs, rewrite, substitute
 from pymc_ssde.symbolic.rows import mode_patterns
 
 
@@ -114,10 +114,9 @@ class Tabulator:
             else:
                 in_order = np.array_equal(own, np.arange(table.length))
                 new[item] = table.vector if in_order else table.vector[own]
-        for node in toposort([tensor], blockers=operands):
-            outputs = node.op(*(new[item] for item in node.inputs), return_list=True)
-            new.update(zip(node.outputs, outputs, strict=True))
-        return Table(new[tensor], len(first), positions.reshape(shape))
+        # The operands are now vectors, so each node is made anew and not merely rebuilt.
+        [vector] = rewrite([tensor], lambda node, inputs: node.op(*inputs, return_list=True), new)
+        return Table(vector, len(first), positions.reshape(shape))
 
 
 def tabulated_entries(terms: ProcessTerms, packer: ValuePacker, lag: int) -> Entries:

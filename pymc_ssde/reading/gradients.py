@@ -10,11 +10,18 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.basic import Apply, Variable
 
 from pymc_ssde.reading.terms import Term
-from pymc_ssde.symbolic.graph import Graph, has_nan, is_elemwise, is_product, substitute
+from pymc_ssde.symbolic.graph import (
+    Graph,
+    has_nan,
+    is_elemwise,
+    is_product,
+    rebuild,
+    rewrite,
+    substitute,
+)
 from pymc_ssde.symbolic.named_axes import plain_gradients
 
 
@@ -26,24 +33,21 @@ def _sparing_zeros(
     graph: Graph, gradients: Sequence[Variable], weights: Sequence[Variable]
 ) -> list[Variable]:
     """Rewrite the gradients of a weighted sum, so that zero times anything is zero."""
-    new: dict[Variable, Variable] = {}
-    for node in toposort(gradients):
-        inputs = [new.get(item, item) for item in node.inputs]
+
+    def spare_zeros(node: Apply, inputs: list[Variable]) -> list[Variable]:
         weighted = [
-            own
-            for item, own in zip(node.inputs, inputs, strict=True)
-            if not graph.needs(item).isdisjoint(weights)
+            new
+            for old, new in zip(node.inputs, inputs, strict=True)
+            if not graph.needs(old).isdisjoint(weights)
         ]
         if len(weighted) == 1 and is_product(node):
-            inputs = [v if v is weighted[0] else _finite(v) for v in inputs]
-        outputs = node.outputs
-        if inputs != list(node.inputs):
-            outputs = node.clone_with_new_inputs(inputs).outputs
+            return rebuild(node, [v if v is weighted[0] else _finite(v) for v in inputs])
         if len(weighted) == 1 and is_elemwise(node, ps.Mul, ps.TrueDiv):
-            outputs = [pt.switch(pt.eq(weighted[0], 0), 0, outputs[0]).astype(outputs[0].dtype)]
-        if outputs is not node.outputs:
-            new.update(zip(node.outputs, outputs, strict=True))
-    return [new.get(gradient, gradient) for gradient in gradients]
+            [product] = rebuild(node, inputs)
+            return [pt.switch(pt.eq(weighted[0], 0), 0, product).astype(product.dtype)]
+        return rebuild(node, inputs)
+
+    return rewrite(gradients, spare_zeros)
 
 
 def density_and_gradients(

@@ -13,13 +13,13 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import Join, MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import All
 
 import pymc_ssde.symbolic.evaluation as evaluation
-from pymc_ssde.symbolic.graph import Graph, is_elemwise
+from pymc_ssde.symbolic.graph import Graph, is_elemwise, rebuild, rewrite, unchanged
 
 
 def _is_check(node: Apply | None) -> bool:
@@ -69,14 +69,12 @@ def _replace_checks(
     logps: Sequence[Variable], rule: Callable, blockers: Collection[Variable] = ()
 ) -> list[Variable]:
     """Rebuild graphs with each check replaced by `rule(logp, *flags)`, unless that is None."""
-    new: dict[Variable, Variable] = {}
-    for node in toposort(logps, blockers):
-        inputs = [new.get(item, item) for item in node.inputs]
-        if _is_check(node) and (replacement := rule(*inputs)) is not None:
-            new[node.outputs[0]] = replacement
-        elif any(item in new for item in node.inputs):
-            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True))
-    return [new.get(logp, logp) for logp in logps]
+
+    def replace_check(node: Apply, inputs: list[Variable]) -> list[Variable]:
+        replacement = rule(*inputs) if _is_check(node) else None
+        return rebuild(node, inputs) if replacement is None else [replacement]
+
+    return rewrite(logps, replace_check, unchanged(blockers))
 
 
 def localise_checks(graph: Graph, logps: Sequence[Variable], sources: frozenset) -> list[Variable]:

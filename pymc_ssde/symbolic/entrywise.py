@@ -14,8 +14,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import TypeCastingOp
-from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
@@ -26,7 +25,15 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_ssde._compat import index_entries
-from pymc_ssde.symbolic.graph import Graph, is_elemwise, is_product, moved_inputs
+from pymc_ssde.symbolic.graph import (
+    Graph,
+    is_elemwise,
+    is_product,
+    moved_inputs,
+    rebuild,
+    rewrite,
+    unchanged,
+)
 
 _MAX_ENTRIES = 50_000_000
 _IN_RANGE = CheckAndRaise(ValueError, "An index is out of range, as one among `inputs` may be.")
@@ -108,25 +115,26 @@ class Entrywise:
         self._drawn: dict[Variable, tuple[np.ndarray, Variable]] = {}
 
     def __call__(self, tensor: Variable, choice: Choice) -> Variable:
-        return self._entries(self._freeze(tensor), choice)
+        [frozen] = rewrite([tensor], self._freeze, self._frozen)
+        return self._entries(frozen, choice)
 
-    def _freeze(self, tensor: Variable) -> Variable:
-        """With constants for its shapes, so that what uses a shape alone does not vary."""
-        new = self._frozen
-        for node in toposort([tensor], blockers=new):
-            inputs, outputs = [new.get(item, item) for item in node.inputs], node.outputs
-            if isinstance(node.op, Shape | Shape_i):
-                outputs = [pt.constant(self._graph.value(outputs[0]), dtype="int64")]
-                inputs = []
-            elif is_elemwise(node, ps.Second):
-                outputs = [pt.broadcast_to(inputs[1], self._graph.shape(outputs[0]))]
-                inputs = inputs[1:]
-            elif inputs != node.inputs:
-                outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
-            if any(item in self._varying or isinstance(item.type, RandomType) for item in inputs):
-                self._varying.update(outputs)
-            new.update(zip([*node.outputs, *outputs], [*outputs, *outputs], strict=True))
-        return new.get(tensor, tensor)
+    def _freeze(self, node: Apply, inputs: list[Variable]) -> list[Variable]:
+        """Rewrite a node with constants for any shapes, and record whether its outputs vary.
+
+        Without this, an expression that uses only the shape of a source would count as varying.
+        """
+        if isinstance(node.op, Shape | Shape_i):
+            outputs = [pt.constant(self._graph.value(node.outputs[0]), dtype="int64")]
+            inputs = []
+        elif is_elemwise(node, ps.Second):
+            outputs = [pt.broadcast_to(inputs[1], self._graph.shape(node.outputs[0]))]
+            inputs = inputs[1:]
+        else:
+            outputs = rebuild(node, inputs, strict=False)
+        if any(item in self._varying or isinstance(item.type, RandomType) for item in inputs):
+            self._varying.update(outputs)
+        self._frozen.update(unchanged(outputs))  # Later expressions are built on these.
+        return outputs
 
     def _stand_in(self, tensor: Variable, choice: Choice, among: list[Leaf]) -> Variable:
         batch = None if self._batched or tensor in self._sources else 1

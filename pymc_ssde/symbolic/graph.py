@@ -1,6 +1,6 @@
 """A graph of value variables, with example values and what each part depends on."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -86,21 +86,61 @@ def moved_inputs(node: Apply) -> Sequence[int]:
     return []
 
 
+def rebuild(node: Apply, inputs: Sequence[Variable], strict: bool = True) -> list[Variable]:
+    """Apply the Op of a node to `inputs` and return the outputs, which are its own if those are.
+
+    With `strict`, an input of another type makes the Op work out the types of its outputs anew.
+    """
+    if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
+        return node.outputs
+    return node.clone_with_new_inputs(inputs, strict=strict).outputs
+
+
+def rewrite(
+    outputs: Sequence[Variable],
+    rule: Callable[[Apply, list[Variable]], Sequence[Variable]],
+    known: dict[Variable, Variable] | None = None,
+) -> list[Variable]:
+    """Return new versions of `outputs`, made by applying a rule to each node, parents first.
+
+    `rule(node, inputs)` gets an original node and the new versions of its inputs, and returns the
+    new versions of its outputs. For a node that it has no interest in, it returns
+    `rebuild(node, inputs)`. The original graph is never modified.
+
+    `known` maps variables to new versions that are settled beforehand, and the search does not go
+    behind those. Every result is added to it, so that a later call can share the work.
+    """
+    known = {} if known is None else known
+    for node in toposort(outputs, blockers=known):
+        results = rule(node, [known.get(item, item) for item in node.inputs])
+        for output, result in zip(node.outputs, results, strict=True):
+            known.setdefault(output, result)
+    return [known.get(output, output) for output in outputs]
+
+
+def unchanged(variables: Iterable[Variable]) -> dict[Variable, Variable]:
+    """Map each variable to itself, which tells `rewrite` to leave it and its ancestors alone."""
+    return {item: item for item in variables}
+
+
 def substitute(outputs: Sequence[Variable], replacements: dict[Variable, Variable]) -> list:
-    """Rebuild only what depends on the replaced variables. Those that do not occur are ignored."""
-    new = dict(replacements)
-    for node in toposort(outputs, blockers=replacements):
-        if any(item in new for item in node.inputs):
-            rebuilt = node.clone_with_new_inputs([new.get(item, item) for item in node.inputs])
-            new.update(zip(node.outputs, rebuilt.outputs, strict=True))
-    return [new.get(output, output) for output in outputs]
+    """Return `outputs` with some variables replaced, rebuilding only what depends on those.
+
+    A replacement for a variable that does not occur is ignored.
+    """
+    return rewrite(outputs, rebuild, dict(replacements))
 
 
 def fully_inlined(output: Variable) -> Variable:
     """Return an expression with each `OpFromGraph` replaced by the operations it stands for."""
-    while node := next((n for n in toposort([output]) if isinstance(n.op, OpFromGraph)), None):
-        [output] = substitute([output], dict(zip(node.outputs, inlined_outputs(node), strict=True)))
-    return output
+
+    def inline(node: Apply, inputs: list[Variable]) -> list[Variable]:
+        outputs = rebuild(node, inputs)
+        if isinstance(node.op, OpFromGraph):
+            return rewrite(inlined_outputs(outputs[0].owner), inline, unchanged(inputs))
+        return outputs
+
+    return rewrite([output], inline)[0]
 
 
 def has_nan(variables: Sequence[Variable]) -> bool:
