@@ -9,36 +9,29 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV, SymbolicRandomVariable
-from pymc.logprob.abstract import _logprob
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ssde._compat import default_transform
 from pymc_ssde.distributions.arguments.timeline import first_row
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
-from pymc_ssde.kernels.ctmc.paths import modes_at_rows
-from pymc_ssde.kernels.exposures.occupancy import shares_in_gaps
-from pymc_ssde.kernels.linalg.arrays import Path
-from pymc_ssde.ops.processes import modes_in, shares_in
-from pymc_ssde.reading.processes import Process
-from pymc_ssde.symbolic.affine import linear_part
-from pymc_ssde.symbolic.checks import constraints, localise_checks
-from pymc_ssde.symbolic.graph import (
-    Graph,
-    Point,
-    fully_inlined,
-    has_nan,
-    is_random,
-    substitute,
-    values_at,
+from pymc_ssde.ops.processes import modes_in
+from pymc_ssde.reading.classification import (
+    Dependence,
+    can_draw,
+    is_affine,
+    is_normal,
+    is_student_t,
 )
+from pymc_ssde.reading.processes import Process
+from pymc_ssde.reading.translation import StandIns
+from pymc_ssde.symbolic.checks import constraints, localise_checks
+from pymc_ssde.symbolic.graph import Graph, Point, is_random, substitute, values_at
 from pymc_ssde.symbolic.named_axes import as_plain
-from pymc_ssde.symbolic.rows import RowFinder
 from pymc_ssde.symbolic.sums import summands
 
 
@@ -81,20 +74,6 @@ class Term:
 
 def names_of(terms: Sequence[Term]) -> str:
     return ", ".join(term.name for term in terms)
-
-
-def _has_density_of(op: Any, *kinds: type) -> bool:
-    """A subclass counts only if it has no density of its own."""
-    return _logprob.dispatch(type(op)) in map(_logprob.dispatch, kinds)
-
-
-def _is_normal(op: Any) -> bool:
-    return _has_density_of(op, NormalRV, MvNormalRV)
-
-
-def _joined(rows: Sequence[np.ndarray | None]) -> np.ndarray | None:
-    found = [own.ravel() for own in rows if own is not None]
-    return np.concatenate(found) if len(found) == len(rows) else None
 
 
 def _misshapen(term: Term, process: Process, error: ValueError) -> ValueError:
@@ -140,12 +119,12 @@ class ProcessTerms:
     """
 
     def __init__(self, model: pm.Model, process: Process, point: Point) -> None:
-        self.process, timeline = process, process.timeline
-        self.modes = pt.tensor(f"{process.name} by row", dtype="int8", shape=(timeline.n_nodes,))
-        shape, nodes = (timeline.n_nodes, process.n_modes), np.arange(timeline.n_nodes)
-        self.shares = pt.tensor(f"{process.name} by gap", dtype="float64", shape=shape)
+        self.process = process
         self.values = {rv: model.rvs_to_values[rv] for rv in process.members}
         self.path = self.values.get(process.path)
+        self._stand_ins = StandIns(process, self.path)
+        self.modes, self.shares = self._stand_ins.modes, self._stand_ins.shares
+        self.in_mode, self.along = self._stand_ins.in_mode, self._stand_ins.along
         self.paths = {
             model.rvs_to_values[rv] for rv in model.free_RVs if isinstance(rv.owner.op, JumpPathRV)
         }
@@ -159,54 +138,15 @@ class ProcessTerms:
         examples = values_at(model.value_vars, point) | self.in_mode(0)
         self.graph = Graph(examples)
         self.all, self.inputs, self.written_inputs = self._translate(model)
-        sources: dict[Variable, np.ndarray | None] = {self.modes: nodes}
-        if self.path is not None:
-            sources[self.path] = None
-        if timeline.ends is not None:
-            sources[self.shares] = np.broadcast_to(nodes[:, None], shape)
-        for value, cells in self.states.items():
-            sources[value] = cells.nodes.reshape(self.graph.shape(value))
-        finder = RowFinder(self.graph, sources, self.modes, process.n_modes)
-        at_starts = {self.modes, *(self.values.get(d.free) for d in process.diffusions)}
-        ends = {v: own + 1 for v, own in sources.items() if v in at_starts and own is not None}
-        by_exposure = RowFinder(self.graph, sources | ends, self.modes, process.n_modes)
-        for term in self.all:  # which classifying may add to
-            if self.needs(term) & sources.keys():
+        dependence = Dependence(self.graph, process, self._stand_ins, self.values)
+        for term in self.all:  # Classifying a term may append another.
+            if self.needs(term) & dependence.sources:
                 try:
-                    self._classify(term, finder, by_exposure, frozenset(sources))
+                    self._classify(term, dependence)
                 except ValueError as error:
                     raise _misshapen(term, process, error) from error
             elif term.missing is not None and term.op.ndim_supp == 0 and self._is_childless(term):
                 self._sum_out_missing(term)  # NUTS would never give a hurdle a zero.
-
-    def in_mode(self, mode: int) -> dict[Variable, np.ndarray]:
-        """What stands for a path that stays in one mode."""
-        n_nodes, n_modes = self.shares.type.shape
-        found = {self.modes: np.full(n_nodes, mode, np.int8)}
-        if self.process.timeline.ends is not None:
-            found[self.shares] = np.tile(np.eye(n_modes)[mode], (n_nodes, 1))
-        return found
-
-    def along(self, path: Path) -> dict[Variable, np.ndarray]:
-        """What stands for any path."""
-        process = self.process
-        found = {self.modes: modes_at_rows(path, process.rows).astype(np.int8)}
-        if process.timeline.ends is not None:
-            found[self.shares] = shares_in_gaps(path, process.rows, process.n_modes)
-        return found
-
-    def _stand_ins(self, tensors: list[Variable]) -> dict[Variable, Variable]:
-        """For what the model computes of the path."""
-        modes, shares = self.modes, self.shares
-        own, declared = self.process.timeline, self.process.declared
-        if own is not declared:
-            nodes = own.rank[declared.order]
-            modes, shares = modes[nodes + declared.added], shares[np.roll(nodes, 1) + 1]
-        found = dict.fromkeys(modes_in(tensors, self.path), modes)
-        for item, path in shares_in(tensors).items():
-            fixed = item.owner.op(*item.owner.inputs[:-1], path)  # as by pm.do, or another's path
-            found[item] = shares if path is self.path else substitute([fixed], found)[0]
-        return found
 
     def _translate(self, model: pm.Model) -> tuple[list[Term], dict, dict]:
         """The other terms, and the inputs of the process in value variables: with `modes` for z,
@@ -233,14 +173,11 @@ class ProcessTerms:
         inputs += [term.draw for term in terms if term.draw is not None]
         inputs += [term.transform[1] for term in terms if term.transform is not None]
         logps = [logp for term in terms for logp in term.logps]
-        translated = as_plain([*model.replace_rvs_by_values(inputs), *logps])
-        modes = self._stand_ins(translated)
-        final = dict(zip([*inputs, *logps], substitute(translated, modes), strict=True))
+        final, written = self._stand_ins.translate(model, inputs, logps)
         # A copy of a value variable would make a term look unrelated to the process.
         allowed = {*model.value_vars, self.modes, self.shares}
         allowed |= {term.transform[0] for term in terms if term.transform is not None}
         assert self.graph.needs(*final.values()) <= allowed
-        written = dict(zip([*inputs, *logps], translated, strict=True))
         for term in terms:
             term.written = [written[logp] for logp in term.logps]
             term.logps = [final[logp] for logp in term.logps]
@@ -287,19 +224,17 @@ class ProcessTerms:
         """The value variables behind the process's own density and the related terms."""
         return self.own_needs() | self.needs(*self.related)
 
-    def _is_affine(self, mean: Variable, spread: Variable) -> bool:
-        slope = linear_part(self.graph, mean, dict.fromkeys(self.states, np.ones(())))
-        return slope is not None and not self.graph.needs(spread) & self.states.keys()
-
     def is_scale_mixture(self, term: Term) -> bool:
         """Whether a term is Student's t around an affine function of y, at one row per entry."""
         plain = term.kind is Kind.BY_ROW and len(term.logps) == 1 and not term.is_transformed
-        if not (plain and _has_density_of(term.op, pm.StudentT.rv_type) and term.parameters):
+        if not (plain and is_student_t(term.op) and term.parameters):
             return False
         freedom, mean, scale = term.parameters
         steady = not self.graph.needs(freedom) & {self.modes, *self.states}
         return (
-            steady and not self.graph.shape_needs(*term.parameters) and self._is_affine(mean, scale)
+            steady
+            and not self.graph.shape_needs(*term.parameters)
+            and is_affine(self.graph, self.states, mean, scale)
         )
 
     def uses_states(self, *terms: Term) -> bool:
@@ -337,20 +272,6 @@ class ProcessTerms:
                 "with NaN in a NumPy, pandas or xarray object passed to `observed`."
             )
 
-    def _can_draw(self, term: Term) -> bool:
-        """Tell whether a term has a sampler, which a `CustomDist` need not."""
-        try:
-            if term.draw is not None:
-                self.graph.value(fully_inlined(term.draw))
-            else:
-                parameters = map(self.graph.value, term.parameters)
-                term.op.rng_fn(np.random.default_rng(0), *parameters, None)
-        except NotImplementedError:
-            return False
-        except ValueError:
-            pass  # Only the example's parameters are at fault.
-        return True
-
     def _is_childless(self, term: Term) -> bool:
         """Tell whether nothing depends on the free part of a term, and it can be drawn afresh."""
         if term.free is None or term.is_constrained:
@@ -362,7 +283,7 @@ class ProcessTerms:
         law = [self.inputs[tensor] for tensor in self.process.law]
         used = self.needs(*(other for other in self.all if other is not term))
         used |= self.dynamics_need() | self.graph.needs(*law)
-        return term.free not in used and self._can_draw(term)
+        return term.free not in used and can_draw(self.graph, term.op, term.parameters, term.draw)
 
     def _sum_out_missing(self, term: Term) -> None:
         """Keep the density of the observed entries alone, which PyMC lists after the missing."""
@@ -380,9 +301,21 @@ class ProcessTerms:
             if not self.graph.shape_needs(*logps):
                 term.logps, term.written = logps, written
 
-    def _classify(
-        self, term: Term, finder: RowFinder, by_exposure: RowFinder, sources: frozenset
-    ) -> None:
+    def _gaussian_nodes(self, term: Term, dependence: Dependence) -> np.ndarray | None:
+        """Return the node behind each draw of a term if a Kalman filter can take it, else None."""
+        steady = term.observed is not None or not self.graph.shape_needs(*term.parameters)
+        plain = isinstance(term.op, RandomVariable) and not term.is_transformed
+        if not (plain and steady and is_normal(term.op)):
+            return None
+        mean, spread = term.parameters
+        nodes = dependence.normal_nodes(self.shape(term), term.op.ndim_supp, mean, spread)
+        if nodes is None or not is_affine(self.graph, self.states, mean, spread):
+            return None
+        defined = term.missing is not None or dependence.are_defined_in_each_mode(term.parameters)
+        return nodes if defined else None
+
+    def _classify(self, term: Term, dependence: Dependence) -> None:
+        """Give a term that depends on the process the first `Kind` that fits, and its nodes."""
         childless = self._is_childless(term)
         if childless and term.observed is None:
             term.kind, term.ends_in_free = Kind.CHILDLESS, True
@@ -390,39 +323,18 @@ class ProcessTerms:
                 self.all.append(Term(term.name, None, logps, [], written=logps))
             return
         uses_shares = self.shares in self.graph.needs(*term.logps, *term.parameters)
-        steady = term.observed is not None or not self.graph.shape_needs(*term.parameters)
-        plain = isinstance(term.op, RandomVariable) and not term.is_transformed
-        if plain and steady and _is_normal(term.op) and not uses_shares:
-            (mean, spread), core = term.parameters, term.op.ndim_supp
-            shape = self.shape(term)
-            rows = finder.rows(shape[: len(shape) - core], (mean, core), (spread, 2 * core))
-            if rows is not None and self._is_affine(mean, spread) and self._is_in_each_mode(term):
-                term.kind, term.rows, term.ends_in_free = Kind.GAUSSIAN, rows, childless
-                return
+        if not uses_shares and (nodes := self._gaussian_nodes(term, dependence)) is not None:
+            term.kind, term.rows, term.ends_in_free = Kind.GAUSSIAN, nodes, childless
+            return
         if term.op is None and (self.process.is_summable or self.uses_exposures(term)):
             self._undo_sum(term)
         if childless and term.op.ndim_supp == 0:
             self._sum_out_missing(term)
-        term.logps = localise_checks(self.graph, term.logps, sources)
-
-        def rows_by(own: RowFinder) -> np.ndarray | None:
-            return _joined([own.rows(self.graph.shape(p), (p, 0)) for p in term.logps])
-
-        term.kind, term.rows = Kind.BY_ROW, None if uses_shares else rows_by(finder)
+        term.logps = localise_checks(self.graph, term.logps, dependence.sources)
+        term.kind, term.rows = Kind.BY_ROW, None if uses_shares else dependence.nodes(term.logps)
         if term.rows is None and self.uses_exposures(term):
-            term.kind, term.rows = Kind.BY_EXPOSURE, rows_by(by_exposure)
+            term.kind, term.rows = Kind.BY_EXPOSURE, dependence.exposures(term.logps)
         elif term.rows is None and self.process.is_summable:
-            term.pairs = _joined([finder.pairs(logp) for logp in term.logps])
+            term.pairs = dependence.pairs(term.logps)
         if term.rows is None:
             term.kind = Kind.ACROSS_ROWS
-
-    def _is_in_each_mode(self, term: Term) -> bool:
-        """Tell whether a normal term has a mean and a spread in every mode.
-
-        One that is NaN rules that mode out, which a table can express and a Kalman filter cannot.
-        """
-        if term.missing is not None or not has_nan(term.parameters):
-            return True
-        modes = range(self.process.n_modes)
-        graphs = (self.graph.with_examples(self.in_mode(mode)) for mode in modes)
-        return not any(np.isnan(own.value(p)).any() for own in graphs for p in term.parameters)

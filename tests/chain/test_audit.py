@@ -137,7 +137,7 @@ def heavy(z, y, w):
 
 def test_a_normal_with_a_density_of_its_own_is_not_taken_for_normal(monkeypatch):
     assert plan_of(declare(heavy)).processes[0].all[-1].kind is terms.Kind.BY_ROW
-    monkeypatch.setattr(terms, "_is_normal", lambda op: isinstance(op, NormalRV))
+    monkeypatch.setattr(terms, "is_normal", lambda op: isinstance(op, NormalRV))
     with pytest.raises(SamplingError, match="the density of x differs"):
         ssde.BFFB(model=declare(heavy))
 
