@@ -1,4 +1,7 @@
-"""This folder lets kernels call parts of the user's model. A `flat_function` maps one vector to
-another, and is compiled unless `unrolling` can turn it into a short program. A `field` has two of
-them, for the drift and the rates of a `HybridSDE`.
+"""This folder lets compiled kernels call parts of the user's model.
+
+`flat_function` wraps a graph as a function from one vector to another. That function is compiled
+with Numba, unless `unrolling` can turn it into a short list of scalar operations. `field` has two
+such functions, for the drift and the rates of a `HybridSDE` and for their gradient. `index_guards`
+keeps the indices in the user's functions within bounds.
 """

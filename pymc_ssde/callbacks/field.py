@@ -1,4 +1,14 @@
-"""The drift and the rates of a `HybridSDE` at one point, as functions that kernels can call."""
+"""This module turns the drift and the rates of a `HybridSDE` into functions that kernels can call.
+
+The local linearisation of `kernels.hybrid.scheme` replaces the drift fₖ(t, y) of mode k by
+
+    fₖ(t, y₀) + Jₖ (y - y₀),    with Jₖ = ∂fₖ/∂y at y₀.
+
+The *field* is the function that maps the parameters, t and y₀ to one vector of outputs. For each
+mode in turn that holds Jₖ row by row and then fₖ. If the rates are a function too, their K² values
+follow. The gradient of the scheme also needs the product of a vector with the Jacobian of those
+outputs, which is a second function.
+"""
 
 import functools
 import itertools
@@ -35,7 +45,11 @@ class Term(NamedTuple):
 
 
 class _AtPoint(FlatFunction):
-    """It runs at every node, where compiled code would spend its time on allocating arrays."""
+    """Computes the field or its gradient at one time and state.
+
+    It runs at every step, where compiled code would spend its time on allocating arrays. So it is
+    unrolled up to a much greater length than other functions are.
+    """
 
     most_unrolled, lines_per_node = 5_000, 80
 
@@ -44,12 +58,16 @@ class _AtPoint(FlatFunction):
         self._n_free = inputs[0].type.shape[0]
 
     def bound(self, parameters: np.ndarray) -> PointFunction:
+        """Return the function in the form that kernels call, with this closure filled in."""
         function = self.foreign({}, (), np.zeros(0, np.int64))
         return PointFunction.of(function, parameters, self._n_free)
 
 
 def _closed_over(outputs: Sequence[Variable], point: Sequence[Variable]) -> list[TensorVariable]:
-    """The largest parts of the outputs that are no constants, and are the same at every point."""
+    """Return the largest parts of `outputs` that depend on the model but not on `point`.
+
+    `point` lists the symbolic time and state. Parts made of constants alone are left out.
+    """
     varying = set(point)
     for node in toposort(outputs):
         if not varying.isdisjoint(node.inputs):
@@ -67,7 +85,7 @@ def _closed_over(outputs: Sequence[Variable], point: Sequence[Variable]) -> list
 
 
 def _has_thresholds(outputs: Sequence[Variable], moving: Sequence[Variable]) -> bool:
-    """Whether they compare or round something that depends on `moving`."""
+    """Tell whether the outputs compare or round something that depends on `moving`."""
     return any(
         isinstance(getattr(node.op, "scalar_op", None), _DISCONTINUOUS)
         and not set(moving).isdisjoint(_through_values(node.inputs))
@@ -76,7 +94,10 @@ def _has_thresholds(outputs: Sequence[Variable], moving: Sequence[Variable]) -> 
 
 
 def _through_values(items: Sequence[Variable]) -> Iterator[Any]:
-    """Their ancestors, but not by way of a shape, on which all broadcasting depends."""
+    """Yield the ancestors of some variables that are reached through real-valued tensors.
+
+    This leaves out dependence through a shape, which all broadcasting has.
+    """
 
     def parents(item: Variable) -> list[Variable] | None:
         is_real = getattr(item.type, "dtype", "").startswith("float")
@@ -86,15 +107,21 @@ def _through_values(items: Sequence[Variable]) -> Iterator[Any]:
 
 
 def slopes(cost: Variable, variables: list[Variable]) -> list[TensorVariable]:
+    """Return the gradient of a scalar `cost` in each variable, with the variable's own shape."""
     found = pytensor.grad(cost, variables, disconnected_inputs="ignore")
     return [pt.specify_shape(own, v.type.shape) for own, v in zip(found, variables, strict=True)]
 
 
 class Field:
-    """Its outputs are those of `kernels.hybrid.scheme`.
+    """Evaluates the drifts, their Jacobians and any rates of a `HybridSDE` at one time and state.
 
     All that it takes from the model is laid end to end in one vector, its *closure*. The entries
-    that can have a gradient come first.
+    that can have a gradient come first. `inputs` lists those entries, the other entries, the time
+    and the state. `culprit` is 1 if an index in a drift is out of range, 2 if one in the rates is,
+    and else 0.
+
+    `forward` computes the outputs followed by the culprit. `reverse` takes the gradient of some
+    scalar in the outputs, and computes its gradient in the parameters and the state.
     """
 
     def __init__(
@@ -158,7 +185,7 @@ class Field:
         return field, pt.specify_shape(pt.concatenate(parts), (size,))
 
     def at(self, closure: TensorVariable, time: float, state: Variable) -> TensorVariable:
-        """The outputs, as an expression."""
+        """Return the outputs of the field at one time and state, as a symbolic expression."""
         free = self._inputs[0].type.shape[0]
         given = closure[:free], closure[free:], np.array([time]), state
         swaps = {
@@ -168,7 +195,10 @@ class Field:
         return substitute([self._outputs], swaps)[0]
 
     def split(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of outputs (M, ·): Jacobians (M, K, n, n), drifts (M, K, n) and rates (M, 0 or K, K)."""
+        """Split M output vectors into views of their Jacobians, drifts and rates.
+
+        The shapes are (M, K, n, n), (M, K, n) and (M, K, K), or (M, 0, K) without a rate function.
+        """
         n, n_modes, count = self.n, self.n_modes, len(outputs)
         tangents = outputs[:, : n_modes * n * (n + 1)].reshape(count, n_modes, n + 1, n)
         rates = outputs[:, n_modes * n * (n + 1) :]

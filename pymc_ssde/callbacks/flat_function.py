@@ -1,4 +1,8 @@
-"""Part of a model as a function from one vector to another, which kernels can call."""
+"""This module wraps part of a model as a function from one vector to another.
+
+Kernels are compiled once for all models, so they cannot contain a model's priors or likelihood.
+They call those through this one signature: a float64 vector in, and a float64 vector out.
+"""
 
 import collections
 from collections.abc import Container, Mapping, Sequence
@@ -31,7 +35,10 @@ def _is_array(item: Variable) -> bool:
 
 @no_collections()
 def _compile(flat: Variable, output: Variable, example: np.ndarray) -> tuple[Any, int]:
-    """The Numba function and its address. A model fitted to new data finds its graph again."""
+    """Compile a graph with Numba, and return the function and its address.
+
+    Recent graphs are remembered, so a model that is fitted to new data is not compiled again.
+    """
     types = [item.type for item in ancestors([output])]  # shapes, which the comparison ignores
     for known_flat, known_output, known_types, compiled in list(_RECENT):
         if types == known_types and equal_computations(
@@ -52,6 +59,8 @@ def _compile(flat: Variable, output: Variable, example: np.ndarray) -> tuple[Any
 
 
 class _Code(NamedTuple):
+    """Holds either a Numba function with its address, or an unrolled program."""
+
     function: Any
     address: int
     program: np.ndarray
@@ -59,10 +68,11 @@ class _Code(NamedTuple):
 
 
 class FlatFunction:
-    """Computes `outputs`, laid end to end, from a point.
+    """Computes some `outputs` at a point of the model, flattened and laid end to end.
 
-    The argument starts with the variables in `leading`, which a kernel fills. On first use, and
-    after unpickling, it is unrolled into a program or else compiled.
+    The argument vector holds the variables in `leading`, which a kernel fills, then the value
+    variables that the outputs need, and then any large constants. On first use, and after
+    unpickling, the function is unrolled into a program or else compiled.
     """
 
     most_unrolled, lines_per_node = _MAX_UNROLLED, LINES_PER_NODE
@@ -74,7 +84,10 @@ class FlatFunction:
         outputs = as_plain(outputs)
 
         def computed(item: Variable) -> bool:
-            """What is no array, such as a check's flag, follows from the arrays behind it."""
+            """Tell whether the function computes a variable, rather than being given it.
+
+            What is no array, such as a check's flag, is always computed from the arrays behind it.
+            """
             return item.owner is not None and bool(graph.needs(item) or not _is_array(item))
 
         frontier = [
@@ -117,6 +130,7 @@ class FlatFunction:
         return {**self.__dict__, "_compiled": None}
 
     def _compile(self) -> _Code:
+        """Return the code of the function, which is unrolled or compiled on the first call."""
         if self._compiled is None:
             size, ends = len(self._constants), (self._flat, self._output)
             plain = not (self.runs_user_code or self._varying)
@@ -130,6 +144,7 @@ class FlatFunction:
         return self._compiled
 
     def _argument(self, point: Point, unless: Container = ()) -> np.ndarray:
+        """Return a new argument with the values of a point, except for the names in `unless`."""
         argument = self._compile().registers.copy()
         for name, span in self._spans.items():
             if name not in unless:
@@ -137,6 +152,7 @@ class FlatFunction:
         return argument
 
     def _run(self, argument: np.ndarray) -> np.ndarray:
+        """Evaluate the function on an argument vector, and drop the closing zero of the result."""
         if len((code := self._compile()).program):
             return run_program(code.program, argument, self._length)[:-1]
         [result] = code.function(argument)
@@ -149,22 +165,33 @@ class FlatFunction:
         return result[:-1]
 
     def __call__(self, point: Point) -> np.ndarray:
+        """Return the flattened outputs at a point."""
         return self._run(self._argument(point))
 
     def cells(self, sizes: Mapping[str, int]) -> np.ndarray:
-        """Where the entries of these variables stand in the argument; -1 for those not read."""
+        """Return the index in the argument of each entry of the variables named in `sizes`.
+
+        The entries of a variable that the function does not read get -1.
+        """
         spans = self._spans
         return np.concatenate(
             [np.r_[spans[k]] if k in spans else np.full(size, -1) for k, size in sizes.items()]
         )
 
     def foreign(self, point: Point, names: Container, cells: np.ndarray) -> Foreign:
-        """For a kernel to call, with its own values for these variables in their `cells`."""
+        """Return the function in the form that a kernel calls.
+
+        The kernel writes its own values for the variables in `names`, at the indices `cells`. All
+        other variables keep their values at `point`.
+        """
         argument, failed_at = self._argument(point, names), np.zeros(len(self._constants) + 1)
         return Foreign(*self._compile()[1:3], argument, cells, self._length, failed_at)
 
     def failure_of(self, calls: Foreign) -> Exception | None:
-        """What the last of a kernel's calls that failed had raised, if one has."""
+        """Return the exception behind a kernel's last failed call, or None if none failed.
+
+        A kernel records only the argument, so the call is repeated here to get the exception.
+        """
         if not calls.failed_at[-1]:
             return None
         try:

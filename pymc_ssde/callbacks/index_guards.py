@@ -32,11 +32,15 @@ class HiddenIndex(Exception):
 
 
 def _is_constant(item: Variable) -> bool:
+    """Tell whether a variable is computed from constants alone, and from no `pm.Data`."""
     return all(isinstance(root, Constant) for root in graph_inputs([item]))
 
 
 def _indices(node: Apply) -> Iterator[tuple[int, int, int]]:
-    """Yield each integer index of a node as its place among the inputs, its array and its axis."""
+    """Yield each integer index of a node, as (input that indexes, input that is indexed, axis).
+
+    Both inputs are given by their positions among the inputs of the node.
+    """
     op = getattr(node.op, "core_op", node.op)
     batch = 0 if op is node.op else node.op.batch_ndim(node)
     if isinstance(op, Choose) and op.mode == "raise":
@@ -44,12 +48,12 @@ def _indices(node: Apply) -> Iterator[tuple[int, int, int]]:
     if type(op).__module__ != subtensor.__name__:
         return
     first, axis = 1 + hasattr(op, "set_instead_of_inc"), batch
-    places = SimpleNamespace(op=op, inputs=list(range(first - 1, len(node.inputs))))
-    for place in index_entries(places):
-        kind: Any = None if isinstance(place, slice) else node.inputs[place].type
+    numbered = SimpleNamespace(op=op, inputs=list(range(first - 1, len(node.inputs))))
+    for position in index_entries(numbered):
+        kind: Any = None if isinstance(position, slice) else node.inputs[position].type
         dtype = getattr(kind, "dtype", "")
         if "int" in dtype:
-            yield place, 0, axis
+            yield position, 0, axis
         axis += kind.ndim - batch if dtype == "bool" else not isinstance(kind, NoneTypeT)
 
 

@@ -1,8 +1,12 @@
-"""From a small graph to a program of `kernels.jit.programs`.
+"""This module unrolls a small graph into a program for the interpreter `kernels.jit.programs`.
 
 The priors of most models are a few hundred operations on numbers. Numba takes seconds to compile
-them, and its arrays then cost more than the arithmetic. Here each entry of each array stands for a
-register, so whatever only moves entries about is done once, by the Op itself, on their numbers.
+them, and its arrays then cost more than the arithmetic. A *program* needs no compiling. It is a
+list of lines, each of which applies one scalar operation to some *registers*, the entries of one
+vector, and writes a new register.
+
+While a program is written, each array of the graph is represented by an array of register numbers.
+An Op that only rearranges entries is applied once to those numbers, and adds no line.
 """
 
 import functools
@@ -24,26 +28,32 @@ from pymc_ssde._compat import rewritten
 from pymc_ssde.symbolic.evaluation import run_node
 from pymc_ssde.symbolic.graph import is_product, moved_inputs
 
-LINES_PER_NODE = 30  # beyond which compiled loops over arrays are the faster
+LINES_PER_NODE = 30  # For longer programs, compiled loops over arrays are faster.
 
 
 class Program(NamedTuple):
+    """Holds the lines of a program and the initial values of its registers."""
+
     lines: np.ndarray
     registers: np.ndarray  # those that follow the argument
 
 
 class _Unsuited(Exception):
-    pass
+    """Signals that a graph is too long to unroll, or has an Op that cannot be unrolled."""
 
 
 class _Registers(NamedTuple):
-    """An array that depends on the argument."""
+    """Represents an array that depends on the argument, by the register of each entry."""
 
     numbers: np.ndarray
 
 
 class _Writer:
-    """Until the end, the argument and the lines count up from 0 and the constants down from -1."""
+    """Collects the lines and the constants of a program.
+
+    Until `finish` renumbers them, the registers of the argument and of the lines count up from 0,
+    and those of the constants count down from -1.
+    """
 
     def __init__(self, n_inputs: int, most_lines: int) -> None:
         self._n_inputs, self._count, self._most = n_inputs, n_inputs, n_inputs + most_lines
@@ -51,6 +61,7 @@ class _Writer:
         self._constants: list[float] = []
 
     def numbers(self, value: Any) -> np.ndarray:
+        """Return the register of each entry of a value, adding registers if it is a constant."""
         if isinstance(value, _Registers):
             return value.numbers
         if np.iscomplexobj(value):
@@ -61,6 +72,7 @@ class _Writer:
         return numbers
 
     def __call__(self, code: int, *operands: Any) -> _Registers:
+        """Write one line for each entry of the broadcast operands, and return the results."""
         columns = np.broadcast_arrays(code, *map(self.numbers, operands), 0, 0)[:4]
         low, self._count = self._count, self._count + columns[0].size
         if self._count > self._most:
@@ -69,6 +81,7 @@ class _Writer:
         return _Registers(np.arange(low, self._count).reshape(columns[0].shape))
 
     def finish(self, result: Any) -> Program:
+        """Return the program, with `result` copied to its last registers."""
         self(codes.MULTIPLY, result, 1.0)
         lines, start = np.concatenate(self._lines).astype(np.int64), self._n_inputs
         used = lines[:, 1:]
@@ -78,13 +91,13 @@ class _Writer:
 
 
 def _larger(write: _Writer, a: Any, b: Any) -> _Registers:
-    """NaN if either is."""
+    """Write the maximum of two values, which is NaN if either of them is."""
     other = write(codes.SWITCH, write(codes.LESS, a, b), b, write(codes.ADD, a, b))
     return write(codes.SWITCH, write(codes.AT_MOST, b, a), a, other)
 
 
 def _smaller(write: _Writer, a: Any, b: Any) -> _Registers:
-    """NaN if either is."""
+    """Write the minimum of two values, which is NaN if either of them is."""
     other = write(codes.SWITCH, write(codes.LESS, b, a), b, write(codes.ADD, a, b))
     return write(codes.SWITCH, write(codes.AT_MOST, a, b), a, other)
 
@@ -95,6 +108,7 @@ def _sigmoid(write: _Writer, a: Any) -> _Registers:
 
 
 def _softplus(write: _Writer, a: Any) -> _Registers:
+    """Write log(1 + exp(a)) in a form that cannot overflow."""
     rest = write(codes.EXP, write(codes.MULTIPLY, write(codes.ABS, a), -1.0))
     return write(codes.ADD, _larger(write, a, 0.0), write(codes.LOG1P, rest))
 
@@ -105,14 +119,16 @@ def _sign(write: _Writer, a: Any) -> _Registers:
 
 
 def _line(code: int) -> Callable:
+    """Return the rule that writes a single operation of the interpreter."""
     return lambda write, *operands: write(code, *operands)
 
 
 def _folded(pair: Callable) -> Callable:
+    """Extend a rule for two operands to any number of them, from left to right."""
     return lambda write, *operands: functools.reduce(functools.partial(pair, write), operands)
 
 
-# By the dtype of the result that they are right for.
+# The first table is right for float64 results only, and the second for boolean ones.
 _ARITHMETIC: dict[type, Callable] = {
     ps.Add: _folded(_line(codes.ADD)),
     ps.Mul: _folded(_line(codes.MULTIPLY)),
@@ -156,6 +172,7 @@ _LOGIC: dict[type, Callable] = {
 
 
 def _formula(node: Apply) -> Callable:
+    """Return the rule that writes the scalar operation of a node."""
     kind = type(op := getattr(node.op, "scalar_op", node.op))
     if kind is ps.Composite and len(node.outputs) == 1:  # Whole powers are rewritten so.
         return lambda write, *operands: _through(write, op.fgraph, operands)
@@ -166,6 +183,7 @@ def _formula(node: Apply) -> Callable:
 
 
 def _reduced(write: _Writer, node: Apply, numbers: np.ndarray) -> _Registers:
+    """Write a reduction, such as a sum, of the array in the registers `numbers`."""
     axes = list(range(numbers.ndim) if node.op.axis is None else node.op.axis)
     numbers = np.moveaxis(numbers, axes, range(len(axes)))
     if not numbers.size or node.inputs[0].dtype != node.outputs[0].dtype:
@@ -174,6 +192,7 @@ def _reduced(write: _Writer, node: Apply, numbers: np.ndarray) -> _Registers:
 
 
 def _accumulated(write: _Writer, axis: int, numbers: np.ndarray) -> _Registers:
+    """Write the cumulative sum along an axis of the array in the registers `numbers`."""
     numbers = np.moveaxis(numbers, axis, -1).copy()
     for index in range(1, numbers.shape[-1]):
         pair = _Registers(numbers[..., index - 1]), _Registers(numbers[..., index])
@@ -182,7 +201,7 @@ def _accumulated(write: _Writer, axis: int, numbers: np.ndarray) -> _Registers:
 
 
 def _product(write: _Writer, left: np.ndarray, right: np.ndarray) -> _Registers:
-    """Of two matrices, or stacks of them."""
+    """Write the product of two matrices, or of two stacks of matrices."""
     if min(left.ndim, right.ndim) < 2 or not left.shape[-1]:
         raise _Unsuited
     pair = _Registers(left[..., None]), _Registers(right[..., None, :, :])
@@ -191,7 +210,7 @@ def _product(write: _Writer, left: np.ndarray, right: np.ndarray) -> _Registers:
 
 
 def _increased(write: _Writer, node: Apply, whole: Any, added: Any, *index: Any) -> _Registers:
-    """One entry at a time, since an index may repeat."""
+    """Write `whole[index] += added`, one entry at a time since an index may repeat."""
     numbers, added = np.array(write.numbers(whole)), write.numbers(added)
     for entry in np.ndindex(added.shape):
         alone = np.zeros(added.shape)
@@ -204,6 +223,7 @@ def _increased(write: _Writer, node: Apply, whole: Any, added: Any, *index: Any)
 
 
 def _results(write: _Writer, node: Apply, inputs: list) -> list:
+    """Write the lines for one node and return its outputs, as registers or as constants."""
     op, varying = node.op, {i for i, value in enumerate(inputs) if isinstance(value, _Registers)}
     moved, in_double = moved_inputs(node), node.outputs[0].dtype == "float64"
     if not varying:
@@ -231,6 +251,7 @@ def _results(write: _Writer, node: Apply, inputs: list) -> list:
 
 
 def _through(write: _Writer, graph: FunctionGraph, inputs: Sequence) -> Any:
+    """Write the lines for all nodes of a graph, and return its first output."""
     known = {item: item.data for item in graph.variables if isinstance(item, Constant)}
     known.update(zip(graph.inputs, inputs, strict=True))
     for node in graph.toposort():
@@ -242,7 +263,10 @@ def _through(write: _Writer, graph: FunctionGraph, inputs: Sequence) -> Any:
 def unroll(
     flat: Variable, output: Variable, n_inputs: int, lines_per_node: int = LINES_PER_NODE
 ) -> Program | None:
-    """Of a function from a vector to a vector. None if it is too long, or has any other Op."""
+    """Return the program for a graph from the vector `flat` to the vector `output`.
+
+    The result is None if the program would be too long, or if some Op cannot be unrolled.
+    """
     graph = rewritten([flat], [output])
     write = _Writer(n_inputs, lines_per_node * len(graph.apply_nodes))
     try:

@@ -1,4 +1,4 @@
-"""Algebra on stacks of small covariance matrices, in graphs that Numba compiles quickly."""
+"""This module inverts and multiplies stacks of small matrices, in graphs that compile quickly."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,12 +15,15 @@ from pymc_ssde.ops.kernel_calls import call_from_graph
 
 
 def small_product(left: Any, right: Any) -> TensorVariable:
-    """left @ right without a call to BLAS for each matrix of the stack."""
+    """Return `left @ right`, computed without a call to BLAS for each matrix of the stack."""
     return (pt.expand_dims(left, -1) * pt.expand_dims(right, -3)).sum(-2)
 
 
 class InvertCovariances(DifferentiableOp):
-    """The inverses and log-determinants of a (count, n, n) stack; NaN unless positive definite."""
+    """Computes the inverses and log-determinants of a (count, n, n) stack of covariances.
+
+    Both are NaN for a matrix that is not positive definite.
+    """
 
     __props__ = ()
 
@@ -33,6 +36,7 @@ class InvertCovariances(DifferentiableOp):
         storage[0][0], storage[1][0] = invert_covariances(np.array(inputs[0], order="C"))
 
     def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
+        """Return the gradient, from d(C⁻¹) = -C⁻¹ dC C⁻¹ and d(log det C) = tr(C⁻¹ dC)."""
         inverse, (inverse_bar, log_det_bar), terms = outputs[0], cotangents, []
         if not isinstance(inverse_bar.type, DisconnectedType):
             terms.append(-small_product(small_product(inverse, inverse_bar), inverse))
@@ -47,7 +51,7 @@ def _compile_inversion(op: InvertCovariances, node: Apply, **kwargs: Any) -> tup
 
 
 def invert(cov: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-    """The inverse and the log-determinant of the symmetric matrices along the last two axes."""
+    """Return the inverses and log-determinants of the covariances along the last two axes."""
     if cov.type.shape[-1] == 1:
         return 1 / cov, pt.log(cov[..., 0, 0])
     if cov.ndim == 2:

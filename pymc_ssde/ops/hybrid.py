@@ -1,4 +1,4 @@
-"""A `HybridSDE` on its nodes, and the Op that simulates it."""
+"""This module describes a `HybridSDE` to the kernels, and has the Op that simulates it."""
 
 import warnings
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ from pymc_ssde.ops.step_length import DRAWS, StepTest
 
 
 class Coefficients(NamedTuple):
-    """The parameters of a `HybridSDE`, as tensors, values or places."""
+    """Holds the parameters of a `HybridSDE`, as tensors, as values or as indices of values."""
 
     rates: Any  # (1, K, K), unless the field has its own
     D: Any  # (1, K, n, n)
@@ -33,13 +33,14 @@ class Coefficients(NamedTuple):
 
 
 class Hybrid(NamedTuple):
-    """All of a `HybridSDE` but its parameters."""
+    """Holds all that defines a `HybridSDE` apart from its parameters."""
 
     name: str
     field: Field
     mesh: Mesh
 
     def scheme(self, given: Coefficients) -> Scheme:
+        """Return the discretised SDE at the given parameters, in the form that kernels take."""
         field, mesh, n = self.field, self.mesh, self.field.n
         rates, D, mean, cov, closure = (np.array(own, np.float64, order="C") for own in given)
         function, size = field.forward.bound(closure), size_of(n)
@@ -52,12 +53,17 @@ class Hybrid(NamedTuple):
         )
 
     def simulated(
-        self, given: Coefficients, path: Path, room: int | None, rng: np.random.Generator
+        self, given: Coefficients, path: Path, capacity: int | None, rng: np.random.Generator
     ) -> tuple[Path, np.ndarray] | None:
-        """y at the nodes along a path. Given `room`, only its first modes are kept."""
-        jumping = room is not None
-        room = len(path.times) if room is None else room
-        path, states, outcome, node = simulate(self.scheme(given), path, jumping, room, rng)
+        """Simulate y at the nodes of the mesh, and return the path of z together with it.
+
+        If `capacity` is None, z follows `path`. Otherwise only the first mode of each series is
+        kept and the jumps are simulated too. The result is None if the path then outgrows
+        `capacity`.
+        """
+        jumping = capacity is not None
+        capacity = len(path.times) if capacity is None else capacity
+        path, states, outcome, node = simulate(self.scheme(given), path, jumping, capacity, rng)
         if outcome in (DONE, NO_CAPACITY):
             return (path, states) if outcome == DONE else None
         where = f"{self.name} cannot be simulated: in the step from {self.mesh.time_at(node)},"
@@ -83,6 +89,7 @@ class StepWatch:
         return StepWatch, ()  # A test holds addresses, which mean nothing to another process.
 
     def restart(self) -> None:
+        """Forget all draws so far, so that the next ones are tested afresh."""
         self._test: StepTest | None = None
         self._is_done = False
 
@@ -103,11 +110,12 @@ class StepWatch:
 
 
 def _seeded(number: np.ndarray) -> np.random.Generator:
+    """Return a generator whose seed is the bit pattern of a float."""
     return np.random.default_rng(int(np.float64(number).view(np.uint64)))
 
 
 def _seed_in(slots: np.ndarray) -> np.ndarray:
-    """The spare slot just before the path."""
+    """Return the seed that a stored path holds in the spare slot just before its first entry."""
     used = slots[:, 1] >= 0
     return slots[np.argmax(~used & np.roll(used, -1)), 0]
 
@@ -127,7 +135,11 @@ class Simulation(Op):
         return "simulate_hybrid"
 
     def make_node(self, *inputs: Any) -> Apply:
-        """Of uniforms and `init_probs`, or a uniform and the path; then the `Coefficients`."""
+        """Make a node from two leading inputs, followed by the `Coefficients`.
+
+        To draw the path, those two are an array of uniforms and `init_probs`. To draw y, they are
+        one uniform and the stored path.
+        """
         tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
         shape = len(self.hybrid.mesh.nodes), self.hybrid.field.n
         shape = tensors[0].type.shape if self.gives_path else shape
@@ -140,12 +152,14 @@ class Simulation(Op):
     def _together(
         self, modes: np.ndarray, n_slots: int, seed: np.ndarray, given: Coefficients
     ) -> tuple[Path, np.ndarray] | None:
+        """Simulate z and y from the first modes and a seed, or return None if z does not fit."""
         start = Path(np.zeros(len(modes)), modes, np.arange(len(modes) + 1))
         return self.hybrid.simulated(given, start, n_slots - 1, _seeded(seed))
 
     def _path(
         self, uniforms: np.ndarray, init_probs: np.ndarray, given: Coefficients
     ) -> np.ndarray:
+        """Draw a path and return it in stored form, with its seed in a spare slot."""
         if not ((init_probs >= 0).all() and np.allclose(init_probs.sum(axis=1), 1, 1e-4)):
             raise ValueError("`init_probs` must sum to 1. Give it a prior that ensures it.")
         # The slots that hold the path have no other use for these numbers.
@@ -161,6 +175,7 @@ class Simulation(Op):
         return encode(found[0], uniforms)
 
     def _states(self, uniform: np.ndarray, slots: np.ndarray, given: Coefficients) -> np.ndarray:
+        """Draw y at the sorted rows, given the stored path."""
         hybrid, field = self.hybrid, self.hybrid.field
         path = listed_path(slots, hybrid.mesh.rows, field.n_modes)
         if field.rates_use_state:

@@ -1,4 +1,4 @@
-"""Calling a kernel from a graph that PyTensor compiles with Numba."""
+"""This module lets a graph that PyTensor compiles with Numba call a kernel."""
 
 import hashlib
 from collections.abc import Callable
@@ -21,7 +21,7 @@ def call_from_graph(kernel: Kernel, node: Apply, *leading: Any) -> tuple[Callabl
     # A graph from PyTensor's cache jumps to the kernel's machine code without loading it, so that
     # is done here. The copies give each array the type that it is loaded for.
     compiled, _ = kernel.compiled((*map(numba.typeof, leading), *arrays))
-    names = [f"input_{place}" for place in range(len(arrays))]
+    names = [f"input_{index}" for index in range(len(arrays))]
     arguments = [*map(repr, leading), *(f"{name}.copy()" for name in names)]
     source = f"def call_kernel({', '.join(names)}): return kernel({', '.join(arguments)})"
     exec(source, scope := dict[str, Any](kernel=kernel, __name__=__name__))

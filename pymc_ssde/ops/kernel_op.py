@@ -1,4 +1,4 @@
-"""Ops that call a kernel, from Python or from compiled code."""
+"""This module has the Ops that call a kernel, both from Python and from compiled graphs."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,7 +19,7 @@ from pymc_ssde.ops.kernel_calls import call_from_graph
 
 
 class KernelOp(DifferentiableOp):
-    """Calls the kernel called `kernel` for n state dimensions.
+    """Calls the kernel of `module` that is named `kernel`, for a state of n dimensions.
 
     `outputs` holds a (dtype, shape) for each output. If there are several, the first is a
     log-density and the others are its gradients in as many trailing inputs.
@@ -47,6 +47,7 @@ class KernelOp(DifferentiableOp):
             cell[0] = result
 
     def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
+        """Return the gradients of the log-density, which the kernel has already computed."""
         if any(not isinstance(bar.type, DisconnectedType) for bar in cotangents[1:]):
             return [grad_not_implemented(self, i, value) for i, value in enumerate(inputs)]
         n_fixed = len(inputs) - len(outputs) + 1
@@ -57,12 +58,13 @@ class KernelOp(DifferentiableOp):
 class StationaryOp(KernelOp):
     """Calls a kernel of float arrays, whose gradient is the kernel `pull_back_<kernel>`.
 
-    That one takes the inputs, the outputs and the gradients in the outputs.
+    That second kernel takes the inputs, the outputs and the gradients in the outputs.
     """
 
     module = stationary
 
     def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
+        """Return the gradients in the inputs, by a call of the second kernel."""
         if self.kernel.startswith("pull_back_"):
             return [grad_not_implemented(self, i, value) for i, value in enumerate(inputs)]
         bars = [

@@ -1,4 +1,12 @@
-"""Symbolic densities, draws and modes of the two processes. Rows are in the kernels' order."""
+"""This module builds symbolic densities and draws of a jump process and of a switching SDE.
+
+All arrays have their rows, one for each time of each series, sorted by series and time. `slots` is
+always a path of z in its stored form, which `kernels.ctmc.paths` describes. G counts groups with
+parameters of their own, S series, K modes and n the dimensions of y.
+
+The second half of the module recognises these expressions in a user's graph, to tell which path
+some modes come from.
+"""
 
 from typing import Any, NamedTuple
 
@@ -27,7 +35,7 @@ _INDEXING = AdvancedSubtensor, Subtensor, DimShuffle, Alloc  # PyMC rewrites the
 
 
 class Grid(NamedTuple):
-    """The constant leading arguments of every kernel."""
+    """Holds the constant leading arguments of every kernel: times, series starts and groups."""
 
     times: np.ndarray
     first: np.ndarray
@@ -35,7 +43,7 @@ class Grid(NamedTuple):
 
 
 class SDEParameters(NamedTuple):
-    """The parameters of a switching SDE at their full shapes."""
+    """Holds the parameters of a switching SDE at their full shapes."""
 
     A: TensorVariable  # (G, K, n, n)
     b: TensorVariable  # (G, K, n)
@@ -45,10 +53,14 @@ class SDEParameters(NamedTuple):
 
     @property
     def n(self) -> int:
+        """Return the dimension of y."""
         return self.b.type.shape[2]
 
     def with_means(self, coupling: float) -> "SDEParameters":
-        """Of y together with its mean over each gap; see `kernels.kalman.averaging`."""
+        """Return the parameters of the SDE for y stacked with its mean over each gap.
+
+        `kernels.kalman.averaging` explains this SDE and its `coupling`.
+        """
         n = self.n
 
         def padded(tensor: TensorVariable, axes: int, rest: Any = 0.0) -> TensorVariable:
@@ -61,30 +73,40 @@ class SDEParameters(NamedTuple):
         return SDEParameters(A, *map(padded, self[1:], (1, 2, 1, 2)))
 
     def as_triples(self) -> tuple[TensorVariable, TensorVariable]:
+        """Return the coefficients and the initial moments in the layout of the kernels.
+
+        A *triple* is a matrix, a vector and a matrix, flattened end to end. The coefficients are
+        (A, b, D), and the initial moments are (0, `init_mean`, `init_cov`).
+        """
         initial = _triples(pt.zeros(self.init_cov.type.shape), self.init_mean, self.init_cov)
         return _triples(self.A, self.b, self.D), _stacked(initial)
 
 
 def _triples(left: TensorVariable, middle: TensorVariable, right: TensorVariable) -> TensorVariable:
+    """Flatten a matrix, a vector and a matrix, and join them along the last axis."""
     *batch, n = middle.type.shape
     left, right = (matrices.reshape((*batch, n * n)) for matrices in (left, right))
     return pt.concatenate([left, middle, right], axis=-1)
 
 
 def _stacked(triples: TensorVariable) -> TensorVariable:
+    """Merge the first two axes of an array of triples, which go by series and by mode."""
     count, layers, width = triples.type.shape
     return triples.reshape((count * layers, width))
 
 
 def _like(*tensors: TensorVariable) -> tuple:
+    """Return the (dtype, shape) of the gradient in each tensor, as `KernelOp` takes them."""
     return tuple(("float64", tensor.type.shape) for tensor in tensors)
 
 
 def modes_of(grid: Grid, slots: TensorVariable) -> TensorVariable:
+    """Return the mode of a stored path at each row."""
     return KernelOp("modes_of", 1, (("int8", grid.times.shape),))(*grid, slots)
 
 
 def shares_of(grid: Grid, slots: TensorVariable, n_modes: int) -> TensorVariable:
+    """Return the share of the gap before each row that a stored path spends in each mode."""
     op = KernelOp("shares_of", 1, (("float64", (len(grid.times), n_modes)),))
     return op(*grid, np.arange(n_modes), slots)
 
@@ -96,6 +118,7 @@ def simulate_slots(
     uniforms: TensorVariable,
     by_row: TensorVariable,
 ) -> TensorVariable:
+    """Return a stored path drawn from the jump process, as a function of uniform numbers."""
     op = KernelOp("simulate_slots", 1, (("float64", uniforms.type.shape[1:]),))
     return op(*grid, rates, init_probs, uniforms, by_row)
 
@@ -103,6 +126,7 @@ def simulate_slots(
 def simulate_modes(
     grid: Grid, rates: TensorVariable, init_probs: TensorVariable, uniforms: TensorVariable
 ) -> TensorVariable:
+    """Return a draw of z at the rows alone, as a function of one uniform number per row."""
     op = KernelOp("simulate_modes", 1, (("int8", grid.times.shape),))
     return op(*grid, rates, init_probs, uniforms)
 
@@ -118,6 +142,7 @@ def slots_log_density(
 def simulate_states(
     grid: Grid, slots: TensorVariable, parameters: SDEParameters, noise: TensorVariable
 ) -> TensorVariable:
+    """Return a draw of y at the rows given a stored path, as a function of normal `noise`."""
     n = parameters.n
     op = KernelOp("simulate_states", n, (("float64", (len(grid.times), n)),))
     return op(*grid, slots, *parameters.as_triples(), noise)
@@ -131,6 +156,7 @@ def simulate_between(
     noise: TensorVariable,
     coupling: float,
 ) -> TensorVariable:
+    """Return a draw of the state where `known` is NaN, given its other entries and the path."""
     op = KernelOp("simulate_between", parameters.n, (("float64", (len(grid.times), parameters.n)),))
     return op(*grid, slots, np.array([coupling]), *parameters.as_triples(), known, noise)
 
@@ -143,6 +169,7 @@ def states_log_density(
     seen: np.ndarray,
     coupling: float = 0.0,
 ) -> TensorVariable:
+    """Return the log-density of the `seen` entries of `states`, given a stored path."""
     inputs = (*parameters.as_triples(), states)
     outputs = (("float64", ()), *_like(*inputs))
     op = KernelOp("states_log_density", parameters.n, outputs)
@@ -152,15 +179,18 @@ def states_log_density(
 def driving_slots(
     grid: Grid, anchors: np.ndarray, slots: TensorVariable, modes: TensorVariable
 ) -> TensorVariable:
-    """The path that the model sees: `slots`, unless `pm.do` has put other modes in z's place.
+    """Return the path that drives an SDE: `slots`, unless `pm.do` has replaced z by other modes.
 
-    `modes` has one for each row, which is that of z at the row in `anchors`.
+    `modes` has an entry for each row, which should be the mode of z at the row given by `anchors`.
     """
     return KernelOp("slots_agreeing", 1, (_SLOTS,))(*grid, anchors, slots, modes)
 
 
 def slots_behind(modes: TensorVariable) -> TensorVariable | None:
-    """The stored path of which `modes` is the z, looking through copies, casts and indexing."""
+    """Return the stored path from which `modes` is computed, or None if there is none.
+
+    The search looks through copies, casts and indexing.
+    """
     while (node := modes.owner) is not None:
         if isinstance(node.op, KernelOp) and node.op.kernel == "modes_of":
             return node.inputs[-1]
@@ -174,23 +204,24 @@ def slots_behind(modes: TensorVariable) -> TensorVariable | None:
 
 
 def _results_of(kernel: str, tensors: list) -> list[TensorVariable]:
+    """Return the ancestors of some tensors that are outputs of the named kernel."""
     return [v for v in ancestors(tensors) if getattr(v.owner and v.owner.op, "kernel", 0) == kernel]
 
 
 def modes_in(tensors: list, slots: TensorVariable | None) -> list[TensorVariable]:
-    """Where some expressions compute z at the sorted rows from this path."""
+    """Return the ancestors of some tensors that compute z at the sorted rows from this path."""
     return [item for item in _results_of("modes_of", tensors) if slots_behind(item) is slots]
 
 
 def shares_in(tensors: list) -> dict[TensorVariable, TensorVariable]:
-    """Where some expressions compute the shares of the modes in the gaps, and of which path."""
+    """Map each ancestor of some tensors that is a result of `shares_of` to its stored path."""
     drivers = _results_of("slots_agreeing", tensors)
     paths = {item: item.owner.inputs[-1] for item in _results_of("shares_of", tensors)}
     return {item: resolve_driver(own) if own in drivers else own for item, own in paths.items()}
 
 
 def _rows_taken(modes: TensorVariable) -> np.ndarray | None:
-    """What the indexing that `slots_behind` looks through adds up to."""
+    """Return the row behind each entry of an indexed z, or None if an index is not fixed."""
     if isinstance((node := modes.owner).op, KernelOp):
         return np.arange(shape_of(modes)[0])
     rows = _rows_taken(node.inputs[0])
@@ -217,6 +248,7 @@ def resolve_driver(driver: TensorVariable) -> TensorVariable:
 @register_canonicalize
 @node_rewriter([KernelOp])
 def resolve_driving_slots(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
+    """Apply `resolve_driver` as a rewrite whenever PyTensor compiles a graph."""
     if node.op.kernel != "slots_agreeing":
         return None
     resolved = resolve_driver(node.outputs[0])

@@ -1,4 +1,9 @@
-"""Symbolic stationary distributions of the jump process and of the state."""
+"""This module builds symbolic stationary distributions of the jump process and of the state.
+
+The long-run shares π of the modes solve π Λ = 0 and sum to 1, where Λ is the generator with the
+jump rates qⱼₖ off its diagonal. The moments of y in each mode solve linear equations in the
+time-reversed rates rₖⱼ = πⱼ qⱼₖ / πₖ, which `kernels.densities.stationary_moments` states.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +15,7 @@ from pymc_ssde.ops.kernel_op import ConditioningOp, MomentsOp, StationaryOp
 
 
 def stationary_shares(rates: TensorVariable, groups: np.ndarray) -> TensorVariable:
-    """(len(groups), K) under the rates of each of these groups."""
+    """Return the long-run shares of the modes under each listed group's rates, (len(groups), K)."""
     (distinct, which), n_modes = np.unique(groups, return_inverse=True), rates.type.shape[1]
     op = StationaryOp("stationary_shares", 1, (("float64", (len(distinct), n_modes)),))
     own = pt.specify_shape(rates[distinct], (len(distinct), n_modes, n_modes))
@@ -58,5 +63,5 @@ def joint_start_behind(conditional: TensorVariable) -> JointStart | None:
 
 
 def joint_cov_behind(marginal: TensorVariable) -> TensorVariable:
-    """Return the covariance from which `JointStart.marginal` cut this one, or a copy of it."""
+    """Return the joint covariance from which `JointStart.marginal` cut this one, or its copy."""
     return marginal.owner.inputs[0]

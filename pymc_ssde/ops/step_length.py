@@ -1,12 +1,18 @@
 """This module tests whether the steps of a `HybridSDE` are short enough for some of its draws.
 
-*Typical* steps are picked at random. Each is compared with two of half its length: the scheme has
-order one, so twice their difference is about its error. It is also compared with the drift and the
-rates at stratified times along its mean, which shows a bend that it steps over. The error in the
-mean of y is set against the mean's whole change, and that in the rates against the rates.
+The first test looks at *typical* steps, which are picked at random. Let m(h) be the mean change in
+y over one step of length h, and m(h/2) that over two steps of half the length. The scheme has order
+one, so Richardson extrapolation gives
 
-A rare pulse would vanish in such averages. So all steps are scanned for *rough* times, and around
-each the steps' middles are compared with their means, at a fixed y.
+    error of m(h) ≈ 2 (m(h) - m(h/2)).
+
+Each step is also compared with the drift and the rates at stratified times along its mean, which
+shows a bend that it steps over. The error in the mean of y is set against the mean's whole change,
+and that in the rates against the rates.
+
+A rare pulse would vanish in such averages. So the second test scans all steps for *rough* times, at
+which the drift or the rates depart most from a straight line in time. Around each, and at a fixed
+y, it compares their values in the middles of the steps with their means over the steps.
 """
 
 from collections.abc import Iterator
@@ -21,16 +27,18 @@ from pymc_ssde.kernels.hybrid.scheme import Scheme, outputs_at
 from pymc_ssde.kernels.linalg.arrays import Path
 from pymc_ssde.ops.mesh import Mesh, count_steps
 
-DRAWS = 24  # that a test takes, if there are so many
-_TOLERATED, _TARGET = 0.1, 0.04  # relative errors
-_TOLERATED_ONCE, _TARGET_ONCE = 0.15, 0.08  # at a rough time, since the worst of many is judged
+DRAWS = 24  # the number of draws that a test takes, if there are so many
+_TOLERATED, _TARGET = 0.1, 0.04  # the relative errors that cause a warning, and that advice seeks
+_TOLERATED_ONCE, _TARGET_ONCE = 0.15, 0.08  # the same at a rough time, the worst of many
 _HALVINGS = 16
 _TYPICAL, _STRATA = 4800, 8  # steps of all draws together, and the times in each
 _SCANNED = {True: 4e6, False: 5e5}  # times of all draws together, by whether the field is a program
 _LEAST_PAIRS, _MOST_PAIRS = 2, 256  # of times in a step: in one draw, and in all together
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly, however many draws follow.
 _ROUGHEST = 2  # times of a draw, for each axis of y and for the rates
-_REACH = 6  # steps on either side of one. An input that jumps once then stays below the aim.
+# So many steps on either side of a rough time are compared. With them, an input that jumps once
+# stays below the target.
+_REACH = 6
 _TIMES_NEAR, _TIMES_AT = 32, 1024  # in each of those steps, and in that of the rough time
 _LEAST_JUMPS = 0.5  # A rate that gives fewer is judged as if it gave so many.
 
@@ -76,6 +84,7 @@ class _Points(NamedTuple):
     modes: np.ndarray
 
     def outputs(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Return the outputs of the field at each pair of a time and a state."""
         return outputs_at(self.scheme.size, self.scheme.field, times, states)
 
     def parts(self, outputs: np.ndarray) -> list[np.ndarray]:
@@ -89,7 +98,7 @@ class _Points(NamedTuple):
 
 
 def _sigma_points(covs: np.ndarray) -> np.ndarray:
-    """Return 2n offsets for each covariance matrix, whose mean is 0 and which have that matrix."""
+    """Return 2n offsets for each covariance matrix, which have mean 0 and that covariance."""
     spreads = np.sqrt(np.maximum(np.einsum("mii->mi", covs), 1e-300))
     values, vectors = np.linalg.eigh(
         np.nan_to_num(covs / spreads[:, None] / spreads[..., None], False, 0, 0, 0)
@@ -110,7 +119,7 @@ def _by_halves(at: _Points, start: np.ndarray, h: np.ndarray) -> tuple[np.ndarra
 def _along_mean(
     at: _Points, start: np.ndarray, h: np.ndarray, outputs: np.ndarray, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the same for one step that allows for how the functions vary along its mean."""
+    """Return the mean change in y and the mean rates, averaging the field along a step's mean."""
     early = (np.arange(_STRATA // 2)[:, None] + offsets) / _STRATA
     mean, (A, _, _) = np.zeros_like(outputs), at.field.split(outputs)
     for share in (*early, *(1 - early)):
@@ -154,10 +163,13 @@ def _mean(values: np.ndarray) -> np.ndarray:
 
 
 def _largest(ratios: np.ndarray) -> float:
+    """Return the largest finite ratio, or 0 if there is none."""
     return float(ratios[np.isfinite(ratios)].max(initial=0.0))
 
 
 class _Error(NamedTuple):
+    """Holds a relative error, the name of the function that has it, and any words on where."""
+
     size: float
     function: str
     where: str = ""
@@ -208,8 +220,8 @@ class StepTest:
     def typical_nodes(self, share: float) -> np.ndarray:
         """Pick steps by their length, for a draw that is given this share of the whole effort."""
         count = int(_TYPICAL * share)
-        places = (np.arange(count) + self._rng.random(count)) / count * self.span
-        return np.searchsorted(self._elapsed, places)
+        elapsed = (np.arange(count) + self._rng.random(count)) / count * self.span
+        return np.searchsorted(self._elapsed, elapsed)
 
     def add(
         self,
@@ -219,7 +231,11 @@ class StepTest:
         share: float,
         nodes: np.ndarray | None = None,
     ) -> None:
-        """Look at one draw, with y at every node. If given `nodes`, it may be rough at others."""
+        """Add one draw of the path and of y at every node, with this `share` of the effort.
+
+        `nodes` gives the typical steps, which are otherwise picked here. If it is given, y needs to
+        be only approximate at the other nodes.
+        """
         if not self.span:
             return
         mesh, modes = self._mesh, modes_at_rows(path, self._mesh.rows).astype(np.int64)
@@ -237,26 +253,27 @@ class StepTest:
         with np.errstate(all="ignore"):
             self._errors.append(_typical_errors(typical, self._steps, self.span))
             speeds = np.sqrt(_mean(self._errors[-1][1]))
-            for node, place in self._rough_times(scheme, states, modes, share):
-                at = points(np.array([node]), place, modes[[node]])
+            for node, fraction in self._rough_times(scheme, states, modes, share):
+                at = points(np.array([node]), fraction, modes[[node]])
                 self._rough.append((_rough_error(at, speeds, self._steps), at, speeds))
 
     def _rough_times(
         self, scheme: Scheme, states: np.ndarray, modes: np.ndarray, share: float
     ) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield the nodes whose steps are roughest, each with the place in its step."""
+        """Yield the nodes with the roughest steps, each with the rough time as a share of it."""
         if not self._field.uses_time:
             return
         affordable = _SCANNED[len(scheme.field.program) > 0] / 2 / len(states)
         n_pairs = max(round(share * np.clip(affordable, 8, _MOST_PAIRS)), _LEAST_PAIRS)
-        heights, places = scan_steps(scheme, states, modes, n_pairs, len(self) * _GOLDEN)
-        for areas, own in zip(heights.T * self._lengths, places.T, strict=True):
+        departures, fractions = scan_steps(scheme, states, modes, n_pairs, len(self) * _GOLDEN)
+        for areas, own in zip(departures.T * self._lengths, fractions.T, strict=True):
             for _ in range(_ROUGHEST):
                 if areas[node := int(areas.argmax())] > 0:
                     yield node, own[[node]]
                 areas[max(node - 1, 0) : node + 2] = 0.0
 
     def _pooled(self, errors: list[list[np.ndarray]]) -> _Error:
+        """Pool the typical errors of all draws, and return the larger of drift and rates."""
         of_drift, drift, of_rates, rates = (
             _mean(np.concatenate(own)) for own in zip(*errors, strict=True)
         )
@@ -267,6 +284,7 @@ class StepTest:
         )
 
     def _suffices(self, dt: float) -> bool:
+        """Tell whether steps of at most `dt` would bring all errors below their targets."""
         steps = _Steps(self._mesh, dt)
         # A pulse may prove far stronger once it is resolved, so its size is hardly an excuse.
         rough = ((at, speeds) for error, at, speeds in self._rough if error.size > _TARGET_ONCE)
@@ -276,7 +294,11 @@ class StepTest:
         return self._pooled(errors).size < _TARGET
 
     def complaint(self, where: str, then: str, margin: float = 1.0) -> str | None:
-        """Word the finding and its cure, if the steps are too long by more than a `margin`."""
+        """Return a message that advises a shorter `dt`, or None if the steps are short enough.
+
+        `where` says which draws were tested, `then` is the verb for what to do again, and `margin`
+        multiplies the errors that are tolerated.
+        """
         if not len(self):
             return None
         dt = longest = self._mesh.longest

@@ -1,4 +1,8 @@
-"""Packing a process into a vector of values, from which kernels assemble a `SwitchingSystem`."""
+"""This module packs a process into one vector of values and the indices that kernels read it by.
+
+From these two, the kernels assemble a `SwitchingSystem`. There each scalar Gaussian observation of
+y is called a *channel*, and the channels are sorted by row.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -32,12 +36,15 @@ from pymc_ssde.symbolic.graph import Point
 
 
 def channel_rows(indices: SystemIndices) -> np.ndarray:
-    """The sorted row of each channel."""
+    """Return the sorted row of each channel."""
     return np.repeat(np.arange(len(indices.site_first) - 1), np.diff(indices.site_first))
 
 
 def _prior(terms: ProcessTerms, packer: ValuePacker) -> list[np.ndarray]:
-    """The places of the rates, init_probs, coefficients and initial moments."""
+    """Return the indices of the rates, `init_probs`, coefficients and initial moments.
+
+    The SDEs of the process become the diagonal blocks of one SDE for the joint state.
+    """
     process, n = terms.process, terms.process.width
     n_modes, n_series = process.n_modes, process.timeline.n_series
     law = [
@@ -53,7 +60,7 @@ def _prior(terms: ProcessTerms, packer: ValuePacker) -> list[np.ndarray]:
     axes = {diffusion.rv: diffusion.axes for diffusion in process.diffusions}
     for diffusion, group in zip(process.diffusions, process.groups.T, strict=False):
         own, at = [packer.locate(terms.inputs[p]) for p in diffusion.parameters], diffusion.axes
-        A[..., at, at], b[..., at], D[..., at, at] = (places[group] for places in own[:3])
+        A[..., at, at], b[..., at], D[..., at, at] = (part[group] for part in own[:3])
         mean[..., at], cov[..., at, at] = own[3:]
         if diffusion.partners:
             others = np.r_[tuple(axes[rv] for rv in diffusion.partners)]
@@ -75,12 +82,19 @@ def _prior(terms: ProcessTerms, packer: ValuePacker) -> list[np.ndarray]:
 
 
 class PackedProcess:
-    """A process's parameters and Gaussian terms, with a choice of further sites.
+    """Holds the values and indices of a process's parameters and Gaussian observations.
 
-    `indices` has the model's own sites. With `holding`, `held_indices` adds exact observations of
-    the free states. With `approximate_layers`, `indices` adds n channels per row. What those two
-    add is given to `constants`. With `tabulating`, the values also hold the other terms of z, in
-    every mode, and `tables` says where. `indices` has `mixtures` as if they were normal.
+    `indices` describes the model's own observations. The options add to them:
+
+    - With `holding`, `held_indices` also has exact observations of the free entries of y.
+    - With `approximate_layers`, `indices` has n more channels per row, for a Gaussian approximation
+      to other likelihoods. It has so many layers: one for all modes, or one for each.
+    - With `tabulating`, the values also hold the other terms of z in every mode, and `tables` says
+      where.
+    - The Student's t terms in `mixtures` are in `indices` as if they were normal.
+
+    The numbers for the first two options are given to `constants`. `leaves` lists the expressions
+    that depend on the parameters, and `completed` writes in their values.
     """
 
     def __init__(
@@ -97,7 +111,7 @@ class PackedProcess:
         normal = terms.of_kind(Kind.GAUSSIAN)
         gaussian = [gaussian_sources(terms, packer, term) for term in normal]
         self.hidden = np.zeros((n_rows, n), bool)
-        """Which entries of the joint state, at the nodes, are free variables."""
+        """This marks the entries of the joint state, at the nodes, that are free variables."""
         for cells in terms.states.values():
             self.hidden[cells] = True
         rows, axes = np.nonzero(self.hidden & holding)
@@ -120,14 +134,14 @@ class PackedProcess:
             *prior,
             *closure,
             *mixture[1:],
-            *(sources.places for sources in own + pinned),
+            *(sources.indices for sources in own + pinned),
             np.array([ZERO]),
         ]
         entries = [tabulated_entries(terms, packer, lag) for lag in (0, 1) if tabulating]
         self.leaves, self._values, final = packer.finish(used + [own.places for own in entries])
         self._entries = [Entries(e.rows, np.ascontiguousarray(final[e.places])) for e in entries]
         self.closure = final[closure[0]] if closure else final[:0]
-        """The places of that of a `HybridSDE`."""
+        """These are the indices of all that the functions of a `HybridSDE` take from the model."""
         self.mixture = Mixture(mixture.rows, *(final[part] for part in mixture[1:]))
         self._held, self._fitted = _span(final[held]), _span(final[fitted])
         fixed: tuple = (
@@ -139,9 +153,9 @@ class PackedProcess:
         n_varying = sum(int(np.prod(terms.graph.shape(leaf))) for leaf in self.leaves)
 
         def indices_of(parts: list[Sources]) -> SystemIndices:
-            sites = first, kinds, places = _merge(parts, final, n_rows, n)
+            sites = first, kinds, indices = _merge(parts, final, n_rows, n)
             return SystemIndices(*fixed, *sites)._replace(
-                alike=rows_alike(first, kinds, places),
+                alike=rows_alike(first, kinds, indices),
                 n_varying=n_varying,
                 cadence=cadence_of(process.rows),
                 collapsed_rows=collapsed_rows_of(first, n) if process.diffusions else None,
@@ -149,7 +163,7 @@ class PackedProcess:
 
         self.indices = indices_of(own)
         self.channels = dict(zip(normal, _channels_of(own)[len(exact) :], strict=False))
-        """For each Gaussian term, the channel of `indices` of each entry that is conditioned on."""
+        """This maps each Gaussian term to the channel of each entry that is conditioned on."""
         self.mixture_channels = _channels_of(own)[-1] if mixtures else mixture.rows
         self.held_channels = dict(zip(normal, _channels_of(pinned)[1 + len(exact) :], strict=True))
         self.held_indices = indices_of(pinned) if holding else self.indices
@@ -157,10 +171,11 @@ class PackedProcess:
 
     @cached_property
     def tables(self) -> TableIndices:
+        """Return the indices that the kernels need to sum z out. This needs `tabulating`."""
         return TableIndices(self.indices, distinct_gaps(self.indices.rows), *self._entries)
 
     def coefficients(self, values: np.ndarray) -> Coefficients:
-        """Of a `HybridSDE`."""
+        """Read the parameters of a `HybridSDE` out of a vector of values."""
         indices, n = self.indices, len(self.indices.size)
         D, initial = values[indices.coefficients[:, -n * n :]], values[indices.initial][:, None]
         mean, cov = initial[..., n * n : -n * n], initial[..., -n * n :].reshape(-1, 1, n, n)
@@ -170,7 +185,11 @@ class PackedProcess:
     def constants(
         self, states: np.ndarray | None = None, fitted: np.ndarray | None = None
     ) -> np.ndarray:
-        """A new vector of values, but for the leaves. `fitted` is (value, deviation, loadings)."""
+        """Return a new vector of values that lacks only those of the leaves.
+
+        `states` is the (N, n) joint state to hold fixed. `fitted` has the value, the standard
+        deviation and the loadings of each channel of the Gaussian approximation.
+        """
         values = self._values.copy()
         if states is not None:
             values[self._held] = states[self.hidden]
@@ -179,35 +198,38 @@ class PackedProcess:
         return values
 
     def completed(self, values: np.ndarray, point: Point) -> np.ndarray:
-        """`values`, with the leaves at a point written in."""
+        """Write the values of the leaves at a point into `values`, and return that vector."""
         if self.leaves:
             varying = self.forward(point)
             values[: len(varying)] = varying
         return values
 
 
-def _span(places: np.ndarray) -> slice:
-    """Of places that were reserved together."""
-    return slice(places.flat[0], places.flat[-1] + 1) if places.size else slice(0)
+def _span(indices: np.ndarray) -> slice:
+    """Return the slice that covers some indices which were reserved together."""
+    return slice(indices.flat[0], indices.flat[-1] + 1) if indices.size else slice(0)
 
 
 def _channels_of(parts: list[Sources]) -> list[np.ndarray]:
-    """Where `_merge` puts the sources of each part."""
+    """Return, for each part, the channels at which `_merge` puts its sources."""
     rows = np.concatenate([np.zeros(0, np.int64), *(part.rows for part in parts)])
     ends = np.cumsum([len(part.rows) for part in parts], dtype=int)
     return np.split(np.argsort(np.argsort(rows, kind="stable")), ends)[:-1]
 
 
 def _merge(parts: list[Sources], final: np.ndarray, n_rows: int, n: int) -> tuple:
-    """`site_first`, `kinds` and `sources`. Within a row the parts keep their order."""
+    """Sort all sources by row, and return each row's offset, their kinds and their final indices.
+
+    Within a row the parts keep their order.
+    """
     nothing = np.zeros(0, np.int64)
     parts = parts or [exact_sources(nothing, nothing, n, nothing)]
-    layers, width = (max(part.places.shape[axis] for part in parts) for axis in (0, 2))
+    layers, width = (max(part.indices.shape[axis] for part in parts) for axis in (0, 2))
     rows, kinds = np.concatenate([p.rows for p in parts]), np.concatenate([p.kinds for p in parts])
-    places, count = np.full((layers, len(rows), width), final[ZERO]), 0
+    indices, count = np.full((layers, len(rows), width), final[ZERO]), 0
     for part in parts:
-        places[:, count : count + len(part.rows), : part.places.shape[2]] = final[part.places]
+        indices[:, count : count + len(part.rows), : part.indices.shape[2]] = final[part.indices]
         count += len(part.rows)
     order = np.argsort(rows, kind="stable")
     first = np.searchsorted(rows[order], np.arange(n_rows + 1))
-    return first, kinds[order].astype(np.int64), np.ascontiguousarray(places[:, order])
+    return first, kinds[order].astype(np.int64), np.ascontiguousarray(indices[:, order])

@@ -1,4 +1,14 @@
-"""The places of all that a model observes of y, as scalar observations for the kernels."""
+"""This module describes all that a model observes of y as scalar observations for the kernels.
+
+A Gaussian observation has the form
+
+    x = offset + loadings · y + noise,
+
+where the offset, the loadings and the noise may depend on the mode. A *source* lists the indices,
+in the vector of values, of x, the offset, the n loadings and the *spread*. The spread is the
+standard deviation of the noise or, for one of several correlated observations, a row of their
+covariance. Arrays of sources have one layer for each mode, or a single layer for all modes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,27 +25,38 @@ from pymc_ssde.symbolic.graph import substitute
 
 
 class Sources(NamedTuple):
-    """Some scalar observations, as `kernels.kalman.sites` reads them."""
+    """Holds E scalar observations, as `kernels.kalman.sites` reads them."""
 
     rows: np.ndarray  # (E,)
     kinds: np.ndarray  # (E,)
-    places: np.ndarray  # (1 or K, E, 2 + n + spread)
+    indices: np.ndarray  # (1 or K, E, 2 + n + spread)
 
 
 def sources_of(rows: np.ndarray, kind: int | np.ndarray, *columns: np.ndarray) -> Sources:
-    """`columns` are the observation, offset, loadings and spread, each of shape (layers, E, ·)."""
+    """Build sources at some rows from the indices of the observation, offset, loadings and spread.
+
+    Each of the `columns` has three axes, of which the first two broadcast to (layers, E).
+    """
     lead = (max(len(column) for column in columns), len(rows))
-    places = np.concatenate([np.broadcast_to(c, (*lead, c.shape[2])) for c in columns], axis=2)
-    return Sources(rows, np.broadcast_to(kind, rows.shape), places)
+    indices = np.concatenate([np.broadcast_to(c, (*lead, c.shape[2])) for c in columns], axis=2)
+    return Sources(rows, np.broadcast_to(kind, rows.shape), indices)
 
 
-def exact_sources(rows: np.ndarray, axes: np.ndarray, n: int, places: np.ndarray) -> Sources:
+def exact_sources(rows: np.ndarray, axes: np.ndarray, n: int, indices: np.ndarray) -> Sources:
+    """Return sources that observe one axis of y at each row without noise.
+
+    `indices` says where the observed values are.
+    """
     nothing, loadings = np.full((1, 1, 1), ZERO), np.where(np.eye(n), ONE, ZERO)[axes]
-    return sources_of(rows, EXACT, places[None, :, None], nothing, loadings[None], nothing)
+    return sources_of(rows, EXACT, indices[None, :, None], nothing, loadings[None], nothing)
 
 
 def moment_indices(terms: ProcessTerms, packer: ValuePacker, term: Term, mode: int) -> tuple:
-    """The places of a Gaussian term's offset, loadings and spread, when z is `mode` throughout."""
+    """Return the indices of a Gaussian term's mean and spread, when z is `mode` throughout.
+
+    The shapes are (draws, width, 1 + n) for the offset and the loadings, and (draws, width, width)
+    for the spread. The width is 1 unless the term is multivariate.
+    """
     graph, shape = terms.graph, terms.shape(term)
     modes = pt.constant(np.full(graph.shape(terms.modes), mode, np.int8))
     mean, spread = substitute(term.parameters, {terms.modes: modes})
@@ -56,30 +77,31 @@ def moment_indices(terms: ProcessTerms, packer: ValuePacker, term: Term, mode: i
 def observation_indices(
     terms: ProcessTerms, packer: ValuePacker, term: Term
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The place of each entry of a Gaussian term, and whether the entry is conditioned on."""
+    """Return the index of each entry of a Gaussian term, and whether it is conditioned on."""
     graph, shape = terms.graph, terms.shape(term)
     missing = np.full(shape, term.observed is None)
     if term.missing is not None:
         missing = np.broadcast_to(graph.value(term.missing), shape)
-    places, present = np.full(shape, ZERO), np.ones(shape, bool)
+    indices, present = np.full(shape, ZERO), np.ones(shape, bool)
     if term.observed is not None:
         data = np.ma.filled(graph.value(term.observed), np.nan).ravel()
-        places[~missing], present[~missing] = packer.constant(data), ~np.isnan(data)
+        indices[~missing], present[~missing] = packer.constant(data), ~np.isnan(data)
     if term.ends_in_free:
         present[missing] = False
     elif term.free is not None:
-        places[missing] = packer.locate(term.free).ravel()
-    return places, present
+        indices[missing] = packer.locate(term.free).ravel()
+    return indices, present
 
 
 def gaussian_sources(terms: ProcessTerms, packer: ValuePacker, term: Term) -> Sources:
+    """Return one source for each entry of a Gaussian term that is conditioned on."""
     assert term.rows is not None
     modes = range(terms.process.n_modes if terms.uses_path(term) else 1)
     affine, spreads = map(
         np.stack, zip(*(moment_indices(terms, packer, term, k) for k in modes), strict=True)
     )
     _, count, width, _ = spreads.shape
-    places, present = (
+    indices, present = (
         part.reshape(count, width) for part in observation_indices(terms, packer, term)
     )
     vector, entry = np.nonzero(present)
@@ -89,13 +111,14 @@ def gaussian_sources(terms: ProcessTerms, packer: ValuePacker, term: Term) -> So
     return sources_of(
         term.rows.ravel()[vector],
         (np.cumsum(present, axis=1) - 1)[present] if correlated else INDEPENDENT,
-        places[present][None, :, None],
+        indices[present][None, :, None],
         affine[:, vector, entry],
         spreads[:, vector[:, None], entry[:, None], columns],
     )
 
 
 def observed_states(terms: ProcessTerms, packer: ValuePacker) -> list[Sources]:
+    """Return noise-free sources for each SDE of the process that has `observed` values."""
     process, found = terms.process, []
     for diffusion in process.diffusions:
         if diffusion.observed is None:
@@ -117,20 +140,21 @@ def observed_states(terms: ProcessTerms, packer: ValuePacker) -> list[Sources]:
 
 
 class Mixture(NamedTuple):
-    """Values with Student's t noise."""
+    """Holds observations with Student's t noise, which is normal given a random precision."""
 
     rows: np.ndarray  # (E,)
-    places: np.ndarray  # (1 or K, E, 3 + n) as for `Sources`, ending in the scale
-    freedom: np.ndarray  # (E,)
+    places: np.ndarray  # (1 or K, E, 3 + n) indices as for `Sources`, ending in the scale
+    freedom: np.ndarray  # (E,) the indices of the degrees of freedom
     spreads: np.ndarray  # (1 or K, E) to be filled with the spread that the kernels see
 
 
 def mixture_of(terms: ProcessTerms, packer: ValuePacker, chosen: Sequence[Term]) -> Mixture:
+    """Return the observations of the `chosen` terms, all of which have Student's t noise."""
     parts = [
         gaussian_sources(terms, packer, replace(t, parameters=t.parameters[1:])) for t in chosen
     ]
-    layers, width = max((len(part.places) for part in parts), default=1), 3 + terms.process.n
-    places = [np.broadcast_to(part.places, (layers, len(part.rows), width)) for part in parts]
+    layers, width = max((len(part.indices) for part in parts), default=1), 3 + terms.process.n
+    indices = [np.broadcast_to(part.indices, (layers, len(part.rows), width)) for part in parts]
     freedom = [
         np.broadcast_to(packer.locate(t.parameters[0]), terms.shape(t)).ravel() for t in chosen
     ]
@@ -138,7 +162,7 @@ def mixture_of(terms: ProcessTerms, packer: ValuePacker, chosen: Sequence[Term])
     rows = np.concatenate([nothing, *(part.rows for part in parts)])
     return Mixture(
         rows,
-        np.concatenate([nothing.reshape(layers, 0, width), *places], axis=1),
+        np.concatenate([nothing.reshape(layers, 0, width), *indices], axis=1),
         np.concatenate([nothing, *freedom]),
         packer.reserve((layers, len(rows))),
     )

@@ -1,8 +1,10 @@
-"""An expression of z under several patterns of modes at once, with each distinct entry kept once.
+"""This module evaluates an expression of z under several patterns of modes at once.
 
-A *table* is a vector and an array of positions in it. Rearranging entries only rearranges the
-positions, and arithmetic is done once for each distinct set of operands. So the likelihood of a
-million photons, of two colours and in three modes, is six numbers.
+To sum z out, the forward algorithm needs the log-likelihood of each observation in every mode, or
+in every pair of modes at adjacent times. Most of those numbers are often equal. So a *table* is a
+symbolic vector with an array of positions in it. Rearranging entries only rearranges the positions,
+and arithmetic is done once for each distinct set of operands. The likelihood of a million photons,
+of two colours and in three modes, is then six numbers.
 """
 
 from collections.abc import Sequence
@@ -24,12 +26,15 @@ from pymc_ssde.symbolic.rows import mode_patterns
 
 
 class Table(NamedTuple):
+    """Represents a tensor under each pattern of modes, as `vector[positions]`."""
+
     vector: Variable
     length: int
     positions: np.ndarray  # (1 or patterns, *shape)
 
 
 def _whole(tensors: Sequence[Variable], shape: tuple[int, ...]) -> Table:
+    """Return the table that keeps every entry of one tensor per pattern, sharing nothing."""
     vector, length = (
         pt.concatenate([t.ravel() for t in tensors]),
         len(tensors) * int(np.prod(shape)),
@@ -38,7 +43,10 @@ def _whole(tensors: Sequence[Variable], shape: tuple[int, ...]) -> Table:
 
 
 class Tabulator:
-    """`patterns` lists values of `modes`, the variable that stands for z at the rows."""
+    """Builds the tables of expressions under some patterns of modes.
+
+    `patterns` lists values of `modes`, the variable that stands for z at the rows.
+    """
 
     def __init__(self, graph: Graph, modes: Variable, patterns: Sequence[np.ndarray]) -> None:
         self._graph, self._modes, self._patterns = graph, modes, patterns
@@ -46,23 +54,28 @@ class Tabulator:
         self._tables: dict[Variable, Table] = {}
 
     def __call__(self, tensor: Variable) -> Table:
+        """Return the table of a tensor, building it only once."""
         if tensor not in self._tables:
             self._tables[tensor] = self._tabulate(tensor)
         return self._tables[tensor]
 
     def _is_known(self, *tensors: Variable) -> bool:
+        """Tell whether some tensors use no parameter, so that a pattern fixes their values."""
         return self._graph.needs(*tensors) <= {self._modes}
 
     def _graphs_for(self, tensor: Variable) -> list[Graph]:
+        """Return a graph for each pattern, or a single one if the tensor does not depend on z."""
         return self._graphs if self._modes in self._graph.needs(tensor) else [self._graph]
 
     def _is_arithmetic(self, tensor: Variable) -> bool:
+        """Tell whether a tensor is computed entry by entry from parameters, with fixed shapes."""
         node = tensor.owner
         if node is None or not isinstance(node.op, Elemwise) or moved_inputs(node):
             return False
         return not (self._is_known(tensor) or self._graph.shape_needs(*node.inputs))
 
     def _tabulate(self, tensor: Variable) -> Table:
+        """Build the table of a tensor by the rule for its Op, or else keep all of its entries."""
         graph, node, shape = self._graph, tensor.owner, self._graph.shape(tensor)
         if self._is_known(tensor):
             values = np.stack([own.value(tensor) for own in self._graphs_for(tensor)])
@@ -85,6 +98,7 @@ class Tabulator:
         return _whole([substitute([tensor], {self._modes: own})[0] for own in constants], shape)
 
     def _rearranged(self, tensor: Variable, moved: Sequence[int]) -> Table:
+        """Return the table of a tensor that only copies entries of its `moved` inputs."""
         parts = [self(tensor.owner.inputs[i]) for i in moved]
         starts = np.cumsum([0, *(part.length for part in parts)])
         positions = []
@@ -97,7 +111,10 @@ class Tabulator:
         return Table(vector, int(starts[-1]), np.array(positions, np.int64))
 
     def _computed(self, tensor: Variable) -> Table:
-        """A whole formula is kept together, for PyTensor to find its stable form."""
+        """Return the table of an elementwise formula, with one entry per distinct set of operands.
+
+        The whole formula is kept together, so that PyTensor can find its numerically stable form.
+        """
         reached = walk([tensor], lambda v: v.owner.inputs if self._is_arithmetic(v) else None)
         operands = {item: self(item) for item in reached if not self._is_arithmetic(item)}
         shape = np.broadcast_shapes(*(table.positions.shape for table in operands.values()))
@@ -120,9 +137,13 @@ class Tabulator:
 
 
 def tabulated_entries(terms: ProcessTerms, packer: ValuePacker, lag: int) -> Entries:
-    """The terms that go by row, or for a `lag` of 1 those that tie adjacent rows."""
+    """Return the row of each entry of the terms of z, and its index under each pattern of modes.
+
+    A `lag` of 0 takes the terms whose entries depend on one row, with K indices each. A `lag` of 1
+    takes those that tie two adjacent rows, with K² indices each.
+    """
     n_rows, n_modes = terms.process.timeline.n_nodes, terms.process.n_modes
-    rows, places = [np.zeros(0, np.int64)], [np.zeros((0, n_modes ** (lag + 1)), np.int64)]
+    rows, indices = [np.zeros(0, np.int64)], [np.zeros((0, n_modes ** (lag + 1)), np.int64)]
     chosen = terms.of_kind(Kind.ACROSS_ROWS if lag else Kind.BY_ROW)
     chosen = [t for t in chosen if not terms.uses_states(t) and (t.pairs is not None) == lag]
     if chosen:
@@ -131,8 +152,8 @@ def tabulated_entries(terms: ProcessTerms, packer: ValuePacker, lag: int) -> Ent
         rows.append(np.asarray(term.pairs if lag else term.rows))
         for table in map(tabulate, term.logps):
             found = packer.locate(table.vector)[table.positions].reshape(len(table.positions), -1)
-            places.append(np.broadcast_to(found, (places[0].shape[1], found.shape[1])).T)
-    entries = Entries(np.concatenate(rows), np.concatenate(places))
+            indices.append(np.broadcast_to(found, (indices[0].shape[1], found.shape[1])).T)
+    entries = Entries(np.concatenate(rows), np.concatenate(indices))
     if lag:  # A pattern has its first mode at the even rows.
         turned = np.arange(n_modes**2).reshape(n_modes, n_modes).T.ravel()
         entries.places[entries.rows % 2 == 0] = entries.places[entries.rows % 2 == 0][:, turned]

@@ -1,6 +1,7 @@
-"""One number for the data that a model is fitted to, which a trace carries in its statistics.
+"""This module computes one number for a model's data, which a trace carries in its statistics.
 
 PyMC records the data too, but overwrites that record when it extends a trace with predictions.
+Saved traces hold the number, so the way in which it is computed must never change.
 """
 
 import zlib
@@ -19,6 +20,7 @@ from pymc_ssde.distributions.variables import ProcessRV
 
 
 def checksum(arrays: Mapping[Any, Any]) -> int:
+    """Return the CRC-32 of some named arrays, taken as float64 in the order of their names."""
     total = 0
     for name in sorted(arrays):
         values = np.ma.filled(np.ma.asarray(arrays[name], np.float64), np.nan)
@@ -27,13 +29,13 @@ def checksum(arrays: Mapping[Any, Any]) -> int:
 
 
 def downstream(model: pm.Model, processes: Collection) -> list:
-    """The data, and the free variables that are among `processes` or depend on them."""
+    """Return the free variables that are among `processes` or depend on them, and all observed."""
     latent = [rv for rv in model.free_RVs if not set(processes).isdisjoint(ancestors([rv]))]
     return [*latent, *model.observed_RVs]
 
 
 def fitted_inputs(model: pm.Model) -> dict[str, np.ndarray]:
-    """What PyMC puts in `constant_data`, without what only priors or deterministics use."""
+    """Return PyMC's `constant_data`, without the arrays that only priors or deterministics use."""
     processes = {
         rv for rv in ancestors(model.basic_RVs) if isinstance(getattr(rv.owner, "op", 0), ProcessRV)
     }
@@ -43,7 +45,11 @@ def fitted_inputs(model: pm.Model) -> dict[str, np.ndarray]:
 
 
 def data_checksum(model: pm.Model) -> int:
-    """Its lower 32 bits are for the data, and the others for any exposures and any `dt`."""
+    """Return the checksum of a model's data.
+
+    Its lower 32 bits cover the observations and the inputs. The others cover the lengths of any
+    exposures, and the number of steps in each gap of a `HybridSDE`.
+    """
     timelines = {
         rv.name: rv.owner.op.timeline
         for rv in model.free_RVs

@@ -1,4 +1,4 @@
-"""One number for the covariates, groups and constants of a model, which a trace carries.
+"""This module computes one number for a model's covariates and constants, which a trace carries.
 
 A plain array leaves no record in a trace, and a model's graph differs between versions of PyMC. So
 the number sums up what the model computes at made-up values of its variables: the rates and the
@@ -19,8 +19,8 @@ from pymc_ssde.reading.probes import Probe, scattered_numbers
 from pymc_ssde.reading.processes import Process, find_processes
 from pymc_ssde.symbolic.evaluation import value_of
 
-_PATHS = 4  # that take the modes in turn, so that each row is tried in up to so many modes
-_ROUNDING = 2e-6  # of one entry, which allows for a model in single precision
+_PATHS = 4  # So many paths take the modes in turn, to try each row in up to so many modes.
+_ROUNDING = 2e-6  # This bounds the error of one entry, even for a model in single precision.
 
 
 def _compressed(values: np.ndarray) -> np.ndarray:
@@ -29,6 +29,7 @@ def _compressed(values: np.ndarray) -> np.ndarray:
 
 
 def _by_first_axis(values: np.ndarray) -> np.ndarray:
+    """Reduce each slice along the first axis to one number, by a fixed weighted sum."""
     flat = _compressed(values).reshape(len(values), -1)
     return flat @ (scattered_numbers(flat.shape[1], "entries") - 0.5) / np.sqrt(flat.shape[1])
 

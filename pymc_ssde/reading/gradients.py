@@ -1,7 +1,8 @@
-"""Gradients of a model's terms, to which an entry that has no weight adds nothing.
+"""This module differentiates a model's terms so that an entry without weight adds nothing.
 
-A table has entries for modes that the data rule out, and a missing value may have a covariate that
-is NaN. Their slopes are infinite or NaN, and zero times those would spoil the whole gradient.
+The gradient of Σᵢ wᵢ ℓᵢ is Σᵢ wᵢ ∇ℓᵢ, and an entry with wᵢ = 0 should drop out. But a table of
+log-densities has entries for modes that the data rule out, and a missing value may have a covariate
+that is NaN. Their ∇ℓᵢ is infinite or NaN, and zero times that would spoil the whole gradient.
 """
 
 from collections.abc import Sequence
@@ -26,6 +27,7 @@ from pymc_ssde.symbolic.named_axes import plain_gradients
 
 
 def _finite(tensor: Variable) -> Variable:
+    """Return a tensor with 0 in place of each entry that is infinite or NaN."""
     return pt.switch(pt.abs(tensor) < np.inf, tensor, 0).astype(tensor.dtype)
 
 

@@ -1,4 +1,4 @@
-"""Refusing a model that cannot be sampled or stored, in words that name the cause.
+"""This module refuses a model that cannot be sampled or stored, in words that name the cause.
 
 PyMC would report only that the density is NaN at the start, or would fail after the last draw.
 """
@@ -25,10 +25,12 @@ _FILLER = 0.5  # a valid covariate, probability and scale
 
 
 def _all_of(model: pm.Model) -> list[Variable]:
+    """Return the random variables, the potentials and the deterministics of a model."""
     return [*model.basic_RVs, *model.potentials, *model.deterministics]
 
 
 def _name_behind(model: pm.Model, tensor: Variable) -> str:
+    """Return the name of a variable of the model that a tensor comes from, for a message."""
     named = (v.name for v in ancestors([tensor]) if v.name in model.named_vars)
     return next(named, "An array")
 
@@ -84,6 +86,10 @@ def require_no_wrapping(model: pm.Model, process: Process) -> None:
 
 
 def _require_defined(probe: Probe, process: Process, quantity: Quantity) -> None:
+    """Refuse a non-finite entry of an array if it leaves a quantity undefined in every mode.
+
+    The first entry that does so is found by bisection, and named in the error.
+    """
     gaps = non_finite_arrays([quantity.tensor])
     filled = {
         item: np.where(np.isfinite(v), v, _FILLER).astype(v.dtype) for item, v in gaps.items()

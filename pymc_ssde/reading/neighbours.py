@@ -1,4 +1,4 @@
-"""Points near a given one, at which to try what was read from a model."""
+"""This module makes points near a given one, at which to test what was read from a model."""
 
 from collections.abc import Iterator
 
@@ -12,13 +12,16 @@ from pymc_ssde.symbolic.evaluation import prior_draws, value_of
 from pymc_ssde.symbolic.graph import Point, values_at
 from pymc_ssde.symbolic.named_axes import as_plain
 
-_SPREADS = (0.5, 2.0)  # in the unconstrained space
+_SPREADS = (0.5, 2.0)  # standard deviations of the moves, in the unconstrained space
 _PRIOR_DRAWS = 128
-_NEAR = 8  # integers on either side
+_NEAR = 8  # So many integers are tried on either side of the current one.
 
 
 class Neighbours:
-    """Discrete variables stay within their priors, since the model may index with them."""
+    """Makes variations of a point of one model.
+
+    Discrete variables stay within the support of their priors, since the model may index with them.
+    """
 
     def __init__(self, model: pm.Model, point: Point) -> None:
         self.variables = [value for value in model.value_vars if value.name in point]
@@ -38,6 +41,7 @@ class Neighbours:
         self._drawn: dict[Variable, np.ndarray] = {}
 
     def _moved(self, point: Point, variable: Variable, target: np.ndarray) -> Point:
+        """Return a point with one variable set to `target`, wherever a discrete prior allows it."""
         old = point[variable.name]
         moved = {**point, variable.name: np.asarray(target, variable.dtype)}
         if variable not in self._priors:
@@ -50,7 +54,10 @@ class Neighbours:
         return {**point, variable.name: np.where(allowed, moved[variable.name], old)}
 
     def scattered(self, point: Point, rng: np.random.Generator) -> Iterator[Point]:
-        """With all variables but the paths moved, in opposite pairs that straddle a threshold."""
+        """Yield points in which all variables but the paths have moved at random.
+
+        They come in opposite pairs, so that both sides of a threshold at `point` are tried.
+        """
         variables = [value for value in self.variables if value not in self._paths]
         for spread in _SPREADS:
             steps = [spread * rng.standard_normal(np.shape(point[v.name])) for v in variables]
@@ -63,7 +70,11 @@ class Neighbours:
                 yield moved
 
     def alternatives(self, point: Point, variable: Variable) -> Iterator[Point]:
-        """With one variable moved: a path to each mode, an integer to 0 and to those near it."""
+        """Yield points in which one variable has another value.
+
+        A path stays in each mode in turn. An integer becomes 0 and each value near its own. A
+        continuous variable takes one random step.
+        """
         old = np.asarray(point[variable.name])
         if variable in self._paths:
             n_series, n_modes = self._paths[variable]
@@ -75,7 +86,7 @@ class Neighbours:
         return self._moved_to(point, variable, targets)
 
     def distant(self, point: Point, variable: Variable) -> Iterator[Point]:
-        """With one variable negated, and drawn from its prior."""
+        """Yield points in which one variable is negated, or drawn from its prior."""
         if variable in self._paths:
             return iter(())
         old = np.asarray(point[variable.name])
@@ -90,6 +101,7 @@ class Neighbours:
         return self._moved_to(point, variable, [-old, *finite])
 
     def _moved_to(self, point: Point, variable: Variable, targets: list) -> Iterator[Point]:
+        """Yield the point with one variable at each target, unless that changes nothing."""
         for target in targets:
             moved = self._moved(point, variable, target)
             if not np.array_equal(moved[variable.name], point[variable.name]):

@@ -1,4 +1,8 @@
-"""Reading a whole model once, and knowing when that is out of date."""
+"""This module reads a whole model once, and knows when that reading is out of date.
+
+The result is the *plan*: each process of the model, with the terms of the log-density sorted by how
+they depend on it. All step methods of a model share one plan.
+"""
 
 import operator
 import weakref
@@ -23,7 +27,10 @@ from pymc_ssde.symbolic.graph import Point
 
 
 class Plan:
-    """The terms of each process of a model. It never changes, and holds while the data stay."""
+    """Holds the terms of each process of a model, and refuses a model that cannot be sampled.
+
+    A plan never changes. It is valid as long as the model keeps its variables and its data.
+    """
 
     def __init__(self, model: pm.Model, point: Point | None) -> None:
         self._fingerprint = _fingerprint(model)
@@ -48,7 +55,11 @@ class Plan:
         self._data = [(variable, variable.get_value(borrow=True)) for variable in data]
 
     def require_densities(self, needs: list[Cause | None]) -> None:
-        """Of each y that is in no process, or in one that has a cause among `needs`."""
+        """Refuse an SDE whose y has no density, where the sampler would need one.
+
+        `needs` gives for each process the reason why its y needs a density, or None if it needs
+        none. An SDE that belongs to no process always needs one.
+        """
         causes: dict[Any, Cause | None] = dict.fromkeys(self.sdes, OWN_PROCESS)
         for terms, need in zip(self.processes, needs, strict=True):
             causes.update({diffusion.rv: need for diffusion in terms.process.diffusions})
@@ -58,15 +69,18 @@ class Plan:
                 self.sdes[rv].require_steady_support(self.neighbours, self.point)
 
     def has_current_data(self) -> bool:
+        """Tell whether the model's data are still the arrays that this plan was read with."""
         return all(variable.get_value(borrow=True) is value for variable, value in self._data)
 
     def describes(self, model: pm.Model) -> bool:
+        """Tell whether a model still has the variables, potentials and data of this plan."""
         now = _fingerprint(model)
         same = len(now) == len(self._fingerprint) and all(map(operator.is_, now, self._fingerprint))
         return same and self.has_current_data()
 
 
 def _fingerprint(model: pm.Model) -> list:
+    """Return the objects whose identity shows that a model has not been changed."""
     return [*model.basic_RVs, *model.potentials, *model.value_vars]
 
 
@@ -74,7 +88,10 @@ _PLANS: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 def plan_of(model: pm.Model, point: Point | None = None) -> Plan:
-    """`pm.sample` asks once per variable and step method, so it is kept while the model lives."""
+    """Return the plan of a model, and read the model only if no valid plan is kept.
+
+    `pm.sample` asks once per variable and step method, so a plan is kept while its model lives.
+    """
     plan = _PLANS.get(model)
     if plan is None or not plan.describes(model):
         plan = _PLANS[model] = Plan(model, point)

@@ -1,4 +1,4 @@
-"""Evaluating a model at made-up values of its variables, to see what its covariates do.
+"""This module evaluates a model at made-up values of its variables, to see what its covariates do.
 
 The values depend only on each variable's name and labels. So two declarations of one model give the
 same numbers, whatever their priors, their order of coordinates or their version of PyMC.
@@ -37,6 +37,7 @@ def scattered_numbers(count: int, key: str) -> np.ndarray:
 
 
 def _ranks(labels: Any, length: int) -> np.ndarray:
+    """Return the rank of each label in sorted order, or its position if the labels do not fit."""
     if labels is None or len(labels) != length:
         return np.arange(length)
     index = pd.Index(labels, tupleize_cols=False)
@@ -60,7 +61,7 @@ def _made_up(rv: Variable, labels: list) -> np.ndarray:
 
 
 class Quantity(NamedTuple):
-    """An argument of a process, or the log-density of some data, in terms of the stored path."""
+    """Holds an argument of a process or a log-density, as an expression of the stored path."""
 
     name: str  # for a message
     tensor: Variable
@@ -69,9 +70,10 @@ class Quantity(NamedTuple):
 
 
 class Probe:
-    """A model with made-up values for all variables but the path of one process.
+    """Evaluates a model with made-up values for all variables but the path of one process.
 
-    `labels` gives those of each axis of any variable, in place of the model's own.
+    `labels` may map the name of a variable to the labels of each of its axes, which then replace
+    the model's own coordinates.
     """
 
     def __init__(
@@ -94,6 +96,7 @@ class Probe:
             self._values[process.path] = self._slots
 
     def _fixed(self, tensor: Variable) -> Variable:
+        """Return an expression with the made-up values in place of the model's variables."""
         return as_plain(substitute([tensor], self._values))[0]
 
     def value(self, tensor: Variable) -> np.ndarray:
@@ -120,6 +123,7 @@ class Probe:
                 yield Quantity(f"`{name}` of {owner}", self._fixed(tensor), by_gap)
 
     def _density(self, rv: Variable) -> Variable:
+        """Return the log-density of the observed entries of a variable, at the made-up values."""
         whole, data = whole_of(rv), np.asarray(value_of(self._values[rv]))
         others = {key: value for key, value in self._values.items() if key is not rv}
         [dist] = substitute([whole], others)

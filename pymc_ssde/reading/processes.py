@@ -1,4 +1,10 @@
-"""Finding the switching processes of a model: each path with the SDEs that it drives."""
+"""This module finds the switching processes of a model.
+
+A *process* is one path of z together with the SDEs that it drives. The states of those SDEs are
+stacked into one *joint state* y. A *row* is one time of one series, as the user gave it. A *node*
+is a time at which the kernels hold y: a row, or the end of an exposure where no row is. The nodes
+are sorted by series and time, and the kernels' `Rows` describes them.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -33,7 +39,7 @@ _MAX_CELLS = 30_000_000  # each takes up to 32 bytes while z is summed out
 
 
 class Cells(NamedTuple):
-    """Where the entries of a variable stand in the joint state."""
+    """Gives the node and the axis of the joint state for each entry of a variable."""
 
     nodes: np.ndarray
     axes: np.ndarray
@@ -41,30 +47,33 @@ class Cells(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Diffusion:
-    """One `SwitchingSDE`, of which some entries may be observed and the others are free."""
+    """Describes one SDE of a process, of which some entries may be observed and others free."""
 
     rv: TensorVariable
     free: TensorVariable | None
     observed: TensorVariable | None
     hidden: np.ndarray  # (N, n) which entries are free, in the user's row order
-    axes: slice  # its place in the process's joint state
+    axes: slice  # its axes in the process's joint state
     ends: TensorVariable | None = None  # y at the ends of exposures
-    means: TensorVariable | None = None  # and over them
+    means: TensorVariable | None = None  # the means of y over the exposures
     partners: tuple[TensorVariable, ...] = ()  # the SDEs of its process that its start is given
 
     @cached_property
     def parameters(self) -> SDEParameters:
-        """Return its block of the joint state's parameters."""
+        """Return this SDE's block of the parameters of the joint state."""
         return marginal_parameters_of(self.rv) if self.partners else parameters_of(self.rv)
 
     @property
     def closure(self) -> list[TensorVariable]:
-        """That of the field, if it is a `HybridSDE`."""
+        """Return a list of the vector that a `HybridSDE`'s functions take from the model.
+
+        The list is empty for a linear SDE.
+        """
         return self.rv.owner.inputs[2 + len(SDEParameters._fields) :]
 
     @property
     def name(self) -> str:
-        """As it was declared, also where PyMC has split it in two."""
+        """Return the declared name, even if PyMC has split the variable into two parts."""
         if self.free is not None and self.observed is not None:
             return self.observed.name.removesuffix("_observed")
         return self.rv.name
@@ -72,7 +81,10 @@ class Diffusion:
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """A path and its SDEs, whose states are stacked into one. Either may be fixed or absent."""
+    """Describes a path of z and the SDEs that it drives, whose states are stacked into one.
+
+    The path may be fixed, as by `pm.do`, and there may be no SDE.
+    """
 
     path: TensorVariable
     is_free: bool
@@ -84,20 +96,25 @@ class Process:
 
     @property
     def name(self) -> str:
+        """Return the declared name of z, or that of the first SDE if the path is fixed."""
         return self.path.name.removesuffix("_path") if self.is_free else self.diffusions[0].rv.name
 
     @property
     def law(self) -> list[TensorVariable]:
-        """The rates and `init_probs`, if the path is free."""
+        """Return the rates and `init_probs` of the path, or an empty list if it is fixed."""
         return self.path.owner.inputs[1:3] if self.is_free else []
 
     @property
     def hybrid(self) -> Hybrid | None:
+        """Return the description of the process's `HybridSDE`, or None if it has none."""
         return getattr(self.diffusions[0].rv.owner.op, "hybrid", None) if self.diffusions else None
 
     @cached_property
     def time_origin(self) -> float:
-        """The datetime at which t is 0, in seconds since 1970, if functions use that t; else 0."""
+        """Return the datetime at which t is 0, in seconds since 1970.
+
+        The result is 0 unless the times are dates and the functions of a `HybridSDE` use t.
+        """
         times = self.timeline.times
         if self.hybrid is None or not self.hybrid.field.uses_time or times.dtype.kind != "M":
             return 0.0
@@ -105,26 +122,26 @@ class Process:
 
     @property
     def has_rate_function(self) -> bool:
-        """If so, the rates in `law` only stand in for it."""
+        """Tell whether the rates are a function, for which those in `law` only stand in."""
         return self.hybrid is not None and self.hybrid.field.has_rates
 
     @property
     def width(self) -> int:
-        """The dimension of all SDEs together. Without one, the state is a constant zero."""
+        """Return the dimension of all SDEs together, or 1 if there is none and y is just zero."""
         return self.diffusions[-1].axes.stop if self.diffusions else 1
 
     @property
     def n(self) -> int:
-        """The dimension of the joint state, whose second half may be the mean of the first."""
+        """Return the dimension of the joint state, whose second half may hold means of y."""
         return self.width * (2 if self.rows.coupling else 1)
 
     @property
     def declared(self) -> Timeline:
-        """That of the model's graph, which has other nodes than a process set `apart`."""
+        """Return the timeline of the model's graph, whose nodes `apart` does not change."""
         return (self.path if self.is_free else self.diffusions[0].rv).owner.op.timeline
 
     def apart(self) -> "Process":
-        """With two nodes for each row, so that no node has the data of two rows."""
+        """Return the process with two nodes per row, so that no node has the data of two rows."""
         assert self.timeline.ends is not None
         timeline, rows = self.timeline.with_exposures(self.timeline.ends, apart=True), self.rows
         times, first, nodes = timeline.grid(self.timeline.rank)
@@ -142,27 +159,28 @@ class Process:
 
     @property
     def known(self) -> KnownModes | None:
+        """Return the modes that the user has given as observed, or None."""
         return self.path.owner.op.known if self.is_free else None
 
     @property
     def is_hidden(self) -> bool:
-        """Whether there is anything to infer about the path."""
+        """Tell whether there is anything to infer about the path."""
         return self.is_free and self.n_modes > 1 and not self.rows.complete
 
     @property
     def is_summable(self) -> bool:
-        """Whether z has no SDE, and there is room for a matrix of the modes at every row."""
+        """Tell whether z is hidden, drives no SDE, and a K by K matrix per node fits in memory."""
         cells = self.timeline.n_nodes * self.n_modes**2
         return self.is_hidden and not self.diffusions and cells <= _MAX_CELLS
 
     @property
     def members(self) -> list[TensorVariable]:
-        """The model's variables that make up the process."""
+        """Return the model's variables that make up the process."""
         return [self.path] * self.is_free + list(self.cells)
 
     @cached_property
     def cells(self) -> dict[TensorVariable, Cells]:
-        """Of each variable that is a part of the joint state."""
+        """Map each variable that is a part of the joint state to its nodes and axes there."""
         found, rank = {}, self.timeline.rank
         for d in self.diffusions:
             ends = np.isin(np.arange(len(rank)), end_rows(self.declared))[:, None]
@@ -179,11 +197,15 @@ class Process:
 
     @property
     def free_parts(self) -> list[TensorVariable]:
+        """Return the unobserved variables that are parts of the joint state."""
         observed = [d.observed for d in self.diffusions]
         return [rv for rv in self.cells if rv not in observed]
 
     def joint_states(self, value_of_part: Callable[[TensorVariable], np.ndarray]) -> np.ndarray:
-        """(N, n) at the nodes, from the values of its parts. A mean that none has is zero."""
+        """Assemble the (N, n) joint state at the nodes from the values of its parts.
+
+        An entry that no part covers, such as a mean outside any exposure, is zero.
+        """
         states = np.zeros((self.timeline.n_nodes, self.n))
         for part, cells in self.cells.items():
             states[cells] = np.ravel(value_of_part(part))
@@ -200,6 +222,7 @@ def _partners_among(sdes: Iterable, rv: TensorVariable) -> tuple[TensorVariable,
 
 
 def _diffusion(model: pm.Model, rv: TensorVariable, driven: dict, offset: int) -> Diffusion:
+    """Describe the SDE `rv`, whose axes in the joint state start at `offset`."""
     parts = driven[rv]
     free = next((part for part in parts if part in model.free_RVs), None)
     observed = next((part for part in parts if part in model.observed_RVs), None)
@@ -215,6 +238,7 @@ def _diffusion(model: pm.Model, rv: TensorVariable, driven: dict, offset: int) -
 
 
 def _process(model: pm.Model, path: TensorVariable, driven: dict) -> Process:
+    """Describe a path and its SDEs. `driven` maps each SDE to its free and observed parts."""
     is_free = path in model.free_RVs
     diffusions: list[Diffusion] = []
     for rv in driven:
@@ -237,7 +261,10 @@ def _process(model: pm.Model, path: TensorVariable, driven: dict) -> Process:
 
 
 def require_free_hybrids(model: pm.Model, processes: list[Process]) -> None:
-    """Only its own route knows the density of a `HybridSDE`, and that moves all of z and y."""
+    """Refuse a `HybridSDE` whose modes or state have been fixed.
+
+    Only its own sampler knows its density, and that sampler moves all of z and y.
+    """
     whole = [p for p in processes if p.hybrid and p.is_free and p.diffusions[0].observed is None]
     sampled = {rv for process in whole for rv in process.members}
     for rv in model.basic_RVs:
@@ -289,5 +316,5 @@ def find_processes(model: pm.Model) -> list[Process]:
 
 
 def time_origin(processes: Iterable[Process]) -> float:
-    """That of the first to have one."""
+    """Return the first `time_origin` of these processes that is not 0, or else 0."""
     return next(filter(None, (process.time_origin for process in processes)), 0.0)

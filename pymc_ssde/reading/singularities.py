@@ -1,7 +1,9 @@
-"""Refusing a y that has no density, where some move would need one.
+"""This module refuses a y that has no density, where some move would need one.
 
-Where noise leaves a direction alone, y lies on a subspace that its parameters decide. A move that
-holds y fixed then cannot change them, or compares densities of different dimension.
+Given the path of z, y is normal. If its covariance is singular, as when no noise reaches some
+direction, y lies on a subspace that the parameters decide. A move that holds y fixed then cannot
+change those parameters, or it compares densities of different dimension. Singularity is judged by
+the eigenvalues of correlation matrices, so that it does not depend on units.
 """
 
 from collections.abc import Collection, Iterator
@@ -38,12 +40,13 @@ _FADED = 1e-20  # a variance that falls so far is on its way to underflow
 
 
 class Cause(NamedTuple):
-    """Why a density of y is needed, and how to do without."""
+    """Says why a density of y is needed, and how the user can do without it."""
 
     need: str
     cure: str
 
     def error(self, name: str, mode: int, row: int) -> ValueError:
+        """Return the error for an SDE that has no variance in this mode and at this row."""
         return ValueError(
             f"The state of {name} {self.need}, but in mode {mode} it has no variance at row {row}, "
             f"because of tied `times`, an `exposure` of 0, or a singular `D` or `init_cov`. "
@@ -66,21 +69,25 @@ OWN_PROCESS = Cause(
 
 
 def _lost_directions(covs: np.ndarray, threshold: float = 1e-12) -> np.ndarray:
-    """How many each of a stack of covariances lacks, whatever the units of their axes."""
+    """Return by how much each covariance of a stack falls short of full rank, in any units."""
     with np.errstate(all="ignore"):
-        scale = np.sqrt(np.einsum("nii->ni", covs))
-        correlations = np.nan_to_num(covs / scale[:, :, None] / scale[:, None, :])
+        deviations = np.sqrt(np.einsum("nii->ni", covs))
+        correlations = np.nan_to_num(covs / deviations[:, :, None] / deviations[:, None, :])
     return (np.linalg.eigvalsh(correlations) < threshold).sum(axis=1)
 
 
 def is_singular(covs: np.ndarray) -> np.ndarray:
+    """Tell for each covariance matrix of a stack whether it is singular."""
     return _lost_directions(covs) > 0
 
 
 def singular_rows(
     dynamics: Dynamics, rows: Rows, sites: Sites, seen: np.ndarray, mode: int
 ) -> np.ndarray:
-    """The rows at which, in one mode, the earlier sites determine some of the `seen` entries."""
+    """Mark the rows at which earlier observations determine some of the `seen` entries of y.
+
+    The path is taken to stay in `mode`.
+    """
     path = constant_path(len(rows.first) - 1, mode)
     covs = state_moments(dynamics, rows, sites, path, False, False)[1]
     covs = np.where(seen[:, :, None] & seen[:, None, :], covs, np.eye(seen.shape[1]))
@@ -88,14 +95,17 @@ def singular_rows(
 
 
 class SDEPrior:
-    """The law of one `SwitchingSDE` given its path, with any means, at points of the model."""
+    """Tests whether one `SwitchingSDE` has a density given its path, at points of the model.
+
+    Its state includes the means over exposures, if the model has those as variables.
+    """
 
     def __init__(
         self, model: pm.Model, rv: TensorVariable, is_free: bool, partners: Collection
     ) -> None:
         parts = free_parts_of(model, rv)
         self._partners = {model.rvs_to_values[v] for v in model.free_RVs if whole_of(v) in partners}
-        """The values that its start is conditional on, but which are drawn together with it."""
+        """The start is conditional on these values, but they are drawn together with this SDE."""
         self.name, self._is_free = rv.name, is_free or bool(parts)
         self._timeline, self._grid = rv.owner.op.timeline, [np.array(a) for a in rv.owner.op.grid]
         _, self._n_modes, self._n = parameters_of(rv).b.type.shape
@@ -105,10 +115,11 @@ class SDEPrior:
         averaged = True in parts
         self._coupling = averaged * coupling_for(self._grid[0])
         self._seen = np.ones((self._timeline.n_nodes, self._n * (1 + averaged)), bool)
-        """Which entries of the state at the nodes are variables of the model."""
+        """This marks the entries of the state at the nodes that are variables of the model."""
         self._seen[~np.isin(np.arange(len(self._seen)), self._timeline.rank + 1), self._n :] = False
 
     def _of_state(self, triples: list[np.ndarray]) -> list[np.ndarray]:
+        """Extend the coefficients and initial moments of y to the state with any means."""
         if not self._coupling:
             return triples
         return [
@@ -117,11 +128,12 @@ class SDEPrior:
         ]
 
     def _at(self, neighbours: Neighbours, point: Point) -> list[np.ndarray]:
+        """Return the coefficients and the initial moments of y at a point."""
         known = values_at(neighbours.variables, point)
         return [np.array(value_of(t, known), np.float64, order="C") for t in self._triples]
 
     def _singularity(self, neighbours: Neighbours, point: Point) -> tuple[int, int] | None:
-        """A mode and one of the user's rows at which y has no density."""
+        """Return a mode and one of the user's rows at which y has no density, or None."""
         (times, first, group), n = self._grid, self._seen.shape[1]
         channels = np.zeros((1, len(times) * n, LOADING + n))
         channels[0, :, LOADING:] = np.tile(np.eye(n), (len(times), 1))
@@ -137,7 +149,10 @@ class SDEPrior:
         return None
 
     def require_density(self, cause: Cause, neighbours: Neighbours, point: Point) -> None:
-        """A singularity at `point` alone, as that of a `Q` which starts at zero, is let pass."""
+        """Refuse the SDE if it has no density at `point` nor at any of some points near it.
+
+        A singularity at `point` alone, as that of a `Q` which starts at zero, is allowed.
+        """
         if (found := self._singularity(neighbours, point)) is None:
             return
         nearby = neighbours.scattered(point, np.random.default_rng(0))
@@ -145,7 +160,7 @@ class SDEPrior:
             raise cause.error(self.name, *found)
 
     def _drawn(self, slots: np.ndarray, triples: list[np.ndarray]) -> np.ndarray:
-        """Always from the same noise."""
+        """Return a draw of the state along a stored path, always from the same noise."""
         n, noise = self._n, np.random.default_rng(0).standard_normal(self._seen.shape)
         states = simulate_states(size_of(n), *self._grid, slots, *triples, noise[:, :n].copy())
         if not self._coupling:
@@ -157,7 +172,7 @@ class SDEPrior:
         return np.hstack([states, means])
 
     def _rules_out(self, triples: list[np.ndarray], others: list[np.ndarray]) -> bool:
-        """Whether, in some mode, a y drawn under `triples` is impossible under the `others`."""
+        """Tell whether, in some mode, a y drawn under `triples` is impossible under `others`."""
         n_series, leading = self._timeline.n_series, (size_of(self._seen.shape[1]), *self._grid)
         entries = np.array([self._coupling]), self._seen
         for mode in range(self._n_modes):
@@ -177,12 +192,16 @@ class SDEPrior:
         return False
 
     def _covariances(self, neighbours: Neighbours, point: Point) -> np.ndarray:
-        """Every `D` and `init_cov`."""
+        """Return every `D` and `init_cov` at a point, as one stack of matrices."""
         n, triples = self._n, self._at(neighbours, point)
         return np.concatenate([own[..., -n * n :].reshape(-1, n, n) for own in triples])
 
     def _changes_rank(self, neighbours: Neighbours, point: Point, name: str, other: Point) -> bool:
-        """Whether a covariance does between two points, other than by fading into rounding."""
+        """Tell whether a covariance changes its rank as one variable moves between two points.
+
+        A variance that merely fades until it is lost in rounding does not count. Bisection finds
+        the last value with the original rank, where such fading would show.
+        """
         here = self._covariances(neighbours, point)
         rank, near, far = _lost_directions(here), point[name], other[name]
         there = self._covariances(neighbours, other)
@@ -200,6 +219,7 @@ class SDEPrior:
         return not fades
 
     def _trials(self, neighbours: Neighbours, point: Point, variable: Variable) -> Iterator[Point]:
+        """Yield points that differ in one variable: near ones, and far ones that change a rank."""
         yield from neighbours.alternatives(point, variable)
         for other in neighbours.distant(point, variable) if variable in self._in_noise else ():
             try:
@@ -235,6 +255,7 @@ class SDEPrior:
 
 
 def find_sdes(model: pm.Model) -> dict[TensorVariable, SDEPrior]:
+    """Map each linear `SwitchingSDE` of a model to the `SDEPrior` that tests it."""
     free = {whole_of(rv) for rv in model.free_RVs}
     sdes = [rv for rv in map(whole_of, model.basic_RVs) if type(rv.owner.op) is SwitchingSDERV]
     partners = {d.rv: d.partners for process in find_processes(model) for d in process.diffusions}

@@ -1,4 +1,14 @@
-"""Sorting the terms of a model's log-density by how they depend on one process."""
+"""This module sorts the terms of a model's log-density by how they depend on one process.
+
+The log-density is a sum, with one *term* for each variable and each potential:
+
+    log p = log p(z, y | parameters) + Σⱼ ℓⱼ(z, y, parameters).
+
+The form of the ℓⱼ decides which sampler can be used. If each is normal with a mean affine in y, a
+Kalman filter integrates y out. If there is no y and each entry depends on z at one or two adjacent
+times, the forward algorithm sums z out. `Kind` lists the forms that are told apart.
+`reading.processes` explains rows and nodes.
+"""
 
 import enum
 from collections.abc import Sequence
@@ -36,19 +46,23 @@ from pymc_ssde.symbolic.sums import summands
 
 
 class Kind(enum.Enum):
-    """How a term depends on the process."""
+    """Says how a term depends on the process."""
 
-    UNRELATED = enum.auto()
+    UNRELATED = enum.auto()  # it does not depend on the process
     CHILDLESS = enum.auto()  # an unobserved variable that nothing depends on; it integrates to 1
     GAUSSIAN = enum.auto()  # normal, with a mean affine in y, and each entry on one row
     BY_ROW = enum.auto()  # any other density whose entries each depend on one row
     BY_EXPOSURE = enum.auto()  # each entry depends on one row and its exposure, up to its last node
-    ACROSS_ROWS = enum.auto()
+    ACROSS_ROWS = enum.auto()  # some entry depends on several rows, or may do so
 
 
 @dataclass(eq=False)
 class Term:
-    """A variable or potential of the model, in terms of value variables."""
+    """Holds one variable or potential of the model, as expressions in the value variables.
+
+    `op` is the Op of the distribution, or None for a potential. `observed` and `free` are the
+    values of the variable's observed and unobserved parts, of which it may have both.
+    """
 
     name: str
     op: Any
@@ -56,7 +70,7 @@ class Term:
     parameters: list[TensorVariable]
     observed: TensorVariable | None = None
     free: TensorVariable | None = None
-    missing: TensorVariable | None = None  # of a variable that is partly observed
+    missing: TensorVariable | None = None  # the mask of a variable that is partly observed
     transform: tuple[Variable, Variable] | None = None  # a missing value, and `free` from it
     is_constrained: bool = False  # whether it has any other transform, which may narrow its support
     draw: TensorVariable | None = None  # the whole variable, if PyMC builds it from others
@@ -65,18 +79,21 @@ class Term:
     pairs: np.ndarray | None = None  # the later row, if no entry ties more than two adjacent ones
     ends_in_free: bool = False  # whether nothing else depends on `free`
     written: list[TensorVariable] = field(default_factory=list)  # `logps` before any rewriting
-    summed_out: list[TensorVariable] = field(default_factory=list)  # the rest of it, as written
+    summed_out: list[TensorVariable] = field(default_factory=list)  # missing entries' part of it
 
     @property
     def is_transformed(self) -> bool:
+        """Tell whether PyMC samples the free part of the term in a transformed space."""
         return self.is_constrained or self.transform is not None
 
 
 def names_of(terms: Sequence[Term]) -> str:
+    """Return the names of some terms as one string, for a message."""
     return ", ".join(term.name for term in terms)
 
 
 def _misshapen(term: Term, process: Process, error: ValueError) -> ValueError:
+    """Return the error for a term whose shapes do not fit the rows of the process."""
     rows = f"the {process.timeline.n_rows} rows of {process.name}"
     message = f"{term.name} cannot be evaluated on {rows} ({error})."
     if any(isinstance(item, SharedVariable) for item in ancestors(term.logps)):
@@ -111,11 +128,16 @@ def _add_part(terms: dict[Variable, Term], model: pm.Model, rv: Variable, logp: 
 
 
 class ProcessTerms:
-    """One process, and `all` other terms of the model, sorted by how they depend on it.
+    """Holds one process and `all` other terms of the model, sorted by how they depend on it.
 
-    All expressions are in the model's value variables, with `modes` standing for z at the nodes and
-    `shares` for those of the modes in the gap before each. `point` gives an example of each value
-    variable.
+    All expressions are in the model's value variables and two stand-ins for the path. `modes`
+    stands for z at the nodes, and `shares` for the share of each mode in the gap before each node.
+    `in_mode` and `along` give values for both, as `reading.translation` describes. `point` gives an
+    example of each value variable.
+
+    `inputs` maps each parameter of the process to its expression in those variables, and
+    `written_inputs` does so without the stand-ins. `states` maps the value variable of each free
+    part of y to its nodes and axes.
     """
 
     def __init__(self, model: pm.Model, process: Process, point: Point) -> None:
@@ -132,7 +154,7 @@ class ProcessTerms:
         others = [rv for rv in model.basic_RVs if rv is not process.path]
         blockers = [*others, *modes_in(recorded, process.path)]
         self.records_jumps = process.path in ancestors(recorded, blockers)
-        """Whether a deterministic uses more of the path than its modes at the rows."""
+        """This tells whether a deterministic uses more of the path than its modes at the rows."""
         self.states = {self.values[rv]: process.cells[rv] for rv in process.free_parts}
         self._means = {self.values[d.means] for d in process.diffusions if d.means is not None}
         examples = values_at(model.value_vars, point) | self.in_mode(0)
@@ -149,20 +171,18 @@ class ProcessTerms:
                 self._sum_out_missing(term)  # NUTS would never give a hurdle a zero.
 
     def _translate(self, model: pm.Model) -> tuple[list[Term], dict, dict]:
-        """The other terms, and the inputs of the process in value variables: with `modes` for z,
-        and as written.
-        """
+        """Return the terms other than the process's own, with `inputs` and `written_inputs`."""
         process, sources = self.process, model.free_RVs + model.observed_RVs + model.potentials
         n_variables, densities = len(sources) - len(model.potentials), model.logp(sum=False)
         variables: dict[Variable, Term] = {}
         potentials = []  # Two of them may be one tensor, which then counts twice.
-        for place, (source, logp) in enumerate(zip(sources, densities, strict=True)):
+        for index, (source, logp) in enumerate(zip(sources, densities, strict=True)):
             if is_random(logp):
                 raise ValueError(
                     f"The density of {source.name} is random, as with pm.Minibatch or "
                     "pm.Simulator, but sampling needs its exact value. Pass all of the data."
                 )
-            if place >= n_variables:
+            if index >= n_variables:
                 potentials.append(Term(source.name, None, [logp], []))
             elif source not in process.members:
                 _add_part(variables, model, source, logp)
@@ -184,48 +204,51 @@ class ProcessTerms:
             term.parameters = [final[tensor] for tensor in term.parameters]
             term.draw = None if term.draw is None else final[term.draw]
             term.transform = term.transform and (term.transform[0], final[term.transform[1]])
-        own = {place for place, rv in enumerate(sources[:n_variables]) if rv in process.members}
-        self.total = as_plain([logp for place, logp in enumerate(densities) if place not in own])
-        """PyMC's own list of the terms of the density, but for those of the process itself."""
+        own = {index for index, rv in enumerate(sources[:n_variables]) if rv in process.members}
+        self.total = as_plain([logp for index, logp in enumerate(densities) if index not in own])
+        """This is PyMC's own list of the terms of the density, without those of the process."""
         return terms, final, written
 
     def needs(self, *terms: Term) -> frozenset:
+        """Return the value variables and stand-ins on which some terms depend."""
         return self.graph.needs(*(logp for term in terms for logp in term.logps))
 
     def of_kind(self, *kinds: Kind) -> list[Term]:
+        """Return the terms that are of any of these kinds."""
         return [term for term in self.all if term.kind in kinds]
 
     @property
     def related(self) -> list[Term]:
+        """Return the terms that depend on the process."""
         return [term for term in self.all if term.kind is not Kind.UNRELATED]
 
     @property
     def left_to_graph(self) -> list[Term]:
-        """The terms that the kernels neither compute nor integrate out."""
+        """Return the terms that the kernels neither compute nor integrate out."""
         return self.of_kind(Kind.UNRELATED, Kind.BY_ROW, Kind.BY_EXPOSURE, Kind.ACROSS_ROWS)
 
     @property
     def are_tables(self) -> bool:
-        """Whether all that depends on the process is a table by the modes at one row or two."""
+        """Tell whether z can be summed out, with each entry using one row or two adjacent ones."""
         across = self.of_kind(Kind.BY_EXPOSURE, Kind.ACROSS_ROWS)
         return self.process.is_summable and all(term.pairs is not None for term in across)
 
     def dynamics_need(self) -> frozenset:
-        """The value variables behind the parameters of the SDEs."""
+        """Return the value variables behind the parameters of the SDEs."""
         tensors = [t for d in self.process.diffusions for t in (*d.parameters, *d.closure)]
         return self.graph.needs(*(self.inputs[tensor] for tensor in tensors))
 
     def own_needs(self) -> frozenset:
-        """The value variables behind the process's own density and its Gaussian terms."""
+        """Return the value variables behind the process's own density and its Gaussian terms."""
         own = self.graph.needs(*(self.inputs[tensor] for tensor in self.process.law))
         return own | self.dynamics_need() | self.needs(*self.of_kind(Kind.GAUSSIAN))
 
     def acted_on_by(self) -> frozenset:
-        """The value variables behind the process's own density and the related terms."""
+        """Return the value variables behind the process's own density and the related terms."""
         return self.own_needs() | self.needs(*self.related)
 
     def is_scale_mixture(self, term: Term) -> bool:
-        """Whether a term is Student's t around an affine function of y, at one row per entry."""
+        """Tell whether a term is Student's t around an affine function of y, one row per entry."""
         plain = term.kind is Kind.BY_ROW and len(term.logps) == 1 and not term.is_transformed
         if not (plain and is_student_t(term.op) and term.parameters):
             return False
@@ -238,25 +261,32 @@ class ProcessTerms:
         )
 
     def uses_states(self, *terms: Term) -> bool:
+        """Tell whether any of these terms depends on a free part of y."""
         return bool(self.needs(*terms) & self.states.keys())
 
     def uses_path(self, *terms: Term) -> bool:
+        """Tell whether any of these terms depends on z, at the nodes or between them."""
         return bool(self.needs(*terms) & {self.modes, self.shares, self.path})
 
     def uses_exposures(self, *terms: Term) -> bool:
+        """Tell whether any of these terms depends on an average of z or y over an exposure."""
         return bool(self.needs(*terms) & {self.shares, *self._means})
 
     def user_rows(self, term: Term | None, nodes: np.ndarray) -> np.ndarray:
-        """Of a term's entries at these nodes. An exposure belongs to the row that starts it."""
-        lasts = term is not None and self.uses_exposures(term)
-        return self.process.timeline.order[np.maximum(nodes - lasts, 0)]
+        """Return the user's row for each entry of a term, given the node of each entry.
+
+        An exposure is known by its last node, but belongs to the row that starts it.
+        """
+        is_exposed = term is not None and self.uses_exposures(term)
+        return self.process.timeline.order[np.maximum(nodes - is_exposed, 0)]
 
     def shape(self, term: Term) -> tuple[int, ...]:
-        """The shape of a variable, with its observed and its missing entries together."""
+        """Return the shape of a variable, with its observed and its missing entries together."""
         whole = next(v for v in (term.missing, term.observed, term.free) if v is not None)
         return self.graph.shape(whole)
 
     def require_valid_observations(self) -> None:
+        """Refuse infinite data in a related term, and NaN unless the term is Gaussian."""
         for term in (term for term in self.related if term.observed is not None):
             data = np.ma.filled(self.graph.value(term.observed), np.nan)
             bad = np.isinf(data) if term.kind is Kind.GAUSSIAN else ~np.isfinite(data)
@@ -295,7 +325,10 @@ class ProcessTerms:
         term.ends_in_free = True
 
     def _undo_sum(self, term: Term) -> None:
-        """PyMC adds up a potential anyway, and a sum of the user's would tie all rows together."""
+        """Split a potential that the user has summed into its summands.
+
+        PyMC adds up a potential anyway, and the user's own sum would tie all rows together.
+        """
         if len(term.logps) == 1:
             logps, written = summands(term.logps[0]), summands(term.written[0])
             if not self.graph.shape_needs(*logps):

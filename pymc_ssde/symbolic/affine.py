@@ -1,4 +1,11 @@
-"""Proving that an expression is affine in some variables, and extracting its linear part."""
+"""This module proves that an expression is affine in some variables, and finds its linear part.
+
+A Kalman filter needs the mean of an observation in the form f(y) = c + H y. For such an f, the
+difference f(y + v) - f(y) equals H v whatever y is. `linear_part` builds the graph of H v by
+following the direction v through the graph of f, as forward-mode differentiation does, but it
+accepts only operations that are linear in their varying inputs. Success is therefore a proof that f
+is affine, and a unit vector for v gives one column of H.
+"""
 
 import numpy as np
 import pytensor.scalar as ps
@@ -11,7 +18,10 @@ from pymc_ssde.symbolic.graph import Graph, is_elemwise, is_product, is_sum, mov
 
 
 def _summands(node: Apply, varying: list[int]) -> list[int] | None:
-    """The inputs in which a node is jointly linear, given that `varying` must be among them."""
+    """Return the inputs in which a node is jointly linear. None or an empty list means none.
+
+    A product is linear in any one factor, so the first of the `varying` inputs is chosen.
+    """
     if is_elemwise(node, ps.Add, ps.Sub, ps.Neg) or is_sum(node):
         return list(range(len(node.inputs)))
     if is_elemwise(node, ps.Mul) or is_product(node):
@@ -28,7 +38,10 @@ def _summands(node: Apply, varying: list[int]) -> list[int] | None:
 def linear_part(
     graph: Graph, tensor: Variable, directions: dict[Variable, np.ndarray]
 ) -> Variable | None:
-    """How much `tensor` changes when the variables move by `directions`; None if not affine."""
+    """Return the change in `tensor` when each variable in `directions` moves by its array.
+
+    The result is None unless `tensor` can be shown to be affine in those variables.
+    """
 
     def constant(variable: Variable, value: np.ndarray | float) -> Variable:
         if graph.shape_needs(variable):

@@ -1,8 +1,8 @@
-"""Making PyMC's parameter checks local.
+"""This module makes PyMC's checks of parameters apply to each entry of a log-density separately.
 
 PyMC sets the log-density of a whole variable to minus infinity if a parameter is invalid in any one
-entry. The moves judge rows apart, also in states that the chain is not in, so each entry must fail
-on its own. The sum over entries stays what it was.
+entry. The samplers evaluate each observation time separately, also at modes and states that the
+chain is not in, so each entry must fail on its own. The sum over entries stays what it was.
 """
 
 import functools
@@ -23,12 +23,16 @@ from pymc_ssde.symbolic.graph import Graph, is_elemwise, rebuild, rewrite, uncha
 
 
 def _is_check(node: Apply | None) -> bool:
+    """Tell whether a node is a check of parameters whose failure means a density of zero."""
     op = getattr(node, "op", None)
     return isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf
 
 
 def _conditions(*flags: Variable) -> Iterator[Variable]:
-    """Tensors that are true throughout exactly if the flags are."""
+    """Yield boolean tensors whose entries are all true exactly if the `flags` are.
+
+    This undoes the `all` and `and` by which PyMC reduces its conditions to a single flag.
+    """
     for flag in flags:
         node = flag.owner
         op = getattr(node, "op", None)
@@ -59,6 +63,7 @@ def _local(shape_of: Callable, condition: Variable, logp: Variable) -> Variable:
 
 
 def _by_entry(shape_of: Callable, logp: Variable, *flags: Variable) -> Variable:
+    """Return `logp` with minus infinity in just those entries whose conditions fail."""
     checked = logp
     for condition in _conditions(*flags):
         checked = pt.switch(_local(shape_of, condition, logp), checked, -np.inf)
@@ -68,7 +73,10 @@ def _by_entry(shape_of: Callable, logp: Variable, *flags: Variable) -> Variable:
 def _replace_checks(
     logps: Sequence[Variable], rule: Callable, blockers: Collection[Variable] = ()
 ) -> list[Variable]:
-    """Rebuild graphs with each check replaced by `rule(logp, *flags)`, unless that is None."""
+    """Rebuild graphs with each check replaced by `rule(logp, *flags)`, unless that is None.
+
+    The `blockers` and their ancestors stay as they are.
+    """
 
     def replace_check(node: Apply, inputs: list[Variable]) -> list[Variable]:
         replacement = rule(*inputs) if _is_check(node) else None
@@ -90,6 +98,7 @@ def localise_checks(graph: Graph, logps: Sequence[Variable], sources: frozenset)
 
 
 def _known_shape(tensor: Variable) -> tuple | None:
+    """Return the shape of a tensor, or None if it cannot be found from constants and data."""
     try:
         return evaluation.shape_of(tensor)
     except AttributeError:  # It depends on a variable that has no value here.
@@ -97,17 +106,24 @@ def _known_shape(tensor: Variable) -> tuple | None:
 
 
 def with_local_checks(logp: Variable, blockers: Collection[Variable]) -> Variable:
-    """Make each entry fail on its own in all checks above `blockers`, where shapes are known."""
+    """Return `logp` with each entry failing on its own, wherever the shapes are known.
+
+    The `blockers` and their ancestors stay as they are.
+    """
     return _replace_checks([logp], functools.partial(_by_entry, _known_shape), blockers)[0]
 
 
 def without_checks(logp: Variable, blockers: Collection[Variable] = ()) -> Variable:
-    """Return a log-density without the checks above `blockers`."""
+    """Return a log-density without its checks, except those among the ancestors of `blockers`."""
     return _replace_checks([logp], lambda checked, *flags: checked, blockers)[0]
 
 
 def constraints(graph: Graph, logp: Variable, value: Variable) -> list[Variable]:
-    """What is left of a variable's density once `value` is integrated out: its checks."""
+    """Return what is left of a variable's log-density once its `value` is integrated out.
+
+    The density integrates to 1 if its parameters are valid. So each result is 0 where one of the
+    checks on the parameters holds, and minus infinity where it fails.
+    """
     checks = [item.owner for item in ancestors([logp]) if _is_check(item.owner)]
     conditions = [condition for node in checks for condition in _conditions(*node.inputs[1:])]
     return [

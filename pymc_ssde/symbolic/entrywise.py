@@ -1,8 +1,13 @@
-"""Some entries of an expression, as a formula that can be given other values of its sources.
+"""This module turns some entries of an expression into a formula that takes new inputs.
 
-A model's graph computes all rows at once, from one z and one y. Particles and forecasts need a few
-rows at a time, for many values of both. So the choice of entries is pushed through the graph,
-operation by operation, until it reaches the *leaves*: the sources, and what depends on none.
+A model's graph computes all observation times at once, from one z and one y. Particle filters and
+forecasts need a few times only, but for many values of z and y. So a choice of entries is pushed
+back through the graph, operation by operation, until it reaches the *leaves*. These are the
+*sources*, whose values the caller will vary, and the expressions that depend on no source.
+
+One formula serves E *cases*, such as the times of a filter or of a forecast. The cases differ only
+in which entries of the leaves they read. Every tensor of the formula has shape (batch, E, ...),
+where the batch counts particles or draws.
 """
 
 import itertools
@@ -40,21 +45,25 @@ _IN_RANGE = CheckAndRaise(ValueError, "An index is out of range, as one among `i
 
 
 class NotEntrywise(Exception):
-    """An operation has no rule here. The message names it."""
+    """Signals that an expression cannot be split into entries. The message names the cause."""
 
 
 class Choice(NamedTuple):
-    """Entries of a tensor, in E cases that each have the same layout."""
+    """Selects entries of a tensor for each of E cases, all with the same shape."""
 
     at: np.ndarray  # (E, ...) positions in the flattened tensor
     needed: np.ndarray  # false where a case will not use the entry
 
     @classmethod
     def of(cls, at: np.ndarray) -> "Choice":
+        """Return the choice of these positions, with every one of them needed."""
         return cls(at, np.ones(at.shape, bool))
 
     def through(self, positions: np.ndarray) -> "Choice":
-        """`positions` has those behind each entry of the tensor, along any further axes."""
+        """Return the entries of an operand that the chosen entries are computed from.
+
+        `positions[i]` holds the operand's positions behind entry i, along any further axes.
+        """
         if self.at.size * positions[:1].size > _MAX_ENTRIES:
             raise NotEntrywise("too many numbers at each of its rows")
         at = positions[self.at]
@@ -63,22 +72,25 @@ class Choice(NamedTuple):
 
 
 class Leaf(NamedTuple):
+    """Pairs the chosen entries of a tensor with the formula's input that receives them."""
+
     tensor: Variable
     choice: Choice
     stand_in: Variable  # (batch, E, ...) to be given those entries
 
 
 def _positions(shape: tuple[int, ...]) -> np.ndarray:
+    """Return an array of this shape that holds the flat position of each entry."""
     return np.arange(int(np.prod(shape))).reshape(shape)
 
 
 def _select(options: Variable, index: Variable, count: int) -> Variable:
-    """Along the last axis. The other options may be NaN."""
+    """Pick one of `count` options along the last axis. The other options may be NaN."""
     return pt.switch(pt.eq(index[..., None], np.arange(count)), options, 0).sum(-1)
 
 
 def _distinct(choice: Choice) -> tuple[Choice, np.ndarray]:
-    """The different entries of each case, and where each of `choice` stands among them."""
+    """Return the distinct entries of each case, and the index of each chosen entry among them."""
     at, needed = (part.reshape(len(part), -1) for part in choice)
     order, cases = np.argsort(at, axis=1), np.arange(len(at))[:, None]
     ranks = np.empty_like(order)
@@ -90,11 +102,12 @@ def _distinct(choice: Choice) -> tuple[Choice, np.ndarray]:
 
 
 class Entrywise:
-    """Called with a tensor and a `Choice`, it returns those entries as (batch, E, ...).
+    """Builds formulas for chosen entries of tensors, and collects the inputs that those need.
 
-    The result is an expression in the stand-ins of `leaves`, and in `generators` if it has random
-    variables. `instead` may give an expression for one of those, from its Op and its parameters.
-    Without `batched`, only the sources' stand-ins have more than one batch.
+    A formula is an expression in the `stand_in` of each of `leaves` and `layout`, and in
+    `generators` if it has random variables. If given, `instead(op, parameters)` returns an
+    expression to use in place of a random variable. Without `batched`, only the stand-ins of the
+    sources may have a batch longer than 1.
     """
 
     def __init__(
@@ -107,7 +120,7 @@ class Entrywise:
         self._graph, self._sources, self._batched, self._instead = graph, sources, batched, instead
         self.leaves: list[Leaf] = []
         self.layout: list[Leaf] = []
-        """Stand-ins for constants of this class's own, whose values are their `at`."""
+        """These stand for index arrays that this class has made. The value of each is its `at`."""
         self.generators: list[Variable] = []
         self._frozen: dict[Variable, Variable] = {}
         self._varying = set(sources)
@@ -115,6 +128,7 @@ class Entrywise:
         self._drawn: dict[Variable, tuple[np.ndarray, Variable]] = {}
 
     def __call__(self, tensor: Variable, choice: Choice) -> Variable:
+        """Return the formula for the chosen entries of a tensor, with shape (batch, E, ...)."""
         [frozen] = rewrite([tensor], self._freeze, self._frozen)
         return self._entries(frozen, choice)
 
@@ -137,33 +151,40 @@ class Entrywise:
         return outputs
 
     def _stand_in(self, tensor: Variable, choice: Choice, among: list[Leaf]) -> Variable:
+        """Make an input for the chosen entries of a tensor, and record it in the list `among`."""
         batch = None if self._batched or tensor in self._sources else 1
         stand_in = pt.tensor(dtype=tensor.dtype, shape=(batch, None, *choice.at.shape[1:]))
         among.append(Leaf(tensor, choice, stand_in))
         return stand_in
 
     def _by_case(self, values: np.ndarray) -> Variable:
+        """Make an input for an integer array that differs from case to case."""
         return self._stand_in(pt.lscalar(), Choice.of(values), self.layout)
 
     def _entries(self, tensor: Variable, choice: Choice) -> Variable:
+        """Return the formula for some entries of a frozen tensor, building it only once."""
         key = tensor, choice.at.shape, choice.at.tobytes(), choice.needed.tobytes()
         if key not in self._known:
             if tensor in self._sources or tensor not in self._varying:
                 self._known[key] = self._stand_in(tensor, choice, self.leaves)
             else:
                 found = self._computed(tensor, choice)
-                # What stands in for a count need not be whole.
+                # What `instead` gives for a count need not be a whole number.
                 kept = self._instead is not None and found.dtype.startswith("float")
                 self._known[key] = found if kept else found.astype(tensor.dtype)
         return self._known[key]
 
     def _spread(self, tensor: Variable, shape: tuple[int, ...], core: int = 0) -> np.ndarray:
-        """The positions of an operand behind each entry of `shape`, with its `core` last axes."""
+        """Return the positions of an operand behind each entry of the `shape` it broadcasts to.
+
+        The operand's last `core` axes do not broadcast, and remain as axes of the result.
+        """
         positions = _positions(self._graph.shape(tensor))
         own = positions.shape[positions.ndim - core :]
         return np.broadcast_to(positions, shape + own).reshape(-1, *own)
 
     def _computed(self, tensor: Variable, choice: Choice) -> Variable:
+        """Return the formula for some entries of a varying tensor, by the rule for its Op."""
         node, op, graph = tensor.owner, tensor.owner.op, self._graph
         shape, moved = graph.shape(tensor), moved_inputs(node)
         controls = [item for i, item in enumerate(node.inputs) if i not in moved]
@@ -201,7 +222,10 @@ class Entrywise:
         raise NotEntrywise(f"the operation {op}")
 
     def _operand(self, tensor: Variable, shape: tuple[int, ...], choice: Choice) -> Variable:
-        """A number stays in the formula, for PyTensor to find its stable form."""
+        """Return the formula for an operand of an elementwise operation.
+
+        A single fixed number stays a constant, so that PyTensor can find numerically stable forms.
+        """
         if tensor not in self._varying and not self._graph.needs(tensor):
             value = np.asarray(self._graph.value(tensor), tensor.dtype)
             if value.size == 1:
@@ -209,6 +233,7 @@ class Entrywise:
         return self._entries(tensor, choice.through(self._spread(tensor, shape)))
 
     def _rearranged(self, tensor: Variable, moved: Any, choice: Choice) -> Variable:
+        """Return the formula for entries that a node only copies from its `moved` inputs."""
         parts = [tensor.owner.inputs[i] for i in moved]
         positions = [_positions(self._graph.shape(part)) for part in parts]
         starts = np.cumsum([0, *(own.size for own in positions)])
@@ -224,7 +249,10 @@ class Entrywise:
         return result
 
     def _indexed(self, tensor: Variable, choice: Choice) -> Variable:
-        """`table[...]` with indices that vary, such as z: every entry that they could pick."""
+        """Return the formula for `table[...]` with indices that vary, as z does.
+
+        It computes every entry that the indices could pick, and then selects among those.
+        """
         graph, table = self._graph, tensor.owner.inputs[0]
         shape, varying, axis = graph.shape(table), [], 0
         fixed: list = []
@@ -242,11 +270,11 @@ class Entrywise:
             fixed.append(slice(*values) if isinstance(entry, slice) else values[0])
             axis += entry.ndim if is_mask else fixed[-1] is not None
         picked, steps = 0, []
-        for place, axis, index in varying:
+        for position, axis, index in varying:
             own = _positions(graph.shape(index))
             along = np.arange(own.size).reshape(-1, *[1] * (len(shape) - axis - 1))
             along = np.broadcast_to(along, (*shape[:axis], own.size, *shape[axis + 1 :]))
-            behind = along[(*fixed[:place], own, *fixed[place + 1 :])].ravel()
+            behind = along[(*fixed[:position], own, *fixed[position + 1 :])].ravel()
             entries = self._entries(index, choice.through(behind)).astype("int64")
             entries = _IN_RANGE(
                 entries, ((-shape[axis] <= entries) & (entries < shape[axis])).all()
@@ -259,7 +287,11 @@ class Entrywise:
         return _select(self._entries(table, options), picked, len(offsets))
 
     def _by_core(self, tensor: Variable, choice: Choice) -> Variable:
-        """Of an Op that works on whole vectors or matrices, or draws them: each of those once."""
+        """Return the formula for an Op that works on whole vectors or matrices, or draws them.
+
+        Each vector or matrix that holds a chosen entry is computed once per case, so that the
+        entries of one random vector come from the same draw.
+        """
         node, op, shape = tensor.owner, tensor.owner.op, self._graph.shape(tensor)
         if is_random := isinstance(op, RandomVariable):
             inputs, cores, own = op.dist_params(node), op.ndims_params, op.ndim_supp
@@ -286,9 +318,9 @@ class Entrywise:
                 size = self._by_case(blocks.at).shape  # A user's own sampler may need it.
                 whole = op.make_node(self.generators[-1], size, *operands).outputs[1]
                 self._drawn[tensor] = blocks.at, whole
-        count, places = blocks.at.shape[1] * width, ranks * width + choice.at % width
+        count, positions = blocks.at.shape[1] * width, ranks * width + choice.at % width
         flat = whole.reshape((whole.shape[0], whole.shape[1], count))
-        if (places == places[0]).all():
-            return flat[:, :, places[0]]
-        flat = pt.expand_dims(flat, tuple(range(2, places.ndim + 1)))
-        return _select(flat, self._by_case(places), count)
+        if (positions == positions[0]).all():
+            return flat[:, :, positions[0]]
+        flat = pt.expand_dims(flat, tuple(range(2, positions.ndim + 1)))
+        return _select(flat, self._by_case(positions), count)

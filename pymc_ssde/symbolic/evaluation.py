@@ -1,4 +1,4 @@
-"""Evaluating pieces of a graph on the spot, without compiling anything."""
+"""This module evaluates pieces of a graph in Python, without compiling anything."""
 
 import warnings
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from pymc_ssde.symbolic.named_axes import as_plain, has_named_axes, spelt_out
 
 
 def run_node(node: Apply, inputs: Sequence) -> list:
-    """Apply a node's Op to values."""
+    """Apply the Op of a node to numerical inputs, and return the values of its outputs."""
     if has_named_axes(node.outputs[-1]) and not isinstance(node.op, TypeCastingOp):
         roots, outputs = spelt_out(node)
         known = dict(zip(roots, inputs, strict=True))
@@ -39,7 +39,10 @@ def run_node(node: Apply, inputs: Sequence) -> list:
 
 
 def value_of(variable: Variable, known: dict[Variable, Any] | None = None) -> Any:
-    """The value of a variable. `known` gives those of its inputs, and collects all the others."""
+    """Compute the value of a variable.
+
+    `known` gives the values of its inputs, and every intermediate value is added to it.
+    """
     known = {} if known is None else known
 
     def lookup(item: Variable) -> Any:
@@ -67,7 +70,7 @@ def stabilised(variables: Sequence[Variable]) -> list[Variable]:
 
 
 def is_fixed(variable: Variable) -> bool:
-    """Whether a variable is computed from constants and data alone."""
+    """Tell whether a variable is computed from constants and data alone."""
     roots = [item for item in ancestors([variable]) if item.owner is None]
     return all(
         isinstance(root, Constant | SharedVariable) and not isinstance(root.type, RandomType)
@@ -76,7 +79,10 @@ def is_fixed(variable: Variable) -> bool:
 
 
 def prior_draws(variable: Variable, count: int) -> np.ndarray | None:
-    """Always the same draws, along a new first axis; None if the prior cannot be drawn from."""
+    """Return `count` draws from a variable's prior, or None if it cannot be drawn from.
+
+    The seed is fixed. If `count` exceeds 1, the draws lie along a new first axis.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
             return np.asarray(draw(variable, count, random_seed=0, mode="FAST_COMPILE"))
@@ -85,7 +91,7 @@ def prior_draws(variable: Variable, count: int) -> np.ndarray | None:
 
 
 def shape_of(variable: Variable) -> tuple[int, ...]:
-    """The shape of a tensor, which may be random or take its lengths from a model's dims."""
+    """Return the shape of a tensor, which may be random or take its lengths from a model's dims."""
     if None not in variable.type.shape:
         return variable.type.shape
     lengths = constant_fold(list(as_plain([variable])[0].shape), raise_not_constant=False)

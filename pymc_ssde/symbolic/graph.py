@@ -1,4 +1,9 @@
-"""A graph of value variables, with example values and what each part depends on."""
+"""This module has the basic tools for inspecting and rewriting PyTensor graphs.
+
+The functions at the top recognise kinds of operation. `rewrite` is the loop on which the rewrites
+of a graph are built. A `Graph` tells which inputs an expression depends on, and finds its value and
+shape at an example of those inputs.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -25,7 +30,7 @@ from pymc_ssde._compat import inlined_outputs
 from pymc_ssde.symbolic.evaluation import run_node, value_of
 
 Point = dict[str, np.ndarray]
-"""The value variables of a model, by name."""
+"""A point maps the name of each value variable of a model to its value."""
 
 _MOVES_FIRST_INPUT = (
     Alloc,
@@ -43,37 +48,43 @@ _MOVES_FIRST_INPUT = (
 
 
 def values_at(variables: Iterable[Variable], point: Point) -> dict[Variable, np.ndarray]:
-    """A point as `value_of` takes it."""
+    """Return the values of some variables at a point, keyed by variable as `value_of` needs."""
     return {item: np.asarray(point[item.name], item.dtype) for item in variables}
 
 
 def is_elemwise(node: Apply, *scalar_ops: type) -> bool:
+    """Tell whether a node applies one of these scalar operations to each entry."""
     return isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, scalar_ops)
 
 
 def is_product(node: Apply) -> bool:
-    """Whether a node is a matrix product, batched or not."""
+    """Tell whether a node is a matrix product, batched or not."""
     return isinstance(getattr(node.op, "core_op", node.op), Dot)
 
 
 def is_sum(node: Apply) -> bool:
+    """Tell whether a node sums a tensor along some of its axes."""
     return isinstance(node.op, CAReduce) and isinstance(node.op.scalar_op, ps.Add)
 
 
 def is_by_user(node: Apply) -> bool:
-    """Whether a node runs code of which we know nothing."""
+    """Tell whether a node runs code from outside PyTensor, PyMC and this package."""
     op = getattr(node.op, "core_op", node.op)
     packages = ("pytensor.", "pymc.", "pymc_ssde.")
     return isinstance(op, FromFunctionOp) or not type(op).__module__.startswith(packages)
 
 
 def is_index_array(item: Variable) -> bool:
-    """Whether an input of `x[...]` is an integer array, whose values do not affect the shape."""
+    """Tell whether an input of `x[...]` is an integer array, whose values affect no shape."""
     return isinstance(item, pt.TensorVariable) and item.ndim > 0 and item.dtype != "bool"
 
 
 def moved_inputs(node: Apply) -> Sequence[int]:
-    """The inputs whose entries a node only rearranges; none if it computes new ones."""
+    """Return the indices of the inputs whose entries a node only copies or rearranges.
+
+    The result is empty if the node computes new numbers. The remaining inputs of a node that
+    rearranges, such as indices and shapes, are called its *controls*.
+    """
     op = node.op
     if isinstance(op, _MOVES_FIRST_INPUT) or is_elemwise(node, ps.Identity):
         return [0]
@@ -87,9 +98,10 @@ def moved_inputs(node: Apply) -> Sequence[int]:
 
 
 def rebuild(node: Apply, inputs: Sequence[Variable], strict: bool = True) -> list[Variable]:
-    """Apply the Op of a node to `inputs` and return the outputs, which are its own if those are.
+    """Apply the Op of a node to `inputs`, and return the outputs.
 
-    With `strict`, an input of another type makes the Op work out the types of its outputs anew.
+    If the inputs are the node's own, so are the outputs. With `strict`, each input must be
+    compatible with the type of the one that it replaces.
     """
     if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
         return node.outputs
@@ -151,7 +163,7 @@ def has_nan(variables: Sequence[Variable]) -> bool:
 
 
 def is_random(*variables: Variable) -> bool:
-    """Whether each evaluation would give other values. Using a shape alone does not count."""
+    """Tell whether each evaluation would give other values. Using only a shape does not count."""
 
     def inputs(item: Variable) -> Sequence[Variable]:
         node = item.owner
@@ -161,7 +173,7 @@ def is_random(*variables: Variable) -> bool:
 
 
 def _shaping_inputs(node: Apply) -> Sequence[int]:
-    """The inputs whose values may decide the shape of a node's outputs."""
+    """Return the indices of the inputs whose values may decide the shape of a node's outputs."""
     op = getattr(node.op, "core_op", node.op)
     if isinstance(op, Elemwise | CAReduce | Dot | CheckAndRaise):
         return []
@@ -178,7 +190,10 @@ def _shaping_inputs(node: Apply) -> Sequence[int]:
 
 
 class Graph:
-    """Answers questions about expressions in the variables that `examples` gives values for."""
+    """Answers questions about expressions in some input variables, and remembers the answers.
+
+    `examples` gives one value for each input, from which values and shapes are computed.
+    """
 
     def __init__(self, examples: dict[Variable, np.ndarray]) -> None:
         self.inputs = list(examples)
@@ -187,32 +202,38 @@ class Graph:
         self._inlined: dict[Variable, Variable] = {}
 
     def with_examples(self, examples: dict[Variable, np.ndarray]) -> "Graph":
+        """Return a new `Graph` in which some inputs are added or have other example values."""
         return Graph({**{item: self._values[item] for item in self.inputs}, **examples})
 
     def value(self, variable: Variable) -> Any:
+        """Return the value of an expression at the example values of the inputs."""
         return value_of(variable, self._values)
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
+        """Return the shape of an expression at the example values of the inputs."""
         static = getattr(variable.type, "shape", ())
         return static if None not in static else np.shape(self.value(variable))
 
     def needs(self, *variables: Variable) -> frozenset:
-        """The value variables on whose values these depend. Using a fixed shape is no need."""
+        """Return the inputs on whose values any of these expressions depend.
+
+        Using only the shape of an input does not count, provided that this shape is fixed.
+        """
         pending = [v for v in variables if v.owner is not None and v not in self._needs]
         for node in toposort(pending, blockers=self._needs) if pending else ():
             self._visit(node)
         return frozenset().union(*(self._lookup(variable)[0] for variable in variables))
 
     def shape_needs(self, *variables: Variable) -> frozenset:
-        """The value variables on whose values the shapes depend, as that of `w[w > 0]` does.
+        """Return the inputs whose values decide the shapes of these expressions, as in `w[w > 0]`.
 
-        An example says nothing about the entries of a tensor that has any.
+        If there are any, the example says nothing about which entries the expression has elsewhere.
         """
         self.needs(*variables)
         return frozenset().union(*(self._lookup(variable)[1] for variable in variables))
 
     def inlined(self, output: Variable) -> Variable:
-        """An output of an `OpFromGraph`, such as `einsum`, as the operations it stands for."""
+        """Return an output of an `OpFromGraph`, such as `einsum`, as the operations behind it."""
         if output not in self._inlined:
             self._inlined.update(
                 zip(output.owner.outputs, inlined_outputs(output.owner), strict=True)
@@ -220,12 +241,14 @@ class Graph:
         return self._inlined[output]
 
     def _lookup(self, variable: Variable) -> tuple[frozenset, frozenset]:
+        """Return the inputs behind the values and the shape of a root or visited variable."""
         if variable.owner is not None:
             return self._needs[variable]
         fixed = isinstance(variable, Constant | SharedVariable)
         return frozenset(() if fixed else (variable,)), frozenset()
 
     def _visit(self, node: Apply) -> None:
+        """Record the inputs behind the values and the shapes of a node's outputs."""
         of_values, of_shapes = (
             zip(*map(self._lookup, node.inputs), strict=True) if node.inputs else ((), ())
         )
@@ -248,12 +271,16 @@ class Graph:
             self._needs[output] = (values, frozenset() if static else shape)
 
     def has_fixed_controls(self, node: Apply, operands: Iterable[int]) -> bool:
-        """Whether the inputs of a node other than `operands`, such as indices, are all fixed."""
+        """Tell whether a node's inputs other than `operands`, such as indices, are all fixed."""
         controls = [item for i, item in enumerate(node.inputs) if i not in operands]
         return is_elemwise(node, ps.Second) or not self.needs(*controls)
 
     def replay(self, output: Variable, arrays: dict[int, np.ndarray]) -> np.ndarray:
-        """Recompute `output` in float64, with some inputs of its node replaced by arrays."""
+        """Recompute `output` in float64, with some inputs of its node replaced by arrays.
+
+        Replaying a rearrangement on arrays of indices shows where each entry of `output` comes
+        from.
+        """
         node = output.owner
         values = [
             np.array(arrays[i], np.float64) if i in arrays else self.value(item)

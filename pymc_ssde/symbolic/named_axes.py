@@ -1,4 +1,4 @@
-"""Turning the tensors with named axes that `pymc.dims` makes into plain ones, and back."""
+"""This module converts between plain tensors and those with named axes that `pymc.dims` makes."""
 
 import functools
 from collections.abc import Sequence
@@ -13,12 +13,16 @@ from pytensor.graph.traversal import ancestors
 
 
 def has_named_axes(variable: Variable) -> bool:
-    # Not by its class, since on PyTensor 2 importing that warns that it is experimental.
+    """Tell whether a variable is a tensor with named axes."""
+    # The class is not tested, since importing it on PyTensor 2 warns that it is experimental.
     return hasattr(variable.type, "dims")
 
 
 def as_plain(variables: Sequence[Variable]) -> list[Variable]:
-    """The same values from ordinary operations. Only the graph's roots keep any named axes."""
+    """Return expressions for the same values that use only ordinary tensor operations.
+
+    The roots of the graph stay the same objects, and only they keep any named axes.
+    """
     if not any(map(has_named_axes, ancestors(variables))):
         return list(variables)
     plain = [variable.values if has_named_axes(variable) else variable for variable in variables]
@@ -28,6 +32,7 @@ def as_plain(variables: Sequence[Variable]) -> list[Variable]:
 
 
 def with_axes_of(template: Variable, tensor: Variable) -> Variable:
+    """Return a plain tensor with the axis names of `template`, if that has any."""
     if not has_named_axes(template):
         return tensor
     from pytensor.xtensor.basic import xtensor_from_tensor
@@ -36,7 +41,10 @@ def with_axes_of(template: Variable, tensor: Variable) -> Variable:
 
 
 def plain_gradients(cost: Variable, variables: Sequence[Variable]) -> list[Variable]:
-    """Of a scalar, as plain tensors. PyTensor 2 cannot differentiate by named variables."""
+    """Return the gradients of a scalar `cost` in some variables, as plain tensors.
+
+    PyTensor 2 cannot differentiate by a variable with named axes, so a plain one stands in for it.
+    """
     twins = {
         v: pt.tensor(dtype=v.dtype, shape=v.type.shape) for v in variables if has_named_axes(v)
     }
@@ -48,6 +56,9 @@ def plain_gradients(cost: Variable, variables: Sequence[Variable]) -> list[Varia
 
 @functools.lru_cache(maxsize=256)
 def spelt_out(node: Apply) -> tuple[list[Variable], list[Variable]]:
-    """New inputs for a node that cannot run as it is, and its outputs in terms of them."""
+    """Return new inputs for a node with named axes, and its outputs as plain expressions of them.
+
+    Such a node cannot be evaluated as it is.
+    """
     inputs = [item.type() for item in node.inputs]
     return inputs, as_plain(node.clone_with_new_inputs(inputs).outputs)

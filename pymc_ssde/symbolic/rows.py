@@ -1,8 +1,11 @@
-"""Which rows of a process each entry of an expression depends on.
+"""This module finds the rows of a process on which each entry of an expression depends.
 
-Every entry carries the lowest and the highest row that can reach it, pushed through the graph
-operation by operation. An operation without a rule mixes all of its inputs, so the answer can
-err only towards a slower route.
+A *row* is one time of one series, numbered in sorted order. The fast samplers need a likelihood
+whose entries each depend on one row, or on two adjacent ones.
+
+Every entry carries its *reach*: the lowest and the highest row that can influence it. The reach is
+pushed through the graph operation by operation, as in interval arithmetic. An operation without a
+rule is taken to mix all of its inputs, so an error can only lead to a slower sampler.
 """
 
 import functools
@@ -29,14 +32,16 @@ Reach = np.ndarray
 
 
 class _ShapeVaries(Exception):
-    """An example says nothing about the entries of a tensor whose shape is not fixed."""
+    """Signals a tensor whose shape is not fixed, about whose entries an example says nothing."""
 
 
 def _merge(*reaches: Reach) -> Reach:
+    """Return the reach of entries that depend on all that these reaches cover."""
     return functools.reduce(np.minimum, reaches)
 
 
 def _collapse(reach: Reach, axes: tuple[int, ...] | None, keepdims: bool = False) -> Reach:
+    """Return the reach that remains after a reduction over some axes, or over all for None."""
     ndim = reach.ndim - 1
     shifted = tuple(1 + axis % ndim for axis in (range(ndim) if axes is None else axes))
     lowest = reach.min(axis=shifted, initial=np.inf)
@@ -44,23 +49,25 @@ def _collapse(reach: Reach, axes: tuple[int, ...] | None, keepdims: bool = False
 
 
 def _pad(reach: Reach, ndim: int, before: int = 0) -> Reach:
+    """Give a reach `ndim` axes of entries, by adding `before` in front and the rest behind."""
     return reach.reshape(
         (2, *[1] * before, *reach.shape[1:], *[1] * (ndim - before - reach.ndim + 1))
     )
 
 
 def _of_indices(node: Apply, reaches: list[Reach], ndim: int) -> Reach:
-    """The reach of the index arrays of `x[...]`, placed on the axes that they produce."""
+    """Return the reach of the index arrays of `x[...]`, on the axes that they produce."""
     entries = index_entries(node)
-    places = [i for i, entry in enumerate(entries) if isinstance(entry, TensorVariable)]
-    indices = [reaches[node.inputs.index(entries[place])] for place in places]
+    positions = [i for i, entry in enumerate(entries) if isinstance(entry, TensorVariable)]
+    indices = [reaches[node.inputs.index(entries[position])] for position in positions]
     width = max(reach.ndim - 1 for reach in indices)
     merged = _merge(*(_pad(reach, width, width - reach.ndim + 1) for reach in indices))
-    adjacent = places[-1] - places[0] == len(places) - 1
-    return _pad(merged, ndim, places[0] if adjacent else 0)
+    adjacent = positions[-1] - positions[0] == len(positions) - 1
+    return _pad(merged, ndim, positions[0] if adjacent else 0)
 
 
 def _through(graph: Graph, output: Variable, reaches: list[Reach], modes: Variable) -> Reach:
+    """Return the reach of a node's output, given the `reaches` of the node's inputs."""
     node, op, ndim = output.owner, output.owner.op, getattr(output, "ndim", 0)
     moved = moved_inputs(node)
 
@@ -97,7 +104,10 @@ def _through(graph: Graph, output: Variable, reaches: list[Reach], modes: Variab
 def _reach(
     graph: Graph, tensor: Variable, reaches: dict[Variable, Reach], modes: Variable
 ) -> Reach:
-    """`reaches` starts with those of the sources, and collects the rest."""
+    """Return the reach of a tensor.
+
+    `reaches` holds those of the sources at first, and every intermediate result is added to it.
+    """
     sources = {item for item in reaches if item.owner is None}
 
     def lookup(item: Variable) -> Reach:
@@ -117,13 +127,20 @@ def _reach(
 
 
 def mode_patterns(n_rows: int, n_modes: int, lag: int) -> list[np.ndarray]:
-    """Values of z among which any `lag` + 1 adjacent rows take every combination of modes."""
+    """Return values of z among which any `lag` + 1 adjacent rows take every set of modes.
+
+    Each repeats one sequence of `lag` + 1 modes, so there are `n_modes ** (lag + 1)` of them.
+    """
     cycles = itertools.product(range(n_modes), repeat=lag + 1)
     return [np.array(cycle, np.int8)[np.arange(n_rows) % (lag + 1)] for cycle in cycles]
 
 
 class RowFinder:
-    """`sources` maps variables to the row of each entry, or to None if they have no rows."""
+    """Finds the rows behind the entries of expressions in some source variables.
+
+    `sources` maps each of those to the row of each of its entries, or to None if its entries belong
+    to no row. `modes` is the source that stands for z.
+    """
 
     def __init__(
         self,
@@ -141,7 +158,7 @@ class RowFinder:
         }
 
     def rows(self, shape: tuple[int, ...], *tensors: tuple[Variable, int]) -> np.ndarray | None:
-        """The one row behind each entry of `shape`; None if some entry has several.
+        """Return the one row behind each entry of `shape`, or None if some entry has several.
 
         An entry that needs no row is given the first. Each tensor comes with the number of its last
         axes that belong to one entry. The axes before those broadcast to `shape`.
@@ -149,13 +166,16 @@ class RowFinder:
         return self.last_rows(shape, tensors, 0)
 
     def pairs(self, tensor: Variable) -> np.ndarray | None:
-        """The last row behind each entry; None if some entry needs more than two adjacent ones."""
+        """Return the last row behind each entry, or None unless each uses at most two adjacent."""
         return self.last_rows(self._graph.shape(tensor), [(tensor, 0)], 1)
 
     def last_rows(
         self, shape: tuple[int, ...], tensors: Sequence[tuple[Variable, int]], lag: int
     ) -> np.ndarray | None:
-        """As `rows`, but an entry may also need so many rows before its own."""
+        """Return the last row behind each entry of `shape`, allowing for `lag` rows before it.
+
+        The result is None if some entry reaches back further. `tensors` is as for `rows`.
+        """
         graphs: Iterable[Graph] = [self._graph]
         if self._modes in self._graph.needs(*(tensor for tensor, _ in tensors)):
             patterns = mode_patterns(len(self._graph.value(self._modes)), self._n_modes, lag)

@@ -1,4 +1,7 @@
-"""Taking apart a potential that the user has added up, to find the rows behind its entries."""
+"""This module takes apart a potential that the user has summed over observation times.
+
+The sum depends on all times at once, whereas each of its summands may depend on only one.
+"""
 
 import pytensor.scalar as ps
 from pytensor.graph.basic import Variable
@@ -10,7 +13,10 @@ _LINEAR = ps.Add, ps.Sub, ps.Neg, ps.Mul, ps.TrueDiv
 
 
 def summands(logp: Variable) -> list[Variable]:
-    """Tensors whose entries add up to `logp`, if that is linear in sums and inner products."""
+    """Return tensors whose entries add up to `logp`.
+
+    Sums, inner products and linear combinations of them are split. Anything else stays whole.
+    """
     if (node := logp.owner) is None or not logp.dtype.startswith("float"):
         return [logp]
     if is_sum(node):
