@@ -4,8 +4,6 @@ The gaps that hold those times, and the forecasts, are each a series on a mesh o
 drawn at its nodes. Within a step the model is linear, so `Segments` does the rest.
 """
 
-import warnings
-
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
@@ -17,9 +15,13 @@ from pymc_ssde.ops.mesh import Mesh, count_steps
 from pymc_ssde.ops.step_length import StepTest
 from pymc_ssde.posterior.paths.futures import Wishes
 from pymc_ssde.posterior.paths.hybrid_bridges import Bridges
-from pymc_ssde.posterior.paths.new_exposures import NewExposures
-from pymc_ssde.posterior.paths.path_draws import DrawnPaths, StatesAtRows, require_rates
-from pymc_ssde.posterior.paths.segments import MAX_FORECAST_JUMPS, Forecasts, Segments, divide
+from pymc_ssde.posterior.paths.segments import (
+    MAX_FORECAST_JUMPS,
+    DrawnSegments,
+    Forecasts,
+    Segments,
+    divide,
+)
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.hybrid import DrawnCoefficients, dynamics_of, tested_draws
 from pymc_ssde.posterior.trace.times import Request, series_of
@@ -68,6 +70,10 @@ class Part:
             "unit, or forecast less far."
         )
 
+    def within_steps(self, path: Path) -> DrawnSegments:
+        """Cut out of a path on this mesh the steps that hold the requested times."""
+        return DrawnSegments(self.inner, self.inner.cut(path), self.places)
+
     def states(
         self, given: Coefficients, piece: Path, nodes: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
@@ -82,62 +88,80 @@ class Part:
         return self.inner.states(piece, triples, series_of(self.inner.rows), nodes, None, rng)[0]
 
 
-class HybridDraws:
-    """As `PathDraws`."""
+def _require_unchanged_inputs(fit: Fit, wishes: Wishes, name: str) -> None:
+    """Refuse future values of a `pm.Data` that acts on the dynamics of the `HybridSDE`."""
+    used = set(ancestors(dynamics_of(fit.process), fit.model.basic_RVs))
+    if names := sorted(data.name for data in wishes.inputs if data in used):
+        raise ValueError(
+            f"`inputs` cannot change {names[0]}, which acts on the HybridSDE {name}. "
+            "Make it a function of t that covers the forecast too, as pt.interp(t, knots, "
+            "values) does; pm.set_data may then change the values after the last row."
+        )
 
-    def __init__(self, fit: Fit, request: Request, wishes: Wishes, with_states: bool) -> None:
-        self._fit, self._count, self._with_states = fit, len(request.times), with_states
-        process, parts = fit.process, divide(fit.process.rows, request)
-        assert process.hybrid is not None
-        self._name, self._forecasts = process.hybrid.name, isinstance(parts[-1], Forecasts)
-        if self._forecasts:
-            require_rates(process)
-            used = set(ancestors(dynamics_of(process), fit.model.basic_RVs))
-            if names := sorted(data.name for data in wishes.inputs if data in used):
-                raise ValueError(
-                    f"`inputs` cannot change {names[0]}, which acts on the HybridSDE {self._name}. "
-                    "Make it a function of t that covers the forecast too, as pt.interp(t, knots, "
-                    "values) does; pm.set_data may then change the values after the last row."
-                )
-        self._parts = [Part(process.hybrid, part) for part in parts]
 
-    def draw(
-        self, exposures: NewExposures | None, progressbar: bool, rng: np.random.Generator
-    ) -> DrawnPaths:
-        fit, shape = self._fit, (len(self._fit), self._count)
-        found = DrawnPaths(np.empty(shape, np.int8), np.zeros((*shape, fit.process.width)))
-        if needs_states := self._with_states or self._forecasts:
-            at_rows, coefficients = StatesAtRows(fit), DrawnCoefficients(fit)
-        poor = np.zeros(fit.process.timeline.n_nodes)
-        test, tested = StepTest(*self._parts[-1].hybrid), tested_draws(fit)
-        for index in fit.each("Sampling paths" if progressbar else None):
-            whole = fit.path(index)
-            stored = at_rows.at(index, whole, rng) if needs_states else None
-            for part in self._parts:
-                outer, ahead = part.outer, isinstance(part.outer, Forecasts)
-                if stored is not None:
-                    given = coefficients.at(index, stored[outer.opening])
-                if ahead:
-                    path, nodes = part.forecast(given, whole, rng)
-                    if index in tested:
-                        test.add(part.hybrid.scheme(given), path, nodes, 1 / len(tested))
-                else:
-                    path = part.cut(whole)
-                piece = part.inner.cut(path)
-                found.modes[index, part.places] = part.inner.modes(piece)
-                if stored is None or not self._with_states:
-                    continue
-                if not ahead:
-                    nodes, walks = Bridges(part.hybrid, given, path, stored[outer.closing]).draw(
-                        rng
-                    )
-                    poor[outer.opening] += walks < _FEW_PROPOSALS
-                    if poor[outer.opening].max() > _POOR_SHARE * len(fit):
-                        raise self._too_long(int(poor.argmax()))
-                found.states[index, part.places] = part.states(given, piece, nodes, rng)
-        if complaint := test.complaint("in this forecast", "sample"):
-            warnings.warn(complaint, stacklevel=4)
-        return found
+class NonlinearDynamics:
+    """Draws bridges and forecasts in steps for `PathDraws`, whose `Dynamics` describes the methods.
+
+    It keeps count of the bridges that rest on too few proposals, and tests `dt` on the forecasts.
+    """
+
+    def __init__(self, fit: Fit, parts: list[Segments], wishes: Wishes, with_states: bool) -> None:
+        hybrid = fit.process.hybrid
+        assert hybrid is not None
+        self._fit, self._name, self._with_states = fit, hybrid.name, with_states
+        if forecasts := isinstance(parts[-1], Forecasts):
+            _require_unchanged_inputs(fit, wishes, hybrid.name)
+        self._stepped = {part: Part(hybrid, part) for part in parts}
+        # The rates may depend on y, so even a forecast of z alone must simulate y.
+        self.needs_states = with_states or forecasts
+        if self.needs_states:
+            self._coefficients = DrawnCoefficients(fit)
+        self._poor_draws = np.zeros(fit.process.timeline.n_nodes)
+        self._test, self._tested = StepTest(*self._stepped[parts[-1]].hybrid), tested_draws(fit)
+
+    def bridge(
+        self,
+        index: int,
+        part: Segments,
+        path: Path,
+        stored: np.ndarray | None,
+        rng: np.random.Generator,
+    ) -> DrawnSegments:
+        """Cut the gaps out of the stored path, and choose y along them from weighted proposals."""
+        stepped = self._stepped[part]
+        in_gaps = stepped.cut(path)
+        drawn = stepped.within_steps(in_gaps)
+        if stored is None or not self._with_states:
+            return drawn
+        given = self._coefficients.at(index, stored[part.opening])
+        nodes, effective = Bridges(stepped.hybrid, given, in_gaps, stored[part.closing]).draw(rng)
+        self._poor_draws[part.opening] += effective < _FEW_PROPOSALS
+        if self._poor_draws[part.opening].max() > _POOR_SHARE * len(self._fit):
+            raise self._too_long(int(self._poor_draws.argmax()))
+        return drawn._replace(states=stepped.states(given, drawn.path, nodes, rng))
+
+    def forecast(
+        self,
+        index: int,
+        part: Forecasts,
+        path: Path,
+        stored: np.ndarray | None,
+        rng: np.random.Generator,
+    ) -> DrawnSegments:
+        """Simulate z and y together, step by step, from their values at the last row."""
+        assert stored is not None
+        stepped, given = self._stepped[part], self._coefficients.at(index, stored[part.opening])
+        future, nodes = stepped.forecast(given, path, rng)
+        if index in self._tested:
+            self._test.add(stepped.hybrid.scheme(given), future, nodes, 1 / len(self._tested))
+        drawn = stepped.within_steps(future)
+        if not self._with_states:
+            return drawn
+        return drawn._replace(states=stepped.states(given, drawn.path, nodes, rng))
+
+    def complaint(self) -> str | None:
+        """Return a warning if `dt` has proved too long where the forecasts went, and else None."""
+        return self._test.complaint("in this forecast", "sample")
 
     def _too_long(self, row: int) -> ValueError:
         return ValueError(

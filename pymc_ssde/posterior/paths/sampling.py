@@ -10,7 +10,6 @@ import xarray as xr
 from pymc.util import get_random_generator
 
 from pymc_ssde.posterior.paths.futures import Wishes
-from pymc_ssde.posterior.paths.hybrid_paths import HybridDraws
 from pymc_ssde.posterior.paths.inputs import read_inputs
 from pymc_ssde.posterior.paths.new_exposures import NewExposures
 from pymc_ssde.posterior.paths.observations import (
@@ -84,8 +83,7 @@ def draw_paths(
     _check_group(fit, group)
     wishes = Wishes(group, inputs)
     fit.stored_path(0)  # The clearest sign of a trace from another model comes first.
-    kind = PathDraws if process.hybrid is None else HybridDraws
-    drawing, exposures, hindrance = kind(fit, request, wishes, with_states), None, None
+    drawing, exposures, hindrance = PathDraws(fit, request, wishes, with_states), None, None
     if observations and uses_exposures(fit, list(observed_variables(fit).values())):
         try:
             exposures = NewExposures(process, request)

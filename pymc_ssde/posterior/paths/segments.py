@@ -5,7 +5,7 @@ requested time are drawn, each from its first row and pinned at its last. A fore
 without a last row, along a path that is simulated first.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -165,6 +165,16 @@ class Forecasts(Segments):
             f"`times` reach {rows.times.max():.3g} units of time past the data, which takes more "
             "than a million jumps in one draw. Check their unit, or forecast less far."
         )
+
+
+class DrawnSegments(NamedTuple):
+    """Holds one draw of the bridges, or of the forecasts, of a request."""
+
+    segments: Segments
+    path: Path  # of z, with a series for each segment
+    places: np.ndarray  # the index in the request of each time that the segments hold
+    states: np.ndarray | None = None  # y at those times, if it was asked for
+    integrals: np.ndarray | None = None  # of y, from each of those times to the next
 
 
 def divide(rows: Rows, request: Request) -> list[Segments]:
