@@ -230,3 +230,22 @@ def test_chains_that_start_with_swapped_labels_agree_afterwards():
     assert worst_rhat(idata) > 1.5
     assert worst_rhat(ssde.relabel(idata, model=model)) <= 1.01
     assert worst_rhat(ssde.relabel(idata, "b", model=model)) <= 1.01
+
+
+@pytest.mark.parametrize("by_name", [True, False])
+def test_parameters_whose_dims_list_the_modes_in_another_order(by_name):
+    def build():
+        rates = pm.Gamma("rates", 2, 4, dims=("mode", "other"))
+        z = ssde.MarkovJumpProcess("z", rates, times=TIMES)
+        b = pm.Normal("b", pm.Normal("centres", shape=3), dims="other")
+        y = ssde.SwitchingSDE("y", z, A=-1, b=b, D=1, **START)
+        # Indexing goes by position, whatever the labels are.
+        pm.Normal("x", y, pm.HalfNormal("sigma", dims="other")[z], observed=TIMES)
+
+    model = declared(build, mode=["low", "middle", "high"], other=["high", "low", "middle"])
+    idata = prior_trace(model, 10)
+    before = posterior_of(idata)
+    relabelled = ssde.relabel(idata, "b" if by_name else before["b"], model=model)
+    from_low_to_high = posterior_of(relabelled)["b"][..., [1, 2, 0]]
+    np.testing.assert_array_equal(from_low_to_high, np.sort(before["b"]))
+    np.testing.assert_allclose(log_densities(model, relabelled), log_densities(model, idata))

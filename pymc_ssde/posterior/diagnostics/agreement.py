@@ -17,7 +17,7 @@ from pymc_ssde.posterior.diagnostics.mixing import (
     thinning,
     worst_row,
 )
-from pymc_ssde.posterior.labels.mode_axes import ModeAxes, permute
+from pymc_ssde.posterior.labels.mode_axes import ModeAxes
 from pymc_ssde.posterior.labels.relabelling import matching_orders
 from pymc_ssde.posterior.trace.fit import Fit
 
@@ -129,7 +129,5 @@ class Agreement:
             modes[own] = np.argsort(order).astype(np.int8)[modes[own]]
             for name in axes.keys() & draws.keys():
                 own = chosen[:, thinning(fit.draws, draws[name][0, 0].size)]
-                draws[name][own] = permute(
-                    draws[name][own], tuple(a + 1 for a in axes[name]), order
-                )
+                draws[name][own] = found.permute(name, draws[name][own], axes[name], order)
         return Agreement(fit, draws if follows else {}, modes), follows

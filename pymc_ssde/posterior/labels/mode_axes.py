@@ -15,12 +15,14 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
+from pymc_ssde.frames.comparing import are_codes, permutation
 from pymc_ssde.kernels.ctmc.paths import constant_slots
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.hybrid import field_at_rows, rates_of
@@ -28,19 +30,46 @@ from pymc_ssde.reading.processes import find_processes
 from pymc_ssde.symbolic.evaluation import value_of
 
 Axes = tuple[int, ...]
+Listings = Mapping[int, np.ndarray]  # by axis, the mode of each entry; by default entry k is mode k
 Point = dict[Variable, np.ndarray]
 
 _MAX_SEARCHED = 128  # combinations of axes
 
 
-def _modes_along(length: int, n_modes: int) -> np.ndarray:
+def _modes_along(length: int, n_modes: int, listing: np.ndarray | None = None) -> np.ndarray:
     """The mode of each entry of a mode axis as one row, or its pair of modes as two."""
     if length == n_modes:
-        return np.arange(n_modes)[None]
+        return (np.arange(n_modes) if listing is None else listing)[None]
     return np.array(list(itertools.permutations(range(n_modes), 2))).T
 
 
-def permute(array: np.ndarray, axes: Axes, order: np.ndarray) -> np.ndarray:
+def listings_by_label(fit: Fit, values: xr.DataArray) -> dict[int, np.ndarray]:
+    """Return the mode of each entry, for each axis of some draws that has the modes' labels.
+
+    The axes are counted after chain and draw. Labels 0, 1, 2 and so on count as no labels.
+    """
+    found, names = {}, fit.mode_labels
+    for axis, dim in enumerate(values.dims[2:]):
+        labels = values.indexes.get(dim, fit.model.coords.get(dim))
+        if labels is None or len(labels) != len(names) or are_codes(labels):
+            continue
+        if (positions := permutation(labels, names)) is not None:
+            found[axis] = np.argsort(positions)
+    return found
+
+
+def _permute(array: np.ndarray, axes: Axes, order: np.ndarray, listings: Listings) -> np.ndarray:
+    """Move what belongs to mode `order[k]` to mode k, wherever `listings` puts those modes."""
+    listed = {axis: modes for axis, modes in listings.items() if axis in axes}
+    for axis, modes in listed.items():
+        array = np.take(array, np.argsort(modes), axis)
+    array = _permute_in_order(array, axes, order)
+    for axis, modes in listed.items():
+        array = np.take(array, modes, axis)
+    return array
+
+
+def _permute_in_order(array: np.ndarray, axes: Axes, order: np.ndarray) -> np.ndarray:
     """Move what belongs to mode `order[k]` to mode k."""
     n_modes, others = len(order), [a for a in axes if array.shape[a] == len(order) - 1]
     axes = tuple(axis for axis in axes if axis not in others)
@@ -73,6 +102,7 @@ class _Probe(NamedTuple):
     tensor: Variable
     axes: Axes = ()
     in_each_mode: bool = False  # stacked along a new first axis
+    listings: Listings = {}
 
 
 class ModeAxes:
@@ -85,6 +115,9 @@ class ModeAxes:
         others = [rv for rv in fit.model.free_RVs if rv not in fit.process.members]
         others = [rv for rv in others if not isinstance(rv.owner.op, JumpPathRV)]
         self._values = {rv.name: fit.model.rvs_to_values[rv] for rv in others}
+        self.listings = {str(name): listings_by_label(fit, own) for name, own in fit.draws.items()}
+        labelled = {tuple(own) for axes in self.listings.values() for own in axes.values()}
+        self._possible_listings = [np.arange(self._n_modes), *map(np.array, sorted(labelled))]
         self.axes = {name: axes for name in self._values if (axes := self.declared(name))}
         self._process_probes = self._probe_process()
         sources = [*fit.model.basic_RVs, *fit.model.potentials]
@@ -125,6 +158,11 @@ class ModeAxes:
         sizes = list(self._fit.draws[name].sizes.items())[2:]
         return tuple(axis for axis, size in enumerate(sizes) if size == ("mode", self._n_modes))
 
+    def permute(self, name: str, draws: np.ndarray, axes: Axes, order: np.ndarray) -> np.ndarray:
+        """Return draws of a variable, stacked along axis 0, with mode `order[k]` moved to k."""
+        listings = {axis + 1: modes for axis, modes in self.listings.get(name, {}).items()}
+        return _permute(draws, tuple(axis + 1 for axis in axes), order, listings)
+
     def _probe_process(self) -> list[_Probe]:
         process = self._fit.process
         rates, init_probs = self._rates, process.law[1]
@@ -161,7 +199,7 @@ class ModeAxes:
     def _probe_prior(self, name: str) -> _Probe:
         [logp] = self._fit.model.logp([self._fit.model[name]], sum=False)
         axes = tuple(axis for axis in self.axes[name] if axis < logp.ndim)
-        return _Probe(f"the prior of {name}", logp, axes)
+        return _Probe(f"the prior of {name}", logp, axes, listings=self.listings.get(name, {}))
 
     def _evaluate(self, probe: _Probe, point: Point) -> np.ndarray:
         if not probe.in_each_mode:
@@ -175,11 +213,20 @@ class ModeAxes:
         probes = [p for p in probes if p.axes and value in self._fit.graph.needs(p.tensor)]
         if not probes or not value.dtype.startswith("float"):
             return ()
-        lengths = enumerate(point[value].shape)
-        return tuple(a for a, n in lengths if self._fits(n) and self._follows(value, a, probes))
+        axes = []
+        for axis, length in enumerate(point[value].shape):
+            if self._fits(length) and (listings := self._followed(value, axis, probes)):
+                axes.append(axis)
+                # How the model uses an axis overrules its labels, which `b[z]` ignores.
+                if length == self._n_modes:
+                    self.listings.setdefault(name, {})[axis] = listings[0]
+        return tuple(axes)
 
-    def _follows(self, value: Variable, axis: int, probes: list[_Probe]) -> bool:
-        """Whether each slice along an axis moves its own mode of the probes, and no other."""
+    def _followed(self, value: Variable, axis: int, probes: list[_Probe]) -> list[np.ndarray]:
+        """Return the listings under which each slice of an axis moves only its own mode.
+
+        The result is empty if the axis is no mode axis, or if it moves none of the probes.
+        """
         point = self._fit.examples
         example, length = point[value], point[value].shape[axis]
         # Uneven, so that a normalisation cannot undo it.
@@ -187,7 +234,7 @@ class ModeAxes:
         step = 1e-4 * uneven * np.where(example == 0, 1, example)
         slices: np.ndarray = np.indices(example.shape, sparse=True)[axis]
         nudged = [{**point, value: example + step * (slices == k)} for k in range(length)]
-        moved_any = False
+        moved_any, listings = False, self._possible_listings
         for probe in probes:
             base = self._evaluate(probe, point)
             moved = [~np.isclose(self._evaluate(probe, p), base, 0, 0, True) for p in nudged]
@@ -195,13 +242,20 @@ class ModeAxes:
             reached = [
                 modes[cells[a]]
                 for a in probe.axes
-                for modes in _modes_along(base.shape[a], self._n_modes)
+                for modes in _modes_along(base.shape[a], self._n_modes, probe.listings.get(a))
             ]
-            for modes in _modes_along(length, self._n_modes):
-                if not any(np.array_equal(modes[entry], found) for found in reached):
-                    return False
+            listings = [
+                listing
+                for listing in listings
+                if all(
+                    any(np.array_equal(modes[entry], found) for found in reached)
+                    for modes in _modes_along(length, self._n_modes, listing)
+                )
+            ]
+            if not listings:
+                break
             moved_any |= len(entry) > 0
-        return moved_any
+        return listings if moved_any else []
 
     def _probes_to_verify(self) -> list[_Probe]:
         """Priors may differ by mode, so they count only where they could hide a missed axis."""
@@ -237,9 +291,10 @@ class ModeAxes:
         for order in orders:
             renamed = {**point, self._path: rename_modes(point[self._path], order)}
             for name, own in axes.items():
-                renamed[self._values[name]] = permute(point[self._values[name]], own, order)
+                value = self._values[name]
+                renamed[value] = _permute(point[value], own, order, self.listings.get(name, {}))
             for probe, base in bases:
-                expected = permute(base, probe.axes, order)
+                expected = _permute(base, probe.axes, order, probe.listings)
                 if not np.allclose(self._evaluate(probe, renamed), expected, 1e-6, 0, True):
                     return order, probe
         return None

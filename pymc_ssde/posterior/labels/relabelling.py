@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from pymc_ssde._compat import read_trace_group, write_trace_group
 from pymc_ssde.kernels.ctmc.packed_modes import lacks_jumps, pack_modes, unpack_modes
-from pymc_ssde.posterior.labels.mode_axes import Axes, ModeAxes, permute, rename_modes
+from pymc_ssde.posterior.labels.mode_axes import Axes, ModeAxes, listings_by_label, rename_modes
 from pymc_ssde.posterior.summaries.modes import fit_of_modes
 from pymc_ssde.posterior.trace.evaluation import Expressions
 from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, Fit
@@ -18,7 +18,7 @@ from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, Fit
 _MAX_ROUNDS = 100  # each raises the agreement, and two or three are the rule
 
 
-def _keys(fit: Fit, by: str | xr.DataArray) -> np.ndarray:
+def _keys(fit: Fit, by: str | xr.DataArray, mode_axes: ModeAxes) -> np.ndarray:
     """The number to sort by, for each draw and mode."""
     if not isinstance(by, xr.DataArray) and (not isinstance(by, str) or by not in fit.draws):
         given = repr(by) if isinstance(by, str) else f"of type {type(by).__name__}"
@@ -34,7 +34,12 @@ def _keys(fit: Fit, by: str | xr.DataArray) -> np.ndarray:
             f"`by` has the sizes {dict(keys.sizes)}, but must hold one number for each chain, draw "
             f"and mode: {shape}. Select or compute those, as in by=idata.posterior['b'][..., 0]."
         )
-    return keys.to_numpy().reshape(len(fit), -1)
+    if isinstance(by, str):
+        listings = mode_axes.listings[by]
+    else:
+        listings = listings_by_label(fit, keys)
+    numbers = keys.to_numpy().reshape(len(fit), -1)
+    return numbers[:, np.argsort(listings[0])] if listings else numbers
 
 
 def matching_orders(modes: np.ndarray, n_modes: int) -> np.ndarray:
@@ -87,10 +92,10 @@ class _Relabelling:
             if modes is not None:
                 modes[indices] = np.argsort(order).astype(np.int8)[modes[indices].astype(np.int8)]
 
-    def permute(self, name: str, axes: Axes) -> None:
+    def permute(self, name: str, axes: Axes, mode_axes: ModeAxes) -> None:
         values = self._copy(name)
         for order, indices in self.moves:
-            values[indices] = permute(values[indices], tuple(axis + 1 for axis in axes), order)
+            values[indices] = mode_axes.permute(name, values[indices], axes, order)
 
     def recompute(self, name: str, expression: Expressions) -> None:
         values = self._copy(name)
@@ -107,7 +112,7 @@ def _relabelled(fit: Fit, orders: np.ndarray, mode_axes: ModeAxes) -> xr.Dataset
         free = name in mode_axes.axes
         axes = mode_axes.axes[name] if free else mode_axes.declared(name)
         if axes and (free or name not in model.named_vars or name in mode_axes.given):
-            result.permute(name, axes)
+            result.permute(name, axes, mode_axes)
     changed = {process.path.name, *mode_axes.axes}
     renamed = fit.with_draws(result.draws)
     for variable in model.deterministics:
@@ -120,7 +125,7 @@ def _relabelled(fit: Fit, orders: np.ndarray, mode_axes: ModeAxes) -> xr.Dataset
         if inputs <= set(fit.draws):
             result.recompute(variable.name, Expressions(renamed, [tensor]))
         elif axes := mode_axes.declared(variable.name):
-            result.permute(variable.name, axes)
+            result.permute(variable.name, axes, mode_axes)
         else:
             raise ValueError(
                 f"{variable.name} cannot be computed again, since `idata` lacks "
@@ -174,9 +179,9 @@ def relabel(
     if by is None:
         orders = matching_orders(modes, fit.process.n_modes)
     else:
-        orders = np.argsort(_keys(fit, by), axis=1, kind="stable")
+        orders = np.argsort(_keys(fit, by, axes), axis=1, kind="stable")
     draws = _relabelled(fit, orders, axes)
-    if isinstance(by, str) and (np.diff(_keys(fit.with_draws(draws), by)) < 0).any():
+    if isinstance(by, str) and (np.diff(_keys(fit.with_draws(draws), by, axes)) < 0).any():
         raise ValueError(
             f"`by` is {by!r}, which does not follow the modes when they are renamed. Choose a "
             "variable with one value per mode, or give its axis in `mode_axes`."
