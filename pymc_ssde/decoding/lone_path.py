@@ -1,15 +1,15 @@
-"""The step for a path that is all there is to sample."""
+"""This module has the step for a model in which only one process is left to sample."""
 
 from pymc_ssde.chain.moves.route import Route
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
 from pymc_ssde.steps.bffb import BFFB
 
-_UNIFORMIZATION_EVERY = 3  # sweeps; it adds half to the cost of one, and less to its worth
+_UNIFORMIZATION_EVERY = 3  # That move adds half to a sweep's cost, and less to its mixing.
 
 
 class LonePath(BFFB):
-    """Takes so many `sweeps` in one step, and draws y only after the last."""
+    """Sweeps the path `sweeps` times in one step, and draws y only after the last sweep."""
 
     sweeps, _taken = 1, 0
 

@@ -1,4 +1,4 @@
-"""From a fit and a model of new data to a trace of that model."""
+"""This module has `decode`, which turns a fit and a model of new data into a trace."""
 
 import logging
 import math
@@ -32,7 +32,8 @@ _FITTED = " as fitted"
 def _split_off_known(held: pm.Model, name: str, carried: Carried) -> TensorVariable:
     """Let the entries of known individuals come from a new variable, which follows the trace.
 
-    The parameter's own entries for them are then used by nothing. Returns what the model now uses.
+    The parameter's own entries for them are then used by nothing. Return the merged tensor that the
+    model now uses.
     """
     rv, users = held[name], toposort([*held.basic_RVs, *held.potentials, *held.deterministics])
     users = [node for node in users if rv in node.inputs]
@@ -47,7 +48,7 @@ def _split_off_known(held: pm.Model, name: str, carried: Carried) -> TensorVaria
 def _held_at_first_draw(model: pm.Model, matched: Match) -> tuple[pm.Model, xr.Dataset, dict]:
     """Return a copy of a model that starts with its fitted parameters at the trace's first draw.
 
-    Also returns the draws that it is to follow, and the variables to store, by name.
+    The other two results are the draws that it is to follow, and the variables to store, by name.
     """
     held, draws = without_transforms(model, list(map(str, matched.draws))), matched.draws.copy()
     stored = {variable.name: variable for variable in (*held.free_RVs, *held.deterministics)}
@@ -73,32 +74,32 @@ def decode(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> Any:
-    """The modes and the state of a new recording, under the uncertainty of a fit's parameters.
+    """Infer the modes and the state of a new recording, using the parameters of an earlier fit.
 
-    Each draw of the parameters gets a draw of z and y given the model's data. Those data do not
-    change the fitted parameters.
+    Each draw of the parameters gets a draw of z and y given the model's data, so the result carries
+    the uncertainty of the fit. The new data do not change the fitted parameters.
 
     Parameters
     ----------
     idata : InferenceData, DataTree or Dataset
-        The fit. It need hold only the parameters.
+        Pass the trace of the earlier fit. It need hold only the parameters.
     model : pymc.Model, optional
-        With the new data, of any length, times and series; by default the model in context.
-        Parameters are matched with the trace by name, and by label along `dims`. One that the trace
-        lacks, and any entry for a new individual, is inferred from the new data, under its prior
-        given the fitted parameters.
+        Pass a model of the new data, which may have any length, times and series. The default is
+        the model in context. Parameters are matched with the trace by name, and by label along
+        `dims`. One that the trace lacks, and any entry for a new individual, is inferred from the
+        new data, under its prior given the fitted parameters.
     sweeps : int, optional
-        Steps of the sampler for each draw. By default a trial measures how many it takes to forget
-        the draw before. Without an SDE or new parameters, one is exact.
+        The sampler takes this many steps for each draw. By default a trial run measures how many it
+        needs to forget the draw before. Without an SDE or new parameters, one step is exact.
     thin, random_seed, progressbar
-        As for `sample_paths`.
+        These are as for `sample_paths`.
     var_name : str, optional
-        Without effect: all processes of the model are decoded.
+        This has no effect, since all processes of the model are decoded.
 
     Returns
     -------
     InferenceData or DataTree
-        A trace of `model`, which every other function accepts.
+        The result is a trace of `model`, which every other function accepts.
     """
     if not (sweeps is None or (isinstance(sweeps, int | np.integer) and sweeps > 0)):
         raise ValueError(f"`sweeps` must be a positive integer or None, not {sweeps!r}.")

@@ -1,4 +1,4 @@
-"""The step that holds parameters at the draws of an earlier fit."""
+"""This module has the step that holds parameters at the draws of an earlier fit."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +14,10 @@ from pymc_ssde.symbolic.graph import Point
 
 
 class Replay(ProcessStep):
-    """Puts `values` in the point whenever they are new. The other steps must then catch up."""
+    """Writes new `values` of the fitted parameters into the point, once after they are set.
+
+    The other steps must then bring z and y into equilibrium with those values.
+    """
 
     name = "replay"
     stats_dtypes_shapes: dict[str, tuple] = {}
@@ -26,7 +29,11 @@ class Replay(ProcessStep):
         self._prepare(None)
 
     def _carried_over(self, route: Route, old: Point, new: Point) -> Point:
-        """A state that noise does not reach must follow the parameters, or it is impossible."""
+        """Return the point `new`, with y adapted to its parameters where that is needed.
+
+        A component of y that noise does not reach is determined by the parameters. It must move
+        with them, or the point would have zero density.
+        """
         current = route.open(old, self._chain)
         noise, current.point = route.noise_behind(current, self.rng), new
         current = route.carried(current, noise)
@@ -38,6 +45,7 @@ class Replay(ProcessStep):
         return route.close(current, self.rng)
 
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
+        """Apply any new `values`, and adapt each process that has already started to them."""
         values, self.values, new = self.values, {}, point | self.values
         for route, memory in zip(self._routes, self._memories, strict=True):
             memory.collapsed |= {variable.name for variable in self.vars}

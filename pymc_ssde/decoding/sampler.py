@@ -1,4 +1,10 @@
-"""Sampling all but the fitted parameters, for long enough to catch up with each draw of them."""
+"""This module samples all but the fitted parameters, at one draw of those after another.
+
+When the parameters change, z and y are still those of the draw before, and the sampler needs some
+steps to forget them. A trial run at fixed parameters measures the autocorrelation time τ, and each
+draw then gets a multiple of τ steps. An autocorrelation that decays exponentially is about exp(-2 n
+/ τ) after n steps.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -21,17 +27,19 @@ from pymc_ssde.symbolic.graph import Point
 
 
 class _Effort(NamedTuple):
+    """Says how long to tune, and how many steps to take for each draw."""
+
     tuning: int  # draws that are visited first, for `_STEPS_IN_TUNING` steps each
-    patience: float  # steps per draw over the autocorrelation time
+    steps_over_tau: float  # steps per draw over the autocorrelation time
 
 
 _EXACT = _Effort(0, 0.0)
-_PATH_ALONE = _Effort(2, 1.5)  # leaves e⁻³ of the pull of the draw before
+_PATH_ALONE = _Effort(2, 1.5)  # This leaves a correlation of e⁻³ with the draw before.
 # Moves that hold y fixed, or are often refused, recover from a leap more slowly than they mix.
 _WITH_MORE = _Effort(30, 4.0)
 _STEPS_IN_TUNING, _FEWEST_STEPS = 10, 3
-_FIRST_TRIAL, _LONGEST_TRIAL, _TRIAL_OVER_MEMORY = 50, 3200, 12
-_BLOCKS, _WATCHED = 16, 64  # stretches of rows, and entries of a variable, that the trial follows
+_FIRST_TRIAL, _LONGEST_TRIAL, _TRIAL_OVER_TAU = 50, 3200, 12
+_BLOCKS, _WATCHED = 16, 64  # The trial follows so many blocks of rows, and entries of a variable.
 _OF_LAST_STEP: dict[str, Any] = {
     "n_jumps": sum,
     "n_modes": max,
@@ -46,17 +54,24 @@ _OF_ANY_STEP = ("diverging", "out_of_room")
 
 
 def _is_slow_to_follow(route: Route) -> bool:
+    """Tell whether a process is moved by proposals that adapt slowly to new parameters."""
     return bool(route.approximated or route.across_terms or route.has_nodes)
 
 
-def _memory(history: np.ndarray) -> float:
-    """The autocorrelation time of the slower columns. That of the very slowest is mostly noise."""
+def _autocorrelation_time(history: np.ndarray) -> float:
+    """Return the autocorrelation time of the slower columns of a history.
+
+    It is a high quantile over the columns, since their maximum is mostly noise.
+    """
     times = [slowest_autocorrelation_time(own[:, None]) for own in history.T if np.ptp(own)]
     return float(np.quantile(times, 0.9)) if times else 1.0
 
 
 class Sampler:
-    """The steps that `pm.sample` would assign, but for the fitted parameters."""
+    """Runs the steps that `pm.sample` would assign to all but the fitted parameters.
+
+    `draws` holds the fitted parameters, and `point` is the current value of every variable.
+    """
 
     def __init__(self, model: pm.Model, draws: xr.Dataset) -> None:
         self._routes, self._start = routes_of(model), plan_of(model).point
@@ -80,7 +95,10 @@ class Sampler:
         self._step = CompoundStep(steps if isinstance(steps, list) else [steps])
 
     def advance(self, draw: int | None, count: int) -> dict[str, Any]:
-        """Take so many steps, at that draw of the current chain, and sum up their statistics."""
+        """Take `count` steps at a draw of the current chain, and return their statistics.
+
+        If `draw` is None, the fitted parameters stay as they are.
+        """
         if self._replay is not None and draw is not None:
             self._replay.values = {
                 k: np.array(v[self._chain, draw]) for k, v in self._draws.items()
@@ -98,6 +116,7 @@ class Sampler:
         return found | {"sweeps": count}
 
     def tune(self, chain: int, rng: np.random.Generator) -> None:
+        """Start a chain afresh, and tune the steps on randomly chosen draws of it."""
         self.point, self._chain = dict(self._start), chain
         for step in flatten_steps(self._step):
             begin_chain(step, rng.spawn(1)[0], self._effort.tuning * _STEPS_IN_TUNING)
@@ -107,7 +126,7 @@ class Sampler:
         self._step.stop_tuning()
 
     def _summary(self) -> np.ndarray:
-        """Numbers that forget their past as slowly as anything in the point."""
+        """Return summaries of the point whose autocorrelation shows how slowly it mixes."""
         parts = [np.ravel(self.point[name]) for name in self._others]
         for route in self._routes:
             rows, n_modes = route.process.rows, route.process.n_modes
@@ -122,7 +141,7 @@ class Sampler:
         return np.concatenate([[], *(part[:: 1 + len(part) // _WATCHED] for part in parts)])
 
     def steps_needed(self) -> int:
-        """For the point to forget the draw before, from a trial at fixed parameters."""
+        """Return how many steps it takes to forget a draw, from a trial at fixed parameters."""
         if self._effort is _EXACT:
             return 1
         history: list[np.ndarray] = []
@@ -131,12 +150,12 @@ class Sampler:
             while len(history) < length:
                 self.advance(None if history else 0, 1)
                 history.append(self._summary())
-            memory = _memory(np.array(history))
-            if length >= min(_TRIAL_OVER_MEMORY * memory, _LONGEST_TRIAL):
+            tau = _autocorrelation_time(np.array(history))
+            if length >= min(_TRIAL_OVER_TAU * tau, _LONGEST_TRIAL):
                 break
             length *= 2
-        count = max(_FEWEST_STEPS, math.ceil(self._effort.patience * memory))
-        if length < _TRIAL_OVER_MEMORY * memory:
+        count = max(_FEWEST_STEPS, math.ceil(self._effort.steps_over_tau * tau))
+        if length < _TRIAL_OVER_TAU * tau:
             raise ValueError(
                 "The modes of these data mix too slowly for decode to measure how many `sweeps` "
                 f"make a draw independent of the one before. Pass `sweeps`, at least {count}, and "

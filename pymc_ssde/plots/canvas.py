@@ -1,4 +1,4 @@
-"""The time axis of a plot, and posterior draws along it at the resolution of a screen."""
+"""This module lays out a plot's time axis, and draws paths at the resolution of a screen."""
 
 import math
 from collections.abc import Callable
@@ -25,7 +25,11 @@ _MAX_VALUES = 4_000_000  # draws by times
 
 
 class Canvas:
-    """Evenly spaced times in one series, and draws at them pooled into columns."""
+    """Holds evenly spaced times in one series, and pools the draws at them into columns.
+
+    A column is about one pixel wide. `times` has the middle of each column, and `visible` marks the
+    model's rows that lie within the plot.
+    """
 
     def __init__(self, fit: Fit, series: Any, start: Any, end: Any) -> None:
         self._fit, self._timeline = fit, fit.process.timeline
@@ -46,12 +50,15 @@ class Canvas:
         self.times = self._absolute(self._grid.reshape(_COLUMNS, -1).mean(axis=1))
 
     def _elapsed(self, times: Any, name: str) -> np.ndarray:
+        """Return the time since the start of the series, for times as the user gives them."""
         return Request.read(self._timeline, times, self._series, name).elapsed
 
     def _absolute(self, elapsed: np.ndarray) -> np.ndarray:
+        """Return times on the user's clock, for times since the start of the series."""
         return self._timeline.absolute(elapsed, self._code)
 
     def _paths(self, group: Any, inputs: Any, with_states: bool) -> tuple[Fit, Request, xr.Dataset]:
+        """Draw paths at the plot's times, and return the thinned fit, the request and the paths."""
         fit, grid, rng = self._fit, self._grid, np.random.default_rng(0)
         thin = math.ceil(len(fit) / min(_MAX_DRAWS, _MAX_VALUES // len(grid)))
         fit = fit.with_draws(fit.draws.isel(draw=slice(None, None, thin)))
@@ -63,15 +70,16 @@ class Canvas:
         )
 
     def _in_columns(self, values: np.ndarray, count: int) -> np.ndarray:
+        """Reshape `count` draws so that the times within one column count as further draws."""
         return np.concatenate(np.unstack(values.reshape(count, _COLUMNS, self._pooled, -1), axis=2))
 
     def draws(self, group: Any, inputs: Any, with_states: bool) -> dict[str, np.ndarray]:
-        """Each variable as (draws and pooled times, columns, components)."""
+        """Return z, and y if `with_states`, by name, with shape (draws, columns, components)."""
         fit, _, paths = self._paths(group, inputs, with_states)
         return {str(name): self._in_columns(own.values, len(fit)) for name, own in paths.items()}
 
     def levels(self, group: Any, inputs: Any) -> dict[str, tuple[np.ndarray, Observations]]:
-        """The same for the level of each observed variable, with its data."""
+        """Return each observed variable's fitted level, shaped as in `draws`, with its data."""
         fit, request, paths = self._paths(group, inputs, False)
         modes = paths[fit.process.name].to_numpy().reshape(len(fit), -1)
         found = fitted_levels(fit, request, modes, read_inputs(fit, inputs, group, request)[0])
@@ -80,19 +88,25 @@ class Canvas:
         }
 
     def times_of(self, seen: Observations) -> np.ndarray:
-        """What lasts is drawn at the middle of its exposure."""
+        """Return the times at which to plot data. An exposure is plotted at its middle."""
         timeline = self._timeline
         times, series = timeline.times[seen.rows], timeline.series[seen.rows]
-        if not seen.last or timeline.ends is None:
+        if not seen.averaged or timeline.ends is None:
             return times
         return timeline.absolute(
             (timeline.elapsed(times, series) + timeline.ends[seen.rows]) / 2, series
         )
 
     def columns_held(self, times: np.ndarray) -> np.ndarray:
-        """(2, times) the first column from each time on, and the first from the next time on."""
-        shares = (self._timeline.elapsed(times, self._code) - self._low) / (self._high - self._low)
-        first = np.clip(shares * _COLUMNS, 0, _COLUMNS - 1).astype(int)
+        """Return the columns during which a value given at each time holds.
+
+        The result has shape (2, times): the first column of each span, and the column after its
+        last.
+        """
+        fractions = (self._timeline.elapsed(times, self._code) - self._low) / (
+            self._high - self._low
+        )
+        first = np.clip(fractions * _COLUMNS, 0, _COLUMNS - 1).astype(int)
         return np.stack([first, np.maximum(np.append(first[1:], 0), first + 1)])
 
     def truth(

@@ -1,4 +1,8 @@
-"""The fitted level of data that depend on z alone: the centre of their distribution."""
+"""This module finds the fitted level of data that depend on z alone.
+
+The level is the centre of their distribution: its location, its mean or, for a lognormal, its
+median.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +25,7 @@ from pymc_ssde.posterior.trace.times import Request
 from pymc_ssde.symbolic.entrywise import NotEntrywise
 from pymc_ssde.symbolic.evaluation import value_of
 
-# By the name of the distribution's Op, in its parameters.
+# These give the level from a distribution's parameters, by the name of its Op.
 _MEANS: dict[str, Callable] = {
     "bernoulli": lambda p: p,
     "beta": lambda a, b: a / (a + b),
@@ -37,6 +41,7 @@ _MEANS: dict[str, Callable] = {
 
 
 def _centre(op: Any, parameters: list[Variable]) -> Variable:
+    """Return the level of a distribution as an expression in its parameters."""
     if op.name in CENTRES:
         return parameters[CENTRES[op.name]]
     if op.name not in _MEANS:
@@ -45,7 +50,7 @@ def _centre(op: Any, parameters: list[Variable]) -> Variable:
 
 
 def _data(fit: Fit, name: str, layout: Layout) -> Observations:
-    """Without what is missing."""
+    """Return the values of an observed variable with their rows, without the missing ones."""
     model, rv = fit.model, observed_variables(fit)[name]
     values = fit.data(rv)
     if rv.name != name:
@@ -66,15 +71,16 @@ def _data(fit: Fit, name: str, layout: Layout) -> Observations:
 def fitted_levels(
     fit: Fit, request: Request, modes: np.ndarray, inputs: Inputs
 ) -> dict[str, tuple[np.ndarray, Observations]]:
-    """Draws (draws, times, ...) for each observed variable that has a level, with its data.
+    """Return draws of the level of each observed variable that has one, with its data.
 
-    Between rows, an input keeps its value at the row before.
+    The draws have shape (draws, times, ...). Between rows, an input keeps its value at the row
+    before.
     """
     found, causes, states = {}, [], np.zeros((*modes.shape, 1))
     paths = DrawnPaths(modes, states)
     if fit.process.timeline.ends is not None:  # The level is that of an instant.
         shares = modes[..., None] == np.arange(fit.process.n_modes)
-        paths = paths._replace(lasting=np.concatenate([states, shares], axis=2))
+        paths = paths._replace(averages=np.concatenate([states, shares], axis=2))
     for name in observed_variables(fit):
         try:
             observables = Observables(fit, [name], {}, _centre)

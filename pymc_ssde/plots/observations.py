@@ -1,4 +1,4 @@
-"""Finding the data that measure a component of y directly, to draw them beside it."""
+"""This module finds the data that measure a component of y directly, to plot them beside it."""
 
 from typing import NamedTuple
 
@@ -10,22 +10,22 @@ from pymc_ssde.packing.values import ValuePacker
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.reading.processes import Diffusion
 
-# Which parameter is the centre, by the name of the distribution's Op.
+# This says which parameter is the centre, by the name of the distribution's Op.
 CENTRES = {"normal": 0, "multivariate_normal": 0, "studentt": 1, "t": 1, "laplace": 0, "cauchy": 0}
 
 
 class Observations(NamedTuple):
-    """Values, each of one entry of y."""
+    """Holds the values of an observed variable, each with its row and its component of y."""
 
     name: str
     rows: np.ndarray  # in the user's order
     axes: np.ndarray
     values: np.ndarray
-    last: bool = False  # whether they are of a whole exposure
+    averaged: bool = False  # whether each value is an average over an exposure
 
 
 def direct_observations(fit: Fit, diffusion: Diffusion) -> list[Observations]:
-    """y where it is observed, and the data whose distribution is centred on an entry of it."""
+    """Return y where it is observed, and the data whose distribution is centred on y."""
     found = []
     if diffusion.observed is not None:
         rows, axes = np.nonzero(~diffusion.hidden)
@@ -34,11 +34,12 @@ def direct_observations(fit: Fit, diffusion: Diffusion) -> list[Observations]:
         found += _centred_on(fit, diffusion.free, diffusion.hidden)
     if diffusion.means is not None:
         blurred = _centred_on(fit, diffusion.means, np.ones_like(diffusion.hidden))
-        found += [own._replace(last=True) for own in blurred]
+        found += [own._replace(averaged=True) for own in blurred]
     return found
 
 
 def _centred_on(fit: Fit, part: Variable, where: np.ndarray) -> list[Observations]:
+    """Return the data that are centred on entries of `part`, which fills y at `where`."""
     model, packer, found = fit.model, ValuePacker(fit.graph), []
     first_index, (rows, axes) = packer.locate(model.rvs_to_values[part]).flat[0], np.nonzero(where)
     for rv in model.observed_RVs:

@@ -1,4 +1,4 @@
-"""Pictures of the posterior over time: the probabilities of the modes, and the law of y."""
+"""This module has `plot_modes` and `plot_paths`, which plot the posterior over time."""
 
 import functools
 from collections.abc import Sequence
@@ -21,10 +21,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DENSITY_BINS = 80
-_CROWDED = 2000  # markers; more are drawn faintly, and as an image in vector formats
+_MANY_MARKERS = 2000  # More are drawn faintly, and as an image in vector formats.
 
 
 def _axes(ax: Any, count: int, height: float) -> list["Axes"]:
+    """Return the user's axes as a list, or else `count` new ones, one above the other."""
     if ax is None:
         from matplotlib import pyplot  # It picks a backend, which an import should not.
 
@@ -37,7 +38,7 @@ def _axes(ax: Any, count: int, height: float) -> list["Axes"]:
 
 
 def _legend(axes: Sequence["Axes"], entries: dict[str, Any] | None = None) -> None:
-    """One row above the first axes, where it hides nothing."""
+    """Put a legend in one row above the first axes, where it hides nothing."""
     entries = dict(entries or {})
     for ax in axes:
         handles, labels = ax.get_legend_handles_labels()
@@ -56,22 +57,22 @@ def _legend(axes: Sequence["Axes"], entries: dict[str, Any] | None = None) -> No
     for text in legend.get_texts():
         text.set_parse_math(False)
     for line in legend.get_lines():
-        line.set(alpha=1.0, markersize=3.0)  # also for the faint markers of a crowd
+        line.set(alpha=1.0, markersize=3.0)  # Faint markers must still show in the legend.
 
 
 def _true_modes(name: str, truth: Any, modes: list, states: list) -> np.ndarray:
-    """Number each true value by its place among the modes, then the states, then any others."""
+    """Number each true value by its position among the modes, then the states, then any others."""
     if (columns := frame_columns(truth)) is not None and len(columns) == 1:
         truth = columns[0][1]
     column = read_column(truth if np.ndim(truth) == 1 else np.ravel(truth))
-    places, (codes, distinct) = read_positions(name, column, modes), pd.factorize(column)
+    positions, (codes, distinct) = read_positions(name, column, modes), pd.factorize(column)
     known = find_labels(distinct, states)
     others = len(modes) + np.where(known < 0, len(states) + np.arange(len(known)), known)
-    return np.where(places < 0, np.append(others, np.nan)[codes], places)
+    return np.where(positions < 0, np.append(others, np.nan)[codes], positions)
 
 
 def _renumbered(truth: np.ndarray, columns: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """True modes by the numbers under which they agree best with the shares (K, columns)."""
+    """Renumber the true modes to agree best with the probabilities `shares` (K, columns)."""
     known = np.isfinite(truth)
     labels, which = np.unique(truth[known], return_inverse=True)
     totals = np.pad(shares.cumsum(axis=1), ((0, 0), (1, 0)))
@@ -85,11 +86,11 @@ def _renumbered(truth: np.ndarray, columns: np.ndarray, shares: np.ndarray) -> n
     return found
 
 
-def _as_states(truth: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """From the numbers of the modes, which those of the states follow."""
-    states = truth - len(places)
-    for mode, place in enumerate(places):
-        states[truth == mode] = place
+def _as_states(truth: np.ndarray, state_of_mode: np.ndarray) -> np.ndarray:
+    """Turn the numbers from `_true_modes` into the numbers of the merged states."""
+    states = truth - len(state_of_mode)
+    for mode, state in enumerate(state_of_mode):
+        states[truth == mode] = state
     return states
 
 
@@ -107,43 +108,49 @@ def plot_modes(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> "Axes":
-    """Plot the probabilities of the modes over time, stacked, also between the rows.
+    """Plot the probabilities of the modes over time, as stacked areas.
+
+    They are shown between the observation times (rows) too, and after them if `end` is later.
 
     Parameters
     ----------
     idata, var_name, model
-        As for `sample_paths`.
+        These are as for `sample_paths`.
     series : label, optional
-        Needed if the process has several series.
+        Choose the series to show. It is needed if the process has several.
     start, end : optional
-        The times to show, by default those of the series. A later `end` adds a forecast.
+        The plot spans these times, by default the whole series. A later `end` adds a forecast.
     group : int or dict, optional
-        The group that holds during a forecast.
+        This group's parameters hold during a forecast. A dict gives a group for each variable.
     inputs : dict, optional
-        A value for some `pm.Data`, by name, that holds during a forecast.
+        This maps names of `pm.Data` to one value each, which holds during a forecast.
     truth : array_like or tuple, optional
-        The true mode at each of the model's rows, or a pair (times, modes). It is drawn as a
-        strip in the colours of the fit's modes, each true mode in that of the one it best matches.
+        Give the true mode at each of the model's rows, or a pair (times, modes). It is drawn as a
+        strip, in which each true mode has the colour of the fitted mode that it matches best.
     merge : dict or sequence, optional
-        As for `mode_probabilities`. `truth` then holds the model's modes, or the states' names.
+        This is as for `mode_probabilities`. `truth` may then hold the model's modes or the names
+        of the merged states.
     ax : matplotlib.axes.Axes, optional
+        The plot is drawn here. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+        These axes hold the plot.
     """
     fit = fit_of_modes(idata, var_name, model)
-    canvas, (places, labels) = Canvas(fit, series, start, end), read_merge(merge, fit.mode_labels)
+    canvas = Canvas(fit, series, start, end)
+    state_of_mode, labels = read_merge(merge, fit.mode_labels)
     read = functools.partial(_true_modes, modes=fit.mode_labels, states=labels)
     true = None if truth is None else canvas.truth(truth, 1, read)
-    modes = places[canvas.draws(group, inputs, with_states=False)[fit.process.name][..., 0]]
+    modes = state_of_mode[canvas.draws(group, inputs, with_states=False)[fit.process.name][..., 0]]
     [axis] = _axes(ax, 1, 1.4)
     shares = [(modes == mode).mean(axis=0) for mode in range(len(labels))]
     colours = [f"C{mode}" for mode in range(len(labels))]
     areas = axis.stackplot(canvas.times, shares, colors=colours, alpha=0.8, linewidth=0)
     axis.set_yticks([0, 0.5, 1], ["0", "0.5", "1"])
     if true is not None:
-        times, given = true[0], true[1] if merge is None else _as_states(true[1], places)
+        times, given = true[0], true[1] if merge is None else _as_states(true[1], state_of_mode)
         values = _renumbered(given[:, 0], canvas.columns_held(times), np.array(shares))
         changes = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
         kept = np.append(changes, np.arange(len(times))[-1:])
@@ -160,6 +167,7 @@ def plot_modes(
 
 
 def _draw_bands(ax: "Axes", times: np.ndarray, draws: np.ndarray) -> None:
+    """Paint the median of the draws, with their central 50% and 95% intervals."""
     lowest, low, median, high, highest = np.quantile(draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
     ax.fill_between(times, lowest, highest, color="C0", alpha=0.25, linewidth=0, label="95%")
     ax.fill_between(times, low, high, color="C0", alpha=0.45, linewidth=0, label="50%")
@@ -167,10 +175,11 @@ def _draw_bands(ax: "Axes", times: np.ndarray, draws: np.ndarray) -> None:
 
 
 def _draw_density(ax: "Axes", times: np.ndarray, draws: np.ndarray) -> None:
+    """Paint a histogram of the draws in each column, as shades."""
     edges = np.histogram_bin_edges(draws, _DENSITY_BINS, tuple(np.quantile(draws, [1e-4, 0.9999])))
     columns = np.broadcast_to(np.arange(len(times)), draws.shape).ravel()
     counts = np.histogram2d(draws.ravel(), columns, (edges, np.arange(len(times) + 1)))[0]
-    # The root keeps a wide forecast visible beside a narrow stretch of data.
+    # The root keeps a wide forecast visible beside a narrow band through the data.
     shade = np.sqrt(np.where(counts > 0, counts, np.nan))
     levels, darkest = (edges[1:] + edges[:-1]) / 2, np.nanquantile(shade, 0.99)
     mesh = ax.pcolormesh(times, levels, shade, cmap="Blues", vmin=0, vmax=darkest, rasterized=True)
@@ -178,18 +187,19 @@ def _draw_density(ax: "Axes", times: np.ndarray, draws: np.ndarray) -> None:
 
 
 def _draw_observations(ax: "Axes", times: np.ndarray, values: np.ndarray, number: int) -> Any:
-    crowded = len(times) > _CROWDED
+    """Paint data in the style of the variable with this `number`, and return the markers."""
+    dense = len(times) > _MANY_MARKERS
     [markers] = ax.plot(
         times,
         values,
         linestyle="none",
         marker="os^v"[number % 4],
         color=["0.1", "C1", "C2", "C4"][number % 4],
-        markersize=1.0 if crowded else 3.0,
+        markersize=1.0 if dense else 3.0,
         markeredgewidth=0,
-        alpha=max(0.1, min(0.8, 5 * _CROWDED / len(times))),
-        rasterized=crowded,
-        zorder=0.9 if crowded else 3,  # A crowd would hide the posterior.
+        alpha=max(0.1, min(0.8, 5 * _MANY_MARKERS / len(times))),
+        rasterized=dense,
+        zorder=0.9 if dense else 3,  # Dense markers would hide the posterior.
     )
     return markers
 
@@ -208,29 +218,32 @@ def plot_paths(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> "Axes | np.ndarray":
-    """Plot the posterior of y over time, also between the rows, with the data that measure it.
+    """Plot the posterior of y over time, with the data that measure it.
 
-    Data are shown if they are normal, Student, Laplace or Cauchy around a component of y. Without
-    an SDE, each observed variable is shown with its fitted level: the centre of its distribution.
+    y is shown between the observation times (rows) too. Data are shown if they are normal, Student,
+    Laplace or Cauchy around a component of y. Without an SDE, each observed variable is shown with
+    its fitted level, which is the centre of its distribution.
 
     Parameters
     ----------
     idata, model
-        As for `sample_paths`.
+        These are as for `sample_paths`.
     kind : {"bands", "density"}
-        The median with central 50% and 95% intervals, or shades that also show several peaks.
+        "bands" shows the median with central 50% and 95% intervals. "density" shades the posterior
+        density, and so can show several peaks.
     series, start, end, group, inputs
-        As for `plot_modes`.
+        These are as for `plot_modes`.
     truth : array_like or tuple, optional
-        The true y or level at each of the model's rows, or a pair (times, values).
+        Give the true y or level at each of the model's rows, or a pair (times, values).
     ax : matplotlib.axes.Axes or a sequence of them, optional
-        One for each component.
+        Give one for each component of y. By default a new figure is made.
     var_name : str, optional
-        Which y to show. By default, or for the name of z, all that the process drives.
+        Name the y to show. By default, or for the name of z, every y that z drives is shown.
 
     Returns
     -------
     matplotlib.axes.Axes, or an array of them for several components
+        These axes hold the plot.
     """
     painters = {"bands": _draw_bands, "density": _draw_density}
     if kind not in painters:

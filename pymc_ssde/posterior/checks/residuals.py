@@ -1,4 +1,9 @@
-"""This module computes one-step-ahead residuals, the innovations of the Kalman filter."""
+"""This module computes one-step-ahead residuals, the innovations of the Kalman filter.
+
+Given the parameters and the path of z, an observation xᵢ is normal given all earlier ones, with
+some mean mᵢ and variance vᵢ. Under the model the residuals (xᵢ - mᵢ) / √vᵢ are independent and
+standard normal, so a pattern in them shows what the model misses.
+"""
 
 from typing import Any
 
@@ -19,19 +24,20 @@ def one_step_residuals(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.Dataset:
-    """Standardised errors of predicting each observation from all earlier ones.
+    """Return the standardised errors of predicting each observation from all earlier ones.
 
-    The prediction is given the draw's path of z and its parameters, with y integrated out. Within
-    a row, entries are taken in turn. If the model is right, the residuals of any one draw are
-    independent and standard normal; their mean over draws is not. The likelihood must be normal.
+    The prediction is conditional on the draw's parameters and path of z, with y integrated out. The
+    entries observed at one time are taken in turn. If the model is right, the residuals of any one
+    draw are independent and standard normal; their mean over draws is not. The likelihood must be
+    normal.
 
     The arguments are those of `sample_paths`.
 
     Returns
     -------
     xarray.Dataset
-        Each observed variable that is normal given the process, with dimensions (chain, draw,
-        ...). One without `dims` or with missing values has its times in a coordinate.
+        The result holds each observed variable that is normal given the process, with dimensions
+        (chain, draw, ...). One without `dims` or with missing values has its times in a coordinate.
     """
     fit = Fit.read(idata, var_name, model, thin)
     cure = "Check it with pm.sample_posterior_predictive."

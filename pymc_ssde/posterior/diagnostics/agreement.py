@@ -1,4 +1,8 @@
-"""Whether the chains of a fit agree, as they are or once their modes are numbered alike."""
+"""This module tells whether the chains agree, as they are or once their modes are relabelled.
+
+Chains can disagree because they mix slowly, because they number the modes differently, or because
+they are on different peaks of the posterior. Each cause has its own cure.
+"""
 
 import functools
 
@@ -31,7 +35,11 @@ def has_undefined_entries(name: str, draws: xr.Dataset) -> bool:
 
 
 class Agreement:
-    """`draws` holds the free variables as (chain, draw, ...), and `modes` is z if it is free."""
+    """Measures how well the chains agree on the free variables and on z.
+
+    `draws` holds the free variables with shape (chain, draw, ...), and `modes` is z if it is free.
+    `entries` lists the most doubtful entries of the variables, and `row` is the most doubtful row.
+    """
 
     def __init__(self, fit: Fit, draws: dict[str, np.ndarray], modes: np.ndarray | None) -> None:
         self._fit, self._draws, self._modes = fit, draws, modes
@@ -40,6 +48,7 @@ class Agreement:
 
     @classmethod
     def of(cls, fit: Fit) -> "Agreement":
+        """Measure the agreement of a fit, on thinned draws where a variable is large."""
         free = [rv for rv in fit.model.free_RVs if not isinstance(rv.owner.op, JumpPathRV)]
         stored = [fit.draws[rv.name] for rv in free if rv.name in fit.draws]
         draws = {
@@ -52,33 +61,35 @@ class Agreement:
 
     @property
     def worst(self) -> Entry | None:
+        """Return the entry whose R-hat is highest relative to its limit, or None."""
         return max(self.entries, key=lambda entry: entry.excess, default=None)
 
     @property
     def broken(self) -> list[str]:
-        """The continuous variables that never move, or that have draws which are no numbers."""
+        """Return the continuous variables that never move, or whose draws are not all finite."""
         with np.errstate(all="ignore"):
             ranges = {n: np.ptp(v, (0, 1)) for n, v in self._draws.items() if v.dtype.kind == "f"}
-        states = {rv.name for rv in self._fit.process.members}  # which no noise need reach
+        states = {rv.name for rv in self._fit.process.members}  # Without noise, y may be constant.
         frozen = [n for n, r in ranges.items() if r.size and not r.any() and n not in states]
         return frozen + [n for n, r in ranges.items() if not np.isfinite(r).all()]
 
     @property
     def holds(self) -> bool:
+        """Tell whether every R-hat is within its limit and z has mixed."""
         return (self.worst is None or self.worst.excess <= 1) and (
             not self.row or self.row.has_mixed
         )
 
     @functools.cached_property
     def shares(self) -> np.ndarray:
-        """(chain, mode, row)."""
+        """Return each chain's mode probabilities, with shape (chain, mode, row)."""
         if self._modes is None:
             return np.zeros((self._fit.draws.sizes["chain"], 0, 1))
         return mode_shares(self._modes, self._fit.process.n_modes)
 
     @functools.cached_property
     def peaks(self) -> np.ndarray:
-        """A number for each chain, which it shares with those that it cannot be told from."""
+        """Return a number for each chain, shared by the chains that cannot be told apart."""
         apart = np.array([np.abs(self.shares - own).max((1, 2), initial=0) for own in self.shares])
         apart = apart > CONTRARY
         for values in self._draws.values():
@@ -91,11 +102,11 @@ class Agreement:
 
     @property
     def is_split(self) -> bool:
-        """Whether the chains are on several peaks, which must differ in more than z."""
+        """Tell whether the chains are on several peaks, which must differ in more than z."""
         return self.peaks.max() > 0 and self.worst is not None and self.worst.excess > 1
 
     def _orders(self) -> np.ndarray:
-        """(chain, draw, mode), for every draw of the fit."""
+        """Return the order that `relabel` would give each draw, with shape (chain, draw, mode)."""
         assert self._modes is not None
         n_chains, n_draws, n_rows = self._modes.shape
         some = self._modes[..., :: -(-n_rows // _MATCHED_ROWS)].reshape(n_chains * n_draws, -1)
@@ -103,10 +114,10 @@ class Agreement:
         return np.repeat(orders, thinning(self._fit.draws, n_rows).step, axis=1)
 
     def renumbered(self) -> tuple["Agreement", bool] | None:
-        """Under the numbering that `relabel` would choose; None if that changes nothing.
+        """Return the agreement once the modes are relabelled, or None if no label would change.
 
-        The flag says whether the parameters could follow, which they can in a model that treats
-        its modes alike. If not, they are left out.
+        The second result says whether the parameters could be permuted too, as they can in a model
+        that treats its modes alike. If not, they are left out of the agreement.
         """
         if self._modes is None:
             return None

@@ -1,4 +1,7 @@
-"""Whether to trust a fit, and what to do if not."""
+"""This module has `diagnose`, which says whether to trust a fit, and what to do if not.
+
+Each function named `_on_...` examines one aspect of the fit, and words any problem with its cure.
+"""
 
 import textwrap
 from collections.abc import Iterable, Iterator
@@ -17,11 +20,12 @@ from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.fitted_data import recorded_group
 from pymc_ssde.posterior.trace.hybrid import rates_of
 
-_FEWEST_DRAWS = 8  # of a chain, for any comparison of its halves
+_FEWEST_DRAWS = 8  # A shorter chain is too short to compare its halves.
 _FEWEST_EFFECTIVE = 100
-_DIVERGING = 0.001  # the share of draws that may
-_FROZEN_BLOCKS = 0.02  # accepted
-# Between chains, in nats: as the only sign that labels are to blame, and beside other signs.
+_DIVERGING = 0.001  # This share of the draws may diverge.
+_FROZEN_BLOCKS = 0.02  # A chain that accepts a lower share of its block moves may be stuck.
+# Chains may differ only in their labels if their log evidences are this close. The first limit
+# applies if that is the only sign of label switching, and the second if there are other signs.
 _SAME_EVIDENCE, _NEAR_EVIDENCE = 2.0, 8.0
 _LISTED = 6  # chains in one sentence
 _RECORDED = {
@@ -37,7 +41,11 @@ _MORE_DECODED = "Decode more draws, with a lower `thin` or from a longer fit, or
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnosis:
-    """What `diagnose` found. Print it."""
+    """Holds what `diagnose` found. Print it to read the report.
+
+    `problems` is a list of sentences, each of which names a problem and its cure. `chains` is a
+    table with a row for each chain, which `diagnose` describes.
+    """
 
     problems: list[str]
     chains: pd.DataFrame
@@ -45,6 +53,7 @@ class Diagnosis:
 
     @property
     def ok(self) -> bool:
+        """Tell whether no problem was found."""
         return not self.problems
 
     def __repr__(self) -> str:
@@ -54,13 +63,14 @@ class Diagnosis:
 
 
 def _chains(labels: Iterable) -> str:
+    """Return a phrase that lists some chains, such as "chains 0, 2"."""
     names = [str(label) for label in labels]
     listed = ", ".join(names[:_LISTED]) + (", ..." if len(names) > _LISTED else "")
     return f"chain{'s' * (len(names) > 1)} {listed}"
 
 
 def _table(fit: Fit) -> pd.DataFrame:
-    """What the sampler recorded, for each chain."""
+    """Return a table that sums up the sampler's statistics for each chain."""
     table = pd.DataFrame(index=pd.Index(fit.draws["chain"].to_numpy(), name="chain"))
     stats = recorded_group(fit.idata, "sample_stats")
     for name, summary in _RECORDED.items():
@@ -77,6 +87,7 @@ def _table(fit: Fit) -> pd.DataFrame:
 
 
 def _on_statistics(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
+    """Yield the problems that the sampler recorded, such as divergences."""
     if (count := int(np.sum(table.get("diverging", 0)))) > _DIVERGING * len(fit):
         advice = (
             f"{count} draws had divergences, so part of the posterior may be missing. Raise "
@@ -109,6 +120,7 @@ def _on_statistics(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
 
 
 def _on_missed_peak(table: pd.DataFrame) -> Iterator[str]:
+    """Yield a problem if tuning met a secondary peak that the draws leave out."""
     if (weight := np.max(table.get("missed_peak", 0))) > 0:
         yield (
             f"Tuning met another peak, with about {weight:.1g} times the weight of this one, which "
@@ -118,7 +130,7 @@ def _on_missed_peak(table: pd.DataFrame) -> Iterator[str]:
 
 
 def _on_labels(raw: Agreement, table: pd.DataFrame) -> tuple[Agreement, list[str]]:
-    """The agreement by which to judge the rest, and what renumbering the modes has mended."""
+    """Return the agreement by which to judge the rest, and any report of label switching."""
     if raw.holds or (renumbering := raw.renumbered()) is None:
         return raw, []
     alike, follows = renumbering
@@ -141,12 +153,13 @@ def _on_labels(raw: Agreement, table: pd.DataFrame) -> tuple[Agreement, list[str
 
 
 def _ranked(peaks: np.ndarray, evidences: np.ndarray) -> np.ndarray:
-    """The same groups of chains, numbered from the best."""
+    """Return the peak of each chain, renumbered by descending mean log evidence."""
     means = np.bincount(peaks, evidences) / np.bincount(peaks)
     return np.argsort(np.argsort(-means, kind="stable"))[peaks]
 
 
 def _on_peaks(table: pd.DataFrame) -> str:
+    """Return the report for chains that are on different peaks."""
     peaks = table.groupby("peak")
     ranking = "; ".join(
         _chains(own.index)
@@ -162,6 +175,7 @@ def _on_peaks(table: pd.DataFrame) -> str:
 
 
 def _on_mixing(fit: Fit, agreement: Agreement) -> Iterator[str]:
+    """Yield the problems of chains that disagree or have too few effective draws."""
     if (row := agreement.row) and not row.has_mixed:
         yield f"The modes of {fit.process.name} have not mixed: {row.describe(fit)}. {_LONGER}"
     scarcest = min(agreement.entries, key=lambda entry: entry.ess, default=None)
@@ -174,8 +188,11 @@ def _on_mixing(fit: Fit, agreement: Agreement) -> Iterator[str]:
         yield f"{len(fit)} draws are too few to judge. Sample with more `draws`."
 
 
-def _final_modes(fit: Fit) -> np.ndarray:
-    """Those that cannot be left, such as death. A series may well end before it gets there."""
+def _absorbing_modes(fit: Fit) -> np.ndarray:
+    """Tell for each mode whether it is absorbing, as death is.
+
+    Such a mode may rightly go unused, since a series can end before it gets there.
+    """
     none = np.zeros(fit.process.n_modes, bool)
     if not fit.process.is_free:
         return none
@@ -187,10 +204,11 @@ def _final_modes(fit: Fit) -> np.ndarray:
 
 
 def _on_unused(fit: Fit, agreement: Agreement, table: pd.DataFrame) -> Iterator[str]:
+    """Yield a problem if some modes are hardly used, and add their count to `table`."""
     shares = agreement.shares
     unused = (shares.max(axis=2) < 0.5) & (shares.sum(axis=2) < max(0.5, 1e-3 * shares.shape[2]))
     if unused.any():
-        unused &= ~_final_modes(fit)
+        unused &= ~_absorbing_modes(fit)
     table["unused_modes"] = unused.sum(axis=1)
     if unused.any():
         modes = ", ".join(str(fit.mode_labels[k]) for k in np.flatnonzero(unused.any(axis=0)))
@@ -202,6 +220,7 @@ def _on_unused(fit: Fit, agreement: Agreement, table: pd.DataFrame) -> Iterator[
 
 
 def _facts(fit: Fit, agreement: Agreement, table: pd.DataFrame, renumbered: bool) -> list[str]:
+    """Return the lines of figures that close the report, whether or not there is a problem."""
     note = ", once the modes are numbered alike" if renumbered else ""
     facts = [f"{len(table)} chains of {fit.draws.sizes['draw']} draws{note}:"]
     if len(table) == 1:
@@ -227,18 +246,22 @@ def diagnose(
 ) -> Diagnosis:
     """Say whether to trust a fit, and what to do if not.
 
-    It compares the chains, and their halves, on every free variable and on the mode at every row.
-    If they disagree, it tells chains that only number the modes differently from chains on
-    different peaks, and ranks the peaks by their evidence. It also reports a weighty peak that
-    tuning met and the draws leave out, divergences, draws that ran out of room for jumps, modes
-    that are never used, and a `dt` of a `HybridSDE` that is too coarse.
+    It compares the chains, and their halves, on every free variable and on the mode at every
+    observation time. If they disagree, it tells chains that only number the modes differently from
+    chains on different peaks of the posterior, and ranks the peaks by their evidence.
+
+    It also reports a substantial peak that tuning met and the draws leave out, divergences, draws
+    that reached the limit on jumps, modes that are never used, and a `dt` of a `HybridSDE` that is
+    too coarse.
 
     The arguments are those of `sample_paths`.
 
     Returns
     -------
     Diagnosis
-        Print it. `ok` is true if `problems`, a list of sentences that each give a cure, is empty.
+        Print the result to read the report. Its `problems` is a list of sentences that each give a
+        cure, and its `ok` is true if that list is empty.
+
         `chains` is a DataFrame with a row for each chain. There `peak` numbers the peaks from the
         best, and `log_evidence` estimates the log of p(data) over a chain's peak, to within a few
         units. It is NaN unless the chains lie apart. `unused_modes` is a count, and the other

@@ -1,4 +1,8 @@
-"""This module tests the `dt` of a `HybridSDE` on a trace, which holds y at the rows alone."""
+"""This module tests the `dt` of a `HybridSDE` on a trace.
+
+The test, in `ops.step_length`, needs y at the nodes between the steps. A trace holds y only at the
+rows, so it is first filled in between them.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -10,7 +14,7 @@ from pymc_ssde.kernels.linalg.arrays import Path
 from pymc_ssde.ops.hybrid import Hybrid
 from pymc_ssde.ops.step_length import StepTest
 from pymc_ssde.posterior.paths.hybrid_bridges import Bridges
-from pymc_ssde.posterior.paths.hybrid_paths import Part
+from pymc_ssde.posterior.paths.hybrid_paths import SteppedSegments
 from pymc_ssde.posterior.paths.path_draws import StatesAtRows
 from pymc_ssde.posterior.paths.segments import Segments
 from pymc_ssde.posterior.trace.fit import Fit
@@ -26,7 +30,7 @@ class _NodeStates:
         self._at_rows, self.coefficients = StatesAtRows(fit), DrawnCoefficients(fit)
 
     def at(self, index: int, path: Path, wanted: np.ndarray) -> np.ndarray:
-        """Return y at all nodes: on a walk at those `wanted`, and elsewhere on straight lines."""
+        """Return y at all nodes: from a guided proposal if `wanted`, and else by interpolation."""
         mesh, rows, stored = self._hybrid.mesh, self._rows, self._at_rows.at(index, path, self._rng)
         nodes = np.arange(len(mesh.clock))
         states = np.stack([np.interp(nodes, mesh.nodes, own) for own in stored.T], axis=1)
@@ -35,14 +39,14 @@ class _NodeStates:
             return states
         anchors, elapsed = np.searchsorted(mesh.nodes, wanted) - 1, mesh.rows.times[wanted]
         request = Request(elapsed, series_of(rows)[anchors], elapsed)
-        part = Part(self._hybrid, gaps := Segments(rows, request, np.arange(len(wanted)), anchors))
+        gaps = Segments(rows, request, np.arange(len(wanted)), anchors)
+        part = SteppedSegments(self._hybrid, gaps)
         given = self.coefficients.at(index, stored[gaps.opening])
-        with contextlib.suppress(IndexOutOfRange):  # A rough walk may go where y never does.
-            guided_proposal = Bridges(
-                part.hybrid, given, part.cut(path), stored[gaps.closing]
-            ).rough(self._rng)
+        with contextlib.suppress(IndexOutOfRange):  # A proposal may go where y never does.
+            bridges = Bridges(part.hybrid, given, part.cut(path), stored[gaps.closing])
+            proposal = bridges.draw_unweighted(self._rng)
             first = part.hybrid.mesh.rows.first[np.searchsorted(gaps.opening, anchors)]
-            found = guided_proposal[first + wanted - mesh.nodes[anchors]]
+            found = proposal[first + wanted - mesh.nodes[anchors]]
             states[wanted] = np.where(np.isfinite(found), found, states[wanted])
         return states
 

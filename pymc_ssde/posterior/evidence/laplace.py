@@ -1,7 +1,13 @@
-"""The evidence for the peak that each chain is on.
+"""This module estimates the log evidence of the peak that each chain is on.
 
-The log of a density's integral is its mean log plus its entropy. The first comes from some draws,
-with z and y summed out, and the second is that of a normal density with the draws' covariance.
+Let q be the posterior of the parameters θ within one peak, and Z the integral of p(θ, data) over
+that peak. Since q(θ) = p(θ, data) / Z there,
+
+    log Z = E[log p(θ, data)] + entropy of q.
+
+The mean under q comes from some of the chain's draws, with z and y integrated out. The entropy is
+taken to be that of a normal density with the draws' covariance, in the unconstrained space. So this
+is a kind of Laplace approximation.
 """
 
 import numpy as np
@@ -17,12 +23,18 @@ from pymc_ssde.reading.plan import plan_of
 from pymc_ssde.symbolic.evaluation import value_of
 from pymc_ssde.symbolic.graph import Point
 
-_SECONDS, _FEWEST, _MOST = 1.0, 2, 32  # for the draws of one chain, and how many they are
-_SWEEPS_PER_ESTIMATE = 4  # what a pass of the particles costs, and what sites need to follow
+# The mean uses as many draws of a chain as take about this long, within these limits.
+_SECONDS, _FEWEST, _MOST = 1.0, 2, 32
+# A particle filter costs about so many sweeps, and Gaussian approximations need as many to adapt.
+_SWEEPS_PER_ESTIMATE = 4
 _MAX_CORRELATED, _MAX_DRAWS = 500, 1000  # parameters, and draws of them, for the entropy
 
 
 def _entropy(draws: np.ndarray) -> float:
+    """Return the entropy of a normal density with the covariance of some draws.
+
+    Correlations are ignored if there are too many parameters or too few draws to estimate them.
+    """
     count, dimension = draws.shape
     spreads = np.maximum(draws.std(axis=0), 1e-300)
     total = np.log(spreads).sum() + dimension * (1 + np.log(2 * np.pi)) / 2
@@ -34,7 +46,7 @@ def _entropy(draws: np.ndarray) -> float:
 
 
 class _Points:
-    """The draws of a trace as the samplers see them."""
+    """Supplies the draws of a trace in the unconstrained space that the samplers use."""
 
     def __init__(self, fit: Fit, model: pm.Model) -> None:
         self._fit, self._start = fit, plan_of(model).point
@@ -49,14 +61,17 @@ class _Points:
         return name in self._tensors
 
     def at(self, index: int, names: list[str] | None = None) -> Point:
+        """Return one draw as a point. Variables outside any `names` keep their initial values."""
         known = {rv: np.asarray(self._fit.array(rv.name)[index], rv.dtype) for rv in self._stored}
         names = list(self._tensors) if names is None else names
         return self._start | {n: np.asarray(value_of(self._tensors[n], known)) for n in names}
 
 
 def log_evidences(fit: Fit, model: pm.Model) -> np.ndarray:
-    """For each chain. NaN if a term ties rows together so that z or y cannot be summed out, if an
-    occupancy stands beside an SDE, or if the trace lacks a parameter.
+    """Return an estimate of the log evidence of each chain's peak.
+
+    It is NaN if a term ties rows together so that z or y cannot be integrated out, if an occupancy
+    is used beside an SDE, or if the trace lacks a parameter.
     """
     routes, n_chains = routes_of(model), fit.draws.sizes["chain"]
     points, rng = _Points(fit, model), np.random.default_rng(0)
@@ -71,7 +86,7 @@ def log_evidences(fit: Fit, model: pm.Model) -> np.ndarray:
 
     def log_posterior(point: Point, chain: ChainState) -> float:
         for route, memory in zip(routes, chain.memories, strict=True):
-            memory.started &= not route.has_nodes  # A trace lacks them.
+            memory.started &= not route.has_nodes  # A trace lacks y between the rows.
         opened = [route.open(point, chain) for route in marginal.routes]
         for route, own in zip(marginal.routes, opened, strict=True):
             if route.approximated or route.has_nodes:
@@ -100,4 +115,5 @@ def log_evidences(fit: Fit, model: pm.Model) -> np.ndarray:
 
 
 def _spread_over(numbers: np.ndarray, count: int) -> list[int]:
+    """Return at most `count` of the numbers, evenly spaced."""
     return numbers[np.unique(np.linspace(0, len(numbers) - 1, count).astype(int))].tolist()

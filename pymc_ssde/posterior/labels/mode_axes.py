@@ -1,13 +1,16 @@
-"""Which axes of which variables run over the modes, and whether the model lets them be permuted.
+"""This module finds the axes that run over the modes, and checks that they can be permuted.
 
 A *probe* is an expression whose mode axes are known: the rates, the drift, D, the likelihood's
 parameters with z held in each mode in turn, and the prior density of a variable found so far. An
 axis of a variable is a mode axis if nudging its k-th slice moves only mode k of every probe. The
 same probes then verify the result: permuting the variables must permute each of them.
 
-An axis of length K(K - 1) runs over the ordered pairs of modes, as flat rates do. One of length
-K - 1 beside a mode axis runs over the other modes, as the targets of a jump do. Nudging cannot find
+An axis of length K(K - 1) runs over the ordered pairs of modes, as flat rates do. One of length K -
+1 beside a mode axis runs over the other modes, as the targets of a jump do. Nudging cannot find
 that, nor an axis over which the rates are normalised, so those are searched for when verifying.
+
+An axis whose labels list the modes in another order is matched by label when the process is
+declared. Its *listing* then says which mode each of its entries belongs to.
 """
 
 import itertools
@@ -37,7 +40,7 @@ _MAX_SEARCHED = 128  # combinations of axes
 
 
 def _modes_along(length: int, n_modes: int, listing: np.ndarray | None = None) -> np.ndarray:
-    """The mode of each entry of a mode axis as one row, or its pair of modes as two."""
+    """Return the mode of each entry of a mode axis in one row, or its pair of modes in two."""
     if length == n_modes:
         return (np.arange(n_modes) if listing is None else listing)[None]
     return np.array(list(itertools.permutations(range(n_modes), 2))).T
@@ -70,7 +73,7 @@ def _permute(array: np.ndarray, axes: Axes, order: np.ndarray, listings: Listing
 
 
 def _permute_in_order(array: np.ndarray, axes: Axes, order: np.ndarray) -> np.ndarray:
-    """Move what belongs to mode `order[k]` to mode k."""
+    """Move what belongs to mode `order[k]` to mode k, along axes in the order of the modes."""
     n_modes, others = len(order), [a for a in axes if array.shape[a] == len(order) - 1]
     axes = tuple(axis for axis in axes if axis not in others)
     for axis in others:
@@ -91,13 +94,15 @@ def _permute_in_order(array: np.ndarray, axes: Axes, order: np.ndarray) -> np.nd
 
 
 def rename_modes(slots: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Stored paths in which mode `order[k]` is called k."""
+    """Return a copy of stored paths in which mode `order[k]` is called k."""
     renamed, used = slots.copy(), slots[..., 1] >= 0
     renamed[..., 1][used] = np.argsort(order)[slots[..., 1][used].astype(np.int64)]
     return renamed
 
 
 class _Probe(NamedTuple):
+    """Holds an expression whose mode axes are known, with a label for error messages."""
+
     label: str
     tensor: Variable
     axes: Axes = ()
@@ -106,7 +111,11 @@ class _Probe(NamedTuple):
 
 
 class ModeAxes:
-    """`axes` maps the name of each free variable that has mode axes to them."""
+    """Finds the mode axes of a model's free variables.
+
+    `axes` maps the name of each free variable that has mode axes to those axes, and `listings` maps
+    the name of a variable to its listings. `given` is the user's `mode_axes`.
+    """
 
     def __init__(self, fit: Fit, given: Mapping[str, Any] | None) -> None:
         self._fit, self._n_modes = fit, fit.process.n_modes
@@ -132,9 +141,11 @@ class ModeAxes:
             self.axes, probes = self.axes | found, []
 
     def _fits(self, length: int) -> bool:
+        """Tell whether an axis of this length could run over the modes or their ordered pairs."""
         return length in (self._n_modes, self._n_modes * (self._n_modes - 1))
 
     def _read(self, name: str, axes: Any) -> Axes:
+        """Check one entry of the user's `mode_axes`, and return its axes in ascending order."""
         if name not in self._fit.draws:
             raise ValueError(f"`mode_axes` names {name!r}, which is not in `idata`. Leave it out.")
         shape, numbers = self._fit.draws[name].shape[2:], np.atleast_1d(axes).tolist()
@@ -150,7 +161,7 @@ class ModeAxes:
         return tuple(sorted({axis % len(shape) for axis in numbers}))
 
     def declared(self, name: str) -> Axes:
-        """The axes of a variable that `mode_axes` or a dimension called "mode" point out."""
+        """Return the axes of a variable that `mode_axes` or a dimension "mode" points out."""
         if name in self.given:
             return self.given[name]
         if name not in self._fit.draws or len(find_processes(self._fit.model)) > 1:
@@ -164,6 +175,7 @@ class ModeAxes:
         return _permute(draws, tuple(axis + 1 for axis in axes), order, listings)
 
     def _probe_process(self) -> list[_Probe]:
+        """Return probes for the parameters of the jump process and of its SDEs."""
         process = self._fit.process
         rates, init_probs = self._rates, process.law[1]
         probes = [_Probe("`rates`", rates, (1, 2)), _Probe("`init_probs`", init_probs, (1,))]
@@ -184,7 +196,7 @@ class ModeAxes:
         return probes if free else probes[:1] + probes[2:]
 
     def _probe_term(self, source: Variable) -> list[_Probe]:
-        """What another variable or a potential sees of the model."""
+        """Return probes for the parameters of another variable, or else for its log-density."""
         model, label = self._fit.model, f"the distribution of {source.name}"
         node = None if source in model.potentials else whole_of(source).owner
         if node is not None and isinstance(node.op, RandomVariable):
@@ -197,11 +209,13 @@ class ModeAxes:
         return by_mode + (uses_z if node is None else probes)
 
     def _probe_prior(self, name: str) -> _Probe:
+        """Return a probe for the prior log-density of a variable whose mode axes are known."""
         [logp] = self._fit.model.logp([self._fit.model[name]], sum=False)
         axes = tuple(axis for axis in self.axes[name] if axis < logp.ndim)
         return _Probe(f"the prior of {name}", logp, axes, listings=self.listings.get(name, {}))
 
     def _evaluate(self, probe: _Probe, point: Point) -> np.ndarray:
+        """Return the value of a probe at a point, with z held in each mode if it asks for that."""
         if not probe.in_each_mode:
             return np.asarray(value_of(probe.tensor, {**point}))
         n_series, n_slots = self._fit.process.timeline.n_series, len(point[self._path])
@@ -209,6 +223,7 @@ class ModeAxes:
         return np.stack([value_of(probe.tensor, {**point, self._path: own}) for own in slots])
 
     def _detect(self, name: str, probes: list[_Probe]) -> Axes:
+        """Return the mode axes that nudging reveals in a variable, and record their listings."""
         value, point = self._values[name], self._fit.examples
         probes = [p for p in probes if p.axes and value in self._fit.graph.needs(p.tensor)]
         if not probes or not value.dtype.startswith("float"):
@@ -258,7 +273,10 @@ class ModeAxes:
         return listings if moved_any else []
 
     def _probes_to_verify(self) -> list[_Probe]:
-        """Priors may differ by mode, so they count only where they could hide a missed axis."""
+        """Return the probes that a renaming of the modes must merely permute.
+
+        Priors may differ by mode, so they count only where they could hide a missed axis.
+        """
         point, needs = self._fit.examples, self._fit.graph.needs
         doubtful = {
             value
@@ -272,7 +290,7 @@ class ModeAxes:
         return self._process_probes + terms + [p for p in priors if needs(p.tensor) & doubtful]
 
     def _open_axes(self) -> list[tuple[str, int]]:
-        """The further axes, of the variables behind the rates, that could run over modes."""
+        """Return the further axes of the variables behind the rates that could run over modes."""
         model, found = self._fit.model, []
         behind = set(ancestors([self._rates]))
         for name, value in self._values.items():
@@ -286,7 +304,7 @@ class ModeAxes:
     def _changed(
         self, bases: list[tuple[_Probe, np.ndarray]], axes: dict[str, Axes], orders: np.ndarray
     ) -> tuple[np.ndarray, _Probe] | None:
-        """The first order, and the first probe, at which permuting these axes changes the model."""
+        """Return the first order and probe at which permuting these axes changes the model."""
         point = self._fit.examples
         for order in orders:
             renamed = {**point, self._path: rename_modes(point[self._path], order)}
@@ -300,7 +318,7 @@ class ModeAxes:
         return None
 
     def verify(self, orders: np.ndarray) -> None:
-        """Complete `axes` so that each of these renamings leaves the model as it is, or fail."""
+        """Complete `axes` so that no renaming in `orders` changes the model, or raise an error."""
         probes, candidates = self._probes_to_verify(), self._open_axes()
         bases = [(probe, self._evaluate(probe, self._fit.examples)) for probe in probes]
         if (failure := self._changed(bases, self.axes, orders)) is None:

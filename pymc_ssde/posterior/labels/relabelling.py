@@ -1,4 +1,10 @@
-"""Undoing label switching: choosing an order of the modes for each draw, and applying it."""
+"""This module undoes label switching, by choosing an order of the modes for each draw.
+
+If a model treats its modes alike, renaming them leaves the likelihood unchanged, so chains and
+draws may number the same modes differently. An *order* is a permutation in which `order[k]` is the
+old number of the mode that is to be called k. It comes from sorting a variable, or from matching
+each draw of z with the mean over all draws.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,11 +21,11 @@ from pymc_ssde.posterior.summaries.modes import fit_of_modes
 from pymc_ssde.posterior.trace.evaluation import Expressions
 from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, Fit
 
-_MAX_ROUNDS = 100  # each raises the agreement, and two or three are the rule
+_MAX_ROUNDS = 100  # Each round raises the agreement, and two or three usually suffice.
 
 
 def _keys(fit: Fit, by: str | xr.DataArray, mode_axes: ModeAxes) -> np.ndarray:
-    """The number to sort by, for each draw and mode."""
+    """Return the number to sort by, for each draw and mode."""
     if not isinstance(by, xr.DataArray) and (not isinstance(by, str) or by not in fit.draws):
         given = repr(by) if isinstance(by, str) else f"of type {type(by).__name__}"
         raise ValueError(
@@ -34,16 +40,17 @@ def _keys(fit: Fit, by: str | xr.DataArray, mode_axes: ModeAxes) -> np.ndarray:
             f"`by` has the sizes {dict(keys.sizes)}, but must hold one number for each chain, draw "
             f"and mode: {shape}. Select or compute those, as in by=idata.posterior['b'][..., 0]."
         )
-    if isinstance(by, str):
-        listings = mode_axes.listings[by]
-    else:
-        listings = listings_by_label(fit, keys)
+    listings = mode_axes.listings[by] if isinstance(by, str) else listings_by_label(fit, keys)
     numbers = keys.to_numpy().reshape(len(fit), -1)
     return numbers[:, np.argsort(listings[0])] if listings else numbers
 
 
 def matching_orders(modes: np.ndarray, n_modes: int) -> np.ndarray:
-    """Orders under which z agrees best with its own mean over draws, found by turns."""
+    """Return for each draw the order under which its z agrees best with the other draws.
+
+    `modes` has shape (draws, rows). Two steps alternate until nothing changes: an assignment
+    problem matches each draw with the mode probabilities, and those are then computed again.
+    """
     every_mode = np.arange(n_modes)
     orders = np.tile(every_mode, (len(modes), 1))
     target = (modes[0] == every_mode[:, None]).astype(np.float64)
@@ -63,7 +70,10 @@ def matching_orders(modes: np.ndarray, n_modes: int) -> np.ndarray:
 
 
 class _Relabelling:
-    """The posterior, of which `draws` is renamed one variable at a time."""
+    """Holds a copy of the posterior, `draws`, which is relabelled one variable at a time.
+
+    `moves` pairs each order other than the identity with the draws that get it.
+    """
 
     def __init__(self, fit: Fit, orders: np.ndarray) -> None:
         self._fit, self.draws = fit, fit.draws.copy()
@@ -81,6 +91,7 @@ class _Relabelling:
         return values.reshape(len(self._fit), *values.shape[2:])
 
     def rename_process(self) -> None:
+        """Rename the modes in the stored path and in z."""
         process = self._fit.process
         slots = self._copy(process.path.name)
         modes = self._copy(process.name) if process.name in self.draws else None
@@ -93,11 +104,13 @@ class _Relabelling:
                 modes[indices] = np.argsort(order).astype(np.int8)[modes[indices].astype(np.int8)]
 
     def permute(self, name: str, axes: Axes, mode_axes: ModeAxes) -> None:
+        """Permute the given mode axes of a variable."""
         values = self._copy(name)
         for order, indices in self.moves:
             values[indices] = mode_axes.permute(name, values[indices], axes, order)
 
     def recompute(self, name: str, expression: Expressions) -> None:
+        """Compute a deterministic again in the draws whose labels have changed."""
         values = self._copy(name)
         for _, indices in self.moves:
             for index in indices.tolist():
@@ -105,6 +118,7 @@ class _Relabelling:
 
 
 def _relabelled(fit: Fit, orders: np.ndarray, mode_axes: ModeAxes) -> xr.Dataset:
+    """Return the posterior with each draw put in its order, once the model is seen to allow it."""
     model, process, result = fit.model, fit.process, _Relabelling(fit, orders)
     mode_axes.verify(np.array([order for order, _ in result.moves]))
     result.rename_process()
@@ -148,30 +162,35 @@ def relabel(
 ) -> Any:
     """Give the modes the same labels in all chains and draws.
 
-    The rates, the parameters, z and the stored path are permuted together, and deterministics are
-    computed again. The mode axes of a variable are read off how it enters the rates, A, b, D and
-    the likelihood, or the prior of such a variable, or are its dimensions called "mode". If the
-    renamed draws would describe another process or likelihood, that is an error. Priors may
-    differ by mode.
+    Use it before any summary if the chains number the modes differently (label switching). The
+    rates, the parameters, z and the stored path are permuted together, and deterministics are
+    computed again.
+
+    The axes of a variable that run over the modes are found from how it enters the rates, A, b, D,
+    the likelihood or the prior of another such variable. A dimension called "mode" counts too. If
+    the renamed draws would describe another process or likelihood, a ValueError is raised. Priors
+    may differ by mode.
 
     Parameters
     ----------
     idata : InferenceData, DataTree or Dataset
+        Pass what `pm.sample` returned, or its posterior. It is not changed.
     by : str or xarray.DataArray, optional
-        A variable with one number per chain, draw and mode, or its name. The modes are put in its
-        ascending order, so choose one that separates them well. By default each draw gets the
-        labels under which its z agrees best with the other draws'.
+        Give a variable with one number per chain, draw and mode, or its name. The modes are put in
+        its ascending order, so choose one that separates them well. By default each draw gets the
+        labels under which its z agrees best with that of the other draws.
     mode_axes : dict, optional
-        For any variable, its mode axis or axes, counted after chain and draw; () for none. An
-        axis of length K(K - 1) is taken to list the off-diagonal entries in row order, and one of
-        length K - 1 beside a mode axis to list the other modes.
+        This overrules the search for mode axes. It maps the name of a variable to its mode axis or
+        axes, counted after chain and draw, or to () for none. With K modes, an axis of length
+        K(K - 1) is taken to list the off-diagonal entries in row order, and one of length K - 1
+        beside a mode axis to list the other modes.
     var_name, model
-        As for `sample_paths`.
+        These are as for `sample_paths`.
 
     Returns
     -------
     InferenceData, DataTree or Dataset
-        A copy of `idata` with a relabelled posterior. Other groups are as they were.
+        The result is a copy of `idata` with a relabelled posterior. Other groups are unchanged.
     """
     fit = fit_of_modes(idata, var_name, model)
     modes = np.stack([fit.modes(index) for index in fit.each()])

@@ -1,4 +1,7 @@
-"""This folder computes the density of each observation given all others, for leave-one-out cross-
-validation. `log_likelihood` is the entry point. `channels` handles normal observations of y,
-`mode_points` and `exposure_points` those of z, and `predictive` draws from the same densities.
+"""This folder computes the density of each observation given all the others.
+
+Leave-one-out cross-validation needs those densities. A *point* is what is left out at once: one
+scalar observation, or one vector. `log_likelihood` is the entry point. `channels` handles normal
+observations of y, `mode_points` and `exposure_points` handle observations of z, and `predictive`
+draws from the same densities.
 """

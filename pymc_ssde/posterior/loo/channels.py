@@ -1,4 +1,9 @@
-"""Finding the model's observed variables again among the scalar channels that kernels see."""
+"""This module maps the Gaussian observations that kernels see back to the model's variables.
+
+Kernels see all Gaussian data as one list of scalar observations, called *channels*, sorted by
+series and time. A multivariate normal observation is split into one channel for each entry. Kernels
+return a result for each channel, which must be given the user's shapes and labels.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -24,7 +29,7 @@ _NOT_GAUSSIAN = (
 
 
 class Observed(NamedTuple):
-    """Where the entries of an observed variable stand among the channels."""
+    """Says where the entries of an observed variable stand among the channels."""
 
     rv: TensorVariable
     shape: tuple[int, ...]  # with any missing entries
@@ -35,16 +40,22 @@ class Observed(NamedTuple):
 
     @property
     def points(self) -> np.ndarray:
+        """Return the number of the point that each entry belongs to."""
         return self.entries // (self.shape[-1] if self.core else 1)
 
     @property
     def point_starts(self) -> np.ndarray:
-        """The first channel of each point."""
+        """Return the first channel of each point."""
         return self.channels[np.unique(self.points, return_index=True)[1]]
 
 
 class Channels:
-    """`observed` lists the Gaussian data of a process; `points` numbers each channel's point."""
+    """Matches the channels of a process with its observed Gaussian variables.
+
+    `observed` lists those variables. `rows` has the node of each channel, and `points` has a number
+    that the channels of one point share. If y cannot be integrated out, the constructor raises a
+    ValueError; for a likelihood that is not Gaussian, its text ends in `cure`.
+    """
 
     def __init__(self, fit: Fit, cure: str, with_law: bool = False) -> None:
         fit.stored_path(0)
@@ -62,6 +73,7 @@ class Channels:
             self.points[observed.channels] = observed.points * len(self.observed) + number
 
     def _exact(self) -> Iterator[Observed]:
+        """Yield the SDEs whose state is observed without noise."""
         process = self._fit.process
         channels = np.flatnonzero(self.gaussian.indices.kinds == EXACT)
         loadings = self.gaussian.at(0).sites.channels[0, channels, LOADING : LOADING + process.n]
@@ -77,6 +89,7 @@ class Channels:
                 )
 
     def _noisy(self) -> Iterator[Observed]:
+        """Yield the observed variables that have a normal likelihood."""
         terms, rvs = self.terms, self._fit.model.values_to_rvs
         for term, channels in self.gaussian.channels.items():
             if term.observed is None:
@@ -91,9 +104,9 @@ class Channels:
             yield Observed(rvs[term.observed], shape, core, entries, channels, term)
 
     def labelled(self, observed: Observed, table: np.ndarray, by_point: bool) -> xr.DataArray:
-        """One variable's entries or points, out of a table (draws, channels).
+        """Return one variable's entries or points from a table of shape (draws, channels).
 
-        Where some are missing, the rest lie along one axis.
+        If some of them are missing, the rest lie along one axis.
         """
         fit, name, timeline = self._fit, observed.rv.name, self._fit.process.timeline
         channels = observed.point_starts if by_point else observed.channels

@@ -1,8 +1,10 @@
-"""Leaving out the points whose density depends on the occupancy, for a process without an SDE.
+"""This module leaves out points that depend on the occupancy, for a process without an SDE.
 
-The stored path is forgotten among candidates for every gap, as in `kernels.exposures.endpoint_classes`. Given
-those, all of z is summed out exactly. So the posterior mean of the inverse of a point's density is
-1 / p(point | other data) for any number of them, and more only lower its variance.
+The occupancy is the share of an exposure that z spends in each mode. It has too many values to sum
+over. So each gap gets a random set of candidate paths, of which the stored path is one, as in
+`kernels.exposures.endpoint_classes`. Given the candidates, all of z is summed out exactly. The
+posterior mean of the inverse of a point's density is then 1 / p(point | other data) for any number
+of candidates, and more of them only lower its variance.
 """
 
 from typing import NamedTuple
@@ -20,15 +22,15 @@ from pymc_ssde.reading.terms import ProcessTerms, Term
 
 
 class Outcome(NamedTuple):
-    """Of the points of one variable."""
+    """Holds the leave-one-out log-densities of one variable's points, at one draw."""
 
     densities: np.ndarray
     modes: np.ndarray | None  # drawn given the other points; None if the path is given
-    candidates: Record | None = None  # which `modes` then number
+    candidates: Record | None = None  # If these are given, `modes` holds indices into them.
 
 
 class ExposurePoints:
-    """`n_rivals` is the number of candidates for a gap."""
+    """Leaves out the points of the `chosen` terms, with about `n_rivals` candidates per gap."""
 
     def __init__(self, fit: Fit, terms: ProcessTerms, chosen: list[Term], n_rivals: int) -> None:
         self._terms, self._likelihood = terms, RowLikelihood(terms, chosen)
@@ -38,27 +40,24 @@ class ExposurePoints:
     def leave_out(
         self, index: int, system: SwitchingSystem, path: Path, rng: np.random.Generator
     ) -> tuple[dict[Term, Outcome], np.ndarray, np.ndarray]:
-        """Also returns the outlook and the unbound one, as in `kernels.hmm.mode_filters`.
+        """Return the outcome of each term at one draw, and the two cavity distributions.
 
-        All other data are in the mode terms of the system.
+        Those are described in `mode_points`. All other data must be in the mode terms of `system`.
         """
         exposures = Exposures(system, self._likelihood, self._points.at(index), True)
         tables = exposures.tables(exposures.fitted_intervals(), self._count, path, RECORDED, rng)
-        (of_endpoint_classes, cavity, unbound), record = (
-            tables.cavities(),
-            tables.endpoint_classes.record,
-        )
+        class_cavity, cavity, unbound = tables.cavities()
+        record = tables.endpoint_classes.record
         entries = np.ascontiguousarray(
             np.where(np.isnan(record.entries), -np.inf, record.entries).T
         )
-        densities, chosen = leave_points_out(
-            of_endpoint_classes, self._likelihood.rows, entries, rng
-        )
+        densities, chosen = leave_points_out(class_cavity, self._likelihood.rows, entries, rng)
         return self._by_term(densities, chosen, record), cavity, unbound
 
     def _by_term(
         self, densities: np.ndarray, chosen: np.ndarray, candidates: Record
     ) -> dict[Term, Outcome]:
+        """Split the results for all points into an `Outcome` for each observed term."""
         outcomes, end = {}, 0
         for term in self._likelihood.terms:
             shape = self._terms.graph.shape(term.logps[-1])

@@ -1,4 +1,14 @@
-"""This module computes pointwise log-likelihoods, with y integrated out."""
+"""This module computes pointwise log-likelihoods, with y integrated out.
+
+Leave-one-out cross-validation needs p(xᵢ | x₋ᵢ), the density of point i given all others. For any
+unknowns θ,
+
+    1 / p(xᵢ | x₋ᵢ) = E[1 / p(xᵢ | x₋ᵢ, θ) | x],
+
+where the mean is over the posterior, and `az.loo` estimates it by importance sampling. Every choice
+of θ gives the same mean, but the variance is huge if θ holds anything that follows xᵢ closely. So
+y, and z near the point, are integrated out and are no part of θ.
+"""
 
 from typing import Any
 
@@ -24,40 +34,44 @@ def compute_log_likelihood(
 ) -> Any:
     """Add the pointwise log-likelihood for `az.loo`, and the draws that `az.loo_pit` needs.
 
-    For each draw and each point i it is the log-density of xᵢ given all other points, the
-    parameters and any other latent variables, and the path of z except within a few rows of i. All
-    of y, the missing values and that stretch of z are integrated out, and without an SDE all of z
-    (with an `occupancy`, over a random set of candidates). Importance sampling on these values
-    estimates the leave-one-out density p(xᵢ | all other points); they do not add up to the log
-    evidence. `pm.compute_log_likelihood` conditions on y and z instead, which follow each point so
-    closely that `az.loo` often fails.
+    Use it in place of `pm.compute_log_likelihood`. That function conditions on y and z, which
+    follow each point so closely that `az.loo` often fails.
 
-    `az.loo_pit` and its like weight predictive draws by these values, and are right only if each
-    point is drawn from that same density. Those of `pm.sample_posterior_predictive` are not.
+    For each draw and each point i, the value is the log-density of xᵢ given all other points, the
+    parameters, any other latent variables, and the path of z except within a few observation times
+    of i. All of y, the missing values and that segment of z are integrated out. Without an SDE all
+    of z is summed out (with an `occupancy`, over a random set of candidate paths). Importance
+    sampling on these values estimates the leave-one-out density p(xᵢ | all other points). They do
+    not add up to the log evidence.
+
+    `az.loo_pit` and similar functions weight predictive draws by these values, and are right only
+    if each point is drawn from that same density. The draws of `pm.sample_posterior_predictive` are
+    not.
 
     A point is one entry of a `Normal`, one vector of an `MvNormal`, or one row of an observed
-    `SwitchingSDE`. A likelihood that uses y must be one of these; one that uses only z may be any.
+    `SwitchingSDE`. A likelihood that uses y must be one of these. A likelihood that uses only z may
+    have any distribution.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
-        Changed in place. It need not hold y.
+        Pass the whole trace, which is changed in place. It need not hold y.
     n_rivals : int
-        How many other stretches of z are tried around each point, to integrate over. What
-        `az.loo` estimates is the same for any number. More lower its Pareto k, and take longer.
+        This is the number of importance samples of z around each point. What `az.loo` estimates
+        is the same for any number, but more samples lower its Pareto k, and take longer.
         With 0 the result is conditional on the whole path, as it is if some term of the model
         uses z at several rows at once, or its `occupancy` beside an SDE.
     predictive : bool
-        Whether to put such draws in the group `posterior_predictive`. Draws that are already
-        there move to the group `posterior_replicates`.
+        If true, the draws for `az.loo_pit` go in the group `posterior_predictive`. Draws that are
+        already there move to the group `posterior_replicates`.
     progressbar, var_name, model
-        As for `sample_paths`.
+        These are as for `sample_paths`.
 
     Returns
     -------
     InferenceData or DataTree
-        `idata`, whose group `log_likelihood` has each observed variable that depends on the
-        process. Where values are missing, the remaining points lie along one dimension.
+        The result is `idata`. Its group `log_likelihood` has each observed variable that depends on
+        the process. Where values are missing, the remaining points lie along one dimension.
     """
     if not isinstance(n_rivals, int | np.integer) or n_rivals < 0:
         raise ValueError(f"`n_rivals` must be an integer of at least 0, not {n_rivals!r}.")

@@ -1,4 +1,15 @@
-"""Leaving out the points whose density depends on z but not on y."""
+"""This module leaves out the points whose density depends on z but not on y.
+
+The *cavity distribution* of a row is the distribution of its mode given the data of all other rows.
+Multiplied by the likelihood of the row's other points, and normalised, it gives weights wₖ for the
+modes, and then
+
+    p(point | other data) = Σₖ wₖ p(point | z = k).
+
+Without an SDE, the forward-backward algorithm gives the cavity distribution exactly. With one, it
+comes from importance samples of z near the row. A known time of entry into a mode also constrains
+the gap before its row. The *unbound* cavity distribution leaves that constraint out too.
+"""
 
 import numpy as np
 from pymc.logprob.utils import ParameterValueError
@@ -17,29 +28,31 @@ from pymc_ssde.reading.terms import Kind, Term
 
 _DECISIVE = 30.0  # nats between two modes, beyond which no run visits the poorer one
 _UNTIE = 1e-11  # az.loo fails on equal values, which exact sums give if no parameter matters
-_ROWS_PER_WINDOW = 4  # that share the rivals of a point of y, which sets the effort to match
+_ROWS_PER_WINDOW = 4  # So many rows share the importance samples of a point of y.
 
 
 class ModePoints:
-    """Tabulates such points by mode. `observed` lists the variables that are not normal; normal
-    ones keep their channels, and `leaves_points` says whether any other channels are data.
+    """Tabulates the log-density of such points in each mode, and leaves each of them out.
+
+    `observed` lists the terms of the observed variables that are not normal. Normal ones keep their
+    channels, and `leaves_points` says whether any channels hold data that depend on y.
     """
 
     def __init__(self, fit: Fit, channels: Channels, n_rivals: int) -> None:
         terms, process = channels.terms, fit.process
         self._fit, self._terms = fit, terms
-        across, lasting = terms.of_kind(Kind.ACROSS_ROWS), terms.of_kind(Kind.BY_EXPOSURE)
+        across, by_exposure = terms.of_kind(Kind.ACROSS_ROWS), terms.of_kind(Kind.BY_EXPOSURE)
         self._movable = process.is_free and process.n_modes > 1
         if across or process.diffusions or not (self._movable and n_rivals):
-            across, lasting = across + lasting, []
+            across, by_exposure = across + by_exposure, []
         each = -(-n_rivals // _ROWS_PER_WINDOW)
-        self._exposed = ExposurePoints(fit, terms, lasting, each) if lasting else None
+        self._exposed = ExposurePoints(fit, terms, by_exposure, each) if by_exposure else None
         self.n_rivals = n_rivals if self._movable and not across else 0
         self._by_row = {t: Expressions(fit, t.logps) for t in terms.of_kind(Kind.BY_ROW)}
         # PyMC lists the density of a variable's observed part after that of its missing part.
         self._across = {t: Expressions(fit, t.logps[-1:]) for t in across if t.observed is not None}
         self.observed = [
-            t for t in (*self._by_row, *lasting, *self._across) if t.observed is not None
+            t for t in (*self._by_row, *by_exposure, *self._across) if t.observed is not None
         ]
         normal = {t: c for t, c in channels.gaussian.channels.items() if not terms.uses_states(t)}
         self.leaves_points = any(observed.term not in normal for observed in channels.observed)
@@ -55,13 +68,13 @@ class ModePoints:
         self._wanted = np.bincount(self._rows, minlength=process.timeline.n_nodes) > 0
 
     def _in_each_mode(self, logps: Expressions, index: int) -> list[np.ndarray]:
-        """Each tensor, with the modes along a new last axis."""
+        """Return each tensor at one draw, with z held in each mode along a new last axis."""
         given = map(self._terms.in_mode, range(self._fit.process.n_modes))
         tables = zip(*(logps.at(index, modes) for modes in given), strict=True)
         return [np.stack(table, axis=-1) for table in tables]
 
     def tabulate(self, index: int, system: SwitchingSystem) -> SwitchingSystem:
-        """A draw's system, with these points as mode terms in place of any channels."""
+        """Return a draw's system with these points as a table by mode, in place of channels."""
         n_modes, channels = self._fit.process.n_modes, system.sites.channels.copy()
         values, variances = (channels[:, self._channels, at].T for at in (VALUE, VARIANCE))
         logps = -0.5 * (values**2 / variances + np.log(2 * np.pi * variances))
@@ -83,7 +96,10 @@ class ModePoints:
     def _cavity(
         self, system: SwitchingSystem, path: Path, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """And the unbound one, as in `kernels.hmm.mode_filters`."""
+        """Return each mode's log-weight at each row, given the data of all other rows.
+
+        The first result includes any known time of entry at the row, and the second does not.
+        """
         process, totals = self._fit.process, system.sites.mode_terms
         if self.n_rivals == 0 or not len(self._rows):
             stored = modes_at_rows(path, process.rows)[:, None] == np.arange(process.n_modes)
@@ -95,7 +111,7 @@ class ModePoints:
         return sampled_cavity(plain, path, totals, self._wanted, each, rng)
 
     def _bound(self, cavity: np.ndarray, unbound: np.ndarray) -> np.ndarray:
-        """The table, with what a known mode says about the gap before it as part of that point."""
+        """Return the table, with a known mode's constraint on its gap counted in that point."""
         table = self._table.copy()
         for term, low, high in zip(self._by_row, self._ends, self._ends[1:], strict=False):
             if isinstance(term.op, ObservedModesRV):
@@ -111,7 +127,10 @@ class ModePoints:
         left_out: LeftOut,
         rng: np.random.Generator,
     ) -> dict[Term, Outcome]:
-        """For the draw last tabulated. The normal points are written into `left_out`."""
+        """Return the outcome of each term that is not normal, for the draw last tabulated.
+
+        The results for the normal points are written into `left_out`.
+        """
         outcomes: dict[Term, Outcome] = {}
         if self._exposed is None:
             cavity, unbound = self._cavity(system, path, rng)
@@ -138,17 +157,20 @@ class ModePoints:
         return outcomes
 
     def _require_doubt(self) -> None:
-        """Given the whole path, a point that settles its own mode cannot be left out."""
+        """Refuse data that all but determine their own mode while the whole path is held fixed.
+
+        Importance sampling would then miss the other modes, which no draw visits.
+        """
         tables = np.split(self._table, self._ends[:-1])
         tables = tables[:1] + [
             table for t, table in zip(self._by_row, tables[1:], strict=True) if t in self.observed
         ]
-        lead = max(float(np.ptp(table, axis=-1).max(initial=0.0)) for table in tables)
+        contrast = max(float(np.ptp(table, axis=-1).max(initial=0.0)) for table in tables)
         try:
             for logp in self._across.values():
-                lead = np.inf if np.isneginf(self._in_each_mode(logp, 0)[0]).any() else lead
+                contrast = np.inf if np.isneginf(self._in_each_mode(logp, 0)[0]).any() else contrast
         except ParameterValueError:
-            lead = np.inf
+            contrast = np.inf
         message = (
             f"Some observations rule out modes of {self._fit.process.name}, or nearly so, which "
             "leave-one-out would have to try. It cannot, since the whole path is held fixed: "
@@ -156,5 +178,5 @@ class ModePoints:
             "Use `n_rivals` above 0, and one row in each entry, or score held-out rows with "
             "ssde.filter_forward."
         )
-        if lead > _DECISIVE:
+        if contrast > _DECISIVE:
             raise ValueError(message)

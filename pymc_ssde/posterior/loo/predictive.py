@@ -1,4 +1,8 @@
-"""Draws of each observed point from the density that its log-likelihood evaluates."""
+"""This module draws each observed point from its leave-one-out density.
+
+`az.loo_pit` weights predictive draws by the pointwise log-likelihood, so each must come from the
+density that the log-likelihood evaluates.
+"""
 
 import logging
 import warnings
@@ -45,15 +49,18 @@ class _Simulator:
         ]
 
     def _given(self, index: int, path: dict, rng: np.random.Generator) -> np.ndarray:
+        """Draw the variable at one draw of the parameters, with z replaced as `path` says."""
         generators = zip(self._generators, rng.spawn(len(self._generators)), strict=True)
         return np.asarray(self._draw.at(index, {**path, **dict(generators)})[0])
 
     def _along(self, candidates: Record) -> Iterator[dict]:
+        """Yield the modes and the occupancy under each candidate, as replacements for z."""
         for (source, _), shares in zip(candidates.endpoint_classes, candidates.shares, strict=True):
             modes = np.full(len(shares), source, np.int8)
             yield dict.fromkeys(self._modes, modes) | dict.fromkeys(self._shares, shares)
 
     def __call__(self, index: int, outcome: Outcome, rng: np.random.Generator) -> np.ndarray:
+        """Draw each point in the mode, or along the candidate, that `outcome` chose for it."""
         if (modes := outcome.modes) is None:
             return self._given(index, {}, rng)
         paths = self._along(outcome.candidates) if outcome.candidates else self._constant_paths
@@ -63,8 +70,8 @@ class _Simulator:
         return draws[(modes, *np.indices(modes.shape, sparse=True))]
 
 
-def _places(observed: Observed) -> np.ndarray:
-    """Of the entries within the observed variable, which holds none that are missing."""
+def _positions(observed: Observed) -> np.ndarray:
+    """Return the position of each entry in the observed variable, which omits missing ones."""
     if whole_of(observed.rv) is observed.rv:
         return observed.entries
     missing = np.broadcast_to(value_of(observed.rv.owner.inputs[1]), observed.shape)
@@ -76,20 +83,20 @@ class Predictive:
 
     def __init__(self, fit: Fit, channels: Channels, terms: list[Term]) -> None:
         self._fit, self._kinds = fit, channels.gaussian.indices.kinds
-        self._normal = [(observed, _places(observed)) for observed in channels.observed]
+        self._normal = [(observed, _positions(observed)) for observed in channels.observed]
         self._rvs = {term: fit.model.values_to_rvs[term.observed] for term in terms}
         self._simulators = {term: _Simulator(fit, rv) for term, rv in self._rvs.items()}
         rvs = [*(observed.rv for observed in channels.observed), *self._rvs.values()]
         self._draws = {rv: np.repeat(fit.data(rv)[None], len(fit), axis=0) for rv in rvs}
 
     def _correlated(self, system: SwitchingSystem, left_out: LeftOut) -> np.ndarray:
-        """The errors of the entries, from those of the channels that they were split into."""
+        """Return the errors of the entries, from those of the channels they were split into."""
         layers, errors = system.sites.channels, left_out.errors.copy()
         spread = LOADING + self._fit.process.n
-        for place in range(self._kinds.max(initial=0)):
-            later = np.flatnonzero(self._kinds > place)
-            factors = layers[left_out.modes[later] % len(layers), later, spread + place]
-            errors[later] += factors * left_out.errors[later - self._kinds[later] + place]
+        for offset in range(self._kinds.max(initial=0)):
+            later = np.flatnonzero(self._kinds > offset)
+            factors = layers[left_out.modes[later] % len(layers), later, spread + offset]
+            errors[later] += factors * left_out.errors[later - self._kinds[later] + offset]
         return errors
 
     def add(
@@ -100,9 +107,10 @@ class Predictive:
         outcomes: dict[Term, Outcome],
         rng: np.random.Generator,
     ) -> None:
+        """Record the predictive draws of all variables for one draw of the fit."""
         errors = self._correlated(system, left_out)
-        for observed, places in self._normal:
-            self._draws[observed.rv][index : index + 1].flat[places] += errors[observed.channels]
+        for observed, positions in self._normal:
+            self._draws[observed.rv][index : index + 1].flat[positions] += errors[observed.channels]
         for term, simulate in list(self._simulators.items()):
             rv = self._rvs[term]
             try:
@@ -116,6 +124,7 @@ class Predictive:
                 )
 
     def write(self, idata: Any) -> None:
+        """Put the draws in `posterior_predictive`, and move ordinary ones out of that group."""
         fit, variables = self._fit, {}
         for rv, draws in self._draws.items():
             dims = fit.dims(rv.name, draws.ndim - 1)
@@ -134,6 +143,6 @@ class Predictive:
         update_trace_group(idata, "posterior_predictive", variables)
 
     def _without_derived(self, earlier: xr.Dataset) -> xr.Dataset:
-        """Deterministics of the draws that are replaced would no longer agree with them."""
+        """Drop the deterministics of the replaced draws, which would no longer agree with them."""
         known = [d for d in self._fit.model.deterministics if d.name in earlier]
         return earlier.drop_vars([d.name for d in known if self._draws.keys() & ancestors([d])])

@@ -1,4 +1,8 @@
-"""The rates and coefficients that hold during a forecast."""
+"""This module finds the rates and the SDE coefficients that hold during a forecast.
+
+A parameter that varies has one value for each *group* of rows. A forecast either uses one of the
+fitted groups, or computes the parameter again from future values of the `pm.Data` behind it.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -25,20 +29,22 @@ from pymc_ssde.symbolic.evaluation import value_of
 from pymc_ssde.symbolic.named_axes import as_plain
 
 
-class Wishes(NamedTuple):
-    """What holds after the last row."""
+class Scenario(NamedTuple):
+    """Holds the user's `group` and `inputs`, which say what applies after the last row."""
 
     group: Any
     inputs: Inputs
 
     def group_of(self, name: str) -> Any:
+        """Return the user's `group` for one variable, or None if none was given for it."""
         return self.group.get(name) if isinstance(self.group, Mapping) else self.group
 
 
 class FutureParameters:
-    """Rates or coefficients (G, ...) under new inputs, with a group for each row of a forecast.
+    """Computes rates or coefficients under new inputs, with one group per row of a forecast.
 
-    `groups` are those that the rows borrow, and `cases` the requested time of each; -1 for none.
+    For each row, `groups` names the fitted group whose formula is reused, and `cases` is the index
+    of the requested time whose inputs apply, or -1 if the fitted inputs still do.
     """
 
     def __init__(
@@ -61,17 +67,20 @@ class FutureParameters:
             self._given.append(own)
 
     def at(self, index: int) -> list[np.ndarray]:
-        """As `Parameters` does."""
+        """Return the parameter at one draw, in a list of one array, as `Parameters.at` does."""
         return [self._formula.at(range(index, index + 1), self._given)[0][0].astype(np.float64)]
 
 
 def future_parameters(
-    fit: Fit, future: Forecasts, name: str, tensor: Variable, past: np.ndarray, wishes: Wishes
+    fit: Fit, future: Forecasts, name: str, tensor: Variable, past: np.ndarray, scenario: Scenario
 ) -> tuple[Parameters | FutureParameters, np.ndarray]:
-    """The rates or coefficients of a variable during a forecast, and the group of each row."""
+    """Return a variable's rates or coefficients in a forecast, and the group of each row.
+
+    `tensor` is the parameter in the model, and `past` is its group at each of the model's rows.
+    """
     [written] = as_plain(fit.model.replace_rvs_by_values([tensor]))
-    group, n_groups = wishes.group_of(name), fit.graph.shape(written)[0]
-    if wishes.inputs.keys().isdisjoint(ancestors([written])):
+    group, n_groups = scenario.group_of(name), fit.graph.shape(written)[0]
+    if scenario.inputs.keys().isdisjoint(ancestors([written])):
         used = sorted(v.name for v in set(ancestors([written])).intersection(fit.model.data_vars))
         return Parameters(fit, [tensor]), future.groups(name, past, n_groups, group, used)
     groups = (
@@ -82,11 +91,11 @@ def future_parameters(
             series = series_of(fit.process.rows)
             own = np.isin(series, future.series)
             pairs = np.unique(np.stack([series[own], past[own]]), axis=1)
-            formula = Entrywise(fit.graph, wishes.inputs, batched=True)
+            formula = Entrywise(fit.graph, scenario.inputs, batched=True)
             formula(written, whole_slices(fit.graph.shape(written), pairs[1]))
-            widths = {data: given.width for data, given in wishes.inputs.items()}
+            widths = {data: given.width for data, given in scenario.inputs.items()}
             require_steady(fit, formula, widths, pairs[0])
-        found = FutureParameters(fit, written, wishes.inputs, groups, future.cases)
+        found = FutureParameters(fit, written, scenario.inputs, groups, future.cases)
     except NotEntrywise as error:
         raise ValueError(
             f"{name} cannot be forecast under these `inputs`, since it depends on {error}."
@@ -95,6 +104,7 @@ def future_parameters(
 
 
 def invalid_draws(parameters: Parameters | FutureParameters, what: str) -> ValueError:
+    """Return the error for invalid parameters, which blames `inputs` if they were used."""
     if isinstance(parameters, FutureParameters):
         return ValueError(f"These `inputs` give {what} in some draws. Use a link such as exp.")
     return other_model(f"its draws give {what}")

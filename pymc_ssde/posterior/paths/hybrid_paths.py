@@ -1,7 +1,8 @@
-"""Drawing a `HybridSDE` at the times of a request.
+"""This module draws the bridges and forecasts of a `HybridSDE`.
 
-The gaps that hold those times, and the forecasts, are each a series on a mesh of their own. y is
-drawn at its nodes. Within a step the model is linear, so `Segments` does the rest.
+Each gap that holds a requested time, and each forecast, is cut into steps on a mesh of its own, and
+y is first drawn at the nodes between the steps. Within one step the model is linear, so a linear
+bridge between two nodes then gives y at the requested times.
 """
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc_ssde.kernels.linalg.arrays import Path
 from pymc_ssde.ops.hybrid import Coefficients, Hybrid
 from pymc_ssde.ops.mesh import Mesh, count_steps
 from pymc_ssde.ops.step_length import StepTest
-from pymc_ssde.posterior.paths.futures import Wishes
+from pymc_ssde.posterior.paths.futures import Scenario
 from pymc_ssde.posterior.paths.hybrid_bridges import Bridges
 from pymc_ssde.posterior.paths.segments import (
     MAX_FORECAST_JUMPS,
@@ -26,11 +27,16 @@ from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.hybrid import DrawnCoefficients, dynamics_of, tested_draws
 from pymc_ssde.posterior.trace.times import Request, series_of
 
-_FEW_PROPOSALS, _POOR_SHARE = 8, 0.02  # effective ones in a gap, and the draws that may have so few
+# A gap is refused if over this share of the draws have fewer effective proposals than this.
+_POOR_SHARE, _FEW_PROPOSALS = 0.02, 8
 
 
-class Part:
-    """Holds the bridges, or the forecasts, of a request on a mesh of their own."""
+class SteppedSegments:
+    """Cuts the bridges, or the forecasts, of a request into steps on a mesh of their own.
+
+    `outer` holds the gaps between the model's rows, and `inner` holds the steps within them that
+    contain a requested time. `indices` has the position in the request of each time of `inner`.
+    """
 
     def __init__(self, hybrid: Hybrid, outer: Segments) -> None:
         (times, first, *_), mesh, self.outer = outer.rows, hybrid.mesh, outer
@@ -48,22 +54,24 @@ class Part:
         own = Mesh.through(ends, np.arange(0, len(ends) + 1, 2), origins, step)
         self.hybrid = hybrid._replace(mesh=own)
         [self.inner] = divide(own.rows, Request(elapsed, owner, elapsed))
-        self.places = outer.places[self.inner.places]
+        self.indices = outer.indices[self.inner.indices]
 
     def cut(self, path: Path) -> Path:
+        """Return the part of a stored path in each gap, with times counted from the gap's start."""
         times, modes, first = self.outer.cut(path)
         return Path(np.maximum(times - np.repeat(self._opened, np.diff(first)), 0.0), modes, first)
 
     def forecast(
         self, given: Coefficients, past: Path, rng: np.random.Generator
     ) -> tuple[Path, np.ndarray]:
+        """Simulate the steps that follow `past`, and return the path of z and y at the nodes."""
         modes = past.modes[past.first[self.outer.series + 1] - 1]
         start = Path(np.zeros(len(modes)), modes, np.arange(len(modes) + 1))
-        # Starting afresh when the room runs out would favour paths with few jumps.
+        # Starting afresh when the capacity runs out would favour paths with few jumps.
         seed = rng.integers(2**63)
-        for room in (1024, MAX_FORECAST_JUMPS):
+        for capacity in (1024, MAX_FORECAST_JUMPS):
             same = np.random.default_rng(seed)
-            if found := self.hybrid.simulated(given, start, len(modes) + room, same):
+            if found := self.hybrid.simulated(given, start, len(modes) + capacity, same):
                 return found
         raise ValueError(
             "A forecast at these `times` takes more than a million jumps in one draw. Check their "
@@ -72,12 +80,12 @@ class Part:
 
     def within_steps(self, path: Path) -> DrawnSegments:
         """Cut out of a path on this mesh the steps that hold the requested times."""
-        return DrawnSegments(self.inner, self.inner.cut(path), self.places)
+        return DrawnSegments(self.inner, self.inner.cut(path), self.indices)
 
     def states(
         self, given: Coefficients, piece: Path, nodes: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """At the requested times, from y at the nodes and the `inner` part of the path."""
+        """Return y at the requested times, from y at the nodes and the path within `inner`."""
         hybrid, opening = self.hybrid, self.inner.opening
         scheme, points = hybrid.scheme(given), nodes[opening]
         outputs = outputs_at(scheme.size, scheme.field, scheme.clock[opening], points)
@@ -88,10 +96,10 @@ class Part:
         return self.inner.states(piece, triples, series_of(self.inner.rows), nodes, None, rng)[0]
 
 
-def _require_unchanged_inputs(fit: Fit, wishes: Wishes, name: str) -> None:
+def _require_unchanged_inputs(fit: Fit, scenario: Scenario, name: str) -> None:
     """Refuse future values of a `pm.Data` that acts on the dynamics of the `HybridSDE`."""
     used = set(ancestors(dynamics_of(fit.process), fit.model.basic_RVs))
-    if names := sorted(data.name for data in wishes.inputs if data in used):
+    if names := sorted(data.name for data in scenario.inputs if data in used):
         raise ValueError(
             f"`inputs` cannot change {names[0]}, which acts on the HybridSDE {name}. "
             "Make it a function of t that covers the forecast too, as pt.interp(t, knots, "
@@ -105,13 +113,15 @@ class NonlinearDynamics:
     It keeps count of the bridges that rest on too few proposals, and tests `dt` on the forecasts.
     """
 
-    def __init__(self, fit: Fit, parts: list[Segments], wishes: Wishes, with_states: bool) -> None:
+    def __init__(
+        self, fit: Fit, parts: list[Segments], scenario: Scenario, with_states: bool
+    ) -> None:
         hybrid = fit.process.hybrid
         assert hybrid is not None
         self._fit, self._name, self._with_states = fit, hybrid.name, with_states
         if forecasts := isinstance(parts[-1], Forecasts):
-            _require_unchanged_inputs(fit, wishes, hybrid.name)
-        self._stepped = {part: Part(hybrid, part) for part in parts}
+            _require_unchanged_inputs(fit, scenario, hybrid.name)
+        self._stepped = {part: SteppedSegments(hybrid, part) for part in parts}
         # The rates may depend on y, so even a forecast of z alone must simulate y.
         self.needs_states = with_states or forecasts
         if self.needs_states:
@@ -164,6 +174,7 @@ class NonlinearDynamics:
         return self._test.complaint("in this forecast", "sample")
 
     def _too_long(self, row: int) -> ValueError:
+        """Return the error for a gap that the proposals cannot cross."""
         return ValueError(
             f"{self._name} cannot be drawn at the `times` in the gap after row "
             f"{self._fit.process.timeline.order[row]}, which is too long beside the bends of "

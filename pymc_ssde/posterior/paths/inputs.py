@@ -1,4 +1,4 @@
-"""The future values of a model's inputs, as the user gives them."""
+"""This module reads the future values of a model's `pm.Data`, as the user gives them."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -17,13 +17,14 @@ from pymc_ssde.symbolic.evaluation import value_of
 
 
 class Input(NamedTuple):
-    """The future of one `pm.Data`."""
+    """Holds the future values of one `pm.Data`."""
 
     values: np.ndarray  # an entry for each requested time, or a single one
     throughout: bool  # whether that one holds from the last row on
 
     @property
     def width(self) -> int:
+        """Return how many numbers the input has at one time."""
         return self.values[0].size
 
 
@@ -31,6 +32,7 @@ Inputs = dict[Variable, Input]
 
 
 def _read_input(name: str, data: Variable, values: Any, count: int) -> Input:
+    """Check the values that `inputs` gives for one `pm.Data` at `count` times."""
     each = np.shape(value_of(data))[1:]
     try:
         values = read_floats(values)
@@ -53,7 +55,10 @@ def _read_input(name: str, data: Variable, values: Any, count: int) -> Input:
 
 
 def _appended(fit: Fit, name: str, group: Any, count: int) -> Input:
-    """The entries that `group` points at, or else the new ones in the order of the times."""
+    """Return the future of an input that `pm.set_data` has made longer.
+
+    It consists of the entries that `group` points at, or else of the new entries in order.
+    """
     whole, known = fit.appended[name], len(value_of(fit.model[name]))
     if group is not None:
         throughout = np.ndim(group) == 0
@@ -69,7 +74,10 @@ def _appended(fit: Fit, name: str, group: Any, count: int) -> Input:
 
 
 def read_inputs(fit: Fit, inputs: Any, group: Any, request: Request) -> tuple[Inputs, Any]:
-    """From the argument and from `pm.set_data`, with what is left for `group` to say."""
+    """Return the future inputs, from the argument `inputs` and from `pm.set_data`.
+
+    The second result is `group`, without any part of it that served to choose among those inputs.
+    """
     ahead = request.ahead(fit.process.rows)
     if (columns := frame_columns(inputs)) is not None:
         inputs = dict(columns)

@@ -8,7 +8,7 @@ the others, so it is drawn exactly.
 import numpy as np
 
 from pymc_ssde.kernels.linalg.arrays import Path
-from pymc_ssde.posterior.paths.futures import Wishes, future_parameters, invalid_draws
+from pymc_ssde.posterior.paths.futures import Scenario, future_parameters, invalid_draws
 from pymc_ssde.posterior.paths.segments import DrawnSegments, Forecasts, Segments
 from pymc_ssde.posterior.trace.evaluation import Parameters
 from pymc_ssde.posterior.trace.fit import Fit
@@ -16,22 +16,26 @@ from pymc_ssde.reading.processes import Diffusion
 
 
 class _StateDraws:
-    """Of one SDE."""
+    """Draws the state of one linear SDE, given the path of z."""
 
     def __init__(
-        self, fit: Fit, diffusion: Diffusion, parts: list[Segments], wishes: Wishes
+        self, fit: Fit, diffusion: Diffusion, parts: list[Segments], scenario: Scenario
     ) -> None:
         self.diffusion, self._process, name = diffusion, fit.process, diffusion.name
         past = np.array(diffusion.rv.owner.op.grid.group)
         tensor = diffusion.parameters.as_triples()[0]
         self._coefficients = {
-            part: future_parameters(fit, part, name, tensor, past, wishes)
+            part: future_parameters(fit, part, name, tensor, past, scenario)
             if isinstance(part, Forecasts)
             else (Parameters(fit, [tensor]), part.continued(past))
             for part in parts
         }
 
     def _means(self, stored: np.ndarray) -> np.ndarray | None:
+        """Return the average of y over the exposure that ends at each node, or NaN if none does.
+
+        The result is None if the model does not use this SDE's averages.
+        """
         if self.diffusion.means is None:
             return None
         means = np.full((len(stored), self.diffusion.parameters.n), np.nan)
@@ -60,12 +64,16 @@ class _StateDraws:
 class LinearDynamics:
     """Draws exact bridges and forecasts for `PathDraws`, whose `Dynamics` describes the methods."""
 
-    def __init__(self, fit: Fit, parts: list[Segments], wishes: Wishes, with_states: bool) -> None:
+    def __init__(
+        self, fit: Fit, parts: list[Segments], scenario: Scenario, with_states: bool
+    ) -> None:
         self._process = process = fit.process
         if isinstance(future := parts[-1], Forecasts):
             tensor, past = process.path.owner.inputs[1], process.rows.rate_group
-            self._rates = future_parameters(fit, future, process.name, tensor, past, wishes)
-        self._sdes = [_StateDraws(fit, d, parts, wishes) for d in process.diffusions if with_states]
+            self._rates = future_parameters(fit, future, process.name, tensor, past, scenario)
+        self._sdes = [
+            _StateDraws(fit, d, parts, scenario) for d in process.diffusions if with_states
+        ]
         self.needs_states = bool(self._sdes)
 
     def bridge(
@@ -108,10 +116,10 @@ class LinearDynamics:
     ) -> DrawnSegments:
         """Draw every SDE given the path of z in the segments, and put their states side by side."""
         if stored is None:
-            return DrawnSegments(part, path, part.places)
-        states, integrals = np.zeros((2, len(part.places), self._process.width))
+            return DrawnSegments(part, path, part.indices)
+        states, integrals = np.zeros((2, len(part.indices), self._process.width))
         for sde in self._sdes:
             states[:, sde.diffusion.axes], own = sde.draw(index, part, path, stored, rng)
             if own is not None:
                 integrals[:, sde.diffusion.axes] = own
-        return DrawnSegments(part, path, part.places, states, integrals)
+        return DrawnSegments(part, path, part.indices, states, integrals)

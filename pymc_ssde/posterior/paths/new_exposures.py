@@ -1,4 +1,9 @@
-"""Exposures that start at any times, for the observations that `sample_paths` draws there."""
+"""This module starts an exposure at each requested time, for the observations drawn there.
+
+An exposure is an interval over which an observation averages y or the time spent in each mode. The
+average is built from integrals between neighbouring times, so the ends of the exposures and the
+model's nodes within them are added to the request.
+"""
 
 import numpy as np
 
@@ -10,7 +15,11 @@ _ALIKE = 1e-3  # relative; lengths that differ by less were meant to be equal
 
 
 def _ends(process: Process, request: Request) -> np.ndarray:
-    """At a row's own time, that of its exposure. Elsewhere its series must have just one length."""
+    """Return the elapsed time at which the exposure from each requested time ends.
+
+    A time at a row gets that row's exposure. At any other time the length is known only if all
+    exposures of the series are equally long.
+    """
     timeline, rows = process.timeline, process.rows
     nodes = np.flatnonzero(~timeline.added)
     series, starts, ends = series_of(rows)[nodes], rows.times[nodes], rows.times[nodes + 1]
@@ -27,14 +36,17 @@ def _ends(process: Process, request: Request) -> np.ndarray:
 
 
 class NewExposures:
-    """`request` adds their ends to the user's times, and the nodes that lie within them."""
+    """Averages draws over an exposure that starts at each of the user's times.
+
+    `request` lists the user's times, then the ends of the exposures, then the nodes within them.
+    """
 
     def __init__(self, process: Process, request: Request) -> None:
         rows, ends, count = process.rows, _ends(process, request), len(request.times)
         keys, nodes = sort_keys(series_of(rows), rows.times), np.zeros(len(rows.times) + 1, int)
         for times, change in ((request.elapsed, 1), (ends, -1)):
-            places = np.searchsorted(keys, sort_keys(request.series, times), side="right")
-            np.add.at(nodes, places, change)
+            positions = np.searchsorted(keys, sort_keys(request.series, times), side="right")
+            np.add.at(nodes, positions, change)
         within = np.cumsum(nodes)[:-1] > 0
         series = np.concatenate([request.series, request.series, series_of(rows)[within]])
         elapsed = np.concatenate([request.elapsed, ends, rows.times[within]])
@@ -44,7 +56,11 @@ class NewExposures:
         self._spans = np.argsort(self._order)[: 2 * count].reshape(2, count).T.ravel()
 
     def means(self, integrals: np.ndarray, instants: np.ndarray) -> np.ndarray:
-        """Over each exposure, from the integrals between each time of `request` and the next."""
+        """Return the average over each exposure.
+
+        `integrals` run from each time of `request` to the next. An exposure of no length takes its
+        value from `instants`.
+        """
         totals, lengths = np.add.reduceat(integrals[self._order], self._spans)[::2], self._lengths
         lasts = lengths[:, None] > 0
         return np.where(lasts, totals / np.where(lasts, lengths[:, None], 1.0), instants)

@@ -1,7 +1,11 @@
-"""Expressions of a model at other times than its rows, and under other inputs.
+"""This module evaluates a model's expressions at new times, and under new inputs.
 
-Each time borrows the formula of a row of its series. z, y and the inputs that the user gives are
-put in their places there; all else must be the same throughout the series.
+A model defines its expressions only at its rows. So each new time reuses the formula of one row of
+its series, with new values for the *sources*: z, y and the inputs that the user gives. That is
+right only if everything else in the formula is constant throughout the series.
+
+`symbolic.entrywise` extracts the formulas. It calls their arguments *leaves*, and each use of a
+formula, here one new time, a *case*.
 """
 
 from collections.abc import Collection, Mapping
@@ -18,25 +22,33 @@ from pymc_ssde.symbolic.evaluation import value_of
 
 
 def whole_slices(shape: tuple[int, ...], slices: np.ndarray) -> Choice:
-    """Along the leading axis."""
+    """Return the choice of all entries in the given slices along an array's leading axis."""
     width = int(np.prod(shape[1:]))
     return Choice.of((slices[:, None] * width + np.arange(width)).reshape(-1, *shape[1:]))
 
 
 def entries_given(leaf: Leaf, values: np.ndarray, cases: np.ndarray) -> np.ndarray:
-    """Of a source, for which `values` has one slice along its leading axis for each of `cases`."""
+    """Return the entries of a source that a leaf needs.
+
+    `cases` says which slice of `values`, along its leading axis, each case reads. If there is only
+    one slice, all cases read it.
+    """
     flat, at = values.reshape(len(values), -1), leaf.choice.at
     return flat[cases.reshape(-1, *[1] * (at.ndim - 1)) % len(flat), at % flat.shape[1]]
 
 
 def slices_used(leaf: Leaf, width: int) -> np.ndarray:
-    """Which slice of `width` entries each case needs of a source: -1 for none, -2 for several."""
+    """Return which slice of a source each case needs, or -1 for none and -2 for several.
+
+    A slice is a run of `width` entries.
+    """
     at, needed = (part.reshape(len(part), -1) for part in leaf.choice)
     high = np.where(needed, at // width, -1).max(axis=1)
     return np.where((needed & (at // width != high[:, None])).any(axis=1), -2, high)
 
 
 def _varies(values: np.ndarray, needed: np.ndarray, series: np.ndarray) -> bool:
+    """Tell whether any needed entry differs between the cases of one series."""
     flat, needed = values.reshape(len(series), -1), needed.reshape(len(series), -1)
     low, high = (np.full((series.max() + 1, flat.shape[1]), sign * np.inf) for sign in (1, -1))
     np.fmin.at(low, series, np.where(needed, flat, np.nan))
@@ -47,7 +59,11 @@ def _varies(values: np.ndarray, needed: np.ndarray, series: np.ndarray) -> bool:
 def require_steady(
     fit: Fit, formula: Entrywise, widths: Mapping[Variable, int], series: np.ndarray
 ) -> None:
-    """Of a formula's cases within each series. `widths` has the entries of a source at one time."""
+    """Raise `NotEntrywise` if a formula changes within a series, other than by its sources.
+
+    `series` has the series of each case, and `widths` has the number of entries of each source at
+    one time. A few draws of the fit are tested.
+    """
     fixed = [leaf for leaf in formula.leaves if leaf.tensor not in widths]
     drawn = Parameters(fit, [leaf.tensor for leaf in fixed], [leaf.choice.at for leaf in fixed])
     pairs = [(f, f.choice.at % widths[f.tensor]) for f in formula.leaves if f.tensor in widths]
@@ -66,7 +82,7 @@ def require_steady(
 
 
 class Formula:
-    """Expressions that an `Entrywise` gave, for several draws at once."""
+    """Evaluates the expressions that an `Entrywise` gave, for several draws at once."""
 
     def __init__(self, fit: Fit, formula: Entrywise, outputs: list, sources: Collection) -> None:
         self._outputs, self._formula = outputs, formula
@@ -74,10 +90,13 @@ class Formula:
         self._fixed = fixed = [leaf for leaf in formula.leaves if leaf.tensor not in sources]
         self._drawn = Parameters(fit, [f.tensor for f in fixed], [f.choice.at for f in fixed])
         self.size = sum(leaf.choice.at.size for leaf in formula.leaves)
-        """How many numbers a draw takes."""
+        """This is how many numbers the leaves hold for one draw."""
 
     def at(self, indices: range, given: list[np.ndarray], rng: Any = None) -> list[np.ndarray]:
-        """`given` has the entries of each of `sources`, with or without an axis for the draws."""
+        """Return each expression at the draws `indices`, which run along its first axis.
+
+        `given` has the entries of each of `sources`, with or without an axis for the draws.
+        """
         formula = self._formula
         fixed = map(np.stack, zip(*map(self._drawn.at, indices), strict=True))
         values = [*given, *fixed, *(leaf.choice.at for leaf in formula.layout)]

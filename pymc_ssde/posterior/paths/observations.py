@@ -1,4 +1,4 @@
-"""What a model would observe at any times, given draws of z and y there."""
+"""This module draws what a model would observe at new times, given draws of z and y there."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -31,7 +31,7 @@ _NUMBERS_AT_ONCE = 500_000
 
 
 def observed_variables(fit: Fit) -> dict[str, Variable]:
-    """The observed parts of the data that depend on the process, by their declared name.
+    """Return the observed parts of the data that depend on the process, by declared name.
 
     Known modes are left out, since they are z itself.
     """
@@ -48,18 +48,19 @@ def observed_variables(fit: Fit) -> dict[str, Variable]:
 
 
 def uses_exposures(fit: Fit, tensors: list[Variable]) -> bool:
-    """Whether they depend on the occupancy of the process, or on an average."""
+    """Tell whether some tensors depend on the occupancy of the modes or on an average of y."""
     means = {d.means for d in fit.process.diffusions}
     return fit.process.path in shares_in(tensors).values() or bool(means & set(ancestors(tensors)))
 
 
 def _downstream(fit: Fit) -> set[Variable]:
+    """Return the random variables that depend on the process but are no part of it."""
     members = set(fit.process.members)
     return {rv for rv in fit.model.basic_RVs if members & set(ancestors([rv]))} - members
 
 
 def drawn_together(fit: Fit) -> list[list[str]]:
-    """The observed variables, in groups that share no randomness but z and y."""
+    """Return the names of the observed variables, in groups independent given z and y."""
     after = _downstream(fit)
     groups: list[tuple[list[str], set]] = []
     for name in observed_variables(fit):
@@ -72,10 +73,11 @@ def drawn_together(fit: Fit) -> list[list[str]]:
 
 
 def _declared(fit: Fit, name: str, alone: bool) -> Variable:
-    """With its missing entries. If it is drawn `alone`, no other variable needs its parts.
+    """Return an observed variable as it was declared, with its missing entries.
 
-    PyMC splits it by entry, so rows that lack different channels would seem to differ in their
-    parameters. Those are therefore put together again.
+    PyMC splits it by entry, so rows that lack different entries would seem to differ in their
+    parameters. Those are therefore joined again if the variable is drawn `alone`, since then no
+    other variable needs its parts.
     """
     joined, seen = fit.model[name], observed_variables(fit)[name]
     if whole_of(seen) is not seen:
@@ -86,16 +88,16 @@ def _declared(fit: Fit, name: str, alone: bool) -> Variable:
     counts = [fit.graph.shape(fit.model.rvs_to_values[part])[0] for part in parts]
     flags = {part: pt.full((counts[i],), i, part.dtype) for i, part in enumerate(parts)}
     missing = fit.graph.value(*fit.model.replace_rvs_by_values(substitute([joined], flags)))
-    places = np.argsort(np.argsort(missing, axis=None, kind="stable")).reshape(missing.shape)
+    positions = np.argsort(np.argsort(missing, axis=None, kind="stable")).reshape(missing.shape)
     parameters = []
     for pair in zip(*(op.dist_params(part.owner) for part in parts), strict=True):
         spread = (pt.broadcast_to(p, (n, *p.shape[1:])) for p, n in zip(pair, counts, strict=True))
-        parameters.append(pt.concatenate(list(spread))[places])
+        parameters.append(pt.concatenate(list(spread))[positions])
     return op.make_node(seen.owner.inputs[0], missing.shape, *parameters).outputs[1]
 
 
 class Layout(NamedTuple):
-    """How an observed variable lies along the rows."""
+    """Says which axis of an observed variable runs over the rows, and in what order."""
 
     axis: int
     tensor: Variable  # with that axis in front
@@ -103,9 +105,11 @@ class Layout(NamedTuple):
 
 
 class Observables:
-    """Observed variables as random expressions of z, y and the inputs. `layouts` has each.
+    """Rewrites observed variables as random expressions of z, y and the inputs.
 
-    All methods raise `NotEntrywise`, with the cause, for what does not go row by row.
+    `layouts` has the `Layout` of each variable. If `instead` is given, it maps a distribution's Op
+    and parameters to an expression that replaces the random draw. All methods raise `NotEntrywise`,
+    with the cause, for a variable that cannot be computed one row at a time.
     """
 
     def __init__(
@@ -115,31 +119,32 @@ class Observables:
         n_rows = process.timeline.n_rows
         self._modes = pt.tensor(dtype="int8", shape=(n_rows,))
         self._states = pt.tensor(dtype="float64", shape=(n_rows, process.width))
-        self._lasting = pt.tensor(dtype="float64", shape=(n_rows, process.width + process.n_modes))
+        self._averages = pt.tensor(dtype="float64", shape=(n_rows, process.width + process.n_modes))
         states = process.joint_states(lambda rv: fit.graph.value(fit.model.rvs_to_values[rv]))
         states = process.timeline.to_user(states)[:, : process.width]
         modes = np.zeros(n_rows, np.int8)
-        lasting = np.hstack([states, np.eye(process.n_modes)[modes]])
-        self._sources = self._modes, self._states, self._lasting  # in the order of `DrawnPaths`
-        examples = dict(zip(self._sources, (modes, states, lasting), strict=True))
+        averages = np.hstack([states, np.eye(process.n_modes)[modes]])
+        self._sources = self._modes, self._states, self._averages  # in the order of `DrawnPaths`
+        examples = dict(zip(self._sources, (modes, states, averages), strict=True))
         self._graph = fit.graph.with_examples(examples)
         self._widths = {source: example[0].size for source, example in examples.items()}
         self._widths |= {data: given.width for data, given in inputs.items()}
         self.layouts = dict(zip(names, map(self._layout, self._expressions(names)), strict=True))
 
     def _expressions(self, names: list[str]) -> list[Variable]:
+        """Return the variables with placeholders for z, y and their averages at the rows."""
         model, process = self._fit.model, self._fit.process
         tensors = [_declared(self._fit, name, alone=len(names) == 1) for name in names]
         new = {rv: model.rvs_to_values[rv] for rv in set(model.basic_RVs) - _downstream(self._fit)}
         modes = process.timeline.to_sorted(self._modes)
         new |= dict.fromkeys(modes_in(tensors, process.path), modes)
-        shares = self._lasting[:, process.width :][np.roll(process.timeline.order, 1)]
+        shares = self._averages[:, process.width :][np.roll(process.timeline.order, 1)]
         new |= {item: shares for item, path in shares_in(tensors).items() if path is process.path}
         for d in process.diffusions:
             own = self._states[:, d.axes]
             if d.means is not None:
                 new[d.means] = (
-                    self._lasting[:, d.axes].reshape(d.means.type.shape).astype(d.means.dtype)
+                    self._averages[:, d.axes].reshape(d.means.type.shape).astype(d.means.dtype)
                 )
             for part, where in ((d.free, d.hidden), (d.observed, ~d.hidden)):
                 if part is not None:
@@ -147,20 +152,21 @@ class Observables:
                     new[part] = entries.reshape(self._fit.graph.shape(new[part])).astype(part.dtype)
         tensors = as_plain(substitute(tensors, new))
         others = {model.rvs_to_values[rv] for p in find_processes(model) for rv in p.members}
-        if stranger := self._fit.graph.needs(*tensors) & others:
-            raise NotEntrywise(f"{min(map(str, stranger))} as a whole")
+        if foreign := self._fit.graph.needs(*tensors) & others:
+            raise NotEntrywise(f"{min(map(str, foreign))} as a whole")
         return tensors
 
     def _formula(self) -> Entrywise:
         return Entrywise(self._graph, self._widths, batched=True, instead=self._instead)
 
     def _leaves(self, tensor: Variable, slices: np.ndarray) -> Entrywise:
+        """Return the formula of some slices of a tensor, whose `leaves` are what they use."""
         formula = self._formula()
         formula(tensor, whole_slices(self._graph.shape(tensor), slices))
         return formula
 
     def _rows(self, tensor: Variable, slices: np.ndarray) -> np.ndarray:
-        """-2 for a slice that needs several."""
+        """Return the row of z and y that each slice uses, or -1 for none and -2 for several."""
         rows = np.full(len(slices), -1)
         for leaf in self._leaves(tensor, slices).leaves:
             if leaf.tensor in self._sources:
@@ -169,6 +175,7 @@ class Observables:
         return rows
 
     def _layout(self, whole: Variable) -> Layout:
+        """Find the axis of a variable along which each slice uses at most one row."""
         for axis, length in enumerate(self._graph.shape(whole)):
             tensor, slices = pt.moveaxis(whole, axis, 0), np.arange(length)
             # One slice shows most variables that tie rows together, for which all would not fit.
@@ -178,8 +185,11 @@ class Observables:
                     return Layout(axis, tensor, rows)
         raise NotEntrywise("z or y at several times, or at none of its own")
 
-    def _borrowed(self, layout: Layout, request: Request, strictly: bool) -> np.ndarray:
-        """For each time, the last slice of its series up to then, or else the first."""
+    def _template_slices(self, layout: Layout, request: Request, strictly: bool) -> np.ndarray:
+        """Return the slice whose formula each requested time reuses.
+
+        It is the last slice of the series up to that time, or else the first.
+        """
         timeline, slices = self._fit.process.timeline, np.flatnonzero(layout.rows >= 0)
         series = timeline.series[layout.rows[slices]]
         keys = sort_keys(series, timeline.elapsed(timeline.times[layout.rows[slices]], series))
@@ -194,6 +204,7 @@ class Observables:
         return slices[chosen]
 
     def _require_own_inputs(self, leaves: list[Leaf], layout: Layout, slices: np.ndarray) -> None:
+        """Refuse a variable that uses an input at other times than its own, as a lag does."""
         for leaf in (leaf for leaf in leaves if leaf.tensor in self._inputs):
             used = slices_used(leaf, self._widths[leaf.tensor])
             length, count = [*self._graph.shape(leaf.tensor), 0][0], len(layout.rows)
@@ -205,13 +216,14 @@ class Observables:
     def draws(
         self, request: Request, paths: DrawnPaths, rng: Any, strictly: bool
     ) -> list[np.ndarray]:
-        """Each as (draws, times, ...).
+        """Return draws of each variable at the requested times, with shape (draws, times, ...).
 
-        Unless `strictly`, what changes over time keeps its value at the row before.
+        A quantity that changes over time and is not among the inputs is refused if `strictly` is
+        true. Otherwise it keeps its value at the row before.
         """
         entrywise, outputs = self._formula(), []
         for layout in self.layouts.values():
-            slices, known = self._borrowed(layout, request, strictly), len(entrywise.leaves)
+            slices, known = self._template_slices(layout, request, strictly), len(entrywise.leaves)
             choice = whole_slices(self._graph.shape(layout.tensor), slices)
             outputs.append(entrywise(layout.tensor, choice))
             self._require_own_inputs(entrywise.leaves[known:], layout, slices)

@@ -1,4 +1,9 @@
-"""Drawing z and y at the times of a request, for each draw of a fit."""
+"""This module draws z and y at the requested times, for each draw of a fit.
+
+The process is Markov. So given z and y at the rows, each gap between two rows depends only on its
+two ends, and a forecast only on the last row. `PathDraws` loops over the draws and collects the
+results. How a gap is crossed depends on the `Dynamics`, which are linear or nonlinear.
+"""
 
 import warnings
 from typing import NamedTuple, Protocol
@@ -7,7 +12,7 @@ import numpy as np
 
 from pymc_ssde.kernels.kalman.sampling import draw_states
 from pymc_ssde.kernels.linalg.arrays import Path
-from pymc_ssde.posterior.paths.futures import Wishes
+from pymc_ssde.posterior.paths.futures import Scenario
 from pymc_ssde.posterior.paths.hybrid_paths import NonlinearDynamics
 from pymc_ssde.posterior.paths.linear_paths import LinearDynamics
 from pymc_ssde.posterior.paths.new_exposures import NewExposures
@@ -18,7 +23,11 @@ from pymc_ssde.posterior.trace.times import Request
 
 
 class StatesAtRows:
-    """The joint state at the nodes: as stored, or drawn again if some of it was left out."""
+    """Supplies y at the model's nodes, for each draw of a fit.
+
+    If the trace lacks some of y, all of it is drawn again from the data, given the path of z. That
+    needs linear dynamics and a Gaussian likelihood.
+    """
 
     def __init__(self, fit: Fit) -> None:
         self._fit, diffusions = fit, fit.process.diffusions
@@ -42,6 +51,7 @@ class StatesAtRows:
             )
 
     def at(self, index: int, path: Path, rng: np.random.Generator) -> np.ndarray:
+        """Return the states of all SDEs side by side, at each node, for one draw."""
         fit, data = self._fit, self._data
         if self._gaussian is None:
             return fit.process.joint_states(
@@ -53,11 +63,11 @@ class StatesAtRows:
 
 
 class DrawnPaths(NamedTuple):
-    """By draw and time."""
+    """Holds z and y in arrays whose first two axes run over the draws and the requested times."""
 
     modes: np.ndarray
     states: np.ndarray  # of all SDEs side by side
-    lasting: np.ndarray | None = None  # over an exposure: their means, and the shares of the modes
+    averages: np.ndarray | None = None  # over each exposure: of y, then of each mode's indicator
 
 
 class Dynamics(Protocol):
@@ -99,7 +109,7 @@ class PathDraws:
     The constructor raises a ValueError if the request needs a forecast that cannot be made.
     """
 
-    def __init__(self, fit: Fit, request: Request, wishes: Wishes, with_states: bool) -> None:
+    def __init__(self, fit: Fit, request: Request, scenario: Scenario, with_states: bool) -> None:
         self._fit, self._request, process = fit, request, fit.process
         self._parts = divide(process.rows, request)
         if isinstance(self._parts[-1], Forecasts) and not process.is_free:
@@ -108,7 +118,7 @@ class PathDraws:
                 "no rates to go on with. Forecast from a model in which they are free."
             )
         kind = LinearDynamics if process.hybrid is None else NonlinearDynamics
-        self._dynamics: Dynamics = kind(fit, self._parts, wishes, with_states)
+        self._dynamics: Dynamics = kind(fit, self._parts, scenario, with_states)
 
     def draw(
         self, exposures: NewExposures | None, progressbar: bool, rng: np.random.Generator
@@ -133,19 +143,19 @@ class PathDraws:
                     drawn = dynamics.forecast(index, part, path, stored, rng)
                 else:
                     drawn = dynamics.bridge(index, part, path, stored, rng)
-                segments, places = drawn.segments, drawn.places
-                modes[places] = segments.modes(drawn.path)
+                segments, indices = drawn.segments, drawn.indices
+                modes[indices] = segments.modes(drawn.path)
                 if drawn.states is not None:
-                    states[places] = drawn.states
+                    states[indices] = drawn.states
                 if exposures:
-                    integrals[places, width:] = segments.time_in_modes(drawn.path, n_modes)
+                    integrals[indices, width:] = segments.time_in_modes(drawn.path, n_modes)
                     if drawn.integrals is not None:
-                        integrals[places, :width] = drawn.integrals
+                        integrals[indices, :width] = drawn.integrals
             found.modes[index], found.states[index] = modes[:n_times], states[:n_times]
-            if exposures and found.lasting is not None:
+            if exposures and found.averages is not None:
                 instants = np.hstack([states, np.eye(n_modes)[modes]])[:n_times]
-                found.lasting[index] = own = exposures.means(integrals, instants)
-                found.lasting[index, :, width:] /= own[:, width:].sum(axis=1, keepdims=True)
+                found.averages[index] = own = exposures.means(integrals, instants)
+                found.averages[index, :, width:] /= own[:, width:].sum(axis=1, keepdims=True)
         if complaint := dynamics.complaint():
             warnings.warn(complaint, stacklevel=4)
         return found

@@ -1,4 +1,4 @@
-"""Exact draws of z and y at any times: between the rows, and past the last of them."""
+"""This module has `sample_paths`, which draws the process between and after the data."""
 
 import logging
 from collections.abc import Iterator, Mapping
@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 from pymc.util import get_random_generator
 
-from pymc_ssde.posterior.paths.futures import Wishes
+from pymc_ssde.posterior.paths.futures import Scenario
 from pymc_ssde.posterior.paths.inputs import read_inputs
 from pymc_ssde.posterior.paths.new_exposures import NewExposures
 from pymc_ssde.posterior.paths.observations import (
@@ -27,6 +27,7 @@ _log = logging.getLogger("pymc.ssde")
 
 
 def _check_group(fit: Fit, group: Any) -> None:
+    """Refuse a `group` that is given for variables which have no groups."""
     process = fit.process
     tensors = {d.name: d.parameters.b for d in process.diffusions}
     if process.is_free:
@@ -41,23 +42,26 @@ def _check_group(fit: Fit, group: Any) -> None:
 def _observations(
     fit: Fit,
     request: Request,
-    wishes: Wishes,
+    scenario: Scenario,
     paths: DrawnPaths,
     hindrance: str | None,
     coords: dict,
     rng: np.random.Generator,
 ) -> Iterator[tuple[str, xr.DataArray]]:
-    """`hindrance` says why `paths` has nothing on exposures, if some variable needs them."""
+    """Yield the name and the draws of each observed variable, and log those left out.
+
+    `hindrance` says why `paths` has no averages over exposures, if some variable needs them.
+    """
     for names in drawn_together(fit):
         left_out = f"{' with '.join(names)} is left out of the paths, since it"
         try:
             if hindrance and uses_exposures(fit, [fit.model[name] for name in names]):
                 raise NotEntrywise(hindrance)
-            observables = Observables(fit, names, wishes.inputs)
+            observables = Observables(fit, names, scenario.inputs)
             found = observables.draws(request, paths, rng, strictly=True)
         except NotEntrywise as error:
             _log.warning(f"{left_out} depends on {error}.")
-        except Exception as error:  # of any kind from a user's own sampler; z and y stand
+        except Exception as error:  # A user's own sampler may raise anything; z and y stand.
             _log.warning(f"{left_out} cannot be drawn ({error!r:.300}).")
         else:
             for (name, layout), values in zip(observables.layouts.items(), found, strict=True):
@@ -77,17 +81,17 @@ def draw_paths(
     observations: bool = False,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """`sample_paths` for a fit and times that have been read."""
+    """Return the result of `sample_paths`, for a fit and times that are already read."""
     process, timeline = fit.process, fit.process.timeline
     inputs, group = read_inputs(fit, inputs, group, request)
     _check_group(fit, group)
-    wishes = Wishes(group, inputs)
+    scenario = Scenario(group, inputs)
     fit.stored_path(0)  # The clearest sign of a trace from another model comes first.
-    drawing, exposures, hindrance = PathDraws(fit, request, wishes, with_states), None, None
+    drawing, exposures, hindrance = PathDraws(fit, request, scenario, with_states), None, None
     if observations and uses_exposures(fit, list(observed_variables(fit).values())):
         try:
             exposures = NewExposures(process, request)
-            drawing = PathDraws(fit, exposures.request, wishes, with_states)
+            drawing = PathDraws(fit, exposures.request, scenario, with_states)
         except NotEntrywise as error:
             hindrance = str(error)
         except ValueError as error:
@@ -103,7 +107,7 @@ def draw_paths(
         dims, own = fit.dims(d.name, d.rv.ndim), d.axes if d.rv.ndim == 2 else d.axes.start
         variables[d.name] = fit.labelled(drawn.states[..., own], ["time", *dims[1:]], **coords)
     if observations:
-        variables.update(_observations(fit, request, wishes, drawn, hindrance, coords, rng))
+        variables.update(_observations(fit, request, scenario, drawn, hindrance, coords, rng))
     return xr.Dataset(variables)
 
 
@@ -123,48 +127,55 @@ def sample_paths(
 ) -> xr.Dataset:
     """Draw z, y and observations jointly at any times, once for each draw of a trace.
 
-    Between rows the result is a bridge that passes through the stored draw, and after the last
-    row it is a forecast. Both are exact. If the trace lacks y, it is drawn again from the data,
-    which takes a normal likelihood. For a `HybridSDE` the trace must hold y, and each bridge is
-    one of many that are weighted; a gap that is too long for that is refused.
+    Use it to interpolate and to forecast. Between two observation times (rows) the result is a
+    bridge that passes through the stored draw, and after the last row it is a forecast. For a
+    `SwitchingSDE` both are exact. If the trace lacks y, it is drawn again from the data, which
+    needs a normal likelihood.
+
+    For a `HybridSDE` the trace must hold y. Each bridge is then chosen from many weighted
+    proposals, and a gap that is too long for that method is refused.
 
     Parameters
     ----------
     idata : InferenceData, DataTree or Dataset
-        What `pm.sample` returned, or one group of a trace.
+        Pass what `pm.sample` returned, or one group of a trace, such as its prior.
     times : array_like
-        Of the same kind as the model's times, in any order, and none before its series starts.
+        The draws are made at these times, which may come in any order. They must be of the same
+        kind as the model's times, and none may lie before the start of its series.
     random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same draws.
     series : label or array_like, optional
-        One label for all of `times`, or one for each. Needed if the process has several series.
+        Give one label for all of `times`, or one for each. It is needed if the process has several
+        series.
     group : int, array_like of int or dict, optional
-        Which parameters hold after the last row. An integer holds throughout. An array has an
-        entry for each of `times`, which holds from that time to the next; up to the first of
-        them that is not before the last row, that row's group holds. A dict gives either for each
-        variable by name. By default a series whose group never changes keeps it.
+        This says which group's parameters hold after the last row. An integer holds throughout.
+        An array has an entry for each of `times`, which holds from that time to the next; the last
+        row's own group holds until the first time at or after that row. A dict gives an integer or
+        an array for each variable, by name. By default a series whose group never changes keeps it.
     inputs : dict, optional
-        Values of the model's `pm.Data`, by name: an entry for each of `times`, or one for all. In
-        the rates and the SDEs they hold as `group` does, and in a likelihood at their own times.
-        Entries that `pm.set_data` has added to the fitted ones do as well: `group` then points at
-        them, and by default they belong to `times` in order.
+        This maps names of the model's `pm.Data` to new values: one entry for each of `times`, or
+        one for all. In the rates and the SDEs an entry holds until the next time, as for `group`.
+        In a likelihood it applies at its own time. You may instead append future entries to the
+        fitted ones with `pm.set_data`. They then belong to `times` in order, unless `group` gives
+        the index of the entry for each time.
     observations : bool
-        Whether to draw each observed variable too. One that uses several times at once, or an
-        input that changes and is not given, is left out, with a message. With an `exposure`, each
-        time starts one, as long as those of its series.
+        If true, each observed variable is drawn too. A variable is left out, with a message, if it
+        uses several times at once, or an input that changes and is not given. If the process has
+        an `exposure`, each time starts an exposure of the same length as those of its series.
     thin : int
         Use every `thin`-th draw.
     progressbar : bool
-        Whether work that takes more than two seconds shows its progress.
+        If true, work that takes more than two seconds shows its progress.
     var_name : str, optional
-        The z or y of the process to use, if the model has several.
+        If the model has several processes, choose one by the name of its z or y.
     model : pymc.Model, optional
-        By default the model in context.
+        Pass the model that was sampled. The default is the model in context.
 
     Returns
     -------
     xarray.Dataset
-        z, each y that it drives and the observed variables, under their names, with dimensions
-        (chain, draw, time, ...).
+        The result holds z, each y that z drives and the observed variables, under their names,
+        with dimensions (chain, draw, time, ...).
     """
     fit = Fit.read(idata, var_name, model, thin)
     request = Request.read(fit.process.timeline, times, series)

@@ -1,8 +1,9 @@
-"""Bridges and forecasts, as short series of their own that start from the stored draw.
+"""This module lays out bridges and forecasts as short series that start from a stored draw.
 
-Given the path and y at the rows, the gaps between rows are independent. So only those that hold a
-requested time are drawn, each from its first row and pinned at its last. A forecast is a gap
-without a last row, along a path that is simulated first.
+Given the path of z and y at the rows, the gaps between rows are independent. So only the gaps that
+hold a requested time are drawn. Each becomes a *segment*: a series of its own, in which y is known
+at the first and the last time. A forecast is a segment whose end is not known, along a path of z
+that is simulated first.
 """
 
 from typing import Any, NamedTuple
@@ -23,23 +24,26 @@ MAX_FORECAST_JUMPS = 2**20  # in one draw; more is nearly always a mistake in th
 
 
 class Segments:
-    """The gaps that hold the requested times `places`, which come in the order of time.
+    """Holds the gaps that contain some requested times, each as a series of its own.
 
-    Each has an opening row, a row per time, and a closing row. `anchors` is the model's row
-    before each of those times.
+    `indices` says which times of the request they are, sorted by series and time, and `anchors` is
+    the model's row before each. In `rows`, a segment has an opening row, a row for each requested
+    time, and a closing row; `wanted` indexes the requested ones. `opening` and `closing` are the
+    model's rows at the two ends of each segment, and `series` is the model's series that it lies
+    in.
     """
 
     def __init__(
-        self, rows: Rows, request: Request, places: np.ndarray, anchors: np.ndarray
+        self, rows: Rows, request: Request, indices: np.ndarray, anchors: np.ndarray
     ) -> None:
-        self.places = places
+        self.indices = indices
         self.opening, owner, counts = np.unique(anchors, return_inverse=True, return_counts=True)
         self.series = series_of(rows)[self.opening]
         self.closing = np.minimum(self.opening + 1, rows.first[self.series + 1] - 1)
-        self.wanted = np.arange(len(places)) + 2 * owner + 1
+        self.wanted = np.arange(len(indices)) + 2 * owner + 1
         first = np.concatenate([[0], np.cumsum(counts + 2)])
         times = np.repeat(rows.times[self.opening], counts + 2)
-        times[self.wanted] = request.elapsed[places]
+        times[self.wanted] = request.elapsed[indices]
         times[first[1:] - 1] = np.maximum(rows.times[self.closing], times[first[1:] - 2])
         zeros = np.zeros(len(times), np.int64)
         self.rows = Rows(times, first, zeros, zeros)
@@ -47,11 +51,11 @@ class Segments:
         self._gaps = rows.times[self.closing] - rows.times[self.opening]
 
     def continued(self, group: np.ndarray) -> np.ndarray:
-        """The group at each row here, if that of the model's row goes on to hold."""
+        """Return for each row here the entry of `group` at the model's row that opens its gap."""
         return np.repeat(group[self.opening], np.diff(self.rows.first))
 
     def cut(self, path: Path) -> Path:
-        """The part of a stored path that is in force during each stretch."""
+        """Return the part of a stored path that is in force during each segment."""
         keys, first = sort_keys(series_of(path), path.times), self.rows.first
         low, high = (
             np.searchsorted(keys, sort_keys(self.series, self.rows.times[ends]), side="right")
@@ -63,10 +67,11 @@ class Segments:
         return Path(path.times[entries], path.modes[entries], starts)
 
     def modes(self, path: Path) -> np.ndarray:
+        """Return z at the requested times, from a path with a series for each segment."""
         return modes_at_rows(path, self.rows)[self.wanted]
 
     def time_in_modes(self, path: Path, n_modes: int) -> np.ndarray:
-        """From each requested time to the next row here."""
+        """Return the time spent in each mode from each requested time to the next row here."""
         lengths = np.diff(self.rows.times)[self.wanted, None]
         return shares_in_gaps(path, self.rows, n_modes)[self.wanted + 1] * lengths
 
@@ -79,10 +84,12 @@ class Segments:
         means: np.ndarray | None,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """y at the requested times, from (G, K, triple) coefficients and y at the nodes.
+        """Draw y at the requested times, given the path of z and y at the model's nodes.
 
-        `means` has that over the gap before each node, or NaN. With them, the second result is the
-        integral of y from each requested time to the next row here.
+        `coefficients` holds A, b and D, flattened side by side, for each group and mode. `group` is
+        the group of each row here, and `stored` is y at the nodes. `means`, if given, is the
+        average of y over the gap before each node, or NaN. The second result is then the integral
+        of y from each requested time to the next row here.
         """
         n, first, closed = stored.shape[1], self.rows.first, len(self.closing)
         known = np.full((len(group), n if means is None else 2 * n), np.nan)
@@ -100,18 +107,18 @@ class Segments:
 
 
 class Forecasts(Segments):
-    """Stretches from the last row of a series on, with times counted from that row."""
+    """Holds the segments after the last row of a series, with times counted from that row."""
 
     def __init__(
-        self, rows: Rows, request: Request, places: np.ndarray, anchors: np.ndarray
+        self, rows: Rows, request: Request, indices: np.ndarray, anchors: np.ndarray
     ) -> None:
-        super().__init__(rows, request, places, anchors)
+        super().__init__(rows, request, indices, anchors)
         self.rows.times[:] -= self.continued(rows.times)
         self.closing = self.closing[:0]
         self._model_rows, self._n_requested = rows, len(request.times)
         self.cases = np.full(len(self.rows.times), -1)
-        """The last of the user's times by each row here; -1 for none."""
-        self.cases[self.wanted] = np.where(places < len(request.times), places, -1)
+        """This is the index of the latest of the user's times up to each row here, or -1."""
+        self.cases[self.wanted] = np.where(indices < len(request.times), indices, -1)
         sets = self.cases >= 0
         sets[self.rows.first[:-1]] = True
         self.cases = self.cases[np.flatnonzero(sets)[np.cumsum(sets) - 1]]
@@ -119,9 +126,10 @@ class Forecasts(Segments):
     def groups(
         self, name: str, past: np.ndarray, n_groups: int, given: Any, data: list[str]
     ) -> np.ndarray:
-        """The group of variable `name` at each row here, by its `group` in `sample_paths`.
+        """Return the group of the variable `name` at each row here.
 
-        `data` names the `pm.Data` that it uses.
+        `past` is its group at the model's rows, and `given` is its `group` in `sample_paths`.
+        `data` names the `pm.Data` that it uses, for the message if `given` is missing.
         """
         future = self.continued(past)
         if n_groups == 1:
@@ -150,7 +158,7 @@ class Forecasts(Segments):
     def simulate(
         self, path: Path, rates: np.ndarray, group: np.ndarray, rng: np.random.Generator
     ) -> Path:
-        """Carry a stored path on from the mode in which each series ends."""
+        """Return a simulated path of z that goes on from the mode in which each series ends."""
         last_modes = path.modes[path.first[self.series + 1] - 1]
         law = jump_law(rates, np.eye(rates.shape[1])[last_modes])
         rows, uniforms = self.rows._replace(rate_group=group), np.empty((0, 2))
@@ -172,13 +180,13 @@ class DrawnSegments(NamedTuple):
 
     segments: Segments
     path: Path  # of z, with a series for each segment
-    places: np.ndarray  # the index in the request of each time that the segments hold
+    indices: np.ndarray  # the index in the request of each time that the segments hold
     states: np.ndarray | None = None  # y at those times, if it was asked for
     integrals: np.ndarray | None = None  # of y, from each of those times to the next
 
 
 def divide(rows: Rows, request: Request) -> list[Segments]:
-    """The bridges and the forecasts that a request calls for; either may be absent."""
+    """Return the bridges and then the forecasts that a request needs. Either may be absent."""
     keys = sort_keys(request.series, request.elapsed)
     anchors = np.searchsorted(sort_keys(series_of(rows), rows.times), keys, side="right") - 1
     ends = rows.times[rows.first[request.series + 1] - 1]

@@ -1,4 +1,11 @@
-"""What the rates imply: transition probabilities, mean stays and stationary shares."""
+"""This module computes what the rates imply: transition probabilities, stays and shares.
+
+Let Q be the rate matrix, with minus the rate of leaving each mode on its diagonal. Then
+
+    P(z(t + h) = j | z(t) = i) = exp(Q h)[i, j],
+
+the mean stay in mode i is -1 / Q[i, i], and the stationary shares π solve π Q = 0.
+"""
 
 from typing import Any
 
@@ -41,6 +48,7 @@ def _read_horizons(horizon: Any, timeline: Timeline) -> np.ndarray:
 
 
 def _read_groups(group: Any, labels: list) -> np.ndarray:
+    """Return the positions of the groups that the user chose, by default all of them."""
     if group is None:
         return np.arange(len(labels) or 1)
     if not labels:
@@ -50,17 +58,21 @@ def _read_groups(group: Any, labels: list) -> np.ndarray:
             f"`group` has shape {np.shape(group)}. Give one or a list, or leave it out for all."
         )
     given = read_column(group if np.ndim(group) else np.atleast_1d(group))
-    places = read_positions("group", given, labels, "groups")
-    if (places < 0).any():
+    indices = read_positions("group", given, labels, "groups")
+    if (indices < 0).any():
         raise ValueError(
-            f"`group` names {given[places < 0].tolist()[0]!r}, but the groups are {few(labels)}. "
+            f"`group` names {given[indices < 0].tolist()[0]!r}, but the groups are {few(labels)}. "
             "Give those, or positions from 0."
         )
-    return places
+    return indices
 
 
 def _transition_probabilities(rates: np.ndarray, horizons: np.ndarray) -> np.ndarray:
-    """(G, H, K, K). Each pair of a group and a horizon is a series of two rows."""
+    """Return exp(Q h) for each group and horizon, with shape (groups, horizons, K, K).
+
+    The kernel works on gaps between rows, so each pair of a group and a horizon is laid out as a
+    series of two rows.
+    """
     n_groups, n_modes, _ = rates.shape
     times = np.tile(np.stack([0 * horizons, horizons], axis=1).ravel(), n_groups)
     groups = np.repeat(np.arange(n_groups), 2 * len(horizons))
@@ -79,22 +91,23 @@ def kinetics(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.Dataset:
-    """Transition probabilities, mean stays and stationary shares, for each draw of the rates.
+    """Compute transition probabilities, mean stays and stationary shares for each draw.
 
-    Each is what would hold if one group's rates held throughout.
+    They follow from the rates alone, and describe a process in which one group's rates hold
+    throughout. For the stays that occurred during the recording, use `dwell_times`.
 
     Parameters
     ----------
     idata : InferenceData, DataTree or Dataset
-        It need hold only the parameters.
+        Pass the trace of a fit. It need hold only the parameters.
     horizon : number or array_like
-        The time over which to give the transition probabilities, in the unit of the rates. With
+        The transition probabilities span this length of time, in the unit of the rates. With
         datetimes it may be a duration, such as "30D".
     group : int, str or array_like, optional
-        Which groups of the rates to use, by label or by position; by default all. A number that
-        could be either is refused: give that label as text.
+        Choose groups of the rates, by label or by position. By default all are used. A number that
+        could be either a label or a position is refused: give that label as text.
     thin, progressbar, var_name, model
-        As for `sample_paths`.
+        These are as for `sample_paths`.
 
     Returns
     -------
@@ -102,11 +115,11 @@ def kinetics(
         Each variable starts with the dimensions chain, draw and, for grouped rates, group. The
         coordinate "mode" of the model names the modes.
 
-        - `rates` (from_mode, to_mode), with minus the rate of leaving on the diagonal;
-        - `transition_probabilities` (horizon, from_mode, to_mode). A single `horizon`, like a
-          single `group`, is no dimension;
-        - `mean_stay` (mode), which is infinite for a mode that cannot be left;
-        - `stationary_share` (mode), the share of time in the long run. It is NaN if that depends
+        - `rates` (from_mode, to_mode) has minus the rate of leaving on its diagonal.
+        - `transition_probabilities` (horizon, from_mode, to_mode) is the probability of being in
+          one mode a horizon after being in another. A single `horizon` or `group` is no dimension.
+        - `mean_stay` (mode) is the mean length of a stay, or infinite if the mode cannot be left.
+        - `stationary_share` (mode) is the share of time in the long run. It is NaN if that depends
           on where the process starts, as it does with two causes of death.
     """
     fit = require_free_modes(Fit.read(idata, var_name, model, thin))
@@ -124,13 +137,13 @@ def kinetics(
             f"The kinetics of {len(groups)} groups in {len(fit)} draws would take "
             f"{size / 1e9:.1f} GB. Choose some with `group`, or use fewer draws with `thin`."
         )
-    rates, chances = np.empty(shape[:2] + shape[3:]), np.empty(shape)
+    rates, probabilities = np.empty(shape[:2] + shape[3:]), np.empty(shape)
     shares, parameters = np.empty(rates.shape[:3]), Parameters(fit, [node.inputs[1]])
     for index in fit.each("Kinetics" if progressbar else None):
         rates[index] = own = parameters.at(index)[0][groups]
         if not ((own >= 0).all() and own.sum() * max(horizons.max(), 1) < np.inf):
             raise other_model("its draws give rates that are negative or not finite")
-        chances[index] = _transition_probabilities(own, horizons)
+        probabilities[index] = _transition_probabilities(own, horizons)
         shares[index] = stationary_shares(size_of(1), own)
     exits, pair = rates.sum(axis=-1), {"from_mode": names, "to_mode": names}
     rates[..., np.arange(n_modes), np.arange(n_modes)] -= exits
@@ -143,7 +156,7 @@ def kinetics(
         found = xr.Dataset(
             {
                 "rates": labelled(rates, **pair),
-                "transition_probabilities": labelled(chances, horizon=horizons, **pair),
+                "transition_probabilities": labelled(probabilities, horizon=horizons, **pair),
                 "mean_stay": labelled(1 / exits, mode=names),
                 "stationary_share": labelled(shares, mode=names),
             }

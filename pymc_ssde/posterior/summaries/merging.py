@@ -1,4 +1,4 @@
-"""Reading `merge`: several modes that stand for one visible state."""
+"""This module reads the argument `merge`, by which several modes count as one state."""
 
 from collections.abc import Iterator, Mapping, Set, ValuesView
 from typing import Any, NamedTuple
@@ -12,7 +12,9 @@ from pymc_ssde.frames.comparing import read_positions
 
 
 class Merged(NamedTuple):
-    places: np.ndarray  # (K,) of each mode among the labels
+    """Holds the labels of the merged states, and the state that each mode belongs to."""
+
+    state_of_mode: np.ndarray  # an index into `labels` for each mode
     labels: list
 
 
@@ -40,17 +42,18 @@ def _no_modes(given: list, label: Any, names: list) -> ValueError:
 
 
 def _labels_by_mode(merge: Mapping, names: list) -> list:
+    """Turn a dict from states to modes into the label of each mode's state."""
     members = [_members(label, modes, names) for label, modes in merge.items()]
     states = [label for label, own in zip(merge, members, strict=True) for _ in own]
     # All are read together, since numbers are either all labels or all positions.
     modes = pd.concat(members) if members else pd.Series()
     found: dict[int, Any] = {}
-    for label, mode, place in zip(
+    for label, mode, position in zip(
         states, modes, read_positions("merge", modes, names), strict=True
     ):
-        if place < 0:
+        if position < 0:
             raise _no_modes([mode], label, names)
-        if found.setdefault(place, label) != label:
+        if found.setdefault(position, label) != label:
             raise ValueError(f"`merge` has mode {mode!r} in two states. Put it in one.")
     others = {k: name for k, name in enumerate(names) if k not in found}
     if any(isinstance(label, str) for label in merge):
@@ -64,7 +67,7 @@ def _labels_by_mode(merge: Mapping, names: list) -> list:
 
 
 def read_merge(merge: Any, names: list) -> Merged:
-    """The states come in the order of their first modes."""
+    """Check `merge` against the modes' names. The states come in the order of their first modes."""
     if merge is None:
         return Merged(np.arange(len(names)), names)
     labels = _labels_by_mode(merge, names) if isinstance(merge, Mapping) else merge
@@ -76,5 +79,5 @@ def read_merge(merge: Any, names: list) -> Merged:
         )
     index = axis_labels(merge).get(0)
     order = None if index is None else mode_indices("merge", index, names)
-    places, distinct = pd.factorize(column if order is None else column.iloc[order])
-    return Merged(places, distinct.tolist())
+    state_of_mode, distinct = pd.factorize(column if order is None else column.iloc[order])
+    return Merged(state_of_mode, distinct.tolist())

@@ -1,4 +1,4 @@
-"""What the stored paths say about the modes: their probabilities, switches and dwells."""
+"""This module summarises the stored paths: mode probabilities, switches and dwell times."""
 
 from typing import Any
 
@@ -15,6 +15,7 @@ from pymc_ssde.posterior.trace.times import in_zone, series_of
 
 
 def require_free_modes(fit: Fit) -> Fit:
+    """Return the fit, or raise a ValueError if its modes are fixed and so were not sampled."""
     if not fit.process.is_free:
         raise ValueError(
             f"The modes of {fit.process.name} are fixed in `model`, so `idata` has no draws of "
@@ -24,61 +25,64 @@ def require_free_modes(fit: Fit) -> Fit:
 
 
 def fit_of_modes(idata: Any, var_name: str | None, model: pm.Model | None) -> Fit:
-    """A `Fit` whose z was sampled."""
+    """Read a trace with its model, as `Fit.read` does, and require that z was sampled."""
     return require_free_modes(Fit.read(idata, var_name, model))
 
 
 def mode_probabilities(
     idata: Any, *, merge: Any = None, var_name: str | None = None, model: pm.Model | None = None
 ) -> xr.DataArray:
-    """The posterior probability of each mode at each time.
+    """Return the posterior probability of each mode at each time.
+
+    It is the share of all draws in which z is in that mode. If the chains number the modes
+    differently, call `relabel` first.
 
     Parameters
     ----------
     idata : InferenceData, DataTree or Dataset
-        A trace, for the model's own times, or what `sample_paths` returned, for any others.
+        Pass a trace for the model's own times, or the result of `sample_paths` for any others.
     merge : dict or sequence, optional
-        To count several modes as one state: a label for each mode, or a dict from labels to
+        This counts several modes as one state. Give a label for each mode, or a dict from labels to
         modes, such as {"closed": [0, 1]}. A mode that the dict leaves out stays as it is.
     var_name, model
-        As for `sample_paths`.
+        These are as for `sample_paths`.
 
     Returns
     -------
     xarray.DataArray
-        With the dimension of z, and "mode". If the model has a coordinate "mode" with a label
-        for each, those are used.
+        The result has the dimension of z and the dimension "mode". If the model has a coordinate
+        "mode" with a label for each mode, those labels are used.
     """
     fit = fit_of_modes(idata, var_name, model)
-    process, (places, labels) = fit.process, read_merge(merge, fit.mode_labels)
+    process, (state_of_mode, labels) = fit.process, read_merge(merge, fit.mode_labels)
     states = np.arange(len(labels))
     if process.name in fit.draws and process.path.name not in fit.draws:
         z = fit.draws[process.name]
         if z.ndim != 3 or not 0 <= z.min() <= z.max() < process.n_modes:
             raise other_model(f"its {process.name} is not a series of {process.n_modes} modes")
-        within = (z.isin(np.flatnonzero(places == state)) for state in states)
+        within = (z.isin(np.flatnonzero(state_of_mode == state)) for state in states)
         shares = xr.concat([own.mean(SAMPLE_DIMS) for own in within], "mode").T
     else:
-        counts = sum(places[fit.modes(index)] == states[:, None] for index in fit.each())
+        counts = sum(state_of_mode[fit.modes(index)] == states[:, None] for index in fit.each())
         dims = fit.dims(process.name, 1)
         shares = xr.DataArray(np.transpose(counts) / len(fit), fit.coords(dims), [*dims, "mode"])
     return shares.assign_coords(mode=labels).rename("probability")
 
 
-def _merged_path(path: Path, places: np.ndarray) -> Path:
-    """Without the jumps within a state."""
-    states = places[path.modes]
+def _merged_path(path: Path, state_of_mode: np.ndarray) -> Path:
+    """Return a path over the merged states, without the jumps that stay within one of them."""
+    states = state_of_mode[path.modes]
     kept = np.flatnonzero((path.times == 0) | (states != np.roll(states, 1)))
     return Path(path.times[kept], states[kept], np.searchsorted(kept, path.first))
 
 
 def _visits(fit: Fit, merge: Any) -> pd.DataFrame:
-    """A row for each entry of each draw's path."""
+    """Return a table with a line for each stay in a mode or merged state, in every draw."""
     timeline, rows = fit.process.timeline, fit.process.rows
-    places, labels = read_merge(
+    state_of_mode, labels = read_merge(
         merge, list(range(fit.process.n_modes)) if merge is None else fit.mode_labels
     )
-    paths = [_merged_path(fit.path(index), places) for index in fit.each()]
+    paths = [_merged_path(fit.path(index), state_of_mode) for index in fit.each()]
     series = np.concatenate([series_of(path) for path in paths])
     starts = np.concatenate([path.times for path in paths])
     first = starts == 0
@@ -105,15 +109,17 @@ def _visits(fit: Fit, merge: Any) -> pd.DataFrame:
 def switch_times(
     idata: Any, *, merge: Any = None, var_name: str | None = None, model: pm.Model | None = None
 ) -> pd.DataFrame:
-    """Every jump of every draw, at its exact time, also where several fall between two rows.
+    """List every jump of every draw at its exact time, even between two observation times.
 
-    The arguments are those of `mode_probabilities`. A draw without jumps has no row. The modes are
-    numbers; with `merge` they are its labels, and a jump within a state is none.
+    The arguments are those of `mode_probabilities`. A draw without jumps has no row in the table.
+    The modes are given as numbers. With `merge` they are given as its labels, and jumps within one
+    merged state are left out.
 
     Returns
     -------
     pandas.DataFrame
-        With the columns chain, draw, series (if the process has any), time, from_mode and to_mode.
+        The table has a row for each jump. Its columns are chain, draw, series (if the process has
+        any), time, from_mode and to_mode.
     """
     visits = _visits(fit_of_modes(idata, var_name, model), merge)
     switches = visits.filter([*SAMPLE_DIMS, "series"]).assign(
@@ -127,15 +133,15 @@ def switch_times(
 def dwell_times(
     idata: Any, *, merge: Any = None, var_name: str | None = None, model: pm.Model | None = None
 ) -> pd.DataFrame:
-    """Every stay in a mode, of every draw.
+    """List every stay in a mode, in every draw, with its start, end and duration.
 
-    The arguments are those of `mode_probabilities`. The modes are numbers; with `merge` they are
-    its labels, and a stay lasts until the state is left.
+    The arguments are those of `mode_probabilities`. The modes are given as numbers. With `merge`
+    they are given as its labels, and a stay lasts until the merged state is left.
 
     Returns
     -------
     pandas.DataFrame
-        With the columns chain, draw, series (if the process has any), mode, start, end, duration,
+        The columns are chain, draw, series (if the process has any), mode, start, end, duration,
         left_censored and right_censored. The duration is a number, in `time_unit` for datetimes.
         A series' first stay is censored on the left and its last on the right: they lasted at
         least that long. Leaving them out biases a mean towards short stays.

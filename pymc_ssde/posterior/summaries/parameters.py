@@ -1,4 +1,4 @@
-"""A trace without what it holds for every row."""
+"""This module reduces a trace to its parameters, by dropping what it holds for every row."""
 
 from typing import Any
 
@@ -21,6 +21,7 @@ _OF_DRAWS, _KEPT_WHOLE = ("posterior", "prior"), ("sample_stats", "observed_data
 
 
 def _without_rows(draws: xr.Dataset, model: pm.Model | None) -> xr.Dataset:
+    """Return the draws without stored paths and variables that have an entry for each row."""
     paths = [
         name
         for name, values in draws.data_vars.items()
@@ -48,7 +49,10 @@ def _without_rows(draws: xr.Dataset, model: pm.Model | None) -> xr.Dataset:
 
 
 def _for_individuals(idata: Any, draws: xr.Dataset, model: pm.Model) -> xr.Dataset:
-    """PyMC matches a trace with a model by position, and the model may list other individuals."""
+    """Return the draws for the individuals that `model` lists, in its order.
+
+    This is needed since PyMC matches a trace with a model by position, and not by label.
+    """
     labels = {dim: model.coords.get(dim) for dim in draws.indexes if dim not in SAMPLE_DIMS}
     if all(own is None or draws.indexes[dim].equals(pd.Index(own)) for dim, own in labels.items()):
         return draws
@@ -63,17 +67,18 @@ def _for_individuals(idata: Any, draws: xr.Dataset, model: pm.Model) -> xr.Datas
 
 
 def parameters(idata: Any, *, model: pm.Model | None = None) -> Any:
-    """The trace with its parameters alone, as in `az.summary(ssde.parameters(idata))`.
+    """Return a trace with its parameters alone, as in `az.summary(ssde.parameters(idata))`.
 
-    It leaves out z, y, the stored path, missing values, and deterministics that have an entry for
-    each row.
+    The result leaves out z, y, the stored path, missing values, and deterministics that have an
+    entry for each observation time (row).
 
     Parameters
     ----------
     idata : InferenceData, DataTree or Dataset
+        Pass what `pm.sample` returned, or one group of a trace. It is not changed.
     model : pymc.Model, optional
-        By default the one in context, if there is one. Without a model, a variable that has no
-        `dims` counts as going by row if it has an axis as long as z. A model that is passed may
+        The default is the model in context, if there is one. Without a model, a variable that has
+        no `dims` is left out if it has an axis as long as z. A model that is passed may
         have other individuals, as for `decode`: the draws are then put in its order. A parameter
         of new individuals alone is left out, and where they stand beside known ones, their
         entries are drawn from the fitted population.
@@ -81,7 +86,7 @@ def parameters(idata: Any, *, model: pm.Model | None = None) -> Any:
     Returns
     -------
     InferenceData or DataTree
-        With the groups `posterior` and `prior`, and the statistics and the data as they were.
+        The groups `posterior` and `prior` are reduced. The statistics and the data are unchanged.
     """
     given = model is not None
     if given or pm.Model.get_context(error_if_none=False) is not None:

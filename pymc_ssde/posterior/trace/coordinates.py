@@ -1,4 +1,4 @@
-"""What the dimensions of a model run over, and putting a trace in the model's order along them."""
+"""This module tells what a model's dimensions run over, and aligns a trace with them."""
 
 import pandas as pd
 import pymc as pm
@@ -17,7 +17,11 @@ def labels_in_trace(draws: xr.Dataset | xr.DataArray, dim: str) -> pd.Index:
 
 
 class Axes:
-    """Tells the dimensions that run over individuals from those that may run over the modes."""
+    """Tells the dimensions that run over individuals from those that may run over the modes.
+
+    `rows` holds the dimensions that run over observation times, and `modes` is a phrase for error
+    messages that counts the modes of each process.
+    """
 
     def __init__(self, model: pm.Model, processes: list[Process]) -> None:
         self._model, declared = model, model.named_vars_to_dims
@@ -59,7 +63,8 @@ class Axes:
 def in_model_order(draws: xr.Dataset, model: pm.Model) -> tuple[xr.Dataset, list[str]]:
     """Reorder a trace along each dimension whose labels the model lists in another order.
 
-    Also returns those dimensions. The trace numbers the modes by position, so theirs is refused.
+    Return the trace and those dimensions. A reordered dimension that may run over the modes is
+    refused, since the trace numbers the modes by position.
     """
     axes, reordered = Axes(model, find_processes(model)), []
     for dim in map(str, draws.indexes):
@@ -68,10 +73,10 @@ def in_model_order(draws: xr.Dataset, model: pm.Model) -> tuple[xr.Dataset, list
         then, now = labels_in_trace(draws, dim), axes.labels(dim)
         if now.equals(then) or len(now) != len(then) or not (then.is_unique and now.is_unique):
             continue
-        if ((places := then.get_indexer(now)) < 0).any():
+        if ((positions := then.get_indexer(now)) < 0).any():
             continue
         if axes.may_be_modes(dim) and not axes.are_individuals(dim):
             raise other_model(f"its coordinate {dim!r} lists {few(then)}, and not {few(now)}")
-        draws = draws.isel({dim: places})
+        draws = draws.isel({dim: positions})
         reordered.append(dim)
     return draws, reordered

@@ -1,4 +1,8 @@
-"""A model's expressions at each draw of a trace. Nothing is compiled, so there is no wait."""
+"""This module evaluates a model's expressions at each draw of a trace.
+
+No graph is compiled, so there is no wait. Each class has a method `at`, which takes the number of a
+draw, counted through all chains.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -17,9 +21,11 @@ from pymc_ssde.symbolic.graph import Point
 
 
 class Expressions:
-    """Evaluates tensors in the value variables, which the trace must hold unless they are `given`.
+    """Evaluates tensors that are written in the model's value variables.
 
-    They are left `as_written` for a caller that will give values for parts of their graph.
+    The trace must hold those variables unless they are `given`. The tensors are rewritten for
+    numerical stability, unless `as_written` is true; a caller needs that to give values for inner
+    parts of their graph.
     """
 
     def __init__(
@@ -31,32 +37,36 @@ class Expressions:
         self._draws = {value: fit.array(value.name) for value in fit.examples if value in needed}
 
     def at(self, index: int, given: Mapping | None = None) -> list[np.ndarray]:
-        """`given` has values for inputs that do not come from the trace."""
+        """Return each tensor at one draw. `given` has the inputs that the trace does not supply."""
         drawn = {value: np.asarray(a[index], value.dtype) for value, a in self._draws.items()}
         known = {**self._examples, **drawn, **(given or {})}
         return [value_of(tensor, known) for tensor in self._tensors]
 
 
 class Points:
-    """The draws of a trace, as far as some compiled terms need them."""
+    """Supplies the draws of those variables that the `chosen` terms of the log-density need."""
 
     def __init__(self, fit: Fit, terms: ProcessTerms, chosen: Sequence[Term]) -> None:
         needed = terms.needs(*chosen)
         self._draws = {v.name: fit.array(v.name) for v in fit.examples if v in needed}
 
     def at(self, index: int) -> Point:
+        """Return one draw, as a dict from names to values."""
         return {name: draws[index] for name, draws in self._draws.items()}
 
 
 class Values:
-    """The vector of a finished `ValuePacker`, of which the places in `used` follow the draws."""
+    """Fills the flat vector of a finished `ValuePacker` with the values of a draw.
+
+    Only the expressions behind the indices in `used` are evaluated for each draw.
+    """
 
     def __init__(
         self, fit: Fit, leaves: list[Variable], values: np.ndarray, used: Sequence[np.ndarray]
     ) -> None:
         wanted = np.zeros(len(values), bool)
-        for places in used:
-            wanted[places] = True
+        for positions in used:
+            wanted[positions] = True
         self._values, self._spans, start = values, {}, 0
         for leaf in leaves:
             example = np.ravel(fit.graph.value(leaf))
@@ -67,15 +77,17 @@ class Values:
         self._leaves = Expressions(fit, self._spans)
 
     def at(self, index: int) -> np.ndarray:
+        """Return the vector at one draw. The next call overwrites it."""
         for span, value in zip(self._spans.values(), self._leaves.at(index), strict=True):
             self._values[span] = np.ravel(value)
         return self._values
 
 
 class Parameters:
-    """Tensors in the random variables. Their broadcasting and stacking is done once.
+    """Evaluates tensors that are written in the model's random variables.
 
-    With `entries`, the tensors are in the value variables, and only those positions are taken.
+    Their broadcasting and stacking is worked out once, and not for each draw. If `entries` is
+    given, the tensors are written in the value variables, and only those flat positions are taken.
     """
 
     def __init__(
@@ -83,19 +95,23 @@ class Parameters:
     ) -> None:
         packer = ValuePacker(fit.graph)
         if entries is None:
-            places = [packer.locate(item) for item in fit.model.replace_rvs_by_values(tensors)]
+            positions = [packer.locate(item) for item in fit.model.replace_rvs_by_values(tensors)]
         else:
-            places = [packer.locate(t).ravel()[at] for t, at in zip(tensors, entries, strict=True)]
-        leaves, values, final = packer.finish([*places, np.array([ZERO])])
-        self._places = [np.ascontiguousarray(final[part]) for part in places]
-        self._values = Values(fit, leaves, values, self._places)
+            positions = [
+                packer.locate(t).ravel()[at] for t, at in zip(tensors, entries, strict=True)
+            ]
+        leaves, values, final = packer.finish([*positions, np.array([ZERO])])
+        self._positions = [np.ascontiguousarray(final[part]) for part in positions]
+        self._values = Values(fit, leaves, values, self._positions)
 
     def at(self, index: int) -> list[np.ndarray]:
+        """Return each tensor at one draw."""
         values = self._values.at(index)
-        return [values[places] for places in self._places]
+        return [values[positions] for positions in self._positions]
 
 
 def valid_system(values: np.ndarray, indices: SystemIndices, table: np.ndarray) -> SwitchingSystem:
+    """Assemble the kernels' arrays from a vector of values, and refuse invalid parameters."""
     system, valid = assemble(values, indices, table)
     if not valid:
         raise other_model("its draws give negative rates, variances or noise levels")
@@ -103,10 +119,11 @@ def valid_system(values: np.ndarray, indices: SystemIndices, table: np.ndarray) 
 
 
 class GaussianModel:
-    """The linear Gaussian model that is left of a process once its path and parameters are given.
+    """Supplies the linear Gaussian model that y follows given the path and the parameters.
 
-    `refusal` is the error's text, with `{terms}` in it, for a model that leaves none. The law of
-    the jumps follows the draws only `with_law`.
+    If a likelihood of y is not Gaussian, the constructor raises a ValueError with the text
+    `refusal`, in which `{terms}` stands for the names at fault. The rates and the initial
+    probabilities follow the draws only if `with_law` is true.
     """
 
     def __init__(self, fit: Fit, refusal: str, with_law: bool = False) -> None:
@@ -124,5 +141,6 @@ class GaussianModel:
         self._values = Values(fit, packed.leaves, packed.constants(), used)
 
     def at(self, index: int) -> SwitchingSystem:
+        """Return the process and its Gaussian observations as arrays, at one draw."""
         mode_terms = np.zeros((0, self.terms.process.n_modes))
         return valid_system(self._values.at(index), self.indices, mode_terms)

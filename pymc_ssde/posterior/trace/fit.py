@@ -1,4 +1,4 @@
-"""A trace together with the model that it came from, each checked against the other."""
+"""This module pairs a trace with the model that it came from, and checks that they agree."""
 
 import functools
 import time
@@ -45,7 +45,10 @@ _QUIET_SECONDS = 2.0  # work that ends sooner shows no progress bar
 
 
 def read_draws(idata: Any, thin: int = 1) -> xr.Dataset:
-    """The posterior of a trace. Any single group, such as the prior, stands for itself."""
+    """Return every `thin`-th draw of the posterior, with chain and draw as the first axes.
+
+    A single group of a trace, such as the prior, is taken in place of the posterior.
+    """
     if not isinstance(thin, int | np.integer) or thin < 1:
         raise ValueError(f"`thin` must be a positive integer, not {thin!r}. 1 uses every draw.")
     draws = idata if isinstance(idata, xr.Dataset) else read_trace_group(idata, "posterior")
@@ -61,7 +64,7 @@ def read_draws(idata: Any, thin: int = 1) -> xr.Dataset:
 
 
 def with_progress(count: int, description: str | None) -> Iterator[int]:
-    """`range(count)`. With a description, long work shows its progress."""
+    """Yield the numbers below `count`. With a description, long work shows a progress bar."""
     if get_console().is_jupyter and not find_spec("ipywidgets"):
         description = None  # rich would show a warning in place of the bar.
     deadline = time.monotonic() + _QUIET_SECONDS
@@ -73,12 +76,13 @@ def with_progress(count: int, description: str | None) -> Iterator[int]:
 
 
 def _is_replaced(model: pm.Model, process: Process) -> bool:
-    """Whether `pm.do` has put other modes in z's place, which leaves its path without effect."""
+    """Tell whether `pm.do` has replaced z, which leaves its path without effect."""
     modes = model.named_vars.get(process.name)
     return process.is_free and modes is not None and process.path not in ancestors([modes])
 
 
 def choose_process(model: pm.Model, var_name: str | None) -> Process:
+    """Return the process whose z or y is called `var_name`, or else the model's only one."""
     found = find_processes(model)
     processes = [process for process in found if not _is_replaced(model, process)]
     replaced = [process.name for process in found if process not in processes]
@@ -99,16 +103,20 @@ def choose_process(model: pm.Model, var_name: str | None) -> Process:
 
 
 class Fit:
-    """One process of a model and its draws, which are numbered through all chains."""
+    """Holds one process of a model and its draws, which are numbered through all chains."""
 
     def __init__(self, idata: Any, model: pm.Model, process: Process, draws: xr.Dataset) -> None:
         self.idata, self.model, self.process, self.draws = idata, model, process, draws
         self.appended: dict[str, np.ndarray] = {}
-        """The whole of each `pm.Data` that was made longer for a forecast."""
+        """This holds the whole of each `pm.Data` that was made longer for a forecast."""
         self._arrays: dict[str, np.ndarray] = {}
 
     @classmethod
     def read(cls, idata: Any, var_name: str | None, model: pm.Model | None, thin: int = 1) -> "Fit":
+        """Return the fit for a user's arguments, and refuse a model that does not match it.
+
+        The fit's `model` is a private copy without transforms.
+        """
         draws, model = read_draws(idata, thin), without_transforms(model)
         appended = cut_back_inputs(idata, model)
         keep_fitted_clock(model, recorded_group(idata, "sample_stats"))
@@ -128,6 +136,7 @@ class Fit:
         return fit
 
     def with_draws(self, draws: xr.Dataset) -> "Fit":
+        """Return a fit of the same model with other draws, which are not checked."""
         fit = Fit(self.idata, self.model, self.process, draws)
         fit.appended = self.appended
         return fit
@@ -136,11 +145,11 @@ class Fit:
         return self.draws.sizes["chain"] * self.draws.sizes["draw"]
 
     def each(self, description: str | None = None) -> Iterator[int]:
-        """The number of every draw."""
+        """Yield the number of every draw. With a description, long work shows a progress bar."""
         return with_progress(len(self), description)
 
     def array(self, name: str) -> np.ndarray:
-        """The draws of one of the model's variables, along one leading axis."""
+        """Return the draws of one of the model's variables, along one leading axis."""
         if name not in self._arrays:
             if name not in self.draws:
                 raise ValueError(
@@ -159,7 +168,7 @@ class Fit:
 
     @functools.cached_property
     def examples(self) -> dict[Variable, np.ndarray]:
-        """A value for each value variable: its first draw, or else a plausible stand-in."""
+        """Return a value for each value variable: its first draw, or else a plausible one."""
         stored = [rv for rv in self.model.free_RVs if rv.name in self.draws]
         first = {rv: self.array(rv.name)[0] for rv in stored}
         # An example of a path needs its jumps.
@@ -169,6 +178,7 @@ class Fit:
         return examples_of(self.model, {rv.name: first[rv] for rv in stored if rv not in unlisted})
 
     def _some_points(self) -> list[dict[str, np.ndarray]]:
+        """Return a few evenly spaced draws, each with a value for every variable."""
         indices = np.unique(np.linspace(0, len(self) - 1, _SOME_DRAWS).astype(int))
         examples = {value.name: example for value, example in self.examples.items()}
         stored = [name for name in examples if name in self.draws]
@@ -176,14 +186,16 @@ class Fit:
 
     @functools.cached_property
     def graph(self) -> Graph:
+        """Return the `Graph` that finds shapes, values and dependencies from `examples`."""
         return Graph(self.examples)
 
     def data(self, rv: Variable) -> np.ndarray:
+        """Return the values of an observed variable, with NaN where they are masked."""
         return observed_values(self.model, rv)
 
     @functools.cached_property
     def _stored(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The slots of every draw, and z at the rows if the trace has it."""
+        """Return the stored path of every draw, and z at the rows if the trace has it."""
         process = self.process
         if not process.is_free:
             slots = value_of(self.model.rvs_to_values.get(process.path, process.path))
@@ -221,16 +233,17 @@ class Fit:
 
     @functools.cached_property
     def without_jumps(self) -> np.ndarray:
-        """For each draw, this tells whether the trace holds only its modes at the rows."""
+        """Tell for each draw whether the trace holds only its modes at the rows."""
         return lacks_jumps(self._stored[0])
 
     @functools.cached_property
     def data_see_jumps(self) -> bool:
-        """This tells whether the data can depend on more of the path than its modes at the rows."""
+        """Tell whether the data can depend on more of the path than its modes at the rows."""
         return bool(self.process.diffusions) or self.process.timeline.ends is not None
 
     @functools.cached_property
     def _rates(self) -> Variable:
+        """Return the tensor of the rates, written in the model's value variables."""
         return as_plain(self.model.replace_rvs_by_values(self.process.law[:1]))[0]
 
     def path(self, index: int) -> Path:
@@ -263,6 +276,7 @@ class Fit:
         return whole
 
     def _listed_path(self) -> Path | None:
+        """Return the first path whose jumps are stored, or None if there is none."""
         listed = np.flatnonzero(~self.without_jumps)
         return self.stored_path(listed[0]) if len(listed) else None
 
@@ -279,20 +293,25 @@ class Fit:
 
     @property
     def mode_labels(self) -> list:
+        """Return the names of the modes, or their numbers if the model does not name them."""
         return mode_labels(self.model, self.process.n_modes)
 
     def dims(self, name: str, ndim: int) -> list[str]:
-        """The names of a variable's first `ndim` axes, as PyMC gives them."""
+        """Return the names of a variable's first `ndim` axes, as PyMC gives them."""
         declared = [*self.model.named_vars_to_dims.get(name, ()), *[None] * ndim]
         return [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(declared[:ndim])]
 
     def coords(self, dims: Sequence[str]) -> dict[str, Any]:
+        """Return the labels along some dimensions, from the trace or else from the model."""
         labelled = [dim for dim in dims if self.model.coords.get(dim) is not None]
         coords = {dim: as_coordinate(self.model.coords[dim]) for dim in labelled}
         return coords | {dim: self.draws[dim].variable for dim in dims if dim in self.draws.coords}
 
     def labelled(self, values: np.ndarray, dims: Sequence[str], **coords: Any) -> xr.DataArray:
-        """An array with one entry per draw as (chain, draw, *dims). `coords` overrule the model."""
+        """Turn an array with one entry per draw into a DataArray over (chain, draw, *dims).
+
+        Any `coords` overrule the labels of the trace and the model.
+        """
         dims, shape = [*SAMPLE_DIMS, *dims], [self.draws.sizes[dim] for dim in SAMPLE_DIMS]
         coords |= self.coords([dim for dim in dims if dim not in coords])
         return xr.DataArray(values.reshape(*shape, *values.shape[1:]), coords, dims)

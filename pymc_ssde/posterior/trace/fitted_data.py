@@ -1,4 +1,9 @@
-"""Refusing a model whose data are not those that a trace was fitted to."""
+"""This module refuses a model whose data are not those that a trace was fitted to.
+
+A trace holds z and y given particular data, so using it with others would silently give wrong
+answers. The evidence is what the trace recorded: its data, its checksums and its fingerprint of the
+model. Whatever it did not record goes unchecked.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -28,6 +33,7 @@ _ROUNDED_DATA = 50  # times the usual allowance, for data that `_same` has taken
 
 
 def other_model(evidence: str, cure: str = "") -> ValueError:
+    """Return the error for a trace that does not belong to the model, with the evidence."""
     return ValueError(
         f"`idata` comes from another model: {evidence}. Pass as `model` the one that was sampled, "
         f"or one declared in the same way on the same data.{cure}"
@@ -35,6 +41,7 @@ def other_model(evidence: str, cure: str = "") -> ValueError:
 
 
 def _other_data(evidence: str) -> ValueError:
+    """Return the error for a trace that was fitted to other data, with the evidence."""
     cure = (
         " A trace holds z and y for the data that it was fitted to. For those of other data, take "
         "ssde.decode(idata); to forecast under new inputs, pass `inputs` to sample_paths."
@@ -43,13 +50,16 @@ def _other_data(evidence: str) -> ValueError:
 
 
 def recorded_group(idata: Any, name: str) -> xr.Dataset | None:
-    """A group of the trace, also where its posterior was passed on its own."""
+    """Return a group of the trace or None, even if only its posterior node was passed."""
     root = idata.parent if isinstance(idata, xr.DataTree) and idata.name == "posterior" else None
     return read_trace_group(idata if root is None else root, name)
 
 
 def _same(then: np.ndarray, now: np.ndarray) -> bool:
-    """To rounding, which for data far from zero must be small beside their spread."""
+    """Tell whether two arrays are equal up to rounding.
+
+    For data far from zero, the difference must also be small beside their spread.
+    """
     if then.size != now.size:
         return False
     single = np.float32 in (then.dtype, now.dtype)
@@ -60,11 +70,12 @@ def _same(then: np.ndarray, now: np.ndarray) -> bool:
 
 
 def observed_values(model: pm.Model, rv: Variable) -> np.ndarray:
+    """Return the values of an observed variable, with NaN where they are masked."""
     return np.ma.filled(value_of(model.rvs_to_values[rv]), np.nan)
 
 
 def _has_density(model: pm.Model) -> bool:
-    """Whether its shapes fit together."""
+    """Tell whether the shapes of a model fit together, so that its density can be computed."""
     known = {rv: observed_values(model, rv) for rv in model.observed_RVs}
     try:
         for rv in model.free_RVs:
@@ -105,7 +116,10 @@ def cut_back_inputs(idata: Any, model: pm.Model) -> dict[str, np.ndarray]:
 def require_fitted_data(
     idata: Any, model: pm.Model, process: Process, draws: Callable[[], list[Point]]
 ) -> None:
-    """Compare with what the trace recorded. `draws` gives a few of its points."""
+    """Refuse a model whose observations or `pm.Data` differ from those in the trace.
+
+    `draws` returns a few draws, on which a changed `pm.Data` is tested for any effect.
+    """
     seen, stats = recorded_group(idata, "observed_data"), recorded_group(idata, "sample_stats")
     constants = recorded_group(idata, "constant_data") or xr.Dataset()
     inputs = fitted_inputs(model)
@@ -135,7 +149,7 @@ def require_fitted_data(
 
 
 def require_fitted_covariates(idata: Any, model: pm.Model, draws: xr.Dataset) -> None:
-    """Compare the model's fingerprint with the trace's, which older traces do not have."""
+    """Refuse a model whose fingerprint differs from the trace's, if the trace has one."""
     stats = recorded_group(idata, "sample_stats")
     if stats is None or "model_fingerprint" not in stats:
         return
@@ -153,7 +167,10 @@ def require_fitted_covariates(idata: Any, model: pm.Model, draws: xr.Dataset) ->
 
 
 def require_fitted_entries(idata: Any, process: Process, path: Callable[[], Path | None]) -> None:
-    """No group records `entered`, but each fitted path jumps at just those rows."""
+    """Refuse a model whose `entered` differs from that of the fit.
+
+    No group records `entered`, but each fitted path jumps at exactly those rows.
+    """
     if process.known is None or recorded_group(idata, "sample_stats") is None:
         return
     if (own := path()) is None:
@@ -164,7 +181,7 @@ def require_fitted_entries(idata: Any, process: Process, path: Callable[[], Path
 
 
 def _field_along(process: Process, point: Point, closure: np.ndarray) -> np.ndarray:
-    """That of a `HybridSDE` in each step, at y of the next row."""
+    """Return the drifts and rates of a `HybridSDE` in each step, at y of the next row."""
     assert process.hybrid is not None
     _, field, mesh = process.hybrid
     states = process.joint_states(lambda rv: point.get(rv.name, np.ones(shape_of(rv))))
@@ -176,9 +193,9 @@ def _field_along(process: Process, point: Point, closure: np.ndarray) -> np.ndar
 def _matters(
     model: pm.Model, process: Process, data: Variable, then: np.ndarray, draws: list[Point]
 ) -> bool:
-    """Whether a change in some `pm.Data` shows in the density of the process or the observations.
+    """Tell whether a change in a `pm.Data` alters the density of the process or of the data.
 
-    It does not if it is in the inputs for a forecast alone.
+    `then` has the fitted values. A change to entries that only a forecast uses does not matter.
     """
     now = np.array(value_of(data))
     old = now.copy()
@@ -217,7 +234,10 @@ def _matters(
 
 
 def require_no_data_lost(idata: Any, model: pm.Model) -> None:
-    """For work that conditions on the data again, and would do without those that are gone."""
+    """Refuse a model that lacks an observed variable of the fit.
+
+    Work that conditions on the data again would otherwise silently do without that variable.
+    """
     names = {rv.name for rv in model.observed_RVs}
     for name in recorded_group(idata, "observed_data") or ():
         if name not in names:

@@ -1,4 +1,4 @@
-"""Arrays as a group of a trace."""
+"""This module turns plain arrays into a group of a trace."""
 
 import numpy as np
 import pymc as pm
@@ -8,7 +8,10 @@ from pymc_ssde.frames.dates import as_coordinate
 
 
 def as_group(model: pm.Model, arrays: dict[str, np.ndarray], leading: tuple = ()) -> xr.Dataset:
-    """With the dimensions and coordinates that PyMC gives them."""
+    """Return arrays as a Dataset with the dimensions and coordinates that PyMC would give.
+
+    `leading` names the axes, such as chain and draw, that come before each variable's own.
+    """
     found = xr.Dataset()
     for name, values in arrays.items():
         values = np.ma.filled(values, np.nan) if np.ma.is_masked(values) else np.asarray(values)

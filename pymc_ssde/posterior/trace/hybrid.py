@@ -1,4 +1,8 @@
-"""What the functions of a trace need to know of a `HybridSDE`."""
+"""This module supplies the dynamics of a `HybridSDE` to the functions of a trace.
+
+Its *field* is the drifts and rates at one time and state. Its *closure* is one vector of all the
+values that those functions take from the model.
+"""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,7 +18,7 @@ _PROBED_ROWS = 7
 
 
 def dynamics_of(process: Process) -> list[TensorVariable]:
-    """The constant rates, D and the closure."""
+    """Return the tensors that fix the dynamics: the constant rates, D and the closure."""
     [diffusion], n_modes = process.diffusions, process.n_modes
     rates = process.law[0] if process.is_free else pt.constant(np.zeros((1, n_modes, n_modes)))
     return [rates, diffusion.parameters.D, *diffusion.closure]
@@ -26,18 +30,23 @@ def tested_draws(fit: Fit) -> list[int]:
 
 
 class DrawnCoefficients:
-    """Those of each draw, for series that start at known states."""
+    """Supplies the coefficients of a `HybridSDE` at each draw of a fit."""
 
     def __init__(self, fit: Fit) -> None:
         self._parameters = Parameters(fit, dynamics_of(fit.process))
 
     def at(self, index: int, starts: np.ndarray) -> Coefficients:
+        """Return the coefficients of one draw, for series that start exactly at `starts`."""
         (rates, D, closure), (count, n) = self._parameters.at(index), starts.shape
         return Coefficients(rates, D, starts[:, None], np.zeros((count, 1, n, n)), closure)
 
 
 def field_at_rows(fit: Fit) -> tuple[TensorVariable, TensorVariable]:
-    """The tangents (P, K, ·) and the rates (P or 1, K, K), where the first draw has been."""
+    """Return the linearised drifts and the rates at a few states of the first draw.
+
+    For P states and K modes, the shapes are (P, K, n(n + 1)) and (P, K, K). Rates that are no
+    function keep their own leading axis.
+    """
     process, values = fit.process, fit.model.rvs_to_values
     assert process.hybrid is not None
     (_, field, mesh), [closure] = process.hybrid, process.diffusions[0].closure
@@ -50,5 +59,8 @@ def field_at_rows(fit: Fit) -> tuple[TensorVariable, TensorVariable]:
 
 
 def rates_of(fit: Fit) -> TensorVariable:
-    """(G, K, K), for any free process. Rates that are a function are taken at some rows."""
+    """Return the rates of any free process, with shape (groups, K, K).
+
+    Rates that are a function are evaluated at a few rows, which take the place of the groups.
+    """
     return field_at_rows(fit)[1] if fit.process.has_rate_function else fit.process.law[0]

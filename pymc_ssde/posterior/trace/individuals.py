@@ -1,7 +1,7 @@
-"""Telling from a model's graph whether an axis of a parameter runs over individuals.
+"""This module tells from a model's graph whether an axis of a parameter runs over individuals.
 
-An axis does so if every series uses just one of its entries, as `height[cell]` does. An axis over
-the modes or over the channels does not, since one series uses several.
+An axis does so if every series uses just one of its entries, as in `size[cell]`. An axis over the
+modes or over the components of an observation does not, since one series uses several.
 """
 
 import functools
@@ -18,7 +18,11 @@ from pymc_ssde.symbolic.rows import RowFinder
 
 
 def _uses(terms: ProcessTerms) -> list[tuple[Variable, int, np.ndarray, np.ndarray | None]]:
-    """List each tensor of a process, the axes of one entry, the series and the entries they use."""
+    """List the tensors through which a parameter can reach a series.
+
+    Each comes with the number of trailing axes that make up one entry, the series of each use, and
+    the entry that each use reads. The last is None if the entries are read in order.
+    """
     process, series = terms.process, series_of(terms.process.rows)
     grouped = [(tensor, process.rows.rate_group) for tensor in process.law[:1]]
     starts = process.law[1:]
@@ -42,6 +46,7 @@ class Individuals:
 
     @functools.cached_property
     def _reading(self) -> tuple[pm.Model, list[ProcessTerms]]:
+        """Return a copy of the model without transforms, and the terms of each of its processes."""
         model = without_transforms(self._declared)
         point = {value.name: example for value, example in examples_of(model, {}).items()}
         return model, [ProcessTerms(model, process, point) for process in find_processes(model)]

@@ -1,4 +1,9 @@
-"""Which draws of a trace carry over to a model that is declared on other data."""
+"""This module decides which draws of a trace carry over to a model of other data.
+
+Parameters are matched by name, and their entries by label. A parameter of the population carries
+over whole. One that has an entry for each individual carries over only for the individuals that the
+fit has seen.
+"""
 
 from typing import Any, NamedTuple
 
@@ -27,32 +32,32 @@ _CURE = (
 
 
 class Carried(NamedTuple):
-    """The draws of a parameter, laid out as the model has it, and the entries that they are for."""
+    """Holds a parameter's draws in the model's layout, and marks the entries that were fitted."""
 
     values: np.ndarray  # (chain, draw, ...)
     fitted: np.ndarray  # false for the entries of individuals that the fit has not seen
 
 
 class Match(NamedTuple):
-    """The parameters of a model, divided by where their values come from."""
+    """Divides the parameters of a model by where their values come from."""
 
     draws: xr.Dataset  # of the parameters that carry over, laid out as the model has them
     new: list[str]  # the other parameters, which belong to the new data
     mixed: dict[str, Carried]  # those of the latter that also have entries of known individuals
 
 
-def _places(axes: Axes, name: str, dim: str, then: pd.Index) -> np.ndarray:
+def _positions_in_trace(axes: Axes, name: str, dim: str, then: pd.Index) -> np.ndarray:
     """Return where the model's labels stand among the trace's, with -1 for a new individual."""
     now = axes.labels(dim)
     numbered = [own.equals(pd.RangeIndex(len(own))) for own in (then, now)]
     if now.equals(then) or all(numbered) or not then.is_unique:
         return np.arange(len(then))
-    places = then.get_indexer(now)
-    reordered = len(now) == len(then) and (places >= 0).all()
+    positions = then.get_indexer(now)
+    reordered = len(now) == len(then) and (positions >= 0).all()
     if any(numbered) and len(now) == len(then) and not (reordered or axes.labels_series(dim)):
         return np.arange(len(then))
     if (reordered and not axes.may_be_modes(dim)) or axes.are_individuals(dim):
-        return places
+        return positions
     raise ValueError(
         f"{name} is labelled {few(then)} along {dim!r} in `idata`, but {few(now)} in `model`, "
         f"where {axes.modes}. {_CURE}"
@@ -84,7 +89,7 @@ def _require_labels_for_individuals(
 def _carried_over(
     model: pm.Model, rv: Variable, draws: xr.DataArray, axes: Axes, fitted_series: int | None
 ) -> Carried | None:
-    """Match the draws of a parameter with the model. None says that it belongs to the new data.
+    """Match a parameter's draws with the model, or return None if it belongs to the new data.
 
     `fitted_series` is the number of series in the fit, if they are known not to be the model's.
     """
@@ -96,13 +101,13 @@ def _carried_over(
             and dim in draws.indexes
             and model.coords.get(dim)
         ):
-            places = _places(axes, rv.name, dim, labels_in_trace(draws, dim))
+            positions = _positions_in_trace(axes, rv.name, dim, labels_in_trace(draws, dim))
             # A prior that ties the individuals together cannot be split between two sources.
-            if (places < 0).all() or ((places < 0).any() and axis >= len(shape) - core):
+            if (positions < 0).all() or ((positions < 0).any() and axis >= len(shape) - core):
                 return None
-            values = values.take(places, 2 + axis)
-            if len(places) == shape[axis]:
-                np.moveaxis(fitted, axis, 0)[places < 0] = False
+            values = values.take(positions, 2 + axis)
+            if len(positions) == shape[axis]:
+                np.moveaxis(fitted, axis, 0)[positions < 0] = False
             numbered = draws.indexes[dim].equals(pd.RangeIndex(draws.sizes[dim]))
             labelled |= {axis} if axes.labels_series(dim) or not numbered else set()
     if values.shape[2:] != shape:
@@ -124,7 +129,7 @@ def _other_series(stats: xr.Dataset, processes: list[Process]) -> int | None:
 
 
 def _require_as_many_modes(idata: Any, draws: xr.Dataset, processes: list[Process]) -> None:
-    """Where no parameter's shape has shown a difference."""
+    """Refuse a model with another number of modes, even if no parameter's shape shows it."""
     free = [process for process in processes if process.is_free]
     stats, paths = recorded_group(idata, "sample_stats"), [p.path.name for p in free]
     for process in (p for p in free if p.path.name in draws):
@@ -141,6 +146,7 @@ def _require_as_many_modes(idata: Any, draws: xr.Dataset, processes: list[Proces
 
 
 def _require_same_unit(stats: xr.Dataset, processes: list[Process]) -> None:
+    """Refuse a model whose `time_unit` is not the one that the parameters were fitted in."""
     then, now = float(stats.get("time_unit", xr.DataArray(0)).max()), processes[0].timeline.seconds
     if len(processes) == 1 and then and now and not np.isclose(then, now):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Private copies of a model, on which the draws of a trace can be evaluated."""
+"""This module makes private copies of a model, on which a trace's draws can be evaluated."""
 
 import copy
 from collections.abc import Collection, Mapping
@@ -32,15 +32,18 @@ def read_model(model: pm.Model | None) -> pm.Model:
 def _told_apart(potentials: list[Variable]) -> list[Variable]:
     """Return the potentials with a variable of its own for each repeat of one tensor."""
     found: list[Variable] = []
-    for place, potential in enumerate(potentials):
+    for position, potential in enumerate(potentials):
         found.append(
-            potential.copy(f"{potential.name} {place}") if potential in found else potential
+            potential.copy(f"{potential.name} {position}") if potential in found else potential
         )
     return found
 
 
 def without_transforms(model: pm.Model | None, names: Collection[str] | None = None) -> pm.Model:
-    """Return a copy of a model whose value variables, or those named, are what a trace holds."""
+    """Return a copy of a model without transforms, so that it takes values as a trace has them.
+
+    If `names` is given, only those variables lose their transforms.
+    """
     model = read_model(model)
     # PyMC refuses to copy a model that has `initval`s, which play no part after sampling, `dims`
     # with a None among them, or one tensor in two potentials.
@@ -57,7 +60,7 @@ def without_transforms(model: pm.Model | None, names: Collection[str] | None = N
         dims.update(partial)
         model.potentials = potentials
     twin.named_vars_to_dims.update(partial)
-    order = {rv.name: place for place, rv in enumerate(model.observed_RVs)}
+    order = {rv.name: position for position, rv in enumerate(model.observed_RVs)}
     twin.observed_RVs.sort(key=lambda rv: order[rv.name])
     return twin
 
@@ -76,8 +79,8 @@ def examples_of(model: pm.Model, given: Mapping[str, np.ndarray]) -> dict[Variab
 def keep_fitted_clock(model: pm.Model, stats: xr.Dataset | None) -> float | None:
     """Let the t of a `HybridSDE` on datetimes count from the same moment as it did in the fit.
 
-    It changes `model`, which must be a private copy. Returns that moment in seconds since 1970, if
-    the clock had to be moved.
+    This changes `model`, which must be a private copy. Return that moment in seconds since 1970 if
+    the clock had to be moved, and else None.
     """
     timed = [p for p in find_processes(model) if p.hybrid and p.hybrid.field.uses_time]
     if not timed or stats is None or "time_origin" not in stats:

@@ -1,4 +1,4 @@
-"""The parameters of individuals that a fit has not seen, before their data are."""
+"""This module draws the parameters of new individuals from the fitted population."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,9 +21,10 @@ def from_the_population(
     mixed: Mapping[str, Carried],
     rng: np.random.Generator,
 ) -> dict[str, Any]:
-    """Draw new parameters from their priors, given each draw of the fitted ones.
+    """Draw the parameters `names` from their priors, given each draw of the fitted ones.
 
-    The entries of known individuals, which `mixed` has, keep their fitted values.
+    Return the draws by name. The entries of known individuals, which `mixed` has, keep their fitted
+    values. `declared` is the user's model, which still has its transforms.
     """
     model = fit.model
     found: dict[str, list] = {name: [] for name in names}

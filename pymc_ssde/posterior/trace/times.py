@@ -1,4 +1,4 @@
-"""Times and series that a user asks about, placed among the rows of a process."""
+"""This module reads the times and series that a user asks about, and checks them."""
 
 from typing import Any, NamedTuple
 
@@ -12,11 +12,12 @@ from pymc_ssde.kernels.linalg.arrays import Path, Rows
 
 
 def sort_keys(series: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
-    """Keys that sort by series and then by time, as NumPy orders complex numbers."""
+    """Return keys that sort by series and then by time, as NumPy orders complex numbers."""
     return series + 1j * elapsed
 
 
 def series_of(entries: Rows | Path) -> np.ndarray:
+    """Return the number of the series of each row, or of each entry of a path."""
     return np.repeat(np.arange(len(entries.first) - 1), np.diff(entries.first))
 
 
@@ -27,7 +28,7 @@ def in_zone(timeline: Timeline, times: np.ndarray) -> pd.Index:
 
 
 def read_series(timeline: Timeline, series: Any, count: int) -> np.ndarray:
-    """The number of the series at each of `count` times, from one label or one per time."""
+    """Return the number of the series at each of `count` times, from one label or one each."""
     if series is None and timeline.n_series == 1:
         return np.zeros(count, np.int64)
     if timeline.labels is None:
@@ -60,7 +61,7 @@ def _read_date(text: str, zone: Any, name: str) -> pd.Timestamp:
 
 
 def read_like(timeline: Timeline, times: Any, name: str) -> np.ndarray:
-    """One time or several, of the same kind as the model's."""
+    """Return one time or several as an array, and require the same kind as the model's times."""
     if isinstance(times, str) and timeline.times.dtype.kind == "M":
         times = _read_date(times, timeline.zone, name)
     values, zone = read_times([times] if pd.api.types.is_scalar(times) else times, name)
@@ -74,9 +75,11 @@ def read_like(timeline: Timeline, times: Any, name: str) -> np.ndarray:
 
 
 class Request(NamedTuple):
-    """Some times in the user's order, each in one series and none before that series starts.
+    """Holds the times that a user asks about, in the user's order.
 
-    `series` and `elapsed` may go on beyond `times`, with others that are needed on the way.
+    `series` numbers the series of each time, and `elapsed` is the time since that series started,
+    which is never negative. Both may go on beyond `times`, with auxiliary times that the
+    computation needs.
     """
 
     times: np.ndarray  # as `read_times` returns them
@@ -85,6 +88,7 @@ class Request(NamedTuple):
 
     @classmethod
     def read(cls, timeline: Timeline, times: Any, series: Any, name: str = "times") -> "Request":
+        """Check the user's times and series. `name` is the argument that errors should blame."""
         values = read_like(timeline, times, name)
         codes = read_series(timeline, series, len(values))
         elapsed = timeline.elapsed(values, codes)
@@ -102,5 +106,5 @@ class Request(NamedTuple):
         return cls(values, codes, elapsed)
 
     def ahead(self, rows: Rows) -> np.ndarray:
-        """Which times lie past the last row of their series."""
+        """Tell for each time whether it lies past the last row of its series."""
         return self.elapsed > rows.times[rows.first[self.series + 1] - 1]
