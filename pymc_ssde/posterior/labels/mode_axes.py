@@ -1,13 +1,16 @@
-"""Which axes of which variables run over the modes, and whether the model lets them be permuted.
+"""This module finds the axes that run over the modes, and checks that they can be permuted.
 
 A *probe* is an expression whose mode axes are known: the rates, the drift, D, the likelihood's
 parameters with z held in each mode in turn, and the prior density of a variable found so far. An
 axis of a variable is a mode axis if nudging its k-th slice moves only mode k of every probe. The
 same probes then verify the result: permuting the variables must permute each of them.
 
-An axis of length K(K - 1) runs over the ordered pairs of modes, as flat rates do. One of length
-K - 1 beside a mode axis runs over the other modes, as the targets of a jump do. Nudging cannot find
+An axis of length K(K - 1) runs over the ordered pairs of modes, as flat rates do. One of length K -
+1 beside a mode axis runs over the other modes, as the targets of a jump do. Nudging cannot find
 that, nor an axis over which the rates are normalised, so those are searched for when verifying.
+
+An axis whose labels list the modes in another order is matched by label when the process is
+declared. Its *listing* then says which mode each of its entries belongs to.
 """
 
 import itertools
@@ -15,12 +18,14 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
+from pymc_ssde.frames.comparing import are_codes, permutation
 from pymc_ssde.kernels.ctmc.paths import constant_slots
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.hybrid import field_at_rows, rates_of
@@ -28,20 +33,47 @@ from pymc_ssde.reading.processes import find_processes
 from pymc_ssde.symbolic.evaluation import value_of
 
 Axes = tuple[int, ...]
+Listings = Mapping[int, np.ndarray]  # by axis, the mode of each entry; by default entry k is mode k
 Point = dict[Variable, np.ndarray]
 
 _MAX_SEARCHED = 128  # combinations of axes
 
 
-def _modes_along(length: int, n_modes: int) -> np.ndarray:
-    """The mode of each entry of a mode axis as one row, or its pair of modes as two."""
+def _modes_along(length: int, n_modes: int, listing: np.ndarray | None = None) -> np.ndarray:
+    """Return the mode of each entry of a mode axis in one row, or its pair of modes in two."""
     if length == n_modes:
-        return np.arange(n_modes)[None]
+        return (np.arange(n_modes) if listing is None else listing)[None]
     return np.array(list(itertools.permutations(range(n_modes), 2))).T
 
 
-def permute(array: np.ndarray, axes: Axes, order: np.ndarray) -> np.ndarray:
-    """Move what belongs to mode `order[k]` to mode k."""
+def listings_by_label(fit: Fit, values: xr.DataArray) -> dict[int, np.ndarray]:
+    """Return the mode of each entry, for each axis of some draws that has the modes' labels.
+
+    The axes are counted after chain and draw. Labels 0, 1, 2 and so on count as no labels.
+    """
+    found, names = {}, fit.mode_labels
+    for axis, dim in enumerate(values.dims[2:]):
+        labels = values.indexes.get(dim, fit.model.coords.get(dim))
+        if labels is None or len(labels) != len(names) or are_codes(labels):
+            continue
+        if (positions := permutation(labels, names)) is not None:
+            found[axis] = np.argsort(positions)
+    return found
+
+
+def _permute(array: np.ndarray, axes: Axes, order: np.ndarray, listings: Listings) -> np.ndarray:
+    """Move what belongs to mode `order[k]` to mode k, wherever `listings` puts those modes."""
+    listed = {axis: modes for axis, modes in listings.items() if axis in axes}
+    for axis, modes in listed.items():
+        array = np.take(array, np.argsort(modes), axis)
+    array = _permute_in_order(array, axes, order)
+    for axis, modes in listed.items():
+        array = np.take(array, modes, axis)
+    return array
+
+
+def _permute_in_order(array: np.ndarray, axes: Axes, order: np.ndarray) -> np.ndarray:
+    """Move what belongs to mode `order[k]` to mode k, along axes in the order of the modes."""
     n_modes, others = len(order), [a for a in axes if array.shape[a] == len(order) - 1]
     axes = tuple(axis for axis in axes if axis not in others)
     for axis in others:
@@ -62,21 +94,28 @@ def permute(array: np.ndarray, axes: Axes, order: np.ndarray) -> np.ndarray:
 
 
 def rename_modes(slots: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Stored paths in which mode `order[k]` is called k."""
+    """Return a copy of stored paths in which mode `order[k]` is called k."""
     renamed, used = slots.copy(), slots[..., 1] >= 0
     renamed[..., 1][used] = np.argsort(order)[slots[..., 1][used].astype(np.int64)]
     return renamed
 
 
 class _Probe(NamedTuple):
+    """Holds an expression whose mode axes are known, with a label for error messages."""
+
     label: str
     tensor: Variable
     axes: Axes = ()
     in_each_mode: bool = False  # stacked along a new first axis
+    listings: Listings = {}
 
 
 class ModeAxes:
-    """`axes` maps the name of each free variable that has mode axes to them."""
+    """Finds the mode axes of a model's free variables.
+
+    `axes` maps the name of each free variable that has mode axes to those axes, and `listings` maps
+    the name of a variable to its listings. `given` is the user's `mode_axes`.
+    """
 
     def __init__(self, fit: Fit, given: Mapping[str, Any] | None) -> None:
         self._fit, self._n_modes = fit, fit.process.n_modes
@@ -85,6 +124,9 @@ class ModeAxes:
         others = [rv for rv in fit.model.free_RVs if rv not in fit.process.members]
         others = [rv for rv in others if not isinstance(rv.owner.op, JumpPathRV)]
         self._values = {rv.name: fit.model.rvs_to_values[rv] for rv in others}
+        self.listings = {str(name): listings_by_label(fit, own) for name, own in fit.draws.items()}
+        labelled = {tuple(own) for axes in self.listings.values() for own in axes.values()}
+        self._possible_listings = [np.arange(self._n_modes), *map(np.array, sorted(labelled))]
         self.axes = {name: axes for name in self._values if (axes := self.declared(name))}
         self._process_probes = self._probe_process()
         sources = [*fit.model.basic_RVs, *fit.model.potentials]
@@ -99,9 +141,11 @@ class ModeAxes:
             self.axes, probes = self.axes | found, []
 
     def _fits(self, length: int) -> bool:
+        """Tell whether an axis of this length could run over the modes or their ordered pairs."""
         return length in (self._n_modes, self._n_modes * (self._n_modes - 1))
 
     def _read(self, name: str, axes: Any) -> Axes:
+        """Check one entry of the user's `mode_axes`, and return its axes in ascending order."""
         if name not in self._fit.draws:
             raise ValueError(f"`mode_axes` names {name!r}, which is not in `idata`. Leave it out.")
         shape, numbers = self._fit.draws[name].shape[2:], np.atleast_1d(axes).tolist()
@@ -117,7 +161,7 @@ class ModeAxes:
         return tuple(sorted({axis % len(shape) for axis in numbers}))
 
     def declared(self, name: str) -> Axes:
-        """The axes of a variable that `mode_axes` or a dimension called "mode" point out."""
+        """Return the axes of a variable that `mode_axes` or a dimension "mode" points out."""
         if name in self.given:
             return self.given[name]
         if name not in self._fit.draws or len(find_processes(self._fit.model)) > 1:
@@ -125,7 +169,13 @@ class ModeAxes:
         sizes = list(self._fit.draws[name].sizes.items())[2:]
         return tuple(axis for axis, size in enumerate(sizes) if size == ("mode", self._n_modes))
 
+    def permute(self, name: str, draws: np.ndarray, axes: Axes, order: np.ndarray) -> np.ndarray:
+        """Return draws of a variable, stacked along axis 0, with mode `order[k]` moved to k."""
+        listings = {axis + 1: modes for axis, modes in self.listings.get(name, {}).items()}
+        return _permute(draws, tuple(axis + 1 for axis in axes), order, listings)
+
     def _probe_process(self) -> list[_Probe]:
+        """Return probes for the parameters of the jump process and of its SDEs."""
         process = self._fit.process
         rates, init_probs = self._rates, process.law[1]
         probes = [_Probe("`rates`", rates, (1, 2)), _Probe("`init_probs`", init_probs, (1,))]
@@ -146,7 +196,7 @@ class ModeAxes:
         return probes if free else probes[:1] + probes[2:]
 
     def _probe_term(self, source: Variable) -> list[_Probe]:
-        """What another variable or a potential sees of the model."""
+        """Return probes for the parameters of another variable, or else for its log-density."""
         model, label = self._fit.model, f"the distribution of {source.name}"
         node = None if source in model.potentials else whole_of(source).owner
         if node is not None and isinstance(node.op, RandomVariable):
@@ -159,11 +209,13 @@ class ModeAxes:
         return by_mode + (uses_z if node is None else probes)
 
     def _probe_prior(self, name: str) -> _Probe:
+        """Return a probe for the prior log-density of a variable whose mode axes are known."""
         [logp] = self._fit.model.logp([self._fit.model[name]], sum=False)
         axes = tuple(axis for axis in self.axes[name] if axis < logp.ndim)
-        return _Probe(f"the prior of {name}", logp, axes)
+        return _Probe(f"the prior of {name}", logp, axes, listings=self.listings.get(name, {}))
 
     def _evaluate(self, probe: _Probe, point: Point) -> np.ndarray:
+        """Return the value of a probe at a point, with z held in each mode if it asks for that."""
         if not probe.in_each_mode:
             return np.asarray(value_of(probe.tensor, {**point}))
         n_series, n_slots = self._fit.process.timeline.n_series, len(point[self._path])
@@ -171,15 +223,25 @@ class ModeAxes:
         return np.stack([value_of(probe.tensor, {**point, self._path: own}) for own in slots])
 
     def _detect(self, name: str, probes: list[_Probe]) -> Axes:
+        """Return the mode axes that nudging reveals in a variable, and record their listings."""
         value, point = self._values[name], self._fit.examples
         probes = [p for p in probes if p.axes and value in self._fit.graph.needs(p.tensor)]
         if not probes or not value.dtype.startswith("float"):
             return ()
-        lengths = enumerate(point[value].shape)
-        return tuple(a for a, n in lengths if self._fits(n) and self._follows(value, a, probes))
+        axes = []
+        for axis, length in enumerate(point[value].shape):
+            if self._fits(length) and (listings := self._followed(value, axis, probes)):
+                axes.append(axis)
+                # How the model uses an axis overrules its labels, which `b[z]` ignores.
+                if length == self._n_modes:
+                    self.listings.setdefault(name, {})[axis] = listings[0]
+        return tuple(axes)
 
-    def _follows(self, value: Variable, axis: int, probes: list[_Probe]) -> bool:
-        """Whether each slice along an axis moves its own mode of the probes, and no other."""
+    def _followed(self, value: Variable, axis: int, probes: list[_Probe]) -> list[np.ndarray]:
+        """Return the listings under which each slice of an axis moves only its own mode.
+
+        The result is empty if the axis is no mode axis, or if it moves none of the probes.
+        """
         point = self._fit.examples
         example, length = point[value], point[value].shape[axis]
         # Uneven, so that a normalisation cannot undo it.
@@ -187,7 +249,7 @@ class ModeAxes:
         step = 1e-4 * uneven * np.where(example == 0, 1, example)
         slices: np.ndarray = np.indices(example.shape, sparse=True)[axis]
         nudged = [{**point, value: example + step * (slices == k)} for k in range(length)]
-        moved_any = False
+        moved_any, listings = False, self._possible_listings
         for probe in probes:
             base = self._evaluate(probe, point)
             moved = [~np.isclose(self._evaluate(probe, p), base, 0, 0, True) for p in nudged]
@@ -195,16 +257,26 @@ class ModeAxes:
             reached = [
                 modes[cells[a]]
                 for a in probe.axes
-                for modes in _modes_along(base.shape[a], self._n_modes)
+                for modes in _modes_along(base.shape[a], self._n_modes, probe.listings.get(a))
             ]
-            for modes in _modes_along(length, self._n_modes):
-                if not any(np.array_equal(modes[entry], found) for found in reached):
-                    return False
+            listings = [
+                listing
+                for listing in listings
+                if all(
+                    any(np.array_equal(modes[entry], found) for found in reached)
+                    for modes in _modes_along(length, self._n_modes, listing)
+                )
+            ]
+            if not listings:
+                break
             moved_any |= len(entry) > 0
-        return moved_any
+        return listings if moved_any else []
 
     def _probes_to_verify(self) -> list[_Probe]:
-        """Priors may differ by mode, so they count only where they could hide a missed axis."""
+        """Return the probes that a renaming of the modes must merely permute.
+
+        Priors may differ by mode, so they count only where they could hide a missed axis.
+        """
         point, needs = self._fit.examples, self._fit.graph.needs
         doubtful = {
             value
@@ -218,7 +290,7 @@ class ModeAxes:
         return self._process_probes + terms + [p for p in priors if needs(p.tensor) & doubtful]
 
     def _open_axes(self) -> list[tuple[str, int]]:
-        """The further axes, of the variables behind the rates, that could run over modes."""
+        """Return the further axes of the variables behind the rates that could run over modes."""
         model, found = self._fit.model, []
         behind = set(ancestors([self._rates]))
         for name, value in self._values.items():
@@ -232,20 +304,21 @@ class ModeAxes:
     def _changed(
         self, bases: list[tuple[_Probe, np.ndarray]], axes: dict[str, Axes], orders: np.ndarray
     ) -> tuple[np.ndarray, _Probe] | None:
-        """The first order, and the first probe, at which permuting these axes changes the model."""
+        """Return the first order and probe at which permuting these axes changes the model."""
         point = self._fit.examples
         for order in orders:
             renamed = {**point, self._path: rename_modes(point[self._path], order)}
             for name, own in axes.items():
-                renamed[self._values[name]] = permute(point[self._values[name]], own, order)
+                value = self._values[name]
+                renamed[value] = _permute(point[value], own, order, self.listings.get(name, {}))
             for probe, base in bases:
-                expected = permute(base, probe.axes, order)
+                expected = _permute(base, probe.axes, order, probe.listings)
                 if not np.allclose(self._evaluate(probe, renamed), expected, 1e-6, 0, True):
                     return order, probe
         return None
 
     def verify(self, orders: np.ndarray) -> None:
-        """Complete `axes` so that each of these renamings leaves the model as it is, or fail."""
+        """Complete `axes` so that no renaming in `orders` changes the model, or raise an error."""
         probes, candidates = self._probes_to_verify(), self._open_axes()
         bases = [(probe, self._evaluate(probe, self._fit.examples)) for probe in probes]
         if (failure := self._changed(bases, self.axes, orders)) is None:
