@@ -14,6 +14,7 @@ from pymc_ssde.distributions.observed_modes import on_new_paths as _on_new_paths
 from pymc_ssde.distributions.refusals import check_prediction as _check_prediction
 from pymc_ssde.distributions.sde_exposures import without_stale_parts as _without_stale_parts
 from pymc_ssde.distributions.switching_sde import SwitchingSDE
+from pymc_ssde.distributions.variables import ProcessRV as _ProcessRV
 from pymc_ssde.kernels.jit.waiting import before_each_wait as _before_each_wait
 from pymc_ssde.models.conjugate import conjugate_model
 from pymc_ssde.plots.panels import plot_modes, plot_paths
@@ -68,4 +69,4 @@ _STEP_METHODS.extend([BFFB, MarginalNUTS, _JointNUTS])
 _STEP_METHODS.insert(0, _MarginalMetropolis)
 _check_after_sampling(_check_modes, _JumpPathRV, _abridged)
 _before_each_wait(_announce_compiling)
-_amend_predictions(_on_new_paths, _check_prediction, _without_stale_parts)
+_amend_predictions(_ProcessRV, _on_new_paths, _check_prediction, _without_stale_parts)

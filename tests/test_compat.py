@@ -1,6 +1,6 @@
 """Each use of something that PyMC or PyTensor does not promise, on a model without a process.
 
-When one of these fails, upstream has changed: mend the function of `_compat.py` that it names.
+When one of these fails, upstream has changed: mend the function of `_compat` that it names.
 """
 
 import numba
@@ -9,13 +9,15 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pymc.sampling import mcmc
+from pymc.sampling import forward, mcmc
 from pymc.sampling.mcmc import assign_step_methods
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import Competence, CompoundStep
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, equal_computations
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.tensor.random.basic import NormalRV
 
 from pymc_ssde import _compat
 
@@ -31,7 +33,8 @@ def declare():
 
 def test_check_after_sampling(monkeypatch, caplog):
     monkeypatch.setattr(mcmc, "run_convergence_checks", mcmc.run_convergence_checks)
-    model = declare()
+    with declare() as model:
+        pm.Cauchy("taken over", 0, 1)
 
     def check(idata, given):
         message = f"{idata.posterior.sizes['draw']} draws of this model: {given is model}"
@@ -105,14 +108,12 @@ def test_missing_from_predicted_trace(monkeypatch):
     assert seen == {"mu": True, "nu": False, "x": False}
 
 
-class Telling(pm.Slice):
+class Telling(_compat.WithProgressColumn, pm.Slice):
     stats_dtypes_shapes = {"in_worker": (bool, [])}
+    _progress_statistic, _progress_heading = "in_worker", "Worker"
 
     def step(self, point):
         return point, [{"in_worker": _compat.is_worker_for_a_chain()}]
-
-    _progressbar_config = staticmethod(lambda n_chains=1: ([], {}))
-    _make_progressbar_update_functions = staticmethod(lambda: ())
 
 
 @pytest.mark.parametrize("cores", [1, 2])
@@ -191,3 +192,70 @@ def test_runs_in_python():
 
     vector = pt.dvector()
     assert pytensor.function([vector], Doubling()(vector), mode="NUMBA")([1.5]) == 3.0
+
+
+def test_with_progress_column(capsys):
+    model = declare()
+    sample(model, 1, 0, 1, step=Telling(model=model), progressbar=True)
+    assert "Worker" in "".join(capsys.readouterr())
+
+
+def test_is_ideal_for():
+    class Brief(pm.Slice):
+        competence = staticmethod(lambda var: Competence.IDEAL)
+
+    mu = declare()["mu"]
+    assert _compat.is_ideal_for(Brief, mu, True) and not _compat.is_ideal_for(pm.Slice, mu, True)
+
+
+def test_logprob_support_point_and_default_transform():
+    class OwnRV(NormalRV):
+        pass
+
+    inherited = _compat._logprob.dispatch(OwnRV)
+    _compat._logprob.register(OwnRV)(lambda op, values, *inputs, **_: -values[0])
+    _compat._support_point.register(OwnRV)(lambda op, rv, *inputs: pt.full_like(rv, 3.0))
+    _compat._default_transform.register(OwnRV)(lambda op, rv: pm.distributions.transforms.log)
+    with pm.Model() as model:
+        rv = model.register_rv(OwnRV()(0.0, 1.0), "w")
+    assert inherited is _compat._logprob.dispatch(NormalRV) is not _compat._logprob.dispatch(OwnRV)
+    assert _compat.default_transform(rv) is model.rvs_to_transforms[rv]
+    assert (point := model.initial_point()) == {"w_log__": pytest.approx(np.log(3))}
+    assert model.compile_logp(jacobian=False)(point) == pytest.approx(-3)
+
+
+def test_rewrites_of_the_density_and_of_the_initial_point():
+    seen = set()
+
+    @node_rewriter([_compat.ValuedRV, _compat.InitialPoint])
+    def note(fgraph, node):
+        seen.add(type(node.op))
+
+    # A rewrite cannot be taken back, but this one changes nothing.
+    _compat.measurable_ir_rewrites_db.register("note_variables", note, "basic")
+    _compat.initial_point_rewrites_db.register("note_variables", in2out(note), "basic")
+    model = declare()
+    model.logp()
+    assert seen == {_compat.ValuedRV}
+    model.initial_point()
+    assert seen == {_compat.ValuedRV, _compat.InitialPoint}
+
+
+def test_the_wrappers_pass_a_model_without_a_process_straight_to_pymc(monkeypatch):
+    model, calls, result = declare(), [], object()
+
+    def original(*args, **kwargs):
+        calls.append((args, kwargs))
+        return result
+
+    def unwanted(*args):
+        pytest.fail("A model without a process was looked into.")
+
+    monkeypatch.setattr(mcmc, "run_convergence_checks", original)
+    monkeypatch.setattr(forward, "compile_forward_sampling_function", original)
+    _compat.check_after_sampling(unwanted, pm.Cauchy.rv_type, unwanted)
+    _compat.amend_predictions(pm.Cauchy.rv_type, unwanted, unwanted, unwanted)
+    request = {"outputs": [model["x"]], "basic_rvs": model.basic_RVs, "vars_in_trace": []}
+    assert mcmc.run_convergence_checks("trace", model) is result
+    assert forward.compile_forward_sampling_function(**request) is result
+    assert calls == [(("trace", model), {}), ((), request)]

@@ -50,8 +50,9 @@ def test_imports_point_down(layer):
 
 def test_every_file_is_in_a_layer_and_every_folder_says_what_it_is_for():
     files = list(PACKAGE.rglob("*.py"))
-    strays = [f for f in files if ".".join(f.parent.relative_to(PACKAGE).parts) not in LAYERS]
-    assert {file.stem for file in strays} == {"__init__", "_compat", "demo"}
+    folders = [*LAYERS, "_compat"]
+    strays = [f for f in files if ".".join(f.parent.relative_to(PACKAGE).parts) not in folders]
+    assert {file.stem for file in strays} == {"__init__", "demo"}
     for folder in {file.parent for file in files}:
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8"))), folder
 
@@ -63,9 +64,23 @@ def test_every_file_is_in_a_layer_and_every_folder_says_what_it_is_for():
             "kernels/jit/linking.py",
             r"numba\.core(?! import event|\S+ import Attr)|\.call_conv|\.fndesc",
         ),
-        ("_compat.py", r"currentframe|_getframe|pytensor\.link|\.vm\.|\.container\."),
+        (
+            "_compat",
+            r"\._competence|_progressbar_config|currentframe|_getframe|pytensor\.link|\.vm\.|\.container\.",
+        ),
     ],
 )
 def test_private_parts_of_upstream_are_used_in_one_place(door, pattern):
     files = [f for f in PACKAGE.rglob("*.py") if re.search(pattern, f.read_text("utf-8"))]
     assert files and all(file.is_relative_to(PACKAGE / door) for file in files)
+
+
+def test_private_names_of_pymc_and_pytensor_are_imported_by_compat_alone():
+    private = re.compile(r"(pymc|pytensor)\b.*(\._|_db$|\.initial_point\.|\.ValuedRV$)")
+    files = {f for f in PACKAGE.rglob("*.py") if any(map(private.match, imports(f)))}
+    assert {file.parent for file in files} == {PACKAGE / "_compat"}
+
+
+def test_compat_imports_nothing_else_of_the_package():
+    names = [name for file in (PACKAGE / "_compat").glob("*.py") for name in imports(file)]
+    assert [name for name in names if layer_of(f"{name}.")] == []

@@ -7,12 +7,10 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _logprob
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import UniformRV
 
-from pymc_ssde._compat import is_read_for_sampling
+from pymc_ssde._compat import _logprob, _support_point, is_read_for_sampling, keep_density_uncached
 from pymc_ssde.callbacks.field import Field
 from pymc_ssde.distributions.arguments.capacity import (
     MAX_STEPS,
@@ -82,6 +80,7 @@ class HybridSDERV(_Simulated, SwitchingSDERV):
 
 def _only_for_sampling(stand_in: TensorVariable, name: str, *inputs: Any) -> TensorVariable:
     """Keep a stand-in for a density from all but the steps, which know what it leaves out."""
+    keep_density_uncached()
     if is_read_for_sampling():
         return stand_in
     return Refusal(

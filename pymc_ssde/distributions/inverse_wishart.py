@@ -7,7 +7,6 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transform_value import TransformedValue
 from pymc.logprob.transforms import Transform
 from pymc.pytensorf import normalize_rng_param
@@ -15,6 +14,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import GammaRV, NormalRV
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_ssde._compat import _default_transform
 from pymc_ssde.distributions.arguments.parameters import as_parameter, check_covariance, known_value
 from pymc_ssde.ops.covariance import invert, small_product
 

@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import UniformRV
 
-from pymc_ssde._compat import is_being_optimised
+from pymc_ssde._compat import _logprob, _support_point, is_being_optimised
 from pymc_ssde.distributions.arguments.capacity import (
     MAX_MODES,
     count_slots,

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import PartialObservedRV, _support_point, support_point
-from pymc.logprob.abstract import MeasurableOp, ValuedRV, _logprob
-from pymc.logprob.rewriting import measurable_ir_rewrites_db
+from pymc.distributions.distribution import PartialObservedRV, support_point
+from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
@@ -22,7 +21,14 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import MvNormalRV
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_ssde._compat import InitialPoint, initial_point_rewrites_db
+from pymc_ssde._compat import (
+    InitialPoint,
+    ValuedRV,
+    _logprob,
+    _support_point,
+    initial_point_rewrites_db,
+    measurable_ir_rewrites_db,
+)
 from pymc_ssde.distributions.variables import ProcessRV
 from pymc_ssde.symbolic.checks import with_local_checks, without_checks
 

@@ -11,8 +11,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.logprob.abstract import MeasurableOp, ValuedRV, _logprob
-from pymc.logprob.rewriting import measurable_ir_rewrites_db
+from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import node_rewriter
@@ -20,7 +19,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import UniformRV
 
-from pymc_ssde._compat import variables_being_scored
+from pymc_ssde._compat import ValuedRV, _logprob, measurable_ir_rewrites_db, variables_being_scored
 from pymc_ssde.distributions.arguments.known_modes import KnownModes
 from pymc_ssde.distributions.refusals import KNOWN_MODES_SCORE_ZERO
 from pymc_ssde.distributions.variables import register

@@ -10,11 +10,11 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import MeasurableOp, _logprob
+from pymc.logprob.abstract import MeasurableOp
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 
+from pymc_ssde._compat import _logprob, _support_point
 from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.distributions.variables import ProcessRV, register
 from pymc_ssde.kernels.kalman.averaging import coupling_for

@@ -6,13 +6,13 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import PartialObservedRV, _support_point
-from pymc.logprob.abstract import _logprob
+from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 
+from pymc_ssde._compat import _logprob, _support_point
 from pymc_ssde.distributions.arguments.capacity import MAX_DIMENSIONS
 from pymc_ssde.distributions.arguments.labels import (
     Dims,

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,8 @@ import pymc as pm
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import Competence
 from pytensor.graph.basic import Variable
-from rich.progress import TextColumn
-from rich.table import Column
 
-from pymc_ssde._compat import is_sampling_quietly, model_being_assigned
+from pymc_ssde._compat import WithProgressColumn, is_sampling_quietly, model_being_assigned
 from pymc_ssde.chain.draws.audit import Audit
 from pymc_ssde.chain.moves.route import Route
 from pymc_ssde.chain.routes import routes_of
@@ -39,7 +37,7 @@ class BFFBState(ProcessStepState):
     _accepted: dict[str, float]
 
 
-class BFFB(ProcessStep):
+class BFFB(WithProgressColumn, ProcessStep):
     """Backward filtering and forward sampling for y, and the reverse for z, without a time grid.
 
     `pm.sample` assigns it to every `MarkovJumpProcess` and `SwitchingSDE`, and to their missing
@@ -61,6 +59,7 @@ class BFFB(ProcessStep):
 
     name = "bffb"
     _state_class = BFFBState
+    _progress_statistic, _progress_heading = "n_jumps", "Jumps"
     stats_dtypes_shapes: dict[str, tuple] = {
         "n_jumps": (np.int64, []),
         "window_accept": (np.float64, []),
@@ -185,12 +184,3 @@ class BFFB(ProcessStep):
             return Competence.INCOMPATIBLE
         owned = {value for route in routes_of(model) for value in route.owned}
         return Competence.IDEAL if model.rvs_to_values[var] in owned else Competence.INCOMPATIBLE
-
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list, dict]:
-        column = TextColumn("{task.fields[n_jumps]}", table_column=Column("Jumps", ratio=1))
-        return [column], {"n_jumps": [0] * n_chains}
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable]:
-        return (lambda stats: {"n_jumps": stats["n_jumps"]},)

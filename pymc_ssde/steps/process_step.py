@@ -11,11 +11,11 @@ import numpy as np
 import pymc as pm
 from pymc.exceptions import SamplingError
 from pymc.step_methods import STEP_METHODS
-from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
-from pymc_ssde._compat import is_sampling_quietly, is_worker_for_a_chain
+from pymc_ssde._compat import is_ideal_for, is_sampling_quietly, is_worker_for_a_chain
 from pymc_ssde.chain.draws.audit import Audit
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.state.memory import ChainState, ProcessMemory, unmarked
@@ -41,7 +41,7 @@ def belongs_to_another_plugin(rv: Variable, has_grad: bool = True) -> bool:
     Of equally competent steps PyMC takes the first, which would depend on the order of imports.
     """
     others = [m for m in STEP_METHODS if m.__module__.split(".")[0] not in ("pymc", "pymc_ssde")]
-    return any(Competence.IDEAL in method._competence(rv, has_grad) for method in others)
+    return any(is_ideal_for(method, rv, has_grad) for method in others)
 
 
 @dataclass(kw_only=True)

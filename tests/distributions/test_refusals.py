@@ -3,10 +3,12 @@
 import numpy as np
 import pymc as pm
 import pytest
+from pymc.model.transform import optimization
 
 import pymc_ssde as ssde
 
 from monte_carlo import sample
+from traces import dataset_of, whole_trace
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -66,3 +68,56 @@ def test_a_fitted_path_is_not_mixed_with_a_y_from_the_prior():
         idata = sample(model, 5, 5, var_names=["z_path"])
         with pytest.raises(ValueError, match="none of y.*ssde.sample_paths"):
             pm.sample_posterior_predictive(idata, var_names=["x"], progressbar=False)
+
+
+def test_a_fitted_y_whose_start_depends_on_an_observed_sde_is_never_redrawn():
+    options = {"A": -1, "b": [0, 1], "D": 1, "init_mean": "stationary", "init_cov": "stationary"}
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", [1, 1], times=TIMES)
+        ssde.SwitchingSDE("u", z, **options, observed=X)
+        pm.Normal("x", ssde.SwitchingSDE("v", z, **options), 0.01, observed=X)
+    path, far_from_the_prior = pm.draw(model["z_path"], random_seed=1), 100 + X
+    idata = whole_trace(
+        dataset_of({"z_path": path[None, None], "v": far_from_the_prior[None, None]})
+    )
+    if pm.__version__.startswith("5."):
+        with pytest.raises(ValueError, match="would drop the fitted v.*ssde.sample_paths"):
+            pm.sample_posterior_predictive(idata, model, progressbar=False)
+    else:
+        drawn = pm.sample_posterior_predictive(idata, model, progressbar=False, random_seed=1)
+        np.testing.assert_allclose(
+            drawn.posterior_predictive["x"][0, 0], far_from_the_prior, atol=0.05
+        )
+
+
+@pytest.mark.skipif(not hasattr(optimization, "freeze_model"), reason="PyMC 5 freezes no model.")
+def test_a_frozen_model_does_not_remember_the_stand_in_density_of_a_hybrid_sde():
+    with pm.Model() as model:
+        pull = pm.Normal("pull", 1, 0.1)
+        _, y = ssde.HybridSDE(
+            "z",
+            "y",
+            rates=[1, 1],
+            drift=lambda t, y, mode: mode - pull * y,
+            D=1,
+            init_mean=0,
+            init_cov=1,
+            times=TIMES,
+            dt=0.5,
+        )
+        pm.Normal("x", y, 0.5, observed=X)
+    frozen = optimization.freeze_model(model)
+
+    def assert_refused():
+        with pytest.raises(ValueError, match="belongs to a HybridSDE"):
+            frozen.compile_logp()(frozen.initial_point())
+        with pytest.raises(ValueError, match="belongs to a HybridSDE"):
+            frozen.dlogp([frozen["pull"]])
+
+    # `pm.sample` reads the density in this function, which compiles no sampler.
+    pm.sampling.mcmc.assign_step_methods(frozen, methods=[pm.Slice])
+    assert_refused()
+    # Nor may the refusal be remembered, and stop the next run.
+    pm.sampling.mcmc.assign_step_methods(frozen, methods=[pm.Slice])
+    pm.Metropolis([frozen["pull"]], model=frozen).step(frozen.initial_point())
+    assert_refused()

@@ -39,7 +39,8 @@ def _axes_behind(node: Apply, axis: int) -> list[tuple[Variable, int]]:
     if isinstance(op, DimShuffle):
         kept = list(op.new_order)
     elif isinstance(op, Subtensor):
-        entries = enumerate([*op.idx_list, *[slice(None)] * (first.ndim - len(op.idx_list))])
+        given = index_entries(node)
+        entries = enumerate([*given, *[slice(None)] * (first.ndim - len(given))])
         kept = [i if e == slice(None) else None for i, e in entries if isinstance(e, slice)]
     elif isinstance(op, CAReduce):
         kept = [i for i in range(first.ndim) if op.axis is not None and i not in op.axis]
