@@ -9,7 +9,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV, SymbolicRandomVariable
-from pymc.logprob.abstract import _logprob
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
@@ -17,7 +16,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_ssde._compat import default_transform
+from pymc_ssde._compat import _logprob, default_transform
 from pymc_ssde.distributions.arguments.timeline import first_row
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
