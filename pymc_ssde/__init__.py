@@ -1,4 +1,13 @@
-"""Exact Bayesian inference for switching stochastic differential equations in PyMC."""
+"""This package gives exact Bayesian inference for switching SDEs in PyMC.
+
+In a `pm.Model`, declare the hidden mode with `MarkovJumpProcess` and the continuous state with
+`SwitchingSDE`, or both with `HybridSDE` if the dynamics are nonlinear. Add any likelihood, and call
+`pm.sample()`. Then `diagnose` checks the fit, and functions such as `mode_probabilities`,
+`sample_paths` and `plot_modes` read it. `python -m pymc_ssde.demo` runs a whole example.
+
+Importing the package registers its step methods with PyMC. It also extends the checks of
+convergence in `pm.sample`, and `pm.sample_posterior_predictive`, for models with a jump process.
+"""
 
 from pymc.step_methods import STEP_METHODS as _STEP_METHODS
 

@@ -1,7 +1,7 @@
-"""Calm and volatile regimes in the US Treasury bill rate, 1959 to 2009.
+"""This demo finds calm and volatile regimes in the US Treasury bill rate, 1959 to 2009.
 
-Run it with `python -m pymc_ssde.demo`. It writes tbill.nc and tbill.png to the current folder.
-The data are from FRED, by way of statsmodels' public-domain `macrodata`.
+Run it with `python -m pymc_ssde.demo`. It writes tbill.nc and tbill.png to the current folder. The
+data are from FRED, by way of statsmodels' public-domain `macrodata`.
 """
 
 from importlib.resources import files
@@ -16,13 +16,13 @@ import pymc_ssde as ssde
 
 
 def load_rate() -> pd.Series:
-    """The rate in percent, by quarter."""
+    """Return the three-month Treasury bill rate in percent, indexed by quarter."""
     with (files("pymc_ssde") / "data" / "tbill.csv").open() as file:
         return pd.read_csv(file, index_col="quarter", parse_dates=True)["rate"]
 
 
 def build_model(rate: pd.Series) -> pm.Model:
-    """The rate drifts towards a long-run level, with a volatility that the regime selects."""
+    """Return a model in which the rate reverts to a level, with a volatility for each regime."""
     with pm.Model(coords={"quarter": rate.index, "mode": ["calm", "volatile"]}) as model:
         # How often each regime ends, per year: a regime lasts some years.
         leave = pm.Gamma("leave", 2, 8, dims="mode")
@@ -45,6 +45,7 @@ def build_model(rate: pd.Series) -> pm.Model:
 
 
 def main() -> None:
+    """Fit the model, print a summary and a diagnosis, and save the trace and a figure."""
     with build_model(load_rate()):
         idata = pm.sample(chains=4, random_seed=1959)
         print(az.summary(ssde.parameters(idata)))

@@ -18,7 +18,7 @@ from pymc_ssde._compat.variables import AnyModel
 
 
 def _frames() -> Iterator[tuple[list[str], FrameType]]:
-    """Yield each frame of the call stack, from the innermost, with the parts of its module's name."""
+    """Yield each frame of the call stack, innermost first, with its module's split name."""
     frame = inspect.currentframe()
     while frame is not None:
         yield frame.f_globals.get("__name__", "").split("."), frame

@@ -10,7 +10,7 @@ from rich.table import Column
 
 
 class KeptStats(dict):
-    """These statistics of a step keep their `model_logp` when PyMC tries to remove it.
+    """This dictionary of statistics keeps its `model_logp` when PyMC tries to remove it.
 
     PyMC removes it from all but the last step of a draw, and then records an `lp` of zero.
     """

@@ -1,8 +1,13 @@
-"""What users declare. Arguments are checked, matched to series and brought to full shape, and times
-become a `Timeline`. The result is a PyMC variable that draws and scores through `ops`. Known modes
-are read (`known_modes`), held against the rates (`reachability`), and become `observed_modes`.
-`exposures` add nodes to the timeline, and `averages` and `sde_exposures` say what happens in them.
-`missing_values` and `refusals` keep PyMC's own functions right on such models.
+"""This folder holds the random variables that users declare, which draw and score through `ops`.
+
+`jump_process`, `switching_sde` and `hybrid_sde` declare the processes, on the base class in
+`variables`. `sde_starts` and `stationary_starts` give an SDE its initial law. `observed_modes` is
+the likelihood of known modes, and `averages` and `sde_exposures` describe observations that last
+for a time. `inverse_wishart` and `matrix_normal` are priors. `missing_values` and `refusals` keep
+PyMC's own functions right on such models. The subfolder `arguments` checks what users pass.
+
+Shapes are written with K modes, n dimensions of the state, S series, G groups, and N *rows*. A row
+is one observation time of one series.
 """
 
 import pymc_ssde.distributions.missing_values  # noqa: F401  It registers its rewrites with PyMC.

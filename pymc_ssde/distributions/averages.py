@@ -1,4 +1,7 @@
-"""What z and y come to over each exposure, for a likelihood to use."""
+"""This module gives the averages of z and y over each exposure, for a likelihood to use.
+
+An exposure is the interval over which one observation was collected, such as a camera frame.
+"""
 
 from typing import Any
 
@@ -25,20 +28,21 @@ def _require_exposure(timeline: Timeline, call: str, instant: str) -> None:
 
 
 def occupancy(z: TensorVariable) -> TensorVariable:
-    """The share of each exposure that the process spends in each mode.
+    """Return the share of each exposure that the process spends in each mode.
 
-    So `occupancy(z) @ level` is the mean of `level[z]` over each exposure. Any likelihood that goes
-    row by row may use it.
+    So `occupancy(z) @ level` is the mean of `level[z]` over each exposure. It may be used in any
+    likelihood in which each observation depends on its own row alone.
 
     Parameters
     ----------
     z : TensorVariable
-        What `MarkovJumpProcess` returned, declared with an `exposure`.
+        The variable that `MarkovJumpProcess` returned, declared with an `exposure`.
 
     Returns
     -------
     TensorVariable
-        Of shape (N, K), with rows that sum to 1. Where an exposure is 0, the mode z has it all.
+        The shares have shape (N, K), and each row sums to 1. Where an exposure is 0, the mode at
+        that time has the share 1.
     """
     if (path := path_of(z)) is None:
         raise ValueError(
@@ -52,6 +56,7 @@ def occupancy(z: TensorVariable) -> TensorVariable:
 
 
 def _sde_behind(model: pm.Model, y: Any) -> TensorVariable:
+    """Return the random variable of the SDE that a user's `y` stands for, or refuse that `y`."""
     name = y.name if isinstance(y, Variable) else None
     if name is not None and model.named_vars.get(name) is y and y.owner is not None:
         for rv in (y, model.named_vars.get(f"{name}_observed", y)):
@@ -65,19 +70,19 @@ def _sde_behind(model: pm.Model, y: Any) -> TensorVariable:
 
 
 def average(y: TensorVariable) -> TensorVariable:
-    """The mean of y over each exposure, as a blurred position or a slowly read signal is.
+    """Return the mean of y over each exposure, such as a position that is blurred by motion.
 
     It adds the free variable `<y>_exposure_mean` to the model, which is integrated out with y.
 
     Parameters
     ----------
     y : TensorVariable
-        What `SwitchingSDE` returned, for a `MarkovJumpProcess` with an `exposure`.
+        The variable that `SwitchingSDE` returned, for a `MarkovJumpProcess` with an `exposure`.
 
     Returns
     -------
     TensorVariable
-        Shaped like y. Where an exposure is 0, it is y itself.
+        The means have the shape of y. Where an exposure is 0, the mean is y itself.
     """
     if (model := pm.Model.get_context(error_if_none=False)) is None:
         raise ValueError(

@@ -1,4 +1,15 @@
-"""The SDE with any drift, whose switching may depend on its state."""
+"""This module declares the SDE with any drift, whose switching may depend on its state.
+
+    dY = drift(t, Y, z) dt + Q[z] dW,    and z jumps from mode j to mode k at rates(t, Y)[j, k].
+
+The transitions have no closed form, so each gap between observation times is cut into steps of at
+most `dt`. Their end points are the *mesh*. The user's functions become a `Field`, which gives the
+drifts and rates at one point, and takes all that they use of the model as one vector, its
+*closure*.
+
+The density of y at the observation times alone is not available. The step methods work with y on
+the mesh, and PyMC is given a stand-in. Anyone else who asks for the density gets an error.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -51,7 +62,7 @@ _COEFFICIENTS = "(g,k,n,n),(s,l,n),(s,l,n,n),(c)"
 
 
 class _Simulated(ProcessRV):
-    """Has its draws tested for a `dt` that is too long."""
+    """This base class has its draws tested for a `dt` that is too long."""
 
     watch: StepWatch
 
@@ -62,15 +73,21 @@ class _Simulated(ProcessRV):
 
 
 class HybridPathRV(_Simulated, JumpPathRV):
-    """Of rates that are a function. Its own stand in for them, so its density is only right in
-    `init_probs`. It also takes D, the start and the closure of the SDE.
+    """This Op draws the stored path where the rates are a function of time and state.
+
+    Its first parameter is a constant stand-in for those rates, so its density is right only in
+    `init_probs`. It also takes D, the initial law of y and the closure, since it must simulate y
+    too.
     """
 
     _print_name = ("HybridSDE", "\\operatorname{HybridSDE}")
 
 
 class HybridSDERV(_Simulated, SwitchingSDERV):
-    """Its `SDEParameters` have no drift, and are followed by the closure of its field."""
+    """This Op draws y of a HybridSDE at the user's rows, given the path.
+
+    Its `SDEParameters` have zeros for A and b, and are followed by the closure of its functions.
+    """
 
     name = "hybrid_sde"
     _print_name = ("HybridSDE", "\\operatorname{HybridSDE}")
@@ -79,7 +96,10 @@ class HybridSDERV(_Simulated, SwitchingSDERV):
 
 
 def _only_for_sampling(stand_in: TensorVariable, name: str, *inputs: Any) -> TensorVariable:
-    """Keep a stand-in for a density from all but the steps, which know what it leaves out."""
+    """Return a stand-in for a density to the samplers, and to others a value that raises an error.
+
+    Only the step methods know what the stand-in leaves out.
+    """
     keep_density_uncached()
     if is_read_for_sampling():
         return stand_in
@@ -94,7 +114,7 @@ def _only_for_sampling(stand_in: TensorVariable, name: str, *inputs: Any) -> Ten
 def _states_logp(
     op: HybridSDERV, values: list, rng: Any, slots: Any, *tensors: Any, **kwargs: Any
 ) -> TensorVariable:
-    """Stand in with a zero that depends on all that the true density does."""
+    """Return zero as a stand-in for the log-density, with the same inputs as the true one."""
     inputs = *values, *tensors[2:]
     zero = 0.0 * pt.add(*(tensor.sum() for tensor in inputs))
     return _only_for_sampling(zero, op.hybrid.name, *inputs)
@@ -104,18 +124,20 @@ def _states_logp(
 def _path_logp(
     op: HybridPathRV, values: list, rng: Any, *tensors: Any, **kwargs: Any
 ) -> TensorVariable:
-    """Stand in with the density of the path under constant rates."""
+    """Return the log-density of the path under constant rates, as a stand-in for the true one."""
     stand_in = _logprob.dispatch(JumpPathRV)(op, values, rng, *tensors, **kwargs)
     return _only_for_sampling(stand_in, values[0].name or "The path", *values, *tensors)
 
 
 @_support_point.register(HybridSDERV)
 def _at_start(op: HybridSDERV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
+    """Return `init_mean` at every row, as a value to start from."""
     means = parameters_of(rv).init_mean[op.timeline.series, 0]
     return means.reshape(rv.type.shape).astype(rv.dtype)
 
 
 def _read_step(dt: Any, timeline: Timeline) -> float:
+    """Check `dt`, and return it as a number in the unit of the timeline."""
     lengths = read_lengths("dt", dt, timeline.unit)
     if np.ndim(dt) or not 0 < lengths[0] < np.inf:
         unit = '`time_unit`, or as in "10min"'
@@ -145,15 +167,15 @@ def _path_by_state(
     max_jumps: Any,
     dims: Dims,
 ) -> TensorVariable:
-    """Declare z, for rates that are a function."""
+    """Add a path whose rates are a function to the model, and return its modes z at the rows."""
     if isinstance(init_probs, str):
         raise ValueError(
             f"`init_probs` is {init_probs!r}, but `rates` that are a function have no stationary "
             "law. Give it as numbers, or give it a prior."
         )
     probs = initial_probabilities(init_probs, timeline, hybrid.field.n_modes)
-    room = affordable_jumps(timeline.n_rows) if max_jumps is None else read_max_jumps(max_jumps)
-    shape, watch = (count_slots(timeline, hybrid.field.n_modes, room), 2), StepWatch()
+    capacity = affordable_jumps(timeline.n_rows) if max_jumps is None else read_max_jumps(max_jumps)
+    shape, watch = (count_slots(timeline, hybrid.field.n_modes, capacity), 2), StepWatch()
 
     def draw(rng: Any, rates: TensorVariable, probs: TensorVariable, *rest: Any) -> tuple:
         rng, uniforms = UniformRV(dtype="float64").make_node(rng, shape, 0, 1).outputs
@@ -170,6 +192,7 @@ def _path_by_state(
 def _declare_states(
     name: str, z: TensorVariable, hybrid: Hybrid, given: Coefficients, shape: tuple, dims: Dims
 ) -> TensorVariable:
+    """Add the state y of a HybridSDE to the model, and return it."""
     path, n_modes = path_of(z), hybrid.field.n_modes
     assert path is not None
     timeline, grid = path.owner.op.timeline, path.owner.op.grid
@@ -192,6 +215,7 @@ def _declare_states(
 
 
 def _read_noise(D: Any, Q: Any, init_mean: Any, init_cov: Any, timeline: Timeline) -> dict:
+    """Return the noise and the initial law as arguments of a linear SDE whose A and b are zero."""
     if (D is None) == (Q is None):
         raise ValueError("Give exactly one of `D` and `Q`, where D = Q @ Q.T.")
     name, noise = ("D", D) if Q is None else ("Q", Q)
@@ -212,9 +236,9 @@ def _read_noise(D: Any, Q: Any, init_mean: Any, init_cov: Any, timeline: Timelin
 
 
 class HybridSDE:
-    """The diffusion dY = drift(t, Y, z) dt + Q[z] dW, together with the jump process z.
+    """Declare the SDE dY = drift(t, Y, z) dt + Q[z] dW together with its jump process z.
 
-    It returns z and y at `times`, for use as those of `MarkovJumpProcess` and `SwitchingSDE`.
+    Use it where the drift is not linear, or where the rates of jumping depend on y or on time.
     Jumps happen in continuous time. Each gap between rows is cut into equal steps of at most `dt`,
     in which the drift is replaced by its tangent and the rates by their value. That is stable for
     a stiff drift, and exact for one that is linear in y and constant in time, at constant rates.
@@ -222,22 +246,30 @@ class HybridSDE:
     Parameters
     ----------
     z_name, y_name : str
+        The names of z and y in the model.
     rates : tensor_like or callable
-        As for `MarkovJumpProcess`, with [[0]] for a single mode. Or a function `rates(t, y)` that
-        returns shape (M, K, K) or (M, K(K - 1)).
+        The rates of jumping, as for `MarkovJumpProcess`, with [[0]] for a single mode. They may
+        also be a function `rates(t, y)` that returns shape (M, K, K) or (M, K(K - 1)) for M points.
     drift : callable
-        `drift(t, y, mode)` returns a PyTensor expression shaped like `y`. Here `t` has shape (M,),
-        `y` has (M,) or (M, n), and `mode` is an integer. Each of the M points must be treated on
-        its own. It may use any variable of the model.
+        A function `drift(t, y, mode)` that returns a PyTensor expression shaped like `y`. Here `t`
+        has shape (M,), `y` has (M,) or (M, n), and `mode` is an integer. It must treat each of the
+        M points on its own, and may use any variable of the model.
     D, Q, init_mean, init_cov : tensor_like
-        As for `SwitchingSDE`. Their shapes say whether y is a vector.
+        These mean the same as for `SwitchingSDE`, but cannot be "stationary". Their shapes say
+        whether y is a vector.
     times, init_probs, series, time_unit, max_jumps
-        As for `MarkovJumpProcess`. With datetimes, `t` is the time since the earliest of them, in
-        `time_unit`.
+        These mean the same as for `MarkovJumpProcess`. With datetimes, `t` is the time since the
+        earliest of them, in `time_unit`.
     dt : float or duration
         The longest step. Sampling, simulating and `diagnose` tell you if it is too long.
     dims : str or pair of str, optional
         The dimensions of the rows and of the state.
+
+    Returns
+    -------
+    z, y : TensorVariable
+        The mode and the state at `times`, for a likelihood to use as it would those of
+        `MarkovJumpProcess` and `SwitchingSDE`.
 
     Examples
     --------
@@ -272,7 +304,7 @@ class HybridSDE:
         tensors = {key: as_parameter(key, value) for key, value in given.items()}
         shapes = {key: tensor.type.shape for key, tensor in tensors.items()}
         state_axes = None if dims is None or isinstance(dims, str) else len(dims) - 1
-        # The rates may need the shape of y to tell K, so for now the noise has as many as it shows.
+        # The rates may need the shape of y to tell K, so K is read off the noise for now.
         setting = Setting(1, timeline.n_series, timeline.n_rows, False, state_axes, False)
         n = state_dimension(shapes, setting._replace(n_modes=(*list(shapes.values())[2], 1)[0]))
         shape = () if n is None or (n, state_axes) == (1, 0) else (n,)

@@ -1,4 +1,11 @@
-"""The inverse-Wishart distribution and its unconstraining transform."""
+"""This module holds the inverse-Wishart distribution and its unconstraining transform.
+
+An n-by-n covariance X with nu degrees of freedom and the scale matrix Ψ has the density
+
+    det(Ψ / 2)^(nu / 2) det(X)^(-(nu + n + 1) / 2) exp(-trace(Ψ X⁻¹) / 2) / Γₙ(nu / 2),
+
+where Γₙ is the multivariate gamma function. It is the conjugate prior of a normal covariance.
+"""
 
 from typing import Any
 
@@ -34,6 +41,7 @@ def check_definite(name: str, matrices: np.ndarray | None) -> None:
 
 
 def check_dof(name: str, dof: np.ndarray | None, n: int) -> None:
+    """Require degrees of freedom above n - 1, if their values are known."""
     if dof is not None and (dof <= n - 1).any():
         raise ValueError(
             f"`{name}` is {dof.min()}, but the degrees of freedom of a {n}-by-{n} matrix must "
@@ -42,12 +50,15 @@ def check_dof(name: str, dof: np.ndarray | None, n: int) -> None:
 
 
 class InverseWishartRV(SymbolicRandomVariable):
+    """This Op draws inverse-Wishart matrices by Bartlett's decomposition."""
+
     name = "inverse_wishart"
     extended_signature = "[rng],[size],(),(n,n)->[rng],(n,n)"
     _print_name = ("InverseWishart", "\\operatorname{InverseWishart}")
 
     @classmethod
     def rv_op(cls, nu: Any, scale: Any, *, size: Any = None, rng: Any = None) -> TensorVariable:
+        """Return a new random variable with these parameters."""
         rng, size, n = normalize_rng_param(rng), normalize_size_param(size), scale.type.shape[-1]
         batch = size
         if rv_size_is_none(size):
@@ -64,7 +75,7 @@ class InverseWishartRV(SymbolicRandomVariable):
 
 
 class ScaledCholesky(Transform):
-    """Covariance to the entries of its Cholesky factor, with the logarithm on the diagonal.
+    """Map a covariance to the entries of its Cholesky factor, with the logarithm on the diagonal.
 
     Each row is first divided by the root of the scale matrix's diagonal entry, so that the free
     values, and hence a sampler's first steps, do not depend on the units.
@@ -82,27 +93,30 @@ class ScaledCholesky(Transform):
         return pt.sqrt(pt.diagonal(inputs[-1], axis1=-2, axis2=-1))
 
     def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the unconstrained entries of a covariance."""
         factor = pt.linalg.cholesky(value) / self._units(inputs)[..., None]
         entries = factor[..., self.rows, self.columns]
         return pt.where(self.on_diagonal, pt.log(pt.abs(entries)), entries)
 
     def backward(self, value: Any, *inputs: Any) -> TensorVariable:
-        places = np.zeros((self.n, self.n), np.int64)
-        places[self.rows, self.columns] = np.arange(len(self.rows))
-        entries = pt.as_tensor(value)[..., places]
+        """Return the covariance that has these unconstrained entries."""
+        indices = np.zeros((self.n, self.n), np.int64)
+        indices[self.rows, self.columns] = np.arange(len(self.rows))
+        entries = pt.as_tensor(value)[..., indices]
         diagonal, below = np.eye(self.n, dtype=value.dtype), np.tri(self.n, k=-1, dtype=value.dtype)
         factor = diagonal * pt.exp(diagonal * entries) + below * entries
         factor = factor * self._units(inputs)[..., None].astype(value.dtype)
         return small_product(factor, factor.mT)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the logarithm of the Jacobian determinant of `backward`."""
         powers = self.on_diagonal * (self.n + 1 - self.rows)
         constant = self.n * np.log(2) + (self.n + 1) * pt.log(self._units(inputs)).sum(-1)
         return (powers * value).sum(-1) + constant
 
 
 class InverseWishart(Continuous):
-    """The inverse-Wishart distribution over n-by-n covariance matrices, as in SciPy.
+    """Declare an n-by-n covariance matrix with the inverse-Wishart distribution, as in SciPy.
 
     The density is proportional to det(X)^(-(nu + n + 1) / 2) exp(-trace(scale X⁻¹) / 2), and the
     mean is scale / (nu - n - 1). For n = 1 it is InverseGamma(nu / 2, scale / 2).
@@ -110,9 +124,10 @@ class InverseWishart(Continuous):
     Parameters
     ----------
     nu : tensor_like of float
-        Degrees of freedom, above n - 1.
+        The degrees of freedom, which must exceed n - 1.
     scale : tensor_like of float
-        Positive definite, of shape (..., n, n). Leading axes broadcast with those of `nu`.
+        The positive definite scale matrix, of shape (..., n, n). Its leading axes broadcast with
+        those of `nu`.
 
     Examples
     --------
@@ -125,6 +140,7 @@ class InverseWishart(Continuous):
 
     @classmethod
     def dist(cls, nu: Any, scale: Any, **kwargs: Any) -> TensorVariable:
+        """Return an inverse-Wishart variable that belongs to no model."""
         nu, scale = as_parameter("nu", nu), as_parameter("scale", scale)
         shape = scale.type.shape
         if len(shape) < 2 or shape[-1] != shape[-2]:
@@ -137,11 +153,12 @@ class InverseWishart(Continuous):
         return super().dist([nu, scale], **kwargs)
 
     def support_point(rv: Any, size: Any, nu: Any, scale: Any) -> TensorVariable:
-        # The inverse of the mean precision, which unlike the mean exists for every nu.
+        """Return the inverse of the mean precision, which unlike the mean exists for every nu."""
         point = scale / nu[..., None, None]
         return point if rv_size_is_none(size) else pt.full((*size, *scale.type.shape[-2:]), point)
 
     def logp(value: Any, nu: Any, scale: Any) -> TensorVariable:
+        """Return the log-density of `value`, or minus infinity if it is no covariance."""
         n = scale.type.shape[-1]
         (inverse, log_det), scale_log_det = invert(value), invert(scale)[1]
         log_gamma = pt.gammaln((nu[..., None] - np.arange(n)) / 2).sum(-1)

@@ -1,4 +1,15 @@
-"""The Markov jump process."""
+"""This module declares the Markov jump process z, which says in what mode the system is.
+
+The process starts in mode k with probability pₖ, and jumps from mode j to mode k at the rate qⱼₖ. A
+path that starts in mode s, spends the time Tⱼ in mode j and makes nⱼₖ jumps from j to k has the
+log-density
+
+    log pₛ + Σⱼ Σₖ (nⱼₖ log qⱼₖ - qⱼₖ Tⱼ),    with k ≠ j.
+
+A path has any number of jumps, but a PyMC variable has a fixed shape. So the free variable is an
+array of *slots*, each of which holds a time and a mode or is spare. `kernels.ctmc.paths` defines
+that layout. The modes at the observation times are computed from it.
+"""
 
 from typing import Any
 
@@ -57,20 +68,24 @@ from pymc_ssde.ops.stationary import stationary_shares
 
 
 class JumpPathRV(ProcessRV):
-    """The stored path, given rates (G, K, K) with a zero diagonal and init_probs (S, K)."""
+    """This Op draws the stored path, given rates (G, K, K) with a zero diagonal and init_probs (S,
+    K).
+    """
 
     name = "jump_path"
     _print_name = ("MarkovJumpProcess", "\\operatorname{MarkovJumpProcess}")
 
     rows: Rows  # with the jumps whose time is known, which its density demands but a draw ignores
     known: KnownModes | None
-    start: Path | None  # that agrees with them
-    groups: list  # the label of each
+    start: Path | None  # a first path that agrees with the known modes
+    groups: list  # the label of each group of rates
     has_default_capacity = True  # whether `max_jumps` was left out
 
 
 def path_of(z: Any) -> TensorVariable | None:
-    """The stored path, if `z` is the very variable that `MarkovJumpProcess` returned."""
+    """Return the stored path if `z` is the very variable that `MarkovJumpProcess` gave, or else
+    None.
+    """
     path = slots_behind(z) if isinstance(z, Variable) and z.name else None
     declared = path is not None and path.owner is not None and path.name == f"{z.name}_path"
     return path if path is not None and declared and isinstance(path.owner.op, JumpPathRV) else None
@@ -80,6 +95,7 @@ def path_of(z: Any) -> TensorVariable | None:
 def _path_logp(
     op: JumpPathRV, values: list, rng: Any, rates: Any, init_probs: Any, *rest: Any, **kwargs: Any
 ) -> TensorVariable:
+    """Return the log-density of a stored path, unless the caller is sure to misuse it."""
     if is_being_optimised(values[0].name):
         raise ValueError(NOT_A_PATH)
     check_sampling_request()  # `pm.sample` asks for this density whichever steps it is given.
@@ -90,6 +106,7 @@ def _path_logp(
 def _simplest_path(
     op: JumpPathRV, rv: TensorVariable, rng: Any, rates: Any, init_probs: Any, *rest: Any
 ) -> TensorVariable:
+    """Return a path to start from, which has no jumps unless the known modes need some."""
     if op.start is not None:
         return pt.constant(encode(op.start, np.zeros(rv.type.shape)))
     starts = pt.stack([pt.zeros(op.timeline.n_series), init_probs.argmax(axis=1)], axis=1)
@@ -97,7 +114,10 @@ def _simplest_path(
 
 
 def rate_matrices(rates: Any, timeline: Timeline, group: Any) -> tuple[TensorVariable, list | None]:
-    """Rates as (G, K, K) with a zero diagonal, and the groups' labels if they have that axis."""
+    """Check `rates`, and return them in the shape (G, K, K) with a zero diagonal.
+
+    The second result has the labels of the groups, or is None if `rates` has no group axis.
+    """
     given, grouped, labels = as_parameter("rates", rates), group is not None, None
     if grouped and given.ndim == 3:
         labels = group_labels(given, timeline, group)
@@ -133,6 +153,7 @@ def rate_matrices(rates: Any, timeline: Timeline, group: Any) -> tuple[TensorVar
 
 
 def initial_probabilities(init_probs: Any, timeline: Timeline, n_modes: int) -> TensorVariable:
+    """Check `init_probs`, and return them in the shape (S, K). By default they are uniform."""
     given = np.full(n_modes, 1 / n_modes) if init_probs is None else init_probs
     given, n_series = series_first(given, timeline), timeline.n_series
     probs = as_parameter("init_probs", given)
@@ -152,15 +173,16 @@ def initial_probabilities(init_probs: Any, timeline: Timeline, n_modes: int) -> 
 
 
 def _capacity(max_jumps: Any, rates: TensorVariable, grid: Grid, start: Path | None) -> int:
+    """Return how many jumps the stored path can list, which is at least those of `start`."""
     needed = 0 if start is None else count_jumps(start)
     if max_jumps is None:
         return default_max_jumps(rates, grid, needed)
-    if (room := read_max_jumps(max_jumps)) < needed:
+    if (capacity := read_max_jumps(max_jumps)) < needed:
         raise ValueError(
-            f"`max_jumps` is {room}, but `observed` takes {needed} jumps, and more may lie between "
-            "the rows. Raise it, or leave it out."
+            f"`max_jumps` is {capacity}, but `observed` takes {needed} jumps, and more may lie "
+            "between the rows. Raise it, or leave it out."
         )
-    return room
+    return capacity
 
 
 def register_path(name: str, path: TensorVariable, dims: Dims) -> TensorVariable:
@@ -176,51 +198,67 @@ def register_path(name: str, path: TensorVariable, dims: Dims) -> TensorVariable
 
 
 class MarkovJumpProcess:
-    """A continuous-time Markov chain on the modes 0, ..., K - 1.
+    """Declare a continuous-time Markov chain z on the modes 0, ..., K - 1.
 
-    Declaring it adds two variables to the model: the free `<name>_path`, which holds the exact
-    jump times and modes, and the deterministic `<name>`, the mode at each of `times`. The latter
-    is returned, so `sigma[z]` works, and it is what `SwitchingSDE` takes. Known modes add the
-    observed variable `<name>_observed`, which has the rows that say anything.
+    This adds two variables to the model. The free variable `<name>_path` holds the exact jump times
+    and modes. The deterministic `<name>` is the mode at each of the N `times`, which are called
+    rows. Known modes add the observed variable `<name>_observed`, for the rows that have any.
 
     Parameters
     ----------
     name : str
+        The name of z in the model.
     rates : tensor_like
-        A K-by-K matrix (row = from; the diagonal is ignored; zero forbids a transition) or its
-        K(K - 1) off-diagonal entries in row order. With `group`, shape (G, K, K).
+        The rates of jumping, per unit of time. Give a K-by-K matrix whose entry [j, k] is the rate
+        from mode j to mode k, or its K(K - 1) off-diagonal entries in row order. The diagonal is
+        ignored, and a zero forbids a jump. With `group`, the shape is (G, K, K).
     times : array_like
-        Constant numbers or datetimes, non-decreasing within a series. The process runs from a
-        series' first time to its last, or to the end of its last exposure.
+        The observation times, as constant numbers or datetimes that never decrease within a series.
+        The process runs from a series' first time to its last, or to the end of its last exposure.
     init_probs : tensor_like or "stationary", optional
-        Shape (K,), or (S, K) for one row per series. Uniform by default. Labelled rows (pandas,
-        xarray, or a variable with `dims`) are matched with `series`. Others follow the sorted
-        labels, or the order of the categories if `series` is a Categorical. "stationary" is the
-        long-run share of each mode under the rates of the series' first row.
+        The probabilities of the first mode, which are equal by default. The shape is (K,), or
+        (S, K) for S series. Labelled entries (pandas, xarray, or a variable with `dims`) are
+        matched with `series`. Others follow the sorted labels, or the order of the categories if
+        `series` is a Categorical. "stationary" means the long-run share of each mode under the
+        rates of the series' first row.
     series : array_like, optional
-        A label for each row. Series are independent, and their rows may be interleaved.
+        The label of each row's series. Series are independent, and their rows may be interleaved.
     group : array_like of int, optional
-        For each row, which rates hold from that row to the next one of its series.
+        For each row, the index of the rates that hold from it to the next row of its series.
     max_jumps : int, optional
         How many jumps `<name>_path` can list, for all series together. The default follows the
         prior of the rates and the number of rows. It does not limit the posterior: if the model
         needs a larger number, sampling stops at the end of tuning and names it.
     time_unit : str, optional
-        Required with datetimes: the duration that rates are per, such as "D", "h" or "365.25D".
+        The duration that rates are per, such as "D", "h" or "365.25D". Datetimes require it.
     dims : str, optional
         The dimension of the rows. If the model lacks it, it is added.
     observed : array_like, optional
         The mode at each row, as a number from 0 or a name in the coordinate "mode", with NaN
-        where it is unknown. Or booleans of shape (N, K), for the modes that each row allows.
+        where it is unknown. Booleans of shape (N, K) say instead which modes each row allows.
     entered : array_like of bool, or True, optional
-        For each row, whether its mode was entered at exactly that time, from a mode that is not
-        known, as death is. True says that the rows list every jump, so that the whole path is
-        known. So does an array that marks a change of mode at every row but the series' first
-        ones, if some series has several.
+        For each row, whether the process jumped into its mode at exactly that time, as with a
+        recorded death. The mode that it came from need not be known. A single True says that the
+        rows list every jump, so that the whole path is known. An array says so too if it marks a
+        change of mode at every row but the series' first ones, and some series has several.
     exposure : float, duration or array_like, optional
         How long each row was observed for, as a camera frame or a bin of counts is. It starts at
         the row's time and ends by the next row of its series. `occupancy` and `average` then say
         what happened during it, while z and y stay the values at its start.
+
+    Returns
+    -------
+    TensorVariable
+        The mode at each row, as integers of shape (N,). Use it as an index, as in `sigma[z]`, or
+        pass it to `SwitchingSDE`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     rates = pm.Gamma("rates", 2, 8, shape=2)
+    ...     level = pm.Normal("level", [-1, 1], 0.5)
+    ...     z = ssde.MarkovJumpProcess("z", rates, times=t)
+    ...     pm.Normal("x", level[z], 0.3, observed=x)
     """
 
     def __new__(
@@ -262,8 +300,8 @@ class MarkovJumpProcess:
                 rows = rows._replace(entered=entries, complete=known.complete)
             possible = Possible(jumps, starts if stationary else can_be_positive(probs))
             start = first_path(known, possible, timeline, rows)
-        room = _capacity(max_jumps, matrices, grid, start)
-        n_slots = count_slots(timeline, len(names), room)
+        capacity = _capacity(max_jumps, matrices, grid, start)
+        n_slots = count_slots(timeline, len(names), capacity)
 
         def draw(rng: Any, rates: TensorVariable, init_probs: TensorVariable) -> tuple:
             rng, uniforms = UniformRV(dtype="float64").make_node(rng, (2, n_slots, 2), 0, 1).outputs

@@ -1,4 +1,4 @@
-"""Keeping what belongs only to a missing value out of the model's density.
+"""This module keeps undefined parameters of a missing value out of the model's density.
 
 PyMC turns the missing entries of an observed variable into the free variable `<name>_unobserved`.
 The samplers sum it out, but PyMC still asks for its density and for a value to start from. Neither
@@ -37,7 +37,7 @@ _START = 0.5  # a valid probability, scale, rate and angle
 
 
 class _MissingValues(MeasurableOp, Op):
-    """Stands for the node that makes the missing entries, with the same inputs and outputs."""
+    """This Op stands for the one that makes the missing entries, and has the same signature."""
 
     def __init__(self, inner: Op) -> None:
         self.inner = inner
@@ -50,7 +50,10 @@ class _MissingValues(MeasurableOp, Op):
 
 
 def _zero_where_undefined(logp: TensorVariable, value: TensorVariable, at: Any) -> TensorVariable:
-    """Return `logp` with 0 for entries that have no distribution. `at` gives it at any value."""
+    """Return `logp` with 0 for the entries that have no distribution.
+
+    `at` is a function that gives the log-density at any other value.
+    """
     undefined = pt.isnan(logp) | pt.eq(logp, np.inf)
     if value.dtype.startswith("float"):
         undefined |= pt.isnan(value).any(axis=tuple(range(logp.ndim, value.ndim)))
@@ -62,7 +65,10 @@ def _zero_where_undefined(logp: TensorVariable, value: TensorVariable, at: Any) 
 def _without_undefined_entries(
     op: PartialObservedRV, values: list, dist: TensorVariable, mask: TensorVariable
 ) -> list[TensorVariable]:
-    """Return the density of normal vectors in which undefined missing entries stand alone."""
+    """Return the log-densities of the observed and the missing entries of normal vectors.
+
+    Each missing entry whose mean or variance is undefined is made an independent standard normal.
+    """
     rng, size, mean, cov = dist.owner.inputs
     given = pt.set_subtensor(pt.zeros(mask.shape, values[1].dtype)[mask], values[1])
     variances = pt.diagonal(cov, axis1=-2, axis2=-1)
@@ -77,6 +83,8 @@ def _without_undefined_entries(
 
 @_logprob.register(_MissingValues)
 def _density(op: _MissingValues, values: list, *inputs: Any, **kwargs: Any) -> Any:
+    """Return the log-density of the original Op, mended where a missing entry is undefined."""
+
     def of_missing(value: TensorVariable) -> TensorVariable:
         logps = _logprob(op.inner, [*values[:-1], value], *inputs, **kwargs)
         return without_checks(logps if isinstance(logps, Variable) else logps[-1], inputs)
@@ -91,6 +99,7 @@ def _density(op: _MissingValues, values: list, *inputs: Any, **kwargs: Any) -> A
 
 @_support_point.register(_MissingValues)
 def _finite_start(op: _MissingValues, rv: TensorVariable, *inputs: Any) -> TensorVariable:
+    """Return PyMC's own starting value, with a finite number wherever that has none."""
     start = support_point(op.inner.make_node(*inputs).outputs[rv.index])
     return pt.switch(pt.abs(start) < np.inf, start, _START).astype(rv.dtype)
 
@@ -109,6 +118,9 @@ def _may_be_undefined(node: Apply, name: str | None) -> bool:
 
 
 def _wrapped(fgraph: Any, rv: Variable, name: str | None) -> dict | None:
+    """Return the replacements that put `_MissingValues` around a variable, or None if it needs
+    none.
+    """
     if (node := rv.owner) is None or not _may_be_undefined(node, name):
         return None
     pairs = zip(node.outputs, _MissingValues(node.op).make_node(*node.inputs).outputs, strict=True)
@@ -117,11 +129,13 @@ def _wrapped(fgraph: Any, rv: Variable, name: str | None) -> dict | None:
 
 @node_rewriter([ValuedRV])
 def _find_in_density(fgraph: Any, node: Apply) -> dict | None:
+    """Mark missing entries in the graph from which PyMC derives the density."""
     return _wrapped(fgraph, node.inputs[0], node.inputs[1].name)
 
 
 @node_rewriter([InitialPoint])
 def _find_in_start(fgraph: Any, node: Apply) -> dict | None:
+    """Mark missing entries in the graph from which PyMC computes the starting point."""
     return _wrapped(fgraph, node.inputs[0], node.inputs[0].name or node.outputs[0].name)
 
 

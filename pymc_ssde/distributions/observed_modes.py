@@ -1,4 +1,4 @@
-"""The known modes as an observed variable of the model, `<name>_observed`.
+"""This module makes the known modes an observed variable of the model, `<name>_observed`.
 
 It is a function of z, so its log-density is 0 or minus infinity, and each entry uses one row. The
 samplers and the functions of a trace treat it as they do any other likelihood of z.
@@ -28,7 +28,10 @@ from pymc_ssde.symbolic.graph import substitute
 
 
 class ObservedModesRV(SymbolicRandomVariable):
-    """Given z at the rows that say anything: that mode, or the set that it would be recorded as."""
+    """This Op maps z, at the rows where something is known of it, to what would be recorded there.
+
+    That is the mode itself, or a set of modes if the user gave sets.
+    """
 
     name = "observed_modes"
     _print_name = ("ObservedModes", "\\operatorname{ObservedModes}")
@@ -36,6 +39,7 @@ class ObservedModesRV(SymbolicRandomVariable):
 
 @_logprob.register(ObservedModesRV)
 def _agreement(op: ObservedModesRV, values: list, modes: Any, **kwargs: Any) -> TensorVariable:
+    """Return 0 for each row whose mode agrees with the record, and otherwise minus infinity."""
     for rv in variables_being_scored():
         if is_observed_modes(rv):
             raise ValueError(KNOWN_MODES_SCORE_ZERO.format(name=rv.name))
@@ -46,11 +50,16 @@ def _agreement(op: ObservedModesRV, values: list, modes: Any, **kwargs: Any) -> 
 
 
 def is_observed_modes(variable: Any) -> bool:
+    """Tell whether a variable holds the known modes of a jump process."""
     return variable.owner is not None and isinstance(variable.owner.op, ObservedModesRV)
 
 
 def _as_recorded(modes: TensorVariable, sets: np.ndarray) -> TensorVariable:
-    """The row's own set if the mode is in it, and else the modes that no row tells from it."""
+    """Return the set of modes that each row would have recorded, had z been `modes`.
+
+    It is the row's own set if the mode is in it. Otherwise it holds that mode and all those that no
+    recorded set tells apart from it.
+    """
     kinds = np.unique(sets, axis=0).T
     alike = (kinds[:, None] == kinds).all(axis=2) & kinds.any(axis=1)
     alike |= np.eye(len(kinds), dtype=bool)
@@ -59,6 +68,7 @@ def _as_recorded(modes: TensorVariable, sets: np.ndarray) -> TensorVariable:
 
 
 def observe_modes(model: pm.Model, name: str, z: TensorVariable, known: KnownModes) -> None:
+    """Add the known modes of z to the model, as the observed variable `<name>_observed`."""
     rows, name = known.rows, f"{name}_observed"
     sets, whole = known.allowed[rows], len(rows) == len(known.allowed)
     modes = pt.specify_shape(z if whole else z[rows], rows.shape)
@@ -78,9 +88,10 @@ def observe_modes(model: pm.Model, name: str, z: TensorVariable, known: KnownMod
 
 
 def on_new_paths(outputs: list, basic_rvs: list, fitted: list) -> tuple[list, dict]:
-    """Predictions in which known modes come from a new path, since the fitted one repeats the data.
+    """Return the outputs of a prediction, changed so that the known modes come from a new path.
 
-    Also returns the path of each variable that was changed.
+    The fitted path would only repeat the data. The second result maps each variable that was
+    changed to the fitted path that it no longer uses.
     """
     paths, new = {}, {}
     for rv in filter(is_observed_modes, set(basic_rvs).intersection(ancestors(outputs))):
@@ -99,7 +110,7 @@ def on_new_paths(outputs: list, basic_rvs: list, fitted: list) -> tuple[list, di
 
 
 class _ObservedAfterwards(MeasurableOp, Op):
-    """Stands for a z that `pm.observe` was applied to, so that asking for its density can fail."""
+    """This Op stands for a z that was passed to `pm.observe`, and refuses to give a density."""
 
     def make_node(self, modes: TensorVariable) -> Apply:
         return Apply(self, [modes], [modes.type()])
@@ -118,6 +129,7 @@ def _refuse(op: _ObservedAfterwards, *args: Any, **kwargs: Any) -> TensorVariabl
 
 @node_rewriter([ValuedRV])
 def _find_observed_z(fgraph: Any, node: Apply) -> list[TensorVariable] | None:
+    """Mark a z that was passed to `pm.observe`, so that the error can say what to do."""
     variable, value = node.inputs
     if variable.owner is None or isinstance(variable.owner.op, MeasurableOp):
         return None

@@ -1,4 +1,7 @@
-"""Refusing those calls of PyMC's own functions that would be wrong, or fail after the last draw."""
+"""This module refuses calls of PyMC's functions that would be wrong, or fail after the last draw.
+
+It knows the package's variables by the names of their Ops, since their modules import this one.
+"""
 
 from typing import Any
 
@@ -14,7 +17,7 @@ from pymc_ssde._compat import (
 )
 
 LEFT_OUT_MARK = {"given": "the other points"}
-"""The attributes by which the predictive draws of `compute_log_likelihood` are known."""
+"""These attributes mark the predictive draws that `compute_log_likelihood` stores."""
 
 KNOWN_MODES_SCORE_ZERO = (
     "PyMC's log-likelihood holds z fixed, under which every known mode in {name} would score zero. "
@@ -62,7 +65,10 @@ def _require_new_path(asked: list[Variable], kept: list[Variable]) -> None:
 
 
 def _require_fitted_states_kept(asked: list[Variable], kept: list[Variable], drawn: set) -> None:
-    """Refuse to redraw a fitted y only because its start depends on an observed SDE."""
+    """Refuse to redraw a fitted y only because its start depends on an observed SDE.
+
+    PyMC 5 redraws every variable that depends on one that it predicts. PyMC 6 keeps the fitted one.
+    """
     if not any(_op_name(variable) == "jump_path" for variable in kept):
         return
     for name, rv in predicted_trace_variables().items():
@@ -76,6 +82,7 @@ def _require_fitted_states_kept(asked: list[Variable], kept: list[Variable], dra
 
 
 def _require_left_out_draws_kept(trace: Any) -> None:
+    """Refuse to overwrite the leave-one-out predictions that `compute_log_likelihood` stored."""
     group = read_trace_group(trace, "posterior_predictive")
     if group is not None and any(own.attrs == LEFT_OUT_MARK for own in group.data_vars.values()):
         raise ValueError(
@@ -87,6 +94,7 @@ def _require_left_out_draws_kept(trace: Any) -> None:
 
 
 def _require_fitted_clock(trace: Any, drawn: set[Variable]) -> None:
+    """Refuse to simulate a HybridSDE whose t would count from another date than in the fit."""
     stats = read_trace_group(trace, "sample_stats")
     if stats is None or "time_origin" not in stats or not (then := stats["time_origin"].max()):
         return

@@ -1,7 +1,11 @@
-"""What y does during its exposures, as further variables of the model.
+"""This module declares what y does during its exposures, as further variables of the model.
 
-`<y>_exposure_end` is y where an exposure ends and no row begins, and `<y>_exposure_mean` its mean
-over each exposure. Each is declared given those before it, so y keeps its own law.
+An exposure is the interval over which one observation was collected. `<y>_exposure_end` is y where
+an exposure ends and no row begins, and `<y>_exposure_mean` is its mean over each exposure. These
+two and y itself are the *parts* of the state. Given the path they are jointly normal, and each is
+declared given those before it, so that y keeps its own law:
+
+    log p(part | earlier parts) = log p(earlier parts, part) - log p(earlier parts).
 """
 
 from typing import Any
@@ -25,7 +29,10 @@ _N_PARAMETERS = len(SDEParameters._fields)
 
 
 class StatePartRV(ProcessRV):
-    """Takes the inputs of its SDE, whose `grid` it shares, and then y and any earlier part."""
+    """This Op draws the ends of the exposures, or the means over them if it `averages`.
+
+    It takes the inputs of its SDE, whose `grid` it shares, and then y and any earlier part.
+    """
 
     name = "during_exposures"
     _print_name = ("DuringExposures", "\\operatorname{DuringExposures}")
@@ -34,34 +41,41 @@ class StatePartRV(ProcessRV):
 
 
 def free_parts_of(model: pm.Model, sde: TensorVariable) -> dict[bool, TensorVariable]:
-    """By whether the part `averages`."""
+    """Return the free variables that describe an SDE during its exposures.
+
+    The key of the ends is False, and that of the means is True.
+    """
     parts = [rv for rv in model.free_RVs if isinstance(rv.owner.op, StatePartRV)]
     return {rv.owner.op.averages: rv for rv in parts if rv.owner.op.grid is sde.owner.op.grid}
 
 
 def end_rows(timeline: Timeline) -> np.ndarray:
-    """The user's rows whose exposure ends at no other row."""
+    """Return the user's rows whose exposure does not end at another row."""
     return np.sort(timeline.order[timeline.added])
 
 
 def _nodes(timeline: Timeline) -> list[np.ndarray]:
-    """Of the entries of y, of its ends and of its means."""
+    """Return the nodes of the timeline that the entries of y, its ends and its means belong to."""
     return [timeline.rank, timeline.rank[end_rows(timeline)] + 1, timeline.rank + 1]
 
 
 def _joined(timeline: Timeline, parts: list, n: int, width: int) -> tuple[Any, np.ndarray]:
-    """The state at the nodes, with NaN for what these parts lack, and where it has none."""
-    places, count = np.zeros((timeline.n_nodes, width), np.int64), 1
+    """Return the state at all nodes, with NaN for what these parts lack, and a mask of the rest."""
+    indices, count = np.zeros((timeline.n_nodes, width), np.int64), 1
     for number, nodes in enumerate(_nodes(timeline)[: len(parts)]):
         axes = slice(n, None) if number == 2 else slice(n)
-        places[nodes, axes] = count + np.arange(len(nodes) * n).reshape(-1, n)
+        indices[nodes, axes] = count + np.arange(len(nodes) * n).reshape(-1, n)
         count += len(nodes) * n
     flat = pt.concatenate([[np.nan], *(part.astype("float64").ravel() for part in parts)])
-    return pt.specify_shape(flat[places], places.shape), places > 0
+    return pt.specify_shape(flat[indices], indices.shape), indices > 0
 
 
 def _split(grid: Grid, tensors: tuple, averages: bool) -> tuple[SDEParameters, list, int, float]:
-    """The law of the state that holds a part, the earlier parts, y's dimension and the coupling."""
+    """Return the parameters of the state that holds a part, the given parts, n and the coupling.
+
+    For the means, that state is y beside its running integral, which grows at the rate `coupling`
+    times y. `kernels.kalman.averaging` explains this.
+    """
     parameters, parts = SDEParameters(*tensors[:_N_PARAMETERS]), list(tensors[_N_PARAMETERS:])
     coupling = coupling_for(grid.times) if averages else 0.0
     return (
@@ -75,7 +89,9 @@ def _split(grid: Grid, tensors: tuple, averages: bool) -> tuple[SDEParameters, l
 def _drawn(
     timeline: Timeline, grid: Grid, slots: Any, tensors: tuple, averages: bool, rng: Any
 ) -> tuple[Any, TensorVariable]:
-    """Without a generator, the mean."""
+    """Return the next generator and a draw of a part given the earlier ones, or without `rng` its
+    mean.
+    """
     parameters, parts, n, coupling = _split(grid, tensors, averages)
     size = timeline.n_nodes, parameters.n
     noise = pt.zeros(size, "float64")
@@ -93,6 +109,8 @@ def _drawn(
 def _part_logp(
     op: StatePartRV, values: list, rng: Any, slots: Any, *tensors: Any, **kwargs: Any
 ) -> TensorVariable:
+    """Return the log-density of a part of the state, given the path and the earlier parts."""
+
     def joint(given: tuple, averages: bool) -> TensorVariable:
         parameters, parts, n, coupling = _split(op.grid, given, averages)
         states, seen = _joined(op.timeline, parts, n, parameters.n)
@@ -106,11 +124,13 @@ def _part_logp(
 def _conditional_mean(
     op: StatePartRV, rv: TensorVariable, rng: Any, slots: Any, *tensors: Any
 ) -> TensorVariable:
+    """Return the mean of a part given the earlier ones, as a value to start from."""
     mean = _drawn(op.timeline, op.grid, slots, tensors, op.averages, None)[1]
     return pt.where(pt.abs(mean) < 1e30, mean, 0.0)
 
 
 def _part(sde: TensorVariable, parts: list[TensorVariable]) -> TensorVariable:
+    """Return the random variable of the part that follows these earlier `parts` of an SDE."""
     timeline, grid, averages = sde.owner.op.timeline, sde.owner.op.grid, len(parts) == 2
 
     def draw(rng: Any, slots: TensorVariable, *tensors: TensorVariable) -> tuple:
@@ -125,7 +145,10 @@ def _part(sde: TensorVariable, parts: list[TensorVariable]) -> TensorVariable:
 
 
 def without_stale_parts(new: list, fitted: list) -> list:
-    """A prediction that draws y anew must not keep what the fitted y did in its exposures."""
+    """Return the `fitted` variables without the exposures' ends and means of any y that is `new`.
+
+    A prediction that draws y anew must not keep what the fitted y did during its exposures.
+    """
 
     def is_stale(rv: TensorVariable) -> bool:
         if not isinstance(getattr(rv.owner, "op", None), StatePartRV):
@@ -142,10 +165,14 @@ def without_stale_parts(new: list, fitted: list) -> list:
 
 
 def declare_ends(model: pm.Model, sde: TensorVariable, y: TensorVariable) -> None:
-    """`y` is what the user sees of `sde`, which differs if values are missing."""
+    """Add the state at the ends of the exposures to the model.
+
+    `y` is what the user sees of the random variable `sde`. The two differ if values are missing.
+    """
     register(model, _part(sde, [y]), y.name + END)
 
 
 def declare_means(model: pm.Model, sde: TensorVariable, y: TensorVariable) -> TensorVariable:
+    """Add the means of y over the exposures to the model, and return them."""
     rv, dims = _part(sde, [y, model[y.name + END]]), model.named_vars_to_dims.get(y.name)
     return register(model, rv, y.name + MEAN, dims=dims)

@@ -1,4 +1,9 @@
-"""An initial law that depends on the series' first mode, as a table with an entry for each mode."""
+"""This module reads an initial law of y that depends on the mode in which its series starts.
+
+A user may write `init_mean=level[z[first_rows]]`. The samplers must know what that would be in
+every mode, in order to change the first mode with y integrated out. So the expression becomes a
+table with an entry for each series and mode.
+"""
 
 import numpy as np
 import pymc as pm
@@ -16,7 +21,7 @@ from pymc_ssde.symbolic.rows import RowFinder
 def _uses_first_mode_alone(
     tensor: TensorVariable, path: TensorVariable, grid: Grid, n_modes: int
 ) -> bool:
-    """Whether each series' entries can be shown to use z at that series' first row alone."""
+    """Tell whether each series' entries can be shown to use z at that series' first row alone."""
     model, nodes = pm.modelcontext(None), modes_in([tensor], path)
     reached = list(ancestors([tensor], [*nodes, *model.basic_RVs]))
     parents = [item for item in reached if item in model.basic_RVs]
@@ -44,7 +49,11 @@ def _uses_first_mode_alone(
 def by_first_mode(
     tensor: TensorVariable, path: TensorVariable, grid: Grid, n_modes: int
 ) -> TensorVariable:
-    """(S, K, ...) from an (S, ...) such as `level[z[first_rows]]`, and (S, 1, ...) from others."""
+    """Return a tensor of shape (S, ...) with a new second axis for the first mode of the series.
+
+    That axis has length K for an expression such as `level[z[first_rows]]`, and length 1 for
+    others.
+    """
     if not _uses_first_mode_alone(tensor, path, grid, n_modes):
         return tensor[:, None]
     constants = [pt.constant(np.full(len(grid.times), k, np.int8)) for k in range(n_modes)]

@@ -1,4 +1,14 @@
-"""The stationary start of y: its moments by series and mode, and the checks that they exist.
+"""This module gives y a stationary start, and checks that one can exist.
+
+When z and y have long been running together, y has a mean mₖ and a covariance Cₖ given that the
+mode is k. With the stationary probabilities π of z, the time-reversed rates rₖⱼ = πⱼ qⱼₖ / πₖ and d
+= mⱼ - mₖ, they solve
+
+    Aₖ mₖ + bₖ + Σⱼ rₖⱼ d = 0,
+    Aₖ Cₖ + Cₖ Aₖᵀ + Dₖ + Σⱼ rₖⱼ (Cⱼ - Cₖ + d dᵀ) = 0.
+
+A series that starts in mode k is given the normal law with those moments. They exist if the modes
+all reach each other and the process is stable in mean square.
 
 SDEs that one z has long been driving are correlated even given its mode. Those whose `init_cov` is
 stationary are therefore *partners*: each starts given the first values of the earlier ones.
@@ -28,7 +38,7 @@ _UNSTABLE = (
 
 
 class Partner(NamedTuple):
-    """Describes an earlier SDE of the same z whose `init_cov` is stationary."""
+    """This record describes an earlier SDE of the same z whose `init_cov` is stationary."""
 
     y: TensorVariable
     grid: Grid
@@ -60,12 +70,12 @@ def _is_surely_unstable(A: np.ndarray, exits: np.ndarray | None) -> bool:
     # Each set of coordinates that drive each other must be stable on its own.
     for axes in labels == np.arange(count)[:, None]:
         block = A[..., axes, :][..., axes]
-        traces, roots = np.einsum("...ii", block), np.linalg.eigvals(block)
-        growth = roots.real.max(axis=-1)
+        traces, eigenvalues = np.einsum("...ii", block), np.linalg.eigvals(block)
+        growth = eigenvalues.real.max(axis=-1)
         if _is_constant(traces) and (traces >= 0).all():  # No mode shrinks volumes.
             return True
         if (block == block[:, :1]).all():  # Switching makes no difference.
-            neutral = np.abs(growth) <= _NEUTRAL * np.abs(roots).max(axis=-1)
+            neutral = np.abs(growth) <= _NEUTRAL * np.abs(eigenvalues).max(axis=-1)
             if neutral.all() or (_is_constant(block) and (growth > 0).all()):
                 return True
         if exits is not None:  # The variance gained in one visit may have no finite mean.
@@ -82,7 +92,7 @@ def _lacks_moments(rates: np.ndarray, A: np.ndarray) -> bool:
 
 
 def _obstacle(rates: TensorVariable, A: TensorVariable) -> tuple[int, str] | None:
-    """Find a group that is sure to have no stationary law, and say why."""
+    """Return a group that is sure to have no stationary law and the reason, or None if none is."""
     names = mode_labels(pm.modelcontext(None), rates.type.shape[1])
     for group, jumps in enumerate(can_be_positive(rates)):
         count, labels = connected_components(jumps, connection="strong")
@@ -93,9 +103,9 @@ def _obstacle(rates: TensorVariable, A: TensorVariable) -> tuple[int, str] | Non
             return group, f"the `rates` never lead from mode {source!r} to mode {target!r}"
     if (drifts := _draws(A)) is None:
         return None
-    speeds = _draws(rates)
+    rate_draws = _draws(rates)
     for group in range(drifts.shape[1]):
-        own, drift = None if speeds is None else speeds[:, group], drifts[:, group]
+        own, drift = None if rate_draws is None else rate_draws[:, group], drifts[:, group]
         if own is not None and _is_constant(own) and _is_constant(drift):
             unstable = _lacks_moments(own[0], drift[0])
         else:
@@ -105,7 +115,8 @@ def _obstacle(rates: TensorVariable, A: TensorVariable) -> tuple[int, str] | Non
     return None
 
 
-def _require_room(name: str, n_modes: int, n: int) -> None:
+def _require_small_system(name: str, n_modes: int, n: int) -> None:
+    """Refuse a stationary start whose linear system would be too large to solve at every step."""
     if (unknowns := n_modes * n * (n + 1) // 2) > _MAX_UNKNOWNS:
         raise ValueError(
             f'`{name}` is "stationary", but with {n_modes} modes and {n} stationary dimensions, '
@@ -118,7 +129,8 @@ def _require_room(name: str, n_modes: int, n: int) -> None:
 def _first_groups(grids: Sequence[Grid]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find the distinct combinations of groups that the series start with in these grids.
 
-    Returns them by grid, then a series that has each, and the one that each series has.
+    Return the combinations as an array with one row for each grid, then one series that has each
+    combination, and then the combination that each series has.
     """
     firsts = np.stack([grid.group[grid.first[:-1]] for grid in grids], axis=1)
     groups, series, which = np.unique(firsts, axis=0, return_index=True, return_inverse=True)
@@ -130,8 +142,8 @@ def _require_law(name: str, path: TensorVariable, A: TensorVariable, grid: Grid)
     groups, series, _ = _first_groups([path.owner.op.grid, grid])
     if obstacle := _obstacle(_take(path.owner.inputs[1], groups[0]), _take(A, groups[1])):
         timeline, (index, cause) = path.owner.op.timeline, obstacle
-        place = timeline.place(timeline.order[grid.first[series[index]]])
-        where = f" with the `group` of {place}," if groups.any() else ""
+        row = timeline.place(timeline.order[grid.first[series[index]]])
+        where = f" with the `group` of {row}," if groups.any() else ""
         raise ValueError(
             f'`{name}` is "stationary", but{where} the process has no stationary law in which '
             f"every mode has a share: {cause}. Give `init_mean` and `init_cov` as numbers, or give "
@@ -177,7 +189,7 @@ def with_stationary_start(
     The result is conditional on the first values of any `partners`.
     """
     stacked = [*(partner.parameters for partner in partners), parameters]
-    _require_room(names[0], parameters.b.type.shape[1], sum(own.n for own in stacked))
+    _require_small_system(names[0], parameters.b.type.shape[1], sum(own.n for own in stacked))
     _require_law(names[0], path, parameters.A, grid)
     mean, cov = _joint_moments(path, stacked, [*(partner.grid for partner in partners), grid])
     if not partners:

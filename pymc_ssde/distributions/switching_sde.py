@@ -1,4 +1,15 @@
-"""The linear SDE whose coefficients a jump process selects."""
+"""This module declares the linear SDE whose coefficients a jump process z selects.
+
+    dY = (A[z] Y + b[z]) dt + Q[z] dW,    D = Q Qᵀ.
+
+While z stays in one mode for a time h, the state moves from y to a normal variable with
+
+    mean = exp(A h) y + ∫ exp(A s) b ds,    covariance = ∫ exp(A s) D exp(A s)ᵀ ds,
+
+where s runs from 0 to h. Given the path of z, these transitions compose into one normal transition
+from each observation time to the next. So the density of y at those times is exact, with no time
+step. The model is that of Köhs, Alt and Koeppl (ICML 2022).
+"""
 
 from typing import Any
 
@@ -46,28 +57,29 @@ _STARTS = ("init_mean", "init_cov")
 
 
 class SwitchingSDERV(ProcessRV):
-    """y at the user's rows, given the driving path and the `SDEParameters`."""
+    """This Op draws y at the user's rows, given the path that drives it and the `SDEParameters`."""
 
     name = "switching_sde"
     _print_name = ("SwitchingSDE", "\\operatorname{SwitchingSDE}")
 
-    stationary: tuple[str, ...] = ()  # which of `init_mean` and `init_cov` are
-    partners: tuple[Grid, ...] = ()  # those of the SDEs on whose first values it is conditional
+    stationary: tuple[str, ...] = ()  # those of "init_mean" and "init_cov" that are stationary
+    partners: tuple[Grid, ...] = ()  # the grids of the SDEs on whose first values its start depends
 
 
 def parameters_of(rv: TensorVariable) -> SDEParameters:
+    """Return the parameters of an SDE's random variable, at their full shapes."""
     return SDEParameters(*rv.owner.inputs[2:7])
 
 
 def marginal_parameters_of(rv: TensorVariable) -> SDEParameters:
-    """Return an SDE's parameters, with a start that is not conditional on its partners."""
+    """Return an SDE's parameters, with an initial law that is not conditional on other SDEs."""
     parameters = parameters_of(rv)
     start = joint_start_behind(parameters.init_cov)
     return parameters if start is None else SDEParameters(*parameters[:3], *start.marginal())
 
 
 def whole_of(rv: TensorVariable) -> TensorVariable:
-    """The variable that PyMC split in two for its missing values, or else `rv` itself."""
+    """Return the variable that PyMC split in two for its missing values, or else `rv` itself."""
     return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
 
 
@@ -75,6 +87,7 @@ def whole_of(rv: TensorVariable) -> TensorVariable:
 def _states_logp(
     op: SwitchingSDERV, values: list, rng: Any, slots: Any, *tensors: Any, **kwargs: Any
 ) -> TensorVariable:
+    """Return the log-density of y at the rows, given the path."""
     states = op.timeline.to_sorted(values[0])
     states = states[:, None] if states.ndim == 1 else states
     parameters = SDEParameters(*tensors)
@@ -86,6 +99,7 @@ def _states_logp(
 def _prior_mean(
     op: SwitchingSDERV, rv: TensorVariable, rng: Any, slots: Any, *tensors: Any
 ) -> TensorVariable:
+    """Return the mean of y given the path, as a value to start from."""
     parameters = SDEParameters(*tensors)
     noise = pt.zeros((op.timeline.n_nodes, parameters.n), "float64")
     mean = op.timeline.to_user(simulate_states(op.grid, slots, parameters, noise))
@@ -103,7 +117,11 @@ def _read_observed(observed: Any) -> Any:
 def check_joint_dimension(
     model: pm.Model, path: TensorVariable, name: str, n: int, averaged: bool = False
 ) -> None:
-    """The SDEs that one path drives are filtered as one state, of which n dimensions are new."""
+    """Refuse to let a path drive a further variable `name`, of n dimensions, if it cannot.
+
+    All SDEs of one path are filtered as one state, whose dimension is limited, and doubles if any
+    of them is `averaged`. The path of a HybridSDE can drive nothing else.
+    """
     processes = {whole_of(rv) for rv in model.basic_RVs}
     processes = {rv for rv in processes if isinstance(rv.owner.op, SwitchingSDERV | StatePartRV)}
     siblings = [rv for rv in processes if path in ancestors(rv.owner.inputs[1:2])]
@@ -156,36 +174,52 @@ def _with_start(
 
 
 class SwitchingSDE:
-    """The diffusion dY = (A[z] Y + b[z]) dt + Q[z] dW at the times of `z`, with D = Q Qᵀ.
+    """Declare the state y of the SDE dY = (A[z] Y + b[z]) dt + Q[z] dW at the times of `z`.
 
-    The transitions are exact: there is no time step. A may be singular, defective or unstable,
-    and D singular or zero. The result has shape (N,) for a scalar state and (N, n) otherwise.
+    The noise has the covariance D = Q Qᵀ per unit of time. The transitions are exact: there is no
+    time step. A may be singular, defective or unstable, and D singular or zero.
 
     Parameters
     ----------
     name : str
+        The name of y in the model.
     z : TensorVariable
-        What `MarkovJumpProcess` returned.
+        The variable that `MarkovJumpProcess` returned, with K modes and N rows.
     A, b, D, Q : tensor_like
-        Give `D` or `Q`. For a scalar state each is a number or has shape (K,). For a vector state
-        `A` and `D` are (n, n) or (K, n, n), `Q` may have any number of columns, and `b` is (n,) or
-        (K, n); a number stands for that multiple of the identity, or for equal entries of `b`.
-        With `group`, any of them may have a group axis before its mode axis.
+        The coefficients, which need only one of `D` and `Q`. Do not index them by z. For a scalar
+        state each is a number, or has shape (K,) to differ by mode. For a vector state `A` and `D`
+        are (n, n) or (K, n, n), `Q` may have any number of columns, and `b` is (n,) or (K, n). A
+        number then stands for that multiple of the identity, or for equal entries of `b`. With
+        `group`, any of them may have a group axis before its mode axis.
     init_mean, init_cov : tensor_like or "stationary"
-        The normal law of y at the first time of a series: numbers, or (n,) and (n, n). Either may
-        have a leading series axis, which is matched with the series as `init_probs` is.
-        "stationary" is the mean or the covariance that y has, given the series' first mode, when z
-        and y have long been running together under the parameters of its first row. The modes
-        must all reach each other, and the whole process must be stable, though a mode need not be.
-        SDEs of one z whose `init_cov` is stationary start correlated, as one vector SDE would.
-        Either may also depend on the first mode in another way, as `level[z[first_rows]]` does.
+        The mean and the covariance of the normal law of y at the first time of a series. They are
+        numbers, or have shapes (n,) and (n, n). Either may have a leading series axis, which is
+        matched with the series as `init_probs` is. Either may depend on the series' first mode, as
+        `level[z[first_rows]]` does.
+
+        "stationary" means the value that y has, given the series' first mode, when z and y have
+        long been running together under the parameters of its first row. The modes must all reach
+        each other, and the whole process must be stable, though a single mode need not be. SDEs of
+        one z whose `init_cov` is stationary start correlated, as one vector SDE would.
     group : array_like of int, optional
-        For each row, which coefficients hold from that row to the next one of its series. It is
-        independent of the `group` of `z`.
+        For each row, the index of the coefficients that hold from it to the next row of its series.
+        It is independent of the `group` of `z`.
     dims : str or pair of str, optional
         The dimensions of the rows and of the state. By default the rows share that of `z`.
     observed : array_like, optional
-        y itself, seen without noise. NaN marks a missing value.
+        The values of y itself, if it was seen without noise. NaN marks a missing value.
+
+    Returns
+    -------
+    TensorVariable
+        The state at each row, of shape (N,) if it is a scalar and (N, n) otherwise.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     z = ssde.MarkovJumpProcess("z", [0.2, 0.2], times=t)
+    ...     y = ssde.SwitchingSDE("y", z, A=-1, b=[-1, 1], D=0.25, init_mean=0, init_cov=1)
+    ...     pm.Normal("x", y, 0.3, observed=x)
     """
 
     def __new__(

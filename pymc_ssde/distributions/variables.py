@@ -1,4 +1,4 @@
-"""What the variables of this package have in common as PyMC variables."""
+"""This module holds what the processes have in common as PyMC random variables."""
 
 import functools
 import types
@@ -18,7 +18,11 @@ from pymc_ssde.ops.processes import Grid, driving_slots, slots_behind
 
 
 class ProcessRV(SymbolicRandomVariable):
-    """A process on a timeline. Its first input is its generator and its last output its value."""
+    """This is the base class of the Ops that draw a process at the times of a `Timeline`.
+
+    The first input is the random generator, and the last output is the value. `grid` holds the
+    times in the form that kernels take.
+    """
 
     timeline: Timeline
     grid: Grid
@@ -27,7 +31,11 @@ class ProcessRV(SymbolicRandomVariable):
     def declare(
         cls, timeline: Timeline, grid: Grid, inputs: list, draw: Any, signature: str
     ) -> TensorVariable:
-        """`draw` maps a generator and the inputs to the next generator and the value."""
+        """Return a new random variable of this class, which is not yet part of a model.
+
+        `draw` maps a generator and the inputs to the next generator and the value. `signature`
+        names the axes of them all, as PyMC's `extended_signature` does.
+        """
         inputs = [pytensor.shared(np.random.default_rng()), *inputs]
         inner = [value.type() for value in inputs]
         op = cls(inner, list(draw(*inner)), extended_signature=signature)
@@ -35,8 +43,13 @@ class ProcessRV(SymbolicRandomVariable):
         return op(*inputs)
 
     def update(self, node: Any) -> dict:
-        """PyMC asks for the generator's update whenever it compiles a draw of the process."""
-        rv, parents = node.outputs[-1], node.inputs[2:]  # A missing y speaks for its later parts.
+        """Return the update of the generator, and warn if a prediction lacks the fitted process.
+
+        The warning is given here because PyMC calls this whenever it compiles a draw of the
+        process.
+        """
+        rv, parents = node.outputs[-1], node.inputs[2:]
+        # If y is missing too, its own warning covers the variables of its exposures.
         if missing_from_predicted_trace(rv) and not any(
             isinstance(getattr(parent.owner, "op", None), ProcessRV)
             and missing_from_predicted_trace(parent)
@@ -72,7 +85,10 @@ def _as_stored(z: TensorVariable) -> TensorVariable:
 
 
 def driver_of(z: TensorVariable, path: TensorVariable, grid: Grid) -> TensorVariable:
-    """The path for all that depends on z between the rows."""
+    """Return the path that any variable must use which depends on z between the rows.
+
+    It is the stored path, unless `pm.do` has put other modes in the place of z.
+    """
     timeline = path.owner.op.timeline
     return driving_slots(
         grid, timeline.rank[timeline.order], path, timeline.to_sorted(_as_stored(z))
@@ -80,7 +96,7 @@ def driver_of(z: TensorVariable, path: TensorVariable, grid: Grid) -> TensorVari
 
 
 def register(model: pm.Model, rv: TensorVariable, name: str, **options: Any) -> TensorVariable:
-    """Add a variable to a model as `pm.Distribution` does."""
+    """Add a variable to a model as `pm.Distribution` does, and return what the model made of it."""
     rv = model.register_rv(rv, name, **options)
     if rv in model.basic_RVs:
         rv.str_repr = types.MethodType(str_for_dist, rv)

@@ -1,3 +1,5 @@
-"""This folder reads data as users hold them: `columns` of any frame library, `dates`, `durations`
-and labels. It knows nothing of PyMC or of a process.
+"""This folder reads data as users hold them, and knows nothing of PyMC or of a process.
+
+`columns` reads the columns of any data frame library, `dates` and `durations` read times and
+lengths of time, and `comparing` matches labels.
 """

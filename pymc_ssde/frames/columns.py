@@ -1,4 +1,7 @@
-"""Reading the columns and frames of any library into pandas and NumPy objects with plain types."""
+"""This module reads the columns and frames of any library into plain pandas and NumPy objects.
+
+The package narwhals gives pandas, polars and pyarrow one interface.
+"""
 
 import decimal
 from typing import Any
@@ -39,6 +42,7 @@ def _with_plain_type(present: pd.Series) -> pd.Series:
 
 
 def _as_number(value: Any) -> Any:
+    """Convert a `Decimal` to an integer or a float, and return anything else as it is."""
     if not isinstance(value, decimal.Decimal):
         return value
     # A long identifier would lose digits as a float.
@@ -119,5 +123,5 @@ def axis_labels(values: Any) -> dict[int, pd.Index]:
         return dict(enumerate(values.axes))
     if not (labels := [label for label, _ in frame_columns(values) or ()]):
         return {}
-    unnamed = labels == [f"column_{place}" for place in range(len(labels))]  # polars' default
+    unnamed = labels == [f"column_{number}" for number in range(len(labels))]  # polars' default
     return {1: pd.RangeIndex(len(labels)) if unnamed else pd.Index(labels)}

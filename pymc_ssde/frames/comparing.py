@@ -1,4 +1,4 @@
-"""Comparing labels, whichever type a library has given them."""
+"""This module compares labels, such as those of modes or series, whatever type they were given."""
 
 import datetime
 import re
@@ -12,23 +12,26 @@ _NUMERAL = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?")
 
 
 def label_key(label: Any) -> Any:
-    """Return one value for all spellings of a label. Only pandas can name a column 1, not "1"."""
+    """Return the same value for all spellings of a label, such as 1 and "1".
+
+    That is needed because most libraries, unlike pandas, allow only text as the name of a column.
+    """
     if isinstance(label, str) and _NUMERAL.fullmatch(label):
         return float(label) if "." in label else int(label)
     return pd.Timestamp(label) if isinstance(label, datetime.date | np.datetime64) else label
 
 
 def find_labels(wanted: Iterable, among: Iterable) -> np.ndarray:
-    """Return the place of each wanted label among some others, or -1 if it is not there."""
-    exact = {label: place for place, label in enumerate(among)}
-    alike = {label_key(label): place for label, place in exact.items()}
+    """Return the index of each wanted label among some others, or -1 if it is not there."""
+    exact = {label: position for position, label in enumerate(among)}
+    alike = {label_key(label): position for label, position in exact.items()}
     return np.array([exact.get(own, alike.get(label_key(own), -1)) for own in wanted], np.int64)
 
 
 def permutation(index: Any, labels: Any) -> np.ndarray | None:
     """Return where each label stands in `index`, or None unless the two hold the same labels."""
-    places = find_labels(labels, index)
-    return places if np.array_equal(np.sort(places), np.arange(len(index))) else None
+    positions = find_labels(labels, index)
+    return positions if np.array_equal(np.sort(positions), np.arange(len(index))) else None
 
 
 def are_codes(labels: Any) -> bool:
@@ -37,7 +40,7 @@ def are_codes(labels: Any) -> bool:
 
 
 def few(labels: Any) -> str:
-    """List the first labels for a message."""
+    """Return the first four labels as text for an error message."""
     return f"{pd.Index(labels, tupleize_cols=False)[:4].tolist()}{' and so on' * (len(labels) > 4)}"
 
 
@@ -55,8 +58,8 @@ def read_positions(name: str, column: pd.Series, labels: list, what: str = "mode
     as_labels, numbers = find_labels(values, labels), {k: k for k in range(len(labels))}
     as_positions = np.array(
         [
-            place if isinstance(value, str) else numbers.get(value, -1)
-            for value, place in zip(values, as_labels, strict=True)
+            position if isinstance(value, str) else numbers.get(value, -1)
+            for value, position in zip(values, as_labels, strict=True)
         ],
         np.int64,
     )

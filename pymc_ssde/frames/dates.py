@@ -1,4 +1,4 @@
-"""Converting datetimes and computing with them, at any resolution and over any span.
+"""This module converts datetimes and computes with them, at any resolution and over any span.
 
 NumPy computes in the finer of two resolutions and wraps around on overflow, which for nanoseconds
 happens after 292 years, and outside the years 1678 to 2262.
@@ -31,7 +31,10 @@ def _in_resolution(values: np.ndarray, resolution: str) -> np.ndarray:
 
 
 def as_temporal(column: pd.Index) -> pd.Index:
-    """Convert periods, and dates or durations that are objects. Leave other values alone."""
+    """Convert periods, and dates or durations held as objects, to NumPy's types of time.
+
+    A column of any other values is returned as it is.
+    """
     if isinstance(column, pd.PeriodIndex):
         try:
             return column.to_timestamp()

@@ -1,4 +1,4 @@
-"""Reading lengths of time: `time_unit`, and the arguments that are measured in it."""
+"""This module reads lengths of time: `time_unit`, and the arguments that are measured in it."""
 
 import datetime
 import re
@@ -48,6 +48,7 @@ def _terms(text: str) -> list[tuple[str, str]]:
 
 
 def _as_duration(value: Any) -> np.timedelta64:
+    """Convert a value to a duration, or raise a ValueError whose text says why it is none."""
     if isinstance(value, str):
         terms = _terms(value.strip())
         try:

@@ -1,4 +1,8 @@
-"""The checks that `pm.sample` makes on a process. PyMC's own miss z, and are slow on a long y."""
+"""This module holds the checks of convergence that `pm.sample` makes on a jump process.
+
+PyMC's own checks leave out the modes z, which are a deterministic, and are slow on a long y. So z
+is checked here, and PyMC is shown only the entries of y that are most likely to fail.
+"""
 
 import contextlib
 from typing import Any
@@ -15,8 +19,8 @@ from pymc_ssde.posterior.diagnostics.mixing import doubtful, modes_by_draw, thin
 from pymc_ssde.posterior.diagnostics.step_length import on_step_length
 from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, Fit
 
-_FEWEST_DRAWS = 100  # below which PyMC checks nothing either
-_LONG = 200  # entries of a variable; ranking the draws of each takes about a millisecond
+_FEWEST_DRAWS = 100  # With fewer, PyMC checks nothing either.
+_LONG = 200  # A longer variable is abridged, since PyMC takes about a millisecond for each entry.
 
 
 def _paths_of(model: pm.Model) -> list:
@@ -24,7 +28,11 @@ def _paths_of(model: pm.Model) -> list:
 
 
 def abridged(posterior: xr.Dataset, model: pm.Model) -> xr.Dataset:
-    """With only the most doubtful entries of each long variable that follows from a process."""
+    """Return the posterior with only a few entries of each long variable that depends on a process.
+
+    Those are the first entry, and the ones whose mean or variance differs most between the halves
+    of the chains.
+    """
     paths, short = set(_paths_of(model)), {}
     for rv in (rv for rv in model.free_RVs if rv not in paths and rv.name in posterior):
         draws = posterior[rv.name].transpose(*SAMPLE_DIMS, ...)
@@ -37,9 +45,9 @@ def abridged(posterior: xr.Dataset, model: pm.Model) -> xr.Dataset:
             continue
         some = draws.isel(draw=thinning(posterior, size)).to_numpy()
         chosen = np.union1d(doubtful(some.reshape(*some.shape[:2], size)), [0])
-        places = zip(draws.dims[2:], np.unravel_index(chosen, draws.shape[2:]), strict=True)
+        indices = zip(draws.dims[2:], np.unravel_index(chosen, draws.shape[2:]), strict=True)
         entry = f"{rv.name}_doubtful"
-        picked = draws.isel({dim: xr.Variable(entry, at) for dim, at in places})
+        picked = draws.isel({dim: xr.Variable(entry, at) for dim, at in indices})
         short[rv.name] = (*SAMPLE_DIMS, entry), picked.to_numpy()
     # A missing value that has no distribution is NaN, and says nothing about convergence.
     undefined = [name for name in map(str, posterior) if has_undefined_entries(name, posterior)]
@@ -47,6 +55,7 @@ def abridged(posterior: xr.Dataset, model: pm.Model) -> xr.Dataset:
 
 
 def check_modes(idata: Any, model: pm.Model) -> list[SamplerWarning]:
+    """Return a warning for each process whose modes have not mixed, or whose `dt` is too long."""
     found = []
     for path in _paths_of(model):
         name = path.name.removesuffix("_path")

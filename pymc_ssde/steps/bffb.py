@@ -1,4 +1,4 @@
-"""The step method for the path and the state."""
+"""This module holds the step method for the path z and the state y."""
 
 import logging
 import warnings
@@ -32,29 +32,46 @@ _log = logging.getLogger("pymc.ssde")
 
 @dataclass(kw_only=True)
 class BFFBState(ProcessStepState):
+    """This class lists what `BFFB` adds to the `sampling_state` of a step."""
+
     _jump_counts: list[list[int]]
     _warned: bool
     _accepted: dict[str, float]
 
 
 class BFFB(WithProgressColumn, ProcessStep):
-    """Backward filtering and forward sampling for y, and the reverse for z, without a time grid.
+    """Update the path of z and the state y in continuous time, with no time grid.
 
-    `pm.sample` assigns it to every `MarkovJumpProcess` and `SwitchingSDE`, and to their missing
-    observations. Each step is a Gibbs move on a random skeleton and sweeps of window moves with y
-    integrated out, after which y is drawn afresh.
+    The name is short for backward filtering and forward sampling, which draws y, and forward
+    filtering and backward sampling, which draws z. `pm.sample` assigns this step to every
+    `MarkovJumpProcess`, `SwitchingSDE` and `HybridSDE`, and to their missing observations, so you
+    seldom need to make one.
 
-    It records `n_jumps`, `window_accept`, `block_accept` (1 unless the likelihood needs a
-    Metropolis-Hastings correction), `out_of_room` (whether `max_jumps` refused a move), and
-    `n_modes`, `time_unit`, `time_origin`, `data_checksum`, `series_checksum` and
-    `model_fingerprint`, by which the functions of a trace know what it was fitted to.
+    For a linear SDE, a sweep redraws the modes at a random set of candidate jump times
+    (uniformization), and proposes new pieces of the path in windows of time, with y integrated out.
+    Then y is drawn afresh.
 
     Parameters
     ----------
     vars : list of variables, optional
-        z, y or `<name>_path`; naming one takes in its whole process. By default all processes.
+        The processes to update, each named by its z, its y or its `<name>_path`. By default these
+        are all processes of the model.
     model : pm.Model, optional
+        The model to sample. By default it is the one in context.
     rng : seed or Generator, optional
+        The source of random numbers. `pm.sample` replaces it with one for each chain.
+
+    Notes
+    -----
+    The step records these statistics for each draw:
+
+    - `n_jumps` is the number of jumps.
+    - `window_accept` is the share of the proposals in windows that were accepted.
+    - `block_accept` is the same for blocks of observations. It is 1 unless the model needs a
+      Metropolis-Hastings correction.
+    - `out_of_room` tells whether a move was refused because of `max_jumps`.
+    - `n_modes`, `time_unit`, `time_origin`, `data_checksum`, `series_checksum` and
+      `model_fingerprint` tell the functions that read a trace what it was fitted to.
     """
 
     name = "bffb"
@@ -101,8 +118,8 @@ class BFFB(WithProgressColumn, ProcessStep):
         self.vars = list(dict.fromkeys(var for route in routes for var in route.owned))
         for route in () if is_sampling_quietly() else routes:
             _log.info(route.describe())
-            terms, lasts = route.terms, route.process.timeline.ends is not None
-            if lasts and not terms.uses_exposures(*terms.all):
+            terms, has_exposure = route.terms, route.process.timeline.ends is not None
+            if has_exposure and not terms.uses_exposures(*terms.all):
                 _log.warning(
                     f"{route.process.name} has an `exposure`, but every likelihood takes its rows "
                     "as instants. For what lasts, write it in ssde.occupancy(z) or ssde.average(y)."
@@ -110,6 +127,7 @@ class BFFB(WithProgressColumn, ProcessStep):
         self._rehearse(initial_point)
 
     def _value_of(self, var: Variable) -> Variable:
+        """Return the value variable that a user means by `var`. For z it is that of the path."""
         path = slots_behind(var)
         return self._model.rvs_to_values.get(var if path is None else path, var)
 
@@ -171,12 +189,13 @@ class BFFB(WithProgressColumn, ProcessStep):
                 warnings.warn(message, stacklevel=2)
             memory.clear_tallies()
         for name, tally in zip(self._accepted, (windows, blocks), strict=True):
-            if tally[PROPOSED]:  # Otherwise the last share stands, which a 1 would flatter.
+            if tally[PROPOSED]:  # Otherwise the last share stands, since a 1 would be misleading.
                 self._accepted[name] = tally[ACCEPTED] / tally[PROPOSED]
         return point, stats | self._accepted | self._fitted_to
 
     @staticmethod
     def competence(var: Variable, has_grad: bool = False) -> Competence:
+        """Claim the path of each jump process, and the other variables that move with it."""
         if isinstance(var.owner.op, JumpPathRV):
             return Competence.IDEAL
         model = model_being_assigned()

@@ -1,4 +1,4 @@
-"""The step method for Algorithm 1 of Köhs, Alt and Koeppl (ICML 2022)."""
+"""This module holds the step method for Algorithm 1 of Köhs, Alt and Koeppl (ICML 2022)."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -17,11 +17,13 @@ from pymc_ssde.symbolic.graph import Point
 
 @dataclass(kw_only=True)
 class GridGibbsState(ProcessStepState):
+    """This class lists what `GridGibbs` adds to the `sampling_state` of a step."""
+
     _last: tuple[int, Point, np.ndarray, Path] | None
 
 
 class GridGibbs(ProcessStep):
-    """The Gibbs sampler of Köhs, Alt and Koeppl (ICML 2022, Algorithm 1), on a time grid.
+    """Run the Gibbs sampler of Köhs, Alt and Koeppl (ICML 2022, Algorithm 1) on a time grid.
 
     Each draw is one sweep: y given z, z given y, and every parameter given both. The posterior
     has an error of order `dt`, while D, and z too if D differs by mode, mix more slowly the
@@ -48,7 +50,9 @@ class GridGibbs(ProcessStep):
         Whether D moves by the paper's Metropolis-adjusted Langevin step for Q, or is drawn from
         its inverse-Wishart conditional.
     model : pm.Model, optional
+        The model to sample. By default it is the one in context.
     rng : seed or Generator, optional
+        The source of random numbers. `pm.sample` replaces it with one for each chain.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""The step method for discrete parameters of an SDE or of its normal likelihood."""
+"""This module holds the step method for discrete parameters of an SDE or its normal likelihood."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,14 +19,17 @@ from pymc_ssde.symbolic.graph import Point
 
 @dataclass(kw_only=True)
 class MarginalMetropolisState(ProcessStepState):
-    _log_reaches: list[np.ndarray]
+    """This class lists what `MarginalMetropolis` adds to the `sampling_state` of a step."""
+
+    _log_longest_steps: list[np.ndarray]
 
 
 class MarginalMetropolis(ProcessStep):
-    """Metropolis moves on discrete parameters with y integrated out. `pm.sample` assigns it.
+    """Update discrete parameters by Metropolis moves, with the state y integrated out.
 
-    Given y, a parameter that scales the noise could hardly move, and one that turns it off never.
-    It records `discrete_accept`, the share of its proposals that were accepted.
+    `pm.sample` assigns this step by itself. With y held fixed, a parameter that multiplies the
+    noise could hardly move, and one that turns the noise off never could. The step records
+    `discrete_accept`, the share of its proposals that were accepted.
     """
 
     name = "marginal_metropolis"
@@ -57,18 +60,19 @@ class MarginalMetropolis(ProcessStep):
 
     def _restart(self) -> None:
         super()._restart()
-        self._log_reaches = [updates.new_reaches() for updates in self._updates]
+        self._log_longest_steps = [updates.new_reaches() for updates in self._updates]
 
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
         outcomes: list[bool] = []
         tuning_step = self._steps_done + 1 if self.tune else 0
-        for updates, reaches in zip(self._updates, self._log_reaches, strict=True):
-            point, accepted = updates.run(point, self._chain, reaches, self.rng, tuning_step)
+        for updates, longest in zip(self._updates, self._log_longest_steps, strict=True):
+            point, accepted = updates.run(point, self._chain, longest, self.rng, tuning_step)
             outcomes += accepted
         return point, {"discrete_accept": np.mean(outcomes)}
 
     @staticmethod
     def competence(var: Variable, has_grad: bool = False) -> Competence:
+        """Claim the discrete parameters that must move with y integrated out."""
         model = model_being_assigned()
         if var.dtype not in pm.vartypes.discrete_types or model is None:
             return Competence.INCOMPATIBLE

@@ -1,4 +1,4 @@
-"""The step method for parameters."""
+"""This module holds the step methods for the continuous parameters of a model with a process."""
 
 import collections
 import time
@@ -26,7 +26,7 @@ from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState, belongs_
 from pymc_ssde.symbolic.graph import Point
 
 _UNRECORDED = ("largest_eigval", "smallest_eigval", "process_time_diff")
-_STRAY_FAILURES = 1  # A diverging trajectory can reach points at which the posterior has no mass.
+_STRAY_FAILURES = 1  # A diverging trajectory can reach points far outside the posterior.
 _FAILURE = (
     "The model raised {error} within a trajectory. Such points count as impossible and as "
     "divergent, so the posterior {outcome} cut off there. Mend the Op that raised it, or keep the "
@@ -36,6 +36,8 @@ _FAILURE = (
 
 @dataclass(kw_only=True)
 class MarginalNUTSState(ProcessStepState):
+    """This class lists what `MarginalNUTS` adds to the `sampling_state` of a step."""
+
     divergences: int
     _warned: bool
     _failures: list[str | None]
@@ -43,37 +45,53 @@ class MarginalNUTSState(ProcessStepState):
 
 
 class MarginalNUTS(ProcessStep, pm.NUTS):
-    """NUTS on parameters with y integrated out, for any priors.
+    """Update continuous parameters by NUTS, with the state y integrated out.
 
-    `pm.sample` assigns it to the continuous parameters of a model with a jump process. It draws y
-    afresh before it returns, which keeps it valid beside any other step. Trajectories are
-    compiled, and the mass matrix is dense and learnt in tuning.
+    `pm.sample` assigns this step to the continuous parameters of a model with a jump process,
+    whatever their priors, so you need to make one only to change its options. It draws y afresh
+    before it returns, which keeps it valid beside any other step. Trajectories are compiled, and
+    the mass matrix is dense and learnt in tuning.
 
-    The parameters and the path hold each other back, so one draw alternates `sweeps` times between
-    the moves of `BFFB` and a trajectory. With an SDE and normal likelihoods most trajectories have
-    a fixed length, which a `tree_depth` of 0 shows. `diverging` tells whether any of NUTS diverged;
-    the other statistics describe the last one. `lp` is the log-density of the parameters, the path
-    and the data at its end, with y integrated out.
+    The parameters and the path of z hold each other back, so one draw alternates `sweeps` times
+    between the moves of `BFFB` and a trajectory.
 
     Parameters
     ----------
     vars : list of variables, optional
-        By default all continuous variables that are not part of a process.
+        The parameters to update. By default these are all continuous variables that are not part of
+        a process.
     sweeps : int, optional
-        Trajectories per draw. By default tuning chooses up to 32, from how slowly the parameters
-        move and what a sweep costs.
+        The number of trajectories in each draw. By default tuning chooses up to 32, from how slowly
+        the parameters move and what a sweep costs.
     starts : int, optional
-        From how many places each chain looks for the highest peak, as tuning begins. By default it
-        goes on until several agree. With 1 it stays by `initvals`.
+        The number of starting points from which each chain looks for the highest peak of the
+        posterior, as tuning begins. By default it goes on until several agree. With 1 it stays near
+        `initvals`.
     target_accept : float, optional
-        As for `pm.NUTS`. By default 0.9, since one step size must suit every path, and 0.8 where z
-        is summed out.
+        The acceptance rate to which the step size is tuned, as for `pm.NUTS`. The default is 0.9,
+        since one step size must suit every path, and 0.8 where z is summed out.
     max_treedepth, early_max_treedepth, step_scale, Emax
-        As for `pm.NUTS`.
+        These mean the same as for `pm.NUTS`.
     adapt_step_size, gamma, k, t0
-        As for `pm.NUTS`.
+        These mean the same as for `pm.NUTS`.
     model : pm.Model, optional
+        The model to sample. By default it is the one in context.
     rng : seed or Generator, optional
+        The source of random numbers. `pm.sample` replaces it with one for each chain.
+
+    Notes
+    -----
+    The step records the usual statistics of NUTS. `diverging` tells whether any trajectory of NUTS
+    in the draw diverged, and the others describe the last trajectory. With an SDE and normal
+    likelihoods most trajectories have a fixed length, which a `tree_depth` of 0 shows. `lp` is the
+    log-density of the parameters, the path and the data at the end of the last one, with y
+    integrated out. The step also records `sweeps`, and `missed_peak`: the relative weight of
+    another peak that the chain's search found and that the chain has not visited, or 0.
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = pm.sample(step=ssde.MarginalNUTS(sweeps=4))
     """
 
     name = "nuts"  # so that pm.sample(target_accept=...) arrives here
@@ -158,8 +176,10 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         began, diverging, failure = time.perf_counter(), False, None
         for i, updates in reversed(list(enumerate(self._updates))):
             current = updates.route.open(point, self._chain)
-            wishes = self._sweeps, self._starts
-            stats, error = self._schedules[i].draw(updates, current, self.rng, self.tune, *wishes)
+            requested = self._sweeps, self._starts
+            stats, error = self._schedules[i].draw(
+                updates, current, self.rng, self.tune, *requested
+            )
             point = updates.route.close(current, self.rng)
             diverging, failure = diverging or stats["diverging"], failure or error
             current.memory.collapsed |= self._unshared[i]
@@ -181,7 +201,12 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         return point, KeptStats(stats)
 
     def _report(self, failure: Exception | None) -> SamplerWarning | None:
-        """Stop as tuning ends if the model kept raising errors in it, and tell of a later one."""
+        """Deal with an error that the model raised in a trajectory, and return any warning about
+        it.
+
+        Sampling stops as tuning ends if errors kept coming in its second half. After tuning, the
+        first error gives a warning.
+        """
         if self.tune:
             self._failures.append(None if failure is None else f"{failure!r:.300}")
             return None
@@ -198,31 +223,39 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
 
     @staticmethod
     def competence(var: Variable, has_grad: bool = False) -> Competence:
-        return _competence(var, has_grad, held=False)
+        """Claim the continuous parameters of a model in which the package's own moves update every
+        y.
+        """
+        return _competence(var, has_grad, states_by_nuts=False)
 
 
 class JointNUTS(pm.NUTS):
-    """PyMC's own NUTS, for y and the parameters where y cannot be integrated out.
+    """This is PyMC's own NUTS, for y and the parameters where y cannot be integrated out.
 
     It differs only in that its `lp` survives beside other steps.
     """
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Make one draw of NUTS, and return it with statistics that keep their `lp`."""
         point, stats = super().step(point)
         return point, [KeptStats(own) for own in stats]
 
     @staticmethod
     def competence(var: Variable, has_grad: bool = False) -> Competence:
-        return _competence(var, has_grad, held=True)
+        """Claim the continuous variables of a model in which some y is left to NUTS."""
+        return _competence(var, has_grad, states_by_nuts=True)
 
 
-def _competence(var: Variable, has_grad: bool, held: bool) -> Competence:
-    """`held` says whether the step is for models in which some y is left to NUTS."""
+def _competence(var: Variable, has_grad: bool, states_by_nuts: bool) -> Competence:
+    """Return how well one of the two steps suits a variable.
+
+    `states_by_nuts` is true for the step that is meant for models in which some y is left to NUTS.
+    """
     model = model_being_assigned()
     if not has_grad or model is None or var not in model.free_RVs:
         return Competence.INCOMPATIBLE
     routes = routes_of(model)
-    if not routes or held == all(route.moves_states for route in routes):
+    if not routes or states_by_nuts == all(route.moves_states for route in routes):
         return Competence.INCOMPATIBLE
     owned = {value for route in routes for value in route.owned}
     value = model.rvs_to_values[var]

@@ -1,4 +1,10 @@
-"""What the steps of this package have in common as PyMC step methods."""
+"""This module holds the base class of the package's step methods.
+
+A step works from the model's *plan*, which lists the processes and the terms of the log-density
+that depend on each. Each process has a *route*, the set of moves that suits its terms. Plans and
+routes are shared by all steps and chains. What changes along a chain is kept in a `ChainState`, or
+in the step itself, and both are part of the step's `sampling_state`.
+"""
 
 import contextlib
 import logging
@@ -24,10 +30,11 @@ from pymc_ssde.reading.checksum import data_checksum
 from pymc_ssde.reading.plan import plan_of
 from pymc_ssde.symbolic.graph import Point
 
-_AUDITED_STEPS = (8, 64, 512)  # of tuning
+_AUDITED_STEPS = (8, 64, 512)  # In these steps of tuning, the densities are checked again.
 
 
 def announce_compiling() -> None:
+    """Tell the user that a long compilation has begun, unless `pm.sample` is to be quiet."""
     if not is_sampling_quietly():
         logging.getLogger("pymc.ssde").info(
             "pymc_ssde is compiling for this kind of model, which can take a minute. The result is "
@@ -56,15 +63,17 @@ class ProcessStepState(StepMethodState):
 
 
 class ProcessStep(BlockedStep):
-    """A step that follows the plan of a model, also through `pm.set_data`.
+    """This base class runs a step on the processes of a model, and follows `pm.set_data`.
 
-    `_build` makes all that never changes, and `_restart` all that does. Each chain that PyMC starts
-    begins from nothing, so that a seed decides the draws.
+    A subclass makes all that never changes in `_build`, all that changes along a chain in
+    `_restart`, and one draw in `_advance`. Each chain that PyMC starts begins with nothing learnt,
+    so that a seed decides the draws.
     """
 
     _in_chain = False  # whether PyMC runs this step, with others for all other variables
 
     def _attach(self, model: pm.Model | None, rng: Any) -> None:
+        """Read the model and take a random generator, as every constructor must."""
         self._model, self.rng, self.tune = pm.modelcontext(model), get_random_generator(rng), True
         self._read_model(None)
         if not self._routes:
@@ -74,21 +83,25 @@ class ProcessStep(BlockedStep):
             )
 
     def _read_model(self, point: Point | None) -> None:
+        """Fetch the plan of the model and the route of each of its processes."""
         self._plan = plan_of(self._model, point)
         self._routes = routes_of(self._plan)
         self._shapes = {name: np.shape(value) for name, value in self._plan.point.items()}
 
     def _build(self) -> None:
+        """Make all that depends on the model and its data, but not on the chain."""
         self._checksum = data_checksum(self._model)
         for terms in self._plan.processes:
             terms.require_valid_observations()
 
     def _restart(self) -> None:
+        """Forget all that the current chain has learnt and counted."""
         self._steps_done, self._chain = 0, ChainState([r.new_memory() for r in self._routes])
         self._reported_earlier: set[int] | None = None
-        """The processes that an earlier step of each draw reports on; None until it is known."""
+        """An earlier step of each draw reports on these processes. It is None until known."""
 
     def _prepare(self, point: Point | None) -> None:
+        """Build the step, and check its densities against the model's own near a point."""
         self._build()
         self._restart()
         for audit in self._audits():
@@ -96,7 +109,7 @@ class ProcessStep(BlockedStep):
         self._is_prepared = True
 
     def _rehearse(self, point: Point | None) -> None:
-        """Compile everything now, once, and not in each chain's process while its clock runs."""
+        """Take one step and discard it, so that all is compiled once and not in every chain."""
         self._prepare(point)
         rng, self.rng = self.rng, np.random.default_rng(0)
         # A step made by hand does not know `initvals` yet, which may mend a bad default start.
@@ -106,10 +119,11 @@ class ProcessStep(BlockedStep):
         self._restart()
 
     def _audits(self) -> list[Audit]:
-        """The comparisons with the model's own density that this step's moves rest on."""
+        """Return the comparisons with the model's own density that this step's moves rest on."""
         return []
 
     def _follow_data(self, point: Point | None = None) -> None:
+        """Read the model and build the step again if the data have changed."""
         if not (self._is_prepared and self._plan.has_current_data()):
             self._is_prepared = False  # It stays so if the new data are refused.
             self._read_model(point)
@@ -125,6 +139,7 @@ class ProcessStep(BlockedStep):
 
     @property
     def sampling_state(self) -> ProcessStepState:
+        """Return all that is needed to continue the chain exactly where it stands."""
         self._follow_data()
         return super().sampling_state
 
@@ -134,7 +149,7 @@ class ProcessStep(BlockedStep):
         BlockedStep.sampling_state.fset(self, state)
 
     def __copy__(self) -> "ProcessStep":
-        """PyMC's population samplers give each chain such a copy."""
+        """Return a step with its own copy of the chain's state, as population samplers need."""
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)
         twin._restart()
@@ -142,15 +157,18 @@ class ProcessStep(BlockedStep):
         return twin
 
     def set_rng(self, rng: Any) -> None:
+        """Take the generator of a chain, and in a worker process also begin that chain."""
         self.rng, self._in_chain = get_random_generator(rng, copy=False), True
         if is_worker_for_a_chain():
             self.reset_tuning()
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Begin a new chain. PyMC 6 calls this before each one."""
         self.set_rng(rng)
         self.reset_tuning()
 
     def reset_tuning(self, start: Any = None) -> None:
+        """Begin tuning afresh, with nothing kept from an earlier chain."""
         self.tune = True
         self._restart()
 
@@ -165,6 +183,7 @@ class ProcessStep(BlockedStep):
 
     @holding_interrupts
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Make one draw from a point, and return the new point and this step's statistics."""
         self._follow_data(point)
         names = [variable.name for variable in self.vars]
         if first := self._reported_earlier is None:
@@ -186,4 +205,5 @@ class ProcessStep(BlockedStep):
         return self._chain.marking(point, names) if first else point, [stats]
 
     @abstractmethod
-    def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]: ...
+    def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
+        """Make this step's moves, and return the new point and its statistics."""

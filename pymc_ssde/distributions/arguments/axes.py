@@ -1,4 +1,8 @@
-"""Following an axis of an expression back to the dimensions and the data of a model."""
+"""This module follows an axis of an expression back to the dimensions and the data of a model.
+
+A tensor has no labels. But `2 * level` runs along the dimension that `level` was declared with,
+whose labels then say which series or mode each entry is meant for.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -60,6 +64,7 @@ def _axes_behind(node: Apply, axis: int) -> list[tuple[Variable, int]]:
 
 
 def _declared_labels(model: pm.Model, item: Variable, axis: int) -> pd.Index | None:
+    """Return the labels that a variable was declared with on one axis, or None if it has none."""
     if has_named_axes(item):
         dims = item.type.dims
     else:
@@ -78,10 +83,10 @@ def _sources(
     """
     model, seen, pending = pm.modelcontext(None), set(), [(tensor, axis)]
     while pending:
-        item, axis = place = pending.pop()
-        if place in seen or item.type.shape[axis] == 1:
+        item, axis = visit = pending.pop()
+        if visit in seen or item.type.shape[axis] == 1:
             continue
-        seen.add(place)
+        seen.add(visit)
         yield item, (labels := _declared_labels(model, item, axis))
         if item.owner is not None and (labels is None or not settles(labels)):
             pending += _axes_behind(item.owner, axis)
@@ -93,7 +98,7 @@ def coords_along(tensor: Variable, axis: int = 0) -> list[pd.Index]:
 
 
 def unlabelled_data(tensor: Variable, fits: Callable[[pd.Index], bool]) -> Variable | None:
-    """Find a `pm.Data` that the leading axis runs along without labels that fit."""
+    """Return a `pm.Data` that the leading axis runs along without labels that fit, or None."""
     for item, labels in _sources(tensor, 0, fits):
         if isinstance(item, SharedVariable) and (labels is None or not fits(labels)):
             return item

@@ -1,4 +1,8 @@
-"""How large a process may be, and how much room its stored path gets."""
+"""This module limits the size of a process, and chooses how many jumps its stored path can list.
+
+That number is the path's *capacity*. Every draw stores an array of that length, so the default
+weighs what the prior of the rates makes plausible against the memory that it takes.
+"""
 
 from typing import Any
 
@@ -12,11 +16,12 @@ from pymc_ssde.symbolic.evaluation import is_fixed, non_finite_arrays, prior_dra
 
 MAX_MODES, MAX_DIMENSIONS, MAX_JUMPS = 64, 24, 5_000_000
 _IMPLAUSIBLE = 1_000_000  # jumps; more than this is nearly always a mistake in the units
-_PER_KNOWN_JUMP = 3
-MAX_STEPS, _MAX_BYTES = 2_000_000, 2**32  # of a HybridSDE
+_PER_KNOWN_JUMP = 3  # capacity that is added for each jump that the known modes need
+MAX_STEPS, _MAX_BYTES = 2_000_000, 2**32  # limits on the steps of a HybridSDE, and their memory
 
 
 def read_max_jumps(max_jumps: Any) -> int:
+    """Check `max_jumps`, and return it as an integer."""
     whole = isinstance(max_jumps, int | float | np.number) and float(max_jumps).is_integer()
     if not whole or not 0 <= max_jumps <= MAX_JUMPS:
         raise ValueError(
@@ -33,11 +38,14 @@ def count_slots(timeline: Timeline, n_modes: int, max_jumps: int) -> int:
 
 
 def affordable_jumps(n_rows: int) -> int:
+    """Return a capacity whose memory is modest for a process with so many rows."""
     return min(500 + 8 * n_rows, 2500 + n_rows // 10)
 
 
 def require_few_nodes(steps: float, dt: float, n_modes: int, n: int) -> None:
-    """A chain keeps some triples for each node and mode, and in several dimensions their series."""
+    """Refuse a HybridSDE with so many steps that one chain would need too much memory."""
+    # A chain keeps several transitions, each of two matrices and a vector, for each step and mode.
+    # In more than one dimension it also keeps their power series.
     triples = 12 + n_modes * (5 + (26 + 2 * n) * (n > 1))
     most = min(MAX_STEPS, _MAX_BYTES // (8 * (triples * (2 * n * n + n) + 6 * n_modes**2)))
     if steps > most:
@@ -49,7 +57,10 @@ def require_few_nodes(steps: float, dt: float, n_modes: int, n: int) -> None:
 
 
 def _prior_exit_rates(rates: TensorVariable) -> np.ndarray | None:
-    """Draws of shape (draws, G, K), or None if the prior cannot be drawn from."""
+    """Return prior draws (draws, G, K) of the rate of leaving each mode.
+
+    The result is None if the prior cannot be drawn from.
+    """
     if any(np.isposinf(own).any() for own in non_finite_arrays([rates]).values()):
         return None  # Sampling names the array and its row.
     if is_fixed(rates):
@@ -60,12 +71,19 @@ def _prior_exit_rates(rates: TensorVariable) -> np.ndarray | None:
 
 
 def default_max_jumps(rates: TensorVariable, grid: Grid, known: int) -> int:
-    """So many jumps are `known` from the data. They are a sign of others that did not show."""
+    """Return the capacity of a path for which the user gave no `max_jumps`.
+
+    The data show `known` jumps. Each of those counts several times, as a sign of others that did
+    not show.
+    """
     return min(_capacity_for_prior(rates, grid) + _PER_KNOWN_JUMP * known, max(MAX_JUMPS, known))
 
 
 def _capacity_for_prior(rates: TensorVariable, grid: Grid) -> int:
-    """Room for all that the prior makes plausible, as far as the data could tell it apart."""
+    """Return a capacity for the number of jumps that the prior of the rates makes plausible.
+
+    It exceeds `affordable_jumps` only if the prior makes more jumps than that nearly certain.
+    """
     n_groups, n_modes, _ = rates.type.shape
     if n_modes == 1:
         return 0
@@ -85,7 +103,7 @@ def _capacity_for_prior(rates: TensorVariable, grid: Grid) -> int:
             "`max_jumps` if that many jumps are meant."
         )
     median, high = np.quantile(most, [0.5, 0.99])
-    plausible = high * ((1 + high) / (1 + median)) ** 0.7  # carries the tail on past the draws
+    plausible = high * ((1 + high) / (1 + median)) ** 0.7  # extrapolates beyond the draws
     certain = np.quantile(most if np.median(fewest) > 0 or len(most) == 1 else fewest, 0.05)
     surprise = min(n_rows // 2, 100 + n_rows // 50)  # for data that switch more than the prior
     wanted, needed = (

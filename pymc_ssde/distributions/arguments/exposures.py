@@ -1,4 +1,4 @@
-"""Reading the `exposure` of a jump process."""
+"""This module reads the `exposure` of a jump process: how long each row was observed for."""
 
 from typing import Any
 
@@ -8,9 +8,9 @@ from pymc_ssde.distributions.arguments.timeline import Timeline, as_constant, fi
 from pymc_ssde.frames.columns import read_column
 from pymc_ssde.frames.durations import read_lengths
 
-_ULPS = 8  # of a time, which sums and differences may have cost it
+_ULPS = 8  # Sums and differences may have moved a time by so many units in the last place.
 _CURE = "Give how long each row was observed for, or 0 for an instant."
-_OVERLAP = 1e-4  # of an exposure; times that were written with few digits overlap by so much
+_OVERLAP = 1e-4  # Times with few digits make exposures overlap by up to this share of their length.
 
 
 def _read_lengths(exposure: Any, timeline: Timeline) -> np.ndarray:
@@ -31,7 +31,7 @@ def _is_single_precision(values: Any) -> bool:
 
 
 def _rounding(times: Any, timeline: Timeline) -> np.ndarray:
-    """How far the time of each row may be off, in the model's unit."""
+    """Return how far rounding may have moved the time of each row, in the model's unit."""
     if timeline.unit is not None:
         return np.full(timeline.n_rows, np.timedelta64(1, "ns") / timeline.unit)
     single = _is_single_precision(as_constant("times", times))
@@ -40,7 +40,10 @@ def _rounding(times: Any, timeline: Timeline) -> np.ndarray:
 
 
 def read_exposure(exposure: Any, times: Any, timeline: Timeline) -> Timeline:
-    """The timeline with its exposures. One that ends at the next row but for rounding does."""
+    """Check `exposure`, and return the timeline with the end of each row's exposure.
+
+    An exposure that ends at the next row but for rounding is made to end exactly there.
+    """
     exposure = as_constant("exposure", exposure)
     lengths = _read_lengths(exposure, timeline)
     if (bad := ~((lengths >= 0) & (lengths < np.inf))).any():

@@ -1,4 +1,8 @@
-"""Calling the user's `drift` and `rates`, and refusing what is no function of one point."""
+"""This module calls the `drift` and `rates` of a HybridSDE, and refuses those that cannot work.
+
+The user writes them for many points (t, y) at once, but kernels evaluate them at one point at a
+time. So they are tried on examples here, to show that no point's result depends on another point.
+"""
 
 import bisect
 import contextlib
@@ -22,8 +26,8 @@ from pymc_ssde.symbolic.graph import is_random, substitute
 from pymc_ssde.symbolic.named_axes import as_plain
 
 _COUNT = 37  # points in a trial; a prime that no axis of the model is likely to have
-_ALONE = 0, 1, 17, _COUNT - 1  # those that are also tried alone
-_MOST_TIMES = 20_000  # at which indices are tried beforehand; the kernels check them at all others
+_ALONE = 0, 1, 17, _COUNT - 1  # the points that are also tried alone
+_MOST_TIMES = 20_000  # Indices are tried at so many times. The kernels check them at all others.
 _BY_POINT = (
     f"It is called at points of its own, here {_COUNT}, not at the rows, and must return a value "
     "for each. Use pt.interp(t, ...) for an input that changes over time, b[mode] for a parameter "
@@ -34,7 +38,10 @@ _BY_POINT = (
 
 
 class PointwiseFunction:
-    """The user's, of times (M,) and states (M, *state_shape). `call` is how it is written."""
+    """This class tests a user's function of times (M,) and states (M, *state_shape).
+
+    `call` is how a call of the function is written in error messages.
+    """
 
     def __init__(self, call: str, function: Callable, state_shape: tuple[int, ...]) -> None:
         self._call, self._function, self._state_shape = call, function, state_shape
@@ -51,6 +58,7 @@ class PointwiseFunction:
         return ValueError(f"`{self._name}` is refused: {self._call} {cause}")
 
     def _failure(self, error: Exception) -> ValueError:
+        """Return the error that explains an exception raised by the user's function."""
         text = str(error).strip().partition("\n")[0]
         return self._refusal(
             f"fails for y of shape {self._state.type.shape} ({type(error).__name__}: {text:.200}). "
@@ -58,6 +66,7 @@ class PointwiseFunction:
         )
 
     def _of(self, time: TensorVariable, state: TensorVariable) -> Term:
+        """Call the function, and return its result with the guards that check its indices."""
         try:
             result = self._function(time, state)
             if isinstance(result, Variable):
@@ -73,7 +82,7 @@ class PointwiseFunction:
             raise self._failure(error) from error
 
     def _examples(self, rng: np.random.Generator) -> Iterator[dict]:
-        """Of the model's variables: mild numbers, and then a draw of each from its prior."""
+        """Yield values for the model's variables: first numbers up to 1, and then prior draws."""
         rvs = pm.modelcontext(None).basic_RVs
         used = [rv for rv in ancestors([self._result], rvs) if rv in rvs]
         mild = {rv: np.ceil(rng.uniform(0.3, 0.9, shape_of(rv)) * 99) / 99 for rv in used}
@@ -82,7 +91,9 @@ class PointwiseFunction:
         yield {rv: mild[rv] if own is None else own[0] for rv, own in draws.items()}
 
     def _trials(self, clock: np.ndarray) -> Iterator[tuple[dict, np.ndarray]]:
-        """Inputs, and the result for them. A model need not hold at all of them."""
+        """Yield example inputs with the result for each, and skip those at which the function
+        fails.
+        """
         rng, shape, errors, count = np.random.default_rng(0), self._state.type.shape, [], 0
         for example in self._examples(rng):
             known = {rv: np.asarray(own, rv.dtype) for rv, own in example.items()}
@@ -99,7 +110,11 @@ class PointwiseFunction:
             raise self._failure(errors[0]) from errors[0]
 
     def checked_shape(self, clock: np.ndarray, fits: Callable[[tuple], bool], wanted: str) -> tuple:
-        """That of the result at one point."""
+        """Run all checks on the function, and return the shape of its result at one point.
+
+        `clock` holds the times at which it will be called. `fits` tells whether a shape is allowed,
+        and `wanted` describes the allowed ones for an error message.
+        """
         rvs = pm.modelcontext(None).basic_RVs
         [bare] = substitute([self._result], {rv: rv.type() for rv in rvs})
         if is_random(bare):
@@ -125,6 +140,7 @@ class PointwiseFunction:
         return shape[1:]
 
     def _require_no_mixing(self, clock: np.ndarray) -> None:
+        """Refuse a function whose result at a point changes when that point is passed alone."""
         time = pt.tensor(dtype="float64", shape=(1,))
         state = pt.tensor(dtype="float64", shape=(1, *self._state_shape))
         mixes = self._refusal(
@@ -142,9 +158,9 @@ class PointwiseFunction:
                 with contextlib.suppress(Exception):
                     found = np.asarray(value_of(alone, known | own))
                 expected = result[[point]]
-                scale = np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
+                largest = np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
                 if found.shape != expected.shape or not np.allclose(
-                    found, expected, 1e-5, 1e-9 * scale, True
+                    found, expected, 1e-5, 1e-9 * largest, True
                 ):
                     raise mixes
 
@@ -192,7 +208,7 @@ def read_drifts(
 
 
 def _modes_in(shape: tuple) -> int:
-    """Of rates of this shape; 0 if they are none."""
+    """Return the number of modes that rates of this shape have, or 0 if the shape is invalid."""
     if len(shape) == 1:
         n_modes = round(0.5 + np.sqrt(0.25 + shape[0]))
         return n_modes * (shape[0] == n_modes * (n_modes - 1))
@@ -202,7 +218,7 @@ def _modes_in(shape: tuple) -> int:
 def read_rates(
     rates: Callable, shape: tuple, clock: np.ndarray, time: TensorVariable, state: Any
 ) -> tuple[Term, int]:
-    """Return the K² rates at a point, with a zero diagonal, and K."""
+    """Return the K² rates at one point as a flat matrix with a zero diagonal, and then K."""
     own = PointwiseFunction("rates(t, y)", rates, shape)
     wanted = f"({_COUNT}, K, K) or ({_COUNT}, K(K - 1)), for up to {MAX_MODES} modes"
     found = own.checked_shape(clock, lambda shape: 0 < _modes_in(shape) <= MAX_MODES, wanted)

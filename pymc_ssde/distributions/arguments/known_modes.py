@@ -1,4 +1,4 @@
-"""Reading what is known of the modes: `observed` and `entered` of a `MarkovJumpProcess`."""
+"""This module reads what is known of the modes: `observed` and `entered` of a jump process."""
 
 import logging
 import warnings
@@ -18,24 +18,26 @@ _log = logging.getLogger("pymc.ssde")
 
 @dataclass(frozen=True, eq=False)
 class KnownModes:
-    """In the user's order of the rows."""
+    """This record holds what is known of the mode at each row, in the user's order of the rows."""
 
-    allowed: np.ndarray  # (N, K)
-    as_sets: bool  # whether the user gave it in that form
+    allowed: np.ndarray  # (N, K) whether each row allows each mode
+    as_sets: bool  # whether the user gave such a table, and not one mode for each row
     entered: np.ndarray  # (N,) the mode that a row has just entered; -1 for none
     complete: bool  # whether there is no other jump
-    names: list  # of the modes
+    names: list  # the label of each mode
 
     @property
     def rows(self) -> np.ndarray:
-        """Those that say anything."""
+        """Return the rows that rule out at least one mode."""
         return np.flatnonzero(~self.allowed.all(axis=1))
 
     def describe(self, row: int) -> str:
+        """Return the modes that a row allows, as text for an error message."""
         return f"mode {' or '.join(repr(self.names[k]) for k in np.flatnonzero(self.allowed[row]))}"
 
 
 def _read_sets(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
+    """Read the modes that each row allows from a table with a column of booleans for each mode."""
     cure = "Where nothing is known, let all be true."
     trouble = "`observed` has a column for each mode, so it must be true or false throughout"
     try:
@@ -46,8 +48,8 @@ def _read_sets(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
         row = first_row(wrong)
         raise ValueError(f"{trouble}, but {timeline.place(row)} is {given[row].tolist()}. {cure}")
     allowed, columns = given.astype(bool), axis_labels(observed).get(1)
-    places = None if columns is None else mode_indices("observed", columns, names, "columns")
-    allowed = allowed if places is None else allowed[:, places]
+    indices = None if columns is None else mode_indices("observed", columns, names, "columns")
+    allowed = allowed if indices is None else allowed[:, indices]
     if (empty := ~allowed.any(axis=1)).any():
         raise ValueError(
             f"`observed` allows no mode in {timeline.place(first_row(empty))}. Where nothing is "
@@ -77,7 +79,7 @@ def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
 
 
 def _read_flags(entered: Any, known: np.ndarray, timeline: Timeline) -> np.ndarray:
-    """Read `entered` for each row. It may be missing, as a comparison is, where the mode is."""
+    """Read `entered` as a boolean for each row. It may be missing where the mode is not known."""
     cure = "Pass a comparison, such as state == death, that is false where the mode is unknown."
     if np.shape(entered) != (timeline.n_rows,):
         raise ValueError(
@@ -95,12 +97,13 @@ def _read_flags(entered: Any, known: np.ndarray, timeline: Timeline) -> np.ndarr
 
 
 def _require(fine: np.ndarray, timeline: Timeline, trouble: str) -> None:
+    """Refuse `entered` in the first row that is not `fine`, with `trouble` as the reason."""
     if not fine.all():
         raise ValueError(f"`entered` is true in {timeline.place(first_row(~fine))}, {trouble}")
 
 
 def _read_entries(entered: Any, allowed: np.ndarray, timeline: Timeline) -> tuple[np.ndarray, bool]:
-    """Which rows were entered, and whether those are all the jumps."""
+    """Return whether the path jumps at the time of each row, and whether it has no other jumps."""
     before, modes = timeline.previous, allowed.argmax(axis=1)
     known, later = allowed.sum(axis=1) == 1, before >= 0
     changes = later & (modes != modes[before])
@@ -144,7 +147,7 @@ def _read_entries(entered: Any, allowed: np.ndarray, timeline: Timeline) -> tupl
 def read_known_modes(
     observed: Any, entered: Any, timeline: Timeline, names: list
 ) -> KnownModes | None:
-    """None if nothing is known."""
+    """Check `observed` and `entered`, and return what they say, or None if they say nothing."""
     observed, entered = as_constant("observed", observed), as_constant("entered", entered)
     if isinstance(observed, xr.DataArray) and "mode" in observed.dims:
         observed = observed.transpose(..., "mode")

@@ -1,4 +1,10 @@
-"""Labels: putting values in the order of a process's series or groups, and naming its axes."""
+"""This module puts labelled values in the order of the series or groups, and names a process's
+axes.
+
+A parameter with one entry per series may carry labels, as a pandas or xarray object or through the
+`dims` of a variable. The entries are then matched by label, and an order that could be read in two
+ways is refused.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,14 +26,18 @@ from pymc_ssde.symbolic.evaluation import value_of
 Dims = str | Sequence[str] | None
 
 
-def _reordered(tensor: TensorVariable, places: np.ndarray) -> TensorVariable:
-    if np.array_equal(places, np.arange(len(places))):
+def _reordered(tensor: TensorVariable, indices: np.ndarray) -> TensorVariable:
+    """Index the first axis of a tensor, unless the indices would leave it as it is."""
+    if np.array_equal(indices, np.arange(len(indices))):
         return tensor
-    return pt.specify_shape(tensor[places], tensor.type.shape)
+    return pt.specify_shape(tensor[indices], tensor.type.shape)
 
 
 def series_first(value: Any, timeline: Timeline) -> Any:
-    """An xarray object with the dimension that holds the series' labels in front."""
+    """Move the dimension of an xarray object that is labelled by series to the front.
+
+    Any other value is returned as it is.
+    """
     if isinstance(value, xr.DataArray) and timeline.labels is not None:
         for dim in value.dims:
             if (
@@ -38,9 +48,12 @@ def series_first(value: Any, timeline: Timeline) -> Any:
     return value
 
 
-def _strangers(name: str, index: pd.Index, labels: pd.Index) -> ValueError:
-    places = find_labels(index, labels)
-    absent = labels.tolist()[np.argmax(np.bincount(places + 1, minlength=len(labels) + 1)[1:] != 1)]
+def _mismatch(name: str, index: pd.Index, labels: pd.Index) -> ValueError:
+    """Return the error for a parameter whose labels are not those of the series."""
+    indices = find_labels(index, labels)
+    absent = labels.tolist()[
+        np.argmax(np.bincount(indices + 1, minlength=len(labels) + 1)[1:] != 1)
+    ]
     return ValueError(
         f"`{name}` is labelled {few(index)}, and does not have exactly one entry for series "
         f"{absent!r}. Label it as `series` is, or pass a plain array in the order {few(labels)}."
@@ -58,31 +71,31 @@ def _indices_in_expression(name: str, tensor: TensorVariable, timeline: Timeline
     labels, orders, appearing = timeline.labels, set(), pd.unique(timeline.series)
     assert labels is not None
     for coords in coords_along(tensor):
-        if (places := permutation(coords, labels)) is not None:
-            orders.add(tuple(places))
+        if (indices := permutation(coords, labels)) is not None:
+            orders.add(tuple(indices))
         elif _names_some_series(coords, labels):
-            raise _strangers(name, coords, labels)
+            raise _mismatch(name, coords, labels)
     if len(orders) > 1:
         raise ValueError(
             f"`{name}` combines variables whose dimensions list the series in different orders. "
             "Give them one dimension."
         )
-    places = np.array(orders.pop()) if orders else np.arange(len(labels))
+    indices = np.array(orders.pop()) if orders else np.arange(len(labels))
     data = unlabelled_data(tensor, lambda coords: permutation(coords, labels) is not None)
-    if data is not None and not (are_codes(appearing) and are_codes(places)):
-        other = labels[np.argsort(places) if are_codes(appearing) else appearing]
+    if data is not None and not (are_codes(appearing) and are_codes(indices)):
+        other = labels[np.argsort(indices) if are_codes(appearing) else appearing]
         raise ValueError(
             f"`{name}` takes a value for each series from the pm.Data {data.name}, which keeps no "
             f"index, so they may be in the order {few(labels)} or {few(other)}. Give {data.name} "
             "`dims` whose coordinate lists the series in the order of its values."
         )
-    if not are_codes(places) and are_codes(labels[appearing]):
+    if not are_codes(indices) and are_codes(labels[appearing]):
         raise ValueError(
             f"`series` counts from 0 in the order of the rows, as pandas.factorize does, so it may "
             f"give positions in `{name}`, whose dimension has the same numbers as labels in "
             "another order. Sort that coordinate, or give it and `series` the same labels as text."
         )
-    return places
+    return indices
 
 
 def by_series(name: str, value: Any, tensor: TensorVariable, timeline: Timeline) -> TensorVariable:
@@ -92,15 +105,15 @@ def by_series(name: str, value: Any, tensor: TensorVariable, timeline: Timeline)
         return tensor
     if index is None:
         return _reordered(tensor, _indices_in_expression(name, tensor, timeline))
-    if (places := permutation(index, labels)) is not None:
-        return _reordered(tensor, places)
+    if (indices := permutation(index, labels)) is not None:
+        return _reordered(tensor, indices)
     if not are_codes(index):
-        raise _strangers(name, index, labels)
+        raise _mismatch(name, index, labels)
     return tensor
 
 
 def _series_of_groups(timeline: Timeline, group: Any) -> pd.Index | None:
-    """The label of each group's series, if each group is one series."""
+    """Return the label of each group's series if each group is one series, or else None."""
     if timeline.labels is None:
         return None
     groups = without_categories(as_column("group", group, timeline.n_rows))
@@ -124,7 +137,7 @@ def by_group(
     if series is None or are_codes(series):
         return tensor
     for coords in coords_along(tensor):
-        if (places := permutation(coords, series)) is not None and not are_codes(places):
+        if (indices := permutation(coords, series)) is not None and not are_codes(indices):
             raise ValueError(
                 f"`group` takes the entries of `{name}` for the series {few(series)} in turn, but "
                 f"their dimension labels them {few(coords)}. Let `group` be the position of each "
@@ -134,11 +147,12 @@ def by_group(
 
 
 def _indices_of_groups(name: str, index: pd.Index, series: pd.Index | None) -> np.ndarray:
+    """Return where each group stands in an index of the groups' numbers or of their series."""
     by_number = permutation(index, range(len(index)))
     if series is not None and not (isinstance(index, pd.RangeIndex) and are_codes(index)):
         by_label = permutation(index, series)
         if by_label is None and _names_some_series(index, series):
-            raise _strangers(name, index, series)
+            raise _mismatch(name, index, series)
         if by_label is not None and by_number is not None and (by_label != by_number).any():
             raise ValueError(
                 f"`{name}` is labelled {few(index)}, which may be the numbers in `group` or those "
@@ -150,7 +164,11 @@ def _indices_of_groups(name: str, index: pd.Index, series: pd.Index | None) -> n
 
 
 def group_labels(tensor: TensorVariable, timeline: Timeline, group: Any) -> list:
-    """Those of the groups' series if each is one, or of the dimension that `tensor` runs along."""
+    """Return a label for each group along the leading axis of `tensor`.
+
+    The labels are those of the model's dimension that the axis runs along, or else those of the
+    series if each group is one. Without either, or if dimensions disagree, the groups are numbered.
+    """
     count, series = tensor.type.shape[0], _series_of_groups(timeline, group)
     found = [own.tolist() for own in [*coords_along(tensor), series] if own is not None]
     found = [own for own in found if len(own) == len(set(own)) == count]
@@ -158,7 +176,11 @@ def group_labels(tensor: TensorVariable, timeline: Timeline, group: Any) -> list
 
 
 def mode_labels(model: pm.Model, n_modes: int) -> list:
-    """The coordinate "mode" if it has a label for each, and else the numbers."""
+    """Return the labels of the modes.
+
+    They are the model's coordinate "mode" if that has one for each mode, and otherwise 0, 1 and so
+    on.
+    """
     labels = model.coords.get("mode")
     fits = labels is not None and len(labels) == n_modes
     return pd.Index(labels, tupleize_cols=False).tolist() if fits else list(range(n_modes))
@@ -167,7 +189,7 @@ def mode_labels(model: pm.Model, n_modes: int) -> list:
 def declare_dims(
     model: pm.Model, dims: Dims, timeline: Timeline, shape: tuple[int, ...], name: str
 ) -> tuple[str, ...] | None:
-    """Check `dims` against the model's coords, and add those that the model lacks."""
+    """Check `dims` against the model's coords, add those that it lacks, and return one per axis."""
     if dims is None:
         return None
     names = (dims,) if isinstance(dims, str) else tuple(dims)

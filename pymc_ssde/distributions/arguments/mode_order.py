@@ -1,4 +1,7 @@
-"""Putting the axes of an argument that run over the modes in the order of the modes."""
+"""This module puts the axes of an argument that run over the modes in the order of the modes.
+
+That order is the one of the model's coordinate "mode". An axis without labels is taken as it is.
+"""
 
 import os
 from collections.abc import Sequence
@@ -26,6 +29,7 @@ def _without_prefix(labels: list) -> list:
 
 
 def _is_default(index: pd.Index) -> bool:
+    """Tell whether an index is the one that pandas gives to values without labels."""
     return isinstance(index, pd.RangeIndex) and are_codes(index)
 
 
@@ -60,8 +64,8 @@ def mode_indices(
         return None
     bare = _without_prefix(given)
     for labels, wanted in [(given, names), (bare, names), (given, positions)]:
-        if (places := permutation(labels, wanted)) is not None:
-            return places
+        if (indices := permutation(labels, wanted)) is not None:
+            return indices
     if _count_from_one(bare, names):
         return None
     overlap = (find_labels([*given, *bare], names) >= 0).any()
@@ -74,11 +78,15 @@ def mode_indices(
 def _indices_in_expression(
     name: str, tensor: TensorVariable, axis: int, names: list
 ) -> np.ndarray | None:
-    """Do as `mode_indices` for a model's variables, whose dimensions may have unrelated labels."""
+    """Return where each mode stands along an axis of an expression, or None if no labels tell.
+
+    Unlike `mode_indices`, this lets through a dimension whose labels have nothing to do with the
+    modes.
+    """
     orders = set()
     for labels in coords_along(tensor, axis):
-        if (places := permutation(labels, names)) is not None:
-            orders.add(tuple(places))
+        if (indices := permutation(labels, names)) is not None:
+            orders.add(tuple(indices))
             continue
         overlap = len(labels) == len(names) and (find_labels(labels, names) >= 0).any()
         if overlap and not (are_codes(labels) or _count_from_one(labels, names)):
@@ -104,10 +112,10 @@ def by_mode(name: str, value: Any, tensor: TensorVariable, axes: Sequence[int]) 
         else _indices_in_expression(name, source, axis, names)
         for axis in axes
     ]
-    if all(places is None for places in orders):
+    if all(indices is None for indices in orders):
         _require_no_modes_after(name, labelled, source, axes[-1], names)
-    for axis, places in zip(axes, orders, strict=True):
-        if places is None or are_codes(places):
+    for axis, indices in zip(axes, orders, strict=True):
+        if indices is None or are_codes(indices):
             continue
         if any(other is None for other in orders):
             raise ValueError(
@@ -115,13 +123,14 @@ def by_mode(name: str, value: Any, tensor: TensorVariable, axes: Sequence[int]) 
                 "no labels on the other, which may follow either order. Label both its rows and "
                 "its columns, or put both in the order of the modes."
             )
-        tensor = pt.specify_shape(tensor[(slice(None),) * axis + (places,)], shape)
+        tensor = pt.specify_shape(tensor[(slice(None),) * axis + (indices,)], shape)
     return tensor
 
 
 def _require_no_modes_after(
     name: str, labelled: dict[int, pd.Index], tensor: TensorVariable, axis: int, names: list
 ) -> None:
+    """Refuse an argument that has the names of the modes on a later axis than they belong on."""
     for later in range(axis + 1, tensor.ndim):
         found = [labelled[later]] if later in labelled else coords_along(tensor, later)
         if not _are_numbers(names) and any(permutation(own, names) is not None for own in found):
@@ -135,10 +144,12 @@ def two_rates_by_mode(value: Any, tensor: TensorVariable) -> TensorVariable:
     """Order the two rates of two modes if they are labelled with the modes that they leave."""
     names = mode_labels(pm.modelcontext(None), 2)
     if (index := axis_labels(value).get(0)) is not None:
-        places = None if _is_default(index) else permutation(index, names)
-        return tensor if places is None or are_codes(places) else pt.specify_shape(tensor[::-1], 2)
+        indices = None if _is_default(index) else permutation(index, names)
+        return (
+            tensor if indices is None or are_codes(indices) else pt.specify_shape(tensor[::-1], 2)
+        )
     for labels in coords_along(tensor):
-        if (places := permutation(labels, names)) is not None and not are_codes(places):
+        if (indices := permutation(labels, names)) is not None and not are_codes(indices):
             raise ValueError(
                 f"`rates` is labelled {few(labels)}, but the modes are {few(names)}, and a label "
                 'may name the mode that is left or the one that is entered. Use dims="mode" for '

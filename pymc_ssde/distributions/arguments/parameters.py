@@ -1,4 +1,4 @@
-"""Checks shared by the distributions. Every error names the argument, the cause and the cure."""
+"""This module reads and checks the parameters and the data that the distributions are given."""
 
 import warnings
 from typing import Any
@@ -26,7 +26,7 @@ def _stack(value: Any) -> TensorVariable:
 
 
 def as_parameter(name: str, value: Any) -> TensorVariable:
-    """A float tensor of known shape, from numbers, a tensor, or nested lists of both."""
+    """Convert numbers, a tensor, or nested lists of both to a float tensor of known shape."""
     try:
         if value is None:
             raise TypeError("it is None")
@@ -41,6 +41,7 @@ def as_parameter(name: str, value: Any) -> TensorVariable:
 
 
 def is_stationary(name: str, value: Any) -> bool:
+    """Tell whether an argument is the word "stationary", and refuse any other text."""
     if isinstance(value, str) and value != "stationary":
         raise ValueError(f'`{name}` is {value!r}. Give numbers, or the word "stationary".')
     return isinstance(value, str)
@@ -94,18 +95,22 @@ def _not_symmetric(name: str, where: str = "") -> ValueError:
 
 
 def _scales(matrices: np.ndarray) -> np.ndarray:
-    """The products of standard deviations, beside which each entry of a covariance is judged."""
+    """Return the products of standard deviations, which bound the entries of a covariance."""
     variances = np.abs(np.einsum("...ii->...i", matrices))
     return np.sqrt(variances[..., :, None] * variances[..., None, :])
 
 
 def _lopsided(matrices: np.ndarray, tolerance: float) -> np.ndarray:
+    """Return a mask of the entries that differ from their mirror image by more than a tolerance."""
     with np.errstate(invalid="ignore", over="ignore"):
         return np.abs(matrices - matrices.mT) > tolerance * _scales(matrices)
 
 
 def check_symmetric_prior(name: str, matrices: TensorVariable) -> None:
-    """A random matrix that is never symmetric would have zero density wherever NUTS stepped."""
+    """Refuse a random covariance that is asymmetric in all of a few draws from its prior.
+
+    The model would have zero density wherever NUTS stepped.
+    """
     draws = prior_draws(matrices, 8) if matrices.type.shape[-1] > 1 else None
     if draws is not None and all(own.any() for own in _lopsided(draws, 1e-4)):
         raise _not_symmetric(name)
@@ -136,7 +141,10 @@ def check_covariance(name: str, matrices: np.ndarray | None) -> None:
 
 
 def read_group(group: Any, n_rows: int, n_groups: int | None, name: str = "group") -> np.ndarray:
-    """A group for each row. `n_groups` is None if no parameter has a group axis."""
+    """Check `group`, and return the group of each row as an integer.
+
+    `n_groups` is None if no parameter has a group axis. All rows are then in group 0.
+    """
     if group is None:
         return np.zeros(n_rows, np.int64)
     values = without_categories(as_column(name, group, n_rows)).to_numpy()

@@ -1,4 +1,4 @@
-"""Whether the rates allow what is asked of them: the known modes, and a stationary start.
+"""This module checks that the rates allow the known modes, and a stationary start.
 
 Only their zeros count here, so the answers hold for any values of the parameters.
 """
@@ -21,18 +21,23 @@ from pymc_ssde.kernels.linalg.arrays import Path, Rows
 from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.symbolic.evaluation import is_fixed, prior_draws, shape_of, value_of
 
-_TRIED = (0.7, -0.7, 1, 0)  # for all variables at once, since a prior's draws may round to zero
-_SPARE_JUMPS = 0.01  # that a first path is expected to have beyond those that it needs
+# All variables are set to each of these values in turn, since a prior's draws may round to zero.
+_TRIED = (0.7, -0.7, 1, 0)
+_SPARE_JUMPS = 0.01  # the expected number of jumps in a first path beyond those that it needs
 
 
 class Possible(NamedTuple):
-    """What is not always zero."""
+    """This record marks the jumps and the first modes whose probability is not always zero."""
 
     jumps: np.ndarray  # (G, K, K)
     starts: np.ndarray  # (S, K)
 
 
 def can_be_positive(tensor: TensorVariable) -> np.ndarray:
+    """Return a mask of the entries of a tensor that are not always zero.
+
+    A random tensor is judged by draws from its prior, and by a few fixed values of its variables.
+    """
     if is_fixed(tensor):
         return np.asarray(value_of(tensor)) != 0
     rvs = pm.modelcontext(None).basic_RVs
@@ -49,7 +54,11 @@ def can_be_positive(tensor: TensorVariable) -> np.ndarray:
 
 
 def stationary_support(jumps: np.ndarray, groups: np.ndarray, names: list) -> np.ndarray:
-    """The modes that series with these first groups can start in."""
+    """Return a mask (S, K) of the modes that each series can start in under the stationary law.
+
+    `jumps` marks the possible jumps of each group, and `groups` has the first group of each series.
+    Rates are refused if they have several stationary laws, or if every path ends in one mode.
+    """
     shares = stationary_shares(size_of(1), jumps[groups].astype(np.float64))
     stuck = (shares.max(axis=1) == 1) & (len(names) > 1)
     if (wrong := stuck | np.isnan(shares).any(axis=1)).any():
@@ -66,6 +75,7 @@ def stationary_support(jumps: np.ndarray, groups: np.ndarray, names: list) -> np
 
 
 def _forbidden(known: KnownModes, timeline: Timeline, row: int) -> ValueError:
+    """Return the error for a row whose known mode cannot be reached, with its likely cause."""
     before = int(timeline.previous[row])
     if before < 0:
         cause = "`init_probs` rules that out. Correct the row, or allow that start"
@@ -92,7 +102,7 @@ def _forbidden(known: KnownModes, timeline: Timeline, row: int) -> ValueError:
 
 
 def first_path(known: KnownModes, possible: Possible, timeline: Timeline, rows: Rows) -> Path:
-    """A path that agrees with the known modes, and has hardly more jumps than that takes."""
+    """Return a path that agrees with the known modes, and has hardly more jumps than that takes."""
     allowed, firsts = known.allowed[timeline.order], rows.first[:-1]
     if known.complete:
         modes = allowed.argmax(axis=1)

@@ -1,4 +1,9 @@
-"""Reading the shapes of an SDE's parameters: scalar or vector state, by mode, group or series."""
+"""This module works out what the shapes of an SDE's parameters mean.
+
+The last axes of a parameter belong to the state, and a scalar state has none. The axes before them
+run over the modes, over groups and then modes, or for the initial law over the series. The
+dimension of the state is the one that fits all parameters at once.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,7 +24,7 @@ _CORE_NDIM = {"A": 2, "b": 1, "D": 2, "Q": 2, "init_mean": 1, "init_cov": 2}
 
 
 class Setting(NamedTuple):
-    """What is known of an SDE before its parameters are looked at."""
+    """This record holds what is known of an SDE before its parameters are looked at."""
 
     n_modes: int
     n_series: int
@@ -30,7 +35,11 @@ class Setting(NamedTuple):
 
 
 def _batch_shape(name: str, shape: tuple, n: int | None) -> tuple | None:
-    """The axes before the state's, or None if the state's are wrong. n is None for a scalar."""
+    """Return the axes of a shape that come before those of the state, or None if the latter are
+    wrong.
+
+    `n` is the dimension of the state, or None for a scalar.
+    """
     if n is None or shape == ():
         return shape
     batch, core = shape[: -_CORE_NDIM[name]], shape[-_CORE_NDIM[name] :]
@@ -39,6 +48,7 @@ def _batch_shape(name: str, shape: tuple, n: int | None) -> tuple | None:
 
 
 def _fits(name: str, shape: tuple, n: int | None, setting: Setting) -> bool:
+    """Tell whether a parameter may have this shape if the state has the dimension n."""
     batch = _batch_shape(name, shape, n)
     if batch is None:
         return False
@@ -50,6 +60,7 @@ def _fits(name: str, shape: tuple, n: int | None, setting: Setting) -> bool:
 
 
 def _shape_error(name: str, shape: tuple, n: int | None, setting: Setting) -> ValueError:
+    """Return the error for a parameter of the wrong shape, which lists the allowed shapes."""
     core = () if n is None else (n,) * _CORE_NDIM[name]
     if name.startswith("init"):
         options = f"{core}, or {(setting.n_series, *core)} for one per series"
@@ -68,7 +79,7 @@ def _shape_error(name: str, shape: tuple, n: int | None, setting: Setting) -> Va
 
 
 def state_dimension(shapes: dict[str, tuple], setting: Setting) -> int | None:
-    """n, or None for a scalar state, which is preferred where both readings fit."""
+    """Return the dimension of the state, or None for a scalar, which is preferred if both fit."""
     matrices = [shape[-2] for name, shape in shapes.items() if len(shape) >= _CORE_NDIM[name] == 2]
     vectors = [shapes[name][-1] for name in ("init_mean", "b") if shapes[name]]
     candidates = [*matrices, *vectors, 1] if setting.state_axes == 1 else [None, *matrices]
@@ -90,6 +101,7 @@ def state_dimension(shapes: dict[str, tuple], setting: Setting) -> int | None:
 
 
 def _with_state_axes(name: str, tensor: TensorVariable, n: int | None) -> TensorVariable:
+    """Give a parameter the axes of a vector state, and turn `Q` into D = Q Qᵀ."""
     if name == "Q":
         square = tensor**2 if n is None or tensor.ndim == 0 else tensor @ tensor.mT
         return _with_state_axes("D", square, n)
@@ -108,9 +120,11 @@ def read_parameters(
 ) -> tuple[list[TensorVariable], bool, int | None]:
     """Broadcast and check `A`, `b`, `D` or `Q`, `init_mean` and `init_cov`, in this order.
 
-    `values` are the arguments that the tensors were made of, which may have labels.
-    `aligned` puts the leading axis of a parameter in order, where that runs over series or groups.
-    Also returns whether the state is a scalar, and the number of groups if there are any.
+    `values` are the arguments that the tensors were made of, which may have labels. `aligned` puts
+    the leading axis of a parameter in order, where that runs over series or groups.
+
+    Return the five tensors, with D in the place of Q, then whether the state is a scalar, and then
+    the number of groups, or None if no parameter has a group axis.
     """
     shapes = {name: tensor.type.shape for name, tensor in given.items()}
     n = state_dimension(shapes, setting)

@@ -1,4 +1,9 @@
-"""The user's times and series labels, and their translation to the rows that kernels see."""
+"""This module reads the user's times and series labels, and puts them in the order for kernels.
+
+A *row* is one observation time of one series, and users may interleave the rows of their series.
+Kernels see *nodes* instead: the rows sorted by series, with times counted from the start of each
+series, and with a further node wherever an exposure ends at no row.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +20,7 @@ from pymc_ssde.ops.processes import Grid
 
 
 def first_row(flags: np.ndarray) -> int:
-    """The first row in which a flag is set."""
+    """Return the index of the first row in which any flag is set."""
     return int(np.argwhere(flags)[0][0])
 
 
@@ -70,6 +75,7 @@ def read_times(times: Any, name: str = "times") -> tuple[np.ndarray, Any]:
 
 
 def _read_unit(time_unit: Any, times: np.ndarray) -> np.timedelta64 | None:
+    """Check `time_unit`, and return it as a duration, or None if the times are numbers."""
     if times.dtype.kind not in "Mm":
         if time_unit is not None:
             raise ValueError(
@@ -89,23 +95,24 @@ def _read_unit(time_unit: Any, times: np.ndarray) -> np.timedelta64 | None:
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The rows of a process, and the *nodes* that kernels see in their place.
+    """This record holds the rows of a process, and translates between them and the nodes.
 
-    Those are the rows sorted by series, with times from its start. An exposure lasts from its row's
-    node to the next one, which is added unless it is that of the next row.
+    An exposure lasts from its row's node to the next node, which is added unless it is that of the
+    next row.
     """
 
     times: np.ndarray  # in the user's order, as `read_times` returns them
-    zone: Any
-    unit: np.timedelta64 | None
-    labels: pd.Index | None  # of the series, sorted; None if the user gave none
-    series: np.ndarray  # each of the user's rows' position in `labels`
+    zone: Any  # the time zone of datetimes, or None
+    unit: np.timedelta64 | None  # `time_unit`; None if the times are numbers
+    labels: pd.Index | None  # the sorted labels of the series; None if the user gave none
+    series: np.ndarray  # for each of the user's rows, the index of its series in `labels`
     order: np.ndarray  # the user's row at each node, or the one whose exposure it was added for
-    first: np.ndarray  # the node at which each series starts, and then their number
-    ends: np.ndarray | None = None  # of each row's exposure, since the start of its series
+    first: np.ndarray  # the node at which each series starts, and then the number of nodes
+    ends: np.ndarray | None = None  # when each row's exposure ends, from the start of its series
 
     @classmethod
     def read(cls, times: Any, series: Any = None, time_unit: Any = None) -> "Timeline":
+        """Check the arguments `times`, `series` and `time_unit`, and return their timeline."""
         values, zone = read_times(times)
         codes, labels = np.zeros(len(values), np.int64), None
         if series is not None:
@@ -125,33 +132,40 @@ class Timeline:
 
     @property
     def n_rows(self) -> int:
+        """Return the number of the user's rows."""
         return len(self.times)
 
     @property
     def n_nodes(self) -> int:
+        """Return the number of nodes, which are the rows and the added ends of exposures."""
         return len(self.order)
 
     @property
     def n_series(self) -> int:
+        """Return the number of series."""
         return len(self.first) - 1
 
     @property
     def seconds(self) -> float:
-        """The length of `unit`; 0 for times that are numbers."""
+        """Return the length of `unit` in seconds, or 0 if the times are numbers."""
         return 0.0 if self.unit is None else float(self.unit / np.timedelta64(1, "s"))
 
     @cached_property
     def added(self) -> np.ndarray:
-        """Whether each node is the end of an exposure and no row."""
+        """Return a mask of the nodes that were added as the end of an exposure, and are no row."""
         return np.diff(self.order, prepend=-1) == 0
 
     @cached_property
     def rank(self) -> np.ndarray:
-        """The node of each of the user's rows."""
+        """Return the node of each of the user's rows."""
         return np.unique(self.order, return_index=True)[1]
 
     def with_exposures(self, ends: np.ndarray, apart: bool = False) -> "Timeline":
-        """If the nodes are to be `apart`, no exposure ends at the node of the next row."""
+        """Return this timeline with exposures that end at `ends`, counted from each series' start.
+
+        If `apart` is true, each exposure gets a node for its end even where the next row has that
+        time.
+        """
         rows = self.order[~self.added]
         series, following = self.series[rows], np.roll(rows, -1)
         meets = ends[rows] == self.elapsed(self.times, self.series)[following]
@@ -162,18 +176,18 @@ class Timeline:
 
     @property
     def origins(self) -> np.ndarray:
-        """The first time of each series."""
+        """Return the first time of each series."""
         return self.times[self.order[self.first[:-1]]]
 
     @property
     def previous(self) -> np.ndarray:
-        """For each of the user's rows, the one before it in its series; -1 for none."""
+        """Return for each of the user's rows the one before it in its series, or -1 for none."""
         before = np.roll(self.order, 1)
         before[self.first[:-1]] = -1
         return before[self.rank]
 
     def place(self, row: int) -> str:
-        """One of the user's rows, for a message."""
+        """Return the number and the series of one of the user's rows, as text for a message."""
         if self.labels is None:
             return f"row {row}"
         return f"row {row} (series {self.labels.tolist()[self.series[row]]!r})"
@@ -191,7 +205,9 @@ class Timeline:
         return time_after(self.origins[series], elapsed, self.unit, self.times)
 
     def grid(self, group: np.ndarray) -> Grid:
-        """The kernels' view, given a group for each of the user's rows."""
+        """Return the nodes in the form that kernels take, given a group for each of the user's
+        rows.
+        """
         elapsed = self.elapsed(self.times, self.series)[self.order]
         if self.ends is not None:
             elapsed[self.added] = self.ends[self.order[self.added]]
