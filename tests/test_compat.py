@@ -18,6 +18,7 @@ from pytensor.graph.basic import Apply, equal_computations
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.random.basic import NormalRV
+from rich.progress import TextColumn
 
 from pymc_ssde import _compat
 
@@ -194,10 +195,16 @@ def test_runs_in_python():
     assert pytensor.function([vector], Doubling()(vector), mode="NUMBA")([1.5]) == 3.0
 
 
-def test_with_progress_column(capsys):
-    model = declare()
+def test_with_progress_column(monkeypatch):
+    model, shown, render = declare(), set(), TextColumn.render
+
+    def noting(column, task):
+        shown.add((column.get_table_column().header, str(text := render(column, task))))
+        return text
+
+    monkeypatch.setattr(TextColumn, "render", noting)
     sample(model, 1, 0, 1, step=Telling(model=model), progressbar=True)
-    assert "Worker" in "".join(capsys.readouterr())
+    assert ("Worker", "False") in shown
 
 
 def test_is_ideal_for():
