@@ -1,8 +1,8 @@
-"""The step method for the path and the state."""
+"""This module holds the step method for the path z and the state y."""
 
 import logging
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,8 @@ import pymc as pm
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import Competence
 from pytensor.graph.basic import Variable
-from rich.progress import TextColumn
-from rich.table import Column
 
-from pymc_ssde._compat import is_sampling_quietly, model_being_assigned
+from pymc_ssde._compat import WithProgressColumn, is_sampling_quietly, model_being_assigned
 from pymc_ssde.chain.draws.audit import Audit
 from pymc_ssde.chain.moves.route import Route
 from pymc_ssde.chain.routes import routes_of
@@ -34,33 +32,51 @@ _log = logging.getLogger("pymc.ssde")
 
 @dataclass(kw_only=True)
 class BFFBState(ProcessStepState):
+    """This class lists what `BFFB` adds to the `sampling_state` of a step."""
+
     _jump_counts: list[list[int]]
     _warned: bool
     _accepted: dict[str, float]
 
 
-class BFFB(ProcessStep):
-    """Backward filtering and forward sampling for y, and the reverse for z, without a time grid.
+class BFFB(WithProgressColumn, ProcessStep):
+    """Update the path of z and the state y in continuous time, with no time grid.
 
-    `pm.sample` assigns it to every `MarkovJumpProcess` and `SwitchingSDE`, and to their missing
-    observations. Each step is a Gibbs move on a random skeleton and sweeps of window moves with y
-    integrated out, after which y is drawn afresh.
+    The name is short for backward filtering and forward sampling, which draws y, and forward
+    filtering and backward sampling, which draws z. `pm.sample` assigns this step to every
+    `MarkovJumpProcess`, `SwitchingSDE` and `HybridSDE`, and to their missing observations, so you
+    seldom need to make one.
 
-    It records `n_jumps`, `window_accept`, `block_accept` (1 unless the likelihood needs a
-    Metropolis-Hastings correction), `out_of_room` (whether `max_jumps` refused a move), and
-    `n_modes`, `time_unit`, `time_origin`, `data_checksum`, `series_checksum` and
-    `model_fingerprint`, by which the functions of a trace know what it was fitted to.
+    For a linear SDE, a sweep redraws the modes at a random set of candidate jump times
+    (uniformization), and proposes new pieces of the path in windows of time, with y integrated out.
+    Then y is drawn afresh.
 
     Parameters
     ----------
     vars : list of variables, optional
-        z, y or `<name>_path`; naming one takes in its whole process. By default all processes.
+        The processes to update, each named by its z, its y or its `<name>_path`. By default these
+        are all processes of the model.
     model : pm.Model, optional
+        The model to sample. By default it is the one in context.
     rng : seed or Generator, optional
+        The source of random numbers. `pm.sample` replaces it with one for each chain.
+
+    Notes
+    -----
+    The step records these statistics for each draw:
+
+    - `n_jumps` is the number of jumps.
+    - `window_accept` is the share of the proposals in windows that were accepted.
+    - `block_accept` is the same for blocks of observations. It is 1 unless the model needs a
+      Metropolis-Hastings correction.
+    - `out_of_room` tells whether a move was refused because of `max_jumps`.
+    - `n_modes`, `time_unit`, `time_origin`, `data_checksum`, `series_checksum` and
+      `model_fingerprint` tell the functions that read a trace what it was fitted to.
     """
 
     name = "bffb"
     _state_class = BFFBState
+    _progress_statistic, _progress_heading = "n_jumps", "Jumps"
     stats_dtypes_shapes: dict[str, tuple] = {
         "n_jumps": (np.int64, []),
         "window_accept": (np.float64, []),
@@ -102,8 +118,8 @@ class BFFB(ProcessStep):
         self.vars = list(dict.fromkeys(var for route in routes for var in route.owned))
         for route in () if is_sampling_quietly() else routes:
             _log.info(route.describe())
-            terms, lasts = route.terms, route.process.timeline.ends is not None
-            if lasts and not terms.uses_exposures(*terms.all):
+            terms, has_exposure = route.terms, route.process.timeline.ends is not None
+            if has_exposure and not terms.uses_exposures(*terms.all):
                 _log.warning(
                     f"{route.process.name} has an `exposure`, but every likelihood takes its rows "
                     "as instants. For what lasts, write it in ssde.occupancy(z) or ssde.average(y)."
@@ -111,6 +127,7 @@ class BFFB(ProcessStep):
         self._rehearse(initial_point)
 
     def _value_of(self, var: Variable) -> Variable:
+        """Return the value variable that a user means by `var`. For z it is that of the path."""
         path = slots_behind(var)
         return self._model.rvs_to_values.get(var if path is None else path, var)
 
@@ -172,13 +189,14 @@ class BFFB(ProcessStep):
                 warnings.warn(message, stacklevel=2)
             memory.clear_tallies()
         for name, tally in zip(self._accepted, (windows, blocks), strict=True):
-            if tally[PROPOSED]:  # Otherwise the last share stands, which a 1 would flatter.
+            if tally[PROPOSED]:  # Otherwise the last share stands, since a 1 would be misleading.
                 self._accepted[name] = tally[ACCEPTED] / tally[PROPOSED]
         stats |= self._accepted | self._fitted_to  # Later steps add to this same dict.
         return point, stats
 
     @staticmethod
     def competence(var: Variable, has_grad: bool = False) -> Competence:
+        """Claim the path of each jump process, and the other variables that move with it."""
         if isinstance(var.owner.op, JumpPathRV):
             return Competence.IDEAL
         model = model_being_assigned()
@@ -186,12 +204,3 @@ class BFFB(ProcessStep):
             return Competence.INCOMPATIBLE
         owned = {value for route in routes_of(model) for value in route.owned}
         return Competence.IDEAL if model.rvs_to_values[var] in owned else Competence.INCOMPATIBLE
-
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list, dict]:
-        column = TextColumn("{task.fields[n_jumps]}", table_column=Column("Jumps", ratio=1))
-        return [column], {"n_jumps": [0] * n_chains}
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable]:
-        return (lambda stats: {"n_jumps": stats["n_jumps"]},)
