@@ -25,7 +25,7 @@ from harness import alone, bare_sample, header, peak_megabytes, row, slowest_ess
 
 OTHER_PARTS = {
     part.__name__: part
-    for part in (costs.channels, costs.after, release.wait, release.dimensions)
+    for part in (costs.channels, costs.after, release.wait, release.sampling, release.dimensions)
     + (costs.scale, costs.check, costs.decode, costs.finer)
 }
 REPEATED = "example-140", "example-1400", "three-by-three"  # with five seeds, and others with one

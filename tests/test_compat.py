@@ -34,8 +34,7 @@ def declare():
 
 def test_check_after_sampling(monkeypatch, caplog):
     monkeypatch.setattr(mcmc, "run_convergence_checks", mcmc.run_convergence_checks)
-    with declare() as model:
-        pm.Cauchy("taken over", 0, 1)
+    model = declare()
 
     def check(idata, given):
         message = f"{idata.posterior.sizes['draw']} draws of this model: {given is model}"
