@@ -25,7 +25,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_ssde._compat import _logprob, default_transform
+from pymc_ssde._compat import default_transform
 from pymc_ssde.distributions.arguments.timeline import first_row
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of

@@ -9,7 +9,7 @@ import pymc_ssde as ssde
 from pymc_ssde._compat import read_trace_group, write_trace_group
 
 from monte_carlo import assert_moments, sample
-from traces import dataset_of, whole_trace
+from traces import dataset_of, repeated, slots, whole_trace
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -105,3 +105,10 @@ def test_values_by_series_without_labels_are_not_given_to_other_series():
     idata = sample(animals(["a", "b", "c"], dims=None), 5, 5)
     with pytest.raises(ValueError, match="speed has an entry for each series, but no labels"):
         ssde.decode(idata, model=animals(["d", "e", "f"], dims=None, x=3.0))
+
+
+def test_the_tables_report_modes_that_are_coded_from_1_by_those_codes():
+    with pm.Model(coords={"mode": [1, 2]}):
+        ssde.MarkovJumpProcess("z", [1, 1], times=[0, 2])
+        switches = ssde.switch_times(repeated(1, z_path=slots([0, 0.5], [1, 0])))
+    assert switches[["from_mode", "to_mode"]].to_numpy().tolist() == [[2, 1]] * 2

@@ -135,3 +135,14 @@ def test_a_mode_in_which_nothing_is_measured_needs_no_mean():
 def test_an_array_that_is_too_short_for_the_modes_is_named():
     with pytest.raises(ValueError, match="means has 2 entries.*3 modes.*NaN will do"):
         sample(living_and_dead(lambda means: means))
+
+
+def test_a_count_without_a_distribution_is_marked_and_spoils_no_other_time():
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", RATES, times=TIMES)
+        pm.Poisson("x", pt.exp(z * DOSE), observed=with_gaps(COUNTS))
+    idata = sample(model, 200, 10)
+    assert (idata.posterior["x"].values[..., MISSING] == -1).all()
+    paths = ssde.sample_paths(idata, TIMES, random_seed=1, model=model)
+    assert (paths["x"].values[..., MISSING] == -1).all()
+    assert_mean((paths["x"].values - np.exp(paths["z"].values * DOSE))[..., ~MISSING], 0.0)

@@ -4,7 +4,6 @@ Such a variable integrates to 1, so the moves leave it out. It is drawn from its
 when a step ends. An entry whose parameters are NaN has no distribution, and is stored as NaN.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_ssde.callbacks.flat_function import FlatFunction
 from pymc_ssde.reading.terms import ProcessTerms, Term
+from pymc_ssde.symbolic.drawing import draw_where_defined
 from pymc_ssde.symbolic.evaluation import run_node, value_of
 from pymc_ssde.symbolic.graph import Point, fully_inlined
 
@@ -48,37 +48,6 @@ def _draw_normal_given(
     return np.where(undefined, np.nan, _conditioned(draw, cov, known))
 
 
-def _draw_where_defined(
-    op: RandomVariable, parameters: list, shape: tuple, name: str, rng: np.random.Generator
-) -> np.ndarray:
-    """Draw what can be drawn and mark the rest, since an error would lose the whole run."""
-    batch = shape[: len(shape) - op.ndim_supp]
-    if not any(np.isnan(values).any() for values in parameters):
-        try:
-            return op.rng_fn(rng, *parameters, batch or None)
-        except ValueError:
-            pass
-    mark = np.nan if op.dtype.startswith("float") else np.iinfo(op.dtype).max
-    draw, defined = np.full(shape, mark, op.dtype), np.ones(batch, bool)
-    parameters = [
-        np.broadcast_to(values, batch + np.shape(values)[np.ndim(values) - core :])
-        for values, core in zip(parameters, op.ndims_params, strict=True)
-    ]
-    for values in parameters:
-        defined &= ~np.isnan(values).reshape(*batch, -1).any(axis=-1)
-    for index in map(tuple, np.argwhere(defined)):
-        try:
-            draw[index] = op.rng_fn(rng, *(values[index] for values in parameters), None)
-        except ValueError as error:
-            warnings.warn(
-                f"Some values of {name} cannot be drawn ({error}) and are stored as {mark}. They "
-                "play no part in the fit. Far from the data, y can take extreme values: drop such "
-                "rows, or give the drift and diffusion tighter priors.",
-                stacklevel=1,
-            )
-    return draw
-
-
 class _Recipe:
     """Draws a variable that PyMC builds from others, such as a hurdle or a censored one."""
 
@@ -107,7 +76,7 @@ class _Recipe:
         for node in self._nodes:
             if node in self._shapes:
                 parameters = list(map(lookup, node.op.dist_params(node)))
-                draw = _draw_where_defined(node.op, parameters, self._shapes[node], self._name, rng)
+                draw = draw_where_defined(node.op, parameters, self._shapes[node], self._name, rng)
                 known[node.outputs[1]] = np.asarray(draw, node.outputs[1].dtype)
             else:
                 results = run_node(node, list(map(lookup, node.inputs)))
@@ -145,7 +114,7 @@ class Imputation:
             elif known is not None and term.op.ndim_supp:
                 draw = _draw_normal_given(term.op, parameters[0], parameters[1], known, rng)
             else:
-                draw = _draw_where_defined(term.op, parameters, shape, term.name, rng)
+                draw = draw_where_defined(term.op, parameters, shape, term.name, rng)
             draw = np.asarray(draw if known is None else draw[np.isnan(known)], term.free.dtype)
             if term.transform is not None:
                 draw = self._transformed(term, draw, point)

@@ -66,7 +66,10 @@ def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
         row = first_row(strange)
         value = given.tolist()[row]
         named = "" if names == list(range(len(names))) else f", which are called {names}"
-        cure = "Count the modes from 0, and use NaN where the mode is unknown."
+        cure = (
+            'Count the modes from 0, or list your codes as the model\'s coordinate "mode". Use '
+            "NaN where the mode is unknown."
+        )
         if isinstance(value, str) or (named and not isinstance(names[0], str)):
             cure = "Use one of those names, and NaN where the mode is unknown."
         if isinstance(value, str) and not named:
@@ -125,7 +128,7 @@ def _read_entries(entered: Any, allowed: np.ndarray, timeline: Timeline) -> tupl
         (timeline.times > timeline.times[before]) | ~flags,
         timeline,
         "but the row before has the same time, and so the same mode. Drop that row, or give it an "
-        "earlier time.",
+        "earlier time. If the rows are of several individuals, pass `series`.",
     )
     # A start and a death alone are no list of jumps, whatever lies between them.
     listed = known.all() and (flags | ~changes).all() and (flags & flags[before]).any()

@@ -98,6 +98,11 @@ def _forbidden(known: KnownModes, timeline: Timeline, row: int) -> ValueError:
             "from the rows before. Correct the row, allow more jumps, or let a likelihood say "
             "that modes are misclassified"
         )
+    if not known.allowed[known.allowed.sum(axis=1) == 1, 0].any():
+        cause += (
+            ". No row is in the first mode: if your states are coded from 1, give the model the "
+            'coordinate "mode" with those codes'
+        )
     return ValueError(f"`observed` is {known.describe(row)} in {timeline.place(row)}, but {cause}.")
 
 

@@ -13,10 +13,12 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ssde.posterior.trace.evaluation import Parameters
 from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.symbolic.drawing import draw_where_defined
 from pymc_ssde.symbolic.entrywise import Choice, Entrywise, Leaf, NotEntrywise
 from pymc_ssde.symbolic.evaluation import value_of
 
@@ -109,4 +111,17 @@ class Formula:
             )
         }
         known.update({generator: rng.spawn(1)[0] for generator in formula.generators})
+        for node in (own for own in toposort(self._outputs) if isinstance(own.op, RandomVariable)):
+            # A covariate or an error bar may be NaN at a row whose observation is missing.
+            parameters = [value_of(own, known) for own in node.op.dist_params(node)]
+            if not node.op.ndim_supp and any(np.isnan(own).any() for own in parameters):
+                batches = (
+                    own.shape[: own.ndim - core]
+                    for own, core in zip(parameters, node.op.ndims_params, strict=True)
+                )
+                size = value_of(node.op.size_param(node), known)
+                shape = np.broadcast_shapes(*batches) if size is None else size
+                known[node.outputs[1]] = draw_where_defined(
+                    node.op, parameters, tuple(shape), "an observation", rng
+                )
         return [value_of(output, known) for output in self._outputs]

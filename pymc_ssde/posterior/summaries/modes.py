@@ -79,9 +79,10 @@ def _merged_path(path: Path, state_of_mode: np.ndarray) -> Path:
 def _visits(fit: Fit, merge: Any) -> pd.DataFrame:
     """Return a table with a line for each stay in a mode or merged state, in every draw."""
     timeline, rows = fit.process.timeline, fit.process.rows
-    state_of_mode, labels = read_merge(
-        merge, list(range(fit.process.n_modes)) if merge is None else fit.mode_labels
-    )
+    names = fit.mode_labels
+    if merge is None and pd.Index(names).dtype.kind not in "iuf":
+        names = list(range(len(names)))  # Beside labels that are numbers, these would mislead.
+    state_of_mode, labels = read_merge(merge, names)
     paths = [_merged_path(fit.path(index), state_of_mode) for index in fit.each()]
     series = np.concatenate([series_of(path) for path in paths])
     starts = np.concatenate([path.times for path in paths])
@@ -112,8 +113,8 @@ def switch_times(
     """List every jump of every draw at its exact time, even between two observation times.
 
     The arguments are those of `mode_probabilities`. A draw without jumps has no row in the table.
-    The modes are given as numbers. With `merge` they are given as its labels, and jumps within one
-    merged state are left out.
+    The modes are given as positions from 0, or as their labels if those are numbers. With `merge`
+    they are given as its labels, and jumps within one merged state are left out.
 
     Returns
     -------
@@ -135,8 +136,8 @@ def dwell_times(
 ) -> pd.DataFrame:
     """List every stay in a mode, in every draw, with its start, end and duration.
 
-    The arguments are those of `mode_probabilities`. The modes are given as numbers. With `merge`
-    they are given as its labels, and a stay lasts until the merged state is left.
+    The arguments are those of `mode_probabilities`. The modes are given as in `switch_times`. With
+    `merge` they are given as its labels, and a stay lasts until the merged state is left.
 
     Returns
     -------

@@ -130,7 +130,7 @@ class Fit:
             if not reordered:
                 raise
             order = f"`model` lists the coordinate {reordered[0]!r} in another order than the fit"
-            raise ValueError(f"{order}; give it the fitted order. {error}") from None
+            raise ValueError(f"{error} Also, {order}, which may be the cause.") from None
         if fit.process.is_free and fit.process.path.name in draws:
             require_fitted_entries(idata, fit.process, fit._listed_path)
         return fit

@@ -36,7 +36,8 @@ def other_model(evidence: str, cure: str = "") -> ValueError:
     """Return the error for a trace that does not belong to the model, with the evidence."""
     return ValueError(
         f"`idata` comes from another model: {evidence}. Pass as `model` the one that was sampled, "
-        f"or one declared in the same way on the same data.{cure}"
+        "or one declared in the same way on the same data, with the same order of the rows and of "
+        f"the modes, and the same `time_unit`.{cure}"
     )
 
 
