@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
+from pymc_ssde._compat import _logprob
 from pymc_ssde.reading.processes import Process
 from pymc_ssde.reading.translation import StandIns
 from pymc_ssde.symbolic.affine import linear_part

@@ -40,8 +40,8 @@ def as_column(name: str, values: Any, length: int | None = None) -> pd.Index:
     if np.ndim(values) != 1:
         raise ValueError(
             f"`{name}` must have one entry per row, but its shape is {np.shape(values)}. "
-            "Pass the values of a single column, not its name. Stack several series in long format, "
-            "and label them with `series`."
+            "Pass the values of a single column, not its name. Stack several series in long "
+            "format, and label them with `series`."
         )
     column = pd.Index(read_column(values))
     if length is not None and len(column) != length:
