@@ -1,4 +1,4 @@
-"""The moves on a path that are exact under a system's sites."""
+"""This module lets a route sweep its path from Python, with `kernels.moves.sweep`."""
 
 import numpy as np
 
@@ -7,15 +7,9 @@ from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.densities.assembly import without_state
 from pymc_ssde.kernels.kalman.tails import Tails
 from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
-from pymc_ssde.kernels.moves.adapted_proposals import NO_ADAPTED_RATES
-from pymc_ssde.kernels.moves.spacing import (
-    CANDIDATES_PER_GAP,
-    N_UNIFORMS,
-    plan_windows,
-    visit_lengths,
-)
-from pymc_ssde.kernels.moves.uniformization import uniformization_move
-from pymc_ssde.kernels.moves.windows import OUT_OF_ROOM, window_sweeps
+from pymc_ssde.kernels.moves.sweep import sweep_path
+
+_WINDOW_PASSES = 2  # A call from Python costs enough to be worth both narrow and wide windows.
 
 
 def move_path(
@@ -26,26 +20,15 @@ def move_path(
     uniformize: bool = True,
     tails: Tails | None = None,
 ) -> None:
+    """Update `current.path` by one sweep that leaves its posterior under `system` invariant.
+
+    The sweep begins with a uniformization move if `uniformize` is true. `tails` describes any
+    Student's t noise, whose precisions are updated in place. A known path stays as it is.
+    """
     if not route.moves_path:
         return
     if not route.indices.diffuses:
+        # Without y, the observations reduce to a table by mode, which is cheaper to evaluate.
         system = system._replace(sites=without_state(system.sites, system.dynamics.n_modes))
-    tally, gap = current.memory.windows, route.spacing.typical_gap
-    room = route.storage.capacity(current)
-    if uniformize:
-        current.path, refused = uniformization_move(
-            system, current.path, CANDIDATES_PER_GAP, gap, route.indices.diffuses, room, rng
-        )
-        tally[OUT_OF_ROOM] += refused
-    widths, tries = plan_windows(system.law, route.spacing, rng.random(N_UNIFORMS))
-    current.path, tallies = window_sweeps(
-        system, current.path, widths, tries, room, rng, None, NO_ADAPTED_RATES
-    )
-    tally += tallies[0] + tallies[1]
-    if tails is not None:
-        some = visit_lengths(system.law, route.spacing, rng.random(2))[1]
-        widths = np.array([round(0.25 * some * 6 ** rng.random()) + 1])
-        current.path, tallies = window_sweeps(
-            system, current.path, widths, 2 * tries[1:], room, rng, tails, NO_ADAPTED_RATES
-        )
-        tally += tallies[0]
+    plan = route.sweep_plan(current, uniformize, _WINDOW_PASSES)
+    current.path = sweep_path(system, current.path, plan, tails, current.memory.windows, rng)

@@ -32,6 +32,7 @@ from pymc_ssde.kernels.hmm.summing import ModeChain, mode_chain
 from pymc_ssde.kernels.kalman.sampling import draw_states
 from pymc_ssde.kernels.linalg.arrays import Path, SwitchingSystem
 from pymc_ssde.kernels.moves.spacing import spacing_of
+from pymc_ssde.kernels.moves.sweep import SweepPlan
 from pymc_ssde.kernels.smc.particles import filter_particles
 from pymc_ssde.packing.packed_process import PackedProcess
 from pymc_ssde.reading.singularities import Cause
@@ -99,6 +100,11 @@ class Route(ABC):
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool = True
     ) -> SwitchingSystem | None:
         """Move the path, and perhaps y, at fixed parameters. Returns their system, if any."""
+
+    def sweep_plan(self, current: OpenPoint, uniformize: bool, window_passes: float) -> SweepPlan:
+        """Return the moves for a sweep of the current path, whether Python or a kernel runs it."""
+        capacity, diffuses = self.storage.capacity(current), self.indices.diffuses
+        return SweepPlan(int(uniformize), float(window_passes), self.spacing, diffuses, capacity)
 
     def parameter_blocks(self, variables: list[Variable]) -> list[ParameterBlock]:
         return [ParameterBlock(variables, self.graph_terms, not self.moves_states)]

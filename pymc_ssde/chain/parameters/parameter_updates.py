@@ -18,6 +18,9 @@ from pymc_ssde.chain.state.approximation import WARY_SWEEPS
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.hmc.alternation import Turns
 
+# Between two compiled trajectories, one pass of middling windows mostly stands in for two.
+_WINDOW_PASSES = 4 / 3
+
 
 def share_out(routes: list[Route], variables: Sequence[Variable]) -> list[tuple[Route, list]]:
     """Give each process the variables that act on it, and the first those that act on none."""
@@ -104,17 +107,16 @@ class ParameterUpdates:
         route, [sampler], searching = self.route, self.samplers, depth is not None
         if not tuning.rate_adaptation.suits(route.process.rows):
             tuning.rate_adaptation = RateAdaptation()
+        plan = route.sweep_plan(current, uniformize, _WINDOW_PASSES)
         turns = Turns(
-            sweeps=sweeps,
-            uniformize=uniformize,
+            n_turns=sweeps,
             n_fixed=0 if searching else tuning.fixed.count(sweeps, tune, rng),
             length=tuning.fixed.length,
             step_size=tuning.fixed.step_size,
-            draws_states=last and not searching and bool(route.terms.states),
-            max_entries=route.storage.capacity(current) if route.moves_path else 0,
-            spacing=route.spacing,
-            adapted_rates=tuning.rate_adaptation.adapted_rates,
+            moves_path=route.moves_path,
+            sweep=plan._replace(adapted_rates=tuning.rate_adaptation.adapted_rates),
             n_adapted=tuning.rate_adaptation.count(sweeps, rng),
+            draws_states=last and not searching and bool(route.terms.states),
         )
         transition, tally = sampler.alternate(current, tuning, rng, tune, depth, turns)
         tuning.last_taken = transition.end

@@ -1,4 +1,6 @@
-"""This folder holds Hamiltonian Monte Carlo for the parameters. `target` evaluates the log-
-posterior and its gradient, `leapfrog` integrates, `nuts` builds the tree, and `alternation` makes
-several transitions by turns with moves of the path.
+"""This folder holds Hamiltonian Monte Carlo for the parameters.
+
+`target` evaluates the log-posterior and its gradient, `leapfrog` integrates the dynamics, `nuts`
+builds the tree of the No-U-Turn sampler, and `alternation` makes several transitions by turns with
+sweeps of the path.
 """

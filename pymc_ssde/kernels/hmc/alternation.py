@@ -1,7 +1,11 @@
-"""Moves of the path and trajectories by turns, and then a draw of y, in one call from Python.
+"""This module alternates sweeps of the path with trajectories of the parameters, in one kernel.
 
-On a small problem, a return to Python after each would take longer than they do. NUTS goes about
-twice as far as the point that it picks, so most trajectories are of a fixed length instead.
+The scheme is Metropolis within Gibbs. A sweep leaves p(path | parameters, data) invariant, and a
+trajectory p(parameters | path, data), both with y integrated out. y is drawn once at the end. On a
+small problem, a return to Python after each part would take longer than the part itself.
+
+NUTS integrates about twice as far as the point that it picks, so most trajectories have a fixed
+length instead.
 """
 
 import math
@@ -15,33 +19,31 @@ from ..jit.compilation import choice, inner_kernel, kernel, shared_kernel
 from ..jit.foreign import evaluate
 from ..kalman.sampling import draw_states
 from ..linalg.arrays import JumpLaw, Path, SwitchingSystem
-from ..moves.spacing import CANDIDATES_PER_GAP, Spacing, plan_turn
-from ..moves.uniformization import uniformization_move
-from ..moves.windows import OUT_OF_ROOM, window_sweeps
+from ..moves.sweep import SweepPlan, sweep_path
 from .leapfrog import Report, Settings, copy_to, fixed_trajectory
 from .nuts import blank_points, nuts_trajectory
 from .target import OnPath, Target
 
-_JITTER = 0.25  # of the length of a fixed trajectory, so that none returns to its start every time
+# The length of a fixed trajectory varies by this share, or it might always return to its start.
+_JITTER = 0.25
 
 
 class Turns(NamedTuple):
-    """What to do."""
+    """Says what one call of `alternate` does. A turn is a sweep of the path and a trajectory."""
 
-    sweeps: int
-    uniformize: bool  # whether the first begins with the skeleton move
-    n_fixed: int  # of the trajectories; these come first, and the others are of NUTS
-    length: float  # of a fixed one, on average
-    step_size: float  # in it, at the most
-    draws_states: bool
-    max_entries: int  # of the path; 0 if it stays as it is
-    spacing: Spacing
-    adapted_rates: JumpLaw
-    n_adapted: int  # of the sweeps; these come last
+    n_turns: int
+    n_fixed: int  # The first so many trajectories have a fixed length, and NUTS makes the others.
+    length: float  # the mean integration time of a fixed trajectory
+    step_size: float  # the longest step of a fixed trajectory
+    moves_path: bool
+    sweep: SweepPlan  # Only the first turn makes its uniformization moves.
+    n_adapted: int  # The last so many sweeps propose from the plan's adapted rates.
+    draws_states: bool  # whether y is drawn at the end
 
 
 @choice
 def _assembled(values: Any, indices: Any, mode_terms: Any) -> Callable:
+    """Pick the kernel that builds the system, by whether any observations are collapsed."""
     collapsed_rows = indices[indices.fields.index("collapsed_rows")]
     return assemble_collapsed if hasattr(collapsed_rows, "fields") else assemble
 
@@ -50,6 +52,7 @@ def _assembled(values: Any, indices: Any, mode_terms: Any) -> Callable:
 def _system_at(
     target: Target, indices: SystemIndices, position: np.ndarray
 ) -> tuple[SwitchingSystem, bool]:
+    """Build the system for the parameters at `position`. Return it and whether they are valid."""
     varying = evaluate(target.forward, position)
     for index in range(len(varying) - 1):
         target.values[index] = varying[index]
@@ -58,38 +61,23 @@ def _system_at(
 
 
 @inner_kernel
-def _moved(
-    system: SwitchingSystem,
-    path: Path,
-    turns: Turns,
-    sweep: int,
-    tally: np.ndarray,
-    rng: np.random.Generator,
-) -> Path:
-    room, adapted_rates, adapted = (
-        turns.max_entries,
-        turns.adapted_rates,
-        sweep + turns.n_adapted >= turns.sweeps,
+def _sweep_plan_for(turns: Turns, turn: int) -> SweepPlan:
+    """Return the plan of one turn's sweep, without the moves that belong to other turns."""
+    plan, rates = turns.sweep, turns.sweep.adapted_rates
+    n_exits = len(rates.exits) if turn >= turns.n_turns - turns.n_adapted else 0
+    return SweepPlan(
+        plan.uniformization_moves if turn == 0 else 0,
+        plan.window_passes,
+        plan.spacing,
+        plan.diffuses,
+        plan.max_entries,
+        JumpLaw(rates.rates, rates.exits[:n_exits], rates.init_probs),
     )
-    if turns.uniformize and sweep == 0:
-        gap = turns.spacing.typical_gap
-        path, refused = uniformization_move(system, path, CANDIDATES_PER_GAP, gap, True, room, rng)
-        tally[OUT_OF_ROOM] += refused
-    widths, tries = plan_turn(system.law, turns.spacing, adapted, rng)
-    adapted_rates = JumpLaw(
-        adapted_rates.rates,
-        adapted_rates.exits[: len(adapted_rates.exits) * adapted],
-        adapted_rates.init_probs,
-    )
-    path, tallies = window_sweeps(system, path, widths, tries, room, rng, None, adapted_rates)
-    for own in range(len(tallies)):
-        for column in range(len(tally)):
-            tally[column] += tallies[own, column]
-    return path
 
 
 @inner_kernel
-def _drawn(system: SwitchingSystem, path: Path, rng: np.random.Generator) -> np.ndarray:
+def _draw_states(system: SwitchingSystem, path: Path, rng: np.random.Generator) -> np.ndarray:
+    """Draw y at the observation times, given the path and the data."""
     noise = np.empty((len(system.rows.times), len(system.dynamics.size)))
     for row in range(len(noise)):
         for axis in range(noise.shape[1]):
@@ -107,24 +95,25 @@ def alternate(
     tally: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[Path, np.ndarray, np.ndarray, Report, bool]:
-    """The path, y if it is drawn, the position with its gradient, the last trajectory's report, and
-    whether any diverged.
+    """Run the `turns` from the path in `basis` and the parameters at `position`.
 
-    The moves of the path are counted in `tally`. Invalid parameters stay, and get no y.
+    Return the path, y, the position and its gradient as two rows, the report of the last
+    trajectory, and whether any trajectory of NUTS diverged. y is empty unless it was asked for and
+    the parameters are valid. The sweeps add their counts to `tally`.
     """
     path, indices, states = basis.path, basis.indices, np.empty((0, len(basis.indices.size)))
     (points, stack), start = blank_points(len(position), settings), np.empty(len(position))
     report = Report(0, 0.0, 0.0, True, np.inf, 0.0, 0.0, -np.inf, 0, False)
     diverging = False
     copy_to(position, points[0, 0])
-    for sweep in range(turns.sweeps):
+    for turn in range(turns.n_turns):
         copy_to(points[0, 0], start)
-        if turns.max_entries > 0:
+        if turns.moves_path:
             system, valid = _system_at(target, indices, start)
             if valid:
-                path = _moved(system, path, turns, sweep, tally, rng)
+                path = sweep_path(system, path, _sweep_plan_for(turns, turn), None, tally, rng)
         work = condition_on(path, indices, basis.with_prior)
-        if sweep >= turns.n_fixed:
+        if turn >= turns.n_fixed:
             report = nuts_trajectory(target, work, start, settings, points, stack, rng)
             diverging |= report.diverging
         else:
@@ -133,5 +122,5 @@ def alternate(
             report = fixed_trajectory(target, work, start, settings, length, steps, points, rng)
     if turns.draws_states:
         system, valid = _system_at(target, indices, points[0, 0])
-        states = _drawn(system, path, rng) if valid else states
+        states = _draw_states(system, path, rng) if valid else states
     return path, states, points[0, :2], report, diverging

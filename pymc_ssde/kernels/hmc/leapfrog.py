@@ -1,7 +1,14 @@
-"""Hamiltonian dynamics in steps, and a transition that follows them for a given time.
+"""This module integrates Hamiltonian dynamics, and makes a transition of a fixed length with them.
 
-Momenta live in whitened coordinates: the position moves by `scale @ momentum`, where the scale
-is a square root of the inverse mass matrix, or a single row if that is diagonal.
+Hamiltonian Monte Carlo gives the position q a standard normal momentum p, and follows
+
+    dq/dt = S p        dp/dt = Sᵀ ∇ log π(q)
+
+which conserves the energy H = |p|² / 2 - log π(q). Here π is the target density, and the *mass
+factor* S is a square root of the inverse mass matrix S Sᵀ. A diagonal S is stored as a single row.
+The integrators alternate *kicks*, which advance p, with *drifts*, which advance q. They are
+reversible and preserve volume, so accepting the end with probability min(1, exp(-ΔH)) leaves π
+invariant. Betancourt (2017) gives an introduction.
 """
 
 import math
@@ -13,26 +20,26 @@ from ..jit.compilation import inner_kernel, loop, shared_kernel, shared_loop
 from .target import Target, Work, log_posterior
 
 _POSITION, _GRADIENT, MOMENTUM, _FORCE = range(4)
-"""Rows of a point in phase space. The force is the gradient in whitened coordinates."""
+"""These name the rows of a point in phase space. The force is Sᵀ times the gradient."""
 
 _OUTER = 0.211781  # the share of a two-stage step that the kick at each of its ends takes
 
 
 class Settings(NamedTuple):
-    """How to integrate."""
+    """Holds the mass factor, the step size and the limits of a trajectory."""
 
     mass_factor: np.ndarray
-    across: np.ndarray  # its transpose if it is square, and otherwise itself
+    transposed_factor: np.ndarray  # A diagonal factor stays a single row.
     step_size: float
     max_depth: int
-    max_energy_error: float
-    max_parts: int  # into which a step may be cut
+    max_energy_error: float  # A larger error counts as a divergence.
+    max_parts: int  # NUTS may cut a step into at most so many parts.
 
 
 class Report(NamedTuple):
-    """What PyMC records of a transition."""
+    """Holds the statistics of one transition, under the names that PyMC's NUTS gives them."""
 
-    depth: int
+    depth: int  # 0 for a trajectory of fixed length
     tree_size: float
     mean_tree_accept: float
     diverging: bool
@@ -46,6 +53,7 @@ class Report(NamedTuple):
 
 @shared_loop
 def copy_to(source: np.ndarray, target: np.ndarray) -> None:
+    """Copy one array into another of the same size, without allocating."""
     for cell in range(source.size):
         target.flat[cell] = source.flat[cell]
 
@@ -54,7 +62,7 @@ def copy_to(source: np.ndarray, target: np.ndarray) -> None:
 def _add_product(
     point: np.ndarray, target: int, source: int, matrix: np.ndarray, step: float
 ) -> None:
-    """Add to one row of `point` another, times `step` and `matrix`."""
+    """Add `step * point[source] @ matrix` to `point[target]`. A one-row matrix is a diagonal."""
     into, weights = point[target], point[source]
     for i in range(len(into) if len(matrix) == 1 else 0):
         into[i] += step * weights[i] * matrix[0, i]
@@ -76,7 +84,7 @@ def _kick(point: np.ndarray, step: float) -> float:
 
 @inner_kernel
 def _evaluate(target: Target, work: Work, point: np.ndarray, settings: Settings) -> float:
-    """The log-density, with the gradient and the force filled in."""
+    """Return the log-density at `point`, and fill in its gradient and force."""
     logp = log_posterior(target, work, point[_POSITION], point[_GRADIENT])
     for i in range(point.shape[1]):
         point[_FORCE, i] = 0.0
@@ -85,7 +93,7 @@ def _evaluate(target: Target, work: Work, point: np.ndarray, settings: Settings)
 
 
 @shared_kernel
-def leap(
+def leapfrog_step(
     target: Target,
     work: Work,
     source: np.ndarray,
@@ -94,12 +102,15 @@ def leap(
     step: float,
     parts: int,
 ) -> tuple[float, float]:
-    """Set `point` to one step on from `source`, in so many parts. Its energy and log-density."""
+    """Set `point` to one step on from `source`, taken in `parts` equal leapfrog steps.
+
+    Return its energy and log-density. The energy is infinite if the step failed.
+    """
     copy_to(source, point)
     kinetic = logp = 0.0
     for _ in range(parts):
         _kick(point, 0.5 * step / parts)
-        _add_product(point, _POSITION, MOMENTUM, settings.across, step / parts)
+        _add_product(point, _POSITION, MOMENTUM, settings.transposed_factor, step / parts)
         logp = _evaluate(target, work, point, settings)
         if logp == -np.inf:
             return np.inf, logp
@@ -108,7 +119,7 @@ def leap(
 
 
 @shared_kernel
-def set_out(
+def start_trajectory(
     target: Target,
     work: Work,
     position: np.ndarray,
@@ -116,7 +127,7 @@ def set_out(
     settings: Settings,
     rng: np.random.Generator,
 ) -> tuple[float, float]:
-    """Fill `point`, with a new momentum. Returns its energy and its log-density."""
+    """Set `point` to `position` with a new momentum. Return its energy and its log-density."""
     for i in range(len(position)):
         point[_POSITION, i], point[_GRADIENT, i] = position[i], 0.0
         point[MOMENTUM, i] = rng.standard_normal()
@@ -135,17 +146,18 @@ def fixed_trajectory(
     points: np.ndarray,
     rng: np.random.Generator,
 ) -> Report:
-    """Hamiltonian Monte Carlo, by the two-stage steps of Blanes, Casas and Sanz-Serna (2014).
+    """Make one transition that integrates for the time `length`, and return its report.
 
-    With many parameters they keep the energy for far fewer gradients than leapfrog steps do.
-    The first of `points` gets the result.
+    The result goes into `points[0]`. The `steps` are the two-stage steps of Blanes, Casas and
+    Sanz-Serna (2014). With many parameters, they conserve the energy with far fewer gradients than
+    leapfrog steps need.
     """
-    start, logp = set_out(target, work, position, points[0], settings, rng)
+    start, logp = start_trajectory(target, work, position, points[0], settings, rng)
     point, step, reached = points[1], length / steps, logp
     copy_to(points[0], point)
     kinetic = _kick(point, _OUTER * step)
     for stage in range(1, 2 * steps + 1):
-        _add_product(point, _POSITION, MOMENTUM, settings.across, 0.5 * step)
+        _add_product(point, _POSITION, MOMENTUM, settings.transposed_factor, 0.5 * step)
         reached = _evaluate(target, work, point, settings)
         if reached == -np.inf:
             break

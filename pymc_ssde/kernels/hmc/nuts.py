@@ -1,12 +1,15 @@
-"""One transition of the No-U-Turn sampler, compiled together with its target.
+"""This module makes one transition of the No-U-Turn sampler, compiled together with its target.
 
-It is the multinomial sampler of Betancourt (2017) that PyMC uses, with the same U-turn checks
-within and between subtrees, built without recursion. A gradient takes microseconds here, so a
-tree built in Python would spend nearly all of its time in the interpreter.
+NUTS doubles a leapfrog trajectory, forward or backward at random, until it turns back. With ρ the
+sum of its momenta, that is when ρ · p ≤ 0 for the momentum p at either end. It then picks among the
+points by their weights exp(-energy). This is the multinomial sampler of Betancourt (2017) that PyMC
+uses, with the same U-turn checks within and between subtrees, built without recursion. A gradient
+takes microseconds here, so a tree built in Python would spend nearly all of its time in the
+interpreter.
 
 Where the density is too sharply curved for the step size, a step is cut into 2, 4, ... parts until
-it keeps the energy, which is the idea of the WALNUTS sampler. That is reversible
-only if fewer parts fail on the way back too; otherwise the trajectory ends, as at a U-turn.
+it conserves the energy, which is the idea of the WALNUTS sampler. That is reversible only if fewer
+parts also fail in the opposite direction. Otherwise the trajectory ends, as at a U-turn.
 """
 
 import math
@@ -14,15 +17,16 @@ import math
 import numpy as np
 
 from ..jit.compilation import inline, inner_kernel, kernel, shared_loop
-from .leapfrog import MOMENTUM, Report, Settings, copy_to, leap, set_out
+from .leapfrog import MOMENTUM, Report, Settings, copy_to, leapfrog_step, start_trajectory
 from .target import Basis, Target, Work, workspace_of
 
-_FIRST, _LAST, _SUM = 0, 1, 2  # rows of a subtree's momenta, in the order of building
-_ROUGH = 2.0  # a step that changes the energy by more is cut
+_FIRST, _LAST, _SUM = 0, 1, 2  # the rows for a subtree's first, last and total momentum
+_MAX_STEP_ERROR = 2.0  # A step that changes the energy by more is cut into parts.
 
 
 @inline
 def _turns(begin: np.ndarray, end: np.ndarray, some: np.ndarray, rest: np.ndarray) -> bool:
+    """Say whether a trajectory turns back, given its end momenta and their total `some + rest`."""
     at_begin = at_end = 0.0
     for i in range(len(begin)):
         at_begin += begin[i] * (some[i] + rest[i])
@@ -54,60 +58,67 @@ def nuts_trajectory(
     stack: np.ndarray,
     rng: np.random.Generator,
 ) -> Report:
-    """The first of `points` gets the one that is chosen."""
-    chosen, offered, before, ends = points[0], points[1], points[2], points[3:]
-    start_energy, logp = set_out(target, work, position, chosen, settings, rng)
+    """Make one transition of NUTS from `position`, and return its report.
+
+    The chosen point goes into `points[0]`. `stack` holds the momenta of the tree so far in its
+    first entry, and above it those of the subtrees that await joining.
+    """
+    chosen, proposal, before, ends = points[0], points[1], points[2], points[3:]
+    start_energy, logp = start_trajectory(target, work, position, chosen, settings, rng)
     forward_energy = backward_energy = start_energy
     copy_to(chosen[MOMENTUM], stack[0, _SUM])
     copy_to(chosen, ends[0])
     copy_to(chosen, ends[1])
     best = candidate = (0.0, logp, 0)  # energy error, log-density, index
-    log_weight, accept, worst, leaves, depth, behind = 0.0, 0.0, 0.0, 0, 0, 0
+    log_weight, accept, worst, leaves, depth, n_backward = 0.0, 0.0, 0.0, 0, 0, 0
     diverging, turning = logp == -np.inf, False
     while depth < settings.max_depth and not (diverging or turning):
         side = int(rng.random() < 0.5)
         point, step = ends[side], settings.step_size * (2 * side - 1)
         copy_to(ends[1 - side, MOMENTUM], stack[0, _FIRST])
         copy_to(point[MOMENTUM], stack[0, _LAST])
-        reached = leaves - behind if side else behind
-        subtree_weight, height, latest = -np.inf, 0, forward_energy if side else backward_energy
+        reached = leaves - n_backward if side else n_backward
+        subtree_weight, top, last_energy = -np.inf, 0, forward_energy if side else backward_energy
         for leaf in range(1, 2**depth + 1):
             copy_to(point, before)
-            parts, (energy, logp) = 1, leap(target, work, before, point, settings, step, 1)
+            parts, (energy, logp) = 1, leapfrog_step(target, work, before, point, settings, step, 1)
             accept += math.exp(-max(energy - start_energy, 0.0))
-            while not abs(energy - latest) < _ROUGH and parts < settings.max_parts:
+            while not abs(energy - last_energy) < _MAX_STEP_ERROR and parts < settings.max_parts:
                 parts *= 2
-                energy, logp = leap(target, work, before, point, settings, step, parts)
-            error, latest = energy - start_energy, energy
-            leaves, behind = leaves + 1, behind + 1 - side
+                energy, logp = leapfrog_step(target, work, before, point, settings, step, parts)
+            error, last_energy = energy - start_energy, energy
+            leaves, n_backward = leaves + 1, n_backward + 1 - side
             worst = error if abs(error) > abs(worst) else worst
             diverging = error > settings.max_energy_error
+            # The reverse step must need just as many parts.
             while parts > 1 and not (diverging or turning):
                 parts //= 2
-                back = leap(target, work, point, before, settings, -step, parts)[0]
-                turning = abs(back - energy) < _ROUGH
+                back = leapfrog_step(target, work, point, before, settings, -step, parts)[0]
+                turning = abs(back - energy) < _MAX_STEP_ERROR
             if diverging or turning:
                 break
             subtree_weight = np.logaddexp(subtree_weight, -error)
             if rng.random() < math.exp(-error - subtree_weight):
-                copy_to(point, offered)
+                copy_to(point, proposal)
                 candidate = (error, logp, (reached + leaf) * (2 * side - 1))
-            height += 1
+            top += 1
             for row in range(3):
-                copy_to(point[MOMENTUM], stack[height, row])
+                copy_to(point[MOMENTUM], stack[top, row])
+            # Each factor of two in the number of leaves completes one more subtree.
             complete = leaf
             while complete % 2 == 0 and not turning:
-                turning = _join(stack[height - 1], stack[height])
-                height, complete = height - 1, complete // 2
+                turning = _join(stack[top - 1], stack[top])
+                top, complete = top - 1, complete // 2
             if turning:
                 break
         forward_energy, backward_energy = (
-            (latest, backward_energy) if side else (forward_energy, latest)
+            (last_energy, backward_energy) if side else (forward_energy, last_energy)
         )
         depth += 1
         if not (diverging or turning):
+            # Favouring the new subtree over the old tree moves the draw further from its start.
             if rng.random() < math.exp(subtree_weight - log_weight):
-                copy_to(offered, chosen)
+                copy_to(proposal, chosen)
                 best = candidate
             log_weight = np.logaddexp(log_weight, subtree_weight)
             turning = _join(stack[0], stack[1])
@@ -127,7 +138,7 @@ def nuts_trajectory(
 
 @inner_kernel
 def blank_points(dimension: int, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-    """The room that a trajectory needs."""
+    """Allocate the points in phase space and the stack of subtrees that a trajectory works in."""
     return np.empty((5, 4, dimension)), np.empty((settings.max_depth + 2, 3, dimension))
 
 
@@ -139,7 +150,10 @@ def nuts_transition(
     settings: Settings,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, Report]:
-    """The next position and its gradient as two rows, and a report. The start must be finite."""
+    """Make one transition of NUTS from a `position` at which the log-density is finite.
+
+    Return the next position and its gradient as two rows, and a report.
+    """
     work, (points, stack) = workspace_of(basis), blank_points(len(position), settings)
     report = nuts_trajectory(target, work, position, settings, points, stack, rng)
     return points[0, :2], report

@@ -1,9 +1,17 @@
-"""The posterior of the parameters, as NUTS sees it, without a return to Python.
+"""This module evaluates the log-posterior of the parameters and its gradient, without Python.
 
-The user's model enters as two functions from a vector to a vector, as programs or by address, so
-that the kernels are compiled once for all models. `forward` maps the model's variables to the
-values that the kernels read; `backward` takes the gradient in those values as well, and returns
-the rest of the model's log-density followed by the whole gradient.
+At the unconstrained position q, the log-posterior has two parts:
+
+    log π(q) = k(v(q)) + r(q)        ∇ log π(q) = (∂v/∂q)ᵀ ∇k + ∇r(q)
+
+The kernels compute k, the log-density of the process and its observations, from a flat vector of
+values v such as rates and drifts. The user's model supplies the rest, as two functions from a
+vector to a vector. `forward` maps q to v. `backward` takes ∇k as well, and returns r followed by
+the whole gradient. Both are called as programs or by address, so that the kernels are compiled once
+for all models.
+
+A *basis* holds what k is conditioned on, and its type decides which k is meant. A name that ends in
+`_bar` is a gradient with respect to the quantity of that name.
 """
 
 from collections.abc import Callable
@@ -20,15 +28,15 @@ from ..linalg.arrays import Path
 
 
 class OnPath(NamedTuple):
-    """The kernels' density is that of a path and the sites, with y integrated out."""
+    """Selects the density of a path and the Gaussian observations, with y integrated out."""
 
     path: Path
     indices: SystemIndices
-    with_prior: bool
+    with_prior: bool  # whether the density includes the prior of the path
 
 
 class OnTables(NamedTuple):
-    """The kernels' density is that of tables by mode: along the path, or with z `summed` out."""
+    """Selects the density of a process without an SDE: along the path, or with z `summed` out."""
 
     path: Path
     indices: TableIndices
@@ -49,9 +57,12 @@ def _on_tables(basis: OnTables) -> Tables:
     return tables_for(basis.path, basis.indices, basis.summed)
 
 
-# These choose when compiling, so that a model compiles only its own.
 @choice
 def workspace_of(basis: Any) -> Callable:
+    """Pick the kernel that prepares a workspace for this type of basis.
+
+    The choice is made when compiling, so a model compiles only the density that it uses.
+    """
     return {OnPath: _on_path, OnTables: _on_tables, OnNoise: hybrid_work}[basis.instance_class]
 
 
@@ -67,27 +78,31 @@ def _of_tables(values: np.ndarray, work: Tables, bar: np.ndarray, direct: tuple)
 
 @choice
 def _density_in(values: Any, work: Any, values_bar: Any, direct: Any) -> Callable:
-    """`direct` is the position and its gradient, for what depends on it other than by values."""
+    """Pick the kernel that returns k and writes its gradient to `values_bar`.
+
+    `direct` holds the position and its gradient, for a density that depends on the position other
+    than through the values.
+    """
     parts = {Conditional: _given_path, Tables: _of_tables, HybridWork: hybrid_log_density}
     return parts[work.instance_class]
 
 
 class Target(NamedTuple):
-    """A model with everything held fixed but the position."""
+    """Holds the model's functions and buffers, with everything fixed but the position."""
 
     forward: Foreign
-    backward: Foreign  # its argument starts with the gradient in the values that vary
-    values: np.ndarray  # starts with those of `forward`; empty if the kernels' part is constant
+    backward: Foreign  # Its argument starts with the gradient in the values that vary.
+    values: np.ndarray  # These start with the output of `forward`, or are empty if k is constant.
     values_bar: np.ndarray
     tilt: np.ndarray  # a constant added to the gradient, to centre an approximate target
-    # Whether a slope that is not finite counts as 0, which leaves NUTS exact. A mode that the data
-    # rule out can cause one at a valid point.
-    forgiving: bool
+    # If this is true, a slope that is not finite counts as 0, which leaves NUTS exact. A mode that
+    # the data rule out can cause such a slope at a valid point.
+    ignores_bad_slopes: bool
 
 
 @shared_kernel
 def log_posterior(target: Target, work: Work, position: np.ndarray, gradient: np.ndarray) -> float:
-    """The log-density at `position`, filling `gradient`. Any failure gives minus infinity."""
+    """Return the log-density at `position`, and fill `gradient`. Any failure gives minus infinity."""
     total = 0.0
     for coordinate in range(len(gradient)):
         gradient[coordinate] = target.tilt[coordinate]
@@ -108,8 +123,9 @@ def log_posterior(target: Target, work: Work, position: np.ndarray, gradient: np
     total += result[0]
     for coordinate in range(len(gradient)):
         slope = result[1 + coordinate]
-        slope = 0.0 if target.forgiving and not abs(slope) < np.inf else slope
+        slope = 0.0 if target.ignores_bad_slopes and not abs(slope) < np.inf else slope
         gradient[coordinate] += slope
+        # The product with zero turns the total into NaN if the gradient is not finite.
         total += target.tilt[coordinate] * position[coordinate] + 0.0 * gradient[coordinate]
     return total if abs(total) < np.inf else -np.inf
 
@@ -118,12 +134,9 @@ def log_posterior(target: Target, work: Work, position: np.ndarray, gradient: np
 def log_posteriors(
     target: Target, basis: Basis, positions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The log-density and its gradient at each row of `positions`."""
-    work, levels, gradients = (
-        workspace_of(basis),
-        np.empty(len(positions)),
-        np.zeros(positions.shape),
-    )
+    """Return the log-density and its gradient at each row of `positions`."""
+    work = workspace_of(basis)
+    logps, gradients = np.empty(len(positions)), np.zeros(positions.shape)
     for row in range(len(positions)):
-        levels[row] = log_posterior(target, work, positions[row], gradients[row])
-    return levels, gradients
+        logps[row] = log_posterior(target, work, positions[row], gradients[row])
+    return logps, gradients

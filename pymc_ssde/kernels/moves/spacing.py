@@ -1,4 +1,9 @@
-"""How long things last in rows, which decides how wide a move should be."""
+"""This module chooses the widths of the windows in which a path is moved.
+
+A width counts gaps between observation times. A useful window is about as long as a visit to a
+mode, which for the exit rate q and the typical gap h lasts 1 / (q h) gaps. Widths are drawn at
+random around that length. They depend on the rates but never on the path, so the moves stay exact.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,25 +13,19 @@ import numpy as np
 from ..jit.compilation import inner_kernel, kernel
 from ..linalg.arrays import JumpLaw, Rows
 
-CANDIDATES_PER_GAP = 0.5
-"""For the skeleton move."""
-
-N_UNIFORMS = 5
-"""That `plan_windows` takes."""
-
-_ODD_WIDTHS = 0.25
-_ONE_SWEEP = 2 / 3  # of the turns, in which one sweep of middling windows stands in for the two
-_ADAPTED_TRIES = 3
+_ANY_WIDTH = 0.25  # the probability that the wide windows ignore the rates
+_WIDE_TRIES, _ADAPTED_TRIES, _OUTLIER_TRIES = 4, 3, 8  # proposals in each window
 
 
 class Spacing(NamedTuple):
-    """The typical gap between rows, and the number of gaps in the longest series."""
+    """Holds the median gap between observation times, and the number of gaps in the longest series."""
 
     typical_gap: float
     longest: int
 
 
 def spacing_of(rows: Rows) -> Spacing:
+    """Measure the spacing of the observation times, leaving out gaps of length zero."""
     gaps = np.diff(rows.times)
     typical_gap = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
     return Spacing(typical_gap, max(int(np.diff(rows.first).max()) - 1, 1))
@@ -34,49 +33,64 @@ def spacing_of(rows: Rows) -> Spacing:
 
 @kernel
 def visit_lengths(law: JumpLaw, spacing: Spacing, uniforms: np.ndarray) -> tuple[float, float]:
-    """How many gaps a visit lasts by the rates: to the briefest mode, and to a random one."""
-    (n_groups, n_modes), shortest, some = law.exits.shape, np.inf, 0.0
+    """Return how many gaps a visit is expected to last, in the briefest mode and in a random one.
+
+    The two `uniforms` pick the group of rates and the random mode. No length is below 2.5 gaps or,
+    short of that, above the longest series.
+    """
+    (n_groups, n_modes), shortest, picked = law.exits.shape, np.inf, 0.0
     for mode in range(n_modes):
         rate = law.exits[int(uniforms[0] * n_groups), mode] * spacing.typical_gap
         length = max(2.5, 1.0 / max(rate, 1.0 / spacing.longest))
-        shortest, some = min(shortest, length), length if mode <= uniforms[1] * n_modes else some
-    return shortest, some
+        shortest = min(shortest, length)
+        picked = length if mode <= uniforms[1] * n_modes else picked
+    return shortest, picked
 
 
-@kernel
+@inner_kernel
+def _random_visit_lengths(
+    law: JumpLaw, spacing: Spacing, rng: np.random.Generator
+) -> tuple[float, float]:
+    uniforms = np.empty(2)
+    uniforms[0], uniforms[1] = rng.random(), rng.random()
+    return visit_lengths(law, spacing, uniforms)
+
+
+@inner_kernel
 def plan_windows(
-    law: JumpLaw, spacing: Spacing, uniforms: np.ndarray
+    law: JumpLaw, spacing: Spacing, passes: int, adapted: bool, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The widths of two sweeps, and their tries per window.
+    """Draw the width of the windows for one or two passes. Return it and their tries, by pass.
 
-    Windows narrower than a typical visit shift jumps and add short visits; those about as wide
-    replace whole visits. Now and then any width comes up, up to a whole series.
+    Of two passes, the first has windows narrower than a typical visit, which shift jumps and add
+    short visits. The second has windows about as wide as a visit, which replace whole visits; now
+    and then it takes any width up to a whole series. A single pass takes a width between the two.
+    Proposals from `adapted` rates always get one pass, of between half a visit and a whole one.
     """
-    shortest, some = visit_lengths(law, spacing, uniforms)
+    shortest, visit = _random_visit_lengths(law, spacing, rng)
     widths, tries = np.empty(2, np.int64), np.empty(2, np.int64)
-    widths[0] = max(1, int(0.7 * shortest / 4.0 ** uniforms[2] + 0.5))
-    widths[1] = int(0.6 * some * 3.0 ** uniforms[3] + 0.5)
-    if uniforms[4] < _ODD_WIDTHS:
-        widths[1] = int((4.0 * spacing.longest) ** (uniforms[4] / _ODD_WIDTHS))
+    if adapted:
+        widths[0], tries[0] = int(visit / 2.0 ** rng.random() + 1.0), _ADAPTED_TRIES
+        return widths[:1], tries[:1]
+    narrow = max(1, int(0.7 * shortest / 4.0 ** rng.random() + 0.5))
+    wide = int(0.6 * visit * 3.0 ** rng.random() + 0.5)
+    if rng.random() < _ANY_WIDTH:
+        wide = int((4.0 * spacing.longest) ** rng.random())
+    if passes == 1:
+        widths[0], tries[0] = int(math.sqrt(narrow * min(wide, 8 * narrow)) + 0.5), _WIDE_TRIES
+        return widths[:1], tries[:1]
     # Narrow windows seldom gain a whole visit, unless visits are that brief.
-    tries[0], tries[1] = 3 if shortest < 4.0 else 1, 4
+    widths[0], tries[0] = narrow, 3 if shortest < 4.0 else 1
+    widths[1], tries[1] = wide, _WIDE_TRIES
     return widths, tries
 
 
 @inner_kernel
-def plan_turn(
-    law: JumpLaw, spacing: Spacing, adapted: bool, rng: np.random.Generator
+def plan_outlier_windows(
+    law: JumpLaw, spacing: Spacing, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `plan_windows`, between two trajectories. A guide suits windows of under a visit."""
-    uniforms = np.empty(N_UNIFORMS)
-    for index in range(N_UNIFORMS):
-        uniforms[index] = rng.random()
-    widths, tries = plan_windows(law, spacing, uniforms)
-    if adapted:
-        widths[1] = int(visit_lengths(law, spacing, uniforms)[1] / 2.0 ** uniforms[2] + 1.0)
-        tries[1] = _ADAPTED_TRIES
-    elif rng.random() < _ONE_SWEEP:
-        widths[1] = int(math.sqrt(widths[0] * min(widths[1], 8 * widths[0])) + 0.5)
-    else:
-        return widths, tries
-    return widths[1:], tries[1:]
+    """Return the width and the tries of the one pass that also moves Student's t precisions."""
+    visit = _random_visit_lengths(law, spacing, rng)[1]
+    widths, tries = np.empty(1, np.int64), np.empty(1, np.int64)
+    widths[0], tries[0] = int(0.25 * visit * 6.0 ** rng.random() + 1.5), _OUTLIER_TRIES
+    return widths, tries

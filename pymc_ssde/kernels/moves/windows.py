@@ -1,8 +1,21 @@
-"""Window moves: Metropolis-Hastings on stretches of the path, with y integrated out.
+"""This module moves the path of z by Metropolis-Hastings in windows of time, with y integrated out.
 
-A sweep computes the backward messages once and then passes over the windows from left to right,
-carrying the filtered moments. Changing a window leaves the messages beyond it valid, so the
-evidence of a proposal costs one filter pass over its own window, and a sweep is linear in N.
+A pass cuts each series into windows of consecutive observation times (rows). In each window it
+proposes a new segment of the path, which keeps the modes at the window's ends unless the series
+ends there. The segment is accepted with probability
+
+    min(1, L(new) / L(old) · w(new) / w(old))
+
+where w is a segment's prior density over its proposal density, and L is the likelihood of all
+observations given the path. Up to a factor that the window does not affect,
+
+    L = ∫ p(y, observations in the window | earlier ones, path) p(later observations | y, path) dy
+
+with y the state at the window's last row. The Kalman filter gives the first factor, and the second
+is the backward message of `kalman.messages`. A pass computes all messages once and then goes from
+left to right, carrying the filtered moments. Changing a window leaves the messages beyond it valid,
+so a proposal costs one run of the filter over its own window, and a pass is linear in the number of
+rows. See "Window moves" in docs/method.md.
 """
 
 import math
@@ -11,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ctmc.segments import Segment, append, blank_segment, entry_at, part
-from ..jit.compilation import inline, inner_kernel, kernel, loop
+from ..jit.compilation import inline, inner_kernel, loop, shared_kernel
 from ..kalman.filtering import blank_steps, fill_steps, filter_rows, steps_along
 from ..kalman.messages import blank_messages, clear_message, fill_messages
 from ..kalman.tails import Tails, filter_tails, set_precisions
@@ -21,17 +34,17 @@ from .adapted_proposals import propose_adapted
 from .proposals import Window, propose, window_end, window_of
 
 PROPOSED, ACCEPTED, OUT_OF_ROOM = 0, 1, 2
-"""Columns of the tallies that moves return."""
+"""These name the columns of a tally. The last counts moves that made the path too long to store."""
 
 _TRIES_AT_A_JUMP = 6
 
 
 class Workspace(NamedTuple):
-    """Buffers for moves on stretches."""
+    """Holds the buffers in which segments of a path are proposed and evaluated."""
 
-    steps: Steps
-    trial_steps: Steps
-    messages: np.ndarray
+    steps: Steps  # the transitions of y along the current path
+    trial_steps: Steps  # the same along the proposed path
+    messages: np.ndarray  # what later observations say about y at each row
     current: Segment
     trial: Segment
 
@@ -40,6 +53,7 @@ class Workspace(NamedTuple):
 def copy_steps(
     system: SwitchingSystem, source: Steps, target: Steps, start: int, last: int
 ) -> None:
+    """Copy the transitions and modes of rows `start` to `last`, both included."""
     size = system.dynamics.size
     for row in range(start, last + 1):
         store_triple(size, triple_at(size, source.triples, row), target.triples, row)
@@ -48,6 +62,7 @@ def copy_steps(
 
 @inner_kernel
 def workspace_for(system: SwitchingSystem, path: Path, max_entries: int) -> Workspace:
+    """Allocate a workspace, with both sets of transitions computed along `path`."""
     steps = steps_along(system.dynamics, system.rows, path)
     n_rows, width = steps.triples.shape
     trial_steps = blank_steps(n_rows, width, system.dynamics.n_modes)
@@ -73,13 +88,15 @@ def improve(
     restore: bool,
     adapted_rates: JumpLaw | None,
 ) -> tuple[int, tuple]:
-    """One Metropolis-Hastings step on the first `length` entries of `work.current`.
+    """Make one Metropolis-Hastings step on the first `length` entries of `work.current`.
 
-    The evidence is that of the rows of `scope`, which contains `window`: `before` has the moments
-    on entering it and `filtered` the current result of `filter_rows`. The stretch may grow by
-    `spare` entries. Returns its length and the filter's result after the step. With `tails`, the
-    precisions of the noise move too. `restore` keeps the trial steps equal to the others, as
-    windows that are smaller than their scope need.
+    The likelihood is evaluated over the rows of `scope`, which contains `window`. `before` holds
+    the filtered moments on entering it, and `filtered` the result of `filter_window` for the
+    current segment. The segment may grow by `spare` entries. With `tails`, the precisions of the
+    noise move too. `restore` resets the trial transitions after a rejection, which a window that is
+    smaller than its scope needs.
+
+    Return the segment's length and the filter's result after the step.
     """
     law, rows, current = system.law, system.rows, part(work.current, 0, length)
     if adapted_rates is not None and len(adapted_rates.exits):
@@ -116,7 +133,10 @@ def improve(
 
 @inline
 def _changed_rows(window: Window) -> tuple[int, int]:
-    """Those that a window can change: its first one only if the series starts there."""
+    """Return the half-open range of rows that a move in `window` can change.
+
+    Its first row belongs to that range only if the series starts there.
+    """
     return window.start if window.free_start else window.start + 1, window.last + 1
 
 
@@ -124,6 +144,11 @@ def _changed_rows(window: Window) -> tuple[int, int]:
 def filter_window(
     system: SwitchingSystem, steps: Steps, messages: np.ndarray, window: Window, before: tuple
 ) -> tuple:
+    """Run the Kalman filter over a window from the moments `before`.
+
+    Return the mean and covariance of y at its last row, and the log-likelihood of the observations
+    from the window on, up to a constant.
+    """
     size, (low, high) = system.dynamics.size, _changed_rows(window)
     return filter_rows(size, system.sites, steps, messages, low, high, before[0], before[1])
 
@@ -139,12 +164,13 @@ def _filter_tails(
     fresh: bool,
     rng: np.random.Generator,
 ) -> tuple:
+    """Filter a window like `filter_window` under Student's t noise, with new precisions if `fresh`."""
     size, rows = system.dynamics.size, _changed_rows(window)
     return filter_tails(size, system.sites, tails, steps, work.messages, rows, before, fresh, rng)
 
 
 @loop
-def _sweep(
+def _pass_over_windows(
     system: SwitchingSystem,
     old: Segment,
     first: np.ndarray,
@@ -157,7 +183,10 @@ def _sweep(
     tails: Tails | None,
     adapted_rates: JumpLaw,
 ) -> None:
-    """Move the path from `old` to `new`, updating `first` to match."""
+    """Update each window of the path `old` in turn, and write the result to `new`.
+
+    `first` holds the index of each series' first entry, and is updated to match `new`.
+    """
     rows, size = system.rows, system.dynamics.size
     clear_message(size, work.messages, len(rows.times) - 1)
     fill_messages(size, system.sites, work.steps, 0, len(rows.times), work.messages)
@@ -204,7 +233,7 @@ def _sweep(
     first[len(first) - 1] = count
 
 
-@kernel
+@shared_kernel
 def window_sweeps(
     system: SwitchingSystem,
     path: Path,
@@ -215,10 +244,12 @@ def window_sweeps(
     tails: Tails | None,
     adapted_rates: JumpLaw,
 ) -> tuple[Path, np.ndarray]:
-    """One sweep for each of `widths`, counted in gaps, with so many `tries` per window.
+    """Make one pass of windows for each of `widths`, with the matching number of `tries` per
+    window.
 
-    `tails` and the sites' variances are updated in place. A `adapted_rates` that has rates makes the
-    proposals.
+    Return the new path, and a row of tallies for each pass. Widths count gaps between rows. The
+    proposals come from `adapted_rates`, or from the prior if that is empty. `tails` and the
+    variances of the observations in `system` are updated in place.
     """
     work = workspace_for(system, path, max_entries)
     old, new, first = blank_segment(max_entries), blank_segment(max_entries), path.first.copy()
@@ -226,6 +257,8 @@ def window_sweeps(
     tallies = np.zeros((len(widths), 3))
     for sweep in range(len(widths)):
         width, tally = widths[sweep], tallies[sweep]
-        _sweep(system, old, first, new, width, tries[sweep], work, rng, tally, tails, adapted_rates)
+        _pass_over_windows(
+            system, old, first, new, width, tries[sweep], work, rng, tally, tails, adapted_rates
+        )
         old, new = new, old
     return Path(old.times[: first[-1]], old.modes[: first[-1]], first), tallies
