@@ -39,8 +39,8 @@ def test_guided_windows_without_the_other_moves_have_the_exact_posterior(monkeyp
         counts.append(sweeps * (self.share > 0))
         return counts[-1]
 
-    monkeypatch.setattr("pymc_ssde.chain.parameters.adapted_rates.Guidance.count", count)
-    monkeypatch.setattr("pymc_ssde.chain.draws.schedule._SKELETON", 10**9)
+    monkeypatch.setattr("pymc_ssde.chain.parameters.adapted_rates.RateAdaptation.count", count)
+    monkeypatch.setattr("pymc_ssde.chain.draws.schedule._UNIFORMIZATION", 10**9)
     model = reference_model(case := load("unknown_rate_and_drift"))
     assert_reference(case, sample(model, draws=5000, cores=1).posterior)
     assert min(counts[-5000:]) > 0
