@@ -1,8 +1,9 @@
-"""Drawing paths that have more jumps than the trace has room for.
+"""This module draws paths that have more jumps than the trace can store.
 
-Without an SDE or an occupancy, the data see z only at the rows. The parameters and the modes at the
-rows then do not depend on the jumps between the rows, so a path that does not fit need refuse no
-move. The trace keeps its modes at the rows, and its jumps are drawn again when they are asked for.
+Without an SDE or an occupancy, the data depend on z only at the observation times (rows). The
+posterior of the parameters and of the modes at the rows then does not involve the jumps between
+rows, so no move need be refused because its path does not fit. The trace keeps such a path's modes
+at the rows, and its jumps are drawn again when they are asked for.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.hmm.summing import ModeChain, draw_modes, draw_path, mode_chain
 from pymc_ssde.kernels.linalg.arrays import JumpLaw, Path, Rows
 
-_GROWTH = 16  # of the capacity, from one attempt at a path to the next
+_GROWTH = 16  # The capacity grows by this factor from one attempt at a path to the next.
 _LONGEST_IN_CHAIN = 200_000  # jumps; a longer path takes more time than the rest of a draw
 _LONGEST_REDRAWN = 10_000_000
 # A draw that overflows with probability p takes 1 / p attempts and has weight p, so over a trace
@@ -24,7 +25,7 @@ _ATTEMPTS = 10_000
 
 
 class LongPath(NamedTuple):
-    """A path given the data. If it was too long to list, `path` has only its modes at the rows."""
+    """Holds a posterior path. If too long to list, `path` has only its modes at the rows."""
 
     path: Path
     unlisted_jumps: int  # the expected number of jumps of a path that is not listed, and else 0

@@ -1,4 +1,7 @@
-"""This folder moves continuous parameters by Hamiltonian Monte Carlo, with y integrated out, and
-tunes that. `parameter_sampler` makes one transition, and `parameter_updates` alternates those with
-moves of the path. The other modules each tune one thing.
+"""This folder moves the continuous parameters by Hamiltonian Monte Carlo, and tunes that.
+
+`parameter_sampler` makes one transition, and `parameter_updates` alternates those with sweeps of
+the path. `tuning` holds what a chain learns: the step size, the `mass_matrix`, the length of
+`fixed_trajectories`, and the `adapted_rates` that propose paths. `marginal` evaluates the density
+with y integrated out, for moves that need no gradient.
 """

@@ -1,4 +1,8 @@
-"""The log-density of the parameters and the paths, with y and missing values integrated out."""
+"""This module evaluates the log-density of the parameters, the paths and the data.
+
+y and any missing values are integrated out. The density is that which the kernels give for each
+process, times the terms that are left to the model's graph.
+"""
 
 from collections.abc import Sequence
 
@@ -12,28 +16,30 @@ from pymc_ssde.symbolic.graph import Point
 
 
 def _names_in(route: Route) -> set[str]:
-    """Of the process's own variables and of the terms that depend on it."""
+    """Return the names of a process's own variables and of the terms that depend on it."""
     own = [*route.process.members, *(diffusion.rv for diffusion in route.process.diffusions)]
     return {item.name for item in [*own, *route.terms.related]}
 
 
 class TermSum:
-    """Some terms that the kernels of a process leave to the model's graph."""
+    """Adds up some terms that the kernels of a process leave to the model's graph."""
 
     def __init__(self, route: Route, terms: list[Term]) -> None:
         self.route, self.terms = route, terms
         self._function = FlatFunction(route.terms.graph, [p.sum() for t in terms for p in t.logps])
 
     def density_of_terms(self, point: Point) -> float:
+        """Return the total log-density of the terms at a point that shows the modes."""
         return float(self._function(point).sum())
 
 
 class Marginal:
-    """Integrates out the y of each of `routes` that shares no term with an earlier one.
+    """Evaluates the model's log-density with the y of several processes integrated out.
 
-    Those are kept in `routes`. Under approximate sites the result is the model's density over that
-    with which the sites propose the current y, which is an unbiased estimate of the integral.
-    With `variable`, terms that do not depend on it are left out.
+    A route is left out of `routes` if it shares a term with an earlier one. Under approximate
+    sites, the result is the model's density over the density with which the sites propose the
+    current y, which is an unbiased estimate of the integral. If `variable` is given, terms that do
+    not depend on it are left out.
     """
 
     def __init__(self, routes: Sequence[Route], variable: Variable | None = None) -> None:
@@ -56,7 +62,7 @@ class Marginal:
             self.other_terms.append(TermSum(route, terms) if terms else None)
 
     def given_paths(self, opened: Sequence[OpenPoint]) -> float:
-        """All but the correction for approximate sites, which alone needs the states."""
+        """Return the log-density without `correction`, which is the only part that needs y."""
         total = 0.0
         for route, own, terms in zip(self.routes, opened, self.other_terms, strict=True):
             total += route.kernel_density(own)
@@ -65,8 +71,10 @@ class Marginal:
         return total
 
     def correction(self, opened: Sequence[OpenPoint]) -> float:
+        """Return the log importance weight of the current y under any approximate sites."""
         return sum(route.correction(own) for route, own in zip(self.routes, opened, strict=True))
 
     def at(self, point: Point, chain: ChainState) -> float:
+        """Return the whole log-density at a point of this chain."""
         opened = [route.open(point, chain) for route in self.routes]
         return self.given_paths(opened) + self.correction(opened)

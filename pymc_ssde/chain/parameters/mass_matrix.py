@@ -1,6 +1,13 @@
-"""The mass matrix of NUTS, from the curvature of its target and from the draws.
+"""This module estimates the mass matrix of NUTS, from the curvature of its target and from draws.
 
-A *scale* is a square root S of the inverse mass matrix, S Sᵀ, or a single row if that is diagonal.
+Hamiltonian Monte Carlo works best if the inverse mass matrix Σ is the target's covariance. The code
+keeps a *mass factor* S with Σ = S Sᵀ, stored as a single row if it is diagonal.
+
+For a normal target, Σ is the inverse of minus the Hessian, which a few gradients measure before
+there are any draws. Later the draws correct it. With C the covariance of the positions and G that
+of the gradients, both C and G⁻¹ estimate Σ. Their geometric mean is used, which solves Σ G Σ = C:
+
+    Σ = G^(-1/2) (G^(1/2) C G^(1/2))^(1/2) G^(-1/2)
 """
 
 from collections.abc import Callable
@@ -8,23 +15,23 @@ from collections.abc import Callable
 import numpy as np
 
 _CONDITION = 1e-14  # a smaller ratio of eigenvalues is rounding error
-_NUDGE = 0.05  # of the scale; enough to stand out of rounding in single precision
+_NUDGE = 0.05  # in standard deviations; enough to stand out of rounding in single precision
 _PROBES = 8
-_FLATTEST = 0.1  # one measurement widens no direction by more than the root of this allows
+_FLATTEST = 0.1  # A floor on the relative curvature limits how far one measurement can widen.
 
 
 def natural_scales(function: Callable[[np.ndarray], float], position: np.ndarray) -> np.ndarray:
-    """For each coordinate, about the distance over which a log-density bends by one.
+    """Return for each coordinate about the distance over which a log-density bends by one.
 
-    It is a standard deviation if the density is normal, and infinite if it is flat.
+    That is a standard deviation if the density is normal, and infinite if it is flat.
     """
-    level, scales = function(position), np.full(len(position), np.inf)
+    logp, scales = function(position), np.full(len(position), np.inf)
     for i in range(len(position)):
         low, high, step = 0.0, np.inf, np.eye(1, len(position), i)[0]
         size = 1.0
         for _ in range(40):
             bend = abs(
-                2 * level - function(position + size * step) - function(position - size * step)
+                2 * logp - function(position + size * step) - function(position - size * step)
             )
             if 0.2 < bend < 5 or high < 2 * low:
                 scales[i] = size / np.sqrt(bend) if 0.2 < bend < 5 else low
@@ -35,13 +42,17 @@ def natural_scales(function: Callable[[np.ndarray], float], position: np.ndarray
 
 
 def as_matrix(mass_factor: np.ndarray) -> np.ndarray:
+    """Return a mass factor as a square matrix, even if it is stored as a diagonal."""
     return np.diag(mass_factor[0]) if len(mass_factor) == 1 else mass_factor
 
 
 def curvature_at(
     gradients: Callable[[np.ndarray], np.ndarray], position: np.ndarray, mass_factor: np.ndarray
 ) -> np.ndarray | None:
-    """Minus the Hessian, by differences of the gradients at rows of positions; None at an edge."""
+    """Return minus the Hessian by finite differences, or None if a gradient is not finite.
+
+    `gradients` maps rows of positions to rows of gradients. The mass factor sizes the differences.
+    """
     steps = _NUDGE * as_matrix(mass_factor).T
     found = gradients(position + np.vstack([np.zeros(len(position)), steps]))
     if not np.isfinite(found).all():
@@ -53,27 +64,34 @@ def curvature_at(
 def balanced(
     gradients: Callable[[np.ndarray], np.ndarray], position: np.ndarray, mass_factor: np.ndarray
 ) -> np.ndarray:
-    """A diagonal scale, improved by how the gradient answers a few nudges to all coordinates."""
+    """Return a better diagonal mass factor, from the gradient's response to a few random nudges."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(position)))
     found = gradients(position + np.vstack([np.zeros(len(position)), _NUDGE * mass_factor * signs]))
-    answers = np.sqrt(np.square((found[1:] - found[0]) * mass_factor / _NUDGE).mean(axis=0))
-    return mass_factor / np.sqrt(np.maximum(np.nan_to_num(answers, nan=1.0, posinf=1.0), _FLATTEST))
+    responses = np.sqrt(np.square((found[1:] - found[0]) * mass_factor / _NUDGE).mean(axis=0))
+    return mass_factor / np.sqrt(
+        np.maximum(np.nan_to_num(responses, nan=1.0, posinf=1.0), _FLATTEST)
+    )
 
 
 def widening(old: np.ndarray, new: np.ndarray) -> float:
-    """The largest factor by which any direction is wider in the new scale."""
+    """Return the largest factor by which any direction is wider under `new` than under `old`."""
     if len(old) == len(new) == 1:
         return float((new / old).max())
     return float(np.linalg.norm(np.linalg.solve(as_matrix(old), as_matrix(new)), 2))
 
 
 def mass_factor_for(curvature: np.ndarray, old: np.ndarray) -> np.ndarray:
-    """The scale of a normal density with this curvature, as far as there is one."""
+    """Return the mass factor of a normal density with this curvature.
+
+    A negative curvature counts by its size, and a nearly flat direction gets only a little wider
+    than it is in the `old` factor.
+    """
     values, vectors = np.linalg.eigh(as_matrix(old).T @ curvature @ as_matrix(old))
     return as_matrix(old) @ (vectors * np.maximum(np.abs(values), _FLATTEST) ** -0.5 @ vectors.T)
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    """Raise a positive definite matrix to a power, or raise an error if it is nearly singular."""
     values, vectors = np.linalg.eigh(matrix)
     if not values[0] > _CONDITION * values[-1]:
         raise np.linalg.LinAlgError
@@ -83,11 +101,12 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
 def fit_mass_factor(
     positions: np.ndarray, gradients: np.ndarray, guess: np.ndarray, summed: bool = False
 ) -> np.ndarray:
-    """Correct a scale by the draws. It stays diagonal if it is.
+    """Return the mass factor `guess`, corrected by the draws. A diagonal one stays diagonal.
 
     Unless z is `summed` out, a trajectory sees the posterior given the path, which can be far
-    narrower than the marginal one. The moves from draw to draw show its covariance, and the
-    gradients its precision; the geometric mean of the two also suits a density with one long tail.
+    narrower than the marginal one. So its covariance is taken from the differences between draws.
+    The gradients show its precision, and the geometric mean of the two estimates also suits a
+    density with one long tail.
     """
     moves = positions if summed else np.diff(positions, axis=0) / np.sqrt(2)
     count, dimension = moves.shape

@@ -1,4 +1,8 @@
-"""NUTS on some parameters, given the path of one process or with it summed out."""
+"""This module runs NUTS on some parameters, given the path of one process or with it summed out.
+
+It connects the model to `kernels.hmc`: it builds the target from the model's graph, converts
+between PyMC's point and a flat position, and measures the first mass matrix.
+"""
 
 import functools
 from collections.abc import Callable
@@ -31,23 +35,28 @@ from pymc_ssde.symbolic.graph import Point
 
 _EARLY = 200  # transitions during which trees are kept shallow, as in PyMC, and steps are not cut
 _MAX_PARTS = 64
-_ALWAYS_DENSE, _MAX_DENSE = 120, 600  # parameters; between them, if it costs less than a gradient
-_MANY = 60  # parameters; measuring the curvature then takes more gradients than a climb does
-_DENSE_COST = 3e-9  # seconds per entry of the scale, in each leapfrog step
-_MEASUREMENTS, _SETTLED = 4, 3.0  # of a scale, until it widens by less than this factor
+# Between these numbers of parameters, the mass matrix is dense if that costs less than a gradient.
+_ALWAYS_DENSE, _MAX_DENSE = 120, 600
+_MANY = 60  # parameters; measuring the curvature then takes more gradients than optimising does
+_DENSE_COST = 3e-9  # seconds per entry of the mass matrix, in each leapfrog step
+# A mass factor is measured up to so many times, until it widens by less than this factor.
+_MEASUREMENTS, _SETTLED = 4, 3.0
 
 Density = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""Maps rows of positions to their log-densities and gradients."""
+"""A density maps rows of positions to their log-densities and gradients."""
 
 
 class Transition(NamedTuple):
+    """Holds the result of one transition of NUTS, or of the last of several."""
+
     end: np.ndarray  # the next position and its gradient, as two rows
     report: Report
     step_size: float
-    failure: Exception | None  # at which a trajectory was cut short
+    failure: Exception | None  # an error of the model that cut a trajectory short
 
 
 def _backward_function(route: Route, variables: list[Variable], terms: list[Term]) -> FlatFunction:
+    """Build the `backward` function of `kernels.hmc.target`, for these variables and terms."""
     graph, leaves = route.terms.graph, route.packed.leaves
     bars = [pt.tensor(dtype="float64", shape=graph.shape(leaf)) for leaf in leaves]
     weighted = list(zip(bars, leaves, strict=True))
@@ -56,6 +65,8 @@ def _backward_function(route: Route, variables: list[Variable], terms: list[Term
 
 
 def _prior_scales(target: Target, position: np.ndarray) -> np.ndarray:
+    """Return each coordinate's natural scale under the terms that the kernels leave out."""
+
     def prior(position: np.ndarray) -> float:
         result = evaluate(target.backward, position)
         return float(result[0]) if len(result) else -np.inf
@@ -64,7 +75,7 @@ def _prior_scales(target: Target, position: np.ndarray) -> np.ndarray:
 
 
 class ParameterSampler:
-    """The trajectories of one block of parameters. Each chain brings its own tuning."""
+    """Makes the trajectories of one block of parameters. Each chain brings its own tuning."""
 
     def __init__(self, route: Route, block: ParameterBlock, options: Options) -> None:
         self.route, self.block, self.options = route, block, options
@@ -89,10 +100,12 @@ class ParameterSampler:
         self.is_slow_to_measure = self._is_dense and self.dimension > _MANY and route.alternates
 
     def position(self, point: Point) -> np.ndarray:
+        """Return the block's unconstrained values at `point`, as one vector."""
         pieces = [point[name].ravel() for name, _, _, _ in self._pieces]
         return np.concatenate(pieces, dtype=np.float64)
 
     def placed(self, position: np.ndarray, point: Point) -> Point:
+        """Return a copy of `point` with the block's variables set to `position`."""
         point = dict(point)
         for name, span, shape, dtype in self._pieces:
             point[name] = position[span].reshape(shape).astype(dtype, copy=False)
@@ -101,6 +114,7 @@ class ParameterSampler:
     def _target(
         self, current: OpenPoint, summed: bool, tilt: np.ndarray | None = None
     ) -> tuple[Target, Basis]:
+        """Return the kernels' target and its basis, with all outside the block as in `current`."""
         route, held = self.route, self.block.given_states
         point = route.showing(current.point, current.path, current.states if held else None)
         forward = self._forward.foreign(point, self._sizes, self._cells[0])
@@ -111,34 +125,46 @@ class ParameterSampler:
         return target, route.basis(current, self.block, summed)
 
     def density(self, current: OpenPoint, summed: bool = False) -> Density:
+        """Return the block's log-density as a function, given the path or with z `summed` out."""
         target, basis = self._target(current, summed)
         return lambda positions: log_posteriors(target, basis, np.ascontiguousarray(positions))
 
     def level(self, current: OpenPoint) -> float:
-        """The log-density given the path, where the chain stands."""
+        """Return the log-density at the current parameters, given the path."""
         return float(self.density(current)(self.position(current.point)[None])[0][0])
 
     def span_of(self, variable: Variable) -> slice:
+        """Return the slice of a position that holds this variable."""
         return next(span for name, span, _, _ in self._pieces if name == variable.name)
 
     def density_of_terms(self, point: Point) -> float:
-        """As a trajectory would compute it, at a point that shows the modes."""
+        """Return the terms' log-density as a trajectory computes it, at a point that shows the
+        modes.
+        """
         return float(self._backward(point)[0])
 
     def _failure(self, target: Target, early: bool = False) -> Exception | None:
-        """Early tuning goes where PyTensor's own linear algebra may fail, which is no news."""
+        """Return an error that the model's functions raised under this target, if there was one.
+
+        `early` tuning visits points at which PyTensor's own linear algebra may fail, so then only
+        functions that run the user's code count.
+        """
         calls = (self._forward, target.forward), (self._backward, target.backward)
         errors = [own.failure_of(call) for own, call in calls if own.runs_user_code or not early]
         return next(filter(None, errors), None)
 
     def _gradients(self, current: OpenPoint, summed: bool, positions: np.ndarray) -> np.ndarray:
-        levels, gradients = self.density(current, summed)(positions)
-        return np.where(np.isfinite(levels)[:, None], gradients, np.nan)
+        """Return the gradient at each row of `positions`, or NaN where the density is zero."""
+        logps, gradients = self.density(current, summed)(positions)
+        return np.where(np.isfinite(logps)[:, None], gradients, np.nan)
 
     def curvature(
         self, current: OpenPoint, mass_factor: np.ndarray, summed: bool
     ) -> np.ndarray | None:
-        """Where the chain stands. None if the scale is to stay diagonal, or at an edge."""
+        """Return minus the Hessian at the current parameters.
+
+        The result is None if the mass matrix is to stay diagonal, or at the edge of the support.
+        """
         gradients = functools.partial(self._gradients, current, summed)
         return (
             curvature_at(gradients, self.position(current.point), mass_factor)
@@ -149,7 +175,7 @@ class ParameterSampler:
     def measured_mass_factor(
         self, current: OpenPoint, mass_factor: np.ndarray, summed: bool
     ) -> np.ndarray:
-        """The one that the density has where the chain stands, starting from a guess."""
+        """Return the mass factor that suits the current parameters, by refining a guess."""
         for _ in range(_MEASUREMENTS):
             old, gradients = mass_factor, functools.partial(self._gradients, current, summed)
             if not self._is_dense:
@@ -163,10 +189,11 @@ class ParameterSampler:
     def new_tuning(
         self, current: OpenPoint, guess: np.ndarray, measured: bool = False
     ) -> TrajectoryTuning:
-        """For where the chain stands, where the guess may be `measured`.
+        """Return a fresh tuning for the current parameters, from a `guess` of the mass factor.
 
-        It sums z out if that is the faster. If the path cuts a variance to 1 / r of the marginal
-        one, then a draw given the path is worth 1 / (2 r - 1) independent ones.
+        The guess is refined unless it is already `measured`. The tuning sums z out if that is
+        faster. If the path cuts a variance to 1 / r of the marginal one, then a draw given the path
+        is worth 1 / (2 r - 1) independent ones.
         """
         mass_factor = guess if measured else self.measured_mass_factor(current, guess, False)
         if self.route.sums_modes:
@@ -177,7 +204,10 @@ class ParameterSampler:
         return TrajectoryTuning.new(self.options, mass_factor)
 
     def start(self, current: OpenPoint, rng: np.random.Generator, disperse: bool) -> np.ndarray:
-        """Returns a diagonal scale for the current point. With `disperse`, moves away from it."""
+        """Check the starting point, and return a diagonal mass factor for it.
+
+        With `disperse`, the parameters in `current` are also moved to a random point nearby.
+        """
         target, basis = self._target(current, False)
 
         def posterior(position: np.ndarray) -> float:
@@ -201,7 +231,7 @@ class ParameterSampler:
         return mass_factor
 
     def scattered(self, current: OpenPoint, rng: np.random.Generator) -> Point:
-        """Some way off within the prior."""
+        """Return a point whose parameters are moved at random, on the scale of their prior."""
         position = self.position(current.point)
         scales = np.nan_to_num(_prior_scales(self._target(current, False)[0], position), posinf=1)
         steps = rng.uniform(-2, 2, self.dimension) * 10 ** rng.uniform(-1, 0)
@@ -212,7 +242,7 @@ class ParameterSampler:
         most = options.early_max_treedepth if early else options.max_treedepth
         return Settings(
             tuning.mass_factor,
-            tuning.mass_factor_across,
+            tuning.transposed_factor,
             float(tuning.step_size.current(tune and options.adapt_step_size)),
             min(most, depth or most, self.route.most_depth or most),
             options.Emax,
@@ -227,6 +257,7 @@ class ParameterSampler:
         tune: bool,
         depth: int | None,
     ) -> Transition:
+        """Make one transition of NUTS from `current`, which the caller is left to update."""
         settings = self._settings(tuning, tune, depth)
         target, basis = self._target(current, tuning.summed, tuning.tilt)
         end, report = nuts_transition(target, basis, self.position(current.point), settings, rng)
@@ -242,7 +273,11 @@ class ParameterSampler:
         depth: int | None,
         turns: Turns,
     ) -> tuple[Transition, np.ndarray]:
-        """For a route that `alternates`: all of `current` moves. Also the tally of the windows."""
+        """Run `turns` of sweeps and trajectories in one kernel, and update all of `current`.
+
+        Return the last transition and the tally of the path's moves. The route must be one that
+        `alternates`.
+        """
         settings, position = self._settings(tuning, tune, depth), self.position(current.point)
         (target, basis), tally = self._target(current, False, tuning.tilt), np.zeros(3)
         current.path, states, end, report, diverging = alternate(
@@ -250,7 +285,7 @@ class ParameterSampler:
         )
         current.point, current.has_new_states = self.placed(end[0], current.point), len(states) > 0
         current.states = states if len(states) else current.states
-        # A fixed trajectory that goes astray is only refused, unless the model raised an error.
+        # A fixed trajectory that diverges is only rejected, unless the model raised an error.
         failure = self._failure(target, settings.max_parts == 1 or not diverging)
         report = report._replace(diverging=True) if diverging or failure else report
         return Transition(end, report, settings.step_size, failure), tally

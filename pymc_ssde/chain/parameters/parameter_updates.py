@@ -1,4 +1,8 @@
-"""Sweeps of one process: moves of its path, and a trajectory for each block of its parameters."""
+"""This module alternates sweeps of one process's path with trajectories of its parameters.
+
+If the route `alternates`, one kernel does both. Otherwise Python calls the route's `sweep`, and
+then makes a trajectory for each block of parameters.
+"""
 
 import enum
 import functools
@@ -23,7 +27,10 @@ _WINDOW_PASSES = 4 / 3
 
 
 def share_out(routes: list[Route], variables: Sequence[Variable]) -> list[tuple[Route, list]]:
-    """Give each process the variables that act on it, and the first those that act on none."""
+    """Pair each route with the variables that act on its process, dropping routes with none.
+
+    The first route also gets the variables that act on no process.
+    """
     touching = [route.terms.acted_on_by() for route in routes]
     touching[0] |= frozenset(variables).difference(*touching)
     shares = [[variable for variable in variables if variable in own] for own in touching]
@@ -31,7 +38,10 @@ def share_out(routes: list[Route], variables: Sequence[Variable]) -> list[tuple[
 
 
 class FirstMoves(enum.Enum):
-    """Of the path, before the first of some trajectories. One that `alternates` has some anyway."""
+    """Says how the path moves before the first trajectory of a run.
+
+    A route that `alternates` makes window moves even under `NONE`.
+    """
 
     NONE = enum.auto()
     WINDOWS = enum.auto()
@@ -39,27 +49,29 @@ class FirstMoves(enum.Enum):
 
 
 class Outcome(NamedTuple):
-    stats: dict[str, Any]  # of the last trajectory, but `diverging` tells of any
-    failure: Exception | None  # that cut a trajectory short
-    leapfrogs: float  # in a sweep that ran the kernels; others cost little
+    """Reports on one or more trajectories."""
+
+    stats: dict[str, Any]  # These describe the last trajectory, but `diverging` tells of any.
+    failure: Exception | None  # an error of the model that cut a trajectory short
+    leapfrogs: float  # the steps per sweep that ran the kernels; others cost little
 
 
 class ParameterUpdates:
-    """Each chain brings a tuning for each of the `samplers`."""
+    """Updates one process and its parameters. Each chain brings a tuning for each of `samplers`."""
 
     def __init__(self, route: Route, variables: list[Variable], options: Options) -> None:
         self.route, self.variables = route, variables
         blocks = route.parameter_blocks(variables)
         self.samplers = [ParameterSampler(route, block, options) for block in blocks]
         self.sees_all = self.samplers[0].terms == route.graph_terms and not route.approximated
-        """Whether the density that a trajectory reports has every term of the model."""
+        """This says whether the density that a trajectory reports has every term of the model."""
 
     @functools.cached_property
     def _marginal(self) -> Marginal:
         return Marginal([self.route])
 
     def log_joint(self, current: OpenPoint) -> float:
-        """The log-density of the parameters, the path and the data."""
+        """Return the log-density of the parameters, the path and the data."""
         if self.sees_all and not current.memory.unlisted_jumps:
             return self.samplers[0].level(current)
         return self._marginal.given_paths([current]) + self._marginal.correction([current])
@@ -74,9 +86,10 @@ class ParameterUpdates:
         first: FirstMoves,
         depth: int | None = None,
     ) -> Outcome:
-        """So many times: move the path, unless it is summed out, and then the parameters.
+        """Move the path, unless it is summed out, and then the parameters, `sweeps` times over.
 
-        With a `depth` the trajectories are for a search, and y need not be drawn.
+        `current` is updated in place. The search for a peak passes a `depth`, which limits the
+        trees of NUTS and spares drawing y.
         """
         route, outcomes = self.route, []
         at_once = sweeps if route.alternates and not tune else 1
@@ -103,7 +116,10 @@ class ParameterUpdates:
         uniformize: bool,
         last: bool,
     ) -> Outcome:
-        """Sweeps in one kernel, of which a search takes only the plainest kind."""
+        """Make several sweeps and trajectories in one kernel, and draw y if they are the `last`.
+
+        The search for a peak gets only trajectories of NUTS, and adapts no proposal rates.
+        """
         route, [sampler], searching = self.route, self.samplers, depth is not None
         if not tuning.rate_adaptation.suits(route.process.rows):
             tuning.rate_adaptation = RateAdaptation()
@@ -133,7 +149,7 @@ class ParameterUpdates:
         tune: bool,
         depth: int | None,
     ) -> Outcome:
-        """One for each block."""
+        """Make one trajectory for each block of parameters, given the current path."""
         outcomes = []
         for sampler, own in zip(self.samplers, tunings, strict=True):
             # No trajectory can be given a path that was too long to list.
@@ -161,7 +177,7 @@ def _concluded(
     transition: Transition,
     tune: bool,
 ) -> Outcome:
-    """Tune on a transition, and say how it went."""
+    """Learn from a transition if the chain is tuning, and return the transition's outcome."""
     _, report, step_size, failure = transition
     if tune:
         assert tuning.last_taken is not None
@@ -176,6 +192,7 @@ def _concluded(
 
 
 def _merged(outcomes: list[Outcome]) -> Outcome:
+    """Combine outcomes into the last statistics, any divergence or failure, and the total work."""
     if len(outcomes) == 1:
         return outcomes[0]
     stats, failures, leapfrogs = zip(*outcomes, strict=True)
@@ -190,7 +207,10 @@ def _take(
     current: OpenPoint,
     rng: np.random.Generator,
 ) -> bool:
-    """Move to `position`, and draw what was summed out. A new path needs room."""
+    """Move to `position`, and draw what was summed or integrated out.
+
+    Return False and leave `current` as it is if no new path could be stored.
+    """
     route, moved = sampler.route, replace(current, point=sampler.placed(position, current.point))
     if summed and not route.redraw_path(moved, rng):
         return False
@@ -208,10 +228,11 @@ def _carry_states(
     rng: np.random.Generator,
     trusting: bool,
 ) -> bool:
-    """Move to `position` with the noise behind y held fixed, if the true likelihood agrees.
+    """Propose `position` with the noise behind y held fixed, and return whether it was accepted.
 
     NUTS is reversible under the approximate marginal, and the noise is standard normal at any
-    parameters, so only the weights and the tilt remain in the acceptance ratio.
+    parameters, so only the importance weights and the tilt remain in the acceptance ratio. With
+    `trusting`, any proposal of positive density is accepted.
     """
     route, point = sampler.route, sampler.placed(position, current.point)
     moved = route.carried(replace(current, point=point), route.noise_behind(current, rng))

@@ -1,4 +1,8 @@
-"""Tuning NUTS without assuming any unit: the step size, and when the mass matrix is refitted."""
+"""This module tunes the trajectories of one block of parameters, without assuming any unit.
+
+The step size follows PyMC's dual averaging. The mass matrix is refitted at growing intervals, from
+the later half of the draws so far, as `mass_matrix` explains.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,15 +17,16 @@ from pymc_ssde.chain.parameters.fixed_trajectories import FixedTrajectories
 from pymc_ssde.chain.parameters.mass_matrix import fit_mass_factor, mass_factor_for
 from pymc_ssde.kernels.hmc.leapfrog import Report
 
-TARGET_ACCEPT, _SUMMED_ACCEPT = 0.9, 0.8  # given the path, one step size must suit every path
+TARGET_ACCEPT, _SUMMED_ACCEPT = 0.9, 0.8  # Given the path, one step size must suit every path.
 _FIRST_REFIT, _REFIT_GROWTH = 12, 1.3
-_LAST_RESTART = 100  # of the step size; by then a refit changes the mass matrix little
-_LAST_MEASUREMENT, _NEWS = 250, 0.3  # of the curvature, and the weight of each in its mean
-_GRADIENTS = 4  # for each trajectory, that may go to measuring the curvature
+_LAST_RESTART = 100  # Later refits change the mass matrix too little to restart the step size.
+_LAST_MEASUREMENT = 250  # The curvature is not measured after so many trajectories.
+_MEASUREMENT_WEIGHT = 0.3  # the weight of one measurement in the running mean
+_GRADIENTS = 4  # Measuring the curvature may take so many gradients for each trajectory.
 
 
 class Options(NamedTuple):
-    """The arguments of `pm.NUTS` that apply."""
+    """Holds those arguments of `pm.NUTS` that apply to `MarginalNUTS`."""
 
     target_accept: float | None
     max_treedepth: int
@@ -35,6 +40,8 @@ class Options(NamedTuple):
 
 
 class _StepSize(DualAverageAdaptation):
+    """Adapts the step size by dual averaging, starting where PyMC's NUTS does."""
+
     def __init__(self, options: Options, dimension: int, summed: bool) -> None:
         initial = options.step_scale / dimension**0.25
         target = options.target_accept or (_SUMMED_ACCEPT if summed else TARGET_ACCEPT)
@@ -46,29 +53,27 @@ class _StepSize(DualAverageAdaptation):
 
 @dataclass
 class TrajectoryTuning(DataClassState):
-    """What a chain has learnt about one block of parameters."""
+    """Holds what a chain has learnt about one block of parameters."""
 
     step_size: _StepSize
     mass_factor: np.ndarray
     tilt: np.ndarray  # the slope of a term that moves an approximate target to where the draws are
     summed: bool = False  # whether the trajectories sum z out
-    curvature: np.ndarray | None = None  # its running mean, if the scale is dense
+    curvature: np.ndarray | None = None  # a running mean, kept if the mass matrix is dense
     history: list[np.ndarray] = field(default_factory=list)
     next_refit: int = _FIRST_REFIT
-    last_taken: np.ndarray | None = None  # of the ends of trajectories, some of which are refused
+    last_taken: np.ndarray | None = None  # the last end of a trajectory that was not rejected
     fixed: FixedTrajectories = field(default_factory=FixedTrajectories)
     rate_adaptation: RateAdaptation = field(default_factory=RateAdaptation)
     measured_at: int = 0  # the length of the history when the curvature was last measured
-    mass_factor_across: np.ndarray = field(
-        default_factory=lambda: np.zeros(0)
-    )  # as kernels take it
+    transposed_factor: np.ndarray = field(default_factory=lambda: np.zeros(0))  # for the kernels
 
     def __post_init__(self) -> None:
         self._take_mass_factor(self.mass_factor)
 
     def _take_mass_factor(self, mass_factor: np.ndarray) -> None:
         self.mass_factor = np.ascontiguousarray(mass_factor)
-        self.mass_factor_across = np.ascontiguousarray(
+        self.transposed_factor = np.ascontiguousarray(
             mass_factor.T if len(mass_factor) > 1 else mass_factor
         )
 
@@ -76,6 +81,7 @@ class TrajectoryTuning(DataClassState):
     def new(
         cls, options: Options, mass_factor: np.ndarray, summed: bool = False
     ) -> "TrajectoryTuning":
+        """Start tuning from this mass factor, for trajectories with z `summed` out or not."""
         dimension = mass_factor.shape[1]
         return cls(_StepSize(options, dimension, summed), mass_factor, np.zeros(dimension), summed)
 
@@ -88,9 +94,11 @@ class TrajectoryTuning(DataClassState):
         options: Options,
         tilted: bool,
     ) -> None:
-        """Tune on a position and its gradient that the chain has really taken.
+        """Tune on one transition. `end` holds the position that the chain took, and its gradient.
 
-        `measure` gives the curvature there, which spares a dense scale most of the draws it needs.
+        `measure` returns the curvature there, which spares a dense mass matrix most of the draws
+        that it would need. If the target is approximate, `tilted` lets a linear term centre it on
+        the draws.
         """
         if options.adapt_step_size and report.depth > 0:
             self.step_size.update(report.mean_tree_accept, True)
@@ -101,13 +109,11 @@ class TrajectoryTuning(DataClassState):
             return
         self.next_refit = int(count * _REFIT_GROWTH)
         # A measurement takes a gradient for each parameter, and should not outweigh the draws.
-        due = count <= _LAST_MEASUREMENT and (count - self.measured_at) * _GRADIENTS >= len(
-            self.tilt
-        )
-        if due and (new := measure()) is not None:
+        affordable = (count - self.measured_at) * _GRADIENTS >= len(self.tilt)
+        if count <= _LAST_MEASUREMENT and affordable and (new := measure()) is not None:
             self.measured_at = count
             old = new if self.curvature is None else self.curvature
-            self.curvature = old + _NEWS * (new - old)
+            self.curvature = old + _MEASUREMENT_WEIGHT * (new - old)
         guess = (
             self.mass_factor
             if self.curvature is None
@@ -121,12 +127,15 @@ class TrajectoryTuning(DataClassState):
             self.tilt = -gradients.mean(axis=0)
 
     def recent_positions(self) -> np.ndarray:
-        """The tuning so far, without its first quarter."""
+        """Return the positions of the tuning so far, without its first quarter."""
         return np.array([end[0] for end in self.history[len(self.history) // 4 :]])
 
 
 def slowest_autocorrelation_time(positions: np.ndarray) -> float:
-    """Of any column, summing autocorrelations in pairs until one falls below zero (Geyer 1992)."""
+    """Return the longest integrated autocorrelation time of any column.
+
+    Autocorrelations are summed in pairs until a pair falls below zero (Geyer 1992).
+    """
     count = len(positions)
     spectrum = np.fft.rfft(positions - positions.mean(axis=0), 2 * count, axis=0)
     covariances = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[:count]

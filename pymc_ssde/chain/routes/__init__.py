@@ -1,4 +1,18 @@
-"""The routes, one to a file. A process takes the first of `ROUTES` that suits its terms."""
+"""This folder holds the routes, which are the strategies for sampling a process.
+
+`chain.moves.route` defines what a route does. A process takes the first of `ROUTES` that suits the
+terms that depend on it:
+
+- `Stepped` and `SteppedAndApproximated`, in `hybrid`, sample a nonlinear SDE.
+- `Summed` sums z out of a model without an SDE.
+- `Exposed` handles a likelihood of the time spent in each mode.
+- `Integrated` integrates y out under Gaussian observations.
+- `Mixed` does so under Student's t noise, as a mixture of normals.
+- `Approximated` proposes y from a Gaussian approximation, and corrects for it.
+- `Held` leaves y to another step method, and suits any model.
+
+`starting` finds the first path of a chain on any route.
+"""
 
 import weakref
 
@@ -21,7 +35,10 @@ _CHOSEN: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 def routes_of(source: pm.Model | Plan) -> list[Route]:
-    """One for each process. They are kept while the plan lives, with all that they compile."""
+    """Return the route of each process in a model.
+
+    The routes are kept while the model's plan lives, with all that they compile.
+    """
     plan = source if isinstance(source, Plan) else plan_of(source)
     if plan not in _CHOSEN:
         routes = [

@@ -1,7 +1,9 @@
-"""The route for a likelihood of the occupancy, with any y integrated out.
+"""This module holds the route for a likelihood of the occupancy, with any y integrated out.
 
-The path is drawn among candidates for each gap, and its jumps are then shifted a little. Beside an
-SDE, both are proposals for windows. The parameters move given the path.
+The occupancy is the share of an exposure that z spends in each mode, so such a likelihood depends
+on the jumps between observation times. The path is drawn among candidates for each gap, and its
+jumps are then shifted a little. Beside an SDE, both moves only make proposals, which are accepted
+window by window. The parameters move given the path.
 """
 
 import numpy as np
@@ -16,18 +18,22 @@ from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
 from pymc_ssde.kernels.moves.spacing import visit_lengths
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
-_SHIFTS, _CANDIDATES = 2, 4  # in a sweep, and for each way in an estimate of the evidence
+_SHIFTS = 2  # A sweep tries so often to shift a jump in each gap.
+_CANDIDATES = 4  # An estimate of the evidence draws so many for each endpoint class of a gap.
 _WHOLE = 0.2  # the share of sweeps whose windows may be as wide as a series
-_EARLY, _REFIT_EVERY = 24, 8  # sweeps of tuning
+_EARLY, _REFIT_EVERY = 24, 8  # After the early sweeps, tuning refits the proposals less often.
 
 
 class Exposed(Integrated):
+    """Moves the path under a likelihood of the time that it spends in each mode."""
+
     def __init__(self, terms: ProcessTerms, number: int) -> None:
         super().__init__(terms, number)
         self.evidence_noise = 0.2 if self.process.diffusions else 0.005
 
     @staticmethod
     def suits(terms: ProcessTerms) -> bool:
+        """Say whether some term depends on the occupancy, and all terms of y are Gaussian."""
         lasting, by_row = terms.of_kind(Kind.BY_EXPOSURE), terms.of_kind(Kind.BY_ROW)
         others = terms.uses_states(*lasting, *by_row) or terms.of_kind(Kind.ACROSS_ROWS)
         return bool(lasting) and not others
@@ -39,15 +45,18 @@ class Exposed(Integrated):
         return exposure_costs(self.process)
 
     def log_weights(self, current: OpenPoint) -> np.ndarray:
+        """Return the log-likelihood of the occupancy by row, since no site stands in for it."""
         assert self.exposed is not None
         return self.exposed(self.showing(current.point, current.path))
 
     def log_path_chance(self, current: OpenPoint, rng: np.random.Generator) -> float:
-        """Beside an SDE it is rough: given the exposures or the sites, whichever say more."""
-        exposures, diffuses = (
-            self.exposures(current, system := self.system(current)),
-            self.indices.diffuses,
-        )
+        """Estimate the log posterior density of the path, given the parameters.
+
+        Beside an SDE the estimate is rough. It conditions on either the exposures or the Gaussian
+        observations, whichever give the path the higher density.
+        """
+        system, diffuses = self.system(current), self.indices.diffuses
+        exposures = self.exposures(current, system)
         joint = (
             log_prior(system.law, system.rows, current.path)
             if diffuses

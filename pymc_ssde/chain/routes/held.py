@@ -1,4 +1,8 @@
-"""The route on which the path and the parameters move given y, which is left to another step."""
+"""This module holds the route of last resort, on which y is left to another step method.
+
+A term that ties y at several times together rules out the Kalman filter. The path then moves given
+y, which acts as an exact observation.
+"""
 
 import numpy as np
 
@@ -12,6 +16,8 @@ from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 
 class Held(Route):
+    """Moves the path with y held fixed."""
+
     moves_states, needs_density = False, TIED_ROWS
 
     def __init__(self, terms: ProcessTerms, number: int) -> None:

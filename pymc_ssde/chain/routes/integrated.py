@@ -1,4 +1,9 @@
-"""The route on which y is integrated out exactly, and drawn afresh when a step ends."""
+"""This module holds the route on which y is integrated out exactly.
+
+If every observation of y is normal with a mean affine in y, then given the path the model is linear
+and Gaussian. The Kalman filter gives p(data | path, parameters), under which both the path and the
+parameters move. y is drawn afresh when a step ends.
+"""
 
 from functools import cached_property
 
@@ -14,8 +19,11 @@ from pymc_ssde.symbolic.graph import Point
 
 
 class Integrated(Route):
+    """Moves the path and the parameters with y integrated out by the Kalman filter."""
+
     @staticmethod
     def suits(terms: ProcessTerms) -> bool:
+        """Say whether all terms of y are Gaussian, and no other term depends on an exposure."""
         of_states = terms.uses_states(*terms.of_kind(Kind.BY_ROW, Kind.ACROSS_ROWS))
         return not (of_states or terms.of_kind(Kind.BY_EXPOSURE))
 
@@ -25,7 +33,7 @@ class Integrated(Route):
 
     @cached_property
     def alternates(self) -> bool:
-        """Unless Python is needed to show the path to the model's graph."""
+        """Say whether a kernel can make the sweeps, which needs an SDE and no term that reads z."""
         shows_path = self._needs_modes or self.storage.is_read_by_terms
         return self.indices.diffuses and not (shows_path or self.tabulated or self.across_terms)
 
@@ -46,6 +54,7 @@ class Integrated(Route):
     def close(
         self, current: OpenPoint, rng: np.random.Generator, system: SwitchingSystem | None = None
     ) -> Point:
+        """Draw y given all else, unless a kernel just has, and return the finished point."""
         if self.terms.states and not current.has_new_states:
             system = system or self.system(current, mode_terms=False, collapsed=True)
             current.states = random_states(system, current, rng)

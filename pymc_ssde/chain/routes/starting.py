@@ -1,4 +1,9 @@
-"""Where a chain's path starts, and the checks that it can go anywhere from there."""
+"""This module finds the path from which a chain starts, and checks that the chain can leave it.
+
+The first path is drawn under rates that are slowed down until it has few jumps, and a few sweeps
+then fit it to the data. None of this affects the validity of the draws, since it only chooses where
+the exact moves begin.
+"""
 
 from dataclasses import replace
 
@@ -29,9 +34,9 @@ from pymc_ssde.reading.singularities import NO_NOISE, singular_rows
 
 _STARTING_SWEEPS = 12
 _MAX_FIRST_FITS = 100
-_ROWS_PER_JUMP = 8  # at the least, in a starting path
-_SLOWINGS = 7  # by 10, by 100 more, and so on
-_DOUBT = 6.0  # nats against a mode other than the guessed one, at each row
+_ROWS_PER_JUMP = 8  # A starting path is meant to have at least so many rows for each jump.
+_SLOWINGS = 7  # The rates are slowed by a factor of 10, then by 100 more, and so on.
+_MISMATCH_PENALTY = 6.0  # the log-odds at each row against a mode other than the guessed one
 _UNIFORMIZATION_MOVES, _CANDIDATES_PER_GAP = 2, 3.0
 _OVERFLOW = (
     "the state overflows. An unstable `A` grows too much over the gap before that row: start `A` "
@@ -45,10 +50,15 @@ _IMPOSSIBLE = (
 
 
 def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: bool) -> None:
-    """Prepare a chain's first moves, if no step has. With `disperse`, draw a start for it."""
+    """Prepare `current` for a chain's first moves, unless another step already has.
+
+    With `disperse`, the path and y are drawn at random, so that chains start apart. Raise a
+    `SamplingError` if no start of positive density is found.
+    """
     if current.memory.started:
         return
-    current.memory.started, room = True, route.storage.max_entries
+    current.memory.started = True
+    capacity = route.storage.max_entries
     require_density(route, system := route.system(current))
     is_bound = len(system.rows.entered) or system.rows.complete
     if is_bound and not keeps_entries(current.path, system.rows):
@@ -56,11 +66,11 @@ def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: 
             f"The starting path of {route.process.name} does not jump where `entered` says. Leave "
             "it out of `initvals`."
         )
-    blind = route.across_terms or route.has_nodes  # `system` then lacks much of the model
-    wanders = disperse and route.moves_path and not (blind or route.sums_modes)
-    if wanders and count_jumps(current.path) == 0:
-        law = _slowed(system.law, system.rows, room)
-        drawn, fits = simulate_path(law, system.rows, rng.random((room, 2)))
+    is_partial = route.across_terms or route.has_nodes  # `system` then lacks much of the model.
+    randomises_path = disperse and route.moves_path and not (is_partial or route.sums_modes)
+    if randomises_path and count_jumps(current.path) == 0:
+        law = _slowed(system.law, system.rows, capacity)
+        drawn, fits = simulate_path(law, system.rows, rng.random((capacity, 2)))
         current.path = drawn if fits else current.path
     if route.sums_modes:
         if disperse or not route.kernel_density(current) > -np.inf:
@@ -73,18 +83,18 @@ def start(route: Route, current: OpenPoint, rng: np.random.Generator, disperse: 
         route.fit_sites(current, weight=0.7)
         if sweep == 0 or route.approximated:
             system = route.system(current)
-            system = system._replace(law=_slowed(system.law, system.rows, room))
+            system = system._replace(law=_slowed(system.law, system.rows, capacity))
         if system.rows.complete:
             _require_finite(route, mode_terms_along(system, current.path), _IMPOSSIBLE)
         if not np.isfinite(mode_terms_along(system, current.path)).all():
             current.path = possible_path(route, current, route.mode_chain(current), rng)
-        if wanders:
+        if randomises_path:
             move_path(route, current, system, rng)
     if route.exposed is not None and route.moves_path:
         shown = route.showing(current.point, current.path)
-        if wanders or not np.isfinite(route.exposed(shown)).all():
+        if randomises_path or not np.isfinite(route.exposed(shown)).all():
             slowed = route.system(current)._replace(law=system.law)
-            route.exposures(current, slowed).find_path(current, room, rng)
+            route.exposures(current, slowed).find_path(current, capacity, rng)
     _require_finite(route, states := random_states(system, current, rng), _OVERFLOW)
     if disperse and route.moves_states:
         possible = np.isfinite(route.log_weights(replace(current, states=states))).all()
@@ -100,12 +110,12 @@ def possible_path(
     route: Route, current: OpenPoint, chain: ModeChain, rng: np.random.Generator
 ) -> Path:
     """Draw a path given a chain's tables, under rates that are slowed until it has few jumps."""
-    rows, room = route.process.rows, route.storage.max_entries
-    law = _slowed(chain.law, rows, room)
+    rows, capacity = route.process.rows, route.storage.max_entries
+    law = _slowed(chain.law, rows, capacity)
     if route.storage.may_overflow(current.memory):  # The data may call for a jump in every gap.
-        room = max(room, len(rows.times) * route.process.n_modes)
+        capacity = max(capacity, len(rows.times) * route.process.n_modes)
     for slowing in range(_SLOWINGS):
-        drawn = draw_path(chain._replace(law=law), rows, room, rng)
+        drawn = draw_path(chain._replace(law=law), rows, capacity, rng)
         if drawn.found:
             return drawn.path
         if drawn.impossible_row >= 0:
@@ -117,8 +127,8 @@ def possible_path(
 def path_near(
     route: Route, current: OpenPoint, modes: np.ndarray, rng: np.random.Generator
 ) -> Path:
-    """As near to these modes at the rows as the rates and the data allow."""
-    guessed = np.where(modes[:, None] == np.arange(route.process.n_modes), 0.0, -_DOUBT)
+    """Draw a path that is as near to these modes at the rows as the rates and the data allow."""
+    guessed = np.where(modes[:, None] == np.arange(route.process.n_modes), 0.0, -_MISMATCH_PENALTY)
     if route.alternates and (path := _by_uniformization(route, current, guessed, rng)) is not None:
         return path
     chain = route.mode_chain(current)
@@ -130,20 +140,23 @@ def path_near(
 def _by_uniformization(
     route: Route, current: OpenPoint, table: np.ndarray, rng: np.random.Generator
 ) -> Path | None:
-    """Nearly an exact draw given the table, which spares most models compiling the exact one."""
+    """Draw a path nearly exactly given a table of log-weights, or return None if that fails.
+
+    This spares most models the time to compile the exact draw.
+    """
     system, path = route.system(current, collapsed=True), current.path
-    room = route.storage.capacity(current)
+    capacity = route.storage.capacity(current)
     if len(system.rows.entered):
         return None
-    blind = Sites(np.zeros_like(system.sites.first), system.sites.channels[:1, :0].copy(), table)
-    rows, law = (
-        system.rows._replace(coupling=0.0),
-        _slowed(system.law, system.rows, route.storage.max_entries),
+    table_only = Sites(
+        np.zeros_like(system.sites.first), system.sites.channels[:1, :0].copy(), table
     )
+    rows = system.rows._replace(coupling=0.0)
+    law = _slowed(system.law, system.rows, route.storage.max_entries)
     # A start by mode would be judged on states that are not drawn here.
     initial = system.dynamics.initial[: len(rows.first) - 1].copy()
-    system = SwitchingSystem(rows, law, system.dynamics._replace(initial=initial), blind)
-    settings = _CANDIDATES_PER_GAP, route.spacing.typical_gap, False, room, rng
+    system = SwitchingSystem(rows, law, system.dynamics._replace(initial=initial), table_only)
+    settings = _CANDIDATES_PER_GAP, route.spacing.typical_gap, False, capacity, rng
     for _ in range(_UNIFORMIZATION_MOVES):
         path, refused = uniformization_move(system, path, *settings)
         if refused or np.shares_memory(path.times, current.path.times):
@@ -152,7 +165,7 @@ def _by_uniformization(
 
 
 def _slowed(law: JumpLaw, rows: Rows, max_entries: int) -> JumpLaw:
-    """A law under which paths have few jumps.
+    """Return `law` with its rates scaled down, if that is needed for paths to have few jumps.
 
     A vague prior's mean can be a rate that the data reject, and a path that starts with that many
     jumps sheds them slowly.
@@ -160,8 +173,8 @@ def _slowed(law: JumpLaw, rows: Rows, max_entries: int) -> JumpLaw:
     n_groups, n_modes = law.exits.shape
     still = constant_path(len(law.init_probs), 0)
     spans = path_statistics(still, rows, n_groups, n_modes)[:, 0, 0]
-    room = max(max_entries - len(still.times), 0)  # a path that the user fixed has none
-    wanted = min(1 + len(rows.times) / _ROWS_PER_JUMP, room / 2)
+    max_jumps = max(max_entries - len(still.times), 0)  # This is 0 for a path that the user fixed.
+    wanted = min(1 + len(rows.times) / _ROWS_PER_JUMP, max_jumps / 2)
     expected = spans @ law.exits.mean(axis=1)
     return jump_law(law.rates * (wanted / expected), law.init_probs) if expected > wanted else law
 
@@ -183,11 +196,14 @@ def require_density(route: Route, system: SwitchingSystem) -> None:
 
 
 def _require_finite(route: Route, values: np.ndarray, what: str) -> None:
-    """`values` has the sorted rows on its first axis."""
+    """Raise an error that names the first row at which `values` is not finite, if there is one.
+
+    `values` has the sorted rows on its first axis, and `what` explains the fault.
+    """
     if not np.isfinite(values).all():
         raise _no_start(route, first_row(~np.isfinite(values)), what)
 
 
 def _no_start(route: Route, sorted_row: int, what: str) -> SamplingError:
-    place = route.process.timeline.place(route.process.timeline.order[sorted_row])
-    return SamplingError(f"No start was found for {route.process.name}: at {place}, {what}")
+    where = route.process.timeline.place(route.process.timeline.order[sorted_row])
+    return SamplingError(f"No start was found for {route.process.name}: at {where}, {what}")

@@ -1,7 +1,9 @@
-"""The route for a process without an SDE, whose path is drawn exactly.
+"""This module holds the route for a process without an SDE, whose path is drawn exactly.
 
-Its parameters move with z summed out, unless the data fix z so well that moving them given the path
-is the faster. Tuning decides.
+The modes at the observation times form a hidden Markov model, with the transition matrices exp(Λ ×
+gap). The forward algorithm sums them out, and backward sampling draws them. The parameters move
+with z summed out, unless the data fix z so well that moving them given the path is faster. Tuning
+decides which.
 """
 
 import numpy as np
@@ -17,10 +19,12 @@ from pymc_ssde.kernels.moves.windows import OUT_OF_ROOM
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 from pymc_ssde.symbolic.graph import Point
 
-_WORTH = 10  # sweeps of window moves, for one independent draw of the path
+_WORTH = 10  # One independent draw of the path is worth so many sweeps of window moves.
 
 
 class Summed(Route):
+    """Draws the path exactly from tables of the likelihood by mode, and can sum z out."""
+
     sums_modes, evidence_noise = True, 0.0
     tabulated = None  # The values hold those terms.
 
@@ -30,7 +34,11 @@ class Summed(Route):
 
     @staticmethod
     def suits(terms: ProcessTerms) -> bool:
-        """Many modes at irregular times make the matrices dear, but only they can do for pairs."""
+        """Say whether every term is a table by mode, and an exact draw is worth its cost.
+
+        Many modes at irregular times make the transition matrices costly. They are used even so if
+        a term ties two rows together, which window moves cannot handle.
+        """
         return terms.are_tables and (
             bool(terms.of_kind(Kind.ACROSS_ROWS))
             or exact_path_cost(terms.process) < _WORTH * filter_costs(terms.process).path
@@ -53,6 +61,10 @@ class Summed(Route):
         return filled_chain(self.values(current), current.path, self.packed.tables)
 
     def _density(self, current: OpenPoint, summed: bool) -> tuple[float, np.ndarray]:
+        """Return the log-density along the path, or with z `summed` out.
+
+        If it is summed out, the second result holds each mode's probability at each row.
+        """
         return table_density_of(self.values(current), current.path, self.packed.tables, summed)
 
     def kernel_density(self, current: OpenPoint) -> float:

@@ -102,7 +102,7 @@ class Target(NamedTuple):
 
 @shared_kernel
 def log_posterior(target: Target, work: Work, position: np.ndarray, gradient: np.ndarray) -> float:
-    """Return the log-density at `position`, and fill `gradient`. Any failure gives minus infinity."""
+    """Return the log-density at `position`, or minus infinity on failure, and fill `gradient`."""
     total = 0.0
     for coordinate in range(len(gradient)):
         gradient[coordinate] = target.tilt[coordinate]

@@ -18,7 +18,7 @@ _WIDE_TRIES, _ADAPTED_TRIES, _OUTLIER_TRIES = 4, 3, 8  # proposals in each windo
 
 
 class Spacing(NamedTuple):
-    """Holds the median gap between observation times, and the number of gaps in the longest series."""
+    """Holds the median gap between observation times, and the most gaps that any series has."""
 
     typical_gap: float
     longest: int

@@ -164,7 +164,7 @@ def _filter_tails(
     fresh: bool,
     rng: np.random.Generator,
 ) -> tuple:
-    """Filter a window like `filter_window` under Student's t noise, with new precisions if `fresh`."""
+    """Filter a window under Student's t noise, and draw new precisions if `fresh`."""
     size, rows = system.dynamics.size, _changed_rows(window)
     return filter_tails(size, system.sites, tails, steps, work.messages, rows, before, fresh, rng)
 
