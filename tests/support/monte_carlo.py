@@ -30,7 +30,10 @@ def assert_mean(draws, expected, expected_error=0.0, least_effective=100, what="
     """The chains' mean is `expected`, and they mixed well enough for that to say something."""
     draws, expected = np.asarray(draws), np.asarray(expected)
     size = effective_size(draws)
-    assert np.median(size) >= least_effective, f"{what}: {np.median(size):.0f} effective draws"
+    # Entries that never change count as independent draws, so they would vouch for frozen chains.
+    varies = (draws != draws[:1, :1]).any((0, 1))
+    typical = np.median(size[varies] if varies.any() else size)
+    assert typical >= least_effective, f"{what}: {typical:.0f} effective draws"
     if draws.dtype == bool:
         # The error of a rare event is not normal; its arcsine square root nearly is. Its few
         # visits also say little about how long a visit lasts, so it borrows the typical size.
