@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from pymc_ssde.chain.parameters.mass_matrix import (
+    as_matrix,
     balanced,
     curvature_at,
     fit_mass_factor,
@@ -24,11 +25,13 @@ def test_the_scale_of_a_normal_density_is_a_root_of_its_covariance():
     np.testing.assert_allclose(whitened, np.eye(3), atol=5 / np.sqrt(4000))
 
 
-def test_one_wild_gradient_leaves_a_usable_scale():
+@pytest.mark.parametrize("guess", [np.ones((1, 3)), np.eye(3)], ids=["diagonal", "dense"])
+def test_one_wild_gradient_leaves_a_usable_mass_factor(guess):
     positions, gradients = history()
     gradients[7, :2] = 1e50, -1e48
-    mass_factor = fit_mass_factor(positions, gradients, np.ones((1, 3)))
-    assert mass_factor.shape == (1, 3) and (np.isfinite(mass_factor) & (mass_factor > 0)).all()
+    mass_factor = fit_mass_factor(positions, gradients, guess)
+    assert mass_factor.shape == guess.shape and np.isfinite(mass_factor).all()
+    assert (np.linalg.eigvals(as_matrix(mass_factor)) > 0).all()
 
 
 def slopes(positions):

@@ -120,7 +120,9 @@ def test_bad_arguments(ramp, arguments, message):
 
 def test_importing_the_package_adds_no_pyplot():
     script = (
-        "import sys, pymc; sys.modules.pop('matplotlib.pyplot', None); import pymc_ssde; "
+        "import sys, matplotlib, pymc; sys.modules.pop('matplotlib.pyplot', None); "
+        # While the package has this attribute, `from matplotlib import pyplot` imports nothing.
+        "vars(matplotlib).pop('pyplot', None); import pymc_ssde; "
         "sys.exit('matplotlib.pyplot' in sys.modules)"
     )
     assert run(script).returncode == 0

@@ -1,11 +1,11 @@
-"""Exact posteriors through a bare pm.sample(), and through each path move on its own."""
+"""These tests compare a bare pm.sample(), and each move of the path alone, with exact answers."""
 
 import numpy as np
 import pymc as pm
 import pytest
 
 import pymc_ssde as ssde
-from pymc_ssde.chain.moves import path_moves
+from pymc_ssde.chain.moves.route import Route
 
 from cases import NAMES, assert_reference, load, reference_model
 from monte_carlo import sample
@@ -31,33 +31,45 @@ def test_reference_posterior(name):
     assert ssde.diagnose(idata, model=model).problems == []
 
 
+def plan_only(monkeypatch, uniformization_moves, window_passes):
+    """Make every sweep take just these moves, whether Python or the compiled loop runs it."""
+    usual = Route.sweep_plan
+    moves = {"uniformization_moves": uniformization_moves, "window_passes": float(window_passes)}
+    monkeypatch.setattr(Route, "sweep_plan", lambda *given: usual(*given)._replace(**moves))
+
+
 @pytest.mark.parametrize(
-    ("name", "move", "repeats"),
+    ("name", "uniformization_moves", "window_passes"),
     [
-        ("diffusion_by_mode", "uniformization_move", 1),
-        # Adding or removing a whole cycle takes this move about 360 sweeps.
-        ("three_mode_cycle", "uniformization_move", 40),
-        ("planar_partly_observed", "uniformization_move", 1),
-        ("small_diffusion", "window_sweeps", 1),
-        ("three_mode_cycle", "window_sweeps", 1),
-        ("fast_switching", "window_sweeps", 1),
+        ("diffusion_by_mode", 1, 0),
+        # Adding or removing a whole cycle takes about 360 uniformization moves.
+        ("three_mode_cycle", 40, 0),
+        ("planar_partly_observed", 1, 0),
+        ("small_diffusion", 0, 2),
+        ("three_mode_cycle", 0, 2),
+        ("fast_switching", 0, 2),
+        # Free parameters take the sweeps into the compiled loop.
+        ("unknown_rate_and_drift", 0, 1),
     ],
 )
 @pytest.mark.long
-def test_each_move_alone_has_the_exact_posterior(name, move, repeats, monkeypatch):
-    chosen = getattr(path_moves, move)
-
-    def repeated(system, path, *arguments):
-        for _ in range(repeats):
-            path, tally = chosen(system, path, *arguments)
-        return path, tally
-
-    monkeypatch.setattr(path_moves, "uniformization_move", lambda _, path, *__: (path, False))
-    monkeypatch.setattr(path_moves, "window_sweeps", lambda _, path, *__: (path, np.zeros((2, 3))))
-    monkeypatch.setattr(path_moves, move, repeated)
-    case = load(name)
-    draws = 6000 if repeats == 1 else 3000
+def test_each_move_alone_has_the_exact_posterior(
+    name, uniformization_moves, window_passes, monkeypatch
+):
+    plan_only(monkeypatch, uniformization_moves, window_passes)
+    case, draws = load(name), 6000 if uniformization_moves <= 1 else 3000
     assert_reference(case, sample(reference_model(case), draws=draws).posterior)
+
+
+@pytest.mark.parametrize("name", ["planar_partly_observed", "unknown_rate_and_drift"])
+@pytest.mark.long
+def test_with_no_move_the_path_is_frozen_and_the_comparison_fails(name, monkeypatch):
+    plan_only(monkeypatch, 0, 0)
+    case = load(name)
+    posterior = sample(reference_model(case), draws=500, tune=100).posterior
+    assert not np.diff(posterior["z"].values, axis=1).any()
+    with pytest.raises(AssertionError, match="effective draws|standard errors"):
+        assert_reference(case, posterior)
 
 
 @pytest.mark.parametrize(

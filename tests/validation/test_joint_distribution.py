@@ -73,10 +73,17 @@ def test_step_keeps_the_joint_distribution(name, method):
 @pytest.mark.parametrize(("length", "step_size"), [(2.0, 1.6), (4.0, 3.0)])
 def test_fixed_trajectories_keep_it_too(monkeypatch, length, step_size):
     """It is the refusals that make them exact, which only shows where most are refused."""
-    monkeypatch.setattr(FixedTrajectories, "count", lambda self, sweeps, tune, rng: sweeps)
+    counts = []
+
+    def all_fixed(self, sweeps, tune, rng):
+        counts.append(sweeps)
+        return sweeps
+
+    monkeypatch.setattr(FixedTrajectories, "count", all_fixed)
     monkeypatch.setattr(FixedTrajectories, "length", length)
     monkeypatch.setattr(FixedTrajectories, "step_size", step_size)
     assert worst_shift("scalar", "MarginalNUTS") < STANDARD_ERRORS
+    assert len(counts) > REPLICATES, "the model must take the route that has fixed trajectories"
 
 
 @pytest.mark.parametrize(

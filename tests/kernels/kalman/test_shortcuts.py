@@ -180,6 +180,7 @@ def test_condensed_sites_give_the_skeleton_move_the_same_chances(loadings):
             uniformization_move(own, PATH, 2.0, 0.1, True, 200, np.random.default_rng(seed))[0]
             for own in systems
         )
+        assert not np.array_equal(expected.times, PATH.times), "the move must move"
         np.testing.assert_array_equal(found.times, expected.times)
 
 
