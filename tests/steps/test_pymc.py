@@ -98,8 +98,9 @@ def test_the_seed_decides_the_draws(model, short, options):
 
 
 def test_chains_start_dispersed(model):
-    # Without room to integrate, only the dispersal can move the first draw.
-    idata = sample(model, 1, 1, 8, discard_tuned_samples=False, nuts={"step_scale": 1e-9})
+    # With tiny steps and no search for a peak, only the dispersal can move the first draw.
+    options = {"step_scale": 1e-9, "starts": 1}
+    idata = sample(model, 1, 1, 8, discard_tuned_samples=False, nuts=options)
     first = idata.warmup_posterior.isel(draw=0)
     assert (first["A"].std("chain") > 0.05).all()
     assert len(np.unique(first["z"], axis=0)) > 4
