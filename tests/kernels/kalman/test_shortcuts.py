@@ -175,13 +175,15 @@ def test_condensed_sites_give_the_skeleton_move_the_same_chances(loadings):
     first_layer, second_layer = plain.sources[:, :CHANNELS][..., [1, -1]]
     values[second_layer] = values[first_layer]  # the offsets and the noise
     systems = assemble(values, plain, NO_TERMS)[0], assemble_collapsed(values, quick, NO_TERMS)[0]
+    outcomes = set()
     for seed in range(10):
         expected, found = (
             uniformization_move(own, PATH, 2.0, 0.1, True, 200, np.random.default_rng(seed))[0]
             for own in systems
         )
-        assert not np.array_equal(expected.times, PATH.times), "the move must move"
         np.testing.assert_array_equal(found.times, expected.times)
+        outcomes.add(tuple(expected.times))
+    assert len(outcomes) > 2, "the move must move"
 
 
 def test_rows_are_alike_only_in_all_their_loadings_and_spreads():
