@@ -1,4 +1,8 @@
-"""The hidden Markov chain that the weighted ways across the gaps make of the modes at the nodes."""
+"""This module runs the forward-backward algorithm over the weighted endpoint classes of the gaps.
+
+Their weights take the part of transition matrices, so the modes at the nodes are a hidden Markov
+model. `kernels.exposures.endpoint_classes` explains the weights.
+"""
 
 import numpy as np
 from scipy.special import logsumexp
@@ -9,7 +13,10 @@ from pymc_ssde.kernels.linalg.arrays import JumpLaw, Path, Rows
 
 
 class GapTables:
-    """`table` (N, K) has the log-likelihood of the data that depend on the mode at a node alone."""
+    """Filters, smooths and samples the modes at the nodes, for one set of weighted candidates.
+
+    `table` (N, K) holds the log-likelihood of the data that depend on the mode at a node alone.
+    """
 
     def __init__(
         self, law: JumpLaw, rows: Rows, table: np.ndarray, endpoint_classes: EndpointClasses
@@ -36,10 +43,14 @@ class GapTables:
         self._filtered = self._before + table
 
     def log_evidence(self) -> float:
+        """Return the log of the estimated density of all the data."""
         return float(logsumexp(self._filtered[self._rows.first[1:] - 1], axis=1).sum())
 
     def by_node(self) -> tuple[np.ndarray, np.ndarray]:
-        """As `particles.filter_particles`, with the chances of the mode at the node before."""
+        """Return each node's log-density given earlier data, and probabilities (N, K) of modes.
+
+        The probabilities are those of the mode at the node before, given the data up to this node.
+        """
         totals = np.logaddexp.reduce(self._filtered, axis=1)
         earlier = np.roll(totals, 1)
         earlier[self._rows.first[:-1]] = 0.0
@@ -50,8 +61,11 @@ class GapTables:
             return np.where(totals > -np.inf, totals - earlier, -np.inf), np.nan_to_num(shares)
 
     def cavities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """As in `kernels.hmm.mode_filters`: of each recorded candidate for the gap before a node,
-        of each mode there, and the unbound one.
+        """Return three arrays of log-weights, each given all data but those that it would predict.
+
+        The first (N, C) weighs each recorded candidate for the gap before a node. The others (N, K)
+        are the cavity of the mode at a node and its unbound cavity, as in
+        `kernels.hmm.mode_filters`.
         """
         rows, nodes, record = self._rows, self._entered, self.endpoint_classes.record
         after = weights_after(rows, self._transitions, self._table)
@@ -71,10 +85,14 @@ class GapTables:
 
     @property
     def is_possible(self) -> bool:
+        """Tell whether the data allow some path through these candidates."""
         return bool(np.isfinite(self._filtered[self._rows.first[1:] - 1].max(axis=1)).all())
 
-    def draw_path(self, room: int, rng: np.random.Generator) -> Path | None:
-        """Of ways that were kept, if any `is_possible`. None if it has no room."""
+    def draw_path(self, capacity: int, rng: np.random.Generator) -> Path | None:
+        """Draw a path from the candidates that were kept. Return None if it exceeds `capacity`.
+
+        The caller must have checked `is_possible`.
+        """
         modes = draw_backwards(self._rows, self._transitions, self._filtered, rng)
-        path, fits = path_along(self._law, self._rows, self.endpoint_classes, modes, room, rng)
+        path, fits = path_along(self._law, self._rows, self.endpoint_classes, modes, capacity, rng)
         return path if fits else None

@@ -1,8 +1,16 @@
-"""Rows whose mode was entered at exactly their time, as death is.
+"""This module handles jumps whose time is known exactly, as the time of a death is.
 
-The path then has a jump at that time, from a mode that is not known, and its density has the rate
-of that jump like any other. So the gap before such a row has the matrix exp(Λ gap) R, with R the
-rates without their diagonal. If the rows are `complete`, exp(Λ gap) is the chance of staying put.
+A row is *entered* if the data say that the path jumps into its mode at exactly its time. The mode
+before that jump is not known, and the path's density has the rate of the jump like any other.
+Summed over paths, the gap of length h before such a row therefore has the matrix
+
+    exp(Λ h) R,
+
+where Λ is the generator and R is Λ without its diagonal, as in the R package msm.
+
+The rows are *complete* if the entered ones list every jump. Then exp(Λ h) gives way to the diagonal
+matrix of the probabilities of not jumping. A row is *bound* if it is entered or the rows are
+complete, since the data then say more of the gap before it than in which mode it ends.
 """
 
 import math
@@ -16,23 +24,24 @@ from .paths import choose
 from .segments import Segment, entry_at, grown
 
 AT_END, BARRED = -1, -2
-"""In place of a next mode: there is no further jump, or the rates forbid the one that is due."""
+"""These replace a next mode if no jump follows, or if the rates forbid the one that is due."""
 
 
 @inline
 def entered_at(rows: Rows, row: int) -> int:
+    """Return the mode that the path is known to jump into at the time of `row`, or -1 if none."""
     return rows.entered[row] if len(rows.entered) else -1
 
 
 @inline
 def is_bound(rows: Rows, row: int) -> bool:
-    """Whether the data say more of the gap before a row than where it ends."""
+    """Tell whether the data say more of the gap before a row than in which mode it ends."""
     return rows.complete or entered_at(rows, row) >= 0
 
 
 @inline
 def has_entry(rows: Rows, start: int, last: int) -> bool:
-    """In the gaps between two rows."""
+    """Tell whether a known jump ends any of the gaps between the rows `start` and `last`."""
     for row in range(start + 1, last + 1 if len(rows.entered) else 0):
         if rows.entered[row] >= 0:
             return True
@@ -67,7 +76,10 @@ def next_mode(
 
 @loop
 def log_entry_rates(law: JumpLaw, rows: Rows, start: int, last: int, segment: Segment) -> float:
-    """What the density of a stretch has beside the chance that `next_mode` makes it."""
+    """Return the sum of the log-rates of a segment's known jumps between two rows.
+
+    A simulation makes those jumps with certainty, so its density lacks these factors of the prior.
+    """
     total, entry = 0.0, 0
     for row in range(start + 1, last + 1 if len(rows.entered) else 0):
         if rows.entered[row] >= 0:
@@ -87,7 +99,11 @@ def append_bound_gap(
     count: int,
     rng: np.random.Generator,
 ) -> tuple[Segment, int]:
-    """As `append_bridge`, for a row that `is_bound`."""
+    """Draw the jumps in the gap before a bound row, and append them to a segment's `count` entries.
+
+    The mode before a known jump into `target` is drawn first, and then a bridge to that mode.
+    Returns the segment, which may have been reallocated, and its new number of entries.
+    """
     if entered_at(rows, row) < 0:
         return segment, count
     if not rows.complete:
@@ -108,7 +124,10 @@ def append_bound_gap(
 
 @inner_kernel
 def bind_transitions(law: JumpLaw, rows: Rows, plain: np.ndarray) -> np.ndarray:
-    """The result of `log_transitions`, with the matrices of the rows that are bound."""
+    """Return the log transition matrices `plain`, with those of bound rows replaced by their own.
+
+    `plain` comes from `log_transitions`. It is returned itself if no row can be entered.
+    """
     if not len(rows.entered):
         return plain
     logs, n_modes = plain.copy(), law.exits.shape[1]
@@ -130,7 +149,7 @@ def bind_transitions(law: JumpLaw, rows: Rows, plain: np.ndarray) -> np.ndarray:
 
 @kernel
 def entries_of(path: Path, rows: Rows) -> np.ndarray:
-    """What `rows.entered` would be for a path: the mode that it enters at each row, or -1."""
+    """Return for each row the mode that a path jumps into at exactly its time, or -1 if none."""
     entered, whole = np.full(len(rows.times), -1), Segment(path.times, path.modes)
     for series in range(len(rows.first) - 1):
         entry, stop = path.first[series], path.first[series + 1]
@@ -143,6 +162,7 @@ def entries_of(path: Path, rows: Rows) -> np.ndarray:
 
 @kernel
 def keeps_entries(path: Path, rows: Rows) -> bool:
+    """Tell whether a path makes every known jump, and no other if the rows are complete."""
     found, others = entries_of(path, rows), len(path.times) - (len(path.first) - 1)
     for row in range(len(rows.entered)):
         if rows.entered[row] >= 0 and rows.entered[row] != found[row]:

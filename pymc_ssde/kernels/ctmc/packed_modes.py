@@ -1,4 +1,4 @@
-"""The stored form of a draw whose path has more jumps than `<name>_path` has slots.
+"""This module stores a draw whose path has more jumps than `<name>_path` has slots.
 
 Such a draw keeps the mode at every row, and leaves out the jumps between the rows. Read as one
 flat array, its cells hold -2 - v for non-negative integers v: first the number of rows, then the

@@ -1,4 +1,10 @@
-"""Paths of the jump process: their stored form, their density and their simulation.
+"""This module stores paths of the jump process, reads them back, and computes their density.
+
+A path that has Nⱼₖ jumps from mode j to k, and spends the time Tⱼ in mode j, has the density
+
+    init_probs[first mode] · Π Λⱼₖ^Nⱼₖ exp(-Λⱼₖ Tⱼ)    over all j ≠ k,
+
+where Λⱼₖ is the rate from j to k. There is one such product for each group of rates.
 
 The stored form is an array of (time, mode) slots, read as a ring. The path's entries stand in
 consecutive slots; all other slots, and there is at least one, hold negative numbers. Where the
@@ -37,7 +43,7 @@ def encode(path: Path, uniforms: np.ndarray) -> np.ndarray:
 
 
 def constant_slots(n_series: int, mode: int, n_slots: int) -> np.ndarray:
-    """The stored path that stays in one mode."""
+    """Return the stored form of the path that stays in one mode in every series."""
     return encode(constant_path(n_series, mode), np.zeros((n_slots, 2)))
 
 
@@ -75,6 +81,7 @@ def decode(slots: np.ndarray, rows: Rows, n_modes: int) -> Path:
 
 @kernel
 def modes_at_rows(path: Path, rows: Rows) -> np.ndarray:
+    """Return the mode of a path at each row. A jump at exactly a row's time counts for it."""
     modes = np.empty(len(rows.times), np.int64)
     for series in range(len(rows.first) - 1):
         entry, last = path.first[series], path.first[series + 1] - 1
@@ -87,7 +94,7 @@ def modes_at_rows(path: Path, rows: Rows) -> np.ndarray:
 
 @kernel
 def path_through(modes: np.ndarray, rows: Rows) -> Path:
-    """The path that holds each row's mode until the next row. Of tied rows the last one counts."""
+    """Return the path that holds each row's mode until the next row. The last tied row wins."""
     times, visited = np.empty(len(modes)), np.empty(len(modes), np.int64)
     first = np.empty(len(rows.first), np.int64)
     count = 0
@@ -105,6 +112,7 @@ def path_through(modes: np.ndarray, rows: Rows) -> Path:
 
 @loop
 def sum_exits(law: JumpLaw) -> None:
+    """Set the exit rates of a law to the row sums of its rates."""
     n_groups, n_modes = law.exits.shape
     for group in range(n_groups):
         for mode in range(n_modes):
@@ -115,6 +123,7 @@ def sum_exits(law: JumpLaw) -> None:
 
 @kernel
 def jump_law(rates: np.ndarray, init_probs: np.ndarray) -> JumpLaw:
+    """Return the `JumpLaw` with these rates (G, K, K) and initial probabilities (S, K)."""
     law = JumpLaw(rates, np.empty(rates.shape[:2]), init_probs)
     sum_exits(law)
     return law
@@ -122,6 +131,7 @@ def jump_law(rates: np.ndarray, init_probs: np.ndarray) -> JumpLaw:
 
 @loop
 def is_jump_law(law: JumpLaw) -> bool:
+    """Tell whether the rates are finite and non-negative, and `init_probs` are probabilities."""
     for rate in law.rates.flat:
         if not 0.0 <= rate < np.inf:
             return False
@@ -138,7 +148,10 @@ def is_jump_law(law: JumpLaw) -> bool:
 
 @kernel
 def path_statistics(path: Path, rows: Rows, n_groups: int, n_modes: int) -> np.ndarray:
-    """(G, K, K): jumps from mode to mode, and on the diagonal the time spent in each."""
+    """Return the sufficient statistics (G, K, K) of a path for each group of rates.
+
+    They count the jumps from mode to mode, and hold the time spent in each mode on the diagonal.
+    """
     statistics = np.zeros((n_groups, n_modes, n_modes))
     for series in range(len(rows.first) - 1):
         entry, last = path.first[series], path.first[series + 1] - 1
@@ -158,7 +171,10 @@ def path_statistics(path: Path, rows: Rows, n_groups: int, n_modes: int) -> np.n
 def path_log_density(
     starts: np.ndarray, statistics: np.ndarray, law: JumpLaw, bar: JumpLaw
 ) -> float:
-    """The log-density of a path from its first modes and statistics. `bar` gets the gradient."""
+    """Return the log-density of a path from its first modes and its `path_statistics`.
+
+    The gradient is written into `bar`. An invalid law gives minus infinity.
+    """
     n_groups, n_modes = law.exits.shape
     total = 0.0
     for series in range(len(starts)):
@@ -181,6 +197,7 @@ def path_log_density(
 
 @kernel
 def log_prior(law: JumpLaw, rows: Rows, path: Path) -> float:
+    """Return the log-density of a path under a law."""
     starts, (n_groups, n_modes) = path.modes[path.first[:-1]], law.exits.shape
     bar = JumpLaw(law.rates.copy(), law.exits, law.init_probs.copy())
     return path_log_density(starts, path_statistics(path, rows, n_groups, n_modes), law, bar)
@@ -219,6 +236,7 @@ def next_jump(
 
 @inner_kernel
 def require_jump_law(law: JumpLaw) -> None:
+    """Raise a ValueError that tells the user what to change, unless the law is valid."""
     if not is_jump_law(law):
         raise ValueError(
             "MarkovJumpProcess cannot be simulated: `rates` must be finite and non-negative, and "

@@ -1,4 +1,4 @@
-"""Buffers for parts of a path, in which the moves build new ones."""
+"""This module provides the buffers in which the moves build new segments of a path."""
 
 from typing import NamedTuple
 
@@ -8,25 +8,33 @@ from ..jit.compilation import inline, inner_kernel
 
 
 class Segment(NamedTuple):
-    """Entries of a path. Only the mode of the first one counts: it holds at the window's start."""
+    """Holds consecutive entries of a path, each a time and the mode that holds from then on.
+
+    The first entry gives the mode at the segment's start, and its time may lie before that.
+    """
 
     times: np.ndarray
     modes: np.ndarray
 
 
 @inner_kernel
-def blank_segment(room: int) -> Segment:
-    return Segment(np.empty(room), np.empty(room, np.int64))
+def blank_segment(capacity: int) -> Segment:
+    """Allocate a segment for `capacity` entries, which are left unset."""
+    return Segment(np.empty(capacity), np.empty(capacity, np.int64))
 
 
 @inline
 def part(segment: Segment, low: int, high: int) -> Segment:
+    """Return a view of the entries `low` to `high` - 1 of a segment."""
     return Segment(segment.times[low:high], segment.modes[low:high])
 
 
 @inline
 def append(target: Segment, count: int, source: Segment, low: int, high: int) -> int:
-    """Copy entries `low` to `high` - 1 of `source` behind the first `count` of `target`."""
+    """Copy the entries `low` to `high` - 1 of `source` behind the first `count` of `target`.
+
+    Returns the new number of entries. The caller must ensure that they fit.
+    """
     for entry in range(low, high):
         target.times[count], target.modes[count] = source.times[entry], source.modes[entry]
         count += 1
@@ -35,7 +43,7 @@ def append(target: Segment, count: int, source: Segment, low: int, high: int) ->
 
 @inner_kernel
 def grown(segment: Segment, count: int, needed: int) -> Segment:
-    """The first `count` entries, with room for twice as many as are needed."""
+    """Return a copy of the first `count` entries, in a segment with twice the `needed` capacity."""
     larger = blank_segment(2 * needed)
     append(larger, 0, segment, 0, count)
     return larger
@@ -43,7 +51,7 @@ def grown(segment: Segment, count: int, needed: int) -> Segment:
 
 @inline
 def entry_at(segment: Segment, entry: int, stop: int, time: float) -> int:
-    """The entry in force at `time`, searching from `entry` and before `stop`."""
+    """Return the index of the entry that holds at `time`, searching from `entry` to `stop` - 1."""
     while entry + 1 < stop and segment.times[entry + 1] <= time:
         entry += 1
     return entry

@@ -1,9 +1,16 @@
-"""A candidate for the jumps of every gap, from one mode to another, with its importance weight.
+"""This module proposes the jumps of every gap between two given modes, with importance weights.
 
-It is a bridge of the prior that has at least one jump, by uniformization as in `mode_transitions`.
-Or it is *simple*, with one jump or two, however rare the rates make those. If it has two modes,
-it is timed by their *aim*: a range that the data favour for the share of the lower-numbered one.
-The weight is the prior's density over that of this mixture, so any aims will do.
+A *candidate* has at least one jump, and comes from a mixture. With probability 1 - ε it is a bridge
+of the prior. With probability ε it is *simple*: it has one jump or two, however rare the rates make
+those. A simple candidate that visits two modes is timed by their *proposal interval*, a range that
+the data favour for the share of the lower-numbered mode.
+
+Let p be the prior's density of the jumps, B the prior's probability of reaching the end mode with
+at least one jump, and s the density of the simple candidates. The weight is
+
+    p / ((1 - ε) p / B + ε s),
+
+which is valid for any intervals. Poor ones only raise its variance.
 """
 
 import math
@@ -21,13 +28,16 @@ from .occupancy import add_shares
 
 _FROM_INTERVALS = 0.8  # the share of such candidates in a gap that is short beside every visit
 _DIRECT = 3.0  # of them, those with one jump over those with two
-_FALL, _FINEST = 3.0, 1e-9  # nats from the best share to the ends of an aim, and its least width
-_ROUNDING = 1e-11  # gaps that differ by less than this share have the same chances
+_FALL, _FINEST = 3.0, 1e-9  # an interval's fall in nats from its peak, and its least width
+_ROUNDING = 1e-11  # gaps that differ by less than this share have the same probabilities
 _UNDERFLOW = 500.0  # events in a gap, beyond which their chances are worked out in logarithms
 
 
 class Candidates(NamedTuple):
-    """By the row that ends the gap. A jump that is known to end it is no part of them."""
+    """Holds one candidate for each gap, indexed by the row that ends the gap.
+
+    A jump that is known to end the gap is no part of its candidate.
+    """
 
     logs: np.ndarray  # (N,) of the weight; minus infinity where there is none
     shares: np.ndarray  # (N, K)
@@ -43,8 +53,8 @@ class _Ends(NamedTuple):
     reach: np.ndarray  # (events, K) from each mode
     moved: np.ndarray  # (events,) from `source`, with a jump among them
     filled: np.ndarray  # the group that those are for, and how many events they hold
-    simple: np.ndarray  # (K,) the weight of the simple way whose first jump enters each mode
-    weights: np.ndarray  # (K,) room
+    simple: np.ndarray  # (K,) the weight of a simple candidate by the mode that it first enters
+    weights: np.ndarray  # (K,) workspace
 
 
 class _Gap(NamedTuple):
@@ -57,33 +67,37 @@ class _Gap(NamedTuple):
 
 @inline
 def pair_index(one: int, other: int) -> int:
+    """Return the index of an unordered pair of different modes, in the order 01, 02, 12, 03, ..."""
     high = max(one, other)
     return high * (high - 1) // 2 + min(one, other)
 
 
 @inline
 def _proposal_interval(
-    proposal_intervals: np.ndarray, row: int, mode: int, other: int
+    intervals: np.ndarray, row: int, mode: int, other: int
 ) -> tuple[float, float]:
-    """The range for the share of `mode`."""
+    """Return the interval for the share of `mode`, in a gap that it divides with `other`."""
     pair = pair_index(mode, other)
-    low, high = proposal_intervals[pair, row, 0], proposal_intervals[pair, row, 1]
+    low, high = intervals[pair, row, 0], intervals[pair, row, 1]
     return (low, high) if mode < other else (1.0 - high, 1.0 - low)
 
 
 @kernel
-def narrow_intervals(proposal_intervals: np.ndarray, levels: np.ndarray) -> bool:
-    """Refit the ranges (N, 2) by a parabola through the log-likelihoods (3, N) at 1/6, 1/2 and 5/6
-    of each. Returns whether nearly all have stayed where they were.
+def narrow_intervals(intervals: np.ndarray, log_likelihoods: np.ndarray) -> bool:
+    """Refit the proposal intervals (N, 2) in place, and tell whether nearly all have settled.
+
+    Each comes from a parabola through the log-likelihoods (3, N) at 1/6, 1/2 and 5/6 of the old.
     """
     moved = 0
-    for row in range(len(proposal_intervals)):
+    for row in range(len(intervals)):
         centre, step = (
-            (proposal_intervals[row, 0] + proposal_intervals[row, 1]) / 2,
-            (proposal_intervals[row, 1] - proposal_intervals[row, 0]) / 3,
+            (intervals[row, 0] + intervals[row, 1]) / 2,
+            (intervals[row, 1] - intervals[row, 0]) / 3,
         )
-        slope = (levels[2, row] - levels[0, row]) / (2 * step)
-        bend = (2 * levels[1, row] - levels[0, row] - levels[2, row]) / step**2
+        slope = (log_likelihoods[2, row] - log_likelihoods[0, row]) / (2 * step)
+        bend = (
+            2 * log_likelihoods[1, row] - log_likelihoods[0, row] - log_likelihoods[2, row]
+        ) / step**2
         if not abs(slope) + abs(bend) < np.inf:
             continue
         bend = max(bend, 1e-6 * (1.0 + abs(slope)))
@@ -91,12 +105,9 @@ def narrow_intervals(proposal_intervals: np.ndarray, levels: np.ndarray) -> bool
         best = min(max(peak, 0.0), 1.0)
         reach = math.hypot(peak - best, math.sqrt(2 * _FALL / bend))
         low, high = max(min(peak - reach, best - _FINEST), 0.0), max(peak + reach, best + _FINEST)
-        moved += (
-            abs(low - proposal_intervals[row, 0]) + abs(min(high, 1.0) - proposal_intervals[row, 1])
-            > step
-        )
-        proposal_intervals[row, 0], proposal_intervals[row, 1] = low, min(high, 1.0)
-    return moved <= len(proposal_intervals) // 100
+        moved += abs(low - intervals[row, 0]) + abs(min(high, 1.0) - intervals[row, 1]) > step
+        intervals[row, 0], intervals[row, 1] = low, min(high, 1.0)
+    return moved <= len(intervals) // 100
 
 
 @loop
@@ -160,8 +171,8 @@ def _bridge(
 
 
 @inline
-def _simple_classes(law: JumpLaw, gap: _Gap, ends: _Ends) -> float:
-    """Fill `simple`, and return its sum."""
+def _weigh_simple(law: JumpLaw, gap: _Gap, ends: _Ends) -> float:
+    """Weigh each kind of simple candidate by the mode that it first enters, and return the sum."""
     source, target, rates, detours = ends.source, ends.target, law.rates, 0.0
     for mode in range(len(ends.simple)):
         ends.simple[mode] = rates[gap.group, source, mode] > 0.0 < rates[gap.group, mode, target]
@@ -174,17 +185,21 @@ def _simple_classes(law: JumpLaw, gap: _Gap, ends: _Ends) -> float:
 def _draw_from_interval(
     gap: _Gap,
     ends: _Ends,
-    proposal_intervals: np.ndarray,
+    intervals: np.ndarray,
     quantile: float,
     jumps: Segment,
     count: int,
     rng: np.random.Generator,
 ) -> int:
+    """Append a simple candidate to the first `count` jumps, and return their new number.
+
+    `quantile` is uniform, and sets the share of the gap that is spent in the end modes.
+    """
     length, mode = gap.end - gap.start, choose(ends.simple, rng.random())
     if mode != ends.target != ends.source:
         outside = math.sqrt(quantile)  # which makes both times uniform
     else:
-        low, high = _proposal_interval(proposal_intervals, gap.row, ends.source, mode)
+        low, high = _proposal_interval(intervals, gap.row, ends.source, mode)
         outside = low + quantile * (high - low)
     before = outside if mode == ends.target else outside * rng.random()
     jumps.times[count], jumps.modes[count] = gap.start + before * length, mode
@@ -197,14 +212,12 @@ def _draw_from_interval(
 
 @inline
 def _proposal_over_prior(
-    law: JumpLaw,
-    gap: _Gap,
-    ends: _Ends,
-    proposal_intervals: np.ndarray,
-    mode: int,
-    shares: np.ndarray,
+    law: JumpLaw, gap: _Gap, ends: _Ends, intervals: np.ndarray, mode: int, shares: np.ndarray
 ) -> float:
-    """The ratio of their densities, for the simple way whose first jump enters `mode`."""
+    """Return a simple candidate's density over the prior's, before dividing by the kinds' total.
+
+    The candidate's first jump enters `mode`.
+    """
     source, target, length = ends.source, ends.target, gap.end - gap.start
     volume = length * law.rates[gap.group, source, mode]
     if mode != target:
@@ -213,7 +226,7 @@ def _proposal_over_prior(
         volume *= 0.5
     else:
         (low, high), share = (
-            _proposal_interval(proposal_intervals, gap.row, source, mode),
+            _proposal_interval(intervals, gap.row, source, mode),
             shares[gap.row, source],
         )
         if not low <= share <= high:
@@ -227,7 +240,7 @@ def _proposal_over_prior(
 
 @inline
 def _in_order(gap: _Gap, jumps: Segment, low: int, high: int) -> bool:
-    """Rounding may have put two jumps at one time."""
+    """Tell whether some jumps lie strictly in order within a gap, which rounding can prevent."""
     time = gap.start
     for jump in range(low, high):
         if not time < jumps.times[jump] < gap.end:
@@ -240,7 +253,7 @@ def _in_order(gap: _Gap, jumps: Segment, low: int, high: int) -> bool:
 def _fill(
     law: JumpLaw,
     rows: Rows,
-    proposal_intervals: np.ndarray,
+    intervals: np.ndarray,
     ends: _Ends,
     held: Path,
     stratum: tuple[int, int],
@@ -248,16 +261,13 @@ def _fill(
     progress: np.ndarray,
     rng: np.random.Generator,
 ) -> bool:
-    """Go on from `progress` until all is done, which the result says, or the jumps need room."""
+    """Draw candidates from the row that `progress` names, and tell whether all rows are done.
+
+    If not, the jumps need a larger buffer, and `progress` says where to resume.
+    """
     (logs, shares, jumps, first), whole = found, Segment(held.times, held.modes)
     series, begin, final, count = progress[0], progress[1], progress[2], first[progress[1]]
-    source, target, chance, endpoint_classes, from_interval = (
-        ends.source,
-        ends.target,
-        0.0,
-        0.0,
-        0.0,
-    )
+    source, target, chance, simple_total, from_interval = (ends.source, ends.target, 0.0, 0.0, 0.0)
     gap, usual = _Gap(begin, -1, 0.0, 0.0, 0.0), 0.0
     for row in range(begin, len(logs)):
         logs[row], first[row + 1] = -np.inf, count
@@ -276,11 +286,11 @@ def _fill(
             gap = _Gap(row, group, start, end, gap.speed)
         else:
             gap, usual = _Gap(row, group, start, end, fastest_exit(law, group)), end - start
-            chance, endpoint_classes = (
+            chance, simple_total = (
                 _sum_events(law, gap, ends, np.inf)[0],
-                _simple_classes(law, gap, ends),
+                _weigh_simple(law, gap, ends),
             )
-            from_interval = _FROM_INTERVALS / (1.0 + gap.speed * usual) if endpoint_classes else 0.0
+            from_interval = _FROM_INTERVALS / (1.0 + gap.speed * usual) if simple_total else 0.0
         last = final - (entered_at(rows, row) >= 0)
         if last > entry and held.modes[entry] == source and held.modes[last] == target:
             count = append(jumps, count, whole, entry + 1, last + 1)
@@ -288,7 +298,7 @@ def _fill(
             uniform = (stratum[0] + rng.random()) / stratum[1]
             if uniform < from_interval:
                 count = _draw_from_interval(
-                    gap, ends, proposal_intervals, uniform / from_interval, jumps, count, rng
+                    gap, ends, intervals, uniform / from_interval, jumps, count, rng
                 )
             else:
                 level = chance * (uniform - from_interval) / (1.0 - from_interval)
@@ -298,10 +308,8 @@ def _fill(
         if count > known:
             density = (1.0 - from_interval) / chance
             if from_interval > 0.0 and count - known <= 2:
-                ratio = _proposal_over_prior(
-                    law, gap, ends, proposal_intervals, jumps.modes[known], shares
-                )
-                density += from_interval * ratio / endpoint_classes
+                ratio = _proposal_over_prior(law, gap, ends, intervals, jumps.modes[known], shares)
+                density += from_interval * ratio / simple_total
             logs[row], first[row + 1] = -math.log(density), count
     return True
 
@@ -310,7 +318,7 @@ def _fill(
 def draw_candidates(
     law: JumpLaw,
     rows: Rows,
-    proposal_intervals: np.ndarray,
+    intervals: np.ndarray,
     endpoint_class: tuple[int, int],
     held: Path,
     stratum: tuple[int, int],
@@ -318,22 +326,23 @@ def draw_candidates(
     found: Candidates,
     rng: np.random.Generator,
 ) -> Segment:
-    """Fill `found`, whose shares are zero, from the place in its jumps that `first[0]` has.
+    """Fill `found` with a candidate of one endpoint class for every gap.
 
-    Returns the jumps, which may have grown. Where the path `held` takes this way, it is the
-    candidate. The others are from one of so many strata. No gap has a fair chance of more than
-    `most_events`.
+    The shares of `found` must be zero, and its jumps are written from the index `first[0]`. Where
+    the path `held` is in this class, its own jumps are the candidate. The others are drawn within
+    stratum number `stratum[0]` of `stratum[1]`. `most_events` is a safe bound on the number of
+    uniformization events in a gap. Returns the jumps, which may have been reallocated.
     """
     (logs, shares, jumps, first), n_modes = found, law.exits.shape[1]
     reach, moved = np.zeros((most_events, n_modes)), np.zeros(most_events)
-    room = np.empty(n_modes), np.empty(n_modes)
-    ends = _Ends(endpoint_class[0], endpoint_class[1], reach, moved, np.full(2, -1), *room)
+    buffers = np.empty(n_modes), np.empty(n_modes)
+    ends = _Ends(endpoint_class[0], endpoint_class[1], reach, moved, np.full(2, -1), *buffers)
     progress = np.zeros(3, np.int64)  # the series, the row, and the entry of `held`
     reach[0, endpoint_class[1]] = 1.0
     while not _fill(
         law,
         rows,
-        proposal_intervals,
+        intervals,
         ends,
         held,
         stratum,

@@ -1,11 +1,17 @@
-"""Weighing the ways across each gap, for a likelihood that depends on the occupancy.
+"""This module weighs the endpoint classes of each gap, for a likelihood of the occupancy.
 
-A gap is crossed without a jump, or by jumps from one mode to another or the same. With a weighted
-candidate for each such *way*, the modes at the rows are a hidden Markov chain again, and its
-evidence is an unbiased estimate. If a path's own jumps are the candidates of their ways, a draw
-from that chain is a Gibbs step on the path (after Neal's embedded hidden Markov models, 2003).
+The paths across a gap fall into K + K² *endpoint classes*: those that stay in one mode, and those
+that jump on their way from one mode to another or the same. Each class that jumps gets C candidates
+with importance weights w (see `candidates`). With L the likelihood of the gap,
 
-The likelihood is asked about one way at a time for all gaps, so it can be any compiled graph.
+    T(j, k) = [j = k] exp(-exit rate of j × gap) L(staying in j) + Σ w L(candidate) / C
+
+is an unbiased estimate of the density of the data and the end mode k, given the start j. With these
+matrices the modes at the rows are a hidden Markov model again, whose evidence is unbiased too. If a
+path's own jumps are the candidates of their classes, a draw from that model is a Gibbs step on the
+path, as in the embedded hidden Markov models of Neal (2003).
+
+The likelihood is evaluated for one class at a time in all gaps, so it can be any compiled graph.
 """
 
 import math
@@ -22,18 +28,21 @@ from ..linalg.arrays import JumpLaw, Path, Rows
 from .candidates import Candidates, draw_candidates
 
 SPREAD, HELD, KEPT, RECORDED = 1, 2, 4, 8
-"""Options that add up. The candidates are spread evenly; a path is among them; the jumps of one for
-each pair of modes are kept; all weights, shares and likelihoods are recorded.
+"""These options can be added up. SPREAD stratifies the candidates, and HELD puts a given path among
+them. KEPT keeps the jumps of one candidate for each pair of modes. RECORDED keeps all weights,
+shares and likelihoods.
 """
 
 
 class GapLikelihood(NamedTuple):
+    """Holds the compiled log-likelihood of the exposures, and the gap of each of its entries."""
+
     function: Foreign  # of the modes at the rows, followed by the shares (N, K) of the gaps
     rows: np.ndarray  # that end the gap of each entry of its result
 
 
 class Record(NamedTuple):
-    """By candidate."""
+    """Holds the class, weight, shares and log-likelihoods of each of C candidates in every gap."""
 
     endpoint_classes: np.ndarray  # (C, 2)
     logs: np.ndarray  # (C, N) of its weight, without the likelihood
@@ -42,7 +51,10 @@ class Record(NamedTuple):
 
 
 class EndpointClasses(NamedTuple):
-    """From each mode at the row before to each at the row, or just before if that is entered."""
+    """Holds the weight of going from each mode at the row before to each mode at a row.
+
+    If a known jump ends the gap, the second mode is the one just before that jump.
+    """
 
     totals: np.ndarray  # (N, K, K) log-weights
     spans: np.ndarray  # (0 or N, K, K, 2) in `jumps` of one candidate, drawn by its weight
@@ -52,6 +64,7 @@ class EndpointClasses(NamedTuple):
 
 @loop
 def _stay(law: JumpLaw, rows: Rows, mode: int, found: Candidates) -> None:
+    """Fill `found` with the candidate that stays in `mode` through every gap."""
     for row in range(len(found.logs)):
         gap = max(rows.times[row] - rows.times[row - 1], 0.0) if row else 0.0
         found.logs[row] = -gap * law.exits[rows.rate_group[row - 1], mode]
@@ -61,15 +74,16 @@ def _stay(law: JumpLaw, rows: Rows, mode: int, found: Candidates) -> None:
 @loop
 def _add(
     found: Candidates,
-    levels: np.ndarray,
+    log_likelihoods: np.ndarray,
     endpoint_class: tuple[int, int],
     totals: np.ndarray,
     spans: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
+    """Add candidates to their class's `totals`, and keep one in `spans` by reservoir sampling."""
     source, target = endpoint_class
-    for row in range(len(levels)):
-        log, earlier = found.logs[row] + levels[row], totals[row, source, target]
+    for row in range(len(log_likelihoods)):
+        log, earlier = found.logs[row] + log_likelihoods[row], totals[row, source, target]
         if not abs(log) < np.inf:
             continue
         total = totals[row, source, target] = add_logs(earlier, log)
@@ -108,7 +122,10 @@ def weigh_endpoint_classes(
     options: int,
     rng: np.random.Generator,
 ) -> EndpointClasses:
-    """With `count` candidates for each way that jumps. It ends early if the likelihood fails."""
+    """Weigh all endpoint classes of all gaps, with `count` candidates for each class that jumps.
+
+    The work stops early if the likelihood fails, which the caller must check.
+    """
     n_rows, n_modes, n_series = len(rows.times), law.exits.shape[1], len(rows.first) - 1
     n_candidates = n_modes + (0 if rows.complete else count * n_modes**2)
     totals = np.full((n_rows, n_modes, n_modes), -np.inf)
@@ -116,7 +133,7 @@ def weigh_endpoint_classes(
     record = _blank_record(
         n_candidates if options & RECORDED else 0, n_rows, n_modes, len(likelihood.rows)
     )
-    argument, levels = np.empty(n_rows * (1 + n_modes)), np.empty(n_rows)
+    argument, log_likelihoods = np.empty(n_rows * (1 + n_modes)), np.empty(n_rows)
     logs, shares = np.empty(n_rows), argument[n_rows:].reshape((n_rows, n_modes))
     jumps, first = blank_segment(4 * n_rows + most_events), np.zeros(n_rows + 1, np.int64)
     still = Path(np.zeros(n_series), np.zeros(n_series, np.int64), np.arange(n_series + 1))
@@ -149,10 +166,10 @@ def weigh_endpoint_classes(
         if len(entries) == 0:
             break
         for row in range(n_rows):
-            levels[row], logs[row] = 0.0, logs[row] - share
+            log_likelihoods[row], logs[row] = 0.0, logs[row] - share
         for entry in range(len(likelihood.rows)):
-            levels[likelihood.rows[entry]] += entries[entry]
-        _add(found, levels, endpoint_class, totals, spans, rng)
+            log_likelihoods[likelihood.rows[entry]] += entries[entry]
+        _add(found, log_likelihoods, endpoint_class, totals, spans, rng)
         if options & RECORDED:
             record.endpoint_classes[candidate, 0], record.endpoint_classes[candidate, 1] = (
                 endpoint_class
@@ -169,11 +186,14 @@ def path_along(
     rows: Rows,
     endpoint_classes: EndpointClasses,
     modes: np.ndarray,
-    room: int,
+    capacity: int,
     rng: np.random.Generator,
 ) -> tuple[Path, bool]:
-    """Through these modes at the rows, by ways that were `KEPT`; and whether it has room."""
-    segment, first, count = blank_segment(room), np.empty(len(rows.first), np.int64), 0
+    """Join the candidates that were `KEPT` into a path through these modes at the rows.
+
+    Returns the path, and whether it fits in `capacity` entries. If not, it is incomplete.
+    """
+    segment, first, count = blank_segment(capacity), np.empty(len(rows.first), np.int64), 0
     logs = np.empty(law.exits.shape[1])
     for series in range(len(first) - 1):
         first[series] = count
@@ -187,7 +207,7 @@ def path_along(
             opens = row == rows.first[series]
             low = 0 if opens else endpoint_classes.spans[row, source, target, 0]
             high = 0 if opens else endpoint_classes.spans[row, source, target, 1]
-            if count + high - low + (opens or entered >= 0) > room:
+            if count + high - low + (opens or entered >= 0) > capacity:
                 return Path(segment.times, segment.modes, first), False
             count = append(segment, count, endpoint_classes.jumps, low, high)
             if opens or entered >= 0:

@@ -1,4 +1,4 @@
-"""The share of a gap that a path spends in each mode, and a move that changes it a little."""
+"""This module computes the share of a gap spent in each mode, and proposes small changes to it."""
 
 import numpy as np
 
@@ -13,7 +13,10 @@ from ..moves.proposals import small_step
 def add_shares(
     rows: Rows, row: int, mode: int, jumps: Segment, low: int, high: int, shares: np.ndarray
 ) -> None:
-    """Of the gap before `row`, which starts in `mode` and has the jumps `low` to `high` - 1."""
+    """Add to `shares[row]` the share of the gap before `row` that is spent in each mode.
+
+    The gap starts in `mode`, and has the jumps `low` to `high` - 1.
+    """
     start, done = rows.times[row - 1], 0.0
     for jump in range(low, high):
         # Multiples of 2⁻⁵² add up exactly, so that no sum of shares exceeds 1.
@@ -25,7 +28,10 @@ def add_shares(
 
 @kernel
 def shares_in_gaps(path: Path, rows: Rows, n_modes: int) -> np.ndarray:
-    """(N, K) of the gap before each row. If that has no length, the mode at the row has all."""
+    """Return the share (N, K) of the gap before each row that a path spends in each mode.
+
+    If the gap has no length, the mode at the row gets all of it.
+    """
     shares, whole = np.zeros((len(rows.times), n_modes)), Segment(path.times, path.modes)
     for series in range(len(rows.first) - 1):
         entry, stop = path.first[series], path.first[series + 1]

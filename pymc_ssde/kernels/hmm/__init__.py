@@ -1,4 +1,4 @@
-"""This folder sums z out where the data see it only at the rows, so that the modes there are a
-hidden Markov model. `gap_matrices` computes its transition matrices, `summing` its likelihood,
-gradient and draws, and `mode_filters` its probabilities by row.
+"""This folder sums z out where the data see it only at the rows, which are the observation times.
+The modes there are then a hidden Markov model. `gap_matrices` computes its transition matrices,
+`summing` its likelihood, gradient and draws, and `mode_filters` its probabilities by row.
 """

@@ -1,8 +1,13 @@
-"""Single rows of exp(Λ h), for many gaps at once that each may have rates of their own.
+"""This module computes single rows of exp(Λ h) for many gaps that each have rates of their own.
 
-With a covariate on the rates no two gaps share the powers of a matrix, and after a known mode only
-one row is needed. So the series of `mode_transitions` is applied to vectors here. The *lanes* of a
-batch lie along the last axis of each array, which lets the processor work on several at a time.
+With a covariate on the rates, no two gaps share the powers of a matrix, and after a known mode only
+one row of the matrix is needed. So the series of `mode_transitions` is applied to the unit vector e
+of the starting mode, which takes K² operations for a term instead of K³:
+
+    eᵀ exp(Λ h) = exp(-Ω h) Σⱼ eᵀ ((Λ + Ω I) h)ʲ / j!.
+
+A batch works on many such vectors, one in each *lane*. The lanes lie along the last axis of each
+array, which lets the processor handle several in one instruction.
 """
 
 import math
@@ -16,15 +21,17 @@ from ..linalg.arrays import JumpLaw
 LANES = 64
 MAX_EVENTS = 8.0  # Ω h; beyond it, squaring a matrix takes fewer terms
 _MAX_TERMS = 50  # beyond K, for so many events
-_FINE, _ROUGH = 1e-15, 1e-8  # the last term of a chance, and of a gradient, which only steers
+_FINE, _ROUGH = 1e-15, 1e-8  # the size of the last term, for a probability and for a gradient
 
 
 class Batch(NamedTuple):
-    gaps: np.ndarray  # (lanes,)
+    """Holds the inputs and the workspace for one row of a transition matrix in each lane."""
+
+    gaps: np.ndarray  # (lanes,) the gap that each belongs to
     sources: np.ndarray  # (lanes,) the mode that each starts from
     events: np.ndarray  # (lanes,) Ω h
     steps: np.ndarray  # (K, K, lanes) (Λ + Ω) h
-    steps_bar: np.ndarray
+    steps_bar: np.ndarray  # (K, K, lanes) the gradient in `steps`
     used: np.ndarray  # (K, K) whether any lane has that step
     terms: np.ndarray  # (terms, K, lanes)
     sums: np.ndarray  # (3, K, lanes)
@@ -32,6 +39,7 @@ class Batch(NamedTuple):
 
 @inner_kernel
 def blank_batch(n_modes: int) -> Batch:
+    """Allocate a batch whose lanes are yet to be loaded."""
     square = n_modes, n_modes, LANES
     return Batch(
         np.empty(LANES, np.int64),
@@ -47,6 +55,7 @@ def blank_batch(n_modes: int) -> Batch:
 
 @inline
 def load_lane(batch: Batch, lane: int, law: JumpLaw, group: int, h: float, speed: float) -> None:
+    """Load a lane with the rates of a group over a gap of length `h`, where Ω is `speed`."""
     batch.events[lane] = speed * h
     for i in range(len(batch.used)):
         for j in range(len(batch.used)):
@@ -62,7 +71,10 @@ def _add_products(total: np.ndarray, left: np.ndarray, right: np.ndarray) -> Non
 
 @loop
 def _fill_terms(batch: Batch, count: int, precision: float) -> int:
-    """Of the series in the first `count` lanes, but for their factorials. Returns how many."""
+    """Compute the terms of the series in the first `count` lanes, and return how many there are.
+
+    The terms are not yet divided by their factorials.
+    """
     n_modes, most = len(batch.used), 0.0
     for lane in range(count):
         most = max(most, batch.events[lane])
@@ -111,7 +123,7 @@ def exponentiate_batch(batch: Batch, count: int, matrices: np.ndarray) -> None:
 
 @loop
 def pull_back_batch(batch: Batch, count: int, matrices_bar: np.ndarray) -> None:
-    """Fill `steps_bar` from the gradient in those rows."""
+    """Fill `steps_bar` from `matrices_bar`, the gradient in the rows that the lanes stand for."""
     n_terms, n_modes = _fill_terms(batch, count, _ROUGH), len(batch.used)
     given, later, now = batch.sums[0], batch.sums[1], batch.sums[2]
     for cell in range(batch.steps_bar.size):

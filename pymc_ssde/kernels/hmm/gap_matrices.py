@@ -1,7 +1,11 @@
-"""The matrices by which the modes at the rows are a Markov chain, and their gradient.
+"""This module computes the transition matrices of the modes at the rows, and their gradient.
 
-There is one for each distinct gap, and one for each series' first row. The gaps of a group share
-the powers of its matrix if that pays, and otherwise only the rows that are needed are worked out.
+A gap of length h has the matrix exp(Λ h), which is multiplied by the rates if a known jump ends the
+gap (see `ctmc.entries`). Each of the P distinct gaps gets one matrix. So does the first row of each
+of the S series, with `init_probs` in every row of the matrix.
+
+Gaps with the same rates share the powers of one matrix if that pays (`ctmc.mode_transitions`).
+Otherwise only the rows of each matrix that the data can reach are computed (`gap_batches`).
 """
 
 from typing import NamedTuple
@@ -33,16 +37,17 @@ _TOO_MANY_EVENTS, _MAX_HALVINGS = 1e15, 64  # expected in one gap, and the squar
 
 
 class Gaps(NamedTuple):
-    """The distinct gaps between rows, each of which needs one matrix."""
+    """Lists the distinct gaps between rows, each of which needs one transition matrix."""
 
-    groups: np.ndarray  # (P,) of rates, ascending
+    groups: np.ndarray  # (P,) the group of rates, in ascending order
     lengths: np.ndarray  # (P,)
     entries: np.ndarray  # (P,) whether a jump ends it
-    by_length: np.ndarray  # (P,) their order
+    by_length: np.ndarray  # (P,) the indices that sort the gaps by length
     before: np.ndarray  # (N,) the gap that leads into each row; P + series for a series' first
 
 
 def distinct_gaps(rows: Rows) -> Gaps:
+    """Find the gaps that differ in their rates, their length, or whether a known jump ends them."""
     later = np.ones(len(rows.times), bool)
     later[rows.first[:-1]] = False
     lengths, kinds = np.unique(np.diff(rows.times)[later[1:]], return_inverse=True)
@@ -59,26 +64,29 @@ def distinct_gaps(rows: Rows) -> Gaps:
 
 
 class Matrices(NamedTuple):
+    """Holds the transition matrices, and the workspace in which they are computed."""
+
     values: np.ndarray  # (P + S, K, K); a row that is not `needed` may be zero
     needed: np.ndarray  # (P + S, K) the modes that a gap can start from
-    batched: np.ndarray  # (P,)
+    batched: np.ndarray  # (P,) whether `gap_batches` computes it
     speeds: np.ndarray  # (G,) Ω
     unentered: np.ndarray  # (P, K, K) before the jump that ends a gap, where one does
-    room: Switching
+    work: Switching
     batch: Batch
 
 
 class MatricesBar(NamedTuple):
-    """The gradient in the law, and the room needed to compute it."""
+    """Holds the gradient in the law and in the matrices, and the workspace to compute it."""
 
     law: JumpLaw
     values: np.ndarray
-    powers: np.ndarray
-    ladder: np.ndarray
+    powers: np.ndarray  # the gradient in the powers of one group
+    squares: np.ndarray  # workspace for a matrix before each squaring
 
 
 @inner_kernel
 def blank_matrices(law: JumpLaw, gaps: Gaps) -> Matrices:
+    """Allocate the matrices of these gaps, for `fill_matrices` to fill."""
     n_gaps, (n_series, n_modes) = len(gaps.lengths), law.init_probs.shape
     return Matrices(
         np.empty((n_gaps + n_series, n_modes, n_modes)),
@@ -93,20 +101,21 @@ def blank_matrices(law: JumpLaw, gaps: Gaps) -> Matrices:
 
 @inner_kernel
 def blank_matrices_bar(matrices: Matrices, law_bar: JumpLaw) -> MatricesBar:
+    """Allocate the workspace with which `pull_back_matrices` writes a gradient into `law_bar`."""
     n_modes = matrices.values.shape[1]
-    room = np.zeros(matrices.room.powers.shape), np.empty((_MAX_HALVINGS, n_modes, n_modes))
-    return MatricesBar(law_bar, np.empty(matrices.values.shape), *room)
+    buffers = np.zeros(matrices.work.powers.shape), np.empty((_MAX_HALVINGS, n_modes, n_modes))
+    return MatricesBar(law_bar, np.empty(matrices.values.shape), *buffers)
 
 
 @inline
 def _batches_pay(n_rows: float, n_gaps: float, n_modes: int) -> bool:
-    """For a group, of whose matrices so many rows are needed."""
+    """Tell whether batches beat shared powers, for a group that needs `n_rows` rows of matrices."""
     return n_rows <= 1.5 * n_gaps + 2 * n_modes * n_modes
 
 
 @loop
-def _plan(law: JumpLaw, gaps: Gaps, table: np.ndarray, matrices: Matrices) -> bool:
-    """Decide how each gap is worked out. Fails if the rates are too high for that."""
+def _choose_methods(law: JumpLaw, gaps: Gaps, table: np.ndarray, matrices: Matrices) -> bool:
+    """Decide which gaps go into batches. Return False if the rates are too high for any method."""
     needed, n_modes, start = matrices.needed, table.shape[1], 0
     for cell in range(needed.size):
         needed.flat[cell] = False
@@ -134,9 +143,10 @@ def _plan(law: JumpLaw, gaps: Gaps, table: np.ndarray, matrices: Matrices) -> bo
 
 @loop
 def _load_batch(law: JumpLaw, gaps: Gaps, matrices: Matrices, position: int) -> tuple[int, int]:
-    """With the next rows that are needed. `position` counts all rows of the gaps, by length.
+    """Load the batch with the next rows of matrices that are needed, starting at `position`.
 
-    Returns the position after them, and their number.
+    `position` counts all rows of all matrices, in the order of the gaps' lengths. Returns the
+    position after the loaded rows, and their number.
     """
     batch, n_modes, count = matrices.batch, matrices.needed.shape[1], 0
     for rank in range(position // n_modes, len(gaps.lengths)):
@@ -161,6 +171,7 @@ def _fill_in_batches(law: JumpLaw, gaps: Gaps, matrices: Matrices) -> None:
 
 @loop
 def _pull_back_batches(law: JumpLaw, gaps: Gaps, matrices: Matrices, bar: MatricesBar) -> None:
+    """Add the gradient that comes from the batched gaps to that in the rates."""
     batch, n_modes = matrices.batch, matrices.needed.shape[1]
     position, count = _load_batch(law, gaps, matrices, 0)
     while count > 0:
@@ -176,7 +187,7 @@ def _pull_back_batches(law: JumpLaw, gaps: Gaps, matrices: Matrices, bar: Matric
 
 @loop
 def _add_entries(law: JumpLaw, gaps: Gaps, matrices: Matrices) -> None:
-    """Multiply by the rates, from the right, where a jump ends the gap."""
+    """Multiply a gap's matrix by the rates, from the right, wherever a known jump ends the gap."""
     values, unentered, n_modes = matrices.values, matrices.unentered, matrices.needed.shape[1]
     for gap in range(len(gaps.lengths)):
         for i in range(n_modes if gaps.entries[gap] else 0):
@@ -189,7 +200,8 @@ def _add_entries(law: JumpLaw, gaps: Gaps, matrices: Matrices) -> None:
 
 @loop
 def _pull_back_entries(law: JumpLaw, gaps: Gaps, matrices: Matrices, bar: MatricesBar) -> None:
-    given, n_modes = matrices.room.probs, matrices.needed.shape[1]
+    """Carry the gradient back through `_add_entries`, to the rates and the plain matrices."""
+    given, n_modes = matrices.work.probs, matrices.needed.shape[1]
     for gap in range(len(gaps.lengths)):
         group = gaps.groups[gap]
         for i in range(n_modes if gaps.entries[gap] else 0):
@@ -205,28 +217,31 @@ def _pull_back_entries(law: JumpLaw, gaps: Gaps, matrices: Matrices, bar: Matric
 
 @inline
 def _switching(law: JumpLaw, matrices: Matrices, group: int) -> Switching:
-    room, speed = matrices.room, matrices.speeds[group]
-    return Switching(law.rates[group], speed, room.powers, room.transition, room.probs)
+    work, speed = matrices.work, matrices.speeds[group]
+    return Switching(law.rates[group], speed, work.powers, work.transition, work.probs)
 
 
 @inline
 def fill_matrices(
     law: JumpLaw, gaps: Gaps, table: np.ndarray, matrices: Matrices, n_modes: int
 ) -> bool:
-    """For data whose log-likelihood by row and mode is `table`. Fails at absurd rates."""
-    if not _plan(law, gaps, table, matrices):
+    """Compute the matrices for data whose log-likelihood by row and mode is `table`.
+
+    Returns False if the rates are absurdly high.
+    """
+    if not _choose_methods(law, gaps, table, matrices):
         return False
-    values, room, powered = matrices.values, matrices.room, -1
+    values, work, powered = matrices.values, matrices.work, -1
     for gap in range(len(gaps.lengths)):
         group, batched = gaps.groups[gap], matrices.batched[gap]
         if not batched:
             if group != powered:
-                fill_powers(law, group, room.powers)
+                fill_powers(law, group, work.powers)
             exponentiate(_switching(law, matrices, group), gaps.lengths[gap], n_modes)
             powered = group
         for i in range(n_modes):
             for j in range(n_modes):
-                values[gap, i, j] = 0.0 if batched else room.transition[0, i, j]
+                values[gap, i, j] = 0.0 if batched else work.transition[0, i, j]
     _fill_in_batches(law, gaps, matrices)
     _add_entries(law, gaps, matrices)
     for series in range(len(law.init_probs)):
@@ -240,7 +255,10 @@ def fill_matrices(
 def pull_back_matrices(
     law: JumpLaw, gaps: Gaps, matrices: Matrices, bar: MatricesBar, n_modes: int
 ) -> None:
-    """From the expected number of times that each entry of each matrix is used, in `bar.values`."""
+    """Write the gradient of the log evidence into `bar.law`.
+
+    On entry, `bar.values` holds the expected number of times that each transition is made.
+    """
     n_gaps, powered = len(gaps.lengths), -1
     for cell in range(bar.values.size):
         if bar.values.flat[cell] > 0.0:
@@ -253,9 +271,9 @@ def pull_back_matrices(
         group = gaps.groups[gap]
         if not matrices.batched[gap]:
             if group != powered:
-                fill_powers(law, group, matrices.room.powers)
+                fill_powers(law, group, matrices.work.powers)
             switching, h, powered = _switching(law, matrices, group), gaps.lengths[gap], group
-            pull_back_exponential(switching, h, n_modes, bar.values[gap], bar.ladder, bar.powers)
+            pull_back_exponential(switching, h, n_modes, bar.values[gap], bar.squares, bar.powers)
         if group == powered and (gap == n_gaps - 1 or group != gaps.groups[gap + 1]):
             pull_back_powers(_switching(law, matrices, group), bar.powers, bar.law.rates[group])
     for series in range(len(bar.law.init_probs)):

@@ -1,8 +1,14 @@
-"""Summing z out of data that depend on the mode alone, by the forward-backward algorithm.
+"""This module sums z out of data that depend on the mode alone, by the forward-backward algorithm.
 
-All is in logarithms. A *table* holds the log-likelihood of each row or point in each mode, and the
-*outlook* of a row is the log-weight of each mode there given all data but the row's own. Where they
-also bind the gap before it, as a time of entry does, its *unbound* outlook leaves that out too.
+A *table* holds the log-likelihood log Lᵢ(k) of the data at row i in mode k. With Pᵢ the transition
+matrix into row i, the two recursions are
+
+    αᵢ(k) = Σⱼ αᵢ₋₁(j) Lᵢ₋₁(j) Pᵢ(j, k)        βᵢ₋₁(j) = Σₖ Pᵢ(j, k) Lᵢ(k) βᵢ(k).
+
+The arrays `before` and `after` hold log α and log β. Neither includes the row's own data, so their
+sum is the row's *cavity* distribution: the log-weight of each mode there given all other data,
+which leave-one-out needs. A row's data may also constrain the gap before it, as a known time of
+entry does (see `ctmc.entries`). Its *unbound* cavity leaves that out too.
 """
 
 import math
@@ -20,14 +26,14 @@ _NEGLIGIBLE = 37.0  # nats; a term so far below another is lost in rounding
 
 @inline
 def add_logs(one: float, other: float) -> float:
-    """As `np.logaddexp`, and quicker where one is far below the other, as with sharp data."""
+    """Return log(exp(one) + exp(other)), quickly if one is far below the other."""
     top, lag = max(one, other), abs(one - other)
     return top + math.log1p(math.exp(-lag)) if lag < _NEGLIGIBLE else top
 
 
 @inline
 def choose_by_logs(logs: np.ndarray, rng: np.random.Generator) -> tuple[int, float]:
-    """An index in proportion to its weight, and the log of the sum of the weights."""
+    """Draw an index from log-weights. Return it, and the log of the sum of the weights."""
     chosen, total = 0, -np.inf
     for index in range(len(logs)):
         total = np.logaddexp(total, logs[index])
@@ -39,7 +45,7 @@ def choose_by_logs(logs: np.ndarray, rng: np.random.Generator) -> tuple[int, flo
 def fill_before(
     transitions: np.ndarray, table: np.ndarray, start: int, last: int, before: np.ndarray
 ) -> None:
-    """Carry the weights of the modes given the earlier rows from row `start` on to `last`."""
+    """Run the forward recursion from `before[start]`, filling `before` up to the row `last`."""
     for row in range(start + 1, last + 1):
         for mode in range(table.shape[1]):
             total = -np.inf
@@ -53,7 +59,7 @@ def fill_before(
 def fill_after(
     transitions: np.ndarray, table: np.ndarray, start: int, last: int, after: np.ndarray
 ) -> None:
-    """Carry the likelihood of the later rows from row `last` back to `start`."""
+    """Run the backward recursion from `after[last]`, filling `after` down to the row `start`."""
     for row in range(last, start, -1):
         for mode in range(table.shape[1]):
             total = -np.inf
@@ -67,7 +73,7 @@ def fill_after(
 def weights_before(
     law: JumpLaw, rows: Rows, transitions: np.ndarray, table: np.ndarray
 ) -> np.ndarray:
-    """(N, K) the log-density of each mode at a row together with the series' earlier rows."""
+    """Return the joint log-density (N, K) of each mode at a row and the series' earlier data."""
     before = np.empty(table.shape)
     for series in range(len(rows.first) - 1):
         start = rows.first[series]
@@ -79,7 +85,7 @@ def weights_before(
 
 @kernel
 def weights_after(rows: Rows, transitions: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """(N, K) the log-density of a series' later rows, given each mode at a row."""
+    """Return the log-density (N, K) of a series' later data, given each mode at a row."""
     after = np.zeros(table.shape)
     for series in range(len(rows.first) - 1):
         fill_after(transitions, table, rows.first[series], rows.first[series + 1] - 1, after)
@@ -90,7 +96,10 @@ def weights_after(rows: Rows, transitions: np.ndarray, table: np.ndarray) -> np.
 def draw_backwards(
     rows: Rows, transitions: np.ndarray, filtered: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """The modes at the rows, from `weights_before` plus the table. Some must be possible."""
+    """Draw the modes at the rows, where `filtered` is `weights_before` plus the table.
+
+    The data must be possible.
+    """
     n_modes = filtered.shape[1]
     modes, weights = np.empty(len(filtered), np.int64), np.empty(n_modes)
     for series in range(len(rows.first) - 1):
@@ -109,7 +118,7 @@ def draw_backwards(
 
 @kernel
 def exact_cavity(law: JumpLaw, rows: Rows, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(N, K), and the unbound one, for a process without an SDE."""
+    """Return the cavity (N, K) of each row and its unbound cavity, for a process without an SDE."""
     plain = log_transitions(law, rows)
     transitions = bind_transitions(law, rows, plain)
     before = weights_before(law, rows, transitions, table)
@@ -128,9 +137,11 @@ def exact_cavity(law: JumpLaw, rows: Rows, table: np.ndarray) -> tuple[np.ndarra
 def filter_modes(
     law: JumpLaw, rows: Rows, table: np.ndarray, pairs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What `particles.filter_particles` returns, exactly, for a process without an SDE.
+    """Filter a process without an SDE exactly.
 
-    `pairs` is as in `summing.ModeChain`. NaN in the data rules a mode out.
+    Returns the log-density (N,) of each row's data given the earlier rows, and the probability (N,
+    K) of each mode given the data so far. `pairs` is as in `summing.ModeChain`. NaN in the data
+    rules a mode out.
     """
     transitions, n_modes = bind_transitions(law, rows, log_transitions(law, rows)), table.shape[1]
     logs, shares = np.full(len(table), -np.inf), np.zeros(table.shape)
@@ -159,9 +170,9 @@ def filter_modes(
 def leave_points_out(
     cavity: np.ndarray, rows: np.ndarray, table: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's log-density given all others, and a draw of the mode given those others.
+    """Return each data point's log-density given all others, and a draw of its mode given those.
 
-    `rows` has the row of each point of the table.
+    `table` holds the log-likelihood of each point by mode, and `rows` the row of each point.
     """
     count, n_modes = table.shape
     # Subtracting a point from its row's total would fail where it rules a mode out.

@@ -1,9 +1,14 @@
-"""Summing z out where the data see it only at the rows: evidence, gradient and exact paths.
+"""This module sums z out for HMC: it gives the evidence, its gradient, and exact draws of paths.
 
-The modes at the rows are a hidden Markov chain with the matrices exp(Λ gap). All series make one
-chain, in which a series' first row is entered with `init_probs` from any mode. The forward pass
-leaves the chance of each mode given the next one. From those alone come the posterior shares, which
-are the gradient, and a draw of the modes, which bridges then join into a path.
+Where the data see z only at the rows, the modes there are a hidden Markov model. With Pᵢ the
+transition matrix into row i and Lᵢ the likelihood there, the forward algorithm is
+
+    fᵢ(k) = Lᵢ(k) Σⱼ fᵢ₋₁(j) Pᵢ(j, k),        evidence = Σₖ f(k) at the last row.
+
+All series make one chain, in which a series' first row is entered with `init_probs` from any mode.
+The forward pass keeps the probability of each mode given the next one and the data so far. Those
+alone give the posterior probabilities of the modes, which are the gradient of the log evidence in
+log L. They also give a draw of the modes, which bridges then join into a path.
 """
 
 import math
@@ -27,27 +32,28 @@ from .gap_matrices import (
     pull_back_matrices,
 )
 
-_FAINT = 1e-100  # a smaller chance is worked out in logarithms, since later rows may need it
+_FAINT = 1e-100  # a smaller probability is computed in logarithms, since later rows may need it
 _MAX_BRIDGED = 1e7  # events beyond a hundred per row and entry; more would take seconds to draw
 _SLOTS = 256  # a power of two
 _WEIGHT, _FACTOR, _LOG, _NEXT_FACTOR, _NEXT_LOG = range(5)  # rows of the scratch space
 
 
 class ModeChain(NamedTuple):
-    """The chain and its data. The caller fills `table` and `pairs` with log-likelihoods."""
+    """Holds the hidden Markov model. The caller fills `table` and `pairs` with log-likelihoods."""
 
     law: JumpLaw
     gaps: Gaps
     table: np.ndarray  # (N, K) by the mode at a row
     pairs: np.ndarray  # (0 or N, K, K) by the modes at the row before and at the row
     matrices: Matrices
-    back: np.ndarray  # (N, K, K) given the mode at a row, the chance of each at the row before
+    back: np.ndarray  # (N, K, K) given the mode at a row, the probability of each at the row before
     scratch: np.ndarray  # (5, K)
-    known: np.ndarray  # (_SLOTS, 2) logarithms with their exponentials
+    known: np.ndarray  # (_SLOTS, 2) a cache of logarithms with their exponentials
 
 
 @kernel
 def mode_chain(law: JumpLaw, gaps: Gaps, has_pairs: bool) -> ModeChain:
+    """Allocate a `ModeChain`, with a likelihood of adjacent pairs of modes if `has_pairs`."""
     n_rows, n_modes = len(gaps.before), law.exits.shape[1]
     return ModeChain(
         law,
@@ -63,7 +69,7 @@ def mode_chain(law: JumpLaw, gaps: Gaps, has_pairs: bool) -> ModeChain:
 
 @loop
 def _enter_by_logs(chain: ModeChain, row: int, mode: int) -> float:
-    """Fill `back[row, mode]`, and return the log-chance of that mode given the earlier rows."""
+    """Fill `back[row, mode]`, and return the log-probability of that mode given earlier rows."""
     scratch, back, gap, top = chain.scratch, chain.back, chain.gaps.before[row], -np.inf
     for old in range(scratch.shape[1]):
         chance, log = chain.matrices.values[gap, old, mode], -np.inf
@@ -85,10 +91,11 @@ def _enter_by_logs(chain: ModeChain, row: int, mode: int) -> float:
 
 @loop
 def sum_forward(chain: ModeChain) -> tuple[float, int]:
-    """The log evidence, and the row by which no path is left if that is minus infinity.
+    """Run the forward pass. Return the log evidence, and the row at which the pass stopped.
 
-    Each mode's weight is a factor times the exponential of a logarithm, and both parts are kept, so
-    that one which underflows is not lost. NaN in the data rules a mode out.
+    If the evidence is zero, no path is left by that row. Each mode's weight is a factor times the
+    exponential of a logarithm, and both parts are kept, so that a weight which underflows is not
+    lost. NaN in the data rules a mode out.
     """
     if not is_jump_law(chain.law):
         return -np.inf, 0
@@ -100,7 +107,7 @@ def sum_forward(chain: ModeChain) -> tuple[float, int]:
 
 @inline
 def _exp(log: float, known: np.ndarray) -> float:
-    """Of a `log` of at most 0. Discrete data ask for the same few again and again."""
+    """Return exp(`log`) for a `log` of at most 0, from a cache, as discrete data repeat values."""
     bits = np.float64(log).view(np.uint64)
     slot = (bits >> np.uint64(20)) & np.uint64(_SLOTS - 1)
     if known[slot, 0] != log:
@@ -173,7 +180,10 @@ def _backward(chain: ModeChain, bar: MatricesBar, n_modes: int) -> None:
 
 @loop
 def sum_backward(chain: ModeChain, bar: MatricesBar) -> None:
-    """After `sum_forward`: fill `bar`, and turn `table` and `pairs` into their own gradients."""
+    """Fill `bar` with the gradient of the log evidence, after `sum_forward` has run.
+
+    `table` and `pairs` are overwritten with their own gradients.
+    """
     n_modes = chain.table.shape[1]
     if n_modes == 2:
         _backward(chain, bar, 2)
@@ -192,7 +202,7 @@ def _draw_modes(chain: ModeChain, modes: np.ndarray, rng: np.random.Generator) -
 
 @kernel
 def draw_modes(chain: ModeChain, rng: np.random.Generator) -> np.ndarray:
-    """Draw the modes at the rows as `draw_path` does. The result is empty if none are possible."""
+    """Draw the modes at the rows from their posterior. The result is empty if none are possible."""
     modes = np.empty(len(chain.table), np.int64)
     if sum_forward(chain)[0] == -np.inf:
         return modes[:0]
@@ -202,6 +212,7 @@ def draw_modes(chain: ModeChain, rng: np.random.Generator) -> np.ndarray:
 
 @loop
 def _expected_events(law: JumpLaw, rows: Rows) -> float:
+    """Return the expected number of uniformization events in all gaps together."""
     total = 0.0
     for row in range(len(rows.times) - 1):
         fastest = 0.0
@@ -212,16 +223,19 @@ def _expected_events(law: JumpLaw, rows: Rows) -> float:
 
 
 class Drawn(NamedTuple):
-    """A path given the data, unless there is none to be had."""
+    """Holds a path that was drawn given the data, or the reason why none was found."""
 
     path: Path
     found: bool
-    impossible_row: int  # by which the data leave no path; -1 if the trouble is the room for it
+    impossible_row: int  # by which the data leave no path; -1 if the path is too long instead
 
 
 @kernel
 def draw_path(chain: ModeChain, rows: Rows, max_entries: int, rng: np.random.Generator) -> Drawn:
-    """Not for rows that are `complete`, whose path is known."""
+    """Draw a whole path from its posterior: first the modes at the rows, then bridges between them.
+
+    The rows must not be `complete`, since their path is known.
+    """
     n_rows, first = len(rows.times), np.empty(len(rows.first), np.int64)
     segment, modes, count = blank_segment(max_entries + 1), np.empty(n_rows, np.int64), 0
     nothing = Path(segment.times, segment.modes, first)

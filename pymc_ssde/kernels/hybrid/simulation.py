@@ -1,4 +1,9 @@
-"""Simulating the scheme, with its own jumps or along a given path."""
+"""This module simulates a nonlinear SDE step by step, with its own jumps or along a given path.
+
+The steps are those of `scheme`, and run between times called *nodes*. On entering a step, the rates
+and the drift's tangent are evaluated at the current y. The jumps within the step are drawn at those
+constant rates, and y at the next node is then Gaussian given the jumps.
+"""
 
 import math
 
@@ -18,6 +23,7 @@ DONE, OVERFLOW, BAD_RATE, NO_CAPACITY = range(4)
 
 @inline
 def standard_noise(size: Size, rng: np.random.Generator) -> Value:
+    """Draw a vector of independent standard normal numbers, one for each dimension of y."""
     noise = zero_vector(size)
     for axis in range(len(size)):
         noise = noise + unit(size, axis) * rng.standard_normal()
@@ -37,10 +43,10 @@ def exit_rate(scheme: Scheme, mode: int) -> float:
 def add_jumps(
     scheme: Scheme, node: int, path: Segment, last: int, least: float, rng: np.random.Generator
 ) -> tuple[int, int, float]:
-    """Carry a path on from its `last` entry, through the step that leaves a node.
+    """Draw the jumps in the step that leaves a node, and append them after the entry `last`.
 
-    A mode that can be left is left at the rate `least` or more. Returns the outcome, the new last
-    entry, and the log weight that makes up for that.
+    A mode that can be left is left at the rate `least` or more. Returns the outcome, the index of
+    the new last entry, and the log importance weight that makes up for the raised rates.
     """
     time, end, log_weight = scheme.rows.times[node], scheme.rows.times[node + 1], 0.0
     while True:
@@ -64,8 +70,9 @@ def add_jumps(
 def simulate(
     scheme: Scheme, given: Path, jumping: bool, max_entries: int, rng: np.random.Generator
 ) -> tuple[Path, np.ndarray, int, int]:
-    """If `jumping`, only the first modes are given. Returns the path, y at the nodes, the outcome,
-    and the node at which it was met.
+    """Simulate y at the nodes along the `given` path, or only from its first modes if `jumping`.
+
+    Returns the path, y at the nodes, the outcome, and the node at which any failure was met.
     """
     size, rows, path, last = scheme.size, scheme.rows, blank_segment(max_entries), -1
     states, first = np.empty((len(rows.times), len(size))), given.first.copy()

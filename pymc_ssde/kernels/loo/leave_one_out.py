@@ -1,17 +1,21 @@
-"""The density of each observation given all others, with y and the nearby jumps integrated out.
+"""This module computes the density of each observation of y given all the others.
 
 Importance sampling for leave-one-out weights a draw by 1 / p(xᵢ | other data, draw). Given the
-whole path that weight is heavy-tailed near a jump, which xᵢ itself helps to place. So the stretch
-of path around xᵢ is mixed with rivals drawn from a proposal q, and forgotten among them. With
-wₘ = p(all data, stretch m) / q(stretch m) and ℓₘ = p(xᵢ | other data, stretch m),
+whole path, that weight is heavy-tailed near a jump, which xᵢ itself helps to locate. So the stored
+segment of the path around xᵢ is pooled with importance samples from a proposal q, and which of them
+was the stored one is forgotten. With wₘ = p(all data, segment m) / q(segment m) and ℓₘ = p(xᵢ |
+other data, segment m), both with y integrated out,
 
-    p(xᵢ | other data, the path elsewhere, the set of stretches) = Σ wₘ / Σ (wₘ / ℓₘ).
+    p(xᵢ | other data, the path elsewhere, the set of segments) = Σ wₘ / Σ (wₘ / ℓₘ).
 
-As in a pseudo-marginal method, the posterior mean of its inverse is exactly
-1 / p(xᵢ | other data) for any number of rivals. More of them only lower the variance.
+As in a pseudo-marginal method, the posterior mean of its inverse is exactly the inverse of p(xᵢ |
+other data), for any number of samples. More of them only lower the variance.
 
-A draw of xᵢ from that same density comes from stretch m with a chance in proportion to wₘ / ℓₘ.
-All this needs ℓ > 0. A point that can rule a mode out is left to `kernels.loo.mode_cavities`.
+A draw of xᵢ from that same density comes from segment m with a probability in proportion to the
+ratio wₘ / ℓₘ. All this needs ℓ > 0, so data that can rule a mode out are left to `mode_cavities`.
+
+A *channel* is one scalar Gaussian observation of y. A *point* is the set of channels at one row
+that are left out together.
 """
 
 import math
@@ -33,11 +37,11 @@ from ..moves.proposals import Window, speed_up, total_hazard, window_of
 
 _MAX_REACH = 4  # rows that share a window, and gaps on either side of them
 _LEAST_BATCH = 6  # channels
-_ROOM = 128  # entries of a stretch; a longer one neither has rivals nor is one
+_CAPACITY = 128  # entries; a longer segment is neither drawn nor mixed with samples
 
 
 class LeftOut(NamedTuple):
-    """By channel."""
+    """Holds the results of leaving each point out, in arrays with one entry for each channel."""
 
     densities: np.ndarray  # the log-density of a point, at its first channel
     errors: np.ndarray  # a draw from that density, minus the channel's value
@@ -45,25 +49,29 @@ class LeftOut(NamedTuple):
 
 
 class _Work(NamedTuple):
+    """Holds the running sums over segments, and the workspace for weighing one segment."""
+
     points: np.ndarray
     means: np.ndarray  # filtered along the stored path
     covs: np.ndarray
-    steps: Steps  # of the stretch in hand
+    steps: Steps  # of the current segment
     messages: np.ndarray
     noise: np.ndarray  # standard normal, by channel
-    errors: np.ndarray  # under the stretch in hand
-    left_out: LeftOut  # with log ℓ of the stretch in hand, until the end
+    errors: np.ndarray  # under the current segment
+    left_out: LeftOut  # with log ℓ of the current segment, until the end
     inverses: np.ndarray  # log Σ w / ℓ, at the first channel of each point
     totals: np.ndarray  # log Σ w, by row
 
 
 @inline
 def _log_evidence(state: tuple) -> float:
+    """Return the log evidence that a state of the Kalman filter has accumulated."""
     return -0.5 * (state[2] + math.log(state[3]))
 
 
 @loop
 def _end_of_point(points: np.ndarray, channel: int, end: int) -> int:
+    """Return the index after the last channel of the point that `channel` belongs to."""
     stop = channel + 1
     while stop < end and points[stop] == points[channel]:
         stop += 1
@@ -106,12 +114,15 @@ def _weigh(
     system: SwitchingSystem,
     work: _Work,
     window: Window,
-    core: tuple,
+    served: tuple,
     segment: Segment,
     factor: float,
     rng: np.random.Generator,
 ) -> None:
-    """Add a stretch to the sums of the rows in the range `core`."""
+    """Add a segment's weights to the sums of the rows in the range `served`.
+
+    The proposal is the prior with its rates multiplied by `factor`.
+    """
     size, sites, steps = system.dynamics.size, system.sites, work.steps
     start, last = window.start, window.last
     fill_steps(
@@ -124,7 +135,7 @@ def _weigh(
         last,
         steps,
     )
-    fill_messages(size, sites, steps, core[0], last + 1, work.messages)
+    fill_messages(size, sites, steps, served[0], last + 1, work.messages)
     weight = (factor - 1.0) * total_hazard(system.law, system.rows, window, segment)
     weight -= (len(segment.times) - 1) * math.log(factor)
     weight += log_entry_rates(system.law, system.rows, start, last, segment)
@@ -133,7 +144,7 @@ def _weigh(
     for row in range(start if window.free_start else start + 1, last + 1):
         mean, cov = predict(size, triple_at(size, steps.triples, row), state[0], state[1])
         state, mode = (mean, cov, state[2], state[3]), steps.modes[row]
-        if core[0] <= row < core[1]:
+        if served[0] <= row < served[1]:
             _leave_out(system, work, row, state)
         low, high = sites.first[row], sites.first[row + 1]
         state = condition(size, sites.channels, site_layer(sites, mode), low, high, state)
@@ -142,7 +153,7 @@ def _weigh(
     weight += _log_evidence(condition(size, work.messages, last, 0, len(size), state))
     if not abs(weight) < np.inf:
         return
-    for row in range(core[0], core[1]):
+    for row in range(served[0], served[1]):
         work.totals[row], chosen = np.logaddexp(work.totals[row], weight), False
         for channel in range(sites.first[row], sites.first[row + 1]):
             if channel == sites.first[row] or work.points[channel] != work.points[channel - 1]:
@@ -163,12 +174,15 @@ def _draw_importance_sample(
     sample: Segment,
     rng: np.random.Generator,
 ) -> int:
-    """Simulate the prior at `factor` times its rates. The length is 0 if the ends do not fit."""
+    """Simulate the prior at `factor` times its rates into `sample`, and return its length.
+
+    The length is 0 if the sample is of no use, as when it misses the mode at the window's end.
+    """
     law, rows, mode = system.law, system.rows, current.modes[0]
     if window.free_start:
         mode = choose(law.init_probs[window.series], rng.random())
     row, time = window.start, rows.times[window.start]
-    for entry in range(_ROOM):
+    for entry in range(_CAPACITY):
         sample.times[entry], sample.modes[entry] = time, mode
         hazard = -math.log1p(-rng.random()) / factor
         row, time, following = next_mode(law, rows, row, window.last, time, mode, hazard, rng)
@@ -181,10 +195,10 @@ def _draw_importance_sample(
 
 @inline
 def _window_from(system: SwitchingSystem, series: int, low: int) -> tuple[Window, tuple, float]:
-    """A window, the rows from `low` on that it serves, and the factor on its rates.
+    """Return a window, the range of rows from `low` that it serves, and the factor on its rates.
 
-    It is the widest in which one jump at most is expected, since blind rivals seldom place more
-    of them well. The choice must not look at the path.
+    The window is the widest in which one jump at most is expected, since samples from the prior
+    seldom time more of them well. The choice must not depend on the path.
     """
     rows = system.rows
     first, end = rows.first[series], rows.first[series + 1]
@@ -204,37 +218,44 @@ def _sweep(
     work: _Work,
     stored_messages: np.ndarray,
     sample: Segment,
-    n_rivals: int,
+    n_samples: int,
     rng: np.random.Generator,
 ) -> None:
-    """Weigh the stored stretch and its rivals in every window."""
+    """Weigh the stored segment and the importance samples in every window."""
     rows, messages, stored = system.rows, work.messages, Segment(path.times, path.modes)
     for series in range(len(rows.first) - 1):
         low, entry, stop = rows.first[series], path.first[series], path.first[series + 1]
         while low < rows.first[series + 1]:
-            window, core, factor = _window_from(system, series, low)
-            earliest, low, last = max(low - _MAX_REACH, rows.first[series]), core[1], window.last
+            window, served, factor = _window_from(system, series, low)
+            earliest, low, last = max(low - _MAX_REACH, rows.first[series]), served[1], window.last
             entry = entry_at(stored, entry, stop, rows.times[earliest])
             opening = entry_at(stored, entry, stop, rows.times[window.start])
             current = part(stored, opening, entry_at(stored, opening, stop, rows.times[last]) + 1)
             for axis in range(messages.shape[1]):
                 for column in range(messages.shape[2]):
                     messages[last, axis, column] = stored_messages[last, axis, column]
-            _weigh(system, work, window, core, current, factor, rng)
-            for _ in range(n_rivals if len(current.times) <= _ROOM and not rows.complete else 0):
+            _weigh(system, work, window, served, current, factor, rng)
+            for _ in range(
+                n_samples if len(current.times) <= _CAPACITY and not rows.complete else 0
+            ):
                 count = _draw_importance_sample(system, window, current, factor, sample, rng)
                 if count > 0:
-                    _weigh(system, work, window, core, part(sample, 0, count), factor, rng)
+                    _weigh(system, work, window, served, part(sample, 0, count), factor, rng)
 
 
 @kernel
 def leave_one_out(
-    system: SwitchingSystem, path: Path, points: np.ndarray, n_rivals: int, rng: np.random.Generator
+    system: SwitchingSystem,
+    path: Path,
+    points: np.ndarray,
+    n_samples: int,
+    rng: np.random.Generator,
 ) -> LeftOut:
-    """Each point's log-density given the others, and a draw from it.
+    """Return each point's log-density given the others, and a draw from that density.
 
-    A point is a run of equal numbers in `points`, which has one for each channel, within a row.
-    Its density stands at its first channel, and is not finite if it has none.
+    `points` has a number for each channel, and a point is a run of equal numbers within a row. Its
+    log-density stands at its first channel, and is not finite if it has none. Each window gets
+    `n_samples` importance samples.
     """
     dynamics, rows, sites = system.dynamics, system.rows, system.sites
     steps = steps_along(dynamics, rows, path)
@@ -247,7 +268,7 @@ def leave_one_out(
     left_out = LeftOut(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
     inverses, totals = np.full(count, -np.inf), np.full(len(rows.times), -np.inf)
     work = _Work(points, means, covs, steps, messages, noise, errors, left_out, inverses, totals)
-    _sweep(system, path, work, stored_messages, blank_segment(_ROOM), n_rivals, rng)
+    _sweep(system, path, work, stored_messages, blank_segment(_CAPACITY), n_samples, rng)
     for row in range(len(totals)):
         for channel in range(sites.first[row], sites.first[row + 1]):
             left_out.densities[channel] = totals[row] - inverses[channel]

@@ -1,10 +1,16 @@
-"""The outlook of each row beside an SDE, for leaving out data that depend on the mode alone.
+"""This module estimates cavity distributions beside an SDE, to leave out data on the mode alone.
 
-Such a point can rule a mode out, and then no draw of the posterior has that mode at its row. Blind
-rivals, as in `leave_one_out`, would too often miss it. So here every mode k gets as many
-stretches, all in mode k at the row. They are drawn exactly from the prior given the window's ends
-and the other rows' tables, whose sum is known, and weighted by the evidence of the SDE's data. The
-stored stretch stands in for one of those of its own mode, which keeps the estimand exact.
+The cavity of row i is the weight of each mode k there, given all data but the row's own. Such data
+can rule a mode out, and then no posterior draw has that mode at the row. Samples from the prior, as
+in `leave_one_out`, would too often miss it. So every mode gets equally many segments of path in a
+window around the row, all in that mode at the row, and
+
+    cavity(k) ∝ αᵢ(k) βᵢ(k) Σₘ p(data on y | segment m).
+
+α and β come from the forward-backward algorithm (`hmm.mode_filters`), given the modes at the
+window's ends and the other rows' data on the mode. The segments are drawn exactly from that same
+conditional prior. The stored segment stands in for one of those of its own mode, which keeps the
+estimand exact.
 """
 
 import math
@@ -28,20 +34,23 @@ _MAX_REACH = 4  # gaps on either side of a row
 
 
 class _Work(NamedTuple):
+    """Holds the inputs and the workspace that all windows share."""
+
     table: np.ndarray
     transitions: np.ndarray
     before: np.ndarray
     after: np.ndarray
-    modes: np.ndarray  # of the rival in hand, at the rows
+    modes: np.ndarray  # of the current importance sample, at the rows
     logs: np.ndarray  # (K,)
     means: np.ndarray  # filtered along the stored path
     covs: np.ndarray
-    messages: np.ndarray  # likewise
+    messages: np.ndarray  # backward, along the stored path
     steps: Steps
 
 
 @inline
 def _count_possible(table: np.ndarray, row: int) -> int:
+    """Return the number of modes that the data at a row allow."""
     count = 0
     for mode in range(table.shape[1]):
         count += table[row, mode] > -np.inf
@@ -50,11 +59,11 @@ def _count_possible(table: np.ndarray, row: int) -> int:
 
 @loop
 def _window_around(
-    system: SwitchingSystem, table: np.ndarray, series: int, row: int, one_way: bool
+    system: SwitchingSystem, table: np.ndarray, series: int, row: int, irreversible: bool
 ) -> Window:
-    """A window whose ends leave the row free to be in the modes that its data allow.
+    """Return a window whose ends leave the row free to be in every mode that its data allow.
 
-    If some transitions are `one_way`, only an end whose mode the data fix is sure to.
+    If some transitions are `irreversible`, only an end whose mode the data fix is sure to do so.
     """
     rows, first, final = system.rows, system.rows.first[series], system.rows.first[series + 1] - 1
     start = last = row
@@ -62,7 +71,7 @@ def _window_around(
         start, last = max(row - reach, first), min(row + reach, final)
         if speed_up(system.law, rows, window_of(rows, series, start, last), 1.0) >= 2.0:
             break
-    wary, time = one_way and _count_possible(table, row) < table.shape[1], rows.times[row]
+    wary, time = irreversible and _count_possible(table, row) < table.shape[1], rows.times[row]
     while start > first and (
         rows.times[start] == time or (wary and _count_possible(table, start) > 1)
     ):
@@ -76,6 +85,7 @@ def _window_around(
 
 @loop
 def _log_evidence(system: SwitchingSystem, work: _Work, window: Window, segment: Segment) -> float:
+    """Return the log-density of the data on y given a segment, up to what all segments share."""
     size, start, last = system.dynamics.size, window.start, window.last
     fill_steps(
         system.dynamics,
@@ -95,7 +105,7 @@ def _log_evidence(system: SwitchingSystem, work: _Work, window: Window, segment:
 
 @loop
 def _draw_modes(work: _Work, window: Window, centre: int, rng: np.random.Generator) -> None:
-    """At the window's other rows, outward from that at `centre`."""
+    """Draw the modes at the window's other rows, working outward from the mode at row `centre`."""
     modes, logs, table = work.modes, work.logs, work.table
     for row in range(centre - 1, window.start - 1, -1):
         for mode in range(len(logs)):
@@ -113,6 +123,7 @@ def _draw_modes(work: _Work, window: Window, centre: int, rng: np.random.Generat
 def _sum_tables(
     system: SwitchingSystem, work: _Work, window: Window, row: int, stored: Segment
 ) -> None:
+    """Run the forward and backward recursions from the window's ends to `row`."""
     for mode in range(len(work.logs)):
         opening = math.log(system.law.init_probs[window.series, mode])
         if not window.free_start:
@@ -131,12 +142,16 @@ def _weigh_modes(
     window: Window,
     row: int,
     stored: Segment,
-    each: int,
+    per_mode: int,
     cavity: np.ndarray,
     unbound: bool,
     rng: np.random.Generator,
 ) -> None:
-    """If the row is to be `unbound`, the stored stretch is no draw like the others."""
+    """Fill `cavity[row]` from `per_mode` segments for each mode.
+
+    If the row is to be `unbound`, the stored segment is not used. It obeys the constraint on the
+    gap before the row, and so is no draw from the same distribution as the others.
+    """
     _sum_tables(system, work, window, row, stored)
     law, rows = system.law, system.rows
     own = -1 if unbound else stored.modes[entry_at(stored, 0, len(stored.times), rows.times[row])]
@@ -144,7 +159,7 @@ def _weigh_modes(
     for mode in range(len(work.logs)):
         prior = work.before[row, mode] + work.after[row, mode]
         total = _log_evidence(system, work, window, stored) if mode == own else -np.inf
-        for _ in range(each - (mode == own) if prior > -np.inf else 0):
+        for _ in range(per_mode - (mode == own) if prior > -np.inf else 0):
             modes[row] = mode
             _draw_modes(work, window, row, rng)
             sample.times[0], sample.modes[0] = rows.times[window.start], modes[window.start]
@@ -164,6 +179,7 @@ def _weigh_modes(
 
 @loop
 def _swap(one: np.ndarray, other: np.ndarray, wanted: bool) -> None:
+    """Exchange the contents of two arrays, if that is `wanted`."""
     for cell in range(one.size if wanted else 0):
         one.flat[cell], other.flat[cell] = other.flat[cell], one.flat[cell]
 
@@ -174,12 +190,13 @@ def sampled_cavity(
     path: Path,
     table: np.ndarray,
     wanted: np.ndarray,
-    each: int,
+    per_mode: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(N, K) at the `wanted` rows, and the unbound one, from `each` stretches per mode.
+    """Return the log cavity (N, K) and the unbound one, which are filled at the `wanted` rows.
 
-    `system` has no mode terms.
+    Each mode gets `per_mode` segments. `table` holds the log-likelihood of the data on the mode,
+    and `system` must not hold it too.
     """
     dynamics, rows, sites = system.dynamics, system.rows, system.sites
     steps, plain = steps_along(dynamics, rows, path), log_transitions(system.law, rows)
@@ -193,16 +210,16 @@ def sampled_cavity(
     )
     modes, logs = np.empty(len(table), np.int64), np.empty(table.shape[1])
     work = _Work(table, transitions, before, after, modes, logs, means, covs, messages, steps)
-    one_way, whole = False, Segment(path.times, path.modes)
+    irreversible, whole = False, Segment(path.times, path.modes)
     for row in range(1, len(table)):
         for value in plain[row].flat:
-            one_way |= value == -np.inf and rows.times[row] > rows.times[row - 1]
+            irreversible |= value == -np.inf and rows.times[row] > rows.times[row - 1]
     for series in range(len(rows.first) - 1):
         entry, stop = path.first[series], path.first[series + 1]
         for row in range(rows.first[series], rows.first[series + 1]):
             if not wanted[row]:
                 continue
-            window = _window_around(system, table, series, row, one_way)
+            window = _window_around(system, table, series, row, irreversible)
             while entry > path.first[series] and path.times[entry] > rows.times[window.start]:
                 entry -= 1
             entry = entry_at(whole, entry, stop, rows.times[window.start])
@@ -211,7 +228,7 @@ def sampled_cavity(
             bound = row > rows.first[series] and is_bound(rows, row)
             for turn in range(1 + bound):
                 _weigh_modes(
-                    system, work, window, row, stored, each, cavities[turn], turn == 1, rng
+                    system, work, window, row, stored, per_mode, cavities[turn], turn == 1, rng
                 )
                 _swap(transitions[row], plain[row], bound)
             for mode in range(0 if bound else table.shape[1]):

@@ -1,8 +1,13 @@
-"""Proposals from a *guide*: a jump process with rates of its own in each gap between rows.
+"""This module proposes segments of the path from adapted rates, which differ from gap to gap.
 
-Tuning fits those rates to the paths that it meets, so that a proposal jumps about where the
-posterior does. As under the prior, the chance of meeting the end modes cancels. Any guide leaves
-the move exact, and a poor one only wastes it.
+Tuning fits those rates Q to the paths that it meets, so that a proposal jumps about where the
+posterior does. With Λ the rates of the prior, a segment has the weight
+
+    prior / proposal = Π over jumps (Λ / Q) · exp(∫ (exit rate of Q - exit rate of Λ) dt),
+
+times the ratio of the initial probabilities at the start of a series. As in `proposals`, the
+probability of meeting the end modes cancels. Any rates that are positive where the prior's are
+leave the move exact, and poor ones only waste it.
 """
 
 import math
@@ -22,7 +27,7 @@ NO_ADAPTED_RATES = JumpLaw(np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0
 def _log_weight(
     law: JumpLaw, adapted_rates: JumpLaw, rows: Rows, window: Window, segment: Segment
 ) -> float:
-    """The log of a stretch's density under the prior, over that under the guide."""
+    """Return the log of a segment's density under the prior over that under the adapted rates."""
     entry, mode, total = 1, segment.modes[0], 0.0
     if window.free_start:
         total = math.log(
@@ -76,7 +81,10 @@ def propose_adapted(
     trial: Segment,
     rng: np.random.Generator,
 ) -> tuple[int, float]:
-    """As `propose`, for rows of which none was entered."""
+    """Write a proposal from the adapted rates into `trial`, and return what `propose` does.
+
+    No row may have a jump at a known time.
+    """
     mode, length = current.modes[0], len(current.modes)
     for _ in range(ATTEMPTS):
         if window.free_start:

@@ -1,9 +1,14 @@
-"""Proposals for the stretch of a path between two rows.
+"""This module proposes a new segment of the path within a window, which is a range of rows.
 
-A proposal is a draw from the prior with all rates multiplied by one factor, given the modes at
-the ends that are fixed. The chance of meeting that condition is the same for the move and its
-reverse, so it cancels, and only the factor enters the acceptance ratio. Jumps whose time is known
-are made when they are due, and their rates enter it too.
+A proposal is a draw from the prior with all rates multiplied by a factor c ≥ 1, given the modes at
+those ends of the window that are fixed. For a segment with n jumps and the integrated exit rate H,
+
+    prior / proposal ∝ c⁻ⁿ exp((c - 1) H).
+
+The probability of meeting the end modes is the same for a move and its reverse, so it cancels in
+the Metropolis-Hastings ratio. Jumps whose time is known are made when they are due, so their rates
+enter the ratio too. So does `init_probs` at the start of a series, where the first mode is proposed
+uniformly.
 """
 
 import math
@@ -16,18 +21,18 @@ from ..ctmc.segments import Segment, append, part
 from ..jit.compilation import inline, loop
 from ..linalg.arrays import JumpLaw, Rows
 
-_SHIFTS = 0.25  # of the proposals, where the state is averaged
+_SHIFTS = 0.25  # the share of proposals that shift a jump, if y is averaged over exposures
 ATTEMPTS = 12
-"""At meeting the end modes."""
+"""A proposal is simulated at most so many times, until it meets the mode at the window's end."""
 
 WHOLE_SERIES = 2**40
-"""A width of window that cuts no series."""
+"""Windows of this width cut no series."""
 
-_MAX_SPED_UP = 64  # entries; scaled rates that give more have missed their aim of a few jumps
+_MAX_SPED_UP = 64  # entries; scaled rates that give more were meant to give only a few jumps
 
 
 class Window(NamedTuple):
-    """Rows `start` to `last` of a series. The mode is fixed at an end unless the series ends."""
+    """Names the rows `start` to `last` of a series. An end's mode is free only at a series' end."""
 
     series: int
     start: int
@@ -38,13 +43,17 @@ class Window(NamedTuple):
 
 @inline
 def window_of(rows: Rows, series: int, start: int, last: int) -> Window:
+    """Return the window over the rows `start` to `last` of a series."""
     free_start, free_end = start == rows.first[series], last == rows.first[series + 1] - 1
     return Window(series, start, last, free_start, free_end)
 
 
 @inline
 def window_end(rows: Rows, series: int, start: int, width: int, rng: np.random.Generator) -> int:
-    """The last row of the window that begins at `start`. A series' first window is cut short."""
+    """Return the last row of the window that begins at `start` and is `width` gaps wide.
+
+    A series' first window is cut short at random, so that the windows' ends vary between sweeps.
+    """
     reach = 1 + int(rng.random() * width) if start == rows.first[series] else width
     reach = width if width >= WHOLE_SERIES else reach
     last, final = min(start + reach, rows.first[series + 1] - 1), rows.first[series + 1] - 1
@@ -55,6 +64,7 @@ def window_end(rows: Rows, series: int, start: int, width: int, rng: np.random.G
 
 @inline
 def total_hazard(law: JumpLaw, rows: Rows, window: Window, segment: Segment) -> float:
+    """Return the integral of the exit rate along a segment, over the time of a window."""
     total, entry = 0.0, 0
     stride = max(window.last - window.start, 1) if len(law.exits) == 1 else 1
     for row in range(window.start, window.last, stride):
@@ -69,7 +79,7 @@ def total_hazard(law: JumpLaw, rows: Rows, window: Window, segment: Segment) -> 
 
 @inline
 def speed_up(law: JumpLaw, rows: Rows, window: Window, jumps: float) -> float:
-    """A factor on the rates, at least 1, that gives about so many jumps in the window."""
+    """Return a factor on the rates, at least 1, that gives about so many `jumps` in the window."""
     group, dwell, count = rows.rate_group[window.start], 0.0, 0
     for mode in range(law.exits.shape[1]):
         if law.exits[group, mode] > 0.0:
@@ -87,7 +97,10 @@ def _shifted(
     trial: Segment,
     rng: np.random.Generator,
 ) -> tuple[int, float]:
-    """As `propose`, by moving one jump a little. A mean over a gap can fix its time closely."""
+    """Propose to move one jump a little, and return what `propose` does.
+
+    An observed mean of y over a gap can fix the time of a jump too closely for fresh draws to hit.
+    """
     count, start, end = len(current.times), rows.times[window.start], rows.times[window.last]
     if count == 1:
         return 0, 0.0
@@ -113,7 +126,7 @@ def _shifted(
 
 @inline
 def small_step(rng: np.random.Generator) -> float:
-    """In gaps, symmetric, and of any size from a thousandth to one."""
+    """Draw a symmetric step, in units of a gap, whose scale lies between a thousandth and one."""
     return rng.standard_normal() * math.exp(-7.0 * rng.random())
 
 
@@ -126,9 +139,11 @@ def propose(
     trial: Segment,
     rng: np.random.Generator,
 ) -> tuple[int, float]:
-    """Write a new stretch into `trial`. Return its length and the log of prior over proposal.
+    """Write a proposal to replace `current` into `trial`. Return its length and a log ratio.
 
-    The length is 0 if there is nothing new to try, and -1 if `trial` has no room for the stretch.
+    The ratio is that of prior over proposal for the new segment, divided by that for the current
+    one. The length is 0 if there is nothing new to try, and -1 if the segment does not fit in
+    `trial`.
     """
     if rows.coupling > 0.0 and rng.random() < _SHIFTS:
         return _shifted(law, rows, window, current, trial, rng)

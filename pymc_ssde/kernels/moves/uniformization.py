@@ -1,9 +1,19 @@
-"""The skeleton move: backward filter and forward sampling for y, then the reverse for z.
+"""This module redraws the whole path of z given y, by the uniformization move of Rao and Teh
+(2013).
 
-Virtual jumps at rate Ω - exit rate turn the path into a Markov chain with transition matrix
-I + Λ / Ω on a Poisson set of candidate times (uniformization; Rao and Teh 2013). y is drawn at
-the rows and the candidates. Given those values the modes form a hidden Markov model whose
-emissions are exact Gaussian transition densities, and are drawn from it. There is no grid error.
+Let Λ be the generator, and Ω a rate above every exit rate. The jump process is then a discrete
+Markov chain with the transition matrix
+
+    I + Λ / Ω,
+
+which takes a step at each time of a Poisson process of rate Ω. Those times are the *candidates*.
+The move is a Gibbs sweep in that larger model, and has no error from a grid.
+
+It first draws the candidates given the path: they are its jumps, and virtual jumps at the rate Ω
+minus the exit rate. It then draws y at the rows and the candidates. Given those values, the modes
+between candidates are a hidden Markov model whose emissions are exact Gaussian transition
+densities. They are drawn by forward filtering and backward sampling, and the candidates at which
+the mode stays are dropped.
 """
 
 import math
@@ -29,11 +39,11 @@ from ..linalg.arrays import (
 from ..linalg.gaussian import LOG_2PI, misfit
 from ..linalg.matrix import dot, vector_at, zero_vector
 
-_HEADROOM = 1.5  # Ω over the largest exit rate; at 1 the chain would be reducible
+_OMEGA_FACTOR = 1.5  # Ω over the largest exit rate; at 1 the chain would be reducible
 
 
 class MergedGrid(NamedTuple):
-    """Rows and candidate times, merged."""
+    """Holds the rows and the candidate times as one sorted list of points."""
 
     points: Rows
     site_first: np.ndarray  # (points + 1,)
@@ -45,14 +55,14 @@ class MergedGrid(NamedTuple):
 def _candidate_rates(
     system: SwitchingSystem, per_gap: float, typical_gap: float
 ) -> tuple[np.ndarray, float]:
-    """Ω in the gap after each row, and the expected number of candidates."""
+    """Return Ω in the gap after each row, and the expected number of candidates."""
     rows, exits = system.rows, system.law.exits
     omegas, expected = np.empty(len(rows.times)), 0.0
     for row in range(len(omegas) - 1):
         gap, fastest = max(rows.times[row + 1] - rows.times[row], 0.0), 0.0
         for mode in range(exits.shape[1]):
             fastest = max(fastest, exits[rows.rate_group[row], mode])
-        omegas[row] = _HEADROOM * fastest + per_gap / max(gap, typical_gap)
+        omegas[row] = _OMEGA_FACTOR * fastest + per_gap / max(gap, typical_gap)
         expected += omegas[row] * gap + (entered_at(rows, row + 1) >= 0)
     return omegas, expected
 
@@ -65,7 +75,10 @@ def _lay_points(
     merged: MergedGrid,
     rng: np.random.Generator,
 ) -> int:
-    """Fill the skeleton and return its length, or -1 if it has no room or two points coincide."""
+    """Draw the virtual jumps and fill the merged grid, and return its number of points.
+
+    Returns -1 if they do not fit, or if rounding makes two of them coincide.
+    """
     rows, points, count = system.rows, merged.points, 0
     hazard = -math.log(1.0 - rng.random())
     for series in range(len(rows.first) - 1):
@@ -109,7 +122,10 @@ def _log_emission(
     mode: int,
     moves: bool,
 ) -> float:
-    """The log-density of y at a point and of the data there, up to what all modes share."""
+    """Return the log-density of y at a point and of the data there, up to what all modes share.
+
+    `mode` holds since the point before, and y has a transition from there only if it `moves`.
+    """
     dynamics, sites, points = system.dynamics, system.sites, merged.points
     size, deviance, product = dynamics.size, 0.0, 1.0
     state = vector_at(size, states, (point, 0))
@@ -134,7 +150,7 @@ def _log_emission(
 def _log_start(
     system: SwitchingSystem, states: np.ndarray, series: int, point: int, mode: int
 ) -> float:
-    """The log-density of a series' first mode and state, up to what all modes share."""
+    """Return the log-density of a series' first mode and state, up to what all modes share."""
     dynamics, log = system.dynamics, math.log(system.law.init_probs[series, mode])
     if not starts_by_mode(dynamics, system.rows):
         return log
@@ -226,6 +242,7 @@ def _sample_modes(
 
 @loop
 def _diffuses_everywhere(system: SwitchingSystem) -> bool:
+    """Tell whether every D is non-singular, and every initial covariance if those go by mode."""
     dynamics, size = system.dynamics, system.dynamics.size
     by_mode = len(dynamics.initial) if starts_by_mode(dynamics, system.rows) else 0
     for triples in (dynamics.coefficients, dynamics.initial[:by_mode]):
@@ -245,24 +262,24 @@ def uniformization_move(
     max_entries: int,
     rng: np.random.Generator,
 ) -> tuple[Path, bool]:
-    """A Gibbs step on the path, and whether it was refused for having too many jumps.
+    """Make a Gibbs step on the path. Return the path, and whether a new one had too many jumps.
 
-    There are about `per_gap` more candidates per gap than the rates need. `diffuses` is False for
-    a jump process without an SDE. The path stays if a covariance that goes by mode is singular,
-    since y then gives the modes away, as it does if it is averaged, or if the skeleton would be
-    huge. No path affects that.
+    There are about `per_gap` more candidates per gap than the rates need. `diffuses` is False for a
+    jump process without an SDE. The move is skipped if y would give the modes away, as it does if
+    it is averaged over exposures or a covariance that goes by mode is singular. It is also skipped
+    if the grid would be huge. Neither condition depends on the path.
     """
     omegas, expected = _candidate_rates(system, per_gap, typical_gap)
     if not expected < 8.0 * (len(omegas) + max_entries):
         return path, False
     if system.rows.coupling > 0.0 or (diffuses and not _diffuses_everywhere(system)):
         return path, False
-    room = len(omegas) + int(expected + 6.0 * math.sqrt(expected)) + 16
-    times, first = np.empty(room), np.empty(len(path.first), np.int64)
-    rate_group, sde_group = np.empty(room, np.int64), np.empty(room, np.int64)
-    site_first, origin = np.empty(room + 1, np.int64), np.empty(room, np.int64)
+    capacity = len(omegas) + int(expected + 6.0 * math.sqrt(expected)) + 16
+    times, first = np.empty(capacity), np.empty(len(path.first), np.int64)
+    rate_group, sde_group = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
+    site_first, origin = np.empty(capacity + 1, np.int64), np.empty(capacity, np.int64)
     points = Rows(times, first, rate_group, sde_group, origin[:0], False, 0.0)
-    merged = MergedGrid(points, site_first, origin, np.empty(room))
+    merged = MergedGrid(points, site_first, origin, np.empty(capacity))
     count = _lay_points(system, path, omegas, merged, rng)
     if count < 0:
         return path, False
