@@ -23,9 +23,6 @@ from .mode_transitions import append_bridge, exponentiate, uniformize
 from .paths import choose
 from .segments import Segment, entry_at, grown
 
-AT_END, BARRED = -1, -2
-"""These replace a next mode if no jump follows, or if the rates forbid the one that is due."""
-
 
 @inline
 def entered_at(rows: Rows, row: int) -> int:
@@ -46,32 +43,6 @@ def has_entry(rows: Rows, start: int, last: int) -> bool:
         if rows.entered[row] >= 0:
             return True
     return False
-
-
-@inline
-def next_mode(
-    law: JumpLaw,
-    rows: Rows,
-    row: int,
-    last: int,
-    time: float,
-    mode: int,
-    hazard: float,
-    rng: np.random.Generator,
-) -> tuple[int, float, int]:
-    """As `paths.next_jump`, with the new mode. A row that was entered cuts the wait short."""
-    if len(law.exits) == 1 and len(rows.entered) == 0:
-        row = max(row, last - 1)  # All gaps are alike, so the last can stand for the rest.
-    while row < last:
-        group, end = rows.rate_group[row], rows.times[row + 1]
-        rate = law.exits[group, mode]
-        if hazard < rate * (end - time):
-            return row, min(time + hazard / rate, end), choose(law.rates[group, mode], rng.random())
-        hazard -= rate * (end - time)
-        row, time, target = row + 1, end, entered_at(rows, row + 1)
-        if target >= 0:
-            return row, time, target if law.rates[group, mode, target] > 0.0 else BARRED
-    return row, time, AT_END
 
 
 @loop

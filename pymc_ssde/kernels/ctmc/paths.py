@@ -217,23 +217,6 @@ def choose(weights: np.ndarray, uniform: float) -> int:
     return chosen
 
 
-@inline
-def next_jump(
-    law: JumpLaw, rows: Rows, row: int, last: int, time: float, mode: int, hazard: float
-) -> tuple[int, float]:
-    """Wait in `mode`, from `time` in the gap after `row`, until the exit rate adds up to `hazard`.
-
-    Returns the row before the jump and the jump's time; the row is `last` if there is no jump.
-    """
-    while row < last:
-        rate, end = law.exits[rows.rate_group[row], mode], rows.times[row + 1]
-        if hazard < rate * (end - time):
-            return row, min(time + hazard / rate, end)
-        hazard -= rate * (end - time)
-        row, time = row + 1, end
-    return row, time
-
-
 @inner_kernel
 def require_jump_law(law: JumpLaw) -> None:
     """Raise a ValueError that tells the user what to change, unless the law is valid."""
@@ -243,30 +226,3 @@ def require_jump_law(law: JumpLaw) -> None:
             "`init_probs` must sum to 1; a stationary law must exist, if that is the start. Give "
             "them priors that ensure it."
         )
-
-
-@kernel
-def simulate_path(law: JumpLaw, rows: Rows, uniforms: np.ndarray) -> tuple[Path, bool]:
-    """Gillespie's algorithm, at two uniforms per entry. The flag says whether they sufficed."""
-    require_jump_law(law)
-    times, modes = np.empty(len(uniforms)), np.empty(len(uniforms), np.int64)
-    first = np.empty(len(rows.first), np.int64)
-    count = 0
-    for series in range(len(first) - 1):
-        first[series] = count
-        row, last, time = rows.first[series], rows.first[series + 1] - 1, 0.0
-        weights = law.init_probs[series]
-        while True:
-            if count == len(uniforms):
-                return Path(times, modes, first), False
-            mode = choose(weights, uniforms[count, 0])
-            times[count], modes[count] = time, mode
-            hazard = -math.log(1.0 - uniforms[count, 1])
-            row, time = next_jump(law, rows, row, last, time, mode, hazard)
-            time = max(time, np.nextafter(times[count], np.inf))
-            count += 1
-            if row == last:
-                break
-            weights = law.rates[rows.rate_group[row], mode]
-    first[-1] = count
-    return Path(times[:count], modes[:count], first), True

@@ -9,8 +9,9 @@ import math
 
 import numpy as np
 
-from ..ctmc.paths import choose
+from ..ctmc.jump_rates import FunctionRates, rates_from
 from ..ctmc.segments import Segment, append, blank_segment, entry_at
+from ..ctmc.simulation import FULL, Options, simulate_jumps
 from ..jit.compilation import inline, kernel
 from ..linalg.arrays import Path, triple_at
 from ..linalg.gaussian import colour
@@ -31,15 +32,6 @@ def standard_noise(size: Size, rng: np.random.Generator) -> Value:
 
 
 @inline
-def exit_rate(scheme: Scheme, mode: int) -> float:
-    """NaN unless all rates from this mode are valid."""
-    n_modes, total = len(scheme.diffusions), 0.0
-    for cell in range(mode * n_modes, (mode + 1) * n_modes):
-        total += scheme.rates[cell] if 0.0 <= scheme.rates[cell] < np.inf else np.nan
-    return total
-
-
-@inline
 def add_jumps(
     scheme: Scheme, node: int, path: Segment, last: int, least: float, rng: np.random.Generator
 ) -> tuple[int, int, float]:
@@ -48,22 +40,25 @@ def add_jumps(
     A mode that can be left is left at the rate `least` or more. Returns the outcome, the index of
     the new last entry, and the log importance weight that makes up for the raised rates.
     """
-    time, end, log_weight = scheme.rows.times[node], scheme.rows.times[node + 1], 0.0
-    while True:
-        mode, n_modes = path.modes[last], len(scheme.diffusions)
-        rate = exit_rate(scheme, mode)
-        if not rate > 0.0:
-            return DONE if rate == 0.0 else BAD_RATE, last, log_weight
-        tried = max(rate, least)
-        until = max(time + rng.standard_exponential() / tried, np.nextafter(time, np.inf))
-        log_weight += (tried - rate) * (min(until, end) - time)
-        if until > end:
-            return DONE, last, log_weight
-        if last + 1 == len(path.times):
-            return NO_CAPACITY, last, log_weight
-        last, time, log_weight = last + 1, until, log_weight + math.log(rate / tried)
-        path.times[last] = time
-        path.modes[last] = choose(scheme.rates[mode * n_modes : (mode + 1) * n_modes], rng.random())
+    times, n_modes = scheme.rows.times, len(scheme.diffusions)
+    true = FunctionRates(scheme.rates, n_modes, 0.0)
+    raised = FunctionRates(scheme.rates, n_modes, least)
+    options = Options(1.0, 1.0, True)
+    outcome, count = simulate_jumps(raised, times, node, node + 1, path, last + 1, options, rng)
+    if outcome == FULL:
+        return NO_CAPACITY, count - 1, 0.0
+    time, log_weight = times[node], 0.0
+    for entry in range(last, count):
+        mode, jumps = path.modes[entry], entry + 1 < count
+        rate, tried = rates_from(true, node, mode)[0], rates_from(raised, node, mode)[0]
+        if math.isnan(rate):  # The simulation never leaves such a mode.
+            return BAD_RATE, entry, log_weight
+        until = path.times[entry + 1] if jumps else times[node + 1]
+        if tried > rate:
+            log_weight += (tried - rate) * (until - time)
+            log_weight += math.log(rate / tried) if jumps else 0.0
+        time = until
+    return DONE, count - 1, log_weight
 
 
 @kernel

@@ -23,9 +23,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..ctmc.entries import AT_END, log_entry_rates, next_mode
+from ..ctmc.entries import log_entry_rates
+from ..ctmc.jump_rates import prior_rates
 from ..ctmc.paths import choose
 from ..ctmc.segments import Segment, blank_segment, entry_at, part
+from ..ctmc.simulation import FINISHED, Options
 from ..jit.compilation import inline, kernel, loop
 from ..kalman.filtering import channel_at, condition, fill_steps, site_layer, steps_along
 from ..kalman.messages import backward_filter, fill_messages
@@ -33,7 +35,7 @@ from ..kalman.sampling import state_moments
 from ..linalg.arrays import Path, Steps, SwitchingSystem, triple_at
 from ..linalg.gaussian import predict, update
 from ..linalg.matrix import dot, matrix_at, vector_at
-from ..moves.proposals import Window, speed_up, total_hazard, window_of
+from ..moves.proposals import Window, simulate_window, speed_up, total_hazard, window_of
 
 _MAX_REACH = 4  # rows that share a window, and gaps on either side of them
 _LEAST_BATCH = 6  # channels
@@ -181,16 +183,10 @@ def _draw_importance_sample(
     law, rows, mode = system.law, system.rows, current.modes[0]
     if window.free_start:
         mode = choose(law.init_probs[window.series], rng.random())
-    row, time = window.start, rows.times[window.start]
-    for entry in range(_CAPACITY):
-        sample.times[entry], sample.modes[entry] = time, mode
-        hazard = -math.log1p(-rng.random()) / factor
-        row, time, following = next_mode(law, rows, row, window.last, time, mode, hazard, rng)
-        if following < 0:
-            fits = window.free_end or mode == current.modes[len(current.modes) - 1]
-            return entry + 1 if fits and following == AT_END else 0
-        mode = following
-    return 0
+    rates, options = prior_rates(law, rows), Options(factor, 1.0, False)
+    outcome, count = simulate_window(rates, rows, window, mode, sample, options, rng)
+    fits = window.free_end or sample.modes[count - 1] == current.modes[len(current.modes) - 1]
+    return count if outcome == FINISHED and fits else 0
 
 
 @inline

@@ -14,11 +14,13 @@ import math
 
 import numpy as np
 
+from ..ctmc.jump_rates import TableRates
 from ..ctmc.paths import choose
 from ..ctmc.segments import Segment, part
+from ..ctmc.simulation import FINISHED, FULL, Options
 from ..jit.compilation import inline, loop
 from ..linalg.arrays import JumpLaw, Rows
-from .proposals import ATTEMPTS, Window
+from .proposals import ATTEMPTS, Window, simulate_window
 
 NO_ADAPTED_RATES = JumpLaw(np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0)))
 
@@ -45,33 +47,6 @@ def _log_weight(
 
 
 @inline
-def _simulate(
-    adapted_rates: JumpLaw,
-    rows: Rows,
-    window: Window,
-    mode: int,
-    trial: Segment,
-    rng: np.random.Generator,
-) -> int:
-    """The number of entries; -1 if there is no room, and 0 if rounding has tied two."""
-    trial.times[0], trial.modes[0] = rows.times[window.start], mode
-    count, hazard = 1, -math.log(1.0 - rng.random())
-    for row in range(window.start, window.last):
-        time, end = rows.times[row], rows.times[row + 1]
-        while hazard < adapted_rates.exits[row, mode] * (end - time):
-            later = time + hazard / adapted_rates.exits[row, mode]
-            if not time < later < end:
-                return 0
-            if count == len(trial.times):
-                return -1
-            time, mode = later, choose(adapted_rates.rates[row, mode], rng.random())
-            trial.times[count], trial.modes[count] = time, mode
-            count, hazard = count + 1, -math.log(1.0 - rng.random())
-        hazard -= adapted_rates.exits[row, mode] * (end - time)
-    return count
-
-
-@inline
 def propose_adapted(
     law: JumpLaw,
     adapted_rates: JumpLaw,
@@ -86,12 +61,15 @@ def propose_adapted(
     No row may have a jump at a known time.
     """
     mode, length = current.modes[0], len(current.modes)
+    by_row, no_entries = rows.rate_group[:0], rows.entered[:0]
+    rates = TableRates(adapted_rates.rates, adapted_rates.exits, by_row, no_entries)
+    options = Options(1.0, 1.0, False)
     for _ in range(ATTEMPTS):
         if window.free_start:
             mode = choose(adapted_rates.init_probs[window.series], rng.random())
-        count = _simulate(adapted_rates, rows, window, mode, trial, rng)
-        if count <= 0:
-            return count, 0.0
+        outcome, count = simulate_window(rates, rows, window, mode, trial, options, rng)
+        if outcome != FINISHED:
+            return -1 if outcome == FULL else 0, 0.0
         if window.free_end or trial.modes[count - 1] == current.modes[length - 1]:
             if count == 1 and length == 1 and mode == current.modes[0]:
                 break

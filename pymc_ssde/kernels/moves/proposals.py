@@ -16,8 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..ctmc.entries import AT_END, entered_at, has_entry, log_entry_rates, next_mode
+from ..ctmc.entries import entered_at, has_entry, log_entry_rates
+from ..ctmc.jump_rates import TableRates, prior_rates
 from ..ctmc.segments import Segment, append, part
+from ..ctmc.simulation import BARRED, FINISHED, FULL, Options, simulate_jumps
 from ..jit.compilation import inline, loop
 from ..linalg.arrays import JumpLaw, Rows
 
@@ -131,6 +133,21 @@ def small_step(rng: np.random.Generator) -> float:
 
 
 @inline
+def simulate_window(
+    rates: TableRates,
+    rows: Rows,
+    window: Window,
+    mode: int,
+    segment: Segment,
+    options: Options,
+    rng: np.random.Generator,
+) -> tuple[int, int]:
+    """Simulate a whole window from `mode` into `segment`. Return the outcome and the length."""
+    segment.times[0], segment.modes[0] = rows.times[window.start], mode
+    return simulate_jumps(rates, rows.times, window.start, window.last, segment, 1, options, rng)
+
+
+@inline
 def propose(
     law: JumpLaw,
     rows: Rows,
@@ -152,29 +169,22 @@ def propose(
     factor = speed_up(law, rows, window, (0.0 if crossing else 0.7) + 1.6 * rng.random())
     if factor > 1.0 and len(current.times) > _MAX_SPED_UP:
         return 0, 0.0
-    most = 1.0
+    quantile = 1.0
     if crossing and not has_entry(rows, window.start, window.last):
         # Some jump must happen, so the first waiting time can be truncated to the window.
-        most = -math.expm1(-factor * total_hazard(law, rows, window, part(current, 0, 1)))
+        quantile = -math.expm1(-factor * total_hazard(law, rows, window, part(current, 0, 1)))
+    rates, options = prior_rates(law, rows), Options(factor, quantile, False)
+    capacity = min(_MAX_SPED_UP, len(trial.times)) if factor > 1.0 else len(trial.times)
     for _ in range(ATTEMPTS):
         mode = int(rng.random() * law.exits.shape[1]) if window.free_start else start_mode
-        row, time, count, share = window.start, rows.times[window.start], 0, most
-        while True:
-            if factor > 1.0 and count == min(_MAX_SPED_UP, len(trial.times)):
-                return 0, 0.0
-            if count == len(trial.times):
-                return -1, 0.0
-            if count > 0 and time == trial.times[count - 1]:
-                return 0, 0.0  # two jumps that rounding cannot tell apart
-            trial.times[count], trial.modes[count] = time, mode
-            chance = share * rng.random()
-            hazard = -(math.log(1.0 - chance) if share == 1.0 else math.log1p(-chance)) / factor
-            row, time, following = next_mode(law, rows, row, window.last, time, mode, hazard, rng)
-            count, share = count + 1, 1.0
-            if following < 0:
-                break
-            mode = following
-        if following == AT_END and (window.free_end or mode == end_mode):
+        outcome, count = simulate_window(
+            rates, rows, window, mode, part(trial, 0, capacity), options, rng
+        )
+        if outcome == BARRED:
+            continue
+        if outcome != FINISHED:
+            return -1 if outcome == FULL and factor == 1.0 else 0, 0.0
+        if window.free_end or trial.modes[count - 1] == end_mode:
             if count == 1 and len(current.times) == 1 and mode == start_mode:
                 return 0, 0.0
             hazard = total_hazard(law, rows, window, part(trial, 0, count))
