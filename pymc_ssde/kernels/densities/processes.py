@@ -22,8 +22,8 @@ from ..ctmc.paths import (
     path_statistics,
     path_through,
     require_jump_law,
-    simulate_path,
 )
+from ..ctmc.simulation import simulate_path
 from ..exposures.occupancy import shares_in_gaps
 from ..jit.compilation import inner_kernel, kernel
 from ..kalman.bridges import draw_bridges

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from pymc_ssde.distributions.arguments.parameters import read_group
-from pymc_ssde.kernels.ctmc.paths import jump_law, modes_at_rows, simulate_path
+from pymc_ssde.kernels.ctmc.paths import jump_law, modes_at_rows
+from pymc_ssde.kernels.ctmc.simulation import simulate_path
 from pymc_ssde.kernels.exposures.occupancy import shares_in_gaps
 from pymc_ssde.kernels.kalman.averaging import with_means
 from pymc_ssde.kernels.kalman.bridges import draw_bridges

@@ -7,7 +7,8 @@ changes the expectation of nothing. Thousands of short series in one call give t
 import numpy as np
 import pytest
 
-from pymc_ssde.kernels.ctmc.paths import jump_law, modes_at_rows, simulate_path
+from pymc_ssde.kernels.ctmc.paths import jump_law, modes_at_rows
+from pymc_ssde.kernels.ctmc.simulation import simulate_path
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
 from pymc_ssde.kernels.kalman.sampling import draw_states
