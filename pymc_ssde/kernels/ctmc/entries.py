@@ -19,7 +19,8 @@ import numpy as np
 
 from ..jit.compilation import inline, inner_kernel, kernel, loop
 from ..linalg.arrays import JumpLaw, Path, Rows
-from .mode_transitions import append_bridge, exponentiate, uniformize
+from .bridges import append_bridge
+from .mode_transitions import exponentiate, uniformize
 from .paths import choose
 from .segments import Segment, entry_at, grown
 

@@ -18,8 +18,6 @@ import numpy as np
 
 from ..jit.compilation import inline, inner_kernel, kernel, loop
 from ..linalg.arrays import JumpLaw, Rows
-from .paths import choose
-from .segments import Segment, grown
 
 REACH = 0.25  # the longest time, in units of 1 / Ω, for one series or one thinning bound
 _TERMS = 13  # beyond K; enough for double precision within that reach
@@ -218,56 +216,3 @@ def log_transitions(law: JumpLaw, rows: Rows) -> np.ndarray:
                 for j in range(n_modes):
                     logs[row, i, j] = math.log(switching.transition[0, i, j])
     return logs
-
-
-@inline
-def has_no_event(law: JumpLaw, rows: Rows, row: int, level: float) -> bool:
-    """Whether `level` is below the chance of that in the gap before `row`."""
-    mean = fastest_exit(law, rows.rate_group[row - 1]) * (rows.times[row] - rows.times[row - 1])
-    return level < 1.0 - mean or level < math.exp(-mean)
-
-
-@kernel
-def append_bridge(
-    law: JumpLaw,
-    rows: Rows,
-    row: int,
-    target: int,
-    level: float,
-    segment: Segment,
-    count: int,
-    rng: np.random.Generator,
-) -> tuple[Segment, int]:
-    """Add the jumps of the gap before `row` to the first `count` entries of a stretch.
-
-    They lead from its last mode to `target`, and `level` is uniform below the chance of that.
-    """
-    group, time, end = rows.rate_group[row - 1], rows.times[row - 1], rows.times[row]
-    n_modes, mode, fastest = law.exits.shape[1], segment.modes[count - 1], fastest_exit(law, group)
-    mean = fastest * (end - time)
-    remaining = level - (math.exp(-mean) if mode == target else 0.0)
-    if remaining < 0.0 or mean == 0.0:
-        return segment, count
-    reach = np.zeros((int(mean + 10 * math.sqrt(mean)) + n_modes + 16, n_modes))
-    reach[0, target], events = 1.0, 0  # reach[e, k]: the chance that e events lead from k to there
-    for tried in range(1, len(reach)):
-        for i in range(n_modes):
-            for j in range(n_modes):
-                reach[tried, i] += uniformized_step(law, group, fastest, i, j) * reach[tried - 1, j]
-        share = math.exp(tried * math.log(mean) - mean - math.lgamma(tried + 1.0))
-        events = tried if share * reach[tried, mode] > 0.0 else events
-        remaining -= share * reach[tried, mode]
-        if remaining < 0.0:
-            break
-    if count + events > len(segment.times):
-        segment = grown(segment, count, count + events)
-    weights = np.empty(n_modes)
-    for left in range(events, 0, -1):
-        time = min(time + (end - time) * (1.0 - rng.random() ** (1.0 / left)), end)
-        for j in range(n_modes):
-            weights[j] = uniformized_step(law, group, fastest, mode, j) * reach[left - 1, j]
-        following = choose(weights, rng.random())
-        if following != mode:
-            segment.times[count], segment.modes[count] = time, following
-            mode, count = following, count + 1
-    return segment, count

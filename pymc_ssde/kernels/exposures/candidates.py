@@ -18,8 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..ctmc.bridges import BridgeEnds, Gap, bridge_ends, draw_bridge, sum_events
 from ..ctmc.entries import entered_at
-from ..ctmc.mode_transitions import fastest_exit, uniformized_step
+from ..ctmc.mode_transitions import fastest_exit
 from ..ctmc.paths import choose
 from ..ctmc.segments import Segment, append, entry_at, grown
 from ..jit.compilation import inline, inner_kernel, kernel, loop
@@ -30,7 +31,6 @@ _FROM_INTERVALS = 0.8  # the share of such candidates in a gap that is short bes
 _DIRECT = 3.0  # of them, those with one jump over those with two
 _FALL, _FINEST = 3.0, 1e-9  # an interval's fall in nats from its peak, and its least width
 _ROUNDING = 1e-11  # gaps that differ by less than this share have the same probabilities
-_UNDERFLOW = 500.0  # events in a gap, beyond which their chances are worked out in logarithms
 
 
 class Candidates(NamedTuple):
@@ -43,26 +43,6 @@ class Candidates(NamedTuple):
     shares: np.ndarray  # (N, K)
     jumps: Segment
     first: np.ndarray  # (N + 1,) where those of each gap start
-
-
-class _Ends(NamedTuple):
-    """The two modes, and the chance that e events of the uniformized chain lead to `target`."""
-
-    source: int
-    target: int
-    reach: np.ndarray  # (events, K) from each mode
-    moved: np.ndarray  # (events,) from `source`, with a jump among them
-    filled: np.ndarray  # the group that those are for, and how many events they hold
-    simple: np.ndarray  # (K,) the weight of a simple candidate by the mode that it first enters
-    weights: np.ndarray  # (K,) workspace
-
-
-class _Gap(NamedTuple):
-    row: int
-    group: int
-    start: float
-    end: float
-    speed: float  # Ω
 
 
 @inline
@@ -110,81 +90,22 @@ def narrow_intervals(intervals: np.ndarray, log_likelihoods: np.ndarray) -> bool
     return moved <= len(intervals) // 100
 
 
-@loop
-def _add_event(law: JumpLaw, gap: _Gap, ends: _Ends) -> None:
-    events, n_modes, source = ends.filled[1], len(ends.weights), ends.source
-    for i in range(n_modes):
-        total = 0.0
-        for j in range(n_modes):
-            total += uniformized_step(law, gap.group, gap.speed, i, j) * ends.reach[events - 1, j]
-        ends.reach[events, i] = total
-    total = 0.0
-    for j in range(n_modes):
-        onward = ends.moved[events - 1] if j == source else ends.reach[events - 1, j]
-        total += uniformized_step(law, gap.group, gap.speed, source, j) * onward
-    ends.moved[events], ends.filled[1] = total, events + 1
-
-
 @inline
-def _sum_events(law: JumpLaw, gap: _Gap, ends: _Ends, level: float) -> tuple[float, int]:
-    """The chance of a bridge with a jump, up to the number of events at which it passes `level`."""
-    if ends.filled[0] != gap.group:
-        ends.filled[0], ends.filled[1] = gap.group, 1
-    mean = gap.speed * (gap.end - gap.start)
-    chance, total, last = math.exp(-mean), 0.0, 0
-    for events in range(1, len(ends.moved)):
-        if events == ends.filled[1]:
-            _add_event(law, gap, ends)
-        chance *= mean / events
-        if mean > _UNDERFLOW:
-            chance = math.exp(events * math.log(mean) - mean - math.lgamma(events + 1.0))
-        if chance * ends.moved[events] > 0.0:
-            total, last = total + chance * ends.moved[events], events
-        spent = events > mean and events >= len(ends.weights) and not chance > 1e-16 * total > 0.0
-        if total > level or spent:
-            break
-    return total, last
-
-
-@loop
-def _bridge(
-    law: JumpLaw,
-    gap: _Gap,
-    ends: _Ends,
-    level: float,
-    jumps: Segment,
-    count: int,
-    rng: np.random.Generator,
-) -> int:
-    mode, time, known = ends.source, gap.start, count
-    for left in range(_sum_events(law, gap, ends, level)[1], 0, -1):
-        time += (gap.end - time) * (1.0 - rng.random() ** (1.0 / left))
-        for j in range(len(ends.weights)):
-            stays = j == mode and count == known
-            onward = ends.moved[left - 1] if stays else ends.reach[left - 1, j]
-            ends.weights[j] = uniformized_step(law, gap.group, gap.speed, mode, j) * onward
-        following = choose(ends.weights, rng.random())
-        if following != mode:
-            jumps.times[count], jumps.modes[count] = time, following
-            mode, count = following, count + 1
-    return count
-
-
-@inline
-def _weigh_simple(law: JumpLaw, gap: _Gap, ends: _Ends) -> float:
-    """Weigh each kind of simple candidate by the mode that it first enters, and return the sum."""
+def _weigh_simple(law: JumpLaw, gap: Gap, ends: BridgeEnds, simple: np.ndarray) -> float:
+    """Fill `simple` with a weight for each mode that a first jump may enter. Return their sum."""
     source, target, rates, detours = ends.source, ends.target, law.rates, 0.0
-    for mode in range(len(ends.simple)):
-        ends.simple[mode] = rates[gap.group, source, mode] > 0.0 < rates[gap.group, mode, target]
-        detours += ends.simple[mode]
-    ends.simple[target] = _DIRECT * max(detours, 1.0) * (rates[gap.group, source, target] > 0.0)
-    return detours + ends.simple[target]
+    for mode in range(len(simple)):
+        simple[mode] = rates[gap.group, source, mode] > 0.0 < rates[gap.group, mode, target]
+        detours += simple[mode]
+    simple[target] = _DIRECT * max(detours, 1.0) * (rates[gap.group, source, target] > 0.0)
+    return detours + simple[target]
 
 
 @inline
 def _draw_from_interval(
-    gap: _Gap,
-    ends: _Ends,
+    gap: Gap,
+    ends: BridgeEnds,
+    simple: np.ndarray,
     intervals: np.ndarray,
     quantile: float,
     jumps: Segment,
@@ -195,7 +116,7 @@ def _draw_from_interval(
 
     `quantile` is uniform, and sets the share of the gap that is spent in the end modes.
     """
-    length, mode = gap.end - gap.start, choose(ends.simple, rng.random())
+    length, mode = gap.end - gap.start, choose(simple, rng.random())
     if mode != ends.target != ends.source:
         outside = math.sqrt(quantile)  # which makes both times uniform
     else:
@@ -212,7 +133,13 @@ def _draw_from_interval(
 
 @inline
 def _proposal_over_prior(
-    law: JumpLaw, gap: _Gap, ends: _Ends, intervals: np.ndarray, mode: int, shares: np.ndarray
+    law: JumpLaw,
+    gap: Gap,
+    ends: BridgeEnds,
+    simple: np.ndarray,
+    intervals: np.ndarray,
+    mode: int,
+    shares: np.ndarray,
 ) -> float:
     """Return a simple candidate's density over the prior's, before dividing by the kinds' total.
 
@@ -235,11 +162,11 @@ def _proposal_over_prior(
     hazard = 0.0
     for visited in range(shares.shape[1]):
         hazard += shares[gap.row, visited] * law.exits[gap.group, visited] * length
-    return ends.simple[mode] * math.exp(hazard) / volume
+    return simple[mode] * math.exp(hazard) / volume
 
 
 @inline
-def _in_order(gap: _Gap, jumps: Segment, low: int, high: int) -> bool:
+def _in_order(gap: Gap, jumps: Segment, low: int, high: int) -> bool:
     """Tell whether some jumps lie strictly in order within a gap, which rounding can prevent."""
     time = gap.start
     for jump in range(low, high):
@@ -254,7 +181,8 @@ def _fill(
     law: JumpLaw,
     rows: Rows,
     intervals: np.ndarray,
-    ends: _Ends,
+    ends: BridgeEnds,
+    simple: np.ndarray,
     held: Path,
     stratum: tuple[int, int],
     found: Candidates,
@@ -267,8 +195,9 @@ def _fill(
     """
     (logs, shares, jumps, first), whole = found, Segment(held.times, held.modes)
     series, begin, final, count = progress[0], progress[1], progress[2], first[progress[1]]
-    source, target, chance, simple_total, from_interval = (ends.source, ends.target, 0.0, 0.0, 0.0)
-    gap, usual = _Gap(begin, -1, 0.0, 0.0, 0.0), 0.0
+    source, target = ends.source, ends.target
+    chance, simple_total, from_interval = 0.0, 0.0, 0.0
+    gap, usual = Gap(begin, -1, 0.0, 0.0, 0.0), 0.0
     for row in range(begin, len(logs)):
         logs[row], first[row + 1] = -np.inf, count
         if row == rows.first[series + 1]:
@@ -283,13 +212,11 @@ def _fill(
             progress[0], progress[1], progress[2] = series, row, entry
             return False
         if group == gap.group and abs(end - start - usual) <= _ROUNDING * usual:
-            gap = _Gap(row, group, start, end, gap.speed)
+            gap = Gap(row, group, start, end, gap.speed)
         else:
-            gap, usual = _Gap(row, group, start, end, fastest_exit(law, group)), end - start
-            chance, simple_total = (
-                _sum_events(law, gap, ends, np.inf)[0],
-                _weigh_simple(law, gap, ends),
-            )
+            gap, usual = Gap(row, group, start, end, fastest_exit(law, group)), end - start
+            chance = sum_events(law, gap, ends, np.inf)[0]
+            simple_total = _weigh_simple(law, gap, ends, simple)
             from_interval = _FROM_INTERVALS / (1.0 + gap.speed * usual) if simple_total else 0.0
         last = final - (entered_at(rows, row) >= 0)
         if last > entry and held.modes[entry] == source and held.modes[last] == target:
@@ -298,17 +225,20 @@ def _fill(
             uniform = (stratum[0] + rng.random()) / stratum[1]
             if uniform < from_interval:
                 count = _draw_from_interval(
-                    gap, ends, intervals, uniform / from_interval, jumps, count, rng
+                    gap, ends, simple, intervals, uniform / from_interval, jumps, count, rng
                 )
             else:
                 level = chance * (uniform - from_interval) / (1.0 - from_interval)
-                count = _bridge(law, gap, ends, level, jumps, count, rng)
+                events = sum_events(law, gap, ends, level)[1]
+                count = draw_bridge(law, gap, ends, events, jumps, count, rng)
             count = count if _in_order(gap, jumps, known, count) else known
         add_shares(rows, row, source, jumps, known, count, shares)
         if count > known:
             density = (1.0 - from_interval) / chance
             if from_interval > 0.0 and count - known <= 2:
-                ratio = _proposal_over_prior(law, gap, ends, intervals, jumps.modes[known], shares)
+                ratio = _proposal_over_prior(
+                    law, gap, ends, simple, intervals, jumps.modes[known], shares
+                )
                 density += from_interval * ratio / simple_total
             logs[row], first[row + 1] = -math.log(density), count
     return True
@@ -334,16 +264,15 @@ def draw_candidates(
     uniformization events in a gap. Returns the jumps, which may have been reallocated.
     """
     (logs, shares, jumps, first), n_modes = found, law.exits.shape[1]
-    reach, moved = np.zeros((most_events, n_modes)), np.zeros(most_events)
-    buffers = np.empty(n_modes), np.empty(n_modes)
-    ends = _Ends(endpoint_class[0], endpoint_class[1], reach, moved, np.full(2, -1), *buffers)
+    ends = bridge_ends(endpoint_class[0], endpoint_class[1], n_modes, most_events)
+    simple = np.empty(n_modes)
     progress = np.zeros(3, np.int64)  # the series, the row, and the entry of `held`
-    reach[0, endpoint_class[1]] = 1.0
     while not _fill(
         law,
         rows,
         intervals,
         ends,
+        simple,
         held,
         stratum,
         Candidates(logs, shares, jumps, first),

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..ctmc.bridges import append_bridge, has_no_jump
 from ..ctmc.entries import append_bound_gap, entered_at
-from ..ctmc.mode_transitions import append_bridge, has_no_event
 from ..ctmc.paths import choose, is_jump_law
 from ..ctmc.segments import blank_segment
 from ..jit.compilation import inline, kernel, loop
@@ -254,7 +254,7 @@ def draw_path(chain: ModeChain, rows: Rows, max_entries: int, rng: np.random.Gen
             level = rng.random() * chain.matrices.values[chain.gaps.before[row], old, new]
             if entered_at(rows, row) >= 0:
                 segment, count = append_bound_gap(chain.law, rows, row, new, segment, count, rng)
-            elif old == new and has_no_event(chain.law, rows, row, level):
+            elif old == new and has_no_jump(chain.law, rows, row, old, level):
                 continue
             else:
                 segment, count = append_bridge(

@@ -18,8 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..ctmc.bridges import append_bridge
 from ..ctmc.entries import append_bound_gap, bind_transitions, is_bound
-from ..ctmc.mode_transitions import append_bridge, log_transitions
+from ..ctmc.mode_transitions import log_transitions
 from ..ctmc.segments import Segment, blank_segment, entry_at
 from ..hmm.mode_filters import choose_by_logs, fill_after, fill_before
 from ..jit.compilation import inline, inner_kernel, kernel, loop
