@@ -20,8 +20,10 @@ from ..ctmc.mode_transitions import log_transitions
 from ..ctmc.paths import choose
 from ..jit.compilation import inline, kernel, loop
 from ..linalg.arrays import JumpLaw, Rows
+from .step_matrices import StepMatrices, log_step_weight, step_weight
 
 _NEGLIGIBLE = 37.0  # nats; a term so far below another is lost in rounding
+_FAINT = 1e-100  # a smaller sum of scaled weights may lack terms that have underflowed
 
 
 @inline
@@ -41,18 +43,75 @@ def choose_by_logs(logs: np.ndarray, rng: np.random.Generator) -> tuple[int, flo
     return chosen, total
 
 
+@inline
+def _scaled(log: float, top: float) -> float:
+    """Return exp(log - top), without the cost of an exponential for the largest weight."""
+    return 1.0 if log - top == 0.0 else math.exp(log - top)
+
+
 @loop
 def fill_before(
-    transitions: np.ndarray, table: np.ndarray, start: int, last: int, before: np.ndarray
+    transitions: StepMatrices, table: np.ndarray, start: int, last: int, before: np.ndarray
 ) -> None:
-    """Run the forward recursion from `before[start]`, filling `before` up to the row `last`."""
+    """Run the forward recursion from `before[start]`, filling `before` up to the row `last`.
+
+    The weights are scaled by the largest and summed as plain numbers, which needs few logarithms.
+    A sum that comes out tiny or NaN is done again in logarithms, since later data may favour that
+    mode by any amount.
+    """
+    n_modes = table.shape[1]
     for row in range(start + 1, last + 1):
-        for mode in range(table.shape[1]):
+        top = -np.inf
+        for mode in range(n_modes):
+            top, before[row, mode] = max(top, before[row - 1, mode] + table[row - 1, mode]), 0.0
+        for source in range(n_modes):
+            weight = _scaled(before[row - 1, source] + table[row - 1, source], top)
+            for mode in range(n_modes):
+                before[row, mode] += weight * step_weight(transitions, row, source, mode)
+        for mode in range(n_modes):
+            if before[row, mode] > _FAINT:
+                before[row, mode] = top + math.log(before[row, mode])
+                continue
             total = -np.inf
-            for source in range(table.shape[1]):
-                weight = before[row - 1, source] + table[row - 1, source]
-                total = add_logs(total, weight + transitions[row, source, mode])
+            for source in range(n_modes):
+                log = before[row - 1, source] + table[row - 1, source]
+                total = add_logs(total, log + log_step_weight(transitions, row, source, mode))
             before[row, mode] = total
+
+
+@loop
+def fill_modes(
+    transitions: StepMatrices,
+    filtered: np.ndarray,
+    start: int,
+    last: int,
+    modes: np.ndarray,
+    weights: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    """Draw the modes from row `last` back to row `start`, each given the one after it.
+
+    `filtered` is the result of `fill_before` plus the table, and must allow some mode at `last`.
+    `weights` (K,) is workspace. As in `fill_before`, logarithms take over where scaling fails.
+    """
+    n_modes = len(weights)
+    for row in range(last, start - 1, -1):
+        top, total = -np.inf, 0.0
+        for mode in range(n_modes):
+            top = max(top, filtered[row, mode])
+        for mode in range(n_modes):
+            onward = step_weight(transitions, row + 1, mode, modes[row + 1]) if row < last else 1.0
+            weights[mode] = _scaled(filtered[row, mode], top) * onward
+            total += weights[mode]
+        if row < last and not total > _FAINT:
+            top = -np.inf
+            for mode in range(n_modes):
+                onward = log_step_weight(transitions, row + 1, mode, modes[row + 1])
+                weights[mode] = filtered[row, mode] + onward
+                top = max(top, weights[mode])
+            for mode in range(n_modes):
+                weights[mode] = _scaled(weights[mode], top)
+        modes[row] = choose(weights, rng.random())
 
 
 @loop
@@ -100,19 +159,10 @@ def draw_backwards(
 
     The data must be possible.
     """
-    n_modes = filtered.shape[1]
-    modes, weights = np.empty(len(filtered), np.int64), np.empty(n_modes)
+    modes, weights = np.empty(len(filtered), np.int64), np.empty(filtered.shape[1])
     for series in range(len(rows.first) - 1):
-        last = rows.first[series + 1] - 1
-        for row in range(last, rows.first[series] - 1, -1):
-            top = -np.inf
-            for mode in range(n_modes):
-                onward = transitions[row + 1, mode, modes[row + 1]] if row < last else 0.0
-                weights[mode] = filtered[row, mode] + onward
-                top = max(top, weights[mode])
-            for mode in range(n_modes):
-                weights[mode] = math.exp(weights[mode] - top)
-            modes[row] = choose(weights, rng.random())
+        start, last = rows.first[series], rows.first[series + 1] - 1
+        fill_modes(transitions, filtered, start, last, modes, weights, rng)
     return modes
 
 
@@ -145,24 +195,28 @@ def filter_modes(
     """
     transitions, n_modes = bind_transitions(law, rows, log_transitions(law, rows)), table.shape[1]
     logs, shares = np.full(len(table), -np.inf), np.zeros(table.shape)
-    old, new = np.full(n_modes, -math.log(n_modes)), np.empty(n_modes)
+    # Each row is a chain of one step, from the filtered weights in [0] to the next ones in [1].
+    # Normalising in between keeps the precision of a row that follows a far outlier.
+    step, no_data = np.empty((2, n_modes, n_modes)), np.zeros((2, n_modes))
+    weights = np.full((2, n_modes), -math.log(n_modes))
     for series in range(len(rows.first) - 1):
         for cell in range(n_modes * n_modes):
             chance = law.init_probs[series, cell % n_modes]
             transitions[rows.first[series], cell // n_modes, cell % n_modes] = math.log(chance)
         for row in range(rows.first[series], rows.first[series + 1]):
-            for mode in range(n_modes):
-                new[mode] = -np.inf
-                for source in range(n_modes):
-                    log = old[source] + transitions[row, source, mode] + table[row, mode]
+            for source in range(n_modes):
+                for mode in range(n_modes):
+                    log = transitions[row, source, mode] + table[row, mode]
                     log += pairs[row, source, mode] if len(pairs) else 0.0
-                    new[mode] = np.logaddexp(new[mode], log if log < np.inf else -np.inf)
-                logs[row] = np.logaddexp(logs[row], new[mode])
+                    step[1, source, mode] = log if log < np.inf else -np.inf
+            fill_before(step, no_data, 0, 1, weights)
+            for mode in range(n_modes):
+                logs[row] = add_logs(logs[row], weights[1, mode])
             if logs[row] == -np.inf:
                 break
             for mode in range(n_modes):
-                old[mode] = new[mode] - logs[row]
-                shares[row, mode] = math.exp(old[mode])
+                weights[0, mode] = weights[1, mode] - logs[row]
+                shares[row, mode] = math.exp(weights[0, mode])
     return logs, shares
 
 

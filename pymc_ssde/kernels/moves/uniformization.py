@@ -22,7 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ctmc.entries import entered_at
-from ..ctmc.paths import choose
+from ..hmm.mode_filters import fill_before, fill_modes
+from ..hmm.step_matrices import UniformizedSteps
 from ..jit.compilation import inline, inner_kernel, kernel, loop
 from ..kalman.filtering import channel_at
 from ..kalman.sampling import draw_states
@@ -49,6 +50,19 @@ class MergedGrid(NamedTuple):
     site_first: np.ndarray  # (points + 1,)
     origin: np.ndarray  # (points,) the row that a point is, or -1 for a candidate
     omegas: np.ndarray  # (points,) Ω at each candidate; 0 for a jump that is known to be there
+
+
+class _Chain(NamedTuple):
+    """Holds the hidden Markov model of the modes in the intervals between candidates.
+
+    An interval opens at the start of a series or at a candidate, and has one mode.
+    """
+
+    steps: UniformizedSteps  # into each interval
+    times: np.ndarray  # (intervals,) at which each opens
+    first: np.ndarray  # (S + 1,) the first interval of each series
+    table: np.ndarray  # (intervals, K) the log-density of y and of the data in each
+    filtered: np.ndarray  # (intervals, K) log-weights given the intervals up to each
 
 
 @inner_kernel
@@ -157,87 +171,69 @@ def _log_start(
     size, index = dynamics.size, initial_index(dynamics, system.rows, series, mode)
     _, mean, cov = triple_at(size, dynamics.initial, index)
     deviance, product = misfit(size, vector_at(size, states, (point, 0)) - mean, cov)
-    return log - 0.5 * (deviance + math.log(product))
-
-
-@inline
-def _switch_probability(
-    system: SwitchingSystem, merged: MergedGrid, point: int, old: int, new: int
-) -> float:
-    group, omega = merged.points.rate_group[point], merged.omegas[point]
-    if omega == 0.0:
-        return system.law.rates[group, old, new]
-    if old == new:
-        return 1.0 - system.law.exits[group, old] / omega
-    return system.law.rates[group, old, new] / omega
+    log -= 0.5 * (deviance + math.log(product))
+    return log if log < np.inf else -np.inf
 
 
 @loop
-def _filter_modes(
-    system: SwitchingSystem,
-    merged: MergedGrid,
-    states: np.ndarray,
-    diffuses: bool,
-    filtered: np.ndarray,
-) -> bool:
-    """Row p of `filtered` gets the weights of the mode that leads into candidate p.
-
-    Those at the end of a series go into its first row. Returns False if the weights vanish.
-    """
-    n_modes, points = filtered.shape[1], merged.points
+def _fill_chain(
+    system: SwitchingSystem, merged: MergedGrid, states: np.ndarray, diffuses: bool, chain: _Chain
+) -> None:
+    """Fill the chain from y at the points. `filtered` gets only each series' initial weights."""
+    n_modes, points, table, interval = chain.table.shape[1], merged.points, chain.table, 0
     for series in range(len(points.first) - 1):
         start, stop = points.first[series], points.first[series + 1]
-        logs = filtered[start]
+        chain.first[series], chain.times[interval] = interval, points.times[start]
         for mode in range(n_modes):
-            logs[mode] = _log_start(system, states, series, start, mode)
+            chain.filtered[interval, mode] = _log_start(system, states, series, start, mode)
         for point in range(start, stop):
             top, moves = -np.inf, diffuses and point > start
             for mode in range(n_modes):
-                logs[mode] += _log_emission(system, merged, states, point, mode, moves)
-                top = max(top, logs[mode])
-            if top == -np.inf:
-                return False
-            if merged.origin[point] >= 0 and point < stop - 1:
-                continue
-            weights = filtered[start if point == stop - 1 else point]
-            for mode in range(n_modes):
-                weights[mode] = math.exp(logs[mode] - top) if logs[mode] < top else 1.0
-            for new in range(n_modes if point < stop - 1 else 0):
-                total = 0.0
-                for old in range(n_modes):
-                    total += weights[old] * _switch_probability(system, merged, point, old, new)
-                logs[new] = math.log(total)
+                table[interval, mode] += _log_emission(system, merged, states, point, mode, moves)
+                top = max(top, table[interval, mode])
+            # What all modes share would pile up along the series, and cost precision.
+            for mode in range(n_modes if top > -np.inf else 0):
+                table[interval, mode] -= top
+            if merged.origin[point] < 0:
+                interval += 1
+                chain.times[interval] = points.times[point]
+                chain.steps.groups[interval] = points.rate_group[point]
+                chain.steps.omegas[interval] = merged.omegas[point]
+        interval += 1
+    chain.first[len(chain.first) - 1] = interval
+
+
+@loop
+def _draw_modes(
+    chain: _Chain, modes: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+) -> bool:
+    """Draw the mode of every interval. Return False if some series has no possible modes."""
+    for series in range(len(chain.first) - 2, -1, -1):
+        start, last, possible = chain.first[series], chain.first[series + 1] - 1, False
+        fill_before(chain.steps, chain.table, start, last, chain.filtered)
+        for interval in range(start, last + 1):
+            for mode in range(len(weights)):
+                chain.filtered[interval, mode] += chain.table[interval, mode]
+        for mode in range(len(weights)):
+            possible |= chain.filtered[last, mode] > -np.inf
+        if not possible:
+            return False
+        fill_modes(chain.steps, chain.filtered, start, last, modes, weights, rng)
     return True
 
 
 @loop
-def _sample_modes(
-    system: SwitchingSystem,
-    merged: MergedGrid,
-    filtered: np.ndarray,
-    path: Path,
-    rng: np.random.Generator,
-) -> int:
-    """Fill `path` from its end, without self-transitions. Returns where it starts, or -1."""
-    points, entry = merged.points, len(path.times)
-    path.first[len(path.first) - 1] = entry
-    for series in range(len(points.first) - 2, -1, -1):
-        start = points.first[series]
-        mode = choose(filtered[start], rng.random())
-        for point in range(points.first[series + 1] - 1, start - 1, -1):
-            earlier = mode if point > start else -1
-            if merged.origin[point] < 0:
-                for old in range(filtered.shape[1]):
-                    filtered[point, old] *= _switch_probability(system, merged, point, old, mode)
-                earlier = choose(filtered[point], rng.random())
-            if earlier != mode:
-                entry -= 1
-                if entry < 0:
-                    return -1
-                path.times[entry], path.modes[entry] = points.times[point], mode
-            mode = earlier
-        path.first[series] = entry
-    return entry
+def _drop_virtual_jumps(path: Path) -> int:
+    """Remove the entries at which the mode stays, in place, and return how many are left."""
+    count = 0
+    for series in range(len(path.first) - 1):
+        start, path.first[series] = path.first[series], count
+        for entry in range(start, path.first[series + 1]):
+            if entry == start or path.modes[entry] != path.modes[count - 1]:
+                path.times[count], path.modes[count] = path.times[entry], path.modes[entry]
+                count += 1
+    path.first[len(path.first) - 1] = count
+    return count
 
 
 @loop
@@ -290,13 +286,16 @@ def uniformization_move(
         points = Rows(times[:count], first, rate_group, sde_group, origin[:0], False, 0.0)
         sites = Sites(site_first, system.sites.channels, system.sites.mode_terms)
         states = draw_states(system.dynamics, points, sites, path, states)
-    filtered = np.empty((count, system.dynamics.n_modes))
-    if not _filter_modes(system, merged, states, diffuses, filtered):
+    law, n_intervals = system.law, count - len(omegas) + len(first) - 1
+    shape = n_intervals, system.dynamics.n_modes
+    new = Path(np.empty(n_intervals), np.empty(n_intervals, np.int64), first.copy())
+    groups = np.empty(n_intervals, np.int64)
+    steps = UniformizedSteps(law.rates, law.exits, groups, np.empty(n_intervals))
+    chain = _Chain(steps, new.times, new.first, np.zeros(shape), np.empty(shape))
+    _fill_chain(system, merged, states, diffuses, chain)
+    if not _draw_modes(chain, new.modes, np.empty(shape[1]), rng):
         return path, False
-    new = Path(np.empty(max_entries), np.empty(max_entries, np.int64), first.copy())
-    start = _sample_modes(system, merged, filtered, new, rng)
-    if start < 0:
+    count = _drop_virtual_jumps(new)
+    if count > max_entries:
         return path, True
-    for series in range(len(first)):
-        new.first[series] -= start
-    return Path(new.times[start:], new.modes[start:], new.first), False
+    return Path(new.times[:count], new.modes[:count], new.first), False
