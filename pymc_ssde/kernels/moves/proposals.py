@@ -1,9 +1,14 @@
-"""Proposals for the stretch of a path between two rows.
+"""This module proposes a new segment of the path within a window, which is a range of rows.
 
-A proposal is a draw from the prior with all rates multiplied by one factor, given the modes at
-the ends that are fixed. The chance of meeting that condition is the same for the move and its
-reverse, so it cancels, and only the factor enters the acceptance ratio. Jumps whose time is known
-are made when they are due, and their rates enter it too.
+A proposal is a draw from the prior with all rates multiplied by a factor c ≥ 1, given the modes at
+those ends of the window that are fixed. For a segment with n jumps and the integrated exit rate H,
+
+    prior / proposal ∝ c⁻ⁿ exp((c - 1) H).
+
+The probability of meeting the end modes is the same for a move and its reverse, so it cancels in
+the Metropolis-Hastings ratio. Jumps whose time is known are made when they are due, so their rates
+enter the ratio too. So does `init_probs` at the start of a series, where the first mode is proposed
+uniformly.
 """
 
 import math
@@ -11,23 +16,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..ctmc.entries import AT_END, entered_at, has_entry, log_entry_rates, next_mode
+from ..ctmc.entries import entered_at, has_entry, log_entry_rates
+from ..ctmc.jump_rates import TableRates, prior_rates
 from ..ctmc.segments import Segment, append, part
+from ..ctmc.simulation import BARRED, FINISHED, FULL, Options, simulate_jumps
 from ..jit.compilation import inline, loop
 from ..linalg.arrays import JumpLaw, Rows
 
-_SHIFTS = 0.25  # of the proposals, where the state is averaged
+_SHIFTS = 0.25  # the share of proposals that shift a jump, if y is averaged over exposures
 ATTEMPTS = 12
-"""At meeting the end modes."""
+"""A proposal is simulated at most so many times, until it meets the mode at the window's end."""
 
 WHOLE_SERIES = 2**40
-"""A width of window that cuts no series."""
+"""Windows of this width cut no series."""
 
-_MAX_SPED_UP = 64  # entries; scaled rates that give more have missed their aim of a few jumps
+_MAX_SPED_UP = 64  # entries; scaled rates that give more were meant to give only a few jumps
 
 
 class Window(NamedTuple):
-    """Rows `start` to `last` of a series. The mode is fixed at an end unless the series ends."""
+    """Names the rows `start` to `last` of a series. An end's mode is free only at a series' end."""
 
     series: int
     start: int
@@ -38,13 +45,17 @@ class Window(NamedTuple):
 
 @inline
 def window_of(rows: Rows, series: int, start: int, last: int) -> Window:
+    """Return the window over the rows `start` to `last` of a series."""
     free_start, free_end = start == rows.first[series], last == rows.first[series + 1] - 1
     return Window(series, start, last, free_start, free_end)
 
 
 @inline
 def window_end(rows: Rows, series: int, start: int, width: int, rng: np.random.Generator) -> int:
-    """The last row of the window that begins at `start`. A series' first window is cut short."""
+    """Return the last row of the window that begins at `start` and is `width` gaps wide.
+
+    A series' first window is cut short at random, so that the windows' ends vary between sweeps.
+    """
     reach = 1 + int(rng.random() * width) if start == rows.first[series] else width
     reach = width if width >= WHOLE_SERIES else reach
     last, final = min(start + reach, rows.first[series + 1] - 1), rows.first[series + 1] - 1
@@ -55,6 +66,7 @@ def window_end(rows: Rows, series: int, start: int, width: int, rng: np.random.G
 
 @inline
 def total_hazard(law: JumpLaw, rows: Rows, window: Window, segment: Segment) -> float:
+    """Return the integral of the exit rate along a segment, over the time of a window."""
     total, entry = 0.0, 0
     stride = max(window.last - window.start, 1) if len(law.exits) == 1 else 1
     for row in range(window.start, window.last, stride):
@@ -69,7 +81,7 @@ def total_hazard(law: JumpLaw, rows: Rows, window: Window, segment: Segment) -> 
 
 @inline
 def speed_up(law: JumpLaw, rows: Rows, window: Window, jumps: float) -> float:
-    """A factor on the rates, at least 1, that gives about so many jumps in the window."""
+    """Return a factor on the rates, at least 1, that gives about so many `jumps` in the window."""
     group, dwell, count = rows.rate_group[window.start], 0.0, 0
     for mode in range(law.exits.shape[1]):
         if law.exits[group, mode] > 0.0:
@@ -87,7 +99,10 @@ def _shifted(
     trial: Segment,
     rng: np.random.Generator,
 ) -> tuple[int, float]:
-    """As `propose`, by moving one jump a little. A mean over a gap can fix its time closely."""
+    """Propose to move one jump a little, and return what `propose` does.
+
+    An observed mean of y over a gap can fix the time of a jump too closely for fresh draws to hit.
+    """
     count, start, end = len(current.times), rows.times[window.start], rows.times[window.last]
     if count == 1:
         return 0, 0.0
@@ -113,8 +128,23 @@ def _shifted(
 
 @inline
 def small_step(rng: np.random.Generator) -> float:
-    """In gaps, symmetric, and of any size from a thousandth to one."""
+    """Draw a symmetric step, in units of a gap, whose scale lies between a thousandth and one."""
     return rng.standard_normal() * math.exp(-7.0 * rng.random())
+
+
+@inline
+def simulate_window(
+    rates: TableRates,
+    rows: Rows,
+    window: Window,
+    mode: int,
+    segment: Segment,
+    options: Options,
+    rng: np.random.Generator,
+) -> tuple[int, int]:
+    """Simulate a whole window from `mode` into `segment`. Return the outcome and the length."""
+    segment.times[0], segment.modes[0] = rows.times[window.start], mode
+    return simulate_jumps(rates, rows.times, window.start, window.last, segment, 1, options, rng)
 
 
 @inline
@@ -126,9 +156,11 @@ def propose(
     trial: Segment,
     rng: np.random.Generator,
 ) -> tuple[int, float]:
-    """Write a new stretch into `trial`. Return its length and the log of prior over proposal.
+    """Write a proposal to replace `current` into `trial`. Return its length and a log ratio.
 
-    The length is 0 if there is nothing new to try, and -1 if `trial` has no room for the stretch.
+    The ratio is that of prior over proposal for the new segment, divided by that for the current
+    one. The length is 0 if there is nothing new to try, and -1 if the segment does not fit in
+    `trial`.
     """
     if rows.coupling > 0.0 and rng.random() < _SHIFTS:
         return _shifted(law, rows, window, current, trial, rng)
@@ -137,29 +169,22 @@ def propose(
     factor = speed_up(law, rows, window, (0.0 if crossing else 0.7) + 1.6 * rng.random())
     if factor > 1.0 and len(current.times) > _MAX_SPED_UP:
         return 0, 0.0
-    most = 1.0
+    quantile = 1.0
     if crossing and not has_entry(rows, window.start, window.last):
         # Some jump must happen, so the first waiting time can be truncated to the window.
-        most = -math.expm1(-factor * total_hazard(law, rows, window, part(current, 0, 1)))
+        quantile = -math.expm1(-factor * total_hazard(law, rows, window, part(current, 0, 1)))
+    rates, options = prior_rates(law, rows), Options(factor, quantile, False)
+    capacity = min(_MAX_SPED_UP, len(trial.times)) if factor > 1.0 else len(trial.times)
     for _ in range(ATTEMPTS):
         mode = int(rng.random() * law.exits.shape[1]) if window.free_start else start_mode
-        row, time, count, share = window.start, rows.times[window.start], 0, most
-        while True:
-            if factor > 1.0 and count == min(_MAX_SPED_UP, len(trial.times)):
-                return 0, 0.0
-            if count == len(trial.times):
-                return -1, 0.0
-            if count > 0 and time == trial.times[count - 1]:
-                return 0, 0.0  # two jumps that rounding cannot tell apart
-            trial.times[count], trial.modes[count] = time, mode
-            chance = share * rng.random()
-            hazard = -(math.log(1.0 - chance) if share == 1.0 else math.log1p(-chance)) / factor
-            row, time, following = next_mode(law, rows, row, window.last, time, mode, hazard, rng)
-            count, share = count + 1, 1.0
-            if following < 0:
-                break
-            mode = following
-        if following == AT_END and (window.free_end or mode == end_mode):
+        outcome, count = simulate_window(
+            rates, rows, window, mode, part(trial, 0, capacity), options, rng
+        )
+        if outcome == BARRED:
+            continue
+        if outcome != FINISHED:
+            return -1 if outcome == FULL and factor == 1.0 else 0, 0.0
+        if window.free_end or trial.modes[count - 1] == end_mode:
             if count == 1 and len(current.times) == 1 and mode == start_mode:
                 return 0, 0.0
             hazard = total_hazard(law, rows, window, part(trial, 0, count))

@@ -1,9 +1,19 @@
-"""The skeleton move: backward filter and forward sampling for y, then the reverse for z.
+"""This module redraws the whole path of z given y, by the uniformization move of Rao and Teh
+(2013).
 
-Virtual jumps at rate Ω - exit rate turn the path into a Markov chain with transition matrix
-I + Λ / Ω on a Poisson set of candidate times (uniformization; Rao and Teh 2013). y is drawn at
-the rows and the candidates. Given those values the modes form a hidden Markov model whose
-emissions are exact Gaussian transition densities, and are drawn from it. There is no grid error.
+Let Λ be the generator, and Ω a rate above every exit rate. The jump process is then a discrete
+Markov chain with the transition matrix
+
+    I + Λ / Ω,
+
+which takes a step at each time of a Poisson process of rate Ω. Those times are the *candidates*.
+The move is a Gibbs sweep in that larger model, and has no error from a grid.
+
+It first draws the candidates given the path: they are its jumps, and virtual jumps at the rate Ω
+minus the exit rate. It then draws y at the rows and the candidates. Given those values, the modes
+between candidates are a hidden Markov model whose emissions are exact Gaussian transition
+densities. They are drawn by forward filtering and backward sampling, and the candidates at which
+the mode stays are dropped.
 """
 
 import math
@@ -12,7 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ctmc.entries import entered_at
-from ..ctmc.paths import choose
+from ..hmm.mode_filters import fill_before, fill_modes
+from ..hmm.step_matrices import UniformizedSteps
 from ..jit.compilation import inline, inner_kernel, kernel, loop
 from ..kalman.filtering import channel_at
 from ..kalman.sampling import draw_states
@@ -29,11 +40,11 @@ from ..linalg.arrays import (
 from ..linalg.gaussian import LOG_2PI, misfit
 from ..linalg.matrix import dot, vector_at, zero_vector
 
-_HEADROOM = 1.5  # Ω over the largest exit rate; at 1 the chain would be reducible
+_OMEGA_FACTOR = 1.5  # Ω over the largest exit rate; at 1 the chain would be reducible
 
 
 class MergedGrid(NamedTuple):
-    """Rows and candidate times, merged."""
+    """Holds the rows and the candidate times as one sorted list of points."""
 
     points: Rows
     site_first: np.ndarray  # (points + 1,)
@@ -41,18 +52,31 @@ class MergedGrid(NamedTuple):
     omegas: np.ndarray  # (points,) Ω at each candidate; 0 for a jump that is known to be there
 
 
+class _Chain(NamedTuple):
+    """Holds the hidden Markov model of the modes in the intervals between candidates.
+
+    An interval opens at the start of a series or at a candidate, and has one mode.
+    """
+
+    steps: UniformizedSteps  # into each interval
+    times: np.ndarray  # (intervals,) at which each opens
+    first: np.ndarray  # (S + 1,) the first interval of each series
+    table: np.ndarray  # (intervals, K) the log-density of y and of the data in each
+    filtered: np.ndarray  # (intervals, K) log-weights given the intervals up to each
+
+
 @inner_kernel
 def _candidate_rates(
     system: SwitchingSystem, per_gap: float, typical_gap: float
 ) -> tuple[np.ndarray, float]:
-    """Ω in the gap after each row, and the expected number of candidates."""
+    """Return Ω in the gap after each row, and the expected number of candidates."""
     rows, exits = system.rows, system.law.exits
     omegas, expected = np.empty(len(rows.times)), 0.0
     for row in range(len(omegas) - 1):
         gap, fastest = max(rows.times[row + 1] - rows.times[row], 0.0), 0.0
         for mode in range(exits.shape[1]):
             fastest = max(fastest, exits[rows.rate_group[row], mode])
-        omegas[row] = _HEADROOM * fastest + per_gap / max(gap, typical_gap)
+        omegas[row] = _OMEGA_FACTOR * fastest + per_gap / max(gap, typical_gap)
         expected += omegas[row] * gap + (entered_at(rows, row + 1) >= 0)
     return omegas, expected
 
@@ -65,7 +89,10 @@ def _lay_points(
     merged: MergedGrid,
     rng: np.random.Generator,
 ) -> int:
-    """Fill the skeleton and return its length, or -1 if it has no room or two points coincide."""
+    """Draw the virtual jumps and fill the merged grid, and return its number of points.
+
+    Returns -1 if they do not fit, or if rounding makes two of them coincide.
+    """
     rows, points, count = system.rows, merged.points, 0
     hazard = -math.log(1.0 - rng.random())
     for series in range(len(rows.first) - 1):
@@ -109,7 +136,10 @@ def _log_emission(
     mode: int,
     moves: bool,
 ) -> float:
-    """The log-density of y at a point and of the data there, up to what all modes share."""
+    """Return the log-density of y at a point and of the data there, up to what all modes share.
+
+    `mode` holds since the point before, and y has a transition from there only if it `moves`.
+    """
     dynamics, sites, points = system.dynamics, system.sites, merged.points
     size, deviance, product = dynamics.size, 0.0, 1.0
     state = vector_at(size, states, (point, 0))
@@ -134,98 +164,81 @@ def _log_emission(
 def _log_start(
     system: SwitchingSystem, states: np.ndarray, series: int, point: int, mode: int
 ) -> float:
-    """The log-density of a series' first mode and state, up to what all modes share."""
+    """Return the log-density of a series' first mode and state, up to what all modes share."""
     dynamics, log = system.dynamics, math.log(system.law.init_probs[series, mode])
     if not starts_by_mode(dynamics, system.rows):
         return log
     size, index = dynamics.size, initial_index(dynamics, system.rows, series, mode)
     _, mean, cov = triple_at(size, dynamics.initial, index)
     deviance, product = misfit(size, vector_at(size, states, (point, 0)) - mean, cov)
-    return log - 0.5 * (deviance + math.log(product))
-
-
-@inline
-def _switch_probability(
-    system: SwitchingSystem, merged: MergedGrid, point: int, old: int, new: int
-) -> float:
-    group, omega = merged.points.rate_group[point], merged.omegas[point]
-    if omega == 0.0:
-        return system.law.rates[group, old, new]
-    if old == new:
-        return 1.0 - system.law.exits[group, old] / omega
-    return system.law.rates[group, old, new] / omega
+    log -= 0.5 * (deviance + math.log(product))
+    return log if log < np.inf else -np.inf
 
 
 @loop
-def _filter_modes(
-    system: SwitchingSystem,
-    merged: MergedGrid,
-    states: np.ndarray,
-    diffuses: bool,
-    filtered: np.ndarray,
-) -> bool:
-    """Row p of `filtered` gets the weights of the mode that leads into candidate p.
-
-    Those at the end of a series go into its first row. Returns False if the weights vanish.
-    """
-    n_modes, points = filtered.shape[1], merged.points
+def _fill_chain(
+    system: SwitchingSystem, merged: MergedGrid, states: np.ndarray, diffuses: bool, chain: _Chain
+) -> None:
+    """Fill the chain from y at the points. `filtered` gets only each series' initial weights."""
+    n_modes, points, table, interval = chain.table.shape[1], merged.points, chain.table, 0
     for series in range(len(points.first) - 1):
         start, stop = points.first[series], points.first[series + 1]
-        logs = filtered[start]
+        chain.first[series], chain.times[interval] = interval, points.times[start]
         for mode in range(n_modes):
-            logs[mode] = _log_start(system, states, series, start, mode)
+            chain.filtered[interval, mode] = _log_start(system, states, series, start, mode)
         for point in range(start, stop):
             top, moves = -np.inf, diffuses and point > start
             for mode in range(n_modes):
-                logs[mode] += _log_emission(system, merged, states, point, mode, moves)
-                top = max(top, logs[mode])
-            if top == -np.inf:
-                return False
-            if merged.origin[point] >= 0 and point < stop - 1:
-                continue
-            weights = filtered[start if point == stop - 1 else point]
-            for mode in range(n_modes):
-                weights[mode] = math.exp(logs[mode] - top) if logs[mode] < top else 1.0
-            for new in range(n_modes if point < stop - 1 else 0):
-                total = 0.0
-                for old in range(n_modes):
-                    total += weights[old] * _switch_probability(system, merged, point, old, new)
-                logs[new] = math.log(total)
+                table[interval, mode] += _log_emission(system, merged, states, point, mode, moves)
+                top = max(top, table[interval, mode])
+            # What all modes share would pile up along the series, and cost precision.
+            for mode in range(n_modes if top > -np.inf else 0):
+                table[interval, mode] -= top
+            if merged.origin[point] < 0:
+                interval += 1
+                chain.times[interval] = points.times[point]
+                chain.steps.groups[interval] = points.rate_group[point]
+                chain.steps.omegas[interval] = merged.omegas[point]
+        interval += 1
+    chain.first[len(chain.first) - 1] = interval
+
+
+@loop
+def _draw_modes(
+    chain: _Chain, modes: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+) -> bool:
+    """Draw the mode of every interval. Return False if some series has no possible modes."""
+    for series in range(len(chain.first) - 2, -1, -1):
+        start, last, possible = chain.first[series], chain.first[series + 1] - 1, False
+        fill_before(chain.steps, chain.table, start, last, chain.filtered)
+        for interval in range(start, last + 1):
+            for mode in range(len(weights)):
+                chain.filtered[interval, mode] += chain.table[interval, mode]
+        for mode in range(len(weights)):
+            possible |= chain.filtered[last, mode] > -np.inf
+        if not possible:
+            return False
+        fill_modes(chain.steps, chain.filtered, start, last, modes, weights, rng)
     return True
 
 
 @loop
-def _sample_modes(
-    system: SwitchingSystem,
-    merged: MergedGrid,
-    filtered: np.ndarray,
-    path: Path,
-    rng: np.random.Generator,
-) -> int:
-    """Fill `path` from its end, without self-transitions. Returns where it starts, or -1."""
-    points, entry = merged.points, len(path.times)
-    path.first[len(path.first) - 1] = entry
-    for series in range(len(points.first) - 2, -1, -1):
-        start = points.first[series]
-        mode = choose(filtered[start], rng.random())
-        for point in range(points.first[series + 1] - 1, start - 1, -1):
-            earlier = mode if point > start else -1
-            if merged.origin[point] < 0:
-                for old in range(filtered.shape[1]):
-                    filtered[point, old] *= _switch_probability(system, merged, point, old, mode)
-                earlier = choose(filtered[point], rng.random())
-            if earlier != mode:
-                entry -= 1
-                if entry < 0:
-                    return -1
-                path.times[entry], path.modes[entry] = points.times[point], mode
-            mode = earlier
-        path.first[series] = entry
-    return entry
+def _drop_virtual_jumps(path: Path) -> int:
+    """Remove the entries at which the mode stays, in place, and return how many are left."""
+    count = 0
+    for series in range(len(path.first) - 1):
+        start, path.first[series] = path.first[series], count
+        for entry in range(start, path.first[series + 1]):
+            if entry == start or path.modes[entry] != path.modes[count - 1]:
+                path.times[count], path.modes[count] = path.times[entry], path.modes[entry]
+                count += 1
+    path.first[len(path.first) - 1] = count
+    return count
 
 
 @loop
 def _diffuses_everywhere(system: SwitchingSystem) -> bool:
+    """Tell whether every D is non-singular, and every initial covariance if those go by mode."""
     dynamics, size = system.dynamics, system.dynamics.size
     by_mode = len(dynamics.initial) if starts_by_mode(dynamics, system.rows) else 0
     for triples in (dynamics.coefficients, dynamics.initial[:by_mode]):
@@ -245,24 +258,24 @@ def uniformization_move(
     max_entries: int,
     rng: np.random.Generator,
 ) -> tuple[Path, bool]:
-    """A Gibbs step on the path, and whether it was refused for having too many jumps.
+    """Make a Gibbs step on the path. Return the path, and whether a new one had too many jumps.
 
-    There are about `per_gap` more candidates per gap than the rates need. `diffuses` is False for
-    a jump process without an SDE. The path stays if a covariance that goes by mode is singular,
-    since y then gives the modes away, as it does if it is averaged, or if the skeleton would be
-    huge. No path affects that.
+    There are about `per_gap` more candidates per gap than the rates need. `diffuses` is False for a
+    jump process without an SDE. The move is skipped if y would give the modes away, as it does if
+    it is averaged over exposures or a covariance that goes by mode is singular. It is also skipped
+    if the grid would be huge. Neither condition depends on the path.
     """
     omegas, expected = _candidate_rates(system, per_gap, typical_gap)
     if not expected < 8.0 * (len(omegas) + max_entries):
         return path, False
     if system.rows.coupling > 0.0 or (diffuses and not _diffuses_everywhere(system)):
         return path, False
-    room = len(omegas) + int(expected + 6.0 * math.sqrt(expected)) + 16
-    times, first = np.empty(room), np.empty(len(path.first), np.int64)
-    rate_group, sde_group = np.empty(room, np.int64), np.empty(room, np.int64)
-    site_first, origin = np.empty(room + 1, np.int64), np.empty(room, np.int64)
+    capacity = len(omegas) + int(expected + 6.0 * math.sqrt(expected)) + 16
+    times, first = np.empty(capacity), np.empty(len(path.first), np.int64)
+    rate_group, sde_group = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
+    site_first, origin = np.empty(capacity + 1, np.int64), np.empty(capacity, np.int64)
     points = Rows(times, first, rate_group, sde_group, origin[:0], False, 0.0)
-    merged = MergedGrid(points, site_first, origin, np.empty(room))
+    merged = MergedGrid(points, site_first, origin, np.empty(capacity))
     count = _lay_points(system, path, omegas, merged, rng)
     if count < 0:
         return path, False
@@ -273,13 +286,16 @@ def uniformization_move(
         points = Rows(times[:count], first, rate_group, sde_group, origin[:0], False, 0.0)
         sites = Sites(site_first, system.sites.channels, system.sites.mode_terms)
         states = draw_states(system.dynamics, points, sites, path, states)
-    filtered = np.empty((count, system.dynamics.n_modes))
-    if not _filter_modes(system, merged, states, diffuses, filtered):
+    law, n_intervals = system.law, count - len(omegas) + len(first) - 1
+    shape = n_intervals, system.dynamics.n_modes
+    new = Path(np.empty(n_intervals), np.empty(n_intervals, np.int64), first.copy())
+    groups = np.empty(n_intervals, np.int64)
+    steps = UniformizedSteps(law.rates, law.exits, groups, np.empty(n_intervals))
+    chain = _Chain(steps, new.times, new.first, np.zeros(shape), np.empty(shape))
+    _fill_chain(system, merged, states, diffuses, chain)
+    if not _draw_modes(chain, new.modes, np.empty(shape[1]), rng):
         return path, False
-    new = Path(np.empty(max_entries), np.empty(max_entries, np.int64), first.copy())
-    start = _sample_modes(system, merged, filtered, new, rng)
-    if start < 0:
+    count = _drop_virtual_jumps(new)
+    if count > max_entries:
         return path, True
-    for series in range(len(first)):
-        new.first[series] -= start
-    return Path(new.times[start:], new.modes[start:], new.first), False
+    return Path(new.times[:count], new.modes[:count], new.first), False
