@@ -1,7 +1,7 @@
-"""A `HybridSDE` at fixed parameters, and the linear model that guides its moves.
+"""This module fits and uses the linear model that steers the proposals for a `HybridSDE`.
 
-That model has, at each node, the mean of the drift and of its Jacobian over the y that tuning has
-met there. It only shapes proposals, and it stops learning when tuning ends.
+At each node, that model has the mean of the drift and of its Jacobian over the values of y that
+tuning has met there. It only shapes proposals, and it stops learning when tuning ends.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,9 @@ from pymc_ssde.kernels.kalman.sampling import state_moments
 from pymc_ssde.kernels.linalg.arrays import LOADING, VARIANCE, JumpLaw, Path, Sites, SwitchingSystem
 from pymc_ssde.ops.hybrid import Hybrid
 
-_FLOOR, _LEAST = 0.1, 0.01  # of a rate's mean and of its stand-in, for jumps that tuning never met
+# The linear model adds these shares of a rate's mean and of its constant stand-in, so that it can
+# propose jumps that tuning never met.
+_FLOOR, _LEAST = 0.1, 0.01
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -24,7 +26,10 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 
 class GuidedSampler(NamedTuple):
-    """`law` and `sites` are the model's own, the latter on the nodes."""
+    """Makes guided proposals for y of a `HybridSDE`, at fixed parameters.
+
+    `law` is the model's prior of the jumps, and `sites` are its Gaussian observations on the nodes.
+    """
 
     hybrid: Hybrid
     scheme: Scheme
@@ -34,7 +39,7 @@ class GuidedSampler(NamedTuple):
     def states(
         self, linear: Linearisation, path: Path, noise: np.ndarray
     ) -> tuple[np.ndarray, float]:
-        """At the nodes, and the log weight of their walk, which is minus infinity if it fails."""
+        """Return y at the nodes for this noise, and its log weight: minus infinity if it fails."""
         states = np.empty(noise.shape)
         weight = follow(self.scheme, linear, self.sites, path, states, noise, True)
         return states, weight if np.isfinite(weight) else -np.inf
@@ -42,15 +47,19 @@ class GuidedSampler(NamedTuple):
     def noise(
         self, linear: Linearisation, path: Path, states: np.ndarray, spare: np.ndarray
     ) -> np.ndarray | None:
-        """The inverse, if it has one. Directions without variance take their noise from `spare`."""
+        """Return the noise that gives these states, or None if there is none.
+
+        Directions without variance take their noise from `spare`.
+        """
         weight = follow(self.scheme, linear, self.sites, path, states, noise := spare.copy(), False)
         return noise if np.isfinite(weight) else None
 
     def outputs(self, states: np.ndarray) -> np.ndarray:
+        """Return the Jacobians, drifts and rates at every node, for these values of y."""
         return outputs_at(self.scheme.size, self.scheme.field, self.scheme.clock, states)
 
     def _system(self, A: np.ndarray, b: np.ndarray, D: np.ndarray) -> SwitchingSystem:
-        """With a set of coefficients for each node."""
+        """Return a linear switching SDE that has its own A and b at each node."""
         scheme, (count, n_modes, n) = self.scheme, b.shape
         triples = np.empty((count * n_modes, n * (2 * n + 1)))
         triples[:, : n * n], triples[:, n * n : -n * n] = A.reshape(-1, n * n), b.reshape(-1, n)
@@ -61,7 +70,7 @@ class GuidedSampler(NamedTuple):
         return SwitchingSystem(rows, self.law, dynamics, self.sites)
 
     def system(self, linear: Linearisation) -> SwitchingSystem:
-        """The linear model."""
+        """Return the linear model as a switching SDE on the nodes."""
         A, drift, rates = self.hybrid.field.split(
             _finite(self.outputs(linear.points) + linear.offsets)
         )
@@ -75,12 +84,17 @@ class GuidedSampler(NamedTuple):
         return system._replace(rows=rows, law=jump_law(rates, self.law.init_probs))
 
     def around(self, points: np.ndarray) -> Linearisation:
+        """Return the linearisation that is tangent to the drift at these points."""
         return Linearisation(points, np.zeros((len(points), len(self.scheme.field.result))))
 
     def refitted(
         self, linear: Linearisation, states: np.ndarray, weight: float, wary: bool
     ) -> Linearisation:
-        """Moved towards one draw. While `wary`, their spread is no news of the posterior."""
+        """Return the linearisation moved by `weight` towards one draw of y.
+
+        While `wary`, early in tuning, the spread of the draws says nothing of the posterior. Only
+        the points then move, and the offsets are zero.
+        """
         points = linear.points + weight * (states - linear.points)
         if wary:
             return self.around(points)
@@ -91,7 +105,10 @@ class GuidedSampler(NamedTuple):
         return Linearisation(points, linear.offsets + weight * _finite(change - linear.offsets))
 
     def interpolation(self, path: Path) -> np.ndarray:
-        """A curve that keeps near the data whatever the drift: the mean of a Brownian motion."""
+        """Return a curve that keeps near the data whatever the drift.
+
+        It is the posterior mean of a Brownian motion that is given the same data.
+        """
         mesh, (n_modes, n, _) = self.hybrid.mesh, self.scheme.diffusions.shape
         channels, span = self.sites.channels[0], mesh.steps.sum()
         seen = _finite(channels[:, LOADING : LOADING + n] ** 2 / channels[:, VARIANCE, None]).sum(0)
@@ -103,7 +120,7 @@ class GuidedSampler(NamedTuple):
         return state_moments(dynamics, rows, sites, path, True, True)[0]
 
     def settled(self, points: np.ndarray, path: Path, iterations: int = 24) -> Linearisation:
-        """Near the likeliest y, by the damped method of Gauss and Newton from these points."""
+        """Return a linearisation near the likeliest y, by damped Gauss-Newton from `points`."""
         for _ in range(iterations):
             states, weight = self.states(self.around(points), path, 0 * points)
             if weight == -np.inf:

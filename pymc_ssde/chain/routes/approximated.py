@@ -1,7 +1,14 @@
-"""The route on which fitted Gaussian sites propose z and y, and the true likelihood corrects.
+"""This route samples a linear SDE whose likelihood is not normal, such as that of counts.
 
-Parameters that the sites' model depends on move with y integrated out under it, carry y along, and
-are corrected too. Those of the likelihood move given y.
+The likelihood of each row is approximated by a Gaussian one, its site, which is fitted in tuning.
+Under the sites, y can be integrated out and drawn exactly. Such draws are proposals, which
+Metropolis-Hastings accepts with the probability
+
+    min(1, w(new) / w(old)),    where w = true likelihood / likelihood of the sites.
+
+So a poor fit costs speed and not accuracy. z and y move in blocks of rows. The parameters of the
+SDE move with y integrated out under the sites, carry y along with its noise held fixed, and are
+accepted on the same ratio. The parameters of the likelihood move given y.
 """
 
 import functools
@@ -22,16 +29,18 @@ from pymc_ssde.reading.terms import Kind, ProcessTerms, names_of
 
 
 class Approximated(Route):
+    """Proposes z and y under fitted Gaussian sites, and corrects by the true likelihood."""
+
     evidence_noise = 0.2
 
     def __init__(self, terms: ProcessTerms, number: int) -> None:
         super().__init__(terms, number)
         self.approximated = [t for t in terms.of_kind(Kind.BY_ROW) if terms.uses_states(t)]
-        self._lasting = terms.of_kind(Kind.BY_EXPOSURE)
-        self.approximated += self._lasting
+        self._by_exposure = terms.of_kind(Kind.BY_EXPOSURE)
+        self.approximated += self._by_exposure
         self.likelihood: RowLikelihood = RowLikelihood(terms, self.approximated)
         # The mode at a node says too little about the exposure that ends there.
-        by_mode = terms.uses_path(*self.approximated) and not self._lasting
+        by_mode = terms.uses_path(*self.approximated) and not self._by_exposure
         self._site_layers = self.process.n_modes if by_mode else 1
 
     @staticmethod
@@ -39,11 +48,13 @@ class Approximated(Route):
         return not terms.uses_states(*terms.of_kind(Kind.ACROSS_ROWS))
 
     def describe(self, *reasons: str) -> str:
-        if others := names_of([term for term in self.approximated if term not in self._lasting]):
+        if others := names_of(
+            [term for term in self.approximated if term not in self._by_exposure]
+        ):
             reasons += (f"{others} is not normal around an affine function of the state",)
-        if self._lasting:
+        if self._by_exposure:
             reasons += (
-                f"{names_of(self._lasting)} depends on more of an exposure than the mean of y",
+                f"{names_of(self._by_exposure)} depends on more of an exposure than the mean of y",
             )
         return super().describe(*reasons)
 
@@ -73,11 +84,12 @@ class Approximated(Route):
         return [block for block in blocks if block.variables]
 
     def _refit_sites(self, current: OpenPoint, sweeps: int) -> None:
+        """Refit the sites in every early sweep of tuning, and later in every eighth."""
         if sweeps <= 60 or sweeps % 8 == 0:
             self.fit_sites(current, weight=max(0.03, min(0.5, 20 / sweeps)))
 
     def _moments(self, current: OpenPoint) -> tuple[np.ndarray, np.ndarray]:
-        """Of y at the rows, given the path and the sites."""
+        """Return the means and covariances of y at the rows, given the path and the sites."""
         rows, _, dynamics, sites = self.system(current, mode_terms=False)
         return state_moments(dynamics, rows, sites, current.path, True, True)
 
@@ -86,11 +98,15 @@ class Approximated(Route):
         if not (np.isfinite(means).all() and np.isfinite(covs).all()):
             return True
 
-        point = self.showing(current.point, current.path if self._lasting else None)
+        point = self.showing(current.point, current.path if self._by_exposure else None)
 
         def in_mode(mode: int, states: np.ndarray) -> np.ndarray:
             shown = self.showing(point, states=states)
-            return self.likelihood(shown) if self._lasting else self.likelihood.in_mode(shown, mode)
+            return (
+                self.likelihood(shown)
+                if self._by_exposure
+                else self.likelihood.in_mode(shown, mode)
+            )
 
         unkept = ~self.packed.hidden & (np.arange(self.process.n) >= self.process.width)
         means[unkept] = 0.0

@@ -1,7 +1,11 @@
-"""The routes of a `HybridSDE`, on which y is a function of the parameters, the path and noise.
+"""These routes sample a `HybridSDE`, whose y cannot be integrated out.
 
-While a point is open, that noise stands for y at the nodes. The parameters move with it held
-fixed, and z and y move in blocks. Between steps, the memory keeps y at the nodes.
+Given y at closely spaced nodes, its roughness would all but fix the diffusion. So y is written as a
+function of the parameters, the path and standard normal noise: the guided proposal of
+`kernels.hybrid.guided_proposals`. The parameters move with that noise held fixed, which is a
+non-centred parametrisation, and z and y move in blocks at fixed parameters.
+
+While a point is open, the noise stands for y. Between steps, the memory keeps y at the nodes.
 """
 
 from collections.abc import Collection
@@ -33,15 +37,15 @@ from pymc_ssde.reading.terms import Kind, ProcessTerms, names_of
 from pymc_ssde.symbolic.graph import Point
 
 _PARTICLES = 16
-_FIRST_STEPS = 4  # gaps, in a block before tuning
-_FORGETTING, _LEAST_NEWS = 3.0, 0.005  # the weight of a draw in the linear model
+_FIRST_GAPS = 4  # the width of a block before tuning, in gaps between rows
+_FORGETTING, _LEAST_WEIGHT = 3.0, 0.005  # these set the weight of a new draw in the linear model
 _NOTHING = np.zeros(0, np.int64)
 # Crossing a threshold costs energy at any step size, so tuning would shrink that without end.
 _DEPTH_WITH_THRESHOLDS = 4
 
 
 class Stepped(Route):
-    """For normal likelihoods."""
+    """Samples a `HybridSDE` whose likelihoods of y are all normal."""
 
     evidence_noise, has_nodes = 0.2, True
 
@@ -74,11 +78,11 @@ class Stepped(Route):
 
     def new_memory(self) -> ProcessMemory:
         mesh = self.hybrid.mesh
-        width = np.log(_FIRST_STEPS * len(mesh.clock) / len(mesh.nodes))
+        width = np.log(_FIRST_GAPS * len(mesh.clock) / len(mesh.nodes))
         return replace(super().new_memory(), log_block_width=width)
 
     def require_collapsed(self, collapsed: Collection[str]) -> None:
-        """Any other step would move a parameter without seeing the density of y."""
+        """Refuse a parameter of the SDE that is left to a step which cannot see y's density."""
         if names := sorted(v.name for v in self.terms.dynamics_need() if v.name not in collapsed):
             raise ValueError(
                 f"{names[0]} acts on the HybridSDE {self.hybrid.name}, whose density only the "
@@ -87,13 +91,14 @@ class Stepped(Route):
             )
 
     def _guided_sampler(self, current: OpenPoint, mode_terms: bool = True) -> GuidedSampler:
+        """Return the sampler of guided proposals at the current parameters and sites."""
         system = self.system(current, mode_terms)
         given = self.packed.coefficients(self.values(current))
         sites = self.hybrid.mesh.sites_of(system.sites)
         return GuidedSampler(self.hybrid, self.hybrid.scheme(given), system.law, sites)
 
     def _guided_proposal(self, current: OpenPoint) -> tuple[np.ndarray, float]:
-        """y at the nodes, and the log weight of its walk."""
+        """Return y at the nodes for the current noise, and its log weight."""
         assert current.noise is not None
         return self._guided_sampler(current, False).states(
             current.memory.linear, current.path, current.noise
@@ -109,8 +114,8 @@ class Stepped(Route):
                 f"{self.hybrid.name} is a HybridSDE, which only BFFB can move, and only in one "
                 "chain at a time. Leave `step` out for it."
             )
-        guided_sampler = self._guided_sampler(current, False)
-        noise = guided_sampler.noise(memory.linear, current.path, memory.nodes, memory.noise)
+        sampler = self._guided_sampler(current, False)
+        noise = sampler.noise(memory.linear, current.path, memory.nodes, memory.noise)
         current.noise = memory.noise if noise is None else noise
         return current
 
@@ -123,28 +128,27 @@ class Stepped(Route):
         return super().close(current, rng)
 
     def settle(self, current: OpenPoint, rng: np.random.Generator) -> None:
-        guided_sampler, path, memory = self._guided_sampler(current), current.path, current.memory
+        """Find a first linear model, and noise that gives a finite y, as a chain starts."""
+        sampler, path, memory = self._guided_sampler(current), current.path, current.memory
         with np.errstate(all="ignore"):
-            points = guided_sampler.interpolation(path)
-            memory.linear = guided_sampler.settled(points, path)
+            points = sampler.interpolation(path)
+            memory.linear = sampler.settled(points, path)
         noise = rng.standard_normal(points.shape)
         for current.noise in (noise, 0 * noise):
-            if (guided_proposal := self._guided_proposal(current))[1] > -np.inf:
+            if (drawn := self._guided_proposal(current))[1] > -np.inf:
                 break
         else:  # The steps may well follow the data where they cannot go by themselves.
-            memory.linear = guided_sampler.around(points)
-            current.noise = guided_sampler.noise(memory.linear, path, points, noise)
-            if (
-                current.noise is None
-                or (guided_proposal := self._guided_proposal(current))[1] == -np.inf
-            ):
-                raise self._no_start(guided_sampler, points, guided_proposal[0])
-        current.states = guided_proposal[0][self.hybrid.mesh.nodes]
+            memory.linear = sampler.around(points)
+            current.noise = sampler.noise(memory.linear, path, points, noise)
+            if current.noise is None or (drawn := self._guided_proposal(current))[1] == -np.inf:
+                raise self._no_start(sampler, points, drawn[0])
+        current.states = drawn[0][self.hybrid.mesh.nodes]
 
     def _no_start(
-        self, guided_sampler: GuidedSampler, points: np.ndarray, states: np.ndarray
+        self, sampler: GuidedSampler, points: np.ndarray, states: np.ndarray
     ) -> SamplingError:
-        outputs, mesh = guided_sampler.outputs(points), self.hybrid.mesh
+        """Return an error that says why, and at what time, no valid y was found."""
+        outputs, mesh = sampler.outputs(points), self.hybrid.mesh
         outputs[mesh.steps == 0] = 0.0  # The functions need not be defined where a series ends.
         rates = self.hybrid.field.split(outputs)[2]
         causes = {
@@ -169,36 +173,33 @@ class Stepped(Route):
         )
 
     def _learn(
-        self, current: OpenPoint, guided_sampler: GuidedSampler, states: np.ndarray
+        self, current: OpenPoint, sampler: GuidedSampler, states: np.ndarray
     ) -> GuidedSampler:
+        """Refit the linear model to a draw of y. Return the sampler to use from now on."""
         memory, sweeps = current.memory, current.memory.block_sweeps
-        weight = max(_LEAST_NEWS, _FORGETTING / (sweeps + _FORGETTING))
+        weight = max(_LEAST_WEIGHT, _FORGETTING / (sweeps + _FORGETTING))
         with np.errstate(all="ignore"):
-            memory.linear = guided_sampler.refitted(
-                memory.linear, states, weight, sweeps < WARY_SWEEPS
-            )
-        return guided_sampler
+            memory.linear = sampler.refitted(memory.linear, states, weight, sweeps < WARY_SWEEPS)
+        return sampler
 
-    def _move(self, moves: BlockMoves, guided_sampler: GuidedSampler, tune: bool) -> None:
-        moves.run(guided_sampler, tune)
+    def _move(self, moves: BlockMoves, sampler: GuidedSampler, tune: bool) -> None:
+        moves.run(sampler, tune)
 
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool = True
     ) -> None:
-        memory, guided_sampler = current.memory, self._guided_sampler(current)
+        memory, sampler = current.memory, self._guided_sampler(current)
         assert current.noise is not None
-        states, weight = guided_sampler.states(memory.linear, current.path, current.noise)
+        states, weight = sampler.states(memory.linear, current.path, current.noise)
         if weight == -np.inf:
-            raise self._no_start(guided_sampler, memory.linear.points, states)
+            raise self._no_start(sampler, memory.linear.points, states)
         current.states = states[self.hybrid.mesh.nodes]
         memory.block_sweeps += 1
         before = current.path, current.states, memory.linear, memory.sites
-        guided_sampler = self._learn(current, guided_sampler, states) if tune else guided_sampler
-        self._move(moves := BlockMoves(self, current, states, rng), guided_sampler, tune)
+        sampler = self._learn(current, sampler, states) if tune else sampler
+        self._move(moves := BlockMoves(self, current, states, rng), sampler, tune)
         spare = rng.standard_normal(states.shape)
-        if (
-            noise := guided_sampler.noise(memory.linear, current.path, moves.states, spare)
-        ) is None:
+        if (noise := sampler.noise(memory.linear, current.path, moves.states, spare)) is None:
             current.path, current.states, memory.linear, memory.sites = before
         else:
             current.noise = noise
@@ -213,20 +214,18 @@ class Stepped(Route):
         if current.noise is None:
             return -np.inf
         try:
-            guided_sampler, path = self._guided_sampler(current, False), current.path
+            sampler, path = self._guided_sampler(current, False), current.path
         except SamplingError:
             return -np.inf
-        weight = guided_sampler.states(current.memory.linear, path, current.noise)[1]
-        if not guided_sampler.scheme.by_state:
-            return weight + log_prior(guided_sampler.law, self.process.rows, path)
+        weight = sampler.states(current.memory.linear, path, current.noise)[1]
+        if not sampler.scheme.by_state:
+            return weight + log_prior(sampler.law, self.process.rows, path)
         firsts = path.modes[path.first[:-1]]
         with np.errstate(divide="ignore"):
-            return (
-                weight + np.log(guided_sampler.law.init_probs[np.arange(len(firsts)), firsts]).sum()
-            )
+            return weight + np.log(sampler.law.init_probs[np.arange(len(firsts)), firsts]).sum()
 
     def log_path_chance(self, current: OpenPoint, rng: np.random.Generator) -> float:
-        """Under the linear model."""
+        """Estimate the log posterior density of the path, under the linear model."""
         system, path = self._guided_sampler(current).system(current.memory.linear), current.path
         joint = log_prior(system.law, system.rows, path) + evidence_along(system, path)
         return joint - filter_particles(system, _PARTICLES, rng)[0].sum()
@@ -240,6 +239,7 @@ class Stepped(Route):
         return self.indices._replace(alike=_NOTHING, collapsed_rows=None)
 
     def _likelihood(self, current: OpenPoint, block: ParameterBlock) -> Likelihood:
+        """Return the part of the likelihood that a trajectory must get from the model's graph."""
         return Likelihood(NO_FUNCTION, _NOTHING, _NOTHING)
 
     def basis(self, current: OpenPoint, block: ParameterBlock, summed: bool) -> OnNoise:
@@ -260,7 +260,10 @@ class Stepped(Route):
 
 
 class SteppedAndApproximated(Stepped, Approximated):
-    """For other likelihoods. Fitted sites only steer y, so a trajectory sees the true ones."""
+    """Samples a `HybridSDE` with a likelihood of y that is not normal.
+
+    The fitted sites only steer the proposals of y, so a trajectory sees the true likelihood.
+    """
 
     @staticmethod
     def suits(terms: ProcessTerms) -> bool:
@@ -276,14 +279,14 @@ class SteppedAndApproximated(Stepped, Approximated):
         return means[self.hybrid.mesh.nodes], covs[self.hybrid.mesh.nodes]
 
     def _learn(
-        self, current: OpenPoint, guided_sampler: GuidedSampler, states: np.ndarray
+        self, current: OpenPoint, sampler: GuidedSampler, states: np.ndarray
     ) -> GuidedSampler:
-        super()._learn(current, guided_sampler, states)
+        super()._learn(current, sampler, states)
         self._refit_sites(current, current.memory.block_sweeps)
         return self._guided_sampler(current)
 
-    def _move(self, moves: BlockMoves, guided_sampler: GuidedSampler, tune: bool) -> None:
-        moves.run(guided_sampler, tune)
+    def _move(self, moves: BlockMoves, sampler: GuidedSampler, tune: bool) -> None:
+        moves.run(sampler, tune)
         moves.reach_tails(self._guided_sampler)
 
     def carried(self, current: OpenPoint, noise: np.ndarray | None) -> OpenPoint:

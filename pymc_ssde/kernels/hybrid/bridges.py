@@ -1,7 +1,8 @@
-"""These kernels draw y at the nodes of a gap, given the path and the two ends.
+"""These kernels draw y at the nodes inside a gap, given the path of z and y at both ends.
 
-Many walks cross the gap side by side, and are resampled whenever their weights grow uneven. That is
-a particle filter, twisted by the messages of the linear model. One walk is then chosen by weight.
+A nonlinear SDE has no exact bridge. So many guided proposals cross the gap side by side, and are
+resampled whenever their weights grow uneven. That is a particle filter, twisted by the backward
+messages of the linear model. One particle's history is then chosen by weight.
 """
 
 import math
@@ -29,23 +30,23 @@ from .guided_proposals import (
 from .scheme import Scheme
 from .simulation import standard_noise
 
-_UNEVEN = 0.5  # the share of effective walks below which they are resampled
+_UNEVEN = 0.5  # the effective sample size, as a share, below which the particles are resampled
 
 
 @loop
 def _normalise(logs: np.ndarray, weights: np.ndarray) -> float:
     """Write weights that sum to 1, and return their effective number, which is 0 if all are 0."""
     top, total, squares = -np.inf, 0.0, 0.0
-    for guided in range(len(logs)):
-        top = max(top, logs[guided])
+    for one in range(len(logs)):
+        top = max(top, logs[one])
     if top == -np.inf:
         return 0.0
-    for guided in range(len(logs)):
-        weights[guided] = math.exp(logs[guided] - top)
-        total += weights[guided]
-    for guided in range(len(logs)):
-        weights[guided] /= total
-        squares += weights[guided] ** 2
+    for one in range(len(logs)):
+        weights[one] = math.exp(logs[one] - top)
+        total += weights[one]
+    for one in range(len(logs)):
+        weights[one] /= total
+        squares += weights[one] ** 2
     return 1.0 / squares
 
 
@@ -72,6 +73,10 @@ def _fill_gap(
     states: np.ndarray,
     rng: np.random.Generator,
 ) -> float:
+    """Write one bridge, chosen from `count` particles, into `states`.
+
+    Return the effective number of particles, or 0 if all of them failed.
+    """
     size, n_steps = scheme.size, gap.last - gap.start
     history = np.empty((n_steps + 1, count, len(size)))
     parents = np.empty((n_steps, count), np.int64)
@@ -98,7 +103,7 @@ def _fill_gap(
             log = propose_through(scheme, ends, backward.messages, rest, window, guided, True)
             state = vector_at(size, guided.states, (node + 1, 0))
             store(state, history, (step + 1, one, 0))
-            # Until its next step, a walk is credited with what the message expects of it.
+            # Until its next step, a particle has the likelihood that its message predicts.
             deviance, product = with_misfit(size, backward.messages, node + 1, state, (0.0, 1.0))
             twists[1 - step % 2, one] = -0.5 * (deviance + math.log(product))
             log += twists[1 - step % 2, one] - twists[step % 2, parent]
@@ -130,9 +135,10 @@ def fill_gaps(
     states: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Write the inner `states` of each series, which is a gap, from so many walks; 0 skips it.
+    """Write the inner `states` of each series, which stands for one gap.
 
-    Returns the effective number of walks in each gap. Those with a common ancestor count as one.
+    `counts` gives the number of particles for each gap, and 0 skips it. Return the effective number
+    of particles in each gap. Those with a common ancestor count as one.
     """
     backward, effective = blank_backward_filter(scheme), np.zeros(len(counts))
     guided = proposal_without_tape(states.copy(), np.empty(states.shape))

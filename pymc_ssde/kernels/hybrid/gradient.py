@@ -1,8 +1,16 @@
-"""The gradient of a walk's log weight, with its noise held fixed.
+"""This module differentiates the log weight of a guided proposal, with its noise held fixed.
 
-A pass backward in time reverses the true steps. It leaves, at each node, how the weight answers a
-change φ in the log of g: as slope · ∇φ(y) - bend · ∇²φ. A pass forward then reverses the messages.
-Both use g's precision H and the gradient r of its log. Rounding here can only slow NUTS down.
+The parameters act on that weight through the true steps and through the backward messages. At a
+node, write g = s h for the product of the site and the message, as in `guided_proposals`. Let H be
+the precision of g, and r the gradient of log g.
+
+A pass backward in time reverses the true steps. It leaves at each node a vector `slope` and a
+matrix `bend`, such that a small quadratic change φ in log g changes the log weight by
+
+    slope · ∇φ(y) - bend · ∇²φ,
+
+apart from terms in the value of φ. A pass forward in time then carries these through the backward
+filter, to the sites and to the linear model. Rounding errors here can only slow NUTS down.
 """
 
 import math
@@ -41,7 +49,11 @@ from .scheme import Scheme, SchemeBar, pull_back_across, pull_back_field, pull_b
 
 
 class GuidedProposalBar(NamedTuple):
-    """Gradients. That in the states is what other terms add, and those in the sites are added."""
+    """Holds the gradients of the log weight of a guided proposal.
+
+    `states` is an input: the gradient of the model's other terms in y. The other fields are
+    outputs.
+    """
 
     scheme: SchemeBar
     states: np.ndarray  # (M, n)
@@ -51,7 +63,7 @@ class GuidedProposalBar(NamedTuple):
 
 
 @inline
-def _both_ways(matrix: Value) -> Value:
+def _symmetrised(matrix: Value) -> Value:
     return (matrix + matrix.T) * 0.5
 
 
@@ -59,7 +71,7 @@ def _both_ways(matrix: Value) -> Value:
 def information(
     size: Size, channels: np.ndarray, layer: int, low: int, high: int, state: Value
 ) -> tuple[Value, Value]:
-    """H and r of some channels."""
+    """Return the precision H of some scalar observations, and their score r at `state`."""
     H, r = zero_matrix(size), zero_vector(size)
     for channel in range(low, high):
         loading, value, variance = channel_at(size, channels, layer, channel)
@@ -71,7 +83,7 @@ def information(
 
 @inline
 def _pull_back_colour(size: Size, cov: Value, noise: Value, state_bar: Value) -> Value:
-    """The gradient in the covariance, of a draw that `colour` has made."""
+    """Return the gradient in the covariance, given that in a draw made by `colour`."""
     rest, elimination = cov, identity(size)
     earlier, total = zero_vector(size), zero_matrix(size)
     for axis in range(len(size)):
@@ -81,7 +93,7 @@ def _pull_back_colour(size: Size, cov: Value, noise: Value, state_bar: Value) ->
         along = dot(direction if pivot > 0.0 else unit(size, axis), state_bar)
         total = total + weights @ (earlier + own * 0.5).T * along
         earlier, elimination = earlier + own, elimination - direction @ weights.T
-    return _both_ways(total)
+    return _symmetrised(total)
 
 
 @loop
@@ -94,7 +106,10 @@ def _reverse_steps(
     guided: GuidedProposal,
     bars: GuidedProposalBar,
 ) -> None:
-    """Overwrites the walk's moments with the slopes and the bends."""
+    """Differentiate the true steps of one series, from its last node to its first.
+
+    The slope and the bend of each node overwrite `guided.moments`.
+    """
     size, n, state_bar = scheme.size, len(scheme.size), zero_vector(scheme.size)
     for node in range(window.last, window.start - 1, -1):
         state, C = (
@@ -108,12 +123,14 @@ def _reverse_steps(
         own_H, own_r = information(size, sites.channels, 0, low, high, state)
         H, away, moved = H + own_H, mean - state, C @ state_bar
         C_bar = _pull_back_colour(size, C, vector_at(size, guided.noise, (node, 0)), state_bar)
-        bend = (C + away @ away.T) * -0.5 - _both_ways(moved @ away.T) - C @ C_bar @ C
+        bend = (C + away @ away.T) * -0.5 - _symmetrised(moved @ away.T) - C @ C_bar @ C
         store(away + moved, guided.moments, (node, 0))
         store(bend, guided.moments, (node, n))
         pull, kept = r + own_r - H @ away, identity(size) - C @ H
         passed = kept.T @ state_bar
-        V_bar = _both_ways((pull * 0.5 + passed) @ pull.T - H @ kept * 0.5) + kept.T @ C_bar @ kept
+        V_bar = (
+            _symmetrised((pull * 0.5 + passed) @ pull.T - H @ kept * 0.5) + kept.T @ C_bar @ kept
+        )
         cotangent = zero_matrix(size), pull + passed, V_bar
         if node == window.start:
             store_triple(size, cotangent, bars.initial, window.series)
@@ -140,6 +157,7 @@ def _reverse_sites(
     bend: Value,
     bars: GuidedProposalBar,
 ) -> None:
+    """Write the gradients in the values, variances and loadings of the site at one node."""
     for channel in range(sites.first[node], sites.first[node + 1]):
         loading, value, variance = channel_at(size, sites.channels, 0, channel)
         error, along, bent = value - dot(loading, state), dot(slope, loading), bend @ loading
@@ -161,6 +179,7 @@ def _reverse_messages(
     guided: GuidedProposal,
     bars: GuidedProposalBar,
 ) -> None:
+    """Differentiate the backward filter of one series, from its first node to its last."""
     size, n = scheme.size, len(scheme.size)
     slope, bend = zero_vector(size), zero_matrix(size)
     for node in range(window.start, window.last + 1):
@@ -181,12 +200,12 @@ def _reverse_messages(
         W = H @ P
         m_bar, bent = W @ slope * -1.0, W @ bend
         F_bar = m_bar @ (state - point).T + pull @ slope.T + bent * 2.0
-        cotangent = F_bar, m_bar, _both_ways(m_bar @ pull.T - bent @ W.T)
+        cotangent = F_bar, m_bar, _symmetrised(m_bar @ pull.T - bent @ W.T)
         ends = backward.entries[node], backward.entries[node + 1]
         pull_back_across(scheme, backward.outputs[node], path, node, ends, cotangent, bars.scheme)
         pull_back_field(size, scheme.clock[node], point, bars.scheme)
         slope, miss = P @ slope, mean - vector_at(size, guided.states, (node + 1, 0))
-        bend = _both_ways(P @ bend @ P.T - slope @ miss.T)
+        bend = _symmetrised(P @ bend @ P.T - slope @ miss.T)
 
 
 @shared_loop
@@ -199,7 +218,7 @@ def pull_back_guided_proposal(
     guided: GuidedProposal,
     bars: GuidedProposalBar,
 ) -> None:
-    """Reverse `propose_all`, for sites of one layer."""
+    """Differentiate `propose_all` into `bars`. The sites must not depend on the mode."""
     for series in range(len(path.first) - 1):
         own, window = segment_of(path, series), whole_series(scheme, series)
         _reverse_steps(scheme, sites, own, window, backward, guided, bars)

@@ -1,8 +1,17 @@
-"""y as a function of noise: the scheme's own steps, steered by the messages of a linear model.
+"""This module proposes y of a `HybridSDE` given the path of z, as a function of normal noise.
 
-With g the site and the message h at a node, y there is drawn from its true step times g, whose
-integral is c. The model's density over that of such a *walk* is then the product of c / h(y) over
-the nodes. That holds for any messages, and is constant if they are exact. These are the guided
+Steps simulated blindly would miss the data. So a linear model that resembles the SDE is filtered
+backward, which gives at each node a Gaussian message hᵢ(y): the approximate likelihood of all later
+data. Let sᵢ be the Gaussian likelihood of the data at the node itself (its site), and p the true
+step of the scheme. Then y is drawn forward from
+
+    q(yᵢ | yᵢ₋₁) = p(yᵢ | yᵢ₋₁) sᵢ(yᵢ) hᵢ(yᵢ) / cᵢ(yᵢ₋₁),
+
+where cᵢ normalises. The model's density over that of the proposal is the weight
+
+    ∏ cᵢ(yᵢ₋₁) / hᵢ(yᵢ).
+
+That holds for any messages, and the weight is constant if they are exact. These are the guided
 proposals of Mider, Schauer and van der Meulen (2021), on a grid.
 """
 
@@ -23,8 +32,10 @@ from .scheme import Scheme, across, call_at, log_jumps
 
 
 class Linearisation(NamedTuple):
-    """The linear model has the outputs at these points, which follow the parameters, plus these
-    offsets, which allow for the spread of y around them.
+    """Defines the linear model whose backward filter steers the proposals.
+
+    At each node that model has the field's outputs at `points`, which follow the parameters, plus
+    `offsets`, which allow for the spread of y around those points.
     """
 
     points: np.ndarray  # (M, n)
@@ -35,25 +46,26 @@ NO_LINEARISATION = Linearisation(np.zeros((0, 0)), np.zeros((0, 0)))
 
 
 class GuidedProposal(NamedTuple):
-    """The nodes' states, their noise, and room for what `gradient` needs to know."""
+    """Holds y at the nodes, the noise behind it, and a record for `gradient` if wanted."""
 
     states: np.ndarray  # (M, n)
     noise: np.ndarray  # (M, n)
-    outputs: np.ndarray  # (0 or M, outputs) at the states
-    moments: np.ndarray  # (0 or M, n + n²) that each state was drawn from
+    outputs: np.ndarray  # (0 or M, outputs) the field at the states
+    moments: np.ndarray  # (0 or M, n + n²) the mean and covariance of each draw
 
 
 class BackwardFilter(NamedTuple):
-    """The linear model along a path."""
+    """Holds the transitions and the backward messages of the linear model along a path."""
 
     steps: Steps
     messages: np.ndarray
-    outputs: np.ndarray  # (M, outputs)
-    entries: np.ndarray  # (M,) of the stretch, in force at each node
+    outputs: np.ndarray  # (M, outputs) the field of the linear model
+    entries: np.ndarray  # (M,) the entry of the path segment that is in force at each node
 
 
 @shared_kernel
 def blank_backward_filter(scheme: Scheme) -> BackwardFilter:
+    """Allocate a backward filter for all the nodes of a scheme."""
     n_nodes, width = len(scheme.clock), scheme.initial.shape[1]
     steps, messages = blank_steps(n_nodes, width, 0), blank_messages(n_nodes, len(scheme.size))
     outputs = np.empty((n_nodes, len(scheme.field.result)))
@@ -62,12 +74,14 @@ def blank_backward_filter(scheme: Scheme) -> BackwardFilter:
 
 @inline
 def segment_of(path: Path, series: int) -> Segment:
+    """Return a view of the part of a path that belongs to one series."""
     low, high = path.first[series], path.first[series + 1]
     return Segment(path.times[low:high], path.modes[low:high])
 
 
 @inline
 def whole_series(scheme: Scheme, series: int) -> Window:
+    """Return the window that covers all the nodes of one series."""
     first = scheme.rows.first
     return window_of(scheme.rows, series, first[series], first[series + 1] - 1)
 
@@ -81,7 +95,10 @@ def fill_backward_filter(
     window: Window,
     backward: BackwardFilter,
 ) -> None:
-    """Within a window, from the message at its end. The path starts with the window."""
+    """Filter the linear model backward through a window, from the message at its end.
+
+    The first entry of `path` must be the one in force at the start of the window.
+    """
     size, steps, entry = scheme.size, backward.steps, 0
     steps.modes[window.start], backward.entries[window.start] = path.modes[0], 0
     for node in range(window.start, window.last):
@@ -99,6 +116,10 @@ def fill_backward_filter(
 
 @inline
 def with_misfit(size: Size, messages: np.ndarray, node: int, state: Value, sums: tuple) -> tuple:
+    """Add -2 log h(state), for the message h at a node, to a running sum and return that.
+
+    The sum is a pair (deviance, product) that stands for deviance + log(product).
+    """
     deviance, product = sums
     for axis in range(len(size)):
         loading, value, variance = channel_at(size, messages, node, axis)
@@ -118,13 +139,14 @@ def propose_through(
     guided: GuidedProposal,
     drawing: bool,
 ) -> float:
-    """Draw the states from the noise, or else recover the noise. y stays at a fixed end.
+    """Turn the noise into y within a window if `drawing`, or else recover the noise from y.
 
-    Returns the log of the density of the sites, the states and any jumps at rates by state, over
-    that of the walk. It is NaN if the states overflow.
+    y stays as it is at a fixed end. Return the log weight: the joint density of the Gaussian data
+    and y, and of the jumps if their rates are a function, over the density of the proposal. It is
+    NaN if y overflows.
     """
     size, entry, total = scheme.size, 0, 0.0
-    above, below = (0.0, 1.0), (0.0, 1.0)
+    numerator, denominator = (0.0, 1.0), (0.0, 1.0)
     state = vector_at(size, guided.states, (window.start, 0))
     for node in range(window.start + (not window.free_start), window.last + 1):
         if node == window.start:
@@ -142,10 +164,10 @@ def propose_through(
         low, high, mode = sites.first[node], sites.first[node + 1], path.modes[entry]
         if len(sites.mode_terms):
             total += sites.mode_terms[node, mode]
-        given = (mean, cov, above[0], above[1])
+        given = (mean, cov, numerator[0], numerator[1])
         given = condition(size, sites.channels, site_layer(sites, mode), low, high, given)
         mean, cov, deviance, product = condition(size, messages, node, 0, len(size), given)
-        above = deviance, product
+        numerator = deviance, product
         if node == window.last and not window.free_end:
             break
         noise = vector_at(size, guided.noise, (node, 0))
@@ -158,8 +180,8 @@ def propose_through(
         if len(guided.moments):
             store(mean, guided.moments, (node, 0))
             store(cov, guided.moments, (node, len(size)))
-        below = with_misfit(size, messages, node, state, below)
-    deviance = above[0] - below[0] + math.log(above[1]) - math.log(below[1])
+        denominator = with_misfit(size, messages, node, state, denominator)
+    deviance = numerator[0] - denominator[0] + math.log(numerator[1]) - math.log(denominator[1])
     return total - 0.5 * deviance + 0.0 * dot(state, state)
 
 
@@ -173,6 +195,7 @@ def propose_all(
     guided: GuidedProposal,
     drawing: bool,
 ) -> float:
+    """Filter every series backward and `propose_through` it. Return the total log weight."""
     total = 0.0
     for series in range(len(path.first) - 1):
         own, window = segment_of(path, series), whole_series(scheme, series)
@@ -184,6 +207,7 @@ def propose_all(
 
 @shared_kernel
 def proposal_without_tape(states: np.ndarray, noise: np.ndarray) -> GuidedProposal:
+    """Wrap states and noise as a proposal that records nothing for a gradient."""
     return GuidedProposal(states, noise, np.empty((0, 0)), np.empty((0, 0)))
 
 
@@ -197,6 +221,6 @@ def follow(
     noise: np.ndarray,
     drawing: bool,
 ) -> float:
-    """`propose_through` every series, writing `states` or `noise`."""
+    """Write `states` from `noise` if `drawing`, or else the reverse. Return the log weight."""
     guided = proposal_without_tape(states, noise)
     return propose_all(scheme, linear, sites, path, blank_backward_filter(scheme), guided, drawing)

@@ -1,4 +1,4 @@
-"""What only a hybrid SDE needs to know of the linear model that guides it."""
+"""These kernels build and score the linear model that approximates a `HybridSDE`."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..linalg.matrix import Size, zero_matrix, zero_vector
 def dynamics_within(
     size: Size, n_modes: int, coefficients: np.ndarray, initial: np.ndarray, longest: float
 ) -> Dynamics:
-    """As `prepare_dynamics`, for steps that are known to be short."""
+    """Return linear dynamics that are prepared only for steps of up to `longest`."""
     dynamics = blank_dynamics(size, n_modes, coefficients, initial, Cadence(longest, np.nan, 0.0))
     expand_series(dynamics)
     return dynamics
@@ -22,7 +22,7 @@ def dynamics_within(
 
 @kernel
 def evidence_along(system: SwitchingSystem, path: Path) -> float:
-    """The log-density of the sites and the mode terms, given a path."""
+    """Return the log-likelihood of a linear system given a path, with y integrated out."""
     size, count = system.dynamics.size, len(system.rows.times)
     steps = steps_along(system.dynamics, system.rows, path)
     messages = blank_messages(count, len(size))

@@ -36,11 +36,11 @@ def scan_steps(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find in every step where the drift and the rates depart most from a straight line in time.
 
-    Pairs of stratified times lie evenly about the middle of the step, and y stays fixed. Returns
-    the departure and its place as a share of the step, for each axis of y and then for the rates.
+    Pairs of stratified times lie evenly about the middle of the step, and y stays fixed. Return the
+    departure and its position as a share of the step, for each axis of y and then for the rates.
     """
     n, times = len(scheme.size), scheme.rows.times
-    heights, shares = np.zeros((len(times), n + 1)), np.zeros((len(times), n + 1))
+    departures, positions = np.zeros((len(times), n + 1)), np.zeros((len(times), n + 1))
     values = np.empty((3, n + len(scheme.diffusions) * scheme.by_state))
     for node in range(len(times) - 1):
         h, state = times[node + 1] - times[node], vector_at(scheme.size, states, (node, 0))
@@ -49,17 +49,17 @@ def scan_steps(
         # Each step has its own offset, or a periodic input could be missed in all of them.
         own = 0.001 + 0.998 * ((offset + node * 2.0**0.5) % 1.0)
         for pair in range(n_pairs):
-            reach = 0.5 * (pair + own) / n_pairs
+            distance = 0.5 * (pair + own) / n_pairs
             for side in range(3):
                 if side != 1 or pair == 0:
-                    probe_at(scheme.field, scheme.clock[node] + (side - 1) * reach * h, state)
+                    probe_at(scheme.field, scheme.clock[node] + (side - 1) * distance * h, state)
                     _read_mode(scheme, modes[node], values, side)
             for column in range(values.shape[1]):
                 before = values[0, column] - values[1, column]
                 after, kind = values[2, column] - values[1, column], min(column, n)
-                if heights[node, kind] < abs(before + after) < np.inf:
-                    heights[node, kind] = abs(before + after)
+                if departures[node, kind] < abs(before + after) < np.inf:
+                    departures[node, kind] = abs(before + after)
                     side = 1 if abs(after) > abs(before) else -1
                     in_middle = abs(after - before) < min(abs(before), abs(after))
-                    shares[node, kind] = 0.5 if in_middle else 0.5 + side * reach
-    return heights, shares
+                    positions[node, kind] = 0.5 if in_middle else 0.5 + side * distance
+    return departures, positions

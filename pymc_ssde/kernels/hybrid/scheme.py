@@ -1,10 +1,18 @@
-"""One step of a hybrid SDE, from a node to the next, and its derivatives.
+"""This module takes one step of a `HybridSDE`, and differentiates that step.
 
-Each mode's drift is replaced by its tangent at y on entering the step, and the rates by their value
-there. Both are taken at the time of its middle. Within the step, z and y then follow a linear
-switching SDE exactly. This is the local linearisation of Ozaki (1992), with jumps.
+The SDE is dy = f(t, y, z) dt + Q[z] dW, and the jump rates of z may depend on t and y too. It has
+no exact transitions, so each gap between observation times is cut into short steps, whose ends are
+called nodes. On entering a step at y₀, the drift of each mode is replaced by its tangent,
 
-A *field* gives, for each mode, the Jacobian and the drift, and then any rates: its *outputs*.
+    f(y) ≈ f(y₀) + J (y - y₀),    with J the Jacobian of f at y₀,
+
+and the rates by their value at y₀. Both are taken at the time of the step's middle. Within the
+step, z and y then follow a linear switching SDE exactly. This is the local linearisation of Ozaki
+(1992), with jumps.
+
+The user's functions are compiled into one, called the field. Its outputs are the Jacobian and the
+drift of each mode, followed by any rates. A function named `pull_back_*` is a step of reverse-mode
+differentiation, and a name that ends in `bar` is the gradient with respect to what it names.
 """
 
 import math
@@ -57,11 +65,12 @@ class PointFunction(NamedTuple):
     argument: np.ndarray
     result: np.ndarray  # a view of the argument's end, if there is a program
     culprit: np.ndarray  # (1,) follows it: the function whose index was out of range, or 0
-    time_cell: int
-    n_free: int  # of the parameters; the others are data
+    time_cell: int  # the index of the time in the argument
+    n_free: int  # how many of the parameters are free; the others are data
 
     @classmethod
     def of(cls, function: Foreign, parameters: np.ndarray, n_free: int) -> "PointFunction":
+        """Bind a compiled function to its parameters, of which the first `n_free` are free."""
         address, program, argument, _, length, _ = function
         argument[: len(parameters)] = parameters
         whole = argument[-length:-1] if len(program) else np.empty(length - 1)
@@ -69,7 +78,7 @@ class PointFunction(NamedTuple):
 
 
 class Scheme(NamedTuple):
-    """A hybrid SDE on its nodes, at fixed parameters."""
+    """Holds a `HybridSDE` on its M nodes, at fixed parameters."""
 
     size: Size
     rows: Rows  # the nodes
@@ -78,12 +87,13 @@ class Scheme(NamedTuple):
     by_state: bool  # whether the outputs have rates
     rates: np.ndarray  # (K²,) a view of those, or else the constant ones
     diffusions: np.ndarray  # (K, n, n)
-    initial: np.ndarray  # (S, triple)
-    scratch: Dynamics  # with one set of coefficients
+    initial: np.ndarray  # (S, triple) the initial distribution of y in each series
+    scratch: Dynamics  # workspace that holds the coefficients of one mode in one step
 
 
 @shared_kernel
 def _call_compiled(function: PointFunction) -> None:
+    """Call a field that is machine code, and copy its outputs into `function.result`."""
     found = call_by_address(function.address, function.argument)
     for cell in range(len(function.result)):
         function.result[cell] = found[cell] if cell < len(found) else np.nan
@@ -106,6 +116,7 @@ def probe_at(function: PointFunction, time: float, state: Value) -> None:
 
 @shared_kernel
 def _refuse_index(function: PointFunction, time: float) -> None:
+    """Raise `IndexOutOfRange`, unless a free parameter is not finite."""
     for cell in range(function.n_free):
         if not abs(function.argument[cell]) < np.inf:
             return
@@ -138,7 +149,7 @@ def outputs_at(
 
 @inline
 def tangent_of(size: Size, outputs: np.ndarray, mode: int) -> tuple[Value, Value]:
-    """The Jacobian and the drift."""
+    """Return the Jacobian and the drift of one mode, from the outputs of a field."""
     n = len(size)
     cell = mode * (n * n + n)
     return matrix_at(size, outputs, (cell,)), vector_at(size, outputs, (cell + n * n,))
@@ -146,13 +157,16 @@ def tangent_of(size: Size, outputs: np.ndarray, mode: int) -> tuple[Value, Value
 
 @inline
 def rates_cell(scheme: Scheme) -> int:
-    """Where the rates start among the outputs."""
+    """Return the index at which the rates start among the outputs of the field."""
     return len(scheme.diffusions) * len(scheme.size) * (len(scheme.size) + 1)
 
 
 @inline
 def piece(scheme: Scheme, outputs: np.ndarray, mode: int, h: float) -> tuple[Value, Value, Value]:
-    """The transition in one mode, of y minus the point that the outputs are from."""
+    """Return the transition (F, m, V) over a time h in one mode.
+
+    It is that of y - y₀, where y₀ is the point at which the field gave these `outputs`.
+    """
     size = scheme.size
     (A, b), D = tangent_of(size, outputs, mode), matrix_at(size, scheme.diffusions, (mode, 0, 0))
     store_triple(size, (A, b, D), scheme.scratch.coefficients, 0)
@@ -163,6 +177,7 @@ def piece(scheme: Scheme, outputs: np.ndarray, mode: int, h: float) -> tuple[Val
 
 @inline
 def _length(scheme: Scheme, path: Segment, node: int, entry: int, first: int, last: int) -> float:
+    """Return how long one entry of a path lasts within the step that leaves a node."""
     times = scheme.rows.times
     end = times[node + 1] if entry == last else path.times[entry + 1]
     return end - (times[node] if entry == first else path.times[entry])
@@ -172,9 +187,10 @@ def _length(scheme: Scheme, path: Segment, node: int, entry: int, first: int, la
 def across(
     scheme: Scheme, outputs: np.ndarray, path: Segment, node: int, entries: tuple[int, int, int]
 ) -> tuple[Value, Value, Value]:
-    """As `piece`, along a path, in the step that leaves a node.
+    """Return the transition (F, m, V) of y - y₀ along a path, in the step that leaves a node.
 
-    `entries` are those in force at its two ends, and the last one to go through.
+    `entries` has three indices into the path: the entries in force at the two ends of the step, and
+    the last entry to include.
     """
     first, last, final = entries
     F, m, V = piece(
@@ -192,7 +208,10 @@ def across(
 def log_jumps(
     scheme: Scheme, rates: np.ndarray, cell: int, path: Segment, node: int, first: int, last: int
 ) -> float:
-    """The log-density of the path in a step, under the K² rates from a cell on."""
+    """Return the log-density of a path within one step, given the mode at its start.
+
+    The K² rates are read from `rates[cell:]`. An invalid rate gives minus infinity.
+    """
     n_modes, total = len(scheme.diffusions), 0.0
     for entry in range(first, last + 1):
         row, h = cell + path.modes[entry] * n_modes, _length(scheme, path, node, entry, first, last)
@@ -206,7 +225,7 @@ def log_jumps(
 
 
 class SchemeBar(NamedTuple):
-    """The gradient in a scheme, and the room needed to compute it."""
+    """Holds the gradient with respect to a `Scheme`, and the workspace that computes it."""
 
     reverse: PointFunction  # after the state it takes the outputs' cotangent; it gives `parameters`
     cotangent: np.ndarray  # a view of that
@@ -219,6 +238,7 @@ class SchemeBar(NamedTuple):
 def pull_back_jumps(
     scheme: Scheme, outputs: np.ndarray, path: Segment, node: int, ends: tuple, bar: SchemeBar
 ) -> None:
+    """Add the gradient of `log_jumps` with respect to the rates to `bar.cotangent`."""
     (first, last), n_modes = ends, len(scheme.diffusions)
     for entry in range(first, last + 1):
         row = rates_cell(scheme) + path.modes[entry] * n_modes
@@ -239,7 +259,10 @@ def pull_back_across(
     cotangent: tuple[Value, Value, Value],
     bar: SchemeBar,
 ) -> None:
-    """Reverse `across` over a whole step, into `bar.cotangent` and `bar.diffusions`."""
+    """Differentiate `across` over a whole step, given the gradient in its (F, m, V).
+
+    The results are added to `bar.cotangent`, for the field's outputs, and to `bar.diffusions`.
+    """
     size, scratch, (first, last), n = scheme.size, scheme.scratch, ends, len(scheme.size)
     F_bar, m_bar, V_bar = cotangent
     for entry in range(last, first - 1, -1):
@@ -263,10 +286,11 @@ def pull_back_across(
 
 @loop
 def pull_back_field(size: Size, time: float, state: Value, bar: SchemeBar) -> Value:
-    """Use up `bar.cotangent`, and return the gradient in the state.
+    """Pass `bar.cotangent` back through the field, and return the gradient in the state.
 
-    A slope that is not finite counts as 0, which leaves NUTS exact. A mode that is not in force
-    can cause one at a valid point.
+    The gradient in the parameters is added to `bar.parameters`, and the cotangent is cleared. A
+    slope that is not finite counts as 0, which leaves NUTS exact. A mode that is not in force can
+    cause one at a valid point.
     """
     probe_at(bar.reverse, time, state)
     slopes = bar.reverse.result

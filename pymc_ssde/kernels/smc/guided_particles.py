@@ -1,9 +1,17 @@
-"""One row of the particle filter, for a likelihood of y that only the model's graph can compute.
+"""This module advances particle filters by one row, for a likelihood of y that is not normal.
 
-The particles cross the gap with y integrated out, as in `particles`. Then they are drawn again,
-each with a value for the components of y that the row's likelihood uses. Most are guided by a
-Gaussian site that resembles that likelihood (Pitt and Shephard 1999). The others ignore it, which
-bounds the weights whatever the likelihood's tails.
+Only the model's graph can compute such a likelihood, so Python evaluates it between `propose_row`
+and `weigh_row`. The particles reach the row with y still integrated out. They are then resampled,
+and each draws the components of y that the row's likelihood uses.
+
+This is the auxiliary particle filter of Pitt and Shephard (1999). Its look-ahead density g is a
+Gaussian approximation of the likelihood. With p the predictive distribution of the mode and y, the
+proposal is the mixture
+
+    q = ε p + (1 - ε) p g / ∫ p g,
+
+and a particle has the weight likelihood · p / q. The share ε that ignores g bounds p / q by 1 / ε,
+whatever the tails of the likelihood.
 """
 
 import math
@@ -18,43 +26,50 @@ from ..linalg.gaussian import ROUNDING, update
 from ..linalg.matrix import Size, Value, store, unit
 from .particles import Particles, blank_particles, enter_row, moments_of, normalise, thin
 
-_UNGUIDED = 0.1
+_UNGUIDED = 0.1  # the share of the particles that ignore the look-ahead density
 
 
-class Swarms(NamedTuple):
-    """R independent filters of M particles, and what they have found at each row."""
+class FilterBank(NamedTuple):
+    """Holds R independent filters of M particles, and what they have found at each row."""
 
     modes: np.ndarray  # (R, M)
     reported: np.ndarray  # (R, M)
     moments: np.ndarray  # (R, M, n + n²)
-    weights: np.ndarray  # (R, M) shares, or logarithms between `propose_row` and `weigh_row`
-    counts: np.ndarray  # (R,) of the particles that are alive
+    weights: np.ndarray  # (R, M) normalised, but logarithms between `propose_row` and `weigh_row`
+    counts: np.ndarray  # (R,) the number of particles that are alive
     logs: np.ndarray  # (R, N) the log-density of each row given the earlier ones
-    shares: np.ndarray  # (R, N, K)
-    centres: np.ndarray  # (N, n) of y given the rows so far
-    variances: np.ndarray  # (N, n)
+    shares: np.ndarray  # (R, N, K) the filtered probability of each mode
+    centres: np.ndarray  # (N, n) the filtered mean of y, over all filters
+    variances: np.ndarray  # (N, n) the filtered variance of y, on the generous side
 
 
-def blank_swarms(n_filters: int, n_particles: int, n_rows: int, n_modes: int, n: int) -> Swarms:
+def blank_filter_bank(
+    n_filters: int, n_particles: int, n_rows: int, n_modes: int, n: int
+) -> FilterBank:
+    """Allocate a bank of filters, each with space for at least one particle per mode."""
     each = n_filters, max(n_particles, n_modes)
     modes, reported = np.zeros((2, *each), np.int64)
     particles = modes, reported, np.zeros((*each, n + n * n)), np.zeros(each)
     found = np.zeros((n_filters, n_rows)), np.zeros((n_filters, n_rows, n_modes))
-    return Swarms(*particles, np.zeros(n_filters, np.int64), *found, *np.zeros((2, n_rows, n)))
+    return FilterBank(*particles, np.zeros(n_filters, np.int64), *found, *np.zeros((2, n_rows, n)))
 
 
 @inline
-def _guided(size: Size, guide: Sites, row: int, children: Particles, child: int) -> tuple:
-    """A child's moments given the row's site, and the log evidence of that site."""
-    (mean, cov), layer = moments_of(size, children, child), site_layer(guide, children.modes[child])
-    low, high = guide.first[row], guide.first[row + 1]
-    state = condition(size, guide.channels, layer, low, high, (mean, cov, 0.0, 1.0))
-    log = guide.mode_terms[row, layer] - 0.5 * (state[2] + math.log(state[3]))
+def _given_lookahead(
+    size: Size, lookahead: Sites, row: int, children: Particles, child: int
+) -> tuple:
+    """Return a child's moments given the look-ahead density g of a row, and log ∫ p g."""
+    mean, cov = moments_of(size, children, child)
+    layer = site_layer(lookahead, children.modes[child])
+    low, high = lookahead.first[row], lookahead.first[row + 1]
+    state = condition(size, lookahead.channels, layer, low, high, (mean, cov, 0.0, 1.0))
+    log = lookahead.mode_terms[row, layer] - 0.5 * (state[2] + math.log(state[3]))
     return state[0], state[1], log
 
 
 @inline
 def _pinned(size: Size, axis: int, value: float, mean: Value, cov: Value) -> tuple[Value, Value]:
+    """Return the mean and covariance of y, given the exact value of one component."""
     mean, cov, _, _ = update(size, (unit(size, axis), value, 0.0), mean, cov)
     return mean, cov
 
@@ -64,146 +79,166 @@ def _draw(
     size: Size,
     plain: tuple,
     guided: tuple,
-    follows: bool,
+    is_guided: bool,
     used: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[Value, Value, float]:
-    """The moments given a draw of the `used` components, and its log-density guided over plain."""
-    (mean, cov), (reachable, narrow), log = plain, guided, 0.0
+    """Draw the `used` components of y, from the `guided` moments or else from the `plain` ones.
+
+    Return the plain moments given that draw, and the log of its guided over its plain density.
+    """
+    (mean, cov), (guided_mean, guided_cov), log = plain, guided, 0.0
     for axis in range(len(size)):
         cell = axis * (len(size) + 1)
-        if used[axis] and cov[cell] > ROUNDING * plain[1][cell] and narrow[cell] > 0.0:
+        if used[axis] and cov[cell] > ROUNDING * plain[1][cell] and guided_cov[cell] > 0.0:
             centre, variance = (
-                (reachable[axis], narrow[cell]) if follows else (mean[axis], cov[cell])
+                (guided_mean[axis], guided_cov[cell]) if is_guided else (mean[axis], cov[cell])
             )
             value = centre + math.sqrt(variance) * rng.standard_normal()
             log += 0.5 * (
-                (value - mean[axis]) ** 2 / cov[cell] + math.log(cov[cell] / narrow[cell])
+                (value - mean[axis]) ** 2 / cov[cell] + math.log(cov[cell] / guided_cov[cell])
             )
-            log -= 0.5 * (value - reachable[axis]) ** 2 / narrow[cell]
+            log -= 0.5 * (value - guided_mean[axis]) ** 2 / guided_cov[cell]
             mean, cov = _pinned(size, axis, value, mean, cov)
-            reachable, narrow = _pinned(size, axis, value, reachable, narrow)
+            guided_mean, guided_cov = _pinned(size, axis, value, guided_mean, guided_cov)
     return mean, cov, log
 
 
 @loop
 def _resample(
     size: Size,
-    guide: Sites,
+    lookahead: Sites,
     row: int,
     used: np.ndarray,
     children: Particles,
-    pulls: np.ndarray,
+    first_stage: np.ndarray,
     drawn: Particles,
     variances: np.ndarray,
     rng: np.random.Generator,
 ) -> int:
-    """Fill `drawn`, with log-weights that lack only the likelihood. `pulls` is room."""
-    for child in range(len(pulls)):
-        log = math.log(children.weights[child]) + _guided(size, guide, row, children, child)[2]
-        pulls[child] = log if log < np.inf else -np.inf
-    level, room, count, position = normalise(pulls), len(drawn.modes), 0, rng.random()
-    unguided = _UNGUIDED if level > -np.inf else 1.0
-    for follows in range(2 if level > -np.inf else 1):
-        for child in range(len(pulls)):
+    """Fill `drawn` from the mixture proposal, by systematic resampling, and return its count.
+
+    The log-weights lack only the likelihood. `first_stage` is workspace for a weight per child. The
+    mean variance of y under the look-ahead is added to `variances`.
+    """
+    for child in range(len(first_stage)):
+        log_evidence = _given_lookahead(size, lookahead, row, children, child)[2]
+        log = math.log(children.weights[child]) + log_evidence
+        first_stage[child] = log if log < np.inf else -np.inf
+    log_total, capacity, count, position = normalise(first_stage), len(drawn.modes), 0, rng.random()
+    unguided = _UNGUIDED if log_total > -np.inf else 1.0
+    for is_guided in range(2 if log_total > -np.inf else 1):
+        for child in range(len(first_stage)):
             share = (
-                (1.0 - unguided) * pulls[child] if follows else unguided * children.weights[child]
+                (1.0 - unguided) * first_stage[child]
+                if is_guided
+                else unguided * children.weights[child]
             )
-            position -= room * share
+            position -= capacity * share
             if position >= 0.0:
                 continue
             plain = moments_of(size, children, child)
-            reachable, narrow, pull = _guided(size, guide, row, children, child)
-            while position < 0.0 and count < room:
-                mean, cov, log = _draw(size, plain, (reachable, narrow), follows == 1, used, rng)
-                ratio = math.exp(log + pull - level) if level > -np.inf else 0.0
-                drawn.weights[count] = -math.log(room * (unguided + (1.0 - unguided) * ratio))
+            guided_mean, guided_cov, log_evidence = _given_lookahead(
+                size, lookahead, row, children, child
+            )
+            while position < 0.0 and count < capacity:
+                mean, cov, log = _draw(
+                    size, plain, (guided_mean, guided_cov), is_guided == 1, used, rng
+                )
+                ratio = math.exp(log + log_evidence - log_total) if log_total > -np.inf else 0.0
+                drawn.weights[count] = -math.log(capacity * (unguided + (1.0 - unguided) * ratio))
                 drawn.modes[count] = children.modes[child]
                 drawn.reported[count] = children.reported[child]
                 store(mean, drawn.moments, (count, 0))
                 store(cov, drawn.moments, (count, len(size)))
                 for axis in range(len(size)):
-                    variances[axis] += narrow[axis * (len(size) + 1)] / room
+                    variances[axis] += guided_cov[axis * (len(size) + 1)] / capacity
                 position, count = position + 1.0, count + 1
     return count
 
 
 @inline
-def swarm_of(swarms: Swarms, r: int) -> Particles:
-    return Particles(swarms.modes[r], swarms.reported[r], swarms.moments[r], swarms.weights[r])
+def particles_of(bank: FilterBank, r: int) -> Particles:
+    """Return a view of the particles of filter r."""
+    return Particles(bank.modes[r], bank.reported[r], bank.moments[r], bank.weights[r])
 
 
 @inner_kernel
 def draw_from(
     size: Size,
-    guide: Sites,
+    lookahead: Sites,
     row: int,
     used: np.ndarray,
     children: Particles,
     count: int,
-    swarms: Swarms,
+    bank: FilterBank,
     r: int,
     rng: np.random.Generator,
 ) -> None:
-    """Renew the particles of filter r from their `count` children at a row."""
-    own, variances, draws = swarm_of(swarms, r), np.zeros(len(used)), False
-    swarms.logs[r, row] = normalise(children.weights[:count])
+    """Replace the particles of filter r by draws from their `count` children at a row."""
+    own, variances, draws = particles_of(bank, r), np.zeros(len(used)), False
+    bank.logs[r, row] = normalise(children.weights[:count])
     for axis in range(len(used)):
         draws |= used[axis]
     if draws:
-        count = _resample(size, guide, row, used, children, np.empty(count), own, variances, rng)
+        count = _resample(
+            size, lookahead, row, used, children, np.empty(count), own, variances, rng
+        )
     else:
         count = thin(children, count, own, rng)
         for particle in range(count):
             own.weights[particle] = math.log(own.weights[particle])
-    swarms.counts[r] = count
+    bank.counts[r] = count
     for axis in range(len(used)):
-        swarms.variances[row, axis] += variances[axis] / len(swarms.counts)
+        bank.variances[row, axis] += variances[axis] / len(bank.counts)
 
 
 @kernel
 def propose_row(
     system: SwitchingSystem,
-    guide: Sites,
+    lookahead: Sites,
     series: int,
     row: int,
     used: np.ndarray,
-    swarms: Swarms,
+    bank: FilterBank,
     rng: np.random.Generator,
 ) -> None:
-    """Take every filter to a row. `used` (n,) says which components its likelihood needs."""
+    """Take every filter to a row, and leave log-weights that lack only its likelihood.
+
+    `used` (n,) says which components of y that likelihood needs.
+    """
     dynamics = system.dynamics
-    children = blank_particles(2 * swarms.modes.shape[1], len(dynamics.size))
+    children = blank_particles(2 * bank.modes.shape[1], len(dynamics.size))
     steady = np.empty((dynamics.n_modes, dynamics.initial.shape[1]))
-    for r in range(len(swarms.counts)):
-        own = swarm_of(swarms, r)
-        count = enter_row(system, series, row, own, swarms.counts[r], children, steady, rng)
-        draw_from(dynamics.size, guide, row, used, children, count, swarms, r, rng)
+    for r in range(len(bank.counts)):
+        own = particles_of(bank, r)
+        count = enter_row(system, series, row, own, bank.counts[r], children, steady, rng)
+        draw_from(dynamics.size, lookahead, row, used, children, count, bank, r, rng)
 
 
 @kernel
-def weigh_row(row: int, likelihoods: np.ndarray, swarms: Swarms) -> None:
-    """Finish a row, given the log-likelihood (R, M) of each particle."""
-    n, alive = swarms.centres.shape[1], 0
+def weigh_row(row: int, likelihoods: np.ndarray, bank: FilterBank) -> None:
+    """Weight the particles by their log-likelihoods (R, M), and record the results of the row."""
+    n, alive = bank.centres.shape[1], 0
     centre, squares = np.zeros(n), np.zeros(n)
-    for r in range(len(swarms.counts)):
-        weights = swarms.weights[r, : swarms.counts[r]]
+    for r in range(len(bank.counts)):
+        weights = bank.weights[r, : bank.counts[r]]
         for particle in range(len(weights)):
             log = weights[particle] + likelihoods[r, particle]
             weights[particle] = log if log < np.inf else -np.inf
-        level = normalise(weights)
-        if not level > -np.inf:
-            swarms.logs[r, row], swarms.counts[r] = -np.inf, 0
+        log_total = normalise(weights)
+        if not log_total > -np.inf:
+            bank.logs[r, row], bank.counts[r] = -np.inf, 0
             continue
-        swarms.logs[r, row], alive = swarms.logs[r, row] + level, alive + 1
+        bank.logs[r, row], alive = bank.logs[r, row] + log_total, alive + 1
         for particle in range(len(weights)):
-            swarms.shares[r, row, swarms.reported[r, particle]] += weights[particle]
+            bank.shares[r, row, bank.reported[r, particle]] += weights[particle]
             for axis in range(n):
-                offset = swarms.moments[r, particle, axis] - swarms.moments[0, 0, axis]
+                offset = bank.moments[r, particle, axis] - bank.moments[0, 0, axis]
                 centre[axis] += weights[particle] * offset
                 squares[axis] += weights[particle] * offset**2
     for axis in range(n):
         offset = centre[axis] / alive
-        swarms.centres[row, axis] = swarms.moments[0, 0, axis] + offset
+        bank.centres[row, axis] = bank.moments[0, 0, axis] + offset
         spread = squares[axis] / alive - offset**2
-        swarms.variances[row, axis] = max(swarms.variances[row, axis], spread)
+        bank.variances[row, axis] = max(bank.variances[row, axis], spread)

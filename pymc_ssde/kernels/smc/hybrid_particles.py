@@ -1,7 +1,9 @@
-"""The particle filters of `jumps`, for particles that cross each gap by the scheme's own steps.
+"""This module takes particles from one row to the next under a `HybridSDE`.
 
-y is drawn at every node but the last, where it stays integrated out. Each draw looks ahead to the
-next row's site, along the tangent at its mean, and its weight makes up for that.
+A particle crosses the gap by the steps of `hybrid.scheme`. Each step needs a value of y to
+linearise at, so y is drawn at every node but the last, where it stays integrated out. Each draw
+looks ahead to the next row's observations, under the drift linearised at the particle's mean. Its
+importance weight corrects for that.
 """
 
 import math
@@ -19,7 +21,7 @@ from ..kalman.messages import blank_messages, clear_message, fill_messages
 from ..linalg.arrays import Sites, Steps, SwitchingSystem, store_triple
 from ..linalg.gaussian import colour
 from ..linalg.matrix import Value
-from .guided_particles import Swarms, draw_from, swarm_of
+from .guided_particles import FilterBank, draw_from, particles_of
 from .particles import (
     Particles,
     add_child,
@@ -62,7 +64,7 @@ def _look_ahead(
     moments: tuple[Value, Value],
     rng: np.random.Generator,
 ) -> tuple[Value, float]:
-    """A draw of y at a node, and its log weight."""
+    """Draw y at a node, steered towards the data of `row`. Return it and its log weight."""
     scheme, size, (mean, cov) = crossing.scheme, crossing.scheme.size, moments
     times, messages = scheme.rows.times, crossing.messages
     call_at(scheme.field, scheme.clock[node], mean)
@@ -88,7 +90,10 @@ def _cross(
     moments: tuple[Value, Value],
     rng: np.random.Generator,
 ) -> tuple[int, tuple[Value, Value], float]:
-    """The mode and the moments at a row, from those at the one before, and their log weight."""
+    """Simulate one particle through the gap before `row`.
+
+    Return its mode and the moments of y at that row, and its log importance weight.
+    """
     scheme, jumps, total = crossing.scheme, crossing.jumps, 0.0
     least = _LEAST_HAZARD / (system.rows.times[row] - system.rows.times[row - 1])
     for node in range(crossing.nodes[row - 1], crossing.nodes[row]):
@@ -154,17 +159,17 @@ def filter_hybrid(
 def propose_hybrid_row(
     crossing: Crossing,
     system: SwitchingSystem,
-    guide: Sites,
+    lookahead: Sites,
     series: int,
     row: int,
     used: np.ndarray,
-    swarms: Swarms,
+    bank: FilterBank,
     rng: np.random.Generator,
 ) -> None:
     """As `propose_row`."""
     size = system.dynamics.size
-    children = blank_particles(2 * swarms.modes.shape[1], len(size))
-    for r in range(len(swarms.counts)):
-        own = swarm_of(swarms, r)
-        count = _enter_row(crossing, system, series, row, own, children, swarms.counts[r], rng)
-        draw_from(size, guide, row, used, children, count, swarms, r, rng)
+    children = blank_particles(2 * bank.modes.shape[1], len(size))
+    for r in range(len(bank.counts)):
+        own = particles_of(bank, r)
+        count = _enter_row(crossing, system, series, row, own, children, bank.counts[r], rng)
+        draw_from(size, lookahead, row, used, children, count, bank, r, rng)

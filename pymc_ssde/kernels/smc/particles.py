@@ -1,10 +1,9 @@
-"""The evidence with z and y both summed out, by a particle filter over paths.
+"""This module estimates the likelihood with z and y both summed out, by a particle filter.
 
-A particle is a mode with the Kalman moments of y. Across a gap each one has a child that makes no
-jump, with its exact chance, and all share as many children that do jump, so that a rare switch is
-tried in every gap. Where the data rule modes out, they aim at the others. The children are thinned
-as by Fearnhead and Clifford (2003): heavy ones stay as they are. The product of the rows' mean
-weights is an unbiased estimate of the evidence.
+The likelihood is the product over the rows (the observation times) of p(xᵢ | x₁, ..., xᵢ₋₁). Each
+factor is estimated by the total weight of the particles at that row, and the product of these
+estimates is unbiased. Given a path of z, y is Gaussian, so a particle is a mode together with the
+Kalman mean and covariance of y.
 """
 
 import math
@@ -27,14 +26,17 @@ _MAX_JUMPS = 10_000  # in one gap; a child with more is dropped
 
 
 class Particles(NamedTuple):
-    modes: np.ndarray
-    reported: np.ndarray  # the mode that is counted: for an averaged state, that at the row before
-    moments: np.ndarray  # (M, n + n²)
-    weights: np.ndarray
+    """Holds M weighted particles, each a mode with a Gaussian distribution of y."""
+
+    modes: np.ndarray  # (M,)
+    reported: np.ndarray  # (M,) the mode to report; for an averaged state, that at the row before
+    moments: np.ndarray  # (M, n + n²) the mean and the covariance of y
+    weights: np.ndarray  # (M,)
 
 
 @inline
 def moments_of(size: Size, particles: Particles, index: int) -> tuple[Value, Value]:
+    """Return the mean and the covariance of y in one particle."""
     moments = particles.moments
     return vector_at(size, moments, (index, 0)), matrix_at(size, moments, (index, len(size)))
 
@@ -50,7 +52,11 @@ def add_child(
     children: Particles,
     count: int,
 ) -> int:
-    """Weigh a child by a row's data, in logarithms, and keep it if it is possible."""
+    """Condition a new particle on a row's data, and store it at index `count` of `children`.
+
+    `source` is its mode at the row before, and `mode` its mode just before this row. The stored
+    weight is a logarithm. An impossible particle is dropped. Return the new number of children.
+    """
     size, sites, entered = system.dynamics.size, system.sites, entered_at(system.rows, row)
     if entered >= 0:
         weight *= system.law.rates[system.rows.rate_group[row - 1], mode, entered]
@@ -69,7 +75,7 @@ def add_child(
 
 
 @loop
-def _after_jumps(
+def _cross_with_jumps(
     system: SwitchingSystem,
     row: int,
     reachable: ReachableModes,
@@ -79,9 +85,10 @@ def _after_jumps(
     moments: tuple[Value, Value],
     rng: np.random.Generator,
 ) -> tuple[int, tuple[Value, Value], float]:
-    """Cross the gap before `row` with a first jump to `target`, at this quantile of its time.
+    """Simulate the gap before `row`, with a first jump from `source` to `target`.
 
-    Returns the mode and the moments at its end, and the weight of the later jumps.
+    `share` is the quantile of that jump's time. Return the mode and the moments of y at the end of
+    the gap, and the importance weight of the later jumps.
     """
     rows, law, dynamics = system.rows, system.law, system.dynamics
     group, offset = rows.rate_group[row - 1], rows.sde_group[row - 1] * dynamics.n_modes
@@ -112,6 +119,10 @@ def _branch(
     steady: np.ndarray,
     rng: np.random.Generator,
 ) -> int:
+    """Give each parent a child without jumps, and share out the children that jump.
+
+    Return the number of children. The weights of the parents are overwritten.
+    """
     rows, law, dynamics, size = system.rows, system.law, system.dynamics, system.dynamics.size
     gap, group = rows.times[row] - rows.times[row - 1], rows.rate_group[row - 1]
     for mode in range(dynamics.n_modes):
@@ -140,7 +151,7 @@ def _branch(
             while position < 0.0 and count < len(children.modes):
                 position, share = position + 1.0, (share + _GOLDEN) % 1.0
                 start = moments_of(size, parents, parent)
-                end, moments, weight = _after_jumps(
+                end, moments, weight = _cross_with_jumps(
                     system, row, reachable, mode, target, share, start, rng
                 )
                 weight *= spacing * chance * n_targets
@@ -150,7 +161,7 @@ def _branch(
 
 @loop
 def normalise(weights: np.ndarray) -> float:
-    """From logarithms to shares. Returns the logarithm of their sum."""
+    """Turn log-weights into weights that sum to 1, in place. Return the log of their old sum."""
     top, total = -np.inf, 0.0
     for index in range(len(weights)):
         top = max(top, weights[index])
@@ -164,23 +175,28 @@ def normalise(weights: np.ndarray) -> float:
 
 @loop
 def thin(children: Particles, count: int, kept: Particles, rng: np.random.Generator) -> int:
-    """Keep each child with the chance min(1, weight / floor), which add up to the room."""
-    room, floor, heavy = len(kept.modes), 1.0 / len(kept.modes), -1
-    while count > room:
+    """Resample `count` children into `kept`, without duplicates, and return how many are kept.
+
+    This is the method of Fearnhead and Clifford (2003). A child survives with the probability
+    min(1, weight / threshold), where the threshold makes these add up to the capacity of `kept`. A
+    survivor that was lighter than the threshold takes that as its weight.
+    """
+    capacity, threshold, heavy = len(kept.modes), 1.0 / len(kept.modes), -1
+    while count > capacity:
         rest, above = 0.0, 0
         for child in range(count):
-            above += children.weights[child] >= floor
-            rest += children.weights[child] if children.weights[child] < floor else 0.0
-        if above <= heavy or above >= room or rest == 0.0:
+            above += children.weights[child] >= threshold
+            rest += children.weights[child] if children.weights[child] < threshold else 0.0
+        if above <= heavy or above >= capacity or rest == 0.0:
             break
-        floor, heavy = rest / (room - above), above
-    floor, position, n_kept = floor if count > room else 0.0, rng.random(), 0
+        threshold, heavy = rest / (capacity - above), above
+    threshold, position, n_kept = threshold if count > capacity else 0.0, rng.random(), 0
     for child in range(count):
         weight = children.weights[child]
-        if weight < floor:
-            position -= weight / floor
-            weight, position = (floor, position + 1.0) if position < 0.0 else (0.0, position)
-        if weight > 0.0 and n_kept < room:
+        if weight < threshold:
+            position -= weight / threshold
+            weight, position = (threshold, position + 1.0) if position < 0.0 else (0.0, position)
+        if weight > 0.0 and n_kept < capacity:
             kept.modes[n_kept], kept.weights[n_kept] = children.modes[child], weight
             kept.reported[n_kept] = children.reported[child]
             for cell in range(kept.moments.shape[1]):
@@ -200,7 +216,11 @@ def enter_row(
     steady: np.ndarray,
     rng: np.random.Generator,
 ) -> int:
-    """Fill `children`, with logarithms as weights, and count them. `steady` is room."""
+    """Fill `children` with the particles at a row, with log-weights, and return their number.
+
+    At the first row of a series there is one for each mode. `steady` is workspace for a transition
+    in each mode.
+    """
     if row > system.rows.first[series]:
         return _branch(system, row, parents, n_parents, children, steady, rng)
     dynamics, count = system.dynamics, 0
@@ -216,7 +236,10 @@ def enter_row(
 def tally_row(
     children: Particles, count: int, shares: np.ndarray, kept: Particles, rng: np.random.Generator
 ) -> tuple[float, int]:
-    """Add up the `shares` of the modes. Returns the row's log-density, and how many are `kept`."""
+    """Add the children's weights to the `shares` of their modes, and resample them into `kept`.
+
+    Return the log-density of the row given the earlier ones, and the number of particles kept.
+    """
     log = normalise(children.weights[:count])
     for child in range(count):
         shares[children.reported[child]] += children.weights[child]
@@ -224,21 +247,24 @@ def tally_row(
 
 
 @inner_kernel
-def blank_particles(room: int, n: int) -> Particles:
-    modes, reported = np.empty(room, np.int64), np.empty(room, np.int64)
-    return Particles(modes, reported, np.empty((room, n + n * n)), np.empty(room))
+def blank_particles(capacity: int, n: int) -> Particles:
+    """Allocate `capacity` particles for a state of n dimensions."""
+    modes, reported = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
+    return Particles(modes, reported, np.empty((capacity, n + n * n)), np.empty(capacity))
 
 
 @kernel
 def filter_particles(
     system: SwitchingSystem, n_particles: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(N,) the log-density of each row given the earlier ones, minus infinity once all have died;
-    and (N, K) the chance of each `reported` mode given the rows so far.
+    """Run one particle filter through all the series, for Gaussian observations.
+
+    Return the log-density (N,) of each row given the earlier ones, which is minus infinity once all
+    particles have died, and the probability (N, K) of each reported mode given the rows so far.
     """
     rows, dynamics, n = system.rows, system.dynamics, len(system.dynamics.size)
-    room, count = max(n_particles, dynamics.n_modes), 0
-    parents, children = blank_particles(room, n), blank_particles(2 * room, n)
+    capacity, count = max(n_particles, dynamics.n_modes), 0
+    parents, children = blank_particles(capacity, n), blank_particles(2 * capacity, n)
     steady = np.empty((dynamics.n_modes, dynamics.initial.shape[1]))
     logs, shares = np.empty(len(rows.times)), np.zeros((len(rows.times), dynamics.n_modes))
     for series in range(len(rows.first) - 1):

@@ -1,8 +1,11 @@
-"""Simulating jumps towards the modes that the next row allows, with weights that undo the aim.
+"""This module simulates jumps towards the modes that the next row allows.
 
-Blind jumps would seldom reach a known mode that is two rare jumps away. Only paths that the data
-rule out are left untried here, so a weighted mean is that of the prior. A set of modes is a bit
-mask.
+Jumps drawn from the prior would seldom reach a known mode that is two rare jumps away. So a
+particle jumps only to modes from which an allowed one can be reached, and is forced to jump while
+its own mode is not allowed. Its importance weight is the prior density of its path over that of
+this proposal. Only paths that the data rule out are never proposed, so weighted means are unbiased.
+
+A set of modes is held as a bit mask.
 """
 
 import math
@@ -16,17 +19,21 @@ from ..linalg.arrays import SwitchingSystem
 
 
 class ReachableModes(NamedTuple):
+    """Holds the sets of modes that a path may visit within one gap."""
+
     ends: int  # the modes in which the gap can end, before any jump that ends it
     viable: int  # those from which one of them can be reached
 
 
 @inline
 def has_mode(modes: int, mode: int) -> bool:
+    """Return whether the bit mask `modes` contains `mode`."""
     return (modes >> mode) & 1 == 1
 
 
 @loop
 def find_reachable(system: SwitchingSystem, row: int) -> ReachableModes:
+    """Return the modes in which the gap before `row` can end, and those that lead to them."""
     rates, table = system.law.rates[system.rows.rate_group[row - 1]], system.sites.mode_terms
     ends, entered = 0, entered_at(system.rows, row)
     for mode in range(len(rates)):
@@ -45,7 +52,7 @@ def find_reachable(system: SwitchingSystem, row: int) -> ReachableModes:
 
 @inline
 def wait_within(rate: float, left: float, share: float) -> float:
-    """This quantile of an exponential time, given that it is below `left`."""
+    """Return the quantile `share` of an exponential time, given that it is below `left`."""
     return min(-math.log1p(share * math.expm1(-rate * left)) / rate, left)
 
 
@@ -53,7 +60,11 @@ def wait_within(rate: float, left: float, share: float) -> float:
 def conditioned_jump(
     rates: np.ndarray, mode: int, left: float, reachable: ReachableModes, rng: np.random.Generator
 ) -> tuple[float, int, float]:
-    """The stay in a viable mode, the next mode or -1 if the time is up, and their weight."""
+    """Draw the next jump from a viable mode, with the time `left` until the gap ends.
+
+    `rates` are those out of `mode`. Return the holding time, the next mode or -1 if the gap ends
+    first, and the importance weight of the two.
+    """
     total, onward, count = 0.0, 0.0, 0
     for target in range(len(rates)):
         rate = rates[target] * has_mode(reachable.viable, target)

@@ -1,4 +1,12 @@
-"""What was known at each row: the modes given the past, and the density of the row itself."""
+"""This module computes the filtered probabilities of the modes, and the density of each row.
+
+For each draw θ of the parameters, and each row i with the data xᵢ, these are
+
+    p(zᵢ | x₁, ..., xᵢ, θ)    and    p(xᵢ | x₁, ..., xᵢ₋₁, θ).
+
+The forward algorithm gives them exactly if the modes at the rows are a hidden Markov chain.
+Otherwise they come from particle filters.
+"""
 
 import functools
 import warnings
@@ -32,7 +40,7 @@ _BIASED = 1.0  # an error in a log-likelihood at which it is too low by half a n
 
 
 class _Filter:
-    """The filter for one draw after another: exact where it can be, and else by particles."""
+    """Filters the data at one draw after another: exactly if it can, and else by particles."""
 
     def __init__(self, fit: Fit, terms: ProcessTerms, *options: Any) -> None:
         self._fit, self._exact = fit, terms.are_tables
@@ -44,12 +52,12 @@ class _Filter:
         hybrid = fit.process.hybrid
         n_steps = fit.process.timeline.n_rows if hybrid is None else len(hybrid.mesh.clock)
         self.particles = ParticleFilters(n_steps, self._likelihood, *options)
-        lasting = terms.of_kind(Kind.BY_EXPOSURE)
-        self._exposed = RowLikelihood(terms, lasting) if lasting else None
-        self._points = Points(fit, terms, lasting)
+        exposed = terms.of_kind(Kind.BY_EXPOSURE)
+        self._exposed = RowLikelihood(terms, exposed) if exposed else None
+        self._points = Points(fit, terms, exposed)
 
     def _by_candidates(self, system: SwitchingSystem, index: int) -> OneFilter:
-        """Its particles are the candidates of a gap."""
+        """Return a filter for a likelihood of the occupancy, which weighs candidate paths."""
         assert self._exposed is not None
         exposures = Exposures(system, self._exposed, self._points.at(index), False)
         proposal_intervals, n_classes = exposures.fitted_intervals(), system.dynamics.n_modes**2
@@ -58,6 +66,7 @@ class _Filter:
         )
 
     def at(self, index: int) -> Filtered:
+        """Filter the data at the draw with this index."""
         values, tables, process = self._values.at(index), self._packed.tables, self._fit.process
         if self._exact:
             chain = filled_chain(values, constant_path(process.timeline.n_series, 0), tables)
@@ -93,11 +102,12 @@ def filter_forward(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.Dataset:
-    """The mode at each row given the rows so far, and the log-density of each row given the past.
+    """Return the probabilities of the modes given the rows so far, and each row's log-density.
 
-    Both have z and y summed out, at each draw of the parameters. They are exact unless there is an
-    SDE or an `occupancy`, and then come from a particle filter. The likelihood may be any that goes
-    row by row. With an exposure, the mode is that at its start, given the row's data too.
+    The density of a row is given the earlier rows. Both results have z and y summed out, at each
+    draw of the parameters. They are exact unless there is an SDE or an `occupancy`, and then come
+    from a particle filter. The likelihood may be any that goes row by row. With an exposure, the
+    mode is that at its start, given the row's data too.
 
     Parameters
     ----------

@@ -1,4 +1,10 @@
-"""Several independent particle filters as one estimate, whose error their spread shows."""
+"""This module pools independent particle filters into one estimate with a known error.
+
+Each filter gives an unbiased estimate of the likelihood of a series, and so does their mean. If the
+logarithms of R such estimates are normal with the variance v, their mean has the relative variance
+(exp(v) - 1) / R. The sum of that over the series is the squared error that is reported, and the
+number of particles is adapted to keep it within a tolerance.
+"""
 
 import functools
 import math
@@ -9,7 +15,12 @@ import numpy as np
 
 from pymc_ssde.chain.state.approximation import FittedSites
 from pymc_ssde.kernels.linalg.arrays import VARIANCE, Rows, Sites, SwitchingSystem
-from pymc_ssde.kernels.smc.guided_particles import Swarms, blank_swarms, propose_row, weigh_row
+from pymc_ssde.kernels.smc.guided_particles import (
+    FilterBank,
+    blank_filter_bank,
+    propose_row,
+    weigh_row,
+)
 from pymc_ssde.kernels.smc.particles import filter_particles
 from pymc_ssde.posterior.filtering.state_likelihood import StateLikelihood
 from pymc_ssde.posterior.trace.times import series_of
@@ -18,24 +29,24 @@ _FILTERS = 8
 _FEWEST, _MOST = 8, 2**14  # particles of one filter
 _MAX_WORK = 2**20  # particles times steps of one filter, by default; a draw then takes seconds
 _TARGET = 0.6  # of the tolerance, which an estimate from eight filters then seldom exceeds
-_FIRST_GUIDED = 1024
+_FIRST_GUIDED = 1024  # particles of one filter at first, if the likelihood is not normal
 _FAR_APART = 1.5  # the variance between the filters' totals
 _MAX_FIRST_FITS, _FIRST_PARTICLES = 20, 32
 
 
 class Filtered(NamedTuple):
-    """At the sorted rows."""
+    """Holds the results of filtering, with the rows sorted by series and time."""
 
-    logs: np.ndarray  # (N,)
-    shares: np.ndarray  # (N, K)
-    error: float  # of the sum of `logs`
+    logs: np.ndarray  # (N,) the log-density of each row given the earlier ones
+    shares: np.ndarray  # (N, K) the probability of each mode given the rows so far
+    error: float  # the Monte Carlo error of the sum of `logs`
 
 
 OneFilter = Callable[[SwitchingSystem, int, np.random.Generator], tuple[np.ndarray, np.ndarray]]
 
 
 def _running_totals(logs: np.ndarray, rows: Rows) -> np.ndarray:
-    """Within each series, for logs (R, N) that may be minus infinity."""
+    """Return cumulative sums within each series, of logs (R, N) that may be minus infinity."""
     starts = rows.first[series_of(rows)]
 
     def running(values: np.ndarray) -> np.ndarray:
@@ -47,9 +58,10 @@ def _running_totals(logs: np.ndarray, rows: Rows) -> np.ndarray:
 
 
 def _pooled(logs: np.ndarray, shares: np.ndarray, rows: Rows) -> tuple[Filtered, np.ndarray]:
-    """Each filter counts as its evidence so far, which keeps the evidence of a series unbiased.
+    """Pool several filters, each weighted by its likelihood so far.
 
-    Also returns the variance between the filters' totals for each series.
+    That keeps the likelihood of a series unbiased. Return the pooled result, and for each series
+    the variance between the log-likelihoods of the filters.
     """
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         best = np.nan_to_num(logs.max(axis=0), neginf=0.0)
@@ -69,7 +81,7 @@ def _pooled(logs: np.ndarray, shares: np.ndarray, rows: Rows) -> tuple[Filtered,
 
 
 class ParticleFilters:
-    """Runs from draw to draw, and learns how many particles keep the error within `tolerance`."""
+    """Filters draw after draw, and learns how many particles keep the error in `tolerance`."""
 
     def __init__(
         self,
@@ -82,38 +94,40 @@ class ParticleFilters:
         self._likelihood, self._tolerance, self._rng = likelihood, tolerance, rng
         affordable = np.clip(_MAX_WORK // n_steps, _FEWEST, _MOST)
         self._most = int(affordable if max_particles is None else -(-max_particles // _FILTERS))
-        # Too few would all miss a narrow peak that the guide does not know, and so show no error.
+        # Too few would all miss a narrow peak that the look-ahead misses, and so show no error.
         self._wanted = float(_FIRST_PARTICLES if likelihood is None else _FIRST_GUIDED)
         self._sites: FittedSites | None = None
-        self._last: Swarms | None = None
+        self._last: FilterBank | None = None
         self.one_filter: OneFilter = filter_particles
-        """Where there is no `likelihood` of y."""
+        """This runs one whole filter, and is used if there is no `likelihood` of y."""
         self.propose_row: Callable[..., None] = propose_row
-        """Where there is one."""
+        """This takes all filters to the next row, and is used if there is a `likelihood`."""
 
     @property
     def max_particles(self) -> int:
+        """Return the largest number of particles that all filters together may use."""
         return self._most * _FILTERS
 
-    def _guided(self, system: SwitchingSystem, n_filters: int, n_particles: int) -> Swarms:
+    def _guided(self, system: SwitchingSystem, n_filters: int, n_particles: int) -> FilterBank:
+        """Run auxiliary particle filters through all rows, evaluating the likelihood at each."""
         assert self._likelihood is not None and self._sites is not None
         (n_rows, n), sites = self._likelihood.used.shape, self._sites
         channels = sites.channels.reshape(len(sites.channels), n_rows * n, -1).copy()
         channels[..., VARIANCE] **= 2
-        guide = Sites(n * np.arange(n_rows + 1), channels, np.ascontiguousarray(sites.mode_terms.T))
-        swarms = blank_swarms(n_filters, n_particles, n_rows, system.dynamics.n_modes, n)
-        states, modes = swarms.moments.reshape(-1, n + n * n)[:, :n], swarms.modes.ravel()
+        lookahead = Sites(
+            n * np.arange(n_rows + 1), channels, np.ascontiguousarray(sites.mode_terms.T)
+        )
+        bank = blank_filter_bank(n_filters, n_particles, n_rows, system.dynamics.n_modes, n)
+        states, modes = bank.moments.reshape(-1, n + n * n)[:, :n], bank.modes.ravel()
         for row, series in enumerate(series_of(system.rows).tolist()):
             used = self._likelihood.used[row]
-            self.propose_row(system, guide, series, row, used, swarms, self._rng)
-            weigh_row(
-                row, self._likelihood.at_row(row, states, modes).reshape(n_filters, -1), swarms
-            )
-        self._last = swarms
-        return swarms
+            self.propose_row(system, lookahead, series, row, used, bank, self._rng)
+            weigh_row(row, self._likelihood.at_row(row, states, modes).reshape(n_filters, -1), bank)
+        self._last = bank
+        return bank
 
     def _refit(self, wary: bool) -> bool:
-        """Fit the guiding sites where the last run found y. Returns whether they have settled."""
+        """Fit the look-ahead densities where the last run found y. Return whether they settled."""
         assert self._likelihood is not None and self._sites is not None and self._last is not None
         known = np.isfinite(self._last.centres + self._last.variances)
         centres = np.where(known, self._last.centres, self._sites.centre)
@@ -124,7 +138,10 @@ class ParticleFilters:
         return settled
 
     def begin_chain(self, system: SwitchingSystem) -> None:
-        """Another chain may be on another peak, where y has another meaning."""
+        """Fit the look-ahead densities afresh, for the first draw of a chain.
+
+        Another chain may be on another peak of the posterior, where y has another meaning.
+        """
         if self._likelihood is None:
             return
         self._sites = FittedSites.blank(self._likelihood.n_layers, *self._likelihood.used.shape)
@@ -136,15 +153,17 @@ class ParticleFilters:
     def _run(
         self, system: SwitchingSystem, n_filters: int, n_particles: int
     ) -> tuple[Filtered, np.ndarray]:
+        """Run so many filters, and return what `_pooled` makes of them."""
         if self._likelihood is not None:
             self._refit(wary=False)
-            swarms = self._guided(system, n_filters, n_particles)
-            return _pooled(swarms.logs, swarms.shares, system.rows)
+            bank = self._guided(system, n_filters, n_particles)
+            return _pooled(bank.logs, bank.shares, system.rows)
         runs = [self.one_filter(system, n_particles, self._rng) for _ in range(n_filters)]
         logs, shares = map(np.stack, zip(*runs, strict=True))
         return _pooled(logs, shares, system.rows)
 
     def __call__(self, system: SwitchingSystem) -> Filtered:
+        """Filter one draw, again with more particles for as long as the error is too large."""
         count = min(max(round(self._wanted), _FEWEST), self._most)
         found, variances = self._run(system, _FILTERS, count)
         while found.error > self._tolerance and count < self._most:

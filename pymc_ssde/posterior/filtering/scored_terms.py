@@ -1,4 +1,8 @@
-"""The terms of a model that make up the density of its data, with a process summed out."""
+"""This module selects the terms of a model's log-density that `filter_forward` scores.
+
+A term is the log-density of one variable or potential. Those that are scored make up the density of
+the observed data, once a process is summed out.
+"""
 
 import logging
 from dataclasses import fields
@@ -15,9 +19,11 @@ _log = logging.getLogger("pymc.ssde")
 
 
 class _Scored(Process):
+    """Stands for a process whose z is summed out wherever that is possible."""
+
     @property
     def is_summable(self) -> bool:
-        """Also where a sampler would gain nothing by it."""
+        """Return whether z can be summed out exactly, even if a sampler would gain nothing."""
         return not self.diffusions
 
 
@@ -33,7 +39,10 @@ def _is_empty(terms: ProcessTerms, term: Term) -> bool:
 
 
 def _index_by_row(fit: Fit, terms: ProcessTerms, term: Term) -> None:
-    """Data stay in the score if PyTensor has simplified their z away, as it may for one mode."""
+    """Assign rows to an observed term whose log-density does not seem to use the process.
+
+    PyTensor may have simplified z away, as it can for one mode. Such data must stay in the score.
+    """
     rv, process, graph = fit.model.values_to_rvs[term.observed], terms.process, terms.graph
     if set(process.members).isdisjoint(ancestors([rv])):
         _log.info(f"{rv.name} is not scored, since it does not depend on {process.name}.")
@@ -53,7 +62,11 @@ def _index_by_row(fit: Fit, terms: ProcessTerms, term: Term) -> None:
 
 
 def scored_terms(fit: Fit) -> ProcessTerms:
-    """The terms of the process, without what is not observed. Exposures set its nodes `apart`."""
+    """Return the terms of a fit's process, without those of unobserved variables.
+
+    With exposures, the process gets the nodes of `Process.apart`. Raise an error if the process
+    cannot be summed out row by row.
+    """
     model, point = fit.model, {value.name: example for value, example in fit.examples.items()}
     process = _Scored(*(getattr(fit.process, field.name) for field in fields(Process)))
     terms = ProcessTerms(model, process, point)
@@ -77,15 +90,17 @@ def scored_terms(fit: Fit) -> ProcessTerms:
             _index_by_row(fit, terms, term)
     if not terms.are_tables and (tied := names_of(terms.of_kind(Kind.ACROSS_ROWS))):
         raise _refusal(process.name, f"{tied} ties several rows together")
-    if process.diffusions and (lasting := names_of(terms.of_kind(Kind.BY_EXPOSURE))):
-        cause = f"it drives an SDE, and {lasting} depends on more of an exposure than its `average`"
+    if process.diffusions and (exposed := names_of(terms.of_kind(Kind.BY_EXPOSURE))):
+        cause = f"it drives an SDE, and {exposed} depends on more of an exposure than its `average`"
         raise _refusal(process.name, cause)
     terms.require_valid_observations()
     return terms
 
 
 def with_unused_values(fit: Fit, terms: ProcessTerms) -> Fit:
-    """PyMC computes the density of an observed part beside that of the missing one, which then
+    """Return the fit with placeholder draws for the missing parts of observed variables.
+
+    PyMC computes the density of an observed part beside that of the missing one, which therefore
     needs some value.
     """
     split: list = [term.free for term in terms.related if term.missing is not None]

@@ -1,4 +1,8 @@
-"""A likelihood of y that is not normal, for many particles at one row."""
+"""This module evaluates a likelihood of y that is not normal, for many particles at one row.
+
+The model's own graph computes all rows for one value of y. A particle filter needs the opposite, so
+the graph is rewritten entry by entry with `symbolic.entrywise`.
+"""
 
 import numpy as np
 import pymc as pm
@@ -12,7 +16,7 @@ from pymc_ssde.symbolic.entrywise import Choice, Entrywise, NotEntrywise
 
 
 class _Part:
-    """The entries of one log-density, sorted by row."""
+    """Evaluates the entries of one term's log-density, which it keeps sorted by row."""
 
     def __init__(self, fit: Fit, terms: ProcessTerms, logp: Variable, rows: np.ndarray) -> None:
         order, n_rows = np.argsort(rows, kind="stable"), fit.process.timeline.n_nodes
@@ -36,9 +40,11 @@ class _Part:
         self._function.trust_input = True
 
     def follow(self, index: int) -> None:
+        """Take the parameters of the draw with this index."""
         self._values = [*self._fixed.at(index), *self._layout]
 
     def _call(self, span: slice, states: list[np.ndarray], modes: np.ndarray) -> np.ndarray:
+        """Return the log-densities (particles, entries) of the entries in `span`."""
         shapes = [leaf.choice.at[span].shape for leaf in self._of_modes]
         modes_by_leaf = [
             np.broadcast_to(modes.reshape(-1, *[1] * len(shape)), (len(modes), *shape))
@@ -49,12 +55,14 @@ class _Part:
             return self._function(*map(np.array, values, self._dtypes))
 
     def at_row(self, row: int, states: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        """Return the log-likelihood of one row for each particle."""
         span = slice(self._first[row], self._first[row + 1])
         if span.start == span.stop:
             return np.zeros(len(modes))
         return self._call(span, [states[:, axes[span]] for axes in self._axes], modes).sum(axis=1)
 
     def in_mode(self, mode: int, states: np.ndarray) -> np.ndarray:
+        """Return the log-likelihood of every row, in one mode and at the states (N, n)."""
         own = [states[self.rows.reshape(-1, *[1] * (a.ndim - 1)), a][None] for a in self._axes]
         return np.bincount(
             self.rows, self._call(slice(None), own, np.array([mode]))[0], len(states)
@@ -62,7 +70,11 @@ class _Part:
 
 
 class StateLikelihood:
-    """Of some terms that go by row. `used` (N, n) says which components each row needs."""
+    """Evaluates the sum of some terms, each entry of which depends on one row.
+
+    `used` (N, n) says which components of y each row needs. `n_layers` is the number of modes if
+    the terms depend on z, and otherwise 1.
+    """
 
     def __init__(self, fit: Fit, terms: ProcessTerms, chosen: list[Term]) -> None:
         self._parts: list[_Part] = []
@@ -82,7 +94,7 @@ class StateLikelihood:
     def _require_agreement(
         self, fit: Fit, terms: ProcessTerms, logp: Variable, rows: np.ndarray
     ) -> None:
-        """With the model's own graph, at some y in the last mode."""
+        """Check the newest part against the model's own graph, at some y in the last mode."""
         process, part = fit.process, self._parts[-1]
         states = np.random.default_rng(0).uniform(0.1, 0.9, part.used.shape)
         given = {terms.modes: np.full(len(states), process.n_modes - 1, np.int8)}
@@ -97,15 +109,15 @@ class StateLikelihood:
             raise NotEntrywise("a fault of pymc_ssde, which misreads it")
 
     def follow(self, index: int) -> None:
-        """Take the parameters of a draw."""
+        """Take the parameters of the draw with this index."""
         for part in self._parts:
             part.follow(index)
 
     def at_row(self, row: int, states: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        """Of particles with states (M, n) and modes (M,)."""
+        """Return one row's log-likelihood for particles with states (M, n) and modes (M,)."""
         return sum((part.at_row(row, states, modes) for part in self._parts), np.zeros(len(modes)))
 
     def in_mode(self, mode: int, states: np.ndarray) -> np.ndarray:
-        """Of every row, at states (N, n)."""
+        """Return the log-likelihood of every row, in one mode and at the states (N, n)."""
         totals = np.sum([part.in_mode(mode, states) for part in self._parts], axis=0)
         return np.where(np.isnan(totals), -np.inf, totals)
