@@ -28,6 +28,7 @@ from pymc_ssde.kernels.ctmc.paths import log_prior
 from pymc_ssde.kernels.densities.assembly import SystemIndices
 from pymc_ssde.kernels.densities.hybrid_density import Likelihood, OnNoise
 from pymc_ssde.kernels.hybrid.linear import evidence_along
+from pymc_ssde.kernels.hybrid.transition import LINEAR
 from pymc_ssde.kernels.jit.foreign import NO_FUNCTION
 from pymc_ssde.kernels.kalman.sampling import state_moments
 from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
@@ -228,7 +229,7 @@ class Stepped(Route):
         """Estimate the log posterior density of the path, under the linear model."""
         system, path = self._guided_sampler(current).system(current.memory.linear), current.path
         joint = log_prior(system.law, system.rows, path) + evidence_along(system, path)
-        return joint - filter_particles(system, _PARTICLES, rng)[0].sum()
+        return joint - filter_particles(LINEAR, system, _PARTICLES, rng)[0].sum()
 
     def parameter_blocks(self, variables: list[Variable]) -> list[ParameterBlock]:
         terms = [term for term in self.graph_terms if term not in self.approximated]

@@ -1,3 +1,6 @@
-"""This folder holds the particle filters, which estimate the likelihood with z and y both summed
-out.
+"""This folder holds the particle filters, which estimate the likelihood with z and y summed out.
+
+`particles` has the filter for Gaussian observations, and `guided_particles` that for any other
+likelihood. Both work on a `population`, which `linear_particles` or `hybrid_particles` takes from
+one row to the next, according to the transition.
 """

@@ -19,12 +19,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..hybrid.transition import Transition
 from ..jit.compilation import inline, inner_kernel, kernel, loop
 from ..kalman.filtering import condition, site_layer
 from ..linalg.arrays import Sites, SwitchingSystem
 from ..linalg.gaussian import ROUNDING, update
 from ..linalg.matrix import Size, Value, store, unit
-from .particles import Particles, blank_particles, enter_row, moments_of, normalise, thin
+from .particles import enter_row, entry_workspace
+from .population import Particles, blank_particles, moments_of, normalise, thin
 
 _UNGUIDED = 0.1  # the share of the particles that ignore the look-ahead density
 
@@ -158,13 +160,13 @@ def _resample(
 
 
 @inline
-def particles_of(bank: FilterBank, r: int) -> Particles:
+def _particles_of(bank: FilterBank, r: int) -> Particles:
     """Return a view of the particles of filter r."""
     return Particles(bank.modes[r], bank.reported[r], bank.moments[r], bank.weights[r])
 
 
 @inner_kernel
-def draw_from(
+def _draw_from(
     size: Size,
     lookahead: Sites,
     row: int,
@@ -176,7 +178,7 @@ def draw_from(
     rng: np.random.Generator,
 ) -> None:
     """Replace the particles of filter r by draws from their `count` children at a row."""
-    own, variances, draws = particles_of(bank, r), np.zeros(len(used)), False
+    own, variances, draws = _particles_of(bank, r), np.zeros(len(used)), False
     bank.logs[r, row] = normalise(children.weights[:count])
     for axis in range(len(used)):
         draws |= used[axis]
@@ -195,6 +197,7 @@ def draw_from(
 
 @kernel
 def propose_row(
+    transition: Transition,
     system: SwitchingSystem,
     lookahead: Sites,
     series: int,
@@ -209,11 +212,11 @@ def propose_row(
     """
     dynamics = system.dynamics
     children = blank_particles(2 * bank.modes.shape[1], len(dynamics.size))
-    steady = np.empty((dynamics.n_modes, dynamics.initial.shape[1]))
+    work = entry_workspace(transition, system)
     for r in range(len(bank.counts)):
-        own = particles_of(bank, r)
-        count = enter_row(system, series, row, own, bank.counts[r], children, steady, rng)
-        draw_from(dynamics.size, lookahead, row, used, children, count, bank, r, rng)
+        own = _particles_of(bank, r)
+        count = enter_row(transition, system, series, row, own, bank.counts[r], children, work, rng)
+        _draw_from(dynamics.size, lookahead, row, used, children, count, bank, r, rng)
 
 
 @kernel

@@ -13,50 +13,44 @@ import numpy as np
 
 from ..ctmc.segments import Segment, blank_segment
 from ..hybrid.guided_proposals import with_misfit
-from ..hybrid.scheme import Scheme, across, call_at, piece
+from ..hybrid.scheme import across, call_at, piece
 from ..hybrid.simulation import DONE, add_jumps, standard_noise
-from ..jit.compilation import kernel, loop, shared_loop
+from ..hybrid.transition import LocalTransition
+from ..jit.compilation import inner_kernel, loop, shared_loop
 from ..kalman.filtering import blank_steps, condition
 from ..kalman.messages import blank_messages, clear_message, fill_messages
 from ..linalg.arrays import Sites, Steps, SwitchingSystem, store_triple
 from ..linalg.gaussian import colour
 from ..linalg.matrix import Value
-from .guided_particles import FilterBank, draw_from, particles_of
-from .particles import (
-    Particles,
-    add_child,
-    blank_particles,
-    enter_row,
-    moments_of,
-    tally_row,
-)
+from .linear_particles import enter_exactly
+from .population import Particles, add_child, moments_of
 
-_LEAST_HAZARD = 0.3  # in a gap, so that a rare jump is tried
+_LEAST_HAZARD = 0.3  # the least number of jumps expected in a gap, so that a rare one is tried
 _MAX_JUMPS = 10_000  # in one step; a child with more is dropped
 
 
-class Crossing(NamedTuple):
-    """A hybrid SDE, with room to take particles from row to row."""
+class LocalWorkspace(NamedTuple):
+    """Holds the buffers with which particles cross a gap in steps."""
 
-    scheme: Scheme
-    nodes: np.ndarray  # (N,) of the rows
-    jumps: Segment
-    ahead: Steps
-    messages: np.ndarray
-    steady: np.ndarray
+    jumps: Segment  # the path within one step
+    ahead: Steps  # for two rows: the present node, and the row that is looked ahead to
+    messages: np.ndarray  # at those two
+    steady: np.ndarray  # for `enter_exactly`
 
 
-@kernel
-def crossing_for(scheme: Scheme, nodes: np.ndarray) -> Crossing:
+@inner_kernel
+def local_workspace(transition: LocalTransition, system: SwitchingSystem) -> LocalWorkspace:
+    """Allocate the buffers of `enter_local_row`."""
+    scheme = transition.scheme
     width, n = scheme.initial.shape[1], len(scheme.size)
-    room = blank_steps(len(nodes), width, 0), blank_messages(len(nodes), n)
-    steady = np.empty((len(scheme.diffusions), width))
-    return Crossing(scheme, nodes, blank_segment(_MAX_JUMPS), room[0], room[1], steady)
+    ahead, steady = blank_steps(2, width, 0), np.empty((len(scheme.diffusions), width))
+    return LocalWorkspace(blank_segment(_MAX_JUMPS), ahead, blank_messages(2, n), steady)
 
 
 @loop
 def _look_ahead(
-    crossing: Crossing,
+    transition: LocalTransition,
+    work: LocalWorkspace,
     system: SwitchingSystem,
     row: int,
     node: int,
@@ -65,25 +59,27 @@ def _look_ahead(
     rng: np.random.Generator,
 ) -> tuple[Value, float]:
     """Draw y at a node, steered towards the data of `row`. Return it and its log weight."""
-    scheme, size, (mean, cov) = crossing.scheme, crossing.scheme.size, moments
-    times, messages = scheme.rows.times, crossing.messages
+    scheme, size, (mean, cov) = transition.scheme, transition.scheme.size, moments
+    times, messages, sites = scheme.rows.times, work.messages, system.sites
     call_at(scheme.field, scheme.clock[node], mean)
-    F, m, V = piece(scheme, scheme.field.result, mode, times[crossing.nodes[row]] - times[node])
-    store_triple(size, (F, m + mean - F @ mean, V), crossing.ahead.triples, row)
-    crossing.ahead.modes[row] = mode
-    clear_message(size, messages, row)
-    fill_messages(size, system.sites, crossing.ahead, row - 1, row + 1, messages)
-    given = condition(size, messages, row - 1, 0, len(size), (mean, cov, 0.0, 1.0))
+    F, m, V = piece(scheme, scheme.field.result, mode, times[transition.nodes[row]] - times[node])
+    store_triple(size, (F, m + mean - F @ mean, V), work.ahead.triples, 1)
+    work.ahead.modes[1] = mode
+    clear_message(size, messages, 1)
+    two_rows = Sites(sites.first[row - 1 : row + 2], sites.channels, sites.mode_terms)
+    fill_messages(size, two_rows, work.ahead, 0, 2, messages)
+    given = condition(size, messages, 0, 0, len(size), (mean, cov, 0.0, 1.0))
     noise = standard_noise(size, rng)
     state = colour(size, given[0], given[1], noise)
-    deviance, product = with_misfit(size, messages, row - 1, state, (0.0, 1.0))
+    deviance, product = with_misfit(size, messages, 0, state, (0.0, 1.0))
     log = 0.5 * (deviance - given[2] + math.log(product) - math.log(given[3]))
     return (state, log) if abs(log) < np.inf else (colour(size, mean, cov, noise), 0.0)
 
 
 @loop
 def _cross(
-    crossing: Crossing,
+    transition: LocalTransition,
+    work: LocalWorkspace,
     system: SwitchingSystem,
     row: int,
     mode: int,
@@ -94,10 +90,10 @@ def _cross(
 
     Return its mode and the moments of y at that row, and its log importance weight.
     """
-    scheme, jumps, total = crossing.scheme, crossing.jumps, 0.0
+    scheme, jumps, total = transition.scheme, work.jumps, 0.0
     least = _LEAST_HAZARD / (system.rows.times[row] - system.rows.times[row - 1])
-    for node in range(crossing.nodes[row - 1], crossing.nodes[row]):
-        state, log = _look_ahead(crossing, system, row, node, mode, moments, rng)
+    for node in range(transition.nodes[row - 1], transition.nodes[row]):
+        state, log = _look_ahead(transition, work, system, row, node, mode, moments, rng)
         call_at(scheme.field, scheme.clock[node], state)
         jumps.modes[0] = mode
         outcome, last, boost = add_jumps(scheme, node, jumps, 0, least, rng)
@@ -109,67 +105,37 @@ def _cross(
 
 
 @shared_loop
-def _enter_row(
-    crossing: Crossing,
+def enter_local_row(
+    transition: LocalTransition,
     system: SwitchingSystem,
     series: int,
     row: int,
     parents: Particles,
+    n_parents: int,
     children: Particles,
-    count: int,
+    work: LocalWorkspace,
     rng: np.random.Generator,
 ) -> int:
-    """As `enter_row`, for `count` parents."""
-    if row == system.rows.first[series] or crossing.nodes[row] == crossing.nodes[row - 1]:
-        return enter_row(system, series, row, parents, count, children, crossing.steady, rng)
-    spacing, position, found = 0.0, rng.random(), 0
-    for parent in range(count):
+    """Do `particles.enter_row` for a nonlinear SDE, after resampling the parents systematically.
+
+    `system` has the data at the rows and the initial distribution. Its drift and its rates play no
+    part, since it is used only where no time passes.
+    """
+    if row == system.rows.first[series] or transition.nodes[row] == transition.nodes[row - 1]:
+        return enter_exactly(system, series, row, parents, n_parents, children, work.steady, rng)
+    size, spacing, position, count = transition.scheme.size, 0.0, rng.random(), 0
+    for parent in range(n_parents):
         spacing += parents.weights[parent] / len(children.modes)
-    for parent in range(count):
+    for parent in range(n_parents):
         position -= parents.weights[parent] / spacing
-        while position < 0.0 and found < len(children.modes):
-            position, start = position + 1.0, moments_of(crossing.scheme.size, parents, parent)
-            mode, moments, log = _cross(crossing, system, row, parents.modes[parent], start, rng)
+        while position < 0.0 and count < len(children.modes):
+            position, start = position + 1.0, moments_of(size, parents, parent)
+            source = parents.modes[parent]
+            mode, moments, log = _cross(transition, work, system, row, source, start, rng)
             if (
                 log > -np.inf
-                and add_child(system, row, mode, mode, moments, spacing, children, found) > found
+                and add_child(system, row, mode, mode, moments, spacing, children, count) > count
             ):
-                children.weights[found] += log
-                found += 1
-    return found
-
-
-@kernel
-def filter_hybrid(
-    crossing: Crossing, system: SwitchingSystem, n_particles: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """As `filter_particles`. Of the `system` at the rows, the drift and the rates play no part."""
-    rows, n_modes, n = system.rows, system.dynamics.n_modes, len(system.dynamics.size)
-    room, count = max(n_particles, n_modes), 0
-    parents, children = blank_particles(room, n), blank_particles(2 * room, n)
-    logs, shares = np.empty(len(rows.times)), np.zeros((len(rows.times), n_modes))
-    for series in range(len(rows.first) - 1):
-        for row in range(rows.first[series], rows.first[series + 1]):
-            count = _enter_row(crossing, system, series, row, parents, children, count, rng)
-            logs[row], count = tally_row(children, count, shares[row], parents, rng)
-    return logs, shares
-
-
-@kernel
-def propose_hybrid_row(
-    crossing: Crossing,
-    system: SwitchingSystem,
-    lookahead: Sites,
-    series: int,
-    row: int,
-    used: np.ndarray,
-    bank: FilterBank,
-    rng: np.random.Generator,
-) -> None:
-    """As `propose_row`."""
-    size = system.dynamics.size
-    children = blank_particles(2 * bank.modes.shape[1], len(size))
-    for r in range(len(bank.counts)):
-        own = particles_of(bank, r)
-        count = _enter_row(crossing, system, series, row, own, children, bank.counts[r], rng)
-        draw_from(size, lookahead, row, used, children, count, bank, r, rng)
+                children.weights[count] += log
+                count += 1
+    return count

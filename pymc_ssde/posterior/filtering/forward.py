@@ -8,7 +8,6 @@ The forward algorithm gives them exactly if the modes at the rows are a hidden M
 Otherwise they come from particle filters.
 """
 
-import functools
 import warnings
 from typing import Any
 
@@ -21,8 +20,8 @@ from pymc_ssde.chain.moves.exposure_moves import Exposures
 from pymc_ssde.chain.state.likelihood import RowLikelihood
 from pymc_ssde.kernels.densities.tables import filled_chain
 from pymc_ssde.kernels.hmm.mode_filters import filter_modes
+from pymc_ssde.kernels.hybrid.transition import LocalTransition
 from pymc_ssde.kernels.linalg.arrays import SwitchingSystem, constant_path
-from pymc_ssde.kernels.smc.hybrid_particles import crossing_for, filter_hybrid, propose_hybrid_row
 from pymc_ssde.packing.packed_process import PackedProcess
 from pymc_ssde.posterior.filtering.particle_filters import Filtered, OneFilter, ParticleFilters
 from pymc_ssde.posterior.filtering.scored_terms import scored_terms, with_unused_values
@@ -61,7 +60,7 @@ class _Filter:
         assert self._exposed is not None
         exposures = Exposures(system, self._exposed, self._points.at(index), False)
         proposal_intervals, n_classes = exposures.fitted_intervals(), system.dynamics.n_modes**2
-        return lambda _, count, rng: exposures.filter(
+        return lambda _transition, _system, count, rng: exposures.filter(
             proposal_intervals, -(-count // n_classes), rng
         )
 
@@ -83,9 +82,7 @@ class _Filter:
             self.particles.one_filter = self._by_candidates(system, index)
         if (hybrid := process.hybrid) is not None:
             scheme = hybrid.scheme(self._packed.coefficients(values))
-            crossing = crossing_for(scheme, hybrid.mesh.nodes)
-            self.particles.one_filter = functools.partial(filter_hybrid, crossing)
-            self.particles.propose_row = functools.partial(propose_hybrid_row, crossing)
+            self.particles.transition = LocalTransition(scheme, hybrid.mesh.nodes)
         if index % self._fit.draws.sizes["draw"] == 0:
             self.particles.begin_chain(system)
         return self.particles(system)

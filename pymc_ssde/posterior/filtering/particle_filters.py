@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ssde.chain.state.approximation import FittedSites
+from pymc_ssde.kernels.hybrid.transition import LINEAR, Transition
 from pymc_ssde.kernels.linalg.arrays import VARIANCE, Rows, Sites, SwitchingSystem
 from pymc_ssde.kernels.smc.guided_particles import (
     FilterBank,
@@ -42,7 +43,9 @@ class Filtered(NamedTuple):
     error: float  # the Monte Carlo error of the sum of `logs`
 
 
-OneFilter = Callable[[SwitchingSystem, int, np.random.Generator], tuple[np.ndarray, np.ndarray]]
+OneFilter = Callable[
+    [Transition, SwitchingSystem, int, np.random.Generator], tuple[np.ndarray, np.ndarray]
+]
 
 
 def _running_totals(logs: np.ndarray, rows: Rows) -> np.ndarray:
@@ -100,8 +103,8 @@ class ParticleFilters:
         self._last: FilterBank | None = None
         self.one_filter: OneFilter = filter_particles
         """This runs one whole filter, and is used if there is no `likelihood` of y."""
-        self.propose_row: Callable[..., None] = propose_row
-        """This takes all filters to the next row, and is used if there is a `likelihood`."""
+        self.transition: Transition = LINEAR
+        """This says how y crosses the gaps, at the draw that is being filtered."""
 
     @property
     def max_particles(self) -> int:
@@ -121,7 +124,7 @@ class ParticleFilters:
         states, modes = bank.moments.reshape(-1, n + n * n)[:, :n], bank.modes.ravel()
         for row, series in enumerate(series_of(system.rows).tolist()):
             used = self._likelihood.used[row]
-            self.propose_row(system, lookahead, series, row, used, bank, self._rng)
+            propose_row(self.transition, system, lookahead, series, row, used, bank, self._rng)
             weigh_row(row, self._likelihood.at_row(row, states, modes).reshape(n_filters, -1), bank)
         self._last = bank
         return bank
@@ -158,7 +161,10 @@ class ParticleFilters:
             self._refit(wary=False)
             bank = self._guided(system, n_filters, n_particles)
             return _pooled(bank.logs, bank.shares, system.rows)
-        runs = [self.one_filter(system, n_particles, self._rng) for _ in range(n_filters)]
+        runs = [
+            self.one_filter(self.transition, system, n_particles, self._rng)
+            for _ in range(n_filters)
+        ]
         logs, shares = map(np.stack, zip(*runs, strict=True))
         return _pooled(logs, shares, system.rows)
 
