@@ -29,6 +29,7 @@ from pymc_ssde.kernels.densities.assembly import (
 from pymc_ssde.kernels.hmc.target import Basis, OnPath
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.hmm.summing import ModeChain, mode_chain
+from pymc_ssde.kernels.hybrid.transition import LINEAR
 from pymc_ssde.kernels.kalman.sampling import draw_states
 from pymc_ssde.kernels.linalg.arrays import Path, SwitchingSystem
 from pymc_ssde.kernels.moves.spacing import spacing_of
@@ -125,7 +126,7 @@ class Route(ABC):
         system = self.system(current)
         joint = self.kernel_density(current) + mode_terms_along(system, current.path).sum()
         system = self.system(current, collapsed=True) if self.indices.collapsed_rows else system
-        return joint - filter_particles(system, _PARTICLES, rng)[0].sum()
+        return joint - filter_particles(LINEAR, system, _PARTICLES, rng)[0].sum()
 
     @property
     def needs_no_sweep(self) -> bool:
