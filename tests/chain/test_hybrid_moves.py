@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_ssde as ssde
-from pymc_ssde.chain.moves import hybrid_moves
+from pymc_ssde.chain.moves import block_moves
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.routes.hybrid import SteppedAndApproximated
 from pymc_ssde.chain.state.memory import ChainState
@@ -103,10 +103,10 @@ def shift_by_blocks(case):
     route.fit_sites(blind, weight=1.0)
     route.settle(blind, rng)
     current.memory.log_renewed = np.log(0.5)
-    moves = hybrid_moves.BlockMoves(route, current, nodes, rng)
+    moved = nodes
     for _ in range(2):
-        route._move(moves, route._guided_sampler(current), False)
-    after = own.summaries(point["x"], current.path, moves.states)
+        moved = route._move(current, route._guided_sampler(current), moved, rng, False)
+    after = own.summaries(point["x"], current.path, moved)
     return worst(after - own.summaries(point["x"], path, nodes))
 
 
@@ -119,13 +119,13 @@ def test_blocks_keep_the_joint_distribution(case):
     ("case", "factor"), [("constant rates", 0.5), ("rates by state", 0.5), ("singular", 0.0)]
 )
 def test_blocks_that_are_judged_too_kindly_are_found(case, factor, monkeypatch):
-    propose = hybrid_moves.propose_hybrid_blocks
+    propose = block_moves.propose_blocks
 
     def faulty(*arguments):
         proposal = propose(*arguments)
         return proposal._replace(log_ratios=factor * proposal.log_ratios)
 
-    monkeypatch.setattr(hybrid_moves, "propose_hybrid_blocks", faulty)
+    monkeypatch.setattr(block_moves, "propose_blocks", faulty)
     assert shift_by_blocks(case) > STANDARD_ERRORS
 
 

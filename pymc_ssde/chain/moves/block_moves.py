@@ -1,5 +1,20 @@
-"""Moves for terms that the sites leave out or only approximate: propose in blocks, then correct."""
+"""This module moves z and y in blocks, by Metropolis-Hastings, at fixed parameters.
 
+It serves every model that a linear Gaussian system only approximates. `kernels.hybrid.blocks`
+proposes all blocks under that system, and gives each the ratio r that corrects for the dynamics. A
+block is accepted with the probability
+
+    min(1, r · w(new) / w(old)),
+
+where w is the true likelihood of its rows over that of their fitted Gaussian sites. Terms that tie
+rows together are then applied in a second stage of acceptance, one block at a time.
+
+`BlockMoves` makes one such pass. `move_in_blocks` chooses the passes of a sweep for a linear SDE,
+and `hybrid_moves` chooses them for a nonlinear one.
+"""
+
+import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -7,23 +22,31 @@ import numpy as np
 from pymc_ssde.chain.moves.route import Route
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
-from pymc_ssde.kernels.linalg.arrays import Dynamics, Path, SwitchingSystem
-from pymc_ssde.kernels.moves.blocks import propose_blocks, splice
+from pymc_ssde.kernels.hybrid.blocks import Effort, Proposal, propose_blocks
+from pymc_ssde.kernels.hybrid.transition import LINEAR, LocalTransition, Transition
+from pymc_ssde.kernels.linalg.arrays import Dynamics, JumpLaw, SwitchingSystem
+from pymc_ssde.kernels.moves.adapted_proposals import NO_ADAPTED_RATES
+from pymc_ssde.kernels.moves.blocks import splice
 from pymc_ssde.kernels.moves.proposals import WHOLE_SERIES
 from pymc_ssde.kernels.moves.spacing import visit_lengths
 from pymc_ssde.kernels.moves.windows import OUT_OF_ROOM
 from pymc_ssde.reading.singularities import is_singular
 
-_BLOCK_PASSES = 3
-_UNPINNED_SHARE = 0.1
-_BLOCK_ACCEPTANCE = 0.6  # what the widest blocks are tuned to
-_MAX_TRIES_PER_BLOCK = 24
+UNPINNED_SHARE = 0.1
+"""This share of the passes for z takes each series as one block."""
+
+_PASSES_FOR_PATH, _MAX_TRIES = 2, 24  # in a sweep of a linear SDE, and in one of its blocks
+_ACCEPTANCE = 0.6  # what the widest blocks are tuned to
 _MAX_JUDGED_BLOCKS = 16  # per pass, where each needs its own evaluation of the whole model
 _WIDENINGS = 2.0, 16.0  # the range of factors on the sites' spread, in the pass for the tails
 
 
 def can_pin(dynamics: Dynamics, width: int) -> bool:
-    """Whether y has a density at the end of a block: noise reaches all directions or none."""
+    """Return whether y has a density at the end of a block, so that it can be held there.
+
+    It has if in each mode the noise reaches all of the first `width` directions or none of them,
+    and some mode has noise.
+    """
     n = len(dynamics.size)
     A, D = (
         dynamics.coefficients[:, at].reshape(-1, n, n) for at in (slice(n * n), slice(-n * n, None))
@@ -37,128 +60,189 @@ def can_pin(dynamics: Dynamics, width: int) -> bool:
     return len(noisy) > 0 and not is_singular(noisy).any()
 
 
+class BlockMoves:
+    """Updates the path and y of `current` in passes over blocks of nodes.
+
+    `system` is the linear model on the nodes of the transition, and `states` is y at those nodes.
+    """
+
+    def __init__(
+        self,
+        route: Route,
+        current: OpenPoint,
+        transition: Transition,
+        system: SwitchingSystem,
+        states: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        self.route, self.current, self.transition = route, current, transition
+        self.system, self.states, self.rng = system, states, rng
+        self._row_nodes: np.ndarray | slice = slice(None)
+        # With None, the kernel for a linear SDE is compiled without the adapted proposals.
+        self._no_adapted_rates: JumpLaw | None = None
+        if isinstance(transition, LocalTransition):
+            self._row_nodes, self._no_adapted_rates = transition.nodes, NO_ADAPTED_RATES
+        self.steps_per_gap = max(1, round(len(states) / len(route.process.rows.times)))
+        self._log_weights: np.ndarray | None = None  # log w of each row, kept from pass to pass
+        current.states = states[self._row_nodes]
+
+    def update(
+        self,
+        width: float,
+        tries: int,
+        renewed: float = 1.0,
+        adapted_rates: JumpLaw | None = None,
+    ) -> float:
+        """Make one pass, and return the share of the blocks that passed the first stage.
+
+        A block has about `width` steps, and `tries` window moves that propose from any
+        `adapted_rates`. A guided proposal renews the share `renewed` of its noise's variance.
+        """
+        share, counts = self._pass(width, tries, renewed, adapted_rates)
+        self.current.memory.blocks += counts
+        return share
+
+    def update_states(
+        self, longest: int, tune: bool, tries: int, adapted_rates: JumpLaw | None = None
+    ) -> None:
+        """Make the pass that serves y, in blocks as wide as are often accepted, and tune that.
+
+        `longest` is the number of steps in the longest series.
+        """
+        memory = self.current.memory
+        share = self.update(math.exp(memory.log_block_width), tries, 1.0, adapted_rates)
+        width = memory.log_block_width + self.learning_rate(tune) * (share - _ACCEPTANCE)
+        memory.log_block_width = min(max(width, math.log(2)), math.log(4 * longest))
+
+    def learning_rate(self, tune: bool) -> float:
+        """Return the step size of the stochastic approximation that tunes the passes."""
+        return 3 / (10 + self.current.memory.block_sweeps) ** 0.6 * tune
+
+    def reach_tails(self, system_at: Callable[[OpenPoint], SwitchingSystem]) -> None:
+        """Move y in blocks of two gaps, under sites that are too wide.
+
+        The tails of a likelihood such as Student's are far heavier than a site's. Fitted sites
+        alone would hardly ever propose them, and then hardly ever get away again. `system_at` gives
+        the linear model for a point that has other sites.
+        """
+        current, rng = self.current, self.rng
+        sites = current.memory.sites.widened(np.exp(rng.uniform(*np.log(_WIDENINGS))))
+        wide = replace(current, memory=replace(current.memory, sites=sites))
+        moves = BlockMoves(self.route, wide, self.transition, system_at(wide), self.states, rng)
+        moves._pass(2 * self.steps_per_gap, 0, 1.0, None)
+        current.path, current.states, self.states = wide.path, wide.states, moves.states
+        self._log_weights = None
+
+    def _pass(
+        self, width: float, tries: int, renewed: float, adapted_rates: JumpLaw | None
+    ) -> tuple[float, np.ndarray]:
+        """Do `update`, and also return how many blocks were put to the test and were taken."""
+        route, current, rng, nodes = self.route, self.current, self.rng, self._row_nodes
+        tries, kept = tries * route.moves_path, math.sqrt(max(1 - renewed, 0.0))
+        effort = Effort(max(2, int(width + rng.random())), tries, self.steps_per_gap, kept)
+        rates = self._no_adapted_rates if adapted_rates is None else adapted_rates
+        capacity = route.storage.capacity(current)
+        path, states, block_of, log_ratios, tally = proposal = propose_blocks(
+            self.transition, self.system, rates, current.path, self.states, effort, capacity, rng
+        )
+        current.memory.windows += tally
+        if route.approximated:
+            proposed = OpenPoint(current.point, path, states[nodes], current.memory)
+            with np.errstate(invalid="ignore"):
+                if self._log_weights is None:
+                    self._log_weights = route.log_weights(current)
+                old, new = self._log_weights, route.log_weights(proposed)
+                log_ratios += np.bincount(block_of[nodes], new - old, len(log_ratios))
+        taken = accepted = log_ratios + rng.standard_exponential(len(log_ratios)) > 0
+        n_tested = len(accepted)
+        n_taken = n_accepted = np.count_nonzero(accepted)
+        if route.across_terms:
+            taken, tested = self._judge_in_turn(proposal, accepted, tries > 0)
+            n_tested, n_taken = np.count_nonzero(tested), np.count_nonzero(taken & tested)
+        changed = taken[block_of]
+        merged = splice(self.system.rows, current.path, path, changed)
+        if len(merged.times) > capacity:
+            current.memory.windows[OUT_OF_ROOM] += 1
+            n_taken = 0
+        else:
+            current.path, self.states = merged, np.where(changed[:, None], states, self.states)
+            current.states = self.states[nodes]
+            if route.approximated:
+                self._log_weights = np.where(changed[nodes], new, old)
+        return n_accepted / len(accepted), np.array([n_tested, n_taken])
+
+    def _judge_in_turn(
+        self, proposal: Proposal, offered: np.ndarray, path_moved: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Accept some of the offered blocks, one by one, on the terms that tie rows together.
+
+        Return flags for the blocks that are taken, and for those that were put to any test.
+        """
+        route, current, rows, rng = self.route, self.current, self.system.rows, self.rng
+        taken, tested = np.zeros((2, len(offered)), bool)
+
+        def log_density() -> float:
+            assert route.across_rows is not None
+            merged = splice(rows, current.path, proposal.path, taken[proposal.block_of])
+            if len(merged.times) > route.storage.capacity(current):
+                current.memory.windows[OUT_OF_ROOM] += 1
+                return -np.inf
+            return float(route.across_rows(route.showing(current.point, merged)).sum())
+
+        if path_moved:
+            standing = log_density()
+            for block in rng.permutation(len(offered))[:_MAX_JUDGED_BLOCKS]:
+                tested[block] = True
+                if offered[block]:
+                    taken[block] = True
+                    candidate = log_density()
+                    taken[block] = candidate + rng.standard_exponential() >= standing
+                    standing = candidate if taken[block] else standing
+        else:  # These terms depend on the path alone, so they have nothing to judge.
+            taken, tested = offered, ~tested
+        if not route.approximated:
+            # A block that leaves z at the rows alone puts nothing to the test.
+            old, new = (modes_at_rows(own, rows) for own in (current.path, proposal.path))
+            tested &= np.bincount(proposal.block_of, old != new) > 0
+        return taken, tested
+
+
 def move_in_blocks(
     route: Route, current: OpenPoint, system: SwitchingSystem, rng: np.random.Generator, tune: bool
 ) -> None:
-    memory = current.memory
+    """Make one sweep of block moves for a linear SDE: a pass for y, and then passes for z."""
+    memory, moves = current.memory, BlockMoves(route, current, LINEAR, system, current.states, rng)
     pinnable = not route.indices.diffuses or can_pin(system.dynamics, route.process.width)
-    weights, memory.block_sweeps = route.log_weights(current), memory.block_sweeps + 1
-    for turn in range(_BLOCK_PASSES):
-        width, tries = np.exp(memory.log_block_width), 2
-        if turn > 0 or not pinnable:
-            width, tries = _blocks_for_path(route, system, width if pinnable else None, rng)
-        if route.across_terms:
-            tries = int(rng.integers(tries)) + 1 if tries else 1
-        size = max(2, int(width + rng.random())), tries if route.moves_path else 0
-        accepted, tally = _pass(route, current, system, weights, size, rng)
-        memory.blocks += tally
-        if tune and pinnable and turn == 0:  # It serves y, with blocks as wide as often succeed.
-            change = (accepted.mean() - _BLOCK_ACCEPTANCE) * 3 / (10 + memory.block_sweeps) ** 0.6
-            limits = np.log(2), np.log(4 * route.spacing.longest)
-            memory.log_block_width = np.clip(memory.log_block_width + change, *limits)
+    memory.block_sweeps += 1
+
+    def thinned(tries: int) -> int:
+        """Return fewer tries if rows are tied, since those terms often reject a large change."""
+        if not route.across_terms:
+            return tries
+        return int(rng.integers(tries)) + 1 if tries else 1
+
+    if pinnable:
+        moves.update_states(route.spacing.longest, tune, thinned(2))
+    for _ in range(_PASSES_FOR_PATH + (not pinnable)):
+        widest = math.exp(memory.log_block_width) if pinnable else None
+        width, tries = _blocks_for_path(route, system, widest, rng)
+        moves.update(width, thinned(tries))
     if pinnable and route.approximated:
-        _reach_tails(route, current, rng)
+        moves.reach_tails(route.system)
 
 
 def _blocks_for_path(
     route: Route, system: SwitchingSystem, widest: float | None, rng: np.random.Generator
 ) -> tuple[float, int]:
-    """A width about that of a visit, and the number of window moves in each block.
+    """Return a width of about one visit to a mode, and the number of window moves in a block.
 
-    Whole series come up now and then, since pinning y can freeze a stretch that no noise reaches.
-    They always do without a `widest`.
+    Whole series come up now and then, since holding y can freeze a part of the path that no noise
+    reaches. They always do if `widest` is None.
     """
     if widest is None:
-        return WHOLE_SERIES, int(rng.integers(_MAX_TRIES_PER_BLOCK))
+        return WHOLE_SERIES, int(rng.integers(_MAX_TRIES))
     visit = visit_lengths(system.law, route.spacing, rng.random(2))[1]
     width = min(widest, visit * 4 ** rng.uniform(-0.5, 0.5))
-    if rng.random() < _UNPINNED_SHARE:
+    if rng.random() < UNPINNED_SHARE:
         return WHOLE_SERIES, int(rng.integers(4))
-    return width, min(2 + int(width), _MAX_TRIES_PER_BLOCK)
-
-
-def widened_sites(current: OpenPoint, rng: np.random.Generator) -> OpenPoint:
-    sites = current.memory.sites.widened(np.exp(rng.uniform(*np.log(_WIDENINGS))))
-    return replace(current, memory=replace(current.memory, sites=sites))
-
-
-def _reach_tails(route: Route, current: OpenPoint, rng: np.random.Generator) -> None:
-    """Move y at every other row, under sites that are too wide.
-
-    The tails of a likelihood such as Student's are far heavier than a site's. Fitted sites alone
-    would hardly ever propose them, and then hardly ever get away again.
-    """
-    wide = widened_sites(current, rng)
-    _pass(route, wide, route.system(wide), route.log_weights(wide), (2, 0), rng)
-    current.path, current.states = wide.path, wide.states
-
-
-def _pass(
-    route: Route,
-    current: OpenPoint,
-    system: SwitchingSystem,
-    weights: np.ndarray,
-    size: tuple[int, int],
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Update `current` and its `weights`. `size` is a block's width and its number of window moves.
-
-    Returns the blocks that the weights accepted, and the tally of those proposed and taken.
-    """
-    noise, rows = rng.standard_normal(current.states.shape), route.process.rows
-    room = route.storage.capacity(current)
-    path, states, block_of, tally = propose_blocks(
-        system, current.path, current.states, noise, *size, room, rng
-    )
-    current.memory.windows += tally
-    proposed = route.log_weights(OpenPoint(current.point, path, states, current.memory))
-    slack = np.bincount(block_of, proposed - weights)
-    taken = accepted = slack + rng.standard_exponential(len(slack)) > 0
-    counted = np.ones(len(slack), bool)
-    if route.across_terms and size[1] > 0:
-        taken, counted = _judge_in_turn(route, current, path, block_of, accepted, rng)
-    if not route.approximated:
-        # A block that leaves z at the rows alone puts nothing to the test.
-        old, new = (modes_at_rows(own, rows) for own in (current.path, path))
-        counted &= np.bincount(block_of, old != new) > 0
-    changed = taken[block_of]
-    merged = splice(rows, current.path, path, changed)
-    if len(merged.times) > room:
-        current.memory.windows[OUT_OF_ROOM] += 1
-        return accepted, np.array([counted.sum(), 0])
-    current.path, weights[changed] = merged, proposed[changed]
-    current.states = np.where(changed[:, None], states, current.states)
-    return accepted, np.array([counted.sum(), taken[counted].sum()])
-
-
-def _judge_in_turn(
-    route: Route,
-    current: OpenPoint,
-    path: Path,
-    block_of: np.ndarray,
-    offered: np.ndarray,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Accept some of the offered blocks, one by one, on the terms that tie rows together.
-
-    Returns those, and all that had their turn.
-    """
-    accepted, judged = np.zeros((2, len(offered)), bool)
-
-    def log_density() -> float:
-        assert route.across_rows is not None
-        merged = splice(route.process.rows, current.path, path, accepted[block_of])
-        if len(merged.times) > route.storage.capacity(current):
-            current.memory.windows[OUT_OF_ROOM] += 1
-            return -np.inf
-        return float(route.across_rows(route.showing(current.point, merged)).sum())
-
-    standing = log_density()
-    for block in rng.permutation(len(offered))[:_MAX_JUDGED_BLOCKS]:
-        judged[block] = True
-        if offered[block]:
-            accepted[block] = True
-            candidate = log_density()
-            accepted[block] = candidate + rng.standard_exponential() >= standing
-            standing = candidate if accepted[block] else standing
-    return accepted, judged
+    return width, min(2 + int(width), _MAX_TRIES)

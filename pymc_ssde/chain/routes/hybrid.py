@@ -17,7 +17,8 @@ from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.callbacks.flat_function import FlatFunction
-from pymc_ssde.chain.moves.hybrid_moves import BlockMoves
+from pymc_ssde.chain.moves.block_moves import BlockMoves
+from pymc_ssde.chain.moves.hybrid_moves import sweep_hybrid
 from pymc_ssde.chain.moves.linearisation import GuidedSampler
 from pymc_ssde.chain.moves.route import ParameterBlock, Route
 from pymc_ssde.chain.routes.approximated import Approximated
@@ -28,10 +29,11 @@ from pymc_ssde.kernels.ctmc.paths import log_prior
 from pymc_ssde.kernels.densities.assembly import SystemIndices
 from pymc_ssde.kernels.densities.hybrid_density import Likelihood, OnNoise
 from pymc_ssde.kernels.hybrid.linear import evidence_along
-from pymc_ssde.kernels.hybrid.transition import LINEAR
+from pymc_ssde.kernels.hybrid.transition import LINEAR, LocalTransition
 from pymc_ssde.kernels.jit.foreign import NO_FUNCTION
 from pymc_ssde.kernels.kalman.sampling import state_moments
 from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
+from pymc_ssde.kernels.moves.spacing import spacing_of
 from pymc_ssde.kernels.smc.particles import filter_particles
 from pymc_ssde.reading.gradients import density_and_gradients
 from pymc_ssde.reading.terms import Kind, ProcessTerms, names_of
@@ -54,6 +56,7 @@ class Stepped(Route):
         super().__init__(terms, number)
         assert self.process.hybrid is not None
         self.hybrid = self.process.hybrid
+        self._node_spacing = spacing_of(self.hybrid.mesh.rows)
         self.most_depth = _DEPTH_WITH_THRESHOLDS if self.hybrid.field.has_thresholds else None
         if tied := names_of(terms.of_kind(Kind.ACROSS_ROWS)):
             raise ValueError(
@@ -183,8 +186,22 @@ class Stepped(Route):
             memory.linear = sampler.refitted(memory.linear, states, weight, sweeps < WARY_SWEEPS)
         return sampler
 
-    def _move(self, moves: BlockMoves, sampler: GuidedSampler, tune: bool) -> None:
-        moves.run(sampler, tune)
+    def _move(
+        self,
+        current: OpenPoint,
+        sampler: GuidedSampler,
+        states: np.ndarray,
+        rng: np.random.Generator,
+        tune: bool,
+    ) -> np.ndarray:
+        """Move the path of `current` and the `states` at the nodes, and return the new states."""
+        linear = current.memory.linear
+        transition = LocalTransition(sampler.scheme, self.hybrid.mesh.nodes)
+        moves = BlockMoves(self, current, transition, sampler.system(linear), states, rng)
+        sweep_hybrid(moves, sampler.scheme, self._node_spacing, tune)
+        if self.approximated:
+            moves.reach_tails(lambda wide: self._guided_sampler(wide).system(linear))
+        return moves.states
 
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool = True
@@ -198,9 +215,9 @@ class Stepped(Route):
         memory.block_sweeps += 1
         before = current.path, current.states, memory.linear, memory.sites
         sampler = self._learn(current, sampler, states) if tune else sampler
-        self._move(moves := BlockMoves(self, current, states, rng), sampler, tune)
+        states = self._move(current, sampler, states, rng, tune)
         spare = rng.standard_normal(states.shape)
-        if (noise := sampler.noise(memory.linear, current.path, moves.states, spare)) is None:
+        if (noise := sampler.noise(memory.linear, current.path, states, spare)) is None:
             current.path, current.states, memory.linear, memory.sites = before
         else:
             current.noise = noise
@@ -285,10 +302,6 @@ class SteppedAndApproximated(Stepped, Approximated):
         super()._learn(current, sampler, states)
         self._refit_sites(current, current.memory.block_sweeps)
         return self._guided_sampler(current)
-
-    def _move(self, moves: BlockMoves, sampler: GuidedSampler, tune: bool) -> None:
-        moves.run(sampler, tune)
-        moves.reach_tails(self._guided_sampler)
 
     def carried(self, current: OpenPoint, noise: np.ndarray | None) -> OpenPoint:
         moved = replace(current, noise=noise)

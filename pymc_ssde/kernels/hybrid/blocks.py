@@ -1,8 +1,20 @@
-"""Joint proposals for z and y in blocks of nodes, as in `moves.blocks`, but by true steps.
+"""This module proposes z and y together in blocks of nodes, for any transition.
 
-In each block, window moves that are reversible under the linear model change the path. The noise
-behind y is then renewed, wholly or in part, and a walk turns it into y. What is left to judge is
-the walk's weight, over the linear model's own density of the path and the block's data.
+y and the mode are held at the nodes where blocks meet. The blocks are then independent, so all can
+be proposed in one pass and judged from one evaluation of the model. In each block, window moves
+change the path from z to z′. They are reversible under a linear Gaussian system, in which the path
+has the likelihood L(z) with y integrated out. Then y is drawn anew.
+
+If that system has the true dynamics, y is drawn from its exact conditional distribution. The
+proposal is then reversible under the system, and its Metropolis-Hastings ratio is 1.
+
+Otherwise the noise behind y is renewed, wholly or in part, and a guided proposal turns it into y.
+With W the weight of that proposal, as in `guided_proposals`, the ratio is
+
+    W(z′, y′) L(z) / (W(z, y) L(z′)).
+
+In either case, the caller multiplies the ratio by that of any terms which the system's Gaussian
+observations leave out or only approximate.
 """
 
 import math
@@ -11,111 +23,228 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ctmc.segments import Segment, append, blank_segment, entry_at, grown, part
-from ..jit.compilation import kernel, loop
-from ..kalman.messages import clear_message, fill_messages, pin_message
+from ..jit.compilation import inline, kernel, loop
+from ..kalman.messages import fill_messages
+from ..kalman.sampling import sample_forward
 from ..linalg.arrays import JumpLaw, Path, SwitchingSystem
-from ..linalg.matrix import store, vector_at, zero_matrix
-from ..moves.blocks import move_within
+from ..linalg.matrix import vector_at, zero_matrix
+from ..moves.blocks import count_held, hold_end, move_within
 from ..moves.proposals import Window, window_end, window_of
 from ..moves.windows import Workspace, workspace_for
-from .guided_proposals import GuidedProposal, proposal_without_tape, propose_through
+from .guided_proposals import GuidedProposal, propose_through
 from .scheme import Scheme, log_jumps
+from .transition import LinearTransition, LocalTransition, Transition, by_transition
 
 
 class Effort(NamedTuple):
-    width: int  # of a block, in steps
-    tries: int  # window moves in each
+    """Says how wide the blocks of one pass are, and how much changes within each."""
+
+    width: int  # the number of steps in a block
+    tries: int  # the number of window moves in a block
     finest: int  # the least width of a window
-    kept: float  # the correlation of the new noise with the old
+    kept: float  # the correlation of the new noise with the old; an exact draw of y keeps none
 
 
 class Proposal(NamedTuple):
+    """Holds a proposed path and y for all blocks, each of which can be accepted by itself."""
+
     path: Path
-    states: np.ndarray
-    block_of: np.ndarray  # for each node; where two meet, the earlier one
-    log_ratios: np.ndarray  # of acceptance, by block
-    tally: np.ndarray  # of the window moves
+    states: np.ndarray  # (M, n)
+    block_of: np.ndarray  # (M,) the block of each node; where two meet, the earlier one
+    log_ratios: np.ndarray  # the log Metropolis-Hastings ratio of each block
+    tally: np.ndarray  # the counts of the window moves
+
+
+class _Buffers(NamedTuple):
+    """Holds what all the blocks of one pass share."""
+
+    work: Workspace
+    drawn: GuidedProposal  # y, which starts as a copy of the present one, and its noise
+    rates: np.ndarray  # the rates of the linear system, flattened
+    effort: Effort
+
+
+@inline
+def _weigh_linear(
+    transition: LinearTransition,
+    system: SwitchingSystem,
+    window: Window,
+    path: Segment,
+    buffers: _Buffers,
+    rng: np.random.Generator,
+) -> float:
+    """Return 0, since an exact draw of y needs no weight."""
+    return 0.0
+
+
+@loop
+def _redraw_linear(
+    transition: LinearTransition,
+    system: SwitchingSystem,
+    window: Window,
+    path: Segment,
+    buffers: _Buffers,
+    baseline: float,
+    rng: np.random.Generator,
+) -> float:
+    """Draw y in a block from its conditional distribution under the system. Return 0."""
+    size, work = system.dynamics.size, buffers.work
+    states, noise, n_held = buffers.drawn.states, buffers.drawn.noise, count_held(system)
+    low = window.start if window.free_start else window.start + 1
+    for node in range(low, window.last + 1):
+        for axis in range(len(size)):
+            noise[node, axis] = rng.standard_normal()
+    fill_messages(size, system.sites, work.steps, low, window.last + 1, work.messages)
+    high = window.last + (window.free_end or n_held < len(size))
+    end = vector_at(size, states, (window.last, 0))
+    sample_forward(size, system.sites, work.steps, work.messages, low, high, noise, states)
+    for axis in range(0 if window.free_end else n_held):
+        states[window.last, axis] = end[axis]  # A draw meets the held values only to rounding.
+    return 0.0
 
 
 @loop
 def _log_weight(
     scheme: Scheme,
     system: SwitchingSystem,
-    rates: np.ndarray,
+    window: Window,
     path: Segment,
-    block: Window,
-    work: Workspace,
-    guided: GuidedProposal,
+    buffers: _Buffers,
     drawing: bool,
 ) -> float:
-    """Of a walk, over the linear model's density of the jumps if that is not the true one."""
-    size, low, entry = scheme.size, block.start + (not block.free_start), 0
-    fill_messages(size, system.sites, work.steps, low, block.last + 1, work.messages)
-    total = propose_through(scheme, system.sites, work.messages, path, block, guided, drawing)
-    for node in range(block.start, block.last if scheme.by_state else 0):
+    """Draw y in a block from its noise, or else recover the noise, and return the log weight.
+
+    If the rates are a function, the log-density of the jumps under the linear system is subtracted,
+    since the window moves have taken that for their prior.
+    """
+    work, drawn, rates = buffers.work, buffers.drawn, buffers.rates
+    low, entry = window.start + (not window.free_start), 0
+    fill_messages(scheme.size, system.sites, work.steps, low, window.last + 1, work.messages)
+    total = propose_through(scheme, system.sites, work.messages, path, window, drawn, drawing)
+    for node in range(window.start, window.last if scheme.by_state else 0):
         last = entry_at(path, entry, len(path.times), scheme.rows.times[node + 1])
         total -= log_jumps(scheme, rates, node * len(scheme.rates), path, node, entry, last)
         entry = last
     return total
 
 
-@kernel
-def propose_hybrid_blocks(
-    scheme: Scheme,
+@inline
+def _weigh_local(
+    transition: LocalTransition,
     system: SwitchingSystem,
-    backward: JumpLaw,
+    window: Window,
+    path: Segment,
+    buffers: _Buffers,
+    rng: np.random.Generator,
+) -> float:
+    """Recover the noise behind the present y of a block, and return its log weight."""
+    noise, kept = buffers.drawn.noise, buffers.effort.kept
+    # Directions without variance have no noise to recover, and may have some afterwards.
+    for node in range(window.start, window.last + 1):
+        for axis in range(noise.shape[1]):
+            noise[node, axis] = rng.standard_normal() if kept else 0.0
+    return _log_weight(transition.scheme, system, window, path, buffers, False)
+
+
+@inline
+def _redraw_local(
+    transition: LocalTransition,
+    system: SwitchingSystem,
+    window: Window,
+    path: Segment,
+    buffers: _Buffers,
+    baseline: float,
+    rng: np.random.Generator,
+) -> float:
+    """Renew a block's noise by an autoregressive step, and turn it into y.
+
+    Return the log ratio, which is the new log weight minus `baseline`. NaN rejects the block.
+    """
+    noise, kept = buffers.drawn.noise, buffers.effort.kept
+    renewed = math.sqrt(1.0 - kept**2)
+    for node in range(window.start, window.last + 1):
+        for axis in range(noise.shape[1]):
+            noise[node, axis] = kept * noise[node, axis] + renewed * rng.standard_normal()
+    weight = _log_weight(transition.scheme, system, window, path, buffers, True)
+    return weight - baseline if abs(weight) < np.inf else np.nan
+
+
+_weigh = by_transition(_weigh_linear, _weigh_local)
+_redraw = by_transition(_redraw_linear, _redraw_local)
+
+
+@loop
+def _propose_block(
+    transition: Transition,
+    system: SwitchingSystem,
+    adapted_rates: JumpLaw | None,
+    window: Window,
+    held: Segment,
+    length: int,
+    buffers: _Buffers,
+    rng: np.random.Generator,
+    tally: np.ndarray,
+) -> tuple[int, float]:
+    """Move one block's path, which is the first `length` entries of `held`, and redraw its y.
+
+    Return the new length, and the log Metropolis-Hastings ratio.
+    """
+    size, work, states = system.dynamics.size, buffers.work, buffers.drawn.states
+    hold_end(system, window, states, work.messages)
+    old_weight = _weigh(transition, system, window, part(held, 0, length), buffers, rng)
+    before = vector_at(size, states, (window.start, 0)), zero_matrix(size)
+    moves = buffers.effort.tries, buffers.effort.finest
+    length, gain = move_within(
+        system, window, held, length, moves, work, before, adapted_rates, rng, tally
+    )
+    path = part(held, 0, length)
+    return length, _redraw(transition, system, window, path, buffers, old_weight + gain, rng)
+
+
+@kernel
+def propose_blocks(
+    transition: Transition,
+    system: SwitchingSystem,
+    adapted_rates: JumpLaw | None,
     path: Path,
     states: np.ndarray,
     effort: Effort,
     max_entries: int,
     rng: np.random.Generator,
 ) -> Proposal:
-    """`system` is the linear model on the nodes. A `backward` that has rates proposes the jumps."""
-    size, rows, work = scheme.size, system.rows, workspace_for(system, path, max_entries)
+    """Cut every series into blocks at a random offset, and propose a new path and y in each.
+
+    `system` is the linear model, whose rows are the nodes of the transition. If `adapted_rates` has
+    any rates, the window moves propose their jumps from those.
+    """
+    rows, work = system.rows, workspace_for(system, path, max_entries)
     old, held = Segment(path.times, path.modes), blank_segment(max_entries)
     new, first = blank_segment(2 * max_entries), path.first.copy()
-    noise, rates = np.empty(states.shape), system.law.rates.ravel()
-    guided, renewed = proposal_without_tape(states.copy(), noise), math.sqrt(1.0 - effort.kept**2)
+    no_tape = np.empty((0, 0))
+    drawn = GuidedProposal(states.copy(), np.empty(states.shape), no_tape, no_tape)
+    buffers = _Buffers(work, drawn, system.law.rates.ravel(), effort)
     block_of, log_ratios = np.empty(len(states), np.int64), np.empty(len(states))
-    count, n_blocks, tally, moves = 0, 0, np.zeros(3), (effort.tries, effort.finest)
+    count, n_blocks, tally = 0, 0, np.zeros(3)
     for series in range(len(first) - 1):
         first[series], entry, start = count, path.first[series], rows.first[series]
         block_of[start] = n_blocks
         while True:
             last = window_end(rows, series, start, effort.width, rng)
-            block = window_of(rows, series, start, last)
+            window = window_of(rows, series, start, last)
             final = entry_at(old, entry, path.first[series + 1], rows.times[last])
             length = append(held, 0, old, entry, final + 1)
-            if block.free_end:
-                clear_message(size, work.messages, last)
-            else:
-                pin_message(size, work.messages, last, vector_at(size, states, (last, 0)))
-            # Directions without variance have no noise to recover, and may have some afterwards.
-            for node in range(start, last + 1):
-                for axis in range(len(size)):
-                    noise[node, axis] = rng.standard_normal() if effort.kept else 0.0
-            own = part(held, 0, length)
-            standing = _log_weight(scheme, system, rates, own, block, work, guided, False)
-            before = vector_at(size, states, (start, 0)), zero_matrix(size)
-            length, gain = move_within(
-                system, block, held, length, moves, work, before, backward, rng, tally
+            length, log_ratios[n_blocks] = _propose_block(
+                transition, system, adapted_rates, window, held, length, buffers, rng, tally
             )
-            for node in range(start, last + 1):
-                store(vector_at(size, noise, (node, 0)) * effort.kept, noise, (node, 0))
-                for axis in range(len(size)):
-                    noise[node, axis] += renewed * rng.standard_normal()
-            own = part(held, 0, length)
-            offered = _log_weight(scheme, system, rates, own, block, work, guided, True)
-            log_ratios[n_blocks] = offered - gain - standing if abs(offered) < np.inf else np.nan
             if count + length > len(new.times):
                 new = grown(new, count, count + length)
-            count = append(new, count, held, 0 if block.free_start else 1, length)
+            count = append(new, count, held, 0 if window.free_start else 1, length)
             for node in range(start + 1, last + 1):
                 block_of[node] = n_blocks
             n_blocks += 1
-            if block.free_end:
+            if window.free_end:
                 break
             start, entry = last, final
     first[-1] = count
     proposed = Path(new.times[:count], new.modes[:count], first)
-    return Proposal(proposed, guided.states, block_of, log_ratios[:n_blocks], tally)
+    return Proposal(proposed, drawn.states, block_of, log_ratios[:n_blocks], tally)

@@ -15,13 +15,14 @@ from pymc_ssde.kernels.exposures.endpoint_classes import RECORDED
 from pymc_ssde.kernels.exposures.occupancy import shares_in_gaps
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
+from pymc_ssde.kernels.hybrid.blocks import Effort, propose_blocks
+from pymc_ssde.kernels.hybrid.transition import LINEAR
 from pymc_ssde.kernels.kalman.averaging import with_means
 from pymc_ssde.kernels.kalman.sampling import draw_states
 from pymc_ssde.kernels.kalman.transitions import prepare_dynamics
 from pymc_ssde.kernels.linalg.arrays import Rows, Sites, SwitchingSystem
 from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.kernels.moves.adapted_proposals import NO_ADAPTED_RATES
-from pymc_ssde.kernels.moves.blocks import propose_blocks
 from pymc_ssde.kernels.moves.windows import window_sweeps
 from pymc_ssde.symbolic.graph import Graph
 
@@ -136,8 +137,8 @@ def moved_by_means(move, entered, fault):
             exposures.move_windows(current, width, shifts, ROOM, rng)
         moved, later = current.path, drawn(sites, current.path)
     for width in (2, 3, 2, 3) if move == "blocks" else ():
-        noise = rng.standard_normal((count, 2))
-        moved, later = propose_blocks(system, moved, later, noise, width, 6, ROOM, rng)[:2]
+        effort = Effort(width, 6, 1, 0.0)
+        moved, later = propose_blocks(LINEAR, system, None, moved, later, effort, ROOM, rng)[:2]
     return worst_shift(rows, (path, moved), (x - states[:, 1], x - later[:, 1]))
 
 

@@ -10,13 +10,14 @@ import pytest
 from pymc_ssde.kernels.ctmc.paths import jump_law, modes_at_rows, simulate_path
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
+from pymc_ssde.kernels.hybrid.blocks import Effort, propose_blocks
+from pymc_ssde.kernels.hybrid.transition import LINEAR
 from pymc_ssde.kernels.kalman.sampling import draw_states
 from pymc_ssde.kernels.kalman.tails import Tails
 from pymc_ssde.kernels.kalman.transitions import prepare_dynamics
 from pymc_ssde.kernels.linalg.arrays import Rows, Sites, SwitchingSystem
 from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.kernels.moves.adapted_proposals import NO_ADAPTED_RATES
-from pymc_ssde.kernels.moves.blocks import propose_blocks
 from pymc_ssde.kernels.moves.uniformization import uniformization_move
 from pymc_ssde.kernels.moves.windows import window_sweeps
 
@@ -107,8 +108,9 @@ def with_fresh_states(move):
 
 
 def blocks(system, path, states, rng):
-    noise = rng.standard_normal(states.shape)
-    return propose_blocks(system, path, states, noise, 3, 4, ROOM, rng)[:2]
+    proposal = propose_blocks(LINEAR, system, None, path, states, Effort(3, 4, 1, 0.0), ROOM, rng)
+    assert not proposal.log_ratios.any()
+    return proposal.path, proposal.states
 
 
 def with_tails(system, path, rng):
