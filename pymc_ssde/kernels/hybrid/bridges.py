@@ -1,4 +1,4 @@
-"""These kernels draw y at the nodes inside a gap, given the path of z and y at both ends.
+"""This module draws y at the nodes inside a gap, given the path of z and y at both ends.
 
 A nonlinear SDE has no exact bridge. So many guided proposals cross the gap side by side, and are
 resampled whenever their weights grow uneven. That is a particle filter, twisted by the backward

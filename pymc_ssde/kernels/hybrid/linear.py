@@ -1,4 +1,4 @@
-"""These kernels build and score the linear model that approximates a `HybridSDE`."""
+"""This module builds and scores the linear model that approximates a `HybridSDE`."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""These kernels look inside the steps of the scheme, for the test of their length."""
+"""This module looks inside the steps of the scheme, for the test of their length."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""These kernels move the path of z within a block of rows, and merge the accepted blocks.
+"""This module moves the path of z within a block of rows, and merges the accepted blocks.
 
 A block is a run of rows with y and the mode held at both ends, except at the ends of a series.
 Within it, a fixed number of window moves are made at random positions, with y integrated out. Each
