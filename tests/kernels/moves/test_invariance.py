@@ -108,9 +108,13 @@ def with_fresh_states(move):
 
 
 def blocks(system, path, states, rng):
-    proposal = propose_blocks(LINEAR, system, None, path, states, Effort(3, 4, 1, 0.0), ROOM, rng)
-    assert not proposal.log_ratios.any()
-    return proposal.path, proposal.states
+    """Make several passes, since with y held between the blocks one moves z too little."""
+    for width in (3, 5, 8):
+        effort = Effort(width, 4, 1, 0.0)
+        proposal = propose_blocks(LINEAR, system, None, path, states, effort, ROOM, rng)
+        assert not proposal.log_ratios.any()
+        path, states = proposal.path, proposal.states
+    return path, states
 
 
 def with_tails(system, path, rng):
