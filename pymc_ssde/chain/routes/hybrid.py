@@ -1,4 +1,4 @@
-"""These routes sample a `HybridSDE`, whose y cannot be integrated out.
+"""This module has the routes of a `HybridSDE`, whose y cannot be integrated out.
 
 Given y at closely spaced nodes, its roughness would all but fix the diffusion. So y is written as a
 function of the parameters, the path and standard normal noise: the guided proposal of
