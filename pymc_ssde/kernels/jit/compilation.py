@@ -75,10 +75,12 @@ class Kernel:
         self._compiled: dict[tuple, tuple[Any, Stub | None]] = {}
 
         def type_call(*kinds: Any) -> Any:
-            return self.compiled(kinds)[0].signature
+            return self._chosen(kinds).compiled(kinds)[0].signature
 
         def lower_call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return write_call(context, builder, *self.compiled(signature.args), values)
+            callee = self._chosen(signature.args)
+            compiled, stub = callee.compiled(signature.args)
+            return write_call(context, builder, compiled, stub, values, not callee._options["_nrt"])
 
         vars(type_call)["pysig"] = _POSITIONAL
         type_callable(self)(lambda context: type_call)
@@ -99,6 +101,10 @@ class Kernel:
         if self._options["pipeline_class"] is InlinedPipeline:
             return numba.njit(self._function, **self._options)
         return cached_dispatcher(self._function, self._options)
+
+    def _chosen(self, kinds: tuple) -> "Kernel":
+        """Return the kernel that serves a call with arguments of these types."""
+        return self
 
     def compiled(self, kinds: tuple) -> tuple[Any, Stub | None]:
         """Compile the function for a calling kernel. Return Numba's result, and any stub for it."""
@@ -122,8 +128,8 @@ class Kernel:
 class Choice(Kernel):
     """Stands for one of several kernels, which its function picks by the types of the arguments."""
 
-    def compiled(self, kinds: tuple) -> tuple[Any, Stub | None]:
-        return self._function(*kinds).compiled(kinds)
+    def _chosen(self, kinds: tuple) -> Kernel:
+        return self._function(*kinds)._chosen(kinds)
 
     def __call__(self, *arguments: Any) -> Any:
         return self._function(*map(numba.typeof, arguments))(*arguments)

@@ -147,12 +147,16 @@ class Stub(_InlinedLibrary):
         super().finalize()
 
 
-def write_call(context: Any, builder: Any, compiled: Any, stub: Stub | None, values: Any) -> Any:
-    """Write the LLVM code that calls a compiled function, and return its result."""
+def write_call(
+    context: Any, builder: Any, compiled: Any, stub: Stub | None, values: Any, borrows: bool
+) -> Any:
+    """Write the LLVM code that calls a compiled function, and return its result.
+
+    `borrows` says that the callee counts no references, and so only lends the arrays it returns.
+    """
     context.add_linking_libs([stub or compiled.library])
     result = context.call_internal(builder, compiled.fndesc, compiled.signature, values)
-    if context.enable_nrt and not compiled.target_context.enable_nrt:
-        # A callee that counts no references has only lent us the arrays that it returns.
+    if borrows and context.enable_nrt:
         context.nrt.incref(builder, compiled.signature.return_type, result)
     return result
 

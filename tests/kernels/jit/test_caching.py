@@ -66,6 +66,27 @@ def test_a_changed_callee_in_another_file_refreshes_its_caller(package):
     assert call(package) == (22, 0)
 
 
+def test_a_new_caller_frees_the_arrays_of_a_callee_from_the_cache(package):
+    (package / "maker.py").write_text("""
+import numpy as np
+from .jit.compilation import shared_kernel
+
+@shared_kernel
+def ones(length):
+    return np.ones(length)
+""")
+    script = """
+from numba.core.runtime import rtsys
+from pymc_ssde.kernels.jit.compilation import kernel
+from pymc_ssde.kernels.maker import ones
+assert kernel(lambda length: ones(length)[0])(3) == 1
+stats = rtsys.get_allocation_stats()
+assert stats.alloc == stats.free > 0, stats
+"""
+    for _ in ("compiled", "loaded"):
+        call(package, before=script, NUMBA_NRT_STATS="1")
+
+
 def one_bit_flipped(content):
     middle = len(content) // 8
     return content[:middle] + bytes([content[middle] ^ 1]) + content[middle + 1 :]
