@@ -154,22 +154,22 @@ class BlockMoves:
                 old, new = self._log_weights, route.log_weights(proposed)
                 log_ratios += np.bincount(block_of[nodes], new - old, len(log_ratios))
         taken = accepted = log_ratios + rng.standard_exponential(len(log_ratios)) > 0
-        n_tested = len(accepted)
-        n_taken = n_accepted = np.count_nonzero(accepted)
+        n_accepted = np.count_nonzero(accepted)
+        counts = np.array([len(accepted), n_accepted])
         if route.across_terms:
             taken, tested = self._judge_in_turn(proposal, accepted, tries > 0)
-            n_tested, n_taken = np.count_nonzero(tested), np.count_nonzero(taken & tested)
+            counts = np.array([tested.sum(), taken[tested].sum()])
         changed = taken[block_of]
         merged = splice(self.system.rows, current.path, path, changed)
         if len(merged.times) > capacity:
             current.memory.windows[OUT_OF_ROOM] += 1
-            n_taken = 0
+            counts[1] = 0
         else:
             current.path, self.states = merged, np.where(changed[:, None], states, self.states)
             current.states = self.states[nodes]
             if route.approximated:
                 self._log_weights = np.where(changed[nodes], new, old)
-        return n_accepted / len(accepted), np.array([n_tested, n_taken])
+        return float(n_accepted / len(accepted)), counts
 
     def _judge_in_turn(
         self, proposal: Proposal, offered: np.ndarray, path_moved: bool
