@@ -165,6 +165,7 @@ _LOGIC: dict[type, Callable] = {
     ps.GT: lambda write, a, b: write(codes.LESS, b, a),
     ps.GE: lambda write, a, b: write(codes.AT_MOST, b, a),
     ps.NEQ: lambda write, a, b: write(codes.EQUAL, write(codes.EQUAL, a, b), 0.0),
+    ps.IsNan: lambda write, a: write(codes.EQUAL, write(codes.EQUAL, a, a), 0.0),
     ps.Invert: lambda write, a: write(codes.EQUAL, a, 0.0),
     ps.AND: _folded(lambda write, a, b: write(codes.SWITCH, a, b, 0.0)),
     ps.OR: _folded(lambda write, a, b: write(codes.SWITCH, a, 1.0, b)),

@@ -23,7 +23,7 @@ def _require_exposure(timeline: Timeline, call: str, instant: str) -> None:
     if timeline.ends is None:
         raise ValueError(
             f"{call} needs an `exposure`, but its process has none, so row 0 and all others are "
-            f"instants. Declare the MarkovJumpProcess with exposure=, or use {instant}."
+            f"instants. Declare the process with exposure=, or use {instant}."
         )
 
 
@@ -36,7 +36,7 @@ def occupancy(z: TensorVariable) -> TensorVariable:
     Parameters
     ----------
     z : TensorVariable
-        The variable that `MarkovJumpProcess` returned, declared with an `exposure`.
+        The modes that `MarkovJumpProcess` or `HybridSDE` returned, declared with an `exposure`.
 
     Returns
     -------
@@ -77,7 +77,7 @@ def average(y: TensorVariable) -> TensorVariable:
     Parameters
     ----------
     y : TensorVariable
-        The variable that `SwitchingSDE` returned, for a `MarkovJumpProcess` with an `exposure`.
+        The state that `SwitchingSDE` or `HybridSDE` returned, for a process with an `exposure`.
 
     Returns
     -------

@@ -60,6 +60,7 @@ from pymc_ssde.kernels.linalg.arrays import Path, Rows, count_jumps
 from pymc_ssde.ops.processes import (
     Grid,
     modes_of,
+    simulate_modes,
     simulate_slots,
     slots_behind,
     slots_log_density,
@@ -80,6 +81,11 @@ class JumpPathRV(ProcessRV):
     start: Path | None  # a first path that agrees with the known modes
     groups: list  # the label of each group of rates
     has_default_capacity = True  # whether `max_jumps` was left out
+
+    def new_modes(self, path: TensorVariable, rng: Any) -> TensorVariable:
+        """Return the modes at the nodes of another path, drawn with the parameters of `path`."""
+        uniforms = UniformRV(dtype="float64").make_node(rng, self.grid.times.shape, 0, 1).outputs[1]
+        return simulate_modes(self.grid, path.owner.inputs[1], path.owner.inputs[2], uniforms)
 
 
 def path_of(z: Any) -> TensorVariable | None:
@@ -172,11 +178,41 @@ def initial_probabilities(init_probs: Any, timeline: Timeline, n_modes: int) -> 
     return pt.broadcast_to(probs, (n_series, n_modes))
 
 
-def _capacity(max_jumps: Any, rates: TensorVariable, grid: Grid, start: Path | None) -> int:
+class PathLaw:
+    """Holds the rates (G, K, K) of a jump process, and declares a path that follows them.
+
+    `grid` has the group of each node, and `groups` has any label of each group.
+    """
+
+    def __init__(self, rates: TensorVariable, timeline: Timeline, grid: Grid, groups: list) -> None:
+        self.rates, self.timeline, self.grid, self.groups = rates, timeline, grid, groups
+
+    def possible_jumps(self) -> np.ndarray:
+        """Return a mask of the rates that are not always zero."""
+        return can_be_positive(self.rates)
+
+    def default_capacity(self, needed: int) -> int:
+        """Return how many jumps the path can list by default, if the known modes need so many."""
+        return default_max_jumps(self.rates, self.grid, needed)
+
+    def declare(self, init_probs: TensorVariable, n_slots: int) -> TensorVariable:
+        """Return the random variable of the stored path."""
+        grid = self.grid
+
+        def draw(rng: Any, rates: TensorVariable, init_probs: TensorVariable) -> tuple:
+            rng, uniforms = UniformRV(dtype="float64").make_node(rng, (2, n_slots, 2), 0, 1).outputs
+            rng, by_row = UniformRV(dtype="float64").make_node(rng, grid.times.shape, 0, 1).outputs
+            return rng, simulate_slots(grid, rates, init_probs, uniforms, by_row)
+
+        signature = "[rng],(g,k,k),(s,k)->[rng],(slot,field)"
+        return JumpPathRV.declare(self.timeline, grid, [self.rates, init_probs], draw, signature)
+
+
+def _capacity(max_jumps: Any, law: PathLaw, start: Path | None) -> int:
     """Return how many jumps the stored path can list, which is at least those of `start`."""
     needed = 0 if start is None else count_jumps(start)
     if max_jumps is None:
-        return default_max_jumps(rates, grid, needed)
+        return law.default_capacity(needed)
     if (capacity := read_max_jumps(max_jumps)) < needed:
         raise ValueError(
             f"`max_jumps` is {capacity}, but `observed` takes {needed} jumps, and more may lie "
@@ -185,7 +221,7 @@ def _capacity(max_jumps: Any, rates: TensorVariable, grid: Grid, start: Path | N
     return capacity
 
 
-def register_path(name: str, path: TensorVariable, dims: Dims) -> TensorVariable:
+def _register_path(name: str, path: TensorVariable, dims: Dims) -> TensorVariable:
     """Add a stored path and its modes at the rows to the model, and return those modes."""
     model, timeline, grid = pm.modelcontext(None), path.owner.op.timeline, path.owner.op.grid
     dims = declare_dims(model, dims, timeline, (timeline.n_rows,), name)
@@ -194,6 +230,37 @@ def register_path(name: str, path: TensorVariable, dims: Dims) -> TensorVariable
     # The trace takes one byte for each row, but arithmetic on so narrow a type would wrap around.
     z = stored.astype("int64")
     z.name = stored.name
+    return z
+
+
+def declare_modes(
+    name: str, law: PathLaw, init_probs: Any, known: KnownModes | None, max_jumps: Any, dims: Dims
+) -> TensorVariable:
+    """Add a jump process to the model, with any known modes, and return its modes at the rows."""
+    model, timeline, grid = pm.modelcontext(None), law.timeline, law.grid
+    times, first, group = map(np.array, grid)  # A graph's constants may become read-only.
+    rows, start = Rows(times, first, group, group), None
+    names = mode_labels(model, law.rates.type.shape[1])
+    stationary = is_stationary("init_probs", init_probs)
+    jumps = law.possible_jumps() if known or stationary else np.zeros(0)
+    if stationary:
+        starts = stationary_support(jumps, grid.group[grid.first[:-1]], names)
+        probs = stationary_shares(law.rates, grid.group[grid.first[:-1]])
+    else:
+        probs = initial_probabilities(init_probs, timeline, len(names))
+    if known is not None:
+        if known.complete or (known.entered >= 0).any():
+            entries = np.where(timeline.added, -1, known.entered[timeline.order])
+            rows = rows._replace(entered=entries, complete=known.complete)
+        possible = Possible(jumps, starts if stationary else can_be_positive(probs))
+        start = first_path(known, possible, timeline, rows)
+    path = law.declare(probs, count_slots(timeline, len(names), _capacity(max_jumps, law, start)))
+    op = path.owner.op
+    op.rows, op.known, op.start, op.groups = rows, known, start, law.groups
+    op.has_default_capacity = max_jumps is None
+    z = _register_path(name, path, dims)
+    if known is not None:
+        observe_modes(model, name, z, known)
     return z
 
 
@@ -283,37 +350,8 @@ class MarkovJumpProcess:
             timeline = read_exposure(exposure, times, instants)
         matrices, groups = rate_matrices(rates, timeline, group)
         grid = timeline.grid(read_group(group, timeline.n_rows, len(groups) if groups else None))
-        times, first, group = map(np.array, grid)  # A graph's constants may become read-only.
-        rows, start = Rows(times, first, group, group), None
-        names = mode_labels(model, matrices.type.shape[1])
-        known = read_known_modes(observed, entered, instants, names)
-        stationary = is_stationary("init_probs", init_probs)
-        jumps = can_be_positive(matrices) if known or stationary else np.zeros(0)
-        if stationary:
-            starts = stationary_support(jumps, grid.group[grid.first[:-1]], names)
-            probs = stationary_shares(matrices, grid.group[grid.first[:-1]])
-        else:
-            probs = initial_probabilities(init_probs, timeline, len(names))
-        if known is not None:
-            if known.complete or (known.entered >= 0).any():
-                entries = np.where(timeline.added, -1, known.entered[timeline.order])
-                rows = rows._replace(entered=entries, complete=known.complete)
-            possible = Possible(jumps, starts if stationary else can_be_positive(probs))
-            start = first_path(known, possible, timeline, rows)
-        capacity = _capacity(max_jumps, matrices, grid, start)
-        n_slots = count_slots(timeline, len(names), capacity)
-
-        def draw(rng: Any, rates: TensorVariable, init_probs: TensorVariable) -> tuple:
-            rng, uniforms = UniformRV(dtype="float64").make_node(rng, (2, n_slots, 2), 0, 1).outputs
-            rng, by_row = UniformRV(dtype="float64").make_node(rng, times.shape, 0, 1).outputs
-            return rng, simulate_slots(grid, rates, init_probs, uniforms, by_row)
-
-        signature = "[rng],(g,k,k),(s,k)->[rng],(slot,field)"
-        path = JumpPathRV.declare(timeline, grid, [matrices, probs], draw, signature)
-        op = path.owner.op
-        op.rows, op.known, op.start, op.groups = rows, known, start, groups or []
-        op.has_default_capacity = max_jumps is None
-        z = register_path(name, path, dims)
-        if known is not None:
-            observe_modes(model, name, z, known)
-        return z
+        known = read_known_modes(
+            observed, entered, instants, mode_labels(model, matrices.type.shape[1])
+        )
+        law = PathLaw(matrices, timeline, grid, groups or [])
+        return declare_modes(name, law, init_probs, known, max_jumps, dims)

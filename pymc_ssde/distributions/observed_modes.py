@@ -17,13 +17,12 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.basic import UniformRV
 
 from pymc_ssde._compat import ValuedRV, _logprob, measurable_ir_rewrites_db, variables_being_scored
 from pymc_ssde.distributions.arguments.known_modes import KnownModes
 from pymc_ssde.distributions.refusals import KNOWN_MODES_SCORE_ZERO
 from pymc_ssde.distributions.variables import register
-from pymc_ssde.ops.processes import modes_in, simulate_modes, slots_behind
+from pymc_ssde.ops.processes import modes_in, slots_behind
 from pymc_ssde.symbolic.graph import substitute
 
 
@@ -97,9 +96,7 @@ def on_new_paths(outputs: list, basic_rvs: list, fitted: list) -> tuple[list, di
     for rv in filter(is_observed_modes, set(basic_rvs).intersection(ancestors(outputs))):
         path = slots_behind(rv.owner.inputs[0])
         if path is not None and path in fitted:
-            grid, rng = path.owner.op.grid, pytensor.shared(np.random.default_rng())
-            uniforms = UniformRV(dtype="float64").make_node(rng, grid.times.shape, 0, 1).outputs[1]
-            fresh = simulate_modes(grid, path.owner.inputs[1], path.owner.inputs[2], uniforms)
+            fresh = path.owner.op.new_modes(path, pytensor.shared(np.random.default_rng()))
             paths[rv] = path
             [new[rv]] = substitute([rv], dict.fromkeys(modes_in([rv], path), fresh))
     changed = [

@@ -39,6 +39,11 @@ class StatePartRV(ProcessRV):
 
     averages: bool
 
+    @staticmethod
+    def draw(sde: Any, rng: Any, slots: Any, tensors: tuple, averages: bool) -> tuple:
+        """Return the next generator and a draw of a part, for the Op `sde` of y."""
+        return _drawn(sde.timeline, sde.grid, slots, tensors, averages, rng)
+
 
 def free_parts_of(model: pm.Model, sde: TensorVariable) -> dict[bool, TensorVariable]:
     """Return the free variables that describe an SDE during its exposures.
@@ -54,7 +59,7 @@ def end_rows(timeline: Timeline) -> np.ndarray:
     return np.sort(timeline.order[timeline.added])
 
 
-def _nodes(timeline: Timeline) -> list[np.ndarray]:
+def part_nodes(timeline: Timeline) -> list[np.ndarray]:
     """Return the nodes of the timeline that the entries of y, its ends and its means belong to."""
     return [timeline.rank, timeline.rank[end_rows(timeline)] + 1, timeline.rank + 1]
 
@@ -62,7 +67,7 @@ def _nodes(timeline: Timeline) -> list[np.ndarray]:
 def _joined(timeline: Timeline, parts: list, n: int, width: int) -> tuple[Any, np.ndarray]:
     """Return the state at all nodes, with NaN for what these parts lack, and a mask of the rest."""
     indices, count = np.zeros((timeline.n_nodes, width), np.int64), 1
-    for number, nodes in enumerate(_nodes(timeline)[: len(parts)]):
+    for number, nodes in enumerate(part_nodes(timeline)[: len(parts)]):
         axes = slice(n, None) if number == 2 else slice(n)
         indices[nodes, axes] = count + np.arange(len(nodes) * n).reshape(-1, n)
         count += len(nodes) * n
@@ -99,7 +104,7 @@ def _drawn(
         rng, noise = NormalRV(dtype="float64").make_node(rng, size, 0, 1).outputs
     known = _joined(timeline, parts, n, parameters.n)[0]
     states = simulate_between(grid, slots, parameters, known, noise, coupling)
-    nodes = _nodes(timeline)[len(parts)]
+    nodes = part_nodes(timeline)[len(parts)]
     own = states[nodes, -n:] if parts[0].ndim == 2 else states[nodes, -1]
     shape = (len(nodes), n)[: parts[0].ndim]
     return rng, pt.specify_shape(own.astype(pytensor.config.floatX), shape)
@@ -131,15 +136,17 @@ def _conditional_mean(
 
 def _part(sde: TensorVariable, parts: list[TensorVariable]) -> TensorVariable:
     """Return the random variable of the part that follows these earlier `parts` of an SDE."""
-    timeline, grid, averages = sde.owner.op.timeline, sde.owner.op.grid, len(parts) == 2
+    op, averages = sde.owner.op, len(parts) == 2
 
     def draw(rng: Any, slots: TensorVariable, *tensors: TensorVariable) -> tuple:
-        return _drawn(timeline, grid, slots, tensors, averages, rng)
+        return op.part_type.draw(op, rng, slots, tensors, averages)
 
-    given = sde.owner.op.extended_signature.partition("->")[0]
+    given = op.extended_signature.partition("->")[0]
     shapes = [f"({axis})" if sde.ndim == 1 else f"({axis},n)" for axis in "tet"[: len(parts) + 1]]
     signature = f"{given},{','.join(shapes[:-1])}->[rng],{shapes[-1]}"
-    rv = StatePartRV.declare(timeline, grid, [*sde.owner.inputs[1:], *parts], draw, signature)
+    rv = op.part_type.declare(
+        op.timeline, op.grid, [*sde.owner.inputs[1:], *parts], draw, signature
+    )
     rv.owner.op.averages = averages
     return rv
 
@@ -153,7 +160,7 @@ def without_stale_parts(new: list, fitted: list) -> list:
     def is_stale(rv: TensorVariable) -> bool:
         if not isinstance(getattr(rv.owner, "op", None), StatePartRV):
             return False
-        name = rv.owner.inputs[2 + _N_PARAMETERS].name
+        name = rv.owner.inputs[-1 - rv.owner.op.averages].name
         # With missing values, y is a deterministic that is put together from two variables.
         return any(
             v.name in (name, f"{name}_observed", f"{name}_unobserved")

@@ -62,6 +62,7 @@ class SwitchingSDERV(ProcessRV):
     name = "switching_sde"
     _print_name = ("SwitchingSDE", "\\operatorname{SwitchingSDE}")
 
+    part_type: type[StatePartRV] = StatePartRV  # the Op that draws y during its exposures
     stationary: tuple[str, ...] = ()  # those of "init_mean" and "init_cov" that are stationary
     partners: tuple[Grid, ...] = ()  # the grids of the SDEs on whose first values its start depends
 
@@ -125,13 +126,15 @@ def check_joint_dimension(
     processes = {whole_of(rv) for rv in model.basic_RVs}
     processes = {rv for rv in processes if isinstance(rv.owner.op, SwitchingSDERV | StatePartRV)}
     siblings = [rv for rv in processes if path in ancestors(rv.owner.inputs[1:2])]
-    if hybrid := next((rv for rv in siblings if hasattr(rv.owner.op, "hybrid")), None):
+    if n and (hybrid := next((rv for rv in siblings if hasattr(rv.owner.op, "hybrid")), None)):
         raise ValueError(
             f"`z` belongs to the HybridSDE {hybrid.name}, and cannot drive {name} too. Make "
             f"{name} a further coordinate of {hybrid.name}."
         )
     averaged |= any(getattr(rv.owner.op, "averages", False) for rv in siblings)
-    total = n + sum(parameters_of(rv).n for rv in siblings if type(rv.owner.op) is SwitchingSDERV)
+    total = n + sum(
+        parameters_of(rv).n for rv in siblings if isinstance(rv.owner.op, SwitchingSDERV)
+    )
     if total > (most := MAX_DIMENSIONS // (1 + averaged)):
         raise ValueError(
             f"With {name}, `z` would drive {total} state dimensions; at most {most} are supported "

@@ -14,9 +14,9 @@ from pymc_ssde.callbacks.field import Field
 from pymc_ssde.kernels.ctmc.packed_modes import listed_path
 from pymc_ssde.kernels.ctmc.paths import encode
 from pymc_ssde.kernels.hybrid.linear import dynamics_within
-from pymc_ssde.kernels.hybrid.scheme import Scheme
+from pymc_ssde.kernels.hybrid.scheme import Scheme, outputs_at
 from pymc_ssde.kernels.hybrid.simulation import BAD_RATE, DONE, NO_CAPACITY, simulate
-from pymc_ssde.kernels.linalg.arrays import Path
+from pymc_ssde.kernels.linalg.arrays import Path, Rows
 from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.ops.mesh import Mesh
 from pymc_ssde.ops.step_length import DRAWS, StepTest
@@ -25,11 +25,32 @@ from pymc_ssde.ops.step_length import DRAWS, StepTest
 class Coefficients(NamedTuple):
     """Holds the parameters of a `HybridSDE`, as tensors, as values or as indices of values."""
 
-    rates: Any  # (1, K, K), unless the field has its own
-    D: Any  # (1, K, n, n)
+    rates: Any  # (G, K, K); those of the first group hold throughout, unless the field has its own
     init_mean: Any  # (S, 1, n)
     init_cov: Any  # (S, 1, n, n)
-    closure: Any
+    closure: Any  # the parameters of the field, and then the values of each input in turn
+
+
+class Input(NamedTuple):
+    """Describes a tensor of which the functions of a `HybridSDE` get one entry at each row.
+
+    It is one of the user's `inputs`, or else rates or noise that go by `group`.
+    """
+
+    name: str  # its key in `inputs`, or else the name of z for the rates and that of y for noise
+    shape: tuple[int, ...]  # with the entries along the first axis
+    entries: np.ndarray  # (N,) the entry at each of the user's rows
+    by_group: bool
+
+
+def cells_of(inputs: Sequence[Input], n_rows: int, start: int) -> np.ndarray:
+    """Return the cells (N, P) of each row's inputs, in a closure that has them from `start`."""
+    columns = [np.zeros((n_rows, 0), np.int64)]
+    for own in inputs:
+        size = int(np.prod(own.shape))
+        columns.append(start + np.arange(size).reshape(own.shape[0], -1)[own.entries])
+        start += size
+    return np.hstack(columns)
 
 
 class Hybrid(NamedTuple):
@@ -38,18 +59,43 @@ class Hybrid(NamedTuple):
     name: str
     field: Field
     mesh: Mesh
+    inputs: tuple[Input, ...]
+    input_cells: np.ndarray  # as `cells_of` gives them
+    unused_inputs: tuple[str, ...] = ()  # those that were given, but that no function names
+
+    def through(self, rows: Rows) -> "Hybrid":
+        """Return the SDE with a mesh through these rows, and with the mean of y if they have it.
+
+        Their `sde_group` must be the user's row whose inputs hold after each.
+        """
+        field = self.field.with_means(rows.coupling) if rows.coupling else self.field
+        return self._replace(field=field, mesh=Mesh.through(rows, self.mesh.origins, self.mesh.dt))
+
+    def outputs(self, closure: np.ndarray, nodes: Any, states: np.ndarray) -> np.ndarray:
+        """Return the outputs of the field in the steps that leave some nodes, at these states."""
+        function, mesh = self.field.forward.bound(closure, self.input_cells), self.mesh
+        rows, times = mesh.rows.sde_group[nodes], mesh.clock[nodes]
+        return outputs_at(size_of(self.field.n), function, rows, times, states)
+
+    def written_outputs(self, closure: Any, node: int, state: Any) -> Any:
+        """Return what `outputs` does for one node, as an expression of a symbolic closure."""
+        cells = self.input_cells[self.mesh.rows.sde_group[node]]
+        return self.field.at(closure, cells, self.mesh.clock[node], state)
 
     def scheme(self, given: Coefficients) -> Scheme:
         """Return the discretised SDE at the given parameters, in the form that kernels take."""
         field, mesh, n = self.field, self.mesh, self.field.n
-        rates, D, mean, cov, closure = (np.array(own, np.float64, order="C") for own in given)
-        function, size = field.forward.bound(closure), size_of(n)
-        initial = np.zeros((len(mean), 2 * n * n + n))
-        initial[:, n * n : -n * n], initial[:, -n * n :] = mean[:, 0], cov.reshape(-1, n * n)
-        rates = function.result[-rates.size :] if field.has_rates else rates.ravel()
+        function, size = field.forward.bound(given.closure, self.input_cells), size_of(n)
+        count, _, known = np.shape(given.init_mean)
+        initial = np.zeros((count, 2 * n + 1, n))
+        initial[:, n, :known] = given.init_mean[:, 0]
+        initial[:, n + 1 : n + 1 + known, :known] = given.init_cov[:, 0]
+        initial, rates = initial.reshape(count, -1), np.array(given.rates[0], np.float64).ravel()
+        rates = function.result[-len(rates) :] if field.has_rates else rates
         scratch = dynamics_within(size, 1, 0 * initial[:1], initial, mesh.longest)
+        nodes = mesh.rows, mesh.clock
         return Scheme(
-            size, mesh.rows, mesh.clock, function, field.has_rates, rates, D[0], initial, scratch
+            size, field.n_modes, *nodes, function, field.by_state, rates, initial, scratch
         )
 
     def simulated(
@@ -67,7 +113,8 @@ class Hybrid(NamedTuple):
         if outcome in (DONE, NO_CAPACITY):
             return (path, states) if outcome == DONE else None
         where = f"{self.name} cannot be simulated: in the step from {self.mesh.time_at(node)},"
-        where += f" where it is {np.array2string(states[node].squeeze(), precision=4)},"
+        state = states[node, : self.field.width].squeeze()
+        where += f" where it is {np.array2string(state, precision=4)},"
         if outcome == BAD_RATE:
             raise ValueError(
                 f"{where} `rates` gives a rate that is negative or not finite. Use a link such as "
@@ -98,7 +145,7 @@ class StepWatch:
         if self._is_done:
             return
         share = 1.0 if self._test is None else 1 / DRAWS
-        test = self._test = StepTest(*hybrid) if self._test is None else self._test
+        test = self._test = StepTest(*hybrid[:3]) if self._test is None else self._test
         test.add(hybrid.scheme(given), path, states, share)
         # A few series may by chance be harder than is usual.
         margin = 1 + 1 / max(len(test) * len(hybrid.mesh.origins), 1)
@@ -122,10 +169,11 @@ def _seed_in(slots: np.ndarray) -> np.ndarray:
 
 @runs_in_python
 class Simulation(Op):
-    """Draws the stored path, or y at the sorted rows given that path.
+    """Draws the stored path, or the state at the sorted rows given that path.
 
-    Where the rates depend on y, neither can be drawn without the other. So both are, twice, from a
-    seed that the first time leaves in a spare slot of the path.
+    With exposures, the state has the mean of y as its second half. Where the rates depend on y,
+    neither can be drawn without the other. So both are, twice, from a seed that the first time
+    leaves in a spare slot of the path.
     """
 
     def __init__(self, hybrid: Hybrid, gives_path: bool, watch: StepWatch) -> None:
@@ -175,7 +223,7 @@ class Simulation(Op):
         return encode(found[0], uniforms)
 
     def _states(self, uniform: np.ndarray, slots: np.ndarray, given: Coefficients) -> np.ndarray:
-        """Draw y at the sorted rows, given the stored path."""
+        """Draw the state at the sorted rows, given the stored path."""
         hybrid, field = self.hybrid, self.hybrid.field
         path = listed_path(slots, hybrid.mesh.rows, field.n_modes)
         if field.rates_use_state:

@@ -1,7 +1,9 @@
 """This module cuts the gaps between the observation times of a `HybridSDE` into steps.
 
-A *row* is one observation time of one series. A gap of length g between two rows is cut into ⌈g /
-dt⌉ equal steps. The ends of the steps are the *nodes*, and together they form the *mesh*.
+A *row* is one observation time of one series, or the end of an exposure. A gap of length g between
+two rows is cut into ⌈g / dt⌉ equal steps. The ends of the steps are the *nodes*, and together they
+form the *mesh*. Its nodes are `Rows` again, with the groups and known jumps of the rows that they
+were made from, so every kernel for rows also serves for a mesh.
 """
 
 from typing import NamedTuple
@@ -16,10 +18,25 @@ def count_steps(times: np.ndarray, dt: float) -> np.ndarray:
     return np.ceil(np.maximum(np.diff(times, prepend=0.0), 0.0) / dt * (1 - 1e-9))
 
 
+def _on_nodes(rows: Rows, nodes: np.ndarray, times: np.ndarray) -> Rows:
+    """Carry the groups, the known jumps and the averages of some rows over to finer `times`."""
+    opening = np.searchsorted(nodes, np.arange(len(times)), "right") - 1
+    entered = np.full(len(times) if len(rows.entered) else 0, -1)
+    np.maximum.at(entered, nodes[: len(rows.entered)], rows.entered)
+    return rows._replace(
+        times=times,
+        first=np.append(nodes[rows.first[:-1]], len(times)),
+        rate_group=rows.rate_group[opening],
+        sde_group=rows.sde_group[opening],
+        entered=entered,
+        averaged_for=times - rows.times[opening] if rows.coupling else np.zeros(0),
+    )
+
+
 class Mesh(NamedTuple):
     """Holds the nodes that cut each gap between rows into equal steps. Tied rows share a node."""
 
-    rows: Rows  # the times of the nodes, and where each series starts among them
+    rows: Rows  # the nodes, whose `sde_group` is the row of the inputs that hold after each
     nodes: np.ndarray  # the node of each sorted row
     origins: np.ndarray  # (S,) the time that the user's functions see as each series starts
     clock: np.ndarray  # the time that they see in the middle of the step that leaves each node
@@ -27,21 +44,16 @@ class Mesh(NamedTuple):
     longest: float  # the length of the longest step
 
     @classmethod
-    def through(
-        cls, times: np.ndarray, first: np.ndarray, origins: np.ndarray, dt: float
-    ) -> "Mesh":
-        """Build the mesh through sorted `times`, among which each series starts at `first`."""
-        counts = count_steps(times, dt).astype(np.int64)
-        counts[first[:-1]] = 1
+    def through(cls, rows: Rows, origins: np.ndarray, dt: float) -> "Mesh":
+        """Build the mesh through some rows, whose `sde_group` says which inputs hold after each."""
+        times, counts = rows.times, count_steps(rows.times, dt).astype(np.int64)
+        counts[rows.first[:-1]] = 1
         nodes, owners = np.cumsum(counts) - 1, np.repeat(np.arange(len(times)), counts)
         left = (nodes[owners] - np.arange(len(owners))) / counts[owners]
-        at = times[owners] - left * np.diff(times, prepend=0.0)[owners]
-        starts, zeros = np.append(nodes[first[:-1]], len(at)), np.zeros(len(at), np.int64)
-        steps = np.maximum(np.diff(at, append=0.0), 0.0)
-        clock = np.repeat(origins, np.diff(starts)) + at + steps / 2
-        return cls(
-            Rows(at, starts, zeros, zeros), nodes, origins, clock, dt, float(steps.max() or dt)
-        )
+        fine = _on_nodes(rows, nodes, times[owners] - left * np.diff(times, prepend=0.0)[owners])
+        steps = np.maximum(np.diff(fine.times, append=0.0), 0.0)
+        clock = np.repeat(origins, np.diff(fine.first)) + fine.times + steps / 2
+        return cls(fine, nodes, origins, clock, dt, float(steps.max() or dt))
 
     @property
     def steps(self) -> np.ndarray:

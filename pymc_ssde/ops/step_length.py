@@ -8,10 +8,11 @@ one, so Richardson extrapolation gives
 
 Each step is also compared with the drift and the rates at stratified times along its mean, which
 shows a bend that it steps over. The error in the mean of y is set against the mean's whole change,
-and that in the rates against the rates.
+and those in the noise and the rates against themselves. Noise that varies with y also skews a step,
+which is judged by the variance of D across the values that y can have halfway through.
 
 A rare pulse would vanish in such averages. So the second test scans all steps for *rough* times, at
-which the drift or the rates depart most from a straight line in time. Around each, and at a fixed
+which the user's functions depart most from a straight line in time. Around each, and at a fixed
 y, it compares their values in the middles of the steps with their means over the steps.
 """
 
@@ -20,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.callbacks.field import Field
+from pymc_ssde.callbacks.field import Field, Outputs
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 from pymc_ssde.kernels.hybrid.probes import linear_steps, scan_steps
 from pymc_ssde.kernels.hybrid.scheme import Scheme, outputs_at
@@ -35,7 +36,7 @@ _TYPICAL, _STRATA = 4800, 8  # steps of all draws together, and the times in eac
 _SCANNED = {True: 4e6, False: 5e5}  # times of all draws together, by whether the field is a program
 _LEAST_PAIRS, _MOST_PAIRS = 2, 256  # of times in a step: in one draw, and in all together
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly, however many draws follow.
-_ROUGHEST = 2  # times of a draw, for each axis of y and for the rates
+_ROUGHEST = 2  # times of a draw, for the drift and the noise of each axis, and for the rates
 # So many steps on either side of a rough time are compared. With them, an input that jumps once
 # stays below the target.
 _REACH = 6
@@ -82,15 +83,18 @@ class _Points(NamedTuple):
     starts: np.ndarray
     states: np.ndarray
     modes: np.ndarray
+    inputs: np.ndarray  # the row whose inputs hold
 
     def outputs(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Return the outputs of the field at each pair of a time and a state."""
-        return outputs_at(self.scheme.size, self.scheme.field, times, states)
+        inputs = np.broadcast_to(self.inputs, times.shape).copy()
+        return outputs_at(self.scheme.size, self.scheme.field, inputs, times, states)
 
-    def parts(self, outputs: np.ndarray) -> list[np.ndarray]:
-        """Return the Jacobians, the drifts and the rates of the modes in force."""
-        at, (A, drift, rates) = (np.arange(len(outputs)), self.modes), self.field.split(outputs)
-        return [A[at], drift[at], rates[at] if rates.size else np.zeros((len(outputs), 1))]
+    def parts(self, outputs: np.ndarray) -> Outputs:
+        """Return the outputs for the modes in force, with only the variances of the noise."""
+        at, (A, drift, D, rates) = (np.arange(len(outputs)), self.modes), self.field.split(outputs)
+        rates = rates[at] if rates.size else np.zeros((len(outputs), 1))
+        return Outputs(A[at], drift[at], np.einsum("mii->mi", D[at]), rates)
 
     def change(self, outputs: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and covariance of the change in y."""
@@ -107,33 +111,41 @@ def _sigma_points(covs: np.ndarray) -> np.ndarray:
     return np.moveaxis(np.dstack([axes, -axes]), 2, 0)
 
 
-def _by_halves(at: _Points, start: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean change in y, and the mean rates, over two steps of half the length."""
+def _by_halves(
+    at: _Points, start: np.ndarray, h: np.ndarray
+) -> tuple[np.ndarray, Outputs, np.ndarray]:
+    """Return the mean change in y and the mean outputs over two steps of half the length.
+
+    The third result is the variance, between those steps, of each variance of the noise.
+    """
     first = at.outputs(start + h / 4, at.states)
     half, cov = at.change(first, h / 2)
     later = [at.outputs(start + 3 * h / 4, at.states + half + own) for own in _sigma_points(cov)]
     rest = np.mean([at.change(outputs, h / 2)[0] for outputs in later], axis=0)
-    return half + rest, at.parts((first + np.mean(later, axis=0)) / 2)[2]
+    spread = np.var([at.parts(outputs).noises for outputs in later], axis=0)
+    return half + rest, at.parts((first + np.mean(later, axis=0)) / 2), spread
 
 
 def _along_mean(
     at: _Points, start: np.ndarray, h: np.ndarray, outputs: np.ndarray, offsets: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean change in y and the mean rates, averaging the field along a step's mean."""
+) -> tuple[np.ndarray, Outputs]:
+    """Return the mean change in y and the mean outputs, averaging the field along a step's mean."""
     early = (np.arange(_STRATA // 2)[:, None] + offsets) / _STRATA
-    mean, (A, _, _) = np.zeros_like(outputs), at.field.split(outputs)
+    mean, A = np.zeros_like(outputs), at.field.split(outputs).jacobians
     for share in (*early, *(1 - early)):
         shift = at.change(outputs, share * h)[0]
         found = at.outputs(start + share * h, at.states + shift)
-        own, drift, _ = at.field.split(found)  # These are views.
+        own, drift, _, _ = at.field.split(found)  # These are views.
         own[...] = A
         drift -= np.einsum("mkij,mj->mki", A, shift)
         mean += found / _STRATA
-    return at.change(mean, h)[0], at.parts(mean)[2]
+    return at.change(mean, h)[0], at.parts(mean)
 
 
 def _typical_errors(at: _Points, steps: _Steps, span: float) -> list[np.ndarray]:
-    """Return the squared error and size of the drift, and the error and size of the rates."""
+    """Return the squared error and size of the drift, then the error and size of the rates, and
+    those of the noise.
+    """
     start, h = steps.spans(steps.holding(at.gaps, at.times))
     # A shorter step starts part of the way through that of the mesh.
     lead, rng = np.maximum(start - at.starts, 0.0), np.random.default_rng(0)
@@ -141,18 +153,22 @@ def _typical_errors(at: _Points, steps: _Steps, span: float) -> list[np.ndarray]
     noise = np.einsum("pmi,pm->mi", axes := _sigma_points(cov), rng.normal(size=axes.shape[:2]))
     at = at._replace(states=at.states + shift + noise / len(axes) ** 0.5)
     outputs = at.outputs(start + h / 2, at.states)
-    (whole, cov), rates = at.change(outputs, h), at.parts(outputs)[2]
+    (whole, cov), (_, _, noises, rates) = at.change(outputs, h), at.parts(outputs)
     halves = _by_halves(at, start, h)
     along = _along_mean(at, start, h, outputs, rng.uniform(0.001, 0.999, len(h)))
-    h = h[:, None]
+    h, skew = h[:, None], np.nan_to_num(halves[2] / halves[1].noises)
     # A drift that all the data could not tell from none counts as that large.
     resolution = np.einsum("mii->mi", cov) / (h * span)
     return [
         (np.stack([2 * (halves[0] - whole), along[0] - whole], axis=1) / h[:, None]) ** 2,
         (whole / h) ** 2 + resolution,
         # Squares would overrate a threshold.
-        abs(np.stack([2 * (halves[1] - rates), along[1] - rates], axis=1)),
+        abs(np.stack([2 * (halves[1].rates - rates), along[1].rates - rates], axis=1)),
         rates,
+        np.stack(
+            [2 * abs(halves[1].noises - noises) + skew, abs(along[1].noises - noises)], axis=1
+        ),
+        halves[1].noises,
     ]
 
 
@@ -193,13 +209,13 @@ def _rough_error(at: _Points, speeds: np.ndarray, steps: _Steps, lenience: float
     errors = np.add.reduceat((inner - middles[owners]) * weights, first)
     varying = (abs(inner - np.median(middles, axis=0)) * weights).sum(axis=0)
     floor, n = np.full(values.shape[1], _LEAST_JUMPS), len(speeds)
-    noise = np.sqrt(np.diag(at.scheme.diffusions[at.modes[0]]) * h.sum())
-    floor[:n] = noise + h.mean() * speeds  # What moves y far less than these does not matter.
+    floor[n : 2 * n] = h @ middles[:, n : 2 * n]
+    # What moves y far less than its noise and its typical drift do does not matter.
+    floor[:n] = np.sqrt(floor[n : 2 * n]) + h.mean() * speeds
     ratios = np.sqrt((errors**2).sum(axis=0)) / (varying + lenience * floor)
-    where = f" near t = {at.times[0]:.8g}"
-    return max(
-        _Error(_largest(ratios[:n]), "drift", where), _Error(_largest(ratios[n:]), "rates", where)
-    )
+    names, where = ("drift", at.field.noise_name or "D", "rates"), f" near t = {at.times[0]:.8g}"
+    parts = zip(np.split(ratios, [n, 2 * n]), names, strict=True)
+    return max(_Error(_largest(own), name, where) for own, name in parts)
 
 
 class StepTest:
@@ -245,7 +261,8 @@ class StepTest:
             gaps, h = np.searchsorted(mesh.nodes, nodes, "right"), self._lengths[nodes]
             starts = mesh.clock[nodes] - h / 2
             times = starts + shares * h
-            return _Points(self._field, scheme, gaps, times, starts, states[nodes], modes)
+            inputs = mesh.rows.sde_group[nodes]
+            return _Points(self._field, scheme, gaps, times, starts, states[nodes], modes, inputs)
 
         # The mode at a step's end may have been entered early, far from where it settles.
         ends = nodes + self._rng.integers(2, size=len(nodes))
@@ -273,14 +290,15 @@ class StepTest:
                 areas[max(node - 1, 0) : node + 2] = 0.0
 
     def _pooled(self, errors: list[list[np.ndarray]]) -> _Error:
-        """Pool the typical errors of all draws, and return the larger of drift and rates."""
-        of_drift, drift, of_rates, rates = (
+        """Pool the typical errors of all draws, and return that of the worst function."""
+        of_drift, drift, of_rates, rates, of_noise, noise = (
             _mean(np.concatenate(own)) for own in zip(*errors, strict=True)
         )
         rates = np.maximum(rates, _LEAST_JUMPS / self.span)
         return max(
             _Error(_largest(of_drift / drift) ** 0.5, "drift"),
             _Error(_largest(of_rates / rates), "rates"),
+            _Error(_largest(of_noise / noise), self._field.noise_name or "D"),
         )
 
     def _suffices(self, dt: float) -> bool:

@@ -126,7 +126,7 @@ class PackedProcess:
         if mixtures:
             own.append(
                 sources_of(
-                    mixture.rows, INDEPENDENT, mixture.places[..., :-1], mixture.spreads[..., None]
+                    mixture.rows, INDEPENDENT, mixture.indices[..., :-1], mixture.spreads[..., None]
                 )
             )
         closure = [packer.locate(terms.inputs[t]) for d in process.diffusions for t in d.closure]
@@ -138,8 +138,8 @@ class PackedProcess:
             np.array([ZERO]),
         ]
         entries = [tabulated_entries(terms, packer, lag) for lag in (0, 1) if tabulating]
-        self.leaves, self._values, final = packer.finish(used + [own.places for own in entries])
-        self._entries = [Entries(e.rows, np.ascontiguousarray(final[e.places])) for e in entries]
+        self.leaves, self._values, final = packer.finish(used + [own.indices for own in entries])
+        self._entries = [Entries(e.rows, np.ascontiguousarray(final[e.indices])) for e in entries]
         self.closure = final[closure[0]] if closure else final[:0]
         """These are the indices of all that the functions of a `HybridSDE` take from the model."""
         self.mixture = Mixture(mixture.rows, *(final[part] for part in mixture[1:]))
@@ -177,10 +177,9 @@ class PackedProcess:
     def coefficients(self, values: np.ndarray) -> Coefficients:
         """Read the parameters of a `HybridSDE` out of a vector of values."""
         indices, n = self.indices, len(self.indices.size)
-        D, initial = values[indices.coefficients[:, -n * n :]], values[indices.initial][:, None]
+        initial = values[indices.initial][:, None]
         mean, cov = initial[..., n * n : -n * n], initial[..., -n * n :].reshape(-1, 1, n, n)
-        rates, closure = values[indices.rates], values[self.closure]
-        return Coefficients(rates, D.reshape(1, -1, n, n), mean, cov, closure)
+        return Coefficients(values[indices.rates[:1]], mean, cov, values[self.closure])
 
     def constants(
         self, states: np.ndarray | None = None, fitted: np.ndarray | None = None

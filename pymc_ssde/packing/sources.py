@@ -143,7 +143,7 @@ class Mixture(NamedTuple):
     """Holds observations with Student's t noise, which is normal given a random precision."""
 
     rows: np.ndarray  # (E,)
-    places: np.ndarray  # (1 or K, E, 3 + n) indices as for `Sources`, ending in the scale
+    indices: np.ndarray  # (1 or K, E, 3 + n) indices as for `Sources`, ending in the scale
     freedom: np.ndarray  # (E,) the indices of the degrees of freedom
     spreads: np.ndarray  # (1 or K, E) to be filled with the spread that the kernels see
 

@@ -156,5 +156,5 @@ def tabulated_entries(terms: ProcessTerms, packer: ValuePacker, lag: int) -> Ent
     entries = Entries(np.concatenate(rows), np.concatenate(indices))
     if lag:  # A pattern has its first mode at the even rows.
         turned = np.arange(n_modes**2).reshape(n_modes, n_modes).T.ravel()
-        entries.places[entries.rows % 2 == 0] = entries.places[entries.rows % 2 == 0][:, turned]
+        entries.indices[entries.rows % 2 == 0] = entries.indices[entries.rows % 2 == 0][:, turned]
     return entries

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_ssde.distributions.arguments.parameters import as_data
 from pymc_ssde.plots.levels import fitted_levels
 from pymc_ssde.plots.observations import Observations
-from pymc_ssde.posterior.paths.inputs import read_inputs
+from pymc_ssde.posterior.paths.inputs import read_scenario
 from pymc_ssde.posterior.paths.sampling import draw_paths
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.times import Request, read_like, read_series
@@ -82,7 +82,9 @@ class Canvas:
         """Return each observed variable's fitted level, shaped as in `draws`, with its data."""
         fit, request, paths = self._paths(group, inputs, False)
         modes = paths[fit.process.name].to_numpy().reshape(len(fit), -1)
-        found = fitted_levels(fit, request, modes, read_inputs(fit, inputs, group, request)[0])
+        found = fitted_levels(
+            fit, request, modes, read_scenario(fit, inputs, group, request).inputs
+        )
         return {
             k: (self._in_columns(values, len(fit)), data) for k, (values, data) in found.items()
         }

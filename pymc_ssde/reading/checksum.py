@@ -14,7 +14,7 @@ from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.traversal import ancestors
 from scipy.sparse import issparse
 
-from pymc_ssde.distributions.hybrid_sde import HybridSDERV
+from pymc_ssde.distributions.hybrid_variables import HybridSDERV
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.variables import ProcessRV
 

@@ -13,8 +13,6 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pymc as pm
 
-from pymc_ssde.kernels.hybrid.scheme import outputs_at
-from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.reading.probes import Probe, scattered_numbers
 from pymc_ssde.reading.processes import Process, find_processes
 from pymc_ssde.symbolic.evaluation import value_of
@@ -35,13 +33,12 @@ def _by_first_axis(values: np.ndarray) -> np.ndarray:
 
 
 def _of_field(probe: Probe, process: Process) -> np.ndarray:
-    """Return a number for the drift and the rates of a `HybridSDE` in each of its steps."""
+    """Return a number for the outputs of the field of a `HybridSDE` in each of its steps."""
     assert process.hybrid is not None
-    field, mesh = process.hybrid.field, process.hybrid.mesh
-    times = mesh.clock[mesh.steps > 0]
-    states = 0.1 + 0.8 * scattered_numbers(len(times) * field.n, "states").reshape(-1, field.n)
-    function = field.forward.bound(probe.value(process.diffusions[0].closure[0]))
-    return _by_first_axis(outputs_at(size_of(field.n), function, times, states))
+    nodes, n = np.flatnonzero(process.hybrid.mesh.steps), process.n
+    states = 0.1 + 0.8 * scattered_numbers(len(nodes) * n, "states").reshape(-1, n)
+    closure = probe.value(process.diffusions[0].closure[0])
+    return _by_first_axis(process.hybrid.outputs(closure, nodes, states))
 
 
 def _parts(probe: Probe, process: Process) -> Iterator[tuple[str, np.ndarray]]:

@@ -18,6 +18,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_ssde._compat import default_transform
+from pymc_ssde.distributions.hybrid_variables import inputs_of
 from pymc_ssde.distributions.inverse_wishart import ScaledCholesky
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
@@ -111,7 +112,7 @@ class Probe:
         return {self._slots: encode(path, np.zeros((len(path.times) + 1, 2)))}
 
     def arguments(self) -> Iterator[Quantity]:
-        """Yield the rates, the coefficients and the starts of the process."""
+        """Yield the rates, the coefficients, the starts and any inputs of the process."""
         process, lasts = self._process, np.diff(self._process.rows.times, append=0.0) > 0
         owners = [(process.name, ["rates", "init_probs"], process.law, process.rows.rate_group)]
         for d in process.diffusions:
@@ -121,6 +122,11 @@ class Probe:
             for name, tensor in zip(names, tensors, strict=False):
                 by_gap = None if name.startswith("init") else np.asarray(groups)[lasts]
                 yield Quantity(f"`{name}` of {owner}", self._fixed(tensor), by_gap)
+        if (hybrid := process.hybrid) is not None:
+            in_force = hybrid.mesh.rows.sde_group[hybrid.mesh.nodes[lasts]]
+            for own, tensor in zip(hybrid.inputs, inputs_of(process.diffusions[0].rv), strict=True):
+                name = f"the input {own.name!r} of {hybrid.name}"
+                yield Quantity(name, self._fixed(tensor), own.entries[in_force])
 
     def _density(self, rv: Variable) -> Variable:
         """Return the log-density of the observed entries of a variable, at the made-up values."""

@@ -18,7 +18,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ssde.distributions.arguments.known_modes import KnownModes
 from pymc_ssde.distributions.arguments.timeline import Timeline
-from pymc_ssde.distributions.hybrid_sde import HybridPathRV, HybridSDERV
+from pymc_ssde.distributions.hybrid_variables import HybridPathRV, HybridSDERV
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.sde_exposures import end_rows, free_parts_of
 from pymc_ssde.distributions.switching_sde import (
@@ -69,7 +69,7 @@ class Diffusion:
 
         The list is empty for a linear SDE.
         """
-        return self.rv.owner.inputs[2 + len(SDEParameters._fields) :]
+        return self.rv.owner.inputs[2 + len(SDEParameters._fields) :][:1]
 
     @property
     def name(self) -> str:
@@ -104,10 +104,14 @@ class Process:
         """Return the rates and `init_probs` of the path, or an empty list if it is fixed."""
         return self.path.owner.inputs[1:3] if self.is_free else []
 
-    @property
+    @cached_property
     def hybrid(self) -> Hybrid | None:
-        """Return the description of the process's `HybridSDE`, or None if it has none."""
-        return getattr(self.diffusions[0].rv.owner.op, "hybrid", None) if self.diffusions else None
+        """Return the process's `HybridSDE` with a mesh through its nodes, or None for none."""
+        op = self.diffusions[0].rv.owner.op if self.diffusions else None
+        if not isinstance(op, HybridSDERV):
+            return None
+        inputs = self.timeline.grid(np.arange(self.timeline.n_rows)).group
+        return op.hybrid.through(self.rows._replace(sde_group=np.array(inputs)))
 
     @cached_property
     def time_origin(self) -> float:
@@ -122,8 +126,8 @@ class Process:
 
     @property
     def has_rate_function(self) -> bool:
-        """Tell whether the rates are a function, for which those in `law` only stand in."""
-        return self.hybrid is not None and self.hybrid.field.has_rates
+        """Tell whether the rates depend on t or y, so that those in `law` only stand in."""
+        return self.hybrid is not None and self.hybrid.field.by_state
 
     @property
     def width(self) -> int:
@@ -182,6 +186,8 @@ class Process:
     def cells(self) -> dict[TensorVariable, Cells]:
         """Map each variable that is a part of the joint state to its nodes and axes there."""
         found, rank = {}, self.timeline.rank
+        # Tied nodes share one state of a `HybridSDE`. A mean over no time is then read off y.
+        lasts = (np.diff(self.rows.times, append=0.0)[rank] > 0) | (self.hybrid is None)
         for d in self.diffusions:
             ends = np.isin(np.arange(len(rank)), end_rows(self.declared))[:, None]
             for rv, where, later, offset in (
@@ -192,7 +198,9 @@ class Process:
             ):
                 if rv is not None:
                     rows, axes = np.nonzero(np.broadcast_to(where, d.hidden.shape))
-                    found[rv] = Cells(rank[rows] + later, d.axes.start + offset + axes)
+                    found[rv] = Cells(
+                        rank[rows] + later, d.axes.start + offset * lasts[rows] + axes
+                    )
         return found
 
     @property

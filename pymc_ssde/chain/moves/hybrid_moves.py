@@ -14,7 +14,6 @@ from pymc_ssde.kernels.hybrid.scheme import Scheme
 from pymc_ssde.kernels.linalg.arrays import JumpLaw
 from pymc_ssde.kernels.moves.proposals import WHOLE_SERIES
 from pymc_ssde.kernels.moves.spacing import Spacing, visit_lengths
-from pymc_ssde.reading.singularities import is_singular
 
 _PASSES_FOR_PATH, _MAX_TRIES = 5, 48  # The path, more than y, holds the parameters back.
 _WHOLE_ACCEPTANCE = 0.35  # what the moves of whole series are tuned to
@@ -22,11 +21,15 @@ _LEAST_RENEWED = 1e-6
 _EVENLY = 0.1  # the share of the added jumps that go to any mode, whatever the fitted rates
 
 
-def sweep_hybrid(moves: BlockMoves, scheme: Scheme, spacing: Spacing, tune: bool) -> None:
-    """Make a pass for y, and then several for z. `spacing` is that of the scheme's nodes."""
+def sweep_hybrid(
+    moves: BlockMoves, scheme: Scheme, spacing: Spacing, singular: bool, tune: bool
+) -> None:
+    """Make a pass for y, and then several for z.
+
+    `spacing` is that of the scheme's nodes. `singular` says that some direction of y lacks noise.
+    """
     route, memory, law, rng = moves.route, moves.current.memory, moves.system.law, moves.rng
-    singular = is_singular(scheme.diffusions).any()
-    pinnable = not singular or can_pin(moves.system.dynamics, route.process.n)
+    pinnable = not singular or can_pin(moves.system.dynamics, route.process.width)
 
     def adapted_rates(width: float) -> JumpLaw | None:
         return _boosted(law, spacing, width, rng) if scheme.by_state and route.moves_path else None

@@ -1,7 +1,7 @@
 """This module fits and uses the linear model that steers the proposals for a `HybridSDE`.
 
-At each node, that model has the mean of the drift and of its Jacobian over the values of y that
-tuning has met there. It only shapes proposals, and it stops learning when tuning ends.
+At each node, that model has the means of the drift, its Jacobian and the noise over the values of y
+that tuning has met there. It only shapes proposals, and it stops learning when tuning ends.
 """
 
 from typing import NamedTuple
@@ -15,10 +15,14 @@ from pymc_ssde.kernels.hybrid.scheme import Scheme, outputs_at
 from pymc_ssde.kernels.kalman.sampling import state_moments
 from pymc_ssde.kernels.linalg.arrays import LOADING, VARIANCE, JumpLaw, Path, Sites, SwitchingSystem
 from pymc_ssde.ops.hybrid import Hybrid
+from pymc_ssde.reading.singularities import is_singular
 
 # The linear model adds these shares of a rate's mean and of its constant stand-in, so that it can
 # propose jumps that tuning never met.
 _FLOOR, _LEAST = 0.1, 0.01
+_BORROWED = (
+    0.1  # Where noise vanishes, the linear model takes this share of the nearest that is left.
+)
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -55,15 +59,24 @@ class GuidedSampler(NamedTuple):
         return noise if np.isfinite(weight) else None
 
     def outputs(self, states: np.ndarray) -> np.ndarray:
-        """Return the Jacobians, drifts and rates at every node, for these values of y."""
-        return outputs_at(self.scheme.size, self.scheme.field, self.scheme.clock, states)
+        """Return the outputs of the field at every node, for these values of y."""
+        size, field, inputs = self.scheme.size, self.scheme.field, self.scheme.rows.sde_group
+        return outputs_at(size, field, inputs, self.scheme.clock, states)
+
+    def lacks_noise(self, linear: Linearisation) -> bool:
+        """Tell whether some direction of y has no noise, in some mode and near the linear model."""
+        field, mesh = self.hybrid.field, self.hybrid.mesh
+        nodes = np.flatnonzero(mesh.steps) if field.noise_varies else np.zeros(1, np.int64)
+        outputs = self.hybrid.outputs(self.scheme.field.closure, nodes, linear.points[nodes])
+        noises = _finite(field.split(outputs).noises[..., : field.width, : field.width])
+        return bool(is_singular(noises.reshape(-1, field.width, field.width)).any())
 
     def _system(self, A: np.ndarray, b: np.ndarray, D: np.ndarray) -> SwitchingSystem:
-        """Return a linear switching SDE that has its own A and b at each node."""
+        """Return a linear switching SDE that has its own A, b and D at each node."""
         scheme, (count, n_modes, n) = self.scheme, b.shape
         triples = np.empty((count * n_modes, n * (2 * n + 1)))
         triples[:, : n * n], triples[:, n * n : -n * n] = A.reshape(-1, n * n), b.reshape(-1, n)
-        triples.reshape(count, n_modes, -1)[..., -n * n :] = D.reshape(n_modes, -1)
+        triples[:, -n * n :] = D.reshape(-1, n * n)
         longest = scheme.scratch.cadence.longest
         dynamics = dynamics_within(scheme.size, n_modes, triples, scheme.initial, longest)
         rows = scheme.rows._replace(sde_group=np.arange(count))
@@ -71,11 +84,11 @@ class GuidedSampler(NamedTuple):
 
     def system(self, linear: Linearisation) -> SwitchingSystem:
         """Return the linear model as a switching SDE on the nodes."""
-        A, drift, rates = self.hybrid.field.split(
+        A, drift, D, rates = self.hybrid.field.split(
             _finite(self.outputs(linear.points) + linear.offsets)
         )
         b = drift - np.einsum("mkij,mj->mki", A, linear.points)
-        system = self._system(A, b, self.scheme.diffusions)
+        system = self._system(A, b, D)
         if not self.scheme.by_state:
             return system
         rates = np.maximum(rates, 0.0)
@@ -85,7 +98,23 @@ class GuidedSampler(NamedTuple):
 
     def around(self, points: np.ndarray) -> Linearisation:
         """Return the linearisation that is tangent to the drift at these points."""
-        return Linearisation(points, np.zeros((len(points), len(self.scheme.field.result))))
+        return self._with_noise(points, np.zeros((len(points), len(self.scheme.field.result))))
+
+    def _with_noise(self, points: np.ndarray, offsets: np.ndarray) -> Linearisation:
+        """Return a linearisation whose offsets only add variances, and add some where none is left.
+
+        A model without noise would be sure of y in places where the true one is not.
+        """
+        field, nodes = self.hybrid.field, np.arange(len(points))
+        if field.noise_uses_state:
+            added = field.split(offsets).noises
+            added[...] = np.maximum(added, 0.0) * np.eye(field.n)
+            variances = _finite(np.einsum("mkii->kim", field.split(self.outputs(points)).noises))
+            for mode, axis in np.argwhere(variances.any(axis=2) & ~variances.all(axis=2)):
+                own, view = variances[mode, axis], added[:, mode, axis, axis]
+                nearest = np.interp(nodes, nodes[own > 0], own[own > 0])
+                np.maximum(view, _BORROWED * nearest * (own == 0), out=view)
+        return Linearisation(points, offsets)
 
     def refitted(
         self, linear: Linearisation, states: np.ndarray, weight: float, wary: bool
@@ -93,30 +122,32 @@ class GuidedSampler(NamedTuple):
         """Return the linearisation moved by `weight` towards one draw of y.
 
         While `wary`, early in tuning, the spread of the draws says nothing of the posterior. Only
-        the points then move, and the offsets are zero.
+        the points then move, and the offsets are not learnt.
         """
         points = linear.points + weight * (states - linear.points)
         if wary:
             return self.around(points)
         here = self.outputs(points)
         change = self.outputs(states) - here
-        (A, _, _), (_, drift, _) = map(self.hybrid.field.split, (here, change))
+        A, drift = self.hybrid.field.split(here).jacobians, self.hybrid.field.split(change).drifts
         drift -= np.einsum("mkij,mj->mki", A, states - points)  # Its mean is zero; this is a view.
-        return Linearisation(points, linear.offsets + weight * _finite(change - linear.offsets))
+        return self._with_noise(points, linear.offsets + weight * _finite(change - linear.offsets))
 
     def interpolation(self, path: Path) -> np.ndarray:
         """Return a curve that keeps near the data whatever the drift.
 
         It is the posterior mean of a Brownian motion that is given the same data.
         """
-        mesh, (n_modes, n, _) = self.hybrid.mesh, self.scheme.diffusions.shape
+        (_, field, mesh, *_), scheme = self.hybrid, self.scheme
+        n, width, series = field.n, field.width, np.cumsum(mesh.rows.times == 0) - 1
         channels, span = self.sites.channels[0], mesh.steps.sum()
         seen = _finite(channels[:, LOADING : LOADING + n] ** 2 / channels[:, VARIANCE, None]).sum(0)
-        loose = np.diag(_finite(len(mesh.nodes) ** 2 / (seen * span)))
-        b = np.zeros((len(mesh.clock), n_modes, n))
-        rows, _, dynamics, sites = self._system(
-            np.zeros((*b.shape, n)), b, self.scheme.diffusions + loose
-        )
+        seen = seen.reshape(-1, width).sum(axis=0)  # What is seen of a mean counts for y.
+        loose = np.diag(np.pad(_finite(len(mesh.nodes) ** 2 / (seen * span)), (0, n - width)))
+        starts = scheme.initial[series, n * n : -n * n]
+        A, b, D, _ = field.split(_finite(self.outputs(starts)))
+        A[..., :width, :], b[...] = 0.0, 0.0
+        rows, _, dynamics, sites = self._system(A, b, D + loose)
         return state_moments(dynamics, rows, sites, path, True, True)[0]
 
     def settled(self, points: np.ndarray, path: Path, iterations: int = 24) -> Linearisation:

@@ -198,7 +198,7 @@ class Stepped(Route):
         linear = current.memory.linear
         transition = LocalTransition(sampler.scheme, self.hybrid.mesh.nodes)
         moves = BlockMoves(self, current, transition, sampler.system(linear), states, rng)
-        sweep_hybrid(moves, sampler.scheme, self._node_spacing, tune)
+        sweep_hybrid(moves, sampler.scheme, self._node_spacing, sampler.lacks_noise(linear), tune)
         if self.approximated:
             moves.reach_tails(lambda wide: self._guided_sampler(wide).system(linear))
         return moves.states
@@ -267,7 +267,7 @@ class Stepped(Route):
             current.path,
             self._plain_indices,
             self.hybrid.scheme(given),
-            self.hybrid.field.reverse.bound(given.closure),
+            self.hybrid.field.reverse.bound(given.closure, self.hybrid.input_cells),
             self.packed.closure,
             current.memory.linear,
             current.noise,

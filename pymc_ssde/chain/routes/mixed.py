@@ -60,7 +60,7 @@ class Mixed(Route):
 
     def constants(self, current: OpenPoint, given_states: bool = False) -> np.ndarray:
         values, mixture = super().constants(current, given_states), self.packed.mixture
-        scales = self.packed.completed(values, current.point)[mixture.places[..., -1]]
+        scales = self.packed.completed(values, current.point)[mixture.indices[..., -1]]
         values[mixture.spreads] = scales / np.sqrt(current.memory.precisions)
         return values
 

@@ -77,6 +77,6 @@ def table_gradient_cost(process: Process, tables: TableIndices, summed: bool) ->
     channels, by_row, by_pair = len(tables.system.kinds), tables.by_row, tables.by_pair
     work = 12 * channels + 3 * (len(by_row.rows) + len(by_pair.rows) + n_rows)
     if summed:
-        entries = by_row.places.size + 8 * by_pair.places.size + 6 * n_modes * channels
+        entries = by_row.indices.size + 8 * by_pair.indices.size + 6 * n_modes * channels
         work = int(2 * (_forward_pass(process, tables.gaps) + entries))
     return (2_000 + work + 12 * n_groups * n_modes**2) * _NANOSECOND

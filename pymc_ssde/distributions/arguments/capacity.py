@@ -37,9 +37,9 @@ def count_slots(timeline: Timeline, n_modes: int, max_jumps: int) -> int:
     return max(listed, slots_for_modes(timeline.n_nodes, n_modes)) if n_modes > 1 else listed
 
 
-def affordable_jumps(n_rows: int) -> int:
-    """Return a capacity whose memory is modest for a process with so many rows."""
-    return min(500 + 8 * n_rows, 2500 + n_rows // 10)
+def affordable_jumps(n_rows: int, needed: int = 0) -> int:
+    """Return a capacity whose memory is modest, for so many rows and jumps that are known."""
+    return min(500 + 8 * n_rows, 2500 + n_rows // 10) + _PER_KNOWN_JUMP * needed
 
 
 def require_few_nodes(steps: float, dt: float, n_modes: int, n: int) -> None:

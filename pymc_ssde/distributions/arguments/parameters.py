@@ -100,7 +100,7 @@ def _scales(matrices: np.ndarray) -> np.ndarray:
     return np.sqrt(variances[..., :, None] * variances[..., None, :])
 
 
-def _lopsided(matrices: np.ndarray, tolerance: float) -> np.ndarray:
+def lopsided(matrices: np.ndarray, tolerance: float) -> np.ndarray:
     """Return a mask of the entries that differ from their mirror image by more than a tolerance."""
     with np.errstate(invalid="ignore", over="ignore"):
         return np.abs(matrices - matrices.mT) > tolerance * _scales(matrices)
@@ -112,7 +112,7 @@ def check_symmetric_prior(name: str, matrices: TensorVariable) -> None:
     The model would have zero density wherever NUTS stepped.
     """
     draws = prior_draws(matrices, 8) if matrices.type.shape[-1] > 1 else None
-    if draws is not None and all(own.any() for own in _lopsided(draws, 1e-4)):
+    if draws is not None and all(own.any() for own in lopsided(draws, 1e-4)):
         raise _not_symmetric(name)
 
 
@@ -126,8 +126,8 @@ def check_covariance(name: str, matrices: np.ndarray | None) -> None:
             f"`{name}` must be a variance or a covariance, but holds the negative variance "
             f"{variances[negative][0]}{_where(negative)}. Use zero for no noise."
         )
-    if (lopsided := _lopsided(matrices, 1e-6)).any():
-        raise _not_symmetric(name, _where(lopsided))
+    if (unequal := lopsided(matrices, 1e-6)).any():
+        raise _not_symmetric(name, _where(unequal))
     scales = _scales(matrices)
     correlations = matrices / np.where(scales > 0, scales, 1.0)
     indefinite = (np.abs(matrices) > 1.001 * scales).any(axis=(-2, -1))

@@ -2,7 +2,8 @@
 
 It uses uniformization (Hobolth and Stone 2009). As in `mode_transitions`, the process is a chain
 with the matrix R = I + Λ / Ω, which takes a step at each *event* of a Poisson process of rate Ω.
-Over a gap of length h, the probability of going from mode a to b is
+Here Λ is the generator, and Ω the fastest rate of leaving any mode. Over a gap of length h, the
+probability of going from mode a to b is
 
     exp(Λ h)(a, b) = [a = b] exp(-exit rate of a × h) + Σₑ Poisson(e; Ω h) Mₑ,
 
@@ -99,8 +100,8 @@ def sum_events(law: JumpLaw, gap: Gap, ends: BridgeEnds, level: float) -> tuple[
         if chance * ends.moved[events] > 0.0:
             total, last = total + chance * ends.moved[events], events
         # A target that can be reached at all can be reached in K steps.
-        spent = events > mean and events >= len(ends.weights) and not chance > 1e-16 * total > 0.0
-        if total > level or spent:
+        adds_more = total > 0.0 and chance > 1e-16 * total
+        if total > level or (events > mean and events >= len(ends.weights) and not adds_more):
             break
     return total, last
 
@@ -119,12 +120,12 @@ def draw_bridge(
 
     `events` comes from `sum_events`, and `jumps` must have space for so many more entries.
     """
-    mode, time, known = ends.source, gap.start, count
+    mode, time, count_before = ends.source, gap.start, count
     for left in range(events, 0, -1):
         # This is the earliest of `left` uniform times in the rest of the gap.
         time = min(time + (gap.end - time) * (1.0 - rng.random() ** (1.0 / left)), gap.end)
         for j in range(len(ends.weights)):
-            stays = j == mode and count == known
+            stays = j == mode and count == count_before
             onward = ends.moved[left - 1] if stays else ends.reach[left - 1, j]
             ends.weights[j] = uniformized_step(law, gap.group, gap.speed, mode, j) * onward
         following = choose(ends.weights, rng.random())
@@ -157,7 +158,8 @@ def append_bridge(
 ) -> tuple[Segment, int]:
     """Draw the jumps in the gap before `row`, and append them to a segment's `count` entries.
 
-    They lead from its last mode to `target`, and `level` is uniform below the probability of that.
+    They lead from its last mode to `target`, and `level` is uniform below the probability of that,
+    which must be positive.
     Returns the segment, which may have been reallocated, and its new number of entries.
     """
     group, source, n_modes = rows.rate_group[row - 1], segment.modes[count - 1], law.exits.shape[1]
@@ -167,6 +169,7 @@ def append_bridge(
     if level < 0.0:
         return segment, count
     mean = gap.speed * (gap.end - gap.start)
+    # A Poisson number exceeds this bound with a probability below 1e-20.
     ends = bridge_ends(source, target, n_modes, int(mean + 10 * math.sqrt(mean)) + n_modes + 16)
     events = sum_events(law, gap, ends, level)[1]
     if count + events > len(segment.times):

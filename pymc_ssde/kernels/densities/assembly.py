@@ -37,7 +37,7 @@ from ..kalman.sites import (
     SiteIndices,
     blank_readings,
     clear_representatives,
-    fill_followers,
+    copy_to_alike_rows,
     pull_back_channels,
     read_channels,
 )
@@ -188,7 +188,7 @@ def assemble(
     """Return the system at these values, and whether its rates, covariances and noise are valid."""
     law, dynamics, readings, valid = _read_all(values, indices, 0)
     for turn in range(len(readings.layers)):
-        fill_followers(indices.site_first, readings, turn)
+        copy_to_alike_rows(indices.site_first, readings, turn)
     sites = Sites(indices.site_first, readings.channels, mode_terms)
     return SwitchingSystem(indices.rows, law, dynamics, sites), valid
 

@@ -33,10 +33,10 @@ from ..jit.foreign import Foreign, evaluate
 from ..kalman.evidence import are_dynamics
 from ..kalman.filtering import channel_at
 from ..kalman.series import blank_bar
-from ..kalman.sites import clear_representatives, fill_followers, read_channels
-from ..linalg.arrays import Path, Sites, triple_at
+from ..kalman.sites import clear_representatives, copy_to_alike_rows, read_channels
+from ..linalg.arrays import Path, Sites
 from ..linalg.gaussian import LOG_2PI
-from ..linalg.matrix import add_to, dot, matrix_at, store, vector_at
+from ..linalg.matrix import add_to, dot, vector_at
 from .assembly import (
     Conditional,
     SystemIndices,
@@ -52,7 +52,7 @@ class Likelihood(NamedTuple):
 
     function: Foreign  # gives the log-likelihood, and its gradients in y and in the position
     cells: np.ndarray  # (0 or N n,) the index of each entry of y in the function's argument
-    places: np.ndarray  # the index of the same entry in the flattened states at the nodes
+    state_cells: np.ndarray  # the index of the same entry in the flattened states at the nodes
 
 
 class OnNoise(NamedTuple):
@@ -62,7 +62,7 @@ class OnNoise(NamedTuple):
     indices: SystemIndices  # at the rows, without drift, and with no two rows alike
     scheme: Scheme
     reverse: PointFunction
-    places: np.ndarray  # the indices, in the values, of what the drift and rate functions use
+    closure: np.ndarray  # the indices, in the values, of what the user's functions use
     linear: Linearisation
     noise: np.ndarray
     nodes: np.ndarray  # (N,) the node of the integration mesh at each row
@@ -91,10 +91,9 @@ def hybrid_work(basis: OnNoise) -> HybridWork:
     sites = Sites(basis.site_first, given.readings.channels, np.empty((0, 0)))
     records = np.empty(backward.outputs.shape), np.empty((n_nodes, n + n * n))
     guided = GuidedProposal(np.empty((n_nodes, n)), basis.noise, *records)
-    low = reverse.time_cell + 1 + n
+    low = reverse.time_cell + 1 + n + reverse.input_cells.shape[1]
     cotangent = reverse.argument[low : low + len(scheme.field.result)]
-    parameters, diffusions = np.empty(len(reverse.result) - n), np.empty(scheme.diffusions.shape)
-    bar = SchemeBar(reverse, cotangent, parameters, diffusions, blank_bar(scheme.scratch))
+    bar = SchemeBar(reverse, cotangent, np.empty(len(basis.closure)), blank_bar(scheme.scratch))
     of_sites = given.readings.values_bar, given.readings.channels_bar
     bars = GuidedProposalBar(bar, np.zeros((n_nodes, n)), given.dynamics_bar.initial, *of_sites)
     return HybridWork(basis, given, sites, backward, guided, bars)
@@ -132,16 +131,13 @@ def _correction(work: HybridWork, position: np.ndarray, gradient: np.ndarray) ->
 @loop
 def _take_parameters(values: np.ndarray, work: HybridWork) -> None:
     """Copy the current parameters into the integration scheme, and zero their gradients."""
-    basis, dynamics, bar = work.basis, work.given.dynamics, work.bars.scheme
-    for cell in range(len(basis.places)):
-        value = values[basis.places[cell]]
-        basis.scheme.field.argument[cell], basis.reverse.argument[cell] = value, value
-    for cell in range(len(bar.parameters)):
-        bar.parameters[cell] = 0.0
-    for mode in range(dynamics.n_modes):
-        D = triple_at(dynamics.size, dynamics.coefficients, mode)[2]
-        store(D, basis.scheme.diffusions, (mode, 0, 0))
-        store(D * 0.0, bar.diffusions, (mode, 0, 0))
+    basis, dynamics, field = work.basis, work.given.dynamics, work.basis.scheme.field
+    for cell in range(len(basis.closure)):
+        value = values[basis.closure[cell]]
+        field.closure[cell], basis.reverse.closure[cell] = value, value
+        work.bars.scheme.closure[cell] = 0.0
+        if cell < field.time_cell:
+            field.argument[cell], basis.reverse.argument[cell] = value, value
     for cell in range(dynamics.initial.size):
         basis.scheme.initial.flat[cell] = dynamics.initial.flat[cell]
 
@@ -161,7 +157,7 @@ def hybrid_log_density(
     valid = read_channels(n, values, site_indices(indices), given.readings, 0)
     if not (valid and are_dynamics(given.dynamics)):
         return -np.inf
-    fill_followers(indices.site_first, given.readings, 0)
+    copy_to_alike_rows(indices.site_first, given.readings, 0)
     clear_representatives(indices.site_first, given.readings, 0)
     _take_parameters(values, work)
     total = propose_all(
@@ -174,11 +170,8 @@ def hybrid_log_density(
     pull_back_guided_proposal(
         scheme, basis.linear, work.sites, basis.path, work.backward, work.guided, work.bars
     )
-    for cell in range(len(bar.parameters)):
-        values_bar[basis.places[cell]] += bar.parameters[cell]
-    coefficients = given.dynamics_bar.coefficients
-    for mode in range(len(coefficients)):
-        for cell in range(n * n + n):
-            coefficients[mode, cell] = 0.0
-        store(matrix_at(scheme.size, bar.diffusions, (mode, 0, 0)), coefficients, (mode, n * n + n))
+    for cell in range(len(bar.closure)):
+        values_bar[basis.closure[cell]] += bar.closure[cell]
+    for cell in range(given.dynamics_bar.coefficients.size):
+        given.dynamics_bar.coefficients.flat[cell] = 0.0  # The field has replaced them.
     return with_path_prior(total, values, given, values_bar)

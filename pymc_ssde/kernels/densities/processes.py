@@ -52,14 +52,16 @@ _ANY_MODES = 128  # The int8 of z can hold so many modes.
 def _rows(times: Array, first: Array, group: Array) -> Rows:
     """Build `Rows` from an Op's arrays, with one grouping for both the rates and the SDE."""
     group = group.copy()
-    return Rows(times.copy(), first.copy(), group, group, group[:0], False, 0.0)
+    return Rows(times.copy(), first.copy(), group, group, group[:0], False, 0.0, np.empty(0))
 
 
 @kernel
 def _averaged_rows(times: Array, first: Array, group: Array, coupling: Array) -> Rows:
     """Build `Rows` as `_rows` does, for a state that may carry its own time average."""
     group = group.copy()
-    return Rows(times.copy(), first.copy(), group, group, group[:0], False, coupling[0])
+    return Rows(
+        times.copy(), first.copy(), group, group, group[:0], False, coupling[0], np.empty(0)
+    )
 
 
 @kernel
@@ -220,7 +222,14 @@ def slots_log_density(
     """
     own, (n_groups, n_modes, _) = _rows(times, first, group), rates.shape
     rows = Rows(
-        own.times, own.first, own.rate_group, own.sde_group, entered.copy(), complete[0], 0.0
+        own.times,
+        own.first,
+        own.rate_group,
+        own.sde_group,
+        entered.copy(),
+        complete[0],
+        0.0,
+        np.empty(0),
     )
     law = jump_law(rates.copy(), init_probs.copy())
     bar = jump_law(np.zeros(rates.shape), np.zeros(init_probs.shape))

@@ -45,7 +45,7 @@ class Entries(NamedTuple):
     """Locates log-likelihoods in the values, with an index for each mode or pair of modes."""
 
     rows: np.ndarray  # (E,) the row of each entry, or the later row of a pair
-    places: np.ndarray  # (E, K or K²) indices into the values
+    indices: np.ndarray  # (E, K or K²) indices into the values
 
 
 class TableIndices(NamedTuple):
@@ -142,19 +142,19 @@ def _pull_back_normals(values: np.ndarray, work: Tables, values_bar: np.ndarray)
 @inline
 def _add_entries(values: np.ndarray, entries: Entries, table: np.ndarray) -> None:
     """Add the log-likelihoods that the model's graph supplies to a table."""
-    width = entries.places.shape[1]
+    width = entries.indices.shape[1]
     for entry in range(len(entries.rows)):
         for case in range(width):
-            table.flat[entries.rows[entry] * width + case] += values[entries.places[entry, case]]
+            table.flat[entries.rows[entry] * width + case] += values[entries.indices[entry, case]]
 
 
 @inline
 def _pull_back_entries(table: np.ndarray, entries: Entries, values_bar: np.ndarray) -> None:
     """Reverse `_add_entries`, given a table that holds the gradient in itself."""
-    width = entries.places.shape[1]
+    width = entries.indices.shape[1]
     for entry in range(len(entries.rows)):
         for case in range(width):
-            values_bar[entries.places[entry, case]] += table.flat[
+            values_bar[entries.indices[entry, case]] += table.flat[
                 entries.rows[entry] * width + case
             ]
 
@@ -195,7 +195,7 @@ def _log_density_along(values: np.ndarray, work: Tables, values_bar: np.ndarray)
     for paired, entries in enumerate((indices.by_row, indices.by_pair)):
         for entry in range(len(entries.rows)):
             row = entries.rows[entry]
-            index = entries.places[entry, paired * modes[row - 1] * table.shape[1] + modes[row]]
+            index = entries.indices[entry, paired * modes[row - 1] * table.shape[1] + modes[row]]
             total += values[index]
             values_bar[index] += 1.0
     return total

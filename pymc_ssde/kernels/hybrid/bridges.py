@@ -88,7 +88,7 @@ def _fill_gap(
         node, uneven = gap.start + step, effective < _UNEVEN * count
         if uneven:
             _resample(weights, rng.random(), parents[step])
-        window = Window(gap.series, node, node + 1, False, node + 1 < gap.last)
+        window = Window(gap.series, node, node + 1, False, True)
         rest = part(path, backward.entries[node], len(path.times))
         for one in range(count):
             if uneven:
@@ -113,6 +113,7 @@ def _fill_gap(
             return 0.0
     chosen, families, squares = np.empty(1, np.int64), np.zeros(count), 0.0
     _resample(weights, rng.random(), chosen)
+    store(vector_at(size, history, (n_steps, chosen[0], 0)), states, (gap.last, 0))
     for one in range(count):
         ancestor = one
         for step in range(n_steps - 1, -1, -1):
@@ -135,7 +136,7 @@ def fill_gaps(
     states: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Write the inner `states` of each series, which stands for one gap.
+    """Write the `states` after the first node of each series, which stands for one gap.
 
     `counts` gives the number of particles for each gap, and 0 skips it. Return the effective number
     of particles in each gap. Those with a common ancestor count as one.

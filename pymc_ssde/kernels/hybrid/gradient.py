@@ -45,7 +45,14 @@ from .guided_proposals import (
     segment_of,
     whole_series,
 )
-from .scheme import Scheme, SchemeBar, pull_back_across, pull_back_field, pull_back_jumps
+from .scheme import (
+    Scheme,
+    SchemeBar,
+    pull_back_across,
+    pull_back_arrival,
+    pull_back_field,
+    pull_back_jumps,
+)
 
 
 class GuidedProposalBar(NamedTuple):
@@ -139,12 +146,12 @@ def _reverse_steps(
             guided.outputs[node - 1],
             (backward.entries[node - 1], backward.entries[node]),
         )
-        pull_back_across(scheme, outputs, path, node - 1, ends, cotangent, bars.scheme)
+        change_bar, carried = pull_back_arrival(scheme, node - 1, cotangent)
+        pull_back_across(scheme, outputs, path, node - 1, ends, change_bar, bars.scheme)
         if scheme.by_state:
             pull_back_jumps(scheme, outputs, path, node - 1, ends, bars.scheme)
         before = vector_at(size, guided.states, (node - 1, 0))
-        state_bar = pull_back_field(size, scheme.clock[node - 1], before, bars.scheme)
-        state_bar = state_bar + cotangent[1]
+        state_bar = pull_back_field(scheme, node - 1, before, bars.scheme) + carried
 
 
 @inline
@@ -202,8 +209,9 @@ def _reverse_messages(
         F_bar = m_bar @ (state - point).T + pull @ slope.T + bent * 2.0
         cotangent = F_bar, m_bar, _symmetrised(m_bar @ pull.T - bent @ W.T)
         ends = backward.entries[node], backward.entries[node + 1]
-        pull_back_across(scheme, backward.outputs[node], path, node, ends, cotangent, bars.scheme)
-        pull_back_field(size, scheme.clock[node], point, bars.scheme)
+        change_bar = pull_back_arrival(scheme, node, cotangent)[0]
+        pull_back_across(scheme, backward.outputs[node], path, node, ends, change_bar, bars.scheme)
+        pull_back_field(scheme, node, point, bars.scheme)
         slope, miss = P @ slope, mean - vector_at(size, guided.states, (node + 1, 0))
         bend = _symmetrised(P @ bend @ P.T - slope @ miss.T)
 

@@ -28,7 +28,7 @@ from ..linalg.arrays import Path, Sites, Steps, store_triple, triple_at
 from ..linalg.gaussian import LOG_2PI, colour, multiply_in, whiten
 from ..linalg.matrix import Size, Value, dot, store, vector_at
 from ..moves.proposals import Window, window_of
-from .scheme import Scheme, across, call_at, log_jumps
+from .scheme import Scheme, across, arrival, call_at, log_jumps
 
 
 class Linearisation(NamedTuple):
@@ -103,13 +103,14 @@ def fill_backward_filter(
     steps.modes[window.start], backward.entries[window.start] = path.modes[0], 0
     for node in range(window.start, window.last):
         point, outputs = vector_at(size, linear.points, (node, 0)), backward.outputs[node]
-        call_at(scheme.field, scheme.clock[node], point)
+        call_at(scheme, node, point)
         for cell in range(len(outputs)):
             value = scheme.field.result[cell] + linear.offsets[node, cell]
             outputs[cell] = value if abs(value) < np.inf else 0.0
         last = entry_at(path, entry, len(path.times), scheme.rows.times[node + 1])
-        F, m, V = across(scheme, outputs, path, node, (entry, last, last))
-        store_triple(size, (F, m + point - F @ point, V), steps.triples, node + 1)
+        change = across(scheme, outputs, path, node, (entry, last, last))
+        F, mean, V = arrival(scheme, node, node + 1, point, change)
+        store_triple(size, (F, mean - F @ point, V), steps.triples, node + 1)
         steps.modes[node + 1], backward.entries[node + 1], entry = path.modes[last], last, last
     fill_messages(size, sites, steps, window.start, window.last + 1, backward.messages)
 
@@ -153,14 +154,15 @@ def propose_through(
             _, mean, cov = triple_at(size, scheme.initial, window.series)
         else:
             outputs = scheme.field.result
-            call_at(scheme.field, scheme.clock[node - 1], state)
+            call_at(scheme, node - 1, state)
             for cell in range(len(outputs) if len(guided.outputs) else 0):
                 guided.outputs[node - 1, cell] = outputs[cell]
             last = entry_at(path, entry, len(path.times), scheme.rows.times[node])
-            _, shift, cov = across(scheme, outputs, path, node - 1, (entry, last, last))
+            change = across(scheme, outputs, path, node - 1, (entry, last, last))
+            _, mean, cov = arrival(scheme, node - 1, node, state, change)
             if scheme.by_state:
                 total += log_jumps(scheme, scheme.rates, 0, path, node - 1, entry, last)
-            mean, entry = state + shift, last
+            entry = last
         low, high, mode = sites.first[node], sites.first[node + 1], path.modes[entry]
         if len(sites.mode_terms):
             total += sites.mode_terms[node, mode]

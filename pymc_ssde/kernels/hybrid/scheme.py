@@ -1,18 +1,21 @@
 """This module takes one step of a `HybridSDE`, and differentiates that step.
 
-The SDE is dy = f(t, y, z) dt + Q[z] dW, and the jump rates of z may depend on t and y too. It has
-no exact transitions, so each gap between observation times is cut into short steps, whose ends are
-called nodes. On entering a step at y₀, the drift of each mode is replaced by its tangent,
+The SDE is dy = f(t, y, z) dt + Q(t, y, z) dW, and the jump rates of z may depend on t and y too. It
+has no exact transitions, so each gap between observation times is cut into short steps, whose ends
+are called nodes. On entering a step at y₀, the drift of each mode is replaced by its tangent,
 
     f(y) ≈ f(y₀) + J (y - y₀),    with J the Jacobian of f at y₀,
 
-and the rates by their value at y₀. Both are taken at the time of the step's middle. Within the
-step, z and y then follow a linear switching SDE exactly. This is the local linearisation of Ozaki
-(1992), with jumps.
+and D = Q Qᵀ and the rates by their values at y₀. All are taken at the time of the step's middle.
+Within the step, z and y then follow a linear switching SDE exactly. This is the local linearisation
+of Ozaki (1992), with jumps.
 
-The user's functions are compiled into one, called the field. Its outputs are the Jacobian and the
-drift of each mode, followed by any rates. A function named `pull_back_*` is a step of reverse-mode
-differentiation, and a name that ends in `bar` is the gradient with respect to what it names.
+The user's functions are compiled into one, called the field. Its outputs are the affine triple
+(J, f, D) of each mode, followed by any rates. All that it takes from the model is in one vector,
+its closure: first the parameters, and then the entries of the inputs, which vary from row to row.
+
+A function named `pull_back_*` is a step of reverse-mode differentiation, and a name that ends in
+`bar` is the gradient with respect to what it names.
 """
 
 import math
@@ -25,6 +28,7 @@ from ..jit.compilation import inline, kernel, loop, shared_kernel, shared_loop
 from ..jit.foreign import Foreign
 from ..jit.linking import call_by_address
 from ..jit.programs import run_lines
+from ..kalman.averaging import is_averaged, mean_factors, rescaled
 from ..kalman.series import DynamicsBar
 from ..kalman.transitions import (
     clear_bars,
@@ -35,9 +39,19 @@ from ..kalman.transitions import (
 )
 from ..linalg.arrays import Dynamics, Rows, store_triple, triple_at
 from ..linalg.gaussian import predict
-from ..linalg.matrix import Size, Value, add_to, dot, matrix_at, store, vector_at
+from ..linalg.matrix import (
+    Size,
+    Value,
+    add_to,
+    dot,
+    first_half,
+    matrix_at,
+    second_half,
+    store,
+    vector_at,
+)
 
-FUNCTIONS = "drift", "rates"  # A field numbers them from 1.
+FUNCTIONS = "drift", "rates", "D", "Q"  # A field numbers them from 1.
 
 
 class IndexOutOfRange(ValueError):
@@ -58,7 +72,10 @@ class IndexOutOfRange(ValueError):
 
 
 class PointFunction(NamedTuple):
-    """Holds a field ready to be called. The argument starts with parameters, a time and a state."""
+    """Holds a field ready to be called.
+
+    The argument starts with the parameters, a time, a state and the inputs of one row.
+    """
 
     address: int
     program: np.ndarray
@@ -67,26 +84,30 @@ class PointFunction(NamedTuple):
     culprit: np.ndarray  # (1,) follows it: the function whose index was out of range, or 0
     time_cell: int  # the index of the time in the argument
     n_free: int  # how many of the parameters are free; the others are data
+    closure: np.ndarray
+    input_cells: np.ndarray  # (R, P) where the closure has the P inputs of each row
 
     @classmethod
-    def of(cls, function: Foreign, parameters: np.ndarray, n_free: int) -> "PointFunction":
-        """Bind a compiled function to its parameters, of which the first `n_free` are free."""
+    def of(
+        cls, function: Foreign, counts: tuple[int, int], closure: np.ndarray, cells: np.ndarray
+    ) -> "PointFunction":
+        """Bind a compiled function to a closure. `counts` are those of all and free parameters."""
         address, program, argument, _, length, _ = function
-        argument[: len(parameters)] = parameters
+        argument[: counts[0]] = closure[: counts[0]]
         whole = argument[-length:-1] if len(program) else np.empty(length - 1)
-        return cls(address, program, argument, whole[:-1], whole[-1:], len(parameters), n_free)
+        return cls(address, program, argument, whole[:-1], whole[-1:], *counts, closure, cells)
 
 
 class Scheme(NamedTuple):
     """Holds a `HybridSDE` on its M nodes, at fixed parameters."""
 
     size: Size
-    rows: Rows  # the nodes
+    n_modes: int
+    rows: Rows  # the nodes, whose `sde_group` is the row of the inputs that hold after each
     clock: np.ndarray  # (M,) the user's time in the middle of the step that leaves each node
     field: PointFunction
-    by_state: bool  # whether the outputs have rates
-    rates: np.ndarray  # (K²,) a view of those, or else the constant ones
-    diffusions: np.ndarray  # (K, n, n)
+    by_state: bool  # whether the rates depend on t or y, so that the steps have the jumps' density
+    rates: np.ndarray  # (K²,) a view of the rates among the outputs, or else the constant ones
     initial: np.ndarray  # (S, triple) the initial distribution of y in each series
     scratch: Dynamics  # workspace that holds the coefficients of one mode in one step
 
@@ -101,10 +122,16 @@ def _call_compiled(function: PointFunction) -> None:
 
 
 @inline
-def probe_at(function: PointFunction, time: float, state: Value) -> None:
-    """Call a field at a point that the process need not reach. A bad index makes the result NaN."""
+def probe_at(size: Size, function: PointFunction, row: int, time: float, state: Value) -> None:
+    """Call a field with the inputs of a row, at a point that the process need not reach.
+
+    An index out of range makes the result NaN.
+    """
     function.argument[function.time_cell] = time
     store(state, function.argument, (function.time_cell + 1,))
+    for column in range(function.input_cells.shape[1]):
+        value = function.closure[function.input_cells[row, column]]
+        function.argument[function.time_cell + 1 + len(size) + column] = value
     if len(function.program):
         run_lines(function.program, function.argument)
     else:
@@ -124,41 +151,37 @@ def _refuse_index(function: PointFunction, time: float) -> None:
 
 
 @inline
-def call_at(function: PointFunction, time: float, state: Value) -> None:
-    """Call a field for a step of the process, and raise an error if an index is out of range.
+def call_at(scheme: Scheme, node: int, state: Value) -> None:
+    """Call the field for the step that leaves a node. Raise an error if an index is out of range.
 
     An index is not to blame once the state or a parameter has overflowed, which only rejects.
     """
-    probe_at(function, time, state)
+    function, time = scheme.field, scheme.clock[node]
+    probe_at(scheme.size, function, scheme.rows.sde_group[node], time, state)
     if function.culprit[0] > 0.0 and dot(state, state) < np.inf:
         _refuse_index(function, time)
 
 
 @kernel
 def outputs_at(
-    size: Size, field: PointFunction, times: np.ndarray, states: np.ndarray
+    size: Size, field: PointFunction, rows: np.ndarray, times: np.ndarray, states: np.ndarray
 ) -> np.ndarray:
-    """Evaluate a field at many points, with NaN where an index is out of range."""
+    """Evaluate a field at many points, with NaN where an index is out of range.
+
+    `rows` says whose inputs hold at each point.
+    """
     outputs = np.empty((len(times), len(field.result)))
     for point in range(len(times)):
-        probe_at(field, times[point], vector_at(size, states, (point, 0)))
+        probe_at(size, field, rows[point], times[point], vector_at(size, states, (point, 0)))
         for cell in range(outputs.shape[1]):
             outputs[point, cell] = field.result[cell]
     return outputs
 
 
 @inline
-def tangent_of(size: Size, outputs: np.ndarray, mode: int) -> tuple[Value, Value]:
-    """Return the Jacobian and the drift of one mode, from the outputs of a field."""
-    n = len(size)
-    cell = mode * (n * n + n)
-    return matrix_at(size, outputs, (cell,)), vector_at(size, outputs, (cell + n * n,))
-
-
-@inline
-def rates_cell(scheme: Scheme) -> int:
-    """Return the index at which the rates start among the outputs of the field."""
-    return len(scheme.diffusions) * len(scheme.size) * (len(scheme.size) + 1)
+def mode_cell(size: Size, mode: int) -> int:
+    """Return where a mode's triple starts among the outputs of a field. Mode K gives the rates."""
+    return mode * len(size) * (2 * len(size) + 1)
 
 
 @inline
@@ -167,12 +190,48 @@ def piece(scheme: Scheme, outputs: np.ndarray, mode: int, h: float) -> tuple[Val
 
     It is that of y - y₀, where y₀ is the point at which the field gave these `outputs`.
     """
-    size = scheme.size
-    (A, b), D = tangent_of(size, outputs, mode), matrix_at(size, scheme.diffusions, (mode, 0, 0))
-    store_triple(size, (A, b, D), scheme.scratch.coefficients, 0)
+    size, cell, n = scheme.size, mode_cell(scheme.size, mode), len(scheme.size)
+    J, f = matrix_at(size, outputs, (cell,)), vector_at(size, outputs, (cell + n * n,))
+    D = matrix_at(size, outputs, (cell + n * n + n,))
+    store_triple(size, (J, f, D), scheme.scratch.coefficients, 0)
     if len(size) > 1:
         expand_series(scheme.scratch)
     return transition(scheme.scratch, 0, h)
+
+
+@inline
+def _restarted(size: Size, vector: Value, factor: float) -> Value:
+    """Multiply the second half of a vector, which belongs to the mean of y, by a factor."""
+    return vector * (first_half(size) + second_half(size) * factor)
+
+
+@inline
+def arrival(
+    scheme: Scheme, node: int, end: int, state: Value, change: tuple[Value, Value, Value]
+) -> tuple[Value, Value, Value]:
+    """Return the slope, mean and covariance of y at the node `end`, from `state` at `node`.
+
+    `change` is the transition of y - y₀ between them. The slope is that of the mean in the state.
+    If the state carries its own time average, that is renewed as `kalman.averaging` describes.
+    """
+    size, (F, m, V) = scheme.size, change
+    if not is_averaged(size, scheme.rows.coupling):
+        return F, state + m, V
+    before, after = mean_factors(scheme.rows, node, end)
+    return rescaled(size, (F, _restarted(size, state, before) + m, V), before, after)
+
+
+@inline
+def pull_back_arrival(
+    scheme: Scheme, node: int, cotangent: tuple[Value, Value, Value]
+) -> tuple[tuple[Value, Value, Value], Value]:
+    """Differentiate `arrival` over one step. Return the gradients in the change and the state."""
+    size = scheme.size
+    if not is_averaged(size, scheme.rows.coupling):
+        return cotangent, cotangent[1]
+    before, after = mean_factors(scheme.rows, node, node + 1)
+    change_bar = rescaled(size, cotangent, before, after)
+    return change_bar, _restarted(size, change_bar[1], before)
 
 
 @inline
@@ -212,7 +271,7 @@ def log_jumps(
 
     The K² rates are read from `rates[cell:]`. An invalid rate gives minus infinity.
     """
-    n_modes, total = len(scheme.diffusions), 0.0
+    n_modes, total = scheme.n_modes, 0.0
     for entry in range(first, last + 1):
         row, h = cell + path.modes[entry] * n_modes, _length(scheme, path, node, entry, first, last)
         for other in range(n_modes):
@@ -227,10 +286,11 @@ def log_jumps(
 class SchemeBar(NamedTuple):
     """Holds the gradient with respect to a `Scheme`, and the workspace that computes it."""
 
-    reverse: PointFunction  # after the state it takes the outputs' cotangent; it gives `parameters`
+    # Its argument ends in the outputs' cotangent. It gives the gradient in the free parameters,
+    # in the state, and in those inputs that depend on parameters, which are the leading ones.
+    reverse: PointFunction
     cotangent: np.ndarray  # a view of that
-    parameters: np.ndarray  # as many as are not data; the result goes on with the state's
-    diffusions: np.ndarray
+    closure: np.ndarray
     scratch: DynamicsBar
 
 
@@ -239,9 +299,9 @@ def pull_back_jumps(
     scheme: Scheme, outputs: np.ndarray, path: Segment, node: int, ends: tuple, bar: SchemeBar
 ) -> None:
     """Add the gradient of `log_jumps` with respect to the rates to `bar.cotangent`."""
-    (first, last), n_modes = ends, len(scheme.diffusions)
+    (first, last), n_modes = ends, scheme.n_modes
     for entry in range(first, last + 1):
-        row = rates_cell(scheme) + path.modes[entry] * n_modes
+        row = mode_cell(scheme.size, n_modes) + path.modes[entry] * n_modes
         for other in range(n_modes):
             bar.cotangent[row + other] -= _length(scheme, path, node, entry, first, last)
         if entry < last:
@@ -261,7 +321,7 @@ def pull_back_across(
 ) -> None:
     """Differentiate `across` over a whole step, given the gradient in its (F, m, V).
 
-    The results are added to `bar.cotangent`, for the field's outputs, and to `bar.diffusions`.
+    The result, which is the gradient in the field's outputs, is added to `bar.cotangent`.
     """
     size, scratch, (first, last), n = scheme.size, scheme.scratch, ends, len(scheme.size)
     F_bar, m_bar, V_bar = cotangent
@@ -277,28 +337,32 @@ def pull_back_across(
         pull_back_transition(scratch, 0, h, F, (own_bar, m_bar, V_bar), bar.scratch)
         pull_back_series(scratch, bar.scratch)
         A_bar, b_bar, D_bar = triple_at(size, bar.scratch.coefficients, 0)
-        add_to(A_bar, bar.cotangent, (mode * (n * n + n),))
-        add_to(b_bar, bar.cotangent, (mode * (n * n + n) + n * n,))
-        add_to(D_bar, bar.diffusions, (mode, 0, 0))
+        cell = mode_cell(size, mode)
+        add_to(A_bar, bar.cotangent, (cell,))
+        add_to(b_bar, bar.cotangent, (cell + n * n,))
+        add_to(D_bar, bar.cotangent, (cell + n * n + n,))
         if entry > first:
             F_bar, m_bar, V_bar = F.T @ F_bar, F.T @ m_bar, F.T @ V_bar @ F
 
 
 @loop
-def pull_back_field(size: Size, time: float, state: Value, bar: SchemeBar) -> Value:
-    """Pass `bar.cotangent` back through the field, and return the gradient in the state.
+def pull_back_field(scheme: Scheme, node: int, state: Value, bar: SchemeBar) -> Value:
+    """Pass `bar.cotangent` back through the field at a node, and return the gradient in the state.
 
-    The gradient in the parameters is added to `bar.parameters`, and the cotangent is cleared. A
-    slope that is not finite counts as 0, which leaves NUTS exact. A mode that is not in force can
-    cause one at a valid point.
+    The gradient in the parameters and inputs is added to `bar.closure`, and the cotangent is
+    cleared. A slope that is not finite counts as 0, which leaves NUTS exact. A mode that is not in
+    force can cause one at a valid point.
     """
-    probe_at(bar.reverse, time, state)
-    slopes = bar.reverse.result
+    size, reverse, row = scheme.size, bar.reverse, scheme.rows.sde_group[node]
+    probe_at(size, reverse, row, scheme.clock[node], state)
+    slopes, first_input = reverse.result, reverse.n_free + len(size)
     for cell in range(len(bar.cotangent)):
         bar.cotangent[cell] = 0.0
     for cell in range(len(slopes)):
         if not abs(slopes[cell]) < np.inf:
             slopes[cell] = 0.0
-    for cell in range(len(bar.parameters)):
-        bar.parameters[cell] += slopes[cell]
-    return vector_at(size, slopes, (len(bar.parameters),))
+    for cell in range(reverse.n_free):
+        bar.closure[cell] += slopes[cell]
+    for column in range(len(slopes) - first_input):
+        bar.closure[reverse.input_cells[row, column]] += slopes[first_input + column]
+    return vector_at(size, slopes, (reverse.n_free,))

@@ -17,7 +17,7 @@ from ..linalg.arrays import Path, triple_at
 from ..linalg.gaussian import colour
 from ..linalg.matrix import Size, Value, dot, store, unit, zero_vector
 from .guided_proposals import segment_of
-from .scheme import Scheme, across, call_at
+from .scheme import Scheme, across, arrival, call_at
 
 DONE, OVERFLOW, BAD_RATE, NO_CAPACITY = range(4)
 
@@ -40,7 +40,7 @@ def add_jumps(
     A mode that can be left is left at the rate `least` or more. Returns the outcome, the index of
     the new last entry, and the log importance weight that makes up for the raised rates.
     """
-    times, n_modes = scheme.rows.times, len(scheme.diffusions)
+    times, n_modes = scheme.rows.times, scheme.n_modes
     true = FunctionRates(scheme.rates, n_modes, 0.0)
     raised = FunctionRates(scheme.rates, n_modes, least)
     options = Options(1.0, 1.0, True)
@@ -81,14 +81,15 @@ def simulate(
         state = colour(size, mean, cov, standard_noise(size, rng))
         store(state, states, (start, 0))
         for node in range(start, rows.first[series + 1] - 1):
-            call_at(scheme.field, scheme.clock[node], state)
+            call_at(scheme, node, state)
             if jumping:
                 outcome, last, _ = add_jumps(scheme, node, path, last, 0.0, rng)
                 if outcome != DONE:
                     return given, states, outcome, node
             end = entry_at(path, entry, last + 1, rows.times[node + 1])
-            _, shift, cov = across(scheme, scheme.field.result, path, node, (entry, end, end))
-            state, entry = colour(size, state + shift, cov, standard_noise(size, rng)), end
+            change = across(scheme, scheme.field.result, path, node, (entry, end, end))
+            _, mean, cov = arrival(scheme, node, node + 1, state, change)
+            state, entry = colour(size, mean, cov, standard_noise(size, rng)), end
             store(state, states, (node + 1, 0))
             if not dot(state, state) < np.inf:
                 return given, states, OVERFLOW, node

@@ -11,6 +11,11 @@ They differ only in how a function is compiled for other kernels:
 | `loop`          | no                  | within each caller                         |
 | `inline`        | no                  | within each caller, with no call left over |
 
+Use `kernel` if the package calls the function from Python. Otherwise use `inline` for a small
+helper, `loop` if it allocates nothing, and else `inner_kernel`; or their `shared_` form if it is
+large and has several callers. A `choice` stands for one of several kernels, by the types of the
+arguments.
+
 A function that does not allocate counts no references to its arrays, which in a loop over rows
 would take longer than the arithmetic. Converting arguments from Python takes much code, so only a
 `kernel` has that from the start. The others are compiled once more if Python calls them, as a test

@@ -8,11 +8,16 @@ Markov, the state is extended to (y, u) with
 where the constant c is `Rows.coupling`. The pair is a linear SDE again, and so has exact
 transitions. Each gap starts by setting u to zero, and ends by dividing u by c times the length of
 the gap, which leaves the mean of y. Over a gap of no length the mean is y itself.
+
+The steps of a nonlinear SDE cut an exposure into several gaps. `Rows.averaged_for` then says for
+how long the mean has been running at each row. A gap starts by turning that mean back into u, and
+ends with the mean over the longer time.
 """
 
 import numpy as np
 
 from ..jit.compilation import inline
+from ..linalg.arrays import Rows
 from ..linalg.matrix import (
     Size,
     first_half,
@@ -73,11 +78,20 @@ def instant(size: Size) -> tuple:
 
 
 @inline
-def across_gap(size: Size, triple: tuple, coupling: float, gap: float) -> tuple:
-    """Turn the SDE's transition over a whole gap into the transition from row to row.
+def mean_factors(rows: Rows, start: int, end: int) -> tuple[float, float]:
+    """Return the factors that turn the mean at row `start` into u, and u into the mean at `end`."""
+    earlier = rows.averaged_for[start] if len(rows.averaged_for) else 0.0
+    whole = earlier + (rows.times[end] - rows.times[start])
+    return rows.coupling * earlier, 1.0 / (rows.coupling * whole)
+
+
+@inline
+def across_gap(size: Size, triple: tuple, rows: Rows, row: int) -> tuple:
+    """Turn the SDE's transition over the gap before `row` into the transition from row to row.
 
     The two differ only if the state carries its own time average.
     """
-    if not is_averaged(size, coupling):
+    if not is_averaged(size, rows.coupling):
         return triple
-    return rescaled(size, triple, 0.0, 1.0 / (coupling * gap)) if gap > 0.0 else instant(size)
+    before, after = mean_factors(rows, row - 1, row)
+    return rescaled(size, triple, before, after) if after < np.inf else instant(size)

@@ -104,7 +104,7 @@ def fill_steps(
                 if not jumps:
                     break
                 entry, time = entry + 1, until
-            F, m, V = across_gap(size, (F, m, V), rows.coupling, end - rows.times[row - 1])
+            F, m, V = across_gap(size, (F, m, V), rows, row)
             if slot >= 0:
                 steps.known_rows[slot] = row
                 store_triple(size, (F, m, V), steps.known, slot)

@@ -35,7 +35,7 @@ class SiteIndices(NamedTuple):
 
     first: np.ndarray  # (N + 1,) where each row's channels start
     kinds: np.ndarray  # (E,)
-    places: np.ndarray  # (1 or K, E, 2 + n + spread) the source of each channel, by layer
+    indices: np.ndarray  # (1 or K, E, 2 + n + spread) the source of each channel, by layer
     n_varying: int  # values at later indices are constants, whose gradient nobody needs
 
 
@@ -86,7 +86,7 @@ def blank_readings(
 
     `alike` is the result of `rows_alike`, or empty if every row stands for itself.
     """
-    (n_layers, count, width), (turns, n_rows) = sources.places.shape, layers.shape
+    (n_layers, count, width), (turns, n_rows) = sources.indices.shape, layers.shape
     representatives, following = (
         np.empty((turns, n_rows), np.int64),
         np.empty((turns, n_rows), np.int64),
@@ -111,7 +111,7 @@ def blank_readings(
 @inline
 def _has_blocks(n: int, sources: SiteIndices) -> bool:
     """Tell whether any observations are correlated with others."""
-    return sources.places.shape[2] > LOADING + n + 1
+    return sources.indices.shape[2] > LOADING + n + 1
 
 
 @inline
@@ -132,7 +132,7 @@ def _read_representative(
     `spread` is the first column of the spreads. The factors of the elimination overwrite the
     covariances that it has removed.
     """
-    kinds, indices, channels = sources.kinds, sources.places, readings.channels[turn]
+    kinds, indices, channels = sources.kinds, sources.indices, readings.channels[turn]
     layer, valid = readings.layers[turn, row], True
     for e in range(sources.first[row], sources.first[row + 1]):
         kind = kinds[e]
@@ -164,7 +164,7 @@ def read_channels(
     n: int, values: np.ndarray, sources: SiteIndices, readings: Readings, turn: int
 ) -> bool:
     """Fill one turn of `readings` from the values. Return False if any noise is invalid."""
-    first, indices, own, valid, row = sources.first, sources.places, readings.values, True, 0
+    first, indices, own, valid, row = sources.first, sources.indices, readings.values, True, 0
     while row < len(first) - 1:
         valid &= _read_representative(LOADING + n, values, sources, readings, turn, row)
         row = readings.next_representatives[turn, row]
@@ -188,7 +188,7 @@ def read_channels(
 
 
 @shared_loop
-def fill_followers(first: np.ndarray, readings: Readings, turn: int) -> None:
+def copy_to_alike_rows(first: np.ndarray, readings: Readings, turn: int) -> None:
     """Give every row a full copy of its channels, in the layout of `Sites`.
 
     The loadings, variances and elimination factors come from the row's representative.
@@ -224,7 +224,7 @@ def _pull_back_representative(
     values_bar: np.ndarray,
 ) -> None:
     """Reverse `_read_representative`, adding the gradient of one row to `values_bar`."""
-    kinds, indices, layer = sources.kinds, sources.places, readings.layers[turn, row]
+    kinds, indices, layer = sources.kinds, sources.indices, readings.layers[turn, row]
     channels, bars = readings.channels[turn], readings.channels_bar
     for e in range(sources.first[row + 1] - 1, sources.first[row] - 1, -1):
         kind, stop = kinds[e], spread
@@ -257,7 +257,7 @@ def pull_back_channels(
     values_bar: np.ndarray,
 ) -> None:
     """Reverse `read_channels`: use up the gradient in `readings` and add it to `values_bar`."""
-    first, indices, own_bar = sources.first, sources.places, readings.values_bar
+    first, indices, own_bar = sources.first, sources.indices, readings.values_bar
     for row in range(0 if readings.settled[turn] else len(first) - 1):
         layer, low, high = readings.layers[turn, row], max(first[row], 0), first[row + 1]
         shift = first[readings.representatives[turn, row]] - low

@@ -27,6 +27,7 @@ class Rows(NamedTuple):
     entered: np.ndarray = np.zeros(0, np.int64)  # (0 or N,) the mode entered just then; -1 for none
     complete: bool = False  # whether those entries are all the jumps there are
     coupling: float = 0.0  # positive if the state carries its own mean; see `kalman.averaging`
+    averaged_for: np.ndarray = np.zeros(0)  # (0 or N,) how long that mean has run; if empty, 0
 
 
 class Path(NamedTuple):

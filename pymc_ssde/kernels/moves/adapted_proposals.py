@@ -6,18 +6,19 @@ posterior does. With Λ the rates of the prior, a segment has the weight
     prior / proposal = Π over jumps (Λ / Q) · exp(∫ (exit rate of Q - exit rate of Λ) dt),
 
 times the ratio of the initial probabilities at the start of a series. As in `proposals`, the
-probability of meeting the end modes cancels. Any rates that are positive where the prior's are
-leave the move exact, and poor ones only waste it.
+probability of meeting the end modes cancels, and a jump whose time is known has the factor Λ alone.
+Any rates that are positive where the prior's are leave the move exact, and poor ones only waste it.
 """
 
 import math
 
 import numpy as np
 
+from ..ctmc.entries import entered_at
 from ..ctmc.jump_rates import TableRates
 from ..ctmc.paths import choose
 from ..ctmc.segments import Segment, part
-from ..ctmc.simulation import FINISHED, FULL, Options
+from ..ctmc.simulation import BARRED, FINISHED, FULL, Options
 from ..jit.compilation import inline, loop
 from ..linalg.arrays import JumpLaw, Rows
 from .proposals import ATTEMPTS, Window, simulate_window
@@ -40,7 +41,9 @@ def _log_weight(
         while entry < len(segment.times) and segment.times[entry] <= end:
             new, until = segment.modes[entry], segment.times[entry]
             total += (adapted_rates.exits[row, mode] - law.exits[group, mode]) * (until - time)
-            total += math.log(law.rates[group, mode, new] / adapted_rates.rates[row, mode, new])
+            is_known = until == end and entered_at(rows, row + 1) >= 0
+            proposed = 1.0 if is_known else adapted_rates.rates[row, mode, new]
+            total += math.log(law.rates[group, mode, new] / proposed)
             entry, mode, time = entry + 1, new, until
         total += (adapted_rates.exits[row, mode] - law.exits[group, mode]) * (end - time)
     return total
@@ -56,18 +59,16 @@ def propose_adapted(
     trial: Segment,
     rng: np.random.Generator,
 ) -> tuple[int, float]:
-    """Write a proposal from the adapted rates into `trial`, and return what `propose` does.
-
-    No row may have a jump at a known time.
-    """
+    """Write a proposal from the adapted rates into `trial`, and return what `propose` does."""
     mode, length = current.modes[0], len(current.modes)
-    by_row, no_entries = rows.rate_group[:0], rows.entered[:0]
-    rates = TableRates(adapted_rates.rates, adapted_rates.exits, by_row, no_entries)
+    rates = TableRates(adapted_rates.rates, adapted_rates.exits, rows.rate_group[:0], rows.entered)
     options = Options(1.0, 1.0, False)
     for _ in range(ATTEMPTS):
         if window.free_start:
             mode = choose(adapted_rates.init_probs[window.series], rng.random())
         outcome, count = simulate_window(rates, rows, window, mode, trial, options, rng)
+        if outcome == BARRED:
+            continue
         if outcome != FINISHED:
             return -1 if outcome == FULL else 0, 0.0
         if window.free_end or trial.modes[count - 1] == current.modes[length - 1]:

@@ -18,7 +18,7 @@ from ..kalman.messages import clear_message, pin_message
 from ..linalg.arrays import LOADING, VARIANCE, JumpLaw, Path, Rows, Sites, SwitchingSystem
 from ..linalg.matrix import vector_at
 from .proposals import Window, window_of
-from .windows import Workspace, filter_window, improve
+from .windows import Workspace, filter_window, metropolis_step
 
 
 @loop
@@ -69,10 +69,11 @@ def count_held(system: SwitchingSystem) -> int:
     """Return how many leading components of the state are held where two blocks meet.
 
     The others are the mean of y over the gap before. That belongs to the earlier block, since
-    nothing later depends on it.
+    nothing later depends on it. A mean that runs on through several gaps is held too.
     """
-    size = system.dynamics.size
-    return len(size) // 2 if is_averaged(size, system.rows.coupling) else len(size)
+    size, rows = system.dynamics.size, system.rows
+    is_free = is_averaged(size, rows.coupling) and len(rows.averaged_for) == 0
+    return len(size) // 2 if is_free else len(size)
 
 
 @loop
@@ -101,7 +102,7 @@ def move_within(
         low = entry_at(held, 0, length, rows.times[window.start])
         high = entry_at(held, low, length, rows.times[window.last]) + 1
         old, spare = append(work.current, 0, held, low, high), len(held.times) - length
-        new, filtered = improve(
+        new, filtered = metropolis_step(
             system,
             window,
             block,

@@ -9,8 +9,8 @@ other's weaknesses:
 3. Under Student's t noise, one more pass of windows proposes the precisions of the noise together
    with the path, so that an observation can turn into an outlier.
 
-Both Python and the compiled loop in `kernels.hmc.alternation` call `sweep_path`, so a new move
-needs adding here only.
+Both Python and the compiled loop in `kernels.hmc.alternation` call `sweep_path`. A new field of
+`SweepPlan` must also be copied in `alternation._sweep_plan_for`.
 """
 
 from typing import NamedTuple

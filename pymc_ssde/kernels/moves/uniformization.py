@@ -274,7 +274,7 @@ def uniformization_move(
     times, first = np.empty(capacity), np.empty(len(path.first), np.int64)
     rate_group, sde_group = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
     site_first, origin = np.empty(capacity + 1, np.int64), np.empty(capacity, np.int64)
-    points = Rows(times, first, rate_group, sde_group, origin[:0], False, 0.0)
+    points = Rows(times, first, rate_group, sde_group, origin[:0], False, 0.0, times[:0])
     merged = MergedGrid(points, site_first, origin, np.empty(capacity))
     count = _lay_points(system, path, omegas, merged, rng)
     if count < 0:
@@ -283,7 +283,9 @@ def uniformization_move(
     if diffuses:
         for cell in range(states.size):
             states.flat[cell] = rng.standard_normal()
-        points = Rows(times[:count], first, rate_group, sde_group, origin[:0], False, 0.0)
+        points = Rows(
+            times[:count], first, rate_group, sde_group, origin[:0], False, 0.0, times[:0]
+        )
         sites = Sites(site_first, system.sites.channels, system.sites.mode_terms)
         states = draw_states(system.dynamics, points, sites, path, states)
     law, n_intervals = system.law, count - len(omegas) + len(first) - 1

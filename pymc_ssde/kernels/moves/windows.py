@@ -73,7 +73,7 @@ def workspace_for(system: SwitchingSystem, path: Path, max_entries: int) -> Work
 
 
 @inline
-def improve(
+def metropolis_step(
     system: SwitchingSystem,
     window: Window,
     scope: Window,
@@ -105,7 +105,7 @@ def improve(
         )
     else:
         count, log_ratio = propose(law, rows, window, current, work.trial, rng)
-    if count <= 0:
+    if count <= 0:  # At 0 nothing was proposed, and below 0 the proposal did not fit.
         tally[OUT_OF_ROOM] += count < 0
         return length, filtered
     tally[PROPOSED] += 1
@@ -210,7 +210,7 @@ def _pass_over_windows(
                 window.free_start or window.free_end or len(adapted_rates.exits)
             )
             for _ in range(_TRIES_AT_A_JUMP if crossing else tries):
-                changed, filtered = improve(
+                changed, filtered = metropolis_step(
                     system,
                     window,
                     window,

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..ctmc.entries import entered_at
 from ..ctmc.segments import Segment, blank_segment
 from ..hybrid.guided_proposals import with_misfit
-from ..hybrid.scheme import across, call_at, piece
+from ..hybrid.scheme import across, arrival, call_at, log_jumps, piece
 from ..hybrid.simulation import DONE, add_jumps, standard_noise
 from ..hybrid.transition import LocalTransition
 from ..jit.compilation import inner_kernel, loop, shared_loop
@@ -43,7 +44,7 @@ def local_workspace(transition: LocalTransition, system: SwitchingSystem) -> Loc
     """Allocate the buffers of `enter_local_row`."""
     scheme = transition.scheme
     width, n = scheme.initial.shape[1], len(scheme.size)
-    ahead, steady = blank_steps(2, width, 0), np.empty((len(scheme.diffusions), width))
+    ahead, steady = blank_steps(2, width, 0), np.empty((scheme.n_modes, width))
     return LocalWorkspace(blank_segment(_MAX_JUMPS), ahead, blank_messages(2, n), steady)
 
 
@@ -61,9 +62,11 @@ def _look_ahead(
     """Draw y at a node, steered towards the data of `row`. Return it and its log weight."""
     scheme, size, (mean, cov) = transition.scheme, transition.scheme.size, moments
     times, messages, sites = scheme.rows.times, work.messages, system.sites
-    call_at(scheme.field, scheme.clock[node], mean)
-    F, m, V = piece(scheme, scheme.field.result, mode, times[transition.nodes[row]] - times[node])
-    store_triple(size, (F, m + mean - F @ mean, V), work.ahead.triples, 1)
+    call_at(scheme, node, mean)
+    end = transition.nodes[row]
+    change = piece(scheme, scheme.field.result, mode, times[end] - times[node])
+    F, expected, V = arrival(scheme, node, end, mean, change)
+    store_triple(size, (F, expected - F @ mean, V), work.ahead.triples, 1)
     work.ahead.modes[1] = mode
     clear_message(size, messages, 1)
     two_rows = Sites(sites.first[row - 1 : row + 2], sites.channels, sites.mode_terms)
@@ -88,19 +91,27 @@ def _cross(
 ) -> tuple[int, tuple[Value, Value], float]:
     """Simulate one particle through the gap before `row`.
 
-    Return its mode and the moments of y at that row, and its log importance weight.
+    Return its mode just before that row, the moments of y there, and its log importance weight.
     """
     scheme, jumps, total = transition.scheme, work.jumps, 0.0
     least = _LEAST_HAZARD / (system.rows.times[row] - system.rows.times[row - 1])
     for node in range(transition.nodes[row - 1], transition.nodes[row]):
         state, log = _look_ahead(transition, work, system, row, node, mode, moments, rng)
-        call_at(scheme.field, scheme.clock[node], state)
+        call_at(scheme, node, state)
         jumps.modes[0] = mode
-        outcome, last, boost = add_jumps(scheme, node, jumps, 0, least, rng)
+        if system.rows.complete:
+            outcome, last, boost = DONE, 0, log_jumps(scheme, scheme.rates, 0, jumps, node, 0, 0)
+        else:
+            outcome, last, boost = add_jumps(scheme, node, jumps, 0, least, rng)
         if outcome != DONE:
             return mode, moments, -np.inf
-        _, shift, cov = across(scheme, scheme.field.result, jumps, node, (0, last, last))
-        mode, moments, total = jumps.modes[last], (state + shift, cov), total + log + boost
+        change = across(scheme, scheme.field.result, jumps, node, (0, last, last))
+        _, mean, cov = arrival(scheme, node, node + 1, state, change)
+        mode, moments, total = jumps.modes[last], (mean, cov), total + log + boost
+    entered = entered_at(system.rows, row)
+    if entered >= 0 and scheme.by_state:  # `add_child` will apply the rate of the system.
+        applied = system.law.rates[system.rows.rate_group[row - 1], mode, entered]
+        total += math.log(scheme.rates[mode * scheme.n_modes + entered] / applied)
     return mode, moments, total
 
 
@@ -118,7 +129,7 @@ def enter_local_row(
 ) -> int:
     """Do `particles.enter_row` for a nonlinear SDE, after resampling the parents systematically.
 
-    `system` has the data at the rows and the initial distribution. Its drift and its rates play no
+    `system` has the data at the rows and the initial distribution. Its drift and its noise play no
     part, since it is used only where no time passes.
     """
     if row == system.rows.first[series] or transition.nodes[row] == transition.nodes[row - 1]:
@@ -134,7 +145,7 @@ def enter_local_row(
             mode, moments, log = _cross(transition, work, system, row, source, start, rng)
             if (
                 log > -np.inf
-                and add_child(system, row, mode, mode, moments, spacing, children, count) > count
+                and add_child(system, row, source, mode, moments, spacing, children, count) > count
             ):
                 children.weights[count] += log
                 count += 1

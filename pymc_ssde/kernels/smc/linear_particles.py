@@ -11,7 +11,7 @@ import numpy as np
 
 from ..hybrid.transition import LinearTransition
 from ..jit.compilation import inline, inner_kernel, loop
-from ..kalman.averaging import across_gap, is_averaged, rescaled
+from ..kalman.averaging import across_gap, is_averaged, mean_factors, rescaled
 from ..kalman.transitions import transition
 from ..linalg.arrays import SwitchingSystem, initial_index, store_triple, triple_at
 from ..linalg.gaussian import predict
@@ -43,12 +43,12 @@ def _cross_with_jumps(
     group, offset = rows.rate_group[row - 1], rows.sde_group[row - 1] * dynamics.n_modes
     left, weight, mode = rows.times[row] - rows.times[row - 1], 1.0, source
     stay = wait_within(law.exits[group, source], left, share)
-    size, gap = dynamics.size, left
+    size = dynamics.size
     for jumps in range(_MAX_JUMPS):
         piece = transition(dynamics, offset + mode, stay)
         if is_averaged(size, rows.coupling):
-            after = 1.0 / (rows.coupling * gap) if target < 0 else 1.0
-            piece = rescaled(size, piece, 1.0 if jumps else 0.0, after)
+            before, after = mean_factors(rows, row - 1, row)
+            piece = rescaled(size, piece, 1.0 if jumps else before, after if target < 0 else 1.0)
         moments = predict(size, piece, moments[0], moments[1])
         if target < 0 or weight == 0.0:
             return mode, moments, weight
@@ -76,7 +76,7 @@ def _branch(
     gap, group = rows.times[row] - rows.times[row - 1], rows.rate_group[row - 1]
     for mode in range(dynamics.n_modes):
         index = rows.sde_group[row - 1] * dynamics.n_modes + mode
-        step = across_gap(size, transition(dynamics, index, gap), rows.coupling, gap)
+        step = across_gap(size, transition(dynamics, index, gap), rows, row)
         store_triple(size, step, steady, mode)
     count, jumping, reachable = 0, 0.0, find_reachable(system, row)
     for parent in range(n_parents):

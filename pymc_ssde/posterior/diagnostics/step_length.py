@@ -13,7 +13,7 @@ from pymc_ssde.kernels.hybrid.scheme import IndexOutOfRange
 from pymc_ssde.kernels.linalg.arrays import Path
 from pymc_ssde.ops.hybrid import Hybrid
 from pymc_ssde.ops.step_length import StepTest
-from pymc_ssde.posterior.paths.hybrid_bridges import Bridges
+from pymc_ssde.posterior.paths.hybrid_bridges import Bridges, ends_of
 from pymc_ssde.posterior.paths.hybrid_paths import SteppedSegments
 from pymc_ssde.posterior.paths.path_draws import StatesAtRows
 from pymc_ssde.posterior.paths.segments import Segments
@@ -27,6 +27,7 @@ class _NodeStates:
 
     def __init__(self, fit: Fit, hybrid: Hybrid) -> None:
         self._rows, self._hybrid, self._rng = fit.process.rows, hybrid, np.random.default_rng(0)
+        self._process = fit.process
         self._at_rows, self.coefficients = StatesAtRows(fit), DrawnCoefficients(fit)
 
     def at(self, index: int, path: Path, wanted: np.ndarray) -> np.ndarray:
@@ -43,7 +44,9 @@ class _NodeStates:
         part = SteppedSegments(self._hybrid, gaps)
         given = self.coefficients.at(index, stored[gaps.opening])
         with contextlib.suppress(IndexOutOfRange):  # A proposal may go where y never does.
-            bridges = Bridges(part.hybrid, given, part.cut(path), stored[gaps.closing])
+            bridges = Bridges(
+                part.hybrid, given, part.cut(path), ends_of(self._process, gaps, stored)
+            )
             proposal = bridges.draw_unweighted(self._rng)
             first = part.hybrid.mesh.rows.first[np.searchsorted(gaps.opening, anchors)]
             found = proposal[first + wanted - mesh.nodes[anchors]]
@@ -53,7 +56,7 @@ class _NodeStates:
 
 def on_step_length(fit: Fit) -> Iterator[str]:
     """Yield a complaint if `dt` is too long. A trace without y or its parameters gives none."""
-    if (hybrid := fit.process.hybrid) is None or not (test := StepTest(*hybrid)).span:
+    if (hybrid := fit.process.hybrid) is None or not (test := StepTest(*hybrid[:3])).span:
         return
     try:
         between, draws = _NodeStates(fit, hybrid), tested_draws(fit)

@@ -74,7 +74,7 @@ class _Filter:
             logs, shares = filter_modes(chain.law, process.rows, chain.table, chain.pairs)
             return Filtered(logs, shares, 0.0)
         table = np.zeros((process.timeline.n_nodes, process.n_modes))
-        np.add.at(table, tables.by_row.rows, values[tables.by_row.places])
+        np.add.at(table, tables.by_row.rows, values[tables.by_row.indices])
         system = valid_system(values, tables.system, table)
         if self._likelihood is not None:
             self._likelihood.follow(index)

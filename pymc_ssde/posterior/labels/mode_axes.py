@@ -187,7 +187,7 @@ class ModeAxes:
                 axes = (1,) if tensor.type.shape[1] == self._n_modes else ()
                 probes.append(_Probe(f"`{name}` of {diffusion.name}", tensor, axes))
         if process.hybrid is not None:
-            probes.append(_Probe("`drift`", field_at_rows(self._fit)[0], (1,)))
+            probes.append(_Probe("`drift` or the noise", field_at_rows(self._fit)[0], (1,)))
         tensors = self._fit.model.replace_rvs_by_values([probe.tensor for probe in probes])
         probes = [p._replace(tensor=tensor) for p, tensor in zip(probes, tensors, strict=True)]
         # Constant `init_probs` are a prior, and priors may tell the modes apart. Stationary ones

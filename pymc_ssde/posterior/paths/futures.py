@@ -4,14 +4,11 @@ A parameter that varies has one value for each *group* of rows. A forecast eithe
 fitted groups, or computes the parameter again from future values of the `pm.Data` behind it.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
-
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ssde.posterior.paths.inputs import Inputs
+from pymc_ssde.posterior.paths.inputs import Inputs, Scenario
 from pymc_ssde.posterior.paths.new_times import (
     Formula,
     entries_given,
@@ -27,17 +24,6 @@ from pymc_ssde.posterior.trace.times import series_of
 from pymc_ssde.symbolic.entrywise import Entrywise, NotEntrywise
 from pymc_ssde.symbolic.evaluation import value_of
 from pymc_ssde.symbolic.named_axes import as_plain
-
-
-class Scenario(NamedTuple):
-    """Holds the user's `group` and `inputs`, which say what applies after the last row."""
-
-    group: Any
-    inputs: Inputs
-
-    def group_of(self, name: str) -> Any:
-        """Return the user's `group` for one variable, or None if none was given for it."""
-        return self.group.get(name) if isinstance(self.group, Mapping) else self.group
 
 
 class FutureParameters:

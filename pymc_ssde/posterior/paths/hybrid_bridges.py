@@ -18,39 +18,72 @@ from pymc_ssde.kernels.hybrid.guided_proposals import Linearisation
 from pymc_ssde.kernels.linalg.arrays import LOADING, VALUE, VARIANCE, Path, Sites
 from pymc_ssde.ops.hybrid import Coefficients, Hybrid
 from pymc_ssde.ops.mesh import Mesh
+from pymc_ssde.posterior.paths.segments import Segments
 from pymc_ssde.posterior.trace.times import series_of
+from pymc_ssde.reading.processes import Process
 
 _ITERATIONS = 4  # of the search for the points at which to linearise
 _FEWEST_PROPOSALS = 32
+_MISSED = 0.05  # of a typical step's standard deviation
 _MOST_NUMBERS = 2**24  # This limits the memory for the proposals of one gap.
 
 
-def _pins(mesh: Mesh, starts: np.ndarray, ends: np.ndarray) -> Sites:
-    """Return nearly exact Gaussian observations of y at the end of each gap.
+def ends_of(process: Process, gaps: Segments, stored: np.ndarray) -> np.ndarray:
+    """Return the state at the end of each gap, with NaN for a mean over what is no exposure."""
+    known = np.zeros(stored.shape, bool)
+    for cells in process.cells.values():
+        known[cells] = True
+    return np.where(known, stored, np.nan)[gaps.closing]
+
+
+def _pins(mesh: Mesh, starts: np.ndarray, ends: np.ndarray, slack: np.ndarray) -> Sites:
+    """Return nearly exact Gaussian observations of the state at the end of each gap.
 
     They are not quite exact, since a direction without noise meets its end only to rounding.
+    `slack` is a further variance. An end that is NaN is not observed.
     """
     count, n = ends.shape
     channels = np.empty((count, n, LOADING + n))
-    channels[..., VALUE], channels[..., LOADING:] = ends, np.eye(n)
-    channels[..., VARIANCE] = (1e-6 * abs(ends - starts) + 1e-13 * abs(ends) + 1e-50) ** 2
+    channels[..., VALUE], channels[..., LOADING:] = np.nan_to_num(ends), np.eye(n)
+    variances = slack + (1e-6 * abs(ends - starts) + 1e-13 * abs(ends) + 1e-50) ** 2
+    channels[..., VARIANCE] = np.where(np.isnan(ends), np.inf, variances)
     first = mesh.by_node(n * (np.arange(2 * count + 1) // 2))
     return Sites(first, channels.reshape(1, count * n, -1), np.zeros((0, 0)))
+
+
+def _slack(hybrid: Hybrid, given: Coefficients, path: Path, line: np.ndarray) -> np.ndarray:
+    """Return by what variance a bridge may miss its end, where noise that depends on y has none.
+
+    A last step without noise can meet no given value. The allowance is far below the error of the
+    steps: a small share of the variance of one step elsewhere in the draw.
+    """
+    field, mesh = hybrid.field, hybrid.mesh
+    if not field.noise_uses_state:
+        return np.zeros(1)
+    nodes = np.arange(len(line))
+    noises = field.split(hybrid.outputs(given.closure, nodes, line)).noises
+    variances = np.nan_to_num(np.einsum("mkii->mki", noises), False, 0, 0, 0)
+    lasts = np.maximum(mesh.rows.first[1:] - 2, 0)
+    at_ends = variances[mesh.rows.first[1:] - 1, path.modes[path.first[1:] - 1]]
+    typical = variances.mean(axis=(0, 1)) * mesh.steps[lasts, None]
+    return np.where(at_ends > 0, 0.0, _MISSED**2 * typical)
 
 
 class Bridges:
     """Draws y across the gaps of one draw of a fit.
 
-    Each gap is a series of the mesh. It starts at `given.init_mean` and finishes at `ends`.
+    Each gap is a series of the mesh. It starts at `given.init_mean` and finishes at `ends`, as far
+    as they are not NaN.
     """
 
     def __init__(self, hybrid: Hybrid, given: Coefficients, path: Path, ends: np.ndarray) -> None:
         rows, starts, gap = hybrid.mesh.rows, given.init_mean[:, 0], series_of(hybrid.mesh.rows)
         lengths = rows.times[rows.first[1:] - 1]
-        ends = np.where(lengths[:, None] > 0, ends, starts)
+        self._ends = ends = np.where(lengths[:, None] > 0, ends, starts)
         fractions = rows.times / np.where(lengths > 0, lengths, 1.0)[gap]
-        self._line, self._path = starts[gap] + fractions[:, None] * (ends - starts)[gap], path
-        law, pins = jump_law(given.rates, np.zeros((0, 0))), _pins(hybrid.mesh, starts, ends)
+        line = starts[gap] + fractions[:, None] * np.nan_to_num(ends - starts)[gap]
+        self._line, self._path, law = line, path, jump_law(given.rates, np.zeros((0, 0)))
+        pins = _pins(hybrid.mesh, starts, ends, _slack(hybrid, given, path, line))
         self._guided_sampler = GuidedSampler(hybrid, hybrid.scheme(given), law, pins)
         self._linear = self._guided_sampler.settled(self._line.copy(), path, _ITERATIONS)
 
@@ -66,20 +99,30 @@ class Bridges:
         even although they miss the courses that matter.
         """
         points, field = self._linear.points, self._guided_sampler.hybrid.field
-        A = np.nan_to_num(field.split(self._guided_sampler.outputs(points))[0], False, 0, 0, 0)
-        growth = (np.linalg.eigvals(A).real if field.n > 1 else A[..., 0]).max(axis=-1, initial=0)
+        A, width = field.split(self._guided_sampler.outputs(points)).jacobians, field.width
+        A = np.nan_to_num(A[..., :width, :width], False, 0, 0, 0)
+        growth = (np.linalg.eigvals(A).real if width > 1 else A[..., 0]).max(axis=-1, initial=0)
         damped = self._guided_sampler.around(points)
-        field.split(damped.offsets)[0][...] = -growth[..., None, None] * np.eye(field.n)
+        slopes = field.split(damped.offsets).jacobians
+        slopes[..., :width, :width] = -growth[..., None, None] * np.eye(width)
         return damped
+
+    def _without_drift(self) -> Linearisation:
+        """Return a linear model that leaves y free until it nears the end of its gap."""
+        sampler, field = self._guided_sampler, self._guided_sampler.hybrid.field
+        loose, outputs = sampler.around(self._line), field.split(sampler.outputs(self._line))
+        for offsets, own in zip(field.split(loose.offsets)[:2], outputs, strict=False):
+            offsets[:, :, : field.width] = -own[:, :, : field.width]
+        return loose
 
     def _tries(self) -> Iterator[tuple[Linearisation, int, int]]:
         """Yield linearisations, each with a number of proposals and the effective size required."""
         # So few proposals miss the rare heavy ones, unless the linear model is nearly exact.
         yield (damped := self._damped()), _FEWEST_PROPOSALS, _FEWEST_PROPOSALS - 1
         yield damped, 256, 64
-        # Without drift, a linear model leaves y free until it nears the end of its gap.
-        loose = Linearisation(self._line, -self._guided_sampler.outputs(self._line))
-        linearisations = [loose, damped, self._linear] if damped.offsets.any() else [loose, damped]
+        linearisations = [self._without_drift(), damped]
+        if not np.array_equal(damped.offsets, self._linear.offsets):
+            linearisations.append(self._linear)
         for count, enough in ((1024, 48), (8192, 24)):
             yield from ((linear, count, enough) for linear in linearisations)
 
@@ -87,7 +130,8 @@ class Bridges:
         """Return y at the nodes, and the effective number of proposals in each gap."""
         (hybrid, scheme, _, pins), states = self._guided_sampler, self._line.copy()
         sizes = np.diff(hybrid.mesh.rows.first)
-        effective, pending = np.where(sizes > 2, 0.0, np.inf), sizes > 2
+        pending = sizes > 2 - np.isnan(self._ends).any(axis=1)
+        effective, lasts = np.where(pending, 0.0, np.inf), hybrid.mesh.rows.first[1:] - 1
         most = np.maximum(_MOST_NUMBERS // (sizes * hybrid.field.n), _FEWEST_PROPOSALS)
         for linear, count, enough in self._tries():
             counts, tried = np.minimum(most, count) * pending, states.copy()
@@ -97,4 +141,5 @@ class Bridges:
             pending &= found < enough
             if not pending.any():
                 break
+        states[lasts] = np.where(np.isnan(self._ends), states[lasts], self._ends)
         return states, effective

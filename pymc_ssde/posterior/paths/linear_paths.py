@@ -8,7 +8,8 @@ the others, so it is drawn exactly.
 import numpy as np
 
 from pymc_ssde.kernels.linalg.arrays import Path
-from pymc_ssde.posterior.paths.futures import Scenario, future_parameters, invalid_draws
+from pymc_ssde.posterior.paths.futures import future_parameters, invalid_draws
+from pymc_ssde.posterior.paths.inputs import Scenario
 from pymc_ssde.posterior.paths.segments import DrawnSegments, Forecasts, Segments
 from pymc_ssde.posterior.trace.evaluation import Parameters
 from pymc_ssde.posterior.trace.fit import Fit

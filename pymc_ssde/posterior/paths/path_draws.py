@@ -12,8 +12,8 @@ import numpy as np
 
 from pymc_ssde.kernels.kalman.sampling import draw_states
 from pymc_ssde.kernels.linalg.arrays import Path
-from pymc_ssde.posterior.paths.futures import Scenario
 from pymc_ssde.posterior.paths.hybrid_paths import NonlinearDynamics
+from pymc_ssde.posterior.paths.inputs import Scenario
 from pymc_ssde.posterior.paths.linear_paths import LinearDynamics
 from pymc_ssde.posterior.paths.new_exposures import NewExposures
 from pymc_ssde.posterior.paths.segments import DrawnSegments, Forecasts, Segments, divide

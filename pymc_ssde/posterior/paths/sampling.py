@@ -9,8 +9,7 @@ import pymc as pm
 import xarray as xr
 from pymc.util import get_random_generator
 
-from pymc_ssde.posterior.paths.futures import Scenario
-from pymc_ssde.posterior.paths.inputs import read_inputs
+from pymc_ssde.posterior.paths.inputs import Scenario, read_scenario
 from pymc_ssde.posterior.paths.new_exposures import NewExposures
 from pymc_ssde.posterior.paths.observations import (
     Observables,
@@ -33,6 +32,8 @@ def _check_group(fit: Fit, group: Any) -> None:
     if process.is_free:
         tensors[process.name] = process.path.owner.inputs[1]
     grouped = [name for name, tensor in tensors.items() if tensor.type.shape[0] > 1]
+    if process.hybrid is not None:  # Rates that follow its inputs have a group for each row too.
+        grouped = [own.name for own in process.hybrid.inputs if own.by_group]
     if group is not None and not grouped:
         raise ValueError("`group` was given, but the process has no groups. Leave it out.")
     if isinstance(group, Mapping) and (unknown := [name for name in group if name not in grouped]):
@@ -83,9 +84,8 @@ def draw_paths(
 ) -> xr.Dataset:
     """Return the result of `sample_paths`, for a fit and times that are already read."""
     process, timeline = fit.process, fit.process.timeline
-    inputs, group = read_inputs(fit, inputs, group, request)
-    _check_group(fit, group)
-    scenario = Scenario(group, inputs)
+    scenario = read_scenario(fit, inputs, group, request)
+    _check_group(fit, scenario.group)
     fit.stored_path(0)  # The clearest sign of a trace from another model comes first.
     drawing, exposures, hindrance = PathDraws(fit, request, scenario, with_states), None, None
     if observations and uses_exposures(fit, list(observed_variables(fit).values())):
@@ -153,11 +153,11 @@ def sample_paths(
         row's own group holds until the first time at or after that row. A dict gives an integer or
         an array for each variable, by name. By default a series whose group never changes keeps it.
     inputs : dict, optional
-        This maps names of the model's `pm.Data` to new values: one entry for each of `times`, or
-        one for all. In the rates and the SDEs an entry holds until the next time, as for `group`.
-        In a likelihood it applies at its own time. You may instead append future entries to the
-        fitted ones with `pm.set_data`. They then belong to `times` in order, unless `group` gives
-        the index of the entry for each time.
+        This maps names of the model's `pm.Data`, or keys of a `HybridSDE`'s `inputs`, to new
+        values: one entry for each of `times`, or one for all. In the rates and the SDEs an entry
+        holds until the next time, as for `group`. In a likelihood it applies at its own time. You
+        may instead append future entries to the fitted ones with `pm.set_data`. They then belong to
+        `times` in order, unless `group` gives the index of the entry for each time.
     observations : bool
         If true, each observed variable is drawn too. A variable is left out, with a message, if it
         uses several times at once, or an input that changes and is not given. If the process has

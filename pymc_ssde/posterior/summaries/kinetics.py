@@ -125,7 +125,7 @@ def kinetics(
     fit = require_free_modes(Fit.read(idata, var_name, model, thin))
     if fit.process.has_rate_function:
         raise ValueError(
-            f"The `rates` of {fit.process.name} are a function, so it has no kinetics of its own. "
+            f"The `rates` of {fit.process.name} depend on y or t, so it has no `kinetics`. "
             "Use ssde.dwell_times for the stays in the data, or sample_paths for a forecast."
         )
     node, n_modes, names = fit.process.path.owner, fit.process.n_modes, fit.mode_labels

@@ -81,7 +81,8 @@ def _visits(fit: Fit, merge: Any) -> pd.DataFrame:
     timeline, rows = fit.process.timeline, fit.process.rows
     names = fit.mode_labels
     if merge is None and pd.Index(names).dtype.kind not in "iuf":
-        names = list(range(len(names)))  # Beside labels that are numbers, these would mislead.
+        # The table numbers the modes, unless their labels are numbers that it could be taken for.
+        names = list(range(len(names)))
     state_of_mode, labels = read_merge(merge, names)
     paths = [_merged_path(fit.path(index), state_of_mode) for index in fit.each()]
     series = np.concatenate([series_of(path) for path in paths])

@@ -19,9 +19,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ssde._compat import read_trace_group
 from pymc_ssde.kernels.ctmc.entries import entries_of, keeps_entries
-from pymc_ssde.kernels.hybrid.scheme import outputs_at
 from pymc_ssde.kernels.linalg.arrays import Path
-from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.reading.checksum import checksum, data_checksum, downstream, fitted_inputs
 from pymc_ssde.reading.fingerprint import model_fingerprint
 from pymc_ssde.reading.neighbours import Neighbours
@@ -184,13 +182,12 @@ def require_fitted_entries(idata: Any, process: Process, path: Callable[[], Path
 
 
 def _field_along(process: Process, point: Point, closure: np.ndarray) -> np.ndarray:
-    """Return the drifts and rates of a `HybridSDE` in each step, at y of the next row."""
+    """Return the outputs of the field of a `HybridSDE` in each step, at y of the next row."""
     assert process.hybrid is not None
-    _, field, mesh = process.hybrid
+    mesh = process.hybrid.mesh
     states = process.joint_states(lambda rv: point.get(rv.name, np.ones(shape_of(rv))))
     nodes = np.flatnonzero(mesh.steps)
-    function, points = field.forward.bound(closure), states[np.searchsorted(mesh.nodes, nodes)]
-    return outputs_at(size_of(field.n), function, mesh.clock[nodes], points)
+    return process.hybrid.outputs(closure, nodes, states[np.searchsorted(mesh.nodes, nodes)])
 
 
 def _matters(

@@ -1,7 +1,7 @@
 """This module supplies the dynamics of a `HybridSDE` to the functions of a trace.
 
-Its *field* is the drifts and rates at one time and state. Its *closure* is one vector of all the
-values that those functions take from the model.
+Its *field* is the drifts, the noise and the rates at one time and state. Its *closure* is one
+vector of all the values that those functions take from the model.
 """
 
 import numpy as np
@@ -18,10 +18,10 @@ _PROBED_ROWS = 7
 
 
 def dynamics_of(process: Process) -> list[TensorVariable]:
-    """Return the tensors that fix the dynamics: the constant rates, D and the closure."""
+    """Return the tensors that fix the dynamics: the rates of the first group, and the closure."""
     [diffusion], n_modes = process.diffusions, process.n_modes
     rates = process.law[0] if process.is_free else pt.constant(np.zeros((1, n_modes, n_modes)))
-    return [rates, diffusion.parameters.D, *diffusion.closure]
+    return [rates[:1], *diffusion.closure]
 
 
 def tested_draws(fit: Fit) -> list[int]:
@@ -37,23 +37,25 @@ class DrawnCoefficients:
 
     def at(self, index: int, starts: np.ndarray) -> Coefficients:
         """Return the coefficients of one draw, for series that start exactly at `starts`."""
-        (rates, D, closure), (count, n) = self._parameters.at(index), starts.shape
-        return Coefficients(rates, D, starts[:, None], np.zeros((count, 1, n, n)), closure)
+        (rates, closure), (count, n) = self._parameters.at(index), starts.shape
+        return Coefficients(rates, starts[:, None], np.zeros((count, 1, n, n)), closure)
 
 
 def field_at_rows(fit: Fit) -> tuple[TensorVariable, TensorVariable]:
-    """Return the linearised drifts and the rates at a few states of the first draw.
+    """Return each mode's tangent and noise, and the rates, at a few states of the first draw.
 
-    For P states and K modes, the shapes are (P, K, n(n + 1)) and (P, K, K). Rates that are no
+    For P states and K modes, the shapes are (P, K, n(2n + 1)) and (P, K, K). Rates that are no
     function keep their own leading axis.
     """
     process, values = fit.process, fit.model.rvs_to_values
     assert process.hybrid is not None
-    (_, field, mesh), [closure] = process.hybrid, process.diffusions[0].closure
+    hybrid, field, [closure] = process.hybrid, process.hybrid.field, process.diffusions[0].closure
     states = process.joint_states(lambda rv: fit.graph.value(values[rv]))
     rows = np.unique(np.linspace(0, len(states) - 1, _PROBED_ROWS).astype(int))
-    outputs = pt.stack([field.at(closure, mesh.clock[mesh.nodes[r]], states[r]) for r in rows])
-    shape, width = (len(rows), field.n_modes, -1), field.n_modes * field.n * (field.n + 1)
+    outputs = pt.stack(
+        [hybrid.written_outputs(closure, hybrid.mesh.nodes[row], states[row]) for row in rows]
+    )
+    shape, width = (len(rows), field.n_modes, -1), field.n_modes * field.n * (2 * field.n + 1)
     rates = outputs[:, width:].reshape(shape) if field.has_rates else dynamics_of(process)[0]
     return outputs[:, :width].reshape(shape), rates
 

@@ -99,10 +99,10 @@ def keep_fitted_clock(model: pm.Model, stats: xr.Dataset | None) -> float | None
             "Several HybridSDEs use t, but a trace records the earliest of `times` for only one of "
             "them. To use the fit on other datetimes, give `times` as numbers on one clock."
         )
-    assert process.hybrid is not None
-    node, mesh = process.diffusions[0].rv.owner, process.hybrid.mesh
+    node = process.diffusions[0].rv.owner
+    mesh = node.op.hybrid.mesh
     shift = (process.time_origin - then) / process.timeline.seconds
     node.op = copy.copy(node.op)  # The user's own model shares the Op.
     moved = mesh._replace(origins=mesh.origins + shift, clock=mesh.clock + shift)
-    node.op.hybrid = process.hybrid._replace(mesh=moved)
+    node.op.hybrid = node.op.hybrid._replace(mesh=moved)
     return then

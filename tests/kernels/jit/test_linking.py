@@ -49,7 +49,7 @@ def test_arrays_live_as_long_as_they_are_used_and_no_longer():
     """They pass through aliases, loops, returns, and a callee that counts no references."""
     make = inner_kernel(
         lambda times: Rows(
-            times, np.arange(2), np.arange(3), np.arange(4), np.arange(5), False, 0.5
+            times, np.arange(2), np.arange(3), np.arange(4), np.arange(5), False, 0.5, times[:0]
         )
     )
     borrow = loop(lambda rows: Sites(rows.first, rows.times, rows.times))
