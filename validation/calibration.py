@@ -22,7 +22,7 @@ from scipy import stats
 
 import pymc_ssde as ssde
 from pymc_ssde._compat import begin_chain
-from pymc_ssde.chain.routes.approximated import Approximated
+from pymc_ssde.chain.likelihood.fitted import Fitted
 
 TIMES = np.cumsum(np.random.default_rng(0).uniform(0.1, 0.7, 24))
 TUNE, THIN, KEPT = 200, 8, 19
@@ -187,7 +187,7 @@ FAULTS = {
         pm.Model, "logp", lambda model, *args, **options: _logp(model, jacobian=False, **options)
     ),
     "correction": lambda: mock.patch.object(
-        Approximated, "log_weights", lambda route, current: np.zeros(len(current.states))
+        Fitted, "log_ratio", lambda term, current: np.zeros(len(current.states))
     ),
 }
 

@@ -1,6 +1,6 @@
 """This module has the step for a model in which only one process is left to sample."""
 
-from pymc_ssde.chain.moves.route import Route
+from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
 from pymc_ssde.steps.bffb import BFFB

@@ -7,8 +7,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_ssde.chain.moves.route import Route
-from pymc_ssde.chain.routes.starting import start
+from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.steps.process_step import ProcessStep
 from pymc_ssde.symbolic.graph import Point
 
@@ -35,12 +34,12 @@ class Replay(ProcessStep):
         with them, or the point would have zero density.
         """
         current = route.open(old, self._chain)
-        noise, current.point = route.noise_behind(current, self.rng), new
-        current = route.carried(current, noise)
-        if not (route.sums_modes or np.isfinite(route.kernel_density(current))):
+        carried, current.point = route.carrier(current, self.rng), new
+        current = carried(current)
+        if not (route.moves.draws_exactly or np.isfinite(route.log_marginal(current))):
             current.memory.started = False
-            start(route, current, self.rng, disperse=True)
-        elif noise is None or not np.isfinite(route.log_weights(current)).all():
+            route.start(current, self.rng, disperse=True)
+        elif not route.keeps_states or not np.isfinite(route.likelihood.log_ratio(current)).all():
             return new
         return route.close(current, self.rng)
 

@@ -16,9 +16,9 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import CompoundStep, flatten_steps
 
 from pymc_ssde._compat import begin_chain
-from pymc_ssde.chain.moves.route import Route
 from pymc_ssde.chain.parameters.tuning import slowest_autocorrelation_time
 from pymc_ssde.chain.routes import routes_of
+from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.decoding.lone_path import LonePath
 from pymc_ssde.decoding.replay import Replay
 from pymc_ssde.kernels.ctmc.packed_modes import stored_modes
@@ -55,7 +55,7 @@ _OF_ANY_STEP = ("diverging", "out_of_room")
 
 def _is_slow_to_follow(route: Route) -> bool:
     """Tell whether a process is moved by proposals that adapt slowly to new parameters."""
-    return bool(route.approximated or route.across_terms or route.has_nodes)
+    return route.keeps_states or bool(route.likelihood.across_terms)
 
 
 def _autocorrelation_time(history: np.ndarray) -> float:
@@ -80,12 +80,12 @@ class Sampler:
         self.point: Point = {}
         fitted = [model.rvs_to_values[model[name]] for name in self._draws]
         self._replay = Replay(fitted, model=model) if fitted else None
-        owned = {value for route in self._routes for value in route.owned}
+        owned = {value for route in self._routes for value in route.layout.owned}
         self._others = [v.name for v in model.value_vars if v not in owned and v not in fitted]
         self._effort = _PATH_ALONE
         if self._others or any(map(_is_slow_to_follow, self._routes)):
             self._effort = _WITH_MORE
-        elif all(route.sums_modes or route.needs_no_sweep for route in self._routes):
+        elif all(route.moves.draws_exactly or route.needs_no_sweep for route in self._routes):
             self._effort = _EXACT
         alone = self._effort is _PATH_ALONE and len(self._routes) == 1
         self._lone = LonePath(model=model, initial_point=self._start) if alone else None
@@ -136,7 +136,7 @@ class Sampler:
                 cells = blocks * n_modes + stored_modes(slots, rows, n_modes)
                 listed = np.count_nonzero(slots[:, 1] >= 0) or len(slots)
                 parts += [np.array([listed]), np.bincount(cells, None, _BLOCKS * n_modes)]
-            if route.approximated or route.has_nodes:
+            if route.keeps_states:
                 parts += [np.ravel(self.point[value.name]) for value in route.terms.states]
         return np.concatenate([[], *(part[:: 1 + len(part) // _WATCHED] for part in parts)])
 

@@ -14,9 +14,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_ssde._compat import WithProgressColumn, is_sampling_quietly, model_being_assigned
 from pymc_ssde.chain.draws.audit import Audit
-from pymc_ssde.chain.moves.route import Route
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.chain.routes.starting import start
+from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
@@ -107,17 +106,17 @@ class BFFB(WithProgressColumn, ProcessStep):
             named = {
                 self._value_of(var) for var in ([vars] if isinstance(vars, Variable) else vars)
             }
-            parts = [{*route.owned, *route.terms.states} for route in routes]
+            parts = [{*route.layout.owned, *route.terms.states} for route in routes]
             if strangers := named.difference(*parts):
                 raise ValueError(
                     f"`vars` holds {sorted(map(str, strangers))}, but BFFB samples only jump "
                     "processes and their SDEs. Leave parameters to MarginalNUTS or another step."
                 )
-            routes = [route for route in routes if named & parts[route.number]]
-        self._chosen = [route.number for route in routes]
-        self.vars = list(dict.fromkeys(var for route in routes for var in route.owned))
+            routes = [route for route in routes if named & parts[route.layout.number]]
+        self._chosen = [route.layout.number for route in routes]
+        self.vars = list(dict.fromkeys(var for route in routes for var in route.layout.owned))
         for route in () if is_sampling_quietly() else routes:
-            _log.info(route.describe())
+            _log.info(route.description)
             terms, has_exposure = route.terms, route.process.timeline.ends is not None
             if has_exposure and not terms.uses_exposures(*terms.all):
                 _log.warning(
@@ -156,7 +155,9 @@ class BFFB(WithProgressColumn, ProcessStep):
         """Refuse a y that pins a parameter, which another step moves with y held fixed."""
         for i in self._chosen:
             route, collapsed = self._routes[i], self._memories[i].collapsed
-            route.require_collapsed(collapsed)
+            for name, message in route.reserved.items():
+                if name not in collapsed:
+                    raise ValueError(message)
             for sde in filter(None, (self._plan.sdes.get(d.rv) for d in route.process.diffusions)):
                 sde.require_steady_support(self._plan.neighbours, point, collapsed)
 
@@ -171,20 +172,21 @@ class BFFB(WithProgressColumn, ProcessStep):
         for i in self._chosen:
             route, memory = self._routes[i], self._memories[i]
             if not memory.redrawn:
-                start(route, current := route.open(point, self._chain), self.rng, self.tune)
+                current = route.open(point, self._chain)
+                route.start(current, self.rng, self.tune)
                 point = route.close(current, self.rng, self._sweep(route, current))
             memory.redrawn = False
             self._chain.report(i, stats)
             windows, blocks = windows + memory.windows, blocks + memory.blocks
             refused, counts = bool(memory.windows[OUT_OF_ROOM]), self._jump_counts[i]
             if self.tune:
-                counts.append(max(memory.n_jumps, refused * (route.storage.max_jumps + 1)))
+                counts.append(max(memory.n_jumps, refused * (route.layout.storage.max_jumps + 1)))
             elif counts:  # Stopping here costs only the tuning.
-                if not (route.sums_modes and route.storage.may_overflow(memory)):
-                    route.storage.require_enough(counts[len(counts) // 2 :], memory)
+                if not (route.moves.draws_exactly and route.layout.storage.may_overflow(memory)):
+                    route.layout.storage.require_enough(counts[len(counts) // 2 :], memory)
                 counts.clear()
             if refused and not (self.tune or self._warned):
-                self._warned, message = True, route.storage.too_small()
+                self._warned, message = True, route.layout.storage.too_small()
                 stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, message, "error")
                 warnings.warn(message, stacklevel=2)
             memory.clear_tallies()
@@ -202,5 +204,5 @@ class BFFB(WithProgressColumn, ProcessStep):
         model = model_being_assigned()
         if model is None or var not in model.free_RVs:
             return Competence.INCOMPATIBLE
-        owned = {value for route in routes_of(model) for value in route.owned}
+        owned = {value for route in routes_of(model) for value in route.layout.owned}
         return Competence.IDEAL if model.rvs_to_values[var] in owned else Competence.INCOMPATIBLE

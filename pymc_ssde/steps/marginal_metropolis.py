@@ -76,7 +76,9 @@ class MarginalMetropolis(ProcessStep):
         model = model_being_assigned()
         if var.dtype not in pm.vartypes.discrete_types or model is None:
             return Competence.INCOMPATIBLE
-        claimed = {value for route in routes_of(model) for value in route.discrete_parameters}
+        claimed = {
+            value for route in routes_of(model) for value in route.layout.discrete_parameters
+        }
         ideal = model.rvs_to_values.get(var) in claimed and not belongs_to_another_plugin(
             var, False
         )

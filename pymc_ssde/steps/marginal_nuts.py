@@ -131,7 +131,9 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
             if count is not None and not (isinstance(count, int | np.integer) and count > 0):
                 raise ValueError(f"`{name}` must be a positive integer or None, not {count!r}.")
         self._attach(model, rng)
-        taken = {value for route in self._routes for value in (*route.owned, *route.terms.states)}
+        taken = {
+            value for route in self._routes for value in (*route.layout.owned, *route.terms.states)
+        }
         allowed = [value for value in self._model.continuous_value_vars if value not in taken]
         rvs = self._model.values_to_rvs
         usual = [value for value in allowed if not belongs_to_another_plugin(rvs[value])]
@@ -183,8 +185,8 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
             point = updates.route.close(current, self.rng)
             diverging, failure = diverging or stats["diverging"], failure or error
             current.memory.collapsed |= self._unshared[i]
-            if updates.route.number in (self._reported_earlier or ()):
-                self._chain.report(updates.route.number)
+            if updates.route.layout.number in (self._reported_earlier or ()):
+                self._chain.report(updates.route.layout.number)
         if self._marginal is not None:
             stats["model_logp"] = self._marginal.at(point, self._chain)
         self.divergences += diverging and not self.tune
@@ -255,9 +257,9 @@ def _competence(var: Variable, has_grad: bool, states_by_nuts: bool) -> Competen
     if not has_grad or model is None or var not in model.free_RVs:
         return Competence.INCOMPATIBLE
     routes = routes_of(model)
-    if not routes or states_by_nuts == all(route.moves_states for route in routes):
+    if not routes or states_by_nuts == all(not route.layout.held for route in routes):
         return Competence.INCOMPATIBLE
-    owned = {value for route in routes for value in route.owned}
+    owned = {value for route in routes for value in route.layout.owned}
     value = model.rvs_to_values[var]
     claimed = value in model.continuous_value_vars and value not in owned
     claimed = claimed and not belongs_to_another_plugin(var, has_grad)

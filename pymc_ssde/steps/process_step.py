@@ -174,12 +174,12 @@ class ProcessStep(BlockedStep):
 
     def _note_other_steps(self) -> None:
         """Record what the steps of PyMC or of other plugins need of the point."""
-        ours = {value.name for route in self._routes for value in route.owned}
+        ours = {value.name for route in self._routes for value in route.layout.owned}
         ours = ours.union(*(memory.collapsed for memory in self._memories))
         others = {value for value in self._model.value_vars if value.name not in ours}
         for route, memory in zip(self._routes, self._memories, strict=True):
             memory.has_other_steps = bool(others) or len(self._routes) > 1
-            route.storage.allow_for(others, memory)
+            route.layout.storage.allow_for(others, memory)
 
     @holding_interrupts
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_ssde as ssde
-from pymc_ssde.chain.routes.mixed import Mixed
+from pymc_ssde.reading.terms import ProcessTerms
 
 from monte_carlo import assert_matches_weighted, assert_moments, sample
 
@@ -63,7 +63,7 @@ def smoother(grid, log_likelihood):
 )
 def test_sites_find_the_posterior_from_a_vague_prior(name, fitted, monkeypatch):
     if fitted:  # Student's t also stands for the heavy tails that have no route of their own.
-        monkeypatch.setattr(Mixed, "suits", lambda terms: False)
+        monkeypatch.setattr(ProcessTerms, "is_scale_mixture", lambda terms, term: False)
     level, in_pymc, in_scipy = FAMILIES[name]
     x = in_scipy(level + 0.5 * np.sin(TIMES)).rvs(random_state=0)
     with pm.Model() as model:

@@ -85,7 +85,7 @@ def test_a_misread_shape_is_found_when_the_steps_are_built(culprit, trusting_sha
 
 
 def test_a_prior_that_compiles_to_another_function_is_named(monkeypatch):
-    def doubled(route, variables, terms):
+    def doubled(route, block, terms):
         return FlatFunction(route.terms.graph, [2 * sum(t.logps[0].sum() for t in terms)])
 
     monkeypatch.setattr(parameter_sampler, "_backward_function", doubled)

@@ -13,9 +13,9 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_ssde as ssde
+from pymc_ssde.chain.likelihood.fitted import Fitted
 from pymc_ssde.chain.moves import block_moves
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.chain.routes.hybrid import SteppedAndApproximated
 from pymc_ssde.chain.state.memory import ChainState
 from pymc_ssde.kernels.ctmc.paths import encode, modes_at_rows
 from pymc_ssde.kernels.linalg.arrays import Path
@@ -62,11 +62,13 @@ class Joint:
         rng, route, process = self.rng, self.route, self.route.process
         point = self.point | {f"{rv.name}_log__": np.array(rng.normal(0, 0.3)) for rv in self.free}
         current = route.open(point, ChainState([route.new_memory()]))
-        given = route.packed.coefficients(route.values(current))
+        given = route.layout.packed.coefficients(route.likelihood.values(current))
         firsts = rng.random(self.count) < (0.6 if process.n == 1 else 0.5)
         start = Path(np.zeros(self.count), firsts.astype(np.int64), np.arange(self.count + 1))
-        path, nodes = route.hybrid.simulated(given, start, route.storage.max_entries, rng)
-        y, noise = nodes[route.hybrid.mesh.nodes], np.exp(point["noise_log__"])
+        path, nodes = route.moves.hybrid.simulated(
+            given, start, route.layout.storage.max_entries, rng
+        )
+        y, noise = nodes[route.moves.hybrid.mesh.nodes], np.exp(point["noise_log__"])
         if self.case == "counts":
             x = rng.poisson(2 * noise * np.exp(y[:, 0]))
         else:
@@ -76,7 +78,7 @@ class Joint:
 
     def summaries(self, x, path, nodes):
         """By series."""
-        mesh = self.route.hybrid.mesh
+        mesh = self.route.moves.hybrid.mesh
         modes = modes_at_rows(path, mesh.rows)[:, None]
         x = np.log(0.5 + x) - 0.7 if self.case == "counts" else x
         steps = np.diff(nodes.reshape(self.count, -1, nodes.shape[1]), axis=1) ** 2
@@ -100,12 +102,12 @@ def shift_by_blocks(case):
     current = route.open(point, ChainState([route.new_memory()]))
     # The guide may know the data, but not the draw that is to be moved.
     blind = replace(current, path=own.draw()[1], states=0 * current.states)
-    route.fit_sites(blind, weight=1.0)
-    route.settle(blind, rng)
+    route.likelihood.fit(blind, route.moves._moments, weight=1.0)
+    route.moves.settle(blind, rng)
     current.memory.log_renewed = np.log(0.5)
     moved = nodes
     for _ in range(2):
-        moved = route._move(current, route._guided_sampler(current), moved, rng, False)
+        moved = route.moves._move(current, route.moves._guided_sampler(current), moved, rng, False)
     after = own.summaries(point["x"], current.path, moved)
     return worst(after - own.summaries(point["x"], path, nodes))
 
@@ -130,7 +132,7 @@ def test_blocks_that_are_judged_too_kindly_are_found(case, factor, monkeypatch):
 
 
 def test_so_is_a_dropped_correction_for_counts(monkeypatch):
-    monkeypatch.setattr(SteppedAndApproximated, "log_weights", lambda _, own: 0 * own.states[:, 0])
+    monkeypatch.setattr(Fitted, "log_ratio", lambda _, own: 0 * own.states[:, 0])
     assert shift_by_blocks("counts") > STANDARD_ERRORS
 
 

@@ -86,7 +86,7 @@ def assert_gradient(sampler, reference, point, chain, rng):
     route, position = sampler.route, sampler.position(point)
     density, gradient = sampler.density(route.open(point, chain)), np.empty(len(position))
     hold_y = sampler.block.given_states
-    without = [] if hold_y else [term.name for term in route.approximated]
+    without = [] if hold_y else [term.name for term in route.likelihood.replaced]
 
     def both(position):
         moved = sampler.placed(position, point)
@@ -104,15 +104,17 @@ def assert_densities_agree(seed, exposed=False):
     rng = np.random.default_rng(seed)
     model = random_model(rng, exposed)
     [route] = routes_of(plan := plan_of(model))
-    chain, held = ChainState([route.new_memory()]), not route.moves_states
+    chain, held = ChainState([route.new_memory()]), bool(route.layout.held)
     reference, marginal = Reference(model, route.terms), Marginal([route])
     free = [model.rvs_to_values[rv] for rv in model.free_RVs if rv.name[0] in "wsu"]
     samplers = [] if held else ParameterUpdates(route, free, OPTIONS).samplers
     audit = Audit(route, samplers)
     audit.around(plan.point, chain, plan.neighbours)
-    by_row = [term for own in (route.tabulated, route.likelihood) if own for term in own.terms]
+    by_row = [term for part in route.likelihood.parts for term in part.terms]
     arguments = 7  # of z and y
-    comparisons = arguments + len([*samplers, *route.packed.channels, *by_row, *route.across_terms])
+    comparisons = arguments + len(
+        [*samplers, *route.layout.packed.channels, *by_row, *route.likelihood.across_terms]
+    )
     for _ in range(3):
         point = random_point(model, route, rng)
         assert marginal.at(point, chain) == pytest.approx(

@@ -21,6 +21,6 @@ def test_it_follows_the_guess_whatever_the_start_of_y(init_cov, interpreted):
         pm.Normal("x", y, 1, observed=np.full(90, 1e3))
     [route], guess = routes_of(model), np.repeat([1, 0, 1], 30)
     current = route.open(model.initial_point(), ChainState([route.new_memory()]))
-    path = path_near(route, current, guess, np.random.default_rng(0))
+    path = path_near(route.likelihood, current, guess, np.random.default_rng(0), route.alternates)
     found = modes_at_rows(path, route.process.rows)
     assert found[0] == 1 and (found == guess).mean() > 0.95

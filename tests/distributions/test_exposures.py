@@ -168,24 +168,30 @@ def test_the_density_of_y_with_its_means_is_that_of_a_dense_normal():
             lambda z, s, y: pm.Normal(
                 "x", (s * np.ones((4, 2))).sum(1), s[:, 0] + 1, observed=TIMES
             ),
-            "Exposed",
+            "OccupancyMoves",
         ),
         (
             lambda z, s, y: pm.Potential("x", pt.log(1.0 + z[1:]).sum() - (s @ [1, 2]).sum()),
-            "Exposed",
+            "OccupancyMoves",
         ),
-        (lambda z, s, y: pm.Potential("x", -0.8 * (s @ [1, 2]).sum() / 2), "Exposed"),
-        (lambda z, s, y: pm.Potential("x", (1.0 * z).sum() - EXPOSURE @ (s @ [1, 2])), "Exposed"),
-        (lambda z, s, y: pm.Potential("x", -(ssde.average(y()) ** 2).sum()), "Approximated"),
-        (lambda z, s, y: pm.Multinomial("x", 2, s[[0, 3]], observed=[[1, 1], [0, 2]]), "Exposed"),
-        (lambda z, s, y: pm.Normal("x", s[1:, 0] - s[:-1, 0], observed=TIMES[1:]), "Integrated"),
+        (lambda z, s, y: pm.Potential("x", -0.8 * (s @ [1, 2]).sum() / 2), "OccupancyMoves"),
+        (
+            lambda z, s, y: pm.Potential("x", (1.0 * z).sum() - EXPOSURE @ (s @ [1, 2])),
+            "OccupancyMoves",
+        ),
+        (lambda z, s, y: pm.Potential("x", -(ssde.average(y()) ** 2).sum()), "LinearMoves"),
+        (
+            lambda z, s, y: pm.Multinomial("x", 2, s[[0, 3]], observed=[[1, 1], [0, 2]]),
+            "OccupancyMoves",
+        ),
+        (lambda z, s, y: pm.Normal("x", s[1:, 0] - s[:-1, 0], observed=TIMES[1:]), "TiedMoves"),
         (
             lambda z, s, y: pm.Normal("x", 2 * ssde.average(y())[1:] + 1, observed=TIMES[1:]),
-            "Integrated",
+            "WindowMoves",
         ),
         (
             lambda z, s, y: pm.Normal("x", ssde.average(y()) + s[:, 0], observed=TIMES),
-            "Approximated",
+            "LinearMoves",
         ),
     ],
 )
@@ -194,7 +200,7 @@ def test_each_likelihood_takes_its_route(likelihood, route):
         z = ssde.MarkovJumpProcess("z", [1, 1], times=TIMES, exposure=EXPOSURE)
         likelihood(z, ssde.occupancy(z), lambda: ssde.SwitchingSDE("y", z, A=0, b=0, D=1, **START))
     [found], point = routes_of(model), model.initial_point()
-    assert type(found).__name__ == route
+    assert type(found.moves).__name__ == route
     known = values_at(model.value_vars, point | {"z_path": slots(JUMPS, MODES)})
     summands = [value_of(logp, known).sum() for term in found.terms.all for logp in term.written]
     assert sum(summands) == pytest.approx(value_of(model.logp([model["x"]]), known))
@@ -212,7 +218,7 @@ def test_a_single_frame_goes_by_exposure():
     with pm.Model() as model:
         z = ssde.MarkovJumpProcess("z", [1, 1], times=[0], exposure=1)
         pm.Normal("x", ssde.occupancy(z) @ [0, 1], observed=[0.3])
-    assert type(routes_of(model)[0]).__name__ == "Exposed"
+    assert type(routes_of(model)[0].moves).__name__ == "OccupancyMoves"
 
 
 def test_the_average_belongs_to_the_model_of_y():

@@ -255,7 +255,7 @@ def test_a_variance_that_a_vague_prior_lets_underflow_is_no_switch():
         lean = pm.Normal("lean", 0, 1e8)
         y = declare(A=-np.eye(2), D=None, Q=[[roots[0], 0], [lean, roots[1]]])
         pm.Normal("x", y[1:, 0] - y[:-1, 0], 0.5, observed=np.diff(X))
-    assert not routes_of(model)[0].moves_states
+    assert routes_of(model)[0].layout.held
 
 
 @pytest.mark.long

@@ -47,7 +47,7 @@ def assert_posterior(case, posterior, free=False, rows=slice(None), log_weights=
 def fit(case):
     """At known parameters, with two interleaved copies of the recording."""
     model = declare(case, copies=1 if case == "lagged" else 2)
-    assert type(routes_of(model)[0]).__name__ == CASES[case][1]
+    assert type(routes_of(model)[0].moves).__name__ == CASES[case][1]
     return model, sample(model, draws=1500, tune=200)
 
 

@@ -204,7 +204,7 @@ ROUTES = {
     "Summed": (None, None, np.nan * X, 0.5),
     "Integrated": (lambda y: pm.Normal("x", y, 0.6, observed=X), None, X, 0.5),
     "singular": (lambda y: pm.Normal("x", y, 0.6, observed=X), None, X, np.array([0.5, 0, 0.9])),
-    "Approximated": (
+    "Corrected": (
         lambda y: pm.Poisson("x", pt.exp(y), observed=COUNTS),
         lambda x, y: stats.poisson.logpmf(x, np.exp(y)),
         COUNTS,

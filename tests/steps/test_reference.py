@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_ssde as ssde
-from pymc_ssde.chain.moves.route import Route
+from pymc_ssde.chain.state.layout import Layout
 
 from cases import NAMES, assert_reference, load, reference_model
 from monte_carlo import sample
@@ -33,9 +33,9 @@ def test_reference_posterior(name):
 
 def plan_only(monkeypatch, uniformization_moves, window_passes):
     """Make every sweep take just these moves, whether Python or the compiled loop runs it."""
-    usual = Route.sweep_plan
+    usual = Layout.sweep_plan
     moves = {"uniformization_moves": uniformization_moves, "window_passes": float(window_passes)}
-    monkeypatch.setattr(Route, "sweep_plan", lambda *given: usual(*given)._replace(**moves))
+    monkeypatch.setattr(Layout, "sweep_plan", lambda *given: usual(*given)._replace(**moves))
 
 
 @pytest.mark.parametrize(

@@ -34,19 +34,31 @@ def heavy(z, y):
     pm.Laplace("x", y + 0.2 * z, pt.exp(pm.Normal("spread", -1, 0.3)), observed=X)
 
 
-# The likelihood, and the route that it must lead to.
+# The likelihood, and the route and the moves that it must lead to.
 CASES = {
-    "integrated": (normal, "Integrated"),
-    "across rows": (tied, "Integrated"),
-    "approximated": (heavy, "Approximated"),
-    "mixed": (lambda z, y: pm.StudentT("x", 3, mu=y, sigma=0.5, observed=X), "Mixed"),
-    "summed": (lambda z, y: pm.Normal("x", y[1:] - y[:-1], observed=np.diff(X)), "Summed"),
-    "held": (lambda z, y: pm.Normal("x", y[1:] - y[:-1], observed=np.diff(X)), "Held"),
-    "exposed": (normal, "Exposed"),
-    "discrete": (normal, "Integrated"),
-    "grid": (normal, "Integrated"),
-    "hybrid": (normal, "Stepped"),
-    "hybrid, approximated": (heavy, "SteppedAndApproximated"),
+    "integrated": (normal, "Integrated", "WindowMoves"),
+    "across rows": (tied, "Integrated", "TiedMoves"),
+    "approximated": (heavy, "Corrected", "LinearMoves"),
+    "mixed": (
+        lambda z, y: pm.StudentT("x", 3, mu=y, sigma=0.5, observed=X),
+        "Integrated",
+        "OutlierMoves",
+    ),
+    "summed": (
+        lambda z, y: pm.Normal("x", y[1:] - y[:-1], observed=np.diff(X)),
+        "Summed",
+        "ExactPaths",
+    ),
+    "held": (
+        lambda z, y: pm.Normal("x", y[1:] - y[:-1], observed=np.diff(X)),
+        "Held",
+        "WindowMoves",
+    ),
+    "exposed": (normal, "Integrated", "OccupancyMoves"),
+    "discrete": (normal, "Integrated", "WindowMoves"),
+    "grid": (normal, "Integrated", "WindowMoves"),
+    "hybrid": (normal, "Corrected", "HybridMoves"),
+    "hybrid, approximated": (heavy, "Corrected", "HybridMoves"),
 }
 LONG = {case: pytest.param(case, marks=pytest.mark.long) for case in list(CASES)[-3:]}
 ALL = [LONG.get(case, case) for case in CASES]
@@ -64,11 +76,12 @@ def linear(case):
 
 @functools.cache
 def declare(case):
-    likelihood, route = CASES[case]
+    likelihood, *expected = CASES[case]
     with pm.Model() as model:
         hybrid = case.startswith("hybrid")
         likelihood(*(hybrids.well(times=TIMES, dt=0.2) if hybrid else linear(case)))
-    assert type(routes_of(model)[0]).__name__ == route
+    [route] = routes_of(model)
+    assert [type(route).__name__, type(route.moves).__name__] == expected
     return model
 
 

@@ -35,25 +35,25 @@ def _normal(mean, spread=0.6, x=X):
     return "Normal", {"mu": mean, "sigma": spread}, x
 
 
-# The SDE, the route, and the likelihoods in terms of z, share, y, mean and gain.
+# The SDE, the moves of the route, and the likelihoods in terms of z, share, y, mean and gain.
 CASES = {
     "levels": (
         None,
-        "Exposed",
+        "OccupancyMoves",
         lambda v: [_normal(v.gain * (v.share @ LEVEL), v.share @ SPREAD, HOLED)],
     ),
     "counts": (
         None,
-        "Exposed",
+        "OccupancyMoves",
         lambda v: [
             ("Binomial", {"n": 4, "p": v.share @ np.array([0, 0.6, 1])}, COUNTS),
             _normal(v.gain * v.of_z(LEVEL), 1.5),
         ],
     ),
-    "instants": (None, "Summed", lambda v: [_normal(v.gain * v.of_z(LEVEL))]),
+    "instants": (None, "ExactPaths", lambda v: [_normal(v.gain * v.of_z(LEVEL))]),
     "lagged": (
         None,
-        "Approximated",
+        "LinearMoves",
         lambda v: [
             _normal(v.gain * (v.share @ LEVEL)),
             _normal((v.share - v.lagged(v.share)) @ LEVEL, 1.0),
@@ -61,25 +61,33 @@ CASES = {
     ),
     "blur": (
         SCALAR,
-        "Integrated",
+        "WindowMoves",
         lambda v: [_normal(v.gain * v.mean, x=HOLED), _normal(v.y, 1.2)],
     ),
-    "planar": (PLANAR, "Integrated", lambda v: [_normal(v.gain * v.mean[..., 0])]),
+    "planar": (PLANAR, "WindowMoves", lambda v: [_normal(v.gain * v.mean[..., 0])]),
     "reporter": (
         SCALAR,
-        "Approximated",
+        "LinearMoves",
         lambda v: [("Poisson", {"mu": 2 * v.gain * np.exp(v.mean)}, COUNTS)],
     ),
     "heavy": (
         SCALAR,
-        "Mixed",
+        "OutlierMoves",
         lambda v: [("StudentT", {"nu": 3, "mu": v.mean, "sigma": 0.5 * v.gain}, X)],
     ),
-    "noise by mode": (SCALAR, "Approximated", lambda v: [_normal(v.gain * v.mean, v.of_z(SPREAD))]),
-    "mixed up": (SCALAR, "Approximated", lambda v: [_normal(v.mean + v.gain * (v.share @ LEVEL))]),
+    "noise by mode": (
+        SCALAR,
+        "LinearMoves",
+        lambda v: [_normal(v.gain * v.mean, v.of_z(SPREAD))],
+    ),
+    "mixed up": (
+        SCALAR,
+        "LinearMoves",
+        lambda v: [_normal(v.mean + v.gain * (v.share @ LEVEL))],
+    ),
     "both": (
         SCALAR,
-        "Exposed",
+        "OccupancyMoves",
         lambda v: [_normal(v.y, 0.8), _normal(v.gain * (v.share @ LEVEL))],
     ),
 }

@@ -21,11 +21,11 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ssde.chain.moves.route import Route, random_states
+from pymc_ssde.chain.likelihood.combined import random_states
 from pymc_ssde.chain.parameters.marginal import TermSum
 from pymc_ssde.chain.parameters.parameter_sampler import ParameterSampler
+from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.imputation import known_entries
-from pymc_ssde.chain.state.likelihood import RowLikelihood
 from pymc_ssde.chain.state.memory import ChainState, OpenPoint
 from pymc_ssde.kernels.ctmc.paths import encode, path_through
 from pymc_ssde.kernels.hybrid.scheme import outputs_at
@@ -34,7 +34,7 @@ from pymc_ssde.kernels.linalg.arrays import LOADING, VALUE, VARIANCE, Path, Swit
 from pymc_ssde.ops.hybrid import Hybrid
 from pymc_ssde.packing.packed_process import channel_rows
 from pymc_ssde.reading.neighbours import Neighbours
-from pymc_ssde.reading.terms import Kind, Term, names_of
+from pymc_ssde.reading.terms import Term, names_of
 from pymc_ssde.symbolic.evaluation import value_of
 from pymc_ssde.symbolic.graph import Point, values_at
 
@@ -120,7 +120,7 @@ class Audit:
             try:
                 current = route.open(point, chain)
                 current.path = path or current.path
-                system = route.system(current, mode_terms=False)
+                system = route.likelihood.system(current, mode_terms=False)
                 if route.process.diffusions:
                     current.states = random_states(system, current, self._rng)
                 point = self._whole(current)
@@ -135,7 +135,7 @@ class Audit:
 
     def _any_path(self) -> Path | None:
         """Return a random path that fits in the point, or None if the process is not free."""
-        process, capacity = self._route.process, self._route.storage.max_entries
+        process, capacity = self._route.process, self._route.layout.storage.max_entries
         if not process.is_free:
             return None
         n_rows, jumps = (
@@ -149,10 +149,10 @@ class Audit:
     def _whole(self, current: OpenPoint) -> Point:
         """Return the point of the model that `current` stands for, with its modes and path."""
         route, terms = self._route, self._terms
-        point = route.showing(current.point, states=current.states)
+        point = route.layout.showing(current.point, states=current.states)
         point |= {item.name: value for item, value in terms.along(current.path).items()}
         if terms.path is not None:
-            entries = max(route.storage.max_entries, len(current.path.times))
+            entries = max(route.layout.storage.max_entries, len(current.path.times))
             point[terms.path.name] = encode(current.path, np.zeros((entries + 1, 2)))
         return point
 
@@ -166,15 +166,12 @@ class Audit:
             yield self._on_field(route.process.hybrid, current)
         yield from self._on_needs(point)
         yield from self._on_total(point)
-        for term in route.packed.channels:
+        for term in route.layout.packed.channels:
             yield self._on_channels(term, point, current, system)
-        for likelihood in filter(None, (route.tabulated, route.likelihood, route.exposed)):
-            yield from self._on_rows(likelihood, point, current)
-        yield from _by_term(route.mixtures, route.mixture_densities(current))
-        if route.sums_modes:
-            yield from self._on_tables(point, current)
-        if route.across_rows is not None:
-            for term, found in zip(route.across_terms, route.across_rows(point), strict=True):
+        for part in route.likelihood.parts:
+            yield from _by_term(part.terms, part.entries(point, current, self._rng))
+        if tied := route.likelihood.across_terms:
+            for term, found in zip(tied, route.likelihood.across_rows(point), strict=True):
                 yield _Claim(f"the density of {term.name}", found[None], term.written, 0)
         for own in self._sums:
             written = [logp for term in own.terms for logp in term.written]
@@ -219,7 +216,8 @@ class Audit:
         [y], [closure] = terms.states, terms.process.diffusions[0].closure
         node = terms.process.timeline.rank[row]
         time, state = hybrid.mesh.clock[hybrid.mesh.nodes[[node]]], current.states[[node]]
-        scheme = hybrid.scheme(self._route.packed.coefficients(self._route.values(current)))
+        values = self._route.likelihood.values(current)
+        scheme = hybrid.scheme(self._route.layout.packed.coefficients(values))
         [found] = outputs_at(scheme.size, scheme.field, time, state.astype(y.dtype).astype(float))
         written = hybrid.field.at(terms.written_inputs[closure], time[0], y[row].ravel())
         floor = _TOLERANCE * np.abs(found[np.isfinite(found)]).max(initial=0.0)
@@ -250,8 +248,8 @@ class Audit:
         """Claim that a Gaussian term's scalar observations give its log-density at each row."""
         assert term.rows is not None
         route, layers = self._route, system.sites.channels
-        own = (route.packed.channels if route.moves_states else route.packed.held_channels)[term]
-        rows = channel_rows(route.indices)[own]
+        own = route.layout.channels[term]
+        rows = channel_rows(route.layout.indices)[own]
         channels = layers[point[self._terms.modes.name][rows] % len(layers), own]
         means = (channels[:, LOADING : LOADING + self._route.process.n] * current.states[rows]).sum(
             1
@@ -274,41 +272,6 @@ class Audit:
         whole, part = (_normal_log_density(values - mean, cov, k) for k in (seen | True, seen))
         return np.ravel(whole - part)
 
-    def _on_rows(
-        self, likelihood: RowLikelihood, point: Point, current: OpenPoint
-    ) -> Iterator[_Claim]:
-        """Claim that each entry of a likelihood depends on its own row alone.
-
-        To test that, each entry is evaluated with half or more of the other rows changed.
-        """
-        route, name = self._route, self._terms.modes.name
-        half = self._rng.random(len(current.states)) < 0.5
-        found, shares = np.empty(len(likelihood.rows)), self._terms.shares.name
-        has_exposures = any(term.kind is Kind.BY_EXPOSURE for term in likelihood.terms)
-        turns = half + 2 * self._rng.integers(2, size=len(half)) if has_exposures else ~half
-        for judged in turns == np.arange(4 if has_exposures else 2)[:, None]:
-            kept = judged | np.roll(judged, -has_exposures)  # An exposure also has the node before.
-            states = np.where(kept[:, None], current.states, np.roll(current.states, 1, axis=0))
-            modes = np.where(kept, point[name], (point[name] + 1) % route.process.n_modes)
-            other = route.showing({**point, name: modes}, states=states)
-            if has_exposures:
-                other[shares] = np.where(kept[:, None], point[shares], np.roll(point[shares], 1, 1))
-            intact = judged[likelihood.rows]
-            found[intact] = likelihood.function(other)[intact]
-        yield from _by_term(likelihood.terms, found)
-
-    def _on_tables(self, point: Point, current: OpenPoint) -> Iterator[_Claim]:
-        """Claim that the tables by mode and by pair of modes match their terms on the path."""
-        terms, tables, values = self._terms, self._route.packed.tables, self._route.values(current)
-        modes = point[terms.modes.name].astype(np.int64)
-        pairs = np.roll(modes, 1) * terms.process.n_modes + modes
-        for kind, (rows, indices), cases in (
-            (Kind.BY_ROW, tables.by_row, modes),
-            (Kind.ACROSS_ROWS, tables.by_pair, pairs),
-        ):
-            found = values[indices[np.arange(len(rows)), cases[rows]]]
-            yield from _by_term(terms.of_kind(kind), found)
-
     def _looks_false(self, claim: _Claim, known: dict) -> bool:
         """Tell whether a claim fails when the model is evaluated without compiling.
 
@@ -325,11 +288,11 @@ class Audit:
         """Tell whether a claim fails against the compiled model, beyond its rounding error."""
         graph, key = self._terms.graph, (claim.what, "as written")
         inputs = graph.inputs
-        if key not in self._route.compiled:
-            self._route.compiled[key] = compile_graph(
+        if key not in self._route.layout.compiled:
+            self._route.layout.compiled[key] = compile_graph(
                 inputs, claim.written, on_unused_input="ignore"
             )
-        function, values = self._route.compiled[key], values_at(graph.inputs, point)
+        function, values = self._route.layout.compiled[key], values_at(graph.inputs, point)
 
         def nudged(variable: Variable) -> np.ndarray:
             """Return a variable's value with a tiny random change, to expose rounding error."""

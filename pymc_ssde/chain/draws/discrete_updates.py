@@ -12,9 +12,9 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
 
-from pymc_ssde.chain.moves.route import Route
 from pymc_ssde.chain.parameters.marginal import Marginal, TermSum
-from pymc_ssde.chain.routes.starting import require_density, start
+from pymc_ssde.chain.routes.route import Carrier, Route
+from pymc_ssde.chain.routes.starting import require_density
 from pymc_ssde.chain.state.memory import ChainState, OpenPoint
 from pymc_ssde.symbolic.graph import Point
 
@@ -31,7 +31,7 @@ class DiscreteUpdates:
     """
 
     def __init__(self, routes: list[Route], variable: Variable) -> None:
-        acted_on = [route for route in routes if variable in route.discrete_parameters]
+        acted_on = [route for route in routes if variable in route.layout.discrete_parameters]
         self._name, self.marginal = variable.name, Marginal(acted_on, variable)
         [term] = [term for term in acted_on[0].terms.all if term.free is variable]
         graph, self._prior = acted_on[0].terms.graph, TermSum(acted_on[0], [term])
@@ -64,21 +64,22 @@ class DiscreteUpdates:
         return new
 
     def _density(
-        self, point: Point, opened: list[OpenPoint], noises: list[np.ndarray | None]
+        self, point: Point, opened: list[OpenPoint], carriers: list[Carrier]
     ) -> tuple[float, list[OpenPoint]]:
         """Return the log-density at a proposed point, and the processes as they would be there."""
         routes = self.marginal.routes
         # The prior goes first, since the model may index with the variable.
-        if not self._prior.density_of_terms(routes[0].showing(point, opened[0].path)) > -np.inf:
+        shown = routes[0].layout.showing(point, opened[0].path)
+        if not self._prior.density_of_terms(shown) > -np.inf:
             return -np.inf, opened
         moved = [replace(own, point=point) for own in opened]
         density = self.marginal.given_paths(moved)
         if not density > -np.inf:
             return -np.inf, opened
-        for i, (route, noise) in enumerate(zip(routes, noises, strict=True)):
+        for i, (route, carried) in enumerate(zip(routes, carriers, strict=True)):
             if any(diffusion.observed is not None for diffusion in route.process.diffusions):
-                require_density(route, route.system(moved[i], mode_terms=False))
-            moved[i] = route.carried(moved[i], noise)
+                require_density(route.layout, route.likelihood.system(moved[i], mode_terms=False))
+            moved[i] = carried(moved[i])
         return density + self.marginal.correction(moved), moved
 
     def run(
@@ -95,20 +96,21 @@ class DiscreteUpdates:
         """
         routes, name, outcomes = self.marginal.routes, self._name, []
         for route in routes:
-            memory = chain.memories[route.number]
+            memory = chain.memories[route.layout.number]
             memory.collapsed |= {name}
             if not memory.started:
-                start(route, current := route.open(point, chain), rng, disperse=tuning_step > 0)
+                current = route.open(point, chain)
+                route.start(current, rng, disperse=tuning_step > 0)
                 point = route.close(current, rng)
         opened = [route.open(point, chain) for route in routes]
-        noises = [route.noise_behind(own, rng) for route, own in zip(routes, opened, strict=True)]
+        carriers = [route.carrier(own, rng) for route, own in zip(routes, opened, strict=True)]
         log_density = self.marginal.given_paths(opened) + self.marginal.correction(opened)
         # The count is random, or a switch that makes no difference would alternate for ever.
         rounds = -(-_FEWEST_PROPOSALS // max(self._size, 1))
         entries = rng.permutation(np.repeat(np.arange(self._size), rounds))
         for entry in entries[: 1 + rng.binomial(max(len(entries) - 1, 0), 0.75)].tolist():
             value = self._propose(np.asarray(point[name]), entry, log_reaches[entry], rng)
-            density, moved = self._density(proposal := {**point, name: value}, opened, noises)
+            density, moved = self._density(proposal := {**point, name: value}, opened, carriers)
             outcomes.append(bool(density + rng.standard_exponential() > log_density))
             if outcomes[-1]:
                 point, opened, log_density = proposal, moved, density

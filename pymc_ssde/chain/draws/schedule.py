@@ -18,7 +18,6 @@ from pymc_ssde.chain.initialisation.search import compile_search, find_peak
 from pymc_ssde.chain.initialisation.secondary_peaks import SecondaryPeak
 from pymc_ssde.chain.parameters.parameter_updates import FirstMoves, ParameterUpdates
 from pymc_ssde.chain.parameters.tuning import TrajectoryTuning, slowest_autocorrelation_time
-from pymc_ssde.chain.routes.starting import start
 from pymc_ssde.chain.state.costs import LEAPFROGS
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
@@ -64,7 +63,7 @@ class Schedule(DataClassState):
         """
         if self.steps == 0:
             self._begin(updates, current, rng, tune, starts)
-        if tune and updates.route.sums_modes and self.steps == _SUMMING_REVIEW:
+        if tune and updates.samplers[0].block.exact_paths and self.steps == _SUMMING_REVIEW:
             self._review_summing(updates, current)
         self.sweeps = sweeps or self._choose_sweeps(updates, tune)
         self.steps, self.was_tuning, route = self.steps + 1, tune, updates.route
@@ -95,12 +94,12 @@ class Schedule(DataClassState):
     ) -> None:
         """Start the chain and its tuning, after a search for the dominant peak if one is due."""
         route = updates.route
-        start(route, current, rng, disperse=tune)
+        route.start(current, rng, disperse=tune)
         mass_factors = [
             own.start(current, rng, tune and not own.block.corrected) for own in updates.samplers
         ]
-        has_peaks = route.moves_path or route.has_nodes
-        searches = tune and has_peaks and not route.across_terms and starts != 1
+        has_peaks = route.process.is_hidden or updates.samplers[-1].block.settle
+        searches = tune and has_peaks and not route.likelihood.across_terms and starts != 1
         if searches and starts == REHEARSAL:
             compile_search(updates, current, rng)
         elif searches:
@@ -108,10 +107,9 @@ class Schedule(DataClassState):
                 updates, current, mass_factors, rng, starts
             )
             return
-        options = updates.samplers[0].options
+        options, summed = updates.samplers[0].options, bool(updates.samplers[0].block.exact_paths)
         self.blocks = [
-            TrajectoryTuning.new(options, mass_factor, route.sums_modes)
-            for mass_factor in mass_factors
+            TrajectoryTuning.new(options, mass_factor, summed) for mass_factor in mass_factors
         ]
 
     def _review_summing(self, updates: ParameterUpdates, current: OpenPoint) -> None:
@@ -133,7 +131,7 @@ class Schedule(DataClassState):
         if min(map(len, histories)) < 20:
             return self.sweeps
         tau = max(map(slowest_autocorrelation_time, histories))
-        cost = updates.route.costs(self.blocks[0].summed).of_sweep(self.leapfrogs)
+        cost = updates.route.moves.costs(self.blocks[0].summed).of_sweep(self.leapfrogs)
         most = 1.0 if updates.route.alternates and cost < _CHEAP_SWEEP else _THINNING
         wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * tau, most * tau)
         wanted = math.ceil(np.clip(wanted - 0.25, 1, _MAX_SWEEPS))

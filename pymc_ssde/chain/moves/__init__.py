@@ -1,3 +1,5 @@
-"""This folder moves the path of z and the state y at fixed parameters, by calling kernels. `route`
-has the base class `Route`, by which the rest of a chain asks for those moves.
+"""This folder moves the path of z and the state y at fixed parameters, by calling kernels.
+
+Start with `path_moves`, which has the interface `PathMoves` that a route holds. `exact_paths` and
+`occupancy_moves` implement it too. The other modules have the single moves that those put together.
 """

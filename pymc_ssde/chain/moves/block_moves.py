@@ -19,7 +19,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_ssde.chain.moves.route import Route
+from pymc_ssde.chain.likelihood.combined import ProcessLikelihood
+from pymc_ssde.chain.state.layout import Layout
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 from pymc_ssde.kernels.hybrid.blocks import Effort, Proposal, propose_blocks
@@ -68,21 +69,22 @@ class BlockMoves:
 
     def __init__(
         self,
-        route: Route,
+        likelihood: ProcessLikelihood,
         current: OpenPoint,
         transition: Transition,
         system: SwitchingSystem,
         states: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        self.route, self.current, self.transition = route, current, transition
+        self.likelihood, self.layout = likelihood, likelihood.layout
+        self.current, self.transition = current, transition
         self.system, self.states, self.rng = system, states, rng
         self._row_nodes: np.ndarray | slice = slice(None)
         # With None, the kernel for a linear SDE is compiled without the adapted proposals.
         self._no_adapted_rates: JumpLaw | None = None
         if isinstance(transition, LocalTransition):
             self._row_nodes, self._no_adapted_rates = transition.nodes, NO_ADAPTED_RATES
-        self.steps_per_gap = max(1, round(len(states) / len(route.process.rows.times)))
+        self.steps_per_gap = max(1, round(len(states) / len(self.layout.process.rows.times)))
         self._log_weights: np.ndarray | None = None  # log w of each row, kept from pass to pass
         current.states = states[self._row_nodes]
 
@@ -128,7 +130,9 @@ class BlockMoves:
         current, rng = self.current, self.rng
         sites = current.memory.sites.widened(np.exp(rng.uniform(*np.log(_WIDENINGS))))
         wide = replace(current, memory=replace(current.memory, sites=sites))
-        moves = BlockMoves(self.route, wide, self.transition, system_at(wide), self.states, rng)
+        moves = BlockMoves(
+            self.likelihood, wide, self.transition, system_at(wide), self.states, rng
+        )
         moves._pass(2 * self.steps_per_gap, 0, 1.0, None)
         current.path, current.states, self.states = wide.path, wide.states, moves.states
         self._log_weights = None
@@ -137,26 +141,26 @@ class BlockMoves:
         self, width: float, tries: int, renewed: float, adapted_rates: JumpLaw | None
     ) -> tuple[float, np.ndarray]:
         """Do `update`, and also return how many blocks were put to the test and were taken."""
-        route, current, rng, nodes = self.route, self.current, self.rng, self._row_nodes
-        tries, kept = tries * route.moves_path, math.sqrt(max(1 - renewed, 0.0))
+        likelihood, current, rng, nodes = self.likelihood, self.current, self.rng, self._row_nodes
+        tries, kept = tries * self.layout.process.is_hidden, math.sqrt(max(1 - renewed, 0.0))
         effort = Effort(max(2, int(width + rng.random())), tries, self.steps_per_gap, kept)
         rates = self._no_adapted_rates if adapted_rates is None else adapted_rates
-        capacity = route.storage.capacity(current)
+        capacity = self.layout.storage.capacity(current)
         path, states, block_of, log_ratios, tally = proposal = propose_blocks(
             self.transition, self.system, rates, current.path, self.states, effort, capacity, rng
         )
         current.memory.windows += tally
-        if route.approximated:
+        if not likelihood.is_exact:
             proposed = OpenPoint(current.point, path, states[nodes], current.memory)
             with np.errstate(invalid="ignore"):
                 if self._log_weights is None:
-                    self._log_weights = route.log_weights(current)
-                old, new = self._log_weights, route.log_weights(proposed)
+                    self._log_weights = likelihood.log_ratio(current)
+                old, new = self._log_weights, likelihood.log_ratio(proposed)
                 log_ratios += np.bincount(block_of[nodes], new - old, len(log_ratios))
         taken = accepted = log_ratios + rng.standard_exponential(len(log_ratios)) > 0
         n_accepted = np.count_nonzero(accepted)
         counts = np.array([len(accepted), n_accepted])
-        if route.across_terms:
+        if likelihood.across_terms:
             taken, tested = self._judge_in_turn(proposal, accepted, tries > 0)
             counts = np.array([tested.sum(), taken[tested].sum()])
         changed = taken[block_of]
@@ -167,7 +171,7 @@ class BlockMoves:
         else:
             current.path, self.states = merged, np.where(changed[:, None], states, self.states)
             current.states = self.states[nodes]
-            if route.approximated:
+            if not likelihood.is_exact:
                 self._log_weights = np.where(changed[nodes], new, old)
         return float(n_accepted / len(accepted)), counts
 
@@ -178,16 +182,15 @@ class BlockMoves:
 
         Return flags for the blocks that are taken, and for those that were put to any test.
         """
-        route, current, rows, rng = self.route, self.current, self.system.rows, self.rng
+        layout, current, rows, rng = self.layout, self.current, self.system.rows, self.rng
         taken, tested = np.zeros((2, len(offered)), bool)
 
         def log_density() -> float:
-            assert route.across_rows is not None
             merged = splice(rows, current.path, proposal.path, taken[proposal.block_of])
-            if len(merged.times) > route.storage.capacity(current):
+            if len(merged.times) > layout.storage.capacity(current):
                 current.memory.windows[OUT_OF_ROOM] += 1
                 return -np.inf
-            return float(route.across_rows(route.showing(current.point, merged)).sum())
+            return float(self.likelihood.across_rows(layout.showing(current.point, merged)).sum())
 
         if path_moved:
             standing = log_density()
@@ -200,7 +203,7 @@ class BlockMoves:
                     standing = candidate if taken[block] else standing
         else:  # These terms depend on the path alone, so they have nothing to judge.
             taken, tested = offered, ~tested
-        if not route.approximated:
+        if self.likelihood.is_exact:
             # A block that leaves z at the rows alone puts nothing to the test.
             old, new = (modes_at_rows(own, rows) for own in (current.path, proposal.path))
             tested &= np.bincount(proposal.block_of, old != new) > 0
@@ -208,31 +211,36 @@ class BlockMoves:
 
 
 def move_in_blocks(
-    route: Route, current: OpenPoint, system: SwitchingSystem, rng: np.random.Generator, tune: bool
+    likelihood: ProcessLikelihood,
+    current: OpenPoint,
+    system: SwitchingSystem,
+    rng: np.random.Generator,
+    tune: bool,
 ) -> None:
     """Make one sweep of block moves for a linear SDE: a pass for y, and then passes for z."""
-    memory, moves = current.memory, BlockMoves(route, current, LINEAR, system, current.states, rng)
-    pinnable = not route.indices.diffuses or can_pin(system.dynamics, route.process.width)
+    memory, layout = current.memory, likelihood.layout
+    moves = BlockMoves(likelihood, current, LINEAR, system, current.states, rng)
+    pinnable = not layout.indices.diffuses or can_pin(system.dynamics, layout.process.width)
     memory.block_sweeps += 1
 
     def thinned(tries: int) -> int:
         """Return fewer tries if rows are tied, since those terms often reject a large change."""
-        if not route.across_terms:
+        if not likelihood.across_terms:
             return tries
         return int(rng.integers(tries)) + 1 if tries else 1
 
     if pinnable:
-        moves.update_states(route.spacing.longest, tune, thinned(2))
+        moves.update_states(layout.spacing.longest, tune, thinned(2))
     for _ in range(_PASSES_FOR_PATH + (not pinnable)):
         widest = math.exp(memory.log_block_width) if pinnable else None
-        width, tries = _blocks_for_path(route, system, widest, rng)
+        width, tries = _blocks_for_path(layout, system, widest, rng)
         moves.update(width, thinned(tries))
-    if pinnable and route.approximated:
-        moves.reach_tails(route.system)
+    if pinnable and likelihood.replaced:
+        moves.reach_tails(likelihood.system)
 
 
 def _blocks_for_path(
-    route: Route, system: SwitchingSystem, widest: float | None, rng: np.random.Generator
+    layout: Layout, system: SwitchingSystem, widest: float | None, rng: np.random.Generator
 ) -> tuple[float, int]:
     """Return a width of about one visit to a mode, and the number of window moves in a block.
 
@@ -241,7 +249,7 @@ def _blocks_for_path(
     """
     if widest is None:
         return WHOLE_SERIES, int(rng.integers(_MAX_TRIES))
-    visit = visit_lengths(system.law, route.spacing, rng.random(2))[1]
+    visit = visit_lengths(system.law, layout.spacing, rng.random(2))[1]
     width = min(widest, visit * 4 ** rng.uniform(-0.5, 0.5))
     if rng.random() < UNPINNED_SHARE:
         return WHOLE_SERIES, int(rng.integers(4))

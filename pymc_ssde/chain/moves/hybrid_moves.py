@@ -24,12 +24,13 @@ _EVENLY = 0.1  # the share of the added jumps that go to any mode, whatever the 
 
 def sweep_hybrid(moves: BlockMoves, scheme: Scheme, spacing: Spacing, tune: bool) -> None:
     """Make a pass for y, and then several for z. `spacing` is that of the scheme's nodes."""
-    route, memory, law, rng = moves.route, moves.current.memory, moves.system.law, moves.rng
+    memory, law, rng = moves.current.memory, moves.system.law, moves.rng
+    process = moves.layout.process
     singular = is_singular(scheme.diffusions).any()
-    pinnable = not singular or can_pin(moves.system.dynamics, route.process.n)
+    pinnable = not singular or can_pin(moves.system.dynamics, process.n)
 
     def adapted_rates(width: float) -> JumpLaw | None:
-        return _boosted(law, spacing, width, rng) if scheme.by_state and route.moves_path else None
+        return _boosted(law, spacing, width, rng) if scheme.by_state and process.is_hidden else None
 
     if pinnable:
         rates = adapted_rates(math.exp(memory.log_block_width))
@@ -40,7 +41,7 @@ def sweep_hybrid(moves: BlockMoves, scheme: Scheme, spacing: Spacing, tune: bool
         memory.log_renewed = np.clip(renewed, math.log(_LEAST_RENEWED), 0.0)
     widest, per_gap = math.exp(memory.log_block_width), moves.steps_per_gap
     typical = jump_law(law.rates.mean(axis=0, keepdims=True), law.init_probs)
-    for turn in range(_PASSES_FOR_PATH * route.moves_path):
+    for turn in range(_PASSES_FOR_PATH * process.is_hidden):
         if not pinnable or (singular and turn) or rng.random() < UNPINNED_SHARE:
             width, tries = WHOLE_SERIES, int(_MAX_TRIES ** rng.random())
             renewed = (math.exp(memory.log_renewed) if singular else widest / spacing.longest) / 2

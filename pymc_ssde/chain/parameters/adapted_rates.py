@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from pymc.step_methods.state import DataClassState
 
-from pymc_ssde.chain.moves.route import Route
+from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.ctmc.paths import jump_law, path_statistics
 from pymc_ssde.kernels.linalg.arrays import JumpLaw, Rows
@@ -90,7 +90,7 @@ class RateAdaptation(DataClassState):
             self.statistics = self.statistics + found
         if self.n_paths == self.next_fit:
             self.adapted_rates = fit_adapted_rates(
-                self.statistics, rows, route.system(current, collapsed=True).law
+                self.statistics, rows, route.likelihood.system(current, collapsed=True).law
             )
             of_prior, of_adapted = self.tallies[:, ACCEPTED] / self.tallies[:, PROPOSED]
             self.share = _SHARE if of_adapted >= of_prior else 1 - _SHARE

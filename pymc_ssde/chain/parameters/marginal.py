@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.callbacks.flat_function import FlatFunction
-from pymc_ssde.chain.moves.route import Route
+from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.memory import ChainState, OpenPoint
 from pymc_ssde.reading.terms import Term
 from pymc_ssde.symbolic.graph import Point
@@ -54,9 +54,8 @@ class Marginal:
             own = _names_in(route)
             terms = [
                 term
-                for term in route.graph_terms
+                for term in route.likelihood.other_terms
                 if term.name in own or (route is self.routes[0] and term.name not in taken)
-                if term not in route.approximated
                 if variable is None or variable in route.terms.needs(term)
             ]
             self.other_terms.append(TermSum(route, terms) if terms else None)
@@ -65,14 +64,15 @@ class Marginal:
         """Return the log-density without `correction`, which is the only part that needs y."""
         total = 0.0
         for route, own, terms in zip(self.routes, opened, self.other_terms, strict=True):
-            total += route.kernel_density(own)
+            total += route.log_marginal(own)
             if terms is not None:
-                total += terms.density_of_terms(route.showing(own.point, own.path))
+                total += terms.density_of_terms(route.layout.showing(own.point, own.path))
         return total
 
     def correction(self, opened: Sequence[OpenPoint]) -> float:
         """Return the log importance weight of the current y under any approximate sites."""
-        return sum(route.correction(own) for route, own in zip(self.routes, opened, strict=True))
+        pairs = zip(self.routes, opened, strict=True)
+        return sum(route.likelihood.correction(own) for route, own in pairs)
 
     def at(self, point: Point, chain: ChainState) -> float:
         """Return the whole log-density at a point of this chain."""

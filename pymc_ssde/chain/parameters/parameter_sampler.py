@@ -14,7 +14,6 @@ from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.callbacks.flat_function import FlatFunction
-from pymc_ssde.chain.moves.route import ParameterBlock, Route
 from pymc_ssde.chain.parameters.mass_matrix import (
     balanced,
     curvature_at,
@@ -23,6 +22,7 @@ from pymc_ssde.chain.parameters.mass_matrix import (
     widening,
 )
 from pymc_ssde.chain.parameters.tuning import Options, TrajectoryTuning
+from pymc_ssde.chain.routes.route import ParameterBlock, Route
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.hmc.alternation import Turns, alternate
 from pymc_ssde.kernels.hmc.leapfrog import Report, Settings
@@ -55,12 +55,13 @@ class Transition(NamedTuple):
     failure: Exception | None  # an error of the model that cut a trajectory short
 
 
-def _backward_function(route: Route, variables: list[Variable], terms: list[Term]) -> FlatFunction:
-    """Build the `backward` function of `kernels.hmc.target`, for these variables and terms."""
-    graph, leaves = route.terms.graph, route.packed.leaves
+def _backward_function(route: Route, block: ParameterBlock, terms: list[Term]) -> FlatFunction:
+    """Build the `backward` function of `kernels.hmc.target`, for this block and these terms."""
+    graph, leaves = route.terms.graph, route.layout.packed.leaves
     bars = [pt.tensor(dtype="float64", shape=graph.shape(leaf)) for leaf in leaves]
     weighted = list(zip(bars, leaves, strict=True))
-    outputs = density_and_gradients(graph, terms, variables, weighted, route.sums_modes)
+    has_tables = block.exact_paths is not None
+    outputs = density_and_gradients(graph, terms, block.variables, weighted, has_tables)
     return FlatFunction(graph, outputs, leading=bars)
 
 
@@ -81,9 +82,9 @@ class ParameterSampler:
         self.route, self.block, self.options = route, block, options
         self.terms = [t for t in block.terms if route.terms.needs(t).intersection(block.variables)]
         key = (tuple(block.variables), tuple(self.terms))
-        if key not in route.compiled:
-            route.compiled[key] = _backward_function(route, block.variables, self.terms)
-        self._forward, self._backward = route.packed.forward, route.compiled[key]
+        if key not in route.layout.compiled:
+            route.layout.compiled[key] = _backward_function(route, block, self.terms)
+        self._forward, self._backward = route.layout.packed.forward, route.layout.compiled[key]
         self._pieces, self.dimension = [], 0
         for variable in block.variables:
             shape = route.terms.graph.shape(variable)
@@ -95,7 +96,7 @@ class ParameterSampler:
         self.needs_kernels = not (
             block.given_states and route.terms.own_needs().isdisjoint(block.variables)
         )
-        cheap = self.dimension**2 * _DENSE_COST < route.costs().gradient
+        cheap = self.dimension**2 * _DENSE_COST < route.moves.costs().gradient
         self._is_dense = self.dimension <= (_MAX_DENSE if cheap else _ALWAYS_DENSE)
         self.is_slow_to_measure = self._is_dense and self.dimension > _MANY and route.alternates
 
@@ -116,13 +117,14 @@ class ParameterSampler:
     ) -> tuple[Target, Basis]:
         """Return the kernels' target and its basis, with all outside the block as in `current`."""
         route, held = self.route, self.block.given_states
-        point = route.showing(current.point, current.path, current.states if held else None)
+        point = route.layout.showing(current.point, current.path, current.states if held else None)
         forward = self._forward.foreign(point, self._sizes, self._cells[0])
         backward = self._backward.foreign(point, self._sizes, self._cells[1])
-        values = route.constants(current, held) if self.needs_kernels else np.zeros(0)
+        values = route.likelihood.constants(current, held) if self.needs_kernels else np.zeros(0)
         tilt = np.zeros(self.dimension) if tilt is None else tilt
-        target = Target(forward, backward, values, np.zeros(len(values)), tilt, route.sums_modes)
-        return target, route.basis(current, self.block, summed)
+        has_tables = self.block.exact_paths is not None
+        target = Target(forward, backward, values, np.zeros(len(values)), tilt, has_tables)
+        return target, route.target(current, self.block, summed)
 
     def density(self, current: OpenPoint, summed: bool = False) -> Density:
         """Return the block's log-density as a function, given the path or with z `summed` out."""
@@ -196,9 +198,9 @@ class ParameterSampler:
         is worth 1 / (2 r - 1) independent ones.
         """
         mass_factor = guess if measured else self.measured_mass_factor(current, guess, False)
-        if self.route.sums_modes:
+        if self.block.exact_paths:
             marginal = self.measured_mass_factor(current, mass_factor, True)
-            given, summed = (self.route.costs(flag).of_sweep() for flag in (False, True))
+            given, summed = (self.route.moves.costs(flag).of_sweep() for flag in (False, True))
             if summed < max(2, 2 * widening(mass_factor, marginal) ** 2 - 1) * given:
                 return TrajectoryTuning.new(self.options, marginal, summed=True)
         return TrajectoryTuning.new(self.options, mass_factor)
@@ -244,7 +246,7 @@ class ParameterSampler:
             tuning.mass_factor,
             tuning.transposed_factor,
             float(tuning.step_size.current(tune and options.adapt_step_size)),
-            min(most, depth or most, self.route.most_depth or most),
+            min(most, depth or most, self.block.most_depth or most),
             options.Emax,
             1 if early else _MAX_PARTS,
         )

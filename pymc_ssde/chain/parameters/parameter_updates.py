@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_ssde.chain.moves.route import Route
 from pymc_ssde.chain.parameters.adapted_rates import RateAdaptation
 from pymc_ssde.chain.parameters.marginal import Marginal
 from pymc_ssde.chain.parameters.parameter_sampler import ParameterSampler, Transition
 from pymc_ssde.chain.parameters.tuning import Options, TrajectoryTuning
+from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.approximation import WARY_SWEEPS
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.hmc.alternation import Turns
@@ -63,7 +63,9 @@ class ParameterUpdates:
         self.route, self.variables = route, variables
         blocks = route.parameter_blocks(variables)
         self.samplers = [ParameterSampler(route, block, options) for block in blocks]
-        self.sees_all = self.samplers[0].terms == route.graph_terms and not route.approximated
+        self.sees_all = (
+            self.samplers[0].terms == route.likelihood.graph_terms and not route.likelihood.replaced
+        )
         """This says whether the density that a trajectory reports has every term of the model."""
 
     @functools.cached_property
@@ -123,13 +125,13 @@ class ParameterUpdates:
         route, [sampler], searching = self.route, self.samplers, depth is not None
         if not tuning.rate_adaptation.suits(route.process.rows):
             tuning.rate_adaptation = RateAdaptation()
-        plan = route.sweep_plan(current, uniformize, _WINDOW_PASSES)
+        plan = route.layout.sweep_plan(current, uniformize, _WINDOW_PASSES)
         turns = Turns(
             n_turns=sweeps,
             n_fixed=0 if searching else tuning.fixed.count(sweeps, tune, rng),
             length=tuning.fixed.length,
             step_size=tuning.fixed.step_size,
-            moves_path=route.moves_path,
+            moves_path=route.process.is_hidden,
             sweep=plan._replace(adapted_rates=tuning.rate_adaptation.adapted_rates),
             n_adapted=tuning.rate_adaptation.count(sweeps, rng),
             draws_states=last and not searching and bool(route.terms.states),
@@ -137,7 +139,7 @@ class ParameterUpdates:
         transition, tally = sampler.alternate(current, tuning, rng, tune, depth, turns)
         tuning.last_taken = transition.end
         current.memory.windows += tally
-        if tune and route.moves_path and not searching:
+        if tune and route.process.is_hidden and not searching:
             tuning.rate_adaptation.learn(route, current, tally, turns.n_adapted > 0)
         return _concluded(sampler, tuning, current, transition, tune)
 
@@ -155,7 +157,7 @@ class ParameterUpdates:
             # No trajectory can be given a path that was too long to list.
             own.summed |= current.memory.unlisted_jumps > 0
             if not sampler.block.given_states:
-                self.route.renew_sites(current, rng)
+                self.route.likelihood.refresh(current, rng)
             transition = sampler.transition(current, own, rng, tune, depth)
             position = transition.end[0]
             if sampler.block.corrected:
@@ -186,7 +188,7 @@ def _concluded(
             tuning.last_taken, report, step_size, measure, sampler.options, sampler.block.corrected
         )
     stats = report._asdict()
-    stats["reached_max_treedepth"] &= not tune and sampler.route.most_depth is None
+    stats["reached_max_treedepth"] &= not tune and sampler.block.most_depth is None
     stats["step_size"], stats["step_size_bar"] = step_size, tuning.step_size.current(False)
     return Outcome(stats, failure, report.tree_size * sampler.needs_kernels)
 
@@ -212,10 +214,11 @@ def _take(
     Return False and leave `current` as it is if no new path could be stored.
     """
     route, moved = sampler.route, replace(current, point=sampler.placed(position, current.point))
-    if summed and not route.redraw_path(moved, rng):
+    exact_paths = sampler.block.exact_paths
+    if summed and exact_paths and not exact_paths.redraw(moved, rng):
         return False
     if not sampler.block.given_states:
-        moved = route.carried(moved, route.noise_behind(moved, rng))
+        moved = route.carrier(moved, rng)(moved)
     current.point, current.path, current.states = moved.point, moved.path, moved.states
     return True
 
@@ -235,8 +238,8 @@ def _carry_states(
     `trusting`, any proposal of positive density is accepted.
     """
     route, point = sampler.route, sampler.placed(position, current.point)
-    moved = route.carried(replace(current, point=point), route.noise_behind(current, rng))
-    gain = route.log_weights(moved) - route.log_weights(current)
+    moved = route.carrier(current, rng)(replace(current, point=point))
+    gain = route.likelihood.log_ratio(moved) - route.likelihood.log_ratio(current)
     log_ratio = gain.sum() - tilt @ (position - sampler.position(current.point))
     if not log_ratio > (-np.inf if trusting else -rng.standard_exponential()):
         return False

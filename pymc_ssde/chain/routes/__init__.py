@@ -1,15 +1,12 @@
 """This folder holds the routes, which are the strategies for sampling a process.
 
-`chain.moves.route` defines what a route does. A process takes the first of `ROUTES` that suits the
-terms that depend on it:
+`route` defines what a route does. There are four, which differ in what happens to y:
 
-- `Stepped` and `SteppedAndApproximated`, in `hybrid`, sample a nonlinear SDE.
-- `Summed` sums z out of a model without an SDE.
-- `Exposed` handles a likelihood of the time spent in each mode.
-- `Integrated` integrates y out under Gaussian observations.
-- `Mixed` does so under Student's t noise, as a mixture of normals.
-- `Approximated` proposes y from a Gaussian approximation, and corrects for it.
-- `Held` leaves y to another step method, and suits any model.
+- On `Summed` there is no y, and z can be summed out.
+- On `Integrated` the Kalman filter integrates y out exactly.
+- On `Corrected` y is proposed from a Gaussian approximation, and Metropolis-Hastings corrects for
+  that. It holds the moves for its dynamics: a linear SDE, or in `hybrid` a nonlinear one.
+- On `Held` y is fixed, and left to another step method. It suits any linear SDE.
 
 `starting` finds the first path of a chain on any route.
 """
@@ -18,20 +15,29 @@ import weakref
 
 import pymc as pm
 
-from pymc_ssde.chain.moves.route import Route
-from pymc_ssde.chain.routes.approximated import Approximated
-from pymc_ssde.chain.routes.exposed import Exposed
+from pymc_ssde.chain.routes.corrected import Corrected, LinearMoves
 from pymc_ssde.chain.routes.held import Held
-from pymc_ssde.chain.routes.hybrid import Stepped, SteppedAndApproximated
-from pymc_ssde.chain.routes.integrated import Integrated
-from pymc_ssde.chain.routes.mixed import Mixed
-from pymc_ssde.chain.routes.summed import Summed
+from pymc_ssde.chain.routes.hybrid import HybridMoves
+from pymc_ssde.chain.routes.integrated import Integrated, can_integrate
+from pymc_ssde.chain.routes.route import Route
+from pymc_ssde.chain.routes.summed import Summed, should_sum
 from pymc_ssde.reading.plan import Plan, plan_of
-
-ROUTES: list[type[Route]] = [Stepped, SteppedAndApproximated]
-ROUTES += [Summed, Exposed, Integrated, Mixed, Approximated, Held]
+from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 _CHOSEN: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+
+
+def _route_for(terms: ProcessTerms, number: int) -> Route:
+    """Return the fastest route that can sample a process, given the terms that depend on it."""
+    if terms.process.hybrid is not None:
+        return Corrected(terms, number, HybridMoves)
+    if should_sum(terms):
+        return Summed(terms, number)
+    if can_integrate(terms):
+        return Integrated(terms, number)
+    if terms.uses_states(*terms.of_kind(Kind.ACROSS_ROWS)):
+        return Held(terms, number)
+    return Corrected(terms, number, LinearMoves)
 
 
 def routes_of(source: pm.Model | Plan) -> list[Route]:
@@ -41,10 +47,7 @@ def routes_of(source: pm.Model | Plan) -> list[Route]:
     """
     plan = source if isinstance(source, Plan) else plan_of(source)
     if plan not in _CHOSEN:
-        routes = [
-            next(route for route in ROUTES if route.suits(terms))(terms, number)
-            for number, terms in enumerate(plan.processes)
-        ]
-        plan.require_densities([route.needs_density for route in routes])
+        routes = [_route_for(terms, number) for number, terms in enumerate(plan.processes)]
+        plan.require_densities([route.layout.needs_density for route in routes])
         _CHOSEN[plan] = routes
     return _CHOSEN[plan]

@@ -1,14 +1,14 @@
-"""This module has the routes of a `HybridSDE`, whose y cannot be integrated out.
+"""This module has the moves of a `HybridSDE`, whose y cannot be integrated out.
 
 Given y at closely spaced nodes, its roughness would all but fix the diffusion. So y is written as a
 function of the parameters, the path and standard normal noise: the guided proposal of
 `kernels.hybrid.guided_proposals`. The parameters move with that noise held fixed, which is a
-non-centred parametrisation, and z and y move in blocks at fixed parameters.
+non-centred parametrisation, and z and y move in blocks at fixed parameters. Any fitted sites
+only steer the proposals of y, so a trajectory sees the true likelihood.
 
 While a point is open, the noise stands for y. Between steps, the memory keeps y at the nodes.
 """
 
-from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,14 +17,16 @@ from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.callbacks.flat_function import FlatFunction
+from pymc_ssde.chain.likelihood.combined import ProcessLikelihood
 from pymc_ssde.chain.moves.block_moves import BlockMoves
 from pymc_ssde.chain.moves.hybrid_moves import sweep_hybrid
 from pymc_ssde.chain.moves.linearisation import GuidedSampler
-from pymc_ssde.chain.moves.route import ParameterBlock, Route
-from pymc_ssde.chain.routes.approximated import Approximated
+from pymc_ssde.chain.routes.corrected import CorrectedMoves
+from pymc_ssde.chain.routes.route import Carrier, ParameterBlock
+from pymc_ssde.chain.routes.starting import finish, first_path, first_states
 from pymc_ssde.chain.state.approximation import WARY_SWEEPS
 from pymc_ssde.chain.state.costs import Costs, hybrid_costs
-from pymc_ssde.chain.state.memory import ChainState, OpenPoint, ProcessMemory
+from pymc_ssde.chain.state.memory import OpenPoint, ProcessMemory
 from pymc_ssde.kernels.ctmc.paths import log_prior
 from pymc_ssde.kernels.densities.assembly import SystemIndices
 from pymc_ssde.kernels.densities.hybrid_density import Likelihood, OnNoise
@@ -32,12 +34,10 @@ from pymc_ssde.kernels.hybrid.linear import evidence_along
 from pymc_ssde.kernels.hybrid.transition import LINEAR, LocalTransition
 from pymc_ssde.kernels.jit.foreign import NO_FUNCTION
 from pymc_ssde.kernels.kalman.sampling import state_moments
-from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
 from pymc_ssde.kernels.moves.spacing import spacing_of
 from pymc_ssde.kernels.smc.particles import filter_particles
 from pymc_ssde.reading.gradients import density_and_gradients
-from pymc_ssde.reading.terms import Kind, ProcessTerms, names_of
-from pymc_ssde.symbolic.graph import Point
+from pymc_ssde.reading.terms import Kind, names_of
 
 _PARTICLES = 16
 _FIRST_GAPS = 4  # the width of a block before tuning, in gaps between rows
@@ -47,30 +47,23 @@ _NOTHING = np.zeros(0, np.int64)
 _DEPTH_WITH_THRESHOLDS = 4
 
 
-class Stepped(Route):
-    """Samples a `HybridSDE` whose likelihoods of y are all normal."""
+class HybridMoves(CorrectedMoves):
+    """Proposes the y of a `HybridSDE` step by step, guided by a linear model of its drift."""
 
-    evidence_noise, has_nodes = 0.2, True
-
-    def __init__(self, terms: ProcessTerms, number: int) -> None:
-        super().__init__(terms, number)
+    def __init__(self, likelihood: ProcessLikelihood) -> None:
+        super().__init__(likelihood)
         assert self.process.hybrid is not None
         self.hybrid = self.process.hybrid
         self._node_spacing = spacing_of(self.hybrid.mesh.rows)
-        self.most_depth = _DEPTH_WITH_THRESHOLDS if self.hybrid.field.has_thresholds else None
-        if tied := names_of(terms.of_kind(Kind.ACROSS_ROWS)):
+        self._most_depth = _DEPTH_WITH_THRESHOLDS if self.hybrid.field.has_thresholds else None
+        if tied := names_of(self.terms.of_kind(Kind.ACROSS_ROWS)):
             raise ValueError(
                 f"{tied} could not be shown to use one time per entry, as all that depends on the "
                 f"HybridSDE {self.hybrid.name} must. Write it so that each entry uses one row, and "
                 "leave any sum over the rows to PyMC."
             )
 
-    @staticmethod
-    def suits(terms: ProcessTerms) -> bool:
-        of_states = terms.uses_states(*terms.of_kind(Kind.BY_ROW))
-        return terms.process.hybrid is not None and not of_states
-
-    def describe(self, *reasons: str) -> str:
+    def describe(self) -> str:
         count, longest = np.count_nonzero(self.hybrid.mesh.steps), self.hybrid.mesh.longest
         text = f"{self.process.name}: {count:,} steps of up to {longest:.3g}"
         if self.hybrid.field.has_thresholds:
@@ -85,19 +78,19 @@ class Stepped(Route):
         width = np.log(_FIRST_GAPS * len(mesh.clock) / len(mesh.nodes))
         return replace(super().new_memory(), log_block_width=width)
 
-    def require_collapsed(self, collapsed: Collection[str]) -> None:
-        """Refuse a parameter of the SDE that is left to a step which cannot see y's density."""
-        if names := sorted(v.name for v in self.terms.dynamics_need() if v.name not in collapsed):
-            raise ValueError(
-                f"{names[0]} acts on the HybridSDE {self.hybrid.name}, whose density only the "
-                "steps that pm.sample() assigns can see. Leave `step` out for it. If continuous, "
-                "it must have a gradient, and act on no other process: make those series of one."
-            )
+    def reserved(self) -> dict[str, str]:
+        """Refuse to leave a parameter of the SDE to a step which cannot see y's density."""
+        return {
+            name: f"{name} acts on the HybridSDE {self.hybrid.name}, whose density only the "
+            "steps that pm.sample() assigns can see. Leave `step` out for it. If continuous, "
+            "it must have a gradient, and act on no other process: make those series of one."
+            for name in sorted(variable.name for variable in self.terms.dynamics_need())
+        }
 
     def _guided_sampler(self, current: OpenPoint, mode_terms: bool = True) -> GuidedSampler:
         """Return the sampler of guided proposals at the current parameters and sites."""
-        system = self.system(current, mode_terms)
-        given = self.packed.coefficients(self.values(current))
+        system = self.likelihood.system(current, mode_terms)
+        given = self.layout.packed.coefficients(self.likelihood.values(current))
         sites = self.hybrid.mesh.sites_of(system.sites)
         return GuidedSampler(self.hybrid, self.hybrid.scheme(given), system.law, sites)
 
@@ -108,12 +101,21 @@ class Stepped(Route):
             current.memory.linear, current.path, current.noise
         )
 
-    def open(self, point: Point, chain: ChainState) -> OpenPoint:
-        current = super().open(point, chain)
+    def _moments(self, current: OpenPoint) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means and covariances of y at the rows, under the linear model and sites."""
+        if not len(current.memory.linear.points):
+            return self.likelihood.moments(current)
+        rows, _, dynamics, sites = self._guided_sampler(current, False).system(
+            current.memory.linear
+        )
+        means, covs = state_moments(dynamics, rows, sites, current.path, True, True)
+        return means[self.hybrid.mesh.nodes], covs[self.hybrid.mesh.nodes]
+
+    def recall(self, current: OpenPoint) -> None:
         if not (memory := current.memory).started or memory.noise is None:
-            return current
-        shown = self.showing({}, states=memory.nodes[self.hybrid.mesh.nodes])
-        if not all(np.array_equal(point[name], own) for name, own in shown.items()):
+            return
+        shown = self.layout.showing({}, states=memory.nodes[self.hybrid.mesh.nodes])
+        if not all(np.array_equal(current.point[name], own) for name, own in shown.items()):
             raise ValueError(
                 f"{self.hybrid.name} is a HybridSDE, which only BFFB can move, and only in one "
                 "chain at a time. Leave `step` out for it."
@@ -121,15 +123,18 @@ class Stepped(Route):
         sampler = self._guided_sampler(current, False)
         noise = sampler.noise(memory.linear, current.path, memory.nodes, memory.noise)
         current.noise = memory.noise if noise is None else noise
-        return current
 
-    def close(
-        self, current: OpenPoint, rng: np.random.Generator, system: SwitchingSystem | None = None
-    ) -> Point:
+    def remember(self, current: OpenPoint) -> None:
         memory = current.memory
         memory.nodes, memory.noise = self._guided_proposal(current)[0], current.noise
         current.states = memory.nodes[self.hybrid.mesh.nodes]
-        return super().close(current, rng)
+
+    def start(self, current: OpenPoint, rng: np.random.Generator, disperse: bool) -> None:
+        # The system lacks the drift, so a path that was fitted to it would mislead.
+        system = first_path(self.likelihood, self._moments, current, rng, randomises=False)
+        first_states(self.likelihood, system, current, rng, disperse)
+        self.settle(current, rng)
+        finish(self.likelihood, current)
 
     def settle(self, current: OpenPoint, rng: np.random.Generator) -> None:
         """Find a first linear model, and noise that gives a finite y, as a chain starts."""
@@ -179,12 +184,15 @@ class Stepped(Route):
     def _learn(
         self, current: OpenPoint, sampler: GuidedSampler, states: np.ndarray
     ) -> GuidedSampler:
-        """Refit the linear model to a draw of y. Return the sampler to use from now on."""
+        """Refit the linear model to a draw of y, and any sites. Return the sampler to use next."""
         memory, sweeps = current.memory, current.memory.block_sweeps
         weight = max(_LEAST_WEIGHT, _FORGETTING / (sweeps + _FORGETTING))
         with np.errstate(all="ignore"):
             memory.linear = sampler.refitted(memory.linear, states, weight, sweeps < WARY_SWEEPS)
-        return sampler
+        if not self.likelihood.replaced:
+            return sampler
+        self.likelihood.adapt(current, self._moments, sweeps)
+        return self._guided_sampler(current)
 
     def _move(
         self,
@@ -197,14 +205,16 @@ class Stepped(Route):
         """Move the path of `current` and the `states` at the nodes, and return the new states."""
         linear = current.memory.linear
         transition = LocalTransition(sampler.scheme, self.hybrid.mesh.nodes)
-        moves = BlockMoves(self, current, transition, sampler.system(linear), states, rng)
+        moves = BlockMoves(
+            self.likelihood, current, transition, sampler.system(linear), states, rng
+        )
         sweep_hybrid(moves, sampler.scheme, self._node_spacing, tune)
-        if self.approximated:
+        if self.likelihood.replaced:
             moves.reach_tails(lambda wide: self._guided_sampler(wide).system(linear))
         return moves.states
 
     def sweep(
-        self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool = True
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool
     ) -> None:
         memory, sampler = current.memory, self._guided_sampler(current)
         assert current.noise is not None
@@ -222,13 +232,18 @@ class Stepped(Route):
         else:
             current.noise = noise
 
-    def noise_behind(self, current: OpenPoint, rng: np.random.Generator) -> np.ndarray | None:
-        return current.noise
+    def carrier(self, current: OpenPoint, rng: np.random.Generator) -> Carrier:
+        noise = current.noise
 
-    def carried(self, current: OpenPoint, noise: np.ndarray | None) -> OpenPoint:
-        return replace(current, noise=noise)
+        def carried(moved: OpenPoint) -> OpenPoint:
+            moved = replace(moved, noise=noise)
+            if self.likelihood.replaced:  # Only these terms read y before the point is closed.
+                moved.states = self._guided_proposal(moved)[0][self.hybrid.mesh.nodes]
+            return moved
 
-    def kernel_density(self, current: OpenPoint) -> float:
+        return carried
+
+    def log_marginal(self, current: OpenPoint) -> float:
         if current.noise is None:
             return -np.inf
         try:
@@ -249,74 +264,45 @@ class Stepped(Route):
         return joint - filter_particles(LINEAR, system, _PARTICLES, rng)[0].sum()
 
     def parameter_blocks(self, variables: list[Variable]) -> list[ParameterBlock]:
-        terms = [term for term in self.graph_terms if term not in self.approximated]
-        return [ParameterBlock(variables, terms)]
+        terms, depth = self.likelihood.other_terms, self._most_depth
+        return [ParameterBlock(variables, terms, most_depth=depth, settle=self.settle)]
 
     @cached_property
     def _plain_indices(self) -> SystemIndices:
-        return self.indices._replace(alike=_NOTHING, collapsed_rows=None)
+        return self.layout.indices._replace(alike=_NOTHING, collapsed_rows=None)
 
     def _likelihood(self, current: OpenPoint, block: ParameterBlock) -> Likelihood:
         """Return the part of the likelihood that a trajectory must get from the model's graph."""
-        return Likelihood(NO_FUNCTION, _NOTHING, _NOTHING)
+        if not self.likelihood.replaced:
+            return Likelihood(NO_FUNCTION, _NOTHING, _NOTHING)
+        graph, [(y, at)] = self.terms.graph, self.terms.states.items()
+        if (key := ("likelihood", *block.variables)) not in self.layout.compiled:
+            outputs = density_and_gradients(graph, self.likelihood.replaced, [y, *block.variables])
+            function = FlatFunction(graph, outputs)
+            sizes = {v.name: int(np.prod(graph.shape(v))) for v in block.variables}
+            cells = function.cells(sizes), function.cells({y.name: len(at.nodes)})
+            self.layout.compiled[key] = function, *cells
+        function, position, states = self.layout.compiled[key]
+        foreign = function.foreign(self.layout.showing(current.point, current.path), (), position)
+        return Likelihood(
+            foreign, states, self.hybrid.mesh.nodes[at.nodes] * self.process.n + at.axes
+        )
 
-    def basis(self, current: OpenPoint, block: ParameterBlock, summed: bool) -> OnNoise:
+    def target(self, current: OpenPoint, block: ParameterBlock) -> OnNoise:
         assert current.noise is not None
-        given, mesh = self.packed.coefficients(self.values(current)), self.hybrid.mesh
+        given, mesh = (
+            self.layout.packed.coefficients(self.likelihood.values(current)),
+            self.hybrid.mesh,
+        )
         return OnNoise(
             current.path,
             self._plain_indices,
             self.hybrid.scheme(given),
             self.hybrid.field.reverse.bound(given.closure),
-            self.packed.closure,
+            self.layout.packed.closure,
             current.memory.linear,
             current.noise,
             mesh.nodes,
-            mesh.by_node(self.indices.site_first),
+            mesh.by_node(self.layout.indices.site_first),
             self._likelihood(current, block),
-        )
-
-
-class SteppedAndApproximated(Stepped, Approximated):
-    """Samples a `HybridSDE` with a likelihood of y that is not normal.
-
-    The fitted sites only steer the proposals of y, so a trajectory sees the true likelihood.
-    """
-
-    @staticmethod
-    def suits(terms: ProcessTerms) -> bool:
-        return terms.process.hybrid is not None
-
-    def _moments(self, current: OpenPoint) -> tuple[np.ndarray, np.ndarray]:
-        if not len(current.memory.linear.points):
-            return super()._moments(current)
-        rows, _, dynamics, sites = self._guided_sampler(current, False).system(
-            current.memory.linear
-        )
-        means, covs = state_moments(dynamics, rows, sites, current.path, True, True)
-        return means[self.hybrid.mesh.nodes], covs[self.hybrid.mesh.nodes]
-
-    def _learn(
-        self, current: OpenPoint, sampler: GuidedSampler, states: np.ndarray
-    ) -> GuidedSampler:
-        super()._learn(current, sampler, states)
-        self._refit_sites(current, current.memory.block_sweeps)
-        return self._guided_sampler(current)
-
-    def carried(self, current: OpenPoint, noise: np.ndarray | None) -> OpenPoint:
-        moved = replace(current, noise=noise)
-        return replace(moved, states=self._guided_proposal(moved)[0][self.hybrid.mesh.nodes])
-
-    def _likelihood(self, current: OpenPoint, block: ParameterBlock) -> Likelihood:
-        graph, [(y, at)] = self.terms.graph, self.terms.states.items()
-        if (key := ("likelihood", *block.variables)) not in self.compiled:
-            outputs = density_and_gradients(graph, self.approximated, [y, *block.variables])
-            function = FlatFunction(graph, outputs)
-            sizes = {v.name: int(np.prod(graph.shape(v))) for v in block.variables}
-            cells = function.cells(sizes), function.cells({y.name: len(at.nodes)})
-            self.compiled[key] = function, *cells
-        function, position, states = self.compiled[key]
-        foreign = function.foreign(self.showing(current.point, current.path), (), position)
-        return Likelihood(
-            foreign, states, self.hybrid.mesh.nodes[at.nodes] * self.process.n + at.axes
         )

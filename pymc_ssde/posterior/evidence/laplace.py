@@ -14,9 +14,9 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
+from pymc_ssde.chain.likelihood.occupancy import Occupancy
 from pymc_ssde.chain.parameters.marginal import Marginal
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.chain.routes.starting import start
 from pymc_ssde.chain.state.memory import ChainState
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.reading.plan import plan_of
@@ -75,29 +75,31 @@ def log_evidences(fit: Fit, model: pm.Model) -> np.ndarray:
     """
     routes, n_chains = routes_of(model), fit.draws.sizes["chain"]
     points, rng = _Points(fit, model), np.random.default_rng(0)
-    owned = {value for route in routes for value in route.owned}
+    owned = {value for route in routes for value in route.layout.owned}
     parameters = [value for value in model.value_vars if value not in owned]
     needed = [*parameters, *(route.terms.path for route in routes if route.terms.path is not None)]
     lacking = not all(value.name in points for value in needed)
-    lacking |= any(route.exposed and route.process.diffusions for route in routes)
-    if lacking or any(route.across_terms or not route.moves_states for route in routes):
+    lacking |= any(Occupancy(route.layout).terms and route.process.diffusions for route in routes)
+    if lacking or any(route.likelihood.across_terms or route.layout.held for route in routes):
         return np.full(n_chains, np.nan)
     marginal = Marginal(routes)
 
     def log_posterior(point: Point, chain: ChainState) -> float:
         for route, memory in zip(routes, chain.memories, strict=True):
-            memory.started &= not route.has_nodes  # A trace lacks y between the rows.
+            memory.started &= route.process.hybrid is None  # A trace lacks y between the rows.
         opened = [route.open(point, chain) for route in marginal.routes]
         for route, own in zip(marginal.routes, opened, strict=True):
-            if route.approximated or route.has_nodes:
-                start(route, own, rng, disperse=True)
+            if route.keeps_states:
+                route.start(own, rng, disperse=True)
                 for _ in range(_SWEEPS_PER_ESTIMATE):
                     route.sweep(own, rng, True)
-        pairs = [(r, own) for r, own in zip(marginal.routes, opened, strict=True) if r.moves_path]
+        pairs = [
+            (r, own) for r, own in zip(marginal.routes, opened, strict=True) if r.process.is_hidden
+        ]
         joint = marginal.given_paths(opened) + marginal.correction(opened)
-        return joint - sum(route.log_path_chance(own, rng) for route, own in pairs)
+        return joint - sum(route.moves.log_path_chance(own, rng) for route, own in pairs)
 
-    cost = _SWEEPS_PER_ESTIMATE * sum(route.costs().path for route in routes)
+    cost = _SWEEPS_PER_ESTIMATE * sum(route.moves.costs().path for route in routes)
     names = [value.name for value in parameters if value.dtype.startswith("float")]
     found = []
     for numbers in np.arange(len(fit)).reshape(n_chains, -1):

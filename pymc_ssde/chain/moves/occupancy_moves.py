@@ -1,22 +1,23 @@
-"""This module holds the route for a likelihood of the occupancy, with any y integrated out.
+"""This module sweeps the path under a likelihood of the occupancy, with any y integrated out.
 
 The occupancy is the share of an exposure that z spends in each mode, so such a likelihood depends
 on the jumps between observation times. The path is drawn among candidates for each gap, and its
 jumps are then shifted a little. Beside an SDE, both moves only make proposals, which are accepted
-window by window. The parameters move given the path.
+window by window.
 """
 
 import numpy as np
 
-from pymc_ssde.chain.moves.exposure_moves import TooFast
-from pymc_ssde.chain.moves.route import mode_terms_along
-from pymc_ssde.chain.routes.integrated import Integrated
+from pymc_ssde.chain.likelihood.combined import ProcessLikelihood
+from pymc_ssde.chain.likelihood.occupancy import Occupancy
+from pymc_ssde.chain.likelihood.tables import mode_terms_along
+from pymc_ssde.chain.moves.exposure_moves import Exposures, TooFast
+from pymc_ssde.chain.moves.path_moves import PathMoves
 from pymc_ssde.chain.state.costs import Costs, exposure_costs
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.ctmc.paths import log_prior
 from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
 from pymc_ssde.kernels.moves.spacing import visit_lengths
-from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 _SHIFTS = 2  # A sweep tries so often to shift a jump in each gap.
 _CANDIDATES = 4  # An estimate of the evidence draws so many for each endpoint class of a gap.
@@ -24,30 +25,20 @@ _WHOLE = 0.2  # the share of sweeps whose windows may be as wide as a series
 _EARLY, _REFIT_EVERY = 24, 8  # After the early sweeps, tuning refits the proposals less often.
 
 
-class Exposed(Integrated):
+class OccupancyMoves(PathMoves):
     """Moves the path under a likelihood of the time that it spends in each mode."""
 
-    def __init__(self, terms: ProcessTerms, number: int) -> None:
-        super().__init__(terms, number)
+    def __init__(self, likelihood: ProcessLikelihood, occupancy: Occupancy) -> None:
+        super().__init__(likelihood)
+        self._occupancy = occupancy
         self.evidence_noise = 0.2 if self.process.diffusions else 0.005
-
-    @staticmethod
-    def suits(terms: ProcessTerms) -> bool:
-        """Say whether some term depends on the occupancy, and all terms of y are Gaussian."""
-        lasting, by_row = terms.of_kind(Kind.BY_EXPOSURE), terms.of_kind(Kind.BY_ROW)
-        others = terms.uses_states(*lasting, *by_row) or terms.of_kind(Kind.ACROSS_ROWS)
-        return bool(lasting) and not others
-
-    def describe(self, *reasons: str) -> str:
-        return f"{super().describe()}, with the jumps within each exposure"
 
     def costs(self, summed: bool = False) -> Costs:
         return exposure_costs(self.process)
 
-    def log_weights(self, current: OpenPoint) -> np.ndarray:
-        """Return the log-likelihood of the occupancy by row, since no site stands in for it."""
-        assert self.exposed is not None
-        return self.exposed(self.showing(current.point, current.path))
+    def _exposures(self, current: OpenPoint, system: SwitchingSystem) -> Exposures:
+        diffuses = self.layout.indices.diffuses
+        return Exposures(system, self._occupancy.by_row, current.point, diffuses)
 
     def log_path_chance(self, current: OpenPoint, rng: np.random.Generator) -> float:
         """Estimate the log posterior density of the path, given the parameters.
@@ -55,15 +46,15 @@ class Exposed(Integrated):
         Beside an SDE the estimate is rough. It conditions on either the exposures or the Gaussian
         observations, whichever give the path the higher density.
         """
-        system, diffuses = self.system(current), self.indices.diffuses
-        exposures = self.exposures(current, system)
+        system, diffuses = self.likelihood.system(current), self.layout.indices.diffuses
+        exposures = self._exposures(current, system)
         joint = (
             log_prior(system.law, system.rows, current.path)
             if diffuses
-            else self.kernel_density(current)
+            else self.likelihood.log_density(current)
         )
         joint += mode_terms_along(system, current.path).sum()
-        joint += np.delete(self.log_weights(current), system.rows.first[:-1]).sum()
+        joint += np.delete(self._occupancy.log_ratio(current), system.rows.first[:-1]).sum()
         try:
             tables = exposures.tables(
                 exposures.fitted_intervals(), _CANDIDATES, current.path, 0, rng
@@ -74,23 +65,26 @@ class Exposed(Integrated):
         return max(joint - tables.log_evidence(), by_sites)
 
     def sweep(
-        self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool = True
+        self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool
     ) -> SwitchingSystem:
-        system, memory = self.system(current), current.memory
-        if not self.moves_path:
+        system, memory = self.likelihood.system(current), current.memory
+        if not self.process.is_hidden:
             return system
-        exposures, capacity = self.exposures(current, system), self.storage.capacity(current)
+        exposures, capacity = (
+            self._exposures(current, system),
+            self.layout.storage.capacity(current),
+        )
         every = 2 if memory.block_sweeps < _EARLY else _REFIT_EVERY
         if memory.proposal_intervals is None or (tune and memory.block_sweeps % every == 0):
             memory.proposal_intervals = exposures.fitted_intervals()
         memory.block_sweeps += 1
-        if not self.indices.diffuses:
+        if not self.layout.indices.diffuses:
             exposures.redraw(current, capacity, rng)
             exposures.shift(current, _SHIFTS, rng)
             return system
-        visit = visit_lengths(system.law, self.spacing, rng.random(2))[1]
+        visit = visit_lengths(system.law, self.layout.spacing, rng.random(2))[1]
         # Narrow windows move jumps, and wide ones visits. Now and then one takes in a whole series.
-        reach = 4 * self.spacing.longest if rng.random() < _WHOLE else 3 * visit
+        reach = 4 * self.layout.spacing.longest if rng.random() < _WHOLE else 3 * visit
         for width in (2 + visit ** rng.random(), 2 + reach ** rng.uniform(0.5, 1)):
             exposures.move_windows(current, int(width), 0, capacity, rng)
         exposures.move_windows(current, 1, _SHIFTS, capacity, rng)
