@@ -13,9 +13,9 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_ssde as ssde
+from pymc_ssde.chain.likelihood.fitted import Fitted
 from pymc_ssde.chain.moves import block_moves
 from pymc_ssde.chain.routes import routes_of
-from pymc_ssde.chain.routes.hybrid import SteppedAndApproximated
 from pymc_ssde.chain.state.memory import ChainState
 from pymc_ssde.kernels.ctmc.paths import encode, modes_at_rows
 from pymc_ssde.kernels.linalg.arrays import Path
@@ -27,12 +27,17 @@ from monte_carlo import STANDARD_ERRORS
 pytestmark = pytest.mark.long
 
 TIMES, SERIES, REPLICATES = np.array([0.0, 0.5, 0.5, 1.2, 2.0]), 4000, 1000
+EXPOSURES = [0.5, 0.0, 0.4, 0.8, 0.3]
 CASES = {
     "constant rates": functools.partial(hybrids.well, False),
     "rates by state": hybrids.well,
     "counts": hybrids.well,
     "plane": functools.partial(hybrids.pendulum, 0.5),
     "singular": hybrids.pendulum,
+    "inputs and noise": hybrids.gene,
+    "averaged": lambda times, **rows: hybrids.well(
+        times=times, exposure=np.resize(EXPOSURES, len(times)), **rows
+    ),
 }
 
 
@@ -44,13 +49,16 @@ class Joint:
         rows = {"times": np.tile(TIMES, count), "series": np.arange(count).repeat(len(TIMES))}
         with pm.Model() as self.model:
             z, y = CASES[case](dt=0.25, max_jumps=40 + 10 * count, **rows)
+            y = ssde.average(y) if case == "averaged" else y
             seen, noise = y if y.ndim == 1 else y[:, 0], pm.LogNormal("noise", 0, 0.3)
             if case == "counts":
                 x = pm.Poisson("x", 2 * noise * pt.exp(seen))
+            elif case == "averaged":
+                x = pm.Normal("x", seen, 0.3 * noise)
             else:
                 x = pm.Normal("x", seen, noise * pt.constant(hybrids.SIGMA)[z])
             pm.Potential("keeps x from being integrated out", 0.0 * x.sum())
-        self.free = [rv for rv in self.model.free_RVs if rv.name not in ("z_path", "y", "x")]
+        self.free = [rv for rv in self.model.free_RVs if rv.name[0] not in "xyz"]
         self.point = self.model.initial_point()
 
     @functools.cached_property
@@ -62,25 +70,35 @@ class Joint:
         rng, route, process = self.rng, self.route, self.route.process
         point = self.point | {f"{rv.name}_log__": np.array(rng.normal(0, 0.3)) for rv in self.free}
         current = route.open(point, ChainState([route.new_memory()]))
-        given = route.packed.coefficients(route.values(current))
-        firsts = rng.random(self.count) < (0.6 if process.n == 1 else 0.5)
+        given = route.layout.packed.coefficients(route.likelihood.values(current))
+        firsts = rng.random(self.count) < (0.6 if process.width == 1 else 0.5)
         start = Path(np.zeros(self.count), firsts.astype(np.int64), np.arange(self.count + 1))
-        path, nodes = route.hybrid.simulated(given, start, route.storage.max_entries, rng)
-        y, noise = nodes[route.hybrid.mesh.nodes], np.exp(point["noise_log__"])
+        path, nodes = route.moves.hybrid.simulated(
+            given, start, route.layout.storage.max_entries, rng
+        )
+        point = route.layout.showing(point, states=nodes[route.moves.hybrid.mesh.nodes])
+        y, noise = self.seen(nodes), np.exp(point["noise_log__"])
         if self.case == "counts":
-            x = rng.poisson(2 * noise * np.exp(y[:, 0]))
+            x = rng.poisson(2 * noise * np.exp(y))
+        elif self.case == "averaged":
+            x = rng.normal(y, 0.3 * noise)
         else:
-            x = rng.normal(y[:, 0], noise * hybrids.SIGMA[modes_at_rows(path, process.rows)])
+            x = rng.normal(y, noise * hybrids.SIGMA[modes_at_rows(path, process.rows)])
         slots = encode(path, rng.random(point["z_path"].shape))
-        return point | {"x": x, "y": y.reshape(point["y"].shape), "z_path": slots}, path, nodes
+        return point | {"x": x, "z_path": slots}, path, nodes
+
+    def seen(self, nodes):
+        """What the data are centred on."""
+        shown = self.route.layout.showing({}, states=nodes[self.route.moves.hybrid.mesh.nodes])
+        return shown.get("y_exposure_mean", shown["y"]).reshape(len(shown["y"]), -1)[:, 0]
 
     def summaries(self, x, path, nodes):
         """By series."""
-        mesh = self.route.hybrid.mesh
+        mesh = self.route.moves.hybrid.mesh
         modes = modes_at_rows(path, mesh.rows)[:, None]
         x = np.log(0.5 + x) - 0.7 if self.case == "counts" else x
         steps = np.diff(nodes.reshape(self.count, -1, nodes.shape[1]), axis=1) ** 2
-        parts = [modes, nodes, nodes**2, modes * nodes, steps, (nodes[mesh.nodes, 0] - x) ** 2]
+        parts = [modes, nodes, nodes**2, modes * nodes, steps, (self.seen(nodes) - x) ** 2]
         parts += [np.add.reduceat(own, path.first[:-1]) for own in (path.times > 0, path.times)]
         return np.hstack([part.reshape(self.count, -1) for part in parts])
 
@@ -100,12 +118,12 @@ def shift_by_blocks(case):
     current = route.open(point, ChainState([route.new_memory()]))
     # The guide may know the data, but not the draw that is to be moved.
     blind = replace(current, path=own.draw()[1], states=0 * current.states)
-    route.fit_sites(blind, weight=1.0)
-    route.settle(blind, rng)
+    route.likelihood.fit(blind, route.moves._moments, weight=1.0)
+    route.moves.settle(blind, rng)
     current.memory.log_renewed = np.log(0.5)
     moved = nodes
     for _ in range(2):
-        moved = route._move(current, route._guided_sampler(current), moved, rng, False)
+        moved = route.moves._move(current, route.moves._guided_sampler(current), moved, rng, False)
     after = own.summaries(point["x"], current.path, moved)
     return worst(after - own.summaries(point["x"], path, nodes))
 
@@ -130,7 +148,7 @@ def test_blocks_that_are_judged_too_kindly_are_found(case, factor, monkeypatch):
 
 
 def test_so_is_a_dropped_correction_for_counts(monkeypatch):
-    monkeypatch.setattr(SteppedAndApproximated, "log_weights", lambda _, own: 0 * own.states[:, 0])
+    monkeypatch.setattr(Fitted, "log_ratio", lambda _, own: 0 * own.states[:, 0])
     assert shift_by_blocks("counts") > STANDARD_ERRORS
 
 
@@ -158,7 +176,7 @@ def shift_by_steps(own):
     return worst(np.array(changes))
 
 
-@pytest.mark.parametrize("case", ["rates by state", "counts", "singular"])
+@pytest.mark.parametrize("case", ["rates by state", "counts", "singular", "inputs and noise"])
 def test_steps_with_free_parameters_keep_it_too(case):
     assert shift_by_steps(joint(case, 1)) < STANDARD_ERRORS
 

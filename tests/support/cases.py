@@ -13,6 +13,7 @@ from monte_carlo import assert_mean, assert_moments
 
 FOLDER = Path(__file__).parents[1] / "reference"
 NONLINEAR = ["double_well", "hill_feedback", "rates_by_state", "unknown_well"]
+NONLINEAR += ["dosed_cells", "growing_noise", "unknown_growth"]
 NAMES = sorted({path.stem for path in FOLDER.glob("*.json")}.difference(NONLINEAR))
 
 
@@ -50,10 +51,14 @@ def hybrid_model(case, dt, shift=0.0, unit=1.0, clock=1.0):
     with pm.Model() as model:
         p = _parameters(case, case.keys() - {"expected", "lognormal_priors"})
 
-        def drift(t, y, k):
+        def drift(t, y, k, gain=None, dose=None):
             y = (y - shift) / unit
             if "depth" in p:
                 change = p["depth"] * (y - y**3) + p["b"][k]
+            elif "dose" in p:
+                change = k * gain / (1 + y**4) - p["decay"] * y - 0.8 * dose
+            elif "growth" in p:
+                change = p["production"][k] - p["decay"] * y
             elif "decay" in p:
                 change = p["production"][k] / (1 + y**4) - p["decay"] * y
             else:
@@ -65,19 +70,28 @@ def hybrid_model(case, dt, shift=0.0, unit=1.0, clock=1.0):
             sides = (y[:, None] - shift) / unit * np.array([-1, 1])
             return p["top_rate"] * pt.sigmoid(p["steepness"] * (sides - p["threshold"])) / clock
 
+        def noise(t, y, k):
+            return (p["floor"][k] + p["growth"] * ((y - shift) / unit) ** 2) * (unit**2 / clock)
+
+        cells = {}
+        if "dose" in p:
+            inputs = {"gain": p["gain"][case["series"].astype(int)], "dose": case["dose"]}
+            cells = {"series": case["series"], "inputs": inputs, "observed_modes": case["known"]}
         z, y = ssde.HybridSDE(
             "z",
             "y",
             rates=p["rates"] / clock if "rates" in p else rates,
             drift=drift,
-            D=p["D"] * (unit**2 / clock),
+            D=p["D"] * (unit**2 / clock) if "D" in p else noise,
             init_mean=unit * case["init_mean"] + shift,
             init_cov=unit**2 * case["init_cov"],
             init_probs=case["init_probs"],
             times=case["times"] * clock,
             dt=dt * clock,
+            exposure=case["exposure"] * clock if "exposure" in case else None,
+            **cells,
         )
-        _observe_states(case, p, z, y, shift, unit)
+        _observe_states(case, p, z, ssde.average(y) if "exposure" in case else y, shift, unit)
     return model
 
 

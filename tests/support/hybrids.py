@@ -31,6 +31,25 @@ def well(by_state=True, **rows):
     )
 
 
+def gene(times, series, **rows):
+    """It has a dose, a strength by series, and noise that vanishes at zero, which y often meets."""
+    strength, effect, q = (pm.LogNormal(name, 0, 0.3) for name in ("strength", "effect", "q"))
+    return ssde.HybridSDE(
+        "z",
+        "y",
+        rates=lambda t, y, dose: pt.stack([pt.exp(effect * dose), 1 + 0 * dose], axis=1),
+        drift=lambda t, y, mode, gain: (0.2 + mode) * gain - y - 0.3 * y**3,
+        D=lambda t, y, mode, gain: q * (0.3 * mode * gain + y),
+        inputs={"dose": np.cos(3 * times), "gain": strength ** (1 + series % 2)},
+        init_mean=0.5,
+        init_cov=0.1,
+        init_probs=[0.4, 0.6],
+        times=times,
+        series=series,
+        **rows,
+    )
+
+
 def pendulum(jostle=0.0, **rows):
     """Its brake catches at high speed. Without `jostle`, the angle has no noise of its own."""
     stiffness, top, q = (pm.LogNormal(name, 0, 0.3) for name in ("stiffness", "top", "q"))

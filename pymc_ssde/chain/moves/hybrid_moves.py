@@ -28,11 +28,12 @@ def sweep_hybrid(
 
     `spacing` is that of the scheme's nodes. `singular` says that some direction of y lacks noise.
     """
-    route, memory, law, rng = moves.route, moves.current.memory, moves.system.law, moves.rng
-    pinnable = not singular or can_pin(moves.system.dynamics, route.process.width)
+    memory, law, rng = moves.current.memory, moves.system.law, moves.rng
+    process = moves.layout.process
+    pinnable = not singular or can_pin(moves.system.dynamics, process.width)
 
     def adapted_rates(width: float) -> JumpLaw | None:
-        return _boosted(law, spacing, width, rng) if scheme.by_state and route.moves_path else None
+        return _boosted(law, spacing, width, rng) if scheme.by_state and process.is_hidden else None
 
     if pinnable:
         rates = adapted_rates(math.exp(memory.log_block_width))
@@ -43,7 +44,7 @@ def sweep_hybrid(
         memory.log_renewed = np.clip(renewed, math.log(_LEAST_RENEWED), 0.0)
     widest, per_gap = math.exp(memory.log_block_width), moves.steps_per_gap
     typical = jump_law(law.rates.mean(axis=0, keepdims=True), law.init_probs)
-    for turn in range(_PASSES_FOR_PATH * route.moves_path):
+    for turn in range(_PASSES_FOR_PATH * process.is_hidden):
         if not pinnable or (singular and turn) or rng.random() < UNPINNED_SHARE:
             width, tries = WHOLE_SERIES, int(_MAX_TRIES ** rng.random())
             renewed = (math.exp(memory.log_renewed) if singular else widest / spacing.longest) / 2

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.ctmc.paths import jump_law
+from pymc_ssde.kernels.ctmc.paths import jump_law, log_prior
+from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
+from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
 from pymc_ssde.kernels.hybrid.guided_proposals import Linearisation, follow
 from pymc_ssde.kernels.hybrid.linear import dynamics_within
 from pymc_ssde.kernels.hybrid.scheme import Scheme, outputs_at
@@ -149,6 +151,19 @@ class GuidedSampler(NamedTuple):
         A[..., :width, :], b[...] = 0.0, 0.0
         rows, _, dynamics, sites = self._system(A, b, D + loose)
         return state_moments(dynamics, rows, sites, path, True, True)[0]
+
+    def allowed_path(self, path: Path, capacity: int, rng: np.random.Generator) -> Path:
+        """Return `path`, or if the rates near the data forbid it, another that the data allow."""
+        rows, table = self.scheme.rows, self.sites.mode_terms
+        rates = self.hybrid.field.split(self.outputs(self.interpolation(path))).rates
+        rows = rows._replace(rate_group=np.arange(len(rates)))
+        law = jump_law((rates > 0) * self.law.rates, self.law.init_probs)
+        if log_prior(law, rows, path) > -np.inf:
+            return path
+        chain = mode_chain(law, distinct_gaps(rows), False)
+        chain.table[:] = np.where(table > -np.inf, 0.0, -np.inf) if len(table) else 0.0
+        drawn = draw_path(chain, rows, capacity, rng)
+        return drawn.path if drawn.found else path
 
     def settled(self, points: np.ndarray, path: Path, iterations: int = 24) -> Linearisation:
         """Return a linearisation near the likeliest y, by damped Gauss-Newton from `points`."""

@@ -36,7 +36,7 @@ from ..kalman.series import blank_bar
 from ..kalman.sites import clear_representatives, copy_to_alike_rows, read_channels
 from ..linalg.arrays import Path, Sites
 from ..linalg.gaussian import LOG_2PI
-from ..linalg.matrix import add_to, dot, vector_at
+from ..linalg.matrix import add_to, dot, store, vector_at, zero_vector
 from .assembly import (
     Conditional,
     SystemIndices,
@@ -51,7 +51,7 @@ class Likelihood(NamedTuple):
     """Holds the true likelihood of y, for which the last n channels of each row stand in."""
 
     function: Foreign  # gives the log-likelihood, and its gradients in y and in the position
-    cells: np.ndarray  # (0 or N n,) the index of each entry of y in the function's argument
+    cells: np.ndarray  # the index of each entry of y in the function's argument, or -1 if unused
     state_cells: np.ndarray  # the index of the same entry in the flattened states at the nodes
 
 
@@ -107,9 +107,11 @@ def _correction(work: HybridWork, position: np.ndarray, gradient: np.ndarray) ->
     """
     (function, cells, in_states), size = work.basis.likelihood, work.basis.scheme.size
     states, states_bar = work.guided.states, work.bars.states
+    for node in work.basis.nodes:
+        store(zero_vector(size), states_bar, (node, 0))
     for entry in range(len(cells)):
-        function.argument[cells[entry]] = states.flat[in_states[entry]]
-        states_bar.flat[in_states[entry]] = 0.0
+        if cells[entry] >= 0:
+            function.argument[cells[entry]] = states.flat[in_states[entry]]
     result = evaluate(function, position)
     if len(result) == 0:
         return -np.inf
