@@ -1,4 +1,4 @@
-"""A HybridSDE with inputs, groups, exposures and noise that depends on y: simulations and errors."""
+"""Simulations and errors of a HybridSDE with inputs, groups, exposures and noise that follows y."""
 
 import numpy as np
 import pandas as pd

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from scipy import special, stats
 
 import pymc_ssde as ssde
@@ -136,9 +137,9 @@ def test_known_jumps_at_rates_that_follow_y_and_vanish_at_first(complete):
     # The evidence at one value of the parameter is that of the weighted paths near it.
     near, at_one = (
         np.exp(weights[abs(steep - 1) < 0.1]),
-        ssde.parameters(idata).isel(chain=[0], draw=range(4)),
+        xr.Dataset({"steep": (("chain", "draw"), np.ones((1, 4)))}),
     )
-    found = ssde.filter_forward(at_one * 0 + 1, model=model, random_seed=0, tolerance=0.04)
+    found = ssde.filter_forward(at_one, model=model, random_seed=0, tolerance=0.04)
     error = np.hypot(
         near.std() / near.mean() / len(near) ** 0.5, found["monte_carlo_error"].mean() / 2
     )
