@@ -2,5 +2,6 @@
 
 `particles` has the filter for Gaussian observations, and `guided_particles` that for any other
 likelihood. Both work on a `population`, which `linear_particles` or `hybrid_particles` takes from
-one row to the next, according to the transition.
+one row to the next, according to the transition. `predictive_tails` runs the filter of a nonlinear
+SDE to find how far out each observation lies in its prediction.
 """

@@ -17,7 +17,7 @@ from ..hybrid.guided_proposals import with_misfit
 from ..hybrid.scheme import across, arrival, call_at, log_jumps, piece
 from ..hybrid.simulation import DONE, add_jumps, standard_noise
 from ..hybrid.transition import LocalTransition
-from ..jit.compilation import inner_kernel, loop, shared_loop
+from ..jit.compilation import inline, inner_kernel, loop, shared_loop
 from ..kalman.filtering import blank_steps, condition
 from ..kalman.messages import blank_messages, clear_message, fill_messages
 from ..linalg.arrays import Sites, Steps, SwitchingSystem, store_triple
@@ -116,9 +116,10 @@ def _cross(
 
 
 @shared_loop
-def enter_local_row(
+def enter_towards(
     transition: LocalTransition,
     system: SwitchingSystem,
+    ahead: Sites,
     series: int,
     row: int,
     parents: Particles,
@@ -130,11 +131,13 @@ def enter_local_row(
     """Do `particles.enter_row` for a nonlinear SDE, after resampling the parents systematically.
 
     `system` has the data at the rows and the initial distribution. Its drift and its noise play no
-    part, since it is used only where no time passes.
+    part, since it is used only where no time passes. The steps are steered towards the data in
+    `ahead`, and the children are conditioned on those in `system`.
     """
     if row == system.rows.first[series] or transition.nodes[row] == transition.nodes[row - 1]:
         return enter_exactly(system, series, row, parents, n_parents, children, work.steady, rng)
     size, spacing, position, count = transition.scheme.size, 0.0, rng.random(), 0
+    guide = SwitchingSystem(system.rows, system.law, system.dynamics, ahead)
     for parent in range(n_parents):
         spacing += parents.weights[parent] / len(children.modes)
     for parent in range(n_parents):
@@ -142,7 +145,7 @@ def enter_local_row(
         while position < 0.0 and count < len(children.modes):
             position, start = position + 1.0, moments_of(size, parents, parent)
             source = parents.modes[parent]
-            mode, moments, log = _cross(transition, work, system, row, source, start, rng)
+            mode, moments, log = _cross(transition, work, guide, row, source, start, rng)
             if (
                 log > -np.inf
                 and add_child(system, row, source, mode, moments, spacing, children, count) > count
@@ -150,3 +153,22 @@ def enter_local_row(
                 children.weights[count] += log
                 count += 1
     return count
+
+
+@inline
+def enter_local_row(
+    transition: LocalTransition,
+    system: SwitchingSystem,
+    series: int,
+    row: int,
+    parents: Particles,
+    n_parents: int,
+    children: Particles,
+    work: LocalWorkspace,
+    rng: np.random.Generator,
+) -> int:
+    """Do `particles.enter_row` for a nonlinear SDE, looking ahead to all the data of the row."""
+    ahead = system.sites
+    return enter_towards(
+        transition, system, ahead, series, row, parents, n_parents, children, work, rng
+    )

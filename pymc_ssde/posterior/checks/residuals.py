@@ -12,8 +12,15 @@ import pymc as pm
 import xarray as xr
 
 from pymc_ssde.kernels.kalman.innovations import innovations
+from pymc_ssde.posterior.checks.hybrid_residuals import HybridResiduals
 from pymc_ssde.posterior.loo.channels import Channels
 from pymc_ssde.posterior.trace.fit import Fit
+
+
+def _innovations(fit: Fit, channels: Channels, index: int) -> np.ndarray:
+    """Return the residual of every channel at one draw, for linear dynamics or none."""
+    rows, _, dynamics, sites = channels.gaussian.at(index)
+    return innovations(dynamics, rows, sites, fit.path_behind_data(index))
 
 
 def one_step_residuals(
@@ -31,6 +38,10 @@ def one_step_residuals(
     draw are independent and standard normal; their mean over draws is not. The likelihood must be
     normal.
 
+    For a `HybridSDE`, a particle filter sums out z as well, and a residual is the normal quantile
+    of the value under its prediction. The attribute `monte_carlo_error` has the error of one
+    residual.
+
     The arguments are those of `sample_paths`.
 
     Returns
@@ -45,10 +56,9 @@ def one_step_residuals(
     if not channels.observed:
         raise ValueError(f"Nothing observed in `model` is normal given {fit.process.name}. {cure}")
     table = np.empty((len(fit), len(channels.points)))
+    hybrid = HybridResiduals(fit, channels) if fit.process.hybrid else None
     for index in fit.each("Residuals" if progressbar else None):
-        system = channels.gaussian.at(index)
-        path = fit.path_behind_data(index)
-        table[index] = innovations(system.dynamics, system.rows, system.sites, path)
-    return xr.Dataset(
-        {o.rv.name: channels.labelled(o, table, by_point=False) for o in channels.observed}
-    )
+        table[index] = _innovations(fit, channels, index) if hybrid is None else hybrid.at(index)
+    attrs = {} if hybrid is None else {"monte_carlo_error": hybrid.error()}
+    found = {o.rv.name: channels.labelled(o, table, by_point=False) for o in channels.observed}
+    return xr.Dataset({name: own.assign_attrs(attrs) for name, own in found.items()})

@@ -53,17 +53,12 @@ class Channels:
     """Matches the channels of a process with its observed Gaussian variables.
 
     `observed` lists those variables. `rows` has the node of each channel, and `points` has a number
-    that the channels of one point share. If y cannot be integrated out, the constructor raises a
-    ValueError; for a likelihood that is not Gaussian, its text ends in `cure`.
+    that the channels of one point share. If a likelihood of y is not Gaussian, the constructor
+    raises a ValueError whose text ends in `cure`.
     """
 
     def __init__(self, fit: Fit, cure: str, with_law: bool = False) -> None:
         fit.stored_path(0)
-        if (hybrid := fit.process.hybrid) is not None:
-            raise ValueError(
-                f"{hybrid.name} is a HybridSDE, whose state cannot be integrated out exactly. "
-                "To score or compare models, take the predictive densities of ssde.filter_forward."
-            )
         self._fit, self.gaussian = fit, GaussianModel(fit, _NOT_GAUSSIAN + cure, with_law)
         self.terms, indices = self.gaussian.terms, self.gaussian.indices
         self.rows = channel_rows(indices)

@@ -35,7 +35,9 @@ class ModePoints:
     """Tabulates the log-density of such points in each mode, and leaves each of them out.
 
     `observed` lists the terms of the observed variables that are not normal. Normal ones keep their
-    channels, and `leaves_points` says whether any channels hold data that depend on y.
+    channels, and `leaves_points` says whether any channels hold data that depend on y. `wanted`
+    marks the rows that have such points, and `per_mode` is the number of importance samples for
+    each mode.
     """
 
     def __init__(self, fit: Fit, channels: Channels, n_rivals: int) -> None:
@@ -48,6 +50,7 @@ class ModePoints:
         each = -(-n_rivals // _ROWS_PER_WINDOW)
         self._exposed = ExposurePoints(fit, terms, by_exposure, each) if by_exposure else None
         self.n_rivals = n_rivals if self._movable and not across else 0
+        self.per_mode = -(-self.n_rivals // (_ROWS_PER_WINDOW * process.n_modes))
         self._by_row = {t: Expressions(fit, t.logps) for t in terms.of_kind(Kind.BY_ROW)}
         # PyMC lists the density of a variable's observed part after that of its missing part.
         self._across = {t: Expressions(fit, t.logps[-1:]) for t in across if t.observed is not None}
@@ -65,7 +68,7 @@ class ModePoints:
         ]
         self._rows, self._ends = np.concatenate(rows), np.cumsum([len(own) for own in rows])
         self._shapes: dict[Term, tuple[int, ...]] = {}
-        self._wanted = np.bincount(self._rows, minlength=process.timeline.n_nodes) > 0
+        self.wanted = np.bincount(self._rows, minlength=process.timeline.n_nodes) > 0
 
     def _in_each_mode(self, logps: Expressions, index: int) -> list[np.ndarray]:
         """Return each tensor at one draw, with z held in each mode along a new last axis."""
@@ -87,7 +90,7 @@ class ModePoints:
             self._shapes[term] = tables[-1].shape[:-1]
         self._table = np.concatenate(parts)
         self._table[np.isnan(self._table)] = -np.inf
-        totals = np.zeros((len(self._wanted), n_modes))
+        totals = np.zeros((len(self.wanted), n_modes))
         np.add.at(totals, self._rows, self._table)
         channels[:, self._channels, VARIANCE] = np.inf
         totals -= totals.max(axis=1, keepdims=True)
@@ -107,8 +110,7 @@ class ModePoints:
         if not process.diffusions:
             return exact_cavity(system.law, system.rows, totals)
         plain = system._replace(sites=system.sites._replace(mode_terms=totals[:0]))
-        each = -(-self.n_rivals // (_ROWS_PER_WINDOW * process.n_modes))
-        return sampled_cavity(plain, path, totals, self._wanted, each, rng)
+        return sampled_cavity(plain, path, totals, self.wanted, self.per_mode, rng)
 
     def _bound(self, cavity: np.ndarray, unbound: np.ndarray) -> np.ndarray:
         """Return the table, with a known mode's constraint on its gap counted in that point."""
@@ -126,14 +128,16 @@ class ModePoints:
         path: Path,
         left_out: LeftOut,
         rng: np.random.Generator,
+        cavities: np.ndarray | None = None,
     ) -> dict[Term, Outcome]:
         """Return the outcome of each term that is not normal, for the draw last tabulated.
 
-        The results for the normal points are written into `left_out`.
+        The results for the normal points are written into `left_out`. The two `cavities` are
+        computed here unless they are given.
         """
         outcomes: dict[Term, Outcome] = {}
         if self._exposed is None:
-            cavity, unbound = self._cavity(system, path, rng)
+            cavity, unbound = self._cavity(system, path, rng) if cavities is None else cavities
         else:
             outcomes, cavity, unbound = self._exposed.leave_out(index, system, path, rng)
         densities, modes = leave_points_out(unbound, self._rows, self._bound(cavity, unbound), rng)

@@ -10,6 +10,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.kernels.densities.assembly import SystemIndices, assemble
+from pymc_ssde.kernels.hybrid.scheme import Scheme
 from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
 from pymc_ssde.packing.packed_process import PackedProcess
 from pymc_ssde.packing.values import ZERO, ValuePacker
@@ -123,7 +124,8 @@ class GaussianModel:
 
     If a likelihood of y is not Gaussian, the constructor raises a ValueError with the text
     `refusal`, in which `{terms}` stands for the names at fault. The rates and the initial
-    probabilities follow the draws only if `with_law` is true.
+    probabilities follow the draws only if `with_law` is true. For a `HybridSDE` they always do, and
+    the dynamics are those of `scheme`.
     """
 
     def __init__(self, fit: Fit, refusal: str, with_law: bool = False) -> None:
@@ -133,14 +135,20 @@ class GaussianModel:
         if names := names_of([term for term in others if terms.uses_states(term)]):
             raise ValueError(refusal.replace("{terms}", names))
         require_no_data_lost(fit.idata, fit.model)
-        packed = PackedProcess(terms)
+        self._packed = packed = PackedProcess(terms)
         self.indices = indices = packed.indices
         self.channels = packed.channels
-        used = [indices.coefficients, indices.initial, indices.sources]
-        used += [indices.rates, indices.init_probs] * with_law
+        used = [indices.coefficients, indices.initial, indices.sources, packed.closure]
+        used += [indices.rates, indices.init_probs] * (with_law or fit.process.hybrid is not None)
         self._values = Values(fit, packed.leaves, packed.constants(), used)
 
     def at(self, index: int) -> SwitchingSystem:
         """Return the process and its Gaussian observations as arrays, at one draw."""
         mode_terms = np.zeros((0, self.terms.process.n_modes))
         return valid_system(self._values.at(index), self.indices, mode_terms)
+
+    def scheme(self, index: int) -> Scheme:
+        """Return the steps of the process's `HybridSDE`, at one draw."""
+        hybrid = self.terms.process.hybrid
+        assert hybrid is not None
+        return hybrid.scheme(self._packed.coefficients(self._values.at(index)))
