@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ctmc.segments import Segment
-from ..jit.compilation import inline, kernel, loop, shared_kernel, shared_loop
+from ..jit.compilation import inline, kernel, shared_kernel, shared_loop
 from ..jit.foreign import Foreign
 from ..jit.linking import call_by_address
 from ..jit.programs import run_lines
@@ -184,6 +184,32 @@ def mode_cell(size: Size, mode: int) -> int:
     return mode * len(size) * (2 * len(size) + 1)
 
 
+# A `Scheme` is a large record, which a call would copy at every step. So all that takes one is
+# inlined, and only the power series, which are long to compile, are shared.
+@shared_loop
+def _by_series(scratch: Dynamics, h: float) -> tuple[Value, Value, Value]:
+    """Return the transition over a time h for the coefficients in `scratch`, by power series."""
+    expand_series(scratch)
+    return transition(scratch, 0, h)
+
+
+@inline
+def _pull_back_piece(
+    scratch: Dynamics, h: float, F: Value, cotangent: tuple, bar: DynamicsBar
+) -> None:
+    """Write the gradient of the latest `piece` in its coefficients into `bar`."""
+    clear_bars(scratch, bar)
+    pull_back_transition(scratch, 0, h, F, cotangent, bar)
+    pull_back_series(scratch, bar)
+
+
+@shared_loop
+def _pull_back_by_series(
+    scratch: Dynamics, h: float, F: Value, cotangent: tuple, bar: DynamicsBar
+) -> None:
+    _pull_back_piece(scratch, h, F, cotangent, bar)
+
+
 @inline
 def piece(scheme: Scheme, outputs: np.ndarray, mode: int, h: float) -> tuple[Value, Value, Value]:
     """Return the transition (F, m, V) over a time h in one mode.
@@ -194,9 +220,7 @@ def piece(scheme: Scheme, outputs: np.ndarray, mode: int, h: float) -> tuple[Val
     J, f = matrix_at(size, outputs, (cell,)), vector_at(size, outputs, (cell + n * n,))
     D = matrix_at(size, outputs, (cell + n * n + n,))
     store_triple(size, (J, f, D), scheme.scratch.coefficients, 0)
-    if len(size) > 1:
-        expand_series(scheme.scratch)
-    return transition(scheme.scratch, 0, h)
+    return _by_series(scheme.scratch, h) if n > 1 else transition(scheme.scratch, 0, h)
 
 
 @inline
@@ -242,7 +266,7 @@ def _length(scheme: Scheme, path: Segment, node: int, entry: int, first: int, la
     return end - (times[node] if entry == first else path.times[entry])
 
 
-@shared_loop
+@inline
 def across(
     scheme: Scheme, outputs: np.ndarray, path: Segment, node: int, entries: tuple[int, int, int]
 ) -> tuple[Value, Value, Value]:
@@ -263,7 +287,7 @@ def across(
     return F, m, V
 
 
-@loop
+@inline
 def log_jumps(
     scheme: Scheme, rates: np.ndarray, cell: int, path: Segment, node: int, first: int, last: int
 ) -> float:
@@ -294,7 +318,7 @@ class SchemeBar(NamedTuple):
     scratch: DynamicsBar
 
 
-@loop
+@inline
 def pull_back_jumps(
     scheme: Scheme, outputs: np.ndarray, path: Segment, node: int, ends: tuple, bar: SchemeBar
 ) -> None:
@@ -309,7 +333,7 @@ def pull_back_jumps(
             bar.cotangent[cell] += 1.0 / outputs[cell]
 
 
-@shared_loop
+@inline
 def pull_back_across(
     scheme: Scheme,
     outputs: np.ndarray,
@@ -333,9 +357,10 @@ def pull_back_across(
         F, own_bar = piece(scheme, outputs, mode, h)[0], F_bar
         if entry > first:
             own_bar = F_bar @ earlier[0].T + m_bar @ earlier[1].T + V_bar @ F @ earlier[2] * 2.0
-        clear_bars(scratch, bar.scratch)
-        pull_back_transition(scratch, 0, h, F, (own_bar, m_bar, V_bar), bar.scratch)
-        pull_back_series(scratch, bar.scratch)
+        if n > 1:
+            _pull_back_by_series(scratch, h, F, (own_bar, m_bar, V_bar), bar.scratch)
+        else:
+            _pull_back_piece(scratch, h, F, (own_bar, m_bar, V_bar), bar.scratch)
         A_bar, b_bar, D_bar = triple_at(size, bar.scratch.coefficients, 0)
         cell = mode_cell(size, mode)
         add_to(A_bar, bar.cotangent, (cell,))
@@ -345,7 +370,7 @@ def pull_back_across(
             F_bar, m_bar, V_bar = F.T @ F_bar, F.T @ m_bar, F.T @ V_bar @ F
 
 
-@loop
+@inline
 def pull_back_field(scheme: Scheme, node: int, state: Value, bar: SchemeBar) -> Value:
     """Pass `bar.cotangent` back through the field at a node, and return the gradient in the state.
 
