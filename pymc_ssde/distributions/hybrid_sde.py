@@ -28,6 +28,7 @@ from pymc_ssde.distributions.arguments.hybrid_functions import (
     read_noises,
 )
 from pymc_ssde.distributions.arguments.hybrid_inputs import read_inputs
+from pymc_ssde.distributions.arguments.keywords import explains_arguments
 from pymc_ssde.distributions.arguments.known_modes import read_known_modes
 from pymc_ssde.distributions.arguments.labels import (
     Dims,
@@ -239,6 +240,7 @@ class HybridSDE:
     ... )
     """
 
+    @explains_arguments
     def __new__(  # type: ignore[misc]
         cls,
         z_name: str,

@@ -28,6 +28,7 @@ from pymc_ssde.distributions.arguments.capacity import (
     read_max_jumps,
 )
 from pymc_ssde.distributions.arguments.exposures import read_exposure
+from pymc_ssde.distributions.arguments.keywords import explains_arguments
 from pymc_ssde.distributions.arguments.known_modes import KnownModes, read_known_modes
 from pymc_ssde.distributions.arguments.labels import (
     Dims,
@@ -328,6 +329,7 @@ class MarkovJumpProcess:
     ...     pm.Normal("x", level[z], 0.3, observed=x)
     """
 
+    @explains_arguments
     def __new__(
         cls,
         name: str,

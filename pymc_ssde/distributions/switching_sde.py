@@ -25,6 +25,7 @@ from pytensor.tensor.random.basic import NormalRV
 
 from pymc_ssde._compat import _logprob, _support_point
 from pymc_ssde.distributions.arguments.capacity import MAX_DIMENSIONS
+from pymc_ssde.distributions.arguments.keywords import explains_arguments
 from pymc_ssde.distributions.arguments.labels import (
     Dims,
     by_group,
@@ -225,6 +226,7 @@ class SwitchingSDE:
     ...     pm.Normal("x", y, 0.3, observed=x)
     """
 
+    @explains_arguments
     def __new__(
         cls,
         name: str,

@@ -14,7 +14,7 @@ import pymc_ssde as ssde
 import euler
 from grid_filter import GridFilter
 from monte_carlo import STANDARD_ERRORS, assert_mean, assert_moments, effective_size, sample
-from traces import repeated, slots
+from traces import posterior_of, repeated, slots, whole_trace
 
 pytestmark = [
     pytest.mark.long,
@@ -108,7 +108,12 @@ def test_leave_one_out_has_the_exact_densities_and_predictions():
 
     loo = az.loo(idata, var_name="x", pointwise=True)
     assert loo.pareto_k.max() < 0.7
-    assert 0 < idata["log_likelihood"]["x"].attrs["monte_carlo_error"] < 0.1
+    # Over all points a bias would add up, and the stated error must cover it.
+    stated = idata["log_likelihood"]["x"].attrs["monte_carlo_error"]
+    assert_mean(weights.sum(axis=2), 16.0, stated / STANDARD_ERRORS, what="the sum")
+    few = idata.isel(draw=slice(20))
+    more = ssde.compute_log_likelihood(few, n_rivals=512, model=model)["log_likelihood"]["x"]
+    assert 0 < more.attrs["monte_carlo_error"] < stated
 
 
 def fixed_trace(count, n_rows):
@@ -191,13 +196,13 @@ def dosed(hybrid, rows, D):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k == "averages")) for k in FEATURES]
+    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k != "no noise")) for k in FEATURES]
 )
 def test_a_linear_drift_is_left_out_as_in_a_switching_sde(name):
     model, linear = (dosed(hybrid, *FEATURES[name]) for hybrid in (True, False))
-    found, exact = (
-        ssde.compute_log_likelihood(sample(own, 400, 100), model=own) for own in (model, linear)
-    )
+    exact = sample(linear, 400, 100)  # The two have the same posterior.
+    found = ssde.compute_log_likelihood(whole_trace(posterior_of(exact)), model=model)
+    ssde.compute_log_likelihood(exact, model=linear)
     assert found["log_likelihood"]["w"].attrs["monte_carlo_error"] < 1e-6
     for variable in ("x_observed", "w", "z_observed"):
         expected = inverses(exact, variable)

@@ -5,6 +5,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from matplotlib.figure import Figure
 from numpy.linalg import matrix_power
 from scipy import stats
 from scipy.special import logsumexp
@@ -51,8 +52,8 @@ def test_a_fit_to_counts_from_sampling_to_its_plots(tmp_path):
         few = idata.isel(draw=slice(20))
         assert np.ravel(ssde.plot_paths(few, end=3))[0].has_data()
         assert ssde.plot_modes(few, end=3).has_data()
-        for refused in (ssde.kinetics, ssde.compute_log_likelihood, ssde.one_step_residuals):
-            with pytest.raises(ValueError, match="HybridSDE|`rates`"):
+        for refused in (ssde.compute_log_likelihood, ssde.one_step_residuals):
+            with pytest.raises(ValueError, match="x is not normal"):
                 refused(idata)
     with pytest.raises(ValueError, match="another `dt`"):
         ssde.sample_paths(idata, [1.0], model=hybrids.counted_well(0.1))
@@ -177,3 +178,50 @@ def test_relabel_undoes_an_exchange_of_modes_in_the_functions():
         np.testing.assert_array_equal(after[name], np.where(swapped, own[..., ::-1], own))
     np.testing.assert_array_equal(after["z"], before["z"].values ^ swapped)
     assert after["y"].equals(before["y"]) and after["depth"].equals(before["depth"])
+
+
+def test_relabel_and_diagnose_follow_modes_through_inputs_noise_and_averages():
+    with pm.Model() as model:
+        b, growth = pm.Normal("b", 0, 2, shape=2), pm.LogNormal("growth", -2, 0.3, shape=2)
+        top, dose = pm.LogNormal("top", 0, 0.3, shape=2), np.linspace(1, 2, 4)
+        _, y = ssde.HybridSDE(
+            "z",
+            "y",
+            rates=lambda t, y, dose: top * dose[:, None],
+            drift=lambda t, y, mode, push: push[:, mode] - y,
+            D=lambda t, y, mode: 0.1 + growth[mode] * y**2,
+            inputs={"dose": dose, "push": dose[:, None] * b},
+            init_mean=0,
+            init_cov=1,
+            times=[0, 0.5, 1, 2],
+            exposure=0.5,
+            dt=0.05,
+        )
+        ssde.average(y)
+    before = posterior_of(prior_trace(model, 10))
+    after = ssde.relabel(before, "b", model=model)
+    swapped = before["b"].values[..., :1] > before["b"].values[..., 1:]
+    assert 0 < swapped.mean() < 1
+    for name in ("b", "top", "growth"):
+        own = before[name].values
+        np.testing.assert_array_equal(after[name], np.where(swapped, own[..., ::-1], own))
+    np.testing.assert_array_equal(after["z"], before["z"].values ^ swapped)
+    assert after["y_exposure_mean"].equals(before["y_exposure_mean"])
+    print(ssde.diagnose(after, model=model))
+
+
+def test_a_plot_forecasts_under_the_inputs_that_it_is_given():
+    with pm.Model():
+        fixed = {"D": 0, "init_mean": 0, "init_cov": 0, "times": [0, 1], "dt": 0.1}
+        ssde.HybridSDE(
+            "z",
+            "y",
+            rates=[[0]],
+            drift=lambda t, y, k, dose: dose,
+            inputs={"dose": [1, 0]},
+            **fixed,
+        )
+        trace = repeated(1, y=np.array([0.0, 1.0]), z_path=slots([0.0], [0]))
+        ax = ssde.plot_paths(trace, end=3, inputs={"dose": -2}, ax=Figure().subplots())
+    times, median = ax.lines[0].get_data()
+    np.testing.assert_allclose(median, np.minimum(times, 3 - 2 * times), atol=1e-6)

@@ -142,7 +142,7 @@ def _read_entries(entered: Any, allowed: np.ndarray, timeline: Timeline) -> tupl
         warnings.warn(
             "`entered` marks every change of mode, but a row repeats the mode before it, so other "
             "jumps may still lie between the rows. If the rows list every jump, pass entered=True.",
-            stacklevel=4,
+            stacklevel=5,
         )
     return flags, complete
 
