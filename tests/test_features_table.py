@@ -119,7 +119,7 @@ ARGUMENTS = {
     ),
     "A likelihood that ties rows together": (
         having(seen=lambda z, y: y[1:] - y[:-1]),
-        "one row",
+        "one time per entry",
     ),
     "`model.logp`": (density, "filter_forward"),
 }
@@ -139,7 +139,7 @@ def dosed(kind, **changes):
                 "inputs": {"dose": dose},
             }
         elif kind == MODES:
-            own["seen"] = lambda z, y, level=own.pop("b"): level[z]
+            own = {"rates": rates, "group": BY_ROW, "seen": lambda z, y: level[z]}
         declare(kind, exposure=0.3, **own | changes)
     return model
 

@@ -7,12 +7,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from grid_filter import GridFilter
 from scipy import special, stats
 
 import pymc_ssde as ssde
 
 import euler
-from grid_filter import GridFilter
+import hybrids
 from monte_carlo import STANDARD_ERRORS, assert_mean, assert_moments, effective_size, sample
 from traces import posterior_of, repeated, slots, whole_trace
 
@@ -226,3 +227,66 @@ def test_residuals_of_one_linear_mode_are_those_of_the_kalman_filter():
             pm.MvNormal("x", y[:, None] * np.array([1, 0.5]), cov, observed=np.nan_to_num(x))
             found.append(ssde.one_step_residuals(trace)["x"].values)
     assert_mean(found[0], found[1][0, 0], 0.005, least_effective=20)
+
+
+def assert_left_out(found, logs, without, what):
+    """`logs` are the log-weights of prior paths under all data, and `without` lacks each point."""
+    whole, parts = np.exp(logs)[:, None], np.exp(without)
+    expected = parts.mean(0) / whole.mean()
+    error = (parts - expected * whole).std(0) / whole.mean() / len(whole) ** 0.5
+    assert_mean(found, expected, error, what=what)
+
+
+@pytest.mark.slow
+def test_a_known_jump_at_a_rate_that_follows_y_beside_noise_that_vanishes():
+    times, x, count = 0.4 * np.arange(7), np.array([0.4, 0.1, 0.5, 0.8, 0.4, 0.1, 0.3]), 200_000
+    with pm.Model() as model:
+        _, y = ssde.HybridSDE(
+            "z",
+            "y",
+            rates=lambda t, y: pt.stack([0.6 + 0 * y, 0.5 + 2 * y**2], axis=1),
+            drift=lambda t, y, mode: 2 * mode / (1 + y**2) - 2 * y,
+            D=lambda t, y, mode: 0.2 * mode * (1 + y**2),
+            init_mean=0.4,
+            init_cov=0.04,
+            times=times,
+            dt=0.01,
+            observed_modes=np.where(np.arange(7) == 3, 0, np.nan),
+            entered=np.arange(7) == 3,
+        )
+        pm.Normal("x", y, 0.2, observed=x)
+    idata = ssde.compute_log_likelihood(sample(model, 600, 150), model=model)
+
+    def leaving(t, y, z):
+        return np.where(z, 0.5 + 2 * y**2, 0.6)
+
+    rng = np.random.default_rng(0)
+    functions = (
+        lambda t, y, z: 2 * z / (1 + y**2) - 2 * y,
+        leaving,
+        lambda t, y, z: np.sqrt(0.2 * z * (1 + y**2)),
+    )
+    start = rng.integers(2, size=count), rng.normal(0.4, 0.2, count)
+    z, y = euler.simulate(rng, times[:4], *start, *functions)
+    jumped, free = (
+        stats.norm.logpdf(x, np.c_[y, later[:, 1:]], 0.2)
+        for mode in (0 * z[:, 3], z[:, 3])
+        for later in euler.simulate(rng, times[3:], mode, y[:, 3], *functions)[1:]
+    )
+    logs = jumped.sum(1) + np.where(z[:, 3], np.log(leaving(0, y[:, 3], 1)), -np.inf)
+    assert_left_out(inverses(idata, "x"), logs, logs[:, None] - jumped, "x")
+    assert_left_out(inverses(idata, "z_observed"), logs, free.sum(1, keepdims=True), "z")
+
+
+@pytest.mark.slow
+def test_both_coordinates_of_a_pendulum_are_left_out():
+    times, count = 0.5 * np.arange(6), 300_000
+    x = np.array([[1.0, 0.1], [0.8, -0.6], [0.3, -0.9], [0.0, -0.3], [-0.1, 0.0], [0.0, 0.1]])
+    with pm.Model() as model:
+        pm.Normal("x", hybrids.pendulum(times=times, dt=0.02)[1], 0.4, observed=x)
+    idata = ssde.compute_log_likelihood(sample(model, 500, 200), model=model)
+    rng = np.random.default_rng(0)
+    _, y = hybrids.pendulum_paths(rng, times, *rng.lognormal(0, 0.3, (3, count)))
+    logs = stats.norm.logpdf(x, y, 0.4).reshape(count, -1)
+    found = inverses(idata, "x").reshape(2, 500, -1)
+    assert_left_out(found, logs.sum(1), logs.sum(1, keepdims=True) - logs, "x")

@@ -207,7 +207,8 @@ def test_relabel_and_diagnose_follow_modes_through_inputs_noise_and_averages():
         np.testing.assert_array_equal(after[name], np.where(swapped, own[..., ::-1], own))
     np.testing.assert_array_equal(after["z"], before["z"].values ^ swapped)
     assert after["y_exposure_mean"].equals(before["y_exposure_mean"])
-    print(ssde.diagnose(after, model=model))
+    text = str(ssde.diagnose(after, model=model))
+    assert "2 chains of 10 draws" in text and "`dt`" not in text
 
 
 def test_a_plot_forecasts_under_the_inputs_that_it_is_given():
