@@ -23,6 +23,7 @@ from scipy import stats
 import pymc_ssde as ssde
 from pymc_ssde._compat import begin_chain
 from pymc_ssde.chain.likelihood.fitted import Fitted
+from pymc_ssde.ops.hybrid import Hybrid
 
 TIMES = np.cumsum(np.random.default_rng(0).uniform(0.1, 0.7, 24))
 TUNE, THIN, KEPT = 200, 8, 19
@@ -138,6 +139,28 @@ def feedback():
     return _normal(y)
 
 
+def dosed():
+    """Two cells of a HybridSDE, with a dose, a strength each, and noise that vanishes at zero."""
+    cell, dose = np.arange(len(TIMES)) % 2, np.arange(len(TIMES)) // 2 % 2.0
+    base, effect = pm.Gamma("rates", 3, 6, shape=2), pm.Normal("effect", 0.5, 0.5)
+    gain, block = pm.LogNormal("gain", 0.5, 0.3, shape=2), pm.LogNormal("block", 0, 0.3)
+    q = pm.LogNormal("q", -1, 0.4)
+    _, y = ssde.HybridSDE(
+        "z",
+        "y",
+        rates=lambda t, y, dose: base * pt.exp(effect * dose[:, None] * np.array([1, -1])),
+        drift=lambda t, y, mode, gain, dose: (0.3 + mode) * gain - (0.5 + 2 * block * dose) * y,
+        D=lambda t, y, mode: q * y,
+        inputs={"dose": dose, "gain": gain[cell]},
+        init_mean=1,
+        init_cov=0.1,
+        times=TIMES,
+        series=cell,
+        dt=0.1,
+    )
+    return _normal(y)
+
+
 def bursts(tracks=6, frames=4):
     """Declare short tracks of a gene that switches faster than its product decays.
 
@@ -178,14 +201,22 @@ def _records(slots, modes, rng):
 MODELS = {
     make.__name__: make
     for make in (scalar, planar, grouped, counts, outliers, singular, heavy, lagged, frames, panel)
-    + (feedback, bursts)
+    + (feedback, dosed, bursts)
 }
-_logp = pm.Model.logp
+_logp, _through = pm.Model.logp, Hybrid.through
+
+
+def _with_late_inputs(hybrid, rows):
+    """The sampler lets an input hold up to its row, and the simulation from it."""
+    return _through(hybrid, rows._replace(sde_group=np.roll(rows.sde_group, -1)))
+
+
 FAULTS = {
     None: contextlib.nullcontext,
     "jacobian": lambda: mock.patch.object(
         pm.Model, "logp", lambda model, *args, **options: _logp(model, jacobian=False, **options)
     ),
+    "inputs": lambda: mock.patch.object(Hybrid, "through", _with_late_inputs),
     "correction": lambda: mock.patch.object(
         Fitted, "log_ratio", lambda term, current: np.zeros(len(current.states))
     ),

@@ -157,13 +157,46 @@ def seal():
     return model, lambda posterior: f"speeds {means(posterior, 'speed')}"
 
 
+def toggle(cells=(0, 1, 2)):
+    """A gene that represses itself, under pulses of inducer, with a strength for each cell."""
+    frames = read("gene_fluorescence.csv", header=None).to_numpy()[:180:2]
+    _, inducer, ends = read("gene_inducer.csv", header=None).to_numpy().T
+    # An input changes only at a row, so each change of the medium gets one.
+    seconds = np.union1d(frames[:, 0], ends[ends < frames[-1, 0]])
+    induced, seen = (
+        inducer[np.searchsorted(ends, seconds, "right")] > 25,
+        np.isin(seconds, frames[:, 0]),
+    )
+    cell = np.arange(len(cells)).repeat(len(seconds))
+    with pm.Model() as model:
+        on = pm.LogNormal("on", pm.Normal("typical", 0.7, 0.7), 0.3, shape=len(cells))
+        decay, half = pm.LogNormal("decay", -0.4, 0.5), pm.LogNormal("half", 0.5, 0.5)
+        rate, effect = pm.LogNormal("rate", [-2, 0], 1), pm.Normal("effect", [2, -1], 1)
+        _, y = ssde.HybridSDE(
+            "z",
+            "y",
+            rates=lambda t, y, induced: rate * pt.exp(effect * induced[:, None]),
+            drift=lambda t, y, mode, on: mode * on / (1 + (y / half) ** 2) - decay * y,
+            Q=pm.LogNormal("Q", -2.5, 0.5),
+            inputs={"induced": np.tile(induced, len(cells)), "on": on[cell]},
+            init_mean=0.05,
+            init_cov=0.01,
+            times=np.tile(seconds / 3600, len(cells)),
+            series=cell,
+            dt=0.085,
+        )
+        red = frames[:, 1 + 2 * np.array(cells)].T.ravel() / 1000
+        pm.Normal("x", y[np.tile(seen, len(cells))], pm.LogNormal("sigma", -2.5, 0.5), observed=red)
+    return model, lambda posterior: f"effect of the inducer {means(posterior, 'effect')}"
+
+
 def means(posterior, name):
     return posterior[name].values.mean((0, 1)).round(3)
 
 
 FITS = {
     make.__name__: make
-    for make in (panel, per_trace_levels, photons, lagged, ordered, returns, bee, seal)
+    for make in (panel, per_trace_levels, photons, lagged, ordered, returns, bee, seal, toggle)
 }
 FITS["lagged_free"] = lambda: lagged(free=True)
 FITS["exposed_levels"] = lambda: per_trace_levels(exposure=0.1)
