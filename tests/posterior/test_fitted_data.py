@@ -24,6 +24,7 @@ FUNCTIONS = {
     "mode_probabilities": ssde.mode_probabilities,
     "switch_times": ssde.switch_times,
     "dwell_times": ssde.dwell_times,
+    "kinetics": ssde.kinetics,
     "relabel": ssde.relabel,
     "one_step_residuals": ssde.one_step_residuals,
     "compute_log_likelihood": lambda idata: ssde.compute_log_likelihood(idata.copy()),

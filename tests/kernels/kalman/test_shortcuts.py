@@ -169,7 +169,7 @@ def test_rows_that_follow_get_whole_channels(case):
 
 
 @pytest.mark.parametrize("loadings", ["full", "blind"])
-def test_condensed_sites_give_the_skeleton_move_the_same_chances(loadings):
+def test_collapsed_sites_give_the_uniformization_move_the_same_chances(loadings):
     """The same random numbers then give the same paths. The modes are made hard to tell apart."""
     values, plain, quick = problem(loadings, by_mode=True, noise=300.0)
     first_layer, second_layer = plain.sources[:, :CHANNELS][..., [1, -1]]

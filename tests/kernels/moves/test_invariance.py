@@ -133,7 +133,7 @@ def windows(system, path, rng, adapted_rates=NO_ADAPTED_RATES):
     return window_sweeps(system, path, widths, tries, ROOM, rng, None, adapted_rates)[0]
 
 
-def guided(system, path, rng):
+def adapted(system, path, rng):
     """By rates that have nothing to do with the prior's, and that differ from gap to gap."""
     rates = rng.lognormal(-0.5, 0.7, (len(TIMES), 3, 3)) * (1 - np.eye(3))
     adapted_rates = jump_law(np.tile(rates, (SERIES, 1, 1)), np.tile([0.2, 0.5, 0.3], (SERIES, 1)))
@@ -147,11 +147,11 @@ def exact(system, path, rng):
 
 
 MOVES = {
-    "skeleton": with_fresh_states(
+    "uniformization": with_fresh_states(
         lambda s, p, rng: uniformization_move(s, p, 1.0, 0.4, True, ROOM, rng)[0]
     ),
     "windows": with_fresh_states(windows),
-    "guided": with_fresh_states(guided),
+    "adapted": with_fresh_states(adapted),
     "blocks": blocks,
     "tails": with_fresh_states(with_tails),
     "exact": with_fresh_states(exact),
@@ -170,13 +170,14 @@ def worst_shift(move, n, fault=lambda system: system, bound=False):
 
 
 @pytest.mark.parametrize(
-    ("move", "n"), [*((move, 1) for move in MOVES), ("skeleton", 2), ("windows", 2), ("blocks", 2)]
+    ("move", "n"),
+    [*((move, 1) for move in MOVES), ("uniformization", 2), ("windows", 2), ("blocks", 2)],
 )
 def test_move_keeps_the_joint_distribution(move, n):
     assert worst_shift(move, n) < STANDARD_ERRORS
 
 
-@pytest.mark.parametrize("move", [move for move in MOVES if move not in ("exact", "guided")])
+@pytest.mark.parametrize("move", [move for move in MOVES if move not in ("exact", "adapted")])
 def test_so_it_does_with_entered_rows_and_a_start_by_mode(move):
     assert worst_shift(move, 1, bound=True) < STANDARD_ERRORS
 

@@ -1,4 +1,4 @@
-"""The guide that tuning fits. Its proposals are tested in `kernels/jumps/test_invariance.py`."""
+"""The adapted rates that tuning fits. `kernels/moves/test_invariance.py` tests their proposals."""
 
 import numpy as np
 import pytest
