@@ -9,6 +9,7 @@ vector, its *closure*, which also has the inputs of every row.
 """
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -110,15 +111,15 @@ class _Table(NamedTuple):
     @classmethod
     def of(cls, name: str, tensor: TensorVariable, entries: np.ndarray, by_group: bool) -> "_Table":
         """Describe a tensor of which each of the user's rows gets one of the `entries`."""
-        shape, dtype = tensor.type.shape, "int64" if "int" in tensor.dtype else "float64"
-        entry = pt.tensor(name, dtype=dtype, shape=(1, *shape[1:]))
+        shape = tensor.type.shape
+        entry = pt.tensor(name, dtype="float64", shape=(1, *shape[1:]))
         # A variable of its own tells this use of the tensor from any other.
-        return cls(Input(name, shape, entries, by_group), tensor.astype(dtype).copy(), entry)
+        return cls(Input(name, shape, entries, by_group), tensor.copy(), entry)
 
     @property
     def is_free(self) -> bool:
         """Tell whether the input can have a gradient."""
-        return self.tensor.dtype == "float64" and not is_fixed(self.tensor)
+        return "float" in self.tensor.dtype and not is_fixed(self.tensor)
 
 
 def _domain(shape: tuple[int, ...], mesh: Mesh, tables: list[_Table]) -> Domain:
@@ -145,6 +146,12 @@ def _assemble(
     closure = pt.concatenate([parameters, *(own.astype("float64").ravel() for own in tensors)])
     size = field.n_parameters + sum(int(np.prod(own.shape)) for own in inputs)
     unused = tuple(own.input.name for own in tables if own.entry not in roots)
+    if unused:
+        warnings.warn(
+            f"`inputs` has {unused[0]!r}, which has no effect, since no function uses it. Name it "
+            "among the arguments of `drift`, `rates` or the noise.",
+            stacklevel=3,
+        )
     hybrid = Hybrid(name, field, mesh, inputs, cells_of(inputs, n_rows, field.n_parameters), unused)
     return hybrid, [pt.specify_shape(closure, (size,)), *tensors]
 

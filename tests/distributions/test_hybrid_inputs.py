@@ -37,7 +37,7 @@ def assert_average(values, expected):
 @pytest.mark.parametrize(
     "inputs",
     [
-        lambda: {"dose": DOSE, "unused": DOSE},
+        lambda: {"dose": DOSE},
         lambda: {"dose": pm.Data("given", DOSE / 2) * 2},
         lambda: {"dose": DOSE * pm.DiracDelta("gain", [1.0, 1.0])[(SERIES == "a") * 1]},
         lambda: pd.DataFrame({"dose": DOSE}, index=DOSE[::-1]).astype("Int64"),
@@ -157,6 +157,8 @@ BAD = [
     ({"inputs": {"the dose": DOSE}}, "the key 'the dose'"),
     ({"inputs": DOSE}, "`inputs` must map names"),
     ({"drift": lambda t, y, mode, doze: y, "inputs": {"dose": DOSE}}, "`drift`.*'doze'.*'dose'"),
+    ({"drift": lambda t, y, dose: dose, "inputs": {"dose": DOSE}}, r"`drift` takes \(t, y, dose\)"),
+    ({"drift": lambda t, y, mode, on: ~on, "inputs": {"on": DOSE > 0}}, "`drift` is refused"),
     ({"rates": lambda t, y, mode: y}, "`rates` has the argument 'mode'"),
     ({"D": lambda t, y, mode: y[:, None]}, "`D` is refused.*must have the shape of y"),
     ({"D": lambda t, y, mode: y, **VECTOR}, r"`D` is refused.*must have \(37, 2, 2\)"),
@@ -183,6 +185,25 @@ def test_bad_input_is_refused_when_it_is_declared(arguments, message):
         declare(**arguments)
 
 
-def test_so_is_a_missing_covariate_within_an_expression():
+def test_an_input_that_no_function_uses_is_pointed_out():
+    with pm.Model(), pytest.warns(UserWarning, match="'Dose', which has no effect"):
+        declare(drift=lambda t, y, mode, dose=0: dose - y, inputs={"Dose": DOSE})
+
+
+def test_a_missing_covariate_within_an_expression_is_refused():
     with pm.Model(), pytest.raises(ValueError, match=r'inputs\["push"\]` is NaN.*row 2'):
         declare(inputs={"push": pm.Normal("effect") * np.where(DOSE < 0, np.nan, DOSE)})
+
+
+@pytest.mark.filterwarnings("ignore:`dt` is too coarse")
+def test_paths_between_rows_have_the_law_of_the_steps_also_where_the_noise_vanishes():
+    root = {"drift": lambda t, y, mode: 0.2 - y, "D": lambda t, y, mode: y, "init_mean": 0.3}
+    root |= {"dt": 0.05, "series": None}
+    with pm.Model():
+        fine = pm.draw(declare(times=np.arange(21) / 4, **root)[1], 2000, random_seed=0)[:, 1::2]
+    with pm.Model():
+        declare(times=np.arange(11) / 2, **root)
+        prior = pm.sample_prior_predictive(150, random_seed=0).prior
+        between = ssde.sample_paths(prior, np.arange(10) / 2 + 0.25, 0)["y"].values[0]
+    for level in (0.0, 0.02, 0.2):
+        assert_average((between > level).mean(axis=1), (fine > level).mean())

@@ -71,7 +71,7 @@ def opaque(y):
         ({"rates": lambda t, y: pt.stack([y, opaque(y)], 1)}, "`rates` .* has no gradient"),
         ({"rates": lambda t, y: pt.stack([t, t], 1), "init_probs": "stationary"}, "`init_probs`"),
         ({"rates": [-0.5, 0.8]}, "`rates`"),
-        ({"D": lambda t, y: y}, "`D` is refused.*takes 2 positional arguments"),
+        ({"D": lambda t, y: y}, "`D` takes .t, y.. It is called as D.t, y, mode."),
         ({"Q": 1.0}, "exactly one of `D` and `Q`"),
         ({"init_mean": "stationary"}, "`init_mean` .* is not known"),
         ({"init_cov": np.eye(25)}, "`init_cov` .* a state of 25 dimensions"),

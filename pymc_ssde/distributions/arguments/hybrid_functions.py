@@ -32,10 +32,10 @@ _ALONE = 0, 1, 17, _COUNT - 1  # the points that are also tried alone
 _MOST_TIMES = 20_000  # Indices are tried at so many times. The kernels check them at all others.
 _BY_POINT = (
     f"It is called at points of its own, here {_COUNT}, not at the rows, and must return a value "
-    "for each. Use `inputs` for values by row or by series, b[mode] for a parameter "
-    "by mode, y[:, 0] for a component (y is a vector if `init_cov` is a matrix), "
-    "pt.full_like(t, b) for a constant beside others, and PyTensor's functions in place of NumPy's "
-    "and of `if`."
+    "for each. Use `inputs` for values by row or by series, b[mode] for a parameter by mode, "
+    "y[:, 0] for a component (y is a vector if `init_cov` is a matrix), dose[:, None] beside a "
+    "vector, pt.full_like(t, b) for a constant beside others, pt.constant(array) for an array to "
+    "index, and PyTensor's functions in place of NumPy's and of `if`."
 )
 
 
@@ -67,7 +67,14 @@ class PointwiseFunction:
         self._rows = pt.tensor(dtype="int64", shape=(_COUNT,))
         declared = pm.modelcontext(None).named_vars
         count = len(declared)
-        self._result, self._guards, _ = self._at_rows(self._time, self._state, self._rows)
+        self._indices: list[str] = []
+        try:
+            trial = self._at_rows(self._time, self._state, self._rows)
+        except ValueError:
+            # Whole numbers are passed as such only where they must be, since floats run faster.
+            self._indices = [key for key in self.named if domain.inputs[key].dtype == "int64"]
+            trial = self._at_rows(self._time, self._state, self._rows)
+        self._result, self._guards = trial.value, trial.guards
         if names := list(declared)[count:]:
             raise self._refusal(f"declares {names[0]}. Declare it in the model, outside of it.")
 
@@ -90,6 +97,8 @@ class PointwiseFunction:
 
     def _of(self, time: TensorVariable, state: TensorVariable, inputs: dict) -> Term:
         """Call the function, and return its result with the guards that check its indices."""
+        types = {key: "int64" if key in self._indices else "float64" for key in inputs}
+        inputs = {key: value.astype(types[key]) for key, value in inputs.items()}
         try:
             result = self._function(time, state, *self._modes, **inputs)
             if isinstance(result, Variable):
@@ -149,6 +158,8 @@ class PointwiseFunction:
             cure = "Broadcast what is the same at all points, as pt.full_like(y, b) does"
             if _COUNT in shape:
                 cure = "Put the points first, as pt.stack([first, second], axis=1) does"
+            if self._name in ("D", "Q") and shape == self._state.type.shape:
+                cure = "For independent noise, put it on a diagonal: noise[:, None] * np.eye(n)"
             raise self._refusal(
                 f"has shape {shape} for y of shape {self._state.type.shape}, in a trial at "
                 f"{_COUNT} points, but must have {wanted}. {cure}."
@@ -212,6 +223,11 @@ class PointwiseFunction:
 
         if fails_by(len(times)):
             first = bisect.bisect_left(range(len(times)), True, key=fails_by)
+            if self._indices:
+                raise IndexOutOfRange(
+                    f"`{self._name}` of a HybridSDE uses an index that is out of range in row "
+                    f"{rows[first]}. An input that serves as an index must count from 0."
+                )
             raise IndexOutOfRange(1 + FUNCTIONS.index(self._name), times[first])
 
     def results(self) -> np.ndarray:

@@ -22,10 +22,10 @@ _BY_POSITION = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_O
 
 
 def _has_whole_type(value: Any) -> bool:
-    """Tell whether an input was given as integers or booleans, and so may serve as an index."""
+    """Tell whether an input was given as integers, and so may serve as an index."""
     if isinstance(value, Variable):
-        return not value.dtype.startswith("float")
-    return (read_column(value) if np.ndim(value) == 1 else np.asarray(value)).dtype.kind in "biu"
+        return "int" in value.dtype
+    return (read_column(value) if np.ndim(value) == 1 else np.asarray(value)).dtype.kind in "iu"
 
 
 def _require_finite(name: str, tensor: TensorVariable, timeline: Timeline) -> None:
@@ -87,13 +87,22 @@ def named_inputs(name: str, function: Callable, leading: tuple[str, ...], given:
     """Return those of the `given` inputs that a function names after its `leading` arguments."""
     parameters = list(inspect.signature(function).parameters.values())
     taken = [own.name for own in parameters if own.kind in _BY_POSITION][: len(leading)]
+    call = f"It is called as {name}({', '.join(leading)})"
+    is_short = len(taken) < len(leading) and not any(p.kind is p.VAR_POSITIONAL for p in parameters)
+    if is_short or any(
+        own in given and own != usual for own, usual in zip(taken, leading, strict=False)
+    ):
+        raise ValueError(
+            f"`{name}` takes ({', '.join(own.name for own in parameters)}). {call}, so give it all "
+            "of those arguments first, even if it does not use them, and any inputs after them."
+        )
     others = [own for own in parameters if own.name not in taken]
     for own in others:
         if own.kind in _BY_KEYWORD and own.default is own.empty and own.name not in given:
             raise ValueError(
                 f"`{name}` has the argument {own.name!r}, but `inputs` has "
-                f"{f'only {list(given)}' if given else 'nothing'}. It is called as "
-                f"{name}({', '.join(leading)}), and any further argument must be a key of `inputs`."
+                f"{f'only {list(given)}' if given else 'nothing'}. {call}, and any further "
+                "argument must be a key of `inputs`."
             )
     if any(own.kind is own.VAR_KEYWORD for own in others):
         return [key for key in given if key not in taken]

@@ -24,7 +24,8 @@ from pymc_ssde.reading.processes import Process
 
 _ITERATIONS = 4  # of the search for the points at which to linearise
 _FEWEST_PROPOSALS = 32
-_MISSED = 0.05  # of a typical step's standard deviation
+_MISSED, _REACH = 0.1, 2.0  # in standard deviations of a typical step, and of the last one
+_NOISIER = 0.1, 0.5  # the shares of the mean noise that further linear models add
 _MOST_NUMBERS = 2**24  # This limits the memory for the proposals of one gap.
 
 
@@ -51,22 +52,31 @@ def _pins(mesh: Mesh, starts: np.ndarray, ends: np.ndarray, slack: np.ndarray) -
     return Sites(first, channels.reshape(1, count * n, -1), np.zeros((0, 0)))
 
 
-def _slack(hybrid: Hybrid, given: Coefficients, path: Path, line: np.ndarray) -> np.ndarray:
-    """Return by what variance a bridge may miss its end, where noise that depends on y has none.
+def _variances(
+    hybrid: Hybrid, given: Coefficients, nodes: np.ndarray, states: np.ndarray
+) -> np.ndarray:
+    """Return the variances (M, K, n) of the noise at some nodes, with 0 for any that overflow."""
+    noises = hybrid.field.split(hybrid.outputs(given.closure, nodes, states)).noises
+    return np.nan_to_num(np.einsum("mkii->mki", noises), True, 0, 0, 0)
 
-    A last step without noise can meet no given value. The allowance is far below the error of the
-    steps: a small share of the variance of one step elsewhere in the draw.
+
+def _slack(hybrid: Hybrid, given: Coefficients, path: Path, line: np.ndarray) -> np.ndarray:
+    """Return by what variance a bridge may miss an end that lies where the noise vanishes.
+
+    A last step without noise can meet no given value. So an end within one step's reach of such a
+    place is met only to within a share of a typical step, which is below the error of the steps.
     """
     field, mesh = hybrid.field, hybrid.mesh
     if not field.noise_uses_state:
         return np.zeros(1)
-    nodes = np.arange(len(line))
-    noises = field.split(hybrid.outputs(given.closure, nodes, line)).noises
-    variances = np.nan_to_num(np.einsum("mkii->mki", noises), False, 0, 0, 0)
-    lasts = np.maximum(mesh.rows.first[1:] - 2, 0)
-    at_ends = variances[mesh.rows.first[1:] - 1, path.modes[path.first[1:] - 1]]
-    typical = variances.mean(axis=(0, 1)) * mesh.steps[lasts, None]
-    return np.where(at_ends > 0, 0.0, _MISSED**2 * typical)
+    ends, modes = mesh.rows.first[1:] - 1, path.modes[path.first[1:] - 1]
+    steps, gaps = np.maximum(ends - 1, 0), np.arange(len(ends))
+    typical = _variances(hybrid, given, np.arange(len(line)), line).mean(axis=(0, 1))
+    h, at_ends = mesh.steps[steps, None], _variances(hybrid, given, steps, line[ends])[gaps, modes]
+    drifts = field.split(hybrid.outputs(given.closure, steps, line[ends])).drifts[gaps, modes]
+    reach = abs(drifts) * h + _REACH * np.sqrt(at_ends * h)
+    near = [_variances(hybrid, given, steps, line[ends] + side * reach) for side in (-1, 1)]
+    return np.where(np.minimum(*near)[gaps, modes] > 0, 0.0, _MISSED**2 * typical * h)
 
 
 class Bridges:
@@ -115,12 +125,24 @@ class Bridges:
             offsets[:, :, : field.width] = -own[:, :, : field.width]
         return loose
 
+    def _noisier(self, linear: Linearisation) -> list[Linearisation]:
+        """Return models with more noise, for gaps in which y strays to where it has much more."""
+        sampler, field = self._guided_sampler, self._guided_sampler.hybrid.field
+        if not field.noise_uses_state:
+            return []
+        added, outputs = (
+            np.zeros_like(linear.offsets),
+            np.nan_to_num(sampler.outputs(self._line), True, 0, 0, 0),
+        )
+        field.split(added).noises[...] = field.split(outputs).noises.mean(axis=(0, 1))
+        return [linear._replace(offsets=linear.offsets + share * added) for share in _NOISIER]
+
     def _tries(self) -> Iterator[tuple[Linearisation, int, int]]:
         """Yield linearisations, each with a number of proposals and the effective size required."""
         # So few proposals miss the rare heavy ones, unless the linear model is nearly exact.
         yield (damped := self._damped()), _FEWEST_PROPOSALS, _FEWEST_PROPOSALS - 1
         yield damped, 256, 64
-        linearisations = [self._without_drift(), damped]
+        linearisations = [*self._noisier(damped), self._without_drift(), damped]
         if not np.array_equal(damped.offsets, self._linear.offsets):
             linearisations.append(self._linear)
         for count, enough in ((1024, 48), (8192, 24)):

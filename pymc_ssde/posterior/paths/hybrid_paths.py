@@ -190,5 +190,6 @@ class NonlinearDynamics:
         return ValueError(
             f"{self._name} cannot be drawn at the `times` in the gap after row "
             f"{self._fit.process.timeline.order[row]}, which is too long beside the bends of "
-            "`drift` or `rates`. Add rows there whose observations are NaN, and sample again."
+            "`drift`, `rates` or the noise. Add rows there whose observations are NaN, and sample "
+            "again."
         )
