@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.distributions.arguments.timeline import Timeline
+from pymc_ssde.distributions.arguments.timeline import Timeline, first_row
 from pymc_ssde.distributions.jump_process import path_of
 from pymc_ssde.distributions.sde_exposures import MEAN, declare_means
 from pymc_ssde.distributions.switching_sde import SwitchingSDERV, check_joint_dimension, whole_of
@@ -27,11 +27,22 @@ def _require_exposure(timeline: Timeline, call: str, instant: str) -> None:
         )
 
 
+def _require_no_overlap(timeline: Timeline, name: str) -> None:
+    if timeline.overlaps:
+        row = first_row(timeline.closing != timeline.rank + 1)
+        raise ValueError(
+            f"average({name}) cannot be taken over exposures that overlap, and the `exposure` of "
+            f"{timeline.place(row)} lasts past the next row. Only occupancy(z) can. If they should "
+            "just meet, shorten it, or give `times` with all their digits. Otherwise use rows "
+            f"whose exposures do not overlap, or observe {name} itself at the middle of each."
+        )
+
+
 def occupancy(z: TensorVariable) -> TensorVariable:
     """Return the share of each exposure that the process spends in each mode.
 
     So `occupancy(z) @ level` is the mean of `level[z]` over each exposure. It may be used in any
-    likelihood in which each observation depends on its own row alone.
+    likelihood in which each observation depends on its own row alone. The exposures may overlap.
 
     Parameters
     ----------
@@ -51,7 +62,8 @@ def occupancy(z: TensorVariable) -> TensorVariable:
         )
     op, n_modes = path.owner.op, path.owner.inputs[1].type.shape[1]
     _require_exposure(op.timeline, f"occupancy({z.name})", f"level[{z.name}]")
-    shares = shares_of(op.grid, driver_of(z, path, op.grid), n_modes)[op.timeline.rank + 1]
+    shares = shares_of(op.grid, op.timeline.reach, driver_of(z, path, op.grid), n_modes)
+    shares = shares[op.timeline.rank + 1]
     return pt.specify_shape(shares.astype(pytensor.config.floatX), (op.timeline.n_rows, n_modes))
 
 
@@ -78,6 +90,7 @@ def average(y: TensorVariable) -> TensorVariable:
     ----------
     y : TensorVariable
         The variable that `SwitchingSDE` returned, for a `MarkovJumpProcess` with an `exposure`.
+        The exposures of a series must not overlap.
 
     Returns
     -------
@@ -92,6 +105,7 @@ def average(y: TensorVariable) -> TensorVariable:
         model = model.parent
     sde = _sde_behind(model, y)
     _require_exposure(sde.owner.op.timeline, f"average({y.name})", y.name)
+    _require_no_overlap(sde.owner.op.timeline, y.name)
     if (known := model.root.named_vars.get(y.name + MEAN)) is not None:
         return known
     check_joint_dimension(

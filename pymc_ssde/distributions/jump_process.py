@@ -243,8 +243,8 @@ class MarkovJumpProcess:
         change of mode at every row but the series' first ones, and some series has several.
     exposure : float, duration or array_like, optional
         How long each row was observed for, as a camera frame or a bin of counts is. It starts at
-        the row's time and ends by the next row of its series. `occupancy` and `average` then say
-        what happened during it, while z and y stay the values at its start.
+        the row's time. `occupancy` and `average` then say what happened during it, while z and y
+        stay the values at its start. It may last past later rows, unless `average` is used.
 
     Returns
     -------

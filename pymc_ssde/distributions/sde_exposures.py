@@ -51,12 +51,13 @@ def free_parts_of(model: pm.Model, sde: TensorVariable) -> dict[bool, TensorVari
 
 def end_rows(timeline: Timeline) -> np.ndarray:
     """Return the user's rows whose exposure does not end at another row."""
-    return np.sort(timeline.order[timeline.added])
+    return np.flatnonzero(timeline.added[timeline.closing])
 
 
 def _nodes(timeline: Timeline) -> list[np.ndarray]:
     """Return the nodes of the timeline that the entries of y, its ends and its means belong to."""
-    return [timeline.rank, timeline.rank[end_rows(timeline)] + 1, timeline.rank + 1]
+    closing = timeline.reach[timeline.rank + 1]
+    return [timeline.rank, closing[end_rows(timeline)], closing]
 
 
 def _joined(timeline: Timeline, parts: list, n: int, width: int) -> tuple[Any, np.ndarray]:

@@ -105,10 +105,13 @@ def modes_of(grid: Grid, slots: TensorVariable) -> TensorVariable:
     return KernelOp("modes_of", 1, (("int8", grid.times.shape),))(*grid, slots)
 
 
-def shares_of(grid: Grid, slots: TensorVariable, n_modes: int) -> TensorVariable:
-    """Return the share of the gap before each row that a stored path spends in each mode."""
+def shares_of(grid: Grid, reach: np.ndarray, slots: TensorVariable, n_modes: int) -> TensorVariable:
+    """Return the share of time that a stored path spends in each mode, for each row.
+
+    The time runs from the row before it to the row that `reach` gives for it.
+    """
     op = KernelOp("shares_of", 1, (("float64", (len(grid.times), n_modes)),))
-    return op(*grid, np.arange(n_modes), slots)
+    return op(*grid, np.array(reach), np.arange(n_modes), slots)
 
 
 def simulate_slots(

@@ -87,7 +87,7 @@ class Dependence:
         self.sources = frozenset(sources)
         """These are the inputs through which an expression can depend on the process."""
         self._by_node = RowFinder(graph, sources, modes, process.n_modes)
-        # An exposure is known by its last node, so z and y at its start count as one node later.
+        # An exposure goes by the node after its start, so z and y there count as one node later.
         at_starts = {modes, *(values.get(d.free) for d in process.diffusions)}
         ends = {v: own + 1 for v, own in sources.items() if v in at_starts and own is not None}
         self._by_exposure = RowFinder(graph, sources | ends, modes, process.n_modes)
@@ -97,7 +97,7 @@ class Dependence:
         return _joined([self._by_node.rows(self._graph.shape(p), (p, 0)) for p in logps])
 
     def exposures(self, logps: Sequence[Variable]) -> np.ndarray | None:
-        """Return the last node of the one exposure behind each entry, or None if there are more."""
+        """Return the node that each entry's one exposure goes by, or None if one has several."""
         return _joined([self._by_exposure.rows(self._graph.shape(p), (p, 0)) for p in logps])
 
     def pairs(self, logps: Sequence[Variable]) -> np.ndarray | None:

@@ -181,9 +181,10 @@ class Process:
     @cached_property
     def cells(self) -> dict[TensorVariable, Cells]:
         """Map each variable that is a part of the joint state to its nodes and axes there."""
-        found, rank = {}, self.timeline.rank
+        found, rank, reach = {}, self.timeline.rank, self.timeline.reach
         for d in self.diffusions:
-            ends = np.isin(np.arange(len(rank)), end_rows(self.declared))[:, None]
+            lone = [] if d.ends is None else end_rows(self.declared)
+            ends = np.isin(np.arange(len(rank)), lone)[:, None]
             for rv, where, later, offset in (
                 (d.free, d.hidden, 0, 0),
                 (d.observed, ~d.hidden, 0, 0),
@@ -192,7 +193,8 @@ class Process:
             ):
                 if rv is not None:
                     rows, axes = np.nonzero(np.broadcast_to(where, d.hidden.shape))
-                    found[rv] = Cells(rank[rows] + later, d.axes.start + offset + axes)
+                    nodes = reach[rank[rows] + 1] if later else rank[rows]
+                    found[rv] = Cells(nodes, d.axes.start + offset + axes)
         return found
 
     @property

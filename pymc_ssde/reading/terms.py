@@ -131,8 +131,8 @@ class ProcessTerms:
     """Holds one process and `all` other terms of the model, sorted by how they depend on it.
 
     All expressions are in the model's value variables and two stand-ins for the path. `modes`
-    stands for z at the nodes, and `shares` for the share of each mode in the gap before each node.
-    `in_mode` and `along` give values for both, as `reading.translation` describes. `point` gives an
+    stands for z at the nodes, and `shares` for the share of each mode in each exposure. `in_mode`
+    and `along` give values for both, as `reading.translation` describes. `point` gives an
     example of each value variable.
 
     `inputs` maps each parameter of the process to its expression in those variables, and
@@ -275,7 +275,7 @@ class ProcessTerms:
     def user_rows(self, term: Term | None, nodes: np.ndarray) -> np.ndarray:
         """Return the user's row for each entry of a term, given the node of each entry.
 
-        An exposure is known by its last node, but belongs to the row that starts it.
+        An exposure goes by the node after its start, but belongs to the row that starts it.
         """
         is_exposed = term is not None and self.uses_exposures(term)
         return self.process.timeline.order[np.maximum(nodes - is_exposed, 0)]

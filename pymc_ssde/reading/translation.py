@@ -3,7 +3,8 @@
 A model computes z from the stored path, which lists the jumps. The samplers must instead evaluate a
 likelihood at modes of their own choosing, and must see which time each of its entries uses. So two
 symbolic inputs, the *stand-ins*, replace what the model computes from the path: the mode at each
-node, and the share of time spent in each mode during the gap before each node.
+node, and the share of time spent in each mode during each exposure. An exposure goes by the node
+after its row's, which is where it ends unless exposures overlap.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
-from pymc_ssde.kernels.exposures.occupancy import shares_in_gaps
+from pymc_ssde.kernels.exposures.occupancy import shares_in_exposures
 from pymc_ssde.kernels.linalg.arrays import Path
 from pymc_ssde.ops.processes import modes_in, shares_in
 from pymc_ssde.reading.processes import Process
@@ -45,7 +46,8 @@ class StandIns:
         process = self._process
         found = {self.modes: modes_at_rows(path, process.rows).astype(np.int8)}
         if process.timeline.ends is not None:
-            found[self.shares] = shares_in_gaps(path, process.rows, process.n_modes)
+            reach = process.timeline.reach
+            found[self.shares] = shares_in_exposures(path, process.rows, reach, process.n_modes)
         return found
 
     def _replacements(self, tensors: list[Variable]) -> dict[Variable, Variable]:

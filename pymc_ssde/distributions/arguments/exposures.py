@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ssde.distributions.arguments.timeline import Timeline, as_constant, first_row
+from pymc_ssde.distributions.arguments.timeline import Timeline, as_constant, first_row, sort_keys
 from pymc_ssde.frames.columns import read_column
 from pymc_ssde.frames.durations import read_lengths
 
 _ULPS = 8  # Sums and differences may have moved a time by so many units in the last place.
 _CURE = "Give how long each row was observed for, or 0 for an instant."
-_OVERLAP = 1e-4  # Times with few digits make exposures overlap by up to this share of their length.
+_OVERLAP = 1e-4  # Times with few digits make exposures miss a row by this share of their length.
 
 
 def _read_lengths(exposure: Any, timeline: Timeline) -> np.ndarray:
@@ -39,10 +39,29 @@ def _rounding(times: Any, timeline: Timeline) -> np.ndarray:
     return size * (np.finfo(np.float32).eps if single else _ULPS * np.finfo(np.float64).eps)
 
 
+def _aligned(
+    timeline: Timeline, ends: np.ndarray, rows: np.ndarray, noise: np.ndarray, slack: np.ndarray
+) -> np.ndarray:
+    """Return the ends of the exposures of some `rows`, which last past the next row.
+
+    An end moves to the nearest row if that is within its `slack`. Ends that differ by no more than
+    their `noise` become one, since y has no density across a gap that is mere rounding.
+    """
+    starts = sort_keys(timeline.series, timeline.elapsed(timeline.times, timeline.series))
+    starts, series, ends = starts[timeline.order], timeline.series[rows], ends[rows]
+    order = np.argsort(sort_keys(series, ends))
+    distinct = (np.diff(ends[order]) > noise[order[1:]]) | (np.diff(series[order]) > 0)
+    ends[order] = ends[order[np.append(distinct, True)]][np.append(0, np.cumsum(distinct))]
+    after = np.searchsorted(starts, sort_keys(series, ends))
+    around = np.stack([after - 1, np.minimum(after, timeline.first[series + 1] - 1)])
+    nearest = np.choose(np.abs(starts.imag[around] - ends).argmin(axis=0), starts.imag[around])
+    return np.where(np.abs(nearest - ends) <= slack, nearest, ends)
+
+
 def read_exposure(exposure: Any, times: Any, timeline: Timeline) -> Timeline:
     """Check `exposure`, and return the timeline with the end of each row's exposure.
 
-    An exposure that ends at the next row but for rounding is made to end exactly there.
+    An exposure that ends at a later row but for rounding is made to end exactly there.
     """
     exposure = as_constant("exposure", exposure)
     lengths = _read_lengths(exposure, timeline)
@@ -58,14 +77,10 @@ def read_exposure(exposure: Any, times: Any, timeline: Timeline) -> Timeline:
     if _is_single_precision(exposure):
         noise += np.finfo(np.float32).eps * lengths[rows]
     excess, most = ends[rows] - starts[later], lengths[rows] / 4
-    if (bad := excess > np.minimum(noise + _OVERLAP * lengths[rows], most)).any():
-        row, following = min(zip(rows[bad], later[bad], strict=True))
-        raise ValueError(
-            f"`exposure` is {lengths[row]:.9g} in {timeline.place(row)}, but row {following} "
-            f"starts {starts[following] - starts[row]:.9g} later, so they overlap. An exposure "
-            "starts at its row's time and must end by the next row of its series: shorten it, or "
-            "give `times` with all their digits, and put simultaneous values in one row."
-        )
-    meets = excess >= -np.minimum(noise, most)
+    slack = np.minimum(noise + _OVERLAP * lengths[rows], most)
+    meets, passes = (excess >= -np.minimum(noise, most)) & (excess <= slack), excess > slack
     ends[rows[meets]] = starts[later[meets]]
+    if passes.any():
+        noise = np.minimum(noise + _ULPS * np.spacing(ends[rows]), most)
+        ends[rows[passes]] = _aligned(timeline, ends, rows[passes], noise[passes], slack[passes])
     return timeline.with_exposures(ends)

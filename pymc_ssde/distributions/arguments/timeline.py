@@ -24,6 +24,11 @@ def first_row(flags: np.ndarray) -> int:
     return int(np.argwhere(flags)[0][0])
 
 
+def sort_keys(series: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+    """Return keys that sort by series and then by time, as NumPy orders complex numbers."""
+    return series + 1j * elapsed
+
+
 def as_constant(name: str, values: Any) -> Any:
     """Return the values of an argument, and refuse a tensor whose values may change."""
     if isinstance(values, Variable) and not isinstance(values, Constant):
@@ -98,8 +103,8 @@ def _read_unit(time_unit: Any, times: np.ndarray) -> np.timedelta64 | None:
 class Timeline:
     """This record holds the rows of a process, and translates between them and the nodes.
 
-    An exposure lasts from its row's node to the next node, which is added unless it is that of the
-    next row.
+    An exposure lasts from its row's node to its `closing` node, which is added unless it is that of
+    a later row. Unless exposures overlap, that is the very next node.
     """
 
     times: np.ndarray  # in the user's order, as `read_times` returns them
@@ -107,9 +112,10 @@ class Timeline:
     unit: np.timedelta64 | None  # `time_unit`; None if the times are numbers
     labels: pd.Index | None  # the sorted labels of the series; None if the user gave none
     series: np.ndarray  # for each of the user's rows, the index of its series in `labels`
-    order: np.ndarray  # the user's row at each node, or the one whose exposure it was added for
+    order: np.ndarray  # the user's row at each node, or the last row before a node that was added
     first: np.ndarray  # the node at which each series starts, and then the number of nodes
     ends: np.ndarray | None = None  # when each row's exposure ends, from the start of its series
+    closing: np.ndarray | None = None  # the node at which it does
 
     @classmethod
     def read(cls, times: Any, series: Any = None, time_unit: Any = None) -> "Timeline":
@@ -161,19 +167,40 @@ class Timeline:
         """Return the node of each of the user's rows."""
         return np.unique(self.order, return_index=True)[1]
 
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """Return for each node the last node of the exposure that starts at the node before it.
+
+        Where none starts, the result is the node itself.
+        """
+        reach = np.arange(self.n_nodes)
+        if self.closing is not None:
+            reach[self.rank + 1] = self.closing
+        return reach
+
+    @cached_property
+    def overlaps(self) -> bool:
+        """Tell whether some exposure lasts past the next row of its series."""
+        return bool((self.reach > np.arange(self.n_nodes)).any())
+
     def with_exposures(self, ends: np.ndarray, apart: bool = False) -> "Timeline":
         """Return this timeline with exposures that end at `ends`, counted from each series' start.
 
-        If `apart` is true, each exposure gets a node for its end even where the next row has that
+        If `apart` is true, each exposure gets a node for its end even where a later row has that
         time.
         """
-        rows = self.order[~self.added]
-        series, following = self.series[rows], np.roll(rows, -1)
-        meets = ends[rows] == self.elapsed(self.times, self.series)[following]
-        meets &= (np.diff(series, append=-1) == 0) & (not apart)
-        order = np.repeat(rows, 2 - meets)
+        rows, positions = self.order[~self.added], np.arange(self.n_rows)
+        starts = sort_keys(self.series, self.elapsed(self.times, self.series))[rows]
+        stops = sort_keys(self.series, ends)[rows]
+        following = np.maximum(np.searchsorted(starts, stops), positions + 1)
+        lone = np.flatnonzero((np.append(starts, np.nan)[following] != stops) | apart)
+        # An added node goes after the last row before it, and after the ends that come earlier.
+        after = np.concatenate([positions, following[lone] - 1])
+        nodes = np.lexsort([np.concatenate([np.full(self.n_rows, -1.0), ends[rows[lone]]]), after])
+        following[lone] = self.n_rows + np.arange(len(lone))
+        order, closing = rows[after[nodes]], np.argsort(nodes)[following][np.argsort(rows)]
         first = np.concatenate([[0], np.cumsum(np.bincount(self.series[order]))])
-        return replace(self, order=order, first=first, ends=ends)
+        return replace(self, order=order, first=first, ends=ends, closing=closing)
 
     @property
     def origins(self) -> np.ndarray:
@@ -211,7 +238,7 @@ class Timeline:
         """
         elapsed = self.elapsed(self.times, self.series)[self.order]
         if self.ends is not None:
-            elapsed[self.added] = self.ends[self.order[self.added]]
+            elapsed[self.closing] = self.ends
         return Grid(elapsed, self.first, group[self.order])
 
     def to_sorted(self, rows: Any) -> Any:

@@ -33,7 +33,7 @@ from ..ctmc.paths import (
     require_jump_law,
 )
 from ..ctmc.simulation import simulate_path
-from ..exposures.occupancy import shares_in_gaps
+from ..exposures.occupancy import shares_in_exposures
 from ..jit.compilation import inner_kernel, kernel
 from ..kalman.bridges import draw_bridges
 from ..kalman.evidence import are_dynamics, has_starts, lay_tape, log_evidence
@@ -71,14 +71,14 @@ def modes_of(size: Size, times: Array, first: Array, group: Array, slots: Array)
 
 @kernel
 def shares_of(
-    size: Size, times: Array, first: Array, group: Array, modes: Array, slots: Array
+    size: Size, times: Array, first: Array, group: Array, reach: Array, modes: Array, slots: Array
 ) -> Array:
-    """Return the share of the gap before each row that a stored path spends in each mode.
+    """Return what `shares_in_exposures` does, for a stored path.
 
     Only the length of `modes` is used, as the number of modes.
     """
     rows = _rows(times, first, group)
-    return shares_in_gaps(listed_path(slots.copy(), rows, len(modes)), rows, len(modes))
+    return shares_in_exposures(listed_path(slots.copy(), rows, len(modes)), rows, reach, len(modes))
 
 
 @kernel

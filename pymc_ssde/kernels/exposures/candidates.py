@@ -232,7 +232,7 @@ def _fill(
                 events = sum_events(law, gap, ends, level)[1]
                 count = draw_bridge(law, gap, ends, events, jumps, count, rng)
             count = count if _in_order(gap, jumps, known, count) else known
-        add_shares(rows, row, source, jumps, known, count, shares)
+        add_shares((start, end), source, jumps, known, count, shares[row])
         if count > known:
             density = (1.0 - from_interval) / chance
             if from_interval > 0.0 and count - known <= 2:

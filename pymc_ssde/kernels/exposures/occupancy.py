@@ -1,45 +1,64 @@
-"""This module computes the share of a gap spent in each mode, and proposes small changes to it."""
+"""This module computes the share of an exposure that a path spends in each mode.
+
+An exposure goes by the row after the one that it starts at. It ends at the row that the array
+`reach` gives for that index, so one that fills a single gap has its own index for its reach.
+"""
 
 import numpy as np
 
 from ..ctmc.entries import entered_at
 from ..ctmc.segments import Segment, entry_at
-from ..jit.compilation import inline, kernel
+from ..jit.compilation import inline, kernel, shared_loop
 from ..linalg.arrays import JumpLaw, Path, Rows
 from ..moves.proposals import small_step
 
 
 @inline
 def add_shares(
-    rows: Rows, row: int, mode: int, jumps: Segment, low: int, high: int, shares: np.ndarray
+    span: tuple[float, float], mode: int, jumps: Segment, low: int, high: int, shares: np.ndarray
 ) -> None:
-    """Add to `shares[row]` the share of the gap before `row` that is spent in each mode.
+    """Add to `shares` (K,) the share of the time between the two of `span` spent in each mode.
 
-    The gap starts in `mode`, and has the jumps `low` to `high` - 1.
+    That time starts in `mode`, and has the jumps `low` to `high` - 1.
     """
-    start, done = rows.times[row - 1], 0.0
+    (start, end), done = span, 0.0
     for jump in range(low, high):
         # Multiples of 2⁻⁵² add up exactly, so that no sum of shares exceeds 1.
-        reached = ((jumps.times[jump] - start) / (rows.times[row] - start) + 1.0) - 1.0
-        shares[row, mode] += reached - done
+        reached = ((jumps.times[jump] - start) / (end - start) + 1.0) - 1.0
+        shares[mode] += reached - done
         mode, done = jumps.modes[jump], reached
-    shares[row, mode] += 1.0 - done
+    shares[mode] += 1.0 - done
+
+
+@shared_loop
+def fill_shares(path: Path, rows: Rows, reach: np.ndarray, shares: np.ndarray) -> None:
+    """Overwrite `shares` with the result of `shares_in_exposures`."""
+    whole = Segment(path.times, path.modes)
+    for cell in range(shares.size):
+        shares.flat[cell] = 0.0
+    for series in range(len(rows.first) - 1):
+        entry, stop, start = path.first[series], path.first[series + 1], 0.0
+        for row in range(rows.first[series], rows.first[series + 1]):
+            entry, end = entry_at(whole, entry, stop, start), rows.times[reach[row]]
+            final = entry_at(whole, entry, stop, end)
+            add_shares((start, end), path.modes[entry], whole, entry + 1, final + 1, shares[row])
+            start = rows.times[row]
 
 
 @kernel
-def shares_in_gaps(path: Path, rows: Rows, n_modes: int) -> np.ndarray:
-    """Return the share (N, K) of the gap before each row that a path spends in each mode.
+def shares_in_exposures(path: Path, rows: Rows, reach: np.ndarray, n_modes: int) -> np.ndarray:
+    """Return the share (N, K) of each mode, from the row before each row to its `reach`.
 
-    If the gap has no length, the mode at the row gets all of it.
+    If that time has no length, the mode at that instant gets all of it.
     """
-    shares, whole = np.zeros((len(rows.times), n_modes)), Segment(path.times, path.modes)
-    for series in range(len(rows.first) - 1):
-        entry, stop = path.first[series], path.first[series + 1]
-        for row in range(rows.first[series], rows.first[series + 1]):
-            final = entry_at(whole, entry, stop, rows.times[row])
-            add_shares(rows, row, path.modes[entry], whole, entry + 1, final + 1, shares)
-            entry = final
+    shares = np.empty((len(rows.times), n_modes))
+    fill_shares(path, rows, reach, shares)
     return shares
+
+
+def shares_in_gaps(path: Path, rows: Rows, n_modes: int) -> np.ndarray:
+    """Return the share (N, K) of the gap before each row that a path spends in each mode."""
+    return shares_in_exposures(path, rows, np.arange(len(rows.times)), n_modes)
 
 
 @kernel

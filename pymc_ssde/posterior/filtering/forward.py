@@ -23,7 +23,13 @@ from pymc_ssde.kernels.hmm.mode_filters import filter_modes
 from pymc_ssde.kernels.hybrid.transition import LocalTransition
 from pymc_ssde.kernels.linalg.arrays import SwitchingSystem, constant_path
 from pymc_ssde.packing.packed_process import PackedProcess
-from pymc_ssde.posterior.filtering.particle_filters import Filtered, OneFilter, ParticleFilters
+from pymc_ssde.posterior.filtering.particle_filters import (
+    Filtered,
+    OneFilter,
+    ParticleFilters,
+    one_by_one,
+)
+from pymc_ssde.posterior.filtering.path_filters import PathFilters
 from pymc_ssde.posterior.filtering.scored_terms import scored_terms, with_unused_values
 from pymc_ssde.posterior.filtering.state_likelihood import StateLikelihood
 from pymc_ssde.posterior.summaries.modes import require_free_modes
@@ -46,18 +52,21 @@ class _Filter:
         self._packed = packed = PackedProcess(terms, tabulating=True)
         constants = packed.constants()
         self._values = Values(fit, packed.leaves, constants, [np.arange(len(constants))])
+        process, exposed = fit.process, terms.of_kind(Kind.BY_EXPOSURE)
+        # The candidates of each gap make a hidden Markov model only if nothing else links the gaps.
+        along_paths = exposed and (process.diffusions or process.timeline.overlaps)
+        self._paths = PathFilters(fit, terms) if along_paths else None
+        self._exposed = RowLikelihood(terms, exposed) if exposed and not along_paths else None
+        self._points = Points(fit, terms, exposed) if self._exposed else None
         chosen = [term for term in terms.of_kind(Kind.BY_ROW) if terms.uses_states(term)]
-        self._likelihood = StateLikelihood(fit, terms, chosen) if chosen else None
-        hybrid = fit.process.hybrid
-        n_steps = fit.process.timeline.n_rows if hybrid is None else len(hybrid.mesh.clock)
+        self._likelihood = StateLikelihood(fit, terms, chosen) if chosen and not exposed else None
+        hybrid = process.hybrid
+        n_steps = process.timeline.n_rows if hybrid is None else len(hybrid.mesh.clock)
         self.particles = ParticleFilters(n_steps, self._likelihood, *options)
-        exposed = terms.of_kind(Kind.BY_EXPOSURE)
-        self._exposed = RowLikelihood(terms, exposed) if exposed else None
-        self._points = Points(fit, terms, exposed)
 
     def _by_candidates(self, system: SwitchingSystem, index: int) -> OneFilter:
         """Return a filter for a likelihood of the occupancy, which weighs candidate paths."""
-        assert self._exposed is not None
+        assert self._exposed is not None and self._points is not None
         exposures = Exposures(system, self._exposed, self._points.at(index), False)
         proposal_intervals, n_classes = exposures.fitted_intervals(), system.dynamics.n_modes**2
         return lambda _transition, _system, count, rng: exposures.filter(
@@ -79,7 +88,10 @@ class _Filter:
         if self._likelihood is not None:
             self._likelihood.follow(index)
         if self._exposed is not None:
-            self.particles.one_filter = self._by_candidates(system, index)
+            self.particles.filters = one_by_one(self._by_candidates(system, index))
+        if self._paths is not None:
+            self._paths.follow(index)
+            self.particles.filters = self._paths
         if (hybrid := process.hybrid) is not None:
             scheme = hybrid.scheme(self._packed.coefficients(values))
             self.particles.transition = LocalTransition(scheme, hybrid.mesh.nodes)
@@ -104,7 +116,8 @@ def filter_forward(
     The density of a row is given the earlier rows. Both results have z and y summed out, at each
     draw of the parameters. They are exact unless there is an SDE or an `occupancy`, and then come
     from a particle filter. The likelihood may be any that goes row by row. With an exposure, the
-    mode is that at its start, given the row's data too.
+    mode is that at its start, given the row's data too. If exposures overlap, a jump that is
+    `entered` counts among the data of the first row whose exposure reaches it.
 
     Parameters
     ----------

@@ -48,6 +48,29 @@ OneFilter = Callable[
 ]
 
 
+Filters = Callable[
+    [Transition, SwitchingSystem, int, int, np.random.Generator], tuple[np.ndarray, np.ndarray]
+]
+"""Given numbers of filters and of particles, this stacks the results of independent filters."""
+
+
+def one_by_one(one_filter: OneFilter) -> Filters:
+    """Return the function that runs several filters, each by a call of `one_filter`."""
+
+    def filters(
+        transition: Transition,
+        system: SwitchingSystem,
+        n_filters: int,
+        n_particles: int,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        runs = [one_filter(transition, system, n_particles, rng) for _ in range(n_filters)]
+        logs, shares = map(np.stack, zip(*runs, strict=True))
+        return logs, shares
+
+    return filters
+
+
 def _running_totals(logs: np.ndarray, rows: Rows) -> np.ndarray:
     """Return cumulative sums within each series, of logs (R, N) that may be minus infinity."""
     starts = rows.first[series_of(rows)]
@@ -101,8 +124,8 @@ class ParticleFilters:
         self._wanted = float(_FIRST_PARTICLES if likelihood is None else _FIRST_GUIDED)
         self._sites: FittedSites | None = None
         self._last: FilterBank | None = None
-        self.one_filter: OneFilter = filter_particles
-        """This runs one whole filter, and is used if there is no `likelihood` of y."""
+        self.filters = one_by_one(filter_particles)
+        """This runs whole filters, and is used if there is no `likelihood` of y."""
         self.transition: Transition = LINEAR
         """This says how y crosses the gaps, at the draw that is being filtered."""
 
@@ -161,11 +184,7 @@ class ParticleFilters:
             self._refit(wary=False)
             bank = self._guided(system, n_filters, n_particles)
             return _pooled(bank.logs, bank.shares, system.rows)
-        runs = [
-            self.one_filter(self.transition, system, n_particles, self._rng)
-            for _ in range(n_filters)
-        ]
-        logs, shares = map(np.stack, zip(*runs, strict=True))
+        logs, shares = self.filters(self.transition, system, n_filters, n_particles, self._rng)
         return _pooled(logs, shares, system.rows)
 
     def __call__(self, system: SwitchingSystem) -> Filtered:

@@ -64,13 +64,14 @@ def _index_by_row(fit: Fit, terms: ProcessTerms, term: Term) -> None:
 def scored_terms(fit: Fit) -> ProcessTerms:
     """Return the terms of a fit's process, without those of unobserved variables.
 
-    With exposures, the process gets the nodes of `Process.apart`. Raise an error if the process
-    cannot be summed out row by row.
+    With exposures that do not overlap, the process gets the nodes of `Process.apart`. Raise an
+    error if the process cannot be summed out row by row.
     """
     model, point = fit.model, {value.name: example for value, example in fit.examples.items()}
     process = _Scored(*(getattr(fit.process, field.name) for field in fields(Process)))
     terms = ProcessTerms(model, process, point)
-    if process.rows.coupling or terms.of_kind(Kind.BY_EXPOSURE):
+    overlaps = process.timeline.overlaps
+    if not overlaps and (process.rows.coupling or terms.of_kind(Kind.BY_EXPOSURE)):
         terms = ProcessTerms(model, process.apart(), point)
     others = [rv for p in find_processes(model) if p.path is not process.path for rv in p.members]
     if shared := terms.acted_on_by() & {model.rvs_to_values[rv] for rv in others}:
@@ -90,9 +91,9 @@ def scored_terms(fit: Fit) -> ProcessTerms:
             _index_by_row(fit, terms, term)
     if not terms.are_tables and (tied := names_of(terms.of_kind(Kind.ACROSS_ROWS))):
         raise _refusal(process.name, f"{tied} ties several rows together")
-    if process.diffusions and (exposed := names_of(terms.of_kind(Kind.BY_EXPOSURE))):
-        cause = f"it drives an SDE, and {exposed} depends on more of an exposure than its `average`"
-        raise _refusal(process.name, cause)
+    ends = {terms.values[d.ends] for d in process.diffusions if d.ends is not None}
+    if overlaps and (late := names_of([t for t in terms.related if terms.needs(t) & ends])):
+        raise _refusal(process.name, f"{late} uses y at the ends of exposures that overlap")
     terms.require_valid_observations()
     return terms
 

@@ -2,6 +2,9 @@
 
 The model's own graph computes all rows for one value of y. A particle filter needs the opposite, so
 the graph is rewritten entry by entry with `symbolic.entrywise`.
+
+A likelihood of an exposure is evaluated in the same way. Its `states` then have further columns:
+after y at the end of the exposure come y at its start, and the share of each mode.
 """
 
 import numpy as np
@@ -21,15 +24,20 @@ class _Part:
     def __init__(self, fit: Fit, terms: ProcessTerms, logp: Variable, rows: np.ndarray) -> None:
         order, n_rows = np.argsort(rows, kind="stable"), fit.process.timeline.n_nodes
         self.rows, self._first = rows[order], np.searchsorted(rows[order], np.arange(n_rows + 1))
-        formula = Entrywise(terms.graph, {terms.modes, *terms.states}, batched=False)
+        formula = Entrywise(terms.graph, {terms.modes, terms.shares, *terms.states}, batched=False)
         entries = formula(logp, Choice.of(order))
         self.used, self._axes = np.zeros((n_rows, fit.process.n), bool), []
-        of_states = [leaf for leaf in formula.leaves if leaf.tensor in terms.states]
+        n, sources = fit.process.n, (terms.modes, terms.shares, *terms.states)
+        of_states = [leaf for leaf in formula.leaves if leaf.tensor in sources[1:]]
         for tensor, (at, needed), _ in of_states:
-            self._axes.append(terms.states[tensor].axes[at])
-            self.used[self.rows[np.nonzero(needed)[0]], self._axes[-1][needed]] = True
+            if tensor is terms.shares:
+                self._axes.append(2 * n + at % fit.process.n_modes)
+                continue
+            nodes, axes = (own[at] for own in terms.states[tensor])
+            self.used[nodes[needed], axes[needed]] = True
+            self._axes.append(axes + n * (needed & (self.rows > nodes.T).T))
         self._of_modes = [leaf for leaf in formula.leaves if leaf.tensor is terms.modes]
-        fixed = [f for f in formula.leaves if f.tensor not in (terms.modes, *terms.states)]
+        fixed = [leaf for leaf in formula.leaves if leaf.tensor not in sources]
         self._fixed = Parameters(fit, [f.tensor for f in fixed], [f.choice.at for f in fixed])
         self._layout = [leaf.choice.at for leaf in formula.layout]
         leaves = [*of_states, *self._of_modes, *fixed, *formula.layout]
@@ -79,10 +87,12 @@ class StateLikelihood:
     def __init__(self, fit: Fit, terms: ProcessTerms, chosen: list[Term]) -> None:
         self._parts: list[_Part] = []
         for term in chosen:
-            [logp], rows = term.logps, np.ravel(np.asarray(term.rows))
+            ends = np.cumsum([np.prod(terms.graph.shape(logp), dtype=int) for logp in term.logps])
+            pieces = np.split(np.ravel(np.asarray(term.rows)), ends[:-1])
             try:
-                self._parts.append(_Part(fit, terms, logp, rows))
-                self._require_agreement(fit, terms, logp, rows)
+                for logp, rows in zip(term.logps, pieces, strict=True):
+                    self._parts.append(_Part(fit, terms, logp, rows))
+                    self._require_agreement(fit, terms, logp, rows)
             except NotEntrywise as error:
                 raise ValueError(
                     f"{term.name} cannot be evaluated one row at a time, because of {error}. Write "
@@ -100,6 +110,10 @@ class StateLikelihood:
         given = {terms.modes: np.full(len(states), process.n_modes - 1, np.int8)}
         for value, cells in terms.states.items():
             given[value] = states[cells].reshape(terms.graph.shape(value)).astype(value.dtype)
+        if terms.uses_exposures(*terms.all):
+            shares = np.random.default_rng(0).dirichlet(np.ones(process.n_modes), len(states))
+            given[terms.shares] = shares
+            states = np.hstack([states, np.roll(states, 1, axis=0), shares])
         whole = np.bincount(
             rows, np.ravel(Expressions(fit, [logp], given).at(0, given)), len(states)
         )

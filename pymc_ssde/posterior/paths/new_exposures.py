@@ -7,7 +7,8 @@ model's nodes within them are added to the request.
 
 import numpy as np
 
-from pymc_ssde.posterior.trace.times import Request, series_of, sort_keys
+from pymc_ssde.distributions.arguments.timeline import sort_keys
+from pymc_ssde.posterior.trace.times import Request, series_of
 from pymc_ssde.reading.processes import Process
 from pymc_ssde.symbolic.entrywise import NotEntrywise
 
@@ -22,7 +23,8 @@ def _ends(process: Process, request: Request) -> np.ndarray:
     """
     timeline, rows = process.timeline, process.rows
     nodes = np.flatnonzero(~timeline.added)
-    series, starts, ends = series_of(rows)[nodes], rows.times[nodes], rows.times[nodes + 1]
+    series, starts = series_of(rows)[nodes], rows.times[nodes]
+    ends = rows.times[timeline.reach[nodes + 1]]
     wanted, lengths = sort_keys(request.series, request.elapsed), ends - starts
     before = np.searchsorted(sort_keys(series, starts), wanted, side="right") - 1
     at_row, usual = starts[before] == request.elapsed, lengths[np.searchsorted(series, series)]

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_ssde.distributions.arguments.timeline import sort_keys
 from pymc_ssde.distributions.observed_modes import is_observed_modes
 from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.ops.processes import modes_in, shares_in
@@ -21,7 +22,7 @@ from pymc_ssde.posterior.paths.new_times import (
 )
 from pymc_ssde.posterior.paths.path_draws import DrawnPaths
 from pymc_ssde.posterior.trace.fit import Fit
-from pymc_ssde.posterior.trace.times import Request, sort_keys
+from pymc_ssde.posterior.trace.times import Request
 from pymc_ssde.reading.processes import find_processes
 from pymc_ssde.symbolic.entrywise import Entrywise, Leaf, NotEntrywise
 from pymc_ssde.symbolic.graph import substitute

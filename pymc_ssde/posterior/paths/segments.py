@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_ssde.distributions.arguments.parameters import read_group
+from pymc_ssde.distributions.arguments.timeline import sort_keys
 from pymc_ssde.kernels.ctmc.paths import jump_law, modes_at_rows
 from pymc_ssde.kernels.ctmc.simulation import simulate_path
 from pymc_ssde.kernels.exposures.occupancy import shares_in_gaps
@@ -19,7 +20,7 @@ from pymc_ssde.kernels.kalman.bridges import draw_bridges
 from pymc_ssde.kernels.kalman.transitions import prepare_dynamics
 from pymc_ssde.kernels.linalg.arrays import Path, Rows
 from pymc_ssde.kernels.linalg.matrix import size_of
-from pymc_ssde.posterior.trace.times import Request, series_of, sort_keys
+from pymc_ssde.posterior.trace.times import Request, series_of
 
 MAX_FORECAST_JUMPS = 2**20  # in one draw; more is nearly always a mistake in the units
 

@@ -11,11 +11,6 @@ from pymc_ssde.frames.dates import storable
 from pymc_ssde.kernels.linalg.arrays import Path, Rows
 
 
-def sort_keys(series: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
-    """Return keys that sort by series and then by time, as NumPy orders complex numbers."""
-    return series + 1j * elapsed
-
-
 def series_of(entries: Rows | Path) -> np.ndarray:
     """Return the number of the series of each row, or of each entry of a path."""
     return np.repeat(np.arange(len(entries.first) - 1), np.diff(entries.first))
