@@ -9,12 +9,16 @@ block is accepted with the probability
 where w is the true likelihood of its rows over that of their fitted Gaussian sites. Terms that tie
 rows together are then applied in a second stage of acceptance, one block at a time.
 
+An exposure may meet several blocks, which are then not independent. They are judged in separate
+*turns*, each given what the earlier turns took. That is valid since the proposal in a block depends
+on nothing but that block and its two ends, which no other block changes.
+
 `BlockMoves` makes one such pass. `move_in_blocks` chooses the passes of a sweep for a linear SDE,
 and `hybrid_moves` chooses them for a nonlinear one.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -25,13 +29,14 @@ from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 from pymc_ssde.kernels.hybrid.blocks import Effort, Proposal, propose_blocks
 from pymc_ssde.kernels.hybrid.transition import LINEAR, LocalTransition, Transition
-from pymc_ssde.kernels.linalg.arrays import Dynamics, JumpLaw, SwitchingSystem
+from pymc_ssde.kernels.linalg.arrays import Dynamics, JumpLaw, Path, SwitchingSystem
 from pymc_ssde.kernels.moves.adapted_proposals import NO_ADAPTED_RATES
 from pymc_ssde.kernels.moves.blocks import splice
 from pymc_ssde.kernels.moves.proposals import WHOLE_SERIES
 from pymc_ssde.kernels.moves.spacing import visit_lengths
 from pymc_ssde.kernels.moves.windows import OUT_OF_ROOM
 from pymc_ssde.reading.singularities import is_singular
+from pymc_ssde.reading.terms import Kind
 
 UNPINNED_SHARE = 0.1
 """This share of the passes for z takes each series as one block."""
@@ -39,6 +44,7 @@ UNPINNED_SHARE = 0.1
 _PASSES_FOR_PATH, _MAX_TRIES = 2, 24  # in a sweep of a linear SDE, and in one of its blocks
 _ACCEPTANCE = 0.6  # what the widest blocks are tuned to
 _MAX_JUDGED_BLOCKS = 16  # per pass, where each needs its own evaluation of the whole model
+_MAX_TURNS = 24  # per pass; if an exposure meets more blocks than that, some are not judged
 _WIDENINGS = 2.0, 16.0  # the range of factors on the sites' spread, in the pass for the tails
 
 
@@ -59,6 +65,19 @@ def can_pin(dynamics: Dynamics, width: int) -> bool:
         reached = D + A @ reached @ A.mT
     noisy = reached[reached.any(axis=(1, 2))]
     return len(noisy) > 0 and not is_singular(noisy).any()
+
+
+def _spans(likelihood: ProcessLikelihood, nodes: np.ndarray) -> np.ndarray | None:
+    """Return the first and the last node on whose block the log weight of each row depends.
+
+    `nodes` has the node of each row. The result is None if those two are always the same. The node
+    at which an exposure starts does not count, since it is held if a block ends there.
+    """
+    terms = likelihood.layout.terms
+    if not terms.of_kind(Kind.BY_EXPOSURE):
+        return None
+    low, high = np.minimum(np.roll(nodes, 1) + 1, nodes), nodes[terms.process.timeline.reach]
+    return np.stack([low, high]) if (low < high).any() else None
 
 
 class BlockMoves:
@@ -85,6 +104,7 @@ class BlockMoves:
         if isinstance(transition, LocalTransition):
             self._row_nodes, self._no_adapted_rates = transition.nodes, NO_ADAPTED_RATES
         self.steps_per_gap = max(1, round(len(states) / len(self.layout.process.rows.times)))
+        self._spans = _spans(likelihood, np.arange(len(states))[self._row_nodes])
         self._log_weights: np.ndarray | None = None  # log w of each row, kept from pass to pass
         current.states = states[self._row_nodes]
 
@@ -141,46 +161,86 @@ class BlockMoves:
         self, width: float, tries: int, renewed: float, adapted_rates: JumpLaw | None
     ) -> tuple[float, np.ndarray]:
         """Do `update`, and also return how many blocks were put to the test and were taken."""
-        likelihood, current, rng, nodes = self.likelihood, self.current, self.rng, self._row_nodes
+        current, rng = self.current, self.rng
         tries, kept = tries * self.layout.process.is_hidden, math.sqrt(max(1 - renewed, 0.0))
         effort = Effort(max(2, int(width + rng.random())), tries, self.steps_per_gap, kept)
         rates = self._no_adapted_rates if adapted_rates is None else adapted_rates
         capacity = self.layout.storage.capacity(current)
-        path, states, block_of, log_ratios, tally = proposal = propose_blocks(
+        proposal = propose_blocks(
             self.transition, self.system, rates, current.path, self.states, effort, capacity, rng
         )
-        current.memory.windows += tally
+        current.memory.windows += proposal.tally
+        if self._spans is None:
+            every, owners = (
+                np.ones(len(proposal.log_ratios), bool),
+                proposal.block_of[self._row_nodes],
+            )
+            totals = self._turn(proposal, every, owners, capacity, tries > 0)
+        else:
+            turns = self._turns(proposal)
+            totals = sum(self._turn(proposal, *turn, capacity, tries > 0) for turn in turns)
+        return float(totals[0] / totals[1]), totals[2:]
+
+    def _turns(self, proposal: Proposal) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield flags for the blocks of each turn, and the one among them that each row meets.
+
+        A row that meets none gets any block.
+        """
+        assert self._spans is not None
+        (low, high), blocks = proposal.block_of[self._spans], np.arange(len(proposal.log_ratios))
+        count = int((high - low).max()) + 1
+        turns = self.rng.permutation(count)[:_MAX_TURNS] if count > _MAX_TURNS else range(count)
+        for turn in turns:
+            yield blocks % count == turn, np.minimum(low + (turn - low) % count, high)
+
+    def _turn(
+        self,
+        proposal: Proposal,
+        judged: np.ndarray,
+        owners: np.ndarray,
+        capacity: int,
+        path_moved: bool,
+    ) -> np.ndarray:
+        """Accept or reject the blocks that are `judged`, of which each row meets at most one.
+
+        That one is among the `owners`. Return how many blocks passed the first stage, how many were
+        judged, how many were put to the test, and how many of those were taken.
+        """
+        likelihood, current, log_ratios = self.likelihood, self.current, proposal.log_ratios
         if not likelihood.is_exact:
-            proposed = OpenPoint(current.point, path, states[nodes], current.memory)
+            path, states = proposal[:2] if judged.all() else self._merged(proposal, judged)
+            proposed = OpenPoint(current.point, path, states[self._row_nodes], current.memory)
             with np.errstate(invalid="ignore"):
                 if self._log_weights is None:
                     self._log_weights = likelihood.log_ratio(current)
                 old, new = self._log_weights, likelihood.log_ratio(proposed)
-                log_ratios += np.bincount(block_of[nodes], new - old, len(log_ratios))
-        taken = accepted = log_ratios + rng.standard_exponential(len(log_ratios)) > 0
-        n_accepted = np.count_nonzero(accepted)
-        counts = np.array([len(accepted), n_accepted])
+                log_ratios = log_ratios + np.bincount(owners, new - old, len(log_ratios))
+        taken = accepted = judged & (log_ratios + self.rng.standard_exponential(len(judged)) > 0)
+        tested = judged
         if likelihood.across_terms:
-            taken, tested = self._judge_in_turn(proposal, accepted, tries > 0)
-            counts = np.array([tested.sum(), taken[tested].sum()])
-        changed = taken[block_of]
-        merged = splice(self.system.rows, current.path, path, changed)
-        if len(merged.times) > capacity:
-            current.memory.windows[OUT_OF_ROOM] += 1
-            counts[1] = 0
-        else:
-            current.path, self.states = merged, np.where(changed[:, None], states, self.states)
-            current.states = self.states[nodes]
+            taken, tested = self._judge_singly(proposal, judged, accepted, path_moved)
+        path, states = self._merged(proposal, taken)
+        if fits := len(path.times) <= capacity:
+            current.path, self.states, current.states = path, states, states[self._row_nodes]
             if not likelihood.is_exact:
-                self._log_weights = np.where(changed[nodes], new, old)
-        return float(n_accepted / len(accepted)), counts
+                self._log_weights = np.where(taken[owners], new, old)
+        current.memory.windows[OUT_OF_ROOM] += not fits
+        counted = accepted, judged, tested, taken & tested & fits
+        return np.array([np.count_nonzero(flags) for flags in counted])
 
-    def _judge_in_turn(
-        self, proposal: Proposal, offered: np.ndarray, path_moved: bool
+    def _merged(self, proposal: Proposal, taken: np.ndarray) -> tuple[Path, np.ndarray]:
+        """Return the current path and y, with those of the proposal in the blocks `taken`."""
+        changed = taken[proposal.block_of]
+        path = splice(self.system.rows, self.current.path, proposal.path, changed)
+        return path, np.where(changed[:, None], proposal.states, self.states)
+
+    def _judge_singly(
+        self, proposal: Proposal, judged: np.ndarray, offered: np.ndarray, path_moved: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Accept some of the offered blocks, one by one, on the terms that tie rows together.
 
-        Return flags for the blocks that are taken, and for those that were put to any test.
+        Return flags for the blocks that are taken, and for those among the `judged` that were put
+        to any test.
         """
         layout, current, rows, rng = self.layout, self.current, self.system.rows, self.rng
         taken, tested = np.zeros((2, len(offered)), bool)
@@ -194,7 +254,7 @@ class BlockMoves:
 
         if path_moved:
             standing = log_density()
-            for block in rng.permutation(len(offered))[:_MAX_JUDGED_BLOCKS]:
+            for block in rng.permutation(np.flatnonzero(judged))[:_MAX_JUDGED_BLOCKS]:
                 tested[block] = True
                 if offered[block]:
                     taken[block] = True
@@ -202,7 +262,7 @@ class BlockMoves:
                     taken[block] = candidate + rng.standard_exponential() >= standing
                     standing = candidate if taken[block] else standing
         else:  # These terms depend on the path alone, so they have nothing to judge.
-            taken, tested = offered, ~tested
+            taken, tested = offered, judged.copy()
         if self.likelihood.is_exact:
             # A block that leaves z at the rows alone puts nothing to the test.
             old, new = (modes_at_rows(own, rows) for own in (current.path, proposal.path))

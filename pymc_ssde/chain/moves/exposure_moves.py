@@ -34,11 +34,41 @@ class TooFast(ValueError):
     """Signals that the rates are too high for paths to be drawn."""
 
 
+def split_system(system: SwitchingSystem, diffuses: bool) -> tuple[np.ndarray, SwitchingSystem]:
+    """Return a system's log-likelihoods by node and mode, and the system without them.
+
+    If the process drives no SDE, `diffuses` is False. The system's Gaussian observations then
+    depend on the mode alone, and join that table.
+    """
+    sites = system.sites._replace(first=system.sites.first * (not diffuses))
+    table = without_state(sites, system.dynamics.n_modes).mode_terms
+    table -= LOG_2PI / 2 * np.diff(sites.first)[:, None]
+    of_state = system._replace(sites=system.sites._replace(mode_terms=table[:0]))
+    return np.where(table < np.inf, table, -np.inf), of_state
+
+
+def accept_windows(
+    of_state: SwitchingSystem,
+    old: Path,
+    current: OpenPoint,
+    cuts: np.ndarray,
+    capacity: int,
+    rng: np.random.Generator,
+) -> None:
+    """Keep the current path in the windows that the observations of y accept, and else the `old`.
+
+    The windows end at the nodes that are `cuts`.
+    """
+    accepted = judge_windows(of_state, old, current.path, cuts, rng)
+    merged = splice(of_state.rows, old, current.path, accepted)
+    current.memory.windows[OUT_OF_ROOM] += len(merged.times) > capacity
+    current.path = merged if len(merged.times) <= capacity else old
+
+
 class Exposures:
     """Moves and filters the path of one process under a likelihood of its occupancy.
 
-    If the process drives no SDE, `diffuses` is False. The system's Gaussian observations then
-    depend on the mode alone, and join its table of log-likelihoods by mode.
+    The exposures must not overlap. `diffuses` is as for `split_system`.
     """
 
     def __init__(
@@ -48,11 +78,7 @@ class Exposures:
         self._rows = system.rows
         self._likelihood = likelihood
         self._point = point
-        sites = system.sites._replace(first=system.sites.first * (not diffuses))
-        table = without_state(sites, system.dynamics.n_modes).mode_terms
-        table -= LOG_2PI / 2 * np.diff(sites.first)[:, None]
-        self._table = np.where(table < np.inf, table, -np.inf)
-        self._of_state = system._replace(sites=system.sites._replace(mode_terms=table[:0]))
+        self._table, self._of_state = split_system(system, diffuses)
 
     def _over_gaps(self, modes: int | np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Return the log-likelihood of each gap, for these modes at the nodes and these shares."""
@@ -170,10 +196,7 @@ class Exposures:
             self.shift(current, shifts, rng)
         else:
             self.redraw(current, capacity, rng, cuts)
-        accepted = judge_windows(self._of_state, old, current.path, cuts, rng)
-        merged = splice(self._rows, old, current.path, accepted)
-        current.memory.windows[OUT_OF_ROOM] += len(merged.times) > capacity
-        current.path = merged if len(merged.times) <= capacity else old
+        accept_windows(self._of_state, old, current, cuts, capacity, rng)
 
     def find_path(self, current: OpenPoint, capacity: int, rng: np.random.Generator) -> None:
         """Replace the current path by any that the data allow, if a few tries find one."""

@@ -14,6 +14,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.chain.parameters.adapted_rates import RateAdaptation
+from pymc_ssde.chain.parameters.joint_sampler import JointSampler
 from pymc_ssde.chain.parameters.marginal import Marginal
 from pymc_ssde.chain.parameters.parameter_sampler import ParameterSampler, Transition
 from pymc_ssde.chain.parameters.tuning import Options, TrajectoryTuning
@@ -63,6 +64,7 @@ class ParameterUpdates:
         self.route, self.variables = route, variables
         blocks = route.parameter_blocks(variables)
         self.samplers = [ParameterSampler(route, block, options) for block in blocks]
+        self._joint = JointSampler.beside(self.samplers[-1])
         self.sees_all = (
             self.samplers[0].terms == route.likelihood.graph_terms and not route.likelihood.replaced
         )
@@ -103,6 +105,8 @@ class ParameterUpdates:
                 continue
             if not (moves is FirstMoves.NONE or tunings[0].summed or route.needs_no_sweep):
                 route.sweep(current, rng, tune, uniformize=moves is FirstMoves.ALL)
+            if self._joint is not None and depth is None:
+                self._joint.move(current, tunings[-1], rng, tune)
             outcomes.append(self._trajectories(current, tunings, rng, tune, depth))
         stats, failure, leapfrogs = _merged(outcomes)
         return Outcome(stats, failure, leapfrogs / len(outcomes))

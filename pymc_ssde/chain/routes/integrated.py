@@ -17,6 +17,7 @@ from pymc_ssde.chain.likelihood.occupancy import Occupancy
 from pymc_ssde.chain.likelihood.student_t import StudentT
 from pymc_ssde.chain.likelihood.tables import ModeTable
 from pymc_ssde.chain.moves.occupancy_moves import OccupancyMoves
+from pymc_ssde.chain.moves.overlap_moves import OverlapMoves
 from pymc_ssde.chain.moves.path_moves import OutlierMoves, PathMoves, TiedMoves, WindowMoves
 from pymc_ssde.chain.routes.route import (
     Carrier,
@@ -60,7 +61,9 @@ class Integrated(Route):
         noise, occupancy, tied = StudentT(layout, mixtures), Occupancy(layout), tying_path(terms)
         likelihood = ProcessLikelihood(layout, [noise, ModeTable(layout), occupancy], tied)
         moves: PathMoves
-        if occupancy.terms:
+        if occupancy.terms and terms.process.timeline.overlaps:
+            moves, detail = OverlapMoves(likelihood, occupancy), ", with exposures that overlap"
+        elif occupancy.terms:
             moves = OccupancyMoves(likelihood, occupancy)
             detail = ", with the jumps within each exposure"
         elif mixtures:
@@ -87,9 +90,11 @@ class Integrated(Route):
     def parameter_blocks(self, variables: list[Variable]) -> list[ParameterBlock]:
         """Return a block for the parameters of Student's t noise, given y, and one for the rest."""
         terms, of_noise = self.likelihood.graph_terms, self.terms.needs(*self.likelihood.replaced)
+        process, overlaps = self.process, isinstance(self.moves, OverlapMoves)
+        joint = overlaps and process.is_hidden and not process.diffusions
         blocks = [
             ParameterBlock([v for v in variables if v in of_noise], terms, given_states=True),
-            ParameterBlock([v for v in variables if v not in of_noise], terms),
+            ParameterBlock([v for v in variables if v not in of_noise], terms, moves_jumps=joint),
         ]
         return [block for block in blocks if block.variables]
 

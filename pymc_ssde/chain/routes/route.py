@@ -50,6 +50,7 @@ class ParameterBlock(NamedTuple):
     most_depth: int | None = None  # a limit on the depth of NUTS, if long trajectories cannot pay
     # If there may be several peaks along one path, this finds a y for parameters on another.
     settle: Callable[[OpenPoint, np.random.Generator], None] | None = None
+    moves_jumps: bool = False  # whether a second trajectory moves the times of the jumps too
 
 
 class Route:

@@ -15,6 +15,7 @@ from pymc_ssde.chain.likelihood.occupancy import Occupancy
 from pymc_ssde.chain.likelihood.tables import mode_terms_along
 from pymc_ssde.chain.likelihood.term import Moments
 from pymc_ssde.chain.moves.exposure_moves import Exposures
+from pymc_ssde.chain.moves.overlap_moves import OverlapMoves
 from pymc_ssde.chain.moves.path_moves import move_path
 from pymc_ssde.chain.state.layout import Layout
 from pymc_ssde.chain.state.memory import OpenPoint
@@ -117,8 +118,12 @@ def first_path(
         is_possible = np.isfinite(occupancy.log_ratio(current)).all()
         if randomises or not is_possible:
             slowed = likelihood.system(current)._replace(law=system.law)
-            exposures = Exposures(slowed, occupancy.by_row, current.point, layout.indices.diffuses)
-            exposures.find_path(current, capacity, rng)
+            if layout.process.timeline.overlaps:
+                OverlapMoves(likelihood, occupancy).find_path(current, slowed, rng)
+            else:
+                diffuses = layout.indices.diffuses
+                exposures = Exposures(slowed, occupancy.by_row, current.point, diffuses)
+                exposures.find_path(current, capacity, rng)
     return system
 
 
@@ -140,7 +145,7 @@ def finish(likelihood: ProcessLikelihood, current: OpenPoint) -> None:
     """Refuse a start at which the likelihood is zero, and forget the moves that led there."""
     terms = likelihood.layout.terms
     weights, lasting = likelihood.log_ratio(current), terms.uses_exposures(*terms.related)
-    # An exposure belongs to the row before the node at which it ends.
+    # An exposure belongs to the row before the node that it goes by.
     _require_finite(likelihood.layout, np.roll(weights, -lasting), _IMPOSSIBLE)
     current.memory.clear_tallies()
 

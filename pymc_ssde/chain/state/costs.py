@@ -14,6 +14,7 @@ from pymc_ssde.ops.hybrid import Hybrid
 from pymc_ssde.reading.processes import Process
 
 LEAPFROGS = 8  # A typical trajectory has so many steps.
+JOINT_LEAPFROGS = 32  # One that moves the jumps too has at most so many, on average.
 _NANOSECOND = 1e-9
 _CALLS = 120_000  # A sweep spends so many nanoseconds between Python and the kernels.
 
@@ -55,6 +56,12 @@ def exposure_costs(process: Process) -> Costs:
     return Costs(
         gradient * _NANOSECOND + filtering.gradient, 2 * path * _NANOSECOND + filtering.path
     )
+
+
+def overlap_costs(process: Process) -> Costs:
+    """Return the costs where exposures overlap, counting a joint trajectory to the path."""
+    gradient, path = exposure_costs(process)
+    return Costs(gradient, path + (0 if process.diffusions else JOINT_LEAPFROGS) * gradient)
 
 
 def _forward_pass(process: Process, gaps: Gaps) -> float:

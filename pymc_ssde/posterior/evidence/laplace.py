@@ -71,7 +71,7 @@ def log_evidences(fit: Fit, model: pm.Model) -> np.ndarray:
     """Return an estimate of the log evidence of each chain's peak.
 
     It is NaN if a term ties rows together so that z or y cannot be integrated out, if an occupancy
-    is used beside an SDE, or if the trace lacks a parameter.
+    is used beside an SDE or over exposures that overlap, or if the trace lacks a parameter.
     """
     routes, n_chains = routes_of(model), fit.draws.sizes["chain"]
     points, rng = _Points(fit, model), np.random.default_rng(0)
@@ -79,7 +79,8 @@ def log_evidences(fit: Fit, model: pm.Model) -> np.ndarray:
     parameters = [value for value in model.value_vars if value not in owned]
     needed = [*parameters, *(route.terms.path for route in routes if route.terms.path is not None)]
     lacking = not all(value.name in points for value in needed)
-    lacking |= any(Occupancy(route.layout).terms and route.process.diffusions for route in routes)
+    exposed = [route.process for route in routes if Occupancy(route.layout).terms]
+    lacking |= any(process.diffusions or process.timeline.overlaps for process in exposed)
     if lacking or any(route.likelihood.across_terms or route.layout.held for route in routes):
         return np.full(n_chains, np.nan)
     marginal = Marginal(routes)

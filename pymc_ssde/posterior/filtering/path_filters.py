@@ -60,6 +60,7 @@ class PathFilters:
         most = (totals[high] - totals[low]).max()
         return int(min(most + 10 * math.sqrt(most), _MAX_CELLS)) + system.dynamics.n_modes + 8
 
+    @np.errstate(invalid="ignore", over="ignore")  # An empty place may hold any weight.
     def __call__(
         self,
         transition: Transition,
@@ -89,7 +90,8 @@ class PathFilters:
                 visit_linear(transition, system, bank, step, node, self._used[node], work, rng)
                 if self._instant is not None:
                     weights += self._instant.at_row(node, bank.seen, bank.modes)
-            with np.errstate(invalid="ignore"):
-                weights += self._lasting.at_row(step.row + 1, bank.seen, bank.reported)
+            # Any entries that depend on no exposure go by the first node.
+            for node in (0, 1) if step.row == 0 else (step.row + 1,):
+                weights += self._lasting.at_row(node, bank.seen, bank.reported)
             finish_row(bank, step.row + late, rows.times[stop - 1], rng)
         return bank.logs, bank.shares
