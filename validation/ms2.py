@@ -88,7 +88,10 @@ def simulated(seed, chains):
 
 
 def embryo_model():
-    """Each region has rates of its own in each period. A spot shows the last 19 frames."""
+    """Each region has rates of its own in each period, and all share the load.
+
+    A spot shows the last 19 frames.
+    """
     frames, window = read("ms2_ush.csv"), 19 * FRAME
     region, starts = frames["region"].to_numpy(), frames["minutes"].to_numpy() - window
     period = np.searchsorted(PERIODS[1:], starts + 1e-3)
@@ -96,7 +99,7 @@ def embryo_model():
         on, off = (
             pm.LogNormal(n, np.log(0.3), 1, dims=("region", "period")) for n in ("on", "off")
         )
-        load, sigma = pm.LogNormal("load", 0, 1, dims="region"), pm.HalfNormal("sigma", 1)
+        load, sigma = pm.LogNormal("load", 0, 1), pm.HalfNormal("sigma", 1)
         rates = on.reshape((-1, 1, 1)) * np.eye(2, k=1) + off.reshape((-1, 1, 1)) * np.eye(2, k=-1)
         z = ssde.MarkovJumpProcess(
             "z",
@@ -106,7 +109,7 @@ def embryo_model():
             group=len(PERIODS) * region + period,
             exposure=window,
         )
-        mean = load[region] * window * ssde.occupancy(z)[:, 1]
+        mean = load * window * ssde.occupancy(z)[:, 1]
         pm.Normal("x", mean, sigma, observed=frames["signal"].to_numpy())
     return model
 

@@ -15,9 +15,9 @@ from pymc_ssde.chain.state.costs import Costs, overlap_costs
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.exposures.overlaps import OverlappingLikelihood, Passes, move_apart
 from pymc_ssde.kernels.linalg.arrays import JumpLaw, SwitchingSystem
-from pymc_ssde.kernels.moves.spacing import visit_lengths
 
-_PASSES, _MOST_PASSES = 12, 96  # The first is for exposures that are short beside a visit.
+_PASSES, _MOST_PASSES = 12, 64  # The first is for exposures that are short beside a visit.
+_SHORTEST = 2.5  # A visit is taken to last at least so many gaps.
 _ANY_WIDTH = 0.1  # the share of the fresh draws whose windows may be as wide as a series
 _TRIES = 4  # So many passes share their windows, and one run of the Kalman filter.
 _FIRST_SWEEPS, _MOST_FIRST_SWEEPS = 8, 200
@@ -43,12 +43,17 @@ class OverlapMoves(PathMoves):
     def _plan(self, law: JumpLaw, tries: int, rng: np.random.Generator) -> Passes:
         """Choose the passes of one sweep. They depend on the rates, but not on the path."""
         spacing = self.layout.spacing
-        visit = visit_lengths(law, spacing, rng.random(2))[1]
+        # These are the gaps that a visit is expected to last, for each group and mode.
+        visits = 1 / np.maximum(law.exits.ravel() * spacing.typical_gap, 1 / spacing.longest)
+        visits = np.maximum(visits, _SHORTEST)
         # The windows of a pass lie an exposure apart, so longer exposures need more passes.
-        count = int(min(_PASSES * (1 + self._depth / visit), _MOST_PASSES) / tries)
-        edits, scales = np.arange(count) % 2 == 1, rng.random(count)
-        widest = np.where(rng.random(count) < _ANY_WIDTH, 4 * spacing.longest, 2 * visit)
-        widths = np.where(edits, visit * 4 ** (scales - 0.25), 1 + widest**scales)
+        count = int(min(_PASSES * (1 + (self._depth / visits).mean()), _MOST_PASSES) / tries)
+        visits, scales = visits[rng.integers(len(visits), size=count)], rng.random(count)
+        edits = np.arange(count) % 2 == 1
+        widest = np.where(rng.random(count) < _ANY_WIDTH, 4 * spacing.longest, 2 * visits)
+        # A window that is much wider than the space between windows only makes them fewer.
+        edited = np.minimum(visits * 4 ** (scales - 0.25), np.maximum(self._depth, visits / 4) + 2)
+        widths = np.where(edits, edited, 1 + widest**scales)
         return Passes(widths.astype(np.int64), edits, tries)
 
     def _move(

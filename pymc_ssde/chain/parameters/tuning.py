@@ -14,11 +14,11 @@ from pymc.step_methods.step_sizes import DualAverageAdaptation
 
 from pymc_ssde.chain.parameters.adapted_rates import RateAdaptation
 from pymc_ssde.chain.parameters.fixed_trajectories import FixedTrajectories
+from pymc_ssde.chain.parameters.joint_tuning import DilationTuning, JumpTimeTuning
 from pymc_ssde.chain.parameters.mass_matrix import fit_mass_factor, mass_factor_for
 from pymc_ssde.kernels.hmc.leapfrog import Report
 
 TARGET_ACCEPT, _SUMMED_ACCEPT = 0.9, 0.8  # Given the path, one step size must suit every path.
-_JOINT_ACCEPT = 0.65  # The slopes jump as a jump enters an exposure, so small steps gain little.
 _FIRST_REFIT, _REFIT_GROWTH = 12, 1.3
 _LAST_RESTART = 100  # Later refits change the mass matrix too little to restart the step size.
 _LAST_MEASUREMENT = 250  # The curvature is not measured after so many trajectories.
@@ -53,39 +53,6 @@ class _StepSize(DualAverageAdaptation):
 
 
 @dataclass
-class JointTuning(DataClassState):
-    """Holds the tuning of the trajectories that also move the times of the jumps."""
-
-    log_step_size: float = np.log(0.2)
-    count: int = 0
-    # By series, these are running sums over the jumps: of 1, and of the squared slope.
-    sums: np.ndarray = field(default_factory=lambda: np.zeros((2, 1)))
-
-    def scales(self, lengths: np.ndarray) -> np.ndarray:
-        """Return the mass factor for the jumps of each series, given the lengths of the series.
-
-        At equilibrium the mean squared slope is the mean curvature. A series with few jumps takes
-        after the others, and no jump has more room than lies between it and the next.
-        """
-        counts, squares = self.sums
-        pooled = squares.sum() / counts.sum() if counts.any() else 0.0
-        room = np.maximum(lengths / (1 + counts), 1e-100)
-        return ((squares + pooled) / (counts + 1) + room**-2) ** -0.5
-
-    def learn(self, chance: float, slopes: np.ndarray, first: np.ndarray) -> None:
-        """Tune on the acceptance probability of one trajectory, and the slopes at its start.
-
-        `first` says where each series starts among the slopes.
-        """
-        self.count += 1
-        self.log_step_size += 2 / (10 + self.count) ** 0.6 * (chance - _JOINT_ACCEPT)
-        self.log_step_size = min(self.log_step_size, 0.0)
-        found = np.array([np.diff(first) - 1, np.add.reduceat(slopes**2, first[:-1])])
-        if np.isfinite(found).all():
-            self.sums = self.sums + (found - self.sums) * 4 / (3 + self.count)
-
-
-@dataclass
 class TrajectoryTuning(DataClassState):
     """Holds what a chain has learnt about one block of parameters."""
 
@@ -99,7 +66,8 @@ class TrajectoryTuning(DataClassState):
     last_taken: np.ndarray | None = None  # the last end of a trajectory that was not rejected
     fixed: FixedTrajectories = field(default_factory=FixedTrajectories)
     rate_adaptation: RateAdaptation = field(default_factory=RateAdaptation)
-    joint: JointTuning = field(default_factory=JointTuning)
+    jump_times: JumpTimeTuning = field(default_factory=JumpTimeTuning)
+    dilations: list[DilationTuning] = field(default_factory=list)  # by mode
     measured_at: int = 0  # the length of the history when the curvature was last measured
     transposed_factor: np.ndarray = field(default_factory=lambda: np.zeros(0))  # for the kernels
 

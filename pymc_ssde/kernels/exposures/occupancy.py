@@ -8,7 +8,7 @@ import numpy as np
 
 from ..ctmc.entries import entered_at
 from ..ctmc.segments import Segment, entry_at
-from ..jit.compilation import inline, kernel, shared_loop
+from ..jit.compilation import inline, kernel, loop, shared_kernel
 from ..linalg.arrays import JumpLaw, Path, Rows
 from ..moves.proposals import small_step
 
@@ -30,19 +30,51 @@ def add_shares(
     shares[mode] += 1.0 - done
 
 
-@shared_loop
-def fill_shares(path: Path, rows: Rows, reach: np.ndarray, shares: np.ndarray) -> None:
-    """Overwrite `shares` with the result of `shares_in_exposures`."""
+@loop
+def _fill_gaps(path: Path, rows: Rows, shares: np.ndarray) -> None:
+    """Overwrite `shares` with those of the gap before each row."""
     whole = Segment(path.times, path.modes)
     for cell in range(shares.size):
         shares.flat[cell] = 0.0
     for series in range(len(rows.first) - 1):
         entry, stop, start = path.first[series], path.first[series + 1], 0.0
         for row in range(rows.first[series], rows.first[series + 1]):
-            entry, end = entry_at(whole, entry, stop, start), rows.times[reach[row]]
-            final = entry_at(whole, entry, stop, end)
-            add_shares((start, end), path.modes[entry], whole, entry + 1, final + 1, shares[row])
-            start = rows.times[row]
+            span = start, rows.times[row]
+            final = entry_at(whole, entry, stop, span[1])
+            add_shares(span, path.modes[entry], whole, entry + 1, final + 1, shares[row])
+            entry, start = final, span[1]
+
+
+@loop
+def _join_gaps(rows: Rows, reach: np.ndarray, shares: np.ndarray, totals: np.ndarray) -> None:
+    """Turn the `shares` of gaps into those of exposures, through the running `totals` of time."""
+    n_modes = shares.shape[1]
+    for series in range(len(rows.first) - 1):
+        start, stop = rows.first[series], rows.first[series + 1]
+        for mode in range(n_modes):
+            totals[start, mode] = total = 0.0
+            for row in range(start + 1, stop):
+                total += shares[row, mode] * (rows.times[row] - rows.times[row - 1])
+                totals[row, mode] = total
+        for row in range(start + 1, stop):
+            end, length, spent, done = reach[row], 0.0, 0.0, 0.0
+            for mode in range(n_modes if end > row else 0):
+                length += totals[end, mode] - totals[row - 1, mode]
+            # As in `add_shares`, a mode that is not visited gets exactly 0, and the sum is 1.
+            for mode in range(n_modes if length > 0.0 else 0):
+                spent += totals[end, mode] - totals[row - 1, mode]
+                reached = (spent / length + 1.0) - 1.0
+                shares[row, mode], done = reached - done, reached
+
+
+@shared_kernel
+def fill_shares(path: Path, rows: Rows, reach: np.ndarray, shares: np.ndarray) -> None:
+    """Overwrite `shares` with the result of `shares_in_exposures`."""
+    _fill_gaps(path, rows, shares)
+    for row in range(len(reach)):
+        if reach[row] > row:
+            _join_gaps(rows, reach, shares, np.empty(shares.shape))
+            return
 
 
 @kernel
