@@ -77,10 +77,6 @@ def test_times_that_were_written_with_few_digits_do_not_overlap():
         (-0.1, r"`exposure` must be finite and not negative, but is -0.1 in row 0"),
         ([1, 1, np.inf, 1], r"`exposure` must be finite .* in row 2 \(series 'a'\)"),
         ([1, np.nan, 1, 1], r"`exposure` is missing in row 1"),
-        (
-            [1, 2.001, 1, 9],
-            r"`exposure` is 2.001 in row 1 \(series 'b'\), but row 3 starts 2 later",
-        ),
         ([1, 1, 1], r"`exposure` has shape \(3,\), but `times` has 4"),
         (pd.Timedelta("1s"), r"`exposure` is Timedelta.*Give numbers"),
         ("1s", r"`exposure` is '1s'. Give numbers"),
@@ -92,9 +88,40 @@ def test_a_bad_exposure_is_named_with_its_row(exposure, message):
         nodes(TIMES, exposure, series=list("abab"))
 
 
-def test_tied_rows_cannot_both_last():
-    with pytest.raises(ValueError, match="`exposure` is 1e-09 in row 0, but row 1 starts 0 later"):
-        nodes([1e9, 1e9], 1e-9)
+def test_the_occupancy_of_exposures_that_overlap():
+    """They are tied, nested and of no length, and the two series are interleaved."""
+    times, exposure = np.repeat([0, 0, 1, 1.3, 2.5], 2), np.repeat([4, 1.3, 2, 0, 0.5], 2)
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", [1, 1], times=times, exposure=exposure, series=[1, 0] * 5)
+    stored = slots(np.r_[JUMPS, 0], np.r_[MODES, 1])
+    shares = value_of(ssde.occupancy(z), {model["z_path"]: stored})
+    np.testing.assert_allclose(shares[1::2, 0], [2.05 / 4, 0.35 / 1.3, 0.6, 1, 1])
+    np.testing.assert_array_equal(shares[::2], [[0, 1]] * 5)
+    np.testing.assert_array_equal(shares.sum(axis=1), 1)
+    one = [0, 0, 1, 1.3, 1.3, 2.5, 3, 3, 4]
+    np.testing.assert_array_equal(find_processes(model)[0].rows.times, one + one)
+
+
+@pytest.mark.parametrize("times", [np.arange(90) / 3 - 6, np.round(np.arange(90) / 3, 6)])
+def test_exposures_meet_later_rows_in_spite_of_rounding(times):
+    assert len(nodes(times, 19 / 3)) == 90 + 19
+
+
+def test_exposures_that_end_together_but_for_rounding_leave_no_gap():
+    *_, one, other = nodes([0, 0.1], [0.3, 0.2])
+    assert one == other == pytest.approx(0.3)
+
+
+def test_the_average_over_exposures_that_overlap_is_refused():
+    with pm.Model():
+        z = ssde.MarkovJumpProcess(
+            "z", [1, 1], times=TIMES, exposure=[1, 2.001, 1, 9], series=list("abab")
+        )
+        y = ssde.SwitchingSDE("y", z, A=0, b=0, D=1, **START)
+        with pytest.raises(
+            ValueError, match=r"average\(y\) .* overlap.* row 1 \(series 'b'\).*occupancy"
+        ):
+            ssde.average(y)
 
 
 def test_what_has_no_exposure_has_no_occupancy_and_no_average():

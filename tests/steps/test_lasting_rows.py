@@ -4,7 +4,18 @@ import functools
 
 import numpy as np
 import pytest
-from exposures import ALLOWED, CASES, EXPOSURE, LATER, TIMES, declare, log_mean, weighted
+from exposures import (
+    ALLOWED,
+    CASES,
+    EXPOSURE,
+    LATER,
+    TIMES,
+    assert_filtered,
+    assert_posterior,
+    declare,
+    log_mean,
+    weighted,
+)
 from matplotlib.figure import Figure
 from scipy import special
 
@@ -18,29 +29,6 @@ pytestmark = [
     pytest.mark.long,
     pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
 ]
-
-
-def assert_posterior(case, posterior, free=False, rows=slice(None), log_weights=0.0):
-    draws, logs = weighted(case, free)
-    log_weights = log_weights + logs.sum((1, 2))
-    shares, lasts = posterior["share"].values[:, :, rows], EXPOSURE > 0
-    assert_matches_weighted(
-        shares[:, :, lasts], draws["share"][:, :6][:, lasts], log_weights, "share"
-    )
-    np.testing.assert_array_equal(
-        shares[:, :, ~lasts], np.eye(3)[posterior["z"][:, :, rows][..., ~lasts]]
-    )
-    for name in ("y", "mean"):
-        if name in posterior:
-            found = posterior[name].values[:, :, rows]
-            assert_matches_weighted(found, draws[name][:, :6], log_weights, name)
-    modes = (
-        own[..., None] == np.arange(3)
-        for own in (posterior["z"].values[:, :, rows], draws["z"][:, :6])
-    )
-    assert_matches_weighted(*modes, log_weights, "z")
-    for name in ("gain", "speed") if free else ():
-        assert_matches_weighted(posterior[name].values, draws[name], log_weights, name)
 
 
 @functools.cache
@@ -74,27 +62,11 @@ def test_beside_known_modes(case):
     assert_posterior(case, idata.posterior, log_weights=known)
 
 
-@pytest.mark.parametrize("case", ["levels", "counts", "instants", "blur", "reporter"])
+@pytest.mark.parametrize(
+    "case", ["levels", "counts", "instants", "blur", "reporter", "both", "noise by mode"]
+)
 def test_filter_forward(case):
-    draws, logs = weighted(case)
-    found = ssde.filter_forward(
-        repeated(20, unused=0.0), model=fit(case)[0], tolerance=0.1, random_seed=1
-    )
-    so_far = logs.sum(1).cumsum(1)
-    expected, error = log_mean(so_far)
-    scores = found["log_predictive"].values[..., 1::2].cumsum(-1)
-    assert_mean(np.exp(scores - expected), np.ones(6), error, least_effective=10, what="evidence")
-    weights = special.softmax(so_far, axis=0)[..., None]
-    modes = draws["z"][:, :6, None] == np.arange(3)
-    chances = (weights * modes).sum(0)
-    errors = np.sqrt((weights**2 * (modes - chances) ** 2).sum(0))
-    assert_mean(found["mode_probabilities"].values[:, :, 1::2], chances, errors, 10, "modes")
-
-
-@pytest.mark.parametrize("case", ["noise by mode", "both"])
-def test_filter_forward_names_what_it_cannot_do(case):
-    with pytest.raises(ValueError, match="x. depends on more of an exposure than its `average`"):
-        ssde.filter_forward(repeated(1, unused=0.0), model=fit(case)[0])
+    assert_filtered(case, declare(case, copies=2))
 
 
 @pytest.mark.parametrize("case", ["levels", "counts", "blur", "both"])

@@ -57,19 +57,20 @@ CASES = {
     "exposed": (normal, "Integrated", "OccupancyMoves"),
     "discrete": (normal, "Integrated", "WindowMoves"),
     "grid": (normal, "Integrated", "WindowMoves"),
+    "overlapping": (normal, "Integrated", "OverlapMoves"),
     "hybrid": (normal, "Corrected", "HybridMoves"),
     "hybrid, approximated": (heavy, "Corrected", "HybridMoves"),
 }
-LONG = {case: pytest.param(case, marks=pytest.mark.long) for case in list(CASES)[-3:]}
+LONG = {case: pytest.param(case, marks=pytest.mark.long) for case in list(CASES)[-4:]}
 ALL = [LONG.get(case, case) for case in CASES]
 
 
 def linear(case):
-    exposure = 0.4 if case == "exposed" else None
+    exposure = {"exposed": 0.4, "overlapping": 1.0}.get(case)
     z = ssde.MarkovJumpProcess("z", [0.5, 0.5], times=TIMES, max_jumps=40, exposure=exposure)
     D = 0.1 * pm.DiscreteUniform("k", 1, 30) if case == "discrete" else 0.5
     b = pm.Normal("b", [-1, 1], 0.5)
-    if case in ("summed", "exposed"):
+    if case == "summed" or exposure:
         return z, ssde.occupancy(z) @ b if exposure else b[z]
     return z, ssde.SwitchingSDE("y", z, A=-1, b=b, D=D, init_mean=0, init_cov=1)
 

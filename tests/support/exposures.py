@@ -13,10 +13,14 @@ from scipy import special, stats
 import pymc_ssde as ssde
 
 import oracles
+from monte_carlo import assert_matches_weighted, assert_mean
+from traces import repeated
 
 # No dead time, some, an instant tied with the next row, a lone instant, and a last exposure.
 TIMES = np.array([0.0, 0.5, 1.2, 1.2, 2.0, 2.5])
 EXPOSURE = np.array([0.5, 0.4, 0.0, 0.6, 0.0, 0.5])
+# One that meets a later row, one that holds three others, and two that end together.
+OVERLAPPING = np.array([1.2, 1.9, 0.0, 0.6, 1.0, 0.5])
 LATER = np.array([0.2, 1.0, 2.7, 3.2, 3.4])  # in exposures, in dead time, and past the end
 RATES = np.array([[0, 1.2, 0], [0.5, 0, 0.9], [1.5, 0.4, 0]])
 LEVEL, SPREAD = np.array([-1.0, 0.2, 1.0]), np.array([0.5, 0.7, 0.9])
@@ -91,6 +95,18 @@ CASES = {
         lambda v: [_normal(v.y, 0.8), _normal(v.gain * (v.share @ LEVEL))],
     ),
 }
+OVERLAP_CASES = {
+    **{
+        case: (*CASES[case][:1], "OverlapMoves", CASES[case][2])
+        for case in ("levels", "counts", "both")
+    },
+    "lagged": CASES["lagged"],
+    "driven": (
+        SCALAR,
+        "LinearMoves",
+        lambda v: [("Poisson", {"mu": 2 * v.gain * np.exp(v.y / 2 + v.share @ LEVEL)}, COUNTS)],
+    ),
+}
 _DENSITIES = {
     "Normal": lambda x, mu, sigma: stats.norm.logpdf(x, mu, sigma),
     "Binomial": lambda x, n, p: stats.binom.logpmf(x, n, np.clip(p, 0, 1)),
@@ -100,9 +116,9 @@ _DENSITIES = {
 _BEFORE = np.maximum(np.arange(6) - 1, 0)
 
 
-def declare(case, free=False, copies=1, **options):
+def declare(case, free=False, copies=1, exposure=EXPOSURE, **options):
     """With `free`, a gain and the speed of the jumps are unknown. Copies are interleaved series."""
-    sde, _, likelihoods = CASES[case]
+    sde, _, likelihoods = (OVERLAP_CASES | CASES)[case]
     rows, series = np.divmod(np.arange(6 * copies), copies)
     with pm.Model() as model:
         gain, speed = (pm.LogNormal(name, 0, 0.3) if free else 1.0 for name in ("gain", "speed"))
@@ -111,7 +127,7 @@ def declare(case, free=False, copies=1, **options):
             speed * RATES,
             times=TIMES[rows] + 7 * series,
             series=-series,
-            exposure=EXPOSURE[rows],
+            exposure=exposure[rows],
             max_jumps=60 * copies,
             **options,
         )
@@ -119,21 +135,22 @@ def declare(case, free=False, copies=1, **options):
         seen.of_z, seen.lagged = lambda own: pm.math.constant(own)[z], lambda own: own[_BEFORE]
         if sde is not None:
             seen.y = ssde.SwitchingSDE("y", z, **sde, init_mean=0, init_cov=0.5)
-            seen.mean = None if case == "both" else pm.Deterministic("mean", ssde.average(seen.y))
+            if case not in OVERLAP_CASES:
+                seen.mean = pm.Deterministic("mean", ssde.average(seen.y))
         for number, (family, parameters, data) in enumerate(likelihoods(seen)):
             getattr(pm, family)(f"x{number}", **parameters, observed=data[rows])
     return model
 
 
 @functools.cache
-def _prior(own, free, count=100_000):
+def _prior(own, free, exposure, count=100_000):
     """Draws at the rows, and at `LATER` with exposures of 0.3, of a y with so many dimensions."""
     rng, sde = np.random.default_rng(own), SCALAR if own == 1 else PLANAR
     A, b = np.zeros((3, 2 * own + 3, 2 * own + 3)), np.zeros((3, 2 * own + 3))
     A[:, :own, :own], A[:, own : 2 * own, :own] = np.reshape(sde["A"], (3, own, own)), np.eye(own)
     b[:, :own], b[:, 2 * own :], D = np.reshape(sde["b"], (3, own)), np.eye(3), np.zeros_like(A)
     D[:, :own, :own] = np.reshape(sde["D"], (3, own, own))
-    starts, lengths = np.r_[TIMES, LATER], np.r_[EXPOSURE, np.full(len(LATER), 0.3)]
+    starts, lengths = np.r_[TIMES, LATER], np.r_[exposure, np.full(len(LATER), 0.3)]
     times, places = np.unique(np.round([starts, starts + lengths], 9), return_inverse=True)
     gain, speed = np.exp(0.3 * free * rng.standard_normal((2, count)))
     start = np.zeros(2 * own + 3), np.diag(0.5 * (np.arange(2 * own + 3) < own))
@@ -146,10 +163,10 @@ def _prior(own, free, count=100_000):
     return {"z": z[:, low], "y": y, "mean": mean, "share": means[..., own:]}, gain, speed
 
 
-def weighted(case, free=False):
+def weighted(case, free=False, exposure=EXPOSURE):
     """Prior draws by name, at the rows and then `LATER`; and (draws, variable, row) logs."""
-    sde, _, likelihoods = CASES[case]
-    draws, gain, speed = _prior(2 if sde is PLANAR else 1, free)
+    sde, _, likelihoods = (OVERLAP_CASES | CASES)[case]
+    draws, gain, speed = _prior(2 if sde is PLANAR else 1, free, tuple(exposure))
     seen = SimpleNamespace(**{name: own[:, :6] for name, own in draws.items()}, gain=gain[:, None])
     seen.of_z, seen.lagged = lambda own: own[seen.z], lambda own: own[:, _BEFORE]
     logs = [
@@ -163,3 +180,45 @@ def log_mean(logs):
     weights = np.exp(logs - logs.max(0))
     error = weights.std(0) / weights.mean(0) / np.sqrt(len(logs))
     return special.logsumexp(logs, axis=0) - np.log(len(logs)), error
+
+
+def assert_posterior(
+    case, posterior, free=False, rows=slice(None), log_weights=0.0, exposure=EXPOSURE
+):
+    draws, logs = weighted(case, free, exposure)
+    log_weights = log_weights + logs.sum((1, 2))
+    shares, lasts = posterior["share"].values[:, :, rows], exposure > 0
+    assert_matches_weighted(
+        shares[:, :, lasts], draws["share"][:, :6][:, lasts], log_weights, "share"
+    )
+    np.testing.assert_array_equal(
+        shares[:, :, ~lasts], np.eye(3)[posterior["z"][:, :, rows][..., ~lasts]]
+    )
+    for name in ("y", "mean"):
+        if name in posterior:
+            found = posterior[name].values[:, :, rows]
+            assert_matches_weighted(found, draws[name][:, :6], log_weights, name)
+    modes = (
+        own[..., None] == np.arange(3)
+        for own in (posterior["z"].values[:, :, rows], draws["z"][:, :6])
+    )
+    assert_matches_weighted(*modes, log_weights, "z")
+    for name in ("gain", "speed") if free else ():
+        assert_matches_weighted(posterior[name].values, draws[name], log_weights, name)
+
+
+def assert_filtered(case, model, exposure=EXPOSURE, count=20):
+    """The model has two copies of the recording."""
+    draws, logs = weighted(case, False, exposure)
+    found = ssde.filter_forward(
+        repeated(count, unused=0.0), model=model, tolerance=0.1, random_seed=1
+    )
+    so_far = logs.sum(1).cumsum(1)
+    expected, error = log_mean(so_far)
+    scores = found["log_predictive"].values[..., 1::2].cumsum(-1)
+    assert_mean(np.exp(scores - expected), np.ones(6), error, least_effective=10, what="evidence")
+    weights = special.softmax(so_far, axis=0)[..., None]
+    modes = draws["z"][:, :6, None] == np.arange(3)
+    chances = (weights * modes).sum(0)
+    errors = np.sqrt((weights**2 * (modes - chances) ** 2).sum(0))
+    assert_mean(found["mode_probabilities"].values[:, :, 1::2], chances, errors, 10, "modes")
