@@ -6,7 +6,7 @@ import pytest
 import pymc_ssde as ssde
 
 from cases import NONLINEAR, assert_reference, hybrid_model, load
-from monte_carlo import sample
+from monte_carlo import STANDARD_ERRORS, sample
 
 pytestmark = [
     pytest.mark.long,
@@ -18,7 +18,8 @@ def error(case, posterior):
     """In posterior standard deviations: of the mean of y, or else of the first free parameter."""
     expected = case["expected"]
     if "y_mean" not in expected:
-        return abs(posterior["free0"].mean() - expected["depth"]["mean"]) / expected["depth"]["sd"]
+        first = expected[next(iter(case["lognormal_priors"]))]
+        return abs(posterior["free0"].mean() - first["mean"]) / first["sd"]
     misses = (posterior["y"].values.mean((0, 1)) - expected["y_mean"]) / expected["y_sd"]
     return np.sqrt(np.mean(misses**2))
 
@@ -64,6 +65,23 @@ def test_a_linear_drift_is_exact_at_any_dt(name):
     idata = sample(model := hybrid_model(case, 0.3 if name == "unknown_noise" else 10.0), 600, 200)
     assert_reference(case, idata.posterior)
     assert not [text for text in ssde.diagnose(idata, model=model).problems if "`dt`" in text]
+
+
+@pytest.mark.parametrize("dt", [0.03, 1.0])
+def test_so_is_its_average_over_an_exposure_of_any_number_of_steps(dt):
+    case = load("motion_blur")
+    assert_reference(case, sample(hybrid_model(case, dt), 600, 200).posterior)
+
+
+@pytest.mark.parametrize("name", ["dosed_cells", "growing_noise", "motion_blur"])
+def test_the_particle_filter_finds_the_evidence(name):
+    case = load(name)
+    model = hybrid_model(case, 0.02)
+    found = ssde.filter_forward(sample(model, 4, 0, 1), model=model, random_seed=0, tolerance=0.25)
+    totals, errors = found["log_predictive"].values[0].sum(1), found["monte_carlo_error"].values
+    assert (
+        abs(totals.mean() - case["expected"]["log_evidence"]) < STANDARD_ERRORS * errors.mean() / 2
+    )
 
 
 def test_units_and_offsets_change_nothing():

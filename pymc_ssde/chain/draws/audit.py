@@ -28,7 +28,6 @@ from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.imputation import known_entries
 from pymc_ssde.chain.state.memory import ChainState, OpenPoint
 from pymc_ssde.kernels.ctmc.paths import encode, path_through
-from pymc_ssde.kernels.hybrid.scheme import outputs_at
 from pymc_ssde.kernels.jit.interrupts import holding_interrupts
 from pymc_ssde.kernels.linalg.arrays import LOADING, VALUE, VARIANCE, Path, SwitchingSystem
 from pymc_ssde.ops.hybrid import Hybrid
@@ -211,17 +210,17 @@ class Audit:
                 yield claim(name, diffusion.rv.name, own, tensor)
 
     def _on_field(self, hybrid: Hybrid, current: OpenPoint) -> _Claim:
-        """Claim that a nonlinear SDE's drift and rates are the model's own, at the middle row."""
-        terms, row = self._terms, self._route.process.timeline.n_rows // 2
-        [y], [closure] = terms.states, terms.process.diffusions[0].closure
-        node = terms.process.timeline.rank[row]
-        time, state = hybrid.mesh.clock[hybrid.mesh.nodes[[node]]], current.states[[node]]
-        values = self._route.likelihood.values(current)
-        scheme = hybrid.scheme(self._route.layout.packed.coefficients(values))
-        [found] = outputs_at(scheme.size, scheme.field, time, state.astype(y.dtype).astype(float))
-        written = hybrid.field.at(terms.written_inputs[closure], time[0], y[row].ravel())
+        """Claim that a nonlinear SDE's functions are the model's own, at the middle row."""
+        route, [closure] = self._route, self._terms.process.diffusions[0].closure
+        row = len(hybrid.mesh.nodes) // 2
+        node, state = hybrid.mesh.nodes[row], current.states[row]
+        given = route.layout.packed.coefficients(route.likelihood.values(current))
+        [found] = hybrid.outputs(given.closure, [node], np.array([state]))
+        written = hybrid.written_outputs(self._terms.written_inputs[closure], node, state)
         floor = _TOLERANCE * np.abs(found[np.isfinite(found)]).max(initial=0.0)
-        return _Claim(f"`drift` or `rates` of {hybrid.name}", found, [written], floor=floor)
+        return _Claim(
+            f"`drift`, `rates` or the noise of {hybrid.name}", found, [written], floor=floor
+        )
 
     def _on_total(self, point: Point) -> Iterator[_Claim]:
         """Claim that the terms add up to the model's density, so that none is lost or repeated."""

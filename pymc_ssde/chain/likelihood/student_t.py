@@ -31,7 +31,7 @@ class StudentT(LikelihoodTerm):
 
     def write_sites(self, values: np.ndarray, current: OpenPoint) -> None:
         packed, mixture = self.layout.packed, self.layout.packed.mixture
-        scales = packed.completed(values, current.point)[mixture.places[..., -1]]
+        scales = packed.completed(values, current.point)[mixture.indices[..., -1]]
         values[mixture.spreads] = scales / np.sqrt(current.memory.precisions)
 
     def correction(self, current: OpenPoint) -> float:

@@ -34,6 +34,7 @@ from pymc_ssde.kernels.hybrid.linear import evidence_along
 from pymc_ssde.kernels.hybrid.transition import LINEAR, LocalTransition
 from pymc_ssde.kernels.jit.foreign import NO_FUNCTION
 from pymc_ssde.kernels.kalman.sampling import state_moments
+from pymc_ssde.kernels.linalg.arrays import count_jumps
 from pymc_ssde.kernels.moves.spacing import spacing_of
 from pymc_ssde.kernels.smc.particles import filter_particles
 from pymc_ssde.reading.gradients import density_and_gradients
@@ -133,6 +134,10 @@ class HybridMoves(CorrectedMoves):
         # The system lacks the drift, so a path that was fitted to it would mislead.
         system = first_path(self.likelihood, self._moments, current, rng, randomises=False)
         first_states(self.likelihood, system, current, rng, disperse)
+        if self.hybrid.field.by_state and self.process.is_hidden and count_jumps(current.path):
+            sampler, capacity = self._guided_sampler(current), self.layout.storage.max_entries
+            with np.errstate(all="ignore"):
+                current.path = sampler.allowed_path(current.path, capacity, rng)
         self.settle(current, rng)
         finish(self.likelihood, current)
 
@@ -159,12 +164,12 @@ class HybridMoves(CorrectedMoves):
         """Return an error that says why, and at what time, no valid y was found."""
         outputs, mesh = sampler.outputs(points), self.hybrid.mesh
         outputs[mesh.steps == 0] = 0.0  # The functions need not be defined where a series ends.
-        rates = self.hybrid.field.split(outputs)[2]
+        rates = self.hybrid.field.split(outputs).rates
         causes = {
             "`rates` gives a rate that is negative or not finite": ~(
                 np.isfinite(rates) & (rates >= 0)
             ),
-            "`drift` is not finite near the data": ~np.isfinite(outputs),
+            "`drift` or the noise is not finite near the data": ~np.isfinite(outputs),
             "`drift` explodes": ~np.isfinite(np.roll(states, -1, axis=0)),
         }
         cause = "the starting path jumps where `rates` is zero"
@@ -205,10 +210,9 @@ class HybridMoves(CorrectedMoves):
         """Move the path of `current` and the `states` at the nodes, and return the new states."""
         linear = current.memory.linear
         transition = LocalTransition(sampler.scheme, self.hybrid.mesh.nodes)
-        moves = BlockMoves(
-            self.likelihood, current, transition, sampler.system(linear), states, rng
-        )
-        sweep_hybrid(moves, sampler.scheme, self._node_spacing, tune)
+        system = sampler.system(linear)
+        moves = BlockMoves(self.likelihood, current, transition, system, states, rng)
+        sweep_hybrid(moves, sampler.scheme, self._node_spacing, sampler.lacks_noise(linear), tune)
         if self.likelihood.replaced:
             moves.reach_tails(lambda wide: self._guided_sampler(wide).system(linear))
         return moves.states
@@ -275,18 +279,19 @@ class HybridMoves(CorrectedMoves):
         """Return the part of the likelihood that a trajectory must get from the model's graph."""
         if not self.likelihood.replaced:
             return Likelihood(NO_FUNCTION, _NOTHING, _NOTHING)
-        graph, [(y, at)] = self.terms.graph, self.terms.states.items()
+        graph, parts, nodes = self.terms.graph, self.terms.states, self.hybrid.mesh.nodes
         if (key := ("likelihood", *block.variables)) not in self.layout.compiled:
-            outputs = density_and_gradients(graph, self.likelihood.replaced, [y, *block.variables])
-            function = FlatFunction(graph, outputs)
+            moving = [*parts, *block.variables]
+            function = FlatFunction(
+                graph, density_and_gradients(graph, self.likelihood.replaced, moving)
+            )
             sizes = {v.name: int(np.prod(graph.shape(v))) for v in block.variables}
-            cells = function.cells(sizes), function.cells({y.name: len(at.nodes)})
-            self.layout.compiled[key] = function, *cells
-        function, position, states = self.layout.compiled[key]
+            of_parts = {y.name: len(at.nodes) for y, at in parts.items()}
+            self.layout.compiled[key] = function, function.cells(sizes), function.cells(of_parts)
+        function, position, cells = self.layout.compiled[key]
         foreign = function.foreign(self.layout.showing(current.point, current.path), (), position)
-        return Likelihood(
-            foreign, states, self.hybrid.mesh.nodes[at.nodes] * self.process.n + at.axes
-        )
+        in_states = [nodes[at.nodes] * self.process.n + at.axes for at in parts.values()]
+        return Likelihood(foreign, cells, np.concatenate(in_states))
 
     def target(self, current: OpenPoint, block: ParameterBlock) -> OnNoise:
         assert current.noise is not None
@@ -298,7 +303,7 @@ class HybridMoves(CorrectedMoves):
             current.path,
             self._plain_indices,
             self.hybrid.scheme(given),
-            self.hybrid.field.reverse.bound(given.closure),
+            self.hybrid.field.reverse.bound(given.closure, self.hybrid.input_cells),
             self.layout.packed.closure,
             current.memory.linear,
             current.noise,
