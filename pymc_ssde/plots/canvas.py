@@ -10,7 +10,10 @@ import xarray as xr
 from pymc_ssde.distributions.arguments.parameters import as_data
 from pymc_ssde.plots.levels import fitted_levels
 from pymc_ssde.plots.observations import Observations
+from pymc_ssde.posterior.paths.futures import Scenario
 from pymc_ssde.posterior.paths.inputs import read_scenario
+from pymc_ssde.posterior.paths.new_exposures import NewExposures
+from pymc_ssde.posterior.paths.path_draws import PathDraws
 from pymc_ssde.posterior.paths.sampling import draw_paths
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.times import Request, read_like, read_series
@@ -82,12 +85,27 @@ class Canvas:
         """Return each observed variable's fitted level, shaped as in `draws`, with its data."""
         fit, request, paths = self._paths(group, inputs, False)
         modes = paths[fit.process.name].to_numpy().reshape(len(fit), -1)
-        found = fitted_levels(
-            fit, request, modes, read_scenario(fit, inputs, group, request).inputs
-        )
+        scenario = read_scenario(fit, inputs, group, request)
+        averages = self._around(fit, request, scenario) if self._timeline.overlaps else None
+        found = fitted_levels(fit, request, modes, averages, scenario.inputs)
         return {
             k: (self._in_columns(values, len(fit)), data) for k, (values, data) in found.items()
         }
+
+    def _around(self, fit: Fit, request: Request, scenario: Scenario) -> np.ndarray | None:
+        """Draw the averages over an exposure of typical length whose middle is at each time.
+
+        Where exposures overlap, the level at an instant would be nothing like the data. The
+        exposures are cut short at the start of the series, and at the end of it or of the plot.
+        """
+        timeline, middles = self._timeline, request.elapsed
+        lengths = timeline.ends - timeline.elapsed(timeline.times, timeline.series)
+        half = np.median(lengths[self._in_series]) / 2
+        starts = request._replace(elapsed=np.maximum(middles - half, 0.0))
+        ends = np.minimum(middles + half, max(self._last, self._high))
+        exposures = NewExposures(fit.process, starts, ends)
+        drawing = PathDraws(fit, exposures.request, scenario, False)
+        return drawing.draw(exposures, False, np.random.default_rng(0)).averages
 
     def times_of(self, seen: Observations) -> np.ndarray:
         """Return the times at which to plot data. An exposure is plotted at its middle."""

@@ -69,16 +69,16 @@ def _data(fit: Fit, name: str, layout: Layout) -> Observations:
 
 
 def fitted_levels(
-    fit: Fit, request: Request, modes: np.ndarray, inputs: Inputs
+    fit: Fit, request: Request, modes: np.ndarray, averages: np.ndarray | None, inputs: Inputs
 ) -> dict[str, tuple[np.ndarray, Observations]]:
     """Return draws of the level of each observed variable that has one, with its data.
 
     The draws have shape (draws, times, ...). Between rows, an input keeps its value at the row
-    before.
+    before. Without `averages`, which are as in `DrawnPaths`, the level is that of an instant.
     """
     found, causes, states = {}, [], np.zeros((*modes.shape, 1))
-    paths = DrawnPaths(modes, states)
-    if fit.process.timeline.ends is not None:  # The level is that of an instant.
+    paths = DrawnPaths(modes, states, averages)
+    if fit.process.timeline.ends is not None and averages is None:
         shares = modes[..., None] == np.arange(fit.process.n_modes)
         paths = paths._replace(averages=np.concatenate([states, shares], axis=2))
     for name in observed_variables(fit):

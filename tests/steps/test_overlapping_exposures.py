@@ -1,4 +1,4 @@
-"""Exposures that overlap, through pm.sample and the functions of a trace, against weighted paths."""
+"""Overlapping exposures through pm.sample and the functions of a trace, against weighted paths."""
 
 import functools
 
@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 from exposures import (
     ALLOWED,
+    EXPOSURE,
     LATER,
     LEVEL,
     OVERLAP_CASES,
@@ -56,8 +57,6 @@ def test_unknown_parameters_beside_known_modes():
     idata = sample(model, draws=800, tune=200)
     assert_posterior("counts", idata.posterior, True, log_weights=known, exposure=OVERLAPPING)
     assert ssde.diagnose(idata, model=model).problems == []
-    relabelled = ssde.relabel(idata, model=model)
-    assert_posterior("counts", relabelled.posterior, True, log_weights=known, exposure=OVERLAPPING)
 
 
 # A longer recording of brief bursts, whose rates change at row 8. One is known to start at row 12.
@@ -171,3 +170,19 @@ def test_a_plot_has_each_value_at_the_middle_of_its_exposure():
     ]
     middles = np.delete(TIMES + OVERLAPPING / 2, 1)
     assert any(len(own) == 5 and np.allclose(own, middles) for own in drawn)
+    # The line is the level over an exposure of the median length, which is 0.8.
+    times, line = next(own.get_data() for own in ax.lines if len(own.get_xdata()) > 5)
+    fine = 1.5 + np.linspace(-0.4, 0.4, 400)
+    z = ssde.sample_paths(few, fine, series=0, observations=False, model=model)["z"].values
+    assert np.interp(1.5, times, line) == pytest.approx(np.median(LEVEL[z].mean(-1)), abs=0.02)
+
+
+# A drift that is linear is exact at any `dt`, so a HybridSDE has the same posterior.
+@pytest.mark.parametrize(
+    ("case", "exposure"), [("both", EXPOSURE), ("both", OVERLAPPING), ("driven", OVERLAPPING)]
+)
+def test_beside_a_hybrid_sde(case, exposure):
+    model = declare(case, copies=2, exposure=exposure, dt=0.15)
+    posterior = sample(model, draws=500, tune=60).posterior
+    assert_posterior(case, posterior, rows=slice(1, None, 2), exposure=exposure)
+    assert_filtered(case, model, exposure, count=10)

@@ -116,27 +116,29 @@ _DENSITIES = {
 _BEFORE = np.maximum(np.arange(6) - 1, 0)
 
 
-def declare(case, free=False, copies=1, exposure=EXPOSURE, **options):
+def _processes(sde, rates, dt, **options):
+    """Declare z and any y. With `dt` they are a HybridSDE, which takes a scalar `sde`."""
+    start = {"init_mean": 0, "init_cov": 0.5}
+    if dt is not None:
+        A, b = (pm.math.constant(np.array(sde[name], float)) for name in "Ab")
+        dynamics = {"drift": lambda t, y, mode: A[mode] * y + b[mode], "D": sde["D"], "dt": dt}
+        return ssde.HybridSDE("z", "y", rates=rates, **dynamics, **start, **options)
+    z = ssde.MarkovJumpProcess("z", rates, **options)
+    return z, sde and ssde.SwitchingSDE("y", z, **sde, **start)
+
+
+def declare(case, free=False, copies=1, exposure=EXPOSURE, dt=None, **options):
     """With `free`, a gain and the speed of the jumps are unknown. Copies are interleaved series."""
     sde, _, likelihoods = (OVERLAP_CASES | CASES)[case]
     rows, series = np.divmod(np.arange(6 * copies), copies)
+    options |= {"times": TIMES[rows] + 7 * series, "series": -series, "exposure": exposure[rows]}
     with pm.Model() as model:
         gain, speed = (pm.LogNormal(name, 0, 0.3) if free else 1.0 for name in ("gain", "speed"))
-        z = ssde.MarkovJumpProcess(
-            "z",
-            speed * RATES,
-            times=TIMES[rows] + 7 * series,
-            series=-series,
-            exposure=exposure[rows],
-            max_jumps=60 * copies,
-            **options,
-        )
-        seen = SimpleNamespace(gain=gain, share=pm.Deterministic("share", ssde.occupancy(z)))
+        z, y = _processes(sde, speed * RATES, dt, max_jumps=60 * copies, **options)
+        seen = SimpleNamespace(gain=gain, y=y, share=pm.Deterministic("share", ssde.occupancy(z)))
         seen.of_z, seen.lagged = lambda own: pm.math.constant(own)[z], lambda own: own[_BEFORE]
-        if sde is not None:
-            seen.y = ssde.SwitchingSDE("y", z, **sde, init_mean=0, init_cov=0.5)
-            if case not in OVERLAP_CASES:
-                seen.mean = pm.Deterministic("mean", ssde.average(seen.y))
+        if sde is not None and case not in OVERLAP_CASES:
+            seen.mean = pm.Deterministic("mean", ssde.average(y))
         for number, (family, parameters, data) in enumerate(likelihoods(seen)):
             getattr(pm, family)(f"x{number}", **parameters, observed=data[rows])
     return model

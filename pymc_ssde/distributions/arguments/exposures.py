@@ -40,21 +40,24 @@ def _rounding(times: Any, timeline: Timeline) -> np.ndarray:
 
 
 def _aligned(
-    timeline: Timeline, ends: np.ndarray, rows: np.ndarray, noise: np.ndarray, slack: np.ndarray
+    timeline: Timeline, ends: np.ndarray, lengths: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
-    """Return the ends of the exposures of some `rows`, which last past the next row.
+    """Return the ends of exposures that overlap, without the gaps that are mere rounding.
 
-    An end moves to the nearest row if that is within its `slack`. Ends that differ by no more than
-    their `noise` become one, since y has no density across a gap that is mere rounding.
+    y has no density across such a gap. So ends that differ by no more than their `noise` become
+    one, and an end moves to the nearest row if it all but meets that.
     """
     starts = sort_keys(timeline.series, timeline.elapsed(timeline.times, timeline.series))
-    starts, series, ends = starts[timeline.order], timeline.series[rows], ends[rows]
+    starts, series, ends = starts[timeline.order], timeline.series, ends.copy()
     order = np.argsort(sort_keys(series, ends))
-    distinct = (np.diff(ends[order]) > noise[order[1:]]) | (np.diff(series[order]) > 0)
+    near = np.diff(ends[order]) <= np.minimum(noise, lengths / 4)[order[:-1]]
+    distinct = ~near | (np.diff(series[order]) > 0)
     ends[order] = ends[order[np.append(distinct, True)]][np.append(0, np.cumsum(distinct))]
     after = np.searchsorted(starts, sort_keys(series, ends))
-    around = np.stack([after - 1, np.minimum(after, timeline.first[series + 1] - 1)])
-    nearest = np.choose(np.abs(starts.imag[around] - ends).argmin(axis=0), starts.imag[around])
+    low, high = timeline.first[series], timeline.first[series + 1] - 1
+    around = starts.imag[np.clip([after - 1, after], low, high)]
+    nearest = np.choose(np.abs(around - ends).argmin(axis=0), around)
+    slack = np.minimum(noise + _OVERLAP * lengths, lengths / 4)
     return np.where(np.abs(nearest - ends) <= slack, nearest, ends)
 
 
@@ -81,6 +84,7 @@ def read_exposure(exposure: Any, times: Any, timeline: Timeline) -> Timeline:
     meets, passes = (excess >= -np.minimum(noise, most)) & (excess <= slack), excess > slack
     ends[rows[meets]] = starts[later[meets]]
     if passes.any():
-        noise = np.minimum(noise + _ULPS * np.spacing(ends[rows]), most)
-        ends[rows[passes]] = _aligned(timeline, ends, rows[passes], noise[passes], slack[passes])
+        noise = 2 * rounding + _ULPS * np.spacing(ends)
+        noise += np.finfo(np.float32).eps * lengths * _is_single_precision(exposure)
+        ends = _aligned(timeline, ends, lengths, noise)
     return timeline.with_exposures(ends)

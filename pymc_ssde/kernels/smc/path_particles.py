@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..ctmc.entries import entered_at
 from ..ctmc.segments import Segment, append, entry_at
 from ..exposures.occupancy import add_shares
 from ..jit.compilation import inline, kernel, loop
 from ..kalman.filtering import condition, site_layer
-from ..linalg.arrays import SwitchingSystem
+from ..linalg.arrays import Rows, SwitchingSystem
 from ..linalg.gaussian import ROUNDING, update
-from ..linalg.matrix import Value, store, unit
+from ..linalg.matrix import Size, Value, matrix_at, store, unit, vector_at
 from .population import Particles, normalise, thin
 
 
@@ -30,6 +31,7 @@ class PathParticles(NamedTuple):
     times: np.ndarray  # (R M, J) of those entries
     modes: np.ndarray  # (R M, J)
     moments: np.ndarray  # (R M, D, n + n²) the mean and covariance of y at each node modulo D
+    entry_rates: np.ndarray  # (R M,) for a `HybridSDE`, that of a known jump at the horizon
     weights: np.ndarray  # (R M,) normalised for parents, and logarithms for children
 
 
@@ -43,6 +45,7 @@ class PathBank(NamedTuple):
     seen: np.ndarray  # (children, 2 n + K) y at the node, y at the row, and the row's occupancy
     logs: np.ndarray  # (R, N) the log-density of each row given the earlier ones
     shares: np.ndarray  # (R, N, K) the filtered probability of each mode
+    overflowed: np.ndarray  # (1,) whether some path has lacked space, which spoils the results
 
 
 class Step(NamedTuple):
@@ -63,13 +66,15 @@ def blank_path_bank(
     def blank(count: int) -> PathParticles:
         path = np.zeros((count, n_entries)), np.zeros((count, n_entries), np.int64)
         moments = np.zeros((count, depth, n + n * n))
-        return PathParticles(np.zeros(count, np.int64), *path, moments, np.zeros(count))
+        return PathParticles(np.zeros(count, np.int64), *path, moments, *np.zeros((2, count)))
 
     count = n_filters * max(n_particles, n_modes)
     modes, reported = np.zeros((2, 2 * count), np.int64)
     found = np.zeros((n_filters, n_nodes)), np.zeros((n_filters, n_nodes, n_modes))
     seen = np.zeros((2 * count, 2 * n + n_modes))
-    return PathBank(blank(count), blank(2 * count), modes, reported, seen, *found)
+    return PathBank(
+        blank(count), blank(2 * count), modes, reported, seen, *found, np.zeros(1, bool)
+    )
 
 
 def begin_series(system: SwitchingSystem, bank: PathBank, series: int) -> None:
@@ -97,7 +102,40 @@ def copy_particle(
     for node in range(source.moments.shape[1]):
         for cell in range(source.moments.shape[2]):
             target.moments[place, node, cell] = source.moments[index, node, cell]
-    target.weights[place] = weight
+    target.entry_rates[place], target.weights[place] = source.entry_rates[index], weight
+
+
+@inline
+def load_moments(
+    size: Size, particles: PathParticles, index: int, node: int
+) -> tuple[Value, Value]:
+    """Return the mean and covariance of y that a particle has for a node."""
+    moments, slot = particles.moments, node % particles.moments.shape[1]
+    return vector_at(size, moments, (index, slot, 0)), matrix_at(
+        size, moments, (index, slot, len(size))
+    )
+
+
+@inline
+def store_moments(
+    size: Size, moments: tuple[Value, Value], particles: PathParticles, index: int, node: int
+) -> None:
+    """Give a particle this mean and covariance of y for a node."""
+    slot = node % particles.moments.shape[1]
+    store(moments[0], particles.moments, (index, slot, 0))
+    store(moments[1], particles.moments, (index, slot, len(size)))
+
+
+@inline
+def enter_known(rows: Rows, bank: PathBank, child: int, node: int, rate: float) -> None:
+    """Append any known jump at a node to a child's path, and weight the child by its `rate`."""
+    children, count, entered = bank.children, bank.children.counts[child], entered_at(rows, node)
+    if entered >= 0 and count == children.times.shape[1]:
+        bank.overflowed[0], children.counts[child] = True, 0
+    elif entered >= 0:
+        children.times[child, count], children.modes[child, count] = rows.times[node], entered
+        children.counts[child] += 1
+        children.weights[child] += math.log(rate)
 
 
 @loop
@@ -158,10 +196,8 @@ def observe(
         if used[axis] and cov[cell] > ROUNDING * moments[1][cell]:
             value = mean[axis] + math.sqrt(cov[cell]) * rng.standard_normal()
             mean, cov, _, _ = update(size, (unit(size, axis), value, 0.0), mean, cov)
-    slot = node % children.moments.shape[1]
     store(mean, bank.seen, (child, 0))
-    store(mean, children.moments, (child, slot, 0))
-    store(cov, children.moments, (child, slot, len(size)))
+    store_moments(size, (mean, cov), children, child, node)
 
 
 @loop

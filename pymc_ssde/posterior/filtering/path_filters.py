@@ -4,22 +4,28 @@
 so Python takes them from node to node.
 """
 
-import math
-
 import numpy as np
 
 from pymc_ssde.chain.moves.exposure_moves import TooFast
 from pymc_ssde.kernels.hybrid.transition import Transition
 from pymc_ssde.kernels.kalman.filtering import blank_steps
 from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
-from pymc_ssde.kernels.smc.path_particles import Step, begin_series, blank_path_bank, finish_row
-from pymc_ssde.kernels.smc.path_steps import branch_linear, visit_linear
+from pymc_ssde.kernels.smc.hybrid_path_steps import branch_local, visit_local
+from pymc_ssde.kernels.smc.linear_path_steps import branch_linear, visit_linear
+from pymc_ssde.kernels.smc.path_particles import (
+    PathBank,
+    Step,
+    begin_series,
+    blank_path_bank,
+    finish_row,
+)
 from pymc_ssde.posterior.filtering.state_likelihood import StateLikelihood
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.times import series_of
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
-_MAX_CELLS = 2**26  # entries of a path, over all particles; each takes 48 bytes
+# A particle has space for so many entries of its path at first, and all together at most.
+_FIRST_ENTRIES, _MAX_CELLS = 16, 2**25
 
 
 class PathFilters:
@@ -43,24 +49,14 @@ class PathFilters:
         columns = np.stack([series[nodes], nodes, closing, horizons], axis=1)
         self._steps = [Step(*own) for own in columns.tolist()]
         self._stops = np.append(nodes[1:], timeline.n_nodes).tolist()
-        # The path that a particle holds at a row lies between these nodes.
-        self._held = np.maximum(nodes - 1, process.rows.first[series[nodes]]), furthest
+        self._depth = 1 if process.hybrid is None else int((furthest - nodes).max()) + 2
+        self._n_entries = _FIRST_ENTRIES
 
     def follow(self, index: int) -> None:
         """Take the parameters of the draw with this index."""
         for likelihood in filter(None, (self._instant, self._lasting)):
             likelihood.follow(index)
 
-    def _most_entries(self, system: SwitchingSystem) -> int:
-        """Return a safe upper bound on the number of entries in the path of a particle."""
-        rows, (low, high) = system.rows, self._held
-        events = system.law.exits.max(axis=1)[rows.rate_group[:-1]] * np.diff(rows.times).clip(0)
-        events += rows.entered[1:] >= 0 if len(rows.entered) else 0
-        totals = np.append(0.0, np.cumsum(events))
-        most = (totals[high] - totals[low]).max()
-        return int(min(most + 10 * math.sqrt(most), _MAX_CELLS)) + system.dynamics.n_modes + 8
-
-    @np.errstate(invalid="ignore", over="ignore")  # An empty place may hold any weight.
     def __call__(
         self,
         transition: Transition,
@@ -70,28 +66,45 @@ class PathFilters:
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each filter's log-densities (R, N), and probabilities (R, N, K) of the modes."""
+        while self._n_entries * n_filters * n_particles <= _MAX_CELLS:
+            bank = blank_path_bank(system, n_filters, n_particles, self._n_entries, self._depth)
+            if self._run(transition, system, bank, rng):
+                return bank.logs, bank.shares
+            self._n_entries *= 2
+        raise TooFast(
+            f"The `rates` of some draw give more than {self._n_entries // 2:,} jumps in an "
+            f"exposure, too many for {n_filters * n_particles:,} particles. Rates are per unit of "
+            "`times`: check that of these data, or lower `max_particles`."
+        )
+
+    @np.errstate(invalid="ignore", over="ignore")  # An empty place may hold any weight.
+    def _run(
+        self,
+        transition: Transition,
+        system: SwitchingSystem,
+        bank: PathBank,
+        rng: np.random.Generator,
+    ) -> bool:
+        """Take the filters through all rows. Give up, and return False, if a path lacks space."""
         rows, dynamics, process = system.rows, system.dynamics, self._process
-        if (n_entries := self._most_entries(system)) * n_filters * n_particles > _MAX_CELLS:
-            raise TooFast(
-                f"The `rates` of some draw imply up to {n_entries:,} jumps in an exposure, too "
-                f"many for {n_filters * n_particles:,} particles. Rates are per unit of `times`: "
-                "check that of these data, or lower `max_particles`."
-            )
-        bank = blank_path_bank(system, n_filters, n_particles, n_entries, 1)
         count = len(rows.times) * bool(process.diffusions)
         work = blank_steps(count, dynamics.initial.shape[1], dynamics.n_modes)
+        branch, visit = (
+            (branch_local, visit_local) if process.hybrid else (branch_linear, visit_linear)
+        )
         weights, late = bank.children.weights, not process.timeline.overlaps
         for step, stop in zip(self._steps, self._stops, strict=True):
             if step.row == rows.first[step.series]:
                 begin_series(system, bank, step.series)
-            copies = bool(self._used[step.row : stop].any())
-            branch_linear(transition, system, bank, step, copies, rng)
+            branch(transition, system, bank, step, bool(self._used[step.row : stop].any()), rng)
             for node in range(step.row, stop):
-                visit_linear(transition, system, bank, step, node, self._used[node], work, rng)
+                visit(transition, system, bank, step, node, self._used[node], work, rng)
                 if self._instant is not None:
                     weights += self._instant.at_row(node, bank.seen, bank.modes)
+            if bank.overflowed[0]:
+                return False
             # Any entries that depend on no exposure go by the first node.
             for node in (0, 1) if step.row == 0 else (step.row + 1,):
                 weights += self._lasting.at_row(node, bank.seen, bank.reported)
             finish_row(bank, step.row + late, rows.times[stop - 1], rng)
-        return bank.logs, bank.shares
+        return True

@@ -43,7 +43,8 @@ class ModePoints:
         self._fit, self._terms = fit, terms
         across, by_exposure = terms.of_kind(Kind.ACROSS_ROWS), terms.of_kind(Kind.BY_EXPOSURE)
         self._movable = process.is_free and process.n_modes > 1
-        if across or process.diffusions or not (self._movable and n_rivals):
+        linked = process.diffusions or process.timeline.overlaps
+        if across or linked or not (self._movable and n_rivals):
             across, by_exposure = across + by_exposure, []
         each = -(-n_rivals // _ROWS_PER_WINDOW)
         self._exposed = ExposurePoints(fit, terms, by_exposure, each) if by_exposure else None
@@ -174,9 +175,9 @@ class ModePoints:
         message = (
             f"Some observations rule out modes of {self._fit.process.name}, or nearly so, which "
             "leave-one-out would have to try. It cannot, since the whole path is held fixed: "
-            "`n_rivals` is 0, or a term uses z at several rows, or its occupancy beside an SDE. "
-            "Use `n_rivals` above 0, and one row in each entry, or score held-out rows with "
-            "ssde.filter_forward."
+            "`n_rivals` is 0, or a term uses z at several rows, or its occupancy beside an SDE or "
+            "over exposures that overlap. Use `n_rivals` above 0, and one row in each entry, or "
+            "score held-out rows with ssde.filter_forward."
         )
         if contrast > _DECISIVE:
             raise ValueError(message)

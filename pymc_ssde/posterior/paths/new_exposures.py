@@ -41,10 +41,12 @@ class NewExposures:
     """Averages draws over an exposure that starts at each of the user's times.
 
     `request` lists the user's times, then the ends of the exposures, then the nodes within them.
+    The exposures are as long as the model's, unless their `ends` are given.
     """
 
-    def __init__(self, process: Process, request: Request) -> None:
-        rows, ends, count = process.rows, _ends(process, request), len(request.times)
+    def __init__(self, process: Process, request: Request, ends: np.ndarray | None = None) -> None:
+        rows, count = process.rows, len(request.times)
+        ends = _ends(process, request) if ends is None else ends
         keys, nodes = sort_keys(series_of(rows), rows.times), np.zeros(len(rows.times) + 1, int)
         for times, change in ((request.elapsed, 1), (ends, -1)):
             positions = np.searchsorted(keys, sort_keys(request.series, times), side="right")

@@ -1,6 +1,6 @@
-"""This module takes the particles of `path_particles` through one row, for any transition.
+"""This module takes the particles of `path_particles` through one row, under a linear SDE or none.
 
-Beside a linear SDE, or none, z does not depend on y. So the path is extended first. Each parent has
+Then z does not depend on y, so the path is extended first. Each parent has
 a child that makes no jump, weighted by the exact probability of that, and all parents share as many
 children that do jump. Along a given path y is Gaussian, and the Kalman filter integrates it out.
 """
@@ -18,12 +18,12 @@ from ..jit.compilation import inline, kernel, loop
 from ..kalman.filtering import fill_steps
 from ..linalg.arrays import Steps, SwitchingSystem, triple_at
 from ..linalg.gaussian import predict
-from ..linalg.matrix import matrix_at, vector_at
 from .path_particles import (
     PathBank,
-    PathParticles,
     Step,
     copy_particle,
+    enter_known,
+    load_moments,
     note_row,
     observe,
     path_of,
@@ -53,7 +53,7 @@ def _hazard(system: SwitchingSystem, mode: int, low: int, high: int) -> float:
 @loop
 def _extend(
     system: SwitchingSystem,
-    children: PathParticles,
+    bank: PathBank,
     child: int,
     span: tuple[int, int],
     quantile: float,
@@ -63,26 +63,23 @@ def _extend(
 
     The first stay is drawn from below this `quantile`. With 0, it lasts until the first known jump.
     """
-    rows, law, path, (low, high) = system.rows, system.law, path_of(children, child), span
+    rows, law, children, (low, high) = system.rows, system.law, bank.children, span
     rates = TableRates(law.rates, law.exits, rows.rate_group, rows.entered[:0])
-    count = children.counts[child]
-    while low < high and count > 0:
-        stop = _next_stop(system, low, high)
+    while low < high and children.counts[child] > 0:
+        stop, path, count = (
+            _next_stop(system, low, high),
+            path_of(children, child),
+            children.counts[child],
+        )
         if rows.complete and low > span[0]:
             children.weights[child] -= _hazard(system, path.modes[count - 1], low, stop)
         elif quantile > 0.0:
             options = Options(1.0, quantile, True)
             outcome, count = simulate_jumps(rates, rows.times, low, stop, path, count, options, rng)
-            count = 0 if outcome == FULL else count
-        entered = entered_at(rows, stop)
-        if entered >= 0 and 0 < count < len(path.times):
-            rate = law.rates[rows.rate_group[stop - 1], path.modes[count - 1], entered]
-            path.times[count], path.modes[count], count = rows.times[stop], entered, count + 1
-            children.weights[child] += math.log(rate)
-        elif entered >= 0:
-            count = 0
-        low, quantile = stop, 1.0
-    children.counts[child] = count
+            bank.overflowed[0] |= outcome == FULL
+        rate = law.rates[rows.rate_group[stop - 1], path.modes[count - 1], entered_at(rows, stop)]
+        children.counts[child], low, quantile = count, stop, 1.0
+        enter_known(rows, bank, child, stop, rate)
 
 
 @kernel
@@ -131,7 +128,7 @@ def branch_linear(
         spread(parents, size * r, jumping, children, (middle, middle + size), rng)
         for child in range(low, middle + size):
             mode = children.modes[child, max(children.counts[child] - 1, 0)]
-            _extend(system, children, child, span, leaves[mode] if child >= middle else 0.0, rng)
+            _extend(system, bank, child, span, leaves[mode] if child >= middle else 0.0, rng)
 
 
 @kernel
@@ -157,8 +154,7 @@ def visit_linear(
             continue
         entry = entry_at(path, 0, count, rows.times[before])
         bank.modes[child] = path.modes[entry_at(path, entry, count, rows.times[node])]
-        mean = vector_at(size, children.moments, (child, 0, 0))
-        cov = matrix_at(size, children.moments, (child, 0, len(size)))
+        mean, cov = load_moments(size, children, child, before)
         if len(steps.modes):
             own = part(path, entry, count)
             fill_steps(
