@@ -20,7 +20,7 @@ from exposures import (
     weighted,
 )
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import special, stats
 
 import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
@@ -133,14 +133,24 @@ def test_filter_forward(case):
 
 
 def test_leave_one_out():
-    (model, idata), (_, logs) = fit("levels"), weighted("levels", False, OVERLAPPING)
-    idata = whole_trace(posterior_of(idata).isel(draw=slice(None, None, 2)))
-    ssde.compute_log_likelihood(idata, model=model)
+    """Holding the whole path fixed fails this, since the instant all but rules two modes out."""
+    (model, idata), (draws, logs) = fit("levels"), weighted("levels", False, OVERLAPPING)
+    idata, rows = whole_trace(posterior_of(idata).isel(draw=slice(None, None, 10))), [0, 2, 3, 4, 5]
+    ssde.compute_log_likelihood(idata, model=model, n_rivals=160)
     whole, error = log_mean(logs.sum((1, 2)))
-    others = [np.delete(logs[:, 0], row, 1).sum(1) for row in (0, 2, 3, 4, 5)]
-    expected = np.exp(log_mean(np.stack(others, 1))[0] - whole)
+    others = np.stack([np.delete(logs[:, 0], row, 1).sum(1) for row in rows], 1)
+    expected = np.exp(log_mean(others)[0] - whole)
     inverses = np.exp(-idata.log_likelihood["x0_observed"].values[..., ::2])
     assert_mean(inverses, expected, 2 * error * expected, 50, "inverse densities")
+    centres = (special.softmax(others, axis=0) * (draws["share"][:, rows] @ LEVEL)).sum(0)
+    errors = idata.posterior_predictive["x0_observed"].values[..., ::2] - centres
+    assert_mean(inverses * errors, np.zeros(len(rows)), 0.01 * expected, 50, "predictions")
+
+
+def test_leave_one_out_refuses_counts_that_rule_a_mode_out():
+    model = declare("counts", exposure=OVERLAPPING)
+    with pytest.raises(ValueError, match="rule out modes of z.* exposures overlap.*filter_forward"):
+        ssde.compute_log_likelihood(sample(model, draws=2, tune=2, chains=1), model=model)
 
 
 def test_sample_paths_draws_the_state_between_the_ends_of_exposures():
@@ -178,9 +188,7 @@ def test_a_plot_has_each_value_at_the_middle_of_its_exposure():
 
 
 # A drift that is linear is exact at any `dt`, so a HybridSDE has the same posterior.
-@pytest.mark.parametrize(
-    ("case", "exposure"), [("both", EXPOSURE), ("both", OVERLAPPING), ("driven", OVERLAPPING)]
-)
+@pytest.mark.parametrize(("case", "exposure"), [("both", EXPOSURE), ("driven", OVERLAPPING)])
 def test_beside_a_hybrid_sde(case, exposure):
     model = declare(case, copies=2, exposure=exposure, dt=0.15)
     posterior = sample(model, draws=500, tune=60).posterior

@@ -4,7 +4,7 @@
 speed and not accuracy.
 """
 
-import functools
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -31,6 +31,24 @@ class Fitted(LikelihoodTerm):
 
     is_exact, has_sites = False, True
 
+    @cached_property
+    def _site_rows(self) -> np.ndarray:
+        """Return for each entry of the terms the node whose site is to stand in for it.
+
+        An exposure goes by the node after its start, but may use y at its start alone. Where a
+        linear SDE has exposures of one gap, the sites stay at their ends, as the mean of y does.
+        """
+        terms, process = self.layout.terms, self.layout.process
+        at_rows = {terms.values[d.free] for d in process.diffusions if d.free is not None}
+        spans = process.timeline.overlaps or process.hybrid is not None
+        found = []
+        for term in self.terms:
+            early = (
+                term.kind is Kind.BY_EXPOSURE and terms.needs(term) & set(terms.states) <= at_rows
+            )
+            found.append(np.maximum(np.ravel(np.asarray(term.rows)) - (early and spans), 0))
+        return np.concatenate(found)
+
     def mode_table(self, current: OpenPoint) -> np.ndarray | None:
         return current.memory.sites.mode_terms.T if self.layout.site_layers > 1 else None
 
@@ -52,11 +70,13 @@ class Fitted(LikelihoodTerm):
 
         def in_mode(mode: int, states: np.ndarray) -> np.ndarray:
             shown = layout.showing(point, states=states)
-            return self.by_row(shown) if by_exposure else self.by_row.in_mode(shown, mode)
+            if by_exposure:
+                return self.by_row(shown, self._site_rows)
+            return self.by_row.in_mode(shown, mode)
 
         unkept = ~layout.packed.hidden & (np.arange(layout.process.n) >= layout.process.width)
         means[unkept] = 0.0
-        layers = [functools.partial(in_mode, mode) for mode in range(layout.site_layers)]
+        layers = [partial(in_mode, mode) for mode in range(layout.site_layers)]
         wary = memory.block_sweeps < WARY_SWEEPS
         memory.sites, settled = memory.sites.refitted(layers, means, covs, weight, wary)
         # No variable has the mean over a gap that is no exposure, so no site may look at it.

@@ -64,7 +64,7 @@ class OverlapMoves(PathMoves):
         table, of_state = split_system(system, self.layout.indices.diffuses)
         entries = by_row.of_gaps(current.point)
         likelihood = OverlappingLikelihood(entries, table, self._reach, self._furthest)
-        widths, edits, tries = plan = self._plan(system.law, _TRIES if judged else 1, rng)
+        widths, edits, tries, _ = plan = self._plan(system.law, _TRIES if judged else 1, rng)
         one_by_one = (Passes(widths[[i]], edits[[i]], tries) for i in range(len(widths)))
         for passes in one_by_one if judged else [plan]:
             old, tally = current.path, current.memory.windows

@@ -25,9 +25,13 @@ class RowLikelihood:
         self.rows = np.concatenate([term.rows for term in chosen if term.rows is not None])
         """This array gives the node of each entry of the function's result."""
 
-    def __call__(self, point: Point) -> np.ndarray:
-        """Return the log-likelihood at each node, with minus infinity in place of NaN."""
-        totals = np.bincount(self.rows, self.function(point), minlength=self._n_rows)
+    def __call__(self, point: Point, rows: np.ndarray | None = None) -> np.ndarray:
+        """Return the log-likelihood at each node, with minus infinity in place of NaN.
+
+        `rows` gives each entry another node than its own.
+        """
+        rows = self.rows if rows is None else rows
+        totals = np.bincount(rows, self.function(point), minlength=self._n_rows)
         totals[np.isnan(totals)] = -np.inf
         return totals
 

@@ -1,5 +1,5 @@
 """This folder is for likelihoods of the *occupancy*: the share of an exposure that z spends in each
 mode. `occupancy` computes those shares. If every exposure is one gap between rows, `candidates`
 proposes the jumps of each gap, and `endpoint_classes` weighs them. Otherwise `overlaps` moves the
-path in windows, with proposals from `edits`.
+path in `separate_windows`, with proposals from `edits`.
 """

@@ -26,22 +26,23 @@ from ..moves.windows import ACCEPTED, OUT_OF_ROOM, PROPOSED
 from .edits import propose_edit
 from .endpoint_classes import GapLikelihood
 from .occupancy import fill_shares
+from .separate_windows import LAST, SERIES, START, lay_windows, lay_within
 
 IMPOSSIBLE = -1e30
 """This stands for the logarithm of zero, so that a path with fewer such entries is preferred."""
 
-# These are the columns of the table of windows. A window has the entries `_ENTRY` to `_FINAL` of
+# These are more columns of the table of windows. A window has the entries `_ENTRY` to `_FINAL` of
 # the path, and its proposal has those from `_LOW` to `_HIGH` - 1 of the offers.
-_SERIES, _START, _LAST, _ENTRY, _FINAL, _LOW, _HIGH = range(7)
+_ENTRY, _FINAL, _LOW, _HIGH = range(3, 7)
 
 
 class OverlappingLikelihood(NamedTuple):
     """Holds the likelihood of a path, and says which rows its entries use."""
 
-    entries: GapLikelihood  # of the exposures
+    entries: GapLikelihood  # of the exposures; an entry whose row is -1 is left out
     table: np.ndarray  # (N, K) the log-likelihood of the data that depend on the mode at a row
     reach: np.ndarray  # (N,) as in `occupancy`
-    furthest: np.ndarray  # (N,) the greatest reach up to each row, among exposures with data
+    furthest: np.ndarray  # (N,) as in `separate_windows`, among the exposures with data
 
 
 class Passes(NamedTuple):
@@ -50,6 +51,7 @@ class Passes(NamedTuple):
     widths: np.ndarray  # of the windows of each pass, in gaps
     edits: np.ndarray  # whether its proposals are those of `edits`, and not fresh draws
     tries: int  # in each window
+    regions: np.ndarray = np.zeros((0, 3), np.int64)  # If there are any, each window lies in one.
 
 
 class _Offers(NamedTuple):
@@ -62,46 +64,8 @@ class _Offers(NamedTuple):
 
 
 @inline
-def _within(rows: Rows, series: int, start: int, width: int) -> tuple[int, int]:
-    """Return the first and last row of a window that is cut to fit its series.
-
-    Rows that are tied with an end of the series share the freedom of its mode.
-    """
-    first, final, times = rows.first[series], rows.first[series + 1] - 1, rows.times
-    start, last = min(max(start, first), final), min(start + width, final)
-    while last < final and (times[last] == 0.0 or times[last] == times[final]):
-        last += 1
-    return first if times[start] == 0.0 else start, last
-
-
-@loop
-def _lay_windows(
-    rows: Rows, furthest: np.ndarray, width: int, windows: np.ndarray, rng: np.random.Generator
-) -> int:
-    """Fill `windows` with some that share no exposure, and return their number.
-
-    One window of each series lies anywhere, and the others make way for it. Otherwise a long
-    exposure would only ever get a window near its start.
-    """
-    count = 0
-    for series in range(len(rows.first) - 1):
-        first, final = rows.first[series], rows.first[series + 1] - 1
-        anywhere = first + 1 - width + int(rng.random() * (final - first + width - 1))
-        anchor, placed = _within(rows, series, anywhere, width), False
-        period = furthest[min(first + width, final)] - first
-        start = first + 1 - width + int(rng.random() * max(period, width))
-        while start < final or not placed:
-            start, last = _within(rows, series, start, width)
-            if not placed and furthest[last] > anchor[0]:
-                (start, last), placed = anchor, True
-            windows[count, _SERIES], windows[count, _START] = series, start
-            windows[count, _LAST], count, start = last, count + 1, furthest[last]
-    return count
-
-
-@inline
 def _window(rows: Rows, windows: np.ndarray, index: int) -> Window:
-    return window_of(rows, windows[index, _SERIES], windows[index, _START], windows[index, _LAST])
+    return window_of(rows, windows[index, SERIES], windows[index, START], windows[index, LAST])
 
 
 @loop
@@ -142,7 +106,7 @@ def _with_offers(path: Path, offers: _Offers, target: Path) -> Path:
     windows, count, index = offers.windows, 0, 0
     for series in range(len(path.first) - 1):
         target.first[series], entry = count, path.first[series]
-        while index < len(windows) and windows[index, _SERIES] == series:
+        while index < len(windows) and windows[index, SERIES] == series:
             low, high = windows[index, _LOW], windows[index, _HIGH]
             if high > low:
                 count = append(new, count, old, entry, windows[index, _ENTRY] + 1)
@@ -186,7 +150,8 @@ def _weigh(
     entries = evaluate(function, argument)
     for entry in range(len(owners) if len(entries) else 0):
         log = entries[entry]
-        logs[owners[entry]] += log if IMPOSSIBLE < log < np.inf else IMPOSSIBLE
+        if owners[entry] >= 0:
+            logs[owners[entry]] += log if IMPOSSIBLE < log < np.inf else IMPOSSIBLE
     return len(entries) > 0
 
 
@@ -199,7 +164,7 @@ def _judge(offers: _Offers, old: np.ndarray, new: np.ndarray, rng: np.random.Gen
     windows, low, taken = offers.windows, 0, 0
     for index in range(len(windows)):
         # Between the windows, only the exposures that reach into the next one can have changed.
-        high, gain = windows[index, _LAST] + 1, offers.log_ratios[index]
+        high, gain = windows[index, LAST] + 1, offers.log_ratios[index]
         if windows[index, _HIGH] > windows[index, _LOW]:
             for row in range(low, high):
                 gain += new[row] - old[row]
@@ -243,8 +208,10 @@ def move_apart(
     works = _weigh(likelihood, rows, path, argument, old)
     for step in range(len(passes.widths) * passes.tries):
         number, attempt = divmod(step, passes.tries)
-        if attempt == 0:
-            count = _lay_windows(rows, likelihood.furthest, passes.widths[number], windows, rng)
+        if attempt == 0 and len(passes.regions):
+            count = lay_within(rows, passes.regions, windows, rng)
+        elif attempt == 0:
+            count = lay_windows(rows, likelihood.furthest, passes.widths[number], windows, rng)
         offers = _Offers(windows[:count], log_ratios, segments, trial)
         made = _offer(law, rows, path, passes.edits[number], offers, tally, rng) if works else 0
         if made == 0:

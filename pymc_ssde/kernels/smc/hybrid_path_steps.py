@@ -61,7 +61,7 @@ def _step(
     least: float,
     rng: np.random.Generator,
 ) -> tuple[Value, Value]:
-    """Simulate a child's jumps in the step that leaves a node, and return the moments of y after it.
+    """Simulate a child's jumps in the step that leaves a node, and return y's moments after it.
 
     A child that fails is removed.
     """

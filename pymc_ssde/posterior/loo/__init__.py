@@ -2,6 +2,6 @@
 
 Leave-one-out cross-validation needs those densities. A *point* is what is left out at once: one
 scalar observation, or one vector. `log_likelihood` is the entry point. `channels` handles normal
-observations of y, `mode_points` and `exposure_points` handle observations of z, and `predictive`
-draws from the same densities.
+observations of y, `mode_points`, `exposure_points` and `overlap_points` handle observations of z,
+and `predictive` draws from the same densities.
 """

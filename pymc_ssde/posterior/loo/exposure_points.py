@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_ssde.chain.moves.exposure_moves import Exposures
 from pymc_ssde.chain.state.likelihood import RowLikelihood
-from pymc_ssde.kernels.exposures.endpoint_classes import RECORDED, Record
+from pymc_ssde.kernels.exposures.endpoint_classes import RECORDED
 from pymc_ssde.kernels.hmm.mode_filters import leave_points_out
 from pymc_ssde.kernels.linalg.arrays import Path, SwitchingSystem
 from pymc_ssde.posterior.trace.evaluation import Points
@@ -26,7 +26,8 @@ class Outcome(NamedTuple):
 
     densities: np.ndarray
     modes: np.ndarray | None  # drawn given the other points; None if the path is given
-    candidates: Record | None = None  # If these are given, `modes` holds indices into them.
+    # These are pairs of the modes and the shares by node. If given, `modes` indexes them.
+    candidates: list[tuple[np.ndarray, np.ndarray]] | None = None
 
 
 class ExposurePoints:
@@ -52,10 +53,15 @@ class ExposurePoints:
             np.where(np.isnan(record.entries), -np.inf, record.entries).T
         )
         densities, chosen = leave_points_out(class_cavity, self._likelihood.rows, entries, rng)
-        return self._by_term(densities, chosen, record), cavity, unbound
+        sources = np.repeat(record.endpoint_classes[:, :1], record.shares.shape[1], axis=1)
+        candidates = list(zip(sources.astype(np.int8), record.shares, strict=True))
+        return self._by_term(densities, chosen, candidates), cavity, unbound
 
     def _by_term(
-        self, densities: np.ndarray, chosen: np.ndarray, candidates: Record
+        self,
+        densities: np.ndarray,
+        chosen: np.ndarray,
+        candidates: list[tuple[np.ndarray, np.ndarray]],
     ) -> dict[Term, Outcome]:
         """Split the results for all points into an `Outcome` for each observed term."""
         outcomes, end = {}, 0

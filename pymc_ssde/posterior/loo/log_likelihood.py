@@ -60,8 +60,8 @@ def compute_log_likelihood(
         This is the number of importance samples of z around each point. What `az.loo` estimates
         is the same for any number, but more samples lower its Pareto k, and take longer.
         With 0 the result is conditional on the whole path, as it is if some term of the model
-        uses z at several rows at once, or its `occupancy` beside an SDE or over exposures that
-        overlap.
+        uses z at several rows at once, or its `occupancy` beside an SDE. Where exposures overlap,
+        the rows that are near each other share the samples.
     predictive : bool
         If true, the draws for `az.loo_pit` go in the group `posterior_predictive`. Draws that are
         already there move to the group `posterior_replicates`.

@@ -22,6 +22,7 @@ from pymc_ssde.kernels.loo.leave_one_out import LeftOut
 from pymc_ssde.kernels.loo.mode_cavities import sampled_cavity
 from pymc_ssde.posterior.loo.channels import Channels
 from pymc_ssde.posterior.loo.exposure_points import ExposurePoints, Outcome
+from pymc_ssde.posterior.loo.overlap_points import OverlapPoints
 from pymc_ssde.posterior.trace.evaluation import Expressions
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.reading.terms import Kind, Term
@@ -43,11 +44,16 @@ class ModePoints:
         self._fit, self._terms = fit, terms
         across, by_exposure = terms.of_kind(Kind.ACROSS_ROWS), terms.of_kind(Kind.BY_EXPOSURE)
         self._movable = process.is_free and process.n_modes > 1
-        linked = process.diffusions or process.timeline.overlaps
-        if across or linked or not (self._movable and n_rivals):
+        if across or process.diffusions or not (self._movable and n_rivals):
             across, by_exposure = across + by_exposure, []
-        each = -(-n_rivals // _ROWS_PER_WINDOW)
-        self._exposed = ExposurePoints(fit, terms, by_exposure, each) if by_exposure else None
+        self._exposed: ExposurePoints | None = None
+        self._overlapping = by_exposure if process.timeline.overlaps else []
+        if self._overlapping:
+            self._exposed = OverlapPoints(fit, terms, by_exposure, n_rivals)
+        elif by_exposure:
+            self._exposed = ExposurePoints(
+                fit, terms, by_exposure, -(-n_rivals // _ROWS_PER_WINDOW)
+            )
         self.n_rivals = n_rivals if self._movable and not across else 0
         self._by_row = {t: Expressions(fit, t.logps) for t in terms.of_kind(Kind.BY_ROW)}
         # PyMC lists the density of a variable's observed part after that of its missing part.
@@ -153,14 +159,15 @@ class ModePoints:
         given = self._terms.along(path)
         for term, logp in self._across.items():
             outcomes[term] = Outcome(logp.at(index, given)[0], None)
-        if index == 0 and self._movable and self.n_rivals == 0:
+        if index == 0 and self._movable and (self.n_rivals == 0 or self._overlapping):
             self._require_doubt()
         return outcomes
 
     def _require_doubt(self) -> None:
         """Refuse data that all but determine their own mode while the whole path is held fixed.
 
-        Importance sampling would then miss the other modes, which no draw visits.
+        Importance sampling would then miss the other modes, which no draw visits. So might the
+        candidates for exposures that overlap.
         """
         tables = np.split(self._table, self._ends[:-1])
         tables = tables[:1] + [
@@ -168,16 +175,20 @@ class ModePoints:
         ]
         contrast = max(float(np.ptp(table, axis=-1).max(initial=0.0)) for table in tables)
         try:
-            for logp in self._across.values():
+            lasting = [t for t in self._overlapping if t.observed is not None]
+            for logp in [
+                *self._across.values(),
+                *(Expressions(self._fit, t.logps) for t in lasting),
+            ]:
                 contrast = np.inf if np.isneginf(self._in_each_mode(logp, 0)[0]).any() else contrast
         except ParameterValueError:
             contrast = np.inf
         message = (
             f"Some observations rule out modes of {self._fit.process.name}, or nearly so, which "
-            "leave-one-out would have to try. It cannot, since the whole path is held fixed: "
-            "`n_rivals` is 0, or a term uses z at several rows, or its occupancy beside an SDE or "
-            "over exposures that overlap. Use `n_rivals` above 0, and one row in each entry, or "
-            "score held-out rows with ssde.filter_forward."
+            "leave-one-out would have to try. It cannot if exposures overlap, or if the whole path "
+            "is held fixed: `n_rivals` is 0, or a term uses z at several rows, or its occupancy "
+            "beside an SDE. Use `n_rivals` above 0, and one row in each entry, or score held-out "
+            "rows with ssde.filter_forward."
         )
         if contrast > _DECISIVE:
             raise ValueError(message)

@@ -19,7 +19,6 @@ from pymc_ssde._compat import read_trace_group, update_trace_group, write_trace_
 from pymc_ssde.distributions.refusals import LEFT_OUT_MARK
 from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.kernels.ctmc.paths import constant_slots
-from pymc_ssde.kernels.exposures.endpoint_classes import Record
 from pymc_ssde.kernels.linalg.arrays import LOADING, SwitchingSystem
 from pymc_ssde.kernels.loo.leave_one_out import LeftOut
 from pymc_ssde.ops.processes import modes_in, shares_in
@@ -53,10 +52,9 @@ class _Simulator:
         generators = zip(self._generators, rng.spawn(len(self._generators)), strict=True)
         return np.asarray(self._draw.at(index, {**path, **dict(generators)})[0])
 
-    def _along(self, candidates: Record) -> Iterator[dict]:
+    def _along(self, candidates: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[dict]:
         """Yield the modes and the occupancy under each candidate, as replacements for z."""
-        for (source, _), shares in zip(candidates.endpoint_classes, candidates.shares, strict=True):
-            modes = np.full(len(shares), source, np.int8)
+        for modes, shares in candidates:
             yield dict.fromkeys(self._modes, modes) | dict.fromkeys(self._shares, shares)
 
     def __call__(self, index: int, outcome: Outcome, rng: np.random.Generator) -> np.ndarray:
