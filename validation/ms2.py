@@ -131,14 +131,12 @@ def embryo(seed, chains):
 
 def sweeps(seed, chains):
     print("| Nuclei | Frames | Milliseconds a sweep | Microseconds a row |\n|---|---|---|---|")
-    for nuclei, frames in [(16, 90), (64, 90), (256, 90), (1, 1440), (1, 5760), (1, 23040)]:
+    for nuclei, frames in [(16, 90), (64, 90), (256, 90), (1, 1440), (1, 23040)]:
         model = spots(*simulate(np.random.default_rng(seed), nuclei, frames))
-        options = {"draws": 30, "tune": 90, "chains": 1, "nuts": {"sweeps": 1, "starts": 1}}
-        stats = timed(model, random_seed=seed, initvals=TRUTH, **options)[0].sample_stats
-        seconds = float(stats["process_time_diff"].mean())
-        print(
-            f"| {nuclei} | {frames:,} | {1e3 * seconds:.1f} | {1e6 * seconds / nuclei / frames:.1f} |"
-        )
+        options = {"draws": 20, "tune": 100, "chains": 1, "nuts": {"sweeps": 1, "starts": 1}}
+        seconds = timed(model, random_seed=seed, initvals=TRUTH, **options)[1]
+        each = 1e3 * seconds / 120
+        print(f"| {nuclei} | {frames:,} | {each:.1f} | {1e3 * each / nuclei / frames:.1f} |")
 
 
 PARTS = {part.__name__: part for part in (simulated, embryo, sweeps)}
