@@ -26,6 +26,7 @@ from public_data import read
 
 TRUTH = {"on": 0.25, "off": 0.4, "load": 1.0, "sigma": 0.5}  # per minute
 WINDOW, FRAME = 6.0, 1 / 3  # minutes
+FLOOR = 0.1  # the noise of a dark spot, which the data cannot tell, since they record it as 0
 PERIODS = [-6, 4, 14]  # the minutes from which each set of rates holds, in the embryo
 
 
@@ -90,7 +91,7 @@ def simulated(seed, chains):
 def embryo_model():
     """Each region has rates of its own in each period, and all share the load.
 
-    A spot shows the last 19 frames.
+    A spot shows the last 19 frames, and its noise grows with its brightness.
     """
     frames, window = read("ms2_ush.csv"), 19 * FRAME
     region, starts = frames["region"].to_numpy(), frames["minutes"].to_numpy() - window
@@ -99,7 +100,7 @@ def embryo_model():
         on, off = (
             pm.LogNormal(n, np.log(0.3), 1, dims=("region", "period")) for n in ("on", "off")
         )
-        load, sigma = pm.LogNormal("load", 0, 1), pm.HalfNormal("sigma", 1)
+        load, shot = pm.LogNormal("load", 0, 1), pm.HalfNormal("shot", 0.1)
         rates = on.reshape((-1, 1, 1)) * np.eye(2, k=1) + off.reshape((-1, 1, 1)) * np.eye(2, k=-1)
         z = ssde.MarkovJumpProcess(
             "z",
@@ -110,7 +111,8 @@ def embryo_model():
             exposure=window,
         )
         mean = load * window * ssde.occupancy(z)[:, 1]
-        pm.Normal("x", mean, sigma, observed=frames["signal"].to_numpy())
+        noise = pt.sqrt(FLOOR**2 + shot * mean)
+        pm.Normal("x", mean, noise, observed=frames["signal"].to_numpy())
     return model
 
 

@@ -32,6 +32,7 @@ def test_one_trajectory_changes_no_moment(dilating, monkeypatch):
         [updates] = ssde.MarginalNUTS(starts=1)._updates
     sampler, rows, rng = updates._joint, updates.route.process.rows, np.random.default_rng(0)
     tuning = TrajectoryTuning.new(sampler.options, np.array([[0.3]]))
+    tuning.jump_times.means = np.array([[20.0], [100.0]])
     tuning.dilations = [
         DilationTuning(),
         DilationTuning(0.0, 0, 0.2 * np.eye(2) if dilating else None),

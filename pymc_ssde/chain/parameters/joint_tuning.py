@@ -55,6 +55,7 @@ class JumpTimeTuning(StepTuning):
         room = np.maximum(lengths / (1 + counts), 1e-100)
         return ((squares + pooled) / (counts + 1) + room**-2) ** -0.5
 
+    @np.errstate(over="ignore")
     def learn(self, chance: float, slopes: np.ndarray, first: np.ndarray) -> None:
         """Tune on one trajectory. `first` says where each series starts among the `slopes`."""
         self.adapt(chance)
@@ -71,6 +72,7 @@ class DilationTuning(StepTuning):
     gradients: list[np.ndarray] = field(default_factory=list)
     next_refit: int = 0
 
+    @np.errstate(over="ignore")
     def learn(self, chance: float, gradient: np.ndarray, n_batches: int) -> None:
         """Tune on one trajectory, whose first gradient ends in an entry for each batch."""
         if self.mass_factor is not None:

@@ -30,7 +30,7 @@ def test_the_windows_of_a_pass():
     for _ in range(2000):
         counts.append(lay_windows(own.rows, furthest, 2, windows, rng))
         assert most_windows_met(own.timeline, windows[: counts[-1]]) <= 1
-        inside.update(windows[: counts[-1], 1] + 1)
+        inside.update(*(range(start + 1, last) for _, start, last in windows[: counts[-1]]))
     interior = np.setdiff1d(np.flatnonzero(own.rows.times > 0), own.rows.first - 1)
     assert inside >= set(interior)
     assert np.mean(counts) > 6
