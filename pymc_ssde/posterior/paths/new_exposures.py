@@ -7,7 +7,8 @@ model's nodes within them are added to the request.
 
 import numpy as np
 
-from pymc_ssde.posterior.trace.times import Request, series_of, sort_keys
+from pymc_ssde.distributions.arguments.timeline import sort_keys
+from pymc_ssde.posterior.trace.times import Request, series_of
 from pymc_ssde.reading.processes import Process
 from pymc_ssde.symbolic.entrywise import NotEntrywise
 
@@ -22,7 +23,8 @@ def _ends(process: Process, request: Request) -> np.ndarray:
     """
     timeline, rows = process.timeline, process.rows
     nodes = np.flatnonzero(~timeline.added)
-    series, starts, ends = series_of(rows)[nodes], rows.times[nodes], rows.times[nodes + 1]
+    series, starts = series_of(rows)[nodes], rows.times[nodes]
+    ends = rows.times[timeline.reach[nodes + 1]]
     wanted, lengths = sort_keys(request.series, request.elapsed), ends - starts
     before = np.searchsorted(sort_keys(series, starts), wanted, side="right") - 1
     at_row, usual = starts[before] == request.elapsed, lengths[np.searchsorted(series, series)]
@@ -39,10 +41,12 @@ class NewExposures:
     """Averages draws over an exposure that starts at each of the user's times.
 
     `request` lists the user's times, then the ends of the exposures, then the nodes within them.
+    The exposures are as long as the model's, unless their `ends` are given.
     """
 
-    def __init__(self, process: Process, request: Request) -> None:
-        rows, ends, count = process.rows, _ends(process, request), len(request.times)
+    def __init__(self, process: Process, request: Request, ends: np.ndarray | None = None) -> None:
+        rows, count = process.rows, len(request.times)
+        ends = _ends(process, request) if ends is None else ends
         keys, nodes = sort_keys(series_of(rows), rows.times), np.zeros(len(rows.times) + 1, int)
         for times, change in ((request.elapsed, 1), (ends, -1)):
             positions = np.searchsorted(keys, sort_keys(request.series, times), side="right")
