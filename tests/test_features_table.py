@@ -66,6 +66,11 @@ def entered(kind):
     having(entered=BY_ROW == 3, **known)(kind)
 
 
+def inputs(kind):
+    drift = {"drift": lambda t, y, mode, dose: dose - y} if kind == HYBRID else {}
+    having(inputs={"dose": X}, **drift)(kind)
+
+
 def density(kind):
     with pm.Model() as model:
         declare(kind)
@@ -97,7 +102,9 @@ ARGUMENTS = {
     "`entered`": (entered,),
     "`exposure`, with `occupancy`": (having(exposure=0.4, seen=occupancy),),
     "`exposure`, with `average`": (having(exposure=0.4, seen=average), "occupancy"),
-    "`inputs`": (having(inputs={"dose": X}), "`group`"),
+    "Exposures that overlap, with `occupancy`": (having(exposure=1.2, seen=occupancy),),
+    "Exposures that overlap, with `average`": (having(exposure=1.2, seen=average), "occupancy"),
+    "`inputs`": (inputs, "`group`"),
     "`A`, `b`": (having(A=-2, b=0), "a SwitchingSDE", "`drift`"),
     "`D` or `Q`, `init_mean`, `init_cov`": (having(D=None, Q=0.5, **START), "a SwitchingSDE"),
     "`drift`, `dt`": (having(drift=lambda t, y, mode: -y, dt=0.1), "HybridSDE"),
@@ -187,6 +194,8 @@ FUNCTIONS = {
 
 # Only these may be refused. The error must have the words that name the pair.
 REFUSED = {
+    ("Exposures that overlap, with `average`", LINEAR): "average.* exposures that overlap",
+    ("Exposures that overlap, with `average`", HYBRID): "average.* exposures that overlap",
     ("Such `rates`, with stationary modes", HYBRID): "`init_probs`.*`rates` that depend on y or t",
     ("A stationary y", HYBRID): "stationary y .* HybridSDE",
     ("y `observed` without noise", HYBRID): "HybridSDE.* observed without noise",

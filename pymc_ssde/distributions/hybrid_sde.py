@@ -151,7 +151,7 @@ def _assemble(
         warnings.warn(
             f"`inputs` has {unused[0]!r}, which has no effect, since no function uses it. Name it "
             "among the arguments of `drift`, `rates` or the noise.",
-            stacklevel=3,
+            stacklevel=4,
         )
     hybrid = Hybrid(name, field, mesh, inputs, cells_of(inputs, n_rows, field.n_parameters), unused)
     return hybrid, [pt.specify_shape(closure, (size,)), *tensors]

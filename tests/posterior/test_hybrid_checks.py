@@ -155,18 +155,35 @@ def test_residuals_are_standard_normal_only_under_the_right_model():
         assert_moments(residuals(noise=lambda y, mode: 3 * noise(y, mode)).values, 0.0, 1.0)
 
 
+def test_estimates_that_stay_poor_get_a_warning():
+    """y would have to climb walls that no linear model sees."""
+    x = np.array([0, np.pi, 0])
+    with pm.Model():
+        fixed = {"D": 0.01, "init_mean": 0, "init_cov": 1, "times": [0, 2, 4], "dt": 0.2}
+        _, y = ssde.HybridSDE("z", "y", rates=[[0]], drift=lambda t, y, k: -pt.sin(6 * y), **fixed)
+        pm.Normal("x", y, 0.01, observed=x)
+        trace = repeated(3, y=x, z_path=slots([0.0], [0]))
+        with pytest.warns(UserWarning, match="Monte Carlo error .* Raise `n_rivals`"):
+            ssde.compute_log_likelihood(trace)
+        with pytest.warns(UserWarning, match="particles leave the residuals a Monte Carlo error"):
+            ssde.one_step_residuals(trace, thin=3)
+
+
 HOURS = np.array([0.0, 0.0, 0.5, 0.6, 1.0, 1.0, 1.4, 1.5, 2.0, 2.6, 3.0, 3.5])
 CELL, DOSE = np.array([0, 1, 0, 1, 0, 0, 1, 0, 0, 0, 0, 0]), np.cos(np.arange(12))
 X = np.array([0.1, -0.2, 0.4, 0.3, 0.7, 0.9, np.nan, 0.8, 0.5, 0.4, 0.1, 0.5])
 KNOWN = np.where(np.isin(np.arange(12), [4, 9]), np.arange(12) < 6, np.nan)
+SMALL = [0.1, 0.3]
 FEATURES = {
-    "an entry": ({"entered": np.arange(12) == 9}, [0.1, 0.3]),
-    "no noise": ({}, [0.0, 0.0]),
-    "averages": ({"exposure": np.where(np.arange(12) == 4, 0, 0.4)}, [0.1, 0.3]),
+    "no noise": ({}, [0.0, 0.0], KNOWN),
+    "an entry": ({"entered": np.arange(12) == 9}, SMALL, KNOWN),
+    "every jump": ({"entered": True}, SMALL, np.isin(np.arange(12), [4, 5, 7, 8])),
+    "averages": ({"exposure": np.where(np.arange(12) == 4, 0, 0.4)}, SMALL, KNOWN),
+    "an occupancy": ({"exposure": 0.7}, SMALL, None),
 }
 
 
-def dosed(hybrid, rows, D):
+def dosed(hybrid, rows, D, known):
     """One linear model with two sensors, as a HybridSDE or as a SwitchingSDE."""
     rows, start = rows | {"times": HOURS, "series": CELL}, {"init_mean": 0, "init_cov": 0.2}
     rates = np.exp(0.5 * DOSE[:, None] * [1, -1]) / 2
@@ -181,16 +198,18 @@ def dosed(hybrid, rows, D):
                 D=D,
                 inputs={"dose": DOSE, "rates": rates},
                 dt=0.2,
-                observed_modes=KNOWN,
+                observed_modes=known,
                 **start,
                 **rows,
             )
         else:
             by_row, matrices = np.arange(12), rates[..., None] * (1 - np.eye(2))
-            z = ssde.MarkovJumpProcess("z", matrices, group=by_row, observed=KNOWN, **rows)
+            z = ssde.MarkovJumpProcess("z", matrices, group=by_row, observed=known, **rows)
             b = (gain * DOSE)[:, None] + [0, 2]
             y = ssde.SwitchingSDE("y", z, A=-2, b=b, D=D, group=by_row, **start)
-        seen = ssde.average(y) if "exposure" in rows else y
+        if known is None:
+            pm.Poisson("counts", 1 + ssde.occupancy(z)[:, 1], observed=np.arange(12) % 3)
+        seen = ssde.average(y) if "exposure" in rows and known is not None else y
         pm.Normal("x", seen, pt.constant([0.2, 0.3])[z] if seen is y else 0.2, observed=X)
         pm.Normal("w", 2 * y, 0.8, observed=np.nan_to_num(2 * X))
     return model
@@ -205,7 +224,8 @@ def test_a_linear_drift_is_left_out_as_in_a_switching_sde(name):
     found = ssde.compute_log_likelihood(whole_trace(posterior_of(exact)), model=model)
     ssde.compute_log_likelihood(exact, model=linear)
     assert found["log_likelihood"]["w"].attrs["monte_carlo_error"] < 1e-6
-    for variable in ("x_observed", "w", "z_observed"):
+    assert len(exact["log_likelihood"].data_vars) == 3
+    for variable in exact["log_likelihood"].data_vars:
         expected = inverses(exact, variable)
         error = expected.std((0, 1)) / effective_size(expected) ** 0.5
         assert_mean(inverses(found, variable), expected.mean((0, 1)), error, what=variable)
