@@ -137,6 +137,7 @@ def test_residuals_are_the_normal_quantiles_of_the_exact_predictions():
     assert 0.5 < error / found.attrs["monte_carlo_error"] < 2
 
 
+@pytest.mark.slow
 def test_residuals_are_standard_normal_only_under_the_right_model():
     times, _, x = recording(1000)
 
@@ -155,7 +156,7 @@ def test_residuals_are_standard_normal_only_under_the_right_model():
         assert_moments(residuals(noise=lambda y, mode: 3 * noise(y, mode)).values, 0.0, 1.0)
 
 
-def test_estimates_that_stay_poor_get_a_warning():
+def test_a_log_likelihood_that_stays_poor_gets_a_warning():
     """y would have to climb walls that no linear model sees."""
     x = np.array([0, np.pi, 0])
     with pm.Model():
@@ -165,8 +166,15 @@ def test_estimates_that_stay_poor_get_a_warning():
         trace = repeated(3, y=x, z_path=slots([0.0], [0]))
         with pytest.warns(UserWarning, match="Monte Carlo error .* Raise `n_rivals`"):
             ssde.compute_log_likelihood(trace)
-        with pytest.warns(UserWarning, match="particles leave the residuals a Monte Carlo error"):
-            ssde.one_step_residuals(trace, thin=3)
+
+
+def test_residuals_that_the_particles_cannot_settle_get_a_warning():
+    """y has no noise, so only jumps at just the right times meet the data."""
+    with pm.Model(), pytest.warns(UserWarning, match="particles leave the residuals a Monte Carlo"):
+        fixed = {"D": 0, "init_mean": 0, "init_cov": 0, "times": np.arange(4), "dt": 1}
+        _, y = ssde.HybridSDE("z", "y", rates=[1, 1], drift=lambda t, y, k: k + 0 * y, **fixed)
+        pm.Normal("x", y, 1e-9, observed=[0, 0.3, 0.3, 0.3])
+        ssde.one_step_residuals(fixed_trace(1, 4))
 
 
 HOURS = np.array([0.0, 0.0, 0.5, 0.6, 1.0, 1.0, 1.4, 1.5, 2.0, 2.6, 3.0, 3.5])

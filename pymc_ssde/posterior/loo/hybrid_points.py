@@ -142,15 +142,23 @@ class HybridPoints:
         )
         linear, effort = self._linear(sampler, path, states), self._effort
         transition = LocalTransition(sampler.scheme, self._hybrid.mesh.nodes)
-        system, ends = self._proposing(system, linear), self._ends(linear, path, states)
+        system, (ends, messages) = self._proposing(system, linear), self._ends(linear, path, states)
         fewest = max(effort // _LEAST_EFFORT, _FEWEST_DRAWS)
         counts = np.clip(np.ceil(self._spreads * effort), fewest, 2 * effort).astype(np.int64)
         by_mode, modes = np.zeros((2, *system.sites.mode_terms.shape, 3)), np.zeros_like(points)
         found = Estimates(np.zeros((len(points), 3)), by_mode, np.zeros(len(points)), modes)
         pending = self._has_data
         for _ in range(1 + _RETRIES):
-            work = self._per_mode, counts * pending, points, self._wanted
-            windows = Windows(self._reach, states, *ends, *work)
+            windows = Windows(
+                self._reach,
+                states,
+                ends,
+                messages,
+                self._per_mode,
+                counts * pending,
+                points,
+                self._wanted,
+            )
             leave_rows_out(transition, system, linear, path, windows, found, rng)
             if not (pending := self._failed(found)).any():
                 break
