@@ -189,7 +189,7 @@ class Process:
         # Tied nodes share one state of a `HybridSDE`. A mean over no time is then read off y.
         lasts = (np.diff(self.rows.times, append=0.0)[rank] > 0) | (self.hybrid is None)
         for d in self.diffusions:
-            lone = [] if d.ends is None else end_rows(self.declared)
+            lone = np.zeros(0) if d.ends is None else end_rows(self.declared)
             ends = np.isin(np.arange(len(rank)), lone)[:, None]
             for rv, where, later, offset in (
                 (d.free, d.hidden, 0, 0),

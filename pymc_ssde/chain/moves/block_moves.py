@@ -178,7 +178,7 @@ class BlockMoves:
             totals = self._turn(proposal, every, owners, capacity, tries > 0)
         else:
             turns = self._turns(proposal)
-            totals = sum(self._turn(proposal, *turn, capacity, tries > 0) for turn in turns)
+            totals = np.sum([self._turn(proposal, *turn, capacity, tries > 0) for turn in turns], 0)
         return float(totals[0] / totals[1]), totals[2:]
 
     def _turns(self, proposal: Proposal) -> Iterator[tuple[np.ndarray, np.ndarray]]:

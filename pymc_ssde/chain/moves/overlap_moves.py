@@ -33,7 +33,7 @@ class OverlapMoves(PathMoves):
         super().__init__(likelihood)
         self._occupancy, self._reach = occupancy, self.process.timeline.reach
         nodes = np.arange(len(self._reach))
-        used = np.isin(nodes, np.concatenate([np.ravel(t.rows) for t in occupancy.terms]))
+        used = np.isin(nodes, occupancy.by_row.rows)
         self._furthest = np.maximum.accumulate(np.where(used, self._reach, nodes))
         self._depth = float((self._furthest - nodes).mean())
 

@@ -107,7 +107,7 @@ class StateLikelihood:
         """Check the newest part against the model's own graph, at some y in the last mode."""
         process, part = fit.process, self._parts[-1]
         states = np.random.default_rng(0).uniform(0.1, 0.9, part.used.shape)
-        given = {terms.modes: np.full(len(states), process.n_modes - 1, np.int8)}
+        given: dict = {terms.modes: np.full(len(states), process.n_modes - 1, np.int8)}
         for value, cells in terms.states.items():
             given[value] = states[cells].reshape(terms.graph.shape(value)).astype(value.dtype)
         if terms.uses_exposures(*terms.all):
