@@ -42,6 +42,8 @@ from pymc_ssde.posterior.trace.population import from_the_population
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 _BIASED = 1.0  # an error in a log-likelihood at which it is too low by half a nat on average
+# Where exposures overlap, a jump shows fully only in later rows. That takes more particles.
+_MORE_FOR_OVERLAP = 3
 
 
 class _Filter:
@@ -62,6 +64,8 @@ class _Filter:
         self._likelihood = StateLikelihood(fit, terms, chosen) if chosen and not exposed else None
         hybrid = process.hybrid
         n_steps = process.timeline.n_rows if hybrid is None else len(hybrid.mesh.clock)
+        if self._paths and process.timeline.overlaps:
+            n_steps = -(-n_steps // _MORE_FOR_OVERLAP)
         self.particles = ParticleFilters(n_steps, self._likelihood, *options)
 
     def _by_candidates(self, system: SwitchingSystem, index: int) -> OneFilter:
