@@ -63,7 +63,16 @@ def test_beside_known_modes(case):
 
 
 @pytest.mark.parametrize(
-    "case", ["levels", "counts", "instants", "blur", "reporter", "both", "noise by mode"]
+    "case",
+    [
+        "levels",
+        "counts",
+        "instants",
+        "blur",
+        "reporter",
+        "both",
+        pytest.param("noise by mode", marks=pytest.mark.slow),
+    ],
 )
 def test_filter_forward(case):
     assert_filtered(case, declare(case, copies=2))

@@ -42,7 +42,9 @@ def fit(case):
     return model, sample(model, draws=1000, tune=100)
 
 
-@pytest.mark.parametrize("case", ["levels", "lagged", "both", "driven"])
+@pytest.mark.parametrize(
+    "case", ["levels", pytest.param("lagged", marks=pytest.mark.slow), "both", "driven"]
+)
 def test_the_path_and_the_state(case):
     posterior = fit(case)[1].posterior
     copies = posterior["z"].shape[-1] // 6
@@ -50,6 +52,7 @@ def test_the_path_and_the_state(case):
         assert_posterior(case, posterior, rows=slice(copy, None, copies), exposure=OVERLAPPING)
 
 
+@pytest.mark.slow
 def test_unknown_parameters_beside_known_modes():
     modes = weighted("counts", True, OVERLAPPING)[0]["z"][:, :6]
     known = np.where(ALLOWED[np.arange(6), modes].all(1), 0.0, -np.inf)
@@ -188,7 +191,10 @@ def test_a_plot_has_each_value_at_the_middle_of_its_exposure():
 
 
 # A drift that is linear is exact at any `dt`, so a HybridSDE has the same posterior.
-@pytest.mark.parametrize(("case", "exposure"), [("both", EXPOSURE), ("driven", OVERLAPPING)])
+@pytest.mark.parametrize(
+    ("case", "exposure"),
+    [("both", EXPOSURE), pytest.param("driven", OVERLAPPING, marks=pytest.mark.slow)],
+)
 def test_beside_a_hybrid_sde(case, exposure):
     model = declare(case, copies=2, exposure=exposure, dt=0.15)
     posterior = sample(model, draws=500, tune=60).posterior
