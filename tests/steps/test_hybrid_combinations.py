@@ -149,6 +149,32 @@ def test_known_jumps_at_rates_that_follow_y_and_vanish_at_first(complete):
     )
 
 
+@pytest.mark.parametrize("averaged", [True, False])
+def test_the_filter_gives_a_known_jump_its_true_rate_where_an_exposure_ends(averaged):
+    rows = {"times": np.arange(3) / 2, "exposure": 0.5, "entered": [False, False, True]}
+    known, rates, start = [0, np.nan, 1], np.array([3.0, 2.0]), {"init_mean": 0, "init_cov": 0.2}
+    trace, found = xr.Dataset({"sigma": (("chain", "draw"), np.full((1, 4), 0.4))}), []
+    for hybrid in (True, False):
+        with pm.Model():
+            if hybrid:
+                functions = {
+                    "rates": lambda t, y: rates + 0 * y[:, None],
+                    "drift": lambda t, y, k: k - y,
+                }
+                z, y = ssde.HybridSDE(
+                    "z", "y", **functions, D=0.3, dt=0.2, observed_modes=known, **start, **rows
+                )
+            else:
+                z = ssde.MarkovJumpProcess("z", rates, observed=known, **rows)
+                y = ssde.SwitchingSDE("y", z, A=-1, b=[0, 1], D=0.3, **start)
+            mean = ssde.average(y) if averaged else y + ssde.occupancy(z)[:, 1]
+            pm.Normal("x", mean, pm.HalfNormal("sigma"), observed=[0.1, 0.5, 0.9])
+            found.append(ssde.filter_forward(trace, random_seed=0, tolerance=0.05))
+    error = np.hypot(*(own["monte_carlo_error"].values.mean() / 2 for own in found))
+    by_row = (own["log_predictive"].values.mean((0, 1)) for own in found)
+    np.testing.assert_allclose(*by_row, atol=STANDARD_ERRORS * error)
+
+
 CELL, DOSE = np.array([0, 1, 0, 1, 0, 1]), np.array([0.0, 1.0, 1.0, 2.0, 0.5, 2.0])
 HOURS, X = np.array([0.0, 0.0, 0.7, 1.0, 1.5, 1.6]), np.array([0.1, -0.2, 0.4, 1.3, 1.1, 2.2])
 

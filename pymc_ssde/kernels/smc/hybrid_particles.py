@@ -115,6 +115,22 @@ def _cross(
     return mode, moments, total
 
 
+@loop
+def _weigh_tied_jump(
+    transition: LocalTransition, system: SwitchingSystem, row: int, parents: Particles, parent: int
+) -> None:
+    """Correct a particle for a known jump at a row that is tied with the end of an exposure.
+
+    `add_child` will apply the rate of the system. The particle no longer knows y where its last
+    step began, so the true rate is taken at its mean, which differs by the order of one step.
+    """
+    scheme, entered, mode = transition.scheme, entered_at(system.rows, row), parents.modes[parent]
+    if entered >= 0 and entered != mode and scheme.by_state:
+        call_at(scheme, transition.nodes[row] - 1, moments_of(scheme.size, parents, parent)[0])
+        applied = system.law.rates[system.rows.rate_group[row - 1], mode, entered]
+        parents.weights[parent] *= scheme.rates[mode * scheme.n_modes + entered] / applied
+
+
 @shared_loop
 def enter_towards(
     transition: LocalTransition,
@@ -135,6 +151,8 @@ def enter_towards(
     `ahead`, and the children are conditioned on those in `system`.
     """
     if row == system.rows.first[series] or transition.nodes[row] == transition.nodes[row - 1]:
+        for parent in range(n_parents if row > system.rows.first[series] else 0):
+            _weigh_tied_jump(transition, system, row, parents, parent)
         return enter_exactly(system, series, row, parents, n_parents, children, work.steady, rng)
     size, spacing, position, count = transition.scheme.size, 0.0, rng.random(), 0
     guide = SwitchingSystem(system.rows, system.law, system.dynamics, ahead)
