@@ -119,6 +119,46 @@ def test_relabelled_draws_are_sorted_and_as_probable_as_before(build, key, untou
         np.testing.assert_allclose(after["waits"], 1 / after["rates"].values)
 
 
+def chain_of_four():
+    """High, low, low, high: read backwards, the scheme is the same."""
+    rate = pm.LogNormal("rate", pm.Normal("typical", shape=6), 0.5)
+    rates = pt.zeros((4, 4))[[0, 1, 1, 2, 2, 3], [1, 0, 2, 1, 3, 2]].set(rate)
+    z = ssde.MarkovJumpProcess("z", rates, times=TIMES, init_probs="stationary")
+    mean = pm.Normal("level", [0, 1])[pt.constant([1, 0, 0, 1])[z]]
+    pm.Normal("x", mean, pm.HalfNormal("b", shape=4)[z], observed=TIMES)
+
+
+@pytest.mark.parametrize("by", ["b", None])
+def test_a_chain_built_by_indexing_is_read_forwards_or_backwards(by):
+    model = declared(chain_of_four)
+    idata = prior_trace(model, 10)
+    relabelled = ssde.relabel(idata, by, model=model)
+    before, after = posterior_of(idata), posterior_of(relabelled)
+    turned = (after["z"] != before["z"]).values.any(axis=2, keepdims=True)
+    assert turned.any() and not turned.all()
+    for name in ("rate", "typical", "b"):
+        own = before[name].values
+        np.testing.assert_array_equal(after[name], np.where(turned, own[..., ::-1], own))
+    assert by is None or (after["b"][..., 0] < after["b"][..., 3]).all()
+    np.testing.assert_allclose(log_densities(model, relabelled), log_densities(model, idata))
+
+
+@pytest.mark.parametrize("by", ["b", None])
+def test_only_the_modes_that_are_not_known_change_places(by):
+    with pm.Model() as model:
+        rates, known = pm.Gamma("rates", 2, 4, shape=6), [np.nan] * 6 + [1]
+        z = ssde.MarkovJumpProcess("z", rates, times=TIMES, observed=known)
+        pm.Normal("x", pm.Normal("b", shape=3)[z], observed=TIMES)
+    rng, names = np.random.default_rng(0), [[0, 2, 1], [2, 0, 1], [0, 2, 1], [1, 0, 1]]
+    paths = np.reshape([slots([0, 2.5, 4.5], own) for own in names], (1, 4, -1, 2))
+    b = np.array([[[1, 9, 2], [2, -9, 1], [1, 0, 2], [1, 9, 2]]], float)
+    draws = dataset_of({"z_path": paths, "b": b, "rates": rng.random((1, 4, 6))})
+    after = ssde.relabel(draws, by, model=model)
+    np.testing.assert_array_equal(after["b"][0, :3], [[1, 9, 2], [1, -9, 2], [1, 0, 2]])
+    np.testing.assert_array_equal(after["rates"][0, 1], draws["rates"][0, 1, ::-1])
+    assert (after["b"][..., 1] == b[..., 1]).all()
+
+
 def test_matching_paths_keeps_the_labels_of_the_majority():
     model, rng = declared(without_an_sde), np.random.default_rng(1)
     names = [[2, 0, 1], [0, 1, 2], [0, 1, 2], [1, 0, 2], [0, 1, 2], [2, 1, 0]]

@@ -4,6 +4,7 @@ Chains can disagree because they mix slowly, because they number the modes diffe
 they are on different peaks of the posterior. Each cause has its own cure.
 """
 
+import contextlib
 import functools
 
 import numpy as np
@@ -105,12 +106,13 @@ class Agreement:
         """Tell whether the chains are on several peaks, which must differ in more than z."""
         return self.peaks.max() > 0 and self.worst is not None and self.worst.excess > 1
 
-    def _orders(self) -> np.ndarray:
+    def _orders(self, possible: np.ndarray | None) -> np.ndarray:
         """Return the order that `relabel` would give each draw, with shape (chain, draw, mode)."""
         assert self._modes is not None
         n_chains, n_draws, n_rows = self._modes.shape
         some = self._modes[..., :: -(-n_rows // _MATCHED_ROWS)].reshape(n_chains * n_draws, -1)
-        orders = matching_orders(some, self._fit.process.n_modes).reshape(n_chains, n_draws, -1)
+        orders = matching_orders(some, self._fit.process.n_modes, possible)
+        orders = orders.reshape(n_chains, n_draws, -1)
         return np.repeat(orders, thinning(self._fit.draws, n_rows).step, axis=1)
 
     def renumbered(self) -> tuple["Agreement", bool] | None:
@@ -121,17 +123,18 @@ class Agreement:
         """
         if self._modes is None:
             return None
-        fit, orders = self._fit, self._orders()[:, : self._fit.draws.sizes["draw"]]
+        fit, found, possible = self._fit, None, None
+        with contextlib.suppress(ValueError):
+            found = ModeAxes(fit, None)
+            possible = found.possible_orders()
+        orders = self._orders(possible)[:, : fit.draws.sizes["draw"]]
         distinct = [
             o for o in np.unique(orders.reshape(len(fit), -1), axis=0) if (np.diff(o) < 0).any()
         ]
         if not distinct:
             return None
-        try:
-            (found := ModeAxes(fit, None)).verify(np.array(distinct))
-            axes, follows = found.axes, True
-        except ValueError:
-            axes, follows = {}, False
+        follows = found is not None and found.allows(*distinct)
+        axes = found.axes if found and follows else {}
         modes = self._modes.copy()
         draws = {name: own.copy() if name in axes else own for name, own in self._draws.items()}
         for order in distinct:
@@ -139,6 +142,7 @@ class Agreement:
             own = chosen[:, thinning(fit.draws, modes.shape[2])]
             modes[own] = np.argsort(order).astype(np.int8)[modes[own]]
             for name in axes.keys() & draws.keys():
+                assert found is not None
                 own = chosen[:, thinning(fit.draws, draws[name][0, 0].size)]
                 draws[name][own] = found.permute(name, draws[name][own], axes[name], order)
         return Agreement(fit, draws if follows else {}, modes), follows

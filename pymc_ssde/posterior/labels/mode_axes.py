@@ -10,9 +10,11 @@ An axis of length K(K - 1) runs over the ordered pairs of modes, as flat rates d
 that, nor an axis over which the rates are normalised, so those are searched for when verifying.
 
 An axis whose labels list the modes in another order is matched by label when the process is
-declared. Its *listing* then says which mode each of its entries belongs to.
+declared. Its *listing* then says which mode each of its entries belongs to. Where a rate matrix is
+built by indexing, an axis runs over some of the pairs, and its listing has their modes in two rows.
 """
 
+import functools
 import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -27,6 +29,7 @@ from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.distributions.switching_sde import whole_of
 from pymc_ssde.frames.comparing import are_codes, permutation
 from pymc_ssde.kernels.ctmc.paths import constant_slots
+from pymc_ssde.posterior.labels.schemes import scheme_orders
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.hybrid import field_at_rows, rates_of
 from pymc_ssde.reading.processes import find_processes
@@ -41,6 +44,8 @@ _MAX_SEARCHED = 128  # combinations of axes
 
 def _modes_along(length: int, n_modes: int, listing: np.ndarray | None = None) -> np.ndarray:
     """Return the mode of each entry of a mode axis in one row, or its pair of modes in two."""
+    if listing is not None and listing.ndim == 2:
+        return listing
     if length == n_modes:
         return (np.arange(n_modes) if listing is None else listing)[None]
     return np.array(list(itertools.permutations(range(n_modes), 2))).T
@@ -64,6 +69,12 @@ def listings_by_label(fit: Fit, values: xr.DataArray) -> dict[int, np.ndarray]:
 def _permute(array: np.ndarray, axes: Axes, order: np.ndarray, listings: Listings) -> np.ndarray:
     """Move what belongs to mode `order[k]` to mode k, wherever `listings` puts those modes."""
     listed = {axis: modes for axis, modes in listings.items() if axis in axes}
+    for axis in [axis for axis, modes in listed.items() if modes.ndim == 2]:
+        # A pair that the axis lacks gets entry 0, and verifying then refuses the order.
+        pairs, entries = listed.pop(axis), np.zeros((len(order), len(order)), int)
+        entries[*pairs] = np.arange(pairs.shape[1])
+        array = np.take(array, entries[*order[pairs]], axis)
+        axes = tuple(other for other in axes if other != axis)
     for axis, modes in listed.items():
         array = np.take(array, np.argsort(modes), axis)
     array = _permute_in_order(array, axes, order)
@@ -235,30 +246,56 @@ class ModeAxes:
                 # How the model uses an axis overrules its labels, which `b[z]` ignores.
                 if length == self._n_modes:
                     self.listings.setdefault(name, {})[axis] = listings[0]
+            elif (pairs := self._pairs_moved(value, axis, probes)) is not None:
+                axes.append(axis)
+                self.listings.setdefault(name, {})[axis] = pairs
         return tuple(axes)
+
+    def _reached(self, value: Variable, axis: int, probe: _Probe) -> tuple[np.ndarray, list]:
+        """Nudge each slice of an axis in turn, and find the cells of a probe that move.
+
+        Return the slice that moved each such cell, and the cells' modes along each mode axis.
+        """
+        point = self._fit.examples
+        example, base = point[value], self._evaluate(probe, point)
+        # Uneven, so that a normalisation cannot undo it.
+        uneven = np.linspace(1, 2, example.size, dtype=example.dtype).reshape(example.shape)
+        step = 1e-4 * uneven * np.where(example == 0, 1, example)
+        slices: np.ndarray = np.indices(example.shape, sparse=True)[axis]
+        nudged = ({**point, value: example + step * (slices == k)} for k in range(slices.size))
+        moved = [~np.isclose(self._evaluate(probe, p), base, 0, 0, True) for p in nudged]
+        entry, *cells = np.nonzero(moved)
+        return entry, [
+            modes[cells[a]]
+            for a in probe.axes
+            for modes in _modes_along(base.shape[a], self._n_modes, probe.listings.get(a))
+        ]
+
+    def _pairs_moved(self, value: Variable, axis: int, probes: list[_Probe]) -> np.ndarray | None:
+        """Return the listing of an axis whose slices each move one jump of their own, or None."""
+        length = self._fit.examples[value].shape[axis]
+        if not 1 < length <= self._n_modes * (self._n_modes - 1):
+            return None
+        for probe in probes:
+            if len(probe.axes) < 2 and not probe.listings:
+                continue
+            entry, reached = self._reached(value, axis, probe)
+            if len(reached) == 2:
+                found = np.unique(np.array([entry, *reached])[:, reached[0] != reached[1]], axis=1)
+                distinct = np.unique(found[1:], axis=1).shape[1]
+                if distinct == length and np.array_equal(found[0], np.arange(length)):
+                    return found[1:]
+        return None
 
     def _followed(self, value: Variable, axis: int, probes: list[_Probe]) -> list[np.ndarray]:
         """Return the listings under which each slice of an axis moves only its own mode.
 
         The result is empty if the axis is no mode axis, or if it moves none of the probes.
         """
-        point = self._fit.examples
-        example, length = point[value], point[value].shape[axis]
-        # Uneven, so that a normalisation cannot undo it.
-        uneven = np.linspace(1, 2, example.size, dtype=example.dtype).reshape(example.shape)
-        step = 1e-4 * uneven * np.where(example == 0, 1, example)
-        slices: np.ndarray = np.indices(example.shape, sparse=True)[axis]
-        nudged = [{**point, value: example + step * (slices == k)} for k in range(length)]
+        length = self._fit.examples[value].shape[axis]
         moved_any, listings = False, self._possible_listings
         for probe in probes:
-            base = self._evaluate(probe, point)
-            moved = [~np.isclose(self._evaluate(probe, p), base, 0, 0, True) for p in nudged]
-            entry, *cells = np.nonzero(moved)
-            reached = [
-                modes[cells[a]]
-                for a in probe.axes
-                for modes in _modes_along(base.shape[a], self._n_modes, probe.listings.get(a))
-            ]
+            entry, reached = self._reached(value, axis, probe)
             listings = [
                 listing
                 for listing in listings
@@ -316,6 +353,31 @@ class ModeAxes:
                 if not np.allclose(self._evaluate(probe, renamed), expected, 1e-6, 0, True):
                     return order, probe
         return None
+
+    @functools.cached_property
+    def scheme_orders(self) -> np.ndarray | None:
+        """Return the orders that the possible jumps and the known modes allow, or None for all."""
+        rates = self._evaluate(self._process_probes[0], self._fit.examples)
+        return scheme_orders(rates, self._fit.process.known)
+
+    def allows(self, *orders: np.ndarray) -> bool:
+        """Tell whether `verify` passes for these orders."""
+        try:
+            self.verify(np.array(orders))
+        except ValueError:
+            return False
+        return True
+
+    def possible_orders(self) -> np.ndarray | None:
+        """Return the orders from which relabelling is to choose, or None if it may choose any.
+
+        If the model allows none of the `scheme_orders` but the identity, they are all returned, so
+        that `verify` can say what stands in the way of one that is needed.
+        """
+        if (orders := self.scheme_orders) is None or len(orders) > _MAX_SEARCHED:
+            return orders
+        allowed = orders[[True, *map(self.allows, orders[1:])]]
+        return allowed if len(allowed) > 1 else orders
 
     def verify(self, orders: np.ndarray) -> None:
         """Complete `axes` so that no renaming in `orders` changes the model, or raise an error."""

@@ -42,14 +42,31 @@ def _keys(fit: Fit, by: str | xr.DataArray, mode_axes: ModeAxes) -> np.ndarray:
         )
     listings = mode_axes.listings[by] if isinstance(by, str) else listings_by_label(fit, keys)
     numbers = keys.to_numpy().reshape(len(fit), -1)
-    return numbers[:, np.argsort(listings[0])] if listings else numbers
+    return numbers[:, np.argsort(listings[0])] if listings and listings[0].ndim == 1 else numbers
 
 
-def matching_orders(modes: np.ndarray, n_modes: int) -> np.ndarray:
+def _sorting_orders(keys: np.ndarray, possible: np.ndarray | None) -> np.ndarray:
+    """Return for each draw the `possible` order that puts the smallest keys first."""
+    if possible is None or len(possible) == 1:  # If nothing can move, verifying will say why.
+        return np.argsort(keys, axis=1, kind="stable")
+    return possible[[np.lexsort(own[possible].T[::-1])[0] for own in keys]]
+
+
+def _best_order(agreement: np.ndarray, possible: np.ndarray | None) -> np.ndarray:
+    """Return the `possible` order with the largest sum over k of `agreement[k, order[k]]`."""
+    if possible is None:
+        return linear_sum_assignment(agreement, maximize=True)[1]
+    return possible[agreement[np.arange(len(agreement)), possible].sum(axis=1).argmax()]
+
+
+def matching_orders(
+    modes: np.ndarray, n_modes: int, possible: np.ndarray | None = None
+) -> np.ndarray:
     """Return for each draw the order under which its z agrees best with the other draws.
 
     `modes` has shape (draws, rows). Two steps alternate until nothing changes: an assignment
-    problem matches each draw with the mode probabilities, and those are then computed again.
+    problem matches each draw with the mode probabilities, and those are then computed again. If
+    the `possible` orders are given, no other is chosen.
     """
     every_mode = np.arange(n_modes)
     orders = np.tile(every_mode, (len(modes), 1))
@@ -60,7 +77,7 @@ def matching_orders(modes: np.ndarray, n_modes: int) -> np.ndarray:
             visits = z == every_mode[:, None]
             agreement = target @ visits.T
             agreement[every_mode, order] += 1e-6  # Ties, as between unvisited modes, stay put.
-            order[:] = linear_sum_assignment(agreement, maximize=True)[1]
+            order[:] = _best_order(agreement, possible)
             total += visits[order]
         if turn > 0 and np.array_equal(orders, earlier):
             break
@@ -169,7 +186,8 @@ def relabel(
     The axes of a variable that run over the modes are found from how it enters the rates, A, b, D,
     the likelihood or the prior of another such variable. A dimension called "mode" counts too. If
     the renamed draws would describe another process or likelihood, a ValueError is raised. Priors
-    may differ by mode.
+    may differ by mode. If some jumps are impossible or some modes are known, only the orders that
+    keep them are used: a chain of modes, for example, can only be read backwards.
 
     Parameters
     ----------
@@ -177,8 +195,9 @@ def relabel(
         Pass what `pm.sample` returned, or its posterior. It is not changed.
     by : str or xarray.DataArray, optional
         Give a variable with one number per chain, draw and mode, or its name. The modes are put in
-        its ascending order, so choose one that separates them well. By default each draw gets the
-        labels under which its z agrees best with that of the other draws.
+        its ascending order, as far as the possible jumps and the known modes allow, so choose one
+        that separates them well. By default each draw gets the labels under which its z agrees
+        best with that of the other draws.
     mode_axes : dict, optional
         This overrules the search for mode axes. It maps the name of a variable to its mode axis or
         axes, counted after chain and draw, or to () for none. With K modes, an axis of length
@@ -195,12 +214,16 @@ def relabel(
     fit = fit_of_modes(idata, var_name, model)
     modes = np.stack([fit.modes(index) for index in fit.each()])
     axes = ModeAxes(fit, mode_axes)
+    possible = axes.possible_orders()
     if by is None:
-        orders = matching_orders(modes, fit.process.n_modes)
+        orders = matching_orders(modes, fit.process.n_modes, possible)
     else:
-        orders = np.argsort(_keys(fit, by, axes), axis=1, kind="stable")
+        orders = _sorting_orders(_keys(fit, by, axes), possible)
     draws = _relabelled(fit, orders, axes)
-    if isinstance(by, str) and (np.diff(_keys(fit.with_draws(draws), by, axes)) < 0).any():
+    if (
+        isinstance(by, str)
+        and (np.diff(_sorting_orders(_keys(fit.with_draws(draws), by, axes), possible)) < 0).any()
+    ):
         raise ValueError(
             f"`by` is {by!r}, which does not follow the modes when they are renamed. Choose a "
             "variable with one value per mode, or give its axis in `mode_axes`."
