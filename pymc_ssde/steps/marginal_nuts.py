@@ -1,9 +1,11 @@
 """This module holds the step methods for the continuous parameters of a model with a process."""
 
 import collections
+import contextlib
+import functools
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +23,9 @@ from pymc_ssde.chain.draws.schedule import REHEARSAL, Schedule
 from pymc_ssde.chain.parameters.marginal import Marginal
 from pymc_ssde.chain.parameters.parameter_updates import ParameterUpdates, share_out
 from pymc_ssde.chain.parameters.tuning import TARGET_ACCEPT, Options
+from pymc_ssde.chain.peaks.visiting import Context
 from pymc_ssde.chain.routes import routes_of
+from pymc_ssde.posterior.labels.renumbering import Renumbering
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState, belongs_to_another_plugin
 from pymc_ssde.symbolic.graph import Point
 
@@ -64,9 +68,9 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         The number of trajectories in each draw. By default tuning chooses up to 32, from how slowly
         the parameters move and what a sweep costs.
     starts : int, optional
-        The number of starting points from which each chain looks for the highest peak of the
-        posterior, as tuning begins. By default it goes on until several agree. With 1 it stays near
-        `initvals`.
+        The number of starting points from which each chain looks for the peaks of the posterior,
+        as tuning begins. By default it goes on until several agree. With 1 it stays near
+        `initvals`, and keeps their numbering of the modes.
     target_accept : float, optional
         The acceptance rate to which the step size is tuned, as for `pm.NUTS`. The default is 0.9,
         since one step size must suit every path, and 0.8 where z is summed out.
@@ -86,7 +90,7 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
     likelihoods most trajectories have a fixed length, which a `tree_depth` of 0 shows. `lp` is the
     log-density of the parameters, the path and the data at the end of the last one, with y
     integrated out. The step also records `sweeps`, and `missed_peak`: the relative weight of
-    another peak that the chain's search found and that the chain has not visited, or 0.
+    another peak that the chain's search found and that its draws have not visited, or 0.
 
     Examples
     --------
@@ -165,6 +169,24 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         moved = collections.Counter(v for updates in self._updates for v in updates.variables)
         self._unshared = [{v.name for v in u.variables if moved[v] == 1} for u in self._updates]
 
+    def _renumbering(
+        self, updates: ParameterUpdates, typical: Callable[[], Point]
+    ) -> Renumbering | None:
+        """Return how to renumber the modes of a process, which is read at a `typical` point once.
+
+        The result is None if the model cannot be read in that way, and `diagnose` then reports
+        chains that differ in their numbering.
+        """
+        route, variables = updates.route, updates.variables
+        if (key := ("renumbering", *variables)) not in route.layout.compiled:
+            point, route.layout.compiled[key] = typical(), None
+            # Reading runs any Op of the user's, at values that sampling may never need.
+            with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+                found = Renumbering(self._model, route.process.name, variables, point)
+                found.apply(point, np.arange(route.process.n_modes))
+                route.layout.compiled[key] = found
+        return route.layout.compiled[key]
+
     def _audits(self) -> list[Audit]:
         return [Audit(updates.route, updates.samplers) for updates in self._updates]
 
@@ -179,8 +201,9 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         for i, updates in reversed(list(enumerate(self._updates))):
             current = updates.route.open(point, self._chain)
             requested = self._sweeps, self._starts
+            context = Context(updates, functools.partial(self._renumbering, updates))
             stats, error = self._schedules[i].draw(
-                updates, current, self.rng, self.tune, *requested
+                context, current, self.rng, self.tune, *requested
             )
             point = updates.route.close(current, self.rng)
             diverging, failure = diverging or stats["diverging"], failure or error
@@ -193,9 +216,7 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         stats.update(
             diverging=diverging,
             divergences=self.divergences,
-            missed_peak=max(
-                own.secondary_peak.weight if own.secondary_peak else 0.0 for own in self._schedules
-            ),
+            missed_peak=max(own.peaks.missed_weight for own in self._schedules),
             warning=self._report(failure),
             perf_counter_start=began,
             perf_counter_diff=time.perf_counter() - began,

@@ -1,18 +1,20 @@
 """`diagnose` and the warning of `pm.sample`, on fits whose troubles are known."""
 
+import functools
+
 import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from scipy import optimize, signal, stats
+from scipy import signal, stats
 from scipy.special import logsumexp
 
 import pymc_ssde as ssde
-from pymc_ssde.chain.initialisation.secondary_peaks import Peak, PeaksMet
+from pymc_ssde.chain.initialisation.secondary_peaks import SecondaryPeak
 
 from monte_carlo import sample
 from oracles import hidden_markov_smoother
-from peaks import WRONG_WAY, a_mode_too_few, ordered_levels
+from peaks import WRONG_WAY, ordered_levels, two_peaks
 from traces import dataset_of, posterior_of, whole_trace, without
 
 X = np.random.default_rng(0).normal(np.repeat([-1, 1, -1, 1], 10), 0.4)
@@ -45,7 +47,9 @@ def test_a_healthy_fit_passes_in_a_few_lines(healthy):
 def test_labels_are_told_from_peaks_and_pm_sample_warns(healthy, caplog):
     model, starts = healthy[0], [{"level": [-1, 1]}, {"level": [1, -1]}]
     for initvals, warns in ((starts[0], False), (starts, True)):
-        idata = sample(model, 600, 100, initvals=initvals, compute_convergence_checks=True)
+        idata = sample(
+            model, 600, 100, initvals=initvals, compute_convergence_checks=True, **STAYING
+        )
         assert ("The modes of z have not mixed" in caplog.text) == warns
     [problem] = (report := ssde.diagnose(idata, model=model)).problems
     assert "only in their labels" in problem and "relabel" in problem and not report.ok
@@ -57,7 +61,9 @@ def test_labels_that_relabel_cannot_mend_are_still_told_from_peaks():
         z = ssde.MarkovJumpProcess("z", [0.1, 0.1], times=np.arange(40))
         pm.Normal("x", pm.math.where(z, pm.Normal("one"), pm.Normal("other")), 0.4, observed=X)
     starts = [{"one": -1, "other": 1}, {"one": 1, "other": -1}]
-    [problem] = ssde.diagnose(sample(model, 200, 50, initvals=starts), model=model).problems
+    [problem] = ssde.diagnose(
+        sample(model, 200, 50, initvals=starts, **STAYING), model=model
+    ).problems
     assert "only in their labels" in problem and "relabel cannot" in problem
 
 
@@ -69,37 +75,27 @@ def test_peaks_are_ranked_by_their_evidence():
     assert "2 different peaks, by log evidence: chain 1 (" in report.problems[0]
 
 
-def test_a_peak_with_a_fair_share_of_the_weight_is_reported_though_no_chain_is_on_it():
-    model, x = a_mode_too_few()
+def test_a_peak_that_the_draws_leave_out_is_reported(monkeypatch):
+    model, _ = two_peaks("two_peaks")
+    monkeypatch.setattr("pymc_ssde.chain.peaks.visiting.jumped", lambda *arguments: None)
+    report = ssde.diagnose(sample(model, 300, 100), model=model)
+    [problem] = report.problems
+    assert "another peak" in problem and "No jump to it was accepted" in problem
+    assert report.chains["missed_peak"].max() == pytest.approx(0.274795 / 0.725205, rel=0.1)
 
-    def depth(w):
-        table, rates = stats.norm.pdf(x[:, None], w[:2], np.exp(w[2:])), [[0, 0.03], [0.03, 0]]
-        evidence = hidden_markov_smoother(np.arange(len(x)), rates, [0.5, 0.5], table)[1]
-        return -evidence - stats.norm.logpdf(w, [-1, 1, 0, 0], [2, 2, 1, 1]).sum()
 
-    def mass(start):
-        top = optimize.minimize(depth, start)
-        return np.linalg.slogdet(top.hess_inv)[1] / 2 - top.fun
-
-    weight = np.exp(mass([-1.5, 3, 0.4, -1.2]) - mass([-3, 1.5, -1.2, 0.4]))
-    idata = sample(model, 300, 100, chains=4, nuts={"starts": 16})
-    assert (idata.posterior["level"].values[..., 0] < -2.5).all()
-    report = ssde.diagnose(idata, model=model)
-    assert len(report.problems) == 1 and "another peak" in report.problems[0]
-    assert report.chains["missed_peak"].max() == pytest.approx(weight, rel=0.3)
+@pytest.mark.long
+def test_a_model_that_cannot_jump_between_its_peaks_says_why():
+    model, _ = two_peaks("two_peaks_with_sde", functools.partial(pm.StudentT, nu=30), sigma=0.2)
+    report = ssde.diagnose(sample(model, 200, 100, chains=1), model=model)
+    assert any("a likelihood of y that is not normal" in own for own in report.problems)
 
 
 def test_a_second_peak_that_the_chain_visits_is_not_missed():
-    secondary_peak = PeaksMet()
-    own, other = (Peak(0.0, np.eye(2)[np.repeat(modes, 5)]) for modes in ([0, 0, 1], [1, 0, 0]))
-    (
-        secondary_peak.add(own),
-        secondary_peak.add(other),
-        secondary_peak.add(Peak(1.0, own.shares[:, ::-1])),
-    )
-    found = secondary_peak.secondary_peak_of(own)
+    own, other = (np.eye(2)[np.repeat(modes, 5)] for modes in ([0, 0, 1], [1, 0, 0]))
+    found = SecondaryPeak.beside(own, other, 0.0)
     assert found.weight == 1 and found.holds(np.repeat([0, 1, 1], 5))
-    assert not found.holds(own.shares.argmax(1))
+    assert not found.holds(own.argmax(1))
 
 
 def test_the_evidence_of_a_peak_is_its_integral():

@@ -262,7 +262,7 @@ def test_chains_that_start_with_swapped_labels_agree_afterwards():
         b, D = pm.Normal("b", 0, 2, shape=2), pm.InverseGamma("D", 2, 0.3, shape=2)
         pm.Normal("x", ssde.SwitchingSDE("y", z, A=-1.5, b=b, D=D, **START), 0.3, observed=x)
     starts = [{"b": np.array([-1.5, 1.5]) * sign} for sign in (1, -1)]
-    idata, names = sample(model, initvals=starts), ["rates", "b", "D"]
+    idata, names = sample(model, initvals=starts, nuts={"starts": 1}), ["rates", "b", "D"]
 
     def worst_rhat(trace):
         return max(az.rhat(posterior_of(trace)[names])[name].values.max() for name in names)

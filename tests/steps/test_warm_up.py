@@ -35,17 +35,6 @@ def test_series_number_their_modes_alike():
         np.testing.assert_allclose(levels[:, np.argsort(levels[0])], truth, atol=0.1)
 
 
-def test_a_numbering_that_the_priors_barely_favour_is_found_by_every_chain():
-    rng = np.random.default_rng(0)
-    x = rng.normal(np.repeat([-1, 1, -1, 1], 40), 0.2)
-    with pm.Model() as model:
-        z = ssde.MarkovJumpProcess("z", [0.02, 0.02], times=np.arange(160))
-        # The right way round has e^1.2 times the weight.
-        pm.Normal("x", pm.Normal("level", [-0.3, 0.3], 1)[z], 0.2, observed=x)
-    posterior = sample(model, 6, 5, chains=6, initvals={"level": [1, -1]}).posterior
-    assert (posterior["level"].values[..., 0] < 0).all()
-
-
 @pytest.mark.long
 def test_a_funnel_is_sampled_to_its_neck_without_divergences():
     with pm.Model() as model:

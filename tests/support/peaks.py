@@ -8,6 +8,8 @@ import pytensor.tensor as pt
 
 import pymc_ssde as ssde
 
+from cases import load
+
 WRONG_WAY = {"level": [-0.01, 0.01], "gain": [-2.0, 2.0], "noise": 1.0}
 
 
@@ -71,3 +73,18 @@ def levels_by_series(n_series=12, n_rows=150):
         z = ssde.MarkovJumpProcess("z", np.full(6, 0.05), times=times, series=series)
         pm.Normal("x", level[series, z], 0.1, observed=rng.normal(truth[series, modes], 0.1))
     return model, truth
+
+
+def two_peaks(name, noise=pm.Normal, **changes):
+    """Return a reference model with two modes for three levels, and its exact answers."""
+    case = load(f"peaks/{name}") | changes
+    with pm.Model() as model:
+        level = pm.Normal("level", case["level_prior"]["mean"], case["level_prior"]["sd"])
+        given = {key: case[key] for key in ("times", "series", "init_probs")}
+        z = ssde.MarkovJumpProcess("z", case["rates"], **given)
+        mean = level[z]
+        if "decay" in case:
+            given = {key: case[key] for key in ("D", "init_mean", "init_cov")}
+            mean = ssde.SwitchingSDE("y", z, A=-case["decay"], b=case["decay"] * level, **given)
+        noise("x", mu=mean, sigma=case["sigma"], observed=case["x"])
+    return model, case["expected"]

@@ -4,7 +4,8 @@ A *sweep* moves the path of z, and then the parameters along one Hamiltonian tra
 conditioned on the other, so successive sweeps are correlated, and a draw takes several. With τ the
 autocorrelation time of the slowest parameter in sweeps, a draw takes 0.75 τ of them, or τ if they
 are very cheap, or as few as 0.25 τ if they are costly. Costs are estimated and not timed, so a seed
-decides the draws. The first draw of tuning also runs the search for the dominant peak.
+decides the draws. The first draw of tuning also runs the search for peaks, and a later draw
+begins with a jump between them if there are several.
 """
 
 import math
@@ -14,13 +15,12 @@ from typing import Any
 import numpy as np
 from pymc.step_methods.state import DataClassState
 
-from pymc_ssde.chain.initialisation.search import compile_search, find_peak
-from pymc_ssde.chain.initialisation.secondary_peaks import SecondaryPeak
+from pymc_ssde.chain.initialisation.search import Findings, compile_search, find_peak
 from pymc_ssde.chain.parameters.parameter_updates import FirstMoves, ParameterUpdates
 from pymc_ssde.chain.parameters.tuning import TrajectoryTuning, slowest_autocorrelation_time
+from pymc_ssde.chain.peaks.visiting import Context, Peaks
 from pymc_ssde.chain.state.costs import LEAPFROGS
 from pymc_ssde.chain.state.memory import OpenPoint
-from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 
 REHEARSAL = 0
 """Pass this as the number of starts to compile what a search needs, without searching."""
@@ -40,16 +40,20 @@ _SUMMING_REVIEW = 30  # By this step the chain should be near its peak.
 class Schedule(DataClassState):
     """Holds what a chain has learnt about sampling the parameters of one process."""
 
-    blocks: list[TrajectoryTuning] = field(default_factory=list)
+    peaks: Peaks = field(default_factory=Peaks)
     sweeps: int = 1  # per draw
     steps: int = 0
     leapfrogs: float = LEAPFROGS  # the running mean of the leapfrog steps in a sweep
     was_tuning: bool = False
-    secondary_peak: SecondaryPeak | None = None  # reported until the chain has been there
+
+    @property
+    def blocks(self) -> list[TrajectoryTuning]:
+        """Return the tuning in use, for each block of parameters."""
+        return self.peaks.tunings
 
     def draw(
         self,
-        updates: ParameterUpdates,
+        context: Context,
         current: OpenPoint,
         rng: np.random.Generator,
         tune: bool,
@@ -61,11 +65,13 @@ class Schedule(DataClassState):
         `sweeps` and `starts` are the user's numbers of sweeps per draw and of starts in the search.
         None leaves either to be chosen here.
         """
+        updates, step = context.updates, self.steps if tune else None
         if self.steps == 0:
-            self._begin(updates, current, rng, tune, starts)
+            self._begin(context, current, rng, tune, starts)
+        self.sweeps = sweeps or self._choose_sweeps(updates, tune)
+        self.peaks.before_draw(context, current, rng, step)
         if tune and updates.samplers[0].block.exact_paths and self.steps == _SUMMING_REVIEW:
             self._review_summing(updates, current)
-        self.sweeps = sweeps or self._choose_sweeps(updates, tune)
         self.steps, self.was_tuning, route = self.steps + 1, tune, updates.route
         # Doing the work of BFFB too spares a second draw of y, and a second visit to the kernels.
         windows_only = (
@@ -76,24 +82,21 @@ class Schedule(DataClassState):
         current.memory.redrawn = self.blocks[0].summed or route.needs_no_sweep or route.alternates
         stats, failure, leapfrogs = updates.run(current, self.blocks, rng, tune, self.sweeps, first)
         self.leapfrogs += (1 - 0.98**self.sweeps) * (leapfrogs - self.leapfrogs)
-        if self.secondary_peak and self.secondary_peak.holds(
-            modes_at_rows(current.path, updates.route.process.rows)
-        ):
-            self.secondary_peak = None
+        self.peaks.after_draw(updates, current, step)
         if self.blocks[0].summed and updates.sees_all:
             stats["model_logp"] = updates.log_joint(current)
         return stats | {"sweeps": self.sweeps}, failure
 
     def _begin(
         self,
-        updates: ParameterUpdates,
+        context: Context,
         current: OpenPoint,
         rng: np.random.Generator,
         tune: bool,
         starts: int | None,
     ) -> None:
         """Start the chain and its tuning, after a search for the dominant peak if one is due."""
-        route = updates.route
+        updates, route = context.updates, context.updates.route
         route.start(current, rng, disperse=tune)
         mass_factors = [
             own.start(current, rng, tune and not own.block.corrected) for own in updates.samplers
@@ -103,20 +106,19 @@ class Schedule(DataClassState):
         if searches and starts == REHEARSAL:
             compile_search(updates, current, rng)
         elif searches:
-            self.blocks, self.secondary_peak = find_peak(
-                updates, current, mass_factors, rng, starts
-            )
+            findings = find_peak(updates, current, mass_factors, rng, starts)
+            self.peaks = Peaks.found(context, current, findings, rng)
             return
         options, summed = updates.samplers[0].options, bool(updates.samplers[0].block.exact_paths)
-        self.blocks = [
-            TrajectoryTuning.new(options, mass_factor, summed) for mass_factor in mass_factors
-        ]
+        tunings = [TrajectoryTuning.new(options, own, summed) for own in mass_factors]
+        renumbers = tune and route.process.is_hidden and starts not in (1, REHEARSAL)
+        self.peaks = Peaks.found(context, current, Findings(tunings, renumbers), rng)
 
     def _review_summing(self, updates: ParameterUpdates, current: OpenPoint) -> None:
         """Decide again whether to sum z out, and restart the tuning if the answer has changed."""
         [sampler], [old] = updates.samplers, self.blocks
         if (new := sampler.new_tuning(current, old.mass_factor)).summed != old.summed:
-            self.blocks = [new]
+            self.blocks[:] = [new]
 
     def _choose_sweeps(self, updates: ParameterUpdates, tune: bool) -> int:
         """Return the number of sweeps for the next draw, which is reviewed now and then in tuning.
@@ -127,11 +129,11 @@ class Schedule(DataClassState):
         due = self.steps >= _FIRST_REVIEW and self.steps % _REVIEW_EVERY == 0
         if not (due if tune else self.was_tuning):
             return self.sweeps
-        histories = [block.recent_positions() for block in self.blocks]
+        histories = [block.recent_positions() for block in self.peaks.main_tunings]
         if min(map(len, histories)) < 20:
             return self.sweeps
         tau = max(map(slowest_autocorrelation_time, histories))
-        cost = updates.route.moves.costs(self.blocks[0].summed).of_sweep(self.leapfrogs)
+        cost = updates.route.moves.costs(self.peaks.main_tunings[0].summed).of_sweep(self.leapfrogs)
         most = 1.0 if updates.route.alternates and cost < _CHEAP_SWEEP else _THINNING
         wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * tau, most * tau)
         wanted = math.ceil(np.clip(wanted - 0.25, 1, _MAX_SWEEPS))

@@ -1,5 +1,5 @@
 """This folder looks for the dominant peak of the posterior as tuning begins.
 
 Start with `search`, which starts short `runs` from the `guesses` of the modes. `climbing` takes
-parameters uphill, and `secondary_peaks` reports other peaks that have a fair share of the weight.
+parameters uphill, and `secondary_peaks` tells which other peaks have a share of the weight.
 """

@@ -6,6 +6,7 @@ averages of a random width: of x, of the increments Δx / √Δt, and (in logs) 
 increments. Each guess clusters the rows by k-means on another choice of these features.
 """
 
+import itertools
 import warnings
 from collections.abc import Iterator
 
@@ -20,6 +21,10 @@ from pymc_ssde.reading.terms import Kind, ProcessTerms
 _MAX_COLUMNS = 8  # Further columns of one variable are ignored.
 _MAX_ALONE = 6  # So many columns get a guess of their own.
 _MAX_CLUSTERED = 2_000  # k-means runs on a sample of about so many rows.
+# These weigh the level, roughness and trend in a row's score, and each further column counts less.
+# They are unequal so that no symmetry of the data makes two modes tie.
+_VIEW_WEIGHTS, _COLUMN_DECAY = (1.0, 0.29, 0.11), 0.37
+_MAX_REGROUPINGS, _WORSE = 16, 0.1  # A regrouping may lose so many nats for each row.
 _WIDEST = 64  # A moving average spans at most about so many rows.
 
 
@@ -134,6 +139,51 @@ class Guesser:
             with warnings.catch_warnings(action="ignore"):  # Empty clusters do no harm.
                 centres = kmeans2(some, self._n_modes, minit="++", rng=rng)[0]
             yield vq(points, centres)[0].astype(np.int64)[self._row_of_node]
+
+    def scores(self) -> np.ndarray:
+        """Return a score for each node, from the level of the data and, less, their roughness."""
+        columns = _COLUMN_DECAY ** np.arange(self._level.shape[1])
+        pairs = zip(_VIEW_WEIGHTS, self._views(1), strict=True)
+        return sum(weight * _normalised(view) @ columns for weight, view in pairs)[
+            self._row_of_node
+        ]
+
+    def _misfit(self, feature: np.ndarray, modes: np.ndarray) -> float:
+        """Return minus the log-likelihood of a feature that is normal within each mode."""
+        n_modes, counts = self._n_modes, np.bincount(modes, minlength=self._n_modes)
+        errors = feature - self._means(feature[:, None], modes, n_modes)[modes, 0]
+        variances = (np.bincount(modes, errors**2, n_modes) + 1e-2) / (counts + 1)
+        return float(counts @ (np.log(variances) / 2 - np.log(np.maximum(counts, 1) / len(modes))))
+
+    def regroupings(self, modes: np.ndarray) -> list[np.ndarray]:
+        """Return other groupings of the nodes into modes, with the most plausible first.
+
+        Each splits a mode in two, by the feature that best tells the modes apart, and then merges
+        two of the groups. So it moves a part of one mode to another, or gives it a mode of its own.
+        """
+        modes, n_modes = modes[self._are_rows], self._n_modes
+        visit = len(modes) / (1 + np.count_nonzero(np.diff(modes)))
+        features = _normalised(np.hstack(self._views(int(min(visit / 4, _WIDEST)) | 1)))
+        between = self._means(features, modes, n_modes)[modes].var(axis=0)
+        feature, found = features[:, between.argmax()], []
+        for mode in np.unique(modes):
+            own = feature[modes == mode]
+            cut = own.mean()
+            for _ in range(8 if own.min() < cut < own.max() else 0):  # This is k-means for k = 2.
+                cut = (own[own > cut].mean() + own[own <= cut].mean()) / 2
+            split = np.where((modes == mode) & (feature > cut), n_modes, modes)
+            for kept, merged in itertools.combinations(range(n_modes + 1), 2):
+                if (kept, merged) != (mode, n_modes):
+                    labels = np.append(np.arange(n_modes), merged)
+                    labels[merged] = kept
+                    found.append((self._misfit(feature, labels[split]), labels, split))
+        limit = self._misfit(feature, modes) + _WORSE * len(modes)
+        found = sorted((own for own in found if own[0] < limit), key=lambda own: own[0])
+        best = (
+            renumbered(labels[split], modes, n_modes)
+            for _, labels, split in found[:_MAX_REGROUPINGS]
+        )
+        return [own[self._row_of_node] for own in best if (own != modes).any()]
 
     def aligned(self, modes: np.ndarray) -> np.ndarray:
         """Renumber the modes within each series, so that a mode looks alike in all series."""

@@ -20,10 +20,10 @@ from pymc.exceptions import SamplingError
 
 from pymc_ssde.chain.initialisation.climbing import climb
 from pymc_ssde.chain.initialisation.guesses import renumbered, voted
-from pymc_ssde.chain.initialisation.secondary_peaks import Peak, PeaksMet
+from pymc_ssde.chain.initialisation.secondary_peaks import Peak, PeaksMet, Top
 from pymc_ssde.chain.parameters.parameter_updates import FirstMoves, ParameterUpdates
 from pymc_ssde.chain.parameters.tuning import TrajectoryTuning
-from pymc_ssde.chain.state.memory import OpenPoint
+from pymc_ssde.chain.state.memory import OpenPoint, twin
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 
 _AGREEING = 3  # So many runs must have found the best peak for the runs to agree.
@@ -61,7 +61,7 @@ class Runs:
     """Makes short runs, beginning with the chain's `own` start, and keeps the best few in order."""
 
     def __init__(self, updates: ParameterUpdates, own: Start, rng: np.random.Generator) -> None:
-        self._updates, self._route, self._rng = updates, updates.route, rng
+        self._updates, self._route, self.rng = updates, updates.route, rng
         self.origin = own._replace(current=twin(own.current))
         dimension = sum(sampler.dimension for sampler in updates.samplers)
         by_rows = self._route.moves.evidence_noise * self._route.process.timeline.n_rows
@@ -69,7 +69,7 @@ class Runs:
         self.tolerance = 1 + 2 * math.sqrt(dimension + by_rows)  # in the log posterior
         self._margin = 1.5 + 2 * math.sqrt(0.02 * dimension + by_rows)  # in the log evidence
         self._runs: list[_Run] = []
-        self._rounds, self.met = 0, PeaksMet()
+        self._rounds, self.met = 0, PeaksMet(self._route, self._margin)
         self.run_from(own, derived=False)
 
     @property
@@ -107,35 +107,45 @@ class Runs:
     def _log_posterior(self, current: OpenPoint) -> float:
         """Estimate log p(θ, data), as log p(θ, path, data) - log p(path | θ, data)."""
         log_posterior = self._updates.log_joint(current) - self._route.moves.log_path_chance(
-            current, self._rng
+            current, self.rng
         )
         return float(log_posterior) if np.isfinite(log_posterior) else -np.inf
 
-    def _peak(self, current: OpenPoint, mass_factor: np.ndarray) -> Peak:
-        """Climb from a copy of `current` to the top of its peak; record and return that peak."""
+    def is_promising(self, start: Start) -> bool:
+        """Tell whether the parameters of a start are good enough to be near a rival of the best."""
+        lag = self.best.log_posterior - self._log_posterior(twin(start.current))
+        return lag < _HORIZON * self.tolerance
+
+    def top(self, current: OpenPoint, mass_factor: np.ndarray) -> Top:
+        """Climb from a copy of `current` to the top of its peak, and return that."""
         route, sampler, top = self._route, self._updates.samplers[-1], replace(current)
-        carried, exact_paths = route.carrier(top, self._rng), sampler.block.exact_paths
+        carried, exact_paths = route.carrier(top, self.rng), sampler.block.exact_paths
         mass_factor = climb(sampler, top, mass_factor, exact_paths is not None)
         if exact_paths:
-            exact_paths.redraw(top, self._rng)
+            exact_paths.redraw(top, self.rng)
         log_volume = (
             np.log(mass_factor).sum()
             if len(mass_factor) == 1
             else np.linalg.slogdet(mass_factor)[1]
         )
         try:
-            log_evidence = self._log_posterior(carried(top)) + log_volume
+            log_evidence = self._log_posterior(top := carried(top)) + log_volume
             peak = Peak(log_evidence, exact_paths.mode_shares(top) if exact_paths else None)
         except SamplingError:
-            return Peak(-np.inf)
-        self.met.add(peak)
-        return peak
+            peak = Peak(-np.inf)
+        return Top(peak, top, mass_factor)
+
+    def _peak(self, current: OpenPoint, mass_factor: np.ndarray) -> Peak:
+        """Record and return the peak that `current` is on."""
+        top = self.top(current, mass_factor)
+        self.met.add(top._replace(state=twin(top.state)))
+        return top.peak
 
     def _round(self, current: OpenPoint, tunings: list[TrajectoryTuning]) -> None:
         """Advance a run by one round of sweeps, with short trajectories."""
         self._rounds += 1
         for _ in range(_SWEEPS // 2):
-            self._updates.run(current, tunings, self._rng, True, 2, FirstMoves.ALL, _DEPTH)
+            self._updates.run(current, tunings, self.rng, True, 2, FirstMoves.ALL, _DEPTH)
 
     def run_from(self, start: Start, lead: float = 0.5, derived: bool = True) -> None:
         """Run from a start while it gains fast enough to reach the best run, and rank it.
@@ -150,7 +160,7 @@ class Runs:
         )
         if exact_paths := pairs[0][0].block.exact_paths:
             climb(pairs[0][0], moved := replace(current), pairs[0][1], summed=True)
-            current = moved if exact_paths.redraw(moved, self._rng) else current
+            current = moved if exact_paths.redraw(moved, self.rng) else current
         # A climb has just measured the mass factor, unless the point has changed since.
         measured = start.log_density > -np.inf and self._route.alternates
         tunings = [
@@ -203,7 +213,7 @@ class Runs:
         return voted(
             [renumbered(own, like, process.n_modes) for own in runs or [like]],
             process.n_modes,
-            self._rng,
+            self.rng,
         )
 
     def _contenders(self) -> list[_Run]:
@@ -261,6 +271,9 @@ class Runs:
         self._runs = [self.best._replace(tunings=tunings, peak=peak)]
 
 
-def twin(current: OpenPoint) -> OpenPoint:
-    """Return a copy of a state with a memory of its own, for a run to change freely."""
-    return replace(current, memory=copy.deepcopy(current.memory))
+def side_stream(rng: np.random.Generator) -> np.random.Generator:
+    """Return a generator that follows from `rng` without advancing it.
+
+    Work that uses it and comes to nothing leaves the chain's draws as they would have been.
+    """
+    return np.random.default_rng(copy.deepcopy(rng).integers(2**63, size=2))

@@ -14,23 +14,27 @@ stages:
     3. Try the best run with its series numbered alike, and with its modes exchanged in pairs,
        which priors or constraints may favour.
     4. If the result was contested, run the winner for as long again as the whole search.
+    5. Try the best run with part of one mode handed to another, which finds peaks that group the
+       same data differently.
+    6. List the other peaks that have some weight.
 """
 
 import contextlib
 import itertools
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_ssde.chain.initialisation.climbing import climb
 from pymc_ssde.chain.initialisation.guesses import Guesser, renumbered
-from pymc_ssde.chain.initialisation.runs import Runs, Start, twin
-from pymc_ssde.chain.initialisation.secondary_peaks import SecondaryPeak
+from pymc_ssde.chain.initialisation.runs import Runs, Start, side_stream
+from pymc_ssde.chain.initialisation.secondary_peaks import FAIR, NEGLIGIBLE, SecondaryPeak, Top
 from pymc_ssde.chain.parameters.parameter_updates import ParameterUpdates
 from pymc_ssde.chain.parameters.tuning import TrajectoryTuning
 from pymc_ssde.chain.routes.starting import path_near
-from pymc_ssde.chain.state.memory import OpenPoint
+from pymc_ssde.chain.state.memory import OpenPoint, adopt, twin
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 from pymc_ssde.kernels.linalg.arrays import Path
 
@@ -39,19 +43,32 @@ _CHEAP = 2e-4  # Below so many seconds per gradient, a second batch is always tr
 _MAX_PAIRS, _MAX_EXCHANGES = 10, 30  # These limit the pairs of modes, and the tries at them.
 _VOTES = 2  # So many majority votes are tried after a batch that does not agree.
 _PREFERENCE = 0.5  # A new numbering of the same peak must be better by so many nats.
+_REGROUPINGS = 2  # So many are tried, or for each mode if the result was contested.
+_CLEAR_LEAD = 2.0  # A regrouping replaces the best run if it leads by so many margins of noise.
+
+
+class Findings(NamedTuple):
+    """Holds what a search has found."""
+
+    tunings: list[TrajectoryTuning]  # for each block of parameters, on the best peak
+    may_renumber: bool = False  # whether another numbering of the modes may have some weight
+    others: tuple[Top, ...] = ()  # the other peaks that have some weight
+    secondary_peak: SecondaryPeak | None = None  # the first of those, if its weight is fair
 
 
 class _Proposals:
     """Turns guesses and new numberings of the modes into starts, and adds their runs to `runs`."""
 
-    def __init__(self, updates: ParameterUpdates, runs: Runs, rng: np.random.Generator) -> None:
-        self._updates, self._route, self._runs, self._rng = updates, updates.route, runs, rng
+    def __init__(self, updates: ParameterUpdates, runs: Runs) -> None:
+        self._updates, self._route, self._runs = updates, updates.route, runs
+        # Exchanging two modes is no test of the orders that move four.
+        self.may_renumber = self._route.process.n_modes > 3
 
     def _path_near(self, modes: np.ndarray) -> Path:
         """Return a path that the model allows, with about these modes at the rows."""
         route = self._route
         return path_near(
-            route.likelihood, self._runs.origin.current, modes, self._rng, route.alternates
+            route.likelihood, self._runs.origin.current, modes, self._runs.rng, route.alternates
         )
 
     def _fitted(self, path: Path, origin: OpenPoint | None = None) -> Start:
@@ -62,7 +79,7 @@ class _Proposals:
         route, sampler = self._route, self._updates.samplers[-1]
         mass_factors = self._runs.origin.mass_factors
         current = replace(twin(origin or self._runs.origin.current), path=path)
-        carried = route.carrier(current, self._rng)
+        carried = route.carrier(current, self._runs.rng)
         guess = (
             self._runs.best.tunings[-1].mass_factor
             if sampler.is_slow_to_measure
@@ -80,8 +97,8 @@ class _Proposals:
         if sampler.block.settle is None:
             return None
         current = replace(twin(self._runs.origin.current), path=path)
-        current.point = sampler.scattered(current, self._rng)
-        sampler.block.settle(current, self._rng)
+        current.point = sampler.scattered(current, self._runs.rng)
+        sampler.block.settle(current, self._runs.rng)
         return current
 
     def try_modes(self, modes: np.ndarray, derived: bool = True) -> None:
@@ -90,6 +107,13 @@ class _Proposals:
             path = self._path_near(modes)
             origin = None if derived else self._elsewhere(path)
             self._runs.run_from(self._fitted(path, origin), derived=derived)
+
+    def regroup(self, guesser: Guesser, count: int) -> None:
+        """Try the best run with its modes split and merged, in the `count` likeliest ways."""
+        for modes in guesser.regroupings(self._runs.modes)[:count]:
+            with contextlib.suppress(SamplingError):
+                if self._runs.is_promising(start := self._fitted(self._path_near(modes))):
+                    self._runs.run_from(start, _CLEAR_LEAD)
 
     def try_numbering(self, labels: np.ndarray, baseline: float) -> None:
         """Try the best run with each mode k renumbered as `labels[k]`.
@@ -107,6 +131,8 @@ class _Proposals:
                 self._fitted(renamed, self._runs.best.current),
                 key=lambda own: own.log_density,
             )
+        lag = baseline - start.log_density
+        self.may_renumber |= not NEGLIGIBLE + self._runs.tolerance < lag < np.inf
         if start.log_density == -np.inf:
             start = self._fitted(self._path_near(wanted))
             reached = modes_at_rows(start.current.path, self._route.process.rows)
@@ -120,7 +146,7 @@ class _Proposals:
     def exchange(self) -> None:
         """Try exchanging pairs of modes in the best run, until no exchange improves it."""
         every = list(itertools.combinations(range(n_modes := self._route.process.n_modes), 2))
-        pairs = [every[i] for i in self._rng.permutation(len(every))[:_MAX_PAIRS]]
+        pairs = [every[i] for i in self._runs.rng.permutation(len(every))[:_MAX_PAIRS]]
         pending, baseline = list(pairs), self._fitted(self._runs.best.current.path).log_density
         for _ in range(_MAX_EXCHANGES):
             if not pending:
@@ -140,13 +166,13 @@ def find_peak(
     mass_factors: list[np.ndarray],
     rng: np.random.Generator,
     starts: int | None,
-) -> tuple[list[TrajectoryTuning], SecondaryPeak | None]:
-    """Move `current` to the best peak found, and return the tuning there and any secondary peak.
+) -> Findings:
+    """Move `current` to the best peak found, and return the tuning there and any other peaks.
 
     `starts` is the number of starts, or None to stop as soon as enough runs agree.
     """
     runs, process = Runs(updates, Start(twin(current), mass_factors), rng), updates.route.process
-    proposals = _Proposals(updates, runs, rng)
+    proposals = _Proposals(updates, runs)
     guesser, last, count = Guesser(updates.route.terms), starts or _MAX_STARTS, 1
     exact_paths = updates.samplers[0].block.exact_paths
     cheap = exact_paths is not None and exact_paths.costs(True).gradient < _CHEAP
@@ -171,12 +197,30 @@ def find_peak(
         proposals.exchange()
     if contested:
         runs.run_on()
-    found = runs.best.current
-    current.point, current.path, current.states = found.point, found.path, found.states
-    current.noise = found.noise
-    current.memory.__dict__.update(vars(found.memory))  # in place, since other steps hold it
+    runs.rng, earlier = side_stream(rng), runs.best
+    if process.is_hidden:
+        proposals.regroup(guesser, _REGROUPINGS * (process.n_modes if contested else 1))
+    if runs.best is not earlier:
+        proposals.exchange()
+    adopt(current, runs.best.current)
     current.memory.clear_tallies()
-    return runs.best.tunings, runs.met.secondary_peak_of(runs.best.peak)
+    return Findings(runs.best.tunings, proposals.may_renumber, *_other_peaks(runs))
+
+
+def _other_peaks(runs: Runs) -> tuple[tuple[Top, ...], SecondaryPeak | None]:
+    """Return the peaks beside the best that have some weight, and the first if that is fair."""
+    best = Top(runs.best.peak, runs.best.current, runs.best.tunings[-1].mass_factor)
+    if best.peak.shares is None:
+        if not runs.met.may_differ_from(best.state):
+            return (), None
+        # The run may have moved to a better peak since it was last weighed.
+        best = runs.met.with_shares(runs.top(twin(best.state), best.mass_factor), runs.rng)
+    others = runs.met.others(best, runs.rng)
+    if not others or others[0].log_weight < -FAIR:
+        return tuple(others), None
+    own, other = best.peak.shares, others[0].peak.shares
+    assert own is not None and other is not None
+    return tuple(others), SecondaryPeak.beside(own, other, others[0].log_weight)
 
 
 def compile_search(updates: ParameterUpdates, current: OpenPoint, rng: np.random.Generator) -> None:

@@ -6,8 +6,9 @@ with its `ChainState`, and the next one takes that state for its own. A step tha
 a state to itself: its moves are as exact, but it knows nothing of what the others do.
 """
 
+import copy
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,18 @@ class OpenPoint:
     noise: np.ndarray | None = (
         None  # the standard normal noise behind y at the nodes of a `HybridSDE`
     )
+
+
+def twin(current: OpenPoint) -> OpenPoint:
+    """Return a copy of a state with a memory of its own, to be changed freely."""
+    return replace(current, memory=copy.deepcopy(current.memory))
+
+
+def adopt(current: OpenPoint, other: OpenPoint) -> None:
+    """Make `current` equal to another state of the same process."""
+    current.point, current.path, current.states = other.point, other.path, other.states
+    current.noise = other.noise
+    current.memory.__dict__.update(vars(other.memory))  # in place, since other steps hold it
 
 
 class _Marked(np.ndarray):

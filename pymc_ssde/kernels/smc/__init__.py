@@ -1,5 +1,7 @@
 """This folder holds the particle filters, which estimate the likelihood with z and y summed out.
 
+`conditional_filter` also returns a path, for the jumps of a chain between peaks.
+
 `particles` has the filter for Gaussian observations, and `guided_particles` that for any other
 likelihood. Both work on a `population`, which `linear_particles` or `hybrid_particles` takes from
 one row to the next, according to the transition.

@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_ssde.chain.peaks.jumps import why_no_jumps
+from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.posterior.diagnostics.agreement import Agreement
 from pymc_ssde.posterior.diagnostics.step_length import on_step_length
 from pymc_ssde.posterior.evidence.laplace import log_evidences
@@ -119,14 +121,20 @@ def _on_statistics(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def _on_missed_peak(table: pd.DataFrame) -> Iterator[str]:
-    """Yield a problem if tuning met a secondary peak that the draws leave out."""
-    if (weight := np.max(table.get("missed_peak", 0))) > 0:
-        yield (
-            f"Tuning met another peak, with about {weight:.1g} times the weight of this one, which "
-            "the draws leave out. The data allow two stories of the modes: try another number of "
-            "modes, or choose one story with the priors."
-        )
+def _on_missed_peak(fit: Fit, model: pm.Model, table: pd.DataFrame) -> Iterator[str]:
+    """Yield a problem if tuning met a secondary peak that the draws of some chain leave out."""
+    if not (weight := np.max(table.get("missed_peak", 0))) > 0:
+        return
+    routes = [route for route in routes_of(model) if route.process.name == fit.process.name]
+    reason = "No jump to it was accepted, as happens with many parameters or few draws."
+    if obstacle := next(filter(None, map(why_no_jumps, routes)), None):
+        reason = f"Chains cannot jump between such peaks in a model with {obstacle}."
+    yield (
+        f"Tuning met another peak, with about {weight:.1g} times the weight of the best, which the "
+        f"draws of {_chains(table.index[table['missed_peak'] > 0])} leave out. {reason} The data "
+        "allow two stories of the modes: try another number of modes, or choose one story with "
+        "the priors."
+    )
 
 
 def _on_labels(raw: Agreement, table: pd.DataFrame) -> tuple[Agreement, list[str]]:
@@ -273,16 +281,16 @@ def diagnose(
             f"The chains of `idata` have length {fit.draws.sizes['draw']}, too short to compare. "
             "Sample with some hundreds of `draws`."
         )
-    table, raw = _table(fit), Agreement.of(fit)
+    table, raw, root = _table(fit), Agreement.of(fit), pm.modelcontext(model).root
     table["peak"], table["log_evidence"] = 0, np.nan
     if raw.is_split:
-        table["log_evidence"] = log_evidences(fit, pm.modelcontext(model).root)
+        table["log_evidence"] = log_evidences(fit, root)
     agreement, problems = _on_labels(raw, table)
     if agreement.is_split:
         table["peak"] = _ranked(agreement.peaks, table["log_evidence"].to_numpy())
         problems.append(_on_peaks(table))
     else:
-        problems += [*_on_mixing(fit, agreement), *_on_missed_peak(table)]
+        problems += [*_on_mixing(fit, agreement), *_on_missed_peak(fit, root, table)]
     if names := ", ".join(raw.broken):
         problems.append(
             f"The draws of {names} are all the same, or not all finite. Look for the cause with "

@@ -129,7 +129,7 @@ class ModeAxes:
     """
 
     def __init__(self, fit: Fit, given: Mapping[str, Any] | None) -> None:
-        self._fit, self._n_modes = fit, fit.process.n_modes
+        self._fit, self.n_modes = fit, fit.process.n_modes
         self._path, self._rates = fit.model.rvs_to_values[fit.process.path], rates_of(fit)
         self.given = {name: self._read(name, axes) for name, axes in (given or {}).items()}
         others = [rv for rv in fit.model.free_RVs if rv not in fit.process.members]
@@ -137,7 +137,7 @@ class ModeAxes:
         self._values = {rv.name: fit.model.rvs_to_values[rv] for rv in others}
         self.listings = {str(name): listings_by_label(fit, own) for name, own in fit.draws.items()}
         labelled = {tuple(own) for axes in self.listings.values() for own in axes.values()}
-        self._possible_listings = [np.arange(self._n_modes), *map(np.array, sorted(labelled))]
+        self._possible_listings = [np.arange(self.n_modes), *map(np.array, sorted(labelled))]
         self.axes = {name: axes for name in self._values if (axes := self.declared(name))}
         self._process_probes = self._probe_process()
         sources = [*fit.model.basic_RVs, *fit.model.potentials]
@@ -153,7 +153,7 @@ class ModeAxes:
 
     def _fits(self, length: int) -> bool:
         """Tell whether an axis of this length could run over the modes or their ordered pairs."""
-        return length in (self._n_modes, self._n_modes * (self._n_modes - 1))
+        return length in (self.n_modes, self.n_modes * (self.n_modes - 1))
 
     def _read(self, name: str, axes: Any) -> Axes:
         """Check one entry of the user's `mode_axes`, and return its axes in ascending order."""
@@ -161,12 +161,12 @@ class ModeAxes:
             raise ValueError(f"`mode_axes` names {name!r}, which is not in `idata`. Leave it out.")
         shape, numbers = self._fit.draws[name].shape[2:], np.atleast_1d(axes).tolist()
         valid = [a for a in range(-len(shape), len(shape)) if self._fits(shape[a])]
-        if any(shape[axis] == self._n_modes for axis in valid if axis in numbers):
-            valid += [a for a in range(-len(shape), len(shape)) if shape[a] == self._n_modes - 1]
+        if any(shape[axis] == self.n_modes for axis in valid if axis in numbers):
+            valid += [a for a in range(-len(shape), len(shape)) if shape[a] == self.n_modes - 1]
         if not all(isinstance(axis, int) and axis in valid for axis in numbers):
             raise ValueError(
                 f"`mode_axes` gives {axes!r} for {name}, whose draws have shape {shape}. Give the "
-                f"numbers of axes of that shape that run over the {self._n_modes} modes, over "
+                f"numbers of axes of that shape that run over the {self.n_modes} modes, over "
                 "their ordered pairs or, beside a mode axis, over the other modes."
             )
         return tuple(sorted({axis % len(shape) for axis in numbers}))
@@ -178,7 +178,7 @@ class ModeAxes:
         if name not in self._fit.draws or len(find_processes(self._fit.model)) > 1:
             return ()
         sizes = list(self._fit.draws[name].sizes.items())[2:]
-        return tuple(axis for axis, size in enumerate(sizes) if size == ("mode", self._n_modes))
+        return tuple(axis for axis, size in enumerate(sizes) if size == ("mode", self.n_modes))
 
     def permute(self, name: str, draws: np.ndarray, axes: Axes, order: np.ndarray) -> np.ndarray:
         """Return draws of a variable, stacked along axis 0, with mode `order[k]` moved to k."""
@@ -195,7 +195,7 @@ class ModeAxes:
                 # A stationary start mixes the modes, and is permuted whenever its arguments are.
                 if name in diffusion.rv.owner.op.stationary:
                     continue
-                axes = (1,) if tensor.type.shape[1] == self._n_modes else ()
+                axes = (1,) if tensor.type.shape[1] == self.n_modes else ()
                 probes.append(_Probe(f"`{name}` of {diffusion.name}", tensor, axes))
         if process.hybrid is not None:
             probes.append(_Probe("`drift` or the noise", field_at_rows(self._fit)[0], (1,)))
@@ -230,7 +230,7 @@ class ModeAxes:
         if not probe.in_each_mode:
             return np.asarray(value_of(probe.tensor, {**point}))
         n_series, n_slots = self._fit.process.timeline.n_series, len(point[self._path])
-        slots = [constant_slots(n_series, mode, n_slots) for mode in range(self._n_modes)]
+        slots = [constant_slots(n_series, mode, n_slots) for mode in range(self.n_modes)]
         return np.stack([value_of(probe.tensor, {**point, self._path: own}) for own in slots])
 
     def _detect(self, name: str, probes: list[_Probe]) -> Axes:
@@ -244,7 +244,7 @@ class ModeAxes:
             if self._fits(length) and (listings := self._followed(value, axis, probes)):
                 axes.append(axis)
                 # How the model uses an axis overrules its labels, which `b[z]` ignores.
-                if length == self._n_modes:
+                if length == self.n_modes:
                     self.listings.setdefault(name, {})[axis] = listings[0]
             elif (pairs := self._pairs_moved(value, axis, probes)) is not None:
                 axes.append(axis)
@@ -268,13 +268,13 @@ class ModeAxes:
         return entry, [
             modes[cells[a]]
             for a in probe.axes
-            for modes in _modes_along(base.shape[a], self._n_modes, probe.listings.get(a))
+            for modes in _modes_along(base.shape[a], self.n_modes, probe.listings.get(a))
         ]
 
     def _pairs_moved(self, value: Variable, axis: int, probes: list[_Probe]) -> np.ndarray | None:
         """Return the listing of an axis whose slices each move one jump of their own, or None."""
         length = self._fit.examples[value].shape[axis]
-        if not 1 < length <= self._n_modes * (self._n_modes - 1):
+        if not 1 < length <= self.n_modes * (self.n_modes - 1):
             return None
         for probe in probes:
             if len(probe.axes) < 2 and not probe.listings:
@@ -301,7 +301,7 @@ class ModeAxes:
                 for listing in listings
                 if all(
                     any(np.array_equal(modes[entry], found) for found in reached)
-                    for modes in _modes_along(length, self._n_modes, listing)
+                    for modes in _modes_along(length, self.n_modes, listing)
                 )
             ]
             if not listings:
@@ -332,9 +332,9 @@ class ModeAxes:
         behind = set(ancestors([self._rates]))
         for name, value in self._values.items():
             shape, axes = self._fit.examples[value].shape, self.axes.get(name, ())
-            beside_mode = any(shape[axis] == self._n_modes for axis in axes)
+            beside_mode = any(shape[axis] == self.n_modes for axis in axes)
             for axis, length in enumerate(shape if model[name] in behind else ()):
-                fits = self._fits(length) or (beside_mode and length == self._n_modes - 1 > 1)
+                fits = self._fits(length) or (beside_mode and length == self.n_modes - 1 > 1)
                 found += [(name, axis)] * (fits and axis not in axes and name not in self.given)
         return found
 

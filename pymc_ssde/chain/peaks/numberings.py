@@ -1,0 +1,223 @@
+"""Find the numberings of the modes that have a share of the posterior, and renumber a chain.
+
+An *order* is a permutation in which `order[k]` is the old number of the mode that is to be called
+k. Renaming the modes in the path and the parameters turns one peak into another, whose weight
+relative to the first is the posterior mean of
+
+    p(renamed parameters, renamed path, data) / p(parameters, path, data).
+
+Orders for which that ratio is the same at every draw give copies of one peak, and only one copy is
+wanted. So each mode gets a score from the data at its rows, and the copy in which the scores ascend
+most is kept. Chains that share nothing then number the modes alike.
+"""
+
+import copy
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from pymc_ssde.chain.initialisation.secondary_peaks import NEGLIGIBLE
+from pymc_ssde.chain.parameters.adapted_rates import RateAdaptation
+from pymc_ssde.chain.parameters.parameter_sampler import ParameterSampler
+from pymc_ssde.chain.parameters.parameter_updates import ParameterUpdates
+from pymc_ssde.chain.parameters.tuning import TrajectoryTuning
+from pymc_ssde.chain.peaks.normals import placed, position_of, pushed
+from pymc_ssde.chain.state.memory import OpenPoint, ProcessMemory
+from pymc_ssde.kernels.ctmc.paths import jump_law
+from pymc_ssde.reading.processes import Process
+from pymc_ssde.symbolic.graph import Point
+
+_MAX_ENUMERATED = 7  # With more modes, only exchanges of two and the reversal are considered.
+_MAX_TRIED = 120
+_EQUAL = 1e-4  # Log-densities that differ by less are equal but for rounding.
+_HOPELESS = 3 * NEGLIGIBLE  # An order that loses so many nats at one draw is tried at no other.
+
+
+class Renumbering(Protocol):
+    """Renames the modes in the parameters of a model."""
+
+    possible_orders: np.ndarray | None  # as the rates and the known modes allow; None for all
+
+    def keeps_likelihood(self, order: np.ndarray) -> bool:
+        """Tell whether renumbering by `order` can change nothing but the priors."""
+
+    def apply(self, point: Point, order: np.ndarray) -> tuple[Point, float]:
+        """Return the point with mode `order[k]` called k, and the log of the map's Jacobian."""
+
+
+def _renumbered_memory(memory: ProcessMemory, process: Process, order: np.ndarray) -> ProcessMemory:
+    """Return a memory in which all that was fitted to each mode has followed it."""
+    memory, sites = copy.copy(memory), memory.sites
+    if len(sites.channels) > 1:
+        fit = sites.fit and sites.fit._make(part[order] for part in sites.fit)
+        channels, mode_terms = sites.channels[order], sites.mode_terms[order]
+        memory.sites = sites._replace(channels=channels, mode_terms=mode_terms, fit=fit)
+    if process.hybrid is not None:
+        memory.linear = memory.linear._replace(offsets=memory.linear.offsets.copy())
+        *by_mode, rates = process.hybrid.field.split(memory.linear.offsets)
+        for view in by_mode:
+            view[...] = view[:, order]
+        if rates.size:
+            rates[...] = rates[:, order][:, :, order]
+    if memory.proposal_intervals is not None:
+        # Each interval is for the share of the lower mode in a pair.
+        second, first = order[np.array(np.tril_indices(len(order), -1))]
+        low, high = np.minimum(first, second), np.maximum(first, second)
+        old = memory.proposal_intervals[high * (high - 1) // 2 + low]
+        turned = np.where((first > second)[:, None, None], 1 - old[..., ::-1], old)
+        memory.proposal_intervals = np.ascontiguousarray(turned)
+    return memory
+
+
+def _renumbered_rates(old: RateAdaptation, order: np.ndarray) -> RateAdaptation:
+    """Return proposal rates for the new numbering, without the statistics behind them."""
+    if not len((law := old.adapted_rates).exits):
+        return RateAdaptation()
+    rates = law.rates.take(order, axis=1).take(order, axis=2)
+    law = jump_law(rates, law.init_probs.take(order, axis=1))
+    return RateAdaptation(adapted_rates=law, share=old.share)
+
+
+class Numberings:
+    """Renumbers the states and tunings of one process's chains, and weighs the numberings."""
+
+    def __init__(self, updates: ParameterUpdates, renumbering: Renumbering) -> None:
+        self._updates, self._renumbering = updates, renumbering
+        self._process = updates.route.process
+
+    def _log_joint(self, current: OpenPoint) -> float:
+        """Return the log-density of the parameters, the path and the data, or minus infinity."""
+        try:
+            with np.errstate(all="ignore"):
+                found = self._updates.log_joint(current)
+        except SamplingError:
+            return -np.inf
+        return found if np.isfinite(found) else -np.inf
+
+    def renumbered(
+        self, current: OpenPoint, order: np.ndarray, log_joint: float | None = None
+    ) -> tuple[OpenPoint, float]:
+        """Return the state with its modes renamed, and the log Metropolis-Hastings ratio of that.
+
+        Pass the `log_joint` of `current` if it is known.
+        """
+        point, log_jacobian = self._renumbering.apply(current.point, order)
+        if not np.isfinite(position_of(self._updates, point)).all():
+            return current, -np.inf  # A constraint, such as an ordering, rules it out.
+        path = current.path._replace(modes=np.argsort(order)[current.path.modes])
+        memory = _renumbered_memory(current.memory, self._process, order)
+        moved = replace(current, point=point, path=path, memory=memory)
+        log_joint = self._log_joint(current) if log_joint is None else log_joint
+        return moved, self._log_joint(moved) - log_joint + log_jacobian
+
+    def mapping(self, point: Point, order: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the function that renumbers a position, with all else as it is at `point`."""
+        updates, apply = self._updates, self._renumbering.apply
+        return lambda at: position_of(updates, apply(placed(updates, at, point), order)[0])
+
+    def _tuning(
+        self, sampler: ParameterSampler, old: TrajectoryTuning, point: Point, order: np.ndarray
+    ) -> TrajectoryTuning:
+        """Return the tuning of one block for the new numbering, without the draws behind it."""
+
+        def mapped(position: np.ndarray) -> np.ndarray:
+            moved, _ = self._renumbering.apply(sampler.placed(position, point), order)
+            return sampler.position(moved)
+
+        position = sampler.position(point)
+        mass_factor = pushed(mapped, position, old.mass_factor)
+        tilt = np.zeros_like(old.tilt)
+        if len(mass_factor) == len(tilt):
+            tilt = np.linalg.solve(mass_factor.T, old.mass_factor.T @ old.tilt)
+        forgotten = {"history": [], "curvature": None, "last_taken": None, "measured_at": 0}
+        rates = _renumbered_rates(old.rate_adaptation, order)
+        return copy.deepcopy(
+            replace(old, mass_factor=mass_factor, tilt=tilt, rate_adaptation=rates, **forgotten)  # type: ignore[arg-type]
+        )
+
+    def tunings(
+        self, old: Sequence[TrajectoryTuning], point: Point, order: np.ndarray
+    ) -> list[TrajectoryTuning]:
+        """Return the tunings that suit the new numbering, given those that suit `point`."""
+        pairs = zip(self._updates.samplers, old, strict=True)
+        return [self._tuning(sampler, own, point, order) for sampler, own in pairs]
+
+    def _candidates(
+        self, log_ratios: Callable[[tuple[int, ...]], np.ndarray], scores: np.ndarray
+    ) -> list[tuple[int, ...]]:
+        """List the orders to weigh, in which modes that the model treats alike are sorted."""
+        modes, possible = range(len(scores)), self._renumbering.possible_orders
+        exchanges = {
+            (j, k): tuple({j: k, k: j}.get(mode, mode) for mode in modes)
+            for j, k in itertools.combinations(modes, 2)
+        }
+        if possible is not None:
+            orders = list(map(tuple, possible.tolist()))
+        elif len(modes) <= _MAX_ENUMERATED:
+            orders = list(itertools.permutations(modes))
+        else:
+            orders = [tuple(modes), tuple(reversed(modes)), *exchanges.values()]
+        classes = np.arange(len(modes))
+        for (j, k), order in exchanges.items():
+            if classes[k] == k and order in orders and np.abs(log_ratios(order)).max() < _EQUAL:
+                classes[k] = classes[j]
+        table = np.array(orders)
+        for alike in (np.flatnonzero(classes == own) for own in np.unique(classes)):
+            ranks = np.argsort(scores[table[:, alike]], axis=1, kind="stable")
+            table[:, alike] = np.take_along_axis(table[:, alike], ranks, axis=1)
+        nearest_first = np.argsort((np.array(orders) != modes).sum(axis=1), kind="stable")
+        return list(dict.fromkeys(map(tuple, table[nearest_first].tolist())))[:_MAX_TRIED]
+
+    def weighed(
+        self, current: OpenPoint, positions: np.ndarray, scores: np.ndarray
+    ) -> list[tuple[np.ndarray, float]]:
+        """Return one order for each distinct weight, with the log of that weight.
+
+        The weights are estimated from draws at `positions`, relative to the numbering of `current`,
+        whose own copy comes first. `scores` has the score of each mode.
+        """
+        points = (placed(self._updates, own, current.point) for own in positions)
+        states = [current, *(replace(current, point=point) for point in points)]
+        draws = [(own, found) for own in states if (found := self._log_joint(own)) > -np.inf]
+        known = {tuple(range(len(scores))): np.zeros(len(draws))}
+
+        def log_ratios(order: tuple[int, ...]) -> np.ndarray:
+            if order not in known:
+                known[order] = self._log_ratios(draws, np.array(order))
+            return known[order]
+
+        if not draws:
+            return [(np.arange(len(scores)), 0.0)]
+        kept: list[tuple[int, ...]] = []
+        for order in self._candidates(log_ratios, scores):
+            if not np.isfinite(own := log_ratios(order)).all():
+                continue
+            same = [i for i, other in enumerate(kept) if np.abs(known[other] - own).max() < _EQUAL]
+            if not same:
+                kept.append(order)
+            elif _ascent(scores, order) > _ascent(scores, kept[same[0]]):
+                kept[same[0]] = order
+        weights = [np.logaddexp.reduce(known[own]) - math.log(len(draws)) for own in kept]
+        return list(zip(map(np.array, kept), weights, strict=True)) or [(np.arange(len(scores)), 0)]
+
+    def _log_ratios(self, draws: list[tuple[OpenPoint, float]], order: np.ndarray) -> np.ndarray:
+        """Return the log ratio of an order at each draw, or minus infinity if it is of no use."""
+        first, *others = (functools.partial(self.renumbered, own, order, at) for own, at in draws)
+        found = first()[1]
+        # A y that the moves keep is tied to its sites, which suit only the same likelihood.
+        if not found > -_HOPELESS or (
+            self._updates.route.keeps_states and not self._renumbering.keeps_likelihood(order)
+        ):
+            return np.full(len(draws), -np.inf)
+        return np.array([found, *(own()[1] for own in others)])
+
+
+def _ascent(scores: np.ndarray, order: tuple[int, ...]) -> float:
+    """Return a number that is largest for the order that sorts the scores."""
+    return float(scores[list(order)] @ np.arange(len(order)))
