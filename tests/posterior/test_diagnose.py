@@ -91,6 +91,17 @@ def test_a_model_that_cannot_jump_between_its_peaks_says_why():
     assert any("a likelihood of y that is not normal" in own for own in report.problems)
 
 
+def test_a_numbering_that_chains_cannot_jump_to_is_reported():
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", [0.1, 0.1], times=np.arange(40))
+        level = pm.math.where(z, pm.Normal("one", 0.3), pm.Normal("other", -0.3))
+        pm.Normal("x", level, 0.4, observed=X)
+    report = ssde.diagnose(sample(model, 200, 50), model=model)
+    [problem], gap = report.problems, np.ptp([X[X > 0].mean(), X[X < 0].mean()])
+    assert "a variable of their own" in problem
+    np.testing.assert_allclose(report.chains["missed_peak"], np.exp(-0.6 * gap), rtol=0.1)
+
+
 def test_a_second_peak_that_the_chain_visits_is_not_missed():
     own, other = (np.eye(2)[np.repeat(modes, 5)] for modes in ([0, 0, 1], [1, 0, 0]))
     found = SecondaryPeak.beside(own, other, 0.0)

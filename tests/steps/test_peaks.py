@@ -88,8 +88,8 @@ def levels(observe, lean):
 
 KINDS = [
     without_an_sde,
-    *(pytest.param(own, marks=pytest.mark.long) for own in (with_an_sde, with_sites_by_mode)),
-    pytest.param(as_a_hybrid, marks=pytest.mark.slow),
+    pytest.param(with_an_sde, marks=pytest.mark.long),
+    *(pytest.param(own, marks=pytest.mark.slow) for own in (with_sites_by_mode, as_a_hybrid)),
 ]
 
 
@@ -102,6 +102,7 @@ def test_numberings_that_the_priors_barely_tell_apart_get_their_shares(observe):
     assert (np.abs(ascend.mean(axis=1) - chances.mean()) < 0.08).all()
 
 
+@pytest.mark.long
 def test_a_transform_that_differs_by_mode_enters_the_odds_of_a_numbering():
     with pm.Model() as model:
         z = ssde.MarkovJumpProcess("z", [0.05, 0.05], times=TIMES, init_probs=[0.25, 0.75])
@@ -116,7 +117,7 @@ def test_chains_number_equal_modes_alike_whatever_their_start(observe):
     assert (np.sign(idata.posterior["level"].values) == [-1, 1]).all()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_so_do_chains_in_other_processes_with_modes_that_differ_only_in_spread():
     x = np.random.default_rng(1).normal(0, np.repeat([0.2, 1, 5, 1, 0.2, 5], 30))
     with pm.Model() as model:

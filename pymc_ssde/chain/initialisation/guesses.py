@@ -24,7 +24,8 @@ _MAX_CLUSTERED = 2_000  # k-means runs on a sample of about so many rows.
 # These weigh the level, roughness and trend in a row's score, and each further column counts less.
 # They are unequal so that no symmetry of the data makes two modes tie.
 _VIEW_WEIGHTS, _COLUMN_DECAY = (1.0, 0.29, 0.11), 0.37
-_MAX_REGROUPINGS, _WORSE = 16, 0.1  # A regrouping may lose so many nats for each row.
+_MAX_REGROUPINGS, _WORSE = 12, 0.1  # A regrouping may lose so many nats for each row.
+_NEW = 0.1  # A new split of two modes must change this share of the rows.
 _WIDEST = 64  # A moving average spans at most about so many rows.
 
 
@@ -73,6 +74,14 @@ def _standardised(columns: np.ndarray) -> np.ndarray:
 def _normalised(points: np.ndarray) -> np.ndarray:
     """Give each column mean 0 and, unless it is constant, variance 1."""
     return (points - points.mean(0)) / np.maximum(points.std(0), 1e-9)
+
+
+def _cut(values: np.ndarray) -> float:
+    """Return the threshold at which k-means splits some numbers in two."""
+    cut = values.mean()
+    for _ in range(8 if values.min() < cut < values.max() else 0):
+        cut = (values[values > cut].mean() + values[values <= cut].mean()) / 2
+    return float(cut)
 
 
 class Guesser:
@@ -167,11 +176,9 @@ class Guesser:
         between = self._means(features, modes, n_modes)[modes].var(axis=0)
         feature, found = features[:, between.argmax()], []
         for mode in np.unique(modes):
-            own = feature[modes == mode]
-            cut = own.mean()
-            for _ in range(8 if own.min() < cut < own.max() else 0):  # This is k-means for k = 2.
-                cut = (own[own > cut].mean() + own[own <= cut].mean()) / 2
-            split = np.where((modes == mode) & (feature > cut), n_modes, modes)
+            split = np.where(
+                (modes == mode) & (feature > _cut(feature[modes == mode])), n_modes, modes
+            )
             for kept, merged in itertools.combinations(range(n_modes + 1), 2):
                 if (kept, merged) != (mode, n_modes):
                     labels = np.append(np.arange(n_modes), merged)
@@ -184,6 +191,32 @@ class Guesser:
             for _, labels, split in found[:_MAX_REGROUPINGS]
         )
         return [own[self._row_of_node] for own in best if (own != modes).any()]
+
+    def reallocations(self, modes: np.ndarray) -> list[np.ndarray]:
+        """Return guesses in which two modes are merged and split anew, the clearest split first.
+
+        A feature may tell two modes apart only once the rows of the others are set aside. It is
+        averaged over stretches of the merged mode, which last about as long as a visit.
+        """
+        modes, n_rows = modes[self._are_rows], len(self._series)
+        length = int(min(2 * n_rows / (1 + np.count_nonzero(np.diff(modes))), _WIDEST))
+        features, found = np.hstack(self._views(3)), []
+        for pair in itertools.combinations(np.unique(modes), 2):
+            rows = np.flatnonzero(np.isin(modes, pair))
+            breaks = (np.diff(rows) > 1) | (np.diff(self._series[rows]) > 0)
+            since = rows - np.maximum.accumulate(rows * np.append(True, breaks))
+            stretches = np.cumsum(since % length == 0) - 1
+            own = _normalised(features[rows])
+            for column, means in enumerate(self._means(own, stretches, stretches[-1] + 1).T):
+                upper = (means[stretches] > _cut(means[stretches])).astype(int)
+                explained = self._means(own[:, [column]], upper, 2)[upper].var()
+                found.append((explained, rows, np.take(pair, upper)))
+            found = sorted(found, key=lambda own: -own[0])[:_MAX_REGROUPINGS]
+        guesses = [modes.copy() for _ in found]
+        for guess, (_, rows, new) in zip(guesses, found, strict=True):
+            guess[rows] = new
+        guesses = [renumbered(own, modes, self._n_modes) for own in guesses]
+        return [own[self._row_of_node] for own in guesses if (own != modes).mean() > _NEW]
 
     def aligned(self, modes: np.ndarray) -> np.ndarray:
         """Renumber the modes within each series, so that a mode looks alike in all series."""

@@ -111,10 +111,10 @@ class Runs:
         )
         return float(log_posterior) if np.isfinite(log_posterior) else -np.inf
 
-    def is_promising(self, start: Start) -> bool:
-        """Tell whether the parameters of a start are good enough to be near a rival of the best."""
-        lag = self.best.log_posterior - self._log_posterior(twin(start.current))
-        return lag < _HORIZON * self.tolerance
+    def promise(self, start: Start, slack: float) -> float:
+        """Return how far a start's log posterior lies above the best's, less `slack` tolerances."""
+        least = self.best.log_posterior - slack * self.tolerance
+        return self._log_posterior(twin(start.current)) - least
 
     def top(self, current: OpenPoint, mass_factor: np.ndarray) -> Top:
         """Climb from a copy of `current` to the top of its peak, and return that."""
@@ -255,6 +255,12 @@ class Runs:
         self._runs = sorted(renamed, key=lambda run: -run.log_evidence)
         if len(renamed) > 1:
             self.run_finals(_LAST_REPEATS)
+
+    def weigh_best(self) -> None:
+        """Estimate the best run's evidence again, since it may have moved to a better peak."""
+        best, current = self.best, twin(self.best.current)
+        peak = self._peak(current, best.tunings[-1].mass_factor)
+        self._runs[0] = best._replace(peak=peak, log_posterior=self._log_posterior(current))
 
     def run_on(self) -> None:
         """Run the best for as long again as the search, since a minor peak may yet drain away."""

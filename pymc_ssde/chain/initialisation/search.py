@@ -15,7 +15,7 @@ stages:
        which priors or constraints may favour.
     4. If the result was contested, run the winner for as long again as the whole search.
     5. Try the best run with part of one mode handed to another, which finds peaks that group the
-       same data differently.
+       same data differently. If the result was contested, also split pairs of modes anew.
     6. List the other peaks that have some weight.
 """
 
@@ -30,7 +30,13 @@ from pymc.exceptions import SamplingError
 from pymc_ssde.chain.initialisation.climbing import climb
 from pymc_ssde.chain.initialisation.guesses import Guesser, renumbered
 from pymc_ssde.chain.initialisation.runs import Runs, Start, side_stream
-from pymc_ssde.chain.initialisation.secondary_peaks import FAIR, NEGLIGIBLE, SecondaryPeak, Top
+from pymc_ssde.chain.initialisation.secondary_peaks import (
+    FAIR,
+    NEGLIGIBLE,
+    Exchange,
+    SecondaryPeak,
+    Top,
+)
 from pymc_ssde.chain.parameters.parameter_updates import ParameterUpdates
 from pymc_ssde.chain.parameters.tuning import TrajectoryTuning
 from pymc_ssde.chain.routes.starting import path_near
@@ -42,9 +48,10 @@ _MAX_STARTS, _BATCH = 16, 4  # Starts come in batches, until enough runs agree.
 _CHEAP = 2e-4  # Below so many seconds per gradient, a second batch is always tried.
 _MAX_PAIRS, _MAX_EXCHANGES = 10, 30  # These limit the pairs of modes, and the tries at them.
 _VOTES = 2  # So many majority votes are tried after a batch that does not agree.
+_SAME_DENSITY = 0.05  # Two climbs to equal tops end within so many nats.
 _PREFERENCE = 0.5  # A new numbering of the same peak must be better by so many nats.
-_REGROUPINGS = 2  # So many are tried, or for each mode if the result was contested.
-_CLEAR_LEAD = 2.0  # A regrouping replaces the best run if it leads by so many margins of noise.
+_REGROUPINGS, _REGROUPING_ROUNDS = 2, 3  # So many are tried at a time, while they improve the best.
+_CLEAR_LEAD = 1.0  # A regrouping replaces the best run if it leads by so many margins of noise.
 
 
 class Findings(NamedTuple):
@@ -52,6 +59,7 @@ class Findings(NamedTuple):
 
     tunings: list[TrajectoryTuning]  # for each block of parameters, on the best peak
     may_renumber: bool = False  # whether another numbering of the modes may have some weight
+    exchange: Exchange | None = None  # one that has a fair weight, but not the same
     others: tuple[Top, ...] = ()  # the other peaks that have some weight
     secondary_peak: SecondaryPeak | None = None  # the first of those, if its weight is fair
 
@@ -63,6 +71,7 @@ class _Proposals:
         self._updates, self._route, self._runs = updates, updates.route, runs
         # Exchanging two modes is no test of the orders that move four.
         self.may_renumber = self._route.process.n_modes > 3
+        self.close_exchange: Exchange | None = None
 
     def _path_near(self, modes: np.ndarray) -> Path:
         """Return a path that the model allows, with about these modes at the rows."""
@@ -74,11 +83,13 @@ class _Proposals:
     def _fitted(self, path: Path, origin: OpenPoint | None = None) -> Start:
         """Return a start with this path, and parameters that have climbed to suit it.
 
-        They climb from those of `origin`, or by default from the chain's own start.
+        They climb from those of `origin`, or by default from the chain's own start. Many
+        parameters cannot climb so far, and then start from the best run.
         """
         route, sampler = self._route, self._updates.samplers[-1]
         mass_factors = self._runs.origin.mass_factors
-        current = replace(twin(origin or self._runs.origin.current), path=path)
+        usual = self._runs.best if sampler.is_slow_to_measure else self._runs.origin
+        current = replace(twin(origin or usual.current), path=path)
         carried = route.carrier(current, self._runs.rng)
         guess = (
             self._runs.best.tunings[-1].mass_factor
@@ -108,12 +119,25 @@ class _Proposals:
             origin = None if derived else self._elsewhere(path)
             self._runs.run_from(self._fitted(path, origin), derived=derived)
 
-    def regroup(self, guesser: Guesser, count: int) -> None:
-        """Try the best run with its modes split and merged, in the `count` likeliest ways."""
-        for modes in guesser.regroupings(self._runs.modes)[:count]:
+    def regroup(self, guesses: list[np.ndarray], thorough: bool) -> bool:
+        """Run from the most promising of these groupings of the rows, and tell if that gained much.
+
+        If `thorough`, the runs get their best numberings and a long run before they are judged.
+        """
+        runs, earlier, rated = self._runs, self._runs.best, []
+        for modes in guesses:
             with contextlib.suppress(SamplingError):
-                if self._runs.is_promising(start := self._fitted(self._path_near(modes))):
-                    self._runs.run_from(start, _CLEAR_LEAD)
+                start = self._fitted(self._path_near(modes), earlier.current)
+                rated.append((runs.promise(start, 1 if thorough else 3), start))
+        rated = sorted((own for own in rated if own[0] > 0), key=lambda own: -own[0])
+        for _, start in rated[:_REGROUPINGS]:
+            with contextlib.suppress(SamplingError):
+                runs.run_from(start, _CLEAR_LEAD, derived=not thorough)
+        if thorough and rated:
+            runs.decide(self.exchange)
+        elif runs.best is not earlier:
+            self.exchange()
+        return runs.best.log_evidence > earlier.log_evidence + runs.tolerance / 2
 
     def try_numbering(self, labels: np.ndarray, baseline: float) -> None:
         """Try the best run with each mode k renumbered as `labels[k]`.
@@ -133,6 +157,8 @@ class _Proposals:
             )
         lag = baseline - start.log_density
         self.may_renumber |= not NEGLIGIBLE + self._runs.tolerance < lag < np.inf
+        if _SAME_DENSITY < abs(lag) < FAIR:
+            self.close_exchange = Exchange(labels, -abs(lag))
         if start.log_density == -np.inf:
             start = self._fitted(self._path_near(wanted))
             reached = modes_at_rows(start.current.path, self._route.process.rows)
@@ -197,14 +223,19 @@ def find_peak(
         proposals.exchange()
     if contested:
         runs.run_on()
-    runs.rng, earlier = side_stream(rng), runs.best
-    if process.is_hidden:
-        proposals.regroup(guesser, _REGROUPINGS * (process.n_modes if contested else 1))
-    if runs.best is not earlier:
-        proposals.exchange()
+    runs.rng = side_stream(rng)
+    thorough = contested and process.n_modes > 2
+    if contested:
+        runs.weigh_best()
+    for _ in range(_REGROUPING_ROUNDS * process.is_hidden):
+        guesses = guesser.regroupings(runs.modes)[:_REGROUPINGS]
+        guesses += guesser.reallocations(runs.modes) if thorough else []
+        if not proposals.regroup(guesses, thorough):
+            break
     adopt(current, runs.best.current)
     current.memory.clear_tallies()
-    return Findings(runs.best.tunings, proposals.may_renumber, *_other_peaks(runs))
+    numberings = proposals.may_renumber, proposals.close_exchange
+    return Findings(runs.best.tunings, *numberings, *_other_peaks(runs))
 
 
 def _other_peaks(runs: Runs) -> tuple[tuple[Top, ...], SecondaryPeak | None]:
@@ -213,7 +244,6 @@ def _other_peaks(runs: Runs) -> tuple[tuple[Top, ...], SecondaryPeak | None]:
     if best.peak.shares is None:
         if not runs.met.may_differ_from(best.state):
             return (), None
-        # The run may have moved to a better peak since it was last weighed.
         best = runs.met.with_shares(runs.top(twin(best.state), best.mass_factor), runs.rng)
     others = runs.met.others(best, runs.rng)
     if not others or others[0].log_weight < -FAIR:

@@ -88,6 +88,20 @@ class SecondaryPeak(DataClassState):
         return self.leaning[np.arange(len(modes)), modes].sum() > 0
 
 
+class Exchange(NamedTuple):
+    """Holds an exchange of two modes that has a fair weight, once the parameters are refitted."""
+
+    order: np.ndarray
+    log_weight: float
+
+    def peak_beside(self, current: OpenPoint, route: Route) -> SecondaryPeak | None:
+        """Return the exchange as a peak, or None if it would change only a few rows."""
+        own = np.eye(len(self.order))[modes_at_rows(current.path, route.process.rows)]
+        leaning = own[:, self.order] - own
+        is_apart = leaning.any(axis=1).mean() > _SOME_ROWS
+        return SecondaryPeak(math.exp(self.log_weight), leaning) if is_apart else None
+
+
 class PeaksMet:
     """Collects the tops that a search has reached, while their weight is near that of the best.
 

@@ -206,6 +206,10 @@ class Numberings:
         weights = [np.logaddexp.reduce(known[own]) - math.log(len(draws)) for own in kept]
         return list(zip(map(np.array, kept), weights, strict=True)) or [(np.arange(len(scores)), 0)]
 
+    def can_reach(self, current: OpenPoint, order: np.ndarray) -> bool:
+        """Tell whether a jump by this order has any hope of being accepted."""
+        return bool(np.isfinite(self._log_ratios([(current, self._log_joint(current))], order)[0]))
+
     def _log_ratios(self, draws: list[tuple[OpenPoint, float]], order: np.ndarray) -> np.ndarray:
         """Return the log ratio of an order at each draw, or minus infinity if it is of no use."""
         first, *others = (functools.partial(self.renumbered, own, order, at) for own, at in draws)

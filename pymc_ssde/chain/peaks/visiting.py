@@ -128,7 +128,11 @@ class Peaks(DataClassState):
         if not (others or self.renumbers):
             return self
         self.row_scores = Guesser(updates.route.terms).scores()
-        if self.renumbers and (numberings := context.numberings(current, rng)):
+        numberings = context.numberings(current, rng) if self.renumbers else None
+        exchange = None if self.beyond_reach else findings.exchange
+        if exchange and not (numberings and numberings.can_reach(current, exchange.order)):
+            self.beyond_reach = exchange.peak_beside(current, updates.route)
+        if numberings:
             # Doing this now spares the tuning from being renumbered, unless the scores are close.
             (record := _Record(current.path, 0)).add(updates, current, self.row_scores)
             [(order, _), *_] = numberings.weighed(current, np.zeros(0), record.scores[0])
@@ -294,7 +298,7 @@ def _distinct(
         point, normal, order = states[peak.source].point, peak.normal, peak.order
         if numberings and (np.diff(order) < 0).any():
             normal = normal.mapped(numberings.mapping(point, order))
-            if normal.overlaps(peak.normal):
+            if np.isfinite(normal.log_volume) and normal.overlaps(peak.normal):
                 normal, order = peak.normal, np.sort(order)
         if not np.isfinite(normal.log_volume) or len(kept) == _MAX_PEAKS:
             continue

@@ -126,7 +126,10 @@ def _on_missed_peak(fit: Fit, model: pm.Model, table: pd.DataFrame) -> Iterator[
     if not (weight := np.max(table.get("missed_peak", 0))) > 0:
         return
     routes = [route for route in routes_of(model) if route.process.name == fit.process.name]
-    reason = "No jump to it was accepted, as happens with many parameters or few draws."
+    reason = (
+        "No jump to it was accepted, as happens with many parameters, with few draws, or if it "
+        "exchanges modes that each have a variable of their own."
+    )
     if obstacle := next(filter(None, map(why_no_jumps, routes)), None):
         reason = f"Chains cannot jump between such peaks in a model with {obstacle}."
     yield (

@@ -70,10 +70,11 @@ def _permute(array: np.ndarray, axes: Axes, order: np.ndarray, listings: Listing
     """Move what belongs to mode `order[k]` to mode k, wherever `listings` puts those modes."""
     listed = {axis: modes for axis, modes in listings.items() if axis in axes}
     for axis in [axis for axis, modes in listed.items() if modes.ndim == 2]:
-        # A pair that the axis lacks gets entry 0, and verifying then refuses the order.
-        pairs, entries = listed.pop(axis), np.zeros((len(order), len(order)), int)
+        pairs, entries = listed.pop(axis), np.full((len(order), len(order)), -1)
         entries[*pairs] = np.arange(pairs.shape[1])
-        array = np.take(array, entries[*order[pairs]], axis)
+        # An axis that lacks a pair stays as it is, and verifying then refuses the order.
+        if (index := entries[*order[pairs]]).min() >= 0:
+            array = np.take(array, index, axis)
         axes = tuple(other for other in axes if other != axis)
     for axis, modes in listed.items():
         array = np.take(array, np.argsort(modes), axis)
