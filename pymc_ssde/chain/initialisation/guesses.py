@@ -152,10 +152,8 @@ class Guesser:
     def scores(self) -> np.ndarray:
         """Return a score for each node, from the level of the data and, less, their roughness."""
         columns = _COLUMN_DECAY ** np.arange(self._level.shape[1])
-        pairs = zip(_VIEW_WEIGHTS, self._views(1), strict=True)
-        return sum(weight * _normalised(view) @ columns for weight, view in pairs)[
-            self._row_of_node
-        ]
+        by_view = np.array([_normalised(view) @ columns for view in self._views(1)])
+        return np.dot(_VIEW_WEIGHTS, by_view)[self._row_of_node]
 
     def _misfit(self, feature: np.ndarray, modes: np.ndarray) -> float:
         """Return minus the log-likelihood of a feature that is normal within each mode."""

@@ -65,7 +65,7 @@ def _distances(shares: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 def _contradicts(shares: np.ndarray, other: np.ndarray) -> bool:
-    return (_distances(shares, other) > _CONTRARY).mean() > _SOME_ROWS
+    return bool((_distances(shares, other) > _CONTRARY).mean() > _SOME_ROWS)
 
 
 @dataclass

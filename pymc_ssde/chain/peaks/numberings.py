@@ -28,6 +28,7 @@ from pymc_ssde.chain.parameters.parameter_sampler import ParameterSampler
 from pymc_ssde.chain.parameters.parameter_updates import ParameterUpdates
 from pymc_ssde.chain.parameters.tuning import TrajectoryTuning
 from pymc_ssde.chain.peaks.normals import placed, position_of, pushed
+from pymc_ssde.chain.state.approximation import Quadratic
 from pymc_ssde.chain.state.memory import OpenPoint, ProcessMemory
 from pymc_ssde.kernels.ctmc.paths import jump_law
 from pymc_ssde.reading.processes import Process
@@ -55,7 +56,7 @@ def _renumbered_memory(memory: ProcessMemory, process: Process, order: np.ndarra
     """Return a memory in which all that was fitted to each mode has followed it."""
     memory, sites = copy.copy(memory), memory.sites
     if len(sites.channels) > 1:
-        fit = sites.fit and sites.fit._make(part[order] for part in sites.fit)
+        fit = sites.fit and Quadratic(*(part[order] for part in sites.fit))
         channels, mode_terms = sites.channels[order], sites.mode_terms[order]
         memory.sites = sites._replace(channels=channels, mode_terms=mode_terms, fit=fit)
     if process.hybrid is not None:
@@ -135,10 +136,10 @@ class Numberings:
         tilt = np.zeros_like(old.tilt)
         if len(mass_factor) == len(tilt):
             tilt = np.linalg.solve(mass_factor.T, old.mass_factor.T @ old.tilt)
-        forgotten = {"history": [], "curvature": None, "last_taken": None, "measured_at": 0}
         rates = _renumbered_rates(old.rate_adaptation, order)
+        new = replace(old, mass_factor=mass_factor, tilt=tilt, rate_adaptation=rates)
         return copy.deepcopy(
-            replace(old, mass_factor=mass_factor, tilt=tilt, rate_adaptation=rates, **forgotten)  # type: ignore[arg-type]
+            replace(new, history=[], curvature=None, last_taken=None, measured_at=0)
         )
 
     def tunings(

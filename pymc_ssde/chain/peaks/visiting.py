@@ -59,7 +59,7 @@ class Context(NamedTuple):
     def numberings(self, current: OpenPoint, rng: np.random.Generator) -> Numberings | None:
         """Return the means of renumbering this process, without drawing from `rng`."""
         found = self.renumbering(lambda: self.updates.route.close(twin(current), side_stream(rng)))
-        return found and Numberings(self.updates, found)
+        return None if found is None else Numberings(self.updates, found)
 
 
 @dataclass
@@ -124,7 +124,7 @@ class Peaks(DataClassState):
         updates, others = context.updates, findings.others
         self = cls([_Peak(findings.tunings)], renumbers=findings.may_renumber)
         if others and why_no_jumps(updates.route):
-            self.beyond_reach, others = findings.secondary_peak, []
+            self.beyond_reach, others = findings.secondary_peak, ()
         if not (others or self.renumbers):
             return self
         self.row_scores = Guesser(updates.route.terms).scores()
