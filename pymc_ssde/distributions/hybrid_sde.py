@@ -29,6 +29,7 @@ from pymc_ssde.distributions.arguments.hybrid_functions import (
     read_noises,
 )
 from pymc_ssde.distributions.arguments.hybrid_inputs import read_inputs
+from pymc_ssde.distributions.arguments.keywords import explains_arguments
 from pymc_ssde.distributions.arguments.known_modes import read_known_modes
 from pymc_ssde.distributions.arguments.labels import (
     Dims,
@@ -150,7 +151,7 @@ def _assemble(
         warnings.warn(
             f"`inputs` has {unused[0]!r}, which has no effect, since no function uses it. Name it "
             "among the arguments of `drift`, `rates` or the noise.",
-            stacklevel=3,
+            stacklevel=4,
         )
     hybrid = Hybrid(name, field, mesh, inputs, cells_of(inputs, n_rows, field.n_parameters), unused)
     return hybrid, [pt.specify_shape(closure, (size,)), *tensors]
@@ -246,6 +247,7 @@ class HybridSDE:
     ... )
     """
 
+    @explains_arguments
     def __new__(  # type: ignore[misc]
         cls,
         z_name: str,

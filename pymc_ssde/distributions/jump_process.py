@@ -28,6 +28,7 @@ from pymc_ssde.distributions.arguments.capacity import (
     read_max_jumps,
 )
 from pymc_ssde.distributions.arguments.exposures import read_exposure
+from pymc_ssde.distributions.arguments.keywords import explains_arguments
 from pymc_ssde.distributions.arguments.known_modes import KnownModes, read_known_modes
 from pymc_ssde.distributions.arguments.labels import (
     Dims,
@@ -310,8 +311,8 @@ class MarkovJumpProcess:
         change of mode at every row but the series' first ones, and some series has several.
     exposure : float, duration or array_like, optional
         How long each row was observed for, as a camera frame or a bin of counts is. It starts at
-        the row's time and ends by the next row of its series. `occupancy` and `average` then say
-        what happened during it, while z and y stay the values at its start.
+        the row's time. `occupancy` and `average` then say what happened during it, while z and y
+        stay the values at its start. It may last past later rows, unless `average` is used.
 
     Returns
     -------
@@ -328,6 +329,7 @@ class MarkovJumpProcess:
     ...     pm.Normal("x", level[z], 0.3, observed=x)
     """
 
+    @explains_arguments
     def __new__(
         cls,
         name: str,

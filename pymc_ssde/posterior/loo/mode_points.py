@@ -22,6 +22,7 @@ from pymc_ssde.kernels.loo.leave_one_out import LeftOut
 from pymc_ssde.kernels.loo.mode_cavities import sampled_cavity
 from pymc_ssde.posterior.loo.channels import Channels
 from pymc_ssde.posterior.loo.exposure_points import ExposurePoints, Outcome
+from pymc_ssde.posterior.loo.overlap_points import OverlapPoints
 from pymc_ssde.posterior.trace.evaluation import Expressions
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.reading.terms import Kind, Term
@@ -35,7 +36,9 @@ class ModePoints:
     """Tabulates the log-density of such points in each mode, and leaves each of them out.
 
     `observed` lists the terms of the observed variables that are not normal. Normal ones keep their
-    channels, and `leaves_points` says whether any channels hold data that depend on y.
+    channels, and `leaves_points` says whether any channels hold data that depend on y. `wanted`
+    marks the rows that have such points, and `per_mode` is the number of importance samples for
+    each mode.
     """
 
     def __init__(self, fit: Fit, channels: Channels, n_rivals: int) -> None:
@@ -45,9 +48,16 @@ class ModePoints:
         self._movable = process.is_free and process.n_modes > 1
         if across or process.diffusions or not (self._movable and n_rivals):
             across, by_exposure = across + by_exposure, []
-        each = -(-n_rivals // _ROWS_PER_WINDOW)
-        self._exposed = ExposurePoints(fit, terms, by_exposure, each) if by_exposure else None
+        self._exposed: ExposurePoints | None = None
+        self._overlapping = by_exposure if process.timeline.overlaps else []
+        if self._overlapping:
+            self._exposed = OverlapPoints(fit, terms, by_exposure, n_rivals)
+        elif by_exposure:
+            self._exposed = ExposurePoints(
+                fit, terms, by_exposure, -(-n_rivals // _ROWS_PER_WINDOW)
+            )
         self.n_rivals = n_rivals if self._movable and not across else 0
+        self.per_mode = -(-self.n_rivals // (_ROWS_PER_WINDOW * process.n_modes))
         self._by_row = {t: Expressions(fit, t.logps) for t in terms.of_kind(Kind.BY_ROW)}
         # PyMC lists the density of a variable's observed part after that of its missing part.
         self._across = {t: Expressions(fit, t.logps[-1:]) for t in across if t.observed is not None}
@@ -65,7 +75,7 @@ class ModePoints:
         ]
         self._rows, self._ends = np.concatenate(rows), np.cumsum([len(own) for own in rows])
         self._shapes: dict[Term, tuple[int, ...]] = {}
-        self._wanted = np.bincount(self._rows, minlength=process.timeline.n_nodes) > 0
+        self.wanted = np.bincount(self._rows, minlength=process.timeline.n_nodes) > 0
 
     def _in_each_mode(self, logps: Expressions, index: int) -> list[np.ndarray]:
         """Return each tensor at one draw, with z held in each mode along a new last axis."""
@@ -87,7 +97,7 @@ class ModePoints:
             self._shapes[term] = tables[-1].shape[:-1]
         self._table = np.concatenate(parts)
         self._table[np.isnan(self._table)] = -np.inf
-        totals = np.zeros((len(self._wanted), n_modes))
+        totals = np.zeros((len(self.wanted), n_modes))
         np.add.at(totals, self._rows, self._table)
         channels[:, self._channels, VARIANCE] = np.inf
         totals -= totals.max(axis=1, keepdims=True)
@@ -107,8 +117,7 @@ class ModePoints:
         if not process.diffusions:
             return exact_cavity(system.law, system.rows, totals)
         plain = system._replace(sites=system.sites._replace(mode_terms=totals[:0]))
-        each = -(-self.n_rivals // (_ROWS_PER_WINDOW * process.n_modes))
-        return sampled_cavity(plain, path, totals, self._wanted, each, rng)
+        return sampled_cavity(plain, path, totals, self.wanted, self.per_mode, rng)
 
     def _bound(self, cavity: np.ndarray, unbound: np.ndarray) -> np.ndarray:
         """Return the table, with a known mode's constraint on its gap counted in that point."""
@@ -126,14 +135,16 @@ class ModePoints:
         path: Path,
         left_out: LeftOut,
         rng: np.random.Generator,
+        cavities: np.ndarray | None = None,
     ) -> dict[Term, Outcome]:
         """Return the outcome of each term that is not normal, for the draw last tabulated.
 
-        The results for the normal points are written into `left_out`.
+        The results for the normal points are written into `left_out`. The two `cavities` are
+        computed here unless they are given.
         """
         outcomes: dict[Term, Outcome] = {}
         if self._exposed is None:
-            cavity, unbound = self._cavity(system, path, rng)
+            cavity, unbound = self._cavity(system, path, rng) if cavities is None else cavities
         else:
             outcomes, cavity, unbound = self._exposed.leave_out(index, system, path, rng)
         densities, modes = leave_points_out(unbound, self._rows, self._bound(cavity, unbound), rng)
@@ -152,14 +163,15 @@ class ModePoints:
         given = self._terms.along(path)
         for term, logp in self._across.items():
             outcomes[term] = Outcome(logp.at(index, given)[0], None)
-        if index == 0 and self._movable and self.n_rivals == 0:
+        if index == 0 and self._movable and (self.n_rivals == 0 or self._overlapping):
             self._require_doubt()
         return outcomes
 
     def _require_doubt(self) -> None:
         """Refuse data that all but determine their own mode while the whole path is held fixed.
 
-        Importance sampling would then miss the other modes, which no draw visits.
+        Importance sampling would then miss the other modes, which no draw visits. So might the
+        candidates for exposures that overlap.
         """
         tables = np.split(self._table, self._ends[:-1])
         tables = tables[:1] + [
@@ -167,16 +179,20 @@ class ModePoints:
         ]
         contrast = max(float(np.ptp(table, axis=-1).max(initial=0.0)) for table in tables)
         try:
-            for logp in self._across.values():
+            lasting = [t for t in self._overlapping if t.observed is not None]
+            for logp in [
+                *self._across.values(),
+                *(Expressions(self._fit, t.logps) for t in lasting),
+            ]:
                 contrast = np.inf if np.isneginf(self._in_each_mode(logp, 0)[0]).any() else contrast
         except ParameterValueError:
             contrast = np.inf
         message = (
             f"Some observations rule out modes of {self._fit.process.name}, or nearly so, which "
-            "leave-one-out would have to try. It cannot, since the whole path is held fixed: "
-            "`n_rivals` is 0, or a term uses z at several rows, or its occupancy beside an SDE. "
-            "Use `n_rivals` above 0, and one row in each entry, or score held-out rows with "
-            "ssde.filter_forward."
+            "leave-one-out would have to try. It cannot if exposures overlap, or if the whole path "
+            "is held fixed: `n_rivals` is 0, or a term uses z at several rows, or its occupancy "
+            "beside an SDE. Use `n_rivals` above 0, and one row in each entry, or score held-out "
+            "rows with ssde.filter_forward."
         )
         if contrast > _DECISIVE:
             raise ValueError(message)
