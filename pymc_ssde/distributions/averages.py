@@ -32,9 +32,10 @@ def _require_no_overlap(timeline: Timeline, name: str) -> None:
         row = first_row(timeline.closing != timeline.rank + 1)
         raise ValueError(
             f"average({name}) cannot be taken over exposures that overlap, and the `exposure` of "
-            f"{timeline.place(row)} lasts past the next row. Only occupancy(z) can. If they should "
-            "just meet, shorten it, or give `times` with all their digits. Otherwise use rows "
-            f"whose exposures do not overlap, or observe {name} itself at the middle of each."
+            f"{timeline.describe_row(row)} lasts past the next row. Only occupancy(z) allows that. "
+            "If they should just meet, shorten it, or give `times` with all their digits. "
+            f"Otherwise use rows whose exposures do not overlap, or observe {name} itself at the "
+            "middle of each."
         )
 
 
@@ -75,9 +76,9 @@ def _sde_behind(model: pm.Model, y: Any) -> TensorVariable:
             if isinstance(whole_of(rv).owner.op, SwitchingSDERV):
                 return whole_of(rv)
     raise ValueError(
-        "`y` of average must be the very variable that SwitchingSDE returned, in this model. Index "
-        "or scale the result: average(y)[:, 0]. For the modes, use occupancy(z). The mean of a "
-        "nonlinear function of y is not available."
+        "`y` of average must be the very variable that SwitchingSDE or HybridSDE returned, in this "
+        "model. For the modes, use occupancy(z). Index or scale the result: average(y)[:, 0]. The "
+        "mean of a nonlinear function of y is not available."
     )
 
 

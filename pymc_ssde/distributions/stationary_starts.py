@@ -142,7 +142,7 @@ def _require_law(name: str, path: TensorVariable, A: TensorVariable, grid: Grid)
     groups, series, _ = _first_groups([path.owner.op.grid, grid])
     if obstacle := _obstacle(_take(path.owner.inputs[1], groups[0]), _take(A, groups[1])):
         timeline, (index, cause) = path.owner.op.timeline, obstacle
-        row = timeline.place(timeline.order[grid.first[series[index]]])
+        row = timeline.describe_row(timeline.order[grid.first[series[index]]])
         where = f" with the `group` of {row}," if groups.any() else ""
         raise ValueError(
             f'`{name}` is "stationary", but{where} the process has no stationary law in which '

@@ -11,7 +11,6 @@ from scipy import stats
 import pymc_ssde as ssde
 
 import euler
-from manual import examples
 from monte_carlo import STANDARD_ERRORS
 from traces import prior_trace
 
@@ -57,7 +56,7 @@ def opaque(y):
         ({"drift": lambda t, y, mode: y[:, 0], **PLANE}, "`drift` .* must have the shape of y"),
         ({"drift": lambda t, y, mode: y + TIMES}, "`drift` .* not at the rows"),
         ({"drift": lambda t, y, mode: pt.stack([t, t]), **PLANE}, "`drift` .* the points first"),
-        ({"drift": lambda t, y: -y}, "`drift` .*TypeError"),
+        ({"drift": lambda t, y: -y}, "`drift` takes .t, y.. It is called as drift.t, y, mode."),
         ({"drift": lambda t, y, mode: y.mean() - y}, "`drift` .* mixes different points"),
         ({"drift": lambda t, y, mode: y[::-1]}, "`drift` .* mixes different points"),
         ({"drift": lambda t, y, mode: t.cumsum() - y}, "`drift` .* mixes different points"),
@@ -212,16 +211,12 @@ def test_prior_predictive_draws_pair_each_path_with_its_state():
     np.testing.assert_allclose(prior["y"].values[0, :, -1], speed * (2 * turns - 2), atol=1e-9)
 
 
-@pytest.fixture
-def recipes():
-    [block] = [own for own in examples("docs/nonlinear.md") if "def square_root" in own]
-    exec(block, namespace := {"pm": pm})
-    return namespace
-
-
-def test_the_recipe_for_the_square_root_diffusion_has_its_exact_law(recipes):
+def test_a_square_root_diffusion_has_its_exact_law_after_the_manuals_change_of_variable():
     speed, level, sigma, start = 1.2, 0.8, 0.7, 2.0
-    drift = recipes["square_root"](speed, [level], [sigma])
+
+    def drift(t, y, mode):
+        return (2 * speed * level - sigma**2 / 2) / y - speed * y / 2
+
     fixed = {"rates": [[0]], "D": sigma**2, "init_mean": 2 * start**0.5, "init_cov": 0}
     _, y = copies(drift=drift, dt=0.01, **fixed)
     scale = sigma**2 * (1 - np.exp(-2 * speed)) / (4 * speed)
@@ -229,9 +224,12 @@ def test_the_recipe_for_the_square_root_diffusion_has_its_exact_law(recipes):
     assert_law(y[:, -1] ** 2 / 4, law)
 
 
-def test_so_has_that_for_the_logistic_diffusion_in_the_long_run(recipes):
+def test_so_has_the_logistic_diffusion_in_the_long_run():
     growth, capacity, sigma = 2.0, 50.0, 0.8
-    drift = recipes["logistic"]([growth], capacity, [sigma])
+
+    def drift(t, y, mode):
+        return growth * (1 - pt.exp(y) / capacity) - sigma**2 / 2
+
     _, y = copies([0, 6], rates=[[0]], drift=drift, D=sigma**2, init_mean=3.5, dt=0.025)
     shape = 2 * growth / sigma**2
     assert_law(np.exp(y[:, -1]), stats.gamma(shape - 1, scale=capacity / shape))

@@ -258,5 +258,5 @@ def _require_finite(layout: Layout, values: np.ndarray, what: str) -> None:
 
 
 def _no_start(layout: Layout, sorted_row: int, what: str) -> SamplingError:
-    where = layout.process.timeline.place(layout.process.timeline.order[sorted_row])
+    where = layout.process.timeline.describe_row(layout.process.timeline.order[sorted_row])
     return SamplingError(f"No start was found for {layout.process.name}: at {where}, {what}")

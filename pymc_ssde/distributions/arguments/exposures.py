@@ -22,7 +22,9 @@ def _read_lengths(exposure: Any, timeline: Timeline) -> np.ndarray:
         )
     lengths = np.broadcast_to(read_lengths("exposure", exposure, timeline.unit), timeline.n_rows)
     if (missing := np.isnan(lengths)).any():
-        raise ValueError(f"`exposure` is missing in {timeline.place(first_row(missing))}. {_CURE}")
+        raise ValueError(
+            f"`exposure` is missing in {timeline.describe_row(first_row(missing))}. {_CURE}"
+        )
     return lengths
 
 
@@ -71,7 +73,7 @@ def read_exposure(exposure: Any, times: Any, timeline: Timeline) -> Timeline:
     if (bad := ~((lengths >= 0) & (lengths < np.inf))).any():
         raise ValueError(
             f"`exposure` must be finite and not negative, but is {lengths[first_row(bad)]} in "
-            f"{timeline.place(first_row(bad))}. {_CURE}"
+            f"{timeline.describe_row(first_row(bad))}. {_CURE}"
         )
     starts, before = timeline.elapsed(timeline.times, timeline.series), timeline.previous
     later = np.flatnonzero(before >= 0)

@@ -46,8 +46,8 @@ def _require_finite(name: str, tensor: TensorVariable, timeline: Timeline) -> No
         return
     if bad.any():
         raise ValueError(
-            f"`{name}` is NaN or infinite in {timeline.place(first_row(bad))}. An input holds from "
-            "its row to the next, so fill that value in, for example with the one before it."
+            f"`{name}` is NaN or infinite in {timeline.describe_row(first_row(bad))}. An input "
+            "holds from its row to the next, so fill that value in, as with the one before it."
         )
 
 

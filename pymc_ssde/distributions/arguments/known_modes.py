@@ -46,14 +46,16 @@ def _read_sets(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
         raise ValueError(f"{trouble} ({error}). {cure}") from None
     if (wrong := ~np.isin(given, [0, 1])).any():
         row = first_row(wrong)
-        raise ValueError(f"{trouble}, but {timeline.place(row)} is {given[row].tolist()}. {cure}")
+        raise ValueError(
+            f"{trouble}, but {timeline.describe_row(row)} is {given[row].tolist()}. {cure}"
+        )
     allowed, columns = given.astype(bool), axis_labels(observed).get(1)
     indices = None if columns is None else mode_indices("observed", columns, names, "columns")
     allowed = allowed if indices is None else allowed[:, indices]
     if (empty := ~allowed.any(axis=1)).any():
         raise ValueError(
-            f"`observed` allows no mode in {timeline.place(first_row(empty))}. Where nothing is "
-            "known, allow them all."
+            f"`observed` allows no mode in {timeline.describe_row(first_row(empty))}. Where "
+            "nothing is known, allow them all."
         )
     return allowed
 
@@ -75,8 +77,8 @@ def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
         if isinstance(value, str) and not named:
             cure = f'Give the model a coordinate "mode" with {len(names)} names, or use numbers.'
         raise ValueError(
-            f"`observed` is {value!r} in {timeline.place(row)}, but `rates` has the modes 0 to "
-            f"{len(names) - 1}{named}. {cure}"
+            f"`observed` is {value!r} in {timeline.describe_row(row)}, but `rates` has the "
+            f"modes 0 to {len(names) - 1}{named}. {cure}"
         )
     return unknown[:, None] | (modes[:, None] == np.arange(len(names)))
 
@@ -93,8 +95,8 @@ def _read_flags(entered: Any, known: np.ndarray, timeline: Timeline) -> np.ndarr
     if (wrong := ~(column.isin([0, 1]) | (column.isna() & ~known)).to_numpy()).any():
         row = first_row(wrong)
         raise ValueError(
-            f"`entered` must be true or false, but is {column[row]} in {timeline.place(row)}. "
-            f"{cure}"
+            f"`entered` must be true or false, but is {column[row]} in "
+            f"{timeline.describe_row(row)}. {cure}"
         )
     return column.isin([1]).to_numpy()
 
@@ -102,7 +104,9 @@ def _read_flags(entered: Any, known: np.ndarray, timeline: Timeline) -> np.ndarr
 def _require(fine: np.ndarray, timeline: Timeline, trouble: str) -> None:
     """Refuse `entered` in the first row that is not `fine`, with `trouble` as the reason."""
     if not fine.all():
-        raise ValueError(f"`entered` is true in {timeline.place(first_row(~fine))}, {trouble}")
+        raise ValueError(
+            f"`entered` is true in {timeline.describe_row(first_row(~fine))}, {trouble}"
+        )
 
 
 def _read_entries(entered: Any, allowed: np.ndarray, timeline: Timeline) -> tuple[np.ndarray, bool]:

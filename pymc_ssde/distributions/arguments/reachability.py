@@ -103,7 +103,9 @@ def _forbidden(known: KnownModes, timeline: Timeline, row: int) -> ValueError:
             ". No row is in the first mode: if your states are coded from 1, give the model the "
             'coordinate "mode" with those codes'
         )
-    return ValueError(f"`observed` is {known.describe(row)} in {timeline.place(row)}, but {cause}.")
+    return ValueError(
+        f"`observed` is {known.describe(row)} in {timeline.describe_row(row)}, but {cause}."
+    )
 
 
 def first_path(known: KnownModes, possible: Possible, timeline: Timeline, rows: Rows) -> Path:

@@ -214,7 +214,7 @@ class Timeline:
         before[self.first[:-1]] = -1
         return before[self.rank]
 
-    def place(self, row: int) -> str:
+    def describe_row(self, row: int) -> str:
         """Return the number and the series of one of the user's rows, as text for a message."""
         if self.labels is None:
             return f"row {row}"
