@@ -29,6 +29,7 @@ from pymc_ssde.models.conjugate import conjugate_model
 from pymc_ssde.plots.panels import plot_modes, plot_paths
 from pymc_ssde.posterior.checks.residuals import one_step_residuals
 from pymc_ssde.posterior.diagnostics.diagnosis import diagnose
+from pymc_ssde.posterior.evidence.marginal_likelihood import log_marginal_likelihood
 from pymc_ssde.posterior.filtering.forward import filter_forward
 from pymc_ssde.posterior.labels.relabelling import relabel
 from pymc_ssde.posterior.loo.log_likelihood import compute_log_likelihood
@@ -61,6 +62,7 @@ __all__ = [
     "dwell_times",
     "filter_forward",
     "kinetics",
+    "log_marginal_likelihood",
     "mode_probabilities",
     "occupancy",
     "one_step_residuals",

@@ -8,6 +8,7 @@ The forward algorithm gives them exactly if the modes at the rows are a hidden M
 Otherwise they come from particle filters.
 """
 
+import logging
 import warnings
 from typing import Any
 
@@ -18,7 +19,7 @@ from pymc.util import get_random_generator
 
 from pymc_ssde.chain.moves.exposure_moves import Exposures
 from pymc_ssde.chain.state.likelihood import RowLikelihood
-from pymc_ssde.kernels.densities.tables import filled_chain
+from pymc_ssde.kernels.densities.tables import filled_chain, table_density_of
 from pymc_ssde.kernels.hmm.mode_filters import filter_modes
 from pymc_ssde.kernels.hybrid.transition import LocalTransition
 from pymc_ssde.kernels.linalg.arrays import SwitchingSystem, constant_path
@@ -35,10 +36,12 @@ from pymc_ssde.posterior.trace.models import keep_fitted_clock, read_model, with
 from pymc_ssde.posterior.trace.population import from_the_population
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
+_log = logging.getLogger("pymc.ssde")
+
 _BIASED = 1.0  # an error in a log-likelihood at which it is too low by half a nat on average
 
 
-class _Filter:
+class DrawFilter:
     """Filters the data at one draw after another: exactly if it can, and else by particles."""
 
     def __init__(self, fit: Fit, terms: ProcessTerms, *options: Any) -> None:
@@ -66,13 +69,31 @@ class _Filter:
 
     def at(self, index: int) -> Filtered:
         """Filter the data at the draw with this index."""
-        values, tables, process = self._values.at(index), self._packed.tables, self._fit.process
         if self._exact:
+            values, tables, process = self._values.at(index), self._packed.tables, self._fit.process
             chain = filled_chain(values, constant_path(process.timeline.n_series, 0), tables)
             if (chain.law.rates < 0).any() or not np.allclose(chain.law.init_probs.sum(1), 1, 1e-4):
                 raise other_model("its draws give negative rates, or no valid `init_probs`")
             logs, shares = filter_modes(chain.law, process.rows, chain.table, chain.pairs)
             return Filtered(logs, shares, 0.0)
+        return self.particles(self._system(index, index % self._fit.draws.sizes["draw"] == 0))
+
+    def log_likelihoods(self, index: int, n_particles: int, afresh: bool) -> np.ndarray:
+        """Return the exact log-likelihood at a draw, or the logs of two unbiased estimates of it.
+
+        With `afresh`, the filters forget what they have learnt from earlier draws.
+        """
+        if not self._exact:
+            return self.particles.independent_totals(self._system(index, afresh), 2, n_particles)
+        if not (process := self._fit.process).is_hidden:
+            return self.at(index).logs.sum(keepdims=True)
+        # The sampler's own forward pass gives only the sum, and is several times faster.
+        values, path = self._values.at(index), constant_path(process.timeline.n_series, 0)
+        return np.array([table_density_of(values, path, self._packed.tables, True)[0]])
+
+    def _system(self, index: int, afresh: bool) -> SwitchingSystem:
+        """Prepare the particle filters for the draw with this index, and return its system."""
+        values, tables, process = self._values.at(index), self._packed.tables, self._fit.process
         table = np.zeros((process.timeline.n_nodes, process.n_modes))
         np.add.at(table, tables.by_row.rows, values[tables.by_row.indices])
         system = valid_system(values, tables.system, table)
@@ -83,9 +104,9 @@ class _Filter:
         if (hybrid := process.hybrid) is not None:
             scheme = hybrid.scheme(self._packed.coefficients(values))
             self.particles.transition = LocalTransition(scheme, hybrid.mesh.nodes)
-        if index % self._fit.draws.sizes["draw"] == 0:
+        if afresh:
             self.particles.begin_chain(system)
-        return self.particles(system)
+        return system
 
 
 def filter_forward(
@@ -142,6 +163,10 @@ def filter_forward(
     process, matched = choose_process(model, var_name), match(idata, model, thin)
     fit = require_free_modes(Fit(None, model, process, matched.draws))
     terms = scored_terms(fit)
+    for term in terms.of_kind(Kind.UNRELATED):
+        if term.observed is not None:
+            name = model.values_to_rvs[term.observed].name
+            _log.info(f"{name} is not scored, since it does not depend on {process.name}.")
     names = [
         name for name in matched.new if model.rvs_to_values[model[name]] in terms.acted_on_by()
     ]
@@ -154,7 +179,8 @@ def filter_forward(
         )
     drawn = from_the_population(fit, declared, names, matched.mixed, rng)
     fit = with_unused_values(fit.with_draws(fit.draws.assign(drawn)), terms)
-    one = _Filter(Fit(None, model, terms.process, fit.draws), terms, tolerance, max_particles, rng)
+    drawn_fit = Fit(None, model, terms.process, fit.draws)
+    one = DrawFilter(drawn_fit, terms, tolerance, max_particles, rng)
     timeline = terms.process.timeline
     judged = timeline.rank + (timeline is not process.timeline)  # where a row's data are all in
     logs, errors = np.empty((len(fit), timeline.n_rows)), np.empty(len(fit))

@@ -183,3 +183,16 @@ class ParticleFilters:
             error = math.hypot(variance**0.5, variance / 2)  # with the bias of a logarithm
             return self._run(system, 1, _FILTERS * count)[0]._replace(error=error)
         return found
+
+    def independent_totals(
+        self, system: SwitchingSystem, n_filters: int, n_particles: int
+    ) -> np.ndarray:
+        """Return the log-likelihood of all rows by each of some independent filters.
+
+        The number of particles does not depend on what they find, so each estimate is unbiased.
+        """
+        if self._likelihood is None:
+            runs = [self._run(system, 1, n_particles)[0] for _ in range(n_filters)]
+            return np.array([run.logs.sum() for run in runs])
+        self._refit(wary=False)
+        return self._guided(system, n_filters, n_particles).logs.sum(axis=1)

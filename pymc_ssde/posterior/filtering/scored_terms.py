@@ -4,7 +4,6 @@ A term is the log-density of one variable or potential. Those that are scored ma
 the observed data, once a process is summed out.
 """
 
-import logging
 from dataclasses import fields
 
 import numpy as np
@@ -14,8 +13,6 @@ from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.reading.processes import Process, find_processes
 from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
 from pymc_ssde.symbolic.rows import RowFinder
-
-_log = logging.getLogger("pymc.ssde")
 
 
 class _Scored(Process):
@@ -27,11 +24,20 @@ class _Scored(Process):
         return not self.diffusions
 
 
-def _refusal(name: str, cause: str) -> ValueError:
-    return ValueError(
+class NotSummable(ValueError):
+    """Signals that the process `name` cannot be summed out row by row, and gives the `cause`."""
+
+    name: str
+    cause: str
+
+
+def _refusal(name: str, cause: str) -> NotSummable:
+    error = NotSummable(
         f"filter_forward cannot sum {name} out of `model`, since {cause}. ssde.decode works on "
         "any model, but gives no score."
     )
+    error.name, error.cause = name, cause
+    return error
 
 
 def _is_empty(terms: ProcessTerms, term: Term) -> bool:
@@ -45,7 +51,6 @@ def _index_by_row(fit: Fit, terms: ProcessTerms, term: Term) -> None:
     """
     rv, process, graph = fit.model.values_to_rvs[term.observed], terms.process, terms.graph
     if set(process.members).isdisjoint(ancestors([rv])):
-        _log.info(f"{rv.name} is not scored, since it does not depend on {process.name}.")
         return
     shape, ranks = graph.shape(term.logps[-1]), process.timeline.rank
     if terms.modes in graph.needs(*term.parameters) and term.missing is None:
