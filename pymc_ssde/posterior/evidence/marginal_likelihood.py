@@ -268,7 +268,7 @@ def log_marginal_likelihood(
         return _without_parameters(
             space, Likelihood(fit, all_terms, space, rng), budget, description
         )
-    numberings = Numberings(fits, space)
+    numberings = Numberings(fits, all_terms, space)
     chains = space.drawn_points(rng).reshape(fit.draws.sizes["chain"], -1, space.size)
     _require_convergence(chains, space, numberings)
     likelihood = Likelihood(fit, all_terms, space, rng)

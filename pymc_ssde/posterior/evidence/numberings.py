@@ -3,6 +3,7 @@
 Those that leave the likelihood unchanged form a group, the *symmetries*. The prior may differ
 between them by any amount. Another renumbering changes the likelihood, as when `init_probs` or a
 constant differs by mode. It may still lead to a peak with much mass, so it is listed as a *mirror*.
+So is one that `ModeAxes` cannot verify, because each mode has variables of its own.
 """
 
 import itertools
@@ -11,8 +12,10 @@ import math
 import numpy as np
 
 from pymc_ssde.posterior.evidence.parameter_space import ParameterSpace, refusal
+from pymc_ssde.posterior.evidence.roles import Roles
 from pymc_ssde.posterior.labels.mode_axes import ModeAxes
 from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.reading.terms import ProcessTerms
 
 _MAX_SYMMETRIES = 720
 _MAX_ENUMERATED = 120  # orders of the modes; beyond that only the simplest are tried
@@ -51,18 +54,23 @@ def _orders(n_modes: int) -> list[Permutation]:
 class _OneProcess:
     """Sorts the orders of one process's modes into `generators` of symmetries, and `others`."""
 
-    def __init__(self, fit: Fit, space: ParameterSpace) -> None:
+    def __init__(self, fit: Fit, terms: ProcessTerms, space: ParameterSpace) -> None:
         self._fit, self._space, self._axes = fit, space, ModeAxes(fit, None)
         self.generators: list[Permutation] = []
         self.others: list[Permutation] = []
         n_modes = fit.process.n_modes
         group = _generated([], n_modes)
-        for order in _orders(n_modes):
-            if order not in group and self._is_symmetry(order):
+        listed = self._axes.scheme_orders
+        possible = dict.fromkeys(
+            _orders(n_modes) if listed is None else map(tuple, listed.tolist())
+        )
+        for order in possible | dict.fromkeys(_orders(n_modes)):
+            if order not in group and order in possible and self._is_symmetry(order):
                 self.generators.append(order)
                 group = _generated(self.generators, n_modes)
             elif order not in group:
                 self.others.append(order)
+        self._roles = Roles(fit, terms, space, list(self._axes.axes)) if self.others else None
 
     def _is_symmetry(self, order: Permutation) -> bool:
         """Tell whether the likelihood is the same with the modes in this order."""
@@ -73,11 +81,7 @@ class _OneProcess:
             chances = fit.graph.value(init_probs)
             if not np.allclose(chances, chances[:, list(order)], 1e-9, 0):
                 return False
-        try:
-            self._axes.verify(np.array([*self.generators, order]))
-        except ValueError:
-            return False
-        return True
+        return self._axes.allows(*np.array([*self.generators, order]))
 
     def entries(self, order: Permutation) -> np.ndarray:
         """Return the entries of a point in the order that a renumbering gives them."""
@@ -87,6 +91,8 @@ class _OneProcess:
                 span, axes = self._space.spans[own.name], self._axes.axes[own.name]
                 one = entries[span].reshape(1, *own.shape)
                 entries[span] = self._axes.permute(own.name, one, axes, np.array(order)).ravel()
+        if self._roles is not None and order in self.others:
+            self._roles.renumber(entries, order)
         return entries
 
 
@@ -96,8 +102,11 @@ class Numberings:
     No two mirrors differ by a symmetry alone. `inverses` (G,) says which symmetry undoes each.
     """
 
-    def __init__(self, fits: list[Fit], space: ParameterSpace) -> None:
-        processes = [_OneProcess(fit, space) for fit in fits if fit.process.n_modes > 1]
+    def __init__(
+        self, fits: list[Fit], all_terms: list[ProcessTerms], space: ParameterSpace
+    ) -> None:
+        pairs = zip(fits, all_terms, strict=True)
+        processes = [_OneProcess(fit, own, space) for fit, own in pairs if fit.process.n_modes > 1]
         generators = [tuple(p.entries(order).tolist()) for p in processes for order in p.generators]
         group = _generated(generators, space.size)
         self.symmetries = np.array(group, int).reshape(len(group), space.size)
