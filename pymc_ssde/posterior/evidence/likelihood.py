@@ -4,6 +4,8 @@ The value is exact without an SDE or an occupancy. Otherwise particle filters es
 bias, provided that their number of particles is fixed before they run.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 
@@ -13,11 +15,21 @@ from pymc_ssde.posterior.filtering.scored_terms import with_unused_values
 from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, Fit, with_progress
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
+_FEWEST_POINTS, _MOST_POINTS = 200, 20_000
 _PILOT_POINTS, _PILOT_ROUNDS = 12, 4
 _VARIANCE = 0.4  # of the log of an estimate; less noise would cost more than it gains
-# The fewest particles, and the number that cost as much as the rest of a filter's work. Both are
-# higher where Python evaluates the likelihood row by row, and only a look-ahead guides them.
-_PLAIN, _GUIDED = (16, 8), (256, 512)
+
+
+class _Costs(NamedTuple):
+    """Holds the costs of a kind of filter, in particles that pass through all rows."""
+
+    fewest: int  # that one filter may have
+    overhead: int  # the rest of its work
+    per_draw: int  # about what the sampler has spent on a draw, and on one of tuning
+
+
+_NORMAL, _OCCUPANCY = _Costs(16, 8, 32), _Costs(16, 32, 128)
+_GUIDED = _Costs(256, 512, 256)  # Python evaluates a likelihood that is not normal, row by row.
 
 
 class _OneProcess:
@@ -58,13 +70,19 @@ class Likelihood:
         self._space = space
         self._processes = [_OneProcess(fit, terms, space, rng) for terms in all_terms]
         self.is_exact = all(terms.are_tables for terms in all_terms)
-        guided = any(terms.uses_states(*terms.of_kind(Kind.BY_ROW)) for terms in all_terms)
-        self.n_particles, self._overhead = _GUIDED if guided else _PLAIN
+        self._costs = _NORMAL
+        if any(terms.uses_states(*terms.of_kind(Kind.BY_ROW)) for terms in all_terms):
+            self._costs = _GUIDED
+        elif any(terms.of_kind(Kind.BY_EXPOSURE) for terms in all_terms):
+            self._costs = _OCCUPANCY
+        self.n_particles, self._n_draws = self._costs.fewest, len(fit)
 
     @property
-    def cost(self) -> int:
-        """Return the work at one point, in particles that pass through all rows."""
-        return 0 if self.is_exact else 2 * (self.n_particles + self._overhead)
+    def n_points(self) -> int:
+        """Return the number of points that can be evaluated in about the time of the fit."""
+        cost = 2 * (self.n_particles + self._costs.overhead)
+        count = self._n_draws if self.is_exact else self._n_draws * self._costs.per_draw // cost
+        return int(np.clip(count, _FEWEST_POINTS, _MOST_POINTS))
 
     def __call__(
         self,
@@ -92,8 +110,9 @@ class Likelihood:
                 found[index] = -np.inf
         return np.where(np.isfinite(found), found, -np.inf)
 
-    def choose_particles(self, draws: np.ndarray, most: int) -> None:
-        """Set the number of particles, up to `most`, by the noise at a few draws of one peak."""
+    def choose_particles(self, draws: np.ndarray) -> None:
+        """Set the number of particles by the noise at a few draws of one peak."""
+        most = self._n_draws * self._costs.per_draw // (2 * _FEWEST_POINTS)
         pilot = draws[np.linspace(0, len(draws) - 1, _PILOT_POINTS).astype(int)]
         for _ in range(_PILOT_ROUNDS):
             found = self(pilot, strict=True)

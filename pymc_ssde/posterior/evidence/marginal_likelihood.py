@@ -27,9 +27,7 @@ from pymc_ssde.posterior.trace.models import read_model
 from pymc_ssde.reading.processes import find_processes
 
 _MAX_R_HAT, _FEWEST_DRAWS = 1.1, 50  # the latter in each chain
-_FEWEST_PROPOSALS, _MOST_PROPOSALS = 160, 10_000
-_PROPOSALS_PER_DRAW = 4  # of those that are bridged; a proposal is independent, and worth more
-_PARTICLES_PER_DRAW = 60  # that the filters may use in all, for each draw of the trace
+_POINTS_PER_DRAW = 5  # Most points are proposals, which are independent and so worth more.
 _MAX_SHAPING, _MAX_CELLS = 3000, 20_000_000  # draws that shape the proposal, and their entries
 _MIRRORED_DRAWS, _NEGLIGIBLE = 4, 12.0  # a mirror is left out if it is so many nats lower in all
 _MAX_ROUNDS, _UNEVEN = 5, 4.0
@@ -73,7 +71,7 @@ class _Estimator:
         totals[possible] += self._likelihood(points[possible]).max(axis=1)
         return totals
 
-    def proposal(self, draws: np.ndarray, most_particles: int) -> Mixture:
+    def proposal(self, draws: np.ndarray) -> Mixture:
         """Return a mixture over the peaks of some draws, and over those mirrors that have mass."""
         space = self._space
         most = min(_MAX_SHAPING, max(_MAX_CELLS // self._symmetries.size, _FEWEST_DRAWS))
@@ -84,7 +82,7 @@ class _Estimator:
         chosen, memberships = aligned_clusters(points, log_jacobians, self._rng)
         draws = np.take_along_axis(draws, self._symmetries[chosen], axis=1)
         largest = memberships.argmax(axis=1) == memberships.sum(axis=0).argmax()
-        self._likelihood.choose_particles(draws[largest], most_particles)
+        self._likelihood.choose_particles(draws[largest])
         mixtures, weights = [fitted_to(space.unconstrained(draws)[0], memberships)], [1.0]
         some = draws[np.linspace(0, len(draws) - 1, _MIRRORED_DRAWS).astype(int)]
         heights = self._log_posterior(some) if self._numberings.mirrors else 0.0
@@ -206,12 +204,11 @@ def _require_convergence(chains: np.ndarray, space: ParameterSpace, numberings: 
 
 
 def _without_parameters(
-    space: ParameterSpace, likelihood: Likelihood, budget: int, description: str | None
+    space: ParameterSpace, likelihood: Likelihood, description: str | None
 ) -> MarginalLikelihood:
     """Return the mean of the filters' estimates, for a model that has nothing else to integrate."""
-    likelihood.choose_particles(np.zeros((1, 0)), budget // (2 * _FEWEST_PROPOSALS))
-    count = 1 if likelihood.is_exact else max(budget // likelihood.cost, _FEWEST_PROPOSALS)
-    points = np.zeros((min(count, _MOST_PROPOSALS), 0))
+    likelihood.choose_particles(np.zeros((1, 0)))
+    points = np.zeros((1 if likelihood.is_exact else likelihood.n_points, 0))
     logs = likelihood(points, None, description, True).ravel() + space.log_prior(points[:1])
     estimate = logsumexp(logs) - np.log(len(logs))
     return MarginalLikelihood(
@@ -263,11 +260,9 @@ def log_marginal_likelihood(
     except NotSummable as error:
         raise refusal(f"{error.name} cannot be summed out of `model`: {error.cause}.") from None
     space = ParameterSpace(fit, all_terms, declared)
-    description, budget = _DESCRIPTION if progressbar else None, _PARTICLES_PER_DRAW * len(fit)
+    description = _DESCRIPTION if progressbar else None
     if not space.size:
-        return _without_parameters(
-            space, Likelihood(fit, all_terms, space, rng), budget, description
-        )
+        return _without_parameters(space, Likelihood(fit, all_terms, space, rng), description)
     numberings = Numberings(fits, all_terms, space)
     chains = space.drawn_points(rng).reshape(fit.draws.sizes["chain"], -1, space.size)
     _require_convergence(chains, space, numberings)
@@ -278,9 +273,8 @@ def log_marginal_likelihood(
     length = chains.shape[1] // 2
     chains = np.array([np.roll(own, rng.integers(len(own)), axis=0) for own in chains])
     shaping, bridged = chains[:, length:].reshape(-1, space.size), chains[:, :length]
-    mixture = estimator.proposal(shaping, budget // (2 * _FEWEST_PROPOSALS))
-    affordable = budget // likelihood.cost if likelihood.cost else len(fit)
-    n_proposals = int(np.clip(min(affordable, len(fit)), _FEWEST_PROPOSALS, _MOST_PROPOSALS))
-    count = np.clip(n_proposals // (_PROPOSALS_PER_DRAW * len(chains)), 8, length)
+    mixture = estimator.proposal(shaping)
+    count = np.clip(likelihood.n_points // (_POINTS_PER_DRAW * len(chains)), 8, length)
+    n_proposals = likelihood.n_points - likelihood.n_points // _POINTS_PER_DRAW
     bridged = bridged[:, np.linspace(0, length - 1, count).astype(int)]
     return estimator.run(mixture, bridged, n_proposals, description)
