@@ -155,8 +155,8 @@ def test_a_seed_fixes_the_result_and_the_error_is_the_spread_between_seeds():
     assert abs(np.log(ratio)) < STANDARD_ERRORS / np.sqrt(2 * seeds)
 
 
-@pytest.mark.long
-def test_hierarchy_discrete_parameters_missing_values_and_other_data(interpreted):
+@pytest.mark.slow
+def test_hierarchy_discrete_parameters_missing_values_and_other_data():
     x, dose = np.where(TIMES % 5 == 2, np.nan, X), np.r_[np.nan, np.linspace(-1, 1, 15)]
     with pm.Model() as model:
         centre, width = pm.Normal("centre", 0, 0.5), pm.Categorical("width", [0.3, 0.5, 0.2])
