@@ -185,11 +185,12 @@ class Process:
     @cached_property
     def cells(self) -> dict[TensorVariable, Cells]:
         """Map each variable that is a part of the joint state to its nodes and axes there."""
-        found, rank = {}, self.timeline.rank
+        found, rank, reach = {}, self.timeline.rank, self.timeline.reach
         # Tied nodes share one state of a `HybridSDE`. A mean over no time is then read off y.
         lasts = (np.diff(self.rows.times, append=0.0)[rank] > 0) | (self.hybrid is None)
         for d in self.diffusions:
-            ends = np.isin(np.arange(len(rank)), end_rows(self.declared))[:, None]
+            lone = np.zeros(0) if d.ends is None else end_rows(self.declared)
+            ends = np.isin(np.arange(len(rank)), lone)[:, None]
             for rv, where, later, offset in (
                 (d.free, d.hidden, 0, 0),
                 (d.observed, ~d.hidden, 0, 0),
@@ -198,9 +199,8 @@ class Process:
             ):
                 if rv is not None:
                     rows, axes = np.nonzero(np.broadcast_to(where, d.hidden.shape))
-                    found[rv] = Cells(
-                        rank[rows] + later, d.axes.start + offset * lasts[rows] + axes
-                    )
+                    nodes = reach[rank[rows] + 1] if later else rank[rows]
+                    found[rv] = Cells(nodes, d.axes.start + offset * lasts[rows] + axes)
         return found
 
     @property

@@ -14,6 +14,7 @@ from pymc.step_methods.step_sizes import DualAverageAdaptation
 
 from pymc_ssde.chain.parameters.adapted_rates import RateAdaptation
 from pymc_ssde.chain.parameters.fixed_trajectories import FixedTrajectories
+from pymc_ssde.chain.parameters.joint_tuning import DilationTuning, JumpTimeTuning
 from pymc_ssde.chain.parameters.mass_matrix import fit_mass_factor, mass_factor_for
 from pymc_ssde.kernels.hmc.leapfrog import Report
 
@@ -65,6 +66,8 @@ class TrajectoryTuning(DataClassState):
     last_taken: np.ndarray | None = None  # the last end of a trajectory that was not rejected
     fixed: FixedTrajectories = field(default_factory=FixedTrajectories)
     rate_adaptation: RateAdaptation = field(default_factory=RateAdaptation)
+    jump_times: JumpTimeTuning = field(default_factory=JumpTimeTuning)
+    dilations: list[DilationTuning] = field(default_factory=list)  # by mode
     measured_at: int = 0  # the length of the history when the curvature was last measured
     transposed_factor: np.ndarray = field(default_factory=lambda: np.zeros(0))  # for the kernels
 

@@ -17,7 +17,7 @@ from ..hybrid.guided_proposals import with_misfit
 from ..hybrid.scheme import across, arrival, call_at, log_jumps, piece
 from ..hybrid.simulation import DONE, add_jumps, standard_noise
 from ..hybrid.transition import LocalTransition
-from ..jit.compilation import inner_kernel, loop, shared_loop
+from ..jit.compilation import inline, inner_kernel, loop, shared_loop
 from ..kalman.filtering import blank_steps, condition
 from ..kalman.messages import blank_messages, clear_message, fill_messages
 from ..linalg.arrays import Sites, Steps, SwitchingSystem, store_triple
@@ -115,10 +115,27 @@ def _cross(
     return mode, moments, total
 
 
+@loop
+def _weigh_tied_jump(
+    transition: LocalTransition, system: SwitchingSystem, row: int, parents: Particles, parent: int
+) -> None:
+    """Correct a particle for a known jump at a row that is tied with the end of an exposure.
+
+    `add_child` will apply the rate of the system. The particle no longer knows y where its last
+    step began, so the true rate is taken at its mean, which differs by the order of one step.
+    """
+    scheme, entered, mode = transition.scheme, entered_at(system.rows, row), parents.modes[parent]
+    if entered >= 0 and entered != mode and scheme.by_state:
+        call_at(scheme, transition.nodes[row] - 1, moments_of(scheme.size, parents, parent)[0])
+        applied = system.law.rates[system.rows.rate_group[row - 1], mode, entered]
+        parents.weights[parent] *= scheme.rates[mode * scheme.n_modes + entered] / applied
+
+
 @shared_loop
-def enter_local_row(
+def enter_towards(
     transition: LocalTransition,
     system: SwitchingSystem,
+    ahead: Sites,
     series: int,
     row: int,
     parents: Particles,
@@ -130,11 +147,15 @@ def enter_local_row(
     """Do `particles.enter_row` for a nonlinear SDE, after resampling the parents systematically.
 
     `system` has the data at the rows and the initial distribution. Its drift and its noise play no
-    part, since it is used only where no time passes.
+    part, since it is used only where no time passes. The steps are steered towards the data in
+    `ahead`, and the children are conditioned on those in `system`.
     """
     if row == system.rows.first[series] or transition.nodes[row] == transition.nodes[row - 1]:
+        for parent in range(n_parents if row > system.rows.first[series] else 0):
+            _weigh_tied_jump(transition, system, row, parents, parent)
         return enter_exactly(system, series, row, parents, n_parents, children, work.steady, rng)
     size, spacing, position, count = transition.scheme.size, 0.0, rng.random(), 0
+    guide = SwitchingSystem(system.rows, system.law, system.dynamics, ahead)
     for parent in range(n_parents):
         spacing += parents.weights[parent] / len(children.modes)
     for parent in range(n_parents):
@@ -142,7 +163,7 @@ def enter_local_row(
         while position < 0.0 and count < len(children.modes):
             position, start = position + 1.0, moments_of(size, parents, parent)
             source = parents.modes[parent]
-            mode, moments, log = _cross(transition, work, system, row, source, start, rng)
+            mode, moments, log = _cross(transition, work, guide, row, source, start, rng)
             if (
                 log > -np.inf
                 and add_child(system, row, source, mode, moments, spacing, children, count) > count
@@ -150,3 +171,22 @@ def enter_local_row(
                 children.weights[count] += log
                 count += 1
     return count
+
+
+@inline
+def enter_local_row(
+    transition: LocalTransition,
+    system: SwitchingSystem,
+    series: int,
+    row: int,
+    parents: Particles,
+    n_parents: int,
+    children: Particles,
+    work: LocalWorkspace,
+    rng: np.random.Generator,
+) -> int:
+    """Do `particles.enter_row` for a nonlinear SDE, looking ahead to all the data of the row."""
+    ahead = system.sites
+    return enter_towards(
+        transition, system, ahead, series, row, parents, n_parents, children, work, rng
+    )
