@@ -201,7 +201,7 @@ def test_known_modes_beside_a_second_process():
 
 @pytest.mark.long
 def test_counts_of_an_sde():
-    case, grid = load("poisson_counts"), np.linspace(-5.5, 5.5, 128)
+    case, grid = load("poisson_counts"), np.linspace(-7, 7, 256)
     times, x = case["times"][:12], case["x"][:12]
     fixed = {key: case[key] for key in ("rates", "init_probs")}
     dynamics = {key: case[key] for key in ("A", "b", "D", "init_mean", "init_cov")}

@@ -44,7 +44,7 @@ def assert_evidence(idata, model, expected, expected_error=0.0, most=0.05):
     """The estimate is right within its error, which is small enough for that to say something."""
     found = ssde.log_marginal_likelihood(idata, model=model, random_seed=1, progressbar=False)
     error = np.hypot(found.standard_error, expected_error)
-    assert 0 < error < most
+    assert 0 < error < most, (found, expected)
     assert abs(found.estimate - expected) < STANDARD_ERRORS * error, (found, expected)
 
 
