@@ -199,7 +199,7 @@ def test_known_modes_beside_a_second_process():
     assert_evidence(idata, model, *log_mean(logs))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_counts_of_an_sde():
     case, grid = load("poisson_counts"), np.linspace(-7, 7, 256)
     times, x = case["times"][:12], case["x"][:12]
@@ -255,4 +255,4 @@ def test_peaks_count_by_their_mass_and_not_by_their_draws():
         rows = (normal(x, GRID, case["sigma"]) for x in case["x"][own])
         masses += forward(case["times"][own], [0.1, 0.1], [0.5, 0.5], rows)
     too_few = masses - 2.0 * (GRID.sum(axis=1) > 0)
-    assert_evidence(chains_in(too_few, True, True), model, expected)
+    assert_evidence(chains_in(too_few, True, True, count=1000), model, expected)
