@@ -249,7 +249,7 @@ def test_two_peaks(name):
 
 @pytest.mark.long
 def test_peaks_count_by_their_mass_and_not_by_their_draws():
-    case, (model, expected) = load("evidence/two_peaks"), two_peaks_model("two_peaks")
+    case, (model, expected) = load("peaks/two_peaks"), two_peaks_model("two_peaks")
     masses = norm.logpdf(GRID, case["level_prior"]["mean"], case["level_prior"]["sd"]).sum(axis=1)
     for own in (case["series"] == series for series in np.unique(case["series"])):
         rows = (normal(x, GRID, case["sigma"]) for x in case["x"][own])

@@ -50,7 +50,7 @@ def assert_evidence(idata, model, expected, expected_error=0.0, most=0.05):
 
 def counts_model(n_modes):
     """The reference problem `how_many_modes`, with its answer and that answer's error."""
-    case = load("evidence/how_many_modes")
+    case = load("peaks/how_many_modes")
     with pm.Model() as model:
         pairs = n_modes * (n_modes - 1)
         rates = pm.Gamma("rates", 2, 16, shape=pairs) if pairs else np.zeros((1, 1))
@@ -64,7 +64,7 @@ def counts_model(n_modes):
 
 def two_peaks_model(name):
     """The reference problem `two_peaks` or `two_peaks_with_sde`, with its answer."""
-    case = load(f"evidence/{name}")
+    case = load(f"peaks/{name}")
     with pm.Model() as model:
         level = pm.Normal("level", case["level_prior"]["mean"], case["level_prior"]["sd"])
         z = ssde.MarkovJumpProcess("z", case["rates"], times=case["times"], series=case["series"])
