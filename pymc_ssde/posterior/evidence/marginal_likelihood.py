@@ -191,7 +191,7 @@ def _require_convergence(chains: np.ndarray, space: ParameterSpace, numberings: 
         own = chains[..., span]
         if not np.isfinite(own).all() or (own.size and not np.ptp(own, axis=(0, 1)).any()):
             raise refusal(f"the draws of {name} never move, or are not finite. Sample again.")
-    invariants = numberings.invariants(chains.reshape(-1, size)).reshape(chains.shape)
+    invariants: np.ndarray = numberings.invariants(chains.reshape(-1, size)).reshape(chains.shape)
     if n_chains == 1:
         invariants = invariants[0, : n_draws // 2 * 2].reshape(2, -1, size)
     r_hats = np.nan_to_num(by_arviz("rhat", invariants), nan=1.0)  # as for a constant entry

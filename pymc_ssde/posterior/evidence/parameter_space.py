@@ -146,7 +146,8 @@ class _Parameter:
         """Tell whether two transforms give the first draw the same unconstrained value."""
         if type(one) is not type(other):
             return False
-        return np.array_equal(*(self._batched(t.forward, self.value).example for t in (one, other)))
+        first, second = (self._batched(own.forward, self.value).example for own in (one, other))
+        return np.array_equal(first, second)
 
     def _read_transform(self, chosen: Any, term: Term, declared: pm.Model) -> Any:
         """Return a user's transform if it covers the prior, or None if it only orders the entries.
