@@ -66,7 +66,8 @@ def stabilised(variables: Sequence[Variable]) -> list[Variable]:
     if not any(isinstance(getattr(n.op, "scalar_op", None), ps.Log | ps.Log1p) for n in nodes):
         return list(variables)
     graph = FunctionGraph(outputs=list(variables), copy_inputs=False, copy_orphans=False)
-    return list(rewrite_graph(graph, include=("canonicalize", "stabilize")).outputs)
+    stages = "canonicalize", "stabilize", "specialize"  # PyTensor 2 has some in the last.
+    return list(rewrite_graph(graph, include=stages).outputs)
 
 
 def is_fixed(variable: Variable) -> bool:
