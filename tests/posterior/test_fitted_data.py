@@ -160,7 +160,8 @@ def test_predicting_from_a_trace_with_a_part_of_the_process_is_refused(lacking, 
         warnings.filterwarnings("error", ".*from its prior")
         pm.Deterministic("level", pm.modelcontext(None)["y"] + pm.modelcontext(None)["z"])
         found = pm.sample_posterior_predictive(
-            without(idata, *filter(None, [lacking])),
+            # PyMC 5 takes a pm.Data for changed unless the trace has its `constant_data`.
+            without(idata, lacking) if lacking else idata,
             var_names=["x", "level"],
             progressbar=False,
             compile_kwargs={"mode": "FAST_COMPILE"},
