@@ -156,6 +156,12 @@ def fit(kind):
     return sample(model := dosed(kind), 12, 12), model
 
 
+def marginal_likelihood(kind):
+    """It refuses the shared fit, which is too short to have converged."""
+    idata = sample(model := fit(kind)[1], 150, 100, 1)
+    assert np.isfinite(ssde.log_marginal_likelihood(idata, model=model, random_seed=0).estimate)
+
+
 def calling(function, *args, **options):
     """Return a trial that calls a function on the fit of a kind of model."""
 
@@ -188,6 +194,7 @@ FUNCTIONS = {
     "`parameters`": (calling(ssde.parameters),),
     "`relabel`": (calling(ssde.relabel, "level"),),
     "`diagnose`": (calling(ssde.diagnose),),
+    "`log_marginal_likelihood`": (marginal_likelihood,),
     "`plot_modes`, with a forecast": (calling(ssde.plot_modes, **FORECAST),),
     "`plot_paths`, with a forecast": (calling(ssde.plot_paths, **FORECAST),),
 }
