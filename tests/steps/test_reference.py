@@ -36,6 +36,8 @@ def plan_only(monkeypatch, uniformization_moves, window_passes):
     usual = Layout.sweep_plan
     moves = {"uniformization_moves": uniformization_moves, "window_passes": float(window_passes)}
     monkeypatch.setattr(Layout, "sweep_plan", lambda *given: usual(*given)._replace(**moves))
+    # A jump to another peak would move the path too.
+    monkeypatch.setattr("pymc_ssde.chain.initialisation.search._other_peaks", lambda _: ((), None))
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,8 @@ def worst_shift(name, method):
             moved, _ = step.step(moved)
         changes.append(summary(moved) - summary(point))
     changes = np.array(changes[1:])  # The first step measures its scales at its own point.
-    assert (changes[:, -1] != 0).mean() > 0.3, "the step must move"
+    # The last three summaries are those of y, or without an SDE of the modes at the rows.
+    assert changes[:, -3:].any(axis=1).mean() > 0.3, "the step must move"
     return np.abs(changes.mean(0) / (changes.std(0) / np.sqrt(REPLICATES) + 1e-300)).max()
 
 

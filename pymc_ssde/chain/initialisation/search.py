@@ -158,7 +158,10 @@ class _Proposals:
         lag = baseline - start.log_density
         self.may_renumber |= not NEGLIGIBLE + self._runs.tolerance < lag < np.inf
         if _SAME_DENSITY < abs(lag) < FAIR:
-            self.close_exchange = Exchange(labels, -abs(lag))
+            # Those densities leave out any likelihood that has no parameters.
+            before, after = map(self._updates.log_joint, (self._runs.best.current, start.current))
+            if after > before - FAIR:
+                self.close_exchange = Exchange(labels, -abs(lag))
         if start.log_density == -np.inf:
             start = self._fitted(self._path_near(wanted))
             reached = modes_at_rows(start.current.path, self._route.process.rows)
