@@ -32,7 +32,7 @@ def test_it_jumps_where_the_paths_did_and_wherever_else_the_prior_can():
 
 
 @pytest.mark.long
-def test_guided_windows_without_the_other_moves_have_the_exact_posterior(monkeypatch):
+def test_adapted_windows_without_the_other_moves_have_the_exact_posterior(monkeypatch):
     counts = []
 
     def count(self, sweeps, rng):
