@@ -134,7 +134,11 @@ class Probe:
         others = {key: value for key, value in self._values.items() if key is not rv}
         [dist] = substitute([whole], others)
         if whole is rv:
-            return pm.logp(dist, self._values[rv], warn_rvs=False)
+            if not (gaps := np.isnan(data)).any():
+                return pm.logp(dist, self._values[rv], warn_rvs=False)
+            # `pm.set_data` can bring missing values, for which PyMC does not split the variable.
+            logp = pm.logp(dist, np.nan_to_num(data), warn_rvs=False)
+            return pt.switch(gaps.any(axis=tuple(range(logp.ndim, gaps.ndim))), 0.0, logp)
         missing = np.asarray(value_of(rv.owner.inputs[1]))
         joined = np.full(missing.shape, data.flat[0])
         joined[~missing] = data

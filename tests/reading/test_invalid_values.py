@@ -122,6 +122,19 @@ def test_one_outlier_leaves_the_log_likelihood_finite():
     np.testing.assert_allclose(idata["log_likelihood"]["hit"][0, 0], expected, atol=1e-8)
 
 
+def test_a_value_that_goes_missing_through_set_data_is_no_missing_covariate(interpreted):
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", RATES, times=TIMES)
+        y = ssde.SwitchingSDE("y", z, A=-1, b=0, D=1, **START)
+        pm.Normal("x", y, 0.001, observed=pm.Data("data", X))
+        pm.set_data({"data": np.where(TIMES == 2, np.nan, X)})
+        step, point, draws = ssde.BFFB(rng=0), model.initial_point(), []
+    for _ in range(20):
+        point, _ = step.step(point)
+        draws.append(point["y"])
+    assert (np.std(draws, axis=0) > 0.1).tolist() == (TIMES == 2).tolist()
+
+
 def with_covariate(place, covariate):
     with pm.Model() as model:
         effect = pt.exp(pm.Normal("w") * covariate(model))
