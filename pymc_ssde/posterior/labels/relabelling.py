@@ -16,7 +16,8 @@ from scipy.optimize import linear_sum_assignment
 
 from pymc_ssde._compat import read_trace_group, write_trace_group
 from pymc_ssde.kernels.ctmc.packed_modes import lacks_jumps, pack_modes, unpack_modes
-from pymc_ssde.posterior.labels.mode_axes import Axes, ModeAxes, listings_by_label, rename_modes
+from pymc_ssde.posterior.labels.mode_axes import ModeAxes
+from pymc_ssde.posterior.labels.permuting import Axes, listings_by_label, rename_modes
 from pymc_ssde.posterior.summaries.modes import fit_of_modes
 from pymc_ssde.posterior.trace.evaluation import Expressions
 from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, Fit
