@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.exceptions import SamplingError
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import Competence
 from pytensor.graph.basic import Variable
@@ -17,6 +18,7 @@ from pymc_ssde.chain.draws.audit import Audit
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.memory import OpenPoint
+from pymc_ssde.chain.state.storage import PathStorage
 from pymc_ssde.distributions.jump_process import JumpPathRV
 from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
 from pymc_ssde.kernels.moves.windows import ACCEPTED, OUT_OF_ROOM, PROPOSED
@@ -164,6 +166,20 @@ class BFFB(WithProgressColumn, ProcessStep):
     def _sweep(self, route: Route, current: OpenPoint) -> SwitchingSystem | None:
         return route.sweep(current, self.rng, self.tune)
 
+    def _report_refusal(self, storage: PathStorage) -> SamplerWarning | None:
+        """Deal with a move that was refused after tuning because its path was too long.
+
+        That cuts the posterior off, which only a `max_jumps` that the user chose may do. Tuning
+        leaves the default so wide a margin that this stop is for runs with next to no tuning.
+        """
+        if storage.is_default and self._in_chain:
+            raise SamplingError(storage.too_small())
+        if self._warned:
+            return None
+        self._warned = True
+        warnings.warn(storage.too_small(), stacklevel=3)
+        return SamplerWarning(WarningType.BAD_PARAMS, storage.too_small(), "error")
+
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
         stats: dict[str, Any] = {"n_jumps": 0, "out_of_room": False, "warning": None}
         windows, blocks = np.zeros(3), np.zeros(2)
@@ -185,10 +201,8 @@ class BFFB(WithProgressColumn, ProcessStep):
                 if not (route.moves.draws_exactly and route.layout.storage.may_overflow(memory)):
                     route.layout.storage.require_enough(counts[len(counts) // 2 :], memory)
                 counts.clear()
-            if refused and not (self.tune or self._warned):
-                self._warned, message = True, route.layout.storage.too_small()
-                stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, message, "error")
-                warnings.warn(message, stacklevel=2)
+            if refused and not self.tune:
+                stats["warning"] = self._report_refusal(route.layout.storage) or stats["warning"]
             memory.clear_tallies()
         for name, tally in zip(self._accepted, (windows, blocks), strict=True):
             if tally[PROPOSED]:  # Otherwise the last share stands, since a 1 would be misleading.

@@ -187,6 +187,15 @@ def test_numbers_that_fit_both_ways_are_refused_with_cures_that_work(names):
     assert modes_read(names, pd.Categorical(labels, names)) == [0, 1]
 
 
+@pytest.mark.parametrize("names", [NAMES, [10, 20, 30]])
+def test_numbers_for_named_modes_that_may_count_from_one_are_refused(names):
+    for observed in ([1, 2, 1], [2.0, NAN, 1.0], pl.Series([1, None, 2]), pd.Categorical([1, 2])):
+        with pytest.raises(ValueError, match="`observed` holds.*count from 1.*by their names"):
+            modes_read(names, observed)
+    assert modes_read(names, names[1:]) == [1, 2]
+    assert modes_read(names, [0, 2]) == [0, 2]
+
+
 @pytest.mark.parametrize("names", [NAMES, [0, 1, 2], [1, 2, 3], ["1", "2", "3"], [30, 10, 20]])
 def test_the_columns_of_allowed_modes_are_matched_by_label(names):
     order = [2, 0, 1]

@@ -62,6 +62,23 @@ def test_the_jumps_that_the_trace_lacks_are_drawn_again_without_bias(overflowing
         assert_mean((counts - expected) / np.sqrt(expected), 0.0)
 
 
+def test_the_jumps_drawn_again_follow_rates_that_differ_by_direction(interpreted):
+    """Without data, the stationary chain makes each jump as often as its flow says."""
+    rates = np.array([[0, 3.0, 0.2], [0.1, 0, 1.0], [2.0, 0.3, 0]])
+    generator = rates - np.diag(rates.sum(axis=1))
+    shares = np.linalg.lstsq(np.r_[generator.T, np.ones((1, 3))], [0, 0, 0, 1])[0]
+    with pm.Model() as model:
+        ssde.MarkovJumpProcess("z", rates, times=TIMES, init_probs=shares, max_jumps=17)
+    idata = sample(model, 500, 10)
+    assert 0.2 < lacks_jumps(idata.posterior["z_path"].values).mean() < 0.8
+    stays = ssde.dwell_times(idata, model=model)
+    stays["next"] = stays.groupby(["chain", "draw"])["mode"].shift(-1)
+    for old, new in zip(*np.nonzero(rates), strict=True):
+        made = (stays["mode"] == old) & (stays["next"] == new)
+        counts = made.groupby([stays["chain"], stays["draw"]]).sum().to_numpy().reshape(2, -1)
+        assert_mean(counts, shares[old] * rates[old, new] * TIMES[-1])
+
+
 def test_all_functions_describe_the_same_path(overflowing):
     model, idata = overflowing
     some = idata.isel(draw=slice(20))
@@ -125,3 +142,20 @@ def test_with_an_sde_a_path_that_outgrows_the_trace_after_tuning_is_not_refused(
     assert "only their modes" in str(ssde.diagnose(idata, model=model))
     with pytest.raises(ValueError, match="needs the jumps.*max_jumps="):
         ssde.dwell_times(idata, model=model)
+
+
+def read_by_metropolis(max_jumps):
+    """The data switch at every row, which the prior of the rate makes absurd."""
+    times = np.arange(400.0)
+    with pm.Model() as model:
+        rate = pm.Gamma("rate", 2, 2000)
+        z = ssde.MarkovJumpProcess("z", rate * np.ones(2), times=times, max_jumps=max_jumps)
+        pm.Normal("x", z, 0.01, observed=times % 2)
+        return model, pm.Metropolis([rate])
+
+
+@pytest.mark.parametrize("tune", [0, 20])
+def test_the_default_never_cuts_off_a_path_that_another_step_reads(tune, interpreted):
+    model, step = read_by_metropolis(None)
+    with pytest.raises(SamplingError, match=r"max_jumps=\d+"):
+        sample(model, 20, tune, step=step)

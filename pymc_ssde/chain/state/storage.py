@@ -41,6 +41,11 @@ class PathStorage:
             self.is_read_by_terms or terms.records_jumps or self.max_entries + 1 < needed
         )
 
+    @property
+    def is_default(self) -> bool:
+        """Tell whether the user left `max_jumps` to its default."""
+        return self._process.is_hidden and self._process.path.owner.op.has_default_capacity
+
     def may_overflow(self, memory: ProcessMemory) -> bool:
         """Tell whether the chain may hold a path that does not fit in the point."""
         return not (self._must_always_fit or memory.must_fit)
@@ -99,7 +104,7 @@ class PathStorage:
         longest = max(counts)
         if not self._process.is_hidden:
             return
-        if not self.may_overflow(memory) and self._process.path.owner.op.has_default_capacity:
+        if not self.may_overflow(memory) and self.is_default:
             # A later path that did not fit would be refused, so the default must leave a margin.
             longest += longest - int(np.median(counts))
         if longest > self.max_jumps:

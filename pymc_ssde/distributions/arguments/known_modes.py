@@ -11,7 +11,7 @@ import xarray as xr
 from pymc_ssde.distributions.arguments.mode_order import mode_indices
 from pymc_ssde.distributions.arguments.timeline import Timeline, as_constant, first_row
 from pymc_ssde.frames.columns import axis_labels, read_column, read_floats
-from pymc_ssde.frames.comparing import read_positions
+from pymc_ssde.frames.comparing import few, find_labels, read_positions
 
 _log = logging.getLogger("pymc.ssde")
 
@@ -60,6 +60,17 @@ def _read_sets(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
     return allowed
 
 
+def _refuse_codes_from_one(values: list, names: list) -> None:
+    """Refuse numbers for named modes if they could as well count from 1 as from 0."""
+    are_positions = (find_labels(values, names) < 0).all()
+    if are_positions and len(values) > 1 and (lowest := int(min(values))) > 0:
+        raise ValueError(
+            f"`observed` holds the numbers {few(sorted(values))} but no 0, so {lowest} may mean "
+            f"{names[lowest]!r} or, if you count from 1, {names[lowest - 1]!r}. Give the modes by "
+            f"their names, which are {few(names)}."
+        )
+
+
 def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
     """Read the modes that each row allows from a column of their positions or their names."""
     given = read_column(observed)
@@ -80,6 +91,7 @@ def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
             f"`observed` is {value!r} in {timeline.describe_row(row)}, but `rates` has the "
             f"modes 0 to {len(names) - 1}{named}. {cure}"
         )
+    _refuse_codes_from_one(given[~unknown].unique().tolist(), names)
     return unknown[:, None] | (modes[:, None] == np.arange(len(names)))
 
 
