@@ -10,7 +10,7 @@ vector, its *closure*, which also has the inputs of every row.
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,13 +33,16 @@ from pymc_ssde.distributions.arguments.keywords import explains_arguments
 from pymc_ssde.distributions.arguments.known_modes import read_known_modes
 from pymc_ssde.distributions.arguments.labels import (
     Dims,
-    by_group,
-    by_series,
     mode_labels,
     series_first,
 )
 from pymc_ssde.distributions.arguments.parameters import as_parameter, read_group
-from pymc_ssde.distributions.arguments.sde_shapes import Setting, read_parameters, state_dimension
+from pymc_ssde.distributions.arguments.sde_shapes import (
+    Setting,
+    read_noise,
+    read_parameters,
+    state_dimension,
+)
 from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.distributions.hybrid_variables import RowRates, StateRates, declare_states, rows_of
 from pymc_ssde.distributions.jump_process import PathLaw, declare_modes, rate_matrices
@@ -94,7 +97,7 @@ def _state_shape(tensors: dict[str, TensorVariable], setting: Setting) -> tuple[
     """
     shapes = {key: tensor.type.shape for key, tensor in tensors.items()}
     noise = (*list(shapes.values())[2], 1)
-    if setting.grouped and len(noise) > 2:
+    if setting.group is not None and len(noise) > 2:
         with contextlib.suppress(ValueError):  # The noise need not be what has the groups.
             state_dimension(shapes, setting._replace(n_modes=noise[1]))
             noise = noise[1:]
@@ -123,67 +126,126 @@ class _Table(NamedTuple):
         return "float" in self.tensor.dtype and not is_fixed(self.tensor)
 
 
-def _domain(shape: tuple[int, ...], mesh: Mesh, tables: list[_Table]) -> Domain:
-    """Return what the user's functions are called with, for a state of this shape."""
-    # A function need not be defined at the very end of a series, from which no step leaves.
-    steps = mesh.steps > 0 if mesh.steps.any() else slice(None)
-    time, state = (pt.tensor(dtype="float64", shape=own) for own in ((1,), shape or (1,)))
-    inputs = {own.input.name: own.tensor for own in tables}
-    entries = {own.input.name: own.entry for own in tables}
-    point = Point(time, state, (), 0)
-    return Domain(shape, mesh.clock[steps], mesh.rows.sde_group[steps], inputs, point, entries)
+class _Dynamics:
+    """Collects the drifts, the noise and the rates of a `HybridSDE`, and joins them in a field.
 
-
-def _assemble(
-    name: str, mesh: Mesh, point: Point, terms: Terms, tables: list[_Table], n_rows: int
-) -> tuple[Hybrid, list[TensorVariable]]:
-    """Return the description of an SDE, and its closure followed by the inputs that it uses."""
-    listed = [*terms.drifts, *terms.noises, *filter(None, [terms.rates])]
-    roots = set(graph_inputs([term.value for term in listed]))
-    used = sorted((own for own in tables if own.entry in roots), key=lambda own: not own.is_free)
-    entries, n_free = [own.entry for own in used], sum(own.is_free for own in used)
-    field, parameters = Field.of(point._replace(inputs=entries, n_free_inputs=n_free), terms)
-    inputs, tensors = tuple(own.input for own in used), [own.tensor for own in used]
-    closure = pt.concatenate([parameters, *(own.astype("float64").ravel() for own in tensors)])
-    size = field.n_parameters + sum(int(np.prod(own.shape)) for own in inputs)
-    unused = tuple(own.input.name for own in tables if own.entry not in roots)
-    if unused:
-        warnings.warn(
-            f"`inputs` has {unused[0]!r}, which has no effect, since no function uses it. Name it "
-            "among the arguments of `drift`, `rates` or the noise.",
-            stacklevel=4,
-        )
-    hybrid = Hybrid(name, field, mesh, inputs, cells_of(inputs, n_rows, field.n_parameters), unused)
-    return hybrid, [pt.specify_shape(closure, (size,)), *tensors]
-
-
-def _function_law(
-    function: RateFunction, timeline: Timeline, hybrid: Hybrid, given: list, init_probs: Any
-) -> PathLaw:
-    """Return the law of a path whose rates are a function.
-
-    `given` has the initial law of y and the closure.
+    `shape` is that of y at one time. The user's functions are called with the `domain`.
     """
-    if not hybrid.field.by_state:
-        rows = np.arange(timeline.n_rows) * bool(function.named)
-        rates = function.by_row(timeline.n_rows)[: rows[-1] + 1]
-        return RowRates(rates, timeline, timeline.grid(rows), rows.tolist() if rows[-1] else [])
-    if isinstance(init_probs, str):
-        raise ValueError(
-            f"`init_probs` is {init_probs!r}, but `rates` that depend on y or t have no stationary "
-            "law. Give it as numbers, or give it a prior."
+
+    def __init__(self, timeline: Timeline, shape: tuple[int, ...], dt: float, inputs: Any) -> None:
+        self.timeline, rows = timeline, rows_of(timeline)
+        self.n_steps = count_steps(rows.times, dt).sum()
+        # More steps are refused later, once the number of modes is known.
+        mesh = Mesh.through(rows, _origins(timeline), dt * max(self.n_steps / MAX_STEPS, 1))
+        self._tables = [
+            _Table.of(key, tensor, np.arange(timeline.n_rows), False)
+            for key, tensor in read_inputs(inputs, timeline).items()
+        ]
+        # A function need not be defined at the very end of a series, from which no step leaves.
+        steps = mesh.steps > 0 if mesh.steps.any() else slice(None)
+        time, state = (pt.tensor(dtype="float64", shape=own) for own in ((1,), shape or (1,)))
+        tensors = {own.input.name: own.tensor for own in self._tables}
+        entries = {own.input.name: own.entry for own in self._tables}
+        times, rows_in_force = mesh.clock[steps], mesh.rows.sde_group[steps]
+        self.domain = Domain(
+            shape, times, rows_in_force, tensors, Point(time, state, (), 0), entries
         )
-    return StateRates(timeline, hybrid, given, function.seen_positive())
+        self.mesh = mesh
+
+    def by_group(self, name: str, tensor: TensorVariable, groups: np.ndarray) -> TensorVariable:
+        """Make an input of a tensor with a leading group axis, and return its entry at a point."""
+        self._tables.append(_Table.of(name, tensor, groups, True))
+        return self._tables[-1].entry[0]
+
+    def noises(
+        self, name: str, noise: dict, D: TensorVariable, groups: np.ndarray | None
+    ) -> list[Term]:
+        """Return the noise of each mode, from the user's function or else from D (G, K, n, n)."""
+        [(key, given)], n_modes = noise.items(), D.type.shape[1]
+        if callable(given):
+            return read_noises(key, given, n_modes, self.domain)
+        covariances = D[0] if groups is None else self.by_group(name, D, groups)
+        return [Term(covariances[mode].ravel()) for mode in range(n_modes)]
+
+    def assemble(self, name: str, terms: Terms) -> tuple[Hybrid, list[TensorVariable]]:
+        """Return the description of the SDE, and its closure followed by the inputs in that."""
+        listed, tables = [*terms.drifts, *terms.noises, *filter(None, [terms.rates])], self._tables
+        roots = set(graph_inputs([term.value for term in listed]))
+        used = sorted((own for own in tables if own.entry in roots), key=lambda t: not t.is_free)
+        entries, n_free = [own.entry for own in used], sum(own.is_free for own in used)
+        point = self.domain.point._replace(inputs=entries, n_free_inputs=n_free)
+        field, parameters = Field.of(point, terms)
+        inputs, tensors = tuple(own.input for own in used), [own.tensor for own in used]
+        closure = pt.concatenate([parameters, *(own.astype("float64").ravel() for own in tensors)])
+        size = field.n_parameters + sum(int(np.prod(own.shape)) for own in inputs)
+        unused = tuple(own.input.name for own in tables if own.entry not in roots)
+        if unused:
+            warnings.warn(
+                f"`inputs` has {unused[0]!r}, which has no effect, since no function uses it. Name "
+                "it among the arguments of `drift`, `rates` or the noise.",
+                stacklevel=4,
+            )
+        cells = cells_of(inputs, self.timeline.n_rows, field.n_parameters)
+        hybrid = Hybrid(name, field, self.mesh, inputs, cells, unused)
+        return hybrid, [pt.specify_shape(closure, (size,)), *tensors]
 
 
-@contextlib.contextmanager
-def _naming_observed_modes() -> Iterator[None]:
-    """Let errors name `observed_modes`, which is what a `MarkovJumpProcess` calls `observed`."""
-    try:
-        yield
-    except ValueError as error:
-        error.args = tuple(str(own).replace("`observed`", "`observed_modes`") for own in error.args)
-        raise
+class _Rates:
+    """Reads `rates`, which are a function or are as for a `MarkovJumpProcess`.
+
+    `labels` has those of the groups of rates, and is empty if they have no group axis.
+    """
+
+    def __init__(self, rates: Any, group: Any, dynamics: _Dynamics) -> None:
+        self._dynamics, timeline = dynamics, dynamics.timeline
+        self._function = RateFunction(rates, dynamics.domain) if callable(rates) else None
+        self.labels: list = []
+        if self._function is not None:
+            self.n_modes = self._function.n_modes
+            return
+        self._matrices, labels = rate_matrices(rates, timeline, group)
+        self.n_modes, self.labels = self._matrices.type.shape[1], labels or []
+        self._groups = read_group(group if labels else None, timeline.n_rows, len(self.labels))
+
+    def term(self, name: str) -> Term | None:
+        """Return the rates at one point of the field, or None if they are the same everywhere."""
+        if self.labels:
+            return Term(self._dynamics.by_group(name, self._matrices, self._groups).ravel())
+        return None if self._function is None else self._function.at_point()
+
+    def law(self, hybrid: Hybrid, given: list, init_probs: Any) -> PathLaw:
+        """Return the law of the path. `given` has the initial law of y and the closure."""
+        function, timeline = self._function, self._dynamics.timeline
+        if function is None:
+            return PathLaw(self._matrices, timeline, timeline.grid(self._groups), self.labels)
+        if not hybrid.field.by_state:
+            rows = np.arange(timeline.n_rows) * bool(function.named)
+            rates = function.by_row(timeline.n_rows)[: rows[-1] + 1]
+            return RowRates(rates, timeline, timeline.grid(rows), rows.tolist() if rows[-1] else [])
+        if isinstance(init_probs, str):
+            raise ValueError(
+                f"`init_probs` is {init_probs!r}, but `rates` that depend on y or t have no "
+                "stationary law. Give it as numbers, or give it a prior."
+            )
+        return StateRates(timeline, hybrid, given, function.seen_positive())
+
+
+def _require_function(drift: Any) -> None:
+    if not callable(drift):
+        example = "lambda t, y, mode: b[mode] - y**3"
+        raise ValueError(f"`drift` must be a function, such as {example}, not {drift!r:.80}.")
+
+
+def _stand_ins(linear: list[TensorVariable], noise: dict, mesh: Mesh) -> SDEParameters:
+    """Turn the result of `read_parameters` into the parameters of the random variable of y.
+
+    A noise that is a function gets a constant in its place, for a chain's first guess.
+    """
+    A, b, D, mean, cov = linear
+    if any(map(callable, noise.values())):
+        D = pt.broadcast_to(cov[0] / mesh.longest, D.type.shape)
+    A, b = (pt.constant(np.zeros(own.type.shape)) for own in (A, b))
+    return SDEParameters(A, b, D, mean[:, None], cov[:, None])
 
 
 class HybridSDE:
@@ -274,68 +336,34 @@ class HybridSDE:
     ) -> tuple[TensorVariable, TensorVariable]:
         model, instants = pm.modelcontext(None), Timeline.read(times, series, time_unit)
         timeline = instants if exposure is None else read_exposure(exposure, times, instants)
-        if (D is None) == (Q is None):
-            raise ValueError("Give exactly one of `D` and `Q`, where D = Q @ Q.T.")
-        if not callable(drift):
-            example = "lambda t, y, mode: b[mode] - y**3"
-            raise ValueError(f"`drift` must be a function, such as {example}, not {drift!r:.80}.")
-        noise_name, noise = ("D", D) if Q is None else ("Q", Q)
-        given = _linear_arguments({noise_name: noise}, init_mean, init_cov, timeline)
+        noise = read_noise(D, Q)
+        _require_function(drift)
+        given = _linear_arguments(noise, init_mean, init_cov, timeline)
         tensors = {key: as_parameter(key, value) for key, value in given.items()}
         state_axes = None if dims is None or isinstance(dims, str) else len(dims) - 1
-        n_rows, rows, dt = timeline.n_rows, rows_of(timeline), _read_step(dt, timeline)
-        setting = Setting(1, timeline.n_series, n_rows, group is not None, state_axes, False)
+        setting, dt = Setting(1, timeline, group, state_axes, False), _read_step(dt, timeline)
         shape = _state_shape(tensors, setting)
-        n, n_steps = (*shape, 1)[0], count_steps(rows.times, dt).sum()
-        # More steps are refused below, once the number of modes is known.
-        mesh = Mesh.through(rows, _origins(timeline), dt * max(n_steps / MAX_STEPS, 1))
-        tables = [
-            _Table.of(key, tensor, np.arange(n_rows), False)
-            for key, tensor in read_inputs(inputs, timeline).items()
-        ]
-        domain = _domain(shape, mesh, tables)
 
-        def aligned(key: str, tensor: TensorVariable) -> TensorVariable:
-            if key.startswith("init"):
-                return by_series(key, given[key], tensor, timeline)
-            return by_group(key, given[key], tensor, timeline, group)
-
-        function, labels = RateFunction(rates, domain) if callable(rates) else None, None
-        if function is None:
-            matrices, labels = rate_matrices(rates, timeline, group)
-        n_modes = matrices.type.shape[1] if function is None else function.n_modes
-        (A, b, D, mean, cov), _, n_groups = read_parameters(
-            tensors, setting._replace(n_modes=n_modes), given, aligned
+        dynamics = _Dynamics(timeline, shape, dt, inputs)
+        jumps = _Rates(rates, group, dynamics)
+        n_modes, n = jumps.n_modes, (*shape, 1)[0]
+        linear, _, n_groups = read_parameters(tensors, setting._replace(n_modes=n_modes), given)
+        require_few_nodes(dynamics.n_steps, dt, n_modes, n * (1 + (exposure is not None)))
+        # A `group` that serves the rates alone is no error.
+        groups = read_group(
+            None if jumps.labels and not n_groups else group, timeline.n_rows, n_groups
         )
-        require_few_nodes(n_steps, dt, n_modes, n * (1 + (exposure is not None)))
-        if not (labels or n_groups):
-            read_group(group, n_rows, None)
-        rate_groups = read_group(group if labels else None, n_rows, len(labels or ()))
-        noise_groups = read_group(group if n_groups else None, n_rows, n_groups)
+        rate_term, name = jumps.term(model.name_for(z_name)), model.name_for(y_name)
+        noises = dynamics.noises(name, noise, linear[2], groups if n_groups else None)
+        drifts = read_drifts(drift, n_modes, dynamics.domain)
+        hybrid, used = dynamics.assemble(name, Terms(drifts, noises, rate_term))
 
-        rate_term, covariances = function.at_point() if function else None, D[0]
-        if labels:
-            tables.append(_Table.of(model.name_for(z_name), matrices, rate_groups, True))
-            rate_term = Term(tables[-1].entry.ravel())
-        if n_groups:
-            tables.append(_Table.of(model.name_for(y_name), D, noise_groups, True))
-            covariances = tables[-1].entry[0]
-        noises = [Term(covariances[mode].ravel()) for mode in range(n_modes)]
-        if callable(noise):
-            noises = read_noises(noise_name, noise, n_modes, domain)
-            D = pt.broadcast_to(cov[0] / mesh.longest, D.type.shape)  # for a chain's first guess
-        terms = Terms(read_drifts(drift, n_modes, domain), noises, rate_term)
-        hybrid, used = _assemble(model.name_for(y_name), mesh, domain.point, terms, tables, n_rows)
-
-        A, b = (pt.constant(np.zeros(own.type.shape)) for own in (A, b))
-        parameters = SDEParameters(A, b, D, mean[:, None], cov[:, None])
-        if function:
-            law = _function_law(function, timeline, hybrid, [*parameters[3:], used[0]], init_probs)
-        else:
-            law = PathLaw(matrices, timeline, timeline.grid(rate_groups), labels or [])
+        parameters, names = _stand_ins(linear, noise, hybrid.mesh), mode_labels(model, n_modes)
+        law = jumps.law(hybrid, [*parameters[3:], used[0]], init_probs)
+        known = read_known_modes("observed_modes", observed_modes, entered, instants, names)
         row_dims = dims if dims is None or isinstance(dims, str) else dims[0]
-        with _naming_observed_modes():
-            known = read_known_modes(observed_modes, entered, instants, mode_labels(model, n_modes))
-            z = declare_modes(z_name, law, init_probs, known, max_jumps, row_dims)
-        grid = timeline.grid(noise_groups)
-        return z, declare_states(y_name, z, hybrid, parameters, used, grid, (n_rows, *shape), dims)
+        z = declare_modes(z_name, law, init_probs, known, max_jumps, row_dims)
+        grid = timeline.grid(groups)
+        return z, declare_states(
+            y_name, z, hybrid, parameters, used, grid, (timeline.n_rows, *shape), dims
+        )

@@ -209,15 +209,16 @@ class PathLaw:
         return JumpPathRV.declare(self.timeline, grid, [self.rates, init_probs], draw, signature)
 
 
-def _capacity(max_jumps: Any, law: PathLaw, start: Path | None) -> int:
+def _capacity(max_jumps: Any, law: PathLaw, known: KnownModes | None, start: Path | None) -> int:
     """Return how many jumps the stored path can list, which is at least those of `start`."""
     needed = 0 if start is None else count_jumps(start)
     if max_jumps is None:
         return law.default_capacity(needed)
-    if (capacity := read_max_jumps(max_jumps)) < needed:
+    capacity = read_max_jumps(max_jumps)
+    if known is not None and capacity < needed:
         raise ValueError(
-            f"`max_jumps` is {capacity}, but `observed` takes {needed} jumps, and more may lie "
-            "between the rows. Raise it, or leave it out."
+            f"`max_jumps` is {capacity}, but `{known.argument}` takes {needed} jumps, and more may "
+            "lie between the rows. Raise it, or leave it out."
         )
     return capacity
 
@@ -255,7 +256,8 @@ def declare_modes(
             rows = rows._replace(entered=entries, complete=known.complete)
         possible = Possible(jumps, starts if stationary else can_be_positive(probs))
         start = first_path(known, possible, timeline, rows)
-    path = law.declare(probs, count_slots(timeline, len(names), _capacity(max_jumps, law, start)))
+    capacity = _capacity(max_jumps, law, known, start)
+    path = law.declare(probs, count_slots(timeline, len(names), capacity))
     op = path.owner.op
     op.rows, op.known, op.start, op.groups = rows, known, start, law.groups
     op.has_default_capacity = max_jumps is None
@@ -353,7 +355,7 @@ class MarkovJumpProcess:
         matrices, groups = rate_matrices(rates, timeline, group)
         grid = timeline.grid(read_group(group, timeline.n_rows, len(groups) if groups else None))
         known = read_known_modes(
-            observed, entered, instants, mode_labels(model, matrices.type.shape[1])
+            "observed", observed, entered, instants, mode_labels(model, matrices.type.shape[1])
         )
         law = PathLaw(matrices, timeline, grid, groups or [])
         return declare_modes(name, law, init_probs, known, max_jumps, dims)

@@ -28,8 +28,6 @@ from pymc_ssde.distributions.arguments.capacity import MAX_DIMENSIONS
 from pymc_ssde.distributions.arguments.keywords import explains_arguments
 from pymc_ssde.distributions.arguments.labels import (
     Dims,
-    by_group,
-    by_series,
     declare_dims,
     series_first,
 )
@@ -39,7 +37,7 @@ from pymc_ssde.distributions.arguments.parameters import (
     is_stationary,
     read_group,
 )
-from pymc_ssde.distributions.arguments.sde_shapes import Setting, read_parameters
+from pymc_ssde.distributions.arguments.sde_shapes import Setting, read_noise, read_parameters
 from pymc_ssde.distributions.jump_process import path_of
 from pymc_ssde.distributions.sde_exposures import StatePartRV, declare_ends
 from pymc_ssde.distributions.sde_starts import by_first_mode
@@ -248,29 +246,20 @@ class SwitchingSDE:
                 "`z` must be the variable that MarkovJumpProcess returned. For a single mode, "
                 "declare one with rates=[[0]]."
             )
-        if (D is None) == (Q is None):
-            raise ValueError("Give exactly one of `D` and `Q`, where D = Q @ Q.T.")
+        noise = read_noise(D, Q)
         timeline, n_modes = path.owner.op.timeline, path.owner.inputs[1].type.shape[1]
         state_axes = None if dims is None else 0 if isinstance(dims, str) else len(dims) - 1
         if observed is not None:
             observed = _read_observed(observed)
             state_axes = observed.ndim - 1
-        noise = {"D": D} if Q is None else {"Q": Q}
         given = {"A": A, "b": b, **noise, "init_mean": init_mean, "init_cov": init_cov}
         stationary = [key for key in _STARTS if is_stationary(key, given[key])]
         given |= {key: series_first(given[key], timeline) for key in _STARTS}
         given |= dict.fromkeys(stationary, 0.0)  # which fits a state of any shape
-
-        def aligned(key: str, tensor: TensorVariable) -> TensorVariable:
-            if key.startswith("init"):
-                return by_series(key, given[key], tensor, timeline)
-            return by_group(key, given[key], tensor, timeline, group)
-
         tensors, scalar, n_groups = read_parameters(
             {key: as_parameter(key, value) for key, value in given.items()},
-            Setting(n_modes, timeline.n_series, timeline.n_rows, group is not None, state_axes),
+            Setting(n_modes, timeline, group, state_axes),
             given,
-            aligned,
         )
         check_joint_dimension(model, path, name, tensors[1].type.shape[2])
         grid = timeline.grid(read_group(group, timeline.n_rows, n_groups))

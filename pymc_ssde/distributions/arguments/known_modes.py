@@ -25,6 +25,7 @@ class KnownModes:
     entered: np.ndarray  # (N,) the mode that a row has just entered; -1 for none
     complete: bool  # whether there is no other jump
     names: list  # the label of each mode
+    argument: str  # the name under which the user gave them, for messages
 
     @property
     def rows(self) -> np.ndarray:
@@ -36,10 +37,10 @@ class KnownModes:
         return f"mode {' or '.join(repr(self.names[k]) for k in np.flatnonzero(self.allowed[row]))}"
 
 
-def _read_sets(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
+def _read_sets(argument: str, observed: Any, timeline: Timeline, names: list) -> np.ndarray:
     """Read the modes that each row allows from a table with a column of booleans for each mode."""
     cure = "Where nothing is known, let all be true."
-    trouble = "`observed` has a column for each mode, so it must be true or false throughout"
+    trouble = f"`{argument}` has a column for each mode, so it must be true or false throughout"
     try:
         given = read_floats(observed)
     except (TypeError, ValueError) as error:
@@ -50,31 +51,31 @@ def _read_sets(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
             f"{trouble}, but {timeline.describe_row(row)} is {given[row].tolist()}. {cure}"
         )
     allowed, columns = given.astype(bool), axis_labels(observed).get(1)
-    indices = None if columns is None else mode_indices("observed", columns, names, "columns")
+    indices = None if columns is None else mode_indices(argument, columns, names, "columns")
     allowed = allowed if indices is None else allowed[:, indices]
     if (empty := ~allowed.any(axis=1)).any():
         raise ValueError(
-            f"`observed` allows no mode in {timeline.describe_row(first_row(empty))}. Where "
+            f"`{argument}` allows no mode in {timeline.describe_row(first_row(empty))}. Where "
             "nothing is known, allow them all."
         )
     return allowed
 
 
-def _refuse_codes_from_one(values: list, names: list) -> None:
+def _refuse_codes_from_one(argument: str, values: list, names: list) -> None:
     """Refuse numbers for named modes if they could as well count from 1 as from 0."""
     are_positions = (find_labels(values, names) < 0).all()
     if are_positions and len(values) > 1 and (lowest := int(min(values))) > 0:
         raise ValueError(
-            f"`observed` holds the numbers {few(sorted(values))} but no 0, so {lowest} may mean "
-            f"{names[lowest]!r} or, if you count from 1, {names[lowest - 1]!r}. Give the modes by "
-            f"their names, which are {few(names)}."
+            f"`{argument}` holds the numbers {few(sorted(values))} but no 0, so {lowest} may "
+            f"mean {names[lowest]!r} or, if you count from 1, {names[lowest - 1]!r}. Give the "
+            f"modes by their names, which are {few(names)}."
         )
 
 
-def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
+def _read_modes(argument: str, observed: Any, timeline: Timeline, names: list) -> np.ndarray:
     """Read the modes that each row allows from a column of their positions or their names."""
     given = read_column(observed)
-    modes, unknown = read_positions("observed", given, names), given.isna().to_numpy()
+    modes, unknown = read_positions(argument, given, names), given.isna().to_numpy()
     if (strange := (modes < 0) & ~unknown).any():
         row = first_row(strange)
         value = given.tolist()[row]
@@ -88,10 +89,10 @@ def _read_modes(observed: Any, timeline: Timeline, names: list) -> np.ndarray:
         if isinstance(value, str) and not named:
             cure = f'Give the model a coordinate "mode" with {len(names)} names, or use numbers.'
         raise ValueError(
-            f"`observed` is {value!r} in {timeline.describe_row(row)}, but `rates` has the "
+            f"`{argument}` is {value!r} in {timeline.describe_row(row)}, but `rates` has the "
             f"modes 0 to {len(names) - 1}{named}. {cure}"
         )
-    _refuse_codes_from_one(given[~unknown].unique().tolist(), names)
+    _refuse_codes_from_one(argument, given[~unknown].unique().tolist(), names)
     return unknown[:, None] | (modes[:, None] == np.arange(len(names)))
 
 
@@ -121,7 +122,9 @@ def _require(fine: np.ndarray, timeline: Timeline, trouble: str) -> None:
         )
 
 
-def _read_entries(entered: Any, allowed: np.ndarray, timeline: Timeline) -> tuple[np.ndarray, bool]:
+def _read_entries(
+    argument: str, entered: Any, allowed: np.ndarray, timeline: Timeline
+) -> tuple[np.ndarray, bool]:
     """Return whether the path jumps at the time of each row, and whether it has no other jumps."""
     before, modes = timeline.previous, allowed.argmax(axis=1)
     known, later = allowed.sum(axis=1) == 1, before >= 0
@@ -138,7 +141,7 @@ def _read_entries(entered: Any, allowed: np.ndarray, timeline: Timeline) -> tupl
     _require(
         known | ~(flags | everywhere),
         timeline,
-        f"where `observed` does not give a single mode. Give that mode, or {cure}.",
+        f"where `{argument}` does not give a single mode. Give that mode, or {cure}.",
     )
     _require(
         (timeline.times > timeline.times[before]) | ~flags,
@@ -164,10 +167,13 @@ def _read_entries(entered: Any, allowed: np.ndarray, timeline: Timeline) -> tupl
 
 
 def read_known_modes(
-    observed: Any, entered: Any, timeline: Timeline, names: list
+    argument: str, observed: Any, entered: Any, timeline: Timeline, names: list
 ) -> KnownModes | None:
-    """Check `observed` and `entered`, and return what they say, or None if they say nothing."""
-    observed, entered = as_constant("observed", observed), as_constant("entered", entered)
+    """Check `observed` and `entered`, and return what they say, or None if they say nothing.
+
+    `argument` is the name under which the user gave `observed`.
+    """
+    observed, entered = as_constant(argument, observed), as_constant("entered", entered)
     if isinstance(observed, xr.DataArray) and "mode" in observed.dims:
         observed = observed.transpose(..., "mode")
     shapes = (timeline.n_rows,), (timeline.n_rows, len(names))
@@ -178,14 +184,15 @@ def read_known_modes(
         shape = "that varies by row"
     if shape not in shapes:
         raise ValueError(
-            f"`observed` has shape {shape}. Give it shape {shapes[0]}, for a mode or NaN in each "
+            f"`{argument}` has shape {shape}. Give it shape {shapes[0]}, for a mode or NaN in each "
             f"row, or {shapes[1]}, for whether each row allows each mode."
         )
     as_sets = shape == shapes[1]
-    allowed = (_read_sets if as_sets else _read_modes)(observed, timeline, names)
+    allowed = (_read_sets if as_sets else _read_modes)(argument, observed, timeline, names)
     flags, complete = np.zeros(timeline.n_rows, bool), False
     if entered is not None and not (isinstance(entered, bool | np.bool_) and not entered):
-        flags, complete = _read_entries(entered, allowed, timeline)
+        flags, complete = _read_entries(argument, entered, allowed, timeline)
     if allowed.all() and not flags.any():
         return None
-    return KnownModes(allowed, as_sets, np.where(flags, allowed.argmax(1), -1), complete, names)
+    modes = np.where(flags, allowed.argmax(1), -1)
+    return KnownModes(allowed, as_sets, modes, complete, names, argument)

@@ -104,7 +104,7 @@ def _forbidden(known: KnownModes, timeline: Timeline, row: int) -> ValueError:
             'coordinate "mode" with those codes'
         )
     return ValueError(
-        f"`observed` is {known.describe(row)} in {timeline.describe_row(row)}, but {cause}."
+        f"`{known.argument}` is {known.describe(row)} in {timeline.describe_row(row)}, but {cause}."
     )
 
 
@@ -129,7 +129,7 @@ def first_path(known: KnownModes, possible: Possible, timeline: Timeline, rows: 
         raise _forbidden(known, timeline, timeline.order[drawn.impossible_row])
     if not drawn.found:
         raise ValueError(
-            "`times` differ by no more than rounding at some rows between which `observed` needs "
-            "several jumps. Correct those times or modes."
+            "`times` differ by no more than rounding at some rows between which "
+            f"`{known.argument}` needs several jumps. Correct those times or modes."
         )
     return drawn.path

@@ -5,7 +5,6 @@ run over the modes, over groups and then modes, or for the initial law over the 
 dimension of the state is the one that fits all parameters at once.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +12,14 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_ssde.distributions.arguments.capacity import MAX_DIMENSIONS
+from pymc_ssde.distributions.arguments.labels import by_group, by_series
 from pymc_ssde.distributions.arguments.mode_order import by_mode
 from pymc_ssde.distributions.arguments.parameters import (
     check_covariance,
     check_symmetric_prior,
     known_value,
 )
+from pymc_ssde.distributions.arguments.timeline import Timeline
 
 _CORE_NDIM = {"A": 2, "b": 1, "D": 2, "Q": 2, "init_mean": 1, "init_cov": 2}
 
@@ -27,11 +28,17 @@ class Setting(NamedTuple):
     """This record holds what is known of an SDE before its parameters are looked at."""
 
     n_modes: int
-    n_series: int
-    n_rows: int
-    grouped: bool
+    timeline: Timeline
+    group: Any  # the user's argument, or None
     state_axes: int | None  # 0 or 1, if `dims` or `observed` tell
     has_matrix: bool = True  # whether there is an `A` to show that the state is a vector
+
+
+def read_noise(D: Any, Q: Any) -> dict[str, Any]:
+    """Return whichever of `D` and `Q` was given, under its name."""
+    if (D is None) == (Q is None):
+        raise ValueError("Give exactly one of `D` and `Q`, where D = Q @ Q.T.")
+    return {"D": D} if Q is None else {"Q": Q}
 
 
 def _batch_shape(name: str, shape: tuple, n: int | None) -> tuple | None:
@@ -53,9 +60,9 @@ def _fits(name: str, shape: tuple, n: int | None, setting: Setting) -> bool:
     if batch is None:
         return False
     if name.startswith("init"):
-        return batch in [(), (setting.n_series,)]
+        return batch in [(), (setting.timeline.n_series,)]
     if len(batch) == 2:
-        return setting.grouped and batch[1] in (1, setting.n_modes)
+        return setting.group is not None and batch[1] in (1, setting.n_modes)
     return batch in [(), (setting.n_modes,)]
 
 
@@ -63,7 +70,7 @@ def _shape_error(name: str, shape: tuple, n: int | None, setting: Setting) -> Va
     """Return the error for a parameter of the wrong shape, which lists the allowed shapes."""
     core = () if n is None else (n,) * _CORE_NDIM[name]
     if name.startswith("init"):
-        options = f"{core}, or {(setting.n_series, *core)} for one per series"
+        options = f"{core}, or {(setting.timeline.n_series, *core)} for one per series"
     else:
         by_mode = (setting.n_modes, *core)
         by_group = ", ".join(map(str, by_mode))
@@ -73,7 +80,7 @@ def _shape_error(name: str, shape: tuple, n: int | None, setting: Setting) -> Va
         f"`{name}` has shape {shape}, but z has {setting.n_modes} modes and the other arguments "
         f"suggest {state}. Give it shape {options}."
     )
-    if shape[:1] == (setting.n_rows,) and not name.startswith("init"):
+    if shape[:1] == (setting.timeline.n_rows,) and not name.startswith("init"):
         message += " Do not index it by z: the SDE picks each mode's entry itself."
     return ValueError(message)
 
@@ -116,12 +123,11 @@ def read_parameters(
     given: dict[str, TensorVariable],
     setting: Setting,
     values: dict[str, Any],
-    aligned: Callable[[str, TensorVariable], TensorVariable],
 ) -> tuple[list[TensorVariable], bool, int | None]:
     """Broadcast and check `A`, `b`, `D` or `Q`, `init_mean` and `init_cov`, in this order.
 
-    `values` are the arguments that the tensors were made of, which may have labels. `aligned` puts
-    the leading axis of a parameter in order, where that runs over series or groups.
+    `values` are the arguments that the tensors were made of, which may have labels. Those put an
+    axis in order that runs over series, groups or modes.
 
     Return the five tensors, with D in the place of Q, then whether the state is a scalar, and then
     the number of groups, or None if no parameter has a group axis.
@@ -134,10 +140,12 @@ def read_parameters(
     if set(groups.values()) - {1, n_groups}:
         listing = ", ".join(f"`{name}` has {count}" for name, count in groups.items())
         raise ValueError(f"The grouped parameters must have equally many groups, but {listing}.")
-    full = []
+    full, timeline = [], setting.timeline
     for name, tensor in given.items():
-        if len(batches[name]) == (1 if name.startswith("init") else 2):
-            tensor = aligned(name, tensor)
+        if len(batches[name]) == 2:
+            tensor = by_group(name, values[name], tensor, timeline, setting.group)
+        elif batches[name] and name.startswith("init"):
+            tensor = by_series(name, values[name], tensor, timeline)
         if batches[name] and not name.startswith("init"):
             tensor = by_mode(name, values[name], tensor, [len(batches[name]) - 1])
         tensor = _with_state_axes(name, tensor, n)
@@ -146,7 +154,9 @@ def read_parameters(
             check_covariance(name, value)
             if value is None:
                 check_symmetric_prior(name, tensor)
-        batch = (setting.n_series,) if name.startswith("init") else (n_groups or 1, setting.n_modes)
+        batch = (
+            (timeline.n_series,) if name.startswith("init") else (n_groups or 1, setting.n_modes)
+        )
         full.append(pt.broadcast_to(tensor, batch + (n or 1,) * _CORE_NDIM[name]))
     scalar = n is None or (n, setting.state_axes) == (1, 0)
     return full, scalar, n_groups
