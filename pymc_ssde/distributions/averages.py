@@ -63,7 +63,7 @@ def occupancy(z: TensorVariable) -> TensorVariable:
         )
     op, n_modes = path.owner.op, path.owner.inputs[1].type.shape[1]
     _require_exposure(op.timeline, f"occupancy({z.name})", f"level[{z.name}]")
-    shares = shares_of(op.grid, op.timeline.reach, driver_of(z, path, op.grid), n_modes)
+    shares = shares_of(op.rows, op.timeline.reach, driver_of(z, path, op.rows), n_modes)
     shares = shares[op.timeline.rank + 1]
     return pt.specify_shape(shares.astype(pytensor.config.floatX), (op.timeline.n_rows, n_modes))
 

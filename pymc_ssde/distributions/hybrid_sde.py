@@ -44,9 +44,8 @@ from pymc_ssde.distributions.arguments.sde_shapes import (
     state_dimension,
 )
 from pymc_ssde.distributions.arguments.timeline import Timeline
-from pymc_ssde.distributions.hybrid_variables import RowRates, StateRates, declare_states, rows_of
+from pymc_ssde.distributions.hybrid_variables import RowRates, StateRates, declare_states
 from pymc_ssde.distributions.jump_process import PathLaw, declare_modes, rate_matrices
-from pymc_ssde.frames.dates import time_between
 from pymc_ssde.frames.durations import read_lengths
 from pymc_ssde.ops.hybrid import Hybrid, Input, cells_of
 from pymc_ssde.ops.mesh import Mesh, count_steps
@@ -65,14 +64,6 @@ def _read_step(dt: Any, timeline: Timeline) -> float:
             f"`dt` is {dt!r}, but must be a positive length of time. Give it in {unit}."
         )
     return float(lengths[0])
-
-
-def _origins(timeline: Timeline) -> np.ndarray:
-    """Return the value of t at the start of each series. Datetimes count from the earliest."""
-    if timeline.unit is None:
-        return timeline.origins.astype(np.float64)
-    zero = timeline.times.min() if timeline.times.dtype.kind == "M" else np.timedelta64(0, "s")
-    return time_between(zero, timeline.origins, timeline.unit)
 
 
 def _linear_arguments(noise: dict, init_mean: Any, init_cov: Any, timeline: Timeline) -> dict:
@@ -133,10 +124,10 @@ class _Dynamics:
     """
 
     def __init__(self, timeline: Timeline, shape: tuple[int, ...], dt: float, inputs: Any) -> None:
-        self.timeline, rows = timeline, rows_of(timeline)
+        self.timeline, rows = timeline, timeline.nodes()
         self.n_steps = count_steps(rows.times, dt).sum()
         # More steps are refused later, once the number of modes is known.
-        mesh = Mesh.through(rows, _origins(timeline), dt * max(self.n_steps / MAX_STEPS, 1))
+        mesh = timeline.mesh(rows, dt * max(self.n_steps / MAX_STEPS, 1))
         self._tables = [
             _Table.of(key, tensor, np.arange(timeline.n_rows), False)
             for key, tensor in read_inputs(inputs, timeline).items()
@@ -217,11 +208,11 @@ class _Rates:
         """Return the law of the path. `given` has the initial law of y and the closure."""
         function, timeline = self._function, self._dynamics.timeline
         if function is None:
-            return PathLaw(self._matrices, timeline, timeline.grid(self._groups), self.labels)
+            return PathLaw(self._matrices, timeline, self._groups, self.labels)
         if not hybrid.field.by_state:
             rows = np.arange(timeline.n_rows) * bool(function.named)
             rates = function.by_row(timeline.n_rows)[: rows[-1] + 1]
-            return RowRates(rates, timeline, timeline.grid(rows), rows.tolist() if rows[-1] else [])
+            return RowRates(rates, timeline, rows, rows.tolist() if rows[-1] else [])
         if isinstance(init_probs, str):
             raise ValueError(
                 f"`init_probs` is {init_probs!r}, but `rates` that depend on y or t have no "
@@ -363,7 +354,4 @@ class HybridSDE:
         known = read_known_modes("observed_modes", observed_modes, entered, instants, names)
         row_dims = dims if dims is None or isinstance(dims, str) else dims[0]
         z = declare_modes(z_name, law, init_probs, known, max_jumps, row_dims)
-        grid = timeline.grid(groups)
-        return z, declare_states(
-            y_name, z, hybrid, parameters, used, grid, (timeline.n_rows, *shape), dims
-        )
+        return z, declare_states(y_name, z, hybrid, parameters, used, groups, shape, dims)

@@ -25,10 +25,8 @@ from pymc_ssde.distributions.jump_process import JumpPathRV, PathLaw, path_of
 from pymc_ssde.distributions.sde_exposures import StatePartRV, declare_ends, end_rows, part_nodes
 from pymc_ssde.distributions.switching_sde import SwitchingSDERV, parameters_of
 from pymc_ssde.distributions.variables import ProcessRV, driver_of, register
-from pymc_ssde.kernels.kalman.averaging import coupling_for
-from pymc_ssde.kernels.linalg.arrays import Rows
 from pymc_ssde.ops.hybrid import Coefficients, Hybrid, Simulation, StepWatch
-from pymc_ssde.ops.processes import Grid, SDEParameters, modes_of
+from pymc_ssde.ops.processes import SDEParameters, modes_of
 from pymc_ssde.ops.refusal import Refusal
 
 _STARTS = "(s,l,n),(s,l,n,n),(c)"  # the signature of the initial law and the closure
@@ -59,7 +57,7 @@ class HybridPathRV(_Simulated, JumpPathRV):
     _print_name = ("HybridSDE", "\\operatorname{HybridSDE}")
 
     def new_modes(self, path: TensorVariable, rng: Any) -> TensorVariable:
-        return modes_of(self.grid, self(rng, *path.owner.inputs[1:]))
+        return modes_of(self.rows, self(rng, *path.owner.inputs[1:]))
 
 
 class HybridPartRV(StatePartRV):
@@ -77,7 +75,7 @@ class HybridPartRV(StatePartRV):
         )(states, pt.eq(_shaped(timeline.to_user(states)[:, :n], y.type.shape), y).all())
         nodes = part_nodes(timeline)[1 + averages]
         # Tied nodes share one state, so a mean over no time is read off y.
-        offsets = n * averages * (np.diff(sde.grid.times)[nodes - 1] > 0)
+        offsets = n * averages * (np.diff(sde.rows.times)[nodes - 1] > 0)
         own = states[nodes[:, None], offsets[:, None] + np.arange(n)]
         return rng, _shaped(own, (len(nodes), *y.type.shape[1:]))
 
@@ -155,15 +153,13 @@ def inputs_of(rv: TensorVariable) -> list[TensorVariable]:
     return rv.owner.inputs[2 + _N_SHARED :]
 
 
-def rows_of(timeline: Timeline, averaged: bool = False) -> Rows:
-    """Return the nodes of a timeline, each with the user's row whose inputs hold after it."""
-    times, first, inputs = map(np.array, timeline.grid(np.arange(timeline.n_rows)))
-    return Rows(times, first, 0 * inputs, inputs, coupling=averaged * coupling_for(times))
-
-
 def _simulated(hybrid: Hybrid, timeline: Timeline) -> Hybrid:
     """Return the SDE that is simulated, which has the mean of y if `average` may yet ask for it."""
-    return hybrid if timeline.ends is None else hybrid.through(rows_of(timeline, True))
+    if timeline.ends is None:
+        return hybrid
+    return hybrid.on(
+        timeline.mesh(timeline.nodes(averaged=True), hybrid.mesh.dt, hybrid.mesh.origins)
+    )
 
 
 class RowRates(PathLaw):
@@ -180,10 +176,12 @@ class StateRates(RowRates):
     """
 
     def __init__(self, timeline: Timeline, hybrid: Hybrid, given: list, seen: np.ndarray) -> None:
-        grid, n_modes = timeline.grid(np.zeros(timeline.n_rows, np.int64)), len(seen)
-        span = n_modes * (grid.times[grid.first[1:] - 1].sum() or 1.0)
+        rows, n_modes = timeline.nodes(), len(seen)
+        span = n_modes * (rows.times[rows.first[1:] - 1].sum() or 1.0)
         rates = np.where(seen, 1.0, _UNSEEN) * (1 - np.eye(n_modes)) / span
-        super().__init__(pt.constant(rates[None]), timeline, grid, [])
+        super().__init__(
+            pt.constant(rates[None]), timeline, np.zeros(timeline.n_rows, np.int64), []
+        )
         self._hybrid, self._given, self.seen = _simulated(hybrid, timeline), given, seen
 
     def possible_jumps(self) -> np.ndarray:
@@ -198,7 +196,7 @@ class StateRates(RowRates):
 
         inputs = [self.rates, init_probs, *self._given]
         signature = f"[rng],(g,k,k),(s,k),{_STARTS}->[rng],(slot,field)"
-        path = HybridPathRV.declare(self.timeline, self.grid, inputs, draw, signature)
+        path = HybridPathRV.declare(self.timeline, self.rows, inputs, draw, signature)
         path.owner.op.watch = watch
         return path
 
@@ -224,17 +222,18 @@ def declare_states(
     hybrid: Hybrid,
     parameters: SDEParameters,
     tensors: list[TensorVariable],
-    grid: Grid,
-    shape: tuple,
+    groups: np.ndarray,
+    state_shape: tuple,
     dims: Dims,
 ) -> TensorVariable:
     """Add the state y of a HybridSDE to the model, and return it.
 
-    `tensors` are the closure and the inputs in it, and `grid` has the groups of the noise.
+    `tensors` are the closure and the inputs in it, and `groups` has that of each row's noise.
     """
     path, model, n = path_of(z), pm.modelcontext(None), hybrid.field.n
     assert path is not None
     timeline = path.owner.op.timeline
+    rows, shape = timeline.nodes(sde_group=groups), (timeline.n_rows, *state_shape)
     watch = path.owner.op.watch if hybrid.field.by_state else StepWatch()
 
     def draw(rng: Any, slots: TensorVariable, *tensors: TensorVariable) -> tuple:
@@ -245,12 +244,12 @@ def declare_states(
     if timeline.ends is not None:
         rng = pytensor.shared(np.random.default_rng())
         seed = UniformRV(dtype="float64").make_node(rng, None, 0, 1).outputs[1]
-    inputs = [driver_of(z, path, grid), *parameters, tensors[0], seed, *tensors[1:]]
+    inputs = [driver_of(z, path, rows), *parameters, tensors[0], seed, *tensors[1:]]
     axes = [",".join(f"i{k}_{axis}" for axis in range(v.ndim)) for k, v in enumerate(tensors[1:])]
     signature = f"[rng],(slot,field),(g,k,n,n),(g,k,n),(g,k,n,n),{_STARTS},()"
     signature += "".join(f",({own})" for own in axes)
     signature += "->[rng],(t)" if len(shape) == 1 else "->[rng],(t,n)"
-    rv = HybridSDERV.declare(timeline, grid, inputs, draw, signature)
+    rv = HybridSDERV.declare(timeline, rows, inputs, draw, signature)
     rv.owner.op.hybrid, rv.owner.op.watch = hybrid, watch
     y = register(model, rv, name, dims=declare_dims(model, dims, timeline, shape, name))
     if timeline.ends is not None:

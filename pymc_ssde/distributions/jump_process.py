@@ -57,9 +57,8 @@ from pymc_ssde.distributions.observed_modes import observe_modes
 from pymc_ssde.distributions.refusals import check_sampling_request
 from pymc_ssde.distributions.variables import ProcessRV, register
 from pymc_ssde.kernels.ctmc.paths import NOT_A_PATH, encode
-from pymc_ssde.kernels.linalg.arrays import Path, Rows, count_jumps
+from pymc_ssde.kernels.linalg.arrays import Path, count_jumps
 from pymc_ssde.ops.processes import (
-    Grid,
     modes_of,
     simulate_modes,
     simulate_slots,
@@ -70,14 +69,14 @@ from pymc_ssde.ops.stationary import stationary_shares
 
 
 class JumpPathRV(ProcessRV):
-    """This Op draws the stored path, given rates (G, K, K) with a zero diagonal and init_probs (S,
-    K).
+    """This Op draws the stored path, given the rates (G, K, K) and `init_probs` (S, K).
+
+    Its `rows` have the jumps whose time is known, which its density demands but a draw ignores.
     """
 
     name = "jump_path"
     _print_name = ("MarkovJumpProcess", "\\operatorname{MarkovJumpProcess}")
 
-    rows: Rows  # with the jumps whose time is known, which its density demands but a draw ignores
     known: KnownModes | None
     start: Path | None  # a first path that agrees with the known modes
     groups: list  # the label of each group of rates
@@ -85,8 +84,8 @@ class JumpPathRV(ProcessRV):
 
     def new_modes(self, path: TensorVariable, rng: Any) -> TensorVariable:
         """Return the modes at the nodes of another path, drawn with the parameters of `path`."""
-        uniforms = UniformRV(dtype="float64").make_node(rng, self.grid.times.shape, 0, 1).outputs[1]
-        return simulate_modes(self.grid, path.owner.inputs[1], path.owner.inputs[2], uniforms)
+        uniforms = UniformRV(dtype="float64").make_node(rng, self.rows.times.shape, 0, 1).outputs[1]
+        return simulate_modes(self.rows, path.owner.inputs[1], path.owner.inputs[2], uniforms)
 
 
 def path_of(z: Any) -> TensorVariable | None:
@@ -106,7 +105,7 @@ def _path_logp(
     if is_being_optimised(values[0].name):
         raise ValueError(NOT_A_PATH)
     check_sampling_request()  # `pm.sample` asks for this density whichever steps it is given.
-    return slots_log_density(op.grid, op.rows, values[0], rates, init_probs)
+    return slots_log_density(op.rows, values[0], rates, init_probs)
 
 
 @_support_point.register(JumpPathRV)
@@ -182,11 +181,14 @@ def initial_probabilities(init_probs: Any, timeline: Timeline, n_modes: int) -> 
 class PathLaw:
     """Holds the rates (G, K, K) of a jump process, and declares a path that follows them.
 
-    `grid` has the group of each node, and `groups` has any label of each group.
+    `group` has the group of each of the user's rows, and `groups` has any label of each group.
     """
 
-    def __init__(self, rates: TensorVariable, timeline: Timeline, grid: Grid, groups: list) -> None:
-        self.rates, self.timeline, self.grid, self.groups = rates, timeline, grid, groups
+    def __init__(
+        self, rates: TensorVariable, timeline: Timeline, group: np.ndarray, groups: list
+    ) -> None:
+        self.rates, self.timeline, self.group, self.groups = rates, timeline, group, groups
+        self.rows = timeline.nodes(group)
 
     def possible_jumps(self) -> np.ndarray:
         """Return a mask of the rates that are not always zero."""
@@ -194,19 +196,19 @@ class PathLaw:
 
     def default_capacity(self, needed: int) -> int:
         """Return how many jumps the path can list by default, if the known modes need so many."""
-        return default_max_jumps(self.rates, self.grid, needed)
+        return default_max_jumps(self.rates, self.rows, needed)
 
     def declare(self, init_probs: TensorVariable, n_slots: int) -> TensorVariable:
         """Return the random variable of the stored path."""
-        grid = self.grid
+        rows = self.rows
 
         def draw(rng: Any, rates: TensorVariable, init_probs: TensorVariable) -> tuple:
             rng, uniforms = UniformRV(dtype="float64").make_node(rng, (2, n_slots, 2), 0, 1).outputs
-            rng, by_row = UniformRV(dtype="float64").make_node(rng, grid.times.shape, 0, 1).outputs
-            return rng, simulate_slots(grid, rates, init_probs, uniforms, by_row)
+            rng, by_row = UniformRV(dtype="float64").make_node(rng, rows.times.shape, 0, 1).outputs
+            return rng, simulate_slots(rows, rates, init_probs, uniforms, by_row)
 
         signature = "[rng],(g,k,k),(s,k)->[rng],(slot,field)"
-        return JumpPathRV.declare(self.timeline, grid, [self.rates, init_probs], draw, signature)
+        return JumpPathRV.declare(self.timeline, rows, [self.rates, init_probs], draw, signature)
 
 
 def _capacity(max_jumps: Any, law: PathLaw, known: KnownModes | None, start: Path | None) -> int:
@@ -225,10 +227,10 @@ def _capacity(max_jumps: Any, law: PathLaw, known: KnownModes | None, start: Pat
 
 def _register_path(name: str, path: TensorVariable, dims: Dims) -> TensorVariable:
     """Add a stored path and its modes at the rows to the model, and return those modes."""
-    model, timeline, grid = pm.modelcontext(None), path.owner.op.timeline, path.owner.op.grid
+    model, timeline, rows = pm.modelcontext(None), path.owner.op.timeline, path.owner.op.rows
     dims = declare_dims(model, dims, timeline, (timeline.n_rows,), name)
     path = register(model, path, f"{name}_path")
-    stored = pm.Deterministic(name, timeline.to_user(modes_of(grid, path)), dims=dims)
+    stored = pm.Deterministic(name, timeline.to_user(modes_of(rows, path)), dims=dims)
     # The trace takes one byte for each row, but arithmetic on so narrow a type would wrap around.
     z = stored.astype("int64")
     z.name = stored.name
@@ -239,21 +241,17 @@ def declare_modes(
     name: str, law: PathLaw, init_probs: Any, known: KnownModes | None, max_jumps: Any, dims: Dims
 ) -> TensorVariable:
     """Add a jump process to the model, with any known modes, and return its modes at the rows."""
-    model, timeline, grid = pm.modelcontext(None), law.timeline, law.grid
-    times, first, group = map(np.array, grid)  # A graph's constants may become read-only.
-    rows, start = Rows(times, first, group, group), None
+    model, timeline, rows, start = pm.modelcontext(None), law.timeline, law.rows, None
     names = mode_labels(model, law.rates.type.shape[1])
     stationary = is_stationary("init_probs", init_probs)
     jumps = law.possible_jumps() if known or stationary else np.zeros(0)
     if stationary:
-        starts = stationary_support(jumps, grid.group[grid.first[:-1]], names)
-        probs = stationary_shares(law.rates, grid.group[grid.first[:-1]])
+        starts = stationary_support(jumps, rows.rate_group[rows.first[:-1]], names)
+        probs = stationary_shares(law.rates, rows.rate_group[rows.first[:-1]])
     else:
         probs = initial_probabilities(init_probs, timeline, len(names))
     if known is not None:
-        if known.complete or (known.entered >= 0).any():
-            entries = np.where(timeline.added, -1, known.entered[timeline.order])
-            rows = rows._replace(entered=entries, complete=known.complete)
+        rows = timeline.nodes(law.group, entered=known.entered, complete=known.complete)
         possible = Possible(jumps, starts if stationary else can_be_positive(probs))
         start = first_path(known, possible, timeline, rows)
     capacity = _capacity(max_jumps, law, known, start)
@@ -353,9 +351,9 @@ class MarkovJumpProcess:
         if exposure is not None:
             timeline = read_exposure(exposure, times, instants)
         matrices, groups = rate_matrices(rates, timeline, group)
-        grid = timeline.grid(read_group(group, timeline.n_rows, len(groups) if groups else None))
+        group = read_group(group, timeline.n_rows, len(groups) if groups else None)
         known = read_known_modes(
             "observed", observed, entered, instants, mode_labels(model, matrices.type.shape[1])
         )
-        law = PathLaw(matrices, timeline, grid, groups or [])
+        law = PathLaw(matrices, timeline, group, groups or [])
         return declare_modes(name, law, init_probs, known, max_jumps, dims)

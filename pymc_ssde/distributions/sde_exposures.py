@@ -22,7 +22,8 @@ from pymc_ssde._compat import _logprob, _support_point
 from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.distributions.variables import ProcessRV, register
 from pymc_ssde.kernels.kalman.averaging import coupling_for
-from pymc_ssde.ops.processes import Grid, SDEParameters, simulate_between, states_log_density
+from pymc_ssde.kernels.linalg.arrays import Rows
+from pymc_ssde.ops.processes import SDEParameters, simulate_between, states_log_density
 
 END, MEAN = "_exposure_end", "_exposure_mean"
 _N_PARAMETERS = len(SDEParameters._fields)
@@ -31,7 +32,7 @@ _N_PARAMETERS = len(SDEParameters._fields)
 class StatePartRV(ProcessRV):
     """This Op draws the ends of the exposures, or the means over them if it `averages`.
 
-    It takes the inputs of its SDE, whose `grid` it shares, and then y and any earlier part.
+    It takes the inputs of its SDE, whose `rows` it shares, and then y and any earlier part.
     """
 
     name = "during_exposures"
@@ -42,7 +43,7 @@ class StatePartRV(ProcessRV):
     @staticmethod
     def draw(sde: Any, rng: Any, slots: Any, tensors: tuple, averages: bool) -> tuple:
         """Return the next generator and a draw of a part, for the Op `sde` of y."""
-        return _drawn(sde.timeline, sde.grid, slots, tensors, averages, rng)
+        return _drawn(sde.timeline, sde.rows, slots, tensors, averages, rng)
 
 
 def free_parts_of(model: pm.Model, sde: TensorVariable) -> dict[bool, TensorVariable]:
@@ -51,7 +52,7 @@ def free_parts_of(model: pm.Model, sde: TensorVariable) -> dict[bool, TensorVari
     The key of the ends is False, and that of the means is True.
     """
     parts = [rv for rv in model.free_RVs if isinstance(rv.owner.op, StatePartRV)]
-    return {rv.owner.op.averages: rv for rv in parts if rv.owner.op.grid is sde.owner.op.grid}
+    return {rv.owner.op.averages: rv for rv in parts if rv.owner.op.rows is sde.owner.op.rows}
 
 
 def end_rows(timeline: Timeline) -> np.ndarray:
@@ -76,14 +77,14 @@ def _joined(timeline: Timeline, parts: list, n: int, width: int) -> tuple[Any, n
     return pt.specify_shape(flat[indices], indices.shape), indices > 0
 
 
-def _split(grid: Grid, tensors: tuple, averages: bool) -> tuple[SDEParameters, list, int, float]:
+def _split(rows: Rows, tensors: tuple, averages: bool) -> tuple[SDEParameters, list, int, float]:
     """Return the parameters of the state that holds a part, the given parts, n and the coupling.
 
     For the means, that state is y beside its running integral, which grows at the rate `coupling`
     times y. `kernels.kalman.averaging` explains this.
     """
     parameters, parts = SDEParameters(*tensors[:_N_PARAMETERS]), list(tensors[_N_PARAMETERS:])
-    coupling = coupling_for(grid.times) if averages else 0.0
+    coupling = coupling_for(rows.times) if averages else 0.0
     return (
         parameters.with_means(coupling) if averages else parameters,
         parts,
@@ -93,18 +94,18 @@ def _split(grid: Grid, tensors: tuple, averages: bool) -> tuple[SDEParameters, l
 
 
 def _drawn(
-    timeline: Timeline, grid: Grid, slots: Any, tensors: tuple, averages: bool, rng: Any
+    timeline: Timeline, rows: Rows, slots: Any, tensors: tuple, averages: bool, rng: Any
 ) -> tuple[Any, TensorVariable]:
     """Return the next generator and a draw of a part given the earlier ones, or without `rng` its
     mean.
     """
-    parameters, parts, n, coupling = _split(grid, tensors, averages)
+    parameters, parts, n, coupling = _split(rows, tensors, averages)
     size = timeline.n_nodes, parameters.n
     noise = pt.zeros(size, "float64")
     if rng is not None:
         rng, noise = NormalRV(dtype="float64").make_node(rng, size, 0, 1).outputs
     known = _joined(timeline, parts, n, parameters.n)[0]
-    states = simulate_between(grid, slots, parameters, known, noise, coupling)
+    states = simulate_between(rows, slots, parameters, known, noise, coupling)
     nodes = part_nodes(timeline)[len(parts)]
     own = states[nodes, -n:] if parts[0].ndim == 2 else states[nodes, -1]
     shape = (len(nodes), n)[: parts[0].ndim]
@@ -118,9 +119,9 @@ def _part_logp(
     """Return the log-density of a part of the state, given the path and the earlier parts."""
 
     def joint(given: tuple, averages: bool) -> TensorVariable:
-        parameters, parts, n, coupling = _split(op.grid, given, averages)
+        parameters, parts, n, coupling = _split(op.rows, given, averages)
         states, seen = _joined(op.timeline, parts, n, parameters.n)
-        return states_log_density(op.grid, slots, parameters, states, seen, coupling)
+        return states_log_density(op.rows, slots, parameters, states, seen, coupling)
 
     whole, earlier = joint((*tensors, values[0]), op.averages), joint(tensors, False)
     return pt.switch(pt.isinf(earlier), earlier, whole - earlier)
@@ -131,7 +132,7 @@ def _conditional_mean(
     op: StatePartRV, rv: TensorVariable, rng: Any, slots: Any, *tensors: Any
 ) -> TensorVariable:
     """Return the mean of a part given the earlier ones, as a value to start from."""
-    mean = _drawn(op.timeline, op.grid, slots, tensors, op.averages, None)[1]
+    mean = _drawn(op.timeline, op.rows, slots, tensors, op.averages, None)[1]
     return pt.where(pt.abs(mean) < 1e30, mean, 0.0)
 
 
@@ -146,7 +147,7 @@ def _part(sde: TensorVariable, parts: list[TensorVariable]) -> TensorVariable:
     shapes = [f"({axis})" if sde.ndim == 1 else f"({axis},n)" for axis in "tet"[: len(parts) + 1]]
     signature = f"{given},{','.join(shapes[:-1])}->[rng],{shapes[-1]}"
     rv = op.part_type.declare(
-        op.timeline, op.grid, [*sde.owner.inputs[1:], *parts], draw, signature
+        op.timeline, op.rows, [*sde.owner.inputs[1:], *parts], draw, signature
     )
     rv.owner.op.averages = averages
     return rv

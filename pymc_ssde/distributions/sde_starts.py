@@ -12,14 +12,15 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_ssde.ops.processes import Grid, modes_in
+from pymc_ssde.kernels.linalg.arrays import Rows
+from pymc_ssde.ops.processes import modes_in
 from pymc_ssde.symbolic.evaluation import shape_of, value_of
 from pymc_ssde.symbolic.graph import Graph, is_random, substitute
 from pymc_ssde.symbolic.rows import RowFinder
 
 
 def _uses_first_mode_alone(
-    tensor: TensorVariable, path: TensorVariable, grid: Grid, n_modes: int
+    tensor: TensorVariable, path: TensorVariable, rows: Rows, n_modes: int
 ) -> bool:
     """Tell whether each series' entries can be shown to use z at that series' first row alone."""
     model, nodes = pm.modelcontext(None), modes_in([tensor], path)
@@ -39,24 +40,24 @@ def _uses_first_mode_alone(
         return False
     examples = {unknown[item]: np.zeros(shape_of(item), item.dtype) for item in parents}
     examples |= {unknown[item]: value_of(item) for item in data}
-    graph = Graph({**examples, modes: np.zeros(len(grid.times), np.int8)})
+    graph = Graph({**examples, modes: np.zeros(len(rows.times), np.int8)})
     # The rows count from 1, since an entry that needs none is given a 0.
-    finder = RowFinder(graph, {modes: 1 + np.arange(len(grid.times))}, modes, n_modes)
-    rows = finder.rows(tensor.type.shape[:1], (tensor, tensor.ndim - 1))
-    return rows is not None and bool(((rows == 0) | (rows == 1 + grid.first[:-1])).all())
+    finder = RowFinder(graph, {modes: 1 + np.arange(len(rows.times))}, modes, n_modes)
+    used = finder.rows(tensor.type.shape[:1], (tensor, tensor.ndim - 1))
+    return used is not None and bool(((used == 0) | (used == 1 + rows.first[:-1])).all())
 
 
 def by_first_mode(
-    tensor: TensorVariable, path: TensorVariable, grid: Grid, n_modes: int
+    tensor: TensorVariable, path: TensorVariable, rows: Rows, n_modes: int
 ) -> TensorVariable:
     """Return a tensor of shape (S, ...) with a new second axis for the first mode of the series.
 
     That axis has length K for an expression such as `level[z[first_rows]]`, and length 1 for
     others.
     """
-    if not _uses_first_mode_alone(tensor, path, grid, n_modes):
+    if not _uses_first_mode_alone(tensor, path, rows, n_modes):
         return tensor[:, None]
-    constants = [pt.constant(np.full(len(grid.times), k, np.int8)) for k in range(n_modes)]
+    constants = [pt.constant(np.full(len(rows.times), k, np.int8)) for k in range(n_modes)]
     nodes = modes_in([tensor], path)
     table = pt.stack([substitute([tensor], dict.fromkeys(nodes, k))[0] for k in constants], axis=1)
     return pt.specify_shape(table, (tensor.type.shape[0], n_modes, *tensor.type.shape[1:]))

@@ -25,7 +25,8 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_ssde.distributions.arguments.labels import mode_labels
 from pymc_ssde.distributions.arguments.reachability import can_be_positive
-from pymc_ssde.ops.processes import Grid, SDEParameters
+from pymc_ssde.kernels.linalg.arrays import Rows
+from pymc_ssde.ops.processes import SDEParameters
 from pymc_ssde.ops.stationary import JointStart, stationary_law
 from pymc_ssde.symbolic.evaluation import is_fixed, prior_draws, value_of
 
@@ -41,7 +42,7 @@ class Partner(NamedTuple):
     """This record describes an earlier SDE of the same z whose `init_cov` is stationary."""
 
     y: TensorVariable
-    grid: Grid
+    rows: Rows
     parameters: SDEParameters  # with the start that it has on its own
 
 
@@ -126,23 +127,24 @@ def _require_small_system(name: str, n_modes: int, n: int) -> None:
         )
 
 
-def _first_groups(grids: Sequence[Grid]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Find the distinct combinations of groups that the series start with in these grids.
+def _first_groups(path: TensorVariable, sdes: Sequence[Rows]) -> tuple[np.ndarray, ...]:
+    """Find the distinct combinations of groups that the series start with.
 
-    Return the combinations as an array with one row for each grid, then one series that has each
-    combination, and then the combination that each series has.
+    Return the combinations as an array with a row for the rates and one for each of the `sdes`,
+    then one series that has each combination, and then the combination that each series has.
     """
-    firsts = np.stack([grid.group[grid.first[:-1]] for grid in grids], axis=1)
+    rows = path.owner.op.rows
+    firsts = np.stack([rows.rate_group, *(own.sde_group for own in sdes)], 1)[rows.first[:-1]]
     groups, series, which = np.unique(firsts, axis=0, return_index=True, return_inverse=True)
     return groups.T, series, which.ravel()
 
 
-def _require_law(name: str, path: TensorVariable, A: TensorVariable, grid: Grid) -> None:
+def _require_law(name: str, path: TensorVariable, A: TensorVariable, rows: Rows) -> None:
     """Refuse a process that is sure to have no stationary law, and blame the argument `name`."""
-    groups, series, _ = _first_groups([path.owner.op.grid, grid])
+    groups, series, _ = _first_groups(path, [rows])
     if obstacle := _obstacle(_take(path.owner.inputs[1], groups[0]), _take(A, groups[1])):
         timeline, (index, cause) = path.owner.op.timeline, obstacle
-        row = timeline.describe_row(timeline.order[grid.first[series[index]]])
+        row = timeline.describe_row(timeline.order[rows.first[series[index]]])
         where = f" with the `group` of {row}," if groups.any() else ""
         raise ValueError(
             f'`{name}` is "stationary", but{where} the process has no stationary law in which '
@@ -165,10 +167,10 @@ def _side_by_side(tensors: Sequence[TensorVariable]) -> TensorVariable:
 
 
 def _joint_moments(
-    path: TensorVariable, parameters: Sequence[SDEParameters], grids: Sequence[Grid]
+    path: TensorVariable, parameters: Sequence[SDEParameters], sdes: Sequence[Rows]
 ) -> list[TensorVariable]:
     """Return the stationary mean and covariance of SDEs side by side, by series and mode."""
-    (of_rates, *of_sdes), _, which = _first_groups([path.owner.op.grid, *grids])
+    (of_rates, *of_sdes), _, which = _first_groups(path, sdes)
     coefficients = [
         _side_by_side([_take(own[i], at) for own, at in zip(parameters, of_sdes, strict=True)])
         for i in range(3)
@@ -181,7 +183,7 @@ def with_stationary_start(
     parameters: SDEParameters,
     names: Sequence[str],
     path: TensorVariable,
-    grid: Grid,
+    rows: Rows,
     partners: Sequence[Partner],
 ) -> SDEParameters:
     """Replace the named ones of `init_mean` and `init_cov` by their stationary values.
@@ -190,15 +192,17 @@ def with_stationary_start(
     """
     stacked = [*(partner.parameters for partner in partners), parameters]
     _require_small_system(names[0], parameters.b.type.shape[1], sum(own.n for own in stacked))
-    _require_law(names[0], path, parameters.A, grid)
-    mean, cov = _joint_moments(path, stacked, [*(partner.grid for partner in partners), grid])
+    _require_law(names[0], path, parameters.A, rows)
+    mean, cov = _joint_moments(path, stacked, [*(partner.rows for partner in partners), rows])
     if not partners:
         moments = {"init_mean": mean, "init_cov": cov}
         return parameters._replace(**{name: moments[name] for name in names})
     timeline, m = path.owner.op.timeline, mean.type.shape[2] - parameters.n
     own = mean[:, :, m:] if "init_mean" in names else parameters.init_mean
     mean = _side_by_side([*(partner.parameters.init_mean for partner in partners), own])
-    rows = timeline.order[grid.first[:-1]]
-    values = [partner.y[rows].reshape((len(rows), partner.parameters.n)) for partner in partners]
-    start = JointStart(mean, cov, pt.specify_shape(pt.concatenate(values, 1), (len(rows), m)))
+    starts = timeline.order[rows.first[:-1]]
+    values = [
+        partner.y[starts].reshape((len(starts), partner.parameters.n)) for partner in partners
+    ]
+    start = JointStart(mean, cov, pt.specify_shape(pt.concatenate(values, 1), (len(starts), m)))
     return SDEParameters(*parameters[:3], *start.conditional())

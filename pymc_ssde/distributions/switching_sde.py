@@ -43,8 +43,8 @@ from pymc_ssde.distributions.sde_exposures import StatePartRV, declare_ends
 from pymc_ssde.distributions.sde_starts import by_first_mode
 from pymc_ssde.distributions.stationary_starts import Partner, with_stationary_start
 from pymc_ssde.distributions.variables import ProcessRV, driver_of, register
+from pymc_ssde.kernels.linalg.arrays import Rows
 from pymc_ssde.ops.processes import (
-    Grid,
     SDEParameters,
     simulate_states,
     states_log_density,
@@ -63,7 +63,7 @@ class SwitchingSDERV(ProcessRV):
 
     part_type: type[StatePartRV] = StatePartRV  # the Op that draws y during its exposures
     stationary: tuple[str, ...] = ()  # those of "init_mean" and "init_cov" that are stationary
-    partners: tuple[Grid, ...] = ()  # the grids of the SDEs on whose first values its start depends
+    partners: tuple[Rows, ...] = ()  # the `rows` of the SDEs that its start is conditional on
 
 
 def parameters_of(rv: TensorVariable) -> SDEParameters:
@@ -92,7 +92,7 @@ def _states_logp(
     states = states[:, None] if states.ndim == 1 else states
     parameters = SDEParameters(*tensors)
     seen = np.repeat(~op.timeline.added[:, None], parameters.n, axis=1)
-    return states_log_density(op.grid, slots, parameters, states, seen)
+    return states_log_density(op.rows, slots, parameters, states, seen)
 
 
 @_support_point.register(SwitchingSDERV)
@@ -102,7 +102,7 @@ def _prior_mean(
     """Return the mean of y given the path, as a value to start from."""
     parameters = SDEParameters(*tensors)
     noise = pt.zeros((op.timeline.n_nodes, parameters.n), "float64")
-    mean = op.timeline.to_user(simulate_states(op.grid, slots, parameters, noise))
+    mean = op.timeline.to_user(simulate_states(op.rows, slots, parameters, noise))
     # An unstable mode can overflow a mean that the data will keep finite.
     return pt.where(pt.abs(mean) < 1e30, mean, 0.0).reshape(rv.type.shape)
 
@@ -152,7 +152,7 @@ def _partners(model: pm.Model, path: TensorVariable) -> list[Partner]:
         if path in rv.owner.inputs[1].owner.inputs:
             # With missing values, y is a deterministic that is put together from two variables.
             y = rv if part is rv else model.named_vars[part.name.rpartition("_")[0]]
-            found[rv] = Partner(y, op.grid, marginal_parameters_of(rv))
+            found[rv] = Partner(y, op.rows, marginal_parameters_of(rv))
     return [found[rv] for rv in sorted(found, key=lambda rv: len(rv.owner.op.partners))]
 
 
@@ -160,18 +160,18 @@ def _with_start(
     tensors: list[TensorVariable],
     stationary: list[str],
     path: TensorVariable,
-    grid: Grid,
+    rows: Rows,
     partners: list[Partner],
 ) -> SDEParameters:
     """Complete the result of `read_parameters` with a start by series and first mode."""
-    start = (by_first_mode(tensor, path, grid, tensors[1].type.shape[1]) for tensor in tensors[3:])
+    start = (by_first_mode(tensor, path, rows, tensors[1].type.shape[1]) for tensor in tensors[3:])
     parameters = SDEParameters(*tensors[:3], *start)
     if stationary:
-        parameters = with_stationary_start(parameters, stationary, path, grid, partners)
+        parameters = with_stationary_start(parameters, stationary, path, rows, partners)
     if partners:
         return parameters
     layers = max(tensor.type.shape[1] for tensor in parameters[3:])
-    shapes = [(len(grid.first) - 1, layers, *tensor.type.shape[2:]) for tensor in parameters[3:]]
+    shapes = [(len(rows.first) - 1, layers, *tensor.type.shape[2:]) for tensor in parameters[3:]]
     return SDEParameters(*tensors[:3], *map(pt.broadcast_to, parameters[3:], shapes))
 
 
@@ -262,9 +262,9 @@ class SwitchingSDE:
             given,
         )
         check_joint_dimension(model, path, name, tensors[1].type.shape[2])
-        grid = timeline.grid(read_group(group, timeline.n_rows, n_groups))
+        rows = timeline.nodes(sde_group=read_group(group, timeline.n_rows, n_groups))
         partners = _partners(model.root, path) if "init_cov" in stationary and n_modes > 1 else []
-        parameters = _with_start(tensors, stationary, path, grid, partners)
+        parameters = _with_start(tensors, stationary, path, rows, partners)
         full_shape = (timeline.n_rows, parameters.n)
         shape = full_shape[:1] if scalar else full_shape
         if observed is not None and (found := shape_of(pt.as_tensor(observed))) != shape:
@@ -277,17 +277,17 @@ class SwitchingSDE:
         def draw(rng: Any, slots: TensorVariable, *tensors: TensorVariable) -> tuple:
             size = timeline.n_nodes, parameters.n
             rng, noise = NormalRV(dtype="float64").make_node(rng, size, 0, 1).outputs
-            states = timeline.to_user(simulate_states(grid, slots, SDEParameters(*tensors), noise))
+            states = timeline.to_user(simulate_states(rows, slots, SDEParameters(*tensors), noise))
             states = (states[:, 0] if scalar else states).astype(pytensor.config.floatX)
             return rng, pt.specify_shape(states, shape)
 
         signature = "[rng],(slot,field),(g,k,n,n),(g,k,n),(g,k,n,n),(s,l,n),(s,l,n,n)->[rng],"
-        inputs = [driver_of(z, path, grid), *parameters]
+        inputs = [driver_of(z, path, rows), *parameters]
         rv = SwitchingSDERV.declare(
-            timeline, grid, inputs, draw, signature + ("(t)" if scalar else "(t,n)")
+            timeline, rows, inputs, draw, signature + ("(t)" if scalar else "(t,n)")
         )
         rv.owner.op.stationary = tuple(stationary)
-        rv.owner.op.partners = tuple(partner.grid for partner in partners)
+        rv.owner.op.partners = tuple(partner.rows for partner in partners)
         dims = declare_dims(model, dims, timeline, shape, name)
         y = register(model, rv, name, observed=observed, dims=dims)
         if timeline.ends is not None:

@@ -14,22 +14,23 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ssde._compat import missing_from_predicted_trace, predicted_trace_variables
 from pymc_ssde.distributions.arguments.timeline import Timeline
-from pymc_ssde.ops.processes import Grid, driving_slots, slots_behind
+from pymc_ssde.kernels.linalg.arrays import Rows
+from pymc_ssde.ops.processes import driving_slots, slots_behind
 
 
 class ProcessRV(SymbolicRandomVariable):
     """This is the base class of the Ops that draw a process at the times of a `Timeline`.
 
-    The first input is the random generator, and the last output is the value. `grid` holds the
-    times in the form that kernels take.
+    The first input is the random generator, and the last output is the value. `rows` holds the
+    nodes of the timeline, with this variable's groups.
     """
 
     timeline: Timeline
-    grid: Grid
+    rows: Rows
 
     @classmethod
     def declare(
-        cls, timeline: Timeline, grid: Grid, inputs: list, draw: Any, signature: str
+        cls, timeline: Timeline, rows: Rows, inputs: list, draw: Any, signature: str
     ) -> TensorVariable:
         """Return a new random variable of this class, which is not yet part of a model.
 
@@ -39,7 +40,7 @@ class ProcessRV(SymbolicRandomVariable):
         inputs = [pytensor.shared(np.random.default_rng()), *inputs]
         inner = [value.type() for value in inputs]
         op = cls(inner, list(draw(*inner)), extended_signature=signature)
-        op.timeline, op.grid = timeline, grid
+        op.timeline, op.rows = timeline, rows
         return op(*inputs)
 
     def update(self, node: Any) -> dict:
@@ -84,14 +85,14 @@ def _as_stored(z: TensorVariable) -> TensorVariable:
     return z if z.dtype == "int8" else z.owner.inputs[0]
 
 
-def driver_of(z: TensorVariable, path: TensorVariable, grid: Grid) -> TensorVariable:
+def driver_of(z: TensorVariable, path: TensorVariable, rows: Rows) -> TensorVariable:
     """Return the path that any variable must use which depends on z between the rows.
 
     It is the stored path, unless `pm.do` has put other modes in the place of z.
     """
     timeline = path.owner.op.timeline
     return driving_slots(
-        grid, timeline.rank[timeline.order], path, timeline.to_sorted(_as_stored(z))
+        rows, timeline.rank[timeline.order], path, timeline.to_sorted(_as_stored(z))
     )
 
 

@@ -16,7 +16,7 @@ from pymc_ssde.kernels.ctmc.paths import encode
 from pymc_ssde.kernels.hybrid.linear import dynamics_within
 from pymc_ssde.kernels.hybrid.scheme import Scheme, outputs_at
 from pymc_ssde.kernels.hybrid.simulation import BAD_RATE, DONE, NO_CAPACITY, simulate
-from pymc_ssde.kernels.linalg.arrays import Path, Rows
+from pymc_ssde.kernels.linalg.arrays import Path
 from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.ops.mesh import Mesh
 from pymc_ssde.ops.step_length import DRAWS, StepTest
@@ -63,13 +63,11 @@ class Hybrid(NamedTuple):
     input_cells: np.ndarray  # as `cells_of` gives them
     unused_inputs: tuple[str, ...] = ()  # those that were given, but that no function names
 
-    def through(self, rows: Rows) -> "Hybrid":
-        """Return the SDE with a mesh through these rows, and with the mean of y if they have it.
-
-        Their `sde_group` must be the user's row whose inputs hold after each.
-        """
-        field = self.field.with_means(rows.coupling) if rows.coupling else self.field
-        return self._replace(field=field, mesh=Mesh.through(rows, self.mesh.origins, self.mesh.dt))
+    def on(self, mesh: Mesh) -> "Hybrid":
+        """Return the SDE on another mesh, and with the mean of y if the nodes of that have it."""
+        coupling = mesh.rows.coupling
+        field = self.field.with_means(coupling) if coupling else self.field
+        return self._replace(field=field, mesh=mesh)
 
     def outputs(self, closure: np.ndarray, nodes: Any, states: np.ndarray) -> np.ndarray:
         """Return the outputs of the field in the steps that leave some nodes, at these states."""

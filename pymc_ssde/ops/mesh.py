@@ -1,9 +1,8 @@
 """This module cuts the gaps between the observation times of a `HybridSDE` into steps.
 
-A *row* is one observation time of one series, or the end of an exposure. A gap of length g between
-two rows is cut into ⌈g / dt⌉ equal steps. The ends of the steps are the *nodes*, and together they
-form the *mesh*. Its nodes are `Rows` again, with the groups and known jumps of the rows that they
-were made from, so every kernel for rows also serves for a mesh.
+A gap of length g is cut into ⌈g / dt⌉ equal steps, whose ends form the *mesh*. They are `Rows` like
+the times that they were made from, with the same groups and known jumps, so every kernel serves
+both. `Timeline.mesh` builds the mesh of a model, and a forecast has one of its own.
 """
 
 from typing import NamedTuple

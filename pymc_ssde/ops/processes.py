@@ -34,14 +34,6 @@ _SLOTS = ("float64", (None, 2))
 _INDEXING = AdvancedSubtensor, Subtensor, DimShuffle, Alloc  # PyMC rewrites the first to the others
 
 
-class Grid(NamedTuple):
-    """Holds the constant leading arguments of every kernel: times, series starts and groups."""
-
-    times: np.ndarray
-    first: np.ndarray
-    group: np.ndarray
-
-
 class SDEParameters(NamedTuple):
     """Holds the parameters of a switching SDE at their full shapes."""
 
@@ -95,27 +87,40 @@ def _stacked(triples: TensorVariable) -> TensorVariable:
     return triples.reshape((count * layers, width))
 
 
+def _of_path(rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the leading arguments of a kernel of z: the times, the series' starts and the groups.
+
+    They are copies, since the constants of a graph may become read-only.
+    """
+    return rows.times.copy(), rows.first.copy(), rows.rate_group.copy()
+
+
+def of_state(rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the leading arguments of a kernel of y, which has the groups of the SDE."""
+    return _of_path(rows._replace(rate_group=rows.sde_group))
+
+
 def _like(*tensors: TensorVariable) -> tuple:
     """Return the (dtype, shape) of the gradient in each tensor, as `KernelOp` takes them."""
     return tuple(("float64", tensor.type.shape) for tensor in tensors)
 
 
-def modes_of(grid: Grid, slots: TensorVariable) -> TensorVariable:
+def modes_of(rows: Rows, slots: TensorVariable) -> TensorVariable:
     """Return the mode of a stored path at each row."""
-    return KernelOp("modes_of", 1, (("int8", grid.times.shape),))(*grid, slots)
+    return KernelOp("modes_of", 1, (("int8", rows.times.shape),))(*_of_path(rows), slots)
 
 
-def shares_of(grid: Grid, reach: np.ndarray, slots: TensorVariable, n_modes: int) -> TensorVariable:
+def shares_of(rows: Rows, reach: np.ndarray, slots: TensorVariable, n_modes: int) -> TensorVariable:
     """Return the share of time that a stored path spends in each mode, for each row.
 
     The time runs from the row before it to the row that `reach` gives for it.
     """
-    op = KernelOp("shares_of", 1, (("float64", (len(grid.times), n_modes)),))
-    return op(*grid, np.array(reach), np.arange(n_modes), slots)
+    op = KernelOp("shares_of", 1, (("float64", (len(rows.times), n_modes)),))
+    return op(*_of_path(rows), np.array(reach), np.arange(n_modes), slots)
 
 
 def simulate_slots(
-    grid: Grid,
+    rows: Rows,
     rates: TensorVariable,
     init_probs: TensorVariable,
     uniforms: TensorVariable,
@@ -123,36 +128,37 @@ def simulate_slots(
 ) -> TensorVariable:
     """Return a stored path drawn from the jump process, as a function of uniform numbers."""
     op = KernelOp("simulate_slots", 1, (("float64", uniforms.type.shape[1:]),))
-    return op(*grid, rates, init_probs, uniforms, by_row)
+    return op(*_of_path(rows), rates, init_probs, uniforms, by_row)
 
 
 def simulate_modes(
-    grid: Grid, rates: TensorVariable, init_probs: TensorVariable, uniforms: TensorVariable
+    rows: Rows, rates: TensorVariable, init_probs: TensorVariable, uniforms: TensorVariable
 ) -> TensorVariable:
     """Return a draw of z at the rows alone, as a function of one uniform number per row."""
-    op = KernelOp("simulate_modes", 1, (("int8", grid.times.shape),))
-    return op(*grid, rates, init_probs, uniforms)
+    op = KernelOp("simulate_modes", 1, (("int8", rows.times.shape),))
+    return op(*_of_path(rows), rates, init_probs, uniforms)
 
 
 def slots_log_density(
-    grid: Grid, rows: Rows, slots: TensorVariable, rates: TensorVariable, init_probs: TensorVariable
+    rows: Rows, slots: TensorVariable, rates: TensorVariable, init_probs: TensorVariable
 ) -> TensorVariable:
     """Return the log-density of a stored path, which must have the known jumps of `rows`."""
     op = KernelOp("slots_log_density", 1, (("float64", ()), *_like(rates, init_probs)))
-    return op(*grid, np.array(rows.entered), np.array([rows.complete]), slots, rates, init_probs)[0]
+    known = np.array(rows.entered), np.array([rows.complete])
+    return op(*_of_path(rows), *known, slots, rates, init_probs)[0]
 
 
 def simulate_states(
-    grid: Grid, slots: TensorVariable, parameters: SDEParameters, noise: TensorVariable
+    rows: Rows, slots: TensorVariable, parameters: SDEParameters, noise: TensorVariable
 ) -> TensorVariable:
     """Return a draw of y at the rows given a stored path, as a function of normal `noise`."""
     n = parameters.n
-    op = KernelOp("simulate_states", n, (("float64", (len(grid.times), n)),))
-    return op(*grid, slots, *parameters.as_triples(), noise)
+    op = KernelOp("simulate_states", n, (("float64", (len(rows.times), n)),))
+    return op(*of_state(rows), slots, *parameters.as_triples(), noise)
 
 
 def simulate_between(
-    grid: Grid,
+    rows: Rows,
     slots: TensorVariable,
     parameters: SDEParameters,
     known: TensorVariable,
@@ -160,12 +166,12 @@ def simulate_between(
     coupling: float,
 ) -> TensorVariable:
     """Return a draw of the state where `known` is NaN, given its other entries and the path."""
-    op = KernelOp("simulate_between", parameters.n, (("float64", (len(grid.times), parameters.n)),))
-    return op(*grid, slots, np.array([coupling]), *parameters.as_triples(), known, noise)
+    op = KernelOp("simulate_between", parameters.n, (("float64", (len(rows.times), parameters.n)),))
+    return op(*of_state(rows), slots, np.array([coupling]), *parameters.as_triples(), known, noise)
 
 
 def states_log_density(
-    grid: Grid,
+    rows: Rows,
     slots: TensorVariable,
     parameters: SDEParameters,
     states: TensorVariable,
@@ -176,17 +182,17 @@ def states_log_density(
     inputs = (*parameters.as_triples(), states)
     outputs = (("float64", ()), *_like(*inputs))
     op = KernelOp("states_log_density", parameters.n, outputs)
-    return op(*grid, slots, np.array([coupling]), np.array(seen), *inputs)[0]
+    return op(*of_state(rows), slots, np.array([coupling]), np.array(seen), *inputs)[0]
 
 
 def driving_slots(
-    grid: Grid, anchors: np.ndarray, slots: TensorVariable, modes: TensorVariable
+    rows: Rows, anchors: np.ndarray, slots: TensorVariable, modes: TensorVariable
 ) -> TensorVariable:
     """Return the path that drives an SDE: `slots`, unless `pm.do` has replaced z by other modes.
 
     `modes` has an entry for each row, which should be the mode of z at the row given by `anchors`.
     """
-    return KernelOp("slots_agreeing", 1, (_SLOTS,))(*grid, anchors, slots, modes)
+    return KernelOp("slots_agreeing", 1, (_SLOTS,))(*_of_path(rows), anchors, slots, modes)
 
 
 def slots_behind(modes: TensorVariable) -> TensorVariable | None:
@@ -237,14 +243,14 @@ def _rows_taken(modes: TensorVariable) -> np.ndarray | None:
 
 def resolve_driver(driver: TensorVariable) -> TensorVariable:
     """Simplify the result of `driving_slots` where the graph shows which path it is."""
-    *grid, anchors, slots, modes = driver.owner.inputs
+    *leading, anchors, slots, modes = driver.owner.inputs
     taken = _rows_taken(modes) if slots_behind(modes) is slots else None
     if taken is not None and np.array_equal(taken, anchors.data):
         return slots
     given = any(not isinstance(v, Constant | SharedVariable) for v in graph_inputs([modes]))
     if given or (slots in ancestors([modes]) and not isinstance(slots, Constant)):
         return driver
-    return KernelOp("slots_through", 1, (_SLOTS,))(*grid, modes)
+    return KernelOp("slots_through", 1, (_SLOTS,))(*leading, modes)
 
 
 @register_useless

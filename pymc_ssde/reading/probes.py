@@ -117,7 +117,7 @@ class Probe:
         owners = [(process.name, ["rates", "init_probs"], process.law, process.rows.rate_group)]
         for d in process.diffusions:
             names = list(d.parameters._fields)
-            owners.append((d.name, names, list(d.parameters), d.rv.owner.op.grid.group))
+            owners.append((d.name, names, list(d.parameters), d.rv.owner.op.rows.sde_group))
         for owner, names, tensors, groups in owners:
             for name, tensor in zip(names, tensors, strict=False):
                 by_gap = None if name.startswith("init") else np.asarray(groups)[lasts]

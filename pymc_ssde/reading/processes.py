@@ -3,11 +3,11 @@
 A *process* is one path of z together with the SDEs that it drives. The states of those SDEs are
 stacked into one *joint state* y. A *row* is one time of one series, as the user gave it. A *node*
 is a time at which the kernels hold y: a row, or the end of an exposure where no row is. The nodes
-are sorted by series and time, and the kernels' `Rows` describes them.
+are sorted by series and time, and the process's `Timeline` builds them.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -28,7 +28,6 @@ from pymc_ssde.distributions.switching_sde import (
     whole_of,
 )
 from pymc_ssde.distributions.variables import ProcessRV
-from pymc_ssde.kernels.kalman.averaging import coupling_for
 from pymc_ssde.kernels.linalg.arrays import Rows
 from pymc_ssde.ops.hybrid import Hybrid
 from pymc_ssde.ops.processes import SDEParameters, resolve_driver
@@ -91,8 +90,6 @@ class Process:
     timeline: Timeline
     n_modes: int
     diffusions: tuple[Diffusion, ...]
-    rows: Rows
-    groups: np.ndarray  # (G, diffusions) each SDE's own group within each joint group
 
     @property
     def name(self) -> str:
@@ -105,13 +102,38 @@ class Process:
         return self.path.owner.inputs[1:3] if self.is_free else []
 
     @cached_property
+    def _joint_groups(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return `groups`, and the joint group of each of the user's rows."""
+        rank = self.declared.rank
+        own = [d.rv.owner.op.rows.sde_group[rank] for d in self.diffusions] or [0 * rank]
+        if not np.any(own):
+            return np.zeros((1, len(own)), np.int64), 0 * rank
+        groups, joint = np.unique(np.stack(own, axis=1), axis=0, return_inverse=True)
+        return groups, joint.ravel()
+
+    @property
+    def groups(self) -> np.ndarray:
+        """Return each SDE's own group within each joint group, with the shape (G, SDEs)."""
+        return self._joint_groups[0]
+
+    @cached_property
+    def rows(self) -> Rows:
+        """Return the nodes of the timeline, with the groups and known jumps of this process."""
+        rates = self.path.owner.op.rows.rate_group[self.declared.rank] if self.is_free else None
+        entered, complete = (
+            (self.known.entered, self.known.complete) if self.known else (None, False)
+        )
+        averaged = any(d.means is not None for d in self.diffusions)
+        return self.timeline.nodes(rates, self._joint_groups[1], entered, complete, averaged)
+
+    @cached_property
     def hybrid(self) -> Hybrid | None:
         """Return the process's `HybridSDE` with a mesh through its nodes, or None for none."""
         op = self.diffusions[0].rv.owner.op if self.diffusions else None
         if not isinstance(op, HybridSDERV):
             return None
-        inputs = self.timeline.grid(np.arange(self.timeline.n_rows)).group
-        return op.hybrid.through(self.rows._replace(sde_group=np.array(inputs)))
+        mesh = op.hybrid.mesh
+        return op.hybrid.on(self.timeline.mesh(self.rows, mesh.dt, mesh.origins))
 
     @cached_property
     def time_origin(self) -> float:
@@ -141,25 +163,8 @@ class Process:
 
     @property
     def declared(self) -> Timeline:
-        """Return the timeline of the model's graph, whose nodes `apart` does not change."""
+        """Return the timeline of the model's graph, which may have fewer nodes than `timeline`."""
         return (self.path if self.is_free else self.diffusions[0].rv).owner.op.timeline
-
-    def apart(self) -> "Process":
-        """Return the process with two nodes per row, so that no node has the data of two rows."""
-        assert self.timeline.ends is not None
-        timeline, rows = self.timeline.with_exposures(self.timeline.ends, apart=True), self.rows
-        times, first, nodes = timeline.grid(self.timeline.rank)
-        entered = np.where(timeline.added, -1, rows.entered[nodes]) if len(rows.entered) else None
-        rows = Rows(
-            times,
-            first,
-            rows.rate_group[nodes],
-            rows.sde_group[nodes],
-            rows.entered if entered is None else entered,
-            rows.complete,
-            rows.coupling,
-        )
-        return replace(self, timeline=timeline, rows=rows)
 
     @property
     def known(self) -> KnownModes | None:
@@ -224,9 +229,9 @@ def _partners_among(sdes: Iterable, rv: TensorVariable) -> tuple[TensorVariable,
     """Return the SDEs that the start of `rv` is conditional on, if they are all among `sdes`."""
     if (start := joint_start_behind(parameters_of(rv).init_cov)) is None:
         return ()
-    used, grids = set(sdes).intersection(ancestors([start.values])), rv.owner.op.partners
-    found = tuple(sde for grid in grids for sde in used if sde.owner.op.grid is grid)
-    return found if len(found) == len(grids) else ()
+    used, wanted = set(sdes).intersection(ancestors([start.values])), rv.owner.op.partners
+    found = tuple(sde for rows in wanted for sde in used if sde.owner.op.rows is rows)
+    return found if len(found) == len(wanted) else ()
 
 
 def _diffusion(model: pm.Model, rv: TensorVariable, driven: dict, offset: int) -> Diffusion:
@@ -254,18 +259,8 @@ def _process(model: pm.Model, path: TensorVariable, driven: dict) -> Process:
             _diffusion(model, rv, driven, diffusions[-1].axes.stop if diffusions else 0)
         )
     node = (path if is_free else diffusions[0].rv).owner
-    grid, zeros = node.op.grid, np.zeros_like(node.op.grid.group)
-    own_groups = np.stack([d.rv.owner.op.grid.group for d in diffusions] or [zeros], axis=1)
-    groups, joint = (own_groups[:1], zeros)
-    if own_groups.any():
-        groups, joint = np.unique(own_groups, axis=0, return_inverse=True)
-    rows = (
-        node.op.rows if is_free else Rows(np.array(grid.times), np.array(grid.first), zeros, zeros)
-    )
     n_modes = node.inputs[1 if is_free else 2].type.shape[1]
-    averaged = any(d.means is not None for d in diffusions)
-    rows = rows._replace(sde_group=joint.flatten(), coupling=averaged * coupling_for(rows.times))
-    return Process(path, is_free, node.op.timeline, n_modes, tuple(diffusions), rows, groups)
+    return Process(path, is_free, node.op.timeline, n_modes, tuple(diffusions))
 
 
 def require_free_hybrids(model: pm.Model, processes: list[Process]) -> None:
@@ -305,8 +300,8 @@ def find_processes(model: pm.Model) -> list[Process]:
         if not isinstance(rv.owner.op, SwitchingSDERV):
             continue
         # Modes that pm.do has fixed resolve to a new path each time, but partners must share one.
-        first_grid = (*rv.owner.op.partners, rv.owner.op.grid)[0]
-        path = paths.setdefault(id(first_grid), resolve_driver(rv.owner.inputs[1]))
+        first_rows = (*rv.owner.op.partners, rv.owner.op.rows)[0]
+        path = paths.setdefault(id(first_rows), resolve_driver(rv.owner.inputs[1]))
         if path not in driven and path not in model.observed_RVs and not is_fixed(path):
             continue
         members = {*driven.get(path, ()), *([path] if path in model.free_RVs else [])}

@@ -29,6 +29,7 @@ from pymc_ssde.kernels.kalman.sampling import state_moments
 from pymc_ssde.kernels.kalman.transitions import prepare_dynamics
 from pymc_ssde.kernels.linalg.arrays import LOADING, VARIANCE, Dynamics, Rows, Sites, constant_path
 from pymc_ssde.kernels.linalg.matrix import size_of
+from pymc_ssde.ops.processes import of_state
 from pymc_ssde.reading.neighbours import Neighbours
 from pymc_ssde.reading.processes import find_processes
 from pymc_ssde.symbolic.evaluation import value_of
@@ -107,13 +108,13 @@ class SDEPrior:
         self._partners = {model.rvs_to_values[v] for v in model.free_RVs if whole_of(v) in partners}
         """The start is conditional on these values, but they are drawn together with this SDE."""
         self.name, self._is_free = rv.name, is_free or bool(parts)
-        self._timeline, self._grid = rv.owner.op.timeline, [np.array(a) for a in rv.owner.op.grid]
+        self._timeline, self._rows = rv.owner.op.timeline, rv.owner.op.rows
         _, self._n_modes, self._n = parameters_of(rv).b.type.shape
         self._triples = as_plain(model.replace_rvs_by_values(parameters_of(rv).as_triples()))
         noise = model.replace_rvs_by_values([parameters_of(rv).D, parameters_of(rv).init_cov])
         self._in_noise = set(ancestors(noise))
         averaged = True in parts
-        self._coupling = averaged * coupling_for(self._grid[0])
+        self._coupling = averaged * coupling_for(self._rows.times)
         self._seen = np.ones((self._timeline.n_nodes, self._n * (1 + averaged)), bool)
         """This marks the entries of the state at the nodes that are variables of the model."""
         self._seen[~np.isin(np.arange(len(self._seen)), self._timeline.rank + 1), self._n :] = False
@@ -134,7 +135,7 @@ class SDEPrior:
 
     def _singularity(self, neighbours: Neighbours, point: Point) -> tuple[int, int] | None:
         """Return a mode and one of the user's rows at which y has no density, or None."""
-        (times, first, group), n = self._grid, self._seen.shape[1]
+        times, n = self._rows.times, self._seen.shape[1]
         channels = np.zeros((1, len(times) * n, LOADING + n))
         channels[0, :, LOADING:] = np.tile(np.eye(n), (len(times), 1))
         channels[0, ~self._seen.ravel(), VARIANCE] = np.inf
@@ -142,7 +143,7 @@ class SDEPrior:
         coefficients, initial = self._of_state(self._at(neighbours, point))
         coefficients = coefficients.reshape(-1, initial.shape[1])
         dynamics = prepare_dynamics(size_of(n), self._n_modes, coefficients, initial)
-        rows = Rows(times, first, group, group, coupling=self._coupling)
+        rows = self._rows._replace(coupling=self._coupling)
         for mode in range(self._n_modes):
             if (singular := singular_rows(dynamics, rows, sites, self._seen, mode)).any():
                 return mode, self._timeline.order[first_row(singular)]
@@ -162,18 +163,25 @@ class SDEPrior:
     def _drawn(self, slots: np.ndarray, triples: list[np.ndarray]) -> np.ndarray:
         """Return a draw of the state along a stored path, always from the same noise."""
         n, noise = self._n, np.random.default_rng(0).standard_normal(self._seen.shape)
-        states = simulate_states(size_of(n), *self._grid, slots, *triples, noise[:, :n].copy())
+        states = simulate_states(
+            size_of(n), *of_state(self._rows), slots, *triples, noise[:, :n].copy()
+        )
         if not self._coupling:
             return states
         noise = np.random.default_rng(1).standard_normal(noise.shape)
         known = np.hstack([states, np.nan * states])
         law = np.array([self._coupling]), *self._of_state(triples)
-        means = simulate_between(size_of(2 * n), *self._grid, slots, *law, known, noise)[:, n:]
+        means = simulate_between(size_of(2 * n), *of_state(self._rows), slots, *law, known, noise)[
+            :, n:
+        ]
         return np.hstack([states, means])
 
     def _rules_out(self, triples: list[np.ndarray], others: list[np.ndarray]) -> bool:
         """Tell whether, in some mode, a y drawn under `triples` is impossible under `others`."""
-        n_series, leading = self._timeline.n_series, (size_of(self._seen.shape[1]), *self._grid)
+        n_series, leading = (
+            self._timeline.n_series,
+            (size_of(self._seen.shape[1]), *of_state(self._rows)),
+        )
         entries = np.array([self._coupling]), self._seen
         for mode in range(self._n_modes):
             slots = constant_slots(n_series, mode, n_series + 1)

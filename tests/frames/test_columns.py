@@ -72,8 +72,8 @@ def test_the_columns_of_a_jump_process(column):
     )
     timeline = op.timeline
     assert timeline.labels.tolist() == ["a", "b"]
-    assert op.grid.times[timeline.rank].tolist() == [0, 0, 2, 3, 8]
-    assert op.grid.group[timeline.rank].tolist() == [1, 0, 0, 1, 1]
+    assert op.rows.times[timeline.rank].tolist() == [0, 0, 2, 3, 8]
+    assert op.rows.rate_group[timeline.rank].tolist() == [1, 0, 0, 1, 1]
     assert timeline.ends.tolist() == [0.25, 0.5, 2, 4, 8.25]
     assert op.known.allowed.tolist() == [[1, 0], [1, 0], [1, 1], [0, 1], [0, 1]]
     assert op.known.entered.tolist() == [-1, -1, -1, 1, -1]
@@ -96,7 +96,7 @@ def test_numbers_with_gaps(column, number):
         with pytest.raises(ValueError, match="`times` is missing in row 1"):
             ssde.MarkovJumpProcess("w", [1, 1], times=numbers(0, None, 2))
     node = model["z_path"].owner
-    assert node.op.grid.times.tolist() == [0, 0.5, 2]
+    assert node.op.rows.times.tolist() == [0, 0.5, 2]
     assert node.op.known.allowed.tolist() == [[0, 1], [1, 1], [1, 0]]
     assert pm.draw(node.inputs[1]).tolist() == [[[0, 0.5], [2, 0]]]
     assert model.rvs_to_values[model["y_observed"]].eval().tolist() == [1.5, 3]

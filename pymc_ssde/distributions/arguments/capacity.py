@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.kernels.ctmc.packed_modes import slots_for_modes
-from pymc_ssde.ops.processes import Grid
+from pymc_ssde.kernels.linalg.arrays import Rows
 from pymc_ssde.symbolic.evaluation import is_fixed, non_finite_arrays, prior_draws, value_of
 
 MAX_MODES, MAX_DIMENSIONS, MAX_JUMPS = 64, 24, 5_000_000
@@ -70,16 +70,16 @@ def _prior_exit_rates(rates: TensorVariable) -> np.ndarray | None:
     return None if exits is None else np.nan_to_num(np.abs(exits, dtype=float), posinf=1e100)
 
 
-def default_max_jumps(rates: TensorVariable, grid: Grid, known: int) -> int:
+def default_max_jumps(rates: TensorVariable, rows: Rows, known: int) -> int:
     """Return the capacity of a path for which the user gave no `max_jumps`.
 
     The data show `known` jumps. Each of those counts several times, as a sign of others that did
     not show.
     """
-    return min(_capacity_for_prior(rates, grid) + _PER_KNOWN_JUMP * known, max(MAX_JUMPS, known))
+    return min(_capacity_for_prior(rates, rows) + _PER_KNOWN_JUMP * known, max(MAX_JUMPS, known))
 
 
-def _capacity_for_prior(rates: TensorVariable, grid: Grid) -> int:
+def _capacity_for_prior(rates: TensorVariable, rows: Rows) -> int:
     """Return a capacity for the number of jumps that the prior of the rates makes plausible.
 
     It exceeds `affordable_jumps` only if the prior makes more jumps than that nearly certain.
@@ -87,12 +87,13 @@ def _capacity_for_prior(rates: TensorVariable, grid: Grid) -> int:
     n_groups, n_modes, _ = rates.type.shape
     if n_modes == 1:
         return 0
-    n_rows = len(grid.times)
+    n_rows = len(rows.times)
     affordable = affordable_jumps(n_rows)
     exits = _prior_exit_rates(rates)
     if exits is None:
         return affordable
-    spans = np.bincount(grid.group[:-1], np.maximum(np.diff(grid.times), 0), minlength=n_groups)
+    gaps = np.maximum(np.diff(rows.times), 0)
+    spans = np.bincount(rows.rate_group[:-1], gaps, minlength=n_groups)
     exits = np.sort(exits, axis=-1)
     # At least every other jump leaves a mode other than the fastest.
     fewest, most = exits[..., 0] @ spans, np.minimum(exits[..., -1], 2 * exits[..., -2]) @ spans

@@ -1,8 +1,14 @@
-"""This module reads the user's times and series labels, and puts them in the order for kernels.
+"""This module reads the user's times and series labels, and builds all times that kernels use.
 
 A *row* is one observation time of one series, and users may interleave the rows of their series.
-Kernels see *nodes* instead: the rows sorted by series, with times counted from the start of each
-series, and with a further node wherever an exposure ends at no row.
+Kernels see *nodes* instead: times that are sorted by series and counted from the start of each,
+with the groups and known jumps that hold there. `Timeline` builds them in three stages:
+
+1. `read` makes a node of each row.
+2. `with_exposures` adds one wherever an exposure ends at no row. `apart` adds one for every end.
+3. `mesh` adds the steps of a `HybridSDE`, of at most `dt`.
+
+`nodes` gives kernels those of the first two stages as `Rows`, and a mesh holds its own as `Rows`.
 """
 
 from dataclasses import dataclass, replace
@@ -16,7 +22,9 @@ from pytensor.graph.basic import Constant, Variable
 from pymc_ssde.frames.columns import read_column, without_categories
 from pymc_ssde.frames.dates import as_temporal, time_after, time_between
 from pymc_ssde.frames.durations import read_duration
-from pymc_ssde.ops.processes import Grid
+from pymc_ssde.kernels.kalman.averaging import coupling_for
+from pymc_ssde.kernels.linalg.arrays import Rows
+from pymc_ssde.ops.mesh import Mesh
 
 
 def first_row(flags: np.ndarray) -> int:
@@ -183,12 +191,17 @@ class Timeline:
         """Tell whether some exposure lasts past the next row of its series."""
         return bool((self.reach > np.arange(self.n_nodes)).any())
 
-    def with_exposures(self, ends: np.ndarray, apart: bool = False) -> "Timeline":
-        """Return this timeline with exposures that end at `ends`, counted from each series' start.
+    def with_exposures(self, ends: np.ndarray) -> "Timeline":
+        """Return this timeline with exposures whose `ends` count from the start of each series."""
+        return self._with_ends(ends, apart=False)
 
-        If `apart` is true, each exposure gets a node for its end even where a later row has that
-        time.
-        """
+    def apart(self) -> "Timeline":
+        """Return this timeline with two nodes per row, so that no node has the data of two rows."""
+        assert self.ends is not None
+        return self._with_ends(self.ends, apart=True)
+
+    def _with_ends(self, ends: np.ndarray, apart: bool) -> "Timeline":
+        """Add a node for each end. Unless they are to be `apart`, a row at that time serves."""
         rows, positions = self.order[~self.added], np.arange(self.n_rows)
         starts = sort_keys(self.series, self.elapsed(self.times, self.series))[rows]
         stops = sort_keys(self.series, ends)[rows]
@@ -232,14 +245,42 @@ class Timeline:
             return self.origins[series] + elapsed
         return time_after(self.origins[series], elapsed, self.unit, self.times)
 
-    def grid(self, group: np.ndarray) -> Grid:
-        """Return the nodes in the form that kernels take, given a group for each of the user's
-        rows.
+    def nodes(
+        self,
+        rate_group: np.ndarray | None = None,
+        sde_group: np.ndarray | None = None,
+        entered: np.ndarray | None = None,
+        complete: bool = False,
+        averaged: bool = False,
+    ) -> Rows:
+        """Return the nodes as kernels take them. The arrays given go by the user's rows.
+
+        A group holds from its row to the next, and is 0 by default. `entered` has the mode that a
+        row is known to have just entered, or -1, and `complete` says that there is no other jump.
+        If y is `averaged`, the state also carries its mean over each gap.
         """
-        elapsed = self.elapsed(self.times, self.series)[self.order]
+        times, zeros = self.elapsed(self.times, self.series)[self.order], 0 * self.series
         if self.ends is not None:
-            elapsed[self.closing] = self.ends
-        return Grid(elapsed, self.first, group[self.order])
+            times[self.closing] = self.ends
+        groups = (np.asarray(zeros if own is None else own) for own in (rate_group, sde_group))
+        rates, sdes = (own[self.order].astype(np.int64) for own in groups)
+        nodes = Rows(times, self.first.copy(), rates, sdes, coupling=averaged * coupling_for(times))
+        if entered is None or not (complete or (entered >= 0).any()):
+            return nodes
+        entered = np.where(self.added, -1, entered[self.order])
+        return nodes._replace(entered=entered, complete=complete)
+
+    def mesh(self, nodes: Rows, dt: float, starts: np.ndarray | None = None) -> Mesh:
+        """Cut the gaps between this timeline's `nodes` into equal steps of at most `dt`.
+
+        `starts` has the t that the user's functions see as each series begins. By default that is
+        its first time, and datetimes count from the earliest of all.
+        """
+        if starts is None and self.unit is not None:
+            zero = self.times.min() if self.times.dtype.kind == "M" else np.timedelta64(0, "s")
+            starts = time_between(zero, self.origins, self.unit)
+        starts = self.origins.astype(np.float64) if starts is None else starts
+        return Mesh.through(nodes._replace(sde_group=self.order), starts, dt)
 
     def to_sorted(self, rows: Any) -> Any:
         """Reorder the leading axis of an array or tensor from the user's rows to the nodes."""

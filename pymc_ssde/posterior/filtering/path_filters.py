@@ -7,7 +7,7 @@ so Python takes them from node to node.
 import numpy as np
 
 from pymc_ssde.chain.moves.exposure_moves import TooFast
-from pymc_ssde.kernels.hybrid.transition import Transition
+from pymc_ssde.kernels.hybrid.transition import LocalTransition, Transition
 from pymc_ssde.kernels.kalman.filtering import blank_steps
 from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
 from pymc_ssde.kernels.smc.hybrid_path_steps import branch_local, visit_local
@@ -31,7 +31,7 @@ _FIRST_ENTRIES, _MAX_CELLS = 16, 2**25
 class PathFilters:
     """Runs particle filters through all rows of a process, at one draw after another.
 
-    Unless exposures overlap, the process must have the nodes of `Process.apart`. The results of a
+    Unless exposures overlap, the process must have the nodes of `Timeline.apart`. The results of a
     row are then at the end of its exposure, and otherwise at the row.
     """
 
@@ -89,9 +89,8 @@ class PathFilters:
         rows, dynamics, process = system.rows, system.dynamics, self._process
         count = len(rows.times) * bool(process.diffusions)
         work = blank_steps(count, dynamics.initial.shape[1], dynamics.n_modes)
-        branch, visit = (
-            (branch_local, visit_local) if process.hybrid else (branch_linear, visit_linear)
-        )
+        is_local = isinstance(transition, LocalTransition)
+        branch, visit = (branch_local, visit_local) if is_local else (branch_linear, visit_linear)
         weights, late = bank.children.weights, not process.timeline.overlaps
         for step, stop in zip(self._steps, self._stops, strict=True):
             if step.row == rows.first[step.series]:

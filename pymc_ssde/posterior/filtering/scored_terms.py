@@ -4,7 +4,7 @@ A term is the log-density of one variable or potential. Those that are scored ma
 the observed data, once a process is summed out.
 """
 
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
@@ -69,7 +69,7 @@ def _index_by_row(fit: Fit, terms: ProcessTerms, term: Term) -> None:
 def scored_terms(fit: Fit) -> ProcessTerms:
     """Return the terms of a fit's process, without those of unobserved variables.
 
-    With exposures that do not overlap, the process gets the nodes of `Process.apart`. Raise an
+    With exposures that do not overlap, the process gets the nodes of `Timeline.apart`. Raise an
     error if the process cannot be summed out row by row.
     """
     model, point = fit.model, {value.name: example for value, example in fit.examples.items()}
@@ -77,7 +77,7 @@ def scored_terms(fit: Fit) -> ProcessTerms:
     terms = ProcessTerms(model, process, point)
     overlaps = process.timeline.overlaps
     if not overlaps and (process.rows.coupling or terms.of_kind(Kind.BY_EXPOSURE)):
-        terms = ProcessTerms(model, process.apart(), point)
+        terms = ProcessTerms(model, replace(process, timeline=process.timeline.apart()), point)
     others = [rv for p in find_processes(model) if p.path is not process.path for rv in p.members]
     if shared := terms.acted_on_by() & {model.rvs_to_values[rv] for rv in others}:
         raise _refusal(process.name, f"its likelihood or dynamics also use {min(map(str, shared))}")

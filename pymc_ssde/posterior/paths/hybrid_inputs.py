@@ -62,7 +62,7 @@ def _values(
     fit: Fit, future: Forecasts, own: Input, tensor: Variable, scenario: Scenario
 ) -> Values:
     """Return the values of one input in a forecast."""
-    past = np.array(fit.process.timeline.grid(own.entries).group)
+    past = own.entries[fit.process.timeline.order]
     if not own.by_group and (given := scenario.named.get(own.name)) is not None:
         drawn, entries = Parameters(fit, [tensor]), future.continued(past)
         new = given.values[future.cases % len(given.values)]

@@ -23,7 +23,7 @@ class _StateDraws:
         self, fit: Fit, diffusion: Diffusion, parts: list[Segments], scenario: Scenario
     ) -> None:
         self.diffusion, self._process, name = diffusion, fit.process, diffusion.name
-        past = np.array(diffusion.rv.owner.op.grid.group)
+        past = diffusion.rv.owner.op.rows.sde_group
         tensor = diffusion.parameters.as_triples()[0]
         self._coefficients = {
             part: future_parameters(fit, part, name, tensor, past, scenario)

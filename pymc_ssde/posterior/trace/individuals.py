@@ -27,7 +27,7 @@ def _uses(terms: ProcessTerms) -> list[tuple[Variable, int, np.ndarray, np.ndarr
     grouped = [(tensor, process.rows.rate_group) for tensor in process.law[:1]]
     starts = process.law[1:]
     for d in process.diffusions:
-        grouped += [(tensor, np.asarray(d.rv.owner.op.grid.group)) for tensor in d.parameters[:3]]
+        grouped += [(tensor, d.rv.owner.op.rows.sde_group) for tensor in d.parameters[:3]]
         starts = [*starts, *d.parameters[3:]]
     found: list = [(terms.inputs[t], t.ndim - 1, series, groups) for t, groups in grouped]
     found += [(terms.inputs[t], t.ndim - 1, np.arange(series[-1] + 1), None) for t in starts]
