@@ -19,28 +19,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..ctmc.segments import Segment, entry_at, part
-from ..hybrid.guided_proposals import GuidedProposal, propose_through
+from ..ctmc.segments import Segment, entry_at
+from ..hybrid.guided_proposals import GuidedProposal, proposal_without_tape, propose_through
 from ..hybrid.scheme import Scheme, log_jumps
-from ..jit.compilation import inline, kernel, loop, shared_loop
-from ..kalman.filtering import condition, fill_steps, filter_rows, site_layer, steps_along
+from ..jit.compilation import inline, kernel, loop, shared_kernel, shared_loop
+from ..kalman.filtering import (
+    blank_steps,
+    condition,
+    fill_steps,
+    filter_rows,
+    site_layer,
+    steps_along,
+)
 from ..kalman.messages import backward_filter, fill_messages
-from ..linalg.arrays import Path, Steps, SwitchingSystem, triple_at
+from ..linalg.arrays import VARIANCE, Path, Steps, SwitchingSystem, triple_at
 from ..linalg.gaussian import predict
 from ..linalg.matrix import Value, dot, store, unit, vector_at, zero_matrix
 from ..moves.proposals import Window
+from .pools import Pool, member
 
 _FORGOTTEN = 0.01  # the share of a change in y that may be left where the linear model takes over
 _DEFENSIVE = 0.25  # the share of the draws that the first segment gets, whatever its linear weight
-
-
-class Pool(NamedTuple):
-    """Holds the distinct segments of path that are weighed against each other."""
-
-    entries: Segment  # all segments, end to end
-    first: np.ndarray  # (P + 1,) where each starts
-    modes: np.ndarray  # (P,) the mode of each at the row that is left out
-    logs: np.ndarray  # (P,) the log-weight of each, without any factor that a guided draw has
 
 
 class Workspace(NamedTuple):
@@ -63,14 +62,38 @@ class Draws(NamedTuple):
     state: np.ndarray  # (n,) y at the row that is left out, in one draw chosen by weight
 
 
-@inline
-def member(pool: Pool, index: int) -> Segment:
-    """Return a view of one segment of a pool."""
-    return part(pool.entries, pool.first[index], pool.first[index + 1])
+@shared_kernel
+def blank_workspace(linear: SwitchingSystem, messages: np.ndarray) -> Workspace:
+    """Allocate the buffers for a linear model, with a copy of the messages at its nodes."""
+    dynamics, shape = linear.dynamics, (len(linear.rows.times), len(linear.dynamics.size))
+    steps = blank_steps(shape[0], dynamics.initial.shape[1], dynamics.n_modes)
+    drawn = proposal_without_tape(np.zeros(shape), np.zeros(shape))
+    return Workspace(linear, linear.law.rates.ravel(), steps, messages.copy(), drawn)
+
+
+@loop
+def hold_ends(work: Workspace, span: Window, state: np.ndarray, messages: np.ndarray) -> None:
+    """Put y at the start of a window of nodes, and the message at its end, in the workspace."""
+    for axis in range(len(state)):
+        work.drawn.states[span.start, axis] = state[axis]
+        for cell in range(messages.shape[2]):
+            work.messages[span.last, axis, cell] = messages[span.last, axis, cell]
+        if span.free_end:
+            work.messages[span.last, axis, VARIANCE] = np.inf
+
+
+@loop
+def swap_variances(channels: np.ndarray, start: int, stop: int, spare: np.ndarray) -> None:
+    """Exchange the variances of some channels with `spare`, whose infinities leave them out."""
+    for layer in range(len(channels)):
+        for channel in range(start, stop):
+            variance = channels[layer, channel, VARIANCE]
+            channels[layer, channel, VARIANCE] = spare[layer, channel]
+            spare[layer, channel] = variance
 
 
 @inline
-def _lay_steps(work: Workspace, span: Window, segment: Segment, low: int) -> None:
+def lay_steps(work: Workspace, span: Window, segment: Segment, low: int) -> None:
     """Write the linear model's steps along a segment, and its messages back to the node `low`."""
     dynamics, rows, (times, modes) = work.linear.dynamics, work.linear.rows, segment
     fill_steps(dynamics, rows, times, modes, span.series, span.start, span.last, work.steps)
@@ -84,8 +107,19 @@ def _log_evidence(state: tuple) -> float:
 
 
 @shared_loop
+def log_linear_jumps(scheme: Scheme, work: Workspace, span: Window, segment: Segment) -> float:
+    """Return the linear model's log-density of the jumps if their rates are a function, else 0."""
+    total, entry = 0.0, 0
+    for step in range(span.start, span.last if scheme.by_state else 0):
+        last = entry_at(segment, entry, len(segment.times), scheme.rows.times[step + 1])
+        total += log_jumps(scheme, work.rates, step * len(scheme.rates), segment, step, entry, last)
+        entry = last
+    return total
+
+
+@shared_loop
 def linear_evidences(
-    scheme: Scheme,
+    of_jumps: float,
     work: Workspace,
     span: Window,
     segment: Segment,
@@ -96,18 +130,15 @@ def linear_evidences(
     """Write the linear model's log-likelihood of a segment, which spans a window of nodes.
 
     `logs[0]` is that of all data. `logs[j]` lacks the channels from `bounds[j - 1, 0]` up to
-    `bounds[j - 1, 1]`, which lie at `node`. Like the weight of a guided draw, each includes the
-    density of the jumps if their rates are a function.
+    `bounds[j - 1, 1]`, which lie at `node`. Like the weight of a guided draw, each includes
+    `of_jumps`, the log-density of the jumps if their rates are a function.
     """
-    size, sites, steps, messages = scheme.size, work.linear.sites, work.steps, work.messages
-    _lay_steps(work, span, segment, node)
-    low, entry = span.start + (not span.free_start), 0
+    size, sites = work.linear.dynamics.size, work.linear.sites
+    steps, messages = work.steps, work.messages
+    lay_steps(work, span, segment, node)
+    low = span.start + (not span.free_start)
     mean, cov = vector_at(size, work.drawn.states, (span.start, 0)), zero_matrix(size)
-    total = filter_rows(size, sites, steps, messages, low, span.last + 1, mean, cov)[2]
-    for step in range(span.start, span.last if scheme.by_state else 0):
-        last = entry_at(segment, entry, len(segment.times), scheme.rows.times[step + 1])
-        total += log_jumps(scheme, work.rates, step * len(scheme.rates), segment, step, entry, last)
-        entry = last
+    total = of_jumps + filter_rows(size, sites, steps, messages, low, span.last + 1, mean, cov)[2]
     if low < node:
         mean, cov, _ = filter_rows(size, sites, steps, messages, low, node, mean, cov)
     mean, cov = predict(size, triple_at(size, steps.triples, node), mean, cov)
@@ -124,7 +155,7 @@ def linear_evidences(
 
 
 @loop
-def _log_sum(logs: np.ndarray) -> float:
+def log_sum(logs: np.ndarray) -> float:
     """Return the logarithm of the sum of some exponentials."""
     total = -np.inf
     for log in logs:
@@ -156,7 +187,7 @@ def weigh_pool(
     `logs` has each segment's log-weight under the linear model, and `evidences` the part of it that
     `linear_evidences` gave. The other results go into `draws`.
     """
-    size, drawn, count, linear_total = scheme.size, work.drawn, len(draws.shares), _log_sum(logs)
+    size, drawn, count, linear_total = scheme.size, work.drawn, len(draws.shares), log_sum(logs)
     if linear_total == -np.inf:
         return -np.inf, 0
     index, laid, reached = 0, -1, _chance(logs, linear_total, 0)
@@ -167,7 +198,7 @@ def weigh_pool(
             reached += _chance(logs, linear_total, index)
         segment = member(pool, index)
         if index != laid:
-            _lay_steps(work, span, segment, span.start)
+            lay_steps(work, span, segment, span.start)
             laid = index
         for step in range(draws.noise.shape[1]):
             noise = vector_at(size, draws.noise, (draw, step, 0))

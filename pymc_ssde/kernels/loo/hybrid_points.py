@@ -1,7 +1,7 @@
 """This module estimates the density of each observation given the others, for a nonlinear SDE.
 
 Each row has a window of a few gaps on either side, in which z and y are integrated out. The stored
-segment of the path is pooled with those of `conditional_segments`, as in `mode_cavities`. Let Z be
+segment of the path is pooled with others, as `pools` describes. Let Z be
 the pool's total weight under all the data, and Z₋ᵢ that without point i. Then
 
     1 / p(xᵢ | other data, z and y outside the window, the pool) = Z₋ᵢ / Z,
@@ -21,24 +21,30 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ctmc.entries import is_bound
-from ..ctmc.segments import Segment, append, blank_segment, entry_at, grown, part
-from ..hybrid.guided_proposals import proposal_without_tape
+from ..ctmc.segments import Segment
 from ..hybrid.transition import LocalTransition
-from ..jit.compilation import inner_kernel, kernel, loop, shared_kernel
-from ..kalman.filtering import blank_steps, channel_at, site_layer
-from ..linalg.arrays import VARIANCE, JumpLaw, Path, Rows, SwitchingSystem
-from ..linalg.matrix import dot, store, vector_at
-from ..moves.proposals import Window, total_hazard
+from ..jit.compilation import inner_kernel, kernel, loop
+from ..kalman.filtering import channel_at, site_layer
+from ..linalg.arrays import VARIANCE, Path, SwitchingSystem
+from ..linalg.matrix import dot, vector_at
+from ..moves.proposals import Window
 from .conditional_segments import (
     ModeTables,
-    draw_segment,
-    entry_near,
     mode_tables,
-    sum_tables,
     swap_constraint,
     window_around,
 )
-from .guided_weights import Draws, Pool, Workspace, linear_evidences, member, weigh_pool
+from .guided_weights import (
+    Draws,
+    Workspace,
+    blank_workspace,
+    hold_ends,
+    linear_evidences,
+    log_linear_jumps,
+    swap_variances,
+    weigh_pool,
+)
+from .pools import STORED, UNBOUND, draw_pool, member, stored_between
 
 LOG_RATIO, ERROR_VARIANCE, CORRECTION = range(3)
 """These are the columns of an estimate: its log, the variance of that, and Beale's part in it."""
@@ -64,72 +70,6 @@ class Estimates(NamedTuple):
     by_mode: np.ndarray  # (2, N, K, 3) the cavity, and the unbound one
     errors: np.ndarray  # (E,) the draw, minus the channel's value
     modes: np.ndarray  # (E,) the mode in which it was drawn
-
-
-@loop
-def _log_prior(law: JumpLaw, rows: Rows, window: Window, segment: Segment) -> float:
-    """Return the log-density of a segment's jumps under the law that proposed them."""
-    total, row = -total_hazard(law, rows, window, segment), window.start
-    for entry in range(1, len(segment.times)):
-        while rows.times[row + 1] < segment.times[entry]:
-            row += 1
-        source, target = segment.modes[entry - 1], segment.modes[entry]
-        total += math.log(law.rates[rows.rate_group[row], source, target])
-    return total
-
-
-@loop
-def _is_same(one: Segment, other: Segment) -> bool:
-    """Tell whether two segments of one window make the same jumps."""
-    same = len(one.times) == len(other.times) and one.modes[0] == other.modes[0]
-    for entry in range(1, len(one.times) if same else 0):
-        same &= one.times[entry] == other.times[entry] and one.modes[entry] == other.modes[entry]
-    return same
-
-
-@shared_kernel
-def _draw_pool(
-    law: JumpLaw,
-    rows: Rows,
-    tables: ModeTables,
-    window: Window,
-    row: int,
-    stored: Segment,
-    per_mode: int,
-    by_state: bool,
-    unbound: bool,
-    rng: np.random.Generator,
-) -> Pool:
-    """Return a pool of `per_mode` segments for each mode at `row`, with equal ones merged.
-
-    The `stored` segment comes first, unless the pool is `unbound`. It may run on past the window,
-    and all segments then share that part. If the rates go `by_state`, `law` only proposes.
-    """
-    n_modes, length, count = len(tables.logs), len(stored.times), 0
-    within = entry_at(stored, 0, length, rows.times[window.last]) + 1
-    own = stored.modes[entry_at(stored, 0, length, rows.times[row])]
-    sum_tables(law, tables, window, row, part(stored, 0, within))
-    most, entries, sample = n_modes * per_mode + 1, blank_segment(64), blank_segment(16)
-    first, modes, logs = np.zeros(most + 1, np.int64), np.empty(most, np.int64), np.empty(most)
-    for turn in range(max(most - 1, 1)):
-        mode, new = (own + turn // max(per_mode, 1)) % n_modes, part(stored, 0, within)
-        log = tables.before[row, mode] + tables.after[row, mode]
-        if log == -np.inf:
-            continue
-        if turn or unbound:
-            sample, used = draw_segment(law, rows, tables, window, row, mode, unbound, sample, rng)
-            new = part(sample, 0, used)
-        log -= _log_prior(law, rows, window, new) if by_state else 0.0
-        end, twin = first[count] + len(new.times) + length - within, 0
-        if end > len(entries.times):
-            entries = grown(entries, first[count], end)
-        start = append(entries, first[count], new, 0, len(new.times))
-        first[count + 1] = append(entries, start, stored, within, length)
-        pool, modes[count], logs[count] = Pool(entries, first, modes, logs), mode, -np.inf
-        while not _is_same(member(pool, twin), member(pool, count)):
-            twin += 1
-        logs[twin], count = np.logaddexp(logs[twin], log), max(count, twin + 1)
-    return Pool(entries, first[: count + 1], modes[:count], logs[:count])
 
 
 @inner_kernel
@@ -167,16 +107,6 @@ def _record(log_ratio: float, own: np.ndarray, base: np.ndarray, estimate: np.nd
     estimate[CORRECTION] = correction
 
 
-@loop
-def _swap_variances(channels: np.ndarray, start: int, stop: int, spare: np.ndarray) -> None:
-    """Exchange the variances of some channels with `spare`, whose infinities leave them out."""
-    for layer in range(len(channels)):
-        for channel in range(start, stop):
-            variance = channels[layer, channel, VARIANCE]
-            channels[layer, channel, VARIANCE] = spare[layer, channel]
-            spare[layer, channel] = variance
-
-
 @inner_kernel
 def _leave_row_out(
     transition: LocalTransition,
@@ -200,16 +130,18 @@ def _leave_row_out(
     base, base_total = draws.influences.copy(), 0.0
     bound = windows.wanted[row] and row > rows.first[window.series] and is_bound(rows, row)
     for turn in range(1 + bound):
-        pool = _draw_pool(
-            law, rows, tables, window, row, stored, per_mode, scheme.by_state, turn == 1, rng
+        source = UNBOUND if turn else STORED
+        pool = draw_pool(
+            law, rows, tables, window, row, stored, per_mode, scheme.by_state, source, rng
         )
         if bound:
             swap_constraint(tables, row)
         n_sums, logs = 1 + len(bounds), np.empty(len(pool.logs))
         evidences, column = np.empty((len(logs), n_sums)), np.empty(len(logs))
         for index in range(len(logs)):
-            own = evidences[index]
-            linear_evidences(scheme, work, span, member(pool, index), node, bounds, own)
+            segment = member(pool, index)
+            of_jumps = log_linear_jumps(scheme, work, span, segment)
+            linear_evidences(of_jumps, work, span, segment, node, bounds, evidences[index])
         # The sums are Z, then one without each point, and then one for each mode.
         for target in range(turn * n_sums, n_sums + scheme.n_modes * windows.wanted[row]):
             start, stop, only = 0, 0, target - n_sums
@@ -219,9 +151,9 @@ def _leave_row_out(
                 mode, column[index] = pool.modes[index], evidences[index, target * (only < 0)]
                 log = tables.table[row, mode] if only < 0 else 0.0 if mode == only else -np.inf
                 logs[index] = log + pool.logs[index] + column[index]
-            _swap_variances(sites.channels, start, stop, spare)
+            swap_variances(sites.channels, start, stop, spare)
             total, mode = weigh_pool(scheme, work, span, node, pool, logs, column, draws, rng)
-            _swap_variances(sites.channels, start, stop, spare)
+            swap_variances(sites.channels, start, stop, spare)
             if target == 0:
                 base, base_total = draws.influences.copy(), total
                 continue
@@ -252,16 +184,7 @@ def leave_rows_out(
     `system` has the data at the rows, with a table by mode, and the law that proposes the jumps.
     `linear` is the linear model on the nodes, without that table.
     """
-    size, nodes, rows, dynamics = (
-        transition.scheme.size,
-        transition.nodes,
-        system.rows,
-        linear.dynamics,
-    )
-    shape, messages = (len(linear.rows.times), len(size)), windows.messages.copy()
-    steps = blank_steps(shape[0], dynamics.initial.shape[1], dynamics.n_modes)
-    drawn = proposal_without_tape(np.zeros(shape), np.zeros(shape))
-    work = Workspace(linear, linear.law.rates.ravel(), steps, messages, drawn)
+    nodes, rows, work = transition.nodes, system.rows, blank_workspace(linear, windows.messages)
     tables = mode_tables(system.law, rows, system.sites.mode_terms)
     spare = np.full(linear.sites.channels.shape[:2], np.inf)
     for series in range(len(rows.first) - 1):
@@ -272,15 +195,9 @@ def leave_rows_out(
             window = window_around(rows, tables, series, row, windows.reach)
             start, last = nodes[window.start], windows.ends[window.last]
             span = Window(series, start, last, window.free_start, window.free_end)
-            store(vector_at(size, windows.states, (window.start, 0)), drawn.states, (start, 0))
-            for axis in range(len(size)):
-                for cell in range(messages.shape[2]):
-                    messages[last, axis, cell] = windows.messages[last, axis, cell]
-                if window.free_end:
-                    messages[last, axis, VARIANCE] = np.inf
-            entry = entry_near(path, series, entry, rows.times[window.start])
-            end = entry_near(path, series, entry, linear.rows.times[last]) + 1
-            stored = Segment(path.times[entry:end], path.modes[entry:end])
+            hold_ends(work, span, windows.states[window.start], windows.messages)
+            times = rows.times[window.start], linear.rows.times[last]
+            stored, entry = stored_between(path, series, entry, times[0], times[1])
             _leave_row_out(
                 transition,
                 system,

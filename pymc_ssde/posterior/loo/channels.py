@@ -54,12 +54,12 @@ class Channels:
 
     `observed` lists those variables. `rows` has the node of each channel, and `points` has a number
     that the channels of one point share. If a likelihood of y is not Gaussian, the constructor
-    raises a ValueError whose text ends in `cure`.
+    raises a ValueError whose text ends in `cure`, unless that is None.
     """
 
-    def __init__(self, fit: Fit, cure: str, with_law: bool = False) -> None:
+    def __init__(self, fit: Fit, cure: str | None, with_law: bool = False) -> None:
         fit.stored_path(0)
-        self._fit, self.gaussian = fit, GaussianModel(fit, _NOT_GAUSSIAN + cure, with_law)
+        self._fit, self.gaussian = fit, GaussianModel(fit, cure and _NOT_GAUSSIAN + cure, with_law)
         self.terms, indices = self.gaussian.terms, self.gaussian.indices
         self.rows = channel_rows(indices)
         self.observed = [o for o in (*self._exact(), *self._noisy()) if len(o.entries)]

@@ -26,8 +26,17 @@ class Outcome(NamedTuple):
 
     densities: np.ndarray
     modes: np.ndarray | None  # drawn given the other points; None if the path is given
-    # These are pairs of the modes and the shares by node. If given, `modes` indexes them.
-    candidates: list[tuple[np.ndarray, np.ndarray]] | None = None
+    # Each has the modes and the shares by node, and perhaps y. If given, `modes` indexes them.
+    candidates: list[tuple[np.ndarray, ...]] | None = None
+
+
+def observed_part(terms: ProcessTerms, term: Term, values: np.ndarray) -> np.ndarray:
+    """Take the observed points, in their shape, out of values that go by the entries of a term.
+
+    PyMC lists the density of a variable's observed part after that of its missing part.
+    """
+    shape = terms.graph.shape(term.logps[-1])
+    return values[len(values) - int(np.prod(shape)) :].reshape(shape)
 
 
 class ExposurePoints:
@@ -54,23 +63,20 @@ class ExposurePoints:
         )
         densities, chosen = leave_points_out(class_cavity, self._likelihood.rows, entries, rng)
         sources = np.repeat(record.endpoint_classes[:, :1], record.shares.shape[1], axis=1)
-        candidates = list(zip(sources.astype(np.int8), record.shares, strict=True))
+        candidates: list = list(zip(sources.astype(np.int8), record.shares, strict=True))
         return self._by_term(densities, chosen, candidates), cavity, unbound
 
     def _by_term(
         self,
         densities: np.ndarray,
         chosen: np.ndarray,
-        candidates: list[tuple[np.ndarray, np.ndarray]],
+        candidates: list,
     ) -> dict[Term, Outcome]:
         """Split the results for all points into an `Outcome` for each observed term."""
         outcomes, end = {}, 0
         for term in self._likelihood.terms:
-            shape = self._terms.graph.shape(term.logps[-1])
-            end = end + np.size(np.asarray(term.rows))
-            span = slice(end - int(np.prod(shape)), end)
+            span = slice(end, end := end + np.size(np.asarray(term.rows)))
             if term.observed is not None:
-                outcomes[term] = Outcome(
-                    densities[span].reshape(shape), chosen[span].reshape(shape), candidates
-                )
+                logs, own = (observed_part(self._terms, term, a[span]) for a in (densities, chosen))
+                outcomes[term] = Outcome(logs, own, candidates)
         return outcomes

@@ -16,10 +16,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_ssde._compat import read_trace_group, update_trace_group
-from pymc_ssde.kernels.loo.leave_one_out import LeftOut, leave_one_out
 from pymc_ssde.posterior.loo.channels import Channels
-from pymc_ssde.posterior.loo.hybrid_points import HybridPoints
-from pymc_ssde.posterior.loo.mode_points import ModePoints
+from pymc_ssde.posterior.loo.estimators import Estimators
 from pymc_ssde.posterior.loo.predictive import Predictive
 from pymc_ssde.posterior.trace.fit import Fit
 
@@ -45,28 +43,28 @@ def compute_log_likelihood(
     sampling on these values estimates the leave-one-out density p(xᵢ | all other points). They do
     not add up to the log evidence.
 
-    The y of a `HybridSDE` is integrated out only within two rows of i, and by simulation. The
-    attribute `monte_carlo_error` of each variable states the error that this adds to the elpd.
+    y is integrated out only within two rows of i, and by simulation, if it follows a `HybridSDE` or
+    has a likelihood that is not normal. For a `HybridSDE`, the attribute `monte_carlo_error` of
+    each variable states the error that this adds to the elpd.
 
     `az.loo_pit` and similar functions weight predictive draws by these values, and are right only
     if each point is drawn from that same density. The draws of `pm.sample_posterior_predictive` are
     not.
 
-    A point is one entry of a `Normal`, one vector of an `MvNormal`, or one row of an observed
-    `SwitchingSDE`. A likelihood that uses y must be one of these. A likelihood that uses only z may
-    have any distribution.
+    A point is one entry of an observed variable, one vector of a multivariate one, or one row of an
+    observed `SwitchingSDE`. It may have any distribution.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
-        Pass the whole trace, which is changed in place. Only for a `HybridSDE` must it hold y.
+        Pass the whole trace, which is changed in place. It must hold y, unless that is linear and
+        is integrated out exactly.
     n_rivals : int
         This is the number of importance samples of z around each point. What `az.loo` estimates
         is the same for any number, but more samples lower its Pareto k, and take longer.
         With 0 the result is conditional on the whole path, as it is if some term of the model
-        uses z at several rows at once, or its `occupancy` beside an SDE. Where exposures overlap,
-        the rows that are near each other share the samples. For a `HybridSDE`, more samples also
-        lower the error of integrating y out.
+        uses z or y at several rows at once. Where exposures overlap, the rows that are near each
+        other share the samples. Where y is simulated, its samples grow with this number too.
     predictive : bool
         If true, the draws for `az.loo_pit` go in the group `posterior_predictive`. Draws that are
         already there move to the group `posterior_replicates`.
@@ -84,26 +82,16 @@ def compute_log_likelihood(
     fit = Fit.read(idata, var_name, model)
     if read_trace_group(idata, "posterior") is None:
         raise ValueError("`idata` must be a whole trace, to add a group to, not one of its groups.")
-    cure = "Use pm.compute_log_likelihood, which conditions on the state."
-    channels = Channels(fit, cure, with_law=n_rivals > 0)
-    by_mode = ModePoints(fit, channels, int(n_rivals))
-    if not by_mode.observed and not channels.observed:
+    channels = Channels(fit, None, with_law=n_rivals > 0)
+    points = Estimators(fit, channels, int(n_rivals))
+    if not points.observed and not channels.observed:
         raise ValueError(f"Nothing observed in `model` depends on {fit.process.name}.")
-    count, rng = len(channels.points), np.random.default_rng(0)
-    drawn = Predictive(fit, channels, by_mode.observed) if predictive else None
-    hybrid = HybridPoints(fit, channels, by_mode, int(n_rivals)) if fit.process.hybrid else None
-    table = np.empty((len(fit), count))
-    others: dict[Any, list[np.ndarray]] = {term: [] for term in by_mode.observed}
+    drawn = Predictive(fit, channels, points.observed) if predictive else None
+    table, rng = np.empty((len(fit), len(channels.points))), np.random.default_rng(0)
+    others: dict[Any, list[np.ndarray]] = {term: [] for term in points.observed}
     for index in fit.each("Log-likelihood" if progressbar else None):
-        whole, path = channels.gaussian.at(index), fit.path_behind_data(index)
-        system = by_mode.tabulate(index, whole)
-        left_out = LeftOut(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
-        cavities = None
-        if hybrid is not None:
-            left_out, cavities = hybrid.leave_out(index, system, path, rng)
-        elif by_mode.leaves_points:
-            left_out = leave_one_out(system, path, channels.points, by_mode.n_rivals, rng)
-        outcomes = by_mode.leave_out(index, system, path, left_out, rng, cavities)
+        whole = channels.gaussian.at(index)
+        left_out, outcomes = points.leave_out(index, whole, fit.path_behind_data(index), rng)
         table[index] = left_out.densities
         for term, outcome in outcomes.items():
             others[term].append(outcome.densities)
@@ -113,8 +101,7 @@ def compute_log_likelihood(
     for term, values in others.items():
         name = fit.model.values_to_rvs[term.observed].name
         variables[name] = fit.labelled(np.stack(values), fit.dims(name, values[0].ndim))
-    if hybrid is not None:
-        error = hybrid.error()
+    if (error := points.error()) is not None:
         variables = {k: own.assign_attrs(monte_carlo_error=error) for k, own in variables.items()}
     update_trace_group(idata, "log_likelihood", variables)
     if drawn is not None:

@@ -34,28 +34,39 @@ _log = logging.getLogger("pymc.ssde")
 
 
 class _Simulator:
-    """Draws an observed variable given the modes, by its own distribution."""
+    """Draws an observed variable given z and y, by its own distribution."""
 
     def __init__(self, fit: Fit, rv: Variable) -> None:
         [draw] = as_plain(fit.model.replace_rvs_by_values([rv.owner.clone().outputs[rv.index]]))
         self._generators = [v for v in graph_inputs([draw]) if isinstance(v.type, RandomType)]
         self._draw, process = Expressions(fit, [draw], as_written=True), fit.process
-        path, n_series = fit.model.rvs_to_values[process.path], process.timeline.n_series
+        path, n_series = fit.model.rvs_to_values.get(process.path), process.timeline.n_series
         self._modes = modes_in([draw], path)
         self._shares = [item for item, own in shares_in([draw]).items() if own is path]
-        self._constant_paths = [
-            {path: constant_slots(n_series, mode, n_series + 1)} for mode in range(process.n_modes)
-        ]
+        self._parts = {fit.model.rvs_to_values[rv]: process.cells[rv] for rv in process.free_parts}
+        self._examples = fit.examples
+        self._constant_paths = (
+            []
+            if not process.is_free
+            else [
+                {path: constant_slots(n_series, mode, n_series + 1)}
+                for mode in range(process.n_modes)
+            ]
+        )
 
     def _given(self, index: int, path: dict, rng: np.random.Generator) -> np.ndarray:
         """Draw the variable at one draw of the parameters, with z replaced as `path` says."""
         generators = zip(self._generators, rng.spawn(len(self._generators)), strict=True)
         return np.asarray(self._draw.at(index, {**path, **dict(generators)})[0])
 
-    def _along(self, candidates: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[dict]:
-        """Yield the modes and the occupancy under each candidate, as replacements for z."""
-        for modes, shares in candidates:
-            yield dict.fromkeys(self._modes, modes) | dict.fromkeys(self._shares, shares)
+    def _along(self, candidates: list[tuple[np.ndarray, ...]]) -> Iterator[dict]:
+        """Yield the modes, the occupancy and any y of each candidate, to replace those drawn."""
+        for modes, shares, *states in candidates:
+            given = dict.fromkeys(self._modes, modes) | dict.fromkeys(self._shares, shares)
+            for value, cells in self._parts.items() if states else ():
+                shape = self._examples[value].shape
+                given[value] = states[0][cells].reshape(shape).astype(value.dtype)
+            yield given
 
     def __call__(self, index: int, outcome: Outcome, rng: np.random.Generator) -> np.ndarray:
         """Draw each point in the mode, or along the candidate, that `outcome` chose for it."""

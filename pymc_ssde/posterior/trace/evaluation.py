@@ -123,16 +123,16 @@ class GaussianModel:
     """Supplies the linear Gaussian model that y follows given the path and the parameters.
 
     If a likelihood of y is not Gaussian, the constructor raises a ValueError with the text
-    `refusal`, in which `{terms}` stands for the names at fault. The rates and the initial
-    probabilities follow the draws only if `with_law` is true. For a `HybridSDE` they always do, and
-    the dynamics are those of `scheme`.
+    `refusal`, in which `{terms}` stands for the names at fault. With None, that likelihood is
+    left out. The rates and the initial probabilities follow the draws only if `with_law` is true.
+    For a `HybridSDE` they always do, and the dynamics are those of `scheme`.
     """
 
-    def __init__(self, fit: Fit, refusal: str, with_law: bool = False) -> None:
+    def __init__(self, fit: Fit, refusal: str | None, with_law: bool = False) -> None:
         point = {value.name: example for value, example in fit.examples.items()}
         self.terms = terms = ProcessTerms(fit.model, fit.process, point)
         others = terms.of_kind(Kind.BY_ROW, Kind.BY_EXPOSURE, Kind.ACROSS_ROWS)
-        if names := names_of([term for term in others if terms.uses_states(term)]):
+        if refusal and (names := names_of([term for term in others if terms.uses_states(term)])):
             raise ValueError(refusal.replace("{terms}", names))
         require_no_data_lost(fit.idata, fit.model)
         self._packed = packed = PackedProcess(terms)

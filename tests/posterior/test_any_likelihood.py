@@ -1,0 +1,131 @@
+"""Leave-one-out of likelihoods that no filter sums out, against a grid and weighted prior paths."""
+
+import functools
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from exposures import ALLOWED, EXPOSURE, OVERLAPPING, declare, log_mean, weighted
+from grid_filter import GridFilter
+from scipy import special, stats
+
+import pymc_ssde as ssde
+
+import oracles
+from monte_carlo import STANDARD_ERRORS, assert_mean, sample
+from traces import repeated, slots
+
+pytestmark = [
+    pytest.mark.long,
+    pytest.mark.filterwarnings("error:.*n_rivals"),
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def inverses(idata, name):
+    """Draws whose mean is 1 / p(point | other data)."""
+    return np.exp(-idata["log_likelihood"][name].values)
+
+
+GRID, TIMES = np.linspace(-3.2, 3.2, 257), 0.4 * np.arange(12)
+TRACK = np.array([-0.9, -1.1, -0.7, 0.6, -0.8, -0.2, 0.5, 0.9, 1.2, 0.8, 0.1, -0.5])  # 3 is wild.
+COUNTS = np.array([1, 0, 3, 1, np.nan, 6, 11, 14, 9, 12, 4, 2])
+KNOWN = np.where(np.arange(12) % 5 == 2, np.arange(12) > 4, np.nan)
+
+
+def drift(y, mode, bend):
+    return 3 * mode - 1.5 - 1.5 * y - bend * y**3
+
+
+@functools.cache
+def on_grid(bend):
+    return GridFilter(GRID, lambda y, k: drift(y, k, bend), lambda y, k: 0.5, lambda y, k: 0.4)
+
+
+def tracked(bend):
+    """A precise track with an outlier, counts whose level goes by the mode, and known modes."""
+    with pm.Model() as model:
+        sde = {"D": 0.5, "init_mean": 0, "init_cov": 0.5}
+        if bend:
+            steps = {"drift": lambda t, y, mode: drift(y, mode, bend), "dt": 0.04, "times": TIMES}
+            z, y = ssde.HybridSDE("z", "y", rates=[0.4, 0.4], observed_modes=KNOWN, **steps, **sde)
+        else:
+            z = ssde.MarkovJumpProcess("z", [0.4, 0.4], times=TIMES, observed=KNOWN)
+            y = ssde.SwitchingSDE("y", z, A=-1.5, b=[-1.5, 1.5], **sde)
+        pm.StudentT("x", 4, mu=y, sigma=0.1, observed=TRACK)
+        pm.Poisson("n", pt.exp(1.2 + y + 0.4 * z), observed=COUNTS)
+    return model
+
+
+@pytest.mark.parametrize("bend", [0.0, 0.3], ids=["linear", "hybrid"])
+def test_a_track_and_counts_against_a_filter_on_a_grid(bend):
+    model = tracked(bend)
+    idata = ssde.compute_log_likelihood(sample(model, 250, 100), model=model)
+    means = np.exp(1.2 + GRID + [[0], [0.4]])
+    factors = {
+        "x": stats.t.pdf(TRACK[:, None, None], 4, GRID, 0.1),
+        "n_observed": np.nan_to_num(stats.poisson.pmf(COUNTS[:, None, None], means), nan=1.0),
+        "z_observed": (KNOWN[:, None] != [1, 0])[..., None],
+    }
+    start, whole = (
+        np.tile(stats.norm.pdf(GRID, 0, 0.5**0.5), 2),
+        functools.reduce(np.multiply, factors.values()),
+    )
+    others = on_grid(bend).laws(TIMES, start, whole)[1]
+    for name, data in {"x": TRACK, "n_observed": COUNTS, "z_observed": KNOWN}.items():
+        law = functools.reduce(np.multiply, [v for k, v in factors.items() if k != name], others)
+        law, seen = law / law.sum((1, 2), keepdims=True), np.isfinite(data)
+        weights = inverses(idata, name) * (law * factors[name]).sum((1, 2))[seen]
+        # The grid, and steps of `dt`, change each density by up to a hundredth.
+        assert_mean(weights, 1.0, 0.01 / STANDARD_ERRORS, what=name)
+        if name == "n_observed":
+            errors = idata["posterior_predictive"][name].values - (law * means).sum((1, 2))[seen]
+            assert_mean(weights * errors, 0.0, what="predicted counts")
+        if name == "x":
+            below = (law * stats.t.cdf(TRACK[:, None, None], 4, GRID, 0.1)).sum((1, 2))
+            drawn = idata["posterior_predictive"][name].values < TRACK
+            assert_mean(weights * (drawn - below), 0.0, 0.002, what="predicted track")
+    assert (az.loo(idata, var_name="x", pointwise=True).pareto_k > 0.7).sum() <= 1
+    assert ("monte_carlo_error" in idata["log_likelihood"]["x"].attrs) == bool(bend)
+
+
+def assert_left_out(found, logs, own, what):
+    """`logs` are the log-weights of prior paths under all other terms, and `own` (paths, points)
+    those of the points that gave the inverse densities `found`.
+    """
+    whole, error = log_mean(logs + own.sum(1))
+    others = np.stack([logs + np.delete(own, point, 1).sum(1) for point in range(own.shape[1])], 1)
+    expected = np.exp(log_mean(others)[0] - whole)
+    assert_mean(found, expected, np.hypot(error, log_mean(others)[1]) * expected, 50, what)
+
+
+@pytest.mark.parametrize(
+    ("case", "exposure", "dt"),
+    [
+        ("counts", OVERLAPPING, None),
+        ("mixed up", EXPOSURE, None),
+        slow("driven", OVERLAPPING, None),
+        slow("both", OVERLAPPING, None),
+        slow("noise by mode", EXPOSURE, None),
+        slow("reporter", EXPOSURE, None),
+        slow("mixed up", EXPOSURE, 0.25),
+        slow("driven", OVERLAPPING, 0.25),
+    ],
+    ids=lambda value: "" if isinstance(value, np.ndarray) else str(value),
+)
+def test_exposures_beside_known_modes_against_weighted_prior_paths(case, exposure, dt):
+    known = {"observed_modes" if dt else "observed": ALLOWED}
+    model = declare(case, exposure=exposure, dt=dt, **known)
+    idata = ssde.compute_log_likelihood(sample(model, 300, 100), model=model)
+    draws, logs = weighted(case, False, exposure)
+    of_modes = np.where(ALLOWED[np.arange(6), draws["z"][:, :6]], 0.0, -np.inf)[:, ~ALLOWED.all(1)]
+    assert_left_out(inverses(idata, "z_observed"), logs.sum((1, 2)), of_modes, "z")
+    for number in range(logs.shape[1]):
+        others = np.delete(logs, number, 1).sum((1, 2)) + of_modes.sum(1)
+        assert_left_out(inverses(idata, f"x{number}"), others, logs[:, number], f"x{number}")
