@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from exposures import ALLOWED, EXPOSURE, OVERLAPPING, declare, log_mean, weighted
 from grid_filter import GridFilter
-from scipy import special, stats
+from scipy import stats
 
 import pymc_ssde as ssde
 
@@ -129,3 +129,36 @@ def test_exposures_beside_known_modes_against_weighted_prior_paths(case, exposur
     for number in range(logs.shape[1]):
         others = np.delete(logs, number, 1).sum((1, 2)) + of_modes.sum(1)
         assert_left_out(inverses(idata, f"x{number}"), others, logs[:, number], f"x{number}")
+
+
+def test_photons_from_brief_bursts_without_a_background():
+    """With few rivals, no candidate of a window has a burst for each photon, much of the time."""
+    frames, photons = np.arange(7.0), np.array([0, 1, 0, 1, 0, 1, 0])
+    rates, brightness, count = np.array([[0, 0.25], [3.0, 0]]), 6.0, 1_000_000
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", rates, times=frames, exposure=1.5, max_jumps=60)
+        pm.Poisson("x", brightness * ssde.occupancy(z)[:, 1], observed=photons)
+    idata = ssde.compute_log_likelihood(sample(model, 400, 100), n_rivals=16, model=model)
+    # The time spent in the second mode is a state without noise.
+    clock = np.zeros((2, 1, 1)), np.c_[[0.0, 1.0]], np.zeros((2, 1, 1)), [0], [[0]]
+    spent = oracles.simulate(np.random.default_rng(0), count, np.arange(16) / 2, rates, *clock).y
+    shares = (spent[:, 3::2, 0] - spent[:, :-3:2, 0]).clip(0) / 1.5
+    logs = stats.poisson.logpmf(photons, brightness * shares)
+    assert_left_out(inverses(idata, "x"), 0.0, logs, "x")
+
+
+def test_y_that_is_observed_in_part_and_a_term_that_ties_rows():
+    """With the path and the other values of y held, each density has a closed form."""
+    times, y = np.array([0.0, 1.0, 2.0, 3.0]), np.array([0.3, -0.4, 0.5, 0.1])
+    trace = repeated(1, z_path=slots([0.0], [0]), y_unobserved=y[1:3])
+    with pm.Model():
+        z = ssde.MarkovJumpProcess("z", [[0]], times=times)
+        sde = {"A": 0, "b": 0, "D": 1, "init_mean": 0, "init_cov": 1}
+        state = ssde.SwitchingSDE("y", z, **sde, observed=np.where([1, 0, 0, 1], y, np.nan))
+        pm.Poisson("n", pt.exp(state[1:3]), observed=[1, 2])
+        pm.Laplace("step", state[2] - state[1], 0.5, observed=0.7)
+        found = ssde.compute_log_likelihood(trace)["log_likelihood"]
+    np.testing.assert_allclose(found["n"][0, 0], stats.poisson.logpmf([1, 2], np.exp(y[1:3])))
+    np.testing.assert_allclose(found["step"][0, 0], stats.laplace.logpdf(0.7, 0.9, 0.5))
+    expected = stats.norm.logpdf(y[[0, 3]], [y[1] / 2, y[2]], [0.5**0.5, 1])
+    np.testing.assert_allclose(found["y_observed"][0, 0], expected)

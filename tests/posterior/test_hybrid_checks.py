@@ -191,7 +191,7 @@ FEATURES = {
 }
 
 
-def dosed(hybrid, rows, D, known):
+def dosed(hybrid, rows, D, known, normal=pm.Normal):
     """One linear model with two sensors, as a HybridSDE or as a SwitchingSDE."""
     rows, start = rows | {"times": HOURS, "series": CELL}, {"init_mean": 0, "init_cov": 0.2}
     rates = np.exp(0.5 * DOSE[:, None] * [1, -1]) / 2
@@ -218,25 +218,49 @@ def dosed(hybrid, rows, D, known):
         if known is None:
             pm.Poisson("counts", 1 + ssde.occupancy(z)[:, 1], observed=np.arange(12) % 3)
         seen = ssde.average(y) if "exposure" in rows and known is not None else y
-        pm.Normal("x", seen, pt.constant([0.2, 0.3])[z] if seen is y else 0.2, observed=X)
+        normal("x", mu=seen, sigma=pt.constant([0.2, 0.3])[z] if seen is y else 0.2, observed=X)
         pm.Normal("w", 2 * y, 0.8, observed=np.nan_to_num(2 * X))
     return model
+
+
+@functools.cache
+def left_out_by_filters(name):
+    linear = dosed(False, *FEATURES[name])
+    return ssde.compute_log_likelihood(sample(linear, 400, 100), model=linear)
+
+
+def assert_left_out_alike(name, model):
+    """The model has the same posterior as the linear one. Return its log-likelihood."""
+    exact = left_out_by_filters(name)
+    found = ssde.compute_log_likelihood(whole_trace(posterior_of(exact)), model=model)
+    assert len(exact["log_likelihood"].data_vars) == 3
+    for variable in exact["log_likelihood"].data_vars:
+        expected = inverses(exact, variable)
+        error = expected.std((0, 1)) / effective_size(expected) ** 0.5
+        assert_mean(inverses(found, variable), expected.mean((0, 1)), error, what=variable)
+    return found["log_likelihood"]
 
 
 @pytest.mark.parametrize(
     "name", [pytest.param(k, marks=[pytest.mark.slow] * (k != "no noise")) for k in FEATURES]
 )
 def test_a_linear_drift_is_left_out_as_in_a_switching_sde(name):
-    model, linear = (dosed(hybrid, *FEATURES[name]) for hybrid in (True, False))
-    exact = sample(linear, 400, 100)  # The two have the same posterior.
-    found = ssde.compute_log_likelihood(whole_trace(posterior_of(exact)), model=model)
-    ssde.compute_log_likelihood(exact, model=linear)
-    assert found["log_likelihood"]["w"].attrs["monte_carlo_error"] < 1e-6
-    assert len(exact["log_likelihood"].data_vars) == 3
-    for variable in exact["log_likelihood"].data_vars:
-        expected = inverses(exact, variable)
-        error = expected.std((0, 1)) / effective_size(expected) ** 0.5
-        assert_mean(inverses(found, variable), expected.mean((0, 1)), error, what=variable)
+    found = assert_left_out_alike(name, dosed(True, *FEATURES[name]))
+    assert found["w"].attrs["monte_carlo_error"] < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("name", "hybrid"),
+    [
+        pytest.param(name, hybrid, marks=[pytest.mark.slow] * (hybrid or name != "no noise"))
+        for name in FEATURES
+        for hybrid in (False, True)
+    ],
+)
+def test_a_t_that_is_all_but_normal_is_left_out_as_a_normal_is(name, hybrid):
+    assert_left_out_alike(
+        name, dosed(hybrid, *FEATURES[name], functools.partial(pm.StudentT, nu=1e6))
+    )
 
 
 def test_residuals_of_one_linear_mode_are_those_of_the_kalman_filter():

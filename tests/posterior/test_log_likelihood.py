@@ -192,7 +192,7 @@ def test_models_without_such_a_likelihood_are_refused():
         with pytest.raises(ValueError, match="whole trace"):
             ssde.compute_log_likelihood(posterior_of(idata))
         pm.StudentT("x", 4, mu=y[:, 0], observed=np.zeros(4))
-        with pytest.raises(ValueError, match="x is not normal.*pm.compute_log_likelihood"):
+        with pytest.raises(ValueError, match="no draws of 'y'"):
             ssde.compute_log_likelihood(idata)
     with pm.Model():
         z = ssde.MarkovJumpProcess("z", [1, 1], times=[0, 2, 2])

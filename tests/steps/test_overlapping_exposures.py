@@ -150,12 +150,6 @@ def test_leave_one_out():
     assert_mean(inverses * errors, np.zeros(len(rows)), 0.01 * expected, 50, "predictions")
 
 
-def test_leave_one_out_refuses_counts_that_rule_a_mode_out():
-    model = declare("counts", exposure=OVERLAPPING)
-    with pytest.raises(ValueError, match="rule out modes of z.* exposures overlap.*filter_forward"):
-        ssde.compute_log_likelihood(sample(model, draws=2, tune=2, chains=1), model=model)
-
-
 def test_sample_paths_draws_the_state_between_the_ends_of_exposures():
     (model, idata), (draws, logs) = fit("both"), weighted("both", False, OVERLAPPING)
     paths = ssde.sample_paths(idata, LATER, 1, series=0, model=model, observations=False)
