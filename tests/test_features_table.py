@@ -19,7 +19,7 @@ from pymc_ssde.chain.routes import routes_of
 
 from manual import ROOT
 from monte_carlo import sample
-from traces import repeated
+from traces import posterior_of, repeated, whole_trace
 
 KINDS = MODES, LINEAR, HYBRID = "Modes alone", "A linear SDE", "A `HybridSDE`"
 PROCESSES = ssde.MarkovJumpProcess, ssde.SwitchingSDE, ssde.HybridSDE
@@ -32,7 +32,7 @@ def keywords(process):
     return list(inspect.signature(process).parameters)
 
 
-def declare(kind, seen=lambda z, y: y, of_y=None, **changes):
+def declare(kind, seen=lambda z, y: y, of_y=None, family=pm.Normal, **changes):
     """Declare a model in which each change goes to the process that a user would give it to."""
     rows, of_y = {"rates": [1.0, 1.0], "times": TIMES}, of_y or {}
     if kind == HYBRID:
@@ -47,7 +47,7 @@ def declare(kind, seen=lambda z, y: y, of_y=None, **changes):
         z = ssde.MarkovJumpProcess("z", **rows | changes | of_y)
         y = pt.constant(LEVELS)[z]
     centre = seen(z, y)
-    pm.Normal("x", centre, 0.3, observed=X[: centre.type.shape[0]])
+    family("x", mu=centre, sigma=0.3, observed=X[: centre.type.shape[0]])
 
 
 def having(**changes):
@@ -174,6 +174,12 @@ def calling(function, *args, **options):
     return trial
 
 
+def left_out_with_outliers(kind):
+    idata = whole_trace(posterior_of(fit(kind)[0]).isel(draw=[0, 1]))
+    model = dosed(kind, family=functools.partial(pm.StudentT, nu=4))
+    assert np.isfinite(ssde.compute_log_likelihood(idata, model=model).log_likelihood["x"]).all()
+
+
 def kinetics_of_a_function(kind):
     ssde.kinetics(repeated(1, level=LEVELS), model=dosed(kind, rates=rates_of_y))
 
@@ -185,6 +191,7 @@ FUNCTIONS = {
     "`decode`": (calling(ssde.decode, sweeps=2, thin=4),),
     "`filter_forward`": (calling(ssde.filter_forward, thin=4),),
     "`compute_log_likelihood`": (calling(ssde.compute_log_likelihood),),
+    "`compute_log_likelihood`, if the likelihood is not normal": (left_out_with_outliers,),
     "`one_step_residuals`": (calling(ssde.one_step_residuals, thin=4),),
     "`mode_probabilities`": (calling(ssde.mode_probabilities),),
     "`switch_times`": (calling(ssde.switch_times),),

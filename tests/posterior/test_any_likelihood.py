@@ -96,8 +96,9 @@ def test_a_track_and_counts_against_a_filter_on_a_grid(bend):
 
 
 def assert_left_out(found, logs, own, what):
-    """`logs` are the log-weights of prior paths under all other terms, and `own` (paths, points)
-    those of the points that gave the inverse densities `found`.
+    """The inverse densities `found` agree with weighted paths from the prior.
+
+    `own` (paths, points) has the log-likelihoods of those points, and `logs` that of all others.
     """
     whole, error = log_mean(logs + own.sum(1))
     others = np.stack([logs + np.delete(own, point, 1).sum(1) for point in range(own.shape[1])], 1)
@@ -108,9 +109,9 @@ def assert_left_out(found, logs, own, what):
 @pytest.mark.parametrize(
     ("case", "exposure", "dt"),
     [
-        ("counts", OVERLAPPING, None),
-        ("mixed up", EXPOSURE, None),
-        slow("driven", OVERLAPPING, None),
+        ("driven", OVERLAPPING, None),
+        slow("counts", OVERLAPPING, None),
+        slow("mixed up", EXPOSURE, None),
         slow("both", OVERLAPPING, None),
         slow("noise by mode", EXPOSURE, None),
         slow("reporter", EXPOSURE, None),
@@ -131,20 +132,19 @@ def test_exposures_beside_known_modes_against_weighted_prior_paths(case, exposur
         assert_left_out(inverses(idata, f"x{number}"), others, logs[:, number], f"x{number}")
 
 
-def test_photons_from_brief_bursts_without_a_background():
-    """With few rivals, no candidate of a window has a burst for each photon, much of the time."""
-    frames, photons = np.arange(7.0), np.array([0, 1, 0, 1, 0, 1, 0])
-    rates, brightness, count = np.array([[0, 0.25], [3.0, 0]]), 6.0, 1_000_000
+def test_brief_bursts_that_are_detected_without_false_alarms():
+    """With few rivals, a window often has no candidate with a burst for each detection."""
+    frames, detected = np.arange(5.0), np.array([1, 0, 1, 0, 1])
+    rates, count = np.array([[0, 0.25], [3.0, 0]]), 200_000
     with pm.Model() as model:
         z = ssde.MarkovJumpProcess("z", rates, times=frames, exposure=1.5, max_jumps=60)
-        pm.Poisson("x", brightness * ssde.occupancy(z)[:, 1], observed=photons)
-    idata = ssde.compute_log_likelihood(sample(model, 400, 100), n_rivals=16, model=model)
+        pm.Bernoulli("x", p=0.6 * (ssde.occupancy(z)[:, 1] > 0), observed=detected)
+    idata = ssde.compute_log_likelihood(sample(model, 200, 100), n_rivals=16, model=model)
     # The time spent in the second mode is a state without noise.
     clock = np.zeros((2, 1, 1)), np.c_[[0.0, 1.0]], np.zeros((2, 1, 1)), [0], [[0]]
-    spent = oracles.simulate(np.random.default_rng(0), count, np.arange(16) / 2, rates, *clock).y
-    shares = (spent[:, 3::2, 0] - spent[:, :-3:2, 0]).clip(0) / 1.5
-    logs = stats.poisson.logpmf(photons, brightness * shares)
-    assert_left_out(inverses(idata, "x"), 0.0, logs, "x")
+    spent = oracles.simulate(np.random.default_rng(0), count, np.arange(12) / 2, rates, *clock).y
+    chances = 0.6 * (spent[:, 3::2, 0] - spent[:, :-3:2, 0] > 1e-9)
+    assert_left_out(inverses(idata, "x"), 0.0, stats.bernoulli.logpmf(detected, chances), "x")
 
 
 def test_y_that_is_observed_in_part_and_a_term_that_ties_rows():

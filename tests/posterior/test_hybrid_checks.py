@@ -249,14 +249,9 @@ def test_a_linear_drift_is_left_out_as_in_a_switching_sde(name):
     assert found["w"].attrs["monte_carlo_error"] < 1e-6
 
 
-@pytest.mark.parametrize(
-    ("name", "hybrid"),
-    [
-        pytest.param(name, hybrid, marks=[pytest.mark.slow] * (hybrid or name != "no noise"))
-        for name in FEATURES
-        for hybrid in (False, True)
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("hybrid", [False, True])
+@pytest.mark.parametrize("name", FEATURES)
 def test_a_t_that_is_all_but_normal_is_left_out_as_a_normal_is(name, hybrid):
     assert_left_out_alike(
         name, dosed(hybrid, *FEATURES[name], functools.partial(pm.StudentT, nu=1e6))
