@@ -145,17 +145,17 @@ def test_with_an_sde_a_path_that_outgrows_the_trace_after_tuning_is_not_refused(
 
 
 def read_by_metropolis(max_jumps):
-    """The data switch at every row, which the prior of the rate makes absurd."""
+    """A potential drives the rate far above all that its prior made room for."""
     times = np.arange(400.0)
     with pm.Model() as model:
         rate = pm.Gamma("rate", 2, 2000)
-        z = ssde.MarkovJumpProcess("z", rate * np.ones(2), times=times, max_jumps=max_jumps)
-        pm.Normal("x", z, 0.01, observed=times % 2)
+        ssde.MarkovJumpProcess("z", rate * np.ones(2), times=times, max_jumps=max_jumps)
+        pm.Potential("push", 10_000 * pm.math.log(rate))
         return model, pm.Metropolis([rate])
 
 
-@pytest.mark.parametrize("tune", [0, 20])
+@pytest.mark.parametrize("tune", [0, 100])
 def test_the_default_never_cuts_off_a_path_that_another_step_reads(tune, interpreted):
     model, step = read_by_metropolis(None)
     with pytest.raises(SamplingError, match=r"max_jumps=\d+"):
-        sample(model, 20, tune, step=step)
+        sample(model, 100, tune, step=step)

@@ -78,8 +78,9 @@ class Schedule(DataClassState):
             self.steps > _FIRST_REVIEW and self.steps * self.sweeps % _UNIFORMIZATION >= self.sweeps
         )
         first = FirstMoves.WINDOWS if windows_only else FirstMoves.ALL
-        first = first if route.alternates else FirstMoves.NONE
-        current.memory.redrawn = self.blocks[0].summed or route.needs_no_sweep or route.alternates
+        sweeps_first = route.alternates or route.moves.draws_exactly
+        first = first if sweeps_first else FirstMoves.NONE
+        current.memory.redrawn = sweeps_first or route.needs_no_sweep
         stats, failure, leapfrogs = updates.run(current, self.blocks, rng, tune, self.sweeps, first)
         self.leapfrogs += (1 - 0.98**self.sweeps) * (leapfrogs - self.leapfrogs)
         self.peaks.after_draw(updates, current, step)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from pymc_ssde.chain.likelihood.combined import TabulatedLikelihood
-from pymc_ssde.chain.moves.long_paths import LongPath, draw_long_path
+from pymc_ssde.chain.moves.long_paths import longest_in_chain, unlisted_path
 from pymc_ssde.chain.moves.path_moves import PathMoves
 from pymc_ssde.chain.state.costs import Costs, exact_path_cost, table_gradient_cost
 from pymc_ssde.chain.state.memory import OpenPoint
-from pymc_ssde.kernels.hmm.summing import draw_path
+from pymc_ssde.kernels.densities.tables import draw_path_at
 from pymc_ssde.kernels.moves.windows import OUT_OF_ROOM
 
 
@@ -31,19 +31,21 @@ class ExactPaths(PathMoves):
 
     def redraw(self, current: OpenPoint, rng: np.random.Generator) -> bool:
         """Draw the path at the current parameters. Return False if none could be stored."""
-        chain, rows = self.likelihood.mode_chain(current), self.process.rows
-        memory, storage = current.memory, self.layout.storage
-        if storage.may_overflow(memory):
-            found = draw_long_path(chain, rows, storage.max_entries, rng)
-        else:
-            drawn = draw_path(chain, rows, storage.max_entries, rng)
-            found = LongPath(drawn.path, 0) if drawn.found else None
-            memory.windows[OUT_OF_ROOM] += not drawn.found and drawn.impossible_row < 0
-        if found is None:
-            self.likelihood.system(current)  # Invalid parameters are an error.
+        memory, storage, tables = current.memory, self.layout.storage, self.layout.packed.tables
+        may_overflow, capacity = storage.may_overflow(memory), storage.max_entries
+        longest = longest_in_chain(capacity) if may_overflow else capacity
+        drawn = draw_path_at(self.likelihood.values(current), current.path, tables, longest, rng)
+        if drawn.found:
+            current.path, memory.unlisted_jumps = drawn.path, 0
+            return True
+        law = self.likelihood.system(current).law  # Invalid parameters are an error.
+        if drawn.impossible_row >= 0:
             return False
-        current.path, memory.unlisted_jumps = found
-        return True
+        if may_overflow:
+            found = unlisted_path(law, self.process.rows, drawn.modes, capacity)
+            current.path, memory.unlisted_jumps = found
+        memory.windows[OUT_OF_ROOM] += not may_overflow
+        return may_overflow
 
     def mode_shares(self, current: OpenPoint) -> np.ndarray | None:
         """Return each mode's posterior probability at each row, or None if no path is possible."""

@@ -13,10 +13,10 @@ from scipy.linalg import expm
 
 from pymc_ssde.kernels.ctmc.paths import path_through
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
-from pymc_ssde.kernels.hmm.summing import ModeChain, draw_modes, draw_path, mode_chain
+from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
 from pymc_ssde.kernels.linalg.arrays import JumpLaw, Path, Rows
 
-_GROWTH = 16  # The capacity grows by this factor from one attempt at a path to the next.
+_GROWTH = 16  # A chain lists a path that is up to so many times as long as the trace can store.
 _LONGEST_IN_CHAIN = 200_000  # jumps; a longer path takes more time than the rest of a draw
 _LONGEST_REDRAWN = 10_000_000
 # A draw that overflows with probability p takes 1 / p attempts and has weight p, so over a trace
@@ -47,33 +47,14 @@ def expected_jumps(law: JumpLaw, rows: Rows, modes: np.ndarray) -> float:
     return float((weighted[chances > 0] / chances[chances > 0]).sum())
 
 
-def _draw_within(
-    chain: ModeChain, rows: Rows, capacity: int, longest: int, rng: np.random.Generator
-) -> Path | None:
-    """Draw a path, or return None with `rng` as it was if the path exceeds `longest` entries."""
-    # Each attempt reuses the random numbers, since fresh ones would favour short paths.
-    state = rng.bit_generator.state
-    while not (drawn := draw_path(chain, rows, capacity, rng)).found:
-        rng.bit_generator.state = state
-        if drawn.impossible_row >= 0 or capacity >= longest:
-            return None
-        capacity = min(_GROWTH * capacity, longest)
-    return drawn.path
+def longest_in_chain(capacity: int) -> int:
+    """Return the most entries that a chain lists, given the number that most paths fit in."""
+    return max(_LONGEST_IN_CHAIN, _GROWTH * capacity)
 
 
-def draw_long_path(
-    chain: ModeChain, rows: Rows, capacity: int, rng: np.random.Generator
-) -> LongPath | None:
-    """Draw a path of any length given the data, or return None if they allow none.
-
-    `capacity` is the number of entries that most paths fit in.
-    """
-    longest = max(_LONGEST_IN_CHAIN, _GROWTH * capacity)
-    if (path := _draw_within(chain, rows, capacity, longest, rng)) is not None:
-        return LongPath(path, 0)
-    if not len(modes := draw_modes(chain, rng)):
-        return None
-    count = np.nan_to_num(expected_jumps(chain.law, rows, modes))
+def unlisted_path(law: JumpLaw, rows: Rows, modes: np.ndarray, capacity: int) -> LongPath:
+    """Return what stands in for a path with these modes at the rows that is too long to list."""
+    count = np.nan_to_num(expected_jumps(law, rows, modes))
     return LongPath(path_through(modes, rows), int(np.clip(count, capacity, 2.0**62)))
 
 
@@ -89,7 +70,8 @@ def redraw_jumps(
     chain.table[:] = np.where(modes[:, None] == np.arange(law.exits.shape[1]), 0.0, -np.inf)
     best = None
     for _ in range(_ATTEMPTS):
-        if (path := _draw_within(chain, rows, 2 * capacity, _LONGEST_REDRAWN, rng)) is None:
+        path, _, found, _ = draw_path(chain, rows, _LONGEST_REDRAWN, rng)
+        if not found:
             return None
         best = path if best is None or len(path.times) > len(best.times) else best
         if len(best.times) > capacity:

@@ -12,6 +12,7 @@ import numpy as np
 from pymc.step_methods.state import DataClassState
 
 from pymc_ssde.kernels.hmc.leapfrog import Report
+from pymc_ssde.kernels.hmc.trajectories import ALL_BY_NUTS, Lengths
 
 _ALL_NUTS = 120  # Tuning builds so many trees before it tries a fixed trajectory.
 _FEWEST_TRIALS = 50  # Fixed trajectories are used after tuning only if it tried so many.
@@ -61,10 +62,12 @@ class FixedTrajectories(DataClassState):
         self.log_step_ratio += excess / (10 + self.n_trials) ** 0.6
         self.log_step_ratio = min(max(self.log_step_ratio, 0.0), math.log(_LONGEST_STEP))
 
-    def count(self, sweeps: int, tune: bool, rng: np.random.Generator) -> int:
+    def plan(self, sweeps: int, tune: bool, rng: np.random.Generator) -> Lengths:
         """Draw how many of so many trajectories are to be fixed: none, all, or all but one."""
         ready = self.n_trees >= _ALL_NUTS and (tune or self.n_trials >= _FEWEST_TRIALS)
         if not ready or self.n_divergent > 2 + _TOLERATED * self.n_trials:
-            return 0
-        cost, tree_cost = 2 * self.length / self.step_size + 2, self.tree_length / self.nuts_step
-        return sweeps - (rng.random() * tree_cost < _NUTS_SHARE * cost * sweeps)
+            return ALL_BY_NUTS
+        length, step_size = self.length, self.step_size
+        cost, tree_cost = 2 * length / step_size + 2, self.tree_length / self.nuts_step
+        n_fixed = sweeps - (rng.random() * tree_cost < _NUTS_SHARE * cost * sweeps)
+        return Lengths(int(n_fixed), length, step_size)

@@ -26,8 +26,8 @@ from pymc_ssde.chain.routes.route import ParameterBlock, Route
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.hmc.alternation import Turns, alternate
 from pymc_ssde.kernels.hmc.leapfrog import Report, Settings
-from pymc_ssde.kernels.hmc.nuts import nuts_transition
 from pymc_ssde.kernels.hmc.target import Basis, Target, log_posteriors
+from pymc_ssde.kernels.hmc.trajectories import ALL_BY_NUTS, hmc_transition
 from pymc_ssde.kernels.jit.foreign import evaluate
 from pymc_ssde.reading.gradients import density_and_gradients
 from pymc_ssde.reading.terms import Term
@@ -47,7 +47,7 @@ Density = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Transition(NamedTuple):
-    """Holds the result of one transition of NUTS, or of the last of several."""
+    """Holds the result of one trajectory, or of the last of several."""
 
     end: np.ndarray  # the next position and its gradient, as two rows
     report: Report
@@ -259,11 +259,25 @@ class ParameterSampler:
         tune: bool,
         depth: int | None,
     ) -> Transition:
-        """Make one transition of NUTS from `current`, which the caller is left to update."""
-        settings = self._settings(tuning, tune, depth)
+        """Make one trajectory from `current`, which the caller is left to update.
+
+        Only NUTS is used in the search for a peak, which passes a `depth`, and under a target that
+        has steps or is approximate, since short trajectories must then have their chance too.
+        """
+        settings, position = self._settings(tuning, tune, depth), self.position(current.point)
+        by_nuts = depth or self.block.most_depth or self.block.corrected
+        lengths = ALL_BY_NUTS if by_nuts else tuning.fixed.plan(1, tune, rng)
         target, basis = self._target(current, tuning.summed, tuning.tilt)
-        end, report = nuts_transition(target, basis, self.position(current.point), settings, rng)
-        failure = self._failure(target, settings.max_parts == 1) if report.diverging else None
+        end, report = hmc_transition(target, basis, position, settings, lengths, rng)
+        return self._reported(end, report, report.diverging, target, settings)
+
+    def _reported(
+        self, end: np.ndarray, report: Report, diverging: bool, target: Target, settings: Settings
+    ) -> Transition:
+        """Return the result of some trajectories, given whether any that NUTS made diverged."""
+        # A fixed trajectory that diverges is only rejected, unless the model raised an error.
+        failure = self._failure(target, settings.max_parts == 1 or not diverging)
+        report = report._replace(diverging=True) if diverging or failure else report
         return Transition(end, report, settings.step_size, failure)
 
     def alternate(
@@ -287,7 +301,4 @@ class ParameterSampler:
         )
         current.point, current.has_new_states = self.placed(end[0], current.point), len(states) > 0
         current.states = states if len(states) else current.states
-        # A fixed trajectory that diverges is only rejected, unless the model raised an error.
-        failure = self._failure(target, settings.max_parts == 1 or not diverging)
-        report = report._replace(diverging=True) if diverging or failure else report
-        return Transition(end, report, settings.step_size, failure), tally
+        return self._reported(end, report, diverging, target, settings), tally

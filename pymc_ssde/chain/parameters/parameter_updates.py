@@ -22,6 +22,7 @@ from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.approximation import WARY_SWEEPS
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.hmc.alternation import Turns
+from pymc_ssde.kernels.hmc.trajectories import ALL_BY_NUTS
 
 # Between two compiled trajectories, one pass of middling windows mostly stands in for two.
 _WINDOW_PASSES = 4 / 3
@@ -132,9 +133,7 @@ class ParameterUpdates:
         plan = route.layout.sweep_plan(current, uniformize, _WINDOW_PASSES)
         turns = Turns(
             n_turns=sweeps,
-            n_fixed=0 if searching else tuning.fixed.count(sweeps, tune, rng),
-            length=tuning.fixed.length,
-            step_size=tuning.fixed.step_size,
+            lengths=ALL_BY_NUTS if searching else tuning.fixed.plan(sweeps, tune, rng),
             moves_path=route.process.is_hidden,
             sweep=plan._replace(adapted_rates=tuning.rate_adaptation.adapted_rates),
             n_adapted=tuning.rate_adaptation.count(sweeps, rng),

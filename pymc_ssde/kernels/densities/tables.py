@@ -20,7 +20,7 @@ import numpy as np
 
 from ..ctmc.paths import modes_at_rows, path_log_density, path_statistics
 from ..hmm.gap_matrices import Gaps, MatricesBar, blank_matrices_bar
-from ..hmm.summing import ModeChain, mode_chain, sum_backward, sum_forward
+from ..hmm.summing import Drawn, ModeChain, draw_path, mode_chain, sum_backward, sum_forward
 from ..jit.compilation import inline, inner_kernel, kernel, loop
 from ..kalman.sites import (
     Readings,
@@ -224,6 +224,18 @@ def filled_chain(values: np.ndarray, path: Path, indices: TableIndices) -> ModeC
     work = tables_for(path, indices, True)
     _fill_chain(values, work)
     return work.chain
+
+
+@kernel
+def draw_path_at(
+    values: np.ndarray,
+    path: Path,
+    indices: TableIndices,
+    max_entries: int,
+    rng: np.random.Generator,
+) -> Drawn:
+    """Draw a path of at most so many entries from its posterior at these values."""
+    return draw_path(filled_chain(values, path, indices), indices.system.rows, max_entries, rng)
 
 
 @kernel

@@ -3,12 +3,8 @@
 The scheme is Metropolis within Gibbs. A sweep leaves p(path | parameters, data) invariant, and a
 trajectory p(parameters | path, data), both with y integrated out. y is drawn once at the end. On a
 small problem, a return to Python after each part would take longer than the part itself.
-
-NUTS integrates about twice as far as the point that it picks, so most trajectories have a fixed
-length instead.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,21 +16,16 @@ from ..jit.foreign import evaluate
 from ..kalman.sampling import draw_states
 from ..linalg.arrays import JumpLaw, Path, SwitchingSystem
 from ..moves.sweep import SweepPlan, sweep_path
-from .leapfrog import Report, Settings, copy_to, fixed_trajectory
-from .nuts import blank_points, nuts_trajectory
+from .leapfrog import Report, Settings
 from .target import OnPath, Target
-
-# The length of a fixed trajectory varies by this share, or it might always return to its start.
-_JITTER = 0.25
+from .trajectories import Lengths, trajectory
 
 
 class Turns(NamedTuple):
     """Says what one call of `alternate` does. A turn is a sweep of the path and a trajectory."""
 
     n_turns: int
-    n_fixed: int  # The first so many trajectories have a fixed length, and NUTS makes the others.
-    length: float  # the mean integration time of a fixed trajectory
-    step_size: float  # the longest step of a fixed trajectory
+    lengths: Lengths
     moves_path: bool
     sweep: SweepPlan  # Only the first turn makes its uniformization moves.
     n_adapted: int  # The last so many sweeps propose from the plan's adapted rates.
@@ -102,25 +93,17 @@ def alternate(
     the parameters are valid. The sweeps add their counts to `tally`.
     """
     path, indices, states = basis.path, basis.indices, np.empty((0, len(basis.indices.size)))
-    (points, stack), start = blank_points(len(position), settings), np.empty(len(position))
     report = Report(0, 0.0, 0.0, True, np.inf, 0.0, 0.0, -np.inf, 0, False)
-    diverging = False
-    copy_to(position, points[0, 0])
+    end, diverging = np.empty((2, len(position))), False
     for turn in range(turns.n_turns):
-        copy_to(points[0, 0], start)
         if turns.moves_path:
-            system, valid = _system_at(target, indices, start)
+            system, valid = _system_at(target, indices, position)
             if valid:
                 path = sweep_path(system, path, _sweep_plan_for(turns, turn), None, tally, rng)
         work = condition_on(path, indices, basis.with_prior)
-        if turn >= turns.n_fixed:
-            report = nuts_trajectory(target, work, start, settings, points, stack, rng)
-            diverging |= report.diverging
-        else:
-            length = turns.length * (1.0 + _JITTER * (2.0 * rng.random() - 1.0))
-            steps = math.ceil(length / turns.step_size)
-            report = fixed_trajectory(target, work, start, settings, length, steps, points, rng)
+        end, report = trajectory(target, work, position, settings, turns.lengths, turn, rng)
+        position, diverging = end[0], diverging or report.diverging
     if turns.draws_states:
-        system, valid = _system_at(target, indices, points[0, 0])
+        system, valid = _system_at(target, indices, position)
         states = _draw_states(system, path, rng) if valid else states
-    return path, states, points[0, :2], report, diverging
+    return path, states, end, report, diverging

@@ -16,9 +16,9 @@ import math
 
 import numpy as np
 
-from ..jit.compilation import inline, inner_kernel, kernel, shared_loop
+from ..jit.compilation import inline, inner_kernel, shared_loop
 from .leapfrog import MOMENTUM, Report, Settings, copy_to, leapfrog_step, start_trajectory
-from .target import Basis, Target, Work, workspace_of
+from .target import Target, Work
 
 _FIRST, _LAST, _SUM = 0, 1, 2  # the rows for a subtree's first, last and total momentum
 _MAX_STEP_ERROR = 2.0  # A step that changes the energy by more is cut into parts.
@@ -140,20 +140,3 @@ def nuts_trajectory(
 def blank_points(dimension: int, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     """Allocate the points in phase space and the stack of subtrees that a trajectory works in."""
     return np.empty((5, 4, dimension)), np.empty((settings.max_depth + 2, 3, dimension))
-
-
-@kernel
-def nuts_transition(
-    target: Target,
-    basis: Basis,
-    position: np.ndarray,
-    settings: Settings,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, Report]:
-    """Make one transition of NUTS from a `position` at which the log-density is finite.
-
-    Return the next position and its gradient as two rows, and a report.
-    """
-    work, (points, stack) = workspace_of(basis), blank_points(len(position), settings)
-    report = nuts_trajectory(target, work, position, settings, points, stack, rng)
-    return points[0, :2], report

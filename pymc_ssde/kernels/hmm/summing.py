@@ -19,7 +19,7 @@ import numpy as np
 from ..ctmc.bridges import append_bridge, has_no_jump
 from ..ctmc.entries import append_bound_gap, entered_at
 from ..ctmc.paths import choose, is_jump_law
-from ..ctmc.segments import blank_segment
+from ..ctmc.segments import blank_segment, grown
 from ..jit.compilation import inline, kernel, loop
 from ..linalg.arrays import JumpLaw, Path, Rows
 from ..linalg.gaussian import multiply_in
@@ -200,16 +200,6 @@ def _draw_modes(chain: ModeChain, modes: np.ndarray, rng: np.random.Generator) -
         modes[row - 1] = choose(chain.back[row, modes[row]], rng.random())
 
 
-@kernel
-def draw_modes(chain: ModeChain, rng: np.random.Generator) -> np.ndarray:
-    """Draw the modes at the rows from their posterior. The result is empty if none are possible."""
-    modes = np.empty(len(chain.table), np.int64)
-    if sum_forward(chain)[0] == -np.inf:
-        return modes[:0]
-    _draw_modes(chain, modes, rng)
-    return modes
-
-
 @loop
 def _expected_events(law: JumpLaw, rows: Rows) -> float:
     """Return the expected number of uniformization events in all gaps together."""
@@ -226,8 +216,28 @@ class Drawn(NamedTuple):
     """Holds a path that was drawn given the data, or the reason why none was found."""
 
     path: Path
+    modes: np.ndarray  # at the rows, which are drawn even if the whole path is too long
     found: bool
     impossible_row: int  # by which the data leave no path; -1 if the path is too long instead
+
+
+@loop
+def _next_bridge(
+    chain: ModeChain, rows: Rows, modes: np.ndarray, row: int, stop: int, rng: np.random.Generator
+) -> tuple[int, float]:
+    """Go through the gaps before `row` and later rows, until one is drawn to hold a jump.
+
+    Return the row after that gap, or else `stop`, and the `level` that picks its bridge.
+    """
+    while row < stop:
+        old, new = modes[row - 1], modes[row]
+        level = rng.random() * chain.matrices.values[chain.gaps.before[row], old, new]
+        if old != new or entered_at(rows, row) >= 0:
+            return row, level
+        if not has_no_jump(chain.law, rows, row, old, level):
+            return row, level
+        row += 1
+    return stop, 0.0
 
 
 @kernel
@@ -236,38 +246,35 @@ def draw_path(chain: ModeChain, rows: Rows, max_entries: int, rng: np.random.Gen
 
     The rows must not be `complete`, since their path is known.
     """
-    n_rows, first = len(rows.times), np.empty(len(rows.first), np.int64)
-    segment, modes, count = blank_segment(max_entries + 1), np.empty(n_rows, np.int64), 0
+    n_rows, first, law = len(rows.times), np.empty(len(rows.first), np.int64), chain.law
+    segment, modes, count = blank_segment(len(first) + n_rows // 4), np.empty(n_rows, np.int64), 0
     nothing = Path(segment.times, segment.modes, first)
-    if not _expected_events(chain.law, rows) < _MAX_BRIDGED + 100.0 * (n_rows + max_entries):
-        return Drawn(nothing, False, -1)
     evidence, reached = sum_forward(chain)
     if evidence == -np.inf:
-        return Drawn(nothing, False, reached)
+        return Drawn(nothing, modes[:0], False, reached)
     _draw_modes(chain, modes, rng)
+    too_long = Drawn(nothing, modes, False, -1)
+    if not _expected_events(law, rows) < _MAX_BRIDGED + 100.0 * (n_rows + max_entries):
+        return too_long
     for series in range(len(first) - 1):
-        start = rows.first[series]
+        start, stop = rows.first[series], rows.first[series + 1]
+        segment = segment if count < len(segment.times) else grown(segment, count, count + 1)
         first[series], segment.times[count], segment.modes[count] = count, 0.0, modes[start]
         count += 1
-        for row in range(start + 1, rows.first[series + 1]):
-            old, new, known = modes[row - 1], modes[row], count
-            level = rng.random() * chain.matrices.values[chain.gaps.before[row], old, new]
+        row, level = _next_bridge(chain, rows, modes, start + 1, stop, rng)
+        while row < stop and count <= max_entries:
+            new, known = modes[row], count
             if entered_at(rows, row) >= 0:
-                segment, count = append_bound_gap(chain.law, rows, row, new, segment, count, rng)
-            elif old == new and has_no_jump(chain.law, rows, row, old, level):
-                continue
+                segment, count = append_bound_gap(law, rows, row, new, segment, count, rng)
             else:
-                segment, count = append_bridge(
-                    chain.law, rows, row, new, level, segment, count, rng
-                )
-            if count > max_entries:
-                break
+                segment, count = append_bridge(law, rows, row, new, level, segment, count, rng)
             for entry in range(known, count):  # Rounding may have put two events at one time.
                 earlier = max(segment.times[entry - 1], rows.times[row - 1])
                 segment.times[entry] = max(segment.times[entry], np.nextafter(earlier, np.inf))
             if segment.times[count - 1] > rows.times[row]:
-                return Drawn(nothing, False, -1)
+                return too_long
+            row, level = _next_bridge(chain, rows, modes, row + 1, stop, rng)
         if count > max_entries:
-            return Drawn(nothing, False, -1)
+            return too_long
     first[-1] = count
-    return Drawn(Path(segment.times[:count], segment.modes[:count], first), True, -1)
+    return Drawn(Path(segment.times[:count], segment.modes[:count], first), modes, True, -1)

@@ -41,6 +41,6 @@ def test_a_mode_that_underflows_is_kept_for_later_rows_that_need_it():
 def test_the_row_that_leaves_no_path_is_named_and_a_want_of_room_is_not():
     table = np.array([[0, 0], [-np.inf, 0], [0, 0], [0, -np.inf]])
     rng = np.random.default_rng(0)
-    assert draw_path(*chain_of(ONE_WAY, np.arange(4), table), 9, rng)[1:] == (False, 3)
-    assert draw_path(*chain_of(ONE_WAY, np.arange(3), table[:3]), 1, rng)[1:] == (False, -1)
+    assert draw_path(*chain_of(ONE_WAY, np.arange(4), table), 9, rng)[2:] == (False, 3)
+    assert draw_path(*chain_of(ONE_WAY, np.arange(3), table[:3]), 1, rng)[2:] == (False, -1)
     assert draw_path(*chain_of(ONE_WAY, np.arange(3), table[:3]), 2, rng).found
