@@ -20,6 +20,7 @@ from pymc_ssde.distributions.inverse_wishart import InverseWishart
 from pymc_ssde.distributions.jump_process import JumpPathRV as _JumpPathRV
 from pymc_ssde.distributions.jump_process import MarkovJumpProcess
 from pymc_ssde.distributions.observed_modes import on_new_paths as _on_new_paths
+from pymc_ssde.distributions.rates.transition_rates import TransitionRates
 from pymc_ssde.distributions.refusals import check_prediction as _check_prediction
 from pymc_ssde.distributions.sde_exposures import without_stale_parts as _without_stale_parts
 from pymc_ssde.distributions.switching_sde import SwitchingSDE
@@ -37,6 +38,8 @@ from pymc_ssde.posterior.paths.sampling import sample_paths
 from pymc_ssde.posterior.summaries.kinetics import kinetics
 from pymc_ssde.posterior.summaries.modes import dwell_times, mode_probabilities, switch_times
 from pymc_ssde.posterior.summaries.parameters import parameters
+from pymc_ssde.posterior.summaries.viterbi import most_probable_modes
+from pymc_ssde.posterior.trace.codings import data_for_prediction as _data_for_prediction
 from pymc_ssde.steps.after_sampling import abridged as _abridged
 from pymc_ssde.steps.after_sampling import check_modes as _check_modes
 from pymc_ssde.steps.bffb import BFFB
@@ -54,6 +57,7 @@ __all__ = [
     "MarginalNUTS",
     "MarkovJumpProcess",
     "SwitchingSDE",
+    "TransitionRates",
     "average",
     "compute_log_likelihood",
     "conjugate_model",
@@ -64,6 +68,7 @@ __all__ = [
     "kinetics",
     "log_marginal_likelihood",
     "mode_probabilities",
+    "most_probable_modes",
     "occupancy",
     "one_step_residuals",
     "parameters",
@@ -80,4 +85,6 @@ _STEP_METHODS.extend([BFFB, MarginalNUTS, _JointNUTS])
 _STEP_METHODS.insert(0, _MarginalMetropolis)
 _check_after_sampling(_check_modes, _JumpPathRV, _abridged)
 _before_each_wait(_announce_compiling)
-_amend_predictions(_ProcessRV, _on_new_paths, _check_prediction, _without_stale_parts)
+_amend_predictions(
+    _ProcessRV, _on_new_paths, _check_prediction, _without_stale_parts, _data_for_prediction
+)

@@ -263,7 +263,7 @@ def test_the_wrappers_pass_a_model_without_a_process_straight_to_pymc(monkeypatc
     monkeypatch.setattr(mcmc, "run_convergence_checks", original)
     monkeypatch.setattr(forward, "compile_forward_sampling_function", original)
     _compat.check_after_sampling(unwanted, pm.Cauchy.rv_type, unwanted)
-    _compat.amend_predictions(pm.Cauchy.rv_type, unwanted, unwanted, unwanted)
+    _compat.amend_predictions(pm.Cauchy.rv_type, unwanted, unwanted, unwanted, unwanted)
     request = {"outputs": [model["x"]], "basic_rvs": model.basic_RVs, "vars_in_trace": []}
     assert mcmc.run_convergence_checks("trace", model) is result
     assert forward.compile_forward_sampling_function(**request) is result

@@ -71,6 +71,17 @@ def inputs(kind):
     having(inputs={"dose": X}, **drift)(kind)
 
 
+def by_formula(kind):
+    with pm.Model() as model:
+        declare(kind, rates=formula_rates())
+    routes_of(model)
+
+
+def formula_rates():
+    prior = pm.LogNormal.dist(0, [0.3, 0.3])
+    return ssde.TransitionRates("rate", prior=prior, formula="scale(age)", data={"age": TIMES})
+
+
 def density(kind):
     with pm.Model() as model:
         declare(kind)
@@ -94,6 +105,7 @@ ARGUMENTS = {
     "`rates`, `times`": (having(),),
     "Datetimes, with `time_unit`": (having(times=pd.date_range("2020", periods=6), time_unit="D"),),
     "`series`": (having(series=list("aaabbb")),),
+    "`rates` from `TransitionRates`": (by_formula,),
     "`group`": (having(rates=np.ones((6, 2, 2)), group=BY_ROW),),
     "`init_probs`, `max_jumps`, `dims`": (having(init_probs=[0.2, 0.8], max_jumps=50, dims="t"),),
     '`init_probs="stationary"`': (having(init_probs="stationary"),),
@@ -178,6 +190,13 @@ def kinetics_of_a_function(kind):
     ssde.kinetics(repeated(1, level=LEVELS), model=dosed(kind, rates=rates_of_y))
 
 
+def kinetics_of_a_formula(kind):
+    with pm.Model():
+        declare(kind, rates=formula_rates())
+        idata = repeated(1, rate=[1.0, 2.0], rate_effect=[[0.5], [0.1]])
+        assert ssde.kinetics(idata, inputs={"age": [1, 2]}).sizes["input"] == 2
+
+
 FORECAST = {"end": 3.5, "inputs": {"dose": 2.0}}
 FUNCTIONS = {
     "`sample_paths`": (calling(ssde.sample_paths, [0.2, 1.4]),),
@@ -187,9 +206,12 @@ FUNCTIONS = {
     "`compute_log_likelihood`": (calling(ssde.compute_log_likelihood),),
     "`one_step_residuals`": (calling(ssde.one_step_residuals, thin=4),),
     "`mode_probabilities`": (calling(ssde.mode_probabilities),),
+    "`most_probable_modes`": (calling(ssde.most_probable_modes),),
     "`switch_times`": (calling(ssde.switch_times),),
     "`dwell_times`": (calling(ssde.dwell_times),),
     "`kinetics`": (calling(ssde.kinetics),),
+    "`kinetics`, at new `inputs`": (calling(ssde.kinetics, inputs={"dose": [0, 2]}),),
+    "`kinetics`, at the covariates of a formula": (kinetics_of_a_formula,),
     "`kinetics`, if `rates` depend on y or t": (kinetics_of_a_function, "HybridSDE", "dwell_times"),
     "`parameters`": (calling(ssde.parameters),),
     "`relabel`": (calling(ssde.relabel, "level"),),

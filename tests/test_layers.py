@@ -15,8 +15,8 @@ decoding steps plots grid
 posterior.checks posterior.diagnostics posterior.evidence posterior.labels posterior.filtering
 posterior.loo posterior.summaries posterior.paths posterior.trace
 chain.draws chain.peaks chain.initialisation chain.parameters chain.routes chain.moves
-chain.likelihood chain.state packing reading models distributions distributions.arguments frames ops
-callbacks symbolic
+chain.likelihood chain.state packing reading models distributions distributions.rates
+distributions.arguments frames ops callbacks symbolic
 kernels.grid kernels.hmc kernels.densities kernels.smc kernels.loo kernels.hybrid kernels.exposures
 kernels.moves kernels.hmm kernels.ctmc kernels.kalman kernels.linalg kernels.jit
 """

@@ -92,6 +92,11 @@ def prediction_request() -> tuple[Any, bool]:
     return known.get("idata"), bool(extends and not known.get("predictions"))
 
 
+def model_being_predicted() -> pm.Model | None:
+    """Return the model of a running `pm.sample_posterior_predictive`, or None."""
+    return _locals_of_caller("sample_posterior_predictive").get("model")
+
+
 def variables_being_scored() -> Sequence:
     """Return the observed variables whose log-likelihood PyMC is computing from a trace."""
     known = _locals_of_caller("compute_log_density")

@@ -10,7 +10,9 @@ import types
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
 from pymc.stats.convergence import warn_divergences, warn_treedepth
 from pytensor.graph.op import Op
@@ -24,6 +26,7 @@ def amend_predictions(
     renew: Callable[[list, list, list], tuple[list, dict]],
     check: Callable[[list, list, set], None],
     still_valid: Callable[[list, list], list],
+    other_data: Callable[[], dict],
 ) -> None:
     """Change what `pm.sample_posterior_predictive` compiles for models with an Op of this `kind`.
 
@@ -38,6 +41,8 @@ def amend_predictions(
     check
         It is called last, with the variables that were asked for anew, those that come from the
         trace, and those that are drawn. It may raise an error.
+    other_data
+        It maps some `pm.Data` to values that the prediction is to use in place of their own.
     """
     original = pm.sampling.forward.compile_forward_sampling_function
 
@@ -56,12 +61,20 @@ def amend_predictions(
         asked = list(kwargs.get("volatile_vars", kwargs["outputs"]) or ())
         unfitted = [output for output in kwargs["outputs"] if output not in kwargs["vars_in_trace"]]
         kwargs["vars_in_trace"] = still_valid(asked + unfitted, kwargs["vars_in_trace"])
+        replaced, recorded = other_data(), kwargs.get("constant_data") or {}
+        for data, values in replaced.items():  # PyMC redraws what depends on data that changed.
+            key = data if data in recorded else data.name  # PyMC 5 goes by name.
+            if np.array_equal(recorded.get(key, ()), values):
+                recorded[key] = data.get_value()
         outputs, ignored = renew(kwargs["outputs"], kwargs["basic_rvs"], kwargs["vars_in_trace"])
         function, drawn = original(*args, **kwargs | {"outputs": outputs})
         if not drawn.isdisjoint(ignored.values()):
             # The ignored variable is drawn anew anyway, and all outputs should share that draw.
             function, drawn = original(*args, **kwargs)
         check(asked, [v for v in kwargs["vars_in_trace"] if v not in drawn], drawn)
+        if used := [data for data in replaced if data in function.get_shared()]:
+            swap = {data: pytensor.shared(replaced[data], shape=data.type.shape) for data in used}
+            function = function.copy(swap=swap)
         return function, drawn | set(ignored)
 
     pm.sampling.forward.compile_forward_sampling_function = wrapper

@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ssde._compat import new_trace
 from pymc_ssde.decoding.sampler import Sampler
+from pymc_ssde.posterior.trace.codings import for_new_data
 from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, choose_process, with_progress
 from pymc_ssde.posterior.trace.fitted_data import recorded_group
 from pymc_ssde.posterior.trace.groups import as_group
@@ -106,6 +107,7 @@ def decode(
     model, rng = read_model(model), get_random_generator(random_seed, copy=False)
     if var_name is not None or not find_processes(model):
         choose_process(model, var_name)
+    model = for_new_data(model, idata)
     matched = match(idata, model, thin)
     if matched.new:
         _log.info(f"Inferring {', '.join(matched.new)} from the new data, under the fit.")

@@ -42,7 +42,8 @@ from pymc_ssde.distributions.arguments.parameters import as_parameter, read_grou
 from pymc_ssde.distributions.arguments.sde_shapes import Setting, read_parameters, state_dimension
 from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.distributions.hybrid_variables import RowRates, StateRates, declare_states, rows_of
-from pymc_ssde.distributions.jump_process import PathLaw, declare_modes, rate_matrices
+from pymc_ssde.distributions.jump_process import PathLaw, declare_modes
+from pymc_ssde.distributions.rates.matrices import read_rates, refuse_group
 from pymc_ssde.frames.dates import time_between
 from pymc_ssde.frames.durations import read_lengths
 from pymc_ssde.ops.hybrid import Hybrid, Input, cells_of
@@ -199,7 +200,7 @@ class HybridSDE:
     ----------
     z_name, y_name : str
         The names of z and y in the model.
-    rates : tensor_like or callable
+    rates : tensor_like, TransitionRates or callable
         The rates of jumping, as for `MarkovJumpProcess`, with [[0]] for a single mode. They may
         also be a function `rates(t, y)` that returns shape (M, K, K) or (M, K(K - 1)) for M points.
     drift : callable
@@ -300,17 +301,17 @@ class HybridSDE:
                 return by_series(key, given[key], tensor, timeline)
             return by_group(key, given[key], tensor, timeline, group)
 
-        function, labels = RateFunction(rates, domain) if callable(rates) else None, None
+        function, labels = RateFunction(rates, domain) if callable(rates) else None, []
         if function is None:
-            matrices, labels = rate_matrices(rates, timeline, group)
+            matrices, rate_groups, labels, _ = given_rates = read_rates(rates, timeline, group)
         n_modes = matrices.type.shape[1] if function is None else function.n_modes
         (A, b, D, mean, cov), _, n_groups = read_parameters(
             tensors, setting._replace(n_modes=n_modes), given, aligned
         )
         require_few_nodes(n_steps, dt, n_modes, n * (1 + (exposure is not None)))
+        refuse_group(rates, None if n_groups else group)
         if not (labels or n_groups):
             read_group(group, n_rows, None)
-        rate_groups = read_group(group if labels else None, n_rows, len(labels or ()))
         noise_groups = read_group(group if n_groups else None, n_rows, n_groups)
 
         rate_term, covariances = function.at_point() if function else None, D[0]
@@ -332,7 +333,7 @@ class HybridSDE:
         if function:
             law = _function_law(function, timeline, hybrid, [*parameters[3:], used[0]], init_probs)
         else:
-            law = PathLaw(matrices, timeline, timeline.grid(rate_groups), labels or [])
+            law = PathLaw.of(given_rates, timeline)
         row_dims = dims if dims is None or isinstance(dims, str) else dims[0]
         with _naming_observed_modes():
             known = read_known_modes(observed_modes, entered, instants, mode_labels(model, n_modes))

@@ -22,7 +22,6 @@ from pytensor.tensor.random.basic import UniformRV
 
 from pymc_ssde._compat import _logprob, _support_point, is_being_optimised
 from pymc_ssde.distributions.arguments.capacity import (
-    MAX_MODES,
     count_slots,
     default_max_jumps,
     read_max_jumps,
@@ -32,14 +31,12 @@ from pymc_ssde.distributions.arguments.keywords import explains_arguments
 from pymc_ssde.distributions.arguments.known_modes import KnownModes, read_known_modes
 from pymc_ssde.distributions.arguments.labels import (
     Dims,
-    by_group,
     by_series,
     declare_dims,
-    group_labels,
     mode_labels,
     series_first,
 )
-from pymc_ssde.distributions.arguments.mode_order import by_mode, two_rates_by_mode
+from pymc_ssde.distributions.arguments.mode_order import by_mode
 from pymc_ssde.distributions.arguments.parameters import (
     as_parameter,
     is_stationary,
@@ -54,6 +51,8 @@ from pymc_ssde.distributions.arguments.reachability import (
 )
 from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.distributions.observed_modes import observe_modes
+from pymc_ssde.distributions.rates.covariates import Covariates
+from pymc_ssde.distributions.rates.matrices import RateMatrices, read_rates, refuse_group
 from pymc_ssde.distributions.refusals import check_sampling_request
 from pymc_ssde.distributions.variables import ProcessRV, register
 from pymc_ssde.kernels.ctmc.paths import NOT_A_PATH, encode
@@ -81,6 +80,7 @@ class JumpPathRV(ProcessRV):
     known: KnownModes | None
     start: Path | None  # a first path that agrees with the known modes
     groups: list  # the label of each group of rates
+    covariates: Covariates | None  # what those groups follow from, for a `TransitionRates`
     has_default_capacity = True  # whether `max_jumps` was left out
 
     def new_modes(self, path: TensorVariable, rng: Any) -> TensorVariable:
@@ -120,45 +120,6 @@ def _simplest_path(
     return pt.set_subtensor(pt.full(rv.type.shape, -1.0, "float64")[: op.timeline.n_series], starts)
 
 
-def rate_matrices(rates: Any, timeline: Timeline, group: Any) -> tuple[TensorVariable, list | None]:
-    """Check `rates`, and return them in the shape (G, K, K) with a zero diagonal.
-
-    The second result has the labels of the groups, or is None if `rates` has no group axis.
-    """
-    given, grouped, labels = as_parameter("rates", rates), group is not None, None
-    if grouped and given.ndim == 3:
-        labels = group_labels(given, timeline, group)
-        given = by_group("rates", rates, given, timeline, group)
-    shape = given.type.shape
-    n_modes = round(0.5 + np.sqrt(0.25 + shape[0])) if len(shape) == 1 else (shape or (0,))[-1]
-    allowed = [(n_modes * (n_modes - 1),), (n_modes, n_modes), (*shape[:1], n_modes, n_modes)]
-    if shape not in allowed[: 2 + grouped] or n_modes == 0:
-        raise ValueError(
-            f"`rates` has shape {shape}, but must be a K-by-K matrix or its K(K-1) off-diagonal "
-            "entries in row order (2 for two modes, 6 for three), or (G, K, K) together with "
-            "`group`."
-        )
-    if n_modes > MAX_MODES:
-        raise ValueError(f"`rates` has {n_modes} modes; at most {MAX_MODES} are supported.")
-    if len(shape) > 1:
-        given = by_mode("rates", rates, given, [len(shape) - 2, len(shape) - 1])
-    elif n_modes == 2:
-        given = two_rates_by_mode(rates, given)
-    size, n_groups = int(np.prod(shape)), shape[0] if len(shape) == 3 else None
-    cells = np.zeros((n_groups or 1, n_modes, n_modes), np.int64)
-    moves, numbers = ~np.eye(n_modes, dtype=bool), 1 + np.arange(size).reshape(shape)
-    cells[:, moves] = numbers if len(shape) == 1 else numbers[..., moves]
-    matrices = pt.concatenate([pt.zeros(1, given.dtype), given.reshape((size,))])[cells]
-    value = known_value("rates", matrices)
-    if value is not None and (value < 0).any():
-        _, source, target = np.argwhere(value < 0)[0]
-        raise ValueError(
-            f"`rates` must not be negative, but the rate from mode {source} to mode {target} is "
-            f"{value[value < 0][0]}. Use zero to forbid a transition."
-        )
-    return pt.specify_shape(matrices, cells.shape), labels
-
-
 def initial_probabilities(init_probs: Any, timeline: Timeline, n_modes: int) -> TensorVariable:
     """Check `init_probs`, and return them in the shape (S, K). By default they are uniform."""
     given = np.full(n_modes, 1 / n_modes) if init_probs is None else init_probs
@@ -185,8 +146,17 @@ class PathLaw:
     `grid` has the group of each node, and `groups` has any label of each group.
     """
 
+    covariates: Covariates | None = None
+
     def __init__(self, rates: TensorVariable, timeline: Timeline, grid: Grid, groups: list) -> None:
         self.rates, self.timeline, self.grid, self.groups = rates, timeline, grid, groups
+
+    @classmethod
+    def of(cls, rates: RateMatrices, timeline: Timeline) -> "PathLaw":
+        """Return the law of a path under rates that `read_rates` gave."""
+        law = cls(rates.matrices, timeline, timeline.grid(rates.groups), rates.labels)
+        law.covariates = rates.covariates
+        return law
 
     def possible_jumps(self) -> np.ndarray:
         """Return a mask of the rates that are not always zero."""
@@ -258,7 +228,7 @@ def declare_modes(
     path = law.declare(probs, count_slots(timeline, len(names), _capacity(max_jumps, law, start)))
     op = path.owner.op
     op.rows, op.known, op.start, op.groups = rows, known, start, law.groups
-    op.has_default_capacity = max_jumps is None
+    op.has_default_capacity, op.covariates = max_jumps is None, law.covariates
     z = _register_path(name, path, dims)
     if known is not None:
         observe_modes(model, name, z, known)
@@ -276,7 +246,7 @@ class MarkovJumpProcess:
     ----------
     name : str
         The name of z in the model.
-    rates : tensor_like
+    rates : tensor_like or TransitionRates
         The rates of jumping, per unit of time. Give a K-by-K matrix whose entry [j, k] is the rate
         from mode j to mode k, or its K(K - 1) off-diagonal entries in row order. The diagonal is
         ignored, and a zero forbids a jump. With `group`, the shape is (G, K, K).
@@ -350,10 +320,10 @@ class MarkovJumpProcess:
         timeline = instants = Timeline.read(times, series, time_unit)
         if exposure is not None:
             timeline = read_exposure(exposure, times, instants)
-        matrices, groups = rate_matrices(rates, timeline, group)
-        grid = timeline.grid(read_group(group, timeline.n_rows, len(groups) if groups else None))
-        known = read_known_modes(
-            observed, entered, instants, mode_labels(model, matrices.type.shape[1])
-        )
-        law = PathLaw(matrices, timeline, grid, groups or [])
+        refuse_group(rates, group)
+        law = PathLaw.of(read_rates(rates, timeline, group), timeline)
+        if not law.groups:
+            read_group(group, timeline.n_rows, None)
+        names = mode_labels(model, law.rates.type.shape[1])
+        known = read_known_modes(observed, entered, instants, names)
         return declare_modes(name, law, init_probs, known, max_jumps, dims)

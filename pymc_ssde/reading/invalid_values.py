@@ -150,3 +150,10 @@ def require_storable_dims(model: pm.Model, point: Point) -> None:
                     f"`dims` of {variable.name} names {dim!r}, which has {len(labels)} labels, for "
                     f"an axis of length {length}. Give that coordinate one label for each entry."
                 )
+
+
+def require_varied_covariates(model: pm.Model, process: Process) -> None:
+    """Refuse to fit a formula to data from which it could learn no coding of its own."""
+    covariates = process.covariates
+    if covariates and covariates.has_formula and (text := covariates.coding(model).complaint):
+        raise ValueError(text)

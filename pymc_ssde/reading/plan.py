@@ -18,6 +18,7 @@ from pymc_ssde.reading.invalid_values import (
     require_entry_for_each_mode,
     require_no_wrapping,
     require_storable_dims,
+    require_varied_covariates,
 )
 from pymc_ssde.reading.neighbours import Neighbours
 from pymc_ssde.reading.processes import find_processes, require_free_hybrids
@@ -37,6 +38,7 @@ class Plan:
         processes = find_processes(model)
         require_free_hybrids(model, processes)
         for process in processes:
+            require_varied_covariates(model, process)
             require_entry_for_each_mode(model, process)
             require_no_wrapping(model, process)
             require_complete_covariates(model, process)

@@ -20,6 +20,7 @@ from pymc_ssde.distributions.arguments.known_modes import KnownModes
 from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.distributions.hybrid_variables import HybridPathRV, HybridSDERV
 from pymc_ssde.distributions.jump_process import JumpPathRV
+from pymc_ssde.distributions.rates.covariates import Covariates
 from pymc_ssde.distributions.sde_exposures import end_rows, free_parts_of
 from pymc_ssde.distributions.switching_sde import (
     SwitchingSDERV,
@@ -165,6 +166,11 @@ class Process:
     def known(self) -> KnownModes | None:
         """Return the modes that the user has given as observed, or None."""
         return self.path.owner.op.known if self.is_free else None
+
+    @property
+    def covariates(self) -> Covariates | None:
+        """Return what the rates of a `TransitionRates` vary by, or None for any other rates."""
+        return self.path.owner.op.covariates if self.is_free else None
 
     @property
     def is_hidden(self) -> bool:

@@ -22,6 +22,7 @@ DATA = {"recording": X, "dose": np.arange(8.0), "marks": np.ones(6), "scale": 8.
 
 FUNCTIONS = {
     "mode_probabilities": ssde.mode_probabilities,
+    "most_probable_modes": ssde.most_probable_modes,
     "switch_times": ssde.switch_times,
     "dwell_times": ssde.dwell_times,
     "kinetics": ssde.kinetics,

@@ -9,6 +9,7 @@ from scipy import linalg
 
 import pymc_ssde as ssde
 
+from monte_carlo import assert_mean
 from panels import generator_of, stationary
 from traces import dataset_of, repeated, slots
 
@@ -86,6 +87,67 @@ def test_death_is_never_left_and_two_causes_of_it_have_no_shares():
     np.testing.assert_allclose(
         found["transition_probabilities"][0], [1 - dead, dead / 4, dead * 3 / 4]
     )
+
+
+def kinetics_of(rates, horizon, **options):
+    with pm.Model():
+        ssde.MarkovJumpProcess("z", rates, times=[0, 1e-9], max_jumps=5)
+        return ssde.kinetics(repeated(1, unused=0.0), horizon, **options).isel(chain=0, draw=0)
+
+
+def test_the_heart_transplant_figures_of_msm():
+    rates = np.zeros((4, 4))
+    estimates = [0.1278703, 0.0425004, 0.2251191, 0.3426113, 0.0402102, 0.1306223, 0.3064751]
+    rates[[0, 0, 1, 1, 1, 2, 2], [1, 3, 0, 2, 3, 1, 3]] = estimates
+    found = kinetics_of(rates, 10).sel(from_mode=0)
+    np.testing.assert_allclose(found["time_in_mode"], [5.6024, 1.1722, 0.7178, 2.5076], atol=5e-5)
+    np.testing.assert_allclose(found["mean_first_passage"], [0, np.inf, np.inf, 12.7935], atol=5e-5)
+
+
+@pytest.mark.parametrize("states", [[0, 1, 2, 3], [0, 1, 1, 0]])
+def test_times_entries_and_passages_are_those_of_simulated_paths(states):
+    rng, horizon, shape = np.random.default_rng(1), 1.5, (2, 1000, 4)
+    rates = np.array([[0, 1, 0, 0.4], [0.5, 0, 2, 0], [0, 0.7, 0, 0.9], [1.2, 0, 0.3, 0]])
+    found, member = kinetics_of(rates, horizon, merge=states), np.eye(max(states) + 1)[states] > 0
+    mode, now, exits = np.broadcast_to(np.arange(4), shape), np.zeros((*shape, 1)), rates.sum(1)
+    first, times, entries, last = np.where(member[mode], 0, np.inf), 0, 0, 0
+    while np.isinf(first).any() or now.min() < horizon:
+        then = now + rng.exponential(1 / exits[mode])[..., None]
+        new = (rng.random((*shape, 1)) > (rates.cumsum(1) / exits[:, None])[mode]).sum(-1)
+        times += member[mode] * (then.clip(max=horizon) - now.clip(max=horizon))
+        last += member[mode] * ((now <= horizon) & (then > horizon))
+        entries += member[new] * ~member[mode] * (then < horizon)
+        first, mode, now = np.minimum(first, np.where(member[new], then, np.inf)), new, then
+    assert_mean(times, found["time_in_mode"])
+    assert_mean(entries, found["expected_entries"])
+    assert_mean(first, found["mean_first_passage"])
+    assert_mean(first < horizon, found["first_passage_probability"])
+    assert_mean(last > 0, found["transition_probabilities"])
+    assert found["mean_stay"].shape == (4,) and abs(found["rates"].sum("to_mode")).max() < 1e-15
+
+
+def test_absorbing_and_unreachable_modes_have_their_limits():
+    """Mode 0 leads to the ends 1 and 2. Mode 3 is never entered, and leads by 4 to 0."""
+    rates, inf = np.zeros((5, 5)), np.inf
+    rates[[0, 0, 3, 4], [1, 2, 4, 0]] = 1, 3, 2, 0.5
+    found = kinetics_of(rates, [0, 1e12])
+    start, end = found.isel(horizon=0), found.isel(horizon=1)
+    passages = [[0, inf, inf, inf, inf], [inf, 0, inf, inf, inf], [2.5, inf, inf, 0, 0.5]]
+    np.testing.assert_allclose(found["mean_first_passage"][[0, 1, 3]], passages)
+    np.testing.assert_allclose(end["time_in_mode"][0], [0.25, 0.25e12, 0.75e12, 0, 0])
+    np.testing.assert_allclose(end["expected_entries"][3], [1, 0.25, 0.75, 0, 1])
+    np.testing.assert_allclose(end["first_passage_probability"][4], [1, 0.25, 0.75, 0, 1])
+    np.testing.assert_array_equal(start["first_passage_probability"], np.eye(5))
+    assert not (start["time_in_mode"].any() or start["expected_entries"].any())
+    ends = kinetics_of(rates, 1, merge={"end": [1, 2]})["mean_first_passage"].sel(to_mode="end")
+    np.testing.assert_allclose(ends, [0.25, 0, 0, 2.75, 2.25])
+    assert kinetics_of([[0]], 3)["time_in_mode"].item() == pytest.approx(3)
+
+
+def test_a_slow_escape_beside_fast_jumps_keeps_its_precision():
+    found = kinetics_of([[0, 1e9, 0], [1e9, 0, 1e-9], [0, 0, 0]], 2e9).sel(from_mode=0, to_mode=2)
+    np.testing.assert_allclose(found["mean_first_passage"], 2e9, 1e-12)
+    np.testing.assert_allclose(found["time_in_mode"], 2e9 / np.e, 1e-9)
 
 
 @pytest.fixture(scope="module")

@@ -34,6 +34,7 @@ from pymc_ssde.posterior.filtering.path_filters import PathFilters
 from pymc_ssde.posterior.filtering.scored_terms import scored_terms, with_unused_values
 from pymc_ssde.posterior.filtering.state_likelihood import StateLikelihood
 from pymc_ssde.posterior.summaries.modes import require_free_modes
+from pymc_ssde.posterior.trace.codings import for_new_data
 from pymc_ssde.posterior.trace.evaluation import Points, Values, valid_system
 from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, Fit, choose_process
 from pymc_ssde.posterior.trace.fitted_data import other_model, recorded_group
@@ -174,7 +175,7 @@ def filter_forward(
         raise ValueError(
             f"`max_particles` must be a positive integer or None, not {max_particles!r}."
         )
-    declared = read_model(model)
+    declared = for_new_data(read_model(model), idata)
     model, rng = without_transforms(declared), get_random_generator(random_seed, copy=False)
     keep_fitted_clock(model, recorded_group(idata, "sample_stats"))
     process, matched = choose_process(model, var_name), match(idata, model, thin)

@@ -1,14 +1,16 @@
 """This module finds the rates and the SDE coefficients that hold during a forecast.
 
 A parameter that varies has one value for each *group* of rows. A forecast either uses one of the
-fitted groups, or computes the parameter again from future values of the `pm.Data` behind it.
+fitted groups, or computes the parameter again from future values of the `pm.Data` or the
+formula behind it.
 """
 
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_ssde.posterior.paths.inputs import Inputs, Scenario
+from pymc_ssde.frames.columns import read_column
+from pymc_ssde.posterior.paths.inputs import Input, Inputs, Scenario
 from pymc_ssde.posterior.paths.new_times import (
     Formula,
     entries_given,
@@ -47,7 +49,9 @@ class FutureParameters:
                     f"other entries of {leaf.tensor.name} than that of its `group`. Compute lags "
                     "and averages beforehand, and declare the result as pm.Data"
                 )
-            own = entries_given(leaf, given.values, cases)
+            own = entries_given(
+                leaf, given.values, np.arange(len(cases)) if given.by_row else cases
+            )
             if not given.throughout:
                 own[cases < 0] = np.ravel(value_of(leaf.tensor))[leaf.choice.at[cases < 0]]
             self._given.append(own)
@@ -55,6 +59,37 @@ class FutureParameters:
     def at(self, index: int) -> list[np.ndarray]:
         """Return the parameter at one draw, in a list of one array, as `Parameters.at` does."""
         return [self._formula.at(range(index, index + 1), self._given)[0][0].astype(np.float64)]
+
+
+def _future_design(fit: Fit, future: Forecasts, past: np.ndarray, scenario: Scenario) -> Inputs:
+    """Return the design matrix of any formula of the rates, at the rows of a forecast.
+
+    A column that the user does not give keeps its value, provided that the series had only one.
+    """
+    covariates, series = fit.process.covariates, series_of(fit.process.rows)
+    if covariates is None or not covariates.has_formula:
+        return {}
+    ahead, lasts = np.isin(series, future.series), past[fit.process.rows.first[series + 1] - 1]
+    columns = {}
+    for name, column in covariates.columns.items():
+        fitted = column.to_numpy(object)
+        values = fitted[future.continued(past)]
+        if (given := scenario.columns.get(name)) is not None:
+            is_new = (future.cases >= 0) | given.throughout
+            values = np.where(is_new, given.values[future.cases % len(given.values)], values)
+        elif (fitted[past[ahead]] != fitted[lasts[ahead]]).any():
+            raise changes_over_time(name)
+        columns[name] = read_column(values)
+    design = covariates.coding(fit.model).design("inputs", columns, np.maximum(future.cases, 0))
+    return {fit.model[covariates.part("design")]: Input(design, True, by_row=True)}
+
+
+def changes_over_time(name: str) -> ValueError:
+    """Return the error for an input whose future the user has not given, and no one can guess."""
+    return ValueError(
+        f"`inputs` must give {name!r} for a forecast, since it changes over time. Give one value "
+        f'for all of the future, as in {{"{name}": 0}}, or one for each time.'
+    )
 
 
 def future_parameters(
@@ -66,7 +101,12 @@ def future_parameters(
     """
     [written] = as_plain(fit.model.replace_rvs_by_values([tensor]))
     group, n_groups = scenario.group_of(name), fit.graph.shape(written)[0]
-    if scenario.inputs.keys().isdisjoint(ancestors([written])):
+    if name == fit.process.name and fit.process.covariates is not None:
+        group, scenario = (
+            None,
+            scenario._replace(inputs=scenario.inputs | _future_design(fit, future, past, scenario)),
+        )
+    elif scenario.inputs.keys().isdisjoint(ancestors([written])):
         used = sorted(v.name for v in set(ancestors([written])).intersection(fit.model.data_vars))
         return Parameters(fit, [tensor]), future.groups(name, past, n_groups, group, used)
     groups = (

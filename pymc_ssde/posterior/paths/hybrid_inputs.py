@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ssde.distributions.hybrid_variables import inputs_of
 from pymc_ssde.ops.hybrid import Input, cells_of
-from pymc_ssde.posterior.paths.futures import future_parameters
+from pymc_ssde.posterior.paths.futures import changes_over_time, future_parameters
 from pymc_ssde.posterior.paths.inputs import Scenario
 from pymc_ssde.posterior.paths.segments import Forecasts
 from pymc_ssde.posterior.trace.evaluation import Parameters
@@ -48,10 +48,7 @@ def _kept(fit: Fit, future: Forecasts, own: Input, tensor: Variable, past: np.nd
     def at(index: int) -> np.ndarray:
         [values] = drawn.at(index)
         if (values[past[ahead]] != values[past[lasts[ahead]]]).any():
-            raise ValueError(
-                f"`inputs` must give {own.name!r} for a forecast, since it changes over time. Give "
-                f'one value for all of the future, as in {{"{own.name}": 0}}, or one for each time.'
-            )
+            raise changes_over_time(own.name)
         return values[future.continued(past)]
 
     at(0)

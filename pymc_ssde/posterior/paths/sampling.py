@@ -34,6 +34,8 @@ def _check_group(fit: Fit, group: Any) -> None:
     grouped = [name for name, tensor in tensors.items() if tensor.type.shape[0] > 1]
     if process.hybrid is not None:  # Rates that follow its inputs have a group for each row too.
         grouped = [own.name for own in process.hybrid.inputs if own.by_group]
+    if process.covariates is not None:  # The future of such rates comes from `inputs`.
+        grouped = [name for name in grouped if name != process.name]
     if group is not None and not grouped:
         raise ValueError("`group` was given, but the process has no groups. Leave it out.")
     if isinstance(group, Mapping) and (unknown := [name for name in group if name not in grouped]):
@@ -153,11 +155,12 @@ def sample_paths(
         row's own group holds until the first time at or after that row. A dict gives an integer or
         an array for each variable, by name. By default a series whose group never changes keeps it.
     inputs : dict, optional
-        This maps names of the model's `pm.Data`, or keys of a `HybridSDE`'s `inputs`, to new
-        values: one entry for each of `times`, or one for all. In the rates and the SDEs an entry
-        holds until the next time, as for `group`. In a likelihood it applies at its own time. You
-        may instead append future entries to the fitted ones with `pm.set_data`. They then belong to
-        `times` in order, unless `group` gives the index of the entry for each time.
+        This maps names of the model's `pm.Data`, columns of the formula of a `TransitionRates`, or
+        keys of a `HybridSDE`'s `inputs`, to new values: one entry for each of `times`, or one for
+        all. In the rates and the SDEs an entry holds until the next time, as for `group`. In a
+        likelihood it applies at its own time. You may instead append future entries to a `pm.Data`
+        with `pm.set_data`. They then belong to `times` in order, unless `group` gives the index of
+        the entry for each time.
     observations : bool
         If true, each observed variable is drawn too. A variable is left out, with a message, if it
         uses several times at once, or an input that changes and is not given. If the process has

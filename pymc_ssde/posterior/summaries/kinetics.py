@@ -1,34 +1,37 @@
-"""This module computes what the rates imply: transition probabilities, stays and shares.
+"""This module has `kinetics`, which reports what the rates imply for each draw.
 
-Let Q be the rate matrix, with minus the rate of leaving each mode on its diagonal. Then
-
-    P(z(t + h) = j | z(t) = i) = exp(Q h)[i, j],
-
-the mean stay in mode i is -1 / Q[i, i], and the stationary shares π solve π Q = 0.
+`chosen_rates` finds the rates that the user asks about, and `markov_chains` has the mathematics.
 """
 
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from pymc_ssde.distributions.arguments.timeline import Timeline
-from pymc_ssde.frames.columns import read_column
-from pymc_ssde.frames.comparing import few, read_positions
 from pymc_ssde.frames.durations import read_lengths
-from pymc_ssde.kernels.ctmc.mode_transitions import log_transitions
-from pymc_ssde.kernels.ctmc.paths import jump_law
 from pymc_ssde.kernels.densities.stationary import stationary_shares
-from pymc_ssde.kernels.linalg.arrays import Rows
 from pymc_ssde.kernels.linalg.matrix import size_of
+from pymc_ssde.posterior.summaries.chosen_rates import rates_at_inputs, rates_of_groups
+from pymc_ssde.posterior.summaries.markov_chains import evolve, mean_first_passage
+from pymc_ssde.posterior.summaries.merging import read_merge
 from pymc_ssde.posterior.summaries.modes import require_free_modes
-from pymc_ssde.posterior.trace.evaluation import Parameters
-from pymc_ssde.posterior.trace.fit import Fit
-from pymc_ssde.posterior.trace.fitted_data import other_model
+from pymc_ssde.posterior.trace.fit import Fit, with_progress
 
 _MAX_BYTES = 2**31
+_NUMBERS_AT_ONCE = 50_000
+_PAIR = "from_mode", "to_mode"
+_DIMS = {
+    "rates": _PAIR,
+    "transition_probabilities": ("horizon", *_PAIR),
+    "time_in_mode": ("horizon", *_PAIR),
+    "expected_entries": ("horizon", *_PAIR),
+    "first_passage_probability": ("horizon", *_PAIR),
+    "mean_first_passage": _PAIR,
+    "mean_stay": ("mode",),
+    "stationary_share": ("mode",),
+}
 
 
 def _read_horizons(horizon: Any, timeline: Timeline) -> np.ndarray:
@@ -47,38 +50,27 @@ def _read_horizons(horizon: Any, timeline: Timeline) -> np.ndarray:
     return lengths
 
 
-def _read_groups(group: Any, labels: list) -> np.ndarray:
-    """Return the positions of the groups that the user chose, by default all of them."""
-    if group is None:
-        return np.arange(len(labels) or 1)
-    if not labels:
-        raise ValueError("`group` was given, but the rates have no groups. Leave it out.")
-    if np.ndim(group) > 1 or not np.size(group):
-        raise ValueError(
-            f"`group` has shape {np.shape(group)}. Give one or a list, or leave it out for all."
-        )
-    given = read_column(group if np.ndim(group) else np.atleast_1d(group))
-    indices = read_positions("group", given, labels, "groups")
-    if (indices < 0).any():
-        raise ValueError(
-            f"`group` names {given[indices < 0].tolist()[0]!r}, but the groups are {few(labels)}. "
-            "Give those, or positions from 0."
-        )
-    return indices
+def _implied(rates: np.ndarray, horizons: np.ndarray, members: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the variables of `kinetics` for a stack of rate matrices with a zero diagonal.
 
-
-def _transition_probabilities(rates: np.ndarray, horizons: np.ndarray) -> np.ndarray:
-    """Return exp(Q h) for each group and horizon, with shape (groups, horizons, K, K).
-
-    The kernel works on gaps between rows, so each pair of a group and a horizon is laid out as a
-    series of two rows.
+    `members` has a row for each mode and a column for each merged state, true where it lies in it.
     """
-    n_groups, n_modes, _ = rates.shape
-    times = np.tile(np.stack([0 * horizons, horizons], axis=1).ravel(), n_groups)
-    groups = np.repeat(np.arange(n_groups), 2 * len(horizons))
-    rows = Rows(times, np.arange(0, len(times) + 1, 2), groups, groups)
-    logs = log_transitions(jump_law(rates, np.zeros((0, n_modes))), rows)[1::2]
-    return np.exp(logs).reshape(n_groups, len(horizons), n_modes, n_modes)
+    exits, sums = rates.sum(axis=-1), members.astype(np.float64)
+    probabilities, times = evolve(rates, horizons)
+    # A first passage is an arrival in the chain that cannot leave the destination.
+    passages = [evolve(rates * ~own[:, None], horizons)[0] @ own for own in members.T]
+    with np.errstate(divide="ignore"):
+        stays = 1 / exits
+    return {
+        "rates": (rates - exits[..., None] * np.eye(len(members))) @ sums,
+        "transition_probabilities": probabilities @ sums,
+        "time_in_mode": times @ sums,
+        "expected_entries": times @ (rates @ sums * ~members)[:, None],
+        "first_passage_probability": np.where(members, 1, np.stack(passages, -1).clip(max=1)),
+        "mean_first_passage": np.stack([mean_first_passage(rates, own) for own in members.T], -1),
+        "mean_stay": stays,
+        "stationary_share": stationary_shares(size_of(1), rates),
+    }
 
 
 def kinetics(
@@ -86,14 +78,16 @@ def kinetics(
     horizon: Any = 1,
     *,
     group: Any = None,
+    inputs: Any = None,
+    merge: Any = None,
     thin: int = 1,
     progressbar: bool = True,
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.Dataset:
-    """Compute transition probabilities, mean stays and stationary shares for each draw.
+    """Compute transition probabilities, times in each mode and first passages for each draw.
 
-    They follow from the rates alone, and describe a process in which one group's rates hold
+    They follow from the rates alone, and describe a process in which one set of rates holds
     throughout. For the stays that occurred during the recording, use `dwell_times`.
 
     Parameters
@@ -101,23 +95,38 @@ def kinetics(
     idata : InferenceData, DataTree or Dataset
         Pass the trace of a fit. It need hold only the parameters.
     horizon : number or array_like
-        The transition probabilities span this length of time, in the unit of the rates. With
-        datetimes it may be a duration, such as "30D".
+        The process is followed for this length of time, in the unit of the rates. With datetimes it
+        may be a duration, such as "30D".
     group : int, str or array_like, optional
         Choose groups of the rates, by label or by position. By default all are used. A number that
-        could be either a label or a position is refused: give that label as text.
+        could be either a label or a position is refused: give that label as text. The groups of a
+        `TransitionRates` are its distinct covariates, with labels such as "age=40, sex=F".
+    inputs : dict or data frame, optional
+        In place of `group`, this gives values for the columns of a formula, or for the `pm.Data` or
+        the inputs of a `HybridSDE` behind the rates: one value each, or arrays of one length. It
+        must name all that vary in the data. An `offset` that uses none of them counts as zero.
+    merge : dict or sequence, optional
+        This joins modes as for `mode_probabilities`, but only as destinations, since what follows
+        depends on the very mode. A jump within a merged state is no entry.
     thin, progressbar, var_name, model
         These are as for `sample_paths`.
 
     Returns
     -------
     xarray.Dataset
-        Each variable starts with the dimensions chain, draw and, for grouped rates, group. The
-        coordinate "mode" of the model names the modes.
+        Each variable starts with the dimensions chain, draw and, unless there is just one, group or
+        input. A single `horizon` is no dimension either. The coordinate "mode" of the model names
+        the modes.
 
         - `rates` (from_mode, to_mode) has minus the rate of leaving on its diagonal.
         - `transition_probabilities` (horizon, from_mode, to_mode) is the probability of being in
-          one mode a horizon after being in another. A single `horizon` or `group` is no dimension.
+          one mode a horizon after being in another.
+        - `time_in_mode` (horizon, from_mode, to_mode) is the expected time spent there until then.
+        - `expected_entries` (horizon, from_mode, to_mode) is the expected number of jumps into it.
+        - `first_passage_probability` (horizon, from_mode, to_mode) is the probability of having
+          been in it by then, which is 1 for a start there.
+        - `mean_first_passage` (from_mode, to_mode) is the expected time until it is first reached:
+          0 for a start there, and infinite if it may never be.
         - `mean_stay` (mode) is the mean length of a stay, or infinite if the mode cannot be left.
         - `stationary_share` (mode) is the share of time in the long run. It is NaN if that depends
           on where the process starts, as it does with two causes of death.
@@ -128,39 +137,37 @@ def kinetics(
             f"The `rates` of {fit.process.name} depend on y or t, so it has no `kinetics`. "
             "Use ssde.dwell_times for the stays in the data, or sample_paths for a forecast."
         )
-    node, n_modes, names = fit.process.path.owner, fit.process.n_modes, fit.mode_labels
-    horizons = _read_horizons(horizon, fit.process.timeline)
-    groups = _read_groups(group, node.op.groups)
-    shape = len(fit), len(groups), len(horizons), n_modes, n_modes
-    if (size := 8 * np.prod(shape, dtype=float) * (1 + 1 / len(horizons))) > _MAX_BYTES:
+    if group is not None and inputs is not None:
+        raise ValueError("`group` and `inputs` both say which rates are meant. Give one of them.")
+    names, horizons = fit.mode_labels, _read_horizons(horizon, fit.process.timeline)
+    state_of_mode, states = read_merge(merge, names)
+    chosen = rates_of_groups(fit, group) if inputs is None else rates_at_inputs(fit, inputs)
+    coords = {"horizon": horizons, "from_mode": names, "to_mode": states, "mode": names}
+    count = len(chosen.labels)
+    shapes = {name: (count, *(len(coords[dim]) for dim in dims)) for name, dims in _DIMS.items()}
+    numbers = sum(np.prod(shape, dtype=float) for shape in shapes.values())
+    if 8 * len(fit) * numbers > _MAX_BYTES:
         raise ValueError(
-            f"The kinetics of {len(groups)} groups in {len(fit)} draws would take "
-            f"{size / 1e9:.1f} GB. Choose some with `group`, or use fewer draws with `thin`."
+            f"The kinetics of {count} sets of rates in {len(fit)} draws would take "
+            f"{8e-9 * len(fit) * numbers:.1f} GB. Choose some with `inputs` or `group`, or use "
+            "fewer draws with `thin`."
         )
-    rates, probabilities = np.empty(shape[:2] + shape[3:]), np.empty(shape)
-    shares, parameters = np.empty(rates.shape[:3]), Parameters(fit, [node.inputs[1]])
-    for index in fit.each("Kinetics" if progressbar else None):
-        rates[index] = own = parameters.at(index)[0][groups]
-        if not ((own >= 0).all() and own.sum() * max(horizons.max(), 1) < np.inf):
-            raise other_model("its draws give rates that are negative or not finite")
-        probabilities[index] = _transition_probabilities(own, horizons)
-        shares[index] = stationary_shares(size_of(1), own)
-    exits, pair = rates.sum(axis=-1), {"from_mode": names, "to_mode": names}
-    rates[..., np.arange(n_modes), np.arange(n_modes)] -= exits
-    labels = {"group": pd.Index(node.op.groups or [0], tupleize_cols=False)[groups]}
-
-    def labelled(values: np.ndarray, **coords: Any) -> xr.DataArray:
-        return fit.labelled(values, ["group", *coords], **labels, **coords)
-
-    with np.errstate(divide="ignore"):
-        found = xr.Dataset(
-            {
-                "rates": labelled(rates, **pair),
-                "transition_probabilities": labelled(probabilities, horizon=horizons, **pair),
-                "mean_stay": labelled(1 / exits, mode=names),
-                "stationary_share": labelled(shares, mode=names),
-            }
-        )
-    if not node.op.groups or (group is not None and np.ndim(group) == 0):
-        found = found.isel(group=0, drop=not node.op.groups)
+    arrays = {name: np.empty((len(fit), *shape)) for name, shape in shapes.items()}
+    members, step = (
+        state_of_mode[:, None] == np.arange(len(states)),
+        1 + int(_NUMBERS_AT_ONCE / numbers),
+    )
+    for batch in with_progress(-(-len(fit) // step), "Kinetics" if progressbar else None):
+        some = range(len(fit))[batch * step : (batch + 1) * step]
+        rates = np.array(chosen.at(some), np.float64, order="C").reshape(-1, len(names), len(names))
+        if not ((rates >= 0).all() and rates.sum() * max(horizons.max(), 1) < np.inf):
+            raise chosen.invalid
+        for name, values in _implied(rates, horizons, members).items():
+            arrays[name][some] = values.reshape(len(some), *shapes[name])
+    coords[chosen.dim] = chosen.labels
+    found = xr.Dataset()
+    for name, values in arrays.items():
+        dims = [chosen.dim, *_DIMS[name]]
+        found[name] = fit.labelled(values, dims, **{dim: coords[dim] for dim in dims})
+    found = chosen.finish(found)
     return found.isel(horizon=0) if np.ndim(horizon) == 0 else found

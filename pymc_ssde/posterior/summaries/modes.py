@@ -29,6 +29,17 @@ def fit_of_modes(idata: Any, var_name: str | None, model: pm.Model | None) -> Fi
     return require_free_modes(Fit.read(idata, var_name, model))
 
 
+def modes_without_path(fit: Fit) -> xr.DataArray | None:
+    """Return the draws of z if a trace has them but no stored path, as that of `sample_paths`."""
+    process = fit.process
+    if process.name not in fit.draws or process.path.name in fit.draws:
+        return None
+    z = fit.draws[process.name]
+    if z.ndim != 3 or not 0 <= z.min() <= z.max() < process.n_modes:
+        raise other_model(f"its {process.name} is not a series of {process.n_modes} modes")
+    return z
+
+
 def mode_probabilities(
     idata: Any, *, merge: Any = None, var_name: str | None = None, model: pm.Model | None = None
 ) -> xr.DataArray:
@@ -56,10 +67,7 @@ def mode_probabilities(
     fit = fit_of_modes(idata, var_name, model)
     process, (state_of_mode, labels) = fit.process, read_merge(merge, fit.mode_labels)
     states = np.arange(len(labels))
-    if process.name in fit.draws and process.path.name not in fit.draws:
-        z = fit.draws[process.name]
-        if z.ndim != 3 or not 0 <= z.min() <= z.max() < process.n_modes:
-            raise other_model(f"its {process.name} is not a series of {process.n_modes} modes")
+    if (z := modes_without_path(fit)) is not None:
         within = (z.isin(np.flatnonzero(state_of_mode == state)) for state in states)
         shares = xr.concat([own.mean(SAMPLE_DIMS) for own in within], "mode").T
     else:

@@ -10,6 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_ssde._compat import new_trace, read_trace_group
 from pymc_ssde.distributions.sde_exposures import END
+from pymc_ssde.posterior.trace.codings import with_fitted_coding
 from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, Fit, read_draws
 from pymc_ssde.posterior.trace.groups import as_group
 from pymc_ssde.posterior.trace.matching import match
@@ -98,5 +99,6 @@ def parameters(idata: Any, *, model: pm.Model | None = None) -> Any:
     for name in groups.keys() & _OF_DRAWS:
         groups[name] = _without_rows(groups[name], model)
     if given and "posterior" in groups:
+        model = with_fitted_coding(model, idata)
         groups["posterior"] = _for_individuals(idata, groups["posterior"], model)
     return new_trace(groups)

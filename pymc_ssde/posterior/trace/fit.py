@@ -23,6 +23,7 @@ from pymc_ssde.frames.dates import as_coordinate
 from pymc_ssde.kernels.ctmc.packed_modes import lacks_jumps, stored_modes
 from pymc_ssde.kernels.ctmc.paths import decode, jump_law, modes_at_rows, path_through
 from pymc_ssde.kernels.linalg.arrays import Path
+from pymc_ssde.posterior.trace.codings import with_fitted_coding
 from pymc_ssde.posterior.trace.coordinates import in_model_order
 from pymc_ssde.posterior.trace.fitted_data import (
     cut_back_inputs,
@@ -118,6 +119,7 @@ class Fit:
         The fit's `model` is a private copy without transforms.
         """
         draws, model = read_draws(idata, thin), without_transforms(model)
+        model = with_fitted_coding(model, idata)
         appended = cut_back_inputs(idata, model)
         keep_fitted_clock(model, recorded_group(idata, "sample_stats"))
         draws, reordered = in_model_order(draws, model)
