@@ -158,6 +158,19 @@ def test_bad_input_is_named(options, message):
         declare(**options)
 
 
+@pytest.mark.parametrize(
+    ("transitions", "message"),
+    [
+        (JUMPS, "unknown mode 'ill'. Name the modes"),
+        ({1: 2}, "never mentions mode 0"),
+        (None, "cannot tell"),
+    ],
+)
+def test_so_are_modes_that_only_a_coordinate_could_explain(transitions, message):
+    with pm.Model(), pytest.raises(ValueError, match=message):
+        declare(transitions=transitions)
+
+
 def test_data_that_teach_a_formula_nothing_cannot_be_fitted():
     with pm.Model(coords={"mode": MODES}) as model:
         declare(data=VISITS.assign(age=50))

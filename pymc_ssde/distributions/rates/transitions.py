@@ -74,6 +74,11 @@ def read_transitions(model: pm.Model, transitions: Any, n_rates: int) -> Transit
         raise ValueError(
             f"`transitions` names the unknown mode {mentioned[positions.argmin()]!r}. {cure}"
         )
+    if model.coords.get("mode") is None and (absent := set(names).difference(positions.tolist())):
+        raise ValueError(
+            f"`transitions` never mentions mode {min(absent)}. Count the modes from 0, or list "
+            'your codes as the model\'s coordinate "mode".'
+        )
     sources = np.repeat(positions[: len(targets)], [len(own) for own in targets])
     found = Transitions(sources, positions[len(targets) :], names)
     if (wrong := (found.sources == found.targets) | pd.Index(found.labels).duplicated()).any():
