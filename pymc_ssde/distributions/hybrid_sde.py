@@ -301,7 +301,7 @@ class HybridSDE:
                 return by_series(key, given[key], tensor, timeline)
             return by_group(key, given[key], tensor, timeline, group)
 
-        function, labels = RateFunction(rates, domain) if callable(rates) else None, []
+        function, labels = RateFunction(rates, domain) if callable(rates) else None, None
         if function is None:
             matrices, rate_groups, labels, _ = given_rates = read_rates(rates, timeline, group)
         n_modes = matrices.type.shape[1] if function is None else function.n_modes

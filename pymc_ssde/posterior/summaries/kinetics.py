@@ -142,7 +142,7 @@ def kinetics(
     names, horizons = fit.mode_labels, _read_horizons(horizon, fit.process.timeline)
     state_of_mode, states = read_merge(merge, names)
     chosen = rates_of_groups(fit, group) if inputs is None else rates_at_inputs(fit, inputs)
-    coords = {"horizon": horizons, "from_mode": names, "to_mode": states, "mode": names}
+    coords: dict = {"horizon": horizons, "from_mode": names, "to_mode": states, "mode": names}
     count = len(chosen.labels)
     shapes = {name: (count, *(len(coords[dim]) for dim in dims)) for name, dims in _DIMS.items()}
     numbers = sum(np.prod(shape, dtype=float) for shape in shapes.values())

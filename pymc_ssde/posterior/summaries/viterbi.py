@@ -54,7 +54,8 @@ def _viterbi(modes: np.ndarray, states: list[int]) -> list[int]:
     scores: dict[_Modes, float] = {frozenset([0]): 0.0}  # All draws come from a made-up first row.
     before, parents = np.zeros_like(modes[0]), []
     for after in modes:
-        steps, reached, parent = _steps(before, after, states), {}, {}
+        steps, parent = _steps(before, after, states), {}
+        reached: dict[_Modes, float] = {}
         for sources, score in scores.items():
             own = steps[states[min(sources)]].values()
             total = sum(step[0] for step in own)

@@ -103,7 +103,8 @@ def for_new_data(model: pm.Model, idata: Any) -> pm.Model:
 
 def data_for_prediction() -> dict[Variable, np.ndarray]:
     """Return the design matrices that a running `pm.sample_posterior_predictive` must use."""
-    (idata, extends), model, found = prediction_request(), model_being_predicted(), {}
+    (idata, extends), model = prediction_request(), model_being_predicted()
+    found: dict[Variable, np.ndarray] = {}
     for covariates, coding in () if model is None else _fitted_codings(model, idata):
         if (terms := covariates.coding(model).terms) != coding.terms:
             raise ValueError(
