@@ -26,7 +26,13 @@ from pymc_ssde.distributions.switching_sde import SwitchingSDE
 from pymc_ssde.distributions.variables import ProcessRV as _ProcessRV
 from pymc_ssde.kernels.jit.waiting import before_each_wait as _before_each_wait
 from pymc_ssde.models.conjugate import conjugate_model
+from pymc_ssde.plots.dwell_times import plot_dwell_times
+from pymc_ssde.plots.histogram import plot_histogram
+from pymc_ssde.plots.kinetics import plot_kinetics
 from pymc_ssde.plots.panels import plot_modes, plot_paths
+from pymc_ssde.plots.prevalence import plot_prevalence
+from pymc_ssde.plots.residuals import plot_residuals
+from pymc_ssde.plots.track import plot_track
 from pymc_ssde.posterior.checks.residuals import one_step_residuals
 from pymc_ssde.posterior.diagnostics.diagnosis import diagnose
 from pymc_ssde.posterior.evidence.marginal_likelihood import log_marginal_likelihood
@@ -67,8 +73,14 @@ __all__ = [
     "occupancy",
     "one_step_residuals",
     "parameters",
+    "plot_dwell_times",
+    "plot_histogram",
+    "plot_kinetics",
     "plot_modes",
     "plot_paths",
+    "plot_prevalence",
+    "plot_residuals",
+    "plot_track",
     "relabel",
     "sample_paths",
     "switch_times",

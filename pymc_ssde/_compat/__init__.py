@@ -43,6 +43,7 @@ from pymc_ssde._compat.traces import (
     write_trace_group,
 )
 from pymc_ssde._compat.variables import (
+    AnyMixtureRV,
     AnyModel,
     InitialPoint,
     ValuedRV,
@@ -56,6 +57,7 @@ from pymc_ssde._compat.variables import (
 from pymc_ssde._compat.wrappers import amend_predictions, check_after_sampling
 
 __all__ = [
+    "AnyMixtureRV",
     "AnyModel",
     "DifferentiableOp",
     "InitialPoint",

@@ -13,6 +13,7 @@ from typing import Any
 
 import pymc as pm
 from pymc.distributions.distribution import _support_point as _support_point
+from pymc.distributions.mixture import _BaseMixtureRV
 from pymc.distributions.transforms import _default_transform as _default_transform
 from pymc.initial_point import InitialPoint as InitialPoint
 from pymc.initial_point import initial_point_rewrites_db as initial_point_rewrites_db
@@ -22,6 +23,9 @@ from pymc.logprob.rewriting import measurable_ir_rewrites_db as measurable_ir_re
 
 AnyModel = getattr(pm.model.core, "BaseModel", pm.Model)
 """Every model is an instance of this class, also a frozen one of PyMC 6, which is no `pm.Model`."""
+
+AnyMixtureRV = _BaseMixtureRV
+"""The Op of a mixture or a hurdle has this class, and takes a generator, weights and components."""
 
 
 def default_transform(rv: Any) -> Any:

@@ -10,6 +10,7 @@ import xarray as xr
 from pymc_ssde.distributions.arguments.parameters import as_data
 from pymc_ssde.plots.levels import fitted_levels
 from pymc_ssde.plots.observations import Observations
+from pymc_ssde.plots.style import show_dates
 from pymc_ssde.posterior.paths.futures import Scenario
 from pymc_ssde.posterior.paths.inputs import read_scenario
 from pymc_ssde.posterior.paths.new_exposures import NewExposures
@@ -156,18 +157,13 @@ class Canvas:
 
     def finish(self, ax: "Axes", label: str, top: bool, bottom: bool) -> None:
         """Mark where a forecast starts, and label the axes. Users' names are never mathtext."""
-        from matplotlib import dates
-
         timeline = self._timeline
         low, last, high = self._absolute(np.array([self._low, self._last, self._high]))
         if self._low < self._last < self._high:
             ax.axvline(last, color="0.2", linestyle=":", linewidth=1.2, label="end of data")
         ax.set_xlim(low, high)
         ax.set_ylabel(label, parse_math=False)
-        if timeline.times.dtype.kind == "M":
-            locator = dates.AutoDateLocator(tz=timeline.zone)
-            ax.xaxis.set_major_locator(locator)
-            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=timeline.zone))
+        show_dates(ax, timeline)
         if bottom and ax.xaxis.get_tick_params().get("labelbottom", True):
             ax.set_xlabel("time")
         if top and timeline.labels is not None:

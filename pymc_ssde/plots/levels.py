@@ -49,7 +49,7 @@ def _centre(op: Any, parameters: list[Variable]) -> Variable:
     return _MEANS[op.name](*parameters)
 
 
-def _data(fit: Fit, name: str, layout: Layout) -> Observations:
+def data_of(fit: Fit, name: str, layout: Layout) -> Observations:
     """Return the values of an observed variable with their rows, without the missing ones."""
     model, rv = fit.model, observed_variables(fit)[name]
     values = fit.data(rv)
@@ -90,7 +90,7 @@ def fitted_levels(
                     request, paths, None, False
                 )
                 levels[:, ahead] = future[:, ahead]
-            found[name] = levels, _data(fit, name, observables.layouts[name])
+            found[name] = levels, data_of(fit, name, observables.layouts[name])
         except NotEntrywise as error:
             causes.append(f"{name} depends on {error}")
     if not found:

@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 from pymc_ssde.frames.columns import frame_columns, read_column
 from pymc_ssde.frames.comparing import find_labels, read_positions
+from pymc_ssde.plots import style
 from pymc_ssde.plots.canvas import Canvas
 from pymc_ssde.plots.observations import direct_observations
 from pymc_ssde.posterior.summaries.merging import read_merge
@@ -24,38 +25,14 @@ _DENSITY_BINS = 80
 _MANY_MARKERS = 2000  # More are drawn faintly, and as an image in vector formats.
 
 
-def _axes(ax: Any, count: int, height: float) -> list["Axes"]:
-    """Return the user's axes as a list, or else `count` new ones, one above the other."""
-    if ax is None:
-        from matplotlib import pyplot  # It picks a backend, which an import should not.
-
-        size = (9, 0.8 + height * count)
-        ax = pyplot.subplots(count, sharex=True, figsize=size, layout="constrained")[1]
-    axes = list(np.ravel(ax))
-    if len(axes) != count:
-        raise ValueError(f"`ax` holds {len(axes)} axes, but this plot needs {count}. Give {count}.")
-    return axes
-
-
 def _legend(axes: Sequence["Axes"], entries: dict[str, Any] | None = None) -> None:
     """Put a legend in one row above the first axes, where it hides nothing."""
     entries = dict(entries or {})
     for ax in axes:
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    legend = axes[0].legend(
-        entries.values(),
-        entries.keys(),
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=8,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0,
-        columnspacing=1.2,
-    )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+    legend = style.legend(axes[0], entries, ncols=8, columnspacing=1.2, **above)
     for line in legend.get_lines():
         line.set(alpha=1.0, markersize=3.0)  # Faint markers must still show in the legend.
 
@@ -144,9 +121,9 @@ def plot_modes(
     read = functools.partial(_true_modes, modes=fit.mode_labels, states=labels)
     true = None if truth is None else canvas.truth(truth, 1, read)
     modes = state_of_mode[canvas.draws(group, inputs, with_states=False)[fit.process.name][..., 0]]
-    [axis] = _axes(ax, 1, 1.4)
+    [axis] = style.axes_for(ax, 1, (9, 1.4))
     shares = [(modes == mode).mean(axis=0) for mode in range(len(labels))]
-    colours = [f"C{mode}" for mode in range(len(labels))]
+    colours = [style.colour(mode) for mode in range(len(labels))]
     areas = axis.stackplot(canvas.times, shares, colors=colours, alpha=0.8, linewidth=0)
     axis.set_yticks([0, 0.5, 1], ["0", "0.5", "1"])
     if true is not None:
@@ -161,8 +138,7 @@ def plot_modes(
         axis.set_yticks([0, 0.5, 1.11], ["0", "0.5", "truth" if same else "truth, matched"])
     axis.set_ylim(0, 1 if true is None else 1.17)
     canvas.finish(axis, f"probability of {fit.process.name}", top=True, bottom=True)
-    names = [k if isinstance(k, str) else f"mode {k}" for k in labels]
-    _legend([axis], dict(zip(names, areas, strict=True)))
+    _legend([axis], dict(zip(style.mode_names(labels), areas, strict=True)))
     return axis
 
 
@@ -261,7 +237,7 @@ def plot_paths(
         shown = {name: (own, [data]) for name, (own, data) in canvas.levels(group, inputs).items()}
     panels = [(name, part) for name, (draws, _) in shown.items() for part in range(draws.shape[2])]
     true = None if truth is None else canvas.truth(truth, len(panels))
-    axes, markers = _axes(ax, len(panels), 2.2), {}
+    axes, markers = style.axes_for(ax, len(panels), (9, 2.2), sharex=True), {}
     sensors = list(dict.fromkeys(seen.name for _, data in shown.values() for seen in data))
     for number, (axis, (label, component)) in enumerate(zip(axes, panels, strict=True)):
         draws, data = shown[label]
@@ -272,9 +248,7 @@ def plot_paths(
                 markers[seen.name] = _draw_observations(axis, *points, sensors.index(seen.name))
         if true is not None:
             axis.plot(true[0], true[1][:, number], color="C3", linewidth=0.9, label="truth")
-        if fit.model[label].ndim > 1:
-            names = fit.model.coords.get(fit.dims(label, 2)[1]) or ()
-            label += f"[{names[component] if len(names) == draws.shape[2] else component}]"
+        label = style.component_name(fit, label, component, draws.shape[2])
         canvas.finish(axis, label, top=axis is axes[0], bottom=axis is axes[-1])
     _legend(axes, markers)
-    return axes[0] if len(axes) == 1 else np.array(axes)
+    return style.returned(axes)

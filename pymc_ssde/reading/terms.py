@@ -209,6 +209,11 @@ class ProcessTerms:
         """This is PyMC's own list of the terms of the density, without those of the process."""
         return terms, final, written
 
+    def translated(self, model: pm.Model, tensors: list[Variable]) -> list[Variable]:
+        """Return further expressions in the model's value variables, with the stand-ins in them."""
+        final = self._stand_ins.translate(model, [], tensors)[0]
+        return [final[tensor] for tensor in tensors]
+
     def needs(self, *terms: Term) -> frozenset:
         """Return the value variables and stand-ins on which some terms depend."""
         return self.graph.needs(*(logp for term in terms for logp in term.logps))

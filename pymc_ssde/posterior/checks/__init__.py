@@ -1,3 +1,7 @@
-"""This folder holds the checks of a fitted model against its data. `residuals` predicts each
-observation from the earlier ones, and `hybrid_residuals` does so for a nonlinear SDE.
+"""This folder holds the checks of a fitted model against its data.
+
+`residuals` predicts each observation from the earlier ones. It finds those observations with
+`entries`, their distribution functions with `tails`, and mixes these over the modes with
+`predictions` or over particles with `particle_residuals`. `replicates` simulates the recordings
+again, and `estimators` summarises real and simulated paths alike.
 """

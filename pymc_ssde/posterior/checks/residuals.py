@@ -1,64 +1,151 @@
-"""This module computes one-step-ahead residuals, the innovations of the Kalman filter.
+"""This module computes one-step-ahead residuals, which show what a model misses.
 
-Given the parameters and the path of z, an observation xᵢ is normal given all earlier ones, with
-some mean mᵢ and variance vᵢ. Under the model the residuals (xᵢ - mᵢ) / √vᵢ are independent and
-standard normal, so a pattern in them shows what the model misses.
+Given the parameters, an observation xᵢ has some distribution function Fᵢ given all earlier ones.
+Under the model, the residuals Φ⁻¹(Fᵢ(xᵢ)) are independent and standard normal. Without an SDE the
+forward algorithm gives Fᵢ exactly. With a linear SDE and normal data, Fᵢ is taken given the path of
+z too, and the residuals are the innovations of the Kalman filter. All else needs particles.
 """
 
-from typing import Any
+import logging
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.util import get_random_generator
 
+from pymc_ssde.distributions.observed_modes import is_observed_modes
 from pymc_ssde.kernels.kalman.innovations import innovations
-from pymc_ssde.posterior.checks.hybrid_residuals import HybridResiduals
+from pymc_ssde.posterior.checks.entries import Entries
+from pymc_ssde.posterior.checks.particle_residuals import (
+    FilteredResiduals,
+    HybridResiduals,
+    ParticleResiduals,
+)
+from pymc_ssde.posterior.checks.predictions import SummedResiduals
+from pymc_ssde.posterior.filtering.scored_terms import NotSummable, scored_terms, with_unused_values
 from pymc_ssde.posterior.loo.channels import Channels
+from pymc_ssde.posterior.trace.evaluation import terms_of
 from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.reading.terms import Kind
+
+_log = logging.getLogger("pymc.ssde")
+
+_CURE = "Check it with pm.sample_posterior_predictive."
 
 
-def _innovations(fit: Fit, channels: Channels, index: int) -> np.ndarray:
-    """Return the residual of every channel at one draw, for linear dynamics or none."""
-    rows, _, dynamics, sites = channels.gaussian.at(index)
-    return innovations(dynamics, rows, sites, fit.path_behind_data(index))
+class Residuals(NamedTuple):
+    """Holds the residuals of one observed variable, and the user's row behind each of a draw's."""
+
+    values: xr.DataArray
+    rows: np.ndarray
+
+
+class _Innovations:
+    """Computes the residuals of the channels given the path of z, for linear dynamics or none."""
+
+    def __init__(self, fit: Fit, channels: Channels, rng: np.random.Generator) -> None:
+        self._fit, self._gaussian = fit, channels.gaussian
+
+    def at(self, index: int) -> np.ndarray:
+        """Return the residuals at the draw with this index."""
+        rows, _, dynamics, sites = self._gaussian.at(index)
+        return innovations(dynamics, rows, sites, self._fit.path_behind_data(index))
+
+
+def _computed(
+    fit: Fit, channels: Channels, method: Callable, rng: np.random.Generator, progressbar: bool
+) -> dict[str, Residuals]:
+    """Return the residuals of each variable among the `channels`, by one of the methods."""
+    if not channels.observed:
+        return {}
+    table, residuals = np.empty((len(fit), len(channels.rows))), method(fit, channels, rng)
+    for index in fit.each("Residuals" if progressbar else None):
+        table[index] = residuals.at(index)
+    is_estimate = isinstance(residuals, ParticleResiduals)
+    attrs = {"monte_carlo_error": residuals.error()} if is_estimate else {}
+    return {
+        own.rv.name: Residuals(
+            channels.labelled(own, table, by_point=False).assign_attrs(attrs),
+            channels.terms.user_rows(own.term, channels.rows[own.channels]),
+        )
+        for own in channels.observed
+    }
+
+
+def _entries(fit: Fit) -> tuple[Fit, Entries] | str:
+    """Return the entries of a process that can be summed out, with their fit, or else why not."""
+    if not fit.process.is_free:
+        return f"the modes of {fit.process.name} are fixed"
+    try:
+        terms = scored_terms(fit)
+    except NotSummable as error:
+        return f"{fit.process.name} cannot be summed out: {error.cause}"
+    fit = Fit(fit.idata, fit.model, terms.process, with_unused_values(fit, terms).draws)
+    return fit, Entries(fit, terms)
+
+
+def residuals_of(fit: Fit, rng: np.random.Generator, progressbar: bool) -> dict[str, Residuals]:
+    """Return the residuals of each observed variable that has any, and log those left out."""
+    process, model, terms = fit.process, fit.model, terms_of(fit)
+    others = [term for term in terms.related if term.kind not in (Kind.GAUSSIAN, Kind.CHILDLESS)]
+    rvs = [model.values_to_rvs[term.observed] for term in others if term.observed is not None]
+    names = [rv.name for rv in rvs if not is_observed_modes(rv)]
+    is_gaussian = not terms.uses_states(*others)
+    summed = _entries(fit) if names or not (is_gaussian and process.diffusions) else "not needed"
+    found: dict[str, Residuals] = {}
+    if is_gaussian and (process.diffusions or isinstance(summed, str)):
+        method = HybridResiduals if process.hybrid else _Innovations
+        found = _computed(fit, Channels(fit, _CURE, terms=terms), method, rng, progressbar)
+    if isinstance(summed, str):
+        normal = [] if is_gaussian else [term.name for term in terms.of_kind(Kind.GAUSSIAN)]
+        left_out = dict.fromkeys(names + normal, summed)
+    else:
+        (own, entries), left_out = summed, summed[1].left_out
+        if entries.scored or not found:
+            mixing = SummedResiduals if entries.terms.are_tables else FilteredResiduals
+            found = _computed(own, entries, mixing, rng, progressbar) | found
+    causes = [f"{name} has no residuals, since {cause}." for name, cause in left_out.items()]
+    if not found and not causes:
+        cure = "" if process.known is None else " Check known modes with plot_prevalence."
+        raise ValueError(f"No observation in `model` depends on {process.name}.{cure}")
+    if not found:
+        raise ValueError(f"{' '.join(causes)} {_CURE}")
+    for cause in causes:
+        _log.warning(cause)
+    return {rv.name: found[rv.name] for rv in model.observed_RVs if rv.name in found}
 
 
 def one_step_residuals(
     idata: Any,
     *,
     thin: int = 1,
+    random_seed: Any = 0,
     progressbar: bool = True,
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.Dataset:
-    """Return the standardised errors of predicting each observation from all earlier ones.
+    """Return the normal quantile of each observation under its prediction from all earlier ones.
 
-    The prediction is conditional on the draw's parameters and path of z, with y integrated out. The
-    entries observed at one time are taken in turn. If the model is right, the residuals of any one
-    draw are independent and standard normal; their mean over draws is not. The likelihood must be
-    normal.
+    If the model is right, the residuals of any one draw are independent and standard normal; their
+    mean over draws is not. The likelihood may be any that has a distribution function. Counts and
+    atoms, such as the zeros of a hurdle and censored values, get a random quantile within their
+    step. Angles are measured from -π. The entries observed at one time are taken in turn.
 
-    For a `HybridSDE`, a particle filter sums out z as well, and a residual is the normal quantile
-    of the value under its prediction. The attribute `monte_carlo_error` has the error of one
-    residual.
+    Each prediction is given the draw's parameters, with z and y summed out. That is exact unless
+    there is an SDE or an `occupancy`. It then takes particle filters, which are slow, so pass
+    `thin`; the attribute `monte_carlo_error` has the error of one residual. Only for normal
+    observations of a linear SDE is the prediction given the draw's path of z too, and again exact.
 
     The arguments are those of `sample_paths`.
 
     Returns
     -------
     xarray.Dataset
-        The result holds each observed variable that is normal given the process, with dimensions
+        The result holds each observed variable that depends on the process, with dimensions
         (chain, draw, ...). One without `dims` or with missing values has its times in a coordinate.
+        One without a distribution function is left out with a message, or refused if it is alone.
     """
-    fit = Fit.read(idata, var_name, model, thin)
-    cure = "Check it with pm.sample_posterior_predictive."
-    channels = Channels(fit, cure)
-    if not channels.observed:
-        raise ValueError(f"Nothing observed in `model` is normal given {fit.process.name}. {cure}")
-    table = np.empty((len(fit), len(channels.points)))
-    hybrid = HybridResiduals(fit, channels) if fit.process.hybrid else None
-    for index in fit.each("Residuals" if progressbar else None):
-        table[index] = _innovations(fit, channels, index) if hybrid is None else hybrid.at(index)
-    attrs = {} if hybrid is None else {"monte_carlo_error": hybrid.error()}
-    found = {o.rv.name: channels.labelled(o, table, by_point=False) for o in channels.observed}
-    return xr.Dataset({name: own.assign_attrs(attrs) for name, own in found.items()})
+    fit, rng = Fit.read(idata, var_name, model, thin), get_random_generator(random_seed, copy=False)
+    return xr.Dataset({k: own.values for k, own in residuals_of(fit, rng, progressbar).items()})

@@ -28,6 +28,7 @@ from pymc_ssde.posterior.filtering.particle_filters import (
     Filtered,
     OneFilter,
     ParticleFilters,
+    Watcher,
     one_by_one,
 )
 from pymc_ssde.posterior.filtering.path_filters import PathFilters
@@ -50,21 +51,27 @@ _MORE_FOR_OVERLAP = 3
 
 
 class DrawFilter:
-    """Filters the data at one draw after another: exactly if it can, and else by particles."""
+    """Filters the data at one draw after another: exactly if it can, and else by particles.
 
-    def __init__(self, fit: Fit, terms: ProcessTerms, *options: Any) -> None:
+    With `stepwise`, it uses only filters that return to Python at each row, as `watch` needs.
+    """
+
+    def __init__(
+        self, fit: Fit, terms: ProcessTerms, *options: Any, stepwise: bool = False
+    ) -> None:
         self._fit, self._exact = fit, terms.are_tables
         self._packed = packed = PackedProcess(terms, tabulating=True)
         constants = packed.constants()
         self._values = Values(fit, packed.leaves, constants, [np.arange(len(constants))])
         process, exposed = fit.process, terms.of_kind(Kind.BY_EXPOSURE)
         # The candidates of each gap make a hidden Markov model only if nothing else links the gaps.
-        along_paths = exposed and (process.diffusions or process.timeline.overlaps)
+        along_paths = exposed and (process.diffusions or process.timeline.overlaps or stepwise)
         self._paths = PathFilters(fit, terms) if along_paths else None
         self._exposed = RowLikelihood(terms, exposed) if exposed and not along_paths else None
         self._points = Points(fit, terms, exposed) if self._exposed else None
         chosen = [term for term in terms.of_kind(Kind.BY_ROW) if terms.uses_states(term)]
-        self._likelihood = StateLikelihood(fit, terms, chosen) if chosen and not exposed else None
+        guided = (chosen or stepwise) and not exposed
+        self._likelihood = StateLikelihood(fit, terms, chosen) if guided else None
         hybrid = process.hybrid
         n_steps = process.timeline.n_rows if hybrid is None else len(hybrid.mesh.clock)
         if self._paths and process.timeline.overlaps:
@@ -89,7 +96,27 @@ class DrawFilter:
                 raise other_model("its draws give negative rates, or no valid `init_probs`")
             logs, shares = filter_modes(chain.law, process.rows, chain.table, chain.pairs)
             return Filtered(logs, shares, 0.0)
-        return self.particles(self._system(index, index % self._fit.draws.sizes["draw"] == 0))
+        return self.particles(self.system(index))
+
+    def system(self, index: int) -> SwitchingSystem:
+        """Prepare the particle filters for the next draw of a chain, and return its system."""
+        return self._system(index, index % self._fit.draws.sizes["draw"] == 0)
+
+    def watch(
+        self, system: SwitchingSystem, n_filters: int, n_particles: int, watcher: Watcher
+    ) -> None:
+        """Run some particle filters on the latest `system`, for a watcher to see."""
+        if self._paths is None:
+            self.particles.watch(system, n_filters, n_particles, watcher)
+        else:
+            self._paths(
+                self.particles.transition,
+                system,
+                n_filters,
+                n_particles,
+                self.particles.rng,
+                watcher,
+            )
 
     def log_likelihoods(self, index: int, n_particles: int, afresh: bool) -> np.ndarray:
         """Return the exact log-likelihood at a draw, or the logs of two unbiased estimates of it.

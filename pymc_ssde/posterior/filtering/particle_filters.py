@@ -9,7 +9,7 @@ number of particles is adapted to keep it within a tolerance.
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -41,6 +41,30 @@ class Filtered(NamedTuple):
     logs: np.ndarray  # (N,) the log-density of each row given the earlier ones
     shares: np.ndarray  # (N, K) the probability of each mode given the rows so far
     error: float  # the Monte Carlo error of the sum of `logs`
+
+
+class Mixture(NamedTuple):
+    """Holds the particles of R filters at a node, in M places each."""
+
+    weights: np.ndarray  # (R, M) logarithms; minus infinity for an empty place
+    modes: np.ndarray  # (R, M)
+    states: np.ndarray  # (R, M, ·) the mean and covariance of y, or what a `StateLikelihood` takes
+
+
+class Watcher(Protocol):
+    """Describes what looks at the particles of some filters before they see the data of a node."""
+
+    def arriving(self, node: int, predict: Callable[[SwitchingSystem], Mixture]) -> None:
+        """Be offered a function that takes copies of the particles to a node, under any system."""
+
+    def drawn(self, node: int, particles: Mixture, lasting: bool) -> None:
+        """See the particles before the likelihood of y, or if `lasting`, that of an exposure."""
+
+
+def _mixture(bank: FilterBank) -> Mixture:
+    """Return the particles of a bank between `propose_row` and `weigh_row`."""
+    alive = np.arange(bank.modes.shape[1]) < bank.counts[:, None]
+    return Mixture(np.where(alive, bank.weights, -np.inf), bank.modes, bank.moments)
 
 
 OneFilter = Callable[
@@ -117,7 +141,7 @@ class ParticleFilters:
         max_particles: int | None,
         rng: np.random.Generator,
     ) -> None:
-        self._likelihood, self._tolerance, self._rng = likelihood, tolerance, rng
+        self._likelihood, self._tolerance, self.rng = likelihood, tolerance, rng
         affordable = np.clip(_MAX_WORK // n_steps, _FEWEST, _MOST)
         self._most = int(affordable if max_particles is None else -(-max_particles // _FILTERS))
         # Too few would all miss a narrow peak that the look-ahead misses, and so show no error.
@@ -134,7 +158,13 @@ class ParticleFilters:
         """Return the largest number of particles that all filters together may use."""
         return self._most * _FILTERS
 
-    def _guided(self, system: SwitchingSystem, n_filters: int, n_particles: int) -> FilterBank:
+    def _guided(
+        self,
+        system: SwitchingSystem,
+        n_filters: int,
+        n_particles: int,
+        watcher: Watcher | None = None,
+    ) -> FilterBank:
         """Run auxiliary particle filters through all rows, evaluating the likelihood at each."""
         assert self._likelihood is not None and self._sites is not None
         (n_rows, n), sites = self._likelihood.used.shape, self._sites
@@ -145,9 +175,21 @@ class ParticleFilters:
         )
         bank = blank_filter_bank(n_filters, n_particles, n_rows, system.dynamics.n_modes, n)
         states, modes = bank.moments.reshape(-1, n + n * n)[:, :n], bank.modes.ravel()
+        spare, unused = FilterBank(*map(np.copy, bank)) if watcher else bank, np.zeros(n, bool)
+
+        def predict(series: int, row: int, other: SwitchingSystem) -> Mixture:
+            for name in ("modes", "reported", "moments", "weights", "counts"):
+                getattr(spare, name)[:] = getattr(bank, name)
+            propose_row(self.transition, other, lookahead, series, row, unused, spare, self.rng)
+            return _mixture(spare)
+
         for row, series in enumerate(series_of(system.rows).tolist()):
             used = self._likelihood.used[row]
-            propose_row(self.transition, system, lookahead, series, row, used, bank, self._rng)
+            if watcher:
+                watcher.arriving(row, functools.partial(predict, series, row))
+            propose_row(self.transition, system, lookahead, series, row, used, bank, self.rng)
+            if watcher:
+                watcher.drawn(row, _mixture(bank), False)
             weigh_row(row, self._likelihood.at_row(row, states, modes).reshape(n_filters, -1), bank)
         self._last = bank
         return bank
@@ -184,7 +226,7 @@ class ParticleFilters:
             self._refit(wary=False)
             bank = self._guided(system, n_filters, n_particles)
             return _pooled(bank.logs, bank.shares, system.rows)
-        logs, shares = self.filters(self.transition, system, n_filters, n_particles, self._rng)
+        logs, shares = self.filters(self.transition, system, n_filters, n_particles, self.rng)
         return _pooled(logs, shares, system.rows)
 
     def __call__(self, system: SwitchingSystem) -> Filtered:
@@ -202,6 +244,13 @@ class ParticleFilters:
             error = math.hypot(variance**0.5, variance / 2)  # with the bias of a logarithm
             return self._run(system, 1, _FILTERS * count)[0]._replace(error=error)
         return found
+
+    def watch(
+        self, system: SwitchingSystem, n_filters: int, n_particles: int, watcher: Watcher
+    ) -> None:
+        """Run some filters for a watcher to see. That needs a `likelihood`, even if empty."""
+        self._refit(wary=False)
+        self._guided(system, n_filters, n_particles, watcher)
 
     def independent_totals(
         self, system: SwitchingSystem, n_filters: int, n_particles: int

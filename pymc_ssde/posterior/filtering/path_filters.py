@@ -4,6 +4,8 @@
 so Python takes them from node to node.
 """
 
+import functools
+
 import numpy as np
 
 from pymc_ssde.chain.moves.exposure_moves import TooFast
@@ -14,11 +16,13 @@ from pymc_ssde.kernels.smc.hybrid_path_steps import branch_local, visit_local
 from pymc_ssde.kernels.smc.linear_path_steps import branch_linear, visit_linear
 from pymc_ssde.kernels.smc.path_particles import (
     PathBank,
+    PathParticles,
     Step,
     begin_series,
     blank_path_bank,
     finish_row,
 )
+from pymc_ssde.posterior.filtering.particle_filters import Mixture, Watcher
 from pymc_ssde.posterior.filtering.state_likelihood import StateLikelihood
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.times import series_of
@@ -26,6 +30,12 @@ from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 # A particle has space for so many entries of its path at first, and all together at most.
 _FIRST_ENTRIES, _MAX_CELLS = 16, 2**25
+
+
+def _mixture(bank: PathBank, modes: np.ndarray, states: np.ndarray) -> Mixture:
+    """Return the children of a bank with these modes and states, filter by filter."""
+    weights, shape = np.where(bank.children.counts, bank.children.weights, -np.inf), len(bank.logs)
+    return Mixture(*(own.reshape(shape, -1, *own.shape[1:]) for own in (weights, modes, states)))
 
 
 class PathFilters:
@@ -64,11 +74,12 @@ class PathFilters:
         n_filters: int,
         n_particles: int,
         rng: np.random.Generator,
+        watcher: Watcher | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each filter's log-densities (R, N), and probabilities (R, N, K) of the modes."""
         while self._n_entries * n_filters * n_particles <= _MAX_CELLS:
             bank = blank_path_bank(system, n_filters, n_particles, self._n_entries, self._depth)
-            if self._run(transition, system, bank, rng):
+            if self._run(transition, system, bank, rng, watcher):
                 return bank.logs, bank.shares
             self._n_entries *= 2
         raise TooFast(
@@ -84,6 +95,7 @@ class PathFilters:
         system: SwitchingSystem,
         bank: PathBank,
         rng: np.random.Generator,
+        watcher: Watcher | None,
     ) -> bool:
         """Take the filters through all rows. Give up, and return False, if a path lacks space."""
         rows, dynamics, process = system.rows, system.dynamics, self._process
@@ -93,18 +105,32 @@ class PathFilters:
             (branch_local, visit_local) if process.hybrid else (branch_linear, visit_linear)
         )
         weights, late = bank.children.weights, not process.timeline.overlaps
+        unused = np.zeros_like(self._used[0])
+
+        def predict(step: Step, node: int, other: SwitchingSystem) -> Mixture:
+            spare = bank._replace(children=PathParticles(*map(np.copy, bank.children)))
+            # Cut short at the node, the exposure leaves y there integrated out.
+            visit(transition, other, spare, step._replace(closing=node), node, unused, work, rng)
+            return _mixture(spare, spare.modes, spare.children.moments[:, node % self._depth])
+
         for step, stop in zip(self._steps, self._stops, strict=True):
             if step.row == rows.first[step.series]:
                 begin_series(system, bank, step.series)
             branch(transition, system, bank, step, bool(self._used[step.row : stop].any()), rng)
             for node in range(step.row, stop):
+                if watcher:
+                    watcher.arriving(node, functools.partial(predict, step, node))
                 visit(transition, system, bank, step, node, self._used[node], work, rng)
+                if watcher:
+                    watcher.drawn(node, _mixture(bank, bank.modes, bank.seen), False)
                 if self._instant is not None:
                     weights += self._instant.at_row(node, bank.seen, bank.modes)
             if bank.overflowed[0]:
                 return False
             # Any entries that depend on no exposure go by the first node.
             for node in (0, 1) if step.row == 0 else (step.row + 1,):
+                if watcher:
+                    watcher.drawn(node, _mixture(bank, bank.reported, bank.seen), True)
                 weights += self._lasting.at_row(node, bank.seen, bank.reported)
             finish_row(bank, step.row + late, rows.times[stop - 1], rng)
         return True

@@ -18,14 +18,18 @@ from pymc_ssde.reading.terms import ProcessTerms, Term
 from pymc_ssde.symbolic.entrywise import Choice, Entrywise, NotEntrywise
 
 
-class _Part:
-    """Evaluates the entries of one term's log-density, which it keeps sorted by row."""
+class RowEntries:
+    """Evaluates the entries of one term's log-density, which it keeps sorted by row.
 
-    def __init__(self, fit: Fit, terms: ProcessTerms, logp: Variable, rows: np.ndarray) -> None:
+    That density is the first of the `tensors`. Any others have the same entries.
+    """
+
+    def __init__(self, fit: Fit, terms: ProcessTerms, tensors: list, rows: np.ndarray) -> None:
         order, n_rows = np.argsort(rows, kind="stable"), fit.process.timeline.n_nodes
+        self._order, self._n_tensors = order, len(tensors)
         self.rows, self._first = rows[order], np.searchsorted(rows[order], np.arange(n_rows + 1))
         formula = Entrywise(terms.graph, {terms.modes, terms.shares, *terms.states}, batched=False)
-        entries = formula(logp, Choice.of(order))
+        entries = [formula(tensor, Choice.of(order)) for tensor in tensors]
         self.used, self._axes = np.zeros((n_rows, fit.process.n), bool), []
         n, sources = fit.process.n, (terms.modes, terms.shares, *terms.states)
         of_states = [leaf for leaf in formula.leaves if leaf.tensor in sources[1:]]
@@ -51,8 +55,8 @@ class _Part:
         """Take the parameters of the draw with this index."""
         self._values = [*self._fixed.at(index), *self._layout]
 
-    def _call(self, span: slice, states: list[np.ndarray], modes: np.ndarray) -> np.ndarray:
-        """Return the log-densities (particles, entries) of the entries in `span`."""
+    def _call(self, span: slice, states: list[np.ndarray], modes: np.ndarray) -> list[np.ndarray]:
+        """Return each tensor's entries in `span`, with shape (1 or particles, entries)."""
         shapes = [leaf.choice.at[span].shape for leaf in self._of_modes]
         modes_by_leaf = [
             np.broadcast_to(modes.reshape(-1, *[1] * len(shape)), (len(modes), *shape))
@@ -67,14 +71,60 @@ class _Part:
         span = slice(self._first[row], self._first[row + 1])
         if span.start == span.stop:
             return np.zeros(len(modes))
-        return self._call(span, [states[:, axes[span]] for axes in self._axes], modes).sum(axis=1)
+        return self._call(span, [states[:, own[span]] for own in self._axes], modes)[0].sum(axis=1)
+
+    def entries_at(
+        self, row: int, states: np.ndarray, modes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the positions of one row's entries, and their values (particles, E, tensors)."""
+        span = slice(self._first[row], self._first[row + 1])
+        found = np.empty((len(modes), span.stop - span.start, self._n_tensors))
+        if found.size:
+            values = self._call(span, [states[:, own[span]] for own in self._axes], modes)
+            for column, own in enumerate(values):
+                found[..., column] = own
+        return self._order[span], found
 
     def in_mode(self, mode: int, states: np.ndarray) -> np.ndarray:
         """Return the log-likelihood of every row, in one mode and at the states (N, n)."""
         own = [states[self.rows.reshape(-1, *[1] * (a.ndim - 1)), a][None] for a in self._axes]
         return np.bincount(
-            self.rows, self._call(slice(None), own, np.array([mode]))[0], len(states)
+            self.rows, self._call(slice(None), own, np.array([mode]))[0][0], len(states)
         )
+
+
+def _agrees(
+    fit: Fit, terms: ProcessTerms, part: RowEntries, logp: Variable, rows: np.ndarray
+) -> bool:
+    """Check a part against the model's own graph, at some y in the last mode."""
+    process, states = fit.process, np.random.default_rng(0).uniform(0.1, 0.9, part.used.shape)
+    given: dict = {terms.modes: np.full(len(states), process.n_modes - 1, np.int8)}
+    for value, cells in terms.states.items():
+        given[value] = states[cells].reshape(terms.graph.shape(value)).astype(value.dtype)
+    if terms.uses_exposures(*terms.all):
+        shares = np.random.default_rng(0).dirichlet(np.ones(process.n_modes), len(states))
+        given[terms.shares] = shares
+        states = np.hstack([states, np.roll(states, 1, axis=0), shares])
+    whole = np.bincount(rows, np.ravel(Expressions(fit, [logp], given).at(0, given)), len(states))
+    part.follow(0)
+    found, finite = part.in_mode(process.n_modes - 1, states), np.isfinite(whole)
+    return np.allclose(found[finite], whole[finite], rtol=1e-3, atol=1e-3)
+
+
+def row_entries(
+    fit: Fit, terms: ProcessTerms, term: Term, tensors: list, rows: np.ndarray
+) -> RowEntries:
+    """Return the `RowEntries` of a term, or refuse one that cannot be split into rows."""
+    try:
+        part = RowEntries(fit, terms, tensors, rows)
+        if not _agrees(fit, terms, part, tensors[0], rows):
+            raise NotEntrywise("a fault of pymc_ssde, which misreads it")
+    except NotEntrywise as error:
+        raise ValueError(
+            f"{term.name} cannot be evaluated one row at a time, because of {error}. Write "
+            "it with arithmetic, indexing, sums and products."
+        ) from None
+    return part
 
 
 class StateLikelihood:
@@ -85,42 +135,15 @@ class StateLikelihood:
     """
 
     def __init__(self, fit: Fit, terms: ProcessTerms, chosen: list[Term]) -> None:
-        self._parts: list[_Part] = []
+        self._parts: list[RowEntries] = []
+        self.used = np.zeros((fit.process.timeline.n_nodes, fit.process.n), bool)
         for term in chosen:
             ends = np.cumsum([np.prod(terms.graph.shape(logp), dtype=int) for logp in term.logps])
             pieces = np.split(np.ravel(np.asarray(term.rows)), ends[:-1])
-            try:
-                for logp, rows in zip(term.logps, pieces, strict=True):
-                    self._parts.append(_Part(fit, terms, logp, rows))
-                    self._require_agreement(fit, terms, logp, rows)
-            except NotEntrywise as error:
-                raise ValueError(
-                    f"{term.name} cannot be evaluated one row at a time, because of {error}. Write "
-                    "it with arithmetic, indexing, sums and products."
-                ) from None
-        self.used = np.any([part.used for part in self._parts], axis=0)
+            for logp, rows in zip(term.logps, pieces, strict=True):
+                self._parts.append(row_entries(fit, terms, term, [logp], rows))
+                self.used |= self._parts[-1].used
         self.n_layers = fit.process.n_modes if terms.uses_path(*chosen) else 1
-
-    def _require_agreement(
-        self, fit: Fit, terms: ProcessTerms, logp: Variable, rows: np.ndarray
-    ) -> None:
-        """Check the newest part against the model's own graph, at some y in the last mode."""
-        process, part = fit.process, self._parts[-1]
-        states = np.random.default_rng(0).uniform(0.1, 0.9, part.used.shape)
-        given: dict = {terms.modes: np.full(len(states), process.n_modes - 1, np.int8)}
-        for value, cells in terms.states.items():
-            given[value] = states[cells].reshape(terms.graph.shape(value)).astype(value.dtype)
-        if terms.uses_exposures(*terms.all):
-            shares = np.random.default_rng(0).dirichlet(np.ones(process.n_modes), len(states))
-            given[terms.shares] = shares
-            states = np.hstack([states, np.roll(states, 1, axis=0), shares])
-        whole = np.bincount(
-            rows, np.ravel(Expressions(fit, [logp], given).at(0, given)), len(states)
-        )
-        part.follow(0)
-        found, finite = part.in_mode(process.n_modes - 1, states), np.isfinite(whole)
-        if not np.allclose(found[finite], whole[finite], rtol=1e-3, atol=1e-3):
-            raise NotEntrywise("a fault of pymc_ssde, which misreads it")
 
     def follow(self, index: int) -> None:
         """Take the parameters of the draw with this index."""
@@ -133,5 +156,5 @@ class StateLikelihood:
 
     def in_mode(self, mode: int, states: np.ndarray) -> np.ndarray:
         """Return the log-likelihood of every row, in one mode and at the states (N, n)."""
-        totals = np.sum([part.in_mode(mode, states) for part in self._parts], axis=0)
+        totals = sum((part.in_mode(mode, states) for part in self._parts), np.zeros(len(states)))
         return np.where(np.isnan(totals), -np.inf, totals)

@@ -20,7 +20,7 @@ from pymc_ssde.packing.sources import observation_indices
 from pymc_ssde.packing.values import ValuePacker
 from pymc_ssde.posterior.trace.evaluation import GaussianModel
 from pymc_ssde.posterior.trace.fit import Fit
-from pymc_ssde.reading.terms import Term
+from pymc_ssde.reading.terms import ProcessTerms, Term
 
 _NOT_GAUSSIAN = (
     "The state cannot be integrated out of `model`, since {terms} is not normal around an affine "
@@ -54,12 +54,14 @@ class Channels:
 
     `observed` lists those variables. `rows` has the node of each channel, and `points` has a number
     that the channels of one point share. If a likelihood of y is not Gaussian, the constructor
-    raises a ValueError whose text ends in `cure`.
+    raises a ValueError whose text ends in `cure`, unless it is given the `terms`.
     """
 
-    def __init__(self, fit: Fit, cure: str, with_law: bool = False) -> None:
+    def __init__(
+        self, fit: Fit, cure: str, with_law: bool = False, terms: ProcessTerms | None = None
+    ) -> None:
         fit.stored_path(0)
-        self._fit, self.gaussian = fit, GaussianModel(fit, _NOT_GAUSSIAN + cure, with_law)
+        self._fit, self.gaussian = fit, GaussianModel(fit, _NOT_GAUSSIAN + cure, with_law, terms)
         self.terms, indices = self.gaussian.terms, self.gaussian.indices
         self.rows = channel_rows(indices)
         self.observed = [o for o in (*self._exact(), *self._noisy()) if len(o.entries)]

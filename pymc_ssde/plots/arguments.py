@@ -1,0 +1,69 @@
+"""This module reads the arguments that several plots share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from pymc_ssde.distributions.arguments.timeline import Timeline
+from pymc_ssde.posterior.summaries.kinetics import kinetics
+from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.posterior.trace.models import read_model
+from pymc_ssde.posterior.trace.times import read_series
+from pymc_ssde.reading.processes import find_processes
+
+
+def fit_of_data(idata: Any, var_name: str | None, model: pm.Model | None) -> tuple[Fit, str | None]:
+    """Read a trace as `Fit.read` does, but let `var_name` name an observed variable too.
+
+    Return the fit, and `var_name` if it is such a name.
+    """
+    declared = read_model(model)
+    observed = {
+        name: rv for rv in declared.observed_RVs for name in (rv.name, declared_name(rv.name))
+    }
+    if var_name in observed:
+        behind = set(ancestors([observed[var_name]]))
+        for process in find_processes(declared):
+            if behind.intersection(process.members) and var_name != process.name:
+                return Fit.read(idata, process.name, model), declared_name(var_name)
+    return Fit.read(idata, var_name, model), None
+
+
+def declared_name(name: str) -> str:
+    """Return the name that the user gave a variable, which PyMC changes if values are missing."""
+    return name.removesuffix("_observed")
+
+
+def chosen_series(timeline: Timeline, series: Any) -> np.ndarray:
+    """Return a mask of the series that the user chose by one label or a list, by default all."""
+    if series is None:
+        return np.ones(timeline.n_series, bool)
+    count = len(series) if np.ndim(series) else 1
+    if not count:
+        raise ValueError("`series` is empty. Give one or more labels, or leave it out for all.")
+    return np.isin(np.arange(timeline.n_series), read_series(timeline, series, count))
+
+
+def chosen_rates(fit: Fit, group: Any, inputs: Any) -> tuple[np.ndarray | None, str]:
+    """Return the rates (draws, K, K) of one `group` or at some `inputs`, and text that names those.
+
+    The rates are None if neither is given.
+    """
+    if group is None and inputs is None:
+        return None, ""
+    given = {"group": group} if inputs is None else {"group": group, "inputs": inputs}
+    options = {"progressbar": False, "var_name": fit.process.name, "model": fit.model}
+    rates = kinetics(fit.draws, **given, **options)["rates"]
+    if rates.size != len(fit) * fit.process.n_modes**2:
+        raise ValueError(
+            "A plot shows one set of rates, so `group` must be one label, and `inputs` must have "
+            "one value for each name. Call once for each, with its own `ax`."
+        )
+    if isinstance(inputs, Mapping):
+        text = ", ".join(f"{name} = {np.squeeze(value)}" for name, value in inputs.items())
+    else:
+        text = f"group {rates['group'].to_numpy().ravel()[0]}" if inputs is None else "these inputs"
+    return np.maximum(rates.to_numpy().reshape(len(fit), *rates.shape[-2:]), 0.0), text

@@ -1,0 +1,178 @@
+"""This module has `plot_histogram`, which sets the data under the fitted density of each mode."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+from scipy.interpolate import PchipInterpolator
+
+from pymc_ssde.plots import style
+from pymc_ssde.plots.arguments import fit_of_data
+from pymc_ssde.plots.levels import data_of
+from pymc_ssde.plots.observations import direct_observations
+from pymc_ssde.posterior.checks.replicates import Replicates, evenly_spaced
+from pymc_ssde.posterior.paths.observations import Observables, observed_variables
+from pymc_ssde.posterior.paths.path_draws import DrawnPaths
+from pymc_ssde.posterior.summaries.merging import read_merge
+from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.posterior.trace.times import Request
+from pymc_ssde.symbolic.entrywise import NotEntrywise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_VALUES = 2_000_000  # replicates times rows
+_FEWEST_REPLICATES, _MOST_REPLICATES = 80, 1000
+_FEWEST_BINS, _MOST_BINS = 10, 60
+
+
+class _Panel(NamedTuple):
+    """Holds one component of an observed variable, with its replicates (draws, values)."""
+
+    label: str
+    data: np.ndarray
+    replicates: np.ndarray
+    modes: np.ndarray
+
+
+def _panels(fit: Fit, only: str | None) -> Iterator[_Panel]:
+    """Yield each component of each observed variable, or of the one called `only`."""
+    paths, timeline, found = Replicates(fit).at_rows(), fit.process.timeline, {}
+    for d in fit.process.diffusions:
+        if d.observed is not None and only in (None, d.name):
+            data = direct_observations(fit, d)[0]
+            found[d.name] = data, paths.states[:, data.rows, d.axes.start + data.axes]
+    for name in (name for name in observed_variables(fit) if only in (None, name)):
+        try:
+            observables = Observables(fit, [name], {})
+            data = data_of(fit, name, observables.layouts[name])
+            rows, places = np.unique(data.rows, return_inverse=True)
+            times, series = timeline.times[rows], timeline.series[rows]
+            request = Request(times, series, timeline.elapsed(times, series))
+            own = DrawnPaths(*(None if a is None else a[:, rows] for a in paths))  # type: ignore[arg-type]
+            [drawn] = observables.draws(request, own, np.random.default_rng(1), strictly=False)
+        except (NotEntrywise, NotImplementedError) as error:
+            raise ValueError(
+                f"plot_histogram cannot draw {name} one row at a time ({error}). Choose another "
+                "variable with `var_name`, or use plot_residuals."
+            ) from None
+        found[name] = data, drawn.reshape(len(fit), len(rows), -1)[:, places, data.axes]
+    for name, (data, drawn) in found.items():
+        for component in np.unique(data.axes):
+            label, kept = (
+                style.component_name(fit, name, component, data.axes.max() + 1),
+                data.axes == component,
+            )
+            yield _Panel(label, data.values[kept], drawn[:, kept], paths.modes[:, data.rows[kept]])
+
+
+def _edges(data: np.ndarray, bins: Any, are_counts: bool) -> np.ndarray:
+    """Return the edges of the bins. By default a few far outliers do not stretch them."""
+    if bins is not None:
+        try:
+            return np.histogram_bin_edges(data, bins)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"`bins` must be a number of bins, or their edges ({error})."
+            ) from None
+    low, high = np.quantile(data, [0.002, 0.998])
+    near = data[(2 * low - high <= data) & (data <= 2 * high - low)] if low < high else data
+    count = int(np.clip(1.5 * np.sqrt(len(data)), _FEWEST_BINS, _MOST_BINS))
+    if not are_counts:
+        return np.histogram_bin_edges(near, count)
+    width = np.ceil((np.ptp(near) + 1) / _MOST_BINS)
+    return np.arange(near.min(), near.max() + width + 1, width) - 0.5
+
+
+def _curve(ax: "Axes", edges: np.ndarray, heights: np.ndarray, smooth: bool, **look: Any) -> Any:
+    """Paint a line through the heights at the middles of the bins, and return it."""
+    middles = (edges[1:] + edges[:-1]) / 2
+    if not smooth or len(middles) < 2:
+        return ax.plot(middles, heights, **look, markersize=3.5)[0]
+    fine = np.interp(np.arange(0, len(middles) - 0.9, 0.125), np.arange(len(middles)), middles)
+    return ax.plot(fine, PchipInterpolator(middles, heights)(fine), **look | {"marker": ""})[0]
+
+
+def _paint(ax: "Axes", panel: _Panel, states: np.ndarray, names: list[str], bins: Any) -> dict:
+    """Paint one panel, given the state of each replicated value, and return its legend."""
+    are_counts = panel.replicates.dtype.kind in "iub"
+    edges, (n_draws, size) = _edges(panel.data.astype(float), bins, are_counts), states.shape
+    scale, n_bins = size * np.diff(edges), len(edges) - 1
+    inside = (edges[0] <= panel.replicates) & (panel.replicates <= edges[-1])
+    places = np.searchsorted(edges[1:-1], panel.replicates, side="right")
+    codes = ((np.arange(n_draws)[:, None] * len(names) + states) * n_bins + places)[inside]
+    heights = np.bincount(codes, minlength=n_draws * len(names) * n_bins)
+    heights = heights.reshape(n_draws, len(names), n_bins) / scale
+    data = np.histogram(panel.data, edges)[0] / scale
+    bars = ax.stairs(data, edges, fill=True, color="0.82", linewidth=0, label="data")
+    low, _, high = np.quantile(heights.sum(axis=1), style.BAND, axis=0)
+    middles, smooth = (edges[1:] + edges[:-1]) / 2, not are_counts
+    spread = ax.vlines(middles, low, high, color="0.35", linewidth=0.7, label="95%")
+    total = _curve(
+        ax, edges, heights.mean(axis=0).sum(axis=0), smooth, color="k", lw=0.9, label="sum"
+    )
+    entries = {"data": bars, "sum of the modes, 95%": (spread, total)}
+    for state, name in enumerate(names):
+        look = style.line(state) | {"marker": style.marker(state), "lw": 1.7, "zorder": 1.9}
+        entries[name] = _curve(
+            ax, edges, heights[:, state].mean(axis=0), smooth, **look, label=name
+        )
+    ax.set(xlim=edges[[0, -1]], ylim=(0, None), ylabel="probability" if are_counts else "density")
+    ax.set_xlabel(panel.label, parse_math=False)
+    if are_counts:
+        ax.locator_params(axis="x", integer=True)
+    return entries
+
+
+def plot_histogram(
+    idata: Any,
+    *,
+    merge: Any = None,
+    bins: Any = None,
+    ax: Any = None,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> "Axes | np.ndarray":
+    """Plot a histogram of the data, under the fitted density of each mode and the sum of those.
+
+    Each mode is weighted by its share of the rows. The densities are those of observations that are
+    simulated at every row, so they average over covariates and over the posterior, and are as
+    coarse as the bins. A vertical line spans 95% of the simulated heights of each bar. With an SDE,
+    y is simulated anew, since the fitted y would repeat the data whatever the model. An exposure
+    counts for the mode at its start.
+
+    Parameters
+    ----------
+    idata, merge, model
+        These are as for `mode_probabilities`.
+    bins : int or array_like, optional
+        Give the number of bins, or their edges.
+    ax : matplotlib.axes.Axes or a sequence of them, optional
+        Give one for each component of each variable. By default a new figure is made.
+    var_name : str, optional
+        Name an observed variable to show. By default, or for the name of a z or y, all that depend
+        on the process are shown.
+
+    Returns
+    -------
+    matplotlib.axes.Axes, or an array of them for several panels
+        These axes hold the plot.
+    """
+    fit, only = fit_of_data(idata, var_name, model)
+    state_of_mode, labels = read_merge(merge, fit.mode_labels)
+    count = np.clip(_VALUES // fit.process.timeline.n_rows, _FEWEST_REPLICATES, _MOST_REPLICATES)
+    if not observed_variables(fit) and all(d.observed is None for d in fit.process.diffusions):
+        raise ValueError(
+            f"plot_histogram has nothing to show, since no observation in `model` depends on "
+            f"{fit.process.name}. Check known modes with plot_prevalence."
+        )
+    panels = list(_panels(evenly_spaced(fit, int(count)), only))
+    columns = min(len(panels), 2)
+    axes = style.axes_for(ax, len(panels), (5.0 if columns == 1 else 4.0, 2.6), columns)
+    legends = [
+        _paint(axis, panel, state_of_mode[panel.modes], style.mode_names(labels), bins)
+        for axis, panel in zip(axes, panels, strict=True)
+    ]
+    style.legend(axes[0], legends[0], handlelength=2.8)
+    return style.returned(axes)

@@ -1,0 +1,183 @@
+"""This module has `plot_kinetics`, which draws the modes and their rates as a diagram.
+
+Lengths are in inches, as they are in a figure that the plot makes for itself.
+"""
+
+import itertools
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_ssde.plots import style
+from pymc_ssde.plots.arguments import chosen_rates
+from pymc_ssde.posterior.checks.replicates import evenly_spaced
+from pymc_ssde.posterior.summaries.merging import read_merge
+from pymc_ssde.posterior.summaries.modes import fit_of_modes
+from pymc_ssde.posterior.trace.evaluation import Parameters
+from pymc_ssde.posterior.trace.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAX_DRAWS = 4000
+_MAX_SEARCHED = 8  # modes, for which every order around the circle is tried
+_POINTS, _CHARACTER, _TWO_LINES = 8.0, 0.062, 0.28  # the font, and the size of text in it
+_APART, _MARGIN = 0.06, 0.25  # of an arrow from the line between two modes; around the diagram
+
+
+def _recorded_rates(fit: Fit) -> tuple[np.ndarray, str]:
+    """Return the rates (draws, K, K), averaged over the recorded time if they vary, and say which."""
+    rows, rates = fit.process.rows, Parameters(fit, fit.process.law[:1])
+    gaps, n_groups = np.maximum(np.diff(rows.times, append=0.0), 0.0), len(rates.at(0)[0])
+    weights = np.bincount(rows.rate_group, gaps if gaps.any() else None, n_groups)
+    means = [np.average(rates.at(index)[0], 0, weights) for index in fit.each("Kinetics")]
+    return np.array(means), "averaged over the recordings" * (n_groups > 1)
+
+
+def _chain(linked: np.ndarray) -> list[int] | None:
+    """Return the modes in the order of a chain, or None if their links do not form one."""
+    order = [int(np.argmin(linked.sum(axis=1)))]
+    while len(onward := [k for k in np.flatnonzero(linked[order[-1]]) if k not in order]) == 1:
+        order += onward
+    return order if len(order) == len(linked) else None
+
+
+def _positions(allowed: np.ndarray, spacing: float) -> np.ndarray:
+    """Place the modes on a line if they form a chain, and else on a circle, with short arrows."""
+    linked, count = allowed | allowed.T, len(allowed)
+    if (chain := _chain(linked)) is not None:
+        return spacing * np.argsort(chain) + 0j
+    angles = np.pi * (0.5 + 1 / count - 2 * np.arange(count) / count)
+    places = np.exp(1j * angles) * max(spacing / 2 / np.sin(np.pi / count), 0.11 * allowed.sum())
+    others = (
+        itertools.permutations(range(1, count)) if count <= _MAX_SEARCHED else [range(1, count)]
+    )
+    trials = (places[[0, *order]] for order in others)
+    return min(trials, key=lambda own: round(np.abs(own - own[:, None])[linked].sum(), 6))
+
+
+def _number(value: float, digits: int) -> str:
+    """Write a number with so many significant digits, and with an exponent only if it is long."""
+    if value and not 1e-3 <= value < 1e5:
+        return np.format_float_scientific(value, digits - 1, False, exp_digits=1).replace("+", "")
+    return np.format_float_positional(value, digits, False, fractional=False).rstrip(".")
+
+
+def _label_points(start: complex, end: complex, text: str, taken: np.ndarray) -> np.ndarray:
+    """Return points all over a label, on the left of its arrow and clear of the points `taken`.
+
+    Of the places that are clear, the one nearest to the middle of the arrow is chosen.
+    """
+    along, width = (end - start) / abs(end - start), _CHARACTER * max(map(len, text.split("\n")))
+    grid = np.linspace(-0.5, 0.5, 9)[:, None] * width + 1j * np.linspace(-0.5, 0.5, 3) * _TWO_LINES
+    beside = along * (grid.ravel() + 1j * (_TWO_LINES / 2 + _APART))
+    shares = 0.5 + np.linspace(-0.36, 0.36, 37)
+    trials = (start + shares * (end - start))[:, None] + beside
+    crowding = [np.maximum(0.1 - np.abs(own[:, None] - taken), 0).sum() for own in trials]
+    return trials[np.argmin(crowding + 0.01 * np.abs(shares - 0.5))]
+
+
+def _paint_arrows(
+    ax: "Axes", places: np.ndarray, radius: float, rates: np.ndarray, colours: list, scale: float
+) -> None:
+    """Paint an arrow for each jump that is allowed, as thick as the logarithm of its rate."""
+    from matplotlib.patches import FancyArrowPatch
+
+    allowed, (lows, medians, highs) = rates.any(axis=0), np.quantile(rates, style.BAND, axis=0)
+    arrows = {}
+    for source, target in zip(*np.nonzero(allowed), strict=True):
+        along = (places[target] - places[source]) / abs(places[target] - places[source])
+        shift = 1j * along * _APART * allowed[target, source]
+        ends = places[source] + along * radius * 1.05, places[target] - along * radius * 1.05
+        arrows[source, target] = ends[0] + shift, ends[1] + shift
+    lines = {jump: np.linspace(*ends, 60) for jump, ends in arrows.items()}
+    taken = (places[:, None] + radius * np.exp(2j * np.pi * np.arange(24) / 24)).ravel()
+    for jump, (start, end) in arrows.items():
+        weight = 1 + np.log10(max(medians[jump] / (medians.max() or 1.0), 0.01)) / 2
+        look = {"color": colours[jump[0]], "linewidth": scale * (0.6 + 1.8 * weight)}
+        tips = (start.real, start.imag), (end.real, end.imag)
+        ax.add_patch(FancyArrowPatch(*tips, arrowstyle="-|>", mutation_scale=11 * scale, **look))
+        text = f"{_number(medians[jump], 3)}\n[{_number(lows[jump], 2)}, {_number(highs[jump], 2)}]"
+        others = [own for key, own in lines.items() if set(key) != set(jump)]
+        points = _label_points(start, end, text, np.concatenate([taken, *others]))
+        taken, middle = np.append(taken, points), points.mean()
+        angle = (round(np.angle(end - start, deg=True)) + 89) % 180 - 89
+        look = {"ha": "center", "va": "center", "rotation": angle, "fontsize": scale * _POINTS}
+        ax.text(middle.real, middle.imag, text, rotation_mode="anchor", **look)
+
+
+def plot_kinetics(
+    idata: Any,
+    *,
+    merge: Any = None,
+    group: Any = None,
+    inputs: Any = None,
+    ax: "Axes | None" = None,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> "Axes":
+    """Draw the modes as a diagram, with the median and 95% interval of each rate on its arrow.
+
+    A faster jump has a thicker arrow. Rates that depend on y or t are refused.
+
+    Parameters
+    ----------
+    idata, var_name, model
+        These are as for `kinetics`.
+    merge : dict or sequence, optional
+        This is as for `mode_probabilities`. A merged state has no rates of its own, so its modes
+        stay apart, but share its colour and its name.
+    group, inputs : optional
+        These choose one set of rates, as they do for `kinetics`. By default, rates that vary are
+        averaged over the recorded time, and the caption says so.
+    ax : matplotlib.axes.Axes, optional
+        The plot is drawn here. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        These axes hold the plot.
+    """
+    from matplotlib.colors import to_rgba
+    from matplotlib.patches import Circle
+
+    fit = fit_of_modes(idata, var_name, model)
+    if fit.process.has_rate_function:
+        raise ValueError(
+            f"The `rates` of {fit.process.name} depend on y or t, so plot_kinetics has no numbers "
+            "for its arrows. Use plot_dwell_times."
+        )
+    fit = evenly_spaced(fit, min(len(fit), _MAX_DRAWS))
+    state_of_mode, labels = read_merge(merge, fit.mode_labels)
+    rates, setting = chosen_rates(fit, group, inputs)
+    rates, setting = _recorded_rates(fit) if rates is None else (rates, f"at {setting}")
+    names = [textwrap.wrap(name, 12) for name in style.mode_names(fit.mode_labels)]
+    for lines, label, state in zip(names, fit.mode_labels, state_of_mode, strict=True):
+        lines += [] if str(labels[state]) == str(label) else textwrap.wrap(f"({labels[state]})", 12)
+    widest, tallest = (
+        max(len(line) for own in [["."], *names] for line in own),
+        max(map(len, names)),
+    )
+    radius = max(0.3, 0.08 + np.hypot(0.036 * widest, 0.07 * tallest))
+    places = _positions(rates.any(axis=0), 2 * radius + 1.3)
+    corners = np.array([own(places.real) + 1j * own(places.imag) for own in (np.min, np.max)])
+    corners += (radius + _MARGIN) * np.array([-1, 1]) * (1 + 1j)
+    size = corners[1] - corners[0]
+    [axis] = style.axes_for(ax, 1, (max(size.real, 4.0) + 0.1, size.imag - 0.45))
+    box = axis.get_position(original=True).size * axis.figure.bbox.size / axis.figure.dpi
+    scale = 1.0 if ax is None else min(box[0] / size.real, box[1] / size.imag, 1.3)
+    colours = [style.colour(state) for state in state_of_mode]
+    for place, lines, colour in zip(places, names, colours, strict=True):
+        look = {"facecolor": to_rgba(colour, 0.2), "edgecolor": colour, "linewidth": 1.5 * scale}
+        axis.add_patch(Circle((place.real, place.imag), radius, **look))
+        look = {"ha": "center", "va": "center", "fontsize": scale * (_POINTS + 1)}
+        axis.text(place.real, place.imag, "\n".join(lines), parse_math=False, **look)
+    _paint_arrows(axis, places, radius, rates, colours, scale)
+    axis.set(xlim=corners.real, ylim=corners.imag, aspect="equal")
+    axis.set_axis_off()
+    caption = f"rates per {style.unit_name(fit.process.timeline) or 'unit of time'}"
+    caption = f"{caption}: median [95% interval]\n{setting}".strip()
+    axis.set_title(caption, fontsize=max(scale, 0.8) * (_POINTS + 1), parse_math=False)
+    return axis
