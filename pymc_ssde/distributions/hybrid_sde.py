@@ -45,7 +45,8 @@ from pymc_ssde.distributions.arguments.sde_shapes import (
 )
 from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.distributions.hybrid_variables import RowRates, StateRates, declare_states
-from pymc_ssde.distributions.jump_process import PathLaw, declare_modes, rate_matrices
+from pymc_ssde.distributions.jump_process import PathLaw, declare_modes
+from pymc_ssde.distributions.rates.matrices import read_rates, refuse_group
 from pymc_ssde.frames.durations import read_lengths
 from pymc_ssde.ops.hybrid import Hybrid, Input, cells_of
 from pymc_ssde.ops.mesh import Mesh, count_steps
@@ -194,21 +195,22 @@ class _Rates:
         if self._function is not None:
             self.n_modes = self._function.n_modes
             return
-        self._matrices, labels = rate_matrices(rates, timeline, group)
-        self.n_modes, self.labels = self._matrices.type.shape[1], labels or []
-        self._groups = read_group(group if labels else None, timeline.n_rows, len(self.labels))
+        self._given = read_rates(rates, timeline, group)
+        self.n_modes, self.labels = self._given.matrices.type.shape[1], self._given.labels
 
     def term(self, name: str) -> Term | None:
         """Return the rates at one point of the field, or None if they are the same everywhere."""
         if self.labels:
-            return Term(self._dynamics.by_group(name, self._matrices, self._groups).ravel())
+            return Term(
+                self._dynamics.by_group(name, self._given.matrices, self._given.groups).ravel()
+            )
         return None if self._function is None else self._function.at_point()
 
     def law(self, hybrid: Hybrid, given: list, init_probs: Any) -> PathLaw:
         """Return the law of the path. `given` has the initial law of y and the closure."""
         function, timeline = self._function, self._dynamics.timeline
         if function is None:
-            return PathLaw(self._matrices, timeline, self._groups, self.labels)
+            return PathLaw.of(self._given, timeline)
         if not hybrid.field.by_state:
             rows = np.arange(timeline.n_rows) * bool(function.named)
             rates = function.by_row(timeline.n_rows)[: rows[-1] + 1]
@@ -252,7 +254,7 @@ class HybridSDE:
     ----------
     z_name, y_name : str
         The names of z and y in the model.
-    rates : tensor_like or callable
+    rates : tensor_like, TransitionRates or callable
         The rates of jumping, as for `MarkovJumpProcess`, with [[0]] for a single mode. They may
         also be a function `rates(t, y)` that returns shape (M, K, K) or (M, K(K - 1)) for M points.
     drift : callable
@@ -340,10 +342,9 @@ class HybridSDE:
         n_modes, n = jumps.n_modes, (*shape, 1)[0]
         linear, _, n_groups = read_parameters(tensors, setting._replace(n_modes=n_modes), given)
         require_few_nodes(dynamics.n_steps, dt, n_modes, n * (1 + (exposure is not None)))
-        # A `group` that serves the rates alone is no error.
-        groups = read_group(
-            None if jumps.labels and not n_groups else group, timeline.n_rows, n_groups
-        )
+        refuse_group(rates, None if n_groups else group)
+        of_noise = group if n_groups or not jumps.labels else None  # It may serve the rates alone.
+        groups = read_group(of_noise, timeline.n_rows, n_groups)
         rate_term, name = jumps.term(model.name_for(z_name)), model.name_for(y_name)
         noises = dynamics.noises(name, noise, linear[2], groups if n_groups else None)
         drifts = read_drifts(drift, n_modes, dynamics.domain)

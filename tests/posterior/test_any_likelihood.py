@@ -95,6 +95,29 @@ def test_a_track_and_counts_against_a_filter_on_a_grid(bend):
     assert ("monte_carlo_error" in idata["log_likelihood"]["x"].attrs) == bool(bend)
 
 
+def long_recording(family, x=None):
+    b = [-1.5, 1.5] if x is None else pm.Normal("b", [-1.5, 1.5], 0.5)
+    z = ssde.MarkovJumpProcess("z", [0.2, 0.2], times=0.5 * np.arange(100), max_jumps=200)
+    y = ssde.SwitchingSDE("y", z, A=-1.5, b=b, D=0.5, init_mean=0, init_cov=1)
+    if family == "counts":
+        return pm.Poisson("x", pt.exp(3 + y), observed=x)
+    return pm.StudentT("x", 4, mu=y, sigma=0.1, observed=x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["outliers", "counts"])
+def test_pareto_k_is_small_where_it_is_large_with_y_held(family):
+    with pm.Model():
+        x = pm.draw(long_recording(family), random_seed=0, mode="FAST_COMPILE")
+    with pm.Model() as model:
+        long_recording(family, x)
+        idata = sample(model, 200, 200)
+        traces = ssde.compute_log_likelihood(idata.copy()), pm.compute_log_likelihood(idata)
+    ours, held = (int((az.loo(own, pointwise=True).pareto_k > 0.7).sum()) for own in traces)
+    print(f"Points with a Pareto k above 0.7: {ours}, and {held} with y held")
+    assert ours <= 5 and held >= 30
+
+
 def assert_left_out(found, logs, own, what):
     """The inverse densities `found` agree with weighted paths from the prior.
 

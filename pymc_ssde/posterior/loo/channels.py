@@ -20,12 +20,7 @@ from pymc_ssde.packing.sources import observation_indices
 from pymc_ssde.packing.values import ValuePacker
 from pymc_ssde.posterior.trace.evaluation import GaussianModel
 from pymc_ssde.posterior.trace.fit import Fit
-from pymc_ssde.reading.terms import Term
-
-_NOT_GAUSSIAN = (
-    "The state cannot be integrated out of `model`, since {terms} is not normal around an affine "
-    "function of one row of it. "
-)
+from pymc_ssde.reading.terms import ProcessTerms, Term
 
 
 class Observed(NamedTuple):
@@ -53,13 +48,12 @@ class Channels:
     """Matches the channels of a process with its observed Gaussian variables.
 
     `observed` lists those variables. `rows` has the node of each channel, and `points` has a number
-    that the channels of one point share. If a likelihood of y is not Gaussian, the constructor
-    raises a ValueError whose text ends in `cure`, unless that is None.
+    that the channels of one point share.
     """
 
-    def __init__(self, fit: Fit, cure: str | None, with_law: bool = False) -> None:
+    def __init__(self, fit: Fit, terms: ProcessTerms, with_law: bool = False) -> None:
         fit.stored_path(0)
-        self._fit, self.gaussian = fit, GaussianModel(fit, cure and _NOT_GAUSSIAN + cure, with_law)
+        self._fit, self.gaussian = fit, GaussianModel(fit, terms, with_law)
         self.terms, indices = self.gaussian.terms, self.gaussian.indices
         self.rows = channel_rows(indices)
         self.observed = [o for o in (*self._exact(), *self._noisy()) if len(o.entries)]

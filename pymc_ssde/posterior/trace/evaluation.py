@@ -16,7 +16,7 @@ from pymc_ssde.packing.packed_process import PackedProcess
 from pymc_ssde.packing.values import ZERO, ValuePacker
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.fitted_data import other_model, require_no_data_lost
-from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
+from pymc_ssde.reading.terms import ProcessTerms, Term
 from pymc_ssde.symbolic.evaluation import stabilised, value_of
 from pymc_ssde.symbolic.graph import Point
 
@@ -119,21 +119,22 @@ def valid_system(values: np.ndarray, indices: SystemIndices, table: np.ndarray) 
     return system
 
 
+def terms_of(fit: Fit) -> ProcessTerms:
+    """Return the terms of the model's log-density, sorted by how they depend on the process."""
+    point = {value.name: example for value, example in fit.examples.items()}
+    return ProcessTerms(fit.model, fit.process, point)
+
+
 class GaussianModel:
     """Supplies the linear Gaussian model that y follows given the path and the parameters.
 
-    If a likelihood of y is not Gaussian, the constructor raises a ValueError with the text
-    `refusal`, in which `{terms}` stands for the names at fault. With None, that likelihood is
-    left out. The rates and the initial probabilities follow the draws only if `with_law` is true.
-    For a `HybridSDE` they always do, and the dynamics are those of `scheme`.
+    It has the Gaussian ones among the `terms`, and the caller sees to any others. The rates and the
+    initial probabilities follow the draws only if `with_law` is true. For a `HybridSDE` they always
+    do, and the dynamics are those of `scheme`.
     """
 
-    def __init__(self, fit: Fit, refusal: str | None, with_law: bool = False) -> None:
-        point = {value.name: example for value, example in fit.examples.items()}
-        self.terms = terms = ProcessTerms(fit.model, fit.process, point)
-        others = terms.of_kind(Kind.BY_ROW, Kind.BY_EXPOSURE, Kind.ACROSS_ROWS)
-        if refusal and (names := names_of([term for term in others if terms.uses_states(term)])):
-            raise ValueError(refusal.replace("{terms}", names))
+    def __init__(self, fit: Fit, terms: ProcessTerms, with_law: bool = False) -> None:
+        self.terms = terms
         require_no_data_lost(fit.idata, fit.model)
         self._packed = packed = PackedProcess(terms)
         self.indices = indices = packed.indices
