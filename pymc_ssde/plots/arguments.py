@@ -1,6 +1,5 @@
 """This module reads the arguments that several plots share."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,8 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_ssde.distributions.arguments.timeline import Timeline
-from pymc_ssde.posterior.summaries.kinetics import kinetics
+from pymc_ssde.posterior.paths.inputs import named_inputs
+from pymc_ssde.posterior.summaries.chosen_rates import rates_at_inputs, rates_of_groups
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.models import read_model
 from pymc_ssde.posterior.trace.times import read_series
@@ -54,16 +54,22 @@ def chosen_rates(fit: Fit, group: Any, inputs: Any) -> tuple[np.ndarray | None, 
     """
     if group is None and inputs is None:
         return None, ""
-    given = {"group": group} if inputs is None else {"group": group, "inputs": inputs}
-    options = {"progressbar": False, "var_name": fit.process.name, "model": fit.model}
-    rates = kinetics(fit.draws, **given, **options)["rates"]
-    if rates.size != len(fit) * fit.process.n_modes**2:
+    if fit.process.has_rate_function:
+        raise ValueError(
+            f"The `rates` of {fit.process.name} depend on y or t, so neither `group` nor `inputs` "
+            "can settle them. Leave those out, and choose recordings with `series`."
+        )
+    if group is not None and inputs is not None:
+        raise ValueError("Both `group` and `inputs` choose the rates to plot. Give only one.")
+    chosen = rates_of_groups(fit, group) if inputs is None else rates_at_inputs(fit, inputs)
+    if len(chosen.labels) != 1:
         raise ValueError(
             "A plot shows one set of rates, so `group` must be one label, and `inputs` must have "
             "one value for each name. Call once for each, with its own `ax`."
         )
-    if isinstance(inputs, Mapping):
-        text = ", ".join(f"{name} = {np.squeeze(value)}" for name, value in inputs.items())
-    else:
-        text = f"group {rates['group'].to_numpy().ravel()[0]}" if inputs is None else "these inputs"
-    return np.maximum(rates.to_numpy().reshape(len(fit), *rates.shape[-2:]), 0.0), text
+    rates = np.array(chosen.at(range(len(fit)))[:, 0], np.float64)
+    if not ((rates >= 0) & (rates < np.inf)).all():
+        raise chosen.invalid
+    if inputs is None:
+        return rates, f"group {chosen.labels[0]}"
+    return rates, ", ".join(f"{k} = {np.squeeze(own)}" for k, own in named_inputs(inputs).items())

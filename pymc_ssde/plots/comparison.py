@@ -65,23 +65,26 @@ class Comparison:
         axes = style.axes_for(ax, count, (3.0, 2.1), style.columns_for(count), **sharing)
         axes, entries = axes * (len(curves) // count), {}
         for axis, (state, (times, own)) in zip(axes, curves.items(), strict=True):
-            low, middle, high = np.quantile(own[:, 1], style.BAND, axis=0)
+            (low, _, high), (data, expected) = (
+                np.quantile(own[:, 1], style.BAND, 0),
+                own.mean(axis=0),
+            )
             tint = {"color": style.colour(state), "alpha": 0.25, "linewidth": 0}
             axis.fill_between(times, low, high, **tint, label="model")
             look = style.line(state) if together else {"color": style.colour(state)}
-            [curve] = axis.plot(times, np.median(own[:, 0], axis=0), **look, lw=1.7, label="data")
+            [curve] = axis.plot(times, data, **look, lw=1.7, label="data")
             if together:
                 entries[self.names[state]] = curve
             else:
                 axis.plot(
-                    times, middle, color="0.25", linestyle="--", linewidth=0.8, label="median"
+                    times, expected, color="0.25", linestyle="--", linewidth=0.8, label="mean"
                 )
                 axis.set_title(self.names[state], loc="left", fontsize="medium", parse_math=False)
         band = Patch(color="0.4", alpha=0.25, linewidth=0)
-        expected = band if together else (band, Line2D([], [], color="0.25", ls="--", lw=0.8))
+        handle = band if together else (band, Line2D([], [], color="0.25", ls="--", lw=0.8))
         entries = entries or {"data": Line2D([], [], color="0.25", linewidth=1.7)}
         label = f"model at {self._setting}, 95%" if self._setting else "model, 95%"
-        style.legend(axes[0], entries | {label: expected}, handlelength=2.8)
+        style.legend(axes[0], entries | {label: handle}, handlelength=2.8)
         return axes
 
 

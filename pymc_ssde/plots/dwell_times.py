@@ -45,7 +45,7 @@ def plot_dwell_times(
 ) -> "Axes | np.ndarray":
     """Plot for each mode the share of its stays that outlast each time, against the model's band.
 
-    The curve is the Kaplan-Meier estimate from the fitted paths, as a median over draws. The band
+    The curve is the Kaplan-Meier estimate from the fitted paths, as a mean over draws. The band
     holds 95% of the same estimates for recordings that are simulated from the fitted rates, with
     the lengths and the covariates of the data. On the logarithmic axis, exponential stays give a
     straight line. A mode that is never left has no panel.
@@ -93,8 +93,9 @@ def plot_dwell_times(
     axes = comparison.paint(ax, curves)
     for axis in dict.fromkeys(axes):
         own = [(c, n) for a, c, n in zip(axes, curves.values(), counts, strict=True) if a is axis]
-        lowest = min(max(np.quantile(c[1][..., -1], 0.025), 1 / n) for c, n in own)
-        axis.set(yscale="log", ylim=(min(0.7 * lowest, 0.09), 1.1))
+        lowest = min(max(c[1][..., -1].mean(axis=0).min() / 2, 0.7 / n) for c, n in own)
+        axis.set(yscale="log", ylim=(min(lowest, 0.09), 1.1))
+        axis.yaxis.set_major_formatter("{x:g}")
         axis.set_xlim(0, max(c[0][-1] for c, _ in own))
     label = with_unit("length of stay", comparison.fit.process.timeline)
     return label_axes(axes, ax is None, label, "share of stays longer")

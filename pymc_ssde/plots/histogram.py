@@ -106,13 +106,14 @@ def _paint(ax: "Axes", panel: _Panel, states: np.ndarray, names: list[str], bins
     heights = heights.reshape(n_draws, len(names), n_bins) / scale
     data = np.histogram(panel.data, edges)[0] / scale
     bars = ax.stairs(data, edges, fill=True, color="0.82", linewidth=0, label="data")
-    low, _, high = np.quantile(heights.sum(axis=1), style.BAND, axis=0)
-    middles, smooth = (edges[1:] + edges[:-1]) / 2, not are_counts
-    spread = ax.vlines(middles, low, high, color="0.35", linewidth=0.7, label="95%")
-    total = _curve(
-        ax, edges, heights.mean(axis=0).sum(axis=0), smooth, color="k", lw=0.9, label="sum"
+    totals, smooth = heights.sum(axis=1), not are_counts
+    low, _, high = np.quantile(totals, style.BAND, axis=0)
+    entries = {"data": bars}
+    entries["all modes"] = _curve(
+        ax, edges, totals.mean(axis=0), smooth, c="k", lw=0.9, label="sum"
     )
-    entries = {"data": bars, "sum of the modes, 95%": (spread, total)}
+    for label, bound in {"2.5%": low, "97.5%": high}.items():
+        entries["95%"] = _curve(ax, edges, bound, smooth, c="0.25", lw=0.6, ls=":", label=label)
     for state, name in enumerate(names):
         look = style.line(state) | {"marker": style.marker(state), "lw": 1.7, "zorder": 1.9}
         entries[name] = _curve(
@@ -138,7 +139,7 @@ def plot_histogram(
 
     Each mode is weighted by its share of the rows. The densities are those of observations that are
     simulated at every row, so they average over covariates and over the posterior, and are as
-    coarse as the bins. A vertical line spans 95% of the simulated heights of each bar. With an SDE,
+    coarse as the bins. Dotted lines enclose 95% of the simulated heights of a bar. With an SDE,
     y is simulated anew, since the fitted y would repeat the data whatever the model. An exposure
     counts for the mode at its start.
 
@@ -169,10 +170,11 @@ def plot_histogram(
         )
     panels = list(_panels(evenly_spaced(fit, int(count)), only))
     columns = min(len(panels), 2)
-    axes = style.axes_for(ax, len(panels), (5.0 if columns == 1 else 4.0, 2.6), columns)
+    axes = style.axes_for(ax, len(panels), (3.6 + 1.8 / columns, 2.4), columns)
     legends = [
         _paint(axis, panel, state_of_mode[panel.modes], style.mode_names(labels), bins)
         for axis, panel in zip(axes, panels, strict=True)
     ]
-    style.legend(axes[0], legends[0], handlelength=2.8)
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if ax is None else {}
+    style.legend(axes[columns - 1], legends[0], handlelength=2.8, **beside)
     return style.returned(axes)

@@ -22,13 +22,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_DRAWS = 4000
+_CROWDED = 12  # More arrows leave only narrow wedges, so each label takes a single line.
 _MAX_SEARCHED = 8  # modes, for which every order around the circle is tried
-_POINTS, _CHARACTER, _TWO_LINES = 8.0, 0.062, 0.28  # the font, and the size of text in it
+_POINTS, _CHARACTER, _LINE = 8.0, 0.058, 0.14  # the font, and the size of text in it
 _APART, _MARGIN = 0.06, 0.25  # of an arrow from the line between two modes; around the diagram
 
 
 def _recorded_rates(fit: Fit) -> tuple[np.ndarray, str]:
-    """Return the rates (draws, K, K), averaged over the recorded time if they vary, and say which."""
+    """Return the rates (draws, K, K), averaged over the recorded time, and text that says so."""
     rows, rates = fit.process.rows, Parameters(fit, fit.process.law[:1])
     gaps, n_groups = np.maximum(np.diff(rows.times, append=0.0), 0.0), len(rates.at(0)[0])
     weights = np.bincount(rows.rate_group, gaps if gaps.any() else None, n_groups)
@@ -50,7 +51,7 @@ def _positions(allowed: np.ndarray, spacing: float) -> np.ndarray:
     if (chain := _chain(linked)) is not None:
         return spacing * np.argsort(chain) + 0j
     angles = np.pi * (0.5 + 1 / count - 2 * np.arange(count) / count)
-    places = np.exp(1j * angles) * max(spacing / 2 / np.sin(np.pi / count), 0.11 * allowed.sum())
+    places = np.exp(1j * angles) * max(spacing / 2 / np.sin(np.pi / count), 0.125 * allowed.sum())
     others = (
         itertools.permutations(range(1, count)) if count <= _MAX_SEARCHED else [range(1, count)]
     )
@@ -62,21 +63,30 @@ def _number(value: float, digits: int) -> str:
     """Write a number with so many significant digits, and with an exponent only if it is long."""
     if value and not 1e-3 <= value < 1e5:
         return np.format_float_scientific(value, digits - 1, False, exp_digits=1).replace("+", "")
-    return np.format_float_positional(value, digits, False, fractional=False).rstrip(".")
+    decimals = digits - 1 - int(f"{value:.{digits - 1}e}".partition("e")[2])
+    return f"{round(value, decimals):.{max(decimals, 0)}f}"
 
 
-def _label_points(start: complex, end: complex, text: str, taken: np.ndarray) -> np.ndarray:
-    """Return points all over a label, on the left of its arrow and clear of the points `taken`.
+def _label_places(start: complex, end: complex, text: str) -> np.ndarray:
+    """Return points all over a label, for each place left of its arrow, the central ones first."""
+    along, lines = (end - start) / abs(end - start), text.split("\n")
+    width, height = _CHARACTER * max(map(len, lines)), _LINE * len(lines)
+    grid = np.linspace(-0.5, 0.5, 11)[:, None] * width + 1j * np.linspace(0, height, len(lines) + 1)
+    slack = max(abs(end - start) - width, 0) / 2 * np.array(sorted(np.linspace(-1, 1, 31), key=abs))
+    return (start + end) / 2 + along * (slack[:, None] + grid.ravel() + 1j * _APART)
 
-    Of the places that are clear, the one nearest to the middle of the arrow is chosen.
-    """
-    along, width = (end - start) / abs(end - start), _CHARACTER * max(map(len, text.split("\n")))
-    grid = np.linspace(-0.5, 0.5, 9)[:, None] * width + 1j * np.linspace(-0.5, 0.5, 3) * _TWO_LINES
-    beside = along * (grid.ravel() + 1j * (_TWO_LINES / 2 + _APART))
-    shares = 0.5 + np.linspace(-0.36, 0.36, 37)
-    trials = (start + shares * (end - start))[:, None] + beside
-    crowding = [np.maximum(0.1 - np.abs(own[:, None] - taken), 0).sum() for own in trials]
-    return trials[np.argmin(crowding + 0.01 * np.abs(shares - 0.5))]
+
+def _label_middles(arrows: dict, texts: dict, rims: np.ndarray) -> dict:
+    """Move each label in turn to where it is clearest of the other labels, arrows and modes."""
+    trials = {jump: _label_places(*ends, texts[jump]) for jump, ends in arrows.items()}
+    lines, placed = {jump: np.linspace(*ends, 80) for jump, ends in arrows.items()}, {}
+    for jump in [*arrows] * 3:
+        others = [own for k, own in [*lines.items(), *placed.items()] if set(k) != set(jump)]
+        taken, own = np.concatenate([rims, *others]), trials[jump]
+        taken = taken[np.abs(taken[:, None] - own.mean(axis=1)).min(axis=1) < 1]
+        crowding = np.maximum(0.1 - np.abs(own[..., None] - taken), 0).sum(axis=(1, 2))
+        placed[jump] = own[np.argmin(crowding + 1e-4 * np.arange(len(own)))]
+    return {jump: own.mean() for jump, own in placed.items()}
 
 
 def _paint_arrows(
@@ -86,26 +96,24 @@ def _paint_arrows(
     from matplotlib.patches import FancyArrowPatch
 
     allowed, (lows, medians, highs) = rates.any(axis=0), np.quantile(rates, style.BAND, axis=0)
-    arrows = {}
-    for source, target in zip(*np.nonzero(allowed), strict=True):
-        along = (places[target] - places[source]) / abs(places[target] - places[source])
-        shift = 1j * along * _APART * allowed[target, source]
-        ends = places[source] + along * radius * 1.05, places[target] - along * radius * 1.05
-        arrows[source, target] = ends[0] + shift, ends[1] + shift
-    lines = {jump: np.linspace(*ends, 60) for jump, ends in arrows.items()}
-    taken = (places[:, None] + radius * np.exp(2j * np.pi * np.arange(24) / 24)).ravel()
-    for jump, (start, end) in arrows.items():
+    arrows, texts, gap = {}, {}, " " if allowed.sum() > _CROWDED else "\n"
+    for jump in zip(*np.nonzero(allowed), strict=True):
+        start, end = places[list(jump)]
+        along = (end - start) / abs(end - start)
+        shift, short = 1j * along * _APART * allowed[jump[::-1]], 1.05 * radius * along
+        arrows[jump] = start + shift + short, end + shift - short
+        low, high = _number(lows[jump], 2), _number(highs[jump], 2)
+        texts[jump] = f"{_number(medians[jump], 3)}{gap}[{low}, {high}]"
+    rims = (places[:, None] + radius * np.exp(2j * np.pi * np.arange(24) / 24)).ravel()
+    for jump, middle in _label_middles(arrows, texts, rims).items():
+        start, end = arrows[jump]
         weight = 1 + np.log10(max(medians[jump] / (medians.max() or 1.0), 0.01)) / 2
-        look = {"color": colours[jump[0]], "linewidth": scale * (0.6 + 1.8 * weight)}
+        look = {"color": colours[jump[0]], "linewidth": scale * (0.5 + 1.7 * weight)}
         tips = (start.real, start.imag), (end.real, end.imag)
         ax.add_patch(FancyArrowPatch(*tips, arrowstyle="-|>", mutation_scale=11 * scale, **look))
-        text = f"{_number(medians[jump], 3)}\n[{_number(lows[jump], 2)}, {_number(highs[jump], 2)}]"
-        others = [own for key, own in lines.items() if set(key) != set(jump)]
-        points = _label_points(start, end, text, np.concatenate([taken, *others]))
-        taken, middle = np.append(taken, points), points.mean()
         angle = (round(np.angle(end - start, deg=True)) + 89) % 180 - 89
         look = {"ha": "center", "va": "center", "rotation": angle, "fontsize": scale * _POINTS}
-        ax.text(middle.real, middle.imag, text, rotation_mode="anchor", **look)
+        ax.text(middle.real, middle.imag, texts[jump], rotation_mode="anchor", **look)
 
 
 def plot_kinetics(
@@ -165,7 +173,7 @@ def plot_kinetics(
     corners = np.array([own(places.real) + 1j * own(places.imag) for own in (np.min, np.max)])
     corners += (radius + _MARGIN) * np.array([-1, 1]) * (1 + 1j)
     size = corners[1] - corners[0]
-    [axis] = style.axes_for(ax, 1, (max(size.real, 4.0) + 0.1, size.imag - 0.45))
+    [axis] = style.axes_for(ax, 1, (max(size.real, 4.0) + 0.1, size.imag - 0.3))
     box = axis.get_position(original=True).size * axis.figure.bbox.size / axis.figure.dpi
     scale = 1.0 if ax is None else min(box[0] / size.real, box[1] / size.imag, 1.3)
     colours = [style.colour(state) for state in state_of_mode]

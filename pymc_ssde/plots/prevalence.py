@@ -1,4 +1,4 @@
-"""This module has `plot_prevalence`, which checks the share of the series in each mode over time."""
+"""This module has `plot_prevalence`, which checks the share of series in each mode over time."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -29,7 +29,7 @@ def plot_prevalence(
 ) -> "Axes | np.ndarray":
     """Plot the share of the series that are in each mode over time, against the model's band.
 
-    The curve comes from the fitted paths, as a median over draws. It is the Aalen-Johansen
+    The curve comes from the fitted paths, as a mean over draws. It is the Aalen-Johansen
     estimate, which is the plain share if all series are equally long, and otherwise allows for
     those that have ended. The band holds 95% of the same estimates for recordings that are
     simulated from the fitted rates, with the lengths, the covariates and any known first modes of
@@ -45,8 +45,8 @@ def plot_prevalence(
     timeline, lengths = process.timeline, comparison.replicates.lengths[chosen]
     if (lengths > 0).sum() < 2:
         raise ValueError(
-            f"plot_prevalence shows shares of several series, but {process.name} has fewer than two "
-            "here that last any time. Use plot_modes, or declare or choose more with `series`."
+            f"plot_prevalence shows shares of several series, but {process.name} has fewer than "
+            "two here that last any time. Use plot_modes, or declare or choose more with `series`."
         )
     elapsed = np.linspace(0, np.quantile(lengths[lengths > 0], _ENDED), _TIMES)
     moves = [

@@ -12,6 +12,7 @@ from pymc_ssde.posterior.checks.replicates import evenly_spaced
 from pymc_ssde.posterior.paths.path_draws import StatesAtRows
 from pymc_ssde.posterior.summaries.merging import read_merge
 from pymc_ssde.posterior.trace.fit import Fit
+from pymc_ssde.posterior.trace.models import read_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,9 +33,10 @@ def _given(fit: Fit, name: str, column: Any) -> tuple[str, np.ndarray]:
     return str(getattr(column, "name", None) or name), as_data(name, column)
 
 
-def _fitted(fit: Fit, var_name: str | None) -> list[tuple[str, np.ndarray]]:
+def _fitted(fit: Fit, var_name: str | None, model: pm.Model | None) -> list[tuple[str, np.ndarray]]:
     """Return the labels and the posterior means of two components of the SDEs."""
     sdes = [d for d in fit.process.diffusions if d.name == var_name] or fit.process.diffusions
+    sdes = sorted(sdes, key=lambda d: list(read_model(model).named_vars).index(d.name))
     # Several SDEs are the axes of a movement, each with its position first.
     parts = [(d, 0) for d in sdes[:2]] if len(sdes) > 1 else [(d, k) for d in sdes for k in (0, 1)]
     if not parts or parts[1][1] >= parts[1][0].hidden.shape[1]:
@@ -93,7 +95,9 @@ def plot_track(
     state_of_mode, labels = read_merge(merge, fit.mode_labels)
     shown = chosen_series(timeline, series)[timeline.series]
     is_given = x is not None or y is not None
-    columns = [_given(fit, "x", x), _given(fit, "y", y)] if is_given else _fitted(fit, var_name)
+    columns = (
+        [_given(fit, "x", x), _given(fit, "y", y)] if is_given else _fitted(fit, var_name, model)
+    )
     points = np.stack([values for _, values in columns], axis=1)
     votes = sum(np.eye(len(labels))[state_of_mode[fit.modes(index)]] for index in fit.each())
     states, before = np.argmax(votes, axis=1), timeline.previous
@@ -104,7 +108,10 @@ def plot_track(
     axis.add_collection(
         LineCollection(list(steps), colors=colours, lw=0.6, alpha=0.7, rasterized=dense)
     )
-    entries = {}
+    entries, lengths = {}, np.nan_to_num(np.abs(np.diff(steps, axis=1)).sum(axis=(1, 2)))
+    totals, counts = (np.bincount(states[before[later]], w, len(labels)) for w in (lengths, None))
+    # Short steps pile up in one spot, where the markers of a faster mode would hide them.
+    slowness = np.argsort(np.argsort(-totals / np.maximum(counts, 1)))
     for state, name in enumerate(style.mode_names(labels)):
         # Every other mode is hollow, which tells two apart in grey even where markers are tiny.
         [entries[name]] = axis.plot(
@@ -116,6 +123,7 @@ def plot_track(
             markersize=1.5 if dense else 3.2,
             markeredgewidth=0.4 if dense else 0.7,
             rasterized=dense,
+            zorder=2.1 + slowness[state] / len(labels) / 3,
             label=name,
         )
     width, height = axis.dataLim.size

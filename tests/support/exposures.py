@@ -107,11 +107,24 @@ OVERLAP_CASES = {
         lambda v: [("Poisson", {"mu": 2 * v.gain * np.exp(v.y / 2 + v.share @ LEVEL)}, COUNTS)],
     ),
 }
+# This one has channels and a likelihood of the exposure in one row, for the residuals.
+_ALL_CASES = (OVERLAP_CASES | CASES) | {
+    "channels": (
+        SCALAR,
+        None,
+        lambda v: [_normal(v.y, 0.8), ("Poisson", {"mu": np.exp(v.y + v.share @ LEVEL)}, COUNTS)],
+    )
+}
 _DENSITIES = {
     "Normal": lambda x, mu, sigma: stats.norm.logpdf(x, mu, sigma),
     "Binomial": lambda x, n, p: stats.binom.logpmf(x, n, np.clip(p, 0, 1)),
     "Poisson": lambda x, mu: stats.poisson.logpmf(x, mu),
     "StudentT": lambda x, nu, mu, sigma: stats.t.logpdf(x, nu, mu, sigma),
+}
+_DISTRIBUTION_FUNCTIONS = {
+    "Normal": lambda x, mu, sigma: stats.norm.cdf(x, mu, sigma),
+    "Binomial": lambda x, n, p: stats.binom.cdf(x, n, np.clip(p, 0, 1)),
+    "Poisson": lambda x, mu: stats.poisson.cdf(x, mu),
 }
 _BEFORE = np.maximum(np.arange(6) - 1, 0)
 
@@ -129,7 +142,7 @@ def _processes(sde, rates, dt, **options):
 
 def declare(case, free=False, copies=1, exposure=EXPOSURE, dt=None, **options):
     """With `free`, a gain and the speed of the jumps are unknown. Copies are interleaved series."""
-    sde, _, likelihoods = (OVERLAP_CASES | CASES)[case]
+    sde, _, likelihoods = _ALL_CASES[case]
     rows, series = np.divmod(np.arange(6 * copies), copies)
     options |= {"times": TIMES[rows] + 7 * series, "series": -series, "exposure": exposure[rows]}
     with pm.Model() as model:
@@ -165,15 +178,27 @@ def _prior(own, free, exposure, count=100_000):
     return {"z": z[:, low], "y": y, "mean": mean, "share": means[..., own:]}, gain, speed
 
 
-def weighted(case, free=False, exposure=EXPOSURE):
-    """Prior draws by name, at the rows and then `LATER`; and (draws, variable, row) logs."""
-    sde, _, likelihoods = (OVERLAP_CASES | CASES)[case]
-    draws, gain, speed = _prior(2 if sde is PLANAR else 1, free, tuple(exposure))
+def _likelihoods(case, free, exposure):
+    """The draws of the prior, and each family with its parameters at those and its data."""
+    sde, _, likelihoods = _ALL_CASES[case]
+    prior = draws, gain, _ = _prior(2 if sde is PLANAR else 1, free, tuple(exposure))
     seen = SimpleNamespace(**{name: own[:, :6] for name, own in draws.items()}, gain=gain[:, None])
     seen.of_z, seen.lagged = lambda own: own[seen.z], lambda own: own[:, _BEFORE]
-    logs = [
-        _DENSITIES[family](data, **parameters) for family, parameters, data in likelihoods(seen)
+    return prior, likelihoods(seen)
+
+
+def steps(case, exposure):
+    """For each variable, the probabilities (2, draws, row) below and up to its values."""
+    return [
+        np.array([_DISTRIBUTION_FUNCTIONS[family](x, **given) for x in (data - 1e-9, data)])
+        for family, given, data in _likelihoods(case, False, exposure)[1]
     ]
+
+
+def weighted(case, free=False, exposure=EXPOSURE):
+    """Prior draws by name, at the rows and then `LATER`; and (draws, variable, row) logs."""
+    (draws, gain, speed), likelihoods = _likelihoods(case, free, exposure)
+    logs = [_DENSITIES[family](data, **parameters) for family, parameters, data in likelihoods]
     return draws | {"gain": gain, "speed": speed}, np.nan_to_num(np.stack(logs, 1), neginf=-np.inf)
 
 

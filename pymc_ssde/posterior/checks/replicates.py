@@ -17,7 +17,7 @@ from pymc_ssde.kernels.linalg.arrays import Path
 from pymc_ssde.ops.hybrid import Coefficients
 from pymc_ssde.posterior.checks.estimators import survival
 from pymc_ssde.posterior.paths.path_draws import DrawnPaths
-from pymc_ssde.posterior.trace.evaluation import GaussianModel, Parameters, terms_of
+from pymc_ssde.posterior.trace.evaluation import GaussianModel, Parameters
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.hybrid import dynamics_of
 
@@ -53,7 +53,7 @@ class Replicates:
         return Parameters(self._fit, self._fit.process.law)
 
     def law(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rates, and the probabilities of the first modes given what is known of those."""
+        """Return the rates, and the probabilities of the first modes given any that are known."""
         (rates, starts), process = self._law.at(index), self._fit.process
         if self._rates is not None:
             rates = np.repeat(self._rates[index : index + 1], len(rates), axis=0)
@@ -73,7 +73,7 @@ class Replicates:
         return Parameters(self._fit, [rates, *sde.parameters[3:], closure])
 
     def _hybrid(self, index: int, path: Path) -> tuple[Path, np.ndarray]:
-        """Simulate a `HybridSDE` along a path, or from its first modes if the rates are a function."""
+        """Simulate a `HybridSDE` along a path, or from its first modes if y or t sets the rates."""
         hybrid, given = self._fit.process.hybrid, Coefficients(*self._coefficients.at(index))
         assert hybrid is not None
         # Starting afresh when the capacity runs out would favour paths with few jumps.
@@ -122,10 +122,10 @@ class Replicates:
 
     @cached_property
     def _linear(self) -> GaussianModel:
-        return GaussianModel(self._fit, "", terms=terms_of(self._fit))
+        return GaussianModel(self._fit, None)
 
     def _with_states(self, index: int) -> tuple[Path, np.ndarray]:
-        """Return a draw's own path with a new y along it, or both anew if the rates follow y or t."""
+        """Return a draw's own path with a new y along it, or both anew if y or t sets the rates."""
         process, path = self._fit.process, self._fit.path_behind_data(index)
         shape = process.timeline.n_nodes, process.n
         if process.hybrid is not None:

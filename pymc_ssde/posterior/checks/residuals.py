@@ -26,13 +26,10 @@ from pymc_ssde.posterior.checks.particle_residuals import (
 from pymc_ssde.posterior.checks.predictions import SummedResiduals
 from pymc_ssde.posterior.filtering.scored_terms import NotSummable, scored_terms, with_unused_values
 from pymc_ssde.posterior.loo.channels import Channels
-from pymc_ssde.posterior.trace.evaluation import terms_of
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.reading.terms import Kind
 
 _log = logging.getLogger("pymc.ssde")
-
-_CURE = "Check it with pm.sample_posterior_predictive."
 
 
 class Residuals(NamedTuple):
@@ -88,7 +85,8 @@ def _entries(fit: Fit) -> tuple[Fit, Entries] | str:
 
 def residuals_of(fit: Fit, rng: np.random.Generator, progressbar: bool) -> dict[str, Residuals]:
     """Return the residuals of each observed variable that has any, and log those left out."""
-    process, model, terms = fit.process, fit.model, terms_of(fit)
+    process, model, channels = fit.process, fit.model, Channels(fit, None)
+    terms = channels.terms
     others = [term for term in terms.related if term.kind not in (Kind.GAUSSIAN, Kind.CHILDLESS)]
     rvs = [model.values_to_rvs[term.observed] for term in others if term.observed is not None]
     names = [rv.name for rv in rvs if not is_observed_modes(rv)]
@@ -97,7 +95,7 @@ def residuals_of(fit: Fit, rng: np.random.Generator, progressbar: bool) -> dict[
     found: dict[str, Residuals] = {}
     if is_gaussian and (process.diffusions or isinstance(summed, str)):
         method = HybridResiduals if process.hybrid else _Innovations
-        found = _computed(fit, Channels(fit, _CURE, terms=terms), method, rng, progressbar)
+        found = _computed(fit, channels, method, rng, progressbar)
     if isinstance(summed, str):
         normal = [] if is_gaussian else [term.name for term in terms.of_kind(Kind.GAUSSIAN)]
         left_out = dict.fromkeys(names + normal, summed)
@@ -111,7 +109,7 @@ def residuals_of(fit: Fit, rng: np.random.Generator, progressbar: bool) -> dict[
         cure = "" if process.known is None else " Check known modes with plot_prevalence."
         raise ValueError(f"No observation in `model` depends on {process.name}.{cure}")
     if not found:
-        raise ValueError(f"{' '.join(causes)} {_CURE}")
+        raise ValueError(f"{' '.join(causes)} Check it with pm.sample_posterior_predictive.")
     for cause in causes:
         _log.warning(cause)
     return {rv.name: found[rv.name] for rv in model.observed_RVs if rv.name in found}

@@ -20,7 +20,7 @@ from pymc_ssde.packing.sources import observation_indices
 from pymc_ssde.packing.values import ValuePacker
 from pymc_ssde.posterior.trace.evaluation import GaussianModel
 from pymc_ssde.posterior.trace.fit import Fit
-from pymc_ssde.reading.terms import ProcessTerms, Term
+from pymc_ssde.reading.terms import Term
 
 _NOT_GAUSSIAN = (
     "The state cannot be integrated out of `model`, since {terms} is not normal around an affine "
@@ -54,14 +54,12 @@ class Channels:
 
     `observed` lists those variables. `rows` has the node of each channel, and `points` has a number
     that the channels of one point share. If a likelihood of y is not Gaussian, the constructor
-    raises a ValueError whose text ends in `cure`, unless it is given the `terms`.
+    raises a ValueError whose text ends in `cure`, unless that is None.
     """
 
-    def __init__(
-        self, fit: Fit, cure: str, with_law: bool = False, terms: ProcessTerms | None = None
-    ) -> None:
+    def __init__(self, fit: Fit, cure: str | None, with_law: bool = False) -> None:
         fit.stored_path(0)
-        self._fit, self.gaussian = fit, GaussianModel(fit, _NOT_GAUSSIAN + cure, with_law, terms)
+        self._fit, self.gaussian = fit, GaussianModel(fit, cure and _NOT_GAUSSIAN + cure, with_law)
         self.terms, indices = self.gaussian.terms, self.gaussian.indices
         self.rows = channel_rows(indices)
         self.observed = [o for o in (*self._exact(), *self._noisy()) if len(o.entries)]

@@ -119,31 +119,21 @@ def valid_system(values: np.ndarray, indices: SystemIndices, table: np.ndarray) 
     return system
 
 
-def terms_of(fit: Fit) -> ProcessTerms:
-    """Return the terms of the model's log-density, sorted by how they depend on the process."""
-    point = {value.name: example for value, example in fit.examples.items()}
-    return ProcessTerms(fit.model, fit.process, point)
-
-
 class GaussianModel:
     """Supplies the linear Gaussian model that y follows given the path and the parameters.
 
     If a likelihood of y is not Gaussian, the constructor raises a ValueError with the text
-    `refusal`, in which `{terms}` stands for the names at fault. The rates and the initial
-    probabilities follow the draws only if `with_law` is true. For a `HybridSDE` they always do, and
-    the dynamics are those of `scheme`. A caller that gives the `terms` sees to the other
-    likelihoods itself, and nothing is refused.
+    `refusal`, in which `{terms}` stands for the names at fault. With None, that likelihood is
+    left out. The rates and the initial probabilities follow the draws only if `with_law` is true.
+    For a `HybridSDE` they always do, and the dynamics are those of `scheme`.
     """
 
-    def __init__(
-        self, fit: Fit, refusal: str, with_law: bool = False, terms: ProcessTerms | None = None
-    ) -> None:
-        if terms is None:
-            terms = terms_of(fit)
-            others = terms.of_kind(Kind.BY_ROW, Kind.BY_EXPOSURE, Kind.ACROSS_ROWS)
-            if names := names_of([term for term in others if terms.uses_states(term)]):
-                raise ValueError(refusal.replace("{terms}", names))
-        self.terms = terms
+    def __init__(self, fit: Fit, refusal: str | None, with_law: bool = False) -> None:
+        point = {value.name: example for value, example in fit.examples.items()}
+        self.terms = terms = ProcessTerms(fit.model, fit.process, point)
+        others = terms.of_kind(Kind.BY_ROW, Kind.BY_EXPOSURE, Kind.ACROSS_ROWS)
+        if refusal and (names := names_of([term for term in others if terms.uses_states(term)])):
+            raise ValueError(refusal.replace("{terms}", names))
         require_no_data_lost(fit.idata, fit.model)
         self._packed = packed = PackedProcess(terms)
         self.indices = indices = packed.indices
