@@ -52,9 +52,8 @@ def test_a_fit_to_counts_from_sampling_to_its_plots(tmp_path):
         few = idata.isel(draw=slice(20))
         assert np.ravel(ssde.plot_paths(few, end=3))[0].has_data()
         assert ssde.plot_modes(few, end=3).has_data()
-        for refused in (ssde.compute_log_likelihood, ssde.one_step_residuals):
-            with pytest.raises(ValueError, match="x is not normal"):
-                refused(idata)
+        with pytest.raises(ValueError, match="x is not normal"):
+            ssde.compute_log_likelihood(idata)
     with pytest.raises(ValueError, match="another `dt`"):
         ssde.sample_paths(idata, [1.0], model=hybrids.counted_well(0.1))
 

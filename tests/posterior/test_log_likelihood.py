@@ -148,8 +148,6 @@ def test_counts_that_depend_on_the_mode_alone():
         z = ssde.MarkovJumpProcess("z", rates, times=times, series=[0, 1] * 5, init_probs=starts)
         pm.Poisson("counts", pt.constant(means)[z], observed=counts)
         idata = ssde.compute_log_likelihood(sample(model, 5, 5))
-        with pytest.raises(ValueError, match="Nothing observed in `model` is normal"):
-            ssde.one_step_residuals(idata)
     weights = np.exp(-idata["log_likelihood"]["counts"].values[0, 0])
     for series in (0, 1):
         likelihood = stats.poisson.pmf(counts[series::2, None], means)

@@ -4,18 +4,19 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from grid_filter import GridFilter
 from scipy import linalg, special, stats
 
 import pymc_ssde as ssde
 
 import exposures
+from grid_filter import GridFilter
 from monte_carlo import assert_mean
 from traces import repeated, slots
 
 pytestmark = [
     pytest.mark.filterwarnings("error::UserWarning"),
     pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+    pytest.mark.filterwarnings("ignore:invalid value encountered in cast"),  # PyMC, on NaN counts
 ]
 
 TIMES, RATES = np.array([0, 0.4, 1.0, 1.0, 1.7, 2.0, 3.1, 3.3]), np.array([[0, 0.7], [0.4, 0]])
@@ -76,7 +77,9 @@ FAMILIES = {
     "Binomial": (lambda low, share: {"n": 5, "p": share}, COUNTS, steps_of(stats.binom(5, SHARE))),
     "Bernoulli": (lambda low, share: {"p": share}, COUNTS % 2, steps_of(stats.bernoulli(SHARE))),
     "Categorical": (
-        lambda low, share: {"p": pt.stack([(1 - share) ** 2, 2 * share * (1 - share), share**2], 1)},
+        lambda low, share: {
+            "p": pt.stack([(1 - share) ** 2, 2 * share * (1 - share), share**2], 1)
+        },
         np.nan_to_num(COUNTS) % 3,
         steps_of(stats.binom(2, SHARE)),
     ),
@@ -208,7 +211,9 @@ def test_a_family_without_a_distribution_function_is_named(caplog):
     with pm.Model():
         z = ssde.MarkovJumpProcess("z", RATES, times=TIMES)
         pm.SkewNormal("skewed", mu=z, observed=TIMES)
-        with pytest.raises(ValueError, match="skewed has no residuals.*skewnormal.*no distribution"):
+        with pytest.raises(
+            ValueError, match="skewed has no residuals.*skewnormal.*no distribution"
+        ):
             ssde.one_step_residuals(trace())
         pm.Multinomial("tally", 2, pt.eye(2)[z] / 2 + 0.25, observed=np.ones((8, 2), int))
         pm.Normal("x", z, observed=TIMES)
@@ -294,10 +299,13 @@ EXPOSED = {
     "beside channels": ("channels", exposures.EXPOSURE, None, [0, 1]),
     "hybrid": ("channels", exposures.EXPOSURE, 0.05, [0, 1]),
 }
+IN_CI = "counts", "beside channels"
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", EXPOSED)
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=() if k in IN_CI else pytest.mark.slow) for k in EXPOSED]
+)
 def test_exposures_against_weighted_draws_of_the_prior(name):
     case, exposure, dt, order = EXPOSED[name]
     model = exposures.declare(case, copies=2, exposure=exposure, dt=dt)
