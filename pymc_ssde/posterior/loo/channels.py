@@ -20,7 +20,7 @@ from pymc_ssde.packing.sources import observation_indices
 from pymc_ssde.packing.values import ValuePacker
 from pymc_ssde.posterior.trace.evaluation import GaussianModel
 from pymc_ssde.posterior.trace.fit import Fit
-from pymc_ssde.reading.terms import ProcessTerms, Term
+from pymc_ssde.reading.terms import Term
 
 
 class Observed(NamedTuple):
@@ -51,9 +51,9 @@ class Channels:
     that the channels of one point share.
     """
 
-    def __init__(self, fit: Fit, terms: ProcessTerms, with_law: bool = False) -> None:
+    def __init__(self, fit: Fit, with_law: bool = False) -> None:
         fit.stored_path(0)
-        self._fit, self.gaussian = fit, GaussianModel(fit, terms, with_law)
+        self._fit, self.gaussian = fit, GaussianModel(fit, with_law)
         self.terms, indices = self.gaussian.terms, self.gaussian.indices
         self.rows = channel_rows(indices)
         self.observed = [o for o in (*self._exact(), *self._noisy()) if len(o.entries)]

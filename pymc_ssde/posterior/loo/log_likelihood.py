@@ -19,7 +19,6 @@ from pymc_ssde._compat import read_trace_group, update_trace_group
 from pymc_ssde.posterior.loo.channels import Channels
 from pymc_ssde.posterior.loo.estimators import Estimators
 from pymc_ssde.posterior.loo.predictive import Predictive
-from pymc_ssde.posterior.trace.evaluation import terms_of
 from pymc_ssde.posterior.trace.fit import Fit
 
 
@@ -83,7 +82,7 @@ def compute_log_likelihood(
     fit = Fit.read(idata, var_name, model)
     if read_trace_group(idata, "posterior") is None:
         raise ValueError("`idata` must be a whole trace, to add a group to, not one of its groups.")
-    channels = Channels(fit, terms_of(fit), with_law=n_rivals > 0)
+    channels = Channels(fit, with_law=n_rivals > 0)
     points = Estimators(fit, channels, int(n_rivals))
     if not points.observed and not channels.observed:
         raise ValueError(f"Nothing observed in `model` depends on {fit.process.name}.")

@@ -119,22 +119,17 @@ def valid_system(values: np.ndarray, indices: SystemIndices, table: np.ndarray) 
     return system
 
 
-def terms_of(fit: Fit) -> ProcessTerms:
-    """Return the terms of the model's log-density, sorted by how they depend on the process."""
-    point = {value.name: example for value, example in fit.examples.items()}
-    return ProcessTerms(fit.model, fit.process, point)
-
-
 class GaussianModel:
     """Supplies the linear Gaussian model that y follows given the path and the parameters.
 
-    It has the Gaussian ones among the `terms`, and the caller sees to any others. The rates and the
+    It has the Gaussian ones among its `terms`, and the caller sees to any others. The rates and the
     initial probabilities follow the draws only if `with_law` is true. For a `HybridSDE` they always
     do, and the dynamics are those of `scheme`.
     """
 
-    def __init__(self, fit: Fit, terms: ProcessTerms, with_law: bool = False) -> None:
-        self.terms = terms
+    def __init__(self, fit: Fit, with_law: bool = False) -> None:
+        point = {value.name: example for value, example in fit.examples.items()}
+        self.terms = terms = ProcessTerms(fit.model, fit.process, point)
         require_no_data_lost(fit.idata, fit.model)
         self._packed = packed = PackedProcess(terms)
         self.indices = indices = packed.indices
