@@ -24,10 +24,6 @@ pytestmark = [
 ]
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
 def inverses(idata, name):
     """Draws whose mean is 1 / p(point | other data)."""
     return np.exp(-idata["log_likelihood"][name].values)
@@ -129,17 +125,18 @@ def assert_left_out(found, logs, own, what):
     assert_mean(found, expected, np.hypot(error, log_mean(others)[1]) * expected, 50, what)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "exposure", "dt"),
     [
         ("driven", OVERLAPPING, None),
-        slow("counts", OVERLAPPING, None),
-        slow("mixed up", EXPOSURE, None),
-        slow("both", OVERLAPPING, None),
-        slow("noise by mode", EXPOSURE, None),
-        slow("reporter", EXPOSURE, None),
-        slow("mixed up", EXPOSURE, 0.25),
-        slow("driven", OVERLAPPING, 0.25),
+        ("counts", OVERLAPPING, None),
+        ("mixed up", EXPOSURE, None),
+        ("both", OVERLAPPING, None),
+        ("noise by mode", EXPOSURE, None),
+        ("reporter", EXPOSURE, None),
+        ("mixed up", EXPOSURE, 0.25),
+        ("driven", OVERLAPPING, 0.25),
     ],
     ids=lambda value: "" if isinstance(value, np.ndarray) else str(value),
 )

@@ -209,7 +209,8 @@ class Entries:
 
         `stored` has the modes, shares and states of the draw itself.
         """
-        left_out = LeftOut(*np.zeros((2, self._count)), np.zeros(self._count, np.int64))
+        count = self._count
+        left_out = LeftOut(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
         own = self._n_plain + self._point_of
         errors, variances = self._normal(choices.modes[own], choices.states[own, 0])
         left_out.densities[self._noisy[self._starts]] = logs[self._n_plain :]

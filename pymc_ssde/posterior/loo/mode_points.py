@@ -106,7 +106,8 @@ class ModePoints:
         left_out.modes[table.channels] = own
         for term, span in table.spans.items():
             if term.observed is not None:
-                outcomes[term] = Outcome(
-                    *(observed_part(self._terms, term, a[span]) for a in (densities, modes))
+                logs, drawn = (
+                    observed_part(self._terms, term, a[span]) for a in (densities, modes)
                 )
+                outcomes[term] = Outcome(logs, drawn)
         return outcomes
