@@ -159,7 +159,7 @@ def test_brief_bursts_that_are_detected_without_false_alarms():
     with pm.Model() as model:
         z = ssde.MarkovJumpProcess("z", rates, times=frames, exposure=1.5, max_jumps=60)
         pm.Bernoulli("x", p=0.6 * (ssde.occupancy(z)[:, 1] > 0), observed=detected)
-    idata = ssde.compute_log_likelihood(sample(model, 200, 100), n_rivals=16, model=model)
+    idata = ssde.compute_log_likelihood(sample(model, 200, 100), n_rivals=8, model=model)
     # The time spent in the second mode is a state without noise.
     clock = np.zeros((2, 1, 1)), np.c_[[0.0, 1.0]], np.zeros((2, 1, 1)), [0], [[0]]
     spent = oracles.simulate(np.random.default_rng(0), count, np.arange(12) / 2, rates, *clock).y

@@ -64,7 +64,7 @@ class Entries(Channels):
     """
 
     def __init__(self, fit: Fit, terms: ProcessTerms) -> None:
-        super().__init__(fit, None, with_law=True)
+        super().__init__(fit, with_law=True)
         self.terms, self.n_channels = terms, len(self.rows)
         self.scored: list[Scored] = []
         self.left_out: dict[str, str] = {}
