@@ -126,6 +126,11 @@ class FlatFunction:
         self._varying = sorted(map(str, graph.shape_needs(*outputs)))
         self.runs_user_code = any(v.owner and is_by_user(v.owner) for v in ancestors(outputs))
 
+    @property
+    def inputs(self) -> list[str]:
+        """List the names of the variables that the function reads from a point."""
+        return list(self._spans)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_compiled": None}
 

@@ -86,8 +86,8 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
     Notes
     -----
     The step records the usual statistics of NUTS. `diverging` tells whether any trajectory of NUTS
-    in the draw diverged, and the others describe the last trajectory. With an SDE and normal
-    likelihoods most trajectories have a fixed length, which a `tree_depth` of 0 shows. `lp` is the
+    in the draw diverged, and the others describe the last trajectory. In most models
+    most trajectories have a fixed length, which a `tree_depth` of 0 shows. `lp` is the
     log-density of the parameters, the path and the data at the end of the last one, with y
     integrated out. The step also records `sweeps`, and `missed_peak`: the relative weight of
     another peak that the chain's search found and that its draws have not visited, or 0.

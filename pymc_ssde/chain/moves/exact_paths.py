@@ -8,6 +8,7 @@ from pymc_ssde.chain.moves.path_moves import PathMoves
 from pymc_ssde.chain.state.costs import Costs, exact_path_cost, table_gradient_cost
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.densities.tables import draw_path_at
+from pymc_ssde.kernels.jit.streams import stream_of
 from pymc_ssde.kernels.moves.windows import OUT_OF_ROOM
 
 
@@ -34,7 +35,8 @@ class ExactPaths(PathMoves):
         memory, storage, tables = current.memory, self.layout.storage, self.layout.packed.tables
         may_overflow, capacity = storage.may_overflow(memory), storage.max_entries
         longest = longest_in_chain(capacity) if may_overflow else capacity
-        drawn = draw_path_at(self.likelihood.values(current), current.path, tables, longest, rng)
+        values = self.likelihood.values(current)
+        drawn = draw_path_at(values, current.path, tables, longest, stream_of(rng))
         if drawn.found:
             current.path, memory.unlisted_jumps = drawn.path, 0
             return True

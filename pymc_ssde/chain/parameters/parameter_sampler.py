@@ -6,7 +6,7 @@ between PyMC's point and a flat position, and measures the first mass matrix.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -29,6 +29,7 @@ from pymc_ssde.kernels.hmc.leapfrog import Report, Settings
 from pymc_ssde.kernels.hmc.target import Basis, Target, log_posteriors
 from pymc_ssde.kernels.hmc.trajectories import ALL_BY_NUTS, hmc_transition
 from pymc_ssde.kernels.jit.foreign import evaluate
+from pymc_ssde.kernels.jit.streams import stream_of
 from pymc_ssde.reading.gradients import density_and_gradients
 from pymc_ssde.reading.terms import Term
 from pymc_ssde.symbolic.graph import Point
@@ -96,35 +97,50 @@ class ParameterSampler:
         self.needs_kernels = not (
             block.given_states and route.terms.own_needs().isdisjoint(block.variables)
         )
+        reads_only_block = {*self._forward.inputs, *self._backward.inputs} <= set(sizes)
+        has_sites = route.likelihood.replaced or route.layout.held or block.given_states
+        self._has_constant_target = reads_only_block and not has_sites
+        self._constant_target: Target | None = None
         cheap = self.dimension**2 * _DENSE_COST < route.moves.costs().gradient
         self._is_dense = self.dimension <= (_MAX_DENSE if cheap else _ALWAYS_DENSE)
         self.is_slow_to_measure = self._is_dense and self.dimension > _MANY and route.alternates
 
     def position(self, point: Point) -> np.ndarray:
         """Return the block's unconstrained values at `point`, as one vector."""
-        pieces = [point[name].ravel() for name, _, _, _ in self._pieces]
-        return np.concatenate(pieces, dtype=np.float64)
+        return np.concatenate([point[name] for name in self._sizes], axis=None, dtype=np.float64)
 
     def placed(self, position: np.ndarray, point: Point) -> Point:
         """Return a copy of `point` with the block's variables set to `position`."""
         point = dict(point)
         for name, span, shape, dtype in self._pieces:
-            point[name] = position[span].reshape(shape).astype(dtype, copy=False)
+            value = position[span] if len(shape) == 1 else position[span].reshape(shape)
+            point[name] = value if value.dtype is dtype else value.astype(dtype)
         return point
 
     def _target(
         self, current: OpenPoint, summed: bool, tilt: np.ndarray | None = None
     ) -> tuple[Target, Basis]:
         """Return the kernels' target and its basis, with all outside the block as in `current`."""
+        target = self._constant_target or self._new_target(current)
+        target.forward.failed_at[-1] = target.backward.failed_at[-1] = 0.0
+        if tilt is not None and self.block.corrected:
+            target = target._replace(tilt=tilt)
+        return target, self.route.target(current, self.block, summed)
+
+    def _new_target(self, current: OpenPoint) -> Target:
+        """Build the target, and keep it if it depends on nothing that can change along a chain."""
         route, held = self.route, self.block.given_states
         point = route.layout.showing(current.point, current.path, current.states if held else None)
         forward = self._forward.foreign(point, self._sizes, self._cells[0])
         backward = self._backward.foreign(point, self._sizes, self._cells[1])
         values = route.likelihood.constants(current, held) if self.needs_kernels else np.zeros(0)
-        tilt = np.zeros(self.dimension) if tilt is None else tilt
-        has_tables = self.block.exact_paths is not None
+        tilt, has_tables = np.zeros(self.dimension), self.block.exact_paths is not None
         target = Target(forward, backward, values, np.zeros(len(values)), tilt, has_tables)
-        return target, route.target(current, self.block, summed)
+        self._constant_target = target if self._has_constant_target else None
+        return target
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_constant_target": None}  # It holds addresses in this process.
 
     def density(self, current: OpenPoint, summed: bool = False) -> Density:
         """Return the block's log-density as a function, given the path or with z `summed` out."""
@@ -268,7 +284,7 @@ class ParameterSampler:
         by_nuts = depth or self.block.most_depth or self.block.corrected
         lengths = ALL_BY_NUTS if by_nuts else tuning.fixed.plan(1, tune, rng)
         target, basis = self._target(current, tuning.summed, tuning.tilt)
-        end, report = hmc_transition(target, basis, position, settings, lengths, rng)
+        end, report = hmc_transition(target, basis, position, settings, lengths, stream_of(rng))
         return self._reported(end, report, report.diverging, target, settings)
 
     def _reported(
@@ -297,7 +313,7 @@ class ParameterSampler:
         settings, position = self._settings(tuning, tune, depth), self.position(current.point)
         (target, basis), tally = self._target(current, False, tuning.tilt), np.zeros(3)
         current.path, states, end, report, diverging = alternate(
-            target, basis, position, settings, turns, tally, rng
+            target, basis, position, settings, turns, tally, stream_of(rng)
         )
         current.point, current.has_new_states = self.placed(end[0], current.point), len(states) > 0
         current.states = states if len(states) else current.states

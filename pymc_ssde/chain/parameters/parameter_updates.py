@@ -130,12 +130,12 @@ class ParameterUpdates:
         route, [sampler], searching = self.route, self.samplers, depth is not None
         if not tuning.rate_adaptation.suits(route.process.rows):
             tuning.rate_adaptation = RateAdaptation()
-        plan = route.layout.sweep_plan(current, uniformize, _WINDOW_PASSES)
+        adapted_rates = tuning.rate_adaptation.adapted_rates
         turns = Turns(
             n_turns=sweeps,
             lengths=ALL_BY_NUTS if searching else tuning.fixed.plan(sweeps, tune, rng),
             moves_path=route.process.is_hidden,
-            sweep=plan._replace(adapted_rates=tuning.rate_adaptation.adapted_rates),
+            sweep=route.layout.sweep_plan(current, uniformize, _WINDOW_PASSES, adapted_rates),
             n_adapted=tuning.rate_adaptation.count(sweeps, rng),
             draws_states=last and not searching and bool(route.terms.states),
         )

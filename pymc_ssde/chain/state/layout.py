@@ -13,7 +13,8 @@ from pymc_ssde.chain.state.imputation import Imputation
 from pymc_ssde.chain.state.memory import ChainState, OpenPoint, ProcessMemory
 from pymc_ssde.chain.state.storage import PathStorage
 from pymc_ssde.kernels.densities.assembly import SystemIndices
-from pymc_ssde.kernels.linalg.arrays import Path
+from pymc_ssde.kernels.linalg.arrays import JumpLaw, Path
+from pymc_ssde.kernels.moves.adapted_proposals import NO_ADAPTED_RATES
 from pymc_ssde.kernels.moves.spacing import spacing_of
 from pymc_ssde.kernels.moves.sweep import SweepPlan
 from pymc_ssde.packing.packed_process import PackedProcess
@@ -92,10 +93,17 @@ class Layout:
         held = current.states if given_states or self.held else None
         return self.packed.constants(held, current.memory.sites.channels)
 
-    def sweep_plan(self, current: OpenPoint, uniformize: bool, window_passes: float) -> SweepPlan:
+    def sweep_plan(
+        self,
+        current: OpenPoint,
+        uniformize: bool,
+        window_passes: float,
+        adapted_rates: JumpLaw = NO_ADAPTED_RATES,
+    ) -> SweepPlan:
         """Return the moves for a sweep of the current path, whether Python or a kernel runs it."""
         capacity, diffuses = self.storage.capacity(current), self.indices.diffuses
-        return SweepPlan(int(uniformize), float(window_passes), self.spacing, diffuses, capacity)
+        moves = int(uniformize), float(window_passes)
+        return SweepPlan(*moves, self.spacing, diffuses, capacity, adapted_rates)
 
     def blank_memory(self) -> ProcessMemory:
         """Return a memory that has room for this process's sites, and has learnt nothing."""

@@ -22,6 +22,7 @@ from ..ctmc.paths import modes_at_rows, path_log_density, path_statistics
 from ..hmm.gap_matrices import Gaps, MatricesBar, blank_matrices_bar
 from ..hmm.summing import Drawn, ModeChain, draw_path, mode_chain, sum_backward, sum_forward
 from ..jit.compilation import inline, inner_kernel, kernel, loop
+from ..jit.streams import Stream
 from ..kalman.sites import (
     Readings,
     blank_readings,
@@ -232,10 +233,11 @@ def draw_path_at(
     path: Path,
     indices: TableIndices,
     max_entries: int,
-    rng: np.random.Generator,
+    stream: Stream,
 ) -> Drawn:
     """Draw a path of at most so many entries from its posterior at these values."""
-    return draw_path(filled_chain(values, path, indices), indices.system.rows, max_entries, rng)
+    chain = filled_chain(values, path, indices)
+    return draw_path(chain, indices.system.rows, max_entries, stream.rng)
 
 
 @kernel

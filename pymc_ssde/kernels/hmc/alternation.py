@@ -13,6 +13,7 @@ import numpy as np
 from ..densities.assembly import SystemIndices, assemble, assemble_collapsed, condition_on
 from ..jit.compilation import choice, inner_kernel, kernel, shared_kernel
 from ..jit.foreign import evaluate
+from ..jit.streams import Stream
 from ..kalman.sampling import draw_states
 from ..linalg.arrays import JumpLaw, Path, SwitchingSystem
 from ..moves.sweep import SweepPlan, sweep_path
@@ -84,7 +85,7 @@ def alternate(
     settings: Settings,
     turns: Turns,
     tally: np.ndarray,
-    rng: np.random.Generator,
+    stream: Stream,
 ) -> tuple[Path, np.ndarray, np.ndarray, Report, bool]:
     """Run the `turns` from the path in `basis` and the parameters at `position`.
 
@@ -94,7 +95,7 @@ def alternate(
     """
     path, indices, states = basis.path, basis.indices, np.empty((0, len(basis.indices.size)))
     report = Report(0, 0.0, 0.0, True, np.inf, 0.0, 0.0, -np.inf, 0, False)
-    end, diverging = np.empty((2, len(position))), False
+    end, diverging, rng = np.empty((2, len(position))), False, stream.rng
     for turn in range(turns.n_turns):
         if turns.moves_path:
             system, valid = _system_at(target, indices, position)

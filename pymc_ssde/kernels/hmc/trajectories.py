@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..jit.compilation import kernel, shared_kernel
+from ..jit.streams import Stream
 from .leapfrog import Report, Settings, fixed_trajectory
 from .nuts import blank_points, nuts_trajectory
 from .target import Basis, Target, Work, workspace_of
@@ -61,7 +62,7 @@ def hmc_transition(
     position: np.ndarray,
     settings: Settings,
     lengths: Lengths,
-    rng: np.random.Generator,
+    stream: Stream,
 ) -> tuple[np.ndarray, Report]:
     """Make a single `trajectory` of the parameters, given all that `basis` holds."""
-    return trajectory(target, workspace_of(basis), position, settings, lengths, 0, rng)
+    return trajectory(target, workspace_of(basis), position, settings, lengths, 0, stream.rng)
