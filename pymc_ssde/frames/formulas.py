@@ -56,9 +56,7 @@ def _bare(text: str) -> str:
 
 
 def _names_in(code: str, only_learnt: bool) -> Iterator[str]:
-    """Yield the names of the values that a piece of Python uses, or that it passes to a transform
-    which learns from them.
-    """
+    """Yield the names of the values that some code uses, or only those that it learns from."""
     quoted = re.findall(r"`([^`]*)`", code)
     aliases = {f"_quoted_{number}_": name for number, name in enumerate(quoted)}
     for alias, name in aliases.items():

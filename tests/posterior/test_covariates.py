@@ -113,6 +113,24 @@ def test_what_cannot_be_coded_is_named(saved, function):
         function(read_trace_group(saved, "posterior"), model=declare(NEW))
 
 
+def test_two_formulas_that_look_alike_on_new_data_get_their_own_terms_back():
+    def two(data):
+        with pm.Model(coords={"mode": ["well", "ill"]}) as model:
+            for name, formula in {"rate": "scale(age) + site", "b": {(0, 1): "scale(age)"}}.items():
+                options = {"prior": pm.Gamma.dist(2, 4), "formula": formula, "data": data}
+                rows = {"times": data["years"], "series": data["patient"]}
+                rates = ssde.TransitionRates(name, **options)
+                ssde.MarkovJumpProcess(f"z_{name}", rates, observed=data["state"], **rows)
+        return model
+
+    idata = trace(two(FITTED), b=VALUES["rate"], b_unmasked=[[0.8], [5.0]])
+    effects = {"z_rate": VALUES["rate_effect"], "z_b": [[0.8, 0, 0], [0, 0, 0]]}
+    for name, effect in effects.items():
+        scores = ssde.filter_forward(idata, var_name=name, model=two(NEW))["log_predictive"]
+        expected = 0.5 * linalg.expm(2 * generator(65, "west", effect=effect))[0, 1]
+        np.testing.assert_allclose(scores.values.sum(-1), np.log(expected))
+
+
 def test_decoded_modes_follow_the_fitted_coding():
     decoded = ssde.decode(trace(declare(FITTED), 300), model=declare(NEW), random_seed=1)
     step = linalg.expm(generator(65, "west"))

@@ -21,13 +21,19 @@ def best_of(draws, n_modes, **options):
 
 
 def test_it_is_the_viterbi_path_of_a_hidden_markov_model(interpreted):
-    """Its rows are interleaved, two are tied, one has a known mode, and no jump goes back."""
+    """Its rows are interleaved, two are tied, one enters a known mode, and no jump goes back."""
     rates, levels = np.array([[0, 0.5, 0.5], [0, 0, 0.2], [0, 0, 0]]), np.array([0.0, 1, -1])
     times, series = np.array([0, 0, 1, 1, 1, 2, 2, 3.0]), np.array(list("ababaaba"))
     x, known = np.array([0, 0.3, 0.9, -0.6, 0.2, -0.7, 0, -0.9]), [*[None] * 6, "on", None]
     with pm.Model(coords={"mode": ["off", "on", "dark"]}) as model:
         z = ssde.MarkovJumpProcess(
-            "z", rates, times=times, series=series, observed=known, dims="row"
+            "z",
+            rates,
+            times=times,
+            series=series,
+            observed=known,
+            entered=np.arange(8) == 6,
+            dims="row",
         )
         pm.Normal("x", pm.math.constant(levels)[z], 0.5, observed=x)
     found = ssde.most_probable_modes(sample(model, 1000, 10), model=model)
@@ -36,6 +42,7 @@ def test_it_is_the_viterbi_path_of_a_hidden_markov_model(interpreted):
     for label in "ab":
         for one, two in itertools.pairwise(np.flatnonzero(series == label)):
             step = linalg.expm(generator_of(rates) * (times[two] - times[one]))
+            step = step @ rates if two == 6 else step
             weights *= step[paths[:, one], paths[:, two]]
     assert np.sort(weights)[-1] > 1.3 * np.sort(weights)[-2], "2,000 draws can tell the best."
     assert found.dims == ("row",)

@@ -17,20 +17,22 @@ from pymc_ssde.symbolic.evaluation import value_of
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """Describes how the rates of a `TransitionRates` vary by row. It names a model's variables, and
-    so serves any copy of that model too.
+    """Describes how the rates of a `TransitionRates` vary by row.
+
+    It refers to a model's variables by name, and so serves any copy of that model too.
     """
 
     name: str  # of the baseline rates, with the prefix of any nested model
     transitions: list[str]
     groups: np.ndarray  # the group of each row, numbered in the order of their first rows
     columns: pd.DataFrame  # those that the formula uses, if any, with a row for each group
+    declared: Coding | None  # what the formula has learnt from those
     has_offset: bool
 
     @property
     def has_formula(self) -> bool:
         """Tell whether the rates depend on columns of `data`, and not just on an offset."""
-        return bool(self.columns.shape[1])
+        return self.declared is not None
 
     @property
     def first_rows(self) -> np.ndarray:
@@ -51,8 +53,10 @@ class Covariates:
         return f"{self.name}_{suffix}"
 
     def coding(self, model: pm.Model) -> Coding:
-        """Return the coding that a model holds for these rates."""
-        return Coding.from_bytes(value_of(model[self.part("coding")]))
+        """Return the coding that a model holds for these rates, or else the declared one."""
+        held = model.named_vars.get(self.part("coding"))  # `pm.do` may have pruned it.
+        assert self.declared is not None
+        return self.declared if held is None else Coding.from_bytes(value_of(held))
 
     def coded(self, coding: Coding) -> dict[str, np.ndarray]:
         """Return the values of the `pm.Data` under a coding, by the suffixes of their names."""

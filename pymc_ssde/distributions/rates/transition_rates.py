@@ -22,7 +22,7 @@ from pymc_ssde.distributions.rates.offsets import read_offset, row_keys
 from pymc_ssde.distributions.rates.transitions import formulas_by_transition, read_transitions
 from pymc_ssde.frames.covariates import named_columns, read_covariate
 from pymc_ssde.frames.formulas import Coding, columns_used
-from pymc_ssde.symbolic.evaluation import prior_draws, shape_of
+from pymc_ssde.symbolic.evaluation import prior_draws, shape_of, value_of
 
 
 def _prior_shape(argument: str, prior: Any, model: pm.Model) -> tuple[int, ...]:
@@ -39,10 +39,11 @@ def _prior_shape(argument: str, prior: Any, model: pm.Model) -> tuple[int, ...]:
     return shape_of(prior)
 
 
-def _dimension(model: pm.Model, name: str, usual: str, labels: list[str]) -> str:
-    """Add a dimension with these labels, under its usual name unless that has other labels."""
+def _dimension(model: pm.Model, name: str, usual: str, labels: list[str], shares: bool) -> str:
+    """Add a dimension under its usual name, unless that is taken and cannot be shared."""
     is_free = usual not in model.dim_lengths and usual not in model.named_vars
-    dim = usual if is_free or list(model.coords.get(usual) or ()) == labels else f"{name}_{usual}"
+    is_same = shares and list(model.coords.get(usual) or ()) == labels
+    dim = usual if is_free or is_same else f"{name}_{usual}"
     if dim not in model.dim_lengths:
         model.add_coord(dim, labels)
     return dim
@@ -77,8 +78,9 @@ def _read_columns(formulas: dict[str, Any], data: Any) -> dict[str, pd.Series]:
     return columns
 
 
-def _covariates(name: str, labels: list[str], columns: dict, offset: Any) -> Covariates | None:
+def _covariates(name: str, formulas: dict, data: Any, offset: Any) -> Covariates | None:
     """Group the rows that have the same covariates and offset, or return None if all rows do."""
+    columns = _read_columns(formulas, data)
     frame, by_row = pd.DataFrame(columns), offset is not None and offset.type.shape[0] != 1
     if not (columns or by_row):
         return None
@@ -91,15 +93,29 @@ def _covariates(name: str, labels: list[str], columns: dict, offset: Any) -> Cov
     groups = group_rows([*columns.values(), *(row_keys(offset, n_rows) if by_row else ())], n_rows)
     if columns:
         frame = frame.iloc[np.unique(groups, return_index=True)[1]].reset_index(drop=True)
-    return Covariates(name, labels, groups, frame, by_row)
+    coding = Coding.learn(formulas, columns) if columns else None
+    return Covariates(name, list(formulas), groups, frame, coding, by_row)
 
 
-def _effects(
-    name: str, covariates: Covariates, coding: Coding, prior: Any, dim: str
-) -> TensorVariable:
+def _shares_terms(model: pm.Model, coding: Coding) -> bool:
+    """Tell whether all that use the dimension "term" have the same formulas as this coding.
+
+    Other formulas may have the same terms on these data, and yet have had others in a fit.
+    """
+    designs = [k for k, dims in model.named_vars_to_dims.items() if dims[1:] == ("term",)]
+    codings = [model.named_vars.get(name.removesuffix("design") + "coding") for name in designs]
+    others = [Coding.from_bytes(value_of(own)) for own in codings if own is not None]
+    return all(other.learnt.keys() == coding.learnt.keys() for other in others)
+
+
+def _effects(name: str, covariates: Covariates, prior: Any, dim: str) -> TensorVariable:
     """Add the effects and the design matrix to the model, and return their product by group."""
-    model, values = pm.modelcontext(None), covariates.coded(coding)
-    dims = dim, _dimension(model, covariates.name, "term", coding.terms)
+    model = pm.modelcontext(None)
+    values = covariates.coded(coding := covariates.coding(model))
+    dims = (
+        dim,
+        _dimension(model, covariates.name, "term", coding.terms, _shares_terms(model, coding)),
+    )
     prior = pm.Normal.dist(0, 1) if prior is None else prior
     if "mask" in values:
         effect = _declare(model, f"{name}_unmasked", "effect_prior", prior, dims)
@@ -191,25 +207,21 @@ class TransitionRates:
             raise ValueError("`formula` needs `data`, with a row for each row of the process.")
         labels, n_modes = jumps.labels, len(jumps.names)
         formulas = formulas_by_transition(formula, jumps)
-        columns = _read_columns(formulas, data)
-        coding = Coding.learn(formulas, columns) if columns else None
         offset = None if offset is None or not labels else read_offset(offset, len(labels))
-        self._covariates = covariates = _covariates(model.name_for(name), labels, columns, offset)
-        self._matrices = pt.zeros(
-            (1 if covariates is None else len(covariates.first_rows), n_modes, n_modes)
-        )
+        self._covariates = covariates = _covariates(model.name_for(name), formulas, data, offset)
+        shape = 1 if covariates is None else len(covariates.first_rows), n_modes, n_modes
+        self._matrices = pt.zeros(shape)
         if not labels:  # A single mode has no rates.
             return
-        dim, logs = _dimension(model, model.name_for(name), "transition", labels), []
+        dim, logs = _dimension(model, model.name_for(name), "transition", labels, True), []
         rates = _declare(model, name, "prior", prior, (dim,))[None]
-        if covariates is not None and coding is not None:
-            logs.append(_effects(name, covariates, coding, effect_prior, dim))
+        if covariates is not None and covariates.has_formula:
+            logs.append(_effects(name, covariates, effect_prior, dim))
         if covariates is not None and covariates.has_offset:
             offset = offset[covariates.first_rows]
             offset.name = covariates.part("offset")
-        if logs := logs + [offset] * (offset is not None):
-            rates = rates * pt.exp(sum(logs[1:], logs[0]))
-        shape = self._matrices.type.shape
-        self._matrices = pt.specify_shape(
-            self._matrices[:, jumps.sources, jumps.targets].set(rates), shape
-        )
+        if offset is not None:
+            logs.append(offset)
+        rates = rates * pt.exp(sum(logs[1:], logs[0])) if logs else rates
+        filled = self._matrices[:, jumps.sources, jumps.targets].set(rates)
+        self._matrices = pt.specify_shape(filled, shape)

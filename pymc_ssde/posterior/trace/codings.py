@@ -46,10 +46,10 @@ def _fitted_codings(model: pm.Model, idata: Any) -> Iterator[tuple[Covariates, C
             )
         if then == now:
             continue
-        if not isinstance(model[name], SharedVariable):
+        if not isinstance(model.named_vars.get(name), SharedVariable):
             raise ValueError(
-                f"`model` is frozen, so {covariates.name} cannot code its `data` as the fit did. "
-                "Pass the model as it was declared."
+                f"`model` is frozen or pruned, so {covariates.name} cannot code its `data` as the "
+                "fit did. Pass the model as it was declared."
             )
         yield covariates, then
 
