@@ -132,8 +132,8 @@ def test_two_formulas_that_look_alike_on_new_data_get_their_own_terms_back():
 
 
 def test_decoded_modes_follow_the_fitted_coding():
-    decoded = ssde.decode(trace(declare(FITTED), 300), model=declare(NEW), random_seed=1)
-    step = linalg.expm(generator(65, "west"))
+    model, step = declare(NEW.assign(age=75, site="north")), linalg.expm(generator(75, "north"))
+    decoded = ssde.decode(trace(declare(FITTED), 400), model=model, random_seed=1)
     assert_mean(
         decoded.posterior["z"].values[..., 1] == 1, step[0, 1] * step[1, 1] / (step @ step)[0, 1]
     )
