@@ -19,7 +19,7 @@ from pymc_ssde.chain.routes import routes_of
 
 from manual import ROOT
 from monte_carlo import sample
-from traces import repeated
+from traces import repeated, slots
 
 KINDS = MODES, LINEAR, HYBRID = "Modes alone", "A linear SDE", "A `HybridSDE`"
 PROCESSES = ssde.MarkovJumpProcess, ssde.SwitchingSDE, ssde.HybridSDE
@@ -181,13 +181,22 @@ def calling(function, *args, **options):
         (idata, model), own = fit(kind), dict(options)
         if function in (ssde.plot_modes, ssde.plot_paths):
             own["ax"], idata = Figure().subplots(), idata.isel(draw=[0, 1])
+        elif function.__name__.startswith("plot_"):
+            own["ax"], idata = Figure().subplots(), idata.isel(chain=[0], draw=[0, 1])
         assert function(idata.copy(), *args, model=model, **own) is not None
 
     return trial
 
 
-def kinetics_of_a_function(kind):
-    ssde.kinetics(repeated(1, level=LEVELS), model=dosed(kind, rates=rates_of_y))
+def kinetics_of_a_function(kind, function=ssde.kinetics):
+    function(repeated(1, level=LEVELS), model=dosed(kind, rates=rates_of_y))
+
+
+def comparisons(kind):
+    """These plots need several series, and a stay that begins and ends in one of them."""
+    idata = repeated(1, level=LEVELS, z_path=slots([0, 0.2, 0.9, 0], [0, 1, 0, 1]))
+    for plot in (ssde.plot_dwell_times, ssde.plot_prevalence):
+        assert plot(idata, ax=Figure().subplots(), model=dosed(kind, series=list("aaabbb"))).lines
 
 
 def kinetics_of_a_formula(kind):
@@ -219,6 +228,16 @@ FUNCTIONS = {
     "`log_marginal_likelihood`": (marginal_likelihood,),
     "`plot_modes`, with a forecast": (calling(ssde.plot_modes, **FORECAST),),
     "`plot_paths`, with a forecast": (calling(ssde.plot_paths, **FORECAST),),
+    "`plot_dwell_times`, `plot_prevalence`": (comparisons,),
+    "`plot_histogram`": (calling(ssde.plot_histogram),),
+    "`plot_residuals`": (calling(ssde.plot_residuals),),
+    "`plot_track`": (calling(ssde.plot_track, TIMES, X),),
+    "`plot_kinetics`, at new `inputs`": (calling(ssde.plot_kinetics, inputs={"dose": 2.0}),),
+    "`plot_kinetics`, if `rates` depend on y or t": (
+        functools.partial(kinetics_of_a_function, function=ssde.plot_kinetics),
+        "HybridSDE",
+        "plot_dwell_times",
+    ),
 }
 
 # Only these may be refused. The error must have the words that name the pair.
@@ -231,6 +250,7 @@ REFUSED = {
     ("A likelihood that ties rows together", HYBRID): "one time per entry.* HybridSDE",
     ("`model.logp`", HYBRID): "HybridSDE, whose log-density",
     ("`kinetics`, if `rates` depend on y or t", HYBRID): "depend on y or t.* `kinetics`",
+    ("`plot_kinetics`, if `rates` depend on y or t", HYBRID): "depend on y or t.* plot_kinetics",
 }
 ELSEWHERE = r"which is an argument of|is a function, which|the very variable that SwitchingSDE"
 

@@ -60,6 +60,8 @@ class Comparison:
         from matplotlib.lines import Line2D
         from matplotlib.patches import Patch
 
+        if ax is not None and np.size(ax) == len(self.names):  # Some may have no curves.
+            ax = np.ravel(ax)[list(curves)]
         together = ax is not None and np.size(ax) == 1 < len(curves)
         count = 1 if together else len(curves)
         axes = style.axes_for(ax, count, (3.0, 2.1), style.columns_for(count), **sharing)

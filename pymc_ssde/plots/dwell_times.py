@@ -48,7 +48,7 @@ def plot_dwell_times(
     The curve is the Kaplan-Meier estimate from the fitted paths, as a mean over draws. The band
     holds 95% of the same estimates for recordings that are simulated from the fitted rates, with
     the lengths and the covariates of the data. On the logarithmic axis, exponential stays give a
-    straight line. A mode that is never left has no panel.
+    straight line. A mode that is never visited or never left has no panel.
 
     The last stay of a series counts as censored. The first is left out, since it began at an
     unknown time, unless every series starts in that mode or no jump leads to it. Where the data say
@@ -63,7 +63,7 @@ def plot_dwell_times(
     group, inputs : optional
         Simulate the band from one set of rates, which these choose as they do for `kinetics`.
     ax : matplotlib.axes.Axes or a sequence of them, optional
-        Give one for each panel, or a single one for all modes. By default a new figure is made.
+        Give one for each panel or each mode, or a single one for all. By default a new figure is made.
 
     Returns
     -------

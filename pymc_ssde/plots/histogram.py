@@ -1,7 +1,6 @@
 """This module has `plot_histogram`, which sets the data under the fitted density of each mode."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
@@ -9,15 +8,10 @@ from scipy.interpolate import PchipInterpolator
 
 from pymc_ssde.plots import style
 from pymc_ssde.plots.arguments import fit_of_data
-from pymc_ssde.plots.levels import data_of
-from pymc_ssde.plots.observations import direct_observations
-from pymc_ssde.posterior.checks.replicates import Replicates, evenly_spaced
-from pymc_ssde.posterior.paths.observations import Observables, observed_variables
-from pymc_ssde.posterior.paths.path_draws import DrawnPaths
+from pymc_ssde.posterior.checks.replicated_data import Component, replicated_data
+from pymc_ssde.posterior.checks.replicates import evenly_spaced
+from pymc_ssde.posterior.paths.observations import observed_variables
 from pymc_ssde.posterior.summaries.merging import read_merge
-from pymc_ssde.posterior.trace.fit import Fit
-from pymc_ssde.posterior.trace.times import Request
-from pymc_ssde.symbolic.entrywise import NotEntrywise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,46 +19,6 @@ if TYPE_CHECKING:
 _VALUES = 2_000_000  # replicates times rows
 _FEWEST_REPLICATES, _MOST_REPLICATES = 80, 1000
 _FEWEST_BINS, _MOST_BINS = 10, 60
-
-
-class _Panel(NamedTuple):
-    """Holds one component of an observed variable, with its replicates (draws, values)."""
-
-    label: str
-    data: np.ndarray
-    replicates: np.ndarray
-    modes: np.ndarray
-
-
-def _panels(fit: Fit, only: str | None) -> Iterator[_Panel]:
-    """Yield each component of each observed variable, or of the one called `only`."""
-    paths, timeline, found = Replicates(fit).at_rows(), fit.process.timeline, {}
-    for d in fit.process.diffusions:
-        if d.observed is not None and only in (None, d.name):
-            data = direct_observations(fit, d)[0]
-            found[d.name] = data, paths.states[:, data.rows, d.axes.start + data.axes]
-    for name in (name for name in observed_variables(fit) if only in (None, name)):
-        try:
-            observables = Observables(fit, [name], {})
-            data = data_of(fit, name, observables.layouts[name])
-            rows, places = np.unique(data.rows, return_inverse=True)
-            times, series = timeline.times[rows], timeline.series[rows]
-            request = Request(times, series, timeline.elapsed(times, series))
-            own = DrawnPaths(*(None if a is None else a[:, rows] for a in paths))  # type: ignore[arg-type]
-            [drawn] = observables.draws(request, own, np.random.default_rng(1), strictly=False)
-        except (NotEntrywise, NotImplementedError) as error:
-            raise ValueError(
-                f"plot_histogram cannot draw {name} one row at a time ({error}). Choose another "
-                "variable with `var_name`, or use plot_residuals."
-            ) from None
-        found[name] = data, drawn.reshape(len(fit), len(rows), -1)[:, places, data.axes]
-    for name, (data, drawn) in found.items():
-        for component in np.unique(data.axes):
-            label, kept = (
-                style.component_name(fit, name, component, data.axes.max() + 1),
-                data.axes == component,
-            )
-            yield _Panel(label, data.values[kept], drawn[:, kept], paths.modes[:, data.rows[kept]])
 
 
 def _edges(data: np.ndarray, bins: Any, are_counts: bool) -> np.ndarray:
@@ -94,7 +48,7 @@ def _curve(ax: "Axes", edges: np.ndarray, heights: np.ndarray, smooth: bool, **l
     return ax.plot(fine, PchipInterpolator(middles, heights)(fine), **look | {"marker": ""})[0]
 
 
-def _paint(ax: "Axes", panel: _Panel, states: np.ndarray, names: list[str], bins: Any) -> dict:
+def _paint(ax: "Axes", panel: Component, states: np.ndarray, names: list[str], bins: Any) -> dict:
     """Paint one panel, given the state of each replicated value, and return its legend."""
     are_counts = panel.replicates.dtype.kind in "iub"
     edges, (n_draws, size) = _edges(panel.data.astype(float), bins, are_counts), states.shape
@@ -120,7 +74,6 @@ def _paint(ax: "Axes", panel: _Panel, states: np.ndarray, names: list[str], bins
             ax, edges, heights[:, state].mean(axis=0), smooth, **look, label=name
         )
     ax.set(xlim=edges[[0, -1]], ylim=(0, None), ylabel="probability" if are_counts else "density")
-    ax.set_xlabel(panel.label, parse_math=False)
     if are_counts:
         ax.locator_params(axis="x", integer=True)
     return entries
@@ -168,13 +121,13 @@ def plot_histogram(
             f"plot_histogram has nothing to show, since no observation in `model` depends on "
             f"{fit.process.name}. Check known modes with plot_prevalence."
         )
-    panels = list(_panels(evenly_spaced(fit, int(count)), only))
+    panels = list(replicated_data(evenly_spaced(fit, int(count)), only))
     columns = min(len(panels), 2)
     axes = style.axes_for(ax, len(panels), (3.6 + 1.8 / columns, 2.4), columns)
-    legends = [
-        _paint(axis, panel, state_of_mode[panel.modes], style.mode_names(labels), bins)
-        for axis, panel in zip(axes, panels, strict=True)
-    ]
-    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if ax is None else {}
-    style.legend(axes[columns - 1], legends[0], handlelength=2.8, **beside)
+    for axis, panel in zip(axes, panels, strict=True):
+        entries = _paint(axis, panel, state_of_mode[panel.modes], style.mode_names(labels), bins)
+        axis.set_xlabel(style.component_name(fit, *panel[:3]), parse_math=False)
+        if axis is axes[columns - 1]:
+            beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if ax is None else {}
+            style.legend(axis, entries, handlelength=2.8, **beside)
     return style.returned(axes)

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.plots.observations import CENTRES, Observations
+from pymc_ssde.posterior.checks.replicated_data import declared_positions
 from pymc_ssde.posterior.paths.inputs import Inputs
 from pymc_ssde.posterior.paths.observations import (
     Layout,
@@ -23,7 +24,6 @@ from pymc_ssde.posterior.paths.path_draws import DrawnPaths
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.times import Request
 from pymc_ssde.symbolic.entrywise import NotEntrywise
-from pymc_ssde.symbolic.evaluation import value_of
 
 # These give the level from a distribution's parameters, by the name of its Op.
 _MEANS: dict[str, Callable] = {
@@ -49,18 +49,10 @@ def _centre(op: Any, parameters: list[Variable]) -> Variable:
     return _MEANS[op.name](*parameters)
 
 
-def data_of(fit: Fit, name: str, layout: Layout) -> Observations:
+def _data(fit: Fit, name: str, layout: Layout) -> Observations:
     """Return the values of an observed variable with their rows, without the missing ones."""
-    model, rv = fit.model, observed_variables(fit)[name]
-    values = fit.data(rv)
-    if rv.name != name:
-        lost = model[f"{name}_unobserved"]
-        numbers = {
-            rv: np.arange(len(values)),
-            lost: np.full(fit.graph.shape(model.rvs_to_values[lost]), -1),
-        }
-        known = {item: fit.graph.value(model.rvs_to_values[item]) for item in model.basic_RVs}
-        values = np.append(values, np.nan)[value_of(model[name], known | numbers).astype(int)]
+    rv = observed_variables(fit)[name]
+    values = np.append(fit.data(rv), np.nan)[declared_positions(fit, name)]
     values = np.moveaxis(values, layout.axis, 0).reshape(len(layout.rows), -1)
     slices, axes = np.nonzero(np.isfinite(values) & (layout.rows >= 0)[:, None])
     return Observations(
@@ -90,7 +82,7 @@ def fitted_levels(
                     request, paths, None, False
                 )
                 levels[:, ahead] = future[:, ahead]
-            found[name] = levels, data_of(fit, name, observables.layouts[name])
+            found[name] = levels, _data(fit, name, observables.layouts[name])
         except NotEntrywise as error:
             causes.append(f"{name} depends on {error}")
     if not found:

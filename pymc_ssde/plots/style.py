@@ -15,7 +15,7 @@ from pymc_ssde.posterior.trace.fit import Fit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DASHES = [(), (5, 2), (1, 1.5), (6, 1.5, 1, 1.5), (6, 1.5, 1, 1.5, 1, 1.5), (2.5, 2.5), (10, 2)]
+_LINES = ["-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (10, 2)), (0, (1, 3))]
 _MARKERS = "os^DvPX*<"
 _UNITS = {"year": 31_557_600, "week": 604_800, "day": 86_400, "h": 3600, "min": 60, "s": 1}
 _UNITS |= {"ms": 1e-3, "µs": 1e-6, "ns": 1e-9}  # type: ignore[dict-item]
@@ -30,7 +30,7 @@ def colour(mode: int) -> str:
 
 def line(mode: int) -> dict[str, Any]:
     """Return the colour and the style of a mode's lines."""
-    return {"color": colour(mode), "linestyle": (0, _DASHES[mode % len(_DASHES)])}
+    return {"color": colour(mode), "linestyle": _LINES[mode % len(_LINES)]}
 
 
 def marker(mode: int) -> str:

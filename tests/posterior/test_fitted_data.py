@@ -31,6 +31,8 @@ FUNCTIONS = {
     "compute_log_likelihood": lambda idata: ssde.compute_log_likelihood(idata.copy()),
     "sample_paths": lambda idata: ssde.sample_paths(idata, [2.5]),
     "plot_modes": lambda idata: ssde.plot_modes(idata, ax=Figure().subplots()),
+    "plot_histogram": lambda idata: ssde.plot_histogram(idata, ax=Figure().subplots()),
+    "plot_kinetics": lambda idata: ssde.plot_kinetics(idata, ax=Figure().subplots()),
     "plot_paths": lambda idata: ssde.plot_paths(idata, ax=Figure().subplots()),
 }
 SLOW_TO_COMPILE = {"compute_log_likelihood": pytest.mark.long}

@@ -1,15 +1,15 @@
 """One-step-ahead residuals of any family, against SciPy's distributions and independent filters."""
 
+import exposures
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from grid_filter import GridFilter
 from scipy import linalg, special, stats
 
 import pymc_ssde as ssde
 
-import exposures
-from grid_filter import GridFilter
 from monte_carlo import assert_mean
 from traces import repeated, slots
 

@@ -48,7 +48,7 @@ def _draw_normal_given(
     return np.where(undefined, np.nan, _conditioned(draw, cov, known))
 
 
-class _Recipe:
+class Recipe:
     """Draws a variable that PyMC builds from others, such as a hurdle or a censored one."""
 
     def __init__(self, terms: ProcessTerms, term: Term) -> None:
@@ -94,7 +94,7 @@ class Imputation:
         self._examples = [np.asarray(graph.value(tensor)) for tensor in parameters]
         self._ends = np.cumsum([example.size for example in self._examples], dtype=int)
         self._terms = [(term, terms.shape(term), known_entries(terms, term)) for term in chosen]
-        self._recipes = {term: _Recipe(terms, term) for term in chosen if term.draw is not None}
+        self._recipes = {term: Recipe(terms, term) for term in chosen if term.draw is not None}
         self._graph = graph
 
     def redraw(self, point: Point, rng: np.random.Generator, must_be_finite: bool) -> None:

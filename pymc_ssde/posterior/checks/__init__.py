@@ -2,6 +2,6 @@
 
 `residuals` predicts each observation from the earlier ones. It finds those observations with
 `entries`, their distribution functions with `tails`, and mixes these over the modes with
-`predictions` or over particles with `particle_residuals`. `replicates` simulates the recordings
-again, and `estimators` summarises real and simulated paths alike.
+`predictions` or over particles with `particle_residuals`. `replicates` simulates the process
+again and `replicated_data` its observations, and `estimators` summarises real and simulated paths.
 """

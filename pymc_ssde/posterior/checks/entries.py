@@ -8,8 +8,10 @@ numbers along its last axis.
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 
 from pymc_ssde.distributions.observed_modes import is_observed_modes
 from pymc_ssde.distributions.switching_sde import whole_of
@@ -33,24 +35,35 @@ class Scored(NamedTuple):
     logs: list[Variable]
 
 
-def _nodes(term: Term) -> np.ndarray:
+def nodes_of(term: Term) -> np.ndarray:
     """Return the node of each entry of a term, or the later one if the entry uses two."""
     return np.ravel(np.asarray(term.rows if term.pairs is None else term.pairs))
+
+
+def seen_entries(terms: ProcessTerms, term: Term) -> np.ndarray:
+    """Return the flat positions of a term's observed entries, among all of its entries."""
+    missing = False if term.missing is None else terms.graph.value(term.missing)
+    return np.flatnonzero(~np.broadcast_to(missing, terms.shape(term)))
+
+
+def distribution_of(model: pm.Model, rv: Variable) -> TensorVariable:
+    """Return an observed variable with its missing entries, in the model's value variables."""
+    whole = whole_of(rv)
+    parameters = model.replace_rvs_by_values(whole.owner.inputs)
+    return as_plain([rebuild(whole.owner, parameters, strict=False)[whole.index]])[0]
 
 
 def _tails(fit: Fit, terms: ProcessTerms, term: Term, seen: np.ndarray) -> list[Variable]:
     """Return the three tails of the observed entries, whose flat positions are `seen`."""
     model, shape = fit.model, terms.shape(term)
-    whole = whole_of(model.values_to_rvs[term.observed])
-    parameters = model.replace_rvs_by_values(whole.owner.inputs)
-    [dist] = as_plain([rebuild(whole.owner, parameters, strict=False)[whole.index]])
+    dist = distribution_of(model, model.values_to_rvs[term.observed])
     data = np.ravel(terms.graph.value(term.observed))
     values = np.full(shape, data[0], np.float64 if data.dtype.kind == "f" else np.int64)
     values.flat[seen] = data
     return terms.translated(
         model,
         [
-            pt.broadcast_to(without_checks(own, parameters), shape).ravel()[seen]
+            pt.broadcast_to(without_checks(own, dist.owner.inputs), shape).ravel()[seen]
             for own in tails_of(dist, pt.constant(values, dtype=values.dtype))
         ],
     )
@@ -74,8 +87,7 @@ class Entries(Channels):
             rv, shape = fit.model.values_to_rvs[term.observed], terms.shape(term)
             if is_observed_modes(rv):
                 continue
-            missing = False if term.missing is None else terms.graph.value(term.missing)
-            seen = np.flatnonzero(~np.broadcast_to(missing, shape))
+            seen = seen_entries(terms, term)
             try:
                 tails = _tails(fit, terms, term, seen)
             except NotImplementedError:
@@ -85,7 +97,7 @@ class Entries(Channels):
                 )
                 continue
             numbers = len(self.rows) + np.arange(len(seen))
-            self.rows = np.concatenate([self.rows, _nodes(term)])
+            self.rows = np.concatenate([self.rows, nodes_of(term)])
             self.observed.append(Observed(rv, shape, 0, seen, numbers, term))
             self.scored.append(Scored(term, numbers, [term.logps[-1].ravel(), *tails]))
 
@@ -107,8 +119,8 @@ class ModeTables:
         self._n_nodes, n_modes = process.timeline.n_nodes, process.n_modes
         self.n_cases, nothing = n_modes ** (self.lag + 1), np.zeros(0, np.int64)
         self.numbers = np.concatenate([nothing, *(own.numbers for own in scored)])
-        self._other_rows = np.concatenate([nothing, *map(_nodes, others)])
-        rows = np.concatenate([nothing, *(_nodes(own.term) for own in scored)])
+        self._other_rows = np.concatenate([nothing, *map(nodes_of, others)])
+        rows = np.concatenate([nothing, *(nodes_of(own.term) for own in scored)])
         tensors = [logp for term in others for logp in term.logps]
         tensors += [own.logs[column] for column in range(4) for own in scored]
         patterns = mode_patterns(self._n_nodes, n_modes, self.lag)

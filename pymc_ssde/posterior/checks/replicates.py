@@ -9,14 +9,12 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from pymc_ssde.kernels.ctmc.paths import jump_law, modes_at_rows
+from pymc_ssde.kernels.ctmc.paths import jump_law
 from pymc_ssde.kernels.ctmc.simulation import simulate_path
-from pymc_ssde.kernels.exposures.occupancy import shares_in_exposures
 from pymc_ssde.kernels.kalman.sampling import draw_states
 from pymc_ssde.kernels.linalg.arrays import Path
 from pymc_ssde.ops.hybrid import Coefficients
 from pymc_ssde.posterior.checks.estimators import survival
-from pymc_ssde.posterior.paths.path_draws import DrawnPaths
 from pymc_ssde.posterior.trace.evaluation import GaussianModel, Parameters
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.hybrid import dynamics_of
@@ -121,10 +119,11 @@ class Replicates:
         raise self._too_many()
 
     @cached_property
-    def _linear(self) -> GaussianModel:
+    def gaussian(self) -> GaussianModel:
+        """Return the linear dynamics of y, with the terms of the model."""
         return GaussianModel(self._fit, None)
 
-    def _with_states(self, index: int) -> tuple[Path, np.ndarray]:
+    def with_states(self, index: int) -> tuple[Path, np.ndarray]:
         """Return a draw's own path with a new y along it, or both anew if y or t sets the rates."""
         process, path = self._fit.process, self._fit.path_behind_data(index)
         shape = process.timeline.n_nodes, process.n
@@ -132,23 +131,6 @@ class Replicates:
             return self._hybrid(index, path)
         if not process.diffusions:
             return path, np.zeros(shape)
-        rows, _, dynamics, sites = self._linear.at(index)
+        rows, _, dynamics, sites = self.gaussian.at(index)
         unseen = sites._replace(first=np.zeros_like(sites.first))
         return path, draw_states(dynamics, rows, unseen, path, self._rng.standard_normal(shape))
-
-    def at_rows(self) -> DrawnPaths:
-        """Return z of every draw at the user's rows, with a y that has not seen the data."""
-        process, timeline = self._fit.process, self._fit.process.timeline
-        shape, width = (len(self._fit), timeline.n_rows), process.width
-        modes, states = np.empty(shape, np.int8), np.empty((*shape, width))
-        averages = None if timeline.ends is None else np.zeros((*shape, width + process.n_modes))
-        for index in self._fit.each():
-            path, joint = self._with_states(index)
-            modes[index] = timeline.to_user(modes_at_rows(path, process.rows))
-            states[index] = timeline.to_user(joint)[:, :width]
-            if averages is not None:
-                shares = shares_in_exposures(path, process.rows, timeline.reach, process.n_modes)
-                averages[index, :, width:] = shares[timeline.rank + 1]
-                for d in (d for d in process.diffusions if d.means is not None):
-                    averages[index, :, d.axes] = joint[process.cells[d.means]].reshape(shape[1], -1)
-        return DrawnPaths(modes, states, averages)
