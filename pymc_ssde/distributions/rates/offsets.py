@@ -53,6 +53,6 @@ def row_keys(tensor: Variable, n_rows: int) -> list[np.ndarray]:
     if isinstance(op, AdvancedSubtensor):
         first, *others = index_entries(node)
         is_list = isinstance(first, Constant) and first.ndim == 1 and first.dtype != "bool"
-        if is_list and all(other is None or isinstance(other, slice) for other in others):
+        if is_list and not any(getattr(other, "ndim", 0) for other in others):
             return [first.data]
     return [np.arange(n_rows)]
