@@ -22,19 +22,22 @@ def fit_of_data(idata: Any, var_name: str | None, model: pm.Model | None) -> tup
     """
     declared = read_model(model)
     observed = {
-        name: rv for rv in declared.observed_RVs for name in (rv.name, declared_name(rv.name))
+        name: rv
+        for rv in declared.observed_RVs
+        for name in (rv.name, declared_name(declared, rv.name))
     }
     if var_name in observed:
         behind = set(ancestors([observed[var_name]]))
         for process in find_processes(declared):
-            if behind.intersection(process.members) and var_name != process.name:
-                return Fit.read(idata, process.name, model), declared_name(var_name)
+            if behind.intersection(process.members):
+                return Fit.read(idata, process.name, model), declared_name(declared, str(var_name))
     return Fit.read(idata, var_name, model), None
 
 
-def declared_name(name: str) -> str:
+def declared_name(model: pm.Model, name: str) -> str:
     """Return the name that the user gave a variable, which PyMC changes if values are missing."""
-    return name.removesuffix("_observed")
+    stem = name.removesuffix("_observed")
+    return stem if f"{stem}_unobserved" in model.named_vars else name
 
 
 def chosen_series(timeline: Timeline, series: Any) -> np.ndarray:

@@ -16,7 +16,8 @@ from pymc_ssde.posterior.summaries.modes import fit_of_modes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_REPLICATES = 400
+_FEWEST, _MOST = 40, 400  # replicates
+_MAX_BYTES, _BYTES_PER_STAY = 2**29, 60  # for all of them, and for a stay with its replicate
 
 
 class Comparison:
@@ -35,7 +36,9 @@ class Comparison:
         group: Any,
         inputs: Any,
     ) -> None:
-        self.fit = fit = evenly_spaced(fit_of_modes(idata, var_name, model), _REPLICATES)
+        fit = fit_of_modes(idata, var_name, model)
+        size = fit.draws.nbytes / len(fit) + _BYTES_PER_STAY * len(fit.path(0).times)
+        self.fit = fit = evenly_spaced(fit, int(np.clip(_MAX_BYTES / size, _FEWEST, _MOST)))
         self.state_of_mode, labels = read_merge(merge, fit.mode_labels)
         self.names, self.chosen = (
             style.mode_names(labels),
@@ -71,9 +74,10 @@ class Comparison:
                 np.quantile(own[:, 1], style.BAND, 0),
                 own.mean(axis=0),
             )
-            tint = {"color": style.colour(state), "alpha": 0.25, "linewidth": 0}
-            axis.fill_between(times, low, high, **tint, label="model")
             look = style.line(state) if together else {"color": style.colour(state)}
+            # Where bands overlap, their edges tell them apart in grey.
+            tint = look | {"alpha": 0.25, "linewidth": 1.2 * together}
+            axis.fill_between(times, low, high, **tint, label="model")
             [curve] = axis.plot(times, data, **look, lw=1.7, label="data")
             if together:
                 entries[self.names[state]] = curve

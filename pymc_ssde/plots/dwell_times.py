@@ -63,7 +63,8 @@ def plot_dwell_times(
     group, inputs : optional
         Simulate the band from one set of rates, which these choose as they do for `kinetics`.
     ax : matplotlib.axes.Axes or a sequence of them, optional
-        Give one for each panel or each mode, or a single one for all. By default a new figure is made.
+        Give one for each panel or each mode, or a single one for all. By default a new figure is
+        made.
 
     Returns
     -------

@@ -10,14 +10,13 @@ from pymc_ssde.plots import style
 from pymc_ssde.plots.arguments import fit_of_data
 from pymc_ssde.posterior.checks.replicated_data import Component, replicated_data
 from pymc_ssde.posterior.checks.replicates import evenly_spaced
-from pymc_ssde.posterior.paths.observations import observed_variables
 from pymc_ssde.posterior.summaries.merging import read_merge
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _VALUES = 2_000_000  # replicates times rows
-_FEWEST_REPLICATES, _MOST_REPLICATES = 80, 1000
+_FEWEST_REPLICATES, _MOST_REPLICATES = 40, 1000
 _FEWEST_BINS, _MOST_BINS = 10, 60
 
 
@@ -48,16 +47,15 @@ def _curve(ax: "Axes", edges: np.ndarray, heights: np.ndarray, smooth: bool, **l
     return ax.plot(fine, PchipInterpolator(middles, heights)(fine), **look | {"marker": ""})[0]
 
 
-def _paint(ax: "Axes", panel: Component, states: np.ndarray, names: list[str], bins: Any) -> dict:
-    """Paint one panel, given the state of each replicated value, and return its legend."""
+def _paint(
+    ax: "Axes", panel: Component, state_of_mode: np.ndarray, names: list[str], bins: Any
+) -> dict:
+    """Paint one component of a variable, and return the entries of its legend."""
     are_counts = panel.replicates.dtype.kind in "iub"
-    edges, (n_draws, size) = _edges(panel.data.astype(float), bins, are_counts), states.shape
-    scale, n_bins = size * np.diff(edges), len(edges) - 1
-    inside = (edges[0] <= panel.replicates) & (panel.replicates <= edges[-1])
-    places = np.searchsorted(edges[1:-1], panel.replicates, side="right")
-    codes = ((np.arange(n_draws)[:, None] * len(names) + states) * n_bins + places)[inside]
-    heights = np.bincount(codes, minlength=n_draws * len(names) * n_bins)
-    heights = heights.reshape(n_draws, len(names), n_bins) / scale
+    edges = _edges(panel.data.astype(float), bins, are_counts)
+    scale, cells = len(panel.data) * np.diff(edges), (np.arange(len(names) + 1), edges)
+    pairs = zip(panel.modes, panel.replicates, strict=True)
+    heights = np.array([np.histogram2d(state_of_mode[z], x, cells)[0] for z, x in pairs]) / scale
     data = np.histogram(panel.data, edges)[0] / scale
     bars = ax.stairs(data, edges, fill=True, color="0.82", linewidth=0, label="data")
     totals, smooth = heights.sum(axis=1), not are_counts
@@ -116,16 +114,16 @@ def plot_histogram(
     fit, only = fit_of_data(idata, var_name, model)
     state_of_mode, labels = read_merge(merge, fit.mode_labels)
     count = np.clip(_VALUES // fit.process.timeline.n_rows, _FEWEST_REPLICATES, _MOST_REPLICATES)
-    if not observed_variables(fit) and all(d.observed is None for d in fit.process.diffusions):
+    panels = list(replicated_data(evenly_spaced(fit, int(count)), only))
+    if not panels:
         raise ValueError(
             f"plot_histogram has nothing to show, since no observation in `model` depends on "
             f"{fit.process.name}. Check known modes with plot_prevalence."
         )
-    panels = list(replicated_data(evenly_spaced(fit, int(count)), only))
     columns = min(len(panels), 2)
     axes = style.axes_for(ax, len(panels), (3.6 + 1.8 / columns, 2.4), columns)
     for axis, panel in zip(axes, panels, strict=True):
-        entries = _paint(axis, panel, state_of_mode[panel.modes], style.mode_names(labels), bins)
+        entries = _paint(axis, panel, state_of_mode, style.mode_names(labels), bins)
         axis.set_xlabel(style.component_name(fit, *panel[:3]), parse_math=False)
         if axis is axes[columns - 1]:
             beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if ax is None else {}

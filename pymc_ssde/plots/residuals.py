@@ -15,7 +15,7 @@ from pymc_ssde.posterior.checks.residuals import residuals_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_DRAWS, _MAX_LAG = 21, 20
+_MAX_DRAWS, _MAX_FILTERED, _MAX_LAG = 21, 5, 20
 _MAX_POINTS, _SIMULATIONS = 300, 2000
 _MISSES = 0.05  # the chance that a right model leaves a band anywhere
 
@@ -87,10 +87,11 @@ def plot_residuals(
 ) -> "Axes | np.ndarray":
     """Plot the quantiles and the autocorrelation of `one_step_residuals`, with their bands.
 
-    Each observed variable gets both panels, and each point is a median over 21 draws. Under a right
-    model, all points of a panel lie within its band at least 95 times in 100. Quantiles that leave
-    it show a wrong family or spread. Correlations that leave it show memory that the model lacks,
-    such as a missing mode. Those pair observations of one series, whatever the time between them.
+    Each observed variable gets both panels. Each point is a median over 21 draws, or over 5 with an
+    SDE or an exposure. Under a right model, all points of a panel lie within its band about 95
+    times in 100. Quantiles that leave it show a wrong family or spread. Correlations that leave it
+    show memory that the model lacks, such as a missing mode. Those pair observations of one series,
+    whatever the time between them.
 
     Parameters
     ----------
@@ -105,16 +106,16 @@ def plot_residuals(
         These axes hold the plot: the quantiles and then the autocorrelation of each variable.
     """
     fit, only = fit_of_data(idata, var_name, model)
-    fit = evenly_spaced(fit, min(len(fit), _MAX_DRAWS))
+    fit = evenly_spaced(fit, min(len(fit), _MAX_FILTERED if fit.data_see_jumps else _MAX_DRAWS))
     found = residuals_of(fit, np.random.default_rng(0), progressbar=True)
-    shown = {k: own for k, own in found.items() if only in (None, declared_name(k))}
+    shown = {k: own for k, own in found.items() if only in (None, declared_name(fit.model, k))}
     if not shown:
         raise ValueError(f"`var_name` is {var_name!r}, which has no residuals. Use {list(found)}.")
     each = 1 if ax is not None and np.size(ax) == len(shown) else 2
     axes = style.axes_for(ax, each * len(shown), (3.6, 2.5), 2)
     for number, (name, (values, rows)) in enumerate(shown.items()):
         flat = values.to_numpy().reshape(len(fit), -1)
-        _paint_quantiles(axes[each * number], flat, declared_name(name))
+        _paint_quantiles(axes[each * number], flat, declared_name(fit.model, name))
         if each == 2:
             _paint_correlations(axes[each * number + 1], flat, rows, fit.process.timeline)
     return style.returned(axes)

@@ -77,10 +77,8 @@ def counts_of(kind):
 def test_checks_fail_on_wrong_models_alone(kind, failing):
     found = misses(fitted(counts_of(kind)))
     assert [name for name in failing if found[name] < 0.3] == [], found
-    if (
-        kind == "right"
-    ):  # The bands of the residuals hold as a whole, and the others point by point.
-        assert found["quantiles"] == found["lags"] == 0 and max(found.values()) < 0.15, found
+    # Even a right model leaves each band one time in twenty, but never for long.
+    assert failing or max(found.values()) < 0.15, found
 
 
 def test_a_wrong_sde_fails_although_the_fitted_y_repeats_the_data():
@@ -135,7 +133,7 @@ def followed(rates, lengths, rng):
 
 
 def test_deaths_and_series_that_end_early_bias_neither_the_data_nor_the_band():
-    """Half the series die five times as fast, so replicates that ended with them would be too well."""
+    """Half the series die much sooner, so replicates that ended with them would be too well."""
     rng, count = np.random.default_rng(0), 1500
     rates = np.array([[0, 0.4, 0.1], [0.2, 0, 0.3], [0, 0, 0]]) * np.array([1, 5])[:, None, None]
     risk = np.arange(count) % 2

@@ -10,7 +10,7 @@ from scipy import linalg, special, stats
 
 import pymc_ssde as ssde
 
-from monte_carlo import assert_mean
+from monte_carlo import STANDARD_ERRORS, assert_mean
 from traces import repeated, slots
 
 pytestmark = [
@@ -193,6 +193,28 @@ def test_a_value_that_depends_on_two_adjacent_modes():
     np.testing.assert_allclose(found, stats.norm.ppf(expected))
 
 
+def test_counts_from_the_model_have_white_residuals_and_those_with_a_third_mode_do_not():
+    rng, times = np.random.default_rng(0), np.arange(100_000)
+
+    def alternating():
+        return np.searchsorted(rng.exponential(10, 20_000).cumsum(), times) % 2
+
+    def residuals(means):
+        with pm.Model():
+            z = ssde.MarkovJumpProcess("z", [0.1, 0.1], times=times, init_probs=[1, 0])
+            pm.Poisson("x", pt.constant(LOW)[z], observed=rng.poisson(means))
+            return ssde.one_step_residuals(trace())["x"].values[0, 0]
+
+    def errors(own):
+        products = [own, (own**2 - 1) / 2**0.5, *(own[k:] * own[:-k] for k in range(1, 21))]
+        return np.abs([product.sum() / len(product) ** 0.5 for product in products])
+
+    right = residuals(LOW[alternating()])
+    assert errors(right).max() < STANDARD_ERRORS and stats.kstest(right, "norm").pvalue > 1e-4
+    wrong = residuals(np.where(alternating(), 2 + 3 * alternating(), LOW[0]))
+    assert errors(wrong)[2:4].min() > STANDARD_ERRORS
+
+
 def test_far_tails_stay_precise_and_an_exact_reversal_is_no_outlier():
     with pm.Model():
         z = ssde.MarkovJumpProcess("z", [0, 0], times=[0, 1], init_probs=[1, 0])
@@ -212,7 +234,7 @@ def test_a_family_without_a_distribution_function_is_named(caplog):
         z = ssde.MarkovJumpProcess("z", RATES, times=TIMES)
         pm.SkewNormal("skewed", mu=z, observed=TIMES)
         with pytest.raises(
-            ValueError, match="skewed has no residuals.*skewnormal.*no distribution"
+            ValueError, match="skewed has no residuals.*SkewNormal.*no distribution"
         ):
             ssde.one_step_residuals(trace())
         pm.Multinomial("tally", 2, pt.eye(2)[z] / 2 + 0.25, observed=np.ones((8, 2), int))

@@ -92,7 +92,7 @@ class Entries(Channels):
                 tails = _tails(fit, terms, term, seen)
             except NotImplementedError:
                 self.left_out[rv.name] = (
-                    f"its family, {getattr(term.op, 'name', None) or term.op}, has no distribution "
+                    f"its family, {type(term.op).__name__.removesuffix('RV')}, has no distribution "
                     "function (a pm.CustomDist of one number can be given a `logcdf`)"
                 )
                 continue

@@ -103,7 +103,10 @@ class HybridResiduals(ParticleResiduals):
             self._gaussian.scheme(index), self._fit.process.hybrid.mesh.nodes
         )
         return lambda count: np.array(
-            [normal_scores(*predictive_tails(transition, system, count, self._rng).T) for _ in "12"]
+            [
+                normal_scores(*predictive_tails(transition, system, count, self._rng).T)
+                for _ in range(2)
+            ]
         )
 
 

@@ -54,7 +54,7 @@ def _rows(terms: ProcessTerms, term: Term, seen: np.ndarray) -> np.ndarray:
 
 
 def _components(positions: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
-    """Split the positions of a variable into its components, along all axes but that of the rows."""
+    """Split a variable's positions into its components, along all axes but that of the rows."""
     spread = np.ma.masked_array(rows[positions], positions < 0)
     for axis in range(positions.ndim):
         if not np.moveaxis(spread, axis, 0).reshape(spread.shape[axis], -1).ptp(axis=1).any():

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from pymc_ssde.kernels.ctmc.paths import jump_law
+from pymc_ssde.kernels.ctmc.paths import jump_law, modes_at_rows
 from pymc_ssde.kernels.ctmc.simulation import simulate_path
 from pymc_ssde.kernels.kalman.sampling import draw_states
 from pymc_ssde.kernels.linalg.arrays import Path
@@ -24,6 +24,8 @@ _MAX_ENTRIES = 2**24  # of one path
 
 def evenly_spaced(fit: Fit, count: int) -> Fit:
     """Return a fit with `count` draws from all over the trace, repeating some if it has fewer."""
+    if count == len(fit):
+        return fit
     chains, draws = np.divmod(np.arange(count) * len(fit) // count, fit.draws.sizes["draw"])
     bare = fit.draws.drop_vars(["chain", "draw"], errors="ignore")
     chosen = bare.isel(chain=xr.Variable("draw", chains), draw=xr.Variable("draw", draws))
@@ -96,15 +98,18 @@ class Replicates:
     def path(self, index: int, fitted: Path) -> tuple[Path, np.ndarray]:
         """Return a new path of z, and the length of each of its series.
 
-        `fitted` is the draw's own path, which tells only which series have ended for good.
+        `fitted` is the draw's own path, which tells only which series were ended by a last row in a
+        mode that cannot be left.
         """
         (rates, starts), rows = self.law(index), self._fit.process.rows
         if self._fit.process.has_rate_function:
             modes = (self._rng.random((len(starts), 1)) > starts.cumsum(axis=1)[:, :-1]).sum(axis=1)
             start = Path(np.zeros(len(modes)), modes, np.arange(len(modes) + 1))
             return self._hybrid(index, start)[0], self.lengths
-        lengths = self._follow_up(~rates.any(axis=(0, 2))[fitted.modes[fitted.first[1:] - 1]])
-        ends, groups = rows.first[1:], rows.rate_group[rows.first[1:] - 1]
+        is_final = ~rates.any(axis=(0, 2))[modes_at_rows(fitted, rows)]
+        last = rows.first[1:] - 1
+        lengths = self._follow_up(is_final[last] & ~is_final[np.maximum(last - 1, rows.first[:-1])])
+        ends, groups = rows.first[1:], rows.rate_group[last]
         longer = rows._replace(
             times=np.insert(rows.times, ends, lengths),
             first=rows.first + np.arange(len(rows.first)),
