@@ -44,7 +44,8 @@ def _curve(ax: "Axes", edges: np.ndarray, heights: np.ndarray, smooth: bool, **l
     if not smooth or len(middles) < 2:
         return ax.plot(middles, heights, **look, markersize=3.5)[0]
     fine = np.interp(np.arange(0, len(middles) - 0.9, 0.125), np.arange(len(middles)), middles)
-    return ax.plot(fine, PchipInterpolator(middles, heights)(fine), **look | {"marker": ""})[0]
+    look.pop("marker", None)
+    return ax.plot(fine, PchipInterpolator(middles, heights)(fine), **look)[0]
 
 
 def _paint(

@@ -41,7 +41,7 @@ def _chain(linked: np.ndarray) -> list[int] | None:
     """Return the modes in the order of a chain, or None if their links do not form one."""
     order = [int(np.argmin(linked.sum(axis=1)))]
     while len(onward := [k for k in np.flatnonzero(linked[order[-1]]) if k not in order]) == 1:
-        order += onward
+        order.append(int(onward[0]))
     return order if len(order) == len(linked) else None
 
 
@@ -78,8 +78,9 @@ def _label_places(start: complex, end: complex, text: str) -> np.ndarray:
 
 def _label_middles(arrows: dict, texts: dict, rims: np.ndarray) -> dict:
     """Move each label in turn to where it is clearest of the other labels, arrows and modes."""
-    trials = {jump: _label_places(*ends, texts[jump]) for jump, ends in arrows.items()}
-    lines, placed = {jump: np.linspace(*ends, 80) for jump, ends in arrows.items()}, {}
+    trials = {jump: _label_places(start, end, texts[jump]) for jump, (start, end) in arrows.items()}
+    lines = {jump: np.linspace(start, end, 80) for jump, (start, end) in arrows.items()}
+    placed: dict = {}
     for jump in [*arrows] * 3:
         others = [own for k, own in [*lines.items(), *placed.items()] if set(k) != set(jump)]
         taken, own = np.concatenate([rims, *others]), trials[jump]
@@ -174,14 +175,18 @@ def plot_kinetics(
     corners += (radius + _MARGIN) * np.array([-1, 1]) * (1 + 1j)
     size = corners[1] - corners[0]
     [axis] = style.axes_for(ax, 1, (max(size.real, 4.0) + 0.1, size.imag - 0.3))
-    box = axis.get_position(original=True).size * axis.figure.bbox.size / axis.figure.dpi
+    box = (
+        np.multiply(axis.get_position(original=True).size, axis.figure.bbox.size) / axis.figure.dpi
+    )
     scale = 1.0 if ax is None else min(box[0] / size.real, box[1] / size.imag, 1.3)
     colours = [style.colour(state) for state in state_of_mode]
     for place, lines, colour in zip(places, names, colours, strict=True):
         look = {"facecolor": to_rgba(colour, 0.2), "edgecolor": colour, "linewidth": 1.5 * scale}
         axis.add_patch(Circle((place.real, place.imag), radius, **look))
-        look = {"ha": "center", "va": "center", "fontsize": scale * (_POINTS + 1)}
-        axis.text(place.real, place.imag, "\n".join(lines), parse_math=False, **look)
+        name, points = "\n".join(lines), scale * (_POINTS + 1)
+        axis.text(
+            place.real, place.imag, name, ha="center", va="center", size=points, parse_math=False
+        )
     _paint_arrows(axis, places, radius, rates, colours, scale)
     axis.set(xlim=corners.real, ylim=corners.imag, aspect="equal")
     axis.set_axis_off()

@@ -107,7 +107,7 @@ def plot_residuals(
     """
     fit, only = fit_of_data(idata, var_name, model)
     fit = evenly_spaced(fit, min(len(fit), _MAX_FILTERED if fit.data_see_jumps else _MAX_DRAWS))
-    found = residuals_of(fit, np.random.default_rng(0), progressbar=True)
+    found = residuals_of(fit, 0, progressbar=True)
     shown = {k: own for k, own in found.items() if only in (None, declared_name(fit.model, k))}
     if not shown:
         raise ValueError(f"`var_name` is {var_name!r}, which has no residuals. Use {list(found)}.")

@@ -16,11 +16,11 @@ from pymc_ssde.symbolic.evaluation import value_of
 
 
 class Component(NamedTuple):
-    """Holds the values of an observed variable, or of one of its `count` components."""
+    """Holds the values of an observed variable, or of one of its components."""
 
     name: str
     number: int
-    count: int
+    n_components: int
     data: np.ndarray
     replicates: np.ndarray  # (draws, values)
     modes: np.ndarray  # (draws, values)
@@ -48,7 +48,7 @@ def _rows(terms: ProcessTerms, term: Term, seen: np.ndarray) -> np.ndarray:
     if term.rows is None and term.pairs is None:
         raise NotImplementedError("it ties several rows together, and so has no single mode")
     nodes = nodes_of(term)
-    if term.kind is Kind.GAUSSIAN or getattr(term.op, "ndim_supp", 0):
+    if term.kind is Kind.GAUSSIAN or getattr(term.op, "ndim_supp", 0) > 0:
         nodes = nodes[seen * len(nodes) // np.prod(terms.shape(term), dtype=int)]
     return terms.user_rows(term, nodes[-len(seen) :])
 
@@ -88,7 +88,8 @@ def replicated_data(fit: Fit, only: str | None) -> Iterator[Component]:
     The replicates follow the fitted path of z where they can, but y is simulated anew.
     """
     process, replicates, rng = fit.process, Replicates(fit), np.random.default_rng(1)
-    terms, variables = replicates.gaussian.terms, {}
+    terms = replicates.gaussian.terms
+    variables: dict[str, _Variable] = {}
     names = [name for name in observed_variables(fit) if only in (None, name)]
     sdes = [d for d in process.diffusions if d.observed is not None and only in (None, d.name)]
     modes = np.empty((len(fit), process.timeline.n_rows), np.int8)

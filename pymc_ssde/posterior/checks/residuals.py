@@ -83,10 +83,12 @@ def _entries(fit: Fit) -> tuple[Fit, Entries] | str:
     return fit, Entries(fit, terms)
 
 
-def residuals_of(fit: Fit, rng: np.random.Generator, progressbar: bool) -> dict[str, Residuals]:
+def residuals_of(fit: Fit, random_seed: Any, progressbar: bool) -> dict[str, Residuals]:
     """Return the residuals of each observed variable that has any, and log those left out."""
     process, model, channels = fit.process, fit.model, Channels(fit, None)
-    terms = channels.terms
+    # Data that were simulated from the same seed must not share their random numbers.
+    seed = get_random_generator(random_seed, copy=False).integers(2**63)
+    terms, rng = channels.terms, np.random.default_rng([seed, *process.name.encode()])
     others = [term for term in terms.related if term.kind not in (Kind.GAUSSIAN, Kind.CHILDLESS)]
     rvs = [model.values_to_rvs[term.observed] for term in others if term.observed is not None]
     names = [rv.name for rv in rvs if not is_observed_modes(rv)]
@@ -145,5 +147,5 @@ def one_step_residuals(
         (chain, draw, ...). One without `dims` or with missing values has its times in a coordinate.
         One without a distribution function is left out with a message, or refused if it is alone.
     """
-    fit, rng = Fit.read(idata, var_name, model, thin), get_random_generator(random_seed, copy=False)
-    return xr.Dataset({k: own.values for k, own in residuals_of(fit, rng, progressbar).items()})
+    found = residuals_of(Fit.read(idata, var_name, model, thin), random_seed, progressbar)
+    return xr.Dataset({name: own.values for name, own in found.items()})
