@@ -16,6 +16,7 @@ from pymc_ssde.posterior.summaries.modes import fit_of_modes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_EXPECTED: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 0.8}
 _FEWEST, _MOST = 40, 400  # replicates
 _MAX_BYTES, _BYTES_PER_STAY = 2**29, 60  # for all of them, and for a stay with its replicate
 
@@ -40,10 +41,8 @@ class Comparison:
         size = fit.draws.nbytes / len(fit) + _BYTES_PER_STAY * len(fit.path(0).times)
         self.fit = fit = evenly_spaced(fit, int(np.clip(_MAX_BYTES / size, _FEWEST, _MOST)))
         self.state_of_mode, labels = read_merge(merge, fit.mode_labels)
-        self.names, self.chosen = (
-            style.mode_names(labels),
-            chosen_series(fit.process.timeline, series),
-        )
+        self.names = style.mode_names(labels)
+        self.chosen = chosen_series(fit.process.timeline, series)
         rates, self._setting = chosen_rates(fit, group, inputs)
         self.replicates = Replicates(fit, rates)
 
@@ -70,10 +69,8 @@ class Comparison:
         axes = style.axes_for(ax, count, (3.0, 2.1), style.columns_for(count), **sharing)
         axes, entries = axes * (len(curves) // count), {}
         for axis, (state, (times, own)) in zip(axes, curves.items(), strict=True):
-            (low, _, high), (data, expected) = (
-                np.quantile(own[:, 1], style.BAND, 0),
-                own.mean(axis=0),
-            )
+            low, _, high = np.quantile(own[:, 1], style.BAND, axis=0)
+            data, expected = own.mean(axis=0)
             look = style.line(state) if together else {"color": style.colour(state)}
             # Where bands overlap, their edges tell them apart in grey.
             tint = look | {"alpha": 0.25, "linewidth": 1.2 * together}
@@ -82,12 +79,10 @@ class Comparison:
             if together:
                 entries[self.names[state]] = curve
             else:
-                axis.plot(
-                    times, expected, color="0.25", linestyle="--", linewidth=0.8, label="mean"
-                )
+                axis.plot(times, expected, **_EXPECTED, label="mean")
                 axis.set_title(self.names[state], loc="left", fontsize="medium", parse_math=False)
         band = Patch(color="0.4", alpha=0.25, linewidth=0)
-        handle = band if together else (band, Line2D([], [], color="0.25", ls="--", lw=0.8))
+        handle = band if together else (band, Line2D([], [], **_EXPECTED))
         entries = entries or {"data": Line2D([], [], color="0.25", linewidth=1.7)}
         label = f"model at {self._setting}, 95%" if self._setting else "model, 95%"
         style.legend(axes[0], entries | {label: handle}, handlelength=2.8)

@@ -58,10 +58,8 @@ def _paint_correlations(
     order = np.argsort(timeline.rank[rows], kind="stable")
     nodes = timeline.rank[rows[order]]
     turns = np.arange(len(nodes)) - np.searchsorted(nodes, nodes)
-    runs, order = (
-        own[np.argsort(turns, kind="stable")]
-        for own in (turns * timeline.n_series + timeline.series[rows[order]], order)
-    )
+    runs = turns * timeline.n_series + timeline.series[rows[order]]
+    order, runs = order[np.argsort(runs, kind="stable")], np.sort(runs)
     scores = values[:, order] - values.mean(axis=1, keepdims=True)
     pairs = {lag: np.flatnonzero(runs[lag:] == runs[:-lag]) for lag in range(1, _MAX_LAG + 1)}
     # With few pairs, a correlation is mostly noise, and far from normal.

@@ -40,13 +40,8 @@ class Replicates:
     """
 
     def __init__(self, fit: Fit, rates: np.ndarray | None = None) -> None:
-        self._fit, self._rates, self._rng, rows = (
-            fit,
-            rates,
-            np.random.default_rng(0),
-            fit.process.rows,
-        )
-        self.lengths = rows.times[rows.first[1:] - 1]
+        self._fit, self._rates, self._rng = fit, rates, np.random.default_rng(0)
+        self.lengths = fit.process.rows.times[fit.process.rows.first[1:] - 1]
 
     @cached_property
     def _law(self) -> Parameters:
