@@ -51,7 +51,9 @@ def _positions(allowed: np.ndarray, spacing: float) -> np.ndarray:
     if (chain := _chain(linked)) is not None:
         return spacing * np.argsort(chain) + 0j
     angles = np.pi * (0.5 + 1 / count - 2 * np.arange(count) / count)
-    places = np.exp(1j * angles) * max(spacing / 2 / np.sin(np.pi / count), 0.125 * allowed.sum())
+    # The labels inside a triangle need as wide a circle as those of a square do.
+    least = spacing / 2 / np.sin(np.pi / max(count, 4))
+    places = np.exp(1j * angles) * max(least, 0.125 * allowed.sum())
     others = (
         itertools.permutations(range(1, count)) if count <= _MAX_SEARCHED else [range(1, count)]
     )

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LINES = ["-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (10, 2)), (0, (1, 3))]
-_MARKERS = "os^DvPX*<"
+_MARKERS = "os^DXvP*<"
 _UNITS = {"year": 31_557_600, "week": 604_800, "day": 86_400, "h": 3600, "min": 60, "s": 1}
 _UNITS |= {"ms": 1e-3, "µs": 1e-6, "ns": 1e-9}  # type: ignore[dict-item]
 BAND = 0.025, 0.5, 0.975
