@@ -219,12 +219,12 @@ def test_far_tails_stay_precise_and_an_exact_reversal_is_no_outlier():
     with pm.Model():
         z = ssde.MarkovJumpProcess("z", [0, 0], times=[0, 1], init_probs=[1, 0])
         pm.Normal("x", z, 1, observed=[30, -30])
-        pm.VonMises("narrow", z, 2000, observed=[0.2, -0.2])
+        pm.VonMises("narrow", z, np.float64(500), observed=[0.4, -0.4])
         pm.VonMises("wide", z, 0.1, observed=[np.pi, -np.pi])
         pm.Gamma("step", 1 + z, 1, observed=[1e3, 1e-30])
         found = ssde.one_step_residuals(trace()).isel(chain=0, draw=0)
     np.testing.assert_allclose(found["x"], [30, -30])
-    np.testing.assert_allclose(found["narrow"], 2 * np.sin([0.1, -0.1]) * 2000**0.5, 1e-3)
+    np.testing.assert_allclose(found["narrow"], 2 * np.sin([0.2, -0.2]) * 500**0.5, 1e-3)
     assert (abs(found["wide"]) < 4).all() and 8 < found["step"][0] < 50
     np.testing.assert_allclose(found["step"][1], stats.norm.ppf(1e-30))
 

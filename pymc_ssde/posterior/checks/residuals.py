@@ -86,9 +86,7 @@ def _entries(fit: Fit) -> tuple[Fit, Entries] | str:
 def residuals_of(fit: Fit, random_seed: Any, progressbar: bool) -> dict[str, Residuals]:
     """Return the residuals of each observed variable that has any, and log those left out."""
     process, model, channels = fit.process, fit.model, Channels(fit, None)
-    # Data that were simulated from the same seed must not share their random numbers.
-    seed = get_random_generator(random_seed, copy=False).integers(2**63)
-    terms, rng = channels.terms, np.random.default_rng([seed, *process.name.encode()])
+    terms, rng = channels.terms, get_random_generator(random_seed, copy=False)
     others = [term for term in terms.related if term.kind not in (Kind.GAUSSIAN, Kind.CHILDLESS)]
     rvs = [model.values_to_rvs[term.observed] for term in others if term.observed is not None]
     names = [rv.name for rv in rvs if not is_observed_modes(rv)]
@@ -105,6 +103,8 @@ def residuals_of(fit: Fit, random_seed: Any, progressbar: bool) -> dict[str, Res
         (own, entries), left_out = summed, summed[1].left_out
         if entries.scored or not found:
             mixing = SummedResiduals if entries.terms.are_tables else FilteredResiduals
+            # Counts that were simulated from the same seed must not meet their own uniforms again.
+            rng = np.random.default_rng([rng.integers(2**63), *process.name.encode()])
             found = _computed(own, entries, mixing, rng, progressbar) | found
     causes = [f"{name} has no residuals, since {cause}." for name, cause in left_out.items()]
     if not found and not causes:
