@@ -177,6 +177,8 @@ def test_a_drifting_variable_is_named(healthy):
     posterior["level"][..., 1] += np.linspace(0, 0.15, 600)
     [problem] = ssde.diagnose(posterior, model=model).problems
     assert "level[1], whose R-hat" in problem
+    named = posterior.assign_coords({posterior["level"].dims[2]: ["low", "high"]})
+    assert "level[high], whose R-hat" in ssde.diagnose(named, model=model).problems[0]
 
 
 @pytest.mark.parametrize(

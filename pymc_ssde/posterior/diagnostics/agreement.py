@@ -44,7 +44,7 @@ class Agreement:
 
     def __init__(self, fit: Fit, draws: dict[str, np.ndarray], modes: np.ndarray | None) -> None:
         self._fit, self._draws, self._modes = fit, draws, modes
-        self.entries: list[Entry] = judged_entries(draws)
+        self.entries: list[Entry] = judged_entries(draws, fit.draws)
         self.row: Row | None = None if modes is None else worst_row(modes, fit.process.n_modes)
 
     @classmethod

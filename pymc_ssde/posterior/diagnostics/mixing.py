@@ -95,16 +95,25 @@ def _limits(sizes: np.ndarray, n_halves: int, n_entries: int) -> np.ndarray:
     return np.clip(1 + (spread - 1) * n_halves / (2 * sizes), *_R_HATS)
 
 
-def judged_entries(draws: Mapping[str, np.ndarray]) -> list[Entry]:
-    """Diagnose the most doubtful entries of each variable, of shape (chain, draw, ...)."""
+def _entry_name(variable: xr.DataArray, entry: int) -> str:
+    """Return the name of a variable's flat entry, with the labels that ArviZ would print."""
+    positions = zip(variable.dims[2:], np.unravel_index(entry, variable.shape[2:]), strict=True)
+    labels = ", ".join(str(variable.get_index(dim)[position]) for dim, position in positions)
+    return f"{variable.name}[{labels}]" if variable.ndim > 2 else str(variable.name)
+
+
+def judged_entries(draws: Mapping[str, np.ndarray], labelled: xr.Dataset) -> list[Entry]:
+    """Diagnose the most doubtful entries of each variable, of shape (chain, draw, ...).
+
+    The entries get their names from the same variables in `labelled`.
+    """
     found: list[Entry] = []
     n_entries = sum(values[0, 0].size for values in draws.values())
     for name, values in draws.items():
         flat = values.reshape(*values.shape[:2], -1)
         if not len(chosen := doubtful(flat)):
             continue
-        positions = (np.unravel_index(entry, values.shape[2:]) for entry in chosen)
-        names = [f"{name}{list(map(int, position)) if position else ''}" for position in positions]
+        names = [_entry_name(labelled[name], entry) for entry in chosen]
         own, length = flat[..., chosen], flat.shape[1] // 2
         chains = own if len(own) > 1 else own[0, : 2 * length].reshape(2, length, -1)
         r_hats = np.nan_to_num(_by_arviz("rhat", chains), nan=np.inf, posinf=np.inf)
