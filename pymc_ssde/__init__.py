@@ -7,6 +7,30 @@ In a `pm.Model`, declare the hidden mode with `MarkovJumpProcess` and the contin
 
 Importing the package registers its step methods with PyMC. It also extends the checks of
 convergence in `pm.sample`, and `pm.sample_posterior_predictive`, for models with a jump process.
+
+Examples
+--------
+The examples of all public names continue from these lines. Three cells switch between off and on,
+and each is measured 50 times in noise.
+
+>>> import arviz as az
+>>> import matplotlib.pyplot as plt
+>>> import numpy as np
+>>> import pandas as pd
+>>> import pymc as pm
+>>> import pymc_ssde as ssde
+>>> rng = np.random.default_rng(1)
+>>> t, cell = np.tile(np.arange(50.0), 3), np.repeat(["a", "b", "c"], 50)
+>>> x = rng.normal(np.cumsum(rng.random(150) < 0.12) % 2, 0.2)
+>>> def declare(t, x, cell=None):
+...     with pm.Model(coords={"mode": ["off", "on"]}) as model:
+...         rates = pm.Gamma("rates", 2, 10, dims="mode")  # of leaving each mode
+...         level = pm.Normal("level", [0, 1], 0.3, dims="mode")
+...         z = ssde.MarkovJumpProcess("z", rates, times=t, series=cell, dims="row")
+...         pm.Normal("x", level[z], pm.HalfNormal("noise", 0.5), observed=x, dims="row")
+...     return model
+>>> model = declare(t, x, cell)
+>>> idata = pm.sample(500, chains=2, model=model, random_seed=1)
 """
 
 from pymc.step_methods import STEP_METHODS as _STEP_METHODS
@@ -47,13 +71,14 @@ from pymc_ssde.posterior.summaries.parameters import parameters
 from pymc_ssde.posterior.summaries.viterbi import most_probable_modes
 from pymc_ssde.posterior.trace.codings import data_for_prediction as _data_for_prediction
 from pymc_ssde.steps.after_sampling import abridged as _abridged
-from pymc_ssde.steps.after_sampling import check_modes as _check_modes
+from pymc_ssde.steps.after_sampling import finish_sampling as _finish_sampling
 from pymc_ssde.steps.bffb import BFFB
 from pymc_ssde.steps.grid_gibbs import GridGibbs
 from pymc_ssde.steps.marginal_metropolis import MarginalMetropolis as _MarginalMetropolis
 from pymc_ssde.steps.marginal_nuts import JointNUTS as _JointNUTS
 from pymc_ssde.steps.marginal_nuts import MarginalNUTS
 from pymc_ssde.steps.process_step import announce_compiling as _announce_compiling
+from pymc_ssde.version import __version__ as __version__
 
 __all__ = [
     "BFFB",
@@ -95,7 +120,7 @@ __all__ = [
 _STEP_METHODS.extend([BFFB, MarginalNUTS, _JointNUTS])
 # Of equally competent steps PyMC takes the first, and its own call themselves ideal.
 _STEP_METHODS.insert(0, _MarginalMetropolis)
-_check_after_sampling(_check_modes, _JumpPathRV, _abridged)
+_check_after_sampling(_finish_sampling, _JumpPathRV, _abridged)
 _before_each_wait(_announce_compiling)
 _amend_predictions(
     _ProcessRV, _on_new_paths, _check_prediction, _without_stale_parts, _data_for_prediction

@@ -53,7 +53,7 @@ def test_every_file_is_in_a_layer_and_every_folder_says_what_it_is_for():
     files = list(PACKAGE.rglob("*.py"))
     folders = [*LAYERS, "_compat"]
     strays = [f for f in files if ".".join(f.parent.relative_to(PACKAGE).parts) not in folders]
-    assert {file.stem for file in strays} == {"__init__", "demo"}
+    assert {file.stem for file in strays} == {"__init__", "demo", "version"}
     for folder in {file.parent for file in files}:
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8"))), folder
 

@@ -25,6 +25,7 @@ from pymc_ssde.reading.fingerprint import model_fingerprint
 from pymc_ssde.reading.processes import find_processes
 from pymc_ssde.symbolic.evaluation import value_of
 from pymc_ssde.symbolic.graph import values_at
+from pymc_ssde.version import NAME_IN_TRACE, __version__
 
 _log = logging.getLogger("pymc.ssde")
 _FITTED = " as fitted"
@@ -84,23 +85,37 @@ def decode(
     ----------
     idata : InferenceData, DataTree or Dataset
         Pass the trace of the earlier fit. It need hold only the parameters.
+    thin : int, default 1
+        Only every `thin`-th draw is used.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+    sweeps : int, optional
+        The sampler takes this many steps for each draw. By default a trial run measures how many it
+        needs to forget the draw before. Without an SDE or new parameters, one step is exact.
+    progressbar : bool, default True
+        Whether work that takes more than two seconds shows its progress.
+    var_name : str, optional
+        This has no effect, since all processes of the model are decoded.
     model : pymc.Model, optional
         Pass a model of the new data, which may have any length, times and series. The default is
         the model in context. Parameters are matched with the trace by name, and by label along
         `dims`. One that the trace lacks, and any entry for a new individual, is inferred from the
         new data, under its prior given the fitted parameters.
-    sweeps : int, optional
-        The sampler takes this many steps for each draw. By default a trial run measures how many it
-        needs to forget the draw before. Without an SDE or new parameters, one step is exact.
-    thin, random_seed, progressbar
-        These are as for `sample_paths`.
-    var_name : str, optional
-        This has no effect, since all processes of the model are decoded.
 
     Returns
     -------
     InferenceData or DataTree
         The result is a trace of `model`, which every other function accepts.
+
+    Examples
+    --------
+    Declare the same model on a new recording, and pass it with the earlier fit:
+
+    >>> with declare(np.arange(6.0), [0.1, -0.1, 0.0, 1.1, 0.9, 1.0]):
+    ...     decoded = ssde.decode(idata, thin=10)
+    ...     best = ssde.most_probable_modes(decoded)
+    >>> best.values.tolist()
+    ['off', 'off', 'off', 'on', 'on', 'on']
     """
     if not (sweeps is None or (isinstance(sweeps, int | np.integer) and sweeps > 0)):
         raise ValueError(f"`sweeps` must be a positive integer or None, not {sweeps!r}.")
@@ -139,7 +154,7 @@ def decode(
     groups = {
         "posterior": as_group(model, draws, SAMPLE_DIMS)
         .assign_coords(coords)
-        .assign_attrs(decoded=1),
+        .assign_attrs({"decoded": 1, NAME_IN_TRACE: __version__}),
         "sample_stats": xr.Dataset({k: (SAMPLE_DIMS, v) for k, v in stats.items()}, coords),
         "observed_data": as_group(model, find_observations(model)),
         "constant_data": as_group(model, find_constants(model)),

@@ -55,6 +55,17 @@ def occupancy(z: TensorVariable) -> TensorVariable:
     TensorVariable
         The shares have shape (N, K), and each row sums to 1. Where an exposure is 0, the mode at
         that time has the share 1.
+
+    Examples
+    --------
+    Each camera frame lasts 0.9 units of time, and shows the mean level during it:
+
+    >>> with pm.Model():
+    ...     z = ssde.MarkovJumpProcess("z", [0.2, 0.2], times=t, series=cell, exposure=0.9)
+    ...     share = ssde.occupancy(z)
+    ...     pm.Normal("x", share @ pm.Normal("level", [0, 1], 0.3), 0.2, observed=x)
+    >>> pm.draw(share).shape
+    (150, 2)
     """
     if (path := path_of(z)) is None:
         raise ValueError(
@@ -97,6 +108,15 @@ def average(y: TensorVariable) -> TensorVariable:
     -------
     TensorVariable
         The means have the shape of y. Where an exposure is 0, the mean is y itself.
+
+    Examples
+    --------
+    A particle moves while the shutter is open:
+
+    >>> with pm.Model():
+    ...     z = ssde.MarkovJumpProcess("z", [0.2, 0.2], times=t, series=cell, exposure=0.9)
+    ...     y = ssde.SwitchingSDE("y", z, A=0, b=0, D=[0.01, 0.5], init_mean=0, init_cov=1)
+    ...     pm.Normal("position", ssde.average(y), 0.2, observed=x)
     """
     if (model := pm.Model.get_context(error_if_none=False)) is None:
         raise ValueError(

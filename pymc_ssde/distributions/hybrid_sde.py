@@ -250,6 +250,8 @@ class HybridSDE:
     and the rates by their values. That is stable for a stiff drift. It is exact if the drift is
     linear in y, and nothing else depends on y or t.
 
+    It adds the same variables to the model as a `MarkovJumpProcess` and a `SwitchingSDE` do.
+
     Parameters
     ----------
     z_name, y_name : str
@@ -269,22 +271,35 @@ class HybridSDE:
     init_mean, init_cov : tensor_like
         These mean the same as for `SwitchingSDE`, but cannot be "stationary". Their shapes say
         whether y is a vector.
+    times : array_like of shape (N,)
+        The observation times, as numbers or datetimes that never decrease within a series. With
+        datetimes, `t` is the time since the earliest of them, in `time_unit`.
+    dt : float or duration
+        The longest step, in the unit of the rates. With datetimes it may be a duration, such as
+        "10min". Sampling, simulating and `diagnose` tell you if it is too long.
+    init_probs : tensor_like or "stationary", optional
+        The probabilities of the first mode, of shape (K,) or (S, K). They are equal by default.
+    series : array_like of shape (N,), optional
+        The label of each row's series. Series are independent.
+    time_unit : str, optional
+        The duration that the rates, the drift and `D` are per, such as "h". Datetimes require it.
+    max_jumps : int, optional
+        How many jumps `<z_name>_path` can list, as for `MarkovJumpProcess`.
+    dims : str or pair of str, optional
+        The dimensions of the rows and of the state.
     inputs : dict, optional
         This maps names to values with one entry for each row: numbers, `pm.Data`, or expressions of
         the parameters such as `gain[cell]`. An entry holds from its row to the next of its series.
         A function gets the inputs that it names as further arguments, with a leading axis of M.
-    dt : float or duration
-        The longest step. Sampling, simulating and `diagnose` tell you if it is too long.
-    times, init_probs, series, time_unit, max_jumps, entered, exposure
-        These mean the same as for `MarkovJumpProcess`. With datetimes, `t` is the time since the
-        earliest of them, in `time_unit`.
-    observed_modes : array_like, optional
-        The modes that are known, as `observed` gives them to a `MarkovJumpProcess`.
-    group : array_like of int, optional
+    group : array_like of int, of shape (N,), optional
         For each row, the index along a leading axis of `rates`, `D` or `Q`, if they are no
         function.
-    dims : str or pair of str, optional
-        The dimensions of the rows and of the state.
+    observed_modes : array_like, optional
+        The modes that are known, as `observed` gives them to a `MarkovJumpProcess`.
+    entered : array_like of bool, or True, optional
+        For each row, whether its known mode was entered at exactly that time.
+    exposure : float, duration or array_like of shape (N,), optional
+        How long each row was observed for, for `occupancy` and `average`.
 
     Returns
     -------
@@ -294,12 +309,17 @@ class HybridSDE:
 
     Examples
     --------
-    >>> z, y = ssde.HybridSDE(
-    ...     "z", "y", rates=lambda t, y, dose: base * pt.exp(effect * dose[:, None]),
-    ...     drift=lambda t, y, mode, gain: mode * gain / (1 + y**4) - decay * y,
-    ...     D=lambda t, y, mode: floor + growth * y**2, inputs={"dose": dose, "gain": gain[cell]},
-    ...     init_mean=0, init_cov=1, times=hours, series=cell, dt=0.05,
-    ... )
+    A gene whose product represses it: the more there is, the sooner it switches off.
+
+    >>> def rates(t, y):
+    ...     return pm.math.stack([0.2 * pm.math.ones_like(y), 0.1 + feedback * y**2], axis=-1)
+    >>> with pm.Model():
+    ...     feedback, gain = pm.HalfNormal("feedback", 0.3), pm.LogNormal("gain", 0, 0.3)
+    ...     z, y = ssde.HybridSDE(
+    ...         "z", "y", rates=rates, drift=lambda t, y, mode: mode * gain - y, D=0.05,
+    ...         init_mean=0, init_cov=0.25, times=t, series=cell, dt=0.1,
+    ...     )
+    ...     pm.Normal("x", y, 0.2, observed=x)
     """
 
     @explains_arguments

@@ -123,16 +123,24 @@ class InverseWishart(Continuous):
 
     Parameters
     ----------
+    name : str
+        The name of the variable. `InverseWishart.dist` makes one without a name.
     nu : tensor_like of float
         The degrees of freedom, which must exceed n - 1.
     scale : tensor_like of float
-        The positive definite scale matrix, of shape (..., n, n). Its leading axes broadcast with
-        those of `nu`.
+        The positive definite scale matrix, of shape (..., n, n) and in the units of X. Its
+        leading axes broadcast with those of `nu`.
+    **kwargs
+        Any argument that PyMC's distributions take, such as `shape`, `dims` or `observed`.
 
     Examples
     --------
+    A 2-by-2 noise covariance for each of three modes:
+
     >>> with pm.Model():
     ...     D = ssde.InverseWishart("D", nu=4, scale=0.1 * np.eye(2), shape=(3, 2, 2))
+    >>> pm.draw(D).shape
+    (3, 2, 2)
     """
 
     rv_type = InverseWishartRV

@@ -247,10 +247,11 @@ class MarkovJumpProcess:
     name : str
         The name of z in the model.
     rates : tensor_like or TransitionRates
-        The rates of jumping, per unit of time. Give a K-by-K matrix whose entry [j, k] is the rate
-        from mode j to mode k, or its K(K - 1) off-diagonal entries in row order. The diagonal is
-        ignored, and a zero forbids a jump. With `group`, the shape is (G, K, K).
-    times : array_like
+        The rates of jumping, per unit of `times` or per `time_unit`. Give a K-by-K matrix whose
+        entry [j, k] is the rate from mode j to mode k, or its K(K - 1) off-diagonal entries in row
+        order. The diagonal is ignored, a zero forbids a jump, and [[0]] is a single mode. With
+        `group`, the shape is (G, K, K).
+    times : array_like of shape (N,)
         The observation times, as constant numbers or datetimes that never decrease within a series.
         The process runs from a series' first time to its last, or to the end of its last exposure.
     init_probs : tensor_like or "stationary", optional
@@ -259,9 +260,9 @@ class MarkovJumpProcess:
         matched with `series`. Others follow the sorted labels, or the order of the categories if
         `series` is a Categorical. "stationary" means the long-run share of each mode under the
         rates of the series' first row.
-    series : array_like, optional
+    series : array_like of shape (N,), optional
         The label of each row's series. Series are independent, and their rows may be interleaved.
-    group : array_like of int, optional
+    group : array_like of int, of shape (N,), optional
         For each row, the index of the rates that hold from it to the next row of its series.
     max_jumps : int, optional
         How many jumps `<name>_path` can list, for all series together. The default follows the
@@ -279,10 +280,11 @@ class MarkovJumpProcess:
         recorded death. The mode that it came from need not be known. A single True says that the
         rows list every jump, so that the whole path is known. An array says so too if it marks a
         change of mode at every row but the series' first ones, and some series has several.
-    exposure : float, duration or array_like, optional
-        How long each row was observed for, as a camera frame or a bin of counts is. It starts at
-        the row's time. `occupancy` and `average` then say what happened during it, while z and y
-        stay the values at its start. It may last past later rows, unless `average` is used.
+    exposure : float, duration or array_like of shape (N,), optional
+        How long each row was observed for, as a camera frame or a bin of counts is, in the unit of
+        the rates. It starts at the row's time. `occupancy` and `average` then say what happened
+        during it, while z and y stay the values at its start. It may last past later rows, unless
+        `average` is used.
 
     Returns
     -------
@@ -292,11 +294,24 @@ class MarkovJumpProcess:
 
     Examples
     --------
-    >>> with pm.Model():
-    ...     rates = pm.Gamma("rates", 2, 8, shape=2)
-    ...     level = pm.Normal("level", [-1, 1], 0.5)
-    ...     z = ssde.MarkovJumpProcess("z", rates, times=t)
-    ...     pm.Normal("x", level[z], 0.3, observed=x)
+    A hidden Markov model in continuous time, with a level for each mode:
+
+    >>> with pm.Model(coords={"mode": ["off", "on"]}):
+    ...     rates = pm.Gamma("rates", 2, 10, shape=2)  # off to on, and on to off
+    ...     level = pm.Normal("level", [0, 1], 0.3, dims="mode")
+    ...     z = ssde.MarkovJumpProcess("z", rates, times=t, series=cell)
+    ...     pm.Normal("x", level[z], 0.2, observed=x)
+    >>> pm.draw(z).shape
+    (150,)
+
+    Modes that were seen on some dates, with rates per day:
+
+    >>> dates = pd.to_datetime(["2024-01-01", "2024-01-09", "2024-02-01"])
+    >>> with pm.Model(coords={"mode": ["well", "ill"]}):
+    ...     rates = pm.Gamma("rates", 2, 20, shape=2)
+    ...     ssde.MarkovJumpProcess(
+    ...         "z", rates, times=dates, time_unit="D", observed=["well", "ill", "well"]
+    ...     )
     """
 
     @explains_arguments

@@ -181,18 +181,28 @@ class SwitchingSDE:
     The noise has the covariance D = Q Qᵀ per unit of time. The transitions are exact: there is no
     time step. A may be singular, defective or unstable, and D singular or zero.
 
+    Do not index the coefficients by z. For a scalar state each is a number, or has shape (K,) to
+    differ by mode. For a vector state of length n, a number stands for that multiple of the
+    identity, or for equal entries of `b`. With `group`, any of them may have a group axis before
+    its mode axis.
+
     Parameters
     ----------
     name : str
         The name of y in the model.
     z : TensorVariable
         The variable that `MarkovJumpProcess` returned, with K modes and N rows.
-    A, b, D, Q : tensor_like
-        The coefficients, which need only one of `D` and `Q`. Do not index them by z. For a scalar
-        state each is a number, or has shape (K,) to differ by mode. For a vector state `A` and `D`
-        are (n, n) or (K, n, n), `Q` may have any number of columns, and `b` is (n,) or (K, n). A
-        number then stands for that multiple of the identity, or for equal entries of `b`. With
-        `group`, any of them may have a group axis before its mode axis.
+    A : tensor_like
+        The slope of the drift, per unit of time. For a vector state it is (n, n) or (K, n, n). A
+        stable scalar mode relaxes towards -b / A at the rate -A.
+    b : tensor_like
+        The drift at y = 0, in units of y per unit of time. For a vector state it is (n,) or (K, n).
+    D : tensor_like, optional
+        The variance that the noise adds to y per unit of time, shaped like `A`. Give either this or
+        `Q`. In the physicist's convention, it is twice the diffusion coefficient.
+    Q : tensor_like, optional
+        The scale of the noise, in units of y per square root of time. For a vector state it is (n,
+        r) or (K, n, r), with any number r of columns.
     init_mean, init_cov : tensor_like or "stationary"
         The mean and the covariance of the normal law of y at the first time of a series. They are
         numbers, or have shapes (n,) and (n, n). Either may have a leading series axis, which is
@@ -203,12 +213,12 @@ class SwitchingSDE:
         long been running together under the parameters of its first row. The modes must all reach
         each other, and the whole process must be stable, though a single mode need not be. SDEs of
         one z whose `init_cov` is stationary start correlated, as one vector SDE would.
-    group : array_like of int, optional
+    group : array_like of int, of shape (N,), optional
         For each row, the index of the coefficients that hold from it to the next row of its series.
         It is independent of the `group` of `z`.
     dims : str or pair of str, optional
         The dimensions of the rows and of the state. By default the rows share that of `z`.
-    observed : array_like, optional
+    observed : array_like of shape (N,) or (N, n), optional
         The values of y itself, if it was seen without noise. NaN marks a missing value.
 
     Returns
@@ -218,10 +228,24 @@ class SwitchingSDE:
 
     Examples
     --------
+    A signal that relaxes towards 0 in one mode and towards 1 in the other, seen in noise:
+
     >>> with pm.Model():
-    ...     z = ssde.MarkovJumpProcess("z", [0.2, 0.2], times=t)
-    ...     y = ssde.SwitchingSDE("y", z, A=-1, b=[-1, 1], D=0.25, init_mean=0, init_cov=1)
-    ...     pm.Normal("x", y, 0.3, observed=x)
+    ...     decay = pm.LogNormal("decay")
+    ...     z = ssde.MarkovJumpProcess("z", [0.2, 0.2], times=t, series=cell)
+    ...     y = ssde.SwitchingSDE(
+    ...         "y", z, A=-decay, b=decay * np.array([0, 1]), D=0.05, init_mean=0, init_cov=1
+    ...     )
+    ...     pm.Normal("x", y, 0.2, observed=x)
+
+    A particle in the plane that diffuses slowly or fast:
+
+    >>> with pm.Model():
+    ...     z = ssde.MarkovJumpProcess("z", [0.2, 0.2], times=t, series=cell)
+    ...     D = np.array([0.1, 2.0])[:, None, None] * np.eye(2)
+    ...     y = ssde.SwitchingSDE("y", z, A=0, b=0, D=D, init_mean=np.zeros(2), init_cov=1)
+    >>> pm.draw(y).shape
+    (150, 2)
     """
 
     @explains_arguments

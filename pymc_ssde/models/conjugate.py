@@ -151,14 +151,20 @@ def conjugate_model(
 
     Parameters
     ----------
-    times, series, time_unit, max_jumps
-        These are as for `MarkovJumpProcess`. All series share the parameters.
+    times : array_like of shape (N,)
+        The observation times, as numbers or datetimes that never decrease within a series.
     x : array_like
         The data have shape (N,), or (N, n) for n channels. NaN marks a missing value.
     n_modes : int
         The process switches among this many modes.
-    shared_D : bool
+    series : array_like of shape (N,), optional
+        The label of each row's series. All series share the parameters.
+    time_unit : str, optional
+        The duration that rates are per, such as "D" or "h". Datetimes require it.
+    shared_D : bool, default False
         If true, all modes have the same D.
+    max_jumps : int, optional
+        How many jumps `z_path` can list, as for `MarkovJumpProcess`.
     **hyperparameters
         Set any of the following, in the units of the data. Values broadcast over modes, and a
         number in place of a square matrix stands for that multiple of the identity.
@@ -181,8 +187,10 @@ def conjugate_model(
 
     Examples
     --------
-    >>> with ssde.conjugate_model(times, x, n_modes=2):
-    ...     idata = pm.sample()
+    >>> with ssde.conjugate_model(t, x, n_modes=2, series=cell):
+    ...     fit = pm.sample()
+    >>> fit.posterior["b"].shape[2:]  # one entry for each mode
+    (2,)
     """
     timeline, n_modes = Timeline.read(times, series, time_unit), _read_n_modes(n_modes)
     data = _read_data(x, timeline.n_rows)

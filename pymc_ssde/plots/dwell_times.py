@@ -56,20 +56,33 @@ def plot_dwell_times(
 
     Parameters
     ----------
-    idata, merge, var_name, model
-        These are as for `dwell_times`.
+    idata : DataTree or InferenceData
+        The trace that `pm.sample` or `decode` returned.
+    merge : dict or sequence, optional
+        Modes to count as one state: a label for each mode, or a dict such as {"closed": [0, 1]}.
     series : label or list, optional
         Use only these series. By default all are used.
     group, inputs : optional
-        Simulate the band from one set of rates, which these choose as they do for `kinetics`.
+        One set of rates to simulate the band from, chosen as for `kinetics`. By default each series
+        has its own.
     ax : matplotlib.axes.Axes or a sequence of them, optional
         Give one for each panel or each mode, or a single one for all. By default a new figure is
         made.
+    var_name : str, optional
+        The name of a z or y, to choose among several processes.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
     matplotlib.axes.Axes, or an array of them for several panels
         These axes hold the plot.
+
+    Examples
+    --------
+    >>> axes = ssde.plot_dwell_times(idata, model=model)
+    >>> len(axes)  # a panel for each mode
+    2
     """
     comparison = Comparison(idata, var_name, model, merge, series, group, inputs)
     pairs = [[stays_of(*own, comparison.state_of_mode) for own in p] for p in comparison.paths()]

@@ -97,8 +97,10 @@ def plot_histogram(
 
     Parameters
     ----------
-    idata, merge, model
-        These are as for `mode_probabilities`.
+    idata : DataTree or InferenceData
+        The trace that `pm.sample` or `decode` returned.
+    merge : dict or sequence, optional
+        Modes to count as one state: a label for each mode, or a dict such as {"closed": [0, 1]}.
     bins : int or array_like, optional
         Give the number of bins, or their edges.
     ax : matplotlib.axes.Axes or a sequence of them, optional
@@ -106,11 +108,17 @@ def plot_histogram(
     var_name : str, optional
         Name an observed variable to show. By default, or for the name of a z or y, all that depend
         on the process are shown.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
     matplotlib.axes.Axes, or an array of them for several panels
         These axes hold the plot.
+
+    Examples
+    --------
+    >>> ax = ssde.plot_histogram(idata, bins=20, model=model)
     """
     fit, only = fit_of_data(idata, var_name, model)
     state_of_mode, labels = read_merge(merge, fit.mode_labels)

@@ -135,8 +135,8 @@ def plot_kinetics(
 
     Parameters
     ----------
-    idata, var_name, model
-        These are as for `kinetics`.
+    idata : DataTree or InferenceData
+        The trace that `pm.sample` or `decode` returned.
     merge : dict or sequence, optional
         This is as for `mode_probabilities`. A merged state has no rates of its own, so its modes
         stay apart, but share its colour and its name.
@@ -145,11 +145,19 @@ def plot_kinetics(
         averaged over the recorded time, and the caption says so.
     ax : matplotlib.axes.Axes, optional
         The plot is drawn here. By default a new figure is made.
+    var_name : str, optional
+        The name of a z or y, to choose among several processes.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
     matplotlib.axes.Axes
         These axes hold the plot.
+
+    Examples
+    --------
+    >>> ax = ssde.plot_kinetics(idata, model=model)
     """
     from matplotlib.colors import to_rgba
     from matplotlib.patches import Circle

@@ -91,11 +91,11 @@ def plot_modes(
 
     Parameters
     ----------
-    idata, var_name, model
-        These are as for `sample_paths`.
+    idata : DataTree or InferenceData
+        The trace that `pm.sample` or `decode` returned.
     series : label, optional
         Choose the series to show. It is needed if the process has several.
-    start, end : optional
+    start, end : number or datetime, optional
         The plot spans these times, by default the whole series. A later `end` adds a forecast.
     group : int or dict, optional
         This group's parameters hold during a forecast. A dict gives a group for each variable.
@@ -109,11 +109,19 @@ def plot_modes(
         of the merged states.
     ax : matplotlib.axes.Axes, optional
         The plot is drawn here. By default a new figure is made.
+    var_name : str, optional
+        The name of a z or y, to choose among several processes.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
     matplotlib.axes.Axes
         These axes hold the plot.
+
+    Examples
+    --------
+    >>> ax = ssde.plot_modes(idata, series="a", end=60, model=model)  # a forecast after time 49
     """
     fit = fit_of_modes(idata, var_name, model)
     canvas = Canvas(fit, series, start, end)
@@ -202,24 +210,39 @@ def plot_paths(
 
     Parameters
     ----------
-    idata, model
-        These are as for `sample_paths`.
+    idata : DataTree or InferenceData
+        The trace that `pm.sample` or `decode` returned.
     kind : {"bands", "density"}
         "bands" shows the median with central 50% and 95% intervals. "density" shades the posterior
         density, and so can show several peaks.
-    series, start, end, group, inputs
-        These are as for `plot_modes`.
+    series : label, optional
+        The series to show, which is needed if the process has several.
+    start, end : number or datetime, optional
+        The plot spans these times, by default the whole series. A later `end` adds a forecast.
+    group, inputs : optional
+        The parameters and the values of `pm.Data` that hold during a forecast, as for `plot_modes`.
     truth : array_like or tuple, optional
         Give the true y or level at each of the model's rows, or a pair (times, values).
     ax : matplotlib.axes.Axes or a sequence of them, optional
         Give one for each component of y. By default a new figure is made.
     var_name : str, optional
         Name the y to show. By default, or for the name of z, every y that z drives is shown.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
     matplotlib.axes.Axes, or an array of them for several components
         These axes hold the plot.
+
+    Examples
+    --------
+    The data with their fitted level, above the probabilities of the modes:
+
+    >>> figure, (top, bottom) = plt.subplots(2, sharex=True)
+    >>> with model:
+    ...     ssde.plot_paths(idata, series="a", ax=top)
+    ...     ssde.plot_modes(idata, series="a", ax=bottom)
     """
     painters = {"bands": _draw_bands, "density": _draw_density}
     if kind not in painters:

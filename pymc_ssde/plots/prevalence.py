@@ -38,7 +38,33 @@ def plot_prevalence(
     Time counts from the start of each series, and is shown on the user's clock if they all start
     together. The plot ends when nine tenths of them have.
 
-    The arguments and the result are those of `plot_dwell_times`.
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        The trace that `pm.sample` or `decode` returned.
+    merge : dict or sequence, optional
+        Modes to count as one state: a label for each mode, or a dict such as {"closed": [0, 1]}.
+    series : label or list, optional
+        The series to count. By default all are.
+    group, inputs : optional
+        One set of rates to simulate the band from, chosen as for `kinetics`. By default each series
+        has its own.
+    ax : matplotlib.axes.Axes or a sequence of them, optional
+        Give one for each mode, or a single one for all. By default a new figure is made.
+    var_name : str, optional
+        The name of a z or y, to choose among several processes.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
+
+    Returns
+    -------
+    matplotlib.axes.Axes, or an array of them for several panels
+        These axes hold the plot.
+
+    Examples
+    --------
+    >>> figure, ax = plt.subplots()
+    >>> ssde.plot_prevalence(idata, ax=ax, model=model)  # both modes in one panel
     """
     comparison = Comparison(idata, var_name, model, merge, series, group, inputs)
     process, chosen = comparison.fit.process, comparison.chosen

@@ -93,15 +93,24 @@ def plot_residuals(
 
     Parameters
     ----------
-    idata, var_name, model
-        These are as for `plot_histogram`.
+    idata : DataTree or InferenceData
+        The trace that `pm.sample` or `decode` returned.
     ax : matplotlib.axes.Axes or a sequence of them, optional
         Give two for each variable, or one for its quantiles alone. By default a new figure is made.
+    var_name : str, optional
+        The observed variable to show. By default, or for the name of a z or y, all that depend on
+        the process are shown.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
     matplotlib.axes.Axes, or an array of them for several panels
         These axes hold the plot: the quantiles and then the autocorrelation of each variable.
+
+    Examples
+    --------
+    >>> quantiles, autocorrelation = ssde.plot_residuals(idata, model=model)
     """
     fit, only = fit_of_data(idata, var_name, model)
     fit = evenly_spaced(fit, min(len(fit), _MAX_FILTERED if fit.data_see_jumps else _MAX_DRAWS))

@@ -70,23 +70,32 @@ def plot_track(
 
     Parameters
     ----------
-    idata, merge, model
-        These are as for `mode_probabilities`.
-    x, y : array_like, optional
+    idata : DataTree or InferenceData
+        The trace that `pm.sample` or `decode` returned.
+    x, y : array_like of shape (N,), optional
         Give the coordinates as columns with one value, or NaN, for each of the model's rows. By
         default they are the posterior means of the first two components of the SDE, or of the first
         component of each of two SDEs.
+    merge : dict or sequence, optional
+        Modes to count as one state: a label for each mode, or a dict such as {"closed": [0, 1]}.
     series : label or list, optional
         Show only these series. By default all are shown.
     ax : matplotlib.axes.Axes, optional
         The plot is drawn here. By default a new figure is made.
     var_name : str, optional
         Choose an SDE, or a process by the name of its z.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
     matplotlib.axes.Axes
         These axes hold the plot.
+
+    Examples
+    --------
+    >>> east, north = rng.normal(size=(2, 150)).cumsum(axis=1)  # where each row was recorded
+    >>> ax = ssde.plot_track(idata, east, north, series="a", model=model)
     """
     from matplotlib.collections import LineCollection
 

@@ -1,7 +1,8 @@
 """This module holds the checks of convergence that `pm.sample` makes on a jump process.
 
 PyMC's own checks leave out the modes z, which are a deterministic, and are slow on a long y. So z
-is checked here, and PyMC is shown only the entries of y that are most likely to fail.
+is checked here, and PyMC is shown only the entries of y that are most likely to fail. This
+is also the one moment at which the package holds the new trace, and so can record its version.
 """
 
 import contextlib
@@ -18,6 +19,7 @@ from pymc_ssde.posterior.diagnostics.agreement import has_undefined_entries
 from pymc_ssde.posterior.diagnostics.mixing import doubtful, modes_by_draw, thinning, worst_row
 from pymc_ssde.posterior.diagnostics.step_length import on_step_length
 from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, Fit
+from pymc_ssde.version import NAME_IN_TRACE, __version__
 
 _FEWEST_DRAWS = 100  # With fewer, PyMC checks nothing either.
 _LONG = 200  # A longer variable is abridged, since PyMC takes about a millisecond for each entry.
@@ -76,3 +78,10 @@ def check_modes(idata: Any, model: pm.Model) -> list[SamplerWarning]:
                 )
                 found.append(SamplerWarning(WarningType.CONVERGENCE, message, "error"))
     return found
+
+
+def finish_sampling(idata: Any, model: pm.Model) -> list[SamplerWarning]:
+    """Record the package's version in a new trace, and return the warnings of `check_modes`."""
+    with contextlib.suppress(KeyError):  # A run that was stopped in tuning has no posterior.
+        idata["posterior"].attrs[NAME_IN_TRACE] = __version__
+    return check_modes(idata, model)

@@ -27,6 +27,7 @@ from pymc_ssde.reading.fingerprint import model_fingerprint, series_checksum
 from pymc_ssde.reading.processes import time_origin
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
 from pymc_ssde.symbolic.graph import Point
+from pymc_ssde.version import NAME_IN_TRACE, VERSION_NUMBER
 
 _log = logging.getLogger("pymc.ssde")
 
@@ -61,18 +62,34 @@ class BFFB(WithProgressColumn, ProcessStep):
         The model to sample. By default it is the one in context.
     rng : seed or Generator, optional
         The source of random numbers. `pm.sample` replaces it with one for each chain.
+    initial_point, compile_kwargs, blocked : optional
+        `pm.sample` passes these to the steps that it makes. Leave them out.
 
     Notes
     -----
-    The step records these statistics for each draw:
+    The step records these statistics for each draw, in `sample_stats`:
 
-    - `n_jumps` is the number of jumps.
-    - `window_accept` is the share of the proposals in windows that were accepted.
-    - `block_accept` is the same for blocks of observations. It is 1 unless the model needs a
-      Metropolis-Hastings correction.
-    - `out_of_room` tells whether a move was refused because of `max_jumps`.
-    - `n_modes`, `time_unit`, `time_origin`, `data_checksum`, `series_checksum` and
-      `model_fingerprint` tell the functions that read a trace what it was fitted to.
+    - `n_jumps` is the number of jumps. Above about 200,000 and `max_jumps`, it is their expected
+      number.
+    - `out_of_room` tells whether a move was refused because of `max_jumps`, which few models allow.
+    - `window_accept` is the share of the proposed pieces of z that were accepted, and 1 where the
+      path is drawn exactly. With an `occupancy`, no SDE and no overlap, it is that of the shifts of
+      a jump.
+    - `block_accept` is the share of the proposed blocks of rows that the likelihood accepted, with
+      the true steps of any `HybridSDE`. It is 1 unless the model needs a Metropolis-Hastings
+      correction. If only z is at stake, blocks that change no row's mode do not count.
+    - `n_modes`, `time_unit`, `time_origin`, `data_checksum`, `series_checksum`, `model_fingerprint`
+      and `pymc_ssde_version` are the same in every draw. They record what was fitted, and by what.
+
+    Examples
+    --------
+    Beside PyMC's own NUTS, which then moves the parameters given the path:
+
+    >>> with model:
+    ...     steps = [ssde.BFFB(), pm.NUTS([model["rates"], model["level"], model["noise"]])]
+    ...     fit = pm.sample(step=steps)
+    >>> fit.sample_stats["n_jumps"].dims
+    ('chain', 'draw')
     """
 
     name = "bffb"
@@ -89,6 +106,7 @@ class BFFB(WithProgressColumn, ProcessStep):
         "data_checksum": (np.int64, []),
         "series_checksum": (np.int64, []),
         "model_fingerprint": (np.float64, []),
+        NAME_IN_TRACE: (np.int64, []),
         "warning": (SamplerWarning, None),
     }
 
@@ -142,6 +160,7 @@ class BFFB(WithProgressColumn, ProcessStep):
             "data_checksum": self._checksum,
             "series_checksum": series_checksum(first),
             "model_fingerprint": model_fingerprint(self._model)[0],
+            NAME_IN_TRACE: VERSION_NUMBER,
         }
 
     def _restart(self) -> None:

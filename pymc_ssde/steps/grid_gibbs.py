@@ -13,6 +13,7 @@ from pymc_ssde.kernels.grid.sweep import sweep
 from pymc_ssde.kernels.linalg.arrays import Path, count_jumps
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState
 from pymc_ssde.symbolic.graph import Point
+from pymc_ssde.version import NAME_IN_TRACE, VERSION_NUMBER
 
 
 @dataclass(kw_only=True)
@@ -39,7 +40,8 @@ class GridGibbs(ProcessStep):
     - D, init_cov and the noise variance: InverseWishart, or InverseGamma for a scalar state
 
     Modes may share a variable. A constant D must be positive definite. Chains start from
-    scattered values, unless `tune=0`. It records `n_jumps` and `data_checksum`.
+    scattered values, unless `tune=0`. It records the statistics `n_jumps`, `data_checksum` and
+    `pymc_ssde_version`.
 
     Parameters
     ----------
@@ -56,14 +58,14 @@ class GridGibbs(ProcessStep):
 
     Examples
     --------
-    >>> with ssde.conjugate_model(times, x, n_modes=2):
-    ...     idata = pm.sample(step=ssde.GridGibbs(dt=0.01))
+    >>> with ssde.conjugate_model(t, x, n_modes=2, series=cell):
+    ...     fit = pm.sample(step=ssde.GridGibbs(dt=0.1))
     """
 
     name = "grid_gibbs"
     _state_class = GridGibbsState
     stats_dtypes_shapes: dict[str, tuple] = dict.fromkeys(
-        ["n_jumps", "data_checksum"], (np.int64, [])
+        ["n_jumps", "data_checksum", NAME_IN_TRACE], (np.int64, [])
     )
 
     def __init__(
@@ -110,4 +112,4 @@ class GridGibbs(ProcessStep):
         path = sweep(grid.problem, values, path, work, self.rng)
         self._last = grid.version, grid.write(values, path, work, self.rng), values, path
         stats = {"n_jumps": count_jumps(path), "data_checksum": self._checksum}
-        return {**point, **self._last[1]}, stats
+        return {**point, **self._last[1]}, stats | {NAME_IN_TRACE: VERSION_NUMBER}

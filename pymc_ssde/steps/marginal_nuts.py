@@ -74,28 +74,58 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
     target_accept : float, optional
         The acceptance rate to which the step size is tuned, as for `pm.NUTS`. The default is 0.9,
         since one step size must suit every path, and 0.8 where z is summed out.
-    max_treedepth, early_max_treedepth, step_scale, Emax
-        These mean the same as for `pm.NUTS`.
-    adapt_step_size, gamma, k, t0
-        These mean the same as for `pm.NUTS`.
+    max_treedepth, early_max_treedepth : int, default 10 and 8
+        The greatest depth of a tree of NUTS, and that early in tuning.
+    step_scale : float, default 0.25
+        The scale of the first step size, as for `pm.NUTS`.
+    Emax : float, default 1000
+        The change in energy above which a trajectory has diverged.
+    adapt_step_size : bool, default True
+        Whether tuning adapts the step size.
+    gamma, k, t0 : float, default 0.05, 0.75 and 10
+        The settings of the dual averaging that adapts it, as for `pm.NUTS`.
     model : pm.Model, optional
         The model to sample. By default it is the one in context.
     rng : seed or Generator, optional
         The source of random numbers. `pm.sample` replaces it with one for each chain.
+    initial_point, compile_kwargs, blocked : optional
+        `pm.sample` passes these to the steps that it makes. Leave them out.
 
     Notes
     -----
-    The step records the usual statistics of NUTS. `diverging` tells whether any trajectory of NUTS
-    in the draw diverged, and the others describe the last trajectory. In most models
-    most trajectories have a fixed length, which a `tree_depth` of 0 shows. `lp` is the
-    log-density of the parameters, the path and the data at the end of the last one, with y
-    integrated out. The step also records `sweeps`, and `missed_peak`: the relative weight of
-    another peak that the chain's search found and that its draws have not visited, or 0.
+    The step records the usual statistics of NUTS, which describe the last trajectory of a draw, and
+    two of its own:
+
+    - `sweeps` is the number of trajectories in the draw.
+    - `missed_peak` is the weight, over that of the best, of a peak that the chain's search met and
+      that its draws have not yet visited. It is 0 if there is none above a tenth.
+    - `diverging` tells whether any trajectory of NUTS in the draw diverged. One of a fixed length
+      is only refused.
+    - `tree_depth` is 0 if the last trajectory had a fixed length, as most have in most models.
+      `n_steps` then counts its gradients.
+    - `lp` is the log-density of the transformed parameters, the path and the data after the last
+      trajectory, with y and missing values integrated out. The path and any discrete parameters may
+      move again before the draw is stored.
+
+    If the likelihood of y is not normal, or y is a `HybridSDE`, the integral in `lp` is estimated
+    from the draw's y. Where y is not integrated out, it is part of the density, as is that of a
+    second process which shares a likelihood with the first. Each jump adds the logarithm of its
+    rate, so `lp` depends on the unit of time, and is no evidence for a model. A model without
+    continuous parameters has no `lp`.
 
     Examples
     --------
+    Options reach the step that `pm.sample` assigns as they reach PyMC's own NUTS:
+
     >>> with model:
-    ...     idata = pm.sample(step=ssde.MarginalNUTS(sweeps=4))
+    ...     fit = pm.sample(target_accept=0.95, nuts={"sweeps": 4, "starts": 2})
+
+    Or make the step yourself:
+
+    >>> with model:
+    ...     fit = pm.sample(step=ssde.MarginalNUTS(sweeps=4))
+    >>> int(fit.sample_stats["sweeps"].max())
+    4
     """
 
     name = "nuts"  # so that pm.sample(target_accept=...) arrives here

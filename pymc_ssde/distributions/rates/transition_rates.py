@@ -150,8 +150,9 @@ class TransitionRates:
         This maps each mode to those that it can jump to, by their labels in the model's coordinate
         "mode" or by their positions from 0. By default every jump is allowed.
     prior : distribution
-        The prior of those rates, without a name, such as `pm.LogNormal.dist(np.log(0.2), 1)`. It is
-        broadcast to the transitions, in the order in which they are given.
+        The prior of those rates, per unit of time and without a name, such as
+        `pm.LogNormal.dist(np.log(0.2), 1)`. It is broadcast to the transitions, in the order in
+        which they are given.
     formula : str or dict, optional
         The right-hand side of a formula of formulaic, such as "scale(age) + sex". A dict gives one
         for each transition that has covariates, by its label or by its pair of modes. The effects
@@ -162,20 +163,35 @@ class TransitionRates:
     effect_prior : distribution, optional
         The prior of the effects, without a name, which is broadcast to (transitions, terms). The
         default is standard normal, which suits categories and scaled columns.
-    offset : tensor_like, optional
-        This is added to the logarithm of the rates, as a random effect `frailty[patient]` is. It
-        has an entry for each row, or for each row and transition.
+    offset : tensor_like of shape (N,) or (N, transitions), optional
+        This is added to the logarithm of the rates, as a random effect `frailty[patient]` is.
+
+    Notes
+    -----
+    The `pm.Data` called `<name>_design`, `<name>_mask` and `<name>_coding` hold the formula's
+    columns and what it learnt. Do not set them. A `HybridSDE` takes `group` beside these rates only
+    for its noise.
 
     Examples
     --------
-    >>> with pm.Model(coords={"mode": ["well", "ill", "dead"]}):
+    Patients fall ill, recover or die, at rates that depend on their age:
+
+    >>> visits = pd.DataFrame({
+    ...     "patient": [1, 1, 1, 2, 2],
+    ...     "years": [0.0, 1.1, 2.0, 0.0, 0.9],
+    ...     "age": [61, 62, 63, 45, 46],
+    ...     "state": ["well", "ill", "dead", "well", "well"],
+    ... })
+    >>> with pm.Model(coords={"mode": ["well", "ill", "dead"]}) as clinic:
     ...     rates = ssde.TransitionRates(
     ...         "rate", {"well": ["ill", "dead"], "ill": ["well", "dead"]},
-    ...         prior=pm.LogNormal.dist(np.log(0.2), 1.5), formula="scale(age) + sex", data=visits,
+    ...         prior=pm.LogNormal.dist(np.log(0.2), 1.5), formula="scale(age)", data=visits,
     ...     )
     ...     ssde.MarkovJumpProcess(
     ...         "z", rates, times=visits.years, series=visits.patient, observed=visits.state
     ...     )
+    >>> clinic.coords["transition"]
+    ('well -> ill', 'well -> dead', 'ill -> well', 'ill -> dead')
     """
 
     def __init__(

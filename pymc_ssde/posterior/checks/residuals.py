@@ -138,7 +138,20 @@ def one_step_residuals(
     `thin`; the attribute `monte_carlo_error` has the error of one residual. Only for normal
     observations of a linear SDE is the prediction given the draw's path of z too, and again exact.
 
-    The arguments are those of `sample_paths`.
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        The trace that `pm.sample` or `decode` returned.
+    thin : int, default 1
+        Only every `thin`-th draw is used.
+    random_seed : int or numpy.random.Generator, default 0
+        The seed of the random quantiles and of the particle filters.
+    progressbar : bool, default True
+        Whether work that takes more than two seconds shows its progress.
+    var_name : str, optional
+        The name of a z or y, to choose among several processes.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
@@ -146,6 +159,13 @@ def one_step_residuals(
         The result holds each observed variable that depends on the process, with dimensions
         (chain, draw, ...). One without `dims` or with missing values has its times in a coordinate.
         One without a distribution function is left out with a message, or refused if it is alone.
+
+    Examples
+    --------
+    >>> residuals = ssde.one_step_residuals(idata, thin=50, model=model)["x"]
+    >>> residuals.shape  # chain, draw, row
+    (2, 10, 150)
+    >>> worst_row = abs(residuals.mean(("chain", "draw"))).argmax("row")
     """
     found = residuals_of(Fit.read(idata, var_name, model, thin), random_seed, progressbar)
     return xr.Dataset({name: own.values for name, own in found.items()})

@@ -43,10 +43,27 @@ _MORE_DECODED = "Decode more draws, with a lower `thin` or from a longer fit, or
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnosis:
-    """Holds what `diagnose` found. Print it to read the report.
+    """This report holds what `diagnose` found. Print it to read it.
 
-    `problems` is a list of sentences, each of which names a problem and its cure. `chains` is a
-    table with a row for each chain, which `diagnose` describes.
+    Attributes
+    ----------
+    ok : bool
+        Whether no problem was found.
+    problems : list of str
+        Each entry names a problem and its cure.
+    chains : pandas.DataFrame
+        The table has a row for each chain. `peak` numbers the peaks of the posterior from the best.
+        `log_evidence` estimates the log of p(data) over a chain's peak, to within a few nats, and
+        is NaN unless the chains lie apart. `unused_modes` is a count, and the other columns sum up
+        the chain's `sample_stats` of those names.
+
+    Examples
+    --------
+    >>> report = ssde.diagnose(idata, model=model)
+    >>> report.ok, report.problems
+    (True, [])
+    >>> len(report.chains)
+    2
     """
 
     problems: list[str]
@@ -265,18 +282,26 @@ def diagnose(
     that reached the limit on jumps, modes that are never used, and a `dt` of a `HybridSDE` that is
     too coarse.
 
-    The arguments are those of `sample_paths`.
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        The trace that `pm.sample` returned. It takes two chains or more to show other peaks.
+    var_name : str, optional
+        The name of a z or y, to choose among several processes.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
     Diagnosis
-        Print the result to read the report. Its `problems` is a list of sentences that each give a
-        cure, and its `ok` is true if that list is empty.
+        Print the result to read the report. Its `ok` is true if no problem was found.
 
-        `chains` is a DataFrame with a row for each chain. There `peak` numbers the peaks from the
-        best, and `log_evidence` estimates the log of p(data) over a chain's peak, to within a few
-        units. It is NaN unless the chains lie apart. `unused_modes` is a count, and the other
-        columns sum up the chain's `sample_stats` of those names.
+    Examples
+    --------
+    >>> report = ssde.diagnose(idata, model=model)
+    >>> print(report)
+    No problem found.
+    ...
     """
     fit = Fit.read(idata, var_name, model)
     if fit.draws.sizes["draw"] < _FEWEST_DRAWS:

@@ -37,7 +37,21 @@ _DESCRIPTION = "Bridge sampling"
 
 
 class MarginalLikelihood(NamedTuple):
-    """Holds an estimate of log p(data) and its Monte Carlo standard error, both in nats."""
+    """This named tuple holds what `log_marginal_likelihood` estimated.
+
+    Attributes
+    ----------
+    estimate : float
+        The estimate of log p(data), in nats.
+    standard_error : float
+        Its Monte Carlo standard error, in nats.
+
+    Examples
+    --------
+    >>> estimate, standard_error = ssde.log_marginal_likelihood(idata, model=model)
+    >>> standard_error < 0.1
+    True
+    """
 
     estimate: float
     standard_error: float
@@ -238,8 +252,12 @@ def log_marginal_likelihood(
     idata : InferenceData or DataTree
         Pass what `pm.sample` returned for this model, with these priors. It need not hold z or y.
         The time grows with the number of its draws, and the error falls.
-    random_seed, progressbar, model
-        These are as for `sample_paths`.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+    progressbar : bool, default True
+        Whether work that takes more than two seconds shows its progress.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
     var_name : str, optional
         The result covers all processes of the model, so there is no need to choose one.
 
@@ -247,6 +265,19 @@ def log_marginal_likelihood(
     -------
     MarginalLikelihood
         It has the `estimate` and its Monte Carlo `standard_error`, both in nats.
+
+    Examples
+    --------
+    Are there two modes, or is one enough? A log Bayes factor above 5 is strong evidence.
+
+    >>> with pm.Model():
+    ...     z = ssde.MarkovJumpProcess("z", [[0]], times=t, series=cell)
+    ...     level = pm.Normal("level", [0.5], 0.5)
+    ...     pm.Normal("x", level[z], pm.HalfNormal("noise", 0.5), observed=x)
+    ...     one = ssde.log_marginal_likelihood(pm.sample(500, chains=2))
+    >>> two = ssde.log_marginal_likelihood(idata, model=model)
+    >>> two.estimate - one.estimate > 5
+    True
     """
     declared, rng = read_model(model), get_random_generator(random_seed, copy=False)
     first = next((process.name for process in find_processes(declared)), None)

@@ -174,17 +174,25 @@ def filter_forward(
 
     Parameters
     ----------
-    idata, model
-        As for `decode`: the model may be declared on other data. A new individual's parameters are
-        drawn from the fitted population, and returned too.
-    thin, random_seed, progressbar, var_name
-        As for `sample_paths`.
-    tolerance : float
-        The Monte Carlo error to stay below, in the sum of `log_predictive` over the rows of one
-        draw. The time grows with the inverse of its square.
+    idata : DataTree, InferenceData or Dataset
+        The trace of a fit. It need hold only the parameters.
+    thin : int, default 1
+        Only every `thin`-th draw is used.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+    tolerance : float, default 0.3
+        The Monte Carlo error to stay below, in nats, in the sum of `log_predictive` over the rows
+        of one draw. The time grows with the inverse of its square.
     max_particles : int, optional
         The most to use for that. By default as many as take a few seconds for one draw, and the
         call is refused if they leave an error above 1.
+    progressbar : bool, default True
+        Whether work that takes more than two seconds shows its progress.
+    var_name : str, optional
+        The name of a z or y, to choose among several processes.
+    model : pymc.Model, optional
+        The model in context by default. It may be declared on other data, as for `decode`. A new
+        individual's parameters are drawn from the fitted population, and returned too.
 
     Returns
     -------
@@ -193,6 +201,17 @@ def filter_forward(
         adds up to log p(data | parameters); and `monte_carlo_error` (chain, draw), the standard
         error of that sum. The rows have the dimension of z. From a row that is impossible to the
         end of its series, they are NaN and minus infinity.
+
+    Examples
+    --------
+    Follow a new recording row by row, and score it:
+
+    >>> with declare(np.arange(6.0), [0.1, -0.1, 0.0, 1.1, 0.9, 1.0]):
+    ...     filtered = ssde.filter_forward(idata, thin=10)
+    >>> on = filtered["mode_probabilities"].sel(mode="on").mean(("chain", "draw"))
+    >>> on.values.round().tolist()
+    [0.0, 0.0, 0.0, 1.0, 1.0, 1.0]
+    >>> score = filtered["log_predictive"].sum("row")  # log p(data | parameters), for each draw
     """
     if not (isinstance(tolerance, int | float | np.number) and tolerance > 0):
         raise ValueError(f"`tolerance` must be a positive number, such as 0.3, not {tolerance!r}.")

@@ -204,13 +204,23 @@ def relabel(
         axes, counted after chain and draw, or to () for none. With K modes, an axis of length
         K(K - 1) is taken to list the off-diagonal entries in row order, and one of length K - 1
         beside a mode axis to list the other modes.
-    var_name, model
-        These are as for `sample_paths`.
+    var_name : str, optional
+        The name of a z or y, to choose among several processes.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
     InferenceData, DataTree or Dataset
         The result is a copy of `idata` with a relabelled posterior. Other groups are unchanged.
+
+    Examples
+    --------
+    Number the modes in ascending order of their level, in every draw:
+
+    >>> ordered = ssde.relabel(idata, by="level", model=model)
+    >>> bool((ordered.posterior["level"].diff("mode") > 0).all())
+    True
     """
     fit = fit_of_modes(idata, var_name, model)
     modes = np.stack([fit.modes(index) for index in fit.each()])

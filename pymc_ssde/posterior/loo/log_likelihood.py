@@ -59,23 +59,34 @@ def compute_log_likelihood(
     idata : InferenceData or DataTree
         Pass the whole trace, which is changed in place. It must hold y, unless that is linear and
         is integrated out exactly.
-    n_rivals : int
+    n_rivals : int, default 64
         This is the number of importance samples of z around each point. What `az.loo` estimates
         is the same for any number, but more samples lower its Pareto k, and take longer.
         With 0 the result is conditional on the whole path, as it is if some term of the model
         uses z or y at several rows at once. Where exposures overlap, the rows that are near each
         other share the samples. Where y is simulated, its samples grow with this number too.
-    predictive : bool
+    predictive : bool, default True
         If true, the draws for `az.loo_pit` go in the group `posterior_predictive`. Draws that are
         already there move to the group `posterior_replicates`.
-    progressbar, var_name, model
-        These are as for `sample_paths`.
+    progressbar : bool, default True
+        Whether work that takes more than two seconds shows its progress.
+    var_name : str, optional
+        The name of a z or y, to choose among several processes.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
     InferenceData or DataTree
         The result is `idata`. Its group `log_likelihood` has each observed variable that depends on
         the process. Where values are missing, the remaining points lie along one dimension.
+
+    Examples
+    --------
+    >>> ssde.compute_log_likelihood(idata, model=model)
+    >>> idata.log_likelihood["x"].shape  # chain, draw, row
+    (2, 500, 150)
+    >>> loo = az.loo(idata)
     """
     if not isinstance(n_rivals, int | np.integer) or n_rivals < 0:
         raise ValueError(f"`n_rivals` must be an integer of at least 0, not {n_rivals!r}.")

@@ -141,7 +141,7 @@ def sample_paths(
     ----------
     idata : InferenceData, DataTree or Dataset
         Pass what `pm.sample` returned, or one group of a trace, such as its prior.
-    times : array_like
+    times : array_like of shape (M,)
         The draws are made at these times, which may come in any order. They must be of the same
         kind as the model's times, and none may lie before the start of its series.
     random_seed : int or numpy.random.Generator, optional
@@ -161,24 +161,34 @@ def sample_paths(
         likelihood it applies at its own time. You may instead append future entries to a `pm.Data`
         with `pm.set_data`. They then belong to `times` in order, unless `group` gives the index of
         the entry for each time.
-    observations : bool
+    observations : bool, default True
         If true, each observed variable is drawn too. A variable is left out, with a message, if it
         uses several times at once, or an input that changes and is not given. If the process has
         an `exposure`, each time starts an exposure of the same length as those of its series.
-    thin : int
-        Use every `thin`-th draw.
-    progressbar : bool
-        If true, work that takes more than two seconds shows its progress.
+    thin : int, default 1
+        Only every `thin`-th draw is used.
+    progressbar : bool, default True
+        Whether work that takes more than two seconds shows its progress.
     var_name : str, optional
-        If the model has several processes, choose one by the name of its z or y.
+        The name of a z or y, to choose among several processes.
     model : pymc.Model, optional
-        Pass the model that was sampled. The default is the model in context.
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
     xarray.Dataset
         The result holds z, each y that z drives and the observed variables, under their names,
         with dimensions (chain, draw, time, ...).
+
+    Examples
+    --------
+    A forecast of ten steps for one cell, with a 90% interval of its observations:
+
+    >>> ahead = ssde.sample_paths(idata, np.arange(50.0, 60), series="a", model=model)
+    >>> ahead["x"].shape  # chain, draw, time
+    (2, 500, 10)
+    >>> low, high = ahead["x"].quantile([0.05, 0.95], ("chain", "draw"))
+    >>> probability = ssde.mode_probabilities(ahead, model=model)
     """
     fit = Fit.read(idata, var_name, model, thin)
     request = Request.read(fit.process.timeline, times, series)

@@ -94,7 +94,7 @@ def kinetics(
     ----------
     idata : InferenceData, DataTree or Dataset
         Pass the trace of a fit. It need hold only the parameters.
-    horizon : number or array_like
+    horizon : number or array_like, default 1
         The process is followed for this length of time, in the unit of the rates. With datetimes it
         may be a duration, such as "30D".
     group : int, str or array_like, optional
@@ -108,15 +108,21 @@ def kinetics(
     merge : dict or sequence, optional
         This joins modes as for `mode_probabilities`, but only as destinations, since what follows
         depends on the very mode. A jump within a merged state is no entry.
-    thin, progressbar, var_name, model
-        These are as for `sample_paths`.
+    thin : int, default 1
+        Only every `thin`-th draw is used.
+    progressbar : bool, default True
+        Whether work that takes more than two seconds shows its progress.
+    var_name : str, optional
+        The name of a z or y, to choose among several processes.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
     xarray.Dataset
         Each variable starts with the dimensions chain, draw and, unless there is just one, group or
         input. A single `horizon` is no dimension either. The coordinate "mode" of the model names
-        the modes.
+        the modes. Rates are per unit of time, and times are in that unit.
 
         - `rates` (from_mode, to_mode) has minus the rate of leaving on its diagonal.
         - `transition_probabilities` (horizon, from_mode, to_mode) is the probability of being in
@@ -130,6 +136,16 @@ def kinetics(
         - `mean_stay` (mode) is the mean length of a stay, or infinite if the mode cannot be left.
         - `stationary_share` (mode) is the share of time in the long run. It is NaN if that depends
           on where the process starts, as it does with two causes of death.
+
+    Examples
+    --------
+    >>> result = ssde.kinetics(idata, horizon=[1, 5], model=model)
+    >>> result["transition_probabilities"].dims
+    ('chain', 'draw', 'horizon', 'from_mode', 'to_mode')
+
+    The median and a 95% interval of the mean stay in each mode:
+
+    >>> table = result["mean_stay"].quantile([0.5, 0.025, 0.975], ("chain", "draw")).to_pandas()
     """
     fit = require_free_modes(Fit.read(idata, var_name, model, thin))
     if fit.process.has_rate_function:

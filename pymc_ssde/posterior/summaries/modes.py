@@ -55,14 +55,23 @@ def mode_probabilities(
     merge : dict or sequence, optional
         This counts several modes as one state. Give a label for each mode, or a dict from labels to
         modes, such as {"closed": [0, 1]}. A mode that the dict leaves out stays as it is.
-    var_name, model
-        These are as for `sample_paths`.
+    var_name : str, optional
+        The name of a z or y, to choose among several processes.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
     xarray.DataArray
-        The result has the dimension of z and the dimension "mode". If the model has a coordinate
-        "mode" with a label for each mode, those labels are used.
+        The result has shape (N, K), with the dimension of z and the dimension "mode". If the
+        model has a coordinate "mode" with a label for each mode, those labels are used.
+
+    Examples
+    --------
+    >>> probability = ssde.mode_probabilities(idata, model=model)
+    >>> probability.dims
+    ('row', 'mode')
+    >>> table = pd.DataFrame({"cell": cell, "t": t, "on": probability.sel(mode="on")})
     """
     fit = fit_of_modes(idata, var_name, model)
     process, (state_of_mode, labels) = fit.process, read_merge(merge, fit.mode_labels)
@@ -121,15 +130,37 @@ def switch_times(
 ) -> pd.DataFrame:
     """List every jump of every draw at its exact time, even between two observation times.
 
-    The arguments are those of `mode_probabilities`. A draw without jumps has no row in the table.
+    A draw without jumps has no row in the table.
     The modes are given as positions from 0, or as their labels if those are numbers. With `merge`
     they are given as its labels, and jumps within one merged state are left out.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        The trace that `pm.sample` or `decode` returned.
+    merge : dict or sequence, optional
+        Modes to count as one state: a label for each mode, or a dict such as {"closed": [0, 1]}.
+    var_name : str, optional
+        The name of a z or y, to choose among several processes.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
     pandas.DataFrame
         The table has a row for each jump. Its columns are chain, draw, series (if the process has
-        any), time, from_mode and to_mode.
+        any), time, from_mode and to_mode. The time is of the same kind as the model's `times`.
+
+    Examples
+    --------
+    >>> jumps = ssde.switch_times(idata, merge=["off", "on"], model=model)
+    >>> list(jumps.columns)
+    ['chain', 'draw', 'series', 'time', 'from_mode', 'to_mode']
+
+    When each cell first switches on, over the draws in which it does:
+
+    >>> first = jumps[jumps.to_mode == "on"].groupby(["series", "chain", "draw"]).time.min()
+    >>> table = first.groupby("series").describe()
     """
     visits = _visits(fit_of_modes(idata, var_name, model), merge)
     switches = visits.filter([*SAMPLE_DIMS, "series"]).assign(
@@ -145,8 +176,19 @@ def dwell_times(
 ) -> pd.DataFrame:
     """List every stay in a mode, in every draw, with its start, end and duration.
 
-    The arguments are those of `mode_probabilities`. The modes are given as in `switch_times`. With
-    `merge` they are given as its labels, and a stay lasts until the merged state is left.
+    The modes are given as positions from 0, or as their labels if those are numbers. With `merge`
+    they are given as its labels, and a stay lasts until the merged state is left.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        The trace that `pm.sample` or `decode` returned.
+    merge : dict or sequence, optional
+        Modes to count as one state: a label for each mode, or a dict such as {"closed": [0, 1]}.
+    var_name : str, optional
+        The name of a z or y, to choose among several processes.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
@@ -155,5 +197,16 @@ def dwell_times(
         left_censored and right_censored. The duration is a number, in `time_unit` for datetimes.
         A series' first stay is censored on the left and its last on the right: they lasted at
         least that long. Leaving them out biases a mean towards short stays.
+
+    Examples
+    --------
+    The mean stay is the time in a mode per departure from it, which counts censored stays rightly:
+
+    >>> stays = ssde.dwell_times(idata, merge=["off", "on"], model=model)
+    >>> stays["left"] = ~stays["right_censored"]
+    >>> totals = stays.groupby("mode")[["duration", "left"]].sum()
+    >>> mean_stay = totals["duration"] / totals["left"]
+    >>> list(mean_stay.index)
+    ['off', 'on']
     """
     return _visits(fit_of_modes(idata, var_name, model), merge)

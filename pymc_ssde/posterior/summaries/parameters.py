@@ -88,6 +88,12 @@ def parameters(idata: Any, *, model: pm.Model | None = None) -> Any:
     -------
     InferenceData or DataTree
         The groups `posterior` and `prior` are reduced. The statistics and the data are unchanged.
+
+    Examples
+    --------
+    >>> sorted(ssde.parameters(idata).posterior.data_vars)
+    ['level', 'noise', 'rates']
+    >>> table = az.summary(ssde.parameters(idata))
     """
     given = model is not None
     if given or pm.Model.get_context(error_if_none=False) is not None:

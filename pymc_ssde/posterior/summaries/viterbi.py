@@ -102,13 +102,28 @@ def most_probable_modes(
     model. Like any single path it hides short visits, so take stays from `dwell_times`. If the
     chains number the modes differently, call `relabel` first.
 
-    The arguments are those of `mode_probabilities`.
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        The trace that `pm.sample` or `decode` returned.
+    merge : dict or sequence, optional
+        Modes to count as one state: a label for each mode, or a dict such as {"closed": [0, 1]}.
+    var_name : str, optional
+        The name of a z or y, to choose among several processes.
+    model : pymc.Model, optional
+        The model that was sampled. By default it is the one in context.
 
     Returns
     -------
     xarray.DataArray
-        The result has the dimension of z. Its values are the labels of the modes, or of the states
-        that `merge` makes of them, or positions from 0 if the modes have no labels.
+        The result has shape (N,) and the dimension of z. Its values are the labels of the modes, or
+        of the states that `merge` makes of them, or positions from 0 if the modes have no labels.
+
+    Examples
+    --------
+    >>> best = ssde.most_probable_modes(idata, model=model)
+    >>> best.values[:3].tolist()
+    ['off', 'off', 'off']
     """
     fit = fit_of_modes(idata, var_name, model)
     state_of_mode, labels = read_merge(merge, fit.mode_labels)
