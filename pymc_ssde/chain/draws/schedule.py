@@ -8,6 +8,7 @@ decides the draws. The first draw of tuning also runs the search for peaks, and 
 begins with a jump between them if there are several.
 """
 
+import functools
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -106,7 +107,8 @@ class Schedule(DataClassState):
         if searches and starts == REHEARSAL:
             compile_search(updates, current, rng)
         elif searches:
-            findings = find_peak(updates, current, mass_factors, rng, starts)
+            find_renamer = functools.partial(context.renamer, rng=rng)
+            findings = find_peak(updates, current, mass_factors, rng, starts, find_renamer)
             self.peaks = Peaks.found(context, current, findings, rng)
             return
         options, summed = updates.samplers[0].options, bool(updates.samplers[0].block.exact_paths)

@@ -15,6 +15,8 @@ from scipy.cluster.vq import kmeans2, vq
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import linear_sum_assignment
 
+from pymc_ssde.chain.initialisation.autoregression import autoregressive_modes
+from pymc_ssde.chain.initialisation.matching import renumbered
 from pymc_ssde.chain.state.imputation import known_entries
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
@@ -99,6 +101,7 @@ class Guesser:
         gaps = np.diff(times, prepend=0.0)[:, None]
         changes = np.diff(data, axis=0, prepend=np.nan) / np.sqrt(np.where(gaps > 0, gaps, np.nan))
         self._level, self._trend = _standardised(data), _standardised(changes)
+        self._is_missing = np.isnan(data)
 
     def _views(self, width: int) -> list[np.ndarray]:
         """Return the level, roughness and trend of the data, averaged over about `width` rows."""
@@ -148,6 +151,14 @@ class Guesser:
             with warnings.catch_warnings(action="ignore"):  # Empty clusters do no harm.
                 centres = kmeans2(some, self._n_modes, minit="++", rng=rng)[0]
             yield vq(points, centres)[0].astype(np.int64)[self._row_of_node]
+
+    def by_autoregression(self, rng: np.random.Generator) -> list[np.ndarray]:
+        """Return the distinct guesses of a switching autoregression, with the likeliest first."""
+        data = np.where(self._is_missing, np.nan, self._level)[:, self._level.any(axis=0)]
+        if not data.size:
+            return []
+        found = autoregressive_modes(data[:, :_MAX_COLUMNS], self._series, self._n_modes, rng)
+        return [own[self._row_of_node] for own in found]
 
     def scores(self) -> np.ndarray:
         """Return a score for each node, from the level of the data and, less, their roughness."""
@@ -231,12 +242,6 @@ class Guesser:
             labels[:] = [linear_sum_assignment(own)[1] for own in distances]
             common = self._means(points / noise, labels.ravel()[cells], n_modes)
         return renumbered(labels.ravel()[every], every % n_modes, n_modes)
-
-
-def renumbered(modes: np.ndarray, like: np.ndarray, n_modes: int) -> np.ndarray:
-    """Return `modes` under the numbering that agrees best with the modes `like`."""
-    overlap = np.bincount(modes * n_modes + like, minlength=n_modes**2).reshape(n_modes, n_modes)
-    return linear_sum_assignment(overlap, maximize=True)[1][modes]
 
 
 def voted(guesses: list[np.ndarray], n_modes: int, rng: np.random.Generator) -> np.ndarray:

@@ -10,6 +10,7 @@ up to a constant. Runs are ranked by this, since a high but narrow peak may hold
 """
 
 import copy
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,7 +20,8 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_ssde.chain.initialisation.climbing import climb
-from pymc_ssde.chain.initialisation.guesses import renumbered, voted
+from pymc_ssde.chain.initialisation.guesses import voted
+from pymc_ssde.chain.initialisation.matching import renumbered
 from pymc_ssde.chain.initialisation.secondary_peaks import Peak, PeaksMet, Top
 from pymc_ssde.chain.parameters.parameter_updates import FirstMoves, ParameterUpdates
 from pymc_ssde.chain.parameters.tuning import TrajectoryTuning
@@ -32,7 +34,15 @@ _FINAL_ROUNDS = 3  # The contenders are extended by so many rounds at a time.
 _LAST_REPEATS = 4  # The last ranking averages the log evidence over so many extensions.
 _DEPTH = 3  # NUTS stops at this depth, since path and parameters gain more by taking turns.
 _HORIZON = 3  # A run must be on course to reach the best one within so many rounds.
+_EQUAL = 1e-4  # Numberings whose log-densities differ by less have equal weight.
+_MAX_ORDERS = 12  # Of more numberings than this, only the most promising are climbed from.
 _FEW_ROWS = 0.05  # Runs that differ on a smaller share of the rows count as unanimous.
+
+
+Renamer = Callable[[OpenPoint, np.ndarray], tuple[OpenPoint, float]]
+"""This calls mode `order[k]` of a state k. It returns the new state, and the gain in log-density,
+which is minus infinity unless the priors alone have changed.
+"""
 
 
 class Start(NamedTuple):
@@ -70,6 +80,7 @@ class Runs:
         self._margin = 1.5 + 2 * math.sqrt(0.02 * dimension + by_rows)  # in the log evidence
         self._runs: list[_Run] = []
         self._rounds, self.met = 0, PeaksMet(self._route, self._margin)
+        self.renamer: Renamer | None = None  # If there is one, new runs get their best numbering.
         self.run_from(own, derived=False)
 
     @property
@@ -174,12 +185,59 @@ class Runs:
             if not (gain > self.tolerance / 2 and gain * min(rounds_left, _HORIZON) > lag):
                 break
         hopeful = not lag > _HORIZON * self.tolerance
+        if hopeful and not derived and (better := self._best_numbering(current, tunings)):
+            current, tunings = better
+            log_posterior = self._log_posterior(current)
         peak = self._peak(current, tunings[-1].mass_factor) if hopeful else Peak(-np.inf)
         run = _Run(current, tunings, peak, log_posterior)
         if not derived:
             self._rank(run, lead)
         elif self._leads(run, lead):
             self._runs[0] = run  # It is no second opinion on the run that it came from.
+
+    def _climbed(self, current: OpenPoint, guess: np.ndarray) -> Start:
+        """Return a start at the top of the last block's density, given the path of `current`."""
+        sampler, top = self._updates.samplers[-1], twin(current)
+        carried = self._route.carrier(top, self.rng)
+        mass_factor = climb(sampler, top, sampler.measured_mass_factor(top, guess, False))
+        return Start(carried(top), [mass_factor], sampler.level(top))
+
+    def _best_numbering(
+        self, current: OpenPoint, tunings: list[TrajectoryTuning]
+    ) -> tuple[OpenPoint, list[TrajectoryTuning]] | None:
+        """Return a state and its tuning under a numbering that the priors prefer, if there is one.
+
+        The numberings are compared at their tops along one path, so no noise comes between them.
+        """
+        if self.renamer is None:
+            return None
+        modes, guess, best = np.arange(self._route.process.n_modes), tunings[-1].mass_factor, None
+        orders = [exchanged(len(modes), pair) for pair in itertools.combinations(modes, 2)]
+        orders += [np.roll(modes, 1), np.roll(modes, -1)] if len(modes) == 3 else []
+        for _ in range(1 if len(modes) <= 3 else len(modes)):
+            renamed = [self.renamer(best.current if best else current, own) for own in orders]
+            renamed = [own for own in renamed if _EQUAL < abs(own[1]) < np.inf]
+            if not renamed:
+                break
+            renamed = sorted(renamed, key=lambda own: -own[1])[:_MAX_ORDERS]
+            tops = [self._climbed(state, guess) for state, _ in renamed]
+            top = max(tops, key=lambda own: own.log_density)
+            if not top.log_density > (best or self._climbed(current, guess)).log_density:
+                break
+            best = top
+        if best is None:
+            return None
+        guesses = [*(own.mass_factor for own in tunings[:-1]), *best.mass_factors]
+        pairs = zip(self._updates.samplers, guesses, strict=True)
+        tunings = [sampler.new_tuning(best.current, own) for sampler, own in pairs]
+        self._round(best.current, tunings)
+        return best.current, tunings
+
+    def renumber_best(self) -> None:
+        """Give the best run the numbering that the priors prefer."""
+        if better := self._best_numbering(self.best.current, self.best.tunings):
+            self._runs[0] = self.best._replace(current=better[0], tunings=better[1])
+            self.weigh_best()
 
     def _leads(self, run: _Run, lead: float) -> bool:
         """Tell whether a run beats the best one.
@@ -275,6 +333,13 @@ class Runs:
             else self.best.peak
         )
         self._runs = [self.best._replace(tunings=tunings, peak=peak)]
+
+
+def exchanged(n_modes: int, pair: tuple[int, int]) -> np.ndarray:
+    """Return the order that exchanges two modes."""
+    order = np.arange(n_modes)
+    order[list(pair)] = pair[::-1]
+    return order
 
 
 def side_stream(rng: np.random.Generator) -> np.random.Generator:

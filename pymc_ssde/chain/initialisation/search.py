@@ -21,6 +21,7 @@ stages:
 
 import contextlib
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,8 +29,9 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_ssde.chain.initialisation.climbing import climb
-from pymc_ssde.chain.initialisation.guesses import Guesser, renumbered
-from pymc_ssde.chain.initialisation.runs import Runs, Start, side_stream
+from pymc_ssde.chain.initialisation.guesses import Guesser
+from pymc_ssde.chain.initialisation.matching import renumbered
+from pymc_ssde.chain.initialisation.runs import Renamer, Runs, Start, exchanged, side_stream
 from pymc_ssde.chain.initialisation.secondary_peaks import (
     FAIR,
     NEGLIGIBLE,
@@ -172,18 +174,28 @@ class _Proposals:
         elif start.log_density > baseline + _PREFERENCE:
             self._runs.run_from(start, -1.0)
 
+    def rename_by(self, renamer: Renamer | None) -> None:
+        """Renumber the parameters from now on, and not refit them, if the model allows that."""
+        n_modes, current = self._route.process.n_modes, self._runs.best.current
+        orders = (exchanged(n_modes, (mode - 1, mode)) for mode in range(1, n_modes))
+        if renamer and all(np.isfinite(renamer(current, own)[1]) for own in orders):
+            self._runs.renamer, self.may_renumber = renamer, True
+
     def exchange(self) -> None:
         """Try exchanging pairs of modes in the best run, until no exchange improves it."""
+        if self._runs.renamer:
+            with contextlib.suppress(SamplingError):
+                self._runs.renumber_best()
+            return
         every = list(itertools.combinations(range(n_modes := self._route.process.n_modes), 2))
         pairs = [every[i] for i in self._runs.rng.permutation(len(every))[:_MAX_PAIRS]]
         pending, baseline = list(pairs), self._fitted(self._runs.best.current.path).log_density
         for _ in range(_MAX_EXCHANGES):
             if not pending:
                 break
-            labels, pair, earlier = np.arange(n_modes), pending.pop(), self._runs.best
-            labels[list(pair)] = pair[::-1]
+            pair, earlier = pending.pop(), self._runs.best
             with contextlib.suppress(SamplingError):
-                self.try_numbering(labels, baseline)
+                self.try_numbering(exchanged(n_modes, pair), baseline)
             if self._runs.best is not earlier:
                 pending = [other for other in pairs if other != pair]
                 baseline = self._fitted(self._runs.best.current.path).log_density
@@ -195,10 +207,12 @@ def find_peak(
     mass_factors: list[np.ndarray],
     rng: np.random.Generator,
     starts: int | None,
+    find_renamer: Callable[[OpenPoint], Renamer | None],
 ) -> Findings:
     """Move `current` to the best peak found, and return the tuning there and any other peaks.
 
     `starts` is the number of starts, or None to stop as soon as enough runs agree.
+    `find_renamer` takes some time, and is called at a typical state only if the runs disagree.
     """
     runs, process = Runs(updates, Start(twin(current), mass_factors), rng), updates.route.process
     proposals = _Proposals(updates, runs)
@@ -206,13 +220,18 @@ def find_peak(
     exact_paths = updates.samplers[0].block.exact_paths
     cheap = exact_paths is not None and exact_paths.costs(True).gradient < _CHEAP
     fewest = _BATCH * (1 + cheap)
-    for count, guess in zip(range(2, last + 1), guesser.guesses(rng), strict=False):
+    clusterings, pending = guesser.guesses(rng), []
+    for count in range(2, last + 1):
+        guess = pending.pop(0) if pending else next(clusterings)
         proposals.try_modes(renumbered(guess, runs.modes, process.n_modes), derived=False)
         if (count % _BATCH == 0 or count == last) and not runs.agrees:
             runs.run_finals()
             for _ in range(_VOTES):
                 proposals.try_modes(runs.consensus())
-        if starts is None and count >= fewest and runs.agrees:
+        if count == _BATCH < last and process.is_hidden and process.diffusions and not runs.agrees:
+            pending = guesser.by_autoregression(rng)
+            proposals.rename_by(find_renamer(runs.best.current))
+        if starts is None and count >= fewest and runs.agrees and not pending:
             break
     contested, earlier = count > fewest or not runs.agrees, None
     while process.timeline.n_series > 1 and runs.best is not earlier:

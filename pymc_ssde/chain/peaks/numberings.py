@@ -117,6 +117,14 @@ class Numberings:
         log_joint = self._log_joint(current) if log_joint is None else log_joint
         return moved, self._log_joint(moved) - log_joint + log_jacobian
 
+    def under_other_priors(self, current: OpenPoint, order: np.ndarray) -> tuple[OpenPoint, float]:
+        """Return what `renumbered` does, or minus infinity if the likelihood would change."""
+        possible = self._renumbering.possible_orders
+        is_listed = possible is None or (possible == order).all(axis=1).any()
+        if is_listed and self._renumbering.keeps_likelihood(order):
+            return self.renumbered(current, order)
+        return current, -np.inf
+
     def mapping(self, point: Point, order: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Return the function that renumbers a position, with all else as it is at `point`."""
         updates, apply = self._updates, self._renumbering.apply

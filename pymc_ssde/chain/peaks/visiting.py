@@ -26,7 +26,7 @@ import numpy as np
 from pymc.step_methods.state import DataClassState
 
 from pymc_ssde.chain.initialisation.guesses import Guesser
-from pymc_ssde.chain.initialisation.runs import side_stream
+from pymc_ssde.chain.initialisation.runs import Renamer, side_stream
 from pymc_ssde.chain.initialisation.search import Findings
 from pymc_ssde.chain.initialisation.secondary_peaks import FAIR, NEGLIGIBLE, SecondaryPeak
 from pymc_ssde.chain.parameters.parameter_updates import ParameterUpdates
@@ -60,6 +60,11 @@ class Context(NamedTuple):
         """Return the means of renumbering this process, without drawing from `rng`."""
         found = self.renumbering(lambda: self.updates.route.close(twin(current), side_stream(rng)))
         return None if found is None else Numberings(self.updates, found)
+
+    def renamer(self, current: OpenPoint, rng: np.random.Generator) -> Renamer | None:
+        """Return the function by which a search renumbers the modes, or None if none is known."""
+        numberings = self.numberings(current, rng)
+        return numberings and numberings.under_other_priors
 
 
 @dataclass
