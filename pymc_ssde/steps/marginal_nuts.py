@@ -25,6 +25,7 @@ from pymc_ssde.chain.parameters.parameter_updates import ParameterUpdates, share
 from pymc_ssde.chain.parameters.tuning import TARGET_ACCEPT, Options
 from pymc_ssde.chain.peaks.visiting import Context
 from pymc_ssde.chain.routes import routes_of
+from pymc_ssde.posterior.labels.reflections import may_have_reflections
 from pymc_ssde.posterior.labels.renumbering import Renumbering
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState, belongs_to_another_plugin
 from pymc_ssde.symbolic.graph import Point
@@ -166,6 +167,7 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         ]
         sees_all = len(self._routes) == 1 and self._updates[0].sees_all
         self._marginal = None if sees_all else Marginal(self._routes)
+        self._signed = [may_have_reflections(own.route.terms) for own in self._updates]
         moved = collections.Counter(v for updates in self._updates for v in updates.variables)
         self._unshared = [{v.name for v in u.variables if moved[v] == 1} for u in self._updates]
 
@@ -182,8 +184,8 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
             point, route.layout.compiled[key] = typical(), None
             # Reading runs any Op of the user's, at values that sampling may never need.
             with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-                found = Renumbering(self._model, route.process.name, variables, point)
-                found.apply(point, np.arange(route.process.n_modes))
+                found = Renumbering(self._model, route.terms, variables, point)
+                found.apply(point, np.arange(route.process.n_modes), found.reflections.any(axis=1))
                 route.layout.compiled[key] = found
         return route.layout.compiled[key]
 
@@ -201,7 +203,9 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         for i, updates in reversed(list(enumerate(self._updates))):
             current = updates.route.open(point, self._chain)
             requested = self._sweeps, self._starts
-            context = Context(updates, functools.partial(self._renumbering, updates))
+            context = Context(
+                updates, functools.partial(self._renumbering, updates), self._signed[i]
+            )
             stats, error = self._schedules[i].draw(
                 context, current, self.rng, self.tune, *requested
             )

@@ -17,7 +17,12 @@ import numpy as np
 from pymc.step_methods.state import DataClassState
 
 from pymc_ssde.chain.initialisation.search import Findings, compile_search, find_peak
-from pymc_ssde.chain.parameters.parameter_updates import FirstMoves, ParameterUpdates
+from pymc_ssde.chain.parameters.parameter_updates import (
+    FirstMoves,
+    Outcome,
+    ParameterUpdates,
+    merged,
+)
 from pymc_ssde.chain.parameters.tuning import TrajectoryTuning, slowest_autocorrelation_time
 from pymc_ssde.chain.peaks.visiting import Context, Peaks
 from pymc_ssde.chain.state.costs import LEAPFROGS
@@ -70,7 +75,7 @@ class Schedule(DataClassState):
         if self.steps == 0:
             self._begin(context, current, rng, tune, starts)
         self.sweeps = sweeps or self._choose_sweeps(updates, tune)
-        self.peaks.before_draw(context, current, rng, step)
+        self.peaks.before_sweeps(context, current, rng, step)
         if tune and updates.samplers[0].block.exact_paths and self.steps == _SUMMING_REVIEW:
             self._review_summing(updates, current)
         self.steps, self.was_tuning, route = self.steps + 1, tune, updates.route
@@ -81,12 +86,30 @@ class Schedule(DataClassState):
         first = FirstMoves.WINDOWS if windows_only else FirstMoves.ALL
         first = first if route.alternates else FirstMoves.NONE
         current.memory.redrawn = self.blocks[0].summed or route.needs_no_sweep or route.alternates
-        stats, failure, leapfrogs = updates.run(current, self.blocks, rng, tune, self.sweeps, first)
+        stats, failure, leapfrogs = self._sweep(context, current, rng, tune, first)
         self.leapfrogs += (1 - 0.98**self.sweeps) * (leapfrogs - self.leapfrogs)
         self.peaks.after_draw(updates, current, step)
         if self.blocks[0].summed and updates.sees_all:
             stats["model_logp"] = updates.log_joint(current)
         return stats | {"sweeps": self.sweeps}, failure
+
+    def _sweep(
+        self,
+        context: Context,
+        current: OpenPoint,
+        rng: np.random.Generator,
+        tune: bool,
+        first: FirstMoves,
+    ) -> Outcome:
+        """Make the sweeps of one draw, with any further jumps between peaks among them."""
+        parts, outcomes = 1 if tune else self.peaks.jumps_in(self.sweeps), []
+        for part in range(parts):
+            if part:
+                self.peaks.before_sweeps(context, current, rng, None)
+            sweeps, moves = (self.sweeps + part) // parts, FirstMoves.WINDOWS if part else first
+            outcomes.append(context.updates.run(current, self.blocks, rng, tune, sweeps, moves))
+        outcome = merged(outcomes)
+        return outcome._replace(leapfrogs=outcome.leapfrogs / parts)
 
     def _begin(
         self,
@@ -113,8 +136,9 @@ class Schedule(DataClassState):
             return
         options, summed = updates.samplers[0].options, bool(updates.samplers[0].block.exact_paths)
         tunings = [TrajectoryTuning.new(options, own, summed) for own in mass_factors]
-        renumbers = tune and route.process.is_hidden and starts not in (1, REHEARSAL)
-        self.peaks = Peaks.found(context, current, Findings(tunings, renumbers), rng)
+        may_move = tune and starts not in (1, REHEARSAL)
+        findings = Findings(tunings, may_move and route.process.is_hidden, may_reflect=may_move)
+        self.peaks = Peaks.found(context, current, findings, rng)
 
     def _review_summing(self, updates: ParameterUpdates, current: OpenPoint) -> None:
         """Decide again whether to sum z out, and restart the tuning if the answer has changed."""

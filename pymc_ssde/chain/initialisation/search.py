@@ -9,7 +9,9 @@ of another, so the agreement of chains keeps its meaning.
 stages:
 
     1. Run from the chain's own start, and then from guesses of the modes with the parameters
-       fitted to each, until three runs agree or the starts are used up.
+       fitted to each, until three runs agree or the starts are used up. If the first batch leaves
+       the modes behind an SDE in doubt, the next guesses come from an `autoregression`, and from
+       then on each run gets the numbering of its modes that the priors prefer.
     2. While they disagree, extend the best runs after each batch, and try their majority vote.
     3. Try the best run with its series numbered alike, and with its modes exchanged in pairs,
        which priors or constraints may favour.
@@ -64,6 +66,7 @@ class Findings(NamedTuple):
     exchange: Exchange | None = None  # one that has a fair weight, but not the same
     others: tuple[Top, ...] = ()  # the other peaks that have some weight
     secondary_peak: SecondaryPeak | None = None  # the first of those, if its weight is fair
+    may_reflect: bool = True  # whether the chain is free to change the signs of y
 
 
 class _Proposals:
@@ -201,6 +204,15 @@ class _Proposals:
                 baseline = self._fitted(self._runs.best.current.path).log_density
 
 
+def _needs_better_guesses(updates: ParameterUpdates, runs: Runs) -> bool:
+    """Tell whether the first runs leave the modes behind an SDE in doubt.
+
+    With many parameters, runs on different peaks can agree in their noisy log evidence.
+    """
+    settled = runs.is_unanimous if updates.samplers[-1].is_slow_to_measure else runs.agrees
+    return bool(updates.route.process.diffusions) and not settled
+
+
 def find_peak(
     updates: ParameterUpdates,
     current: OpenPoint,
@@ -228,7 +240,7 @@ def find_peak(
             runs.run_finals()
             for _ in range(_VOTES):
                 proposals.try_modes(runs.consensus())
-        if count == _BATCH < last and process.is_hidden and process.diffusions and not runs.agrees:
+        if count == _BATCH < last and process.is_hidden and _needs_better_guesses(updates, runs):
             pending = guesser.by_autoregression(rng)
             proposals.rename_by(find_renamer(runs.best.current))
         if starts is None and count >= fewest and runs.agrees and not pending:

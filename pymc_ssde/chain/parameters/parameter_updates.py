@@ -108,7 +108,7 @@ class ParameterUpdates:
             if self._joint is not None and depth is None:
                 self._joint.move(current, tunings[-1], rng, tune)
             outcomes.append(self._trajectories(current, tunings, rng, tune, depth))
-        stats, failure, leapfrogs = _merged(outcomes)
+        stats, failure, leapfrogs = merged(outcomes)
         return Outcome(stats, failure, leapfrogs / len(outcomes))
 
     def _alternate(
@@ -173,7 +173,7 @@ class ParameterUpdates:
             if taken or own.last_taken is None:
                 own.last_taken = transition.end
             outcomes.append(_concluded(sampler, own, current, transition, tune))
-        return _merged(outcomes)
+        return merged(outcomes)
 
 
 def _concluded(
@@ -197,7 +197,7 @@ def _concluded(
     return Outcome(stats, failure, report.tree_size * sampler.needs_kernels)
 
 
-def _merged(outcomes: list[Outcome]) -> Outcome:
+def merged(outcomes: list[Outcome]) -> Outcome:
     """Combine outcomes into the last statistics, any divergence or failure, and the total work."""
     if len(outcomes) == 1:
         return outcomes[0]

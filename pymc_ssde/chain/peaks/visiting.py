@@ -29,11 +29,13 @@ from pymc_ssde.chain.initialisation.guesses import Guesser
 from pymc_ssde.chain.initialisation.runs import Renamer, side_stream
 from pymc_ssde.chain.initialisation.search import Findings
 from pymc_ssde.chain.initialisation.secondary_peaks import FAIR, NEGLIGIBLE, SecondaryPeak
+from pymc_ssde.chain.likelihood.combined import random_states
 from pymc_ssde.chain.parameters.parameter_updates import ParameterUpdates
 from pymc_ssde.chain.parameters.tuning import TrajectoryTuning
 from pymc_ssde.chain.peaks.jumps import choose_particles, cost_of_jump, jumped, why_no_jumps
 from pymc_ssde.chain.peaks.normals import Normal, placed, position_of
-from pymc_ssde.chain.peaks.numberings import Numberings, Renumbering
+from pymc_ssde.chain.peaks.numberings import Numberings, Renumbering, Weighed
+from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.memory import OpenPoint, adopt, twin
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 from pymc_ssde.kernels.linalg.arrays import Path
@@ -45,6 +47,8 @@ _THINNING = 8  # With one peak, only one step of tuning in so many is recorded.
 _REFIT_EVERY = 25  # recorded steps
 _WEIGHED_DRAWS = 12
 _SHARE_SCORE = 0.3  # A mode's share of the rows adds so much to its score, which settles ties.
+_SIGN_SCORE = 0.01  # The signs of y count for less, since a numbering may imply them.
+_MAX_JUMPS = 4  # in one draw
 _RARE = 0.1  # Jumps are proposed less often if the other peaks have less weight than this.
 _CHEAP, _FEWEST_JUMPS = 0.01, 0.1  # seconds that jumps may take in each draw; their least rate
 
@@ -55,6 +59,7 @@ class Context(NamedTuple):
     updates: ParameterUpdates
     # Given a typical point, this returns how to renumber the modes, or None if that is unknown.
     renumbering: Callable[[Callable[[], Point]], Renumbering | None]
+    may_reflect: bool  # whether the signs of y could be open
 
     def numberings(self, current: OpenPoint, rng: np.random.Generator) -> Numberings | None:
         """Return the means of renumbering this process, without drawing from `rng`."""
@@ -68,22 +73,42 @@ class Context(NamedTuple):
 
 
 @dataclass
+class _Scoring(DataClassState):
+    """Gives a score to each mode, and to each direction of y, from the scores of the rows."""
+
+    of_rows: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    axes: list[int] = field(default_factory=list)  # a coordinate of y for each reflection
+
+    def of_labels(self, route: Route, current: OpenPoint) -> np.ndarray:
+        """Return scores that ascend if the rows' scores rise with the mode, and with y."""
+        modes, n_modes = modes_at_rows(current.path, route.process.rows), route.process.n_modes
+        counts, totals = (np.bincount(modes, own, n_modes) for own in (None, self.of_rows))
+        scores = totals / (counts + 1) + _SHARE_SCORE * counts / len(modes)
+        if not self.axes:
+            return scores
+        states = current.states
+        if not route.keeps_states:
+            system = route.likelihood.system(current, mode_terms=False, collapsed=True)
+            states = random_states(system, current, np.random.default_rng(0))
+        centred = (states - states.mean(axis=0))[:, self.axes]
+        slopes = self.of_rows @ centred / (len(modes) * centred.std(axis=0) + 1e-300)
+        return np.append(scores, _SIGN_SCORE * np.outer(slopes, [-1, 1]))
+
+
+@dataclass
 class _Record(DataClassState):
     """Holds what tuning has seen of one peak."""
 
     path: Path  # the last one
     unlisted_jumps: int
     positions: list[np.ndarray] = field(default_factory=list)
-    scores: list[np.ndarray] = field(default_factory=list)  # of each mode, at each position
+    scores: list[np.ndarray] = field(default_factory=list)  # of each label, at each position
 
-    def add(self, updates: ParameterUpdates, current: OpenPoint, row_scores: np.ndarray) -> None:
+    def add(self, updates: ParameterUpdates, current: OpenPoint, scoring: _Scoring) -> None:
         """Record a state on the peak."""
-        process = updates.route.process
         self.path, self.unlisted_jumps = current.path, current.memory.unlisted_jumps
         self.positions.append(position_of(updates, current.point))
-        modes = modes_at_rows(current.path, process.rows)
-        counts, totals = (np.bincount(modes, own, process.n_modes) for own in (None, row_scores))
-        self.scores.append(totals / (counts + 1) + _SHARE_SCORE * counts / len(modes))
+        self.scores.append(scoring.of_labels(updates.route, current))
 
     def later(self, values: list[np.ndarray]) -> np.ndarray:
         """Return the `positions` or the `scores`, without their first quarter."""
@@ -105,6 +130,7 @@ class _Peak(DataClassState):
     log_weight: float = 0.0
     source: int = 0  # the number of that peak
     order: np.ndarray | None = None
+    spread: float = 0.0  # of the log ratios by which that order was weighed
     is_visited: bool = False
 
 
@@ -115,8 +141,8 @@ class Peaks(DataClassState):
     peaks: list[_Peak] = field(default_factory=list)
     active: int = 0  # the peak whose tuning is in use
     records: list[_Record] = field(default_factory=list)  # one for each peak, until tuning ends
-    row_scores: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    renumbers: bool = False  # whether other numberings of the modes may have any weight
+    scoring: _Scoring = field(default_factory=_Scoring)
+    renumbers: bool = False  # whether other numberings, or signs of y, may have any weight
     beyond_reach: SecondaryPeak | None = None  # reported until the chain has been there
     n_particles: int = 0
     jump_rate: float = 1.0  # the chance of trying a jump that needs particles
@@ -130,28 +156,31 @@ class Peaks(DataClassState):
         self = cls([_Peak(findings.tunings)], renumbers=findings.may_renumber)
         if others and why_no_jumps(updates.route):
             self.beyond_reach, others = findings.secondary_peak, ()
-        if not (others or self.renumbers):
+        reads = self.renumbers or (context.may_reflect and findings.may_reflect)
+        numberings = context.numberings(current, rng) if reads else None
+        axes = numberings.reflections.argmin(axis=1).tolist() if numberings else []
+        if not (others or self.renumbers or axes):
             return self
-        self.row_scores = Guesser(updates.route.terms).scores()
-        numberings = context.numberings(current, rng) if self.renumbers else None
+        self.scoring = _Scoring(Guesser(updates.route.terms).scores(), axes)
+        self.renumbers = numberings is not None
         exchange = None if self.beyond_reach else findings.exchange
         if exchange and not (numberings and numberings.can_reach(current, exchange.order)):
             self.beyond_reach = exchange.peak_beside(current, updates.route)
         if numberings:
             # Doing this now spares the tuning from being renumbered, unless the scores are close.
-            (record := _Record(current.path, 0)).add(updates, current, self.row_scores)
-            [(order, _), *_] = numberings.weighed(current, np.zeros(0), record.scores[0])
+            scores = self.scoring.of_labels(updates.route, current)
+            own, *_ = weighed = numberings.weighed(current, np.zeros(0), scores)
+            best = max(weighed, key=lambda one: one.log_weight)
+            order, self.peaks[0].log_weight, _ = best if best.log_weight > NEGLIGIBLE else own
             if (np.diff(order) < 0).any():
                 self.peaks[0].tunings = numberings.tunings(self.tunings, current.point, order)
                 self._take(current, numberings.renumbered(current, order)[0], order)
-        else:
-            self.renumbers = False
         for source, other in enumerate(others, 1):
             tuning = updates.samplers[0].new_tuning(other.state, other.mass_factor)
             self.peaks.append(_Peak([tuning], None, other.log_weight, source))
         for source, state in enumerate([current, *(other.state for other in others)]):
             self.records.append(_Record(state.path, 0))
-            self.records[-1].add(updates, state, self.row_scores)
+            self.records[-1].add(updates, state, self.scoring)
             self._refit(source)
         return self
 
@@ -173,6 +202,14 @@ class Peaks(DataClassState):
         weights = [math.exp(-lag) for lag in lags if lag < FAIR and len(self.peaks) > 1]
         return max([*weights, self.beyond_reach.weight if self.beyond_reach else 0.0])
 
+    def jumps_in(self, sweeps: int) -> int:
+        """Return how many jumps to try in a draw after tuning, with some of its sweeps between.
+
+        The more the log ratio of a renumbering varies, the fewer such jumps are accepted.
+        """
+        wanted = max(peak.spread for peak in self.peaks) ** 2 / 2 if len(self.peaks) > 1 else 0.0
+        return max(1, min(math.ceil(wanted), _MAX_JUMPS, sweeps // 2))
+
     def _refit(self, source: int) -> None:
         """Fit the normal of a peak to its record."""
         peak, record = self.peaks[source], self.records[source]
@@ -188,13 +225,13 @@ class Peaks(DataClassState):
     def _take(self, current: OpenPoint, moved: OpenPoint, order: np.ndarray | None) -> None:
         """Move `current` to another state, whose modes may have been renumbered by `order`."""
         adopt(current, moved)
-        if self.beyond_reach and order is not None:
-            self.beyond_reach.leaning = self.beyond_reach.leaning[:, order]
+        if (other := self.beyond_reach) and order is not None:
+            other.leaning = other.leaning[:, order[: other.leaning.shape[1]]]
 
-    def before_draw(
+    def before_sweeps(
         self, context: Context, current: OpenPoint, rng: np.random.Generator, step: int | None
     ) -> None:
-        """Move `current` to the peak for the next draw. `step` counts tuning, and is None later."""
+        """Move `current` to the peak for the next sweeps. `step` counts tuning, then is None."""
         if self.records and step is None:
             self._end_tuning(context, current, rng)
         if len(self.peaks) == 1:
@@ -207,20 +244,20 @@ class Peaks(DataClassState):
         adopt(current, self.records[self.active].restored(context.updates, current))
 
     def after_draw(self, updates: ParameterUpdates, current: OpenPoint, step: int | None) -> None:
-        """Note where a draw has ended. `step` is as for `before_draw`."""
+        """Note where a draw has ended. `step` is as for `before_sweeps`."""
         if self.beyond_reach and self.beyond_reach.holds(
             modes_at_rows(current.path, updates.route.process.rows)
         ):
             self.beyond_reach = None
         if len(self.peaks) == 1:
             if self.records and step is not None and step % _THINNING == 0:
-                self.records[0].add(updates, current, self.row_scores)
+                self.records[0].add(updates, current, self.scoring)
             return
         here = self._peak_at(position_of(updates, current.point))
         if not self.records:
             self.peaks[here].is_visited = True
         elif here == self.active:  # A step that has strayed to another peak is taken back.
-            self.records[here].add(updates, current, self.row_scores)
+            self.records[here].add(updates, current, self.scoring)
             if len(self.records[here].positions) % _REFIT_EVERY == 0:
                 self._refit(here)
 
@@ -233,12 +270,15 @@ class Peaks(DataClassState):
         found: list[_Peak] = []
         for source, (peak, record) in enumerate(zip(self.peaks, self.records, strict=True)):
             self._refit(source)
-            weighed = [(np.arange(route.process.n_modes), 0.0)]
+            weighed = [Weighed(np.arange(route.process.n_modes))]
             if numberings:
                 positions, scores = record.later(record.positions), record.later(record.scores)
                 some = positions[:: -(-len(positions) // _WEIGHED_DRAWS)]
                 weighed = numberings.weighed(states[source], some, scores.mean(axis=0))
-            found += [replace(peak, order=o, log_weight=peak.log_weight + w) for o, w in weighed]
+            found += [
+                replace(peak, order=order, log_weight=peak.log_weight + gain, spread=spread)
+                for order, gain, spread in weighed
+            ]
         self.peaks, self.records = _distinct(found, states, numberings), []
         self.active, first = 0, self.peaks[0]
         state, order = states[first.source], first.order
@@ -312,5 +352,5 @@ def _distinct(
         renames = numberings and (np.diff(order) < 0).any()
         tunings = numberings.tunings(peak.tunings, point, order) if numberings and renames else None
         weight = peak.log_weight - best
-        kept.append(_Peak(tunings or peak.tunings, normal, weight, peak.source, order))
+        kept.append(_Peak(tunings or peak.tunings, normal, weight, peak.source, order, peak.spread))
     return kept or [replace(found[0], order=None)]

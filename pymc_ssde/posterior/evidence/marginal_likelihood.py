@@ -17,7 +17,7 @@ from scipy.special import logsumexp
 from pymc_ssde.posterior.evidence.bridge import Bridged, Sample, bridge, by_arviz, variance_of_sums
 from pymc_ssde.posterior.evidence.likelihood import Likelihood
 from pymc_ssde.posterior.evidence.mixture import Mixture, aligned_clusters, fitted_to, joined
-from pymc_ssde.posterior.evidence.numberings import Numberings
+from pymc_ssde.posterior.evidence.numberings import Numberings, permuted
 from pymc_ssde.posterior.evidence.parameter_space import ParameterSpace, refusal
 from pymc_ssde.posterior.filtering.scored_terms import NotSummable, scored_terms
 from pymc_ssde.posterior.summaries.modes import require_free_modes
@@ -62,7 +62,9 @@ class _Estimator:
 
     def _log_priors(self, points: np.ndarray) -> np.ndarray:
         """Return the log prior (N, G) of some points in each numbering."""
-        return np.transpose([self._space.log_prior(points[:, own]) for own in self._symmetries])
+        return np.transpose(
+            [self._space.log_prior(permuted(points, own)) for own in self._symmetries]
+        )
 
     def _log_posterior(self, points: np.ndarray) -> np.ndarray:
         """Return the unnormalised log posterior of some points, summed over the numberings."""
@@ -74,13 +76,13 @@ class _Estimator:
     def proposal(self, draws: np.ndarray) -> Mixture:
         """Return a mixture over the peaks of some draws, and over those mirrors that have mass."""
         space = self._space
-        most = min(_MAX_SHAPING, max(_MAX_CELLS // self._symmetries.size, _FEWEST_DRAWS))
+        most = min(_MAX_SHAPING, max(2 * _MAX_CELLS // self._symmetries.size, _FEWEST_DRAWS))
         draws = draws[:: -(-len(draws) // most)]
         draws = draws[np.isfinite(space.unconstrained(draws)[1])]
-        each = [space.unconstrained(draws[:, own]) for own in self._symmetries]
+        each = [space.unconstrained(permuted(draws, own)) for own in self._symmetries]
         points, log_jacobians = map(np.array, zip(*each, strict=True))
         chosen, memberships = aligned_clusters(points, log_jacobians, self._rng)
-        draws = np.take_along_axis(draws, self._symmetries[chosen], axis=1)
+        draws = permuted(draws, self._symmetries[chosen])
         largest = memberships.argmax(axis=1) == memberships.sum(axis=0).argmax()
         self._likelihood.choose_particles(draws[largest])
         mixtures, weights = [fitted_to(space.unconstrained(draws)[0], memberships)], [1.0]
@@ -88,10 +90,10 @@ class _Estimator:
         heights = self._log_posterior(some) if self._numberings.mirrors else 0.0
         for mirror in self._numberings.mirrors:
             with np.errstate(invalid="ignore"):
-                gain = np.fmax.reduce(self._log_posterior(some[:, mirror]) - heights)
+                gain = np.fmax.reduce(self._log_posterior(permuted(some, mirror)) - heights)
             if not gain > -_NEGLIGIBLE:
                 continue
-            mirrored, log_jacobians = space.unconstrained(draws[:, mirror])
+            mirrored, log_jacobians = space.unconstrained(permuted(draws, mirror))
             if (inside := np.isfinite(log_jacobians)).sum() >= _MIRRORED_DRAWS:
                 mixtures.append(fitted_to(mirrored[inside], memberships[inside]))
                 weights.append(np.exp(np.clip(gain, -2, 1)))
@@ -110,13 +112,13 @@ class _Estimator:
         best, log_proposals = np.full((2, len(points)), -np.inf)
         chosen, components = np.zeros((2, len(points)), int)
         for number, own in enumerate(self._symmetries):
-            unconstrained, log_jacobians = space.unconstrained(points[:, own])
+            unconstrained, log_jacobians = space.unconstrained(permuted(points, own))
             parts = np.fmax(mixture.log_parts(unconstrained) - log_jacobians[:, None], -np.inf)
             log_proposals = np.logaddexp(log_proposals, np.logaddexp.reduce(parts, axis=1))
             better = parts.max(axis=1) > best
             best[better], components[better] = parts[better].max(1), parts[better].argmax(1)
             chosen[better] = number
-        points = np.take_along_axis(points, self._symmetries[chosen], axis=1)
+        points = permuted(points, self._symmetries[chosen])
         log_priors = self._log_priors(points)
         # Draws and proposals are shuffled, so that a filter which adapts is as noisy at both.
         rows = self._rng.permutation(np.flatnonzero(np.isfinite(log_priors.max(axis=1) + best)))
@@ -227,8 +229,9 @@ def log_marginal_likelihood(
     """Estimate log p(data), with the parameters, z and y integrated out.
 
     The difference between two models of the same data is the logarithm of their Bayes factor. The
-    integral covers every peak that the draws visit, in every numbering of the modes, so the trace
-    needs no relabelling. It depends on the priors however many data there are.
+    integral covers every peak that the draws visit, in every numbering of the modes and with
+    either sign of a y that has free loadings, so the trace needs no relabelling. It depends on the
+    priors however many data there are.
 
     A ValueError is raised for an improper prior, a `pm.Potential` on the parameters alone, a trace
     that lacks a parameter, and chains with an R-hat above 1.1 however the modes are numbered.

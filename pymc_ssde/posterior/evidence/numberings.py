@@ -4,6 +4,9 @@ Those that leave the likelihood unchanged form a group, the *symmetries*. The pr
 between them by any amount. Another renumbering changes the likelihood, as when `init_probs` or a
 constant differs by mode. It may still lead to a peak with much mass, so it is listed as a *mirror*.
 So is one that `ModeAxes` cannot verify, because each mode has variables of its own.
+
+A reflection of y negates some entries, and is a symmetry or a mirror too. To make it a permutation,
+a point is followed by its negative, so each permutation has twice as many entries as a point.
 """
 
 import itertools
@@ -14,6 +17,11 @@ import numpy as np
 from pymc_ssde.posterior.evidence.parameter_space import ParameterSpace, refusal
 from pymc_ssde.posterior.evidence.roles import Roles
 from pymc_ssde.posterior.labels.mode_axes import ModeAxes
+from pymc_ssde.posterior.labels.reflections import (
+    Reflection,
+    find_reflections,
+    may_have_reflections,
+)
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.reading.terms import ProcessTerms
 
@@ -21,6 +29,21 @@ _MAX_SYMMETRIES = 720
 _MAX_ENUMERATED = 120  # orders of the modes; beyond that only the simplest are tried
 
 Permutation = tuple[int, ...]
+
+
+def permuted(points: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """Return the points (N, size) under one permutation, or under one for each of them."""
+    entries = np.broadcast_to(entries[..., : points.shape[1]], points.shape)
+    return np.take_along_axis(np.hstack([points, -points]), entries, axis=1)
+
+
+def _negating(reflection: Reflection, space: ParameterSpace) -> np.ndarray:
+    """Return the permutation that makes a reflection."""
+    entries = np.arange(2 * space.size).reshape(2, -1)
+    for name, signs in reflection.of_parameters.items():
+        own = entries[:, space.spans[name]]
+        own[:] = np.where(signs.ravel() < 0, own[::-1], own)
+    return entries.ravel()
 
 
 def _generated(generators: list[Permutation], size: int) -> list[Permutation]:
@@ -33,9 +56,9 @@ def _generated(generators: list[Permutation], size: int) -> list[Permutation]:
         group += sorted(products)
         if len(group) > _MAX_SYMMETRIES:
             raise refusal(
-                f"the modes can be numbered in more than {_MAX_SYMMETRIES} ways with the same "
-                "likelihood, too many to sum over. Compare such models on held-out data, with "
-                "filter_forward."
+                "the modes can be numbered, and the signs of y chosen, in more than "
+                f"{_MAX_SYMMETRIES} ways with the same likelihood, too many to sum over. Compare "
+                "such models on held-out data, with filter_forward."
             )
     return group
 
@@ -93,11 +116,11 @@ class _OneProcess:
                 entries[span] = self._axes.permute(own.name, one, axes, np.array(order)).ravel()
         if self._roles is not None and order in self.others:
             self._roles.renumber(entries, order)
-        return entries
+        return np.append(entries, entries + len(entries))
 
 
 class Numberings:
-    """Holds the `symmetries` (G, size), of which the first is the identity, and the `mirrors`.
+    """Holds the `symmetries` (G, 2 size), of which the first is the identity, and the `mirrors`.
 
     No two mirrors differ by a symmetry alone. `inverses` (G,) says which symmetry undoes each.
     """
@@ -108,25 +131,34 @@ class Numberings:
         pairs = zip(fits, all_terms, strict=True)
         processes = [_OneProcess(fit, own, space) for fit, own in pairs if fit.process.n_modes > 1]
         generators = [tuple(p.entries(order).tolist()) for p in processes for order in p.generators]
-        group = _generated(generators, space.size)
-        self.symmetries = np.array(group, int).reshape(len(group), space.size)
+        pairs = zip(fits, all_terms, strict=True)
+        signed = [fit for fit, terms in pairs if may_have_reflections(terms)]
+        reflections = [own for fit in signed for own in find_reflections(fit)]
+        generators += [tuple(_negating(own, space).tolist()) for own in reflections if own.is_exact]
+        group = _generated(generators, 2 * space.size)
+        self.symmetries = np.array(group, int).reshape(len(group), 2 * space.size)
         positions = {member: position for position, member in enumerate(group)}
         self.inverses = np.array([positions[tuple(np.argsort(own))] for own in self.symmetries])
-        self.mirrors: list[np.ndarray] = []
-        known = set(group)
+        mirrors = [self.symmetries[0]]
         for order in dict.fromkeys(order for p in processes for order in p.others):
             alone = [p.entries(order) for p in processes if order in p.others]
             together = self.symmetries[0]  # as processes that share parameters need
             for own in alone:
                 together = np.where(own == self.symmetries[0], together, own)
-            for mirror in (*alone, together):
-                if tuple(mirror) not in known and len(set(mirror)) == len(mirror):
-                    self.mirrors.append(mirror)
-                    known.update(map(tuple, mirror[self.symmetries]))
+            mirrors += [*alone, together]
+        for negating in (_negating(own, space) for own in reflections if not own.is_exact):
+            mirrors += [own[negating] for own in mirrors]
+        self.mirrors: list[np.ndarray] = []
+        known = set(group)
+        for mirror in mirrors:
+            if tuple(mirror) not in known and len(set(mirror)) == len(mirror):
+                self.mirrors.append(mirror)
+                known.update(map(tuple, mirror[self.symmetries]))
 
     def invariants(self, points: np.ndarray) -> np.ndarray:
-        """Return the points with each set of entries that the symmetries exchange sorted."""
-        found, orbits = points.copy(), self.symmetries.min(axis=0)
+        """Return the points without open signs, and with each set of exchanged entries sorted."""
+        orbits, negated = self.symmetries.min(axis=0).reshape(2, -1)
+        found = np.where(orbits == negated, np.abs(points), points)
         for orbit in np.flatnonzero(np.bincount(orbits) > 1):
-            found[:, orbits == orbit] = np.sort(points[:, orbits == orbit], axis=1)
+            found[:, orbits == orbit] = np.sort(found[:, orbits == orbit], axis=1)
         return found

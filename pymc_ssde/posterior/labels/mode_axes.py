@@ -1,6 +1,6 @@
 """This module finds the axes that run over the modes, and checks that they can be permuted.
 
-A *probe* is an expression whose mode axes are known: the rates, the drift, D, the likelihood's
+The `probes` are expressions whose mode axes are known: the rates, the drift, D, the likelihood's
 parameters with z held in each mode in turn, and the prior density of a variable found so far. An
 axis of a variable is a mode axis if nudging its k-th slice moves only mode k of every probe. The
 same probes then verify the result: permuting the variables must permute each of them.
@@ -15,43 +15,27 @@ that, nor an axis over which the rates are normalised, so those are searched for
 import functools
 import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ssde.distributions.jump_process import JumpPathRV
-from pymc_ssde.distributions.switching_sde import whole_of
-from pymc_ssde.kernels.ctmc.paths import constant_slots
 from pymc_ssde.posterior.labels.permuting import (
     Axes,
-    Listings,
     listings_by_label,
     modes_along,
     permute_axes,
     rename_modes,
 )
+from pymc_ssde.posterior.labels.probes import Probe, tensors_of
 from pymc_ssde.posterior.labels.schemes import scheme_orders
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.hybrid import field_at_rows, rates_of
 from pymc_ssde.reading.processes import find_processes
-from pymc_ssde.symbolic.evaluation import value_of
-
-Point = dict[Variable, np.ndarray]
 
 _MAX_SEARCHED = 128  # combinations of axes
-
-
-class _Probe(NamedTuple):
-    """Holds an expression whose mode axes are known, with a label for error messages."""
-
-    label: str
-    tensor: Variable
-    axes: Axes = ()
-    in_each_mode: bool = False  # stacked along a new first axis
-    listings: Listings = {}
 
 
 class ModeAxes:
@@ -118,20 +102,20 @@ class ModeAxes:
         listings = {axis + 1: modes for axis, modes in self.listings.get(name, {}).items()}
         return permute_axes(draws, tuple(axis + 1 for axis in axes), order, listings)
 
-    def _probe_process(self) -> list[_Probe]:
+    def _probe_process(self) -> list[Probe]:
         """Return probes for the parameters of the jump process and of its SDEs."""
         process = self._fit.process
         rates, init_probs = self._rates, process.law[1]
-        probes = [_Probe("`rates`", rates, (1, 2)), _Probe("`init_probs`", init_probs, (1,))]
+        probes = [Probe("`rates`", rates, (1, 2)), Probe("`init_probs`", init_probs, (1,))]
         for diffusion in process.diffusions:
             for name, tensor in diffusion.parameters._asdict().items():
                 # A stationary start mixes the modes, and is permuted whenever its arguments are.
                 if name in diffusion.rv.owner.op.stationary:
                     continue
                 axes = (1,) if tensor.type.shape[1] == self.n_modes else ()
-                probes.append(_Probe(f"`{name}` of {diffusion.name}", tensor, axes))
+                probes.append(Probe(f"`{name}` of {diffusion.name}", tensor, axes))
         if process.hybrid is not None:
-            probes.append(_Probe("`drift` or the noise", field_at_rows(self._fit)[0], (1,)))
+            probes.append(Probe("`drift` or the noise", field_at_rows(self._fit)[0], (1,)))
         tensors = self._fit.model.replace_rvs_by_values([probe.tensor for probe in probes])
         probes = [p._replace(tensor=tensor) for p, tensor in zip(probes, tensors, strict=True)]
         # Constant `init_probs` are a prior, and priors may tell the modes apart. Stationary ones
@@ -139,34 +123,21 @@ class ModeAxes:
         free = self._fit.graph.needs(probes[1].tensor) and rates not in ancestors([init_probs])
         return probes if free else probes[:1] + probes[2:]
 
-    def _probe_term(self, source: Variable) -> list[_Probe]:
+    def _probe_term(self, source: Variable) -> list[Probe]:
         """Return probes for the parameters of another variable, or else for its log-density."""
-        model, label = self._fit.model, f"the distribution of {source.name}"
-        node = None if source in model.potentials else whole_of(source).owner
-        if node is not None and isinstance(node.op, RandomVariable):
-            tensors = model.replace_rvs_by_values(list(node.op.dist_params(node)))
-        else:
-            tensors = model.logp([source], sum=False)
-        probes = [_Probe(label, tensor) for tensor in tensors]
+        tensors = tensors_of(self._fit, source)
+        probes = [Probe(f"the distribution of {source.name}", tensor) for tensor in tensors]
         uses_z = [probe for probe in probes if self._path in self._fit.graph.needs(probe.tensor)]
         by_mode = [probe._replace(axes=(0,), in_each_mode=True) for probe in uses_z]
-        return by_mode + (uses_z if node is None else probes)
+        return by_mode + (uses_z if source in self._fit.model.potentials else probes)
 
-    def _probe_prior(self, name: str) -> _Probe:
+    def _probe_prior(self, name: str) -> Probe:
         """Return a probe for the prior log-density of a variable whose mode axes are known."""
         [logp] = self._fit.model.logp([self._fit.model[name]], sum=False)
         axes = tuple(axis for axis in self.axes[name] if axis < logp.ndim)
-        return _Probe(f"the prior of {name}", logp, axes, listings=self.listings.get(name, {}))
+        return Probe(f"the prior of {name}", logp, axes, listings=self.listings.get(name, {}))
 
-    def _evaluate(self, probe: _Probe, point: Point) -> np.ndarray:
-        """Return the value of a probe at a point, with z held in each mode if it asks for that."""
-        if not probe.in_each_mode:
-            return np.asarray(value_of(probe.tensor, {**point}))
-        n_series, n_slots = self._fit.process.timeline.n_series, len(point[self._path])
-        slots = [constant_slots(n_series, mode, n_slots) for mode in range(self.n_modes)]
-        return np.stack([value_of(probe.tensor, {**point, self._path: own}) for own in slots])
-
-    def _detect(self, name: str, probes: list[_Probe]) -> Axes:
+    def _detect(self, name: str, probes: list[Probe]) -> Axes:
         """Return the mode axes that nudging reveals in a variable, and record their listings."""
         value, point = self._values[name], self._fit.examples
         probes = [p for p in probes if p.axes and value in self._fit.graph.needs(p.tensor)]
@@ -184,19 +155,19 @@ class ModeAxes:
                 self.listings.setdefault(name, {})[axis] = pairs
         return tuple(axes)
 
-    def _reached(self, value: Variable, axis: int, probe: _Probe) -> tuple[np.ndarray, list]:
+    def _reached(self, value: Variable, axis: int, probe: Probe) -> tuple[np.ndarray, list]:
         """Nudge each slice of an axis in turn, and find the cells of a probe that move.
 
         Return the slice that moved each such cell, and the cells' modes along each mode axis.
         """
         point = self._fit.examples
-        example, base = point[value], self._evaluate(probe, point)
+        example, base = point[value], probe.at(self._fit, point)
         # Uneven, so that a normalisation cannot undo it.
         uneven = np.linspace(1, 2, example.size, dtype=example.dtype).reshape(example.shape)
         step = 1e-4 * uneven * np.where(example == 0, 1, example)
         slices: np.ndarray = np.indices(example.shape, sparse=True)[axis]
         nudged = ({**point, value: example + step * (slices == k)} for k in range(slices.size))
-        moved = [~np.isclose(self._evaluate(probe, p), base, 0, 0, True) for p in nudged]
+        moved = [~np.isclose(probe.at(self._fit, p), base, 0, 0, True) for p in nudged]
         entry, *cells = np.nonzero(moved)
         return entry, [
             modes[cells[a]]
@@ -204,7 +175,7 @@ class ModeAxes:
             for modes in modes_along(base.shape[a], self.n_modes, probe.listings.get(a))
         ]
 
-    def _pairs_moved(self, value: Variable, axis: int, probes: list[_Probe]) -> np.ndarray | None:
+    def _pairs_moved(self, value: Variable, axis: int, probes: list[Probe]) -> np.ndarray | None:
         """Return the listing of an axis whose slices each move one jump of their own, or None."""
         length = self._fit.examples[value].shape[axis]
         if not 1 < length <= self.n_modes * (self.n_modes - 1):
@@ -220,7 +191,7 @@ class ModeAxes:
                     return found[1:]
         return None
 
-    def _followed(self, value: Variable, axis: int, probes: list[_Probe]) -> list[np.ndarray]:
+    def _followed(self, value: Variable, axis: int, probes: list[Probe]) -> list[np.ndarray]:
         """Return the listings under which each slice of an axis moves only its own mode.
 
         The result is empty if the axis is no mode axis, or if it moves none of the probes.
@@ -242,7 +213,7 @@ class ModeAxes:
             moved_any |= len(entry) > 0
         return listings if moved_any else []
 
-    def _probes_to_verify(self) -> list[_Probe]:
+    def _probes_to_verify(self) -> list[Probe]:
         """Return the probes that a renaming of the modes must merely permute.
 
         Priors may differ by mode, so they count only where they could hide a missed axis.
@@ -272,8 +243,8 @@ class ModeAxes:
         return found
 
     def _changed(
-        self, bases: list[tuple[_Probe, np.ndarray]], axes: dict[str, Axes], orders: np.ndarray
-    ) -> tuple[np.ndarray, _Probe] | None:
+        self, bases: list[tuple[Probe, np.ndarray]], axes: dict[str, Axes], orders: np.ndarray
+    ) -> tuple[np.ndarray, Probe] | None:
         """Return the first order and probe at which permuting these axes changes the model."""
         point = self._fit.examples
         for order in orders:
@@ -283,14 +254,14 @@ class ModeAxes:
                 renamed[value] = permute_axes(point[value], own, order, self.listings.get(name, {}))
             for probe, base in bases:
                 expected = permute_axes(base, probe.axes, order, probe.listings)
-                if not np.allclose(self._evaluate(probe, renamed), expected, 1e-6, 0, True):
+                if not np.allclose(probe.at(self._fit, renamed), expected, 1e-6, 0, True):
                     return order, probe
         return None
 
     @functools.cached_property
     def scheme_orders(self) -> np.ndarray | None:
         """Return the orders that the possible jumps and the known modes allow, or None for all."""
-        rates = self._evaluate(self._process_probes[0], self._fit.examples)
+        rates = self._process_probes[0].at(self._fit, self._fit.examples)
         return scheme_orders(rates, self._fit.process.known)
 
     def allows(self, *orders: np.ndarray) -> bool:
@@ -315,7 +286,7 @@ class ModeAxes:
     def verify(self, orders: np.ndarray) -> None:
         """Complete `axes` so that no renaming in `orders` changes the model, or raise an error."""
         probes, candidates = self._probes_to_verify(), self._open_axes()
-        bases = [(probe, self._evaluate(probe, self._fit.examples)) for probe in probes]
+        bases = [(probe, probe.at(self._fit, self._fit.examples)) for probe in probes]
         if (failure := self._changed(bases, self.axes, orders)) is None:
             return
         if (known := self._fit.process.known) is not None and (
