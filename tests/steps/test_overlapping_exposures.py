@@ -25,6 +25,7 @@ from scipy import special, stats
 import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
 
+from integrals import assert_evidence
 from monte_carlo import assert_matches_weighted, assert_mean, sample
 from traces import posterior_of, repeated, whole_trace
 
@@ -115,10 +116,12 @@ def weighted_bursts(free, count=200_000):
 
 def test_brief_bursts_whose_rates_change():
     draws, logs, entering = weighted_bursts(free=True)
-    idata = sample(bursts(free=True), draws=2000, tune=300, nuts={"sweeps": 1})
+    idata = sample(model := bursts(free=True), draws=2000, tune=300, nuts={"sweeps": 1})
     for name, particles in draws.items():
         found = (idata.sample_stats if name == "n_jumps" else idata.posterior)[name].values
         assert_matches_weighted(found, particles, logs.sum(1) + entering, name)
+    some = whole_trace(posterior_of(idata).isel(draw=slice(None, None, 8)))
+    assert_evidence(some, model, *log_mean(logs.sum(1) + entering), most=0.08)
 
 
 def test_filter_forward_scores_a_known_jump_with_the_first_exposure_that_reaches_it():

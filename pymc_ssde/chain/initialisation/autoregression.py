@@ -63,7 +63,7 @@ class _Pieces:
     def regressions(self, chosen: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Return for each mode and start the Cholesky factor of its rows' second moments."""
         rows = self.rows[chosen]
-        sums = np.einsum("ikps,pia,pib->ksab", shares, rows, rows, optimize="optimal")
+        sums = np.tensordot(shares, rows[..., None] * rows[:, :, None], ((2, 0), (0, 1)))
         sums += _PRIOR_ROWS * self._pooled
         return np.linalg.cholesky(sums / sums[..., :1, :1])
 

@@ -38,7 +38,9 @@ from pymc_ssde.symbolic.graph import Point
 _MAX_ENUMERATED = 7  # With more modes, only exchanges of two and the reversal are considered.
 _MAX_TRIED = 120
 _EQUAL = 1e-4  # Log-densities that differ by less are equal but for rounding.
-_HOPELESS = 3 * NEGLIGIBLE  # An order that loses so many nats at one draw is tried at no other.
+# An order that loses the first number of nats at one draw is not counted on to reach its peak. With
+# the second it is tried at no other draw, which allows for a ratio that varies much between draws.
+_UNLIKELY, _HOPELESS = 3 * NEGLIGIBLE, 6 * NEGLIGIBLE
 
 
 class Renumbering(Protocol):
@@ -235,7 +237,7 @@ class Numberings:
 
     def can_reach(self, current: OpenPoint, order: np.ndarray) -> bool:
         """Tell whether a jump by this order has any hope of being accepted."""
-        return bool(np.isfinite(self._log_ratios([(current, self._log_joint(current))], order)[0]))
+        return bool(self._log_ratios([(current, self._log_joint(current))], order)[0] > -_UNLIKELY)
 
     def _log_ratios(self, draws: list[tuple[OpenPoint, float]], order: np.ndarray) -> np.ndarray:
         """Return the log ratio of an order at each draw, or minus infinity if it is of no use."""

@@ -207,7 +207,8 @@ class Peaks(DataClassState):
 
         The more the log ratio of a renumbering varies, the fewer such jumps are accepted.
         """
-        wanted = max(peak.spread for peak in self.peaks) ** 2 / 2 if len(self.peaks) > 1 else 0.0
+        spreads = [peak.spread for peak in self.peaks if peak.log_weight > -FAIR]
+        wanted = max(spreads) ** 2 / 2 if len(spreads) > 1 else 0.0
         return max(1, min(math.ceil(wanted), _MAX_JUMPS, sweeps // 2))
 
     def _refit(self, source: int) -> None:
@@ -338,7 +339,8 @@ def _distinct(
     # The chain's own peak goes first, so that it is kept in place of any that overlap it.
     ranked = [found[0], *sorted(found[1:], key=lambda peak: -peak.log_weight)]
     kept: list[_Peak] = []
-    for peak in (own for own in ranked if own.log_weight > best - NEGLIGIBLE):
+    # The weight of a numbering has an error of about half its spread.
+    for peak in (own for own in ranked if own.log_weight + own.spread / 2 > best - NEGLIGIBLE):
         assert peak.normal and peak.order is not None
         point, normal, order = states[peak.source].point, peak.normal, peak.order
         if numberings and (np.diff(order) < 0).any():
@@ -351,6 +353,6 @@ def _distinct(
             continue
         renames = numberings and (np.diff(order) < 0).any()
         tunings = numberings.tunings(peak.tunings, point, order) if numberings and renames else None
-        weight = peak.log_weight - best
+        weight = max(peak.log_weight - best, -NEGLIGIBLE)
         kept.append(_Peak(tunings or peak.tunings, normal, weight, peak.source, order, peak.spread))
     return kept or [replace(found[0], order=None)]
