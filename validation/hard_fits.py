@@ -117,8 +117,8 @@ def returns():
     )
 
 
-def bee():
-    frames = read("bee_dance_6.csv")
+def bee(dance=6):
+    frames = read(f"bee_dance_{dance}.csv")
     labels = pd.factorize(frames["label"])[0]
 
     def agreement(z):
@@ -198,14 +198,12 @@ FITS = {
     make.__name__: make
     for make in (panel, per_trace_levels, photons, lagged, ordered, returns, bee, seal, toggle)
 }
+FITS["bee_4"] = lambda: bee(4)
 FITS["lagged_free"] = lambda: lagged(free=True)
 FITS["exposed_levels"] = lambda: per_trace_levels(exposure=0.1)
 FITS["panel_by_row"] = lambda: panel("years")
 FITS["panel_by_patient"] = lambda: panel("patient")
-OPTIONS = {
-    "ordered": {"draws": 300, "tune": 300},
-    "bee": {"draws": 300, "tune": 300, "nuts": {"sweeps": 1}},
-}
+OPTIONS = {"ordered": {"draws": 300, "tune": 300}}
 TREATED_ALIKE = ("per_trace_levels", "exposed_levels", "seal")
 
 

@@ -20,6 +20,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_ssde as ssde
+from pymc_ssde import demo
 
 from cases import example_data, hybrid_model, load, reference_model
 from integrals import counts_model, two_peaks_model
@@ -74,6 +75,7 @@ MODELS = {
     **{n: partial(reference_model, load(n)) for n in ("unknown_noise", "unknown_fast_rates")},
     "unknown_well": partial(hybrid_model, load("unknown_well"), 0.02),
     "gnp": gnp,
+    "tbill": lambda: demo.build_model(demo.load_rate()),
     **{f"readme_{n}": partial(readme, n) for n in (1, 2, 3)},
     **{f"fret_{scheme}": partial(fret, scheme) for scheme in ("HL", "HLL", "HHL", "HLLH")},
 }
@@ -91,7 +93,7 @@ def report(name, seeds, chains, draws):
     (estimates, errors), seconds = np.transpose(found), (time.process_time() - fitted) / seeds
     line = f"{name}: {estimates.mean():.3f} ± {np.sqrt(np.mean(errors**2)):.3f}"
     line += f", spread {estimates.std(ddof=1):.3f}" if seeds > 1 else ""
-    print(f"{line}; {seconds:.0f} s after a fit of {fitted - start:.0f} s", flush=True)
+    print(f"{line}; {seconds:.1f} s after a fit of {fitted - start:.1f} s", flush=True)
 
 
 if __name__ == "__main__":

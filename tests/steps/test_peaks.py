@@ -8,6 +8,8 @@ from scipy import optimize, stats
 from scipy.special import expit
 
 import pymc_ssde as ssde
+from pymc_ssde import demo
+from pymc_ssde.chain.peaks.visiting import Peaks
 
 from monte_carlo import assert_mean, sample
 from oracles import hidden_markov_smoother
@@ -50,6 +52,20 @@ def test_peaks_of_different_shapes_get_their_shares():
         masses.append(np.mean(weights * (1 + np.exp((draws[:, 0] - draws[:, 1]) / 2))))
     level = sample(model, 1500, 300).posterior["level"].values
     assert_mean(level.max(axis=2) > 2.5, masses[0] / sum(masses), expected_error=0.005)
+
+
+@pytest.mark.long
+def test_no_jumps_are_paid_for_within_one_skewed_peak(monkeypatch):
+    """The search takes the two ends of the demo's posterior for two peaks in half of the chains."""
+    counts, before_sweeps = {}, Peaks.before_sweeps
+
+    def counted(peaks, *arguments):
+        before_sweeps(peaks, *arguments)
+        counts.setdefault(arguments[-1], []).append(len(peaks.peaks))
+
+    monkeypatch.setattr(Peaks, "before_sweeps", counted)
+    sample(demo.build_model(demo.load_rate()), 1, 400, chains=6)
+    assert max(counts[0]) > 1 and max(counts[399]) == 1
 
 
 def without_an_sde(z, level):

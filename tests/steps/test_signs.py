@@ -8,7 +8,8 @@ from scipy.special import expit, logsumexp
 from scipy.stats import multivariate_normal, norm
 
 import pymc_ssde as ssde
-from pymc_ssde.posterior.labels.reflections import find_reflections
+from pymc_ssde.chain.routes import routes_of
+from pymc_ssde.posterior.labels.reflections import find_reflections, may_have_reflections
 from pymc_ssde.posterior.trace.fit import Fit
 
 from integrals import assert_evidence, resampled
@@ -72,6 +73,13 @@ def test_the_entries_that_follow_a_sign_are_found(declare, expected):
     # Q has several right answers, since the signs of its columns are open too.
     signs = [{n: s.tolist() for n, s in own.of_parameters.items() if n != "Q"} for own in found]
     assert list(zip(signs, (own.is_exact for own in found), strict=True)) == expected
+
+
+@pytest.mark.parametrize(("loading", "expected"), [(free, True), (lambda: 2, False)])
+def test_a_free_offset_alone_costs_no_search_for_signs(loading, expected):
+    with pm.Model() as model:
+        scalar(loading)
+    assert may_have_reflections(routes_of(model)[0].terms) == expected
 
 
 def linear(b):

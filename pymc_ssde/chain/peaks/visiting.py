@@ -1,9 +1,10 @@
 """Keep the peaks that one chain knows, tune its moves on each, and jump between them.
 
-Tuning takes turns on the peaks that the search found, and fits a normal to each. As it ends, the
-other numberings of their modes join them. Every position then belongs to the peak whose normal is
-highest there. Before each draw, a chain on peak i proposes another peak j, with a chance q(j | i).
-If j is a renumbering of i, the modes are renamed. Otherwise the parameters follow the affine map
+Tuning takes turns on the peaks that the search found, and fits a normal to each. It drops a peak to
+which the other moves cross by themselves. As it ends, the other numberings of their modes join
+them. Every position then belongs to the peak whose normal is highest there. Before each draw, a
+chain on peak i proposes another peak j, with a chance q(j | i). If j is a renumbering of i, the
+modes are renamed. Otherwise the parameters follow the affine map
 
     θ' = mⱼ + Lⱼ Lᵢ⁻¹ (θ - mᵢ)
 
@@ -46,6 +47,7 @@ _TURNS = 3  # One step of tuning in so many goes to the lesser peaks.
 _THINNING = 8  # With one peak, only one step of tuning in so many is recorded.
 _REFIT_EVERY = 25  # recorded steps
 _WEIGHED_DRAWS = 12
+_STRAYS, _STRAY_RATE = 6, 0.03  # Two peaks are one if so many steps cross, and at this rate.
 _SHARE_SCORE = 0.3  # A mode's share of the rows adds so much to its score, which settles ties.
 _SIGN_SCORE = 0.01  # The signs of y count for less, since a numbering may imply them.
 _MAX_JUMPS = 4  # in one draw
@@ -103,6 +105,7 @@ class _Record(DataClassState):
     unlisted_jumps: int
     positions: list[np.ndarray] = field(default_factory=list)
     scores: list[np.ndarray] = field(default_factory=list)  # of each label, at each position
+    strays: int = 0  # the steps from this peak that have ended on another
 
     def add(self, updates: ParameterUpdates, current: OpenPoint, scoring: _Scoring) -> None:
         """Record a state on the peak."""
@@ -261,6 +264,18 @@ class Peaks(DataClassState):
             self.records[here].add(updates, current, self.scoring)
             if len(self.records[here].positions) % _REFIT_EVERY == 0:
                 self._refit(here)
+        else:
+            (record := self.records[self.active]).strays += 1
+            if record.strays >= max(_STRAYS, _STRAY_RATE * len(record.positions)):
+                record.strays = 0
+                self._forget(max(here, self.active))
+
+    def _forget(self, source: int) -> None:
+        """Drop a peak in tuning, since the chain crosses to it without any jump."""
+        del self.peaks[source], self.records[source]
+        self.active = 0
+        for number, peak in enumerate(self.peaks):
+            peak.source = number
 
     def _end_tuning(self, context: Context, current: OpenPoint, rng: np.random.Generator) -> None:
         """Replace the peaks by their distinct numberings, and move `current` to one of those."""

@@ -11,6 +11,7 @@ parameters. Those are found greedily: a set of entries is negated if that brings
 `probes` to the values above, and leaves fewer cells of the likelihood's parameters changed.
 """
 
+import contextlib
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -26,7 +27,7 @@ from pymc_ssde._compat import default_transform
 from pymc_ssde.posterior.labels.probes import Point, Probe, tensors_of
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.reading.processes import find_processes
-from pymc_ssde.reading.terms import ProcessTerms
+from pymc_ssde.reading.terms import Kind, ProcessTerms, Term
 from pymc_ssde.symbolic.evaluation import value_of
 
 _POSITIVE = LogTransform, LogOddsTransform, SimplexTransform
@@ -53,12 +54,34 @@ class _Check(NamedTuple):
     is_required: bool = True
 
 
+def _has_fixed_loadings(terms: ProcessTerms, term: Term, free: set[Variable]) -> bool:
+    """Tell whether a term is Gaussian, with loadings that stay as they are if parameters move."""
+    if term.kind is not Kind.GAUSSIAN:
+        return False
+    graph, mean, rng = terms.graph, term.parameters[0], np.random.default_rng(0)
+    point = {own: graph.value(own) for own in graph.needs(mean)}
+    moved = {
+        own: point[own] + rng.random(point[own].shape, own.dtype) for own in free & point.keys()
+    }
+    states = {y: rng.random(point[y].shape, y.dtype) for y in terms.states if y in point}
+    zeros = {y: 0 * own for y, own in states.items()}
+    first, second = (
+        value_of(mean, point | own | states) - value_of(mean, point | own | zeros)
+        for own in ({}, moved)
+    )
+    return bool(first.any() and np.allclose(first, second, 1e-4, 0))
+
+
+@np.errstate(all="ignore")
 def may_have_reflections(terms: ProcessTerms) -> bool:
-    """Tell at little cost whether y has free loadings, or coordinates that a free drift couples."""
+    """Tell at little cost whether the likelihood, or a free drift, could leave a sign of y open."""
     process, needs = terms.process, terms.graph.needs
-    free = {term.free for term in terms.all if not term.ends_in_free}
-    used = [needs(tensor) for term in terms.related for tensor in term.parameters or term.logps]
-    if any(own & free and own & terms.states.keys() for own in used):
+    free = {t.free for t in terms.all if t.free is not None and t.free.dtype.startswith("float")}
+    seeing = [term for term in terms.related if terms.uses_states(term)]
+    try:
+        if not all(_has_fixed_loadings(terms, term, free) for term in seeing):
+            return True
+    except (ValueError, IndexError):  # The moved parameters may not be valid.
         return True
     drifts = [
         own
@@ -227,8 +250,10 @@ def find_reflections(fit: Fit) -> list[Reflection]:
     hidden = [own for d in fit.process.diffusions for own in d.hidden.all(axis=0)]
     if not any(hidden):
         return []
-    finder, alone = _Finder(fit), 1 - 2 * np.eye(len(hidden), dtype=np.int8)[hidden]
-    found = list(filter(None, map(finder.reflection, alone)))
-    if not found and len(alone) > 1:
-        found = list(filter(None, [finder.reflection(alone.min(axis=0))]))
+    alone, found = 1 - 2 * np.eye(len(hidden), dtype=np.int8)[hidden], []
+    with contextlib.suppress(ValueError, IndexError):  # The model may take only some values of y.
+        finder = _Finder(fit)
+        found = list(filter(None, map(finder.reflection, alone)))
+        if not found and len(alone) > 1:
+            found = list(filter(None, [finder.reflection(alone.min(axis=0))]))
     return found
