@@ -64,7 +64,7 @@ def test_no_jumps_are_paid_for_within_one_skewed_peak(monkeypatch):
         counts.setdefault(arguments[-1], []).append(len(peaks.peaks))
 
     monkeypatch.setattr(Peaks, "before_sweeps", counted)
-    sample(demo.build_model(demo.load_rate()), 1, 400, chains=6)
+    sample(demo.build_model(demo.load_rate()), 6, 400, chains=6)
     assert max(counts[0]) > 1 and max(counts[399]) == 1
 
 

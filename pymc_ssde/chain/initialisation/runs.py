@@ -212,7 +212,7 @@ class Runs:
         if self.renamer is None:
             return None
         modes, guess, best = np.arange(self._route.process.n_modes), tunings[-1].mass_factor, None
-        orders = [exchanged(len(modes), pair) for pair in itertools.combinations(modes, 2)]
+        orders = [exchanged(len(modes), pair) for pair in itertools.combinations(modes.tolist(), 2)]
         orders += [np.roll(modes, 1), np.roll(modes, -1)] if len(modes) == 3 else []
         for _ in range(1 if len(modes) <= 3 else len(modes)):
             renamed = [self.renamer(best.current if best else current, own) for own in orders]

@@ -232,7 +232,7 @@ def find_peak(
     exact_paths = updates.samplers[0].block.exact_paths
     cheap = exact_paths is not None and exact_paths.costs(True).gradient < _CHEAP
     fewest = _BATCH * (1 + cheap)
-    clusterings, pending = guesser.guesses(rng), []
+    clusterings, pending = guesser.guesses(rng), list[np.ndarray]()
     for count in range(2, last + 1):
         guess = pending.pop(0) if pending else next(clusterings)
         proposals.try_modes(renumbered(guess, runs.modes, process.n_modes), derived=False)

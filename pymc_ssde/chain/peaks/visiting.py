@@ -71,7 +71,7 @@ class Context(NamedTuple):
     def renamer(self, current: OpenPoint, rng: np.random.Generator) -> Renamer | None:
         """Return the function by which a search renumbers the modes, or None if none is known."""
         numberings = self.numberings(current, rng)
-        return numberings and numberings.under_other_priors
+        return None if numberings is None else numberings.under_other_priors
 
 
 @dataclass

@@ -174,7 +174,7 @@ class _Finder:
             found = check.probe.at(self._fit, point)
         except ValueError:  # A check of the model fails, or a matrix is not positive definite.
             return check.wanted.size + 1
-        return np.count_nonzero(~np.isclose(found, check.wanted, 1e-6, 0, True))
+        return int((~np.isclose(found, check.wanted, 1e-6, 0, True)).sum())
 
     def _trials(self, values: list[Variable]) -> Iterator[Signs]:
         """Yield sets of entries to negate. Pairs of variables serve for a mean plus a deviation."""
@@ -211,7 +211,7 @@ class _Finder:
         return point, misses
 
     def _with_hyperparameters(self, checks: list[_Check], point: Point) -> Point:
-        """Also negate the means of the priors of what was negated, if that restores its density."""
+        """Negate the hyperparameters of the negated entries too, where that raises the prior."""
         acting = self._needs(*(check.probe.tensor for check in checks))
         for value in reversed([own for own in self._signed if own not in acting]):
             logps = self._fit.model.logp(self._priors, sum=False)
