@@ -19,7 +19,7 @@ from pymc_ssde.chain.routes import routes_of
 
 from manual import ROOT
 from monte_carlo import sample
-from traces import repeated
+from traces import posterior_of, repeated, slots, whole_trace
 
 KINDS = MODES, LINEAR, HYBRID = "Modes alone", "A linear SDE", "A `HybridSDE`"
 PROCESSES = ssde.MarkovJumpProcess, ssde.SwitchingSDE, ssde.HybridSDE
@@ -32,7 +32,7 @@ def keywords(process):
     return list(inspect.signature(process).parameters)
 
 
-def declare(kind, seen=lambda z, y: y, of_y=None, **changes):
+def declare(kind, seen=lambda z, y: y, of_y=None, family=pm.Normal, **changes):
     """Declare a model in which each change goes to the process that a user would give it to."""
     rows, of_y = {"rates": [1.0, 1.0], "times": TIMES}, of_y or {}
     if kind == HYBRID:
@@ -47,7 +47,7 @@ def declare(kind, seen=lambda z, y: y, of_y=None, **changes):
         z = ssde.MarkovJumpProcess("z", **rows | changes | of_y)
         y = pt.constant(LEVELS)[z]
     centre = seen(z, y)
-    pm.Normal("x", centre, 0.3, observed=X[: centre.type.shape[0]])
+    family("x", mu=centre, sigma=0.3, observed=X[: centre.type.shape[0]])
 
 
 def having(**changes):
@@ -69,6 +69,17 @@ def entered(kind):
 def inputs(kind):
     drift = {"drift": lambda t, y, mode, dose: dose - y} if kind == HYBRID else {}
     having(inputs={"dose": X}, **drift)(kind)
+
+
+def by_formula(kind):
+    with pm.Model() as model:
+        declare(kind, rates=formula_rates())
+    routes_of(model)
+
+
+def formula_rates():
+    prior = pm.LogNormal.dist(0, [0.3, 0.3])
+    return ssde.TransitionRates("rate", prior=prior, formula="scale(age)", data={"age": TIMES})
 
 
 def density(kind):
@@ -94,6 +105,7 @@ ARGUMENTS = {
     "`rates`, `times`": (having(),),
     "Datetimes, with `time_unit`": (having(times=pd.date_range("2020", periods=6), time_unit="D"),),
     "`series`": (having(series=list("aaabbb")),),
+    "`rates` from `TransitionRates`": (by_formula,),
     "`group`": (having(rates=np.ones((6, 2, 2)), group=BY_ROW),),
     "`init_probs`, `max_jumps`, `dims`": (having(init_probs=[0.2, 0.8], max_jumps=50, dims="t"),),
     '`init_probs="stationary"`': (having(init_probs="stationary"),),
@@ -169,13 +181,35 @@ def calling(function, *args, **options):
         (idata, model), own = fit(kind), dict(options)
         if function in (ssde.plot_modes, ssde.plot_paths):
             own["ax"], idata = Figure().subplots(), idata.isel(draw=[0, 1])
+        elif function.__name__.startswith("plot_"):
+            own["ax"], idata = Figure().subplots(), idata.isel(chain=[0], draw=[0, 1])
         assert function(idata.copy(), *args, model=model, **own) is not None
 
     return trial
 
 
-def kinetics_of_a_function(kind):
-    ssde.kinetics(repeated(1, level=LEVELS), model=dosed(kind, rates=rates_of_y))
+def left_out_with_outliers(kind):
+    idata = whole_trace(posterior_of(fit(kind)[0]).isel(draw=[0, 1]))
+    model = dosed(kind, family=functools.partial(pm.StudentT, nu=4))
+    assert np.isfinite(ssde.compute_log_likelihood(idata, model=model).log_likelihood["x"]).all()
+
+
+def kinetics_of_a_function(kind, function=ssde.kinetics):
+    function(repeated(1, level=LEVELS), model=dosed(kind, rates=rates_of_y))
+
+
+def comparisons(kind):
+    """These plots need several series, and a stay that begins and ends in one of them."""
+    idata = repeated(1, level=LEVELS, z_path=slots([0, 0.2, 0.9, 0], [0, 1, 0, 1]))
+    for plot in (ssde.plot_dwell_times, ssde.plot_prevalence):
+        assert plot(idata, ax=Figure().subplots(), model=dosed(kind, series=list("aaabbb"))).lines
+
+
+def kinetics_of_a_formula(kind):
+    with pm.Model():
+        declare(kind, rates=formula_rates())
+        idata = repeated(1, rate=[1.0, 2.0], rate_effect=[[0.5], [0.1]])
+        assert ssde.kinetics(idata, inputs={"age": [1, 2]}).sizes["input"] == 2
 
 
 FORECAST = {"end": 3.5, "inputs": {"dose": 2.0}}
@@ -185,11 +219,15 @@ FUNCTIONS = {
     "`decode`": (calling(ssde.decode, sweeps=2, thin=4),),
     "`filter_forward`": (calling(ssde.filter_forward, thin=4),),
     "`compute_log_likelihood`": (calling(ssde.compute_log_likelihood),),
+    "`compute_log_likelihood`, if the likelihood is not normal": (left_out_with_outliers,),
     "`one_step_residuals`": (calling(ssde.one_step_residuals, thin=4),),
     "`mode_probabilities`": (calling(ssde.mode_probabilities),),
+    "`most_probable_modes`": (calling(ssde.most_probable_modes),),
     "`switch_times`": (calling(ssde.switch_times),),
     "`dwell_times`": (calling(ssde.dwell_times),),
     "`kinetics`": (calling(ssde.kinetics),),
+    "`kinetics`, at new `inputs`": (calling(ssde.kinetics, inputs={"dose": [0, 2]}),),
+    "`kinetics`, at the covariates of a formula": (kinetics_of_a_formula,),
     "`kinetics`, if `rates` depend on y or t": (kinetics_of_a_function, "HybridSDE", "dwell_times"),
     "`parameters`": (calling(ssde.parameters),),
     "`relabel`": (calling(ssde.relabel, "level"),),
@@ -197,6 +235,16 @@ FUNCTIONS = {
     "`log_marginal_likelihood`": (marginal_likelihood,),
     "`plot_modes`, with a forecast": (calling(ssde.plot_modes, **FORECAST),),
     "`plot_paths`, with a forecast": (calling(ssde.plot_paths, **FORECAST),),
+    "`plot_dwell_times`, `plot_prevalence`": (comparisons,),
+    "`plot_histogram`": (calling(ssde.plot_histogram),),
+    "`plot_residuals`": (calling(ssde.plot_residuals),),
+    "`plot_track`": (calling(ssde.plot_track, TIMES, X),),
+    "`plot_kinetics`, at new `inputs`": (calling(ssde.plot_kinetics, inputs={"dose": 2.0}),),
+    "`plot_kinetics`, if `rates` depend on y or t": (
+        functools.partial(kinetics_of_a_function, function=ssde.plot_kinetics),
+        "HybridSDE",
+        "plot_dwell_times",
+    ),
 }
 
 # Only these may be refused. The error must have the words that name the pair.
@@ -209,6 +257,7 @@ REFUSED = {
     ("A likelihood that ties rows together", HYBRID): "one time per entry.* HybridSDE",
     ("`model.logp`", HYBRID): "HybridSDE, whose log-density",
     ("`kinetics`, if `rates` depend on y or t", HYBRID): "depend on y or t.* `kinetics`",
+    ("`plot_kinetics`, if `rates` depend on y or t", HYBRID): "depend on y or t.* plot_kinetics",
 }
 ELSEWHERE = r"which is an argument of|is a function, which|the very variable that SwitchingSDE"
 

@@ -14,6 +14,7 @@ from pymc_ssde._compat.callers import (
     keep_density_uncached,
     missing_from_predicted_trace,
     model_being_assigned,
+    model_being_predicted,
     predicted_trace_variables,
     prediction_request,
     sampling_request,
@@ -43,6 +44,7 @@ from pymc_ssde._compat.traces import (
     write_trace_group,
 )
 from pymc_ssde._compat.variables import (
+    AnyMixtureRV,
     AnyModel,
     InitialPoint,
     ValuedRV,
@@ -56,6 +58,7 @@ from pymc_ssde._compat.variables import (
 from pymc_ssde._compat.wrappers import amend_predictions, check_after_sampling
 
 __all__ = [
+    "AnyMixtureRV",
     "AnyModel",
     "DifferentiableOp",
     "InitialPoint",
@@ -84,6 +87,7 @@ __all__ = [
     "measurable_ir_rewrites_db",
     "missing_from_predicted_trace",
     "model_being_assigned",
+    "model_being_predicted",
     "new_trace",
     "predicted_trace_variables",
     "prediction_request",

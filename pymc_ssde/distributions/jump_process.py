@@ -22,7 +22,6 @@ from pytensor.tensor.random.basic import UniformRV
 
 from pymc_ssde._compat import _logprob, _support_point, is_being_optimised
 from pymc_ssde.distributions.arguments.capacity import (
-    MAX_MODES,
     count_slots,
     default_max_jumps,
     read_max_jumps,
@@ -32,14 +31,12 @@ from pymc_ssde.distributions.arguments.keywords import explains_arguments
 from pymc_ssde.distributions.arguments.known_modes import KnownModes, read_known_modes
 from pymc_ssde.distributions.arguments.labels import (
     Dims,
-    by_group,
     by_series,
     declare_dims,
-    group_labels,
     mode_labels,
     series_first,
 )
-from pymc_ssde.distributions.arguments.mode_order import by_mode, two_rates_by_mode
+from pymc_ssde.distributions.arguments.mode_order import by_mode
 from pymc_ssde.distributions.arguments.parameters import (
     as_parameter,
     is_stationary,
@@ -54,12 +51,13 @@ from pymc_ssde.distributions.arguments.reachability import (
 )
 from pymc_ssde.distributions.arguments.timeline import Timeline
 from pymc_ssde.distributions.observed_modes import observe_modes
+from pymc_ssde.distributions.rates.covariates import Covariates
+from pymc_ssde.distributions.rates.matrices import RateMatrices, read_rates, refuse_group
 from pymc_ssde.distributions.refusals import check_sampling_request
 from pymc_ssde.distributions.variables import ProcessRV, register
 from pymc_ssde.kernels.ctmc.paths import NOT_A_PATH, encode
-from pymc_ssde.kernels.linalg.arrays import Path, Rows, count_jumps
+from pymc_ssde.kernels.linalg.arrays import Path, count_jumps
 from pymc_ssde.ops.processes import (
-    Grid,
     modes_of,
     simulate_modes,
     simulate_slots,
@@ -70,23 +68,24 @@ from pymc_ssde.ops.stationary import stationary_shares
 
 
 class JumpPathRV(ProcessRV):
-    """This Op draws the stored path, given rates (G, K, K) with a zero diagonal and init_probs (S,
-    K).
+    """This Op draws the stored path, given the rates (G, K, K) and `init_probs` (S, K).
+
+    Its `rows` have the jumps whose time is known, which its density demands but a draw ignores.
     """
 
     name = "jump_path"
     _print_name = ("MarkovJumpProcess", "\\operatorname{MarkovJumpProcess}")
 
-    rows: Rows  # with the jumps whose time is known, which its density demands but a draw ignores
     known: KnownModes | None
     start: Path | None  # a first path that agrees with the known modes
     groups: list  # the label of each group of rates
+    covariates: Covariates | None  # what those groups follow from, for a `TransitionRates`
     has_default_capacity = True  # whether `max_jumps` was left out
 
     def new_modes(self, path: TensorVariable, rng: Any) -> TensorVariable:
         """Return the modes at the nodes of another path, drawn with the parameters of `path`."""
-        uniforms = UniformRV(dtype="float64").make_node(rng, self.grid.times.shape, 0, 1).outputs[1]
-        return simulate_modes(self.grid, path.owner.inputs[1], path.owner.inputs[2], uniforms)
+        uniforms = UniformRV(dtype="float64").make_node(rng, self.rows.times.shape, 0, 1).outputs[1]
+        return simulate_modes(self.rows, path.owner.inputs[1], path.owner.inputs[2], uniforms)
 
 
 def path_of(z: Any) -> TensorVariable | None:
@@ -106,7 +105,7 @@ def _path_logp(
     if is_being_optimised(values[0].name):
         raise ValueError(NOT_A_PATH)
     check_sampling_request()  # `pm.sample` asks for this density whichever steps it is given.
-    return slots_log_density(op.grid, op.rows, values[0], rates, init_probs)
+    return slots_log_density(op.rows, values[0], rates, init_probs)
 
 
 @_support_point.register(JumpPathRV)
@@ -118,45 +117,6 @@ def _simplest_path(
         return pt.constant(encode(op.start, np.zeros(rv.type.shape)))
     starts = pt.stack([pt.zeros(op.timeline.n_series), init_probs.argmax(axis=1)], axis=1)
     return pt.set_subtensor(pt.full(rv.type.shape, -1.0, "float64")[: op.timeline.n_series], starts)
-
-
-def rate_matrices(rates: Any, timeline: Timeline, group: Any) -> tuple[TensorVariable, list | None]:
-    """Check `rates`, and return them in the shape (G, K, K) with a zero diagonal.
-
-    The second result has the labels of the groups, or is None if `rates` has no group axis.
-    """
-    given, grouped, labels = as_parameter("rates", rates), group is not None, None
-    if grouped and given.ndim == 3:
-        labels = group_labels(given, timeline, group)
-        given = by_group("rates", rates, given, timeline, group)
-    shape = given.type.shape
-    n_modes = round(0.5 + np.sqrt(0.25 + shape[0])) if len(shape) == 1 else (shape or (0,))[-1]
-    allowed = [(n_modes * (n_modes - 1),), (n_modes, n_modes), (*shape[:1], n_modes, n_modes)]
-    if shape not in allowed[: 2 + grouped] or n_modes == 0:
-        raise ValueError(
-            f"`rates` has shape {shape}, but must be a K-by-K matrix or its K(K-1) off-diagonal "
-            "entries in row order (2 for two modes, 6 for three), or (G, K, K) together with "
-            "`group`."
-        )
-    if n_modes > MAX_MODES:
-        raise ValueError(f"`rates` has {n_modes} modes; at most {MAX_MODES} are supported.")
-    if len(shape) > 1:
-        given = by_mode("rates", rates, given, [len(shape) - 2, len(shape) - 1])
-    elif n_modes == 2:
-        given = two_rates_by_mode(rates, given)
-    size, n_groups = int(np.prod(shape)), shape[0] if len(shape) == 3 else None
-    cells = np.zeros((n_groups or 1, n_modes, n_modes), np.int64)
-    moves, numbers = ~np.eye(n_modes, dtype=bool), 1 + np.arange(size).reshape(shape)
-    cells[:, moves] = numbers if len(shape) == 1 else numbers[..., moves]
-    matrices = pt.concatenate([pt.zeros(1, given.dtype), given.reshape((size,))])[cells]
-    value = known_value("rates", matrices)
-    if value is not None and (value < 0).any():
-        _, source, target = np.argwhere(value < 0)[0]
-        raise ValueError(
-            f"`rates` must not be negative, but the rate from mode {source} to mode {target} is "
-            f"{value[value < 0][0]}. Use zero to forbid a transition."
-        )
-    return pt.specify_shape(matrices, cells.shape), labels
 
 
 def initial_probabilities(init_probs: Any, timeline: Timeline, n_modes: int) -> TensorVariable:
@@ -182,11 +142,23 @@ def initial_probabilities(init_probs: Any, timeline: Timeline, n_modes: int) -> 
 class PathLaw:
     """Holds the rates (G, K, K) of a jump process, and declares a path that follows them.
 
-    `grid` has the group of each node, and `groups` has any label of each group.
+    `group` has the group of each of the user's rows, and `groups` has any label of each group.
     """
 
-    def __init__(self, rates: TensorVariable, timeline: Timeline, grid: Grid, groups: list) -> None:
-        self.rates, self.timeline, self.grid, self.groups = rates, timeline, grid, groups
+    covariates: Covariates | None = None
+
+    def __init__(
+        self, rates: TensorVariable, timeline: Timeline, group: np.ndarray, groups: list
+    ) -> None:
+        self.rates, self.timeline, self.group, self.groups = rates, timeline, group, groups
+        self.rows = timeline.nodes(group)
+
+    @classmethod
+    def of(cls, rates: RateMatrices, timeline: Timeline) -> "PathLaw":
+        """Return the law of a path under rates that `read_rates` gave."""
+        law = cls(rates.matrices, timeline, rates.groups, rates.labels)
+        law.covariates = rates.covariates
+        return law
 
     def possible_jumps(self) -> np.ndarray:
         """Return a mask of the rates that are not always zero."""
@@ -194,40 +166,41 @@ class PathLaw:
 
     def default_capacity(self, needed: int) -> int:
         """Return how many jumps the path can list by default, if the known modes need so many."""
-        return default_max_jumps(self.rates, self.grid, needed)
+        return default_max_jumps(self.rates, self.rows, needed)
 
     def declare(self, init_probs: TensorVariable, n_slots: int) -> TensorVariable:
         """Return the random variable of the stored path."""
-        grid = self.grid
+        rows = self.rows
 
         def draw(rng: Any, rates: TensorVariable, init_probs: TensorVariable) -> tuple:
             rng, uniforms = UniformRV(dtype="float64").make_node(rng, (2, n_slots, 2), 0, 1).outputs
-            rng, by_row = UniformRV(dtype="float64").make_node(rng, grid.times.shape, 0, 1).outputs
-            return rng, simulate_slots(grid, rates, init_probs, uniforms, by_row)
+            rng, by_row = UniformRV(dtype="float64").make_node(rng, rows.times.shape, 0, 1).outputs
+            return rng, simulate_slots(rows, rates, init_probs, uniforms, by_row)
 
         signature = "[rng],(g,k,k),(s,k)->[rng],(slot,field)"
-        return JumpPathRV.declare(self.timeline, grid, [self.rates, init_probs], draw, signature)
+        return JumpPathRV.declare(self.timeline, rows, [self.rates, init_probs], draw, signature)
 
 
-def _capacity(max_jumps: Any, law: PathLaw, start: Path | None) -> int:
+def _capacity(max_jumps: Any, law: PathLaw, known: KnownModes | None, start: Path | None) -> int:
     """Return how many jumps the stored path can list, which is at least those of `start`."""
     needed = 0 if start is None else count_jumps(start)
     if max_jumps is None:
         return law.default_capacity(needed)
-    if (capacity := read_max_jumps(max_jumps)) < needed:
+    capacity = read_max_jumps(max_jumps)
+    if known is not None and capacity < needed:
         raise ValueError(
-            f"`max_jumps` is {capacity}, but `observed` takes {needed} jumps, and more may lie "
-            "between the rows. Raise it, or leave it out."
+            f"`max_jumps` is {capacity}, but `{known.argument}` takes {needed} jumps, and more may "
+            "lie between the rows. Raise it, or leave it out."
         )
     return capacity
 
 
 def _register_path(name: str, path: TensorVariable, dims: Dims) -> TensorVariable:
     """Add a stored path and its modes at the rows to the model, and return those modes."""
-    model, timeline, grid = pm.modelcontext(None), path.owner.op.timeline, path.owner.op.grid
+    model, timeline, rows = pm.modelcontext(None), path.owner.op.timeline, path.owner.op.rows
     dims = declare_dims(model, dims, timeline, (timeline.n_rows,), name)
     path = register(model, path, f"{name}_path")
-    stored = pm.Deterministic(name, timeline.to_user(modes_of(grid, path)), dims=dims)
+    stored = pm.Deterministic(name, timeline.to_user(modes_of(rows, path)), dims=dims)
     # The trace takes one byte for each row, but arithmetic on so narrow a type would wrap around.
     z = stored.astype("int64")
     z.name = stored.name
@@ -238,27 +211,24 @@ def declare_modes(
     name: str, law: PathLaw, init_probs: Any, known: KnownModes | None, max_jumps: Any, dims: Dims
 ) -> TensorVariable:
     """Add a jump process to the model, with any known modes, and return its modes at the rows."""
-    model, timeline, grid = pm.modelcontext(None), law.timeline, law.grid
-    times, first, group = map(np.array, grid)  # A graph's constants may become read-only.
-    rows, start = Rows(times, first, group, group), None
+    model, timeline, rows, start = pm.modelcontext(None), law.timeline, law.rows, None
     names = mode_labels(model, law.rates.type.shape[1])
     stationary = is_stationary("init_probs", init_probs)
     jumps = law.possible_jumps() if known or stationary else np.zeros(0)
     if stationary:
-        starts = stationary_support(jumps, grid.group[grid.first[:-1]], names)
-        probs = stationary_shares(law.rates, grid.group[grid.first[:-1]])
+        starts = stationary_support(jumps, rows.rate_group[rows.first[:-1]], names)
+        probs = stationary_shares(law.rates, rows.rate_group[rows.first[:-1]])
     else:
         probs = initial_probabilities(init_probs, timeline, len(names))
     if known is not None:
-        if known.complete or (known.entered >= 0).any():
-            entries = np.where(timeline.added, -1, known.entered[timeline.order])
-            rows = rows._replace(entered=entries, complete=known.complete)
+        rows = timeline.nodes(law.group, entered=known.entered, complete=known.complete)
         possible = Possible(jumps, starts if stationary else can_be_positive(probs))
         start = first_path(known, possible, timeline, rows)
-    path = law.declare(probs, count_slots(timeline, len(names), _capacity(max_jumps, law, start)))
+    capacity = _capacity(max_jumps, law, known, start)
+    path = law.declare(probs, count_slots(timeline, len(names), capacity))
     op = path.owner.op
     op.rows, op.known, op.start, op.groups = rows, known, start, law.groups
-    op.has_default_capacity = max_jumps is None
+    op.has_default_capacity, op.covariates = max_jumps is None, law.covariates
     z = _register_path(name, path, dims)
     if known is not None:
         observe_modes(model, name, z, known)
@@ -276,7 +246,7 @@ class MarkovJumpProcess:
     ----------
     name : str
         The name of z in the model.
-    rates : tensor_like
+    rates : tensor_like or TransitionRates
         The rates of jumping, per unit of time. Give a K-by-K matrix whose entry [j, k] is the rate
         from mode j to mode k, or its K(K - 1) off-diagonal entries in row order. The diagonal is
         ignored, and a zero forbids a jump. With `group`, the shape is (G, K, K).
@@ -350,10 +320,10 @@ class MarkovJumpProcess:
         timeline = instants = Timeline.read(times, series, time_unit)
         if exposure is not None:
             timeline = read_exposure(exposure, times, instants)
-        matrices, groups = rate_matrices(rates, timeline, group)
-        grid = timeline.grid(read_group(group, timeline.n_rows, len(groups) if groups else None))
-        known = read_known_modes(
-            observed, entered, instants, mode_labels(model, matrices.type.shape[1])
-        )
-        law = PathLaw(matrices, timeline, grid, groups or [])
+        refuse_group(rates, group)
+        law = PathLaw.of(read_rates(rates, timeline, group), timeline)
+        if not law.groups:
+            read_group(group, timeline.n_rows, None)
+        names = mode_labels(model, law.rates.type.shape[1])
+        known = read_known_modes("observed", observed, entered, instants, names)
         return declare_modes(name, law, init_probs, known, max_jumps, dims)

@@ -22,11 +22,6 @@ from pymc_ssde.posterior.trace.evaluation import GaussianModel
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.reading.terms import Term
 
-_NOT_GAUSSIAN = (
-    "The state cannot be integrated out of `model`, since {terms} is not normal around an affine "
-    "function of one row of it. "
-)
-
 
 class Observed(NamedTuple):
     """Says where the entries of an observed variable stand among the channels."""
@@ -53,13 +48,12 @@ class Channels:
     """Matches the channels of a process with its observed Gaussian variables.
 
     `observed` lists those variables. `rows` has the node of each channel, and `points` has a number
-    that the channels of one point share. If a likelihood of y is not Gaussian, the constructor
-    raises a ValueError whose text ends in `cure`.
+    that the channels of one point share.
     """
 
-    def __init__(self, fit: Fit, cure: str, with_law: bool = False) -> None:
+    def __init__(self, fit: Fit, with_law: bool = False) -> None:
         fit.stored_path(0)
-        self._fit, self.gaussian = fit, GaussianModel(fit, _NOT_GAUSSIAN + cure, with_law)
+        self._fit, self.gaussian = fit, GaussianModel(fit, with_law)
         self.terms, indices = self.gaussian.terms, self.gaussian.indices
         self.rows = channel_rows(indices)
         self.observed = [o for o in (*self._exact(), *self._noisy()) if len(o.entries)]

@@ -20,6 +20,7 @@ from pymc_ssde.posterior.paths.segments import DrawnSegments, Forecasts, Segment
 from pymc_ssde.posterior.trace.evaluation import GaussianModel
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.times import Request
+from pymc_ssde.reading.terms import Kind, names_of
 
 
 class StatesAtRows:
@@ -43,12 +44,15 @@ class StatesAtRows:
         absent += [rv.name for rv in fit.process.free_parts if rv.name not in fit.draws]
         self._gaussian = None
         if absent and fit.process.hybrid is None:
-            self._gaussian = GaussianModel(
-                fit,
-                f"`idata` has no draws of {absent[0]}, and they cannot be made up exactly, since "
-                "{terms} is not normal around an affine function of one row of it. Sample again "
-                f"with {absent[0]} among `var_names`.",
-            )
+            self._gaussian = GaussianModel(fit)
+            terms = self._gaussian.terms
+            others = terms.of_kind(Kind.BY_ROW, Kind.BY_EXPOSURE, Kind.ACROSS_ROWS)
+            if names := names_of([term for term in others if terms.uses_states(term)]):
+                raise ValueError(
+                    f"`idata` has no draws of {absent[0]}, and they cannot be made up exactly, "
+                    f"since {names} is not normal around an affine function of one row of it. "
+                    f"Sample again with {absent[0]} among `var_names`."
+                )
 
     def at(self, index: int, path: Path, rng: np.random.Generator) -> np.ndarray:
         """Return the states of all SDEs side by side, at each node, for one draw."""
