@@ -30,6 +30,7 @@ myst_dmath_double_inline = True
 nb_execution_mode = "off"  # Notebooks are shown with their stored outputs.
 nb_merge_streams = True
 
+smartquotes = False  # Docstrings quote values, such as "stationary", for readers to copy.
 default_role = "code"
 add_module_names = False
 autodoc_typehints = "none"

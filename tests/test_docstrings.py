@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pymc as pm
+import pytensor
 import pytest
 
 import pymc_ssde as ssde
@@ -21,7 +22,7 @@ RESULTS = {
     if inspect.isclass(own) and own.__module__.startswith("pymc_ssde")
 }
 DOCUMENTED = PUBLIC | RESULTS
-NEEDS_ITS_DRAWS = {"log_marginal_likelihood"}  # It refuses chains that have not converged.
+IN_FULL = ["log_marginal_likelihood", "MarginalLikelihood"]  # These need converged chains.
 
 
 def section(own, title):
@@ -57,15 +58,6 @@ def run_examples(own, namespace):
     return namespace
 
 
-def sample_with(patch, **settings):
-    sample, quick = pm.sample, {"cores": 1, "progressbar": False, "random_seed": 1}
-
-    def changed(draws=1000, **given):
-        return sample(**{"draws": draws} | given | quick | settings)
-
-    patch.setattr(pm, "sample", changed)
-
-
 @pytest.mark.parametrize("name", PUBLIC)
 def test_every_argument_and_the_result_are_described(name):
     own = PUBLIC[name]
@@ -92,14 +84,18 @@ def test_each_name_has_an_example_and_a_page(name):
 
 # One test for all, since each worker of pytest-xdist would otherwise repeat the common fit.
 @pytest.mark.long
-def test_the_examples_run():
-    with pytest.MonkeyPatch.context() as patch:
-        sample_with(patch)
-        common_lines = run_examples(ssde, {})
-    for name, own in DOCUMENTED.items():
-        print(f"The examples of {name}")
-        with pytest.MonkeyPatch.context() as patch:
-            few = {} if name in NEEDS_ITS_DRAWS else {"draws": 5, "tune": 5, "chains": 1}
-            sample_with(patch, **few)
-            run_examples(own, common_lines | {"idata": common_lines["idata"].copy()})
-        plt.close("all")
+def test_the_examples_run(monkeypatch):
+    sample, settings = pm.sample, {"cores": 1, "progressbar": False, "random_seed": 1}
+    monkeypatch.setattr(pm, "sample", lambda n=1000, **own: sample(**{"draws": n} | own | settings))
+    common = run_examples(ssde, {})
+
+    def run(names):
+        for name in names:
+            print(f"The examples of {name}")
+            run_examples(DOCUMENTED[name], common | {"idata": common["idata"].copy()})
+            plt.close("all")
+
+    run(IN_FULL)
+    settings |= {"draws": 5, "tune": 5, "chains": 1}
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        run(name for name in DOCUMENTED if name not in IN_FULL)

@@ -70,7 +70,7 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         the parameters move and what a sweep costs.
     starts : int, optional
         The number of starting points from which each chain looks for the peaks of the posterior,
-        as tuning begins. By default it goes on until several agree. With 1 it stays near
+        as tuning begins. By default it tries 4 to 16, until several agree. With 1 it stays near
         `initvals`, and keeps their numbering of the modes and their signs of y.
     target_accept : float, optional
         The acceptance rate to which the step size is tuned, as for `pm.NUTS`. The default is 0.9,
