@@ -45,8 +45,8 @@ def read_covariate(name: str, label: str, values: Any) -> pd.Series:
         row = int(lacking.idxmax())
         what = "missing" if pd.isna(column[row]) else "infinite"
         raise ValueError(
-            f"The covariate {label!r} is {what} in row {row} of `{name}`. A value holds from its "
-            "row to the next, so fill it in, as with the one before it."
+            f"The covariate {label!r} is {what} in row {row} of `{name}`. Fill it in. Within "
+            "a series a value holds from its row to the next, so the one before it may do."
         )
     if column.dtype.kind in "Mmc":
         raise ValueError(

@@ -143,7 +143,11 @@ def _learnt_from(text: str, frame: pd.DataFrame) -> dict:
     try:
         matrix, spec = _evaluated(text, frame, None)
     except Exception as error:  # A formula is the user's code, and may raise anything.
-        raise ValueError(f"`formula` {text!r} cannot be computed from `data`: {error}") from None
+        categories = frame.select_dtypes("category").columns.tolist()
+        hint = f". These columns hold text or categories, and not numbers: {categories}"
+        raise ValueError(
+            f"`formula` {text!r} cannot be computed from `data`: {error}{hint * bool(categories)}"
+        ) from None
     _require_finite("data", matrix, np.arange(len(matrix)))
     encoders = {factor: state for factor, (_, state) in spec.encoder_state.items()}
     learnt = {

@@ -31,6 +31,12 @@ def fit_of_data(idata: Any, var_name: str | None, model: pm.Model | None) -> tup
         for process in find_processes(declared):
             if behind.intersection(process.members):
                 return Fit.read(idata, process.name, model), declared_name(declared, str(var_name))
+    if var_name is not None and var_name not in declared.named_vars:
+        names = sorted({declared_name(declared, name) for name in observed})
+        raise ValueError(
+            f"`var_name` is {var_name!r}, which is not in `model`. Give the name of a z or a y, or "
+            f"one of the observed variables {names}."
+        )
     return Fit.read(idata, var_name, model), None
 
 

@@ -68,6 +68,8 @@ def _paint(
     for label, bound in {"2.5%": low, "97.5%": high}.items():
         entries["95%"] = _curve(ax, edges, bound, smooth, c="0.25", lw=0.6, ls=":", label=label)
     for state, name in enumerate(names):
+        if not heights[:, state].any():  # Nothing is measured in this mode.
+            continue
         look = style.line(state) | {"marker": style.marker(state), "lw": 1.7, "zorder": 1.9}
         entries[name] = _curve(
             ax, edges, heights[:, state].mean(axis=0), smooth, **look, label=name
@@ -123,10 +125,10 @@ def plot_histogram(
         )
     columns = min(len(panels), 2)
     axes = style.axes_for(ax, len(panels), (3.6 + 1.8 / columns, 2.4), columns)
+    entries: dict = {}
     for axis, panel in zip(axes, panels, strict=True):
-        entries = _paint(axis, panel, state_of_mode, style.mode_names(labels), bins)
+        entries |= _paint(axis, panel, state_of_mode, style.mode_names(labels), bins)
         axis.set_xlabel(style.component_name(fit, *panel[:3]), parse_math=False)
-        if axis is axes[columns - 1]:
-            beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if ax is None else {}
-            style.legend(axis, entries, handlelength=2.8, **beside)
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if ax is None else {}
+    style.legend(axes[columns - 1], entries, handlelength=2.8, **beside)
     return style.returned(axes)

@@ -143,8 +143,12 @@ def plot_modes(
 
 
 def _draw_bands(ax: "Axes", times: np.ndarray, draws: np.ndarray) -> None:
-    """Paint the median of the draws, with their central 50% and 95% intervals."""
-    lowest, low, median, high, highest = np.quantile(draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
+    """Paint the median of the draws, with their central 50% and 95% intervals.
+
+    Draws that are NaN, as the level of a mode in which nothing is measured is, do not count.
+    """
+    quantiles = pd.DataFrame(draws).quantile([0.025, 0.25, 0.5, 0.75, 0.975])
+    lowest, low, median, high, highest = quantiles.to_numpy()
     ax.fill_between(times, lowest, highest, color="C0", alpha=0.25, linewidth=0, label="95%")
     ax.fill_between(times, low, high, color="C0", alpha=0.45, linewidth=0, label="50%")
     ax.plot(times, median, color="C0", linewidth=1.0, label="median")
@@ -152,7 +156,7 @@ def _draw_bands(ax: "Axes", times: np.ndarray, draws: np.ndarray) -> None:
 
 def _draw_density(ax: "Axes", times: np.ndarray, draws: np.ndarray) -> None:
     """Paint a histogram of the draws in each column, as shades."""
-    edges = np.histogram_bin_edges(draws, _DENSITY_BINS, tuple(np.quantile(draws, [1e-4, 0.9999])))
+    edges = np.histogram_bin_edges([], _DENSITY_BINS, tuple(np.nanquantile(draws, [1e-4, 0.9999])))
     columns = np.broadcast_to(np.arange(len(times)), draws.shape).ravel()
     counts = np.histogram2d(draws.ravel(), columns, (edges, np.arange(len(times) + 1)))[0]
     # The root keeps a wide forecast visible beside a narrow band through the data.

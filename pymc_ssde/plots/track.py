@@ -28,7 +28,8 @@ def _given(fit: Fit, name: str, column: Any) -> tuple[str, np.ndarray]:
     if np.shape(column) != (count,):
         raise ValueError(
             f"`{name}` must have one value for each of the {count} rows of {fit.process.name}, but "
-            f"its shape is {np.shape(column)}. Pass both `x` and `y` as columns, not by name."
+            f"its shape is {np.shape(column)}. Pass both `x` and `y` as whole columns, and not by "
+            "name; choose recordings with `series`."
         )
     return str(getattr(column, "name", None) or name), as_data(name, column)
 

@@ -140,6 +140,16 @@ def test_the_truth_takes_the_numbering_of_the_fit(true):
     assert ax.get_yticklabels()[-1].get_text() == ("truth, matched" if true[0] else "truth")
 
 
+def test_a_level_is_shown_while_some_draws_are_in_a_mode_that_has_none():
+    with pm.Model():
+        z = ssde.MarkovJumpProcess("z", [0.3, 0], times=[0, 1], init_probs=[1, 0])
+        level = pm.math.stack([pm.Normal("level"), np.nan])
+        pm.Normal("x", level[z], observed=[1, 2])
+        idata = repeated(50, z_path=slots([0], [0]), level=1.5)
+        ax = np.ravel(ssde.plot_paths(idata, end=3, ax=Figure().subplots()))[0]
+    np.testing.assert_array_equal(lines(ax)["median"].get_ydata(), 1.5)
+
+
 def test_without_an_sde_the_data_are_shown_with_their_level():
     with pm.Model(coords={"dye": ["$a", "b"]}):
         z = ssde.MarkovJumpProcess("z", [0, 0], times=[0, 1, 2], dims="time")

@@ -116,4 +116,5 @@ class Channels:
         rows = self.terms.user_rows(observed.term, self.rows[channels])
         coords = {dim: np.arange(length) for dim, length in zip(dims, shape, strict=True)}
         times = {f"{name}_time": (dims, storable(timeline.times)[rows].reshape(shape))}
-        return fit.labelled(values.reshape(len(fit), *shape), dims, **coords, **times)
+        places = {f"{name}_row": (dims, rows.reshape(shape))}
+        return fit.labelled(values.reshape(len(fit), *shape), dims, **coords, **times, **places)

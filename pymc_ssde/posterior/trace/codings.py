@@ -40,9 +40,12 @@ def _fitted_codings(model: pm.Model, idata: Any) -> Iterator[tuple[Covariates, C
         if (then := stored.for_formulas(now.formulas)) is None:
             fitted = stored.formulas
             label = next(k for k in now.formulas | fitted if fitted.get(k) != now.formulas.get(k))
+            if label not in fitted or label not in now.formulas:
+                owner = "`idata`" if label in fitted else "`model`"
+                raise other_model(f"only in {owner} has {covariates.name} the jump {label!r}")
             raise other_model(
-                f"the `formula` of {covariates.name} for {label!r} is {fitted.get(label)!r} there, "
-                f"but {now.formulas.get(label)!r} here"
+                f"the `formula` of {covariates.name} for {label!r} is {fitted[label]!r} there, "
+                f"but {now.formulas[label]!r} here"
             )
         if then == now:
             continue
