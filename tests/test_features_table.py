@@ -283,7 +283,7 @@ def test_the_manual_says_what_works(heading, rows, interpreted):
     lines = [f"| **{heading}** | | | |"]
     for label, row in rows.items():
         lines.append(f"| {label} | {' | '.join(cell(label, kind, *row) for kind in KINDS)} |")
-    manual = (ROOT / "docs" / "limits.md").read_text("utf-8")
+    manual = (ROOT / "docs" / "explanation" / "limits.md").read_text("utf-8")
     assert f"| | {' | '.join(KINDS)} |\n" in manual
     found = "\n".join(lines)
     assert re.search(re.escape(found) + r"\n(\n|\| \*\*)", manual), f"It should have\n{found}"

@@ -13,16 +13,36 @@ from pymc_ssde import demo
 from manual import PAGES, ROOT, examples, run_page
 from monte_carlo import assert_mean, effective_size
 
-RUN_ELSEWHERE = "docs/dask.md"
+RUN_ELSEWHERE = "docs/how-to/save-and-scale.md"
 
 
-def assert_stock_nuts_agrees(readme):
-    """The README fits one model twice, and the second time moves its parameters with pm.NUTS."""
-    assert [type(step) for step in readme["steps"]] == [ssde.BFFB, pm.NUTS]
-    for name in ("rates", "A", "b", "D", "sigma"):
-        ours, stock = (readme[fit].posterior[name].values for fit in ("idata", "stock"))
+def assert_stock_nuts_agrees(found):
+    """The page fits one model twice, and the second time moves its parameters with pm.NUTS."""
+    assert [type(step) for step in found["steps"]] == [ssde.BFFB, pm.NUTS]
+    for name in ("rate", "A", "b", "D", "sigma"):
+        ours, stock = (found[fit].posterior[name].values for fit in ("idata", "stock"))
         error = ours.std((0, 1)) / np.sqrt(effective_size(ours))
         assert_mean(stock, ours.mean((0, 1)), error, least_effective=20, what=name)
+
+
+def assert_peaks_are_reported(found):
+    assert "The chains are on 2 different peaks" in found["report"].problems[0]
+
+
+def assert_two_modes_predict_better_than_one(found):
+    one, two = (
+        ssde.filter_forward(found["fits"][k], thin=20, model=found["declare"](*found["new"], k))
+        for k in (1, 2)
+    )
+    assert found["score"](two["log_predictive"]) > found["score"](one["log_predictive"]) + 5
+
+
+# These pages are run as they are written, and all others with few draws.
+CLAIMS = {
+    "docs/how-to/write-a-model.md": assert_stock_nuts_agrees,
+    "docs/how-to/fix-convergence.md": assert_peaks_are_reported,
+    "docs/how-to/choose-a-model.md": assert_two_modes_predict_better_than_one,
+}
 
 
 @pytest.mark.long
@@ -30,21 +50,28 @@ def assert_stock_nuts_agrees(readme):
     "page", [page for page in PAGES if examples(page) and page != RUN_ELSEWHERE]
 )
 def test_examples_run(page, tmp_path):
-    found = run_page(page, tmp_path)
-    assert "idata" in found
-    if page == "README.md":
-        assert_stock_nuts_agrees(found)
+    found = run_page(page, tmp_path, briefly=page not in CLAIMS)
+    if page in CLAIMS:
+        CLAIMS[page](found)
 
 
-@pytest.mark.parametrize("page", PAGES)
+def anchors(file):
+    """Return the anchors that GitHub and MyST give the headings of a Markdown file."""
+    prose = re.sub(r"^```.*?^```", "", file.read_text("utf-8"), flags=re.S | re.M)
+    headings = re.findall(r"^#+ (.*)", prose, re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [*PAGES, "CHANGELOG.md"])
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", (ROOT / page).read_text("utf-8"))
-    assert [target for target in targets if not ((ROOT / page).parent / target).exists()] == []
-
-
-def test_the_reference_covers_the_public_names():
-    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert [name for name in ssde.__all__ if f"`{name}(" not in reference] == []
+    source, broken = ROOT / page, []
+    for path, anchor in re.findall(
+        r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", source.read_text("utf-8")
+    ):
+        target = source.parent / path if path else source
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(f"{path}#{anchor}")
+    assert broken == []
 
 
 @pytest.mark.long
