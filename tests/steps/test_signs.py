@@ -75,10 +75,18 @@ def test_the_entries_that_follow_a_sign_are_found(declare, expected):
     assert list(zip(signs, (own.is_exact for own in found), strict=True)) == expected
 
 
-@pytest.mark.parametrize(("loading", "expected"), [(free, True), (lambda: 2, False)])
-def test_a_free_offset_alone_costs_no_search_for_signs(loading, expected):
+def two_channels():
+    y = ssde.SwitchingSDE("y", jumps(), A=-np.eye(2), b=0, D=0.1, **START)
+    pm.MvNormal("x", y, pm.HalfNormal("variance") * np.eye(2), observed=np.c_[X, X])
+
+
+@pytest.mark.parametrize(
+    ("declare", "expected"),
+    [(lambda: scalar(free), True), (lambda: scalar(lambda: 2), False), (two_channels, False)],
+)
+def test_a_free_offset_or_noise_costs_no_search_for_signs(declare, expected):
     with pm.Model() as model:
-        scalar(loading)
+        declare()
     assert may_have_reflections(routes_of(model)[0].terms) == expected
 
 

@@ -59,11 +59,12 @@ def _has_fixed_loadings(terms: ProcessTerms, term: Term, free: set[Variable]) ->
     if term.kind is not Kind.GAUSSIAN:
         return False
     graph, mean, rng = terms.graph, term.parameters[0], np.random.default_rng(0)
-    point = {own: graph.value(own) for own in graph.needs(mean)}
+    point = {own: graph.value(own) for own in graph.inputs}
     moved = {
-        own: point[own] + rng.random(point[own].shape, own.dtype) for own in free & point.keys()
+        own: point[own] + rng.random(point[own].shape, own.dtype)
+        for own in free & graph.needs(mean)
     }
-    states = {y: rng.random(point[y].shape, y.dtype) for y in terms.states if y in point}
+    states = {y: rng.random(point[y].shape, y.dtype) for y in terms.states}
     zeros = {y: 0 * own for y, own in states.items()}
     first, second = (
         value_of(mean, point | own | states) - value_of(mean, point | own | zeros)
