@@ -1,4 +1,4 @@
-"""The benchmarks, which print the tables of docs/performance.md.
+"""The benchmarks, which print the tables of docs/explanation/performance.md.
 
     python benchmarks/run.py [--seeds 5] [part ...]
 

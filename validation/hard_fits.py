@@ -1,4 +1,4 @@
-"""Fits that are hard to converge, which print the table in docs/validation.md.
+"""Fits that are hard to converge, which print the table in docs/explanation/validation.md.
 
     python validation/hard_fits.py [--seeds 1] [--chains 4] [fit ...]
 
