@@ -1,4 +1,4 @@
-"""Print the marginal likelihoods in docs/explanation/validation.md, with their errors and their cost.
+"""Print the marginal likelihoods in docs/explanation/validation.md, with errors and costs.
 
     python validation/marginal_likelihood.py [--seeds 1] [--chains 2] [--draws 1000] [model ...]
 

@@ -1,4 +1,4 @@
-"""Fits of MS2 spots, whose exposures overlap, which print the tables in docs/explanation/validation.md.
+"""Fits of MS2 spots, whose exposures overlap, for the tables in docs/explanation.
 
     python validation/ms2.py [--seed 1] [--chains 4] [simulated] [embryo] [sweeps]
 

@@ -1,7 +1,7 @@
 """Models of public data sets, which are read from the folder that SSDE_DATA names.
 
-The files belong to their authors and are not part of this project; docs/explanation/validation.md says where
-each one comes from.
+The files belong to their authors and are not part of this project; docs/explanation/validation.md
+says where each one comes from.
 """
 
 import os
@@ -15,7 +15,9 @@ import pytensor.tensor as pt
 import pymc_ssde as ssde
 
 FOLDER = os.environ.get("SSDE_DATA")
-WHY_MISSING = "SSDE_DATA does not name a folder with the public data (see docs/explanation/validation.md)"
+WHY_MISSING = (
+    "SSDE_DATA does not name a folder with the public data (see docs/explanation/validation.md)"
+)
 
 
 def read(name, **options):
