@@ -250,7 +250,8 @@ class HybridSDE:
     and the rates by their values. That is stable for a stiff drift. It is exact if the drift is
     linear in y, and nothing else depends on y or t.
 
-    It adds the same variables to the model as a `MarkovJumpProcess` and a `SwitchingSDE` do.
+    It adds the same variables to the model as a `MarkovJumpProcess` and a `SwitchingSDE` do, and
+    the arguments that it shares with them are described more fully there.
 
     Parameters
     ----------

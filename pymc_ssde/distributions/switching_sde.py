@@ -201,8 +201,8 @@ class SwitchingSDE:
         The variance that the noise adds to y per unit of time, shaped like `A`. Give either this or
         `Q`. In the physicist's convention, it is twice the diffusion coefficient.
     Q : tensor_like, optional
-        The scale of the noise, in units of y per square root of time. For a vector state it is (n,
-        r) or (K, n, r), with any number r of columns.
+        The scale of the noise, in units of y per square root of time. For a vector state it is
+        (n, r) or (K, n, r), with any number r of columns.
     init_mean, init_cov : tensor_like or "stationary"
         The mean and the covariance of the normal law of y at the first time of a series. They are
         numbers, or have shapes (n,) and (n, n). Either may have a leading series axis, which is
