@@ -167,4 +167,7 @@ class Canvas:
         if bottom and ax.xaxis.get_tick_params().get("labelbottom", True):
             ax.set_xlabel("time")
         if top and timeline.labels is not None:
-            ax.set_title(str(timeline.labels[self._code[0]]), loc="left", parse_math=False)
+            name = timeline.labels[self._code[0]]
+            # A bare number above the axis would pass for one of its ticks.
+            title = name if isinstance(name, str) else f"series {name}"
+            ax.set_title(title, loc="left", parse_math=False)

@@ -63,9 +63,10 @@ def _read_input(name: str, data: Variable, values: Any, count: int, cases: str) 
         stored = values.astype(data.dtype)
     if (bad := ~(np.isfinite(values) & np.isclose(stored, values))).any():
         where = f" in row {first_row(bad)}" if bad.ndim else ""
+        cure = f" For other values, declare {name} in the model as floats."
         raise ValueError(
             f"`inputs` must give finite numbers of the type {data.dtype} for {name}, but has "
-            f"{values[bad][0]}{where}."
+            f"{values[bad][0]}{where}.{cure if np.isfinite(values[bad][0]) else ''}"
         )
     return Input(stored.reshape(-1, *each), stored.shape == each)
 
