@@ -40,7 +40,7 @@ def gnp():
 
 
 def readme(n_modes):
-    """The README's model with any number of modes, on 1,400 rows simulated from two."""
+    """The two-mode example with any number of modes, on 1,400 rows simulated from two."""
     times, x = example_data(1400)
     with pm.Model() as model:
         pairs = n_modes * (n_modes - 1)
