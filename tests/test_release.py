@@ -31,7 +31,7 @@ def test_the_changelog_and_the_citation_name_this_version():
 def test_a_saved_trace_records_the_version(checked, interpreted, tmp_path):
     with pm.Model():
         z = ssde.MarkovJumpProcess("z", [0.5, 0.5], times=[0.0, 1, 2])
-        pm.Normal("x", z, 0.5, observed=[0.1, 0.9, 1.2])
+        pm.Normal("x", z + pm.Normal("offset"), 0.5, observed=[0.1, 0.9, 1.2])
         fit = pm.sample(5, tune=5, chains=1, compute_convergence_checks=checked, progressbar=False)
         fit.to_netcdf(tmp_path / "fit.nc")
         saved = az.from_netcdf(tmp_path / "fit.nc")
