@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import nbformat
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 
 import pymc_ssde as ssde
@@ -47,11 +48,17 @@ def test_stored_outputs_are_present_small_and_clean(name):
         assert not re.search(r"Warning|Traceback|site-packages", text)
 
 
+def has_parameters():
+    return any(rv.name not in ("z_path", "y") for rv in pm.Model.get_context().free_RVs)
+
+
 def shorten_fits(monkeypatch, draws):
     sample, estimate = pm.sample, ssde.log_marginal_likelihood
 
     def short_sample(*_, **options):
         short = {"tune": draws, "chains": 2, "cores": 1, "compute_convergence_checks": False}
+        if draws == FEW_DRAWS and "step" not in options and has_parameters():
+            short["nuts"] = {"starts": 1, "sweeps": 1}
         return sample(draws, **options | short)
 
     def refused_estimate(*arguments, **options):
@@ -73,7 +80,8 @@ def test_the_code_runs_with_few_draws(name, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path])
     plt.switch_backend("Agg")
     namespace = {"__name__": "__main__"}
-    with plt.rc_context():
+    # PyMC's own functions are called so seldom that compiling them would not pay.
+    with plt.rc_context(), pytensor.config.change_flags(mode="FAST_COMPILE"):
         for number, cell in enumerate(code_cells(read(name)), 1):
             exec(compile(cell.source, f"{name}, cell {number}", "exec"), namespace)
             plt.close("all")
