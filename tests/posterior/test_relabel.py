@@ -172,6 +172,18 @@ def test_matching_paths_keeps_the_labels_of_the_majority():
     assert list(ssde.dwell_times(after, model=model)["mode"]) == [0, 1, 2] * 6
 
 
+def test_no_series_is_made_to_start_where_it_cannot():
+    def starting_well():
+        z = ssde.MarkovJumpProcess("z", [0.5, 0.5], times=TIMES, init_probs=[1, 0])
+        ssde.SwitchingSDE("y", z, A=-1, b=pm.Normal("b", [0, 9]), D=1, **START)
+
+    idata = prior_trace(model := declared(starting_well), 5)
+    before = posterior_of(idata)
+    assert posterior_of(ssde.relabel(idata, "b", model=model)).equals(before)
+    with pytest.raises(ValueError, match=r"order \[1, 0\], since `init_probs` rules out"):
+        ssde.relabel(idata, -before["b"], model=model)
+
+
 def softmax_start(dims=None):
     probs = pm.math.softmax(pm.Normal("logits", shape=2, dims=dims), axis=-1)
     z = ssde.MarkovJumpProcess("z", [0.5, 0.5], times=TIMES, init_probs=probs)

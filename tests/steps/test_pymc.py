@@ -20,7 +20,7 @@ from pymc.model.fgraph import clone_model
 from pymc.sampling.mcmc import assign_step_methods
 
 import pymc_ssde as ssde
-from pymc_ssde.callbacks.flat_function import FlatFunction
+from pymc_ssde.chain.parameters.parameter_sampler import ParameterSampler
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.reading.plan import plan_of
 
@@ -193,7 +193,7 @@ def test_float32():
 def test_an_interrupt_within_a_step_keeps_the_draws_so_far(model, short, monkeypatch, request):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
-    call, unharmed = FlatFunction.foreign, []
+    call, unharmed = ParameterSampler.position, []
 
     def call_interrupted(*arguments):
         signal.raise_signal(signal.SIGINT)
@@ -202,7 +202,7 @@ def test_an_interrupt_within_a_step_keeps_the_draws_so_far(model, short, monkeyp
 
     def arm(trace, draw):
         if draw.draw_idx == 49:
-            monkeypatch.setattr(FlatFunction, "foreign", call_interrupted)
+            monkeypatch.setattr(ParameterSampler, "position", call_interrupted)
 
     idata = sample(model, draws=30, tune=30, callback=arm)
     assert unharmed

@@ -21,6 +21,7 @@ from pymc_ssde.posterior.labels.permuting import Axes, listings_by_label, rename
 from pymc_ssde.posterior.summaries.modes import fit_of_modes
 from pymc_ssde.posterior.trace.evaluation import Expressions
 from pymc_ssde.posterior.trace.fit import SAMPLE_DIMS, Fit
+from pymc_ssde.symbolic.evaluation import is_fixed, value_of
 
 _MAX_ROUNDS = 100  # Each round raises the agreement, and two or three usually suffice.
 
@@ -135,10 +136,24 @@ class _Relabelling:
                 [values[index]] = expression.at(index)
 
 
+def _require_possible_starts(fit: Fit, orders: list[np.ndarray]) -> None:
+    """Refuse an order under which a series would start in a mode that `init_probs` rules out."""
+    init_probs = fit.process.law[1]
+    starts = value_of(init_probs) > 0 if is_fixed(init_probs) else None
+    for order in () if starts is None else orders:
+        if (starts != starts[:, order]).any():
+            raise ValueError(
+                f"The modes cannot be put in the order {order.tolist()}, since `init_probs` rules "
+                "out a start in some of them, and so tells them apart. Use the trace as it is, or "
+                "fit again with the modes listed in the order that you want."
+            )
+
+
 def _relabelled(fit: Fit, orders: np.ndarray, mode_axes: ModeAxes) -> xr.Dataset:
     """Return the posterior with each draw put in its order, once the model is seen to allow it."""
     model, process, result = fit.model, fit.process, _Relabelling(fit, orders)
     mode_axes.verify(np.array([order for order, _ in result.moves]))
+    _require_possible_starts(fit, [order for order, _ in result.moves])
     result.rename_process()
     for name in map(str, fit.draws.data_vars):
         free = name in mode_axes.axes
