@@ -50,6 +50,7 @@ _WEIGHED_DRAWS = 12
 _STRAYS, _STRAY_RATE = 6, 0.03  # Two peaks are one if so many steps cross, and at this rate.
 _SHARE_SCORE = 0.3  # A mode's share of the rows adds so much to its score, which settles ties.
 _SIGN_SCORE = 0.01  # The signs of y count for less, since a numbering may imply them.
+_DOUBT = 2.0  # A numbering gets the benefit of the doubt for at most so many nats.
 _MAX_JUMPS = 4  # in one draw
 _RARE = 0.1  # Jumps are proposed less often if the other peaks have less weight than this.
 _CHEAP, _FEWEST_JUMPS = 0.01, 0.1  # seconds that jumps may take in each draw; their least rate
@@ -354,8 +355,10 @@ def _distinct(
     # The chain's own peak goes first, so that it is kept in place of any that overlap it.
     ranked = [found[0], *sorted(found[1:], key=lambda peak: -peak.log_weight)]
     kept: list[_Peak] = []
-    # The weight of a numbering has an error of about half its spread.
-    for peak in (own for own in ranked if own.log_weight + own.spread / 2 > best - NEGLIGIBLE):
+    for peak in ranked:
+        # The log weight of a numbering has an error of about half its spread.
+        if peak.log_weight + min(peak.spread / 2, _DOUBT) <= best - NEGLIGIBLE:
+            continue
         assert peak.normal and peak.order is not None
         point, normal, order = states[peak.source].point, peak.normal, peak.order
         if numberings and (np.diff(order) < 0).any():
