@@ -3,6 +3,7 @@
 import re
 import sys
 
+import arviz as az
 import matplotlib.pyplot as plt
 import nbformat
 import numpy as np
@@ -81,7 +82,7 @@ def test_the_code_runs_with_few_draws(name, monkeypatch):
     plt.switch_backend("Agg")
     namespace = {"__name__": "__main__"}
     # PyMC's own functions are called so seldom that compiling them would not pay.
-    with plt.rc_context(), pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with az.rc_context(), plt.rc_context(), pytensor.config.change_flags(mode="FAST_COMPILE"):
         for number, cell in enumerate(code_cells(read(name)), 1):
             exec(compile(cell.source, f"{name}, cell {number}", "exec"), namespace)
             plt.close("all")
