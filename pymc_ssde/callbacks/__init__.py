@@ -2,6 +2,7 @@
 
 `flat_function` wraps a graph as a function from one vector to another. That function is compiled
 with Numba, unless `unrolling` can turn it into a short list of scalar operations. `field` has two
-such functions, for the drift and the rates of a `HybridSDE` and for their gradient. `index_guards`
-keeps the indices in the user's functions within bounds.
+such functions, for the drift and the rates of a `HybridSDE` and for their gradient, and
+`machine_code` compiles their lists. `index_guards` keeps the indices in the user's functions within
+bounds.
 """

@@ -76,11 +76,11 @@ class Outputs(NamedTuple):
 class _AtPoint(FlatFunction):
     """Computes the field or its gradient at one time and state.
 
-    It runs at every step, where compiled code would spend its time on allocating arrays. So it is
-    unrolled up to a much greater length than other functions are.
+    It runs at every step, where Numba's code would spend its time on allocating arrays. So it is
+    unrolled up to a much greater length than other functions are, and then made machine code.
     """
 
-    most_unrolled, lines_per_node = 5_000, 80
+    most_unrolled, lines_per_node, needs_machine_code = 5_000, 80, True
 
     def __init__(self, outputs: list, culprit: Variable, arguments: list[TensorVariable]) -> None:
         super().__init__(Graph({}), [*outputs, culprit], arguments)

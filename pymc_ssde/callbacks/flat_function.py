@@ -14,6 +14,7 @@ from pytensor.graph.basic import Constant, Variable, equal_computations
 from pytensor.graph.traversal import ancestors, walk
 
 from pymc_ssde._compat import compile_to_numba
+from pymc_ssde.callbacks.machine_code import machine_code
 from pymc_ssde.callbacks.unrolling import LINES_PER_NODE, unroll
 from pymc_ssde.kernels.jit.foreign import Foreign
 from pymc_ssde.kernels.jit.linking import address_of
@@ -59,7 +60,7 @@ def _compile(flat: Variable, output: Variable, example: np.ndarray) -> tuple[Any
 
 
 class _Code(NamedTuple):
-    """Holds either a Numba function with its address, or an unrolled program."""
+    """Holds a Numba function with its address, or a program, which may have machine code too."""
 
     function: Any
     address: int
@@ -76,6 +77,7 @@ class FlatFunction:
     """
 
     most_unrolled, lines_per_node = _MAX_UNROLLED, LINES_PER_NODE
+    needs_machine_code = False  # whether a program is compiled too
 
     def __init__(
         self, graph: Graph, outputs: Sequence[Variable], leading: Sequence[Variable] = ()
@@ -141,7 +143,9 @@ class FlatFunction:
             plain = not (self.runs_user_code or self._varying)
             plain &= max(size, self._length) <= self.most_unrolled
             if plain and (own := unroll(*ends, size, self.lines_per_node)):
-                self._compiled = _Code(None, 0, own.lines, np.r_[self._constants, own.registers])
+                program = own.lines, np.r_[self._constants, own.registers]
+                code = machine_code(*program, size, self._length) if self.needs_machine_code else ()
+                self._compiled = _Code(*(code or (None, 0)), *program)
             else:
                 self._compiled = _Code(
                     *_compile(*ends, self._constants), NO_PROGRAM, self._constants

@@ -280,7 +280,7 @@ class StepTest:
         """Yield the nodes with the roughest steps, each with the rough time as a share of it."""
         if not self._field.uses_time:
             return
-        affordable = _SCANNED[len(scheme.field.program) > 0] / 2 / len(states)
+        affordable = _SCANNED[scheme.field.is_program] / 2 / len(states)
         n_pairs = max(round(share * np.clip(affordable, 8, _MOST_PAIRS)), _LEAST_PAIRS)
         departures, fractions = scan_steps(scheme, states, modes, n_pairs, len(self) * _GOLDEN)
         for areas, own in zip(departures.T * self._lengths, fractions.T, strict=True):

@@ -29,6 +29,7 @@ from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 from pymc_ssde.kernels.hybrid.blocks import Effort, Proposal, propose_blocks
 from pymc_ssde.kernels.hybrid.transition import LINEAR, LocalTransition, Transition
+from pymc_ssde.kernels.jit.streams import stream_of
 from pymc_ssde.kernels.linalg.arrays import Dynamics, JumpLaw, Path, SwitchingSystem
 from pymc_ssde.kernels.moves.adapted_proposals import NO_ADAPTED_RATES
 from pymc_ssde.kernels.moves.blocks import splice
@@ -165,9 +166,9 @@ class BlockMoves:
         tries, kept = tries * self.layout.process.is_hidden, math.sqrt(max(1 - renewed, 0.0))
         effort = Effort(max(2, int(width + rng.random())), tries, self.steps_per_gap, kept)
         rates = self._no_adapted_rates if adapted_rates is None else adapted_rates
-        capacity = self.layout.storage.capacity(current)
+        capacity, stream = self.layout.storage.capacity(current), stream_of(rng)
         proposal = propose_blocks(
-            self.transition, self.system, rates, current.path, self.states, effort, capacity, rng
+            self.transition, self.system, rates, current.path, self.states, effort, capacity, stream
         )
         current.memory.windows += proposal.tally
         if self._spans is None:

@@ -24,6 +24,7 @@ import numpy as np
 
 from ..ctmc.segments import Segment, append, blank_segment, entry_at, grown, part
 from ..jit.compilation import inline, kernel, loop
+from ..jit.streams import Stream
 from ..kalman.messages import fill_messages
 from ..kalman.sampling import sample_forward
 from ..linalg.arrays import JumpLaw, Path, SwitchingSystem
@@ -210,14 +211,14 @@ def propose_blocks(
     states: np.ndarray,
     effort: Effort,
     max_entries: int,
-    rng: np.random.Generator,
+    stream: Stream,
 ) -> Proposal:
     """Cut every series into blocks at a random offset, and propose a new path and y in each.
 
     `system` is the linear model, whose rows are the nodes of the transition. If `adapted_rates` has
     any rates, the window moves propose their jumps from those.
     """
-    rows, work = system.rows, workspace_for(system, path, max_entries)
+    rows, work, rng = system.rows, workspace_for(system, path, max_entries), stream.rng
     old, held = Segment(path.times, path.modes), blank_segment(max_entries)
     new, first = blank_segment(2 * max_entries), path.first.copy()
     no_tape = np.empty((0, 0))

@@ -27,7 +27,7 @@ from ..ctmc.segments import Segment
 from ..jit.compilation import inline, kernel, shared_kernel, shared_loop
 from ..jit.foreign import Foreign
 from ..jit.linking import call_by_address
-from ..jit.programs import run_lines
+from ..jit.programs import run_machine_code
 from ..kalman.averaging import is_averaged, mean_factors, rescaled
 from ..kalman.series import DynamicsBar
 from ..kalman.transitions import (
@@ -49,6 +49,7 @@ from ..linalg.matrix import (
     second_half,
     store,
     vector_at,
+    zero_matrix,
 )
 
 FUNCTIONS = "drift", "rates", "D", "Q"  # A field numbers them from 1.
@@ -78,9 +79,9 @@ class PointFunction(NamedTuple):
     """
 
     address: int
-    program: np.ndarray
+    is_program: bool  # whether the code is that of a program, or else of a Numba function
     argument: np.ndarray
-    result: np.ndarray  # a view of the argument's end, if there is a program
+    result: np.ndarray  # a view of the argument's end, if it is a program
     culprit: np.ndarray  # (1,) follows it: the function whose index was out of range, or 0
     time_cell: int  # the index of the time in the argument
     n_free: int  # how many of the parameters are free; the others are data
@@ -95,7 +96,8 @@ class PointFunction(NamedTuple):
         address, program, argument, _, length, _ = function
         argument[: counts[0]] = closure[: counts[0]]
         whole = argument[-length:-1] if len(program) else np.empty(length - 1)
-        return cls(address, program, argument, whole[:-1], whole[-1:], *counts, closure, cells)
+        arrays = argument, whole[:-1], whole[-1:]
+        return cls(address, len(program) > 0, *arrays, *counts, closure, cells)
 
 
 class Scheme(NamedTuple):
@@ -114,7 +116,7 @@ class Scheme(NamedTuple):
 
 @shared_kernel
 def _call_compiled(function: PointFunction) -> None:
-    """Call a field that is machine code, and copy its outputs into `function.result`."""
+    """Call a field that Numba has compiled, and copy its outputs into `function.result`."""
     found = call_by_address(function.address, function.argument)
     for cell in range(len(function.result)):
         function.result[cell] = found[cell] if cell < len(found) else np.nan
@@ -132,8 +134,8 @@ def probe_at(size: Size, function: PointFunction, row: int, time: float, state: 
     for column in range(function.input_cells.shape[1]):
         value = function.closure[function.input_cells[row, column]]
         function.argument[function.time_cell + 1 + len(size) + column] = value
-    if len(function.program):
-        run_lines(function.program, function.argument)
+    if function.is_program:
+        run_machine_code(function.address, function.argument.ctypes.data)
     else:
         _call_compiled(function)
     if function.culprit[0] > 0.0:
@@ -193,21 +195,14 @@ def _by_series(scratch: Dynamics, h: float) -> tuple[Value, Value, Value]:
     return transition(scratch, 0, h)
 
 
-@inline
-def _pull_back_piece(
-    scratch: Dynamics, h: float, F: Value, cotangent: tuple, bar: DynamicsBar
-) -> None:
-    """Write the gradient of the latest `piece` in its coefficients into `bar`."""
-    clear_bars(scratch, bar)
-    pull_back_transition(scratch, 0, h, F, cotangent, bar)
-    pull_back_series(scratch, bar)
-
-
 @shared_loop
 def _pull_back_by_series(
     scratch: Dynamics, h: float, F: Value, cotangent: tuple, bar: DynamicsBar
 ) -> None:
-    _pull_back_piece(scratch, h, F, cotangent, bar)
+    """Write the gradient of the latest `_by_series` in its coefficients into `bar`."""
+    clear_bars(scratch, bar)
+    pull_back_transition(scratch, 0, h, F, cotangent, bar)
+    pull_back_series(scratch, bar)
 
 
 @inline
@@ -360,7 +355,9 @@ def pull_back_across(
         if n > 1:
             _pull_back_by_series(scratch, h, F, (own_bar, m_bar, V_bar), bar.scratch)
         else:
-            _pull_back_piece(scratch, h, F, (own_bar, m_bar, V_bar), bar.scratch)
+            zero = zero_matrix(size)
+            store_triple(size, (zero, zero, zero), bar.scratch.coefficients, 0)
+            pull_back_transition(scratch, 0, h, F, (own_bar, m_bar, V_bar), bar.scratch)
         A_bar, b_bar, D_bar = triple_at(size, bar.scratch.coefficients, 0)
         cell = mode_cell(size, mode)
         add_to(A_bar, bar.cotangent, (cell,))

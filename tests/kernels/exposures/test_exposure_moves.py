@@ -16,6 +16,7 @@ from pymc_ssde.kernels.exposures.occupancy import shares_in_gaps
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
 from pymc_ssde.kernels.hybrid.blocks import Effort, propose_blocks
+from pymc_ssde.kernels.jit.streams import stream_of
 from pymc_ssde.kernels.hybrid.transition import LINEAR
 from pymc_ssde.kernels.kalman.averaging import with_means
 from pymc_ssde.kernels.kalman.sampling import draw_states
@@ -138,7 +139,9 @@ def moved_by_means(move, entered, fault):
         moved, later = current.path, drawn(sites, current.path)
     for width in (2, 3, 2, 3) if move == "blocks" else ():
         effort = Effort(width, 6, 1, 0.0)
-        moved, later = propose_blocks(LINEAR, system, None, moved, later, effort, ROOM, rng)[:2]
+        moved, later = propose_blocks(
+            LINEAR, system, None, moved, later, effort, ROOM, stream_of(rng)
+        )[:2]
     return worst_shift(rows, (path, moved), (x - states[:, 1], x - later[:, 1]))
 
 

@@ -12,6 +12,7 @@ from pymc_ssde.kernels.ctmc.simulation import simulate_path
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
 from pymc_ssde.kernels.hybrid.blocks import Effort, propose_blocks
+from pymc_ssde.kernels.jit.streams import stream_of
 from pymc_ssde.kernels.hybrid.transition import LINEAR
 from pymc_ssde.kernels.kalman.sampling import draw_states
 from pymc_ssde.kernels.kalman.tails import Tails
@@ -112,7 +113,7 @@ def blocks(system, path, states, rng):
     """Make several passes, since with y held between the blocks one moves z too little."""
     for width in (3, 5, 8):
         effort = Effort(width, 4, 1, 0.0)
-        proposal = propose_blocks(LINEAR, system, None, path, states, effort, ROOM, rng)
+        proposal = propose_blocks(LINEAR, system, None, path, states, effort, ROOM, stream_of(rng))
         assert not proposal.log_ratios.any()
         path, states = proposal.path, proposal.states
     return path, states
