@@ -16,7 +16,9 @@ from pymc_ssde.posterior.summaries.modes import fit_of_modes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_REPLICATES = 400
+_EXPECTED: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 0.8}
+_FEWEST, _MOST = 40, 400  # replicates
+_MAX_BYTES, _BYTES_PER_STAY = 2**29, 60  # for all of them, and for a stay with its replicate
 
 
 class Comparison:
@@ -35,12 +37,12 @@ class Comparison:
         group: Any,
         inputs: Any,
     ) -> None:
-        self.fit = fit = evenly_spaced(fit_of_modes(idata, var_name, model), _REPLICATES)
+        fit = fit_of_modes(idata, var_name, model)
+        size = fit.draws.nbytes / len(fit) + _BYTES_PER_STAY * len(fit.path(0).times)
+        self.fit = fit = evenly_spaced(fit, int(np.clip(_MAX_BYTES / size, _FEWEST, _MOST)))
         self.state_of_mode, labels = read_merge(merge, fit.mode_labels)
-        self.names, self.chosen = (
-            style.mode_names(labels),
-            chosen_series(fit.process.timeline, series),
-        )
+        self.names = style.mode_names(labels)
+        self.chosen = chosen_series(fit.process.timeline, series)
         rates, self._setting = chosen_rates(fit, group, inputs)
         self.replicates = Replicates(fit, rates)
 
@@ -60,28 +62,27 @@ class Comparison:
         from matplotlib.lines import Line2D
         from matplotlib.patches import Patch
 
+        if ax is not None and np.size(ax) == len(self.names):  # Some may have no curves.
+            ax = np.ravel(ax)[list(curves)]
         together = ax is not None and np.size(ax) == 1 < len(curves)
         count = 1 if together else len(curves)
         axes = style.axes_for(ax, count, (3.0, 2.1), style.columns_for(count), **sharing)
         axes, entries = axes * (len(curves) // count), {}
         for axis, (state, (times, own)) in zip(axes, curves.items(), strict=True):
-            (low, _, high), (data, expected) = (
-                np.quantile(own[:, 1], style.BAND, 0),
-                own.mean(axis=0),
-            )
-            tint = {"color": style.colour(state), "alpha": 0.25, "linewidth": 0}
-            axis.fill_between(times, low, high, **tint, label="model")
+            low, _, high = np.quantile(own[:, 1], style.BAND, axis=0)
+            data, expected = own.mean(axis=0)
             look = style.line(state) if together else {"color": style.colour(state)}
+            # Where bands overlap, their edges tell them apart in grey.
+            tint = look | {"alpha": 0.25, "linewidth": 1.2 * together}
+            axis.fill_between(times, low, high, **tint, label="model")
             [curve] = axis.plot(times, data, **look, lw=1.7, label="data")
             if together:
                 entries[self.names[state]] = curve
             else:
-                axis.plot(
-                    times, expected, color="0.25", linestyle="--", linewidth=0.8, label="mean"
-                )
+                axis.plot(times, expected, **_EXPECTED, label="mean")
                 axis.set_title(self.names[state], loc="left", fontsize="medium", parse_math=False)
         band = Patch(color="0.4", alpha=0.25, linewidth=0)
-        handle = band if together else (band, Line2D([], [], color="0.25", ls="--", lw=0.8))
+        handle = band if together else (band, Line2D([], [], **_EXPECTED))
         entries = entries or {"data": Line2D([], [], color="0.25", linewidth=1.7)}
         label = f"model at {self._setting}, 95%" if self._setting else "model, 95%"
         style.legend(axes[0], entries | {label: handle}, handlelength=2.8)

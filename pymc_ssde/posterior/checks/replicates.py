@@ -11,12 +11,10 @@ import xarray as xr
 
 from pymc_ssde.kernels.ctmc.paths import jump_law, modes_at_rows
 from pymc_ssde.kernels.ctmc.simulation import simulate_path
-from pymc_ssde.kernels.exposures.occupancy import shares_in_exposures
 from pymc_ssde.kernels.kalman.sampling import draw_states
 from pymc_ssde.kernels.linalg.arrays import Path
 from pymc_ssde.ops.hybrid import Coefficients
 from pymc_ssde.posterior.checks.estimators import survival
-from pymc_ssde.posterior.paths.path_draws import DrawnPaths
 from pymc_ssde.posterior.trace.evaluation import GaussianModel, Parameters
 from pymc_ssde.posterior.trace.fit import Fit
 from pymc_ssde.posterior.trace.hybrid import dynamics_of
@@ -26,6 +24,8 @@ _MAX_ENTRIES = 2**24  # of one path
 
 def evenly_spaced(fit: Fit, count: int) -> Fit:
     """Return a fit with `count` draws from all over the trace, repeating some if it has fewer."""
+    if count == len(fit):
+        return fit
     chains, draws = np.divmod(np.arange(count) * len(fit) // count, fit.draws.sizes["draw"])
     bare = fit.draws.drop_vars(["chain", "draw"], errors="ignore")
     chosen = bare.isel(chain=xr.Variable("draw", chains), draw=xr.Variable("draw", draws))
@@ -40,13 +40,8 @@ class Replicates:
     """
 
     def __init__(self, fit: Fit, rates: np.ndarray | None = None) -> None:
-        self._fit, self._rates, self._rng, rows = (
-            fit,
-            rates,
-            np.random.default_rng(0),
-            fit.process.rows,
-        )
-        self.lengths = rows.times[rows.first[1:] - 1]
+        self._fit, self._rates, self._rng = fit, rates, np.random.default_rng(0)
+        self.lengths = fit.process.rows.times[fit.process.rows.first[1:] - 1]
 
     @cached_property
     def _law(self) -> Parameters:
@@ -98,15 +93,18 @@ class Replicates:
     def path(self, index: int, fitted: Path) -> tuple[Path, np.ndarray]:
         """Return a new path of z, and the length of each of its series.
 
-        `fitted` is the draw's own path, which tells only which series have ended for good.
+        `fitted` is the draw's own path, which tells only which series were ended by a last row in a
+        mode that cannot be left.
         """
         (rates, starts), rows = self.law(index), self._fit.process.rows
         if self._fit.process.has_rate_function:
             modes = (self._rng.random((len(starts), 1)) > starts.cumsum(axis=1)[:, :-1]).sum(axis=1)
             start = Path(np.zeros(len(modes)), modes, np.arange(len(modes) + 1))
             return self._hybrid(index, start)[0], self.lengths
-        lengths = self._follow_up(~rates.any(axis=(0, 2))[fitted.modes[fitted.first[1:] - 1]])
-        ends, groups = rows.first[1:], rows.rate_group[rows.first[1:] - 1]
+        is_final = ~rates.any(axis=(0, 2))[modes_at_rows(fitted, rows)]
+        last = rows.first[1:] - 1
+        lengths = self._follow_up(is_final[last] & ~is_final[np.maximum(last - 1, rows.first[:-1])])
+        ends, groups = rows.first[1:], rows.rate_group[last]
         longer = rows._replace(
             times=np.insert(rows.times, ends, lengths),
             first=rows.first + np.arange(len(rows.first)),
@@ -121,10 +119,11 @@ class Replicates:
         raise self._too_many()
 
     @cached_property
-    def _linear(self) -> GaussianModel:
+    def gaussian(self) -> GaussianModel:
+        """Return the linear dynamics of y, with the terms of the model."""
         return GaussianModel(self._fit)
 
-    def _with_states(self, index: int) -> tuple[Path, np.ndarray]:
+    def with_states(self, index: int) -> tuple[Path, np.ndarray]:
         """Return a draw's own path with a new y along it, or both anew if y or t sets the rates."""
         process, path = self._fit.process, self._fit.path_behind_data(index)
         shape = process.timeline.n_nodes, process.n
@@ -132,23 +131,6 @@ class Replicates:
             return self._hybrid(index, path)
         if not process.diffusions:
             return path, np.zeros(shape)
-        rows, _, dynamics, sites = self._linear.at(index)
+        rows, _, dynamics, sites = self.gaussian.at(index)
         unseen = sites._replace(first=np.zeros_like(sites.first))
         return path, draw_states(dynamics, rows, unseen, path, self._rng.standard_normal(shape))
-
-    def at_rows(self) -> DrawnPaths:
-        """Return z of every draw at the user's rows, with a y that has not seen the data."""
-        process, timeline = self._fit.process, self._fit.process.timeline
-        shape, width = (len(self._fit), timeline.n_rows), process.width
-        modes, states = np.empty(shape, np.int8), np.empty((*shape, width))
-        averages = None if timeline.ends is None else np.zeros((*shape, width + process.n_modes))
-        for index in self._fit.each():
-            path, joint = self._with_states(index)
-            modes[index] = timeline.to_user(modes_at_rows(path, process.rows))
-            states[index] = timeline.to_user(joint)[:, :width]
-            if averages is not None:
-                shares = shares_in_exposures(path, process.rows, timeline.reach, process.n_modes)
-                averages[index, :, width:] = shares[timeline.rank + 1]
-                for d in (d for d in process.diffusions if d.means is not None):
-                    averages[index, :, d.axes] = joint[process.cells[d.means]].reshape(shape[1], -1)
-        return DrawnPaths(modes, states, averages)
