@@ -78,7 +78,7 @@ class Schedule(DataClassState):
             self.steps > _FIRST_REVIEW and self.steps * self.sweeps % _UNIFORMIZATION >= self.sweeps
         )
         first = FirstMoves.WINDOWS if windows_only else FirstMoves.ALL
-        sweeps_first = route.alternates or route.moves.draws_exactly
+        sweeps_first = route.alternates or route.moves.draws_exactly or route.moves.is_slow_to_open
         first = first if sweeps_first else FirstMoves.NONE
         current.memory.redrawn = sweeps_first or route.needs_no_sweep
         stats, failure, leapfrogs = updates.run(current, self.blocks, rng, tune, self.sweeps, first)

@@ -18,7 +18,7 @@ and `hybrid_moves` chooses them for a nonlinear one.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +28,7 @@ from pymc_ssde.chain.state.layout import Layout
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 from pymc_ssde.kernels.hybrid.blocks import Effort, Proposal, propose_blocks
+from pymc_ssde.kernels.hybrid.passes import make_passes
 from pymc_ssde.kernels.hybrid.transition import LINEAR, LocalTransition, Transition
 from pymc_ssde.kernels.jit.streams import stream_of
 from pymc_ssde.kernels.linalg.arrays import Dynamics, JumpLaw, Path, SwitchingSystem
@@ -125,6 +126,35 @@ class BlockMoves:
         self.current.memory.blocks += counts
         return share
 
+    def update_in_turn(
+        self, passes: Sequence[tuple[float, int, float]], adapted_rates: JumpLaw | None
+    ) -> None:
+        """Make an `update` with each of these widths, tries and renewed shares.
+
+        One kernel makes them all if there is no other term on which a block must be judged.
+        """
+        likelihood, current = self.likelihood, self.current
+        if not likelihood.is_exact or likelihood.across_terms or self._spans is not None:
+            for own in passes:
+                self.update(*own, adapted_rates)
+            return
+        efforts = np.array([self._effort(*own) for own in passes], np.float64)
+        rates = self._no_adapted_rates if adapted_rates is None else adapted_rates
+        capacity, stream = self.layout.storage.capacity(current), stream_of(self.rng)
+        current.path, self.states, tally, counts = make_passes(
+            self.transition,
+            self.system,
+            rates,
+            current.path,
+            self.states,
+            efforts,
+            capacity,
+            stream,
+        )
+        current.states = self.states[self._row_nodes]
+        current.memory.windows += tally
+        current.memory.blocks += counts
+
     def update_states(
         self, longest: int, tune: bool, tries: int, adapted_rates: JumpLaw | None = None
     ) -> None:
@@ -158,28 +188,32 @@ class BlockMoves:
         current.path, current.states, self.states = wide.path, wide.states, moves.states
         self._log_weights = None
 
+    def _effort(self, width: float, tries: int, renewed: float) -> Effort:
+        """Return the arguments of `update` as kernels take them, with the width rounded."""
+        tries, kept = tries * self.layout.process.is_hidden, math.sqrt(max(1 - renewed, 0.0))
+        return Effort(max(2, int(width + self.rng.random())), tries, self.steps_per_gap, kept)
+
     def _pass(
         self, width: float, tries: int, renewed: float, adapted_rates: JumpLaw | None
     ) -> tuple[float, np.ndarray]:
         """Do `update`, and also return how many blocks were put to the test and were taken."""
-        current, rng = self.current, self.rng
-        tries, kept = tries * self.layout.process.is_hidden, math.sqrt(max(1 - renewed, 0.0))
-        effort = Effort(max(2, int(width + rng.random())), tries, self.steps_per_gap, kept)
+        current, effort = self.current, self._effort(width, tries, renewed)
         rates = self._no_adapted_rates if adapted_rates is None else adapted_rates
-        capacity, stream = self.layout.storage.capacity(current), stream_of(rng)
+        capacity, stream = self.layout.storage.capacity(current), stream_of(self.rng)
         proposal = propose_blocks(
             self.transition, self.system, rates, current.path, self.states, effort, capacity, stream
         )
         current.memory.windows += proposal.tally
+        moved = effort.tries > 0
         if self._spans is None:
             every, owners = (
                 np.ones(len(proposal.log_ratios), bool),
                 proposal.block_of[self._row_nodes],
             )
-            totals = self._turn(proposal, every, owners, capacity, tries > 0)
+            totals = self._turn(proposal, every, owners, capacity, moved)
         else:
             turns = self._turns(proposal)
-            totals = np.sum([self._turn(proposal, *turn, capacity, tries > 0) for turn in turns], 0)
+            totals = np.sum([self._turn(proposal, *turn, capacity, moved) for turn in turns], 0)
         return float(totals[0] / totals[1]), totals[2:]
 
     def _turns(self, proposal: Proposal) -> Iterator[tuple[np.ndarray, np.ndarray]]:

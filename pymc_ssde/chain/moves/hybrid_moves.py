@@ -13,9 +13,12 @@ from pymc_ssde.kernels.ctmc.paths import jump_law
 from pymc_ssde.kernels.hybrid.scheme import Scheme
 from pymc_ssde.kernels.linalg.arrays import JumpLaw
 from pymc_ssde.kernels.moves.proposals import WHOLE_SERIES
-from pymc_ssde.kernels.moves.spacing import Spacing, visit_lengths
+from pymc_ssde.kernels.moves.spacing import Spacing
 
-_PASSES_FOR_PATH, _MAX_TRIES = 5, 48  # The path, more than y, holds the parameters back.
+_PASSES_FOR_PATH = 4  # The path, more than y, holds the parameters back.
+_LEAST_TRIES, _MAX_TRIES = 10, 48  # With fewer, a block would spend most of its time on y.
+_WIDTHS = -0.5, 0.5  # the range of a block's width over that of a visit, as powers of 4
+_WIDE_ENOUGH = 1 / 3  # Blocks for z also serve y if they have this share of its width.
 _WHOLE_ACCEPTANCE = 0.35  # what the moves of whole series are tuned to
 _LEAST_RENEWED = 1e-6
 _EVENLY = 0.1  # the share of the added jumps that go to any mode, whatever the fitted rates
@@ -24,7 +27,7 @@ _EVENLY = 0.1  # the share of the added jumps that go to any mode, whatever the 
 def sweep_hybrid(
     moves: BlockMoves, scheme: Scheme, spacing: Spacing, singular: bool, tune: bool
 ) -> None:
-    """Make a pass for y, and then several for z.
+    """Make several passes for z and y, after one for y alone if their blocks are narrow.
 
     `spacing` is that of the scheme's nodes. `singular` says that some direction of y lacks noise.
     """
@@ -35,24 +38,37 @@ def sweep_hybrid(
     def adapted_rates(width: float) -> JumpLaw | None:
         return _boosted(law, spacing, width, rng) if scheme.by_state and process.is_hidden else None
 
-    if pinnable:
-        rates = adapted_rates(math.exp(memory.log_block_width))
-        moves.update_states(spacing.longest, tune, 2, rates)
+    widest, per_gap = math.exp(memory.log_block_width), moves.steps_per_gap
+    n_passes = _PASSES_FOR_PATH * process.is_hidden
+    n_pinned = min(n_passes, 1) * pinnable if singular else n_passes
+    n_pinned -= n_pinned > 0 and rng.random() < UNPINNED_SHARE
+    widths = _widths(law, spacing, per_gap, n_pinned, rng)
+    if pinnable and (tune or max(widths, default=0) < _WIDE_ENOUGH * widest):
+        moves.update_states(spacing.longest, tune, 2, adapted_rates(widest))
     if singular:  # A block may then be unable to meet its end.
         share = moves.update(WHOLE_SERIES, 0, math.exp(memory.log_renewed))
         renewed = memory.log_renewed + moves.learning_rate(tune) * (share - _WHOLE_ACCEPTANCE)
         memory.log_renewed = np.clip(renewed, math.log(_LEAST_RENEWED), 0.0)
-    widest, per_gap = math.exp(memory.log_block_width), moves.steps_per_gap
-    typical = jump_law(law.rates.mean(axis=0, keepdims=True), law.init_probs)
-    for turn in range(_PASSES_FOR_PATH * process.is_hidden):
-        if not pinnable or (singular and turn) or rng.random() < UNPINNED_SHARE:
-            width, tries = WHOLE_SERIES, int(_MAX_TRIES ** rng.random())
-            renewed = (math.exp(memory.log_renewed) if singular else widest / spacing.longest) / 2
-        else:
-            visit = visit_lengths(typical, spacing, rng.random(2))[1]
-            width = max(visit * 4 ** rng.uniform(-1, 0.5), 2 * per_gap)
-            tries, renewed = min(int(4 + 2 * width / per_gap), _MAX_TRIES), widest / width
-        moves.update(width, tries, renewed, adapted_rates(width))
+    if widths:
+        passes = [
+            (width, min(int(_LEAST_TRIES + 2 * width / per_gap), _MAX_TRIES), widest / width)
+            for width in widths
+        ]
+        moves.update_in_turn(passes, adapted_rates(widths[0]))
+    if n_pinned < n_passes:
+        renewed = (math.exp(memory.log_renewed) if singular else widest / spacing.longest) / 2
+        tries = _MAX_TRIES ** rng.random(n_passes - n_pinned)
+        passes = [(WHOLE_SERIES, int(own), renewed) for own in tries]
+        moves.update_in_turn(passes, adapted_rates(WHOLE_SERIES))
+
+
+def _widths(
+    law: JumpLaw, spacing: Spacing, per_gap: int, count: int, rng: np.random.Generator
+) -> list[float]:
+    """Draw so many widths of about one visit to a random mode, and of at least two gaps."""
+    exits = law.exits.mean(axis=0) * spacing.typical_gap
+    visits = 1 / np.maximum(exits[rng.integers(len(exits), size=count)], 1 / spacing.longest)
+    return np.maximum(visits * 4 ** rng.uniform(*_WIDTHS, count), 2 * per_gap).tolist()
 
 
 def _boosted(law: JumpLaw, spacing: Spacing, width: float, rng: np.random.Generator) -> JumpLaw:

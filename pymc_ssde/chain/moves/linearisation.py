@@ -12,19 +12,24 @@ from pymc_ssde.kernels.ctmc.paths import jump_law, log_prior
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
 from pymc_ssde.kernels.hybrid.guided_proposals import Linearisation, follow
-from pymc_ssde.kernels.hybrid.linear import dynamics_within
+from pymc_ssde.kernels.hybrid.linear import dynamics_within, lacks_noise, linear_model
 from pymc_ssde.kernels.hybrid.scheme import Scheme, outputs_at
 from pymc_ssde.kernels.kalman.sampling import state_moments
-from pymc_ssde.kernels.linalg.arrays import LOADING, VARIANCE, JumpLaw, Path, Sites, SwitchingSystem
+from pymc_ssde.kernels.linalg.arrays import (
+    LOADING,
+    VARIANCE,
+    Dynamics,
+    JumpLaw,
+    Path,
+    Sites,
+    SwitchingSystem,
+)
 from pymc_ssde.ops.hybrid import Hybrid
-from pymc_ssde.reading.singularities import is_singular
 
 # The linear model adds these shares of a rate's mean and of its constant stand-in, so that it can
 # propose jumps that tuning never met.
 _FLOOR, _LEAST = 0.1, 0.01
-_BORROWED = (
-    0.1  # Where noise vanishes, the linear model takes this share of the nearest that is left.
-)
+_BORROWED = 0.1  # Where noise vanishes, it takes this share of the nearest that is left.
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -69,31 +74,20 @@ class GuidedSampler(NamedTuple):
         """Tell whether some direction of y has no noise, in some mode and near the linear model."""
         field, mesh = self.hybrid.field, self.hybrid.mesh
         nodes = np.flatnonzero(mesh.steps) if field.noise_varies else np.zeros(1, np.int64)
-        outputs = self.hybrid.outputs(self.scheme.field.closure, nodes, linear.points[nodes])
-        noises = _finite(field.split(outputs).noises[..., : field.width, : field.width])
-        return bool(is_singular(noises.reshape(-1, field.width, field.width)).any())
+        return lacks_noise(self.scheme, linear.points, nodes, field.width)
 
-    def _system(self, A: np.ndarray, b: np.ndarray, D: np.ndarray) -> SwitchingSystem:
-        """Return a linear switching SDE that has its own A, b and D at each node."""
-        scheme, (count, n_modes, n) = self.scheme, b.shape
-        triples = np.empty((count * n_modes, n * (2 * n + 1)))
-        triples[:, : n * n], triples[:, n * n : -n * n] = A.reshape(-1, n * n), b.reshape(-1, n)
-        triples[:, -n * n :] = D.reshape(-1, n * n)
-        longest = scheme.scratch.cadence.longest
-        dynamics = dynamics_within(scheme.size, n_modes, triples, scheme.initial, longest)
-        rows = scheme.rows._replace(sde_group=np.arange(count))
+    def _system(self, dynamics: Dynamics) -> SwitchingSystem:
+        """Return the switching SDE with these dynamics, which have their own group at each node."""
+        rows = self.scheme.rows._replace(sde_group=np.arange(len(self.scheme.clock)))
         return SwitchingSystem(rows, self.law, dynamics, self.sites)
 
     def system(self, linear: Linearisation) -> SwitchingSystem:
         """Return the linear model as a switching SDE on the nodes."""
-        A, drift, D, rates = self.hybrid.field.split(
-            _finite(self.outputs(linear.points) + linear.offsets)
-        )
-        b = drift - np.einsum("mkij,mj->mki", A, linear.points)
-        system = self._system(A, b, D)
+        dynamics, rates = linear_model(self.scheme, linear)
+        system = self._system(dynamics)
         if not self.scheme.by_state:
             return system
-        rates = np.maximum(rates, 0.0)
+        rates = rates.reshape(len(rates), self.scheme.n_modes, -1)
         rates += _FLOOR * rates.mean(axis=0) + _LEAST * self.law.rates
         rows = system.rows._replace(rate_group=system.rows.sde_group)
         return system._replace(rows=rows, law=jump_law(rates, self.law.init_probs))
@@ -149,7 +143,11 @@ class GuidedSampler(NamedTuple):
         starts = scheme.initial[series, n * n : -n * n]
         A, b, D, _ = field.split(_finite(self.outputs(starts)))
         A[..., :width, :], b[...] = 0.0, 0.0
-        rows, _, dynamics, sites = self._system(A, b, D + loose)
+        triples = np.concatenate([A, b[:, :, None], D + loose], axis=2).reshape(-1, n * (2 * n + 1))
+        brownian = dynamics_within(
+            scheme.size, field.n_modes, triples, scheme.initial, mesh.longest
+        )
+        rows, _, dynamics, sites = self._system(brownian)
         return state_moments(dynamics, rows, sites, path, True, True)[0]
 
     def allowed_path(self, path: Path, capacity: int, rng: np.random.Generator) -> Path:

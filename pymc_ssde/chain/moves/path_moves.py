@@ -26,6 +26,7 @@ class PathMoves(ABC):
     """Moves the path of one process at fixed parameters, and estimates its posterior density."""
 
     draws_exactly = False  # whether a sweep draws a new path whatever the last one was
+    is_slow_to_open = False  # whether the step for the parameters should spare BFFB its sweep
     evidence_noise = 0.002  # the variance of `log_path_chance`, per row
 
     def __init__(self, likelihood: ProcessLikelihood) -> None:

@@ -51,10 +51,13 @@ _DEPTH_WITH_THRESHOLDS = 4
 class HybridMoves(CorrectedMoves):
     """Proposes the y of a `HybridSDE` step by step, guided by a linear model of its drift."""
 
+    is_slow_to_open = True
+
     def __init__(self, likelihood: ProcessLikelihood) -> None:
         super().__init__(likelihood)
         assert self.process.hybrid is not None
         self.hybrid = self.process.hybrid
+        self._site_first = self.hybrid.mesh.by_node(self.layout.indices.site_first)
         self._node_spacing = spacing_of(self.hybrid.mesh.rows)
         self._most_depth = _DEPTH_WITH_THRESHOLDS if self.hybrid.field.has_thresholds else None
         if tied := names_of(self.terms.of_kind(Kind.ACROSS_ROWS)):
@@ -308,6 +311,6 @@ class HybridMoves(CorrectedMoves):
             current.memory.linear,
             current.noise,
             mesh.nodes,
-            mesh.by_node(self.layout.indices.site_first),
+            self._site_first,
             self._likelihood(current, block),
         )

@@ -3,5 +3,5 @@
 `scheme` takes one step by local linearisation, and `simulation` many. `guided_proposals` steers
 those steps towards the data, `gradient` differentiates that, and `bridges` fills in y between rows.
 `transition` lets one kernel serve both these SDEs and linear ones, as `blocks` does when it
-proposes the path and y together.
+proposes the path and y together. `passes` repeats and judges those proposals.
 """

@@ -28,7 +28,7 @@ from ..linalg.arrays import Path, Sites, Steps, store_triple, triple_at
 from ..linalg.gaussian import LOG_2PI, colour, multiply_in, whiten
 from ..linalg.matrix import Size, Value, dot, store, vector_at
 from ..moves.proposals import Window, window_of
-from .scheme import Scheme, across, arrival, call_at, log_jumps
+from .scheme import Scheme, across, arrival, call_at, finite, log_jumps
 
 
 class Linearisation(NamedTuple):
@@ -105,8 +105,7 @@ def fill_backward_filter(
         point, outputs = vector_at(size, linear.points, (node, 0)), backward.outputs[node]
         call_at(scheme, node, point)
         for cell in range(len(outputs)):
-            value = scheme.field.result[cell] + linear.offsets[node, cell]
-            outputs[cell] = value if abs(value) < np.inf else 0.0
+            outputs[cell] = finite(scheme.field.result[cell] + linear.offsets[node, cell])
         last = entry_at(path, entry, len(path.times), scheme.rows.times[node + 1])
         change = across(scheme, outputs, path, node, (entry, last, last))
         F, mean, V = arrival(scheme, node, node + 1, point, change)

@@ -181,6 +181,12 @@ def outputs_at(
 
 
 @inline
+def finite(value: float) -> float:
+    """Return a value if it is finite, and otherwise 0."""
+    return value if abs(value) < np.inf else 0.0
+
+
+@inline
 def mode_cell(size: Size, mode: int) -> int:
     """Return where a mode's triple starts among the outputs of a field. Mode K gives the rates."""
     return mode * len(size) * (2 * len(size) + 1)
@@ -380,11 +386,10 @@ def pull_back_field(scheme: Scheme, node: int, state: Value, bar: SchemeBar) -> 
     slopes, first_input = reverse.result, reverse.n_free + len(size)
     for cell in range(len(bar.cotangent)):
         bar.cotangent[cell] = 0.0
-    for cell in range(len(slopes)):
-        if not abs(slopes[cell]) < np.inf:
-            slopes[cell] = 0.0
     for cell in range(reverse.n_free):
-        bar.closure[cell] += slopes[cell]
+        bar.closure[cell] += finite(slopes[cell])
+    for axis in range(len(size)):
+        slopes[reverse.n_free + axis] = finite(slopes[reverse.n_free + axis])
     for column in range(len(slopes) - first_input):
-        bar.closure[reverse.input_cells[row, column]] += slopes[first_input + column]
+        bar.closure[reverse.input_cells[row, column]] += finite(slopes[first_input + column])
     return vector_at(size, slopes, (reverse.n_free,))
