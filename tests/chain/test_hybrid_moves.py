@@ -143,7 +143,12 @@ def test_blocks_that_are_judged_too_kindly_are_found(case, factor, monkeypatch):
         proposal = propose(*arguments)
         return proposal._replace(log_ratios=factor * proposal.log_ratios)
 
+    def one_by_one(moves, passes, rates):  # The kernel that makes them all cannot be patched.
+        for own in passes:
+            moves.update(*own, rates)
+
     monkeypatch.setattr(block_moves, "propose_blocks", faulty)
+    monkeypatch.setattr(block_moves.BlockMoves, "update_in_turn", one_by_one)
     assert shift_by_blocks(case) > STANDARD_ERRORS
 
 

@@ -68,6 +68,15 @@ def test_interpolation_between_constant_knots_needs_no_guard():
     assert guarded(pt.interp(pt.tensor(shape=(1,)), VALUES, values), ())[1] == []
 
 
+def test_lookups_and_their_gradients_become_machine_code():
+    with pm.Model():
+        gain = pm.Normal("gain", shape=3)
+        y = declare(lambda t, y, mode: gain[whole(t)] - y * pt.interp(t % 2, VALUES - 1, gain))
+    field = (hybrid := y.owner.op.hybrid).field
+    for function in (field.forward, field.reverse):
+        assert function.bound(np.ones(field.n_parameters), hybrid.input_cells).is_program
+
+
 @pytest.mark.parametrize("name", ["drift", "rates"])
 def test_an_input_that_ends_too_soon_is_refused_at_once(name):
     functions = {

@@ -16,8 +16,8 @@ from pymc_ssde.kernels.exposures.occupancy import shares_in_gaps
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
 from pymc_ssde.kernels.hybrid.blocks import Effort, propose_blocks
-from pymc_ssde.kernels.jit.streams import stream_of
 from pymc_ssde.kernels.hybrid.transition import LINEAR
+from pymc_ssde.kernels.jit.streams import stream_of
 from pymc_ssde.kernels.kalman.averaging import with_means
 from pymc_ssde.kernels.kalman.sampling import draw_states
 from pymc_ssde.kernels.kalman.transitions import prepare_dynamics
