@@ -143,9 +143,10 @@ class FlatFunction:
             plain = not (self.runs_user_code or self._varying)
             plain &= max(size, self._length) <= self.most_unrolled
             if plain and (own := unroll(*ends, size, self.lines_per_node)):
-                program = own.lines, np.r_[self._constants, own.registers]
-                code = machine_code(*program, size, self._length) if self.needs_machine_code else ()
-                self._compiled = _Code(*(code or (None, 0)), *program)
+                registers, engine, address = np.r_[self._constants, own.registers], None, 0
+                if self.needs_machine_code:
+                    engine, address = machine_code(own.lines, registers, size, self._length)
+                self._compiled = _Code(engine, address, own.lines, registers)
             else:
                 self._compiled = _Code(
                     *_compile(*ends, self._constants), NO_PROGRAM, self._constants

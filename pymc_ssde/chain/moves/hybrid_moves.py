@@ -18,7 +18,9 @@ from pymc_ssde.kernels.moves.spacing import Spacing
 _PASSES_FOR_PATH = 4  # The path, more than y, holds the parameters back.
 _LEAST_TRIES, _MAX_TRIES = 10, 48  # With fewer, a block would spend most of its time on y.
 _WIDTHS = -0.5, 0.5  # the range of a block's width over that of a visit, as powers of 4
-_WIDE_ENOUGH = 1 / 3  # Blocks for z also serve y if they have this share of its width.
+# A pass for z serves y too if its blocks are narrower than those for y, but by less than this
+# factor. It may be rejected more often, so a share of the sweeps have the pass for y anyway.
+_WIDE_ENOUGH, _ANYWAY = 1 / 3, 0.25
 _WHOLE_ACCEPTANCE = 0.35  # what the moves of whole series are tuned to
 _LEAST_RENEWED = 1e-6
 _EVENLY = 0.1  # the share of the added jumps that go to any mode, whatever the fitted rates
@@ -27,7 +29,7 @@ _EVENLY = 0.1  # the share of the added jumps that go to any mode, whatever the 
 def sweep_hybrid(
     moves: BlockMoves, scheme: Scheme, spacing: Spacing, singular: bool, tune: bool
 ) -> None:
-    """Make several passes for z and y, after one for y alone if their blocks are narrow.
+    """Make several passes for z and y, after one for y alone unless they serve as that.
 
     `spacing` is that of the scheme's nodes. `singular` says that some direction of y lacks noise.
     """
@@ -43,7 +45,8 @@ def sweep_hybrid(
     n_pinned = min(n_passes, 1) * pinnable if singular else n_passes
     n_pinned -= n_pinned > 0 and rng.random() < UNPINNED_SHARE
     widths = _widths(law, spacing, per_gap, n_pinned, rng)
-    if pinnable and (tune or max(widths, default=0) < _WIDE_ENOUGH * widest):
+    serves_y = any(_WIDE_ENOUGH * widest < width < widest for width in widths)
+    if pinnable and (tune or not serves_y or rng.random() < _ANYWAY):
         moves.update_states(spacing.longest, tune, 2, adapted_rates(widest))
     if singular:  # A block may then be unable to meet its end.
         share = moves.update(WHOLE_SERIES, 0, math.exp(memory.log_renewed))
