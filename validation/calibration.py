@@ -203,12 +203,15 @@ MODELS = {
     for make in (scalar, planar, grouped, counts, outliers, singular, heavy, lagged, frames, panel)
     + (feedback, dosed, bursts)
 }
-_logp, _through = pm.Model.logp, Hybrid.through
+_logp, _on = pm.Model.logp, Hybrid.on
 
 
-def _with_late_inputs(hybrid, rows):
+def _with_late_inputs(hybrid, mesh):
     """The sampler lets an input hold up to its row, and the simulation from it."""
-    return _through(hybrid, rows._replace(sde_group=np.roll(rows.sde_group, -1)))
+    groups = mesh.rows.sde_group
+    following = np.searchsorted(mesh.nodes, np.arange(len(groups)), "right") % len(mesh.nodes)
+    rows = mesh.rows._replace(sde_group=groups[mesh.nodes[following]])
+    return _on(hybrid, mesh._replace(rows=rows))
 
 
 FAULTS = {
@@ -216,7 +219,7 @@ FAULTS = {
     "jacobian": lambda: mock.patch.object(
         pm.Model, "logp", lambda model, *args, **options: _logp(model, jacobian=False, **options)
     ),
-    "inputs": lambda: mock.patch.object(Hybrid, "through", _with_late_inputs),
+    "inputs": lambda: mock.patch.object(Hybrid, "on", _with_late_inputs),
     "correction": lambda: mock.patch.object(
         Fitted, "log_ratio", lambda term, current: np.zeros(len(current.states))
     ),
