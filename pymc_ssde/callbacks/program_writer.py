@@ -70,7 +70,7 @@ class Writer:
             self._constants += np.ravel(value).astype(np.float64).tolist()
         elif not self._is_one_run((numbers := value.numbers).ravel()):
             numbers = self(codes.MULTIPLY, value, 1.0).numbers
-        return Registers(numbers.flat[0]), Registers(numbers.flat[-1])
+        return Registers(np.array(numbers.flat[0])), Registers(np.array(numbers.flat[-1]))
 
     def _is_one_run(self, numbers: np.ndarray) -> bool:
         """Tell whether registers follow each other, also once the constants stand among them."""
