@@ -24,8 +24,9 @@ def indexed_axis(node: Apply, n_arrays: int) -> int:
     """
     indices = node.inputs[n_arrays:]
     *colons, last = index_entries(SimpleNamespace(op=node.op, inputs=[None, *indices]))
-    is_integer = "int" in getattr(indices[0].type, "dtype", "")
-    if last is not indices[0] or not is_integer or any(own != slice(None) for own in colons):
+    colons = [getattr(own, "data", own) for own in colons]  # PyTensor 2 has them as constants.
+    are_bare = all(isinstance(own, slice) and own == slice(None) for own in colons)
+    if not (last is indices[-1] and "int" in getattr(last.type, "dtype", "") and are_bare):
         raise Unsuited
     return len(colons)
 

@@ -223,8 +223,8 @@ def _results(write: Writer, node: Apply, inputs: list) -> list:
         return inputs
     if isinstance(op, SearchsortedOp) and len(inputs) == 2:
         return [bisected(write, op.side, *inputs)]
-    if isinstance(op, Subtensor | AdvancedSubtensor) and 1 in varying:
-        return [looked_up(write, indexed_axis(node, 1), *inputs)]
+    if isinstance(op, Subtensor | AdvancedSubtensor) and len(inputs) - 1 in varying - {0}:
+        return [looked_up(write, indexed_axis(node, 1), inputs[0], inputs[-1])]
     if isinstance(op, Shape | Shape_i):
         return run_node(node, [inputs[0].numbers])
     joins_integers = isinstance(op, Join) and node.outputs[0].dtype == "int64"
@@ -239,7 +239,8 @@ def _results(write: Writer, node: Apply, inputs: list) -> list:
         if varying <= {0, 1}:
             return [_increased(write, node, *inputs)]
         if not getattr(op, "ignore_duplicates", False):
-            return [scattered(write, indexed_axis(node, 2), op.set_instead_of_inc, *inputs)]
+            axis = indexed_axis(node, 2)
+            return [scattered(write, axis, op.set_instead_of_inc, *inputs[:2], inputs[-1])]
     if in_double and is_product(node):
         return [_product(write, *map(write.numbers, inputs))]
     if in_double and isinstance(op, CumOp) and op.mode == "add" and op.axis is not None:

@@ -25,6 +25,7 @@ from pymc_ssde.chain.parameters.parameter_updates import ParameterUpdates, share
 from pymc_ssde.chain.parameters.tuning import TARGET_ACCEPT, Options
 from pymc_ssde.chain.peaks.visiting import Context
 from pymc_ssde.chain.routes import routes_of
+from pymc_ssde.posterior.labels.reflections import may_have_reflections
 from pymc_ssde.posterior.labels.renumbering import Renumbering
 from pymc_ssde.steps.process_step import ProcessStep, ProcessStepState, belongs_to_another_plugin
 from pymc_ssde.symbolic.graph import Point
@@ -69,33 +70,63 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         the parameters move and what a sweep costs.
     starts : int, optional
         The number of starting points from which each chain looks for the peaks of the posterior,
-        as tuning begins. By default it goes on until several agree. With 1 it stays near
-        `initvals`, and keeps their numbering of the modes.
+        as tuning begins. By default it tries 4 to 16, until several agree. With 1 it stays near
+        `initvals`, and keeps their numbering of the modes and their signs of y.
     target_accept : float, optional
         The acceptance rate to which the step size is tuned, as for `pm.NUTS`. The default is 0.9,
         since one step size must suit every path, and 0.8 where z is summed out.
-    max_treedepth, early_max_treedepth, step_scale, Emax
-        These mean the same as for `pm.NUTS`.
-    adapt_step_size, gamma, k, t0
-        These mean the same as for `pm.NUTS`.
+    max_treedepth, early_max_treedepth : int, default 10 and 8
+        The greatest depth of a tree of NUTS, and that early in tuning.
+    step_scale : float, default 0.25
+        The scale of the first step size, as for `pm.NUTS`.
+    Emax : float, default 1000
+        The change in energy above which a trajectory has diverged.
+    adapt_step_size : bool, default True
+        Whether tuning adapts the step size.
+    gamma, k, t0 : float, default 0.05, 0.75 and 10
+        The settings of the dual averaging that adapts it, as for `pm.NUTS`.
     model : pm.Model, optional
         The model to sample. By default it is the one in context.
     rng : seed or Generator, optional
         The source of random numbers. `pm.sample` replaces it with one for each chain.
+    initial_point, compile_kwargs, blocked : optional
+        `pm.sample` passes these to the steps that it makes. Leave them out.
 
     Notes
     -----
-    The step records the usual statistics of NUTS. `diverging` tells whether any trajectory of NUTS
-    in the draw diverged, and the others describe the last trajectory. In most models
-    most trajectories have a fixed length, which a `tree_depth` of 0 shows. `lp` is the
-    log-density of the parameters, the path and the data at the end of the last one, with y
-    integrated out. The step also records `sweeps`, and `missed_peak`: the relative weight of
-    another peak that the chain's search found and that its draws have not visited, or 0.
+    The step records the usual statistics of NUTS, which describe the last trajectory of a draw, and
+    two of its own:
+
+    - `sweeps` is the number of trajectories in the draw.
+    - `missed_peak` is the weight, over that of the best, of a peak that the chain's search met and
+      that its draws have not yet visited. It is 0 if there is none above a tenth.
+    - `diverging` tells whether any trajectory of NUTS in the draw diverged. One of a fixed length
+      is only refused.
+    - `tree_depth` is 0 if the last trajectory had a fixed length, as most have in most models.
+      `n_steps` then counts its gradients.
+    - `lp` is the log-density of the transformed parameters, the path and the data after the last
+      trajectory, with y and missing values integrated out. The path and any discrete parameters may
+      move again before the draw is stored.
+
+    If the likelihood of y is not normal, or y is a `HybridSDE`, the integral in `lp` is estimated
+    from the draw's y. Where y is not integrated out, it is part of the density, as is that of a
+    second process which shares a likelihood with the first. Each jump adds the logarithm of its
+    rate, so `lp` depends on the unit of time, and is no evidence for a model. A model without
+    continuous parameters has no `lp`.
 
     Examples
     --------
+    Options reach the step that `pm.sample` assigns as they reach PyMC's own NUTS:
+
     >>> with model:
-    ...     idata = pm.sample(step=ssde.MarginalNUTS(sweeps=4))
+    ...     fit = pm.sample(target_accept=0.95, nuts={"sweeps": 4, "starts": 2})
+
+    Or make the step yourself:
+
+    >>> with model:
+    ...     fit = pm.sample(step=ssde.MarginalNUTS(sweeps=4))
+    >>> int(fit.sample_stats["sweeps"].max())
+    4
     """
 
     name = "nuts"  # so that pm.sample(target_accept=...) arrives here
@@ -166,6 +197,7 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         ]
         sees_all = len(self._routes) == 1 and self._updates[0].sees_all
         self._marginal = None if sees_all else Marginal(self._routes)
+        self._signed = [may_have_reflections(own.route.terms) for own in self._updates]
         moved = collections.Counter(v for updates in self._updates for v in updates.variables)
         self._unshared = [{v.name for v in u.variables if moved[v] == 1} for u in self._updates]
 
@@ -182,8 +214,8 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
             point, route.layout.compiled[key] = typical(), None
             # Reading runs any Op of the user's, at values that sampling may never need.
             with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-                found = Renumbering(self._model, route.process.name, variables, point)
-                found.apply(point, np.arange(route.process.n_modes))
+                found = Renumbering(self._model, route.terms, variables, point)
+                found.apply(point, np.arange(route.process.n_modes), found.reflections.any(axis=1))
                 route.layout.compiled[key] = found
         return route.layout.compiled[key]
 
@@ -201,7 +233,9 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         for i, updates in reversed(list(enumerate(self._updates))):
             current = updates.route.open(point, self._chain)
             requested = self._sweeps, self._starts
-            context = Context(updates, functools.partial(self._renumbering, updates))
+            context = Context(
+                updates, functools.partial(self._renumbering, updates), self._signed[i]
+            )
             stats, error = self._schedules[i].draw(
                 context, current, self.rng, self.tune, *requested
             )

@@ -1,9 +1,10 @@
 """Keep the peaks that one chain knows, tune its moves on each, and jump between them.
 
-Tuning takes turns on the peaks that the search found, and fits a normal to each. As it ends, the
-other numberings of their modes join them. Every position then belongs to the peak whose normal is
-highest there. Before each draw, a chain on peak i proposes another peak j, with a chance q(j | i).
-If j is a renumbering of i, the modes are renamed. Otherwise the parameters follow the affine map
+Tuning takes turns on the peaks that the search found, and fits a normal to each. It drops a peak to
+which the other moves cross by themselves. As it ends, the other numberings of their modes join
+them. Every position then belongs to the peak whose normal is highest there. Before each draw, a
+chain on peak i proposes another peak j, with a chance q(j | i). If j is a renumbering of i, the
+modes are renamed. Otherwise the parameters follow the affine map
 
     θ' = mⱼ + Lⱼ Lᵢ⁻¹ (θ - mᵢ)
 
@@ -26,14 +27,16 @@ import numpy as np
 from pymc.step_methods.state import DataClassState
 
 from pymc_ssde.chain.initialisation.guesses import Guesser
-from pymc_ssde.chain.initialisation.runs import side_stream
+from pymc_ssde.chain.initialisation.runs import Renamer, side_stream
 from pymc_ssde.chain.initialisation.search import Findings
 from pymc_ssde.chain.initialisation.secondary_peaks import FAIR, NEGLIGIBLE, SecondaryPeak
+from pymc_ssde.chain.likelihood.combined import random_states
 from pymc_ssde.chain.parameters.parameter_updates import ParameterUpdates
 from pymc_ssde.chain.parameters.tuning import TrajectoryTuning
 from pymc_ssde.chain.peaks.jumps import choose_particles, cost_of_jump, jumped, why_no_jumps
 from pymc_ssde.chain.peaks.normals import Normal, placed, position_of
-from pymc_ssde.chain.peaks.numberings import Numberings, Renumbering
+from pymc_ssde.chain.peaks.numberings import Numberings, Renumbering, Weighed
+from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.memory import OpenPoint, adopt, twin
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 from pymc_ssde.kernels.linalg.arrays import Path
@@ -44,7 +47,10 @@ _TURNS = 3  # One step of tuning in so many goes to the lesser peaks.
 _THINNING = 8  # With one peak, only one step of tuning in so many is recorded.
 _REFIT_EVERY = 25  # recorded steps
 _WEIGHED_DRAWS = 12
+_STRAYS, _STRAY_RATE = 6, 0.03  # Two peaks are one if so many steps cross, and at this rate.
 _SHARE_SCORE = 0.3  # A mode's share of the rows adds so much to its score, which settles ties.
+_SIGN_SCORE = 0.01  # The signs of y count for less, since a numbering may imply them.
+_MAX_JUMPS = 4  # in one draw
 _RARE = 0.1  # Jumps are proposed less often if the other peaks have less weight than this.
 _CHEAP, _FEWEST_JUMPS = 0.01, 0.1  # seconds that jumps may take in each draw; their least rate
 
@@ -55,11 +61,40 @@ class Context(NamedTuple):
     updates: ParameterUpdates
     # Given a typical point, this returns how to renumber the modes, or None if that is unknown.
     renumbering: Callable[[Callable[[], Point]], Renumbering | None]
+    may_reflect: bool  # whether the signs of y could be open
 
     def numberings(self, current: OpenPoint, rng: np.random.Generator) -> Numberings | None:
         """Return the means of renumbering this process, without drawing from `rng`."""
         found = self.renumbering(lambda: self.updates.route.close(twin(current), side_stream(rng)))
         return None if found is None else Numberings(self.updates, found)
+
+    def renamer(self, current: OpenPoint, rng: np.random.Generator) -> Renamer | None:
+        """Return the function by which a search renumbers the modes, or None if none is known."""
+        numberings = self.numberings(current, rng)
+        return None if numberings is None else numberings.under_other_priors
+
+
+@dataclass
+class _Scoring(DataClassState):
+    """Gives a score to each mode, and to each direction of y, from the scores of the rows."""
+
+    of_rows: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    axes: list[int] = field(default_factory=list)  # a coordinate of y for each reflection
+
+    def of_labels(self, route: Route, current: OpenPoint) -> np.ndarray:
+        """Return scores that ascend if the rows' scores rise with the mode, and with y."""
+        modes, n_modes = modes_at_rows(current.path, route.process.rows), route.process.n_modes
+        counts, totals = (np.bincount(modes, own, n_modes) for own in (None, self.of_rows))
+        scores = totals / (counts + 1) + _SHARE_SCORE * counts / len(modes)
+        if not self.axes:
+            return scores
+        states = current.states
+        if not route.keeps_states:
+            system = route.likelihood.system(current, mode_terms=False, collapsed=True)
+            states = random_states(system, current, np.random.default_rng(0))
+        centred = (states - states.mean(axis=0))[:, self.axes]
+        slopes = self.of_rows @ centred / (len(modes) * centred.std(axis=0) + 1e-300)
+        return np.append(scores, _SIGN_SCORE * np.outer(slopes, [-1, 1]))
 
 
 @dataclass
@@ -69,16 +104,14 @@ class _Record(DataClassState):
     path: Path  # the last one
     unlisted_jumps: int
     positions: list[np.ndarray] = field(default_factory=list)
-    scores: list[np.ndarray] = field(default_factory=list)  # of each mode, at each position
+    scores: list[np.ndarray] = field(default_factory=list)  # of each label, at each position
+    strays: int = 0  # the steps from this peak that have ended on another
 
-    def add(self, updates: ParameterUpdates, current: OpenPoint, row_scores: np.ndarray) -> None:
+    def add(self, updates: ParameterUpdates, current: OpenPoint, scoring: _Scoring) -> None:
         """Record a state on the peak."""
-        process = updates.route.process
         self.path, self.unlisted_jumps = current.path, current.memory.unlisted_jumps
         self.positions.append(position_of(updates, current.point))
-        modes = modes_at_rows(current.path, process.rows)
-        counts, totals = (np.bincount(modes, own, process.n_modes) for own in (None, row_scores))
-        self.scores.append(totals / (counts + 1) + _SHARE_SCORE * counts / len(modes))
+        self.scores.append(scoring.of_labels(updates.route, current))
 
     def later(self, values: list[np.ndarray]) -> np.ndarray:
         """Return the `positions` or the `scores`, without their first quarter."""
@@ -100,6 +133,7 @@ class _Peak(DataClassState):
     log_weight: float = 0.0
     source: int = 0  # the number of that peak
     order: np.ndarray | None = None
+    spread: float = 0.0  # of the log ratios by which that order was weighed
     is_visited: bool = False
 
 
@@ -110,8 +144,8 @@ class Peaks(DataClassState):
     peaks: list[_Peak] = field(default_factory=list)
     active: int = 0  # the peak whose tuning is in use
     records: list[_Record] = field(default_factory=list)  # one for each peak, until tuning ends
-    row_scores: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    renumbers: bool = False  # whether other numberings of the modes may have any weight
+    scoring: _Scoring = field(default_factory=_Scoring)
+    renumbers: bool = False  # whether other numberings, or signs of y, may have any weight
     beyond_reach: SecondaryPeak | None = None  # reported until the chain has been there
     n_particles: int = 0
     jump_rate: float = 1.0  # the chance of trying a jump that needs particles
@@ -125,28 +159,31 @@ class Peaks(DataClassState):
         self = cls([_Peak(findings.tunings)], renumbers=findings.may_renumber)
         if others and why_no_jumps(updates.route):
             self.beyond_reach, others = findings.secondary_peak, ()
-        if not (others or self.renumbers):
+        reads = self.renumbers or (context.may_reflect and findings.may_reflect)
+        numberings = context.numberings(current, rng) if reads else None
+        axes = numberings.reflections.argmin(axis=1).tolist() if numberings else []
+        if not (others or self.renumbers or axes):
             return self
-        self.row_scores = Guesser(updates.route.terms).scores()
-        numberings = context.numberings(current, rng) if self.renumbers else None
+        self.scoring = _Scoring(Guesser(updates.route.terms).scores(), axes)
+        self.renumbers = numberings is not None
         exchange = None if self.beyond_reach else findings.exchange
         if exchange and not (numberings and numberings.can_reach(current, exchange.order)):
             self.beyond_reach = exchange.peak_beside(current, updates.route)
         if numberings:
             # Doing this now spares the tuning from being renumbered, unless the scores are close.
-            (record := _Record(current.path, 0)).add(updates, current, self.row_scores)
-            [(order, _), *_] = numberings.weighed(current, np.zeros(0), record.scores[0])
+            scores = self.scoring.of_labels(updates.route, current)
+            own, *_ = weighed = numberings.weighed(current, np.zeros(0), scores)
+            best = max(weighed, key=lambda one: one.log_weight)
+            order, self.peaks[0].log_weight, _ = best if best.log_weight > NEGLIGIBLE else own
             if (np.diff(order) < 0).any():
                 self.peaks[0].tunings = numberings.tunings(self.tunings, current.point, order)
                 self._take(current, numberings.renumbered(current, order)[0], order)
-        else:
-            self.renumbers = False
         for source, other in enumerate(others, 1):
             tuning = updates.samplers[0].new_tuning(other.state, other.mass_factor)
             self.peaks.append(_Peak([tuning], None, other.log_weight, source))
         for source, state in enumerate([current, *(other.state for other in others)]):
             self.records.append(_Record(state.path, 0))
-            self.records[-1].add(updates, state, self.row_scores)
+            self.records[-1].add(updates, state, self.scoring)
             self._refit(source)
         return self
 
@@ -168,6 +205,15 @@ class Peaks(DataClassState):
         weights = [math.exp(-lag) for lag in lags if lag < FAIR and len(self.peaks) > 1]
         return max([*weights, self.beyond_reach.weight if self.beyond_reach else 0.0])
 
+    def jumps_in(self, sweeps: int) -> int:
+        """Return how many jumps to try in a draw after tuning, with some of its sweeps between.
+
+        The more the log ratio of a renumbering varies, the fewer such jumps are accepted.
+        """
+        spreads = [peak.spread for peak in self.peaks if peak.log_weight > -FAIR]
+        wanted = max(spreads) ** 2 / 2 if len(spreads) > 1 else 0.0
+        return max(1, min(math.ceil(wanted), _MAX_JUMPS, sweeps // 2))
+
     def _refit(self, source: int) -> None:
         """Fit the normal of a peak to its record."""
         peak, record = self.peaks[source], self.records[source]
@@ -183,13 +229,13 @@ class Peaks(DataClassState):
     def _take(self, current: OpenPoint, moved: OpenPoint, order: np.ndarray | None) -> None:
         """Move `current` to another state, whose modes may have been renumbered by `order`."""
         adopt(current, moved)
-        if self.beyond_reach and order is not None:
-            self.beyond_reach.leaning = self.beyond_reach.leaning[:, order]
+        if (other := self.beyond_reach) and order is not None:
+            other.leaning = other.leaning[:, order[: other.leaning.shape[1]]]
 
-    def before_draw(
+    def before_sweeps(
         self, context: Context, current: OpenPoint, rng: np.random.Generator, step: int | None
     ) -> None:
-        """Move `current` to the peak for the next draw. `step` counts tuning, and is None later."""
+        """Move `current` to the peak for the next sweeps. `step` counts tuning, then is None."""
         if self.records and step is None:
             self._end_tuning(context, current, rng)
         if len(self.peaks) == 1:
@@ -202,22 +248,34 @@ class Peaks(DataClassState):
         adopt(current, self.records[self.active].restored(context.updates, current))
 
     def after_draw(self, updates: ParameterUpdates, current: OpenPoint, step: int | None) -> None:
-        """Note where a draw has ended. `step` is as for `before_draw`."""
+        """Note where a draw has ended. `step` is as for `before_sweeps`."""
         if self.beyond_reach and self.beyond_reach.holds(
             modes_at_rows(current.path, updates.route.process.rows)
         ):
             self.beyond_reach = None
         if len(self.peaks) == 1:
             if self.records and step is not None and step % _THINNING == 0:
-                self.records[0].add(updates, current, self.row_scores)
+                self.records[0].add(updates, current, self.scoring)
             return
         here = self._peak_at(position_of(updates, current.point))
         if not self.records:
             self.peaks[here].is_visited = True
         elif here == self.active:  # A step that has strayed to another peak is taken back.
-            self.records[here].add(updates, current, self.row_scores)
+            self.records[here].add(updates, current, self.scoring)
             if len(self.records[here].positions) % _REFIT_EVERY == 0:
                 self._refit(here)
+        else:
+            (record := self.records[self.active]).strays += 1
+            if record.strays >= max(_STRAYS, _STRAY_RATE * len(record.positions)):
+                record.strays = 0
+                self._forget(max(here, self.active))
+
+    def _forget(self, source: int) -> None:
+        """Drop a peak in tuning, since the chain crosses to it without any jump."""
+        del self.peaks[source], self.records[source]
+        self.active = 0
+        for number, peak in enumerate(self.peaks):
+            peak.source = number
 
     def _end_tuning(self, context: Context, current: OpenPoint, rng: np.random.Generator) -> None:
         """Replace the peaks by their distinct numberings, and move `current` to one of those."""
@@ -228,12 +286,15 @@ class Peaks(DataClassState):
         found: list[_Peak] = []
         for source, (peak, record) in enumerate(zip(self.peaks, self.records, strict=True)):
             self._refit(source)
-            weighed = [(np.arange(route.process.n_modes), 0.0)]
+            weighed = [Weighed(np.arange(route.process.n_modes))]
             if numberings:
                 positions, scores = record.later(record.positions), record.later(record.scores)
                 some = positions[:: -(-len(positions) // _WEIGHED_DRAWS)]
                 weighed = numberings.weighed(states[source], some, scores.mean(axis=0))
-            found += [replace(peak, order=o, log_weight=peak.log_weight + w) for o, w in weighed]
+            found += [
+                replace(peak, order=order, log_weight=peak.log_weight + gain, spread=spread)
+                for order, gain, spread in weighed
+            ]
         self.peaks, self.records = _distinct(found, states, numberings), []
         self.active, first = 0, self.peaks[0]
         state, order = states[first.source], first.order
@@ -293,7 +354,8 @@ def _distinct(
     # The chain's own peak goes first, so that it is kept in place of any that overlap it.
     ranked = [found[0], *sorted(found[1:], key=lambda peak: -peak.log_weight)]
     kept: list[_Peak] = []
-    for peak in (own for own in ranked if own.log_weight > best - NEGLIGIBLE):
+    # The weight of a numbering has an error of about half its spread.
+    for peak in (own for own in ranked if own.log_weight + own.spread / 2 > best - NEGLIGIBLE):
         assert peak.normal and peak.order is not None
         point, normal, order = states[peak.source].point, peak.normal, peak.order
         if numberings and (np.diff(order) < 0).any():
@@ -306,6 +368,6 @@ def _distinct(
             continue
         renames = numberings and (np.diff(order) < 0).any()
         tunings = numberings.tunings(peak.tunings, point, order) if numberings and renames else None
-        weight = peak.log_weight - best
-        kept.append(_Peak(tunings or peak.tunings, normal, weight, peak.source, order))
+        weight = max(peak.log_weight - best, -NEGLIGIBLE)
+        kept.append(_Peak(tunings or peak.tunings, normal, weight, peak.source, order, peak.spread))
     return kept or [replace(found[0], order=None)]
