@@ -240,7 +240,7 @@ def _results(write: Writer, node: Apply, inputs: list) -> list:
             return [_increased(write, node, *inputs)]
         if not getattr(op, "ignore_duplicates", False):
             axis = indexed_axis(node, 2)
-            return [scattered(write, axis, op.set_instead_of_inc, *inputs[:2], inputs[-1])]
+            return [scattered(write, axis, op.set_instead_of_inc, inputs[0], inputs[1], inputs[-1])]
     if in_double and is_product(node):
         return [_product(write, *map(write.numbers, inputs))]
     if in_double and isinstance(op, CumOp) and op.mode == "add" and op.axis is not None:
