@@ -11,7 +11,7 @@ it. A function that is six calls deep is so compiled six times. Here a function 
 - A *separate* one is optimised and compiled once. Its callers link a stub that jumps to it.
 
 `benchmarks/release.py` measures the first fit with and without this module, and the result is in
-`docs/performance.md`.
+`docs/explanation/performance.md`.
 """
 
 import hashlib

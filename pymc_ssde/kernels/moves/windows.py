@@ -15,7 +15,7 @@ with y the state at the window's last row. The Kalman filter gives the first fac
 is the backward message of `kalman.messages`. A pass computes all messages once and then goes from
 left to right, carrying the filtered moments. Changing a window leaves the messages beyond it valid,
 so a proposal costs one run of the filter over its own window, and a pass is linear in the number of
-rows. See "Window moves" in docs/method.md.
+rows. See "Window moves" in docs/explanation/method.md.
 """
 
 import math

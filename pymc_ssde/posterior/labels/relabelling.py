@@ -138,9 +138,10 @@ class _Relabelling:
 
 def _require_possible_starts(fit: Fit, orders: list[np.ndarray]) -> None:
     """Refuse an order under which a series would start in a mode that `init_probs` rules out."""
-    init_probs = fit.process.law[1]
-    starts = value_of(init_probs) > 0 if is_fixed(init_probs) else None
-    for order in () if starts is None else orders:
+    if not is_fixed(init_probs := fit.process.law[1]):
+        return
+    starts = value_of(init_probs) > 0
+    for order in orders:
         if (starts != starts[:, order]).any():
             raise ValueError(
                 f"The modes cannot be put in the order {order.tolist()}, since `init_probs` rules "
