@@ -14,7 +14,7 @@ def share_after(reports, tune):
     fixed, rng = FixedTrajectories(), np.random.default_rng(0)
     for report in reports:
         fixed.learn(report, 0.5, None)
-    return np.mean([fixed.count(1, tune, rng) for _ in range(500)])
+    return np.mean([fixed.plan(1, tune, rng).n_fixed for _ in range(500)])
 
 
 def test_they_are_tried_in_tuning_before_any_draw_takes_one():

@@ -176,7 +176,7 @@ def test_the_variables_of_a_row_are_taken_in_turn_after_its_known_mode():
     for family, steps in zip(families, exact_steps(*families, known=known), strict=True):
         assert_within(found[f"{family}_observed"], np.repeat(steps, 2, axis=1))
     np.testing.assert_array_equal(found["Poisson_observed_time"][::2], np.delete(TIMES, 4))
-    np.testing.assert_array_equal(TIMES[found["Poisson_observed_row"]][::2], np.delete(TIMES, 4))
+    np.testing.assert_array_equal(found["Poisson_observed_row"], np.flatnonzero(rows != 4))
     assert found.equals(again) and not found.equals(other)
 
 
