@@ -89,12 +89,18 @@ def inverses(idata, name):
     return np.exp(-idata["log_likelihood"][name].values)
 
 
-def test_leave_one_out_has_the_exact_densities_and_predictions():
+def left_out_of_the_well(dt, **options):
+    """The model, its trace, the known modes, and the exact laws and likelihoods."""
     times, z, x = recording(16)
     known = np.where(np.arange(16) % 5 == 2, z, np.nan)
-    model = well(times, x, known)
-    idata = ssde.compute_log_likelihood(sample(model, 250, 100), model=model)
-    _, others, of_x, of_modes = exact_laws(times, x, known)
+    model = well(times, x, known, dt)
+    idata = ssde.compute_log_likelihood(sample(model, 250, 100), model=model, **options)
+    return model, idata, known, exact_laws(times, x, known)[1:]
+
+
+def test_leave_one_out_has_the_exact_densities_and_predictions():
+    # Steps of 0.02, or the default number of rivals, each change some densities by over 2%.
+    _, idata, known, (others, of_x, of_modes) = left_out_of_the_well(0.005, n_rivals=256)
     joint = (others * of_x * of_modes).sum((1, 2))
     without_x, without_mode = ((others * own).sum((1, 2)) for own in (of_modes, of_x))
     # Steps of `dt` change each density by up to a hundredth.
@@ -107,6 +113,11 @@ def test_leave_one_out_has_the_exact_densities_and_predictions():
     assert_mean(weights * errors, 0.0, what="predictive mean")
     assert_mean(weights * errors**2, law @ GRID**2 - (law @ GRID) ** 2 + SIGMA**2, what="variance")
 
+
+def test_by_default_its_weights_have_light_tails_and_its_stated_error_covers_the_bias():
+    model, idata, _, (others, of_x, of_modes) = left_out_of_the_well(0.02)
+    exact = (others * of_x * of_modes).sum((1, 2)) / (others * of_modes).sum((1, 2))
+    weights = inverses(idata, "x") * exact
     loo = az.loo(idata, var_name="x", pointwise=True)
     assert loo.pareto_k.max() < 0.7
     # Over all points a bias would add up, and the stated error must cover it.
