@@ -11,6 +11,7 @@ import pytest
 import pymc_ssde as ssde
 from pymc_ssde.chain.parameters.fixed_trajectories import FixedTrajectories
 from pymc_ssde.kernels.ctmc.paths import decode, modes_at_rows
+from pymc_ssde.kernels.hmc.trajectories import Lengths
 from pymc_ssde.reading.processes import find_processes
 
 import calibration
@@ -71,20 +72,21 @@ def test_step_keeps_the_joint_distribution(name, method):
     assert worst_shift(name, method) < STANDARD_ERRORS
 
 
-@pytest.mark.parametrize(("length", "step_size"), [(2.0, 1.6), (4.0, 3.0)])
-def test_fixed_trajectories_keep_it_too(monkeypatch, length, step_size):
+@pytest.mark.parametrize(
+    ("name", "length", "step_size"),
+    [("scalar", 2.0, 1.6), ("scalar", 4.0, 3.0), ("lagged", 4.0, 3.0)],
+)
+def test_fixed_trajectories_keep_it_too(monkeypatch, name, length, step_size):
     """It is the refusals that make them exact, which only shows where most are refused."""
     counts = []
 
     def all_fixed(self, sweeps, tune, rng):
         counts.append(sweeps)
-        return sweeps
+        return Lengths(sweeps, length, step_size)
 
-    monkeypatch.setattr(FixedTrajectories, "count", all_fixed)
-    monkeypatch.setattr(FixedTrajectories, "length", length)
-    monkeypatch.setattr(FixedTrajectories, "step_size", step_size)
-    assert worst_shift("scalar", "MarginalNUTS") < STANDARD_ERRORS
-    assert len(counts) > REPLICATES, "the model must take the route that has fixed trajectories"
+    monkeypatch.setattr(FixedTrajectories, "plan", all_fixed)
+    assert worst_shift(name, "MarginalNUTS") < STANDARD_ERRORS
+    assert len(counts) > REPLICATES, "the model must have taken fixed trajectories"
 
 
 @pytest.mark.parametrize(
