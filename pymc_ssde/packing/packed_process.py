@@ -11,6 +11,8 @@ import numpy as np
 
 from pymc_ssde.callbacks.flat_function import FlatFunction
 from pymc_ssde.kernels.densities.assembly import SystemIndices
+from pymc_ssde.kernels.densities.known_modes import known_factors
+from pymc_ssde.kernels.densities.normal_groups import normal_groups
 from pymc_ssde.kernels.densities.tables import Entries, TableIndices
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.kalman.averaging import with_means
@@ -172,7 +174,16 @@ class PackedProcess:
     @cached_property
     def tables(self) -> TableIndices:
         """Return the indices that the kernels need to sum z out. This needs `tabulating`."""
-        return TableIndices(self.indices, distinct_gaps(self.indices.rows), *self._entries)
+        system, by_row = self.indices, self._entries[0]
+        gaps, groups = distinct_gaps(system.rows), normal_groups(system, self._values)
+        constants = np.where(np.arange(len(self._values)) < system.n_varying, np.nan, self._values)
+        ruled_out = np.zeros((len(gaps.before), system.rates.shape[1]), bool)
+        entries, modes = np.nonzero((constants == -np.inf)[by_row.indices])
+        ruled_out[by_row.rows[entries], modes] = True
+        are_known = ((~ruled_out).sum(axis=1) == 1).all() and len(groups.rows) == len(system.kinds)
+        modes = ruled_out.argmin(axis=1) if are_known else np.zeros(0, np.int64)
+        known = known_factors(modes, system, gaps, constants == 0)
+        return TableIndices(system, gaps, *self._entries, groups, known)
 
     def coefficients(self, values: np.ndarray) -> Coefficients:
         """Read the parameters of a `HybridSDE` out of a vector of values."""

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ssde.kernels.ctmc.paths import jump_law, log_prior
+from pymc_ssde.kernels.hmm.backward_sampling import draw_path
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
-from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
+from pymc_ssde.kernels.hmm.summing import mode_chain
 from pymc_ssde.kernels.hybrid.guided_proposals import Linearisation, follow
 from pymc_ssde.kernels.hybrid.linear import dynamics_within, lacks_noise, linear_model
 from pymc_ssde.kernels.hybrid.scheme import Scheme, outputs_at

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.linalg import expm
 
 from pymc_ssde.kernels.ctmc.paths import path_through
+from pymc_ssde.kernels.hmm.backward_sampling import draw_path
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
-from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
+from pymc_ssde.kernels.hmm.summing import mode_chain
 from pymc_ssde.kernels.linalg.arrays import JumpLaw, Path, Rows
 
 _GROWTH = 16  # A chain lists a path that is up to so many times as long as the trace can store.

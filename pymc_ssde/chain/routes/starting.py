@@ -23,7 +23,8 @@ from pymc_ssde.distributions.arguments.timeline import first_row
 from pymc_ssde.kernels.ctmc.entries import keeps_entries
 from pymc_ssde.kernels.ctmc.paths import jump_law, path_statistics
 from pymc_ssde.kernels.ctmc.simulation import simulate_path
-from pymc_ssde.kernels.hmm.summing import ModeChain, draw_path
+from pymc_ssde.kernels.hmm.backward_sampling import draw_path
+from pymc_ssde.kernels.hmm.summing import ModeChain
 from pymc_ssde.kernels.kalman.sites import EXACT
 from pymc_ssde.kernels.linalg.arrays import (
     LOADING,

@@ -15,8 +15,9 @@ from pymc_ssde.distributions.arguments.known_modes import KnownModes
 from pymc_ssde.distributions.arguments.timeline import Timeline, first_row
 from pymc_ssde.kernels.ctmc.paths import jump_law, path_through
 from pymc_ssde.kernels.densities.stationary import stationary_shares
+from pymc_ssde.kernels.hmm.backward_sampling import draw_path
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
-from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
+from pymc_ssde.kernels.hmm.summing import mode_chain
 from pymc_ssde.kernels.linalg.arrays import Path, Rows
 from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.symbolic.evaluation import is_fixed, prior_draws, shape_of, value_of

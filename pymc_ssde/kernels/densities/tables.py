@@ -9,8 +9,11 @@ of z, the forward algorithm (`hmm.summing`) sums z out:
 The gradient in an entry of a log table is the posterior probability of its mode, or pair of modes.
 Given a path instead, the density is that of the path times the entries along it.
 
-The tables of normal observations are worked out here. The model's graph supplies the entries of all
-others, in the vector of values that `assembly` describes.
+If the data give the mode at every row, `known_modes` takes the place of the forward algorithm.
+
+The tables of normal observations are worked out in `normal_groups` if they are independent, and
+otherwise here. The model's graph supplies the entries of all others, in the vector of values that
+`assembly` describes.
 """
 
 import math
@@ -19,9 +22,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ctmc.paths import modes_at_rows, path_log_density, path_statistics
+from ..hmm.backward_sampling import Drawn, draw_path
+from ..hmm.gap_batches import Batch, blank_batch
 from ..hmm.gap_matrices import Gaps, MatricesBar, blank_matrices_bar
-from ..hmm.summing import Drawn, ModeChain, draw_path, mode_chain, sum_backward, sum_forward
-from ..jit.compilation import inline, inner_kernel, kernel, loop
+from ..hmm.summing import ModeChain, mode_chain, sum_backward, sum_forward
+from ..jit.compilation import inline, kernel, loop, shared_kernel, shared_loop
 from ..jit.streams import Stream
 from ..kalman.sites import (
     Readings,
@@ -40,6 +45,8 @@ from .assembly import (
     read_law,
     site_indices,
 )
+from .known_modes import MOST_EVENTS, KnownFactors, known_log_density
+from .normal_groups import NormalGroups, add_groups, groups_log_density, pull_back_groups, sum_along
 
 
 class Entries(NamedTuple):
@@ -56,6 +63,8 @@ class TableIndices(NamedTuple):
     gaps: Gaps
     by_row: Entries
     by_pair: Entries
+    groups: NormalGroups  # with all normal observations, or none
+    known: KnownFactors  # empty if there are normal observations outside the groups
 
 
 class Tables(NamedTuple):
@@ -64,19 +73,22 @@ class Tables(NamedTuple):
     indices: TableIndices
     chain: ModeChain
     bar: MatricesBar
-    modes: np.ndarray  # (N,) the modes of a given path; empty if z is summed out
+    summed: bool
+    modes: np.ndarray  # (N,) those of the given path, or else those that are known, if all are
     starts: np.ndarray
     statistics: np.ndarray
-    readings: Readings  # a turn for each mode, or one along the path
+    sums: np.ndarray  # of the normal groups along the modes
+    readings: Readings  # of any other normal observations: a turn for each mode, or one for a path
+    batch: Batch  # for known modes
 
 
-@inner_kernel
+@shared_kernel
 def tables_for(path: Path, indices: TableIndices, summed: bool) -> Tables:
     """Prepare for calls of `table_log_density`, with z `summed` out or else along `path`."""
-    system, law = indices.system, blank_law(indices.system)
+    system, law, groups = indices.system, blank_law(indices.system), indices.groups
     (n_groups, n_modes), rows = law.exits.shape, system.rows
     chain = mode_chain(law, indices.gaps, len(indices.by_pair.rows) > 0)
-    modes, starts = np.empty(0, np.int64), np.empty(len(rows.first) - 1, np.int64)
+    modes, starts = indices.known.modes, np.empty(len(rows.first) - 1, np.int64)
     statistics = np.empty((0, 0, 0))
     if not summed:
         modes, statistics = (
@@ -85,15 +97,20 @@ def tables_for(path: Path, indices: TableIndices, summed: bool) -> Tables:
         )
         for series in range(len(starts)):
             starts[series] = path.modes[path.first[series]]
-    layers = layers_by_turn(system, n_modes if summed else 1, modes)
+    sums = np.zeros((len(groups.means) if len(modes) else 0, n_modes, 4))
+    if len(modes):
+        sum_along(groups, modes, sums)
+    turns = 0 if len(groups.rows) == len(system.kinds) else n_modes if summed else 1
+    layers = layers_by_turn(system, turns, modes)
     readings = blank_readings(site_indices(system), system.alike, layers, 0)
     bar = blank_matrices_bar(chain.matrices, blank_law(system))
-    return Tables(indices, chain, bar, modes, starts, statistics, readings)
+    batch = blank_batch(n_modes, MOST_EVENTS if summed and len(modes) else 0.0)
+    return Tables(indices, chain, bar, summed, modes, starts, statistics, sums, readings, batch)
 
 
 @loop
 def _fill_normals(values: np.ndarray, work: Tables) -> None:
-    """Set the table to the log-likelihood of the normal observations, one column for each turn.
+    """Set the table to the log-likelihood of the `readings`, one column for each turn.
 
     Invalid noise gives NaN, which rules its mode out.
     """
@@ -101,7 +118,7 @@ def _fill_normals(values: np.ndarray, work: Tables) -> None:
     for cell in range(table.size):
         table.flat[cell] = 0.0
     first = system.site_first
-    for turn in range(len(readings.layers) if len(system.kinds) else 0):
+    for turn in range(len(readings.layers)):
         variance, constant, precision = 1.0, LOG_2PI, 1.0
         read_channels(len(system.size), values, site_indices(system), readings, turn)
         for row in range(len(table)):
@@ -123,7 +140,7 @@ def _pull_back_normals(values: np.ndarray, work: Tables, values_bar: np.ndarray)
     """
     system, readings = work.indices.system, work.readings
     first, sources = system.site_first, site_indices(system)
-    for turn in range(len(readings.layers) if len(system.kinds) else 0):
+    for turn in range(len(readings.layers)):
         clear_representatives(first, readings, turn)
         for row in range(len(first) - 1):
             weight, shift = (
@@ -160,19 +177,20 @@ def _pull_back_entries(table: np.ndarray, entries: Entries, values_bar: np.ndarr
             ]
 
 
-@loop
+@shared_loop
 def _fill_chain(values: np.ndarray, work: Tables) -> None:
     """Fill the rates and both tables of the hidden Markov chain from the values."""
     indices, chain = work.indices, work.chain
     read_law(values, indices.system, chain.law)
     _fill_normals(values, work)
+    add_groups(values, indices.groups, chain.table)
     for cell in range(chain.pairs.size):
         chain.pairs.flat[cell] = 0.0
     _add_entries(values, indices.by_row, chain.table)
     _add_entries(values, indices.by_pair, chain.pairs)
 
 
-@loop
+@shared_loop
 def _summed_log_density(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> float:
     """Return the log-density with z summed out, and leave posterior probabilities in the tables."""
     _fill_chain(values, work)
@@ -181,42 +199,52 @@ def _summed_log_density(values: np.ndarray, work: Tables, values_bar: np.ndarray
         sum_backward(work.chain, work.bar)
         _pull_back_entries(work.chain.table, work.indices.by_row, values_bar)
         _pull_back_entries(work.chain.pairs, work.indices.by_pair, values_bar)
+        pull_back_law(work.bar.law, work.indices.system, values_bar)
+        pull_back_groups(values, work.indices.groups, work.chain.table, values_bar)
+        _pull_back_normals(values, work, values_bar)
     return total
 
 
 @loop
-def _log_density_along(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> float:
-    """Return the log-density of the given path and the data, and put weights of 1 in the table."""
+def _data_along(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> float:
+    """Return the log-likelihood of the data, given the modes at the rows."""
     indices, table, modes = work.indices, work.chain.table, work.modes
-    read_law(values, indices.system, work.chain.law)
-    _fill_normals(values, work)
-    total = path_log_density(work.starts, work.statistics, work.chain.law, work.bar.law)
-    for row in range(len(modes)):
-        total, table[row, 0] = total + table[row, 0], 1.0
+    total = groups_log_density(values, indices.groups, work.sums, values_bar)
+    if len(work.readings.layers):
+        _fill_normals(values, work)
+        for row in range(len(modes)):
+            total, table[row, 0] = total + table[row, 0], 1.0
+        _pull_back_normals(values, work, values_bar)
     for paired, entries in enumerate((indices.by_row, indices.by_pair)):
         for entry in range(len(entries.rows)):
             row = entries.rows[entry]
             index = entries.indices[entry, paired * modes[row - 1] * table.shape[1] + modes[row]]
             total += values[index]
-            values_bar[index] += 1.0
+            if index < indices.system.n_varying:
+                values_bar[index] += 1.0
     return total
 
 
-@loop
+@shared_loop
 def table_log_density(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> float:
     """Return log p(data | values), or log p(path, data | values) if `work` has a path.
 
-    The gradient is added to `values_bar`.
+    The gradient is added to `values_bar`, which must be zero for the values that vary.
     """
-    if len(work.modes):
-        total = _log_density_along(values, work, values_bar)
-    else:
+    system, total = work.indices.system, np.inf  # until the density of the modes is found
+    if not work.summed:
+        read_law(values, system, work.chain.law)
+        total = path_log_density(work.starts, work.statistics, work.chain.law, work.bar.law)
+        pull_back_law(work.bar.law, system, values_bar)
+    elif len(work.modes):
+        total = known_log_density(values, work.indices.known, work.batch, values_bar)
+    if work.summed and total == np.inf:
+        for index in range(system.n_varying if len(work.modes) else 0):
+            values_bar[index] = 0.0
         total = _summed_log_density(values, work, values_bar)
-    if not abs(total) < np.inf:
-        return -np.inf
-    pull_back_law(work.bar.law, work.indices.system, values_bar)
-    _pull_back_normals(values, work, values_bar)
-    return total
+    else:
+        total += _data_along(values, work, values_bar)
+    return total if abs(total) < np.inf else -np.inf
 
 
 @kernel
@@ -248,5 +276,8 @@ def table_density_of(
 
     With z `summed` out, that table holds the posterior probability of each mode at each row.
     """
-    work = tables_for(path, indices, summed)
-    return table_log_density(values, work, np.zeros(len(values))), work.chain.table
+    work, values_bar = tables_for(path, indices, summed), np.zeros(len(values))
+    if not summed:
+        return table_log_density(values, work, values_bar), work.chain.table
+    total = _summed_log_density(values, work, values_bar)
+    return total if abs(total) < np.inf else -np.inf, work.chain.table

@@ -1,148 +1,138 @@
 """This module computes single rows of exp(Λ h) for many gaps that each have rates of their own.
 
 With a covariate on the rates, no two gaps share the powers of a matrix, and after a known mode only
-one row of the matrix is needed. So the series of `mode_transitions` is applied to the unit vector e
-of the starting mode, which takes K² operations for a term instead of K³:
+one row of the matrix is needed. So the series of `mode_transitions` is applied to the vector e that
+marks the starting mode, which takes one product for each rate that is not zero:
 
-    eᵀ exp(Λ h) = exp(-Ω h) Σⱼ eᵀ ((Λ + Ω I) h)ʲ / j!.
+    eᵀ exp(Λ h) = exp(-Ω h) Σₙ fₙ,        f₀ = eᵀ,        fₙ = fₙ₋₁ B h / n,        B = Λ + Ω I.
 
-A batch works on many such vectors, one in each *lane*. The lanes lie along the last axis of each
-array, which lets the processor handle several in one instruction.
+If v is the gradient in that sum, a second recursion runs back through the terms:
+
+    gₙ = (v + B gₙ₊₁) h / n,        the gradient in B(i, j) = Σₙ fₙ₋₁(i) gₙ(j).
+
+Ω counts as a constant, since the result does not depend on it. A *batch* holds one gap in each of
+the lanes of `linalg.lanes`, which lie along the last axis of its arrays.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..jit.compilation import inline, inner_kernel, loop
-from ..linalg.arrays import JumpLaw
+from ..jit.compilation import inline, inner_kernel, shared_loop
+from ..linalg.lanes import LANES, in_all_lanes, lanes_at, larger
+from ..linalg.matrix import add_to, store
 
-LANES = 64
-MAX_EVENTS = 8.0  # Ω h; beyond it, squaring a matrix takes fewer terms
-_MAX_TERMS = 50  # beyond K, for so many events
 _FINE, _ROUGH = 1e-15, 1e-8  # the size of the last term, for a probability and for a gradient
 
 
 class Batch(NamedTuple):
-    """Holds the inputs and the workspace for one row of a transition matrix in each lane."""
+    """Holds the inputs and the workspace for one row of a transition matrix in each lane.
 
-    gaps: np.ndarray  # (lanes,) the gap that each belongs to
-    sources: np.ndarray  # (lanes,) the mode that each starts from
+    The caller sets `allowed`, and then for each batch `lengths`, the allowed `rates` and
+    `terms[0]`.
+    """
+
+    allowed: np.ndarray  # (K, K) whether any lane may have that rate; true on the diagonal
+    lengths: np.ndarray  # (lanes,) h
+    rates: np.ndarray  # (K, K, lanes) B, whose diagonal is filled here
     events: np.ndarray  # (lanes,) Ω h
-    steps: np.ndarray  # (K, K, lanes) (Λ + Ω) h
-    steps_bar: np.ndarray  # (K, K, lanes) the gradient in `steps`
-    used: np.ndarray  # (K, K) whether any lane has that step
-    terms: np.ndarray  # (terms, K, lanes)
-    sums: np.ndarray  # (3, K, lanes)
+    terms: np.ndarray  # (terms, K, lanes) f
+    sums: np.ndarray  # (K, lanes) Σ f
+    sums_bar: np.ndarray  # (K, lanes) v
+    terms_bar: np.ndarray  # (terms, K, lanes) g
+    rates_bar: np.ndarray  # (K, K, lanes) the gradient in the allowed rates
+
+
+@inline
+def _count_terms(events: float, precision: float, n_modes: int) -> int:
+    """Return the number of terms that the series needs after f₀.
+
+    They are counted from the K-th, since a mode may be that many jumps away.
+    """
+    beyond, size = 1, events
+    while size > precision:
+        beyond += 1
+        size *= events / beyond
+    return n_modes + beyond - 2
 
 
 @inner_kernel
-def blank_batch(n_modes: int) -> Batch:
-    """Allocate a batch whose lanes are yet to be loaded."""
-    square = n_modes, n_modes, LANES
+def blank_batch(n_modes: int, most_events: float) -> Batch:
+    """Allocate a batch for gaps in which Ω h is at most `most_events`."""
+    square, line = (n_modes, n_modes, LANES), (n_modes, LANES)
+    series = _count_terms(most_events, _FINE, n_modes) + 2, n_modes, LANES
     return Batch(
-        np.empty(LANES, np.int64),
-        np.empty(LANES, np.int64),
+        np.empty(square[:2], np.bool_),
         np.empty(LANES),
         np.empty(square),
+        np.empty(LANES),
+        np.empty(series),
+        np.empty(line),
+        np.empty(line),
+        np.empty(series),
         np.empty(square),
-        np.empty(square[:2], np.bool_),
-        np.empty((n_modes + _MAX_TERMS, n_modes, LANES)),
-        np.empty((3, n_modes, LANES)),
     )
 
 
-@inline
-def load_lane(batch: Batch, lane: int, law: JumpLaw, group: int, h: float, speed: float) -> None:
-    """Load a lane with the rates of a group over a gap of length `h`, where Ω is `speed`."""
-    batch.events[lane] = speed * h
-    for i in range(len(batch.used)):
-        for j in range(len(batch.used)):
-            batch.steps[i, j, lane] = h * law.rates[group, i, j]
-        batch.steps[i, i, lane] = h * (speed - law.exits[group, i])
-
-
-@inline
-def _add_products(total: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    for lane in range(LANES):
-        total[lane] += left[lane] * right[lane]
-
-
-@loop
-def _fill_terms(batch: Batch, count: int, precision: float) -> int:
-    """Compute the terms of the series in the first `count` lanes, and return how many there are.
-
-    The terms are not yet divided by their factorials.
-    """
-    n_modes, most = len(batch.used), 0.0
-    for lane in range(count):
-        most = max(most, batch.events[lane])
+@shared_loop
+def uniformize_batch(batch: Batch) -> float:
+    """Fill `events` and the diagonal of `rates`, and return the most events of any lane."""
+    rates, n_modes, speeds, most = batch.rates, len(batch.rates), in_all_lanes(0.0), 0.0
     for i in range(n_modes):
-        for lane in range(LANES):
-            batch.terms[0, i, lane] = lane < count and batch.sources[lane] == i
+        exits = in_all_lanes(0.0)
         for j in range(n_modes):
-            steps, used = batch.steps[i, j], False
-            for lane in range(count, LANES):
-                steps[lane] = 0.0
-            for lane in range(LANES):
-                used |= steps[lane] != 0.0
-            batch.used[i, j] = used
-    beyond, size = 1, most  # Counted from the K-th, since a mode may be that many jumps away.
-    while size > precision and beyond < _MAX_TERMS:
-        beyond += 1
-        size *= most / beyond
-    for term in range(1, n_modes + beyond - 1):
+            if batch.allowed[i, j] and i != j:
+                exits = exits + lanes_at(rates, (i, j, 0))
+        store(exits, rates, (i, i, 0))
+        speeds = larger(speeds, exits)
+    for i in range(n_modes):
+        store(speeds - lanes_at(rates, (i, i, 0)), rates, (i, i, 0))
+    store(speeds * lanes_at(batch.lengths, (0,)), batch.events, (0,))
+    for lane in range(LANES):
+        most = most if batch.events[lane] <= most else batch.events[lane]
+        if not most < np.inf:
+            return np.inf
+    return most
+
+
+@shared_loop
+def sum_series(batch: Batch, most: float, is_rough: bool) -> None:
+    """Fill `terms` and `sums`, given the `most` events. A rough series serves only a gradient."""
+    terms, n_modes = batch.terms, len(batch.rates)
+    for j in range(n_modes):
+        store(lanes_at(terms, (0, j, 0)), batch.sums, (j, 0))
+    for term in range(_count_terms(most, _ROUGH if is_rough else _FINE, n_modes)):
+        step = lanes_at(batch.lengths, (0,)) * (1.0 / (term + 1))
         for j in range(n_modes):
-            new = batch.terms[term, j]
-            for lane in range(LANES):
-                new[lane] = 0.0
+            total = in_all_lanes(0.0)
             for i in range(n_modes):
-                if batch.used[i, j]:
-                    _add_products(new, batch.terms[term - 1, i], batch.steps[i, j])
-    return n_modes + beyond - 1
+                if batch.allowed[i, j]:
+                    total = total + lanes_at(terms, (term, i, 0)) * lanes_at(batch.rates, (i, j, 0))
+            total = total * step
+            store(total, terms, (term + 1, j, 0))
+            add_to(total, batch.sums, (j, 0))
 
 
-@loop
-def exponentiate_batch(batch: Batch, count: int, matrices: np.ndarray) -> None:
-    """Write each lane's row into the matrix of its gap."""
-    n_terms, sums = _fill_terms(batch, count, _FINE), batch.sums[0]
-    for j in range(len(sums)):
-        total = sums[j]
-        for lane in range(LANES):
-            total[lane] = 0.0
-        for term in range(n_terms - 1, -1, -1):
-            own, share = batch.terms[term, j], 1.0 / (term + 1)
-            for lane in range(LANES):
-                total[lane] = total[lane] * share + own[lane]
-    for lane in range(count):
-        weight = math.exp(-batch.events[lane])
-        for j in range(len(sums)):
-            matrices[batch.gaps[lane], batch.sources[lane], j] = weight * sums[j, lane]
-
-
-@loop
-def pull_back_batch(batch: Batch, count: int, matrices_bar: np.ndarray) -> None:
-    """Fill `steps_bar` from `matrices_bar`, the gradient in the rows that the lanes stand for."""
-    n_terms, n_modes = _fill_terms(batch, count, _ROUGH), len(batch.used)
-    given, later, now = batch.sums[0], batch.sums[1], batch.sums[2]
-    for cell in range(batch.steps_bar.size):
-        batch.steps_bar.flat[cell] = 0.0
-    for cell in range(batch.sums.size):
-        batch.sums.flat[cell] = 0.0
-    for lane in range(count):
-        weight = math.exp(-batch.events[lane])
-        for j in range(n_modes):
-            given[j, lane] = weight * matrices_bar[batch.gaps[lane], batch.sources[lane], j]
-    for term in range(n_terms - 1, 0, -1):
-        share = 1.0 / math.gamma(term + 1.0)
-        for j in range(n_modes):
-            own, direct, passed = now[j], given[j], later[j]
-            for lane in range(LANES):
-                own[lane], passed[lane] = direct[lane] * share + passed[lane], 0.0
+@shared_loop
+def pull_back_series(batch: Batch, most: float) -> None:
+    """Fill `rates_bar` from `sums_bar`, after `sum_series`. Its diagonal is left unset."""
+    bars, n_modes = batch.terms_bar, len(batch.rates)
+    n_terms = _count_terms(most, _ROUGH, n_modes)
+    for i in range(n_modes):
+        store(in_all_lanes(0.0), bars, (n_terms, i, 0))
+    for term in range(n_terms, 0, -1):  # gₙ goes at n - 1, beside the f that it multiplies.
+        step = lanes_at(batch.lengths, (0,)) * (1.0 / term)
         for i in range(n_modes):
+            total = lanes_at(batch.sums_bar, (i, 0))
             for j in range(n_modes):
-                if batch.used[i, j]:
-                    _add_products(later[i], batch.steps[i, j], now[j])
-                if batch.used[i, j] or i == j:
-                    _add_products(batch.steps_bar[i, j], batch.terms[term - 1, i], now[j])
+                if batch.allowed[i, j]:
+                    total = total + lanes_at(batch.rates, (i, j, 0)) * lanes_at(bars, (term, j, 0))
+            store(total * step, bars, (term - 1, i, 0))
+    for i in range(n_modes):
+        for j in range(n_modes):
+            if batch.allowed[i, j] and i != j:
+                total = in_all_lanes(0.0)
+                for term in range(n_terms):  # A rate also takes from the diagonal of its row.
+                    gain = lanes_at(bars, (term, j, 0)) - lanes_at(bars, (term, i, 0))
+                    total = total + lanes_at(batch.terms, (term, i, 0)) * gain
+                store(total, batch.rates_bar, (i, j, 0))

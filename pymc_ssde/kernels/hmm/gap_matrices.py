@@ -8,6 +8,7 @@ Gaps with the same rates share the powers of one matrix if that pays (`ctmc.mode
 Otherwise only the rows of each matrix that the data can reach are computed (`gap_batches`).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,18 +22,12 @@ from ..ctmc.mode_transitions import (
     pull_back_exponential,
     pull_back_powers,
 )
-from ..jit.compilation import inline, inner_kernel, loop
+from ..jit.compilation import inline, inner_kernel, loop, shared_loop
 from ..linalg.arrays import JumpLaw, Rows
-from .gap_batches import (
-    LANES,
-    MAX_EVENTS,
-    Batch,
-    blank_batch,
-    exponentiate_batch,
-    load_lane,
-    pull_back_batch,
-)
+from ..linalg.lanes import LANES
+from .gap_batches import Batch, blank_batch, pull_back_series, sum_series, uniformize_batch
 
+_MOST_IN_BATCH = 16.0  # Ω h; beyond it, squaring a matrix takes less time
 _TOO_MANY_EVENTS, _MAX_HALVINGS = 1e15, 64  # expected in one gap, and the squarings that this takes
 
 
@@ -42,6 +37,7 @@ class Gaps(NamedTuple):
     groups: np.ndarray  # (P,) the group of rates, in ascending order
     lengths: np.ndarray  # (P,)
     entries: np.ndarray  # (P,) whether a jump ends it
+    counts: np.ndarray  # (P,) how many gaps are like it
     by_length: np.ndarray  # (P,) the indices that sort the gaps by length
     before: np.ndarray  # (N,) the gap that leads into each row; P + series for a series' first
 
@@ -54,25 +50,25 @@ def distinct_gaps(rows: Rows) -> Gaps:
     count = max(len(lengths), 1)
     entered = rows.entered[later] >= 0 if len(rows.entered) else False
     keys = 2 * (rows.rate_group[:-1][later[1:]] * count + kinds) + entered
-    keys, which = np.unique(keys, return_inverse=True)
+    keys, which, counts = np.unique(keys, return_inverse=True, return_counts=True)
     before = np.empty(len(later), np.int64)
     before[later], before[~later] = which, len(keys) + np.arange(len(rows.first) - 1)
     lengths = lengths[keys // 2 % count]
-    return Gaps(
-        keys // 2 // count, lengths, keys % 2 == 1, np.argsort(lengths, kind="stable"), before
-    )
+    by_length = np.argsort(lengths, kind="stable")
+    return Gaps(keys // 2 // count, lengths, keys % 2 == 1, counts, by_length, before)
 
 
 class Matrices(NamedTuple):
     """Holds the transition matrices, and the workspace in which they are computed."""
 
-    values: np.ndarray  # (P + S, K, K); a row that is not `needed` may be zero
+    values: np.ndarray  # (P + S, K, K); a row that is not `needed` is merely finite
     needed: np.ndarray  # (P + S, K) the modes that a gap can start from
     batched: np.ndarray  # (P,) whether `gap_batches` computes it
     speeds: np.ndarray  # (G,) Ω
     unentered: np.ndarray  # (P, K, K) before the jump that ends a gap, where one does
     work: Switching
     batch: Batch
+    loaded: np.ndarray  # (2, lanes) the gap and the starting mode in each lane of the batch
 
 
 class MatricesBar(NamedTuple):
@@ -89,13 +85,14 @@ def blank_matrices(law: JumpLaw, gaps: Gaps) -> Matrices:
     """Allocate the matrices of these gaps, for `fill_matrices` to fill."""
     n_gaps, (n_series, n_modes) = len(gaps.lengths), law.init_probs.shape
     return Matrices(
-        np.empty((n_gaps + n_series, n_modes, n_modes)),
+        np.zeros((n_gaps + n_series, n_modes, n_modes)),
         np.empty((n_gaps + n_series, n_modes), np.bool_),
         np.empty(n_gaps, np.bool_),
         np.empty(len(law.rates)),
         np.empty((n_gaps, n_modes, n_modes)),
         blank_switching(law),
-        blank_batch(n_modes),
+        blank_batch(n_modes, _MOST_IN_BATCH + 1.0),  # with a margin for rounding
+        np.empty((2, LANES), np.uint32),
     )
 
 
@@ -113,15 +110,17 @@ def _batches_pay(n_rows: float, n_gaps: float, n_modes: int) -> bool:
     return n_rows <= 1.5 * n_gaps + 2 * n_modes * n_modes
 
 
-@loop
+@shared_loop
 def _choose_methods(law: JumpLaw, gaps: Gaps, table: np.ndarray, matrices: Matrices) -> bool:
     """Decide which gaps go into batches. Return False if the rates are too high for any method."""
     needed, n_modes, start = matrices.needed, table.shape[1], 0
     for cell in range(needed.size):
         needed.flat[cell] = False
-    for row in range(1, len(table)):
+    for row in range(len(table) - 1):
+        gap = max(gaps.before[row + 1], 0)  # An index that cannot be negative makes faster code.
         for mode in range(n_modes):
-            needed[gaps.before[row], mode] |= table[row - 1, mode] > -np.inf
+            if table[row, mode] > -np.inf:
+                needed[gap, mode] = True
     while start < len(gaps.lengths):
         group, stop, count = gaps.groups[start], start, 0
         while stop < len(gaps.lengths) and gaps.groups[stop] == group:
@@ -136,7 +135,7 @@ def _choose_methods(law: JumpLaw, gaps: Gaps, table: np.ndarray, matrices: Matri
             events = matrices.speeds[group] * gaps.lengths[gap]
             if not events < _TOO_MANY_EVENTS:
                 return False
-            matrices.batched[gap] = pays and events <= MAX_EVENTS
+            matrices.batched[gap] = pays and events <= _MOST_IN_BATCH
         start = stop
     return True
 
@@ -148,40 +147,62 @@ def _load_batch(law: JumpLaw, gaps: Gaps, matrices: Matrices, position: int) -> 
     `position` counts all rows of all matrices, in the order of the gaps' lengths. Returns the
     position after the loaded rows, and their number.
     """
-    batch, n_modes, count = matrices.batch, matrices.needed.shape[1], 0
-    for rank in range(position // n_modes, len(gaps.lengths)):
+    batch, loaded, n_modes, count = matrices.batch, matrices.loaded, matrices.needed.shape[1], 0
+    rank, source = divmod(position, n_modes)
+    while count < LANES and rank < len(gaps.lengths):
         gap = gaps.by_length[rank]
-        for source in range(max(position - rank * n_modes, 0), n_modes * matrices.batched[gap]):
-            if matrices.needed[gap, source]:
-                if count == LANES:
-                    return rank * n_modes + source, count
-                group, batch.gaps[count], batch.sources[count] = gaps.groups[gap], gap, source
-                load_lane(batch, count, law, group, gaps.lengths[gap], matrices.speeds[group])
-                count += 1
-    return len(gaps.lengths) * n_modes, count
+        loaded[0, count], loaded[1, count] = gap, source
+        count += matrices.batched[gap] & matrices.needed[gap, source]
+        rank, source = (rank, source + 1) if source + 1 < n_modes else (rank + 1, 0)
+    for lane in range(LANES if count else 0):
+        own = lane if lane < count else 0  # Lanes to spare repeat the first.
+        group, batch.lengths[lane] = gaps.groups[loaded[0, own]], gaps.lengths[loaded[0, own]]
+        for i in range(n_modes):
+            batch.terms[0, i, lane] = i == loaded[1, own]
+            for j in range(n_modes):
+                if batch.allowed[i, j]:
+                    batch.rates[i, j, lane] = law.rates[group, i, j]
+    return rank * n_modes + source, count
 
 
-@loop
+@shared_loop
 def _fill_in_batches(law: JumpLaw, gaps: Gaps, matrices: Matrices) -> None:
+    batch, loaded, n_modes = matrices.batch, matrices.loaded, matrices.needed.shape[1]
+    for i in range(n_modes):
+        for j in range(n_modes):
+            group = 0
+            while group < len(law.rates) and law.rates[group, i, j] == 0.0:
+                group += 1
+            batch.allowed[i, j] = i == j or group < len(law.rates)
     position, count = _load_batch(law, gaps, matrices, 0)
     while count > 0:
-        exponentiate_batch(matrices.batch, count, matrices.values)
+        sum_series(batch, uniformize_batch(batch), False)
+        for lane in range(count):
+            weight = math.exp(-batch.events[lane])
+            for j in range(n_modes):
+                matrices.values[loaded[0, lane], loaded[1, lane], j] = weight * batch.sums[j, lane]
         position, count = _load_batch(law, gaps, matrices, position)
 
 
-@loop
+@shared_loop
 def _pull_back_batches(law: JumpLaw, gaps: Gaps, matrices: Matrices, bar: MatricesBar) -> None:
     """Add the gradient that comes from the batched gaps to that in the rates."""
-    batch, n_modes = matrices.batch, matrices.needed.shape[1]
+    batch, loaded, n_modes = matrices.batch, matrices.loaded, matrices.needed.shape[1]
     position, count = _load_batch(law, gaps, matrices, 0)
     while count > 0:
-        pull_back_batch(batch, count, bar.values)
+        most = uniformize_batch(batch)
+        for lane in range(LANES):
+            own, weight = lane if lane < count else 0, math.exp(-batch.events[lane])
+            for j in range(n_modes):
+                batch.sums_bar[j, lane] = weight * bar.values[loaded[0, own], loaded[1, own], j]
+        sum_series(batch, most, True)
+        pull_back_series(batch, most)
         for lane in range(count):
-            group, h = gaps.groups[batch.gaps[lane]], gaps.lengths[batch.gaps[lane]]
+            group = gaps.groups[loaded[0, lane]]
             for i in range(n_modes):
-                staying = batch.steps_bar[i, i, lane]
                 for j in range(n_modes):
-                    bar.law.rates[group, i, j] += h * (batch.steps_bar[i, j, lane] - staying)
+                    if batch.allowed[i, j] and i != j:
+                        bar.law.rates[group, i, j] += batch.rates_bar[i, j, lane]
         position, count = _load_batch(law, gaps, matrices, position)
 
 
@@ -233,15 +254,16 @@ def fill_matrices(
         return False
     values, work, powered = matrices.values, matrices.work, -1
     for gap in range(len(gaps.lengths)):
-        group, batched = gaps.groups[gap], matrices.batched[gap]
-        if not batched:
-            if group != powered:
-                fill_powers(law, group, work.powers)
-            exponentiate(_switching(law, matrices, group), gaps.lengths[gap], n_modes)
-            powered = group
+        group = gaps.groups[gap]
+        if matrices.batched[gap]:
+            continue
+        if group != powered:
+            fill_powers(law, group, work.powers)
+        exponentiate(_switching(law, matrices, group), gaps.lengths[gap], n_modes)
+        powered = group
         for i in range(n_modes):
             for j in range(n_modes):
-                values[gap, i, j] = 0.0 if batched else work.transition[0, i, j]
+                values[gap, i, j] = work.transition[0, i, j]
     _fill_in_batches(law, gaps, matrices)
     _add_entries(law, gaps, matrices)
     for series in range(len(law.init_probs)):

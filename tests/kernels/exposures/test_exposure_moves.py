@@ -13,8 +13,9 @@ from pymc_ssde.kernels.ctmc.entries import keeps_entries
 from pymc_ssde.kernels.ctmc.paths import jump_law, modes_at_rows, path_statistics
 from pymc_ssde.kernels.exposures.endpoint_classes import RECORDED
 from pymc_ssde.kernels.exposures.occupancy import shares_in_gaps
+from pymc_ssde.kernels.hmm.backward_sampling import draw_path
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
-from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
+from pymc_ssde.kernels.hmm.summing import mode_chain
 from pymc_ssde.kernels.hybrid.blocks import Effort, propose_blocks
 from pymc_ssde.kernels.hybrid.transition import LINEAR
 from pymc_ssde.kernels.jit.streams import stream_of

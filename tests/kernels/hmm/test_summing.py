@@ -4,8 +4,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_ssde.kernels.ctmc.paths import jump_law, modes_at_rows
+from pymc_ssde.kernels.hmm.backward_sampling import draw_path
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
-from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
+from pymc_ssde.kernels.hmm.summing import mode_chain
 from pymc_ssde.kernels.linalg.arrays import Rows
 
 from monte_carlo import assert_mean

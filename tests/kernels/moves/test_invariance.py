@@ -9,8 +9,9 @@ import pytest
 
 from pymc_ssde.kernels.ctmc.paths import jump_law, modes_at_rows
 from pymc_ssde.kernels.ctmc.simulation import simulate_path
+from pymc_ssde.kernels.hmm.backward_sampling import draw_path
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
-from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
+from pymc_ssde.kernels.hmm.summing import mode_chain
 from pymc_ssde.kernels.hybrid.blocks import Effort, propose_blocks
 from pymc_ssde.kernels.hybrid.transition import LINEAR
 from pymc_ssde.kernels.jit.streams import stream_of
