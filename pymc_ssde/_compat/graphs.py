@@ -7,7 +7,7 @@ import numba
 import numpy as np
 import pymc as pm
 from pymc.pytensorf import compile as compile_graph
-from pytensor.compile.mode import Mode
+from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
@@ -18,6 +18,8 @@ try:
     from pytensor.compile.rewriting import inline_ofg_node
 except ImportError:  # It moved within PyTensor 3.
     from pytensor.tensor.rewriting.ofg import inline_ofg_node
+
+_BEFORE_FUSION = 48.5  # a position in PyTensor's sequence of rewrites
 
 compiles_op = register_funcify_default_op_cache_key
 """This decorator registers a function that returns an Op's Numba code and a version of that code.
@@ -70,9 +72,13 @@ def _function_of(inputs: list, outputs: list, mode: Any) -> Any:
         return compile_graph(inputs, outputs, mode=mode, on_unused_input="ignore")
 
 
-def compile_to_numba(inputs: list, outputs: list) -> Any:
-    """Compile a graph, and return the Numba function inside the result, which kernels can call."""
-    return _function_of(inputs, outputs, "NUMBA").vm.jit_fn
+def compile_to_numba(inputs: list, outputs: list, rewriter: Any) -> Any:
+    """Compile a graph, and return the Numba function inside the result, which kernels can call.
+
+    The `rewriter` runs just before PyTensor fuses the elementwise Ops.
+    """
+    mode = get_mode("NUMBA").register((rewriter, _BEFORE_FUSION))
+    return _function_of(inputs, outputs, mode).vm.jit_fn
 
 
 def rewritten(inputs: list, outputs: list) -> FunctionGraph:

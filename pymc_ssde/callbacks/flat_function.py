@@ -14,6 +14,7 @@ from pytensor.graph.basic import Constant, Variable, equal_computations
 from pytensor.graph.traversal import ancestors, walk
 
 from pymc_ssde._compat import compile_to_numba
+from pymc_ssde.callbacks.lane_functions import INTO_LANES
 from pymc_ssde.callbacks.machine_code import machine_code
 from pymc_ssde.callbacks.unrolling import LINES_PER_NODE, unroll
 from pymc_ssde.kernels.jit.foreign import Foreign
@@ -46,7 +47,7 @@ def _compile(flat: Variable, output: Variable, example: np.ndarray) -> tuple[Any
             [output], [known_output], [flat], [known_flat]
         ):
             return compiled
-    function = compile_to_numba([flat], [output])
+    function = compile_to_numba([flat], [output], INTO_LANES)
     try:
         with announcing_waits():
             function(example)

@@ -10,8 +10,8 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_ssde._compat import DifferentiableOp, compiles_op
+from pymc_ssde.callbacks.kernel_calls import call_from_graph
 from pymc_ssde.kernels.linalg.cholesky import invert_covariances
-from pymc_ssde.ops.kernel_calls import call_from_graph
 
 
 def small_product(left: Any, right: Any) -> TensorVariable:

@@ -13,9 +13,9 @@ import pymc_ssde.kernels.densities.stationary as stationary
 import pymc_ssde.kernels.densities.stationary_moments as stationary_moments
 import pymc_ssde.kernels.kalman.conditioning as conditioning
 from pymc_ssde._compat import DifferentiableOp, compiles_op
+from pymc_ssde.callbacks.kernel_calls import call_from_graph
 from pymc_ssde.kernels.ctmc.paths import NOT_A_PATH
 from pymc_ssde.kernels.linalg.matrix import size_of
-from pymc_ssde.ops.kernel_calls import call_from_graph
 
 
 class KernelOp(DifferentiableOp):

@@ -150,7 +150,9 @@ def read_law(values: np.ndarray, indices: SystemIndices, law: JumpLaw) -> None:
 @loop
 def pull_back_law(law_bar: JumpLaw, indices: SystemIndices, values_bar: np.ndarray) -> None:
     """Reverse `read_law`, adding the gradient in the rates and `init_probs` to `values_bar`."""
-    _scatter(law_bar.rates, indices.rates, values_bar)
+    for cell in range(indices.rates.size):
+        if indices.rates.flat[cell] < indices.n_varying:  # Many point at the constant zero.
+            values_bar[indices.rates.flat[cell]] += law_bar.rates.flat[cell]
     _scatter(law_bar.init_probs, indices.init_probs, values_bar)
 
 

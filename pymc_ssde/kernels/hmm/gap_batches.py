@@ -22,7 +22,7 @@ from ..jit.compilation import inline, inner_kernel, shared_loop
 from ..linalg.lanes import LANES, in_all_lanes, lanes_at, larger
 from ..linalg.matrix import add_to, store
 
-_FINE, _ROUGH = 1e-15, 1e-8  # the size of the last term, for a probability and for a gradient
+_FINE, _ROUGH = 1e-14, 1e-7  # the size of the last term, for a probability and for a gradient
 
 
 class Batch(NamedTuple):

@@ -114,9 +114,11 @@ def _batches_pay(n_rows: float, n_gaps: float, n_modes: int) -> bool:
 def _choose_methods(law: JumpLaw, gaps: Gaps, table: np.ndarray, matrices: Matrices) -> bool:
     """Decide which gaps go into batches. Return False if the rates are too high for any method."""
     needed, n_modes, start = matrices.needed, table.shape[1], 0
+    # A few matrices take less time than a search for the parts of them that are needed.
+    are_few = 16 * needed.size < len(table)
     for cell in range(needed.size):
-        needed.flat[cell] = False
-    for row in range(len(table) - 1):
+        needed.flat[cell] = are_few
+    for row in range(0 if are_few else len(table) - 1):
         gap = max(gaps.before[row + 1], 0)  # An index that cannot be negative makes faster code.
         for mode in range(n_modes):
             if table[row, mode] > -np.inf:

@@ -34,7 +34,8 @@ _FAINT = 1e-100  # a smaller probability is computed in logarithms, since later 
 _VANISHING = -600.0  # a log-likelihood so far below a row's best cannot lift a sum above `_FAINT`
 _DRIFT = 1e20  # The weights are scaled back once their sum is so many times above or below 1.
 _STRETCH = 8 * LANES  # rows whose likelihoods are exponentiated together
-WEIGHT, _FACTOR, _LOG, _NEXT_FACTOR, _NEXT_LOG = range(5)  # rows of the scratch space
+# These are the rows of the scratch space. Adjacent rows of data take turns at two for `_CHANCES`.
+WEIGHT, _FACTOR, _LOG, _NEXT_FACTOR, _NEXT_LOG, _CHANCES = range(6)
 
 
 class ModeChain(NamedTuple):
@@ -46,9 +47,11 @@ class ModeChain(NamedTuple):
     pairs: np.ndarray  # (0 or N, K, K) by the modes at the row before and at the row
     matrices: Matrices
     back: np.ndarray  # (N, K, K) given the mode at a row, the probability of each at the row before
-    scratch: np.ndarray  # (5, K)
+    scratch: np.ndarray  # (7, K)
     tops: np.ndarray  # (stretch,) the largest entry of the table in each row of a stretch
-    likelihoods: np.ndarray  # (stretch K,) the exponential of the table less `tops`
+    # After K cells for the row before it, a stretch has the exponential of the table less `tops`.
+    # Each row's are then replaced by its weights.
+    stretch: np.ndarray  # ((1 + stretch) K,)
 
 
 @kernel
@@ -62,9 +65,9 @@ def mode_chain(law: JumpLaw, gaps: Gaps, has_pairs: bool) -> ModeChain:
         np.empty((n_rows if has_pairs else 0, n_modes, n_modes)),
         blank_matrices(law, gaps),
         np.empty((n_rows, n_modes, n_modes)),
-        np.empty((5, n_modes)),
+        np.empty((7, n_modes)),
         np.empty(_STRETCH),
-        np.zeros(_STRETCH * n_modes),
+        np.zeros((1 + _STRETCH) * n_modes),
     )
 
 
@@ -125,7 +128,7 @@ def _careful_row(chain: ModeChain, row: int) -> float:
 
 @inline
 def _exponentiate_stretch(chain: ModeChain, start: int, stop: int, n_modes: int) -> None:
-    """Fill `tops` and `likelihoods` for the rows from `start` to before `stop`."""
+    """Fill `tops` and `stretch` for the rows from `start` to before `stop`."""
     for own in range(stop - start):
         top = -np.inf
         for mode in range(n_modes):
@@ -134,8 +137,8 @@ def _exponentiate_stretch(chain: ModeChain, start: int, stop: int, n_modes: int)
         chain.tops[own] = top
         for mode in range(n_modes):
             log = chain.table[start + own, mode] - top
-            chain.likelihoods[own * n_modes + mode] = log if log <= 0.0 else -np.inf
-    exponentiate_all(chain.likelihoods, (stop - start) * n_modes, _VANISHING)
+            chain.stretch[(own + 1) * n_modes + mode] = log if log <= 0.0 else -np.inf
+    exponentiate_all(chain.stretch[n_modes:], (stop - start) * n_modes, _VANISHING)
 
 
 @inline
@@ -146,38 +149,39 @@ def _plain_rows(
 
     Returns the first row that was not done, and the log of what the weights were divided by.
     """
-    scratch, matrices, evidence, product = chain.scratch, chain.matrices.values, 0.0, 1.0
-    done = low
-    for own in range(max(low - start, 0), stop - start):
+    scratch, weights, matrices = chain.scratch, chain.stretch, chain.matrices.values
+    done, evidence, product = max(low - start, 0), 0.0, 1.0
+    for mode in range(n_modes):
+        weights[done * n_modes + mode] = scratch[WEIGHT, mode]
+    for own in range(done, stop - start):
         row, total, is_plain = start + own, 0.0, chain.tops[own] > -np.inf
-        gap = max(chain.gaps.before[row], 0)
+        gap, before, after = max(chain.gaps.before[row], 0), own * n_modes, (own + 1) * n_modes
         for mode in range(n_modes):
-            chance = scratch[WEIGHT, 0] * matrices[gap, 0, mode]
+            chance = weights[before] * matrices[gap, 0, mode]
             for old in range(1, n_modes):
-                chance += scratch[WEIGHT, old] * matrices[gap, old, mode]
-            if not chance > _FAINT:
-                is_plain, chance = is_plain and not chain.table[row, mode] > -np.inf, _FAINT
-            scratch[_NEXT_FACTOR, mode], share = chance, 1.0 / chance
+                chance += weights[before + old] * matrices[gap, old, mode]
+            weight, share = chance * weights[after + mode], 1.0 / max(chance, _FAINT)
             for old in range(n_modes):
-                chain.back[row, mode, old] = scratch[WEIGHT, old] * matrices[gap, old, mode] * share
+                chain.back[row, mode, old] = (
+                    weights[before + old] * matrices[gap, old, mode] * share
+                )
+            weights[after + mode], scratch[_CHANCES + (own & 1), mode] = weight, chance
+            is_plain &= chance > _FAINT or not chain.table[row, mode] > -np.inf
+            total += weight
         if not is_plain:
             break
-        for mode in range(n_modes):
-            chance = scratch[_FACTOR, mode] = scratch[_NEXT_FACTOR, mode]
-            weight = scratch[WEIGHT, mode] = chance * chain.likelihoods[own * n_modes + mode]
-            total += weight
-        evidence, done = evidence + chain.tops[own], row + 1
-        if not 1.0 / _DRIFT < total < _DRIFT or done == len(chain.table):
+        evidence, done = evidence + chain.tops[own], own + 1
+        if not 1.0 / _DRIFT < total < _DRIFT or row + 1 == len(chain.table):
             evidence, product = multiply_in(evidence, product, total)
             for mode in range(n_modes):
-                scratch[WEIGHT, mode] /= total
-                scratch[_FACTOR, mode] /= total
-    if done == low:
-        return done, 0.0
-    for mode in range(n_modes):  # The next row may be one for `_careful_row`.
-        log = chain.table[done - 1, mode] - chain.tops[done - 1 - start]
+                weights[after + mode] /= total
+                scratch[_CHANCES + (own & 1), mode] /= total
+    for mode in range(n_modes if start + done > low else 0):
+        log = chain.table[start + done - 1, mode] - chain.tops[done - 1]
+        scratch[WEIGHT, mode] = weights[done * n_modes + mode]
+        scratch[_FACTOR, mode] = scratch[_CHANCES + (done - 1 & 1), mode]
         scratch[_LOG, mode] = log if log <= 0.0 else -np.inf
-    return done, evidence + math.log(product)
+    return start + done, evidence + math.log(product)
 
 
 @inline
