@@ -25,6 +25,7 @@ def call_from_graph(kernel: Kernel, node: Apply, *leading: Any) -> tuple[Callabl
     arguments = [*map(repr, leading), *(f"{name}.copy()" for name in names)]
     source = f"def call_kernel({', '.join(names)}): return kernel({', '.join(arguments)})"
     exec(source, scope := dict[str, Any](kernel=kernel, __name__=__name__))
-    version = source, kernel.__module__, compiled.signature, source_digest(Kernel.__module__)
+    modules = __name__, kernel.__module__  # Loading the function imports both.
+    version = source, modules, compiled.signature, source_digest(Kernel.__module__)
     key = int(hashlib.sha256(repr(version).encode()).hexdigest(), 16)
     return numba.njit(scope["call_kernel"]), key

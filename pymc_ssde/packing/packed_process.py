@@ -18,7 +18,7 @@ from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.kalman.averaging import with_means
 from pymc_ssde.kernels.kalman.collapsing import collapsed_rows_of
 from pymc_ssde.kernels.kalman.sites import INDEPENDENT, rows_alike
-from pymc_ssde.kernels.linalg.arrays import cadence_of
+from pymc_ssde.kernels.linalg.arrays import Rows, cadence_of
 from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.ops.hybrid import Coefficients
 from pymc_ssde.ops.stationary import joint_cov_behind
@@ -184,6 +184,20 @@ class PackedProcess:
         modes = ruled_out.argmin(axis=1) if are_known else np.zeros(0, np.int64)
         known = known_factors(modes, system, gaps, constants == 0)
         return TableIndices(system, gaps, *self._entries, groups, known)
+
+    @cached_property
+    def path_indices(self) -> SystemIndices:
+        """Return the indices for the density of the path, if there is no SDE and no channel.
+
+        They keep only the rows that start or end a series, or at which the rates change.
+        """
+        rows = self.indices.rows
+        kept = np.diff(rows.rate_group, prepend=-1) != 0
+        kept[rows.first[:-1]] = kept[rows.first[1:] - 1] = True
+        first, nothing = np.r_[0, np.cumsum(kept)][rows.first], np.zeros(0, np.int64)
+        rows = Rows(rows.times[kept], first, rows.rate_group[kept], rows.sde_group[kept])
+        site_first = np.zeros(len(rows.times) + 1, np.int64)
+        return self.indices._replace(rows=rows, site_first=site_first, alike=nothing)
 
     def coefficients(self, values: np.ndarray) -> Coefficients:
         """Read the parameters of a `HybridSDE` out of a vector of values."""

@@ -7,6 +7,8 @@ explained in `kernels.exposures.endpoint_classes`.
 
 import contextlib
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +17,11 @@ from pymc_ssde.chain.state.likelihood import RowLikelihood
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 from pymc_ssde.kernels.densities.assembly import without_state
+from pymc_ssde.kernels.exposures.allotments import ONE, rough_chances
 from pymc_ssde.kernels.exposures.candidates import narrow_intervals
-from pymc_ssde.kernels.exposures.endpoint_classes import HELD, KEPT, SPREAD, weigh_endpoint_classes
+from pymc_ssde.kernels.exposures.endpoint_classes import weigh_endpoint_classes
 from pymc_ssde.kernels.exposures.occupancy import shares_in_gaps, shift_in_gaps
+from pymc_ssde.kernels.exposures.redrawing import Proposals, draw_among_candidates, stay_likelihoods
 from pymc_ssde.kernels.linalg.arrays import Path, SwitchingSystem, constant_path
 from pymc_ssde.kernels.linalg.gaussian import LOG_2PI
 from pymc_ssde.kernels.moves.blocks import splice
@@ -28,6 +32,12 @@ from pymc_ssde.symbolic.graph import Point
 _FIRST_COUNTS = (1, 4, 16)  # the numbers of candidates with which a first path is sought
 _PROBES, _NARROWINGS = np.array([1, 3, 5]) / 6, 3  # where to probe an interval, and how often
 _MAX_JUMPS = 1e7  # beyond a hundred per node; more would take seconds for each endpoint class
+_PER_CHANCE, _MOST_ALLOTTED = (
+    6.0,
+    1.5,
+)  # a class's allotment over its probability, and a limit
+_FEWEST_BY_GAP, _FEWEST_IN_ALL = 0.05, 2000  # candidates that are shared out evenly in any case
+_NO_PATH = constant_path(0, 0)
 
 
 class TooFast(ValueError):
@@ -45,6 +55,12 @@ def split_system(system: SwitchingSystem, diffuses: bool) -> tuple[np.ndarray, S
     table -= LOG_2PI / 2 * np.diff(sites.first)[:, None]
     of_state = system._replace(sites=system.sites._replace(mode_terms=table[:0]))
     return np.where(table < np.inf, table, -np.inf), of_state
+
+
+def _scaled(logs: np.ndarray, axis: int) -> np.ndarray:
+    """Return the exponentials of some logarithms over the largest along an axis, all above zero."""
+    logs = np.where(np.abs(logs) < 1e300, logs, -1e300)
+    return np.exp(np.maximum(logs - logs.max(axis, keepdims=True), -200))
 
 
 def accept_windows(
@@ -89,27 +105,54 @@ class Exposures:
         shares = shares_in_gaps(path, self._rows, self._table.shape[1])
         return self._over_gaps(modes_at_rows(path, self._rows), shares)
 
+    def _fit_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the proposal intervals, and for each the log of the likelihood's integral."""
+        n_nodes, n_modes = self._table.shape
+        pairs = [(low, high) for high in range(n_modes) for low in range(high)]
+        intervals = np.tile([0.0, 1.0], (len(pairs), n_nodes, 1))
+        integrals, log_likelihoods = (
+            np.empty(intervals.shape[:2]),
+            np.empty((len(_PROBES), n_nodes)),
+        )
+        for own, integral, (low, high) in zip(intervals, integrals, pairs, strict=True):
+            shares = np.zeros((n_nodes, n_modes))
+            for _ in range(_NARROWINGS):
+                widths = own[:, 1] - own[:, 0]
+                for number, fraction in enumerate(_PROBES):
+                    shares[:, low] = own[:, 0] + fraction * widths
+                    shares[:, high] = 1 - shares[:, low]
+                    log_likelihoods[number] = self._over_gaps(low, shares)
+                if narrow_intervals(own, log_likelihoods):
+                    break
+            integral[:] = log_likelihoods.max(axis=0) + np.log(widths / 2)
+        return intervals, integrals
+
     def fitted_intervals(self) -> np.ndarray:
         """Return the proposal intervals (pairs of modes, nodes, 2).
 
         Each spans the shares that are about as likely as the best, in a gap that the pair divides.
         """
-        n_nodes, n_modes = self._table.shape
-        pairs = [(low, high) for high in range(n_modes) for low in range(high)]
-        proposal_intervals = np.tile([0.0, 1.0], (len(pairs), n_nodes, 1))
-        for own, (low, high) in zip(proposal_intervals, pairs, strict=True):
-            shares, log_likelihoods = (
-                np.zeros((n_nodes, n_modes)),
-                np.empty((len(_PROBES), n_nodes)),
-            )
-            for _ in range(_NARROWINGS):
-                for number, fraction in enumerate(_PROBES):
-                    shares[:, low] = own[:, 0] + fraction * (own[:, 1] - own[:, 0])
-                    shares[:, high] = 1 - shares[:, low]
-                    log_likelihoods[number] = self._over_gaps(low, shares)
-                if narrow_intervals(own, log_likelihoods):
-                    break
-        return proposal_intervals
+        return self._fit_pairs()[0]
+
+    def even_proposals(self, count: int = 1) -> Proposals:
+        """Return proposals that give every endpoint class of every gap so many candidates."""
+        shape = *self._table.shape, self._table.shape[1]
+        return Proposals(self.fitted_intervals(), np.full(shape, count * ONE, np.uint16))
+
+    def fitted_proposals(self, count: int = 1) -> Proposals:
+        """Return proposals that spend `count` times the usual candidates where jumps are likely."""
+        (intervals, integrals), (n_nodes, n_modes) = self._fit_pairs(), self._table.shape
+        stays = stay_likelihoods(self._likelihood.of_gaps(self._point), n_nodes, n_modes)
+        scaled = _scaled(np.vstack([stays, integrals]), 0), _scaled(self._table, 1)
+        chances = rough_chances(self._law, self._rows, *scaled).reshape(n_nodes, -1)
+        fewest = min(max(_FEWEST_BY_GAP, _FEWEST_IN_ALL / n_nodes) / n_modes**2, 1.0)
+        wanted = np.fmin(fewest + _PER_CHANCE * chances, _MOST_ALLOTTED)
+        # Each slot evaluates all gaps, so there are as many as suit the typical gap with a jump.
+        totals, jumping = wanted @ np.ones(n_modes**2), chances @ np.ones(n_modes**2) + 1e-300
+        slots = max(round(np.nan_to_num(np.average(totals, weights=jumping))), 2)
+        wanted *= np.minimum(1, (slots - n_modes**2 / ONE) / totals)[:, None] * ONE
+        allotments = count * np.maximum(wanted.astype(np.uint16), 1)
+        return Proposals(intervals, allotments.reshape(n_nodes, n_modes, n_modes))
 
     def _most_events(self) -> int:
         """Return a safe upper bound on the number of uniformization events in one gap."""
@@ -124,28 +167,43 @@ class Exposures:
             )
         return int(events.max() + 10 * math.sqrt(events.max())) + n_modes + 16
 
+    def _weighed(self, weigh: Callable, proposals: Any, *arguments: Any) -> Any:
+        """Call a kernel that weighs candidates, and raise any error that the likelihood gave it."""
+        function = self._likelihood.of_gaps(self._point)
+        result = weigh(self._law, self._rows, proposals, function, *arguments)
+        if failure := self._likelihood.function.failure_of(function.function):
+            raise failure
+        return result
+
     def tables(
         self,
         proposal_intervals: np.ndarray,
         count: int,
         held: Path | None,
-        options: int,
+        records: bool,
         rng: np.random.Generator,
-        table: np.ndarray | None = None,
     ) -> GapTables:
         """Draw `count` candidates for each endpoint class, and return their hidden Markov model.
 
-        `options` are those of `weigh_endpoint_classes`. A path that is `held` is among the
-        candidates. A `table` replaces the log-likelihoods by node and mode.
+        A path that is `held` is among the candidates. With `records`, all of them are recorded.
         """
-        law, rows, function = self._law, self._rows, self._likelihood.of_gaps(self._point)
-        options, path = options + (HELD if held else SPREAD), held or constant_path(0, 0)
-        endpoint_classes = weigh_endpoint_classes(
-            law, rows, proposal_intervals, function, path, count, self._most_events(), options, rng
-        )
-        if failure := self._likelihood.function.failure_of(function.function):
-            raise failure
-        return GapTables(law, rows, self._table if table is None else table, endpoint_classes)
+        arguments = held or _NO_PATH, count, self._most_events(), records, rng
+        classes = self._weighed(weigh_endpoint_classes, proposal_intervals, *arguments)
+        return GapTables(self._law, self._rows, self._table, classes)
+
+    def draw(
+        self,
+        proposals: Proposals,
+        held: Path | None,
+        rng: np.random.Generator,
+        table: np.ndarray | None = None,
+    ) -> tuple[Path, float]:
+        """Return a path drawn among fresh candidates, and their log evidence.
+
+        A `held` path is among them. A `table` replaces the log-likelihoods by node and mode.
+        """
+        arguments = self._table if table is None else table, held or _NO_PATH, self._most_events()
+        return self._weighed(draw_among_candidates, proposals, *arguments, rng)
 
     def filter(
         self, proposal_intervals: np.ndarray, count: int, rng: np.random.Generator
@@ -154,7 +212,7 @@ class Exposures:
 
         Any entries of the likelihood that depend on no exposure are added to the first node.
         """
-        logs, shares = self.tables(proposal_intervals, count, None, 0, rng).by_node()
+        logs, shares = self.tables(proposal_intervals, count, None, False, rng).by_node()
         logs[0] += self._over_gaps(0, np.full(self._table.shape, 1 / self._table.shape[1]))[0]
         return logs, shares
 
@@ -169,18 +227,17 @@ class Exposures:
 
         The step is skipped if the rates are too high, which does not depend on the path.
         """
-        assert current.memory.proposal_intervals is not None
+        assert current.memory.proposals is not None
         path, table = None, self._table
         if cuts is not None:
             others = modes_at_rows(current.path, self._rows)[:, None] != np.arange(table.shape[1])
             table = np.where(cuts[:, None] & others, -np.inf, table)
         with contextlib.suppress(TooFast):
-            tables = self.tables(
-                current.memory.proposal_intervals, 1, current.path, KEPT, rng, table
-            )
-            path = tables.draw_path(capacity, rng) if tables.is_possible else current.path
-        current.memory.windows[OUT_OF_ROOM] += path is None
-        current.path = path or current.path
+            path = self.draw(current.memory.proposals, current.path, rng, table)[0]
+        if path is None or len(path.times) > capacity:
+            current.memory.windows[OUT_OF_ROOM] += 1
+        else:
+            current.path = path
 
     def move_windows(
         self, current: OpenPoint, width: int, shifts: int, capacity: int, rng: np.random.Generator
@@ -200,11 +257,10 @@ class Exposures:
 
     def find_path(self, current: OpenPoint, capacity: int, rng: np.random.Generator) -> None:
         """Replace the current path by any that the data allow, if a few tries find one."""
-        proposal_intervals = self.fitted_intervals()
         for count in _FIRST_COUNTS:
             with contextlib.suppress(TooFast):
-                tables = self.tables(proposal_intervals, count, None, KEPT, rng)
-                if tables.is_possible and (path := tables.draw_path(capacity, rng)):
+                path, evidence = self.draw(self.even_proposals(count), None, rng)
+                if evidence > -np.inf and len(path.times) <= capacity:
                     current.path = path
                     return
 

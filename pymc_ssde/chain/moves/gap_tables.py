@@ -7,13 +7,13 @@ model. `kernels.exposures.endpoint_classes` explains the weights.
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_ssde.kernels.exposures.endpoint_classes import EndpointClasses, path_along
-from pymc_ssde.kernels.hmm.mode_filters import draw_backwards, weights_after, weights_before
-from pymc_ssde.kernels.linalg.arrays import JumpLaw, Path, Rows
+from pymc_ssde.kernels.exposures.endpoint_classes import EndpointClasses
+from pymc_ssde.kernels.hmm.mode_filters import weights_after, weights_before
+from pymc_ssde.kernels.linalg.arrays import JumpLaw, Rows
 
 
 class GapTables:
-    """Filters, smooths and samples the modes at the nodes, for one set of weighted candidates.
+    """Filters and smooths the modes at the nodes, for one set of weighted candidates.
 
     `table` (N, K) holds the log-likelihood of the data that depend on the mode at a node alone.
     """
@@ -21,12 +21,7 @@ class GapTables:
     def __init__(
         self, law: JumpLaw, rows: Rows, table: np.ndarray, endpoint_classes: EndpointClasses
     ) -> None:
-        self._law, self._rows, self._table, self.endpoint_classes = (
-            law,
-            rows,
-            table,
-            endpoint_classes,
-        )
+        self._rows, self._table, self.endpoint_classes = rows, table, endpoint_classes
         self._entered = nodes = np.flatnonzero(rows.entered >= 0)
         self._transitions, self._entry_rates = (
             endpoint_classes.totals,
@@ -41,10 +36,6 @@ class GapTables:
             self._transitions[nodes, :, rows.entered[nodes]] = entering
         self._before = weights_before(law, rows, self._transitions, table)
         self._filtered = self._before + table
-
-    def log_evidence(self) -> float:
-        """Return the log of the estimated density of all the data."""
-        return float(logsumexp(self._filtered[self._rows.first[1:] - 1], axis=1).sum())
 
     def by_node(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each node's log-density given earlier data, and probabilities (N, K) of modes.
@@ -82,17 +73,3 @@ class GapTables:
             earlier[nodes, :, None] + self.endpoint_classes.totals[nodes], 1
         )
         return np.ascontiguousarray(of_endpoint_classes), self._before + after, unbound + after
-
-    @property
-    def is_possible(self) -> bool:
-        """Tell whether the data allow some path through these candidates."""
-        return bool(np.isfinite(self._filtered[self._rows.first[1:] - 1].max(axis=1)).all())
-
-    def draw_path(self, capacity: int, rng: np.random.Generator) -> Path | None:
-        """Draw a path from the candidates that were kept. Return None if it exceeds `capacity`.
-
-        The caller must have checked `is_possible`.
-        """
-        modes = draw_backwards(self._rows, self._transitions, self._filtered, rng)
-        path, fits = path_along(self._law, self._rows, self.endpoint_classes, modes, capacity, rng)
-        return path if fits else None

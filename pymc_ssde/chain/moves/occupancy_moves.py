@@ -20,9 +20,14 @@ from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
 from pymc_ssde.kernels.moves.spacing import visit_lengths
 
 _SHIFTS = 2  # A sweep tries so often to shift a jump in each gap.
-_CANDIDATES = 4  # An estimate of the evidence draws so many for each endpoint class of a gap.
+_CANDIDATES = 4  # An estimate of the evidence draws so many times the candidates of a sweep.
 _WHOLE = 0.2  # the share of sweeps whose windows may be as wide as a series
-_EARLY, _REFIT_EVERY = 24, 8  # After the early sweeps, tuning refits the proposals less often.
+_SHIFTING = 0.1  # Without an SDE, this share of the sweeps shifts jumps. Most are redrawn anyway.
+
+
+def _refits(sweep: int) -> bool:
+    """Tell whether tuning refits the proposals before this sweep, which it does ever less often."""
+    return sweep % (2 if sweep < 6 else 8 if sweep < 100 else 64) == 0
 
 
 class OccupancyMoves(PathMoves):
@@ -56,13 +61,11 @@ class OccupancyMoves(PathMoves):
         joint += mode_terms_along(system, current.path).sum()
         joint += np.delete(self._occupancy.log_ratio(current), system.rows.first[:-1]).sum()
         try:
-            tables = exposures.tables(
-                exposures.fitted_intervals(), _CANDIDATES, current.path, 0, rng
-            )
+            evidence = exposures.draw(exposures.fitted_proposals(_CANDIDATES), current.path, rng)[1]
         except TooFast:
             return np.nan
         by_sites = super().log_path_chance(current, rng) if diffuses else -np.inf
-        return max(joint - tables.log_evidence(), by_sites)
+        return max(joint - evidence, by_sites)
 
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool
@@ -74,13 +77,16 @@ class OccupancyMoves(PathMoves):
             self._exposures(current, system),
             self.layout.storage.capacity(current),
         )
-        every = 2 if memory.block_sweeps < _EARLY else _REFIT_EVERY
-        if memory.proposal_intervals is None or (tune and memory.block_sweeps % every == 0):
-            memory.proposal_intervals = exposures.fitted_intervals()
+        diffuses = self.layout.indices.diffuses
+        if memory.proposals is None or (tune and _refits(memory.block_sweeps)):
+            # Beside an SDE, the occupancy alone does not say where the path jumps.
+            fit = exposures.even_proposals if diffuses else exposures.fitted_proposals
+            memory.proposals = fit()
         memory.block_sweeps += 1
-        if not self.layout.indices.diffuses:
+        if not diffuses:
             exposures.redraw(current, capacity, rng)
-            exposures.shift(current, _SHIFTS, rng)
+            if rng.random() < _SHIFTING:
+                exposures.shift(current, _SHIFTS, rng)
             return system
         visit = visit_lengths(system.law, self.layout.spacing, rng.random(2))[1]
         # Narrow windows move jumps, and wide ones visits. Now and then one takes in a whole series.

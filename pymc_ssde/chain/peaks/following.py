@@ -9,6 +9,7 @@ from pymc_ssde.chain.parameters.adapted_rates import RateAdaptation
 from pymc_ssde.chain.state.approximation import Quadratic
 from pymc_ssde.chain.state.memory import OpenPoint, ProcessMemory
 from pymc_ssde.kernels.ctmc.paths import jump_law
+from pymc_ssde.kernels.exposures.redrawing import Proposals
 from pymc_ssde.kernels.hybrid.guided_proposals import Linearisation
 from pymc_ssde.kernels.linalg.arrays import LOADING
 from pymc_ssde.reading.processes import Process
@@ -28,13 +29,14 @@ def renumbered_memory(memory: ProcessMemory, process: Process, order: np.ndarray
             view[...] = view[:, order]
         if rates.size:
             rates[...] = rates[:, order][:, :, order]
-    if memory.proposal_intervals is not None:
+    if memory.proposals is not None:
         # Each interval is for the share of the lower mode in a pair.
         second, first = order[np.array(np.tril_indices(len(order), -1))]
         low, high = np.minimum(first, second), np.maximum(first, second)
-        old = memory.proposal_intervals[high * (high - 1) // 2 + low]
+        old = memory.proposals.intervals[high * (high - 1) // 2 + low]
         turned = np.where((first > second)[:, None, None], 1 - old[..., ::-1], old)
-        memory.proposal_intervals = np.ascontiguousarray(turned)
+        allotments = memory.proposals.allotments.take(order, axis=1).take(order, axis=2)
+        memory.proposals = Proposals(np.ascontiguousarray(turned), allotments)
     return memory
 
 

@@ -24,11 +24,13 @@ from pymc_ssde.chain.routes.route import (
     ParameterBlock,
     Route,
     described,
+    on_path,
     tying_path,
     with_noise,
 )
 from pymc_ssde.chain.state.layout import Layout
 from pymc_ssde.chain.state.memory import OpenPoint
+from pymc_ssde.kernels.hmc.target import OnPath
 from pymc_ssde.kernels.linalg.arrays import SwitchingSystem
 from pymc_ssde.reading.terms import Kind, ProcessTerms, Term, names_of
 from pymc_ssde.symbolic.graph import Point
@@ -97,6 +99,14 @@ class Integrated(Route):
             ParameterBlock([v for v in variables if v not in of_noise], terms, moves_jumps=joint),
         ]
         return [block for block in blocks if block.variables]
+
+    def target(self, current: OpenPoint, block: ParameterBlock, summed: bool) -> OnPath:
+        """Return the target given the path, without the rows that its density does not need."""
+        basis = on_path(self.layout, current, block)
+        is_bare = isinstance(self.moves, OccupancyMoves) and not self.process.diffusions
+        if is_bare and not len(basis.indices.kinds):
+            return basis._replace(indices=self.layout.packed.path_indices)
+        return basis
 
     def carrier(self, current: OpenPoint, rng: np.random.Generator) -> Carrier:
         """Return a carrier with fresh noise, since y is drawn exactly given all else."""

@@ -15,6 +15,7 @@ import numpy as np
 from pymc.step_methods.state import DataClassState
 
 from pymc_ssde.chain.state.approximation import FittedSites
+from pymc_ssde.kernels.exposures.redrawing import Proposals
 from pymc_ssde.kernels.hybrid.guided_proposals import NO_LINEARISATION, Linearisation
 from pymc_ssde.kernels.linalg.arrays import Path, count_jumps
 from pymc_ssde.kernels.moves.windows import OUT_OF_ROOM
@@ -27,7 +28,7 @@ class ProcessMemory(DataClassState):
 
     sites: FittedSites
     precisions: np.ndarray = field(default_factory=lambda: np.zeros(0))  # for Student's t noise
-    proposal_intervals: np.ndarray | None = None  # as `kernels.exposures.candidates` takes them
+    proposals: Proposals | None = None  # of the jumps within exposures
     started: bool = False
     redrawn: bool = False  # whether a step has just moved z and drawn y, so that BFFB need not
     block_sweeps: int = 0

@@ -22,8 +22,8 @@ from ..ctmc.bridges import BridgeEnds, Gap, bridge_ends, draw_bridge, sum_events
 from ..ctmc.entries import entered_at
 from ..ctmc.mode_transitions import fastest_exit
 from ..ctmc.paths import choose
-from ..ctmc.segments import Segment, append, entry_at, grown
-from ..jit.compilation import inline, inner_kernel, kernel, loop
+from ..ctmc.segments import Segment, append, grown
+from ..jit.compilation import inline, kernel, loop, shared_kernel
 from ..linalg.arrays import JumpLaw, Path, Rows
 from .occupancy import add_shares
 
@@ -33,16 +33,42 @@ _FALL, _FINEST = 3.0, 1e-9  # an interval's fall in nats from its peak, and its 
 _ROUNDING = 1e-11  # gaps that differ by less than this share have the same probabilities
 
 
+class Request(NamedTuple):
+    """Asks for R candidates between the same two modes."""
+
+    source: int
+    target: int
+    rows: np.ndarray  # (R,) that ends the gap of each
+    held: Path
+    spans: np.ndarray  # (R, 2) jumps of `held`, which are the candidate if they have these ends
+    stratum: int  # The others are drawn within this one of `n_strata`.
+    n_strata: int
+
+
 class Candidates(NamedTuple):
-    """Holds one candidate for each gap, indexed by the row that ends the gap.
+    """Holds R candidates. A jump that is known to end a gap is no part of its candidate."""
 
-    A jump that is known to end the gap is no part of its candidate.
-    """
-
-    logs: np.ndarray  # (N,) of the weight; minus infinity where there is none
-    shares: np.ndarray  # (N, K)
+    logs: np.ndarray  # (R,) of the weight; minus infinity where there is none
+    shares: np.ndarray  # (R, K)
     jumps: Segment
-    first: np.ndarray  # (N + 1,) where those of each gap start
+    first: np.ndarray  # (R + 1,) where the jumps of each start
+
+
+@shared_kernel
+def spans_in_gaps(path: Path, rows: Rows) -> np.ndarray:
+    """Return the entries (N, 2) from which and before which a path jumps in the gap before a row.
+
+    Known jumps are left out. The path may be empty.
+    """
+    spans, times = np.zeros((len(rows.times), 2), np.int32), rows.times
+    for series in range(len(path.first) - 1):
+        row = rows.first[series]
+        for entry in range(path.first[series] + 1, path.first[series + 1]):
+            while times[row] < path.times[entry]:
+                row += 1
+            if entered_at(rows, row) < 0 or path.times[entry] < times[row]:
+                spans[row, 0], spans[row, 1] = spans[row, 0] or entry, entry + 1
+    return spans
 
 
 @inline
@@ -83,7 +109,7 @@ def narrow_intervals(intervals: np.ndarray, log_likelihoods: np.ndarray) -> bool
         bend = max(bend, 1e-6 * (1.0 + abs(slope)))
         peak = centre + slope / bend
         best = min(max(peak, 0.0), 1.0)
-        reach = math.hypot(peak - best, math.sqrt(2 * _FALL / bend))
+        reach = math.sqrt((peak - best) ** 2 + 2 * _FALL / bend)
         low, high = max(min(peak - reach, best - _FINEST), 0.0), max(peak + reach, best + _FINEST)
         moved += abs(low - intervals[row, 0]) + abs(min(high, 1.0) - intervals[row, 1]) > step
         intervals[row, 0], intervals[row, 1] = low, min(high, 1.0)
@@ -143,7 +169,7 @@ def _proposal_over_prior(
 ) -> float:
     """Return a simple candidate's density over the prior's, before dividing by the kinds' total.
 
-    The candidate's first jump enters `mode`.
+    The candidate's first jump enters `mode`, and `shares` (K,) are its own.
     """
     source, target, length = ends.source, ends.target, gap.end - gap.start
     volume = length * law.rates[gap.group, source, mode]
@@ -152,16 +178,13 @@ def _proposal_over_prior(
     if mode != target != source:
         volume *= 0.5
     else:
-        (low, high), share = (
-            _proposal_interval(intervals, gap.row, source, mode),
-            shares[gap.row, source],
-        )
+        (low, high), share = _proposal_interval(intervals, gap.row, source, mode), shares[source]
         if not low <= share <= high:
             return 0.0
         volume *= (high - low) * (share if source == target else 1.0)
     hazard = 0.0
-    for visited in range(shares.shape[1]):
-        hazard += shares[gap.row, visited] * law.exits[gap.group, visited] * length
+    for visited in range(len(shares)):
+        hazard += shares[visited] * law.exits[gap.group, visited] * length
     return simple[mode] * math.exp(hazard) / volume
 
 
@@ -181,36 +204,29 @@ def _fill(
     law: JumpLaw,
     rows: Rows,
     intervals: np.ndarray,
-    ends: BridgeEnds,
-    simple: np.ndarray,
-    held: Path,
-    stratum: tuple[int, int],
+    request: Request,
+    work: tuple[BridgeEnds, np.ndarray],
     found: Candidates,
-    progress: np.ndarray,
+    begin: int,
     rng: np.random.Generator,
-) -> bool:
-    """Draw candidates from the row that `progress` names, and tell whether all rows are done.
+) -> int:
+    """Draw the candidates from number `begin` on, and return the number of the first that is not.
 
-    If not, the jumps need a larger buffer, and `progress` says where to resume.
+    If that is not the end, the jumps need a larger buffer.
     """
-    (logs, shares, jumps, first), whole = found, Segment(held.times, held.modes)
-    series, begin, final, count = progress[0], progress[1], progress[2], first[progress[1]]
-    source, target = ends.source, ends.target
+    (logs, shares, jumps, first), (ends, simple), held = found, work, request.held
+    source, target, count = ends.source, ends.target, first[begin]
     chance, simple_total, from_interval = 0.0, 0.0, 0.0
     gap, usual = Gap(begin, -1, 0.0, 0.0, 0.0), 0.0
-    for row in range(begin, len(logs)):
-        logs[row], first[row + 1] = -np.inf, count
-        if row == rows.first[series + 1]:
-            series, final = series + 1, held.first[series + 1]
-        if row == rows.first[series] or rows.times[row - 1] == rows.times[row]:
-            shares[row, source] = 1.0
-            continue
+    for own in range(begin, len(logs)):
+        row, low, high = request.rows[own], request.spans[own, 0], request.spans[own, 1]
         group, start, end = rows.rate_group[row - 1], rows.times[row - 1], rows.times[row]
-        entry, known = final, count
-        final = entry_at(whole, entry, held.first[series + 1], end)
-        if count + len(ends.moved) + final - entry > len(jumps.times):
-            progress[0], progress[1], progress[2] = series, row, entry
-            return False
+        logs[own], first[own + 1], known = -np.inf, count, count
+        if not start < end:  # The rows are tied, or a series starts.
+            shares[own, source] = 1.0
+            continue
+        if count + len(ends.moved) + high - low > len(jumps.times):
+            return own
         if group == gap.group and abs(end - start - usual) <= _ROUNDING * usual:
             gap = Gap(row, group, start, end, gap.speed)
         else:
@@ -218,11 +234,10 @@ def _fill(
             chance = sum_events(law, gap, ends, np.inf)[0]
             simple_total = _weigh_simple(law, gap, ends, simple)
             from_interval = _FROM_INTERVALS / (1.0 + gap.speed * usual) if simple_total else 0.0
-        last = final - (entered_at(rows, row) >= 0)
-        if last > entry and held.modes[entry] == source and held.modes[last] == target:
-            count = append(jumps, count, whole, entry + 1, last + 1)
+        if high > low and held.modes[low - 1] == source and held.modes[high - 1] == target:
+            count = append(jumps, count, Segment(held.times, held.modes), low, high)
         elif chance > 0.0:
-            uniform = (stratum[0] + rng.random()) / stratum[1]
+            uniform = (request.stratum + rng.random()) / request.n_strata
             if uniform < from_interval:
                 count = _draw_from_interval(
                     gap, ends, simple, intervals, uniform / from_interval, jumps, count, rng
@@ -232,52 +247,38 @@ def _fill(
                 events = sum_events(law, gap, ends, level)[1]
                 count = draw_bridge(law, gap, ends, events, jumps, count, rng)
             count = count if _in_order(gap, jumps, known, count) else known
-        add_shares((start, end), source, jumps, known, count, shares[row])
+        add_shares((start, end), source, jumps, known, count, shares[own])
         if count > known:
             density = (1.0 - from_interval) / chance
             if from_interval > 0.0 and count - known <= 2:
                 ratio = _proposal_over_prior(
-                    law, gap, ends, simple, intervals, jumps.modes[known], shares
+                    law, gap, ends, simple, intervals, jumps.modes[known], shares[own]
                 )
                 density += from_interval * ratio / simple_total
-            logs[row], first[row + 1] = -math.log(density), count
-    return True
+            logs[own], first[own + 1] = -math.log(density), count
+    return len(logs)
 
 
-@inner_kernel
+@shared_kernel
 def draw_candidates(
     law: JumpLaw,
     rows: Rows,
     intervals: np.ndarray,
-    endpoint_class: tuple[int, int],
-    held: Path,
-    stratum: tuple[int, int],
+    request: Request,
     most_events: int,
     found: Candidates,
     rng: np.random.Generator,
 ) -> Segment:
-    """Fill `found` with a candidate of one endpoint class for every gap.
+    """Fill `found` with the requested candidates. Return the jumps, which may be reallocated.
 
-    The shares of `found` must be zero, and its jumps are written from the index `first[0]`. Where
-    the path `held` is in this class, its own jumps are the candidate. The others are drawn within
-    stratum number `stratum[0]` of `stratum[1]`. `most_events` is a safe bound on the number of
-    uniformization events in a gap. Returns the jumps, which may have been reallocated.
+    The shares of `found` must be zero, and its jumps are written from the index `first[0]`.
+    `most_events` is a safe bound on the number of uniformization events in a gap.
     """
-    (logs, shares, jumps, first), n_modes = found, law.exits.shape[1]
-    ends = bridge_ends(endpoint_class[0], endpoint_class[1], n_modes, most_events)
-    simple = np.empty(n_modes)
-    progress = np.zeros(3, np.int64)  # the series, the row, and the entry of `held`
-    while not _fill(
-        law,
-        rows,
-        intervals,
-        ends,
-        simple,
-        held,
-        stratum,
-        Candidates(logs, shares, jumps, first),
-        progress,
-        rng,
-    ):
-        jumps = grown(jumps, first[progress[1]], len(jumps.times))
-    return jumps
+    (logs, shares, jumps, first), n_modes, done = found, law.exits.shape[1], 0
+    work = bridge_ends(request.source, request.target, n_modes, most_events), np.empty(n_modes)
+    while True:
+        found = Candidates(logs, shares, jumps, first)
+        done = _fill(law, rows, intervals, request, work, found, done, rng)
+        if done == len(logs):
+            return jumps
+        jumps = grown(jumps, first[done], len(jumps.times))

@@ -7,8 +7,8 @@ The exponential follows Cody and Waite (1980). With k the integer nearest to x /
 
     exp(x) = 2ᵏ exp(r),        r = x - k log 2,
 
-and as |r| ≤ 0.35, fourteen terms of the series of exp(r) are exact to rounding. For the logarithm, x is
-written as 2ᵏ m with m within a factor √2 of 1, and then
+and as |r| ≤ 0.35, fourteen terms of the series of exp(r) are exact to rounding. For the logarithm,
+x is written as 2ᵏ m with m within a factor √2 of 1, and then
 
     log x = k log 2 + 2 (s + s³ / 3 + s⁵ / 5 + ...),        s = (m - 1) / (m + 1).
 """

@@ -13,7 +13,6 @@ import numpy as np
 
 from pymc_ssde.chain.moves.exposure_moves import Exposures
 from pymc_ssde.chain.state.likelihood import RowLikelihood
-from pymc_ssde.kernels.exposures.endpoint_classes import RECORDED
 from pymc_ssde.kernels.hmm.mode_filters import leave_points_out
 from pymc_ssde.kernels.linalg.arrays import Path, SwitchingSystem
 from pymc_ssde.posterior.trace.evaluation import Points
@@ -55,7 +54,7 @@ class ExposurePoints:
         Those are described in `mode_points`. All other data must be in the mode terms of `system`.
         """
         exposures = Exposures(system, self._likelihood, self._points.at(index), True)
-        tables = exposures.tables(exposures.fitted_intervals(), self._count, path, RECORDED, rng)
+        tables = exposures.tables(exposures.fitted_intervals(), self._count, path, True, rng)
         class_cavity, cavity, unbound = tables.cavities()
         record = tables.endpoint_classes.record
         entries = np.ascontiguousarray(

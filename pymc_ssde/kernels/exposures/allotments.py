@@ -1,0 +1,179 @@
+"""This module decides which endpoint classes of which gaps get a candidate in a sweep.
+
+In most gaps, the data all but rule out most ways to jump. So each class that jumps has an
+*allotment* m, the number of candidates that it gets on average, which may be far below 1. Their
+weights are divided by m, which keeps the estimates of `endpoint_classes` unbiased.
+
+The classes of a gap are picked by systematic sampling (Madow 1949). Their allotments are laid end
+to end on a line, and a class gets a candidate for each of the points u, u + 1, u + 2, ... that
+falls into it, where u is uniform between 0 and 1. The number of a point is its *slot*. If a path
+jumps in the gap, one point is placed uniformly within its class, stands for its own jumps, and
+fixes u. That is the conditional distribution which a Gibbs step needs.
+
+Any positive allotments are valid, if they do not depend on the path. They are fitted to a rough
+posterior probability of each class, and are held as whole multiples of 1 / `ONE`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..ctmc.entries import entered_at
+from ..jit.compilation import inline, kernel, loop, shared_kernel, shared_loop
+from ..linalg.arrays import JumpLaw, Path, Rows
+from .candidates import pair_index
+
+ONE = 1024
+_FLOOR = 1e-12  # of a rough likelihood, beside the best of its gap
+
+
+class Picks(NamedTuple):
+    """Lists the candidates that are to be drawn, in the order of their gaps."""
+
+    rows: np.ndarray  # that ends the gap
+    classes: np.ndarray  # K times the mode at the start, plus the mode at the end
+    slots: np.ndarray
+    held: np.ndarray  # (picks, 2) the entries of the path that it stands for; mostly none
+
+
+@inline
+def _rough_weights(
+    law: JumpLaw, rows: Rows, likelihoods: np.ndarray, row: int, weights: np.ndarray
+) -> None:
+    """Fill `weights` (K, K + 1) for one gap: by the mode that jumps end in, and last for none.
+
+    They count the paths of one or two jumps, and take a mode to be left at most once in the gap.
+    """
+    n_modes, group = len(weights), rows.rate_group[row - 1]
+    rates, length = law.rates[group], rows.times[row] - rows.times[row - 1]
+    for i in range(n_modes):
+        share = 1.0 / (1.0 + law.exits[group, i] * length)
+        weights[i, n_modes] = share * (likelihoods[i, row] + _FLOOR)
+        for j in range(n_modes):
+            weights[i, j] = _FLOOR * share * length * law.exits[group, i]
+        for via in range(n_modes):
+            if rates[i, via] > 0.0:
+                mixed = likelihoods[n_modes + pair_index(i, via), row]
+                chance = share * rates[i, via] * length / (1.0 + law.exits[group, via] * length / 2)
+                weights[i, via] += chance * mixed
+                for j in range(n_modes):
+                    if rates[via, j] > 0.0:
+                        later = likelihoods[n_modes + pair_index(via, j), row]
+                        weights[i, j] += chance * rates[via, j] * length / 2 * max(mixed, later)
+
+
+@inline
+def _normalise(weights: np.ndarray) -> None:
+    """Scale some weights to add up to 1, and keep each above zero."""
+    total = 1e-300
+    for index in range(len(weights)):
+        total += weights[index]
+    for index in range(len(weights)):
+        weights[index] = weights[index] / total + 1e-100
+
+
+@inline
+def _is_plain_gap(rows: Rows, row: int) -> bool:
+    return rows.times[row] > rows.times[row - 1] and entered_at(rows, row) < 0
+
+
+@shared_loop
+def _smooth(
+    law: JumpLaw,
+    rows: Rows,
+    likelihoods: np.ndarray,
+    table: np.ndarray,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> None:
+    """Run the forward-backward algorithm of `rough_chances`, and leave those in the weights."""
+    (weights, filtered, onward), n_modes = work, table.shape[1]
+    for row in range(len(table)):
+        is_plain = _is_plain_gap(rows, row)
+        if is_plain:
+            _rough_weights(law, rows, likelihoods, row, weights[row])
+        for j in range(n_modes):
+            total = filtered[row - 1, j] * weights[row, j, n_modes] if is_plain else 1.0
+            for i in range(n_modes if is_plain else 0):
+                total += filtered[row - 1, i] * weights[row, i, j]
+            filtered[row, j] = total * table[row, j]
+        _normalise(filtered[row])
+    for row in range(len(table) - 1, -1, -1):
+        is_plain, total = _is_plain_gap(rows, row), 1e-300
+        for j in range(n_modes):
+            onward[1, j] = onward[0, j] * table[row, j]
+        for i in range(n_modes):
+            own = weights[row, i, n_modes] * onward[1, i] if is_plain else 1.0
+            for j in range(n_modes if is_plain else 0):
+                own += weights[row, i, j] * onward[1, j]
+            onward[0, i], total = own, total + own * filtered[row - 1, i]
+        for i in range(n_modes):
+            for j in range(n_modes):
+                chance = weights[row, i, j] * filtered[row - 1, i] * onward[1, j] / total
+                weights[row, i, j] = chance if is_plain else (entered_at(rows, row) >= 0) / n_modes
+        _normalise(onward[0])
+
+
+@kernel
+def rough_chances(
+    law: JumpLaw, rows: Rows, likelihoods: np.ndarray, table: np.ndarray
+) -> np.ndarray:
+    """Approximate the posterior probability (N, K, K) of each class that jumps, in each gap.
+
+    `likelihoods` has a line with the likelihood of each gap in each mode, and then one for each
+    pair of modes, with its mean over their shares. `table` (N, K) is that of the mode at a row.
+    Both are scaled to at most 1.
+    """
+    n_rows, n_modes = table.shape
+    work = np.zeros((n_rows, n_modes, n_modes + 1)), np.ones(table.shape), np.ones((2, n_modes))
+    _smooth(law, rows, likelihoods, table, work)
+    return work[0][:, :, :n_modes]
+
+
+@loop
+def _pick(
+    rows: Rows,
+    allotments: np.ndarray,
+    path: Path,
+    spans: np.ndarray,
+    picks: Picks,
+    rng: np.random.Generator,
+) -> int:
+    """Fill `picks` and return their number."""
+    n_modes, count = allotments.shape[1], 0
+    for row in range(1, len(allotments)):
+        if not rows.times[row] > rows.times[row - 1]:
+            continue
+        own, low, high, held = allotments[row].flat, spans[row, 0], spans[row, 1], -1
+        if high > low:
+            jumping = path.modes[low - 1] * n_modes + path.modes[high - 1]
+            held = int(rng.random() * own[jumping])
+            for earlier in range(jumping):
+                held += own[earlier]
+        point, reached = held % ONE if high > low else int(rng.random() * ONE), 0
+        for jumping in range(n_modes * n_modes):
+            reached += own[jumping]
+            while point < reached:
+                picks.rows[count], picks.classes[count] = row, jumping
+                picks.held[count, 0], picks.held[count, 1] = low, high if point == held else low
+                picks.slots[count], count, point = point // ONE, count + 1, point + ONE
+    return count
+
+
+@shared_loop
+def _most_picks(allotments: np.ndarray) -> int:
+    total = 0
+    for cell in range(allotments.size):
+        total += allotments.flat[cell]
+    return total // ONE + len(allotments)
+
+
+@shared_kernel
+def pick_classes(
+    rows: Rows, allotments: np.ndarray, path: Path, spans: np.ndarray, rng: np.random.Generator
+) -> Picks:
+    """Pick the candidates of all gaps, given the `spans` of a path's jumps in them."""
+    most = _most_picks(allotments)
+    lists = np.empty((3, most), np.int64)
+    picks = Picks(lists[0], lists[1], lists[2], np.empty((most, 2), np.int32))
+    count = _pick(rows, allotments, path, spans, picks, rng)
+    return Picks(picks.rows[:count], picks.classes[:count], picks.slots[:count], picks.held[:count])
