@@ -17,6 +17,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, equal_computations
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.basic import NormalRV
 from rich.progress import TextColumn
 
@@ -152,8 +153,17 @@ def test_compile_to_numba_and_compiles_op():
         return 2 * value
 
     _compat.compiles_op(Doubling)(lambda op, node, **_: (numba.njit(double), 1))
-    function = _compat.compile_to_numba([x := pt.dvector()], [Doubling()(x)])
-    np.testing.assert_array_equal(function(np.ones(2)), [[2, 2]])
+
+    @node_rewriter([Elemwise])
+    def double_for_exp(fgraph, node):
+        return [Doubling()(*node.inputs)] if node.op == pt.exp(x).owner.op else None
+
+    # The rewriter comes after log(exp(x)) is simplified, and before exp is fused with the sum.
+    x = pt.dvector()
+    function = _compat.compile_to_numba(
+        [x], [pt.exp(x) + pt.log(pt.exp(x))], in2out(double_for_exp)
+    )
+    np.testing.assert_array_equal(function(np.ones(2)), [[3, 3]])
     assert len(function.nopython_signatures) == 1
 
 

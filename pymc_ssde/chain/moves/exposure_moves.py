@@ -17,7 +17,7 @@ from pymc_ssde.chain.state.likelihood import RowLikelihood
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 from pymc_ssde.kernels.densities.assembly import without_state
-from pymc_ssde.kernels.exposures.allotments import ONE, rough_chances
+from pymc_ssde.kernels.exposures.allotments import allotments_of, rough_chances
 from pymc_ssde.kernels.exposures.candidates import narrow_intervals
 from pymc_ssde.kernels.exposures.endpoint_classes import weigh_endpoint_classes
 from pymc_ssde.kernels.exposures.occupancy import shares_in_gaps, shift_in_gaps
@@ -32,11 +32,9 @@ from pymc_ssde.symbolic.graph import Point
 _FIRST_COUNTS = (1, 4, 16)  # the numbers of candidates with which a first path is sought
 _PROBES, _NARROWINGS = np.array([1, 3, 5]) / 6, 3  # where to probe an interval, and how often
 _MAX_JUMPS = 1e7  # beyond a hundred per node; more would take seconds for each endpoint class
-_PER_CHANCE, _MOST_ALLOTTED = (
-    6.0,
-    1.5,
-)  # a class's allotment over its probability, and a limit
+_PER_CHANCE, _MOST_ALLOTTED = 10.0, 2.0  # a class's allotment over its probability, and a limit
 _FEWEST_BY_GAP, _FEWEST_IN_ALL = 0.05, 2000  # candidates that are shared out evenly in any case
+_SPARE = 0.05  # of the last slot, for allotments that are raised from zero
 _NO_PATH = constant_path(0, 0)
 
 
@@ -50,6 +48,8 @@ def split_system(system: SwitchingSystem, diffuses: bool) -> tuple[np.ndarray, S
     If the process drives no SDE, `diffuses` is False. The system's Gaussian observations then
     depend on the mode alone, and join that table.
     """
+    if not len(system.sites.mode_terms) and (diffuses or not system.sites.first[-1]):
+        return np.zeros((len(system.rows.times), system.dynamics.n_modes)), system
     sites = system.sites._replace(first=system.sites.first * (not diffuses))
     table = without_state(sites, system.dynamics.n_modes).mode_terms
     table -= LOG_2PI / 2 * np.diff(sites.first)[:, None]
@@ -137,7 +137,7 @@ class Exposures:
     def even_proposals(self, count: int = 1) -> Proposals:
         """Return proposals that give every endpoint class of every gap so many candidates."""
         shape = *self._table.shape, self._table.shape[1]
-        return Proposals(self.fitted_intervals(), np.full(shape, count * ONE, np.uint16))
+        return Proposals(self.fitted_intervals(), allotments_of(np.full(shape, count)))
 
     def fitted_proposals(self, count: int = 1) -> Proposals:
         """Return proposals that spend `count` times the usual candidates where jumps are likely."""
@@ -150,9 +150,8 @@ class Exposures:
         # Each slot evaluates all gaps, so there are as many as suit the typical gap with a jump.
         totals, jumping = wanted @ np.ones(n_modes**2), chances @ np.ones(n_modes**2) + 1e-300
         slots = max(round(np.nan_to_num(np.average(totals, weights=jumping))), 2)
-        wanted *= np.minimum(1, (slots - n_modes**2 / ONE) / totals)[:, None] * ONE
-        allotments = count * np.maximum(wanted.astype(np.uint16), 1)
-        return Proposals(intervals, allotments.reshape(n_nodes, n_modes, n_modes))
+        wanted *= count * np.minimum(1, (slots - _SPARE) / totals)[:, None]
+        return Proposals(intervals, allotments_of(wanted.reshape(n_nodes, n_modes, n_modes)))
 
     def _most_events(self) -> int:
         """Return a safe upper bound on the number of uniformization events in one gap."""
@@ -257,9 +256,10 @@ class Exposures:
 
     def find_path(self, current: OpenPoint, capacity: int, rng: np.random.Generator) -> None:
         """Replace the current path by any that the data allow, if a few tries find one."""
-        for count in _FIRST_COUNTS:
+        for count in (0, *_FIRST_COUNTS):
             with contextlib.suppress(TooFast):
-                path, evidence = self.draw(self.even_proposals(count), None, rng)
+                proposals = self.even_proposals(count) if count else self.fitted_proposals()
+                path, evidence = self.draw(proposals, None, rng)
                 if evidence > -np.inf and len(path.times) <= capacity:
                     current.path = path
                     return

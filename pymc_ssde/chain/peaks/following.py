@@ -35,7 +35,8 @@ def renumbered_memory(memory: ProcessMemory, process: Process, order: np.ndarray
         low, high = np.minimum(first, second), np.maximum(first, second)
         old = memory.proposals.intervals[high * (high - 1) // 2 + low]
         turned = np.where((first > second)[:, None, None], 1 - old[..., ::-1], old)
-        allotments = memory.proposals.allotments.take(order, axis=1).take(order, axis=2)
+        allotments = memory.proposals.allotments
+        allotments = allotments._replace(by_class=allotments.by_class.take(order, 1).take(order, 2))
         memory.proposals = Proposals(np.ascontiguousarray(turned), allotments)
     return memory
 

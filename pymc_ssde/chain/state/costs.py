@@ -45,8 +45,8 @@ def hybrid_costs(hybrid: Hybrid) -> Costs:
     return Costs(gradient * _NANOSECOND, path * _NANOSECOND)
 
 
-def exposure_costs(process: Process) -> Costs:
-    """Return the costs where the model's graph computes the likelihood of the exposures."""
+def _costs_by_class(process: Process) -> Costs:
+    """Return the costs under exposures, if a sweep evaluates every way to cross each gap."""
     n_nodes, n_modes = process.timeline.n_nodes, process.n_modes
     gradient = 5_000 + (50 + 10 * n_modes) * n_nodes
     path = (n_modes**2 + n_modes + 3) * (_CALLS / 2 + (80 + 10 * n_modes) * n_nodes)
@@ -58,9 +58,19 @@ def exposure_costs(process: Process) -> Costs:
     )
 
 
+def exposure_costs(process: Process) -> Costs:
+    """Return the costs where the model's graph computes the likelihood of the exposures."""
+    if process.diffusions:
+        return _costs_by_class(process)
+    n_nodes, n_modes = process.timeline.n_nodes, process.n_modes
+    gradient = 5_000 + (6 + 2 * n_modes) * n_nodes
+    path = 4 * _CALLS + 200 * min(n_nodes * n_modes**2, 2_000) + (80 + 30 * n_modes) * n_nodes
+    return Costs(gradient * _NANOSECOND, path * _NANOSECOND)
+
+
 def overlap_costs(process: Process) -> Costs:
     """Return the costs where exposures overlap, counting a joint trajectory to the path."""
-    gradient, path = exposure_costs(process)
+    gradient, path = _costs_by_class(process)
     return Costs(gradient, path + (0 if process.diffusions else JOINT_LEAPFROGS) * gradient)
 
 
@@ -69,21 +79,29 @@ def _forward_pass(process: Process, gaps: Gaps) -> float:
     n_groups, n_modes, known = len(np.unique(gaps.groups)), process.n_modes, process.known
     shared = (8 + n_modes) * (len(gaps.lengths) + n_modes * n_groups)
     in_batches = 8 * len(gaps.lengths) * (known.allowed.sum(1).mean() if known else n_modes)
-    return min(shared, in_batches) * n_modes**2 + len(gaps.before) * (10 * n_modes + 2 * n_modes**2)
+    return min(shared, in_batches) * n_modes**2 + len(gaps.before) * 3 * (n_modes + n_modes**2)
 
 
 def exact_path_cost(process: Process) -> float:
-    """Return the seconds for one exact draw of the path of a process without an SDE."""
+    """Return the seconds to draw the path of a process without an SDE, and to condition on it."""
     forward = _forward_pass(process, distinct_gaps(process.rows))
-    return (_CALLS + forward + 60 * process.timeline.n_nodes) * _NANOSECOND
+    return (
+        _CALLS + forward + 25 * process.timeline.n_nodes + 300 * process.timeline.n_series
+    ) * _NANOSECOND
 
 
 def table_gradient_cost(process: Process, tables: TableIndices, summed: bool) -> float:
     """Return the seconds for one gradient without an SDE, with z `summed` out or given."""
-    n_rows, (n_groups, n_modes, _) = len(tables.gaps.before), tables.system.rates.shape
-    channels, by_row, by_pair = len(tables.system.kinds), tables.by_row, tables.by_pair
-    work = 12 * channels + 3 * (len(by_row.rows) + len(by_pair.rows) + n_rows)
+    (n_groups, n_modes, _), groups, known = tables.system.rates.shape, tables.groups, tables.known
+    by_row, by_pair = tables.by_row, tables.by_pair
+    ungrouped = len(tables.system.kinds) - len(groups.rows)
+    work = 12 * (ungrouped + min(groups.means.size, len(groups.rows)))
+    work += 2 * (len(by_row.rows) + len(by_pair.rows)) + 6 * tables.system.n_varying
+    if summed and len(known.modes):
+        work += 11 * known.gaps[:, 0].size * (len(known.jumps) + n_modes)
+        return (2_000 + work) * _NANOSECOND
     if summed:
-        entries = by_row.indices.size + 8 * by_pair.indices.size + 6 * n_modes * channels
-        work = int(2 * (_forward_pass(process, tables.gaps) + entries))
-    return (2_000 + work + 12 * n_groups * n_modes**2) * _NANOSECOND
+        normals = n_modes * (6 * ungrouped + len(groups.rows))
+        entries = by_row.indices.size + 16 * by_pair.indices.size + normals
+        work += int(1.5 * _forward_pass(process, tables.gaps) + 2 * entries)
+    return (2_000 + work + 7 * n_groups * n_modes**2) * _NANOSECOND

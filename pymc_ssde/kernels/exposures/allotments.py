@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ctmc.entries import entered_at
-from ..jit.compilation import inline, kernel, loop, shared_kernel, shared_loop
+from ..jit.compilation import inline, kernel, shared_kernel, shared_loop
 from ..linalg.arrays import JumpLaw, Path, Rows
 from .candidates import pair_index
 
@@ -27,12 +27,24 @@ ONE = 1024
 _FLOOR = 1e-12  # of a rough likelihood, beside the best of its gap
 
 
+class Allotments(NamedTuple):
+    """Holds the allotment of each class that jumps, in each gap."""
+
+    by_class: np.ndarray  # (N, K, K) by the modes at the start and at the end
+    totals: np.ndarray  # (N,) their sums
+
+
+def allotments_of(by_class: np.ndarray) -> Allotments:
+    """Round some numbers of candidates (N, K, K) down to allotments, none of which is zero."""
+    whole = np.maximum(by_class * ONE, 1).astype(np.uint16)
+    return Allotments(whole, np.einsum("nij->n", whole, dtype=np.int64))
+
+
 class Picks(NamedTuple):
-    """Lists the candidates that are to be drawn, in the order of their gaps."""
+    """Lists the candidates that are to be drawn, in the order of their gaps and slots."""
 
     rows: np.ndarray  # that ends the gap
     classes: np.ndarray  # K times the mode at the start, plus the mode at the end
-    slots: np.ndarray
     held: np.ndarray  # (picks, 2) the entries of the path that it stands for; mostly none
 
 
@@ -129,51 +141,45 @@ def rough_chances(
     return work[0][:, :, :n_modes]
 
 
-@loop
+@shared_loop
 def _pick(
     rows: Rows,
-    allotments: np.ndarray,
+    allotments: Allotments,
     path: Path,
     spans: np.ndarray,
     picks: Picks,
     rng: np.random.Generator,
 ) -> int:
     """Fill `picks` and return their number."""
-    n_modes, count = allotments.shape[1], 0
-    for row in range(1, len(allotments)):
-        if not rows.times[row] > rows.times[row - 1]:
-            continue
-        own, low, high, held = allotments[row].flat, spans[row, 0], spans[row, 1], -1
+    n_modes, count = allotments.by_class.shape[1], 0
+    for row in range(1, len(allotments.totals)):
+        uniform, low, high, held = rng.random(), spans[row, 0], spans[row, 1], -1
+        own, point = allotments.by_class[row].flat, int(uniform * ONE)
         if high > low:
             jumping = path.modes[low - 1] * n_modes + path.modes[high - 1]
-            held = int(rng.random() * own[jumping])
+            held = int(uniform * own[jumping])
             for earlier in range(jumping):
                 held += own[earlier]
-        point, reached = held % ONE if high > low else int(rng.random() * ONE), 0
-        for jumping in range(n_modes * n_modes):
-            reached += own[jumping]
-            while point < reached:
-                picks.rows[count], picks.classes[count] = row, jumping
-                picks.held[count, 0], picks.held[count, 1] = low, high if point == held else low
-                picks.slots[count], count, point = point // ONE, count + 1, point + ONE
+            point = held % ONE
+        jumping, reached = -1, 0
+        while point < allotments.totals[row] and rows.times[row] > rows.times[row - 1]:
+            while reached <= point:
+                jumping, reached = jumping + 1, reached + own[jumping + 1]
+            picks.rows[count], picks.classes[count] = row, jumping
+            picks.held[count, 0], picks.held[count, 1] = low, high if point == held else low
+            count, point = count + 1, point + ONE
     return count
-
-
-@shared_loop
-def _most_picks(allotments: np.ndarray) -> int:
-    total = 0
-    for cell in range(allotments.size):
-        total += allotments.flat[cell]
-    return total // ONE + len(allotments)
 
 
 @shared_kernel
 def pick_classes(
-    rows: Rows, allotments: np.ndarray, path: Path, spans: np.ndarray, rng: np.random.Generator
+    rows: Rows, allotments: Allotments, path: Path, spans: np.ndarray, rng: np.random.Generator
 ) -> Picks:
     """Pick the candidates of all gaps, given the `spans` of a path's jumps in them."""
-    most = _most_picks(allotments)
-    lists = np.empty((3, most), np.int64)
-    picks = Picks(lists[0], lists[1], lists[2], np.empty((most, 2), np.int32))
+    most = len(allotments.totals)
+    for row in range(len(allotments.totals)):
+        most += allotments.totals[row] // ONE
+    lists = np.empty((2, most), np.int32)
+    picks = Picks(lists[0], lists[1], np.empty((most, 2), np.int32))
     count = _pick(rows, allotments, path, spans, picks, rng)
-    return Picks(picks.rows[:count], picks.classes[:count], picks.slots[:count], picks.held[:count])
+    return Picks(picks.rows[:count], picks.classes[:count], picks.held[:count])

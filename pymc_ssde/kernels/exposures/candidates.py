@@ -219,7 +219,7 @@ def _fill(
     chance, simple_total, from_interval = 0.0, 0.0, 0.0
     gap, usual = Gap(begin, -1, 0.0, 0.0, 0.0), 0.0
     for own in range(begin, len(logs)):
-        row, low, high = request.rows[own], request.spans[own, 0], request.spans[own, 1]
+        row, low, high = np.int64(request.rows[own]), request.spans[own, 0], request.spans[own, 1]
         group, start, end = rows.rate_group[row - 1], rows.times[row - 1], rows.times[row]
         logs[own], first[own + 1], known = -np.inf, count, count
         if not start < end:  # The rows are tied, or a series starts.
@@ -274,7 +274,7 @@ def draw_candidates(
     The shares of `found` must be zero, and its jumps are written from the index `first[0]`.
     `most_events` is a safe bound on the number of uniformization events in a gap.
     """
-    (logs, shares, jumps, first), n_modes, done = found, law.exits.shape[1], 0
+    (logs, shares, jumps, first), n_modes, done = found, law.exits.shape[1], np.int64(0)
     work = bridge_ends(request.source, request.target, n_modes, most_events), np.empty(n_modes)
     while True:
         found = Candidates(logs, shares, jumps, first)

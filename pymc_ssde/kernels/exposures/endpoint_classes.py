@@ -108,7 +108,7 @@ def weigh_endpoint_classes(
     argument, log_likelihoods = np.empty(n_rows * (1 + n_modes)), np.empty(n_rows)
     logs, shares = np.empty(n_rows), argument[n_rows:].reshape((n_rows, n_modes))
     jumps, first = blank_segment(4 * n_rows + most_events), np.zeros(n_rows + 1, np.int64)
-    gaps, spans = np.arange(n_rows), spans_in_gaps(held, rows)
+    gaps, spans = np.arange(n_rows).astype(np.int32), spans_in_gaps(held, rows)
     no_spans, n_strata = np.zeros_like(spans), 1 if len(held.times) else count
     for candidate in range(n_candidates):
         pair, number = divmod(candidate - n_modes, count)

@@ -20,7 +20,7 @@ from ..ctmc.segments import blank_segment
 from ..jit.compilation import inline, inner_kernel, kernel, loop, shared_kernel, shared_loop
 from ..jit.foreign import evaluate
 from ..linalg.arrays import JumpLaw, Path, Rows
-from .allotments import ONE, Picks, pick_classes
+from .allotments import ONE, Allotments, Picks, pick_classes
 from .candidates import Candidates, Request, draw_candidates, spans_in_gaps
 from .endpoint_classes import GapLikelihood
 
@@ -31,7 +31,7 @@ class Proposals(NamedTuple):
     """Says how the candidates of each gap are drawn."""
 
     intervals: np.ndarray  # (pairs of modes, N, 2) as in `candidates`
-    allotments: np.ndarray  # (N, K, K) as in `allotments`
+    allotments: Allotments
 
 
 class _Offer(NamedTuple):
@@ -92,8 +92,8 @@ def _draw_picks(
 ) -> _Offer:
     """Draw a candidate for each pick, one class after another."""
     count, n_modes = len(picks.rows), law.exits.shape[1]
-    ends, places = np.zeros(n_modes**2 + 1, np.int64), np.empty(count, np.int64)
-    gaps, held = np.empty(count, np.int64), np.empty((count, 2), np.int32)
+    ends, places = np.zeros(n_modes**2 + 1, np.int64), np.empty(count, np.int32)
+    gaps, held = np.empty(count, np.int32), np.empty((count, 2), np.int32)
     for pick in range(count):
         ends[picks.classes[pick] + 1] += 1
     for jumping in range(n_modes**2):
@@ -113,26 +113,48 @@ def _draw_picks(
 
 
 @loop
-def _set_slot(likelihood: GapLikelihood, offer: _Offer, slot: int, n_rows: int) -> bool:
-    """Put the candidates of a slot into the likelihood's argument, and tell if there are any."""
+def _set_slot(likelihood: GapLikelihood, offer: _Offer, slot: np.ndarray, n_rows: int) -> None:
+    """Put the candidates of the picks that `slot` lists into the likelihood's argument."""
     argument, cells, picks = likelihood.function.argument, likelihood.function.cells, offer.picks
-    shares, has_any = offer.candidates.shares, False
-    for pick in range(len(picks.rows)):
-        if picks.slots[pick] == slot:
-            row, n_modes, has_any = picks.rows[pick], shares.shape[1], True
-            if cells[0] >= 0:
-                argument[cells[0] + row - 1] = picks.classes[pick] // n_modes
-            for mode in range(n_modes if cells[n_rows] >= 0 else 0):
-                argument[cells[n_rows] + row * n_modes + mode] = shares[offer.places[pick], mode]
-    return has_any
+    shares, n_modes = offer.candidates.shares, offer.candidates.shares.shape[1]
+    for pick in slot:
+        if cells[0] >= 0:
+            argument[cells[0] + picks.rows[pick] - 1] = picks.classes[pick] // n_modes
+        start = cells[n_rows] + picks.rows[pick] * n_modes
+        for mode in range(n_modes if cells[n_rows] >= 0 else 0):
+            argument[start + mode] = shares[offer.places[pick], mode]
 
 
 @loop
-def _add_slot(offer: _Offer, slot: int, totals: np.ndarray) -> None:
-    """Add the log-likelihoods of the gaps to the log-weights of a slot's candidates."""
-    for pick in range(len(offer.places)):
-        if offer.picks.slots[pick] == slot:
-            offer.candidates.logs[offer.places[pick]] += totals[offer.picks.rows[pick]]
+def _weigh_slot(offer: _Offer, slot: np.ndarray, totals: np.ndarray, by_class: np.ndarray) -> int:
+    """Weigh a slot's candidates by the log-likelihoods of their gaps, and by their allotments.
+
+    The picks of the next slot then overwrite the start of `slot`, and their number is returned.
+    """
+    picks, count, allotment, log = offer.picks, 0, ONE, 0.0
+    for pick in slot:
+        row = picks.rows[pick]
+        if by_class[row].flat[picks.classes[pick]] != allotment:
+            allotment = by_class[row].flat[picks.classes[pick]]
+            log = math.log(allotment / ONE)
+        offer.candidates.logs[offer.places[pick]] += totals[row] - log
+        if pick + 1 < len(picks.rows) and picks.rows[pick + 1] == row:
+            slot[count], count = pick + 1, count + 1
+    return count
+
+
+@inner_kernel
+def _weigh(likelihood: GapLikelihood, offer: _Offer, allotments: Allotments) -> None:
+    """Complete the log-weights of all candidates, one slot after another."""
+    rows, n_rows, count = offer.picks.rows, len(allotments.totals), 0
+    slot, totals = np.empty(n_rows, np.int64), np.empty(n_rows)
+    for pick in range(len(rows)):
+        if pick == 0 or rows[pick] != rows[pick - 1]:
+            slot[count], count = pick, count + 1
+    while count > 0:
+        _set_slot(likelihood, offer, slot[:count], n_rows)
+        _evaluate(likelihood, totals)
+        count = _weigh_slot(offer, slot[:count], totals, allotments.by_class)
 
 
 @inline
@@ -161,7 +183,6 @@ def _filter(
     law: JumpLaw,
     rows: Rows,
     likelihoods: tuple[np.ndarray, np.ndarray],
-    allotments: np.ndarray,
     offer: _Offer,
     work: tuple[np.ndarray, np.ndarray, np.ndarray],
     rng: np.random.Generator,
@@ -182,14 +203,11 @@ def _filter(
             length, entered = rows.times[row] - rows.times[row - 1], entered_at(rows, row)
             for mode in range(n_modes):
                 log = stays[mode, row] - length * law.exits[group, mode]
-                new[mode], ways[row, mode] = (
-                    old[mode] + (log if log < np.inf else -np.inf),
-                    -1 - mode,
-                )
+                new[mode] = old[mode] + (log if log < np.inf else -np.inf)
+                ways[row, mode] = -1 - mode
             while pick < len(picks.rows) and picks.rows[pick] == row:
                 source, target = divmod(picks.classes[pick], n_modes)
                 log = old[source] + offer.candidates.logs[offer.places[pick]]
-                log -= math.log(allotments[row, source, target] / ONE)
                 new[target], is_drawn = _join(new[target], log, rng)
                 ways[row, target], pick = pick if is_drawn else ways[row, target], pick + 1
             if entered >= 0:
@@ -248,16 +266,13 @@ def draw_among_candidates(
     candidates unless it is empty, and is returned if the evidence is zero.
     """
     (n_rows, n_modes), n_series, allotments = table.shape, len(rows.first) - 1, proposals.allotments
-    stays, totals, slot = stay_likelihoods(likelihood, n_rows, n_modes), np.empty(n_rows), 0
+    stays = stay_likelihoods(likelihood, n_rows, n_modes)
     picks = pick_classes(rows, allotments, held, spans_in_gaps(held, rows), rng)
     offer = _draw_picks(law, rows, proposals.intervals, picks, held, most_events, rng)
-    while _set_slot(likelihood, offer, slot, n_rows):
-        _evaluate(likelihood, totals)
-        _add_slot(offer, slot, totals)
-        slot += 1
+    _weigh(likelihood, offer, allotments)
     ways, lasts = np.empty(table.shape, np.int32), np.empty(n_series, np.int64)
     work = ways, lasts, np.empty((2, n_modes))
-    evidence = _filter(law, rows, (stays, table), allotments, offer, work, rng)
+    evidence = _filter(law, rows, (stays, table), offer, work, rng)
     if not evidence > -np.inf:
         return held, -np.inf
     room = blank_segment(offer.candidates.first[-1] + n_series + len(rows.entered))

@@ -152,21 +152,6 @@ def weights_after(rows: Rows, transitions: np.ndarray, table: np.ndarray) -> np.
 
 
 @kernel
-def draw_backwards(
-    rows: Rows, transitions: np.ndarray, filtered: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Draw the modes at the rows, where `filtered` is `weights_before` plus the table.
-
-    The data must be possible.
-    """
-    modes, weights = np.empty(len(filtered), np.int64), np.empty(filtered.shape[1])
-    for series in range(len(rows.first) - 1):
-        start, last = rows.first[series], rows.first[series + 1] - 1
-        fill_modes(transitions, filtered, start, last, modes, weights, rng)
-    return modes
-
-
-@kernel
 def exact_cavity(law: JumpLaw, rows: Rows, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the cavity (N, K) of each row and its unbound cavity, for a process without an SDE."""
     plain = log_transitions(law, rows)

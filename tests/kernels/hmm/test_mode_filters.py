@@ -7,7 +7,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 from pymc_ssde.kernels.ctmc.paths import jump_law
-from pymc_ssde.kernels.hmm.mode_filters import draw_backwards, weights_before
+from pymc_ssde.kernels.hmm.mode_filters import fill_modes, weights_before
 from pymc_ssde.kernels.linalg.arrays import Rows
 
 from monte_carlo import assert_mean
@@ -34,6 +34,8 @@ def test_weights_that_underflow_are_not_lost(shift):
     table, transitions = np.tile(table, (SERIES, 1)), np.tile(transitions, (SERIES, 1, 1))
     filtered = weights_before(law, rows, transitions, table) + table
     assert logsumexp(filtered[N - 1]) == pytest.approx(logsumexp(logs), abs=1e-9)
-    modes = draw_backwards(rows, transitions, filtered, rng).reshape(2, -1, N, 1)
+    modes = np.empty(N * SERIES, np.int64)
+    for start in rows.first[:-1]:
+        fill_modes(transitions, filtered, start, start + N - 1, modes, np.empty(K), rng)
     expected = np.tensordot(softmax(logs), sequences[..., None] == np.arange(K), 1)
-    assert_mean(modes == np.arange(K), expected)
+    assert_mean(modes.reshape(2, -1, N, 1) == np.arange(K), expected)
