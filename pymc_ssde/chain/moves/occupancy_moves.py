@@ -27,7 +27,7 @@ _SHIFTING = 0.1  # Without an SDE, this share of the sweeps shifts jumps. Most a
 
 def _refits(sweep: int) -> bool:
     """Tell whether tuning refits the proposals before this sweep, which it does ever less often."""
-    return sweep % (2 if sweep < 6 else 8 if sweep < 100 else 64) == 0
+    return sweep % (2 if sweep < 4 else 8 if sweep < 100 else 64) == 0
 
 
 class OccupancyMoves(PathMoves):

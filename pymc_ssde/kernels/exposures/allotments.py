@@ -50,9 +50,14 @@ class Picks(NamedTuple):
 
 @inline
 def _rough_weights(
-    law: JumpLaw, rows: Rows, likelihoods: np.ndarray, row: int, weights: np.ndarray
+    law: JumpLaw,
+    rows: Rows,
+    likelihoods: np.ndarray,
+    row: int,
+    weights: np.ndarray,
+    stays: np.ndarray,
 ) -> None:
-    """Fill `weights` (K, K + 1) for one gap: by the mode that jumps end in, and last for none.
+    """Fill the `weights` (K, K) of the classes that jump in one gap, and those (K,) of `stays`.
 
     They count the paths of one or two jumps, and take a mode to be left at most once in the gap.
     """
@@ -60,7 +65,7 @@ def _rough_weights(
     rates, length = law.rates[group], rows.times[row] - rows.times[row - 1]
     for i in range(n_modes):
         share = 1.0 / (1.0 + law.exits[group, i] * length)
-        weights[i, n_modes] = share * (likelihoods[i, row] + _FLOOR)
+        stays[i] = share * (likelihoods[i, row] + _FLOOR)
         for j in range(n_modes):
             weights[i, j] = _FLOOR * share * length * law.exits[group, i]
         for via in range(n_modes):
@@ -95,16 +100,16 @@ def _smooth(
     rows: Rows,
     likelihoods: np.ndarray,
     table: np.ndarray,
-    work: tuple[np.ndarray, np.ndarray, np.ndarray],
+    work: tuple[np.ndarray, ...],
 ) -> None:
     """Run the forward-backward algorithm of `rough_chances`, and leave those in the weights."""
-    (weights, filtered, onward), n_modes = work, table.shape[1]
+    (weights, stays, filtered, onward), n_modes = work, table.shape[1]
     for row in range(len(table)):
         is_plain = _is_plain_gap(rows, row)
         if is_plain:
-            _rough_weights(law, rows, likelihoods, row, weights[row])
+            _rough_weights(law, rows, likelihoods, row, weights[row], stays[row])
         for j in range(n_modes):
-            total = filtered[row - 1, j] * weights[row, j, n_modes] if is_plain else 1.0
+            total = filtered[row - 1, j] * stays[row, j] if is_plain else 1.0
             for i in range(n_modes if is_plain else 0):
                 total += filtered[row - 1, i] * weights[row, i, j]
             filtered[row, j] = total * table[row, j]
@@ -114,7 +119,7 @@ def _smooth(
         for j in range(n_modes):
             onward[1, j] = onward[0, j] * table[row, j]
         for i in range(n_modes):
-            own = weights[row, i, n_modes] * onward[1, i] if is_plain else 1.0
+            own = stays[row, i] * onward[1, i] if is_plain else 1.0
             for j in range(n_modes if is_plain else 0):
                 own += weights[row, i, j] * onward[1, j]
             onward[0, i], total = own, total + own * filtered[row - 1, i]
@@ -136,9 +141,14 @@ def rough_chances(
     Both are scaled to at most 1.
     """
     n_rows, n_modes = table.shape
-    work = np.zeros((n_rows, n_modes, n_modes + 1)), np.ones(table.shape), np.ones((2, n_modes))
+    work = (
+        np.zeros((n_rows, n_modes, n_modes)),
+        np.empty(table.shape),
+        np.ones(table.shape),
+        np.ones((2, n_modes)),
+    )
     _smooth(law, rows, likelihoods, table, work)
-    return work[0][:, :, :n_modes]
+    return work[0]
 
 
 @shared_loop

@@ -11,7 +11,7 @@ from pymc_ssde.chain.moves.exposure_moves import Exposures
 from pymc_ssde.chain.state.likelihood import RowLikelihood
 from pymc_ssde.kernels.ctmc.entries import keeps_entries
 from pymc_ssde.kernels.ctmc.paths import jump_law, modes_at_rows, path_statistics
-from pymc_ssde.kernels.exposures.endpoint_classes import RECORDED
+from pymc_ssde.kernels.exposures.allotments import allotments_of
 from pymc_ssde.kernels.exposures.occupancy import shares_in_gaps
 from pymc_ssde.kernels.hmm.backward_sampling import draw_path
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
@@ -99,8 +99,13 @@ def worst_shift(rows, paths, residuals):
 
 def at(system, x, path):
     exposures = Exposures(system, frame_likelihood(x), {}, True)
-    memory = SimpleNamespace(proposal_intervals=exposures.fitted_intervals(), windows=np.zeros(3))
+    memory = SimpleNamespace(proposals=exposures.fitted_proposals(), windows=np.zeros(3))
     return exposures, SimpleNamespace(path=path, memory=memory)
+
+
+def at_random(proposals, rng):
+    shape = proposals.allotments.by_class.shape
+    return proposals._replace(allotments=allotments_of(rng.choice([0.1, 0.4, 1.7], shape)))
 
 
 def moved_by_occupancy(move, entered, fault):
@@ -108,8 +113,13 @@ def moved_by_occupancy(move, entered, fault):
     system, path = prior_draw(rng, entered)
     x = rng.normal(along(system.rows, path), NOISE)
     exposures, current = at(fault(system), x, path)
-    for _ in range(10 if move == "redraw" else 3):
-        getattr(exposures, move)(current, ROOM if move == "redraw" else 8, rng)
+    if move == "allotted":  # Any allotments are valid.
+        current.memory.proposals = at_random(current.memory.proposals, rng)
+    for _ in range(3 if move == "shift" else 10):
+        if move == "shift":
+            exposures.shift(current, 8, rng)
+        else:
+            exposures.redraw(current, ROOM, rng)
     paths = path, current.path
     return worst_shift(system.rows, paths, [x - along(system.rows, own) for own in paths])
 
@@ -135,6 +145,7 @@ def moved_by_means(move, entered, fault):
     if move == "judged":  # The occupancy is observed too.
         frames = rng.normal(along(rows, path), NOISE)
         exposures, current = at(system, frames, path)
+        current.memory.proposals = exposures.even_proposals()
         for width, shifts in [(2, 0), (3, 0), (1, 2), (9, 0), (2, 0), (1, 2)]:
             exposures.move_windows(current, width, shifts, ROOM, rng)
         moved, later = current.path, drawn(sites, current.path)
@@ -148,6 +159,7 @@ def moved_by_means(move, entered, fault):
 
 MOVES = {
     "redraw": moved_by_occupancy,
+    "allotted": moved_by_occupancy,
     "shift": moved_by_occupancy,
     "windows": moved_by_means,
     "blocks": moved_by_means,
@@ -176,9 +188,8 @@ def test_the_weights_of_the_candidates_average_to_the_chance_of_each_way(speed):
     system, path = prior_draw(rng, False)
     system = system._replace(law=jump_law(speed * RATES, system.law.init_probs))
     exposures, current = at(system, rng.normal(along(system.rows, path), NOISE), path)
-    record = exposures.tables(
-        current.memory.proposal_intervals, 1, None, RECORDED, rng
-    ).endpoint_classes.record
+    intervals = current.memory.proposals.intervals
+    record = exposures.tables(intervals, 1, None, True, rng).endpoint_classes.record
     for (source, target), logs in zip(record.endpoint_classes[3:], record.logs[3:], strict=True):
         for row in (1, 3, 4, 5):
             rates = speed * RATES[GROUPS[row - 1]] * (TIMES[row] - TIMES[row - 1])
