@@ -32,8 +32,9 @@ from pymc_ssde.symbolic.graph import Point
 _FIRST_COUNTS = (1, 4, 16)  # the numbers of candidates with which a first path is sought
 _PROBES, _NARROWINGS = np.array([1, 3, 5]) / 6, 3  # where to probe an interval, and how often
 _MAX_JUMPS = 1e7  # beyond a hundred per node; more would take seconds for each endpoint class
-_PER_CHANCE, _MOST_ALLOTTED = 10.0, 2.0  # a class's allotment over its probability, and a limit
-_FEWEST_BY_GAP, _FEWEST_IN_ALL = 0.05, 2000  # candidates that are shared out evenly in any case
+# A class of probability q gets the lesser of so many times √q and so many times q candidates.
+_BY_ROOT, _BY_CHANCE = 3.0, 40.0
+_FEWEST_BY_GAP, _FEWEST_IN_ALL = 0.03, 2000  # candidates that are shared out evenly in any case
 _SPARE = 0.05  # of the last slot, for allotments that are raised from zero
 _NO_PATH = constant_path(0, 0)
 
@@ -145,11 +146,12 @@ class Exposures:
         stays = stay_likelihoods(self._likelihood.of_gaps(self._point), n_nodes, n_modes)
         scaled = _scaled(np.vstack([stays, integrals]), 0), _scaled(self._table, 1)
         chances = rough_chances(self._law, self._rows, *scaled).reshape(n_nodes, -1)
+        chances[~(chances <= 1)] = 1.0  # Absurd rates make it NaN.
         fewest = min(max(_FEWEST_BY_GAP, _FEWEST_IN_ALL / n_nodes) / n_modes**2, 1.0)
-        wanted = np.fmin(fewest + _PER_CHANCE * chances, _MOST_ALLOTTED)
+        wanted = fewest + np.minimum(_BY_ROOT * np.sqrt(chances), _BY_CHANCE * chances)
         # Each slot evaluates all gaps, so there are as many as suit the typical gap with a jump.
         totals, jumping = wanted @ np.ones(n_modes**2), chances @ np.ones(n_modes**2) + 1e-300
-        slots = max(round(np.nan_to_num(np.average(totals, weights=jumping))), 2)
+        slots = max(round(np.average(totals, weights=jumping)), 2)
         wanted *= count * np.minimum(1, (slots - _SPARE) / totals)[:, None]
         return Proposals(intervals, allotments_of(wanted.reshape(n_nodes, n_modes, n_modes)))
 

@@ -64,7 +64,7 @@ def exposure_costs(process: Process) -> Costs:
         return _costs_by_class(process)
     n_nodes, n_modes = process.timeline.n_nodes, process.n_modes
     gradient = 5_000 + (6 + 2 * n_modes) * n_nodes
-    path = 4 * _CALLS + 200 * min(n_nodes * n_modes**2, 2_000) + (80 + 30 * n_modes) * n_nodes
+    path = 4 * _CALLS + 200 * min(n_nodes * n_modes**2, 2_000) + (90 + 30 * n_modes) * n_nodes
     return Costs(gradient * _NANOSECOND, path * _NANOSECOND)
 
 
