@@ -97,7 +97,8 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
     The step records the usual statistics of NUTS, which describe the last trajectory of a draw, and
     two of its own:
 
-    - `sweeps` is the number of trajectories in the draw.
+    - `sweeps` is the number of trajectories in the draw. Late in tuning it can be 0, if the chain
+      mixes so fast that it need not move in every step.
     - `missed_peak` is the weight, over that of the best, of a peak that the chain's search met and
       that its draws have not yet visited. It is 0 if there is none above a tenth.
     - `diverging` tells whether any trajectory of NUTS in the draw diverged. One of a fixed length
@@ -200,6 +201,9 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         self._signed = [may_have_reflections(own.route.terms) for own in self._updates]
         moved = collections.Counter(v for updates in self._updates for v in updates.variables)
         self._unshared = [{v.name for v in u.variables if moved[v] == 1} for u in self._updates]
+        [first, *others] = self._routes
+        left = set(self._model.value_vars).difference(self.vars, first.layout.owned)
+        self._moves_all = not (others or left)
 
     def _renumbering(
         self, updates: ParameterUpdates, typical: Callable[[], Point]
@@ -228,11 +232,13 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         self._warned = False
         self._failures: list[str | None] = []  # in each step of tuning
 
-    def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
-        began, diverging, failure = time.perf_counter(), False, None
+    def _draw(self, point: Point) -> tuple[Point, dict[str, Any], Exception | None]:
+        """Return the next point, its statistics, and any error that cut a trajectory short."""
+        diverging, failure = False, None
+        checksum = self._checksum if self._in_chain and self._moves_all else None
         for i, updates in reversed(list(enumerate(self._updates))):
             current = updates.route.open(point, self._chain)
-            requested = self._sweeps, self._starts
+            requested = self._sweeps, self._starts, checksum
             context = Context(
                 updates, functools.partial(self._renumbering, updates), self._signed[i]
             )
@@ -244,11 +250,20 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
             current.memory.collapsed |= self._unshared[i]
             if updates.route.layout.number in (self._reported_earlier or ()):
                 self._chain.report(updates.route.layout.number)
+        stats["diverging"] = diverging
+        return point, stats, failure
+
+    def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
+        began, failure = time.perf_counter(), None
+        may_rest = self.tune and self._in_chain and self._moves_all
+        if stats := self._schedules[0].rest() if may_rest else None:
+            self._memories[0].redrawn = True  # BFFB rests too.
+        else:
+            point, stats, failure = self._draw(point)
         if self._marginal is not None:
             stats["model_logp"] = self._marginal.at(point, self._chain)
-        self.divergences += diverging and not self.tune
+        self.divergences += stats["diverging"] and not self.tune
         stats.update(
-            diverging=diverging,
             divergences=self.divergences,
             missed_peak=max(own.peaks.missed_weight for own in self._schedules),
             warning=self._report(failure),

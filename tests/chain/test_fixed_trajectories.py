@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_ssde.chain.parameters.fixed_trajectories import FixedTrajectories
+from pymc_ssde.chain.parameters.fixed_trajectories import FixedTrajectories, ShortTrajectories
 from pymc_ssde.kernels.hmc.leapfrog import Report
 
 TREE = Report(3, 7.0, 0.9, False, 0.0, 0.0, 0.1, 0.0, 3, False)
@@ -11,10 +11,10 @@ ASTRAY = GOOD._replace(mean_tree_accept=0.0, max_energy_error=np.inf)
 
 
 def share_after(reports, tune):
-    fixed, rng = FixedTrajectories(), np.random.default_rng(0)
+    fixed = FixedTrajectories()
     for report in reports:
         fixed.learn(report, 0.5, None)
-    return np.mean([fixed.plan(1, tune, rng).n_fixed for _ in range(500)])
+    return 1 - fixed.plan(tune).nuts_chance
 
 
 def test_they_are_tried_in_tuning_before_any_draw_takes_one():
@@ -25,3 +25,12 @@ def test_they_are_tried_in_tuning_before_any_draw_takes_one():
 def test_nuts_keeps_a_share_and_takes_over_on_a_rough_density():
     assert 0.5 < share_after([TREE] * 200 + [GOOD] * 200, tune=False) < 0.97
     assert share_after([TREE] * 200 + ([GOOD] * 9 + [ASTRAY]) * 20, tune=False) == 0
+
+
+def test_in_the_search_a_tree_follows_each_failure_and_the_length_shrinks():
+    short = ShortTrajectories()
+    first = short.plan()
+    short.learn(ASTRAY)
+    assert (first.nuts_chance, short.plan().nuts_chance) == (0, 1)
+    short.learn(TREE)
+    assert short.plan().nuts_chance == 0 and short.plan().length < first.length

@@ -9,6 +9,7 @@ from pymc_ssde.chain.parameters.mass_matrix import (
     curvature_at,
     fit_mass_factor,
     mass_factor_for,
+    overrelaxed,
 )
 
 COV = np.array([[4.0, 1.8, 0.0], [1.8, 1.0, 0.0], [0.0, 0.0, 1e-6]])
@@ -46,3 +47,10 @@ def test_the_curvature_gives_that_root_without_any_draws():
 
 def test_a_diagonal_scale_finds_an_independent_coordinate_from_far_too_wide():
     assert balanced(slopes, np.ones(3), np.ones((1, 3)))[0, 2] == pytest.approx(1e-3)
+
+
+@pytest.mark.parametrize("given_path", [np.ones((1, 3)), np.eye(3)], ids=["diagonal", "dense"])
+def test_only_directions_that_the_path_holds_back_are_widened_and_only_so_far(given_path):
+    positions = np.random.default_rng(0).normal(size=(40_000, 3)) * [0.9, 1.44, 10]
+    widened = as_matrix(overrelaxed(given_path, positions))
+    np.testing.assert_allclose(widened, np.diag([1, 1.2, 1.35]), atol=5 / np.sqrt(40_000))

@@ -73,16 +73,19 @@ def test_step_keeps_the_joint_distribution(name, method):
 
 
 @pytest.mark.parametrize(
-    ("name", "length", "step_size"),
-    [("scalar", 2.0, 1.6), ("scalar", 4.0, 3.0), ("lagged", 4.0, 3.0)],
+    ("name", "length", "stage"),
+    [("scalar", 2.0, 0.8), ("scalar", 4.0, 1.5), ("lagged", 4.0, 1.5)],
 )
-def test_fixed_trajectories_keep_it_too(monkeypatch, name, length, step_size):
-    """It is the refusals that make them exact, which only shows where most are refused."""
+def test_fixed_trajectories_keep_it_too(monkeypatch, name, length, stage):
+    """It is the refusals that make them exact, which only shows where most are refused.
+
+    Both lengths vary enough to take steps of three stages and of two.
+    """
     counts = []
 
-    def all_fixed(self, sweeps, tune, rng):
-        counts.append(sweeps)
-        return Lengths(sweeps, length, step_size)
+    def all_fixed(self, tune):
+        counts.append(tune)
+        return Lengths(0.0, length, stage)
 
     monkeypatch.setattr(FixedTrajectories, "plan", all_fixed)
     assert worst_shift(name, "MarginalNUTS") < STANDARD_ERRORS

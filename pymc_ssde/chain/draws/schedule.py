@@ -6,6 +6,9 @@ autocorrelation time of the slowest parameter in sweeps, a draw takes 0.75 τ of
 are very cheap, or as few as 0.25 τ if they are costly. Costs are estimated and not timed, so a seed
 decides the draws. The first draw of tuning also runs the search for peaks, and a later draw
 begins with a jump between them if there are several.
+
+A step of tuning takes a quarter of a draw's sweeps. If that is less than one, some later steps
+*rest*, and leave the chain where it is.
 """
 
 import functools
@@ -16,6 +19,7 @@ from typing import Any
 import numpy as np
 from pymc.step_methods.state import DataClassState
 
+from pymc_ssde.chain.draws.lookahead import Lookahead
 from pymc_ssde.chain.initialisation.search import Findings, compile_search, find_peak
 from pymc_ssde.chain.parameters.parameter_updates import (
     FirstMoves,
@@ -27,6 +31,7 @@ from pymc_ssde.chain.parameters.tuning import TrajectoryTuning, slowest_autocorr
 from pymc_ssde.chain.peaks.visiting import Context, Peaks
 from pymc_ssde.chain.state.costs import LEAPFROGS
 from pymc_ssde.chain.state.memory import OpenPoint
+from pymc_ssde.kernels.hmc.alternation import UNIFORMIZATION_PERIOD
 
 REHEARSAL = 0
 """Pass this as the number of starts to compile what a search needs, without searching."""
@@ -34,10 +39,10 @@ REHEARSAL = 0
 _MAX_SWEEPS = 32
 _THINNING = 0.75  # These sweeps per autocorrelation time give about the most gain per second.
 _LEAST_THINNING = 0.25  # This holds at any cost; 1,000 draws are then worth 250.
-_CHEAP_SWEEP = 5e-4  # Below so many seconds per sweep, Python's overhead makes more sweeps pay.
+_CHEAP_SWEEPS = 3  # A draw takes at least so many if they are cheap beside the Python around them.
 _SECONDS_PER_DRAW = 0.1  # A draw may take this long to get more than the least thinning.
 _SLOWDOWN = 4  # A draw takes at most so many times the sweeps that tuning ended with.
-_UNIFORMIZATION = 8  # Short draws make one uniformization move in so many sweeps.
+_FIRST_REST, _STEPS_PER_PARAMETER = 200, 3  # No step rests until so many have been made.
 _FIRST_REVIEW, _REVIEW_EVERY = 100, 50  # These count steps of tuning.
 _SUMMING_REVIEW = 30  # By this step the chain should be near its peak.
 
@@ -51,11 +56,23 @@ class Schedule(DataClassState):
     steps: int = 0
     leapfrogs: float = LEAPFROGS  # the running mean of the leapfrog steps in a sweep
     was_tuning: bool = False
+    pace: float = 1.0  # the share of the steps of tuning that need to be made
+    arrears: float = 0.0  # the part of a step that is due by that pace
+    last_stats: dict[str, Any] = field(default_factory=dict)  # of the last step of tuning
+    lookahead: Lookahead = field(default_factory=Lookahead)
 
     @property
     def blocks(self) -> list[TrajectoryTuning]:
         """Return the tuning in use, for each block of parameters."""
         return self.peaks.tunings
+
+    def rest(self) -> dict[str, Any] | None:
+        """Return the statistics of a step of tuning that is to rest, or None if it is to move."""
+        self.arrears += self.pace
+        if self.arrears >= 1:
+            self.arrears -= 1
+            return None
+        return self.last_stats | {"sweeps": 0, "tree_size": 0.0, "diverging": False}
 
     def draw(
         self,
@@ -65,11 +82,13 @@ class Schedule(DataClassState):
         tune: bool,
         sweeps: int | None,
         starts: int | None,
+        checksum: int | None,
     ) -> tuple[dict[str, Any], Exception | None]:
         """Update `current`, and return statistics and any exception that cut a trajectory short.
 
         `sweeps` and `starts` are the user's numbers of sweeps per draw and of starts in the search.
-        None leaves either to be chosen here.
+        None leaves either to be chosen here. If nothing else moves the chain, pass the `checksum`
+        of the data, which allows draws to be made ahead.
         """
         updates, step = context.updates, self.steps if tune else None
         if self.steps == 0:
@@ -80,19 +99,26 @@ class Schedule(DataClassState):
             self._review_summing(updates, current)
         self.steps, self.was_tuning, route = self.steps + 1, tune, updates.route
         # Doing the work of BFFB too spares a second draw of y, and a second visit to the kernels.
-        windows_only = (
-            self.steps > _FIRST_REVIEW and self.steps * self.sweeps % _UNIFORMIZATION >= self.sweeps
-        )
-        first = FirstMoves.WINDOWS if windows_only else FirstMoves.ALL
         sweeps_first = route.alternates or route.moves.draws_exactly or route.moves.is_slow_to_open
-        first = first if sweeps_first else FirstMoves.NONE
         current.memory.redrawn = sweeps_first or route.needs_no_sweep
-        stats, failure, leapfrogs = self._sweep(context, current, rng, tune, first)
-        self.leapfrogs += (1 - 0.98**self.sweeps) * (leapfrogs - self.leapfrogs)
+        if checksum is not None and route.alternates and not tune and len(self.peaks.peaks) == 1:
+            request = self.blocks[0], self.sweeps, self.leapfrogs, checksum
+            stats, failure, _ = self.lookahead.draw(updates, current, rng, *request)
+        else:
+            first = self._first_moves() if sweeps_first else FirstMoves.NONE
+            stats, failure, leapfrogs = self._sweep(context, current, rng, tune, first)
+            self.leapfrogs += (1 - 0.98**self.sweeps) * (leapfrogs - self.leapfrogs)
         self.peaks.after_draw(updates, current, step)
         if self.blocks[0].summed and updates.sees_all:
             stats["model_logp"] = updates.log_joint(current)
+        if tune:
+            self.last_stats = stats
         return stats | {"sweeps": self.sweeps}, failure
+
+    def _first_moves(self) -> FirstMoves:
+        """Return the moves of the path with which this draw begins."""
+        is_due = self.steps * self.sweeps % UNIFORMIZATION_PERIOD < self.sweeps
+        return FirstMoves.ALL if is_due or self.steps <= _FIRST_REVIEW else FirstMoves.WINDOWS
 
     def _sweep(
         self,
@@ -150,8 +176,8 @@ class Schedule(DataClassState):
     def _choose_sweeps(self, updates: ParameterUpdates, tune: bool) -> int:
         """Return the number of sweeps for the next draw, which is reviewed now and then in tuning.
 
-        Tuning takes a fixed share of the final number, so that its pace foretells that of the
-        draws.
+        Tuning takes a fixed share of the final number, so that its speed foretells that of the
+        draws. A review also sets its `pace`.
         """
         due = self.steps >= _FIRST_REVIEW and self.steps % _REVIEW_EVERY == 0
         if not (due if tune else self.was_tuning):
@@ -161,9 +187,15 @@ class Schedule(DataClassState):
             return self.sweeps
         tau = max(map(slowest_autocorrelation_time, histories))
         cost = updates.route.moves.costs(self.peaks.main_tunings[0].summed).of_sweep(self.leapfrogs)
-        most = 1.0 if updates.route.alternates and cost < _CHEAP_SWEEP else _THINNING
+        most = 1.0 if updates.is_cheap else _THINNING
         wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * tau, most * tau)
         wanted = math.ceil(np.clip(wanted - 0.25, 1, _MAX_SWEEPS))
-        if tune:
-            return max(1, int(wanted / _SLOWDOWN + 0.5))
-        return min(wanted, _SLOWDOWN * self.sweeps)
+        # A trajectory ends on the far side of the posterior, and a second one takes it back.
+        wanted = max(_CHEAP_SWEEPS if updates.is_cheap else 1, wanted if tau > 2 else 1)
+        if not tune:
+            return min(wanted, _SLOWDOWN * self.sweeps)
+        first_rest = max(_FIRST_REST, _STEPS_PER_PARAMETER * max(own.shape[1] for own in histories))
+        may_rest = wanted < _SLOWDOWN and self.steps >= first_rest and len(self.peaks.peaks) == 1
+        # A step with one cheap sweep takes about as long as a whole draw.
+        self.pace = (1 if updates.is_cheap else wanted) / _SLOWDOWN if may_rest else 1.0
+        return max(1, int(wanted / _SLOWDOWN + 0.5))

@@ -30,6 +30,7 @@ from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 
 _AGREEING = 3  # So many runs must have found the best peak for the runs to agree.
 _SWEEPS, _MAX_ROUNDS = 8, 8  # A round has so many sweeps, and a run at most so many rounds.
+_SLOW_ROUNDS = 5  # A run with many parameters has at least so many.
 _FINAL_ROUNDS = 3  # The contenders are extended by so many rounds at a time.
 _LAST_REPEATS = 4  # The last ranking averages the log evidence over so many extensions.
 _DEPTH = 3  # NUTS stops at this depth, since path and parameters gain more by taking turns.
@@ -178,11 +179,14 @@ class Runs:
             sampler.new_tuning(current, mass_factor, measured) for sampler, mass_factor in pairs
         ]
         log_posterior, record = -np.inf, self.best.log_posterior if self._runs else -np.inf
+        # With many parameters, noise hides a slow gain, and a round costs less than ranking a run.
+        fewest_rounds = _SLOW_ROUNDS if pairs[-1][0].is_slow_to_measure and not derived else 1
         for rounds_left in reversed(range(_MAX_ROUNDS)):
             self._round(current, tunings)
             earlier, log_posterior = log_posterior, self._log_posterior(current)
             gain, lag = log_posterior - earlier, record - self.tolerance - log_posterior
-            if not (gain > self.tolerance / 2 and gain * min(rounds_left, _HORIZON) > lag):
+            is_gaining = gain > self.tolerance / 2 and gain * min(rounds_left, _HORIZON) > lag
+            if not is_gaining and _MAX_ROUNDS - rounds_left >= fewest_rounds:
                 break
         hopeful = not lag > _HORIZON * self.tolerance
         if hopeful and not derived and (better := self._best_numbering(current, tunings)):

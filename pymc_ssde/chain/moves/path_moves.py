@@ -20,6 +20,9 @@ from pymc_ssde.kernels.smc.particles import filter_particles
 
 _WINDOW_PASSES = 2  # A call from Python costs enough to be worth both narrow and wide windows.
 _PARTICLES = 16
+# Proposing Student's t precisions with the path takes three times as long as all other moves. The
+# first sweep of a draw does it, and so does this share of the others.
+_WITH_TAILS = 0.15
 
 
 class PathMoves(ABC):
@@ -76,9 +79,11 @@ class OutlierMoves(PathMoves):
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool
     ) -> SwitchingSystem:
-        tails = self._noise.tails(current, system := self.likelihood.system(current))
+        system, is_due = self.likelihood.system(current), uniformize or rng.random() < _WITH_TAILS
+        tails = self._noise.tails(current, system) if is_due else None
         move_path(self.layout, current, system, rng, uniformize, tails)
-        current.memory.precisions = tails.precisions[self.layout.packed.mixture_channels]
+        if tails is not None:
+            current.memory.precisions = tails.precisions[self.layout.packed.mixture_channels]
         return system
 
 

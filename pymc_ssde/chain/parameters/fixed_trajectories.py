@@ -2,13 +2,13 @@
 
 Their length comes from that of the trees of NUTS, and their step size is adapted towards a target
 acceptance rate. NUTS keeps a small share of the work, since it can leave regions where fixed
-trajectories stick, and since it shows divergences.
+trajectories stick, and since it shows divergences. The search for a peak has no time for that, and
+makes short fixed trajectories from its first sweep on.
 """
 
 import math
 from dataclasses import dataclass
 
-import numpy as np
 from pymc.step_methods.state import DataClassState
 
 from pymc_ssde.kernels.hmc.leapfrog import Report
@@ -19,12 +19,14 @@ _FEWEST_TRIALS = 50  # Fixed trajectories are used after tuning only if it tried
 _NUTS_SHARE = 0.15  # the gradients spent on NUTS, over those spent on fixed trajectories
 _DIVERGENT, _TOLERATED = 30.0, 0.02  # an error in the energy, and the share that may have one
 _RECENT = 0.05  # the weight of one tree in the mean of their lengths
-_ACCEPT = 0.85
+_ACCEPT = 0.87
 # The mass matrix makes standard deviations 1. This length is a little past the point at which a
 # normal draw has forgotten its start, since a step to the far side also helps the path along.
 _LENGTH = 2.0
 _LEAST_SHARE, _MOST_SHARE = 0.3, 0.6  # bounds relative to a tree's length, for a poor mass matrix
-_FIRST_STEP, _LONGEST_STEP = 2.0, 6.0  # in steps of NUTS
+_FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 1.0, 0.5, 3.0  # for one gradient, in steps of NUTS
+_SHORT_ACCEPT, _FAILURE = 0.7, 0.01  # probabilities of acceptance in the search
+_SHORT_STAGE = 0.32  # This share of the length makes for three or four gradients.
 
 
 @dataclass
@@ -45,7 +47,7 @@ class FixedTrajectories(DataClassState):
 
     @property
     def step_size(self) -> float:
-        """Return the longest step that a fixed trajectory may take."""
+        """Return the longest time for which a fixed trajectory integrates with one gradient."""
         return self.nuts_step * math.exp(self.log_step_ratio)
 
     def learn(self, report: Report, nuts_step: float, target_accept: float | None) -> None:
@@ -60,14 +62,37 @@ class FixedTrajectories(DataClassState):
         self.n_divergent += not abs(report.max_energy_error) < _DIVERGENT
         excess = report.mean_tree_accept - (target_accept or _ACCEPT)
         self.log_step_ratio += excess / (10 + self.n_trials) ** 0.6
-        self.log_step_ratio = min(max(self.log_step_ratio, 0.0), math.log(_LONGEST_STEP))
+        lowest, highest = math.log(_SHORTEST_STEP), math.log(_LONGEST_STEP)
+        self.log_step_ratio = min(max(self.log_step_ratio, lowest), highest)
 
-    def plan(self, sweeps: int, tune: bool, rng: np.random.Generator) -> Lengths:
-        """Draw how many of so many trajectories are to be fixed: none, all, or all but one."""
+    def plan(self, tune: bool) -> Lengths:
+        """Return the lengths of the next trajectories, with the share that NUTS is to make."""
         ready = self.n_trees >= _ALL_NUTS and (tune or self.n_trials >= _FEWEST_TRIALS)
         if not ready or self.n_divergent > 2 + _TOLERATED * self.n_trials:
             return ALL_BY_NUTS
         length, step_size = self.length, self.step_size
-        cost, tree_cost = 2 * length / step_size + 2, self.tree_length / self.nuts_step
-        n_fixed = sweeps - (rng.random() * tree_cost < _NUTS_SHARE * cost * sweeps)
-        return Lengths(int(n_fixed), length, step_size)
+        cost, tree_cost = length / step_size + 1.5, self.tree_length / self.nuts_step
+        return Lengths(_NUTS_SHARE * cost / tree_cost, length, step_size)
+
+
+@dataclass
+class ShortTrajectories(DataClassState):
+    """Holds the length of the search's trajectories, which is as great as a few gradients allow.
+
+    They take a run to its peak in under half of the gradients that shallow trees of NUTS need. Far
+    from any peak they can fail at every length, so such a tree follows each one that fails.
+    """
+
+    length: float = 0.7 * _LENGTH
+    has_failed: bool = False
+
+    def plan(self) -> Lengths:
+        """Return the lengths of the next trajectories."""
+        return Lengths(float(self.has_failed), self.length, _SHORT_STAGE * self.length)
+
+    def learn(self, report: Report) -> None:
+        """Lengthen the trajectories if this one was likely to be accepted, or else shorten them."""
+        self.has_failed = report.depth == 0 and report.mean_tree_accept < _FAILURE
+        if report.depth == 0:
+            change = (report.mean_tree_accept - _SHORT_ACCEPT) / 2
+            self.length = min(self.length * math.exp(change), _LENGTH)

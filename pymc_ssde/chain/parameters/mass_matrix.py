@@ -17,6 +17,7 @@ import numpy as np
 _CONDITION = 1e-14  # a smaller ratio of eigenvalues is rounding error
 _NUDGE = 0.05  # in standard deviations; enough to stand out of rounding in single precision
 _PROBES = 8
+_OVERRELAXATION = 1.35  # This turns a trajectory of the usual length through 0.86 of a half circle.
 _FLATTEST = 0.1  # A floor on the relative curvature limits how far one measurement can widen.
 
 
@@ -126,3 +127,19 @@ def fit_mass_factor(
         return guess @ (diagonal[:, None] * _power(mean, 0.5))
     except np.linalg.LinAlgError:  # One wild gradient, early in tuning, can swamp all others.
         return guess
+
+
+def overrelaxed(mass_factor: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Widen a mass factor a little in the directions in which the path holds the draws back.
+
+    There the `positions` spread further than the density given one path. A wider factor carries a
+    trajectory on to the far side of that density, so that the path has to follow, and successive
+    sweeps keep going the same way (Adler 1981).
+    """
+    if len(mass_factor) == 1:
+        ratios = positions.std(axis=0) / mass_factor
+        return mass_factor * np.clip(np.sqrt(ratios), 1, _OVERRELAXATION)
+    variances, axes = np.linalg.eigh(np.cov(np.linalg.solve(mass_factor, positions.T)))
+    noise = 1 + np.sqrt(positions.shape[1] / len(positions))  # Few draws exaggerate some axes.
+    gains = np.clip(np.abs(variances / noise) ** 0.25, 1, _OVERRELAXATION)
+    return mass_factor @ (axes * gains) @ axes.T

@@ -6,6 +6,7 @@ then makes a trajectory for each block of parameters.
 
 import enum
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -21,11 +22,12 @@ from pymc_ssde.chain.parameters.tuning import Options, TrajectoryTuning
 from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.approximation import WARY_SWEEPS
 from pymc_ssde.chain.state.memory import OpenPoint
-from pymc_ssde.kernels.hmc.alternation import Turns
-from pymc_ssde.kernels.hmc.trajectories import ALL_BY_NUTS
+from pymc_ssde.kernels.hmc.alternation import Draw, Turns
+from pymc_ssde.kernels.hmc.trajectories import Lengths
 
 # Between two compiled trajectories, one pass of middling windows mostly stands in for two.
 _WINDOW_PASSES = 4 / 3
+_CHEAP_SWEEP = 5.5e-4  # seconds
 
 
 def share_out(routes: list[Route], variables: Sequence[Variable]) -> list[tuple[Route, list]]:
@@ -70,6 +72,8 @@ class ParameterUpdates:
             self.samplers[0].terms == route.likelihood.graph_terms and not route.likelihood.replaced
         )
         """This says whether the density that a trajectory reports has every term of the model."""
+        self.is_cheap = route.alternates and route.moves.costs().of_sweep() < _CHEAP_SWEEP
+        """This says whether a sweep takes no longer than the Python around its kernel."""
 
     @functools.cached_property
     def _marginal(self) -> Marginal:
@@ -93,24 +97,48 @@ class ParameterUpdates:
     ) -> Outcome:
         """Move the path, unless it is summed out, and then the parameters, `sweeps` times over.
 
-        `current` is updated in place. The search for a peak passes a `depth`, which limits the
-        trees of NUTS and spares drawing y.
+        `current` is updated in place. The search for a peak passes a `depth`, which limits any
+        trees of NUTS, shortens the other trajectories and spares drawing y.
         """
-        route, outcomes = self.route, []
-        at_once = sweeps if route.alternates and not tune else 1
+        route, outcomes, searching = self.route, [], depth is not None
+        in_one_call = not tune or (searching and self.is_cheap)
+        at_once = sweeps if route.alternates and in_one_call else 1
         for sweep in range(0, sweeps, at_once):
-            moves = first if sweep == 0 else FirstMoves.WINDOWS
+            moves, last = first if sweep == 0 else FirstMoves.WINDOWS, sweep + at_once == sweeps
             if route.alternates:
-                turn = at_once, moves is FirstMoves.ALL, sweep + at_once == sweeps
+                turn = at_once, moves is FirstMoves.ALL, last
                 outcomes.append(self._alternate(current, tunings[0], rng, tune, depth, *turn))
                 continue
             if not (moves is FirstMoves.NONE or tunings[0].summed or route.needs_no_sweep):
                 route.sweep(current, rng, tune, uniformize=moves is FirstMoves.ALL)
-            if self._joint is not None and depth is None:
+            if self._joint is not None and not searching:
                 self._joint.move(current, tunings[-1], rng, tune)
-            outcomes.append(self._trajectories(current, tunings, rng, tune, depth))
+            outcomes.append(self._trajectories(current, tunings, rng, tune, depth, last))
         stats, failure, leapfrogs = merged(outcomes)
         return Outcome(stats, failure, leapfrogs / len(outcomes))
+
+    def _turns(
+        self,
+        current: OpenPoint,
+        tuning: TrajectoryTuning,
+        rng: np.random.Generator,
+        lengths: Lengths,
+        shape: tuple[int, int],
+        uniformize: bool,
+    ) -> Turns:
+        """Plan a call of the compiled loop, whose `shape` counts draws and their sweeps."""
+        route = self.route
+        if not tuning.rate_adaptation.suits(route.process.rows):
+            tuning.rate_adaptation = RateAdaptation()
+        adapted_rates = tuning.rate_adaptation.adapted_rates
+        return Turns(
+            *shape,
+            lengths=lengths,
+            moves_path=route.process.is_hidden,
+            sweep=route.layout.sweep_plan(current, uniformize, _WINDOW_PASSES, adapted_rates),
+            n_adapted=tuning.rate_adaptation.count(math.prod(shape), rng),
+            draws_states=bool(route.terms.states),
+        )
 
     def _alternate(
         self,
@@ -125,26 +153,45 @@ class ParameterUpdates:
     ) -> Outcome:
         """Make several sweeps and trajectories in one kernel, and draw y if they are the `last`.
 
-        The search for a peak gets only trajectories of NUTS, and adapts no proposal rates.
+        The search for a peak draws no y, and adapts no proposal rates.
         """
         route, [sampler], searching = self.route, self.samplers, depth is not None
-        if not tuning.rate_adaptation.suits(route.process.rows):
-            tuning.rate_adaptation = RateAdaptation()
-        adapted_rates = tuning.rate_adaptation.adapted_rates
-        turns = Turns(
-            n_turns=sweeps,
-            lengths=ALL_BY_NUTS if searching else tuning.fixed.plan(sweeps, tune, rng),
-            moves_path=route.process.is_hidden,
-            sweep=route.layout.sweep_plan(current, uniformize, _WINDOW_PASSES, adapted_rates),
-            n_adapted=tuning.rate_adaptation.count(sweeps, rng),
-            draws_states=last and not searching and bool(route.terms.states),
-        )
-        transition, tally = sampler.alternate(current, tuning, rng, tune, depth, turns)
-        tuning.last_taken = transition.end
-        current.memory.windows += tally
+        lengths = sampler.lengths(tuning, tune, searching)
+        turns = self._turns(current, tuning, rng, lengths, (1, sweeps), uniformize)
+        turns = turns if last and not searching else turns._replace(draws_states=False)
+        [draw], step_size, failure = sampler.alternate(current, tuning, rng, tune, depth, turns)
+        sampler.adopt(draw, current)
+        tuning.last_taken, transition = draw.end, _transition_of(draw, step_size, failure)
         if tune and route.process.is_hidden and not searching:
-            tuning.rate_adaptation.learn(route, current, tally, turns.n_adapted > 0)
-        return _concluded(sampler, tuning, current, transition, tune)
+            tuning.rate_adaptation.learn(route, current, draw.tally, turns.n_adapted > 0)
+        if tune:
+            _learn(sampler, tuning, current, transition, searching)
+        return _outcome(sampler, tuning, transition, tune)
+
+    def draws_from(
+        self,
+        current: OpenPoint,
+        tuning: TrajectoryTuning,
+        rng: np.random.Generator,
+        shape: tuple[int, int],
+    ) -> tuple[list[Draw], Exception | None]:
+        """Return the next draws after tuning, and any error that the model raised in making them.
+
+        `shape` counts the draws and the sweeps of each. The route must be one that `alternates`.
+        `current` stays as it is, until it is moved to one draw after another by `take`.
+        """
+        [sampler] = self.samplers
+        turns = self._turns(current, tuning, rng, tuning.fixed.plan(False), shape, True)
+        draws, _, failure = sampler.alternate(current, tuning, rng, False, None, turns)
+        return draws, failure
+
+    def take(
+        self, draw: Draw, failure: Exception | None, current: OpenPoint, tuning: TrajectoryTuning
+    ) -> Outcome:
+        """Move `current` to one of the draws of `draws_from`, and return its outcome."""
+        [sampler], step_size = self.samplers, float(tuning.step_size.current(False))
+        sampler.adopt(draw, current)
+        return _outcome(sampler, tuning, _transition_of(draw, step_size, failure), False)
 
     def _trajectories(
         self,
@@ -153,8 +200,9 @@ class ParameterUpdates:
         rng: np.random.Generator,
         tune: bool,
         depth: int | None,
+        last: bool,
     ) -> Outcome:
-        """Make one trajectory for each block of parameters, given the current path."""
+        """Make one trajectory for each block of parameters, in a sweep that may be the `last`."""
         outcomes = []
         for sampler, own in zip(self.samplers, tunings, strict=True):
             # No trajectory can be given a path that was too long to list.
@@ -168,28 +216,43 @@ class ParameterUpdates:
                 trusting = tune and max(len(own.history), current.memory.block_sweeps) < WARY_SWEEPS
                 taken = _carry_states(sampler, own.tilt, position, current, rng, trusting)
             else:
-                taken = _take(sampler, own.summed, position, current, rng)
+                taken = _take(sampler, own.summed, position, current, rng, last)
             if taken or own.last_taken is None:
                 own.last_taken = transition.end
-            outcomes.append(_concluded(sampler, own, current, transition, tune))
+            if tune:
+                _learn(sampler, own, current, transition, depth is not None)
+            outcomes.append(_outcome(sampler, own, transition, tune))
         return merged(outcomes)
 
 
-def _concluded(
+def _transition_of(draw: Draw, step_size: float, failure: Exception | None) -> Transition:
+    """Return the last transition of a draw, which counts as divergent if any did."""
+    report = draw.report._replace(diverging=True) if draw.diverging or failure else draw.report
+    return Transition(draw.end, report, step_size, failure)
+
+
+def _learn(
     sampler: ParameterSampler,
     tuning: TrajectoryTuning,
     current: OpenPoint,
     transition: Transition,
-    tune: bool,
+    searching: bool,
+) -> None:
+    """Tune the trajectories of one block on a transition that has led to `current`."""
+    if searching:
+        tuning.short.learn(transition.report)
+    if transition.report.depth > 0 or not searching:
+        tuning.learn_step_size(transition.report, transition.step_size, sampler.options)
+    assert tuning.last_taken is not None
+    measure = functools.partial(sampler.curvature, current, tuning.mass_factor, tuning.summed)
+    tuning.learn_mass_matrix(tuning.last_taken, measure, sampler.options, sampler.block.corrected)
+
+
+def _outcome(
+    sampler: ParameterSampler, tuning: TrajectoryTuning, transition: Transition, tune: bool
 ) -> Outcome:
-    """Learn from a transition if the chain is tuning, and return the transition's outcome."""
+    """Return the statistics of a transition, with its failure and its work."""
     _, report, step_size, failure = transition
-    if tune:
-        assert tuning.last_taken is not None
-        measure = functools.partial(sampler.curvature, current, tuning.mass_factor, tuning.summed)
-        tuning.learn(
-            tuning.last_taken, report, step_size, measure, sampler.options, sampler.block.corrected
-        )
     stats = report._asdict()
     stats["reached_max_treedepth"] &= not tune and sampler.block.most_depth is None
     stats["step_size"], stats["step_size_bar"] = step_size, tuning.step_size.current(False)
@@ -211,18 +274,21 @@ def _take(
     position: np.ndarray,
     current: OpenPoint,
     rng: np.random.Generator,
+    last: bool,
 ) -> bool:
-    """Move to `position`, and draw what was summed or integrated out.
+    """Move to `position`, and draw what was summed or integrated out, unless that can wait.
 
-    Return False and leave `current` as it is if no new path could be stored.
+    It cannot after the `last` sweep, or if the move has to be refused when the new path does not
+    fit in the point. Return False and leave `current` as it is if it was refused.
     """
-    route, moved = sampler.route, replace(current, point=sampler.placed(position, current.point))
-    exact_paths = sampler.block.exact_paths
-    if summed and exact_paths and not exact_paths.redraw(moved, rng):
+    route, exact_paths, earlier = sampler.route, sampler.block.exact_paths, current.point
+    current.point = sampler.placed(position, earlier)
+    redraws = summed and (last or not route.layout.storage.may_overflow(current.memory))
+    if redraws and exact_paths and not exact_paths.redraw(current, rng):
+        current.point = earlier
         return False
     if not sampler.block.given_states:
-        moved = route.carrier(moved, rng)(moved)
-    current.point, current.path, current.states = moved.point, moved.path, moved.states
+        route.follow(current, rng, not last)
     return True
 
 

@@ -13,9 +13,9 @@ from pymc.step_methods.state import DataClassState
 from pymc.step_methods.step_sizes import DualAverageAdaptation
 
 from pymc_ssde.chain.parameters.adapted_rates import RateAdaptation
-from pymc_ssde.chain.parameters.fixed_trajectories import FixedTrajectories
+from pymc_ssde.chain.parameters.fixed_trajectories import FixedTrajectories, ShortTrajectories
 from pymc_ssde.chain.parameters.joint_tuning import DilationTuning, JumpTimeTuning
-from pymc_ssde.chain.parameters.mass_matrix import fit_mass_factor, mass_factor_for
+from pymc_ssde.chain.parameters.mass_matrix import fit_mass_factor, mass_factor_for, overrelaxed
 from pymc_ssde.kernels.hmc.leapfrog import Report
 
 TARGET_ACCEPT, _SUMMED_ACCEPT = 0.9, 0.8  # Given the path, one step size must suit every path.
@@ -65,6 +65,7 @@ class TrajectoryTuning(DataClassState):
     next_refit: int = _FIRST_REFIT
     last_taken: np.ndarray | None = None  # the last end of a trajectory that was not rejected
     fixed: FixedTrajectories = field(default_factory=FixedTrajectories)
+    short: ShortTrajectories = field(default_factory=ShortTrajectories)
     rate_adaptation: RateAdaptation = field(default_factory=RateAdaptation)
     jump_times: JumpTimeTuning = field(default_factory=JumpTimeTuning)
     dilations: list[DilationTuning] = field(default_factory=list)  # by mode
@@ -88,24 +89,25 @@ class TrajectoryTuning(DataClassState):
         dimension = mass_factor.shape[1]
         return cls(_StepSize(options, dimension, summed), mass_factor, np.zeros(dimension), summed)
 
-    def learn(
+    def learn_step_size(self, report: Report, step_size: float, options: Options) -> None:
+        """Tune the step size of NUTS, or that of fixed trajectories, on one transition."""
+        if options.adapt_step_size and report.depth > 0:
+            self.step_size.update(report.mean_tree_accept, True)
+        self.fixed.learn(report, step_size, options.target_accept)
+
+    def learn_mass_matrix(
         self,
         end: np.ndarray,
-        report: Report,
-        step_size: float,
         measure: Callable[[], np.ndarray | None],
         options: Options,
         tilted: bool,
     ) -> None:
-        """Tune on one transition. `end` holds the position that the chain took, and its gradient.
+        """Tune the mass matrix on `end`, the position that the chain took and its gradient.
 
         `measure` returns the curvature there, which spares a dense mass matrix most of the draws
         that it would need. If the target is approximate, `tilted` lets a linear term centre it on
         the draws.
         """
-        if options.adapt_step_size and report.depth > 0:
-            self.step_size.update(report.mean_tree_accept, True)
-        self.fixed.learn(report, step_size, options.target_accept)
         self.history.append(np.array([end[0], end[1] - self.tilt]))
         count = len(self.history)
         if count < self.next_refit:
@@ -123,7 +125,9 @@ class TrajectoryTuning(DataClassState):
             else mass_factor_for(self.curvature, self.mass_factor)
         )
         positions, gradients = np.stack(self.history[count // 2 :], axis=1)
-        self._take_mass_factor(fit_mass_factor(positions, gradients, guess, self.summed))
+        fitted = fit_mass_factor(positions, gradients, guess, self.summed)
+        is_final = count > _LAST_RESTART and not self.summed
+        self._take_mass_factor(overrelaxed(fitted, positions) if is_final else fitted)
         if count <= _LAST_RESTART and options.adapt_step_size:
             self.step_size = _StepSize(options, len(self.tilt), self.summed)
         elif tilted:

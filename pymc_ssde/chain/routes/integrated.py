@@ -80,11 +80,13 @@ class Integrated(Route):
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool = True
     ) -> SwitchingSystem | None:
-        self.likelihood.refresh(current, rng)
+        if not current.awaits_states:
+            self.likelihood.refresh(current, rng)
         system = self.moves.sweep(current, rng, tune, uniformize)
         if self.keeps_states:
             assert system is not None
             current.states = random_states(system, current, rng)
+        current.awaits_states = False
         return system
 
     def parameter_blocks(self, variables: list[Variable]) -> list[ParameterBlock]:
@@ -103,6 +105,12 @@ class Integrated(Route):
         if not self.keeps_states:
             return super().carrier(current, rng)
         return with_noise(self.likelihood, rng.standard_normal(current.states.shape))
+
+    def follow(self, current: OpenPoint, rng: np.random.Generator, sweeps_next: bool) -> None:
+        # The sweep integrates y out as well, so it can go on from the same precisions.
+        current.awaits_states = sweeps_next
+        if not sweeps_next:
+            super().follow(current, rng, sweeps_next)
 
     def close(
         self, current: OpenPoint, rng: np.random.Generator, system: SwitchingSystem | None = None

@@ -110,6 +110,13 @@ class Route:
         """Return the function by which the current y follows the parameters, if it must."""
         return lambda moved: moved
 
+    def follow(self, current: OpenPoint, rng: np.random.Generator, sweeps_next: bool) -> None:
+        """Give `current` a y that suits the parameters, which have just moved.
+
+        If the caller `sweeps_next`, this may be left to that sweep.
+        """
+        current.states = self.carrier(current, rng)(current).states
+
     def log_marginal(self, current: OpenPoint) -> float:
         """Return the log-density of the path and the sites, with y integrated out unless held."""
         return self.likelihood.log_density(current)

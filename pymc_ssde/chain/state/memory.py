@@ -75,9 +75,8 @@ class OpenPoint:
     states: np.ndarray  # (N, n) at the sorted rows; stale too while y is integrated out
     memory: ProcessMemory
     has_new_states: bool = False  # whether they were drawn given all else, for `close` to use
-    noise: np.ndarray | None = (
-        None  # the standard normal noise behind y at the nodes of a `HybridSDE`
-    )
+    noise: np.ndarray | None = None  # the standard normals behind y at the nodes of a `HybridSDE`
+    awaits_states: bool = False  # whether the next sweep is left to draw y for new parameters
 
 
 def twin(current: OpenPoint) -> OpenPoint:

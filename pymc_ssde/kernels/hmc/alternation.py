@@ -1,8 +1,8 @@
 """This module alternates sweeps of the path with trajectories of the parameters, in one kernel.
 
 The scheme is Metropolis within Gibbs. A sweep leaves p(path | parameters, data) invariant, and a
-trajectory p(parameters | path, data), both with y integrated out. y is drawn once at the end. On a
-small problem, a return to Python after each part would take longer than the part itself.
+trajectory p(parameters | path, data), both with y integrated out. y is drawn once for each draw. On
+a small problem, a return to Python takes longer than a whole draw, so one call can make several.
 """
 
 from collections.abc import Callable
@@ -17,20 +17,35 @@ from ..jit.streams import Stream
 from ..kalman.sampling import draw_states
 from ..linalg.arrays import JumpLaw, Path, SwitchingSystem
 from ..moves.sweep import SweepPlan, sweep_path
-from .leapfrog import Report, Settings
+from .leapfrog import Report, Settings, Start
 from .target import OnPath, Target
 from .trajectories import Lengths, trajectory
+
+UNIFORMIZATION_PERIOD = 8
+"""Short draws make one uniformization move in so many sweeps."""
 
 
 class Turns(NamedTuple):
     """Says what one call of `alternate` does. A turn is a sweep of the path and a trajectory."""
 
-    n_turns: int
+    n_draws: int
+    n_turns: int  # in each draw
     lengths: Lengths
     moves_path: bool
-    sweep: SweepPlan  # Only the first turn makes its uniformization moves.
-    n_adapted: int  # The last so many sweeps propose from the plan's adapted rates.
-    draws_states: bool  # whether y is drawn at the end
+    sweep: SweepPlan  # Only the first turn of a draw can make its uniformization moves.
+    n_adapted: int  # So many of all the sweeps propose from the plan's adapted rates.
+    draws_states: bool  # whether y is drawn at the end of each draw
+
+
+class Draw(NamedTuple):
+    """Holds the state of the chain after some turns, and their statistics."""
+
+    path: Path
+    states: np.ndarray  # y, which is empty unless it was asked for and the parameters are valid
+    end: np.ndarray  # the position and its gradient, as two rows
+    report: Report  # of the last trajectory
+    diverging: bool  # whether any trajectory of NUTS diverged
+    tally: np.ndarray  # of the moves of the path
 
 
 @choice
@@ -54,11 +69,13 @@ def _system_at(
 
 @inner_kernel
 def _sweep_plan_for(turns: Turns, turn: int) -> SweepPlan:
-    """Return the plan of one turn's sweep, without the moves that belong to other turns."""
-    plan, rates = turns.sweep, turns.sweep.adapted_rates
-    n_exits = len(rates.exits) if turn >= turns.n_turns - turns.n_adapted else 0
+    """Return the plan of one turn's sweep, with the turns counted through all draws."""
+    plan, rates, total = turns.sweep, turns.sweep.adapted_rates, turns.n_draws * turns.n_turns
+    is_adapted = (turn + 1) * turns.n_adapted // total > turn * turns.n_adapted // total
+    uniformizes = turn % turns.n_turns == 0 and turn % UNIFORMIZATION_PERIOD < turns.n_turns
+    n_exits = len(rates.exits) if is_adapted else 0
     return SweepPlan(
-        plan.uniformization_moves if turn == 0 else 0,
+        plan.uniformization_moves if uniformizes else 0,
         plan.window_passes,
         plan.spacing,
         plan.diffuses,
@@ -84,27 +101,26 @@ def alternate(
     position: np.ndarray,
     settings: Settings,
     turns: Turns,
-    tally: np.ndarray,
     stream: Stream,
-) -> tuple[Path, np.ndarray, np.ndarray, Report, bool]:
-    """Run the `turns` from the path in `basis` and the parameters at `position`.
-
-    Return the path, y, the position and its gradient as two rows, the report of the last
-    trajectory, and whether any trajectory of NUTS diverged. y is empty unless it was asked for and
-    the parameters are valid. The sweeps add their counts to `tally`.
-    """
-    path, indices, states = basis.path, basis.indices, np.empty((0, len(basis.indices.size)))
+) -> list[Draw]:
+    """Run the `turns` from the path in `basis` and the parameters at `position`."""
+    path, indices, rng = basis.path, basis.indices, stream.rng
+    draws = []
     report = Report(0, 0.0, 0.0, True, np.inf, 0.0, 0.0, -np.inf, 0, False)
-    end, diverging, rng = np.empty((2, len(position))), False, stream.rng
-    for turn in range(turns.n_turns):
-        if turns.moves_path:
-            system, valid = _system_at(target, indices, position)
-            if valid:
+    end = np.empty((2, len(position)))
+    system, valid = _system_at(target, indices, position)
+    for draw in range(turns.n_draws):
+        states, diverging, tally = np.empty((0, len(indices.size))), False, np.zeros(3)
+        for turn in range(draw * turns.n_turns, (draw + 1) * turns.n_turns):
+            if turns.moves_path and valid:
                 path = sweep_path(system, path, _sweep_plan_for(turns, turn), None, tally, rng)
-        work = condition_on(path, indices, basis.with_prior)
-        end, report = trajectory(target, work, position, settings, turns.lengths, turn, rng)
-        position, diverging = end[0], diverging or report.diverging
-    if turns.draws_states:
-        system, valid = _system_at(target, indices, position)
-        states = _draw_states(system, path, rng) if valid else states
-    return path, states, end, report, diverging
+            work = condition_on(path, indices, basis.with_prior)
+            start = Start(position, np.nan, position)
+            end, report = trajectory(target, work, start, settings, turns.lengths, rng)
+            position, diverging = end[0], diverging or report.diverging
+            if turns.draws_states or turn + 1 < turns.n_draws * turns.n_turns:
+                system, valid = _system_at(target, indices, position)
+        if turns.draws_states and valid:
+            states = _draw_states(system, path, rng)
+        draws.append(Draw(path, states, end, report, diverging, tally))
+    return draws

@@ -22,7 +22,11 @@ from .target import Target, Work, log_posterior
 _POSITION, _GRADIENT, MOMENTUM, _FORCE = range(4)
 """These name the rows of a point in phase space. The force is Sᵀ times the gradient."""
 
-_OUTER = 0.211781  # the share of a two-stage step that the kick at each of its ends takes
+# These are the integrators of Blanes, Casas and Sanz-Serna (2014), with two stages and with three.
+# A row has the share of a step that goes to each drift, or to the kick after it. The last kick is
+# split between the step's end and its start.
+_DRIFTS = np.array([[0.5, 0.5, 0.0], [0.296195, 0.407610, 0.296195]])
+_KICKS = np.array([[0.576438, 0.423562, 0.0], [0.381120, 0.381120, 0.237760]])
 
 
 class Settings(NamedTuple):
@@ -34,6 +38,14 @@ class Settings(NamedTuple):
     max_depth: int
     max_energy_error: float  # A larger error counts as a divergence.
     max_parts: int  # NUTS may cut a step into at most so many parts.
+
+
+class Start(NamedTuple):
+    """Holds the position at which a trajectory begins, and what is already known of it."""
+
+    position: np.ndarray
+    logp: float = np.nan  # If this is NaN, it and the gradient have to be computed.
+    gradient: np.ndarray = np.zeros(0)
 
 
 class Report(NamedTuple):
@@ -82,13 +94,18 @@ def _kick(point: np.ndarray, step: float) -> float:
     return kinetic
 
 
+@loop
+def _fill_force(point: np.ndarray, settings: Settings) -> None:
+    for i in range(point.shape[1]):
+        point[_FORCE, i] = 0.0
+    _add_product(point, _FORCE, _GRADIENT, settings.mass_factor, 1.0)
+
+
 @inner_kernel
 def _evaluate(target: Target, work: Work, point: np.ndarray, settings: Settings) -> float:
     """Return the log-density at `point`, and fill in its gradient and force."""
     logp = log_posterior(target, work, point[_POSITION], point[_GRADIENT])
-    for i in range(point.shape[1]):
-        point[_FORCE, i] = 0.0
-    _add_product(point, _FORCE, _GRADIENT, settings.mass_factor, 1.0)
+    _fill_force(point, settings)
     return logp
 
 
@@ -122,16 +139,20 @@ def leapfrog_step(
 def start_trajectory(
     target: Target,
     work: Work,
-    position: np.ndarray,
+    start: Start,
     point: np.ndarray,
     settings: Settings,
     rng: np.random.Generator,
 ) -> tuple[float, float]:
-    """Set `point` to `position` with a new momentum. Return its energy and its log-density."""
-    for i in range(len(position)):
-        point[_POSITION, i], point[_GRADIENT, i] = position[i], 0.0
-        point[MOMENTUM, i] = rng.standard_normal()
-    logp = _evaluate(target, work, point, settings)
+    """Set `point` to the start, with a new momentum. Return its energy and its log-density."""
+    logp, is_known = start.logp, not math.isnan(start.logp)
+    for i in range(point.shape[1]):
+        point[_POSITION, i], point[MOMENTUM, i] = start.position[i], rng.standard_normal()
+        point[_GRADIENT, i] = start.gradient[i] if is_known else 0.0
+    if is_known:
+        _fill_force(point, settings)
+    else:
+        logp = _evaluate(target, work, point, settings)
     return _kick(point, 0.0) - logp, logp
 
 
@@ -139,34 +160,36 @@ def start_trajectory(
 def fixed_trajectory(
     target: Target,
     work: Work,
-    position: np.ndarray,
+    start: Start,
     settings: Settings,
     length: float,
-    steps: int,
+    stages: int,
     points: np.ndarray,
     rng: np.random.Generator,
 ) -> Report:
     """Make one transition that integrates for the time `length`, and return its report.
 
-    The result goes into `points[0]`. The `steps` are the two-stage steps of Blanes, Casas and
-    Sanz-Serna (2014). With many parameters, they conserve the energy with far fewer gradients than
-    leapfrog steps need.
+    The result goes into `points[0]`. Each of the `stages` takes a gradient, and their number must
+    be a multiple of three or of two. So many stages make one step, which conserves the energy far
+    better than as many leapfrog steps do.
     """
-    start, logp = start_trajectory(target, work, position, points[0], settings, rng)
-    point, step, reached = points[1], length / steps, logp
+    first_energy, logp = start_trajectory(target, work, start, points[0], settings, rng)
+    period = 3 if stages % 3 == 0 else 2
+    drifts, kicks = _DRIFTS[period - 2], _KICKS[period - 2]
+    point, step, reached = points[1], length * period / stages, logp
     copy_to(points[0], point)
-    kinetic = _kick(point, _OUTER * step)
-    for stage in range(1, 2 * steps + 1):
-        _add_product(point, _POSITION, MOMENTUM, settings.transposed_factor, 0.5 * step)
+    kinetic = _kick(point, 0.5 * kicks[period - 1] * step)
+    for stage in range(stages):
+        drift, kick = drifts[stage % period] * step, kicks[stage % period] * step
+        _add_product(point, _POSITION, MOMENTUM, settings.transposed_factor, drift)
         reached = _evaluate(target, work, point, settings)
         if reached == -np.inf:
             break
-        share = 1.0 - 2.0 * _OUTER if stage % 2 else 2.0 * _OUTER if stage < 2 * steps else _OUTER
-        kinetic = _kick(point, share * step)
-    energy, size = kinetic - reached, 2.0 * steps
-    error = energy - start
+        kinetic = _kick(point, kick if stage < stages - 1 else 0.5 * kick)
+    energy, size = kinetic - reached, float(stages)
+    error = energy - first_energy
     accept = math.exp(-max(error, 0.0)) if abs(error) < np.inf else 0.0
     if rng.random() < accept:
         copy_to(points[1], points[0])
-        return Report(0, size, accept, False, energy, error, error, reached, 2 * steps, False)
-    return Report(0, size, accept, False, start, 0.0, error, logp, 0, False)
+        return Report(0, size, accept, False, energy, error, error, reached, stages, False)
+    return Report(0, size, accept, False, first_energy, 0.0, error, logp, 0, False)

@@ -17,7 +17,7 @@ import math
 import numpy as np
 
 from ..jit.compilation import inline, inner_kernel, shared_loop
-from .leapfrog import MOMENTUM, Report, Settings, copy_to, leapfrog_step, start_trajectory
+from .leapfrog import MOMENTUM, Report, Settings, Start, copy_to, leapfrog_step, start_trajectory
 from .target import Target, Work
 
 _FIRST, _LAST, _SUM = 0, 1, 2  # the rows for a subtree's first, last and total momentum
@@ -52,19 +52,19 @@ def _join(earlier: np.ndarray, later: np.ndarray) -> bool:
 def nuts_trajectory(
     target: Target,
     work: Work,
-    position: np.ndarray,
+    start: Start,
     settings: Settings,
     points: np.ndarray,
     stack: np.ndarray,
     rng: np.random.Generator,
 ) -> Report:
-    """Make one transition of NUTS from `position`, and return its report.
+    """Make one transition of NUTS from `start`, and return its report.
 
     The chosen point goes into `points[0]`. `stack` holds the momenta of the tree so far in its
     first entry, and above it those of the subtrees that await joining.
     """
     chosen, proposal, before, ends = points[0], points[1], points[2], points[3:]
-    start_energy, logp = start_trajectory(target, work, position, chosen, settings, rng)
+    start_energy, logp = start_trajectory(target, work, start, chosen, settings, rng)
     forward_energy = backward_energy = start_energy
     copy_to(chosen[MOMENTUM], stack[0, _SUM])
     copy_to(chosen, ends[0])

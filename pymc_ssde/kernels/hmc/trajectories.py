@@ -12,7 +12,7 @@ import numpy as np
 
 from ..jit.compilation import kernel, shared_kernel
 from ..jit.streams import Stream
-from .leapfrog import Report, Settings, fixed_trajectory
+from .leapfrog import Report, Settings, Start, fixed_trajectory
 from .nuts import blank_points, nuts_trajectory
 from .target import Basis, Target, Work, workspace_of
 
@@ -21,37 +21,36 @@ _JITTER = 0.25
 
 
 class Lengths(NamedTuple):
-    """Says which of some trajectories in a row have a fixed length, and what that is."""
+    """Says how often a trajectory has a fixed length, and what that is."""
 
-    n_fixed: int  # The first so many have a fixed length, and NUTS makes the others.
+    nuts_chance: float  # the probability that NUTS makes a trajectory instead
     length: float  # the mean integration time of a fixed trajectory
-    step_size: float  # the longest step of a fixed trajectory
+    stage: float  # the longest time that it may integrate for with one gradient
 
 
-ALL_BY_NUTS = Lengths(0, 0.0, 0.0)
+ALL_BY_NUTS = Lengths(1.0, 0.0, 0.0)
 
 
 @shared_kernel
 def trajectory(
     target: Target,
     work: Work,
-    position: np.ndarray,
+    start: Start,
     settings: Settings,
     lengths: Lengths,
-    number: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, Report]:
-    """Make the trajectory with this `number`, counted from 0, of those that `lengths` describes.
+    """Make one trajectory from a start at which the log-density is finite.
 
-    The log-density must be finite at `position`. Return the next position and its gradient as two
-    rows, and a report.
+    Return the next position and its gradient as two rows, and a report.
     """
-    points, stack = blank_points(len(position), settings)
-    if number >= lengths.n_fixed:
-        return points[0, :2], nuts_trajectory(target, work, position, settings, points, stack, rng)
+    points, stack = blank_points(len(start.position), settings)
+    if rng.random() < lengths.nuts_chance:
+        return points[0, :2], nuts_trajectory(target, work, start, settings, points, stack, rng)
     length = lengths.length * (1.0 + _JITTER * (2.0 * rng.random() - 1.0))
-    steps = math.ceil(length / lengths.step_size)
-    report = fixed_trajectory(target, work, position, settings, length, steps, points, rng)
+    stages = math.ceil(length / lengths.stage)
+    stages += stages % 2 != 0 and stages % 3 != 0
+    report = fixed_trajectory(target, work, start, settings, length, stages, points, rng)
     return points[0, :2], report
 
 
@@ -59,10 +58,10 @@ def trajectory(
 def hmc_transition(
     target: Target,
     basis: Basis,
-    position: np.ndarray,
+    start: Start,
     settings: Settings,
     lengths: Lengths,
     stream: Stream,
 ) -> tuple[np.ndarray, Report]:
     """Make a single `trajectory` of the parameters, given all that `basis` holds."""
-    return trajectory(target, workspace_of(basis), position, settings, lengths, 0, stream.rng)
+    return trajectory(target, workspace_of(basis), start, settings, lengths, stream.rng)
