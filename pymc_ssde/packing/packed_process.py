@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_ssde.callbacks.flat_function import FlatFunction
 from pymc_ssde.kernels.densities.assembly import SystemIndices
-from pymc_ssde.kernels.densities.known_modes import known_factors
+from pymc_ssde.kernels.densities.known_modes import SplitIndices
 from pymc_ssde.kernels.densities.normal_groups import normal_groups
 from pymc_ssde.kernels.densities.tables import Entries, TableIndices
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
@@ -22,6 +22,7 @@ from pymc_ssde.kernels.linalg.arrays import Rows, cadence_of
 from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.ops.hybrid import Coefficients
 from pymc_ssde.ops.stationary import joint_cov_behind
+from pymc_ssde.packing.settled_gaps import split_at_known_modes
 from pymc_ssde.packing.sources import (
     Mixture,
     Sources,
@@ -32,7 +33,7 @@ from pymc_ssde.packing.sources import (
     sources_of,
 )
 from pymc_ssde.packing.tabulation import tabulated_entries
-from pymc_ssde.packing.values import ZERO, ValuePacker
+from pymc_ssde.packing.values import ONE, ZERO, ValuePacker
 from pymc_ssde.reading.terms import Kind, ProcessTerms, Term
 from pymc_ssde.symbolic.graph import Point
 
@@ -145,6 +146,7 @@ class PackedProcess:
         self.closure = final[closure[0]] if closure else final[:0]
         """These are the indices of all that the functions of a `HybridSDE` take from the model."""
         self.mixture = Mixture(mixture.rows, *(final[part] for part in mixture[1:]))
+        self._bits = final[[ZERO, ONE]]
         self._held, self._fitted = _span(final[held]), _span(final[fitted])
         fixed: tuple = (
             size_of(n),
@@ -174,16 +176,13 @@ class PackedProcess:
     @cached_property
     def tables(self) -> TableIndices:
         """Return the indices that the kernels need to sum z out. This needs `tabulating`."""
-        system, by_row = self.indices, self._entries[0]
-        gaps, groups = distinct_gaps(system.rows), normal_groups(system, self._values)
-        constants = np.where(np.arange(len(self._values)) < system.n_varying, np.nan, self._values)
-        ruled_out = np.zeros((len(gaps.before), system.rates.shape[1]), bool)
-        entries, modes = np.nonzero((constants == -np.inf)[by_row.indices])
-        ruled_out[by_row.rows[entries], modes] = True
-        are_known = ((~ruled_out).sum(axis=1) == 1).all() and len(groups.rows) == len(system.kinds)
-        modes = ruled_out.argmin(axis=1) if are_known else np.zeros(0, np.int64)
-        known = known_factors(modes, system, gaps, constants == 0)
-        return TableIndices(system, gaps, *self._entries, groups, known)
+        gaps, groups = distinct_gaps(self.indices.rows), normal_groups(self.indices, self._values)
+        return TableIndices(self.indices, gaps, *self._entries, groups=groups)
+
+    @cached_property
+    def split_tables(self) -> SplitIndices | None:
+        """Return `tables` with the gaps between known modes taken out, if there are many."""
+        return split_at_known_modes(self.tables, self._values, self._bits)
 
     @cached_property
     def path_indices(self) -> SystemIndices:

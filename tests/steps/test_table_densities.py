@@ -30,13 +30,24 @@ def assert_density(density, expected):
     np.testing.assert_allclose(gradient, differences, 1e-5)
 
 
-@pytest.mark.parametrize(("by_row", "longest"), [(True, 20), (True, 1000), (False, 20)])
-def test_modes_that_are_all_known(by_row, longest, interpreted):
+@pytest.mark.parametrize(
+    ("by_row", "longest", "unknown", "others"),
+    [
+        (True, 20, 0.0, None),
+        (False, 20, 0.2, None),
+        (True, 1000, 0.2, "normal"),
+        (True, 20, 0.2, "normal"),
+        (True, 20, 0.1, "tied"),
+    ],
+)
+def test_modes_that_are_mostly_known(by_row, longest, unknown, others, interpreted):
     """Gaps repeat or have rates of their own, and the longest may be too long for the series."""
     rng, series = np.random.default_rng(0), np.arange(N) % 5
     times = np.cumsum(rng.integers(1, 3, N) / 16 + longest * (np.arange(N) == N - 2))
     modes, entered = rng.integers(4, size=N), (rng.random(N) < 0.3) & (np.arange(N) >= 5)
-    group = np.arange(N) * by_row
+    hidden = (rng.random(N) < unknown) & ~entered & (np.arange(N) % (N - 10) > 10)
+    hidden[0], seen, group = unknown > 0, np.arange(0, N, 3), np.arange(N) * by_row
+    allowed = (modes[:, None] == np.arange(4)) | (hidden[:, None] & (rng.random((N, 4)) < 0.8))
     slopes, x = rng.normal(0, 0.5, (group.max() + 1, 4, 4)), rng.normal(modes)
 
     def parts(w, xp):
@@ -46,16 +57,23 @@ def test_modes_that_are_all_known(by_row, longest, interpreted):
     with pm.Model() as model:
         rates, start, level = parts(pm.Flat("w", shape=3), pt)
         rows = {"times": times, "series": series, "group": group, "entered": entered}
-        z = ssde.MarkovJumpProcess("z", rates, init_probs=start, observed=modes, **rows)
-        pm.Normal("x", level[z], 1.5, observed=x)
+        z = ssde.MarkovJumpProcess("z", rates, init_probs=start, observed=allowed, **rows)
+        if others == "normal":
+            pm.Normal("x", level[z[seen]], 1.5, observed=x[seen])
+        if others == "tied":  # Known rows are tied within a series, and from one to the next.
+            pm.MvNormal("x", level[z[seen], None], [[1.5**2]], observed=x[seen, None])
+            pm.Potential("tie", level[z[[-1, -4]]] * (1 + z[[-6, 2]]))
 
     def expected(w):
         rates, start, level = parts(w, np)
-        table = (modes[:, None] == np.arange(4)) * stats.norm.pdf(x[:, None], level, 1.5)
-        return panel_scores(times, series, rates[group], start, table, entered).sum()
+        table, tie = 1.0 * allowed, level[modes[[-1, -4]]] @ (1 + modes[[-6, 2]])
+        table[seen] *= stats.norm.pdf(x[seen, None], level, 1.5) if others else 1
+        return panel_scores(times, series, rates[group], start, table, entered).sum() + tie * (
+            others == "tied"
+        )
 
     route, current, sampler = opened(model)
-    assert len(route.layout.packed.tables.known.modes) == N
+    assert (0 < len(route.layout.packed.split_tables.rest.gaps.before) < N) == (unknown > 0)
     assert_density(sampler.density(current, summed=True), expected)
 
 

@@ -39,8 +39,7 @@ REHEARSAL = 0
 _MAX_SWEEPS = 32
 _THINNING = 0.75  # These sweeps per autocorrelation time give about the most gain per second.
 _LEAST_THINNING = 0.25  # This holds at any cost; 1,000 draws are then worth 250.
-# Cheap draws take at least so many sweeps. An odd number ends on the far side of the posterior.
-_CHEAP_SWEEPS = 3
+_CHEAP_SWEEPS = 3  # A draw takes at least so many if they are cheap beside the Python around them.
 _SECONDS_PER_DRAW = 0.1  # A draw may take this long to get more than the least thinning.
 _SLOWDOWN = 4  # A draw takes at most so many times the sweeps that tuning ended with.
 _FIRST_REST, _STEPS_PER_PARAMETER = 200, 3  # No step rests until so many have been made.
@@ -191,8 +190,8 @@ class Schedule(DataClassState):
         most = 1.0 if updates.is_cheap else _THINNING
         wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * tau, most * tau)
         wanted = math.ceil(np.clip(wanted - 0.25, 1, _MAX_SWEEPS))
-        if updates.is_cheap:
-            wanted = max(wanted, _CHEAP_SWEEPS)
+        # A trajectory ends on the far side of the posterior, and a second one takes it back.
+        wanted = max(_CHEAP_SWEEPS if updates.is_cheap else 1, wanted if tau > 2 else 1)
         if not tune:
             return min(wanted, _SLOWDOWN * self.sweeps)
         first_rest = max(_FIRST_REST, _STEPS_PER_PARAMETER * max(own.shape[1] for own in histories))

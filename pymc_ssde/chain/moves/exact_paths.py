@@ -24,7 +24,7 @@ class ExactPaths(PathMoves):
         self.redraw(current, rng)
 
     def costs(self, summed: bool = False) -> Costs:
-        gradient = table_gradient_cost(self.process, self.layout.packed.tables, summed)
+        gradient = table_gradient_cost(self.process, self.layout.packed, summed)
         return Costs(gradient, exact_path_cost(self.process))
 
     def log_path_chance(self, current: OpenPoint, rng: np.random.Generator) -> float:

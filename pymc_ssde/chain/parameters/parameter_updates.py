@@ -202,13 +202,8 @@ class ParameterUpdates:
         depth: int | None,
         last: bool,
     ) -> Outcome:
-        """Make one trajectory for each block of parameters, given the current path.
-
-        A path that is summed out is drawn again if this sweep is the `last`, or if the move has to
-        be refused when that path does not fit in the point.
-        """
+        """Make one trajectory for each block of parameters, in a sweep that may be the `last`."""
         outcomes = []
-        needs_path = last or not self.route.layout.storage.may_overflow(current.memory)
         for sampler, own in zip(self.samplers, tunings, strict=True):
             # No trajectory can be given a path that was too long to list.
             own.summed |= current.memory.unlisted_jumps > 0
@@ -221,7 +216,7 @@ class ParameterUpdates:
                 trusting = tune and max(len(own.history), current.memory.block_sweeps) < WARY_SWEEPS
                 taken = _carry_states(sampler, own.tilt, position, current, rng, trusting)
             else:
-                taken = _take(sampler, own.summed and needs_path, position, current, rng)
+                taken = _take(sampler, own.summed, position, current, rng, last)
             if taken or own.last_taken is None:
                 own.last_taken = transition.end
             if tune:
@@ -275,22 +270,25 @@ def merged(outcomes: list[Outcome]) -> Outcome:
 
 def _take(
     sampler: ParameterSampler,
-    redraws: bool,
+    summed: bool,
     position: np.ndarray,
     current: OpenPoint,
     rng: np.random.Generator,
+    last: bool,
 ) -> bool:
-    """Move to `position`, and draw any y that was integrated out, and the path if it `redraws`.
+    """Move to `position`, and draw what was summed or integrated out, unless that can wait.
 
-    Return False and leave `current` as it is if no new path could be stored.
+    It cannot after the `last` sweep, or if the move has to be refused when the new path does not
+    fit in the point. Return False and leave `current` as it is if it was refused.
     """
-    route, moved = sampler.route, replace(current, point=sampler.placed(position, current.point))
-    exact_paths = sampler.block.exact_paths
-    if redraws and exact_paths and not exact_paths.redraw(moved, rng):
+    route, exact_paths, earlier = sampler.route, sampler.block.exact_paths, current.point
+    current.point = sampler.placed(position, earlier)
+    redraws = summed and (last or not route.layout.storage.may_overflow(current.memory))
+    if redraws and exact_paths and not exact_paths.redraw(current, rng):
+        current.point = earlier
         return False
     if not sampler.block.given_states:
-        moved = route.carrier(moved, rng)(moved)
-    current.point, current.path, current.states = moved.point, moved.path, moved.states
+        route.follow(current, rng, not last)
     return True
 
 

@@ -16,7 +16,7 @@ from pymc_ssde.chain.routes.starting import begin, possible_path
 from pymc_ssde.chain.state.costs import exact_path_cost, filter_costs
 from pymc_ssde.chain.state.layout import Layout
 from pymc_ssde.chain.state.memory import OpenPoint
-from pymc_ssde.kernels.hmc.target import OnTables
+from pymc_ssde.kernels.hmc.target import Basis, OnSplitTables, OnTables
 from pymc_ssde.reading.terms import Kind, ProcessTerms
 
 _WORTH = 10  # One independent draw of the path is worth so many sweeps of window moves.
@@ -52,5 +52,7 @@ class Summed(Route):
     def parameter_blocks(self, variables: list[Variable]) -> list[ParameterBlock]:
         return [ParameterBlock(variables, self.likelihood.graph_terms, exact_paths=self.moves)]
 
-    def target(self, current: OpenPoint, block: ParameterBlock, summed: bool) -> OnTables:
+    def target(self, current: OpenPoint, block: ParameterBlock, summed: bool) -> Basis:
+        if split := self.layout.packed.split_tables:
+            return OnSplitTables(current.path, split, summed)
         return OnTables(current.path, self.layout.packed.tables, summed)

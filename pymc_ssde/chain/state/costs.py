@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssde.kernels.densities.tables import TableIndices
 from pymc_ssde.kernels.hmm.gap_matrices import Gaps, distinct_gaps
 from pymc_ssde.ops.hybrid import Hybrid
+from pymc_ssde.packing.packed_process import PackedProcess
 from pymc_ssde.reading.processes import Process
 
 LEAPFROGS = 8  # A typical trajectory has so many steps.
@@ -74,34 +74,40 @@ def overlap_costs(process: Process) -> Costs:
     return Costs(gradient, path + (0 if process.diffusions else JOINT_LEAPFROGS) * gradient)
 
 
-def _forward_pass(process: Process, gaps: Gaps) -> float:
-    """Return the nanoseconds for one run of the forward algorithm, with its transition matrices."""
-    n_groups, n_modes, known = len(np.unique(gaps.groups)), process.n_modes, process.known
+def _forward_pass(gaps: Gaps, n_modes: int, n_allowed: float) -> float:
+    """Return the nanoseconds for one run of the forward algorithm, with its transition matrices.
+
+    The data allow `n_allowed` modes at an average row.
+    """
+    n_groups = np.count_nonzero(np.diff(gaps.groups)) + 1
     shared = (8 + n_modes) * (len(gaps.lengths) + n_modes * n_groups)
-    in_batches = 8 * len(gaps.lengths) * (known.allowed.sum(1).mean() if known else n_modes)
-    return min(shared, in_batches) * n_modes**2 + len(gaps.before) * 3 * (n_modes + n_modes**2)
+    matrices = min(shared, 8 * len(gaps.lengths) * n_allowed) * n_modes**2
+    return matrices + 3 * len(gaps.before) * (n_modes + n_modes**2)
+
+
+def _n_allowed(process: Process) -> float:
+    return process.known.allowed.sum(1).mean() if process.known else process.n_modes
 
 
 def exact_path_cost(process: Process) -> float:
     """Return the seconds to draw the path of a process without an SDE, and to condition on it."""
-    forward = _forward_pass(process, distinct_gaps(process.rows))
-    return (
-        _CALLS + forward + 25 * process.timeline.n_nodes + 300 * process.timeline.n_series
-    ) * _NANOSECOND
+    forward = _forward_pass(distinct_gaps(process.rows), process.n_modes, _n_allowed(process))
+    backward = 25 * process.timeline.n_nodes + 300 * process.timeline.n_series
+    return (_CALLS + forward + backward) * _NANOSECOND
 
 
-def table_gradient_cost(process: Process, tables: TableIndices, summed: bool) -> float:
+def table_gradient_cost(process: Process, packed: PackedProcess, summed: bool) -> float:
     """Return the seconds for one gradient without an SDE, with z `summed` out or given."""
-    (n_groups, n_modes, _), groups, known = tables.system.rates.shape, tables.groups, tables.known
-    by_row, by_pair = tables.by_row, tables.by_pair
+    tables, n_modes, work = packed.tables, process.n_modes, 2_000.0 + 6 * packed.indices.n_varying
+    if summed and (split := packed.split_tables):
+        work += 11 * split.known.gaps[:, 0].size * (len(split.known.jumps) + n_modes)
+        tables = split.rest
+    by_row, by_pair, groups = tables.by_row, tables.by_pair, tables.groups
     ungrouped = len(tables.system.kinds) - len(groups.rows)
-    work = 12 * (ungrouped + min(groups.means.size, len(groups.rows)))
-    work += 2 * (len(by_row.rows) + len(by_pair.rows)) + 6 * tables.system.n_varying
-    if summed and len(known.modes):
-        work += 11 * known.gaps[:, 0].size * (len(known.jumps) + n_modes)
-        return (2_000 + work) * _NANOSECOND
+    work += 12 * (ungrouped + min(groups.means.size, len(groups.rows)))
+    work += 2 * (len(by_row.rows) + len(by_pair.rows)) + 7 * tables.system.rates.size
     if summed:
         normals = n_modes * (6 * ungrouped + len(groups.rows))
         entries = by_row.indices.size + 16 * by_pair.indices.size + normals
-        work += int(1.5 * _forward_pass(process, tables.gaps) + 2 * entries)
-    return (2_000 + work + 7 * n_groups * n_modes**2) * _NANOSECOND
+        work += 1.5 * _forward_pass(tables.gaps, n_modes, _n_allowed(process)) + 2 * entries
+    return work * _NANOSECOND

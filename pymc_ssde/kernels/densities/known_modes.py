@@ -1,13 +1,15 @@
-"""Compute the log-density of modes that are known at every row, as those of panel data often are.
+"""Compute the log-density of a process without an SDE whose mode is known at many rows.
 
-The jumps between the rows are summed out, and no sum over the modes is left. So the likelihood is a
-product with a factor for each gap (Kalbfleisch and Lawless 1985):
+Between two such rows the jumps are summed out, and no sum over the modes is left. So panel data
+have a likelihood with a factor for each gap (Kalbfleisch and Lawless 1985):
 
     p(modes) = Π init_probs(first mode) Π exp(Λ h)(mode before, mode after).
 
 If a known jump ends a gap, its matrix is multiplied by the rates; see `ctmc.entries`. Equal factors
 are computed once, in the batches of `hmm.gap_batches`. The gradient of a factor needs no other, so
 it follows at once from the same terms of the series.
+
+Rows whose mode is not known, and any other data, make a smaller problem for `tables`.
 """
 
 import math
@@ -15,22 +17,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..hmm.gap_batches import Batch, pull_back_series, sum_series, uniformize_batch
-from ..hmm.gap_matrices import Gaps
-from ..jit.compilation import inline, shared_loop
+from ..hmm.gap_batches import Batch, blank_batch, pull_back_series, sum_series, uniformize_batch
+from ..jit.compilation import inline, inner_kernel, shared_loop
+from ..linalg.arrays import Path
 from ..linalg.gaussian import multiply_in
 from ..linalg.lanes import LANES, in_all_lanes, lanes_at
 from ..linalg.matrix import add_to, dot, store
-from .assembly import SystemIndices
+from .tables import TableIndices, Tables, table_log_density, tables_for
 
-MOST_EVENTS = 256.0  # Ω h; beyond it, the series takes too many terms
+_MOST_EVENTS = 256.0  # Ω h; beyond it, the series takes too many terms
 _LENGTH, _COUNT, _ENTERED = range(3)
 
 
 class KnownFactors(NamedTuple):
     """Lists the distinct factors of the likelihood, in B batches of gaps and U starts of series."""
 
-    modes: np.ndarray  # (N,) at the rows; empty if any is not known, as all the others then are
     jumps: np.ndarray  # (J, 2) the modes between which some group has a rate
     rates: np.ndarray  # (B, J, lanes) indices into the values
     gaps: np.ndarray  # (B, 3, lanes) the length, how many gaps are alike, and whether entered
@@ -39,36 +40,30 @@ class KnownFactors(NamedTuple):
     starts: np.ndarray  # (U, K + 2) the indices of `init_probs`, the first mode, and a count
 
 
-def known_factors(
-    modes: np.ndarray, system: SystemIndices, gaps: Gaps, is_zero: np.ndarray
-) -> KnownFactors:
-    """Find the factors for these modes at the rows. `is_zero` marks the values that always are."""
-    n_modes, n_gaps = system.rates.shape[1], len(gaps.lengths)
-    before = gaps.before[: len(modes)]
-    later, firsts = np.flatnonzero(before < n_gaps), np.flatnonzero(before >= n_gaps)
-    # Gaps of like length share a batch, since its longest series serves all of its lanes.
-    keys = np.argsort(gaps.by_length)[before[later]], modes[later - 1], modes[later]
-    shape = max(n_gaps, 1), n_modes, n_modes
-    keys, counts = np.unique(np.ravel_multi_index(keys, shape), return_counts=True)
-    padding = 0, -len(keys) % LANES
-    keys, counts = np.pad(keys, padding, "wrap" if len(keys) else "empty"), np.pad(counts, padding)
-    ranks, *ends = np.unravel_index(keys, shape)
-    own, jumps = gaps.by_length[ranks], np.argwhere(~is_zero[system.rates].all(axis=0))
+class SplitIndices(NamedTuple):
+    """Holds the tables of a process, and the same likelihood as known factors times a rest."""
 
-    def in_batches(array: np.ndarray) -> np.ndarray:
-        lanes = array.reshape(*array.shape[:-1], len(keys) // LANES, LANES)
-        return np.ascontiguousarray(np.moveaxis(lanes, -2, 0))
+    whole: TableIndices
+    known: KnownFactors
+    rest: TableIndices
 
-    starts = np.c_[system.init_probs[: len(firsts)], modes[firsts]]
-    return KnownFactors(
-        modes,
-        np.ascontiguousarray(jumps),
-        in_batches(system.rates[gaps.groups[own], jumps[:, :1], jumps[:, 1:]]),
-        in_batches(np.array([gaps.lengths[own], counts, gaps.entries[own]], np.float64)),
-        in_batches(1.0 * (np.array(ends)[:, None] == np.arange(n_modes)[:, None])),
-        np.unique(system.rates) if len(modes) else system.rates.ravel()[:0],
-        np.ascontiguousarray(np.column_stack(np.unique(starts, axis=0, return_counts=True))),
-    )
+
+class SplitTables(NamedTuple):
+    """Holds what `split_log_density` needs, and its workspace."""
+
+    whole: Tables
+    known: KnownFactors
+    rest: Tables
+    batch: Batch
+
+
+@inner_kernel
+def split_tables_for(path: Path, indices: SplitIndices, summed: bool) -> SplitTables:
+    """Prepare for calls of `split_log_density`, with z `summed` out or else along `path`."""
+    # The path does not fit the rows of the rest, which is only ever summed.
+    whole, rest = tables_for(path, indices.whole, summed), tables_for(path, indices.rest, np.True_)
+    batch = blank_batch(indices.known.ends.shape[2], _MOST_EVENTS)
+    return SplitTables(whole, indices.known, rest, batch)
 
 
 @inline
@@ -121,11 +116,11 @@ def _pull_back(known: KnownFactors, number: int, batch: Batch, values_bar: np.nd
             values_bar[known.rates[number, jump, lane]] += batch.rates_bar[i, j, lane]
 
 
-@shared_loop
-def known_log_density(
+@inline
+def _log_factors(
     values: np.ndarray, known: KnownFactors, batch: Batch, values_bar: np.ndarray
 ) -> float:
-    """Return the log-density of the known modes, and add its gradient to `values_bar`.
+    """Return the log of the product of the factors, and add its gradient to `values_bar`.
 
     The result is infinite if some gap has too many events, and the gradient is then incomplete.
     Invalid parameters give NaN.
@@ -144,7 +139,7 @@ def known_log_density(
     for number in range(len(known.gaps)):
         _load(values, known, number, batch)
         most = uniformize_batch(batch)
-        if most > MOST_EVENTS:
+        if most > _MOST_EVENTS:
             return np.inf
         sum_series(batch, most, False)
         pull_back_series(batch, most)
@@ -162,3 +157,17 @@ def known_log_density(
             batch.events[lane] = count / factor
         _pull_back(known, number, batch, values_bar)
     return total + math.log(product)
+
+
+@shared_loop
+def split_log_density(values: np.ndarray, work: SplitTables, values_bar: np.ndarray) -> float:
+    """Return what `table_log_density` does. `values_bar` must be zero for the values that vary."""
+    if not len(work.whole.modes):
+        total = _log_factors(values, work.known, work.batch, values_bar)
+        if total != np.inf:
+            if len(work.rest.chain.table):
+                total += table_log_density(values, work.rest, values_bar)
+            return total if abs(total) < np.inf else -np.inf
+        for index in range(work.whole.indices.system.n_varying):
+            values_bar[index] = 0.0
+    return table_log_density(values, work.whole, values_bar)

@@ -9,8 +9,6 @@ of z, the forward algorithm (`hmm.summing`) sums z out:
 The gradient in an entry of a log table is the posterior probability of its mode, or pair of modes.
 Given a path instead, the density is that of the path times the entries along it.
 
-If the data give the mode at every row, `known_modes` takes the place of the forward algorithm.
-
 The tables of normal observations are worked out in `normal_groups` if they are independent, and
 otherwise here. The model's graph supplies the entries of all others, in the vector of values that
 `assembly` describes.
@@ -23,7 +21,6 @@ import numpy as np
 
 from ..ctmc.paths import modes_at_rows, path_log_density, path_statistics
 from ..hmm.backward_sampling import Drawn, draw_path
-from ..hmm.gap_batches import Batch, blank_batch
 from ..hmm.gap_matrices import Gaps, MatricesBar, blank_matrices_bar
 from ..hmm.summing import ModeChain, mode_chain, sum_backward, sum_forward
 from ..jit.compilation import inline, kernel, loop, shared_kernel, shared_loop
@@ -45,7 +42,6 @@ from .assembly import (
     read_law,
     site_indices,
 )
-from .known_modes import MOST_EVENTS, KnownFactors, known_log_density
 from .normal_groups import NormalGroups, add_groups, groups_log_density, pull_back_groups, sum_along
 
 
@@ -64,7 +60,6 @@ class TableIndices(NamedTuple):
     by_row: Entries
     by_pair: Entries
     groups: NormalGroups  # with all normal observations, or none
-    known: KnownFactors  # empty if there are normal observations outside the groups
 
 
 class Tables(NamedTuple):
@@ -73,13 +68,11 @@ class Tables(NamedTuple):
     indices: TableIndices
     chain: ModeChain
     bar: MatricesBar
-    summed: bool
-    modes: np.ndarray  # (N,) those of the given path, or else those that are known, if all are
+    modes: np.ndarray  # (N,) the modes of a given path; empty if z is summed out
     starts: np.ndarray
     statistics: np.ndarray
     sums: np.ndarray  # of the normal groups along the modes
     readings: Readings  # of any other normal observations: a turn for each mode, or one for a path
-    batch: Batch  # for known modes
 
 
 @shared_kernel
@@ -88,8 +81,11 @@ def tables_for(path: Path, indices: TableIndices, summed: bool) -> Tables:
     system, law, groups = indices.system, blank_law(indices.system), indices.groups
     (n_groups, n_modes), rows = law.exits.shape, system.rows
     chain = mode_chain(law, indices.gaps, len(indices.by_pair.rows) > 0)
-    modes, starts = indices.known.modes, np.empty(len(rows.first) - 1, np.int64)
-    statistics = np.empty((0, 0, 0))
+    modes, starts = np.empty(0, np.int64), np.empty(len(rows.first) - 1, np.int64)
+    statistics, sums = (
+        np.empty((0, 0, 0)),
+        np.zeros((0 if summed else len(groups.means), n_modes, 4)),
+    )
     if not summed:
         modes, statistics = (
             modes_at_rows(path, rows),
@@ -97,15 +93,12 @@ def tables_for(path: Path, indices: TableIndices, summed: bool) -> Tables:
         )
         for series in range(len(starts)):
             starts[series] = path.modes[path.first[series]]
-    sums = np.zeros((len(groups.means) if len(modes) else 0, n_modes, 4))
-    if len(modes):
         sum_along(groups, modes, sums)
     turns = 0 if len(groups.rows) == len(system.kinds) else n_modes if summed else 1
     layers = layers_by_turn(system, turns, modes)
     readings = blank_readings(site_indices(system), system.alike, layers, 0)
     bar = blank_matrices_bar(chain.matrices, blank_law(system))
-    batch = blank_batch(n_modes, MOST_EVENTS if summed and len(modes) else 0.0)
-    return Tables(indices, chain, bar, summed, modes, starts, statistics, sums, readings, batch)
+    return Tables(indices, chain, bar, modes, starts, statistics, sums, readings)
 
 
 @loop
@@ -190,7 +183,7 @@ def _fill_chain(values: np.ndarray, work: Tables) -> None:
     _add_entries(values, indices.by_pair, chain.pairs)
 
 
-@shared_loop
+@loop
 def _summed_log_density(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> float:
     """Return the log-density with z summed out, and leave posterior probabilities in the tables."""
     _fill_chain(values, work)
@@ -206,10 +199,13 @@ def _summed_log_density(values: np.ndarray, work: Tables, values_bar: np.ndarray
 
 
 @loop
-def _data_along(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> float:
-    """Return the log-likelihood of the data, given the modes at the rows."""
+def _log_density_along(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> float:
+    """Return the log-density of the given path and the data."""
     indices, table, modes = work.indices, work.chain.table, work.modes
-    total = groups_log_density(values, indices.groups, work.sums, values_bar)
+    read_law(values, indices.system, work.chain.law)
+    total = path_log_density(work.starts, work.statistics, work.chain.law, work.bar.law)
+    pull_back_law(work.bar.law, indices.system, values_bar)
+    total += groups_log_density(values, indices.groups, work.sums, values_bar)
     if len(work.readings.layers):
         _fill_normals(values, work)
         for row in range(len(modes)):
@@ -229,21 +225,12 @@ def _data_along(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> flo
 def table_log_density(values: np.ndarray, work: Tables, values_bar: np.ndarray) -> float:
     """Return log p(data | values), or log p(path, data | values) if `work` has a path.
 
-    The gradient is added to `values_bar`, which must be zero for the values that vary.
+    The gradient is added to `values_bar`.
     """
-    system, total = work.indices.system, np.inf  # until the density of the modes is found
-    if not work.summed:
-        read_law(values, system, work.chain.law)
-        total = path_log_density(work.starts, work.statistics, work.chain.law, work.bar.law)
-        pull_back_law(work.bar.law, system, values_bar)
-    elif len(work.modes):
-        total = known_log_density(values, work.indices.known, work.batch, values_bar)
-    if work.summed and total == np.inf:
-        for index in range(system.n_varying if len(work.modes) else 0):
-            values_bar[index] = 0.0
-        total = _summed_log_density(values, work, values_bar)
+    if len(work.modes):
+        total = _log_density_along(values, work, values_bar)
     else:
-        total += _data_along(values, work, values_bar)
+        total = _summed_log_density(values, work, values_bar)
     return total if abs(total) < np.inf else -np.inf
 
 
@@ -276,8 +263,5 @@ def table_density_of(
 
     With z `summed` out, that table holds the posterior probability of each mode at each row.
     """
-    work, values_bar = tables_for(path, indices, summed), np.zeros(len(values))
-    if not summed:
-        return table_log_density(values, work, values_bar), work.chain.table
-    total = _summed_log_density(values, work, values_bar)
-    return total if abs(total) < np.inf else -np.inf, work.chain.table
+    work = tables_for(path, indices, summed)
+    return table_log_density(values, work, np.zeros(len(values))), work.chain.table

@@ -21,6 +21,7 @@ import numpy as np
 
 from ..densities.assembly import Conditional, SystemIndices, condition_on, log_density
 from ..densities.hybrid_density import HybridWork, OnNoise, hybrid_log_density, hybrid_work
+from ..densities.known_modes import SplitIndices, SplitTables, split_log_density, split_tables_for
 from ..densities.tables import TableIndices, Tables, table_log_density, tables_for
 from ..jit.compilation import choice, inline, inner_kernel, kernel, shared_kernel
 from ..jit.foreign import Foreign, evaluate
@@ -43,8 +44,16 @@ class OnTables(NamedTuple):
     summed: bool
 
 
-Basis = OnPath | OnTables | OnNoise
-Work = Conditional | Tables | HybridWork
+class OnSplitTables(NamedTuple):
+    """Selects the same density as `OnTables`, for a process whose mode is known at many rows."""
+
+    path: Path
+    indices: SplitIndices
+    summed: bool
+
+
+Basis = OnPath | OnTables | OnSplitTables | OnNoise
+Work = Conditional | Tables | SplitTables | HybridWork
 
 
 @inner_kernel
@@ -57,13 +66,19 @@ def _on_tables(basis: OnTables) -> Tables:
     return tables_for(basis.path, basis.indices, basis.summed)
 
 
+@inner_kernel
+def _on_split_tables(basis: OnSplitTables) -> SplitTables:
+    return split_tables_for(basis.path, basis.indices, basis.summed)
+
+
 @choice
 def workspace_of(basis: Any) -> Callable:
     """Pick the kernel that prepares a workspace for this type of basis.
 
     The choice is made when compiling, so a model compiles only the density that it uses.
     """
-    return {OnPath: _on_path, OnTables: _on_tables, OnNoise: hybrid_work}[basis.instance_class]
+    tables = {OnTables: _on_tables, OnSplitTables: _on_split_tables}
+    return {OnPath: _on_path, OnNoise: hybrid_work, **tables}[basis.instance_class]
 
 
 @inline
@@ -76,6 +91,11 @@ def _of_tables(values: np.ndarray, work: Tables, bar: np.ndarray, direct: tuple)
     return table_log_density(values, work, bar)
 
 
+@inline
+def _of_split(values: np.ndarray, work: SplitTables, bar: np.ndarray, direct: tuple) -> float:
+    return split_log_density(values, work, bar)
+
+
 @choice
 def _density_in(values: Any, work: Any, values_bar: Any, direct: Any) -> Callable:
     """Pick the kernel that returns k and writes its gradient to `values_bar`.
@@ -83,7 +103,8 @@ def _density_in(values: Any, work: Any, values_bar: Any, direct: Any) -> Callabl
     `direct` holds the position and its gradient, for a density that depends on the position other
     than through the values.
     """
-    parts = {Conditional: _given_path, Tables: _of_tables, HybridWork: hybrid_log_density}
+    tables = {Tables: _of_tables, SplitTables: _of_split}
+    parts = {Conditional: _given_path, HybridWork: hybrid_log_density, **tables}
     return parts[work.instance_class]
 
 
