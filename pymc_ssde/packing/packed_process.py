@@ -177,7 +177,8 @@ class PackedProcess:
     def tables(self) -> TableIndices:
         """Return the indices that the kernels need to sum z out. This needs `tabulating`."""
         gaps, groups = distinct_gaps(self.indices.rows), normal_groups(self.indices, self._values)
-        return TableIndices(self.indices, gaps, *self._entries, groups=groups)
+        by_row, by_pair = self._entries
+        return TableIndices(self.indices, gaps, by_row, by_pair, groups)
 
     @cached_property
     def split_tables(self) -> SplitIndices | None:

@@ -73,12 +73,12 @@ def _rest(
         site_first=system.site_first[np.r_[kept, True]],
         alike=np.where(kept[system.alike], numbers[system.alike], numbers)[kept],
     )
-    entries = (
+    by_row, by_pair = (
         Entries(numbers[own.rows[kept[own.rows]]], own.indices[kept[own.rows]])
         for own in (tables.by_row, tables.by_pair)
     )
     normals = tables.groups._replace(rows=numbers[tables.groups.rows].astype(np.uint32))
-    return TableIndices(system, distinct_gaps(system.rows), *entries, groups=normals)
+    return TableIndices(system, distinct_gaps(system.rows), by_row, by_pair, normals)
 
 
 def split_at_known_modes(

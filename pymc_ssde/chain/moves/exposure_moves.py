@@ -2,7 +2,7 @@
 
 The occupancy is the share of an exposure that z spends in each mode. A *node* is an observation
 time or the end of an exposure, so that every exposure is one gap between nodes. The method is
-explained in `kernels.exposures.endpoint_classes`.
+explained in `kernels.exposures.endpoint_classes` and `kernels.exposures.redrawing`.
 """
 
 import contextlib
@@ -29,7 +29,7 @@ from pymc_ssde.kernels.moves.judging import judge_windows
 from pymc_ssde.kernels.moves.windows import ACCEPTED, OUT_OF_ROOM, PROPOSED
 from pymc_ssde.symbolic.graph import Point
 
-_FIRST_COUNTS = (1, 4, 16)  # the numbers of candidates with which a first path is sought
+_FIRST_COUNTS = (0, 1, 4, 16)  # candidates by class to seek a first path with; 0 for fitted ones
 _PROBES, _NARROWINGS = np.array([1, 3, 5]) / 6, 3  # where to probe an interval, and how often
 _MAX_JUMPS = 1e7  # beyond a hundred per node; more would take seconds for each endpoint class
 # A class of probability q gets the lesser of so many times √q and so many times q candidates.
@@ -111,10 +111,8 @@ class Exposures:
         n_nodes, n_modes = self._table.shape
         pairs = [(low, high) for high in range(n_modes) for low in range(high)]
         intervals = np.tile([0.0, 1.0], (len(pairs), n_nodes, 1))
-        integrals, log_likelihoods = (
-            np.empty(intervals.shape[:2]),
-            np.empty((len(_PROBES), n_nodes)),
-        )
+        integrals = np.empty(intervals.shape[:2])
+        log_likelihoods = np.empty((len(_PROBES), n_nodes))
         for own, integral, (low, high) in zip(intervals, integrals, pairs, strict=True):
             shares = np.zeros((n_nodes, n_modes))
             for _ in range(_NARROWINGS):
@@ -258,7 +256,7 @@ class Exposures:
 
     def find_path(self, current: OpenPoint, capacity: int, rng: np.random.Generator) -> None:
         """Replace the current path by any that the data allow, if a few tries find one."""
-        for count in (0, *_FIRST_COUNTS):
+        for count in _FIRST_COUNTS:
             with contextlib.suppress(TooFast):
                 proposals = self.even_proposals(count) if count else self.fitted_proposals()
                 path, evidence = self.draw(proposals, None, rng)

@@ -2,8 +2,8 @@
 
 The occupancy is the share of an exposure that z spends in each mode, so such a likelihood depends
 on the jumps between observation times. The path is drawn among candidates for each gap, and its
-jumps are then shifted a little. Beside an SDE, both moves only make proposals, which are accepted
-window by window.
+jumps may then be shifted a little. Beside an SDE, both moves only make proposals, which are
+accepted window by window.
 """
 
 import numpy as np

@@ -79,7 +79,7 @@ def _forward_pass(gaps: Gaps, n_modes: int, n_allowed: float) -> float:
 
     The data allow `n_allowed` modes at an average row.
     """
-    n_groups = np.count_nonzero(np.diff(gaps.groups)) + 1
+    n_groups = int(np.count_nonzero(np.diff(gaps.groups))) + 1
     shared = (8 + n_modes) * (len(gaps.lengths) + n_modes * n_groups)
     matrices = min(shared, 8 * len(gaps.lengths) * n_allowed) * n_modes**2
     return matrices + 3 * len(gaps.before) * (n_modes + n_modes**2)

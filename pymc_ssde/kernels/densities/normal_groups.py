@@ -42,13 +42,14 @@ def normal_groups(system: SystemIndices, constants: np.ndarray) -> NormalGroups:
     plain = (system.kinds == INDEPENDENT) & (sources[0, :, OBSERVATION] >= system.n_varying)
     sources = sources if plain.all() else sources[:, :0]
     keys = np.broadcast_to(sources[..., [OFFSET, -1]].T, (2, sources.shape[1], n_modes))
-    order = np.lexsort(np.hstack(keys).T)
+    order = np.lexsort(np.hstack(list(keys)).T)
     keys, opens = keys[:, order], np.ones(len(order) + 1, bool)
     opens[1:-1] = (keys[:, 1:] != keys[:, :-1]).any(axis=(0, 2))
     rows = np.repeat(np.arange(len(system.site_first) - 1), np.diff(system.site_first))
     return NormalGroups(
         np.flatnonzero(opens).astype(np.uint32),
-        *np.ascontiguousarray(keys[:, opens[:-1]]),
+        np.ascontiguousarray(keys[0, opens[:-1]]),
+        np.ascontiguousarray(keys[1, opens[:-1]]),
         rows[order].astype(np.uint32),
         constants[sources[0, order, OBSERVATION]],
     )
@@ -106,7 +107,7 @@ def pull_back_groups(
 def sum_along(groups: NormalGroups, modes: np.ndarray, sums: np.ndarray) -> None:
     """Fill the `sums` (G, K, 4), which start at zero, for these modes at the rows."""
     for group in range(len(groups.means)):
-        start, stop = np.int64(groups.first[group]), np.int64(groups.first[group + 1])
+        start, stop = np.int64(groups.first[group]).item(), groups.first[group + 1]
         while start < stop:  # A run of one mode is summed in registers.
             mode, count, total, squares = modes[groups.rows[start]], 0, 0.0, 0.0
             own = sums[group, mode]

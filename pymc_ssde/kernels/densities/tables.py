@@ -82,10 +82,8 @@ def tables_for(path: Path, indices: TableIndices, summed: bool) -> Tables:
     (n_groups, n_modes), rows = law.exits.shape, system.rows
     chain = mode_chain(law, indices.gaps, len(indices.by_pair.rows) > 0)
     modes, starts = np.empty(0, np.int64), np.empty(len(rows.first) - 1, np.int64)
-    statistics, sums = (
-        np.empty((0, 0, 0)),
-        np.zeros((0 if summed else len(groups.means), n_modes, 4)),
-    )
+    statistics = np.empty((0, 0, 0))
+    sums = np.zeros((0 if summed else len(groups.means), n_modes, 4))
     if not summed:
         modes, statistics = (
             modes_at_rows(path, rows),

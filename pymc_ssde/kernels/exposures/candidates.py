@@ -219,7 +219,11 @@ def _fill(
     chance, simple_total, from_interval = 0.0, 0.0, 0.0
     gap, usual = Gap(begin, -1, 0.0, 0.0, 0.0), 0.0
     for own in range(begin, len(logs)):
-        row, low, high = np.int64(request.rows[own]), request.spans[own, 0], request.spans[own, 1]
+        row, low, high = (
+            np.int64(request.rows[own]).item(),
+            request.spans[own, 0],
+            request.spans[own, 1],
+        )
         group, start, end = rows.rate_group[row - 1], rows.times[row - 1], rows.times[row]
         logs[own], first[own + 1], known = -np.inf, count, count
         if not start < end:  # The rows are tied, or a series starts.
