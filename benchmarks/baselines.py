@@ -160,6 +160,6 @@ BASELINES = {
     "one-mode": {"pymc-extras Kalman filter": extras_kalman},
     "one-mode-in-four": {"dynamax Kalman filter": dynamax_kalman},
     "no-sde": {"pymc-extras Markov chain": extras_chain, "dynamax forward": dynamax_forward},
+    "no-sde-50000": {"dynamax forward": dynamax_forward},
     "double-well": {"scan and nutpie": scan_on_nodes},
-    "double-well-sparse": {"scan and nutpie": scan_on_nodes},
 }

@@ -1,4 +1,4 @@
-"""What sweeps, gradients, checks and decoding cost."""
+"""What sweeps, gradients and decoding cost."""
 
 import time
 
@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 
 import pymc_ssde as ssde
-from pymc_ssde.chain.draws.audit import Audit
 from pymc_ssde.chain.state.memory import ChainState
 
 import problems
@@ -74,29 +73,6 @@ def scale():
         )
 
 
-def share_of_the_check(name):
-    """Of the processor time of a two-chain fit, once all is compiled."""
-    spent, at = [], Audit.at
-
-    def timed(*args):
-        began, result = time.process_time(), at(*args)
-        spent.append(time.process_time() - began)
-        return result
-
-    Audit.at = timed
-    for _ in range(2):
-        model, began = problems.PROBLEMS[name]().model, time.process_time()
-        spent.clear()
-        pm.sample(model=model, chains=2, cores=1, quiet=True, compute_convergence_checks=False)
-    return 100 * sum(spent) / (time.process_time() - began)
-
-
-def check():
-    header("Problem", "Per cent of a fit spent on the check against the model")
-    for name in ("example-140", "example-1400"):
-        row(name, alone(share_of_the_check, name))
-
-
 def fit_and_decode(n_rows, draws):
     """The processor's seconds for each, and the steps that decoding takes for a draw."""
     model, began = example_model(*example_data(n_rows)), time.process_time()
@@ -138,34 +114,6 @@ def channels():
     found = 1e3 * alone(gradient_times, cases).reshape(2, 2)
     for name, (few, many) in zip(("irregular", "regular"), found, strict=True):
         row(name, few, many, many / few)
-
-
-def shares_after_sampling(n_rows, draws):
-    """Seconds of a two-chain call, and the per cent in the checks, and after the last draw."""
-    model, spent, ends = example_model(*example_data(n_rows)), [], []
-    own = pm.sampling.mcmc.run_convergence_checks
-
-    def timed(*args):
-        began, result = time.perf_counter(), own(*args)
-        spent.append(time.perf_counter() - began)
-        return result
-
-    pm.sampling.mcmc.run_convergence_checks, began = timed, time.perf_counter()
-    options = {"chains": 2, "cores": 1, "quiet": True, "random_seed": 1, "nuts": {"starts": 1}}
-    pm.sample(
-        draws,
-        tune=draws,
-        model=model,
-        callback=lambda **_: ends.append(time.perf_counter()),
-        **options,
-    )
-    total = time.perf_counter() - began
-    return total, 100 * spent[0] / total, 100 * (began + total - ends[-1]) / total
-
-
-def after():
-    header("Rows", "Seconds of the call", "Per cent in the checks", "Per cent after the last draw")
-    row("30,000", *alone(shares_after_sampling, 30_000, 200))
 
 
 def mixing_at(dt, seed):

@@ -78,13 +78,18 @@ def dynamax_kalman(problem, seed):
 
 
 def dynamax_forward(problem, seed):
-    """For `problems.hidden_markov`."""
+    """For `problems.hidden_markov`.
+
+    The position is scaled to the number of rows. BlackJAX starts from a unit mass matrix and
+    shrinks towards a fixed one, so a narrow posterior would otherwise take it many times as long.
+    """
     jax = _jax()
     from dynamax.hidden_markov_model import hmm_filter
 
-    jnp = jax.numpy
+    jnp, scale = jax.numpy, (500 / len(problem.x)) ** 0.5
 
     def log_density(position):
+        position = scale * position
         rates, level, sigma = jnp.exp(position[:2]), position[2:4], jnp.exp(position[4])
         stationary = jnp.stack([rates[::-1], rates[::-1]]) / rates.sum()
         matrix = stationary + jnp.exp(-rates.sum() * problem.times[1]) * (jnp.eye(2) - stationary)
@@ -93,6 +98,7 @@ def dynamax_forward(problem, seed):
         prior += _normal(sigma, 0, 0.2) + position[4]
         return prior + hmm_filter(jnp.full(2, 0.5), matrix, table).marginal_loglik
 
-    draws, seconds = _nuts(log_density, np.array([-1.4, -1.4, 0.3, 0.7, -1.8]), seed)
+    draws, seconds = _nuts(log_density, np.array([-1.4, -1.4, 0.3, 0.7, -1.8]) / scale, seed)
+    draws *= scale
     draws[:, [0, 1, 4]] = np.exp(draws[:, [0, 1, 4]])
     return draws, seconds

@@ -20,7 +20,8 @@ class Problem(NamedTuple):
 
     @property
     def parameters(self):
-        return [rv.name for rv in self.model.free_RVs if rv.name not in ("z_path", "y")]
+        processes = "z_path", "y", "east", "north"
+        return [rv.name for rv in self.model.free_RVs if rv.name not in processes]
 
 
 def example(n_rows):
@@ -165,17 +166,24 @@ def double_well(every=1, dt=WELL_DT):
     return Problem(model, times, x)
 
 
+OF_PUBLIC_DATA = {
+    "lion": lambda: Problem(public_data.lion_model()),
+    "seal": lambda: Problem(public_data.seal_model()),
+    "fret": lambda: Problem(public_data.fret_model()),
+    "fret-exposures": lambda: Problem(public_data.exposed_fret_model()),
+    "toggle": lambda: Problem(public_data.toggle_model()),
+}
 PROBLEMS = {
     "example-140": lambda: example(140),
     "example-1400": lambda: example(1400),
     "tbill": tbill,
     "three-by-three": spatial,
-    "lion": lambda: Problem(public_data.lion_model()),
-    "fret": lambda: Problem(public_data.fret_model()),
+    "five-dimensions": lambda: spatial(2, 5),
     "one-mode": one_mode,
     "one-mode-in-four": lambda: one_mode_in(4),
     "no-sde": hidden_markov,
+    "no-sde-50000": lambda: hidden_markov(50_000),
     "double-well": double_well,
     "double-well-sparse": lambda: double_well(5),
+    **OF_PUBLIC_DATA,
 }
-NEED_PUBLIC_DATA = ("lion", "fret")

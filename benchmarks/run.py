@@ -1,43 +1,41 @@
 """The benchmarks, which print the tables of docs/explanation/performance.md.
 
-    python benchmarks/run.py [--seeds 5] [part ...]
+    python benchmarks/run.py [--seeds 3] [part ...]
 
 A part is a key of `problems.PROBLEMS` or of `OTHER_PARTS`; by default all run. Each
-measurement has a process of its own on one core. The baselines need the `benchmark` extra.
+measurement has a process of its own on one core. The baselines need the `benchmark` extra,
+and `patients` needs R with msm.
 """
 
 import argparse
 import os
 import sys
-import time
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 
+import first_fit
 import numpy as np
+from msm_baseline import patients
 
 import costs
 import problems
 import public_data
-import release
 from baselines import BASELINES, OURS
 from harness import alone, bare_sample, header, peak_megabytes, row, slowest_ess
 
 OTHER_PARTS = {
     part.__name__: part
-    for part in (costs.channels, costs.after, release.wait, release.sampling, release.dimensions)
-    + (costs.scale, costs.check, costs.decode, costs.finer)
+    for part in (patients, costs.scale, costs.channels, costs.finer, first_fit.wait, costs.decode)
 }
-REPEATED = "example-140", "example-1400", "three-by-three"  # with five seeds, and others with one
+SLOW = "scan", "Kalman filter"  # Baselines with these in their names take minutes, so run once.
 LONG_RUN = 3000  # draws of the exact sampler, against which errors are measured
 
 
 def measure(name, method, seeds):
     problem, runs = problems.PROBLEMS[name](), []
-    for seed in range(1, 2 if "scan" in method else seeds + 1):  # It takes minutes.
-        began = time.perf_counter()
-        draws, seconds = (bare_sample if method == OURS else BASELINES[name][method])(problem, seed)
-        runs.append((draws, seconds, time.perf_counter() - began - seconds))
+    for seed in range(1, 2 if any(word in method for word in SLOW) else seeds + 1):
+        runs.append((bare_sample if method == OURS else BASELINES[name][method])(problem, seed))
     return runs, peak_megabytes()
 
 
@@ -51,11 +49,11 @@ def compare(name, seeds):
     exact = alone(long_run, name) if name in BASELINES else None
     for method in [OURS, *BASELINES.get(name, ())]:
         runs, peak = alone(measure, name, method, seeds)
-        sizes = np.array([slowest_ess(draws) for draws, _, _ in runs])
-        speeds = sizes / [seconds for _, seconds, _ in runs]
+        sizes = np.array([slowest_ess(draws) for draws, _ in runs])
+        speeds = sizes / (seconds := [own for _, own in runs])
         if method == OURS:
             ours = np.median(speeds)
-        means = np.mean([draws.mean(axis=0) for draws, _, _ in runs], axis=0)
+        means = np.mean([draws.mean(axis=0) for draws, _ in runs], axis=0)
         row(
             name,
             method,
@@ -63,7 +61,7 @@ def compare(name, seeds):
             f"{ours / np.median(speeds):,.1f}",
             f"{np.median(sizes):.0f}",
             f"{np.abs((means - exact[0]) / exact[1]).max():.2f}" if exact else "",
-            f"{runs[0][2]:.0f}",
+            f"{np.median(seconds):.3g}",
             f"{peak:.0f}",
         )
 
@@ -71,20 +69,19 @@ def compare(name, seeds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=[*problems.PROBLEMS, *OTHER_PARTS])
-    parser.add_argument("--seeds", type=int)
+    parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    if names := [part for part in arguments.parts if part not in OTHER_PARTS]:
-        header(
-            "Problem", "Method", "ESS/s", "Our lead", "ESS", "Error (sd)", "Set-up (s)", "Peak MB"
-        )
+    parts = arguments.parts
+    if not public_data.FOLDER:
+        parts = [part for part in parts if part not in (*problems.OF_PUBLIC_DATA, "patients")]
+        print(f"Parts with public data are skipped: {public_data.WHY_MISSING}", file=sys.stderr)
+    if names := [part for part in parts if part not in OTHER_PARTS]:
+        header("Problem", "Method", "ESS/s", "Our lead", "ESS", "Error (sd)", "Seconds", "Peak MB")
     for name in names:
-        if name in problems.NEED_PUBLIC_DATA and not public_data.FOLDER:
-            print(f"Skipping {name}: {public_data.WHY_MISSING}", file=sys.stderr)
-        else:
-            compare(name, arguments.seeds or (5 if name in REPEATED else 1))
+        compare(name, arguments.seeds)
     for name, part in OTHER_PARTS.items():
-        if name in arguments.parts:
+        if name in parts:
             part()

@@ -25,7 +25,7 @@ from scipy.linalg import expm
 import pymc_ssde as ssde
 
 from peaks import ordered_drifts
-from public_data import panel_model, read
+from public_data import panel_model, read, seal_model, toggle_model
 
 
 def panel(effects=None):
@@ -136,58 +136,11 @@ def bee(dance=6):
 
 
 def seal():
-    """The mode sets the decay and spread of the velocity. The fixes have heavy tails."""
-    fixes = read("seal.csv")
-    quality = pd.factorize(fixes["quality"], sort=True)[0]
-    with pm.Model() as model:
-        z = ssde.MarkovJumpProcess("z", pm.Gamma("rates", 2, 20, shape=2), times=fixes["days"])
-        decay = pm.LogNormal("decay", 0, 1, shape=2)
-        speed = pm.LogNormal("speed", np.log(30), 1, shape=2)
-        scale = pm.LogNormal("scale", np.log(2), 1, shape=len(set(quality)))
-        dynamics = {
-            "A": np.eye(2, k=1) - decay[:, None, None] * np.diag([0, 1]),
-            "Q": (speed * pt.sqrt(2 * decay))[:, None, None] * np.array([[0], [1]]),
-            "init_mean": np.zeros(2),
-            "init_cov": np.diag([20.0**2, 50.0**2]),
-        }
-        places = [ssde.SwitchingSDE(name, z, b=0, **dynamics)[:, 0] for name in ("east", "north")]
-        noise = {"nu": pm.Gamma("nu", 2, 0.1), "sigma": scale[quality][:, None]}
-        seen = fixes[["east", "north"]].to_numpy()
-        pm.StudentT("fix", mu=pt.stack(places, axis=1), observed=seen, **noise)
-    return model, lambda posterior: f"speeds {means(posterior, 'speed')}"
+    return seal_model(), lambda posterior: f"speeds {means(posterior, 'speed')}"
 
 
-def toggle(cells=(0, 1, 2)):
-    """A gene that represses itself, under pulses of inducer, with a strength for each cell."""
-    frames = read("gene_fluorescence.csv", header=None).to_numpy()[:180:2]
-    _, inducer, ends = read("gene_inducer.csv", header=None).to_numpy().T
-    # An input changes only at a row, so each change of the medium gets one.
-    seconds = np.union1d(frames[:, 0], ends[ends < frames[-1, 0]])
-    induced, seen = (
-        inducer[np.searchsorted(ends, seconds, "right")] > 25,
-        np.isin(seconds, frames[:, 0]),
-    )
-    cell = np.arange(len(cells)).repeat(len(seconds))
-    with pm.Model() as model:
-        on = pm.LogNormal("on", pm.Normal("typical", 0.7, 0.7), 0.3, shape=len(cells))
-        decay, half = pm.LogNormal("decay", -0.4, 0.5), pm.LogNormal("half", 0.5, 0.5)
-        rate, effect = pm.LogNormal("rate", [-2, 0], 1), pm.Normal("effect", [2, -1], 1)
-        _, y = ssde.HybridSDE(
-            "z",
-            "y",
-            rates=lambda t, y, induced: rate * pt.exp(effect * induced[:, None]),
-            drift=lambda t, y, mode, on: mode * on / (1 + (y / half) ** 2) - decay * y,
-            Q=pm.LogNormal("Q", -2.5, 0.5),
-            inputs={"induced": np.tile(induced, len(cells)), "on": on[cell]},
-            init_mean=0.05,
-            init_cov=0.01,
-            times=np.tile(seconds / 3600, len(cells)),
-            series=cell,
-            dt=0.085,
-        )
-        red = frames[:, 1 + 2 * np.array(cells)].T.ravel() / 1000
-        pm.Normal("x", y[np.tile(seen, len(cells))], pm.LogNormal("sigma", -2.5, 0.5), observed=red)
-    return model, lambda posterior: f"effect of the inducer {means(posterior, 'effect')}"
+def toggle():
+    return toggle_model(), lambda posterior: f"effect of the inducer {means(posterior, 'effect')}"
 
 
 def means(posterior, name):

@@ -38,6 +38,28 @@ def lion_model():
     return model
 
 
+def seal_model():
+    """The mode sets the decay and spread of the velocity. The fixes have heavy tails."""
+    fixes = read("seal.csv")
+    quality = pd.factorize(fixes["quality"], sort=True)[0]
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", pm.Gamma("rates", 2, 20, shape=2), times=fixes["days"])
+        decay = pm.LogNormal("decay", 0, 1, shape=2)
+        speed = pm.LogNormal("speed", np.log(30), 1, shape=2)
+        scale = pm.LogNormal("scale", np.log(2), 1, shape=len(set(quality)))
+        dynamics = {
+            "A": np.eye(2, k=1) - decay[:, None, None] * np.diag([0, 1]),
+            "Q": (speed * pt.sqrt(2 * decay))[:, None, None] * np.array([[0], [1]]),
+            "init_mean": np.zeros(2),
+            "init_cov": np.diag([20.0**2, 50.0**2]),
+        }
+        places = [ssde.SwitchingSDE(name, z, b=0, **dynamics)[:, 0] for name in ("east", "north")]
+        noise = {"nu": pm.Gamma("nu", 2, 0.1), "sigma": scale[quality][:, None]}
+        seen = fixes[["east", "north"]].to_numpy()
+        pm.StudentT("fix", mu=pt.stack(places, axis=1), observed=seen, **noise)
+    return model
+
+
 def _two_levels(times, x, rate_scale, levels, spread, noise_by_mode, **options):
     with pm.Model() as model:
         rates = pm.Exponential("rates", scale=rate_scale, shape=2)
@@ -54,6 +76,19 @@ def fret_model():
     return _two_levels(
         rows["t"], rows["efficiency"], 1.0, [0.3, 0.7], 0.1, True, series=rows["trace"]
     )
+
+
+def exposed_fret_model():
+    """Three levels, averaged over frames of 0.1 s."""
+    rows = read("fret_three_levels.csv")
+    with pm.Model() as model:
+        rates = pm.LogNormal("rates", np.log(0.3), 1, shape=6)
+        frames = {"times": rows["seconds"], "series": rows["trace"], "exposure": 0.1}
+        shares = ssde.occupancy(ssde.MarkovJumpProcess("z", rates, **frames))
+        level = pm.Normal("level", [0.1, 0.5, 0.9], 0.1)
+        noise = pt.sqrt(shares @ pm.HalfNormal("sigma", 0.2, shape=3) ** 2)
+        pm.Normal("x", shares @ level, noise, observed=rows["efficiency"].to_numpy())
+    return model
 
 
 def ion_channel():
@@ -157,4 +192,37 @@ def hierarchical_gene_model():
         z = ssde.MarkovJumpProcess("z", rates, times=np.tile(hours, n_cells), series=cell)
         y = _expression(z, by_cell["decay"][:, None], by_cell["on"][:, None], group=cell)
         pm.Normal("x", y, pm.HalfNormal("noise", 0.1), observed=rfp.T.ravel())
+    return model
+
+
+def toggle_model(cells=(0, 1, 2)):
+    """A gene that represses itself, under pulses of inducer, with a strength for each cell."""
+    frames = read("gene_fluorescence.csv", header=None).to_numpy()[:180:2]
+    _, inducer, ends = read("gene_inducer.csv", header=None).to_numpy().T
+    # An input changes only at a row, so each change of the medium gets one.
+    seconds = np.union1d(frames[:, 0], ends[ends < frames[-1, 0]])
+    induced, seen = (
+        inducer[np.searchsorted(ends, seconds, "right")] > 25,
+        np.isin(seconds, frames[:, 0]),
+    )
+    cell = np.arange(len(cells)).repeat(len(seconds))
+    with pm.Model() as model:
+        on = pm.LogNormal("on", pm.Normal("typical", 0.7, 0.7), 0.3, shape=len(cells))
+        decay, half = pm.LogNormal("decay", -0.4, 0.5), pm.LogNormal("half", 0.5, 0.5)
+        rate, effect = pm.LogNormal("rate", [-2, 0], 1), pm.Normal("effect", [2, -1], 1)
+        _, y = ssde.HybridSDE(
+            "z",
+            "y",
+            rates=lambda t, y, induced: rate * pt.exp(effect * induced[:, None]),
+            drift=lambda t, y, mode, on: mode * on / (1 + (y / half) ** 2) - decay * y,
+            Q=pm.LogNormal("Q", -2.5, 0.5),
+            inputs={"induced": np.tile(induced, len(cells)), "on": on[cell]},
+            init_mean=0.05,
+            init_cov=0.01,
+            times=np.tile(seconds / 3600, len(cells)),
+            series=cell,
+            dt=0.085,
+        )
+        red = frames[:, 1 + 2 * np.array(cells)].T.ravel() / 1000
+        pm.Normal("x", y[np.tile(seen, len(cells))], pm.LogNormal("sigma", -2.5, 0.5), observed=red)
     return model
