@@ -50,5 +50,7 @@ class Replay(ProcessStep):
             memory.collapsed |= {variable.name for variable in self.vars}
             if values and memory.started:
                 memory.redrawn = False
+                if not route.process.diffusions:  # These draws may number the modes otherwise.
+                    memory.proposals = None
                 new = self._carried_over(route, new | {k: point[k] for k in values}, new)
         return new, {}

@@ -31,6 +31,15 @@ def test_reference_posterior(name):
     assert ssde.diagnose(idata, model=model).problems == []
 
 
+@pytest.mark.long
+def test_few_candidates_within_exposures_have_the_exact_posterior(monkeypatch):
+    """A short recording gets a candidate of every class, unless it is treated as a long one."""
+    monkeypatch.setattr("pymc_ssde.chain.moves.exposure_moves._FEWEST_IN_ALL", 0)
+    monkeypatch.setattr("pymc_ssde.chain.moves.occupancy_moves._SHIFTING", 0)
+    case = load("frame_averages")
+    assert_reference(case, sample(reference_model(case), draws=1500).posterior)
+
+
 def plan_only(monkeypatch, uniformization_moves, window_passes):
     """Make every sweep take just these moves, whether Python or the compiled loop runs it."""
     usual = Layout.sweep_plan
