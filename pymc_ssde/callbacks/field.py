@@ -28,6 +28,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_ssde.callbacks.flat_function import FlatFunction
 from pymc_ssde.callbacks.index_guards import Guard
+from pymc_ssde.callbacks.machine_code import machine_code
 from pymc_ssde.callbacks.noise_rule import covariance_of
 from pymc_ssde.kernels.hybrid.scheme import FUNCTIONS, PointFunction
 from pymc_ssde.symbolic.evaluation import is_fixed, shape_of
@@ -78,19 +79,45 @@ class _AtPoint(FlatFunction):
 
     It runs at every step, where Numba's code would spend its time on allocating arrays. So it is
     unrolled up to a much greater length than other functions are, and then made machine code.
+    The linear model of the drift has no use for the rates, so they are left out of a second copy of
+    that code. They are the last `n_rates` outputs, or the last arguments if it `is_reverse`.
     """
 
     most_unrolled, lines_per_node, needs_machine_code = 5_000, 80, True
 
-    def __init__(self, outputs: list, culprit: Variable, arguments: list[TensorVariable]) -> None:
+    def __init__(
+        self,
+        outputs: list,
+        culprit: Variable,
+        arguments: list[TensorVariable],
+        n_rates: int,
+        is_reverse: bool,
+    ) -> None:
         super().__init__(Graph({}), [*outputs, culprit], arguments)
         n_free, n_fixed = (vector.type.shape[0] for vector in arguments[:2])
         self._counts = n_free + n_fixed, n_free
+        n_arguments = sum(math.prod(own.type.shape) for own in arguments)
+        end = n_arguments if is_reverse else self._length - 2
+        self._rates = {"zeros" if is_reverse else "unread": range(end - n_rates, end)}
+        self._has_rates = n_rates > 0
+        self._drift_code: tuple[Any, int] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_drift_code": None}
+
+    def _drift_address(self) -> int:
+        """Return the address of code without the rates, or failing that of the whole function."""
+        _, address, program, registers = self._compile()
+        if self._drift_code is None and self._has_rates and len(program):
+            sizes = len(self._constants), self._length
+            self._drift_code = machine_code(program, registers, *sizes, **self._rates)
+        return address if self._drift_code is None else self._drift_code[1]
 
     def bound(self, closure: np.ndarray, input_cells: np.ndarray) -> PointFunction:
         """Return the function in the form that kernels call, with a copy of this closure."""
         function = self.foreign({}, (), np.zeros(0, np.int64))
-        return PointFunction.of(function, self._counts, np.array(closure, np.float64), input_cells)
+        closure = np.array(closure, np.float64)
+        return PointFunction.of(function, self._drift_address(), self._counts, closure, input_cells)
 
 
 def _closed_over(outputs: Sequence[Variable], point: Sequence[Variable]) -> list[TensorVariable]:
@@ -226,9 +253,10 @@ class Field:
             frozen = joined([list(map(disconnected_grad, J)) for J in jacobians])
             gradients = slopes((frozen * cotangent).sum(), moving)
         arguments = [*parameters, time, state, *inputs]
-        self.forward = _AtPoint([self._outputs], culprit, arguments)
+        n_rates = self.n_modes**2 * self.has_rates
+        self.forward = _AtPoint([self._outputs], culprit, arguments, n_rates, False)
         # It only runs at points that have passed forwards, with the same safe indices.
-        self.reverse = _AtPoint(gradients, pt.constant(0.0), [*arguments, cotangent])
+        self.reverse = _AtPoint(gradients, pt.constant(0.0), [*arguments, cotangent], n_rates, True)
 
     @classmethod
     def of(cls, point: Point, terms: Terms) -> tuple["Field", TensorVariable]:

@@ -75,6 +75,10 @@ class Hybrid(NamedTuple):
         rows, times = mesh.rows.sde_group[nodes], mesh.clock[nodes]
         return outputs_at(size_of(self.field.n), function, rows, times, states)
 
+    def noise_nodes(self) -> np.ndarray:
+        """Return nodes whose steps have between them every noise that any step has."""
+        return np.flatnonzero(self.mesh.steps) if self.field.noise_varies else np.zeros(1, np.int64)
+
     def written_outputs(self, closure: Any, node: int, state: Any) -> Any:
         """Return what `outputs` does for one node, as an expression of a symbolic closure."""
         cells = self.input_cells[self.mesh.rows.sde_group[node]]

@@ -59,18 +59,25 @@ class Mesh(NamedTuple):
         """Return the length of the step that leaves each node, which is 0 at a series' end."""
         return np.maximum(np.diff(self.rows.times, append=0.0), 0.0)
 
+    def gaps(self) -> np.ndarray:
+        """Return for each node the last row that lies at or before it."""
+        return np.searchsorted(self.nodes, np.arange(len(self.clock)), "right") - 1
+
     def by_node(self, first: np.ndarray) -> np.ndarray:
         """Convert the offsets at which each row's items start in a list into those of each node."""
         return first[np.searchsorted(self.nodes, np.arange(len(self.clock) + 1))]
 
-    def sites_of(self, sites: Sites) -> Sites:
-        """Return the observations of the rows, attached to the nodes of the mesh instead."""
+    def sites_of(self, sites: Sites, first: np.ndarray | None = None) -> Sites:
+        """Return the observations of the rows, attached to the nodes of the mesh instead.
+
+        `first` is their offsets `by_node`, if the caller has kept those.
+        """
         terms = sites.mode_terms
         if len(terms):
             np.add.at(
                 terms := np.zeros((len(self.clock), terms.shape[1])), self.nodes, sites.mode_terms
             )
-        return Sites(self.by_node(sites.first), sites.channels, terms)
+        return Sites(self.by_node(sites.first) if first is None else first, sites.channels, terms)
 
     def time_at(self, node: int) -> str:
         """Return the user's time at a node, as text for a message."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_ssde as ssde
-from pymc_ssde.chain.parameters.adapted_rates import fit_adapted_rates
+from pymc_ssde.chain.state.jump_record import fit_adapted_rates
 from pymc_ssde.kernels.ctmc.paths import jump_law
 from pymc_ssde.kernels.linalg.arrays import Rows
 

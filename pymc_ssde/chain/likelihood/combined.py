@@ -63,19 +63,24 @@ class ProcessLikelihood:
         return self.layout.packed.completed(self.constants(current), current.point)
 
     def system(
-        self, current: OpenPoint, mode_terms: bool = True, collapsed: bool = False
+        self,
+        current: OpenPoint,
+        mode_terms: bool = True,
+        collapsed: bool = False,
+        values: np.ndarray | None = None,
     ) -> SwitchingSystem:
         """Build the process and its sites at the current parameters, or raise if those are invalid.
 
         With `collapsed`, the many observations of a row may be replaced by fewer that say the same
-        of z and y. Without `mode_terms`, the likelihood that depends on z alone is left out.
+        of z and y. Without `mode_terms`, the likelihood that depends on z alone is left out. A caller
+        that has the `values` already can pass them.
         """
         indices = self.layout.indices
         offered = (part.mode_table(current) for part in self.parts if mode_terms)
         tables = [own for own in offered if own is not None]
         table = np.ascontiguousarray(sum(tables)) if tables else self._no_mode_terms
         build = assemble_collapsed if collapsed and indices.collapsed_rows else assemble
-        system, valid = build(self.values(current), indices, table)
+        system, valid = build(self.values(current) if values is None else values, indices, table)
         if not valid:
             raise SamplingError(
                 f"The parameters of {self.layout.process.name} are invalid where sampling stands: "

@@ -14,34 +14,29 @@ An exposure may meet several blocks, which are then not independent. They are ju
 on nothing but that block and its two ends, which no other block changes.
 
 `BlockMoves` makes one such pass. `move_in_blocks` chooses the passes of a sweep for a linear SDE,
-and `hybrid_moves` chooses them for a nonlinear one.
+and `kernels.hybrid.planning` chooses them for a nonlinear one.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_ssde.chain.likelihood.combined import ProcessLikelihood
 from pymc_ssde.chain.state.layout import Layout
-from pymc_ssde.chain.state.memory import OpenPoint
+from pymc_ssde.chain.state.memory import OpenPoint, ProcessMemory
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
 from pymc_ssde.kernels.hybrid.blocks import Effort, Proposal, propose_blocks
-from pymc_ssde.kernels.hybrid.passes import make_passes
 from pymc_ssde.kernels.hybrid.transition import LINEAR, LocalTransition, Transition
 from pymc_ssde.kernels.jit.streams import stream_of
-from pymc_ssde.kernels.linalg.arrays import Dynamics, JumpLaw, Path, SwitchingSystem
+from pymc_ssde.kernels.linalg.arrays import JumpLaw, Path, SwitchingSystem
 from pymc_ssde.kernels.moves.adapted_proposals import NO_ADAPTED_RATES
-from pymc_ssde.kernels.moves.blocks import splice
+from pymc_ssde.kernels.moves.blocks import UNPINNED_SHARE, Scan, can_pin, splice
 from pymc_ssde.kernels.moves.proposals import WHOLE_SERIES
 from pymc_ssde.kernels.moves.spacing import visit_lengths
 from pymc_ssde.kernels.moves.windows import OUT_OF_ROOM
-from pymc_ssde.reading.singularities import is_singular
 from pymc_ssde.reading.terms import Kind
-
-UNPINNED_SHARE = 0.1
-"""This share of the passes for z takes each series as one block."""
 
 _PASSES_FOR_PATH, _MAX_TRIES = 2, 24  # in a sweep of a linear SDE, and in one of its blocks
 _ACCEPTANCE = 0.6  # what the widest blocks are tuned to
@@ -50,23 +45,18 @@ _MAX_TURNS = 24  # per pass; if an exposure meets more blocks than that, some ar
 _WIDENINGS = 2.0, 16.0  # the range of factors on the sites' spread, in the pass for the tails
 
 
-def can_pin(dynamics: Dynamics, width: int) -> bool:
-    """Return whether y has a density at the end of a block, so that it can be held there.
+def learning_rate(memory: ProcessMemory) -> float:
+    """Return the step size of the stochastic approximation that tunes the passes."""
+    return 3 / (10 + memory.block_sweeps) ** 0.6
 
-    It has if in each mode the noise reaches all of the first `width` directions or none of them,
-    and some mode has noise.
+
+def tune_block_width(memory: ProcessMemory, share: float, longest: int) -> None:
+    """Tune the width of the blocks for y on the share of them that one pass accepted.
+
+    `longest` is the number of steps in the longest series.
     """
-    n = len(dynamics.size)
-    A, D = (
-        dynamics.coefficients[:, at].reshape(-1, n, n) for at in (slice(n * n), slice(-n * n, None))
-    )
-    A, D = A[:, :width, :width], D[:, :width, :width]  # A mean of y is never pinned.
-    A = A / np.maximum(np.abs(A).max(axis=(1, 2), keepdims=True), 1e-300)
-    reached = D
-    for _ in range(width - 1):
-        reached = D + A @ reached @ A.mT
-    noisy = reached[reached.any(axis=(1, 2))]
-    return len(noisy) > 0 and not is_singular(noisy).any()
+    width = memory.log_block_width + learning_rate(memory) * (share - _ACCEPTANCE)
+    memory.log_block_width = min(max(width, math.log(2)), math.log(4 * longest))
 
 
 def _spans(likelihood: ProcessLikelihood, nodes: np.ndarray) -> np.ndarray | None:
@@ -110,66 +100,24 @@ class BlockMoves:
         self._log_weights: np.ndarray | None = None  # log w of each row, kept from pass to pass
         current.states = states[self._row_nodes]
 
-    def update(
-        self,
-        width: float,
-        tries: int,
-        renewed: float = 1.0,
-        adapted_rates: JumpLaw | None = None,
-    ) -> float:
+    @property
+    def needs_no_judging(self) -> bool:
+        """Tell whether the ratio that comes with a proposed block is all that decides on it."""
+        likelihood = self.likelihood
+        return likelihood.is_exact and not likelihood.across_terms and self._spans is None
+
+    def update(self, width: float, tries: int) -> float:
+        """Make a pass with a fresh y in blocks of about `width` steps, and `tries` moves of z."""
+        return self.make_pass(self._effort(width, tries), self._no_adapted_rates)
+
+    def make_pass(self, effort: Effort, adapted_rates: JumpLaw | None) -> float:
         """Make one pass, and return the share of the blocks that passed the first stage.
 
-        A block has about `width` steps, and `tries` window moves that propose from any
-        `adapted_rates`. A guided proposal renews the share `renewed` of its noise's variance.
+        Its window moves propose from the `adapted_rates`, if there are any.
         """
-        share, counts = self._pass(width, tries, renewed, adapted_rates)
+        share, counts = self._pass(effort, adapted_rates)
         self.current.memory.blocks += counts
         return share
-
-    def update_in_turn(
-        self, passes: Sequence[tuple[float, int, float]], adapted_rates: JumpLaw | None
-    ) -> None:
-        """Make an `update` with each of these widths, tries and renewed shares.
-
-        One kernel makes them all if there is no other term on which a block must be judged.
-        """
-        likelihood, current = self.likelihood, self.current
-        if not likelihood.is_exact or likelihood.across_terms or self._spans is not None:
-            for own in passes:
-                self.update(*own, adapted_rates)
-            return
-        efforts = np.array([self._effort(*own) for own in passes], np.float64)
-        rates = self._no_adapted_rates if adapted_rates is None else adapted_rates
-        capacity, stream = self.layout.storage.capacity(current), stream_of(self.rng)
-        current.path, self.states, tally, counts = make_passes(
-            self.transition,
-            self.system,
-            rates,
-            current.path,
-            self.states,
-            efforts,
-            capacity,
-            stream,
-        )
-        current.states = self.states[self._row_nodes]
-        current.memory.windows += tally
-        current.memory.blocks += counts
-
-    def update_states(
-        self, longest: int, tune: bool, tries: int, adapted_rates: JumpLaw | None = None
-    ) -> None:
-        """Make the pass that serves y, in blocks as wide as are often accepted, and tune that.
-
-        `longest` is the number of steps in the longest series.
-        """
-        memory = self.current.memory
-        share = self.update(math.exp(memory.log_block_width), tries, 1.0, adapted_rates)
-        width = memory.log_block_width + self.learning_rate(tune) * (share - _ACCEPTANCE)
-        memory.log_block_width = min(max(width, math.log(2)), math.log(4 * longest))
-
-    def learning_rate(self, tune: bool) -> float:
-        """Return the step size of the stochastic approximation that tunes the passes."""
-        return 3 / (10 + self.current.memory.block_sweeps) ** 0.6 * tune
 
     def reach_tails(self, system_at: Callable[[OpenPoint], SwitchingSystem]) -> None:
         """Move y in blocks of two gaps, under sites that are too wide.
@@ -184,27 +132,24 @@ class BlockMoves:
         moves = BlockMoves(
             self.likelihood, wide, self.transition, system_at(wide), self.states, rng
         )
-        moves._pass(2 * self.steps_per_gap, 0, 1.0, None)
+        moves._pass(self._effort(2 * self.steps_per_gap, 0), self._no_adapted_rates)
         current.path, current.states, self.states = wide.path, wide.states, moves.states
         self._log_weights = None
 
-    def _effort(self, width: float, tries: int, renewed: float) -> Effort:
+    def _effort(self, width: float, tries: int) -> Effort:
         """Return the arguments of `update` as kernels take them, with the width rounded."""
-        tries, kept = tries * self.layout.process.is_hidden, math.sqrt(max(1 - renewed, 0.0))
-        return Effort(max(2, int(width + self.rng.random())), tries, self.steps_per_gap, kept)
+        scan = Scan(tries * self.layout.process.is_hidden, 1, self.steps_per_gap, WHOLE_SERIES)
+        return Effort(max(2, int(width + self.rng.random())), scan, 0.0)
 
-    def _pass(
-        self, width: float, tries: int, renewed: float, adapted_rates: JumpLaw | None
-    ) -> tuple[float, np.ndarray]:
-        """Do `update`, and also return how many blocks were put to the test and were taken."""
-        current, effort = self.current, self._effort(width, tries, renewed)
-        rates = self._no_adapted_rates if adapted_rates is None else adapted_rates
+    def _pass(self, effort: Effort, rates: JumpLaw | None) -> tuple[float, np.ndarray]:
+        """Do `make_pass`, and also return how many blocks were put to the test and were taken."""
+        current = self.current
         capacity, stream = self.layout.storage.capacity(current), stream_of(self.rng)
         proposal = propose_blocks(
             self.transition, self.system, rates, current.path, self.states, effort, capacity, stream
         )
         current.memory.windows += proposal.tally
-        moved = effort.tries > 0
+        moved = effort.scan.n_windows > 0
         if self._spans is None:
             every, owners = (
                 np.ones(len(proposal.log_ratios), bool),
@@ -325,7 +270,9 @@ def move_in_blocks(
         return int(rng.integers(tries)) + 1 if tries else 1
 
     if pinnable:
-        moves.update_states(layout.spacing.longest, tune, thinned(2))
+        share = moves.update(math.exp(memory.log_block_width), thinned(2))
+        if tune:
+            tune_block_width(memory, share, layout.spacing.longest)
     for _ in range(_PASSES_FOR_PATH + (not pinnable)):
         widest = math.exp(memory.log_block_width) if pinnable else None
         width, tries = _blocks_for_path(layout, system, widest, rng)

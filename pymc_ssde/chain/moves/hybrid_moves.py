@@ -1,84 +1,114 @@
-"""This module chooses the passes of block moves that make up one sweep for a `HybridSDE`.
+"""This module makes and tunes the passes of block moves for a `HybridSDE`.
 
-Widths follow the lengths of visits to a mode, so a finer `dt` changes the cost of a sweep and not
-its effect. A block that is too wide for a fresh draw of y keeps part of its noise.
+`kernels.hybrid.planning` chooses the passes of each sweep. Tuning fits their widths to the share of
+the blocks that is accepted, and the more of them are rejected, the more passes a sweep makes.
 """
 
 import math
 
 import numpy as np
 
-from pymc_ssde.chain.moves.block_moves import UNPINNED_SHARE, BlockMoves, can_pin
-from pymc_ssde.kernels.ctmc.paths import jump_law
+from pymc_ssde.chain.moves.block_moves import BlockMoves, learning_rate, tune_block_width
+from pymc_ssde.chain.state.jump_record import can_adapt
+from pymc_ssde.chain.state.layout import Layout
+from pymc_ssde.chain.state.memory import OpenPoint
+from pymc_ssde.kernels.hybrid.passes import make_passes
+from pymc_ssde.kernels.hybrid.planning import FOR_WHOLE_Y, FOR_Y, FOR_Z, Plan, plan_passes
 from pymc_ssde.kernels.hybrid.scheme import Scheme
-from pymc_ssde.kernels.linalg.arrays import JumpLaw
-from pymc_ssde.kernels.moves.proposals import WHOLE_SERIES
-from pymc_ssde.kernels.moves.spacing import Spacing
+from pymc_ssde.kernels.hybrid.transition import LocalTransition
+from pymc_ssde.kernels.jit.streams import stream_of
+from pymc_ssde.kernels.moves.spacing import spacing_of
+from pymc_ssde.ops.hybrid import Hybrid
 
-_PASSES_FOR_PATH = 4  # The path, more than y, holds the parameters back.
-_LEAST_TRIES, _MAX_TRIES = 10, 48  # With fewer, a block would spend most of its time on y.
-_WIDTHS = -0.5, 0.5  # the range of a block's width over that of a visit, as powers of 4
-# A pass for z serves y too if its blocks are narrower than those for y, but by less than this
-# factor. It may be rejected more often, so a share of the sweeps have the pass for y anyway.
-_WIDE_ENOUGH, _ANYWAY = 1 / 3, 0.25
-_WHOLE_ACCEPTANCE = 0.35  # what the moves of whole series are tuned to
+_ACCEPTANCE, _WHOLE_ACCEPTANCE = 0.73, 0.35  # what blocks for z, and whole series, are tuned to
+_MOST_PASSES, _UNMOVED = 3, 0.05  # Passes are added until at most this share is always rejected.
+# These shares of the sweeps have a pass for y in any case. So have all of the earliest in tuning.
+_ANYWAY, _ANYWAY_IN_TUNING, _EARLIEST = 0.05, 0.15, 60
 _LEAST_RENEWED = 1e-6
-_EVENLY = 0.1  # the share of the added jumps that go to any mode, whatever the fitted rates
 
 
-def sweep_hybrid(
-    moves: BlockMoves, scheme: Scheme, spacing: Spacing, singular: bool, tune: bool
-) -> None:
-    """Make several passes for z and y, after one for y alone unless they serve as that.
+class HybridPasses:
+    """Plans, makes and tunes the passes for one `HybridSDE`, with the memory of any chain."""
 
-    `spacing` is that of the scheme's nodes. `singular` says that some direction of y lacks noise.
-    """
-    memory, law, rng = moves.current.memory, moves.system.law, moves.rng
-    process = moves.layout.process
-    pinnable = not singular or can_pin(moves.system.dynamics, process.width)
+    def __init__(self, layout: Layout, hybrid: Hybrid) -> None:
+        self._layout, self._process, self._hybrid = layout, layout.process, hybrid
+        self._spacing, self._gaps = spacing_of(hybrid.mesh.rows), hybrid.mesh.gaps()
+        self._per_gap = max(1, round(len(self._gaps) / len(hybrid.mesh.nodes)))
+        self._noise_nodes = hybrid.noise_nodes()
 
-    def adapted_rates(width: float) -> JumpLaw | None:
-        return _boosted(law, spacing, width, rng) if scheme.by_state and process.is_hidden else None
+    def transition(self, scheme: Scheme) -> LocalTransition:
+        """Return the true steps, against which blocks from the linear model are judged.
 
-    widest, per_gap = math.exp(memory.log_block_width), moves.steps_per_gap
-    n_passes = _PASSES_FOR_PATH * process.is_hidden
-    n_pinned = min(n_passes, 1) * pinnable if singular else n_passes
-    n_pinned -= n_pinned > 0 and rng.random() < UNPINNED_SHARE
-    widths = _widths(law, spacing, per_gap, n_pinned, rng)
-    serves_y = any(_WIDE_ENOUGH * widest < width < widest for width in widths)
-    if pinnable and (tune or not serves_y or rng.random() < _ANYWAY):
-        moves.update_states(spacing.longest, tune, 2, adapted_rates(widest))
-    if singular:  # A block may then be unable to meet its end.
-        share = moves.update(WHOLE_SERIES, 0, math.exp(memory.log_renewed))
-        renewed = memory.log_renewed + moves.learning_rate(tune) * (share - _WHOLE_ACCEPTANCE)
-        memory.log_renewed = np.clip(renewed, math.log(_LEAST_RENEWED), 0.0)
-    if widths:
-        passes = [
-            (width, min(int(_LEAST_TRIES + 2 * width / per_gap), _MAX_TRIES), widest / width)
-            for width in widths
-        ]
-        moves.update_in_turn(passes, adapted_rates(widths[0]))
-    if n_pinned < n_passes:
-        renewed = (math.exp(memory.log_renewed) if singular else widest / spacing.longest) / 2
-        tries = _MAX_TRIES ** rng.random(n_passes - n_pinned)
-        passes = [(WHOLE_SERIES, int(own), renewed) for own in tries]
-        moves.update_in_turn(passes, adapted_rates(WHOLE_SERIES))
+        That model has the true rates unless they depend on y, so the steps can leave those out.
+        """
+        field, function = self._hybrid.field, scheme.field
+        if field.has_rates and not field.rates_use_state:
+            function = function._replace(address=function.drift_address)
+            scheme = scheme._replace(field=function, by_state=False)
+        return LocalTransition(scheme, self._hybrid.mesh.nodes)
 
+    def plan(self, current: OpenPoint, tune: bool) -> Plan:
+        """Return what the kernels need to know in order to choose the passes of a sweep."""
+        memory, field, moves_path = current.memory, self._hybrid.field, self._process.is_hidden
+        in_tuning = _ANYWAY_IN_TUNING if memory.block_sweeps > _EARLIEST else 1.0
+        rejected = 1 - memory.path_acceptance
+        return Plan(
+            spacing=self._spacing,
+            per_gap=self._per_gap,
+            moves_path=bool(moves_path),
+            boosts=bool(field.by_state),
+            n_axes=field.width,
+            noise_nodes=self._noise_nodes,
+            max_entries=self._layout.storage.capacity(current),
+            y_width=math.exp(memory.log_block_width),
+            y_chance=in_tuning if tune else _ANYWAY,
+            whole_renewed=math.exp(memory.log_renewed),
+            z_width=math.exp(memory.log_path_width),
+            n_passes=1 + sum(int(rejected**n > _UNMOVED) for n in range(1, _MOST_PASSES)),
+            gaps=self._gaps,
+            fitted=memory.jump_record.fitted,
+            factors=memory.jump_record.factors,
+        )
 
-def _widths(
-    law: JumpLaw, spacing: Spacing, per_gap: int, count: int, rng: np.random.Generator
-) -> list[float]:
-    """Draw so many widths of about one visit to a random mode, and of at least two gaps."""
-    exits = law.exits.mean(axis=0) * spacing.typical_gap
-    visits = 1 / np.maximum(exits[rng.integers(len(exits), size=count)], 1 / spacing.longest)
-    return np.maximum(visits * 4 ** rng.uniform(*_WIDTHS, count), 2 * per_gap).tolist()
+    def make(self, moves: BlockMoves, tune: bool) -> None:
+        """Make the passes of one sweep, in one kernel unless other terms must judge the blocks."""
+        current, transition, system = moves.current, moves.transition, moves.system
+        assert isinstance(transition, LocalTransition)
+        memory, counts, stream = current.memory, np.zeros((4, 2)), stream_of(moves.rng)
+        given = memory.linear.points, system, self.plan(current, tune)
+        if moves.needs_no_judging:
+            current.path, moves.states = make_passes(
+                transition, *given, current.path, moves.states, memory.windows, counts, stream
+            )
+            current.states = moves.states[transition.nodes]
+            memory.blocks += counts.sum(axis=0)
+        else:
+            for purpose, effort, rates in plan_passes(transition.scheme, *given, stream):
+                counts[purpose] += 1, moves.make_pass(effort, rates)
+        if tune:
+            self.learn(current, counts, system.law.rates)
 
+    def learn(self, current: OpenPoint, counts: np.ndarray, rates: np.ndarray) -> None:
+        """Tune on a sweep, given the `counts` of `make_passes` and the linear model's `rates`."""
+        memory, longest, rate = current.memory, self._spacing.longest, learning_rate(current.memory)
+        shares = {key: taken / made for key, (made, taken) in enumerate(counts.tolist()) if made}
+        if FOR_Y in shares:
+            tune_block_width(memory, shares[FOR_Y], longest)
+        if FOR_WHOLE_Y in shares:
+            renewed = memory.log_renewed + rate * (shares[FOR_WHOLE_Y] - _WHOLE_ACCEPTANCE)
+            memory.log_renewed = min(max(renewed, math.log(_LEAST_RENEWED)), 0.0)
+        if FOR_Z in shares:
+            memory.path_acceptance += 0.1 * rate * (shares[FOR_Z] - memory.path_acceptance)
+            width = memory.log_path_width + rate * (shares[FOR_Z] - _ACCEPTANCE)
+            memory.log_path_width = min(max(width, 0.0), math.log(2 * longest))
+        rows, record = self._process.rows, memory.jump_record
+        if self._process.is_hidden and can_adapt(rows, self._process.n_modes):
+            memory.jump_record = record.added(current.path, rows, self._by_gap(rates))
 
-def _boosted(law: JumpLaw, spacing: Spacing, width: float, rng: np.random.Generator) -> JumpLaw:
-    """Return the linear model's rates, raised so that a block is often offered a jump."""
-    mean = law.rates.mean(axis=0)
-    shares = mean / np.maximum(mean.sum(axis=1, keepdims=True), 1e-300)
-    shares += _EVENLY * (1 - np.eye(len(mean))) / len(mean)
-    duration = min(width, spacing.longest) * spacing.typical_gap
-    boost = 10 ** rng.uniform(-1, 0.5) / duration
-    return jump_law(law.rates + boost * shares, law.init_probs)
+    def _by_gap(self, rates: np.ndarray) -> np.ndarray:
+        """Return the mean of the linear model's rates over the gap after each row."""
+        nodes = self._hybrid.mesh.nodes
+        if not self._hybrid.field.by_state:
+            return rates.take(self._process.rows.rate_group, axis=0)
+        counts = np.maximum(np.diff(nodes, append=len(rates)), 1)
+        return np.add.reduceat(rates, nodes) / counts[:, None, None]

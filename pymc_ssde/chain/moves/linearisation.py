@@ -12,13 +12,12 @@ from pymc_ssde.kernels.ctmc.paths import jump_law, log_prior
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.hmm.summing import draw_path, mode_chain
 from pymc_ssde.kernels.hybrid.guided_proposals import Linearisation, follow
-from pymc_ssde.kernels.hybrid.linear import dynamics_within, lacks_noise, linear_model
+from pymc_ssde.kernels.hybrid.linear import dynamics_within, lacks_noise, linear_system
 from pymc_ssde.kernels.hybrid.scheme import Scheme, outputs_at
 from pymc_ssde.kernels.kalman.sampling import state_moments
 from pymc_ssde.kernels.linalg.arrays import (
     LOADING,
     VARIANCE,
-    Dynamics,
     JumpLaw,
     Path,
     Sites,
@@ -26,9 +25,6 @@ from pymc_ssde.kernels.linalg.arrays import (
 )
 from pymc_ssde.ops.hybrid import Hybrid
 
-# The linear model adds these shares of a rate's mean and of its constant stand-in, so that it can
-# propose jumps that tuning never met.
-_FLOOR, _LEAST = 0.1, 0.01
 _BORROWED = 0.1  # Where noise vanishes, it takes this share of the nearest that is left.
 
 
@@ -72,25 +68,13 @@ class GuidedSampler(NamedTuple):
 
     def lacks_noise(self, linear: Linearisation) -> bool:
         """Tell whether some direction of y has no noise, in some mode and near the linear model."""
-        field, mesh = self.hybrid.field, self.hybrid.mesh
-        nodes = np.flatnonzero(mesh.steps) if field.noise_varies else np.zeros(1, np.int64)
-        return lacks_noise(self.scheme, linear.points, nodes, field.width)
-
-    def _system(self, dynamics: Dynamics) -> SwitchingSystem:
-        """Return the switching SDE with these dynamics, which have their own group at each node."""
-        rows = self.scheme.rows._replace(sde_group=np.arange(len(self.scheme.clock)))
-        return SwitchingSystem(rows, self.law, dynamics, self.sites)
+        nodes, width = self.hybrid.noise_nodes(), self.hybrid.field.width
+        return lacks_noise(self.scheme, linear.points, nodes, width)
 
     def system(self, linear: Linearisation) -> SwitchingSystem:
         """Return the linear model as a switching SDE on the nodes."""
-        dynamics, rates = linear_model(self.scheme, linear)
-        system = self._system(dynamics)
-        if not self.scheme.by_state:
-            return system
-        rates = rates.reshape(len(rates), self.scheme.n_modes, -1)
-        rates += _FLOOR * rates.mean(axis=0) + _LEAST * self.law.rates
-        rows = system.rows._replace(rate_group=system.rows.sde_group)
-        return system._replace(rows=rows, law=jump_law(rates, self.law.init_probs))
+        floors = self.hybrid.field.rates_use_state
+        return linear_system(self.scheme, linear, self.law, self.sites, floors)
 
     def around(self, points: np.ndarray) -> Linearisation:
         """Return the linearisation that is tangent to the drift at these points."""
@@ -147,8 +131,8 @@ class GuidedSampler(NamedTuple):
         brownian = dynamics_within(
             scheme.size, field.n_modes, triples, scheme.initial, mesh.longest
         )
-        rows, _, dynamics, sites = self._system(brownian)
-        return state_moments(dynamics, rows, sites, path, True, True)[0]
+        rows = scheme.rows._replace(sde_group=np.arange(len(scheme.clock)))
+        return state_moments(brownian, rows, self.sites, path, True, True)[0]
 
     def allowed_path(self, path: Path, capacity: int, rng: np.random.Generator) -> Path:
         """Return `path`, or if the rates near the data forbid it, another that the data allow."""

@@ -15,6 +15,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_ssde.chain.parameters.adapted_rates import RateAdaptation
+from pymc_ssde.chain.parameters.hybrid_sampler import HybridSampler
 from pymc_ssde.chain.parameters.joint_sampler import JointSampler
 from pymc_ssde.chain.parameters.marginal import Marginal
 from pymc_ssde.chain.parameters.parameter_sampler import ParameterSampler, Transition
@@ -68,6 +69,7 @@ class ParameterUpdates:
         blocks = route.parameter_blocks(variables)
         self.samplers = [ParameterSampler(route, block, options) for block in blocks]
         self._joint = JointSampler.beside(self.samplers[-1])
+        self._hybrid = HybridSampler.beside(self.samplers[0])
         self.sees_all = (
             self.samplers[0].terms == route.likelihood.graph_terms and not route.likelihood.replaced
         )
@@ -102,12 +104,19 @@ class ParameterUpdates:
         """
         route, outcomes, searching = self.route, [], depth is not None
         in_one_call = not tune or (searching and self.is_cheap)
-        at_once = sweeps if route.alternates and in_one_call else 1
+        at_once = sweeps if (route.alternates or self._hybrid) and in_one_call else 1
         for sweep in range(0, sweeps, at_once):
             moves, last = first if sweep == 0 else FirstMoves.WINDOWS, sweep + at_once == sweeps
             if route.alternates:
                 turn = at_once, moves is FirstMoves.ALL, last
                 outcomes.append(self._alternate(current, tunings[0], rng, tune, depth, *turn))
+                continue
+            if self._hybrid is not None:
+                made = self._hybrid.sweep(current, tunings[0], rng, tune, depth, at_once)
+                tunings[0].last_taken, transition = made[0].end, _transition_of(*made)
+                if tune:
+                    _learn(self._hybrid, tunings[0], current, transition, searching)
+                outcomes.append(_outcome(self._hybrid, tunings[0], transition, tune))
                 continue
             if not (moves is FirstMoves.NONE or tunings[0].summed or route.needs_no_sweep):
                 route.sweep(current, rng, tune, uniformize=moves is FirstMoves.ALL)

@@ -23,6 +23,7 @@ def renumbered_memory(memory: ProcessMemory, process: Process, order: np.ndarray
         memory.sites = sites._replace(channels=channels, mode_terms=mode_terms, fit=fit)
     if process.hybrid is not None:
         memory.linear = memory.linear._replace(offsets=memory.linear.offsets.copy())
+        memory.jump_record = memory.jump_record.renumbered(order)
         *by_mode, rates = process.hybrid.field.split(memory.linear.offsets)
         for view in by_mode:
             view[...] = view[:, order]

@@ -9,8 +9,10 @@ only steer the proposals of y, so a trajectory sees the true likelihood.
 While a point is open, the noise stands for y. Between steps, the memory keeps y at the nodes.
 """
 
+import operator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
@@ -19,23 +21,23 @@ from pytensor.graph.basic import Variable
 from pymc_ssde.callbacks.flat_function import FlatFunction
 from pymc_ssde.chain.likelihood.combined import ProcessLikelihood
 from pymc_ssde.chain.moves.block_moves import BlockMoves
-from pymc_ssde.chain.moves.hybrid_moves import sweep_hybrid
+from pymc_ssde.chain.moves.hybrid_moves import HybridPasses
 from pymc_ssde.chain.moves.linearisation import GuidedSampler
 from pymc_ssde.chain.routes.corrected import CorrectedMoves
 from pymc_ssde.chain.routes.route import Carrier, ParameterBlock
 from pymc_ssde.chain.routes.starting import finish, first_path, first_states
 from pymc_ssde.chain.state.approximation import WARY_SWEEPS
 from pymc_ssde.chain.state.costs import Costs, hybrid_costs
-from pymc_ssde.chain.state.memory import OpenPoint, ProcessMemory
+from pymc_ssde.chain.state.memory import Drawn, OpenPoint, ProcessMemory
 from pymc_ssde.kernels.ctmc.paths import log_prior
 from pymc_ssde.kernels.densities.assembly import SystemIndices
 from pymc_ssde.kernels.densities.hybrid_density import Likelihood, OnNoise
 from pymc_ssde.kernels.hybrid.linear import evidence_along
-from pymc_ssde.kernels.hybrid.transition import LINEAR, LocalTransition
+from pymc_ssde.kernels.hybrid.scheme import PointFunction, Scheme
+from pymc_ssde.kernels.hybrid.transition import LINEAR
 from pymc_ssde.kernels.jit.foreign import NO_FUNCTION
 from pymc_ssde.kernels.kalman.sampling import state_moments
 from pymc_ssde.kernels.linalg.arrays import count_jumps
-from pymc_ssde.kernels.moves.spacing import spacing_of
 from pymc_ssde.kernels.smc.particles import filter_particles
 from pymc_ssde.reading.gradients import density_and_gradients
 from pymc_ssde.reading.terms import Kind, names_of
@@ -43,6 +45,7 @@ from pymc_ssde.reading.terms import Kind, names_of
 _PARTICLES = 16
 _FIRST_GAPS = 4  # the width of a block before tuning, in gaps between rows
 _FORGETTING, _LEAST_WEIGHT = 3.0, 0.005  # these set the weight of a new draw in the linear model
+_EVERY_DRAW, _THINNING = 200, 3  # After so many draws it takes one in so many, as they are alike.
 _NOTHING = np.zeros(0, np.int64)
 # Crossing a threshold costs energy at any step size, so tuning would shrink that without end.
 _DEPTH_WITH_THRESHOLDS = 4
@@ -58,7 +61,8 @@ class HybridMoves(CorrectedMoves):
         assert self.process.hybrid is not None
         self.hybrid = self.process.hybrid
         self._site_first = self.hybrid.mesh.by_node(self.layout.indices.site_first)
-        self._node_spacing = spacing_of(self.hybrid.mesh.rows)
+        self.passes = HybridPasses(self.layout, self.hybrid)
+        self._bound: tuple[Scheme, PointFunction] | None = None
         self._most_depth = _DEPTH_WITH_THRESHOLDS if self.hybrid.field.has_thresholds else None
         if tied := names_of(self.terms.of_kind(Kind.ACROSS_ROWS)):
             raise ValueError(
@@ -66,6 +70,9 @@ class HybridMoves(CorrectedMoves):
                 f"HybridSDE {self.hybrid.name} must. Write it so that each entry uses one row, and "
                 "leave any sum over the rows to PyMC."
             )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_bound": None}  # It holds addresses in this process.
 
     def describe(self) -> str:
         count, longest = np.count_nonzero(self.hybrid.mesh.steps), self.hybrid.mesh.longest
@@ -80,7 +87,7 @@ class HybridMoves(CorrectedMoves):
     def new_memory(self) -> ProcessMemory:
         mesh = self.hybrid.mesh
         width = np.log(_FIRST_GAPS * len(mesh.clock) / len(mesh.nodes))
-        return replace(super().new_memory(), log_block_width=width)
+        return replace(super().new_memory(), log_block_width=width, log_path_width=width)
 
     def reserved(self) -> dict[str, str]:
         """Refuse to leave a parameter of the SDE to a step which cannot see y's density."""
@@ -91,12 +98,25 @@ class HybridMoves(CorrectedMoves):
             for name in sorted(variable.name for variable in self.terms.dynamics_need())
         }
 
+    def _functions(self, current: OpenPoint) -> tuple[Scheme, PointFunction]:
+        """Return the scheme and its gradient as workspace, which each user gives its parameters."""
+        if self._bound is None:
+            given = self.layout.packed.coefficients(self.likelihood.values(current))
+            reverse = self.hybrid.field.reverse.bound(given.closure, self.hybrid.input_cells)
+            self._bound = self.hybrid.scheme(given), reverse
+        return self._bound
+
     def _guided_sampler(self, current: OpenPoint, mode_terms: bool = True) -> GuidedSampler:
-        """Return the sampler of guided proposals at the current parameters and sites."""
-        system = self.likelihood.system(current, mode_terms)
-        given = self.layout.packed.coefficients(self.likelihood.values(current))
-        sites = self.hybrid.mesh.sites_of(system.sites)
-        return GuidedSampler(self.hybrid, self.hybrid.scheme(given), system.law, sites)
+        """Return the sampler of guided proposals at the current parameters and sites.
+
+        It is valid until another sampler or a trajectory gives the scheme other parameters.
+        """
+        values, scheme = self.likelihood.values(current), self._functions(current)[0]
+        system = self.likelihood.system(current, mode_terms, values=values)
+        scheme.field.take(values[self.layout.packed.closure])
+        scheme.initial[:] = system.dynamics.initial
+        sites = self.hybrid.mesh.sites_of(system.sites, self._site_first)
+        return GuidedSampler(self.hybrid, scheme, system.law, sites)
 
     def _guided_proposal(self, current: OpenPoint) -> tuple[np.ndarray, float]:
         """Return y at the nodes for the current noise, and its log weight."""
@@ -104,6 +124,20 @@ class HybridMoves(CorrectedMoves):
         return self._guided_sampler(current, False).states(
             current.memory.linear, current.path, current.noise
         )
+
+    def keep(self, current: OpenPoint, nodes: np.ndarray) -> None:
+        """Note that the noise of `current` gives this y at the nodes, to spare drawing it again."""
+        causes = current.path, current.noise, current.memory.linear
+        current.drawn = Drawn(nodes, self.likelihood.values(current), causes)
+        current.states = nodes[self.hybrid.mesh.nodes]
+
+    def _kept(self, current: OpenPoint) -> np.ndarray | None:
+        """Return the y that was last kept, or None if anything behind it has changed since."""
+        drawn, causes = current.drawn, (current.path, current.noise, current.memory.linear)
+        if drawn is None or not all(map(operator.is_, drawn.causes, causes)):
+            return None
+        is_same = drawn.values.tobytes() == self.likelihood.values(current).tobytes()
+        return drawn.nodes if is_same else None
 
     def _moments(self, current: OpenPoint) -> tuple[np.ndarray, np.ndarray]:
         """Return the means and covariances of y at the rows, under the linear model and sites."""
@@ -127,10 +161,13 @@ class HybridMoves(CorrectedMoves):
         sampler = self._guided_sampler(current, False)
         noise = sampler.noise(memory.linear, current.path, memory.nodes, memory.noise)
         current.noise = memory.noise if noise is None else noise
+        if noise is not None:
+            self.keep(current, memory.nodes)
 
     def remember(self, current: OpenPoint) -> None:
-        memory = current.memory
-        memory.nodes, memory.noise = self._guided_proposal(current)[0], current.noise
+        memory, nodes = current.memory, self._kept(current)
+        memory.nodes = self._guided_proposal(current)[0] if nodes is None else nodes
+        memory.noise = current.noise
         current.states = memory.nodes[self.hybrid.mesh.nodes]
 
     def start(self, current: OpenPoint, rng: np.random.Generator, disperse: bool) -> None:
@@ -189,18 +226,42 @@ class HybridMoves(CorrectedMoves):
             "elsewhere with `initvals`."
         )
 
-    def _learn(
-        self, current: OpenPoint, sampler: GuidedSampler, states: np.ndarray
-    ) -> GuidedSampler:
-        """Refit the linear model to a draw of y, and any sites. Return the sampler to use next."""
+    def _learn(self, current: OpenPoint, states: np.ndarray) -> None:
+        """Refit the linear model to a draw of y, and any sites, and find the noise behind it again.
+
+        Nothing changes if there is no such noise.
+        """
         memory, sweeps = current.memory, current.memory.block_sweeps
-        weight = max(_LEAST_WEIGHT, _FORGETTING / (sweeps + _FORGETTING))
-        with np.errstate(all="ignore"):
-            memory.linear = sampler.refitted(memory.linear, states, weight, sweeps < WARY_SWEEPS)
-        if not self.likelihood.replaced:
-            return sampler
-        self.likelihood.adapt(current, self._moments, sweeps)
-        return self._guided_sampler(current)
+        later, skipped = divmod(max(sweeps - _EVERY_DRAW, 0), _THINNING)
+        if skipped and not self.likelihood.replaced:
+            return
+        sampler, before = self._guided_sampler(current, False), (memory.linear, memory.sites)
+        if not skipped:
+            weight = _FORGETTING / (min(sweeps, _EVERY_DRAW) + later + _FORGETTING)
+            with np.errstate(all="ignore"):
+                weight, wary = max(_LEAST_WEIGHT, weight), sweeps < WARY_SWEEPS
+                memory.linear = sampler.refitted(memory.linear, states, weight, wary)
+        if self.likelihood.replaced:
+            self.likelihood.adapt(current, self._moments, sweeps)
+            sampler = self._guided_sampler(current, False)
+        assert current.noise is not None
+        if (noise := sampler.noise(memory.linear, current.path, states, current.noise)) is None:
+            memory.linear, memory.sites = before
+        else:
+            current.noise = noise
+
+    def prepare(self, current: OpenPoint, tune: bool, n_sweeps: int) -> np.ndarray:
+        """Return the y at the nodes from which so many sweeps start, and learn from it in tuning."""
+        if (states := self._kept(current)) is None:
+            states, weight = self._guided_proposal(current)
+            if weight == -np.inf:
+                sampler = self._guided_sampler(current)
+                raise self._no_start(sampler, current.memory.linear.points, states)
+        current.states = states[self.hybrid.mesh.nodes]
+        current.memory.block_sweeps += n_sweeps
+        if tune:
+            self._learn(current, states)
+        return states
 
     def _move(
         self,
@@ -212,10 +273,9 @@ class HybridMoves(CorrectedMoves):
     ) -> np.ndarray:
         """Move the path of `current` and the `states` at the nodes, and return the new states."""
         linear = current.memory.linear
-        transition = LocalTransition(sampler.scheme, self.hybrid.mesh.nodes)
-        system = sampler.system(linear)
+        transition, system = self.passes.transition(sampler.scheme), sampler.system(linear)
         moves = BlockMoves(self.likelihood, current, transition, system, states, rng)
-        sweep_hybrid(moves, sampler.scheme, self._node_spacing, sampler.lacks_noise(linear), tune)
+        self.passes.make(moves, tune)
         if self.likelihood.replaced:
             moves.reach_tails(lambda wide: self._guided_sampler(wide).system(linear))
         return moves.states
@@ -223,21 +283,15 @@ class HybridMoves(CorrectedMoves):
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool
     ) -> None:
-        memory, sampler = current.memory, self._guided_sampler(current)
-        assert current.noise is not None
-        states, weight = sampler.states(memory.linear, current.path, current.noise)
-        if weight == -np.inf:
-            raise self._no_start(sampler, memory.linear.points, states)
-        current.states = states[self.hybrid.mesh.nodes]
-        memory.block_sweeps += 1
-        before = current.path, current.states, memory.linear, memory.sites
-        sampler = self._learn(current, sampler, states) if tune else sampler
+        states = self.prepare(current, tune, 1)
+        sampler, before = self._guided_sampler(current), (current.path, current.states)
         states = self._move(current, sampler, states, rng, tune)
         spare = rng.standard_normal(states.shape)
-        if (noise := sampler.noise(memory.linear, current.path, states, spare)) is None:
-            current.path, current.states, memory.linear, memory.sites = before
+        if (noise := sampler.noise(current.memory.linear, current.path, states, spare)) is None:
+            current.path, current.states = before
         else:
             current.noise = noise
+            self.keep(current, states)
 
     def carrier(self, current: OpenPoint, rng: np.random.Generator) -> Carrier:
         noise = current.noise
@@ -298,19 +352,14 @@ class HybridMoves(CorrectedMoves):
 
     def target(self, current: OpenPoint, block: ParameterBlock) -> OnNoise:
         assert current.noise is not None
-        given, mesh = (
-            self.layout.packed.coefficients(self.likelihood.values(current)),
-            self.hybrid.mesh,
-        )
         return OnNoise(
             current.path,
             self._plain_indices,
-            self.hybrid.scheme(given),
-            self.hybrid.field.reverse.bound(given.closure, self.hybrid.input_cells),
+            *self._functions(current),
             self.layout.packed.closure,
             current.memory.linear,
             current.noise,
-            mesh.nodes,
+            self.hybrid.mesh.nodes,
             self._site_first,
             self._likelihood(current, block),
         )

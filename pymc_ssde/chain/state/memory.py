@@ -9,12 +9,13 @@ a state to itself: its moves are as exact, but it knows nothing of what the othe
 import copy
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymc.step_methods.state import DataClassState
 
 from pymc_ssde.chain.state.approximation import FittedSites
+from pymc_ssde.chain.state.jump_record import JumpRecord
 from pymc_ssde.kernels.hybrid.guided_proposals import NO_LINEARISATION, Linearisation
 from pymc_ssde.kernels.linalg.arrays import Path, count_jumps
 from pymc_ssde.kernels.moves.windows import OUT_OF_ROOM
@@ -48,9 +49,11 @@ class ProcessMemory(DataClassState):
     nodes: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     noise: np.ndarray | None = None
     linear: Linearisation = NO_LINEARISATION
-    log_renewed: float = (
-        0.0  # the log share of the noise's variance that a whole-series move renews
-    )
+    log_renewed: float = 0.0  # the log share of the noise's variance that a whole series renews
+    log_path_width: float = np.log(16.0)  # of the blocks in which its z moves
+    path_acceptance: float = 0.7  # the share of those blocks that tuning saw accepted
+    momentum: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of its last trajectory
+    jump_record: JumpRecord = JumpRecord()
 
     @property
     def n_jumps(self) -> int:
@@ -61,6 +64,14 @@ class ProcessMemory(DataClassState):
     def clear_tallies(self) -> None:
         """Reset the counts of window and block proposals."""
         self.windows[:], self.blocks[:] = 0, 0
+
+
+class Drawn(NamedTuple):
+    """Holds y at the nodes of a `HybridSDE`, with all that it follows from."""
+
+    nodes: np.ndarray
+    values: np.ndarray  # of the parameters and the sites, as the kernels take them
+    causes: tuple  # the path, the noise and the linear model, none of which is changed in place
 
 
 @dataclass
@@ -76,6 +87,7 @@ class OpenPoint:
     memory: ProcessMemory
     has_new_states: bool = False  # whether they were drawn given all else, for `close` to use
     noise: np.ndarray | None = None  # the standard normals behind y at the nodes of a `HybridSDE`
+    drawn: Drawn | None = None  # what that noise was last found to give
     awaits_states: bool = False  # whether the next sweep is left to draw y for new parameters
 
 

@@ -79,6 +79,7 @@ class HybridWork(NamedTuple):
     backward: BackwardFilter
     guided: GuidedProposal
     bars: GuidedProposalBar
+    drawing: np.ndarray  # (1,) If this is false, the noise is recovered from `guided.states`.
 
 
 @shared_kernel
@@ -96,7 +97,7 @@ def hybrid_work(basis: OnNoise) -> HybridWork:
     bar = SchemeBar(reverse, cotangent, np.empty(len(basis.closure)), blank_bar(scheme.scratch))
     of_sites = given.readings.values_bar, given.readings.channels_bar
     bars = GuidedProposalBar(bar, np.zeros((n_nodes, n)), given.dynamics_bar.initial, *of_sites)
-    return HybridWork(basis, given, sites, backward, guided, bars)
+    return HybridWork(basis, given, sites, backward, guided, bars, np.ones(1, np.bool_))
 
 
 @shared_kernel
@@ -131,17 +132,16 @@ def _correction(work: HybridWork, position: np.ndarray, gradient: np.ndarray) ->
 
 
 @loop
-def _take_parameters(values: np.ndarray, work: HybridWork) -> None:
-    """Copy the current parameters into the integration scheme, and zero their gradients."""
-    basis, dynamics, field = work.basis, work.given.dynamics, work.basis.scheme.field
+def take_parameters(values: np.ndarray, initial: np.ndarray, basis: OnNoise) -> None:
+    """Copy the parameters and the initial distribution of y into the integration scheme."""
+    field = basis.scheme.field
     for cell in range(len(basis.closure)):
         value = values[basis.closure[cell]]
         field.closure[cell], basis.reverse.closure[cell] = value, value
-        work.bars.scheme.closure[cell] = 0.0
         if cell < field.time_cell:
             field.argument[cell], basis.reverse.argument[cell] = value, value
-    for cell in range(dynamics.initial.size):
-        basis.scheme.initial.flat[cell] = dynamics.initial.flat[cell]
+    for cell in range(initial.size):
+        basis.scheme.initial.flat[cell] = initial.flat[cell]
 
 
 @shared_loop
@@ -161,9 +161,11 @@ def hybrid_log_density(
         return -np.inf
     copy_to_alike_rows(indices.site_first, given.readings, 0)
     clear_representatives(indices.site_first, given.readings, 0)
-    _take_parameters(values, work)
+    take_parameters(values, given.dynamics.initial, basis)
+    for cell in range(len(bar.closure)):
+        bar.closure[cell] = 0.0
     total = propose_all(
-        scheme, basis.linear, work.sites, basis.path, work.backward, work.guided, True
+        scheme, basis.linear, work.sites, basis.path, work.backward, work.guided, work.drawing[0]
     )
     if len(basis.likelihood.cells) and abs(total) < np.inf:
         total += _correction(work, direct[0], direct[1])

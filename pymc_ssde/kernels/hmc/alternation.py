@@ -56,7 +56,7 @@ def _assembled(values: Any, indices: Any, mode_terms: Any) -> Callable:
 
 
 @shared_kernel
-def _system_at(
+def system_at(
     target: Target, indices: SystemIndices, position: np.ndarray
 ) -> tuple[SwitchingSystem, bool]:
     """Build the system for the parameters at `position`. Return it and whether they are valid."""
@@ -108,18 +108,18 @@ def alternate(
     draws = []
     report = Report(0, 0.0, 0.0, True, np.inf, 0.0, 0.0, -np.inf, 0, False)
     end = np.empty((2, len(position)))
-    system, valid = _system_at(target, indices, position)
+    system, valid = system_at(target, indices, position)
     for draw in range(turns.n_draws):
         states, diverging, tally = np.empty((0, len(indices.size))), False, np.zeros(3)
         for turn in range(draw * turns.n_turns, (draw + 1) * turns.n_turns):
             if turns.moves_path and valid:
                 path = sweep_path(system, path, _sweep_plan_for(turns, turn), None, tally, rng)
             work = condition_on(path, indices, basis.with_prior)
-            start = Start(position, np.nan, position)
+            start = Start(position, np.nan, position, position[:0])
             end, report = trajectory(target, work, start, settings, turns.lengths, rng)
             position, diverging = end[0], diverging or report.diverging
             if turns.draws_states or turn + 1 < turns.n_draws * turns.n_turns:
-                system, valid = _system_at(target, indices, position)
+                system, valid = system_at(target, indices, position)
         if turns.draws_states and valid:
             states = _draw_states(system, path, rng)
         draws.append(Draw(path, states, end, report, diverging, tally))

@@ -46,6 +46,7 @@ class Start(NamedTuple):
     position: np.ndarray
     logp: float = np.nan  # If this is NaN, it and the gradient have to be computed.
     gradient: np.ndarray = np.zeros(0)
+    momentum: np.ndarray = np.zeros(0)  # If there is none, a new one is drawn.
 
 
 class Report(NamedTuple):
@@ -144,10 +145,11 @@ def start_trajectory(
     settings: Settings,
     rng: np.random.Generator,
 ) -> tuple[float, float]:
-    """Set `point` to the start, with a new momentum. Return its energy and its log-density."""
+    """Set `point` to the start, with its momentum. Return its energy and its log-density."""
     logp, is_known = start.logp, not math.isnan(start.logp)
     for i in range(point.shape[1]):
-        point[_POSITION, i], point[MOMENTUM, i] = start.position[i], rng.standard_normal()
+        point[_POSITION, i] = start.position[i]
+        point[MOMENTUM, i] = start.momentum[i] if len(start.momentum) else rng.standard_normal()
         point[_GRADIENT, i] = start.gradient[i] if is_known else 0.0
     if is_known:
         _fill_force(point, settings)

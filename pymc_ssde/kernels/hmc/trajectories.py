@@ -12,7 +12,7 @@ import numpy as np
 
 from ..jit.compilation import kernel, shared_kernel
 from ..jit.streams import Stream
-from .leapfrog import Report, Settings, Start, fixed_trajectory
+from .leapfrog import MOMENTUM, Report, Settings, Start, fixed_trajectory
 from .nuts import blank_points, nuts_trajectory
 from .target import Basis, Target, Work, workspace_of
 
@@ -42,15 +42,19 @@ def trajectory(
 ) -> tuple[np.ndarray, Report]:
     """Make one trajectory from a start at which the log-density is finite.
 
-    Return the next position and its gradient as two rows, and a report.
+    Return the next position and its gradient as two rows, and a report. A fixed trajectory also
+    overwrites any momentum of the start with the one to go on with, which a rejection reverses.
     """
     points, stack = blank_points(len(start.position), settings)
     if rng.random() < lengths.nuts_chance:
+        start = Start(start.position, start.logp, start.gradient, start.momentum[:0])
         return points[0, :2], nuts_trajectory(target, work, start, settings, points, stack, rng)
     length = lengths.length * (1.0 + _JITTER * (2.0 * rng.random() - 1.0))
     stages = math.ceil(length / lengths.stage)
     stages += stages % 2 != 0 and stages % 3 != 0
     report = fixed_trajectory(target, work, start, settings, length, stages, points, rng)
+    for axis in range(len(start.momentum)):
+        start.momentum[axis] = points[0, MOMENTUM, axis] * (1 if report.index_in_trajectory else -1)
     return points[0, :2], report
 
 

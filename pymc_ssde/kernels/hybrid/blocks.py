@@ -23,14 +23,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ctmc.segments import Segment, append, blank_segment, entry_at, grown, part
-from ..jit.compilation import inline, kernel, loop
+from ..jit.compilation import inline, kernel, loop, shared_kernel
 from ..jit.streams import Stream
+from ..kalman.filtering import fill_steps
 from ..kalman.messages import fill_messages
 from ..kalman.sampling import sample_forward
 from ..linalg.arrays import JumpLaw, Path, SwitchingSystem
 from ..linalg.matrix import vector_at, zero_matrix
-from ..moves.blocks import count_held, hold_end, move_within
-from ..moves.proposals import Window, window_end, window_of
+from ..moves.blocks import Scan, count_held, hold_end, move_within
+from ..moves.proposals import WHOLE_SERIES, Window, window_end, window_of
 from ..moves.windows import Workspace, workspace_for
 from .guided_proposals import GuidedProposal, propose_through
 from .scheme import Scheme, log_jumps
@@ -41,8 +42,7 @@ class Effort(NamedTuple):
     """Says how wide the blocks of one pass are, and how much changes within each."""
 
     width: int  # the number of steps in a block
-    tries: int  # the number of window moves in a block
-    finest: int  # the least width of a window
+    scan: Scan  # the window moves in a block; one that is cut short gets its share of the windows
     kept: float  # the correlation of the new noise with the old; an exact draw of y keeps none
 
 
@@ -60,6 +60,7 @@ class _Buffers(NamedTuple):
     """Holds what all the blocks of one pass share."""
 
     work: Workspace
+    moments: np.ndarray  # (M + 1, n + n²) workspace for the filtered moments of y
     drawn: GuidedProposal  # y, which starts as a copy of the present one, and its noise
     rates: np.ndarray  # the rates of the linear system, flattened
     effort: Effort
@@ -95,7 +96,6 @@ def _redraw_linear(
     for node in range(low, window.last + 1):
         for axis in range(len(size)):
             noise[node, axis] = rng.standard_normal()
-    fill_messages(size, system.sites, work.steps, low, window.last + 1, work.messages)
     high = window.last + (window.free_end or n_held < len(size))
     end = vector_at(size, states, (window.last, 0))
     sample_forward(size, system.sites, work.steps, work.messages, low, high, noise, states)
@@ -118,9 +118,7 @@ def _log_weight(
     If the rates are a function, the log-density of the jumps under the linear system is subtracted,
     since the window moves have taken that for their prior.
     """
-    work, drawn, rates = buffers.work, buffers.drawn, buffers.rates
-    low, entry = window.start + (not window.free_start), 0
-    fill_messages(scheme.size, system.sites, work.steps, low, window.last + 1, work.messages)
+    work, drawn, rates, entry = buffers.work, buffers.drawn, buffers.rates, 0
     total = propose_through(scheme, system.sites, work.messages, path, window, drawn, drawing)
     for node in range(window.start, window.last if scheme.by_state else 0):
         last = entry_at(path, entry, len(path.times), scheme.rows.times[node + 1])
@@ -191,12 +189,18 @@ def _propose_block(
     Return the new length, and the log Metropolis-Hastings ratio.
     """
     size, work, states = system.dynamics.size, buffers.work, buffers.drawn.states
+    (times, modes), (series, start, last, free_start, _) = part(held, 0, length), window
+    fill_steps(system.dynamics, system.rows, times, modes, series, start, last, work.steps)
     hold_end(system, window, states, work.messages)
+    fill_messages(size, system.sites, work.steps, start + (not free_start), last + 1, work.messages)
     old_weight = _weigh(transition, system, window, part(held, 0, length), buffers, rng)
     before = vector_at(size, states, (window.start, 0)), zero_matrix(size)
-    moves = buffers.effort.tries, buffers.effort.finest
+    width, (n_windows, tries, finest, widest), _ = buffers.effort
+    if width < WHOLE_SERIES:
+        n_windows = math.ceil(n_windows * (window.last - window.start + finest) / (width + finest))
+    scan = Scan(n_windows, tries, finest, widest)
     length, gain = move_within(
-        system, window, held, length, moves, work, before, adapted_rates, rng, tally
+        system, window, held, length, scan, work, buffers.moments, before, adapted_rates, rng, tally
     )
     path = part(held, 0, length)
     return length, _redraw(transition, system, window, path, buffers, old_weight + gain, rng)
@@ -218,12 +222,29 @@ def propose_blocks(
     `system` is the linear model, whose rows are the nodes of the transition. If `adapted_rates` has
     any rates, the window moves propose their jumps from those.
     """
-    rows, work, rng = system.rows, workspace_for(system, path, max_entries), stream.rng
+    work = workspace_for(system, path, max_entries)
+    return propose_with(transition, system, adapted_rates, path, states, effort, work, stream.rng)
+
+
+@shared_kernel
+def propose_with(
+    transition: Transition,
+    system: SwitchingSystem,
+    adapted_rates: JumpLaw | None,
+    path: Path,
+    states: np.ndarray,
+    effort: Effort,
+    work: Workspace,
+    rng: np.random.Generator,
+) -> Proposal:
+    """Do `propose_blocks` in a workspace, which may have the transitions along any earlier path."""
+    rows, max_entries = system.rows, len(work.current.times)
     old, held = Segment(path.times, path.modes), blank_segment(max_entries)
     new, first = blank_segment(2 * max_entries), path.first.copy()
     no_tape = np.empty((0, 0))
     drawn = GuidedProposal(states.copy(), np.empty(states.shape), no_tape, no_tape)
-    buffers = _Buffers(work, drawn, system.law.rates.ravel(), effort)
+    moments = np.empty((len(states) + 1, states.shape[1] * (1 + states.shape[1])))
+    buffers = _Buffers(work, moments, drawn, system.law.rates.ravel(), effort)
     block_of, log_ratios = np.empty(len(states), np.int64), np.empty(len(states))
     count, n_blocks, tally = 0, 0, np.zeros(3)
     for series in range(len(first) - 1):

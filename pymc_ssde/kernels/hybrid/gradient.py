@@ -52,6 +52,8 @@ from .scheme import (
     pull_back_arrival,
     pull_back_field,
     pull_back_jumps,
+    unsigned,
+    without_rates,
 )
 
 
@@ -118,7 +120,8 @@ def _reverse_steps(
     The slope and the bend of each node overwrite `guided.moments`.
     """
     size, n, state_bar = scheme.size, len(scheme.size), zero_vector(scheme.size)
-    for node in range(window.last, window.start - 1, -1):
+    for number in range(window.last, window.start - 1, -1):
+        node, earlier = unsigned(number), unsigned(number - 1)
         state, C = (
             vector_at(size, guided.states, (node, 0)),
             matrix_at(size, guided.moments, (node, n)),
@@ -143,15 +146,17 @@ def _reverse_steps(
             store_triple(size, cotangent, bars.initial, window.series)
             break
         outputs, ends = (
-            guided.outputs[node - 1],
-            (backward.entries[node - 1], backward.entries[node]),
+            guided.outputs[earlier],
+            (backward.entries[earlier], backward.entries[node]),
         )
-        change_bar, carried = pull_back_arrival(scheme, node - 1, cotangent)
-        pull_back_across(scheme, outputs, path, node - 1, ends, change_bar, bars.scheme)
+        change_bar, carried = pull_back_arrival(scheme, earlier, cotangent)
+        pull_back_across(scheme, outputs, path, earlier, ends, change_bar, bars.scheme)
         if scheme.by_state:
-            pull_back_jumps(scheme, outputs, path, node - 1, ends, bars.scheme)
-        before = vector_at(size, guided.states, (node - 1, 0))
-        state_bar = pull_back_field(scheme, node - 1, before, bars.scheme) + carried
+            pull_back_jumps(scheme, outputs, path, earlier, ends, bars.scheme)
+        before = vector_at(size, guided.states, (earlier, 0))
+        state_bar = (
+            pull_back_field(scheme, bars.scheme.reverse, earlier, before, bars.scheme) + carried
+        )
 
 
 @inline
@@ -189,7 +194,8 @@ def _reverse_messages(
     """Differentiate the backward filter of one series, from its first node to its last."""
     size, n = scheme.size, len(scheme.size)
     slope, bend = zero_vector(size), zero_matrix(size)
-    for node in range(window.start, window.last + 1):
+    for number in range(window.start, window.last + 1):
+        node = unsigned(number)
         state = vector_at(size, guided.states, (node, 0))
         slope = slope + vector_at(size, guided.moments, (node, 0))
         bend = bend + matrix_at(size, guided.moments, (node, n))
@@ -211,7 +217,7 @@ def _reverse_messages(
         ends = backward.entries[node], backward.entries[node + 1]
         change_bar = pull_back_arrival(scheme, node, cotangent)[0]
         pull_back_across(scheme, backward.outputs[node], path, node, ends, change_bar, bars.scheme)
-        pull_back_field(scheme, node, point, bars.scheme)
+        pull_back_field(scheme, without_rates(bars.scheme.reverse), node, point, bars.scheme)
         slope, miss = P @ slope, mean - vector_at(size, guided.states, (node + 1, 0))
         bend = _symmetrised(P @ bend @ P.T - slope @ miss.T)
 

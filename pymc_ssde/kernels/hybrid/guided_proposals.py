@@ -28,7 +28,18 @@ from ..linalg.arrays import Path, Sites, Steps, store_triple, triple_at
 from ..linalg.gaussian import LOG_2PI, colour, multiply_in, whiten
 from ..linalg.matrix import Size, Value, dot, store, vector_at
 from ..moves.proposals import Window, window_of
-from .scheme import Scheme, across, arrival, call_at, finite, log_jumps
+from .scheme import (
+    Scheme,
+    across,
+    arrival,
+    call_at,
+    call_field,
+    finite,
+    log_jumps,
+    mode_cell,
+    unsigned,
+    without_rates,
+)
 
 
 class Linearisation(NamedTuple):
@@ -86,6 +97,23 @@ def whole_series(scheme: Scheme, series: int) -> Window:
     return window_of(scheme.rows, series, first[series], first[series + 1] - 1)
 
 
+@inline
+def _entry_at(path: Segment, entry: int, time: float) -> int:
+    """Return the entry of a path that holds at `time`, searching from `entry` on."""
+    return unsigned(entry_at(path, unsigned(entry), len(path.times), time))
+
+
+@inline
+def _offset_mode(
+    scheme: Scheme, linear: Linearisation, node: int, mode: int, outputs: np.ndarray
+) -> None:
+    """Write one mode's outputs for the linear model, from the field's latest result."""
+    low = mode_cell(scheme.size, mode)
+    for cell in range(mode_cell(scheme.size, 1)):
+        own = unsigned(low + cell)
+        outputs[own] = finite(scheme.field.result[own] + linear.offsets[node, own])
+
+
 @shared_loop
 def fill_backward_filter(
     scheme: Scheme,
@@ -101,13 +129,15 @@ def fill_backward_filter(
     """
     size, steps, entry = scheme.size, backward.steps, 0
     steps.modes[window.start], backward.entries[window.start] = path.modes[0], 0
-    for node in range(window.start, window.last):
+    for number in range(window.start, window.last):
+        node = unsigned(number)
         point, outputs = vector_at(size, linear.points, (node, 0)), backward.outputs[node]
-        call_at(scheme, node, point)
-        for cell in range(len(outputs)):
-            outputs[cell] = finite(scheme.field.result[cell] + linear.offsets[node, cell])
-        last = entry_at(path, entry, len(path.times), scheme.rows.times[node + 1])
-        change = across(scheme, outputs, path, node, (entry, last, last))
+        call_field(scheme, without_rates(scheme.field), node, point)
+        last = _entry_at(path, entry, scheme.rows.times[node + 1])
+        for mode in range(scheme.n_modes if entry < last else 0):
+            _offset_mode(scheme, linear, node, mode, outputs)
+        _offset_mode(scheme, linear, node, path.modes[last], outputs)
+        change = across(scheme, outputs, path, node, (entry, last))
         F, mean, V = arrival(scheme, node, node + 1, point, change)
         store_triple(size, (F, mean - F @ point, V), steps.triples, node + 1)
         steps.modes[node + 1], backward.entries[node + 1], entry = path.modes[last], last, last
@@ -129,6 +159,18 @@ def with_misfit(size: Size, messages: np.ndarray, node: int, state: Value, sums:
     return deviance, product
 
 
+@inline
+def _record(scheme: Scheme, path: Segment, first: int, last: int, record: np.ndarray) -> None:
+    """Copy those of the field's latest outputs that the gradient of one step will read."""
+    size, outputs = scheme.size, scheme.field.result
+    if first == last:
+        low = mode_cell(size, path.modes[unsigned(first)])
+        for cell in range(mode_cell(size, 1)):
+            record[unsigned(low + cell)] = outputs[unsigned(low + cell)]
+    for cell in range(len(outputs) if first < last else 0):
+        record[cell] = outputs[cell]
+
+
 @shared_loop
 def propose_through(
     scheme: Scheme,
@@ -148,19 +190,20 @@ def propose_through(
     size, entry, total = scheme.size, 0, 0.0
     numerator, denominator = (0.0, 1.0), (0.0, 1.0)
     state = vector_at(size, guided.states, (window.start, 0))
-    for node in range(window.start + (not window.free_start), window.last + 1):
+    for number in range(window.start + (not window.free_start), window.last + 1):
+        node, before = unsigned(number), unsigned(number - 1)
         if node == window.start:
             _, mean, cov = triple_at(size, scheme.initial, window.series)
         else:
             outputs = scheme.field.result
-            call_at(scheme, node - 1, state)
-            for cell in range(len(outputs) if len(guided.outputs) else 0):
-                guided.outputs[node - 1, cell] = outputs[cell]
-            last = entry_at(path, entry, len(path.times), scheme.rows.times[node])
-            change = across(scheme, outputs, path, node - 1, (entry, last, last))
-            _, mean, cov = arrival(scheme, node - 1, node, state, change)
+            call_at(scheme, before, state)
+            last = _entry_at(path, entry, scheme.rows.times[node])
+            if len(guided.outputs):
+                _record(scheme, path, entry, last, guided.outputs[before])
+            change = across(scheme, outputs, path, before, (entry, last))
+            _, mean, cov = arrival(scheme, before, node, state, change)
             if scheme.by_state:
-                total += log_jumps(scheme, scheme.rates, 0, path, node - 1, entry, last)
+                total += log_jumps(scheme, scheme.rates, 0, path, before, entry, last)
             entry = last
         low, high, mode = sites.first[node], sites.first[node + 1], path.modes[entry]
         if len(sites.mode_terms):

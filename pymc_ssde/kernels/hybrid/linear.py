@@ -2,17 +2,27 @@
 
 import numpy as np
 
-from ..jit.compilation import kernel, shared_loop
+from ..ctmc.paths import jump_law
+from ..jit.compilation import kernel, loop, shared_loop
 from ..kalman.filtering import filter_rows, steps_along
 from ..kalman.messages import blank_messages, clear_message
 from ..kalman.transitions import blank_dynamics, expand_series
-from ..linalg.arrays import Cadence, Dynamics, Path, SwitchingSystem, store_triple
-from ..linalg.gaussian import split_off
+from ..linalg.arrays import (
+    Cadence,
+    Dynamics,
+    JumpLaw,
+    Path,
+    Rows,
+    Sites,
+    SwitchingSystem,
+    store_triple,
+)
 from ..linalg.matrix import Size, matrix_at, vector_at, zero_matrix, zero_vector
+from ..moves.blocks import is_singular
 from .guided_proposals import Linearisation
 from .scheme import Scheme, finite, mode_cell, probe_at
 
-_SINGULAR = 1e-12  # An axis lacks noise if the earlier ones explain all but this share of it.
+_FLOOR, _LEAST = 0.1, 0.01
 
 
 @kernel
@@ -45,18 +55,41 @@ def _fill_model(
             rates[node, cell] = max(outputs[mode_cell(size, scheme.n_modes) + cell], 0.0)
 
 
-@kernel
-def linear_model(scheme: Scheme, linear: Linearisation) -> tuple[Dynamics, np.ndarray]:
-    """Return the dynamics of the linear model, which has a group of coefficients for each node.
+@loop
+def _add_floors(rates: np.ndarray, constant: np.ndarray) -> None:
+    """Raise the rates (M, K²) by shares of their means and of their `constant` stand-ins."""
+    for cell in range(rates.shape[1]):
+        total = 0.0
+        for node in range(len(rates)):
+            total += rates[node, cell]
+        for node in range(len(rates)):
+            rates[node, cell] += _FLOOR * total / len(rates) + _LEAST * constant.flat[cell]
 
-    Also return its rates (M, K²) if they depend on t or y, and otherwise an array without columns.
+
+@kernel
+def linear_system(
+    scheme: Scheme, linear: Linearisation, law: JumpLaw, sites: Sites, floors: bool
+) -> SwitchingSystem:
+    """Return the linear model as a switching SDE, with a group of coefficients for each node.
+
+    It has the model's `law`, unless the rates depend on t or y. Those that depend on y need
+    `floors`, so that it can propose jumps that tuning never met.
     """
     count, n_modes, initial = len(scheme.clock), scheme.n_modes, scheme.initial
     triples = np.empty((count * n_modes, initial.shape[1]))
     rates = np.empty((count, n_modes * n_modes * scheme.by_state))
     _fill_model(scheme, linear, triples, rates)
-    longest = scheme.scratch.cadence.longest
-    return dynamics_within(scheme.size, n_modes, triples, initial, longest), rates
+    longest, nodes = scheme.scratch.cadence.longest, np.empty(count, np.int64)
+    for node in range(count):
+        nodes[node] = node
+    times, first, groups, _, entered, complete, coupling, averaged_for = scheme.rows
+    if floors:
+        _add_floors(rates, law.rates)
+    if scheme.by_state:
+        law, groups = jump_law(rates.reshape((count, n_modes, n_modes)), law.init_probs), nodes
+    rows = Rows(times, first, groups, nodes, entered, complete, coupling, averaged_for)
+    dynamics = dynamics_within(scheme.size, n_modes, triples, initial, longest)
+    return SwitchingSystem(rows, law, dynamics, sites)
 
 
 @kernel
@@ -67,11 +100,9 @@ def lacks_noise(scheme: Scheme, points: np.ndarray, nodes: np.ndarray, width: in
         point = vector_at(size, points, (node, 0))
         probe_at(size, scheme.field, scheme.rows.sde_group[node], scheme.clock[node], point)
         for mode in range(scheme.n_modes):
-            D = rest = matrix_at(size, outputs, (mode_cell(size, mode) + n * n + n,))
-            for axis in range(width):
-                _, pivot, rest = split_off(size, rest, D, axis)
-                if not _SINGULAR * D[axis * (n + 1)] < pivot < np.inf:
-                    return True
+            D = matrix_at(size, outputs, (mode_cell(size, mode) + n * n + n,))
+            if is_singular(size, D, width):
+                return True
     return False
 
 

@@ -1,4 +1,4 @@
-"""This module makes several passes of `blocks` in a row, without returning to Python.
+"""This module makes the passes of `blocks` that make up a sweep, without Python.
 
 That is possible if the likelihood is Gaussian, for then each block's own ratio decides on it.
 """
@@ -7,37 +7,37 @@ import numpy as np
 
 from ..jit.compilation import kernel
 from ..jit.streams import Stream
-from ..linalg.arrays import JumpLaw, Path, SwitchingSystem
+from ..linalg.arrays import Path, SwitchingSystem
 from ..linalg.matrix import store, vector_at
 from ..moves.blocks import splice
-from ..moves.windows import OUT_OF_ROOM
-from .blocks import Effort, propose_blocks
-from .transition import Transition
+from ..moves.windows import OUT_OF_ROOM, workspace_for
+from .blocks import propose_with
+from .planning import Plan, plan_passes
+from .transition import LocalTransition
 
 
 @kernel
 def make_passes(
-    transition: Transition,
+    transition: LocalTransition,
+    points: np.ndarray,
     system: SwitchingSystem,
-    adapted_rates: JumpLaw | None,
+    plan: Plan,
     path: Path,
     states: np.ndarray,
-    efforts: np.ndarray,
-    max_entries: int,
+    tally: np.ndarray,
+    counts: np.ndarray,
     stream: Stream,
-) -> tuple[Path, np.ndarray, np.ndarray, tuple[int, int]]:
-    """Propose and judge the blocks of a pass for each row of `efforts`, which holds an `Effort`.
+) -> tuple[Path, np.ndarray]:
+    """Propose and judge the blocks of all passes that `plan_passes` gives. Return the path and y.
 
-    Return the new path and y, the tally of the window moves, and how many blocks were proposed and
-    were taken.
+    The window moves are added to `tally`. `counts` has a row for each purpose of a pass, to which
+    are added the numbers of blocks that were proposed and were taken.
     """
     size, rng, states = system.dynamics.size, stream.rng, states.copy()
-    changed, tally, n_proposed, n_taken = np.empty(len(states), np.bool_), np.zeros(3), 0, 0
-    for own in efforts:
-        effort = Effort(int(own[0]), int(own[1]), int(own[2]), own[3])
-        proposal = propose_blocks(
-            transition, system, adapted_rates, path, states, effort, max_entries, stream
-        )
+    changed, max_entries = np.empty(len(states), np.bool_), plan.max_entries
+    work = workspace_for(system, path, max_entries)
+    for purpose, effort, rates in plan_passes(transition.scheme, points, system, plan, stream):
+        proposal = propose_with(transition, system, rates, path, states, effort, work, rng)
         taken, count = np.empty(len(proposal.log_ratios), np.bool_), 0
         for block in range(len(taken)):
             taken[block] = proposal.log_ratios[block] + rng.standard_exponential() > 0.0
@@ -47,12 +47,12 @@ def make_passes(
         for column in range(len(tally)):
             tally[column] += proposal.tally[column]
         merged = splice(system.rows, path, proposal.path, changed)
-        n_proposed += len(taken)
+        counts[purpose, 0] += len(taken)
         if len(merged.times) > max_entries:
             tally[OUT_OF_ROOM] += 1
             continue
-        path, n_taken = merged, n_taken + count
+        path, counts[purpose, 1] = merged, counts[purpose, 1] + count
         for node in range(len(states)):
             if changed[node]:
                 store(vector_at(size, proposal.states, (node, 0)), states, (node, 0))
-    return path, states, tally, (n_proposed, n_taken)
+    return path, states

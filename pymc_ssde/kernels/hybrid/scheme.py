@@ -30,14 +30,7 @@ from ..jit.linking import call_by_address
 from ..jit.programs import run_machine_code
 from ..kalman.averaging import is_averaged, mean_factors, rescaled
 from ..kalman.series import DynamicsBar
-from ..kalman.transitions import (
-    clear_bars,
-    expand_series,
-    pull_back_series,
-    pull_back_transition,
-    transition,
-)
-from ..linalg.arrays import Dynamics, Rows, store_triple, triple_at
+from ..linalg.arrays import Dynamics, Rows
 from ..linalg.gaussian import predict
 from ..linalg.matrix import (
     Size,
@@ -45,12 +38,15 @@ from ..linalg.matrix import (
     add_to,
     dot,
     first_half,
+    identity,
     matrix_at,
     second_half,
     store,
     vector_at,
     zero_matrix,
+    zero_vector,
 )
+from .tangents import pull_back_tangent, tangent_transition
 
 FUNCTIONS = "drift", "rates", "D", "Q"  # A field numbers them from 1.
 
@@ -79,6 +75,7 @@ class PointFunction(NamedTuple):
     """
 
     address: int
+    drift_address: int  # of code that may leave out the rates, and all that only they need
     is_program: bool  # whether the code is that of a program, or else of a Numba function
     argument: np.ndarray
     result: np.ndarray  # a view of the argument's end, if it is a program
@@ -90,14 +87,23 @@ class PointFunction(NamedTuple):
 
     @classmethod
     def of(
-        cls, function: Foreign, counts: tuple[int, int], closure: np.ndarray, cells: np.ndarray
+        cls,
+        function: Foreign,
+        drift_address: int,
+        counts: tuple[int, int],
+        closure: np.ndarray,
+        cells: np.ndarray,
     ) -> "PointFunction":
         """Bind a compiled function to a closure. `counts` are those of all and free parameters."""
         address, program, argument, _, length, _ = function
         argument[: counts[0]] = closure[: counts[0]]
         whole = argument[-length:-1] if len(program) else np.empty(length - 1)
         arrays = argument, whole[:-1], whole[-1:]
-        return cls(address, len(program) > 0, *arrays, *counts, closure, cells)
+        return cls(address, drift_address, len(program) > 0, *arrays, *counts, closure, cells)
+
+    def take(self, closure: np.ndarray) -> None:
+        """Overwrite the parameters and the inputs with those of another closure."""
+        self.closure[:], self.argument[: self.time_cell] = closure, closure[: self.time_cell]
 
 
 class Scheme(NamedTuple):
@@ -112,6 +118,24 @@ class Scheme(NamedTuple):
     rates: np.ndarray  # (K²,) a view of the rates among the outputs, or else the constant ones
     initial: np.ndarray  # (S, triple) the initial distribution of y in each series
     scratch: Dynamics  # workspace that holds the coefficients of one mode in one step
+
+
+@inline
+def unsigned(index: int) -> int:
+    """Return an index that is not negative, in a form which shows that to the compiler.
+
+    Each use of it is then spared the test of whether it counts from the end of the array.
+    """
+    return index & 0xFFFF_FFFF_FFFF
+
+
+@inline
+def without_rates(function: PointFunction) -> PointFunction:
+    """Return a field whose rates are not to be read, or a gradient in which they have no part."""
+    _, address, is_program, argument, result, culprit, time_cell, n_free, closure, cells = function
+    return PointFunction(
+        address, address, is_program, argument, result, culprit, time_cell, n_free, closure, cells
+    )
 
 
 @shared_kernel
@@ -129,11 +153,12 @@ def probe_at(size: Size, function: PointFunction, row: int, time: float, state: 
 
     An index out of range makes the result NaN.
     """
-    function.argument[function.time_cell] = time
-    store(state, function.argument, (function.time_cell + 1,))
+    time_cell = unsigned(function.time_cell)
+    function.argument[time_cell] = time
+    store(state, function.argument, (time_cell + 1,))
     for column in range(function.input_cells.shape[1]):
         value = function.closure[function.input_cells[row, column]]
-        function.argument[function.time_cell + 1 + len(size) + column] = value
+        function.argument[time_cell + 1 + len(size) + column] = value
     if function.is_program:
         run_machine_code(function.address, function.argument.ctypes.data)
     else:
@@ -154,11 +179,17 @@ def _refuse_index(function: PointFunction, time: float) -> None:
 
 @inline
 def call_at(scheme: Scheme, node: int, state: Value) -> None:
-    """Call the field for the step that leaves a node. Raise an error if an index is out of range.
+    """Call the field for the step that leaves a node, as `call_field` does."""
+    call_field(scheme, scheme.field, node, state)
+
+
+@inline
+def call_field(scheme: Scheme, function: PointFunction, node: int, state: Value) -> None:
+    """Call a field for the step that leaves a node. Raise an error if an index is out of range.
 
     An index is not to blame once the state or a parameter has overflowed, which only rejects.
     """
-    function, time = scheme.field, scheme.clock[node]
+    time = scheme.clock[node]
     probe_at(scheme.size, function, scheme.rows.sde_group[node], time, state)
     if function.culprit[0] > 0.0 and dot(state, state) < np.inf:
         _refuse_index(function, time)
@@ -189,39 +220,26 @@ def finite(value: float) -> float:
 @inline
 def mode_cell(size: Size, mode: int) -> int:
     """Return where a mode's triple starts among the outputs of a field. Mode K gives the rates."""
-    return mode * len(size) * (2 * len(size) + 1)
+    return unsigned(mode) * len(size) * (2 * len(size) + 1)
+
+
+@inline
+def _coefficients(size: Size, outputs: np.ndarray, mode: int) -> tuple[Value, Value, Value]:
+    """Return the (J, f, D) of one mode from the outputs of a field."""
+    cell, n = mode_cell(size, mode), len(size)
+    J, f = matrix_at(size, outputs, (cell,)), vector_at(size, outputs, (cell + n * n,))
+    return J, f, matrix_at(size, outputs, (cell + n * n + n,))
 
 
 # A `Scheme` is a large record, which a call would copy at every step. So all that takes one is
-# inlined, and only the power series, which are long to compile, are shared.
-@shared_loop
-def _by_series(scratch: Dynamics, h: float) -> tuple[Value, Value, Value]:
-    """Return the transition over a time h for the coefficients in `scratch`, by power series."""
-    expand_series(scratch)
-    return transition(scratch, 0, h)
-
-
-@shared_loop
-def _pull_back_by_series(
-    scratch: Dynamics, h: float, F: Value, cotangent: tuple, bar: DynamicsBar
-) -> None:
-    """Write the gradient of the latest `_by_series` in its coefficients into `bar`."""
-    clear_bars(scratch, bar)
-    pull_back_transition(scratch, 0, h, F, cotangent, bar)
-    pull_back_series(scratch, bar)
-
-
+# inlined, and only the steps that have jumps, which are rarer and long to compile, are shared.
 @inline
 def piece(scheme: Scheme, outputs: np.ndarray, mode: int, h: float) -> tuple[Value, Value, Value]:
     """Return the transition (F, m, V) over a time h in one mode.
 
     It is that of y - y₀, where y₀ is the point at which the field gave these `outputs`.
     """
-    size, cell, n = scheme.size, mode_cell(scheme.size, mode), len(scheme.size)
-    J, f = matrix_at(size, outputs, (cell,)), vector_at(size, outputs, (cell + n * n,))
-    D = matrix_at(size, outputs, (cell + n * n + n,))
-    store_triple(size, (J, f, D), scheme.scratch.coefficients, 0)
-    return _by_series(scheme.scratch, h) if n > 1 else transition(scheme.scratch, 0, h)
+    return tangent_transition(scheme.scratch, _coefficients(scheme.size, outputs, mode), h)
 
 
 @inline
@@ -260,32 +278,51 @@ def pull_back_arrival(
 
 
 @inline
-def _length(scheme: Scheme, path: Segment, node: int, entry: int, first: int, last: int) -> float:
-    """Return how long one entry of a path lasts within the step that leaves a node."""
-    times = scheme.rows.times
-    end = times[node + 1] if entry == last else path.times[entry + 1]
-    return end - (times[node] if entry == first else path.times[entry])
+def _span(scheme: Scheme, node: int) -> tuple[float, float]:
+    return scheme.rows.times[node], scheme.rows.times[node + 1]
+
+
+@inline
+def _length(path: Segment, span: tuple[float, float], entry: int, ends: tuple[int, int]) -> float:
+    """Return how long one entry of a path lasts within a step, which has these `ends` in force."""
+    end = span[1] if entry == ends[1] else path.times[entry + 1]
+    return end - (span[0] if entry == ends[0] else path.times[entry])
+
+
+@inline
+def _composed(
+    scratch: Dynamics, outputs: np.ndarray, path: Segment, span: tuple, ends: tuple, final: int
+) -> tuple[Value, Value, Value]:
+    """Compose the transitions of a step's entries, up to and including `final`."""
+    size = scratch.size
+    F, m, V = identity(size), zero_vector(size), zero_matrix(size)
+    for entry in range(ends[0], final + 1):
+        coefficients = _coefficients(size, outputs, path.modes[entry])
+        own = tangent_transition(scratch, coefficients, _length(path, span, entry, ends))
+        m, V = predict(size, own, m, V)
+        F = own[0] @ F
+    return F, m, V
+
+
+@shared_loop
+def _across_jumps(
+    scratch: Dynamics, outputs: np.ndarray, path: Segment, span: tuple, ends: tuple
+) -> tuple[Value, Value, Value]:
+    return _composed(scratch, outputs, path, span, ends, ends[1])
 
 
 @inline
 def across(
-    scheme: Scheme, outputs: np.ndarray, path: Segment, node: int, entries: tuple[int, int, int]
+    scheme: Scheme, outputs: np.ndarray, path: Segment, node: int, ends: tuple[int, int]
 ) -> tuple[Value, Value, Value]:
     """Return the transition (F, m, V) of y - y₀ along a path, in the step that leaves a node.
 
-    `entries` has three indices into the path: the entries in force at the two ends of the step, and
-    the last entry to include.
+    `ends` has the entries of the path that are in force at the two ends of the step.
     """
-    first, last, final = entries
-    F, m, V = piece(
-        scheme, outputs, path.modes[first], _length(scheme, path, node, first, first, last)
-    )
-    for entry in range(first + 1, final + 1):
-        h = _length(scheme, path, node, entry, first, last)
-        own = piece(scheme, outputs, path.modes[entry], h)
-        m, V = predict(scheme.size, own, m, V)
-        F = own[0] @ F
-    return F, m, V
+    span = _span(scheme, node)
+    if ends[0] < ends[1]:
+        return _across_jumps(scheme.scratch, outputs, path, span, ends)
+    return piece(scheme, outputs, path.modes[unsigned(ends[0])], span[1] - span[0])
 
 
 @inline
@@ -298,7 +335,8 @@ def log_jumps(
     """
     n_modes, total = scheme.n_modes, 0.0
     for entry in range(first, last + 1):
-        row, h = cell + path.modes[entry] * n_modes, _length(scheme, path, node, entry, first, last)
+        row = unsigned(cell + path.modes[entry] * n_modes)
+        h = _length(path, _span(scheme, node), entry, (first, last))
         for other in range(n_modes):
             if not 0.0 <= rates[row + other] < np.inf:
                 return -np.inf
@@ -326,12 +364,45 @@ def pull_back_jumps(
     """Add the gradient of `log_jumps` with respect to the rates to `bar.cotangent`."""
     (first, last), n_modes = ends, scheme.n_modes
     for entry in range(first, last + 1):
-        row = mode_cell(scheme.size, n_modes) + path.modes[entry] * n_modes
+        row = unsigned(mode_cell(scheme.size, n_modes) + path.modes[entry] * n_modes)
+        h = _length(path, _span(scheme, node), entry, ends)
         for other in range(n_modes):
-            bar.cotangent[row + other] -= _length(scheme, path, node, entry, first, last)
+            bar.cotangent[row + other] -= h
         if entry < last:
             cell = row + path.modes[entry + 1]
             bar.cotangent[cell] += 1.0 / outputs[cell]
+
+
+@inline
+def _add_to_mode(size: Size, triple: tuple, cotangent: np.ndarray, mode: int) -> None:
+    """Add a gradient in the (J, f, D) of one mode to that in all the outputs of a field."""
+    cell, n = mode_cell(size, mode), len(size)
+    add_to(triple[0], cotangent, (cell,))
+    add_to(triple[1], cotangent, (cell + n * n,))
+    add_to(triple[2], cotangent, (cell + n * n + n,))
+
+
+@shared_loop
+def _pull_back_across_jumps(
+    scratch: Dynamics,
+    outputs: np.ndarray,
+    path: Segment,
+    span: tuple,
+    ends: tuple,
+    cotangent: tuple[Value, Value, Value],
+    bar: DynamicsBar,
+    outputs_bar: np.ndarray,
+) -> None:
+    """Differentiate `_across_jumps` over a whole step, from its last entry to its first."""
+    size, (F_bar, m_bar, V_bar) = scratch.size, cotangent
+    for entry in range(ends[1], ends[0] - 1, -1):
+        earlier = _composed(scratch, outputs, path, span, ends, entry - 1)
+        own, h = _coefficients(size, outputs, path.modes[entry]), _length(path, span, entry, ends)
+        F = tangent_transition(scratch, own, h)[0]
+        own_bar = F_bar @ earlier[0].T + m_bar @ earlier[1].T + V_bar @ F @ earlier[2] * 2.0
+        triple = pull_back_tangent(scratch, own, h, F, (own_bar, m_bar, V_bar), bar)
+        _add_to_mode(size, triple, outputs_bar, path.modes[entry])
+        F_bar, m_bar, V_bar = F.T @ F_bar, F.T @ m_bar, F.T @ V_bar @ F
 
 
 @inline
@@ -348,48 +419,38 @@ def pull_back_across(
 
     The result, which is the gradient in the field's outputs, is added to `bar.cotangent`.
     """
-    size, scratch, (first, last), n = scheme.size, scheme.scratch, ends, len(scheme.size)
-    F_bar, m_bar, V_bar = cotangent
-    for entry in range(last, first - 1, -1):
-        mode, h = path.modes[entry], _length(scheme, path, node, entry, first, last)
-        earlier = cotangent
-        if entry > first:
-            earlier = across(scheme, outputs, path, node, (first, last, entry - 1))
-        F, own_bar = piece(scheme, outputs, mode, h)[0], F_bar
-        if entry > first:
-            own_bar = F_bar @ earlier[0].T + m_bar @ earlier[1].T + V_bar @ F @ earlier[2] * 2.0
-        if n > 1:
-            _pull_back_by_series(scratch, h, F, (own_bar, m_bar, V_bar), bar.scratch)
-        else:
-            zero = zero_matrix(size)
-            store_triple(size, (zero, zero, zero), bar.scratch.coefficients, 0)
-            pull_back_transition(scratch, 0, h, F, (own_bar, m_bar, V_bar), bar.scratch)
-        A_bar, b_bar, D_bar = triple_at(size, bar.scratch.coefficients, 0)
-        cell = mode_cell(size, mode)
-        add_to(A_bar, bar.cotangent, (cell,))
-        add_to(b_bar, bar.cotangent, (cell + n * n,))
-        add_to(D_bar, bar.cotangent, (cell + n * n + n,))
-        if entry > first:
-            F_bar, m_bar, V_bar = F.T @ F_bar, F.T @ m_bar, F.T @ V_bar @ F
+    size, scratch, span = scheme.size, scheme.scratch, _span(scheme, node)
+    if ends[0] < ends[1]:
+        _pull_back_across_jumps(
+            scratch, outputs, path, span, ends, cotangent, bar.scratch, bar.cotangent
+        )
+        return
+    mode, h = path.modes[unsigned(ends[0])], span[1] - span[0]
+    own = _coefficients(size, outputs, mode)
+    F = tangent_transition(scratch, own, h)[0]
+    triple = pull_back_tangent(scratch, own, h, F, cotangent, bar.scratch)
+    _add_to_mode(size, triple, bar.cotangent, mode)
 
 
 @inline
-def pull_back_field(scheme: Scheme, node: int, state: Value, bar: SchemeBar) -> Value:
+def pull_back_field(
+    scheme: Scheme, reverse: PointFunction, node: int, state: Value, bar: SchemeBar
+) -> Value:
     """Pass `bar.cotangent` back through the field at a node, and return the gradient in the state.
 
     The gradient in the parameters and inputs is added to `bar.closure`, and the cotangent is
     cleared. A slope that is not finite counts as 0, which leaves NUTS exact. A mode that is not in
     force can cause one at a valid point.
     """
-    size, reverse, row = scheme.size, bar.reverse, scheme.rows.sde_group[node]
+    size, row, n_free = scheme.size, scheme.rows.sde_group[node], unsigned(reverse.n_free)
     probe_at(size, reverse, row, scheme.clock[node], state)
-    slopes, first_input = reverse.result, reverse.n_free + len(size)
+    slopes, first_input = reverse.result, n_free + len(size)
     for cell in range(len(bar.cotangent)):
         bar.cotangent[cell] = 0.0
-    for cell in range(reverse.n_free):
+    for cell in range(n_free):
         bar.closure[cell] += finite(slopes[cell])
     for axis in range(len(size)):
-        slopes[reverse.n_free + axis] = finite(slopes[reverse.n_free + axis])
+        slopes[n_free + axis] = finite(slopes[n_free + axis])
     for column in range(len(slopes) - first_input):
         bar.closure[reverse.input_cells[row, column]] += finite(slopes[first_input + column])
-    return vector_at(size, slopes, (reverse.n_free,))
+    return vector_at(size, slopes, (n_free,))

@@ -87,7 +87,7 @@ def simulate(
                 if outcome != DONE:
                     return given, states, outcome, node
             end = entry_at(path, entry, last + 1, rows.times[node + 1])
-            change = across(scheme, scheme.field.result, path, node, (entry, end, end))
+            change = across(scheme, scheme.field.result, path, node, (entry, end))
             _, mean, cov = arrival(scheme, node, node + 1, state, change)
             state, entry = colour(size, mean, cov, standard_noise(size, rng)), end
             store(state, states, (node + 1, 0))

@@ -76,7 +76,6 @@ def workspace_for(system: SwitchingSystem, path: Path, max_entries: int) -> Work
 def metropolis_step(
     system: SwitchingSystem,
     window: Window,
-    scope: Window,
     work: Workspace,
     length: int,
     spare: int,
@@ -85,16 +84,13 @@ def metropolis_step(
     rng: np.random.Generator,
     tally: np.ndarray,
     tails: Tails | None,
-    restore: bool,
     adapted_rates: JumpLaw | None,
 ) -> tuple[int, tuple]:
     """Make one Metropolis-Hastings step on the first `length` entries of `work.current`.
 
-    The likelihood is evaluated over the rows of `scope`, which contains `window`. `before` holds
-    the filtered moments on entering it, and `filtered` the result of `filter_window` for the
-    current segment. The segment may grow by `spare` entries. With `tails`, the precisions of the
-    noise move too. `restore` resets the trial transitions after a rejection, which a window that is
-    smaller than its scope needs.
+    `before` holds the filtered moments on entering the window, and `filtered` the result of
+    `filter_window` for the current segment. The segment may grow by `spare` entries. With `tails`,
+    the precisions of the noise move too.
 
     Return the segment's length and the filter's result after the step.
     """
@@ -113,21 +109,19 @@ def metropolis_step(
     start, last = window.start, window.last
     fill_steps(system.dynamics, rows, times, modes, window.series, start, last, work.trial_steps)
     if tails is None:
-        proposed = filter_window(system, work.trial_steps, work.messages, scope, before)
+        proposed = filter_window(system, work.trial_steps, work.messages, window, before)
     else:
-        proposed = _filter_tails(system, tails, work.trial_steps, work, scope, before, True, rng)
+        proposed = _filter_tails(system, tails, work.trial_steps, work, window, before, True, rng)
     accept = math.log(rng.random()) < proposed[2] - filtered[2] + log_ratio
     taken = accept and count - length <= spare
     if tails is not None:
-        low, high = _changed_rows(scope)
+        low, high = _changed_rows(window)
         set_precisions(system.sites, tails, tails.trial if taken else tails.precisions, low, high)
     if taken:
         tally[ACCEPTED] += 1
         copy_steps(system, work.trial_steps, work.steps, _changed_rows(window)[0], last)
         return append(work.current, 0, work.trial, 0, count), proposed
     tally[OUT_OF_ROOM] += accept
-    if restore:
-        copy_steps(system, work.steps, work.trial_steps, start, last)
     return length, filtered
 
 
@@ -213,7 +207,6 @@ def _pass_over_windows(
                 changed, filtered = metropolis_step(
                     system,
                     window,
-                    window,
                     work,
                     length,
                     spare,
@@ -222,7 +215,6 @@ def _pass_over_windows(
                     rng,
                     tally,
                     tails,
-                    False,
                     adapted_rates,
                 )
                 length, spare = changed, spare - (changed - length)

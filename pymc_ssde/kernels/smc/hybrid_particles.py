@@ -105,7 +105,7 @@ def _cross(
             outcome, last, boost = add_jumps(scheme, node, jumps, 0, least, rng)
         if outcome != DONE:
             return mode, moments, -np.inf
-        change = across(scheme, scheme.field.result, jumps, node, (0, last, last))
+        change = across(scheme, scheme.field.result, jumps, node, (0, last))
         _, mean, cov = arrival(scheme, node, node + 1, state, change)
         mode, moments, total = jumps.modes[last], (mean, cov), total + log + boost
     entered = entered_at(system.rows, row)

@@ -79,7 +79,7 @@ def _step(
     bank.overflowed[0] |= outcome == NO_CAPACITY
     children.counts[child] = last + 1 if outcome == DONE else 0
     children.weights[child] += log
-    change = across(scheme, scheme.field.result, path, node, (first, last, last))
+    change = across(scheme, scheme.field.result, path, node, (first, last))
     _, mean, cov = arrival(scheme, node, node + 1, state, change)
     return mean, cov
 
