@@ -38,6 +38,8 @@ class ProcessLikelihood:
         """Sites that are drawn or fitted take the place of these terms in the system."""
         self.graph_terms = layout.terms.left_to_graph
         """These terms make up the model's density, with the process and its Gaussian terms."""
+        self.needs_graph = bool(self.parts or across_terms or layout.shows_path)
+        """This says whether the model's graph must see each new path, which only Python can do."""
         self._no_mode_terms = np.zeros((0, layout.process.n_modes))
 
     @property
@@ -72,8 +74,8 @@ class ProcessLikelihood:
         """Build the process and its sites at the current parameters, or raise if those are invalid.
 
         With `collapsed`, the many observations of a row may be replaced by fewer that say the same
-        of z and y. Without `mode_terms`, the likelihood that depends on z alone is left out. A caller
-        that has the `values` already can pass them.
+        of z and y. Without `mode_terms`, the likelihood that depends on z alone is left out. A
+        caller that has the `values` already can pass them.
         """
         indices = self.layout.indices
         offered = (part.mode_table(current) for part in self.parts if mode_terms)

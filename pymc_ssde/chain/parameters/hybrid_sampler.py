@@ -1,28 +1,32 @@
-"""This module makes the sweeps and trajectories of a `HybridSDE` without returning to Python."""
+"""This module makes the sweeps and trajectories of a `HybridSDE` without returning to Python.
+
+A gradient runs through every step of the SDE, so a trajectory costs more than a sweep of the path,
+and the path is what holds the parameters back. Trajectories are therefore short, and each keeps
+most of the momentum of the last (Horowitz 1991), so that several of them add up to a long one.
+"""
 
 import numpy as np
 
 from pymc_ssde.chain.parameters.parameter_sampler import ParameterSampler
 from pymc_ssde.chain.parameters.tuning import TrajectoryTuning
 from pymc_ssde.chain.routes.hybrid import HybridMoves
+from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.hmc.alternation import Draw
 from pymc_ssde.kernels.hmc.hybrid_turns import HybridTurns, alternate_on_noise
 from pymc_ssde.kernels.jit.streams import stream_of
 
-X = dict(L=0.7, kept=0.8)
+_LENGTH_SHARE = 0.7  # of a trajectory that begins with a new momentum
+_KEPT_MOMENTUM = 0.8  # the correlation of a trajectory's first momentum with the last one
 
 
 class HybridSampler(ParameterSampler):
-    """Serves a `HybridSDE` whose observations are all Gaussian, so that no graph judges a block."""
+    """Makes the trajectories of a `HybridSDE` together with its sweeps, in one kernel."""
 
-    @classmethod
-    def beside(cls, plain: ParameterSampler) -> "HybridSampler | None":
-        """Return the sampler for the block of another, or None if it cannot serve that process."""
-        moves, likelihood = plain.route.moves, plain.route.likelihood
-        if not isinstance(moves, HybridMoves) or likelihood.parts or likelihood.across_terms:
-            return None
-        return cls(plain.route, plain.block, plain.options)
+    @staticmethod
+    def serves(route: Route) -> bool:
+        """Tell whether a route is that of a `HybridSDE` whose path moves without the graph."""
+        return isinstance(route.moves, HybridMoves) and not route.likelihood.needs_graph
 
     def sweep(
         self,
@@ -37,38 +41,35 @@ class HybridSampler(ParameterSampler):
 
         Return the draw, the step size of NUTS, and any error that cut a trajectory short.
         """
-        moves = self.route.moves
+        moves, memory, searching = self.route.moves, current.memory, depth is not None
         assert isinstance(moves, HybridMoves)
-        states, lengths = (
-            moves.prepare(current, tune, count),
-            self.lengths(tuning, tune, bool(depth)),
+        states, position = moves.prepare(current, tune, count), self.position(current.point)
+        lengths, kept = self.lengths(tuning, tune, searching), 0.0
+        if not searching:
+            lengths, kept = lengths._replace(length=_LENGTH_SHARE * lengths.length), _KEPT_MOMENTUM
+        # The kernel overwrites the momentum, which copies of the memory may share.
+        goes_on = len(memory.momentum) == len(position)
+        memory.momentum = memory.momentum.copy() if goes_on else rng.standard_normal(len(position))
+        settings, (target, basis) = (
+            self._settings(tuning, tune, depth),
+            self._target(current, False),
         )
-        plan, floors = moves.passes.plan(current, tune), moves.hybrid.field.rates_use_state
-        settings, position = self._settings(tuning, tune, depth), self.position(current.point)
-        target, basis = self._target(current, False)
-        memory = current.memory
-        memory.momentum = (
-            memory.momentum.copy()
-            if len(memory.momentum) == len(position)
-            else rng.standard_normal(len(position))
-        )
-        lengths = lengths if depth else lengths._replace(length=lengths.length * X["L"])
         turns = HybridTurns(
-            count,
-            lengths,
-            memory.momentum,
-            0.0 if depth else X["kept"],
-            plan,
-            moves.passes.transition(basis.scheme),
-            floors,
+            n_turns=count,
+            lengths=lengths,
+            momentum=memory.momentum,
+            kept=kept,
+            plan=moves.passes.plan(current, tune),
+            transition=moves.passes.transition(basis.scheme),
+            floors=moves.hybrid.field.rates_use_state,
         )
         draw, current.noise, counts, rates = alternate_on_noise(
             target, basis, states, position, settings, turns, stream_of(rng)
         )
         current.point, current.path = self.placed(draw.end[0], current.point), draw.path
         moves.keep(current, draw.states)
-        current.memory.windows += draw.tally
-        current.memory.blocks += counts.sum(axis=0)
+        memory.windows += draw.tally
+        memory.blocks += counts.sum(axis=0)
         if tune:
             moves.passes.learn(current, counts, rates)
         return draw, settings.step_size, self._failure_in(target, settings, draw.diverging)

@@ -1,7 +1,7 @@
 """This module alternates sweeps of one process's path with trajectories of its parameters.
 
-If the route `alternates`, one kernel does both. Otherwise Python calls the route's `sweep`, and
-then makes a trajectory for each block of parameters.
+If the route `alternates`, or has a `HybridSampler`, one kernel does both. Otherwise Python calls
+the route's `sweep`, and then makes a trajectory for each block of parameters.
 """
 
 import enum
@@ -67,9 +67,9 @@ class ParameterUpdates:
     def __init__(self, route: Route, variables: list[Variable], options: Options) -> None:
         self.route, self.variables = route, variables
         blocks = route.parameter_blocks(variables)
-        self.samplers = [ParameterSampler(route, block, options) for block in blocks]
+        kind = HybridSampler if HybridSampler.serves(route) else ParameterSampler
+        self.samplers = [kind(route, block, options) for block in blocks]
         self._joint = JointSampler.beside(self.samplers[-1])
-        self._hybrid = HybridSampler.beside(self.samplers[0])
         self.sees_all = (
             self.samplers[0].terms == route.likelihood.graph_terms and not route.likelihood.replaced
         )
@@ -102,21 +102,20 @@ class ParameterUpdates:
         `current` is updated in place. The search for a peak passes a `depth`, which limits any
         trees of NUTS, shortens the other trajectories and spares drawing y.
         """
-        route, outcomes, searching = self.route, [], depth is not None
-        in_one_call = not tune or (searching and self.is_cheap)
-        at_once = sweeps if (route.alternates or self._hybrid) and in_one_call else 1
+        route, sampler, outcomes, searching = self.route, self.samplers[0], [], depth is not None
+        is_compiled = route.alternates or isinstance(sampler, HybridSampler)
+        at_once = sweeps if is_compiled and (not tune or (searching and self.is_cheap)) else 1
         for sweep in range(0, sweeps, at_once):
             moves, last = first if sweep == 0 else FirstMoves.WINDOWS, sweep + at_once == sweeps
             if route.alternates:
                 turn = at_once, moves is FirstMoves.ALL, last
                 outcomes.append(self._alternate(current, tunings[0], rng, tune, depth, *turn))
                 continue
-            if self._hybrid is not None:
-                made = self._hybrid.sweep(current, tunings[0], rng, tune, depth, at_once)
-                tunings[0].last_taken, transition = made[0].end, _transition_of(*made)
-                if tune:
-                    _learn(self._hybrid, tunings[0], current, transition, searching)
-                outcomes.append(_outcome(self._hybrid, tunings[0], transition, tune))
+            if isinstance(sampler, HybridSampler):
+                made = _transition_of(
+                    *sampler.sweep(current, tunings[0], rng, tune, depth, at_once)
+                )
+                outcomes.append(_concluded(sampler, tunings[0], current, made, tune, searching))
                 continue
             if not (moves is FirstMoves.NONE or tunings[0].summed or route.needs_no_sweep):
                 route.sweep(current, rng, tune, uniformize=moves is FirstMoves.ALL)
@@ -170,12 +169,10 @@ class ParameterUpdates:
         turns = turns if last and not searching else turns._replace(draws_states=False)
         [draw], step_size, failure = sampler.alternate(current, tuning, rng, tune, depth, turns)
         sampler.adopt(draw, current)
-        tuning.last_taken, transition = draw.end, _transition_of(draw, step_size, failure)
         if tune and route.process.is_hidden and not searching:
             tuning.rate_adaptation.learn(route, current, draw.tally, turns.n_adapted > 0)
-        if tune:
-            _learn(sampler, tuning, current, transition, searching)
-        return _outcome(sampler, tuning, transition, tune)
+        transition = _transition_of(draw, step_size, failure)
+        return _concluded(sampler, tuning, current, transition, tune, searching)
 
     def draws_from(
         self,
@@ -255,6 +252,21 @@ def _learn(
     assert tuning.last_taken is not None
     measure = functools.partial(sampler.curvature, current, tuning.mass_factor, tuning.summed)
     tuning.learn_mass_matrix(tuning.last_taken, measure, sampler.options, sampler.block.corrected)
+
+
+def _concluded(
+    sampler: ParameterSampler,
+    tuning: TrajectoryTuning,
+    current: OpenPoint,
+    transition: Transition,
+    tune: bool,
+    searching: bool,
+) -> Outcome:
+    """Return the outcome of a transition that a kernel has already taken, and tune on it."""
+    tuning.last_taken = transition.end
+    if tune:
+        _learn(sampler, tuning, current, transition, searching)
+    return _outcome(sampler, tuning, transition, tune)
 
 
 def _outcome(

@@ -251,7 +251,7 @@ class HybridMoves(CorrectedMoves):
             current.noise = noise
 
     def prepare(self, current: OpenPoint, tune: bool, n_sweeps: int) -> np.ndarray:
-        """Return the y at the nodes from which so many sweeps start, and learn from it in tuning."""
+        """Return y at the nodes as so many sweeps begin, and learn from it in tuning."""
         if (states := self._kept(current)) is None:
             states, weight = self._guided_proposal(current)
             if weight == -np.inf:

@@ -76,8 +76,7 @@ class Integrated(Route):
         super().__init__(moves, described(terms) + detail)
         self.keeps_states = bool(mixtures)
         self.needs_no_sweep = not (self.process.is_hidden or tied or mixtures)
-        needs_python = likelihood.parts or tied or layout.shows_path
-        self.alternates = bool(self.process.diffusions) and not needs_python
+        self.alternates = bool(self.process.diffusions) and not likelihood.needs_graph
 
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool = True

@@ -15,8 +15,8 @@ import numpy as np
 from pymc.step_methods.state import DataClassState
 
 from pymc_ssde.chain.state.approximation import FittedSites
-from pymc_ssde.kernels.exposures.redrawing import Proposals
 from pymc_ssde.chain.state.jump_record import JumpRecord
+from pymc_ssde.kernels.exposures.redrawing import Proposals
 from pymc_ssde.kernels.hybrid.guided_proposals import NO_LINEARISATION, Linearisation
 from pymc_ssde.kernels.linalg.arrays import Path, count_jumps
 from pymc_ssde.kernels.moves.windows import OUT_OF_ROOM

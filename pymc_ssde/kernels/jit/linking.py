@@ -10,7 +10,7 @@ it. A function that is six calls deep is so compiled six times. Here a function 
 - An *inlined* one is kept as unoptimised LLVM code, and is compiled within the kernels that use it.
 - A *separate* one is optimised and compiled once. Its callers link a stub that jumps to it.
 
-`benchmarks/release.py` measures the first fit with and without this module, and the result is in
+`benchmarks/first_fit.py` measures the first fit with and without this module, and the result is in
 `docs/explanation/performance.md`.
 """
 
