@@ -17,6 +17,7 @@ from pymc_ssde.kernels.densities.tables import Entries, TableIndices
 from pymc_ssde.kernels.hmm.gap_matrices import distinct_gaps
 from pymc_ssde.kernels.kalman.averaging import with_means
 from pymc_ssde.kernels.kalman.collapsing import collapsed_rows_of
+from pymc_ssde.kernels.kalman.components import Split, split_of
 from pymc_ssde.kernels.kalman.sites import INDEPENDENT, rows_alike
 from pymc_ssde.kernels.linalg.arrays import Rows, cadence_of
 from pymc_ssde.kernels.linalg.matrix import size_of
@@ -155,6 +156,7 @@ class PackedProcess:
             *(np.ascontiguousarray(final[p]) for p in prior),
         )
         n_varying = sum(int(np.prod(terms.graph.shape(leaf))) for leaf in self.leaves)
+        split = None if process.hybrid else _split(final[prior[2]], n, self._values, n_varying)
 
         def indices_of(parts: list[Sources]) -> SystemIndices:
             sites = first, kinds, indices = _merge(parts, final, n_rows, n)
@@ -163,6 +165,7 @@ class PackedProcess:
                 n_varying=n_varying,
                 cadence=cadence_of(process.rows),
                 collapsed_rows=collapsed_rows_of(first, n) if process.diffusions else None,
+                split=split,
             )
 
         self.indices = indices_of(own)
@@ -227,6 +230,15 @@ class PackedProcess:
             varying = self.forward(point)
             values[: len(varying)] = varying
         return values
+
+
+def _split(coefficients: np.ndarray, n: int, values: np.ndarray, n_varying: int) -> Split | None:
+    """Return the independent components of an SDE, given the indices of its `coefficients`."""
+    is_constant = coefficients >= n_varying
+    _, kinds = np.unique(np.r_[0.0, values[coefficients[is_constant]]], return_inverse=True)
+    labels = coefficients.copy()
+    labels[is_constant] = n_varying + kinds[1:]  # Equal constants may stand at several indices.
+    return split_of(labels, n, n_varying + kinds[0])
 
 
 def _span(indices: np.ndarray) -> slice:

@@ -7,7 +7,7 @@ for each new point is the *leaves*, which are usually the parameters themselves.
 
 import numpy as np
 import pytensor.scalar as ps
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Variable, equal_computations
 
 from pymc_ssde.symbolic.graph import Graph, is_elemwise, is_product, is_sum, moved_inputs
 
@@ -62,10 +62,19 @@ class ValuePacker:
                 indices: np.ndarray | None = self._shared(self._graph.value(tensor))
             else:
                 indices = self._rearranged(tensor) if tensor.owner is not None else None
-            self._indices[tensor] = (
-                self._add(tensor, self._graph.shape(tensor)) if indices is None else indices
-            )
+            self._indices[tensor] = self._leaf(tensor) if indices is None else indices
         return self._indices[tensor]
+
+    def _leaf(self, tensor: Variable) -> np.ndarray:
+        """Return the indices of a leaf, which is added unless another computes the very same.
+
+        The kernels recognise SDEs with the same coefficients by their having the same indices.
+        """
+        for block in self._blocks:
+            is_alike = isinstance(block, Variable) and block.type == tensor.type
+            if is_alike and equal_computations([block], [tensor]):
+                return self._indices[block]
+        return self._add(tensor, self._graph.shape(tensor))
 
     def _rearranged(self, tensor: Variable) -> np.ndarray | None:
         """Return the indices of a tensor from those of its inputs, or None if it must be a leaf.

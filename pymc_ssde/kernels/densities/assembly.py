@@ -29,9 +29,10 @@ from ..kalman.collapsing import (
     finish_collapsed,
     with_notes,
 )
+from ..kalman.components import Split
 from ..kalman.evidence import Tape, are_dynamics, lay_tape, log_evidence
 from ..kalman.filtering import site_layer
-from ..kalman.series import DynamicsBar, blank_bar
+from ..kalman.series import DynamicsBar
 from ..kalman.sites import (
     Readings,
     SiteIndices,
@@ -41,7 +42,7 @@ from ..kalman.sites import (
     pull_back_channels,
     read_channels,
 )
-from ..kalman.transitions import blank_dynamics, expand_series
+from ..kalman.transitions import blank_bar, blank_dynamics, expand_series, with_split
 from ..linalg.arrays import (
     VALUE,
     VARIANCE,
@@ -74,6 +75,7 @@ class SystemIndices(NamedTuple):
     n_varying: int = 2**32  # values at later indices are constants
     cadence: Cadence = Cadence()
     collapsed_rows: CollapsedRows | None = None
+    split: Split | None = None
 
 
 class Conditional(NamedTuple):
@@ -116,7 +118,8 @@ def blank_law(indices: SystemIndices) -> JumpLaw:
 def _blank_dynamics(indices: SystemIndices) -> Dynamics:
     coefficients, initial = np.empty(indices.coefficients.shape), np.empty(indices.initial.shape)
     n_modes = indices.rates.shape[1]
-    return blank_dynamics(indices.size, n_modes, coefficients, initial, indices.cadence)
+    whole = blank_dynamics(indices.size, n_modes, coefficients, initial, indices.cadence)
+    return with_split(whole, indices.split)
 
 
 @inline

@@ -32,8 +32,8 @@ from ..jit.compilation import loop, shared_kernel, shared_loop
 from ..jit.foreign import Foreign, evaluate
 from ..kalman.evidence import are_dynamics
 from ..kalman.filtering import channel_at
-from ..kalman.series import blank_bar
 from ..kalman.sites import clear_representatives, copy_to_alike_rows, read_channels
+from ..kalman.transitions import blank_bar
 from ..linalg.arrays import Path, Sites
 from ..linalg.gaussian import LOG_2PI
 from ..linalg.matrix import add_to, dot, store, vector_at, zero_vector

@@ -38,9 +38,8 @@ from ..jit.compilation import inner_kernel, kernel
 from ..kalman.bridges import draw_bridges
 from ..kalman.evidence import are_dynamics, has_starts, lay_tape, log_evidence
 from ..kalman.sampling import draw_states
-from ..kalman.series import blank_bar
 from ..kalman.sites import Readings
-from ..kalman.transitions import prepare_dynamics
+from ..kalman.transitions import blank_bar, prepare_dynamics
 from ..linalg.arrays import LOADING, JumpLaw, Rows, Sites
 from ..linalg.matrix import Size
 

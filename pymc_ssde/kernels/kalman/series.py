@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit.compilation import inline, inner_kernel, loop
+from ..jit.compilation import inline, loop
 from ..linalg.arrays import Dynamics, add_triple, store_triple, triple_at
 from ..linalg.matrix import (
     Size,
@@ -35,7 +35,7 @@ from ..linalg.matrix import (
     zero_vector,
 )
 
-_MAX_HALVINGS = 128
+MAX_HALVINGS = 128
 _MAX_ARGUMENT = 2.0  # the largest |A| h for which the series are summed
 # Covariances in several dimensions cannot hold directions whose variances differ by more.
 _MAX_SQUARED_GROWTH = 1e12
@@ -67,19 +67,7 @@ class DynamicsBar(NamedTuple):
     taylor: np.ndarray
     usual: np.ndarray
     ladder: np.ndarray  # a transition before each of its doublings
-
-
-@inner_kernel
-def blank_bar(dynamics: Dynamics) -> DynamicsBar:
-    """Allocate the gradient in `dynamics`, without initialising it."""
-    count, width = dynamics.coefficients.shape
-    return DynamicsBar(
-        np.empty((count, width)),
-        np.empty((len(dynamics.initial), width)),
-        np.empty(dynamics.taylor.shape),
-        np.empty((len(dynamics.usual), width)),
-        np.empty((_MAX_HALVINGS, width)),
-    )
+    components: "DynamicsBar | None"
 
 
 @inline
@@ -159,7 +147,7 @@ def _plan(dynamics: Dynamics, index: int, h: float) -> tuple[float, int, int]:
     if norm == 0.0:
         return h, 2, 0
     x, halvings = norm * h, 0
-    while x > limit and halvings < _MAX_HALVINGS:
+    while x > limit and halvings < MAX_HALVINGS:
         x, halvings = 0.5 * x, halvings + 1
     x = x if x <= limit else np.nan
     return x, _n_terms(dynamics, index, x), halvings
@@ -184,6 +172,12 @@ def _double(size: Size, E: Value, m: Value, V: Value) -> tuple:
     return E + F @ E, m + F @ m, V + F @ V @ F.T
 
 
+@inline
+def unless_overgrown(growth: Value, V: Value) -> Value:
+    """Return V, or NaN if F, for which `growth` stands, grows too much for V to be accurate."""
+    return V * np.nan if abs(dot(growth, growth.T)) > _MAX_SQUARED_GROWTH else V
+
+
 @loop
 def series_transition(dynamics: Dynamics, index: int, h: float) -> tuple[Value, Value, Value]:
     """Return (F, m, V) over a time h. V is NaN if F grows too much for V to be accurate."""
@@ -192,9 +186,7 @@ def series_transition(dynamics: Dynamics, index: int, h: float) -> tuple[Value, 
     E, m, V = _sum_series(dynamics, index, x, terms)
     for _ in range(halvings):
         E, m, V = _double(size, E, m, V)
-    if halvings > 0 and abs(dot(E, E.T)) > _MAX_SQUARED_GROWTH:
-        V = V * np.nan
-    return E + identity(size), m, V
+    return E + identity(size), m, unless_overgrown(E, V) if halvings > 0 else V
 
 
 @loop

@@ -88,6 +88,16 @@ class Dynamics(NamedTuple):
     series: np.ndarray  # (G K, 3) how to sum each power series; see `kalman.series`
     taylor: np.ndarray  # (G K terms + 1, ≥ triple) those series, and workspace to sum one
     usual: np.ndarray  # (0 or G K, triple) the transitions over the usual gap
+    components: "Components | None"  # If there are any, they have the series instead.
+
+
+class Components(NamedTuple):
+    """Holds the independent components of an SDE, as a smaller one; see `kalman.components`."""
+
+    dynamics: Dynamics  # Set i of the whole SDE has the sets from i times `n_distinct` on.
+    n_distinct: int
+    whole: np.ndarray  # (3, triple) workspace, whose first row is zero between the components
+    part: np.ndarray  # (2, a component's triple) workspace
 
 
 class Sites(NamedTuple):

@@ -25,6 +25,7 @@ from pymc_ssde.kernels.kalman.transitions import prepare_dynamics
 from pymc_ssde.kernels.linalg.arrays import Rows, Sites, SwitchingSystem
 from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.kernels.moves.adapted_proposals import NO_ADAPTED_RATES
+from pymc_ssde.kernels.moves.blocks import Scan
 from pymc_ssde.kernels.moves.windows import window_sweeps
 from pymc_ssde.symbolic.graph import Graph
 
@@ -150,7 +151,7 @@ def moved_by_means(move, entered, fault):
             exposures.move_windows(current, width, shifts, ROOM, rng)
         moved, later = current.path, drawn(sites, current.path)
     for width in (2, 3, 2, 3) if move == "blocks" else ():
-        effort = Effort(width, 6, 1, 0.0)
+        effort = Effort(width, Scan(6, 1, 1, width), 0.0)
         moved, later = propose_blocks(
             LINEAR, system, None, moved, later, effort, ROOM, stream_of(rng)
         )[:2]

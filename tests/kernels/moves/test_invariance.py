@@ -21,6 +21,7 @@ from pymc_ssde.kernels.kalman.transitions import prepare_dynamics
 from pymc_ssde.kernels.linalg.arrays import Rows, Sites, SwitchingSystem
 from pymc_ssde.kernels.linalg.matrix import size_of
 from pymc_ssde.kernels.moves.adapted_proposals import NO_ADAPTED_RATES
+from pymc_ssde.kernels.moves.blocks import Scan
 from pymc_ssde.kernels.moves.uniformization import uniformization_move
 from pymc_ssde.kernels.moves.windows import window_sweeps
 
@@ -113,7 +114,7 @@ def with_fresh_states(move):
 def blocks(system, path, states, rng):
     """Make several passes, since with y held between the blocks one moves z too little."""
     for width in (3, 5, 8):
-        effort = Effort(width, 4, 1, 0.0)
+        effort = Effort(width, Scan(3, 2, 1, width), 0.0)
         proposal = propose_blocks(LINEAR, system, None, path, states, effort, ROOM, stream_of(rng))
         assert not proposal.log_ratios.any()
         path, states = proposal.path, proposal.states
