@@ -5,6 +5,7 @@ import pytest
 
 import pymc_ssde as ssde
 from pymc_ssde.chain.state.jump_record import fit_adapted_rates
+from pymc_ssde.chain.state.layout import Layout
 from pymc_ssde.kernels.ctmc.paths import jump_law
 from pymc_ssde.kernels.linalg.arrays import Rows
 
@@ -40,10 +41,13 @@ def test_adapted_windows_without_the_other_moves_have_the_exact_posterior(monkey
         return counts[-1]
 
     monkeypatch.setattr("pymc_ssde.chain.parameters.adapted_rates.RateAdaptation.count", count)
-    monkeypatch.setattr("pymc_ssde.chain.draws.schedule._UNIFORMIZATION", 10**9)
+    plan = Layout.sweep_plan
+    monkeypatch.setattr(
+        Layout, "sweep_plan", lambda *own: plan(*own)._replace(uniformization_moves=0)
+    )
     model = reference_model(case := load("unknown_rate_and_drift"))
     assert_reference(case, sample(model, draws=5000, cores=1).posterior)
-    assert min(counts[-5000:]) > 0
+    assert min(counts[-300:]) > 0  # A call makes up to 16 draws.
 
 
 def test_a_chain_learns_it_in_tuning_alone(interpreted):

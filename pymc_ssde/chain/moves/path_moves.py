@@ -30,6 +30,7 @@ class PathMoves(ABC):
 
     draws_exactly = False  # whether a sweep draws a new path whatever the last one was
     is_slow_to_open = False  # whether the step for the parameters should spare BFFB its sweep
+    takes_adapted_rates = False  # whether a sweep proposes from those of the point
     evidence_noise = 0.002  # the variance of `log_path_chance`, per row
 
     def __init__(self, likelihood: ProcessLikelihood) -> None:
@@ -59,6 +60,8 @@ class PathMoves(ABC):
 class WindowMoves(PathMoves):
     """Moves the path by uniformization and in windows, where the system is the whole model."""
 
+    takes_adapted_rates = True
+
     def sweep(
         self, current: OpenPoint, rng: np.random.Generator, tune: bool, uniformize: bool
     ) -> SwitchingSystem:
@@ -70,7 +73,7 @@ class WindowMoves(PathMoves):
 class OutlierMoves(PathMoves):
     """Makes the window moves together with the precisions of Student's t noise."""
 
-    evidence_noise = 0.2
+    takes_adapted_rates, evidence_noise = True, 0.2
 
     def __init__(self, likelihood: ProcessLikelihood, noise: StudentT) -> None:
         super().__init__(likelihood)
@@ -121,5 +124,5 @@ def move_path(
     if not layout.indices.diffuses:
         # Without y, the observations reduce to a table by mode, which is cheaper to evaluate.
         system = system._replace(sites=without_state(system.sites, system.dynamics.n_modes))
-    plan = layout.sweep_plan(current, uniformize, _WINDOW_PASSES)
+    plan = layout.sweep_plan(current, uniformize, _WINDOW_PASSES, current.adapted_rates)
     current.path = sweep_path(system, current.path, plan, tails, current.memory.windows, rng)

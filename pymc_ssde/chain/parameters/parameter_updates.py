@@ -25,6 +25,7 @@ from pymc_ssde.chain.state.approximation import WARY_SWEEPS
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.hmc.alternation import Draw, Turns
 from pymc_ssde.kernels.hmc.trajectories import Lengths
+from pymc_ssde.kernels.moves.adapted_proposals import NO_ADAPTED_RATES
 
 # Between two compiled trajectories, one pass of middling windows mostly stands in for two.
 _WINDOW_PASSES = 4 / 3
@@ -118,12 +119,36 @@ class ParameterUpdates:
                 outcomes.append(_concluded(sampler, tunings[0], current, made, tune, searching))
                 continue
             if not (moves is FirstMoves.NONE or tunings[0].summed or route.needs_no_sweep):
-                route.sweep(current, rng, tune, uniformize=moves is FirstMoves.ALL)
+                self._sweep(current, tunings[0], rng, tune, searching, moves is FirstMoves.ALL)
             if self._joint is not None and not searching:
                 self._joint.move(current, tunings[-1], rng, tune)
             outcomes.append(self._trajectories(current, tunings, rng, tune, depth, last))
         stats, failure, leapfrogs = merged(outcomes)
         return Outcome(stats, failure, leapfrogs / len(outcomes))
+
+    def _rate_adaptation(self, tuning: TrajectoryTuning) -> RateAdaptation:
+        """Return what a tuning has learnt of where the path jumps, unless the rows have changed."""
+        if not tuning.rate_adaptation.suits(self.route.process.rows):
+            tuning.rate_adaptation = RateAdaptation()
+        return tuning.rate_adaptation
+
+    def _sweep(
+        self,
+        current: OpenPoint,
+        tuning: TrajectoryTuning,
+        rng: np.random.Generator,
+        tune: bool,
+        searching: bool,
+        uniformize: bool,
+    ) -> None:
+        """Make one sweep of the path from Python, with adapted rates if its moves can use them."""
+        route, adaptation = self.route, self._rate_adaptation(tuning)
+        adapts = route.moves.takes_adapted_rates and bool(route.process.diffusions)
+        is_adapted, earlier = adapts and adaptation.count(1, rng) > 0, current.memory.windows.copy()
+        current.adapted_rates = adaptation.adapted_rates if is_adapted else NO_ADAPTED_RATES
+        route.sweep(current, rng, tune, uniformize)
+        if adapts and tune and route.process.is_hidden and not searching:
+            adaptation.learn(route, current, current.memory.windows - earlier, is_adapted)
 
     def _turns(
         self,
@@ -135,10 +160,7 @@ class ParameterUpdates:
         uniformize: bool,
     ) -> Turns:
         """Plan a call of the compiled loop, whose `shape` counts draws and their sweeps."""
-        route = self.route
-        if not tuning.rate_adaptation.suits(route.process.rows):
-            tuning.rate_adaptation = RateAdaptation()
-        adapted_rates = tuning.rate_adaptation.adapted_rates
+        route, adapted_rates = self.route, self._rate_adaptation(tuning).adapted_rates
         return Turns(
             *shape,
             lengths=lengths,

@@ -18,7 +18,8 @@ from pymc_ssde.chain.state.approximation import FittedSites
 from pymc_ssde.chain.state.jump_record import JumpRecord
 from pymc_ssde.kernels.exposures.redrawing import Proposals
 from pymc_ssde.kernels.hybrid.guided_proposals import NO_LINEARISATION, Linearisation
-from pymc_ssde.kernels.linalg.arrays import Path, count_jumps
+from pymc_ssde.kernels.linalg.arrays import JumpLaw, Path, count_jumps
+from pymc_ssde.kernels.moves.adapted_proposals import NO_ADAPTED_RATES
 from pymc_ssde.kernels.moves.windows import OUT_OF_ROOM
 from pymc_ssde.symbolic.graph import Point
 
@@ -90,6 +91,7 @@ class OpenPoint:
     noise: np.ndarray | None = None  # the standard normals behind y at the nodes of a `HybridSDE`
     drawn: Drawn | None = None  # what that noise was last found to give
     awaits_states: bool = False  # whether the next sweep is left to draw y for new parameters
+    adapted_rates: JumpLaw = NO_ADAPTED_RATES  # from which the next sweep's windows are to propose
 
 
 def twin(current: OpenPoint) -> OpenPoint:

@@ -77,6 +77,8 @@ def sweep_path(
 
     if tails is not None:
         widths, tries = plan_outlier_windows(law, spacing, rng)
-        path, tallies = window_sweeps(system, path, widths, tries, capacity, rng, tails, adapted)
+        # New precisions are tried only with a new segment, which adapted rates seldom propose.
+        prior = JumpLaw(adapted.rates, adapted.exits[:0], adapted.init_probs)
+        path, tallies = window_sweeps(system, path, widths, tries, capacity, rng, tails, prior)
         _add_rows(tallies, tally)
     return path
