@@ -15,9 +15,12 @@ import pytest
 import pymc_ssde as ssde
 from pymc_ssde.chain.likelihood.fitted import Fitted
 from pymc_ssde.chain.moves import block_moves
+from pymc_ssde.chain.parameters.fixed_trajectories import FixedTrajectories
 from pymc_ssde.chain.routes import routes_of
+from pymc_ssde.chain.state.jump_record import JumpRecord
 from pymc_ssde.chain.state.memory import ChainState
 from pymc_ssde.kernels.ctmc.paths import encode, modes_at_rows
+from pymc_ssde.kernels.hmc.trajectories import Lengths
 from pymc_ssde.kernels.linalg.arrays import Path
 
 import hybrids
@@ -111,7 +114,7 @@ def worst(changes):
     return np.abs(changes.mean(0) / (changes.std(0) / np.sqrt(len(changes)) + 1e-300)).max()
 
 
-def shift_by_blocks(case):
+def shift_by_blocks(case, adapted=False):
     own = joint(case, SERIES)
     own.rng = rng = np.random.default_rng(0)
     route, (point, path, nodes) = own.route, own.draw()
@@ -121,6 +124,9 @@ def shift_by_blocks(case):
     route.likelihood.fit(blind, route.moves._moments, weight=1.0)
     route.moves.settle(blind, rng)
     current.memory.log_renewed = np.log(0.5)
+    if adapted:  # The rates have nothing to do with the model's, and differ from gap to gap.
+        fitted, factors = rng.lognormal(0, 0.7, (2, len(point["x"]), 2, 2)) * (1 - np.eye(2))
+        current.memory.jump_record = JumpRecord(fitted=fitted, factors=factors)
     moved = nodes
     for _ in range(2):
         moved = route.moves._move(current, route.moves._guided_sampler(current), moved, rng, False)
@@ -133,6 +139,11 @@ def test_blocks_keep_the_joint_distribution(case):
     assert shift_by_blocks(case) < STANDARD_ERRORS
 
 
+@pytest.mark.parametrize("case", ["constant rates", "rates by state", "counts", "inputs and noise"])
+def test_so_they_do_with_adapted_rates(case):
+    assert shift_by_blocks(case, adapted=True) < STANDARD_ERRORS
+
+
 @pytest.mark.parametrize(
     ("case", "factor"), [("constant rates", 0.5), ("rates by state", 0.5), ("singular", 0.0)]
 )
@@ -143,12 +154,9 @@ def test_blocks_that_are_judged_too_kindly_are_found(case, factor, monkeypatch):
         proposal = propose(*arguments)
         return proposal._replace(log_ratios=factor * proposal.log_ratios)
 
-    def one_by_one(moves, passes, rates):  # The kernel that makes them all cannot be patched.
-        for own in passes:
-            moves.update(*own, rates)
-
     monkeypatch.setattr(block_moves, "propose_blocks", faulty)
-    monkeypatch.setattr(block_moves.BlockMoves, "update_in_turn", one_by_one)
+    # The kernel that makes all passes at once cannot be patched.
+    monkeypatch.setattr(block_moves.BlockMoves, "needs_no_judging", False)
     assert shift_by_blocks(case) > STANDARD_ERRORS
 
 
@@ -157,16 +165,16 @@ def test_so_is_a_dropped_correction_for_counts(monkeypatch):
     assert shift_by_blocks("counts") > STANDARD_ERRORS
 
 
-def stepping(own):
+def stepping(own, sweeps=3):
     """A step that has taken its guide and its scales from other data."""
-    step = ssde.MarginalNUTS(own.free, model=own.model, sweeps=3, step_scale=1.0, rng=1)
+    step = ssde.MarginalNUTS(own.free, model=own.model, sweeps=sweeps, step_scale=1.0, rng=1)
     step.stop_tuning()
     return step, step.step(own.draw()[0])[0]
 
 
-def shift_by_steps(own):
+def shift_by_steps(own, sweeps=3):
     own.rng = np.random.default_rng(0)
-    step, _ = stepping(own)
+    step, _ = stepping(own, sweeps)
     [memory], changes = step._memories, []
 
     def summary(point, path, nodes):
@@ -176,6 +184,7 @@ def shift_by_steps(own):
 
     for _ in range(REPLICATES):
         point, path, memory.nodes = before = own.draw()
+        memory.momentum = own.rng.standard_normal(len(own.free))
         point, _ = step.step(point)
         changes.append(summary(point, memory.path, memory.nodes) - summary(*before))
     return worst(np.array(changes))
@@ -184,6 +193,13 @@ def shift_by_steps(own):
 @pytest.mark.parametrize("case", ["rates by state", "counts", "singular", "inputs and noise"])
 def test_steps_with_free_parameters_keep_it_too(case):
     assert shift_by_steps(joint(case, 1)) < STANDARD_ERRORS
+
+
+@pytest.mark.parametrize("case", ["constant rates", "rates by state"])
+def test_so_do_fixed_trajectories_that_keep_their_momentum(case, monkeypatch):
+    """Their steps are so long that many are refused, which must reverse the momentum."""
+    monkeypatch.setattr(FixedTrajectories, "plan", lambda *_: Lengths(0.0, 5.0, 2.5))
+    assert shift_by_steps(joint(case, 1), sweeps=8) < STANDARD_ERRORS
 
 
 def test_a_dropped_jacobian_is_found():

@@ -99,7 +99,7 @@ class Schedule(DataClassState):
             self._review_summing(updates, current)
         self.steps, self.was_tuning, route = self.steps + 1, tune, updates.route
         # Doing the work of BFFB too spares a second draw of y, and a second visit to the kernels.
-        sweeps_first = route.alternates or route.moves.draws_exactly or route.moves.is_slow_to_open
+        sweeps_first = route.alternates or route.moves.draws_exactly or route.moves.spares_bffb
         current.memory.redrawn = sweeps_first or route.needs_no_sweep
         if checksum is not None and route.alternates and not tune and len(self.peaks.peaks) == 1:
             request = self.blocks[0], self.sweeps, self.leapfrogs, checksum

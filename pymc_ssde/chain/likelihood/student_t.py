@@ -9,15 +9,17 @@ the error e = (x - μ) / σ, each precision is Gamma((ν + 1) / 2, (ν + e²) / 
 drawn from that before every move that integrates y out, and y is drawn again after it.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.special import betaln
 
 from pymc_ssde.chain.likelihood.term import LikelihoodTerm
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
-from pymc_ssde.kernels.kalman.sites import OBSERVATION, OFFSET
+from pymc_ssde.kernels.densities.errors import errors_and_scales
 from pymc_ssde.kernels.kalman.tails import Tails
-from pymc_ssde.kernels.linalg.arrays import LOADING, VARIANCE, SwitchingSystem
+from pymc_ssde.kernels.linalg.arrays import VARIANCE, SwitchingSystem
 from pymc_ssde.symbolic.graph import Point
 
 
@@ -29,10 +31,16 @@ class StudentT(LikelihoodTerm):
 
     has_sites = True
 
+    @cached_property
+    def _cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Locate the scales and the sites' spreads, with the type of index that is fastest."""
+        mixture = self.layout.packed.mixture
+        return mixture.indices[..., -1].astype(np.intp), mixture.spreads.astype(np.intp)
+
     def write_sites(self, values: np.ndarray, current: OpenPoint) -> None:
-        packed, mixture = self.layout.packed, self.layout.packed.mixture
-        scales = packed.completed(values, current.point)[mixture.indices[..., -1]]
-        values[mixture.spreads] = scales / np.sqrt(current.memory.precisions)
+        scales, spreads = self._cells
+        self.layout.packed.completed(values, current.point)
+        values[spreads] = values[scales] / np.sqrt(current.memory.precisions)
 
     def correction(self, current: OpenPoint) -> float:
         """Return the log of Student's t density over the normal one at the current precisions."""
@@ -64,10 +72,9 @@ class StudentT(LikelihoodTerm):
     def _errors(self, current: OpenPoint) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each observation's error in units of its scale, that scale, and its ν."""
         values, (rows, indices, freedom, _) = self._values(current), self.layout.packed.mixture
-        modes = modes_at_rows(current.path, self.layout.process.rows)[rows] % len(indices)
-        own = values[indices[modes, np.arange(len(rows))]]
-        means = own[:, OFFSET] + (own[:, LOADING:-1] * current.states[rows]).sum(axis=1)
-        return (own[:, OBSERVATION] - means) / own[:, -1], own[:, -1], values[freedom]
+        modes = modes_at_rows(current.path, self.layout.process.rows)
+        errors, scales = errors_and_scales(values, indices, rows, modes, current.states)
+        return errors, scales, values.take(freedom)
 
 
 def _log_densities(errors: np.ndarray, scales: np.ndarray, freedom: np.ndarray) -> np.ndarray:

@@ -20,8 +20,8 @@ from pymc_ssde.kernels.smc.particles import filter_particles
 
 _WINDOW_PASSES = 2  # A call from Python costs enough to be worth both narrow and wide windows.
 _PARTICLES = 16
-# Proposing Student's t precisions with the path takes three times as long as all other moves. The
-# first sweep of a draw does it, and so does this share of the others.
+# Proposing Student's t precisions with the path takes three times as long as all other moves. A
+# sweep with a uniformization move does it, and so does this share of the others.
 _WITH_TAILS = 0.15
 
 
@@ -29,7 +29,7 @@ class PathMoves(ABC):
     """Moves the path of one process at fixed parameters, and estimates its posterior density."""
 
     draws_exactly = False  # whether a sweep draws a new path whatever the last one was
-    is_slow_to_open = False  # whether the step for the parameters should spare BFFB its sweep
+    spares_bffb = False  # whether the step for the parameters makes all sweeps, to save time
     takes_adapted_rates = False  # whether a sweep proposes from those of the point
     evidence_noise = 0.002  # the variance of `log_path_chance`, per row
 
@@ -73,7 +73,7 @@ class WindowMoves(PathMoves):
 class OutlierMoves(PathMoves):
     """Makes the window moves together with the precisions of Student's t noise."""
 
-    takes_adapted_rates, evidence_noise = True, 0.2
+    spares_bffb, takes_adapted_rates, evidence_noise = True, True, 0.2
 
     def __init__(self, likelihood: ProcessLikelihood, noise: StudentT) -> None:
         super().__init__(likelihood)

@@ -54,7 +54,7 @@ _DEPTH_WITH_THRESHOLDS = 4
 class HybridMoves(CorrectedMoves):
     """Proposes the y of a `HybridSDE` step by step, guided by a linear model of its drift."""
 
-    is_slow_to_open = True
+    spares_bffb = True
 
     def __init__(self, likelihood: ProcessLikelihood) -> None:
         super().__init__(likelihood)
