@@ -87,26 +87,33 @@ class Canvas:
         fit, request, paths = self._paths(group, inputs, False)
         modes = paths[fit.process.name].to_numpy().reshape(len(fit), -1)
         scenario = read_scenario(fit, inputs, group, request)
-        averages = self._around(fit, request, scenario) if self._timeline.overlaps else None
+        averages, is_whole = None, np.ones(len(request.elapsed), bool)
+        if self._timeline.overlaps:
+            averages, is_whole = self._around(fit, request, scenario)
         found = fitted_levels(fit, request, modes, averages, scenario.inputs)
+        for values, _ in found.values():
+            values[:, ~is_whole] = np.nan
         return {
             k: (self._in_columns(values, len(fit)), data) for k, (values, data) in found.items()
         }
 
-    def _around(self, fit: Fit, request: Request, scenario: Scenario) -> np.ndarray | None:
+    def _around(
+        self, fit: Fit, request: Request, scenario: Scenario
+    ) -> tuple[np.ndarray | None, np.ndarray]:
         """Draw the averages over an exposure of typical length whose middle is at each time.
 
-        Where exposures overlap, the level at an instant would be nothing like the data. The
-        exposures are cut short at the start of the series, and at the end of it or of the plot.
+        Where exposures overlap, the level at an instant would be nothing like the data. The second
+        result marks the exposures that lie within the series, or within a forecast of it.
         """
         timeline, middles = self._timeline, request.elapsed
         lengths = timeline.ends - timeline.elapsed(timeline.times, timeline.series)
         half = np.median(lengths[self._in_series]) / 2
+        latest = np.inf if self._high > self._last else self._last
         starts = request._replace(elapsed=np.maximum(middles - half, 0.0))
-        ends = np.minimum(middles + half, max(self._last, self._high))
-        exposures = NewExposures(fit.process, starts, ends)
+        exposures = NewExposures(fit.process, starts, np.minimum(middles + half, latest))
         drawing = PathDraws(fit, exposures.request, scenario, False)
-        return drawing.draw(exposures, False, np.random.default_rng(0)).averages
+        averages = drawing.draw(exposures, False, np.random.default_rng(0)).averages
+        return averages, (half <= middles) & (middles + half <= latest)
 
     def times_of(self, seen: Observations) -> np.ndarray:
         """Return the times at which to plot data. An exposure is plotted at its middle."""

@@ -71,7 +71,8 @@ class Comparison:
         for axis, (state, (times, own)) in zip(axes, curves.items(), strict=True):
             low, _, high = np.quantile(own[:, 1], style.BAND, axis=0)
             data, expected = own.mean(axis=0)
-            look = style.line(state) if together else {"color": style.colour(state)}
+            mode = style.first_modes(self.state_of_mode)[state]
+            look = style.line(mode) if together else {"color": style.colour(mode)}
             # Where bands overlap, their edges tell them apart in grey.
             tint = look | {"alpha": 0.25, "linewidth": 1.2 * together}
             axis.fill_between(times, low, high, **tint, label="model")

@@ -67,10 +67,10 @@ def _paint(
     )
     for label, bound in {"2.5%": low, "97.5%": high}.items():
         entries["95%"] = _curve(ax, edges, bound, smooth, c="0.25", lw=0.6, ls=":", label=label)
-    for state, name in enumerate(names):
+    for state, (name, mode) in enumerate(zip(names, style.first_modes(state_of_mode), strict=True)):
         if not heights[:, state].any():  # Nothing is measured in this mode.
             continue
-        look = style.line(state) | {"marker": style.marker(state), "lw": 1.7, "zorder": 1.9}
+        look = style.line(mode) | {"marker": style.marker(mode), "lw": 1.7, "zorder": 1.9}
         entries[name] = _curve(
             ax, edges, heights[:, state].mean(axis=0), smooth, **look, label=name
         )

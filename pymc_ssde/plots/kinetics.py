@@ -189,7 +189,7 @@ def plot_kinetics(
         np.multiply(axis.get_position(original=True).size, axis.figure.bbox.size) / axis.figure.dpi
     )
     scale = 1.0 if ax is None else min(box[0] / size.real, box[1] / size.imag, 1.3)
-    colours = [style.colour(state) for state in state_of_mode]
+    colours = [style.colour(style.first_modes(state_of_mode)[state]) for state in state_of_mode]
     for place, lines, colour in zip(places, names, colours, strict=True):
         look = {"facecolor": to_rgba(colour, 0.2), "edgecolor": colour, "linewidth": 1.5 * scale}
         axis.add_patch(Circle((place.real, place.imag), radius, **look))

@@ -131,8 +131,9 @@ def plot_modes(
     modes = state_of_mode[canvas.draws(group, inputs, with_states=False)[fit.process.name][..., 0]]
     [axis] = style.axes_for(ax, 1, (9, 1.4))
     shares = [(modes == mode).mean(axis=0) for mode in range(len(labels))]
-    colours = [style.colour(mode) for mode in range(len(labels))]
-    areas = axis.stackplot(canvas.times, shares, colors=colours, alpha=0.8, linewidth=0)
+    colours = [style.colour(mode) for mode in style.first_modes(state_of_mode)]
+    look = {"colors": colours, "labels": style.mode_names(labels), "alpha": 0.8, "linewidth": 0}
+    areas = axis.stackplot(canvas.times, shares, **look)
     axis.set_yticks([0, 0.5, 1], ["0", "0.5", "1"])
     if true is not None:
         times, given = true[0], true[1] if merge is None else _as_states(true[1], state_of_mode)
@@ -273,6 +274,7 @@ def plot_paths(
             if (visible := canvas.visible[seen.rows] & (seen.axes == component)).any():
                 points = canvas.times_of(seen)[visible], seen.values[visible]
                 markers[seen.name] = _draw_observations(axis, *points, sensors.index(seen.name))
+                markers[seen.name].set_label(seen.name)  # for a legend of the user's own
         if true is not None:
             axis.plot(true[0], true[1][:, number], color="C3", linewidth=0.9, label="truth")
         label = style.component_name(fit, label, component, draws.shape[2])

@@ -88,8 +88,8 @@ def plot_residuals(
     Each observed variable gets both panels. Each point is a median over 21 draws, or over 5 with an
     SDE or an exposure. Under a right model, all points of a panel lie within its band about 95
     times in 100. Quantiles that leave it show a wrong family or spread. Correlations that leave it
-    show memory that the model lacks, such as a missing mode. Those pair observations of one series,
-    whatever the time between them.
+    show memory that the model lacks, such as a missing mode, or levels that differ from series to
+    series. Those pair observations of one series, whatever the time between them.
 
     Parameters
     ----------

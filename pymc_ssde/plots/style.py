@@ -23,6 +23,11 @@ BAND = 0.025, 0.5, 0.975
 """A band runs between the outer two of these quantiles."""
 
 
+def first_modes(state_of_mode: np.ndarray) -> list[int]:
+    """Return the first mode of each merged state, whose look the state takes."""
+    return np.unique(state_of_mode, return_index=True)[1].tolist()
+
+
 def colour(mode: int) -> str:
     """Return the colour of a mode, from Matplotlib's present cycle."""
     return f"C{mode}"

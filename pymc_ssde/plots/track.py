@@ -114,7 +114,8 @@ def plot_track(
     [axis], dense = style.axes_for(ax, 1, (5.5, 3.9)), bool(shown.sum() > _MANY_ROWS)
     later = np.flatnonzero(shown & (before >= 0))
     steps = np.stack([points[before[later]], points[later]], axis=1)
-    colours = [style.colour(state) for state in states[before[later]]]
+    looks = style.first_modes(state_of_mode)
+    colours = [style.colour(looks[state]) for state in states[before[later]]]
     axis.add_collection(
         LineCollection(list(steps), colors=colours, lw=0.6, alpha=0.7, rasterized=dense)
     )
@@ -127,8 +128,8 @@ def plot_track(
         [entries[name]] = axis.plot(
             *points[shown & (states == state)].T,
             linestyle="none",
-            marker=style.marker(state),
-            color=style.colour(state),
+            marker=style.marker(looks[state]),
+            color=style.colour(looks[state]),
             markerfacecolor="white" if state % 2 else None,
             markersize=1.5 if dense else 3.2,
             markeredgewidth=0.4 if dense else 0.7,

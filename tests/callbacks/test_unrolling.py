@@ -81,6 +81,17 @@ def test_an_expression_keeps_its_values(name):
     assert_same(flat, EXPRESSIONS[name](flat).astype("float64").ravel(), points, 80)
 
 
+def test_an_argument_that_is_known_to_be_zero_takes_its_terms_away():
+    """The term has an infinite factor here, so merely passing a zero would give NaN."""
+    flat = pt.vector(shape=(3,))
+    program = unroll(flat, pt.stack([flat[0] * pt.exp(flat[1]) + flat[2], flat[2] + 1]), 3)
+    registers = np.r_[5.0, np.inf, 2.0, program.registers]
+    _engine, address = machine_code(program.lines, registers, 3, 2, zeros=[0], unread=[1])
+    unread = registers[-1]
+    ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)(registers.ctypes.data)
+    assert registers[-2:].tolist() == [2.0, unread]
+
+
 def test_an_index_out_of_range_gives_nan():
     flat = pt.tensor(dtype="float64", shape=(6,))
     program = unroll(flat, pt.constant(KNOTS)[flat.astype("int64")], 6, 80)

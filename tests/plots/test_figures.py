@@ -169,6 +169,14 @@ def test_each_rate_stands_beside_its_own_arrow(birds):
         assert 0 < seen.real < 1 and 0 < seen.imag < 0.2  # on the left of the way
 
 
+def test_a_merged_state_looks_like_its_first_mode(birds):
+    merged = {**birds, "merge": {"down": [0, 1]}}
+    areas = ssde.plot_modes(**merged, ax=ax()).collections
+    assert [to_hex(own.get_facecolor()[0]) for own in areas] == [to_hex("C0"), to_hex("C2")]
+    stays = ssde.plot_dwell_times(**merged, ax=ax(2))
+    assert to_hex(stays[1].lines[0].get_color()) == to_hex("C2")
+
+
 def test_the_labels_of_six_modes_do_not_overlap():
     draws = np.random.default_rng(0).lognormal(-2, 1, (1, 200, 30))
     with pm.Model():

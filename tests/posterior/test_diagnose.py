@@ -197,6 +197,18 @@ def test_what_the_sampler_recorded_is_reported(statistic, value, words, healthy)
     assert words in problem
 
 
+@pytest.mark.parametrize(
+    ("means", "has_traded"), [([-1, 1], False), ([1, -1], True), ([1, 1.2], False), ([0, 0], False)]
+)
+def test_levels_that_have_traded_places_are_named(means, has_traded, healthy):
+    """The draws have the levels -1 and 1. Only in one case is each where the other is expected."""
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", [0.1, 0.1], times=np.arange(40))
+        pm.Normal("x", pm.Normal("level", means, 0.4)[z], 0.4, observed=X)
+    problems = ssde.diagnose(posterior_of(healthy[1]), model=model).problems
+    assert any("0 and 1 of level have traded places" in own for own in problems) == has_traded
+
+
 def test_a_mode_that_is_never_used_is_named():
     with pm.Model(coords={"mode": ["low", "high", "absent"]}) as model:
         z = ssde.MarkovJumpProcess("z", np.full(6, 0.05), times=np.arange(40))

@@ -185,6 +185,9 @@ def test_a_plot_has_each_value_at_the_middle_of_its_exposure():
     fine = 1.5 + np.linspace(-0.4, 0.4, 400)
     z = ssde.sample_paths(few, fine, series=0, observations=False, model=model)["z"].values
     assert np.interp(1.5, times, line) == pytest.approx(np.median(LEVEL[z].mean(-1)), abs=0.02)
+    # It ends where such an exposure would reach beyond the series.
+    drawn = times[np.isfinite(line)][[0, -1]]
+    np.testing.assert_allclose(drawn, times[[0, -1]] + [0.4, -0.4], atol=0.01)
 
 
 # A drift that is linear is exact at any `dt`, so a HybridSDE has the same posterior.

@@ -44,7 +44,10 @@ class _Waits(event.Listener):
     def on_start(self, started: event.Event) -> None:
         self.running.append(at_end := contextlib.ExitStack())
         is_kernel = started.data["dispatcher"] in self.kernels
-        if is_kernel or self.announces_all:
+        # PyTensor compiles a few tiny closures in every process, which is no wait.
+        function = started.data["dispatcher"].py_func
+        is_tiny = "<locals>" in function.__qualname__ and "pytensor." in str(function.__module__)
+        if is_kernel or (self.announces_all and not is_tiny):
             if time.monotonic() - self.latest > _SAME_WAIT:
                 self.announce()
             self._note_time()

@@ -16,6 +16,7 @@ from pymc_ssde.chain.peaks.jumps import why_no_jumps
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.posterior.diagnostics.agreement import Agreement
 from pymc_ssde.posterior.diagnostics.step_length import on_step_length
+from pymc_ssde.posterior.diagnostics.traded_places import on_traded_places
 from pymc_ssde.posterior.evidence.laplace import log_evidences
 from pymc_ssde.posterior.trace.evaluation import Parameters
 from pymc_ssde.posterior.trace.fit import Fit
@@ -255,8 +256,10 @@ def _facts(fit: Fit, agreement: Agreement, table: pd.DataFrame, renumbered: bool
         facts[0] = (
             f"One chain of {len(fit)} draws, which cannot show whether there are other peaks:"
         )
-    if worst := agreement.worst:
-        scarcest = min(agreement.entries, key=lambda entry: entry.ess)
+    # An imputed value only follows the variables behind it, and its name would mean nothing.
+    if entries := [entry for entry in agreement.entries if "_unobserved" not in entry.name]:
+        worst = max(entries, key=lambda entry: entry.r_hat)
+        scarcest = min(entries, key=lambda entry: entry.ess)
         facts.append(
             f"  worst variable  {worst.name}, R-hat {worst.r_hat:.3f}; fewest effective draws "
             f"{scarcest.ess:.0f}, of {scarcest.name}"
@@ -279,8 +282,8 @@ def diagnose(
     chains on different peaks of the posterior, and ranks the peaks by their evidence.
 
     It also reports a substantial peak that tuning met and the draws leave out, divergences, draws
-    that reached the limit on jumps, modes that are never used, and a `dt` of a `HybridSDE` that is
-    too coarse.
+    that reached the limit on jumps, modes that are never used, levels that have traded places
+    against their priors, and a `dt` of a `HybridSDE` that is too coarse.
 
     Parameters
     ----------
@@ -325,7 +328,7 @@ def diagnose(
             "model.debug(), and give scales priors that keep them from extremes."
         )
     problems += [*_on_statistics(fit, table), *_on_unused(fit, agreement, table)]
-    problems += on_step_length(fit)
+    problems += [*on_traded_places(fit), *on_step_length(fit)]
     if fit.draws.attrs.get("decoded"):
         problems = [problem.replace(_LONGER, _MORE_DECODED) for problem in problems]
     return Diagnosis(problems, table, _facts(fit, agreement, table, agreement is not raw))

@@ -104,5 +104,8 @@ def test_so_is_one_for_a_models_graph_but_not_one_for_other_code(monkeypatch, ca
     with caplog.at_level("INFO", "pymc.ssde"):
         assert numba.njit(lambda: 1)() == 1 and not caplog.text
         with waiting.announcing_waits():
+            tiny = lambda: 1  # noqa: E731
+            tiny.__module__ = "pytensor.link.numba.dispatch.scalar"
+            assert numba.njit(tiny)() == 1 and not caplog.text
             assert numba.njit(lambda: 1)() == 1
     assert caplog.text.count("pymc_ssde is compiling") == 1
