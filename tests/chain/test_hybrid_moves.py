@@ -128,7 +128,7 @@ def shift_by_blocks(case, adapted=False):
         fitted, factors = rng.lognormal(0, 0.7, (2, len(point["x"]), 2, 2)) * (1 - np.eye(2))
         current.memory.jump_record = JumpRecord(fitted=fitted, factors=factors)
     moved = nodes
-    for _ in range(2):
+    for _ in range(4):
         moved = route.moves._move(current, route.moves._guided_sampler(current), moved, rng, False)
     after = own.summaries(point["x"], current.path, moved)
     return worst(after - own.summaries(point["x"], path, nodes))

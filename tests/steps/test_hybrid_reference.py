@@ -62,7 +62,9 @@ def test_long_steps_are_biased_and_the_user_is_told_what_to_choose(caplog):
 )
 def test_a_linear_drift_is_exact_at_any_dt(name):
     case = load(name)
-    idata = sample(model := hybrid_model(case, 0.3 if name == "unknown_noise" else 10.0), 600, 200)
+    model = hybrid_model(case, 0.3 if name == "unknown_noise" else 10.0)
+    # With a small diffusion, a quarter of a variance can come from visits that few draws have.
+    idata = sample(model, 4000 if name == "small_diffusion" else 600, 200)
     assert_reference(case, idata.posterior)
     assert not [text for text in ssde.diagnose(idata, model=model).problems if "`dt`" in text]
 

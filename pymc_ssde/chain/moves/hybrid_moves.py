@@ -51,7 +51,8 @@ class HybridPasses:
         """Return what the kernels need to know in order to choose the passes of a sweep."""
         memory, field, moves_path = current.memory, self._hybrid.field, self._process.is_hidden
         in_tuning = _ANYWAY_IN_TUNING if memory.block_sweeps > _EARLIEST else 1.0
-        rejected = 1 - memory.path_acceptance
+        # Without parameters a draw is a single sweep, which must then do all that it can.
+        rejected = 1 - memory.path_acceptance if memory.collapsed else 1.0
         return Plan(
             spacing=self._spacing,
             per_gap=self._per_gap,
@@ -102,7 +103,9 @@ class HybridPasses:
             width = memory.log_path_width + rate * (shares[FOR_Z] - _ACCEPTANCE)
             memory.log_path_width = min(max(width, 0.0), math.log(2 * longest))
         rows, record = self._process.rows, memory.jump_record
-        if self._process.is_hidden and can_adapt(rows, self._process.n_modes):
+        # Adapted rates help the path to follow the parameters, at the expense of its rarest visits.
+        has_parameters = bool(memory.collapsed)
+        if has_parameters and self._process.is_hidden and can_adapt(rows, self._process.n_modes):
             memory.jump_record = record.added(current.path, rows, self._by_gap(rates))
 
     def _by_gap(self, rates: np.ndarray) -> np.ndarray:

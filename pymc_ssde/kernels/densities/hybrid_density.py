@@ -27,7 +27,8 @@ from ..hybrid.guided_proposals import (
     blank_backward_filter,
     propose_all,
 )
-from ..hybrid.scheme import PointFunction, Scheme, SchemeBar
+from ..hybrid.scheme import PointFunction, Scheme
+from ..hybrid.scheme_gradient import SchemeBar
 from ..jit.compilation import loop, shared_kernel, shared_loop
 from ..jit.foreign import Foreign, evaluate
 from ..kalman.evidence import are_dynamics

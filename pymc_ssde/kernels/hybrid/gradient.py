@@ -45,15 +45,13 @@ from .guided_proposals import (
     segment_of,
     whole_series,
 )
-from .scheme import (
-    Scheme,
+from .scheme import Scheme, unsigned, without_rates
+from .scheme_gradient import (
     SchemeBar,
     pull_back_across,
     pull_back_arrival,
     pull_back_field,
     pull_back_jumps,
-    unsigned,
-    without_rates,
 )
 
 

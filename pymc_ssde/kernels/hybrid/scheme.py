@@ -29,13 +29,11 @@ from ..jit.foreign import Foreign
 from ..jit.linking import call_by_address
 from ..jit.programs import run_machine_code
 from ..kalman.averaging import is_averaged, mean_factors, rescaled
-from ..kalman.series import DynamicsBar
 from ..linalg.arrays import Dynamics, Rows
 from ..linalg.gaussian import predict
 from ..linalg.matrix import (
     Size,
     Value,
-    add_to,
     dot,
     first_half,
     identity,
@@ -46,7 +44,7 @@ from ..linalg.matrix import (
     zero_matrix,
     zero_vector,
 )
-from .tangents import pull_back_tangent, tangent_transition
+from .tangents import tangent_transition
 
 FUNCTIONS = "drift", "rates", "D", "Q"  # A field numbers them from 1.
 
@@ -224,7 +222,7 @@ def mode_cell(size: Size, mode: int) -> int:
 
 
 @inline
-def _coefficients(size: Size, outputs: np.ndarray, mode: int) -> tuple[Value, Value, Value]:
+def coefficients_of(size: Size, outputs: np.ndarray, mode: int) -> tuple[Value, Value, Value]:
     """Return the (J, f, D) of one mode from the outputs of a field."""
     cell, n = mode_cell(size, mode), len(size)
     J, f = matrix_at(size, outputs, (cell,)), vector_at(size, outputs, (cell + n * n,))
@@ -239,11 +237,11 @@ def piece(scheme: Scheme, outputs: np.ndarray, mode: int, h: float) -> tuple[Val
 
     It is that of y - y₀, where y₀ is the point at which the field gave these `outputs`.
     """
-    return tangent_transition(scheme.scratch, _coefficients(scheme.size, outputs, mode), h)
+    return tangent_transition(scheme.scratch, coefficients_of(scheme.size, outputs, mode), h)
 
 
 @inline
-def _restarted(size: Size, vector: Value, factor: float) -> Value:
+def restarted(size: Size, vector: Value, factor: float) -> Value:
     """Multiply the second half of a vector, which belongs to the mean of y, by a factor."""
     return vector * (first_half(size) + second_half(size) * factor)
 
@@ -261,44 +259,34 @@ def arrival(
     if not is_averaged(size, scheme.rows.coupling):
         return F, state + m, V
     before, after = mean_factors(scheme.rows, node, end)
-    return rescaled(size, (F, _restarted(size, state, before) + m, V), before, after)
+    return rescaled(size, (F, restarted(size, state, before) + m, V), before, after)
 
 
 @inline
-def pull_back_arrival(
-    scheme: Scheme, node: int, cotangent: tuple[Value, Value, Value]
-) -> tuple[tuple[Value, Value, Value], Value]:
-    """Differentiate `arrival` over one step. Return the gradients in the change and the state."""
-    size = scheme.size
-    if not is_averaged(size, scheme.rows.coupling):
-        return cotangent, cotangent[1]
-    before, after = mean_factors(scheme.rows, node, node + 1)
-    change_bar = rescaled(size, cotangent, before, after)
-    return change_bar, _restarted(size, change_bar[1], before)
-
-
-@inline
-def _span(scheme: Scheme, node: int) -> tuple[float, float]:
+def span_of(scheme: Scheme, node: int) -> tuple[float, float]:
+    """Return the times at which the step that leaves a node begins and ends."""
     return scheme.rows.times[node], scheme.rows.times[node + 1]
 
 
 @inline
-def _length(path: Segment, span: tuple[float, float], entry: int, ends: tuple[int, int]) -> float:
+def length_within(
+    path: Segment, span: tuple[float, float], entry: int, ends: tuple[int, int]
+) -> float:
     """Return how long one entry of a path lasts within a step, which has these `ends` in force."""
     end = span[1] if entry == ends[1] else path.times[entry + 1]
     return end - (span[0] if entry == ends[0] else path.times[entry])
 
 
 @inline
-def _composed(
+def composed(
     scratch: Dynamics, outputs: np.ndarray, path: Segment, span: tuple, ends: tuple, final: int
 ) -> tuple[Value, Value, Value]:
     """Compose the transitions of a step's entries, up to and including `final`."""
     size = scratch.size
     F, m, V = identity(size), zero_vector(size), zero_matrix(size)
     for entry in range(ends[0], final + 1):
-        coefficients = _coefficients(size, outputs, path.modes[entry])
-        own = tangent_transition(scratch, coefficients, _length(path, span, entry, ends))
+        coefficients = coefficients_of(size, outputs, path.modes[entry])
+        own = tangent_transition(scratch, coefficients, length_within(path, span, entry, ends))
         m, V = predict(size, own, m, V)
         F = own[0] @ F
     return F, m, V
@@ -308,7 +296,7 @@ def _composed(
 def _across_jumps(
     scratch: Dynamics, outputs: np.ndarray, path: Segment, span: tuple, ends: tuple
 ) -> tuple[Value, Value, Value]:
-    return _composed(scratch, outputs, path, span, ends, ends[1])
+    return composed(scratch, outputs, path, span, ends, ends[1])
 
 
 @inline
@@ -319,7 +307,7 @@ def across(
 
     `ends` has the entries of the path that are in force at the two ends of the step.
     """
-    span = _span(scheme, node)
+    span = span_of(scheme, node)
     if ends[0] < ends[1]:
         return _across_jumps(scheme.scratch, outputs, path, span, ends)
     return piece(scheme, outputs, path.modes[unsigned(ends[0])], span[1] - span[0])
@@ -336,7 +324,7 @@ def log_jumps(
     n_modes, total = scheme.n_modes, 0.0
     for entry in range(first, last + 1):
         row = unsigned(cell + path.modes[entry] * n_modes)
-        h = _length(path, _span(scheme, node), entry, (first, last))
+        h = length_within(path, span_of(scheme, node), entry, (first, last))
         for other in range(n_modes):
             if not 0.0 <= rates[row + other] < np.inf:
                 return -np.inf
@@ -344,113 +332,3 @@ def log_jumps(
         if entry < last:
             total += math.log(rates[row + path.modes[entry + 1]])
     return total
-
-
-class SchemeBar(NamedTuple):
-    """Holds the gradient with respect to a `Scheme`, and the workspace that computes it."""
-
-    # Its argument ends in the outputs' cotangent. It gives the gradient in the free parameters,
-    # in the state, and in those inputs that depend on parameters, which are the leading ones.
-    reverse: PointFunction
-    cotangent: np.ndarray  # a view of that
-    closure: np.ndarray
-    scratch: DynamicsBar
-
-
-@inline
-def pull_back_jumps(
-    scheme: Scheme, outputs: np.ndarray, path: Segment, node: int, ends: tuple, bar: SchemeBar
-) -> None:
-    """Add the gradient of `log_jumps` with respect to the rates to `bar.cotangent`."""
-    (first, last), n_modes = ends, scheme.n_modes
-    for entry in range(first, last + 1):
-        row = unsigned(mode_cell(scheme.size, n_modes) + path.modes[entry] * n_modes)
-        h = _length(path, _span(scheme, node), entry, ends)
-        for other in range(n_modes):
-            bar.cotangent[row + other] -= h
-        if entry < last:
-            cell = row + path.modes[entry + 1]
-            bar.cotangent[cell] += 1.0 / outputs[cell]
-
-
-@inline
-def _add_to_mode(size: Size, triple: tuple, cotangent: np.ndarray, mode: int) -> None:
-    """Add a gradient in the (J, f, D) of one mode to that in all the outputs of a field."""
-    cell, n = mode_cell(size, mode), len(size)
-    add_to(triple[0], cotangent, (cell,))
-    add_to(triple[1], cotangent, (cell + n * n,))
-    add_to(triple[2], cotangent, (cell + n * n + n,))
-
-
-@shared_loop
-def _pull_back_across_jumps(
-    scratch: Dynamics,
-    outputs: np.ndarray,
-    path: Segment,
-    span: tuple,
-    ends: tuple,
-    cotangent: tuple[Value, Value, Value],
-    bar: DynamicsBar,
-    outputs_bar: np.ndarray,
-) -> None:
-    """Differentiate `_across_jumps` over a whole step, from its last entry to its first."""
-    size, (F_bar, m_bar, V_bar) = scratch.size, cotangent
-    for entry in range(ends[1], ends[0] - 1, -1):
-        earlier = _composed(scratch, outputs, path, span, ends, entry - 1)
-        own, h = _coefficients(size, outputs, path.modes[entry]), _length(path, span, entry, ends)
-        F = tangent_transition(scratch, own, h)[0]
-        own_bar = F_bar @ earlier[0].T + m_bar @ earlier[1].T + V_bar @ F @ earlier[2] * 2.0
-        triple = pull_back_tangent(scratch, own, h, F, (own_bar, m_bar, V_bar), bar)
-        _add_to_mode(size, triple, outputs_bar, path.modes[entry])
-        F_bar, m_bar, V_bar = F.T @ F_bar, F.T @ m_bar, F.T @ V_bar @ F
-
-
-@inline
-def pull_back_across(
-    scheme: Scheme,
-    outputs: np.ndarray,
-    path: Segment,
-    node: int,
-    ends: tuple[int, int],
-    cotangent: tuple[Value, Value, Value],
-    bar: SchemeBar,
-) -> None:
-    """Differentiate `across` over a whole step, given the gradient in its (F, m, V).
-
-    The result, which is the gradient in the field's outputs, is added to `bar.cotangent`.
-    """
-    size, scratch, span = scheme.size, scheme.scratch, _span(scheme, node)
-    if ends[0] < ends[1]:
-        _pull_back_across_jumps(
-            scratch, outputs, path, span, ends, cotangent, bar.scratch, bar.cotangent
-        )
-        return
-    mode, h = path.modes[unsigned(ends[0])], span[1] - span[0]
-    own = _coefficients(size, outputs, mode)
-    F = tangent_transition(scratch, own, h)[0]
-    triple = pull_back_tangent(scratch, own, h, F, cotangent, bar.scratch)
-    _add_to_mode(size, triple, bar.cotangent, mode)
-
-
-@inline
-def pull_back_field(
-    scheme: Scheme, reverse: PointFunction, node: int, state: Value, bar: SchemeBar
-) -> Value:
-    """Pass `bar.cotangent` back through the field at a node, and return the gradient in the state.
-
-    The gradient in the parameters and inputs is added to `bar.closure`, and the cotangent is
-    cleared. A slope that is not finite counts as 0, which leaves NUTS exact. A mode that is not in
-    force can cause one at a valid point.
-    """
-    size, row, n_free = scheme.size, scheme.rows.sde_group[node], unsigned(reverse.n_free)
-    probe_at(size, reverse, row, scheme.clock[node], state)
-    slopes, first_input = reverse.result, n_free + len(size)
-    for cell in range(len(bar.cotangent)):
-        bar.cotangent[cell] = 0.0
-    for cell in range(n_free):
-        bar.closure[cell] += finite(slopes[cell])
-    for axis in range(len(size)):
-        slopes[n_free + axis] = finite(slopes[n_free + axis])
-    for column in range(len(slopes) - first_input):
-        bar.closure[reverse.input_cells[row, column]] += finite(slopes[first_input + column])
-    return vector_at(size, slopes, (n_free,))

@@ -11,8 +11,10 @@ then ready far sooner than an exponential and a division would be.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
-from ..jit.compilation import inline, shared_loop
+from ..jit.compilation import choice, inline, shared_loop
 from ..kalman.series import DynamicsBar
 from ..kalman.transitions import (
     clear_bars,
@@ -47,52 +49,53 @@ def _exponentials(x: float) -> tuple[float, float, float]:
     return (1.0 + x) + square * phi, 1.0 + x * phi, phi
 
 
-@shared_loop
-def _by_series(scratch: Dynamics, h: float) -> tuple[Value, Value, Value]:
-    """Return the transition over a time h for the coefficients in `scratch`, by power series."""
-    expand_series(scratch)
-    return transition(scratch, 0, h)
-
-
-@shared_loop
-def _pull_back_by_series(
-    scratch: Dynamics, h: float, F: Value, cotangent: tuple, bar: DynamicsBar
-) -> None:
-    """Write the gradient of the latest `_by_series` in its coefficients into `bar`."""
-    clear_bars(scratch, bar)
-    pull_back_transition(scratch, 0, h, F, cotangent, bar)
-    pull_back_series(scratch, bar)
-
-
 @inline
-def tangent_transition(
+def _scalar_transition(
     scratch: Dynamics, coefficients: tuple[Value, Value, Value], h: float
 ) -> tuple[Value, Value, Value]:
-    """Return the transition (F, m, V) over a time h, for the coefficients (A, b, D)."""
-    size, (A, b, D) = scratch.size, coefficients
-    if len(size) > 1:
-        store_triple(size, coefficients, scratch.coefficients, 0)
-        return _by_series(scratch, h)
+    A, b, D = coefficients
     growth, mean, _ = _exponentials(A[0] * h)
-    return identity(size) * growth, b * h * mean, D * (0.5 * h) * (mean * (growth + 1.0))
+    return identity(scratch.size) * growth, b * h * mean, D * (0.5 * h) * (mean * (growth + 1.0))
 
 
 @inline
-def pull_back_tangent(
-    scratch: Dynamics,
-    coefficients: tuple[Value, Value, Value],
-    h: float,
-    F: Value,
-    cotangent: tuple[Value, Value, Value],
-    bar: DynamicsBar,
+def _pull_back_scalar(
+    scratch: Dynamics, coefficients: tuple, h: float, F: Value, cotangent: tuple, bar: DynamicsBar
 ) -> tuple[Value, Value, Value]:
-    """Return the gradient in (A, b, D) of the latest `tangent_transition`, which gave F."""
-    size, (A, b, D), (F_bar, m_bar, V_bar) = scratch.size, coefficients, cotangent
-    if len(size) > 1:
-        _pull_back_by_series(scratch, h, F, cotangent, bar)
-        return triple_at(size, bar.coefficients, 0)
+    (A, b, D), (F_bar, m_bar, V_bar) = coefficients, cotangent
     growth, mean, phi = _exponentials(A[0] * h)
     integral, slope, middle = h * mean, h * h * (mean - phi), 0.5 * (growth + 1.0)
     A_bar = F_bar * (h * growth) + m_bar * (b[0] * slope)
     A_bar = A_bar + V_bar * (D[0] * (slope * middle + 0.5 * integral * h * growth))
     return A_bar, m_bar * integral, V_bar * (integral * middle)
+
+
+@shared_loop
+def _series_transition(
+    scratch: Dynamics, coefficients: tuple[Value, Value, Value], h: float
+) -> tuple[Value, Value, Value]:
+    store_triple(scratch.size, coefficients, scratch.coefficients, 0)
+    expand_series(scratch)
+    return transition(scratch, 0, h)
+
+
+@shared_loop
+def _pull_back_series(
+    scratch: Dynamics, coefficients: tuple, h: float, F: Value, cotangent: tuple, bar: DynamicsBar
+) -> tuple[Value, Value, Value]:
+    clear_bars(scratch, bar)
+    pull_back_transition(scratch, 0, h, F, cotangent, bar)
+    pull_back_series(scratch, bar)
+    return triple_at(scratch.size, bar.coefficients, 0)
+
+
+@choice
+def tangent_transition(scratch: Any, *_: Any) -> Callable:
+    """Pick the kernel that gives the transition (F, m, V) of the coefficients (A, b, D) over h."""
+    return _scalar_transition if scratch[0].count == 1 else _series_transition
+
+
+@choice
+def pull_back_tangent(scratch: Any, *_: Any) -> Callable:
+    """Pick the kernel that gives the gradient in (A, b, D) of the latest `tangent_transition`."""
+    return _pull_back_scalar if scratch[0].count == 1 else _pull_back_series
