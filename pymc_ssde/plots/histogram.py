@@ -38,6 +38,17 @@ def _edges(data: np.ndarray, bins: Any, are_counts: bool) -> np.ndarray:
     return np.arange(near.min(), near.max() + width + 1, width) - 0.5
 
 
+def _log_edges(data: np.ndarray, bins: Any) -> np.ndarray:
+    """Return the edges of the bins on a logarithmic axis, which shows only positive values."""
+    edges = _edges(data, bins, False) if np.ndim(bins) else data[data > 0]
+    if not (len(edges) and (edges > 0).all()):
+        raise ValueError(
+            "`ax` has a logarithmic scale, which needs some positive data and positive `bins`. "
+            "Use a linear scale."
+        )
+    return edges if np.ndim(bins) else 10 ** _edges(np.log10(edges), bins, False)
+
+
 def _curve(ax: "Axes", edges: np.ndarray, heights: np.ndarray, smooth: bool, **look: Any) -> Any:
     """Paint a line through the heights at the middles of the bins, and return it."""
     middles = (edges[1:] + edges[:-1]) / 2
@@ -53,8 +64,12 @@ def _paint(
 ) -> dict:
     """Paint one component of a variable, and return the entries of its legend."""
     are_counts = panel.replicates.dtype.kind in "iub"
-    edges = _edges(panel.data.astype(float), bins, are_counts)
-    scale, cells = len(panel.data) * np.diff(edges), (np.arange(len(names) + 1), edges)
+    if is_log := ax.get_xscale() == "log":
+        edges, are_counts = _log_edges(panel.data.astype(float), bins), False
+    else:
+        edges = _edges(panel.data.astype(float), bins, are_counts)
+    widths = np.diff(np.log10(edges) if is_log else edges)
+    scale, cells = len(panel.data) * widths, (np.arange(len(names) + 1), edges)
     pairs = zip(panel.modes, panel.replicates, strict=True)
     heights = np.array([np.histogram2d(state_of_mode[z], x, cells)[0] for z, x in pairs]) / scale
     data = np.histogram(panel.data, edges)[0] / scale
@@ -74,7 +89,8 @@ def _paint(
         entries[name] = _curve(
             ax, edges, heights[:, state].mean(axis=0), smooth, **look, label=name
         )
-    ax.set(xlim=edges[[0, -1]], ylim=(0, None), ylabel="probability" if are_counts else "density")
+    label = "probability" if are_counts else "density per decade" if is_log else "density"
+    ax.set(xlim=edges[[0, -1]], ylim=(0, None), ylabel=label)
     if are_counts:
         ax.locator_params(axis="x", integer=True)
     return entries
@@ -106,7 +122,9 @@ def plot_histogram(
     bins : int or array_like, optional
         Give the number of bins, or their edges.
     ax : matplotlib.axes.Axes or a sequence of them, optional
-        Give one for each component of each variable. By default a new figure is made.
+        Give one for each component of each variable. By default a new figure is made. For skewed
+        data, such as the lengths of steps, first call `ax.set_xscale("log")`. The bins are then
+        even on that scale, and the density is per factor of ten.
     var_name : str, optional
         Name an observed variable to show. By default, or for the name of a z or y, all that depend
         on the process are shown.

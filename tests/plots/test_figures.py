@@ -113,6 +113,19 @@ def test_each_component_of_a_composite_family_has_its_own_histogram():
         assert abs(values[density.argmax()] - mean) < 1
 
 
+def test_a_logarithmic_axis_gets_the_density_of_the_logarithms():
+    data = 10 ** np.random.default_rng(0).normal(1, 0.5, 400)
+    with pm.Model():
+        z = ssde.MarkovJumpProcess("z", [1, 1], times=np.arange(400))
+        pm.LogNormal("x", np.log(10) + z, 0.5 * np.log(10), observed=data)
+        idata, axes = repeated(1, z_path=slots([0], [0])), ax()
+        axes.set_xscale("log")
+        values, density = curve(ssde.plot_histogram(idata, ax=axes), "sum")
+        with pytest.raises(ValueError, match="logarithmic scale"):
+            ssde.plot_histogram(idata, bins=[0, 1, 2], ax=axes)
+    np.testing.assert_allclose(density, stats.norm.pdf(np.log10(values), 1, 0.5), atol=0.02)
+
+
 def test_densities_of_exposures_see_the_occupancy_and_the_average():
     with pm.Model():
         z = ssde.MarkovJumpProcess("z", [1, 1], times=[0, 1], exposure=1)
