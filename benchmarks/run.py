@@ -39,14 +39,16 @@ def measure(name, method, seeds):
     return runs, peak_megabytes()
 
 
-def long_run(name):
-    problem = problems.PROBLEMS[name]()
-    draws, _ = bare_sample(problem, 0, draws=LONG_RUN, var_names=problem.parameters)
+def first_run(name):
+    """It compiles, so that no later peak is the compiler's. With baselines it is also the truth."""
+    problem, length = problems.PROBLEMS[name](), {"draws": LONG_RUN}
+    length = length if name in BASELINES else {"draws": 5, "tune": 5}
+    draws, _ = bare_sample(problem, 0, var_names=problem.parameters, **length)
     return draws.mean(axis=0), draws.std(axis=0)
 
 
 def compare(name, seeds):
-    exact = alone(long_run, name) if name in BASELINES else None
+    exact = alone(first_run, name)
     for method in [OURS, *BASELINES.get(name, ())]:
         runs, peak = alone(measure, name, method, seeds)
         sizes = np.array([slowest_ess(draws) for draws, _ in runs])
@@ -60,7 +62,7 @@ def compare(name, seeds):
             f"{np.median(speeds):.3g} ({speeds.min():.3g} to {speeds.max():.3g})",
             f"{ours / np.median(speeds):,.1f}",
             f"{np.median(sizes):.0f}",
-            f"{np.abs((means - exact[0]) / exact[1]).max():.2f}" if exact else "",
+            f"{np.abs((means - exact[0]) / exact[1]).max():.2f}" if name in BASELINES else "",
             f"{np.median(seconds):.3g}",
             f"{peak:.0f}",
         )

@@ -295,7 +295,7 @@ def test_other_likelihoods_take_another_exact_route(name, rng, caplog):
         z, y = declare({**SCALAR, "D": noise**2 * np.array([0.3, 0.6])})
         in_pymc(z, y, pm.LogNormal("s", 0, 0.3))
         # With y held fixed, z needs about 35 draws per effective one.
-        idata = sample(model, draws=2500 if name == "increments" else 1000)
+        idata = sample(model, draws=4000 if name == "increments" else 1000)
     assert ("mixture of normals" if name == "student" else "slower exact route") in caplog.text
     noise, s = rng.lognormal(0, 0.4, COUNT), rng.lognormal(0, 0.3, COUNT)
     particles = simulate(rng, COUNT, TIMES, RATES, **{**SCALAR, "D": [0.3, 0.6]}, noise_scale=noise)

@@ -138,7 +138,10 @@ class BlockMoves:
 
     def _effort(self, width: float, tries: int) -> Effort:
         """Return the arguments of `update` as kernels take them, with the width rounded."""
-        scan = Scan(tries * self.layout.process.is_hidden, 1, self.steps_per_gap, WHOLE_SERIES)
+        finest, longest = self.steps_per_gap, self.steps_per_gap * self.layout.spacing.longest
+        if longest < width < WHOLE_SERIES:  # Such a block is cut short, and gets only its share.
+            tries = round(tries * (width + finest) / (longest + finest))
+        scan = Scan(tries * self.layout.process.is_hidden, 1, finest, WHOLE_SERIES)
         return Effort(max(2, int(width + self.rng.random())), scan, 0.0)
 
     def _pass(self, effort: Effort, rates: JumpLaw | None) -> tuple[float, np.ndarray]:
