@@ -98,7 +98,8 @@ class _AtPoint(FlatFunction):
         self._counts = n_free + n_fixed, n_free
         n_arguments = sum(math.prod(own.type.shape) for own in arguments)
         end = n_arguments if is_reverse else self._length - 2
-        self._rates = {"zeros" if is_reverse else "unread": range(end - n_rates, end)}
+        rates = range(end - n_rates, end)
+        self._zeros, self._unread = (rates, range(0)) if is_reverse else (range(0), rates)
         self._has_rates = n_rates > 0
         self._drift_code: tuple[Any, int] | None = None
 
@@ -110,7 +111,7 @@ class _AtPoint(FlatFunction):
         _, address, program, registers = self._compile()
         if self._drift_code is None and self._has_rates and len(program):
             sizes = len(self._constants), self._length
-            self._drift_code = machine_code(program, registers, *sizes, **self._rates)
+            self._drift_code = machine_code(program, registers, *sizes, self._zeros, self._unread)
         return address if self._drift_code is None else self._drift_code[1]
 
     def bound(self, closure: np.ndarray, input_cells: np.ndarray) -> PointFunction:

@@ -132,8 +132,8 @@ def plot_modes(
     [axis] = style.axes_for(ax, 1, (9, 1.4))
     shares = [(modes == mode).mean(axis=0) for mode in range(len(labels))]
     colours = [style.colour(mode) for mode in style.first_modes(state_of_mode)]
-    look = {"colors": colours, "labels": style.mode_names(labels), "alpha": 0.8, "linewidth": 0}
-    areas = axis.stackplot(canvas.times, shares, **look)
+    names = style.mode_names(labels)
+    areas = axis.stackplot(canvas.times, shares, colors=colours, labels=names, alpha=0.8, lw=0)
     axis.set_yticks([0, 0.5, 1], ["0", "0.5", "1"])
     if true is not None:
         times, given = true[0], true[1] if merge is None else _as_states(true[1], state_of_mode)
@@ -147,7 +147,7 @@ def plot_modes(
         axis.set_yticks([0, 0.5, 1.11], ["0", "0.5", "truth" if same else "truth, matched"])
     axis.set_ylim(0, 1 if true is None else 1.17)
     canvas.finish(axis, f"probability of {fit.process.name}", top=True, bottom=True)
-    _legend([axis], dict(zip(style.mode_names(labels), areas, strict=True)))
+    _legend([axis], dict(zip(names, areas, strict=True)))
     return axis
 
 

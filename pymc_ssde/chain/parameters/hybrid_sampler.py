@@ -12,6 +12,7 @@ from pymc_ssde.chain.parameters.tuning import TrajectoryTuning
 from pymc_ssde.chain.routes.hybrid import HybridMoves
 from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.memory import OpenPoint
+from pymc_ssde.kernels.densities.hybrid_density import OnNoise
 from pymc_ssde.kernels.hmc.alternation import Draw
 from pymc_ssde.kernels.hmc.hybrid_turns import HybridTurns, alternate_on_noise
 from pymc_ssde.kernels.jit.streams import stream_of
@@ -54,6 +55,7 @@ class HybridSampler(ParameterSampler):
             self._settings(tuning, tune, depth),
             self._target(current, False),
         )
+        assert isinstance(basis, OnNoise)
         turns = HybridTurns(
             n_turns=count,
             lengths=lengths,

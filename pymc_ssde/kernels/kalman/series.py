@@ -16,7 +16,7 @@ gradient in (F, m, V) into one in (A, b, D).
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,7 @@ class DynamicsBar(NamedTuple):
     taylor: np.ndarray
     usual: np.ndarray
     ladder: np.ndarray  # a transition before each of its doublings
-    components: "DynamicsBar | None"
+    components: Any  # None, or the `DynamicsBar` of the components
 
 
 @inline

@@ -9,7 +9,7 @@ An *affine triple* is a matrix, a vector and a matrix laid end to end in 2n² + 
 either (A, b, D) of a mode, or (F, m, V) of a transition y' ~ N(F y + m, V).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,7 +88,7 @@ class Dynamics(NamedTuple):
     series: np.ndarray  # (G K, 3) how to sum each power series; see `kalman.series`
     taylor: np.ndarray  # (G K terms + 1, ≥ triple) those series, and workspace to sum one
     usual: np.ndarray  # (0 or G K, triple) the transitions over the usual gap
-    components: "Components | None"  # If there are any, they have the series instead.
+    components: Any  # None, or the `Components` that have the series instead
 
 
 class Components(NamedTuple):
