@@ -184,7 +184,7 @@ def test_each_rate_stands_beside_its_own_arrow(birds):
 
 def test_a_merged_state_looks_like_its_first_mode(birds):
     merged = {**birds, "merge": {"down": [0, 1]}}
-    areas = ssde.plot_modes(**merged, ax=ax()).collections
+    areas = ssde.plot_modes(**merged, series="a", ax=ax()).collections
     assert [to_hex(own.get_facecolor()[0]) for own in areas] == [to_hex("C0"), to_hex("C2")]
     stays = ssde.plot_dwell_times(**merged, ax=ax(2))
     assert to_hex(stays[1].lines[0].get_color()) == to_hex("C2")
