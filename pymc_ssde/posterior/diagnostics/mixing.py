@@ -118,7 +118,9 @@ def judged_entries(draws: Mapping[str, np.ndarray], labelled: xr.Dataset) -> lis
         chains = own if len(own) > 1 else own[0, : 2 * length].reshape(2, length, -1)
         r_hats = np.nan_to_num(_by_arviz("rhat", chains), nan=np.inf, posinf=np.inf)
         sizes = _by_arviz("ess", own)
-        limits = _limits(sizes, 2 * len(chains), n_entries)
+        # R-hat also compares spreads, which mix more slowly where draws leap from side to side.
+        of_spreads = _by_arviz("ess", np.abs(own - np.median(own, axis=(0, 1))))
+        limits = _limits(np.fmin(sizes, of_spreads), 2 * len(chains), n_entries)
         found += map(Entry, names, r_hats, sizes, limits)
     return found
 
