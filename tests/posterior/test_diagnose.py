@@ -168,8 +168,10 @@ def test_a_trouble_that_averages_would_hide_is_found(n_chains, name, where, chan
     assert words in problem
 
 
-def test_two_slow_chains_in_equilibrium_raise_no_alarm():
-    assert sum(bool(synthetic(2, memory=0.6, seed=seed)) for seed in range(12)) <= 1
+@pytest.mark.parametrize("memory", [0.6, -0.85])
+def test_two_slow_chains_in_equilibrium_raise_no_alarm(memory):
+    """With a negative memory the means mix fast, and the spreads slowly."""
+    assert sum(bool(synthetic(2, memory=memory, seed=seed)) for seed in range(12)) <= 1
 
 
 def test_a_drifting_variable_is_named(healthy):
