@@ -38,7 +38,13 @@ def cost(n_rows, n_modes, n, tune, draws):
     sizes = {name: value.nbytes for name, value in model.initial_point().items()}
     stored = sum(sizes.values()) + n_rows
     steps = float(idata.sample_stats["n_steps"].mean())
-    return 1e3 * np.diff(times[tune:]).mean(), steps, peak_megabytes(), stored, stored - sizes["y"]
+    return (
+        1e3 * np.diff(times[tune - 1 :]).mean(),
+        steps,
+        peak_megabytes(),
+        stored,
+        stored - sizes["y"],
+    )
 
 
 def scale():
@@ -63,7 +69,7 @@ def scale():
         before = milliseconds
     header("Modes", "Dimensions", "Parameters", "ms per sweep", "Leapfrog steps")
     for n_modes, n in [(2, 1), (5, 1), (10, 1), (2, 2), (2, 3), (2, 5), (2, 10)]:
-        milliseconds, steps, *_ = alone(cost, 1000, n_modes, n, 30, 10)
+        milliseconds, steps, *_ = alone(cost, 1000, n_modes, n, 30, 32)
         row(
             n_modes,
             n,
