@@ -91,10 +91,10 @@ class Canvas:
         if self._timeline.overlaps:
             averages, is_whole = self._around(fit, request, scenario)
         found = fitted_levels(fit, request, modes, averages, scenario.inputs)
-        for values, _ in found.values():
-            values[:, ~is_whole] = np.nan
+        shown = np.where(is_whole, 1.0, np.nan)[:, None]
         return {
-            k: (self._in_columns(values, len(fit)), data) for k, (values, data) in found.items()
+            k: (self._in_columns(values.reshape(*modes.shape, -1) * shown, len(fit)), data)
+            for k, (values, data) in found.items()
         }
 
     def _around(

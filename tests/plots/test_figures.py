@@ -182,6 +182,11 @@ def test_each_rate_stands_beside_its_own_arrow(birds):
         assert 0 < seen.real < 1 and 0 < seen.imag < 0.2  # on the left of the way
 
 
+def test_levels_may_be_integers(birds):
+    _, calls = ssde.plot_paths(**birds, series="b", ax=ax(2))
+    assert set(curve(calls, "median")[1]) == {1, 3}
+
+
 def test_a_merged_state_looks_like_its_first_mode(birds):
     merged = {**birds, "merge": {"down": [0, 1]}}
     areas = ssde.plot_modes(**merged, series="a", ax=ax()).collections
