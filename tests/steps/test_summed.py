@@ -14,7 +14,7 @@ import pymc_ssde as ssde
 from pymc_ssde.chain.routes import routes_of
 from pymc_ssde.packing import tabulation
 
-from monte_carlo import assert_mean, assert_moments, sample
+from monte_carlo import assert_mean, assert_moments, effective_size, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -181,9 +181,10 @@ def assert_rate(idata, logs):
 
 
 @pytest.mark.parametrize(
-    ("lag", "route"), [(1, "Summed"), pytest.param(2, "Integrated", marks=pytest.mark.long)]
+    ("lag", "route", "draws"),
+    [(1, "Summed", 1500), pytest.param(2, "Integrated", 6000, marks=pytest.mark.long)],
 )
-def test_a_sharp_likelihood_of_lagged_modes_mixes(lag, route):
+def test_a_sharp_likelihood_of_lagged_modes_mixes(lag, route, draws):
     x, times = np.array([0.1, 1.9, 2.3, 0.8, -0.4, 0.3, 1.2, 2.2, 0.6, 0.9]), 0.3 * np.arange(10)
 
     def mean(z):
@@ -195,7 +196,9 @@ def test_a_sharp_likelihood_of_lagged_modes_mixes(lag, route):
     laws = [rate * np.tile([[0, 1], [2, 0]], (10, 1, 1)) for rate in RATES]
     logs = np.array([log_prior(law, [0.5, 0.5], times, np.zeros(10), sequences) for law in laws])
     logs += normal(mean(sequences), x[lag:], 0.6) + RATE_PRIOR[:, None]
-    idata = sample(model, 1500 // lag, 100)
+    idata = sample(model, draws, 100)
+    # The rate's Monte Carlo error is too hopeful until the slowest row has changed its mode often.
+    assert effective_size(idata.posterior["z"].values).min() > 100
     assert_rate(idata, logsumexp(logs, axis=1))
     assert_mean(idata.posterior["z"].values == 1, np.exp(logs - logsumexp(logs)).sum(0) @ sequences)
 
