@@ -201,7 +201,7 @@ class BFFB(WithProgressColumn, ProcessStep):
 
     def _advance(self, point: Point) -> tuple[Point, dict[str, Any]]:
         stats: dict[str, Any] = {"n_jumps": 0, "out_of_room": False, "warning": None}
-        windows, blocks = np.zeros(3), np.zeros(2)
+        tallies = {name: [0.0, 0.0] for name in self._accepted}
         if self._in_chain and self._steps_done == 1:  # Every step has shown by now what it moves.
             self._require_free_parameters(point)
         for i in self._chosen:
@@ -212,7 +212,9 @@ class BFFB(WithProgressColumn, ProcessStep):
                 point = route.close(current, self.rng, self._sweep(route, current))
             memory.redrawn = False
             self._chain.report(i, stats)
-            windows, blocks = windows + memory.windows, blocks + memory.blocks
+            for tally, own in zip(tallies.values(), (memory.windows, memory.blocks), strict=True):
+                tally[PROPOSED] += own[PROPOSED]
+                tally[ACCEPTED] += own[ACCEPTED]
             refused, counts = bool(memory.windows[OUT_OF_ROOM]), self._jump_counts[i]
             if self.tune:
                 counts.append(max(memory.n_jumps, refused * (route.layout.storage.max_jumps + 1)))
@@ -223,7 +225,7 @@ class BFFB(WithProgressColumn, ProcessStep):
             if refused and not self.tune:
                 stats["warning"] = self._report_refusal(route.layout.storage) or stats["warning"]
             memory.clear_tallies()
-        for name, tally in zip(self._accepted, (windows, blocks), strict=True):
+        for name, tally in tallies.items():
             if tally[PROPOSED]:  # Otherwise the last share stands, since a 1 would be misleading.
                 self._accepted[name] = tally[ACCEPTED] / tally[PROPOSED]
         stats |= self._accepted | self._fitted_to  # Later steps add to this same dict.

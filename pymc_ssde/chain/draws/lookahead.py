@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from pymc.step_methods.state import DataClassState
 
+from pymc_ssde.chain.parameters.compiled_sampler import Batch, Request
 from pymc_ssde.chain.parameters.parameter_updates import Outcome, ParameterUpdates
 from pymc_ssde.chain.parameters.tuning import TrajectoryTuning
 from pymc_ssde.chain.state.memory import OpenPoint
-from pymc_ssde.kernels.hmc.alternation import Draw
 from pymc_ssde.kernels.linalg.arrays import Path
 
 _MOST_DRAWS, _SECONDS = 16, 0.02  # One call makes at most so many draws, and takes about so long.
@@ -28,7 +28,7 @@ def _identity(position: np.ndarray, path: Path, *settings: int) -> tuple:
 class Lookahead(DataClassState):
     """Holds the draws that a chain has made but not yet handed out."""
 
-    waiting: list[Draw] = field(default_factory=list)
+    waiting: Batch = field(default_factory=lambda: Batch([], 0.0, None))
     follow: tuple = ()  # the identity of the state that they follow
 
     def draw(
@@ -46,11 +46,13 @@ class Lookahead(DataClassState):
         `leapfrogs` is the usual number of gradients in a sweep. An error that the model raises is
         reported with the first draw of its call.
         """
-        position, failure = updates.samplers[0].position(current.point), None
-        if not self.waiting or self.follow != _identity(position, current.path, sweeps, checksum):
-            seconds = sweeps * updates.route.moves.costs().of_sweep(leapfrogs)
+        position, batch = updates.samplers[0].position(current.point), self.waiting
+        if not batch.draws or self.follow != _identity(position, current.path, sweeps, checksum):
+            seconds = sweeps * updates.route.moves.costs(tuning.summed).of_sweep(leapfrogs)
             count = max(1, min(int(_SECONDS / seconds), _MOST_DRAWS))
-            self.waiting, failure = updates.draws_from(current, tuning, rng, (count, sweeps))
-        draw = self.waiting.pop(0)
-        self.follow = _identity(draw.end[0], draw.path, sweeps, checksum)
-        return updates.take(draw, failure, current, tuning)
+            batch = updates.draws_from(current, tuning, rng, Request(count, sweeps))
+            self.waiting = batch._replace(failure=None)
+        position = batch.draws[0].end[0]
+        outcome = updates.take(batch, current, tuning, Request(1, sweeps))
+        self.follow = _identity(position, current.path, sweeps, checksum)
+        return outcome

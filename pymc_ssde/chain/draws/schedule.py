@@ -7,8 +7,8 @@ are very cheap, or as few as 0.25 τ if they are costly. Costs are estimated and
 decides the draws. The first draw of tuning also runs the search for peaks, and a later draw
 begins with a jump between them if there are several.
 
-A step of tuning takes a quarter of a draw's sweeps. If that is less than one, some later steps
-*rest*, and leave the chain where it is.
+A step of tuning takes τ / 16 sweeps, so 1,000 of them span some 60 autocorrelation times. If that
+is too few sweeps for a step, some later steps *rest*, and leave the chain where it is.
 """
 
 import functools
@@ -36,12 +36,16 @@ from pymc_ssde.kernels.hmc.alternation import UNIFORMIZATION_PERIOD
 REHEARSAL = 0
 """Pass this as the number of starts to compile what a search needs, without searching."""
 
-_MAX_SWEEPS = 32
+_MAX_SWEEPS, _AFTER_BRIEF_TUNING = 32, 4  # Tuning is brief if it ends before its first review.
 _THINNING = 0.75  # These sweeps per autocorrelation time give about the most gain per second.
 _LEAST_THINNING = 0.25  # This holds at any cost; 1,000 draws are then worth 250.
 _CHEAP_SWEEPS = 3  # A draw takes at least so many if they are cheap beside the Python around them.
 _SECONDS_PER_DRAW = 0.1  # A draw may take this long to get more than the least thinning.
-_SLOWDOWN = 4  # A draw takes at most so many times the sweeps that tuning ended with.
+_ANTITHETIC = 3.5  # Up to this autocorrelation time, a draw takes a single costly sweep.
+# A step of tuning takes this share of the autocorrelation time, within these numbers of sweeps.
+_TUNING_THINNING, _LEAST_PACE, _MOST_IN_TUNING = 1 / 16, 0.25, 8
+_SHARE_ON_PEAKS = 0.25  # With several peaks it takes at least this share of a draw's sweeps.
+_BATCH = 4  # Between rests it takes at least so many, if one call of a kernel can make them.
 _FIRST_REST, _STEPS_PER_PARAMETER = 200, 3  # No step rests until so many have been made.
 _FIRST_REVIEW, _REVIEW_EVERY = 100, 50  # These count steps of tuning.
 _SUMMING_REVIEW = 30  # By this step the chain should be near its peak.
@@ -93,15 +97,16 @@ class Schedule(DataClassState):
         updates, step = context.updates, self.steps if tune else None
         if self.steps == 0:
             self._begin(context, current, rng, tune, starts)
-        self.sweeps = sweeps or self._choose_sweeps(updates, tune)
+        self.sweeps = sweeps or self._choose_sweeps(updates, current, tune, checksum is not None)
         self.peaks.before_sweeps(context, current, rng, step)
+        is_alone = checksum is not None and len(self.peaks.peaks) == 1
         if tune and updates.samplers[0].block.exact_paths and self.steps == _SUMMING_REVIEW:
             self._review_summing(updates, current)
         self.steps, self.was_tuning, route = self.steps + 1, tune, updates.route
         # Doing the work of BFFB too spares a second draw of y, and a second visit to the kernels.
         sweeps_first = route.alternates or route.moves.draws_exactly or route.moves.spares_bffb
         current.memory.redrawn = sweeps_first or route.needs_no_sweep
-        if checksum is not None and route.alternates and not tune and len(self.peaks.peaks) == 1:
+        if is_alone and not tune and updates.makes_several_draws(current, self.blocks[0]):
             request = self.blocks[0], self.sweeps, self.leapfrogs, checksum
             stats, failure, _ = self.lookahead.draw(updates, current, rng, *request)
         else:
@@ -109,7 +114,7 @@ class Schedule(DataClassState):
             stats, failure, leapfrogs = self._sweep(context, current, rng, tune, first)
             self.leapfrogs += (1 - 0.98**self.sweeps) * (leapfrogs - self.leapfrogs)
         self.peaks.after_draw(updates, current, step)
-        if self.blocks[0].summed and updates.sees_all:
+        if math.isnan(stats["model_logp"]) and updates.sees_all:  # The kernel listed no path.
             stats["model_logp"] = updates.log_joint(current)
         if tune:
             self.last_stats = stats
@@ -173,11 +178,12 @@ class Schedule(DataClassState):
         if (new := sampler.new_tuning(current, old.mass_factor)).summed != old.summed:
             self.blocks[:] = [new]
 
-    def _choose_sweeps(self, updates: ParameterUpdates, tune: bool) -> int:
+    def _choose_sweeps(
+        self, updates: ParameterUpdates, current: OpenPoint, tune: bool, moves_all: bool
+    ) -> int:
         """Return the number of sweeps for the next draw, which is reviewed now and then in tuning.
 
-        Tuning takes a fixed share of the final number, so that its speed foretells that of the
-        draws. A review also sets its `pace`.
+        A review also sets the `pace` of tuning, whose steps may rest if this one `moves_all`.
         """
         due = self.steps >= _FIRST_REVIEW and self.steps % _REVIEW_EVERY == 0
         if not (due if tune else self.was_tuning):
@@ -186,16 +192,25 @@ class Schedule(DataClassState):
         if min(map(len, histories)) < 20:
             return self.sweeps
         tau = max(map(slowest_autocorrelation_time, histories))
+        if not tune:
+            most = _MAX_SWEEPS if self.steps > _FIRST_REVIEW else _AFTER_BRIEF_TUNING
+            return min(self._sweeps_per_draw(updates, tau), most)
+        rate = min(max(_TUNING_THINNING * tau, _LEAST_PACE), _MOST_IN_TUNING)
+        if len(self.peaks.peaks) > 1:  # Each step adds a draw to the fit of a peak's normal.
+            rate = max(rate, _SHARE_ON_PEAKS * self._sweeps_per_draw(updates, tau))
+        first_rest = max(_FIRST_REST, _STEPS_PER_PARAMETER * max(own.shape[1] for own in histories))
+        may_rest = moves_all and self.steps >= first_rest and len(self.peaks.peaks) == 1
+        # `Peaks` counts the steps that move, if it is recording them.
+        batches = not self.peaks.records and updates.makes_several_draws(current, self.blocks[0])
+        sweeps = max(_BATCH if may_rest and batches else 1, int(rate + 0.5))
+        self.pace = min(rate / sweeps, 1.0) if may_rest else 1.0
+        return sweeps
+
+    def _sweeps_per_draw(self, updates: ParameterUpdates, tau: float) -> int:
+        """Return the sweeps for a draw after tuning, given the slowest autocorrelation time."""
         cost = updates.route.moves.costs(self.peaks.main_tunings[0].summed).of_sweep(self.leapfrogs)
         most = 1.0 if updates.is_cheap else _THINNING
         wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * tau, most * tau)
-        wanted = math.ceil(np.clip(wanted - 0.25, 1, _MAX_SWEEPS))
+        sweeps = math.ceil(np.clip(wanted - 0.25, 1, _MAX_SWEEPS))
         # A trajectory ends on the far side of the posterior, and a second one takes it back.
-        wanted = max(_CHEAP_SWEEPS if updates.is_cheap else 1, wanted if tau > 2 else 1)
-        if not tune:
-            return min(wanted, _SLOWDOWN * self.sweeps)
-        first_rest = max(_FIRST_REST, _STEPS_PER_PARAMETER * max(own.shape[1] for own in histories))
-        may_rest = wanted < _SLOWDOWN and self.steps >= first_rest and len(self.peaks.peaks) == 1
-        # A step with one cheap sweep takes about as long as a whole draw.
-        self.pace = (1 if updates.is_cheap else wanted) / _SLOWDOWN if may_rest else 1.0
-        return max(1, int(wanted / _SLOWDOWN + 0.5))
+        return max(_CHEAP_SWEEPS if updates.is_cheap else 1, sweeps if tau > _ANTITHETIC else 1)

@@ -142,7 +142,10 @@ class Runs:
         )
         try:
             log_evidence = self._log_posterior(top := carried(top)) + log_volume
-            peak = Peak(log_evidence, exact_paths.mode_shares(top) if exact_paths else None)
+            peak = Peak(log_evidence)
+            if exact_paths:
+                summit = sampler.position(top.point), mass_factor
+                peak = Peak(log_evidence, exact_paths.mode_shares(top), summit)
         except SamplingError:
             peak = Peak(-np.inf)
         return Top(peak, top, mass_factor)
@@ -173,6 +176,11 @@ class Runs:
         if exact_paths := pairs[0][0].block.exact_paths:
             climb(pairs[0][0], moved := replace(current), pairs[0][1], summed=True)
             current = moved if exact_paths.redraw(moved, self.rng) else current
+            if self._runs and self.best.peak.has_top_at(pairs[0][0].position(current.point)):
+                if not derived:  # A run from here would only repeat the best, so it counts as that.
+                    tunings = copy.deepcopy(self.best.tunings)
+                    self._rank(self.best._replace(current=current, tunings=tunings), lead)
+                return
         # A climb has just measured the mass factor, unless the point has changed since.
         measured = start.log_density > -np.inf and self._route.alternates
         tunings = [

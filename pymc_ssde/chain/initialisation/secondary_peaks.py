@@ -17,6 +17,7 @@ from pymc.exceptions import SamplingError
 from pymc.step_methods.state import DataClassState
 from scipy.optimize import linear_sum_assignment
 
+from pymc_ssde.chain.parameters.mass_matrix import as_matrix
 from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.memory import OpenPoint, twin
 from pymc_ssde.kernels.ctmc.paths import modes_at_rows
@@ -29,6 +30,7 @@ NEGLIGIBLE = math.log(200)
 
 _APART = 0.1  # Two peaks are distinct if they differ on this share of the rows.
 _CONTRARY, _SOME_ROWS = 0.8, 0.04  # So they are if the distance is this large on so many rows.
+_SAME_TOP = 0.5  # Two climbs to one top end within so many standard deviations of each other.
 _SWEEPS = 16  # for an estimate of the mode probabilities
 _MAX_ESTIMATES, _MAX_OTHERS = 5, 3
 
@@ -38,6 +40,16 @@ class Peak(NamedTuple):
 
     log_evidence: float
     shares: np.ndarray | None = None  # (N, K) the mode probabilities, if they are known
+    # If z is summed out, these are the parameters at the top, and the mass factor there.
+    summit: tuple[np.ndarray, np.ndarray] | None = None
+
+    def has_top_at(self, position: np.ndarray) -> bool:
+        """Tell whether the top of the peak is known to be at about these parameters."""
+        if self.summit is None:
+            return False
+        own, mass_factor = self.summit
+        distance = np.linalg.norm(np.linalg.solve(as_matrix(mass_factor), position - own))
+        return bool(distance < _SAME_TOP)
 
     def differs_from(self, other: "Peak") -> bool:
         """Tell whether two peaks are known to have clearly different mode probabilities."""

@@ -11,12 +11,13 @@ import numpy as np
 from pymc_ssde.chain.moves.block_moves import BlockMoves, learning_rate, tune_block_width
 from pymc_ssde.chain.state.jump_record import can_adapt
 from pymc_ssde.chain.state.layout import Layout
-from pymc_ssde.chain.state.memory import OpenPoint
+from pymc_ssde.chain.state.memory import OpenPoint, ProcessMemory
 from pymc_ssde.kernels.hybrid.passes import make_passes
 from pymc_ssde.kernels.hybrid.planning import FOR_WHOLE_Y, FOR_Y, FOR_Z, Plan, plan_passes
 from pymc_ssde.kernels.hybrid.scheme import Scheme
 from pymc_ssde.kernels.hybrid.transition import LocalTransition
 from pymc_ssde.kernels.jit.streams import stream_of
+from pymc_ssde.kernels.linalg.arrays import Path
 from pymc_ssde.kernels.moves.spacing import spacing_of
 from pymc_ssde.ops.hybrid import Hybrid
 
@@ -52,7 +53,7 @@ class HybridPasses:
         memory, field, moves_path = current.memory, self._hybrid.field, self._process.is_hidden
         in_tuning = _ANYWAY_IN_TUNING if memory.block_sweeps > _EARLIEST else 1.0
         # Without parameters a draw is a single sweep, which must then do all that it can.
-        rejected = 1 - memory.path_acceptance if memory.collapsed else 1.0
+        rejected = 1 - memory.path_acceptance if memory.has_parameters else 1.0
         return Plan(
             spacing=self._spacing,
             per_gap=self._per_gap,
@@ -87,11 +88,13 @@ class HybridPasses:
             for purpose, effort, rates in plan_passes(transition.scheme, *given, stream):
                 counts[purpose] += 1, moves.make_pass(effort, rates)
         if tune:
-            self.learn(current, counts, system.law.rates)
+            self.learn(memory, current.path, counts, system.law.rates)
 
-    def learn(self, current: OpenPoint, counts: np.ndarray, rates: np.ndarray) -> None:
-        """Tune on a sweep, given the `counts` of `make_passes` and the linear model's `rates`."""
-        memory, longest, rate = current.memory, self._spacing.longest, learning_rate(current.memory)
+    def learn(
+        self, memory: ProcessMemory, path: Path, counts: np.ndarray, rates: np.ndarray
+    ) -> None:
+        """Tune on a sweep's path, its `counts` of blocks and the linear model's `rates`."""
+        longest, rate = self._spacing.longest, learning_rate(memory)
         shares = {key: taken / made for key, (made, taken) in enumerate(counts.tolist()) if made}
         if FOR_Y in shares:
             tune_block_width(memory, shares[FOR_Y], longest)
@@ -104,9 +107,9 @@ class HybridPasses:
             memory.log_path_width = min(max(width, 0.0), math.log(2 * longest))
         rows, record = self._process.rows, memory.jump_record
         # Adapted rates help the path to follow the parameters, at the expense of its rarest visits.
-        has_parameters = bool(memory.collapsed)
-        if has_parameters and self._process.is_hidden and can_adapt(rows, self._process.n_modes):
-            memory.jump_record = record.added(current.path, rows, self._by_gap(rates))
+        adapts = memory.has_parameters and self._process.is_hidden
+        if adapts and can_adapt(rows, self._process.n_modes):
+            memory.jump_record = record.added(path, rows, self._by_gap(rates))
 
     def _by_gap(self, rates: np.ndarray) -> np.ndarray:
         """Return the mean of the linear model's rates over the gap after each row."""

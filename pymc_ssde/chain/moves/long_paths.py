@@ -6,8 +6,6 @@ rows, so no move need be refused because its path does not fit. The trace keeps 
 at the rows, and its jumps are drawn again when they are asked for.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.linalg import expm
 
@@ -23,13 +21,6 @@ _LONGEST_REDRAWN = 10_000_000
 # A draw that overflows with probability p takes 1 / p attempts and has weight p, so over a trace
 # the attempts average one for each draw. The share of draws that need more than this is below 1e-4.
 _ATTEMPTS = 10_000
-
-
-class LongPath(NamedTuple):
-    """Holds a posterior path. If too long to list, `path` has only its modes at the rows."""
-
-    path: Path
-    unlisted_jumps: int  # the expected number of jumps of a path that is not listed, and else 0
 
 
 def expected_jumps(law: JumpLaw, rows: Rows, modes: np.ndarray) -> float:
@@ -53,10 +44,13 @@ def longest_in_chain(capacity: int) -> int:
     return max(_LONGEST_IN_CHAIN, _GROWTH * capacity)
 
 
-def unlisted_path(law: JumpLaw, rows: Rows, modes: np.ndarray, capacity: int) -> LongPath:
-    """Return what stands in for a path with these modes at the rows that is too long to list."""
+def unlisted_path(law: JumpLaw, rows: Rows, modes: np.ndarray, capacity: int) -> tuple[Path, int]:
+    """Return what stands in for a path with these modes at the rows that is too long to list.
+
+    That is a path through those modes alone, and the expected number of jumps of the true one.
+    """
     count = np.nan_to_num(expected_jumps(law, rows, modes))
-    return LongPath(path_through(modes, rows), int(np.clip(count, capacity, 2.0**62)))
+    return path_through(modes, rows), int(np.clip(count, capacity, 2.0**62))
 
 
 def redraw_jumps(

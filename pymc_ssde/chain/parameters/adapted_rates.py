@@ -13,7 +13,7 @@ from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.jump_record import FIRST_FIT, GROWTH, KEPT, can_adapt, fit_adapted_rates
 from pymc_ssde.chain.state.memory import OpenPoint
 from pymc_ssde.kernels.ctmc.paths import path_statistics
-from pymc_ssde.kernels.linalg.arrays import JumpLaw, Rows
+from pymc_ssde.kernels.linalg.arrays import JumpLaw, Path, Rows
 from pymc_ssde.kernels.moves.adapted_proposals import NO_ADAPTED_RATES
 from pymc_ssde.kernels.moves.windows import ACCEPTED, PROPOSED
 
@@ -44,8 +44,13 @@ class RateAdaptation(DataClassState):
         """Draw how many of so many sweeps are to propose from the adapted rates."""
         return int(self.share * sweeps + rng.random())
 
-    def learn(self, route: Route, current: OpenPoint, tally: np.ndarray, adapted: bool) -> None:
-        """Record the path and the tally of one sweep, and refit the rates when that is due."""
+    def learn(
+        self, route: Route, current: OpenPoint, path: Path, tally: np.ndarray, adapted: bool
+    ) -> None:
+        """Record the path and the tally of one sweep.
+
+        When a refit of the rates is due, it is made at the parameters of `current`.
+        """
         rows, n_modes = route.process.rows, route.process.n_modes
         n_rows = len(rows.times)
         if not can_adapt(rows, n_modes):
@@ -54,7 +59,7 @@ class RateAdaptation(DataClassState):
         self.n_paths += 1
         if self.n_paths < _EVERY_PATH or self.n_paths % 2:
             by_gap = rows._replace(rate_group=np.arange(n_rows))
-            found = path_statistics(current.path, by_gap, n_rows, n_modes)
+            found = path_statistics(path, by_gap, n_rows, n_modes)
             self.statistics = self.statistics + found
         if self.n_paths == self.next_fit:
             self.adapted_rates = fit_adapted_rates(

@@ -29,7 +29,7 @@ def natural_scales(function: Callable[[np.ndarray], float], position: np.ndarray
     logp, scales = function(position), np.full(len(position), np.inf)
     for i in range(len(position)):
         low, high, step = 0.0, np.inf, np.eye(1, len(position), i)[0]
-        size = 1.0
+        size = scales[i - 1] if 0 < scales[i - 1] < np.inf else 1.0  # Neighbours are often alike.
         for _ in range(40):
             bend = abs(
                 2 * logp - function(position + size * step) - function(position - size * step)

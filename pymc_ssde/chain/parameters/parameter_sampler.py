@@ -24,7 +24,6 @@ from pymc_ssde.chain.parameters.mass_matrix import (
 from pymc_ssde.chain.parameters.tuning import Options, TrajectoryTuning
 from pymc_ssde.chain.routes.route import ParameterBlock, Route
 from pymc_ssde.chain.state.memory import OpenPoint
-from pymc_ssde.kernels.hmc.alternation import Draw, Turns, alternate
 from pymc_ssde.kernels.hmc.leapfrog import Report, Settings, Start
 from pymc_ssde.kernels.hmc.target import Basis, Target, log_posteriors
 from pymc_ssde.kernels.hmc.trajectories import ALL_BY_NUTS, Lengths, hmc_transition
@@ -101,7 +100,6 @@ class ParameterSampler:
         has_sites = route.likelihood.replaced or route.layout.held or block.given_states
         self._has_constant_target = reads_only_block and not has_sites
         self._constant_target: Target | None = None
-        self._last_summed = Start(np.zeros(0))  # The next trajectory mostly begins there.
         cheap = self.dimension**2 * _DENSE_COST < route.moves.costs().gradient
         self._is_dense = self.dimension <= (_MAX_DENSE if cheap else _ALWAYS_DENSE)
         self.is_slow_to_measure = self._is_dense and self.dimension > _MANY and route.alternates
@@ -286,20 +284,14 @@ class ParameterSampler:
         tune: bool,
         depth: int | None,
     ) -> Transition:
-        """Make one trajectory from `current`, which the caller is left to update.
+        """Make one trajectory given the path of `current`, which the caller is left to update.
 
         The search for a peak passes a `depth`, which limits any trees of NUTS.
         """
         settings, start = self._settings(tuning, tune, depth), Start(self.position(current.point))
         lengths = self.lengths(tuning, tune, depth is not None)
-        # With z summed out, the density at a position is the same from one sweep to the next.
-        is_constant = tuning.summed and self._has_constant_target
-        if is_constant and start.position.tobytes() == self._last_summed.position.tobytes():
-            start = self._last_summed
-        target, basis = self._target(current, tuning.summed, tuning.tilt)
+        target, basis = self._target(current, False, tuning.tilt)
         end, report = hmc_transition(target, basis, start, settings, lengths, stream_of(rng))
-        if is_constant:
-            self._last_summed = Start(end[0].copy(), report.model_logp, end[1])
         failure = self._failure_in(target, settings, report.diverging)
         report = report._replace(diverging=True) if failure else report
         return Transition(end, report, settings.step_size, failure)
@@ -308,29 +300,3 @@ class ParameterSampler:
         """Return an error of the model to report, given whether any tree of NUTS diverged."""
         # A fixed trajectory that diverges is only rejected, unless the user's code raised an error.
         return self._failure(target, settings.max_parts == 1 or not diverging)
-
-    def alternate(
-        self,
-        current: OpenPoint,
-        tuning: TrajectoryTuning,
-        rng: np.random.Generator,
-        tune: bool,
-        depth: int | None,
-        turns: Turns,
-    ) -> tuple[list[Draw], float, Exception | None]:
-        """Run `turns` of sweeps and trajectories in one kernel, on a route that `alternates`.
-
-        Return the draws, the step size of NUTS, and any error that cut a trajectory short.
-        """
-        settings, position = self._settings(tuning, tune, depth), self.position(current.point)
-        target, basis = self._target(current, False, tuning.tilt)
-        draws = alternate(target, basis, position, settings, turns, stream_of(rng))
-        failure = self._failure_in(target, settings, any(draw.diverging for draw in draws))
-        return draws, settings.step_size, failure
-
-    def adopt(self, draw: Draw, current: OpenPoint) -> None:
-        """Move `current` to a draw that `alternate` has made."""
-        current.point, current.path = self.placed(draw.end[0], current.point), draw.path
-        current.has_new_states = len(draw.states) > 0
-        current.states = draw.states if current.has_new_states else current.states
-        current.memory.windows += draw.tally

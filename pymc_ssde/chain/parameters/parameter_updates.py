@@ -1,12 +1,11 @@
 """This module alternates sweeps of one process's path with trajectories of its parameters.
 
-If the route `alternates`, or has a `HybridSampler`, one kernel does both. Otherwise Python calls
-the route's `sweep`, and then makes a trajectory for each block of parameters.
+If a `CompiledSampler` serves the route, one kernel does both. Otherwise Python calls the route's
+`sweep`, and then makes a trajectory for each block of parameters.
 """
 
 import enum
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,21 +13,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_ssde.chain.parameters.adapted_rates import RateAdaptation
+from pymc_ssde.chain.parameters.compiled_sampler import (
+    AlternatingSampler,
+    Batch,
+    CompiledSampler,
+    Request,
+)
 from pymc_ssde.chain.parameters.hybrid_sampler import HybridSampler
 from pymc_ssde.chain.parameters.joint_sampler import JointSampler
 from pymc_ssde.chain.parameters.marginal import Marginal
 from pymc_ssde.chain.parameters.parameter_sampler import ParameterSampler, Transition
+from pymc_ssde.chain.parameters.summed_sampler import SummedSampler
 from pymc_ssde.chain.parameters.tuning import Options, TrajectoryTuning
 from pymc_ssde.chain.routes.route import Route
 from pymc_ssde.chain.state.approximation import WARY_SWEEPS
 from pymc_ssde.chain.state.memory import OpenPoint
-from pymc_ssde.kernels.hmc.alternation import Draw, Turns
-from pymc_ssde.kernels.hmc.trajectories import Lengths
+from pymc_ssde.kernels.hmc.trajectories import ALL_BY_NUTS
 from pymc_ssde.kernels.moves.adapted_proposals import NO_ADAPTED_RATES
 
-# Between two compiled trajectories, one pass of middling windows mostly stands in for two.
-_WINDOW_PASSES = 4 / 3
+_COMPILED = AlternatingSampler, SummedSampler, HybridSampler
 _CHEAP_SWEEP = 5.5e-4  # seconds
 
 
@@ -68,8 +71,8 @@ class ParameterUpdates:
     def __init__(self, route: Route, variables: list[Variable], options: Options) -> None:
         self.route, self.variables = route, variables
         blocks = route.parameter_blocks(variables)
-        kind = HybridSampler if HybridSampler.serves(route) else ParameterSampler
-        self.samplers = [kind(route, block, options) for block in blocks]
+        kind = next((own for own in _COMPILED if own.serves(route)), ParameterSampler)
+        self.samplers: list[ParameterSampler] = [kind(route, block, options) for block in blocks]
         self._joint = JointSampler.beside(self.samplers[-1])
         self.sees_all = (
             self.samplers[0].terms == route.likelihood.graph_terms and not route.likelihood.replaced
@@ -88,6 +91,17 @@ class ParameterUpdates:
             return self.samplers[0].level(current)
         return self._marginal.given_paths([current]) + self._marginal.correction([current])
 
+    def _compiled(self, current: OpenPoint, tuning: TrajectoryTuning) -> CompiledSampler | None:
+        """Return the sampler whose kernel can make the next sweep, if there is one."""
+        sampler = self.samplers[0]
+        is_ready = isinstance(sampler, CompiledSampler) and sampler.is_ready(current, tuning)
+        return sampler if is_ready else None
+
+    def makes_several_draws(self, current: OpenPoint, tuning: TrajectoryTuning) -> bool:
+        """Tell whether one call of a kernel can make several draws from `current`."""
+        sampler = self._compiled(current, tuning)
+        return sampler is not None and sampler.makes_several_draws
+
     def run(
         self,
         current: OpenPoint,
@@ -103,123 +117,98 @@ class ParameterUpdates:
         `current` is updated in place. The search for a peak passes a `depth`, which limits any
         trees of NUTS, shortens the other trajectories and spares drawing y.
         """
-        route, sampler, outcomes, searching = self.route, self.samplers[0], [], depth is not None
-        is_compiled = route.alternates or isinstance(sampler, HybridSampler)
-        at_once = sweeps if is_compiled and (not tune or (searching and self.is_cheap)) else 1
-        for sweep in range(0, sweeps, at_once):
-            moves, last = first if sweep == 0 else FirstMoves.WINDOWS, sweep + at_once == sweeps
-            if route.alternates:
-                turn = at_once, moves is FirstMoves.ALL, last
-                outcomes.append(self._alternate(current, tunings[0], rng, tune, depth, *turn))
-                continue
-            if isinstance(sampler, HybridSampler):
-                made = _transition_of(
-                    *sampler.sweep(current, tunings[0], rng, tune, depth, at_once)
-                )
-                outcomes.append(_concluded(sampler, tunings[0], current, made, tune, searching))
-                continue
-            if not (moves is FirstMoves.NONE or tunings[0].summed or route.needs_no_sweep):
-                self._sweep(current, tunings[0], rng, tune, searching, moves is FirstMoves.ALL)
-            if self._joint is not None and not searching:
-                self._joint.move(current, tunings[-1], rng, tune)
-            outcomes.append(self._trajectories(current, tunings, rng, tune, depth, last))
+        tuning, left, outcomes = tunings[0], sweeps, list[Outcome]()
+        while left:
+            moves = first if left == sweeps else FirstMoves.WINDOWS
+            if not self._compiled(current, tuning):
+                self._move_path(current, tunings, rng, tune, depth is not None, moves)
+            # That move may have found a path that only the kernel can go on from.
+            if sampler := self._compiled(current, tuning):
+                request = self._request(sampler, tuning, left, moves, tune, depth)
+                batch = sampler.draws(current, tuning, rng, request)
+                while batch.draws:
+                    outcomes.append(self.take(batch, current, tuning, request))
+                left -= request.n_draws * request.n_sweeps
+            else:
+                left -= 1
+                outcomes.append(self._trajectories(current, tunings, rng, tune, depth, left == 0))
         stats, failure, leapfrogs = merged(outcomes)
         return Outcome(stats, failure, leapfrogs / len(outcomes))
 
-    def _rate_adaptation(self, tuning: TrajectoryTuning) -> RateAdaptation:
-        """Return what a tuning has learnt of where the path jumps, unless the rows have changed."""
-        if not tuning.rate_adaptation.suits(self.route.process.rows):
-            tuning.rate_adaptation = RateAdaptation()
-        return tuning.rate_adaptation
-
-    def _sweep(
+    def _request(
         self,
-        current: OpenPoint,
+        sampler: CompiledSampler,
         tuning: TrajectoryTuning,
-        rng: np.random.Generator,
-        tune: bool,
-        searching: bool,
-        uniformize: bool,
-    ) -> None:
-        """Make one sweep of the path from Python, with adapted rates if its moves can use them."""
-        route, adaptation = self.route, self._rate_adaptation(tuning)
-        adapts = route.moves.takes_adapted_rates and bool(route.process.diffusions)
-        is_adapted, earlier = adapts and adaptation.count(1, rng) > 0, current.memory.windows.copy()
-        current.adapted_rates = adaptation.adapted_rates if is_adapted else NO_ADAPTED_RATES
-        route.sweep(current, rng, tune, uniformize)
-        if adapts and tune and route.process.is_hidden and not searching:
-            adaptation.learn(route, current, current.memory.windows - earlier, is_adapted)
-
-    def _turns(
-        self,
-        current: OpenPoint,
-        tuning: TrajectoryTuning,
-        rng: np.random.Generator,
-        lengths: Lengths,
-        shape: tuple[int, int],
-        uniformize: bool,
-    ) -> Turns:
-        """Plan a call of the compiled loop, whose `shape` counts draws and their sweeps."""
-        route, adapted_rates = self.route, self._rate_adaptation(tuning).adapted_rates
-        return Turns(
-            *shape,
-            lengths=lengths,
-            moves_path=route.process.is_hidden,
-            sweep=route.layout.sweep_plan(current, uniformize, _WINDOW_PASSES, adapted_rates),
-            n_adapted=tuning.rate_adaptation.count(math.prod(shape), rng),
-            draws_states=bool(route.terms.states),
-        )
-
-    def _alternate(
-        self,
-        current: OpenPoint,
-        tuning: TrajectoryTuning,
-        rng: np.random.Generator,
+        left: int,
+        moves: FirstMoves,
         tune: bool,
         depth: int | None,
-        sweeps: int,
-        uniformize: bool,
-        last: bool,
-    ) -> Outcome:
-        """Make several sweeps and trajectories in one kernel, and draw y if they are the `last`.
+    ) -> Request:
+        """Return what the next call of a kernel is to make of the sweeps that are `left`.
 
-        The search for a peak draws no y, and adapts no proposal rates.
+        Tuning learns from each draw of a call when that is over. The step size of NUTS cannot wait
+        for so long while NUTS makes all trajectories.
         """
-        route, [sampler], searching = self.route, self.samplers, depth is not None
-        lengths = sampler.lengths(tuning, tune, searching)
-        turns = self._turns(current, tuning, rng, lengths, (1, sweeps), uniformize)
-        turns = turns if last and not searching else turns._replace(draws_states=False)
-        [draw], step_size, failure = sampler.alternate(current, tuning, rng, tune, depth, turns)
-        sampler.adopt(draw, current)
-        if tune and route.process.is_hidden and not searching:
-            tuning.rate_adaptation.learn(route, current, draw.tally, turns.n_adapted > 0)
-        transition = _transition_of(draw, step_size, failure)
-        return _concluded(sampler, tuning, current, transition, tune, searching)
+        searching, n_draws, n_sweeps = depth is not None, 1, 1
+        if not tune or (searching and self.is_cheap):
+            n_sweeps = left
+        elif sampler.makes_several_draws and not searching:
+            n_draws = 1 if sampler.lengths(tuning, tune, False) == ALL_BY_NUTS else left
+        # The search needs a new path, but no y.
+        finishes = n_draws * n_sweeps == left and not (searching and self.route.alternates)
+        return Request(n_draws, n_sweeps, n_draws - finishes, moves is FirstMoves.ALL, tune, depth)
 
     def draws_from(
         self,
         current: OpenPoint,
         tuning: TrajectoryTuning,
         rng: np.random.Generator,
-        shape: tuple[int, int],
-    ) -> tuple[list[Draw], Exception | None]:
-        """Return the next draws after tuning, and any error that the model raised in making them.
-
-        `shape` counts the draws and the sweeps of each. The route must be one that `alternates`.
-        `current` stays as it is, until it is moved to one draw after another by `take`.
-        """
-        [sampler] = self.samplers
-        turns = self._turns(current, tuning, rng, tuning.fixed.plan(False), shape, True)
-        draws, _, failure = sampler.alternate(current, tuning, rng, False, None, turns)
-        return draws, failure
+        request: Request,
+    ) -> Batch:
+        """Return the next draws, without moving `current` until they are passed to `take`."""
+        sampler = self._compiled(current, tuning)
+        assert sampler is not None
+        return sampler.draws(current, tuning, rng, request)
 
     def take(
-        self, draw: Draw, failure: Exception | None, current: OpenPoint, tuning: TrajectoryTuning
+        self, batch: Batch, current: OpenPoint, tuning: TrajectoryTuning, request: Request
     ) -> Outcome:
-        """Move `current` to one of the draws of `draws_from`, and return its outcome."""
-        [sampler], step_size = self.samplers, float(tuning.step_size.current(False))
-        sampler.adopt(draw, current)
-        return _outcome(sampler, tuning, _transition_of(draw, step_size, failure), False)
+        """Remove the first draw from a batch, move `current` to it, and tune on it if asked to."""
+        [sampler], draw = self.samplers, batch.draws.pop(0)
+        assert isinstance(sampler, CompiledSampler)
+        if not (taken := sampler.adopt(draw, current)):
+            batch.draws.clear()
+        if taken or tuning.last_taken is None:
+            tuning.last_taken = draw.end
+        diverging = draw.diverging or batch.failure is not None
+        report = draw.report._replace(diverging=True) if diverging else draw.report
+        transition = Transition(draw.end, report, batch.step_size, batch.failure)
+        if request.tune:
+            _learn(sampler, tuning, current, transition, request.searching)
+        return _outcome(sampler, tuning, transition, request.tune)
+
+    def _move_path(
+        self,
+        current: OpenPoint,
+        tunings: Sequence[TrajectoryTuning],
+        rng: np.random.Generator,
+        tune: bool,
+        searching: bool,
+        moves: FirstMoves,
+    ) -> None:
+        """Make one sweep of the path from Python, with adapted rates if its moves can use them."""
+        route, adaptation = self.route, tunings[0].rate_adaptation_for(self.route.process.rows)
+        if not (moves is FirstMoves.NONE or route.needs_no_sweep):
+            adapts = route.moves.takes_adapted_rates and bool(route.process.diffusions)
+            is_adapted = adapts and adaptation.count(1, rng) > 0
+            current.adapted_rates = adaptation.adapted_rates if is_adapted else NO_ADAPTED_RATES
+            earlier = current.memory.windows.copy()
+            route.sweep(current, rng, tune, moves is FirstMoves.ALL)
+            if adapts and tune and route.process.is_hidden and not searching:
+                tally = current.memory.windows - earlier
+                adaptation.learn(route, current, current.path, tally, is_adapted)
+        if self._joint is not None and not searching:
+            self._joint.move(current, tunings[-1], rng, tune)
 
     def _trajectories(
         self,
@@ -233,8 +222,6 @@ class ParameterUpdates:
         """Make one trajectory for each block of parameters, in a sweep that may be the `last`."""
         outcomes = []
         for sampler, own in zip(self.samplers, tunings, strict=True):
-            # No trajectory can be given a path that was too long to list.
-            own.summed |= current.memory.unlisted_jumps > 0
             if not sampler.block.given_states:
                 self.route.likelihood.refresh(current, rng)
             transition = sampler.transition(current, own, rng, tune, depth)
@@ -244,19 +231,15 @@ class ParameterUpdates:
                 trusting = tune and max(len(own.history), current.memory.block_sweeps) < WARY_SWEEPS
                 taken = _carry_states(sampler, own.tilt, position, current, rng, trusting)
             else:
-                taken = _take(sampler, own.summed, position, current, rng, last)
+                current.point, taken = sampler.placed(position, current.point), True
+                if not sampler.block.given_states:
+                    self.route.follow(current, rng, not last)
             if taken or own.last_taken is None:
                 own.last_taken = transition.end
             if tune:
                 _learn(sampler, own, current, transition, depth is not None)
             outcomes.append(_outcome(sampler, own, transition, tune))
         return merged(outcomes)
-
-
-def _transition_of(draw: Draw, step_size: float, failure: Exception | None) -> Transition:
-    """Return the last transition of a draw, which counts as divergent if any did."""
-    report = draw.report._replace(diverging=True) if draw.diverging or failure else draw.report
-    return Transition(draw.end, report, step_size, failure)
 
 
 def _learn(
@@ -274,21 +257,6 @@ def _learn(
     assert tuning.last_taken is not None
     measure = functools.partial(sampler.curvature, current, tuning.mass_factor, tuning.summed)
     tuning.learn_mass_matrix(tuning.last_taken, measure, sampler.options, sampler.block.corrected)
-
-
-def _concluded(
-    sampler: ParameterSampler,
-    tuning: TrajectoryTuning,
-    current: OpenPoint,
-    transition: Transition,
-    tune: bool,
-    searching: bool,
-) -> Outcome:
-    """Return the outcome of a transition that a kernel has already taken, and tune on it."""
-    tuning.last_taken = transition.end
-    if tune:
-        _learn(sampler, tuning, current, transition, searching)
-    return _outcome(sampler, tuning, transition, tune)
 
 
 def _outcome(
@@ -309,30 +277,6 @@ def merged(outcomes: list[Outcome]) -> Outcome:
     stats, failures, leapfrogs = zip(*outcomes, strict=True)
     last = stats[-1] | {"diverging": any(own["diverging"] for own in stats)}
     return Outcome(last, next(filter(None, failures), None), sum(leapfrogs))
-
-
-def _take(
-    sampler: ParameterSampler,
-    summed: bool,
-    position: np.ndarray,
-    current: OpenPoint,
-    rng: np.random.Generator,
-    last: bool,
-) -> bool:
-    """Move to `position`, and draw what was summed or integrated out, unless that can wait.
-
-    It cannot after the `last` sweep, or if the move has to be refused when the new path does not
-    fit in the point. Return False and leave `current` as it is if it was refused.
-    """
-    route, exact_paths, earlier = sampler.route, sampler.block.exact_paths, current.point
-    current.point = sampler.placed(position, earlier)
-    redraws = summed and (last or not route.layout.storage.may_overflow(current.memory))
-    if redraws and exact_paths and not exact_paths.redraw(current, rng):
-        current.point = earlier
-        return False
-    if not sampler.block.given_states:
-        route.follow(current, rng, not last)
-    return True
 
 
 def _carry_states(

@@ -17,6 +17,7 @@ from pymc_ssde.chain.parameters.fixed_trajectories import FixedTrajectories, Sho
 from pymc_ssde.chain.parameters.joint_tuning import DilationTuning, JumpTimeTuning
 from pymc_ssde.chain.parameters.mass_matrix import fit_mass_factor, mass_factor_for, overrelaxed
 from pymc_ssde.kernels.hmc.leapfrog import Report
+from pymc_ssde.kernels.linalg.arrays import Rows
 
 TARGET_ACCEPT, _SUMMED_ACCEPT = 0.9, 0.8  # Given the path, one step size must suit every path.
 _FIRST_REFIT, _REFIT_GROWTH = 12, 1.3
@@ -88,6 +89,12 @@ class TrajectoryTuning(DataClassState):
         """Start tuning from this mass factor, for trajectories with z `summed` out or not."""
         dimension = mass_factor.shape[1]
         return cls(_StepSize(options, dimension, summed), mass_factor, np.zeros(dimension), summed)
+
+    def rate_adaptation_for(self, rows: Rows) -> RateAdaptation:
+        """Return what has been learnt of where the path jumps, unless the rows have changed."""
+        if not self.rate_adaptation.suits(rows):
+            self.rate_adaptation = RateAdaptation()
+        return self.rate_adaptation
 
     def learn_step_size(self, report: Report, step_size: float, options: Options) -> None:
         """Tune the step size of NUTS, or that of fixed trajectories, on one transition."""

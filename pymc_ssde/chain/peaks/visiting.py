@@ -201,10 +201,12 @@ class Peaks(DataClassState):
     @property
     def missed_weight(self) -> float:
         """Return the greatest fair weight, over the best, of a peak that the draws lack so far."""
+        unreached = self.beyond_reach.weight if self.beyond_reach else 0.0
+        if len(self.peaks) == 1:
+            return unreached
         best = max(peak.log_weight for peak in self.peaks)
         lags = [best - peak.log_weight for peak in self.peaks if not peak.is_visited]
-        weights = [math.exp(-lag) for lag in lags if lag < FAIR and len(self.peaks) > 1]
-        return max([*weights, self.beyond_reach.weight if self.beyond_reach else 0.0])
+        return max([*(math.exp(-lag) for lag in lags if lag < FAIR), unreached])
 
     def jumps_in(self, sweeps: int) -> int:
         """Return how many jumps to try in a draw after tuning, with some of its sweeps between.

@@ -42,7 +42,7 @@ class ProcessMemory(DataClassState):
     # The last path, and the array that stores it in the point, which is slow to read back.
     path: Path | None = None
     slots: np.ndarray | None = None
-    unlisted_jumps: int = 0  # as in `long_paths.LongPath`
+    unlisted_jumps: int = 0  # the expected jumps of a path that is too long to list, or else 0
     capacity: int = 0  # entries that the moves allocate for a path, which grows with the paths
     # The first draw shows whether any step, or the moves of another process, see only the point.
     has_other_steps: bool = True
@@ -56,6 +56,11 @@ class ProcessMemory(DataClassState):
     path_acceptance: float = 0.7  # the share of those blocks that tuning saw accepted
     momentum: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of its last trajectory
     jump_record: JumpRecord = JumpRecord()
+
+    @property
+    def has_parameters(self) -> bool:
+        """Tell whether any of the package's steps has moved parameters of this process."""
+        return bool(self.collapsed)
 
     @property
     def n_jumps(self) -> int:

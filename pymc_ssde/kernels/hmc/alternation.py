@@ -12,13 +12,12 @@ import numpy as np
 
 from ..densities.assembly import SystemIndices, assemble, assemble_collapsed, condition_on
 from ..jit.compilation import choice, inner_kernel, kernel, shared_kernel
-from ..jit.foreign import evaluate
 from ..jit.streams import Stream
 from ..kalman.sampling import draw_states
 from ..linalg.arrays import JumpLaw, Path, SwitchingSystem
 from ..moves.sweep import SweepPlan, sweep_path
 from .leapfrog import Report, Settings, Start
-from .target import OnPath, Target
+from .target import OnPath, Target, fill_values
 from .trajectories import Lengths, trajectory
 
 UNIFORMIZATION_PERIOD = 8
@@ -34,7 +33,7 @@ class Turns(NamedTuple):
     moves_path: bool
     sweep: SweepPlan  # Only the first turn of a draw can make its uniformization moves.
     n_adapted: int  # So many of all the sweeps propose from the plan's adapted rates.
-    draws_states: bool  # whether y is drawn at the end of each draw
+    n_without_states: int  # y is drawn at the end of each draw but for so many of the first.
 
 
 class Draw(NamedTuple):
@@ -60,11 +59,9 @@ def system_at(
     target: Target, indices: SystemIndices, position: np.ndarray
 ) -> tuple[SwitchingSystem, bool]:
     """Build the system for the parameters at `position`. Return it and whether they are valid."""
-    varying = evaluate(target.forward, position)
-    for index in range(len(varying) - 1):
-        target.values[index] = varying[index]
+    has_values = fill_values(target, position)
     system, valid = _assembled(target.values, indices, np.empty((0, indices.rates.shape[1])))
-    return system, valid and len(varying) > 0
+    return system, valid and has_values
 
 
 @inner_kernel
@@ -111,6 +108,7 @@ def alternate(
     system, valid = system_at(target, indices, position)
     for draw in range(turns.n_draws):
         states, diverging, tally = np.empty((0, len(indices.size))), False, np.zeros(3)
+        draws_states = draw >= turns.n_without_states
         for turn in range(draw * turns.n_turns, (draw + 1) * turns.n_turns):
             if turns.moves_path and valid:
                 path = sweep_path(system, path, _sweep_plan_for(turns, turn), None, tally, rng)
@@ -118,9 +116,9 @@ def alternate(
             start = Start(position, np.nan, position, position[:0])
             end, report = trajectory(target, work, start, settings, turns.lengths, rng)
             position, diverging = end[0], diverging or report.diverging
-            if turns.draws_states or turn + 1 < turns.n_draws * turns.n_turns:
+            if draws_states or turn + 1 < turns.n_draws * turns.n_turns:
                 system, valid = system_at(target, indices, position)
-        if turns.draws_states and valid:
+        if draws_states and valid:
             states = _draw_states(system, path, rng)
         draws.append(Draw(path, states, end, report, diverging, tally))
     return draws

@@ -18,7 +18,7 @@ from ..hybrid.transition import LocalTransition
 from ..jit.compilation import inner_kernel, kernel
 from ..jit.streams import Stream
 from ..linalg.arrays import Path, Sites
-from .alternation import Draw, system_at
+from .alternation import system_at
 from .leapfrog import Report, Settings, Start, copy_to
 from .target import Target, log_posterior
 from .trajectories import Lengths, trajectory
@@ -34,6 +34,18 @@ class HybridTurns(NamedTuple):
     plan: Plan
     transition: LocalTransition  # Its scheme shares its arrays with that of the basis.
     floors: bool  # as `linear_system` takes it
+
+
+class HybridDraw(NamedTuple):
+    """Holds the state of the chain after some turns, and their statistics."""
+
+    path: Path
+    states: np.ndarray  # y at the nodes
+    noise: np.ndarray  # behind that y
+    end: np.ndarray  # the position and its gradient, as two rows
+    report: Report  # of the last trajectory
+    diverging: bool  # whether any trajectory of NUTS diverged
+    tally: np.ndarray  # of the window moves
 
 
 @inner_kernel
@@ -56,11 +68,11 @@ def alternate_on_noise(
     settings: Settings,
     turns: HybridTurns,
     stream: Stream,
-) -> tuple[Draw, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[HybridDraw, np.ndarray, np.ndarray]:
     """Run the `turns` from `position`, and from the path and the noise that give these `states`.
 
-    All observations must be Gaussian. Return the draw, its noise, the counts of `make_passes`, and
-    the rates of the last linear model.
+    All observations must be Gaussian. Return the draw, the counts of `make_passes`, and the rates
+    of the last linear model.
     """
     path, noise, rng, diverging = basis.path, basis.noise, stream.rng, False
     tally, counts, rates = np.zeros(3), np.zeros((4, 2)), np.empty((0, 0, 0))
@@ -96,4 +108,4 @@ def alternate_on_noise(
             if report.depth > 0:  # NUTS has gone on beyond the point that it chose.
                 log_posterior(target, work, position, gradient)
             states = work.guided.states
-    return Draw(path, states, end, report, diverging, tally), noise, counts, rates
+    return HybridDraw(path, states, noise, end, report, diverging, tally), counts, rates

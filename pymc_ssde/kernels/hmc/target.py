@@ -121,6 +121,15 @@ class Target(NamedTuple):
     ignores_bad_slopes: bool
 
 
+@inner_kernel
+def fill_values(target: Target, position: np.ndarray) -> bool:
+    """Set the values that vary to those at `position`. Return False if the model fails there."""
+    varying = evaluate(target.forward, position)
+    for index in range(len(varying) - 1):
+        target.values[index] = varying[index]
+    return len(varying) > 0
+
+
 @shared_kernel
 def log_posterior(target: Target, work: Work, position: np.ndarray, gradient: np.ndarray) -> float:
     """Return the log-density at `position`, or minus infinity on failure, and fill `gradient`."""

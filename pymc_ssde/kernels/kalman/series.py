@@ -19,6 +19,8 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from ..jit.compilation import inline, loop
 from ..linalg.arrays import Dynamics, add_triple, store_triple, triple_at
@@ -28,7 +30,6 @@ from ..linalg.matrix import (
     add_to,
     dot,
     identity,
-    size_of,
     store,
     vector_at,
     zero_matrix,
@@ -41,7 +42,7 @@ _MAX_ARGUMENT = 2.0  # the largest |A| h for which the series are summed
 _MAX_SQUARED_GROWTH = 1e12
 _NORM, _LIMIT, _EXTRA = range(3)  # columns of `series`: |A|, the largest |A| h, and further terms
 _FAINT = 1e-3  # With less of the largest diffusion, a coordinate may get its noise from others.
-BLOCK = size_of(12)  # So many numbers of a series are summed at once, in registers.
+_MOST_REGISTERS = 12  # of four numbers each, in which a series is summed
 _STEPS = 32  # The table below has so many entries per unit of the root of |A| h.
 
 
@@ -68,6 +69,18 @@ class DynamicsBar(NamedTuple):
     usual: np.ndarray
     ladder: np.ndarray  # a transition before each of its doublings
     components: Any  # None, or the `DynamicsBar` of the components
+
+
+@intrinsic
+def block_of(typing: Any, size: Any) -> Any:
+    """Return the `Size` of a block, the part of a series' coefficients that is summed at once.
+
+    The blocks are as few as the registers allow, since each addition has to wait for the last.
+    """
+    registers = math.ceil(size.count * (2 * size.count + 1) / 4)
+    n_blocks = math.ceil(registers / _MOST_REGISTERS)
+    block = types.UniTuple(types.intp, 4 * math.ceil(registers / n_blocks))
+    return block(size), lambda context, *_: context.get_constant_null(block)
 
 
 @inline
@@ -123,7 +136,8 @@ def _n_faint(size: Size, D: Value) -> int:
 @loop
 def expand(dynamics: Dynamics) -> None:
     """Store the coefficients of each series, in powers of |A| h, as far as any gap needs."""
-    size, last_block = dynamics.size, dynamics.taylor.shape[1] - len(BLOCK)
+    size, block = dynamics.size, block_of(dynamics.size)
+    last_block = dynamics.taylor.shape[1] - len(block)
     for index in range(len(dynamics.series)):
         A, b, D = triple_at(size, dynamics.coefficients, index)
         dynamics.series[index, _NORM] = norm = _norm(A)
@@ -133,7 +147,7 @@ def expand(dynamics: Dynamics) -> None:
         A = A * time_unit
         E, m, V, first = A, b * time_unit, D * time_unit, index * max_terms(size)
         for term in range(terms_kept(dynamics, index)):
-            store(zero_vector(BLOCK), dynamics.taylor, (first + term, last_block))  # its padding
+            store(zero_vector(block), dynamics.taylor, (first + term, last_block))  # its padding
             store_triple(size, (E, m, V), dynamics.taylor, first + term)
             step = A * (1.0 / (term + 2))
             drifted = step @ V
@@ -157,10 +171,11 @@ def _plan(dynamics: Dynamics, index: int, h: float) -> tuple[float, int, int]:
 def _sum_series(dynamics: Dynamics, index: int, x: float, terms: int) -> tuple:
     """Return (E, m, V) from the first `terms` terms of the series at the argument x."""
     taylor, first = dynamics.taylor, index * max_terms(dynamics.size)
-    for cell in range(0, taylor.shape[1], len(BLOCK)):
-        total, power = zero_vector(BLOCK), x
+    block = block_of(dynamics.size)
+    for cell in range(0, taylor.shape[1], len(block)):
+        total, power = zero_vector(block), x
         for term in range(first, first + terms):
-            total, power = total + vector_at(BLOCK, taylor, (term, cell)) * power, power * x
+            total, power = total + vector_at(block, taylor, (term, cell)) * power, power * x
         store(total, taylor, (len(taylor) - 1, cell))
     return triple_at(dynamics.size, taylor, len(taylor) - 1)
 
@@ -210,8 +225,8 @@ def pull_back_series_transition(
         m_bar, V_bar = m_bar + half.T @ m_bar, V_bar + half.T @ V_bar_half
     taylor, first = bars.taylor, index * max_terms(size)
     store_triple(size, (E_bar, m_bar, V_bar), taylor, len(taylor) - 1)
-    for cell in range(0, taylor.shape[1], len(BLOCK)):
-        block, power = vector_at(BLOCK, taylor, (len(taylor) - 1, cell)), x
+    for cell in range(0, taylor.shape[1], len(block_of(size))):
+        block, power = vector_at(block_of(size), taylor, (len(taylor) - 1, cell)), x
         for term in range(first, first + terms):
             add_to(block * power, taylor, (term, cell))
             power *= x

@@ -24,9 +24,9 @@ from ..linalg.arrays import Cadence, Components, Dynamics, add_triple, store_tri
 from ..linalg.matrix import Size, Value, dot, identity
 from .components import Split, gather, place
 from .series import (
-    BLOCK,
     MAX_HALVINGS,
     DynamicsBar,
+    block_of,
     expand,
     max_terms,
     pull_back_expansion,
@@ -45,7 +45,7 @@ def blank_dynamics(
 ) -> Dynamics:
     """Allocate a `Dynamics` around these coefficients, for `expand_series` to fill."""
     count, width = coefficients.shape
-    series, padded = np.empty((count, 3)), width + -width % len(BLOCK)
+    series, padded = np.empty((count, 3)), width + -width % len(block_of(size))
     taylor = np.empty((count * max_terms(size) + 1, padded))
     usual = np.empty((count if cadence.usual > 0.0 else 0, width))
     return Dynamics(size, n_modes, coefficients, initial, cadence, series, taylor, usual, None)
