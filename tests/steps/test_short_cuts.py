@@ -34,9 +34,9 @@ def calls(monkeypatch):
     """The number of draws that each call of the kernel has made ahead."""
     counts, usual = [], ParameterUpdates.draws_from
 
-    def counted(self, current, tuning, rng, shape):
-        counts.append(shape[0])
-        return usual(self, current, tuning, rng, shape)
+    def counted(self, current, tuning, rng, request):
+        counts.append(request.n_draws)
+        return usual(self, current, tuning, rng, request)
 
     monkeypatch.setattr(ParameterUpdates, "draws_from", counted)
     return counts
@@ -55,10 +55,13 @@ def after_tuning(model):
     return step, point
 
 
+@pytest.mark.parametrize("with_sde", [True, False])
 @pytest.mark.parametrize("cores", [1, 2])
-def test_draws_are_made_ahead_and_each_is_handed_out_once(calls, cores):
-    idata = sample(declare(), 100, 20, cores=cores, mp_ctx="fork")
-    assert len(np.unique(idata.posterior["y"][..., 0])) == 200
+def test_draws_are_made_ahead_and_each_is_handed_out_once(calls, cores, with_sde):
+    idata = sample(declare(with_sde), 100, 20, cores=cores, mp_ctx="fork")
+    # Without y, a draw may repeat the last if its trajectory was refused.
+    drawn = idata.posterior["y"][..., 0] if with_sde else idata.sample_stats["lp"]
+    assert len(np.unique(drawn)) >= (200 if with_sde else 170)
     assert cores > 1 or (len(calls) < 20 and 200 <= sum(calls) < 240)
 
 
@@ -87,14 +90,14 @@ def test_waiting_draws_are_dropped_if_the_point_has_moved(calls):
 def test_late_steps_of_tuning_rest_unless_the_user_has_set_the_sweeps():
     idata = sample(declare(), 5, 400, chains=1, discard_tuned_samples=False)
     sweeps, b = idata.warmup_sample_stats["sweeps"].values[0], idata.warmup_posterior["b"].values[0]
-    assert (sweeps[:200] > 0).all() and (sweeps[-100:] > 0).sum() == 25
+    assert (sweeps[:200] > 0).all() and 20 <= sweeps[-100:].sum() <= 32
     assert not np.diff(b, axis=0)[sweeps[1:] == 0].any()
     idata = sample(declare(), 5, 400, chains=1, discard_tuned_samples=False, nuts={"sweeps": 1})
     assert (idata.warmup_sample_stats["sweeps"] == 1).all()
 
 
 @pytest.mark.parametrize("with_sde", [True, False])
-def test_a_target_or_a_gradient_that_is_remembered_changes_no_draw(monkeypatch, with_sde):
+def test_a_target_that_is_remembered_changes_no_draw(monkeypatch, with_sde):
     model, usual, summed = declare(with_sde), ParameterSampler._settings, []
     expected = sample(model, 20, 40, chains=1).posterior
 

@@ -2,7 +2,7 @@
 
 A *sweep* moves the path of z, and then the parameters along one Hamiltonian trajectory. Each is
 conditioned on the other, so successive sweeps are correlated, and a draw takes several. With τ the
-autocorrelation time of the slowest parameter in sweeps, a draw takes 0.75 τ of them, or τ if they
+autocorrelation time of the slowest parameter in sweeps, a draw takes 0.65 τ of them, or τ if they
 are very cheap, or as few as 0.25 τ if they are costly. Costs are estimated and not timed, so a seed
 decides the draws. The first draw of tuning also runs the search for peaks, and a later draw
 begins with a jump between them if there are several.
@@ -37,11 +37,10 @@ REHEARSAL = 0
 """Pass this as the number of starts to compile what a search needs, without searching."""
 
 _MAX_SWEEPS, _AFTER_BRIEF_TUNING = 32, 4  # Tuning is brief if it ends before its first review.
-_THINNING = 0.75  # These sweeps per autocorrelation time give about the most gain per second.
+_THINNING = 0.65  # These sweeps per autocorrelation time give about the most gain per second.
 _LEAST_THINNING = 0.25  # This holds at any cost; 1,000 draws are then worth 250.
 _CHEAP_SWEEPS = 3  # A draw takes at least so many if they are cheap beside the Python around them.
 _SECONDS_PER_DRAW = 0.1  # A draw may take this long to get more than the least thinning.
-_ANTITHETIC = 3.5  # Up to this autocorrelation time, a draw takes a single costly sweep.
 # A step of tuning takes this share of the autocorrelation time, within these numbers of sweeps.
 _TUNING_THINNING, _LEAST_PACE, _MOST_IN_TUNING = 1 / 16, 0.25, 8
 _SHARE_ON_PEAKS = 0.25  # With several peaks it takes at least this share of a draw's sweeps.
@@ -213,4 +212,4 @@ class Schedule(DataClassState):
         wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * tau, most * tau)
         sweeps = math.ceil(np.clip(wanted - 0.25, 1, _MAX_SWEEPS))
         # A trajectory ends on the far side of the posterior, and a second one takes it back.
-        return max(_CHEAP_SWEEPS if updates.is_cheap else 1, sweeps if tau > _ANTITHETIC else 1)
+        return max(_CHEAP_SWEEPS if updates.is_cheap else 1, sweeps if tau > 2 else 1)

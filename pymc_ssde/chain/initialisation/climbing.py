@@ -60,13 +60,18 @@ def _climbed(
 
 
 def climb(
-    sampler: ParameterSampler, current: OpenPoint, mass_factor: np.ndarray, summed: bool = False
+    sampler: ParameterSampler,
+    current: OpenPoint,
+    mass_factor: np.ndarray,
+    summed: bool = False,
+    only_height: bool = False,
 ) -> np.ndarray:
     """Move the parameters of `current` uphill, and return the mass factor there.
 
     The path is held fixed, unless z is `summed` out. The parameters that act on the process go
     first, and then the parameters of their priors. Together they could end in the neck of a funnel,
-    where the density is high but there is little probability.
+    where the density is high but there is little probability. For a caller that may want
+    `only_height`, the mass factor is left as it is if it is slow to measure.
     """
     acting = np.zeros(sampler.dimension, bool)
     for variable in sampler.route.terms.acted_on_by().intersection(sampler.block.variables):
@@ -75,7 +80,7 @@ def climb(
     for passes_left in reversed(range(0 if not acting.any() else 1 if summed else 2)):
         position, at_top = _climbed(density, position, _within(mass_factor, acting))
         current.point = sampler.placed(position, current.point)
-        if passes_left and sampler.is_slow_to_measure:
+        if (passes_left or only_height) and sampler.is_slow_to_measure:
             continue
         guess, mass_factor = mass_factor, sampler.measured_mass_factor(current, mass_factor, summed)
         if at_top and widening(guess, mass_factor) < _MAX_WIDENING:

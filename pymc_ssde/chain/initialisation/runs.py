@@ -181,14 +181,15 @@ class Runs:
                     tunings = copy.deepcopy(self.best.tunings)
                     self._rank(self.best._replace(current=current, tunings=tunings), lead)
                 return
-        # A climb has just measured the mass factor, unless the point has changed since.
-        measured = start.log_density > -np.inf and self._route.alternates
+        # A climb has just measured the mass factor, unless that is slow or the point has changed.
+        is_slow = pairs[-1][0].is_slow_to_measure
+        measured = start.log_density > -np.inf and self._route.alternates and not is_slow
         tunings = [
             sampler.new_tuning(current, mass_factor, measured) for sampler, mass_factor in pairs
         ]
         log_posterior, record = -np.inf, self.best.log_posterior if self._runs else -np.inf
         # With many parameters, noise hides a slow gain, and a round costs less than ranking a run.
-        fewest_rounds = _SLOW_ROUNDS if pairs[-1][0].is_slow_to_measure and not derived else 1
+        fewest_rounds = _SLOW_ROUNDS if is_slow and not derived else 1
         for rounds_left in reversed(range(_MAX_ROUNDS)):
             self._round(current, tunings)
             earlier, log_posterior = log_posterior, self._log_posterior(current)
@@ -211,7 +212,8 @@ class Runs:
         """Return a start at the top of the last block's density, given the path of `current`."""
         sampler, top = self._updates.samplers[-1], twin(current)
         carried = self._route.carrier(top, self.rng)
-        mass_factor = climb(sampler, top, sampler.measured_mass_factor(top, guess, False))
+        guess = sampler.measured_mass_factor(top, guess, False)
+        mass_factor = climb(sampler, top, guess, only_height=True)
         return Start(carried(top), [mass_factor], sampler.level(top))
 
     def _best_numbering(

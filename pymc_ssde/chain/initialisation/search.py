@@ -101,7 +101,7 @@ class _Proposals:
             if sampler.is_slow_to_measure
             else mass_factors[-1]
         )
-        mass_factors = [*mass_factors[:-1], climb(sampler, current, guess)]
+        mass_factors = [*mass_factors[:-1], climb(sampler, current, guess, only_height=True)]
         return Start(carried(current), mass_factors, sampler.level(current))
 
     def _elsewhere(self, path: Path) -> OpenPoint | None:

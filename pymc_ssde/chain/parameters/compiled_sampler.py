@@ -19,6 +19,9 @@ from pymc_ssde.kernels.jit.streams import stream_of
 
 # Between two compiled trajectories, one pass of middling windows mostly stands in for two.
 _WINDOW_PASSES = 4 / 3
+# A trajectory ends on the far side of the posterior, from where a second one of the same length
+# would lead back. So if a draw has two, they take these shares of the usual length.
+_IN_PAIRS = 1.2, 0.7
 
 
 class Request(NamedTuple):
@@ -95,6 +98,7 @@ class AlternatingSampler(CompiledSampler):
             n_draws,
             n_sweeps,
             lengths=self.lengths(tuning, tune, request.searching),
+            length_shares=_IN_PAIRS if n_sweeps == 2 and not tune else (1.0, 1.0),
             moves_path=route.process.is_hidden,
             sweep=route.layout.sweep_plan(
                 current, uniformizes, _WINDOW_PASSES, adaptation.adapted_rates

@@ -148,11 +148,12 @@ class TrajectoryTuning(DataClassState):
 def slowest_autocorrelation_time(positions: np.ndarray) -> float:
     """Return the longest integrated autocorrelation time of any column.
 
-    Autocorrelations are summed in pairs until a pair falls below zero (Geyer 1992).
+    Autocorrelations are summed in pairs until a pair falls below zero, and no pair counts for more
+    than an earlier one. This is the initial monotone sequence estimator of Geyer (1992).
     """
     count = len(positions)
     spectrum = np.fft.rfft(positions - positions.mean(axis=0), 2 * count, axis=0)
     covariances = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[:count]
     correlations = covariances / np.where(covariances[0] > 0, covariances[0], 1.0)
     pairs = correlations[: count - 1 : 2] + correlations[1::2]
-    return float((2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - 1).max())
+    return float((2 * np.maximum(np.minimum.accumulate(pairs), 0).sum(axis=0) - 1).max())

@@ -149,6 +149,10 @@ class HybridMoves(CorrectedMoves):
         means, covs = state_moments(dynamics, rows, sites, current.path, True, True)
         return means[self.hybrid.mesh.nodes], covs[self.hybrid.mesh.nodes]
 
+    def _causes(self, current: OpenPoint) -> bytes:
+        """Return all that can change the y behind some noise while a point is closed."""
+        return b"".join(own.tobytes() for own in (self.likelihood.values(current), *current.path))
+
     def recall(self, current: OpenPoint) -> None:
         if not (memory := current.memory).started or memory.noise is None:
             return
@@ -158,8 +162,10 @@ class HybridMoves(CorrectedMoves):
                 f"{self.hybrid.name} is a HybridSDE, which only BFFB can move, and only in one "
                 "chain at a time. Leave `step` out for it."
             )
-        sampler = self._guided_sampler(current, False)
-        noise = sampler.noise(memory.linear, current.path, memory.nodes, memory.noise)
+        noise: np.ndarray | None = memory.noise
+        if self._causes(current) != memory.causes:  # Another step has moved a parameter.
+            sampler = self._guided_sampler(current, False)
+            noise = sampler.noise(memory.linear, current.path, memory.nodes, memory.noise)
         current.noise = memory.noise if noise is None else noise
         if noise is not None:
             self.keep(current, memory.nodes)
@@ -167,7 +173,7 @@ class HybridMoves(CorrectedMoves):
     def remember(self, current: OpenPoint) -> None:
         memory, nodes = current.memory, self._kept(current)
         memory.nodes = self._guided_proposal(current)[0] if nodes is None else nodes
-        memory.noise = current.noise
+        memory.noise, memory.causes = current.noise, self._causes(current)
         current.states = memory.nodes[self.hybrid.mesh.nodes]
 
     def start(self, current: OpenPoint, rng: np.random.Generator, disperse: bool) -> None:

@@ -50,6 +50,7 @@ class ProcessMemory(DataClassState):
     # A `HybridSDE` keeps y at its nodes and the noise behind that, as the last step left them.
     nodes: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     noise: np.ndarray | None = None
+    causes: bytes = b""  # the parameters and the path under which that noise gives that y
     linear: Linearisation = NO_LINEARISATION
     log_renewed: float = 0.0  # the log share of the noise's variance that a whole series renews
     log_path_width: float = np.log(16.0)  # of the blocks in which its z moves

@@ -30,6 +30,7 @@ class Turns(NamedTuple):
     n_draws: int
     n_turns: int  # in each draw
     lengths: Lengths
+    length_shares: tuple[float, float]  # Even turns and odd ones take these shares of that length.
     moves_path: bool
     sweep: SweepPlan  # Only the first turn of a draw can make its uniformization moves.
     n_adapted: int  # So many of all the sweeps propose from the plan's adapted rates.
@@ -82,6 +83,13 @@ def _sweep_plan_for(turns: Turns, turn: int) -> SweepPlan:
 
 
 @inner_kernel
+def _lengths_for(turns: Turns, turn: int) -> Lengths:
+    """Return the lengths of one turn's trajectory, with the turns counted through all draws."""
+    nuts_chance, length, stage = turns.lengths
+    return Lengths(nuts_chance, length * turns.length_shares[turn % 2], stage)
+
+
+@inner_kernel
 def _draw_states(system: SwitchingSystem, path: Path, rng: np.random.Generator) -> np.ndarray:
     """Draw y at the observation times, given the path and the data."""
     noise = np.empty((len(system.rows.times), len(system.dynamics.size)))
@@ -114,7 +122,7 @@ def alternate(
                 path = sweep_path(system, path, _sweep_plan_for(turns, turn), None, tally, rng)
             work = condition_on(path, indices, basis.with_prior)
             start = Start(position, np.nan, position, position[:0])
-            end, report = trajectory(target, work, start, settings, turns.lengths, rng)
+            end, report = trajectory(target, work, start, settings, _lengths_for(turns, turn), rng)
             position, diverging = end[0], diverging or report.diverging
             if draws_states or turn + 1 < turns.n_draws * turns.n_turns:
                 system, valid = system_at(target, indices, position)
