@@ -170,7 +170,9 @@ class BFFB(WithProgressColumn, ProcessStep):
         self._accepted = {"window_accept": 1.0, "block_accept": 1.0}
 
     def _audits(self) -> list[Audit]:
-        return [Audit(self._routes[i]) for i in self._chosen]
+        # The audit of any other step includes all that this one would compare.
+        due = [i for i in self._chosen if self._memories[i].audited_at != self._steps_done]
+        return [Audit(self._routes[i]) for i in due]
 
     def _require_free_parameters(self, point: Point) -> None:
         """Refuse a y that pins a parameter, which another step moves with y held fixed."""

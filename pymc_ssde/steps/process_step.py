@@ -195,8 +195,10 @@ class ProcessStep(BlockedStep):
             self._note_other_steps()
         point, stats = self._advance(point)
         self._steps_done += 1
-        due = self.tune and self._steps_done in _AUDITED_STEPS
-        if due and 0 in [audit.at(point, self._chain) for audit in self._audits()]:
+        audits = self._audits() if self.tune and self._steps_done in _AUDITED_STEPS else []
+        for audit in audits:
+            self._memories[audit.process].audited_at = self._steps_done
+        if 0 in [audit.at(point, self._chain) for audit in audits]:
             warnings.warn(
                 "The sampler's density could not be checked against the model's own, since the "
                 "model cannot be evaluated near the chain. Try model.debug().",

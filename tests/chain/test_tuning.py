@@ -54,3 +54,10 @@ def test_only_directions_that_the_path_holds_back_are_widened_and_only_so_far(gi
     positions = np.random.default_rng(0).normal(size=(40_000, 3)) * [0.9, 1.44, 10]
     widened = as_matrix(overrelaxed(given_path, positions))
     np.testing.assert_allclose(widened, np.diag([1, 1.2, 1.35]), atol=5 / np.sqrt(40_000))
+
+
+def test_a_slow_one_of_many_parameters_is_widened_although_the_draws_are_few():
+    spreads = np.r_[2.0, np.full(99, 0.8)]
+    positions = np.random.default_rng(0).normal(size=(200, 100)) * spreads
+    widths = np.linalg.norm(overrelaxed(np.eye(100), positions), axis=1)
+    assert widths[0] == pytest.approx(1.35) and widths[1:].max() < 1.05

@@ -125,3 +125,20 @@ def test_diverging_marks_steps_that_are_too_long_even_in_64_parts():
     found = sample(declare(), 20, 0, 1, nuts=options).sample_stats
     assert found["diverging"].all()
     np.testing.assert_array_equal(found["divergences"][0], 1 + np.arange(20))
+
+
+@pytest.mark.parametrize("known", [False, True])
+def test_lp_includes_the_path_where_z_is_summed_out(known):
+    modes = {"observed": [1, np.nan, 1, 0, 0, np.nan]} if known else {}
+    with pm.Model() as model:
+        z = ssde.MarkovJumpProcess("z", [RATE, RATE], times=TIMES, **modes)
+        b = pm.Normal("b", [-1, 1], 0.5)
+        pm.Normal("x", b[z], 2.0, observed=X)
+        step = ssde.MarginalNUTS()
+    idata = sample(model, 30, 30, chains=1, step=step)
+    assert step._schedules[0].blocks[0].summed
+    expected = [
+        logp + stats.norm.logpdf(X, draw["b"].values[draw["z"].values], 2.0).sum()
+        for draw, logp, _, _ in draws_with_their_priors(idata, model)
+    ]
+    np.testing.assert_allclose(idata.sample_stats["lp"][0], expected)

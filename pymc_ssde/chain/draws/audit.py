@@ -101,7 +101,7 @@ class Audit:
 
     def __init__(self, route: Route, sums: Sequence[ParameterSampler | TermSum] = ()) -> None:
         self._route, self._terms, self._sums = route, route.terms, sums
-        self._rng = np.random.default_rng(0)
+        self.process, self._rng = route.layout.number, np.random.default_rng(0)
 
     @holding_interrupts
     def around(self, point: Point, chain: ChainState, neighbours: Neighbours) -> None:

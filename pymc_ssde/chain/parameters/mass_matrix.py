@@ -18,6 +18,7 @@ _CONDITION = 1e-14  # a smaller ratio of eigenvalues is rounding error
 _NUDGE = 0.05  # in standard deviations; enough to stand out of rounding in single precision
 _PROBES = 8
 _OVERRELAXATION = 1.35  # This turns a trajectory of the usual length through 0.86 of a half circle.
+_DRAWS_PER_AXIS = 10  # With fewer draws, noise hides the axes along which they spread most.
 _FLATTEST = 0.1  # A floor on the relative curvature limits how far one measurement can widen.
 
 
@@ -142,4 +143,25 @@ def overrelaxed(mass_factor: np.ndarray, positions: np.ndarray) -> np.ndarray:
     variances, axes = np.linalg.eigh(np.cov(np.linalg.solve(mass_factor, positions.T)))
     noise = 1 + np.sqrt(positions.shape[1] / len(positions))  # Few draws exaggerate some axes.
     gains = np.clip(np.abs(variances / noise) ** 0.25, 1, _OVERRELAXATION)
-    return mass_factor @ (axes * gains) @ axes.T
+    widened = mass_factor @ (axes * gains) @ axes.T
+    if len(positions) > _DRAWS_PER_AXIS * positions.shape[1]:
+        return widened
+    return _widened_by_coordinate(widened, np.linalg.norm(mass_factor, axis=1), positions)
+
+
+def _widened_by_coordinate(
+    mass_factor: np.ndarray, widths: np.ndarray, positions: np.ndarray
+) -> np.ndarray:
+    """Widen a mass factor for each coordinate whose draws spread further than its first `widths`.
+
+    Draws that are too few to show which combinations of many parameters are slow still show which
+    single ones are.
+    """
+    noise = 1 + np.sqrt(2 / len(positions))
+    gains = np.minimum(np.sqrt(positions.var(axis=0) / noise) / widths, _OVERRELAXATION)
+    for coordinate in np.argsort(-gains)[: np.count_nonzero(gains > 1)]:
+        width = np.linalg.norm(mass_factor[coordinate])
+        lacking = max(gains[coordinate] * widths[coordinate] / width - 1, 0)
+        direction = mass_factor[coordinate] / width
+        mass_factor = mass_factor + lacking * np.outer(mass_factor @ direction, direction)
+    return mass_factor

@@ -33,6 +33,7 @@ class ProcessMemory(DataClassState):
     proposals: Proposals | None = None  # of the jumps within exposures
     started: bool = False
     redrawn: bool = False  # whether a step has just moved z and drawn y, so that BFFB need not
+    audited_at: int | None = None  # the last step of tuning in which its densities were checked
     block_sweeps: int = 0
     log_block_width: float = np.log(16.0)
     # Tallies since the last report, in the columns that `kernels.moves.windows` names.
