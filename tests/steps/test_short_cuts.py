@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from pymc.step_methods.compound import CompoundStep
 
@@ -63,6 +64,12 @@ def test_draws_are_made_ahead_and_each_is_handed_out_once(calls, cores, with_sde
     drawn = idata.posterior["y"][..., 0] if with_sde else idata.sample_stats["lp"]
     assert len(np.unique(drawn)) >= (200 if with_sde else 170)
     assert cores > 1 or (len(calls) < 20 and 200 <= sum(calls) < 240)
+
+
+def test_they_are_handed_out_in_single_precision_too(calls):
+    with pytensor.config.change_flags(floatX="float32"):
+        idata = sample(declare(with_sde=False), 64, 20, chains=1)
+    assert idata.posterior["b"].dtype == np.float32 and sum(calls) == 64
 
 
 def test_a_step_of_another_kind_stops_both_that_and_the_rests_of_tuning(calls):

@@ -52,7 +52,7 @@ class Lookahead(DataClassState):
             count = max(1, min(int(_SECONDS / seconds), _MOST_DRAWS))
             batch = updates.draws_from(current, tuning, rng, Request(count, sweeps))
             self.waiting = batch._replace(failure=None)
-        position = batch.draws[0].end[0]
         outcome = updates.take(batch, current, tuning, Request(1, sweeps))
+        position = updates.samplers[0].position(current.point)  # which single precision has rounded
         self.follow = _identity(position, current.path, sweeps, checksum)
         return outcome
