@@ -47,10 +47,11 @@ def test_a_funnel_is_sampled_to_its_neck_without_divergences():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("tune", "fewest", "most"), [(60, 2, 4), (300, 5, 32)])
-def test_draws_take_many_sweeps_only_if_tuning_was_long_enough_to_tell(tune, fewest, most):
-    idata = sample(demo.build_model(demo.load_rate()), 3, tune)
-    assert fewest <= idata.sample_stats["sweeps"].max() <= most
+@pytest.mark.parametrize(("tune", "fewest"), [(60, 2), (300, 5)])
+def test_draws_take_at_most_four_times_the_sweeps_that_tuning_ended_with(tune, fewest):
+    idata = sample(demo.build_model(demo.load_rate()), 3, tune, discard_tuned_samples=False)
+    last, later = idata.warmup_sample_stats["sweeps"][:, -16:], idata.sample_stats["sweeps"]
+    assert later.max() >= fewest and (later <= 4 * last.max("draw")).all()
 
 
 @pytest.mark.parametrize("starts", [0, -1, 2.5, "many"])

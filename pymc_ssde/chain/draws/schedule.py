@@ -2,13 +2,14 @@
 
 A *sweep* moves the path of z, and then the parameters along one Hamiltonian trajectory. Each is
 conditioned on the other, so successive sweeps are correlated, and a draw takes several. With τ the
-autocorrelation time of the slowest parameter in sweeps, a draw takes 0.65 τ of them, or τ if they
+autocorrelation time of the slowest parameter in sweeps, a draw takes 0.75 τ of them, or τ if they
 are very cheap, or as few as 0.25 τ if they are costly. Costs are estimated and not timed, so a seed
 decides the draws. The first draw of tuning also runs the search for peaks, and a later draw
 begins with a jump between them if there are several.
 
-A step of tuning takes τ / 16 sweeps, so 1,000 of them span some 60 autocorrelation times. If that
-is too few sweeps for a step, some later steps *rest*, and leave the chain where it is.
+A step of tuning takes a quarter of a draw's sweeps. If that is too little work for a step, some
+later steps *rest*, and leave the chain where it is. Less tuning would often miss a slow region of
+the posterior, and so make τ look short.
 """
 
 import functools
@@ -36,15 +37,13 @@ from pymc_ssde.kernels.hmc.alternation import UNIFORMIZATION_PERIOD
 REHEARSAL = 0
 """Pass this as the number of starts to compile what a search needs, without searching."""
 
-_MAX_SWEEPS, _AFTER_BRIEF_TUNING = 32, 4  # Tuning is brief if it ends before its first review.
-_THINNING = 0.65  # These sweeps per autocorrelation time give about the most gain per second.
+_MAX_SWEEPS = 32
+_THINNING = 0.75  # These sweeps per autocorrelation time give about the most gain per second.
 _LEAST_THINNING = 0.25  # This holds at any cost; 1,000 draws are then worth 250.
 _CHEAP_SWEEPS = 3  # A draw takes at least so many if they are cheap beside the Python around them.
 _SECONDS_PER_DRAW = 0.1  # A draw may take this long to get more than the least thinning.
-# A step of tuning takes this share of the autocorrelation time, within these numbers of sweeps.
-_TUNING_THINNING, _LEAST_PACE, _MOST_IN_TUNING = 1 / 16, 0.25, 8
-_SHARE_ON_PEAKS = 0.25  # With several peaks it takes at least this share of a draw's sweeps.
-_BATCH = 4  # Between rests it takes at least so many, if one call of a kernel can make them.
+_SLOWDOWN = 4  # A draw takes at most so many times the sweeps that tuning ended with.
+_BATCH = 4  # A step between rests takes at least so many, if one call of a kernel can make them.
 _FIRST_REST, _STEPS_PER_PARAMETER = 200, 3  # No step rests until so many have been made.
 _FIRST_REVIEW, _REVIEW_EVERY = 100, 50  # These count steps of tuning.
 _SUMMING_REVIEW = 30  # By this step the chain should be near its peak.
@@ -184,32 +183,27 @@ class Schedule(DataClassState):
 
         A review also sets the `pace` of tuning, whose steps may rest if this one `moves_all`.
         """
-        due = self.steps >= _FIRST_REVIEW and self.steps % _REVIEW_EVERY == 0
+        period = _REVIEW_EVERY // self.sweeps if self.pace < 1 else _REVIEW_EVERY
+        due = self.steps >= _FIRST_REVIEW and self.steps % period == 0
         if not (due if tune else self.was_tuning):
             return self.sweeps
         histories = [block.recent_positions() for block in self.peaks.main_tunings]
         if min(map(len, histories)) < 20:
             return self.sweeps
         tau = max(map(slowest_autocorrelation_time, histories))
+        cost = updates.route.moves.costs(self.peaks.main_tunings[0].summed).of_sweep(self.leapfrogs)
+        most = 1.0 if updates.is_cheap else _THINNING
+        wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * tau, most * tau)
+        wanted = math.ceil(np.clip(wanted - 0.25, 1, _MAX_SWEEPS))
+        # A trajectory ends on the far side of the posterior, and a second one takes it back.
+        wanted = wanted if tau > 2 else 1
         if not tune:
-            most = _MAX_SWEEPS if self.steps > _FIRST_REVIEW else _AFTER_BRIEF_TUNING
-            return min(self._sweeps_per_draw(updates, tau), most)
-        rate = min(max(_TUNING_THINNING * tau, _LEAST_PACE), _MOST_IN_TUNING)
-        if len(self.peaks.peaks) > 1:  # Each step adds a draw to the fit of a peak's normal.
-            rate = max(rate, _SHARE_ON_PEAKS * self._sweeps_per_draw(updates, tau))
+            wanted = max(wanted, _CHEAP_SWEEPS) if updates.is_cheap else wanted
+            return min(wanted, _SLOWDOWN * math.ceil(self.sweeps * self.pace))
         first_rest = max(_FIRST_REST, _STEPS_PER_PARAMETER * max(own.shape[1] for own in histories))
         may_rest = moves_all and self.steps >= first_rest and len(self.peaks.peaks) == 1
         # `Peaks` counts the steps that move, if it is recording them.
         batches = not self.peaks.records and updates.makes_several_draws(current, self.blocks[0])
-        sweeps = max(_BATCH if may_rest and batches else 1, int(rate + 0.5))
-        self.pace = min(rate / sweeps, 1.0) if may_rest else 1.0
+        sweeps = max(_BATCH if may_rest and batches else 1, int(wanted / _SLOWDOWN + 0.5))
+        self.pace = min(wanted / _SLOWDOWN / sweeps, 1.0) if may_rest else 1.0
         return sweeps
-
-    def _sweeps_per_draw(self, updates: ParameterUpdates, tau: float) -> int:
-        """Return the sweeps for a draw after tuning, given the slowest autocorrelation time."""
-        cost = updates.route.moves.costs(self.peaks.main_tunings[0].summed).of_sweep(self.leapfrogs)
-        most = 1.0 if updates.is_cheap else _THINNING
-        wanted = np.clip(_SECONDS_PER_DRAW / cost, _LEAST_THINNING * tau, most * tau)
-        sweeps = math.ceil(np.clip(wanted - 0.25, 1, _MAX_SWEEPS))
-        # A trajectory ends on the far side of the posterior, and a second one takes it back.
-        return max(_CHEAP_SWEEPS if updates.is_cheap else 1, sweeps if tau > 2 else 1)
