@@ -97,14 +97,15 @@ class Schedule(DataClassState):
             self._begin(context, current, rng, tune, starts)
         self.sweeps = sweeps or self._choose_sweeps(updates, current, tune, checksum is not None)
         self.peaks.before_sweeps(context, current, rng, step)
-        is_alone = checksum is not None and len(self.peaks.peaks) == 1
         if tune and updates.samplers[0].block.exact_paths and self.steps == _SUMMING_REVIEW:
             self._review_summing(updates, current)
         self.steps, self.was_tuning, route = self.steps + 1, tune, updates.route
         # Doing the work of BFFB too spares a second draw of y, and a second visit to the kernels.
         sweeps_first = route.alternates or route.moves.draws_exactly or route.moves.spares_bffb
         current.memory.redrawn = sweeps_first or route.needs_no_sweep
-        if is_alone and not tune and updates.makes_several_draws(current, self.blocks[0]):
+        is_settled = not tune and len(self.peaks.peaks) == 1
+        looks_ahead = is_settled and updates.makes_several_draws(current, self.blocks[0])
+        if checksum is not None and looks_ahead:
             request = self.blocks[0], self.sweeps, self.leapfrogs, checksum
             stats, failure, _ = self.lookahead.draw(updates, current, rng, *request)
         else:

@@ -94,8 +94,9 @@ class ParameterUpdates:
     def _compiled(self, current: OpenPoint, tuning: TrajectoryTuning) -> CompiledSampler | None:
         """Return the sampler whose kernel can make the next sweep, if there is one."""
         sampler = self.samplers[0]
-        is_ready = isinstance(sampler, CompiledSampler) and sampler.is_ready(current, tuning)
-        return sampler if is_ready else None
+        if isinstance(sampler, CompiledSampler) and sampler.is_ready(current, tuning):
+            return sampler
+        return None
 
     def makes_several_draws(self, current: OpenPoint, tuning: TrajectoryTuning) -> bool:
         """Tell whether one call of a kernel can make several draws from `current`."""
