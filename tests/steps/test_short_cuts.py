@@ -116,3 +116,18 @@ def test_a_target_that_is_remembered_changes_no_draw(monkeypatch, with_sde):
     monkeypatch.setattr(ParameterSampler, "_settings", forgetting)
     assert sample(model, 20, 40, chains=1).posterior.equals(expected)
     assert summed[-1] != with_sde
+
+
+@pytest.mark.parametrize("change", [0.0, 0.5])
+def test_the_noise_behind_a_nonlinear_y_is_found_again_if_a_parameter_has_moved(change):
+    with pm.Model() as model:
+        b = pm.Normal("b", [-1, 1], 0.5)
+        law = {"rates": [0.5, 0.5], "D": 0.5, "init_mean": 0, "init_cov": 1}
+        _, y = ssde.HybridSDE(
+            "z", "y", drift=lambda t, y, mode: b[mode] - y**3, times=TIMES, dt=0.1, **law
+        )
+        pm.Normal("x", y, 0.5, observed=X)
+        step = ssde.MarginalNUTS(starts=1, rng=0)
+    point, [route] = step.step(model.initial_point(0))[0], step._routes
+    current = route.open(point | {"b": point["b"] + change}, step._chain)
+    np.testing.assert_allclose(route.moves._guided_proposal(current)[0], current.memory.nodes)

@@ -212,6 +212,16 @@ def test_a_small_max_jumps_does_not_cut_off_the_posterior():
     assert_rate(idata, RATE_PRIOR)
 
 
+def test_parameters_are_refused_with_a_path_that_has_to_fit_and_does_not():
+    with pm.Model() as model:
+        rate = pm.LogNormal("rate", 0, 0.7)
+        ssde.MarkovJumpProcess("z", rate * np.ones(2), times=[0, 0.5, 1], max_jumps=1)
+        pm.Deterministic("latest", model["z_path"][:, 0].max())
+    with pytest.warns(UserWarning, match="needs room"):
+        idata = sample(model, 3000, 0, nuts={"step_scale": 1.0})
+    assert_rate(idata, RATE_PRIOR + stats.poisson.logcdf(1, RATES))
+
+
 def staged(stages, with_sde=False):
     """Stages that are only ever passed in order, seen without error."""
     with pm.Model() as model:
