@@ -51,7 +51,7 @@ class Lookahead(DataClassState):
             seconds = sweeps * updates.route.moves.costs(tuning.summed).of_sweep(leapfrogs)
             count = max(1, min(int(_SECONDS / seconds), _MOST_DRAWS))
             batch = updates.draws_from(current, tuning, rng, Request(count, sweeps))
-            self.waiting = batch._replace(failure=None)
+            self.waiting = batch._replace(failure=None)  # Both hold the same list of draws.
         outcome = updates.take(batch, current, tuning, Request(1, sweeps))
         position = updates.samplers[0].position(current.point)  # which single precision has rounded
         self.follow = _identity(position, current.path, sweeps, checksum)
