@@ -58,8 +58,9 @@ class Schedule(DataClassState):
     steps: int = 0
     leapfrogs: float = LEAPFROGS  # the running mean of the leapfrog steps in a sweep
     was_tuning: bool = False
-    pace: float = 1.0  # the share of the steps of tuning that need to be made
-    arrears: float = 0.0  # the part of a step that is due by that pace
+    pace: float = math.inf  # the sweeps that are due for each step of tuning, if any may rest
+    offered_steps: int = 0  # the steps of tuning so far, with those that rested
+    tuning_sweeps: int = 0  # the sweeps that they have made
     last_stats: dict[str, Any] = field(default_factory=dict)  # of the last step of tuning
     lookahead: Lookahead = field(default_factory=Lookahead)
 
@@ -70,9 +71,8 @@ class Schedule(DataClassState):
 
     def rest(self) -> dict[str, Any] | None:
         """Return the statistics of a step of tuning that is to rest, or None if it is to move."""
-        self.arrears += self.pace
-        if self.arrears >= 1:
-            self.arrears -= 1
+        self.offered_steps += 1
+        if self.tuning_sweeps < self.pace * self.offered_steps:
             return None
         return self.last_stats | {"sweeps": 0, "tree_size": 0.0, "diverging": False}
 
@@ -116,7 +116,7 @@ class Schedule(DataClassState):
         if math.isnan(stats["model_logp"]) and updates.sees_all:  # The kernel listed no path.
             stats["model_logp"] = updates.log_joint(current)
         if tune:
-            self.last_stats = stats
+            self.last_stats, self.tuning_sweeps = stats, self.tuning_sweeps + self.sweeps
         return stats | {"sweeps": self.sweeps}, failure
 
     def _first_moves(self) -> FirstMoves:
@@ -184,7 +184,7 @@ class Schedule(DataClassState):
 
         A review also sets the `pace` of tuning, whose steps may rest if this one `moves_all`.
         """
-        period = _REVIEW_EVERY // self.sweeps if self.pace < 1 else _REVIEW_EVERY
+        period = _REVIEW_EVERY // self.sweeps if self.pace < self.sweeps else _REVIEW_EVERY
         due = self.steps >= _FIRST_REVIEW and self.steps % period == 0
         if not (due if tune else self.was_tuning):
             return self.sweeps
@@ -200,11 +200,10 @@ class Schedule(DataClassState):
         wanted = wanted if tau > 2 else 1
         if not tune:
             wanted = max(wanted, _CHEAP_SWEEPS) if updates.is_cheap else wanted
-            return min(wanted, _SLOWDOWN * math.ceil(self.sweeps * self.pace))
+            return min(wanted, _SLOWDOWN * math.ceil(min(self.sweeps, self.pace)))
         first_rest = max(_FIRST_REST, _STEPS_PER_PARAMETER * max(own.shape[1] for own in histories))
         may_rest = moves_all and self.steps >= first_rest and len(self.peaks.peaks) == 1
         # `Peaks` counts the steps that move, if it is recording them.
         batches = not self.peaks.records and updates.makes_several_draws(current, self.blocks[0])
-        sweeps = max(_BATCH if may_rest and batches else 1, int(wanted / _SLOWDOWN + 0.5))
-        self.pace = min(wanted / _SLOWDOWN / sweeps, 1.0) if may_rest else 1.0
-        return sweeps
+        self.pace = wanted / _SLOWDOWN if may_rest else math.inf
+        return max(_BATCH if may_rest and batches else 1, int(wanted / _SLOWDOWN + 0.5))

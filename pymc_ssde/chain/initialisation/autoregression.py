@@ -15,7 +15,7 @@ import numpy as np
 from pymc_ssde.chain.initialisation.matching import are_distinct
 
 _LAGS, _STARTS, _STEPS = (1, 2), 48, 25
-_PIECE, _MAX_PIECES = 256, 8  # The rows are cut into pieces, of which so many are fitted together.
+_PIECE, _MAX_PIECES = 64, 32  # The rows are cut into pieces, of which so many are fitted together.
 _VISITS = 6, 100  # The visits of a random start last between so many rows on average.
 _PRIOR_ROWS, _RIDGE = 5.0, 1e-4  # Each mode is shrunk towards the regression on all rows.
 _KEPT = 3  # For each p, so many distinct fits are kept.

@@ -21,7 +21,7 @@ from pymc.exceptions import SamplingError
 
 from pymc_ssde.chain.initialisation.climbing import climb
 from pymc_ssde.chain.initialisation.guesses import voted
-from pymc_ssde.chain.initialisation.matching import renumbered
+from pymc_ssde.chain.initialisation.matching import are_alike, renumbered
 from pymc_ssde.chain.initialisation.secondary_peaks import Peak, PeaksMet, Top
 from pymc_ssde.chain.parameters.parameter_updates import FirstMoves, ParameterUpdates
 from pymc_ssde.chain.parameters.tuning import TrajectoryTuning
@@ -82,6 +82,7 @@ class Runs:
         self._runs: list[_Run] = []
         self._rounds, self.met = 0, PeaksMet(self._route, self._margin)
         self.renamer: Renamer | None = None  # If there is one, new runs get their best numbering.
+        self._well_numbered: list[np.ndarray] = []  # modes of rows that have their best numbering
         self.run_from(own, derived=False)
 
     @property
@@ -208,11 +209,14 @@ class Runs:
         elif self._leads(run, lead):
             self._runs[0] = run  # It is no second opinion on the run that it came from.
 
-    def _climbed(self, current: OpenPoint, guess: np.ndarray) -> Start:
-        """Return a start at the top of the last block's density, given the path of `current`."""
+    def _climbed(self, current: OpenPoint, guess: np.ndarray, measured: bool) -> Start:
+        """Return a start at the top of the last block's density, given the path of `current`.
+
+        The `guess` of the mass factor is refined first, unless it was `measured` near that state.
+        """
         sampler, top = self._updates.samplers[-1], twin(current)
         carried = self._route.carrier(top, self.rng)
-        guess = sampler.measured_mass_factor(top, guess, False)
+        guess = guess if measured else sampler.measured_mass_factor(top, guess, False)
         mass_factor = climb(sampler, top, guess, only_height=True)
         return Start(carried(top), [mass_factor], sampler.level(top))
 
@@ -223,9 +227,11 @@ class Runs:
 
         The numberings are compared at their tops along one path, so no noise comes between them.
         """
-        if self.renamer is None:
+        rows, modes = self._route.process.rows, np.arange(self._route.process.n_modes)
+        found, guess, best = modes_at_rows(current.path, rows), tunings[-1].mass_factor, None
+        is_known = any(are_alike(found, own, len(modes)) for own in self._well_numbered)
+        if self.renamer is None or is_known:
             return None
-        modes, guess, best = np.arange(self._route.process.n_modes), tunings[-1].mass_factor, None
         orders = [exchanged(len(modes), pair) for pair in itertools.combinations(modes.tolist(), 2)]
         orders += [np.roll(modes, 1), np.roll(modes, -1)] if len(modes) == 3 else []
         for _ in range(1 if len(modes) <= 3 else len(modes)):
@@ -234,11 +240,12 @@ class Runs:
             if not renamed:
                 break
             renamed = sorted(renamed, key=lambda own: -own[1])[:_MAX_ORDERS]
-            tops = [self._climbed(state, guess) for state, _ in renamed]
+            tops = [self._climbed(state, guess, False) for state, _ in renamed]
             top = max(tops, key=lambda own: own.log_density)
-            if not top.log_density > (best or self._climbed(current, guess)).log_density:
+            if not top.log_density > (best or self._climbed(current, guess, True)).log_density:
                 break
             best = top
+        self._well_numbered.append(modes_at_rows(best.current.path, rows) if best else found)
         if best is None:
             return None
         guesses = [*(own.mass_factor for own in tunings[:-1]), *best.mass_factors]

@@ -11,15 +11,18 @@ from dataclasses import dataclass
 
 from pymc.step_methods.state import DataClassState
 
+from pymc_ssde.chain.state.costs import Costs
 from pymc_ssde.kernels.hmc.leapfrog import Report
 from pymc_ssde.kernels.hmc.trajectories import ALL_BY_NUTS, Lengths
 
-_ALL_NUTS = 120  # Tuning builds so many trees before it tries a fixed trajectory.
+_ALL_NUTS = 50  # A fixed trajectory is tried after so many trees under a settled mass matrix.
 _FEWEST_TRIALS = 50  # Fixed trajectories are used after tuning only if it tried so many.
 _NUTS_SHARE = 0.15  # the gradients spent on NUTS, over those spent on fixed trajectories
 _DIVERGENT, _TOLERATED = 30.0, 0.02  # an error in the energy, and the share that may have one
 _RECENT = 0.05  # the weight of one tree in the mean of their lengths
-_ACCEPT = 0.87
+_REFUSALS, _FEWEST_REFUSALS = 0.2, 0.03  # See `best_acceptance`.
+_USUAL_GRADIENTS = 4  # in a fixed trajectory
+_GAIN = 2.0  # of the adaptation of its step size
 # The mass matrix makes standard deviations 1. This length is a little past the point at which a
 # normal draw has forgotten its start, since a step to the far side also helps the path along.
 _LENGTH = 2.0
@@ -27,6 +30,16 @@ _LEAST_SHARE, _MOST_SHARE = 0.3, 0.6  # bounds relative to a tree's length, for 
 _FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 1.0, 0.5, 3.0  # for one gradient, in steps of NUTS
 _SHORT_ACCEPT, _FAILURE = 0.7, 0.01  # probabilities of acceptance in the search
 _SHORT_STAGE = 0.32  # This share of the length makes for three or four gradients.
+
+
+def best_acceptance(costs: Costs) -> float:
+    """Return the rate of acceptance at which fixed trajectories give the most for their time.
+
+    A refusal loses about two effective sweeps, and refusals fall with about the third power of the
+    number of gradients. So they should be rarer, the less of a sweep's time the gradients take.
+    """
+    share = _USUAL_GRADIENTS * costs.gradient / costs.of_sweep(_USUAL_GRADIENTS)
+    return 1 - max(_REFUSALS * share, _FEWEST_REFUSALS)
 
 
 @dataclass
@@ -50,7 +63,7 @@ class FixedTrajectories(DataClassState):
         """Return the longest time for which a fixed trajectory integrates with one gradient."""
         return self.nuts_step * math.exp(self.log_step_ratio)
 
-    def learn(self, report: Report, nuts_step: float, target_accept: float | None) -> None:
+    def learn(self, report: Report, nuts_step: float, target_accept: float) -> None:
         """Tune the length on a report of NUTS, or the step size on that of a fixed trajectory."""
         if report.depth > 0:
             self.n_trees += 1
@@ -60,8 +73,8 @@ class FixedTrajectories(DataClassState):
             return
         self.n_trials += 1
         self.n_divergent += not abs(report.max_energy_error) < _DIVERGENT
-        excess = report.mean_tree_accept - (target_accept or _ACCEPT)
-        self.log_step_ratio += excess / (10 + self.n_trials) ** 0.6
+        excess = report.mean_tree_accept - target_accept
+        self.log_step_ratio += _GAIN * excess / (10 + self.n_trials) ** 0.6
         lowest, highest = math.log(_SHORTEST_STEP), math.log(_LONGEST_STEP)
         self.log_step_ratio = min(max(self.log_step_ratio, lowest), highest)
 

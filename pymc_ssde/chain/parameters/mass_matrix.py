@@ -19,6 +19,7 @@ _NUDGE = 0.05  # in standard deviations; enough to stand out of rounding in sing
 _PROBES = 8
 _OVERRELAXATION = 1.35  # This turns a trajectory of the usual length through 0.86 of a half circle.
 _DRAWS_PER_AXIS = 10  # With fewer draws, noise hides the axes along which they spread most.
+_AXES_PER_DRAW = 4  # With fewer draws still, they only add noise to a measured curvature.
 _FLATTEST = 0.1  # A floor on the relative curvature limits how far one measurement can widen.
 
 
@@ -46,6 +47,11 @@ def natural_scales(function: Callable[[np.ndarray], float], position: np.ndarray
 def as_matrix(mass_factor: np.ndarray) -> np.ndarray:
     """Return a mass factor as a square matrix, even if it is stored as a diagonal."""
     return np.diag(mass_factor[0]) if len(mass_factor) == 1 else mass_factor
+
+
+def widths_of(mass_factor: np.ndarray) -> np.ndarray:
+    """Return the standard deviation that a mass factor gives to each coordinate."""
+    return mass_factor[0] if len(mass_factor) == 1 else np.linalg.norm(mass_factor, axis=1)
 
 
 def curvature_at(
@@ -113,6 +119,8 @@ def fit_mass_factor(
     moves = positions if summed else np.diff(positions, axis=0) / np.sqrt(2)
     count, dimension = moves.shape
     if len(guess) > 1:
+        if count * _AXES_PER_DRAW < dimension:
+            return guess
         moves, gradients = np.linalg.solve(guess, moves.T).T, gradients @ guess
     spread, steepness = moves.std(axis=0), gradients.std(axis=0)
     if not ((spread > 0) & (steepness > 0) & np.isfinite(spread * steepness)).all():
@@ -146,7 +154,7 @@ def overrelaxed(mass_factor: np.ndarray, positions: np.ndarray) -> np.ndarray:
     widened = mass_factor @ (axes * gains) @ axes.T
     if len(positions) > _DRAWS_PER_AXIS * positions.shape[1]:
         return widened
-    return _widened_by_coordinate(widened, np.linalg.norm(mass_factor, axis=1), positions)
+    return _widened_by_coordinate(widened, widths_of(mass_factor), positions)
 
 
 def _widened_by_coordinate(

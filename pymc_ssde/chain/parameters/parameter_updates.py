@@ -254,7 +254,8 @@ def _learn(
     if searching:
         tuning.short.learn(transition.report)
     if transition.report.depth > 0 or not searching:
-        tuning.learn_step_size(transition.report, transition.step_size, sampler.options)
+        costs = sampler.route.moves.costs(tuning.summed)
+        tuning.learn_step_size(transition.report, transition.step_size, sampler.options, costs)
     assert tuning.last_taken is not None
     measure = functools.partial(sampler.curvature, current, tuning.mass_factor, tuning.summed)
     tuning.learn_mass_matrix(tuning.last_taken, measure, sampler.options, sampler.block.corrected)

@@ -13,15 +13,26 @@ from pymc.step_methods.state import DataClassState
 from pymc.step_methods.step_sizes import DualAverageAdaptation
 
 from pymc_ssde.chain.parameters.adapted_rates import RateAdaptation
-from pymc_ssde.chain.parameters.fixed_trajectories import FixedTrajectories, ShortTrajectories
+from pymc_ssde.chain.parameters.fixed_trajectories import (
+    FixedTrajectories,
+    ShortTrajectories,
+    best_acceptance,
+)
 from pymc_ssde.chain.parameters.joint_tuning import DilationTuning, JumpTimeTuning
-from pymc_ssde.chain.parameters.mass_matrix import fit_mass_factor, mass_factor_for, overrelaxed
+from pymc_ssde.chain.parameters.mass_matrix import (
+    fit_mass_factor,
+    mass_factor_for,
+    overrelaxed,
+    widths_of,
+)
+from pymc_ssde.chain.state.costs import Costs
 from pymc_ssde.kernels.hmc.leapfrog import Report
 from pymc_ssde.kernels.linalg.arrays import Rows
 
 TARGET_ACCEPT, _SUMMED_ACCEPT = 0.9, 0.8  # Given the path, one step size must suit every path.
 _FIRST_REFIT, _REFIT_GROWTH = 12, 1.3
 _LAST_RESTART = 100  # Later refits change the mass matrix too little to restart the step size.
+_UNSETTLED = 1.5  # An earlier one restarts it if it changes a parameter's width by this factor.
 _LAST_MEASUREMENT = 250  # The curvature is not measured after so many trajectories.
 _MEASUREMENT_WEIGHT = 0.3  # the weight of one measurement in the running mean
 _GRADIENTS = 4  # Measuring the curvature may take so many gradients for each trajectory.
@@ -96,11 +107,13 @@ class TrajectoryTuning(DataClassState):
             self.rate_adaptation = RateAdaptation()
         return self.rate_adaptation
 
-    def learn_step_size(self, report: Report, step_size: float, options: Options) -> None:
+    def learn_step_size(
+        self, report: Report, step_size: float, options: Options, costs: Costs
+    ) -> None:
         """Tune the step size of NUTS, or that of fixed trajectories, on one transition."""
         if options.adapt_step_size and report.depth > 0:
             self.step_size.update(report.mean_tree_accept, True)
-        self.fixed.learn(report, step_size, options.target_accept)
+        self.fixed.learn(report, step_size, options.target_accept or best_acceptance(costs))
 
     def learn_mass_matrix(
         self,
@@ -134,9 +147,12 @@ class TrajectoryTuning(DataClassState):
         positions, gradients = np.stack(self.history[count // 2 :], axis=1)
         fitted = fit_mass_factor(positions, gradients, guess, self.summed)
         is_final = count > _LAST_RESTART and not self.summed
+        changes = widths_of(fitted) / widths_of(self.mass_factor)
         self._take_mass_factor(overrelaxed(fitted, positions) if is_final else fitted)
         if count <= _LAST_RESTART and options.adapt_step_size:
-            self.step_size = _StepSize(options, len(self.tilt), self.summed)
+            if np.maximum(changes, 1 / changes).max() > _UNSETTLED:
+                self.step_size = _StepSize(options, len(self.tilt), self.summed)
+                self.fixed = FixedTrajectories()
         elif tilted:
             self.tilt = -gradients.mean(axis=0)
 

@@ -332,7 +332,7 @@ def states_log_density(
         own[0, row] = row
     bars = np.empty(count), np.zeros((count, LOADING + n))
     # Each row is its own representative.
-    readings = Readings(own, own, own, own[0], values, channels, *bars)
+    readings = Readings(own, own, own, own, values, channels, *bars)
     path, bar = listed_path(slots.copy(), rows, n_modes), blank_bar(dynamics)
     tape = lay_tape(dynamics, rows, path, site_first, readings, True)
     value, states_bar = log_evidence(dynamics, readings, tape, bar), np.zeros(states.shape)

@@ -22,11 +22,19 @@ from .target import Target, Work, log_posterior
 _POSITION, _GRADIENT, MOMENTUM, _FORCE = range(4)
 """These name the rows of a point in phase space. The force is Sᵀ times the gradient."""
 
-# These are the integrators of Blanes, Casas and Sanz-Serna (2014), with two stages and with three.
+# These are the integrators of Blanes, Casas and Sanz-Serna (2014), with two, three and four stages.
 # A row has the share of a step that goes to each drift, or to the kick after it. The last kick is
 # split between the step's end and its start.
-_DRIFTS = np.array([[0.5, 0.5, 0.0], [0.296195, 0.407610, 0.296195]])
-_KICKS = np.array([[0.576438, 0.423562, 0.0], [0.381120, 0.381120, 0.237760]])
+_DRIFTS = np.array(
+    [[0.5, 0.5, 0, 0], [0.296195, 0.407610, 0.296195, 0], [0.191668, 0.308332, 0.308332, 0.191668]]
+)
+_KICKS = np.array(
+    [
+        [0.576438, 0.423562, 0, 0],
+        [0.381120, 0.381120, 0.237760, 0],
+        [0.268549, 0.320194, 0.268549, 0.142708],
+    ]
+)
 
 
 class Settings(NamedTuple):
@@ -172,11 +180,11 @@ def fixed_trajectory(
     """Make one transition that integrates for the time `length`, and return its report.
 
     The result goes into `points[0]`. Each of the `stages` takes a gradient, and their number must
-    be a multiple of three or of two. So many stages make one step, which conserves the energy far
-    better than as many leapfrog steps do.
+    be a multiple of four, three or two. So many stages make one step, which conserves the energy
+    far better than as many leapfrog steps do.
     """
     first_energy, logp = start_trajectory(target, work, start, points[0], settings, rng)
-    period = 3 if stages % 3 == 0 else 2
+    period = 4 if stages % 4 == 0 else 3 if stages % 3 == 0 else 2
     drifts, kicks = _DRIFTS[period - 2], _KICKS[period - 2]
     point, step, reached = points[1], length * period / stages, logp
     copy_to(points[0], point)

@@ -18,7 +18,7 @@ import numpy as np
 from ..jit.compilation import inline, inner_kernel, shared_loop
 from ..linalg.arrays import LOADING, VALUE, VARIANCE, Sites, Steps, triple_at
 from ..linalg.gaussian import is_plain, kept_matrix, update
-from ..linalg.matrix import Size, Value, dot, store, unit
+from ..linalg.matrix import Size, Value, dot, ones, store, unit
 from .filtering import channel_at, site_layer
 
 _NEGLIGIBLE = 1e-100  # a precision below this would only overflow the variance
@@ -71,8 +71,9 @@ def _absorb(size: Size, messages: np.ndarray, row: int, channel: tuple) -> None:
             old, new = variance * (1.0 / total), held_variance * pivot * (1.0 / total)
             merged = held_loading * old + loading * new
             _put(messages, row, axis, (merged, held_value * old + value * new, held_variance * old))
-        loading = loading - held_loading * pivot
-        loading = loading - unit(size, axis) * loading[axis]  # exactly, not just to rounding
+        # This entry must vanish exactly, and not just to rounding.
+        others = ones(size) - unit(size, axis)
+        loading = loading * others - held_loading * others * pivot
         value, variance = value - held_value * pivot, total
 
 

@@ -29,6 +29,8 @@ OBSERVATION, OFFSET = 0, 1
 INDEPENDENT, EXACT = -1, -2
 """These are kinds of source. The kind of a correlated observation is its position in its block."""
 
+_REPRESENTATIVES, _VALUES = range(2)  # the columns of `Readings.settled`
+
 
 class SiteIndices(NamedTuple):
     """Says where the numbers of every Gaussian observation stand in the vector of values."""
@@ -48,7 +50,8 @@ class Readings(NamedTuple):
     layers: np.ndarray  # (T, N) the layer of sources that each row is read from
     representatives: np.ndarray  # (T, N)
     next_representatives: np.ndarray  # (T, N) after a representative, the next one, or N
-    settled: np.ndarray  # (T,) whether the values have been read, and depend on no parameter
+    # (T, 2) whether the representatives, and the values, have been read and depend on no parameter
+    settled: np.ndarray
     values: np.ndarray  # (T, E)
     channels: np.ndarray  # (T, E, 2 + n + spread)
     values_bar: np.ndarray  # (E,)
@@ -91,11 +94,11 @@ def blank_readings(
         np.empty((turns, n_rows), np.int64),
         np.empty((turns, n_rows), np.int64),
     )
-    earliest, settled = np.empty((n_layers, n_rows), np.int64), np.empty(turns, np.int64)
+    earliest, settled = np.empty((n_layers, n_rows), np.int64), np.empty((turns, 2), np.int64)
     for turn in range(turns):
         for row in range(n_rows - 1, -1, -1):
             earliest[layers[turn, row], alike[row] if len(alike) else row] = row
-        settled[turn], later = False, n_rows
+        settled[turn, _REPRESENTATIVES], settled[turn, _VALUES], later = False, False, n_rows
         for row in range(n_rows - 1, -1, -1):
             representatives[turn, row] = earliest[
                 layers[turn, row], alike[row] if len(alike) else row
@@ -126,19 +129,21 @@ def _block_size(kinds: np.ndarray, start: int) -> int:
 @loop
 def _read_representative(
     spread: int, values: np.ndarray, sources: SiteIndices, readings: Readings, turn: int, row: int
-) -> bool:
-    """Decorrelate the loadings and variances of one row, and tell whether its noise is valid.
+) -> tuple[bool, bool]:
+    """Decorrelate the loadings and variances of one row.
 
-    `spread` is the first column of the spreads. The factors of the elimination overwrite the
-    covariances that it has removed.
+    Tell whether its noise is valid, and whether all that was read is constant. `spread` is the
+    first column of the spreads. The factors of the elimination overwrite the covariances that it
+    has removed.
     """
     kinds, indices, channels = sources.kinds, sources.indices, readings.channels[turn]
-    layer, valid = readings.layers[turn, row], True
+    layer, valid, lowest = readings.layers[turn, row], True, sources.n_varying
     for e in range(sources.first[row], sources.first[row + 1]):
         kind = kinds[e]
         stop = spread + (_block_size(kinds, e - kind) if kind >= 0 else 0)
         for column in range(LOADING, stop):
             channels[e, column] = values[indices[layer, e, column]]
+            lowest = min(lowest, indices[layer, e, column])
         for earlier in range(kind):
             pivot = e - kind + earlier
             factor = channels[e, spread + earlier] / channels[pivot, VARIANCE]
@@ -151,12 +156,12 @@ def _read_representative(
             continue
         if kind == INDEPENDENT:
             deviation = values[indices[layer, e, spread]]
-            variance = deviation * abs(deviation)
+            variance, lowest = deviation * abs(deviation), min(lowest, indices[layer, e, spread])
         else:
             variance = channels[e, spread + kind]
         channels[e, VARIANCE] = variance if 0.0 < variance < np.inf else np.nan
         valid = valid and 0.0 < variance < np.inf
-    return valid
+    return valid, lowest >= sources.n_varying
 
 
 @shared_loop
@@ -164,12 +169,14 @@ def read_channels(
     n: int, values: np.ndarray, sources: SiteIndices, readings: Readings, turn: int
 ) -> bool:
     """Fill one turn of `readings` from the values. Return False if any noise is invalid."""
-    first, indices, own, valid, row = sources.first, sources.indices, readings.values, True, 0
+    first, indices, own, settled = sources.first, sources.indices, readings.values, readings.settled
+    valid, constant, row = True, True, len(first) if settled[turn, _REPRESENTATIVES] else 0
     while row < len(first) - 1:
-        valid &= _read_representative(LOADING + n, values, sources, readings, turn, row)
+        found = _read_representative(LOADING + n, values, sources, readings, turn, row)
+        valid, constant = valid and found[0], constant and found[1]
         row = readings.next_representatives[turn, row]
-    varies = False
-    for row in range(0 if readings.settled[turn] else len(first) - 1):
+    varies = _has_blocks(n, sources) and not constant
+    for row in range(0 if settled[turn, _VALUES] else len(first) - 1):
         # The compiler makes faster code of indices that cannot be negative.
         layer, low, high = readings.layers[turn, row], max(first[row], 0), first[row + 1]
         for e in range(low, high):
@@ -178,12 +185,12 @@ def read_channels(
             varies |= min(observation, offset) < sources.n_varying
         shift = first[readings.representatives[turn, row]] - low
         for e in range(low, high if _has_blocks(n, sources) else low):
-            kind, value, varies = sources.kinds[e + shift], own[turn, e], True
+            kind, value = sources.kinds[e + shift], own[turn, e]
             for earlier in range(kind):
                 factor = readings.channels[turn, e + shift, LOADING + n + earlier]
                 value -= factor * own[turn, e - kind + earlier]
             own[turn, e] = value
-    readings.settled[turn] = not varies
+    settled[turn, _REPRESENTATIVES], settled[turn, _VALUES] = valid and constant, not varies
     return valid
 
 
@@ -258,7 +265,7 @@ def pull_back_channels(
 ) -> None:
     """Reverse `read_channels`: use up the gradient in `readings` and add it to `values_bar`."""
     first, indices, own_bar = sources.first, sources.indices, readings.values_bar
-    for row in range(0 if readings.settled[turn] else len(first) - 1):
+    for row in range(0 if readings.settled[turn, _VALUES] else len(first) - 1):
         layer, low, high = readings.layers[turn, row], max(first[row], 0), first[row + 1]
         shift = first[readings.representatives[turn, row]] - low
         for e in range(high - 1, low if _has_blocks(n, sources) else high, -1):
@@ -273,7 +280,7 @@ def pull_back_channels(
                 values_bar[indices[layer, e, OBSERVATION]] += bar
             if indices[layer, e, OFFSET] < sources.n_varying:
                 values_bar[indices[layer, e, OFFSET]] -= bar
-    row = 0
+    row = len(first) if readings.settled[turn, _REPRESENTATIVES] else 0
     while row < len(first) - 1:
         _pull_back_representative(LOADING + n, values, sources, readings, turn, row, values_bar)
         row = readings.next_representatives[turn, row]

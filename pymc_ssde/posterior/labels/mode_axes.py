@@ -62,7 +62,7 @@ class ModeAxes:
         probes = [*self._process_probes, *(p for ps in self._terms.values() for p in ps if p.axes)]
         found, self._priors = self.axes, []
         while probes or found:
-            self._priors += [self._probe_prior(name) for name in found]
+            self._priors += self._probe_priors(list(found))
             probes += self._priors[len(self._priors) - len(found) :]
             unknown = [name for name in self._values if name not in self.axes | self.given]
             found = {name: axes for name in unknown if (axes := self._detect(name, probes))}
@@ -131,11 +131,15 @@ class ModeAxes:
         by_mode = [probe._replace(axes=(0,), in_each_mode=True) for probe in uses_z]
         return by_mode + (uses_z if source in self._fit.model.potentials else probes)
 
-    def _probe_prior(self, name: str) -> Probe:
-        """Return a probe for the prior log-density of a variable whose mode axes are known."""
-        [logp] = self._fit.model.logp([self._fit.model[name]], sum=False)
-        axes = tuple(axis for axis in self.axes[name] if axis < logp.ndim)
-        return Probe(f"the prior of {name}", logp, axes, listings=self.listings.get(name, {}))
+    def _probe_priors(self, names: list[str]) -> list[Probe]:
+        """Return a probe for the prior log-density of each variable, whose mode axes are known."""
+        model, probes = self._fit.model, []
+        logps = model.logp([model[name] for name in names], sum=False) if names else []
+        for name, logp in zip(names, logps, strict=True):
+            axes = tuple(axis for axis in self.axes[name] if axis < logp.ndim)
+            listings = self.listings.get(name, {})
+            probes.append(Probe(f"the prior of {name}", logp, axes, listings=listings))
+        return probes
 
     def _detect(self, name: str, probes: list[Probe]) -> Axes:
         """Return the mode axes that nudging reveals in a variable, and record their listings."""
