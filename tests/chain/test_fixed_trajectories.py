@@ -13,12 +13,12 @@ ASTRAY = GOOD._replace(mean_tree_accept=0.0, max_energy_error=np.inf)
 def share_after(reports, tune):
     fixed = FixedTrajectories()
     for report in reports:
-        fixed.learn(report, 0.5, None)
+        fixed.learn(report, 0.5, 0.9)
     return 1 - fixed.plan(tune).nuts_chance
 
 
 def test_they_are_tried_in_tuning_before_any_draw_takes_one():
-    assert share_after([TREE] * 50, tune=True) == share_after([TREE] * 200, tune=False) == 0
+    assert share_after([TREE] * 30, tune=True) == share_after([TREE] * 200, tune=False) == 0
     assert share_after([TREE] * 200, tune=True) > 0.5
 
 

@@ -20,7 +20,7 @@ _FEWEST_TRIALS = 50  # Fixed trajectories are used after tuning only if it tried
 _NUTS_SHARE = 0.15  # the gradients spent on NUTS, over those spent on fixed trajectories
 _DIVERGENT, _TOLERATED = 30.0, 0.02  # an error in the energy, and the share that may have one
 _RECENT = 0.05  # the weight of one tree in the mean of their lengths
-_REFUSALS, _FEWEST_REFUSALS = 0.2, 0.03  # See `best_acceptance`.
+_REFUSALS, _FEWEST_REFUSALS = 0.25, 0.03  # See `best_acceptance`.
 _USUAL_GRADIENTS = 4  # in a fixed trajectory
 _GAIN = 2.0  # of the adaptation of its step size
 # The mass matrix makes standard deviations 1. This length is a little past the point at which a

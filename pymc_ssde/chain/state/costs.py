@@ -41,7 +41,7 @@ def hybrid_costs(hybrid: Hybrid) -> Costs:
     """Return the costs for a nonlinear SDE, which grow with the nodes of its integration mesh."""
     n, n_modes = hybrid.field.n, hybrid.field.n_modes
     gradient = 5_000 + len(hybrid.mesh.clock) * (170 + 20 * n_modes * n + 500 * (n**2 - 1))
-    path = (5 * _CALLS + 8 * gradient) if n_modes > 1 else (4 * _CALLS + 2 * gradient)
+    path = (5 * _CALLS + 5 * gradient) if n_modes > 1 else (4 * _CALLS + 2 * gradient)
     return Costs(gradient * _NANOSECOND, path * _NANOSECOND)
 
 
