@@ -5,7 +5,7 @@ import pytest
 
 import pymc_ssde as ssde
 from pymc_ssde.chain.initialisation.autoregression import autoregressive_modes
-from pymc_ssde.chain.initialisation.matching import renumbered
+from pymc_ssde.chain.initialisation.matching import are_alike, renumbered
 
 from monte_carlo import sample
 
@@ -42,3 +42,9 @@ def test_every_chain_finds_those_modes():
     model = ssde.conjugate_model(np.arange(len(x)), x, 3)
     for z in sample(model, 20, 20, chains=4).posterior["z"].values:
         assert np.mean([renumbered(own.astype(int), modes, 3) == modes for own in z]) > 0.85
+
+
+def test_lists_are_alike_only_if_even_a_rare_mode_has_the_same_rows_and_number():
+    modes = np.repeat([0, 1, 0], [100, 10, 100])
+    assert are_alike(modes, np.roll(modes, 1), 3)
+    assert not are_alike(modes, np.roll(modes, 8), 3) and not are_alike(modes, 1 - modes, 3)

@@ -26,6 +26,11 @@ def test_the_scale_of_a_normal_density_is_a_root_of_its_covariance():
     np.testing.assert_allclose(whitened, np.eye(3), atol=5 / np.sqrt(4000))
 
 
+def test_too_few_draws_leave_a_dense_factor_as_it_was_measured():
+    positions, guess = np.random.default_rng(0).normal(size=(10, 100)), np.eye(100)
+    assert (fit_mass_factor(positions, -positions, guess) == guess).all()
+
+
 @pytest.mark.parametrize("guess", [np.ones((1, 3)), np.eye(3)], ids=["diagonal", "dense"])
 def test_one_wild_gradient_leaves_a_usable_mass_factor(guess):
     positions, gradients = history()

@@ -164,7 +164,8 @@ def test_set_rng_changes_the_generator_alone(case):
     (steps, point), (twins, _) = warmed(case), warmed(case)
     for step, twin in zip(steps.methods, twins.methods, strict=True):
         step.set_rng(5)
-        twin.rng = np.random.default_rng(5)
+        # Only a step that knows itself in a chain may make draws ahead.
+        twin.rng, twin._in_chain = np.random.default_rng(5), True
     np.testing.assert_equal(run(steps, point, 5, 2), run(twins, point, 5, 2))
 
 

@@ -21,7 +21,8 @@ TIMES, X = np.array([0, 0.4, 1, 1.5, 2.3, 3]), np.array([0.9, 1.1, 0.4, -0.3, -0
 def declare(with_sde=True, other=False):
     with pm.Model() as model:
         z = ssde.MarkovJumpProcess("z", [0.5, 0.5], times=TIMES, max_jumps=40)
-        b = pm.Normal("b", [-1, 1], 0.5)
+        # A wider prior would give weight to the other numbering, and jumps to it stop short cuts.
+        b = pm.Normal("b", [-1, 1], 0.3)
         start = {"init_mean": 0, "init_cov": 1}
         y = ssde.SwitchingSDE("y", z, A=-1, b=b, D=0.5, **start) if with_sde else b[z]
         pm.Normal("x", y, 0.5 if with_sde else 2.0, observed=pm.Data("data", X))
@@ -95,9 +96,12 @@ def test_waiting_draws_are_dropped_if_the_point_has_moved(calls):
 
 
 def test_late_steps_of_tuning_rest_unless_the_user_has_set_the_sweeps():
-    idata = sample(declare(), 5, 400, chains=1, discard_tuned_samples=False)
+    idata = sample(declare(), 5, 1000, chains=1, discard_tuned_samples=False)
     sweeps, b = idata.warmup_sample_stats["sweeps"].values[0], idata.warmup_posterior["b"].values[0]
     assert (sweeps[:200] > 0).all() and 0 < (sweeps[-100:] > 0).sum() <= 25
+    assert 250 <= sweeps.sum() <= 500, (
+        "a quarter of one or two sweeps a draw, the first 200 counted"
+    )
     assert not np.diff(b, axis=0)[sweeps[1:] == 0].any()
     idata = sample(declare(), 5, 400, chains=1, discard_tuned_samples=False, nuts={"sweeps": 1})
     assert (idata.warmup_sample_stats["sweeps"] == 1).all()

@@ -79,7 +79,7 @@ def test_step_keeps_the_joint_distribution(name, method):
 def test_fixed_trajectories_keep_it_too(monkeypatch, name, length, stage):
     """It is the refusals that make them exact, which only shows where most are refused.
 
-    Both lengths vary enough to take steps of three stages and of two.
+    Both lengths vary enough to take steps of two, three and four stages.
     """
     counts = []
 

@@ -7,8 +7,8 @@ are very cheap, or as few as 0.25 τ if they are costly. Costs are estimated and
 decides the draws. The first draw of tuning also runs the search for peaks, and a later draw
 begins with a jump between them if there are several.
 
-A step of tuning takes a quarter of a draw's sweeps. If that is too little work for a step, some
-later steps *rest*, and leave the chain where it is. Less tuning would often miss a slow region of
+A step of tuning takes a quarter of a draw's sweeps on average. Where earlier steps took more, a
+later one *rests*, and leaves the chain where it is. Less tuning would often miss a slow region of
 the posterior, and so make τ look short.
 """
 

@@ -44,8 +44,10 @@ def evidence_of(system, path):
     return filter_rows(size, system.sites, steps, messages, 0, ROWS, start[0], start[1])[2]
 
 
-def problem(loadings="full", correlated=False, by_mode=False, offsets=True, noise=1.0, shift=0.0):
-    """Values, indices without any shortcut, and indices with all."""
+def problem(
+    loadings="full", correlated=False, by_mode=False, offsets=True, noise=1.0, shift=0.0, known=()
+):
+    """Values, indices without any shortcut, and indices with all. `known` parts are constants."""
     rng, layers = np.random.default_rng(0), 1 + by_mode
     Q, L = rng.normal(size=(2, N, N)), rng.normal(size=(layers, CHANNELS, CHANNELS))
     A, C = rng.normal(size=(2, N, N)) - np.eye(N), rng.normal(size=(layers, CHANNELS, N))
@@ -61,7 +63,8 @@ def problem(loadings="full", correlated=False, by_mode=False, offsets=True, nois
         "cov": noise**2 * (L @ L.mT + np.eye(CHANNELS)),
         "sd": noise * rng.uniform(0.5, 2, (layers, CHANNELS)),
     }
-    parts = varying | {"fixed": np.array([0, 0.5, 1, shift]), "x": x}
+    constants = {name: varying.pop(name) for name in known}
+    parts = varying | {"fixed": np.array([0, 0.5, 1, shift]), "x": x} | constants
     ends = np.cumsum([part.size for part in parts.values()])
     at = {
         name: np.arange(end - part.size, end, dtype=np.uint32).reshape(part.shape)
@@ -117,6 +120,12 @@ CASES = [
     {"loadings": "parallel", "by_mode": True},
     {"noise": 1e-3},
     {"shift": 1e5},
+    {"known": ["C"]},
+    {"known": ["sd"]},
+    {"known": ["C", "sd"]},
+    {"known": ["C", "cov"], "correlated": True},
+    {"known": ["C", "offset"], "correlated": True},
+    {"known": ["C", "cov", "offset"], "correlated": True, "by_mode": True},
 ]
 
 
