@@ -74,7 +74,9 @@ class MarginalNUTS(ProcessStep, pm.NUTS):
         `initvals`, and keeps their numbering of the modes and their signs of y.
     target_accept : float, optional
         The acceptance rate to which the step size is tuned, as for `pm.NUTS`. The default is 0.9,
-        since one step size must suit every path, and 0.8 where z is summed out.
+        since one step size must suit every path, and 0.8 where z is summed out. The trajectories of
+        a fixed length, which stand in for most of NUTS, aim by default at 0.8 to 0.97, by what a
+        gradient costs.
     max_treedepth, early_max_treedepth : int, default 10 and 8
         The greatest depth of a tree of NUTS, and that early in tuning.
     step_scale : float, default 0.25

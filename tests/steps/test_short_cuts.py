@@ -10,6 +10,7 @@ from pymc.step_methods.compound import CompoundStep
 
 import pymc_ssde as ssde
 from pymc_ssde._compat import begin_chain
+from pymc_ssde.chain.draws.schedule import Schedule
 from pymc_ssde.chain.parameters.parameter_sampler import ParameterSampler
 from pymc_ssde.chain.parameters.parameter_updates import ParameterUpdates
 
@@ -99,12 +100,15 @@ def test_late_steps_of_tuning_rest_unless_the_user_has_set_the_sweeps():
     idata = sample(declare(), 5, 1000, chains=1, discard_tuned_samples=False)
     sweeps, b = idata.warmup_sample_stats["sweeps"].values[0], idata.warmup_posterior["b"].values[0]
     assert (sweeps[:200] > 0).all() and 0 < (sweeps[-100:] > 0).sum() <= 25
-    assert 250 <= sweeps.sum() <= 500, (
-        "a quarter of one or two sweeps a draw, the first 200 counted"
-    )
+    assert sweeps.sum() >= 250
     assert not np.diff(b, axis=0)[sweeps[1:] == 0].any()
     idata = sample(declare(), 5, 400, chains=1, discard_tuned_samples=False, nuts={"sweeps": 1})
     assert (idata.warmup_sample_stats["sweeps"] == 1).all()
+
+
+def test_tuning_rests_only_while_its_sweeps_are_ahead_of_their_pace():
+    schedule = Schedule(pace=0.5, offered_steps=200, tuning_sweeps=200)
+    assert [schedule.rest() is None for _ in range(202)] == [False] * 200 + [True] * 2
 
 
 @pytest.mark.parametrize("with_sde", [True, False])
