@@ -49,7 +49,9 @@ def test_a_funnel_is_sampled_to_its_neck_without_divergences():
 @pytest.mark.long
 @pytest.mark.parametrize(("tune", "fewest"), [(60, 2), (300, 5)])
 def test_draws_take_at_most_four_times_the_sweeps_that_tuning_ended_with(tune, fewest):
-    idata = sample(demo.build_model(demo.load_rate()), 3, tune, discard_tuned_samples=False)
+    """In 300 steps, a third of the chains miss the slow region that calls for more sweeps."""
+    model = demo.build_model(demo.load_rate())
+    idata = sample(model, 3, tune, chains=8, discard_tuned_samples=False)
     last, later = idata.warmup_sample_stats["sweeps"][:, -16:], idata.sample_stats["sweeps"]
     assert later.max() >= fewest and (later <= 4 * last.max("draw")).all()
 

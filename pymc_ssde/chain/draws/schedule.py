@@ -198,8 +198,8 @@ class Schedule(DataClassState):
         wanted = math.ceil(np.clip(wanted - 0.25, 1, _MAX_SWEEPS))
         # A trajectory ends on the far side of the posterior, and a second one takes it back.
         wanted = wanted if tau > 2 else 1
+        wanted = max(wanted, _CHEAP_SWEEPS) if updates.is_cheap else wanted
         if not tune:
-            wanted = max(wanted, _CHEAP_SWEEPS) if updates.is_cheap else wanted
             return min(wanted, _SLOWDOWN * math.ceil(min(self.sweeps, self.pace)))
         first_rest = max(_FIRST_REST, _STEPS_PER_PARAMETER * max(own.shape[1] for own in histories))
         may_rest = moves_all and self.steps >= first_rest and len(self.peaks.peaks) == 1
