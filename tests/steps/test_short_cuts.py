@@ -99,8 +99,8 @@ def test_waiting_draws_are_dropped_if_the_point_has_moved(calls):
 def test_late_steps_of_tuning_rest_unless_the_user_has_set_the_sweeps():
     idata = sample(declare(), 5, 1000, chains=1, discard_tuned_samples=False)
     sweeps, b = idata.warmup_sample_stats["sweeps"].values[0], idata.warmup_posterior["b"].values[0]
-    assert (sweeps[:200] > 0).all() and 0 < (sweeps[-100:] > 0).sum() <= 25
-    assert sweeps.sum() >= 750
+    # A draw takes three sweeps, and a step of tuning up to four at a time.
+    assert (sweeps[:200] > 0).all() and 750 <= sweeps.sum() < 754
     assert not np.diff(b, axis=0)[sweeps[1:] == 0].any()
     idata = sample(declare(), 5, 400, chains=1, discard_tuned_samples=False, nuts={"sweeps": 1})
     assert (idata.warmup_sample_stats["sweeps"] == 1).all()
