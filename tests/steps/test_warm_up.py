@@ -52,8 +52,9 @@ def test_draws_take_at_most_four_times_the_sweeps_that_tuning_ended_with(tune, f
     """In 300 steps, a third of the chains miss the slow region that calls for more sweeps."""
     model = demo.build_model(demo.load_rate())
     idata = sample(model, 3, tune, chains=8, discard_tuned_samples=False)
-    last, later = idata.warmup_sample_stats["sweeps"][:, -16:], idata.sample_stats["sweeps"]
-    assert later.max() >= fewest and (later <= 4 * last.max("draw")).all()
+    last = [own[own > 0][-1] for own in idata.warmup_sample_stats["sweeps"].values]  # but for rests
+    later = idata.sample_stats["sweeps"].values.T
+    assert later.max() >= fewest and (later <= 4 * np.array(last)).all()
 
 
 @pytest.mark.parametrize("starts", [0, -1, 2.5, "many"])
